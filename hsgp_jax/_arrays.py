@@ -1,0 +1,138 @@
+"""Checks and conversions for numbers that may be concrete or traced.
+
+Concrete inputs stay in NumPy float64 until they are centered; only then do they take JAX's dtype.
+"""
+
+import inspect
+import numbers
+import warnings
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+# A NumPy array, a JAX array or a tracer. Much of the code serves all three.
+Numeric: TypeAlias = Any
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_sharded(x: Any) -> bool:
+    return isinstance(x, jax.Array) and not is_traced(x) and not x.is_fully_replicated
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy, unless one of the arrays belongs to JAX."""
+    return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
+
+
+def float_dtype() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def to_float(x: Numeric) -> Numeric:
+    """Cast to JAX's float type, without leaving the host if `x` is there."""
+    return namespace(x).asarray(x, dtype=float_dtype())
+
+
+def to_device(tree: Any) -> Any:
+    """Move host arrays to the default device, in JAX's dtypes, even during a trace."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, tree)
+
+
+def dot(a: Numeric, b: Numeric) -> Array:
+    # TPUs multiply in bfloat16 and GPUs in TF32 unless told otherwise.
+    return jnp.matmul(a, b, precision="highest")
+
+
+def nan_unless(valid: Numeric) -> Array:
+    """A factor that poisons a value and its gradient, for inputs that cannot be checked."""
+    return jnp.where(valid, 1.0, jnp.nan)
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside this package."""
+    root, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(root):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def as_numbers(x: Any, name: str) -> Numeric:
+    """`x` as NumPy float64, unless it is traced or spread over devices. Dates become days."""
+    if is_traced(x):
+        return jnp.asarray(x)
+    if is_sharded(x):
+        return x
+    if isinstance(x, np.ma.MaskedArray):
+        x = x.astype(float).filled(np.nan)
+    try:
+        array = np.asarray(x)
+        if array.dtype.kind == "M":
+            array = array - np.datetime64("1970-01-01")
+        if array.dtype.kind == "m":
+            return array / np.timedelta64(1, "D")
+        if array.dtype.kind in "biufO" or jnp.issubdtype(array.dtype, jnp.floating):
+            return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(
+        f"{name} must be an array of real numbers, got {str(x)[:60]!r}. Code categories as "
+        "integers from 0, or pass the table to hs.regress."
+    )
+
+
+def require_finite(x: Numeric, name: str) -> None:
+    if is_traced(x):
+        return
+    if is_sharded(x):
+        with jax.ensure_compile_time_eval():
+            if not jnp.isfinite(x).all():
+                raise ValueError(f"{name} holds NaN or infinite values. Drop or fill those rows.")
+    elif not np.isfinite(x).all():
+        where = tuple(np.argwhere(~np.isfinite(x))[0])
+        raise ValueError(
+            f"{name} is {x[where]} in row {where[0]}; it must be finite. Drop or fill that row."
+        )
+
+
+def whole_number(value: Any, name: str, minimum: int = 1) -> int:
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def positive_constant(value: Any, name: str) -> float:
+    """A setting that shapes the compiled program, so that it can be neither traced nor learned."""
+    if is_traced(value):
+        raise TypeError(f"{name} is a fixed setting and cannot be traced. Pass a Python number.")
+    number = as_numbers(value, name)
+    if number.ndim or not 0 < number < np.inf:
+        raise ValueError(f"{name} must be one positive, finite number, got {value!r}.")
+    return float(number)
+
+
+def log_parameter(value: Any, name: str, vector: bool = False) -> Array:
+    """The log of a positive parameter, as an array leaf."""
+    number = as_numbers(value, name)
+    if number.ndim > vector or number.size == 0:
+        expected = "a number, or one for each input dimension" if vector else "one number"
+        raise ValueError(f"{name} must be {expected}, got shape {number.shape}.")
+    if is_traced(number):
+        return jnp.log(to_float(number))
+    if not np.all((number > 0) & np.isfinite(number)):
+        raise ValueError(f"{name} must be positive and finite, got {value!r}.")
+    return to_device(to_float(np.log(number)))
+
+
+def choose(value: Any, options: Any, name: str) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, options))}.")

@@ -1,0 +1,1 @@
+"""Basis functions, their sizing, and the fast transforms that apply them."""

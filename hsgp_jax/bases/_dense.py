@@ -1,0 +1,79 @@
+"""Apply Φ from its entries: stored whole, or recomputed an axis and a chunk at a time."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import Numeric, dot, float_dtype, namespace, to_float
+from .._memory import require_memory
+from ._rows import map_rows
+from ._waves import Wave
+
+_CHUNK_ENTRIES = 2**19
+
+
+def row_product(blocks: Sequence[Numeric]) -> Numeric:
+    """The row-wise tensor product, with the last block's index running fastest."""
+    return reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1), blocks)
+
+
+def require_features(n: int, size: int) -> None:
+    require_memory(
+        n * size * float_dtype().itemsize,
+        f"A stored Φ of {n:,} × {size:,}",
+        "Call gp(x) or gp.prepare(x) with the default strategy, which never stores it.",
+    )
+
+
+class Dense(eqx.Module):
+    features: Array
+
+    @classmethod
+    def build(cls, waves: Sequence[Wave], phases: Sequence[Numeric]) -> "Dense":
+        def rows(part: slice) -> Numeric:
+            pairs = zip(waves, phases, strict=True)
+            return row_product([wave.features(phase[part]) for wave, phase in pairs])
+
+        n, size = len(phases[0]), math.prod(wave.size for wave in waves)
+        require_features(n, size)
+        if namespace(*phases) is not np:
+            return cls(to_float(rows(slice(None))))
+        features: Any = np.empty((n, size), float_dtype())
+        step = max(1, 2**15 // size)
+        for start in range(0, n, step):
+            features[start : start + step] = rows(slice(start, start + step))
+        return cls(features)
+
+    def apply(self, waves: Sequence[Wave], weights: Array, level: Array | None) -> Array:
+        if level is None:
+            return dot(self.features, weights[0])
+        return jnp.sum(self.features * weights[level], axis=1)
+
+
+class Contraction(eqx.Module):
+    """For several dimensions: the n × ∏m matrix is never formed."""
+
+    phases: tuple[Array, ...]
+
+    def apply(self, waves: Sequence[Wave], weights: Array, level: Array | None) -> Array:
+        def contract(rows: Any) -> Array:
+            phases, level = rows
+            axes = [to_float(wave.features(t)) for wave, t in zip(waves, phases, strict=True)]
+            if level is None:
+                values = dot(axes.pop(0), weights.reshape(waves[0].size, -1))
+            else:
+                values = weights[level]
+            for features in axes:
+                values = values.reshape(*features.shape, -1)
+                values = jnp.sum(values * features[:, :, None], axis=1)
+            return values[:, 0]
+
+        width = weights.shape[1] // (waves[0].size if level is None else 1)
+        width += sum(wave.size for wave in waves)
+        return map_rows(contract, (self.phases, level), max(1, _CHUNK_ENTRIES // width))

@@ -1,0 +1,108 @@
+"""Choose how to apply Φ.
+
+Costs are nanoseconds for a value and its gradient, fitted to `benchmarks/strategies.py` on a CPU.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import jax
+import numpy as np
+
+from .._arrays import Numeric, float_dtype, is_traced, to_float
+from . import _grid, _scattered
+from ._dense import Contraction, Dense
+from ._grid import Grid
+from ._scattered import Scattered
+from ._waves import Wave
+
+STRATEGIES = ("auto", "dense", "grid", "scattered")
+Plan: TypeAlias = Dense | Contraction | Grid | Scattered
+
+_MAX_DENSE_ENTRIES = 2**26
+
+
+def _dense_cost(n: int, size: int, columns: int, gathered: bool) -> float:
+    entries = n * size
+    if entries > _MAX_DENSE_ENTRIES:
+        return math.inf
+    if jax.default_backend() != "cpu":
+        # Accelerators are built for matmuls and are slow to scatter. This is reasoned, not measured.
+        return 0.0
+    if gathered:
+        return 2.0 * entries
+    read = (0.2 if entries < 2**21 else 0.5) * float_dtype().itemsize / 4
+    return entries * (read + (0.06 * columns if columns > 1 else 0))
+
+
+def make_plan(
+    waves: Sequence[Wave],
+    phases: Sequence[Numeric],
+    strategy: str = "auto",
+    *,
+    levels: int = 1,
+    columns: int = 1,
+    tolerance: float | None = None,
+) -> Plan:
+    """Tables that apply the product of `waves` at `phases`.
+
+    Each row reads one of `levels` sets of weights, and the plan is applied to `columns` of such
+    weights at once.
+    """
+    n, size = len(phases[0]), math.prod(wave.size for wave in waves)
+    if strategy == "dense":
+        return Dense.build(waves, phases)
+    if len(waves) > 1:
+        if strategy == "auto" and n * size <= 2**18 and not is_traced(phases):
+            return Dense.build(waves, phases)
+        return Contraction(tuple(map(to_float, phases)))
+
+    wave, phase = waves[0], phases[0]
+    # A third of the promised 1e-5 and 1e-8, which leaves room for rounding.
+    error = tolerance or (3e-6 if float_dtype() == np.float32 else 3e-9)
+    if is_traced(phase):
+        # Φ would be recomputed on every call, and the derivative in x loses a digit or two.
+        error /= 30
+        spline = columns * _scattered.design(n, wave.order, levels, error)[0]
+        if strategy == "auto" and n * size * (10 + 0.1 * columns) < spline:
+            return Contraction((to_float(phase),))
+
+    def costs(n: int, columns: int, levels: int) -> dict[str, float]:
+        return {
+            "dense": math.inf if is_traced(phase) else _dense_cost(n, size, columns, levels > 1),
+            "scattered": columns * _scattered.design(n, wave.order, levels, error)[0],
+        }
+
+    def build(phase: Numeric, options: dict[str, float], tables: int, span: float) -> Plan:
+        if min(options, key=options.__getitem__) == "dense":
+            return Dense.build(waves, [phase])
+        return Scattered.build(wave, phase, tables, error, span)
+
+    options = costs(n, columns, levels) if strategy == "auto" else {"scattered": 0.0}
+    may_be_grid = strategy == "grid" or (strategy == "auto" and min(options.values()) > 15_000)
+    even = (
+        _grid.spacing(wave, phase, error) if may_be_grid and isinstance(phase, np.ndarray) else None
+    )
+    if even is None:
+        if strategy == "grid":
+            raise ValueError(
+                'strategy="grid" needs concrete, evenly spaced inputs, in order and on one device. '
+                'Use "scattered" or "auto"; a fine grid made in float32 may be too uneven.'
+            )
+        return build(phase, options, levels, wave.span)
+
+    sets = columns * levels
+    cost, rows, nodes = _grid.design(
+        n, wave, even[0], error / 2, lambda count: min(costs(count, sets, 1).values()) / columns
+    )
+    cost *= (1 if even[1] is None else 1.5) * (1 if levels == 1 else nodes)
+    if math.isinf(cost) or (strategy == "auto" and cost * columns >= min(options.values())):
+        return build(phase, costs(n, columns, levels), levels, wave.span)
+
+    def plan_nodes(at: np.ndarray) -> Plan:
+        # The last block may overhang the domain; the series is periodic all the same.
+        span = wave.span if at.min() >= 0 and at.max() <= wave.span else 1.0
+        return build(at, costs(len(at), sets, 1), 1, span)
+
+    return Grid.build(phase, even, rows, nodes, plan_nodes)

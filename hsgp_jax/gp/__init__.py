@@ -1,0 +1,1 @@
+"""The Gaussian processes: the HSGP layer, its dense reference, and integration."""

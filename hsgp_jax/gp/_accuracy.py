@@ -1,0 +1,65 @@
+"""How far an HSGP's covariance is from its kernel's."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..bases._waves import Sine
+from ..kernels._base import Kernel
+from ._expansion import Expansion
+from ._sizing import Request, settings, size, spectra, term_errors
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The errors of a basis at the kernel's current ρ. For a sum, each is that of the worst term.
+
+    Attributes:
+        truncation: the share of the variance that lies beyond the last frequency.
+        boundary: the share that the boundary removes at the edge of the inputs.
+        variance_middle: the approximate variance over the exact, in the middle of the inputs.
+        variance_edge: the same at their edge (a corner, in several dimensions).
+        ok: whether the two errors together are within 1% (5% for Matérn 1/2).
+        m: the m that meets that tolerance, with room for ρ to halve or double.
+        c: the c that goes with it.
+    """
+
+    truncation: float
+    boundary: float
+    variance_middle: float
+    variance_edge: float
+    ok: bool
+    m: Any
+    c: Any
+
+
+def _variance(kernel: Kernel, expansion: Expansion, index: int, offset: float) -> float:
+    """The share of one factor's variance that is kept, `offset` half-ranges from the center."""
+    factor = kernel._factors()[index][0]
+    axes = zip(spectra(kernel, expansion), expansion.waves(), strict=True)
+    own = [(spectrum, wave) for spectrum, (i, _, wave) in axes if i == index]
+    if not own:
+        return 1.0
+    if not isinstance(own[0][1], Sine):
+        return 1 - own[0][0].errors(own[0][1])[0]
+    sines: list[Any] = [wave for _, wave in own]
+    scales = np.asarray(factor._scales(expansion.bases[index]), np.float64)
+    variance = (scales.reshape([wave.m for wave in sines]) / float(factor.alpha)) ** 2  # type: ignore[attr-defined]
+    for wave in reversed(sines):
+        variance = variance @ wave.features(np.array([(offset / wave.c + 1) / 4]))[0] ** 2
+    return float(variance)
+
+
+def assess(kernel: Kernel, expansion: Expansion) -> Accuracy:
+    def kept(offset: float) -> float:
+        shares = [_variance(kernel, expansion, i, offset) for i in range(len(expansion.bases))]
+        return min(math.prod(shares[i] for i in term) for term in expansion.terms)
+
+    truncation, boundary, tolerance = term_errors(kernel, expansion).T
+    mended = size(kernel, expansion, [Request() for _ in expansion.waves()], budget=10**7)
+    ok = bool(np.all(truncation + boundary <= tolerance))
+    return Accuracy(
+        float(truncation.max()), float(boundary.max()), kept(0), kept(1), ok, *settings(mended)
+    )

@@ -1,0 +1,93 @@
+"""The dense Gaussian process, as a reference."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, PRNGKeyArray
+
+from .._arrays import Numeric, dot, float_dtype, is_traced
+from .._memory import require_memory
+from ..kernels._base import Kernel
+from ._base import GaussianProcess, initial_beta, is_scalar, require_kernel
+
+
+class _Frozen:
+    """Arrays that compare by content, so that they can be static and no optimizer sees them."""
+
+    def __init__(self, arrays: Sequence[Numeric]) -> None:
+        self.arrays = tuple(np.array(a, np.float64) for a in arrays)
+        self._key = tuple((a.shape, hashlib.sha256(a.tobytes()).digest()) for a in self.arrays)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Frozen) and self._key == other._key
+
+
+def require_exact(n: int) -> None:
+    require_memory(
+        6 * n * n * float_dtype().itemsize,
+        f"An exact GP on {n:,} points",
+        "Use hs.HSGP, whose memory is linear in the number of points.",
+    )
+
+
+def jittered_cholesky(covariance: Array) -> Array:
+    n = len(covariance)
+    level = jnp.maximum(jnp.mean(jnp.diagonal(covariance)), 1e-30)
+    jitter = 4 * (n + 10) * jnp.finfo(covariance.dtype).eps * level
+    return jnp.linalg.cholesky(covariance + jitter * jnp.eye(n, dtype=covariance.dtype))
+
+
+@final
+class ExactGP(GaussianProcess):
+    """f = chol(K) β at the inputs `x`: the O(n³) process that `HSGP` approximates.
+
+    At other inputs it gives the conditional mean. The factorization adds 4 (n + 10) ε of the mean
+    variance to the diagonal, where ε is the dtype's precision, so use float64 for reference values.
+    `groups` and `key` are as for `HSGP`.
+    """
+
+    _inputs: _Frozen = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self, kernel: Kernel, x: Any, groups: int | None = None, key: PRNGKeyArray | None = None
+    ) -> None:
+        self.kernel = require_kernel(kernel)
+        inputs = kernel._select(x)
+        if is_traced(inputs):
+            raise TypeError(
+                "ExactGP holds its inputs, so x cannot be traced. Build it outside jit."
+            )
+        require_exact(len(inputs[0]))
+        jax.eval_shape(lambda: kernel._combine(inputs, inputs))
+        self._inputs = _Frozen(inputs)
+        self.beta = initial_beta(len(inputs[0]), groups, key)
+
+    def __call__(
+        self, x: Any = None, group: Any = None, *, kernel: Kernel | None = None, beta: Any = None
+    ) -> Array:
+        """The function at `x`, by default its own inputs. The arguments are as for `HSGP`."""
+        kernel, own = self.kernel if kernel is None else kernel, self._inputs.arrays
+        inputs = own if x is None else kernel._select(x)
+        root = jittered_cholesky(kernel._combine(own, own))
+        if x is None or (not is_traced(inputs) and _Frozen(inputs) == self._inputs):
+            values = dot(root, self._beta(beta))
+        else:
+            weights = solve_triangular(root, self._beta(beta), lower=True, trans=1)
+            values = dot(kernel._combine(inputs, own), weights)
+        index, guard = self._group(group, len(values))
+        if index is not None:
+            values = values[np.arange(len(values)), index] * (1 if guard is None else guard)
+        return values[0] if is_scalar(x) else values
+
+    def covariance(self, x1: Any, x2: Any = None) -> Array:
+        """The kernel's (n1, n2) covariance."""
+        return self.kernel(x1, x2)

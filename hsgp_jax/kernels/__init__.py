@@ -1,0 +1,1 @@
+"""Covariance functions, their spectral densities, and their sums and products."""
