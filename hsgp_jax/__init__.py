@@ -2,7 +2,9 @@
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import Any as _Any
 
+from . import likelihoods
 from ._memory import memory_limit
 from .gp._accuracy import Accuracy
 from .gp._exact import ExactGP
@@ -22,3 +24,56 @@ from .kernels._stationary import (
     Stationary,
 )
 from .kernels._warped import VarianceMasked, Warped
+
+if _TYPE_CHECKING:
+    from . import epi
+    from .inference._fit import Fit
+    from .formula._fit import FormulaFit
+    from .inference._pure import GaussianMAP
+    from .inference._regression_fit import KernelFit
+    from .inference._pure import MarginalLikelihood
+    from .inference._model import Model
+    from .inference._model_fit import ModelFit
+    from .inference._nuts import NUTS
+    from .inference._prediction import Prediction
+    from .inference._minimize import Result
+    from .inference._kernel_fit import fit
+    from .inference._model_fit import fit_model
+    from .inference._pure import gaussian_map
+    from ._load import load
+    from .inference._minimize import minimize
+    from .formula._regress import regress
+
+# Imported on first use, so that the layer loads neither NumPyro nor Optax.
+_LAZY = {
+    "Fit": ".inference._fit",
+    "FormulaFit": ".formula._fit",
+    "GaussianMAP": ".inference._pure",
+    "KernelFit": ".inference._regression_fit",
+    "MarginalLikelihood": ".inference._pure",
+    "Model": ".inference._model",
+    "ModelFit": ".inference._model_fit",
+    "NUTS": ".inference._nuts",
+    "Prediction": ".inference._prediction",
+    "Result": ".inference._minimize",
+    "fit": ".inference._kernel_fit",
+    "fit_model": ".inference._model_fit",
+    "gaussian_map": ".inference._pure",
+    "load": "._load",
+    "minimize": ".inference._minimize",
+    "regress": ".formula._regress",
+}
+
+__all__ = ['Accuracy', 'Categorical', 'ExactGP', 'Fit', 'FormulaFit', 'GaussianMAP', 'HSGP', 'Kernel', 'KernelFit', 'MarginalLikelihood', 'Matern', 'Matern12', 'Matern32', 'Matern52', 'Model', 'ModelFit', 'NUTS', 'Periodic', 'Points', 'Prediction', 'RationalQuadratic', 'Result', 'SquaredExponential', 'Stationary', 'VarianceMasked', 'Warped', 'ZeroSum', 'epi', 'fit', 'fit_model', 'gaussian_map', 'integrate', 'likelihoods', 'load', 'memory_limit', 'minimize', 'regress']
+
+
+def __getattr__(name: str) -> _Any:
+    if name == "epi":
+        return _import_module(".epi", __name__)
+    if name in _LAZY:
+        return getattr(_import_module(_LAZY[name], __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

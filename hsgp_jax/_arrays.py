@@ -136,3 +136,11 @@ def log_parameter(value: Any, name: str, vector: bool = False) -> Array:
 def choose(value: Any, options: Any, name: str) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, options))}.")
+
+
+def assemble(cls: Any, **fields: Any) -> Any:
+    """An instance of a frozen class from its fields, which a constructor has checked before."""
+    instance = object.__new__(cls)
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+    return instance

@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import Numeric, dot, float_dtype, is_traced
+from .._arrays import Numeric, assemble, dot, float_dtype, is_traced
 from .._memory import require_memory
 from ..kernels._base import Kernel
 from ._base import GaussianProcess, initial_beta, is_scalar, require_kernel
@@ -91,3 +91,8 @@ class ExactGP(GaussianProcess):
     def covariance(self, x1: Any, x2: Any = None) -> Array:
         """The kernel's (n1, n2) covariance."""
         return self.kernel(x1, x2)
+
+
+def exact_from_inputs(kernel: Kernel, inputs: Sequence[Numeric], beta: Numeric) -> ExactGP:
+    """A process on inputs that are already selected."""
+    return assemble(ExactGP, kernel=kernel, beta=beta, _inputs=_Frozen(inputs))

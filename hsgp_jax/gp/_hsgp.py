@@ -1,6 +1,5 @@
 """The Hilbert-space approximation as a layer."""
 
-from functools import partial
 from typing import Any, final
 
 import equinox as eqx
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import Numeric, choose, dot, float_dtype, is_sharded, to_device, warn
+from .._arrays import Numeric, assemble, choose, dot, float_dtype, is_sharded, to_device, warn
 from .._memory import require_memory
 from ..bases._dense import require_features
 from ..bases._strategy import STRATEGIES
@@ -180,9 +179,4 @@ def _evaluate(kernel: Kernel, beta: Array, points: Points, group: Numeric | None
 
 def from_expansion(kernel: Kernel, expansion: Expansion, beta: Numeric) -> HSGP:
     """A layer on a basis that is already sized."""
-    layer = object.__new__(HSGP)
-    assign = partial(object.__setattr__, layer)
-    assign("kernel", kernel)
-    assign("beta", beta)
-    assign("_expansion", expansion)
-    return layer
+    return assemble(HSGP, kernel=kernel, beta=beta, _expansion=expansion)

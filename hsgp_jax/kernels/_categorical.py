@@ -41,7 +41,7 @@ class Leveled(Scaled):
         return Located((codes,), gain)
 
     def _signature(self) -> Hashable:
-        return type(self).__name__, self.levels
+        return "zero_sum" if self._sums_to_zero else "categorical", self.levels
 
 
 @final

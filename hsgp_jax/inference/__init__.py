@@ -1,0 +1,1 @@
+"""One inference engine: optimization, Laplace's method and NUTS, and the fits they return."""

@@ -1,0 +1,182 @@
+"""Objects to JSON and named arrays, and back.
+
+Only registered classes and NumPyro's distributions are ever built, from plain data. The registered
+names and the classes' fields are the saved format: changing one needs a new format version.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints, transforms
+
+from .._arrays import assemble, warn
+from ..bases._discrete import Centered, Contrasts, Cumulative, Indicators
+from ..bases._waves import Harmonic, Sine
+from ..gp._expansion import Expansion
+from ..kernels import _stationary as stationary
+from ..kernels._base import On, Product, Sum
+from ..kernels._categorical import Categorical, ZeroSum
+from ..kernels._periodic import Periodic
+from ..kernels._warped import VarianceMasked, Warped
+from ._arrow import Layout, Root
+from ._design import Design, Rows
+from ._space import Space
+
+T = TypeVar("T", bound=type)
+
+CLASSES: dict[str, type] = {
+    "squared_exponential": stationary.SquaredExponential,
+    "matern": stationary.Matern,
+    "matern12": stationary.Matern12,
+    "matern32": stationary.Matern32,
+    "matern52": stationary.Matern52,
+    "rational_quadratic": stationary.RationalQuadratic,
+    "periodic": Periodic,
+    "categorical": Categorical,
+    "zero_sum": ZeroSum,
+    "warped": Warped,
+    "variance_masked": VarianceMasked,
+    "sum": Sum,
+    "product": Product,
+    "on": On,
+    "sine": Sine,
+    "harmonic": Harmonic,
+    "indicators": Indicators,
+    "contrasts": Contrasts,
+    "centered": Centered,
+    "cumulative": Cumulative,
+    "expansion": Expansion,
+    "design": Design,
+    "rows": Rows,
+    "space": Space,
+    "root": Root,
+    "layout": Layout,
+}
+# Where NumPyro keeps a constructor's argument under another name.
+_ATTRIBUTES = {"base_distribution": "base_dist"}
+_CONSTRAINTS = {"real": constraints.real, "positive": constraints.positive, "unit_interval": constraints.unit_interval, "nonnegative": constraints.nonnegative, "real_vector": constraints.real_vector}
+
+
+def saved(name: str) -> Callable[[T], T]:
+    """Register a dataclass or named tuple under its name in the format."""
+
+    def register(cls: T) -> T:
+        CLASSES[name] = cls
+        return cls
+
+    return register
+
+
+def is_saved(value: Any) -> bool:
+    return type(value) in CLASSES.values()
+
+
+def field_names(cls: Any) -> list[str]:
+    return list(getattr(cls, "_fields", None) or (field.name for field in dataclasses.fields(cls)))
+
+
+def _descendants(cls: type) -> list[type]:
+    return [cls, *(c for child in cls.__subclasses__() for c in _descendants(child))]
+
+
+def _numpyro_classes() -> dict[str, type]:
+    classes = _descendants(dist.Distribution) + _descendants(transforms.Transform)
+    return {c.__name__: c for c in classes if c.__module__.startswith("numpyro.distributions.")}
+
+
+class LostPrior:
+    """Stands for a prior that is code of the user's, which no file can hold."""
+
+    def sample(self, *_: Any) -> Any:
+        raise ValueError("This fit had a prior of a custom class, which was not saved, so it has no prior draws.")
+
+
+class Encoder:
+    def __init__(self) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def __call__(self, value: Any, path: str) -> Any:
+        if isinstance(value, float) and not np.isfinite(value):
+            return {"float": repr(float(value))}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, np.ndarray | np.generic | jax.Array):
+            self.arrays[path] = np.asarray(value)
+            return {"array": path}
+        if isinstance(value, LostPrior):
+            return {"lost": None}
+        if isinstance(value, dist.Distribution):
+            try:
+                return self._numpyro(value, path)
+            except (TypeError, AttributeError):
+                warn(f"A {type(value).__name__} prior cannot be saved, so the loaded fit will have no prior draws.")
+                return {"lost": None}
+        if isinstance(value, transforms.Transform | constraints.Constraint):
+            return self._numpyro(value, path)
+        name = next((name for name, cls in CLASSES.items() if cls is type(value)), None)
+        if name or isinstance(value, stationary.Stationary):
+            values = {f: getattr(value, f) for f in field_names(type(value))}
+            values |= getattr(value, "_saved_fields", dict)()
+            fields = {f.lstrip("_"): self(v, f"{path}.{f.lstrip('_')}") for f, v in values.items()}
+            return {"class": name, "fields": fields} if name else {"kernel": type(value).__qualname__, "fields": fields}
+        if isinstance(value, dict):
+            return {"dict": [[self(k, ""), self(v, f"{path}.{i}")] for i, (k, v) in enumerate(value.items())]}
+        if type(value) in (list, tuple):
+            items = [self(item, f"{path}.{i}") for i, item in enumerate(value)]
+            return items if isinstance(value, tuple) else {"list": items}
+        raise TypeError(f"A {type(value).__name__} (at {path}) cannot be saved; only arrays and plain values can.")
+
+    def _numpyro(self, value: Any, path: str) -> Any:
+        if isinstance(value, constraints.Constraint):
+            for name, constraint in _CONSTRAINTS.items():
+                if type(value) is type(constraint):
+                    return {"constraint": name}
+        if _numpyro_classes().get(type(value).__name__) is not type(value):
+            raise TypeError(f"{type(value).__name__} is not one of NumPyro's classes.")
+        parameters = list(inspect.signature(type(value).__init__).parameters.values())[1:]
+        names = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD and p.name != "validate_args"]
+        arguments = {n: self(getattr(value, _ATTRIBUTES.get(n, n)), f"{path}.{n}") for n in names}
+        return {"numpyro": type(value).__name__, "arguments": arguments}
+
+
+class UnknownKernel(ValueError):
+    pass
+
+
+def decode(node: Any, arrays: Any) -> Any:
+    if isinstance(node, list):
+        return tuple(decode(item, arrays) for item in node)
+    if not isinstance(node, dict):
+        return node
+    match node:
+        case {"array": name}:
+            return arrays[name]
+        case {"float": text}:
+            return float(text)
+        case {"list": items}:
+            return [decode(item, arrays) for item in items]
+        case {"dict": pairs}:
+            return {decode(key, arrays): decode(value, arrays) for key, value in pairs}
+        case {"lost": _}:
+            return LostPrior()
+        case {"constraint": name}:
+            return _CONSTRAINTS[name]
+        case {"numpyro": name, "arguments": arguments}:
+            return _numpyro_classes()[name](**{k: decode(v, arrays) for k, v in arguments.items()})
+        case {"class": name, "fields": fields}:
+            cls: Any = CLASSES[name]
+        case {"kernel": name, "fields": fields}:
+            # Looked up among the classes that the program has defined; nothing is imported.
+            matches = [c for c in _descendants(stationary.Stationary) if c.__qualname__ == name]
+            if not matches:
+                raise UnknownKernel(f"This fit uses your kernel class {name}. Define or import it before loading.")
+            cls = matches[-1]
+        case _:
+            raise KeyError(f"unknown node {sorted(node)}")
+    values = {name: decode(fields[name.lstrip("_")], arrays) for name in field_names(cls)}
+    return cls(**values) if issubclass(cls, tuple) else assemble(cls, **values)

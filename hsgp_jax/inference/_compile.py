@@ -1,0 +1,76 @@
+"""Run pure functions of a model in float64, compiled once for every model of one structure."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache, lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@contextmanager
+def precise() -> Iterator[None]:
+    """float64 for this thread and this block only. A TPU has none, so there the host does the work."""
+    with ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(True))
+        if jax.default_backend() == "tpu":
+            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        yield
+
+
+@cache
+def _quick_options() -> dict[str, Any]:
+    """A first fit is mostly compilation, and XLA's older CPU emitters take a third less of it."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+@lru_cache(maxsize=256)
+def _program(function: Callable[..., Any], structure: Any, constants: tuple[Any, ...]) -> Any:
+    def run(arrays: list[Any], *args: Any) -> Any:
+        remaining = iter(arrays)
+        leaves = [next(remaining) if leaf is None else leaf for leaf in constants]
+        return function(jax.tree.unflatten(structure, leaves), *args)
+
+    run.__name__ = getattr(function, "__name__", "run")
+    return jax.jit(run, compiler_options=_quick_options())
+
+
+def _is_data(leaf: Any) -> bool:
+    return isinstance(leaf, float | np.ndarray | np.number | jax.Array)
+
+
+def _widen(leaf: Any) -> Any:
+    if isinstance(leaf, float) or (leaf.dtype != np.float64 and jax.dtypes.issubdtype(leaf.dtype, np.floating)):
+        return np.asarray(leaf, np.float64)
+    return leaf
+
+
+class Bound:
+    """A pytree, flattened and placed once. Its arrays and floats are arguments, never constants."""
+
+    def __init__(self, tree: Any) -> None:
+        self.tree = tree
+        leaves, self._structure = jax.tree.flatten(tree)
+        self._constants = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
+        with precise():
+            self._arrays = jax.device_put([_widen(leaf) for leaf in leaves if _is_data(leaf)])
+        self._programs: dict[Any, Any] = {}
+
+    def device(self, function: Callable[..., Any], *args: Any) -> Any:
+        """`function(tree, *args)`, left on the device."""
+        with precise():
+            if function not in self._programs:
+                self._programs[function] = _program(function, self._structure, self._constants)
+            return self._programs[function](self._arrays, *args)
+
+    def __call__(self, function: Callable[..., Any], *args: Any) -> Any:
+        """`function(tree, *args)`, as NumPy arrays."""
+        return jax.tree.map(np.asarray, self.device(function, *args))

@@ -1,0 +1,149 @@
+"""What every fit can do."""
+
+import abc
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from ._codec import saved
+from ._engine import diagnose
+from ._posterior import Posterior
+from ._space import Space
+from ._store import write
+
+saved("posterior")(Posterior)
+
+
+def extra(module: str, name: str) -> Any:
+    """Import a module that one of the package's extras provides."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.split('.')[0]}, from hsgp-jax's {name!r} extra. Install it with "
+            f'pip install ".[{name}]" in the checkout, or pip install {module.split(".")[0]}.'
+        ) from error
+
+
+def tails(level: float) -> tuple[float, float]:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
+    return (1 - level) / 2, (1 + level) / 2
+
+
+class Text(str):
+    """A string that a notebook shows as it is."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(abc.ABC):
+    """A fitted model, whatever the model and the method. Results are NumPy float64 arrays."""
+
+    _posterior: Posterior
+    _hyper: Space
+
+    @property
+    def method(self) -> str:
+        """ "map", "nuts" or "joint_map"."""
+        return self._posterior.method
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimizer reached a mode, or the sampler passed its checks."""
+        return self._posterior.converged
+
+    @property
+    def log_marginal_likelihood(self) -> float | None:
+        """log p(data | hyperparameters) at their mode: exact if Gaussian, else by Laplace's method."""
+        return self._posterior.log_marginal_likelihood
+
+    @cached_property
+    def params(self) -> dict[str, Any]:
+        """Name → estimate, in the data's units: hyperparameters at their mode (mean, under NUTS)."""
+        estimates = {name: self._posterior.estimate[name] for name in (*self._hyper.names, *self._hyper.fixed)}
+        estimates |= self._derived_estimates()
+        return {name: float(v) if np.ndim(v) == 0 else v for name, v in estimates.items()}
+
+    @cached_property
+    def draws(self) -> dict[str, np.ndarray]:
+        """Name → (chains, draws, ...). Under `map` they come from each parameter's approximation."""
+        shape = self._posterior.shape
+        derived = {name: v.reshape(*shape, *v.shape[1:]) for name, v in self._derived.items()}
+        return {name: (self._posterior.hyper_draws | derived)[name] for name in self.params}
+
+    @property
+    @abc.abstractmethod
+    def model(self) -> Any:
+        """The fitted model."""
+
+    @property
+    @abc.abstractmethod
+    def _derived(self) -> dict[str, np.ndarray]:
+        """Draws of the reported parameters that are not hyperparameters."""
+
+    def _derived_estimates(self) -> dict[str, Any]:
+        return {name: draws.mean(axis=0) for name, draws in self._derived.items()}
+
+    @abc.abstractmethod
+    def _pointwise(self) -> np.ndarray:
+        """(draws, observations)."""
+
+    def _describe(self) -> list[str]:
+        """Lines for the head of the summary."""
+        return []
+
+    def _observations(self) -> np.ndarray | None:
+        return None
+
+    def log_likelihood(self) -> np.ndarray:
+        """The log density of each observation under each draw: (chains, draws, observations)."""
+        return self._pointwise().reshape(*self._posterior.shape, -1)
+
+    def summary(self, level: float = 0.9) -> str:
+        """The model, its diagnostics, and each parameter with a central interval of `level`."""
+        low, high = tails(level)
+        sampled, (chains, count) = self.method == "nuts", self._posterior.shape
+        status = f"method {self.method}: {'converged' if self.converged else 'NOT CONVERGED'}"
+        if sampled:
+            status += f", {chains} chains of {count} draws, {self._posterior.statistics['diverging'].sum()} divergences"
+        elif self.log_marginal_likelihood is not None:
+            status += f", log marginal likelihood {self.log_marginal_likelihood:.2f}"
+        rows = [["", "estimate", "sd", f"{100 * low:g}%", f"{100 * high:g}%"] + ["r_hat", "ess"] * sampled]
+        for name, estimate in self.params.items():
+            for index in np.ndindex(np.shape(estimate)) if np.size(estimate) <= 40 else ():
+                draws = self.draws[name][(..., *index)]
+                row = [name + (str(list(index)) if index else ""), f"{np.asarray(estimate)[index]:.4g}"]
+                if draws.min() == draws.max():
+                    rows.append([*row, "fixed" if name in self._hyper.fixed else "-"])
+                    continue
+                row += [f"{value:.4g}" for value in (draws.std(), *np.quantile(draws, [low, high]))]
+                rows.append(row + ([f"{v:.{d}f}" for v, d in zip(diagnose(draws), (3, 0), strict=True)] if sampled else []))
+        width = max(len(row[0]) for row in rows)
+        table = [row[0].ljust(width) + "".join(cell.rjust(11) for cell in row[1:]) for row in rows]
+        return Text("\n".join([*self._describe(), status, "", *table]))
+
+    def to_arviz(self) -> Any:
+        """The draws, pointwise log likelihood and sampler statistics, for ArviZ (the `arviz` extra)."""
+        arviz = extra("arviz", "arviz")
+        # A slash would be read as a path in ArviZ's tree of groups.
+        posterior = {n.replace("/", "∕"): v for n, v in self.draws.items() if v.min() < v.max()}
+        groups = {"posterior": posterior or self.draws, "log_likelihood": {"y": self.log_likelihood()}}
+        if self._posterior.statistics:
+            groups["sample_stats"] = self._posterior.statistics
+        if (observed := self._observations()) is not None:
+            groups["observed_data"] = {"y": observed}
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file that `hs.load` reads. It holds the fitted rows too, and replaces atomically."""
+        write(self, path)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.method}, converged={self.converged}; see .summary()>"

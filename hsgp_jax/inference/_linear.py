@@ -1,0 +1,156 @@
+"""Problems whose predictor is linear in the weights, so that the Hessian is I + SΦᵀWΦS."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import Numeric, dot
+from ._arrow import Arrow, Root, evidence
+from ._design import Design
+from ._families import family
+from ._gram import Operator, entries
+from ._model import Problem, require_hessian
+
+
+# A name that no column of a formula can have.
+WEIGHTS = "`weights"
+
+
+class Regression(eqx.Module):
+    """Responses, and the predictor at their rows."""
+
+    operator: Operator
+    y: Numeric
+    offset: Numeric
+    trials: Numeric | None
+    likelihood: str = eqx.field(static=True)
+
+    def log_prior(self, params: dict[str, Any]) -> float:
+        return 0.0
+
+    def predictor(self, params: dict[str, Any]) -> Array:
+        return self.offset + self.operator.predictor(params, params[WEIGHTS])
+
+    def log_density(self, params: dict[str, Any], eta: Array) -> Array:
+        return family(self.likelihood).log_density(self.y, eta, self.trials, params)
+
+    def log_likelihood(self, params: dict[str, Any]) -> Array:
+        return self.log_density(params, self.predictor(params))
+
+    def scales(self, params: dict[str, Any]) -> dict[str, Array]:
+        return {WEIGHTS: self.operator.design.scales(params)}
+
+
+class LinearProblem(Problem):
+    def require_memory(self) -> None:
+        design = self.model.operator.design
+        require_hessian(design.size, entries(design), self.hyper.size)
+
+    def _expand(self, u: Array, z: Array) -> tuple[Array, Array, Arrow]:
+        """The energy, its derivative in the predictor, and its Hessian in z."""
+        params, log_prior = self.params(u, z)
+        eta, operator = self.model.predictor(params), self.model.operator
+        loss = jax.value_and_grad(lambda eta: -jnp.sum(self.model.log_density(params, eta)))
+        (value, slope), (_, w) = jax.jvp(loss, (eta,), (jnp.ones_like(eta),))
+        hessian = operator.gram(params, w).scaled(operator.design.scales(params), self.layout)
+        return value - log_prior, slope, hessian.shifted(1.0, _rounding(eta))
+
+    def curvature(self, u: Array, z: Array) -> tuple[Array, Array, Arrow, Any]:
+        value, slope, hessian = self._expand(u, z)
+        params, operator = self.params(u, z)[0], self.model.operator
+        return value, z + operator.design.scales(params) * operator.transpose(params, slope), hessian, None
+
+    def gradient(self, u: Array, z: Array, root: Root, extra: Any) -> tuple[Array, Array]:
+        covariance = root.covariance()
+
+        def objective(u: Array, z: Array) -> Array:
+            value, _, hessian = self._expand(u, z)
+            return value + covariance.trace_with(hessian) / 2
+
+        by_u, by_z = jax.grad(objective, argnums=(0, 1))(u, z)
+        # To first order in the skewness, this is also how far the mean lies from the mode.
+        shift = -root.solve(by_z, self.layout)
+        implicit = jax.grad(lambda u: jax.jvp(lambda z: self.energy(u, z), (z,), (shift,))[1])(u)
+        return by_u + implicit, shift
+
+
+def _rounding(like: Array) -> float:
+    """A relative jitter that covers rounding, so that noise-free data still have a finite optimum."""
+    return 32 * float(jnp.finfo(like.dtype).eps)
+
+
+class Statistics(NamedTuple):
+    """All that a Gaussian fit needs of its data. Those of several chunks add up."""
+
+    gram: Arrow
+    projection: Array  # Φᵀr, where r is the response less the offset and a first guess
+    columns: Array  # ΦᵀX, for the coefficients whose mean differs from that guess
+    squares: Array  # rᵀr
+    count: Array
+
+
+def statistics(operator: Operator, params: dict[str, Any], residual: Array, w: Array) -> Statistics:
+    gram, p = operator.gram(params, w), operator.rows.columns.shape[1]
+    if gram.cross is None:
+        columns = gram.border[:, :p]
+    else:
+        columns = operator.design.layout().join(gram.border[:, :p], gram.cross[:, :, :p])  # type: ignore[union-attr]
+    projection = operator.transpose(params, w * residual)
+    return Statistics(gram, projection, columns, jnp.sum(w * residual**2), jnp.sum(w))
+
+
+class Summary(eqx.Module):
+    """Gaussian data: their statistics, or their rows if the hyperparameters move the features."""
+
+    design: Design
+    guess: Numeric  # the coefficients that were subtracted from the response
+    statistics: Statistics | None = None
+    operator: Operator | None = None
+    residual: Numeric | None = None
+
+    def system(self, params: dict[str, Any], layout: Any) -> tuple[Arrow, Array, Array]:
+        """H, b and c such that minus the log joint density is zᵀHz/2 - bᵀz + c."""
+        stats = self.statistics
+        if stats is None:
+            assert self.operator is not None
+            stats = statistics(self.operator, params, self.residual, jnp.ones_like(self.residual))
+        shift, sigma = self.design.coefficient_means(params) - self.guess, params["sigma"]
+        projection = stats.projection - dot(stats.columns, shift)
+        squares = stats.squares - jnp.sum(shift * (stats.projection + projection)[: len(shift)])
+        scales, jitter = self.design.scales(params) / sigma, _rounding(projection)
+        constant = squares * (1 + jitter) / (2 * sigma**2) + stats.count * jnp.log(sigma * math.sqrt(2 * math.pi))
+        return stats.gram.scaled(scales, layout).shifted(1.0, jitter), scales * projection / sigma, constant
+
+    def energy(self, params: dict[str, Any], layout: Any) -> Array:
+        """Minus the log marginal likelihood."""
+        design = self.design
+        if design.anchors is None:
+            hessian, b, constant = self.system(params, layout)
+            return evidence(-1, hessian, b, layout) + constant
+        # The n × n covariance itself is cheaper than its root's Gram matrix.
+        assert self.operator is not None
+        columns = self.operator.rows.columns
+        residual = self.residual - dot(columns, design.coefficient_means(params) - self.guess)
+        scaled = columns * design.spreads[None]
+        covariance = design.kernel_at(params)._combine(design.anchors, design.anchors) + dot(scaled, scaled.T)
+        matrix = Arrow(covariance).shifted(params["sigma"] ** 2, _rounding(residual))
+        return evidence(1, matrix, residual, None) + len(residual) * math.log(2 * math.pi) / 2
+
+
+class GaussianProblem(Problem):
+    def marginal(self, u: Array) -> tuple[Array, Any]:
+        """Minus the log posterior of u; and the weights given u, where they come at no cost."""
+        params, log_prior = self.hyper.constrain(u)
+        value = self.model.energy(params, self.layout) - log_prior
+        if self.model.design.moves:
+            return value, None
+        return value, self.conditional(jax.lax.stop_gradient(u))
+
+    def conditional(self, u: Array) -> tuple[Array, Root]:
+        hessian, b, _ = self.model.system(self.hyper.constrain(u)[0], self.layout)
+        root = hessian.factor(self.layout)[0]
+        return root.solve(b, self.layout), root

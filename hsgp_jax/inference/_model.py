@@ -1,0 +1,149 @@
+"""The general model that the engine fits, and its derivatives."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._memory import require_memory
+from ._arrow import Arrow, Layout, Root
+from ._space import Space
+
+# Directions are pushed through a model in batches of about this many likelihood terms.
+_BATCH_ENTRIES = 2**19
+
+
+class Model(eqx.Module):
+    """Subclass this to fit a model of your own with `fit_model`.
+
+    A model has a few hyperparameters, which `map` optimizes, and many weights, which it integrates
+    out by Laplace's method. The likelihood may depend on both in any smooth way. Hold the data in
+    fields: arrays and floats there are traced, so new data of the same shape need no compilation.
+    Every `params` below maps the names of both kinds of parameter to their natural values.
+    """
+
+    @abc.abstractmethod
+    def hyperparameters(self) -> dict[str, Any]:
+        """Name → a NumPyro distribution (the prior), or a number (a fixed value)."""
+
+    @abc.abstractmethod
+    def weights(self) -> dict[str, Any]:
+        """Name → a shape tuple, for standard normal weights, or a NumPyro distribution."""
+
+    @abc.abstractmethod
+    def log_likelihood(self, params: dict[str, Array]) -> Array:
+        """The log density of each observation."""
+
+    def log_prior(self, params: dict[str, Array]) -> Array:
+        """A further term of the log prior, such as a prior on a derived quantity. Zero by default."""
+        return jnp.zeros(())
+
+    def initial(self) -> list[dict[str, Any]]:
+        """Starting values for some or all names, one dict per start. The best optimum is kept."""
+        return [{}]
+
+    def scales(self, params: dict[str, Array]) -> dict[str, Array]:
+        """Name → what those weights are multiplied by in the model, such as `gp.scales()`.
+
+        `params` holds only the hyperparameters here. This is a hint that leaves the posterior as it
+        is, and makes Newton's method and NUTS much faster when the data are informative.
+        """
+        return {}
+
+
+class Problem(eqx.Module):
+    """A model in flat unconstrained coordinates: u for the hyperparameters and z for the weights."""
+
+    model: Any
+    hyper: Space
+    latent: Space
+    layout: Layout | None = None
+
+    @classmethod
+    def of(cls, model: Model) -> "Problem":
+        hyper, latent = Space.of(model.hyperparameters()), Space.of(model.weights())
+        if shared := set(hyper.names) & set(latent.names):
+            raise ValueError(f"{sorted(shared)} cannot be both hyperparameters and weights.")
+        if not latent.size:
+            raise ValueError("The model has no weights. Declare at least one in weights().")
+        return cls(model, hyper, latent)
+
+    def require_memory(self) -> None:
+        require_hessian(self.latent.size, self.latent.size**2, self.hyper.size)
+
+    def pointwise(self, params: dict[str, Array]) -> Array:
+        return self.model.log_likelihood(params)
+
+    def params(self, u: Array, z: Array) -> tuple[dict[str, Array], Array]:
+        (hyper, a), (latent, b) = self.hyper.constrain(u), self.latent.constrain(z)
+        return hyper | latent, a + b
+
+    def energy(self, u: Array, z: Array) -> Array:
+        """Minus the log joint density."""
+        params, log_prior = self.params(u, z)
+        return -(log_prior + self.model.log_prior(params) + jnp.sum(self.pointwise(params)))
+
+    def log_scales(self, u: Array) -> Array:
+        scales = self.latent.flatten(self.model.scales(self.hyper.constrain(u)[0]), 1.0)
+        return jnp.log(jnp.maximum(jnp.abs(scales), 1e-100))
+
+    def _batch(self, u: Array, z: Array) -> int:
+        terms = jax.eval_shape(lambda: self.pointwise(self.params(u, z)[0])).size
+        return max(1, _BATCH_ENTRIES // max(terms, 1))
+
+    def curvature(self, u: Array, z: Array) -> tuple[Array, Array, Arrow, Any]:
+        """The energy, its gradient and Hessian in z, and whatever `gradient` will need."""
+        both = jax.value_and_grad(self.energy, argnums=(0, 1))
+        (value, (slope, gradient)), push = jax.linearize(lambda z: both(u, z), z)
+        batches = _in_batches(jnp.eye(len(z)), self._batch(u, z))
+        columns = _map(jax.vmap(lambda v: push(v)[1]), batches)
+        mixed, hessian = (a.reshape(a.shape[0] * a.shape[1], -1)[: len(z)] for a in columns)
+        return value, gradient, Arrow(hessian), (slope, mixed)
+
+    def gradient(self, u: Array, z: Array, root: Root, extra: Any) -> tuple[Array, Array]:
+        """d/du of energy + ½ log det H along the mode z(u), and the mean of z less its mode.
+
+        By the implicit function theorem dz/du = -H⁻¹ ∂²E/∂z∂u, so Newton's iterations are never
+        differentiated. With H⁻¹ = Σ r rᵀ held fixed, d log det H is the change in Σ rᵀHr.
+        """
+
+        def bend(u: Array, z: Array, directions: Array) -> Array:
+            def along(r: Array) -> Array:
+                def slope(z: Array) -> Array:
+                    return jax.jvp(lambda z: self.energy(u, z), (z,), (r,))[1]
+
+                return jax.jvp(slope, (z,), (r,))[1]
+
+            return jnp.sum(jax.vmap(along)(directions)) / 2
+
+        batches = _in_batches(root.border, self._batch(u, z))
+        parts = _map(lambda directions: jax.grad(bend, argnums=(0, 1))(u, z, directions), batches)
+        by_u, by_z = (part.sum(0) for part in parts)
+        slope, mixed = extra
+        # The shift of the mean is of the same order as the bend of a nonlinear predictor, so neither
+        # is applied without the other: predictions are linearized at the mode.
+        return slope + by_u - root.solve(by_z, None) @ mixed, jnp.zeros_like(z)
+
+
+def require_hessian(size: int, entries: int, hyperparameters: int) -> None:
+    # The work space, and one factor for each design point of the hyperparameters.
+    require_memory(
+        8 * entries * (8 + 4 * min(hyperparameters, 16)),
+        f"The Gram matrix of {size:,} weights",
+        'Use a smaller m, or method="joint_map", which forms no matrix.',
+    )
+
+
+def _in_batches(rows: Array, most: int) -> Array:
+    count = -(-len(rows) // most)
+    width = -(-len(rows) // count)
+    return jnp.pad(rows, ((0, count * width - len(rows)), (0, 0))).reshape(count, width, -1)
+
+
+def _map(function: Any, batches: Array) -> Any:
+    if len(batches) > 1:
+        return jax.lax.map(function, batches)
+    return jax.tree.map(lambda a: a[None], function(batches[0]))

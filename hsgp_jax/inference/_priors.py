@@ -1,0 +1,105 @@
+"""Default priors, which scale with the data, and the user's changes to them."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import PowerTransform
+
+from .._arrays import Numeric, as_numbers, choose, namespace
+
+_POSITIVE = ("alpha", "rho", "sigma", "phi", "steepness")
+_UNIT = ("gamma", "het")
+KINDS = (*_POSITIVE, *_UNIT, "shift", "intercept")
+
+
+def kind_of(name: str) -> str:
+    """ "gp(age).rho" and "gp(a)*gp(b).rho_2" are of the kind "rho"."""
+    return re.sub(r"_\d+$", "", name.rsplit(".", 1)[-1])
+
+
+def check_prior_set(prior_set: Any) -> None:
+    if prior_set is not None:
+        choose(prior_set, ("lgpr",), "prior_set")
+
+
+def _half_t(df: float, scale: Numeric) -> dist.Distribution:
+    return dist.FoldedDistribution(dist.StudentT(df, 0.0, scale))
+
+
+def overdispersion(scale: float) -> dist.Distribution:
+    """The prior on φ for which 1/√φ is half normal."""
+    return dist.TransformedDistribution(dist.HalfNormal(scale), [PowerTransform(-2.0)])
+
+
+def default_prior(kind: str, unit: Numeric | None, prior_set: str | None) -> dist.Distribution:
+    """`unit` is the size that the data suggest; a length scale without one has no units."""
+    lgpr = prior_set == "lgpr"
+    log_unit = 0.0 if unit is None else namespace(unit).log(unit)
+    match kind:
+        case "alpha":
+            return _half_t(20.0, unit) if lgpr else _half_t(4.0, 2 * unit)
+        case "rho" if lgpr or unit is None:
+            return dist.LogNormal(log_unit, 1.0)
+        case "rho":
+            return dist.LogNormal(log_unit - 0.5, 1.5)
+        case "sigma" if lgpr:
+            return dist.TransformedDistribution(dist.InverseGamma(2.0, unit**2), [PowerTransform(0.5)])
+        case "sigma":
+            return _half_t(4.0, unit)
+        case "phi":
+            return dist.LogNormal(0.5, 0.5) if lgpr else overdispersion(1.0)
+        case "steepness":
+            return dist.InverseGamma(14.0, 5.0) if lgpr else dist.LogNormal(2 - log_unit, 0.75)
+        case "gamma":
+            return dist.Uniform(0.0, 1.0)
+    raise ValueError(f"A parameter of the kind {kind!r} has no default prior.")
+
+
+def _covers(key: str, name: str) -> bool:
+    """A key covers its own name, and every name of its kind under its prefix."""
+    prefix, _, kind = key.rpartition(".")
+    return key == name or (
+        kind in KINDS and kind_of(name) == kind and (not prefix or name.startswith(prefix + "."))
+    )
+
+
+def _checked(name: str, prior: Any, default: Any) -> Any:
+    shape = default.shape() if isinstance(default, dist.Distribution) else np.shape(default)
+    support = getattr(default, "support", constraints.real)
+    low, high = (0, 1) if kind_of(name) in _UNIT else (-np.inf, np.inf)
+    if kind_of(name) != "shift" and np.all(np.asarray(getattr(support, "lower_bound", -1)) >= 0):
+        low = 0
+    given = prior.shape() if isinstance(prior, dist.Distribution) else np.shape(prior)
+    if given not in ((), shape):
+        raise ValueError(f"The prior of {name} must have shape () or {shape}, got {given}.")
+    if isinstance(prior, dist.Distribution):
+        bounds = getattr(prior.support, "lower_bound", -np.inf), getattr(prior.support, "upper_bound", np.inf)
+        if np.any(np.asarray(bounds[0]) < low) or np.any(np.asarray(bounds[1]) > high):
+            raise ValueError(
+                f"{name} lies in ({low:g}, {high:g}), but its {type(prior).__name__} prior reaches "
+                "outside. Use one such as HalfNormal, LogNormal or Beta, or truncate it."
+            )
+        return prior if given == shape else prior.expand(shape)
+    if hasattr(prior, "rvs") or isinstance(prior, str) or prior is None:
+        raise TypeError(f"The prior of {name} must be a NumPyro distribution or a number, got {prior!r}.")
+    value = as_numbers(prior, f"The prior of {name}")
+    if not np.all((value > low) & (value < high)):
+        raise ValueError(f"{name} must lie in ({low:g}, {high:g}), so it cannot be fixed at {prior!r}.")
+    return np.broadcast_to(value, shape).copy()
+
+
+def resolve(defaults: dict[str, Any], priors: Mapping[str, Any] | None) -> dict[str, Any]:
+    """`defaults` with the user's `priors` in place. The more specific key wins."""
+    if priors is not None and not isinstance(priors, Mapping):
+        raise TypeError(f"priors must be a dict from names to distributions or numbers, got {priors!r}.")
+    resolved = dict(defaults)
+    for key in sorted(priors or (), key=lambda key: (key in defaults, len(key))):
+        names = [name for name in defaults if _covers(key.replace(" ", ""), name.replace(" ", ""))]
+        if not names:
+            raise ValueError(f"priors has the unknown name {key!r}. This model has {', '.join(defaults)}.")
+        resolved |= {name: _checked(name, priors[key], defaults[name]) for name in names}  # type: ignore[index]
+    return resolved

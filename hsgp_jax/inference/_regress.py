@@ -1,0 +1,179 @@
+"""Fit `Terms` to data: choose priors and starts, size the basis, and run the engine."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import warn
+from ..bases._waves import Sine
+from ..gp._exact import require_exact
+from ..gp._expansion import Expansion
+from ._compile import Bound
+from ._data import Moments, Observed, Stream, reduce_rows
+from ._design import Design
+from ._engine import NEWTON_LIMIT, Engine, method_name
+from ._families import Family
+from ._gram import Operator, entries
+from ._linear import WEIGHTS, GaussianProblem, LinearProblem, Regression, Summary
+from ._model import Problem, require_hessian
+from ._priors import check_prior_set, default_prior, resolve
+from ._resize import complaint, first_basis, next_basis, structured_axes
+from ._space import Space
+from ._terms import Terms, guessed_lengths
+
+_MAX_RESIZES = 6
+# Beyond this many operations for one Hessian, only one start is tried.
+_COSTLY = 5e8
+
+
+@dataclass(frozen=True)
+class Options:
+    family: Family
+    method: Any
+    priors: Any
+    prior_set: str | None
+    optimizer: Any
+    key: Any
+
+
+def _predictor(operator: Operator, params: dict[str, Any], z: Array) -> Array:
+    return operator.predictor(params, z)
+
+
+class _Run:
+    def __init__(self, terms: Terms, data: Observed | Stream, moments: Moments, options: Options) -> None:
+        self.terms, self.data, self.options, self.n = terms, data, options, moments.count
+        family = self.family = options.family
+        check_prior_set(options.prior_set)
+        self.gaussian = family.name == "gaussian"
+        self.conjugate = self.gaussian and method_name(options.method) != "joint_map"
+        center, scale = moments.center, moments.scale
+        if not self.gaussian:
+            assert isinstance(data, Observed)
+            center, scale = family.baseline(data.y, data.offset, data.trials), 1.0
+        constant = scale <= 1e-14 * abs(center)
+        self.center, self.scale = center, max(abs(center), 1.0) if constant else scale
+        defaults = terms.default_priors(center, self.scale, 10.0 if self.gaussian else 5.0, options.prior_set)
+        if family.parameter:
+            defaults[family.parameter] = default_prior(family.parameter, self.scale, options.prior_set)
+        self.priors = resolve(defaults, options.priors)
+        if constant and self.priors["sigma"] is defaults["sigma"]:
+            raise ValueError(
+                f"The response is constant ({center:g} in {self.n} row{'s' * (self.n > 1)}), so it "
+                'says nothing of the noise. Give more rows, or fix it with priors={"sigma": ...}.'
+            )
+        self.hyper = Space.of(terms.hyperparameters(self.priors))
+        self.operator: Operator | None = None
+
+    def problem(self, expansion: Expansion | None) -> Problem:
+        data, exact = self.data, expansion is None and self.terms.kernel is not None
+        if exact:
+            require_exact(self.n)
+        design = self.terms.design(self.priors, expansion, data.rows.inputs if exact else None)  # type: ignore[union-attr]
+        newton = method_name(self.options.method) != "joint_map" or design.size <= NEWTON_LIMIT
+        self.design = design = design.blocked() if isinstance(data, Observed) and newton else design
+        if newton:
+            require_hessian(design.size, entries(design), self.hyper.size)
+        spaces = self.hyper, Space.of({WEIGHTS: (design.size,)}), design.layout()
+        if isinstance(data, Stream):
+            stats, guess = data.reduce(design)
+            return GaussianProblem(Summary(design, guess, stats), *spaces)
+        guess = np.array([self.center * (name == "intercept") for name in design.coefficients])
+        if self.conjugate and not design.moves:
+            stats, self.operator = reduce_rows(design, data, guess)
+            return GaussianProblem(Summary(design, guess, stats), *spaces)
+        self.operator = Operator.build(design, data.rows, gram=newton)
+        if self.conjugate:
+            residual = data.y - data.offset - data.rows.columns @ guess
+            return GaussianProblem(Summary(design, guess, None, self.operator, residual), *spaces)
+        return LinearProblem(Regression(self.operator, data.y, data.offset, data.trials, self.family.name), *spaces)
+
+    def starts(self, design: Design) -> list[dict[str, Any]]:
+        """Long, short and the shortest length scales, since each may hold an optimum of its own."""
+        lengths = [0.7, 0.15]
+        sines = [w for _, _, w in design.expansion.waves() if isinstance(w, Sine)] if design.expansion else []
+        finest = min((6.6 * w.c / w.m for w in sines), default=0.03)
+        lengths += [finest] if finest < 0.07 else []
+        noise = {"sigma": self.scale / 3, "phi": 10.0, "gamma": 0.05, "intercept": self.center}
+        starts = [self.terms.start(self.scale, length) | noise for length in lengths]
+        if guess := guessed_lengths(self.terms):
+            # Where terms could swap roles, the kernel's own length scales say which is which.
+            starts.insert(0 if len(guess) > 1 else len(starts), starts[0] | guess)
+        layout = design.layout()
+        width = design.size if layout is None else len(layout.border) + layout.blocks.shape[1]
+        costly = (design.moves or not self.conjugate) and len(design.terms) > 1 and self.n * width**2 > _COSTLY
+        return starts[: 1 if costly or not any(k == "rho" for k, _ in self.terms.parameters()) else None]
+
+    def engine(self, expansion: Expansion | None, previous: dict[str, Any] | None, explore: bool) -> Engine:
+        problem = self.problem(expansion)
+        starts = ([previous] if previous else []) + (self.starts(self.design) if explore else [])
+        noise = min(1.0, 4 / math.sqrt(self.n))
+        scales = {"sigma": noise, "phi": min(1.0, 3 * noise), "gamma": min(1.0, 3 * noise)}
+        return Engine(problem, starts, self.options.method, self.options.optimizer, scales)
+
+    def information(self, estimate: dict[str, Any]) -> float:
+        if self.gaussian:
+            return self.n / float(estimate["sigma"]) ** 2
+        assert isinstance(self.data, Observed)
+        y, trials = self.data.y, self.data.trials
+        if trials is None:
+            return float(np.sum(y / (1 + y / estimate.get("phi", np.inf))))
+        return float(np.sum(trials / (1 + (trials - 1) * estimate.get("gamma", 0)))) / 4
+
+    def residuals(self, engine: Engine, estimate: dict[str, Any]) -> np.ndarray:
+        """Pearson's."""
+        data, family = self.data, self.family
+        assert isinstance(data, Observed)
+        eta = Bound(self.operator)(_predictor, estimate, engine.complete(engine.point).mean)
+        mean = family.inverse_link(eta + data.offset)
+        variance = family.variance(mean, data.trials, estimate.get(family.parameter or ""))
+        return (data.y - mean * (1 if data.trials is None else data.trials)) / np.sqrt(variance + 1e-300)
+
+
+def _distinct(x: np.ndarray) -> int:
+    """The number of distinct values; exact when it is small enough to matter."""
+    sample = len(np.unique(x[:: max(1, len(x) // 20_000)]))
+    return sample if sample < 10_000 else len(x)
+
+
+def regress_terms(terms: Terms, data: Observed | Stream, moments: Moments, options: Options) -> dict[str, Any]:
+    """The fields of a `RegressionFit`. Call it in float64."""
+    run = _Run(terms, data, moments, options)
+    expansion, asked = terms.expansion, terms.asked
+    if asked is not None:
+        expansion = first_basis(terms.kernel, expansion, asked, run.n, 256 if run.conjugate else 128)
+    engine = run.engine(expansion, None, True)
+    if expansion is not None and any(True for _ in expansion.waves()):
+        inputs = data.rows.inputs if isinstance(data, Observed) else None
+        distinct = [run.n if inputs is None else _distinct(inputs[f][:, a]) for f, a, _ in expansion.waves()]
+        fruitless = False
+        for attempt in range(_MAX_RESIZES + 1):
+            estimate = engine.estimate()
+            kernel, hidden = run.design.kernel_at(estimate, np.log), []
+            if inputs is not None and not fruitless:
+                residuals = partial(run.residuals, engine, estimate)
+                hidden = structured_axes(kernel, expansion, inputs, residuals, distinct)
+            if asked is None or attempt == _MAX_RESIZES:
+                break
+            resized = next_basis(kernel, expansion, asked, run.information(estimate), distinct, hidden)
+            if resized is expansion:
+                break
+            before, expansion = engine.point.value, resized
+            del engine
+            engine = run.engine(expansion, estimate, bool(hidden))
+            # Structure that a finer basis does not explain is not the basis's fault.
+            fruitless = bool(hidden) and engine.point.value > before - 2 and attempt > 0
+        if message := complaint(kernel, expansion, hidden):
+            warn(message)
+    return {
+        "_posterior": engine.posterior(options.key),
+        "_hyper": run.hyper,
+        "_design": run.design,
+        "_likelihood": options.family.name,
+        "_observed": data if isinstance(data, Observed) else None,
+        "_counts": (moments.count, moments.skipped),
+    }

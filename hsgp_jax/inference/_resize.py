@@ -1,0 +1,151 @@
+"""Size a basis from the data, and check it against the fitted hyperparameters.
+
+Nothing here reads the ρ that the kernel was built with, so a fit does not depend on the units of x.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..bases._discrete import Cumulative, Discrete
+from ..bases._waves import Sine
+from ..gp._expansion import Expansion
+from ..gp._sizing import Request, settings, size, spectra, term_axes, term_errors
+from ..kernels._base import Kernel
+
+_MAX_C = 16.0
+# The most weights for one term; and for one level of a term with very many, the most matrix entries.
+_MAX_WEIGHTS = 1536
+_MAX_ENTRIES = 1_100_000
+# Functions are added until the data would determine less than this share of the last one.
+_LEAST_SIGNAL = 0.1
+
+
+def _rung(m: float) -> int:
+    """Sizes come from a short ladder, so that compiled programs are reused."""
+    return min(k << max(0, math.ceil(math.log2(max(m, 1) / k))) for k in (8, 12))
+
+
+def _levels(expansion: Expansion, term: int) -> int:
+    axes = expansion.axes(term)
+    return math.prod(b.size for b in axes if isinstance(b, Discrete) and not isinstance(b, Cumulative))
+
+
+def _capped(expansion: Expansion, waves: list[Any], asked: Sequence[Request]) -> Expansion:
+    for term, group in enumerate(term_axes(expansion)):
+        levels, free = _levels(expansion, term), [i for i in group if asked[i].m is None]
+        most = max(_MAX_WEIGHTS // levels, math.isqrt(_MAX_ENTRIES // levels) if levels > 5 else 0, 16)
+        excess = math.prod(waves[i].size for i in group) / most
+        for i in free if excess > 1 else ():
+            waves[i] = replace(waves[i], m=max(4, int(waves[i].m / excess ** (1 / len(free)))))
+    return expansion.with_waves(waves)
+
+
+def _plain_axes(expansion: Expansion) -> dict[int, int]:
+    """Axis → term, for the terms with one continuous axis."""
+    return {group[0]: term for term, group in enumerate(term_axes(expansion)) if len(group) == 1}
+
+
+def first_basis(kernel: Kernel, expansion: Expansion, asked: Sequence[Request], n: int, ample: int) -> Expansion:
+    """A lone term starts with up to `ample` functions, since a resize costs a compilation."""
+    waves, plain = [], _plain_axes(expansion)
+    for i, (spectrum, (_, _, wave)) in enumerate(zip(spectra(kernel, expansion), expansion.waves(), strict=True)):
+        m, c = asked[i].m, asked[i].c
+        if isinstance(wave, Sine):
+            spectrum = replace(spectrum, rho=0.6 * wave.half_range)
+            wave = replace(wave, c=c or min(spectrum.size_c(wave, spectrum.tolerance, 1.2).c, _MAX_C))
+            least = spectrum.size_m(wave, spectrum.tolerance, 1.4)
+            if i in plain and _levels(expansion, plain[i]) == 1:
+                least = max(least, min(n, ample if len(expansion.terms) == 1 else ample // 4))
+            m = m or _rung(least)
+        waves.append(replace(wave, m=m or 12))
+    return _capped(expansion, waves, asked)
+
+
+def next_basis(
+    kernel: Kernel, expansion: Expansion, asked: Sequence[Request], information: float, distinct: Sequence[int], hidden: Sequence[int]
+) -> Expansion:
+    """The basis for the fitted `kernel`: `expansion` itself if that is good enough.
+
+    `information` is the data's total precision about a constant, `distinct` counts each axis's
+    inputs, and `hidden` lists the axes along which the residuals still have structure.
+    """
+    groups, plain, factors = term_axes(expansion), _plain_axes(expansion), kernel._factors()
+    waves = []
+    for i, (spectrum, (_, _, wave)) in enumerate(zip(spectra(kernel, expansion), expansion.waves(), strict=True)):
+        tolerance = spectrum.tolerance / max(len(group) for group in groups if i in group)
+        truncation, boundary = spectrum.errors(wave)
+        signal = 0.0
+        if i in plain and not any(isinstance(b, Cumulative) for b in expansion.axes(plain[i])):
+            logs = [factors[j][0]._parameters().get("alpha", 0.0) for j in expansion.terms[plain[i]]]
+            signal = math.exp(2 * sum(map(float, logs))) * information / _levels(expansion, plain[i])
+
+        def resolving(wave: Any, spectrum: Any = spectrum, signal: float = signal, i: int = i) -> float:
+            wanted = spectrum.resolve_m(wave, _LEAST_SIGNAL / signal) if signal else 0
+            return min(wanted, 2 * getattr(wave, "c", 1) * distinct[i], _MAX_WEIGHTS * 2 // 3)
+
+        if asked[i].m is not None:
+            waves.append(wave)
+            continue
+        coarse = truncation > 0.7 * tolerance or wave.m < 0.7 * resolving(wave) or i in hidden
+        new = wave
+        if isinstance(wave, Sine) and asked[i].c is None and (coarse or boundary > 0.7 * tolerance):
+            new = replace(wave, c=min(spectrum.size_c(wave, tolerance, 1.4).c, _MAX_C))
+        if coarse or new != wave:
+            needed = max(spectrum.size_m(new, tolerance, 1.4), resolving(new), 3 * wave.m * (i in hidden))
+            enough = wave.m >= max(spectrum.size_m(new, tolerance, 1.1), 0.8 * resolving(new))
+            new = new if enough and i not in hidden else replace(new, m=max(wave.m, _rung(needed)))
+        waves.append(new)
+    resized = _capped(expansion, waves, asked)
+    same = all(
+        a.m == b.m and abs(getattr(a, "c", 1) / getattr(b, "c", 1) - 1) < 0.03
+        for (_, _, a), (_, _, b) in zip(resized.waves(), expansion.waves(), strict=True)
+    )
+    return expansion if same else resized
+
+
+def structured_axes(
+    kernel: Kernel, expansion: Expansion, inputs: Sequence[np.ndarray], residuals: Any, distinct: Sequence[int]
+) -> list[int]:
+    """The axes along which neighboring residuals agree.
+
+    A signal finer than the basis looks like noise, so the fitted ρ alone would never reveal it.
+    `residuals` is called only if there is an axis to check.
+    """
+    plain, axes, values = _plain_axes(expansion), [], None
+    for i, (factor, axis, wave) in enumerate(expansion.waves()):
+        if i not in plain or len(expansion.axes(plain[i])) > 1 or not isinstance(expansion.bases[factor][axis], Sine):
+            continue
+        if kernel._factors()[factor][0]._moves() or wave.m >= wave.c * distinct[i]:  # type: ignore[union-attr]
+            continue
+        values = residuals() if values is None else values
+        x = inputs[factor][:, axis]
+        # Ties are shuffled, so that the order of the rows says nothing.
+        shuffle = np.random.default_rng(0).permutation(len(x)) if distinct[i] < len(x) else slice(None)
+        r = values[shuffle][np.argsort(x[shuffle])]
+        products = r[1:] * r[:-1]
+        if products.sum() > max(4 * math.sqrt(np.sum(products**2)), 0.02 * np.sum(r**2)):
+            axes.append(i)
+    return axes
+
+
+def complaint(kernel: Kernel, expansion: Expansion, hidden: Sequence[int]) -> str | None:
+    """What is wrong with a basis that will not be resized, if anything."""
+    truncation, boundary, tolerance = term_errors(kernel, expansion).T
+    error = truncation + boundary
+    if np.all(error <= 2 * tolerance) and not hidden:
+        return None
+    mended = size(kernel, expansion, [Request() for _ in expansion.waves()], 1.4, 10**6)
+    waves = [wave for _, _, wave in mended.waves()]
+    for i, (_, _, wave) in enumerate(expansion.waves()):
+        if i in hidden:
+            finer = 3 * wave.m * max(1.0, waves[i].c / wave.c)  # type: ignore[union-attr]
+            waves[i] = replace(waves[i], m=max(waves[i].m, math.ceil(finer)))
+    (m, c), (good_m, good_c) = settings(expansion), settings(mended.with_waves(waves))
+    fault = f"it loses up to {min(error.max(), 1):.0%} of the variance at the fitted rho"
+    if np.all(error <= 2 * tolerance):
+        fault = "the residuals still vary smoothly, on a finer scale than it can follow"
+    return f"The basis (m={m}, c={c}) is too poor for these data: {fault}. Refit with m={good_m}, c={good_c}."

@@ -1,0 +1,104 @@
+"""Log densities of the five observation models, as functions of the linear predictor `eta`.
+
+Each is written as a deviance from the saturated model plus a small remainder, so that no large
+terms cancel: they hold in float32 for counts up to 10⁷, as φ → ∞ and as γ → 0.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ._arrays import to_float
+
+__all__ = ["beta_binomial", "binomial", "gaussian", "negative_binomial", "poisson"]
+
+_STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+_HALF_LOG_2PI = math.log(2 * math.pi) / 2
+
+
+def _arrays(*values: Any) -> list[Array]:
+    return [jnp.asarray(to_float(value)) for value in values]
+
+
+@jax.custom_jvp
+def _gamma_rest(x: Array) -> Array:
+    """log Γ(x) - x log x + x, by Stirling's series at x + 8."""
+    r = 1 / (x + 8)
+    series = r * jnp.polyval(jnp.array(_STIRLING, x.dtype), r * r, unroll=8)
+    product = math.prod((x + k) * r for k in range(8))
+    return series + _HALF_LOG_2PI + x * jnp.log1p(8 / x) - 8 - jnp.log(product / jnp.sqrt(r))
+
+
+@_gamma_rest.defjvp
+def _gamma_rest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Written out, because the traced derivative of the product is slow to compile.
+    (x,), r = primals, 1 / (primals[0] + 8)
+    slopes = jnp.array([c * (11 - 2 * i) for i, c in enumerate(_STIRLING)], x.dtype)
+    series = r * r * jnp.polyval(slopes, r * r, unroll=8)
+    slope = jnp.log1p(8 / x) - r / 2 - series - sum(1 / (x + k) for k in range(8))
+    return _gamma_rest(x), slope * tangents[0]
+
+
+def _factorial_rest(y: Array) -> Array:
+    """log y! - y log y + y."""
+    safe = jnp.where(y > 0, y, 1)
+    return jnp.where(y > 0, _gamma_rest(safe) + jnp.log(safe), 0)
+
+
+def _deviance(failures: Array, successes: Array, excess: Array, empty: Any = False) -> Array:
+    """A binomial log likelihood over its maximum, `excess` logits above the best one."""
+    total, least = failures + successes, jnp.minimum(failures, successes)
+    excess = excess * jnp.where(successes <= failures, 1, -1)
+    share = jnp.where(empty, 1 / jnp.maximum(total, 1), least / jnp.where(empty, 1, total))
+    return least * excess - total * jnp.log1p(share * (jnp.expm1(excess) + jnp.where(empty, 1, 0)))
+
+
+def _binomial_deviance(failures: Array, successes: Array, logit: Array) -> Array:
+    # With nothing on one side the best logit is infinite, so one count stands in for it.
+    empty = (failures == 0) | (successes == 0)
+    a, b = (jnp.where(empty, jnp.maximum(n, 1), n) for n in (failures, successes))
+    return _deviance(failures, successes, logit - jnp.log(b / a), empty)
+
+
+def gaussian(y: Any, eta: Any, sigma: Any) -> Array:
+    """Normal with mean `eta` and standard deviation `sigma`."""
+    y, eta, sigma = _arrays(y, eta, sigma)
+    return -(((y - eta) / sigma) ** 2) / 2 - jnp.log(sigma) - _HALF_LOG_2PI
+
+
+def poisson(y: Any, eta: Any) -> Array:
+    """Poisson with mean exp(`eta`)."""
+    y, eta = _arrays(y, eta)
+    safe = jnp.where(y > 0, y, 1)
+    excess = eta - jnp.log(safe)
+    return y * excess - safe * jnp.expm1(excess) + (y - safe) - _factorial_rest(y)
+
+
+def negative_binomial(y: Any, eta: Any, phi: Any) -> Array:
+    """Negative binomial with mean h = exp(`eta`) and variance h + h²/`phi`."""
+    y, eta, phi = _arrays(y, eta, phi)
+    phi = jnp.minimum(phi, 1e18)
+    rest = _gamma_rest(y + phi) - _gamma_rest(phi) - _factorial_rest(y)
+    return rest + _binomial_deviance(phi, y, eta - jnp.log(phi))
+
+
+def binomial(y: Any, eta: Any, trials: Any) -> Array:
+    """Binomial with probability logistic(`eta`)."""
+    y, eta, trials = _arrays(y, eta, trials)
+    rest = _factorial_rest(trials) - _factorial_rest(y) - _factorial_rest(trials - y)
+    return rest + _binomial_deviance(trials - y, y, eta)
+
+
+def beta_binomial(y: Any, eta: Any, trials: Any, gamma: Any) -> Array:
+    """Binomial whose probability is Beta with mean logistic(`eta`) and correlation `gamma`."""
+    y, eta, trials, gamma = _arrays(y, eta, trials, gamma)
+    total = (1 - gamma) / jnp.maximum(gamma, 1e-18)
+    a, b = total * jax.nn.sigmoid(eta), total * jax.nn.sigmoid(-eta)
+    # Bayes' rule holds at any probability; at the posterior mean every term is small.
+    excess = jnp.log1p(y / a) - jnp.log1p((trials - y) / b)
+    after = _gamma_rest(a + y) + _gamma_rest(b + (trials - y)) - _gamma_rest(total + trials)
+    before = _gamma_rest(a) + _gamma_rest(b) - _gamma_rest(total)
+    return binomial(y, eta + excess, trials) + _deviance(b, a, excess) + after - before
