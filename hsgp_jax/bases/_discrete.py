@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import Numeric, dot, float_dtype, to_float
-from ._waves import Sine, static
+from ._waves import Harmonic, Sine, static
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Cumulative(Discrete):
     """The d-fold cumulative sum of increments: independent ones, or a sine series at `times`."""
 
     d: int = static(default=1)
-    wave: Sine | None = None
+    wave: Sine | Harmonic | None = None
     times: tuple[float, ...] = static(default=())
 
     @property

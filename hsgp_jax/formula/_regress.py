@@ -1,0 +1,100 @@
+"""`regress`: a formula and a table."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..inference._compile import precise
+from ..inference._data import Observed, moments, vector
+from ..inference._design import Rows
+from ..inference._families import family
+from ..inference._regress import Options, regress_terms
+from ._build import build
+from ._column import TIMES
+from ._fit import FormulaFit, read_offset
+from ._parse import FormulaError, parse
+from ._table import Table
+
+
+def regress(
+    formula: str,
+    data: Any,
+    likelihood: str = "gaussian",
+    method: Any = "map",
+    *,
+    kernel: str = "matern32",
+    exact: bool = False,
+    priors: Mapping[str, Any] | None = None,
+    prior_set: str | None = None,
+    offset: Any = None,
+    trials: Any = None,
+    ranges: Mapping[str, Any] | None = None,
+    optimizer: Any = None,
+    key: Any = None,
+) -> FormulaFit:
+    """Fit an additive model, such as `"y ~ gp(age) + zs(id)*gp(age) + (1|site) + dose"`.
+
+    Args:
+        formula: the response, `~`, and terms joined by `+`. Nothing in it is executed.
+        data: a pandas, Polars or Arrow table, or a dict of arrays. Rows with a missing response are
+            skipped.
+        kernel: for the `gp` terms that name none: "se", "ou", "matern12", "matern32", "matern52"
+            or "rq".
+        exact: use the dense O(n³) GP in place of the basis approximation.
+        offset: an array or a column name, added to any `offset()` terms.
+        trials: an array or a column name, for the binomial likelihoods.
+        ranges: column → (low, high), to widen its domain for forecasts.
+
+    The other arguments are as for `fit`.
+    """
+    parsed, whole, kind = parse(formula), Table(data), family(likelihood)
+    if parsed.response is None:
+        raise FormulaError('The formula needs a response before the ~, as in "y ~ gp(x)".')
+    if not (parsed.terms or parsed.intercept):
+        raise FormulaError(
+            "The formula has neither a term nor an intercept, so there is nothing to fit."
+        )
+    response = whole.column(parsed.response)
+    if response.kind in TIMES:
+        parsed.response.place.fail(
+            f"Column {response.name!r} holds dates; the response must be numeric."
+        )
+    y = response.numbers(
+        "so it cannot be the response. Code two classes as 0 and 1.", booleans=True
+    )
+
+    offsets = [*parsed.offsets, *([offset] if isinstance(offset, str) else [])]
+    known = vector(0.0 if offset is None or isinstance(offset, str) else offset, "offset", len(y))
+    known = known + (read_offset(whole, offsets) if offsets else 0)
+    trials_column = trials if isinstance(trials, str) else None
+    if trials_column:
+        trials = whole.column(trials_column).numbers("so it cannot be the trials.")
+    observed = Observed.checked(
+        Rows(np.empty((len(y), 0)), ()), y, known, trials, kind, response.name
+    )
+    summary, table = moments([observed]), whole.take(np.flatnonzero(~np.isnan(y)))
+
+    with precise():
+        center = "intercept" not in (priors or {})
+        encoding, terms = build(parsed, table, whole, kernel=kernel, center=center, ranges=ranges)
+        arrays = encoding.arrays(table)
+        observed = replace(observed, rows=encoding.rows(arrays, len(table)))
+        terms = replace(terms, expansion=None, asked=None) if exact else terms
+        fields = regress_terms(
+            terms, observed, summary, Options(kind, method, priors, prior_set, optimizer, key)
+        )
+    labels = [
+        f"`{t.label}`" if not encoding.mask(t.label).any() or t.label == "intercept" else t.label
+        for t in parsed.terms
+    ]
+    return FormulaFit(
+        **fields,
+        _formula=formula,
+        _labels=tuple(labels),
+        _encoding=encoding,
+        _arrays=arrays,
+        _offsets=tuple(name if isinstance(name, str) else name.text for name in offsets),
+        _trials=trials_column,
+    )

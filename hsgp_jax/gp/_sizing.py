@@ -25,7 +25,7 @@ class Request:
     c: float | None = None
 
 
-def _per_axis(value: Any, name: str, axes: int) -> list[Any]:
+def per_axis(value: Any, name: str, axes: int) -> list[Any]:
     if not isinstance(value, list | tuple) and np.ndim(value) == 0:
         return [value] * axes
     if len(value) != axes:
@@ -57,7 +57,7 @@ def requests(
 ) -> list[Request]:
     waves = list(expansion.waves())
     given = {"m": m, "c": c, "basis_prop": basis_prop}
-    options = zip(*(_per_axis(v, name, len(waves)) for name, v in given.items()), strict=True)
+    options = zip(*(per_axis(v, name, len(waves)) for name, v in given.items()), strict=True)
     return [
         request(m, c, share, inputs[factor][:, axis])
         for (m, c, share), (factor, axis, _) in zip(options, waves, strict=True)

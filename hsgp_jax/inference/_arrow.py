@@ -71,7 +71,9 @@ class Arrow(NamedTuple):
             on = jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=bool), a.shape)
             return a + jnp.where(on, absolute + relative * jnp.abs(a), 0)
 
-        return Arrow(shift(self.border), None if self.blocks is None else shift(self.blocks), self.cross)
+        return Arrow(
+            shift(self.border), None if self.blocks is None else shift(self.blocks), self.cross
+        )
 
     def diagonal(self, layout: Layout | None) -> Array:
         border = jnp.diagonal(self.border)
@@ -112,7 +114,9 @@ class Root(NamedTuple):
     null: Numeric | None = None  # (levels, q, r): the whitened constraints, orthonormal
 
     def _project(self, inner: Numeric) -> Numeric:
-        return inner if self.null is None else inner - _mm(self.null, _over_levels(self.null, inner))
+        return (
+            inner if self.null is None else inner - _mm(self.null, _over_levels(self.null, inner))
+        )
 
     def color(self, noise: Numeric, layout: Layout | None) -> Numeric:
         """R @ noise, for (size, k) noise.

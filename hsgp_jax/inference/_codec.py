@@ -59,7 +59,13 @@ CLASSES: dict[str, type] = {
 }
 # Where NumPyro keeps a constructor's argument under another name.
 _ATTRIBUTES = {"base_distribution": "base_dist"}
-_CONSTRAINTS = {"real": constraints.real, "positive": constraints.positive, "unit_interval": constraints.unit_interval, "nonnegative": constraints.nonnegative, "real_vector": constraints.real_vector}
+_CONSTRAINTS = {
+    "real": constraints.real,
+    "positive": constraints.positive,
+    "unit_interval": constraints.unit_interval,
+    "nonnegative": constraints.nonnegative,
+    "real_vector": constraints.real_vector,
+}
 
 
 def saved(name: str) -> Callable[[T], T]:
@@ -93,7 +99,11 @@ class LostPrior:
     """Stands for a prior that is code of the user's, which no file can hold."""
 
     def sample(self, *_: Any) -> Any:
-        raise ValueError("This fit had a prior of a custom class, which was not saved, so it has no prior draws.")
+        raise ValueError(
+            "This needs a prior of a custom class, which was not saved with the fit. Refit."
+        )
+
+    support = property(sample)
 
 
 class Encoder:
@@ -114,7 +124,9 @@ class Encoder:
             try:
                 return self._numpyro(value, path)
             except (TypeError, AttributeError):
-                warn(f"A {type(value).__name__} prior cannot be saved, so the loaded fit will have no prior draws.")
+                warn(
+                    f"A {type(value).__name__} prior cannot be saved, so the loaded fit will have no prior draws."
+                )
                 return {"lost": None}
         if isinstance(value, transforms.Transform | constraints.Constraint):
             return self._numpyro(value, path)
@@ -123,23 +135,39 @@ class Encoder:
             values = {f: getattr(value, f) for f in field_names(type(value))}
             values |= getattr(value, "_saved_fields", dict)()
             fields = {f.lstrip("_"): self(v, f"{path}.{f.lstrip('_')}") for f, v in values.items()}
-            return {"class": name, "fields": fields} if name else {"kernel": type(value).__qualname__, "fields": fields}
+            return (
+                {"class": name, "fields": fields}
+                if name
+                else {"kernel": type(value).__qualname__, "fields": fields}
+            )
         if isinstance(value, dict):
-            return {"dict": [[self(k, ""), self(v, f"{path}.{i}")] for i, (k, v) in enumerate(value.items())]}
+            return {
+                "dict": [
+                    [self(k, ""), self(v, f"{path}.{i}")] for i, (k, v) in enumerate(value.items())
+                ]
+            }
         if type(value) in (list, tuple):
             items = [self(item, f"{path}.{i}") for i, item in enumerate(value)]
             return items if isinstance(value, tuple) else {"list": items}
-        raise TypeError(f"A {type(value).__name__} (at {path}) cannot be saved; only arrays and plain values can.")
+        raise TypeError(
+            f"A {type(value).__name__} (at {path}) cannot be saved; only arrays and plain values can."
+        )
 
     def _numpyro(self, value: Any, path: str) -> Any:
         if isinstance(value, constraints.Constraint):
+            while getattr(value, "reinterpreted_batch_ndims", None) == 0:
+                value = value.base_constraint  # type: ignore[attr-defined]
             for name, constraint in _CONSTRAINTS.items():
                 if type(value) is type(constraint):
                     return {"constraint": name}
         if _numpyro_classes().get(type(value).__name__) is not type(value):
             raise TypeError(f"{type(value).__name__} is not one of NumPyro's classes.")
         parameters = list(inspect.signature(type(value).__init__).parameters.values())[1:]
-        names = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD and p.name != "validate_args"]
+        names = [
+            p.name
+            for p in parameters
+            if p.kind is p.POSITIONAL_OR_KEYWORD and p.name != "validate_args"
+        ]
         arguments = {n: self(getattr(value, _ATTRIBUTES.get(n, n)), f"{path}.{n}") for n in names}
         return {"numpyro": type(value).__name__, "arguments": arguments}
 
@@ -174,7 +202,9 @@ def decode(node: Any, arrays: Any) -> Any:
             # Looked up among the classes that the program has defined; nothing is imported.
             matches = [c for c in _descendants(stationary.Stationary) if c.__qualname__ == name]
             if not matches:
-                raise UnknownKernel(f"This fit uses your kernel class {name}. Define or import it before loading.")
+                raise UnknownKernel(
+                    f"This fit uses your kernel class {name}. Define or import it before loading."
+                )
             cls = matches[-1]
         case _:
             raise KeyError(f"unknown node {sorted(node)}")

@@ -3,10 +3,15 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache, lru_cache
+from threading import Lock
 from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
+
+# The limit is process-wide, so only one fit at a time sets and restores it.
+_BLAS_LOCK = Lock()
 
 
 @contextmanager
@@ -17,6 +22,26 @@ def precise() -> Iterator[None]:
         if jax.default_backend() == "tpu":
             stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls)
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def serial_blas(size: int) -> Iterator[None]:
+    """On small matrices BLAS's idle threads spin against XLA's, which doubles the time of a fit."""
+    if size > 1500 or not _BLAS_LOCK.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _blas().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _BLAS_LOCK.release()
 
 
 @cache
@@ -48,7 +73,9 @@ def _is_data(leaf: Any) -> bool:
 
 
 def _widen(leaf: Any) -> Any:
-    if isinstance(leaf, float) or (leaf.dtype != np.float64 and jax.dtypes.issubdtype(leaf.dtype, np.floating)):
+    if isinstance(leaf, float) or (
+        leaf.dtype != np.float64 and jax.dtypes.issubdtype(leaf.dtype, np.floating)
+    ):
         return np.asarray(leaf, np.float64)
     return leaf
 

@@ -19,10 +19,14 @@ from ._posterior import take
 
 def vector(values: Any, name: str, n: int, broadcast: bool = True) -> np.ndarray:
     if is_traced(values):
-        raise TypeError(f"{name} is traced, but this fit runs in Python. Under jit or vmap use hs.gaussian_map.")
+        raise TypeError(
+            f"{name} is traced, but this fit runs in Python. Under jit or vmap use hs.gaussian_map."
+        )
     array = np.asarray(as_numbers(values, name), np.float64)
     if array.shape not in ((n,), (n, 1)) and not (broadcast and array.ndim == 0):
-        raise ValueError(f"{name} must have one value for each of the {n} rows, got shape {array.shape}.")
+        raise ValueError(
+            f"{name} must have one value for each of the {n} rows, got shape {array.shape}."
+        )
     return np.broadcast_to(array.reshape(-1), (n,))
 
 
@@ -37,13 +41,20 @@ class Observed:
     skipped: int
 
     @classmethod
-    def checked(cls, rows: Rows, y: Any, offset: Any, trials: Any, family: Family, name: str = "y") -> "Observed":
+    def checked(
+        cls, rows: Rows, y: Any, offset: Any, trials: Any, family: Family, name: str = "y"
+    ) -> "Observed":
         n = len(rows.columns)
-        y, offset = vector(y, name, n, False), vector(0.0 if offset is None else offset, "offset", n)
+        y, offset = (
+            vector(y, name, n, False),
+            vector(0.0 if offset is None else offset, "offset", n),
+        )
         if family.link == "logit":
             trials = vector(1.0 if trials is None else trials, "trials", n)
         elif trials is not None:
-            raise ValueError(f"trials is for the binomial likelihoods, not {family.name!r}. For exposure use offset.")
+            raise ValueError(
+                f"trials is for the binomial likelihoods, not {family.name!r}. For exposure use offset."
+            )
         family.check(y, trials, name)
         seen = ~np.isnan(y)
         require_finite(np.where(seen, offset, 0), "offset")
@@ -76,7 +87,9 @@ def _pool(tallies: np.ndarray, skipped: int, widths: list[int]) -> Moments:
         raise ValueError("No row has a response: y is missing throughout, or there are no rows.")
     mean = (counts * means).sum(axis=0) / n
     sd = np.sqrt((squares + counts * (means - mean) ** 2).sum(axis=0) / max(n - 1, 1))
-    return Moments(n, skipped, float(mean[0]), float(sd[0]), np.split(sd[1:], np.cumsum(widths))[:-1])
+    return Moments(
+        n, skipped, float(mean[0]), float(sd[0]), np.split(sd[1:], np.cumsum(widths))[:-1]
+    )
 
 
 def moments(parts: Iterable[Observed], across_processes: bool = False) -> Moments:
@@ -85,7 +98,9 @@ def moments(parts: Iterable[Observed], across_processes: bool = False) -> Moment
         tallies.append(_tally(part))
         skipped, widths = skipped + part.skipped, [x.shape[1] for x in part.rows.inputs]
     if not tallies:
-        raise ValueError("The iterator of chunks is empty. One that was read before must be made anew.")
+        raise ValueError(
+            "The iterator of chunks is empty. One that was read before must be made anew."
+        )
     table = np.array(tallies)
     if across_processes:
         table, skipped = np.concatenate(_gather(table)), int(_gather(np.array([skipped])).sum())
@@ -104,13 +119,17 @@ def _statistics(bundle: tuple[Operator, Any, Any]) -> Statistics:
     return statistics(operator, {}, residual, w)
 
 
-def reduce_rows(design: Design, part: Observed, guess: np.ndarray, padded: bool = False) -> tuple[Statistics, Operator]:
+def reduce_rows(
+    design: Design, part: Observed, guess: np.ndarray, padded: bool = False
+) -> tuple[Statistics, Operator]:
     """The statistics of one part. Padding lets chunks of similar lengths share a compiled program."""
     n = len(part.y)
     rows, residual, w = part.rows, part.y - part.offset - part.rows.columns @ guess, np.ones(n)
     if padded:
         extra = -n % (1 << max(6, n.bit_length() - 2))
-        rows, residual = jax.tree.map(lambda a: np.concatenate([a, a[:1].repeat(extra, axis=0)]), (rows, residual))
+        rows, residual = jax.tree.map(
+            lambda a: np.concatenate([a, a[:1].repeat(extra, axis=0)]), (rows, residual)
+        )
         w = np.pad(w, (0, extra))
     operator = Operator.build(design, rows)
     return Bound((operator.unparameterized(), residual, w))(_statistics), operator
@@ -119,7 +138,9 @@ def reduce_rows(design: Design, part: Observed, guess: np.ndarray, padded: bool 
 class Stream:
     """Gaussian data in parts. `read` yields each with the device that should reduce it, or None."""
 
-    def __init__(self, read: Callable[[], Iterable[tuple[Observed, Any]]], across_processes: bool) -> None:
+    def __init__(
+        self, read: Callable[[], Iterable[tuple[Observed, Any]]], across_processes: bool
+    ) -> None:
         self._read, self._across = read, across_processes
         self._last: Any = None
 
@@ -147,7 +168,9 @@ class Stream:
 
         summary = moments(parts(), self._across)
         if self._across:
-            total = jax.tree.map(lambda a: _gather(a[None]).sum(axis=(0, 1)), total or _nothing(design))
+            total = jax.tree.map(
+                lambda a: _gather(a[None]).sum(axis=(0, 1)), total or _nothing(design)
+            )
         self._last = design.expansion, total, guess, summary
         return self._last[1:3]
 
@@ -155,4 +178,10 @@ class Stream:
 def _nothing(design: Design) -> Statistics:
     """The statistics of a process that has no response."""
     size = design.size
-    return Statistics(Arrow(np.zeros((size, size))), np.zeros(size), np.zeros((size, 1)), np.zeros(()), np.zeros(()))  # type: ignore[arg-type]
+    return Statistics(
+        Arrow(np.zeros((size, size))),
+        np.zeros(size),
+        np.zeros((size, 1)),
+        np.zeros(()),
+        np.zeros(()),
+    )  # type: ignore[arg-type]

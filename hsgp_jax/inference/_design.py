@@ -75,7 +75,9 @@ class Design(eqx.Module):
         slots = iter(self.slots)
 
         def update(factor: Any) -> Any:
-            return factor._with({k: log(params[n]) if k in LOGGED else params[n] for k, n in next(slots)})
+            return factor._with(
+                {k: log(params[n]) if k in LOGGED else params[n] for k, n in next(slots)}
+            )
 
         return self.kernel and self.kernel._map(update)
 
@@ -98,7 +100,9 @@ class Design(eqx.Module):
         if mask is None:
             return jnp.concatenate([self.spreads, rest])
         if sizes:
-            rest = rest * jnp.concatenate([jnp.broadcast_to(mask[p + t], n) for t, n in enumerate(sizes)])
+            rest = rest * jnp.concatenate(
+                [jnp.broadcast_to(mask[p + t], n) for t, n in enumerate(sizes)]
+            )
         return jnp.concatenate([self.spreads * mask[:p], rest])
 
     def tables(self, rows: Rows, strategy: str = "auto", **hints: Any) -> Tables | None:
@@ -108,7 +112,12 @@ class Design(eqx.Module):
         return Tables.build(self.kernel, self.expansion, located, strategy, **hints)
 
     def apply(
-        self, params: dict[str, Any], rows: Rows, tables: Any, weights: Array, mask: Array | None = None
+        self,
+        params: dict[str, Any],
+        rows: Rows,
+        tables: Any,
+        weights: Array,
+        mask: Array | None = None,
     ) -> Array:
         """features @ weights. For an exact GP, rows without inputs are its anchors."""
         p = len(self.coefficients)
@@ -131,7 +140,10 @@ class Design(eqx.Module):
         if mask is None:
             return kernel._combine(x1, x2)
         shares = mask[len(self.coefficients) :]
-        return sum((shares[t] * kernel._combine(x1, x2, [t]) for t in range(len(self.terms))), jnp.zeros(()))
+        return sum(
+            (shares[t] * kernel._combine(x1, x2, [t]) for t in range(len(self.terms))),
+            jnp.zeros(()),
+        )
 
     def features(self, params: dict[str, Any], rows: Rows, mask: Array | None = None) -> Features:
         kernel, outer = self.kernel_at(params), [rows.columns]
@@ -151,7 +163,9 @@ class Design(eqx.Module):
             else:
                 basis, level = self.expansion.axes(term)[axis], settled.axes[axis]
                 inner.append(features * (basis.gain if isinstance(basis, Centered) else 1))
-        return Features(jnp.concatenate(outer, axis=1), jnp.concatenate(inner, axis=1) if inner else None, level)
+        return Features(
+            jnp.concatenate(outer, axis=1), jnp.concatenate(inner, axis=1) if inner else None, level
+        )
 
     def has_residual(self, rows: Rows) -> bool:
         if self.anchors is not None or not self.terms:
@@ -200,9 +214,13 @@ class Design(eqx.Module):
             return self
         saved = {}
         for _, path in self.kernel._factors():
-            axes = {t: a for t in range(len(self.terms)) if (a := self._block_axis(t, path)) is not None}
+            axes = {
+                t: a for t in range(len(self.terms)) if (a := self._block_axis(t, path)) is not None
+            }
             levels = {self.expansion.axes(t)[a].levels for t, a in axes.items()}
-            once = all(sum(self.kernel._factors()[i][1] == path for i in self.terms[t]) == 1 for t in axes)
+            once = all(
+                sum(self.kernel._factors()[i][1] == path for i in self.terms[t]) == 1 for t in axes
+            )
             if len(levels) == 1 and min(levels) >= 6 and once:
                 saved[path] = sum(math.prod(self.expansion.shape(t)) for t in axes)
         # The border must not be empty.
@@ -210,7 +228,9 @@ class Design(eqx.Module):
             return self
         block = max(saved, key=saved.__getitem__)
         bases = tuple(
-            tuple(Centered(b.levels) if path == block and isinstance(b, Contrasts) else b for b in own)
+            tuple(
+                Centered(b.levels) if path == block and isinstance(b, Contrasts) else b for b in own
+            )
             for (_, path), own in zip(self.kernel._factors(), self.expansion.bases, strict=True)
         )
         return replace(self, expansion=replace(self.expansion, bases=bases), block=block)

@@ -10,13 +10,13 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 
 from .._arrays import choose, warn
-from ._compile import precise
+from ._compile import precise, serial_blas
 from ._laplace import Conjugate, Laplace, Point
 from ._minimize import minimize
 from ._model import Problem
 from ._nuts import NUTS, sample
 from ._posterior import LAPLACE_DRAWS, Posterior, generator, take
-from ._search import Mode, design_points, explore, refine
+from ._search import Mode, design_points, explore, refine, skewed_draws
 from ._steppers import require_optimizer
 
 # Up to this many weights, "joint_map" uses Newton's method and so has a covariance.
@@ -55,21 +55,35 @@ class Engine:
             part[...] = (scales or {}).get(name, 1.0)
         points, z = hyper.starts(starts), problem.latent.starts(starts[:1], search=False)[0]
         self.solve: Any = None
+        self._mode: Mode | None = None
         if joint and len(z) > NEWTON_LIMIT:
             with precise():
                 start, problem = (points[0] / self.scale, z), jax.tree.map(_as_array, problem)
-                result = minimize(_joint_energy, start, problem, self.scale, optimizer=optimizer, rtol=1e-9)
+                result = minimize(
+                    _joint_energy, start, problem, self.scale, optimizer=optimizer, rtol=1e-9
+                )
             u, z = map(np.asarray, result.model)
             self.point = Point(u * self.scale, result.loss, mode=z, mean=z)
-            self._converged = result.converged
+            self._mode = Mode(self.point, np.diag(self.scale), [], result.converged)
         else:
-            self.solve = Conjugate(problem) if hasattr(problem, "marginal") else Laplace(problem, z, joint)
-            self.point = explore(self.solve, points, self.scale, optimizer)
+            self.solve = (
+                Conjugate(problem) if hasattr(problem, "marginal") else Laplace(problem, z, joint)
+            )
+            with serial_blas(self._width):
+                self.point = explore(self.solve, points, self.scale, optimizer)
+
+    @property
+    def _width(self) -> int:
+        layout = self.problem.layout
+        return self.problem.latent.size if layout is None else len(layout.border)
 
     def _natural(self, u: np.ndarray) -> dict[str, np.ndarray]:
         """Padded to one length, so that one compiled program serves every call."""
         parts = [
-            take(self.problem.hyper.natural(np.resize(part, (LAPLACE_DRAWS, u.shape[1]))), slice(len(part)))
+            take(
+                self.problem.hyper.natural(np.resize(part, (LAPLACE_DRAWS, u.shape[1]))),
+                slice(len(part)),
+            )
             for part in np.split(u, range(LAPLACE_DRAWS, len(u), LAPLACE_DRAWS))
         ]
         return jax.tree.map(lambda *p: np.concatenate(p), *parts)
@@ -79,15 +93,23 @@ class Engine:
 
     def complete(self, point: Point) -> Point:
         point = self.solve.complete(point) if isinstance(self.solve, Conjugate) else point
-        return point._replace(mean=np.asarray(point.mean), root=jax.tree.map(np.asarray, point.root))
+        return point._replace(
+            mean=np.asarray(point.mean), root=jax.tree.map(np.asarray, point.root)
+        )
+
+    def mode(self) -> Mode:
+        if self._mode is None:
+            with serial_blas(self._width):
+                self._mode = refine(self.solve, self.point, self.scale, self.optimizer)
+            self.point = self._mode.point
+        return self._mode
 
     def posterior(self, key: Any) -> Posterior:
-        rng = generator(key)
-        if self.solve is None:
-            mode = Mode(self.point, np.diag(self.scale), [], self._converged)
-        else:
-            mode = refine(self.solve, self.point, self.scale, self.optimizer)
-        self.point, d = mode.point, len(mode.point.u)
+        with serial_blas(self._width):
+            return self._posterior(generator(key))
+
+    def _posterior(self, rng: np.random.Generator) -> Posterior:
+        mode, d = self.mode(), self.problem.hyper.size
         if self.method == "nuts" and (d or not isinstance(self.solve, Conjugate)):
             return self._sampled(mode, rng)
         if not mode.converged:
@@ -96,13 +118,12 @@ class Engine:
                 "Look for terms that the data cannot tell apart, give firmer priors, or try "
                 'method="nuts".'
             )
-        points, shares, spread = [mode.point], np.ones(1), 0 * mode.spread
+        points, shares, draws = [mode.point], np.ones(1), np.tile(mode.point.u, (LAPLACE_DRAWS, 1))
         if self.method != "joint_map":
-            (points, shares), spread = design_points(self.solve, mode), mode.spread
+            points, shares = design_points(self.solve, mode)
+            draws = skewed_draws(self.solve, mode, rng.normal(size=draws.shape))
         points = [self.complete(point) for point in points]
         u = np.array([point.u for point in points])
-        # Centered on the design's mean, which follows the skewness.
-        draws = shares @ u + rng.normal(size=(LAPLACE_DRAWS, d)) @ spread.T
         return Posterior(
             "joint_map" if self.method == "joint_map" else "map",
             mode.converged,

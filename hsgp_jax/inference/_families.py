@@ -47,7 +47,9 @@ class Family:
         if self.link == "logit" and trials is not None:
             require_counts(trials, "trials")
             _refuse(np.isnan(trials) & ~np.isnan(y), trials, "trials", "an observed row needs it")
-            _refuse(y > trials, y, name, "it cannot exceed the row's trials (1 unless trials= is given)")
+            _refuse(
+                y > trials, y, name, "it cannot exceed the row's trials (1 unless trials= is given)"
+            )
         if self.link != "identity":
             require_counts(y, name)
 
@@ -59,7 +61,9 @@ def _refuse(bad: np.ndarray, values: np.ndarray, name: str, reason: str) -> None
 
 
 def require_counts(values: np.ndarray, name: str) -> None:
-    _refuse(np.isinf(values) | (values < 0), values, name, "a count must be finite and not negative")
+    _refuse(
+        np.isinf(values) | (values < 0), values, name, "a count must be finite and not negative"
+    )
     reason = "a count must be a whole number. For a rate, pass the count and an offset or trials"
     _refuse(values - np.floor(values) > 0, values, name, reason)
 
@@ -77,7 +81,13 @@ def _beta_binomial(rng: np.random.Generator, h: Any, n: Any, gamma: Any) -> np.n
 _FAMILIES = {
     family.name: family
     for family in (
-        Family("gaussian", "identity", "sigma", lambda h, n, p: p**2 + 0 * h, lambda r, h, n, p: r.normal(h, p)),
+        Family(
+            "gaussian",
+            "identity",
+            "sigma",
+            lambda h, n, p: p**2 + 0 * h,
+            lambda r, h, n, p: r.normal(h, p),
+        ),
         Family("poisson", "log", None, lambda h, n, p: h, lambda r, h, n, p: _poisson(r, h)),
         Family(
             "negative_binomial",
@@ -86,7 +96,13 @@ _FAMILIES = {
             lambda h, n, p: h + h**2 / p,
             lambda r, h, n, p: _poisson(r, r.gamma(p, h / p)),
         ),
-        Family("binomial", "logit", None, lambda h, n, p: n * h * (1 - h), lambda r, h, n, p: r.binomial(n, h)),
+        Family(
+            "binomial",
+            "logit",
+            None,
+            lambda h, n, p: n * h * (1 - h),
+            lambda r, h, n, p: r.binomial(n, h),
+        ),
         Family(
             "beta_binomial",
             "logit",

@@ -67,7 +67,10 @@ class Fit(abc.ABC):
     @cached_property
     def params(self) -> dict[str, Any]:
         """Name → estimate, in the data's units: hyperparameters at their mode (mean, under NUTS)."""
-        estimates = {name: self._posterior.estimate[name] for name in (*self._hyper.names, *self._hyper.fixed)}
+        estimates = {
+            name: self._posterior.estimate[name]
+            for name in (*self._hyper.names, *self._hyper.fixed)
+        }
         estimates |= self._derived_estimates()
         return {name: float(v) if np.ndim(v) == 0 else v for name, v in estimates.items()}
 
@@ -83,10 +86,10 @@ class Fit(abc.ABC):
     def model(self) -> Any:
         """The fitted model."""
 
-    @property
-    @abc.abstractmethod
+    @cached_property
     def _derived(self) -> dict[str, np.ndarray]:
         """Draws of the reported parameters that are not hyperparameters."""
+        return {}
 
     def _derived_estimates(self) -> dict[str, Any]:
         return {name: draws.mean(axis=0) for name, draws in self._derived.items()}
@@ -95,7 +98,7 @@ class Fit(abc.ABC):
     def _pointwise(self) -> np.ndarray:
         """(draws, observations)."""
 
-    def _describe(self) -> list[str]:
+    def _describe(self, level: float) -> list[str]:
         """Lines for the head of the summary."""
         return []
 
@@ -115,31 +118,51 @@ class Fit(abc.ABC):
             status += f", {chains} chains of {count} draws, {self._posterior.statistics['diverging'].sum()} divergences"
         elif self.log_marginal_likelihood is not None:
             status += f", log marginal likelihood {self.log_marginal_likelihood:.2f}"
-        rows = [["", "estimate", "sd", f"{100 * low:g}%", f"{100 * high:g}%"] + ["r_hat", "ess"] * sampled]
+        rows = [
+            ["", "estimate", "sd", f"{100 * low:g}%", f"{100 * high:g}%"]
+            + ["r_hat", "ess"] * sampled
+        ]
         for name, estimate in self.params.items():
             for index in np.ndindex(np.shape(estimate)) if np.size(estimate) <= 40 else ():
                 draws = self.draws[name][(..., *index)]
-                row = [name + (str(list(index)) if index else ""), f"{np.asarray(estimate)[index]:.4g}"]
+                row = [
+                    name + (str(list(index)) if index else ""),
+                    f"{np.asarray(estimate)[index]:.4g}",
+                ]
                 if draws.min() == draws.max():
                     rows.append([*row, "fixed" if name in self._hyper.fixed else "-"])
                     continue
                 row += [f"{value:.4g}" for value in (draws.std(), *np.quantile(draws, [low, high]))]
-                rows.append(row + ([f"{v:.{d}f}" for v, d in zip(diagnose(draws), (3, 0), strict=True)] if sampled else []))
+                rows.append(
+                    row
+                    + (
+                        [f"{v:.{d}f}" for v, d in zip(diagnose(draws), (3, 0), strict=True)]
+                        if sampled
+                        else []
+                    )
+                )
         width = max(len(row[0]) for row in rows)
         table = [row[0].ljust(width) + "".join(cell.rjust(11) for cell in row[1:]) for row in rows]
-        return Text("\n".join([*self._describe(), status, "", *table]))
+        return Text("\n".join([*self._describe(level), status, "", *table]))
 
     def to_arviz(self) -> Any:
         """The draws, pointwise log likelihood and sampler statistics, for ArviZ (the `arviz` extra)."""
         arviz = extra("arviz", "arviz")
         # A slash would be read as a path in ArviZ's tree of groups.
         posterior = {n.replace("/", "∕"): v for n, v in self.draws.items() if v.min() < v.max()}
-        groups = {"posterior": posterior or self.draws, "log_likelihood": {"y": self.log_likelihood()}}
+        groups = {
+            "posterior": posterior or self.draws,
+            "log_likelihood": {"y": self.log_likelihood()},
+        }
         if self._posterior.statistics:
             groups["sample_stats"] = self._posterior.statistics
         if (observed := self._observations()) is not None:
             groups["observed_data"] = {"y": observed}
-        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+        return (
+            arviz.from_dict(**groups)
+            if arviz.__version__.startswith("0.")
+            else arviz.from_dict(groups)
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `hs.load` reads. It holds the fitted rows too, and replaces atomically."""

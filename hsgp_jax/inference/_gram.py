@@ -27,7 +27,9 @@ _SMALL = 2**19
 def _tiles(level: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rows in equal tiles of one level each: their indices, which are real, and each tile's level."""
     counts = np.bincount(level, minlength=levels)
-    widths = np.unique(np.minimum(np.quantile(counts[counts > 0], [0.25, 0.5, 0.75, 1], method="higher"), 1024))
+    widths = np.unique(
+        np.minimum(np.quantile(counts[counts > 0], [0.25, 0.5, 0.75, 1], method="higher"), 1024)
+    )
     # A tile costs its rows, and about as much again as 16 rows to add up.
     width = int(min(widths, key=lambda w: np.sum(-(-counts // w)) * (w + 16)))
     tiles = -(-counts // width)
@@ -57,19 +59,32 @@ class Operator(eqx.Module):
         # Errors in ΦᵀWΦ are multiplied by the signal-to-noise ratio, so they are kept to rounding.
         hints: Any = {"tolerance": 16 * float(np.finfo(float_dtype()).eps)}
         strategy = "dense" if small else "auto" if is_traced(rows) else "scattered"
-        tables = design.tables(rows, "auto" if layout is not None and not small else strategy, **hints)
+        tables = design.tables(
+            rows, "auto" if layout is not None and not small else strategy, **hints
+        )
         axes = design.expansion.axes(0) if len(design.terms) == 1 and not design.moves else []
-        if gram and len(axes) == 1 and isinstance(axes[0], Sine) and len(design.expansion.bases) == 1:
+        if (
+            gram
+            and len(axes) == 1
+            and isinstance(axes[0], Sine)
+            and len(design.expansion.bases) == 1
+        ):
             phase = axes[0].phase(rows.inputs[0][:, 0])
             cosines = make_plan([Cosine(2 * axes[0].m)], [phase], strategy, **hints)
             return cls(design, Rows(rows.columns, ()), tables, cosines, None)
         if layout is None or not gram:
             return cls(design, rows, tables, None, None)
         width = len(layout.border) + layout.blocks.shape[1]
-        require_memory(32 * n * width, f"A design of {n:,} rows × {width:,} columns", "Use a smaller m.")
-        factor = next(i for i, (_, path) in enumerate(design.kernel._factors()) if path == design.block)
+        require_memory(
+            32 * n * width, f"A design of {n:,} rows × {width:,} columns", "Use a smaller m."
+        )
+        factor = next(
+            i for i, (_, path) in enumerate(design.kernel._factors()) if path == design.block
+        )
         level = rows.inputs[factor][:, 0].astype(np.int64)
-        return cls(design, rows, tables, None, (*_tiles(level, len(layout.blocks)), len(layout.blocks)))
+        return cls(
+            design, rows, tables, None, (*_tiles(level, len(layout.blocks)), len(layout.blocks))
+        )
 
     def unparameterized(self) -> "Operator":
         """For features that no hyperparameter moves, so that none needs to be given."""
@@ -95,7 +110,9 @@ class Operator(eqx.Module):
             features = self.design.features(params, rows).outer
             return dot(features.T, features * w[:, None])
 
-        size = max(256, _CHUNK_ENTRIES // self.design.size) if self.design.anchors is None else len(w)
+        size = (
+            max(256, _CHUNK_ENTRIES // self.design.size) if self.design.anchors is None else len(w)
+        )
         return Arrow(sum_rows(product, self.rows, w, size))
 
     def _structured(self, params: dict[str, Any], w: Array) -> Arrow:

@@ -26,12 +26,18 @@ from ._regression_fit import KernelFit
 from ._terms import kernel_terms
 
 
-def _observed(kernel: Kernel, x: Any, y: Any, offset: Any, trials: Any, likelihood: Family) -> tuple[Observed, Any]:
+def _observed(
+    kernel: Kernel, x: Any, y: Any, offset: Any, trials: Any, likelihood: Family
+) -> tuple[Observed, Any]:
     inputs = kernel._select(x)
     if is_traced(inputs):
-        raise TypeError("x is traced, but fit runs in Python. Under jit or vmap use hs.gaussian_map.")
+        raise TypeError(
+            "x is traced, but fit runs in Python. Under jit or vmap use hs.gaussian_map."
+        )
     inputs = tuple(np.asarray(a, np.float64) for a in inputs)
-    return Observed.checked(Rows(np.ones((len(inputs[0]), 1)), inputs), y, offset, trials, likelihood), inputs
+    return Observed.checked(
+        Rows(np.ones((len(inputs[0]), 1)), inputs), y, offset, trials, likelihood
+    ), inputs
 
 
 def _chunks(kernel: Kernel, chunks: Any, likelihood: Family) -> Stream:
@@ -71,8 +77,19 @@ def _shards(kernel: Kernel, x: Any, y: Any, offset: Any, likelihood: Family) -> 
 
 def widen(kernel: Kernel, inputs: Any, ranges: Any) -> list[np.ndarray]:
     """The lowest and highest of each factor's inputs, stretched to `ranges`."""
-    ends = [np.array([[float(f(x[:, i])) for i in range(x.shape[1])] for f in (lambda c: c.min(), lambda c: c.max())]) for x in inputs]
-    names = [[column_name(path, i, x.shape[1]) for i in range(x.shape[1])] for (_, path), x in zip(kernel._factors(), inputs, strict=True)]
+    ends = [
+        np.array(
+            [
+                [float(f(x[:, i])) for i in range(x.shape[1])]
+                for f in (lambda c: c.min(), lambda c: c.max())
+            ]
+        )
+        for x in inputs
+    ]
+    names = [
+        [column_name(path, i, x.shape[1]) for i in range(x.shape[1])]
+        for (_, path), x in zip(kernel._factors(), inputs, strict=True)
+    ]
     known = list(dict.fromkeys(name for own in names for name in own))
     if ranges is None:
         return ends
@@ -80,9 +97,20 @@ def widen(kernel: Kernel, inputs: Any, ranges: Any) -> list[np.ndarray]:
         pairs = as_numbers(ranges, "ranges")
         if pairs.size != 2 * len(known):
             raise ValueError(f"ranges must give (low, high) for each of {known}, got {ranges!r}.")
-        ranges = dict(zip(sorted(known, key=lambda n: (len(n), n)) if known[0].startswith("column ") else known, pairs.reshape(-1, 2), strict=True))
+        ranges = dict(
+            zip(
+                sorted(known, key=lambda n: (len(n), n))
+                if known[0].startswith("column ")
+                else known,
+                pairs.reshape(-1, 2),
+                strict=True,
+            )
+        )
     for key, pair in ranges.items():
-        name, pair = f"column {key} of x" if isinstance(key, int) else key, as_numbers(pair, "ranges")
+        name, pair = (
+            f"column {key} of x" if isinstance(key, int) else key,
+            as_numbers(pair, "ranges"),
+        )
         if name not in known:
             raise ValueError(f"ranges names {key!r}, but the inputs are {known}.")
         if pair.shape != (2,) or not -np.inf < pair[0] <= pair[1] < np.inf:
@@ -134,12 +162,19 @@ def fit(
     kernel = require_kernel(kernel_or_gp if gp is None else gp.kernel)
     options = Options(family(likelihood), method, priors, prior_set, optimizer, key)
     if gp is not None and gp.beta.ndim > 1:
-        raise ValueError('fit takes no groups=. Multiply the kernel by hs.Categorical(levels).on("g") instead.')
+        raise ValueError(
+            'fit takes no groups=. Multiply the kernel by hs.Categorical(levels).on("g") instead.'
+        )
     if isinstance(gp, HSGP) and ranges is not None:
-        raise ValueError("ranges is for a kernel; an HSGP has its domain already. Build it on wider inputs.")
+        raise ValueError(
+            "ranges is for a kernel; an HSGP has its domain already. Build it on wider inputs."
+        )
     reducible = (
-        likelihood == "gaussian" and trials is None and method_name(method) != "joint_map"
-        and not isinstance(gp, ExactGP) and not any(factor._moves() for factor, _ in kernel._factors())
+        likelihood == "gaussian"
+        and trials is None
+        and method_name(method) != "joint_map"
+        and not isinstance(gp, ExactGP)
+        and not any(factor._moves() for factor, _ in kernel._factors())
     )
     data: Observed | Stream
     with precise():
@@ -153,7 +188,9 @@ def fit(
         elif is_sharded(y) and reducible:
             data, inputs = _shards(kernel, x, y, offset, options.family), kernel._select(x)
         elif is_sharded(y) and not y.is_fully_addressable:
-            raise ValueError("Across processes, fit takes only unwarped kernels and the Gaussian likelihood.")
+            raise ValueError(
+                "Across processes, fit takes only unwarped kernels and the Gaussian likelihood."
+            )
         else:
             data, inputs = _observed(kernel, x, y, offset, trials, options.family)
 
@@ -172,7 +209,9 @@ def fit(
             _check_inputs(kernel, expansion, data)
         # An input that happens to be constant gives its length scale no unit.
         spreads = [np.where(spread > 0, spread, 1.0) for spread in summary.spreads]
-        return KernelFit(**regress_terms(kernel_terms(kernel, expansion, asked, spreads), data, summary, options))
+        return KernelFit(
+            **regress_terms(kernel_terms(kernel, expansion, asked, spreads), data, summary, options)
+        )
 
 
 def _check_inputs(kernel: Kernel, expansion: Expansion | None, data: Observed) -> None:

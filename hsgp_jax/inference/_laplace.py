@@ -53,7 +53,12 @@ def _newton(problem: Problem, u: Array, z: Array, warm: Any, damping: Array) -> 
     step = root.solve(gradient, problem.layout)
     numbers = [energy, jnp.sum(step * gradient), log_determinant, problem.hyper.constrain(u)[1]]
     diagonal = hessian.diagonal(problem.layout)
-    return {"numbers": jnp.stack(numbers), "vectors": jnp.stack([z, step, diagonal, log_scales]), "root": root, "extra": extra}
+    return {
+        "numbers": jnp.stack(numbers),
+        "vectors": jnp.stack([z, step, diagonal, log_scales]),
+        "root": root,
+        "extra": extra,
+    }
 
 
 def _gradient(problem: Problem, u: Array, z: Array, root: Root, extra: Any) -> tuple[Array, Array]:
@@ -103,7 +108,9 @@ class Laplace:
                 size *= 0.4 if rise < 2 * size * decrement else 0.1
             else:
                 return None
-            damping, previous = (0.0, decrement) if np.isfinite(current[0][1]) else (damping / 900, math.inf)
+            damping, previous = (
+                (0.0, decrement) if np.isfinite(current[0][1]) else (damping / 900, math.inf)
+            )
         return None
 
     def __call__(self, u: np.ndarray, gradient: bool = True) -> Point:
@@ -120,8 +127,18 @@ class Laplace:
         elif gradient:
             slope, shift = self.bound(_gradient, u, z, local["root"], local["extra"])
         target = float(energy if self.joint else value)
-        point = Point(u, target, slope, z, z + shift, local["root"], diagonal, log_scales, float(-value - log_prior))
-        if near is None or point.value < near.value:
+        point = Point(
+            u,
+            target,
+            slope,
+            z,
+            z + shift,
+            local["root"],
+            diagonal,
+            log_scales,
+            float(-value - log_prior),
+        )
+        if gradient and (near is None or point.value < near.value):
             self.anchor = point
         return point
 

@@ -22,16 +22,24 @@ def _values(design: Design, rows: Rows, mask: Array, params: dict[str, Array], z
     return jax.vmap(lambda params, z: design.predictor(params, rows, tables, z, mask))(params, z)
 
 
-def _variance(design: Design, rows: Rows, mask: Array, params: dict[str, Array], root: Any, layout: Any) -> Array:
+def _variance(
+    design: Design, rows: Rows, mask: Array, params: dict[str, Array], root: Any, layout: Any
+) -> Array:
     scales = design.scales(params, mask)
 
     def chunk(rows: Rows) -> Array:
         outer, inner, level = design.features(params, rows, mask)
         if layout is None:
             return root.variance(outer * scales[None], None, None)
-        return root.variance(outer * scales[layout.border][None], inner * scales[layout.blocks][level], level)
+        return root.variance(
+            outer * scales[layout.border][None], inner * scales[layout.blocks][level], level
+        )
 
-    width = design.size if layout is None else layout.blocks.shape[1] * (len(layout.border) + layout.blocks.shape[1])
+    width = (
+        design.size
+        if layout is None
+        else layout.blocks.shape[1] * (len(layout.border) + layout.blocks.shape[1])
+    )
     return map_rows(chunk, rows, max(64, _ENTRIES // 4 // width))
 
 
@@ -71,7 +79,9 @@ class Latent:
         size = 1 << int(np.log2(np.clip(4 * _ENTRIES // len(self.posterior.shares), 64, 2**16)))
         return [slice(start, start + size) for start in range(0, len(self), size)]
 
-    def values(self, hyper: dict[str, np.ndarray], z: np.ndarray, part: slice = slice(None)) -> np.ndarray:
+    def values(
+        self, hyper: dict[str, np.ndarray], z: np.ndarray, part: slice = slice(None)
+    ) -> np.ndarray:
         """The predictor for each set of hyperparameters and weights: (len(z), rows)."""
         offset = self.offset[part]
         rows = _padded(take(self.rows, part), len(offset))
@@ -81,7 +91,9 @@ class Latent:
         out = np.empty((len(z), len(offset)))
         for start in range(0, len(z), batch):
             index = np.minimum(np.arange(start, start + batch), len(z) - 1)
-            out[index] = self._bound(_values, rows, self.mask, take(hyper, index), z[index])[:, : len(offset)]
+            out[index] = self._bound(_values, rows, self.mask, take(hyper, index), z[index])[
+                :, : len(offset)
+            ]
         if np.isnan(out).any():
             raise ValueError(
                 f"Row {np.isnan(out).any(axis=0).argmax() + (part.start or 0)} lies outside the "
@@ -101,12 +113,20 @@ class Latent:
         for k in range(len(out)) if residual or posterior.roots else ():
             params = take(posterior.hyper, k)
             if posterior.roots:
-                out[k] += self._bound(_variance, rows, self.mask, params, posterior.roots[k], posterior.layout)[:n]
+                out[k] += self._bound(
+                    _variance, rows, self.mask, params, posterior.roots[k], posterior.layout
+                )[:n]
             if residual:
                 out[k] += self._bound(_residual_variance, rows, self.mask, params)[:n]
         return np.maximum(out, 0)
 
-    def draws(self, rng: np.random.Generator, hyper: dict[str, np.ndarray], index: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def draws(
+        self,
+        rng: np.random.Generator,
+        hyper: dict[str, np.ndarray],
+        index: np.ndarray,
+        z: np.ndarray,
+    ) -> np.ndarray:
         """`values` for the rows `index` of `hyper`, plus a draw of what the weights do not carry."""
         values = self.values(take(hyper, index), z)
         for k in np.unique(index) if self.design.has_residual(self.rows) else ():

@@ -62,7 +62,12 @@ class LinearProblem(Problem):
     def curvature(self, u: Array, z: Array) -> tuple[Array, Array, Arrow, Any]:
         value, slope, hessian = self._expand(u, z)
         params, operator = self.params(u, z)[0], self.model.operator
-        return value, z + operator.design.scales(params) * operator.transpose(params, slope), hessian, None
+        return (
+            value,
+            z + operator.design.scales(params) * operator.transpose(params, slope),
+            hessian,
+            None,
+        )
 
     def gradient(self, u: Array, z: Array, root: Root, extra: Any) -> tuple[Array, Array]:
         covariance = root.covariance()
@@ -122,8 +127,14 @@ class Summary(eqx.Module):
         projection = stats.projection - dot(stats.columns, shift)
         squares = stats.squares - jnp.sum(shift * (stats.projection + projection)[: len(shift)])
         scales, jitter = self.design.scales(params) / sigma, _rounding(projection)
-        constant = squares * (1 + jitter) / (2 * sigma**2) + stats.count * jnp.log(sigma * math.sqrt(2 * math.pi))
-        return stats.gram.scaled(scales, layout).shifted(1.0, jitter), scales * projection / sigma, constant
+        constant = squares * (1 + jitter) / (2 * sigma**2) + stats.count * jnp.log(
+            sigma * math.sqrt(2 * math.pi)
+        )
+        return (
+            stats.gram.scaled(scales, layout).shifted(1.0, jitter),
+            scales * projection / sigma,
+            constant,
+        )
 
     def energy(self, params: dict[str, Any], layout: Any) -> Array:
         """Minus the log marginal likelihood."""
@@ -136,7 +147,9 @@ class Summary(eqx.Module):
         columns = self.operator.rows.columns
         residual = self.residual - dot(columns, design.coefficient_means(params) - self.guess)
         scaled = columns * design.spreads[None]
-        covariance = design.kernel_at(params)._combine(design.anchors, design.anchors) + dot(scaled, scaled.T)
+        covariance = design.kernel_at(params)._combine(design.anchors, design.anchors) + dot(
+            scaled, scaled.T
+        )
         matrix = Arrow(covariance).shifted(params["sigma"] ** 2, _rounding(residual))
         return evidence(1, matrix, residual, None) + len(residual) * math.log(2 * math.pi) / 2
 

@@ -49,11 +49,15 @@ def _unpacker(stepper: Any, params: Any) -> tuple[Any, Callable[[Any], Any]]:
 def _start(stepper: Any, params: Any, max_steps: int) -> Any:
     dtype = jnp.result_type(*jax.tree.leaves(params))
     params = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), params)
-    return stepper.init(_unpacker(stepper, params)[0], dtype), jnp.full(max_steps + 1, jnp.nan, dtype)
+    return stepper.init(_unpacker(stepper, params)[0], dtype), jnp.full(
+        max_steps + 1, jnp.nan, dtype
+    )
 
 
 @eqx.filter_jit
-def _run(loss: Any, stepper: Any, params: Any, rest: Any, args: Any, carry: Any, until: Array) -> Any:
+def _run(
+    loss: Any, stepper: Any, params: Any, rest: Any, args: Any, carry: Any, until: Array
+) -> Any:
     unpack = _unpacker(stepper, params)[1]
 
     def objective(packed: Any) -> Array:
@@ -65,7 +69,9 @@ def _run(loss: Any, stepper: Any, params: Any, rest: Any, args: Any, carry: Any,
         new = stepper.advance(state, value, gradient, objective)
         return new, history.at[new.steps].set(jnp.where(new.steps > state.steps, value, new.value))
 
-    carry = jax.lax.while_loop(lambda c: (c[0].status == RUNNING) & (c[0].steps < until), step, carry)
+    carry = jax.lax.while_loop(
+        lambda c: (c[0].status == RUNNING) & (c[0].steps < until), step, carry
+    )
     return carry, unpack(carry[0].best)
 
 
@@ -107,10 +113,15 @@ def minimize(
             "numbers, and check `trainable`."
         )
     if rtol is None:
-        rtol = 1e-11 if jax.dtypes.canonicalize_dtype(jnp.result_type(*leaves)) == np.float64 else 1e-6
+        rtol = (
+            1e-11 if jax.dtypes.canonicalize_dtype(jnp.result_type(*leaves)) == np.float64 else 1e-6
+        )
     stepper = LBFGS(rtol, atol) if optimizer is None else Descent(rtol, atol, optimizer)
     carry = _start(stepper, params, max_steps)
-    args = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) and a.dtype.kind in "biuf" else a, args)
+    args = jax.tree.map(
+        lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) and a.dtype.kind in "biuf" else a,
+        args,
+    )
 
     def run(carry: Any, until: int) -> Any:
         return _run(loss, stepper, params, rest, args, carry, np.int32(min(until, max_steps)))
@@ -118,8 +129,12 @@ def minimize(
     # The loss may close over a tracer, which only a first call reveals.
     carry, best = run(carry, max_steps if is_traced((carry, rest, args)) else 0)
     if is_traced(carry):
-        (state, history), best = (carry, best) if is_traced((params, rest, args)) else run(carry, max_steps)
-        return Result(eqx.combine(best, rest), state.value, state.status == CONVERGED, state.steps, history)
+        (state, history), best = (
+            (carry, best) if is_traced((params, rest, args)) else run(carry, max_steps)
+        )
+        return Result(
+            eqx.combine(best, rest), state.value, state.status == CONVERGED, state.steps, history
+        )
 
     stride = 4
     with progress_bar(max_steps, "minimize", progress) as bar:
@@ -131,7 +146,9 @@ def minimize(
             stride *= 4 if time.monotonic() - began < 0.1 else 1
     state, history = jax.tree.map(np.asarray, carry)
     if not np.isfinite(state.value):
-        raise ValueError("The loss or its gradient is not finite at the start. Check the data for NaN.")
+        raise ValueError(
+            "The loss or its gradient is not finite at the start. Check the data for NaN."
+        )
     if state.status == NOT_FINITE:
         warn(
             f"The loss or its gradient turned NaN or infinite at step {state.steps}, so the best "
@@ -139,4 +156,6 @@ def minimize(
         )
     steps = int(state.steps)
     converged = bool(state.status == CONVERGED)
-    return Result(eqx.combine(best, rest), float(state.value), converged, steps, history[: steps + 1])
+    return Result(
+        eqx.combine(best, rest), float(state.value), converged, steps, history[: steps + 1]
+    )

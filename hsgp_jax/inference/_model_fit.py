@@ -32,7 +32,11 @@ def _over_draws(function: Callable[..., Any], linearized: bool) -> Callable[...,
                 params = hyper | latent.constrain(z)[0]
                 return function(params) if model is None else function(model, params)
 
-            return jax.tree.map(jnp.add, *jax.jvp(at, (center,), (z - center,))) if linearized else at(z)
+            return (
+                jax.tree.map(jnp.add, *jax.jvp(at, (center,), (z - center,)))
+                if linearized
+                else at(z)
+            )
 
         return jax.vmap(one)(hyper, z, center)
 
@@ -59,13 +63,22 @@ class ModelFit(Fit):
     def model(self) -> Any:
         """The model that was fitted."""
         if self._model is None:
-            raise ValueError("A saved fit holds no code of yours. Use hs.load(path, model=your_model).")
+            raise ValueError(
+                "A saved fit holds no code of yours. Use hs.load(path, model=your_model)."
+            )
         return self._model
 
     def _saved_fields(self) -> dict[str, Any]:
         return {} if is_saved(self._model) else {"_model": None}
 
-    def _map(self, function: Any, model: Any, key: Any = None, n: int | None = None, linearized: bool = False) -> Any:
+    def _map(
+        self,
+        function: Any,
+        model: Any,
+        key: Any = None,
+        n: int | None = None,
+        linearized: bool = False,
+    ) -> Any:
         """`function(model, params)` for each draw.
 
         Where a predictor bends, Gaussian weights stray from the data, and its tangent at the mode
@@ -76,10 +89,19 @@ class ModelFit(Fit):
         program, parts = _over_draws(function, linearized and posterior.roots is not None), []
         for start in range(0, len(z), _BATCH):
             rows = np.resize(np.arange(start, min(start + _BATCH, len(z))), _BATCH)
-            parts.append(bound(program, take(posterior.hyper, index[rows]), z[rows], posterior.latent[index[rows]]))
+            parts.append(
+                bound(
+                    program,
+                    take(posterior.hyper, index[rows]),
+                    z[rows],
+                    posterior.latent[index[rows]],
+                )
+            )
         return jax.tree.map(lambda *p: np.concatenate(p)[: len(z)], *parts)
 
-    def evaluate(self, function: Callable[[dict[str, Array]], Any], key: Any = None, n: int | None = None) -> Any:
+    def evaluate(
+        self, function: Callable[[dict[str, Array]], Any], key: Any = None, n: int | None = None
+    ) -> Any:
         """Posterior draws of `function(params)`, a JAX function, stacked along a new first axis.
 
         Use this, not `draws`, for anything that depends on several parameters: under `map` only
@@ -91,7 +113,10 @@ class ModelFit(Fit):
     def _derived(self) -> dict[str, np.ndarray]:
         if self.method == "joint_map" and self._posterior.roots is None:
             point = self._latent.natural(self._posterior.latent)
-            return {name: np.broadcast_to(v, (self._posterior.shape[1], *v.shape[1:])) for name, v in point.items()}
+            return {
+                name: np.broadcast_to(v, (self._posterior.shape[1], *v.shape[1:]))
+                for name, v in point.items()
+            }
         values = self._map(_weights, ())
         return {name: values[name] for name in self._latent.names}
 
@@ -104,14 +129,28 @@ def fit_problem(model: Model, method: Any, optimizer: Any, key: Any) -> dict[str
     with precise():
         problem = Problem.of(model)
         starts = model.initial()
-        names = {*problem.hyper.names, *problem.hyper.fixed, *problem.latent.names, *problem.latent.fixed}
+        names = {
+            *problem.hyper.names,
+            *problem.hyper.fixed,
+            *problem.latent.names,
+            *problem.latent.fixed,
+        }
         if unknown := {name for start in starts for name in start} - names:
-            raise ValueError(f"initial() names {sorted(unknown)}, but the parameters are {sorted(names)}.")
+            raise ValueError(
+                f"initial() names {sorted(unknown)}, but the parameters are {sorted(names)}."
+            )
         posterior = Engine(problem, starts or [{}], method, optimizer).posterior(key)
-    return {"_posterior": posterior, "_hyper": problem.hyper, "_latent": problem.latent, "_model": model}
+    return {
+        "_posterior": posterior,
+        "_hyper": problem.hyper,
+        "_latent": problem.latent,
+        "_model": model,
+    }
 
 
-def fit_model(model: Model, *, method: Any = "map", optimizer: Any = None, key: Any = None) -> ModelFit:
+def fit_model(
+    model: Model, *, method: Any = "map", optimizer: Any = None, key: Any = None
+) -> ModelFit:
     """Fit a `Model` of your own. `method`, `optimizer` and `key` are as for `fit`."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be an instance of a subclass of hs.Model, got {model!r}.")

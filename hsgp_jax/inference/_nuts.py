@@ -72,7 +72,9 @@ class _Target(eqx.Module):
 
     def potential(self, e: Array) -> Array:
         u, z, log_jacobian = self.unpack(e)
-        return self.problem.marginal(u)[0] if z is None else self.problem.energy(u, z) - log_jacobian
+        return (
+            self.problem.marginal(u)[0] if z is None else self.problem.energy(u, z) - log_jacobian
+        )
 
     def sampler(self, e: Array, key: Array) -> tuple[Any, Any]:
         warmup, target_accept, max_depth = self.settings
@@ -87,7 +89,14 @@ class _Target(eqx.Module):
             max_tree_depth=max_depth,
             rng_key=key,
         )
-        return jax.tree.map(lambda a: a if jax.dtypes.issubdtype(jnp.asarray(a).dtype, jax.dtypes.prng_key) else jnp.asarray(a, jnp.asarray(a).dtype), state), step
+        return jax.tree.map(
+            lambda a: (
+                a
+                if jax.dtypes.issubdtype(jnp.asarray(a).dtype, jax.dtypes.prng_key)
+                else jnp.asarray(a, jnp.asarray(a).dtype)
+            ),
+            state,
+        ), step
 
 
 def _begin(target: _Target, e: Array, seed: Array) -> Any:
@@ -105,7 +114,9 @@ def _continue(target: _Target, state: Any) -> Any:
     return jax.lax.scan(draw, state, length=_STRIDE)
 
 
-def sample(problem: Any, mode: Mode, marginal: bool, options: NUTS, rng: np.random.Generator) -> Any:
+def sample(
+    problem: Any, mode: Mode, marginal: bool, options: NUTS, rng: np.random.Generator
+) -> Any:
     """(u, z, statistics), each led by (chains, draws). z is None if it is integrated out."""
     point, weights = mode.point, None
     if not marginal:
@@ -121,7 +132,9 @@ def sample(problem: Any, mode: Mode, marginal: bool, options: NUTS, rng: np.rand
 
     def start() -> Any:
         for width in 0.5 ** np.arange(20):
-            state = target.device(_begin, width * rng.normal(size=size), np.int64(rng.integers(2**31)))
+            state = target.device(
+                _begin, width * rng.normal(size=size), np.int64(rng.integers(2**31))
+            )
             # Far up a wall, a chain would spend its warm-up shrinking the step.
             if float(state.potential_energy) < point.value + 10 * size + 1000:
                 break
@@ -142,7 +155,10 @@ def sample(problem: Any, mode: Mode, marginal: bool, options: NUTS, rng: np.rand
     # Compiled here once, rather than by every thread.
     target.device(_continue, states[0])
     workers = min(options.chains, os.cpu_count() or 1)
-    with progress_bar(total * options.chains, "NUTS", options.progress) as bar, ThreadPoolExecutor(workers) as pool:
+    with (
+        progress_bar(total * options.chains, "NUTS", options.progress) as bar,
+        ThreadPoolExecutor(workers) as pool,
+    ):
         try:
             chains = list(pool.map(chain, states))
         finally:

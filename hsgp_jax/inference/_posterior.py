@@ -71,12 +71,16 @@ class Posterior:
         for k, root in enumerate(self.roots):
             rows = np.flatnonzero(index == k)
             if len(rows):
-                latent[rows] += root.color(rng.normal(size=(latent.shape[1], len(rows))), self.layout).T
+                latent[rows] += root.color(
+                    rng.normal(size=(latent.shape[1], len(rows))), self.layout
+                ).T
         return index, latent
 
     def leading(self, p: int) -> tuple[np.ndarray, np.ndarray]:
         """`sample` for the first p weights alone, which are always in the border."""
-        roots = self.roots and [Root(np.linalg.qr(root.border[:, :p], mode="r")) for root in self.roots]
+        roots = self.roots and [
+            Root(np.linalg.qr(root.border[:, :p], mode="r")) for root in self.roots
+        ]
         part = replace(self, latent=self.latent[:, :p], roots=roots, layout=None)
         if roots is None and self.method != "nuts":
             return np.zeros(LAPLACE_DRAWS, int), np.repeat(part.latent, LAPLACE_DRAWS, axis=0)

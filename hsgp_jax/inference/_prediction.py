@@ -18,7 +18,9 @@ _MASSES = _MASSES / _MASSES.sum()
 _COUNT_DRAWS = 8000
 
 
-def _mixture_quantile(shares: np.ndarray, means: np.ndarray, sds: np.ndarray, q: float) -> np.ndarray:
+def _mixture_quantile(
+    shares: np.ndarray, means: np.ndarray, sds: np.ndarray, q: float
+) -> np.ndarray:
     if not sds.any():
         return np.quantile(means, q, axis=0)
     own = means + ndtri(q) * sds
@@ -36,11 +38,15 @@ class Prediction:
     Each result is computed when it is first asked for, and no row's result depends on the others.
     """
 
-    def __init__(self, latent: Latent, family: Family, kind: str, trials: np.ndarray | None) -> None:
+    def __init__(
+        self, latent: Latent, family: Family, kind: str, trials: np.ndarray | None
+    ) -> None:
         choose(kind, ("latent", "mean", "observation"), "kind")
         self._latent, self._family, self._kind, self._trials = latent, family, kind, trials
         self._shares = latent.posterior.shares
-        self._noise = latent.posterior.hyper.get(family.parameter or "", np.zeros(len(self._shares)))
+        self._noise = latent.posterior.hyper.get(
+            family.parameter or "", np.zeros(len(self._shares))
+        )
         self._normal = kind == "latent" or family.link == "identity"
         self._kept: dict[Any, np.ndarray] = {}
 
@@ -67,12 +73,18 @@ class Prediction:
         if self._normal:
             mean = shares @ means
             return np.array([mean, shares @ (sds**2 + (means - mean) ** 2)])
-        trials = self._trials[part] if self._kind == "observation" and self._trials is not None else 1
+        trials = (
+            self._trials[part] if self._kind == "observation" and self._trials is not None else 1
+        )
         origin = self._family.inverse_link(shares @ means) * trials
         first, second = 0.0, 0.0
         for node, mass in zip(_NODES, _MASSES, strict=True) if sds.any() else [(0.0, 1.0)]:
             h = self._family.inverse_link(means + node * sds)
-            noise = self._family.variance(h, trials, self._noise[:, None]) if self._kind == "observation" else 0
+            noise = (
+                self._family.variance(h, trials, self._noise[:, None])
+                if self._kind == "observation"
+                else 0
+            )
             first += mass * shares @ (h * trials - origin)
             second += mass * shares @ ((h * trials - origin) ** 2 + noise)
         return np.array([origin + first, second - first**2])
@@ -80,7 +92,9 @@ class Prediction:
     @cached_property
     def mean(self) -> np.ndarray:
         """The posterior mean at each row (for a `joint_map` fit with no covariance, the mode)."""
-        pointlike = self._latent.posterior.method == "joint_map" and not self._latent.posterior.roots
+        pointlike = (
+            self._latent.posterior.method == "joint_map" and not self._latent.posterior.roots
+        )
         if not (self._normal or pointlike):
             return self._each(self._moments)[0]
         eta = self._each(lambda part: self._shares @ self._part("means", part))
@@ -106,7 +120,9 @@ class Prediction:
         lower, upper = self._each(quantiles)
         return lower, upper
 
-    def _count_quantiles(self, part: slice, means: np.ndarray, sds: np.ndarray, probabilities: Any) -> np.ndarray:
+    def _count_quantiles(
+        self, part: slice, means: np.ndarray, sds: np.ndarray, probabilities: Any
+    ) -> np.ndarray:
         """By simulation, with the same random numbers for every row."""
         grid = (np.arange(_COUNT_DRAWS) + 0.5) / _COUNT_DRAWS
         index = np.searchsorted(np.cumsum(self._shares), grid)
@@ -123,7 +139,9 @@ class Prediction:
         rng, posterior = generator(key), self._latent.posterior
         return self._simulate(rng, posterior.hyper, *posterior.sample(rng, whole_number(n, "n")))
 
-    def _simulate(self, rng: np.random.Generator, hyper: Any, index: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def _simulate(
+        self, rng: np.random.Generator, hyper: Any, index: np.ndarray, z: np.ndarray
+    ) -> np.ndarray:
         eta = self._latent.draws(rng, hyper, index, z)
         if self._kind != "observation":
             return eta if self._kind == "latent" else self._family.inverse_link(eta)

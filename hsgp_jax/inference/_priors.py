@@ -47,7 +47,9 @@ def default_prior(kind: str, unit: Numeric | None, prior_set: str | None) -> dis
         case "rho":
             return dist.LogNormal(log_unit - 0.5, 1.5)
         case "sigma" if lgpr:
-            return dist.TransformedDistribution(dist.InverseGamma(2.0, unit**2), [PowerTransform(0.5)])
+            return dist.TransformedDistribution(
+                dist.InverseGamma(2.0, unit**2), [PowerTransform(0.5)]
+            )
         case "sigma":
             return _half_t(4.0, unit)
         case "phi":
@@ -69,15 +71,22 @@ def _covers(key: str, name: str) -> bool:
 
 def _checked(name: str, prior: Any, default: Any) -> Any:
     shape = default.shape() if isinstance(default, dist.Distribution) else np.shape(default)
-    support = getattr(default, "support", constraints.real)
+    support: Any = getattr(default, "support", constraints.real)
     low, high = (0, 1) if kind_of(name) in _UNIT else (-np.inf, np.inf)
-    if kind_of(name) != "shift" and np.all(np.asarray(getattr(support, "lower_bound", -1)) >= 0):
+    if kind_of(name) == "shift":
+        low, high = float(np.min(support.lower_bound)), float(np.max(support.upper_bound))
+        if isinstance(prior, dist.TwoSidedTruncatedDistribution.supported_types):
+            prior = dist.TruncatedDistribution(prior, low=low, high=high)
+    elif np.all(np.asarray(getattr(support, "lower_bound", -1)) >= 0):
         low = 0
     given = prior.shape() if isinstance(prior, dist.Distribution) else np.shape(prior)
     if given not in ((), shape):
         raise ValueError(f"The prior of {name} must have shape () or {shape}, got {given}.")
     if isinstance(prior, dist.Distribution):
-        bounds = getattr(prior.support, "lower_bound", -np.inf), getattr(prior.support, "upper_bound", np.inf)
+        bounds = (
+            getattr(prior.support, "lower_bound", -np.inf),
+            getattr(prior.support, "upper_bound", np.inf),
+        )
         if np.any(np.asarray(bounds[0]) < low) or np.any(np.asarray(bounds[1]) > high):
             raise ValueError(
                 f"{name} lies in ({low:g}, {high:g}), but its {type(prior).__name__} prior reaches "
@@ -85,21 +94,29 @@ def _checked(name: str, prior: Any, default: Any) -> Any:
             )
         return prior if given == shape else prior.expand(shape)
     if hasattr(prior, "rvs") or isinstance(prior, str) or prior is None:
-        raise TypeError(f"The prior of {name} must be a NumPyro distribution or a number, got {prior!r}.")
+        raise TypeError(
+            f"The prior of {name} must be a NumPyro distribution or a number, got {prior!r}."
+        )
     value = as_numbers(prior, f"The prior of {name}")
     if not np.all((value > low) & (value < high)):
-        raise ValueError(f"{name} must lie in ({low:g}, {high:g}), so it cannot be fixed at {prior!r}.")
+        raise ValueError(
+            f"{name} must lie in ({low:g}, {high:g}), so it cannot be fixed at {prior!r}."
+        )
     return np.broadcast_to(value, shape).copy()
 
 
 def resolve(defaults: dict[str, Any], priors: Mapping[str, Any] | None) -> dict[str, Any]:
     """`defaults` with the user's `priors` in place. The more specific key wins."""
     if priors is not None and not isinstance(priors, Mapping):
-        raise TypeError(f"priors must be a dict from names to distributions or numbers, got {priors!r}.")
+        raise TypeError(
+            f"priors must be a dict from names to distributions or numbers, got {priors!r}."
+        )
     resolved = dict(defaults)
     for key in sorted(priors or (), key=lambda key: (key in defaults, len(key))):
         names = [name for name in defaults if _covers(key.replace(" ", ""), name.replace(" ", ""))]
         if not names:
-            raise ValueError(f"priors has the unknown name {key!r}. This model has {', '.join(defaults)}.")
+            raise ValueError(
+                f"priors has the unknown name {key!r}. This model has {', '.join(defaults)}."
+            )
         resolved |= {name: _checked(name, priors[key], defaults[name]) for name in names}  # type: ignore[index]
     return resolved

@@ -25,10 +25,14 @@ from ._terms import kernel_terms
 
 def _arrays(gp: Any, x: Any, y: Any) -> tuple[tuple[Numeric, ...], Numeric]:
     if not isinstance(gp, HSGP) or gp.beta.ndim > 1:
-        raise TypeError("gp must be an HSGP without groups, which fixes the basis. Otherwise use hs.fit.")
+        raise TypeError(
+            "gp must be an HSGP without groups, which fixes the basis. Otherwise use hs.fit."
+        )
     inputs, y = gp.kernel._select(x), as_numbers(y, "y")
     if y.shape != (len(inputs[0]),):
-        raise ValueError(f"y must have one value for each of the {len(inputs[0])} rows, got shape {y.shape}.")
+        raise ValueError(
+            f"y must have one value for each of the {len(inputs[0])} rows, got shape {y.shape}."
+        )
     require_finite(y, "y")
     return inputs, y
 
@@ -103,7 +107,9 @@ def gaussian_map(gp: HSGP, x: Any, y: Any) -> GaussianMAP:
     inputs, y = _arrays(gp, x, y)
     center, scale = y.mean(), y.std(ddof=1)
     terms = kernel_terms(gp.kernel, gp._expansion, None, [a.std(axis=0, ddof=1) for a in inputs])
-    priors = terms.default_priors(center, scale, 10.0, None) | {"sigma": default_prior("sigma", scale, None)}
+    priors = terms.default_priors(center, scale, 10.0, None) | {
+        "sigma": default_prior("sigma", scale, None)
+    }
     design, hyper = terms.design(priors, gp._expansion), Space.of(terms.hyperparameters(priors))
     problem = GaussianProblem(_summarize(design, inputs, y, center[None]), hyper, Space.of({}))
     start = terms.start(scale, 1.0) | {name: jnp.exp(log) for name, log in terms.guess.items()}
@@ -111,7 +117,9 @@ def gaussian_map(gp: HSGP, x: Any, y: Any) -> GaussianMAP:
     u = jnp.where(jnp.isnan(u), hyper.modes(), u) if design.moves else u
     steps = hyper.flatten({"sigma": min(1.0, 4 / math.sqrt(len(y)))}, 1.0)
     atol = 1e-6 if float_dtype() == np.float64 else 2e-3
-    problem = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, float | np.floating) else a, problem)
+    problem = jax.tree.map(
+        lambda a: jnp.asarray(a) if isinstance(a, float | np.floating) else a, problem
+    )
     result = minimize(_loss, u / steps, problem, steps, max_steps=200, atol=atol, progress=False)
     u = result.model * steps
     (params, log_prior), z = hyper.constrain(u), problem.conditional(u)[0]

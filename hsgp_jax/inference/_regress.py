@@ -21,7 +21,7 @@ from ._gram import Operator, entries
 from ._linear import WEIGHTS, GaussianProblem, LinearProblem, Regression, Summary
 from ._model import Problem, require_hessian
 from ._priors import check_prior_set, default_prior, resolve
-from ._resize import complaint, first_basis, next_basis, structured_axes
+from ._resize import Needs, complaint, first_basis, structured_axes
 from ._space import Space
 from ._terms import Terms, guessed_lengths
 
@@ -45,7 +45,9 @@ def _predictor(operator: Operator, params: dict[str, Any], z: Array) -> Array:
 
 
 class _Run:
-    def __init__(self, terms: Terms, data: Observed | Stream, moments: Moments, options: Options) -> None:
+    def __init__(
+        self, terms: Terms, data: Observed | Stream, moments: Moments, options: Options
+    ) -> None:
         self.terms, self.data, self.options, self.n = terms, data, options, moments.count
         family = self.family = options.family
         check_prior_set(options.prior_set)
@@ -57,9 +59,13 @@ class _Run:
             center, scale = family.baseline(data.y, data.offset, data.trials), 1.0
         constant = scale <= 1e-14 * abs(center)
         self.center, self.scale = center, max(abs(center), 1.0) if constant else scale
-        defaults = terms.default_priors(center, self.scale, 10.0 if self.gaussian else 5.0, options.prior_set)
+        defaults = terms.default_priors(
+            center, self.scale, 10.0 if self.gaussian else 5.0, options.prior_set
+        )
         if family.parameter:
-            defaults[family.parameter] = default_prior(family.parameter, self.scale, options.prior_set)
+            defaults[family.parameter] = default_prior(
+                family.parameter, self.scale, options.prior_set
+            )
         self.priors = resolve(defaults, options.priors)
         if constant and self.priors["sigma"] is defaults["sigma"]:
             raise ValueError(
@@ -90,12 +96,18 @@ class _Run:
         if self.conjugate:
             residual = data.y - data.offset - data.rows.columns @ guess
             return GaussianProblem(Summary(design, guess, None, self.operator, residual), *spaces)
-        return LinearProblem(Regression(self.operator, data.y, data.offset, data.trials, self.family.name), *spaces)
+        return LinearProblem(
+            Regression(self.operator, data.y, data.offset, data.trials, self.family.name), *spaces
+        )
 
     def starts(self, design: Design) -> list[dict[str, Any]]:
         """Long, short and the shortest length scales, since each may hold an optimum of its own."""
         lengths = [0.7, 0.15]
-        sines = [w for _, _, w in design.expansion.waves() if isinstance(w, Sine)] if design.expansion else []
+        sines = (
+            [w for _, _, w in design.expansion.waves() if isinstance(w, Sine)]
+            if design.expansion
+            else []
+        )
         finest = min((6.6 * w.c / w.m for w in sines), default=0.03)
         lengths += [finest] if finest < 0.07 else []
         noise = {"sigma": self.scale / 3, "phi": 10.0, "gamma": 0.05, "intercept": self.center}
@@ -105,10 +117,18 @@ class _Run:
             starts.insert(0 if len(guess) > 1 else len(starts), starts[0] | guess)
         layout = design.layout()
         width = design.size if layout is None else len(layout.border) + layout.blocks.shape[1]
-        costly = (design.moves or not self.conjugate) and len(design.terms) > 1 and self.n * width**2 > _COSTLY
-        return starts[: 1 if costly or not any(k == "rho" for k, _ in self.terms.parameters()) else None]
+        costly = (
+            (design.moves or not self.conjugate)
+            and len(design.terms) > 1
+            and self.n * width**2 > _COSTLY
+        )
+        return starts[
+            : 1 if costly or not any(k == "rho" for k, _ in self.terms.parameters()) else None
+        ]
 
-    def engine(self, expansion: Expansion | None, previous: dict[str, Any] | None, explore: bool) -> Engine:
+    def engine(
+        self, expansion: Expansion | None, previous: dict[str, Any] | None, explore: bool
+    ) -> Engine:
         problem = self.problem(expansion)
         starts = ([previous] if previous else []) + (self.starts(self.design) if explore else [])
         noise = min(1.0, 4 / math.sqrt(self.n))
@@ -131,7 +151,9 @@ class _Run:
         eta = Bound(self.operator)(_predictor, estimate, engine.complete(engine.point).mean)
         mean = family.inverse_link(eta + data.offset)
         variance = family.variance(mean, data.trials, estimate.get(family.parameter or ""))
-        return (data.y - mean * (1 if data.trials is None else data.trials)) / np.sqrt(variance + 1e-300)
+        return (data.y - mean * (1 if data.trials is None else data.trials)) / np.sqrt(
+            variance + 1e-300
+        )
 
 
 def _distinct(x: np.ndarray) -> int:
@@ -140,35 +162,68 @@ def _distinct(x: np.ndarray) -> int:
     return sample if sample < 10_000 else len(x)
 
 
-def regress_terms(terms: Terms, data: Observed | Stream, moments: Moments, options: Options) -> dict[str, Any]:
-    """The fields of a `RegressionFit`. Call it in float64."""
-    run = _Run(terms, data, moments, options)
+def _reaches(design: Design, engine: Engine) -> list[float]:
+    """For each axis, the factor from the mode of ρ to its 95% quantile."""
+    mode = engine.mode()
+    sds = {
+        name: sd for name, _, sd in engine.problem.hyper.pieces(np.linalg.norm(mode.spread, axis=1))
+    }
+    own = [
+        np.max(sds.get(dict(design.slots[factor]).get("rho", ""), 0.0))
+        for factor, _, _ in design.expansion.waves()
+    ]
+    return [math.exp(1.65 * min(sd, 1.2)) for sd in own]
+
+
+def _with_basis(run: _Run) -> Engine:
+    """Fit, and resize and refit until the basis suits the fitted length scales."""
+    terms, data = run.terms, run.data
     expansion, asked = terms.expansion, terms.asked
     if asked is not None:
-        expansion = first_basis(terms.kernel, expansion, asked, run.n, 256 if run.conjugate else 128)
+        expansion = first_basis(
+            terms.kernel, expansion, asked, run.n, 256 if run.conjugate else 128
+        )
     engine = run.engine(expansion, None, True)
-    if expansion is not None and any(True for _ in expansion.waves()):
-        inputs = data.rows.inputs if isinstance(data, Observed) else None
-        distinct = [run.n if inputs is None else _distinct(inputs[f][:, a]) for f, a, _ in expansion.waves()]
-        fruitless = False
-        for attempt in range(_MAX_RESIZES + 1):
-            estimate = engine.estimate()
-            kernel, hidden = run.design.kernel_at(estimate, np.log), []
-            if inputs is not None and not fruitless:
-                residuals = partial(run.residuals, engine, estimate)
-                hidden = structured_axes(kernel, expansion, inputs, residuals, distinct)
-            if asked is None or attempt == _MAX_RESIZES:
-                break
-            resized = next_basis(kernel, expansion, asked, run.information(estimate), distinct, hidden)
-            if resized is expansion:
-                break
-            before, expansion = engine.point.value, resized
-            del engine
-            engine = run.engine(expansion, estimate, bool(hidden))
-            # Structure that a finer basis does not explain is not the basis's fault.
-            fruitless = bool(hidden) and engine.point.value > before - 2 and attempt > 0
-        if message := complaint(kernel, expansion, hidden):
-            warn(message)
+    inputs = data.rows.inputs if isinstance(data, Observed) else None
+    distinct = [
+        run.n if inputs is None else _distinct(inputs[f][:, a]) for f, a, _ in expansion.waves()
+    ]
+    listen = inputs is not None
+    for attempt in range(_MAX_RESIZES + 1):
+        estimate = engine.estimate()
+        kernel, residuals = (
+            run.design.kernel_at(estimate, np.log),
+            partial(run.residuals, engine, estimate),
+        )
+        hidden = (
+            structured_axes(kernel, expansion, inputs or (), residuals, distinct) if listen else []
+        )
+        if asked is None or attempt == _MAX_RESIZES:
+            break
+        needs = Needs(kernel, expansion, asked, run.information(estimate), distinct)
+        resized = needs.for_mode(hidden)
+        if resized is expansion:
+            if engine.method == "nuts":
+                expansion = needs.for_sampling(_reaches(run.design, engine))
+                engine = engine if expansion is resized else run.engine(expansion, estimate, False)
+            break
+        before, expansion = engine.point.value, resized
+        del engine, residuals
+        engine = run.engine(expansion, estimate, bool(hidden))
+        # Structure that a finer basis does not explain is not the basis's fault.
+        listen &= not (hidden and attempt and engine.point.value > before - 2)
+    if message := complaint(kernel, expansion, hidden):
+        warn(message)
+    return engine
+
+
+def regress_terms(
+    terms: Terms, data: Observed | Stream, moments: Moments, options: Options
+) -> dict[str, Any]:
+    """The fields of a `LinearFit`. Call it in float64."""
+    run = _Run(terms, data, moments, options)
+    sized = terms.expansion is not None and any(terms.expansion.waves())
+    engine = _with_basis(run) if sized else run.engine(terms.expansion, None, True)
     return {
         "_posterior": engine.posterior(options.key),
         "_hyper": run.hyper,

@@ -66,7 +66,9 @@ class LinearFit(Fit):
     def _coefficients(self, index: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
         design, hyper = self._design, self._posterior.hyper
         return {
-            name: hyper[name][index] if name in hyper else design.means[i] + design.spreads[i] * z[:, i]
+            name: hyper[name][index]
+            if name in hyper
+            else design.means[i] + design.spreads[i] * z[:, i]
             for i, name in enumerate(design.coefficients)
         }
 
@@ -89,12 +91,16 @@ class LinearFit(Fit):
 
     def _fitted(self) -> Observed:
         if self._observed is None:
-            raise ValueError("A fit from chunks or shards keeps no rows. Pass the inputs to predict at.")
+            raise ValueError(
+                "A fit from chunks or shards keeps no rows. Pass the inputs to predict at."
+            )
         return self._observed
 
     def _latent(self, rows: Rows, offset: np.ndarray, mask: np.ndarray | None = None) -> Latent:
         everything = np.ones(len(self._design.coefficients) + len(self._design.terms))
-        return Latent(self._design, self._posterior, rows, offset, everything if mask is None else mask)
+        return Latent(
+            self._design, self._posterior, rows, offset, everything if mask is None else mask
+        )
 
     def _check_domain(self, rows: Rows) -> None:
         """Raise outside the domain, and warn where the boundary has taken much of the variance."""
@@ -109,7 +115,9 @@ class LinearFit(Fit):
             reach = abs(far - wave.center)
             if reach > wave.half_range * (1 + 1e-9):
                 with precise():
-                    lost = factor._spectrum(axis).errors(Sine(wave.center, reach, wave.half_length / reach, wave.m))[1]
+                    lost = factor._spectrum(axis).errors(
+                        Sine(wave.center, reach, wave.half_length / reach, wave.m)
+                    )[1]
                 if lost > 0.03:
                     warn(
                         f"{name} = {far:.12g} is so near the boundary of the basis that {lost:.0%} of "
@@ -126,7 +134,9 @@ class LinearFit(Fit):
             rows, own = self._encode(x)
             self._check_domain(rows)
         n = len(rows.columns)
-        offset = vector(0.0 if offset is None else offset, "offset", n) + (0 if own is None else own)
+        offset = vector(0.0 if offset is None else offset, "offset", n) + (
+            0 if own is None else own
+        )
         require_finite(offset, "offset")
         if trials is not None and not counted:
             raise ValueError(f"trials is for the binomial likelihoods, not {self._likelihood!r}.")
@@ -143,8 +153,12 @@ class LinearFit(Fit):
     def _prior_draws(self, prediction: Prediction, key: Any, n: int) -> np.ndarray:
         rng, n = generator(key), whole_number(n, "n")
         with precise():
-            hyper = jax.tree.map(np.asarray, self._hyper.sample(jax.random.key(rng.integers(2**31)), n))
-        return prediction._simulate(rng, hyper, np.arange(n), rng.normal(size=(n, self._design.size)))
+            hyper = jax.tree.map(
+                np.asarray, self._hyper.sample(jax.random.key(rng.integers(2**31)), n)
+            )
+        return prediction._simulate(
+            rng, hyper, np.arange(n), rng.normal(size=(n, self._design.size))
+        )
 
     def _pointwise(self) -> np.ndarray:
         data, posterior = self._fitted(), self._posterior
@@ -158,9 +172,12 @@ class LinearFit(Fit):
     def _observations(self) -> np.ndarray:
         return self._fitted().y
 
-    def _describe(self) -> list[str]:
+    def _describe(self, level: float) -> list[str]:
         design, skipped = self._design, f" ({self.n_missing:,} skipped for a missing response)"
-        lines = [f"{self._likelihood} likelihood, {self.n_observed:,} rows" + skipped * bool(self.n_missing)]
+        lines = [
+            f"{self._likelihood} likelihood, {self.n_observed:,} rows"
+            + skipped * bool(self.n_missing)
+        ]
         if design.expansion and any(True for _ in design.expansion.waves()):
             m, c = settings(design.expansion)
             lines.append(f"basis m={m}, c={c}: {design.expansion.size:,} functions")
@@ -172,7 +189,9 @@ class LinearFit(Fit):
         y = data.y - data.offset if link == "identity" else data.y / np.exp(data.offset)
         y = y if data.trials is None else data.y / np.maximum(data.trials, 1)
         shown = slice(None, None, max(1, len(y) // 5000))
-        ax.plot(x[shown], y[shown], ".", color="0.45", markersize=3, alpha=0.6, label="data", zorder=1)
+        ax.plot(
+            x[shown], y[shown], ".", color="0.45", markersize=3, alpha=0.6, label="data", zorder=1
+        )
 
 
 @saved("kernel_fit")
@@ -183,15 +202,23 @@ class KernelFit(LinearFit):
     def _encode(self, x: Any) -> tuple[Rows, None]:
         inputs = tuple(np.asarray(a, np.float64) for a in self._design.kernel._select(x))
         design = self._design
-        known = [a.shape[1] for a in design.anchors] if design.anchors else list(map(len, design.expansion.names))
+        known = (
+            [a.shape[1] for a in design.anchors]
+            if design.anchors
+            else list(map(len, design.expansion.names))
+        )
         for (factor, _), a, width in zip(self._kernel._factors(), inputs, known, strict=True):
             if a.shape[1] != width:
-                raise ValueError(f"The fit has {width} input columns but x has {a.shape[1]}; pass (n, {width}).")
+                raise ValueError(
+                    f"The fit has {width} input columns but x has {a.shape[1]}; pass (n, {width})."
+                )
             if hasattr(factor, "levels"):
                 factor._locate((), a, ["x"])
         return Rows(np.ones((len(inputs[0]), 1)), inputs), None
 
-    def predict(self, x: Any = None, kind: str = "latent", *, offset: Any = None, trials: Any = None) -> Prediction:
+    def predict(
+        self, x: Any = None, kind: str = "latent", *, offset: Any = None, trials: Any = None
+    ) -> Prediction:
         """The posterior at `x`, by default the fitted rows.
 
         `kind` is "latent" (intercept + offset + f), "mean" (that through the inverse link) or
@@ -200,7 +227,14 @@ class KernelFit(LinearFit):
         return self._predict(x, kind, offset, trials)
 
     def prior_predictive(
-        self, x: Any = None, kind: str = "observation", *, offset: Any = None, trials: Any = None, key: Any = None, n: int = 100
+        self,
+        x: Any = None,
+        kind: str = "observation",
+        *,
+        offset: Any = None,
+        trials: Any = None,
+        key: Any = None,
+        n: int = 100,
     ) -> np.ndarray:
         """`n` draws from the priors alone, (n, rows), in this fit's basis. See `predict`."""
         return self._prior_draws(self._predict(x, kind, offset, trials), key, n)
@@ -213,7 +247,11 @@ class KernelFit(LinearFit):
         figure, (ax,) = figure_and_axes(1, ax)
         design, data = self._design, self._observed
         paths = {path for _, path in design.kernel._factors()}
-        wide = any(a.shape[1] > 1 for a in data.rows.inputs) if data else any(len(n) > 1 for n in design.expansion.names)
+        wide = (
+            any(a.shape[1] > 1 for a in data.rows.inputs)
+            if data
+            else any(len(n) > 1 for n in design.expansion.names)
+        )
         if len(paths) > 1 or wide or any(hasattr(f, "levels") for f, _ in design.kernel._factors()):
             fitted = self.predict(None, "mean", offset=0.0).mean
             self._scatter(ax, fitted)
@@ -223,16 +261,34 @@ class KernelFit(LinearFit):
         if x is not None:
             grid = np.sort(self._encode(x)[0].inputs[0][:, 0])
         else:
-            sines = [w for _, _, w in design.expansion.waves() if isinstance(w, Sine)] if design.expansion else []
-            ends = [sines[0].center + s * sines[0].half_range for s in (-1, 1)] if sines and not design.moves else []
-            seen = np.concatenate([ends, self._fitted().rows.inputs[0][:, 0] if data or not ends else []])
+            sines = (
+                [w for _, _, w in design.expansion.waves() if isinstance(w, Sine)]
+                if design.expansion
+                else []
+            )
+            ends = (
+                [sines[0].center + s * sines[0].half_range for s in (-1, 1)]
+                if sines and not design.moves
+                else []
+            )
+            seen = np.concatenate(
+                [ends, self._fitted().rows.inputs[0][:, 0] if data or not ends else []]
+            )
             grid = np.linspace(seen.min(), seen.max(), 1024)
         rows = Rows(np.ones((len(grid), 1)), (grid[:, None],) * len(design.slots))
         self._check_domain(rows)
-        prediction = Prediction(self._latent(rows, np.zeros(len(grid))), family(self._likelihood), "mean", None)
+        prediction = Prediction(
+            self._latent(rows, np.zeros(len(grid))), family(self._likelihood), "mean", None
+        )
         if data:
             self._scatter(ax, data.rows.inputs[0][:, 0])
-        band(ax, grid, prediction.mean, *prediction.interval(level), label=f"mean and {level:.0%} interval")
+        band(
+            ax,
+            grid,
+            prediction.mean,
+            *prediction.interval(level),
+            label=f"mean and {level:.0%} interval",
+        )
         ax.set(xlabel="x", ylabel="y")
         ax.legend(frameon=False)
         return figure

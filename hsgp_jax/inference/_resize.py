@@ -22,6 +22,8 @@ _MAX_WEIGHTS = 1536
 _MAX_ENTRIES = 1_100_000
 # Functions are added until the data would determine less than this share of the last one.
 _LEAST_SIGNAL = 0.1
+# The error allowed where a sampler is in the tails of ρ.
+_TAIL_TOLERANCE = 0.1
 
 
 def _rung(m: float) -> int:
@@ -31,13 +33,17 @@ def _rung(m: float) -> int:
 
 def _levels(expansion: Expansion, term: int) -> int:
     axes = expansion.axes(term)
-    return math.prod(b.size for b in axes if isinstance(b, Discrete) and not isinstance(b, Cumulative))
+    return math.prod(
+        b.size for b in axes if isinstance(b, Discrete) and not isinstance(b, Cumulative)
+    )
 
 
 def _capped(expansion: Expansion, waves: list[Any], asked: Sequence[Request]) -> Expansion:
     for term, group in enumerate(term_axes(expansion)):
         levels, free = _levels(expansion, term), [i for i in group if asked[i].m is None]
-        most = max(_MAX_WEIGHTS // levels, math.isqrt(_MAX_ENTRIES // levels) if levels > 5 else 0, 16)
+        most = max(
+            _MAX_WEIGHTS // levels, math.isqrt(_MAX_ENTRIES // levels) if levels > 5 else 0, 16
+        )
         excess = math.prod(waves[i].size for i in group) / most
         for i in free if excess > 1 else ():
             waves[i] = replace(waves[i], m=max(4, int(waves[i].m / excess ** (1 / len(free)))))
@@ -49,14 +55,20 @@ def _plain_axes(expansion: Expansion) -> dict[int, int]:
     return {group[0]: term for term, group in enumerate(term_axes(expansion)) if len(group) == 1}
 
 
-def first_basis(kernel: Kernel, expansion: Expansion, asked: Sequence[Request], n: int, ample: int) -> Expansion:
+def first_basis(
+    kernel: Kernel, expansion: Expansion, asked: Sequence[Request], n: int, ample: int
+) -> Expansion:
     """A lone term starts with up to `ample` functions, since a resize costs a compilation."""
     waves, plain = [], _plain_axes(expansion)
-    for i, (spectrum, (_, _, wave)) in enumerate(zip(spectra(kernel, expansion), expansion.waves(), strict=True)):
+    for i, (spectrum, (_, _, wave)) in enumerate(
+        zip(spectra(kernel, expansion), expansion.waves(), strict=True)
+    ):
         m, c = asked[i].m, asked[i].c
         if isinstance(wave, Sine):
             spectrum = replace(spectrum, rho=0.6 * wave.half_range)
-            wave = replace(wave, c=c or min(spectrum.size_c(wave, spectrum.tolerance, 1.2).c, _MAX_C))
+            wave = replace(
+                wave, c=c or min(spectrum.size_c(wave, spectrum.tolerance, 1.2).c, _MAX_C)
+            )
             least = spectrum.size_m(wave, spectrum.tolerance, 1.4)
             if i in plain and _levels(expansion, plain[i]) == 1:
                 least = max(least, min(n, ample if len(expansion.terms) == 1 else ample // 4))
@@ -65,50 +77,94 @@ def first_basis(kernel: Kernel, expansion: Expansion, asked: Sequence[Request], 
     return _capped(expansion, waves, asked)
 
 
-def next_basis(
-    kernel: Kernel, expansion: Expansion, asked: Sequence[Request], information: float, distinct: Sequence[int], hidden: Sequence[int]
-) -> Expansion:
-    """The basis for the fitted `kernel`: `expansion` itself if that is good enough.
+class Needs:
+    """What the fitted `kernel` asks of each axis.
 
-    `information` is the data's total precision about a constant, `distinct` counts each axis's
-    inputs, and `hidden` lists the axes along which the residuals still have structure.
+    `information` is the data's total precision about a constant, and `distinct` counts each axis's
+    inputs.
     """
-    groups, plain, factors = term_axes(expansion), _plain_axes(expansion), kernel._factors()
-    waves = []
-    for i, (spectrum, (_, _, wave)) in enumerate(zip(spectra(kernel, expansion), expansion.waves(), strict=True)):
-        tolerance = spectrum.tolerance / max(len(group) for group in groups if i in group)
-        truncation, boundary = spectrum.errors(wave)
-        signal = 0.0
-        if i in plain and not any(isinstance(b, Cumulative) for b in expansion.axes(plain[i])):
-            logs = [factors[j][0]._parameters().get("alpha", 0.0) for j in expansion.terms[plain[i]]]
-            signal = math.exp(2 * sum(map(float, logs))) * information / _levels(expansion, plain[i])
 
-        def resolving(wave: Any, spectrum: Any = spectrum, signal: float = signal, i: int = i) -> float:
-            wanted = spectrum.resolve_m(wave, _LEAST_SIGNAL / signal) if signal else 0
-            return min(wanted, 2 * getattr(wave, "c", 1) * distinct[i], _MAX_WEIGHTS * 2 // 3)
+    def __init__(
+        self,
+        kernel: Kernel,
+        expansion: Expansion,
+        asked: Sequence[Request],
+        information: float,
+        distinct: Sequence[int],
+    ) -> None:
+        self.expansion, self.asked, self.distinct = expansion, asked, distinct
+        self.spectra, groups = spectra(kernel, expansion), term_axes(expansion)
+        self.tolerances = [
+            s.tolerance / max(len(g) for g in groups if i in g) for i, s in enumerate(self.spectra)
+        ]
+        self.signals = {}
+        for i, term in _plain_axes(expansion).items():
+            if not any(isinstance(b, Cumulative) for b in expansion.axes(term)):
+                logs = [
+                    kernel._factors()[j][0]._parameters().get("alpha", 0.0)
+                    for j in expansion.terms[term]
+                ]
+                self.signals[i] = (
+                    math.exp(2 * sum(map(float, logs))) * information / _levels(expansion, term)
+                )
 
-        if asked[i].m is not None:
-            waves.append(wave)
-            continue
-        coarse = truncation > 0.7 * tolerance or wave.m < 0.7 * resolving(wave) or i in hidden
-        new = wave
-        if isinstance(wave, Sine) and asked[i].c is None and (coarse or boundary > 0.7 * tolerance):
-            new = replace(wave, c=min(spectrum.size_c(wave, tolerance, 1.4).c, _MAX_C))
-        if coarse or new != wave:
-            needed = max(spectrum.size_m(new, tolerance, 1.4), resolving(new), 3 * wave.m * (i in hidden))
-            enough = wave.m >= max(spectrum.size_m(new, tolerance, 1.1), 0.8 * resolving(new))
-            new = new if enough and i not in hidden else replace(new, m=max(wave.m, _rung(needed)))
-        waves.append(new)
-    resized = _capped(expansion, waves, asked)
-    same = all(
-        a.m == b.m and abs(getattr(a, "c", 1) / getattr(b, "c", 1) - 1) < 0.03
-        for (_, _, a), (_, _, b) in zip(resized.waves(), expansion.waves(), strict=True)
-    )
-    return expansion if same else resized
+    def _m(self, i: int, wave: Any, margin: float, share: float = 1.0) -> float:
+        """Within tolerance; and precise data need more, a `share` of which is asked for."""
+        spectrum, signal = self.spectra[i], self.signals.get(i)
+        visible = spectrum.resolve_m(wave, _LEAST_SIGNAL / signal) if signal else 0
+        visible = min(visible, 2 * getattr(wave, "c", 1) * self.distinct[i], _MAX_WEIGHTS * 2 // 3)
+        return max(spectrum.size_m(wave, self.tolerances[i], margin), share * visible)
+
+    def _widened(self, i: int, wave: Any, *targets: tuple[float, float]) -> Any:
+        if not isinstance(wave, Sine) or self.asked[i].c is not None:
+            return wave
+        return replace(
+            wave, c=min(max(self.spectra[i].size_c(wave, *t).c for t in targets), _MAX_C)
+        )
+
+    def _resized(self, change: Any) -> Expansion:
+        old = [wave for _, _, wave in self.expansion.waves()]
+        waves = [change(i, wave) if self.asked[i].m is None else wave for i, wave in enumerate(old)]
+        resized = _capped(self.expansion, waves, self.asked)
+        same = all(
+            a.m == b.m and abs(getattr(a, "c", 1) / getattr(b, "c", 1) - 1) < 0.03
+            for (_, _, a), b in zip(resized.waves(), old, strict=True)
+        )
+        return self.expansion if same else resized
+
+    def for_mode(self, hidden: Sequence[int]) -> Expansion:
+        """The expansion itself, if it will do. Along `hidden` axes the residuals have structure."""
+
+        def change(i: int, wave: Any) -> Any:
+            coarse = wave.m < self._m(i, wave, 1.0, 0.7) or i in hidden
+            if not coarse and self.spectra[i].errors(wave)[1] <= 0.7 * self.tolerances[i]:
+                return wave
+            new = self._widened(i, wave, (self.tolerances[i], 1.4))
+            if i not in hidden and wave.m >= self._m(i, new, 1.1, 0.8):
+                return new
+            return replace(
+                new, m=max(wave.m, _rung(max(self._m(i, new, 1.4), 3 * wave.m * (i in hidden))))
+            )
+
+        return self._resized(change)
+
+    def for_sampling(self, reaches: Sequence[float]) -> Expansion:
+        """No more functions than needed, but enough for ρ to wander by a factor `reaches` either way."""
+
+        def change(i: int, wave: Any) -> Any:
+            new = self._widened(i, wave, (self.tolerances[i], 1.4), (_TAIL_TOLERANCE, reaches[i]))
+            tail = self.spectra[i].size_m(new, _TAIL_TOLERANCE, reaches[i])
+            return replace(new, m=_rung(max(self._m(i, new, 1.2, 0.8), tail)))
+
+        return self._resized(change)
 
 
 def structured_axes(
-    kernel: Kernel, expansion: Expansion, inputs: Sequence[np.ndarray], residuals: Any, distinct: Sequence[int]
+    kernel: Kernel,
+    expansion: Expansion,
+    inputs: Sequence[np.ndarray],
+    residuals: Any,
+    distinct: Sequence[int],
 ) -> list[int]:
     """The axes along which neighboring residuals agree.
 
@@ -117,14 +173,20 @@ def structured_axes(
     """
     plain, axes, values = _plain_axes(expansion), [], None
     for i, (factor, axis, wave) in enumerate(expansion.waves()):
-        if i not in plain or len(expansion.axes(plain[i])) > 1 or not isinstance(expansion.bases[factor][axis], Sine):
+        if (
+            i not in plain
+            or len(expansion.axes(plain[i])) > 1
+            or not isinstance(expansion.bases[factor][axis], Sine)
+        ):
             continue
         if kernel._factors()[factor][0]._moves() or wave.m >= wave.c * distinct[i]:  # type: ignore[union-attr]
             continue
         values = residuals() if values is None else values
         x = inputs[factor][:, axis]
         # Ties are shuffled, so that the order of the rows says nothing.
-        shuffle = np.random.default_rng(0).permutation(len(x)) if distinct[i] < len(x) else slice(None)
+        shuffle = (
+            np.random.default_rng(0).permutation(len(x)) if distinct[i] < len(x) else slice(None)
+        )
         r = values[shuffle][np.argsort(x[shuffle])]
         products = r[1:] * r[:-1]
         if products.sum() > max(4 * math.sqrt(np.sum(products**2)), 0.02 * np.sum(r**2)):

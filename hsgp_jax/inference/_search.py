@@ -40,13 +40,22 @@ def _searches(optimizer: Any) -> bool:
     """Whether this is Optax's own L-BFGS, whose line search would have to trace the objective."""
     with precise():
         state = jax.eval_shape(optimizer.init, np.zeros(1))
-    kinds = (optax.ScaleByLBFGSState, optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
+    kinds = (
+        optax.ScaleByLBFGSState,
+        optax.ScaleByZoomLinesearchState,
+        optax.ScaleByBacktrackingLinesearchState,
+    )
     parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, kinds))
     return any(isinstance(part, kinds) for part in parts)
 
 
 def descend(
-    solve: Callable[..., Point], start: Point, metric: np.ndarray, atol: float, limit: int, optimizer: Any = None
+    solve: Callable[..., Point],
+    start: Point,
+    metric: np.ndarray,
+    atol: float,
+    limit: int,
+    optimizer: Any = None,
 ) -> Point:
     """Minimize over start.u + metric @ v, for at most `limit` evaluations."""
     d = len(start.u)
@@ -95,7 +104,10 @@ def refine(solve: Any, point: Point, scale: np.ndarray, optimizer: Any) -> Mode:
     for _ in range(4):
         point = descend(solve, point, metric, _FINE, 200, optimizer)
         steps = 5e-3 * np.minimum(np.linalg.norm(metric, axis=1), 1)
-        neighbors = [(h, solve(point.u + h * e)._replace(root=None)) for h, e in zip(steps, np.eye(d), strict=True)]
+        neighbors = [
+            (h, solve(point.u + h * e)._replace(root=None))
+            for h, e in zip(steps, np.eye(d), strict=True)
+        ]
         hessian = np.reshape([(p.gradient - point.gradient) / h for h, p in neighbors], (d, d))
         if not np.isfinite(hessian).all():
             return Mode(point, metric, [], False)
@@ -106,7 +118,11 @@ def refine(solve: Any, point: Point, scale: np.ndarray, optimizer: Any) -> Mode:
             break
         if d and values[0] < 0:
             # A saddle, as between two terms that could swap roles.
-            point = min(point, *(solve(point.u + s * metric[:, 0]) for s in (0.3, -0.3)), key=lambda p: p.value)
+            point = min(
+                point,
+                *(solve(point.u + s * metric[:, 0]) for s in (0.3, -0.3)),
+                key=lambda p: p.value,
+            )
     else:
         return Mode(point, metric, [], False)
     # The symmetric root, which does not depend on the signs of the eigenvectors.
@@ -125,7 +141,9 @@ def design_points(solve: Any, mode: Mode) -> tuple[list[Point], np.ndarray]:
         return [center], np.ones(1)
     corners = hadamard(1 << (d - 1).bit_length())[:, :d]
     # Mirror images cancel the odd moments; a long design does without, by skipping the constant.
-    corners = np.vstack([corners, -corners]) if d <= 8 else hadamard(1 << d.bit_length())[:, 1 : d + 1]
+    corners = (
+        np.vstack([corners, -corners]) if d <= 8 else hadamard(1 << d.bit_length())[:, 1 : d + 1]
+    )
     points, lengths = [center], []
     for corner in corners:
         length, found = 1.0, None
@@ -142,3 +160,34 @@ def design_points(solve: Any, mode: Mode) -> tuple[list[Point], np.ndarray]:
             lengths.append(found[1])
     weights = np.array([len(corners) * (reach**2 - 1), *lengths])
     return points, weights / weights.sum()
+
+
+def skewed_draws(solve: Any, mode: Mode, noise: np.ndarray) -> np.ndarray:
+    """Draws of u with the curvature's correlations, and each side of each margin stretched to fit.
+
+    A magnitude that may be zero has a long left tail and a wall on the right, which a Gaussian
+    would overshoot many times over.
+    """
+    center, covariance, target = mode.point, mode.spread @ mode.spread.T, 1.65
+    draws = noise @ mode.spread.T
+    for i, sd in enumerate(np.sqrt(np.diag(covariance))):
+        standard = draws[:, i] / sd
+        for side in (-1, 1):
+            # Pairs of how far the posterior has fallen and how far u has moved, both in sds.
+            knots, step = [(0.0, 0.0)], target
+            for _ in range(2):
+                fall = (
+                    solve(center.u + side * step * covariance[i] / sd, gradient=False).value
+                    - center.value
+                )
+                score = math.sqrt(2 * np.clip(fall, 0.05, 200))
+                knots.append((score, step))
+                if abs(score / target - 1) < 0.1:
+                    break
+                step *= np.clip((target / score) ** 0.7, 0.3, 2)
+            scores, steps = np.sort(knots, axis=0).T
+            slope = min((steps[-1] - steps[-2]) / max(scores[-1] - scores[-2], 1e-9), 3)
+            own = side * standard[side * standard > 0]
+            stretched = np.interp(own, scores, steps) + slope * np.maximum(own - scores[-1], 0)
+            draws[side * standard > 0, i] = side * sd * stretched
+    return center.u + draws

@@ -32,10 +32,14 @@ class Space(eqx.Module):
         for name, entry in entries.items():
             if isinstance(entry, Distribution):
                 if entry.support is None or entry.support.is_discrete:
-                    raise ValueError(f"The prior of {name} must be continuous, got {type(entry).__name__}.")
+                    raise ValueError(
+                        f"The prior of {name} must be continuous, got {type(entry).__name__}."
+                    )
                 shape = entry.shape()
                 priors[name] = entry
-                shapes.append(biject_to(entry.support).inverse_shape(shape) if entry.event_shape else shape)
+                shapes.append(
+                    biject_to(entry.support).inverse_shape(shape) if entry.event_shape else shape
+                )
             elif isinstance(entry, tuple):
                 priors[name] = None
                 shapes.append(entry)
@@ -56,7 +60,9 @@ class Space(eqx.Module):
     def flatten(self, values: dict[str, Any], default: float) -> Array:
         """A value for each coordinate, from values for some names."""
         pairs = zip(self.names, self.shapes, strict=True)
-        parts = [jnp.broadcast_to(values.get(name, default), shape).ravel() for name, shape in pairs]
+        parts = [
+            jnp.broadcast_to(values.get(name, default), shape).ravel() for name, shape in pairs
+        ]
         return jnp.concatenate([jnp.zeros(0), *parts])
 
     def constrain(self, flat: Array) -> tuple[dict[str, Array], Array]:
@@ -111,7 +117,9 @@ class Space(eqx.Module):
         values = {name: jnp.broadcast_to(v, (n, *np.shape(v))) for name, v in self.fixed.items()}
         keys = jax.random.split(key, len(self.names))
         for name, prior, shape, key in zip(self.names, self.priors, self.shapes, keys, strict=True):
-            values[name] = jax.random.normal(key, (n, *shape)) if prior is None else prior.sample(key, (n,))
+            values[name] = (
+                jax.random.normal(key, (n, *shape)) if prior is None else prior.sample(key, (n,))
+            )
         return values
 
 

@@ -78,7 +78,9 @@ class LBFGS(Stepper):
         direction, memory = optax.scale_by_lbfgs(20).update(gradient, s.memory, state.trial)
         direction = jnp.where(jnp.sum(direction * gradient) > 0, -direction, -gradient)
         promise = jnp.sum(direction * gradient).astype(value.dtype)
-        calm = jnp.where((state.value - value <= threshold) & (-promise <= threshold), s.calm + 1, 0)
+        calm = jnp.where(
+            (state.value - value <= threshold) & (-promise <= threshold), s.calm + 1, 0
+        )
         done = (calm >= _CALM_STEPS) | (promise == 0)
         zero, one = jnp.zeros_like(value), jnp.ones_like(value)
         moved = State(
@@ -94,7 +96,9 @@ class LBFGS(Stepper):
         low, high = jnp.where(lower, s.size, s.low), jnp.where(lower, s.high, s.size)
         parabola = -s.slope * s.size / (2 * (value - state.value - s.slope * s.size))
         shrink = jnp.where(finite, jnp.clip(jnp.nan_to_num(parabola), 0.1, 0.5), 0.1)
-        size = jnp.where(jnp.isinf(high), 4 * low, jnp.where(low > 0, (low + high) / 2, shrink * high))
+        size = jnp.where(
+            jnp.isinf(high), 4 * low, jnp.where(low > 0, (low + high) / 2, shrink * high)
+        )
         # No lower point is to be had. That is convergence only if little was left to gain.
         lost = ~lower & (spent | (finite & (-s.slope * s.size <= threshold / 4)))
         small = -s.slope <= threshold / jnp.sqrt(jnp.maximum(self.rtol, 1e-4))
@@ -135,10 +139,15 @@ class Descent(Stepper):
         status = jnp.where(jnp.isfinite(value) & jnp.isfinite(norm), status, NOT_FINITE)
         better = jnp.isfinite(value) & (value < state.value)
         best, value = _select(better, (state.trial, value), (state.best, state.value))
-        trial, inner = optax.apply_updates(state.trial, updates), (memory, steepest, lowest, highest)
+        trial, inner = (
+            optax.apply_updates(state.trial, updates),
+            (memory, steepest, lowest, highest),
+        )
         return State(trial, best, value, first, steps, status.astype(jnp.int32), inner)
 
 
 def require_optimizer(optimizer: Any) -> None:
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer must be one of Optax's, such as optax.adam(0.01); got {optimizer!r}.")
+        raise TypeError(
+            f"optimizer must be one of Optax's, such as optax.adam(0.01); got {optimizer!r}."
+        )

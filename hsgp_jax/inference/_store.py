@@ -21,8 +21,12 @@ _HEADER = "fit.json"
 def write(fit: Any, path: str | os.PathLike[str]) -> None:
     target, encoder = Path(path).resolve(), Encoder()
     if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist.")
-    header = json.dumps({"format": FORMAT, "version": VERSION, "fit": encoder(fit, "fit")}, allow_nan=False)
+        raise FileNotFoundError(
+            f"Cannot save to {path}: the folder {target.parent} does not exist."
+        )
+    header = json.dumps(
+        {"format": FORMAT, "version": VERSION, "fit": encoder(fit, "fit")}, allow_nan=False
+    )
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:
         with open(partial, "xb") as file:
@@ -49,24 +53,42 @@ def read(path: str | os.PathLike[str]) -> Any:
         zipped = file.read(2) == b"PK"
         try:
             with zipfile.ZipFile(file) as archive:
-                header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else None
+                header = (
+                    json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else None
+                )
                 if isinstance(header, dict) and header.get("format") == FORMAT:
                     return _contents(header, archive, path)
         except (_Newer, UnknownKernel):
             raise
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError, RecursionError, NotImplementedError) as error:
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            KeyError,
+            TypeError,
+            ValueError,
+            RecursionError,
+            NotImplementedError,
+        ) as error:
             if zipped:
-                raise ValueError(f"{path} is truncated or damaged ({error}). Restore it from a copy, or refit.") from error
+                raise ValueError(
+                    f"{path} is truncated or damaged ({error}). Restore it from a copy, or refit."
+                ) from error
     raise ValueError(f"{path} is not a fit saved by hsgp-jax. hs.load reads what fit.save writes.")
 
 
 def _contents(header: dict[str, Any], archive: zipfile.ZipFile, path: Any) -> Any:
     if header["version"] > VERSION:
-        raise _Newer(f"{path} has format version {header['version']}, but this release reads up to {VERSION}. Upgrade hsgp-jax.")
+        raise _Newer(
+            f"{path} has format version {header['version']}, but this release reads up to {VERSION}. Upgrade hsgp-jax."
+        )
     arrays = {}
     for name in archive.namelist():
         if name.endswith(".npy"):
             with archive.open(name) as member:
-                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
+                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(
+                    member, allow_pickle=False
+                )
     with precise():
         return decode(header["fit"], arrays)

@@ -38,7 +38,9 @@ class Terms:
     def parameters(self) -> list[tuple[str, str]]:
         return list(dict.fromkeys(slot for slots in self.slots for slot in slots))
 
-    def default_priors(self, center: Numeric, scale: Numeric, width: float, prior_set: str | None) -> dict[str, Any]:
+    def default_priors(
+        self, center: Numeric, scale: Numeric, width: float, prior_set: str | None
+    ) -> dict[str, Any]:
         """For a predictor near `center` that varies by `scale`; coefficients get `width` times that."""
         priors: dict[str, Any] = {}
         for kind, name in self.parameters():
@@ -53,13 +55,20 @@ class Terms:
                 priors[name] = dist.Normal(0.0, width * scale * self.units[name])
         return priors | self.priors
 
-    def design(self, priors: dict[str, Any], expansion: Expansion | None, anchors: Any = None) -> Design:
+    def design(
+        self, priors: dict[str, Any], expansion: Expansion | None, anchors: Any = None
+    ) -> Design:
         """Coefficients with a normal prior become weights. `hyperparameters` keeps the rest."""
-        normal = [priors[name] if type(priors[name]) is dist.Normal else None for name in self.coefficients]
+        normal = [
+            priors[name] if type(priors[name]) is dist.Normal else None
+            for name in self.coefficients
+        ]
         pairs = [(0.0, 0.0) if prior is None else (prior.loc, prior.scale) for prior in normal]
         xp = namespace(*(value for pair in pairs for value in pair))
         means, spreads = xp.asarray(pairs, dtype=float).reshape(-1, 2).T
-        return Design(self.kernel, expansion, anchors, means, spreads, self.coefficients, self.slots)
+        return Design(
+            self.kernel, expansion, anchors, means, spreads, self.coefficients, self.slots
+        )
 
     def hyperparameters(self, priors: dict[str, Any]) -> dict[str, Any]:
         weights = [name for name in self.coefficients if type(priors[name]) is dist.Normal]

@@ -140,7 +140,7 @@ class Factor(Kernel):
         raise NotImplementedError(f"{type(self).__name__} has no axis to size.")
 
     def _parameters(self) -> dict[str, Array]:
-        """Name to leaf, for each parameter that is held as its log."""
+        """Name to leaf, for each parameter. These three are held as their logs."""
         logs = {name: getattr(self, f"log_{name}", None) for name in ("alpha", "rho", "steepness")}
         return {name: leaf for name, leaf in logs.items() if leaf is not None}
 

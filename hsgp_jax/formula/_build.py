@@ -1,0 +1,389 @@
+"""A formula is a way to spell a kernel and some columns. This spells them."""
+
+import itertools
+import math
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from .._arrays import choose, whole_number
+from .._memory import require_memory
+from ..gp._expansion import Expansion
+from ..gp._sizing import Request, per_axis, request
+from ..inference._priors import KINDS
+from ..inference._terms import Terms
+from ..kernels._base import Factor
+from ..kernels._categorical import ZeroSum
+from ..kernels._periodic import Periodic
+from ..kernels._stationary import (
+    Matern12,
+    Matern32,
+    Matern52,
+    RationalQuadratic,
+    SquaredExponential,
+)
+from ..kernels._warped import VarianceMasked, Warped
+from ._encoding import Effect, Encoding
+from ._kernels import Gain, Heterogeneous, Integrated, OpenLevels, Shifted, Walk
+from ._parse import Call, Formula, FormulaError, Name, Term, suggestion
+from ._table import Table
+from ._variables import Variables
+
+KERNELS: dict[str, Callable[..., Any]] = {
+    "se": SquaredExponential,
+    "ou": Matern12,
+    "matern12": Matern12,
+    "matern32": Matern32,
+    "matern52": Matern52,
+    "rq": RationalQuadratic,
+    "periodic": Periodic,
+}
+SMOOTH = ("gp", "gp_ns", "gp_vm")
+_RESERVED = (*KINDS, "noise")
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """A factor, the arrays that it reads, and what sizing and priors need to know of it."""
+
+    factor: Factor
+    keys: tuple[str, ...]
+    span: Any = None  # (2, D), where the domain matters
+    asked: tuple[Request, ...] = ()
+    units: Any = None  # kind → unit
+    magnitude: float = 1.0  # its factor in the unit of the term's alpha
+
+
+class _Builder:
+    def __init__(
+        self, formula: Formula, variables: Variables, kernel: str, basis_prop: float | None
+    ) -> None:
+        choose(kernel, KERNELS, "kernel")
+        self.formula, self.variables, self.kernel, self.basis_prop = (
+            formula,
+            variables,
+            kernel,
+            basis_prop,
+        )
+
+    def _levels(self, key: str) -> int:
+        return len(self.variables.found[key].labels)
+
+    def _open(self, name: Name, alpha: float | None) -> _Piece:
+        key = self.variables.level(name, None)
+        return _Piece(OpenLevels(self._levels(key), alpha), (key,))
+
+    def _base_kernel(self, call: Call, alpha: float | None, alone: bool) -> Any:
+        period, dims = call.options.get("period"), len(call.columns)
+        name = (
+            call.options["kernel"].text
+            if "kernel" in call.options
+            else self.kernel
+            if period is None
+            else "periodic"
+        )
+        if name not in KERNELS:
+            call.place.fail(
+                f"Unknown kernel {name!r}.{suggestion(name, KERNELS)} Choose from {', '.join(KERNELS)}."
+            )
+        if (name == "periodic") != (period is not None) or (period is not None and dims > 1):
+            call.place.fail("period= and the periodic kernel go together, in gp() of one column.")
+        if period is None:
+            return KERNELS[name](alpha, 1.0 if dims == 1 else np.ones(dims))
+        # On its own, its constant would only compete with the intercept.
+        return Periodic(alpha, 1.0, period, constant=not (alone and self.formula.intercept))
+
+    def _smooth(self, call: Call, term: Term, alpha: float | None) -> _Piece:
+        variables, options = self.variables, call.options
+        values = [variables.observed(name, call.function) for name in call.columns]
+        spans = np.array([variables.span(name) for name in call.columns]).T
+        spreads = np.array(
+            [
+                v.std(ddof=1) if np.ptp(v) else np.ptp(s) or 1.0
+                for v, s in zip(values, spans.T, strict=True)
+            ]
+        )
+        d = whole_number(options.get("d", 0), "d", 0)
+        kernel = self._base_kernel(
+            call, alpha, len(term.calls) == 1 and "by" not in options and not d
+        )
+        units = (
+            {}
+            if isinstance(kernel, Periodic)
+            else {"rho": spreads if len(values) > 1 else spreads[0]}
+        )
+        given = [
+            options.get("m"),
+            options.get("c"),
+            options.get("basis_prop", None if "m" in options else self.basis_prop),
+        ]
+        axes = zip(
+            *(
+                per_axis(v, n, len(values))
+                for v, n in zip(given, ("m", "c", "basis_prop"), strict=True)
+            ),
+            values,
+            strict=True,
+        )
+        asked = tuple(request(*axis) for axis in axes)
+        if d:
+            if len(values) > 1:
+                call.place.fail("d= integrates over one column only.")
+            key = variables.step(call.columns[0], term.label)
+            times = variables.found[key].labels
+            if len(times) < d + 2:
+                call.place.fail(f"d={d} needs at least {d + 2} distinct times, got {len(times)}.")
+            return _Piece(
+                Integrated(kernel, times, d),
+                (key,),
+                None,
+                asked,
+                units,
+                min(1.0, 10 / len(times)) ** d,
+            )
+        if call.function != "gp":
+            if variables.table.column(call.columns[0]).kind.endswith("time"):
+                call.place.fail(
+                    f"{call.function}() needs the time since an event, with the event at 0; subtract its date."
+                )
+            kernel = (Warped if call.function == "gp_ns" else VarianceMasked)(kernel)
+            units = {"steepness": spreads[0]}
+        masked = self._masked(call)
+        keys = tuple(
+            variables.number(n, float(s.mean()) if n in masked else None)
+            for n, s in zip(call.columns, spans.T, strict=True)
+        )
+        return _Piece(kernel, keys, spans, asked, units)
+
+    def _masked(self, call: Call) -> list[Name]:
+        """Warped terms are always masked, since their covariate is missing for those without the event."""
+        if call.function not in (*SMOOTH, "rw"):
+            return []
+        always = call.function in ("gp_ns", "gp_vm")
+        return [
+            name
+            for name in call.columns
+            if always or self.variables.table.column(name).missing.any()
+        ]
+
+    def _piece(self, call: Call, term: Term, alpha: float | None) -> _Piece:
+        variables, name = self.variables, call.columns[0]
+        if call.function in SMOOTH:
+            return self._smooth(call, term, alpha)
+        if call.function == "categ":
+            return self._open(name, alpha)
+        if call.function == "zs":
+            key = variables.level(name, term.label)
+            if self._levels(key) < 2:
+                call.place.fail(
+                    f"Column {name.text!r} has one level, so its zero-sum effect is nothing. Drop the term."
+                )
+            return _Piece(ZeroSum(self._levels(key), alpha), (key,))
+        if call.function == "rw":
+            variables.observed(name, "rw")
+            key = variables.step(name, term.label)
+            if (steps := self._levels(key)) < 2:
+                call.place.fail(
+                    f"Column {name.text!r} is constant, so the walk has no step. Drop the term."
+                )
+            return _Piece(Walk(steps, alpha), (key,), magnitude=min(1.0, 3 / math.sqrt(steps)))
+        if variables.is_factor(name):
+            call.place.fail(
+                f"Column {name.text!r} is a factor. Multiply by zs({name.text}) or categ({name.text})."
+            )
+        size = math.sqrt(np.mean(variables.observed(name, "a product") ** 2))
+        return _Piece(Gain(), (variables.number(name),), magnitude=1 / (size or 1.0))
+
+    def pieces(self, term: Term) -> tuple[list[_Piece], dict[str, Any]]:
+        """The term's factors, and the priors of its `het` and `shift`."""
+        pieces: list[_Piece] = []
+        priors: dict[str, Any] = {}
+        alpha: float | None = 1.0
+        for call in (c for c in term.calls if c.function not in ("het", "unc")):
+            try:
+                pieces.append(self._piece(call, term, alpha))
+            except FormulaError:
+                raise
+            except ValueError as error:
+                call.place.fail(str(error))
+            alpha = alpha if call.function == "column" else None
+            pieces += [self._open(call.options["by"], None)] if "by" in call.options else []
+            pieces += [
+                _Piece(Gain(), (self.variables.present(name),)) for name in self._masked(call)
+            ]
+        where = tuple(
+            dict.fromkeys(name.text for call in term.calls for name in self._masked(call))
+        )
+        for call in (c for c in term.calls if c.function in ("het", "unc")):
+            if alpha is not None or sum(c.function == call.function for c in term.calls) > 1:
+                call.place.fail(
+                    f"{call.function}() modifies a kernel, once, as in {call.function}(id)*gp_vm(x)."
+                )
+            key = self.variables.level(call.columns[0], term.label, where)
+            if call.function == "het":
+                pieces.append(_Piece(Heterogeneous(np.full(self._levels(key), 0.5)), (key,)))
+                priors["het"] = dist.Beta(
+                    np.full(self._levels(key), 0.2), np.full(self._levels(key), 0.2)
+                )
+            else:
+                priors["shift"] = self._shift(call, pieces, key)
+        return pieces, priors
+
+    def _shift(self, call: Call, pieces: list[_Piece], key: str) -> Any:
+        """Wrap the term's continuous factor in place, and return the prior of the shifts."""
+        lower, upper = (call.options.get(name) for name in ("lower", "upper"))
+        if not (
+            isinstance(lower, int | float)
+            and isinstance(upper, int | float)
+            and -math.inf < lower < upper < math.inf
+        ):
+            call.place.fail(
+                "unc() needs the bounds of the shift, as in unc(id, lower=-12, upper=0)."
+            )
+        smooth = [i for i, piece in enumerate(pieces) if piece.span is not None]
+        if len(smooth) != 1 or len(pieces[smooth[0]].keys) != 1:
+            call.place.fail(
+                "unc() shifts one covariate, so its term needs exactly one gp(), gp_ns() or gp_vm() of one column, without d=."
+            )
+        piece, ones = pieces[smooth[0]], np.ones(self._levels(key))
+        factor = Shifted(piece.factor, 0 * ones, (float(lower), float(upper)))
+        pieces[smooth[0]] = replace(
+            piece, factor=factor, keys=(*piece.keys, key), span=np.pad(piece.span, ((0, 0), (0, 1)))
+        )
+        return dist.Uniform(lower * ones, upper * ones)
+
+    def effects(self) -> dict[str, Effect]:
+        """Treatment coding, as in R: a factor drops its first level if the term without it is there."""
+        fixed = [term for term in self.formula.terms if term.is_fixed]
+        spanned = {frozenset(call.columns[0].text for call in term.calls) for term in fixed}
+        effects = {"intercept": Effect("intercept", ())} if self.formula.intercept else {}
+        constant = self.formula.intercept
+        for term in fixed:
+            names, choices = [call.columns[0] for call in term.calls], []
+            for name in names:
+                if not self.variables.is_factor(name):
+                    choices.append([(name.text, (self.variables.number(name), None))])
+                    continue
+                key, rest = (
+                    self.variables.level(name, term.label),
+                    frozenset(n.text for n in names) - {name.text},
+                )
+                variable, drop = self.variables.found[key], rest in spanned if rest else constant
+                if len(variable.labels) < 2:
+                    name.place.fail(
+                        f"Column {name.text!r} has one level, so it has no effect to estimate. Drop the term."
+                    )
+                constant |= not rest
+                choices.append(
+                    [
+                        (f"{name.text}[{variable.label(i)}]", (key, i))
+                        for i in range(drop, len(variable.labels))
+                    ]
+                )
+            count = math.prod(map(len, choices))
+            require_memory(
+                8 * count * (len(self.variables.table) + 20 * count),
+                f"The fixed effect {term.label}, with {count:,} columns,",
+                "Use (1|g) for a factor with many levels.",
+            )
+            for choice in itertools.product(*choices):
+                name_, label = ":".join(text for text, _ in choice), term.label
+                # A column may share its name with a hyperparameter.
+                name_, label = (
+                    f"`{text}`" if text in _RESERVED else text for text in (name_, label)
+                )
+                effects[name_] = Effect(label, tuple(part for _, part in choice))
+        return effects
+
+
+def build(
+    formula: Formula,
+    table: Table,
+    whole: Table,
+    *,
+    kernel: str,
+    center: bool,
+    ranges: Mapping[str, Any] | None = None,
+    basis_prop: float | None = None,
+    prefix: str = "",
+) -> tuple[Encoding, Terms]:
+    """The encoding of `table`, and the terms to fit. `center` centers the fixed-effect columns."""
+    variables = Variables(table, whole, ranges)
+    builder = _Builder(formula, variables, kernel, basis_prop)
+    effects, random = builder.effects(), [term for term in formula.terms if not term.is_fixed]
+    pieces, products, slots = [], [], []
+    units: dict[str, Any] = {}
+    priors: dict[str, Any] = {}
+    shifts: dict[Any, str] = {}
+    for term in random:
+        own, special = builder.pieces(term)
+        products.append(reduce(operator.mul, [piece.factor.on(*piece.keys) for piece in own]))
+        taken: list[str] = []
+        for piece in own:
+            names = {}
+            for kind in piece.factor._parameters():
+                taken.append(kind)
+                name = f"{prefix}{term.label}.{kind}" + (
+                    f"_{taken.count(kind)}" if taken.count(kind) > 1 else ""
+                )
+                if kind == "shift":
+                    # An onset is one unknown, however many terms use it.
+                    name = shifts.setdefault((piece.keys, piece.factor.bounds), name)  # type: ignore[attr-defined]
+                names[kind] = name
+                units[name] = (
+                    math.prod(p.magnitude for p in own)
+                    if kind == "alpha"
+                    else (piece.units or {}).get(kind)
+                )
+                priors |= {name: special[kind]} if kind in special else {}
+            slots.append(tuple(names.items()))
+        pieces += own
+    variables.check_ranges()
+
+    encoding = Encoding(
+        variables.found,
+        (),
+        tuple(term.label for term in random),
+        tuple(piece.keys for piece in pieces),
+    )
+    arrays, n = encoding.arrays(table), len(table)
+    for name, effect in effects.items():
+        column = effect.values(arrays, n)
+        if (
+            effect.parts
+            and formula.intercept
+            and not np.ptp(column)
+            and all(code is None for _, code in effect.parts)
+        ):
+            raise ValueError(
+                f"{effect.term} is constant, so it cannot be told from the intercept. Drop the term."
+            )
+        effects[name] = effect = replace(
+            effect,
+            center=float(column.mean()) if center and effect.parts and formula.intercept else 0.0,
+        )
+        numbers = replace(
+            effect, parts=tuple(p for p in effect.parts if p[1] is None), center=0.0
+        ).values(arrays, n)
+        units[prefix + name] = 1 / ((numbers.std() if np.ptp(numbers) else abs(numbers[0])) or 1.0)
+    encoding = replace(encoding, effects=tuple(effects.values()))
+    total, expansion = reduce(operator.add, products) if products else None, None
+    if total is not None:
+        expansion = Expansion.cover(
+            total, [np.zeros((1, 1)) if p.span is None else p.span for p in pieces]
+        )
+    asked = [axis for piece in pieces for axis in piece.asked]
+    return encoding, Terms(
+        total,
+        expansion,
+        asked if total else None,
+        tuple(slots),
+        tuple(prefix + name for name in effects),
+        units,
+        priors,
+    )

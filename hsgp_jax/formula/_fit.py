@@ -1,0 +1,175 @@
+"""The fit of a formula: predictions, components and relevances."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._arrays import require_finite
+from ..inference._codec import saved
+from ..inference._design import Rows
+from ..inference._families import family
+from ..inference._posterior import generator, take
+from ..inference._prediction import Prediction
+from ..inference._regression_fit import LinearFit
+from ._encoding import Encoding
+from ._plot import plot_components
+from ._table import Table
+
+_RELEVANCE_DRAWS = 500
+
+
+def read_offset(table: Table, names: Any) -> np.ndarray | None:
+    columns = [table.column(name).numbers("so it cannot be an offset.") for name in names]
+    return np.sum(columns, axis=0) if columns else None
+
+
+@saved("formula_fit")
+@dataclass(frozen=True, eq=False, repr=False)
+class FormulaFit(LinearFit):
+    """What `regress` returns. A term's label is its text without spaces."""
+
+    _formula: str
+    _labels: tuple[str, ...]
+    _encoding: Encoding
+    _arrays: dict[str, np.ndarray]
+    _offsets: tuple[str, ...]
+    _trials: str | None
+
+    @property
+    def levels(self) -> dict[str, list[Any]]:
+        """For each `het` and `shift` parameter, the level that each of its entries belongs to."""
+        pairs = zip(self._design.slots, self._encoding.keys, strict=True)
+        return {
+            name: list(self._encoding.variables[keys[-1]].labels)
+            for slots, keys in pairs
+            for kind, name in slots
+            if kind in ("het", "shift")
+        }
+
+    def _encode(self, x: Any) -> tuple[Rows, np.ndarray | None]:
+        table = Table(x)
+        arrays, offset = self._encoding.arrays(table), read_offset(table, self._offsets)
+        if offset is not None:
+            require_finite(offset, " + ".join(self._offsets))
+        return self._encoding.rows(arrays, len(table)), offset
+
+    def _reported(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        reported = super()._reported(values)
+        centers = {
+            name: e.center
+            for name, e in zip(values, self._encoding.effects, strict=True)
+            if e.center
+        }
+        if centers:
+            # The columns were centered for the fit; the intercept is reported where they are zero.
+            reported["intercept"] = values["intercept"] - sum(
+                values[n] * c for n, c in centers.items()
+            )
+        return reported
+
+    def predict(
+        self, data: Any = None, kind: str = "latent", *, offset: Any = None, trials: Any = None
+    ) -> Prediction:
+        """The posterior at the rows of `data`, by default the fitted ones.
+
+        `kind` is "latent", "mean" (through the inverse link) or "observation" (with noise). Offsets
+        and trials that were columns in the fit are read from `data`. A new level of `(1|g)`,
+        `categ(g)` or `by=g` is a draw from the prior; of any other term it is an error.
+        """
+        name = trials if isinstance(trials, str) else self._trials if trials is None else None
+        if name and data is not None and kind == "observation":
+            trials = Table(data).column(name).numbers("so it cannot be the trials.")
+        return self._predict(data, kind, offset, None if isinstance(trials, str) else trials)
+
+    def prior_predictive(
+        self,
+        data: Any = None,
+        kind: str = "observation",
+        *,
+        offset: Any = None,
+        trials: Any = None,
+        key: Any = None,
+        n: int = 100,
+    ) -> np.ndarray:
+        """`n` draws from the priors alone, (n, rows), in this fit's basis. See `predict`."""
+        return self._prior_draws(self.predict(data, kind, offset=offset, trials=trials), key, n)
+
+    def _component(self, label: str, rows: Rows) -> Prediction:
+        latent = self._latent(rows, np.zeros(len(rows.columns)), self._encoding.mask(label))
+        return Prediction(latent, family(self._likelihood), "latent", None)
+
+    def components(self, data: Any = None) -> dict[str, Prediction]:
+        """Label → that term's posterior on the latent scale.
+
+        With "intercept" and the offset they add up to `predict`. Under the default prior of the
+        intercept, each fixed effect is taken relative to its mean over the fitted rows.
+        """
+        rows = self._fitted().rows if data is None else self._encode(data)[0]
+        if data is not None:
+            self._check_domain(rows)
+        labels = ["intercept"] * ("intercept" in self._design.coefficients) + list(self._labels)
+        return {label: self._component(label, rows) for label in labels}
+
+    @cached_property
+    def _relevances(self) -> np.ndarray:
+        data, posterior, kind = self._fitted(), self._posterior, family(self._likelihood)
+        index, z, shares = np.arange(len(posterior.shares)), posterior.latent, posterior.shares
+        if posterior.conditional_means is not None:
+            z = posterior.conditional_means
+        elif kind.link != "identity" and posterior.roots is not None:
+            index, z = posterior.sample(generator(None), _RELEVANCE_DRAWS)
+            shares = np.full(len(z), 1 / len(z))
+        y = data.y if data.trials is None else data.y / np.maximum(data.trials, 1)
+        counted = slice(None) if data.trials is None else data.trials > 0
+        total, step = np.zeros(len(self._labels) + 1), max(1, 2**22 // len(y))
+        for part in (slice(start, start + step) for start in range(0, len(z), step)):
+            at = take(posterior.hyper, index[part]), z[part]
+            h = kind.inverse_link(self._latent(data.rows, data.offset).values(*at))[:, counted]
+            residual = np.mean((y[counted] - h) ** 2, axis=1)
+            noise = residual / (residual + h.var(axis=1)) if self._labels else np.ones(len(h))
+            variances = np.reshape(
+                [
+                    self._component(label, data.rows)._latent.values(*at).var(axis=1)
+                    for label in self._labels
+                ],
+                (-1, len(h)),
+            )
+            explained = (1 - noise) * variances / np.maximum(variances.sum(axis=0), 1e-300)
+            total += np.vstack([explained, noise]) @ shares[part]
+        return total
+
+    def relevances(self) -> dict[str, float]:
+        """Label → the share of the response's variance that the term explains, and "noise" the rest."""
+        return dict(zip([*self._labels, "noise"], self._relevances.tolist(), strict=True))
+
+    def select(self, threshold: float = 0.95) -> list[str]:
+        """ "noise", then the terms by falling relevance, until together they reach `threshold`."""
+        if not 0 < threshold <= 1:
+            raise ValueError(
+                f"threshold must lie between 0 and 1, such as 0.95; got {threshold!r}."
+            )
+        relevances = self.relevances()
+        chosen = ["noise"]
+        for label in sorted(self._labels, key=relevances.__getitem__, reverse=True):
+            if sum(relevances[other] for other in chosen) < threshold:
+                chosen.append(label)
+        return chosen
+
+    def plot(self, *, level: float = 0.9) -> Any:
+        """Draw each component with its interval, by level, and return the figure (the `plot` extra)."""
+        return plot_components(self, level)
+
+    def _describe(self, level: float) -> list[str]:
+        masks = {
+            v.column: self._arrays[key]
+            for key, v in self._encoding.variables.items()
+            if v.role == "present"
+        }
+        notes = [
+            f"{name} is missing in {np.sum(mask == 0):,} rows, where its terms are 0"
+            for name, mask in masks.items()
+            if not mask.all()
+        ]
+        return [self._formula, *super()._describe(level), *notes]

@@ -1,0 +1,94 @@
+"""One panel for each component of a formula."""
+
+from typing import Any
+
+import numpy as np
+
+from ..inference._plot import band, figure_and_axes
+from ._column import TIMES, to_datetime
+
+_CURVES, _DOTS, _POINTS = 12, 40, 100
+
+
+def _keys(fit: Any, label: str) -> list[str]:
+    encoding = fit._encoding
+    keys = [key for effect in encoding.effects if effect.term == label for key, _ in effect.parts]
+    if label in encoding.labels:
+        # Continuous factors first, so that a varying coefficient is drawn along its kernel's input.
+        factors = fit._design.kernel._factors()
+        term = sorted(
+            fit._design.terms[encoding.labels.index(label)],
+            key=lambda i: "rho" not in factors[i][0]._parameters(),
+        )
+        keys += [key for factor in term for key in encoding.keys[factor]]
+    return list(dict.fromkeys(keys))
+
+
+def _panel(fit: Any, label: str, ax: Any, level: float) -> None:
+    variables, arrays, keys = fit._encoding.variables, fit._arrays, _keys(fit, label)
+    along, by, masks = (
+        [k for k in keys if variables[k].role in roles]
+        for roles in (("number", "step"), ("level",), ("present",))
+    )
+    rows = np.flatnonzero(
+        np.all([arrays[key] > 0 for key in masks] + [np.ones(fit.n_observed, bool)], axis=0)
+    )
+    # One fitted row stands for each combination of levels.
+    codes = np.array([arrays[key][rows] for key in by] or [0 * rows]).T
+    first = rows[np.unique(codes, axis=0, return_index=True)[1]]
+    shown = first[: _CURVES if along else _DOTS]
+    names = [
+        ", ".join(dict.fromkeys(variables[key].label(int(arrays[key][row])) for key in by))
+        for row in shown
+    ]
+    ax.set_title(
+        label + (f" ({len(shown)} of {len(first)} levels)" if len(shown) < len(first) else ""),
+        fontsize=10,
+    )
+    ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+    grid = np.zeros(1)
+    if along:
+        seen = arrays[along[0]][rows]
+        grid = (
+            np.unique(seen)
+            if variables[along[0]].role == "step"
+            else np.linspace(seen.min(), seen.max(), _POINTS)
+        )
+    points = {key: np.repeat(values[shown], len(grid)) for key, values in arrays.items()}
+    n = len(shown) * len(grid)
+    # Other continuous inputs are held at a middle value.
+    points |= {
+        key: np.full(n, np.quantile(arrays[key][rows], 0.5, method="lower")) for key in along[1:]
+    }
+    points |= {key: np.tile(grid, len(shown)) for key in along[:1]}
+    component = fit._component(label, fit._encoding.rows(points, n))
+    middle, lower, upper = (
+        a.reshape(len(shown), -1) for a in (component.mean, *component.interval(level))
+    )
+    if not along:
+        ax.vlines(names, lower[:, 0], upper[:, 0])
+        ax.plot(names, middle[:, 0], "o")
+        ax.margins(x=0.5 / len(names))
+        ax.tick_params(axis="x", labelrotation=90 if len(names) > 8 else 0)
+        return
+    variable = variables[along[0]]
+    x = np.array(variable.labels)[grid.astype(int)] if variable.role == "step" else grid
+    x = to_datetime(x) if variable.kind in TIMES else x
+    for i, name in enumerate(names):
+        band(ax, x, middle[i], lower[i], upper[i], 0.25 if len(names) < 4 else 0.06, label=name)
+    ax.set_xlabel(
+        variable.column + "".join(f" (median {variables[key].column})" for key in along[1:])
+    )
+    if variable.kind in TIMES:
+        ax.tick_params(axis="x", labelrotation=30)
+    if 1 < len(names) <= 6:
+        ax.legend(frameon=False, fontsize=8)
+
+
+def plot_components(fit: Any, level: float) -> Any:
+    if not fit._labels:
+        raise ValueError("This formula has only an intercept, so there is no component to draw.")
+    figure, axes = figure_and_axes(len(fit._labels), columns=min(len(fit._labels), 3))
+    for label, ax in zip(fit._labels, axes, strict=True):
+        _panel(fit, label, ax, level)
+    return figure

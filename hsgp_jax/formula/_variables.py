@@ -1,0 +1,118 @@
+"""Learn from the fitted rows how each column is to be encoded."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ._column import TIMES, Column, read_column
+from ._encoding import Variable
+from ._parse import Name, suggestion
+from ._table import Table
+
+
+class Variables:
+    """Each method registers a variable and returns its key."""
+
+    def __init__(self, table: Table, whole: Table, ranges: Mapping[str, Any] | None) -> None:
+        """`whole` also has the rows without a response, which widen a domain as `ranges` do."""
+        if ranges is not None and not isinstance(ranges, Mapping):
+            raise TypeError(
+                "With a formula, ranges must be a dict from column names to (low, high)."
+            )
+        self.table, self.whole, self.ranges = table, whole, dict(ranges or {})
+        self.found: dict[str, Variable] = {}
+        self._widened: set[str] = set()
+
+    def _add(self, key: str, variable: Variable) -> str:
+        old = self.found.get(key, variable)
+        # Of two uses of one column, the stricter holds.
+        fill = None if old.fill is None else variable.fill
+        self.found[key] = replace(
+            variable, fill=fill, closed_by=old.closed_by or variable.closed_by
+        )
+        return key
+
+    def observed(self, name: Name, function: str) -> np.ndarray:
+        """The values that are present."""
+        use = f"so {function}() cannot take it. For a factor use zs({name.text}), categ({name.text}) or by={name.text}."
+        values = self.table.column(name).numbers(use)
+        if np.isnan(values).all():
+            name.place.fail(f"Column {name.text!r} is missing in every row that has a response.")
+        return values[~np.isnan(values)]
+
+    def span(self, name: Name) -> np.ndarray:
+        """The lowest and highest values that the fit must cover."""
+        column = self.whole.column(name)
+        values = column.numbers("")
+        if name.text in self.ranges:
+            self._widened.add(name.text)
+            ends = read_column(f"ranges[{name.text}]", self.ranges[name.text])
+            bounds = ends.numbers("so it cannot be a range.")
+            if (
+                len(bounds) != 2
+                or not bounds[0] <= bounds[1]
+                or (ends.kind in TIMES) != (column.kind in TIMES)
+            ):
+                raise ValueError(
+                    f"The range of {name.text} must be (low, high), as dates if the column is; got {self.ranges[name.text]!r}."
+                )
+            values = np.concatenate([values, bounds])
+        return np.array([np.nanmin(values), np.nanmax(values)])
+
+    def check_ranges(self) -> None:
+        for name in self.ranges.keys() - self._widened:
+            raise ValueError(
+                f"ranges names {name!r}, which no gp() or rw() term reads.{suggestion(str(name), self._widened)}"
+            )
+
+    def number(self, name: Name, fill: float | None = None) -> str:
+        return self._add(
+            name.text, Variable(name.text, "number", self.table.column(name).kind, fill=fill)
+        )
+
+    def present(self, name: Name) -> str:
+        return self._add(f"{name.text}`present", Variable(name.text, "present", "boolean"))
+
+    def step(self, name: Name, label: str) -> str:
+        column = self.table.column(name)
+        times = np.unique(self.whole.column(name).numbers(""))
+        times, end = times[~np.isnan(times)], self.span(name)[1]
+        if end > times[-1] and len(times) > 1:
+            gap = np.diff(times).min()
+            if not np.allclose(np.diff(times), gap) or (end - times[-1]) / gap > 1e6:
+                name.place.fail(
+                    "ranges cannot extend uneven times. Add rows with a missing response instead."
+                )
+            times = np.concatenate(
+                [times, times[-1] + gap * np.arange(1, np.ceil((end - times[-1]) / gap - 1e-9) + 1)]
+            )
+        fill = 0.0 if column.missing.any() else None
+        return self._add(
+            f"{name.text}`step",
+            Variable(name.text, "step", column.kind, tuple(times.tolist()), fill, label),
+        )
+
+    def is_factor(self, name: Name) -> bool:
+        column = self.table.column(name)
+        column.refuse_disguised(False)
+        return column.kind in ("text", "category", "boolean")
+
+    def level(self, name: Name, closed_by: str | None, where: tuple[str, ...] = ()) -> str:
+        column: Column = self.table.column(name)
+        # pandas reads integers as floats if any row, even an empty one, lacks a value.
+        upcast = self.whole.column(name).missing.any() and not np.any(column.values % 1 > 0)
+        if column.kind == "float" and not upcast:
+            name.place.fail(
+                f"Column {name.text!r} is continuous (float), but a factor belongs here. Use "
+                f"gp({name.text}), or convert the column to integers, text or a categorical."
+            )
+        if where:
+            absent = np.any([self.table.column(other).missing for other in where], axis=0)
+            column = column.take(np.flatnonzero(~absent))
+        column.require()
+        variable = Variable(
+            name.text, "level", column.kind, column.levels()[1], None, closed_by, where
+        )
+        return self._add("`".join([name.text, "level", *where]), variable)
