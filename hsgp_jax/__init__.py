@@ -64,7 +64,45 @@ _LAZY = {
     "regress": ".formula._regress",
 }
 
-__all__ = ['Accuracy', 'Categorical', 'ExactGP', 'Fit', 'FormulaFit', 'GaussianMAP', 'HSGP', 'Kernel', 'KernelFit', 'MarginalLikelihood', 'Matern', 'Matern12', 'Matern32', 'Matern52', 'Model', 'ModelFit', 'NUTS', 'Periodic', 'Points', 'Prediction', 'RationalQuadratic', 'Result', 'SquaredExponential', 'Stationary', 'VarianceMasked', 'Warped', 'ZeroSum', 'epi', 'fit', 'fit_model', 'gaussian_map', 'integrate', 'likelihoods', 'load', 'memory_limit', 'minimize', 'regress']
+__all__ = [
+    "Accuracy",
+    "Categorical",
+    "ExactGP",
+    "Fit",
+    "FormulaFit",
+    "GaussianMAP",
+    "HSGP",
+    "Kernel",
+    "KernelFit",
+    "MarginalLikelihood",
+    "Matern",
+    "Matern12",
+    "Matern32",
+    "Matern52",
+    "Model",
+    "ModelFit",
+    "NUTS",
+    "Periodic",
+    "Points",
+    "Prediction",
+    "RationalQuadratic",
+    "Result",
+    "SquaredExponential",
+    "Stationary",
+    "VarianceMasked",
+    "Warped",
+    "ZeroSum",
+    "epi",
+    "fit",
+    "fit_model",
+    "gaussian_map",
+    "integrate",
+    "likelihoods",
+    "load",
+    "memory_limit",
+    "minimize",
+    "regress",
+]
 
 
 def __getattr__(name: str) -> _Any:

@@ -27,9 +27,13 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
     if model is None:
         return fit
     if type(fit) is not ModelFit:
-        raise ValueError(f"model= is for fits from hs.fit_model, but {path} holds a {type(fit).__name__}.")
+        raise ValueError(
+            f"model= is for fits from hs.fit_model, but {path} holds a {type(fit).__name__}."
+        )
     with precise():
         latent = Problem.of(model).latent
     if (latent.names, latent.shapes) != (fit._latent.names, fit._latent.shapes):
-        raise ValueError(f"model must have the weights of the saved fit: {fit._latent.names} of shapes {fit._latent.shapes}.")
+        raise ValueError(
+            f"model must have the weights of the saved fit: {fit._latent.names} of shapes {fit._latent.shapes}."
+        )
     return replace(fit, _model=model, _latent=latent)

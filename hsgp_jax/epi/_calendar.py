@@ -1,0 +1,116 @@
+"""Days, groups and counts from a table, and tables of results."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..formula._column import TIMES, Column
+from ..formula._table import Table, make_table
+from ..inference._codec import saved
+from ..inference._fit import tails
+
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+_MAX_SPAN = 5000
+
+
+def weekday(day: Any) -> Any:
+    """0 for Monday. Day 0, 1970-01-01, was a Thursday."""
+    return (day + 3) % 7
+
+
+def read_days(column: Column) -> np.ndarray:
+    """Whole days, by the local clock; NaN where missing. Day numbers will do in place of dates."""
+    values = column.numbers("and holds no dates. Use ISO dates (2021-04-03) or real ones.")
+    if column.kind in TIMES:
+        return np.floor(values if column.local is None else column.local)
+    if (bad := (values % 1 > 0) | (np.abs(values) > 1e5)).any():
+        column.fail(
+            bad,
+            "that is neither a date nor a day number. Convert it with pd.to_datetime(column, format=...) or unit=.",
+        )
+    return values
+
+
+def read_counts(column: Column, signed: bool = False) -> np.ndarray:
+    counts = column.numbers("so it cannot hold counts.")
+    if not signed and (counts < 0).any():
+        column.fail(
+            counts < 0,
+            "a count cannot be negative. Take a correction off the days it concerns, or mark it missing.",
+        )
+    if (counts % 1 > 0).any():
+        column.fail(
+            counts % 1 > 0,
+            "a count must be a whole number. If the dot separates thousands, pass thousands= to the reader.",
+        )
+    return counts
+
+
+def without_blank_rows(table: Table, names: list[str]) -> Table:
+    blank = np.all([table.column(name).missing for name in names], axis=0)
+    if blank.all():
+        raise ValueError(f"The columns {names} are empty in every row.")
+    return table.take(np.flatnonzero(~blank))
+
+
+def read_groups(table: Table, by: str | None) -> tuple[np.ndarray, tuple[Any, ...]]:
+    if by is None:
+        return np.zeros(len(table), int), (None,)
+    if not isinstance(by, str):
+        raise TypeError(f"by must name one column, got {by!r}. Join several into one first.")
+    table.column(by).require()
+    return table.column(by).levels()
+
+
+def first_duplicate(*keys: np.ndarray) -> tuple[int, int] | None:
+    order = np.lexsort(keys)
+    same = np.all([key[order][1:] == key[order][:-1] for key in keys], axis=0)
+    return (int(order[same.argmax()]), int(order[same.argmax() + 1])) if same.any() else None
+
+
+@saved("calendar")
+@dataclass(frozen=True)
+class Calendar:
+    """How the user's table spelled things, so that results can be spelled alike."""
+
+    kind: str
+    date: str
+    dated: bool
+    by: str | None
+
+    def dates(self, days: Any) -> np.ndarray:
+        return np.asarray(days).astype(np.int64).astype("datetime64[D]" if self.dated else np.int64)
+
+    def show(self, days: Any) -> str:
+        days = np.atleast_1d(days)
+        return ", ".join(map(str, self.dates(days[:4]))) + f" and {len(days) - 4} more" * (
+            len(days) > 4
+        )
+
+    def require_span(self, first: float, last: float) -> None:
+        if last - first > _MAX_SPAN:
+            raise ValueError(
+                f"The dates run from {self.show(first)} to {self.show(last)}, more than the limit of "
+                f"{_MAX_SPAN} days. Look for a mistyped date, or fit a shorter stretch."
+            )
+
+    def columns(
+        self, days: np.ndarray, group: Any, draws: np.ndarray, level: float, **more: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """One row for each of `days`, from (draws, days)."""
+        low, high = tails(level)
+        lower, median, upper = np.quantile(draws, [low, 0.5, high], axis=0)
+        keys = {self.date: self.dates(days)} | (
+            {self.by: np.array([group] * len(days))} if self.by else {}
+        )
+        return (
+            keys
+            | more
+            | {"mean": draws.mean(axis=0), "median": median, "lower": lower, "upper": upper}
+        )
+
+    def table(self, parts: list[dict[str, np.ndarray]]) -> Any:
+        return make_table(
+            self.kind, {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        )

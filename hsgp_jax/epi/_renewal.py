@@ -1,0 +1,70 @@
+"""The path of log R and the renewal equation, as pure functions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import to_float
+from ..gp._integrate import integrate
+
+
+def log_r_path(mean: Any, increments: Any, observed: int | None = None) -> Array:
+    """log R on each day, from its daily `increments`, with `mean` its mean over the `observed` days.
+
+    The result is one day longer than `increments`. Centering on the observed days alone (all, by
+    default) keeps the past from moving with the horizon.
+    """
+    return mean + integrate(
+        increments, center=len(increments) + 1 if observed is None else observed
+    )
+
+
+def renewal(r: Any, generation_time: Any, seed: Any) -> Array:
+    """Infections on each day of `r`: I_t = r_t Σ_{k≥1} generation_time[k] · I_(t-k).
+
+    `generation_time` starts at day 0, which is not used; it is (K,), or (days, K) if it changes.
+    `seed` holds the infections on the days before the first, oldest first; earlier ones are zero.
+    """
+    r, g, seed = (jnp.asarray(to_float(a)) for a in (r, generation_time, seed))
+    if (
+        r.ndim != 1
+        or seed.ndim != 1
+        or not g.ndim
+        or g.shape[:-1] not in ((), r.shape)
+        or g.shape[-1] < 2
+    ):
+        raise ValueError(
+            "r must be (days,), seed (U,), and generation_time (K,) or (days, K) with K ≥ 2; got "
+            f"{r.shape}, {seed.shape} and {g.shape}."
+        )
+    k = g.shape[-1] - 1
+    oldest_first = jnp.broadcast_to(g[..., :0:-1], (len(r), k))
+
+    def step(window: Array, day: tuple[Array, Array]) -> tuple[Array, Array]:
+        new = day[0] * jnp.sum(window * day[1])
+        return jnp.concatenate([window[1:], new[None]]), new
+
+    return jax.lax.scan(step, jnp.pad(seed, (k, 0))[-k:], (r, oldest_first))[1]
+
+
+def _tilted(rate: Array, g: Array) -> tuple[Array, Array]:
+    """log Σ g_k exp(-rate · k), and the mean of k under those weights."""
+    k = jnp.arange(len(g), dtype=g.dtype)
+    weights = g * jnp.exp(-rate * k)
+    return jnp.log(weights.sum()), jnp.sum(k * weights) / weights.sum()
+
+
+@jax.custom_jvp
+def growth_rate(log_r: Array, g: Array) -> Array:
+    """The rate at which R Σ g_k exp(-rate · k) = 1. Newton's method converges, as the log is convex."""
+
+    def improve(_: int, rate: Array) -> Array:
+        log_sum, mean = _tilted(rate, g)
+        return rate + (log_r + log_sum) / mean
+
+    return jax.lax.fori_loop(0, 12, improve, jnp.zeros_like(log_r))
+
+
+growth_rate.defjvps(lambda tangent, rate, log_r, g: tangent / _tilted(rate, g)[1], None)
