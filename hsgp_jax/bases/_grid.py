@@ -63,7 +63,7 @@ def design(
         nodes = _nodes_needed(radians * rows / 2, tolerance)
         if nodes <= _MAX_NODES and rows <= max(n, 8):
             fill = n * (0.6 + 0.1 * nodes + (0.5 if n % rows else 0))
-            options.append((node_cost(-(-n // rows) * nodes) + fill + 5000, rows, nodes))
+            options.append((node_cost(-(-n // rows) * nodes) + fill + 3000, rows, nodes))
     return min(options)
 
 

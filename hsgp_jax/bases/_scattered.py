@@ -4,12 +4,15 @@ One inverse FFT of the deconvolved weights gives the coefficients of a spline on
 are turned into one polynomial per cell, so that a point needs only its cell and its offset: 8 bytes
 in float32, however large m is. Evaluation is a gather and Horner's rule, and JAX's transpose of that
 is the adjoint transform. A spline of order p on N cells a period errs by 2 (m / (N - m))^p at most.
+
+With few points a cell the polynomials would cost more than they save, so each point stores the values
+of its p splines instead.
 """
 
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,8 +25,8 @@ from .._arrays import Numeric, dot, namespace, to_float
 from ._rows import map_rows
 from ._waves import Wave
 
-# On a CPU the n × p array that the adjoint scatters should stay in cache.
-_CHUNK_ROWS = 2**17
+# On a CPU, a larger n × p array for the adjoint to scatter is mapped and faulted in on every call.
+_CHUNK_BYTES = 17 * 2**20
 
 
 @cache
@@ -37,22 +40,33 @@ def _pieces(order: int) -> np.ndarray:
     return np.array([piece.coef for piece in reversed(pieces)])
 
 
+class Spline(NamedTuple):
+    cost: float  # in nanoseconds
+    length: int  # cells in a period
+    order: int
+    windowed: bool
+
+
 @cache
-def design(n: int, order: int, tables: int, tolerance: float) -> tuple[float, int, int]:
-    """(cost in nanoseconds, grid length, spline order) of the cheapest accurate transform."""
+def design(n: int, order: int, tables: int, tolerance: float, stored: bool = True) -> Spline:
+    """The cheapest accurate transform. Windows are an option only where they can be `stored`."""
     options = []
     for oversampling in (4, 6, 8, 12, 16, 24, 32, 48, 64, 128):
         least = max(32, oversampling * order)
         length = min(k << max(0, math.ceil(math.log2(least / k))) for k in (4, 5, 6))
-        p = math.ceil(math.log(tolerance / 2) / math.log(order / (length - order)))
-        p = max(p, 4)
-        cost = tables * length * (14 + 1.5 * p) + n * (1 + p) + 25_000
-        options.append((cost, length, p))
+        p = max(4, math.ceil(math.log(tolerance / 2) / math.log(order / (length - order))))
+        common = tables * length * 20 + 80_000
+        options.append(
+            Spline(common + tables * length * 3 * p + n * (1 + 1.2 * p), length, p, False)
+        )
+        if stored:
+            options.append(Spline(common + n * (4 + 2.5 * p), length, p, True))
     return min(options)
 
 
 class Scattered(eqx.Module):
     cell: Array
+    # From the middle of the cell: (n,). Or, with few points a cell, each spline's value: (n, order).
     offset: Array
     length: int = eqx.field(static=True)
     cells: int = eqx.field(static=True)
@@ -63,37 +77,63 @@ class Scattered(eqx.Module):
         cls, wave: Wave, phase: Numeric, tables: int, tolerance: float, span: float
     ) -> "Scattered":
         """`span` is the part of a period that the phases may fill."""
-        _, length, order = design(len(phase), wave.order, tables, tolerance)
-        xp, cells = namespace(phase), int(length * span)
-        position = (phase % 1 if span == 1 else phase) * length
+        xp = namespace(phase)
+        _, length, order, windowed = design(len(phase), wave.order, tables, tolerance, xp is np)
+        cells, position = int(length * span), (phase % 1 if span == 1 else phase) * length
         cell = xp.clip(position.astype(np.int32), 0, cells - 1)
-        return cls(
-            cell, to_float(position - cell.astype(position.dtype) - 0.5), length, cells, order
-        )
+        offset = position - cell.astype(position.dtype) - 0.5
+        if windowed:
+            offset = np.vander(offset, order, increasing=True) @ _pieces(order).T
+        return cls(cell, to_float(offset), length, cells, order)
 
-    def _table(self, wave: Wave, weights: Array) -> Array:
+    def _coefficients(self, wave: Wave, weights: Array) -> Array:
+        """The spline's, (tables, cells + order), from one complex FFT of half the grid's length.
+
+        Its real and imaginary parts are the even and the odd coefficients.
+        """
         k = np.arange(wave.order + 1) / self.length
-        gain = np.exp(2j * np.pi * k * (1 - self.order / 2)) / np.sinc(k) ** self.order
-        gain *= np.where(k == 0, 1, 0.5) * self.length
-        spectrum = wave.spectrum(weights)
-        grid = jnp.fft.irfft(spectrum * gain.astype(spectrum.dtype)[None], self.length)
-        if self.cells + self.order > self.length:
-            grid = jnp.concatenate([grid, grid[:, : self.order]], axis=1)
-        windows = jnp.stack([grid[:, i : i + self.cells] for i in range(self.order)], axis=-1)
-        return dot(windows.reshape(-1, self.order), to_float(_pieces(self.order)))
+        gain = (
+            np.exp(2j * np.pi * k * (1 - self.order / 2))
+            / np.sinc(k) ** self.order
+            * self.length
+            / 4
+        )
+        spectrum, turn = wave.spectrum(weights), 1j * np.exp(2j * np.pi * k)
+        rising = spectrum * (gain * (1 + turn)).astype(spectrum.dtype)[None]
+        falling = jnp.conj(spectrum * (gain * (1 - turn)).astype(spectrum.dtype)[None])
+        gap = self.length // 2 - wave.order
+        packed = jnp.pad(rising, ((0, 0), (0, gap))) + jnp.pad(falling[:, ::-1], ((0, 0), (gap, 0)))
+        # The last entry is frequency zero again.
+        packed = packed[:, :-1] + jnp.pad(packed[:, -1:], ((0, 0), (0, self.length // 2 - 1)))
+        pairs, needed = jnp.fft.ifft(packed), self.cells + self.order
+        if needed > self.length:
+            pairs = jnp.concatenate([pairs, pairs[:, : self.order]], axis=1)
+        pairs = pairs[:, : (needed + 1) // 2]
+        return jnp.stack([pairs.real, pairs.imag], axis=-1).reshape(len(pairs), -1)
 
     def apply(self, waves: Sequence[Wave], weights: Array, level: Array | None) -> Array:
-        table = self._table(waves[0], weights)
+        grid = self._coefficients(waves[0], weights)
+        if self.offset.ndim == 2:
+            start = self.cell if level is None else self.cell + level * grid.shape[1]
+            numbers = jax.lax.GatherDimensionNumbers((1,), (), (0,))
+            windows = jax.lax.gather(
+                grid.ravel(), start[:, None], numbers, (self.order,), mode="promise_in_bounds"
+            )
+            return jnp.sum(windows * self.offset, axis=1)
+        windows = jnp.stack([grid[:, i : i + self.cells] for i in range(self.order)], axis=-1)
+        table = dot(windows.reshape(-1, self.order), to_float(_pieces(self.order)))
 
         def horner(rows: Any) -> Array:
             cell, offset = rows
             powers = table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            *lower, value = jnp.unstack(powers, axis=1)
-            for coefficient in reversed(lower):
-                value = value * offset + coefficient
+            value = powers[:, -1]
+            for k in reversed(range(self.order - 1)):
+                value = value * offset + powers[:, k]
             return value
 
         rows = (self.cell if level is None else self.cell + level * self.cells), self.offset
         if jax.default_backend() != "cpu":
             return horner(rows)
-        return map_rows(horner, rows, max(_CHUNK_ROWS, 4 * len(table)))
+        return map_rows(
+            horner, rows, max(_CHUNK_BYTES // (self.order * table.itemsize), 4 * len(table))
+        )

@@ -32,8 +32,8 @@ def _dense_cost(n: int, size: int, columns: int, gathered: bool) -> float:
         return 0.0
     if gathered:
         return 2.0 * entries
-    read = (0.2 if entries < 2**21 else 0.5) * float_dtype().itemsize / 4
-    return entries * (read + (0.06 * columns if columns > 1 else 0))
+    read = (0.2 if entries < 2**20 else 0.45) * float_dtype().itemsize / 4
+    return entries * (read + (0.15 * columns if columns > 1 else 0))
 
 
 def make_plan(
@@ -64,14 +64,14 @@ def make_plan(
     if is_traced(phase):
         # Φ would be recomputed on every call, and the derivative in x loses a digit or two.
         error /= 30
-        spline = columns * _scattered.design(n, wave.order, levels, error)[0]
+        spline = columns * _scattered.design(n, wave.order, levels, error, False).cost
         if strategy == "auto" and n * size * (10 + 0.1 * columns) < spline:
             return Contraction((to_float(phase),))
 
     def costs(n: int, columns: int, levels: int) -> dict[str, float]:
         return {
             "dense": math.inf if is_traced(phase) else _dense_cost(n, size, columns, levels > 1),
-            "scattered": columns * _scattered.design(n, wave.order, levels, error)[0],
+            "scattered": columns * _scattered.design(n, wave.order, levels, error).cost,
         }
 
     def build(phase: Numeric, options: dict[str, float], tables: int, span: float) -> Plan:

@@ -1,0 +1,73 @@
+"""python -m benchmarks [--quick] [core | models | a benchmark's name ...]"""
+
+import argparse
+import json
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+
+from . import _report, gaussian, inference, layer, longitudinal, memory, nowcast, rt
+
+SUITES = {
+    "core": [
+        layer.gradients,
+        layer.strategies,
+        layer.scaling,
+        gaussian.marginal,
+        gaussian.error,
+        gaussian.fits,
+        gaussian.batches,
+        memory.memory,
+    ],
+    "models": [
+        inference.coverage,
+        inference.svi,
+        inference.nuts,
+        longitudinal.longitudinal,
+        longitudinal.exact,
+        rt.rt_speed,
+        rt.rt_coverage,
+        rt.rt_regions,
+        nowcast.nowcast_speed,
+        nowcast.nowcast_groups,
+        nowcast.backtest,
+    ],
+}
+
+
+def main() -> None:
+    choices = SUITES | {f.__name__: [f] for suite in SUITES.values() for f in suite}
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("names", nargs="*", default=["core"], help=", ".join(choices))
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, only to see that it runs")
+    parser.add_argument("--output", type=Path, default=Path("output/benchmarks"))
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(choices):
+        parser.error(f"unknown benchmark {sorted(unknown)}; choose from {', '.join(choices)}")
+    options.output.mkdir(parents=True, exist_ok=True)
+    machine = {
+        "device": jax.devices()[0].device_kind,
+        "platform": platform.machine(),
+        "cores": os.cpu_count(),
+    }
+    machine |= {name: version(name) for name in ("jax", "numpyro", "tinygp")}
+    for benchmark in (f for name in options.names for f in choices[name]):
+        name, rows = benchmark.__name__, list(benchmark(options.quick))
+        if not rows:
+            continue
+        exponents = _report.plot(rows, options.output / f"{name}.png") if "axis" in rows[0] else []
+        text = "\n\n".join(
+            [f"## {name}", *(_report.table(part) for part in (rows, exponents) if part)]
+        )
+        print(text, end="\n\n", flush=True)
+        (options.output / f"{name}.md").write_text(text + "\n", encoding="utf-8")
+        results = {"machine": machine, "quick": options.quick, "rows": rows, "exponents": exponents}
+        (options.output / f"{name}.json").write_text(json.dumps(results, indent=1, default=float))
+        jax.clear_caches()
+
+
+if __name__ == "__main__":
+    main()

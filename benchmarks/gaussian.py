@@ -1,0 +1,155 @@
+"""Marginal likelihoods and whole Gaussian fits, against tinygp. All sides work in float64."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import tinygp
+
+import hsgp_jax as hs
+
+from ._tools import Row, agree, clock, compiled, isolated, noise, race, series
+
+PARAMS = (1.0, 0.3, 0.3)
+
+
+def _dense(params: Any, x: Any, y: Any) -> jax.Array:
+    kernel = params[0] ** 2 * tinygp.kernels.Matern32(params[1])
+    return tinygp.GaussianProcess(kernel, x, diag=params[2] ** 2).log_probability(y)
+
+
+def _quasiseparable(params: Any, x: Any, y: Any) -> jax.Array:
+    kernel = tinygp.kernels.quasisep.Matern32(params[1], params[0])
+    return tinygp.GaussianProcess(
+        kernel, x, diag=params[2] ** 2, assume_sorted=True
+    ).log_probability(y)
+
+
+def _ours(params: Any, likelihood: hs.MarginalLikelihood) -> jax.Array:
+    return likelihood(hs.Matern32(*params[:2]), params[2])
+
+
+def _data(n: int) -> tuple[np.ndarray, np.ndarray]:
+    x, f = series(n)
+    return x, f + 0.3 * noise(n)
+
+
+def _sorted(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    order = np.argsort(x)
+    return x[order], y[order]
+
+
+def marginal(quick: bool) -> Iterator[Row]:
+    """The gradient of the log marginal likelihood at m = 256."""
+    with jax.enable_x64(True):
+        for n in (200, 400) if quick else (500, 1000, 2000, 4000):
+            x, y = _sorted(*_data(n))
+            likelihood = hs.MarginalLikelihood(hs.HSGP(hs.Matern32(), x, m=256, c=1.8), x, y)
+            built = {
+                "hsgp-jax": compiled(jax.value_and_grad(_ours), PARAMS, likelihood),
+                "tinygp dense": compiled(jax.value_and_grad(_dense), PARAMS, x, y),
+                "tinygp quasiseparable": compiled(
+                    jax.value_and_grad(_quasiseparable), PARAMS, x, y
+                ),
+            }
+            exact = built["tinygp dense"][0]()
+            for call, _ in built.values():
+                agree(*((value, np.array(slope)) for value, slope in (call(), exact)), 0.02)
+            times = race({name: call for name, (call, _) in built.items()})
+            for name, seconds in times.items():
+                yield {
+                    "axis": "T",
+                    "method": name,
+                    "T": n,
+                    "gradient ms": 1e3 * seconds,
+                    "over hsgp-jax": seconds / times["hsgp-jax"],
+                    "compile s": built[name][1],
+                }
+
+
+def error(quick: bool) -> Iterator[Row]:
+    """Against the exact GP at T = 1000, as m grows. Rough kernels converge slowly."""
+    x, y = _data(200 if quick else 1000)
+    fixed = dict(zip(("alpha", "rho", "sigma"), PARAMS, strict=True))
+    for kernel in (
+        [hs.Matern32()] if quick else [hs.Matern12(), hs.Matern32(), hs.SquaredExponential()]
+    ):
+        exact = hs.fit(hs.ExactGP(kernel, x), x, y, priors=fixed)
+        truth = exact.predict(x[:200])
+        for m in (64, 128) if quick else (16, 64, 256, 1024):
+            with warnings.catch_warnings(action="ignore"):
+                fit = hs.fit(hs.HSGP(kernel, x, m=m, c=2.5), x, y, priors=fixed)
+            yield {
+                "axis": "m",
+                "method": type(kernel).__name__,
+                "m": m,
+                "mean error / sd": float(
+                    np.max(np.abs(fit.predict(x[:200]).mean - truth.mean) / truth.std)
+                ),
+                "log likelihood error": abs(
+                    fit.log_marginal_likelihood - exact.log_marginal_likelihood
+                ),
+            }
+
+
+def _fit(n: int, m: int | None) -> tuple[float, float, list[float], float]:
+    x, y = _data(n)
+
+    def run() -> hs.KernelFit:
+        return hs.fit(hs.HSGP(hs.Matern32(), x, m=m, c=2.5) if m else hs.Matern32(), x, y)
+
+    fit, first = clock(run)
+    assert fit.converged
+    params = [fit.params[name] for name in ("alpha", "rho", "sigma")]
+    return first, min(clock(run)[1] for _ in range(2)), params, fit.log_marginal_likelihood
+
+
+def _peer(n: int, params: list[float]) -> tuple[float, float]:
+    with jax.enable_x64(True):
+        call, _ = compiled(jax.value_and_grad(_quasiseparable), params, *_sorted(*_data(n)))
+        return race({"": call})[""], float(call()[0])
+
+
+def fits(quick: bool) -> Iterator[Row]:
+    """A whole `fit` on scattered inputs, against one gradient of tinygp's O(T) solver."""
+    for n, m in [(1000, 128)] if quick else [(1000, None), *((10**k, 256) for k in (4, 5, 6))]:
+        (first, later, params, ours), peak = isolated(_fit, n, m)
+        (gradient, exact), peer_peak = isolated(_peer, n, params)
+        # Ours also integrates over an intercept, which costs a few nats.
+        assert abs(ours - exact) < 10 + 1e-4 * n, (ours, exact)
+        yield {
+            "axis": "T",
+            "method": "hsgp-jax",
+            "T": n,
+            "m": m or "auto",
+            "first s": first,
+            "later s": later,
+            "tinygp gradient s": gradient,
+            "peak GB": peak,
+            "tinygp peak GB": peer_peak,
+        }
+
+
+def batches(quick: bool) -> Iterator[Row]:
+    """Independent series of 200 points, m = 32, float32: one vmapped call against loops."""
+    count, (x, f) = 8 if quick else 1000, series(200)
+    ys = f + 0.3 * noise(count * 200).reshape(count, 200)
+    gp = hs.HSGP(hs.Matern32(1, 0.2), x, m=32)
+    batch, seconds = compiled(jax.vmap(lambda y: hs.gaussian_map(gp, x, y)), ys)
+    one = jax.jit(lambda y: hs.gaussian_map(gp, x, y))
+    one(ys[0])
+    (together, batched), (apart, looped) = clock(batch), clock(lambda: [one(y) for y in ys])
+    agree(together.sigma, np.array([fit.sigma for fit in apart]), 0.01)
+    with warnings.catch_warnings(action="ignore"):
+        hs.fit(gp, x, ys[0])
+        whole = clock(lambda: [hs.fit(gp, x, y) for y in ys[:20]])[1] / len(ys[:20]) * count
+    yield {
+        "series": count,
+        "vmap s": batched,
+        "compiled loop s": looped,
+        "loop of fit s (from 20)": whole,
+        "compile s": seconds,
+        "converged": float(np.mean(together.converged)),
+    }

@@ -1,0 +1,60 @@
+"""Additive models as the number of subjects grows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+import hsgp_jax as hs
+
+from ._tools import Row, clock, isolated
+
+FORMULAS = {
+    "zs(id)": "y ~ gp(age) + zs(id)*gp(age) + zs(sex)*gp(age)",
+    "by=id": "y ~ gp(age) + gp(age, by=id) + zs(sex)*gp(age)",
+    "(1|id)": "y ~ gp(age) + (1|id) + zs(sex)*gp(age)",
+}
+
+
+def _fit(formula: str, subjects: int, exact: bool) -> tuple[float, np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    who, age = np.repeat(np.arange(subjects), 100), rng.uniform(0, 10, 100 * subjects)
+    weights = 0.3 * rng.normal(size=(3, subjects))[:, who]
+    own = weights[0] + ("1|" not in formula) * (
+        weights[1] * np.sin(age / 2) + weights[2] * np.cos(age / 2)
+    )
+    y = np.sin(1.5 * age) + (who % 2 - 0.5) * np.cos(age) + own + 0.5 * rng.normal(size=len(age))
+    data = {"id": who, "sex": np.array(["f", "m"])[who % 2], "age": age, "y": y}
+    fit, seconds = clock(hs.regress, formula, data, exact=exact)
+    assert fit.converged and abs(fit.params["sigma"] - 0.5) < 0.05
+    prediction = fit.predict({name: column[:200] for name, column in data.items()})
+    return seconds, prediction.mean, prediction.std
+
+
+def longitudinal(quick: bool) -> Iterator[Row]:
+    """First calls, compilation included, with 100 rows a subject."""
+    for name, formula in list(FORMULAS.items())[2 if quick else 0 :]:
+        for subjects in (8,) if quick else (250, 1000):
+            (seconds, _, _), peak = isolated(_fit, formula, subjects, False)
+            yield {
+                "term": name,
+                "subjects": subjects,
+                "rows": 100 * subjects,
+                "first s": seconds,
+                "peak GB": peak,
+            }
+
+
+def exact(quick: bool) -> Iterator[Row]:
+    subjects = 4 if quick else 20
+    (ours, mean, _), (dense, truth, sd) = (
+        isolated(_fit, FORMULAS["zs(id)"], subjects, e)[0] for e in (False, True)
+    )
+    distance = float(np.max(np.abs(mean - truth) / sd))
+    assert distance < 0.5
+    yield {
+        "rows": 100 * subjects,
+        "first s": ours,
+        "exact s": dense,
+        "ratio": dense / ours,
+        "largest difference / sd": distance,
+    }

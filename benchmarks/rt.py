@@ -1,0 +1,126 @@
+"""The reproduction number: speed against plain NumPyro, regions, and calibration."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from scipy.special import expit
+
+from hsgp_jax import epi
+
+from . import _epi_peers
+from ._tools import Row, agree, clock, data_file, isolated
+
+
+def _delays() -> tuple[np.ndarray, np.ndarray]:
+    """Those of EpiNow2's vignettes."""
+    g = epi.discretize(dist.Gamma(1.397316, 0.384377), 14)
+    parts = (
+        epi.discretize(dist.LogNormal(1.621, 0.418), 14),
+        epi.discretize(dist.LogNormal(0.581575, 0.472381), 9),
+    )
+    return np.r_[0, g[1:] / g[1:].sum()], np.convolve(*parts)
+
+
+def _r1() -> dist.Distribution:
+    return dist.LogNormal(0.581575, 0.472381)
+
+
+def _ours(data: pd.DataFrame, delays: Any) -> tuple[float, float, np.ndarray]:
+    def run() -> np.ndarray:
+        return epi.estimate_rt(data, *delays, priors={"R1": _r1()}).rt()["mean"].to_numpy()[:60]
+
+    mean, first = clock(run)
+    return first, min(clock(run)[1] for _ in range(3)), mean
+
+
+def _peer(y: np.ndarray, delays: Any, steps: int) -> tuple[float, float, np.ndarray]:
+    return _epi_peers.sample(_epi_peers.rt_model, (y, *delays, _r1()), "R", steps)
+
+
+def speed_row(ours: Any, peer: Any) -> Row:
+    return {
+        "first s": ours[0],
+        "later s": ours[1],
+        "NumPyro first s": peer[0],
+        "NumPyro later s": peer[1],
+        "ratio, first": peer[0] / ours[0],
+        "ratio, later": peer[1] / ours[1],
+    }
+
+
+def rt_speed(quick: bool) -> Iterator[Row]:
+    """The fit and its table of R, against 4 chains of 500 + 500, on the published 60 days."""
+    if path := data_file("daily_cases.csv"):
+        data, delays = pd.read_csv(path)[:60], _delays()
+        ours = isolated(_ours, data, delays)[0]
+        peer = isolated(
+            _peer, data["confirm"].to_numpy(), delays, 100 if quick else 500, devices=4
+        )[0]
+        agree(ours[2], peer[2], 0.05 if quick else 0.01)
+        yield speed_row(ours, peer)
+
+
+def _epidemic(r: np.ndarray, delays: Any, seed: int) -> dict[str, np.ndarray]:
+    (g, delay), rng = delays, np.random.default_rng(seed)
+    infections = [50.0] * 14
+    for value in np.r_[np.full(30, r[0]), r]:
+        infections.append(value * np.dot(infections[:-15:-1], g[1:]))
+    mean = np.convolve(infections, delay)[44 : 44 + len(r)] * np.resize(
+        [1.2, 1.1, 1, 1, 1, 0.9, 0.8], len(r)
+    )
+    return {
+        "date": np.datetime64("2024-01-01") + np.arange(len(r)),
+        "confirm": rng.poisson(rng.gamma(40, mean / 40)),
+    }
+
+
+def _smooth(seed: int) -> np.ndarray:
+    rng = np.random.default_rng(seed)
+    return np.exp(
+        0.05
+        + rng.uniform(0.1, 0.3) * np.sin(np.arange(80) / rng.uniform(10, 20) + rng.uniform(0, 6.28))
+    )
+
+
+def rt_coverage(quick: bool) -> Iterator[Row]:
+    """80 simulated days: a smooth R, or one that falls from 1.3 to 0.8 within two days."""
+    delays = _delays()
+    shapes = {
+        "smooth": _smooth,
+        "abrupt": lambda seed: 1.3 - 0.5 * expit(2 * (np.arange(80) - 30 - seed % 20)),
+    }
+    models: dict[str, Any] = {"GP": {}, "weekly walk": {"kernel": None, "random_walk": 7}}
+    for model, options in list(models.items())[: 1 if quick else 2]:
+        for shape, make in shapes.items():
+            covered, errors = [], []
+            for seed in range(1 if quick else 40):
+                r = make(seed)
+                table = epi.estimate_rt(
+                    _epidemic(r, delays, seed), *delays, horizon=0, **options
+                ).rt()
+                covered.append(np.mean((table["lower"] <= r) & (r <= table["upper"])))
+                errors.append(np.mean(np.abs(table["median"] - r)))
+            yield {
+                "model": model,
+                "R": shape,
+                "epidemics": len(covered),
+                "coverage": np.mean(covered),
+                "mean absolute error": np.mean(errors),
+            }
+
+
+def rt_regions(quick: bool) -> Iterator[Row]:
+    """Once compiled; 80 days a region."""
+    delays = _delays()
+    epi.estimate_rt(_epidemic(_smooth(0), delays, 0), *delays, horizon=0).rt()
+    for count in (2,) if quick else (4, 16, 64):
+        data = pd.concat(
+            pd.DataFrame(_epidemic(_smooth(i), delays, i)).assign(region=i) for i in range(count)
+        )
+        seconds = clock(
+            lambda data=data: epi.estimate_rt(data, *delays, horizon=0, by="region").rt()
+        )[1]
+        yield {"regions": count, "s": seconds, "s a region": seconds / count}
