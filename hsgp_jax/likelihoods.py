@@ -5,6 +5,7 @@ terms cancel: they hold in float32 for counts up to 10⁷, as φ → ∞ and as 
 """
 
 import math
+from functools import reduce
 from typing import Any
 
 import jax
@@ -23,11 +24,15 @@ def _arrays(*values: Any) -> list[Array]:
     return [jnp.asarray(to_float(value)) for value in values]
 
 
+def _horner(coefficients: Any, x: Array) -> Array:
+    return reduce(lambda total, c: total * x + c, coefficients)
+
+
 @jax.custom_jvp
 def _gamma_rest(x: Array) -> Array:
     """log Γ(x) - x log x + x, by Stirling's series at x + 8."""
     r = 1 / (x + 8)
-    series = r * jnp.polyval(jnp.array(_STIRLING, x.dtype), r * r, unroll=8)
+    series = r * _horner(_STIRLING, r * r)
     product = math.prod((x + k) * r for k in range(8))
     return series + _HALF_LOG_2PI + x * jnp.log1p(8 / x) - 8 - jnp.log(product / jnp.sqrt(r))
 
@@ -36,8 +41,7 @@ def _gamma_rest(x: Array) -> Array:
 def _gamma_rest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # Written out, because the traced derivative of the product is slow to compile.
     (x,), r = primals, 1 / (primals[0] + 8)
-    slopes = jnp.array([c * (11 - 2 * i) for i, c in enumerate(_STIRLING)], x.dtype)
-    series = r * r * jnp.polyval(slopes, r * r, unroll=8)
+    series = r * r * _horner([c * (11 - 2 * i) for i, c in enumerate(_STIRLING)], r * r)
     slope = jnp.log1p(8 / x) - r / 2 - series - sum(1 / (x + k) for k in range(8))
     return _gamma_rest(x), slope * tangents[0]
 

@@ -1,4 +1,5 @@
 import os
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
@@ -10,6 +11,14 @@ from hypothesis import settings
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def unoptimized():
+    """For tests of tiny arrays, whose time is all compilation."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture
@@ -40,3 +49,19 @@ def data_dir():
     if not os.environ.get("HSGP_JAX_DATA"):
         pytest.skip("HSGP_JAX_DATA does not name the folder of published data sets")
     return Path(os.environ["HSGP_JAX_DATA"])
+
+
+@contextmanager
+def compilations():
+    """The names of the programs that are compiled within the block."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

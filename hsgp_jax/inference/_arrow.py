@@ -8,11 +8,11 @@ A zero-sum factor constrains some block coordinates to sum to zero over the leve
 coordinates that is one orthogonal projection of low rank.
 """
 
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
@@ -29,12 +29,34 @@ def _over_levels(a: Numeric, b: Numeric) -> Numeric:
     return _mm(a.reshape(rows, -1).T, b.reshape(rows, -1))
 
 
-def _whitener(matrix: Array) -> tuple[Array, Array]:
-    """L⁻¹ for matrix = LLᵀ, and the log determinant. Both are NaN unless it is positive definite."""
+def _invert_root(matrix: Array) -> Array:
     lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
-    log_determinant = 2 * jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum()
-    return solve_triangular(lower, identity, lower=True), log_determinant
+    return solve_triangular(lower, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+
+@jax.custom_jvp
+def _inverse_root(matrix: Array) -> Array:
+    # jaxlib's batched LAPACK calls wait on the thread pool that they run in, and two at once can
+    # deadlock it. So on a CPU any batch, a caller's vmap included, goes one matrix at a time.
+    on_cpu = jax.default_backend() == "cpu"
+    one = sequential_vmap(_invert_root) if on_cpu else _invert_root
+    return one(matrix) if matrix.ndim == 2 else jax.vmap(one)(matrix)
+
+
+@_inverse_root.defjvp
+def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = _inverse_root(*primals)
+    n = root.shape[-1]
+    lower = jnp.broadcast_to(
+        jnp.tri(n, dtype=root.dtype) - jnp.eye(n, dtype=root.dtype) / 2, root.shape
+    )
+    return root, -dot(lower * dot(dot(root, tangents[0]), root.mT), root)
+
+
+def _whitener(matrix: Array) -> tuple[Array, Array]:
+    """L⁻¹ for matrix = LLᵀ, and the log determinant; NaN unless it is positive definite."""
+    root = _inverse_root(matrix)
+    return root, -2 * jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)).sum()
 
 
 class Layout(NamedTuple):
@@ -167,20 +189,27 @@ class Root(NamedTuple):
         return total + jnp.sum(_mm(outer, self.border.T) ** 2, axis=1)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def evidence(sign: int, matrix: Arrow, b: Array, layout: Layout | None) -> Array:
-    """(log det A ± bᵀA⁻¹b) / 2: a Gaussian's energy, from its covariance (+) or precision (-)."""
+def _solved(
+    sign: int, matrix: Arrow, b: Array, layout: Layout | None
+) -> tuple[Array, tuple[Array, Root]]:
+    """(log det A ± bᵀA⁻¹b) / 2: a Gaussian's energy, from its covariance (+) or precision (-).
+
+    A⁻¹b and the root come with it, but carry no derivative.
+    """
     root, log_determinant = matrix.factor(layout)
-    return (log_determinant + sign * jnp.sum(b * root.solve(b, layout))) / 2
+    z = root.solve(b, layout)
+    return (log_determinant + sign * jnp.sum(b * z)) / 2, (z, root)
+
+
+evidence = jax.custom_jvp(_solved, nondiff_argnums=(0,))
 
 
 @evidence.defjvp
-def _evidence_jvp(sign: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _evidence_jvp(sign: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     # In closed form this costs half as much as differentiating through the factorization.
-    (matrix, b, layout), (d_matrix, d_b, _) = primals, tangents
-    root, log_determinant = matrix.factor(layout)
-    z = root.solve(b, layout)
-    outer = jax.tree.map(jnp.ones_like, matrix).scaled(z, layout)
+    (_, _, layout), (d_matrix, d_b, _) = primals, tangents
+    value, (z, root) = _solved(sign, *primals)
+    outer = jax.tree.map(jnp.ones_like, d_matrix).scaled(z, layout)
     slope = jax.tree.map(lambda c, o: c - sign * o, root.covariance(), outer)
-    value = (log_determinant + sign * jnp.sum(b * z)) / 2
-    return value, slope.trace_with(d_matrix) / 2 + sign * jnp.sum(z * d_b)
+    tangent = slope.trace_with(d_matrix) / 2 + sign * jnp.sum(z * d_b)
+    return (value, (z, root)), (tangent, jax.tree.map(jnp.zeros_like, (z, root)))

@@ -1,5 +1,6 @@
 """Run one of the three methods on a problem."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from ._minimize import minimize
 from ._model import Problem
 from ._nuts import NUTS, sample
 from ._posterior import LAPLACE_DRAWS, Posterior, generator, take
-from ._search import Mode, design_points, explore, refine, skewed_draws
+from ._search import Mode, design_points, explore, refine, skewed_draws, warm_up
 from ._steppers import require_optimizer
 
 # Up to this many weights, "joint_map" uses Newton's method and so has a covariance.
@@ -44,6 +45,7 @@ class Engine:
         method: Any,
         optimizer: Any = None,
         scales: dict[str, float] | None = None,
+        costly: bool = False,
     ) -> None:
         """`scales` guesses the posterior sd of unconstrained hyperparameters, where it is far from 1."""
         require_optimizer(optimizer)
@@ -69,8 +71,11 @@ class Engine:
             self.solve = (
                 Conjugate(problem) if hasattr(problem, "marginal") else Laplace(problem, z, joint)
             )
-            with serial_blas(self._width):
-                self.point = explore(self.solve, points, self.scale, optimizer)
+            # Tracing the model keeps one core busy, so the small programs compile on another.
+            with serial_blas(self._width), ThreadPoolExecutor(1) as pool:
+                small = pool.submit(lambda: (warm_up(), self._natural(points[0][None])))
+                self.point = explore(self.solve, points, self.scale, optimizer, costly)
+                small.result()
 
     @property
     def _width(self) -> int:

@@ -17,7 +17,10 @@ from ._compile import Bound
 from ._model import Problem
 
 _MAX_NEWTON = 200
-_TOLERANCE = 1e-11
+# On the Newton decrement. Gradients are differenced for the curvature, so they need more digits.
+_TOLERANCE, _VALUE_TOLERANCE = 1e-11, 1e-6
+# Limits for differencing: on rows × weights × hyperparameters, and on the Hessian's diagonal.
+_SMALL_WORK, _WELL_CONDITIONED = 5e5, 1e8
 
 
 class Point(NamedTuple):
@@ -79,13 +82,17 @@ class Laplace:
         problem.require_memory()
         self.bound, self.initial, self.joint = Bound(problem), z, joint
         self.anchor: Point | None = None
+        work = problem.rows * len(z) * problem.hyper.size
+        self._small = type(problem) is Problem and work < _SMALL_WORK
+        # Only a linear predictor's mean is moved off its mode, and that takes the gradient.
+        self.shifts = type(problem) is not Problem
 
     def _local(self, u: np.ndarray, z: np.ndarray, warm: Any = None, damping: float = 0.0) -> Any:
         warm = warm or (np.ones_like(z), np.zeros_like(z), np.float64(0))
         local = self.bound.device(_newton, u, z, warm, np.float64(damping))
         return np.asarray(local["numbers"]), np.asarray(local["vectors"]), local
 
-    def _solve(self, u: np.ndarray, z: np.ndarray, warm: Any) -> Any:
+    def _solve(self, u: np.ndarray, z: np.ndarray, warm: Any, tolerance: float) -> Any:
         current, damping, previous = self._local(u, z, warm), 0.0, math.inf
         for _ in range(_MAX_NEWTON):
             (energy, decrement, *_), (z, step, *_), _ = current
@@ -97,7 +104,7 @@ class Laplace:
                 current = self._local(u, z, damping=damping)
                 continue
             # Rounding sets a floor under the decrement, which rises with the counts.
-            if decrement < _TOLERANCE or (1e-5 > decrement > previous / 2):
+            if decrement < tolerance or (1e-5 > decrement > previous / 2):
                 return None if damping else current
             size, slack = 1.0, 1e-9 * (1 + abs(energy))
             while size > 1e-12:
@@ -113,10 +120,26 @@ class Laplace:
             )
         return None
 
+    def _differenced(
+        self, u: np.ndarray, z: np.ndarray, local: Any, log_determinant: float, stiffness: float
+    ) -> np.ndarray:
+        """`Problem.gradient`, with the exact Hessian differenced along the implicit dz/du.
+
+        That takes one more Hessian for each hyperparameter, and spares a small model the third
+        derivatives, whose compilation would be half of its first fit.
+        """
+        (slope, mixed), root = map(np.asarray, local["extra"]), np.asarray(local["root"].border)
+        h = max(1e-6, math.sqrt(np.finfo(float).eps * stiffness))
+        tangents = zip(np.eye(len(u)), -(root.T @ (root @ mixed)).T, strict=True)
+        moved = np.array([self._local(u + h * du, z + h * dz)[0][2] for du, dz in tangents])
+        return slope + (moved - log_determinant) / (2 * h)
+
     def __call__(self, u: np.ndarray, gradient: bool = True) -> Point:
-        near = self.anchor
-        found = near and self._solve(u, near.mode, (near.diagonal, near.log_scales, np.float64(1)))
-        found = found or self._solve(u, self.initial, None)
+        near, tolerance = self.anchor, _TOLERANCE if gradient else _VALUE_TOLERANCE
+        found = near and self._solve(
+            u, near.mode, (near.diagonal, near.log_scales, np.float64(1)), tolerance
+        )
+        found = found or self._solve(u, self.initial, None, tolerance)
         if found is None:
             return Point(u, math.inf, np.full_like(u, np.nan))
         (energy, _, log_determinant, log_prior), (z, _, diagonal, log_scales), local = found
@@ -124,6 +147,8 @@ class Laplace:
         slope, shift = None, 0.0
         if gradient and self.joint:
             slope = self.bound(_slope, u, z)
+        elif gradient and self._small and diagonal.max() < _WELL_CONDITIONED:
+            slope = self._differenced(u, z, local, log_determinant, diagonal.max())
         elif gradient:
             slope, shift = self.bound(_gradient, u, z, local["root"], local["extra"])
         target = float(energy if self.joint else value)
@@ -154,6 +179,8 @@ def _conditional(problem: Any, u: Array) -> Any:
 
 class Conjugate:
     """For a Gaussian likelihood, where the integral is exact."""
+
+    shifts = False
 
     def __init__(self, problem: Problem) -> None:
         self.bound = Bound(problem)

@@ -136,12 +136,13 @@ class Summary(eqx.Module):
             constant,
         )
 
-    def energy(self, params: dict[str, Any], layout: Any) -> Array:
-        """Minus the log marginal likelihood."""
+    def energy(self, params: dict[str, Any], layout: Any) -> tuple[Array, Any]:
+        """Minus the log marginal likelihood; and the weights' mean and root, if they come with it."""
         design = self.design
         if design.anchors is None:
             hessian, b, constant = self.system(params, layout)
-            return evidence(-1, hessian, b, layout) + constant
+            value, conditional = evidence(-1, hessian, b, layout)
+            return value + constant, conditional
         # The n × n covariance itself is cheaper than its root's Gram matrix.
         assert self.operator is not None
         columns = self.operator.rows.columns
@@ -151,19 +152,18 @@ class Summary(eqx.Module):
             scaled, scaled.T
         )
         matrix = Arrow(covariance).shifted(params["sigma"] ** 2, _rounding(residual))
-        return evidence(1, matrix, residual, None) + len(residual) * math.log(2 * math.pi) / 2
+        return evidence(1, matrix, residual, None)[0] + len(residual) * math.log(
+            2 * math.pi
+        ) / 2, None
 
 
 class GaussianProblem(Problem):
     def marginal(self, u: Array) -> tuple[Array, Any]:
         """Minus the log posterior of u; and the weights given u, where they come at no cost."""
         params, log_prior = self.hyper.constrain(u)
-        value = self.model.energy(params, self.layout) - log_prior
-        if self.model.design.moves:
-            return value, None
-        return value, self.conditional(jax.lax.stop_gradient(u))
+        value, conditional = self.model.energy(params, self.layout)
+        return value - log_prior, conditional
 
     def conditional(self, u: Array) -> tuple[Array, Root]:
         hessian, b, _ = self.model.system(self.hyper.constrain(u)[0], self.layout)
-        root = hessian.factor(self.layout)[0]
-        return root.solve(b, self.layout), root
+        return evidence(-1, hessian, b, self.layout)[1]

@@ -90,15 +90,19 @@ class Problem(eqx.Module):
         scales = self.latent.flatten(self.model.scales(self.hyper.constrain(u)[0]), 1.0)
         return jnp.log(jnp.maximum(jnp.abs(scales), 1e-100))
 
-    def _batch(self, u: Array, z: Array) -> int:
-        terms = jax.eval_shape(lambda: self.pointwise(self.params(u, z)[0])).size
-        return max(1, _BATCH_ENTRIES // max(terms, 1))
+    @property
+    def rows(self) -> int:
+        """A guess at the number of likelihood terms, which saves tracing the model for it."""
+        return (
+            max((len(a) for a in jax.tree.leaves(self.model) if getattr(a, "ndim", 0)), default=1)
+            or 1
+        )
 
     def curvature(self, u: Array, z: Array) -> tuple[Array, Array, Arrow, Any]:
         """The energy, its gradient and Hessian in z, and whatever `gradient` will need."""
         both = jax.value_and_grad(self.energy, argnums=(0, 1))
         (value, (slope, gradient)), push = jax.linearize(lambda z: both(u, z), z)
-        batches = _in_batches(jnp.eye(len(z)), self._batch(u, z))
+        batches = _in_batches(jnp.eye(len(z)), max(1, _BATCH_ENTRIES // self.rows))
         columns = _map(jax.vmap(lambda v: push(v)[1]), batches)
         mixed, hessian = (a.reshape(a.shape[0] * a.shape[1], -1)[: len(z)] for a in columns)
         return value, gradient, Arrow(hessian), (slope, mixed)
@@ -119,7 +123,7 @@ class Problem(eqx.Module):
 
             return jnp.sum(jax.vmap(along)(directions)) / 2
 
-        batches = _in_batches(root.border, self._batch(u, z))
+        batches = _in_batches(root.border, max(1, _BATCH_ENTRIES // self.rows))
         parts = _map(lambda directions: jax.grad(bend, argnums=(0, 1))(u, z, directions), batches)
         by_u, by_z = (part.sum(0) for part in parts)
         slope, mixed = extra

@@ -120,10 +120,7 @@ def sample(
     """(u, z, statistics), each led by (chains, draws). z is None if it is integrated out."""
     point, weights = mode.point, None
     if not marginal:
-        drift = np.zeros((len(point.u), len(point.mode)))
-        for row, (h, near) in zip(drift, mode.neighbors, strict=False):
-            mean = rescaling(point.diagonal, near.log_scales - point.log_scales)[0]
-            row[:] = (near.mode / mean - point.mode) / h
+        drift = np.array(mode.drifts) if mode.drifts else np.zeros((len(point.u), len(point.mode)))
         weights = point.mode, drift, point.root, point.diagonal, point.log_scales
     settings = options.warmup, options.target_accept, options.max_depth
     target = Bound(_Target(problem, point.u, mode.spread, weights, settings))

@@ -73,7 +73,7 @@ class MarginalLikelihood(eqx.Module):
         self._gp._expansion.require_match(kernel)
         summary, design = self._summary, replace(self._summary.design, kernel=kernel)
         operator = summary.operator and replace(summary.operator, design=design)
-        return -replace(summary, design=design, operator=operator).energy({"sigma": sigma}, None)
+        return -replace(summary, design=design, operator=operator).energy({"sigma": sigma}, None)[0]
 
 
 class GaussianMAP(eqx.Module):

@@ -26,7 +26,7 @@ from ._space import Space
 from ._terms import Terms, guessed_lengths
 
 _MAX_RESIZES = 6
-# Beyond this many operations for one Hessian, only one start is tried.
+# Beyond this many operations for one Hessian, only one start is followed.
 _COSTLY = 5e8
 
 
@@ -115,16 +115,15 @@ class _Run:
         if guess := guessed_lengths(self.terms):
             # Where terms could swap roles, the kernel's own length scales say which is which.
             starts.insert(0 if len(guess) > 1 else len(starts), starts[0] | guess)
-        layout = design.layout()
+        return starts if any(kind == "rho" for kind, _ in self.terms.parameters()) else starts[:1]
+
+    def _costly(self) -> bool:
+        design, layout = self.design, self.design.layout()
         width = design.size if layout is None else len(layout.border) + layout.blocks.shape[1]
-        costly = (
-            (design.moves or not self.conjugate)
-            and len(design.terms) > 1
-            and self.n * width**2 > _COSTLY
+        rereads = (design.moves or not self.conjugate) and len(design.terms) > 1
+        return (layout is not None and entries(design) * width > _COSTLY / 5) or (
+            rereads and self.n * width**2 > _COSTLY
         )
-        return starts[
-            : 1 if costly or not any(k == "rho" for k, _ in self.terms.parameters()) else None
-        ]
 
     def engine(
         self, expansion: Expansion | None, previous: dict[str, Any] | None, explore: bool
@@ -133,7 +132,9 @@ class _Run:
         starts = ([previous] if previous else []) + (self.starts(self.design) if explore else [])
         noise = min(1.0, 4 / math.sqrt(self.n))
         scales = {"sigma": noise, "phi": min(1.0, 3 * noise), "gamma": min(1.0, 3 * noise)}
-        return Engine(problem, starts, self.options.method, self.options.optimizer, scales)
+        return Engine(
+            problem, starts, self.options.method, self.options.optimizer, scales, self._costly()
+        )
 
     def information(self, estimate: dict[str, Any]) -> float:
         if self.gaussian:

@@ -39,14 +39,27 @@ def _levels(expansion: Expansion, term: int) -> int:
 
 
 def _capped(expansion: Expansion, waves: list[Any], asked: Sequence[Request]) -> Expansion:
-    for term, group in enumerate(term_axes(expansion)):
-        levels, free = _levels(expansion, term), [i for i in group if asked[i].m is None]
-        most = max(
-            _MAX_WEIGHTS // levels, math.isqrt(_MAX_ENTRIES // levels) if levels > 5 else 0, 16
-        )
-        excess = math.prod(waves[i].size for i in group) / most
+    groups, levels = (
+        term_axes(expansion),
+        [_levels(expansion, t) for t in range(len(expansion.terms))],
+    )
+
+    def width(term: int) -> int:
+        return math.prod(waves[i].size for i in groups[term])
+
+    def cap(term: int, most: float) -> None:
+        free, excess = [i for i in groups[term] if asked[i].m is None], width(term) / max(most, 16)
         for i in free if excess > 1 else ():
             waves[i] = replace(waves[i], m=max(4, int(waves[i].m / excess ** (1 / len(free)))))
+
+    blocks = [term for term, count in enumerate(levels) if count == max(levels) > 5]
+    for term in blocks:
+        cap(term, max(_MAX_WEIGHTS // levels[term], math.isqrt(_MAX_ENTRIES // levels[term])))
+    # Every weight of a large factor meets every weight of the other terms.
+    border = 4 * _MAX_ENTRIES / max(1, sum(levels[term] * width(term) for term in blocks))
+    others = [term for term in range(len(levels)) if term not in blocks]
+    for term in others:
+        cap(term, min(_MAX_WEIGHTS, max(border / len(others), 64)) / levels[term])
     return expansion.with_waves(waves)
 
 
@@ -127,7 +140,7 @@ class Needs:
         waves = [change(i, wave) if self.asked[i].m is None else wave for i, wave in enumerate(old)]
         resized = _capped(self.expansion, waves, self.asked)
         same = all(
-            a.m == b.m and abs(getattr(a, "c", 1) / getattr(b, "c", 1) - 1) < 0.03
+            a.m == b.m and 0.85 < getattr(a, "c", 1) / getattr(b, "c", 1) < 1.03
             for (_, _, a), b in zip(resized.waves(), old, strict=True)
         )
         return self.expansion if same else resized

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from scipy.linalg import hadamard
 
 from ._compile import Bound, precise
-from ._laplace import Point
+from ._laplace import Point, rescaling
 from ._steppers import LBFGS, RUNNING, Descent, State
 
 # Tolerances are in nats of log posterior.
@@ -24,7 +24,7 @@ _PAD = 16
 class Mode(NamedTuple):
     point: Point
     spread: np.ndarray  # A, with AAᵀ the covariance of u
-    neighbors: list[tuple[float, Point]]  # a small step along each coordinate
+    drifts: list[Any]  # of the weights, along each coordinate of u
     converged: bool
 
 
@@ -80,9 +80,22 @@ def descend(
     return best
 
 
-def explore(solve: Any, starts: Sequence[np.ndarray], scale: np.ndarray, optimizer: Any) -> Point:
-    """The best of rough optima from several starts. An earlier start wins a near tie."""
+def warm_up() -> None:
+    """Compile the default optimizer."""
+    stepper, zeros = Bound(LBFGS(0.0, 0.0)), np.zeros(_PAD)
+    stepper.device(_advance, stepper.device(_init, zeros), np.float64(0), zeros)
+
+
+def explore(
+    solve: Any, starts: Sequence[np.ndarray], scale: np.ndarray, optimizer: Any, costly: bool
+) -> Point:
+    """The best of rough optima from several starts. An earlier start wins a near tie.
+
+    A `costly` problem descends only from the start that is best as it stands.
+    """
     best = None
+    if costly and len(starts) > 1:
+        starts = [min(starts, key=lambda u: solve(u, gradient=False).value)]
     for u in starts:
         solve.anchor = None
         point = descend(solve, solve(u), np.diag(scale), _ROUGH, 80, optimizer)
@@ -98,24 +111,31 @@ def explore(solve: Any, starts: Sequence[np.ndarray], scale: np.ndarray, optimiz
     return best
 
 
+def _drift(point: Point, near: Point, h: float) -> Any:
+    """How the weights' mode moves with u, beyond what their scales explain."""
+    if point.diagonal is None or near.mode is None:
+        return None
+    return (
+        near.mode / rescaling(point.diagonal, near.log_scales - point.log_scales)[0] - point.mode
+    ) / h
+
+
 def refine(solve: Any, point: Point, scale: np.ndarray, optimizer: Any) -> Mode:
-    """Converge, and check by the curvature that little is left to gain."""
+    """Converge in the metric of the curvature, which also tells how much is left to gain."""
     d, metric = len(point.u), np.diag(scale)
-    for _ in range(4):
-        point = descend(solve, point, metric, _FINE, 200, optimizer)
-        steps = 5e-3 * np.minimum(np.linalg.norm(metric, axis=1), 1)
-        neighbors = [
-            (h, solve(point.u + h * e)._replace(root=None))
-            for h, e in zip(steps, np.eye(d), strict=True)
-        ]
-        hessian = np.reshape([(p.gradient - point.gradient) / h for h, p in neighbors], (d, d))
+    for _ in range(6):
+        slopes, drifts = [], []
+        for h, axis in zip(
+            5e-3 * np.minimum(np.linalg.norm(metric, axis=1), 1), np.eye(d), strict=True
+        ):
+            near = solve(point.u + h * axis)
+            slopes.append((near.gradient - point.gradient) / h)
+            drifts.append(_drift(point, near, h))
+        hessian = np.reshape(slopes, (d, d))
         if not np.isfinite(hessian).all():
-            return Mode(point, metric, [], False)
-        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-        metric = vectors / np.sqrt(np.maximum(np.abs(values), 0.01))
-        gain = np.sum((point.gradient @ metric) ** 2) / 2
-        if gain < _ACCEPTED and np.all(values > -0.01):
             break
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        metric, measured = vectors / np.sqrt(np.maximum(np.abs(values), 0.01)), point
         if d and values[0] < 0:
             # A saddle, as between two terms that could swap roles.
             point = min(
@@ -123,10 +143,13 @@ def refine(solve: Any, point: Point, scale: np.ndarray, optimizer: Any) -> Mode:
                 *(solve(point.u + s * metric[:, 0]) for s in (0.3, -0.3)),
                 key=lambda p: p.value,
             )
-    else:
-        return Mode(point, metric, [], False)
-    # The symmetric root, which does not depend on the signs of the eigenvectors.
-    return Mode(point, metric @ vectors.T, neighbors, True)
+        if np.sum((point.gradient @ metric) ** 2) / 2 > _FINE:
+            point = descend(solve, point, metric, _FINE, 200, optimizer)
+        left = np.sum((point.gradient @ metric) ** 2) / 2
+        if max(left, measured.value - point.value) < _ACCEPTED and np.all(values > -0.01):
+            # The symmetric root, which does not depend on the signs of the eigenvectors.
+            return Mode(point, metric @ vectors.T, drifts, True)
+    return Mode(point, metric, [], False)
 
 
 def design_points(solve: Any, mode: Mode) -> tuple[list[Point], np.ndarray]:
@@ -148,7 +171,7 @@ def design_points(solve: Any, mode: Mode) -> tuple[list[Point], np.ndarray]:
     for corner in corners:
         length, found = 1.0, None
         for _ in range(3):
-            point = solve(center.u + reach * length * mode.spread @ corner)
+            point = solve(center.u + reach * length * mode.spread @ corner, gradient=solve.shifts)
             fall = point.value - center.value
             found = (point, length) if fall < 4 * d + 4 else found
             change = np.clip(math.sqrt(reach**2 * d / 2 / max(fall, 1e-3)), 0.3, 1.4)

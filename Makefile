@@ -1,0 +1,46 @@
+# Every target sets up its own environment. Pick another with: make test PYTHON=python3.13 VENV=.venv-3.13
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint notebooks bench bench-models bench-quick api install-check
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[plot]" statsmodels
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+demo: $(VENV)/.demo
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m nbconvert --to notebook --execute --output-dir output/notebooks notebooks/*.ipynb
+
+bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks core
+
+bench-models: $(VENV)/.dev
+	$(BIN)/python -m benchmarks models
+
+bench-quick: $(VENV)/.dev
+	$(BIN)/python -m benchmarks --quick --output output/benchmarks-quick core models
+
+api: $(VENV)/.dev
+	$(BIN)/python tools/api_reference.py
+
+install-check: $(VENV)/.dev
+	$(BIN)/python tools/install_check.py

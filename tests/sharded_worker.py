@@ -1,0 +1,62 @@
+"""Run by test_devices.py: AXIS_TYPE DEVICES [PORT PROCESS]."""
+
+import json
+import math
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import hsgp_jax as hs
+
+ROWS = 1_200_000
+
+
+def results(place):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=ROWS)
+    x, y = place(x), place(np.sin(9 * x) + rng.normal(size=ROWS))
+    gp = hs.HSGP(hs.Matern52(1, 0.3), [0, 1], m=48, c=5)
+    step = jax.jit(jax.grad(lambda gp, x, y: jnp.mean((gp(x) - y) ** 2)))
+    gradients, sizes = [], [0]
+    for inputs in (gp.prepare(x), x):
+        compiled = step.lower(gp, inputs, y).compile()
+        gradients.append(np.asarray(compiled(gp, inputs, y).beta).tolist())
+        for shapes in re.findall(
+            r"= (.*?) (?:all-\w+|collective-permute|reduce-scatter)[\w-]*\(", compiled.as_text()
+        ):
+            sizes += [
+                math.prod(map(int, filter(None, s.split(","))))
+                for s in re.findall(r"\[([\d,]*)\]", shapes)
+            ]
+    fit = hs.fit(gp, x, y)
+    summary = [fit.params[name] for name in ("alpha", "rho", "sigma")] + fit.predict(
+        [0.2, 0.5]
+    ).mean.tolist()
+    return {"gradients": gradients, "fit": summary, "largest message": max(sizes)}
+
+
+if __name__ == "__main__":
+    axis_type, devices, *cluster = sys.argv[1:]
+    jax.config.update("jax_num_cpu_devices", int(devices))
+    if cluster:
+        address = f"127.0.0.1:{cluster[0]}"
+        jax.distributed.initialize(
+            address,
+            2,
+            int(cluster[1]),
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=address,
+        )
+    mesh = jax.make_mesh(
+        (jax.device_count(),), ("rows",), (getattr(jax.sharding.AxisType, axis_type),)
+    )
+    sharding = jax.NamedSharding(mesh, jax.P("rows"))
+
+    def place(array):
+        own = np.split(array.astype(np.float32), jax.process_count())[jax.process_index()]
+        return jax.make_array_from_process_local_data(sharding, own)
+
+    print(json.dumps(results(place)))

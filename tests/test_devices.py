@@ -1,0 +1,94 @@
+import json
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hsgp_jax as hs
+
+X = np.linspace(0, 1, 3000)
+
+
+def assert_portable(function, *args):
+    for platform in ("cuda", "tpu"):
+        exported = jax.export.export(
+            jax.jit(function),
+            platforms=[platform],
+            disabled_checks=[jax.export.DisabledSafetyCheck.custom_call("cusolver_potrf_ffi")],
+        )(*args)
+        text = exported.mlir_module()
+        assert "callback" not in text and "f64" not in text
+        products = [line for line in text.splitlines() if "dot_general" in line]
+        assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("strategy", ["dense", "grid", "scattered", None])
+def test_the_layer_and_its_gradient_lower(strategy):
+    kernel = hs.Matern(nu=2.0) + hs.Periodic() + hs.RationalQuadratic() + hs.Warped(hs.Matern32())
+    gp = hs.HSGP(kernel, X, m=64)
+    leaves, structure = jax.tree.flatten(
+        (gp, gp.prepare(X, strategy) if strategy else jnp.asarray(X))
+    )
+
+    def run(*leaves):
+        gp, points = jax.tree.unflatten(structure, leaves)
+        return gp(points), jax.tree.leaves(jax.grad(lambda gp: jnp.sum(gp(points) ** 2))(gp))
+
+    assert_portable(run, *leaves)
+
+
+def test_a_whole_gaussian_fit_lowers():
+    gp = hs.HSGP(hs.Matern32(), X, m=64)
+    assert_portable(
+        lambda x, y: jax.tree.leaves(hs.gaussian_map(gp, x, y)), jnp.asarray(X), jnp.asarray(X)
+    )
+
+
+def workers(*arguments):
+    script = str(Path(__file__).with_name("sharded_worker.py"))
+    processes = [
+        subprocess.Popen([sys.executable, script, *map(str, a)], stdout=subprocess.PIPE, text=True)
+        for a in arguments
+    ]
+    try:
+        outputs = [process.communicate(timeout=400)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0] * len(processes)
+    return [json.loads(output.splitlines()[-1]) for output in outputs]
+
+
+@pytest.fixture(scope="module")
+def expected():
+    import sharded_worker
+
+    return sharded_worker.results(lambda a: a.astype(np.float32))
+
+
+def assert_same(result, expected):
+    assert_allclose(
+        result["gradients"], expected["gradients"], atol=1e-4 * np.abs(expected["gradients"]).max()
+    )
+    assert_allclose(result["fit"], expected["fit"], rtol=1e-3)
+    # No collective moves anything near a device's share of the rows.
+    assert 0 < result["largest message"] < 40_000
+
+
+@pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
+def test_four_devices(axis_type, expected):
+    assert_same(workers([axis_type, 4])[0], expected)
+
+
+def test_two_processes_that_hold_their_own_rows(expected):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    for result in workers(["Auto", 1, port, 0], ["Auto", 1, port, 1]):
+        assert_same(result, expected)

@@ -1,0 +1,155 @@
+import datetime as dt
+import io
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose
+
+import hsgp_jax as hs
+
+RNG = np.random.default_rng(0)
+TIME = pd.date_range("2021-03-27", periods=48, freq="h")
+GROUP = RNG.integers(0, 2, 48)
+Y = np.sin(np.arange(48) / 6) + GROUP + 0.1 * RNG.normal(size=48)
+CLEAN = pd.DataFrame({"t": TIME, "g": np.array(["a", "b"])[GROUP], "y": Y})
+FORMULA = "y ~ gp(t, m=32, c=4) + zs(g)"
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return hs.regress(FORMULA, CLEAN, kernel="se")
+
+
+VARIANTS = {
+    "polars": lambda: pl.from_pandas(CLEAN),
+    "polars lazy, categorical": lambda: (
+        pl.from_pandas(CLEAN).with_columns(pl.col("g").cast(pl.Categorical)).lazy()
+    ),
+    "arrow": lambda: pa.Table.from_pandas(CLEAN),
+    "arrow dictionary": lambda: pa.Table.from_pandas(CLEAN.astype({"g": "category"})),
+    "dict of arrays": lambda: {name: CLEAN[name].to_numpy() for name in CLEAN},
+    "dict of lists": lambda: {
+        "t": list(TIME.to_pydatetime()),
+        "g": GROUP.tolist(),
+        "y": Y.tolist(),
+    },
+    "iso strings": lambda: CLEAN.assign(t=TIME.strftime("%Y-%m-%dT%H:%M")),
+    "time zone": lambda: CLEAN.assign(t=TIME.tz_localize("UTC").tz_convert("Europe/Berlin")),
+    "iso offsets": lambda: CLEAN.assign(
+        t=[t.isoformat() for t in TIME.tz_localize("UTC").tz_convert("Europe/Berlin")]
+    ),
+    "booleans": lambda: CLEAN.assign(g=GROUP > 0),
+    "nullable": lambda: CLEAN.assign(g=GROUP).convert_dtypes(),
+    "categorical": lambda: CLEAN.astype({"g": pd.CategoricalDtype(["z", "b", "a"])}),
+    "index": lambda: CLEAN.set_axis(["x"] * 48),
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_every_spelling_gives_one_fit(name, fit):
+    table = VARIANTS[name]()
+    assert_allclose(
+        hs.regress(FORMULA, table, kernel="se").predict(table).mean, fit.predict().mean, atol=1e-4
+    )
+
+
+def test_row_order_odd_names_and_empty_rows(fit):
+    table = (
+        CLEAN.assign(g=GROUP)
+        .rename(columns={"t": "prélevé le", "y": "y.1"})
+        .sample(frac=1, random_state=0)
+    )
+    table = pd.read_csv(io.StringIO(table.to_csv(index=False) + ",,\n,,\n"))
+    other = hs.regress("y.1 ~ gp(`prélevé le`, m=32, c=4) + zs(g)", table, kernel="se")
+    assert other.n_missing == 2
+    assert_allclose(
+        other.predict({"prélevé le": TIME, "g": GROUP}).mean, fit.predict().mean, atol=1e-4
+    )
+
+
+def test_dates_count_in_days(fit):
+    assert 0.2 < fit.params["gp(t,m=32,c=4).rho"] < 0.8
+    spellings = [
+        [dt.date(2021, 3, 28)],
+        ["2021-03-28"],
+        ["2021/3/28"],
+        np.array(["2021-03-28"], "M8[D]"),
+    ]
+    for t in spellings:
+        assert_allclose(
+            fit.predict({"t": t, "g": CLEAN.g[24:25]}).mean, fit.predict().mean[24], atol=1e-7
+        )
+
+
+def test_month_starts_stay_distinct():
+    months = pd.period_range("2020-01", periods=12, freq="M")
+    table = pd.DataFrame({"t": months, "y": Y[:12]})
+    walk = hs.regress("y ~ rw(t)", table)
+    assert walk.model.beta.shape == (11,)
+    assert_allclose(walk.predict({"t": months.strftime("%Y-%m")}).mean, walk.predict().mean)
+
+
+@pytest.mark.parametrize(
+    "formula, changes, message",
+    [
+        (
+            "y ~ gp(t)",
+            {"t": TIME.strftime("%d/%m/%Y")},
+            "'t' is '27/03/2021' in row 0.*day and month",
+        ),
+        ("y ~ t", {"t": TIME.strftime("%d.%m.%y")}, "day and month"),
+        ("y ~ gp(t)", {"t": ["soon", *TIME.strftime("%Y-%m-%d")[1:]]}, "'soon' in row 0"),
+        ("y ~ g", {"y": [f"{y:.2f}".replace(".", ",") for y in Y]}, "'y'.*decimal comma"),
+        ("y ~ x", {"x": [f"{y:.2f}".replace(".", ",") for y in Y]}, "'x'.*decimal comma"),
+        ("y ~ x", {"x": ["-", *map(str, range(47))]}, "'-' in row 0"),
+        ("y ~ g", {"g": ["a", "A", "b"] * 16}, "'A' and 'a', which differ only in case or spaces"),
+        ("y ~ zs(g)", {"g": ["a", "a ", "b"] * 16}, "differ only in case or spaces"),
+        ("y ~ zs(g)", {"g": [None, "a", "b"] * 16}, "'g' is missing in row 0"),
+        ("y ~ x", {"x": np.r_[Y[:-1], np.nan]}, "'x' is missing in row 47"),
+        ("y ~ gp(g)", {}, r"'g' is text, not numeric.*zs\(g\)"),
+        ("y ~ zs(x)", {"x": np.arange(48.0)}, r"'x' is continuous.*gp\(x\)"),
+        ("y ~ gp(x)", {"x": 1.0}, "x is constant"),
+        ("y ~ gp(Age)", {"age": Y}, "Did you mean 'age'"),
+        ("y ~ gp(t, kernel=matern23)", {}, "Did you mean 'matern"),
+        ("y ~ gp(t, m=0)", {}, "m must be an integer"),
+        ("y ~ gp(t, kernel=periodic)", {}, "period="),
+        ("y ~ het(g)", {}, "modifies a kernel"),
+        ("y ~ unc(g)*gp(t)", {}, "bounds"),
+        ("~ gp(t)", {}, "needs a response"),
+    ],
+)
+def test_ambiguous_input_is_refused(formula, changes, message):
+    with pytest.raises(ValueError, match=f"(?s){message}"):
+        hs.regress(formula, CLEAN.assign(**changes))
+
+
+@pytest.mark.parametrize(
+    "changes, message",
+    [
+        ({"g": ["c"]}, "'c' in row 0.*not fitted to that level"),
+        ({"g": ["A"]}, "only in case"),
+        ({"g": [1]}, "numeric here but was text"),
+        ({"t": [18714.0]}, "numeric here but was time"),
+        ({"t": ["2021-03-28T00:00Z"]}, "zoned time here"),
+        ({"t": ["2031-03-28"]}, "outside"),
+    ],
+)
+def test_new_rows_must_match_the_fit(changes, message, fit):
+    with pytest.raises(ValueError, match=message):
+        fit.predict({"t": ["2021-03-28"], "g": ["a"]} | changes)
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("t;g;y\n1;a;2\n", "sep="),
+        ("Results,,\nt,g,y\n1,a,2\n", "skiprows="),
+        ("t, g, y\n1,a,2\n", "Did you mean ' y'"),
+    ],
+)
+def test_a_misread_file_is_recognized(text, message):
+    with pytest.raises(ValueError, match=message):
+        hs.regress(FORMULA, pd.read_csv(io.StringIO(text)))
