@@ -33,7 +33,9 @@ def table(rows: list[Row]) -> str:
 
 
 def plot(rows: list[Row], path: Path) -> list[Row]:
-    """Draw rows that vary along an "axis", and return each curve's slope over its last three points."""
+    """Draw rows that vary along an "axis", and return each curve's slope over its last three
+    points.
+    """
     axes = list(dict.fromkeys(row["axis"] for row in rows))
     measures, exponents = [name for name in _CURVES if name in rows[0]], []
     figure = Figure(figsize=(4 * len(measures), 3.2 * len(axes)), layout="constrained")

@@ -116,7 +116,9 @@ def _counts(n: int, m: int) -> tuple[float, float, np.ndarray, np.ndarray]:
 
 
 def svi(quick: bool) -> Iterator[Row]:
-    """SVI stops once its latent mean is within 0.5 of our posterior sd (rms), or at its step limit."""
+    """SVI stops once its latent mean is within 0.5 of our posterior sd (rms), or at its step
+    limit.
+    """
     n, m, stride, rounds = (2000, 32, 50, 2) if quick else (10**5, 128, 250, 24)
     (first, later, mean, sd), peak = isolated(_counts, n, m)
     x, y = _data("negative_binomial", n)
@@ -165,8 +167,10 @@ def svi(quick: bool) -> Iterator[Row]:
 
 
 def nuts(quick: bool) -> Iterator[Row]:
-    """One chain each, warm-up included. ESS is the least over the hyperparameters and 20 values of f."""
-    n, m, warmup, draws = (300, 16, 50, 50) if quick else (10**4, 256, 200, 300)
+    """One chain each, warm-up included. ESS is the least over the hyperparameters and 20 values of
+    f.
+    """
+    n, m, warmup, draws = (300, 16, 50, 50) if quick else (10**4, 256, 150, 200)
     for likelihood in ("poisson",) if quick else ("gaussian", "poisson"):
         method = hs.NUTS(1, warmup, draws, 0.8, progress=False)
         first = clock(_fit, likelihood, n, m, method)[1]

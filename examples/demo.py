@@ -1,4 +1,4 @@
-"""Forecast CO₂ at Mauna Loa (Keeling and Whorf's weekly series), then fit a million points."""
+"""Forecast CO₂ at Mauna Loa (Keeling and Whorf's series, by month), then fit a million points."""
 
 import time
 from pathlib import Path
@@ -13,15 +13,15 @@ SPLIT = 1997
 
 
 def mauna_loa(path: Path) -> None:
-    series = co2.load().data["co2"].dropna()
+    series = co2.load().data["co2"].resample("MS").mean().dropna()
     year = (
         1970 + (series.index.to_numpy() - np.datetime64("1970")) / np.timedelta64(1, "D") / 365.2425
     )
     ppm, past = series.to_numpy(), year < SPLIT
 
-    trend, weather = hs.SquaredExponential(rho=40.0), hs.Matern32(rho=1.0)
+    trend, anomalies = hs.Matern52(rho=40.0), hs.Matern32(rho=1.0)
     seasons = hs.Periodic(period=1.0, constant=False)
-    fit = hs.fit(trend + weather + seasons, year[past], ppm[past], ranges=(year[0], year[-1]))
+    fit = hs.fit(trend + anomalies + seasons, year[past], ppm[past], ranges=(year[0], year[-1]))
     print(fit.summary())
 
     forecast = fit.predict(year, kind="observation")
@@ -38,11 +38,11 @@ def mauna_loa(path: Path) -> None:
             year[shown], lower[shown], upper[shown], alpha=0.3, lw=0, label="90% interval"
         )
         ax.plot(year[shown], forecast.mean[shown], lw=0.8, label="mean")
-        ax.plot(year[shown & past], ppm[shown & past], ".", ms=1.5, color="0.25", label="fitted")
-        ax.plot(year[~past], ppm[~past], ".", ms=1.5, color="C3", label="held out")
+        ax.plot(year[shown & past], ppm[shown & past], ".", ms=3, color="0.25", label="fitted")
+        ax.plot(year[~past], ppm[~past], ".", ms=3, color="C3", label="held out")
         ax.set(xlabel="year", ylabel="CO₂ (ppm)")
         ax.spines[["top", "right"]].set_visible(False)
-    figure.axes[0].legend(frameon=False, markerscale=4)
+    figure.axes[0].legend(frameon=False, markerscale=2)
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=100)
     print(f"Wrote {path}\n")

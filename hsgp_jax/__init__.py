@@ -27,22 +27,18 @@ from .kernels._warped import VarianceMasked, Warped
 
 if _TYPE_CHECKING:
     from . import epi
-    from .inference._fit import Fit
+    from ._load import load
     from .formula._fit import FormulaFit
-    from .inference._pure import GaussianMAP
-    from .inference._regression_fit import KernelFit
-    from .inference._pure import MarginalLikelihood
+    from .formula._regress import regress
+    from .inference._fit import Fit
+    from .inference._kernel_fit import fit
+    from .inference._minimize import Result, minimize
     from .inference._model import Model
-    from .inference._model_fit import ModelFit
+    from .inference._model_fit import ModelFit, fit_model
     from .inference._nuts import NUTS
     from .inference._prediction import Prediction
-    from .inference._minimize import Result
-    from .inference._kernel_fit import fit
-    from .inference._model_fit import fit_model
-    from .inference._pure import gaussian_map
-    from ._load import load
-    from .inference._minimize import minimize
-    from .formula._regress import regress
+    from .inference._pure import GaussianMAP, MarginalLikelihood, gaussian_map
+    from .inference._regression_fit import KernelFit
 
 # Imported on first use, so that the layer loads neither NumPyro nor Optax.
 _LAZY = {

@@ -71,7 +71,7 @@ def as_numbers(x: Any, name: str) -> Numeric:
     if is_sharded(x):
         return x
     if isinstance(x, np.ma.MaskedArray):
-        x = x.astype(float).filled(np.nan)
+        x = np.ma.filled(x.astype(float), np.nan)
     try:
         array = np.asarray(x)
         if array.dtype.kind == "M":

@@ -34,6 +34,7 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
         latent = Problem.of(model).latent
     if (latent.names, latent.shapes) != (fit._latent.names, fit._latent.shapes):
         raise ValueError(
-            f"model must have the weights of the saved fit: {fit._latent.names} of shapes {fit._latent.shapes}."
+            f"model must have the weights of the saved fit: {fit._latent.names} of shapes "
+            f"{fit._latent.shapes}."
         )
     return replace(fit, _model=model, _latent=latent)

@@ -5,7 +5,7 @@ terms cancel: they hold in float32 for counts up to 10⁷, as φ → ∞ and as 
 """
 
 import math
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -24,26 +24,32 @@ def _arrays(*values: Any) -> list[Array]:
     return [jnp.asarray(to_float(value)) for value in values]
 
 
-def _horner(coefficients: Any, x: Array) -> Array:
-    return reduce(lambda total, c: total * x + c, coefficients)
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _gamma_rest(x: Array, order: int = 0) -> Array:
+    """log Γ(x) - x log x + x, or a derivative of it, by Stirling's series at x + 8.
 
-
-@jax.custom_jvp
-def _gamma_rest(x: Array) -> Array:
-    """log Γ(x) - x log x + x, by Stirling's series at x + 8."""
-    r = 1 / (x + 8)
-    series = r * _horner(_STIRLING, r * r)
-    product = math.prod((x + k) * r for k in range(8))
-    return series + _HALF_LOG_2PI + x * jnp.log1p(8 / x) - 8 - jnp.log(product / jnp.sqrt(r))
+    Each derivative is written out, because traced ones are slow to compile.
+    """
+    r, sign = 1 / (x + 8), (-1) ** order
+    terms: list[Any] = [c * math.perm(10 - 2 * i + order, order) for i, c in enumerate(_STIRLING)]
+    series = sign * r ** (order + 1) * reduce(lambda total, c: total * (r * r) + c, terms)
+    if order == 0:
+        product = math.prod((x + k) * r for k in range(8))
+        return series + _HALF_LOG_2PI + x * jnp.log1p(8 / x) - 8 - jnp.log(product / jnp.sqrt(r))
+    poles = r**order / 2 + sum((1 / (x + k)) ** order for k in range(8))
+    logs = (
+        jnp.log1p(8 / x)
+        if order == 1
+        else sign * math.factorial(order - 2) * (r ** (order - 1) - (1 / x) ** (order - 1))
+    )
+    return series + logs + sign * math.factorial(order - 1) * poles
 
 
 @_gamma_rest.defjvp
-def _gamma_rest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Written out, because the traced derivative of the product is slow to compile.
-    (x,), r = primals, 1 / (primals[0] + 8)
-    series = r * r * _horner([c * (11 - 2 * i) for i, c in enumerate(_STIRLING)], r * r)
-    slope = jnp.log1p(8 / x) - r / 2 - series - sum(1 / (x + k) for k in range(8))
-    return _gamma_rest(x), slope * tangents[0]
+def _gamma_rest_jvp(
+    order: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    return _gamma_rest(primals[0], order), _gamma_rest(primals[0], order + 1) * tangents[0]
 
 
 def _factorial_rest(y: Array) -> Array:

@@ -36,7 +36,10 @@ def make():
     rng = np.random.default_rng(0)
     y = rng.poisson(np.exp(2 + np.sin(T / 4)))
     gp = hs.HSGP(hs.Matern52() + hs.Periodic(period=7), T, m=(24, 4), c=(4, None))
-    formula = "y ~ arm + zs(id)*gp(t, m=12, c=2.5) + (1|id) + rw(visit) + gp(visit, d=1, m=6, c=6) + het(id)*unc(id, lower=-1, upper=1)*gp_vm(since, m=8, c=3)"
+    formula = (
+        "y ~ arm + zs(id)*gp(t, m=12, c=2.5) + (1|id) + rw(visit) + gp(visit, d=1, m=6, c=6) + "
+        "het(id)*unc(id, lower=-1, upper=1)*gp_vm(since, m=8, c=4.5)"
+    )
     fixed = {"alpha": 1.0, "rho": 1.5, "het": 0.5, "shift": 0.2, "steepness": 1.0}
     day, delay = (a.ravel() for a in np.indices((8, 3)))
     reports = {

@@ -24,7 +24,7 @@ def assert_portable(function, *args):
         )(*args)
         text = exported.mlir_module()
         assert "callback" not in text and "f64" not in text
-        products = [line for line in text.splitlines() if "dot_general" in line]
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert all("HIGHEST" in line for line in products)
 
 

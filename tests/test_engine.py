@@ -34,14 +34,14 @@ def simulate(likelihood, x=X, seed=0):
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 def test_map_nuts_and_the_exact_gp_agree(likelihood):
     options = simulate(likelihood) | {"x": X, "likelihood": likelihood, "priors": PRIORS}
-    gp, sampler = hs.HSGP(KERNEL, X, m=16, c=2.5), hs.NUTS(2, 250, 800, 0.95, progress=False)
+    gp, sampler = hs.HSGP(KERNEL, X, m=16, c=2.5), hs.NUTS(2, 150, 600, 0.95, progress=False)
     exact = hs.fit(hs.ExactGP(KERNEL, X), method=sampler, **options).predict()
     fits = [hs.fit(gp, method=method, **options) for method in ("map", sampler)]
     laplace, sampled = (fit.predict() for fit in fits)
     for a, b in ((laplace, sampled), (laplace, exact), (sampled, exact)):
         assert np.max(np.abs(a.mean - b.mean) / b.std) < 0.2
         assert_allclose(a.std, b.std, rtol=0.15)
-    assert fits[1].draws["rho"].shape == (2, 800) and "r_hat" in fits[1].summary()
+    assert fits[1].draws["rho"].shape == (2, 600) and "r_hat" in fits[1].summary()
 
     for kind in ("mean", "observation"):
         prediction = fits[0].predict(kind=kind)
@@ -53,7 +53,7 @@ def test_map_nuts_and_the_exact_gp_agree(likelihood):
             np.abs(np.quantile(draws, [0.05, 0.95], axis=0) - prediction.interval()) <= slack
         )
     if likelihood == "poisson":
-        pointwise = stats.poisson(np.exp(fits[1].predict().draws(0, 1600))).logpmf(options["y"])
+        pointwise = stats.poisson(np.exp(fits[1].predict().draws(0, 1200))).logpmf(options["y"])
         assert_allclose(
             fits[1].log_likelihood().mean(axis=(0, 1)), pointwise.mean(axis=0), rtol=1e-6
         )

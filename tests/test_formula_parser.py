@@ -7,7 +7,8 @@ from hsgp_jax.formula._parse import FormulaError, parse
 
 def test_every_kind_of_term():
     formula = parse(
-        "`my y` ~ 0 + a:b.c + offset(o) + ( 1 | class ) + zs(id) * gp(âge, z, m=(4, 5), kernel='se')\n + unc(id, lower=-1.5e1, upper=0)*gp_vm(`x 1`)"
+        "`my y` ~ 0 + a:b.c + offset(o) + ( 1 | class ) + zs(id) * gp(âge, z, m=(4, 5), "
+        "kernel='se')\n + unc(id, lower=-1.5e1, upper=0)*gp_vm(`x 1`)"
     )
     assert (formula.response.text, formula.intercept, formula.offsets[0].text) == (
         "my y",

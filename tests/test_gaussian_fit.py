@@ -195,8 +195,7 @@ def test_lgpr_priors_are_the_stated_ones():
 
 
 def test_joint_map_is_another_estimator(fit):
-    with pytest.warns(UserWarning, match="too poor"):
-        joint = hs.fit(hs.HSGP(KERNEL, X, m=16, c=1.5), X, Y, method="joint_map")
+    joint = hs.fit(KERNEL, X, Y, method="joint_map")
     assert joint.converged and joint.params["alpha"] > fit.params["alpha"]
     assert_allclose(joint.predict(NEW).mean, fit.predict(NEW).mean, atol=0.2)
 

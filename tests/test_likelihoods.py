@@ -52,3 +52,14 @@ def test_limits_in_float32(size):
     assert_allclose(
         jax.jit(ll.beta_binomial)(Y, ETA, N, 1 / size), CASES["binomial"][1], 1e-5, 1e-4
     )
+
+
+def test_third_derivative_of_the_beta_binomial(x64):
+    second = jax.jit(
+        jax.value_and_grad(jax.grad(jax.grad(lambda eta: ll.beta_binomial(3, eta, N, 0.2))))
+    )
+    logs = [
+        stats.betabinom(N, 4 * p, 4 * (1 - p)).logpmf(3) for p in special.expit([0.499, 0.5, 0.501])
+    ]
+    assert_allclose(second(0.5)[0], np.diff(logs, 2)[0] / 1e-6, 1e-5)
+    assert_allclose(second(0.5)[1], (second(0.50001)[0] - second(0.49999)[0]) / 2e-5, 1e-6)

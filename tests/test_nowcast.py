@@ -115,7 +115,7 @@ def test_drifting_delays_weekends_missing_dates_and_ascertainment(rng, tmp_path)
         share_delay_gp=True,
         report_hazard="~ weekend",
         missing="~ day",
-        covariates={"date": dates, "weekend": dates.dayofweek >= 5},
+        covariates={"date": dates, "weekend": dates.day_of_week >= 5},
         priors={"delay_mean.alpha": dist.HalfNormal(0.3)},
     )
     assert fit.converged

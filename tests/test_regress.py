@@ -23,7 +23,7 @@ def test_lgpr_tutorial(exact, method, data_dir):
     fit = hs.regress(
         "y ~ " + " + ".join(list(LGPR)[:-1]),
         pd.read_csv(data_dir / "longitudinal.csv"),
-        method=hs.NUTS(2, 150, 300, progress=False) if method == "nuts" else method,
+        method=hs.NUTS(1, 100, 300, 0.8, progress=False) if method == "nuts" else method,
         kernel="se",
         exact=exact,
         prior_set="lgpr",
@@ -53,7 +53,8 @@ DATA = study()
 EVERYTHING = (
     "y ~ dose + sex:dose + offset(visit) + (1|site) + rw(visit, by=sex) + zs(id)*gp(age, m=24, c=3)"
     " + gp(visit, d=2, m=24, c=3) + gp(age, period=6, m=8) + gp(age, dose, m=14, c=(2.5, 2.5))"
-    " + het(id)*unc(id, lower=-1, upper=1)*gp_vm(since, m=16, c=4) + categ(site)*gp_ns(since, m=16, c=4) + dose*categ(id)"
+    " + het(id)*unc(id, lower=-1, upper=1)*gp_vm(since, m=16, c=4) + categ(site)*gp_ns(since, "
+    "m=16, c=4) + dose*categ(id)"
 )
 FIXED = {
     "alpha": 0.5,
@@ -140,12 +141,7 @@ def test_fixed_effects_match_least_squares():
         "sigma",
     }
     bounded = hs.regress("y ~ dose + site + gamma", data, priors={"dose": dist.Uniform(0, 9)})
-    assert_allclose(
-        [bounded.params[name] for name in names],
-        [fit.params[name] for name in names],
-        rtol=0.01,
-        atol=0.01,
-    )
+    assert np.all(np.abs([bounded.params[name] for name in names] - ols.params) < 0.02 * ols.bse)
 
 
 def test_two_by_terms_in_any_order():

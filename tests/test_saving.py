@@ -39,7 +39,10 @@ def test_a_change_of_format_needs_a_new_version():
 def test_a_new_process_needs_only_the_file(tmp_path):
     fit = hs.load(KEPT)
     fit.save(tmp_path / "again")
-    code = "import sys, hsgp_jax as hs; f = hs.load(sys.argv[1]); print(f.predict([2.5]).std.tolist(), list(f.params))"
+    code = (
+        "import sys, hsgp_jax as hs; f = hs.load(sys.argv[1]); "
+        "print(f.predict([2.5]).std.tolist(), list(f.params))"
+    )
     printed = subprocess.run(
         [sys.executable, "-c", code, tmp_path / "again"], check=True, capture_output=True, text=True
     )

@@ -9,7 +9,10 @@ from typing import Any
 import hsgp_jax as hs
 
 PATH = Path(__file__).parents[1] / "docs" / "api.md"
-HEAD = "# API reference\n\nMade from the docstrings by `make api`. `hs` is `hsgp_jax`. What is not here is private.\n"
+HEAD = (
+    "# API reference\n\nMade from the docstrings by `make api`. `hs` is `hsgp_jax`. What is not "
+    "here is private.\n"
+)
 
 
 def _signature(function: Any) -> str:

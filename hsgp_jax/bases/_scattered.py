@@ -2,11 +2,12 @@
 
 One inverse FFT of the deconvolved weights gives the coefficients of a spline on a fine grid. These
 are turned into one polynomial per cell, so that a point needs only its cell and its offset: 8 bytes
-in float32, however large m is. Evaluation is a gather and Horner's rule, and JAX's transpose of that
-is the adjoint transform. A spline of order p on N cells a period errs by 2 (m / (N - m))^p at most.
+in float32, however large m is. Evaluation is a gather and Horner's rule, and JAX's transpose of
+that is the adjoint transform. A spline of order p on N cells a period errs by 2 (m / (N - m))^p at
+most.
 
-With few points a cell the polynomials would cost more than they save, so each point stores the values
-of its p splines instead.
+With few points a cell the polynomials would cost more than they save, so each point stores the
+values of its p splines instead.
 """
 
 import math
@@ -66,7 +67,8 @@ def design(n: int, order: int, tables: int, tolerance: float, stored: bool = Tru
 
 class Scattered(eqx.Module):
     cell: Array
-    # From the middle of the cell: (n,). Or, with few points a cell, each spline's value: (n, order).
+    # From the middle of the cell: (n,). Or, with few points a cell, each spline's value: (n,
+    # order).
     offset: Array
     length: int = eqx.field(static=True)
     cells: int = eqx.field(static=True)

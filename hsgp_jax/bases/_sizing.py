@@ -48,7 +48,7 @@ def _at(table: np.ndarray, point: float) -> float:
 
 
 def _first_below(table: np.ndarray, level: float) -> float:
-    return float(PROFILE_GRID[min(np.searchsorted(-table, -level), len(table) - 1)])
+    return float(PROFILE_GRID[min(int(np.searchsorted(-table, -level)), len(table) - 1)])
 
 
 @dataclass(frozen=True)

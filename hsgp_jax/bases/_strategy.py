@@ -28,7 +28,8 @@ def _dense_cost(n: int, size: int, columns: int, gathered: bool) -> float:
     if entries > _MAX_DENSE_ENTRIES:
         return math.inf
     if jax.default_backend() != "cpu":
-        # Accelerators are built for matmuls and are slow to scatter. This is reasoned, not measured.
+        # Accelerators are built for matmuls and are slow to scatter. This is reasoned, not
+        # measured.
         return 0.0
     if gathered:
         return 2.0 * entries

@@ -27,7 +27,8 @@ def read_days(column: Column) -> np.ndarray:
     if (bad := (values % 1 > 0) | (np.abs(values) > 1e5)).any():
         column.fail(
             bad,
-            "that is neither a date nor a day number. Convert it with pd.to_datetime(column, format=...) or unit=.",
+            "that is neither a date nor a day number. Convert it with pd.to_datetime(column, "
+            "format=...) or unit=.",
         )
     return values
 
@@ -37,12 +38,14 @@ def read_counts(column: Column, signed: bool = False) -> np.ndarray:
     if not signed and (counts < 0).any():
         column.fail(
             counts < 0,
-            "a count cannot be negative. Take a correction off the days it concerns, or mark it missing.",
+            "a count cannot be negative. Take a correction off the days it concerns, or mark it "
+            "missing.",
         )
     if (counts % 1 > 0).any():
         column.fail(
             counts % 1 > 0,
-            "a count must be a whole number. If the dot separates thousands, pass thousands= to the reader.",
+            "a count must be a whole number. If the dot separates thousands, pass thousands= to "
+            "the reader.",
         )
     return counts
 
@@ -91,7 +94,8 @@ class Calendar:
     def require_span(self, first: float, last: float) -> None:
         if last - first > _MAX_SPAN:
             raise ValueError(
-                f"The dates run from {self.show(first)} to {self.show(last)}, more than the limit of "
+                f"The dates run from {self.show(first)} to {self.show(last)}, more than the limit "
+                "of "
                 f"{_MAX_SPAN} days. Look for a mistyped date, or fit a shorter stretch."
             )
 

@@ -25,7 +25,9 @@ _FLOOR = 1e-60
 
 @cache
 def _quadrature(max_delay: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, max_delay + 1]; the first day in log x, where a density may be singular."""
+    """Nodes and weights on [0, max_delay + 1]; the first day in log x, where a density may be
+    singular.
+    """
     t, w = np.polynomial.legendre.leggauss(order)
     t, w = (t + 1) / 2, w / 2
     edges = np.array([0, 1, 3, 8, 24, 80.0])
@@ -46,7 +48,8 @@ def _cdf(distribution: Distribution, x: Array) -> Array:
 
 
 def discretize(distribution: Distribution, max_delay: int) -> Any:
-    """The probabilities of a delay of 0 to `max_delay` days, from a continuous NumPyro distribution.
+    """The probabilities of a delay of 0 to `max_delay` days, from a continuous NumPyro
+    distribution.
 
     Both events are known only to the day, so the first is taken as uniform within its day:
     p_k ∝ G(k + 1) - G(k), where G(x) = ∫₀¹ F(x - u) du. The result sums to 1. It is a NumPy array,
@@ -56,9 +59,10 @@ def discretize(distribution: Distribution, max_delay: int) -> Any:
         not isinstance(distribution, Distribution)
         or distribution.shape()
         or distribution.support.is_discrete
-    ):  # type: ignore[union-attr]
+    ):
         raise TypeError(
-            f"discretize takes one continuous NumPyro distribution, such as dist.Gamma(2, 0.5); got {distribution!r}."
+            "discretize takes one continuous NumPyro distribution, such as dist.Gamma(2, 0.5); "
+            f"got {distribution!r}."
         )
     nodes, weights = _quadrature(whole_number(max_delay, "max_delay", 0), 64)
     at, traced = np.r_[0.0, nodes], is_traced(distribution)
@@ -66,11 +70,13 @@ def discretize(distribution: Distribution, max_delay: int) -> Any:
         cdf = _cdf(distribution, to_float(at)) if traced else Bound(distribution)(_cdf, at)
     except NotImplementedError:
         raise TypeError(
-            f"{type(distribution).__name__} has no cdf in NumPyro. Pass daily probabilities directly."
+            f"{type(distribution).__name__} has no cdf in NumPyro. Pass daily probabilities "
+            "directly."
         ) from None
     if not traced and not (cdf[0] < 1e-6 < cdf[-1]):
         raise ValueError(
-            f"A delay must lie between 0 and max_delay, but {cdf[0]:.2%} of this one is negative and "
+            f"A delay must lie between 0 and max_delay, but {cdf[0]:.2%} of this one is negative "
+            "and "
             f"{1 - cdf[-1]:.2%} is longer. Truncate it at 0, or check its units."
         )
     xp, panels = namespace(cdf), (cdf[1:] * weights.astype(cdf.dtype)).reshape(-1, 64).sum(axis=1)
@@ -98,14 +104,16 @@ def delay_masses(family: str, mu: Array, v: Array, max_delay: int) -> tuple[Arra
 
 
 def convolve(infections: Any, delay: Any) -> Array:
-    """Expected reports on each day: Σ_k delay[k] · infections[t - k], with none before the first day.
+    """Expected reports on each day: Σ_k delay[k] · infections[t - k], with none before the first
+    day.
 
     `delay` is (K,), or (days, K) if it changes with the day of the report. Pure and differentiable.
     """
     infections, delay = jnp.asarray(to_float(infections)), jnp.asarray(to_float(delay))
     if infections.ndim != 1 or not delay.ndim or delay.shape[:-1] not in ((), infections.shape):
         raise ValueError(
-            f"infections must be (days,) and delay (K,) or (days, K); got {infections.shape} and {delay.shape}."
+            f"infections must be (days,) and delay (K,) or (days, K); got {infections.shape} and "
+            f"{delay.shape}."
         )
     n, k = len(infections), delay.shape[-1]
     windows = jnp.pad(infections, (k - 1, 0))[np.arange(n)[:, None] + np.arange(k - 1, -1, -1)]
@@ -116,7 +124,8 @@ def checked_pmf(values: Any, name: str, complete: bool = True) -> np.ndarray:
     """Probabilities for days 0, 1, ... along the last axis. If `complete`, they must sum to 1."""
     if isinstance(values, Distribution):
         raise TypeError(
-            f"{name} must be daily probabilities. Get them with epi.discretize(distribution, max_delay)."
+            f"{name} must be daily probabilities. Get them with epi.discretize(distribution, "
+            "max_delay)."
         )
     pmf = as_numbers(values, name)
     if not pmf.ndim or not pmf.size:
@@ -132,7 +141,8 @@ def checked_pmf(values: Any, name: str, complete: bool = True) -> np.ndarray:
     worst = total.flat[np.argmax(np.abs(total - 1))] if complete else total.min()
     if abs(worst - 1) > 0.011 if complete else worst == 0:
         raise ValueError(
-            f"{name} sums to {worst:.4g}, so it is not a distribution. Normalize it, or use epi.discretize."
+            f"{name} sums to {worst:.4g}, so it is not a distribution. Normalize it, or use "
+            "epi.discretize."
         )
     return pmf / total if complete else pmf
 

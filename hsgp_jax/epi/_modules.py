@@ -34,7 +34,9 @@ class Predictor(eqx.Module):
     name: str = eqx.field(static=True)
 
     def distinct(self, params: dict[str, Any], mask: Any = None) -> Array:
-        """The value at each distinct row. A `mask` picks terms, and drops the rest of the predictor."""
+        """The value at each distinct row. A `mask` picks terms, and drops the rest of the
+        predictor.
+        """
         design = self.design
         values = dot(
             design.features(params, self.rows).outer,
@@ -88,20 +90,25 @@ class Cells:
             *(self.covariates.names if self.covariates else ()),
         ]
         name.place.fail(
-            f"This module has no column {text!r}.{suggestion(text, known)} It sees {', '.join(known)}."
+            f"This module has no column {text!r}.{suggestion(text, known)} It sees "
+            f"{', '.join(known)}."
         )
 
     def _lookup(
         self, table: Table, date: str, name: Name, group: np.ndarray, day: np.ndarray
     ) -> Column:
-        column, by = table.column(name), self.calendar.by if self.calendar.by in table else None
+        column, by = (
+            table.column(name),
+            self.calendar.by if self.calendar.by in table.names else None,
+        )
         codes, labels = read_groups(table, by)
-        days, found = read_days(table.column(date)), {}
+        days, found = read_days(table.column(date)), dict[Any, Any]()
         for row in np.flatnonzero(~column.missing & ~np.isnan(days)):
             first = found.setdefault((labels[codes[row]], int(days[row])), row)
             if column.values[first] != column.values[row]:
                 name.place.fail(
-                    f"Column {name.text!r} must have one value for each {date}, but rows {column.rows[first]} and {column.rows[row]} differ."
+                    f"Column {name.text!r} must have one value for each {date}, but rows "
+                    f"{column.rows[first]} and {column.rows[row]} differ."
                 )
         keys = [
             (self.triangle.groups[g] if by else None, d)
@@ -109,7 +116,8 @@ class Cells:
         ]
         if absent := sorted({key[1] for key in keys if key not in found}):
             name.place.fail(
-                f"Column {name.text!r} has no value for {self.calendar.show(absent)}. Pass covariates=, a table with a date column that covers them."
+                f"Column {name.text!r} has no value for {self.calendar.show(absent)}. Pass "
+                "covariates=, a table with a date column that covers them."
             )
         return column.take(np.array([found[key] for key in keys]))
 

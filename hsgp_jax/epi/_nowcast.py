@@ -31,7 +31,8 @@ def _by_group_and_date(value: Any, name: str, check: Any, triangle: Triangle) ->
     for own, part in zip(out, parts, strict=True):
         if part.shape[:-1] not in ((), (dates,)):
             raise ValueError(
-                f"{name} must have shape (K,), or ({dates}, K) for each reference date; got {part.shape}. Use a dict for groups."
+                f"{name} must have shape (K,), or ({dates}, K) for each reference date; got "
+                f"{part.shape}. Use a dict for groups."
             )
         own[:, : part.shape[-1]] = part
     return out
@@ -58,7 +59,8 @@ def _observations(triangle: Triangle, with_undated: bool) -> dict[str, Any]:
         )
         if not len(day):
             raise ValueError(
-                "missing= needs rows with no reference date, reported at least max_delay days after "
+                "missing= needs rows with no reference date, reported at least max_delay days "
+                "after "
                 "the first reference date. There are none."
             )
         lags = np.arange(delays)
@@ -68,7 +70,8 @@ def _observations(triangle: Triangle, with_undated: bool) -> dict[str, Any]:
         }
     elif total := np.nansum(triangle.undated):
         warn(
-            f'{total:.0f} counts have no reference date and are left out. Pass missing="~ 1" to model them.'
+            f'{total:.0f} counts have no reference date and are left out. Pass missing="~ 1" to '
+            "model them."
         )
     return fields
 
@@ -133,7 +136,8 @@ def _model(
     growth_days = triangle.first + np.arange(seeds - lead, dates)
     if not len(growth_days):
         raise ValueError(
-            f"Too few reference dates: there are {dates}, and growth needs more than {seeds - lead}."
+            f"Too few reference dates: there are {dates}, and growth needs more than "
+            f"{seeds - lead}."
         )
     modules = _modules(formulas, cells, growth_days, delay, delays - 1)
 
@@ -170,7 +174,8 @@ def _model(
             or not modules["delay_mean"].smooth
         ):
             raise ValueError(
-                "share_delay_gp needs a gp() term in delay_mean, and a delay family with two parameters."
+                "share_delay_gp needs a gp() term in delay_mean, and a delay family with two "
+                "parameters."
             )
         for term, theirs in modules["delay_mean"].smooth.items():
             name = theirs.replace("delay_mean.", "delay_sd.shared.", 1)
@@ -254,7 +259,8 @@ def nowcast(
         delay: "lognormal", "exponential", "gamma", "loglogistic", or None for hazards alone.
         delay_mean: a formula for the delay's μ.
         delay_sd: a formula for the log of its υ.
-        share_delay_gp: add the `gp()` terms of `delay_mean` to `delay_sd`, with their own magnitudes.
+        share_delay_gp: add the `gp()` terms of `delay_mean` to `delay_sd`, with their own
+            magnitudes.
         reference_hazard: a formula for logit hazards, by reference date and delay.
         report_hazard: the same, by report date.
         missing: a formula for the logit of the share reported without a reference date.
@@ -283,7 +289,8 @@ def nowcast(
     for name in {None: ("delay_mean", "delay_sd"), "exponential": ("delay_sd",)}.get(delay, ()):
         if (formulas.pop(name) or "~1").replace(" ", "") != "~1":
             raise ValueError(
-                f"delay={delay!r} has no parameter for {name} to predict. Drop it, or choose another family."
+                f"delay={delay!r} has no parameter for {name} to predict. Drop it, or choose "
+                "another family."
             )
     if delay is None and reference_hazard is None:
         formulas["reference_hazard"] = "~ 1 + (1|delay)"

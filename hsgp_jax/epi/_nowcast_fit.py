@@ -94,7 +94,7 @@ class NowcastFit(ModelFit):
         )
 
     def nowcast(self, level: float = 0.9) -> Any:
-        """Each reference date's count at `max_delay`: what is `observed`, plus what is predicted."""
+        """Each date's count at `max_delay`: what is `observed`, plus what is predicted."""
         return self._table(self._outputs["nowcast"], level, observed=self._triangle.observed)
 
     def nowcast_draws(self, key: Any = None, n: int | None = None) -> np.ndarray:
@@ -146,7 +146,9 @@ class NowcastFit(ModelFit):
         triangle, model = self._triangle, self._model
         groups = f"{len(triangle.groups)} groups, " * (len(triangle.groups) > 1)
         return [
-            f"Nowcast as of {self._calendar.show(triangle.now)}: {groups}{len(triangle.days)} reference dates, {model.delay or 'hazard-only'} delays of 0 to {model.max_delay} days",
+            f"Nowcast as of {self._calendar.show(triangle.now)}: {groups}{len(triangle.days)} "
+            f"reference dates, {model.delay or 'hazard-only'} delays of 0 to {model.max_delay} "
+            "days",
             f"{triangle.late_share:.1%} of the counts came later and are left out",
         ]
 

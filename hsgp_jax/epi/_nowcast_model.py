@@ -69,7 +69,7 @@ class NowcastModel(Model):
         return self.predictors[name](params) if name in self.predictors else 0.0
 
     def _expected(self, params: dict[str, Array]) -> tuple[Array, Array, Array]:
-        """log R and the growth rate on each day after the seeds, and log λ on each reference date."""
+        """log R and the growth rate after the seeding days, and log λ on each reference date."""
         if "growth.steps" in params:
             log_r = params[GROWTH_SD][:, None] * params["growth.steps"]
         else:

@@ -11,7 +11,8 @@ from ..gp._integrate import integrate
 
 
 def log_r_path(mean: Any, increments: Any, observed: int | None = None) -> Array:
-    """log R on each day, from its daily `increments`, with `mean` its mean over the `observed` days.
+    """log R on each day, from its daily `increments`, with `mean` its mean over the `observed`
+    days.
 
     The result is one day longer than `increments`. Centering on the observed days alone (all, by
     default) keeps the past from moving with the horizon.
@@ -58,7 +59,9 @@ def _tilted(rate: Array, g: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def growth_rate(log_r: Array, g: Array) -> Array:
-    """The rate at which R Σ g_k exp(-rate · k) = 1. Newton's method converges, as the log is convex."""
+    """The rate at which R Σ g_k exp(-rate · k) = 1. Newton's method converges, as the log is
+    convex.
+    """
 
     def improve(_: int, rate: Array) -> Array:
         log_sum, mean = _tilted(rate, g)

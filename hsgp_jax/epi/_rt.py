@@ -220,7 +220,8 @@ def estimate_rt(
     generation_time = generation_pmf(generation_time)
     if generation_time.ndim != 1:
         raise ValueError(
-            f"generation_time must be one array of daily probabilities, got shape {generation_time.shape}."
+            "generation_time must be one array of daily probabilities, got shape "
+            f"{generation_time.shape}."
         )
     table = without_blank_rows(Table(data), [date, confirm])
     calendar = Calendar(table.kind, date, table.column(date).kind in TIMES, by)
@@ -248,6 +249,8 @@ def estimate_rt(
 
     for code, label in enumerate(labels):
         attempt(label, partial(read, code), series)
+    # Totals of whole weeks say nothing of the weekdays.
+    weekday = bool(weekday) and any((own.lengths % 7).any() for own in series.values())
     with precise():
         settings = _Settings(
             generation_time,
@@ -259,7 +262,7 @@ def estimate_rt(
             basis_prop,
             c,
             None if random_walk is None else whole_number(random_walk, "random_walk"),
-            bool(weekday),
+            weekday,
             likelihood,
             priors,
             prior_only,
@@ -289,7 +292,8 @@ def estimate_rt(
         raise ValueError(f"No region could be fitted. {report}")
     if failures:
         warn(
-            f"{len(failures)} of {len(labels)} regions failed and are left out (see fit.failures). {report}"
+            f"{len(failures)} of {len(labels)} regions failed and are left out (see "
+            f"fit.failures). {report}"
         )
     first = next(iter(fits.values()))
     return RegionalRtFit(first._posterior, first._hyper, fits, failures)

@@ -48,7 +48,9 @@ def _lengths(table: Table, days: np.ndarray, total_days: Any) -> np.ndarray:
             "total_days=1 for single days, or the name of a column with the days that each covers."
         )
     warn(
-        f"The dates are {gaps.min()} days apart, so each count is taken as the total of the {gaps.min()} days up to its date. Pass total_days= to say so, or total_days=1 for single days."
+        f"The dates are {gaps.min()} days apart, so each count is taken as the total of the "
+        f"{gaps.min()} days up to its date. Pass total_days= to say so, or total_days=1 for "
+        "single days."
     )
     return np.full(len(days), gaps.min())
 
@@ -70,11 +72,13 @@ def read_series(table: Table, calendar: Calendar, confirm: str, total_days: Any)
     if (overlap := np.diff(days[seen]) < lengths[seen][1:]).any():
         row = seen[1:][overlap.argmax()]
         raise ValueError(
-            f"The {lengths[row]} days up to {calendar.show(days[row])} (row {column.rows[row]}) overlap the count before. Check total_days."
+            f"The {lengths[row]} days up to {calendar.show(days[row])} (row {column.rows[row]}) "
+            "overlap the count before. Check total_days."
         )
     span = int(days.max() - first + 1)
     if len(seen) < 2 or span < MIN_DAYS:
         raise ValueError(
-            f"Too few days: {len(seen)} counts over {span} days. R needs at least 2 counts over {MIN_DAYS} days, and two weeks to say much."
+            f"Too few days: {len(seen)} counts over {span} days. R needs at least 2 counts over "
+            f"{MIN_DAYS} days, and two weeks to say much."
         )
     return Series(first, span, days[seen] - first, lengths[seen], counts[seen])

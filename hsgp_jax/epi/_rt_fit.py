@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from ..inference._codec import saved
 from ..inference._families import family
@@ -68,6 +69,9 @@ class RtFit(_Tables, ModelFit):
             name: np.exp(np.minimum(logs[name][:, :days], 600))
             for name in ("rt", "infections", "reports")
         }
+        if "weekday" in logs:
+            paths["weekday"] = softmax(logs["weekday"], axis=1)
+            paths["reports"] *= 7 * paths["weekday"][:, self._model.weekdays[:days]]
         phi = logs["phi"][:, None] if "phi" in logs else None
         paths["reports"] = family(self._model.likelihood).sample(
             generator(1), paths["reports"], None, phi
@@ -78,10 +82,7 @@ class RtFit(_Tables, ModelFit):
     def _derived(self) -> dict[str, np.ndarray]:
         outputs = self._outputs
         derived = {"R1": outputs["rt"][:, 0], "i0": outputs["i0"]}
-        if "weekday" in outputs:
-            effect = np.exp(outputs["weekday"])
-            derived["weekday"] = effect / effect.sum(axis=1, keepdims=True)
-        return derived
+        return derived | ({"weekday": outputs["weekday"]} if "weekday" in outputs else {})
 
     def _days(self) -> np.ndarray:
         return self._series.first + np.arange(self._series.days + self._horizon)
@@ -110,8 +111,10 @@ class RtFit(_Tables, ModelFit):
             return f"  {name:<16}{values[1]:{digits}} ({values[0]:{digits}}, {values[2]:{digits}})"
 
         return [
-            f'{len(series.counts)} counts over {series.days} days; forecast of {self._horizon} days with future="{self._future}"',
-            f"On {self._calendar.show(series.first + series.days - 1)}, median and {level:.0%} interval:",
+            f"{len(series.counts)} counts over {series.days} days; forecast of {self._horizon} "
+            f'days with future="{self._future}"',
+            f"On {self._calendar.show(series.first + series.days - 1)}, median and {level:.0%} "
+            "interval:",
             line("R", np.quantile(r, [low, 0.5, high]), ".2f"),
             line("infections", np.quantile(infections, [low, 0.5, high]), ".0f"),
             line("growth rate", (lower, median, upper), ".3f"),
@@ -132,17 +135,13 @@ class RtFit(_Tables, ModelFit):
             axes, ("reports", "infections", "rt"), ("reports a day", "infections", "R"), strict=True
         ):
             columns = self._columns(name, level)
-            parts = [(slice(series.days), {"label": f"median and {level:.0%} interval"})]
+            parts: list[Any] = [(slice(series.days), {"label": f"median and {level:.0%} interval"})]
             parts += [
                 (slice(series.days - 1, None), {"label": "forecast", "linestyle": "--"})
             ] * bool(self._horizon)
             for part, style in parts:
-                band(
-                    ax,
-                    dates[part],
-                    *(columns[c][part] for c in ("median", "lower", "upper")),
-                    **style,
-                )
+                middle, lower, upper = (columns[c][part] for c in ("median", "lower", "upper"))
+                band(ax, dates[part], middle, lower, upper, **style)
             ax.axvline(dates[series.days - 1], color="0.6", linewidth=0.8)
             ax.set_ylabel(title)
         axes[2].axhline(1, color="0.4", linewidth=0.8)

@@ -77,7 +77,7 @@ class RtModel(Model):
         return scales | ({"steps": params["rw.alpha"]} if self.steps else {})
 
     def log_r(self, params: dict[str, Array]) -> Array:
-        path, level = jnp.zeros(len(self.live)), 0.0
+        path, level = jnp.zeros(len(self.live)), jnp.zeros(())
         if self.design:
             rows = Rows(
                 np.zeros((len(self.times), 0)), (self.times[:, None],) * len(self.design.slots)
@@ -104,24 +104,21 @@ class RtModel(Model):
         first = self.log_r(params)[0]
         return self.priors["R1"].log_prob(jnp.exp(first)) + first
 
-    def weekday_effect(self, params: dict[str, Array]) -> Array:
-        return 7 * params["weekday"] / params["weekday"].sum()
-
     def _epidemic(self, params: dict[str, Array], days: int) -> tuple[Array, Array, Array]:
-        """log R, infections with the seeding days first, and expected reports."""
+        """log R, infections with the seeding days first, and reports before the weekday effect."""
         log_r = self.log_r(params)[:days]
         rate = growth_rate(log_r[0], self.generation_time)
         seed = jnp.exp(params["i0"] + rate * np.arange(-self.seeding, 0.0))
         infections = jnp.concatenate(
             [seed, renewal(jnp.exp(log_r * self.live[:days]), self.generation_time, seed)]
         )
-        reports = convolve(infections, self.delay)[self.seeding :]
-        if "weekday" in params:
-            reports = reports * self.weekday_effect(params)[self.weekdays[:days]]
-        return log_r, infections, reports
+        return log_r, infections, convolve(infections, self.delay)[self.seeding :]
 
     def log_likelihood(self, params: dict[str, Array]) -> Array:
         reports = self._epidemic(params, len(self.counts))[2]
+        if "weekday" in params:
+            effect = 7 * params["weekday"] / params["weekday"].sum()
+            reports = reports * effect[self.weekdays[: len(reports)]]
         if self.totals is not None:
             reports = jax.ops.segment_sum(reports, self.totals, len(reports))
         # The floor keeps a dying epidemic's derivatives finite.
@@ -140,5 +137,5 @@ class RtModel(Model):
             "i0": params["i0"],
         }
         outputs |= {"phi": params["phi"]} if "phi" in params else {}
-        outputs |= {"weekday": jnp.log(self.weekday_effect(params))} if "weekday" in params else {}
+        outputs |= {"weekday": jnp.log(params["weekday"])} if "weekday" in params else {}
         return outputs

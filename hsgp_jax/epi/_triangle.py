@@ -52,18 +52,21 @@ def _revise(totals: np.ndarray, cumulative: bool, calendar: Calendar, first: int
         and drops.max(axis=-1).sum() > 0.3 * np.nansum(highest[..., -1])
     ):
         raise ValueError(
-            "The counts often fall as the delay grows, so they look like daily counts, not cumulative "
+            "The counts often fall as the delay grows, so they look like daily counts, not "
+            "cumulative "
             'ones. If they are, pass counts="increments".'
         )
     if (lowest < 0).any():
         day = first + np.argwhere(lowest < 0)[0, 1]
         raise ValueError(
-            f"The increments for {calendar.show(day)} add up to less than zero. Check its corrections."
+            f"The increments for {calendar.show(day)} add up to less than zero. Check its "
+            "corrections."
         )
     if drops.any():
         days = first + np.flatnonzero(drops.any(axis=(0, 2)))
         warn(
-            f"The total for {calendar.show(days)} was revised downward. The revision is taken off the earlier reports."
+            f"The total for {calendar.show(days)} was revised downward. The revision is taken off "
+            "the earlier reports."
         )
     return lowest
 
@@ -81,7 +84,8 @@ def _as_of(as_of: Any, calendar: Calendar) -> int:
     day = read_days(column)[0]
     if np.isnan(day) or column.kind.endswith("time") != calendar.dated:
         raise ValueError(
-            f"as_of must be a {'date' if calendar.dated else 'day number'} like the table's, got {as_of!r}."
+            f"as_of must be a {'date' if calendar.dated else 'day number'} like the table's, got "
+            f"{as_of!r}."
         )
     return int(day)
 
@@ -106,25 +110,31 @@ def read_triangle(
     )
     if (early := report < reference).any():
         raise ValueError(
-            f"The report date is before the reference date in rows {reported.rows[early][:5].tolist()}, "
-            f"first {calendar.show(report[early][0])} against {calendar.show(reference[early][0])}. Mend or drop them."
+            "The report date is before the reference date in rows "
+            f"{reported.rows[early][:5].tolist()}, "
+            f"first {calendar.show(report[early][0])} against "
+            f"{calendar.show(reference[early][0])}. Mend or drop them."
         )
     if form != "linelist" and (
         pair := first_duplicate(group, np.nan_to_num(reference, nan=-1e9), report)
     ):
         raise ValueError(
-            f"Rows {reported.rows[pair[0]]} and {reported.rows[pair[1]]} have the same reference and report "
-            'dates. Pass by= if they are different groups, counts="linelist" if each row is a case, or drop one.'
+            f"Rows {reported.rows[pair[0]]} and {reported.rows[pair[1]]} have the same reference "
+            "and report "
+            'dates. Pass by= if they are different groups, counts="linelist" if each row is a '
+            "case, or drop one."
         )
     now = int(report.max()) if as_of is None else _as_of(as_of, calendar)
     if now > report.max() + (0 if form == "cumulative" else max_delay):
         raise ValueError(
-            f"as_of is {calendar.show(now)}, but the last report is of {calendar.show(report.max())}. Give an earlier date."
+            f"as_of is {calendar.show(now)}, but the last report is of "
+            f"{calendar.show(report.max())}. Give an earlier date."
         )
     keep, dated = report <= now, ~np.isnan(reference)
     if not (keep & dated).any():
         raise ValueError(
-            f"No row with a reference date was reported by {calendar.show(now)}. Give a later as_of."
+            f"No row with a reference date was reported by {calendar.show(now)}. Give a later "
+            "as_of."
         )
     first, last = int(reference[keep & dated].min()), int(min(reference[dated].max(), now))
     if as_of is not None and form != "cumulative" and now - last <= max_delay:
@@ -146,11 +156,13 @@ def read_triangle(
     unknown = np.isnan(cells) | (when > now)
     if form == "cumulative":
         # A row that is absent repeats the last total, unless its whole report or date is absent.
-        absent = ~given.any(axis=-1)
+        absent = np.asarray(~given.any(axis=-1))
         unknown |= ~np.isin(when, report[keep]) | absent[..., None]
         if absent.any():
             warn(
-                f"There is no row for {calendar.show(first + np.flatnonzero(absent.any(axis=0)))}, so that count is unknown and is predicted. Add zeros if it was zero."
+                "There is no row for "
+                f"{calendar.show(first + np.flatnonzero(absent.any(axis=0)))}, so that count is "
+                "unknown and is predicted. Add zeros if it was zero."
             )
         totals = _filled(np.where(given, cells, np.nan))
         # What is absent after an unknown total is unknown too.
@@ -159,7 +171,8 @@ def read_triangle(
         if np.isnan(cells).any():
             table.column(confirm).fail(
                 np.isnan(value) & rows,
-                "an increment cannot be missing. Write 0, or give cumulative counts, which may have gaps.",
+                "an increment cannot be missing. Write 0, or give cumulative counts, which may "
+                "have gaps.",
             )
         totals, steps = (
             np.cumsum(cells, axis=-1),
@@ -167,14 +180,16 @@ def read_triangle(
         )
         if form == "increments" and np.sum(steps > 0) > 30 and np.mean(steps < 0) < 0.02:
             raise ValueError(
-                'The counts never fall as the delay grows, so they look cumulative. If they are, pass counts="cumulative".'
+                "The counts never fall as the delay grows, so they look cumulative. If they are, "
+                'pass counts="cumulative".'
             )
     totals = _revise(np.where(unknown, np.nan, totals), form == "cumulative", calendar, first)
     counts = np.where(unknown, np.nan, np.diff(_filled(totals), axis=-1, prepend=0))
     late = float(np.nansum(counts[..., max_delay + 1 :]) / max(np.nansum(counts), 1))
     if late:
         warn(
-            f"{late:.1%} of the counts came more than max_delay={max_delay} days late. They are left out of the fit and of the nowcast."
+            f"{late:.1%} of the counts came more than max_delay={max_delay} days late. They are "
+            "left out of the fit and of the nowcast."
         )
 
     undated = np.full((len(groups), now - first + 1), np.nan if form == "cumulative" else 0.0)

@@ -89,7 +89,8 @@ class _Builder:
         )
         if name not in KERNELS:
             call.place.fail(
-                f"Unknown kernel {name!r}.{suggestion(name, KERNELS)} Choose from {', '.join(KERNELS)}."
+                f"Unknown kernel {name!r}.{suggestion(name, KERNELS)} Choose from "
+                f"{', '.join(KERNELS)}."
             )
         if (name == "periodic") != (period is not None) or (period is not None and dims > 1):
             call.place.fail("period= and the periodic kernel go together, in gp() of one column.")
@@ -149,7 +150,8 @@ class _Builder:
         if call.function != "gp":
             if variables.table.column(call.columns[0]).kind.endswith("time"):
                 call.place.fail(
-                    f"{call.function}() needs the time since an event, with the event at 0; subtract its date."
+                    f"{call.function}() needs the time since an event, with the event at 0; "
+                    "subtract its date."
                 )
             kernel = (Warped if call.function == "gp_ns" else VarianceMasked)(kernel)
             units = {"steepness": spreads[0]}
@@ -161,7 +163,9 @@ class _Builder:
         return _Piece(kernel, keys, spans, asked, units)
 
     def _masked(self, call: Call) -> list[Name]:
-        """Warped terms are always masked, since their covariate is missing for those without the event."""
+        """Warped terms are always masked, since their covariate is missing for those without the
+        event.
+        """
         if call.function not in (*SMOOTH, "rw"):
             return []
         always = call.function in ("gp_ns", "gp_vm")
@@ -181,7 +185,8 @@ class _Builder:
             key = variables.level(name, term.label)
             if self._levels(key) < 2:
                 call.place.fail(
-                    f"Column {name.text!r} has one level, so its zero-sum effect is nothing. Drop the term."
+                    f"Column {name.text!r} has one level, so its zero-sum effect is nothing. Drop "
+                    "the term."
                 )
             return _Piece(ZeroSum(self._levels(key), alpha), (key,))
         if call.function == "rw":
@@ -194,7 +199,8 @@ class _Builder:
             return _Piece(Walk(steps, alpha), (key,), magnitude=min(1.0, 3 / math.sqrt(steps)))
         if variables.is_factor(name):
             call.place.fail(
-                f"Column {name.text!r} is a factor. Multiply by zs({name.text}) or categ({name.text})."
+                f"Column {name.text!r} is a factor. Multiply by zs({name.text}) or "
+                f"categ({name.text})."
             )
         size = math.sqrt(np.mean(variables.observed(name, "a product") ** 2))
         return _Piece(Gain(), (variables.number(name),), magnitude=1 / (size or 1.0))
@@ -222,7 +228,8 @@ class _Builder:
         for call in (c for c in term.calls if c.function in ("het", "unc")):
             if alpha is not None or sum(c.function == call.function for c in term.calls) > 1:
                 call.place.fail(
-                    f"{call.function}() modifies a kernel, once, as in {call.function}(id)*gp_vm(x)."
+                    f"{call.function}() modifies a kernel, once, as in "
+                    f"{call.function}(id)*gp_vm(x)."
                 )
             key = self.variables.level(call.columns[0], term.label, where)
             if call.function == "het":
@@ -248,7 +255,8 @@ class _Builder:
         smooth = [i for i, piece in enumerate(pieces) if piece.span is not None]
         if len(smooth) != 1 or len(pieces[smooth[0]].keys) != 1:
             call.place.fail(
-                "unc() shifts one covariate, so its term needs exactly one gp(), gp_ns() or gp_vm() of one column, without d=."
+                "unc() shifts one covariate, so its term needs exactly one gp(), gp_ns() or "
+                "gp_vm() of one column, without d=."
             )
         piece, ones = pieces[smooth[0]], np.ones(self._levels(key))
         factor = Shifted(piece.factor, 0 * ones, (float(lower), float(upper)))
@@ -258,13 +266,16 @@ class _Builder:
         return dist.Uniform(lower * ones, upper * ones)
 
     def effects(self) -> dict[str, Effect]:
-        """Treatment coding, as in R: a factor drops its first level if the term without it is there."""
+        """Treatment coding, as in R: a factor drops its first level if the term without it is
+        there.
+        """
         fixed = [term for term in self.formula.terms if term.is_fixed]
         spanned = {frozenset(call.columns[0].text for call in term.calls) for term in fixed}
         effects = {"intercept": Effect("intercept", ())} if self.formula.intercept else {}
         constant = self.formula.intercept
         for term in fixed:
-            names, choices = [call.columns[0] for call in term.calls], []
+            names = [call.columns[0] for call in term.calls]
+            choices: list[list[tuple[str, tuple[str, int | None]]]] = []
             for name in names:
                 if not self.variables.is_factor(name):
                     choices.append([(name.text, (self.variables.number(name), None))])
@@ -276,7 +287,8 @@ class _Builder:
                 variable, drop = self.variables.found[key], rest in spanned if rest else constant
                 if len(variable.labels) < 2:
                     name.place.fail(
-                        f"Column {name.text!r} has one level, so it has no effect to estimate. Drop the term."
+                        f"Column {name.text!r} has one level, so it has no effect to estimate. "
+                        "Drop the term."
                     )
                 constant |= not rest
                 choices.append(
@@ -361,7 +373,8 @@ def build(
             and all(code is None for _, code in effect.parts)
         ):
             raise ValueError(
-                f"{effect.term} is constant, so it cannot be told from the intercept. Drop the term."
+                f"{effect.term} is constant, so it cannot be told from the intercept. Drop the "
+                "term."
             )
         effects[name] = effect = replace(
             effect,

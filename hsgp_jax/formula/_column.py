@@ -15,7 +15,9 @@ from .._arrays import as_numbers
 _EPOCH, _DAY = dt.datetime(1970, 1, 1), 86_400e6
 _ISO = re.compile(r"(\d{4})[-/.](\d{1,2})(?:[-/.](\d{1,2})([T ].+)?)?")
 _OTHER_DATE = re.compile(
-    r"(\d{1,2}[-/.]\d{1,2}[-/.]\d{2}(\d\d)?|\d{1,2}[- .]+[^\W\d]{3,9}[- .,]+\d{2,4}|[^\W\d]{3,9}\.? \d{1,2},? \d{4})([T ].*)?"
+    r"(\d{1,2}[-/.]\d{1,2}[-/.]\d{2}(\d\d)?"  # 3/4/2021
+    r"|\d{1,2}[- .]+[^\W\d]{3,9}[- .,]+\d{2,4}"  # 3-Apr-21
+    r"|[^\W\d]{3,9}\.? \d{1,2},? \d{4})([T ].*)?"  # April 3, 2021
 )
 _NUMBER = re.compile(r"['=\"]*[-+−(]?[$€£]?[-+]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s?[%€)\"-]?")
 _BLANKS = {
@@ -42,7 +44,8 @@ class Column:
     name: str
     # "float", "integer", "boolean", "text", "category", "time" or "zoned time".
     kind: str
-    # Floats, with times in days since 1970 (UTC) and NaN where missing; or else indices of `labels`.
+    # Floats, with times in days since 1970 (UTC) and NaN where missing; or else indices of
+    # `labels`.
     values: np.ndarray
     labels: tuple[Any, ...] | None = None
     # The position of each row in the user's table, for messages.
@@ -79,7 +82,7 @@ class Column:
         return np.array([*flags, False])[self.values]
 
     def refuse_disguised(self, strictly: bool) -> None:
-        """Refuse text that holds numbers or dates. Unless `strictly`, plain digits may be labels."""
+        """Refuse text that holds numbers or dates. Unless `strictly`, digits may be labels."""
         if self.kind != "text":
             return
         present, numeric = ~self.missing, self._text_where(_NUMBER.fullmatch)
@@ -87,13 +90,15 @@ class Column:
         if (dates := self._text_where(_OTHER_DATE.fullmatch)).any():
             self.fail(
                 dates,
-                "dates must be ISO (2021-04-03) or real dates, since the order of day and month cannot be guessed. Convert them with pd.to_datetime(column, format=...).",
+                "dates must be ISO (2021-04-03) or real dates, since the order of day and month "
+                "cannot be guessed. Convert them with pd.to_datetime(column, format=...).",
             )
         if iso.sum() > present.sum() / 2:
             odd = present & ~iso
             self.fail(
                 odd if odd.any() else iso,
-                "the column holds dates, but this is not one like the rest (with or without a time zone). Mend or drop the row.",
+                "the column holds dates, but this is not one like the rest (with or without a "
+                "time zone). Mend or drop the row.",
             )
         blank = self._text_where(lambda text: text.casefold() in _BLANKS)
         marked = numeric & ~self._text_where(str.isdigit)
@@ -103,11 +108,13 @@ class Column:
             if (odd := present & ~numeric).any():
                 self.fail(
                     odd,
-                    "the rest of the column is numbers held as text. Drop that row, or read the value as missing (na_values= in pandas).",
+                    "the rest of the column is numbers held as text. Drop that row, or read the "
+                    "value as missing (na_values= in pandas).",
                 )
             self.fail(
                 marked if marked.any() else numeric,
-                "numbers are held as text, perhaps with a decimal comma, a thousands separator or a unit. Convert them (decimal= or thousands= in pandas).",
+                "numbers are held as text, perhaps with a decimal comma, a thousands separator "
+                "or a unit. Convert them (decimal= or thousands= in pandas).",
             )
 
     def numbers(self, use: str, booleans: bool = False) -> np.ndarray:
@@ -150,7 +157,8 @@ def require_distinct(name: str, labels: tuple[Any, ...]) -> None:
             and (other := seen.setdefault("".join(label.split()).casefold(), label)) != label
         ):
             raise ValueError(
-                f"Column {name!r} has the levels {other!r} and {label!r}, which differ only in case "
+                f"Column {name!r} has the levels {other!r} and {label!r}, which differ only in "
+                "case "
                 "or spaces. Spell them alike if they are one level, or rename one."
             )
 
@@ -212,9 +220,8 @@ def _from_objects(name: str, objects: Any, order: list[Any] | None = None) -> Co
         return Column(name, kind, floats(convert), local=local and floats(local))
 
     def clock(value: Any) -> float:
-        return (
-            (_parse_time(value).replace(tzinfo=None) - _EPOCH) // dt.timedelta(microseconds=1)
-        ) / _DAY  # type: ignore[union-attr]
+        time: Any = _parse_time(value)
+        return ((time.replace(tzinfo=None) - _EPOCH) // dt.timedelta(microseconds=1)) / _DAY
 
     times = [_parse_time(value) for value in present]
     zones = {time and time.tzinfo is not None for time in times}
@@ -268,10 +275,15 @@ def _from_series(name: str, series: Any) -> Column:
             local=floats(series.dt.replace_time_zone(None).dt.timestamp("us")) / _DAY,
         )
     order = None
-    if dtype in (nw.Categorical, nw.Enum):
-        # Elsewhere the order of a plain categorical is an accident of reading.
-        chosen = dtype == nw.Enum or series.implementation.is_pandas_like()
-        order = series.cat.get_categories().to_list() if chosen else []
+    if dtype == nw.Enum:
+        order = list(dtype.categories)
+    elif dtype == nw.Categorical:
+        # Outside pandas, the order of a plain categorical is an accident of reading.
+        order = list(
+            getattr(getattr(series.to_native(), "dtype", None), "categories", [])
+            if series.implementation.is_pandas_like()
+            else []
+        )
     return _from_objects(name, series.to_list(), order)
 
 

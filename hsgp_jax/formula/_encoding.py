@@ -1,4 +1,4 @@
-"""From a table's columns to the arrays that a design reads, in the same way at fit and at predict."""
+"""From a table's columns to the arrays that a design reads, alike at fit and at predict."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -61,7 +61,8 @@ class Variable:
         now, before = _family(column.kind, labels), _family(self.kind, self.labels)
         if now != before:
             raise ValueError(
-                f"Column {self.column!r} is {now} here but was {before} in the fit. Convert it to match."
+                f"Column {self.column!r} is {now} here but was {before} in the fit. Convert it to "
+                "match."
             )
 
     def _codes(self, column: Column) -> np.ndarray:
@@ -73,10 +74,14 @@ class Variable:
         if self.closed_by and (new := codes >= len(self.labels)).any():
             remedy = "Use (1|g), categ(g) or by=g for levels that may be new."
             if self.role == "step":
-                remedy = "Refit with ranges= to extend the times, or with this row and a missing response."
+                remedy = (
+                    "Refit with ranges= to extend the times, or with this row and a missing "
+                    "response."
+                )
             column.fail(
                 new,
-                f"{self.closed_by} was not fitted to that {'time' if self.role == 'step' else 'level'}. {remedy}",
+                f"{self.closed_by} was not fitted to that "
+                f"{'time' if self.role == 'step' else 'level'}. {remedy}",
             )
         return codes
 
@@ -88,7 +93,7 @@ class Variable:
 @saved("effect")
 @dataclass(frozen=True)
 class Effect:
-    """One fixed-effect column: a product of numbers and of indicators (key, code), less a center."""
+    """One fixed-effect column: a product of numbers and indicators (key, code), less a center."""
 
     term: str
     parts: tuple[tuple[str, int | None], ...]

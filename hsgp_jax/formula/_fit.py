@@ -141,11 +141,13 @@ class FormulaFit(LinearFit):
         return total
 
     def relevances(self) -> dict[str, float]:
-        """Label → the share of the response's variance that the term explains, and "noise" the rest."""
+        """Label → the share of the response's variance that the term explains, and "noise" the
+        rest.
+        """
         return dict(zip([*self._labels, "noise"], self._relevances.tolist(), strict=True))
 
     def select(self, threshold: float = 0.95) -> list[str]:
-        """ "noise", then the terms by falling relevance, until together they reach `threshold`."""
+        """The labels "noise", then terms by falling relevance, until they reach `threshold`."""
         if not 0 < threshold <= 1:
             raise ValueError(
                 f"threshold must lie between 0 and 1, such as 0.95; got {threshold!r}."
@@ -158,7 +160,9 @@ class FormulaFit(LinearFit):
         return chosen
 
     def plot(self, *, level: float = 0.9) -> Any:
-        """Draw each component with its interval, by level, and return the figure (the `plot` extra)."""
+        """Draw each component with its interval, by level, and return the figure (the `plot`
+        extra).
+        """
         return plot_components(self, level)
 
     def _describe(self, level: float) -> list[str]:

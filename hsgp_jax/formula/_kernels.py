@@ -1,7 +1,7 @@
 """Factors that only formulas need. Those that wrap a kernel use the library's own."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -25,6 +25,10 @@ def _codes(x: Numeric) -> Numeric:
 class OpenLevels(Leveled):
     """`Categorical`, but a code beyond the fitted levels is a new draw from the prior."""
 
+    if TYPE_CHECKING:
+
+        def __init__(self, levels: int, alpha: Any = 1.0) -> None: ...
+
     def _covariance(self, x1: Numeric, x2: Numeric) -> Array:
         return self.alpha**2 * (_codes(x1)[:, None] == _codes(x2)[None, :])
 
@@ -41,6 +45,10 @@ class OpenLevels(Leveled):
 @final
 class Walk(Leveled):
     """A random walk over numbered steps, from 0."""
+
+    if TYPE_CHECKING:
+
+        def __init__(self, levels: int, alpha: Any = 1.0) -> None: ...
 
     def _covariance(self, x1: Numeric, x2: Numeric) -> Array:
         return self.alpha**2 * jnp.minimum(x1, x2.T)

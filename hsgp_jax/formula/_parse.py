@@ -167,7 +167,8 @@ class _Reader:
         function, place = self.source(node.func), self.place(node)
         if function not in FUNCTIONS:
             self.place(node.func).fail(
-                f"Unknown function {function!r}.{suggestion(function, FUNCTIONS)} The functions are "
+                f"Unknown function {function!r}.{suggestion(function, FUNCTIONS)} The functions "
+                "are "
                 f"{', '.join(FUNCTIONS)}; compute transformed columns beforehand."
             )
         most, allowed = FUNCTIONS[function]

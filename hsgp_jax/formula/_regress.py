@@ -65,7 +65,7 @@ def regress(
         "so it cannot be the response. Code two classes as 0 and 1.", booleans=True
     )
 
-    offsets = [*parsed.offsets, *([offset] if isinstance(offset, str) else [])]
+    offsets: list[Any] = [*parsed.offsets, *([offset] if isinstance(offset, str) else [])]
     known = vector(0.0 if offset is None or isinstance(offset, str) else offset, "offset", len(y))
     known = known + (read_offset(whole, offsets) if offsets else 0)
     trials_column = trials if isinstance(trials, str) else None

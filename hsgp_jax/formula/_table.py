@@ -68,7 +68,8 @@ class Table:
             for other in self._columns.values():
                 if len(other.values) != len(column.values):
                     raise ValueError(
-                        f"Column {text!r} has {len(column.values)} rows but {other.name!r} has {len(other.values)}."
+                        f"Column {text!r} has {len(column.values)} rows but {other.name!r} has "
+                        f"{len(other.values)}."
                     )
             self._columns[text] = column
         return self._columns[text] if self._index is None else self._columns[text].take(self._index)

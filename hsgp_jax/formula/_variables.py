@@ -36,7 +36,10 @@ class Variables:
 
     def observed(self, name: Name, function: str) -> np.ndarray:
         """The values that are present."""
-        use = f"so {function}() cannot take it. For a factor use zs({name.text}), categ({name.text}) or by={name.text}."
+        use = (
+            f"so {function}() cannot take it. For a factor use zs({name.text}), "
+            f"categ({name.text}) or by={name.text}."
+        )
         values = self.table.column(name).numbers(use)
         if np.isnan(values).all():
             name.place.fail(f"Column {name.text!r} is missing in every row that has a response.")
@@ -56,7 +59,8 @@ class Variables:
                 or (ends.kind in TIMES) != (column.kind in TIMES)
             ):
                 raise ValueError(
-                    f"The range of {name.text} must be (low, high), as dates if the column is; got {self.ranges[name.text]!r}."
+                    f"The range of {name.text} must be (low, high), as dates if the column is; "
+                    f"got {self.ranges[name.text]!r}."
                 )
             values = np.concatenate([values, bounds])
         return np.array([np.nanmin(values), np.nanmax(values)])
@@ -64,7 +68,8 @@ class Variables:
     def check_ranges(self) -> None:
         for name in self.ranges.keys() - self._widened:
             raise ValueError(
-                f"ranges names {name!r}, which no gp() or rw() term reads.{suggestion(str(name), self._widened)}"
+                f"ranges names {name!r}, which no gp() or rw() term "
+                f"reads.{suggestion(str(name), self._widened)}"
             )
 
     def number(self, name: Name, fill: float | None = None) -> str:

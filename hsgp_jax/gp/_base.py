@@ -41,7 +41,8 @@ class GaussianProcess(eqx.Module):
         beta = to_float(beta)
         if beta.shape != self.beta.shape:
             raise ValueError(
-                f"beta must have shape {self.beta.shape}, got {beta.shape}. Use jax.vmap for a batch."
+                f"beta must have shape {self.beta.shape}, got {beta.shape}. Use jax.vmap for a "
+                "batch."
             )
         return beta
 

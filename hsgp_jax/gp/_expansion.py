@@ -107,7 +107,8 @@ class Expansion:
     def settle(self, kernel: Kernel, rows: Sequence[Any], term: int) -> Located:
         """One term's axes and gain, from `locate`'s rows and the current parameters."""
         factors = kernel._factors()
-        axes, gain = [], None
+        axes: list[Numeric] = []
+        gain = None
         for i in self.terms[term]:
             located = rows[i]
             if not isinstance(located, Located):

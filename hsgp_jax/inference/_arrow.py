@@ -71,9 +71,9 @@ class Layout(NamedTuple):
 
 
 class Arrow(NamedTuple):
-    border: Array
-    blocks: Array | None = None  # (levels, q, q)
-    cross: Array | None = None  # (levels, q, p)
+    border: Numeric
+    blocks: Numeric = None  # (levels, q, q); None, like `cross`, for a dense matrix
+    cross: Numeric = None  # (levels, q, p)
 
     def scaled(self, scales: Array, layout: Layout | None) -> "Arrow":
         """diag(scales) · self · diag(scales)."""

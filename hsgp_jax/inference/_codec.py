@@ -86,7 +86,7 @@ def field_names(cls: Any) -> list[str]:
     return list(getattr(cls, "_fields", None) or (field.name for field in dataclasses.fields(cls)))
 
 
-def _descendants(cls: type) -> list[type]:
+def _descendants(cls: Any) -> list[type]:
     return [cls, *(c for child in cls.__subclasses__() for c in _descendants(child))]
 
 
@@ -125,7 +125,8 @@ class Encoder:
                 return self._numpyro(value, path)
             except (TypeError, AttributeError):
                 warn(
-                    f"A {type(value).__name__} prior cannot be saved, so the loaded fit will have no prior draws."
+                    f"A {type(value).__name__} prior cannot be saved, so the loaded fit will have "
+                    "no prior draws."
                 )
                 return {"lost": None}
         if isinstance(value, transforms.Transform | constraints.Constraint):
@@ -150,13 +151,14 @@ class Encoder:
             items = [self(item, f"{path}.{i}") for i, item in enumerate(value)]
             return items if isinstance(value, tuple) else {"list": items}
         raise TypeError(
-            f"A {type(value).__name__} (at {path}) cannot be saved; only arrays and plain values can."
+            f"A {type(value).__name__} (at {path}) cannot be saved; only arrays and plain values "
+            "can."
         )
 
     def _numpyro(self, value: Any, path: str) -> Any:
         if isinstance(value, constraints.Constraint):
             while getattr(value, "reinterpreted_batch_ndims", None) == 0:
-                value = value.base_constraint  # type: ignore[attr-defined]
+                value = value.base_constraint
             for name, constraint in _CONSTRAINTS.items():
                 if type(value) is type(constraint):
                     return {"constraint": name}

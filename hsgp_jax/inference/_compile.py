@@ -16,7 +16,9 @@ _BLAS_LOCK = Lock()
 
 @contextmanager
 def precise() -> Iterator[None]:
-    """float64 for this thread and this block only. A TPU has none, so there the host does the work."""
+    """float64 for this thread and this block only. A TPU has none, so there the host does the
+    work.
+    """
     with ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
         if jax.default_backend() == "tpu":

@@ -53,13 +53,15 @@ class Observed:
             trials = vector(1.0 if trials is None else trials, "trials", n)
         elif trials is not None:
             raise ValueError(
-                f"trials is for the binomial likelihoods, not {family.name!r}. For exposure use offset."
+                f"trials is for the binomial likelihoods, not {family.name!r}. For exposure use "
+                "offset."
             )
         family.check(y, trials, name)
         seen = ~np.isnan(y)
         require_finite(np.where(seen, offset, 0), "offset")
-        parts = (rows, y, offset, trials)
-        return cls(*(parts if seen.all() else take(parts, seen)), n - int(seen.sum()))
+        if not seen.all():
+            rows, y, offset, trials = take((rows, y, offset, trials), seen)
+        return cls(rows, y, offset, trials, n - int(seen.sum()))
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,7 @@ def _statistics(bundle: tuple[Operator, Any, Any]) -> Statistics:
 def reduce_rows(
     design: Design, part: Observed, guess: np.ndarray, padded: bool = False
 ) -> tuple[Statistics, Operator]:
-    """The statistics of one part. Padding lets chunks of similar lengths share a compiled program."""
+    """The statistics of one part. Padding lets chunks of similar lengths share a program."""
     n = len(part.y)
     rows, residual, w = part.rows, part.y - part.offset - part.rows.columns @ guess, np.ones(n)
     if padded:
@@ -150,7 +152,7 @@ class Stream:
         return moments((part for part, _ in self._read()), self._across)
 
     def reduce(self, design: Design) -> tuple[Statistics, np.ndarray]:
-        """The summed statistics, and the intercept that was subtracted first to keep their digits."""
+        """The summed statistics, and the intercept that was subtracted to keep their digits."""
         if self._last is not None and self._last[0] == design.expansion:
             return self._last[1:3]
         total: Any = None
@@ -184,4 +186,4 @@ def _nothing(design: Design) -> Statistics:
         np.zeros((size, 1)),
         np.zeros(()),
         np.zeros(()),
-    )  # type: ignore[arg-type]
+    )

@@ -37,7 +37,7 @@ class Features(NamedTuple):
     """Unscaled features, split as `Layout` splits the weights."""
 
     outer: Array
-    inner: Array | None = None
+    inner: Numeric = None
     level: Array | None = None
 
 
@@ -46,7 +46,8 @@ class Design(eqx.Module):
     # The basis; or, for an exact GP, the inputs at which it is a function of the weights.
     expansion: Any
     anchors: tuple[Numeric, ...] | None
-    # The normal prior of each coefficient. One that is fixed or a hyperparameter has no spread here.
+    # The normal prior of each coefficient. One that is fixed or a hyperparameter has no spread
+    # here.
     means: Numeric
     spreads: Numeric
     coefficients: tuple[str, ...] = eqx.field(static=True)
@@ -183,7 +184,9 @@ class Design(eqx.Module):
         def covariance(x: Sequence[Array]) -> Array:
             if self.anchors is not None:
                 return self._covariance(kernel, x, x, mask)
-            novel = [f._novel(at) for (f, _), at in zip(kernel._factors(), x, strict=True)]
+            novel: list[Any] = [
+                f._novel(at) for (f, _), at in zip(kernel._factors(), x, strict=True)
+            ]
             total = jnp.zeros((len(x[0]), len(x[0])))
             for t, term in enumerate(self.terms):
                 if flags := [novel[i] for i in term if novel[i] is not None]:

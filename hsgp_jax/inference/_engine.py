@@ -36,7 +36,7 @@ def _joint_energy(point: tuple[Array, Array], problem: Problem, scale: Array) ->
 
 
 class Engine:
-    """Finds the mode on construction, so that a caller can look at it before paying for the rest."""
+    """Finds the mode on construction, so that a caller can see it before paying for the rest."""
 
     def __init__(
         self,
@@ -47,7 +47,9 @@ class Engine:
         scales: dict[str, float] | None = None,
         costly: bool = False,
     ) -> None:
-        """`scales` guesses the posterior sd of unconstrained hyperparameters, where it is far from 1."""
+        """`scales` guesses the posterior sd of unconstrained hyperparameters, where it is far from
+        1.
+        """
         require_optimizer(optimizer)
         self.problem, self.method, self.optimizer = problem, method_name(method), optimizer
         self.options = method if isinstance(method, NUTS) else NUTS()
@@ -66,16 +68,20 @@ class Engine:
                 )
             u, z = map(np.asarray, result.model)
             self.point = Point(u * self.scale, result.loss, mode=z, mean=z)
-            self._mode = Mode(self.point, np.diag(self.scale), [], result.converged)
+            self._mode = Mode(self.point, np.diag(self.scale), None, result.converged)
         else:
             self.solve = (
                 Conjugate(problem) if hasattr(problem, "marginal") else Laplace(problem, z, joint)
             )
             # Tracing the model keeps one core busy, so the small programs compile on another.
             with serial_blas(self._width), ThreadPoolExecutor(1) as pool:
-                small = pool.submit(lambda: (warm_up(), self._natural(points[0][None])))
+                small: list[Any] = [
+                    pool.submit(warm_up),
+                    pool.submit(self._natural, points[0][None]),
+                ]
                 self.point = explore(self.solve, points, self.scale, optimizer, costly)
-                small.result()
+                for job in small:
+                    job.result()
 
     @property
     def _width(self) -> int:
@@ -119,7 +125,8 @@ class Engine:
             return self._sampled(mode, rng)
         if not mode.converged:
             warn(
-                "The optimizer did not converge, so this fit is unreliable (fit.converged is False). "
+                "The optimizer did not converge, so this fit is unreliable (fit.converged is "
+                "False). "
                 "Look for terms that the data cannot tell apart, give firmer priors, or try "
                 'method="nuts".'
             )
@@ -171,7 +178,8 @@ class Engine:
         faults = _faults(sampled, statistics["diverging"])
         if faults:
             warn(
-                f"NUTS is not to be trusted here: {'; '.join(faults)}. Pass method=hs.NUTS(...) with "
+                f"NUTS is not to be trusted here: {'; '.join(faults)}. Pass method=hs.NUTS(...) "
+                "with "
                 "more draws or a higher target_accept, or give firmer priors."
             )
         return replace(posterior, converged=not faults)

@@ -51,7 +51,7 @@ class Fit(abc.ABC):
 
     @property
     def method(self) -> str:
-        """ "map", "nuts" or "joint_map"."""
+        """One of "map", "nuts" and "joint_map"."""
         return self._posterior.method
 
     @property
@@ -61,12 +61,12 @@ class Fit(abc.ABC):
 
     @property
     def log_marginal_likelihood(self) -> float | None:
-        """log p(data | hyperparameters) at their mode: exact if Gaussian, else by Laplace's method."""
+        """log p(data | hyperparameters) at their mode, by Laplace's method unless Gaussian."""
         return self._posterior.log_marginal_likelihood
 
     @cached_property
     def params(self) -> dict[str, Any]:
-        """Name → estimate, in the data's units: hyperparameters at their mode (mean, under NUTS)."""
+        """Name → estimate, in the data's units: the mode of a hyperparameter (mean under NUTS)."""
         estimates = {
             name: self._posterior.estimate[name]
             for name in (*self._hyper.names, *self._hyper.fixed)
@@ -76,7 +76,7 @@ class Fit(abc.ABC):
 
     @cached_property
     def draws(self) -> dict[str, np.ndarray]:
-        """Name → (chains, draws, ...). Under `map` they come from each parameter's approximation."""
+        """Name → (chains, draws, ...). Under `map`, from each parameter's approximation."""
         shape = self._posterior.shape
         derived = {name: v.reshape(*shape, *v.shape[1:]) for name, v in self._derived.items()}
         return {name: (self._posterior.hyper_draws | derived)[name] for name in self.params}
@@ -115,7 +115,10 @@ class Fit(abc.ABC):
         sampled, (chains, count) = self.method == "nuts", self._posterior.shape
         status = f"method {self.method}: {'converged' if self.converged else 'NOT CONVERGED'}"
         if sampled:
-            status += f", {chains} chains of {count} draws, {self._posterior.statistics['diverging'].sum()} divergences"
+            status += (
+                f", {chains} chains of {count} draws, "
+                f"{self._posterior.statistics['diverging'].sum()} divergences"
+            )
         elif self.log_marginal_likelihood is not None:
             status += f", log marginal likelihood {self.log_marginal_likelihood:.2f}"
         rows = [
@@ -146,7 +149,9 @@ class Fit(abc.ABC):
         return Text("\n".join([*self._describe(level), status, "", *table]))
 
     def to_arviz(self) -> Any:
-        """The draws, pointwise log likelihood and sampler statistics, for ArviZ (the `arviz` extra)."""
+        """The draws, pointwise log likelihood and sampler statistics, for ArviZ (the `arviz`
+        extra).
+        """
         arviz = extra("arviz", "arviz")
         # A slash would be read as a path in ArviZ's tree of groups.
         posterior = {n.replace("/", "∕"): v for n, v in self.draws.items() if v.min() < v.max()}
@@ -165,7 +170,9 @@ class Fit(abc.ABC):
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file that `hs.load` reads. It holds the fitted rows too, and replaces atomically."""
+        """Write one file that `hs.load` reads. It holds the fitted rows too, and replaces
+        atomically.
+        """
         write(self, path)
 
     def __repr__(self) -> str:

@@ -25,7 +25,7 @@ _SMALL = 2**19
 
 
 def _tiles(level: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows in equal tiles of one level each: their indices, which are real, and each tile's level."""
+    """Rows in equal tiles of one level each: their indices, which are real, and their level."""
     counts = np.bincount(level, minlength=levels)
     widths = np.unique(
         np.minimum(np.quantile(counts[counts > 0], [0.25, 0.5, 0.75, 1], method="higher"), 1024)
@@ -116,7 +116,7 @@ class Operator(eqx.Module):
         return Arrow(sum_rows(product, self.rows, w, size))
 
     def _structured(self, params: dict[str, Any], w: Array) -> Arrow:
-        """2 sin iθ sin jθ = cos (i - j)θ - cos (i + j)θ, so one transform gives the whole matrix."""
+        """2 sin iθ sin jθ = cos (i - j)θ - cos (i + j)θ, so one transform gives the matrix."""
         sine, plan = self.design.expansion.axes(0)[0], self.cosines
         assert plan is not None
         wave = Cosine(2 * sine.m)

@@ -1,6 +1,7 @@
 """`fit`: a kernel or a process, on arrays, shards or chunks."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -40,14 +41,17 @@ def _observed(
     ), inputs
 
 
-def _chunks(kernel: Kernel, chunks: Any, likelihood: Family) -> Stream:
+def _chunks(gp: Any, chunks: Any, likelihood: Family) -> Stream:
     def read() -> Iterator[tuple[Observed, None]]:
         for number, chunk in enumerate(chunks):
             if not isinstance(chunk, tuple | list) or len(chunk) not in (2, 3):
                 raise TypeError("Without y, x must yield chunks (x, y) or (x, y, offset).")
             try:
                 if len(chunk[1]):
-                    yield _observed(kernel, *(*chunk, None)[:3], None, likelihood)[0], None
+                    x, y, offset = (*chunk, None)[:3]
+                    part, inputs = _observed(gp.kernel, x, y, offset, None, likelihood)
+                    gp._expansion.locate(gp.kernel, inputs)
+                    yield part, None
             except ValueError as error:
                 raise ValueError(f"In chunk {number}: {error}") from None
 
@@ -68,9 +72,9 @@ def _shards(kernel: Kernel, x: Any, y: Any, offset: Any, likelihood: Family) -> 
     def read() -> Iterator[tuple[Observed, Any]]:
         for shard in y.addressable_shards:
             if shard.replica_id == 0:
-                parts = jax.tree.map(lambda a, shard=shard: local(a, shard), (x, y, offset))
+                xs, ys, offsets = jax.tree.map(partial(local, shard=shard), (x, y, offset))
                 device = None if shard.device.platform == "tpu" else shard.device
-                yield _observed(kernel, *parts, None, likelihood)[0], device
+                yield _observed(kernel, xs, ys, offsets, None, likelihood)[0], device
 
     return Stream(read, not y.is_fully_addressable)
 
@@ -184,7 +188,7 @@ def fit(
                     "y is missing. Chunks of (x, y) can stand in for x and y only with an HSGP of "
                     'unwarped kernels, the Gaussian likelihood, and "map" or "nuts".'
                 )
-            data = _chunks(kernel, x, options.family)
+            data = _chunks(gp, x, options.family)
         elif is_sharded(y) and reducible:
             data, inputs = _shards(kernel, x, y, offset, options.family), kernel._select(x)
         elif is_sharded(y) and not y.is_fully_addressable:

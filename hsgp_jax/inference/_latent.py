@@ -127,7 +127,7 @@ class Latent:
         index: np.ndarray,
         z: np.ndarray,
     ) -> np.ndarray:
-        """`values` for the rows `index` of `hyper`, plus a draw of what the weights do not carry."""
+        """`values` for the rows `index` of `hyper`, plus a draw of what the weights lack."""
         values = self.values(take(hyper, index), z)
         for k in np.unique(index) if self.design.has_residual(self.rows) else ():
             root = self._bound(_residual_root, self.rows, self.mask, take(hyper, k))

@@ -15,9 +15,11 @@ from ._families import family
 from ._gram import Operator, entries
 from ._model import Problem, require_hessian
 
-
 # A name that no column of a formula can have.
 WEIGHTS = "`weights"
+# This share of the sum of squares always counts as noise, so that sigma stays above 1e-5 sd(y).
+# Below that, rounding would swamp the residual sum of squares.
+_LEAST_NOISE = 1e-10
 
 
 class Regression(eqx.Module):
@@ -42,7 +44,12 @@ class Regression(eqx.Module):
         return self.log_density(params, self.predictor(params))
 
     def scales(self, params: dict[str, Any]) -> dict[str, Array]:
-        return {WEIGHTS: self.operator.design.scales(params)}
+        design = self.operator.design
+        if design.anchors is None:
+            return {WEIGHTS: design.scales(params)}
+        # An exact GP's scales are in its features: each point's sd given those before it.
+        root = design.features(params, self.operator.rows).outer[:, len(design.spreads) :]
+        return {WEIGHTS: jnp.concatenate([design.spreads, jnp.diagonal(root)])}
 
 
 class LinearProblem(Problem):
@@ -84,7 +91,7 @@ class LinearProblem(Problem):
 
 
 def _rounding(like: Array) -> float:
-    """A relative jitter that covers rounding, so that noise-free data still have a finite optimum."""
+    """A relative jitter that covers the rounding of a Gram matrix."""
     return 32 * float(jnp.finfo(like.dtype).eps)
 
 
@@ -92,10 +99,10 @@ class Statistics(NamedTuple):
     """All that a Gaussian fit needs of its data. Those of several chunks add up."""
 
     gram: Arrow
-    projection: Array  # Φᵀr, where r is the response less the offset and a first guess
-    columns: Array  # ΦᵀX, for the coefficients whose mean differs from that guess
-    squares: Array  # rᵀr
-    count: Array
+    projection: Numeric  # Φᵀr, where r is the response less the offset and a first guess
+    columns: Numeric  # ΦᵀX, for the coefficients whose mean differs from that guess
+    squares: Numeric  # rᵀr
+    rows: Numeric
 
 
 def statistics(operator: Operator, params: dict[str, Any], residual: Array, w: Array) -> Statistics:
@@ -115,10 +122,10 @@ class Summary(eqx.Module):
     guess: Numeric  # the coefficients that were subtracted from the response
     statistics: Statistics | None = None
     operator: Operator | None = None
-    residual: Numeric | None = None
+    residual: Numeric = None
 
-    def system(self, params: dict[str, Any], layout: Any) -> tuple[Arrow, Array, Array]:
-        """H, b and c such that minus the log joint density is zᵀHz/2 - bᵀz + c."""
+    def system(self, params: dict[str, Any], layout: Any) -> tuple[Arrow, Array, Array, Array]:
+        """H, b, s and c such that minus the log joint density is (zᵀHz - 2bᵀz + s)/2 + c."""
         stats = self.statistics
         if stats is None:
             assert self.operator is not None
@@ -127,22 +134,23 @@ class Summary(eqx.Module):
         projection = stats.projection - dot(stats.columns, shift)
         squares = stats.squares - jnp.sum(shift * (stats.projection + projection)[: len(shift)])
         scales, jitter = self.design.scales(params) / sigma, _rounding(projection)
-        constant = squares * (1 + jitter) / (2 * sigma**2) + stats.count * jnp.log(
-            sigma * math.sqrt(2 * math.pi)
-        )
         return (
             stats.gram.scaled(scales, layout).shifted(1.0, jitter),
             scales * projection / sigma,
-            constant,
+            squares * (1 + max(jitter, _LEAST_NOISE)) / sigma**2,
+            stats.rows * jnp.log(sigma * math.sqrt(2 * math.pi)),
         )
 
     def energy(self, params: dict[str, Any], layout: Any) -> tuple[Array, Any]:
-        """Minus the log marginal likelihood; and the weights' mean and root, if they come with it."""
+        """Minus the log marginal likelihood; and the weights' mean and root, if at hand."""
         design = self.design
         if design.anchors is None:
-            hessian, b, constant = self.system(params, layout)
+            hessian, b, squares, normalizer = self.system(params, layout)
             value, conditional = evidence(-1, hessian, b, layout)
-            return value + constant, conditional
+            # Where rounding has made the fit better than perfect, the value means nothing.
+            misfit = squares - jnp.sum(b * jax.lax.stop_gradient(conditional[0]))
+            sound = misfit >= _LEAST_NOISE / 2 * squares
+            return jnp.where(sound, value + squares / 2 + normalizer, jnp.nan), conditional
         # The n × n covariance itself is cheaper than its root's Gram matrix.
         assert self.operator is not None
         columns = self.operator.rows.columns
@@ -165,5 +173,5 @@ class GaussianProblem(Problem):
         return value - log_prior, conditional
 
     def conditional(self, u: Array) -> tuple[Array, Root]:
-        hessian, b, _ = self.model.system(self.hyper.constrain(u)[0], self.layout)
+        hessian, b, *_ = self.model.system(self.hyper.constrain(u)[0], self.layout)
         return evidence(-1, hessian, b, self.layout)[1]

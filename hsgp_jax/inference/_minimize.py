@@ -55,9 +55,7 @@ def _start(stepper: Any, params: Any, max_steps: int) -> Any:
 
 
 @eqx.filter_jit
-def _run(
-    loss: Any, stepper: Any, params: Any, rest: Any, args: Any, carry: Any, until: Array
-) -> Any:
+def _run(loss: Any, stepper: Any, params: Any, rest: Any, args: Any, carry: Any, until: Any) -> Any:
     unpack = _unpacker(stepper, params)[1]
 
     def objective(packed: Any) -> Array:

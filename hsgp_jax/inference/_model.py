@@ -38,7 +38,7 @@ class Model(eqx.Module):
         """The log density of each observation."""
 
     def log_prior(self, params: dict[str, Array]) -> Array:
-        """A further term of the log prior, such as a prior on a derived quantity. Zero by default."""
+        """A further log prior, such as one on a derived quantity. Zero by default."""
         return jnp.zeros(())
 
     def initial(self) -> list[dict[str, Any]]:
@@ -55,7 +55,7 @@ class Model(eqx.Module):
 
 
 class Problem(eqx.Module):
-    """A model in flat unconstrained coordinates: u for the hyperparameters and z for the weights."""
+    """A model in flat unconstrained coordinates: u for hyperparameters and z for weights."""
 
     model: Any
     hyper: Space
@@ -127,7 +127,8 @@ class Problem(eqx.Module):
         parts = _map(lambda directions: jax.grad(bend, argnums=(0, 1))(u, z, directions), batches)
         by_u, by_z = (part.sum(0) for part in parts)
         slope, mixed = extra
-        # The shift of the mean is of the same order as the bend of a nonlinear predictor, so neither
+        # The shift of the mean is of the same order as the bend of a nonlinear predictor, so
+        # neither
         # is applied without the other: predictions are linearized at the mode.
         return slope + by_u - root.solve(by_z, None) @ mixed, jnp.zeros_like(z)
 

@@ -52,8 +52,8 @@ class NUTS:
 
 class _Target(eqx.Module):
     problem: Any
-    center: Array
-    spread: Array
+    center: Any
+    spread: Any
     # The mode, its drift with u, the root, the Hessian's diagonal and the log scales; or None, if
     # the weights are integrated out.
     weights: Any
@@ -120,7 +120,7 @@ def sample(
     """(u, z, statistics), each led by (chains, draws). z is None if it is integrated out."""
     point, weights = mode.point, None
     if not marginal:
-        drift = np.array(mode.drifts) if mode.drifts else np.zeros((len(point.u), len(point.mode)))
+        drift = np.zeros((len(point.u), len(point.mode))) if mode.drift is None else mode.drift
         weights = point.mode, drift, point.root, point.diagonal, point.log_scales
     settings = options.warmup, options.target_accept, options.max_depth
     target = Bound(_Target(problem, point.u, mode.spread, weights, settings))

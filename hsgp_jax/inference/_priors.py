@@ -17,7 +17,7 @@ KINDS = (*_POSITIVE, *_UNIT, "shift", "intercept")
 
 
 def kind_of(name: str) -> str:
-    """ "gp(age).rho" and "gp(a)*gp(b).rho_2" are of the kind "rho"."""
+    """Both "gp(age).rho" and "gp(a)*gp(b).rho_2" are of the kind "rho"."""
     return re.sub(r"_\d+$", "", name.rsplit(".", 1)[-1])
 
 
@@ -35,7 +35,7 @@ def overdispersion(scale: float) -> dist.Distribution:
     return dist.TransformedDistribution(dist.HalfNormal(scale), [PowerTransform(-2.0)])
 
 
-def default_prior(kind: str, unit: Numeric | None, prior_set: str | None) -> dist.Distribution:
+def default_prior(kind: str, unit: Any, prior_set: str | None) -> dist.Distribution:
     """`unit` is the size that the data suggest; a length scale without one has no units."""
     lgpr = prior_set == "lgpr"
     log_unit = 0.0 if unit is None else namespace(unit).log(unit)

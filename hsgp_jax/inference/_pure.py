@@ -102,7 +102,8 @@ def gaussian_map(gp: HSGP, x: Any, y: Any) -> GaussianMAP:
     """The core of `fit` for Gaussian data, as a pure function that `jax.jit` and `jax.vmap` accept.
 
     It has `fit`'s default priors, but makes one start, from the kernel's own ρ, and neither checks
-    the basis nor gives intervals. Missing values are not skipped. See `MarginalLikelihood` on float32.
+    the basis nor gives intervals. Missing values are not skipped. See `MarginalLikelihood` on
+    float32.
     """
     inputs, y = _arrays(gp, x, y)
     center, scale = y.mean(), y.std(ddof=1)

@@ -117,6 +117,19 @@ class _Run:
             starts.insert(0 if len(guess) > 1 else len(starts), starts[0] | guess)
         return starts if any(kind == "rho" for kind, _ in self.terms.parameters()) else starts[:1]
 
+    def learns_rho(self, expansion: Expansion, axis: int) -> bool:
+        factor = list(expansion.waves())[axis][0]
+        return dict(self.terms.slots[factor]).get("rho") in self.hyper.names
+
+    def finer(self, estimate: dict[str, Any], expansion: Expansion, axis: int) -> dict[str, Any]:
+        """A start at which one axis's term takes up the fine structure that passed for noise."""
+        factor, _, wave = list(expansion.waves())[axis]
+        assert isinstance(wave, Sine)
+        noise = estimate.get("sigma", 0.5)
+        values = {"alpha": noise, "rho": 4 * wave.half_length / wave.m}
+        start = {name: values[kind] + 0 * estimate[name] for kind, name in self.terms.slots[factor]}
+        return estimate | start | {"sigma": noise / 2}
+
     def _costly(self) -> bool:
         design, layout = self.design, self.design.layout()
         width = design.size if layout is None else len(layout.border) + layout.blocks.shape[1]
@@ -126,10 +139,10 @@ class _Run:
         )
 
     def engine(
-        self, expansion: Expansion | None, previous: dict[str, Any] | None, explore: bool
+        self, expansion: Expansion | None, starts: list[dict[str, Any]] | None = None
     ) -> Engine:
         problem = self.problem(expansion)
-        starts = ([previous] if previous else []) + (self.starts(self.design) if explore else [])
+        starts = starts or self.starts(self.design)
         noise = min(1.0, 4 / math.sqrt(self.n))
         scales = {"sigma": noise, "phi": min(1.0, 3 * noise), "gamma": min(1.0, 3 * noise)}
         return Engine(
@@ -184,7 +197,7 @@ def _with_basis(run: _Run) -> Engine:
         expansion = first_basis(
             terms.kernel, expansion, asked, run.n, 256 if run.conjugate else 128
         )
-    engine = run.engine(expansion, None, True)
+    engine = run.engine(expansion)
     inputs = data.rows.inputs if isinstance(data, Observed) else None
     distinct = [
         run.n if inputs is None else _distinct(inputs[f][:, a]) for f, a, _ in expansion.waves()
@@ -199,6 +212,7 @@ def _with_basis(run: _Run) -> Engine:
         hidden = (
             structured_axes(kernel, expansion, inputs or (), residuals, distinct) if listen else []
         )
+        hidden = [axis for axis in hidden if run.learns_rho(expansion, axis)]
         if asked is None or attempt == _MAX_RESIZES:
             break
         needs = Needs(kernel, expansion, asked, run.information(estimate), distinct)
@@ -206,11 +220,12 @@ def _with_basis(run: _Run) -> Engine:
         if resized is expansion:
             if engine.method == "nuts":
                 expansion = needs.for_sampling(_reaches(run.design, engine))
-                engine = engine if expansion is resized else run.engine(expansion, estimate, False)
+                engine = engine if expansion is resized else run.engine(expansion, [estimate])
             break
         before, expansion = engine.point.value, resized
         del engine, residuals
-        engine = run.engine(expansion, estimate, bool(hidden))
+        starts = [estimate] + [run.finer(estimate, expansion, axis) for axis in hidden]
+        engine = run.engine(expansion, starts)
         # Structure that a finer basis does not explain is not the basis's fault.
         listen &= not (hidden and attempt and engine.point.value > before - 2)
     if message := complaint(kernel, expansion, hidden):
@@ -224,7 +239,7 @@ def regress_terms(
     """The fields of a `LinearFit`. Call it in float64."""
     run = _Run(terms, data, moments, options)
     sized = terms.expansion is not None and any(terms.expansion.waves())
-    engine = _with_basis(run) if sized else run.engine(terms.expansion, None, True)
+    engine = _with_basis(run) if sized else run.engine(terms.expansion)
     return {
         "_posterior": engine.posterior(options.key),
         "_hyper": run.hyper,

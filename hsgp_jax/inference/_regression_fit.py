@@ -55,7 +55,9 @@ class LinearFit(Fit):
 
     @cached_property
     def model(self) -> Any:
-        """The `HSGP` or `ExactGP` at the posterior mode, without the intercept or other coefficients."""
+        """The `HSGP` or `ExactGP` at the posterior mode, without the intercept or other
+        coefficients.
+        """
         design = self._design
         kernel, beta = self._kernel, self._posterior.mode[1][len(design.coefficients) :]
         kernel, beta = to_device(jax.tree.map(lambda a: to_float(np.asarray(a)), (kernel, beta)))
@@ -120,7 +122,8 @@ class LinearFit(Fit):
                     )[1]
                 if lost > 0.03:
                     warn(
-                        f"{name} = {far:.12g} is so near the boundary of the basis that {lost:.0%} of "
+                        f"{name} = {far:.12g} is so near the boundary of the basis that "
+                        f"{lost:.0%} of "
                         "the prior variance is missing there. Refit with ranges= that cover it."
                     )
 

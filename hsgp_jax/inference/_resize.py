@@ -17,7 +17,8 @@ from ..gp._sizing import Request, settings, size, spectra, term_axes, term_error
 from ..kernels._base import Kernel
 
 _MAX_C = 16.0
-# The most weights for one term; and for one level of a term with very many, the most matrix entries.
+# The most weights for one term; and for one level of a term with very many, the most matrix
+# entries.
 _MAX_WEIGHTS = 1536
 _MAX_ENTRIES = 1_100_000
 # Functions are added until the data would determine less than this share of the last one.
@@ -149,20 +150,23 @@ class Needs:
         """The expansion itself, if it will do. Along `hidden` axes the residuals have structure."""
 
         def change(i: int, wave: Any) -> Any:
-            coarse = wave.m < self._m(i, wave, 1.0, 0.7) or i in hidden
+            if i in hidden:
+                # The fitted rho has missed the signal, so it is no guide to c.
+                return replace(wave, m=_rung(3 * wave.m))
+            coarse = wave.m < self._m(i, wave, 1.0, 0.7)
             if not coarse and self.spectra[i].errors(wave)[1] <= 0.7 * self.tolerances[i]:
                 return wave
             new = self._widened(i, wave, (self.tolerances[i], 1.4))
-            if i not in hidden and wave.m >= self._m(i, new, 1.1, 0.8):
+            if wave.m >= self._m(i, new, 1.1, 0.8):
                 return new
-            return replace(
-                new, m=max(wave.m, _rung(max(self._m(i, new, 1.4), 3 * wave.m * (i in hidden))))
-            )
+            return replace(new, m=max(wave.m, _rung(self._m(i, new, 1.4))))
 
         return self._resized(change)
 
     def for_sampling(self, reaches: Sequence[float]) -> Expansion:
-        """No more functions than needed, but enough for ρ to wander by a factor `reaches` either way."""
+        """No more functions than needed, but enough for ρ to wander by a factor `reaches` either
+        way.
+        """
 
         def change(i: int, wave: Any) -> Any:
             new = self._widened(i, wave, (self.tolerances[i], 1.4), (_TAIL_TOLERANCE, reaches[i]))
@@ -202,9 +206,19 @@ def structured_axes(
         )
         r = values[shuffle][np.argsort(x[shuffle])]
         products = r[1:] * r[:-1]
-        if products.sum() > max(4 * math.sqrt(np.sum(products**2)), 0.02 * np.sum(r**2)):
+        # The residuals are standardized: the second bound is a share of the noise.
+        if products.sum() > max(
+            4 * math.sqrt(np.sum(products**2)), 0.02 * max(np.sum(r**2), len(r))
+        ):
             axes.append(i)
-    return axes
+    # Of several terms on one input, the finest is the one to follow it.
+    waves, own = list(expansion.waves()), spectra(kernel, expansion) if axes else []
+    names = {i: expansion.names[waves[i][0]][waves[i][1]] for i in axes}
+    return [
+        i
+        for i in axes
+        if i == min((j for j in axes if names[j] == names[i]), key=lambda j: own[j].rho)
+    ]
 
 
 def complaint(kernel: Kernel, expansion: Expansion, hidden: Sequence[int]) -> str | None:
@@ -223,4 +237,7 @@ def complaint(kernel: Kernel, expansion: Expansion, hidden: Sequence[int]) -> st
     fault = f"it loses up to {min(error.max(), 1):.0%} of the variance at the fitted rho"
     if np.all(error <= 2 * tolerance):
         fault = "the residuals still vary smoothly, on a finer scale than it can follow"
-    return f"The basis (m={m}, c={c}) is too poor for these data: {fault}. Refit with m={good_m}, c={good_c}."
+    return (
+        f"The basis (m={m}, c={c}) is too poor for these data: {fault}. "
+        f"Refit with m={good_m}, c={good_c}."
+    )

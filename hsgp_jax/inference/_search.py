@@ -17,6 +17,8 @@ from ._steppers import LBFGS, RUNNING, Descent, State
 
 # Tolerances are in nats of log posterior.
 _ROUGH, _FINE, _ACCEPTED = 0.02, 1e-6, 2e-3
+# For differences of the gradient, in standard deviations.
+_STEP = 2e-3
 # Vectors are padded to a multiple of this, so that most models share one compiled optimizer.
 _PAD = 16
 
@@ -24,7 +26,7 @@ _PAD = 16
 class Mode(NamedTuple):
     point: Point
     spread: np.ndarray  # A, with AAᵀ the covariance of u
-    drifts: list[Any]  # of the weights, along each coordinate of u
+    drift: Any  # of the weights, along each coordinate of u
     converged: bool
 
 
@@ -111,13 +113,13 @@ def explore(
     return best
 
 
-def _drift(point: Point, near: Point, h: float) -> Any:
+def _drift(point: Point, near: Point) -> Any:
     """How the weights' mode moves with u, beyond what their scales explain."""
     if point.diagonal is None or near.mode is None:
         return None
     return (
         near.mode / rescaling(point.diagonal, near.log_scales - point.log_scales)[0] - point.mode
-    ) / h
+    ) / _STEP
 
 
 def refine(solve: Any, point: Point, scale: np.ndarray, optimizer: Any) -> Mode:
@@ -125,16 +127,16 @@ def refine(solve: Any, point: Point, scale: np.ndarray, optimizer: Any) -> Mode:
     d, metric = len(point.u), np.diag(scale)
     for _ in range(6):
         slopes, drifts = [], []
-        for h, axis in zip(
-            5e-3 * np.minimum(np.linalg.norm(metric, axis=1), 1), np.eye(d), strict=True
-        ):
-            near = solve(point.u + h * axis)
-            slopes.append((near.gradient - point.gradient) / h)
-            drifts.append(_drift(point, near, h))
-        hessian = np.reshape(slopes, (d, d))
+        # Differenced along the metric's own axes, so that stiff directions do not swamp soft ones.
+        for axis in metric.T:
+            near = solve(point.u + _STEP * axis)
+            slopes.append((near.gradient - point.gradient) @ metric / _STEP)
+            drifts.append(_drift(point, near))
+        back, white = np.linalg.inv(metric), np.reshape(slopes, (d, d))
+        hessian = back.T @ (white + white.T) @ back / 2
         if not np.isfinite(hessian).all():
             break
-        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        values, vectors = np.linalg.eigh(hessian)
         metric, measured = vectors / np.sqrt(np.maximum(np.abs(values), 0.01)), point
         if d and values[0] < 0:
             # A saddle, as between two terms that could swap roles.
@@ -148,8 +150,13 @@ def refine(solve: Any, point: Point, scale: np.ndarray, optimizer: Any) -> Mode:
         left = np.sum((point.gradient @ metric) ** 2) / 2
         if max(left, measured.value - point.value) < _ACCEPTED and np.all(values > -0.01):
             # The symmetric root, which does not depend on the signs of the eigenvectors.
-            return Mode(point, metric @ vectors.T, drifts, True)
-    return Mode(point, metric, [], False)
+            return Mode(
+                point,
+                metric @ vectors.T,
+                None if not d or drifts[0] is None else back.T @ np.array(drifts),
+                True,
+            )
+    return Mode(point, metric, None, False)
 
 
 def design_points(solve: Any, mode: Mode) -> tuple[list[Point], np.ndarray]:

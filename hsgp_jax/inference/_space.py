@@ -17,7 +17,9 @@ from ._compile import Bound
 
 
 class Space(eqx.Module):
-    """A prior of None is standard normal. A normal prior is standardized, so its scale is no matter."""
+    """A prior of None is standard normal. A normal prior is standardized, so its scale is no
+    matter.
+    """
 
     priors: tuple[Any, ...]
     fixed: dict[str, Numeric]
@@ -99,7 +101,7 @@ class Space(eqx.Module):
         return self.flatten(free, 0.0)
 
     def starts(self, guesses: list[dict[str, Any]], search: bool = True) -> list[np.ndarray]:
-        """Flat vectors for guesses, with the prior's mode (or 0) where a guess has nothing valid."""
+        """Flat vectors for guesses, with the prior's mode (or 0) where one has nothing valid."""
         bound, points = Bound(self), []
         for guess in guesses:
             known = {k: np.asarray(v, np.float64) for k, v in guess.items() if k in self.names}

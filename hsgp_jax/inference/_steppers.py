@@ -57,7 +57,7 @@ class Stepper(eqx.Module):
 
 
 class LBFGS(Stepper):
-    """Optax's L-BFGS direction on a flat vector, with a bracketing search for Wolfe's conditions."""
+    """Optax's L-BFGS direction on a flat vector, with a search for Wolfe's conditions."""
 
     def init(self, params: Array, dtype: Any) -> State:
         zero, count = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)

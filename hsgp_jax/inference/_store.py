@@ -81,7 +81,8 @@ def read(path: str | os.PathLike[str]) -> Any:
 def _contents(header: dict[str, Any], archive: zipfile.ZipFile, path: Any) -> Any:
     if header["version"] > VERSION:
         raise _Newer(
-            f"{path} has format version {header['version']}, but this release reads up to {VERSION}. Upgrade hsgp-jax."
+            f"{path} has format version {header['version']}, but this release reads up to "
+            f"{VERSION}. Upgrade hsgp-jax."
         )
     arrays = {}
     for name in archive.namelist():

@@ -1,4 +1,4 @@
-"""What a regression is to fit, with names for its parameters and the sizes that the data suggest."""
+"""What a regression is to fit, with names for its parameters and their likely sizes."""
 
 import re
 from collections import Counter
@@ -41,7 +41,9 @@ class Terms:
     def default_priors(
         self, center: Numeric, scale: Numeric, width: float, prior_set: str | None
     ) -> dict[str, Any]:
-        """For a predictor near `center` that varies by `scale`; coefficients get `width` times that."""
+        """For a predictor near `center` that varies by `scale`; coefficients get `width` times
+        that.
+        """
         priors: dict[str, Any] = {}
         for kind, name in self.parameters():
             unit = self.units.get(name)
@@ -94,7 +96,7 @@ def _label(factor: Any, path: Any) -> str:
 
 def _free_magnitudes(kernel: Kernel) -> set[int]:
     """One α in each product: the data could not tell a second from it."""
-    terms, factors, free = kernel._terms(), kernel._factors(), set()
+    terms, factors, free = kernel._terms(), kernel._factors(), set[int]()
     for term in terms:
         candidates = [i for i in term if "alpha" in factors[i][0]._parameters()]
         if candidates and not free & set(term):

@@ -1,4 +1,8 @@
-"""What every kernel shares: an exact covariance, and an expansion into products of factors."""
+"""What every kernel shares: an exact covariance, and an expansion into products of factors.
+
+Type checkers take every Equinox module for a dataclass, so a kernel that inherits its constructor
+restates it for them under `TYPE_CHECKING`.
+"""
 
 import abc
 import itertools
@@ -50,7 +54,7 @@ class Kernel(eqx.Module):
     def on(self, *columns: str | int | Sequence[str | int]) -> "Kernel":
         """This kernel on some keys of a dict, or some columns of an array."""
         nested = [[c] if isinstance(c, str | int | np.integer) else c for c in columns]
-        keys = tuple(k if isinstance(k, str) else int(k) for c in nested for k in c)  # type: ignore[attr-defined]
+        keys = tuple(k if isinstance(k, str) else int(k) for c in nested for k in c)
         if len({isinstance(key, str) for key in keys}) != 1:
             raise ValueError(f".on takes column names or column numbers, got {columns!r}.")
         return On(self, keys)

@@ -1,7 +1,7 @@
 """Kernels on levels, coded 0 to `levels` - 1. Their bases are exact."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, ClassVar, final
+from typing import TYPE_CHECKING, Any, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -51,6 +51,10 @@ class Categorical(Leveled):
     Inputs are the integers 0 to `levels` - 1.
     """
 
+    if TYPE_CHECKING:
+
+        def __init__(self, levels: int, alpha: Any = 1.0) -> None: ...
+
 
 @final
 class ZeroSum(Leveled):
@@ -58,5 +62,9 @@ class ZeroSum(Leveled):
 
     Inputs are the integers 0 to `levels` - 1.
     """
+
+    if TYPE_CHECKING:
+
+        def __init__(self, levels: int, alpha: Any = 1.0) -> None: ...
 
     _sums_to_zero: ClassVar[bool] = True

@@ -20,8 +20,8 @@ from ._inputs import one_column
 class Periodic(Scaled):
     """α² exp(-2 sin²(πΔ / period) / ρ²) on one input.
 
-    `period` is fixed and in the units of the input; `rho` has no units. `constant=False` removes the
-    mean over a period, from the exact covariance too, so that the term does not compete with an
+    `period` is fixed and in the units of the input; `rho` has no units. `constant=False` removes
+    the mean over a period, from the exact covariance too, so that the term does not compete with an
     intercept; its variance is then below α².
     """
 

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import jax
@@ -143,6 +143,10 @@ def _tabulate(kernel: Stationary, grid: Array) -> tuple[Array, Array]:
 class SquaredExponential(Stationary):
     """α² exp(-r²/2)."""
 
+    if TYPE_CHECKING:
+
+        def __init__(self, alpha: Any = 1.0, rho: Any = 1.0) -> None: ...
+
     def correlation(self, r: Array) -> Array:
         return jnp.exp(-(r**2) / 2)
 
@@ -154,6 +158,10 @@ class SquaredExponential(Stationary):
 
 
 class _MaternFamily(Stationary):
+    if TYPE_CHECKING:
+
+        def __init__(self, alpha: Any = 1.0, rho: Any = 1.0) -> None: ...
+
     nu: eqx.AbstractVar[float]
 
     def correlation(self, r: Array) -> Array:
@@ -193,6 +201,10 @@ def _log_bessel_ratio(nu: float, z_squared: Array) -> Array:
 class Matern12(_MaternFamily):
     """α² exp(-r), the Ornstein-Uhlenbeck kernel. It is rough, and needs a large basis."""
 
+    if TYPE_CHECKING:
+
+        def __init__(self, alpha: Any = 1.0, rho: Any = 1.0) -> None: ...
+
     nu: float = eqx.field(static=True, default=0.5, repr=False)
 
 
@@ -200,12 +212,20 @@ class Matern12(_MaternFamily):
 class Matern32(_MaternFamily):
     """α² (1 + √3 r) exp(-√3 r)."""
 
+    if TYPE_CHECKING:
+
+        def __init__(self, alpha: Any = 1.0, rho: Any = 1.0) -> None: ...
+
     nu: float = eqx.field(static=True, default=1.5, repr=False)
 
 
 @final
 class Matern52(_MaternFamily):
     """α² (1 + √5 r + 5r²/3) exp(-√5 r)."""
+
+    if TYPE_CHECKING:
+
+        def __init__(self, alpha: Any = 1.0, rho: Any = 1.0) -> None: ...
 
     nu: float = eqx.field(static=True, default=2.5, repr=False)
 

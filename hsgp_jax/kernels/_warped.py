@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import jax
@@ -59,6 +59,10 @@ class Warp(Wrapper):
 @final
 class Warped(Warp):
     """A stationary `kernel` on tanh(steepness · x / 2). Its ρ is on that scale, from -1 to 1."""
+
+    if TYPE_CHECKING:
+
+        def __init__(self, kernel: Stationary, steepness: Any = 0.5) -> None: ...
 
 
 @final
