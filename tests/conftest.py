@@ -1,5 +1,6 @@
 import os
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 
 import jax
@@ -8,17 +9,28 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from hsgp_jax.inference import _compile
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
 
-@pytest.fixture
-def unoptimized():
-    """For tests of tiny arrays, whose time is all compilation."""
-    jax.config.update("jax_disable_most_optimizations", True)
+# Most tests are all compilation, so only those marked `heavy` get the optimized code that users do.
+OPTIONS, PROGRAMS = _compile._quick_options, _compile._program
+jax.config.update("jax_disable_most_optimizations", True)
+_compile._quick_options = lambda: OPTIONS() | {"xla_backend_optimization_level": 0}
+_compile._program = lru_cache(maxsize=None)(PROGRAMS.__wrapped__)
+
+
+@pytest.fixture(autouse=True)
+def optimize_heavy_tests(request, monkeypatch):
+    if heavy := request.node.get_closest_marker("heavy"):
+        monkeypatch.setattr(_compile, "_quick_options", OPTIONS)
+        monkeypatch.setattr(_compile, "_program", PROGRAMS)
+    jax.config.update("jax_disable_most_optimizations", not heavy)
     yield
-    jax.config.update("jax_disable_most_optimizations", False)
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

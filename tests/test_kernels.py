@@ -8,8 +8,6 @@ from sklearn.gaussian_process import kernels as sk
 
 import hsgp_jax as hs
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
-
 STATIONARY = {
     "se": (hs.SquaredExponential, {}, sk.RBF),
     "matern12": (hs.Matern12, {}, lambda rho: sk.Matern(rho, nu=0.5)),

@@ -15,8 +15,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hsgp_jax as hs
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
-
 KEY = jax.random.key(0)
 CONTINUOUS = {
     "se": hs.SquaredExponential,

@@ -6,8 +6,6 @@ from scipy import special, stats
 
 from hsgp_jax import likelihoods as ll
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
-
 Y, ETA, N = np.array([0, 0, 1, 3, 17, 20.0]), np.array([-3, 2, 0.3, 1, 2.5, -1]), 20
 MEAN, P = np.exp(ETA), special.expit(ETA)
 CASES = {

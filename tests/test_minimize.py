@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hsgp_jax as hs
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
-
 
 def rosenbrock(x, a):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (a - x[:-1]) ** 2)

@@ -27,6 +27,7 @@ PUBLISHED = {
 @pytest.mark.parametrize(
     "method", ["map", hs.NUTS(2, 300, 1000, progress=False)], ids=["map", "nuts"]
 )
+@pytest.mark.heavy
 def test_epinowcast_reference(method, data_dir):
     data = pd.read_csv(data_dir / "germany_hospitalisations.csv.gz").query(
         "age_group == '00+' and reference_date >= '2021-07-14'"
@@ -244,6 +245,7 @@ def test_absent_dates_and_reports_are_unknown_not_zero():
             {},
             r"before the reference date in rows \[18, 19",
         ),
+        (frame(COUNTS).assign(confirm=np.nan), {}, "missing in every row"),
         (frame(COUNTS), {"as_of": "2030-01-01"}, "last report is of"),
         (frame(COUNTS), {"as_of": "03/01/2024"}, "day and month"),
         (frame(COUNTS), {"growth": "~ gp(days)"}, "Did you mean 'day'"),

@@ -70,6 +70,7 @@ def test_the_parts(x64):
 
 
 @pytest.mark.parametrize("method, seed", [("map", 0), *(("nuts", seed) for seed in range(5))])
+@pytest.mark.heavy
 def test_epinow2_vignette(method, seed, data_dir):
     """EpiNow2 publishes R 0.89 (0.70, 1.1) and 2226 infections for day 60."""
     method = hs.NUTS(4, 250, 500, progress=False) if method == "nuts" else method
@@ -207,6 +208,7 @@ def test_millions_and_runs_of_zeros():
         assert fit.converged and np.isfinite(fit.reports().iloc[:, 1:].to_numpy()).all()
 
 
+@pytest.mark.heavy
 def test_two_years():
     r = np.exp(0.25 * np.cos(np.arange(730) / 25))
     fit = estimate(epidemic(r))
@@ -223,6 +225,7 @@ def test_two_years():
         (table([5, 5]), {}, "Too few days"),
         (table([0] * 9), {}, "Every count is zero"),
         (table([5] * 9).assign(date=np.arange(20240101, 20240110)), {}, "neither a date"),
+        (table([5] * 9).assign(date=np.arange(45292, 45301)), {}, "neither a date"),
         (table([5] * 9), {"total_days": 7}, "overlap"),
         (table([5] * 9), {"generation_time": [0, 0.5, 0.2]}, "sums to 0.7"),
         (table([5] * 9), {"generation_time": [0, 1.5, -0.5]}, "-0.5 on day 2"),

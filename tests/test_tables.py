@@ -107,6 +107,7 @@ def test_month_starts_stay_distinct():
         ("y ~ x", {"x": ["-", *map(str, range(47))]}, "'-' in row 0"),
         ("y ~ g", {"g": ["a", "A", "b"] * 16}, "'A' and 'a', which differ only in case or spaces"),
         ("y ~ zs(g)", {"g": ["a", "a ", "b"] * 16}, "differ only in case or spaces"),
+        ("y ~ g", {"g": ["é", "e\u0301", "b"] * 16}, "the form of a letter"),
         ("y ~ zs(g)", {"g": [None, "a", "b"] * 16}, "'g' is missing in row 0"),
         ("y ~ x", {"x": np.r_[Y[:-1], np.nan]}, "'x' is missing in row 47"),
         ("y ~ gp(g)", {}, r"'g' is text, not numeric.*zs\(g\)"),

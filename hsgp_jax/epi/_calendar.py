@@ -24,7 +24,8 @@ def read_days(column: Column) -> np.ndarray:
     values = column.numbers("and holds no dates. Use ISO dates (2021-04-03) or real ones.")
     if column.kind in TIMES:
         return np.floor(values if column.local is None else column.local)
-    if (bad := (values % 1 > 0) | (np.abs(values) > 1e5)).any():
+    # Larger numbers are spreadsheet serials, yyyymmdd or timestamps, and would be misread.
+    if (bad := (values % 1 > 0) | (np.abs(values) > 25_000)).any():
         column.fail(
             bad,
             "that is neither a date nor a day number. Convert it with pd.to_datetime(column, "

@@ -18,9 +18,10 @@ def log_moments(mean: float, sd: float) -> tuple[float, float]:
 
 def length_scale() -> dist.Distribution:
     """Log-normal with a mean of 21 days and an sd of 7, cut at 60."""
-    return dist.TransformedDistribution(
-        dist.TruncatedNormal(*log_moments(LENGTH_SCALE, 7.0), high=math.log(60.0)), [ExpTransform()]
-    )
+    # Stating the interval makes the cut a change of coordinates, not a wall. No mass lies below it.
+    low, high = math.log(0.1), math.log(60.0)
+    logs = dist.TruncatedNormal(*log_moments(LENGTH_SCALE, 7.0), low=low, high=high)
+    return dist.TransformedDistribution(logs, [ExpTransform(dist.constraints.interval(low, high))])
 
 
 def check_likelihood(likelihood: str) -> None:

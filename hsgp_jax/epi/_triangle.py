@@ -108,6 +108,8 @@ def read_triangle(
         if form == "linelist"
         else read_counts(table.column(confirm), form == "increments")
     )
+    if np.isnan(value).all():
+        raise ValueError(f"Column {confirm!r} is missing in every row, so there is nothing to fit.")
     if (early := report < reference).any():
         raise ValueError(
             "The report date is before the reference date in rows "

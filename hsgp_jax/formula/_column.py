@@ -3,6 +3,7 @@
 import datetime as dt
 import numbers
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any, NoReturn
@@ -149,17 +150,19 @@ class Column:
         return out, labels
 
 
+def _folded(label: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", label).split()).casefold().removesuffix(".")
+
+
 def require_distinct(name: str, labels: tuple[Any, ...]) -> None:
     seen: dict[str, str] = {}
     for label in labels:
-        if (
-            isinstance(label, str)
-            and (other := seen.setdefault("".join(label.split()).casefold(), label)) != label
-        ):
+        if isinstance(label, str) and (other := seen.setdefault(_folded(label), label)) != label:
             raise ValueError(
                 f"Column {name!r} has the levels {other!r} and {label!r}, which differ only in "
                 "case "
-                "or spaces. Spell them alike if they are one level, or rename one."
+                "or spaces (or a final dot, or the form of a letter). Spell them alike if they are "
+                "one level, or rename one."
             )
 
 

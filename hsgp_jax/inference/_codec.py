@@ -162,6 +162,8 @@ class Encoder:
             for name, constraint in _CONSTRAINTS.items():
                 if type(value) is type(constraint):
                     return {"constraint": name}
+            if type(value) is type(constraints.interval(0, 1)):
+                return {"interval": self((value.lower_bound, value.upper_bound), path)}
         if _numpyro_classes().get(type(value).__name__) is not type(value):
             raise TypeError(f"{type(value).__name__} is not one of NumPyro's classes.")
         parameters = list(inspect.signature(type(value).__init__).parameters.values())[1:]
@@ -196,6 +198,8 @@ def decode(node: Any, arrays: Any) -> Any:
             return LostPrior()
         case {"constraint": name}:
             return _CONSTRAINTS[name]
+        case {"interval": bounds}:
+            return constraints.interval(*decode(bounds, arrays))
         case {"numpyro": name, "arguments": arguments}:
             return _numpyro_classes()[name](**{k: decode(v, arrays) for k, v in arguments.items()})
         case {"class": name, "fields": fields}:

@@ -1,7 +1,7 @@
 """Run pure functions of a model in float64, compiled once for every model of one structure."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, lru_cache
 from threading import Lock
 from typing import Any
@@ -49,13 +49,13 @@ def serial_blas(size: int) -> Iterator[None]:
 @cache
 def _quick_options() -> dict[str, Any]:
     """A first fit is mostly compilation. On a CPU these halve it, and the code runs as fast."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-    if jax.default_backend() != "cpu":
-        return {}
-    try:
-        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
+    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    options = {}
+    for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
+        # Not every release of XLA has every option.
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
+            options[name] = value
     return options
 
 

@@ -210,7 +210,7 @@ def fit(
             data.reduce(design)  # type: ignore[union-attr]
         summary = data.moments() if isinstance(data, Stream) else moments([data])
         if isinstance(data, Observed):
-            _check_inputs(kernel, expansion, data)
+            _check_inputs(kernel, data)
         # An input that happens to be constant gives its length scale no unit.
         spreads = [np.where(spread > 0, spread, 1.0) for spread in summary.spreads]
         return KernelFit(
@@ -218,7 +218,7 @@ def fit(
         )
 
 
-def _check_inputs(kernel: Kernel, expansion: Expansion | None, data: Observed) -> None:
+def _check_inputs(kernel: Kernel, data: Observed) -> None:
     """Faults that compiled code would only turn into NaN."""
     for (factor, path), x in zip(kernel._factors(), data.rows.inputs, strict=True):
         if hasattr(factor, "levels"):

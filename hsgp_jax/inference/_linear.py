@@ -1,6 +1,7 @@
 """Problems whose predictor is linear in the weights, so that the Hessian is I + SΦᵀWΦS."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,6 +21,7 @@ WEIGHTS = "`weights"
 # This share of the sum of squares always counts as noise, so that sigma stays above 1e-5 sd(y).
 # Below that, rounding would swamp the residual sum of squares.
 _LEAST_NOISE = 1e-10
+_FEW_ROWS = 200
 
 
 class Regression(eqx.Module):
@@ -44,12 +46,7 @@ class Regression(eqx.Module):
         return self.log_density(params, self.predictor(params))
 
     def scales(self, params: dict[str, Any]) -> dict[str, Array]:
-        design = self.operator.design
-        if design.anchors is None:
-            return {WEIGHTS: design.scales(params)}
-        # An exact GP's scales are in its features: each point's sd given those before it.
-        root = design.features(params, self.operator.rows).outer[:, len(design.spreads) :]
-        return {WEIGHTS: jnp.concatenate([design.spreads, jnp.diagonal(root)])}
+        return {WEIGHTS: self.operator.design.scales(params)}
 
 
 class LinearProblem(Problem):
@@ -57,14 +54,42 @@ class LinearProblem(Problem):
         design = self.model.operator.design
         require_hessian(design.size, entries(design), self.hyper.size)
 
+    def _by_row(self, params: dict[str, Any]) -> tuple[Array, Array, Array, Array]:
+        """The predictor, minus the log likelihood, and its first and second derivatives in it."""
+        eta = self.model.predictor(params)
+        loss = jax.value_and_grad(lambda eta: -jnp.sum(self.model.log_density(params, eta)))
+        (value, slope), (_, w) = jax.jvp(loss, (eta,), (jnp.ones_like(eta),))
+        return eta, value, slope, w
+
+    def _hessian(self, params: dict[str, Any], w: Array) -> Arrow:
+        operator = self.model.operator
+        hessian = operator.gram(params, w).scaled(operator.design.scales(params), self.layout)
+        return hessian.shifted(1.0, _rounding(w))
+
     def _expand(self, u: Array, z: Array) -> tuple[Array, Array, Arrow]:
         """The energy, its derivative in the predictor, and its Hessian in z."""
         params, log_prior = self.params(u, z)
-        eta, operator = self.model.predictor(params), self.model.operator
-        loss = jax.value_and_grad(lambda eta: -jnp.sum(self.model.log_density(params, eta)))
-        (value, slope), (_, w) = jax.jvp(loss, (eta,), (jnp.ones_like(eta),))
-        hessian = operator.gram(params, w).scaled(operator.design.scales(params), self.layout)
-        return value - log_prior, slope, hessian.shifted(1.0, _rounding(eta))
+        _, value, slope, w = self._by_row(params)
+        return value - log_prior, slope, self._hessian(params, w)
+
+    def pseudo_data(self, u: Array, z: Array) -> tuple[Array, Array]:
+        """w and t such that the log likelihood is near tᵀη - Σ wη²/2 about this point."""
+        eta, _, slope, w = self._by_row(self.params(u, z)[0])
+        w = jnp.maximum(w, 0)
+        return w, w * eta - slope
+
+    def given_pseudo_data(self, u: Array, w: Array, t: Array, noise: Array) -> tuple[Array, Array]:
+        """The weights that standard `noise` stands for under that likelihood, and the log
+        Jacobian.
+        """
+        params, operator = self.params(u, jnp.zeros_like(noise))[0], self.model.operator
+        root, log_determinant = self._hessian(params, w).factor(self.layout)
+        b = operator.design.scales(params) * operator.transpose(
+            params, t - w * self.model.predictor(params)
+        )
+        return root.solve(b, self.layout) + root.color(noise[:, None], self.layout)[
+            :, 0
+        ], -log_determinant / 2
 
     def curvature(self, u: Array, z: Array) -> tuple[Array, Array, Arrow, Any]:
         value, slope, hessian = self._expand(u, z)
@@ -144,21 +169,25 @@ class Summary(eqx.Module):
     def energy(self, params: dict[str, Any], layout: Any) -> tuple[Array, Any]:
         """Minus the log marginal likelihood; and the weights' mean and root, if at hand."""
         design = self.design
-        if design.anchors is None:
+        few_rows = design.moves and len(self.residual) < min(_FEW_ROWS, design.size / 2)
+        if design.anchors is None and not few_rows:
             hessian, b, squares, normalizer = self.system(params, layout)
             value, conditional = evidence(-1, hessian, b, layout)
             # Where rounding has made the fit better than perfect, the value means nothing.
             misfit = squares - jnp.sum(b * jax.lax.stop_gradient(conditional[0]))
             sound = misfit >= _LEAST_NOISE / 2 * squares
             return jnp.where(sound, value + squares / 2 + normalizer, jnp.nan), conditional
-        # The n × n covariance itself is cheaper than its root's Gram matrix.
+        # The n × n covariance is cheaper here than the Gram matrix.
         assert self.operator is not None
         columns = self.operator.rows.columns
         residual = self.residual - dot(columns, design.coefficient_means(params) - self.guess)
-        scaled = columns * design.spreads[None]
-        covariance = design.kernel_at(params)._combine(design.anchors, design.anchors) + dot(
-            scaled, scaled.T
-        )
+        if design.anchors is None:
+            features = replace(design, block=None).features(params, self.operator.rows).outer
+            scaled, covariance = features * design.scales(params)[None], jnp.zeros(())
+        else:
+            scaled = columns * design.spreads[None]
+            covariance = design.kernel_at(params)._combine(design.anchors, design.anchors)
+        covariance += dot(scaled, scaled.T)
         matrix = Arrow(covariance).shifted(params["sigma"] ** 2, _rounding(residual))
         return evidence(1, matrix, residual, None)[0] + len(residual) * math.log(
             2 * math.pi

@@ -17,6 +17,7 @@ from numpyro.infer.util import ParamInfo
 from .._arrays import whole_number
 from ._compile import Bound, precise
 from ._laplace import rescaling
+from ._linear import LinearProblem
 from ._minimize import progress_bar
 from ._search import Mode
 
@@ -57,12 +58,17 @@ class _Target(eqx.Module):
     # The mode, its drift with u, the root, the Hessian's diagonal and the log scales; or None, if
     # the weights are integrated out.
     weights: Any
+    # In their place for an exact GP, whose weights change their meaning with every length scale.
+    # It pays for a factorization at each step anyway.
+    pseudo_data: Any
     settings: tuple[int, float, int] = eqx.field(static=True)
 
     def unpack(self, e: Array) -> tuple[Array, Any, Any]:
         """u, z, and the part of the log Jacobian that varies."""
         step = self.spread @ e[: len(self.center)]
         u = self.center + step
+        if self.pseudo_data is not None:
+            return u, *self.problem.given_pseudo_data(u, *self.pseudo_data, e[len(u) :])
         if self.weights is None:
             return u, None, 0.0
         mode, drift, root, diagonal, log_scales = self.weights
@@ -118,12 +124,14 @@ def sample(
     problem: Any, mode: Mode, marginal: bool, options: NUTS, rng: np.random.Generator
 ) -> Any:
     """(u, z, statistics), each led by (chains, draws). z is None if it is integrated out."""
-    point, weights = mode.point, None
-    if not marginal:
+    point, weights, pseudo_data = mode.point, None, None
+    if isinstance(problem, LinearProblem) and problem.model.operator.design.anchors is not None:
+        pseudo_data = Bound(problem)(LinearProblem.pseudo_data, point.u, point.mode)
+    elif not marginal:
         drift = np.zeros((len(point.u), len(point.mode))) if mode.drift is None else mode.drift
         weights = point.mode, drift, point.root, point.diagonal, point.log_scales
     settings = options.warmup, options.target_accept, options.max_depth
-    target = Bound(_Target(problem, point.u, mode.spread, weights, settings))
+    target = Bound(_Target(problem, point.u, mode.spread, weights, pseudo_data, settings))
     size = len(point.u) + (0 if marginal else len(point.mode))
     total, stop = options.warmup + options.draws, Event()
 
