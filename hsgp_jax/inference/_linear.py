@@ -18,9 +18,6 @@ from ._model import Problem, require_hessian
 
 # A name that no column of a formula can have.
 WEIGHTS = "`weights"
-# This share of the sum of squares always counts as noise, so that sigma stays above 1e-5 sd(y).
-# Below that, rounding would swamp the residual sum of squares.
-_LEAST_NOISE = 1e-10
 _FEW_ROWS = 200
 
 
@@ -162,7 +159,7 @@ class Summary(eqx.Module):
         return (
             stats.gram.scaled(scales, layout).shifted(1.0, jitter),
             scales * projection / sigma,
-            squares * (1 + max(jitter, _LEAST_NOISE)) / sigma**2,
+            squares * (1 + jitter) / sigma**2,
             stats.rows * jnp.log(sigma * math.sqrt(2 * math.pi)),
         )
 
@@ -175,7 +172,7 @@ class Summary(eqx.Module):
             value, conditional = evidence(-1, hessian, b, layout)
             # Where rounding has made the fit better than perfect, the value means nothing.
             misfit = squares - jnp.sum(b * jax.lax.stop_gradient(conditional[0]))
-            sound = misfit >= _LEAST_NOISE / 2 * squares
+            sound = misfit >= 0
             return jnp.where(sound, value + squares / 2 + normalizer, jnp.nan), conditional
         # The n × n covariance is cheaper here than the Gram matrix.
         assert self.operator is not None

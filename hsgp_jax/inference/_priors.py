@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
-from numpyro.distributions.transforms import PowerTransform
+from numpyro.distributions.transforms import AffineTransform, PowerTransform
 
 from .._arrays import Numeric, as_numbers, choose, namespace
 
@@ -51,7 +51,9 @@ def default_prior(kind: str, unit: Any, prior_set: str | None) -> dist.Distribut
                 dist.InverseGamma(2.0, unit**2), [PowerTransform(0.5)]
             )
         case "sigma":
-            return _half_t(4.0, unit)
+            # The floor gives noise-free data an optimum, above where rounding swamps the residuals.
+            floor = AffineTransform(1e-4 * unit, 1.0, constraints.positive)
+            return dist.TransformedDistribution(dist.HalfNormal(unit), [floor])
         case "phi":
             return dist.LogNormal(0.5, 0.5) if lgpr else overdispersion(1.0)
         case "steepness":

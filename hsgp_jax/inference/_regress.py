@@ -1,7 +1,7 @@
 """Fit `Terms` to data: choose priors and starts, size the basis, and run the engine."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -189,8 +189,11 @@ def _reaches(design: Design, engine: Engine) -> list[float]:
     return [math.exp(1.65 * min(sd, 1.2)) for sd in own]
 
 
-def _with_basis(run: _Run) -> Engine:
-    """Fit, and resize and refit until the basis suits the fitted length scales."""
+def _with_basis(run: _Run, final: _Run) -> Engine:
+    """Fit, and resize and refit until the basis suits the fitted length scales.
+
+    `run` does the sizing, and `final` is what was asked for; they differ only for "joint_map".
+    """
     terms, data = run.terms, run.data
     expansion, asked = terms.expansion, terms.asked
     if asked is not None:
@@ -218,9 +221,10 @@ def _with_basis(run: _Run) -> Engine:
         needs = Needs(kernel, expansion, asked, run.information(estimate), distinct)
         resized = needs.for_mode(hidden)
         if resized is expansion:
-            if engine.method == "nuts":
+            if engine.method == "nuts" or final is not run:
                 expansion = needs.for_sampling(_reaches(run.design, engine))
-                engine = engine if expansion is resized else run.engine(expansion, [estimate])
+                if final is run and expansion is not resized:
+                    engine = run.engine(expansion, [estimate])
             break
         before, expansion = engine.point.value, resized
         del engine, residuals
@@ -230,7 +234,7 @@ def _with_basis(run: _Run) -> Engine:
         listen &= not (hidden and attempt and engine.point.value > before - 2)
     if message := complaint(kernel, expansion, hidden):
         warn(message)
-    return engine
+    return engine if final is run else final.engine(expansion, [estimate])
 
 
 def regress_terms(
@@ -239,7 +243,11 @@ def regress_terms(
     """The fields of a `LinearFit`. Call it in float64."""
     run = _Run(terms, data, moments, options)
     sized = terms.expansion is not None and any(terms.expansion.waves())
-    engine = _with_basis(run) if sized else run.engine(terms.expansion)
+    sizer = run
+    if method_name(options.method) == "joint_map" and any(a.m is None for a in terms.asked or ()):
+        # Its rho shrinks as the basis grows, so a basis that followed it would never settle.
+        sizer = _Run(terms, data, moments, replace(options, method="map"))
+    engine = _with_basis(sizer, run) if sized else run.engine(terms.expansion)
     return {
         "_posterior": engine.posterior(options.key),
         "_hyper": run.hyper,
