@@ -23,7 +23,7 @@ _CURVES = (
 def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
         return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
-    return f"{value:,}" if isinstance(value, int) else str(value)
+    return f"{value:,}" if isinstance(value, int) else str(value).replace("|", "\\|")
 
 
 def table(rows: list[Row]) -> str:
