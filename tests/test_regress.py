@@ -19,7 +19,7 @@ LGPR = {
 
 @pytest.mark.parametrize("exact, method", [(False, "map"), (False, "nuts"), (True, "nuts")])
 # Relevances vary so little between draws that one short chain settles them.
-@pytest.mark.filterwarnings("ignore:NUTS is not to be trusted here. the effective sample size")
+@pytest.mark.filterwarnings("ignore:NUTS is not to be trusted")
 @pytest.mark.heavy
 def test_lgpr_tutorial(exact, method, data_dir):
     """The relevances that lgpr's basic tutorial publishes (Timonen et al. 2021)."""
