@@ -36,6 +36,7 @@ def test_a_change_of_format_needs_a_new_version():
     )
 
 
+@pytest.mark.heavy
 def test_a_new_process_needs_only_the_file(tmp_path):
     fit = hs.load(KEPT)
     fit.save(tmp_path / "again")
