@@ -27,36 +27,36 @@ from .kernels._warped import VarianceMasked, Warped
 
 if _TYPE_CHECKING:
     from . import epi
-    from ._load import load
     from .formula._fit import FormulaFit
     from .formula._regress import regress
     from .inference._fit import Fit
-    from .inference._kernel_fit import fit
-    from .inference._minimize import Result, minimize
     from .inference._model import Model
     from .inference._model_fit import ModelFit, fit_model
     from .inference._nuts import NUTS
-    from .inference._prediction import Prediction
-    from .inference._pure import GaussianMAP, MarginalLikelihood, gaussian_map
-    from .inference._regression_fit import KernelFit
+    from .optimize._minimize import Result, minimize
+    from .regression._from_kernel import fit
+    from .regression._kernel_fit import KernelFit
+    from .regression._prediction import Prediction
+    from .regression._pure import GaussianMAP, MarginalLikelihood, gaussian_map
+    from .saving._load import load
 
 # Imported on first use, so that the layer loads neither NumPyro nor Optax.
 _LAZY = {
     "Fit": ".inference._fit",
     "FormulaFit": ".formula._fit",
-    "GaussianMAP": ".inference._pure",
-    "KernelFit": ".inference._regression_fit",
-    "MarginalLikelihood": ".inference._pure",
+    "GaussianMAP": ".regression._pure",
+    "KernelFit": ".regression._kernel_fit",
+    "MarginalLikelihood": ".regression._pure",
     "Model": ".inference._model",
     "ModelFit": ".inference._model_fit",
     "NUTS": ".inference._nuts",
-    "Prediction": ".inference._prediction",
-    "Result": ".inference._minimize",
-    "fit": ".inference._kernel_fit",
+    "Prediction": ".regression._prediction",
+    "Result": ".optimize._minimize",
+    "fit": ".regression._from_kernel",
     "fit_model": ".inference._model_fit",
-    "gaussian_map": ".inference._pure",
-    "load": "._load",
-    "minimize": ".inference._minimize",
+    "gaussian_map": ".regression._pure",
+    "load": ".saving._load",
+    "minimize": ".optimize._minimize",
     "regress": ".formula._regress",
 }
 

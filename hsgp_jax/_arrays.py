@@ -16,6 +16,8 @@ from jaxtyping import Array
 
 # A NumPy array, a JAX array or a tracer. Much of the code serves all three.
 Numeric: TypeAlias = Any
+# Name → value, for the parameters of a model.
+Params: TypeAlias = dict[str, Numeric]
 
 
 def is_traced(tree: Any) -> bool:

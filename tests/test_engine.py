@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from hsgp_jax.inference._arrow import Arrow, Layout, evidence
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import hsgp_jax as hs
-from hsgp_jax.inference._arrow import Arrow, Layout, evidence
 from hsgp_jax.inference._compile import precise
 from hsgp_jax.inference._engine import Engine
 from hsgp_jax.inference._model import Problem

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..formula._column import TIMES, Column
-from ..formula._table import Table, make_table
-from ..inference._codec import saved
 from ..inference._fit import tails
+from ..tables._column import TIMES, Column
+from ..tables._table import Table, make_table
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 _MAX_SPAN = 5000
@@ -73,7 +72,6 @@ def first_duplicate(*keys: np.ndarray) -> tuple[int, int] | None:
     return (int(order[same.argmax()]), int(order[same.argmax() + 1])) if same.any() else None
 
 
-@saved("calendar")
 @dataclass(frozen=True)
 class Calendar:
     """How the user's table spelled things, so that results can be spelled alike."""

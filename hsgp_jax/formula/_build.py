@@ -16,7 +16,6 @@ from .._memory import require_memory
 from ..gp._expansion import Expansion
 from ..gp._sizing import Request, per_axis, request
 from ..inference._priors import KINDS
-from ..inference._terms import Terms
 from ..kernels._base import Factor
 from ..kernels._categorical import ZeroSum
 from ..kernels._periodic import Periodic
@@ -28,10 +27,11 @@ from ..kernels._stationary import (
     SquaredExponential,
 )
 from ..kernels._warped import VarianceMasked, Warped
+from ..regression._terms import Terms
+from ..tables._table import Table, suggestion
 from ._encoding import Effect, Encoding
 from ._kernels import Gain, Heterogeneous, Integrated, OpenLevels, Shifted, Walk
-from ._parse import Call, Formula, FormulaError, Name, Term, suggestion
-from ._table import Table
+from ._parse import Call, Formula, FormulaError, Name, Term
 from ._variables import Variables
 
 KERNELS: dict[str, Callable[..., Any]] = {
@@ -394,7 +394,7 @@ def build(
     return encoding, Terms(
         total,
         expansion,
-        asked if total else None,
+        asked,
         tuple(slots),
         tuple(prefix + name for name in effects),
         units,

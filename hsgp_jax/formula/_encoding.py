@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..inference._codec import saved
-from ..inference._design import Rows
-from ._column import TIMES, Column, require_distinct, show
-from ._table import Table
+from ..regression._design import Rows
+from ..tables._column import TIMES, Column, require_distinct, show
+from ..tables._table import Table
 
 
 def _family(kind: str, labels: tuple[Any, ...]) -> str:
@@ -18,7 +17,6 @@ def _family(kind: str, labels: tuple[Any, ...]) -> str:
     return "text" if labels and isinstance(labels[0], str) else "numeric"
 
 
-@saved("variable")
 @dataclass(frozen=True)
 class Variable:
     """One array made from one column."""
@@ -90,7 +88,6 @@ class Variable:
         return label if isinstance(label, str) else show(label, self.kind)
 
 
-@saved("effect")
 @dataclass(frozen=True)
 class Effect:
     """One fixed-effect column: a product of numbers and indicators (key, code), less a center."""
@@ -106,7 +103,6 @@ class Effect:
         return product - self.center
 
 
-@saved("encoding")
 @dataclass(frozen=True)
 class Encoding:
     variables: dict[str, Variable]

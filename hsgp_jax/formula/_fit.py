@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._arrays import require_finite
-from ..inference._codec import saved
-from ..inference._design import Rows
-from ..inference._families import family
-from ..inference._posterior import generator, take
-from ..inference._prediction import Prediction
-from ..inference._regression_fit import LinearFit
+from ..inference._posterior import generator
+from ..regression._design import Rows
+from ..regression._families import family
+from ..regression._fit import LinearFit
+from ..regression._prediction import Prediction
+from ..tables._table import Table
 from ._encoding import Encoding
 from ._plot import plot_components
-from ._table import Table
 
 _RELEVANCE_DRAWS = 500
 
@@ -25,7 +24,6 @@ def read_offset(table: Table, names: Any) -> np.ndarray | None:
     return np.sum(columns, axis=0) if columns else None
 
 
-@saved("formula_fit")
 @dataclass(frozen=True, eq=False, repr=False)
 class FormulaFit(LinearFit):
     """What `regress` returns. A term's label is its text without spaces."""
@@ -116,17 +114,18 @@ class FormulaFit(LinearFit):
     def _relevances(self) -> np.ndarray:
         data, posterior, kind = self._fitted(), self._posterior, family(self._likelihood)
         index, z, shares = np.arange(len(posterior.shares)), posterior.latent, posterior.shares
+        whole = self._latent(data.rows, data.offset)
         if posterior.conditional_means is not None:
             z = posterior.conditional_means
-        elif kind.link != "identity" and posterior.roots is not None:
-            index, z = posterior.sample(generator(None), _RELEVANCE_DRAWS)
+        elif kind.link != "identity" and posterior.spreads is not None:
+            index, z = whole.sample(generator(None), _RELEVANCE_DRAWS)
             shares = np.full(len(z), 1 / len(z))
         y = data.y if data.trials is None else data.y / np.maximum(data.trials, 1)
         counted = slice(None) if data.trials is None else data.trials > 0
         total, step = np.zeros(len(self._labels) + 1), max(1, 2**22 // len(y))
         for part in (slice(start, start + step) for start in range(0, len(z), step)):
-            at = take(posterior.hyper, index[part]), z[part]
-            h = kind.inverse_link(self._latent(data.rows, data.offset).values(*at))[:, counted]
+            at = index[part], z[part]
+            h = kind.inverse_link(whole.values(*at))[:, counted]
             residual = np.mean((y[counted] - h) ** 2, axis=1)
             noise = residual / (residual + h.var(axis=1)) if self._labels else np.ones(len(h))
             variances = np.reshape(
@@ -141,9 +140,7 @@ class FormulaFit(LinearFit):
         return total
 
     def relevances(self) -> dict[str, float]:
-        """Label → the share of the response's variance that the term explains, and "noise" the
-        rest.
-        """
+        """Label → the share of the response's variance that it explains; "noise" has the rest."""
         return dict(zip([*self._labels, "noise"], self._relevances.tolist(), strict=True))
 
     def select(self, threshold: float = 0.95) -> list[str]:
@@ -160,9 +157,7 @@ class FormulaFit(LinearFit):
         return chosen
 
     def plot(self, *, level: float = 0.9) -> Any:
-        """Draw each component with its interval, by level, and return the figure (the `plot`
-        extra).
-        """
+        """Draw each component with its interval, and return the figure (the `plot` extra)."""
         return plot_components(self, level)
 
     def _describe(self, level: float) -> list[str]:

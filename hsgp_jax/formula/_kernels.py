@@ -10,8 +10,7 @@ from jaxtyping import Array
 
 from .._arrays import Numeric, namespace, to_float
 from ..bases._discrete import Cumulative, Discrete, accumulate
-from ..inference._codec import saved
-from ..kernels._base import Factor, Located, Wrapper
+from ..kernels._base import Factor, Located, Role, Wrapper
 from ..kernels._categorical import Leveled
 
 
@@ -20,7 +19,6 @@ def _codes(x: Numeric) -> Numeric:
     return x[:, -1].astype(np.int32)
 
 
-@saved("open_levels")
 @final
 class OpenLevels(Leveled):
     """`Categorical`, but a code beyond the fitted levels is a new draw from the prior."""
@@ -41,7 +39,6 @@ class OpenLevels(Leveled):
         return x[:, 0] >= self.levels
 
 
-@saved("walk")
 @final
 class Walk(Leveled):
     """A random walk over numbered steps, from 0."""
@@ -56,11 +53,13 @@ class Walk(Leveled):
     def _bases(self, x: Numeric, names: Sequence[str]) -> tuple[Discrete]:
         return (Cumulative(self.levels),)
 
+    def _roles(self, width: int) -> tuple[Role, ...]:
+        return ("step",)
+
     def _signature(self) -> Hashable:
         return "walk", self.levels
 
 
-@saved("gain")
 class Gain(Factor):
     """Multiplies a term by its input: a mask for missing values, or a varying coefficient."""
 
@@ -79,11 +78,13 @@ class Gain(Factor):
     def _locate(self, bases: Sequence[Any], x: Numeric, names: Sequence[str]) -> Located:
         return Located((), self._gain(x))
 
+    def _roles(self, width: int) -> tuple[Role, ...]:
+        return ("gain",)
+
     def _signature(self) -> Hashable:
         return "gain"
 
 
-@saved("heterogeneous")
 @final
 class Heterogeneous(Gain):
     """Multiplies a term by the root of each level's share."""
@@ -93,6 +94,9 @@ class Heterogeneous(Gain):
     def _gain(self, x: Numeric) -> Numeric:
         return jnp.sqrt(self.het)[_codes(x)]
 
+    def _roles(self, width: int) -> tuple[Role, ...]:
+        return ("level",)
+
     def _moves(self) -> bool:
         return True
 
@@ -100,7 +104,6 @@ class Heterogeneous(Gain):
         return {"het": self.het}
 
 
-@saved("shifted")
 @final
 class Shifted(Wrapper):
     """A kernel on its first column less the shift of the level in its second."""
@@ -125,6 +128,9 @@ class Shifted(Wrapper):
     def _moves(self) -> bool:
         return True
 
+    def _roles(self, width: int) -> tuple[Role, ...]:
+        return "continuous", "level"
+
     def _signature(self) -> Hashable:
         return "shifted", self.kernel._signature()
 
@@ -132,7 +138,6 @@ class Shifted(Wrapper):
         return super()._parameters() | {"shift": self.shift}
 
 
-@saved("integrated")
 @final
 class Integrated(Wrapper):
     """The d-fold cumulative sum of a process at `times`. Its input numbers those times."""
@@ -157,6 +162,9 @@ class Integrated(Wrapper):
 
     def _locate(self, bases: Sequence[Any], x: Numeric, names: Sequence[str]) -> Located:
         return Located((_codes(x),))
+
+    def _roles(self, width: int) -> tuple[Role, ...]:
+        return ("step",)
 
     def _signature(self) -> Hashable:
         return "integrated", self.d

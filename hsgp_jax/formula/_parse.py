@@ -1,11 +1,11 @@
 """Formulas as text to terms. Python's parser does the grammar, and nothing is evaluated."""
 
 import ast
-import difflib
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
+
+from ..tables._table import suggestion
 
 MAX_LENGTH, MAX_DEPTH, MAX_OPERATORS = 4000, 10, 200
 
@@ -52,6 +52,9 @@ class Name:
     text: str
     place: Place
 
+    def fail(self, message: str) -> NoReturn:
+        self.place.fail(message)
+
 
 @dataclass(frozen=True)
 class Call:
@@ -80,12 +83,6 @@ class Formula:
     intercept: bool
     terms: tuple[Term, ...]
     offsets: tuple[Name, ...]
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    folded = {name.strip().casefold(): name for name in known}
-    close = difflib.get_close_matches(word.strip().casefold(), folded, n=1)
-    return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 
 def _disguise(text: str) -> str:

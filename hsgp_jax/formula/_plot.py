@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..inference._plot import band, figure_and_axes
-from ._column import TIMES, to_datetime
+from .._plot import band, figure_and_axes
+from ..kernels._parts import parts
+from ..tables._column import TIMES, to_datetime
 
 _CURVES, _DOTS, _POINTS = 12, 40, 100
 
@@ -15,10 +16,10 @@ def _keys(fit: Any, label: str) -> list[str]:
     keys = [key for effect in encoding.effects if effect.term == label for key, _ in effect.parts]
     if label in encoding.labels:
         # Continuous factors first, so that a varying coefficient is drawn along its kernel's input.
-        factors = fit._design.kernel._factors()
+        factors = parts(fit._design.kernel)
         term = sorted(
             fit._design.terms[encoding.labels.index(label)],
-            key=lambda i: "rho" not in factors[i][0]._parameters(),
+            key=lambda i: "rho" not in factors[i].parameters,
         )
         keys += [key for factor in term for key in encoding.keys[factor]]
     return list(dict.fromkeys(keys))

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from ..inference._compile import precise
-from ..inference._data import Observed, moments, vector
-from ..inference._design import Rows
-from ..inference._families import family
-from ..inference._regress import Options, regress_terms
+from ..regression._core import fit_rows
+from ..regression._data import Observed, moments_of, vector
+from ..regression._design import Rows
+from ..regression._families import family
+from ..regression._setup import Options
+from ..tables._column import TIMES
+from ..tables._table import Table
 from ._build import build
-from ._column import TIMES
 from ._fit import FormulaFit, read_offset
 from ._parse import FormulaError, parse
-from ._table import Table
 
 
 def regress(
@@ -74,15 +75,15 @@ def regress(
     observed = Observed.checked(
         Rows(np.empty((len(y), 0)), ()), y, known, trials, kind, response.name
     )
-    summary, table = moments([observed]), whole.take(np.flatnonzero(~np.isnan(y)))
+    summary, table = moments_of(observed, kind), whole.take(np.flatnonzero(~np.isnan(y)))
 
     with precise():
         center = "intercept" not in (priors or {})
         encoding, terms = build(parsed, table, whole, kernel=kernel, center=center, ranges=ranges)
         arrays = encoding.arrays(table)
         observed = replace(observed, rows=encoding.rows(arrays, len(table)))
-        terms = replace(terms, expansion=None, asked=None) if exact else terms
-        fields = regress_terms(
+        terms = replace(terms, expansion=None, asked=()) if exact else terms
+        fields = fit_rows(
             terms, observed, summary, Options(kind, method, priors, prior_set, optimizer, key)
         )
     labels = [
@@ -90,7 +91,7 @@ def regress(
         for t in parsed.terms
     ]
     return FormulaFit(
-        **fields,
+        *fields,
         _formula=formula,
         _labels=tuple(labels),
         _encoding=encoding,

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ._column import TIMES, Column, read_column
+from ..tables._column import TIMES, Column, read_column
+from ..tables._table import Table, suggestion
 from ._encoding import Variable
-from ._parse import Name, suggestion
-from ._table import Table
+from ._parse import Name
 
 
 class Variables:

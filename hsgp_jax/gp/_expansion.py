@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -104,7 +104,7 @@ class Expansion:
             rows.append(to_float(x) if factor._moves() else factor._locate(bases, x, names))
         return tuple(rows)
 
-    def settle(self, kernel: Kernel, rows: Sequence[Any], term: int) -> Located:
+    def settle(self, kernel: Kernel, rows: Sequence[Any] | Mapping[int, Any], term: int) -> Located:
         """One term's axes and gain, from `locate`'s rows and the current parameters."""
         factors = kernel._factors()
         axes: list[Numeric] = []

@@ -177,6 +177,10 @@ def _evaluate(kernel: Kernel, beta: Array, points: Points, group: Numeric | None
     return by_rows(total, (points._tables, group), kernel, beta)
 
 
+def expansion_of(gp: HSGP) -> Expansion:
+    return gp._expansion
+
+
 def from_expansion(kernel: Kernel, expansion: Expansion, beta: Numeric) -> HSGP:
     """A layer on a basis that is already sized."""
     return assemble(HSGP, kernel=kernel, beta=beta, _expansion=expansion)

@@ -1,1 +1,1 @@
-"""One inference engine: optimization, Laplace's method and NUTS, and the fits they return."""
+"""For any model: priors, coordinates, the mode, Laplace's method, NUTS and the posterior."""

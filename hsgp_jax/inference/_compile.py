@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from threading import Lock
 from typing import Any
 
@@ -16,9 +16,7 @@ _BLAS_LOCK = Lock()
 
 @contextmanager
 def precise() -> Iterator[None]:
-    """float64 for this thread and this block only. A TPU has none, so there the host does the
-    work.
-    """
+    """float64 for this thread and block only. A TPU has none, so there the host does the work."""
     with ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
         if jax.default_backend() == "tpu":
@@ -34,8 +32,11 @@ def _blas() -> ThreadpoolController:
 
 
 @contextmanager
-def serial_blas(size: int) -> Iterator[None]:
-    """On small matrices BLAS's idle threads spin against XLA's, which doubles the time of a fit."""
+def serial_blas(size: int = 0) -> Iterator[None]:
+    """Hold BLAS to one thread, unless the matrices are large.
+
+    NumPy, SciPy and XLA each have a pool, whose idle threads spin against the one that is working.
+    """
     if size > 1500 or not _BLAS_LOCK.acquire(blocking=False):
         yield
         return
@@ -93,12 +94,17 @@ class Bound:
             self._arrays = jax.device_put([_widen(leaf) for leaf in leaves if _is_data(leaf)])
         self._programs: dict[Any, Any] = {}
 
+    def program(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function` with the tree as its first argument, to be called within `precise`."""
+        if function not in self._programs:
+            program = _program(function, self._structure, self._constants)
+            self._programs[function] = partial(program, self._arrays)
+        return self._programs[function]
+
     def device(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(tree, *args)`, left on the device."""
         with precise():
-            if function not in self._programs:
-                self._programs[function] = _program(function, self._structure, self._constants)
-            return self._programs[function](self._arrays, *args)
+            return self.program(function)(*args)
 
     def __call__(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(tree, *args)`, as NumPy arrays."""

@@ -9,24 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ._codec import saved
-from ._engine import diagnose
+from .._extras import extra
+from ._nuts import diagnose
 from ._posterior import Posterior
 from ._space import Space
-from ._store import write
-
-saved("posterior")(Posterior)
-
-
-def extra(module: str, name: str) -> Any:
-    """Import a module that one of the package's extras provides."""
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"This needs {module.split('.')[0]}, from hsgp-jax's {name!r} extra. Install it with "
-            f'pip install ".[{name}]" in the checkout, or pip install {module.split(".")[0]}.'
-        ) from error
 
 
 def tails(level: float) -> tuple[float, float]:
@@ -149,9 +135,7 @@ class Fit(abc.ABC):
         return Text("\n".join([*self._describe(level), status, "", *table]))
 
     def to_arviz(self) -> Any:
-        """The draws, pointwise log likelihood and sampler statistics, for ArviZ (the `arviz`
-        extra).
-        """
+        """Draws, pointwise log likelihood and sampler statistics for ArviZ (the `arviz` extra)."""
         arviz = extra("arviz", "arviz")
         # A slash would be read as a path in ArviZ's tree of groups.
         posterior = {n.replace("/", "∕"): v for n, v in self.draws.items() if v.min() < v.max()}
@@ -170,10 +154,9 @@ class Fit(abc.ABC):
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file that `hs.load` reads. It holds the fitted rows too, and replaces
-        atomically.
-        """
-        write(self, path)
+        """Write, atomically, one file that `hs.load` reads. It holds the fitted rows too."""
+        # The format knows every kind of fit, so it is imported after them all.
+        import_module("hsgp_jax.saving._store").write(self, path)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.method}, converged={self.converged}; see .summary()>"

@@ -1,20 +1,24 @@
-"""The posterior of the hyperparameters, with the weights integrated out.
+"""Laplace's method for a general model, whose Hessian comes from automatic differentiation.
 
 The loops run in Python around two compiled programs, which keeps those small.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from .._arrays import Numeric, namespace
-from ._arrow import Root
 from ._compile import Bound
-from ._model import Problem
+from ._mode import Mode, Point
+from ._model import Problem, Slopes, require_hessian
+from ._nuts import Draw
+from ._posterior import Root
 
 _MAX_NEWTON = 200
 # On the Newton decrement. Gradients are differenced for the curvature, so they need more digits.
@@ -23,21 +27,7 @@ _TOLERANCE, _VALUE_TOLERANCE = 1e-11, 1e-6
 _SMALL_WORK, _WELL_CONDITIONED = 5e5, 1e8
 
 
-class Point(NamedTuple):
-    """The Gaussian approximation of the weights at one u."""
-
-    u: np.ndarray
-    value: float  # minus the log posterior of u; infinite if it could not be found
-    gradient: Any = None
-    mode: Any = None
-    mean: Any = None
-    root: Any = None
-    diagonal: Any = None  # of the Hessian
-    log_scales: Any = None
-    log_likelihood: float = math.nan  # log p(data | u)
-
-
-def rescaling(diagonal: Numeric, log_ratio: Numeric) -> tuple[Numeric, Numeric]:
+def _rescaling(diagonal: Numeric, log_ratio: Numeric) -> tuple[Numeric, Numeric]:
     """How the mean and sd of a weight change when its scale does, were the Hessian diagonal.
 
     A weight that the data determine shrinks as its scale grows; one that they do not stays put.
@@ -48,24 +38,28 @@ def rescaling(diagonal: Numeric, log_ratio: Numeric) -> tuple[Numeric, Numeric]:
     return ratio * variance, xp.sqrt(variance)
 
 
-def _newton(problem: Problem, u: Array, z: Array, warm: Any, damping: Array) -> dict[str, Any]:
+class _Local(NamedTuple):
+    """The energy's expansion at one z. Small results are packed, to leave the device together."""
+
+    numbers: Numeric  # the energy, Newton's decrement, log det H, and the log prior of u
+    vectors: Numeric  # z, Newton's step, the diagonal of H, and the weights' log scales
+    root: Numeric  # L⁻¹, for H = LLᵀ
+    slopes: Slopes
+
+
+def _expand(
+    problem: Problem, u: Array, z: Array, warm: tuple[Array, ...], damping: Array
+) -> _Local:
     log_scales = problem.log_scales(u)
-    z = z * rescaling(warm[0], warm[2] * (log_scales - warm[1]))[0]
-    energy, gradient, hessian, extra = problem.curvature(u, z)
-    root, log_determinant = hessian.shifted(damping, damping).factor(problem.layout)
-    step = root.solve(gradient, problem.layout)
-    numbers = [energy, jnp.sum(step * gradient), log_determinant, problem.hyper.constrain(u)[1]]
-    diagonal = hessian.diagonal(problem.layout)
-    return {
-        "numbers": jnp.stack(numbers),
-        "vectors": jnp.stack([z, step, diagonal, log_scales]),
-        "root": root,
-        "extra": extra,
-    }
-
-
-def _gradient(problem: Problem, u: Array, z: Array, root: Root, extra: Any) -> tuple[Array, Array]:
-    return problem.gradient(u, z, root, extra)
+    z = z * _rescaling(warm[0], warm[2] * (log_scales - warm[1]))[0]
+    energy, gradient, hessian, slopes = problem.curvature(u, z)
+    diagonal = jnp.diagonal(hessian)
+    damped = hessian + jnp.diag(damping * (1 + jnp.abs(diagonal)))
+    lower = jax.lax.linalg.cholesky(damped, symmetrize_input=False)
+    root = solve_triangular(lower, jnp.eye(len(z)), lower=True)
+    step, log_determinant = (root @ gradient) @ root, 2 * jnp.log(jnp.diagonal(lower)).sum()
+    numbers = [energy, step @ gradient, log_determinant, problem.hyper.constrain(u)[1]]
+    return _Local(jnp.stack(numbers), jnp.stack([z, step, diagonal, log_scales]), root, slopes)
 
 
 def _slope(problem: Problem, u: Array, z: Array) -> Array:
@@ -73,29 +67,34 @@ def _slope(problem: Problem, u: Array, z: Array) -> Array:
 
 
 class Laplace:
-    """Newton's method for the weights, damped and with a line search, from the best point so far.
+    """Newton's method for the weights, damped and with a line search.
 
     With `joint`, the value is the energy at the mode, with no log determinant.
     """
 
+    costly = False
+
     def __init__(self, problem: Problem, z: np.ndarray, joint: bool = False) -> None:
-        problem.require_memory()
-        self.bound, self.initial, self.joint = Bound(problem), z, joint
-        self.anchor: Point | None = None
-        work = problem.rows * len(z) * problem.hyper.size
-        self._small = type(problem) is Problem and work < _SMALL_WORK
-        # Only a linear predictor's mean is moved off its mode, and that takes the gradient.
-        self.shifts = type(problem) is not Problem
+        require_hessian(len(z), problem.hyper.size)
+        self.problem, self.bound, self.initial, self.joint = problem, Bound(problem), z, joint
+        self._small = problem.rows * len(z) * problem.hyper.size < _SMALL_WORK
 
-    def _local(self, u: np.ndarray, z: np.ndarray, warm: Any = None, damping: float = 0.0) -> Any:
-        warm = warm or (np.ones_like(z), np.zeros_like(z), np.float64(0))
-        local = self.bound.device(_newton, u, z, warm, np.float64(damping))
-        return np.asarray(local["numbers"]), np.asarray(local["vectors"]), local
+    def _local(
+        self, u: np.ndarray, z: np.ndarray, near: _Local | None = None, damping: float = 0.0
+    ) -> _Local:
+        warm = (
+            (np.ones_like(z), np.zeros_like(z), np.float64(0))
+            if near is None
+            else (*near.vectors[2:], np.float64(1))
+        )
+        local = self.bound.device(_expand, u, z, warm, np.float64(damping))
+        return local._replace(numbers=np.asarray(local.numbers), vectors=np.asarray(local.vectors))
 
-    def _solve(self, u: np.ndarray, z: np.ndarray, warm: Any, tolerance: float) -> Any:
-        current, damping, previous = self._local(u, z, warm), 0.0, math.inf
+    def _solve(self, u: np.ndarray, near: _Local | None, tolerance: float) -> _Local | None:
+        current = self._local(u, self.initial if near is None else near.vectors[0], near)
+        damping, previous = 0.0, math.inf
         for _ in range(_MAX_NEWTON):
-            (energy, decrement, *_), (z, step, *_), _ = current
+            (energy, decrement), (z, step) = current.numbers[:2], current.vectors[:2]
             if not np.isfinite(energy) or damping > 1e12:
                 return None
             if not np.isfinite(decrement):
@@ -109,94 +108,92 @@ class Laplace:
             size, slack = 1.0, 1e-9 * (1 + abs(energy))
             while size > 1e-12:
                 current = self._local(u, z - size * step)
-                rise = current[0][0] - energy
+                rise = current.numbers[0] - energy
                 if rise <= slack - 1e-4 * size * decrement:
                     break
                 size *= 0.4 if rise < 2 * size * decrement else 0.1
             else:
                 return None
-            damping, previous = (
-                (0.0, decrement) if np.isfinite(current[0][1]) else (damping / 900, math.inf)
-            )
+            definite = np.isfinite(current.numbers[1])
+            damping, previous = (0.0, decrement) if definite else (damping / 900, math.inf)
         return None
 
-    def _differenced(
-        self, u: np.ndarray, z: np.ndarray, local: Any, log_determinant: float, stiffness: float
-    ) -> np.ndarray:
-        """`Problem.gradient`, with the exact Hessian differenced along the implicit dz/du.
-
-        That takes one more Hessian for each hyperparameter, and spares a small model the third
-        derivatives, whose compilation would be half of its first fit.
-        """
-        (slope, mixed), root = map(np.asarray, local["extra"]), np.asarray(local["root"].border)
+    def _gradient(self, u: np.ndarray, local: _Local) -> np.ndarray:
+        z, stiffness = local.vectors[0], local.vectors[2].max()
+        if self.joint:
+            return self.bound(_slope, u, z)
+        if not (self._small and stiffness < _WELL_CONDITIONED):
+            return self.bound(Problem.gradient, u, z, local.root, local.slopes)
+        # The exact Hessian is differenced along the implicit dz/du. That takes one more Hessian for
+        # each hyperparameter, and spares a small model the third derivatives, whose compilation
+        # would be half of its first fit.
         h = max(1e-6, math.sqrt(np.finfo(float).eps * stiffness))
-        tangents = zip(np.eye(len(u)), -(root.T @ (root @ mixed)).T, strict=True)
-        moved = np.array([self._local(u + h * du, z + h * dz)[0][2] for du, dz in tangents])
-        return slope + (moved - log_determinant) / (2 * h)
+        tangents = zip(np.eye(len(u)), _drift(local), strict=True)
+        moved = np.array([self._local(u + h * du, z + h * dz).numbers[2] for du, dz in tangents])
+        return np.asarray(local.slopes.energy) + (moved - local.numbers[2]) / (2 * h)
 
-    def __call__(self, u: np.ndarray, gradient: bool = True) -> Point:
-        near, tolerance = self.anchor, _TOLERANCE if gradient else _VALUE_TOLERANCE
-        found = near and self._solve(
-            u, near.mode, (near.diagonal, near.log_scales, np.float64(1)), tolerance
-        )
-        found = found or self._solve(u, self.initial, None, tolerance)
-        if found is None:
-            return Point(u, math.inf, np.full_like(u, np.nan))
-        (energy, _, log_determinant, log_prior), (z, _, diagonal, log_scales), local = found
-        value = energy + (log_determinant - len(z) * math.log(2 * math.pi)) / 2
-        slope, shift = None, 0.0
-        if gradient and self.joint:
-            slope = self.bound(_slope, u, z)
-        elif gradient and self._small and diagonal.max() < _WELL_CONDITIONED:
-            slope = self._differenced(u, z, local, log_determinant, diagonal.max())
-        elif gradient:
-            slope, shift = self.bound(_gradient, u, z, local["root"], local["extra"])
-        target = float(energy if self.joint else value)
-        point = Point(
-            u,
-            target,
-            slope,
-            z,
-            z + shift,
-            local["root"],
-            diagonal,
-            log_scales,
-            float(-value - log_prior),
-        )
-        if gradient and (near is None or point.value < near.value):
-            self.anchor = point
-        return point
+    def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
+        tolerance = _TOLERANCE if gradient else _VALUE_TOLERANCE
+        local = near and self._solve(u, near.state, tolerance) or self._solve(u, None, tolerance)
+        if local is None:
+            return Point(u, math.inf)
+        energy, _, log_determinant, log_prior = local.numbers.tolist()
+        value = energy + (log_determinant - len(self.initial) * math.log(2 * math.pi)) / 2
+        numbers = energy if self.joint else value, -value - log_prior
+        if not gradient:
+            return Point(u, *numbers, local)
+        return Point(u, *numbers, local, self._gradient(u, local))
+
+    def around(self, point: Point) -> "Laplace":
+        return self
+
+    def conditional(self, point: Point) -> tuple[np.ndarray, Root]:
+        # The mean's shift from the mode is of the same order as the bend of a nonlinear predictor,
+        # so neither is applied without the other: predictions are linearized at the mode.
+        return point.state.vectors[0], Root(np.asarray(point.state.root))
+
+    def target(self, mode: Mode) -> "Whitened":
+        local, u, h = mode.point.state, mode.point.u, 1e-5
+        z, _, diagonal, log_scales = local.vectors
+        # How the mode moves with u, beyond what the weights' scales explain.
+        explained = [
+            (self._local(u + h * du, z, local).vectors[0] - z) / h for du in np.eye(len(u))
+        ]
+        drift = _drift(local) - np.reshape(explained, (len(u), len(z)))
+        return Whitened(self.problem, u, z, drift, np.asarray(local.root), diagonal, log_scales)
 
 
-def _marginal(problem: Any, u: Array) -> Any:
-    (value, conditional), gradient = jax.value_and_grad(problem.marginal, has_aux=True)(u)
-    return jnp.stack([value, problem.hyper.constrain(u)[1]]), gradient, conditional
+def _drift(local: _Local) -> np.ndarray:
+    """dz/du at the mode, by the implicit function theorem: (hyperparameters, weights)."""
+    root = np.asarray(local.root)
+    return -(root.T @ (root @ np.asarray(local.slopes.mixed))).T
 
 
-def _conditional(problem: Any, u: Array) -> Any:
-    return problem.conditional(u)
+class Whitened(eqx.Module):
+    """A model for NUTS, with weights that are nearly standard normal whatever u is."""
 
+    problem: Problem
+    center: Numeric
+    mode: Numeric
+    drift: Numeric
+    root: Numeric
+    diagonal: Numeric
+    log_scales: Numeric
 
-class Conjugate:
-    """For a Gaussian likelihood, where the integral is exact."""
+    @property
+    def size(self) -> int:
+        return len(self.mode)
 
-    shifts = False
+    def _weights(self, u: Array, e: Array) -> tuple[Array, Array]:
+        """z, and the part of the log Jacobian that varies."""
+        mean, sd = _rescaling(self.diagonal, self.problem.log_scales(u) - self.log_scales)
+        z = mean * (self.mode + (u - self.center) @ self.drift) + sd * (e @ self.root)
+        return z, jnp.sum(jnp.log(sd))
 
-    def __init__(self, problem: Problem) -> None:
-        self.bound = Bound(problem)
-        self.anchor: Point | None = None
+    def potential(self, u: Array, e: Array) -> Array:
+        z, log_jacobian = self._weights(u, e)
+        return self.problem.energy(u, z) - log_jacobian
 
-    def __call__(self, u: np.ndarray, gradient: bool = True) -> Point:
-        numbers, slope, conditional = self.bound.device(_marginal, u)
-        value, log_prior = np.asarray(numbers).tolist()
-        if not np.isfinite(value):
-            return Point(u, math.inf, np.full_like(u, np.nan))
-        z, root = conditional or (None, None)
-        return Point(u, value, np.asarray(slope), z, z, root, log_likelihood=-value - log_prior)
-
-    def complete(self, point: Point) -> Point:
-        """Add the weights, where the marginal was found without them."""
-        if point.mode is not None:
-            return point
-        z, root = self.bound.device(_conditional, point.u)
-        return point._replace(mode=z, mean=z, root=root)
+    def record(self, u: Array, e: Array, key: Array) -> Draw:
+        z = self._weights(u, e)[0]
+        return Draw(z, None, z)

@@ -1,7 +1,7 @@
 """The general model that the engine fits, and its derivatives."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._memory import require_memory
-from ._arrow import Arrow, Layout, Root
 from ._space import Space
 
 # Directions are pushed through a model in batches of about this many likelihood terms.
@@ -54,13 +53,17 @@ class Model(eqx.Module):
         return {}
 
 
+class Slopes(NamedTuple):
+    energy: Array  # ∂E/∂u
+    mixed: Array  # ∂²E/∂z∂u
+
+
 class Problem(eqx.Module):
     """A model in flat unconstrained coordinates: u for hyperparameters and z for weights."""
 
     model: Any
     hyper: Space
     latent: Space
-    layout: Layout | None = None
 
     @classmethod
     def of(cls, model: Model) -> "Problem":
@@ -71,12 +74,6 @@ class Problem(eqx.Module):
             raise ValueError("The model has no weights. Declare at least one in weights().")
         return cls(model, hyper, latent)
 
-    def require_memory(self) -> None:
-        require_hessian(self.latent.size, self.latent.size**2, self.hyper.size)
-
-    def pointwise(self, params: dict[str, Array]) -> Array:
-        return self.model.log_likelihood(params)
-
     def params(self, u: Array, z: Array) -> tuple[dict[str, Array], Array]:
         (hyper, a), (latent, b) = self.hyper.constrain(u), self.latent.constrain(z)
         return hyper | latent, a + b
@@ -84,7 +81,8 @@ class Problem(eqx.Module):
     def energy(self, u: Array, z: Array) -> Array:
         """Minus the log joint density."""
         params, log_prior = self.params(u, z)
-        return -(log_prior + self.model.log_prior(params) + jnp.sum(self.pointwise(params)))
+        log_prior += self.model.log_prior(params)
+        return -(log_prior + jnp.sum(self.model.log_likelihood(params)))
 
     def log_scales(self, u: Array) -> Array:
         scales = self.latent.flatten(self.model.scales(self.hyper.constrain(u)[0]), 1.0)
@@ -98,17 +96,17 @@ class Problem(eqx.Module):
             or 1
         )
 
-    def curvature(self, u: Array, z: Array) -> tuple[Array, Array, Arrow, Any]:
-        """The energy, its gradient and Hessian in z, and whatever `gradient` will need."""
+    def curvature(self, u: Array, z: Array) -> tuple[Array, Array, Array, Slopes]:
+        """The energy, its gradient and Hessian in z, and the derivatives that involve u."""
         both = jax.value_and_grad(self.energy, argnums=(0, 1))
         (value, (slope, gradient)), push = jax.linearize(lambda z: both(u, z), z)
         batches = _in_batches(jnp.eye(len(z)), max(1, _BATCH_ENTRIES // self.rows))
         columns = _map(jax.vmap(lambda v: push(v)[1]), batches)
         mixed, hessian = (a.reshape(a.shape[0] * a.shape[1], -1)[: len(z)] for a in columns)
-        return value, gradient, Arrow(hessian), (slope, mixed)
+        return value, gradient, hessian, Slopes(slope, mixed)
 
-    def gradient(self, u: Array, z: Array, root: Root, extra: Any) -> tuple[Array, Array]:
-        """d/du of energy + ½ log det H along the mode z(u), and the mean of z less its mode.
+    def gradient(self, u: Array, z: Array, root: Array, slopes: Slopes) -> Array:
+        """d/du of energy + ½ log det H along the mode z(u), where rootᵀ root = H⁻¹.
 
         By the implicit function theorem dz/du = -H⁻¹ ∂²E/∂z∂u, so Newton's iterations are never
         differentiated. With H⁻¹ = Σ r rᵀ held fixed, d log det H is the change in Σ rᵀHr.
@@ -123,20 +121,16 @@ class Problem(eqx.Module):
 
             return jnp.sum(jax.vmap(along)(directions)) / 2
 
-        batches = _in_batches(root.border, max(1, _BATCH_ENTRIES // self.rows))
+        batches = _in_batches(root, max(1, _BATCH_ENTRIES // self.rows))
         parts = _map(lambda directions: jax.grad(bend, argnums=(0, 1))(u, z, directions), batches)
         by_u, by_z = (part.sum(0) for part in parts)
-        slope, mixed = extra
-        # The shift of the mean is of the same order as the bend of a nonlinear predictor, so
-        # neither
-        # is applied without the other: predictions are linearized at the mode.
-        return slope + by_u - root.solve(by_z, None) @ mixed, jnp.zeros_like(z)
+        return slopes.energy + by_u - (root @ by_z) @ root @ slopes.mixed
 
 
-def require_hessian(size: int, entries: int, hyperparameters: int) -> None:
+def require_hessian(size: int, hyperparameters: int) -> None:
     # The work space, and one factor for each design point of the hyperparameters.
     require_memory(
-        8 * entries * (8 + 4 * min(hyperparameters, 16)),
+        8 * size**2 * (8 + 4 * min(hyperparameters, 16)),
         f"The Gram matrix of {size:,} weights",
         'Use a smaller m, or method="joint_map", which forms no matrix.',
     )

@@ -11,12 +11,15 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import whole_number
-from ._codec import is_saved, saved
+from .._progress import working
 from ._compile import Bound, precise
-from ._engine import Engine
+from ._coordinates import Coordinates
+from ._engine import infer
 from ._fit import Fit
+from ._mode import Optimizer
 from ._model import Model, Problem
-from ._posterior import generator, take
+from ._nuts import Method
+from ._posterior import Key, generator, take
 from ._space import Space
 
 _BATCH = 250
@@ -51,7 +54,6 @@ def _log_likelihood(model: Model, params: dict[str, Array]) -> Array:
     return model.log_likelihood(params)
 
 
-@saved("model_fit")
 @dataclass(frozen=True, eq=False, repr=False)
 class ModelFit(Fit):
     """The fit of a `Model`. Its `params` and `draws` include the weights."""
@@ -68,9 +70,6 @@ class ModelFit(Fit):
             )
         return self._model
 
-    def _saved_fields(self) -> dict[str, Any]:
-        return {} if is_saved(self._model) else {"_model": None}
-
     def _map(
         self,
         function: Any,
@@ -86,7 +85,7 @@ class ModelFit(Fit):
         """
         posterior, bound = self._posterior, Bound((model, self._latent))
         index, z = posterior.sample(generator(key), n)
-        program, parts = _over_draws(function, linearized and posterior.roots is not None), []
+        program, parts = _over_draws(function, linearized and posterior.spreads is not None), []
         for start in range(0, len(z), _BATCH):
             rows = np.resize(np.arange(start, min(start + _BATCH, len(z))), _BATCH)
             parts.append(
@@ -111,8 +110,8 @@ class ModelFit(Fit):
 
     @cached_property
     def _derived(self) -> dict[str, np.ndarray]:
-        if self.method == "joint_map" and self._posterior.roots is None:
-            point = self._latent.natural(self._posterior.latent)
+        if self._posterior.pointlike:
+            point = Coordinates(self._latent).natural(self._posterior.latent)
             return {
                 name: np.broadcast_to(v, (self._posterior.shape[1], *v.shape[1:]))
                 for name, v in point.items()
@@ -124,22 +123,17 @@ class ModelFit(Fit):
         return self._map(_log_likelihood, self.model)
 
 
-def fit_problem(model: Model, method: Any, optimizer: Any, key: Any) -> dict[str, Any]:
+def fit_problem(model: Model, method: Method, optimizer: Optimizer, key: Key) -> dict[str, Any]:
     """The fields of a `ModelFit`."""
-    with precise():
-        problem = Problem.of(model)
-        starts = model.initial()
-        names = {
-            *problem.hyper.names,
-            *problem.hyper.fixed,
-            *problem.latent.names,
-            *problem.latent.fixed,
-        }
+    with precise(), working("Fitting"):
+        problem, starts = Problem.of(model), model.initial()
+        spaces = problem.hyper, problem.latent
+        names = {name for space in spaces for name in (*space.names, *space.fixed)}
         if unknown := {name for start in starts for name in start} - names:
             raise ValueError(
                 f"initial() names {sorted(unknown)}, but the parameters are {sorted(names)}."
             )
-        posterior = Engine(problem, starts or [{}], method, optimizer).posterior(key)
+        posterior = infer(problem, starts or [{}], method, optimizer, generator(key))
     return {
         "_posterior": posterior,
         "_hyper": problem.hyper,

@@ -1,27 +1,35 @@
 """NumPyro's NUTS, in coordinates that the Laplace approximation makes nearly standard normal."""
 
 import os
+import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from threading import Event
-from typing import Any
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from numpyro.infer.hmc import hmc
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
+from scipy.special import ndtri
 
-from .._arrays import whole_number
-from ._compile import Bound, precise
-from ._laplace import rescaling
-from ._linear import LinearProblem
-from ._minimize import progress_bar
-from ._search import Mode
+from .._arrays import Numeric, choose, warn, whole_number
+from .._progress import progress_bar, report
+from ._compile import Bound
+from ._coordinates import Coordinates
+from ._mode import Mode
+from ._posterior import Posterior, take
 
-_STRIDE = 25
+# A chain returns to Python about this often, in seconds, so that Ctrl-C is heard; and at least
+# once in this many draws.
+_RESPONSE, _STRIDE = 0.25, 32
+# Of the latent values, this many are checked for convergence.
+_WATCHED = 200
 
 
 @dataclass(frozen=True)
@@ -51,121 +59,189 @@ class NUTS:
             raise ValueError(f"target_accept must lie between 0 and 1, got {self.target_accept!r}.")
 
 
-class _Target(eqx.Module):
-    problem: Any
-    center: Any
-    spread: Any
-    # The mode, its drift with u, the root, the Hessian's diagonal and the log scales; or None, if
-    # the weights are integrated out.
-    weights: Any
-    # In their place for an exact GP, whose weights change their meaning with every length scale.
-    # It pays for a factorization at each step anyway.
-    pseudo_data: Any
+Method: TypeAlias = str | NUTS
+
+
+def method_name(method: Method) -> str:
+    if isinstance(method, NUTS):
+        return "nuts"
+    choose(method, ("map", "nuts", "joint_map"), "method")
+    return method
+
+
+class Draw(NamedTuple):
+    latent: Numeric
+    mean: Numeric | None  # of the latent vector given u, where that is known
+    watched: Numeric  # values whose convergence is to be checked
+
+
+class Target(Protocol):
+    """A pytree: a density over u and `size` more coordinates e, which are near standard normal."""
+
+    @property
+    def size(self) -> int: ...
+
+    def potential(self, u: Array, e: Array) -> Array: ...
+
+    def record(self, u: Array, e: Array, key: Array) -> Draw: ...
+
+
+class _Sampler(eqx.Module):
+    target: Target
+    center: Numeric
+    spread: Numeric
     settings: tuple[int, float, int] = eqx.field(static=True)
 
-    def unpack(self, e: Array) -> tuple[Array, Any, Any]:
-        """u, z, and the part of the log Jacobian that varies."""
-        step = self.spread @ e[: len(self.center)]
-        u = self.center + step
-        if self.pseudo_data is not None:
-            return u, *self.problem.given_pseudo_data(u, *self.pseudo_data, e[len(u) :])
-        if self.weights is None:
-            return u, None, 0.0
-        mode, drift, root, diagonal, log_scales = self.weights
-        mean, sd = rescaling(diagonal, self.problem.log_scales(u) - log_scales)
-        noise = root.color(e[len(u) :, None], self.problem.layout)[:, 0]
-        return u, mean * (mode + step @ drift) + sd * noise, jnp.sum(jnp.log(sd))
+    def split(self, position: Array) -> tuple[Array, Array]:
+        d = len(self.center)
+        return self.center + self.spread @ position[:d], position[d:]
 
-    def potential(self, e: Array) -> Array:
-        u, z, log_jacobian = self.unpack(e)
-        return (
-            self.problem.marginal(u)[0] if z is None else self.problem.energy(u, z) - log_jacobian
-        )
+    def potential(self, position: Array) -> Array:
+        return self.target.potential(*self.split(position))
 
-    def sampler(self, e: Array, key: Array) -> tuple[Any, Any]:
+    def kernel(self, start: ParamInfo, key: Array) -> tuple[HMCState, Callable[..., HMCState]]:
         warmup, target_accept, max_depth = self.settings
         init, step = hmc(self.potential, algo="NUTS")
         state = init(
-            ParamInfo(e, *jax.value_and_grad(self.potential)(e)),
+            start,
             warmup,
             step_size=0.2,
-            dense_mass=len(e) <= 12,
+            dense_mass=len(start.z) <= 12,
             target_accept_prob=target_accept,
             trajectory_length=None,
             max_tree_depth=max_depth,
             rng_key=key,
         )
-        return jax.tree.map(
-            lambda a: (
-                a
-                if jax.dtypes.issubdtype(jnp.asarray(a).dtype, jax.dtypes.prng_key)
-                else jnp.asarray(a, jnp.asarray(a).dtype)
-            ),
-            state,
-        ), step
+        return jax.tree.map(_strongly_typed, state), step
 
 
-def _begin(target: _Target, e: Array, seed: Array) -> Any:
-    return target.sampler(e, jax.random.key(seed))[0]
+def _strongly_typed(leaf: Any) -> Array:
+    leaf = jnp.asarray(leaf)
+    is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return leaf if is_key else jnp.asarray(leaf, leaf.dtype)
 
 
-def _continue(target: _Target, state: Any) -> Any:
-    step = target.sampler(state.z, state.rng_key)[1]
+def _begin(sampler: _Sampler, position: Array, seed: Array) -> HMCState:
+    start = ParamInfo(position, *jax.value_and_grad(sampler.potential)(position))
+    return sampler.kernel(start, jax.random.key(seed))[0]
 
-    def draw(state: Any, _: None) -> Any:
-        state = step(state)
+
+def _continue(sampler: _Sampler, state: HMCState, count: Array) -> tuple[HMCState, Any]:
+    """`count` more draws, at the front of arrays of `_STRIDE`."""
+    start = ParamInfo(state.z, state.potential_energy, state.z_grad)
+    step = sampler.kernel(start, state.rng_key)[1]
+
+    def outputs(state: HMCState) -> Any:
+        u, e = sampler.split(state.z)
+        draw = sampler.target.record(u, e, jax.random.fold_in(state.rng_key, 7))
+        watched = draw.watched[:: -(-len(draw.watched) // _WATCHED) or 1]
         stats = {"diverging": state.diverging, "energy": state.energy, "n_steps": state.num_steps}
-        return state, (*target.unpack(state.z)[:2], stats)
+        return u, draw._replace(watched=watched), stats
 
-    return jax.lax.scan(draw, state, length=_STRIDE)
+    def advance(i: Array, carry: tuple[HMCState, Any]) -> tuple[HMCState, Any]:
+        state = step(carry[0])
+        return state, jax.tree.map(lambda kept, new: kept.at[i].set(new), carry[1], outputs(state))
+
+    shapes = jax.eval_shape(outputs, state)
+    empty = jax.tree.map(lambda a: jnp.zeros((_STRIDE, *a.shape), a.dtype), shapes)
+    return jax.lax.fori_loop(0, count, advance, (state, empty))
 
 
-def sample(
-    problem: Any, mode: Mode, marginal: bool, options: NUTS, rng: np.random.Generator
-) -> Any:
-    """(u, z, statistics), each led by (chains, draws). z is None if it is integrated out."""
-    point, weights, pseudo_data = mode.point, None, None
-    if isinstance(problem, LinearProblem) and problem.model.operator.design.anchors is not None:
-        pseudo_data = Bound(problem)(LinearProblem.pseudo_data, point.u, point.mode)
-    elif not marginal:
-        drift = np.zeros((len(point.u), len(point.mode))) if mode.drift is None else mode.drift
-        weights = point.mode, drift, point.root, point.diagonal, point.log_scales
+def _chains(target: Target, mode: Mode, options: NUTS, rng: np.random.Generator) -> Any:
+    """u, the `Draw` and the sampler's statistics, each led by (chains, draws)."""
     settings = options.warmup, options.target_accept, options.max_depth
-    target = Bound(_Target(problem, point.u, mode.spread, weights, pseudo_data, settings))
-    size = len(point.u) + (0 if marginal else len(point.mode))
-    total, stop = options.warmup + options.draws, Event()
+    sampler = Bound(_Sampler(target, mode.point.u, mode.spread, settings))
+    size, total, stop = len(mode.point.u) + target.size, options.warmup + options.draws, Event()
+    report("compiling the sampler")
+    # Once, here, rather than in every thread.
+    center = sampler.device(_begin, np.zeros(size), np.int64(0))
+    sampler.device(_continue, center, np.int64(0))
 
-    def start() -> Any:
+    def start() -> HMCState:
         for width in 0.5 ** np.arange(20):
-            state = target.device(
-                _begin, width * rng.normal(size=size), np.int64(rng.integers(2**31))
-            )
+            position, seed = width * rng.normal(size=size), np.int64(rng.integers(2**31))
+            state = sampler.device(_begin, position, seed)
             # Far up a wall, a chain would spend its warm-up shrinking the step.
-            if float(state.potential_energy) < point.value + 10 * size + 1000:
+            if float(state.potential_energy) < float(center.potential_energy) + 10 * size + 100:
                 break
         return state
 
-    def chain(state: Any) -> Any:
-        parts = []
-        for done in range(0, total, _STRIDE):
-            state, part = target.device(_continue, state)
-            parts.append(jax.tree.map(np.asarray, part))
-            bar.update(min(_STRIDE, total - done))
-            if stop.is_set():
-                return None
-        return jax.tree.map(lambda *p: np.concatenate(p)[options.warmup : total], *parts)
+    def chain(state: HMCState) -> Any:
+        parts, done, stride = [], 0, 1
+        while done < total and not stop.is_set():
+            began = time.monotonic()
+            count = min(stride, (options.warmup if done < options.warmup else total) - done)
+            state, part = sampler.device(_continue, state, np.int64(count))
+            part = take(jax.tree.map(np.asarray, part), np.arange(count))
+            parts += [part] if done >= options.warmup else []
+            done += count
+            bar.update(count)
+            fitting = int(count * _RESPONSE / (time.monotonic() - began + 1e-9))
+            stride = max(1, min(fitting, 2 * stride, _STRIDE))
+        return parts and jax.tree.map(lambda *p: np.concatenate(p), *parts)
 
-    with precise():
-        states = [start() for _ in range(options.chains)]
-    # Compiled here once, rather than by every thread.
-    target.device(_continue, states[0])
-    workers = min(options.chains, os.cpu_count() or 1)
+    states = [start() for _ in range(options.chains)]
     with (
         progress_bar(total * options.chains, "NUTS", options.progress) as bar,
-        ThreadPoolExecutor(workers) as pool,
+        ThreadPoolExecutor(min(options.chains, os.cpu_count() or 1)) as pool,
     ):
         try:
             chains = list(pool.map(chain, states))
         finally:
             stop.set()
     return jax.tree.map(lambda *c: np.stack(c), *chains)
+
+
+def sample(
+    target: Target,
+    mode: Mode,
+    latent_at_mode: np.ndarray,
+    coordinates: Coordinates,
+    method: Method,
+    rng: np.random.Generator,
+) -> Posterior:
+    """The posterior of method "nuts"."""
+    u, draws, statistics = _chains(
+        target, mode, method if isinstance(method, NUTS) else NUTS(), rng
+    )
+    faults = _faults(np.concatenate([u, draws.watched], axis=2), statistics["diverging"])
+    if faults:
+        warn(
+            f"NUTS is not to be trusted here: {'; '.join(faults)}. Pass method=hs.NUTS(...) with "
+            "more draws or a higher target_accept, or give firmer priors."
+        )
+    shape, count = u.shape[:2], u.shape[0] * u.shape[1]
+    hyper = coordinates.natural(u.reshape(count, -1))
+    return Posterior(
+        "nuts",
+        not faults,
+        mode.point.log_likelihood,
+        {name: values.mean(axis=0) for name, values in hyper.items()},
+        (coordinates.point(mode.point.u), latent_at_mode),
+        {name: values.reshape(*shape, *values.shape[1:]) for name, values in hyper.items()},
+        np.full(count, 1 / count),
+        hyper,
+        draws.latent.reshape(count, -1),
+        conditional_means=None if draws.mean is None else draws.mean.reshape(count, -1),
+        statistics=statistics,
+    )
+
+
+def diagnose(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split R-hat and effective sample size of (chains, draws, ...), on ranks for heavy tails."""
+    flat = draws.reshape(-1, *draws.shape[2:])
+    ranks = np.argsort(np.argsort(flat, axis=0, kind="stable"), axis=0)
+    scores = ndtri((ranks + 0.5) / len(flat)).reshape(draws.shape)
+    return split_gelman_rubin(scores), np.abs(effective_sample_size(scores))
+
+
+def _faults(draws: np.ndarray, diverging: np.ndarray) -> list[str]:
+    # A value that is known, such as the start of a walk, has nothing to converge.
+    known = np.ptp(draws, axis=(0, 1)) == 0
+    r_hat, ess = diagnose(draws if known.all() else draws[..., ~known])
+    checks = [
+        (not r_hat.max() <= 1.05, f"R-hat reaches {r_hat.max():.2f}"),
+        (not ess.min() >= 100, f"the effective sample size falls to {ess.min():.0f}"),
+        (diverging.mean() > 0.005, f"{diverging.sum()} of {diverging.size} draws diverged"),
+    ]
+    return [message for failed, message in checks if failed]

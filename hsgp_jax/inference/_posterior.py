@@ -1,17 +1,21 @@
-"""What every method returns: a weighted set of hyperparameters, each with its weights."""
+"""What every method returns: a weighted set of hyperparameters, each with its latent vector."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
-from ._arrow import Layout, Root
+from .._arrays import Params
 
 LAPLACE_DRAWS = 2000
 
+Key: TypeAlias = jax.Array | int | None
+Tree = TypeVar("Tree")
 
-def generator(key: Any) -> np.random.Generator:
+
+def generator(key: Key) -> np.random.Generator:
     """A NumPy generator from a JAX key or an integer. None means 0, so results repeat."""
     if key is None or isinstance(key, int | np.integer):
         return np.random.default_rng(key or 0)
@@ -21,8 +25,30 @@ def generator(key: Any) -> np.random.Generator:
         raise TypeError(f"key must be a JAX random key or an integer, got {key!r}.") from None
 
 
-def take(tree: Any, index: Any) -> Any:
+def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda a: a[index], tree)
+
+
+class Spread(Protocol):
+    """The Gaussian uncertainty of one component's latent vector."""
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """(n, size) deviations from the mean."""
+
+    def leading(self, p: int) -> "Root":
+        """The spread of the first p entries alone."""
+
+
+class Root(NamedTuple):
+    """The covariance matrixᵀ matrix."""
+
+    matrix: np.ndarray
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return rng.normal(size=(len(self.matrix), n)).T @ self.matrix
+
+    def leading(self, p: int) -> "Root":
+        return Root(np.linalg.qr(self.matrix[:, :p], mode="r"))
 
 
 @dataclass(frozen=True)
@@ -32,15 +58,14 @@ class Posterior:
     method: str
     converged: bool
     log_marginal_likelihood: float | None
-    estimate: dict[str, np.ndarray]  # the hyperparameters at their mode, or mean
-    mode: tuple[dict[str, np.ndarray], np.ndarray]  # the most probable ones, with their weights
-    hyper_draws: dict[str, np.ndarray]  # (chains, draws, ...)
+    estimate: Params  # the hyperparameters at their mode, or mean
+    mode: tuple[Params, np.ndarray]  # the most probable ones, with their latent vector
+    hyper_draws: Params  # (chains, draws, ...)
     shares: np.ndarray  # (K,)
-    hyper: dict[str, np.ndarray]  # (K, ...)
+    hyper: Params  # (K, ...)
     latent: np.ndarray  # (K, size), unconstrained
-    roots: list[Root] | None = None
-    layout: Layout | None = None
-    # Under NUTS with a Gaussian likelihood, the mean of the weights given each draw.
+    spreads: Sequence[Spread] | None = None
+    # Under NUTS with a Gaussian likelihood, the mean of the latent vector given each draw.
     conditional_means: np.ndarray | None = None
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -49,18 +74,23 @@ class Posterior:
         """(chains, draws)."""
         return self.statistics["diverging"].shape if self.method == "nuts" else (1, LAPLACE_DRAWS)
 
+    @property
+    def pointlike(self) -> bool:
+        """Whether it is a mode alone, with no uncertainty."""
+        return self.method == "joint_map" and self.spreads is None
+
     def require_spread(self) -> None:
-        if self.method != "nuts" and self.roots is None:
+        if self.pointlike:
             raise ValueError(
                 'This "joint_map" fit has too many weights for a covariance, so it gives only '
                 'point predictions. Use method="map" with a smaller basis for uncertainty.'
             )
 
     def sample(self, rng: np.random.Generator, n: int | None) -> tuple[np.ndarray, np.ndarray]:
-        """The component of each of n draws, and its weights. None gives NUTS's draws in order."""
+        """The component of each of n draws, and its latent vector. None keeps NUTS's order."""
         self.require_spread()
         count = len(self.shares)
-        if self.roots is None:
+        if self.spreads is None:
             index = np.arange(count) if n is None else np.resize(rng.permutation(count), n)
             return index, self.latent[index]
         n = n or LAPLACE_DRAWS
@@ -68,20 +98,15 @@ class Posterior:
         index = np.searchsorted(np.cumsum(self.shares), (np.arange(n) + rng.random()) / n)
         index = rng.permutation(np.minimum(index, count - 1))
         latent = self.latent[index]
-        for k, root in enumerate(self.roots):
-            rows = np.flatnonzero(index == k)
-            if len(rows):
-                latent[rows] += root.color(
-                    rng.normal(size=(latent.shape[1], len(rows))), self.layout
-                ).T
+        for k, spread in enumerate(self.spreads):
+            if len(rows := np.flatnonzero(index == k)):
+                latent[rows] += spread.draw(rng, len(rows))
         return index, latent
 
     def leading(self, p: int) -> tuple[np.ndarray, np.ndarray]:
-        """`sample` for the first p weights alone, which are always in the border."""
-        roots = self.roots and [
-            Root(np.linalg.qr(root.border[:, :p], mode="r")) for root in self.roots
-        ]
-        part = replace(self, latent=self.latent[:, :p], roots=roots, layout=None)
-        if roots is None and self.method != "nuts":
-            return np.zeros(LAPLACE_DRAWS, int), np.repeat(part.latent, LAPLACE_DRAWS, axis=0)
+        """`sample` for the first p entries alone."""
+        if self.pointlike:
+            return np.zeros(LAPLACE_DRAWS, int), self.latent[:, :p].repeat(LAPLACE_DRAWS, axis=0)
+        spreads = self.spreads and [spread.leading(p) for spread in self.spreads]
+        part = replace(self, latent=self.latent[:, :p], spreads=spreads)
         return part.sample(generator(None), None)

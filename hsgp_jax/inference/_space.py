@@ -13,13 +13,10 @@ from numpyro.distributions import Distribution, Normal
 from numpyro.distributions.transforms import biject_to
 
 from .._arrays import Numeric, as_numbers
-from ._compile import Bound
 
 
 class Space(eqx.Module):
-    """A prior of None is standard normal. A normal prior is standardized, so its scale is no
-    matter.
-    """
+    """A prior of None is standard normal. Other normal priors are standardized."""
 
     priors: tuple[Any, ...]
     fixed: dict[str, Numeric]
@@ -59,6 +56,11 @@ class Space(eqx.Module):
             yield name, prior, flat[start : start + math.prod(shape)].reshape(shape)
             start += math.prod(shape)
 
+    @property
+    def positions(self) -> dict[str, np.ndarray]:
+        """Name → the indices of its coordinates."""
+        return {name: index.ravel() for name, _, index in self.pieces(np.arange(self.size))}
+
     def flatten(self, values: dict[str, Any], default: float) -> Array:
         """A value for each coordinate, from values for some names."""
         pairs = zip(self.names, self.shapes, strict=True)
@@ -71,49 +73,9 @@ class Space(eqx.Module):
         """Natural values, and the log prior density of `flat`."""
         values, density = dict(self.fixed), jnp.zeros((), flat.dtype)
         for name, prior, free in self.pieces(flat):
-            values[name], log_density = _push(prior, free)
+            values[name], log_density = push(prior, free)
             density += jnp.sum(log_density)
         return values, density
-
-    def unconstrain(self, values: dict[str, Any]) -> Array:
-        """The inverse of `constrain`; NaN where a value is missing or outside the support."""
-        free = {}
-        for name, prior in zip(self.names, self.priors, strict=True):
-            if name not in values:
-                continue
-            if prior is None:
-                free[name] = values[name]
-            elif type(prior) is Normal:
-                free[name] = (values[name] - prior.loc) / prior.scale
-            else:
-                inside = jnp.all(prior.support(values[name]))
-                free[name] = jnp.where(inside, biject_to(prior.support).inv(values[name]), jnp.nan)
-        return self.flatten(free, jnp.nan)
-
-    def modes(self) -> Array:
-        """Roughly, the most probable point of each prior."""
-        grid, free = jnp.sinh(jnp.linspace(-14, 14, 1401)), {}
-        for name, prior, shape in zip(self.names, self.priors, self.shapes, strict=True):
-            if prior is not None and not prior.event_shape and type(prior) is not Normal:
-                density = _push(prior, grid.reshape(-1, *[1] * len(shape)))[1]
-                usable = jnp.isfinite(density)
-                free[name] = grid[jnp.argmax(jnp.where(usable, density, -jnp.inf), axis=0)]
-        return self.flatten(free, 0.0)
-
-    def starts(self, guesses: list[dict[str, Any]], search: bool = True) -> list[np.ndarray]:
-        """Flat vectors for guesses, with the prior's mode (or 0) where one has nothing valid."""
-        bound, points = Bound(self), []
-        for guess in guesses:
-            known = {k: np.asarray(v, np.float64) for k, v in guess.items() if k in self.names}
-            point = bound(Space.unconstrain, known) if known else np.full(self.size, np.nan)
-            if not np.isfinite(point).all():
-                point = np.where(np.isfinite(point), point, bound(Space.modes) if search else 0.0)
-            points.append(point)
-        return points
-
-    def natural(self, flat: np.ndarray) -> dict[str, np.ndarray]:
-        """Natural values for each row of `flat`, the fixed ones included."""
-        return Bound(self)(_constrain_rows, flat)
 
     def sample(self, key: Array, n: int) -> dict[str, Array]:
         values = {name: jnp.broadcast_to(v, (n, *np.shape(v))) for name, v in self.fixed.items()}
@@ -125,7 +87,8 @@ class Space(eqx.Module):
         return values
 
 
-def _push(prior: Any, free: Array) -> tuple[Array, Array]:
+def push(prior: Distribution | None, free: Numeric) -> tuple[Numeric, Numeric]:
+    """The natural value of unconstrained coordinates, and their log density."""
     if prior is None or type(prior) is Normal:
         value = free if prior is None else prior.loc + prior.scale * free
         return value, -(free**2 + math.log(2 * math.pi)) / 2
@@ -134,5 +97,8 @@ def _push(prior: Any, free: Array) -> tuple[Array, Array]:
     return value, prior.log_prob(value) + transform.log_abs_det_jacobian(free, value)
 
 
-def _constrain_rows(space: Space, flat: Array) -> dict[str, Array]:
-    return jax.vmap(lambda row: space.constrain(row)[0])(flat)
+def pull(prior: Distribution | None, value: Numeric) -> Numeric:
+    """The inverse of `push`; NaN outside the support."""
+    if prior is None or type(prior) is Normal:
+        return value if prior is None else (value - prior.loc) / prior.scale
+    return jnp.where(jnp.all(prior.support(value)), biject_to(prior.support).inv(value), jnp.nan)

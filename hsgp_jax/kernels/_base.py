@@ -7,7 +7,7 @@ restates it for them under `TYPE_CHECKING`.
 import abc
 import itertools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, TypeAlias, final
+from typing import Any, Literal, NamedTuple, TypeAlias, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ from ..bases._waves import Harmonic, Sine
 from ._inputs import Path, column_name, same_length, select
 
 Basis: TypeAlias = Sine | Harmonic | Discrete
+# What an input column holds: any real number, the number of a step in time, the code of a level,
+# or a known multiplier of the whole term.
+Role: TypeAlias = Literal["continuous", "step", "level", "gain"]
 
 
 class Located(NamedTuple):
@@ -132,6 +135,9 @@ class Factor(Kernel):
     def _signature(self) -> Hashable:
         """Factors with equal signatures can share bases and prepared points."""
 
+    def _roles(self, width: int) -> tuple[Role, ...]:
+        return ("continuous",) * width
+
     def _moves(self) -> bool:
         """Whether `_locate` depends on the parameters, so that it cannot be done in advance."""
         return False
@@ -214,9 +220,11 @@ class Pair(Kernel):
     def _factors(self) -> list[tuple[Factor, Path]]:
         return self.left._factors() + self.right._factors()
 
-    def _right_terms(self) -> tuple[tuple[int, ...], ...]:
-        shift = len(self.left._factors())
-        return tuple(tuple(i + shift for i in term) for term in self.right._terms())
+    def _sides(self) -> list[tuple[tuple[int, ...], ...]]:
+        """The terms of each side, with the factors numbered throughout."""
+        left = self.left._terms()
+        shift = left[-1][-1] + 1
+        return [left, tuple(tuple(i + shift for i in term) for term in self.right._terms())]
 
     def _map(self, function: Callable[[Factor], Factor]) -> Kernel:
         return type(self)(self.left._map(function), self.right._map(function))
@@ -234,7 +242,7 @@ class Sum(Pair):
         )
 
     def _terms(self) -> tuple[tuple[int, ...], ...]:
-        return self.left._terms() + self._right_terms()
+        return sum(self._sides(), ())
 
 
 @final
@@ -242,7 +250,7 @@ class Product(Pair):
     """`left * right`."""
 
     def _terms(self) -> tuple[tuple[int, ...], ...]:
-        return tuple(a + b for a, b in itertools.product(self.left._terms(), self._right_terms()))
+        return tuple(a + b for a, b in itertools.product(*self._sides()))
 
 
 @final

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._arrays import Numeric, whole_number
 from ..bases._discrete import Contrasts, Discrete, Indicators
-from ._base import Located, Scaled, log_magnitude
+from ._base import Located, Role, Scaled, log_magnitude
 from ._inputs import level_codes, one_column
 
 
@@ -39,6 +39,9 @@ class Leveled(Scaled):
     def _locate(self, bases: Sequence[Discrete], x: Numeric, names: Sequence[str]) -> Located:
         codes, gain = level_codes(one_column(x, self), self.levels, names[0])
         return Located((codes,), gain)
+
+    def _roles(self, width: int) -> tuple[Role, ...]:
+        return ("level",)
 
     def _signature(self) -> Hashable:
         return "zero_sum" if self._sums_to_zero else "categorical", self.levels

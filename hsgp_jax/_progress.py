@@ -1,0 +1,78 @@
+"""Signs of life from work that lasts more than a few seconds."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from threading import Event, Thread
+
+from tqdm import tqdm
+
+_DELAY, _REFRESH = 3.0, 0.5  # seconds
+
+
+def _watched() -> bool:
+    """Whether a person sees standard error: on a terminal, or in a notebook."""
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+@dataclass
+class _Status:
+    stage: str = ""
+    steps: int = 0
+    # While a bar with a total is open, the line is its.
+    yielded: bool = False
+
+
+_STATUS: ContextVar[_Status | None] = ContextVar("status", default=None)
+
+
+@contextmanager
+def progress_bar(total: int, label: str, progress: bool | None) -> Iterator[tqdm]:
+    """By default a bar appears only where it is seen, once a run has lasted a few seconds."""
+    shown, status = _watched() if progress is None else progress, _STATUS.get() or _Status()
+    delay, status.yielded = 0 if progress else _DELAY, True
+    try:
+        with tqdm(
+            total=total, desc=label, delay=delay, disable=not shown, leave=False, position=0
+        ) as bar:
+            yield bar
+    finally:
+        status.yielded = False
+
+
+@contextmanager
+def working(label: str) -> Iterator[None]:
+    """Show the time spent and what `report` last said, for work whose length is not known.
+
+    A thread draws the line, so that the clock runs on during a compilation or a factorization.
+    """
+    if _STATUS.get() is not None or not _watched():
+        yield
+        return
+    status, done = _Status(), Event()
+
+    def draw() -> None:
+        layout = "{desc} [{elapsed}]"
+        with tqdm(bar_format=layout, delay=_DELAY, leave=False, position=0, miniters=0) as line:
+            while not done.wait(_REFRESH):
+                if not status.yielded:
+                    steps = f", step {status.steps}" if status.steps else ""
+                    line.desc = f"{label}: {status.stage or 'starting'}{steps}"
+                    line.update(0)
+
+    thread, token = Thread(target=draw, daemon=True), _STATUS.set(status)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+        _STATUS.reset(token)
+
+
+def report(stage: str | None = None) -> None:
+    """Begin a `stage` of the work in hand, or count one more step of the current one."""
+    if (status := _STATUS.get()) is not None:
+        status.stage, status.steps = (stage, 0) if stage else (status.stage, status.steps + 1)

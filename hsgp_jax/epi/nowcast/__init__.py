@@ -1,0 +1,1 @@
+"""Nowcasts of delayed reports."""

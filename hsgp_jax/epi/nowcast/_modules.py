@@ -1,0 +1,227 @@
+"""A nowcast's linear predictors: a formula, evaluated once for each distinct row of its cells."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array
+
+from ..._arrays import Numeric, dot
+from ...formula._build import SMOOTH, build
+from ...formula._parse import Formula, Name, parse
+from ...gp._sizing import size
+from ...inference._priors import default_prior
+from ...regression._design import Design, Rows
+from ...regression._terms import Terms
+from ...tables._column import Column
+from ...tables._table import Table, suggestion
+from .._calendar import WEEKDAYS, Calendar, read_days, read_groups, weekday
+from .._priors import LENGTH_SCALE, length_scale
+from ._triangle import Triangle
+
+BASIS_PROP = 0.2
+
+
+class Predictor(eqx.Module):
+    design: Design
+    rows: Rows
+    offset: Numeric
+    index: Numeric  # the row of each cell
+    name: str = eqx.field(static=True)
+
+    def distinct(self, params: dict[str, Any], mask: Any = None) -> Array:
+        """The value at each distinct row. A `mask` picks terms, and drops the rest of the
+        predictor.
+        """
+        design = self.design
+        values = dot(
+            design.features(params, self.rows),
+            design.scales(params, mask) * params[self.name],
+        )
+        return (
+            values
+            if mask is not None
+            else values + self.offset + dot(self.rows.columns, design.coefficient_means(params))
+        )
+
+    def __call__(self, params: dict[str, Any]) -> Array:
+        return self.distinct(params)[self.index]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Where a formula's columns come from."""
+
+    triangle: Triangle
+    calendar: Calendar
+    data: Table
+    report_date: str
+    covariates: Table | None
+
+    def column(
+        self, name: Name, group: np.ndarray, day: np.ndarray, delay: Any, reported: bool
+    ) -> Column:
+        since, by, text = day - self.triangle.first, self.calendar.by, name.text
+        date = self.report_date if reported else self.calendar.date
+        whole = {"day": since, "week": since // 7} | ({} if delay is None else {"delay": delay})
+        rows = np.arange(len(day))
+        if text == "day_of_week":
+            return Column(text, "category", weekday(day), WEEKDAYS, rows)
+        if text in whole:
+            labels, codes = np.unique(whole[text], return_inverse=True)
+            return Column(text, "integer", codes, tuple(labels.tolist()), rows)
+        if text == by:
+            return Column(text, "category", group, self.triangle.groups, rows)
+        if text == date:
+            return Column(
+                text, "time" if self.calendar.dated else "float", day.astype(float), None, rows
+            )
+        for table, key in ((self.covariates, "date"), (self.data, date)):
+            if table is not None and text in table:
+                return self._lookup(table, key, name, group, np.maximum(day, self.triangle.first))
+        known = [
+            "day_of_week",
+            *whole,
+            *self.data.names,
+            *(self.covariates.names if self.covariates else ()),
+        ]
+        name.place.fail(
+            f"This module has no column {text!r}.{suggestion(text, known)} It sees "
+            f"{', '.join(known)}."
+        )
+
+    def _lookup(
+        self, table: Table, date: str, name: Name, group: np.ndarray, day: np.ndarray
+    ) -> Column:
+        column, by = (
+            table.column(name),
+            self.calendar.by if self.calendar.by in table.names else None,
+        )
+        codes, labels = read_groups(table, by)
+        days, found = read_days(table.column(date)), dict[Any, Any]()
+        for row in np.flatnonzero(~column.missing & ~np.isnan(days)):
+            first = found.setdefault((labels[codes[row]], int(days[row])), row)
+            if column.values[first] != column.values[row]:
+                name.place.fail(
+                    f"Column {name.text!r} must have one value for each {date}, but rows "
+                    f"{column.rows[first]} and {column.rows[row]} differ."
+                )
+        keys = [
+            (self.triangle.groups[g] if by else None, d)
+            for g, d in zip(group.tolist(), day.tolist(), strict=True)
+        ]
+        if absent := sorted({key[1] for key in keys if key not in found}):
+            name.place.fail(
+                f"Column {name.text!r} has no value for {self.calendar.show(absent)}. Pass "
+                "covariates=, a table with a date column that covers them."
+            )
+        return column.take(np.array([found[key] for key in keys]))
+
+
+@dataclass(frozen=True)
+class Module:
+    """A predictor before its priors are known."""
+
+    name: str
+    terms: Terms
+    rows: Rows
+    offset: np.ndarray
+    index: np.ndarray
+    # The term, and the name of the alpha, of each gp().
+    smooth: dict[int, str]
+
+    def default_priors(self) -> tuple[dict[str, Any], dict[str, float]]:
+        """The priors, and where to start."""
+        priors: dict[str, Any] = {name: dist.Normal(0.0, 1.0) for name in self.terms.coefficients}
+        start = {}
+        for kind, name in self.terms.parameters():
+            unit = self.terms.units.get(name)
+            if kind == "alpha":
+                scale = 0.05 if name in self.smooth.values() else 1.0
+                priors[name], start[name] = dist.HalfNormal(scale), min(scale, 0.2)
+            elif kind == "rho" and unit is not None:
+                priors[name], start[name] = length_scale(), LENGTH_SCALE
+                priors[name] = (
+                    priors[name].expand(np.shape(unit)) if np.ndim(unit) else priors[name]
+                )
+            else:
+                priors[name] = self.terms.priors.get(name) or default_prior(kind, unit, None)
+        return priors, start
+
+    def predictor(self, priors: dict[str, Any]) -> Predictor:
+        return Predictor(
+            self.terms.design(priors, self.terms.expansion),
+            self.rows,
+            self.offset,
+            self.index,
+            f"{self.name}.weights",
+        )
+
+
+def _columns(formula: Formula) -> dict[str, Name]:
+    calls = [call for term in formula.terms for call in term.calls]
+    names = [
+        name for call in calls for name in (*call.columns, *filter(None, [call.options.get("by")]))
+    ]
+    return {name.text: name for name in (*names, *formula.offsets)}
+
+
+def module(
+    name: str,
+    text: str,
+    cells: Cells,
+    days: np.ndarray,
+    *,
+    delays: int = 0,
+    reported: bool = False,
+    intercept: bool = True,
+) -> Module | None:
+    """The formula on groups × `days` (× `delays`). Without `intercept`, its own is held at zero."""
+    formula = parse(text)
+    if formula.response is not None:
+        formula.response.place.fail(f'The formula for {name} has no response; start it with "~".')
+    grids = np.meshgrid(
+        np.arange(len(cells.triangle.groups)), days, np.arange(delays or 1), indexing="ij"
+    )
+    group, day, delay = (grid.ravel() for grid in grids)
+    at = group, day + delay * reported, delay if delays else None
+    columns = {
+        text: cells.column(column, *at, reported) for text, column in _columns(formula).items()
+    }
+    values = np.array([column.values for column in columns.values()] or [0 * day]).T
+    _, firsts, index = np.unique(values, axis=0, return_index=True, return_inverse=True)
+    table = Table.of(columns or {"": Column("", "float", 0.0 * day, None, day)}).take(firsts)
+    encoding, terms = build(
+        formula,
+        table,
+        table,
+        kernel="matern32",
+        center=False,
+        basis_prop=BASIS_PROP,
+        prefix=f"{name}.",
+    )
+    if formula.intercept and not intercept:
+        encoding, terms = (
+            replace(encoding, effects=encoding.effects[1:]),
+            replace(terms, coefficients=terms.coefficients[1:]),
+        )
+    if not (terms.coefficients or terms.kernel or formula.offsets):
+        return None
+    if terms.kernel is not None:
+        terms = replace(terms, expansion=size(terms.kernel, terms.expansion, terms.asked))
+    random = [term for term in formula.terms if not term.is_fixed]
+    smooth = {
+        i: f"{name}.{term.label}.alpha"
+        for i, term in enumerate(random)
+        if any(c.function in SMOOTH for c in term.calls)
+    }
+    offset = sum(
+        (table.column(n).numbers("so it cannot be an offset.") for n in formula.offsets),
+        np.zeros(len(table)),
+    )
+    index = index.reshape(grids[0].shape if delays else grids[0].shape[:2])
+    return Module(
+        name, terms, encoding.rows(encoding.arrays(table), len(table)), offset, index, smooth
+    )

@@ -1,0 +1,222 @@
+"""The results of `estimate_rt`."""
+
+import abc
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from ..._plot import band, figure_and_axes
+from ...inference._fit import Fit, Text, tails
+from ...inference._model_fit import ModelFit
+from ...inference._posterior import generator
+from ...regression._families import family
+from .._calendar import Calendar
+from ._model import RtModel
+from ._series import Series
+
+
+class _Tables(abc.ABC):
+    @abc.abstractmethod
+    def _parts(self) -> list["RtFit"]: ...
+
+    def _table(self, name: str, level: float) -> Any:
+        parts = self._parts()
+        return parts[0]._calendar.table([part._columns(name, level) for part in parts])
+
+    def rt(self, level: float = 0.9) -> Any:
+        """The reproduction number by date of infection, the horizon included."""
+        return self._table("rt", level)
+
+    def infections(self, level: float = 0.9) -> Any:
+        """The infections that will be reported, by date of infection."""
+        return self._table("infections", level)
+
+    def reports(self, level: float = 0.9) -> Any:
+        """Posterior predictive daily counts, by date of report."""
+        return self._table("reports", level)
+
+    def growth_rate(self, level: float = 0.9) -> Any:
+        """The daily change in log infections."""
+        return self._table("growth", level)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RtFit(_Tables, ModelFit):
+    """R, infections and reports for one region. Tables are of the kind that was passed in."""
+
+    _calendar: Calendar
+    _series: Series
+    _group: Any
+    _horizon: int
+    _future: str
+
+    def _parts(self) -> list["RtFit"]:
+        return [self]
+
+    @cached_property
+    def _outputs(self) -> dict[str, np.ndarray]:
+        logs, days = (
+            self._map(RtModel.outputs, self._model, linearized=True),
+            self._series.days + self._horizon,
+        )
+        paths = {
+            name: np.exp(np.minimum(logs[name][:, :days], 600))
+            for name in ("rt", "infections", "reports")
+        }
+        if "weekday" in logs:
+            paths["weekday"] = softmax(logs["weekday"], axis=1)
+            paths["reports"] *= 7 * paths["weekday"][:, self._model.weekdays[:days]]
+        phi = logs["phi"][:, None] if "phi" in logs else None
+        paths["reports"] = family(self._model.likelihood).sample(
+            generator(1), paths["reports"], None, phi
+        )
+        return logs | paths | {"growth": logs["growth"][:, :days]}
+
+    @cached_property
+    def _derived(self) -> dict[str, np.ndarray]:
+        outputs = self._outputs
+        derived = {"R1": outputs["rt"][:, 0], "i0": outputs["i0"]}
+        return derived | ({"weekday": outputs["weekday"]} if "weekday" in outputs else {})
+
+    def _days(self) -> np.ndarray:
+        return self._series.first + np.arange(self._series.days + self._horizon)
+
+    def _columns(self, name: str, level: float) -> dict[str, np.ndarray]:
+        return self._calendar.columns(self._days(), self._group, self._outputs[name], level)
+
+    def _pointwise(self) -> np.ndarray:
+        return super()._pointwise()[:, self._series.ends]
+
+    def _observations(self) -> np.ndarray:
+        return self._series.counts
+
+    def _describe(self, level: float) -> list[str]:
+        series, (low, high) = self._series, tails(level)
+        r, infections, rate = (
+            self._outputs[name][:, series.days - 1] for name in ("rt", "infections", "growth")
+        )
+        lower, median, upper = np.quantile(rate, [low, 0.5, high])
+        sign = 1 if median > 0 else -1
+        ends = sorted(
+            math.log(2) / (sign * v) if sign * v > 0 else math.inf for v in (lower, median, upper)
+        )
+
+        def line(name: str, values: Any, digits: str) -> str:
+            return f"  {name:<16}{values[1]:{digits}} ({values[0]:{digits}}, {values[2]:{digits}})"
+
+        return [
+            f"{len(series.counts)} counts over {series.days} days; forecast of {self._horizon} "
+            f'days with future="{self._future}"',
+            f"On {self._calendar.show(series.first + series.days - 1)}, median and {level:.0%} "
+            "interval:",
+            line("R", np.quantile(r, [low, 0.5, high]), ".2f"),
+            line("infections", np.quantile(infections, [low, 0.5, high]), ".0f"),
+            line("growth rate", (lower, median, upper), ".3f"),
+            line("doubling time" if sign > 0 else "halving time", ends, ".1f") + " days",
+            f"  {'P(R > 1)':<16}{np.mean(r > 1):.2f}",
+        ]
+
+    def _draw(self, axes: list[Any], level: float) -> None:
+        series, dates = self._series, self._calendar.dates(self._days())
+        axes[0].plot(
+            dates[series.ends] - (series.lengths - 1) // 2,
+            series.daily,
+            ".",
+            color="0.3",
+            label="reported",
+        )
+        for ax, name, title in zip(
+            axes, ("reports", "infections", "rt"), ("reports a day", "infections", "R"), strict=True
+        ):
+            columns = self._columns(name, level)
+            parts: list[Any] = [(slice(series.days), {"label": f"median and {level:.0%} interval"})]
+            parts += [
+                (slice(series.days - 1, None), {"label": "forecast", "linestyle": "--"})
+            ] * bool(self._horizon)
+            for part, style in parts:
+                middle, lower, upper = (columns[c][part] for c in ("median", "lower", "upper"))
+                band(ax, dates[part], middle, lower, upper, **style)
+            ax.axvline(dates[series.days - 1], color="0.6", linewidth=0.8)
+            ax.set_ylabel(title)
+        axes[2].axhline(1, color="0.4", linewidth=0.8)
+        axes[2].tick_params(axis="x", labelrotation=30)
+        axes[0].set_title("" if self._group is None else str(self._group))
+
+    def plot(self, *, level: float = 0.9) -> Any:
+        """Draw reports, infections and R with the forecast set apart, and return the figure."""
+        return _figure([self], level)
+
+
+def _figure(fits: list[RtFit], level: float) -> Any:
+    figure, axes = figure_and_axes(3 * len(fits), columns=len(fits), sharex="col")
+    for i, fit in enumerate(fits):
+        fit._draw(axes[i :: len(fits)], level)
+    axes[0].legend(frameon=False, fontsize=8)
+    return figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RegionalRtFit(_Tables, Fit):
+    """The fits of several regions. `params` and `draws` have an axis of regions, in their order.
+
+    Attributes:
+        regions: label → `RtFit`.
+        failures: label → why that region could not be fitted.
+    """
+
+    regions: dict[Any, RtFit]
+    failures: dict[Any, str]
+
+    def _parts(self) -> list[RtFit]:
+        return list(self.regions.values())
+
+    @property
+    def converged(self) -> bool:
+        """Whether every fitted region converged."""
+        return all(fit.converged for fit in self._parts())
+
+    @property
+    def log_marginal_likelihood(self) -> float:
+        """The sum over the fitted regions."""
+        return sum(fit.log_marginal_likelihood or 0.0 for fit in self._parts())
+
+    @property
+    def model(self) -> dict[Any, Any]:
+        """Label → that region's model."""
+        return {label: fit.model for label, fit in self.regions.items()}
+
+    @cached_property
+    def params(self) -> dict[str, Any]:
+        """Name → (regions, ...)."""
+        return {
+            name: np.array([fit.params[name] for fit in self._parts()])
+            for name in self._parts()[0].params
+        }
+
+    @cached_property
+    def draws(self) -> dict[str, np.ndarray]:
+        """Name → (chains, draws, regions, ...)."""
+        return {
+            name: np.stack([fit.draws[name] for fit in self._parts()], axis=2)
+            for name in self.params
+        }
+
+    def _pointwise(self) -> np.ndarray:
+        return np.concatenate([fit._pointwise() for fit in self._parts()], axis=1)
+
+    def summary(self, level: float = 0.9) -> str:
+        """Each region's summary, and the reason for each failure."""
+        parts = [f"== {label} ==\n{fit.summary(level)}" for label, fit in self.regions.items()]
+        return Text(
+            "\n\n".join(
+                parts + [f"== {label} ==\nFAILED: {why}" for label, why in self.failures.items()]
+            )
+        )
+
+    def plot(self, *, level: float = 0.9) -> Any:
+        """Draw the first six regions side by side. `fit.regions[label].plot()` draws any one."""
+        return _figure(self._parts()[:6], level)

@@ -1,0 +1,82 @@
+"""One series of counts for each region, checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import warn, whole_number
+from ...tables._table import Table
+from .._calendar import Calendar, first_duplicate, read_counts, read_days
+
+MIN_DAYS = 3
+
+
+@dataclass(frozen=True)
+class Series:
+    """Each count totals the `lengths` days up to `ends`, which are counted from `first`."""
+
+    first: int
+    days: int
+    ends: np.ndarray
+    lengths: np.ndarray
+    counts: np.ndarray
+
+    @property
+    def daily(self) -> np.ndarray:
+        return self.counts / self.lengths
+
+
+def _lengths(table: Table, days: np.ndarray, total_days: Any) -> np.ndarray:
+    if isinstance(total_days, str):
+        column = table.column(total_days)
+        lengths = read_counts(column)
+        if not np.all(lengths >= 1):
+            column.fail(~(lengths >= 1), "each count must cover at least one day.")
+        return lengths.astype(int)
+    if total_days is not None:
+        return np.full(len(days), whole_number(total_days, "total_days"))
+    gaps = np.diff(np.sort(days))
+    # Two rows with one day between them are more likely a gap than a rhythm.
+    if len(gaps) < 2 or gaps.min() == 1:
+        return np.ones(len(days), int)
+    if np.any(gaps % gaps.min()):
+        raise ValueError(
+            "No two dates are consecutive, so each count may be one day's or a total. Pass "
+            "total_days=1 for single days, or the name of a column with the days that each covers."
+        )
+    warn(
+        f"The dates are {gaps.min()} days apart, so each count is taken as the total of the "
+        f"{gaps.min()} days up to its date. Pass total_days= to say so, or total_days=1 for "
+        "single days."
+    )
+    return np.full(len(days), gaps.min())
+
+
+def read_series(table: Table, calendar: Calendar, confirm: str, total_days: Any) -> Series:
+    column = table.column(calendar.date)
+    days, counts = read_days(column), read_counts(table.column(confirm))
+    column.require()
+    days = days.astype(int)
+    if pair := first_duplicate(days):
+        raise ValueError(
+            f"The date {calendar.show(days[pair[0]])} is in rows {column.rows[pair[0]]} and "
+            f"{column.rows[pair[1]]}. Add its counts up, or pass by= if they are different regions."
+        )
+    lengths = _lengths(table, days, total_days)
+    first, seen = int((days - lengths).min() + 1), np.flatnonzero(~np.isnan(counts))
+    calendar.require_span(first, days.max())
+    seen = seen[np.argsort(days[seen])]
+    if (overlap := np.diff(days[seen]) < lengths[seen][1:]).any():
+        row = seen[1:][overlap.argmax()]
+        raise ValueError(
+            f"The {lengths[row]} days up to {calendar.show(days[row])} (row {column.rows[row]}) "
+            "overlap the count before. Check total_days."
+        )
+    span = int(days.max() - first + 1)
+    if len(seen) < 2 or span < MIN_DAYS:
+        raise ValueError(
+            f"Too few days: {len(seen)} counts over {span} days. R needs at least 2 counts over "
+            f"{MIN_DAYS} days, and two weeks to say much."
+        )
+    return Series(first, span, days[seen] - first, lengths[seen], counts[seen])

@@ -1,0 +1,144 @@
+"""The posterior around a mode, as a mixture over a small design of hyperparameters."""
+
+import math
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from .._arrays import warn
+from .._progress import report
+from ._coordinates import Coordinates
+from ._mode import Mode, Objective, Point
+from ._posterior import LAPLACE_DRAWS, Posterior, Spread, take
+
+# Design points lie this many standard deviations out in every coordinate.
+_REACH = 1.1
+# Each margin is probed at its 5% and 95% quantiles, unless its sd is too small for skewness.
+_PROBE, _NARROW = 1.65, 0.25
+
+
+def _fall(objective: Objective, center: Point, move: np.ndarray) -> tuple[Point, float]:
+    report()
+    point = objective(center.u + move, center, gradient=False)
+    return point, point.value - center.value
+
+
+def _corners(d: int, costly: bool) -> np.ndarray:
+    """Points with mean 0 and covariance I, none of them far out along one axis."""
+    if d > (2 if costly else 8):
+        # As few as there can be: a simplex, from Hartley's matrix.
+        angles = 2 * np.pi / (d + 1) * np.outer(np.arange(d + 1), np.arange(1, d + 1))
+        return np.cos(angles) + np.sin(angles)
+    # A two-level factorial, whose mirror image cancels its odd moments.
+    half = hadamard(1 << (d - 1).bit_length())[:, :d]
+    return np.vstack([half, -half])
+
+
+def design_points(objective: Objective, mode: Mode) -> tuple[list[Point], np.ndarray]:
+    """A weighted set of u with the posterior's mean and covariance, the mode first.
+
+    As in the central composite design of Rue, Martino and Chopin (2009), the points lie just outside
+    one standard deviation in each coordinate. Each is moved along its ray until the posterior
+    has fallen as far as a Gaussian's would, which follows skewness.
+    """
+    center, d = mode.point, len(mode.point.u)
+    if not d:
+        return [center], np.ones(1)
+    corners, slack = _corners(d, objective.costly), 0.2 if objective.costly else 0.08
+    points, lengths = [center], []
+    for corner in corners:
+        length, found = 1.0, None
+        for _ in range(3):
+            point, fall = _fall(objective, center, _REACH * length * mode.spread @ corner)
+            found = (point, length) if fall < 4 * d + 4 else found
+            change = np.clip(math.sqrt(_REACH**2 * d / 2 / max(fall, 1e-3)), 0.3, 1.4)
+            if abs(change - 1) < slack or length * change > 2:
+                break
+            length *= change
+        if found is not None:
+            points.append(found[0])
+            lengths.append(found[1])
+    weights = np.array([len(corners) * (_REACH**2 - 1), *lengths])
+    return points, weights / weights.sum()
+
+
+def skewed_draws(objective: Objective, mode: Mode, noise: np.ndarray) -> np.ndarray:
+    """Draws of u with the curvature's correlations, and each side of each margin stretched to fit.
+
+    A magnitude that may be zero has a long left tail and a wall on the right, which a Gaussian
+    would overshoot many times over.
+    """
+    center, covariance = mode.point, mode.spread @ mode.spread.T
+    draws, slack = noise @ mode.spread.T, 0.5 if objective.costly else 0.1
+    for i, sd in enumerate(np.sqrt(np.diag(covariance))):
+        standard = draws[:, i] / sd
+        for side in () if objective.costly and sd < _NARROW else (-1, 1):
+            # Pairs of how far the posterior has fallen and how far u has moved, both in sds.
+            knots, step = [(0.0, 0.0)], _PROBE
+            for _ in range(2):
+                fall = _fall(objective, center, side * step * covariance[i] / sd)[1]
+                score = math.sqrt(2 * np.clip(fall, 0.05, 200))
+                knots.append((score, step))
+                if abs(score / _PROBE - 1) < slack:
+                    break
+                step *= np.clip((_PROBE / score) ** 0.7, 0.3, 2)
+            scores, steps = np.sort(knots, axis=0).T
+            slope = min((steps[-1] - steps[-2]) / max(scores[-1] - scores[-2], 1e-9), 3)
+            own = side * standard[side * standard > 0]
+            stretched = np.interp(own, scores, steps) + slope * np.maximum(own - scores[-1], 0)
+            draws[side * standard > 0, i] = side * sd * stretched
+    return center.u + draws
+
+
+def mixture(
+    objective: Objective, mode: Mode, coordinates: Coordinates, rng: np.random.Generator
+) -> Posterior:
+    """The posterior of method "map"."""
+    report("integrating over the hyperparameters")
+    if (model := objective.around(mode.point)) is not objective:
+        objective, mode = model, mode._replace(point=model(mode.point.u, gradient=False))
+    points, shares = design_points(objective, mode)
+    draws = skewed_draws(objective, mode, rng.normal(size=(LAPLACE_DRAWS, len(mode.point.u))))
+    means, spreads = zip(*map(objective.conditional, points), strict=True)
+    _warn_unless(mode.converged)
+    estimate = coordinates.point(mode.point.u)
+    return Posterior(
+        "map",
+        mode.converged,
+        mode.point.log_likelihood,
+        estimate,
+        (estimate, means[0]),
+        take(coordinates.natural(draws), None),
+        shares,
+        coordinates.natural(np.array([point.u for point in points])),
+        np.array(means),
+        list(spreads),
+    )
+
+
+def at_joint_mode(
+    point: Point, converged: bool, coordinates: Coordinates, mean: np.ndarray, spread: Spread | None
+) -> Posterior:
+    """The posterior of method "joint_map", which has no uncertainty in the hyperparameters."""
+    _warn_unless(converged)
+    estimate, hyper = coordinates.point(point.u), coordinates.natural(point.u[None])
+    return Posterior(
+        "joint_map",
+        converged,
+        None if spread is None else point.log_likelihood,
+        estimate,
+        (estimate, mean),
+        take(hyper, np.zeros((1, LAPLACE_DRAWS), int)),
+        np.ones(1),
+        hyper,
+        mean[None],
+        None if spread is None else [spread],
+    )
+
+
+def _warn_unless(converged: bool) -> None:
+    if not converged:
+        warn(
+            "The optimizer did not converge, so this fit is unreliable (fit.converged is False). "
+            'Look for terms that the data cannot tell apart, give firmer priors, or try method="nuts".'
+        )

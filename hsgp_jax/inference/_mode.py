@@ -1,0 +1,265 @@
+"""Find the mode of the hyperparameters' posterior, and its curvature there."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from .._progress import report
+from ..optimize._steppers import LBFGS, RUNNING, Descent, State
+from ._compile import Bound, precise
+from ._posterior import Spread
+
+Optimizer: TypeAlias = optax.GradientTransformation | None
+
+# In nats of log posterior left to gain: enough to compare optima, what `converged` promises, and
+# what is sought where steps are cheap.
+ROUGH, _ACCEPTED, _FINE = 0.02, 2e-3, 1e-7
+# For differences of the gradient, in posterior standard deviations.
+_STEP = 0.02
+# No coordinate has a posterior sd above 10, or moves further than this in one Newton step.
+_LEAST_CURVATURE, _LONGEST_STEP = 0.01, 1.5
+# Vectors are padded to a multiple of this, so that most models share one compiled optimizer.
+_PAD = 16
+
+
+@dataclass(frozen=True)
+class Point:
+    """The posterior at one u, with the latent vector integrated out."""
+
+    u: np.ndarray
+    value: float  # minus the log posterior; infinite if it could not be found
+    log_likelihood: float = math.nan  # log p(data | u)
+    state: Any = None  # the objective's own record of the latent vector
+    gradient: np.ndarray = field(default_factory=lambda: np.array(np.nan))
+    # An approximate Hessian, from an objective that has one cheaply.
+    information: np.ndarray | None = None
+    # What secants have shown that to lack.
+    correction: np.ndarray = field(default_factory=lambda: np.zeros(()))
+
+    @property
+    def spread(self) -> np.ndarray:
+        """The root of the covariance of u, by the corrected information."""
+        assert self.information is not None
+        return spread_of(self.information + self.correction)
+
+    @property
+    def usable(self) -> bool:
+        return math.isfinite(self.value) and bool(np.isfinite(self.gradient).all())
+
+
+class Objective(Protocol):
+    @property
+    def costly(self) -> bool:
+        """Whether evaluations are worth sparing, at some cost in polish."""
+
+    def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
+        """Evaluate at `u`, starting any inner search from `near`."""
+
+    def around(self, point: Point) -> "Objective":
+        """A cheaper objective with the same value and gradient at `point`, or else itself."""
+
+    def conditional(self, point: Point) -> tuple[np.ndarray, Spread]:
+        """The mean and the spread of the latent vector."""
+
+
+class Mode(NamedTuple):
+    point: Point
+    spread: np.ndarray  # A, with AAᵀ the covariance of u
+    converged: bool
+
+
+def spread_of(hessian: np.ndarray) -> np.ndarray:
+    """The symmetric root of the inverse, with any wrong sign of the curvature mended."""
+    values, vectors = np.linalg.eigh(hessian)
+    return (vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))) @ vectors.T
+
+
+def _left(point: Point, spread: np.ndarray) -> float:
+    """The nats that the curvature says are left to gain."""
+    return float(np.sum((point.gradient @ spread) ** 2) / 2)
+
+
+def _bounded_step(gradient: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Newton's step, with each coordinate that would leap held back, and the rest left free."""
+    for _ in range(2 * len(gradient)):
+        step = -covariance @ gradient
+        i = np.argmax(np.abs(step))
+        if abs(step[i]) < 1.01 * _LONGEST_STEP:
+            return step
+        damping = 1 - _LONGEST_STEP / abs(step[i])
+        covariance = covariance - np.outer(*covariance[[i, i]]) * damping / covariance[i, i]
+    return step * _LONGEST_STEP / np.abs(step).max()
+
+
+def _line_search(
+    objective: Objective, start: Point, step: np.ndarray, spread: np.ndarray
+) -> Point | None:
+    size, slope = 1.0, start.gradient @ step
+    for _ in range(8):
+        report()
+        point = objective(start.u + size * step, start)
+        rise = point.value - start.value if point.usable else math.inf
+        # With very precise data the value is rounded more coarsely than the gradient.
+        flatter = rise < ROUGH and _left(point, spread) < _left(start, spread) / 4
+        if rise < 1e-4 * size * slope or flatter:
+            return point
+        size *= np.clip(-slope * size / (2 * (rise - slope * size)), 0.1, 0.5)
+    return None
+
+
+def _corrected(old: Point, new: Point, correction: np.ndarray) -> Point:
+    """`new` with a BFGS update of its curvature, damped as by Powell to keep that positive."""
+    root = np.linalg.inv(replace(new, correction=correction).spread)
+    hessian, step, change = root @ root, new.u - old.u, new.gradient - old.gradient
+    expected = hessian @ step
+    if (ratio := change @ step / (expected @ step)) < 0.2:
+        change += (0.2 - ratio) / (1 - ratio) * (expected - change)
+    hessian += np.outer(change, change) / (change @ step)
+    hessian -= np.outer(expected, expected) / (expected @ step)
+    return replace(new, correction=hessian - new.information)
+
+
+def _newton(objective: Objective, best: Point, atol: float, limit: int) -> Point:
+    """Steps by the objective's information, which secants correct once the steps are short."""
+    for _ in range(limit):
+        spread, correction = best.spread, best.correction
+        if _left(best, spread) < atol:
+            break
+        step, model = _bounded_step(best.gradient, spread @ spread), objective.around(best)
+        if model is not objective:
+            ahead = _newton(model, best, max(atol, _left(best, spread) / 300) / 2, 8)
+            if (ahead.u - best.u) @ best.gradient < 0:
+                step, correction = ahead.u - best.u, ahead.correction
+        point = _line_search(objective, best, step, spread)
+        if point is None:
+            break
+        best = _corrected(best, point, correction) if best.value - point.value < 1 else point
+    return best
+
+
+def _advance(stepper: LBFGS | Descent, state: State, value: Array, gradient: Array) -> State:
+    return stepper.advance(state, value, gradient)
+
+
+def _init(stepper: LBFGS | Descent, origin: Array) -> State:
+    return stepper.init(origin, jnp.float64)
+
+
+def _searches(optimizer: optax.GradientTransformation) -> bool:
+    """Whether this is Optax's own L-BFGS, whose line search would have to trace the objective."""
+    with precise():
+        state = jax.eval_shape(optimizer.init, np.zeros(1))
+    kinds = (
+        optax.ScaleByLBFGSState,
+        optax.ScaleByZoomLinesearchState,
+        optax.ScaleByBacktrackingLinesearchState,
+    )
+    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, kinds))
+    return any(isinstance(part, kinds) for part in parts)
+
+
+def warm_up() -> None:
+    """Compile L-BFGS."""
+    stepper, zeros = Bound(LBFGS(0.0, 0.0)), np.zeros(_PAD)
+    stepper.device(_advance, stepper.device(_init, zeros), np.float64(0), zeros)
+
+
+def descend(
+    objective: Objective,
+    start: Point,
+    optimizer: Optimizer,
+    atol: float = ROUGH,
+    limit: int = 80,
+    metric: np.ndarray | None = None,
+) -> Point:
+    """Minimize to within `atol`. L-BFGS starts from the covariance `metric` @ `metric`ᵀ."""
+    d = len(start.u)
+    if not d or not start.usable:
+        return start
+    if optimizer is None and start.information is not None:
+        return _newton(objective, start, atol, limit)
+    if optimizer is None or _searches(optimizer):
+        stepper = Bound(LBFGS(0.0, atol))
+    else:
+        stepper, metric, limit = Bound(Descent(0.0, atol, optimizer)), np.eye(d), 25 * limit
+    if metric is None:
+        metric = np.eye(d) if start.information is None else start.spread
+    metric = np.pad(metric, ((0, 0), (0, -d % _PAD)))
+    state, best, point = stepper.device(_init, np.zeros(metric.shape[1])), start, start
+    for _ in range(limit):
+        gradient = np.broadcast_to(point.gradient, d) @ metric
+        state = stepper.device(_advance, state, np.float64(point.value), gradient)
+        if int(state.status) != RUNNING:
+            break
+        report()
+        u = start.u + metric @ np.asarray(state.trial)
+        # A leap of many orders of magnitude is refused without the cost of trying it.
+        point = objective(u, best) if np.abs(u - best.u).max() < 8 else Point(u, math.inf)
+        if point.usable and point.value < best.value:
+            best = point
+    return best
+
+
+def explore(objective: Objective, starts: Sequence[np.ndarray], optimizer: Optimizer) -> Point:
+    """The best of rough optima from several starts. An earlier start wins a near tie."""
+    best = None
+    for u in starts:
+        point = descend(objective, objective(u), optimizer)
+        if point.usable and (best is None or point.value < best.value - 0.5):
+            best = point
+    if best is None:
+        raise ValueError(
+            "The posterior could not be evaluated at any starting point: the log density is not "
+            "finite there, or the weights have no mode. Check the data for extreme values, and "
+            "that the priors and fixed values suit the data's units."
+        )
+    return best
+
+
+def _measured_hessian(objective: Objective, point: Point, spread: np.ndarray) -> np.ndarray:
+    # Differenced along the spread's own axes, so that stiff directions do not swamp soft ones.
+    d, slopes = len(point.u), []
+    for axis in spread.T:
+        report()
+        near = objective(point.u + _STEP * axis, point)
+        slopes.append((near.gradient - point.gradient) @ spread / _STEP)
+    back, white = np.linalg.inv(spread), np.reshape(slopes, (d, d))
+    return back.T @ (white + white.T) @ back / 2
+
+
+def refine(objective: Objective, point: Point, optimizer: Optimizer) -> Mode:
+    """Converge in the metric of the curvature, which also tells how much is left to gain.
+
+    For a costly objective, the information stands in for a measured curvature if it can.
+    """
+    report("refining the mode")
+    spread = 0.1 * np.eye(len(point.u))
+    if point.information is not None:
+        point = descend(objective, point, optimizer, _ACCEPTED / 2)
+        spread = point.spread
+        if objective.costly and _left(point, spread) < _ACCEPTED:
+            return Mode(point, spread, True)
+    for _ in range(6):
+        hessian, measured = _measured_hessian(objective, point, spread), point
+        if not np.isfinite(hessian).all():
+            break
+        (values, vectors), spread = np.linalg.eigh(hessian), spread_of(hessian)
+        if np.any(values < 0):
+            # A saddle, as between two terms that could swap roles.
+            sides = (point.u + side * spread @ vectors[:, 0] for side in (0.3, -0.3))
+            point = min(point, *(objective(u, point) for u in sides), key=lambda p: p.value)
+        if _left(point, spread) > _FINE:
+            known = point.information
+            start = point if known is None else replace(point, correction=hessian - known)
+            point = descend(objective, start, optimizer, _FINE, 200, spread)
+        settled = max(_left(point, spread), measured.value - point.value) < _ACCEPTED
+        if settled and np.all(values > -_LEAST_CURVATURE):
+            return Mode(point, spread, True)
+    return Mode(point, spread, False)

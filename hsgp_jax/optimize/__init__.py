@@ -1,0 +1,1 @@
+"""`minimize` and its steppers: for any Equinox model, with nothing of Gaussian processes."""

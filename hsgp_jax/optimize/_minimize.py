@@ -1,0 +1,153 @@
+"""A compiled optimization loop for any Equinox model."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from .._arrays import is_traced, warn, whole_number
+from .._progress import progress_bar
+from ._steppers import CONVERGED, LBFGS, NOT_FINITE, RUNNING, Descent, require_optimizer
+
+
+class Result(eqx.Module):
+    """What `minimize` found.
+
+    Attributes:
+        model: the model at the lowest finite loss.
+        loss: that loss.
+        converged: whether the stopping rule was met. Running out of steps is not convergence.
+        steps: the number of steps taken.
+        history: the loss at the start and after each step. Under `jit` or `vmap` it has
+            `max_steps` + 1 entries, with NaN after the last step.
+    """
+
+    model: Any
+    loss: Any
+    converged: Any
+    steps: Any
+    history: Any
+
+
+def _unpacker(stepper: Any, params: Any) -> tuple[Any, Callable[[Any], Any]]:
+    return ravel_pytree(params) if isinstance(stepper, LBFGS) else (params, lambda p: p)
+
+
+@eqx.filter_jit
+def _start(stepper: Any, params: Any, max_steps: int) -> Any:
+    dtype = jnp.result_type(*jax.tree.leaves(params))
+    params = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), params)
+    return stepper.init(_unpacker(stepper, params)[0], dtype), jnp.full(
+        max_steps + 1, jnp.nan, dtype
+    )
+
+
+@eqx.filter_jit
+def _run(loss: Any, stepper: Any, params: Any, rest: Any, args: Any, carry: Any, until: Any) -> Any:
+    unpack = _unpacker(stepper, params)[1]
+
+    def objective(packed: Any) -> Array:
+        return jnp.asarray(loss(eqx.combine(unpack(packed), rest), *args), carry[1].dtype)
+
+    def step(carry: Any) -> Any:
+        state, history = carry
+        value, gradient = jax.value_and_grad(objective)(state.trial)
+        new = stepper.advance(state, value, gradient, objective)
+        return new, history.at[new.steps].set(jnp.where(new.steps > state.steps, value, new.value))
+
+    carry = jax.lax.while_loop(
+        lambda c: (c[0].status == RUNNING) & (c[0].steps < until), step, carry
+    )
+    return carry, unpack(carry[0].best)
+
+
+def minimize(
+    loss: Callable[..., Any],
+    model: Any,
+    *args: Any,
+    optimizer: Any = None,
+    trainable: Any = None,
+    max_steps: int = 5000,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    progress: bool | None = None,
+) -> Result:
+    """Minimize `loss(model, *args)` over the model's floating-point arrays.
+
+    It works under `jax.jit` and `jax.vmap`, where it cannot warn: read `converged` there.
+
+    Args:
+        loss: returns a scalar. Pass data through `args`, so that one compilation serves them all.
+        model: any pytree, such as an Equinox module.
+        optimizer: any Optax optimizer; L-BFGS by default.
+        trainable: an Equinox filter (a function of a leaf, or a pytree of booleans shaped like the
+            model). The other leaves are returned unchanged.
+        max_steps: the most steps to take.
+        rtol: stop when steps gain less than `atol + rtol * abs(loss)` each. The default is 1e-6 in
+            float32 and 1e-11 in float64.
+        atol: see `rtol`.
+        progress: True or False shows or hides a progress bar; by default long runs have one.
+    """
+    require_optimizer(optimizer)
+    max_steps = whole_number(max_steps, "max_steps")
+    params, frozen = eqx.partition(model, True if trainable is None else trainable)
+    params, other = eqx.partition(params, eqx.is_inexact_array)
+    rest, leaves = eqx.combine(frozen, other), jax.tree.leaves(params)
+    if not leaves:
+        raise ValueError(
+            "The model has no floating-point array to train. Hold parameters as arrays, not Python "
+            "numbers, and check `trainable`."
+        )
+    if rtol is None:
+        rtol = (
+            1e-11 if jax.dtypes.canonicalize_dtype(jnp.result_type(*leaves)) == np.float64 else 1e-6
+        )
+    stepper = LBFGS(rtol, atol) if optimizer is None else Descent(rtol, atol, optimizer)
+    carry = _start(stepper, params, max_steps)
+    args = jax.tree.map(
+        lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) and a.dtype.kind in "biuf" else a,
+        args,
+    )
+
+    def run(carry: Any, until: int) -> Any:
+        return _run(loss, stepper, params, rest, args, carry, np.int32(min(until, max_steps)))
+
+    # The loss may close over a tracer, which only a first call reveals.
+    carry, best = run(carry, max_steps if is_traced((carry, rest, args)) else 0)
+    if is_traced(carry):
+        (state, history), best = (
+            (carry, best) if is_traced((params, rest, args)) else run(carry, max_steps)
+        )
+        return Result(
+            eqx.combine(best, rest), state.value, state.status == CONVERGED, state.steps, history
+        )
+
+    stride = 4
+    with progress_bar(max_steps, "minimize", progress) as bar:
+        while int(carry[0].status) == RUNNING and (done := int(carry[0].steps)) < max_steps:
+            began = time.monotonic()
+            carry, best = run(carry, done + stride)
+            bar.set_postfix(loss=float(carry[0].value), refresh=False)
+            bar.update(int(carry[0].steps) - done)
+            stride *= 4 if time.monotonic() - began < 0.1 else 1
+    state, history = jax.tree.map(np.asarray, carry)
+    if not np.isfinite(state.value):
+        raise ValueError(
+            "The loss or its gradient is not finite at the start. Check the data for NaN."
+        )
+    if state.status == NOT_FINITE:
+        warn(
+            f"The loss or its gradient turned NaN or infinite at step {state.steps}, so the best "
+            "finite point is returned. Try a smaller learning rate, or keep the loss in its domain."
+        )
+    steps = int(state.steps)
+    converged = bool(state.status == CONVERGED)
+    return Result(
+        eqx.combine(best, rest), float(state.value), converged, steps, history[: steps + 1]
+    )

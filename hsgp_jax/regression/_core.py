@@ -1,0 +1,191 @@
+"""A regression from top to bottom."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import warn
+from .._progress import working
+from ..gp._exact import require_exact
+from ..inference._compile import serial_blas
+from ..inference._engine import NEWTON_LIMIT
+from ..inference._mixture import at_joint_mode, mixture
+from ..inference._mode import Mode, explore, refine
+from ..inference._model import require_hessian
+from ..inference._nuts import sample
+from ..inference._posterior import Posterior, generator
+from ..inference._space import Space
+from ._checks import hidden_structure, warn_if_cut_short, with_fine_structure
+from ._covariance import Structure
+from ._data import Moments, Observed
+from ._design import Design
+from ._joint import fit_weights
+from ._knots import Knots
+from ._latent import Predictor
+from ._objectives import Counts, Gaussian, Reduced
+from ._sampling import target
+from ._search import Found, Search, find_mode
+from ._setup import Options, Setup, set_up
+from ._sizing import FAITHFUL, MODEST, Fineness, basis_fault, suited
+from ._streams import Stream
+from ._subspace import Subspace
+from ._terms import Terms
+from ._weights import Weights
+from .solvers._direct import reduce_gram
+
+_STREAM_PASSES = 4
+
+
+class Fitted(NamedTuple):
+    """The fields of a `LinearFit`."""
+
+    posterior: Posterior
+    hyper: Space
+    design: Design
+    predictor: Predictor
+    likelihood: str
+    observed: Observed | None
+    counts: tuple[int, int]
+
+
+def fit_rows(terms: Terms, data: Observed, moments: Moments, options: Options) -> Fitted:
+    """Call it in float64."""
+    with working("Fitting"), serial_blas():
+        setup = set_up(terms, moments, options)
+        if terms.kernel is not None and terms.expansion is None:
+            require_exact(moments.count)
+        fit = _fit_jointly if setup.method == "joint_map" else _fit_marginally
+        posterior, design, predictor = fit(setup, data)
+    counts = moments.count, moments.skipped
+    return Fitted(
+        posterior, setup.coordinates.space, design, predictor, options.family.name, data, counts
+    )
+
+
+def _fit_marginally(setup: Setup, data: Observed) -> tuple[Posterior, Design, Predictor]:
+    search, found = find_mode(setup, data, setup.terms.expanded, setup.starts())
+    found = with_fine_structure(search, found)
+    mode = refine(found.objective, found.point, setup.options.optimizer)
+    design = _with_basis(setup, found.objective.knots, mode.point.state.params, FAITHFUL)
+    _check(search, found, design)
+    posterior = _posterior(setup, found.objective, mode, data.rows.columns, found.subspaces)
+    return posterior, design, found.objective.knots
+
+
+def _fit_jointly(setup: Setup, data: Observed) -> tuple[Posterior, Design, Predictor]:
+    """Without the log determinant nothing stops a fine enough basis from fitting the noise, so
+    `map` sizes the basis first."""
+    starts, terms = setup.starts(), setup.terms
+    if any(request.m is None for request in terms.asked):
+        found = with_fine_structure(*find_mode(setup, data, terms.expanded, starts))
+        design = _with_basis(setup, found.objective.knots, found.point.state.params, MODEST)
+        setup, starts = replace(setup, design=design), [found.point.u]
+    if (
+        setup.design.expansion
+        and setup.design.size > NEWTON_LIMIT
+        and not any(r.m is None for r in terms.asked)
+    ):
+        return fit_weights(setup, data, starts[0]), setup.design, Weights(setup.design)
+    expanded = terms.expanded if terms.expansion is None else terms.with_waves
+    search, found = find_mode(setup, data, expanded, starts, joint=True)
+    mode = refine(found.objective, found.point, setup.options.optimizer)
+    _check(search, found, setup.design)
+    return _posterior(setup, found.objective, mode, None, []), setup.design, found.objective.knots
+
+
+def _with_basis(
+    setup: Setup, knots: Knots, params: dict[str, np.ndarray], fineness: Fineness
+) -> Design:
+    if setup.design.expansion is None:
+        return setup.design
+    expansion = suited(setup.design, params, setup.terms.asked, knots.information, fineness)
+    return replace(setup.design, expansion=expansion)
+
+
+def _check(search: Search, found: Found, design: Design) -> None:
+    warn_if_cut_short(search, found)
+    asked, params = search.setup.terms.asked, found.point.state.params
+    if any(request.m or request.c for request in asked):
+        # A basis that could follow every distinct input is not what hides a signal.
+        coarse = [
+            own.term.factors[0]
+            for own, _, _ in hidden_structure(search, found)
+            if own.term.expanded and own.term.width < 2 * len(np.unique(own.inputs.x[:, 0]))
+        ]
+        if fault := basis_fault(design, params, asked, found.objective.knots.information, coarse):
+            warn(fault)
+
+
+def _posterior(
+    setup: Setup,
+    objective: Gaussian | Counts,
+    mode: Mode,
+    columns: np.ndarray | None,
+    subspaces: list[Subspace],
+) -> Posterior:
+    rng, coordinates = generator(setup.options.key), setup.coordinates
+    nothing_to_sample = isinstance(objective, Gaussian) and not coordinates.space.size
+    if setup.method == "map" or (setup.method == "nuts" and nothing_to_sample):
+        return mixture(objective, mode, coordinates, rng)
+    mean, spread = objective.conditional(mode.point)
+    if setup.method == "joint_map":
+        return at_joint_mode(mode.point, mode.converged, coordinates, mean, spread)
+    density = target(objective, mode.point, columns, subspaces)
+    return sample(density, mode, mean, coordinates, setup.options.method, rng)
+
+
+def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
+    """Gaussian data that are reduced where they lie, to the weights of a basis. Call it in float64.
+
+    A basis that was not given is resized, and the data read again, until it suits the mode.
+    """
+    with working("Fitting"), serial_blas():
+        moments = stream.moments()
+        setup = set_up(terms, moments, options)
+        starts, n = setup.starts(), moments.count
+        params, design = setup.coordinates.point(starts[-1]), setup.design
+        for attempt in range(_STREAM_PASSES):
+            information = n / float(params["sigma"]) ** 2
+            wanted = suited(setup.design, params, terms.asked, information, MODEST)
+            if attempt and _covers(design, wanted):
+                break
+            design = replace(design, expansion=wanted)
+            objective = _stream_objective(setup, design, stream, information, params)
+            point = explore(objective, starts, options.optimizer)
+            params = point.state.params
+        mode = refine(objective, point, options.optimizer)
+        given = [replace(r, m=r.m or 1) for r in terms.asked]
+        if fault := basis_fault(design, params, given, information, []):
+            warn(fault)
+        posterior = _posterior(setup, objective, mode, None, [])
+    counts = n, moments.skipped
+    return Fitted(
+        posterior, setup.coordinates.space, design, objective.knots, "gaussian", None, counts
+    )
+
+
+def _covers(design: Design, wanted: object) -> bool:
+    pairs = zip(design.expansion.waves(), wanted.waves(), strict=True)  # type: ignore[attr-defined]
+    return all(
+        getattr(a, "c", 1) >= 0.8 * getattr(b, "c", 1)
+        and a.m / getattr(a, "c", 1) >= 0.8 * b.m / getattr(b, "c", 1)
+        for (_, _, a), (_, _, b) in pairs
+    )
+
+
+def _stream_objective(
+    setup: Setup, design: Design, stream: Stream, information: float, typical: dict[str, np.ndarray]
+) -> Gaussian:
+    require_hessian(design.size, 0)
+    (gram, projection, squares, rows), guess = stream.reduce(design)
+    sizes = [math.prod(design.expansion.shape(t)) for t in range(len(design.terms))]
+    system, root = reduce_gram(np.asarray(gram), [1, *sizes])
+    values, held = root.project(np.asarray(projection))
+    data = Reduced(system, values, max(float(squares) - held, 0.0), float(rows), guess)
+    widths = tuple(map(len, design.expansion.names))
+    knots = Knots(
+        Structure(design, widths, (True,) * len(widths)), (None,) * len(sizes), information, typical
+    )
+    return Gaussian(knots, setup.coordinates, data, 7 * design.size**3, False)

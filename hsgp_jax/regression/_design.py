@@ -1,0 +1,101 @@
+"""A linear predictor: fixed-effect columns, and the terms of a kernel.
+
+In its basis the weights are standard normal: one for each column, then the kernel's. The predictor
+is features @ (means + scales · weights).
+"""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import Numeric, Params, dot, namespace
+from ..gp._points import Tables
+from ..kernels._base import Kernel
+from ..kernels._parts import parts, products, with_parameters
+
+LOGGED = ("alpha", "rho", "steepness")
+
+# For each factor, the (kind, name) of each parameter that it takes from the model's.
+Slots: TypeAlias = tuple[tuple[tuple[str, str], ...], ...]
+
+
+class Rows(NamedTuple):
+    columns: Numeric  # (n, p)
+    inputs: tuple[Numeric, ...]  # (n, D) for each factor of the kernel
+
+
+def leaves(slots: tuple[tuple[str, str], ...], params: Params) -> Params:
+    """One factor's parameters, as it holds them."""
+    own = {kind: namespace(params[name]).asarray(params[name]) for kind, name in slots}
+    return {k: namespace(v).log(v) if k in LOGGED else v for k, v in own.items()}
+
+
+class Design(eqx.Module):
+    kernel: Any  # a `Kernel`, or None for fixed effects alone
+    expansion: Any  # its `Expansion`, or None for an exact GP
+    # Each coefficient's normal prior. One that is fixed or a hyperparameter has no spread here.
+    means: Numeric
+    spreads: Numeric
+    coefficients: tuple[str, ...] = eqx.field(static=True)
+    slots: Slots = eqx.field(static=True)
+
+    @property
+    def terms(self) -> tuple[tuple[int, ...], ...]:
+        return products(self.kernel)
+
+    @property
+    def size(self) -> int:
+        return len(self.coefficients) + (self.expansion.size if self.terms else 0)
+
+    @property
+    def moves(self) -> bool:
+        """Whether the features depend on the hyperparameters."""
+        return any(part.moves for part in parts(self.kernel))
+
+    def kernel_at(self, params: Params) -> Kernel:
+        return self.kernel and with_parameters(self.kernel, [leaves(s, params) for s in self.slots])
+
+    def coefficient_means(self, params: Params) -> Numeric:
+        given = [params.get(name, self.means[i]) for i, name in enumerate(self.coefficients)]
+        return namespace(*given).stack(given) if given else self.means
+
+    def scales(self, params: Params, mask: Array | None = None) -> Array:
+        """`mask` keeps or drops each coefficient, then each term."""
+        rest = self.expansion.scales(self.kernel_at(params)) if self.terms else jnp.zeros(0)
+        scales = jnp.concatenate([self.spreads, rest])
+        if mask is None:
+            return scales
+        sizes = [part.stop - part.start for part in self.expansion.slices] if self.terms else []
+        return scales * mask[np.repeat(range(len(mask)), [1] * len(self.coefficients) + sizes)]
+
+    def tables(self, rows: Rows, strategy: str = "auto", **hints: Any) -> Tables | None:
+        if not self.terms:
+            return None
+        located = self.expansion.locate(self.kernel, rows.inputs)
+        return Tables.build(self.kernel, self.expansion, located, strategy, **hints)
+
+    def apply(self, params: Params, rows: Rows, tables: Tables | None, weights: Array) -> Array:
+        """features @ weights."""
+        p = len(self.coefficients)
+        values = dot(rows.columns, weights[:p])
+        if tables is None:
+            return values
+        return values + tables.total(self.kernel_at(params), self.expansion, weights[p:])
+
+    def predictor(
+        self, params: Params, rows: Rows, tables: Tables | None, z: Array, mask: Array | None = None
+    ) -> Array:
+        means = self.coefficient_means(params)
+        means = means if mask is None else means * mask[: len(means)]
+        weights = self.scales(params, mask) * z + jnp.pad(means, (0, self.size - len(means)))
+        return self.apply(params, rows, tables, weights)
+
+    def features(self, params: Params, rows: Rows) -> Array:
+        kernel, expansion = self.kernel_at(params), self.expansion
+        located = expansion.locate(kernel, rows.inputs) if self.terms else ()
+        terms = range(len(self.terms))
+        blocks = [expansion.features(t, expansion.settle(kernel, located, t)) for t in terms]
+        return jnp.concatenate([rows.columns, *blocks], axis=1)

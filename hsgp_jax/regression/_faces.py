@@ -1,0 +1,252 @@
+"""One factor's covariance on the host, from its exact face or from its basis.
+
+Where NumPy cannot do, a kernel's own JAX code runs on tiles of one size. That compiles once for
+each kind of kernel, whatever the data and the model.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeAlias
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from .._arrays import Numeric, Params, namespace
+from .._memory import require_memory
+from ..inference._compile import Bound
+from ..kernels._base import Basis, Factor
+from ..kernels._parts import Part
+from ..kernels._stationary import ClosedForm
+
+_TILE = 128
+# `blocks` runs on this many cells at once, of this many points.
+_CELLS, _POINTS = 256, 5
+
+# From a factor's parameters (α, ρ and the steepness as logs) and two sets of prepared points.
+Covariance: TypeAlias = Callable[[Params, Numeric, Numeric], Numeric]
+
+
+class Face(Protocol):
+    # A pytree, for a caller that traces.
+    function: Covariance
+
+    def prepare(self, x: np.ndarray) -> np.ndarray:
+        """Whatever can be worked out of (n, D) points in advance, a row for each."""
+
+    def matrix(self, leaves: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray: ...
+
+    def slope(self, leaves: Params, tangent: Params, a: np.ndarray) -> np.ndarray:
+        """The derivative of `matrix(leaves, a, a)` along `tangent`: one entry, and not of α."""
+
+    def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
+        """The covariance within each of (cells, k, ...) small sets of prepared points."""
+
+
+def _exact(factor: Factor, leaves: Params, a: Array, b: Array) -> Array:
+    return Part(factor).at(leaves).covariance(a, b)
+
+
+def _variances(factor: Factor, bases: Sequence[Basis], leaves: Params) -> Array:
+    return Part(factor).at(leaves).scales(bases) ** 2
+
+
+def _from_features(variances: Numeric, a: Numeric, b: Numeric) -> Numeric:
+    """A vector of indices stands for those weights themselves, in place of points."""
+    if b.ndim == 2:
+        return a @ (b * variances[None]).T
+    return (a[:, None] == b[None] if a.ndim == 1 else a[:, b]) * variances[b][None]
+
+
+def _stored(factor: Factor, bases: Sequence[Basis], leaves: Params, a: Array, b: Array) -> Array:
+    return _from_features(_variances(factor, bases, leaves), a, b)
+
+
+def _moving(factor: Factor, bases: Sequence[Basis], leaves: Params, a: Array, b: Array) -> Array:
+    part = Part(factor).at(leaves)
+    return _stored(factor, bases, leaves, part.features(bases, a), part.features(bases, b))
+
+
+def _levels(log_alpha: Numeric, other: float, leaves: Params, a: Numeric, b: Numeric) -> Numeric:
+    log_alpha = leaves.get("alpha", log_alpha)
+    xp = namespace(a, log_alpha)
+    return xp.exp(2 * log_alpha) * xp.where((a[:, None] == b[None]).all(axis=-1), 1.0, other)
+
+
+def _tile(function: Covariance, leaves: Params, a: Array, b: Array) -> Array:
+    return function(leaves, a, b)
+
+
+def _tile_slope(function: Covariance, leaves: Params, tangent: Params, a: Array, b: Array) -> Array:
+    return jax.jvp(lambda leaves: function(leaves, a, b), (leaves,), (tangent,))[1]
+
+
+def _tile_blocks(function: Covariance, leaves: Params, cells: Array) -> Array:
+    return jax.vmap(lambda x: function(leaves, x, x))(cells)
+
+
+def _with_slope(
+    function: Callable[[Params], Array], leaves: Params, tangent: Params
+) -> tuple[Array, Array]:
+    return jax.jvp(function, (leaves,), (tangent,))
+
+
+def _padded(x: np.ndarray, size: int) -> np.ndarray:
+    """Rows in equal runs, with the last row repeated to fill the last run."""
+    index = np.minimum(np.arange(-(-len(x) // size) * size), len(x) - 1)
+    return x[index].reshape(-1, size, *x.shape[1:])
+
+
+class Tiled:
+    """Any covariance that JAX can trace."""
+
+    def __init__(self, function: Covariance) -> None:
+        self.function, self._bound = function, Bound(function)
+
+    def prepare(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    def _assemble(
+        self, tile: Callable[..., Array], args: tuple[Params, ...], a: np.ndarray, b: np.ndarray
+    ) -> np.ndarray:
+        out, columns, run = np.empty((len(a), len(b))), _padded(b, _TILE), self._bound.program(tile)
+        for i, rows in enumerate(_padded(a, _TILE)):
+            # A whole row of tiles is under way before the first is waited for.
+            results = [run(*args, rows, own) for own in columns[: i + 1 if a is b else None]]
+            for j, result in enumerate(results):
+                down, across = (slice(k * _TILE, (k + 1) * _TILE) for k in (i, j))
+                block = np.asarray(result)[: len(a) - down.start, : len(b) - across.start]
+                out[down, across] = block
+                if a is b and j < i:
+                    out[across, down] = block.T
+        return out
+
+    def matrix(self, leaves: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return self._assemble(_tile, (leaves,), a, b)
+
+    def slope(self, leaves: Params, tangent: Params, a: np.ndarray) -> np.ndarray:
+        return self._assemble(_tile_slope, (leaves, tangent), a, a)
+
+    def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
+        (n, k, _), run = cells.shape, self._bound.program(_tile_blocks)
+        runs = _padded(cells[:, np.minimum(np.arange(_POINTS), k - 1)], _CELLS)
+        return np.concatenate([run(leaves, own) for own in runs])[:n, :k, :k]
+
+
+class Closed:
+    """A stationary kernel with a closed form, in NumPy."""
+
+    def __init__(self, part: Part, form: ClosedForm) -> None:
+        self.function: Covariance = Partial(_exact, part.factor)
+        self._form = form
+        self._own = {"alpha": 0.0} | {
+            k: np.asarray(v, np.float64) for k, v in part.parameters.items()
+        }
+
+    def prepare(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    def _assemble(
+        self, leaves: Params, a: np.ndarray, b: np.ndarray, strip: Callable[..., np.ndarray]
+    ) -> np.ndarray:
+        leaves, out, same = self._own | leaves, np.empty((len(a), len(b))), a is b
+        a, b = ((x - b[0]) * np.exp(-leaves["rho"]) for x in (a, b))
+        # A strip at a time stays in the cache, and half of a symmetric matrix is skipped.
+        step, variance = max(16, _TILE**2 // len(b)), np.exp(2 * leaves["alpha"])
+        for start in range(0, len(a), step):
+            rows, end = slice(start, start + step), start + step if same else None
+            np.multiply(strip(a[rows], b[:end]), variance, out=out[rows, :end])
+            if same:
+                out[:start, rows] = out[rows, :start].T
+        return out
+
+    def matrix(self, leaves: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return self._assemble(leaves, a, b, lambda a, b: self._form(_distances(a, b), np)[0])
+
+    def slope(self, leaves: Params, tangent: Params, a: np.ndarray) -> np.ndarray:
+        axes = np.flatnonzero(np.broadcast_to(tangent["rho"], a.shape[1]))
+
+        def strip(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            r = _distances(a, b)
+            slope = self._form(r, np)[1]()
+            if len(axes) == a.shape[1]:
+                return slope
+            return slope * (_distances(a[:, axes], b[:, axes]) / (r + 1e-300)) ** 2
+
+        return self._assemble(leaves, a, a, strip)
+
+    def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
+        leaves = self._own | leaves
+        r = np.linalg.norm((cells[:, :, None] - cells[:, None]) * np.exp(-leaves["rho"]), axis=3)
+        return np.exp(2 * leaves["alpha"]) * self._form(r, np)[0]
+
+
+def _distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    if a.shape[1] == 1:
+        return np.abs(a - b.T)
+    return np.sqrt(
+        sum((x[:, None] - y) ** 2 for x, y in zip(a.T, np.ascontiguousarray(b.T), strict=True))
+    )
+
+
+class Stored:
+    """Φ S Φᵀ, for basis functions that no parameter moves."""
+
+    def __init__(self, part: Part, bases: Sequence[Basis]) -> None:
+        self.function: Covariance = Partial(_stored, part.factor, bases)
+        self._part, self._bases = part, bases
+        self._bound = Bound(Partial(_variances, part.factor, bases))
+        self.size = int(np.prod([basis.size for basis in bases]))
+
+    def prepare(self, x: np.ndarray) -> np.ndarray:
+        require_memory(
+            # Complex powers and their parts, and copies that are scaled or picked out.
+            8 * 6 * len(x) * self.size,
+            f"A fit of {self.size + 1:,} weights at {len(x):,} inputs",
+            'Use a smaller m, or method="joint_map", which forms no matrix.',
+        )
+        return np.ascontiguousarray(self._part.features(self._bases, x))
+
+    def variances(self, leaves: Params) -> np.ndarray:
+        return self._bound(_with_slope, leaves, leaves)[0]
+
+    def matrix(self, leaves: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return _from_features(self.variances(leaves), a, b)
+
+    def slope(self, leaves: Params, tangent: Params, a: np.ndarray) -> np.ndarray:
+        return _from_features(self._bound(_with_slope, leaves, tangent)[1], a, a)
+
+    def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
+        return (cells * self.variances(leaves)) @ cells.mT
+
+
+class Levels:
+    """A categorical or zero-sum factor. On points with no column it is the constant α²."""
+
+    def __init__(self, part: Part, levels: int) -> None:
+        log_alpha = np.asarray(part.parameters.get("alpha", 0.0), np.float64)
+        other = 1 / (1 - levels) if part.sums_to_zero else 0.0
+        self.function: Covariance = Partial(_levels, log_alpha, other)
+
+    def prepare(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    def matrix(self, leaves: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return self.function(leaves, a, b)
+
+    def slope(self, leaves: Params, tangent: Params, a: np.ndarray) -> np.ndarray:
+        raise NotImplementedError("A factor of levels has no parameter but α.")
+
+    def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
+        """The points of a cell share their level."""
+        variance = self.matrix(leaves, cells[0, :1], cells[0, :1])
+        return np.broadcast_to(variance, (len(cells), cells.shape[1], cells.shape[1]))
+
+
+def face(part: Part, bases: Sequence[Basis] | None) -> Face:
+    """The exact face, or that of `bases`."""
+    if bases is not None:
+        return Tiled(Partial(_moving, part.factor, bases)) if part.moves else Stored(part, bases)
+    if part.closed_form:
+        return Closed(part, part.closed_form)
+    return Levels(part, part.levels) if part.levels else Tiled(Partial(_exact, part.factor))

@@ -1,0 +1,185 @@
+"""Fits with one linear predictor."""
+
+import abc
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._arrays import require_finite, warn, whole_number
+from ..bases._waves import Sine
+from ..inference._compile import Bound, precise
+from ..inference._fit import Fit
+from ..inference._posterior import Key, generator
+from ..kernels._base import Kernel
+from ..kernels._parts import parts
+from ._data import Observed, vector
+from ._design import Design, Rows
+from ._families import family, require_counts
+from ._latent import Latent, Predictor
+from ._prediction import Prediction
+
+
+def _log_density(name: str, y: Any, eta: Any, trials: Any, params: Any) -> Any:
+    return family(name).log_density(y, eta, trials, params)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinearFit(Fit):
+    _design: Design
+    _predictor: Predictor
+    _likelihood: str
+    _observed: Observed | None
+    _counts: tuple[int, int]
+
+    @property
+    def n_observed(self) -> int:
+        """The number of rows that were fitted."""
+        return self._counts[0]
+
+    @property
+    def n_missing(self) -> int:
+        """The number of rows that were skipped for a missing response."""
+        return self._counts[1]
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return self._design.kernel_at(self._posterior.mode[0])
+
+    @cached_property
+    def model(self) -> Any:
+        """The `HSGP` or `ExactGP` at the posterior mode, without the coefficients."""
+        rows = self._observed and self._observed.rows
+        return self._design.kernel and self._predictor.layer(
+            self._design, *self._posterior.mode, rows
+        )
+
+    def _coefficients(self, index: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
+        design, hyper = self._design, self._posterior.hyper
+        return {
+            name: hyper[name][index]
+            if name in hyper
+            else design.means[i] + design.spreads[i] * z[:, i]
+            for i, name in enumerate(design.coefficients)
+        }
+
+    def _reported(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {name: v for name, v in values.items() if name not in self._posterior.hyper}
+
+    @cached_property
+    def _derived(self) -> dict[str, np.ndarray]:
+        p = len(self._design.coefficients)
+        return self._reported(self._coefficients(*self._posterior.leading(p))) if p else {}
+
+    def _derived_estimates(self) -> dict[str, Any]:
+        shares, z = self._posterior.shares, self._posterior.latent
+        values = self._reported(self._coefficients(np.arange(len(z)), z))
+        return {name: shares @ v for name, v in values.items()}
+
+    @abc.abstractmethod
+    def _encode(self, x: Any) -> tuple[Rows, np.ndarray | None]:
+        """New inputs as rows, with the offset that they hold, if any."""
+
+    def _fitted(self) -> Observed:
+        if self._observed is None:
+            raise ValueError(
+                "A fit from chunks or shards keeps no rows. Pass the inputs to predict at."
+            )
+        return self._observed
+
+    def _latent(self, rows: Rows, offset: np.ndarray, mask: np.ndarray | None = None) -> Latent:
+        everything = np.ones(len(self._design.coefficients) + len(self._design.terms))
+        return Latent(
+            self._predictor, self._posterior, rows, offset, everything if mask is None else mask
+        )
+
+    def _check_domain(self, rows: Rows) -> None:
+        """Raise outside the domain, and warn where the boundary has taken much of the variance."""
+        design = self._design
+        for i, axis, wave in design.expansion.waves() if design.expansion else ():
+            factor = parts(self._kernel)[i]
+            if not isinstance(design.expansion.bases[i][axis], Sine) or factor.moves:
+                continue
+            x, name = rows.inputs[i][:, axis], design.expansion.names[i][axis]
+            wave.phase(x, name)
+            far = x[np.argmax(np.abs(x - wave.center))]
+            reach = abs(far - wave.center)
+            if reach > wave.half_range * (1 + 1e-9):
+                with precise():
+                    lost = factor.spectrum(axis).errors(
+                        Sine(wave.center, reach, wave.half_length / reach, wave.m)
+                    )[1]
+                if lost > 0.03:
+                    warn(
+                        f"{name} = {far:.12g} is so near the boundary of the basis that it lacks "
+                        f"{lost:.0%} of the prior variance there. Refit with ranges= that cover it."
+                    )
+
+    def _predict(self, x: Any, kind: str, offset: Any, trials: Any) -> Prediction:
+        own, counted = None, family(self._likelihood).link == "logit"
+        if x is None:
+            fitted = self._fitted()
+            rows, own = fitted.rows, fitted.offset if offset is None else None
+            trials = fitted.trials if trials is None else trials
+        else:
+            rows, own = self._encode(x)
+            self._check_domain(rows)
+        n = len(rows.columns)
+        offset = vector(0.0 if offset is None else offset, "offset", n) + (
+            0 if own is None else own
+        )
+        require_finite(offset, "offset")
+        if trials is not None and not counted:
+            raise ValueError(f"trials is for the binomial likelihoods, not {self._likelihood!r}.")
+        if counted and kind == "observation":
+            if trials is None and np.any(self._fitted().trials != 1):
+                raise ValueError('kind="observation" needs trials= for the new rows.')
+            trials = vector(1.0 if trials is None else trials, "trials", n)
+            require_finite(trials, "trials")
+            require_counts(trials, "trials")
+        else:
+            trials = None
+        return Prediction(self._latent(rows, offset), family(self._likelihood), kind, trials)
+
+    def _prior_draws(self, prediction: Prediction, key: Key, n: int) -> np.ndarray:
+        rng, n = generator(key), whole_number(n, "n")
+        with precise():
+            hyper = jax.tree.map(
+                np.asarray, self._hyper.sample(jax.random.key(rng.integers(2**31)), n)
+            )
+        index = np.arange(n) if self._hyper.size else np.zeros(n, int)
+        return prediction._on_scale(
+            rng, hyper, index, prediction._latent.prior_draws(rng, hyper, index)
+        )
+
+    def _pointwise(self) -> np.ndarray:
+        data, name = self._fitted(), family(self._likelihood).parameter
+        latent = self._latent(data.rows, data.offset)
+        index, z = latent.sample(generator(None), None)
+        eta = latent.values(index, z)
+        noise = {name: self._posterior.hyper[name][index, None]} if name else {}
+        trials = None if data.trials is None else data.trials[None]
+        return Bound(self._likelihood)(_log_density, data.y[None], eta, trials, noise)
+
+    def _observations(self) -> np.ndarray:
+        return self._fitted().y
+
+    def _describe(self, level: float) -> list[str]:
+        design, skipped = self._design, f" ({self.n_missing:,} skipped for a missing response)"
+        lines = [
+            f"{self._likelihood} likelihood, {self.n_observed:,} rows"
+            + skipped * bool(self.n_missing)
+        ]
+        return lines + self._predictor.describe(design)
+
+    def _scatter(self, ax: Any, x: np.ndarray) -> None:
+        """The responses on the scale of the mean, for an offset of zero."""
+        data, link = self._fitted(), family(self._likelihood).link
+        y = data.y - data.offset if link == "identity" else data.y / np.exp(data.offset)
+        y = y if data.trials is None else data.y / np.maximum(data.trials, 1)
+        shown = slice(None, None, max(1, len(y) // 5000))
+        ax.plot(
+            x[shown], y[shown], ".", color="0.45", markersize=3, alpha=0.6, label="data", zorder=1
+        )

@@ -1,0 +1,173 @@
+"""`fit`: a kernel or a process, on arrays, shards or chunks."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Numeric, as_numbers, is_sharded
+from ..gp._base import require_kernel
+from ..gp._exact import ExactGP
+from ..gp._expansion import Expansion
+from ..gp._hsgp import HSGP, expansion_of
+from ..gp._sizing import Request
+from ..inference._compile import precise
+from ..inference._model import require_hessian
+from ..inference._nuts import method_name
+from ..kernels._base import Kernel
+from ..kernels._parts import parts, select
+from ._core import fit_rows, fit_stream
+from ._data import moments_of, observe
+from ._families import family
+from ._kernel_fit import KernelFit
+from ._setup import Options
+from ._streams import from_chunks, from_shards
+from ._terms import Terms, kernel_terms
+
+
+def _widen(kernel: Kernel, inputs: Sequence[Numeric], ranges: Any) -> list[np.ndarray]:
+    """The lowest and highest of each factor's inputs, stretched to `ranges`."""
+    ends = [
+        np.array(
+            [
+                [float(f(x[:, i])) for i in range(x.shape[1])]
+                for f in (lambda c: c.min(), lambda c: c.max())
+            ]
+        )
+        for x in inputs
+    ]
+    names = [part.names(x.shape[1]) for part, x in zip(parts(kernel), inputs, strict=True)]
+    known = list(dict.fromkeys(name for own in names for name in own))
+    if ranges is None:
+        return ends
+    if not isinstance(ranges, Mapping):
+        pairs = as_numbers(ranges, "ranges")
+        if pairs.size != 2 * len(known):
+            raise ValueError(f"ranges must give (low, high) for each of {known}, got {ranges!r}.")
+        ranges = dict(
+            zip(
+                sorted(known, key=lambda n: (len(n), n))
+                if known[0].startswith("column ")
+                else known,
+                pairs.reshape(-1, 2),
+                strict=True,
+            )
+        )
+    for key, pair in ranges.items():
+        name, pair = (
+            f"column {key} of x" if isinstance(key, int) else key,
+            as_numbers(pair, "ranges"),
+        )
+        if name not in known:
+            raise ValueError(f"ranges names {key!r}, but the inputs are {known}.")
+        if pair.shape != (2,) or not -np.inf < pair[0] <= pair[1] < np.inf:
+            raise ValueError(f"The range of {name} must be a finite (low, high), got {pair}.")
+        for own, end in zip(names, ends, strict=True):
+            for i in (i for i, other in enumerate(own) if other == name):
+                end[:, i] = min(end[0, i], pair[0]), max(end[1, i], pair[1])
+    return ends
+
+
+def _terms(
+    kernel: Kernel,
+    gp: HSGP | ExactGP | None,
+    inputs: Sequence[Numeric],
+    ranges: Any,
+    spreads: Sequence[np.ndarray],
+) -> Terms:
+    # An input that happens to be constant gives its length scale no unit.
+    spreads = [np.where(spread > 0, spread, 1.0) for spread in spreads]
+    if isinstance(gp, ExactGP):
+        return kernel_terms(kernel, None, [], spreads)
+    if gp is None:
+        expansion = Expansion.cover(kernel, _widen(kernel, inputs, ranges))
+        return kernel_terms(kernel, expansion, [Request() for _ in expansion.waves()], spreads)
+    expansion = expansion_of(gp)
+    if inputs:
+        # For its errors: a wrong number of columns, or an input outside the domain.
+        expansion.locate(kernel, _widen(kernel, inputs, None))
+    asked = [Request(wave.m, getattr(wave, "c", None)) for _, _, wave in expansion.waves()]
+    return kernel_terms(kernel, expansion, asked, spreads)
+
+
+def fit(
+    kernel_or_gp: Kernel | HSGP | ExactGP,
+    x: Any,
+    y: Any = None,
+    likelihood: str = "gaussian",
+    method: Any = "map",
+    *,
+    priors: Mapping[str, Any] | None = None,
+    prior_set: str | None = None,
+    offset: Any = None,
+    trials: Any = None,
+    ranges: Any = None,
+    optimizer: Any = None,
+    key: Any = None,
+) -> KernelFit:
+    """Fit y ~ likelihood(link⁻¹(intercept + offset + f(x))), where f is a Gaussian process.
+
+    The work is done in float64 whatever JAX's setting, which is left as it was.
+
+    Args:
+        kernel_or_gp: a kernel, which is followed in as much detail as the data can see; or an
+            `HSGP` or `ExactGP`, which is used as it is, with a warning if the basis is too poor.
+        x: the inputs: (n,), (n, D) or a dict of columns. Without `y`, an iterable of `(x, y)`
+            chunks that is read once; that needs an `HSGP` and the Gaussian likelihood.
+        y: the responses. Rows with NaN are skipped.
+        likelihood: "gaussian", "poisson", "negative_binomial", "binomial" or "beta_binomial".
+        method: "map" integrates out the weights and optimizes the rest. "nuts", or an `hs.NUTS`,
+            samples. "joint_map" optimizes weights and all, which suits very large bases but
+            overestimates α and underestimates ρ, often several times over.
+        priors: name → a NumPyro distribution in the data's units, or a number that fixes it.
+        prior_set: "lgpr" for that package's priors in place of the weaker defaults.
+        offset: a known part of the predictor, such as a log exposure.
+        trials: the number of trials, for the binomial likelihoods; 1 by default.
+        ranges: (low, high) for each input, or a dict of them, to widen the domain for forecasts.
+        optimizer: an Optax optimizer for the hyperparameters, in place of Newton steps.
+        key: a JAX key or an integer, for the draws. Without one, results repeat.
+    """
+    gp = kernel_or_gp if isinstance(kernel_or_gp, HSGP | ExactGP) else None
+    kernel = require_kernel(kernel_or_gp if gp is None else gp.kernel)
+    options = Options(family(likelihood), method, priors, prior_set, optimizer, key)
+    if gp is not None and gp.beta.ndim > 1:
+        raise ValueError(
+            'fit takes no groups=. Multiply the kernel by hs.Categorical(levels).on("g") instead.'
+        )
+    if isinstance(gp, HSGP) and ranges is not None:
+        raise ValueError(
+            "ranges is for a kernel; an HSGP has its domain already. Build it on wider inputs."
+        )
+    reducible = (
+        likelihood == "gaussian"
+        and trials is None
+        and method_name(method) != "joint_map"
+        and not isinstance(gp, ExactGP)
+        and not any(part.moves for part in parts(kernel))
+    )
+    with precise():
+        if y is None:
+            if not (reducible and isinstance(gp, HSGP) and offset is None):
+                raise ValueError(
+                    "y is missing. Chunks of (x, y) can stand in for x and y only with an HSGP of "
+                    'unwarped kernels, the Gaussian likelihood, and "map" or "nuts".'
+                )
+            # The one pass gives the statistics and the moments together.
+            expansion = expansion_of(gp)
+            stream, inputs = from_chunks(kernel, expansion, x, options.family), ()
+            bare = _terms(kernel, gp, (), None, [np.ones(len(n)) for n in expansion.names])
+            require_hessian(1 + expansion.size, 0)
+            stream.reduce(bare.design({"intercept": 0.0}, expansion))
+        elif is_sharded(y) and reducible:
+            stream, inputs = from_shards(kernel, x, y, offset, options.family), select(kernel, x)
+        elif is_sharded(y) and not y.is_fully_addressable:
+            raise ValueError(
+                "Across processes, fit takes only unwarped kernels and the Gaussian likelihood."
+            )
+        else:
+            data, inputs = observe(kernel, x, y, offset, trials, options.family)
+            summary = moments_of(data, options.family)
+            terms = _terms(kernel, gp, inputs, ranges, summary.spreads)
+            return KernelFit(*fit_rows(terms, data, summary, options))
+        terms = _terms(kernel, gp, inputs, ranges, stream.moments().spreads)
+        return KernelFit(*fit_stream(terms, stream, options))

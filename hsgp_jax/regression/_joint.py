@@ -1,0 +1,53 @@
+"""`joint_map` on a basis too large for any matrix, by the layer's transforms alone."""
+
+import math
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import Numeric, Params
+from ..gp._points import Tables
+from ..inference._engine import minimize_jointly
+from ..inference._model import Problem
+from ..inference._posterior import Posterior
+from ..inference._space import Space
+from ._data import Observed
+from ._design import Design, Rows
+from ._families import family
+from ._setup import Setup
+
+# A name that no column of a formula can have.
+_WEIGHTS = "`weights"
+
+
+class _Regression(eqx.Module):
+    design: Design
+    rows: Rows
+    tables: Tables | None
+    y: Numeric
+    offset: Numeric
+    trials: Numeric | None
+    likelihood: str = eqx.field(static=True)
+
+    def log_prior(self, params: Params) -> float:
+        return 0.0
+
+    def log_likelihood(self, params: Params) -> Array:
+        eta = self.offset + self.design.predictor(params, self.rows, self.tables, params[_WEIGHTS])
+        return family(self.likelihood).log_density(self.y, eta, self.trials, params)
+
+
+def fit_weights(setup: Setup, data: Observed, start: np.ndarray) -> Posterior:
+    design, coordinates, options = setup.design, setup.coordinates, setup.options
+    arrays = data.rows, design.tables(data.rows), data.y, data.offset, data.trials
+    model = _Regression(design, *arrays, options.family.name)
+    problem = Problem(model, coordinates.space, Space.of({_WEIGHTS: (design.size,)}))
+    # Every row informs the noise, so its steps are short.
+    scale = np.ones(len(start))
+    scale[coordinates.positions.get(options.family.parameter or "", [])] = min(
+        1.0, 4 / math.sqrt(len(data.y))
+    )
+    return minimize_jointly(
+        problem, coordinates, (start, np.zeros(design.size)), scale, options.optimizer
+    )

@@ -1,0 +1,153 @@
+"""Predictive distributions on the latent, mean and observation scales."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from .._arrays import Params, choose, whole_number
+from .._progress import working
+from ..inference._fit import tails
+from ..inference._posterior import generator
+from ._families import Family
+from ._latent import Latent
+
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(32)
+_MASSES = _MASSES / _MASSES.sum()
+_COUNT_DRAWS = 8000
+
+
+def _mixture_quantile(
+    shares: np.ndarray, means: np.ndarray, sds: np.ndarray, q: float
+) -> np.ndarray:
+    if not sds.any():
+        return np.quantile(means, q, axis=0)
+    own = means + ndtri(q) * sds
+    low, high = own.min(axis=0), own.max(axis=0)
+    for _ in range(26):
+        middle = (low + high) / 2
+        below = shares @ ndtr((middle - means) / np.maximum(sds, 1e-150)) < q
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return (low + high) / 2
+
+
+class Prediction:
+    """The posterior at some rows, with the uncertainty of the hyperparameters in it.
+
+    Each result is computed when it is first asked for, and no row's result depends on the others.
+    """
+
+    def __init__(
+        self, latent: Latent, family: Family, kind: str, trials: np.ndarray | None
+    ) -> None:
+        choose(kind, ("latent", "mean", "observation"), "kind")
+        self._latent, self._family, self._kind, self._trials = latent, family, kind, trials
+        self._shares = latent.posterior.shares
+        self._noise = latent.posterior.hyper.get(
+            family.parameter or "", np.zeros(len(self._shares))
+        )
+        self._normal = kind == "latent" or family.link == "identity"
+        self._kept: dict[Any, np.ndarray] = {}
+
+    def _part(self, name: str, part: slice) -> np.ndarray:
+        """The components' means or variances, kept if they are small."""
+        key = name, part.start
+        values = self._kept[key] if key in self._kept else getattr(self._latent, name)(part)
+        if len(self._latent) * len(self._shares) <= 2**24:
+            self._kept[key] = values
+        return values
+
+    def _each(self, function: Callable[[slice], np.ndarray]) -> np.ndarray:
+        with working("Predicting"):
+            return np.concatenate([function(part) for part in self._latent.chunks()], axis=-1)
+
+    def _components(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
+        variances = self._part("variances", part)
+        if self._kind == "observation" and self._normal:
+            variances = variances + self._noise[:, None] ** 2
+        return self._part("means", part), np.sqrt(variances)
+
+    def _moments(self, part: slice) -> np.ndarray:
+        """The mean and the variance."""
+        (means, sds), shares = self._components(part), self._shares
+        if self._normal:
+            mean = shares @ means
+            return np.array([mean, shares @ (sds**2 + (means - mean) ** 2)])
+        trials = (
+            self._trials[part] if self._kind == "observation" and self._trials is not None else 1
+        )
+        origin = self._family.inverse_link(shares @ means) * trials
+        first, second = 0.0, 0.0
+        for node, mass in zip(_NODES, _MASSES, strict=True) if sds.any() else [(0.0, 1.0)]:
+            h = self._family.inverse_link(means + node * sds)
+            noise = (
+                self._family.variance(h, trials, self._noise[:, None])
+                if self._kind == "observation"
+                else 0
+            )
+            first += mass * shares @ (h * trials - origin)
+            second += mass * shares @ ((h * trials - origin) ** 2 + noise)
+        return np.array([origin + first, second - first**2])
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """The posterior mean at each row (for a `joint_map` fit with no covariance, the mode)."""
+        if not (self._normal or self._latent.posterior.pointlike):
+            return self._each(self._moments)[0]
+        eta = self._each(lambda part: self._shares @ self._part("means", part))
+        trials = self._trials if self._kind == "observation" and self._trials is not None else 1
+        return eta if self._normal else self._family.inverse_link(eta) * trials
+
+    @cached_property
+    def std(self) -> np.ndarray:
+        """The posterior standard deviation at each row."""
+        return np.sqrt(np.maximum(self._each(self._moments)[1], 0))
+
+    def interval(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of the central interval with probability `level`."""
+        probabilities = tails(level)
+
+        if self._kind == "observation" and self._trials is not None and np.all(self._trials == 1):
+            lower, upper = ((1 - self.mean < q).astype(float) for q in probabilities)
+            return lower, upper
+
+        def quantiles(part: slice) -> np.ndarray:
+            means, sds = self._components(part)
+            if self._kind == "observation" and not self._normal:
+                return self._count_quantiles(part, means, sds, probabilities)
+            ends = np.array([_mixture_quantile(self._shares, means, sds, q) for q in probabilities])
+            return ends if self._normal else self._family.inverse_link(ends)
+
+        lower, upper = self._each(quantiles)
+        return lower, upper
+
+    def _count_quantiles(
+        self, part: slice, means: np.ndarray, sds: np.ndarray, probabilities: Any
+    ) -> np.ndarray:
+        """By simulation, with the same random numbers for every row."""
+        grid = (np.arange(_COUNT_DRAWS) + 0.5) / _COUNT_DRAWS
+        index = np.searchsorted(np.cumsum(self._shares), grid)
+        normal, ends = generator(0).permutation(ndtri(grid)), []
+        for row in range(means.shape[1]):
+            h = self._family.inverse_link(means[index, row] + sds[index, row] * normal)
+            trials = None if self._trials is None else int(self._trials[part][row])
+            counts = self._family.sample(generator(1), h, trials, self._noise[index])
+            ends.append(np.quantile(counts, probabilities, method="inverted_cdf"))
+        return np.array(ends, float).T
+
+    def draws(self, key: Any = None, n: int = 1000) -> np.ndarray:
+        """`n` joint draws over the rows: (n, rows)."""
+        rng, latent = generator(key), self._latent
+        return self._on_scale(rng, latent.posterior.hyper, *latent.draws(rng, whole_number(n, "n")))
+
+    def _on_scale(
+        self, rng: np.random.Generator, hyper: Params, index: np.ndarray, eta: np.ndarray
+    ) -> np.ndarray:
+        """From draws of the predictor, whose hyperparameters `index` picks."""
+        if self._kind != "observation":
+            return eta if self._kind == "latent" else self._family.inverse_link(eta)
+        noise = hyper[self._family.parameter][index, None] if self._family.parameter else None
+        trials = None if self._trials is None else self._trials.astype(np.int64)
+        return self._family.sample(rng, self._family.inverse_link(eta), trials, noise).astype(float)

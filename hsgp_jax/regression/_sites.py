@@ -1,0 +1,212 @@
+"""The few inputs at which a term has to be known, for it to be known on every row.
+
+They are its distinct inputs. Where one continuous input has too many of those, its range is cut
+into cells, and a row is interpolated from the four nodes of its cell (Li and Wood 2020 round it to
+one). Either way a Gram block between two terms is a weighted count of pairs of sites.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts1
+from scipy import sparse
+
+_CHUNK_ENTRIES = 2**20
+# An input with more distinct values than this is cut into cells, at first about twice this many.
+MANY_VALUES, _FIRST_CELLS = 2048, 48
+_NODES = chebpts1(4)
+# From the powers of a row's place in its cell to the weights of the nodes.
+_LAGRANGE = np.linalg.inv(np.vander(_NODES, increasing=True))
+# The nodes, and the end of the cell, where the interpolant errs most; and that error.
+_PROBES, _ERROR = np.append(_NODES, 1.0), np.append(_LAGRANGE.sum(axis=0), -1.0)
+# A table of pairs of sites pays up to this many entries a row.
+_TABLE_ENTRIES = 32
+
+
+def row_chunks(n: int, width: int) -> list[slice]:
+    """Slices of n rows, few enough at a time for `width` numbers each."""
+    step = max(1, _CHUNK_ENTRIES // max(width, 1))
+    return [slice(start, start + step) for start in range(0, n, step)]
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Row i is Σ_j weights[i, j] · f(points[index[i, j]]). A row's sites are consecutive."""
+
+    points: np.ndarray
+    index: np.ndarray
+    weights: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def width(self) -> int:
+        return self.index.shape[1]
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        starts = np.arange(0, self.index.size + 1, self.width, dtype=self.index.dtype)
+        entries = self.weights.ravel(), self.index.ravel(), starts
+        return sparse.csr_array(entries, (len(self.index), len(self)))
+
+    def rows(self, rows: np.ndarray | slice) -> sparse.csr_array:
+        """Some rows of `matrix`."""
+        if isinstance(rows, slice) and len(self.index[rows]) == len(self.index):
+            return self.matrix
+        return Sites(self.points, self.index[rows], self.weights[rows]).matrix
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Each site's share of Σ values · weights²."""
+        cells = self.index[:, 0] // self.width
+        squares = np.einsum("ij,ij->i", self.weights, self.weights)
+        sums = np.bincount(cells, values * squares, len(self) // self.width)
+        return np.repeat(sums / self.width, self.width)
+
+    def own_table(self, values: np.ndarray) -> np.ndarray:
+        """SᵀWS, which is block diagonal: (cells, width, width)."""
+        columns = [self.matrix.T @ (values * column) for column in self.weights.T]
+        return np.stack(columns, axis=1).reshape(-1, self.width, self.width)
+
+    def quadratic(self, blocks: np.ndarray) -> np.ndarray:
+        """The diagonal of S B Sᵀ, given the blocks of B that `own_table` has."""
+        return np.einsum("ij,ij->i", self.matrix @ blocks.reshape(len(self), -1), self.weights)
+
+    def tabulates(self, other: "Sites") -> bool:
+        return len(self) * len(other) <= min(_TABLE_ENTRIES * len(self.index), 2**24)
+
+    def _pairs(self, other: "Sites", j: int) -> sparse.csr_array:
+        """Rows by pairs of sites, for the j-th site that each row has in `other`."""
+        index = self.index * np.int32(len(other)) + other.index[:, j, None]
+        entries = (self.weights * other.weights[:, j, None]).ravel(), index.ravel()
+        shape = len(self.index), len(self) * len(other)
+        return sparse.csr_array((*entries, self.matrix.indptr), shape)
+
+    def table(self, other: "Sites", values: np.ndarray) -> np.ndarray | sparse.csr_array:
+        """SᵀW T, for another term's sites T."""
+        if not self.tabulates(other):
+            return self.matrix.T @ (other.matrix * values[:, None]).tocsr()
+        first, *rest = (self._pairs(other, j).T @ values for j in range(other.width))
+        return sum(rest, first).reshape(len(self), len(other))
+
+
+def row_products(a: Sites, left: np.ndarray, b: Sites, right: np.ndarray) -> np.ndarray:
+    """For each row, the dot product of `left` at its sites in `a` with `right` at those in `b`."""
+    if a is b:
+        cells = (x.reshape(-1, a.width, x.shape[1]) for x in (left, right))
+        return a.quadratic(np.einsum("cik,cjk->cij", *cells))
+    if a.tabulates(b):
+        table = (left @ right.T).ravel()
+        first, *rest = (a._pairs(b, j) @ table for j in range(b.width))
+        return sum(rest, first)
+    return np.concatenate(
+        [
+            np.einsum("ij,ij->i", a.rows(rows) @ left, b.rows(rows) @ right)
+            for rows in row_chunks(len(a.index), left.shape[1])
+        ]
+    )
+
+
+def _codes(columns: Sequence[np.ndarray], n: int) -> tuple[np.ndarray, np.ndarray]:
+    """A row with each distinct combination of the columns, in order, and each row's number."""
+    codes, count = np.zeros(n, np.int64), 1
+    for column in columns:
+        values, own = np.unique(column, return_inverse=True)
+        if count > 1:
+            values, own = np.unique(codes * len(values) + own, return_inverse=True)
+        codes, count = own, len(values)
+    examples = np.empty(count, np.int64)
+    examples[codes] = np.arange(n)
+    return examples, codes.astype(np.int32)
+
+
+def distinct_sites(x: np.ndarray, gain: np.ndarray) -> Sites:
+    examples, codes = _codes(list(x.T), len(x))
+    return Sites(x[examples], codes[:, None], gain[:, None])
+
+
+def has_many_values(column: np.ndarray) -> bool:
+    sample = column[:: max(1, len(column) // (8 * MANY_VALUES))]
+    return len(np.unique(sample)) > MANY_VALUES or len(np.unique(column)) > MANY_VALUES
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Runs of the sorted `values` of one input. Each cell spans its own values, and no gap."""
+
+    values: np.ndarray
+    starts: np.ndarray
+
+    @classmethod
+    def over(cls, column: np.ndarray) -> "Cells":
+        values = np.sort(column)
+        even = np.linspace(values[0], values[-1], _FIRST_CELLS, endpoint=False)
+        edges = np.append(even, values[:: max(1, len(values) // _FIRST_CELLS)])
+        return cls(values, np.unique(np.searchsorted(values, edges)))
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def _extent(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each cell's middle, half width, and number of rows."""
+        ends = np.append(self.starts[1:], len(self.values))
+        low, high = self.values[self.starts], self.values[ends - 1]
+        return (low + high) / 2, (high - low) / 2, ends - self.starts
+
+    def refined(
+        self,
+        covariances: Callable[[np.ndarray], np.ndarray],
+        allowed: float,
+        most: int,
+        per_row: bool,
+    ) -> tuple["Cells", bool]:
+        """Halve cells until none has over `allowed` of error variance in all its rows, or `per_row`.
+
+        `covariances` maps (cells, k) inputs to (cells, k, k). The flag says if `most` cells did.
+        """
+        cells, fresh = self, np.ones(len(self), bool)
+        while True:
+            middle, half, count = (a[fresh] for a in cells._extent())
+            blocks = covariances(middle[:, None] + half[:, None] * _PROBES)
+            rounding = 1e-14 * blocks[:, 0, 0]
+            loss = (1 if per_row else count) * (blocks @ _ERROR @ _ERROR - rounding) * (half > 0)
+            worst = np.argsort(-loss)[: min(np.sum(loss > allowed), max(most - len(cells), 0))]
+            added = np.setdiff1d(np.searchsorted(self.values, middle[worst]), cells.starts)
+            if not len(added):
+                return cells, len(cells) < most
+            cells = Cells(self.values, np.union1d(cells.starts, added))
+            fresh = np.isin(cells.starts, added)
+            fresh[:-1] |= fresh[1:]
+
+    def _find(self, column: np.ndarray) -> np.ndarray:
+        """The cell of each value: by a table of even bins, and a search in those with an edge."""
+        edges, low, bins = self.values[self.starts], self.values[0], 2**16
+        scale = (bins - 1) / (self.values[-1] - low)
+        crossed = np.bincount(((edges - low) * scale).astype(np.intp), minlength=bins)
+        table = np.where(crossed, -1, np.cumsum(crossed) - 1).astype(np.int32)
+        cells = table[((column - low) * scale).astype(np.intp)]
+        unsure = np.flatnonzero(cells < 0)
+        cells[unsure] = np.searchsorted(edges, column[unsure], side="right") - 1
+        return cells
+
+    def sites(self, x: np.ndarray, gain: np.ndarray, along: Sequence[int]) -> Sites:
+        """For inputs whose columns `along` hold these values, and whose others hold codes."""
+        column, (middle, half, _) = x[:, along[0]], self._extent()
+        cell, scale = self._find(column), 1 / np.where(half > 0, half, 1)
+        weights = np.empty((len(x), len(_NODES)))
+        for rows in row_chunks(len(x), 64):
+            place, powers = (column[rows] - middle[cell[rows]]) * scale[cell[rows]], [gain[rows]]
+            for _ in _NODES[1:]:
+                powers.append(powers[-1] * place)
+            np.matmul(np.transpose(powers), _LAGRANGE, out=weights[rows])
+        if others := [x[:, i] for i in range(x.shape[1]) if i not in along]:
+            examples, codes = _codes([*others, cell], len(x))
+            points, own = x[examples], cell[examples]
+        else:
+            codes, points, own = cell, np.empty((len(self), x.shape[1])), np.arange(len(self))
+        points = np.repeat(points, len(_NODES), axis=0)
+        points[:, along] = (middle[own, None] + half[own, None] * _NODES).reshape(-1, 1)
+        index = np.arange(len(points), dtype=np.int32).reshape(-1, len(_NODES)).take(codes, axis=0)
+        return Sites(points, index, weights)

@@ -1,0 +1,120 @@
+"""Gaussian rows that are never held together: chunks that are read once, or shards on devices."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import is_sharded
+from .._progress import report
+from ..gp._expansion import Expansion
+from ..inference._compile import Bound
+from ..kernels._base import Kernel
+from ._data import Moments, Observed, gather, moments, observe
+from ._design import Design
+from ._families import Family
+from ._gram import Operator, Statistics
+
+
+def _statistics(bundle: tuple[Operator, Array, Array]) -> Statistics:
+    operator, residual, w = bundle
+    return operator.statistics({}, residual, w)
+
+
+def _reduce(design: Design, part: Observed, guess: np.ndarray) -> Statistics:
+    """The rows are padded, so that parts of similar lengths share a program."""
+    n = len(part.y)
+    extra = -n % (1 << max(6, n.bit_length() - 2))
+    rows, residual = jax.tree.map(
+        lambda a: np.concatenate([a, a[:1].repeat(extra, axis=0)]),
+        (part.rows, part.y - part.offset - part.rows.columns @ guess),
+    )
+    operator = Operator.build(design, rows).unparameterized()
+    return Bound((operator, residual, np.pad(np.ones(n), (0, extra))))(_statistics)
+
+
+class Stream:
+    """Gaussian data in parts. `read` yields each with the device that should reduce it, or None."""
+
+    def __init__(
+        self, read: Callable[[], Iterable[tuple[Observed, Any]]], across_processes: bool
+    ) -> None:
+        self._read, self._across = read, across_processes
+        self._last: Any = None
+
+    def moments(self) -> Moments:
+        if self._last is not None:
+            return self._last[3]
+        return moments((part for part, _ in self._read()), self._across)
+
+    def reduce(self, design: Design) -> tuple[Statistics, np.ndarray]:
+        """The summed statistics, and the intercept that was subtracted to keep their digits."""
+        if self._last is not None and self._last[0] == design.expansion:
+            return self._last[1:3]
+        total: Any = None
+        guess = np.array([self.moments().center]) if self._across else None
+
+        def parts() -> Iterator[Observed]:
+            nonlocal total, guess
+            for part, device in self._read():
+                if len(part.y):
+                    guess = np.mean(part.y - part.offset, keepdims=True) if guess is None else guess
+                    with jax.default_device(device):
+                        stats = _reduce(design, part, guess)
+                    total = stats if total is None else jax.tree.map(np.add, total, stats)
+                report()
+                yield part
+
+        summary = moments(parts(), self._across)
+        if self._across:
+            total = jax.tree.map(
+                lambda a: gather(a[None]).sum(axis=(0, 1)), total or _nothing(design)
+            )
+        self._last = design.expansion, total, guess, summary
+        return self._last[1:3]
+
+
+def _nothing(design: Design) -> Statistics:
+    """The statistics of a process that has no response."""
+    return Statistics(np.zeros((design.size,) * 2), np.zeros(design.size), *np.zeros(2))
+
+
+def from_chunks(kernel: Kernel, expansion: Expansion, chunks: Any, likelihood: Family) -> Stream:
+    def read() -> Iterator[tuple[Observed, None]]:
+        for number, chunk in enumerate(chunks):
+            if not isinstance(chunk, tuple | list) or len(chunk) not in (2, 3):
+                raise TypeError("Without y, x must yield chunks (x, y) or (x, y, offset).")
+            try:
+                if len(chunk[1]):
+                    x, y, offset = (*chunk, None)[:3]
+                    part, inputs = observe(kernel, x, y, offset, None, likelihood)
+                    expansion.locate(kernel, inputs)
+                    yield part, None
+            except ValueError as error:
+                raise ValueError(f"In chunk {number}: {error}") from None
+
+    return Stream(read, False)
+
+
+def from_shards(kernel: Kernel, x: Any, y: Any, offset: Any, likelihood: Family) -> Stream:
+    """Each device reduces its own rows."""
+
+    def local(array: Any, shard: Any) -> Any:
+        if not is_sharded(array):
+            return array if np.ndim(array) == 0 else np.asarray(array)[shard.index[0]]
+        for own in array.addressable_shards:
+            if own.index[0] == shard.index[0] and own.data.shape[1:] == array.shape[1:]:
+                return np.asarray(own.data)
+        raise ValueError("x, y and offset must be sharded in the same way, by rows only.")
+
+    def read() -> Iterator[tuple[Observed, Any]]:
+        for shard in y.addressable_shards:
+            if shard.replica_id == 0:
+                xs, ys, offsets = jax.tree.map(partial(local, shard=shard), (x, y, offset))
+                device = None if shard.device.platform == "tpu" else shard.device
+                yield observe(kernel, xs, ys, offsets, None, likelihood)[0], device
+
+    return Stream(read, not y.is_fully_addressable)

@@ -1,0 +1,258 @@
+"""One large factor, such as a subject, eliminated a level at a time.
+
+Terms by level never meet across levels in a row. Each level's data are whitened alone, which leaves
+a direct system the size of the other terms, the border, at a cost linear in the number of levels.
+
+A zero-sum term is an independent one plus a term that all levels share, whose covariance is
+negative: M/(M-1) (I - 11ᵀ/M) ⊗ K. The shared part joins the border.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Numeric, namespace
+from .._columns import Columns
+from .._sites import row_chunks
+from .._subspace import Subspace
+from ._direct import Direct, DirectFactor
+from ._linalg import (
+    add_to_corner,
+    add_to_diagonal,
+    cholesky,
+    diagonal,
+    invert_lower,
+    log_determinant,
+    semidefinite_cholesky,
+    solve_lower,
+)
+from ._protocol import Cross, Prior, Reduction, Solution, TermPrior
+
+# The most rows of one level that are taken at once.
+_TILE = 4096
+
+
+def _flat(stack: Numeric) -> Numeric:
+    return stack.reshape(stack.shape[0] * stack.shape[1], stack.shape[2])
+
+
+def _by_level(prior: Prior) -> list[tuple[TermPrior, slice]]:
+    """The terms by level, each with its place among a level's coordinates."""
+    terms = [term for term in prior.terms if term.levels]
+    ends = np.cumsum([len(term.covariance) for term in terms]).tolist()
+    return [(t, slice(end - len(t.covariance), end)) for t, end in zip(terms, ends, strict=True)]
+
+
+class Blocked(NamedTuple):
+    """Reduced data with white noise: q numbers for each level, then one for each of the border."""
+
+    inner: Numeric  # (levels, q, q): how a level's data see its own coordinates
+    cross: Numeric  # (levels, q, border): how they see the border
+    rest: Numeric  # (border, border): how the remaining data see the border
+
+    @property
+    def rows(self) -> int:
+        return self.inner.shape[0] * self.inner.shape[1] + len(self.rest)
+
+    def observe(self, coordinates: Numeric) -> Numeric:
+        border, own = coordinates[: len(self.rest)], coordinates[len(self.rest) :]
+        levels = _flat(self.inner @ own.reshape(*self.inner.shape[:2], -1))
+        return namespace(levels).concatenate(
+            [levels + _flat(self.cross) @ border, self.rest @ border]
+        )
+
+    def noise(self, standard: Numeric) -> Numeric:
+        return standard
+
+    def factor(self, prior: Prior) -> "BlockedFactor":
+        xp, (levels, q, _), own = (
+            namespace(self.inner, prior.noise),
+            self.inner.shape,
+            _by_level(prior),
+        )
+        covariance = xp.concatenate(
+            [
+                xp.pad(term.gain * term.covariance, ((0, 0), (at.start, q - at.stop)))
+                for term, at in own
+            ]
+        )
+        total = (_flat(self.inner) @ covariance).reshape(levels, q, q) @ self.inner.mT
+        lower = cholesky(add_to_diagonal(total, prior.noise + 1e-14 * diagonal(total)))
+        whiten = invert_lower(lower)
+        shared = [(TermPrior(t.covariance / (1 - levels)), at) for t, at in own if t.centered]
+        cross = self.cross
+        if shared:
+            cross = xp.concatenate([cross, *(self.inner[:, :, at] for _, at in shared)], axis=2)
+        cross = whiten @ cross
+        gram = add_to_corner(_flat(cross).T @ _flat(cross), self.rest.T @ self.rest / prior.noise)
+        root = semidefinite_cholesky(gram)
+        terms = (*(term for term in prior.terms if not term.levels), *(term for term, _ in shared))
+        widths = [len(prior.spreads), *(len(term.covariance) for term in terms)]
+        border = Direct.white(root.T, widths).factor(Prior(prior.spreads, terms, 1.0))
+        determinant = (
+            log_determinant(lower) - levels * q * xp.log(prior.noise) + border.log_determinant
+        )
+        return BlockedFactor(self, prior, covariance, whiten, cross, root, border, determinant)
+
+
+class BlockedFactor(NamedTuple):
+    system: Blocked
+    prior: Prior
+    covariance: Numeric  # (q, q): of a level's own coordinates
+    whiten: Numeric  # (levels, q, q): for a level's data, given the border
+    cross: Numeric  # how those whitened data see the border, the shared parts included
+    root: Numeric  # the Cholesky factor of the border's Gram matrix
+    border: DirectFactor
+    log_determinant: Numeric
+
+    @property
+    def coefficient_root(self) -> Numeric:
+        return self.border.coefficient_root
+
+    def solve(self, values: Numeric) -> Solution:
+        system, xp, noise = self.system, namespace(self.root, values), self.prior.noise
+        (levels, q, size), k = system.cross.shape, values.shape[1]
+        white = _flat(self.whiten @ values[: levels * q].reshape(levels, q, k))
+        rest = values[levels * q :]
+        b = add_to_corner(_flat(self.cross).T @ white, system.rest.T @ rest / noise)
+        reduced = solve_lower(self.root, b)
+        border = self.border.solve(reduced)
+        residual = (white - _flat(self.cross) @ border.mean).reshape(levels, q, k)
+        duals = system.inner.mT @ (self.whiten.mT @ residual)
+        means = [t.covariance @ t.across_levels(duals[:, at]) for t, at in _by_level(self.prior)]
+        return Solution(
+            xp.concatenate([border.mean[:size], _flat(xp.concatenate(means, axis=1))]),
+            xp.concatenate([border.latent[:size], _flat(duals)]),
+            white.T @ white + rest.T @ rest / noise - reduced.T @ reduced + border.misfit,
+        )
+
+    def _given_border(self) -> tuple[Numeric, Numeric]:
+        """Zᵀ D⁻¹ Z between a level's coordinates and (its own, the border's), for its D."""
+        inner = self.whiten @ self.system.inner
+        return inner.mT @ inner, inner.mT @ self.cross
+
+    def precisions(self) -> list[Numeric]:
+        (own, coupling), border = self._given_border(), self.border.precisions()
+        spread = (_flat(coupling) @ self.border.covariance()).reshape(coupling.shape)
+        total = (own - spread @ coupling.mT).sum(axis=0)
+        count = sum(not term.levels for term in self.prior.terms)
+        shared = iter(border[count:])
+        return border[:count] + [
+            term.gain * total[at, at] + (next(shared) / (1 - term.levels) if term.centered else 0)
+            for term, at in _by_level(self.prior)
+        ]
+
+    def explained(self, columns: np.ndarray, terms: Sequence[Cross]) -> np.ndarray:
+        (own, coupling), p, out = self._given_border(), columns.shape[1], []
+        priors, (levels, q, size) = _by_level(self.prior), coupling.shape
+        count, level = len(terms) - len(priors), terms[-1].level
+        assert level is not None
+        for rows in row_chunks(len(columns), q * (q + size)):
+            crosses = [term.sites.rows(rows) @ term.covariance for term in terms]
+            # A new level has no data.
+            known, at = (level[rows] < levels)[:, None], np.minimum(level[rows], levels - 1)
+            pairs = list(zip(priors, crosses[count:], strict=True))
+            inner = np.hstack([known * term.gain * cross for (term, _), cross in pairs])[:, None]
+            outer = crosses[:count] + [c / (1 - levels) for (term, _), c in pairs if term.centered]
+            # Given the border, a level's part of the predictor is linear in the border's coordinates.
+            linear = -(inner @ coupling[at])[:, 0]
+            total = np.sum((inner @ own[at]) * inner, axis=(1, 2))
+            for i, (term, index) in enumerate(
+                zip(self.border.prior.terms, self.border.prior.positions(), strict=True)
+            ):
+                moved = linear[:, index] @ term.covariance
+                total -= np.sum(linear[:, index] * (2 * outer[i] + moved), axis=1)
+                outer[i] = outer[i] + moved
+            out.append(total + self.border.explained_rows(columns[rows] + linear[:, :p], outer))
+        return np.concatenate(out)
+
+
+@dataclass(frozen=True)
+class BlockedSolver:
+    border: Columns
+    subspaces: Sequence[Subspace]  # those by level
+    level: np.ndarray
+    levels: int
+
+    @cached_property
+    def _rank(self) -> int:
+        return sum(own.rank for own in self.subspaces)
+
+    @property
+    def work(self) -> tuple[float, float]:
+        width, entries = self._rank + self.border.size, self.levels * self._rank
+        rows = len(self.level) * width * (2 * self._rank + 100)
+        return self.border.work + rows, 4 * entries * width * (width + 50)
+
+    @cached_property
+    def _tiles(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Distinct levels, each with as many of its rows as the others: (m,) and (m, rows)."""
+        order, tiles = np.argsort(self.level, kind="stable"), []
+        counts = np.bincount(self.level, minlength=self.levels)
+        for done in range(0, counts.max(), _TILE):
+            starts, left = np.cumsum(counts) - counts + done, np.clip(counts - done, 0, _TILE)
+            for count in np.unique(left[left > 0]):
+                levels = np.flatnonzero(left == count)
+                for part in row_chunks(len(levels), count * (self._rank + self.border.size)):
+                    tiles.append(
+                        (levels[part], order[starts[levels[part], None] + np.arange(count)])
+                    )
+        return tiles
+
+    def _features(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+        for levels, rows in self._tiles:
+            inner = np.hstack([own.features(rows.ravel()) for own in self.subspaces])
+            outer = self.border.features(rows.ravel())
+            yield levels, rows, *(a.reshape(*rows.shape, a.shape[1]) for a in (inner, outer))
+
+    def apply(self, coordinates: np.ndarray) -> np.ndarray:
+        total = self.border.apply(coordinates[: self.border.size])
+        by_level = coordinates[self.border.size :].reshape(self.levels, -1)
+        for rows in row_chunks(len(total), self._rank):
+            inner = np.hstack([own.features(rows) for own in self.subspaces])
+            total[rows] += np.einsum("ij,ij->i", inner, by_level[self.level[rows]])
+        return total
+
+    def _transpose(self, values: np.ndarray) -> np.ndarray:
+        """Zᵀ values, for the coordinates by level: (levels, q, 1)."""
+        total = np.zeros((self.levels, self._rank))
+        for rows in row_chunks(len(values), self._rank):
+            inner = np.hstack([own.features(rows) for own in self.subspaces]) * values[rows, None]
+            total += np.transpose([np.bincount(self.level[rows], a, self.levels) for a in inner.T])
+        return total[:, :, None]
+
+    def _variances(self, factor: BlockedFactor) -> np.ndarray:
+        (own, coupling), prior = factor._given_border(), factor.covariance
+        given, linear = prior - prior @ own @ prior, -prior @ coupling
+        centered = [at for term, at in _by_level(factor.prior) if term.centered]
+        covariance, out = factor.border.covariance(), np.empty(len(self.level))
+        for levels, rows, inner, outer in self._features():
+            outer = np.concatenate([outer, *(inner[:, :, at] for at in centered)], axis=2)
+            outer = _flat(outer + inner @ linear[levels])
+            out[rows] = np.sum((inner @ given[levels]) * inner, axis=2)
+            out[rows.ravel()] += np.einsum("ij,ij->i", outer @ covariance, outer)
+        return out
+
+    def reduce(self, weights: np.ndarray) -> Reduction:
+        own = np.zeros((self.levels, self._rank, self._rank))
+        cross = np.zeros((self.levels, self._rank, self.border.size))
+        for levels, rows, inner, outer in self._features():
+            weighted = (inner * weights[rows][:, :, None]).mT
+            own[levels] += weighted @ inner
+            cross[levels] += weighted @ outer
+        # Each level's ridge is above the rounding of what it leaves of the border's Gram matrix.
+        lower = semidefinite_cholesky(own, diagonal(own) + diagonal(own).mean(axis=0), 1e-13)
+        whiten, gram = invert_lower(lower), self.border.gram(weights)
+        cross = whiten @ cross
+        rest = semidefinite_cholesky(gram - _flat(cross).T @ _flat(cross), diagonal(gram))
+
+        def project(weighted: np.ndarray) -> tuple[np.ndarray, float]:
+            levels = _flat(whiten @ self._transpose(weighted))
+            left = self.border.transpose(weighted)[:, None] - _flat(cross).T @ levels
+            values = np.vstack([levels, solve_lower(rest, left)])[:, 0]
+            return values, float(values @ values)
+
+        return Reduction(Blocked(lower.mT, cross, rest.T), project, self._variances)

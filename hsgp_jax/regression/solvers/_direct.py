@@ -1,0 +1,340 @@
+"""One Cholesky factorization of the covariance of the reduced data, C = Σ A K Aᵀ + noise.
+
+Coefficients are left out of C and added by Woodbury's identity, so that their priors may be as
+wide as anyone likes.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from ..._arrays import Numeric, namespace
+from .._columns import Columns
+from .._sites import row_chunks, row_products
+from ._linalg import (
+    add_to_corner,
+    add_to_diagonal,
+    cholesky,
+    diagonal,
+    inverse,
+    invert_lower,
+    log_determinant,
+    semidefinite_cholesky,
+    solve_lower,
+)
+from ._protocol import Cross, Prior, Reduction, Solution
+
+# A relative ridge on C, just above its rounding.
+_ROUNDING = 2e-15
+# A term is observed `Leading` from this many knots, if its Gram matrix is this well conditioned.
+_LEADING_RANK, _LEADING_CONDITION = 48, 1e6
+
+
+class Dense(NamedTuple):
+    """A term's loading A, as a matrix."""
+
+    matrix: Numeric
+
+    @property
+    def rank(self) -> int:
+        return self.matrix.shape[1]
+
+    def forward(self, values: Numeric) -> Numeric:
+        return self.matrix @ values
+
+    def backward(self, values: Numeric) -> Numeric:
+        return self.matrix.T @ values
+
+
+class Leading(NamedTuple):
+    """A term whose coordinates are the first of the reduced data, which spares three matmuls."""
+
+    rank: int
+    rows: int
+
+    def forward(self, values: Numeric) -> Numeric:
+        return namespace(values).pad(values, ((0, self.rows - self.rank), (0, 0)))
+
+    def backward(self, values: Numeric) -> Numeric:
+        return values[: self.rank]
+
+    def add_to(self, total: Numeric, covariance: Numeric) -> Numeric:
+        return add_to_corner(total, covariance)
+
+
+class Selection(NamedTuple):
+    """A term of which each row sees one coordinate."""
+
+    index: Numeric
+    gain: Numeric
+    rank: int
+
+    def forward(self, values: Numeric) -> Numeric:
+        return values[self.index] * self.gain[:, None]
+
+    def backward(self, values: Numeric) -> Numeric:
+        if namespace(values, self.index) is jnp:
+            empty = jnp.zeros((self.rank, values.shape[1]))
+            return empty.at[self.index].add(values * self.gain[:, None])
+        n = len(self.index)
+        return sparse.csc_array((self.gain, self.index, np.arange(n + 1)), (self.rank, n)) @ values
+
+    def add_to(self, total: Numeric, covariance: Numeric) -> Numeric:
+        return add_to_corner(total, self.forward(self.forward(covariance).T))
+
+
+Loading: TypeAlias = Dense | Leading | Selection
+
+
+class Direct(NamedTuple):
+    """Reduced data = fixed · coefficients + Σ loading · term + noise."""
+
+    fixed: Numeric
+    loadings: tuple[Loading, ...]
+    # The covariance of the first entries' noise, and its log determinant. The rest is white.
+    colored: Numeric
+    log_colored: Numeric
+
+    @classmethod
+    def white(cls, matrix: Numeric, widths: Sequence[int]) -> "Direct":
+        """From the columns of the coefficients and of each term, side by side."""
+        fixed, *terms = _split(matrix, widths)
+        return cls(fixed, tuple(map(Dense, terms)), np.zeros((0, 0)), 0.0)
+
+    @property
+    def rows(self) -> int:
+        return len(self.fixed)
+
+    @property
+    def widths(self) -> list[int]:
+        return [self.fixed.shape[1], *(loading.rank for loading in self.loadings)]
+
+    def observe(self, coordinates: Numeric) -> Numeric:
+        first, *rest = _split(coordinates.T, self.widths)
+        pairs = zip(self.loadings, rest, strict=True)
+        return sum((loading.forward(own.T) for loading, own in pairs), self.fixed @ first.T)
+
+    def noise(self, standard: Numeric) -> Numeric:
+        r = len(self.colored)
+        first = cholesky(self.colored.copy()) @ standard[:r] if r else standard[:0]
+        return namespace(standard).concatenate([first, standard[r:]])
+
+    def factor(self, prior: Prior) -> "DirectFactor":
+        q, r = self.rows, len(self.colored)
+        xp, pairs = (
+            namespace(self.fixed, prior.noise),
+            list(zip(self.loadings, prior.terms, strict=True)),
+        )
+        # Loadings that are matrices share one product.
+        dense = [(a.matrix @ t.covariance, a.matrix) for a, t in pairs if isinstance(a, Dense)]
+        left, right = (xp.hstack([self.fixed[:, :0], *(pair[i] for pair in dense)]) for i in (0, 1))
+        total = left @ right.T
+        for loading, term in pairs:
+            total = total if isinstance(loading, Dense) else loading.add_to(total, term.covariance)
+        white = prior.noise * (np.arange(q) >= r) + _ROUNDING * abs(diagonal(total))
+        total = add_to_corner(total, self.colored, prior.noise)
+        lower = cholesky(add_to_diagonal(total, white))
+        fixed = solve_lower(lower, self.fixed * prior.spreads[None])
+        inner = cholesky(add_to_diagonal(fixed.T @ fixed, 1.0))
+        noise = q * namespace(prior.noise).log(prior.noise) + self.log_colored
+        determinant = log_determinant(lower) + log_determinant(inner) - noise
+        return DirectFactor(self, prior, lower, fixed, invert_lower(inner), determinant)
+
+
+def _split(matrix: Numeric, widths: Sequence[int]) -> list[Numeric]:
+    return [matrix[:, a:b] for a, b in itertools.pairwise([0, *itertools.accumulate(widths)])]
+
+
+class DirectFactor(NamedTuple):
+    system: Direct
+    prior: Prior
+    lower: Numeric  # L, with LLᵀ = C less the coefficients' part
+    fixed: Numeric  # L⁻¹ times the coefficients' columns, in units of their prior sds
+    coefficient_root: Numeric
+    log_determinant: Numeric
+
+    def solve(self, values: Numeric) -> Solution:
+        white, root, xp = (
+            solve_lower(self.lower, values),
+            self.coefficient_root,
+            namespace(self.lower),
+        )
+        z = root.T @ (root @ (self.fixed.T @ white))
+        white = white - self.fixed @ z
+        residual = solve_lower(self.lower, white, transposed=True)
+        duals = [loading.backward(residual) for loading in self.system.loadings]
+        means = [t.covariance @ dual for t, dual in zip(self.prior.terms, duals, strict=True)]
+        return Solution(
+            xp.concatenate([self.prior.spreads[:, None] * z, *means]),
+            xp.concatenate([z, *duals]),
+            white.T @ white + z.T @ z,
+        )
+
+    def _taken(self) -> Numeric:
+        """V, such that C⁻¹ = (LLᵀ)⁻¹ - VVᵀ."""
+        return solve_lower(self.lower, self.fixed @ self.coefficient_root.T, transposed=True)
+
+    def precisions(self) -> list[Numeric]:
+        precision = inverse(self.lower, self._taken())
+        return [a.backward(a.backward(precision).T).T for a in self.system.loadings]
+
+    def leverages(self) -> np.ndarray:
+        """The posterior variance of each of the reduced data, in units of white noise."""
+        precision = np.sum(invert_lower(self.lower) ** 2, axis=0) - np.sum(
+            self._taken() ** 2, axis=1
+        )
+        return 1 - self.prior.noise * precision
+
+    def covariance(self) -> Numeric:
+        """The posterior covariance of the coordinates."""
+        xp, p = namespace(self.lower), len(self.prior.spreads)
+        pairs = list(zip(self.system.loadings, self.prior.terms, strict=True))
+        seen = [xp.zeros_like(self.fixed), *(a.forward(term.covariance) for a, term in pairs)]
+        white = solve_lower(self.lower, xp.concatenate(seen, axis=1))
+        free = self.coefficient_root @ add_to_corner(
+            -self.fixed.T @ white, xp.diag(self.prior.spreads)
+        )
+        total = np.asarray(free.T @ free - white.T @ white).copy()
+        for (_, term), index in zip(pairs, self.prior.positions(), strict=True):
+            own = slice(index[0], index[-1] + 1) if len(index) else slice(p, p)
+            total[own, own] += term.covariance
+        return total
+
+    def _free(self, columns: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """The variance that the coefficients add. `seen` is the whitened covariance · `fixed`."""
+        return np.sum(
+            ((columns * self.prior.spreads - seen) @ self.coefficient_root.T) ** 2, axis=1
+        )
+
+    def explained_rows(self, columns: np.ndarray, terms: Sequence[np.ndarray]) -> np.ndarray:
+        """`explained`, from each row's own covariance with each term's knots."""
+        total = np.zeros((self.system.rows, len(columns)))
+        for loading, covariance in zip(self.system.loadings, terms, strict=True):
+            total += loading.forward(covariance.T)
+        white = solve_lower(self.lower, total)
+        return np.einsum("ij,ij->j", white, white) - self._free(columns, white.T @ self.fixed)
+
+    def explained(self, columns: np.ndarray, terms: Sequence[Cross]) -> np.ndarray:
+        n = len(columns)
+        if not 0 < sum(len(term.covariance) for term in terms) < n / 2:
+            return np.concatenate(
+                [
+                    self.explained_rows(
+                        columns[rows], [t.sites.rows(rows) @ t.covariance for t in terms]
+                    )
+                    for rows in row_chunks(n, self.system.rows)
+                ]
+            )
+        # Rows share their sites, so each site is whitened once.
+        whites = [
+            (term.sites, solve_lower(self.lower, loading.forward(term.covariance.T)).T)
+            for loading, term in zip(self.system.loadings, terms, strict=True)
+        ]
+        squares = sum(
+            (1 if a is b else 2) * row_products(*a, *b)
+            for a, b in itertools.combinations_with_replacement(whites, 2)
+        )
+        seen = sum(sites.matrix @ (white @ self.fixed) for sites, white in whites)
+        return squares - self._free(columns, seen)
+
+
+def reduce_gram(gram: np.ndarray, widths: Sequence[int]) -> tuple[Direct, "GramRoot"]:
+    """The system of data whose Gram matrix is ZᵀWZ, and the map from ZᵀWy to its reduced data."""
+    largest = int(np.argmax([0, *widths[1:]]))
+    start = sum(widths[:largest])
+    first, lower, colored = slice(0, 0), np.zeros((0, 0)), np.zeros((0, 0))
+    if largest and widths[largest] >= _LEADING_RANK:
+        own = slice(start, start + widths[largest])
+        root = semidefinite_cholesky(gram[own, own])
+        covariance = inverse(root)
+        scales = diagonal(gram)[own]
+        if scales.min() > 0 and np.max(diagonal(covariance) * scales) < _LEADING_CONDITION:
+            first, lower, colored = own, root, covariance
+    rest = np.delete(np.arange(len(gram)), first)
+    half = solve_lower(lower, gram[first][:, rest])
+    remaining = semidefinite_cholesky(
+        gram[np.ix_(rest, rest)] - half.T @ half, diagonal(gram)[rest]
+    )
+    matrix = np.vstack([solve_lower(lower, half, transposed=True), remaining.T])
+    system = Direct.white(
+        matrix, [0 if len(lower) and i == largest else w for i, w in enumerate(widths)]
+    )
+    if len(lower):
+        loadings = list(system.loadings)
+        loadings[largest - 1] = Leading(len(lower), len(gram))
+        system = Direct(system.fixed, tuple(loadings), colored, -log_determinant(lower))
+    return system, GramRoot(first, rest, lower, half, remaining)
+
+
+class GramRoot(NamedTuple):
+    """A Cholesky factor of ZᵀWZ, with the `first` coordinates before the `rest`."""
+
+    first: slice
+    rest: np.ndarray
+    lower: np.ndarray
+    half: np.ndarray
+    remaining: np.ndarray
+
+    def project(self, b: np.ndarray) -> tuple[np.ndarray, float]:
+        white = solve_lower(self.lower, b[self.first, None])
+        rest = solve_lower(self.remaining, b[self.rest, None] - self.half.T @ white)
+        values = np.vstack([solve_lower(self.lower, white, transposed=True), rest])
+        return values[:, 0], float(np.sum(white**2) + np.sum(rest**2))
+
+
+@dataclass(frozen=True)
+class GramSolver:
+    """For more rows than coordinates: the reduced data are one number for each coordinate."""
+
+    columns: Columns
+
+    @property
+    def work(self) -> tuple[float, float]:
+        size, largest = self.columns.size, max(self.columns.widths)
+        return self.columns.work + size**3, size**2 * (size + 6 * (size - largest))
+
+    def apply(self, coordinates: np.ndarray) -> np.ndarray:
+        return self.columns.apply(coordinates)
+
+    def reduce(self, weights: np.ndarray) -> Reduction:
+        columns = self.columns
+        system, root = reduce_gram(columns.gram(weights), columns.widths)
+        return Reduction(
+            system,
+            lambda weighted: root.project(columns.transpose(weighted)),
+            lambda factor: columns.variances(factor.covariance()),
+        )
+
+
+@dataclass(frozen=True)
+class RowSolver:
+    """For few rows: they are the reduced data themselves."""
+
+    columns: Columns
+
+    @property
+    def work(self) -> tuple[float, float]:
+        n = len(self.columns.fixed)
+        return n * self.columns.size, n**2 * (n + 200 * len(self.columns.subspaces))
+
+    def apply(self, coordinates: np.ndarray) -> np.ndarray:
+        return self.columns.apply(coordinates)
+
+    def reduce(self, weights: np.ndarray) -> Reduction:
+        root = np.sqrt(weights)
+        loadings = tuple(
+            Selection(own.sites.index[:, 0], root * own.sites.weights[:, 0], own.rank)
+            if own.basis is None and own.sites.width == 1
+            else Dense(root[:, None] * own.features(slice(None)))
+            for own in self.columns.subspaces
+        )
+        return Reduction(
+            Direct(root[:, None] * self.columns.fixed, loadings, np.zeros((0, 0)), 0.0),
+            lambda weighted: (weighted / root, float(weighted @ (weighted / weights))),
+            lambda factor: factor.leverages() / weights,
+        )

@@ -1,0 +1,166 @@
+"""What a solver is, in three stages that change at three rates.
+
+The model is response = Zc + noise, with noise variance s / w on a row of weight w. The coordinates
+c are the coefficients, then each term's values at its knots; terms by level come last, as one
+(levels, knots) array.
+
+A `Solver` knows the rows. Given their weights it reduces them to a `System`, which knows no row
+and no hyperparameter. Given a `Prior`, that makes a `Factor`, which answers questions.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..._arrays import Numeric, namespace
+from .._sites import Sites
+from ._linalg import semidefinite_cholesky, solve_lower
+
+# On the diagonal of a term's covariance, where that has to be factored. It is far above the
+# rounding of any kernel, and the variance that it adds is far below any posterior's.
+JITTER = 1e-11
+
+
+class TermPrior(NamedTuple):
+    covariance: Numeric  # (r, r), at the knots
+    # If not zero, each of this many levels has a copy: independent, or `centered` to sum to zero.
+    levels: int = 0
+    centered: bool = False
+
+    @property
+    def gain(self) -> float:
+        """What keeps the variance of a level when the mean over levels is taken away."""
+        return self.levels / (self.levels - 1) if self.centered else 1.0
+
+    def across_levels(self, duals: Numeric) -> Numeric:
+        """The covariance between levels times `duals`, whose first axis is the level."""
+        return self.gain * (duals - duals.mean(axis=0)) if self.centered else duals
+
+    def root(self) -> Numeric:
+        return semidefinite_cholesky(self.covariance, least=JITTER)
+
+
+class Prior(NamedTuple):
+    spreads: Numeric  # the sd of each coefficient
+    terms: tuple[TermPrior, ...]
+    noise: Numeric  # s
+
+    def positions(self) -> list[np.ndarray]:
+        """The coordinates of each term: (r,), or (levels, r)."""
+        ranks = [(len(term.covariance), term.levels) for term in self.terms]
+        return positions(len(self.spreads), ranks)
+
+    @property
+    def size(self) -> int:
+        return len(self.spreads) + sum(len(t.covariance) * (t.levels or 1) for t in self.terms)
+
+    def draw(self, noise: Numeric) -> tuple[Numeric, Numeric]:
+        """The coordinates and the latent vectors that standard normal (size, k) noise stands for."""
+        p, k, xp = len(self.spreads), noise.shape[1], namespace(noise, self.noise)
+        shared, by_level = [(self.spreads[:, None] * noise[:p], noise[:p])], []
+        for term, index in zip(self.terms, self.positions(), strict=True):
+            own, root = term.across_levels(noise[index]) / term.gain**0.5, term.root()
+            flat = xp.moveaxis(own, -2, 0).reshape(len(root), -1)
+            pair = root @ flat, solve_lower(root, flat, transposed=True)
+            if term.levels:
+                by_level.append([xp.moveaxis(a.reshape(len(root), -1, k), 0, 1) for a in pair])
+            else:
+                shared.append(pair)
+        if by_level:
+            values, duals = (xp.concatenate(a, axis=1) for a in zip(*by_level, strict=True))
+            shared.append((values.reshape(-1, k), duals.reshape(-1, k)))
+        values, latent = map(xp.concatenate, zip(*shared, strict=True))
+        return values, latent
+
+
+def positions(p: int, terms: Sequence[tuple[int, int]]) -> list[np.ndarray]:
+    """Where terms of the given (rank, levels) lie, after p coefficients."""
+    width, start, out = sum(rank for rank, levels in terms if levels), p, []
+    for rank, levels in terms:
+        own = np.arange(start, start + rank)
+        out.append(own + width * np.arange(levels)[:, None] if levels else own)
+        start += rank
+    return out
+
+
+class Solution(NamedTuple):
+    """The posterior mean for each of k sets of reduced data Y, whose covariance is C."""
+
+    mean: Numeric  # (size, k): the coordinates
+    # (size, k): each coefficient in units of its prior sd, then each term's K⁻¹ mean, its duals.
+    latent: Numeric
+    misfit: Numeric  # (k, k): YᵀC⁻¹Y
+
+
+class Cross(NamedTuple):
+    """One term at new rows."""
+
+    sites: Sites
+    covariance: np.ndarray  # (sites, r), with the knots
+    level: np.ndarray | None  # of each row, for a term by level
+
+
+class Factor(Protocol):
+    @property
+    def log_determinant(self) -> Numeric:
+        """log det C, less that of the noise."""
+
+    @property
+    def coefficient_root(self) -> Numeric:
+        """R, with RᵀR the posterior covariance of the coefficients' part of the latent vector."""
+
+    def solve(self, values: Numeric) -> Solution: ...
+
+    def precisions(self) -> list[Numeric]:
+        """For each term, P such that the change in log det C is tr(P dK)."""
+
+    def explained(self, columns: np.ndarray, terms: Sequence[Cross]) -> np.ndarray:
+        """The prior variance of the terms at new rows, less the predictor's posterior variance."""
+
+
+class System(Protocol):
+    @property
+    def rows(self) -> int:
+        """The length of the reduced data."""
+
+    def observe(self, coordinates: Numeric) -> Numeric:
+        """The reduced data that (size, k) coordinates would give without noise."""
+
+    def noise(self, standard: Numeric) -> Numeric:
+        """The noise of the reduced data for s = 1, from (rows, k) standard normals."""
+
+    def factor(self, prior: Prior) -> Factor: ...
+
+
+class Reduction(NamedTuple):
+    system: System
+    # From w · response to its reduced data, and the part of Σ w · response² that they hold.
+    project: Callable[[np.ndarray], tuple[np.ndarray, float]]
+    # From a factor of the system to the posterior variance of Zc on each row.
+    variances: Callable[..., np.ndarray]
+
+
+class Solver(Protocol):
+    @property
+    def work(self) -> tuple[float, float]:
+        """Roughly, the operations of one `reduce` and of one `factor`."""
+
+    def apply(self, coordinates: np.ndarray) -> np.ndarray:
+        """Zc."""
+
+    def reduce(self, weights: np.ndarray) -> Reduction: ...
+
+
+def deviations(
+    system: System, prior: Prior, factor: Factor, noise: Numeric
+) -> tuple[Numeric, Numeric]:
+    """Posterior draws of the coordinates and of the latent vector, less their means.
+
+    A draw from the prior is moved by the fit to data that are simulated from it (Matheron's rule).
+    `noise` is standard normal, (prior.size + system.rows, k).
+    """
+    values, latent = prior.draw(noise[: prior.size])
+    simulated = system.observe(values) + prior.noise**0.5 * system.noise(noise[prior.size :])
+    fitted = factor.solve(simulated)
+    return values - fitted.mean, latent - fitted.latent

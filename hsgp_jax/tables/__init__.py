@@ -1,0 +1,1 @@
+"""The one way in for columns, dates and levels."""

@@ -1,0 +1,118 @@
+"""Tables of pandas, Polars or Arrow, or dicts of arrays: in, and back out in the same kind."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from importlib.util import find_spec
+from typing import Any, NoReturn, Protocol
+
+import narwhals as nw
+import numpy as np
+
+from ._column import Column, read_column
+
+
+class Name(Protocol):
+    """A column's name that knows where it was written, and can point there in an error."""
+
+    @property
+    def text(self) -> str: ...
+
+    def fail(self, message: str) -> NoReturn: ...
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    folded = {name.strip().casefold(): name for name in known}
+    close = difflib.get_close_matches(word.strip().casefold(), folded, n=1)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+class Table:
+    def __init__(self, data: Any) -> None:
+        frame = data if isinstance(data, Mapping) else nw.from_native(data, pass_through=True)
+        if isinstance(frame, nw.LazyFrame):
+            frame = frame.collect()
+        if isinstance(frame, Mapping):
+            self.kind, self._sources = "dict", dict(frame)
+        elif isinstance(frame, nw.DataFrame):
+            self.kind = frame.implementation.value
+            self._sources = {name: frame.get_column(name) for name in frame.columns}
+        else:
+            raise TypeError(
+                "data must be a pandas, Polars or Arrow table, or a dict of arrays; got "
+                f"{type(data).__name__}. Read a file first, for example with pandas.read_csv."
+            )
+        self._columns: dict[str, Column] = {}
+        self._index: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, columns: dict[str, Column]) -> "Table":
+        table = cls({name: column.values for name, column in columns.items()})
+        table._columns = columns
+        return table
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._sources
+
+    def __len__(self) -> int:
+        if self._index is not None:
+            return len(self._index)
+        first = next(iter(self._columns.values()), None)
+        return len(first.values) if first else len(next(iter(self._sources.values()), ()))
+
+    @property
+    def names(self) -> list[str]:
+        return list(map(str, self._sources))
+
+    def take(self, index: np.ndarray) -> "Table":
+        """These rows, which keep their numbers in messages."""
+        part = Table(self._sources)
+        part.kind, part._columns = self.kind, self._columns
+        part._index = index if self._index is None else self._index[index]
+        return part
+
+    def column(self, name: str | Name) -> Column:
+        text = name if isinstance(name, str) else name.text
+        if text not in self._sources:
+            if not isinstance(name, str):
+                name.fail(self._absent(text))
+            raise ValueError(self._absent(text))
+        if text not in self._columns:
+            column = read_column(text, self._sources[text])
+            if not len(column.values):
+                raise ValueError("The table has no rows.")
+            for other in self._columns.values():
+                if len(other.values) != len(column.values):
+                    raise ValueError(
+                        f"Column {text!r} has {len(column.values)} rows but {other.name!r} has "
+                        f"{len(other.values)}."
+                    )
+            self._columns[text] = column
+        return self._columns[text] if self._index is None else self._columns[text].take(self._index)
+
+    def _absent(self, name: str) -> str:
+        names, hint = self.names, suggestion(name, self.names)
+        if any(n.startswith("sep=") for n in names):
+            hint = (
+                " The file starts with a line that names its separator: pass skiprows=1 and sep=."
+            )
+        elif any("\x00" in n or n.startswith(("ÿþ", "þÿ", "ï»¿")) for n in names):
+            hint = " The file was read in the wrong encoding: pass encoding=."
+        elif any(name.casefold() in n.casefold() and set(n) & set(";\t|,") for n in names):
+            hint = " Several names are run together, so the file has another separator: pass sep=."
+        elif not hint and (
+            len(names) == 1 or sum(n.startswith("Unnamed:") for n in names) >= len(names) / 2
+        ):
+            hint = " If the file has a title above its header, pass skiprows=."
+        shown = ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
+        return f"The table has no column {name!r}.{hint} Its columns are {shown}."
+
+
+def make_table(kind: str, columns: dict[str, np.ndarray]) -> Any:
+    """A table of this kind; a dict, if that library is not installed where a fit was loaded."""
+    if kind == "dict" or find_spec(kind) is None:
+        return columns
+    plain = {
+        name: values.tolist() if values.dtype.kind in "OU" else values
+        for name, values in columns.items()
+    }
+    return nw.from_dict(plain, backend=kind).to_native()  # type: ignore[arg-type]
