@@ -3,6 +3,7 @@
 Concrete inputs stay in NumPy float64 until they are centered; only then do they take JAX's dtype.
 """
 
+import dataclasses
 import inspect
 import numbers
 import warnings
@@ -146,3 +147,10 @@ def assemble(cls: Any, **fields: Any) -> Any:
     for name, value in fields.items():
         object.__setattr__(instance, name, value)
     return instance
+
+
+class Uncached:
+    """A dataclass that is pickled and copied without its caches, which may hold programs."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]

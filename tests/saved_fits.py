@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import numpyro.distributions as dist
-from hsgp_jax.inference._codec import CLASSES, field_names
-from hsgp_jax.inference._store import VERSION
 
 import hsgp_jax as hs
 from hsgp_jax import epi
+from hsgp_jax.saving._codec import CLASSES, field_names
+from hsgp_jax.saving._store import VERSION
 
 FOLDER = Path(__file__).with_name("fixtures")
 T = np.arange(24)

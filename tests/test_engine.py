@@ -4,13 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from hsgp_jax.inference._arrow import Arrow, Layout, evidence
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import hsgp_jax as hs
 from hsgp_jax.inference._compile import precise
-from hsgp_jax.inference._engine import Engine
+from hsgp_jax.inference._laplace import Laplace
 from hsgp_jax.inference._model import Problem
 
 LIKELIHOODS = ["gaussian", "poisson", "negative_binomial", "binomial", "beta_binomial"]
@@ -108,94 +107,12 @@ def test_evidence_against_quadrature():
     )
 
 
-def assert_gradient_matches(engine):
-    u = engine.point.u + 0.3
-    steps = 1e-4 * np.eye(len(u))
-    slopes = [(engine.solve(u + h).value - engine.solve(u - h).value) / 2e-4 for h in steps]
-    assert_allclose(engine.solve(u).gradient, slopes, rtol=2e-3, atol=2e-3)
-
-
 def test_implicit_gradient_of_a_nonlinear_model():
     with precise():
-        assert_gradient_matches(Engine(Problem.of(Decay(COUNTS, dist.HalfNormal())), [{}], "map"))
-
-
-@pytest.mark.parametrize("blocked", [False, True])
-def test_implicit_gradient_of_a_linear_model(blocked, monkeypatch):
-    checked, posterior = [], Engine.posterior
-
-    def check(engine, key):
-        assert (engine.problem.layout is not None) == blocked
-        checked.append(assert_gradient_matches(engine))
-        return posterior(engine, key)
-
-    monkeypatch.setattr(Engine, "posterior", check)
-    x = {"t": X, "g": np.arange(30) % 6}
-    kernel = KERNEL.on("t") + KERNEL.on("t") * hs.ZeroSum(6).on("g") if blocked else KERNEL.on("t")
-    hs.fit(
-        hs.HSGP(kernel, x, m=16, c=2.5),
-        x,
-        likelihood="negative_binomial",
-        priors=PRIORS,
-        **simulate("negative_binomial"),
-    )
-    assert checked
-
-
-@pytest.mark.parametrize("zero_sum", [False, True])
-def test_arrow_against_dense_algebra(zero_sum, x64, rng):
-    p, levels, q = 2, 4, 3
-    order = rng.permutation(p + levels * q)
-    layout = Layout(
-        order[:p],
-        order[p:].reshape(levels, q),
-        np.argsort(order),
-        np.eye(q)[:, :2] if zero_sum else None,
-    )
-    level, outer, inner = (
-        rng.integers(0, levels, 40),
-        rng.normal(size=(40, p)),
-        rng.normal(size=(40, q)),
-    )
-    a = np.zeros((40, len(order)))
-    a[:, layout.border] = outer
-    np.put_along_axis(a, layout.blocks[level], inner, axis=1)
-    dense, b = a.T @ a + np.eye(len(order)), rng.normal(size=len(order))
-
-    def entries(matrix):
-        rows = layout.blocks[:, :, None]
-        return Arrow(
-            matrix[np.ix_(layout.border, layout.border)],
-            matrix[rows, layout.blocks[:, None]],
-            matrix[rows, layout.border],
-        )
-
-    sums = np.zeros((2 * zero_sum, len(order)))
-    for k, row in enumerate(sums):
-        row[layout.blocks[:, k]] = 1
-    free = np.linalg.svd(sums)[2][len(sums) :].T if zero_sum else np.eye(len(order))
-    covariance = free @ np.linalg.inv(free.T @ dense @ free) @ free.T
-
-    @jax.jit
-    def results(arrow):
-        root = arrow.factor(layout)[0]
-        colored = root.color(jnp.eye(len(order)), layout)
-        return (
-            evidence(-1, arrow, b, layout)[0],
-            root.solve(b, layout),
-            root.covariance(),
-            root.variance(outer, inner, level),
-            colored @ colored.T,
-        )
-
-    expected = (
-        (np.linalg.slogdet(free.T @ dense @ free)[1] - b @ covariance @ b) / 2,
-        covariance @ b,
-        entries(covariance),
-        np.diag(a @ covariance @ a.T),
-        covariance + sums.T @ sums / levels,
-    )
-    jax.tree.map(lambda x, y: assert_allclose(x, y, atol=1e-12), results(entries(dense)), expected)
+        objective = Laplace(Problem.of(Decay(COUNTS, dist.HalfNormal())), np.zeros(2))
+        u = np.array([-0.3])
+        slope = (objective(u + 1e-4).value - objective(u - 1e-4).value) / 2e-4
+        assert_allclose(objective(u).gradient, slope, rtol=2e-3, atol=2e-3)
 
 
 def test_counts_at_the_extremes(rng):

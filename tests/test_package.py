@@ -7,7 +7,18 @@ import pytest
 import hsgp_jax as hs
 from tools import api_reference
 
-ORDER = ["bases", "kernels", "gp", "inference", "formula", "epi"]
+ORDER = [
+    "bases",
+    "kernels",
+    "gp",
+    "optimize",
+    "tables",
+    "inference",
+    "regression",
+    "formula",
+    "epi",
+    "saving",
+]
 
 
 def test_public_names_and_signatures_are_pinned():
@@ -25,9 +36,9 @@ def test_everything_public_is_documented():
 
 @pytest.mark.parametrize("package", ORDER[:-1])
 def test_imports_run_one_way(package):
-    for path in (Path(hs.__file__).parent / package).glob("*.py"):
+    for path in (Path(hs.__file__).parent / package).rglob("*.py"):
         for later in ORDER[ORDER.index(package) + 1 :]:
-            assert f"from ..{later}" not in path.read_text(encoding="utf-8"), path
+            assert f"..{later}." not in path.read_text(encoding="utf-8"), path
 
 
 def test_the_layer_loads_nothing_else():
@@ -45,7 +56,7 @@ assert not loaded, loaded
 
 
 def test_a_missing_extra_is_named(monkeypatch):
-    from hsgp_jax.inference._plot import figure_and_axes
+    from hsgp_jax._plot import figure_and_axes
 
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="'plot' extra"):

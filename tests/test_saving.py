@@ -8,11 +8,11 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import saved_fits
-from hsgp_jax.inference._codec import Encoder, decode
-from hsgp_jax.inference._store import VERSION
 from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
+from hsgp_jax.saving._codec import Encoder, decode
+from hsgp_jax.saving._store import VERSION
 
 KEPT = saved_fits.FOLDER / "format1" / "kernel.fit"
 

@@ -122,18 +122,15 @@ class FormulaFit(LinearFit):
             shares = np.full(len(z), 1 / len(z))
         y = data.y if data.trials is None else data.y / np.maximum(data.trials, 1)
         counted = slice(None) if data.trials is None else data.trials > 0
-        total, step = np.zeros(len(self._labels) + 1), max(1, 2**22 // len(y))
+        components = {label: own._latent for label, own in self.components().items()}
+        total, step = np.zeros(len(self._labels) + 1), max(1, 2**22 // (len(y) * len(components)))
         for part in (slice(start, start + step) for start in range(0, len(z), step)):
-            at = index[part], z[part]
-            h = kind.inverse_link(whole.values(*at))[:, counted]
+            values = {label: own.values(index[part], z[part]) for label, own in components.items()}
+            h = kind.inverse_link(sum(values.values(), data.offset))[:, counted]
             residual = np.mean((y[counted] - h) ** 2, axis=1)
             noise = residual / (residual + h.var(axis=1)) if self._labels else np.ones(len(h))
             variances = np.reshape(
-                [
-                    self._component(label, data.rows)._latent.values(*at).var(axis=1)
-                    for label in self._labels
-                ],
-                (-1, len(h)),
+                [values[label].var(axis=1) for label in self._labels], (-1, len(h))
             )
             explained = (1 - noise) * variances / np.maximum(variances.sum(axis=0), 1e-300)
             total += np.vstack([explained, noise]) @ shares[part]

@@ -1,10 +1,13 @@
 """Run pure functions of a model in float64, compiled once for every model of one structure."""
 
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import copy_context
 from functools import cache, lru_cache, partial
 from threading import Lock
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -12,6 +15,11 @@ from threadpoolctl import ThreadpoolController
 
 # The limit is process-wide, so only one fit at a time sets and restores it.
 _BLAS_LOCK = Lock()
+# Each thread holds its own matrices.
+_THREADS = 4
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @contextmanager
@@ -45,6 +53,25 @@ def serial_blas(size: int = 0) -> Iterator[None]:
             yield
     finally:
         _BLAS_LOCK.release()
+
+
+def side_by_side(
+    function: Callable[[Item], Result], items: Sequence[Item], worthwhile: bool
+) -> list[Result]:
+    """`function` of each item, in float64, on a few threads if that is `worthwhile`."""
+    if not worthwhile:
+        return list(map(function, items))
+
+    def run(item: Item) -> Result:
+        with precise():
+            return function(item)
+
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS))
+    try:
+        jobs = [pool.submit(copy_context().run, run, item) for item in items]
+        return [job.result() for job in jobs]
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @cache

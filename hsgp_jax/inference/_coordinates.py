@@ -1,21 +1,22 @@
-"""A `Space` on the host, through one small program for each family of prior.
+"""A `Space` on the host: in NumPy, or through one small program for each family of prior.
 
 No program depends on the names or the number of the parameters, so a new model compiles nothing.
 """
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from functools import cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array
-from numpyro.distributions import Distribution, Normal
+from numpyro.distributions import Distribution
 
 from .._arrays import Numeric, Params
 from ._compile import Bound
+from ._densities import density
 from ._space import Space, pull, push
 
 _BATCH = 64
@@ -33,74 +34,48 @@ class Local(NamedTuple):
     slopes: np.ndarray  # of each natural value in its own coordinate
 
 
-def _both_ways(structure: PyTreeDef, leaves: list[Array], free: Array, value: Array) -> Any:
-    """Row by row, for priors of one family: `push` of `free`, and `pull` of `value`."""
-
-    def row(leaves: list[Array], free: Array, value: Array) -> tuple[Array, Array, Array]:
-        prior = jax.tree.unflatten(structure, leaves)
-        natural, density = push(prior, free)
-        return natural, jnp.sum(density), pull(prior, value)
-
-    return jax.vmap(row)(leaves, free, value)
+def _both_ways(prior: Distribution, free: Array, value: Array) -> tuple[Array, Array, Array]:
+    natural, log_density = jax.vmap(lambda row: push(prior, row))(free)
+    return natural, jnp.sum(log_density.reshape(len(free), -1), axis=1), pull(prior, value)
 
 
-class _Family:
-    """Parameters whose priors differ only in their numbers, so that one call serves them all.
-
-    Arrays are led by (members, rows).
-    """
-
-    def __init__(self, priors: Sequence[Distribution | None], shape: tuple[int, ...]) -> None:
-        self.shape, self.natural_shape = shape, shape if priors[0] is None else priors[0].shape()
-        # Normal priors need no program.
-        self.normal = priors[0] is None or type(priors[0]) is Normal
-        self._priors = [jax.tree.map(_widened, prior) for prior in priors]
-        columns = zip(*map(jax.tree.leaves, self._priors), strict=True)
-        self._leaves = [np.stack(column) for column in columns]
-        self._bound = Bound(jax.tree.structure(priors[0]))
-
-    def _run(self, free: np.ndarray, value: np.ndarray) -> list[np.ndarray]:
-        lead, count = free.shape[:2], free.shape[0] * free.shape[1]
-        batches = np.divmod(np.resize(np.arange(count), (-(-count // _BATCH), _BATCH)), lead[1])
-        results = [
-            self._bound.device(_both_ways, [a[i] for a in self._leaves], free[i, j], value[i, j])
-            for i, j in zip(*batches, strict=True)
-        ]
-        joined = (np.concatenate([np.asarray(r[k]) for r in results])[:count] for k in range(3))
-        return [a.reshape(*lead, *a.shape[1:]) for a in joined]
+class _Parameter:
+    def __init__(self, prior: Distribution | None, shape: tuple[int, ...]) -> None:
+        self.shape, self.natural_shape = shape, shape if prior is None else prior.shape()
+        self._density = density(prior)
+        self._bound = Bound(None if self._density else prior)
 
     def push(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The natural value and the log density of each row of coordinates."""
-        free = rows.reshape(*rows.shape[:2], *self.shape)
-        if self.normal:
-            natural, density = map(np.array, zip(*map(push, self._priors, free), strict=True))
-            return natural, density.reshape(rows.shape).sum(axis=2)
-        natural, density, _ = self._run(free, np.zeros((*rows.shape[:2], *self.natural_shape)))
-        return natural, density
+        n, free = len(rows), rows.reshape(len(rows), *self.shape)
+        if self._density:
+            with np.errstate(over="ignore"):
+                log_density = self._density.log_density(free).reshape(rows.shape).sum(axis=1)
+                return self._density.value(free), log_density
+        batches = np.resize(free, (-(-n // _BATCH), _BATCH, *self.shape))
+        unused = np.zeros(self.natural_shape)
+        results = [self._bound.device(_both_ways, batch, unused) for batch in batches]
+        natural, log_density = (np.concatenate([r[i] for r in results])[:n] for i in (0, 1))
+        return natural, log_density
 
-    def pull(self, values: Sequence[Numeric]) -> np.ndarray:
-        """The coordinates of one value for each member."""
-        natural = np.array([np.broadcast_to(v, self.natural_shape) for v in values], np.float64)
-        if self.normal:
-            return np.array(list(map(pull, self._priors, natural))).reshape(len(values), -1)
-        free = self._run(np.zeros((len(values), 1, *self.shape)), natural[:, None])[2]
-        return free.reshape(len(values), -1)
+    def pull(self, value: Numeric) -> np.ndarray:
+        """Not finite outside the support."""
+        value = np.broadcast_to(np.asarray(value, np.float64), self.natural_shape)
+        if self._density:
+            with np.errstate(invalid="ignore", divide="ignore"):
+                return np.ravel(self._density.inverse(value))
+        return self._bound(_both_ways, np.zeros((_BATCH, *self.shape)), value)[2].ravel()
 
-    def modes(self) -> np.ndarray:
-        """Roughly, the most probable point of each prior: all coordinates at once, then each."""
-        size, grid = math.prod(self.shape), np.sinh(np.linspace(-14, 14, 1401))
-        points = np.zeros((len(self._priors), size))
-        for moved in [] if self.normal else [slice(None), *range(size if 1 < size <= 8 else 0)]:
-            rows = np.repeat(points[:, None], len(grid), axis=1)
-            rows.mT[:, moved] = grid
-            density = self.push(rows)[1]
-            best = np.argmax(np.where(np.isfinite(density), density, -np.inf), axis=1)
-            points = rows[np.arange(len(rows)), best]
-        return points
-
-
-def _widened(leaf: Numeric) -> np.ndarray:
-    return np.asarray(leaf, np.float64)
+    def mode(self) -> np.ndarray:
+        """Roughly, the most probable point of the prior: all coordinates at once, then each."""
+        size = math.prod(self.shape)
+        point, grid = np.zeros(size), np.sinh(np.linspace(-14, 14, 1401))
+        for moved in [slice(None), *range(size if 1 < size <= 8 else 0)]:
+            rows = np.tile(point, (len(grid), 1))
+            rows.T[moved] = grid
+            log_density = self.push(rows)[1]
+            point = rows[np.argmax(np.where(np.isfinite(log_density), log_density, -np.inf))]
+        return point
 
 
 class Coordinates:
@@ -108,50 +83,47 @@ class Coordinates:
 
     def __init__(self, space: Space) -> None:
         self.space, self.positions = space, space.positions
-        kinds: dict[Hashable, list[int]] = {}
-        for i, (prior, shape) in enumerate(zip(space.priors, space.shapes, strict=True)):
-            leaves, structure = jax.tree.flatten(prior)
-            kinds.setdefault((structure, shape, *map(np.shape, leaves)), []).append(i)
-        # Each family, with its members' names and (members, size) positions.
-        self._families = []
-        for own in kinds.values():
-            names = [space.names[i] for i in own]
-            family = _Family([space.priors[i] for i in own], space.shapes[own[0]])
-            self._families.append((family, names, np.array([self.positions[n] for n in names])))
+        self._parameters = {
+            name: _Parameter(prior, shape)
+            for name, prior, shape in zip(space.names, space.priors, space.shapes, strict=True)
+        }
 
     def natural(self, rows: np.ndarray) -> Params:
         """Natural values for each row of coordinates, the fixed ones included."""
         fixed = self.space.fixed.items()
         values = {name: np.repeat(np.asarray(v)[None], len(rows), axis=0) for name, v in fixed}
-        for family, names, index in self._families:
-            values.update(zip(names, family.push(rows[:, index].swapaxes(0, 1))[0], strict=True))
-        return {name: values[name] for name in (*self.space.fixed, *self.space.names)}
+        for name, parameter in self._parameters.items():
+            values[name] = parameter.push(rows[:, self.positions[name]])[0]
+        return values
 
     def point(self, u: np.ndarray) -> Params:
         return {name: np.array(values[0]) for name, values in self.natural(u[None]).items()}
 
     def start(self, guess: Mapping[str, Numeric], search: bool = True) -> np.ndarray:
         """The coordinates of a guess, with the prior's mode (or 0) where it has nothing valid."""
-        u = np.full(self.space.size, np.nan)
-        for family, names, index in self._families:
-            if any(name in guess for name in names):
-                u[index] = family.pull([guess.get(name, np.nan) for name in names])
-            if (invalid := ~np.isfinite(u[index]).all(axis=1)).any():
-                u[index[invalid]] = family.modes()[invalid] if search else 0.0
+        u = np.empty(self.space.size)
+        for name, parameter in self._parameters.items():
+            index = self.positions[name]
+            u[index] = parameter.pull(guess[name]) if name in guess else np.nan
+            if not np.isfinite(u[index]).all():
+                u[index] = parameter.mode() if search else 0.0
         return u
 
     def local(self, u: np.ndarray) -> Local:
         """For priors whose transforms act on each coordinate alone."""
         params, log_prior = dict(self.space.fixed), 0.0
         gradient, curvature, slopes = np.zeros((3, len(u)))
-        for family, names, index in self._families:
-            k = index.shape[1]
-            steps = _STEP * np.vstack([np.eye(k), -np.eye(k), np.zeros(k)])
-            natural, density = family.push(u[index][:, None] + steps)
-            params.update(zip(names, natural[:, -1], strict=True))
-            up, down, middle = density[:, :k], density[:, k:-1], density[:, -1:]
-            change = (natural[:, :k] - natural[:, k:-1]).reshape(-1, k, k).diagonal(0, 1, 2)
-            log_prior += middle.sum()
+        for name, parameter in self._parameters.items():
+            index = self.positions[name]
+            natural, log_density = parameter.push(u[index] + _stencil(k := len(index)))
+            up, down, middle = log_density[:k], log_density[k:-1], log_density[-1]
+            change = (natural[:k] - natural[k:-1]).reshape(k, k).diagonal()
+            params[name], log_prior = natural[-1], log_prior + middle
             gradient[index], slopes[index] = (up - down) / (2 * _STEP), change / (2 * _STEP)
             curvature[index] = (2 * middle - up - down) / _STEP**2
         return Local(params, float(log_prior), gradient, curvature, slopes)
+
+
+@cache
+def _stencil(k: int) -> np.ndarray:
+    return _STEP * np.vstack([np.eye(k), -np.eye(k), np.zeros(k)])

@@ -7,6 +7,7 @@ from scipy.linalg import hadamard
 
 from .._arrays import warn
 from .._progress import report
+from ._compile import side_by_side
 from ._coordinates import Coordinates
 from ._mode import Mode, Objective, Point
 from ._posterior import LAPLACE_DRAWS, Posterior, Spread, take
@@ -45,8 +46,8 @@ def design_points(objective: Objective, mode: Mode) -> tuple[list[Point], np.nda
     if not d:
         return [center], np.ones(1)
     corners, slack = _corners(d, objective.costly), 0.2 if objective.costly else 0.08
-    points, lengths = [center], []
-    for corner in corners:
+
+    def along(corner: np.ndarray) -> tuple[Point, float] | None:
         length, found = 1.0, None
         for _ in range(3):
             point, fall = _fall(objective, center, _REACH * length * mode.spread @ corner)
@@ -55,11 +56,11 @@ def design_points(objective: Objective, mode: Mode) -> tuple[list[Point], np.nda
             if abs(change - 1) < slack or length * change > 2:
                 break
             length *= change
-        if found is not None:
-            points.append(found[0])
-            lengths.append(found[1])
-    weights = np.array([len(corners) * (_REACH**2 - 1), *lengths])
-    return points, weights / weights.sum()
+        return found
+
+    found = list(filter(None, side_by_side(along, list(corners), objective.costly)))
+    weights = np.array([len(corners) * (_REACH**2 - 1), *(length for _, length in found)])
+    return [center, *(point for point, _ in found)], weights / weights.sum()
 
 
 def skewed_draws(objective: Objective, mode: Mode, noise: np.ndarray) -> np.ndarray:
@@ -68,25 +69,28 @@ def skewed_draws(objective: Objective, mode: Mode, noise: np.ndarray) -> np.ndar
     A magnitude that may be zero has a long left tail and a wall on the right, which a Gaussian
     would overshoot many times over.
     """
-    center, covariance = mode.point, mode.spread @ mode.spread.T
-    draws, slack = noise @ mode.spread.T, 0.5 if objective.costly else 0.1
-    for i, sd in enumerate(np.sqrt(np.diag(covariance))):
-        standard = draws[:, i] / sd
-        for side in () if objective.costly and sd < _NARROW else (-1, 1):
-            # Pairs of how far the posterior has fallen and how far u has moved, both in sds.
-            knots, step = [(0.0, 0.0)], _PROBE
-            for _ in range(2):
-                fall = _fall(objective, center, side * step * covariance[i] / sd)[1]
-                score = math.sqrt(2 * np.clip(fall, 0.05, 200))
-                knots.append((score, step))
-                if abs(score / _PROBE - 1) < slack:
-                    break
-                step *= np.clip((_PROBE / score) ** 0.7, 0.3, 2)
-            scores, steps = np.sort(knots, axis=0).T
-            slope = min((steps[-1] - steps[-2]) / max(scores[-1] - scores[-2], 1e-9), 3)
-            own = side * standard[side * standard > 0]
-            stretched = np.interp(own, scores, steps) + slope * np.maximum(own - scores[-1], 0)
-            draws[side * standard > 0, i] = side * sd * stretched
+    center, covariance, costly = mode.point, mode.spread @ mode.spread.T, objective.costly
+    draws, sds = noise @ mode.spread.T, np.sqrt(np.diag(covariance))
+
+    def stretch(margin: tuple[int, int]) -> None:
+        # Pairs of how far the posterior has fallen and how far u has moved, both in sds.
+        (i, side), knots, step = margin, [(0.0, 0.0)], _PROBE
+        for _ in range(2):
+            fall = _fall(objective, center, side * step * covariance[i] / sds[i])[1]
+            score = math.sqrt(2 * np.clip(fall, 0.05, 200))
+            knots.append((score, step))
+            if abs(score / _PROBE - 1) < (0.5 if costly else 0.1):
+                break
+            step *= np.clip((_PROBE / score) ** 0.7, 0.3, 2)
+        scores, steps = np.sort(knots, axis=0).T
+        slope = min((steps[-1] - steps[-2]) / max(scores[-1] - scores[-2], 1e-9), 3)
+        rows = side * draws[:, i] > 0
+        own = side * draws[rows, i] / sds[i]
+        stretched = np.interp(own, scores, steps) + slope * np.maximum(own - scores[-1], 0)
+        draws[rows, i] = side * sds[i] * stretched
+
+    margins = [(i, side) for i, sd in enumerate(sds) for side in (-1, 1) if sd > _NARROW * costly]
+    side_by_side(stretch, margins, costly)
     return center.u + draws
 
 

@@ -21,6 +21,8 @@ Optimizer: TypeAlias = optax.GradientTransformation | None
 # In nats of log posterior left to gain: enough to compare optima, what `converged` promises, and
 # what is sought where steps are cheap.
 ROUGH, _ACCEPTED, _FINE = 0.02, 2e-3, 1e-7
+# A later start has to be this much better than an earlier one.
+_TIE = 0.5
 # For differences of the gradient, in posterior standard deviations.
 _STEP = 0.02
 # No coordinate has a posterior sd above 10, or moves further than this in one Newton step.
@@ -126,13 +128,22 @@ def _corrected(old: Point, new: Point, correction: np.ndarray) -> Point:
     return replace(new, correction=hessian - new.information)
 
 
-def _newton(objective: Objective, best: Point, atol: float, limit: int) -> Point:
-    """Steps by the objective's information, which secants correct once the steps are short."""
+def _newton(
+    objective: Objective, best: Point, atol: float, limit: int, rival: Point | None = None
+) -> Point:
+    """Steps by the objective's information, which secants correct once the steps are short.
+
+    They stop where they lead to the `rival`, an optimum that is known.
+    """
     for _ in range(limit):
         spread, correction = best.spread, best.correction
         if _left(best, spread) < atol:
             break
         step, model = _bounded_step(best.gradient, spread @ spread), objective.around(best)
+        if rival and best.value > rival.value:
+            apart = np.linalg.solve(rival.spread, best.u + step - rival.u)
+            if apart @ apart < len(step):
+                break
         if model is not objective:
             ahead = _newton(model, best, max(atol, _left(best, spread) / 300) / 2, 8)
             if (ahead.u - best.u) @ best.gradient < 0:
@@ -178,13 +189,14 @@ def descend(
     atol: float = ROUGH,
     limit: int = 80,
     metric: np.ndarray | None = None,
+    rival: Point | None = None,
 ) -> Point:
     """Minimize to within `atol`. L-BFGS starts from the covariance `metric` @ `metric`ᵀ."""
     d = len(start.u)
     if not d or not start.usable:
         return start
     if optimizer is None and start.information is not None:
-        return _newton(objective, start, atol, limit)
+        return _newton(objective, start, atol, limit, rival)
     if optimizer is None or _searches(optimizer):
         stepper = Bound(LBFGS(0.0, atol))
     else:
@@ -207,12 +219,20 @@ def descend(
     return best
 
 
-def explore(objective: Objective, starts: Sequence[np.ndarray], optimizer: Optimizer) -> Point:
+def explore(
+    objective: Objective, starts: Sequence[np.ndarray], optimizer: Optimizer, atol: float = ROUGH
+) -> Point:
     """The best of rough optima from several starts. An earlier start wins a near tie."""
     best = None
     for u in starts:
-        point = descend(objective, objective(u), optimizer)
-        if point.usable and (best is None or point.value < best.value - 0.5):
+        if best and (model := objective.around(best)) is not objective:
+            # Only a start that promises to be better is worth the true objective.
+            trial = descend(model, model(u), optimizer, atol, rival=best)
+            if not trial.value < best.value - _TIE:
+                continue
+            u = trial.u
+        point = descend(objective, objective(u), optimizer, atol, rival=best)
+        if point.usable and (best is None or point.value < best.value - _TIE):
             best = point
     if best is None:
         raise ValueError(

@@ -27,18 +27,19 @@ class Structure(NamedTuple):
     length: float  # over which half of the correlation is lost
 
 
-def _residuals(search: Search, found: Found) -> np.ndarray:
+def _residuals(search: Search, found: Found, rows: np.ndarray) -> np.ndarray:
     """Pearson's."""
-    data, family = search.data, search.setup.options.family
-    mean = family.inverse_link(search.predictor(found))
-    variance = family.variance(mean, data.trials, found.point.state.params.get(family.parameter))
-    return (data.y - mean * (1 if data.trials is None else data.trials)) / np.sqrt(
-        variance + 1e-300
+    family, (y, trials) = (
+        search.setup.options.family,
+        take((search.data.y, search.data.trials), rows),
     )
+    mean = family.inverse_link(search.predictor(found)[rows])
+    variance = family.variance(mean, trials, found.point.state.params.get(family.parameter))
+    return (y - mean * (1 if trials is None else trials)) / np.sqrt(variance + 1e-300)
 
 
 def _structure(own: Subspace, x: np.ndarray, residuals: np.ndarray) -> Structure | None:
-    order = np.argsort(x, kind="stable")
+    order = np.argsort(x)
     x, r = x[order], residuals[order]
     products = r[1:] * r[:-1]
     # The residuals are standardized, so the divisor makes this a share of the noise at most.
@@ -87,7 +88,7 @@ def hidden_structure(search: Search, found: Found) -> Iterator[Structure]:
         if any(np.array_equal(x[:, 0], other) for other in seen):
             continue
         seen.append(x[:, 0])
-        residuals = _residuals(search, found)[rows] if residuals is None else residuals
+        residuals = _residuals(search, found, rows) if residuals is None else residuals
         if structure := _structure(own, x[gain != 0, 0], (residuals * np.sign(gain))[gain != 0]):
             yield structure
 
@@ -95,7 +96,7 @@ def hidden_structure(search: Search, found: Found) -> Iterator[Structure]:
 def with_fine_structure(search: Search, found: Found) -> Found:
     """`found`, or a better optimum at which terms take up what passed for noise."""
     setup = search.setup
-    for _ in range(2):
+    for _ in range(2 if not all(own.term.expanded for own in found.subspaces) else 0):
         params, changes = found.point.state.params, {}
         noise = params.get("sigma", 0.5)
         for own, correlation, length in hidden_structure(search, found):

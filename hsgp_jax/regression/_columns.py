@@ -4,8 +4,9 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy import sparse
 
-from ._sites import row_chunks, row_products
+from ._sites import Pairs, Weights, row_chunks
 from ._subspace import Kriging, Subspace
 
 # A term is worked on by site if its sites have this many rows each, and there are enough rows.
@@ -49,7 +50,10 @@ class Columns:
         self._kept = None
         if n * len(self._dense) <= _KEPT or not self._written:
             self._kept = self._write(slice(None))
-        self.work = n * (len(self._dense) ** 2 + 100 * (len(self._coded) + 1) ** 2)
+        combinations = list(itertools.combinations_with_replacement(self._coded, 2))
+        keep = n * sum(own.sites.width for own, _ in self._coded) ** 2 <= _KEPT // 2
+        self._pairs = [(*a, *b, Pairs(a[0].sites, b[0].sites, keep)) for a, b in combinations]
+        self.work = n * (len(self._dense) ** 2 + 300 * (len(self._coded) + 1) ** 2)
 
     def _write(self, rows: np.ndarray | slice) -> np.ndarray:
         if self._kept is not None:
@@ -78,15 +82,15 @@ class Columns:
             out[at] = _at_knots(own, own.sites.matrix.T @ values)
         return out
 
-    def gram(self, weights: np.ndarray) -> np.ndarray:
-        """ZᵀWZ."""
+    def gram(self, weights: Weights) -> np.ndarray:
+        """ZᵀWZ, where a lone weight is 1."""
+        root = np.sqrt(weights).reshape(-1, 1)
         out, k = np.empty((self.size, self.size)), len(self._dense)
         among, sums = np.zeros((k, k)), [np.zeros((len(own.sites), k)) for own, _ in self._coded]
         for rows, dense in self._chunks():
-            root = np.sqrt(weights[rows, None])
-            scaled = dense * root
+            scaled = dense * root[rows] if np.ndim(weights) else dense
             among += scaled.T @ scaled
-            scaled *= root
+            scaled = scaled * root[rows] if np.ndim(weights) else scaled
             for (own, _), total in zip(self._coded, sums, strict=True):
                 total += own.sites.rows(rows).T @ scaled
         out[np.ix_(self._dense, self._dense)] = among
@@ -96,10 +100,9 @@ class Columns:
             basis = np.eye(own.rank) if own.basis is None else own.basis[:]
             table = own.sites.own_table(weights) @ basis.reshape(-1, own.sites.width, own.rank)
             out[at, at] = _at_knots(own, table.reshape(basis.shape))
-        for (a, left), (b, right) in itertools.combinations(self._coded, 2):
-            table = a.sites.table(b.sites, weights)
-            half = table @ (np.eye(b.rank) if b.basis is None else b.basis[:])
-            out[left, right] = _at_knots(a, half)
+        for a, left, b, right, pairs in (pair for pair in self._pairs if pair[0] is not pair[2]):
+            table = _at_knots(b, _at_knots(a, pairs.table(weights)).T).T
+            out[left, right] = table.toarray() if sparse.issparse(table) else table
             out[right, left] = out[left, right].T
         return out
 
@@ -111,8 +114,8 @@ class Columns:
             pairs = zip(self._coded, crosses, strict=True)
             other = sum((own.sites.rows(rows) @ cross for (own, _), cross in pairs), dense @ among)
             total[rows] = np.einsum("ij,ij->i", other, dense)
-        for (a, left), (b, right) in itertools.combinations_with_replacement(self._coded, 2):
+        for a, left, b, right, pairs in self._pairs:
             basis = np.eye(b.rank) if b.basis is None else b.basis[:]
-            products = row_products(a.sites, _at_sites(a, covariance[left, right]), b.sites, basis)
+            products = pairs.products(_at_sites(a, covariance[left, right]), basis)
             total += products if a is b else 2 * products
         return total

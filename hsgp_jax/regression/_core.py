@@ -28,14 +28,15 @@ from ._objectives import Counts, Gaussian, Reduced
 from ._sampling import target
 from ._search import Found, Search, find_mode
 from ._setup import Options, Setup, set_up
-from ._sizing import FAITHFUL, MODEST, Fineness, basis_fault, suited
+from ._sizing import FAITHFUL, MODEST, Fineness, basis_fault, covers, suited
 from ._streams import Stream
 from ._subspace import Subspace
 from ._terms import Terms
 from ._weights import Weights
 from .solvers._direct import reduce_gram
 
-_STREAM_PASSES = 4
+# The most times that sharded rows are read, and the size from which their basis is costly.
+_STREAM_PASSES, _COSTLY_WEIGHTS = 4, 1024
 
 
 class Fitted(NamedTuple):
@@ -149,7 +150,7 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
         for attempt in range(_STREAM_PASSES):
             information = n / float(params["sigma"]) ** 2
             wanted = suited(setup.design, params, terms.asked, information, MODEST)
-            if attempt and _covers(design, wanted):
+            if attempt and covers(design.expansion, wanted):
                 break
             design = replace(design, expansion=wanted)
             objective = _stream_objective(setup, design, stream, information, params)
@@ -166,15 +167,6 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
     )
 
 
-def _covers(design: Design, wanted: object) -> bool:
-    pairs = zip(design.expansion.waves(), wanted.waves(), strict=True)  # type: ignore[attr-defined]
-    return all(
-        getattr(a, "c", 1) >= 0.8 * getattr(b, "c", 1)
-        and a.m / getattr(a, "c", 1) >= 0.8 * b.m / getattr(b, "c", 1)
-        for (_, _, a), (_, _, b) in pairs
-    )
-
-
 def _stream_objective(
     setup: Setup, design: Design, stream: Stream, information: float, typical: dict[str, np.ndarray]
 ) -> Gaussian:
@@ -188,4 +180,4 @@ def _stream_objective(
     knots = Knots(
         Structure(design, widths, (True,) * len(widths)), (None,) * len(sizes), information, typical
     )
-    return Gaussian(knots, setup.coordinates, data, 7 * design.size**3, False)
+    return Gaussian(knots, setup.coordinates, data, design.size > _COSTLY_WEIGHTS, False)

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._arrays import Numeric, Params
+from .._arrays import Numeric, Params, Uncached
 from ..kernels._base import Role
 from ..kernels._inputs import Path
 from ..kernels._parts import Part, parts
@@ -43,7 +43,7 @@ class Traceable(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Structure:
+class Structure(Uncached):
     """How a design's kernel is to be evaluated."""
 
     design: Design

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Params
+from .._arrays import Params, Uncached
 from ..gp._exact import ExactGP
 from ..gp._hsgp import HSGP
 from ..inference._posterior import Posterior, Root, take
@@ -131,7 +131,7 @@ class _Placed(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Knots:
+class Knots(Uncached):
     structure: Structure
     # The knots of each of its terms. None stands for the weights of the term's basis.
     points: tuple[np.ndarray | None, ...]
@@ -284,7 +284,11 @@ class Knots:
         seen = f"{self.size - len(design.spreads):,} directions"
         if design.expansion is None:
             return ["exact GP"]
-        return [f"{describe_basis(design.expansion)}, in {seen}" if any(self.expanded) else seen]
+        return [
+            f"{describe_basis(design.expansion)}, in {seen}"
+            if any(self.structure.expanded)
+            else seen
+        ]
 
 
 def _components(hyper: Params, index: np.ndarray) -> Iterator[tuple[Params, np.ndarray]]:
@@ -296,7 +300,7 @@ def _components(hyper: Params, index: np.ndarray) -> Iterator[tuple[Params, np.n
 
 
 @dataclass(frozen=True, eq=False)
-class Conditional:
+class Conditional(Uncached):
     """The spread of the latent vector at one set of hyperparameters, factored when it is needed."""
 
     knots: Knots

@@ -14,6 +14,7 @@ from ..gp._hsgp import HSGP, from_expansion
 from ..gp._points import TermTables
 from ..gp._sizing import Request
 from ..inference._compile import Bound, precise, serial_blas
+from ..inference._posterior import take
 from ..kernels._base import Kernel
 from ..kernels._parts import covariance
 from ._design import Design, Rows
@@ -87,46 +88,48 @@ def _root(bundle: tuple[Kernel, tuple[Array, ...]]) -> Array:
     return jittered_cholesky(covariance(bundle[0], bundle[1], bundle[1]))
 
 
+def _refined(
+    knots: "Knots", expansion: Expansion, params: Params, latent: np.ndarray
+) -> tuple[Expansion, np.ndarray, float]:
+    """`_weights`, on a basis that is doubled until they are near the fit or stop nearing it."""
+    beta, distance = _weights(knots, expansion, params, latent)
+    asked = [Request(w.m if knots.structure.expanded[i] else None) for i, _, w in expansion.waves()]
+    while distance > _NEAR:
+        pairs = zip(asked, expansion.waves(), strict=True)
+        finer = capped(
+            expansion, [replace(w, m=r.m or 2 * w.m) for r, (_, _, w) in pairs], asked, _MOST
+        )
+        if finer.size < 1.1 * expansion.size:
+            break
+        better, nearer = _weights(knots, finer, params, latent)
+        if 0.9 * distance < nearer < _FAR:
+            break
+        expansion, beta, distance = finer, better, nearer
+    return expansion, beta, distance
+
+
+def _whitened(knots: "Knots", params: Params, latent: np.ndarray, rows: Rows) -> np.ndarray:
+    """The weights of an exact GP on the rows."""
+    design, p = knots.design, rows.columns.shape[1]
+    mask, first = np.arange(p + len(design.terms)) >= p, np.zeros(1, int)
+    values = knots.values(take(params, None), first, latent[None], rows, mask)
+    return solve_lower(Bound((design.kernel_at(params), rows.inputs))(_root), values.T)[:, 0]
+
+
 def knots_layer(
     knots: "Knots", design: Design, params: Params, latent: np.ndarray, rows: Rows | None
 ) -> HSGP | ExactGP:
     """On the basis of `design`, made finer if need be. Only an exact GP needs the fitted `rows`."""
-    expansion, distance = design.expansion, np.inf
+    exact = design.expansion is None
     with precise(), serial_blas():
-        while expansion is not None:
-            beta, reached = _weights(knots, expansion, params, latent)
-            design, stalled, distance = (
-                replace(design, expansion=expansion),
-                reached > 0.9 * distance and reached < _FAR,
-                reached,
+        if not exact:
+            expansion, beta, distance = _refined(knots, design.expansion, params, latent)
+            design, free = replace(design, expansion=expansion), not any(knots.structure.expanded)
+            exact = (
+                distance > _FAR and free and rows is not None and len(rows.columns) <= _EXACT_ROWS
             )
-            asked = [Request(w.m if knots.expanded[i] else None) for i, _, w in expansion.waves()]
-            doubled = [
-                replace(w, m=r.m or 2 * w.m)
-                for r, (_, _, w) in zip(asked, expansion.waves(), strict=True)
-            ]
-            finer = capped(expansion, doubled, asked, _MOST)
-            expansion = (
-                finer
-                if distance > _NEAR and not stalled and finer.size > 1.1 * expansion.size
-                else None
-            )
-        exact = (
-            rows is not None
-            and distance > _FAR
-            and (
-                design.expansion is None
-                or (len(rows.columns) <= _EXACT_ROWS and not any(knots.expanded))
-            )
-        )
-        if exact:
-            assert rows is not None
-            mask = np.arange(rows.columns.shape[1] + len(design.terms)) >= rows.columns.shape[1]
-            hyper = {name: np.asarray(value)[None] for name, value in params.items()}
-            values = knots.values(hyper, np.zeros(1, int), latent[None], rows, mask)
-            beta = solve_lower(Bound((design.kernel_at(params), rows.inputs))(_root), values.T)[
-                :, 0
-            ]
-    if exact and rows is not None:
+        if exact and rows:
+            beta = _whitened(knots, params, latent, rows)
+    if exact and rows:
         return exact_layer(design, params, rows.inputs, beta)
     return basis_layer(design, params, beta)

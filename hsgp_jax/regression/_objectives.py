@@ -20,8 +20,9 @@ from ._knots import Conditional, Knots
 from ._rowwise import Derivatives, Rowwise
 from .solvers._protocol import Factor, Prior, Reduction, Solution, Solver, System
 
-# Beyond this many operations, some milliseconds' worth, an evaluation is costly.
-_COSTLY = 1e8
+# Evaluations are costly where one for each hyperparameter comes to this many operations, some
+# hundredths of a second. A term takes as long as this many, and so does an entry of its covariance.
+_COSTLY, _TERM, _ENTRY = 5e8, 4e6, 300
 _MAX_NEWTON = 100
 # On Newton's decrement, for a gradient and for a value alone; and the same where steps are costly.
 _TOLERANCES = {False: (1e-10, 1e-4), True: (1e-4, 1e-2)}
@@ -32,7 +33,13 @@ _STEP = 1e-3
 def coefficient_shift(design: Design, params: Params, guess: Numeric, size: int) -> Numeric:
     """The coordinates' prior mean, once the coefficients' `guess` is taken from the response."""
     shift = design.coefficient_means(params) - guess
-    return namespace(shift).pad(shift, (0, size - len(shift)))[:, None]
+    return namespace(shift).concatenate([shift, np.zeros(size - len(shift))])[:, None]
+
+
+def is_costly(work: float, knots: Knots, coordinates: Coordinates) -> bool:
+    return (work + sum(_TERM + _ENTRY * i.shape[-1] ** 2 for i in knots.positions)) * max(
+        coordinates.space.size, 3
+    ) > _COSTLY
 
 
 def _penalty(p: int, mean: np.ndarray, latent: np.ndarray) -> float:
@@ -45,6 +52,8 @@ class _Directions(NamedTuple):
     traces: np.ndarray  # ∂ log det C
     # ½ for a parameter of the covariance, and 1 for one of the mean.
     shares: np.ndarray
+    # For each term with a free α: its coordinate, and the term's own `traces` over that of α.
+    magnitudes: list[tuple[int, np.ndarray]]
     freedom: float  # the effective number of parameters
 
 
@@ -59,6 +68,7 @@ def _directions(
     """Without a `factor`, the log determinant is left out."""
     d, where = len(local.slopes), coordinates.positions
     moves, traces, shares = np.zeros((knots.size, d)), np.zeros(d), np.full(d, 0.5)
+    magnitudes: list[tuple[int, np.ndarray]] = []
     precisions = factor.precisions() if factor else [None] * len(prior.terms)
     freedom = len(prior.spreads) - np.sum(factor.coefficient_root**2) if factor else 0.0
     for term, points, own, index, precision in zip(
@@ -69,17 +79,22 @@ def _directions(
         def trace(matrix: np.ndarray, precision: np.ndarray | None = precision) -> float:
             return 0.0 if precision is None else float(np.einsum("ij,ij->", precision, matrix))
 
-        freedom += trace(own.covariance)
+        freedom, before = freedom + trace(own.covariance), traces.copy()
         for name, entry, chain, slope in term.slopes(
             local.params, points, own.covariance, list(where)
         ):
             i = where[name][entry]
             moves[index, i] += chain * local.slopes[i] * (duals @ slope)
             traces[i] += chain * local.slopes[i] * trace(slope)
+        alphas = [
+            where[n][0] for slots in term.slots for k, n in slots if k == "alpha" and n in where
+        ]
+        if alphas and (share := traces - before)[alphas[0]] > 0:
+            magnitudes.append((alphas[0], share / share[alphas[0]]))
     for j, name in enumerate(knots.design.coefficients):
         for i in where.get(name, ()):
             moves[j, i], shares[i] = local.slopes[i], 1.0
-    return _Directions(moves, traces, shares, freedom)
+    return _Directions(moves, traces, shares, magnitudes, freedom)
 
 
 def _with_slopes(
@@ -89,6 +104,12 @@ def _with_slopes(
     gradient = found.traces / 2 - found.shares * products[0, 1:] + extra - local.gradient
     information = products[1:, 1:] * np.sqrt(np.outer(found.shares, found.shares))
     information += np.diag(np.maximum(local.curvature, 0))
+    # The likelihood of a term that the data hardly need is near exp(-cα²), whose curvature in
+    # log α is as large as its slope. The average information has none of that.
+    for i, direction in found.magnitudes:
+        information += np.clip(gradient[i] + local.gradient[i], 0, 1.5) * np.outer(
+            direction, direction
+        )
     if not np.isfinite(information).all():
         return Point(point.u, math.inf)
     return replace(point, gradient=gradient, information=information)
@@ -139,14 +160,10 @@ class Gaussian:
     knots: Knots
     coordinates: Coordinates
     data: Reduced
-    work: float
+    costly: bool
     joint: bool
     # Reduced data whose fit is to be taken from each mean of the latent vector.
     bias: np.ndarray | None = None
-
-    @property
-    def costly(self) -> bool:
-        return self.work > _COSTLY
 
     def around(self, point: Point) -> "Gaussian":
         return self
@@ -197,8 +214,8 @@ class Gaussian:
     def conditional(self, point: Point) -> tuple[np.ndarray, Conditional]:
         return point.state.latent, point.state.spread
 
-    def precision(self, point: Point) -> np.ndarray:
-        return np.full(int(self.data.rows), float(point.state.params["sigma"]) ** -2)
+    def precision(self, point: Point) -> float:
+        return float(point.state.params["sigma"]) ** -2
 
 
 class Working(NamedTuple):
@@ -278,7 +295,7 @@ class Counts:
 
     @property
     def costly(self) -> bool:
-        return 2 * sum(self.solver.work) > _COSTLY
+        return is_costly(3 * sum(self.solver.work), self.knots, self.coordinates)
 
     def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
         return _guarded(lambda: self._evaluate(u, near, gradient), u)
@@ -292,9 +309,7 @@ class Counts:
         if not self.costly or self.joint:
             return self
         data, bias = self.reduced(point), point.state.frozen[3]
-        return Frozen(
-            Gaussian(self.knots, self.coordinates, data, self.solver.work[1], False, bias), point
-        )
+        return Frozen(Gaussian(self.knots, self.coordinates, data, True, False, bias), point)
 
     def _dispersion(self, params: Params) -> float:
         name = self.likelihood.family.parameter

@@ -15,30 +15,31 @@ import numpy as np
 from .._arrays import Params
 from .._memory import require_memory
 from .._progress import report
-from ..inference._mode import Point, explore
+from ..inference._mode import ROUGH, Point, explore
 from ..inference._posterior import take
 from ..kernels._inputs import Path
 from ._columns import Columns
 from ._covariance import Structure, TermCovariance
 from ._data import Observed
 from ._knots import Knots
-from ._objectives import Counts, Gaussian, Reduced, rows_precision
+from ._objectives import Counts, Gaussian, Reduced, is_costly, rows_precision
 from ._rowwise import Rowwise
 from ._setup import Setup
-from ._subspace import Budget, Pilot, Subspace, unplaced, visible, whole
+from ._sites import Weights
+from ._subspace import VISIBILITY, Budget, Pilot, Subspace, unplaced, visible, whole
 from .solvers._blocked import BlockedSolver
 from .solvers._direct import GramSolver, RowSolver
 from .solvers._protocol import Solver
 
 # A factorization of this size takes about a millisecond, so fewer directions save nothing. Under
 # NUTS every step pays for them.
-_FREE, _FREE_SAMPLED = 256, 64
+_FREE, _FREE_SAMPLED = 256, 40
 # The most knots of a term, unless it has a basis of its own, or the rows are hardly more.
 MOST_KNOTS = 2048
 # The most numbers that couple the levels of a large factor to the other terms.
 _MOST_COUPLED = 2e7
-# The first subspace has this many knots in all, and leaves out directions this visible.
-_FIRST_KNOTS, _FIRST_VISIBILITY = 384, 0.3
+# The first subspace has no more than the free knots, and leaves out directions this visible.
+_FIRST_VISIBILITY = 0.3
 _ROUNDS = 8
 # The pilot reaches this many posterior sds from the mode, but no further than this in u.
 _MARGIN, _FURTHEST = 2.0, 1.5
@@ -67,6 +68,13 @@ def _block(structure: Structure) -> Path | None:
     return best if worth.get(best, 0) >= _FREE / 2 else None
 
 
+def _tolerance(objective: Gaussian | Counts, subspaces: Sequence[Subspace]) -> float:
+    """A costly mode is not worth polishing yet, least of all where the subspace is too small."""
+    return ROUGH * (
+        (15 if any(own.cut_short for own in subspaces) else 5) if objective.costly else 1
+    )
+
+
 @dataclass(frozen=True)
 class Search:
     setup: Setup
@@ -78,8 +86,19 @@ class Search:
     def base(self) -> np.ndarray:
         return self.data.offset + self.data.rows.columns @ self.setup.guess
 
+    def _start(self, found: Found | None) -> np.ndarray | None:
+        """For the Newton steps of counts."""
+        return (
+            None
+            if found is None or isinstance(found.objective, Gaussian)
+            else self.predictor(found)
+        )
+
     def predictor(self, found: Found) -> np.ndarray:
         return self.base + found.solver.apply(found.point.state.mean)
+
+    def _information(self, precision: Weights) -> float:
+        return float(np.mean(precision)) * len(self.data.y)
 
     def _solver(self, subspaces: Sequence[Subspace]) -> Solver:
         border = [own for own in subspaces if not own.term.levels]
@@ -104,28 +123,29 @@ class Search:
     def _objective(
         self,
         subspaces: Sequence[Subspace],
-        precision: np.ndarray,
+        precision: Weights,
         typical: Params,
         eta: np.ndarray | None,
     ) -> tuple[Solver, Gaussian | Counts]:
         setup, data, solver = self.setup, self.data, self._solver(subspaces)
         points = tuple(own.knots for own in subspaces)
-        knots = Knots(self.structure, points, float(precision.sum()), typical)
+        knots = Knots(self.structure, points, self._information(precision), typical)
         if setup.options.family.name != "gaussian":
             rowwise = Rowwise(setup.options.family, data.y, data.trials)
             start = rowwise.saturated() if eta is None else eta
             return solver, Counts(
                 knots, setup.coordinates, solver, rowwise, self.base, setup.guess, start, self.joint
             )
-        response, (system, project, _) = data.y - self.base, solver.reduce(np.ones(len(data.y)))
+        response, (system, project, _) = data.y - self.base, solver.reduce(1.0)
         values, held = project(response)
-        squares = max(response @ response - held, 0.0) if system.rows != len(response) else 0.0
+        squares = max(response @ response - held, 0.0)
         reduced = Reduced(system, values, squares, float(len(response)), setup.guess)
-        return solver, Gaussian(knots, setup.coordinates, reduced, solver.work[1], self.joint)
+        costly = is_costly(solver.work[1], knots, setup.coordinates)
+        return solver, Gaussian(knots, setup.coordinates, reduced, costly, self.joint)
 
     def _budget(self, own: Subspace, count: int, first: bool) -> Budget:
         term, n = own.term, len(self.data.y)
-        free = (_FREE_SAMPLED if self.setup.method == "nuts" else _FREE * 3 // 4) // count
+        free = (_FREE_SAMPLED if self.setup.method == "nuts" else _FREE * 3 // 4) // count**2
         most = max(n if n < 1.5 * MOST_KNOTS else MOST_KNOTS, min(term.width, n) * term.expanded)
         if term.levels:
             # The border is taken to be as wide as the free directions.
@@ -133,10 +153,13 @@ class Search:
             free, most = min(free, _FREE * 4 // term.levels), min(most, max(int(fitting), 12))
         if first:
             least = 24 if not term.levels else 8
-            share = min(_FREE, _FIRST_KNOTS // count) // (math.isqrt(term.levels) or 1)
-            return Budget(0, min(most, max(share, least)), _FIRST_VISIBILITY)
+            share = _FREE * 2 // max(2 * count, 3) // (math.isqrt(term.levels) or 1)
+            most = min(most, max(share, least))
+            return Budget(min(free, most) * (count == 1), most, _FIRST_VISIBILITY)
         # A rough mode may ask for far too much.
-        return Budget(free, min(most, max(4 * own.rank, 2 * _FREE)))
+        most = min(most, max(4 * own.rank, 2 * _FREE))
+        # A lone term can afford to be finer.
+        return Budget(free, most, VISIBILITY * min(count, 3) / 3)
 
     def _pilot(self, term: TermCovariance, points: np.ndarray) -> Pilot:
         natural = self.setup.coordinates.natural(points)
@@ -145,7 +168,7 @@ class Search:
         natural |= {name: np.ones_like(natural[name]) for name in shares}
         return Pilot(term, [take(natural, i) for i in range(len(points))])
 
-    def _margin(self, term: TermCovariance, point: Point) -> np.ndarray:
+    def _margin(self, term: TermCovariance, point: Point, outgrown: bool) -> np.ndarray:
         """The mode, and points of the posterior at which more of the term would be visible."""
         spread, where, moves = point.spread, self.setup.coordinates.positions, []
         slots = [(kind, where[name]) for own in term.slots for kind, name in own if name in where]
@@ -163,6 +186,10 @@ class Search:
                     move[index] = sign * _MARGIN * np.linalg.norm(spread[index], axis=1)
                 if (reach := np.abs(move[index]).max()) > _FURTHEST / 4:
                     moves.append(move * min(1, _FURTHEST / reach))
+        if outgrown:
+            # A subspace holds its mode back, so one that is just enough would be outgrown again.
+            lengths = [i for kind, own in slots if kind == "rho" for i in own]
+            moves.append(-_FURTHEST / 3 * np.isin(np.arange(len(point.u)), lengths))
         return point.u + np.array([0 * point.u, *moves])
 
     def explore(
@@ -171,9 +198,9 @@ class Search:
         """The best of `starts`, in a small subspace unless there is one `like` it."""
         report("trying the starting points")
         typical, family = self.setup.coordinates.point(starts[0]), self.setup.options.family
-        eta = like and self.predictor(like)
+        eta = self._start(like)
         if family.name == "gaussian":
-            precision = np.full(len(self.data.y), float(typical["sigma"]) ** -2)
+            precision: Weights = float(typical["sigma"]) ** -2
         else:
             rowwise = Rowwise(family, self.data.y, self.data.trials)
             weights = rowwise.derivatives(rowwise.saturated(), math.log(10)).weight
@@ -190,35 +217,46 @@ class Search:
         ]
         solver, objective = self._objective(subspaces, precision, typical, eta)
         return Found(
-            subspaces, solver, objective, explore(objective, starts, self.setup.options.optimizer)
+            subspaces,
+            solver,
+            objective,
+            explore(
+                objective, starts, self.setup.options.optimizer, _tolerance(objective, subspaces)
+            ),
         )
 
     def settle(self, found: Found, keep: bool = False) -> Found:
         """Rebuild the subspace, or with `keep` what is wrong of it, until it holds at the mode."""
-        for _ in range(_ROUNDS):
+        for attempt in range(_ROUNDS):
             old, _, objective, point = found
             precision = objective.precision(point)
             subspaces = [
                 visible(
                     own,
-                    self._pilot(own.term, self._margin(own.term, point)),
+                    self._pilot(
+                        own.term,
+                        self._margin(own.term, point, outgrown=attempt > 1 and not own.cut_short),
+                    ),
                     precision,
                     self._budget(own, len(old), first=False),
                     keep,
                 )
                 for own in old
             ]
-            if all(a is b for a, b in zip(old, subspaces, strict=True)):
+            if all(a.knots is b.knots for a, b in zip(old, subspaces, strict=True)):
+                found = found._replace(subspaces=subspaces)
                 break
             solver, objective = self._objective(
-                subspaces, precision, point.state.params, self.predictor(found)
+                subspaces, precision, point.state.params, self._start(found)
             )
             report(f"finding the mode in {objective.knots.size:,} directions")
-            best = explore(objective, [point.u], self.setup.options.optimizer)
+            best = explore(
+                objective, [point.u], self.setup.options.optimizer, _tolerance(objective, subspaces)
+            )
             found, keep = Found(subspaces, solver, objective, best), True
         knots = replace(
             found.objective.knots,
-            information=float(precision.sum()),
+            information=self._information(precision),
             typical=found.point.state.params,
         )
         return found._replace(objective=replace(found.objective, knots=knots))
@@ -237,10 +275,14 @@ def find_mode(
     exact, n = setup.design.expansion is None, len(data.y)
     if exact or n <= _FREE:
         subspaces = [whole(term, term.inputs(data.rows)) for term in search.structure.terms]
-        free = 2 * _FREE_SAMPLED if setup.method == "nuts" else _FREE
+        free = _FREE
+        if setup.method == "nuts":
+            free = _FREE // 2 if setup.options.family.name == "gaussian" else _FREE_SAMPLED
         if exact or (n <= free and sum(own.rank**2 for own in subspaces) <= _FREE**2):
             return search, search.settle(search.explore(subspaces, starts))
     if (block := _block(structure)) is not None:
         search = Search(setup, data, replace(structure, block=block), joint)
     subspaces = [unplaced(term, term.inputs(data.rows)) for term in search.structure.terms]
-    return search, search.settle(search.explore(subspaces, starts))
+    # A lone term has its free knots from the start.
+    keep = len(subspaces) == 1 and setup.method != "nuts"
+    return search, search.settle(search.explore(subspaces, starts), keep)

@@ -5,17 +5,24 @@ into cells, and a row is interpolated from the four nodes of its cell (Li and Wo
 one). Either way a Gram block between two terms is a weighted count of pairs of sites.
 """
 
-from collections.abc import Callable, Sequence
+import itertools
+import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import TypeAlias
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
 from scipy import sparse
 
+# One for each row, or one for all.
+Weights: TypeAlias = np.ndarray | float
+
 _CHUNK_ENTRIES = 2**20
-# An input with more distinct values than this is cut into cells, at first about twice this many.
-MANY_VALUES, _FIRST_CELLS = 2048, 48
+# An input with more distinct values than this is cut into cells.
+MANY_VALUES = 2048
 _NODES = chebpts1(4)
 # From the powers of a row's place in its cell to the weights of the nodes.
 _LAGRANGE = np.linalg.inv(np.vander(_NODES, increasing=True))
@@ -58,55 +65,69 @@ class Sites:
             return self.matrix
         return Sites(self.points, self.index[rows], self.weights[rows]).matrix
 
-    def totals(self, values: np.ndarray) -> np.ndarray:
-        """Each site's share of Σ values · weights²."""
-        cells = self.index[:, 0] // self.width
-        squares = np.einsum("ij,ij->i", self.weights, self.weights)
-        sums = np.bincount(cells, values * squares, len(self) // self.width)
-        return np.repeat(sums / self.width, self.width)
+    def totals(self, weights: Weights) -> np.ndarray:
+        """Each site's share of its cell's weight."""
+        return np.repeat(
+            np.trace(self.own_table(weights), axis1=1, axis2=2) / self.width, self.width
+        )
 
-    def own_table(self, values: np.ndarray) -> np.ndarray:
+    def own_table(self, weights: Weights) -> np.ndarray:
         """SᵀWS, which is block diagonal: (cells, width, width)."""
-        columns = [self.matrix.T @ (values * column) for column in self.weights.T]
-        return np.stack(columns, axis=1).reshape(-1, self.width, self.width)
+        if np.ndim(weights) == 0:
+            return weights * self._unit_table
+        return self._table(self.weights * np.reshape(weights, (-1, 1)))
+
+    @cached_property
+    def _unit_table(self) -> np.ndarray:
+        return self._table(self.weights)
+
+    def _table(self, weighted: np.ndarray) -> np.ndarray:
+        return (self.matrix.T @ weighted).reshape(-1, self.width, self.width)
 
     def quadratic(self, blocks: np.ndarray) -> np.ndarray:
         """The diagonal of S B Sᵀ, given the blocks of B that `own_table` has."""
         return np.einsum("ij,ij->i", self.matrix @ blocks.reshape(len(self), -1), self.weights)
 
-    def tabulates(self, other: "Sites") -> bool:
-        return len(self) * len(other) <= min(_TABLE_ENTRIES * len(self.index), 2**24)
 
-    def _pairs(self, other: "Sites", j: int) -> sparse.csr_array:
-        """Rows by pairs of sites, for the j-th site that each row has in `other`."""
-        index = self.index * np.int32(len(other)) + other.index[:, j, None]
-        entries = (self.weights * other.weights[:, j, None]).ravel(), index.ravel()
-        shape = len(self.index), len(self) * len(other)
-        return sparse.csr_array((*entries, self.matrix.indptr), shape)
+class Pairs:
+    """The rows by their sites in two terms, S and T."""
 
-    def table(self, other: "Sites", values: np.ndarray) -> np.ndarray | sparse.csr_array:
-        """SᵀW T, for another term's sites T."""
-        if not self.tabulates(other):
-            return self.matrix.T @ (other.matrix * values[:, None]).tocsr()
-        first, *rest = (self._pairs(other, j).T @ values for j in range(other.width))
-        return sum(rest, first).reshape(len(self), len(other))
+    def __init__(self, a: Sites, b: Sites, keep: bool = False) -> None:
+        self.a, self.b = a, b
+        self._tabulated = len(a) * len(b) <= min(_TABLE_ENTRIES * len(a.index), 2**24)
+        self._kept: list[sparse.csr_array] = []
+        self._kept = list(self._matrices()) if keep and self._tabulated and a is not b else []
 
+    def _matrices(self) -> Iterator[sparse.csr_array]:
+        """Rows by pairs of sites, for each of the sites that a row has in T."""
+        a, b = self.a, self.b
+        yield from self._kept
+        for j in () if self._kept else range(b.width):
+            index = a.index * np.int32(len(b)) + b.index[:, j, None]
+            entries = (a.weights * b.weights[:, j, None]).ravel(), index.ravel(), a.matrix.indptr
+            yield sparse.csr_array(entries, (len(a.index), len(a) * len(b)))
 
-def row_products(a: Sites, left: np.ndarray, b: Sites, right: np.ndarray) -> np.ndarray:
-    """For each row, the dot product of `left` at its sites in `a` with `right` at those in `b`."""
-    if a is b:
-        cells = (x.reshape(-1, a.width, x.shape[1]) for x in (left, right))
-        return a.quadratic(np.einsum("cik,cjk->cij", *cells))
-    if a.tabulates(b):
-        table = (left @ right.T).ravel()
-        first, *rest = (a._pairs(b, j) @ table for j in range(b.width))
-        return sum(rest, first)
-    return np.concatenate(
-        [
-            np.einsum("ij,ij->i", a.rows(rows) @ left, b.rows(rows) @ right)
-            for rows in row_chunks(len(a.index), left.shape[1])
-        ]
-    )
+    def table(self, weights: Weights) -> np.ndarray | sparse.csr_array:
+        """SᵀWT."""
+        values = np.broadcast_to(weights, len(self.a.index))
+        if not self._tabulated:
+            return self.a.matrix.T @ (self.b.matrix * values[:, None]).tocsr()
+        total = reduce(operator.iadd, (matrix.T @ values for matrix in self._matrices()))
+        return total.reshape(len(self.a), len(self.b))
+
+    def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The diagonal of S left rightᵀ Tᵀ."""
+        a, b = self.a, self.b
+        if a is b:
+            first, second = (x.reshape(-1, a.width, x.shape[1]) for x in (left, right))
+            return a.quadratic(first @ second.mT)
+        if self._tabulated:
+            table = (left @ right.T).ravel()
+            return reduce(operator.iadd, (matrix @ table for matrix in self._matrices()))
+        chunks = row_chunks(len(a.index), left.shape[1])
+        return np.concatenate(
+            [np.einsum("ij,ij->i", a.rows(r) @ left, b.rows(r) @ right) for r in chunks]
+        )
 
 
 def _codes(columns: Sequence[np.ndarray], n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -142,8 +163,10 @@ class Cells:
     @classmethod
     def over(cls, column: np.ndarray) -> "Cells":
         values = np.sort(column)
-        even = np.linspace(values[0], values[-1], _FIRST_CELLS, endpoint=False)
-        edges = np.append(even, values[:: max(1, len(values) // _FIRST_CELLS)])
+        # More rows see more detail, and cost more to place again.
+        count = max(48, math.ceil(len(values) ** (1 / 3)))
+        even = np.linspace(values[0], values[-1], count, endpoint=False)
+        edges = np.append(even, values[:: max(1, len(values) // count)])
         return cls(values, np.unique(np.searchsorted(values, edges)))
 
     def __len__(self) -> int:
@@ -197,10 +220,12 @@ class Cells:
         cell, scale = self._find(column), 1 / np.where(half > 0, half, 1)
         weights = np.empty((len(x), len(_NODES)))
         for rows in row_chunks(len(x), 64):
-            place, powers = (column[rows] - middle[cell[rows]]) * scale[cell[rows]], [gain[rows]]
-            for _ in _NODES[1:]:
-                powers.append(powers[-1] * place)
-            np.matmul(np.transpose(powers), _LAGRANGE, out=weights[rows])
+            place = (column[rows] - middle.take(cell[rows])) * scale.take(cell[rows])
+            powers = np.empty((len(_NODES), len(place)))
+            powers[0] = gain[rows]
+            for lower, higher in itertools.pairwise(powers):
+                np.multiply(lower, place, out=higher)
+            np.matmul(powers.T, _LAGRANGE, out=weights[rows])
         if others := [x[:, i] for i in range(x.shape[1]) if i not in along]:
             examples, codes = _codes([*others, cell], len(x))
             points, own = x[examples], cell[examples]

@@ -17,20 +17,23 @@ from .._arrays import Params
 from ..inference._posterior import take
 from ._covariance import Inputs, Prepared, TermCovariance
 from ._pivoting import ROUNDING, pivot
-from ._sites import Cells, Sites, distinct_sites, has_many_values, row_chunks
+from ._sites import Cells, Sites, Weights, distinct_sites, has_many_values, row_chunks
 from .solvers._linalg import solve_lower
 
 # The one tolerance. A direction with prior variance λ, measured with noise variance σ², has the
 # visibility λ/σ². What is left out may have this much for each knot, and at any one site. The
 # posterior mean is then off by two or three times this many posterior sds.
 VISIBILITY = 0.025
+# Cost grows as the cube of the knots, so the tolerance follows their square: it is as above at this
+# many, and for a thousand it comes to about a nat in all.
+_DEAR = 450
 # A cell's interpolation may hide a tenth of that. A subspace is kept until it leaves out twice it.
 _CELL_SHARE, _SLACK = 0.1, 2.0
 # Knots that cost nothing are added until this little is left out in all.
 _NOTHING = 1e-6
 # The most sites among which knots are sought, the most numbers kept for them, and the number of
 # sites at which a subspace is checked.
-_CANDIDATES, _STORED, _CHECKED = 20_000, 2**25, 384
+_CANDIDATES, _STORED, _CHECKED = 20_000, 2**26, 384
 _MOST_CELLS = 2**16
 
 
@@ -40,6 +43,10 @@ class Budget(NamedTuple):
     free: int
     most: int
     visibility: float = VISIBILITY
+
+    def allowed(self, rank: np.ndarray | int) -> np.ndarray:
+        """The visibility that may be left out, which rises where knots become dear."""
+        return np.maximum(self.visibility, VISIBILITY * np.minimum(rank / _DEAR, 2.5) ** 2)
 
 
 @dataclass(frozen=True)
@@ -92,6 +99,8 @@ class Subspace:
     basis: np.ndarray | Kriging | None = None
     # Whether the budget ran out before the data stopped seeing more.
     cut_short: bool = False
+    # Whether every input is to stay a knot.
+    exact: bool = False
 
     @property
     def rank(self) -> int:
@@ -135,7 +144,7 @@ def refine_cells(
 def whole(term: TermCovariance, inputs: Inputs) -> Subspace:
     """Every distinct input is a knot, so nothing is left out."""
     sites = distinct_sites(inputs.x, inputs.gain)
-    return Subspace(term, inputs, None, sites, sites.points)
+    return Subspace(term, inputs, None, sites, sites.points, exact=True)
 
 
 def unplaced(term: TermCovariance, inputs: Inputs) -> Subspace:
@@ -144,14 +153,19 @@ def unplaced(term: TermCovariance, inputs: Inputs) -> Subspace:
     if along and has_many_values(inputs.x[:, along[0]]):
         none = Sites(inputs.x[:0], np.zeros((0, 1), np.int32), np.zeros((0, 1)))
         return Subspace(term, inputs, Cells.over(inputs.x[:, along[0]]), none, none.points)
-    return replace(whole(term, inputs), knots=inputs.x[:0])
+    return replace(whole(term, inputs), knots=inputs.x[:0], exact=False)
 
 
-def _per_level(inputs: Inputs, term: TermCovariance, precision: np.ndarray) -> np.ndarray:
+def _rows_a_level(inputs: Inputs, term: TermCovariance) -> float:
+    """No more directions than this can be seen of one level."""
+    return len(inputs.x) / (term.levels or 1)
+
+
+def _per_level(inputs: Inputs, term: TermCovariance, precision: Weights) -> Weights:
     """The rows' precisions, scaled so that near any input they add up to a typical level's."""
     if inputs.level is None:
         return precision
-    region = np.zeros(len(precision), np.intp)
+    precision, region = np.broadcast_to(precision, len(inputs.x)), np.zeros(len(inputs.x), np.intp)
     for column in inputs.x.T[term.columns("continuous", "step")[:1]]:
         region = np.searchsorted(np.quantile(column, np.arange(1, 16) / 16), column)
     table = np.bincount(region * term.levels + inputs.level, precision, 16 * term.levels)
@@ -160,12 +174,14 @@ def _per_level(inputs: Inputs, term: TermCovariance, precision: np.ndarray) -> n
     return precision * shares[region]
 
 
-def _with_sites(old: Subspace, pilot: Pilot, precision: np.ndarray, budget: Budget) -> Subspace:
+def _with_sites(old: Subspace, pilot: Pilot, precision: Weights, budget: Budget) -> Subspace:
     """`old`, unless its cells are too coarse."""
     if old.cells is None:
         return old
     x, gain, _ = old.inputs
-    weight = precision * gain**2
+    # A cell is taken to hold rows that are typical of where the information is.
+    sample = slice(None, None, len(x) // _CANDIDATES + 1)
+    weight = np.broadcast_to(precision, len(x))[sample] * gain[sample] ** 2
     allowed = _CELL_SHARE * budget.visibility * weight.sum() / (weight @ weight + 1e-300)
     # A periodic factor needs cells in every period, however few knots it needs.
     most = _MOST_CELLS if any(old.term.periods) else 2 * budget.most
@@ -174,22 +190,22 @@ def _with_sites(old: Subspace, pilot: Pilot, precision: np.ndarray, budget: Budg
     cells, _ = refine_cells(old.cells, pilot, x, allowed, most)
     sites = cells.sites(x, gain, old.term.columns("continuous"))
     if len(sites) > len(x) / 2:
-        return replace(whole(old.term, old.inputs), knots=x[:0])
+        return replace(whole(old.term, old.inputs), knots=x[:0], exact=False)
     return Subspace(old.term, old.inputs, cells, sites, x[:0])
 
 
 def _still_holds(own: Subspace, params: Params, weight: np.ndarray, budget: Budget) -> bool:
     assert own.basis is not None
-    if own.cut_short:
-        return own.rank >= budget.most
     index = np.random.default_rng(0).permutation(len(weight))[:_CHECKED]
     term, basis, points = own.term, own.basis[index], own.term.prepare(own.sites.points[index])
     variance = term.blocks(params, points)[:, 0, 0]
     cross = 2 * term.matrix(params, points, own.prepared)
     cross -= basis @ term.matrix(params, own.prepared, own.prepared)
     loss = weight[index] * ((1 - 10 * ROUNDING) * variance - np.einsum("ij,ij->i", basis, cross))
-    worst = max(loss.mean() * len(weight) / own.rank, loss.max())
-    return bool(worst <= _SLACK * budget.visibility)
+    worst = max(
+        loss.mean() * len(weight) / min(own.rank, _rows_a_level(own.inputs, term)), loss.max()
+    )
+    return bool(worst <= _SLACK * budget.allowed(own.rank))
 
 
 def _candidates(points: np.ndarray, weight: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -205,34 +221,42 @@ def _candidates(points: np.ndarray, weight: np.ndarray, most: int) -> tuple[np.n
 
 
 def visible(
-    old: Subspace, pilot: Pilot, precision: np.ndarray, budget: Budget, keep: bool
+    old: Subspace, pilot: Pilot, precision: Weights, budget: Budget, keep: bool
 ) -> Subspace:
     """The subspace that rows of this `precision` can see. If `keep`, that may be `old` itself.
 
     The first of the pilot's hyperparameters are the best guess, and the rest give a margin.
     """
-    if old.cells is None and old.rank and old.basis is None:
+    if old.exact:
         return old
     term, precision = old.term, _per_level(old.inputs, old.term, precision)
     own = _with_sites(old, pilot, precision, budget)
     weight = own.sites.totals(precision)
-    if own.rank and (
-        own.basis is None or keep and _still_holds(own, pilot.params[0], weight, budget)
-    ):
-        return own
+    if keep and own.rank:
+        # Where it costs little, the margin has to hold as well.
+        checked = pilot.params[: 1 if own.rank > _DEAR else None]
+        holds = own.basis is None or all(_still_holds(own, p, weight, budget) for p in checked)
+        if holds or own.rank >= budget.most:
+            return replace(own, cut_short=not holds)
     points = own.sites.points
     if not term.columns("continuous", "step") or len(points) <= budget.free // 2:
         return replace(own, knots=points, basis=None, cut_short=False)
-    index, weight = _candidates(points, weight, min(_CANDIDATES, max(_STORED // term.width, 2048)))
+    index, weight = _candidates(
+        points, weight, min(_CANDIDATES, max(_STORED // 2 // term.width, 2048))
+    )
     every = points[index], term.prepare(points[index])
 
     def covariance(a: np.ndarray, b: np.ndarray | None) -> np.ndarray:
         left = take(every, a)
         return pilot.matrix(left, left if a is b else every if b is None else take(every, b))
 
+    rows = _rows_a_level(own.inputs, term)
+
     def enough(loss: np.ndarray, rank: np.ndarray) -> np.ndarray:
         total = loss.sum(axis=1)
-        unseen = np.maximum(total / rank, loss.max(axis=1)) <= budget.visibility
+        unseen = np.maximum(total / np.minimum(rank, rows), loss.max(axis=1)) <= budget.allowed(
+            rank
+        )
         return unseen & ((rank >= budget.free) | (total <= _NOTHING))
 
     found = pivot(covariance, pilot.blocks(every[1])[:, 0, 0], weight, enough, budget.most)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Params
+from .._arrays import Params, Uncached
 from ..gp._exact import ExactGP
 from ..gp._hsgp import HSGP
 from ..inference._compile import Bound
@@ -31,7 +31,7 @@ def padded(rows: Rows) -> Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class Weights:
+class Weights(Uncached):
     design: Design
 
     @cached_property

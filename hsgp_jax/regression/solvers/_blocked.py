@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._arrays import Numeric, namespace
 from .._columns import Columns
-from .._sites import row_chunks
+from .._sites import Weights, row_chunks
 from .._subspace import Subspace
 from ._direct import Direct, DirectFactor
 from ._linalg import (
@@ -47,10 +47,10 @@ def _by_level(prior: Prior) -> list[tuple[TermPrior, slice]]:
 
 
 class Blocked(NamedTuple):
-    """Reduced data with white noise: q numbers for each level, then one for each of the border."""
+    """Reduced data with white noise: k numbers for each level, then one for each of the border."""
 
-    inner: Numeric  # (levels, q, q): how a level's data see its own coordinates
-    cross: Numeric  # (levels, q, border): how they see the border
+    inner: Numeric  # (levels, k, q): how a level's data see its own q coordinates
+    cross: Numeric  # (levels, k, border): how they see the border
     rest: Numeric  # (border, border): how the remaining data see the border
 
     @property
@@ -59,7 +59,7 @@ class Blocked(NamedTuple):
 
     def observe(self, coordinates: Numeric) -> Numeric:
         border, own = coordinates[: len(self.rest)], coordinates[len(self.rest) :]
-        levels = _flat(self.inner @ own.reshape(*self.inner.shape[:2], -1))
+        levels = _flat(self.inner @ own.reshape(len(self.inner), self.inner.shape[2], -1))
         return namespace(levels).concatenate(
             [levels + _flat(self.cross) @ border, self.rest @ border]
         )
@@ -68,7 +68,7 @@ class Blocked(NamedTuple):
         return standard
 
     def factor(self, prior: Prior) -> "BlockedFactor":
-        xp, (levels, q, _), own = (
+        xp, (levels, k, q), own = (
             namespace(self.inner, prior.noise),
             self.inner.shape,
             _by_level(prior),
@@ -79,7 +79,7 @@ class Blocked(NamedTuple):
                 for term, at in own
             ]
         )
-        total = (_flat(self.inner) @ covariance).reshape(levels, q, q) @ self.inner.mT
+        total = (_flat(self.inner) @ covariance).reshape(levels, k, q) @ self.inner.mT
         lower = cholesky(add_to_diagonal(total, prior.noise + 1e-14 * diagonal(total)))
         whiten = invert_lower(lower)
         shared = [(TermPrior(t.covariance / (1 - levels)), at) for t, at in own if t.centered]
@@ -93,7 +93,7 @@ class Blocked(NamedTuple):
         widths = [len(prior.spreads), *(len(term.covariance) for term in terms)]
         border = Direct.white(root.T, widths).factor(Prior(prior.spreads, terms, 1.0))
         determinant = (
-            log_determinant(lower) - levels * q * xp.log(prior.noise) + border.log_determinant
+            log_determinant(lower) - levels * k * xp.log(prior.noise) + border.log_determinant
         )
         return BlockedFactor(self, prior, covariance, whiten, cross, root, border, determinant)
 
@@ -102,7 +102,7 @@ class BlockedFactor(NamedTuple):
     system: Blocked
     prior: Prior
     covariance: Numeric  # (q, q): of a level's own coordinates
-    whiten: Numeric  # (levels, q, q): for a level's data, given the border
+    whiten: Numeric  # (levels, k, k): for a level's data, given the border
     cross: Numeric  # how those whitened data see the border, the shared parts included
     root: Numeric  # the Cholesky factor of the border's Gram matrix
     border: DirectFactor
@@ -114,13 +114,13 @@ class BlockedFactor(NamedTuple):
 
     def solve(self, values: Numeric) -> Solution:
         system, xp, noise = self.system, namespace(self.root, values), self.prior.noise
-        (levels, q, size), k = system.cross.shape, values.shape[1]
-        white = _flat(self.whiten @ values[: levels * q].reshape(levels, q, k))
-        rest = values[levels * q :]
+        levels, k, size = system.cross.shape
+        white = _flat(self.whiten @ values[: levels * k].reshape(levels, k, -1))
+        rest = values[levels * k :]
         b = add_to_corner(_flat(self.cross).T @ white, system.rest.T @ rest / noise)
         reduced = solve_lower(self.root, b)
         border = self.border.solve(reduced)
-        residual = (white - _flat(self.cross) @ border.mean).reshape(levels, q, k)
+        residual = (white - _flat(self.cross) @ border.mean).reshape(levels, k, -1)
         duals = system.inner.mT @ (self.whiten.mT @ residual)
         means = [t.covariance @ t.across_levels(duals[:, at]) for t, at in _by_level(self.prior)]
         return Solution(
@@ -129,28 +129,23 @@ class BlockedFactor(NamedTuple):
             white.T @ white + rest.T @ rest / noise - reduced.T @ reduced + border.misfit,
         )
 
-    def _given_border(self) -> tuple[Numeric, Numeric]:
-        """Zᵀ D⁻¹ Z between a level's coordinates and (its own, the border's), for its D."""
-        inner = self.whiten @ self.system.inner
-        return inner.mT @ inner, inner.mT @ self.cross
-
     def precisions(self) -> list[Numeric]:
-        (own, coupling), border = self._given_border(), self.border.precisions()
-        spread = (_flat(coupling) @ self.border.covariance()).reshape(coupling.shape)
-        total = (own - spread @ coupling.mT).sum(axis=0)
+        inner, border = self.whiten @ self.system.inner, self.border.precisions()
+        shared = (_flat(self.cross) @ self.border.covariance()).reshape(self.cross.shape)
+        total = _flat(inner).T @ _flat(inner - (shared @ self.cross.mT) @ inner)
         count = sum(not term.levels for term in self.prior.terms)
-        shared = iter(border[count:])
+        negative = iter(border[count:])
         return border[:count] + [
-            term.gain * total[at, at] + (next(shared) / (1 - term.levels) if term.centered else 0)
+            term.gain * total[at, at] + (next(negative) / (1 - term.levels) if term.centered else 0)
             for term, at in _by_level(self.prior)
         ]
 
     def explained(self, columns: np.ndarray, terms: Sequence[Cross]) -> np.ndarray:
-        (own, coupling), p, out = self._given_border(), columns.shape[1], []
-        priors, (levels, q, size) = _by_level(self.prior), coupling.shape
+        seen, p, out = self.whiten @ self.system.inner, columns.shape[1], []
+        priors, (levels, k, size) = _by_level(self.prior), self.cross.shape
         count, level = len(terms) - len(priors), terms[-1].level
         assert level is not None
-        for rows in row_chunks(len(columns), q * (q + size)):
+        for rows in row_chunks(len(columns), k * (len(self.covariance) + size)):
             crosses = [term.sites.rows(rows) @ term.covariance for term in terms]
             # A new level has no data.
             known, at = (level[rows] < levels)[:, None], np.minimum(level[rows], levels - 1)
@@ -158,8 +153,8 @@ class BlockedFactor(NamedTuple):
             inner = np.hstack([known * term.gain * cross for (term, _), cross in pairs])[:, None]
             outer = crosses[:count] + [c / (1 - levels) for (term, _), c in pairs if term.centered]
             # Given the border, a level's part of the predictor is linear in the border's coordinates.
-            linear = -(inner @ coupling[at])[:, 0]
-            total = np.sum((inner @ own[at]) * inner, axis=(1, 2))
+            white = inner @ seen[at].mT
+            linear, total = -(white @ self.cross[at])[:, 0], np.sum(white**2, axis=(1, 2))
             for i, (term, index) in enumerate(
                 zip(self.border.prior.terms, self.border.prior.positions(), strict=True)
             ):
@@ -181,9 +176,15 @@ class BlockedSolver:
     def _rank(self) -> int:
         return sum(own.rank for own in self.subspaces)
 
+    @cached_property
+    def _depth(self) -> int:
+        """The length of a level's reduced data."""
+        most = int(np.bincount(self.level).max())
+        return most if most <= min(self._rank, _TILE) else self._rank
+
     @property
     def work(self) -> tuple[float, float]:
-        width, entries = self._rank + self.border.size, self.levels * self._rank
+        width, entries = self._rank + self.border.size, self.levels * self._depth
         rows = len(self.level) * width * (2 * self._rank + 100)
         return self.border.work + rows, 4 * entries * width * (width + 50)
 
@@ -225,18 +226,42 @@ class BlockedSolver:
         return total[:, :, None]
 
     def _variances(self, factor: BlockedFactor) -> np.ndarray:
-        (own, coupling), prior = factor._given_border(), factor.covariance
-        given, linear = prior - prior @ own @ prior, -prior @ coupling
+        seen = factor.whiten @ factor.system.inner @ factor.covariance
         centered = [at for term, at in _by_level(factor.prior) if term.centered]
         covariance, out = factor.border.covariance(), np.empty(len(self.level))
         for levels, rows, inner, outer in self._features():
             outer = np.concatenate([outer, *(inner[:, :, at] for at in centered)], axis=2)
-            outer = _flat(outer + inner @ linear[levels])
-            out[rows] = np.sum((inner @ given[levels]) * inner, axis=2)
+            white = inner @ seen[levels].mT
+            outer = _flat(outer - white @ factor.cross[levels])
+            out[rows] = np.sum((inner @ factor.covariance) * inner, axis=2) - np.sum(
+                white**2, axis=2
+            )
             out[rows.ravel()] += np.einsum("ij,ij->i", outer @ covariance, outer)
         return out
 
-    def reduce(self, weights: np.ndarray) -> Reduction:
+    def reduce(self, weights: Weights) -> Reduction:
+        weights = np.broadcast_to(weights, len(self.level))
+        return self._by_rows(weights) if self._depth < self._rank else self._by_gram(weights)
+
+    def _by_rows(self, weights: np.ndarray) -> Reduction:
+        """Each level has fewer rows than coordinates, so those are its data, padded with zeros."""
+        shape, size, root = (self.levels, self._depth), self.border.size, np.sqrt(weights)
+        own, cross = np.zeros((*shape, self._rank)), np.zeros((*shape, size))
+        slots = np.empty(len(weights), np.intp)
+        for levels, rows, inner, outer in self._features():
+            at = levels, slice(rows.shape[1])
+            own[at], cross[at] = inner * root[rows][:, :, None], outer * root[rows][:, :, None]
+            slots[rows] = self._depth * levels[:, None] + np.arange(rows.shape[1])
+        system = Blocked(own, cross, np.zeros((size, size)))
+
+        def project(weighted: np.ndarray) -> tuple[np.ndarray, float]:
+            return np.bincount(slots, weighted / root, system.rows), float(
+                weighted @ (weighted / weights)
+            )
+
+        return Reduction(system, project, self._variances)
+
+    def _by_gram(self, weights: np.ndarray) -> Reduction:
         own = np.zeros((self.levels, self._rank, self._rank))
         cross = np.zeros((self.levels, self._rank, self.border.size))
         for levels, rows, inner, outer in self._features():

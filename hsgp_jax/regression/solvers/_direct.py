@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..._arrays import Numeric, namespace
 from .._columns import Columns
-from .._sites import row_chunks, row_products
+from .._sites import Pairs, Weights, row_chunks
 from ._linalg import (
     add_to_corner,
     add_to_diagonal,
@@ -236,7 +236,7 @@ class DirectFactor(NamedTuple):
             for loading, term in zip(self.system.loadings, terms, strict=True)
         ]
         squares = sum(
-            (1 if a is b else 2) * row_products(*a, *b)
+            (1 if a is b else 2) * Pairs(a[0], b[0]).products(a[1], b[1])
             for a, b in itertools.combinations_with_replacement(whites, 2)
         )
         seen = sum(sites.matrix @ (white @ self.fixed) for sites, white in whites)
@@ -301,7 +301,7 @@ class GramSolver:
     def apply(self, coordinates: np.ndarray) -> np.ndarray:
         return self.columns.apply(coordinates)
 
-    def reduce(self, weights: np.ndarray) -> Reduction:
+    def reduce(self, weights: Weights) -> Reduction:
         columns = self.columns
         system, root = reduce_gram(columns.gram(weights), columns.widths)
         return Reduction(
@@ -325,8 +325,8 @@ class RowSolver:
     def apply(self, coordinates: np.ndarray) -> np.ndarray:
         return self.columns.apply(coordinates)
 
-    def reduce(self, weights: np.ndarray) -> Reduction:
-        root = np.sqrt(weights)
+    def reduce(self, weights: Weights) -> Reduction:
+        root = np.sqrt(np.broadcast_to(weights, len(self.columns.fixed)))
         loadings = tuple(
             Selection(own.sites.index[:, 0], root * own.sites.weights[:, 0], own.rank)
             if own.basis is None and own.sites.width == 1

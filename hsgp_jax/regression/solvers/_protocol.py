@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..._arrays import Numeric, namespace
-from .._sites import Sites
+from .._sites import Sites, Weights
 from ._linalg import semidefinite_cholesky, solve_lower
 
 # On the diagonal of a term's covariance, where that has to be factored. It is far above the
@@ -62,7 +62,7 @@ class Prior(NamedTuple):
         for term, index in zip(self.terms, self.positions(), strict=True):
             own, root = term.across_levels(noise[index]) / term.gain**0.5, term.root()
             flat = xp.moveaxis(own, -2, 0).reshape(len(root), -1)
-            pair = root @ flat, solve_lower(root, flat, transposed=True)
+            pair = root @ flat, solve_lower(root, flat, transposed=True) / term.gain
             if term.levels:
                 by_level.append([xp.moveaxis(a.reshape(len(root), -1, k), 0, 1) for a in pair])
             else:
@@ -149,7 +149,8 @@ class Solver(Protocol):
     def apply(self, coordinates: np.ndarray) -> np.ndarray:
         """Zc."""
 
-    def reduce(self, weights: np.ndarray) -> Reduction: ...
+    def reduce(self, weights: Weights) -> Reduction:
+        """For a weight on each row, or 1 on all."""
 
 
 def deviations(

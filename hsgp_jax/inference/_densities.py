@@ -1,0 +1,89 @@
+"""The commonest priors in NumPy, in the unconstrained coordinates that NumPyro gives them.
+
+With these a default fit compiles nothing for its priors. The tests hold them to NumPyro's.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions.transforms import AffineTransform, PowerTransform
+from scipy.special import betaln, expit, logit
+
+_LOG_2PI = math.log(2 * math.pi)
+
+
+class Density(NamedTuple):
+    """Elementwise functions of the coordinate u."""
+
+    value: Callable[[np.ndarray], np.ndarray]
+    inverse: Callable[[np.ndarray], np.ndarray]
+    log_density: Callable[[np.ndarray], np.ndarray]
+
+
+def _normal(u: np.ndarray) -> np.ndarray:
+    return -(u**2 + _LOG_2PI) / 2
+
+
+def _log_half_normal(u: np.ndarray) -> np.ndarray:
+    """The density of log |z|, for a standard normal z."""
+    return math.log(2) + u + _normal(np.exp(u))
+
+
+def _above(floor: np.ndarray | float, log_density: Callable[[np.ndarray], np.ndarray]) -> Density:
+    return Density(lambda u: floor + np.exp(u), lambda x: np.log(x - floor), log_density)
+
+
+def _numbers(*values: object) -> list[np.ndarray]:
+    return [np.asarray(value, np.float64) for value in values]
+
+
+def density(prior: dist.Distribution | None) -> Density | None:
+    """None for a prior that needs NumPyro."""
+    if prior is None:
+        return Density(lambda u: u, lambda x: x, _normal)
+    kind, base = type(prior), getattr(prior, "base_dist", None)
+    if kind is dist.Normal:
+        loc, scale = _numbers(prior.loc, prior.scale)
+        return Density(lambda u: loc + scale * u, lambda x: (x - loc) / scale, _normal)
+    if kind is dist.LogNormal:
+        loc, scale = _numbers(prior.loc, prior.scale)
+        return _above(0.0, lambda u: _normal((u - loc) / scale) - np.log(scale))
+    if kind is dist.HalfNormal:
+        (scale,) = _numbers(prior.scale)
+        return _above(0.0, lambda u: _log_half_normal(u - np.log(scale)))
+    if kind is dist.Uniform:
+        low, high = _numbers(prior.low, prior.high)
+        return Density(
+            lambda u: low + (high - low) * expit(u),
+            lambda x: logit((x - low) / (high - low)),
+            lambda u: -np.logaddexp(0, u) - np.logaddexp(0, -u),
+        )
+    if kind is dist.FoldedDistribution and type(base) is dist.StudentT:
+        df, loc, scale = _numbers(base.df, base.loc, base.scale)
+        origin, constant = np.log(scale * np.sqrt(df)), math.log(2) - betaln(df / 2, 0.5)
+        if not loc.any():
+            return _above(
+                0.0,
+                lambda u: constant + u - origin - (df + 1) / 2 * np.logaddexp(0, 2 * (u - origin)),
+            )
+    if kind is dist.TransformedDistribution and type(base) is dist.HalfNormal:
+        return _transformed_half_normal(np.log(np.asarray(base.scale, np.float64)), prior)
+    return None
+
+
+def _transformed_half_normal(
+    log_scale: np.ndarray, prior: dist.TransformedDistribution
+) -> Density | None:
+    transform, floor = prior.transforms[0], getattr(prior.support, "lower_bound", None)
+    if len(prior.transforms) > 1 or floor is None:
+        return None
+    if type(transform) is PowerTransform:
+        (power,) = _numbers(transform.exponent)
+        return _above(0.0, lambda u: _log_half_normal(u / power - log_scale) - np.log(abs(power)))
+    if type(transform) is AffineTransform and np.array_equal(floor, transform.loc):
+        loc, scale = _numbers(transform.loc, transform.scale)
+        return _above(loc, lambda u: _log_half_normal(u - log_scale - np.log(scale)))
+    return None

@@ -1,0 +1,177 @@
+"""Each solver against dense algebra, and each objective's gradient against differences."""
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.linalg import solve_triangular
+
+import hsgp_jax as hs
+from hsgp_jax.inference._compile import precise
+from hsgp_jax.inference._densities import density
+from hsgp_jax.inference._priors import default_prior
+from hsgp_jax.inference._space import push
+from hsgp_jax.regression import _core
+from hsgp_jax.regression._families import family
+from hsgp_jax.regression._rowwise import Rowwise
+
+
+def table(n, subjects=20, distinct=None, seed=0):
+    rng = np.random.default_rng(seed)
+    t = rng.uniform(0, 10, n) if distinct is None else rng.integers(0, distinct, n) * 10 / distinct
+    who, z = rng.integers(0, subjects, n), rng.integers(0, 30, n) / 30
+    f = np.sin(t) + z**2 + 0.5 * rng.normal(size=subjects)[who] * np.cos(t / 2)
+    data = {"t": t, "z": z, "id": who, "arm": who % 3, "dose": rng.normal(size=n)}
+    p = 1 / (1 + np.exp(1 - f))
+    return data | {
+        "gaussian": f + 0.3 * rng.normal(size=n),
+        "poisson": rng.poisson(np.exp(f)),
+        "negative_binomial": rng.poisson(np.exp(1 + f) * rng.gamma(4, 1 / 4, n)),
+        "binomial": rng.binomial(1, p),
+        "beta_binomial": rng.binomial(12, rng.beta(5 * p, 5 * (1 - p))),
+    }
+
+
+def matern32(a, b, rho):
+    r = np.sqrt(3) * np.abs(a[:, None] - b) / rho
+    return (1 + r) * np.exp(-r)
+
+
+def covariance(terms, a, b):
+    """Written out by hand, for α = 0.7 and ρ = 2."""
+    time, same = matern32(a["t"], b["t"], 2), a["id"][:, None] == b["id"]
+    parts = {
+        "gp(t)": time,
+        "gp(z)": matern32(a["z"], b["z"], 2),
+        "gp(t,by=id)": time * same,
+        "zs(id)*gp(t)": time * np.where(same, 1, -1 / 19),
+        "zs(arm)*gp(t)": time * np.where(a["arm"][:, None] == b["arm"], 1, -1 / 2),
+        "(1|id)": 1.0 * same,
+        "dose*gp(t)": time * np.outer(a["dose"], b["dose"]),
+    }
+    return 0.49 * sum(parts[term] for term in terms) + 9 + 4 * np.outer(a["dose"], b["dose"])
+
+
+@pytest.mark.parametrize(
+    "terms, n, distinct, solver",
+    [
+        (["gp(t)", "zs(id)*gp(t)"], 60, None, "RowSolver"),
+        (["gp(t)", "gp(z)"], 2500, 400, "GramSolver"),
+        (["gp(t)", "gp(z)", "dose*gp(t)", "zs(arm)*gp(t)"], 3000, None, "GramSolver"),
+        (["gp(t)", "gp(t,by=id)", "(1|id)"], 1500, None, "BlockedSolver"),
+        (["zs(id)*gp(t)", "gp(t,by=id)"], 300, None, "BlockedSolver"),
+        (["zs(id)*gp(t)", "gp(t)", "(1|id)", "zs(arm)*gp(t)"], 3000, None, "BlockedSolver"),
+    ],
+)
+def test_against_the_dense_gp(terms, n, distinct, solver, monkeypatch):
+    searches = recorded(monkeypatch)
+    data, new = table(n, distinct=distinct), table(50, seed=1)
+    if "zs(id)*gp(t)" not in terms:
+        new["id"][:5] = 99
+    priors = {"alpha": 0.7, "rho": 2.0, "sigma": 0.3}
+    priors |= {"intercept": dist.Normal(1.0, 3.0), "dose": dist.Normal(0.0, 2.0)}
+    total = covariance(terms, data, data) + 0.09 * np.eye(n)
+    lower = np.linalg.cholesky(total)
+    white = np.random.default_rng(3).normal(size=n)
+    data["gaussian"] = 1 + lower @ white
+    fit = hs.regress("gaussian ~ dose + " + " + ".join(terms), data, priors=priors)
+    assert type(searches[0].solver).__name__ == solver
+
+    seen = solve_triangular(lower, covariance(terms, data, new), lower=True)
+    mean, posterior = 1 + white @ seen, covariance(terms, new, new) - seen.T @ seen
+    sd, prediction = np.sqrt(np.diag(posterior)), fit.predict(new)
+    evidence = stats.norm.logpdf(white).sum() - np.log(np.diag(lower)).sum()
+    slack = 1e-6 if solver == "RowSolver" else 1.0
+    assert abs(fit.log_marginal_likelihood - evidence) < 1.5 * slack
+    assert np.max(np.abs(prediction.mean - mean) / sd) < 0.25 * slack
+    assert_allclose(prediction.std, sd, rtol=0.1 * slack)
+    drawn = np.cov(prediction.draws(0, 6000).T)
+    assert_allclose(np.sqrt(np.diag(drawn)), prediction.std, rtol=0.04)
+    assert np.max(np.abs(drawn - posterior) / np.outer(sd, sd)) < 0.07 + 0.1 * slack
+
+    # Many rows at once go by cells and by tables of pairs.
+    many = {name: np.r_[new[name], column] for name, column in table(30_000, seed=2).items()}
+    among = fit.predict(many)
+    assert np.max(np.abs(among.mean[:50] - prediction.mean) / sd) < 0.01
+    assert_allclose(among.std[:50], prediction.std, rtol=0.002)
+
+
+def recorded(monkeypatch):
+    """What the search found, for each fit that is made from here on."""
+    found, check = [], _core._check
+    monkeypatch.setattr(_core, "_check", lambda *args: (found.append(args[1]), check(*args)))
+    return found
+
+
+@pytest.mark.parametrize(
+    "likelihood, formula, n",
+    [
+        ("gaussian", "gp(t, z) + gp(t, period=6) + gp_vm(t) + rw(arm)", 60),
+        ("gaussian", "gp(t, m=40, c=3) + zs(id)*gp(t) + gp(z, kernel=rq)", 500),
+        ("gaussian", "het(arm)*unc(arm, lower=-1, upper=1)*gp(t, kernel=se) + gp(z, d=1)", 300),
+        ("poisson", "gp(t) + gp(z, kernel=matern52)", 50),
+        ("negative_binomial", "gp(t) + zs(id)*gp(t, kernel=matern12)", 400),
+        ("binomial", "gp(t) + gp(z) + (1|arm)", 9000),
+        ("beta_binomial", "gp(t) + (1|id)", 300),
+    ],
+)
+def test_gradients(likelihood, formula, n, monkeypatch):
+    searches = recorded(monkeypatch)
+    trials = 12 if likelihood == "beta_binomial" else None
+    priors = {"dose": dist.Laplace(0.0, 1.0)}
+    fit = hs.regress(
+        f"{likelihood} ~ dose + {formula}", table(n), likelihood, priors=priors, trials=trials
+    )
+    assert fit.converged
+    objective, u = searches[0].objective, searches[0].point.u + 0.2
+    with precise():
+        center = objective(u)
+        steps = 1e-3 * np.eye(len(u))
+        slopes = [
+            (objective(u + h, center).value - objective(u - h, center).value) / 2e-3 for h in steps
+        ]
+    assert_allclose(center.gradient, slopes, rtol=2e-3, atol=5e-3)
+
+
+@pytest.mark.parametrize(
+    "name, parameter",
+    [
+        ("poisson", None),
+        ("binomial", None),
+        ("negative_binomial", 3.0),
+        ("negative_binomial", 1e9),
+        ("beta_binomial", 0.3),
+        ("beta_binomial", 1e-6),
+    ],
+)
+def test_written_out_derivatives(name, parameter, x64, rng):
+    kind, eta = family(name), rng.normal(0, 3, 50)
+    y, trials = rng.integers(0, 30, 50) * (rng.random(50) < 0.8), np.full(50, 29.0)
+    rowwise = Rowwise(kind, y.astype(float), trials if kind.link == "logit" else None)
+    ours = rowwise.derivatives(eta, rowwise.dispersion(parameter) if parameter else 0.0)
+
+    def derivative(function):
+        return jax.grad(lambda eta: function(eta).sum())
+
+    def log_density(eta):
+        return kind.log_density(y, eta, trials, {kind.parameter: parameter})
+
+    second = derivative(first := derivative(log_density))
+    theirs = jax.jit(lambda e: (log_density(e).sum(), first(e), -second(e), -derivative(second)(e)))
+    for a, b in zip(ours, theirs(eta), strict=True):
+        assert_allclose(a, b, rtol=1e-7, atol=1e-7)
+
+
+def test_written_out_priors(x64):
+    kinds = ("alpha", "rho", "sigma", "phi", "steepness", "gamma")
+    priors = [default_prior(kind, np.float64(3.0), None) for kind in kinds]
+    u = np.linspace(-4, 3, 8)
+    for prior in [*priors, dist.HalfNormal(0.3), dist.Normal(2.0, 3.0), dist.Uniform(-2.0, 5.0)]:
+        own, (value, log_density) = density(prior), push(prior, u)
+        assert_allclose(
+            [own.value(u), own.log_density(u)], [value, log_density], rtol=1e-9, atol=1e-7
+        )
+        assert_allclose(own.inverse(own.value(u)), u, atol=1e-9)
+    assert density(dist.FoldedDistribution(dist.StudentT(3.0, 1.0, 1.0))) is None
