@@ -9,10 +9,11 @@ from pathlib import Path
 
 import jax
 
-from . import _report, gaussian, inference, layer, longitudinal, memory, nowcast, rt
+from . import _report, gaussian, inference, layer, longitudinal, memory, nowcast, rt, studies
 
 SUITES = {
     "core": [
+        studies.studies,
         layer.gradients,
         layer.strategies,
         layer.scaling,
@@ -25,6 +26,7 @@ SUITES = {
     "models": [
         inference.coverage,
         inference.svi,
+        longitudinal.tutorial,
         inference.nuts,
         longitudinal.longitudinal,
         longitudinal.exact,

@@ -114,19 +114,19 @@ def _peer(n: int, params: list[float]) -> tuple[float, float]:
 
 def fits(quick: bool) -> Iterator[Row]:
     """A whole `fit` on scattered inputs, against one gradient of tinygp's O(T) solver."""
-    for n, m in [(1000, 128)] if quick else [(1000, None), *((10**k, 256) for k in (4, 5, 6))]:
+    for n, m in [(1000, 128)] if quick else [(10**k, m) for k in (3, 4, 5, 6) for m in (256, None)]:
         (first, later, params, ours), peak = isolated(_fit, n, m)
         (gradient, exact), peer_peak = isolated(_peer, n, params)
         # Ours also integrates over an intercept, which costs a few nats.
-        assert abs(ours - exact) < 10 + 1e-4 * n, (ours, exact)
+        assert abs(ours - exact) < 10 + (1e-4 * n if m else 0), (ours, exact)
         yield {
             "axis": "T",
-            "method": "hsgp-jax",
+            "method": f"m = {m}" if m else "kernel",
             "T": n,
-            "m": m or "auto",
             "first s": first,
             "later s": later,
             "tinygp gradient s": gradient,
+            "later / gradient": later / gradient,
             "peak GB": peak,
             "tinygp peak GB": peer_peak,
         }

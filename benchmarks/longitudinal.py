@@ -1,12 +1,17 @@
 """Additive models as the number of subjects grows."""
 
+import warnings
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from numpyro.diagnostics import effective_sample_size
 
 import hsgp_jax as hs
 
-from ._tools import Row, clock, isolated
+from ._tools import Row, clock, data_file, isolated
 
 FORMULAS = {
     "zs(id)": "y ~ gp(age) + zs(id)*gp(age) + zs(sex)*gp(age)",
@@ -58,3 +63,23 @@ def exact(quick: bool) -> Iterator[Row]:
         "ratio": dense / ours,
         "largest difference / sd": distance,
     }
+
+
+def _tutorial(path: Path) -> tuple[float, float]:
+    formula = "y ~ gp(age) + zs(id)*gp(age) + zs(sex)*gp(age) + gp_vm(diseaseAge) + zs(group)"
+    options = {
+        "kernel": "se",
+        "prior_set": "lgpr",
+        "priors": {"steepness": dist.LogNormal(-0.7, 0.3)},
+    }
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        fit, seconds = clock(hs.regress, formula, pd.read_csv(path), method="nuts", **options)
+    varying = [draws for draws in fit.draws.values() if draws.std() > 1e-9 * abs(draws.mean())]
+    return seconds, min(float(effective_sample_size(np.log(draws))) for draws in varying)
+
+
+def tutorial(quick: bool) -> Iterator[Row]:
+    """lgpr's tutorial model by NUTS with its defaults, which must give no warning."""
+    if not quick and (path := data_file("longitudinal.csv")):
+        (seconds, least), peak = isolated(_tutorial, path)
+        yield {"first s": seconds, "least ESS": least, "peak GB": peak}

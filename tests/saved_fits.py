@@ -11,7 +11,8 @@ import numpyro.distributions as dist
 
 import hsgp_jax as hs
 from hsgp_jax import epi
-from hsgp_jax.saving._codec import CLASSES, field_names
+from hsgp_jax.saving._classes import CLASSES
+from hsgp_jax.saving._codec import field_names
 from hsgp_jax.saving._store import VERSION
 
 FOLDER = Path(__file__).with_name("fixtures")
@@ -26,7 +27,6 @@ TABLE = {
 
 
 def schema():
-    hs.regress  # noqa: B018
     return {
         name: [f.lstrip("_") for f in field_names(cls)] for name, cls in sorted(CLASSES.items())
     }

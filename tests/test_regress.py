@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 import hsgp_jax as hs
 
@@ -17,21 +18,26 @@ LGPR = {
 }
 
 
-@pytest.mark.parametrize("exact, method", [(False, "map"), (False, "nuts"), (True, "nuts")])
-# Relevances vary so little between draws that one short chain settles them.
-@pytest.mark.filterwarnings("ignore:NUTS is not to be trusted")
+@pytest.mark.parametrize("exact, method", [(False, "map"), (True, "map"), (False, "nuts")])
 @pytest.mark.heavy
 def test_lgpr_tutorial(exact, method, data_dir):
     """The relevances that lgpr's basic tutorial publishes (Timonen et al. 2021)."""
     fit = hs.regress(
         "y ~ " + " + ".join(list(LGPR)[:-1]),
         pd.read_csv(data_dir / "longitudinal.csv"),
-        method=hs.NUTS(1, 100, 250, 0.85, progress=False) if method == "nuts" else method,
+        method=method,
         kernel="se",
         exact=exact,
         prior_set="lgpr",
         priors={"steepness": dist.LogNormal(-0.7, 0.3)},
     )
+    # A fault in the sampler's diagnostics would also warn, which fails any test.
+    assert fit.converged
+    if method == "nuts":
+        assert "4 chains of 1000 draws" in fit.summary()
+        for name in set(fit.draws) - {"intercept"}:
+            logs = np.log(fit.draws[name])
+            assert split_gelman_rubin(logs) < 1.01 and effective_sample_size(logs) > 400
     assert fit.relevances() == pytest.approx(LGPR, abs=0.02)
     assert set(fit.select()) == {"noise", "gp(age)", "zs(sex)*gp(age)", "gp_vm(diseaseAge)"}
 

@@ -12,9 +12,10 @@ from ..bases._dense import row_product
 from ..bases._sizing import Spectrum
 from ._base import Basis, Factor, Kernel, Role, Wrapper
 from ._categorical import Leveled
+from ._closed import ClosedForm
 from ._inputs import Path, column_name
 from ._periodic import Periodic
-from ._stationary import ClosedForm, Stationary
+from ._stationary import Stationary
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,9 @@
 
 import abc
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
-from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeAlias, final
+from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import jax
@@ -26,34 +25,10 @@ from ..bases._sizing import DEFAULT_C, PROFILE_GRID, Profile, Spectrum
 from ..bases._waves import Sine
 from ._base import Located, Scaled, log_magnitude
 from ._bessel import log_scaled_k
+from ._closed import MOST_TABULATED, ClosedForm, gaussian, half_integer, matern, rational
 from ._inputs import differences
 
 _PROFILES: dict[Hashable, Profile] = {}
-
-# From r and NumPy or its JAX twin to the correlation, and a function for its derivative in log ρ.
-# A fit evaluates these on the host, where they need no compilation.
-ClosedForm: TypeAlias = Callable[[Numeric, ModuleType], tuple[Numeric, Callable[[], Numeric]]]
-
-
-def _gaussian(r: Numeric, xp: ModuleType) -> tuple[Numeric, Callable[[], Numeric]]:
-    value = xp.exp(-(r**2) / 2)
-    return value, lambda: r**2 * value
-
-
-def _half_integer(nu: float, r: Numeric, xp: ModuleType) -> tuple[Numeric, Callable[[], Numeric]]:
-    z = math.sqrt(2 * nu) * r
-    decay = xp.exp(-z)
-    if nu == 0.5:
-        return decay, lambda: z * decay
-    if nu == 1.5:
-        return (1 + z) * decay, lambda: z**2 * decay
-    return (1 + z + z**2 / 3) * decay, lambda: z**2 * (1 + z) / 3 * decay
-
-
-def _rational(shape: float, r: Numeric, xp: ModuleType) -> tuple[Numeric, Callable[[], Numeric]]:
-    excess = r**2 / (2 * shape)
-    value = xp.exp(-shape * xp.log1p(excess))
-    return value, lambda: r**2 * value / (1 + excess)
 
 
 class Stationary(Scaled):
@@ -178,10 +153,10 @@ class SquaredExponential(Stationary):
         def __init__(self, alpha: Any = 1.0, rho: Any = 1.0) -> None: ...
 
     def correlation(self, r: Array) -> Array:
-        return _gaussian(r, jnp)[0]
+        return gaussian(r, jnp)[0]
 
     def _closed_form(self) -> ClosedForm:
-        return _gaussian
+        return gaussian
 
     def log_density(self, u_squared: Array, dims: int) -> Array:
         return (dims * math.log(2 * math.pi) - u_squared) / 2
@@ -198,12 +173,14 @@ class _MaternFamily(Stationary):
     nu: eqx.AbstractVar[float]
 
     def correlation(self, r: Array) -> Array:
-        if closed := self._closed_form():
-            return closed(r, jnp)[0]
+        if self.nu in (0.5, 1.5, 2.5):
+            return half_integer(self.nu, r, jnp)[0]
         return jnp.exp(_log_bessel_ratio(self.nu, 2 * self.nu * r**2))
 
     def _closed_form(self) -> ClosedForm | None:
-        return partial(_half_integer, self.nu) if self.nu in (0.5, 1.5, 2.5) else None
+        if self.nu in (0.5, 1.5, 2.5):
+            return partial(half_integer, self.nu)
+        return partial(matern, self.nu) if self.nu <= MOST_TABULATED else None
 
     def log_density(self, u_squared: Array, dims: int) -> Array:
         nu, half = self.nu, dims / 2
@@ -284,10 +261,10 @@ class RationalQuadratic(Stationary):
         self.shape = positive_constant(shape, "shape")
 
     def correlation(self, r: Array) -> Array:
-        return _rational(self.shape, r, jnp)[0]
+        return rational(self.shape, r, jnp)[0]
 
     def _closed_form(self) -> ClosedForm:
-        return partial(_rational, self.shape)
+        return partial(rational, self.shape)
 
     def log_density(self, u_squared: Array, dims: int) -> Array:
         a, half = self.shape, dims / 2

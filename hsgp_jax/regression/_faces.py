@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Protocol, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
@@ -16,8 +17,8 @@ from .._arrays import Numeric, Params, namespace
 from .._memory import require_memory
 from ..inference._compile import Bound
 from ..kernels._base import Basis, Factor
+from ..kernels._closed import ClosedForm
 from ..kernels._parts import Part
-from ..kernels._stationary import ClosedForm
 
 _TILE = 128
 # `blocks` runs on this many cells at once, of this many points.
@@ -45,6 +46,18 @@ class Face(Protocol):
 
 def _exact(factor: Factor, leaves: Params, a: Array, b: Array) -> Array:
     return Part(factor).at(leaves).covariance(a, b)
+
+
+def _closed(factor: Factor, leaves: Params, a: Array, b: Array) -> Array:
+    part = Part(factor)
+    assert part.closed_form is not None
+    leaves = {"alpha": 0.0} | part.parameters | leaves
+    squares = jnp.sum(
+        ((a[:, None] - b[None]) * jnp.exp(-leaves["rho"]).reshape(1, 1, -1)) ** 2, axis=2
+    )
+    # The root has no derivative at 0.
+    r = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+    return jnp.exp(2 * leaves["alpha"]) * part.closed_form(r, jnp)[0]
 
 
 def _variances(factor: Factor, bases: Sequence[Basis], leaves: Params) -> Array:
@@ -137,7 +150,7 @@ class Closed:
     """A stationary kernel with a closed form, in NumPy."""
 
     def __init__(self, part: Part, form: ClosedForm) -> None:
-        self.function: Covariance = Partial(_exact, part.factor)
+        self.function: Covariance = Partial(_closed, part.factor)
         self._form = form
         self._own = {"alpha": 0.0} | {
             k: np.asarray(v, np.float64) for k, v in part.parameters.items()

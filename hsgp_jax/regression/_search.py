@@ -158,8 +158,8 @@ class Search:
             return Budget(min(free, most) * (count == 1), most, _FIRST_VISIBILITY)
         # A rough mode may ask for far too much.
         most = min(most, max(4 * own.rank, 2 * _FREE))
-        # A lone term can afford to be finer.
-        return Budget(free, most, VISIBILITY * min(count, 3) / 3)
+        # A lone term can afford to be finer, and so can one whose knots all levels share.
+        return Budget(free, most, VISIBILITY * (1 if term.levels else min(count, 3)) / 3)
 
     def _pilot(self, term: TermCovariance, points: np.ndarray) -> Pilot:
         natural = self.setup.coordinates.natural(points)

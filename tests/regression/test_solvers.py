@@ -13,6 +13,7 @@ from hsgp_jax.inference._compile import precise
 from hsgp_jax.inference._densities import density
 from hsgp_jax.inference._priors import default_prior
 from hsgp_jax.inference._space import push
+from hsgp_jax.kernels._parts import Part
 from hsgp_jax.regression import _core
 from hsgp_jax.regression._families import family
 from hsgp_jax.regression._rowwise import Rowwise
@@ -175,3 +176,13 @@ def test_written_out_priors(x64):
         )
         assert_allclose(own.inverse(own.value(u)), u, atol=1e-9)
     assert density(dist.FoldedDistribution(dist.StudentT(3.0, 1.0, 1.0))) is None
+
+
+@pytest.mark.parametrize("nu", [0.2, 0.5, 1.0, 1.5, 2.0, 2.5, 7.3, 39.0, None, "rq"])
+def test_closed_forms(nu, x64):
+    others = {None: hs.SquaredExponential(), "rq": hs.RationalQuadratic(shape=0.7)}
+    kernel, r = others.get(nu) or hs.Matern(nu=nu), np.geomspace(1e-9, 2000, 300)
+    value, slope = Part(kernel).closed_form(r, np)
+    theirs = jax.jit(lambda r: jax.jvp(kernel.correlation, (r,), (-r,)))(r)
+    assert_allclose([value, slope()], theirs, atol=2e-9)
+    assert Part(kernel).closed_form(np.zeros(1), np)[0] == 1
