@@ -44,7 +44,7 @@ def density(prior: dist.Distribution | None) -> Density | None:
     """None for a prior that needs NumPyro."""
     if prior is None:
         return Density(lambda u: u, lambda x: x, _normal)
-    kind, base = type(prior), getattr(prior, "base_dist", None)
+    kind, base = type(prior), getattr(prior, "base_dist", prior)
     if kind is dist.Normal:
         loc, scale = _numbers(prior.loc, prior.scale)
         return Density(lambda u: loc + scale * u, lambda x: (x - loc) / scale, _normal)

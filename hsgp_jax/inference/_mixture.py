@@ -38,9 +38,9 @@ def _corners(d: int, costly: bool) -> np.ndarray:
 def design_points(objective: Objective, mode: Mode) -> tuple[list[Point], np.ndarray]:
     """A weighted set of u with the posterior's mean and covariance, the mode first.
 
-    As in the central composite design of Rue, Martino and Chopin (2009), the points lie just outside
-    one standard deviation in each coordinate. Each is moved along its ray until the posterior
-    has fallen as far as a Gaussian's would, which follows skewness.
+    As in the central composite design of Rue, Martino and Chopin (2009), the points lie just
+    outside one standard deviation in each coordinate. Each is moved along its ray until the
+    posterior has fallen as far as a Gaussian's would, which follows skewness.
     """
     center, d = mode.point, len(mode.point.u)
     if not d:
@@ -144,5 +144,6 @@ def _warn_unless(converged: bool) -> None:
     if not converged:
         warn(
             "The optimizer did not converge, so this fit is unreliable (fit.converged is False). "
-            'Look for terms that the data cannot tell apart, give firmer priors, or try method="nuts".'
+            "Look for terms that the data cannot tell apart, give firmer priors, or try "
+            'method="nuts".'
         )

@@ -48,7 +48,7 @@ class Root(NamedTuple):
         return rng.normal(size=(len(self.matrix), n)).T @ self.matrix
 
     def leading(self, p: int) -> "Root":
-        return Root(np.linalg.qr(self.matrix[:, :p], mode="r"))
+        return Root(np.asarray(np.linalg.qr(self.matrix[:, :p], mode="r")))
 
 
 @dataclass(frozen=True)

@@ -136,7 +136,8 @@ class Factor(Kernel):
         """Factors with equal signatures can share bases and prepared points."""
 
     def _roles(self, width: int) -> tuple[Role, ...]:
-        return ("continuous",) * width
+        role: Role = "continuous"
+        return (role,) * width
 
     def _moves(self) -> bool:
         """Whether `_locate` depends on the parameters, so that it cannot be done in advance."""

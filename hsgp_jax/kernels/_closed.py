@@ -61,10 +61,8 @@ def matern(nu: float, r: Numeric, xp: ModuleType) -> Evaluated:
     z = math.sqrt(2 * nu) * r
     at = (xp.clip(xp.log(z + 1e-300), _LOWEST, _HIGHEST - 1e-9) - _LOWEST) * _PIECES
     piece = at.astype(np.int32)
-    place, powers = (
-        at - piece - 0.5,
-        [xp.asarray(row).take(piece, mode="clip") for row in _matern_pieces(nu)],
-    )
+    place = at - piece - 0.5
+    powers = [xp.asarray(row).take(piece, mode="clip") for row in _matern_pieces(nu)]
 
     def horner(coefficients: list[Numeric]) -> Numeric:
         total = coefficients[0]

@@ -19,7 +19,7 @@ _CORRELATION, _SIGNIFICANCE = 0.02, 4.0
 _BETTER = 2.0
 
 
-class Structure(NamedTuple):
+class Pattern(NamedTuple):
     """Neighboring residuals agree along a term's input."""
 
     own: Subspace
@@ -29,16 +29,14 @@ class Structure(NamedTuple):
 
 def _residuals(search: Search, found: Found, rows: np.ndarray) -> np.ndarray:
     """Pearson's."""
-    family, (y, trials) = (
-        search.setup.options.family,
-        take((search.data.y, search.data.trials), rows),
-    )
+    family = search.setup.options.family
+    (y, trials) = take((search.data.y, search.data.trials), rows)
     mean = family.inverse_link(search.predictor(found)[rows])
     variance = family.variance(mean, trials, found.point.state.params.get(family.parameter))
     return (y - mean * (1 if trials is None else trials)) / np.sqrt(variance + 1e-300)
 
 
-def _structure(own: Subspace, x: np.ndarray, residuals: np.ndarray) -> Structure | None:
+def _structure(own: Subspace, x: np.ndarray, residuals: np.ndarray) -> Pattern | None:
     order = np.argsort(x)
     x, r = x[order], residuals[order]
     products = r[1:] * r[:-1]
@@ -52,7 +50,7 @@ def _structure(own: Subspace, x: np.ndarray, residuals: np.ndarray) -> Structure
     while lag < len(r) / 8 and r[lag:] @ r[:-lag] > products.sum() / 2:
         lag *= 2
     gaps = x[lag:] - x[:-lag]
-    return Structure(own, correlation, float(np.median(gaps[gaps > 0]))) if gaps.any() else None
+    return Pattern(own, correlation, float(np.median(gaps[gaps > 0]))) if gaps.any() else None
 
 
 def _rho(search: Search, own: Subspace) -> str | None:
@@ -67,7 +65,7 @@ def _rho(search: Search, own: Subspace) -> str | None:
     return free[0] if len(free) == 1 else None
 
 
-def hidden_structure(search: Search, found: Found) -> Iterator[Structure]:
+def hidden_structure(search: Search, found: Found) -> Iterator[Pattern]:
     """A signal far finer than the fitted ρ passes for noise, and no gradient leads to it."""
     n, params, residuals = len(search.data.y), found.point.state.params, None
     # In random order, so that ties say nothing.

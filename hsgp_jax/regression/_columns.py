@@ -102,7 +102,9 @@ class Columns:
             out[at, at] = _at_knots(own, table.reshape(basis.shape))
         for a, left, b, right, pairs in (pair for pair in self._pairs if pair[0] is not pair[2]):
             table = _at_knots(b, _at_knots(a, pairs.table(weights)).T).T
-            out[left, right] = table.toarray() if sparse.issparse(table) else table
+            out[left, right] = (
+                table if isinstance(table, np.ndarray) else sparse.csr_array(table).toarray()
+            )
             out[right, left] = out[left, right].T
         return out
 
@@ -111,8 +113,8 @@ class Columns:
         among, total = covariance[np.ix_(self._dense, self._dense)], np.empty(len(self.fixed))
         crosses = [2 * _at_sites(own, covariance[at, self._dense]) for own, at in self._coded]
         for rows, dense in self._chunks():
-            pairs = zip(self._coded, crosses, strict=True)
-            other = sum((own.sites.rows(rows) @ cross for (own, _), cross in pairs), dense @ among)
+            coded = zip(self._coded, crosses, strict=True)
+            other = sum((own.sites.rows(rows) @ cross for (own, _), cross in coded), dense @ among)
             total[rows] = np.einsum("ij,ij->i", other, dense)
         for a, left, b, right, pairs in self._pairs:
             basis = np.eye(b.rank) if b.basis is None else b.basis[:]

@@ -1,6 +1,5 @@
 """A regression from top to bottom."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,31 +11,25 @@ from ..gp._exact import require_exact
 from ..inference._compile import serial_blas
 from ..inference._engine import NEWTON_LIMIT
 from ..inference._mixture import at_joint_mode, mixture
-from ..inference._mode import Mode, explore, refine
-from ..inference._model import require_hessian
+from ..inference._mode import Mode, refine
 from ..inference._nuts import sample
 from ..inference._posterior import Posterior, generator
 from ..inference._space import Space
 from ._checks import hidden_structure, warn_if_cut_short, with_fine_structure
-from ._covariance import Structure
+from ._counts import Counts
 from ._data import Moments, Observed
 from ._design import Design
+from ._gaussian import Gaussian
 from ._joint import fit_weights
 from ._knots import Knots
 from ._latent import Predictor
-from ._objectives import Counts, Gaussian, Reduced
 from ._sampling import target
 from ._search import Found, Search, find_mode
 from ._setup import Options, Setup, set_up
-from ._sizing import FAITHFUL, MODEST, Fineness, basis_fault, covers, suited
-from ._streams import Stream
+from ._sizing import FAITHFUL, MODEST, Fineness, basis_fault, suited
 from ._subspace import Subspace
 from ._terms import Terms
 from ._weights import Weights
-from .solvers._direct import reduce_gram
-
-# The most times that sharded rows are read, and the size from which their basis is costly.
-_STREAM_PASSES, _COSTLY_WEIGHTS = 4, 1024
 
 
 class Fitted(NamedTuple):
@@ -71,7 +64,7 @@ def _fit_marginally(setup: Setup, data: Observed) -> tuple[Posterior, Design, Pr
     mode = refine(found.objective, found.point, setup.options.optimizer)
     design = _with_basis(setup, found.objective.knots, mode.point.state.params, FAITHFUL)
     _check(search, found, design)
-    posterior = _posterior(setup, found.objective, mode, data.rows.columns, found.subspaces)
+    posterior = posterior_of(setup, found.objective, mode, data.rows.columns, found.subspaces)
     return posterior, design, found.objective.knots
 
 
@@ -93,7 +86,7 @@ def _fit_jointly(setup: Setup, data: Observed) -> tuple[Posterior, Design, Predi
     search, found = find_mode(setup, data, expanded, starts, joint=True)
     mode = refine(found.objective, found.point, setup.options.optimizer)
     _check(search, found, setup.design)
-    return _posterior(setup, found.objective, mode, None, []), setup.design, found.objective.knots
+    return posterior_of(setup, found.objective, mode, None, []), setup.design, found.objective.knots
 
 
 def _with_basis(
@@ -119,7 +112,7 @@ def _check(search: Search, found: Found, design: Design) -> None:
             warn(fault)
 
 
-def _posterior(
+def posterior_of(
     setup: Setup,
     objective: Gaussian | Counts,
     mode: Mode,
@@ -135,49 +128,3 @@ def _posterior(
         return at_joint_mode(mode.point, mode.converged, coordinates, mean, spread)
     density = target(objective, mode.point, columns, subspaces)
     return sample(density, mode, mean, coordinates, setup.options.method, rng)
-
-
-def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
-    """Gaussian data that are reduced where they lie, to the weights of a basis. Call it in float64.
-
-    A basis that was not given is resized, and the data read again, until it suits the mode.
-    """
-    with working("Fitting"), serial_blas():
-        moments = stream.moments()
-        setup = set_up(terms, moments, options)
-        starts, n = setup.starts(), moments.count
-        params, design = setup.coordinates.point(starts[-1]), setup.design
-        for attempt in range(_STREAM_PASSES):
-            information = n / float(params["sigma"]) ** 2
-            wanted = suited(setup.design, params, terms.asked, information, MODEST)
-            if attempt and covers(design.expansion, wanted):
-                break
-            design = replace(design, expansion=wanted)
-            objective = _stream_objective(setup, design, stream, information, params)
-            point = explore(objective, starts, options.optimizer)
-            params = point.state.params
-        mode = refine(objective, point, options.optimizer)
-        given = [replace(r, m=r.m or 1) for r in terms.asked]
-        if fault := basis_fault(design, params, given, information, []):
-            warn(fault)
-        posterior = _posterior(setup, objective, mode, None, [])
-    counts = n, moments.skipped
-    return Fitted(
-        posterior, setup.coordinates.space, design, objective.knots, "gaussian", None, counts
-    )
-
-
-def _stream_objective(
-    setup: Setup, design: Design, stream: Stream, information: float, typical: dict[str, np.ndarray]
-) -> Gaussian:
-    require_hessian(design.size, 0)
-    (gram, projection, squares, rows), guess = stream.reduce(design)
-    sizes = [math.prod(design.expansion.shape(t)) for t in range(len(design.terms))]
-    system, root = reduce_gram(np.asarray(gram), [1, *sizes])
-    values, held = root.project(np.asarray(projection))
-    data = Reduced(system, values, max(float(squares) - held, 0.0), float(rows), guess)
-    widths = tuple(map(len, design.expansion.names))
-    knots = Knots(
-        Structure(design, widths, (True,) * len(widths)), (None,) * len(sizes), information, typical
-    )
-    return Gaussian(knots, setup.coordinates, data, design.size > _COSTLY_WEIGHTS, False)

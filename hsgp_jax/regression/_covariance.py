@@ -155,7 +155,7 @@ class TermCovariance:
     def slopes(
         self, params: Params, knots: Prepared, covariance: np.ndarray, free: Sequence[str]
     ) -> Iterator[tuple[str, int, float, np.ndarray]]:
-        """(name, entry, factor, matrix): factor · matrix is the derivative in a `free` parameter."""
+        """(name, entry, factor, matrix), where factor · matrix is a `free` parameter's slope."""
         for i, slots in enumerate(self.slots):
             own, others = leaves(slots, params), None
             for kind, name in (slot for slot in slots if slot[1] in free):

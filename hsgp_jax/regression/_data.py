@@ -42,10 +42,8 @@ class Observed:
         cls, rows: Rows, y: Any, offset: Any, trials: Any, family: Family, name: str = "y"
     ) -> "Observed":
         n = len(rows.columns)
-        y, offset = (
-            vector(y, name, n, False),
-            vector(0.0 if offset is None else offset, "offset", n),
-        )
+        y = vector(y, name, n, False)
+        offset = vector(0.0 if offset is None else offset, "offset", n)
         if family.link == "logit":
             trials = vector(1.0 if trials is None else trials, "trials", n)
         elif trials is not None:

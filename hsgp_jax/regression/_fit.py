@@ -51,7 +51,7 @@ class LinearFit(Fit):
     @cached_property
     def model(self) -> Any:
         """The `HSGP` or `ExactGP` at the posterior mode, without the coefficients."""
-        rows = self._observed and self._observed.rows
+        rows = self._observed.rows if self._observed else None
         return self._design.kernel and self._predictor.layer(
             self._design, *self._posterior.mode, rows
         )

@@ -16,11 +16,12 @@ from ..inference._model import require_hessian
 from ..inference._nuts import method_name
 from ..kernels._base import Kernel
 from ..kernels._parts import parts, select
-from ._core import fit_rows, fit_stream
+from ._core import fit_rows
 from ._data import moments_of, observe
 from ._families import family
 from ._kernel_fit import KernelFit
 from ._setup import Options
+from ._stream_fit import fit_stream
 from ._streams import from_chunks, from_shards
 from ._terms import Terms, kernel_terms
 
@@ -54,10 +55,8 @@ def _widen(kernel: Kernel, inputs: Sequence[Numeric], ranges: Any) -> list[np.nd
             )
         )
     for key, pair in ranges.items():
-        name, pair = (
-            f"column {key} of x" if isinstance(key, int) else key,
-            as_numbers(pair, "ranges"),
-        )
+        name = f"column {key} of x" if isinstance(key, int) else key
+        pair = as_numbers(pair, "ranges")
         if name not in known:
             raise ValueError(f"ranges names {key!r}, but the inputs are {known}.")
         if pair.shape != (2,) or not -np.inf < pair[0] <= pair[1] < np.inf:
@@ -145,6 +144,7 @@ def fit(
         and not isinstance(gp, ExactGP)
         and not any(part.moves for part in parts(kernel))
     )
+    inputs: Sequence[Numeric]
     with precise():
         if y is None:
             if not (reducible and isinstance(gp, HSGP) and offset is None):

@@ -31,7 +31,8 @@ class KernelFit(LinearFit):
         for part, own, width in zip(parts(kernel), inputs, self._widths, strict=True):
             if own.shape[1] != width:
                 raise ValueError(
-                    f"The fit has {width} input columns but x has {own.shape[1]}; pass (n, {width})."
+                    f"The fit has {width} input columns but x has {own.shape[1]}; "
+                    f"pass (n, {width})."
                 )
             part.check_codes(own)
         return Rows(np.ones((len(inputs[0]), 1)), inputs), None

@@ -7,7 +7,6 @@ variance in predictions.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,116 +17,14 @@ from ..inference._posterior import Posterior, Root, take
 from ._covariance import Inputs, Prepared, Structure, TermCovariance
 from ._design import Design, Rows
 from ._layer import knots_layer
-from ._pivoting import pivot
+from ._placed import NEGLECTED, Placed
 from ._sites import Cells, Sites, distinct_sites, has_many_values
 from ._sizing import describe_basis
 from ._subspace import Pilot, line_of, refine_cells
-from .solvers._linalg import solve_lower
-from .solvers._protocol import JITTER, Cross, Factor, Prior, System, deviations, positions
+from .solvers._protocol import Cross, Factor, Prior, System, deviations, positions
 
 # The most numbers in the covariances between new sites and the knots, and in all kept factors.
 _CROSS_ENTRIES, _KEPT_ENTRIES = 2**23, 2**25
-# No posterior variance is below 1 / information. Predictions neglect this share of that.
-_NEGLECTED = 1e-3
-# A remainder's draws are joint up to this rank. Beyond it, sites are independent.
-_JOINT_RANK = 1024
-
-
-class _Placed(NamedTuple):
-    """A term at new rows."""
-
-    term: TermCovariance
-    knots: Prepared
-    position: np.ndarray
-    sites: Sites
-    points: Prepared
-    level: np.ndarray | None
-
-    def cross(self, params: Params) -> np.ndarray:
-        return self.term.matrix(params, self.points, self.knots)
-
-    def groups(self) -> Iterator[tuple[int, np.ndarray]]:
-        """Each level that occurs, with its rows."""
-        assert self.level is not None
-        order = np.argsort(self.level, kind="stable")
-        levels, starts = np.unique(self.level[order], return_index=True)
-        return zip(levels.tolist(), np.split(order, starts[1:]), strict=True)
-
-    def values(self, params: Params, latent: np.ndarray) -> np.ndarray:
-        """(rows, k), for (k, size) latent vectors."""
-        cross, duals, levels = self.cross(params), latent.T[self.position], self.term.levels
-        if self.level is None:
-            return self.sites.matrix @ (cross @ duals)
-        if self.term.centered:
-            duals = (duals - duals.mean(axis=0)) * levels / (levels - 1)
-        features, out = self.sites.matrix @ cross, np.zeros((len(self.level), len(latent)))
-        if len(latent) == 1:
-            known, at = self.level < levels, np.minimum(self.level, levels - 1)
-            return (known * np.einsum("ij,ij->i", features, duals[at, :, 0]))[:, None]
-        for level, rows in self.groups():
-            out[rows] = features[rows] @ duals[level] if level < levels else 0
-        return out
-
-    def carried(self, params: Params) -> np.ndarray:
-        """G, with GᵀG the part of the sites' covariance that the knots carry."""
-        return solve_lower(self.term.prior(params, self.knots).root(), self.cross(params).T)
-
-    def variance(self, params: Params, given_knots: bool) -> np.ndarray:
-        """The prior's, on each row."""
-        blocks = self.term.blocks(params, self.points, self.sites.width)
-        variance = self.sites.quadratic(blocks)
-        if not given_knots:
-            return variance
-        carried = self.carried(params).T.reshape(len(blocks), self.sites.width, -1)
-        known = True if self.level is None else self.level < self.term.levels
-        return variance - known * self.sites.quadratic(carried @ carried.mT)
-
-    def remainder(
-        self, rng: np.random.Generator, params: Params, k: int, given_knots: bool, negligible: float
-    ) -> np.ndarray:
-        """(rows, k) draws from the prior, or of what the knots leave of it."""
-        term, points, n = self.term, self.points, len(self.sites)
-        carried = self.carried(params) if given_knots else np.zeros((0, n))
-        variance = term.blocks(params, points)[:, 0, 0]
-        left = np.maximum(variance - np.sum(carried**2, axis=0), 0)
-        # Each site is followed to a small share of its own variance.
-        weight = 1 / (_NEGLECTED * left + negligible + 10 * JITTER * variance + 1e-300)
-
-        def covariance(a: np.ndarray, b: np.ndarray | None) -> np.ndarray:
-            return term.matrix(params, take(points, a), points if b is None else take(points, b))
-
-        root, apart = carried[:0], np.zeros(n)
-        if np.max(weight * left) > 1:
-            found = pivot(
-                covariance,
-                variance,
-                weight,
-                lambda loss, _: loss.max(axis=1) <= 1,
-                _JOINT_RANK,
-                carried,
-            )
-            root, apart = found.factor, apart if found.enough else np.sqrt(found.left)
-
-        def draw(sites: np.ndarray | slice, noise: np.ndarray) -> np.ndarray:
-            own = apart[sites]
-            extra = own[:, None] * rng.normal(size=(len(own), k)) if own.any() else 0
-            return root[:, sites].T @ noise + extra
-
-        if self.level is None:
-            return self.sites.matrix @ draw(slice(None), rng.normal(size=(len(root), k)))
-        groups, out = list(self.groups()), np.empty((len(self.level), k))
-        noise = rng.normal(size=(len(groups), len(root), k))
-        if term.centered:
-            absent = (term.levels - len(groups)) ** 0.5 * rng.normal(size=noise.shape[1:])
-            noise -= (noise.sum(axis=0) + absent) / term.levels
-            noise *= (term.levels / (term.levels - 1)) ** 0.5
-        for (level, rows), own in zip(groups, noise, strict=True):
-            sites, index = np.unique(self.sites.index[rows], return_inverse=True)
-            values = draw(sites, own)
-            if level >= term.levels:
-                values += carried[:, sites].T @ rng.normal(size=(len(carried), k))
-            out[rows] = np.einsum("ij,ijk->ik", self.sites.weights[rows], values[index])
-        return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +70,7 @@ class Knots(Uncached):
                 Cells.over(inputs.x[:, along[0]]),
                 Pilot(term, [self.typical]),
                 inputs.x,
-                _NEGLECTED / self.information / max(np.max(inputs.gain**2), 1e-300),
+                NEGLECTED / self.information / max(np.max(inputs.gain**2), 1e-300),
                 len(inputs.x) // 8,
                 per_row=True,
             )
@@ -181,7 +78,7 @@ class Knots(Uncached):
                 return cells.sites(inputs.x, inputs.gain, along)
         return distinct_sites(inputs.x, inputs.gain)
 
-    def _place(self, rows: Rows, mask: np.ndarray, whole: bool = False) -> Iterator[list[_Placed]]:
+    def _place(self, rows: Rows, mask: np.ndarray, whole: bool = False) -> Iterator[list[Placed]]:
         """The terms on consecutive runs of the rows. One that is masked has a gain of zero."""
         n, p, found = len(rows.columns), len(self.design.spreads), []
         for term in self.terms:
@@ -197,13 +94,13 @@ class Knots(Uncached):
                 yield from self._place(take(rows, half), mask)
             return
         yield [
-            _Placed(term, knots, position, sites, term.prepare(sites.points), level)
+            Placed(term, knots, position, sites, term.prepare(sites.points), level)
             for term, knots, position, (sites, level) in zip(
                 self.terms, self.prepared, self.positions, found, strict=True
             )
         ]
 
-    def _shown(self, placed: Sequence[_Placed], mask: np.ndarray) -> list[_Placed]:
+    def _shown(self, placed: Sequence[Placed], mask: np.ndarray) -> list[Placed]:
         return [own for own in placed if mask[len(self.design.spreads) + own.term.number]]
 
     def _coefficients(self, hyper: Params, index: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -227,10 +124,8 @@ class Knots(Uncached):
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         count, start = len(posterior.shares), 0
-        out, columns = (
-            np.zeros((count, len(rows.columns))),
-            rows.columns * mask[: rows.columns.shape[1]],
-        )
+        out = np.zeros((count, len(rows.columns)))
+        columns = rows.columns * mask[: rows.columns.shape[1]]
         for placed in self._place(rows, mask):
             part = slice(
                 start, start := start + len(placed[0].sites.index) if placed else len(columns)
@@ -255,7 +150,7 @@ class Knots(Uncached):
         given_knots: bool = True,
     ) -> np.ndarray:
         out, (placed,) = np.zeros((len(index), len(rows.columns))), self._place(rows, mask, True)
-        negligible = _NEGLECTED / self.information if given_knots else 0.0
+        negligible = NEGLECTED / self.information if given_knots else 0.0
         for params, own in _components(hyper, index):
             for term in self._shown(placed, mask):
                 out[own] += term.remainder(rng, params, len(own), given_knots, negligible).T

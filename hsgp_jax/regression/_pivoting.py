@@ -21,8 +21,8 @@ _SPAN = 0.03
 
 
 class Pivots(NamedTuple):
-    index: np.ndarray
-    factor: np.ndarray  # (len(index), points), whose Gram matrix approximates the covariance
+    chosen: np.ndarray
+    factor: np.ndarray  # (len(chosen), points), whose Gram matrix approximates the covariance
     left: np.ndarray  # the variance that remains at each point
     enough: bool
 

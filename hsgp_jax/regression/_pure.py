@@ -91,10 +91,8 @@ class _Summary(eqx.Module):
             assert self.operator is not None
             stats = self.operator.statistics(params, self.residual, jnp.ones_like(self.residual))
         # A relative jitter covers the rounding of the Gram matrix.
-        scales, jitter = (
-            self.design.scales(params) / sigma,
-            32 * float(jnp.finfo(float_dtype()).eps),
-        )
+        scales = self.design.scales(params) / sigma
+        jitter = 32 * float(jnp.finfo(float_dtype()).eps)
         gram = stats.gram * jnp.outer(scales, scales)
         return (
             gram + jnp.diag(1 + jitter * jnp.abs(jnp.diagonal(gram))),

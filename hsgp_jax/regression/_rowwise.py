@@ -93,12 +93,10 @@ class Rowwise:
         return _binomial(self.y, self.y + phi, eta - dispersion, constant)
 
     def _beta_binomial(self, eta: np.ndarray, dispersion: float) -> Derivatives:
-        total, (p, q, _), y, failures = (
-            np.exp(dispersion),
-            _shares(eta),
-            self.y,
-            self.trials - self.y,
-        )
+        total = np.exp(dispersion)
+        (p, q, _) = _shares(eta)
+        y = self.y
+        failures = self.trials - self.y
         a, b = total * np.maximum(p, 1e-40), total * np.maximum(q, 1e-40)
         value = _log_rising(a, y) + _log_rising(b, failures) - _log_rising(total, self.trials)
         # Derivatives in a = total - b, and those of a in the predictor.

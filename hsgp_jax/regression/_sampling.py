@@ -16,11 +16,13 @@ from .._arrays import Numeric, Params
 from ..inference._mode import Point
 from ..inference._nuts import Draw
 from ..inference._space import Space
+from ._counts import Counts
 from ._covariance import Traceable
 from ._design import Design
+from ._directions import coefficient_shift
 from ._families import family
+from ._gaussian import Gaussian, Reduced
 from ._knots import Knots
-from ._objectives import Counts, Gaussian, Reduced, coefficient_shift
 from ._subspace import Subspace
 from .solvers._protocol import Factor, Prior, Solution, deviations
 

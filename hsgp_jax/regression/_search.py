@@ -16,33 +16,23 @@ from .._arrays import Params
 from .._memory import require_memory
 from .._progress import report
 from ..inference._mode import ROUGH, Point, explore
-from ..inference._posterior import take
-from ..kernels._inputs import Path
+from ._budgets import FREE, FREE_SAMPLED, block_of, budget, margin, pilot_at
 from ._columns import Columns
-from ._covariance import Structure, TermCovariance
+from ._counts import Counts, rows_precision
+from ._covariance import Structure
 from ._data import Observed
+from ._directions import is_costly
+from ._gaussian import Gaussian, Reduced
 from ._knots import Knots
-from ._objectives import Counts, Gaussian, Reduced, is_costly, rows_precision
 from ._rowwise import Rowwise
 from ._setup import Setup
 from ._sites import Weights
-from ._subspace import VISIBILITY, Budget, Pilot, Subspace, unplaced, visible, whole
+from ._subspace import Subspace, unplaced, visible, whole
 from .solvers._blocked import BlockedSolver
-from .solvers._direct import GramSolver, RowSolver
+from .solvers._dense import GramSolver, RowSolver
 from .solvers._protocol import Solver
 
-# A factorization of this size takes about a millisecond, so fewer directions save nothing. Under
-# NUTS every step pays for them.
-_FREE, _FREE_SAMPLED = 256, 40
-# The most knots of a term, unless it has a basis of its own, or the rows are hardly more.
-MOST_KNOTS = 2048
-# The most numbers that couple the levels of a large factor to the other terms.
-_MOST_COUPLED = 2e7
-# The first subspace has no more than the free knots, and leaves out directions this visible.
-_FIRST_VISIBILITY = 0.3
 _ROUNDS = 8
-# The pilot reaches this many posterior sds from the mode, but no further than this in u.
-_MARGIN, _FURTHEST = 2.0, 1.5
 
 
 class Found(NamedTuple):
@@ -50,29 +40,6 @@ class Found(NamedTuple):
     solver: Solver
     objective: Gaussian | Counts
     point: Point
-
-
-def _block(structure: Structure) -> Path | None:
-    """The column whose levels are worth eliminating one at a time: the one with most coordinates."""
-    every, sizes = structure.parts, dict[Path | None, list[tuple[int, int]]]()
-    for number, term in enumerate(structure.products):
-        smooth = any({"continuous", "step"} & set(structure.roles[i]) for i in term)
-        for path, i in structure.by_level(number).items():
-            sizes.setdefault(path, []).append((every[i].levels or 0, 16 if smooth else 1))
-    worth = {
-        path: sum(levels * rank for levels, rank in own)
-        for path, own in sizes.items()
-        if len({levels for levels, _ in own}) == 1 and own[0][0] >= 8
-    }
-    best = max(worth, key=worth.__getitem__, default=None)
-    return best if worth.get(best, 0) >= _FREE / 2 else None
-
-
-def _tolerance(objective: Gaussian | Counts, subspaces: Sequence[Subspace]) -> float:
-    """A costly mode is not worth polishing yet, least of all where the subspace is too small."""
-    return ROUGH * (
-        (15 if any(own.cut_short for own in subspaces) else 5) if objective.costly else 1
-    )
 
 
 @dataclass(frozen=True)
@@ -143,54 +110,35 @@ class Search:
         costly = is_costly(solver.work[1], knots, setup.coordinates)
         return solver, Gaussian(knots, setup.coordinates, reduced, costly, self.joint)
 
-    def _budget(self, own: Subspace, count: int, first: bool) -> Budget:
-        term, n = own.term, len(self.data.y)
-        free = (_FREE_SAMPLED if self.setup.method == "nuts" else _FREE * 3 // 4) // count**2
-        most = max(n if n < 1.5 * MOST_KNOTS else MOST_KNOTS, min(term.width, n) * term.expanded)
-        if term.levels:
-            # The border is taken to be as wide as the free directions.
-            fitting = math.sqrt(_FREE**2 / 4 + _MOST_COUPLED / term.levels) - _FREE / 2
-            free, most = min(free, _FREE * 4 // term.levels), min(most, max(int(fitting), 12))
-        if first:
-            least = 24 if not term.levels else 8
-            share = _FREE * 2 // max(2 * count, 3) // (math.isqrt(term.levels) or 1)
-            most = min(most, max(share, least))
-            return Budget(min(free, most) * (count == 1), most, _FIRST_VISIBILITY)
-        # A rough mode may ask for far too much.
-        most = min(most, max(4 * own.rank, 2 * _FREE))
-        # A lone term can afford to be finer, and so can one whose knots all levels share.
-        return Budget(free, most, VISIBILITY * (1 if term.levels else min(count, 3)) / 3)
+    def _visible(
+        self,
+        old: Sequence[Subspace],
+        pilots: Sequence[np.ndarray],
+        precision: Weights,
+        first: bool,
+        keep: bool,
+    ) -> list[Subspace]:
+        coordinates, sampled = self.setup.coordinates, self.setup.method == "nuts"
+        return [
+            visible(
+                own,
+                pilot_at(coordinates, own.term, points),
+                precision,
+                budget(own, len(old), sampled, first),
+                keep,
+            )
+            for own, points in zip(old, pilots, strict=True)
+        ]
 
-    def _pilot(self, term: TermCovariance, points: np.ndarray) -> Pilot:
-        natural = self.setup.coordinates.natural(points)
-        # A level that seems not to respond may turn out to.
-        shares = [name for slots in term.slots for kind, name in slots if kind == "het"]
-        natural |= {name: np.ones_like(natural[name]) for name in shares}
-        return Pilot(term, [take(natural, i) for i in range(len(points))])
-
-    def _margin(self, term: TermCovariance, point: Point, outgrown: bool) -> np.ndarray:
-        """The mode, and points of the posterior at which more of the term would be visible."""
-        spread, where, moves = point.spread, self.setup.coordinates.positions, []
-        slots = [(kind, where[name]) for own in term.slots for kind, name in own if name in where]
-        for kind, sign in (
-            ("alpha", 1),
-            ("rho", -1),
-            ("steepness", 1),
-            ("shift", 1),
-            ("shift", -1),
-        ):
-            if index := [i for other, own in slots if other == kind for i in own]:
-                axis = spread[index].sum(axis=0)
-                move = sign * _MARGIN * spread @ axis / np.linalg.norm(axis)
-                if kind == "shift":
-                    move[index] = sign * _MARGIN * np.linalg.norm(spread[index], axis=1)
-                if (reach := np.abs(move[index]).max()) > _FURTHEST / 4:
-                    moves.append(move * min(1, _FURTHEST / reach))
-        if outgrown:
-            # A subspace holds its mode back, so one that is just enough would be outgrown again.
-            lengths = [i for kind, own in slots if kind == "rho" for i in own]
-            moves.append(-_FURTHEST / 3 * np.isin(np.arange(len(point.u)), lengths))
-        return point.u + np.array([0 * point.u, *moves])
+    def _best(
+        self,
+        objective: Gaussian | Counts,
+        subspaces: Sequence[Subspace],
+        starts: Sequence[np.ndarray],
+    ) -> Point:
+        # A costly mode is not worth polishing yet, least of all where the subspace is too small.
+        slack = (15 if any(own.cut_short for own in subspaces) else 5) if objective.costly else 1
+        return explore(objective, starts, self.setup.options.optimizer, ROUGH * slack)
 
     def explore(
         self, subspaces: Sequence[Subspace], starts: Sequence[np.ndarray], like: Found | None = None
@@ -205,44 +153,21 @@ class Search:
             rowwise = Rowwise(family, self.data.y, self.data.trials)
             weights = rowwise.derivatives(rowwise.saturated(), math.log(10)).weight
             precision = rows_precision(np.maximum(weights, 1e-3))
-        subspaces = [
-            visible(
-                own,
-                self._pilot(own.term, np.array(starts)),
-                precision,
-                self._budget(own, len(subspaces), first=like is None),
-                keep=like is not None,
-            )
-            for own in subspaces
-        ]
+        pilots = [np.array(starts)] * len(subspaces)
+        subspaces = self._visible(subspaces, pilots, precision, like is None, like is not None)
         solver, objective = self._objective(subspaces, precision, typical, eta)
-        return Found(
-            subspaces,
-            solver,
-            objective,
-            explore(
-                objective, starts, self.setup.options.optimizer, _tolerance(objective, subspaces)
-            ),
-        )
+        return Found(subspaces, solver, objective, self._best(objective, subspaces, starts))
 
     def settle(self, found: Found, keep: bool = False) -> Found:
         """Rebuild the subspace, or with `keep` what is wrong of it, until it holds at the mode."""
         for attempt in range(_ROUNDS):
             old, _, objective, point = found
             precision = objective.precision(point)
-            subspaces = [
-                visible(
-                    own,
-                    self._pilot(
-                        own.term,
-                        self._margin(own.term, point, outgrown=attempt > 1 and not own.cut_short),
-                    ),
-                    precision,
-                    self._budget(own, len(old), first=False),
-                    keep,
-                )
+            pilots = [
+                margin(self.setup.coordinates, own.term, point, attempt > 1 and not own.cut_short)
                 for own in old
             ]
+            subspaces = self._visible(old, pilots, precision, False, keep)
             if all(a.knots is b.knots for a, b in zip(old, subspaces, strict=True)):
                 found = found._replace(subspaces=subspaces)
                 break
@@ -250,9 +175,7 @@ class Search:
                 subspaces, precision, point.state.params, self._start(found)
             )
             report(f"finding the mode in {objective.knots.size:,} directions")
-            best = explore(
-                objective, [point.u], self.setup.options.optimizer, _tolerance(objective, subspaces)
-            )
+            best = self._best(objective, subspaces, [point.u])
             found, keep = Found(subspaces, solver, objective, best), True
         knots = replace(
             found.objective.knots,
@@ -273,14 +196,14 @@ def find_mode(
     structure = Structure(setup.design, tuple(x.shape[1] for x in data.rows.inputs), expanded)
     search = Search(setup, data, structure, joint)
     exact, n = setup.design.expansion is None, len(data.y)
-    if exact or n <= _FREE:
+    if exact or n <= FREE:
         subspaces = [whole(term, term.inputs(data.rows)) for term in search.structure.terms]
-        free = _FREE
+        free = FREE
         if setup.method == "nuts":
-            free = _FREE // 2 if setup.options.family.name == "gaussian" else _FREE_SAMPLED
-        if exact or (n <= free and sum(own.rank**2 for own in subspaces) <= _FREE**2):
+            free = FREE // 2 if setup.options.family.name == "gaussian" else FREE_SAMPLED
+        if exact or (n <= free and sum(own.rank**2 for own in subspaces) <= FREE**2):
             return search, search.settle(search.explore(subspaces, starts))
-    if (block := _block(structure)) is not None:
+    if (block := block_of(structure)) is not None:
         search = Search(setup, data, replace(structure, block=block), joint)
     subspaces = [unplaced(term, term.inputs(data.rows)) for term in search.structure.terms]
     # A lone term has its free knots from the start.

@@ -185,7 +185,7 @@ class Cells:
         most: int,
         per_row: bool,
     ) -> tuple["Cells", bool]:
-        """Halve cells until none has over `allowed` of error variance in all its rows, or `per_row`.
+        """Halve cells until each has under `allowed` of error variance, in all or `per_row`.
 
         `covariances` maps (cells, k) inputs to (cells, k, k). The flag says if `most` cells did.
         """

@@ -52,10 +52,8 @@ def capped(
     waves = list(waves)
     for term, group in enumerate(term_axes(expansion)):
         room = max(min(most, _MOST_WEIGHTS // _levels(expansion, term)), 16)
-        free, excess = (
-            [i for i in group if asked[i].m is None],
-            math.prod(waves[i].size for i in group) / room,
-        )
+        free = [i for i in group if asked[i].m is None]
+        excess = math.prod(waves[i].size for i in group) / room
         for i in free if excess > 1 else ():
             waves[i] = replace(waves[i], m=max(4, int(waves[i].m / excess ** (1 / len(free)))))
     return expansion.with_waves(waves)
@@ -64,10 +62,9 @@ def capped(
 def as_asked(expansion: Expansion, asked: Sequence[Request]) -> Expansion:
     """With each m and c that was given."""
     waves = []
-    for (_, _, wave), (m, c) in zip(expansion.waves(), ((a.m, a.c) for a in asked), strict=True):
-        waves.append(
-            replace(wave, m=m or wave.m, **({"c": c} if c and isinstance(wave, Sine) else {}))
-        )
+    for (_, _, wave), own in zip(expansion.waves(), asked, strict=True):
+        wave = replace(wave, m=own.m or wave.m)
+        waves.append(replace(wave, c=own.c) if own.c and isinstance(wave, Sine) else wave)
     return expansion.with_waves(waves)
 
 
@@ -147,4 +144,7 @@ def basis_fault(
     fault = f"it loses up to {min(error.max(), 1):.0%} of the variance at the fitted rho"
     if np.all(error <= 2 * tolerance):
         fault = "the residuals still vary smoothly, on a finer scale than it can follow"
-    return f"The basis (m={m}, c={c}) is too poor for these data: {fault}. Refit with m={good_m}, c={good_c}."
+    return (
+        f"The basis (m={m}, c={c}) is too poor for these data: {fault}. "
+        f"Refit with m={good_m}, c={good_c}."
+    )

@@ -165,11 +165,14 @@ def _per_level(inputs: Inputs, term: TermCovariance, precision: Weights) -> Weig
     """The rows' precisions, scaled so that near any input they add up to a typical level's."""
     if inputs.level is None:
         return precision
-    precision, region = np.broadcast_to(precision, len(inputs.x)), np.zeros(len(inputs.x), np.intp)
-    for column in inputs.x.T[term.columns("continuous", "step")[:1]]:
-        region = np.searchsorted(np.quantile(column, np.arange(1, 16) / 16), column)
-    table = np.bincount(region * term.levels + inputs.level, precision, 16 * term.levels)
-    table = table.reshape(16, term.levels) + 1e-300
+    precision = np.broadcast_to(precision, len(inputs.x))
+    region: np.ndarray = np.zeros(len(inputs.x), np.intp)
+    for i in term.columns("continuous", "step")[:1]:
+        region = np.digitize(
+            inputs.x[:, i], np.quantile(inputs.x[:, i], np.arange(1, 16) / 16), True
+        )
+    totals = np.bincount(region * term.levels + inputs.level, precision, 16 * term.levels)
+    table = totals.reshape(16, term.levels) + 1e-300
     shares = np.sum((table / table.sum(axis=1, keepdims=True)) ** 2, axis=1)
     return precision * shares[region]
 
@@ -260,12 +263,12 @@ def visible(
         return unseen & ((rank >= budget.free) | (total <= _NOTHING))
 
     found = pivot(covariance, pilot.blocks(every[1])[:, 0, 0], weight, enough, budget.most)
-    if not len(found.index):
+    if not len(found.chosen):
         # The term is zero on every row.
         return replace(own, knots=points[:1], basis=np.zeros((len(points), 1)), cut_short=False)
-    if len(found.index) > 0.8 * len(points) and len(points) <= budget.most:
+    if len(found.chosen) > 0.8 * len(points) and len(points) <= budget.most:
         return replace(own, knots=points, basis=None, cut_short=False)
-    knots, lower = take(every, found.index), np.asfortranarray(found.factor[:, found.index].T)
+    knots, lower = take(every, found.chosen), np.asfortranarray(found.factor[:, found.chosen].T)
     basis: np.ndarray | Kriging = Kriging(pilot, points, knots, lower)
     if len(index) == len(points):
         basis = np.ascontiguousarray(solve_lower(lower, found.factor, transposed=True).T)

@@ -1,4 +1,4 @@
-"""The classes that a file may hold, by their names in it. With their fields, they are the format."""
+"""The classes that a file may hold, by their names in it. They and their fields are the format."""
 
 from ..bases._discrete import Centered, Contrasts, Cumulative, Indicators
 from ..bases._waves import Harmonic, Sine

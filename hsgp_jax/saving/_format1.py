@@ -84,12 +84,10 @@ class _Basis(NamedTuple):
             return jnp.sum(
                 ((design.features(params, rows) * scales[None]) @ root.matrix.T) ** 2, axis=1
             )
-        kernel, expansion, outer, inner = (
-            design.kernel_at(params),
-            design.expansion,
-            [rows.columns],
-            [],
-        )
+        kernel = design.kernel_at(params)
+        expansion = design.expansion
+        outer = [rows.columns]
+        inner = []
         located = expansion.locate(kernel, rows.inputs)
         for term in range(len(design.terms)):
             settled, axis = expansion.settle(kernel, located, term), self._block_axis(term)
@@ -105,12 +103,10 @@ class _Basis(NamedTuple):
     def remainder(self, rows: Rows, mask: Array, params: Params) -> Array:
         """The prior covariance at levels that are new."""
         kernel, x, n = self.design.kernel_at(params), rows.inputs, len(rows.columns)
-        novel, total = (
-            [p.novel(at) for p, at in zip(parts(kernel), x, strict=True)],
-            jnp.zeros((n, n)),
-        )
+        novel = [p.novel(at) for p, at in zip(parts(kernel), x, strict=True)]
+        total = jnp.zeros((n, n))
         for t, term in enumerate(self.design.terms):
-            if flags := [novel[i] for i in term if novel[i] is not None]:
+            if flags := [flag for i in term if (flag := novel[i]) is not None]:
                 new = jnp.stack(flags).any(axis=0) * mask[rows.columns.shape[1] + t]
                 total += jnp.outer(new, new) * covariance(kernel, x, x, [t])
         return total

@@ -68,11 +68,9 @@ class Blocked(NamedTuple):
         return standard
 
     def factor(self, prior: Prior) -> "BlockedFactor":
-        xp, (levels, k, q), own = (
-            namespace(self.inner, prior.noise),
-            self.inner.shape,
-            _by_level(prior),
-        )
+        xp = namespace(self.inner, prior.noise)
+        (levels, k, q) = self.inner.shape
+        own = _by_level(prior)
         covariance = xp.concatenate(
             [
                 xp.pad(term.gain * term.covariance, ((0, 0), (at.start, q - at.stop)))
@@ -152,7 +150,7 @@ class BlockedFactor(NamedTuple):
             pairs = list(zip(priors, crosses[count:], strict=True))
             inner = np.hstack([known * term.gain * cross for (term, _), cross in pairs])[:, None]
             outer = crosses[:count] + [c / (1 - levels) for (term, _), c in pairs if term.centered]
-            # Given the border, a level's part of the predictor is linear in the border's coordinates.
+            # Given the border's coordinates, a level's part of the predictor is linear in them.
             white = inner @ seen[at].mT
             linear, total = -(white @ self.cross[at])[:, 0], np.sum(white**2, axis=(1, 2))
             for i, (term, index) in enumerate(
@@ -207,7 +205,8 @@ class BlockedSolver:
         for levels, rows in self._tiles:
             inner = np.hstack([own.features(rows.ravel()) for own in self.subspaces])
             outer = self.border.features(rows.ravel())
-            yield levels, rows, *(a.reshape(*rows.shape, a.shape[1]) for a in (inner, outer))
+            inner, outer = (a.reshape(*rows.shape, a.shape[1]) for a in (inner, outer))
+            yield levels, rows, inner, outer
 
     def apply(self, coordinates: np.ndarray) -> np.ndarray:
         total = self.border.apply(coordinates[: self.border.size])

@@ -6,7 +6,6 @@ wide as anyone likes.
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -14,8 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._arrays import Numeric, namespace
-from .._columns import Columns
-from .._sites import Pairs, Weights, row_chunks
+from .._sites import Pairs, row_chunks
 from ._linalg import (
     add_to_corner,
     add_to_diagonal,
@@ -24,15 +22,12 @@ from ._linalg import (
     inverse,
     invert_lower,
     log_determinant,
-    semidefinite_cholesky,
     solve_lower,
 )
-from ._protocol import Cross, Prior, Reduction, Solution
+from ._protocol import Cross, Prior, Solution
 
 # A relative ridge on C, just above its rounding.
 _ROUNDING = 2e-15
-# A term is observed `Leading` from this many knots, if its Gram matrix is this well conditioned.
-_LEADING_RANK, _LEADING_CONDITION = 48, 1e6
 
 
 class Dense(NamedTuple):
@@ -126,10 +121,8 @@ class Direct(NamedTuple):
 
     def factor(self, prior: Prior) -> "DirectFactor":
         q, r = self.rows, len(self.colored)
-        xp, pairs = (
-            namespace(self.fixed, prior.noise),
-            list(zip(self.loadings, prior.terms, strict=True)),
-        )
+        xp = namespace(self.fixed, prior.noise)
+        pairs = list(zip(self.loadings, prior.terms, strict=True))
         # Loadings that are matrices share one product.
         dense = [(a.matrix @ t.covariance, a.matrix) for a, t in pairs if isinstance(a, Dense)]
         left, right = (xp.hstack([self.fixed[:, :0], *(pair[i] for pair in dense)]) for i in (0, 1))
@@ -159,11 +152,9 @@ class DirectFactor(NamedTuple):
     log_determinant: Numeric
 
     def solve(self, values: Numeric) -> Solution:
-        white, root, xp = (
-            solve_lower(self.lower, values),
-            self.coefficient_root,
-            namespace(self.lower),
-        )
+        white = solve_lower(self.lower, values)
+        root = self.coefficient_root
+        xp = namespace(self.lower)
         z = root.T @ (root @ (self.fixed.T @ white))
         white = white - self.fixed @ z
         residual = solve_lower(self.lower, white, transposed=True)
@@ -240,101 +231,4 @@ class DirectFactor(NamedTuple):
             for a, b in itertools.combinations_with_replacement(whites, 2)
         )
         seen = sum(sites.matrix @ (white @ self.fixed) for sites, white in whites)
-        return squares - self._free(columns, seen)
-
-
-def reduce_gram(gram: np.ndarray, widths: Sequence[int]) -> tuple[Direct, "GramRoot"]:
-    """The system of data whose Gram matrix is ZᵀWZ, and the map from ZᵀWy to its reduced data."""
-    largest = int(np.argmax([0, *widths[1:]]))
-    start = sum(widths[:largest])
-    first, lower, colored = slice(0, 0), np.zeros((0, 0)), np.zeros((0, 0))
-    if largest and widths[largest] >= _LEADING_RANK:
-        own = slice(start, start + widths[largest])
-        root = semidefinite_cholesky(gram[own, own])
-        covariance = inverse(root)
-        scales = diagonal(gram)[own]
-        if scales.min() > 0 and np.max(diagonal(covariance) * scales) < _LEADING_CONDITION:
-            first, lower, colored = own, root, covariance
-    rest = np.delete(np.arange(len(gram)), first)
-    half = solve_lower(lower, gram[first][:, rest])
-    remaining = semidefinite_cholesky(
-        gram[np.ix_(rest, rest)] - half.T @ half, diagonal(gram)[rest]
-    )
-    matrix = np.vstack([solve_lower(lower, half, transposed=True), remaining.T])
-    system = Direct.white(
-        matrix, [0 if len(lower) and i == largest else w for i, w in enumerate(widths)]
-    )
-    if len(lower):
-        loadings = list(system.loadings)
-        loadings[largest - 1] = Leading(len(lower), len(gram))
-        system = Direct(system.fixed, tuple(loadings), colored, -log_determinant(lower))
-    return system, GramRoot(first, rest, lower, half, remaining)
-
-
-class GramRoot(NamedTuple):
-    """A Cholesky factor of ZᵀWZ, with the `first` coordinates before the `rest`."""
-
-    first: slice
-    rest: np.ndarray
-    lower: np.ndarray
-    half: np.ndarray
-    remaining: np.ndarray
-
-    def project(self, b: np.ndarray) -> tuple[np.ndarray, float]:
-        white = solve_lower(self.lower, b[self.first, None])
-        rest = solve_lower(self.remaining, b[self.rest, None] - self.half.T @ white)
-        values = np.vstack([solve_lower(self.lower, white, transposed=True), rest])
-        return values[:, 0], float(np.sum(white**2) + np.sum(rest**2))
-
-
-@dataclass(frozen=True)
-class GramSolver:
-    """For more rows than coordinates: the reduced data are one number for each coordinate."""
-
-    columns: Columns
-
-    @property
-    def work(self) -> tuple[float, float]:
-        size, largest = self.columns.size, max(self.columns.widths)
-        return self.columns.work + size**3, size**2 * (size + 6 * (size - largest))
-
-    def apply(self, coordinates: np.ndarray) -> np.ndarray:
-        return self.columns.apply(coordinates)
-
-    def reduce(self, weights: Weights) -> Reduction:
-        columns = self.columns
-        system, root = reduce_gram(columns.gram(weights), columns.widths)
-        return Reduction(
-            system,
-            lambda weighted: root.project(columns.transpose(weighted)),
-            lambda factor: columns.variances(factor.covariance()),
-        )
-
-
-@dataclass(frozen=True)
-class RowSolver:
-    """For few rows: they are the reduced data themselves."""
-
-    columns: Columns
-
-    @property
-    def work(self) -> tuple[float, float]:
-        n = len(self.columns.fixed)
-        return n * self.columns.size, n**2 * (n + 200 * len(self.columns.subspaces))
-
-    def apply(self, coordinates: np.ndarray) -> np.ndarray:
-        return self.columns.apply(coordinates)
-
-    def reduce(self, weights: Weights) -> Reduction:
-        root = np.sqrt(np.broadcast_to(weights, len(self.columns.fixed)))
-        loadings = tuple(
-            Selection(own.sites.index[:, 0], root * own.sites.weights[:, 0], own.rank)
-            if own.basis is None and own.sites.width == 1
-            else Dense(root[:, None] * own.features(slice(None)))
-            for own in self.columns.subspaces
-        )
-        return Reduction(
-            Direct(root[:, None] * self.columns.fixed, loadings, np.zeros((0, 0)), 0.0),
-            lambda weighted: (weighted / root, float(weighted @ (weighted / weights))),
-            lambda factor: factor.leverages() / weights,
-        )
+        return squares - self._free(columns, np.asarray(seen))

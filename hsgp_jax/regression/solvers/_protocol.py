@@ -56,7 +56,7 @@ class Prior(NamedTuple):
         return len(self.spreads) + sum(len(t.covariance) * (t.levels or 1) for t in self.terms)
 
     def draw(self, noise: Numeric) -> tuple[Numeric, Numeric]:
-        """The coordinates and the latent vectors that standard normal (size, k) noise stands for."""
+        """The coordinates and latent vectors that standard normal (size, k) noise stands for."""
         p, k, xp = len(self.spreads), noise.shape[1], namespace(noise, self.noise)
         shared, by_level = [(self.spreads[:, None] * noise[:p], noise[:p])], []
         for term, index in zip(self.terms, self.positions(), strict=True):

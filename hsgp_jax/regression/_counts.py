@@ -1,28 +1,20 @@
-"""The posterior of the hyperparameters, with the coordinates integrated out.
-
-With C the covariance of the reduced data y and a = C⁻¹y, each hyperparameter has a direction ∂C a
-among the data. The products of those under C⁻¹ give the gradient, and also the average information
-(Gilmour, Thompson and Cullis 1995), which stands in for the Hessian.
-"""
+"""The posterior of the hyperparameters for counts, by Laplace's method."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Numeric, Params, namespace
+from .._arrays import Params
 from ..inference._coordinates import Coordinates, Local
 from ..inference._mode import Point
-from ._design import Design
+from ._directions import coefficient_shift, directions_of, guarded, is_costly, with_slopes
+from ._gaussian import Gaussian, Reduced
 from ._knots import Conditional, Knots
 from ._rowwise import Derivatives, Rowwise
-from .solvers._protocol import Factor, Prior, Reduction, Solution, Solver, System
+from .solvers._protocol import Factor, Prior, Reduction, Solver
 
-# Evaluations are costly where one for each hyperparameter comes to this many operations, some
-# hundredths of a second. A term takes as long as this many, and so does an entry of its covariance.
-_COSTLY, _TERM, _ENTRY = 5e8, 4e6, 300
 _MAX_NEWTON = 100
 # On Newton's decrement, for a gradient and for a value alone; and the same where steps are costly.
 _TOLERANCES = {False: (1e-10, 1e-4), True: (1e-4, 1e-2)}
@@ -30,192 +22,9 @@ _TOLERANCES = {False: (1e-10, 1e-4), True: (1e-4, 1e-2)}
 _STEP = 1e-3
 
 
-def coefficient_shift(design: Design, params: Params, guess: Numeric, size: int) -> Numeric:
-    """The coordinates' prior mean, once the coefficients' `guess` is taken from the response."""
-    shift = design.coefficient_means(params) - guess
-    return namespace(shift).concatenate([shift, np.zeros(size - len(shift))])[:, None]
-
-
-def is_costly(work: float, knots: Knots, coordinates: Coordinates) -> bool:
-    return (work + sum(_TERM + _ENTRY * i.shape[-1] ** 2 for i in knots.positions)) * max(
-        coordinates.space.size, 3
-    ) > _COSTLY
-
-
 def _penalty(p: int, mean: np.ndarray, latent: np.ndarray) -> float:
     """cᵀK⁻¹c."""
     return float(latent[:p] @ latent[:p] + latent[p:] @ mean[p:])
-
-
-class _Directions(NamedTuple):
-    moves: np.ndarray  # (size, d): ∂K · duals, or the change in a coefficient's mean
-    traces: np.ndarray  # ∂ log det C
-    # ½ for a parameter of the covariance, and 1 for one of the mean.
-    shares: np.ndarray
-    # For each term with a free α: its coordinate, and the term's own `traces` over that of α.
-    magnitudes: list[tuple[int, np.ndarray]]
-    freedom: float  # the effective number of parameters
-
-
-def _directions(
-    knots: Knots,
-    coordinates: Coordinates,
-    local: Local,
-    prior: Prior,
-    factor: Factor | None,
-    latent: np.ndarray,
-) -> _Directions:
-    """Without a `factor`, the log determinant is left out."""
-    d, where = len(local.slopes), coordinates.positions
-    moves, traces, shares = np.zeros((knots.size, d)), np.zeros(d), np.full(d, 0.5)
-    magnitudes: list[tuple[int, np.ndarray]] = []
-    precisions = factor.precisions() if factor else [None] * len(prior.terms)
-    freedom = len(prior.spreads) - np.sum(factor.coefficient_root**2) if factor else 0.0
-    for term, points, own, index, precision in zip(
-        knots.terms, knots.prepared, prior.terms, knots.positions, precisions, strict=True
-    ):
-        duals = own.across_levels(latent[index])
-
-        def trace(matrix: np.ndarray, precision: np.ndarray | None = precision) -> float:
-            return 0.0 if precision is None else float(np.einsum("ij,ij->", precision, matrix))
-
-        freedom, before = freedom + trace(own.covariance), traces.copy()
-        for name, entry, chain, slope in term.slopes(
-            local.params, points, own.covariance, list(where)
-        ):
-            i = where[name][entry]
-            moves[index, i] += chain * local.slopes[i] * (duals @ slope)
-            traces[i] += chain * local.slopes[i] * trace(slope)
-        alphas = [
-            where[n][0] for slots in term.slots for k, n in slots if k == "alpha" and n in where
-        ]
-        if alphas and (share := traces - before)[alphas[0]] > 0:
-            magnitudes.append((alphas[0], share / share[alphas[0]]))
-    for j, name in enumerate(knots.design.coefficients):
-        for i in where.get(name, ()):
-            moves[j, i], shares[i] = local.slopes[i], 1.0
-    return _Directions(moves, traces, shares, magnitudes, freedom)
-
-
-def _with_slopes(
-    point: Point, local: Local, found: _Directions, products: np.ndarray, extra: np.ndarray
-) -> Point:
-    """`products` is under C⁻¹, of the data and then each direction. `extra` adds to the gradient."""
-    gradient = found.traces / 2 - found.shares * products[0, 1:] + extra - local.gradient
-    information = products[1:, 1:] * np.sqrt(np.outer(found.shares, found.shares))
-    information += np.diag(np.maximum(local.curvature, 0))
-    # The likelihood of a term that the data hardly need is near exp(-cα²), whose curvature in
-    # log α is as large as its slope. The average information has none of that.
-    for i, direction in found.magnitudes:
-        information += np.clip(gradient[i] + local.gradient[i], 0, 1.5) * np.outer(
-            direction, direction
-        )
-    if not np.isfinite(information).all():
-        return Point(point.u, math.inf)
-    return replace(point, gradient=gradient, information=information)
-
-
-def _guarded(evaluate: Callable[[], Point], u: np.ndarray) -> Point:
-    """A search may try any u, however absurd."""
-    try:
-        with np.errstate(all="ignore"):
-            point = evaluate()
-    except np.linalg.LinAlgError:
-        return Point(u, math.inf)
-    return point if math.isfinite(point.value) else Point(u, math.inf)
-
-
-class Reduced(NamedTuple):
-    """All that a Gaussian fit needs of its rows."""
-
-    system: System
-    values: Numeric  # of the response, less its offset and the coefficients' `guess`
-    squares: Numeric  # the sum of squares that the values leave
-    rows: float
-    guess: Numeric
-
-    def centered(self, design: Design, params: Params, size: int) -> Numeric:
-        shift = coefficient_shift(design, params, self.guess, size)
-        if isinstance(shift, np.ndarray) and not shift.any():
-            return self.values[:, None]
-        return self.values[:, None] - self.system.observe(shift)
-
-    def misfit(self, prior: Prior, solution: Solution) -> Numeric:
-        """Minus twice the log likelihood, but for the log determinant."""
-        scale = self.rows * namespace(prior.noise).log(2 * math.pi * prior.noise)
-        return solution.misfit[0, 0] + self.squares / prior.noise + scale
-
-
-class _Fitted(NamedTuple):
-    params: Params
-    mean: np.ndarray  # of the coordinates, their prior mean included
-    latent: np.ndarray
-    spread: Conditional
-
-
-@dataclass(frozen=True)
-class Gaussian:
-    """The integral is exact. With `joint`, the coordinates are maximized over instead."""
-
-    knots: Knots
-    coordinates: Coordinates
-    data: Reduced
-    costly: bool
-    joint: bool
-    # Reduced data whose fit is to be taken from each mean of the latent vector.
-    bias: np.ndarray | None = None
-
-    def around(self, point: Point) -> "Gaussian":
-        return self
-
-    def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
-        return _guarded(lambda: self._evaluate(u, gradient), u)
-
-    def _evaluate(self, u: np.ndarray, gradient: bool) -> Point:
-        knots, data, local = self.knots, self.data, self.coordinates.local(u)
-        prior, values = (
-            knots.prior(local.params),
-            data.centered(knots.design, local.params, knots.size),
-        )
-        factor = data.system.factor(prior)
-        solution = factor.solve(values)
-        misfit, latent = data.misfit(prior, solution), solution.latent[:, 0]
-        log_likelihood = -float(misfit + factor.log_determinant) / 2
-        mean = solution.mean + coefficient_shift(knots.design, local.params, data.guess, knots.size)
-        reported = (
-            latent if self.bias is None else latent - factor.solve(self.bias[:, None]).latent[:, 0]
-        )
-        point = Point(
-            u,
-            float(misfit / 2 if self.joint else -log_likelihood) - local.log_prior,
-            log_likelihood,
-            _Fitted(
-                local.params,
-                mean[:, 0],
-                reported,
-                Conditional.of(knots, local.params, data.system, prior, factor),
-            ),
-        )
-        if not gradient:
-            return point
-        found = _directions(
-            knots, self.coordinates, local, prior, None if self.joint else factor, latent
-        )
-        directions, outside = data.system.observe(found.moves), np.zeros(len(u) + 1)
-        outside[0] = 1
-        for i in self.coordinates.positions.get("sigma", ()):
-            chain = 2 * local.slopes[i] / local.params["sigma"]
-            directions[:, i] = chain * (values - data.system.observe(solution.mean))[:, 0]
-            found.traces[i], outside[i + 1] = chain * (data.rows - found.freedom), chain
-        products = factor.solve(np.hstack([values, directions])).misfit
-        products += np.outer(outside, outside) * data.squares / prior.noise
-        return _with_slopes(point, local, found, products, np.zeros(len(u)))
-
-    def conditional(self, point: Point) -> tuple[np.ndarray, Conditional]:
-        return point.state.latent, point.state.spread
-
-    def precision(self, point: Point) -> float:
-        return float(point.state.params["sigma"]) ** -2
 
 
 class Working(NamedTuple):
@@ -298,7 +107,7 @@ class Counts:
         return is_costly(3 * sum(self.solver.work), self.knots, self.coordinates)
 
     def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
-        return _guarded(lambda: self._evaluate(u, near, gradient), u)
+        return guarded(lambda: self._evaluate(u, near, gradient), u)
 
     def reduced(self, point: Point) -> Reduced:
         """The working Gaussian at `point`."""
@@ -318,10 +127,8 @@ class Counts:
     def _working(self, eta: np.ndarray, derivatives: Derivatives) -> Working:
         # A beta-binomial's outliers curve the wrong way, and are taken as flat.
         weights = np.maximum(derivatives.weight, 1e-8 * np.abs(derivatives.slope) + 1e-100)
-        weighted, reduction = (
-            weights * (eta - self.base) + derivatives.slope,
-            self.solver.reduce(weights),
-        )
+        weighted = weights * (eta - self.base) + derivatives.slope
+        reduction = self.solver.reduce(weights)
         return Working(
             eta, derivatives, weights, weighted, reduction, reduction.project(weighted)[0]
         )
@@ -389,7 +196,7 @@ class Counts:
             prior,
             shift,
             dispersion,
-            near and near.state.working,
+            near.state.working if near else None,
             _TOLERANCES[self.costly][not gradient],
         )
         log_likelihood = -energy - float(factor.log_determinant) / 2
@@ -402,7 +209,7 @@ class Counts:
         if not gradient:
             return point
         system, project, variances = working.reduction
-        found = _directions(
+        found = directions_of(
             knots, self.coordinates, local, prior, None if self.joint else factor, last.latent
         )
         # Half the change in the log determinant with each row's weight, and so with its predictor.
@@ -423,7 +230,7 @@ class Counts:
             value=point.value + float(pull @ (last.eta - working.eta)),
             state=point.state._replace(frozen=(own, slope, curvature, bias)),
         )
-        return _with_slopes(point, local, found, products + np.diag([0, *2 * curvature]), slope)
+        return with_slopes(point, local, found, products + np.diag([0, *2 * curvature]), slope)
 
     def _dispersion_slopes(
         self, local: Local, i: int, eta: np.ndarray, halves: np.ndarray, moved: np.ndarray
@@ -469,5 +276,5 @@ class Counts:
 
 
 def rows_precision(weights: np.ndarray) -> np.ndarray:
-    """A row that is flat at the mode, as a zero count is, still bounds the predictor on one side."""
+    """A row that is flat at the mode, as a zero count is, still bounds the predictor one way."""
     return np.maximum(weights, min(0.05, weights.mean()))

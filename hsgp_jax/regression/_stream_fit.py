@@ -1,0 +1,68 @@
+"""A Gaussian fit of rows that are reduced where they lie, to the weights of a basis."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import warn
+from .._progress import working
+from ..inference._compile import serial_blas
+from ..inference._mode import explore, refine
+from ..inference._model import require_hessian
+from ._core import Fitted, posterior_of
+from ._covariance import Structure
+from ._design import Design
+from ._gaussian import Gaussian, Reduced
+from ._knots import Knots
+from ._setup import Options, Setup, set_up
+from ._sizing import MODEST, basis_fault, covers, suited
+from ._streams import Stream
+from ._terms import Terms
+from .solvers._dense import reduce_gram
+
+# The most times that sharded rows are read, and the size from which their basis is costly.
+_STREAM_PASSES, _COSTLY_WEIGHTS = 4, 1024
+
+
+def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
+    """Call it in float64. A basis that was not given is resized and refitted until it suits."""
+    with working("Fitting"), serial_blas():
+        moments = stream.moments()
+        setup = set_up(terms, moments, options)
+        starts, n = setup.starts(), moments.count
+        params, design = setup.coordinates.point(starts[-1]), setup.design
+        for attempt in range(_STREAM_PASSES):
+            information = n / float(params["sigma"]) ** 2
+            wanted = suited(setup.design, params, terms.asked, information, MODEST)
+            if attempt and covers(design.expansion, wanted):
+                break
+            design = replace(design, expansion=wanted)
+            objective = _stream_objective(setup, design, stream, information, params)
+            point = explore(objective, starts, options.optimizer)
+            params = point.state.params
+        mode = refine(objective, point, options.optimizer)
+        given = [replace(r, m=r.m or 1) for r in terms.asked]
+        if fault := basis_fault(design, params, given, information, []):
+            warn(fault)
+        posterior = posterior_of(setup, objective, mode, None, [])
+    counts = n, moments.skipped
+    return Fitted(
+        posterior, setup.coordinates.space, design, objective.knots, "gaussian", None, counts
+    )
+
+
+def _stream_objective(
+    setup: Setup, design: Design, stream: Stream, information: float, typical: dict[str, np.ndarray]
+) -> Gaussian:
+    require_hessian(design.size, 0)
+    (gram, projection, squares, rows), guess = stream.reduce(design)
+    sizes = [math.prod(design.expansion.shape(t)) for t in range(len(design.terms))]
+    system, root = reduce_gram(np.asarray(gram), [1, *sizes])
+    values, held = root.project(np.asarray(projection))
+    data = Reduced(system, values, max(float(squares) - held, 0.0), float(rows), guess)
+    widths = tuple(map(len, design.expansion.names))
+    knots = Knots(
+        Structure(design, widths, (True,) * len(widths)), (None,) * len(sizes), information, typical
+    )
+    return Gaussian(knots, setup.coordinates, data, design.size > _COSTLY_WEIGHTS, False)
