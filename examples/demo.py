@@ -52,7 +52,7 @@ def million() -> None:
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 100, 10**6)
     y = np.sin(x) + 0.5 * np.cos(0.3 * x) + rng.normal(size=len(x))
-    for call in ("first call, with compilation", "second call"):
+    for call in ("first call", "second call"):
         start = time.perf_counter()
         fit = hs.fit(hs.SquaredExponential(), x, y)
         print(f"A million points, {call}: {time.perf_counter() - start:.1f} s")
