@@ -9,7 +9,19 @@ from pathlib import Path
 
 import jax
 
-from . import _report, gaussian, inference, layer, longitudinal, memory, nowcast, rt, studies
+from . import (
+    _report,
+    coverage,
+    fidelity,
+    gaussian,
+    inference,
+    layer,
+    longitudinal,
+    memory,
+    nowcast,
+    rt,
+    studies,
+)
 
 SUITES = {
     "core": [
@@ -24,7 +36,8 @@ SUITES = {
         memory.memory,
     ],
     "models": [
-        inference.coverage,
+        fidelity.fidelity,
+        coverage.coverage,
         inference.svi,
         longitudinal.tutorial,
         inference.nuts,

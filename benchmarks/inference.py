@@ -1,4 +1,4 @@
-"""Calibration of `map`, and the engine against NumPyro's SVI and NUTS on its own HSGP."""
+"""The engine against NumPyro's SVI and NUTS on its own HSGP."""
 
 import warnings
 from collections.abc import Iterator
@@ -30,47 +30,12 @@ NOISE = {
 PROBES = np.linspace(-0.95, 0.95, 20)
 
 
-def _draw(
-    likelihood: str, eta: np.ndarray, rng: np.random.Generator, sigma: float = 0.3
-) -> np.ndarray:
+def _draw(likelihood: str, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     if likelihood == "gaussian":
-        return eta + sigma * rng.normal(size=len(eta))
+        return eta + 0.3 * rng.normal(size=len(eta))
     return rng.poisson(
         np.exp(eta) * (1 if likelihood == "poisson" else rng.gamma(5, 1 / 5, len(eta)))
     )
-
-
-def coverage(quick: bool) -> Iterator[Row]:
-    """Draws of an exact Matérn 3/2 GP at 150 points, fitted with every default."""
-    for likelihood in ("gaussian",) if quick else ("gaussian", "poisson"):
-        covered, warned, silent = [], 0, 0
-        for seed in range(2 if quick else 200):
-            rng = np.random.default_rng(seed)
-            x, alpha, rho = (
-                rng.uniform(size=150),
-                rng.uniform(0.5, 1.5),
-                np.exp(rng.uniform(np.log(0.07), np.log(0.5))),
-            )
-            r = np.sqrt(3) * np.abs(x[:, None] - x) / rho
-            eta = 1.5 + alpha * np.linalg.cholesky(
-                (1 + r) * np.exp(-r) + 1e-10 * np.eye(150)
-            ) @ rng.normal(size=150)
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                fit = hs.fit(
-                    hs.Matern32(), x, _draw(likelihood, eta, rng, rng.uniform(0.1, 0.7)), likelihood
-                )
-            lower, upper = fit.predict(x).interval(0.9)
-            covered.append(np.mean((lower <= eta) & (eta <= upper)))
-            warned += bool(caught)
-            silent += not caught and (not fit.converged or not covered[-1] > 0.3)
-        yield {
-            "likelihood": likelihood,
-            "data sets": len(covered),
-            "coverage": np.mean(covered),
-            "lowest": min(covered),
-            "warned": warned,
-            "silent failures": silent,
-        }
 
 
 def _model(likelihood: str, phi: jax.Array, probes: jax.Array, y: jax.Array) -> None:

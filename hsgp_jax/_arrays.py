@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ._dates import as_days
+
 # A NumPy array, a JAX array or a tracer. Much of the code serves all three.
 Numeric: TypeAlias = Any
 # Name → value, for the parameters of a model.
@@ -67,6 +69,14 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
+def _holds_times(array: np.ndarray) -> bool:
+    """Or missing values other than NaN, which NumPy cannot convert either."""
+    return any(
+        type(v) not in (float, int) and (d := as_days(v)) is not v and isinstance(d, float)
+        for v in array.flat
+    )
+
+
 def as_numbers(x: Any, name: str) -> Numeric:
     """`x` as NumPy float64, unless it is traced or spread over devices. Dates become days."""
     if is_traced(x):
@@ -74,13 +84,15 @@ def as_numbers(x: Any, name: str) -> Numeric:
     if is_sharded(x):
         return x
     if isinstance(x, np.ma.MaskedArray):
-        x = np.ma.filled(x.astype(float), np.nan)
+        return np.where(np.ma.getmaskarray(x), np.nan, as_numbers(x.data, name))
     try:
         array = np.asarray(x)
         if array.dtype.kind == "M":
             array = array - np.datetime64("1970-01-01")
         if array.dtype.kind == "m":
             return array / np.timedelta64(1, "D")
+        if array.dtype.kind in "OU" and _holds_times(array):
+            return np.array([as_days(value) for value in array.flat], float).reshape(array.shape)
         if array.dtype.kind in "biufO" or jnp.issubdtype(array.dtype, jnp.floating):
             return array.astype(np.float64, copy=False)
     except (TypeError, ValueError):

@@ -3,7 +3,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import optax
 import pytest
+from conftest import compilations
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -160,3 +162,39 @@ def test_a_general_model_by_every_method(tmp_path):
     )
     with pytest.warns(UserWarning, match="not to be trusted"):
         assert not hs.fit_model(model, method=hs.NUTS(2, 200, 10, progress=False)).converged
+
+
+SHIFT = 0.0
+
+
+class Shifted(Decay):
+    def log_likelihood(self, params):
+        return hs.likelihoods.gaussian(self.y, SHIFT + params["scale"] * params["z"][0], 0.01)
+
+
+def test_code_that_reads_a_global_sees_it_change(monkeypatch):
+    def shifted(params):
+        return params["z"][0] + SHIFT
+
+    y = np.ones(5)
+    fit = hs.fit_model(Shifted(y, 1.0))
+    before = fit.evaluate(shifted).mean()
+    monkeypatch.setitem(globals(), "SHIFT", 2.0)
+    assert_allclose([before, fit.evaluate(shifted).mean()], [1, 3], atol=0.01)
+    assert_allclose(hs.fit_model(Shifted(y, 1.0)).params["z"][0], -1, atol=0.01)
+    with compilations() as names:
+        hs.fit_model(Shifted(y + 1, 1.0))
+    y[:] = 7
+    assert names == [] and np.all(fit.model.y == 1)
+
+
+def test_a_coefficient_named_like_a_dimension_reaches_arviz(rng):
+    table = {name: rng.normal(size=30) for name in ("chain", "draw", "y")}
+    fit = hs.regress("y ~ chain + draw", table)
+    assert_allclose(fit.to_arviz().posterior["chain_"], fit.draws["chain"])
+
+
+def test_an_optimizer_that_accumulates_gradients():
+    options = simulate("gaussian") | {"x": X, "priors": PRIORS}
+    fit = hs.fit(KERNEL, optimizer=optax.MultiSteps(optax.adam(0.1), 2), **options)
+    assert_allclose(fit.params["rho"], hs.fit(KERNEL, **options).params["rho"], rtol=0.02)

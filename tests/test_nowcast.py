@@ -259,3 +259,17 @@ def test_absent_dates_and_reports_are_unknown_not_zero():
 def test_bad_input(data, options, message):
     with pytest.raises(ValueError, match=message):
         small(data, **options)
+
+
+@pytest.mark.heavy
+def test_the_means_after_an_outbreak_are_those_of_nuts(rng):
+    day, delay = (a.ravel() for a in np.indices((30, 3)))
+    counts = rng.poisson(12 * np.exp(-(((day - 4) / 3) ** 2) / 2) / (1 + delay))
+    data = {"reference_date": day, "report_date": day + delay, "confirm": counts}
+    options = {"counts": "increments", "likelihood": "poisson", "priors": {"growth.alpha": 0.7}}
+    ours, nuts = (
+        epi.nowcast(data, 2, as_of=29, method=method, **options).expected()["mean"]
+        for method in ("map", hs.NUTS(2, 200, 1000))
+    )
+    assert_allclose(ours[:15], nuts[:15], rtol=0.15)
+    assert_allclose(ours[15:].sum(), nuts[15:].sum(), rtol=0.15)

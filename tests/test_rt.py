@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -238,3 +240,21 @@ def test_two_years():
 def test_bad_input(data, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         epi.estimate_rt(data, **{"generation_time": G} | options)
+
+
+def test_plain_numbers_are_discretized_inside_jit():
+    traced = jax.jit(lambda x: x * epi.discretize(dist.Gamma(1.397316, 0.384377), 14))
+    assert_allclose(traced(1.0), G, rtol=1e-5)
+
+
+@pytest.mark.heavy
+def test_regions_draw_independently():
+    data = pd.concat([epidemic(SMOOTH[:25]).assign(place=name) for name in "ab"])
+    for method in ("map", hs.NUTS(1, 100, 300)):
+        with warnings.catch_warnings(action="ignore"):
+            fit = estimate(data, by="place", method=method, weekday=False)
+        for name in ("alpha", "phi", "R1"):
+            assert abs(stats.spearmanr(*fit.draws[name][0].T)[0]) < 0.3
+    statistics = fit.to_arviz().sample_stats
+    assert statistics["diverging_by_region"].shape == (1, 300, 2)
+    assert_array_equal(statistics["n_steps"], statistics["n_steps_by_region"].values.sum(axis=2))

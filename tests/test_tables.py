@@ -37,6 +37,11 @@ VARIANTS = {
         "y": Y.tolist(),
     },
     "iso strings": lambda: CLEAN.assign(t=TIME.strftime("%Y-%m-%dT%H:%M")),
+    "day first": lambda: CLEAN.assign(t=TIME.strftime("%d/%m/%Y %H:%M")),
+    "month first": lambda: CLEAN.assign(t=TIME.strftime("%m/%d/%Y %I:%M %p")),
+    "dotted": lambda: CLEAN.assign(t=TIME.strftime("%d.%m.%Y %H:%M")),
+    "month by name": lambda: CLEAN.assign(t=TIME.strftime("%d %b %Y %H:%M")),
+    "headers": lambda: CLEAN.rename(columns={"t": "T", "y": "y ", "g": " G"}),
     "time zone": lambda: CLEAN.assign(t=TIME.tz_localize("UTC").tz_convert("Europe/Berlin")),
     "iso offsets": lambda: CLEAN.assign(
         t=[t.isoformat() for t in TIME.tz_localize("UTC").tz_convert("Europe/Berlin")]
@@ -97,8 +102,8 @@ def test_month_starts_stay_distinct():
     [
         (
             "y ~ gp(t)",
-            {"t": TIME.strftime("%d/%m/%Y")},
-            "'t' is '27/03/2021' in row 0.*day and month",
+            {"t": (TIME + pd.Timedelta(days=6)).strftime("%d/%m/%Y")},
+            "'t' is '02/04/2021' in row 0.*day and month",
         ),
         ("y ~ t", {"t": TIME.strftime("%d.%m.%y")}, "day and month"),
         ("y ~ gp(t)", {"t": ["soon", *TIME.strftime("%Y-%m-%d")[1:]]}, "'soon' in row 0"),
@@ -113,7 +118,7 @@ def test_month_starts_stay_distinct():
         ("y ~ gp(g)", {}, r"'g' is text, not numeric.*zs\(g\)"),
         ("y ~ zs(x)", {"x": np.arange(48.0)}, r"'x' is continuous.*gp\(x\)"),
         ("y ~ gp(x)", {"x": 1.0}, "x is constant"),
-        ("y ~ gp(Age)", {"age": Y}, "Did you mean 'age'"),
+        ("y ~ gp(ages)", {"age": Y}, "Did you mean 'age'"),
         ("y ~ gp(t, kernel=matern23)", {}, "Did you mean 'matern"),
         ("y ~ gp(t, m=0)", {}, "m must be an integer"),
         ("y ~ gp(t, kernel=periodic)", {}, "period="),
@@ -148,9 +153,57 @@ def test_new_rows_must_match_the_fit(changes, message, fit):
     [
         ("t;g;y\n1;a;2\n", "sep="),
         ("Results,,\nt,g,y\n1,a,2\n", "skiprows="),
-        ("t, g, y\n1,a,2\n", "Did you mean ' y'"),
+        ("t,g,Y, y\n1,a,2,3\n", "no column 'y'"),
     ],
 )
 def test_a_misread_file_is_recognized(text, message):
     with pytest.raises(ValueError, match=message):
         hs.regress(FORMULA, pd.read_csv(io.StringIO(text)))
+
+
+def test_new_dates_are_read_in_the_fitted_order():
+    days = pd.date_range("2020-03-01", periods=48)
+    fit = hs.regress("y ~ gp(t)", {"t": days.strftime("%d/%m/%Y"), "y": Y})
+    assert_allclose(fit.predict({"t": ["02/04/2020"]}).mean, fit.predict().mean[32])
+    with pytest.raises(ValueError, match="day first"):
+        fit.predict({"t": ["03/13/2020"]})
+
+
+def test_fit_reads_a_frame_by_name():
+    frame = pd.DataFrame(RNG.uniform(size=(48, 2)), columns=["east", "north"])
+    fit = hs.fit(hs.Matern52(rho=[1.0, 1.0]), frame, np.sin(5 * frame.east) + Y / 10)
+    assert_allclose(fit.predict(frame[["north", "east"]]).mean, fit.predict(frame.to_numpy()).mean)
+    with pytest.raises(ValueError, match="no column 'east'"):
+        fit.predict(frame.set_axis(["x", "y"], axis=1))
+
+
+DAYS = pd.date_range("2020-03-01", periods=48)
+DATES = {
+    "timestamps": list,
+    "dates": lambda days: [day.date() for day in days],
+    "zoned": lambda days: pd.Series(days.tz_localize("UTC").tz_convert("Asia/Tokyo")),
+    "masked seconds": lambda days: np.ma.masked_array(days.to_numpy().astype("M8[s]")),
+    "text": lambda days: list(days.strftime("%d %b %Y")),
+}
+
+
+@pytest.mark.parametrize("name", DATES)
+def test_fit_counts_dates_in_days(name):
+    spelled, later = DATES[name], pd.to_datetime(["2020-03-01", "2020-12-24"])
+    fit = hs.fit(hs.Matern52(), spelled(DAYS), Y, ranges=spelled(later))
+    plain = hs.fit(hs.Matern52(), np.arange(48), Y, ranges=(0, 298))
+    assert_allclose(fit.params["rho"], plain.params["rho"], rtol=1e-4)
+    assert_allclose(fit.predict(spelled(later)).mean, plain.predict([0, 298]).mean, rtol=1e-4)
+    with pytest.raises(ValueError, match=r"2030-03-21 lies outside.*\[20"):
+        fit.predict(spelled(pd.to_datetime(["2030-03-21"])))
+    assert fit.plot().axes[0].lines[0].get_xdata().dtype.kind == "M"
+
+
+def test_a_stray_missing_covariate_draws_a_warning():
+    table = pd.DataFrame({"x": np.arange(48.0), "g": GROUP, "y": Y})
+    totals = pd.concat([table, pd.DataFrame({"y": [3.0]})])
+    with pytest.warns(UserWarning, match="'x' is missing in row 48"):
+        hs.regress("y ~ gp(x)", totals)
+    # Missing for a whole level, it is meant.
+    fit = hs.regress("y ~ gp(x) + g", table.assign(x=table.x.where(GROUP == 1)))
+    assert "where its terms are 0" in fit.summary()

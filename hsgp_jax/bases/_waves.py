@@ -7,6 +7,7 @@ Bases are hashable, so that a layer can hold them as static fields, and also pyt
 can pass their geometry as data and compile once for every data set of one shape.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeAlias
 
@@ -15,7 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Numeric, is_traced, namespace, nan_unless, to_float
+from .._arrays import Numeric, is_traced, namespace, nan_unless, to_float, warn
+
+# Radians of the last sine between neighboring floats, from which their rounding shows.
+_COARSE = 0.1
 
 
 def static(**options: Any) -> Any:
@@ -74,6 +78,7 @@ class Sine:
     def phase(self, x: Numeric, name: str = "x") -> Numeric:
         offset = _offset(x, self.center) / self.half_length
         if is_traced(offset):
+            self._warn_if_coarse(x, name)
             inside = jnp.abs(offset) <= 1 + 4 * jnp.finfo(offset.dtype).eps
             return (offset * nan_unless(inside) + 1) / 4
         if max(-offset.min(), offset.max()) > 1 + 1e-9:
@@ -90,6 +95,17 @@ class Sine:
                 "ranges= to the fit."
             )
         return (offset + 1) / 4
+
+    def _warn_if_coarse(self, x: Numeric, name: str) -> None:
+        if is_traced(self) or not jnp.issubdtype(x.dtype, jnp.floating):
+            return
+        gap = float(jnp.finfo(x.dtype).eps) * 2 ** math.floor(math.log2(max(map(abs, self.domain))))
+        if gap * self.m * math.pi / (2 * self.half_length) > _COARSE:
+            warn(
+                f"{name} is traced in {x.dtype}, whose values near {self.center:.12g} lie "
+                f"{gap:.2g} apart: too coarse for this basis. Call gp.prepare(x) on float64 inputs "
+                "outside jit and pass the result, or subtract an origin from x first."
+            )
 
     def features(self, phase: Numeric) -> Numeric:
         return _exponentials(phase, self.m)[1] * self.half_length**-0.5

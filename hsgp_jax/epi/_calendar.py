@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..inference._fit import tails
 from ..tables._column import TIMES, Column
@@ -48,6 +49,15 @@ def read_counts(column: Column, signed: bool = False) -> np.ndarray:
             "the reader.",
         )
     return counts
+
+
+def has_lull(daily: np.ndarray) -> bool:
+    """Whether any series of (..., days) counts goes ten days with hardly a case.
+
+    Its rate is then bounded from above only, and no Gaussian follows that.
+    """
+    windows = sliding_window_view(daily, min(10, daily.shape[-1]), axis=-1)
+    return bool(np.any(windows.sum(axis=-1) <= 2))
 
 
 def without_blank_rows(table: Table, names: list[str]) -> Table:

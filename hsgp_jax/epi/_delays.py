@@ -67,7 +67,12 @@ def discretize(distribution: Distribution, max_delay: int) -> Any:
     nodes, weights = _quadrature(whole_number(max_delay, "max_delay", 0), 64)
     at, traced = np.r_[0.0, nodes], is_traced(distribution)
     try:
-        cdf = _cdf(distribution, to_float(at)) if traced else Bound(distribution)(_cdf, at)
+        if traced:
+            cdf = _cdf(distribution, to_float(at))
+        else:
+            # Plain numbers give plain probabilities, also while a caller is being traced.
+            with jax.core.eval_context():
+                cdf = Bound(distribution)(_cdf, at)
     except NotImplementedError:
         raise TypeError(
             f"{type(distribution).__name__} has no cdf in NumPyro. Pass daily probabilities "

@@ -13,6 +13,7 @@ from ..regression._families import family
 from ..regression._fit import LinearFit
 from ..regression._prediction import Prediction
 from ..tables._table import Table
+from ..tables._variable import Variable, table_for
 from ._encoding import Encoding
 from ._plot import plot_components
 
@@ -47,11 +48,14 @@ class FormulaFit(LinearFit):
         }
 
     def _encode(self, x: Any) -> tuple[Rows, np.ndarray | None]:
-        table = Table(x)
+        table = table_for(self._encoding.variables.values(), x)
         arrays, offset = self._encoding.arrays(table), read_offset(table, self._offsets)
         if offset is not None:
             require_finite(offset, " + ".join(self._offsets))
         return self._encoding.rows(arrays, len(table)), offset
+
+    def _variable(self, factor: int, axis: int) -> Variable:
+        return self._encoding.variables[self._encoding.keys[factor][axis]]
 
     def _reported(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         reported = super()._reported(values)

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from .._dates import to_datetime
 from .._plot import band, figure_and_axes
 from ..kernels._parts import parts
-from ..tables._column import TIMES, to_datetime
+from ..tables._column import TIMES
 
 _CURVES, _DOTS, _POINTS = 12, 40, 100
 

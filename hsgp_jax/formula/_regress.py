@@ -15,8 +15,23 @@ from ..regression._setup import Options
 from ..tables._column import TIMES
 from ..tables._table import Table
 from ._build import build
+from ._encoding import Encoding
 from ._fit import FormulaFit, read_offset
-from ._parse import FormulaError, parse
+from ._parse import Formula, FormulaError, parse
+from ._variables import is_stray
+
+
+def _with_strays(encoding: Encoding, formula: Formula, table: Table) -> Encoding:
+    """A warped term's covariate is meant to be missing for those without its event."""
+    calls = [call for term in formula.terms for call in term.calls if call.function in ("gp", "rw")]
+    plain = {name.text for call in calls for name in call.columns}
+    variables = {
+        key: replace(
+            v, stray=v.role == "present" and v.column in plain and is_stray(table, v.column)
+        )
+        for key, v in encoding.variables.items()
+    }
+    return replace(encoding, variables=variables)
 
 
 def regress(
@@ -80,6 +95,7 @@ def regress(
     with precise():
         center = "intercept" not in (priors or {})
         encoding, terms = build(parsed, table, whole, kernel=kernel, center=center, ranges=ranges)
+        encoding = _with_strays(encoding, parsed, table)
         arrays = encoding.arrays(table)
         observed = replace(observed, rows=encoding.rows(arrays, len(table)))
         terms = replace(terms, expansion=None, asked=()) if exact else terms

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..tables._column import TIMES, Column, read_column
+from ..tables._column import TIMES, Column
+from ..tables._read import read_column
 from ..tables._table import Table, suggestion
-from ._encoding import Variable
+from ..tables._variable import Variable
 from ._parse import Name
 
 
@@ -30,7 +31,10 @@ class Variables:
         # Of two uses of one column, the stricter holds.
         fill = None if old.fill is None else variable.fill
         self.found[key] = replace(
-            variable, fill=fill, closed_by=old.closed_by or variable.closed_by
+            variable,
+            fill=fill,
+            closed_by=old.closed_by or variable.closed_by,
+            order=self.table.column(variable.column).order,
         )
         return key
 
@@ -51,7 +55,7 @@ class Variables:
         values = column.numbers("")
         if name.text in self.ranges:
             self._widened.add(name.text)
-            ends = read_column(f"ranges[{name.text}]", self.ranges[name.text])
+            ends = read_column(f"ranges[{name.text}]", self.ranges[name.text], column.order)
             bounds = ends.numbers("so it cannot be a range.")
             if (
                 len(bounds) != 2
@@ -121,3 +125,21 @@ class Variables:
             name.text, "level", column.kind, column.levels()[1], None, closed_by, where
         )
         return self._add("`".join([name.text, "level", *where]), variable)
+
+
+def is_stray(table: Table, name: str) -> bool:
+    """Whether a column is missing in some rows, other than for whole levels of some factor."""
+    missing = table.column(name).missing
+    for column in table.columns() if missing.any() else ():
+        values = np.where(column.missing, np.inf, column.values)
+        if column.labels is None and np.any(column.values % 1 > 0):
+            continue
+        # A totals row is a level of its own, and a row with no label is in none.
+        lacking, counts = np.unique(values[missing], return_counts=True)
+        if (
+            counts.max() > 1
+            and lacking[-1] < np.inf
+            and not np.isin(values[~missing], lacking).any()
+        ):
+            return False
+    return bool(missing.any())

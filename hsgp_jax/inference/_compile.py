@@ -1,5 +1,6 @@
 """Run pure functions of a model in float64, compiled once for every model of one structure."""
 
+import hashlib
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -127,6 +128,17 @@ class Bound:
             program = _program(function, self._structure, self._constants)
             self._programs[function] = partial(program, self._arrays)
         return self._programs[function]
+
+    def afresh(self, function: Callable[..., Any]) -> None:
+        """Trace `function` anew for this tree alone, as code that may read globals needs."""
+        program = _program.__wrapped__(function, self._structure, self._constants)
+        self._programs[function] = partial(program, self._arrays)
+
+    def fingerprint(self, function: Callable[..., Any], *args: Any) -> str:
+        """A digest of what `function` computes, with whatever it reads besides its arguments."""
+        program = _program.__wrapped__(function, self._structure, self._constants)
+        with precise():
+            return hashlib.sha256(program.lower(self._arrays, *args).as_text().encode()).hexdigest()
 
     def device(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(tree, *args)`, left on the device."""

@@ -50,8 +50,9 @@ def infer(
     method: Method,
     optimizer: Optimizer,
     rng: np.random.Generator,
+    skewed: bool,
 ) -> Posterior:
-    """Call it in float64."""
+    """Call it in float64. Under "map", weights that are `skewed` are sampled at each u."""
     require_optimizer(optimizer)
     name, coordinates = method_name(method), Coordinates(problem.hyper)
     points = [coordinates.start(start) for start in starts]
@@ -65,7 +66,10 @@ def infer(
         report("finding the mode")
         mode = refine(objective, explore(objective, points, optimizer), optimizer)
         if name == "map":
-            return mixture(objective, mode, coordinates, rng)
+            posterior, design = mixture(objective, mode, coordinates, rng)
+            if not skewed:
+                return posterior
+            return posterior.sampled(lambda k, n: objective.draws(design[k], n, rng))
         mean, spread = objective.conditional(mode.point)
         if name == "joint_map":
             return at_joint_mode(mode.point, mode.converged, coordinates, mean, spread)

@@ -91,6 +91,9 @@ class Fit(abc.ABC):
     def _observations(self) -> np.ndarray | None:
         return None
 
+    def _statistics(self) -> dict[str, np.ndarray]:
+        return self._posterior.statistics
+
     def log_likelihood(self) -> np.ndarray:
         """The log density of each observation under each draw: (chains, draws, observations)."""
         return self._pointwise().reshape(*self._posterior.shape, -1)
@@ -132,19 +135,31 @@ class Fit(abc.ABC):
                 )
         width = max(len(row[0]) for row in rows)
         table = [row[0].ljust(width) + "".join(cell.rjust(11) for cell in row[1:]) for row in rows]
-        return Text("\n".join([*self._describe(level), status, "", *table]))
+        notes = [f"WARNING: {note}" for note in self._posterior.notes]
+        return Text("\n".join([*self._describe(level), status, *notes, "", *table]))
 
     def to_arviz(self) -> Any:
-        """Draws, pointwise log likelihood and sampler statistics for ArviZ (the `arviz` extra)."""
+        """Draws, pointwise log likelihood and sampler statistics for ArviZ (the `arviz` extra).
+
+        A parameter that is named like one of ArviZ's dimensions, such as `chain`, gains a `_`.
+        """
         arviz = extra("arviz", "arviz")
-        # A slash would be read as a path in ArviZ's tree of groups.
-        posterior = {n.replace("/", "∕"): v for n, v in self.draws.items() if v.min() < v.max()}
+        varying = {name: v for name, v in self.draws.items() if v.min() < v.max()} or self.draws
+        taken = {"chain", "draw"}
+        taken |= {f"{name}_dim_{i}" for name, v in varying.items() for i in range(v.ndim - 2)}
+        posterior = {}
+        for name, values in varying.items():
+            # A slash would be read as a path, and a dimension's name would hide the parameter.
+            key = name.replace("/", "∕")
+            while key in taken or (key != name and key in varying):
+                key += "_"
+            posterior[key] = values
         groups = {
-            "posterior": posterior or self.draws,
+            "posterior": posterior,
             "log_likelihood": {"y": self.log_likelihood()},
         }
-        if self._posterior.statistics:
-            groups["sample_stats"] = self._posterior.statistics
+        if statistics := self._statistics():
+            groups["sample_stats"] = statistics
         if (observed := self._observations()) is not None:
             groups["observed_data"] = {"y": observed}
         return (

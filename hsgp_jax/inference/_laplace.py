@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from .._arrays import Numeric, namespace
 from ._compile import Bound
+from ._hamiltonian import Excess, hamiltonian_draws
 from ._mode import Mode, Point
 from ._model import Problem, Slopes, require_hessian
 from ._nuts import Draw
@@ -64,6 +65,15 @@ def _expand(
 
 def _slope(problem: Problem, u: Array, z: Array) -> Array:
     return jax.grad(problem.energy)(u, z)
+
+
+def _excesses(
+    problem: Problem, u: Array, mean: Array, root: Array, e: Array
+) -> tuple[Array, Array]:
+    def excess(e: Array) -> Array:
+        return problem.energy(u, mean + e @ root) - e @ e / 2
+
+    return jax.vmap(jax.value_and_grad(excess))(e)
 
 
 class Laplace:
@@ -151,6 +161,17 @@ class Laplace:
         # The mean's shift from the mode is of the same order as the bend of a nonlinear predictor,
         # so neither is applied without the other: predictions are linearized at the mode.
         return point.state.vectors[0], Root(np.asarray(point.state.root))
+
+    def draws(self, point: Point, n: int, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
+        """n draws of the weights given u, by sampling; and whether their chains mixed."""
+        mean, root = point.state.vectors[0], point.state.root
+
+        def both(e: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return self.bound(_excesses, point.u, mean, root, e)
+
+        excess = Excess(lambda e: both(e)[0], lambda e: both(e)[1], len(mean))
+        e, mixed = hamiltonian_draws(excess, n, rng, chains=16)
+        return mean + e @ np.asarray(root), mixed
 
     def target(self, mode: Mode) -> "Whitened":
         local, u, h = mode.point.state, mode.point.u, 1e-5

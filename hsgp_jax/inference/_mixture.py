@@ -96,8 +96,8 @@ def skewed_draws(objective: Objective, mode: Mode, noise: np.ndarray) -> np.ndar
 
 def mixture(
     objective: Objective, mode: Mode, coordinates: Coordinates, rng: np.random.Generator
-) -> Posterior:
-    """The posterior of method "map"."""
+) -> tuple[Posterior, list[Point]]:
+    """The posterior of method "map", and the point of each of its components."""
     report("integrating over the hyperparameters")
     if (model := objective.around(mode.point)) is not objective:
         objective, mode = model, mode._replace(point=model(mode.point.u, gradient=False))
@@ -117,7 +117,7 @@ def mixture(
         coordinates.natural(np.array([point.u for point in points])),
         np.array(means),
         list(spreads),
-    )
+    ), points
 
 
 def at_joint_mode(

@@ -29,6 +29,8 @@ _STEP = 0.02
 _LEAST_CURVATURE, _LONGEST_STEP = 0.01, 1.5
 # Vectors are padded to a multiple of this, so that most models share one compiled optimizer.
 _PAD = 16
+# An optimizer that has gained nothing in this many steps is stopped.
+_PATIENCE = 100
 
 
 @dataclass(frozen=True)
@@ -205,17 +207,18 @@ def descend(
         metric = np.eye(d) if start.information is None else start.spread
     metric = np.pad(metric, ((0, 0), (0, -d % _PAD)))
     state, best, point = stepper.device(_init, np.zeros(metric.shape[1])), start, start
-    for _ in range(limit):
+    improved = 0
+    for step in range(limit):
         gradient = np.broadcast_to(point.gradient, d) @ metric
         state = stepper.device(_advance, state, np.float64(point.value), gradient)
-        if int(state.status) != RUNNING:
+        if int(state.status) != RUNNING or step > improved + _PATIENCE:
             break
         report()
         u = start.u + metric @ np.asarray(state.trial)
         # A leap of many orders of magnitude is refused without the cost of trying it.
         point = objective(u, best) if np.abs(u - best.u).max() < 8 else Point(u, math.inf)
         if point.usable and point.value < best.value:
-            best = point
+            best, improved = point, step
     return best
 
 

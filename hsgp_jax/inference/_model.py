@@ -64,6 +64,8 @@ class Problem(eqx.Module):
     model: Any
     hyper: Space
     latent: Space
+    # Programs are shared by models of one class, unless this tells them apart.
+    fingerprint: str = eqx.field(static=True, default="")
 
     @classmethod
     def of(cls, model: Model) -> "Problem":

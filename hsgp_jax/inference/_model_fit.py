@@ -1,7 +1,7 @@
 """Fits of general models."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -77,15 +77,19 @@ class ModelFit(Fit):
         key: Any = None,
         n: int | None = None,
         linearized: bool = False,
+        foreign: bool = False,
     ) -> Any:
         """`function(model, params)` for each draw.
 
         Where a predictor bends, Gaussian weights stray from the data, and its tangent at the mode
-        is the better approximation: that is `linearized`.
+        is the better approximation: that is `linearized`. Code of the user's is `foreign`.
         """
         posterior, bound = self._posterior, Bound((model, self._latent))
-        index, z = posterior.sample(generator(key), n)
-        program, parts = _over_draws(function, linearized and posterior.spreads is not None), []
+        index, z = posterior.sample(generator(posterior.seed if key is None else key), n)
+        wrap = _over_draws.__wrapped__ if foreign else _over_draws
+        program, parts = wrap(function, linearized and posterior.spreads is not None), []
+        if foreign:
+            bound.afresh(program)
         for start in range(0, len(z), _BATCH):
             rows = np.resize(np.arange(start, min(start + _BATCH, len(z))), _BATCH)
             parts.append(
@@ -106,7 +110,9 @@ class ModelFit(Fit):
         Use this, not `draws`, for anything that depends on several parameters: under `map` only
         these draws are joint. By default there are as many as in `draws`.
         """
-        return self._map(function, None, key, n if n is None else whole_number(n, "n"))
+        return self._map(
+            function, None, key, n if n is None else whole_number(n, "n"), foreign=True
+        )
 
     @cached_property
     def _derived(self) -> dict[str, np.ndarray]:
@@ -120,10 +126,18 @@ class ModelFit(Fit):
         return {name: values[name] for name in self._latent.names}
 
     def _pointwise(self) -> np.ndarray:
-        return self._map(_log_likelihood, self.model)
+        return self._map(_log_likelihood, self.model, foreign=type(self) is ModelFit)
 
 
-def fit_problem(model: Model, method: Method, optimizer: Optimizer, key: Key) -> dict[str, Any]:
+def fit_problem(
+    model: Model,
+    method: Method,
+    optimizer: Optimizer,
+    key: Key,
+    *,
+    foreign: bool = False,
+    skewed: bool = False,
+) -> dict[str, Any]:
     """The fields of a `ModelFit`."""
     with precise(), working("Fitting"):
         problem, starts = Problem.of(model), model.initial()
@@ -133,9 +147,13 @@ def fit_problem(model: Model, method: Method, optimizer: Optimizer, key: Key) ->
             raise ValueError(
                 f"initial() names {sorted(unknown)}, but the parameters are {sorted(names)}."
             )
-        posterior = infer(problem, starts or [{}], method, optimizer, generator(key))
+        if foreign:
+            at = (np.zeros(space.size) for space in spaces)
+            problem = replace(problem, fingerprint=Bound(problem).fingerprint(Problem.energy, *at))
+        rng = generator(key)
+        posterior = infer(problem, starts or [{}], method, optimizer, rng, skewed)
     return {
-        "_posterior": posterior,
+        "_posterior": replace(posterior, seed=0 if key is None else int(rng.integers(2**31))),
         "_hyper": problem.hyper,
         "_latent": problem.latent,
         "_model": model,
@@ -148,4 +166,7 @@ def fit_model(
     """Fit a `Model` of your own. `method`, `optimizer` and `key` are as for `fit`."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be an instance of a subclass of hs.Model, got {model!r}.")
-    return ModelFit(**fit_problem(model, method, optimizer, key))
+    if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(model)):
+        # The caller may go on to change their arrays.
+        model = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, model)
+    return ModelFit(**fit_problem(model, method, optimizer, key, foreign=True))

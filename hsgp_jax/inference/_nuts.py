@@ -18,7 +18,7 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 from scipy.special import ndtri
 
-from .._arrays import Numeric, choose, warn, whole_number
+from .._arrays import Numeric, choose, whole_number
 from .._progress import progress_bar, report
 from ._compile import Bound
 from ._coordinates import Coordinates
@@ -205,11 +205,10 @@ def sample(
         target, mode, method if isinstance(method, NUTS) else NUTS(), rng
     )
     faults = _faults(np.concatenate([u, draws.watched], axis=2), statistics["diverging"])
-    if faults:
-        warn(
-            f"NUTS is not to be trusted here: {'; '.join(faults)}. Pass method=hs.NUTS(...) with "
-            "more draws or a higher target_accept, or give firmer priors."
-        )
+    note = (
+        f"NUTS is not to be trusted here: {'; '.join(faults)}. Pass method=hs.NUTS(...) with more "
+        "draws or a higher target_accept, or give firmer priors."
+    )
     shape, count = u.shape[:2], u.shape[0] * u.shape[1]
     hyper = coordinates.natural(u.reshape(count, -1))
     return Posterior(
@@ -224,7 +223,7 @@ def sample(
         draws.latent.reshape(count, -1),
         conditional_means=None if draws.mean is None else draws.mean.reshape(count, -1),
         statistics=statistics,
-    )
+    ).noted(note if faults else None)
 
 
 def diagnose(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

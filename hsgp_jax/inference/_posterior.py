@@ -1,15 +1,18 @@
 """What every method returns: a weighted set of hyperparameters, each with its latent vector."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import starmap
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
-from .._arrays import Params
+from .._arrays import Params, warn
+from .._progress import report
 
 LAPLACE_DRAWS = 2000
+SPARSE = 'Where the counts are nearly all zero, or all successes, {}. Use method="nuts".'
 
 Key: TypeAlias = jax.Array | int | None
 Tree = TypeVar("Tree")
@@ -53,7 +56,7 @@ class Root(NamedTuple):
 
 @dataclass(frozen=True)
 class Posterior:
-    """A mixture. Under NUTS its components are the draws, and have no spread of their own."""
+    """A mixture. Its components are Gaussian, or else draws, which have no spread."""
 
     method: str
     converged: bool
@@ -68,6 +71,10 @@ class Posterior:
     # Under NUTS with a Gaussian likelihood, the mean of the latent vector given each draw.
     conditional_means: np.ndarray | None = None
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
+    # What the fit's checks found wrong.
+    notes: tuple[str, ...] = ()
+    # For draws that are asked for without a key.
+    seed: int = 0
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -77,7 +84,30 @@ class Posterior:
     @property
     def pointlike(self) -> bool:
         """Whether it is a mode alone, with no uncertainty."""
-        return self.method == "joint_map" and self.spreads is None
+        return self.spreads is None and len(self.shares) == 1
+
+    def noted(self, *notes: str | None) -> "Posterior":
+        """With a warning for each of `notes`, which the summary will repeat."""
+        for note in filter(None, notes):
+            warn(note)
+        return replace(self, notes=(*self.notes, *filter(None, notes)))
+
+    def sampled(self, draw: Callable[[int, int], tuple[np.ndarray, bool]]) -> "Posterior":
+        """With each Gaussian component k replaced by its share n of draws.
+
+        `draw(k, n)` gives those, and says whether their chains mixed.
+        """
+        report("correcting for sparse counts")
+        counts = np.diff(np.round(np.cumsum([0, *self.shares]) * LAPLACE_DRAWS)).astype(int)
+        draws, mixed = zip(*starmap(draw, enumerate(counts.tolist())), strict=True)
+        return replace(
+            self,
+            mode=(self.mode[0], draws[0].mean(axis=0)),
+            shares=np.full(LAPLACE_DRAWS, 1 / LAPLACE_DRAWS),
+            hyper=take(self.hyper, np.repeat(np.arange(len(counts)), counts)),
+            latent=np.concatenate(draws),
+            spreads=None,
+        ).noted(None if np.mean(mixed) > 0.5 else SPARSE.format("the intervals are unreliable"))
 
     def require_spread(self) -> None:
         if self.pointlike:
@@ -109,4 +139,4 @@ class Posterior:
             return np.zeros(LAPLACE_DRAWS, int), self.latent[:, :p].repeat(LAPLACE_DRAWS, axis=0)
         spreads = self.spreads and [spread.leading(p) for spread in self.spreads]
         part = replace(self, latent=self.latent[:, :p], spreads=spreads)
-        return part.sample(generator(None), None)
+        return part.sample(generator(self.seed), None)

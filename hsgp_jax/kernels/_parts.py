@@ -10,6 +10,7 @@ from jaxtyping import Array
 from .._arrays import Numeric
 from ..bases._dense import row_product
 from ..bases._sizing import Spectrum
+from . import _inputs
 from ._base import Basis, Factor, Kernel, Role, Wrapper
 from ._categorical import Leveled
 from ._closed import ClosedForm
@@ -63,6 +64,10 @@ class Part:
 
     def names(self, width: int) -> list[str]:
         return [column_name(self.path, axis, width) for axis in range(width)]
+
+    def select(self, x: object) -> Numeric:
+        """Its (n, D) inputs, checked."""
+        return _inputs.select(x, self.path)
 
     def at(self, parameters: Mapping[str, Numeric]) -> "Part":
         return Part(self.factor._with(dict(parameters)), self.path)

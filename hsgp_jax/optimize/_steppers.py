@@ -147,7 +147,9 @@ class Descent(Stepper):
 
 
 def require_optimizer(optimizer: Any) -> None:
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+    if optimizer is not None and not isinstance(
+        optimizer, optax.GradientTransformation | optax.MultiSteps
+    ):
         raise TypeError(
             f"optimizer must be one of Optax's, such as optax.adam(0.01); got {optimizer!r}."
         )

@@ -1,128 +1,117 @@
-"""What a fit asks of itself before it returns."""
+"""What a fit asks of itself before it returns. Each check gives a warning's text, or None."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import warn
-from ..inference._posterior import take
+from ..inference._posterior import Posterior, take
+from ._design import Design
+from ._latent import Latent
+from ._prediction import Prediction
+from ._residuals import BETTER, Pattern, with_fine_structure
 from ._search import Found, Search
-from ._subspace import Subspace, line_of
+from ._sizing import DETAIL, basis_advice, lost_variance, misses_detail
+from ._skewed import WIDE
+from ._subspace import Subspace
 
-# Residuals are compared on at most this many rows.
-_ROWS = 50_000
-# Neighbors agree if their correlation is above this, and this many standard errors from zero.
-_CORRELATION, _SIGNIFICANCE = 0.02, 4.0
-# Another optimum has to be this many nats better.
-_BETTER = 2.0
-
-
-class Pattern(NamedTuple):
-    """Neighboring residuals agree along a term's input."""
-
-    own: Subspace
-    correlation: float
-    length: float  # over which half of the correlation is lost
+# From this correlation between neighboring residuals, intervals are a third too narrow or worse.
+_STRUCTURED = 0.3
+# Means and counts are added up on at most this many rows. They may differ by this many standard
+# deviations, or by this factor.
+_ROWS, _SDS, _FACTOR = 1000, 6.0, 1.2
 
 
-def _residuals(search: Search, found: Found, rows: np.ndarray) -> np.ndarray:
-    """Pearson's."""
-    family = search.setup.options.family
-    (y, trials) = take((search.data.y, search.data.trials), rows)
-    mean = family.inverse_link(search.predictor(found)[rows])
-    variance = family.variance(mean, trials, found.point.state.params.get(family.parameter))
-    return (y - mean * (1 if trials is None else trials)) / np.sqrt(variance + 1e-300)
+def _label(own: Subspace) -> str:
+    names = [name for slots in own.term.slots for _, name in slots]
+    return (names[0].rpartition(".")[0] if names else "") or "the process"
 
 
-def _structure(own: Subspace, x: np.ndarray, residuals: np.ndarray) -> Pattern | None:
-    order = np.argsort(x)
-    x, r = x[order], residuals[order]
-    products = r[1:] * r[:-1]
-    # The residuals are standardized, so the divisor makes this a share of the noise at most.
-    correlation = products.sum() / max(r @ r, len(r))
-    if correlation < _CORRELATION or products.sum() < _SIGNIFICANCE * math.sqrt(
-        products @ products
-    ):
+def cut_short(own: Subspace) -> str | None:
+    if not own.cut_short:
         return None
-    lag = 2
-    while lag < len(r) / 8 and r[lag:] @ r[:-lag] > products.sum() / 2:
-        lag *= 2
-    gaps = x[lag:] - x[:-lag]
-    return Pattern(own, correlation, float(np.median(gaps[gaps > 0]))) if gaps.any() else None
+    return (
+        f"The data show more detail in {_label(own)} than {own.rank:,} directions can hold, so "
+        "some of it was taken for noise. Fit a shorter range of the inputs, or use a smoother "
+        "kernel."
+    )
 
 
-def _rho(search: Search, own: Subspace) -> str | None:
-    """The name of a term's one length scale, if that is fitted and in the units of its input."""
-    names = [name for slots in own.term.slots for kind, name in slots if kind == "rho"]
-    setup = search.setup
-    free = [
-        n
-        for n in names
-        if n in setup.coordinates.positions and setup.terms.units.get(n) is not None
+def structured(search: Search, pattern: Pattern) -> str | None:
+    """A term that is wholly fixed was asked for as it is, and the others have their own checks."""
+    own, free = pattern.own, search.setup.coordinates.positions
+    fitted = any(name in free for name in own.term.named("alpha") + own.term.named("rho"))
+    if pattern.distinct < _STRUCTURED or own.cut_short or not fitted:
+        return None
+    return (
+        f"The residuals still vary smoothly along the inputs of {_label(own)}: neighbors correlate "
+        f"at {pattern.correlation:.2f}. Some signal was taken for noise, and the intervals are too "
+        f"narrow. Let rho be as short as {pattern.lengths.min():.2g} in priors=, or add a term "
+        "with that length scale."
+    )
+
+
+def poor_basis(search: Search, found: Found, design: Design, left: Sequence[Pattern]) -> str | None:
+    """For the terms that were given their m."""
+    asked, params = search.setup.terms.asked, found.point.state.params
+    if not any(request.m for request in asked):
+        return None
+    fault = lost_variance(design, params, asked)
+    # A basis that could follow every distinct input is not what hides a signal.
+    if not fault and any(
+        own.term.expanded and own.term.width < 2 * len(np.unique(own.inputs.x[:, 0]))
+        for own, *_ in left
+    ):
+        fault = "the residuals still vary smoothly, on a finer scale than it can follow"
+    information = found.objective.knots.information
+    if not fault and (search.joint or not misses_detail(design, params, asked, information)):
+        return None
+    if not search.joint:
+        # A poor basis distorts ρ and σ, so the advice is for those of the exact GP.
+        exact, _ = with_fine_structure(*search.exactly(found))
+        if not fault and exact.point.value > found.point.value + BETTER:
+            # The data have looked at that detail, and found none.
+            return None
+        params, information = exact.point.state.params, exact.objective.knots.information
+    return basis_advice(fault or DETAIL, design, params, asked, information, not search.joint)
+
+
+def unbalanced(search: Search, found: Found, posterior: Posterior) -> str | None:
+    """With an intercept, the fitted means of counts add up to the counts."""
+    data, family, state = search.data, search.setup.options.family, found.point.state
+    design = found.objective.knots.design
+    if family.link == "identity" or "intercept" not in design.coefficients:
+        return None
+    rows = np.random.default_rng(0).choice(len(data.y), min(len(data.y), _ROWS), replace=False)
+    y, trials = take((data.y, data.trials), rows)
+    mode = family.inverse_link(search.predictor(found)[rows])
+    means = mode * (1 if trials is None else trials)
+    # A probability is bounded, but the exponential of a wide predictor may be anything.
+    if family.link == "log" and (state.variances is None or state.variances.max() > WIDE):
+        mask = np.ones(len(design.coefficients) + len(design.terms))
+        latent = Latent(
+            found.objective.knots, posterior, take(data.rows, rows), data.offset[rows], mask
+        )
+        means = Prediction(latent, family, "mean", None).mean
+    sd = math.sqrt(np.sum(family.variance(mode, trials, state.params.get(family.parameter))) + 1)
+    low, high = sorted([means.sum(), y.sum()])
+    if high < max(low + _SDS * sd, _FACTOR * low):
+        return None
+    return (
+        f"On {len(rows):,} rows the fitted means add up to {means.sum():,.0f} but the counts to "
+        f"{y.sum():,.0f}, so the means are unreliable. Look for outlying counts and for priors= "
+        'that the data contradict, or else use method="nuts".'
+    )
+
+
+def faults(
+    search: Search, found: Found, design: Design, left: Sequence[Pattern], posterior: Posterior
+) -> list[str | None]:
+    """`left` is the structure that remains in the residuals."""
+    basis = poor_basis(search, found, design, left)
+    return [
+        *map(cut_short, found.subspaces),
+        basis,
+        *(structured(search, pattern) for pattern in left if not basis),
+        unbalanced(search, found, posterior),
     ]
-    return free[0] if len(free) == 1 else None
-
-
-def hidden_structure(search: Search, found: Found) -> Iterator[Pattern]:
-    """A signal far finer than the fitted ρ passes for noise, and no gradient leads to it."""
-    n, params, residuals = len(search.data.y), found.point.state.params, None
-    # In random order, so that ties say nothing.
-    rows = np.random.default_rng(0).choice(n, min(n, _ROWS), replace=False)
-    plain = [
-        own
-        for own in found.subspaces
-        if _rho(search, own)
-        and line_of(own.term, own.inputs.x[rows])
-        and not own.term.levels
-        and set(own.term.roles) == {"continuous"}
-    ]
-    # Of several terms on one input, the finest is the one to follow it.
-    plain.sort(key=lambda own: float(np.min(params[_rho(search, own)])))
-    seen: list[np.ndarray] = []
-    for own in plain:
-        x, gain, _ = take(own.inputs, rows)
-        if any(np.array_equal(x[:, 0], other) for other in seen):
-            continue
-        seen.append(x[:, 0])
-        residuals = _residuals(search, found, rows) if residuals is None else residuals
-        if structure := _structure(own, x[gain != 0, 0], (residuals * np.sign(gain))[gain != 0]):
-            yield structure
-
-
-def with_fine_structure(search: Search, found: Found) -> Found:
-    """`found`, or a better optimum at which terms take up what passed for noise."""
-    setup = search.setup
-    for _ in range(2 if not all(own.term.expanded for own in found.subspaces) else 0):
-        params, changes = found.point.state.params, {}
-        noise = params.get("sigma", 0.5)
-        for own, correlation, length in hidden_structure(search, found):
-            if own.term.expanded:
-                continue
-            changes[_rho(search, own)] = length
-            for name in (
-                name for slots in own.term.slots for kind, name in slots if kind == "alpha"
-            ):
-                changes[name] = max(noise * correlation**0.5, min(params[name], setup.scale))
-            changes["sigma"] = noise * max(1 - correlation, 0.05) ** 0.5
-        if not changes:
-            break
-        start = setup.coordinates.start(params | changes)
-        other = search.settle(search.explore(found.subspaces, [start], found), keep=True)
-        if other.point.value > found.point.value - _BETTER:
-            break
-        found = other
-    return found
-
-
-def warn_if_cut_short(search: Search, found: Found) -> None:
-    for own in found.subspaces:
-        if own.cut_short:
-            names = [name for slots in own.term.slots for _, name in slots]
-            label = names[0].rpartition(".")[0] if names else ""
-            warn(
-                f"The data show more detail in {label or 'the process'} than {own.rank:,} "
-                "directions can hold, so some of it was taken for noise. Fit a shorter range of "
-                "the inputs, or use a smoother kernel."
-            )

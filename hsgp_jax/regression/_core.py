@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import warn
 from .._progress import working
 from ..gp._exact import require_exact
 from ..inference._compile import serial_blas
@@ -15,7 +14,7 @@ from ..inference._mode import Mode, refine
 from ..inference._nuts import sample
 from ..inference._posterior import Posterior, generator
 from ..inference._space import Space
-from ._checks import hidden_structure, warn_if_cut_short, with_fine_structure
+from ._checks import faults
 from ._counts import Counts
 from ._data import Moments, Observed
 from ._design import Design
@@ -23,10 +22,12 @@ from ._gaussian import Gaussian
 from ._joint import fit_weights
 from ._knots import Knots
 from ._latent import Predictor
+from ._residuals import patterns, with_fine_structure
 from ._sampling import target
-from ._search import Found, Search, find_mode
+from ._search import find_mode
 from ._setup import Options, Setup, set_up
-from ._sizing import FAITHFUL, MODEST, Fineness, basis_fault, suited
+from ._sizing import FAITHFUL, MODEST, Fineness, suited
+from ._skewed import corrected
 from ._subspace import Subspace
 from ._terms import Terms
 from ._weights import Weights
@@ -60,12 +61,13 @@ def fit_rows(terms: Terms, data: Observed, moments: Moments, options: Options) -
 
 def _fit_marginally(setup: Setup, data: Observed) -> tuple[Posterior, Design, Predictor]:
     search, found = find_mode(setup, data, setup.terms.expanded, setup.starts())
-    found = with_fine_structure(search, found)
+    found, left = with_fine_structure(search, found)
     mode = refine(found.objective, found.point, setup.options.optimizer)
+    found = found._replace(point=mode.point)
     design = _with_basis(setup, found.objective.knots, mode.point.state.params, FAITHFUL)
-    _check(search, found, design)
     posterior = posterior_of(setup, found.objective, mode, data.rows.columns, found.subspaces)
-    return posterior, design, found.objective.knots
+    notes = faults(search, found, design, left, posterior)
+    return posterior.noted(*notes), design, found.objective.knots
 
 
 def _fit_jointly(setup: Setup, data: Observed) -> tuple[Posterior, Design, Predictor]:
@@ -73,7 +75,7 @@ def _fit_jointly(setup: Setup, data: Observed) -> tuple[Posterior, Design, Predi
     `map` sizes the basis first."""
     starts, terms = setup.starts(), setup.terms
     if any(request.m is None for request in terms.asked):
-        found = with_fine_structure(*find_mode(setup, data, terms.expanded, starts))
+        found, _ = with_fine_structure(*find_mode(setup, data, terms.expanded, starts))
         design = _with_basis(setup, found.objective.knots, found.point.state.params, MODEST)
         setup, starts = replace(setup, design=design), [found.point.u]
     if (
@@ -85,8 +87,9 @@ def _fit_jointly(setup: Setup, data: Observed) -> tuple[Posterior, Design, Predi
     expanded = terms.expanded if terms.expansion is None else terms.with_waves
     search, found = find_mode(setup, data, expanded, starts, joint=True)
     mode = refine(found.objective, found.point, setup.options.optimizer)
-    _check(search, found, setup.design)
-    return posterior_of(setup, found.objective, mode, None, []), setup.design, found.objective.knots
+    posterior = posterior_of(setup, found.objective, mode, None, [])
+    notes = faults(search, found, setup.design, list(patterns(search, found)), posterior)
+    return posterior.noted(*notes), setup.design, found.objective.knots
 
 
 def _with_basis(
@@ -98,18 +101,14 @@ def _with_basis(
     return replace(setup.design, expansion=expansion)
 
 
-def _check(search: Search, found: Found, design: Design) -> None:
-    warn_if_cut_short(search, found)
-    asked, params = search.setup.terms.asked, found.point.state.params
-    if any(request.m or request.c for request in asked):
-        # A basis that could follow every distinct input is not what hides a signal.
-        coarse = [
-            own.term.factors[0]
-            for own, _, _ in hidden_structure(search, found)
-            if own.term.expanded and own.term.width < 2 * len(np.unique(own.inputs.x[:, 0]))
-        ]
-        if fault := basis_fault(design, params, asked, found.objective.knots.information, coarse):
-            warn(fault)
+def _corrected(
+    objective: Gaussian | Counts, mode: Mode, posterior: Posterior, rng: np.random.Generator
+) -> Posterior:
+    return (
+        corrected(objective, mode.point, posterior, rng)
+        if isinstance(objective, Counts)
+        else posterior
+    )
 
 
 def posterior_of(
@@ -122,9 +121,10 @@ def posterior_of(
     rng, coordinates = generator(setup.options.key), setup.coordinates
     nothing_to_sample = isinstance(objective, Gaussian) and not coordinates.space.size
     if setup.method == "map" or (setup.method == "nuts" and nothing_to_sample):
-        return mixture(objective, mode, coordinates, rng)
+        return _corrected(objective, mode, mixture(objective, mode, coordinates, rng)[0], rng)
     mean, spread = objective.conditional(mode.point)
     if setup.method == "joint_map":
-        return at_joint_mode(mode.point, mode.converged, coordinates, mean, spread)
+        posterior = at_joint_mode(mode.point, mode.converged, coordinates, mean, spread)
+        return _corrected(objective, mode, posterior, rng)
     density = target(objective, mode.point, columns, subspaces)
     return sample(density, mode, mean, coordinates, setup.options.method, rng)

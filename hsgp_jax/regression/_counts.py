@@ -46,6 +46,19 @@ class _Iterate(NamedTuple):
     energy: float
 
 
+class Expanded(NamedTuple):
+    """The Gaussian at the mode of the coordinates, for one set of hyperparameters."""
+
+    prior: Prior
+    dispersion: float
+    working: Working
+    factor: Factor
+    latent: np.ndarray
+
+    def variances(self) -> np.ndarray:
+        return np.maximum(self.working.reduction.variances(self.factor), 0)
+
+
 class _Converged(NamedTuple):
     params: Params
     mean: np.ndarray
@@ -54,6 +67,7 @@ class _Converged(NamedTuple):
     # With a gradient: the working Gaussian's own value, what its gradient and curvature lack, and
     # the reduced data whose fit is the mode less the mean.
     frozen: tuple[float, np.ndarray, np.ndarray, np.ndarray] | None = None
+    variances: np.ndarray | None = None  # of the predictor on each row
 
 
 @dataclass(frozen=True)
@@ -188,6 +202,13 @@ class Counts:
             current, working = trial, self._working(trial.eta, trial.derivatives)
         raise np.linalg.LinAlgError("Newton's method did not converge.")
 
+    def expand(self, params: Params, near: Working, tolerance: float = 1e-6) -> Expanded:
+        prior, dispersion = self.knots.prior(params), self._dispersion(params)
+        shift = coefficient_shift(self.knots.design, params, self.guess, self.knots.size)
+        with np.errstate(all="ignore"):
+            working, factor, last, _ = self._newton(prior, shift, dispersion, near, tolerance)
+        return Expanded(prior, dispersion, working, factor, last.latent)
+
     def _evaluate(self, u: np.ndarray, near: Point | None, gradient: bool) -> Point:
         knots, local = self.knots, self.coordinates.local(u)
         prior, dispersion = knots.prior(local.params), self._dispersion(local.params)
@@ -213,7 +234,8 @@ class Counts:
             knots, self.coordinates, local, prior, None if self.joint else factor, last.latent
         )
         # Half the change in the log determinant with each row's weight, and so with its predictor.
-        halves = (0 if self.joint else variances(factor) / 2) * (
+        spread = None if self.joint else variances(factor)
+        halves = (0 if spread is None else spread / 2) * (
             working.weights == working.derivatives.weight
         )
         pull = self._undamped(working, factor, halves * working.derivatives.skew)
@@ -228,7 +250,7 @@ class Counts:
             point,
             # The log determinant was taken one Newton step short of the mode.
             value=point.value + float(pull @ (last.eta - working.eta)),
-            state=point.state._replace(frozen=(own, slope, curvature, bias)),
+            state=point.state._replace(frozen=(own, slope, curvature, bias), variances=spread),
         )
         return with_slopes(point, local, found, products + np.diag([0, *2 * curvature]), slope)
 
@@ -262,7 +284,7 @@ class Counts:
         return total
 
     def conditional(self, point: Point) -> tuple[np.ndarray, Conditional]:
-        params, _, latent, working, _ = point.state
+        params, _, latent, working, *_ = point.state
         (system, project, variances), prior = working.reduction, self.knots.prior(params)
         factor = system.factor(prior)
         if not self.joint:

@@ -110,6 +110,10 @@ class TermCovariance:
     def columns(self, *roles: str) -> list[int]:
         return [i for i, role in enumerate(self.roles) if role in roles]
 
+    def named(self, kind: str) -> list[str]:
+        """The term's parameters of one kind."""
+        return [name for slots in self.slots for own, name in slots if own == kind]
+
     def inputs(self, rows: Rows) -> Inputs:
         n, own = len(rows.columns), [rows.inputs[i] for i in self.factors if i != self.block]
         x = own[0] if len(own) == 1 else np.hstack([np.zeros((n, 0)), *own])

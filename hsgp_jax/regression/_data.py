@@ -9,9 +9,10 @@ import numpy as np
 from .._arrays import as_numbers, is_traced, require_finite
 from ..inference._posterior import take
 from ..kernels._base import Kernel
-from ..kernels._parts import parts, select
+from ..kernels._parts import parts
 from ._design import Rows
 from ._families import Family
+from ._reading import Reading
 
 
 def vector(values: Any, name: str, n: int, broadcast: bool = True) -> np.ndarray:
@@ -19,7 +20,8 @@ def vector(values: Any, name: str, n: int, broadcast: bool = True) -> np.ndarray
         raise TypeError(
             f"{name} is traced, but this fit runs in Python. Under jit or vmap use hs.gaussian_map."
         )
-    array = np.asarray(as_numbers(values, name), np.float64)
+    # A copy, since the caller may go on to change theirs.
+    array = np.array(as_numbers(values, name), np.float64)
     if array.shape not in ((n,), (n, 1)) and not (broadcast and array.ndim == 0):
         raise ValueError(
             f"{name} must have one value for each of the {n} rows, got shape {array.shape}."
@@ -60,15 +62,15 @@ class Observed:
 
 
 def observe(
-    kernel: Kernel, x: Any, y: Any, offset: Any, trials: Any, family: Family
+    kernel: Kernel, reading: Reading, x: Any, y: Any, offset: Any, trials: Any, family: Family
 ) -> tuple[Observed, tuple[np.ndarray, ...]]:
     """The rows of an intercept and a kernel; and the inputs of all, those with no response too."""
-    inputs = select(kernel, x)
+    inputs = reading.select(kernel, x)
     if is_traced(inputs):
         raise TypeError(
             "x is traced, but fit runs in Python. Under jit or vmap use hs.gaussian_map."
         )
-    inputs = tuple(np.asarray(a, np.float64) for a in inputs)
+    inputs = tuple(np.array(a, np.float64) for a in inputs)
     for part, own in zip(parts(kernel), inputs, strict=True):
         part.check_codes(own)
     rows = Rows(np.ones((len(inputs[0]), 1)), inputs)

@@ -15,6 +15,8 @@ from ..inference._fit import Fit
 from ..inference._posterior import Key, generator
 from ..kernels._base import Kernel
 from ..kernels._parts import parts
+from ..tables._column import show
+from ..tables._variable import Variable
 from ._data import Observed, vector
 from ._design import Design, Rows
 from ._families import family, require_counts
@@ -82,6 +84,10 @@ class LinearFit(Fit):
     def _encode(self, x: Any) -> tuple[Rows, np.ndarray | None]:
         """New inputs as rows, with the offset that they hold, if any."""
 
+    @abc.abstractmethod
+    def _variable(self, factor: int, axis: int) -> Variable | None:
+        """How an input of the kernel was read, if it needed reading."""
+
     def _fitted(self) -> Observed:
         if self._observed is None:
             raise ValueError(
@@ -103,9 +109,16 @@ class LinearFit(Fit):
             if not isinstance(design.expansion.bases[i][axis], Sine) or factor.moves:
                 continue
             x, name = rows.inputs[i][:, axis], design.expansion.names[i][axis]
-            wave.phase(x, name)
             far = x[np.argmax(np.abs(x - wave.center))]
-            reach = abs(far - wave.center)
+            reach, variable = abs(far - wave.center), self._variable(i, axis)
+            at, low, high = (
+                show(float(v), variable.kind if variable else "float") for v in (far, *wave.domain)
+            )
+            remedy = "Refit with ranges= that cover it, or on an HSGP that is built to."
+            if reach > wave.half_length * (1 + 1e-9):
+                raise ValueError(
+                    f"{name} = {at} lies outside this fit's domain [{low}, {high}]. {remedy}"
+                )
             if reach > wave.half_range * (1 + 1e-9):
                 with precise():
                     lost = factor.spectrum(axis).errors(
@@ -113,8 +126,8 @@ class LinearFit(Fit):
                     )[1]
                 if lost > 0.03:
                     warn(
-                        f"{name} = {far:.12g} is so near the boundary of the basis that it lacks "
-                        f"{lost:.0%} of the prior variance there. Refit with ranges= that cover it."
+                        f"{name} = {at} is so near the boundary of the basis that it lacks "
+                        f"{lost:.0%} of the prior variance there. {remedy}"
                     )
 
     def _predict(self, x: Any, kind: str, offset: Any, trials: Any) -> Prediction:

@@ -1,11 +1,12 @@
 """`fit`: a kernel or a process, on arrays, shards or chunks."""
 
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Numeric, as_numbers, is_sharded
+from .._arrays import Numeric, is_sharded
 from ..gp._base import require_kernel
 from ..gp._exact import ExactGP
 from ..gp._expansion import Expansion
@@ -20,58 +21,67 @@ from ._core import fit_rows
 from ._data import moments_of, observe
 from ._families import family
 from ._kernel_fit import KernelFit
+from ._reading import Reading
 from ._setup import Options
 from ._stream_fit import fit_stream
 from ._streams import from_chunks, from_shards
 from ._terms import Terms, kernel_terms
 
 
-def _widen(kernel: Kernel, inputs: Sequence[Numeric], ranges: Any) -> list[np.ndarray]:
+def _pairs(ranges: Any, known: list[str]) -> Mapping[Any, Any]:
+    if isinstance(ranges, Mapping):
+        return ranges
+    # NumPy would turn numbers beside text into text.
+    pairs = np.asarray(ranges, object if np.asarray(ranges).dtype.kind == "U" else None)
+    if pairs.size != 2 * len(known):
+        raise ValueError(f"ranges must give (low, high) for each of {known}, got {ranges!r}.")
+    ordered = sorted(known, key=lambda n: (len(n), n)) if known[0].startswith("column ") else known
+    return dict(zip(ordered, pairs.reshape(-1, 2), strict=True))
+
+
+def _widen(
+    kernel: Kernel, reading: Reading, inputs: Sequence[Numeric], ranges: Any
+) -> list[np.ndarray]:
     """The lowest and highest of each factor's inputs, stretched to `ranges`."""
     ends = [
-        np.array(
-            [
-                [float(f(x[:, i])) for i in range(x.shape[1])]
-                for f in (lambda c: c.min(), lambda c: c.max())
-            ]
-        )
+        np.array([(float(x[:, i].min()), float(x[:, i].max())) for i in range(x.shape[1])]).T
         for x in inputs
     ]
-    names = [part.names(x.shape[1]) for part, x in zip(parts(kernel), inputs, strict=True)]
-    known = list(dict.fromkeys(name for own in names for name in own))
     if ranges is None:
         return ends
-    if not isinstance(ranges, Mapping):
-        pairs = as_numbers(ranges, "ranges")
-        if pairs.size != 2 * len(known):
-            raise ValueError(f"ranges must give (low, high) for each of {known}, got {ranges!r}.")
-        ranges = dict(
-            zip(
-                sorted(known, key=lambda n: (len(n), n))
-                if known[0].startswith("column ")
-                else known,
-                pairs.reshape(-1, 2),
-                strict=True,
-            )
+    # Each axis by its own name and by its column's, with a view of its two ends.
+    axes = [
+        (*names, end[:, i])
+        for part, end in zip(parts(kernel), ends, strict=True)
+        for i, names in enumerate(
+            zip_longest(part.names(end.shape[1]), reading.columns(part)[: end.shape[1]])
         )
-    for key, pair in ranges.items():
-        name = f"column {key} of x" if isinstance(key, int) else key
-        pair = as_numbers(pair, "ranges")
-        if name not in known:
-            raise ValueError(f"ranges names {key!r}, but the inputs are {known}.")
-        if pair.shape != (2,) or not -np.inf < pair[0] <= pair[1] < np.inf:
-            raise ValueError(f"The range of {name} must be a finite (low, high), got {pair}.")
-        for own, end in zip(names, ends, strict=True):
-            for i in (i for i, other in enumerate(own) if other == name):
-                end[:, i] = min(end[0, i], pair[0]), max(end[1, i], pair[1])
+    ]
+    known = list(dict.fromkeys(name for name, _, _ in axes))
+    for key, given in _pairs(ranges, known).items():
+        wanted = f"column {key} of x" if isinstance(key, int) else key
+        if not (
+            found := [
+                axis for axis in axes if wanted == axis[0] or (reading.order and wanted == axis[1])
+            ]
+        ):
+            raise ValueError(
+                f"ranges names {key!r}, but the inputs are {list(reading.order or known)}."
+            )
+        for _, column, end in found:
+            pair = reading.ends(column, given)
+            if pair.shape != (2,) or not -np.inf < pair[0] <= pair[1] < np.inf:
+                raise ValueError(
+                    f"The range of {wanted} must be a finite (low, high), got {given}."
+                )
+            end[:] = min(end[0], pair[0]), max(end[1], pair[1])
     return ends
 
 
 def _terms(
     kernel: Kernel,
     gp: HSGP | ExactGP | None,
-    inputs: Sequence[Numeric],
-    ranges: Any,
+    ends: Sequence[np.ndarray],
     spreads: Sequence[np.ndarray],
 ) -> Terms:
     # An input that happens to be constant gives its length scale no unit.
@@ -79,12 +89,12 @@ def _terms(
     if isinstance(gp, ExactGP):
         return kernel_terms(kernel, None, [], spreads)
     if gp is None:
-        expansion = Expansion.cover(kernel, _widen(kernel, inputs, ranges))
+        expansion = Expansion.cover(kernel, ends)
         return kernel_terms(kernel, expansion, [Request() for _ in expansion.waves()], spreads)
     expansion = expansion_of(gp)
-    if inputs:
+    if ends:
         # For its errors: a wrong number of columns, or an input outside the domain.
-        expansion.locate(kernel, _widen(kernel, inputs, None))
+        expansion.locate(kernel, ends)
     asked = [Request(wave.m, getattr(wave, "c", None)) for _, _, wave in expansion.waves()]
     return kernel_terms(kernel, expansion, asked, spreads)
 
@@ -111,8 +121,9 @@ def fit(
     Args:
         kernel_or_gp: a kernel, which is followed in as much detail as the data can see; or an
             `HSGP` or `ExactGP`, which is used as it is, with a warning if the basis is too poor.
-        x: the inputs: (n,), (n, D) or a dict of columns. Without `y`, an iterable of `(x, y)`
-            chunks that is read once; that needs an `HSGP` and the Gaussian likelihood.
+        x: the inputs: (n,), (n, D), a table or a dict of columns. Dates count in days. Without
+            `y`, an iterable of `(x, y)` chunks that is read once; that needs an `HSGP` and the
+            Gaussian likelihood.
         y: the responses. Rows with NaN are skipped.
         likelihood: "gaussian", "poisson", "negative_binomial", "binomial" or "beta_binomial".
         method: "map" integrates out the weights and optimizes the rest. "nuts", or an `hs.NUTS`,
@@ -155,7 +166,7 @@ def fit(
             # The one pass gives the statistics and the moments together.
             expansion = expansion_of(gp)
             stream, inputs = from_chunks(kernel, expansion, x, options.family), ()
-            bare = _terms(kernel, gp, (), None, [np.ones(len(n)) for n in expansion.names])
+            bare = _terms(kernel, gp, (), [np.ones(len(n)) for n in expansion.names])
             require_hessian(1 + expansion.size, 0)
             stream.reduce(bare.design({"intercept": 0.0}, expansion))
         elif is_sharded(y) and reducible:
@@ -165,9 +176,11 @@ def fit(
                 "Across processes, fit takes only unwarped kernels and the Gaussian likelihood."
             )
         else:
-            data, inputs = observe(kernel, x, y, offset, trials, options.family)
+            reading = Reading.of(kernel, x)
+            data, inputs = observe(kernel, reading, x, y, offset, trials, options.family)
             summary = moments_of(data, options.family)
-            terms = _terms(kernel, gp, inputs, ranges, summary.spreads)
-            return KernelFit(*fit_rows(terms, data, summary, options))
-        terms = _terms(kernel, gp, inputs, ranges, stream.moments().spreads)
-        return KernelFit(*fit_stream(terms, stream, options))
+            terms = _terms(kernel, gp, _widen(kernel, reading, inputs, ranges), summary.spreads)
+            return KernelFit(*fit_rows(terms, data, summary, options), reading)
+        ends = _widen(kernel, stream.reading, inputs, ranges)
+        terms = _terms(kernel, gp, ends, stream.moments().spreads)
+        return KernelFit(*fit_stream(terms, stream, options), stream.reading)

@@ -5,18 +5,27 @@ from typing import Any
 
 import numpy as np
 
+from .._dates import to_datetime
 from .._plot import band, figure_and_axes
 from ..bases._waves import Sine
-from ..kernels._parts import parts, select
+from ..kernels._parts import parts
+from ..tables._variable import Variable
 from ._design import Rows
 from ._families import family
 from ._fit import LinearFit
 from ._prediction import Prediction
+from ._reading import Reading
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KernelFit(LinearFit):
     """What `fit` returns."""
+
+    _reading: Reading
+
+    def _variable(self, factor: int, axis: int) -> Variable | None:
+        columns = self._reading.columns(parts(self._design.kernel)[factor])
+        return self._reading.variables.get(columns[axis]) if axis < len(columns) else None
 
     @property
     def _widths(self) -> list[int]:
@@ -27,7 +36,7 @@ class KernelFit(LinearFit):
 
     def _encode(self, x: Any) -> tuple[Rows, None]:
         kernel = self._design.kernel
-        inputs = tuple(np.asarray(a, np.float64) for a in select(kernel, x))
+        inputs = tuple(np.array(a, np.float64) for a in self._reading.select(kernel, x))
         for part, own, width in zip(parts(kernel), inputs, self._widths, strict=True):
             if own.shape[1] != width:
                 raise ValueError(
@@ -100,15 +109,16 @@ class KernelFit(LinearFit):
         prediction = Prediction(
             self._latent(rows, np.zeros(len(grid))), family(self._likelihood), "mean", None
         )
+        shown = to_datetime if self._variable(0, 0) else np.asarray
         if data:
-            self._scatter(ax, data.rows.inputs[0][:, 0])
+            self._scatter(ax, shown(data.rows.inputs[0][:, 0]))
         band(
             ax,
-            grid,
+            shown(grid),
             prediction.mean,
             *prediction.interval(level),
             label=f"mean and {level:.0%} interval",
         )
-        ax.set(xlabel="x", ylabel="y")
+        ax.set(xlabel=(self._reading.columns(factors[0]) or ["x"])[0], ylabel="y")
         ax.legend(frameon=False)
         return figure

@@ -13,6 +13,7 @@ import numpy as np
 from .._arrays import Params, Uncached
 from ..gp._exact import ExactGP
 from ..gp._hsgp import HSGP
+from ..inference._compile import precise
 from ..inference._posterior import Posterior, Root, take
 from ._covariance import Inputs, Prepared, Structure, TermCovariance
 from ._design import Design, Rows
@@ -47,7 +48,9 @@ class Knots(Uncached):
     @cached_property
     def prepared(self) -> list[Prepared]:
         pairs = zip(self.terms, self.points, strict=True)
-        return [term.weights() if x is None else term.prepare(x) for term, x in pairs]
+        # The first to ask may be a summary, in the caller's precision.
+        with precise():
+            return [term.weights() if x is None else term.prepare(x) for term, x in pairs]
 
     @cached_property
     def positions(self) -> list[np.ndarray]:
@@ -130,14 +133,13 @@ class Knots(Uncached):
             part = slice(
                 start, start := start + len(placed[0].sites.index) if placed else len(columns)
             )
-            for k in range(count):
-                params = {name: values[k] for name, values in posterior.hyper.items()}
-                spread = posterior.spreads[k] if posterior.spreads else None
+            for params, own in _components(posterior.hyper, np.arange(count)):
+                spread = posterior.spreads[own[0]] if posterior.spreads else None
                 for term in self._shown(placed, mask):
-                    out[k, part] += term.variance(params, given_knots=spread is None)
+                    out[own, part] += term.variance(params, given_knots=spread is None)
                 if isinstance(spread, Conditional):
-                    crosses = [Cross(own.sites, own.cross(params), own.level) for own in placed]
-                    out[k, part] -= spread.factored()[1].explained(columns[part], crosses)
+                    crosses = [Cross(t.sites, t.cross(params), t.level) for t in placed]
+                    out[own, part] -= spread.factored()[1].explained(columns[part], crosses)
         return out
 
     def remainders(
@@ -187,11 +189,14 @@ class Knots(Uncached):
 
 
 def _components(hyper: Params, index: np.ndarray) -> Iterator[tuple[Params, np.ndarray]]:
-    """Each set of hyperparameters that `index` picks, with the places that pick it."""
-    order = np.argsort(index, kind="stable")
-    picked, starts = np.unique(index[order], return_index=True)
-    for k, own in zip(picked, np.split(order, starts[1:]), strict=True):
-        yield {name: values[k] for name, values in hyper.items()}, own
+    """Each distinct set of hyperparameters that `index` picks, with the places that pick it."""
+    table = np.column_stack(
+        [0 * index, *(v[index].reshape(len(index), -1) for v in hyper.values())]
+    )
+    sets = np.unique(table, axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(sets, kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(sets[order])) + 1):
+        yield {name: values[index[own[0]]] for name, values in hyper.items()}, own
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,16 +14,18 @@ from ..inference._posterior import generator
 from ._families import Family
 from ._latent import Latent
 
-_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(32)
-_MASSES = _MASSES / _MASSES.sum()
 _COUNT_DRAWS = 8000
+# A mixture with more components than this is one of draws.
+_MANY = 1000
 
 
 def _mixture_quantile(
     shares: np.ndarray, means: np.ndarray, sds: np.ndarray, q: float
 ) -> np.ndarray:
-    if not sds.any():
-        return np.quantile(means, q, axis=0)
+    if len(shares) > _MANY:
+        # The components are draws, so each can stand for one draw of its own normal.
+        normal = generator(0).permutation(ndtri((np.arange(len(shares)) + 0.5) / len(shares)))
+        return np.quantile(means + sds * normal[:, None], q, axis=0)
     own = means + ndtri(q) * sds
     low, high = own.min(axis=0), own.max(axis=0)
     for _ in range(26):
@@ -78,9 +80,12 @@ class Prediction:
         trials = (
             self._trials[part] if self._kind == "observation" and self._trials is not None else 1
         )
+        if self._family.link == "log":
+            return self._lognormal_moments(means, sds)
         origin = self._family.inverse_link(shares @ means) * trials
         first, second = 0.0, 0.0
-        for node, mass in zip(_NODES, _MASSES, strict=True) if sds.any() else [(0.0, 1.0)]:
+        nodes, masses = np.polynomial.hermite_e.hermegauss(5 if len(shares) > _MANY else 32)
+        for node, mass in zip(nodes, masses / masses.sum(), strict=True):
             h = self._family.inverse_link(means + node * sds)
             noise = (
                 self._family.variance(h, trials, self._noise[:, None])
@@ -90,6 +95,15 @@ class Prediction:
             first += mass * shares @ (h * trials - origin)
             second += mass * shares @ ((h * trials - origin) ** 2 + noise)
         return np.array([origin + first, second - first**2])
+
+    def _lognormal_moments(self, means: np.ndarray, sds: np.ndarray) -> np.ndarray:
+        own, growth = (np.exp(np.minimum(a, 200)) for a in (means + sds**2 / 2, sds**2))
+        mean = self._shares @ own
+        variance = (own - mean) ** 2 + own**2 * (growth - 1)
+        if self._kind == "observation":
+            # The noise's variance is a h + b h², so its mean needs only h's two moments.
+            variance += own + growth * (self._family.variance(own, 1, self._noise[:, None]) - own)
+        return np.array([mean, self._shares @ variance])
 
     @cached_property
     def mean(self) -> np.ndarray:

@@ -9,18 +9,27 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma, gammaln, zeta
+from scipy.special import digamma, expit, gammaln, zeta
 
 from ._families import Family
+
+# Over a predictor with less variance than this, any of these likelihoods is as good as normal.
+SHARP = 0.01
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(12)
 
 
 class Derivatives(NamedTuple):
     """Of the log likelihood ℓ in the predictor."""
 
-    value: float  # Σℓ
+    terms: np.ndarray  # the part of ℓ that depends on the predictor
+    constant: float  # the sum of the rest
     slope: np.ndarray  # ℓ′
     weight: np.ndarray  # -ℓ″
     skew: np.ndarray  # -ℓ‴
+
+    @property
+    def value(self) -> float:
+        return float(self.terms.sum()) + self.constant
 
 
 def _stirling_rest(x: np.ndarray) -> np.ndarray:
@@ -46,8 +55,8 @@ def _shares(logit: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _binomial(y: np.ndarray, n: np.ndarray, logit: np.ndarray, constant: float) -> Derivatives:
     p, q, softplus = _shares(logit)
     weight = n * p * q
-    value = float(np.sum(y * logit - n * softplus)) + constant
-    return Derivatives(value, y * q - (n - y) * p, weight, weight * (q - p))
+    value = y * logit - n * softplus
+    return Derivatives(value, constant, y * q - (n - y) * p, weight, weight * (q - p))
 
 
 class Rowwise:
@@ -61,6 +70,22 @@ class Rowwise:
 
     def dispersion(self, parameter: float) -> float:
         return float(np.log(parameter if self.family.link == "log" else 1 / parameter - 1))
+
+    def take(self, rows: np.ndarray) -> "Rowwise":
+        return Rowwise(self.family, self.y[rows], self.trials[rows])
+
+    def slope(self, eta: np.ndarray, dispersion: float) -> np.ndarray:
+        """ℓ′ alone, for a sampler."""
+        y, n, total = self.y, self.trials, np.exp(dispersion)
+        match self.family.name:
+            case "poisson":
+                return y - np.exp(eta)
+            case "binomial":
+                return y - n / (1 + np.exp(-eta))
+            case "negative_binomial":
+                return y - (y + total) / (1 + np.exp(dispersion - eta))
+        a, b = (total * np.maximum(expit(sign * eta), 1e-40) for sign in (1, -1))
+        return (digamma(a + y) - digamma(a) - digamma(b + n - y) + digamma(b)) * a * b / total
 
     def saturated(self) -> np.ndarray:
         """A predictor near each response, to start from."""
@@ -81,8 +106,7 @@ class Rowwise:
 
     def _poisson(self, eta: np.ndarray, dispersion: float) -> Derivatives:
         mean = np.exp(eta)
-        value = float(np.sum(self.y * eta - mean)) + self._constant
-        return Derivatives(value, self.y - mean, mean, mean)
+        return Derivatives(self.y * eta - mean, self._constant, self.y - mean, mean, mean)
 
     def _binomial(self, eta: np.ndarray, dispersion: float) -> Derivatives:
         return _binomial(self.y, self.trials, eta, self._constant)
@@ -106,8 +130,28 @@ class Rowwise:
         rate = a * b / total
         bend, twist = rate * (q - p), rate * (1 - 6 * p * q)
         return Derivatives(
-            float(value.sum()) + self._constant,
+            value,
+            self._constant,
             first * rate,
             -second * rate**2 - first * bend,
             -third * rate**3 - 3 * second * rate * bend - first * twist,
         )
+
+
+class Smoothed(Rowwise):
+    """The log likelihood's mean over a normal predictor, which has these `variances`."""
+
+    def __init__(self, plain: Rowwise, variances: np.ndarray) -> None:
+        super().__init__(plain.family, plain.y, plain.trials)
+        self._plain, self._rows = plain, np.flatnonzero(variances > SHARP)
+        self._wide, self._sds = plain.take(self._rows), np.sqrt(variances[self._rows])
+        self.derivatives = self._averaged
+
+    def _averaged(self, eta: np.ndarray, dispersion: float) -> Derivatives:
+        terms, constant, *rest = self._plain.derivatives(eta, dispersion)
+        arrays, total = np.array([terms, *rest]), np.zeros((4, len(self._rows)))
+        for node, mass in zip(_NODES, _MASSES / _MASSES.sum(), strict=True):
+            terms, _, *rest = self._wide.derivatives(eta[self._rows] + node * self._sds, dispersion)
+            total += mass * np.array([terms, *rest])
+        arrays[:, self._rows] = total
+        return Derivatives(arrays[0], constant, *arrays[1:])

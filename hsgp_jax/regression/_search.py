@@ -158,6 +158,16 @@ class Search:
         solver, objective = self._objective(subspaces, precision, typical, eta)
         return Found(subspaces, solver, objective, self._best(objective, subspaces, starts))
 
+    def exactly(self, found: Found) -> tuple["Search", Found]:
+        """The mode of the exact GP, from that of a basis."""
+        structure = replace(self.structure, expanded=(False,) * len(self.structure.expanded))
+        search, pairs = (
+            replace(self, structure=structure),
+            zip(found.subspaces, structure.terms, strict=True),
+        )
+        subspaces = [replace(own, term=term) for own, term in pairs]
+        return search, search.settle(search.explore(subspaces, [found.point.u], found), keep=True)
+
     def settle(self, found: Found, keep: bool = False) -> Found:
         """Rebuild the subspace, or with `keep` what is wrong of it, until it holds at the mode."""
         for attempt in range(_ROUNDS):
@@ -176,7 +186,11 @@ class Search:
             )
             report(f"finding the mode in {objective.knots.size:,} directions")
             best = self._best(objective, subspaces, [point.u])
-            found, keep = Found(subspaces, solver, objective, best), True
+            found = Found(subspaces, solver, objective, best)
+            if keep and best.u is point.u:
+                # The subspace was just built for this very mode.
+                break
+            keep = True
         knots = replace(
             found.objective.knots,
             information=self._information(precision),

@@ -31,11 +31,17 @@ class Fineness(NamedTuple):
     boundary: float
     most_c: float
     most: int  # functions in a term, for each level
+    margin: float = _MARGIN
 
 
 # For a basis that is only evaluated, and for one whose Gram matrix is factored.
 FAITHFUL, MODEST = Fineness(1e-3, 0.1, 64.0, 2**17), Fineness(0.1, math.inf, 16.0, 1536)
 _MOST_WEIGHTS = 2**23
+# A basis is too coarse if the first function that it lacks would be this visible.
+_MISSED = 3.0
+# No basis with more functions than this in a term is advised.
+_MOST_ADVISED = 20_000
+DETAIL = "they are precise enough to see detail that it lacks"
 
 
 def _levels(expansion: Expansion, term: int) -> int:
@@ -68,33 +74,39 @@ def as_asked(expansion: Expansion, asked: Sequence[Request]) -> Expansion:
     return expansion.with_waves(waves)
 
 
+def _signals(design: Design, params: Params, information: float) -> list[float]:
+    """For each axis, the largest α² · information of a level in any term that it is in."""
+    expansion, every = design.expansion, parts(design.kernel_at(params))
+    terms = [
+        math.exp(2 * sum(float(every[j].parameters.get("alpha", 0.0)) for j in term))
+        * information
+        / _levels(expansion, t)
+        for t, term in enumerate(expansion.terms)
+    ]
+    return [
+        max(signal for signal, term in zip(terms, expansion.terms, strict=True) if factor in term)
+        + 1e-300
+        for factor, _, _ in expansion.waves()
+    ]
+
+
 def suited(
     design: Design, params: Params, asked: Sequence[Request], information: float, fineness: Fineness
 ) -> Expansion:
     """For data whose precisions add up to `information`, keeping what was `asked`."""
-    kernel, expansion = design.kernel_at(params), as_asked(design.expansion, asked)
-    groups, every, waves = term_axes(expansion), parts(kernel), []
-    for i, (spectrum, (_, _, wave)) in enumerate(
-        zip(spectra(kernel, expansion), expansion.waves(), strict=True)
-    ):
-        terms = [t for t, group in enumerate(groups) if i in group]
-        logs = [
-            sum(float(every[j].parameters.get("alpha", 0.0)) for j in expansion.terms[t])
-            for t in terms
-        ]
-        signal = max(
-            math.exp(2 * log) * information / _levels(expansion, t)
-            for t, log in zip(terms, logs, strict=True)
-        )
-        tolerance = spectrum.tolerance / max(len(groups[t]) for t in terms)
+    expansion, signals = as_asked(design.expansion, asked), _signals(design, params, information)
+    groups, waves = term_axes(expansion), [wave for _, _, wave in expansion.waves()]
+    for i, spectrum in enumerate(spectra(design.kernel_at(params), expansion)):
+        wave = waves[i]
+        tolerance = spectrum.tolerance / max(len(group) for group in groups if i in group)
         if isinstance(wave, Sine) and asked[i].c is None:
-            images = min(tolerance, max(fineness.boundary / math.sqrt(signal + 1e-300), 1e-9))
-            c = spectrum.size_c(wave, images, _MARGIN).c
+            images = min(tolerance, max(fineness.boundary / math.sqrt(signals[i]), 1e-9))
+            c = spectrum.size_c(wave, images, fineness.margin).c
             wave = replace(wave, c=min(max(c, _LEAST_C), fineness.most_c))
         if asked[i].m is None:
-            seen = spectrum.resolve_m(wave, fineness.visibility / (signal + 1e-300))
-            wave = replace(wave, m=max(spectrum.size_m(wave, tolerance, _MARGIN), seen))
-        waves.append(wave)
+            seen = spectrum.resolve_m(wave, fineness.visibility / signals[i])
+            wave = replace(wave, m=max(spectrum.size_m(wave, tolerance, fineness.margin), seen))
+        waves[i] = wave
     return capped(expansion, waves, asked, fineness.most)
 
 
@@ -113,38 +125,52 @@ def describe_basis(expansion: Expansion) -> str:
     return f"basis m={m}, c={c}: {expansion.size:,} functions"
 
 
-def basis_fault(
+def misses_detail(
+    design: Design, params: Params, asked: Sequence[Request], information: float
+) -> bool:
+    """Whether the data could see the first function beyond an m that was given."""
+    expansion, signals = design.expansion, _signals(design, params, information)
+    axes = zip(spectra(design.kernel_at(params), expansion), expansion.waves(), strict=True)
+    # Along several axes at once the signal is spread too thinly for this test.
+    return any(
+        [i] in term_axes(expansion)
+        and asked[i].m
+        and max(wave.m, 4) < spectrum.resolve_m(wave, _MISSED / signals[i])
+        for i, (spectrum, (_, _, wave)) in enumerate(axes)
+    )
+
+
+def lost_variance(design: Design, params: Params, asked: Sequence[Request]) -> str | None:
+    """The fault, if the terms that were given their m lack much of their prior variance."""
+    truncation, boundary, tolerance = term_errors(design.kernel_at(params), design.expansion).T
+    given = [any(asked[i].m for i in group) for group in term_axes(design.expansion)]
+    error = (truncation + boundary) * given
+    if np.all(error <= 2 * tolerance):
+        return None
+    return f"it loses up to {min(error.max(), 1):.0%} of the variance at the fitted rho"
+
+
+def basis_advice(
+    fault: str,
     design: Design,
     params: Params,
     asked: Sequence[Request],
     information: float,
-    coarse: Sequence[int],
-) -> str | None:
-    """What is wrong with the m and c that were given, if anything.
-
-    Along the `coarse` factors the residuals have structure.
-    """
-    kernel, expansion = design.kernel_at(params), design.expansion
-    truncation, boundary, tolerance = term_errors(kernel, expansion).T
-    given = [any(asked[i] != Request() for i in group) for group in term_axes(expansion)]
-    error = (truncation + boundary) * given
-    if np.all(error <= 2 * tolerance) and not coarse:
-        return None
-    better = suited(
-        design, params, [Request() for _ in asked], information, MODEST._replace(most=10**6)
+    trusted: bool,
+) -> str:
+    """The warning, whose basis has room for a very different ρ unless that is `trusted`."""
+    fineness = MODEST._replace(
+        most_c=math.inf, most=_MOST_WEIGHTS, margin=_MARGIN if trusted else 3.0
     )
+    better = suited(design, params, [Request() for _ in asked], information, fineness)
     waves = []
-    for (factor, _, old), (_, _, new) in zip(expansion.waves(), better.waves(), strict=True):
+    for (_, _, old), (_, _, new) in zip(design.expansion.waves(), better.waves(), strict=True):
         # No less is resolved than before.
         stretch = new.c / old.c if isinstance(old, Sine) and isinstance(new, Sine) else 1
-        waves.append(
-            replace(new, m=max(new.m, math.ceil(old.m * stretch * (3 if factor in coarse else 1))))
-        )
-    (m, c), (good_m, good_c) = settings(expansion), settings(better.with_waves(waves))
-    fault = f"it loses up to {min(error.max(), 1):.0%} of the variance at the fitted rho"
-    if np.all(error <= 2 * tolerance):
-        fault = "the residuals still vary smoothly, on a finer scale than it can follow"
-    return (
-        f"The basis (m={m}, c={c}) is too poor for these data: {fault}. "
-        f"Refit with m={good_m}, c={good_c}."
-    )
+        waves.append(replace(new, m=max(new.m, math.ceil(old.m * stretch))))
+    advice = "Refit with no m: given a kernel in place of an HSGP, a fit needs none."
+    sizes = [math.prod(waves[i].size for i in group) for group in term_axes(better)]
+    if max(sizes) <= _MOST_ADVISED:
+        advice = "Refit with m={}, c={}.".format(*settings(better.with_waves(waves)))
+    m, c = settings(design.expansion)
+    return f"The basis (m={m}, c={c}) is too poor for these data: {fault}. {advice}"

@@ -5,10 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import warn
 from .._progress import working
 from ..inference._compile import serial_blas
-from ..inference._mode import explore, refine
+from ..inference._mode import Point, explore, refine
 from ..inference._model import require_hessian
 from ._core import Fitted, posterior_of
 from ._covariance import Structure
@@ -16,13 +15,15 @@ from ._design import Design
 from ._gaussian import Gaussian, Reduced
 from ._knots import Knots
 from ._setup import Options, Setup, set_up
-from ._sizing import MODEST, basis_fault, covers, suited
+from ._sizing import DETAIL, MODEST, basis_advice, covers, lost_variance, misses_detail, suited
 from ._streams import Stream
 from ._terms import Terms
 from .solvers._dense import reduce_gram
 
 # The most times that sharded rows are read, and the size from which their basis is costly.
 _STREAM_PASSES, _COSTLY_WEIGHTS = 4, 1024
+# The mean square of standard normal weights that the data have a use for.
+_IN_USE = 0.25
 
 
 def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
@@ -42,14 +43,27 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
             point = explore(objective, starts, options.optimizer)
             params = point.state.params
         mode = refine(objective, point, options.optimizer)
-        given = [replace(r, m=r.m or 1) for r in terms.asked]
-        if fault := basis_fault(design, params, given, information, []):
-            warn(fault)
         posterior = posterior_of(setup, objective, mode, None, [])
+        posterior = posterior.noted(_poor_basis(terms, objective, mode.point))
     counts = n, moments.skipped
     return Fitted(
         posterior, setup.coordinates.space, design, objective.knots, "gaussian", None, counts
     )
+
+
+def _poor_basis(terms: Terms, objective: Gaussian, mode: Point) -> str | None:
+    knots, params = objective.knots, mode.state.params
+    design, given = knots.design, [replace(r, m=r.m or 1) for r in terms.asked]
+    information = objective.data.rows * objective.precision(mode)
+    fault = lost_variance(design, params, given)
+    # With no residuals to look at, the last weights tell whether the data have such detail.
+    lasts = [
+        (np.diagonal(own.covariance) * mode.state.latent[index] ** 2)[-max(len(index) // 10, 4) :]
+        for own, index in zip(knots.prior(params).terms, knots.positions, strict=True)
+    ]
+    if max(map(np.mean, lasts)) > _IN_USE and misses_detail(design, params, given, information):
+        fault = fault or DETAIL
+    return fault and basis_advice(fault, design, params, given, information, trusted=False)
 
 
 def _stream_objective(

@@ -17,6 +17,7 @@ from ._data import Moments, Observed, gather, moments, observe
 from ._design import Design
 from ._families import Family
 from ._gram import Operator, Statistics
+from ._reading import Reading
 
 
 def _statistics(bundle: tuple[Operator, Array, Array]) -> Statistics:
@@ -44,6 +45,7 @@ class Stream:
     ) -> None:
         self._read, self._across = read, across_processes
         self._last: Any = None
+        self.reading = Reading()
 
     def moments(self) -> Moments:
         if self._last is not None:
@@ -84,19 +86,23 @@ def _nothing(design: Design) -> Statistics:
 
 def from_chunks(kernel: Kernel, expansion: Expansion, chunks: Any, likelihood: Family) -> Stream:
     def read() -> Iterator[tuple[Observed, None]]:
+        first = True
         for number, chunk in enumerate(chunks):
             if not isinstance(chunk, tuple | list) or len(chunk) not in (2, 3):
                 raise TypeError("Without y, x must yield chunks (x, y) or (x, y, offset).")
             try:
                 if len(chunk[1]):
                     x, y, offset = (*chunk, None)[:3]
-                    part, inputs = observe(kernel, x, y, offset, None, likelihood)
+                    if first:
+                        stream.reading, first = Reading.of(kernel, x), False
+                    part, inputs = observe(kernel, stream.reading, x, y, offset, None, likelihood)
                     expansion.locate(kernel, inputs)
                     yield part, None
             except ValueError as error:
                 raise ValueError(f"In chunk {number}: {error}") from None
 
-    return Stream(read, False)
+    stream = Stream(read, False)
+    return stream
 
 
 def from_shards(kernel: Kernel, x: Any, y: Any, offset: Any, likelihood: Family) -> Stream:
@@ -115,6 +121,6 @@ def from_shards(kernel: Kernel, x: Any, y: Any, offset: Any, likelihood: Family)
             if shard.replica_id == 0:
                 xs, ys, offsets = jax.tree.map(partial(local, shard=shard), (x, y, offset))
                 device = None if shard.device.platform == "tpu" else shard.device
-                yield observe(kernel, xs, ys, offsets, None, likelihood)[0], device
+                yield observe(kernel, Reading(), xs, ys, offsets, None, likelihood)[0], device
 
     return Stream(read, not y.is_fully_addressable)

@@ -10,7 +10,7 @@ from ..epi.nowcast._triangle import Triangle
 from ..epi.rt._fit import RegionalRtFit, RtFit
 from ..epi.rt._model import RtModel
 from ..epi.rt._series import Series
-from ..formula._encoding import Effect, Encoding, Variable
+from ..formula._encoding import Effect, Encoding
 from ..formula._fit import FormulaFit
 from ..formula._kernels import Gain, Heterogeneous, Integrated, OpenLevels, Shifted, Walk
 from ..gp._expansion import Expansion
@@ -27,9 +27,11 @@ from ..regression._data import Observed
 from ..regression._design import Design, Rows
 from ..regression._kernel_fit import KernelFit
 from ..regression._knots import Conditional, Knots
+from ..regression._reading import Reading
 from ..regression._weights import Weights
 from ..regression.solvers._blocked import Blocked
 from ..regression.solvers._direct import Dense, Direct, Leading, Selection
+from ..tables._variable import Variable
 from ._format1 import Anchored, ArrowRoot, Layout, Uncertain
 
 CLASSES: dict[str, type] = {
@@ -81,6 +83,7 @@ CLASSES: dict[str, type] = {
     "arrow_root": ArrowRoot,
     "layout": Layout,
     "kernel_fit": KernelFit,
+    "reading": Reading,
     "variable": Variable,
     "effect": Effect,
     "encoding": Encoding,

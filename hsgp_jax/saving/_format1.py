@@ -26,6 +26,7 @@ from ..kernels._inputs import Path
 from ..kernels._parts import covariance, parts
 from ..regression._design import Design, Rows
 from ..regression._layer import exact_layer
+from ..regression._reading import Reading
 from ..regression._weights import Weights, padded
 
 _CHUNK_ENTRIES = 2**20
@@ -249,7 +250,10 @@ def migrate(name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
             kind = "uncertain_weights" if fields["anchors"] is None else "anchored_weights"
             return kind, fields | {"design": Design(**own)}
         case "kernel_fit" | "formula_fit":
-            return name, fields | {"predictor": fields["design"], "design": fields["design"].design}
+            own = {"predictor": fields["design"], "design": fields["design"].design}
+            return name, fields | own | {"reading": Reading()}
+        case "variable":
+            return name, fields | {"order": None, "stray": False}
         case "predictor" | "rt_model":
             return name, fields | {"design": fields["design"] and fields["design"].design}
         case "root" if fields["blocks"] is None:
@@ -259,5 +263,5 @@ def migrate(name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         case "posterior":
             roots, layout = fields["roots"], fields["layout"]
             spreads = roots and [root._replace(layout=layout) if layout else root for root in roots]
-            return name, fields | {"spreads": spreads}
+            return name, fields | {"spreads": spreads, "notes": (), "seed": 0}
     return name, fields

@@ -1,14 +1,16 @@
 """Tables of pandas, Polars or Arrow, or dicts of arrays: in, and back out in the same kind."""
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any, NoReturn, Protocol
 
 import narwhals as nw
 import numpy as np
 
-from ._column import Column, read_column
+from ._column import Column, folded
+from ._read import read_column
 
 
 class Name(Protocol):
@@ -21,13 +23,19 @@ class Name(Protocol):
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    folded = {name.strip().casefold(): name for name in known}
-    close = difflib.get_close_matches(word.strip().casefold(), folded, n=1)
-    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+    names = {name.strip().casefold(): name for name in known}
+    close = difflib.get_close_matches(word.strip().casefold(), names, n=1)
+    return f" Did you mean {names[close[0]]!r}?" if close else ""
+
+
+def is_table(data: Any) -> bool:
+    frame = nw.from_native(data, pass_through=True)
+    return isinstance(frame, Mapping | nw.DataFrame | nw.LazyFrame)
 
 
 class Table:
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, orders: Mapping[str, str | None] | None = None) -> None:
+        """`orders` says of some columns how dates are written there."""
         frame = data if isinstance(data, Mapping) else nw.from_native(data, pass_through=True)
         if isinstance(frame, nw.LazyFrame):
             frame = frame.collect()
@@ -35,7 +43,7 @@ class Table:
             self.kind, self._sources = "dict", dict(frame)
         elif isinstance(frame, nw.DataFrame):
             self.kind = frame.implementation.value
-            self._sources = {name: frame.get_column(name) for name in frame.columns}
+            self._sources = {str(name): frame.get_column(name) for name in frame.columns}
         else:
             raise TypeError(
                 "data must be a pandas, Polars or Arrow table, or a dict of arrays; got "
@@ -43,6 +51,9 @@ class Table:
             )
         self._columns: dict[str, Column] = {}
         self._index: np.ndarray | None = None
+        self._orders = orders or {}
+        # Each header that was read, and the name by which it was asked for.
+        self._asked: dict[str, str] = {}
 
     @classmethod
     def of(cls, columns: dict[str, Column]) -> "Table":
@@ -51,7 +62,26 @@ class Table:
         return table
 
     def __contains__(self, name: str) -> bool:
-        return name in self._sources
+        return self._header(name) is not None
+
+    def _header(self, name: str) -> str | None:
+        """`name`, or the one header that differs from it only in case and spaces."""
+        if name in self._sources:
+            return name
+        alike = [h for h in self._sources if isinstance(h, str) and folded(h) == folded(name)]
+        return alike[0] if len(alike) == 1 else None
+
+    def source(self, name: str | Name) -> Any:
+        """The whole column, unread."""
+        text = name if isinstance(name, str) else name.text
+        header = self._header(text)
+        # One column cannot stand for both t and T.
+        if header is None or (other := self._asked.setdefault(header, text)) != text:
+            message = self._absent(text if header is None or text != header else other)
+            if not isinstance(name, str):
+                name.fail(message)
+            raise ValueError(message)
+        return self._sources[header]
 
     def __len__(self) -> int:
         if self._index is not None:
@@ -65,19 +95,15 @@ class Table:
 
     def take(self, index: np.ndarray) -> "Table":
         """These rows, which keep their numbers in messages."""
-        part = Table(self._sources)
-        part.kind, part._columns = self.kind, self._columns
+        part = Table(self._sources, self._orders)
+        part.kind, part._columns, part._asked = self.kind, self._columns, self._asked
         part._index = index if self._index is None else self._index[index]
         return part
 
     def column(self, name: str | Name) -> Column:
         text = name if isinstance(name, str) else name.text
-        if text not in self._sources:
-            if not isinstance(name, str):
-                name.fail(self._absent(text))
-            raise ValueError(self._absent(text))
         if text not in self._columns:
-            column = read_column(text, self._sources[text])
+            column = read_column(text, self.source(name), self._orders.get(text))
             if not len(column.values):
                 raise ValueError("The table has no rows.")
             for other in self._columns.values():
@@ -88,6 +114,12 @@ class Table:
                     )
             self._columns[text] = column
         return self._columns[text] if self._index is None else self._columns[text].take(self._index)
+
+    def columns(self) -> Iterator[Column]:
+        """All that can be read."""
+        for header in self._sources:
+            with suppress(ValueError, TypeError, AttributeError):
+                yield self.column(self._asked.get(header, header))
 
     def _absent(self, name: str) -> str:
         names, hint = self.names, suggestion(name, self.names)

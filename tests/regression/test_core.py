@@ -30,7 +30,7 @@ def test_other_rows_and_names_compile_nothing(likelihood):
     assert names == []
 
 
-@pytest.mark.parametrize("term", ["gp(z)", "zs(id)*gp(t)", "gp(z, m=20, c=6)"])
+@pytest.mark.parametrize("term", ["gp(z)", "zs(id)*gp(t)", "gp(z, m=64, c=6)"])
 def test_a_fit_survives_pickling_and_saving(term, tmp_path):
     data, new = table(400), table(9, seed=1)
     fit = hs.regress(f"y ~ gp(t) + {term}", data, "poisson", priors=FIXED)

@@ -101,8 +101,8 @@ def test_against_the_dense_gp(terms, n, distinct, solver, monkeypatch):
 
 def recorded(monkeypatch):
     """What the search found, for each fit that is made from here on."""
-    found, check = [], _core._check
-    monkeypatch.setattr(_core, "_check", lambda *args: (found.append(args[1]), check(*args)))
+    found, faults = [], _core.faults
+    monkeypatch.setattr(_core, "faults", lambda *args: found.append(args[1]) or faults(*args))
     return found
 
 
@@ -161,8 +161,14 @@ def test_written_out_derivatives(name, parameter, x64, rng):
 
     second = derivative(first := derivative(log_density))
     theirs = jax.jit(lambda e: (log_density(e).sum(), first(e), -second(e), -derivative(second)(e)))
-    for a, b in zip(ours, theirs(eta), strict=True):
+    for a, b in zip((ours.value, *ours[2:]), theirs(eta), strict=True):
         assert_allclose(a, b, rtol=1e-7, atol=1e-7)
+    assert_allclose(
+        rowwise.slope(eta, rowwise.dispersion(parameter) if parameter else 0.0),
+        ours.slope,
+        rtol=1e-6,
+        atol=1e-6,
+    )
 
 
 def test_written_out_priors(x64):

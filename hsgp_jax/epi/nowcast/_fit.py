@@ -72,7 +72,7 @@ class NowcastFit(ModelFit):
 
     @cached_property
     def _outputs(self) -> dict[str, np.ndarray]:
-        return self._simulate(None, None)
+        return self._simulate(self._posterior.seed, None)
 
     @cached_property
     def _derived(self) -> dict[str, np.ndarray]:

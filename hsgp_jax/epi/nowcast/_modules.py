@@ -97,7 +97,7 @@ class Cells:
     ) -> Column:
         column, by = (
             table.column(name),
-            self.calendar.by if self.calendar.by in table.names else None,
+            self.calendar.by if self.calendar.by and self.calendar.by in table else None,
         )
         codes, labels = read_groups(table, by)
         days, found = read_days(table.column(date)), dict[Any, Any]()

@@ -12,7 +12,7 @@ from ...inference._model_fit import fit_problem
 from ...inference._priors import overdispersion, resolve
 from ...tables._column import TIMES
 from ...tables._table import Table
-from .._calendar import Calendar, without_blank_rows
+from .._calendar import Calendar, has_lull, without_blank_rows
 from .._delays import FAMILIES, checked_pmf, generation_pmf
 from .._priors import check_likelihood
 from ._fit import NowcastFit
@@ -315,6 +315,5 @@ def nowcast(
             likelihood,
             priors,
         )
-    return NowcastFit(
-        **fit_problem(model, method, optimizer, key), _calendar=calendar, _triangle=triangle
-    )
+    fields = fit_problem(model, method, optimizer, key, skewed=has_lull(triangle.observed))
+    return NowcastFit(**fields, _calendar=calendar, _triangle=triangle)

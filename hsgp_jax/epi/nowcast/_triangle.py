@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._arrays import warn
 from ..._memory import require_memory
-from ...tables._column import read_column
+from ...tables._read import read_column
 from ...tables._table import Table
 from .._calendar import Calendar, first_duplicate, read_counts, read_days, read_groups
 
@@ -77,8 +77,8 @@ def _filled(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.take_along_axis(values, last, axis=-1))
 
 
-def _as_of(as_of: Any, calendar: Calendar) -> int:
-    column = read_column("as_of", [as_of])
+def _as_of(as_of: Any, calendar: Calendar, order: str | None) -> int:
+    column = read_column("as_of", [as_of], order)
     day = read_days(column)[0]
     if np.isnan(day) or column.kind.endswith("time") != calendar.dated:
         raise ValueError(
@@ -124,7 +124,7 @@ def read_triangle(
             'dates. Pass by= if they are different groups, counts="linelist" if each row is a '
             "case, or drop one."
         )
-    now = int(report.max()) if as_of is None else _as_of(as_of, calendar)
+    now = int(report.max()) if as_of is None else _as_of(as_of, calendar, reported.order)
     if now > report.max() + (0 if form == "cumulative" else max_delay):
         raise ValueError(
             f"as_of is {calendar.show(now)}, but the last report is of "

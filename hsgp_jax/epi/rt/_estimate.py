@@ -1,6 +1,7 @@
 """`estimate_rt`: from a table and settings to one model for each region."""
 
 import math
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -18,13 +19,14 @@ from ...gp._sizing import Request, request, size
 from ...inference._compile import precise
 from ...inference._model_fit import fit_problem
 from ...inference._nuts import method_name
+from ...inference._posterior import generator
 from ...inference._priors import default_prior, overdispersion, resolve
 from ...kernels._base import Kernel
 from ...kernels._periodic import Periodic
 from ...regression._terms import kernel_terms
 from ...tables._column import TIMES
 from ...tables._table import Table
-from .._calendar import Calendar, read_days, read_groups, weekday, without_blank_rows
+from .._calendar import Calendar, has_lull, read_days, read_groups, weekday, without_blank_rows
 from .._delays import checked_pmf, generation_pmf
 from .._priors import LENGTH_SCALE, check_likelihood, length_scale, log_moments
 from ._fit import RegionalRtFit, RtFit
@@ -272,7 +274,19 @@ def estimate_rt(
         models = {label: _model(own, longest, totals, settings) for label, own in series.items()}  # type: ignore[arg-type]
 
     def fitted(label: Any) -> RtFit:
-        fields = fit_problem(models[label], method, optimizer, key)
+        # Each region has random numbers of its own.
+        own = (
+            key
+            if label == labels[0]
+            else int(generator(key).integers(2**31)) + zlib.crc32(str(label).encode())
+        )
+        fields = fit_problem(
+            models[label],
+            method,
+            optimizer,
+            own,
+            skewed=has_lull(series[label].filled) and not prior_only,
+        )
         return RtFit(
             **fields,
             _calendar=calendar,

@@ -72,7 +72,7 @@ class RtFit(_Tables, ModelFit):
             paths["reports"] *= 7 * paths["weekday"][:, self._model.weekdays[:days]]
         phi = logs["phi"][:, None] if "phi" in logs else None
         paths["reports"] = family(self._model.likelihood).sample(
-            generator(1), paths["reports"], None, phi
+            generator(self._posterior.seed + 1), paths["reports"], None, phi
         )
         return logs | paths | {"growth": logs["growth"][:, :days]}
 
@@ -207,6 +207,20 @@ class RegionalRtFit(_Tables, Fit):
 
     def _pointwise(self) -> np.ndarray:
         return np.concatenate([fit._pointwise() for fit in self._parts()], axis=1)
+
+    def _observations(self) -> np.ndarray:
+        return np.concatenate([fit._observations() for fit in self._parts()])
+
+    def _statistics(self) -> dict[str, np.ndarray]:
+        """A joint draw diverged if any region's did, and its energy and steps are their sums."""
+        each = {
+            name: np.stack([fit._statistics()[name] for fit in self._parts()], axis=2)
+            for name in self._posterior.statistics
+        }
+        joint: dict[str, Any] = {
+            name: v.any(axis=2) if v.dtype == bool else v.sum(axis=2) for name, v in each.items()
+        }
+        return joint | {f"{name}_by_region": values for name, values in each.items()}
 
     def summary(self, level: float = 0.9) -> str:
         """Each region's summary, and the reason for each failure."""

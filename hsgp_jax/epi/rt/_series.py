@@ -26,6 +26,11 @@ class Series:
     def daily(self) -> np.ndarray:
         return self.counts / self.lengths
 
+    @property
+    def filled(self) -> np.ndarray:
+        """The mean count of each day that was observed."""
+        return np.repeat(self.daily, self.lengths)
+
 
 def _lengths(table: Table, days: np.ndarray, total_days: Any) -> np.ndarray:
     if isinstance(total_days, str):
