@@ -197,14 +197,20 @@ def _with_sites(old: Subspace, pilot: Pilot, precision: Weights, budget: Budget)
     return Subspace(old.term, old.inputs, cells, sites, x[:0])
 
 
-def _still_holds(own: Subspace, params: Params, weight: np.ndarray, budget: Budget) -> bool:
+def _still_holds(own: Subspace, pilot: Pilot, weight: np.ndarray, budget: Budget) -> bool:
     assert own.basis is not None
     index = np.random.default_rng(0).permutation(len(weight))[:_CHECKED]
     term, basis, points = own.term, own.basis[index], own.term.prepare(own.sites.points[index])
-    variance = term.blocks(params, points)[:, 0, 0]
-    cross = 2 * term.matrix(params, points, own.prepared)
-    cross -= basis @ term.matrix(params, own.prepared, own.prepared)
-    loss = weight[index] * ((1 - 10 * ROUNDING) * variance - np.einsum("ij,ij->i", basis, cross))
+
+    def missed(params: Params) -> np.ndarray:
+        variance = term.blocks(params, points)[:, 0, 0]
+        cross = 2 * term.matrix(params, points, own.prepared)
+        cross -= basis @ term.matrix(params, own.prepared, own.prepared)
+        return (1 - 10 * ROUNDING) * variance - np.einsum("ij,ij->i", basis, cross)
+
+    # The mean over the margin, which is what the knots were chosen for, where that costs little.
+    checked = pilot.params[: 1 if own.rank > _DEAR else None]
+    loss = weight[index] * np.mean(list(map(missed, checked)), axis=0)
     worst = max(
         loss.mean() * len(weight) / min(own.rank, _rows_a_level(own.inputs, term)), loss.max()
     )
@@ -236,9 +242,7 @@ def visible(
     own = _with_sites(old, pilot, precision, budget)
     weight = own.sites.totals(precision)
     if keep and own.rank:
-        # Where it costs little, the margin has to hold as well.
-        checked = pilot.params[: 1 if own.rank > _DEAR else None]
-        holds = own.basis is None or all(_still_holds(own, p, weight, budget) for p in checked)
+        holds = own.basis is None or _still_holds(own, pilot, weight, budget)
         if holds or own.rank >= budget.most:
             return replace(own, cut_short=not holds)
     points = own.sites.points
