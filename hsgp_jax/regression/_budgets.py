@@ -57,7 +57,8 @@ def budget(own: Subspace, count: int, sampled: bool, first: bool) -> Budget:
     # A rough mode may ask for far too much.
     most = min(most, max(4 * own.rank, 2 * FREE))
     # A lone term can afford to be finer, and so can one whose knots all levels share.
-    return Budget(free, most, VISIBILITY * (1 if term.levels else min(count, 3)) / 3)
+    visibility = VISIBILITY * (1 if term.levels else min(count, 3)) / 3
+    return Budget(free, most, visibility, alone=count == 1 and not term.levels)
 
 
 def pilot_at(coordinates: Coordinates, term: TermCovariance, points: np.ndarray) -> Pilot:

@@ -63,8 +63,13 @@ def poor_basis(search: Search, found: Found, design: Design, left: Sequence[Patt
         for own, *_ in left
     ):
         fault = "the residuals still vary smoothly, on a finer scale than it can follow"
-    information = found.objective.knots.information
-    if not fault and (search.joint or not misses_detail(design, params, asked, information)):
+    knots = found.objective.knots
+    information = knots.information
+    if not fault and (
+        search.joint
+        or not misses_detail(design, params, asked, information)
+        or not knots.uses_last_functions(params, found.point.state.latent)
+    ):
         return None
     if not search.joint:
         # A poor basis distorts ρ and σ, so the advice is for those of the exact GP.

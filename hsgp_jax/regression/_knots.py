@@ -17,6 +17,7 @@ from ..inference._compile import precise
 from ..inference._posterior import Posterior, Root, take
 from ._covariance import Inputs, Prepared, Structure, TermCovariance
 from ._design import Design, Rows
+from ._faces import Stored
 from ._layer import knots_layer
 from ._placed import NEGLECTED, Placed
 from ._sites import Cells, Sites, distinct_sites, has_many_values
@@ -26,6 +27,8 @@ from .solvers._protocol import Cross, Factor, Prior, System, deviations, positio
 
 # The most numbers in the covariances between new sites and the knots, and in all kept factors.
 _CROSS_ENTRIES, _KEPT_ENTRIES = 2**23, 2**25
+# The mean square of standard normal weights that the data have a use for.
+_IN_USE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,21 @@ class Knots(Uncached):
         pairs = zip(self.terms, self.prepared, strict=True)
         terms = tuple(term.prior(params, knots) for term, knots in pairs)
         return Prior(self.design.spreads, terms, params.get("sigma", 1.0) ** 2)
+
+    def uses_last_functions(self, params: Params, latent: np.ndarray) -> bool:
+        """Whether the data may have a use for the last tenth of any basis that was given."""
+        for term, knots, index in zip(self.terms, self.prepared, self.positions, strict=True):
+            if not term.expanded:
+                continue
+            if [type(face) for face in term.faces] != [Stored]:
+                return True
+            (every,) = term.weights()
+            last = (every[-max(len(every) // 10, 4) :],)
+            weights = latent[index] @ term.matrix(params, knots, last)
+            variances = np.diagonal(term.matrix(params, last, last))
+            if np.mean(weights**2 / (variances + 1e-300)) > _IN_USE:
+                return True
+        return False
 
     def _sites(self, term: TermCovariance, inputs: Inputs) -> Sites:
         along = line_of(term, inputs.x)

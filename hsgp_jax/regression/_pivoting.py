@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from .solvers._linalg import solve_lower
+from .solvers._linalg import add_to_diagonal, semidefinite_cholesky, solve_lower
 
 # Below this share of a point's variance, what remains of it is rounding.
 ROUNDING = 2e-13
@@ -25,6 +25,22 @@ class Pivots(NamedTuple):
     factor: np.ndarray  # (len(chosen), points), whose Gram matrix approximates the covariance
     left: np.ndarray  # the variance that remains at each point
     enough: bool
+
+    def then(self, more: "Pivots") -> "Pivots":
+        """With the pivots that were taken after these."""
+        chosen, factor = np.append(self.chosen, more.chosen), np.vstack([self.factor, more.factor])
+        return Pivots(chosen, factor, more.left, self.enough)
+
+    def posterior_variance(self, precision: np.ndarray) -> np.ndarray:
+        """Of what the pivots carry, once each point is measured with this precision."""
+        scaled = self.factor * np.sqrt(precision)
+        lower = semidefinite_cholesky(add_to_diagonal(scaled @ scaled.T, 1.0))
+        return np.sum(solve_lower(lower, self.factor) ** 2, axis=0)
+
+
+def within_one(loss: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """A rule for `pivot`, whose weights are then the inverses of the variances allowed."""
+    return loss.max(axis=1) <= 1
 
 
 def pivot(
@@ -45,7 +61,9 @@ def pivot(
     factor = np.zeros((0, n)) if known is None else known
     start, index = len(factor), np.zeros(0, int)
     rank, left = start, variance - np.einsum("ij,ij->j", factor, factor)
-    done = False
+    done = known is not None and bool(
+        enough((weight * left * (left > floor))[None], np.zeros(1))[0]
+    )
     while len(index) < most and not done:
         loss = weight * left * (left > floor)
         if not loss.max() > 0:

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Params
 from ..inference._posterior import take
 from ._covariance import Prepared, TermCovariance
-from ._pivoting import pivot
+from ._pivoting import pivot, within_one
 from ._sites import Sites
 from .solvers._linalg import solve_lower
 from .solvers._protocol import JITTER
@@ -88,7 +88,7 @@ class Placed(NamedTuple):
                 covariance,
                 variance,
                 weight,
-                lambda loss, _: loss.max(axis=1) <= 1,
+                within_one,
                 _JOINT_RANK,
                 carried,
             )

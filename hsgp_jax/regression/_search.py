@@ -174,7 +174,7 @@ class Search:
             old, _, objective, point = found
             precision = objective.precision(point)
             pilots = [
-                margin(self.setup.coordinates, own.term, point, attempt > 1 and not own.cut_short)
+                margin(self.setup.coordinates, own.term, point, attempt > 0 and not own.cut_short)
                 for own in old
             ]
             subspaces = self._visible(old, pilots, precision, False, keep)
@@ -220,6 +220,6 @@ def find_mode(
     if (block := block_of(structure)) is not None:
         search = Search(setup, data, replace(structure, block=block), joint)
     subspaces = [unplaced(term, term.inputs(data.rows)) for term in search.structure.terms]
-    # A lone term has its free knots from the start.
-    keep = len(subspaces) == 1 and setup.method != "nuts"
+    # A lone term has its free knots from the start, and its rows may be costly to read again.
+    keep = len(subspaces) == 1 and subspaces[0].cells is not None and setup.method != "nuts"
     return search, search.settle(search.explore(subspaces, starts), keep)

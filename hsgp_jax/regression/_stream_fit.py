@@ -22,8 +22,6 @@ from .solvers._dense import reduce_gram
 
 # The most times that sharded rows are read, and the size from which their basis is costly.
 _STREAM_PASSES, _COSTLY_WEIGHTS = 4, 1024
-# The mean square of standard normal weights that the data have a use for.
-_IN_USE = 0.25
 
 
 def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
@@ -56,12 +54,9 @@ def _poor_basis(terms: Terms, objective: Gaussian, mode: Point) -> str | None:
     design, given = knots.design, [replace(r, m=r.m or 1) for r in terms.asked]
     information = objective.data.rows * objective.precision(mode)
     fault = lost_variance(design, params, given)
-    # With no residuals to look at, the last weights tell whether the data have such detail.
-    lasts = [
-        (np.diagonal(own.covariance) * mode.state.latent[index] ** 2)[-max(len(index) // 10, 4) :]
-        for own, index in zip(knots.prior(params).terms, knots.positions, strict=True)
-    ]
-    if max(map(np.mean, lasts)) > _IN_USE and misses_detail(design, params, given, information):
+    if misses_detail(design, params, given, information) and knots.uses_last_functions(
+        params, mode.state.latent
+    ):
         fault = fault or DETAIL
     return fault and basis_advice(fault, design, params, given, information, trusted=False)
 

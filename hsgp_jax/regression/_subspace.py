@@ -16,7 +16,7 @@ import numpy as np
 from .._arrays import Params
 from ..inference._posterior import take
 from ._covariance import Inputs, Prepared, TermCovariance
-from ._pivoting import ROUNDING, pivot
+from ._pivoting import ROUNDING, pivot, within_one
 from ._sites import Cells, Sites, Weights, distinct_sites, has_many_values, row_chunks
 from .solvers._linalg import solve_lower
 
@@ -35,6 +35,9 @@ _NOTHING = 1e-6
 # sites at which a subspace is checked.
 _CANDIDATES, _STORED, _CHECKED = 20_000, 2**26, 384
 _MOST_CELLS = 2**16
+# No site of a lone term keeps more prior variance than this share of its posterior variance, if
+# that can be had for this many operations.
+_UNEXPLAINED, _AFFORDABLE = 0.08, 2e10
 
 
 class Budget(NamedTuple):
@@ -43,6 +46,8 @@ class Budget(NamedTuple):
     free: int
     most: int
     visibility: float = VISIBILITY
+    # Whether the term is the whole predictor, so that its posterior can be told from it alone.
+    alone: bool = False
 
     def allowed(self, rank: np.ndarray | int) -> np.ndarray:
         """The visibility that may be left out, which rises where knots become dear."""
@@ -241,7 +246,8 @@ def visible(
     term, precision = old.term, _per_level(old.inputs, old.term, precision)
     own = _with_sites(old, pilot, precision, budget)
     weight = own.sites.totals(precision)
-    if keep and own.rank:
+    # One that was cut short for no lasting reason is finished.
+    if keep and own.rank and not (own.cut_short and own.rank < budget.most):
         holds = own.basis is None or _still_holds(own, pilot, weight, budget)
         if holds or own.rank >= budget.most:
             return replace(own, cut_short=not holds)
@@ -266,7 +272,13 @@ def visible(
         )
         return unseen & ((rank >= budget.free) | (total <= _NOTHING))
 
-    found = pivot(covariance, pilot.blocks(every[1])[:, 0, 0], weight, enough, budget.most)
+    variance = pilot.blocks(every[1])[:, 0, 0]
+    found = pivot(covariance, variance, weight, enough, budget.most)
+    if budget.alone and found.enough and 0 < len(found.chosen) ** 2 * len(index) < _AFFORDABLE:
+        # Where rows crowd together, the posterior is far narrower than the noise of any one.
+        allowed = _UNEXPLAINED * (found.posterior_variance(weight) + found.left) + 1e-300
+        room = budget.most - len(found.chosen)
+        found = found.then(pivot(covariance, variance, 1 / allowed, within_one, room, found.factor))
     if not len(found.chosen):
         # The term is zero on every row.
         return replace(own, knots=points[:1], basis=np.zeros((len(points), 1)), cut_short=False)

@@ -50,7 +50,9 @@ class Table:
                 f"{type(data).__name__}. Read a file first, for example with pandas.read_csv."
             )
         self._columns: dict[str, Column] = {}
+        # The rows of a part of the table, and the columns on those.
         self._index: np.ndarray | None = None
+        self._taken: dict[str, Column] = {}
         self._orders = orders or {}
         # Each header that was read, and the name by which it was asked for.
         self._asked: dict[str, str] = {}
@@ -113,7 +115,9 @@ class Table:
                         f"{len(other.values)}."
                     )
             self._columns[text] = column
-        return self._columns[text] if self._index is None else self._columns[text].take(self._index)
+        if self._index is not None and text not in self._taken:
+            self._taken[text] = self._columns[text].take(self._index)
+        return self._taken.get(text, self._columns[text])
 
     def columns(self) -> Iterator[Column]:
         """All that can be read."""
