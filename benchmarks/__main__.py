@@ -21,12 +21,14 @@ from . import (
     nowcast,
     rt,
     studies,
+    transforms,
 )
 
 SUITES = {
     "core": [
         studies.studies,
         layer.gradients,
+        transforms.transforms,
         layer.strategies,
         layer.scaling,
         gaussian.marginal,

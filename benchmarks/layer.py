@@ -84,10 +84,10 @@ def _compare(layout: str, n: int, m: int, dtype: str) -> Row:
 
 def gradients(quick: bool) -> Iterator[Row]:
     cases = [
-        ("grid", 10**6, 256),
-        ("grid", 10**4, 2000),
-        ("scattered", 10**6, 256),
-        ("scattered", 10**5, 256),
+        ("grid", 1_000_003, 250),
+        ("grid", 10_007, 2002),
+        ("scattered", 1_000_003, 250),
+        ("scattered", 100_003, 260),
     ]
     cases += [
         ("grid", 60, 12),
@@ -96,7 +96,7 @@ def gradients(quick: bool) -> Iterator[Row]:
         ("scattered", 1000, 200),
     ]
     for dtype in ("float32",) if quick else ("float32", "float64"):
-        rounded = [("grid rounded", 10**6, 256)] * (dtype == "float32")
+        rounded = [("grid rounded", 1_000_003, 250)] * (dtype == "float32")
         with jax.enable_x64(dtype == "float64"):
             for case in [("scattered", 5000, 64), ("grid", 60, 12)] if quick else cases + rounded:
                 yield _compare(*case, dtype)

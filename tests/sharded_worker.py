@@ -20,10 +20,12 @@ def results(place):
     x, y = place(x), place(np.sin(9 * x) + rng.normal(size=ROWS))
     gp = hs.HSGP(hs.Matern52(1, 0.3), [0, 1], m=48, c=5)
     step = jax.jit(jax.grad(lambda gp, x, y: jnp.mean((gp(x) - y) ** 2)))
-    gradients, sizes = [], [0]
-    for inputs in (gp.prepare(x), x):
-        compiled = step.lower(gp, inputs, y).compile()
-        gradients.append(np.asarray(compiled(gp, inputs, y).beta).tolist())
+    plane = hs.HSGP(hs.Matern52(1, 0.3), [[0, 0], [1, 1]], m=(6, 3), c=1.5)
+    pairs = place(rng.uniform(size=(ROWS, 2)))
+    points, gradients, sizes = plane.prepare(pairs, "scattered"), [], [0]
+    for layer, inputs in ((gp, gp.prepare(x)), (gp, x), (plane, points)):
+        compiled = step.lower(layer, inputs, y).compile()
+        gradients.append(np.asarray(compiled(layer, inputs, y).beta).tolist())
         for shapes in re.findall(
             r"= (.*?) (?:all-\w+|collective-permute|reduce-scatter)[\w-]*\(", compiled.as_text()
         ):

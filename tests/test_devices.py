@@ -11,8 +11,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
+from hsgp_jax.bases import _patches, _rows, _scattered, _strategy
+from hsgp_jax.regression import _pure
 
 X = np.linspace(0, 1, 3000)
+PLANE = np.column_stack([X, np.random.default_rng(0).uniform(size=3000)])
 
 
 def assert_portable(function, *args):
@@ -28,22 +31,37 @@ def assert_portable(function, *args):
         assert all("HIGHEST" in line for line in products)
 
 
-@pytest.mark.parametrize("strategy", ["dense", "grid", "scattered", None])
-def test_the_layer_and_its_gradient_lower(strategy):
-    kernel = hs.Matern(nu=2.0) + hs.Periodic() + hs.RationalQuadratic() + hs.Warped(hs.Matern32())
-    gp = hs.HSGP(kernel, X, m=64)
-    leaves, structure = jax.tree.flatten(
-        (gp, gp.prepare(X, strategy) if strategy else jnp.asarray(X))
-    )
+@pytest.mark.parametrize("strategy", ["dense", "grid", "scattered", "auto", None])
+def test_the_layer_as_an_accelerator_gets_it(strategy, monkeypatch):
+    """The branches for an accelerator give the CPU's values, and lower for CUDA and TPU."""
+    line = hs.Matern(nu=2.0) + hs.Periodic() + hs.RationalQuadratic() + hs.Warped(hs.Matern32())
+    gp = hs.HSGP(line.on(0) + hs.Matern32(), PLANE, m=64, key=jax.random.key(0))
 
-    def run(*leaves):
-        gp, points = jax.tree.unflatten(structure, leaves)
+    def run(gp, points):
         return gp(points), jax.tree.leaves(jax.grad(lambda gp: jnp.sum(gp(points) ** 2))(gp))
 
-    assert_portable(run, *leaves)
+    on_cpu = gp(PLANE)
+    jax.clear_caches()
+    for module in (_patches, _scattered, _strategy):
+        monkeypatch.setattr(module, "on_cpu", lambda: False)
+    points = gp.prepare(PLANE, strategy) if strategy else jnp.asarray(PLANE)
+    if strategy == "auto":
+        assert points.strategy.startswith("dense+dense+dense")
+    leaves, structure = jax.tree.flatten((gp, points))
+    assert_portable(lambda *leaves: run(*jax.tree.unflatten(structure, leaves)), *leaves)
+    assert_allclose(gp(points), on_cpu, atol=1e-4)
+    jax.clear_caches()
 
 
-def test_a_whole_gaussian_fit_lowers():
+def test_choices_follow_the_default_device(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert not _rows.on_cpu()
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert _rows.on_cpu()
+
+
+def test_a_whole_gaussian_fit_lowers(monkeypatch):
+    monkeypatch.setattr(_pure, "on_cpu", lambda: False)
     gp = hs.HSGP(hs.Matern32(), X, m=64)
     assert_portable(
         lambda x, y: jax.tree.leaves(hs.gaussian_map(gp, x, y)), jnp.asarray(X), jnp.asarray(X)

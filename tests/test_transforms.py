@@ -94,14 +94,113 @@ def test_long_traced_inputs_and_their_derivative(x64, rng):
     assert_close(slope[rows], exact, "float64")
 
 
-def test_three_dimensions_in_chunks(x64, rng):
-    x = rng.uniform(size=(9001, 3))
-    gp = hs.HSGP(hs.Matern52(1, 0.3), x, m=(6, 9, 8), key=KEY)
-    cotangent = rng.normal(size=len(x))
-    assert gp.prepare(x).strategy == "contraction"
-    fast, dense = (value_and_transpose(gp, gp.prepare(x, s), cotangent) for s in ("auto", "dense"))
-    assert_close(fast[0], dense[0], "float64")
-    assert_close(fast[1], dense[1], "float64")
+def lattice(rng, n):
+    cells = rng.permutation(70 * 60)[:n]
+    return 3 + 4 * np.column_stack([cells // 60 / 69, (cells % 60 / 59) ** 2])
+
+
+PLANES = {
+    "scattered": lambda rng: rng.uniform(3, 7, (4001, 2)),
+    "whole domain": lambda rng: np.r_[rng.uniform(2, 8, (4001, 2)), [[2, 2], [8, 8]]],
+    "clustered": lambda rng: np.r_[rng.normal(4, 0.01, (4000, 2)), [[7, 3]]],
+    "lattice": lambda rng: lattice(rng, 4001),
+    "stations": lambda rng: np.c_[rng.choice([3, 4.4, 7], 4001), rng.uniform(3, 7, 4001)],
+    "space": lambda rng: rng.uniform(3, 7, (4001, 3)),
+}
+
+
+def assert_defining_sum(gp, x, points, precision, rng):
+    tables = [sines(column, m) for column, m in zip(x.T, gp.m, strict=True)]
+    scales, axes = np.asarray(gp.scales(), np.float64), "abc"[: x.shape[1]]
+    cotangent, factors = 1 + rng.normal(size=len(x)), ",".join(f"n{a}" for a in axes)
+    value, gradient = value_and_transpose(gp, points, cotangent)
+    weights = (scales * np.asarray(gp.beta)).reshape(gp.m)
+    assert_close(
+        value, np.einsum(f"{axes},{factors}->n", weights, *tables, optimize=True), precision
+    )
+    transposed = np.einsum(f"n,{factors}->{axes}", cotangent, *tables, optimize=True)
+    assert_close(gradient, scales * transposed.ravel(), precision)
+
+
+@pytest.mark.parametrize("inputs", PLANES)
+def test_patches_compute_the_defining_sum(inputs, precision, strict, rng):
+    x = PLANES[inputs](rng)
+    dims = x.shape[1]
+    m = (9, 14, 6) if dims == 3 else (45, 23)
+    gp = hs.HSGP(hs.Matern32(1, 1e-4), [[3] * dims, [7] * dims], m=m, c=1.5, key=KEY)
+    points = gp.prepare(x, "scattered")
+    assert points.strategy == "patches"
+    assert_defining_sum(gp, x, points, precision, rng)
+
+
+def test_the_highest_frequencies_alone(precision, rng):
+    x = rng.uniform(3, 7, (20_000, 2))
+    gp = hs.HSGP(hs.Matern32(1, 1e-4), [[3, 3], [7, 7]], m=(60, 50), c=1.5)
+    value = gp(x, beta=np.arange(3000) == 2999) / gp.scales()[-1]
+    assert gp.prepare(x).strategy == "patches"
+    assert_close(value, sines(x[:, 0], 60)[:, -1] * sines(x[:, 1], 50)[:, -1], precision)
+
+
+@pytest.mark.parametrize(
+    "m, n, strategy",
+    [
+        ((4000, 5), 3001, "patches"),
+        ((40, 30), 400_003, "patches"),
+        ((12, 9, 8), 400, "contraction"),
+    ],
+)
+def test_a_long_axis_many_chunks_and_few_points(m, n, strategy, x64, rng):
+    x = rng.uniform(3, 7, (n, len(m)))
+    gp = hs.HSGP(hs.Matern32(1, 1e-4), [[3] * len(m), [7] * len(m)], m=m, c=1.5, key=KEY)
+    points = gp.prepare(x, "auto" if strategy == "contraction" else "scattered")
+    assert points.strategy == strategy
+    assert_defining_sum(gp, x, points, "float64", rng)
+
+
+def test_a_product_with_a_period_levels_and_groups(precision, rng):
+    x = {
+        "t": rng.uniform(-30, 30, 3001),
+        "s": rng.uniform(size=3001),
+        "g": rng.integers(0, 3, 3001),
+    }
+    kernel = hs.Periodic(1, 0.3, 7.0).on("t") * hs.Matern32(1, 0.2).on("s")
+    gp = hs.HSGP(kernel + kernel * hs.ZeroSum(3).on("g"), x, m=9, groups=2, key=KEY)
+    assert gp.prepare(x, "scattered").strategy == "patches+patches"
+    for group, shape in ((None, (3001, 2)), (rng.integers(0, 2, 3001), (3001,))):
+        cotangent = rng.normal(size=shape)
+        fast, dense = (
+            value_and_transpose(gp, gp.prepare(x, s), cotangent, group=group)
+            for s in ("scattered", "dense")
+        )
+        assert_close(fast[0], dense[0], precision)
+        assert_close(fast[1], dense[1], precision)
+
+
+def test_traced_points_in_a_plane_and_their_derivatives(x64, rng):
+    x = rng.uniform(3, 7, (60_001, 2))
+    gp = hs.HSGP(hs.Matern32(1, 0.2), [[3, 3], [7, 7]], m=(70, 60), c=1.5, key=KEY)
+    assert jax.eval_shape(lambda x: gp.prepare(x), x).strategy == "patches"
+    batch = jax.jit(
+        jax.vmap(lambda beta, x: jax.value_and_grad(lambda x: gp(x, beta=beta).sum())(x), (0, None))
+    )
+    total, slope = batch(jnp.stack([gp.beta, 2 * gp.beta]), x)
+    weights, omega = np.asarray(gp.scales() * gp.beta).reshape(70, 60), np.arange(1, 71) * np.pi / 6
+    along = sines(x[:, 1], 60) @ weights.T
+    assert_close(total, np.array([1, 2]) * np.sum(sines(x[:, 0], 70) * along), "float64")
+    exact = np.sum(np.cos(np.outer(x[:, 0] - 2, omega)) * omega * along, axis=1) / np.sqrt(3)
+    assert_close(slope[0, :, 0], exact, "float64")
+    assert np.isnan(jax.jit(lambda x: gp(x))(x + [0, 1.5])).tolist() == (x[:, 1] > 6.5).tolist()
+
+
+def test_prepared_points_in_many_chunks(rng):
+    x = rng.uniform(3, 7, 2_300_003)
+    gp = hs.HSGP(hs.Matern32(1, 0.2), [3, 7], m=300, c=1.5, key=KEY)
+    rows, cotangent = np.r_[:50, 766_640:766_700, 1_533_310:1_533_360, -50:0], np.zeros(len(x))
+    cotangent[rows] = rng.normal(size=len(rows))
+    value, gradient = value_and_transpose(gp, gp.prepare(x), cotangent)
+    phi = sines(x[rows], 300) * np.asarray(gp.scales(), np.float64)
+    assert_close(value[rows], phi @ np.asarray(gp.beta), "float32")
+    assert_close(gradient, cotangent[rows] @ phi, "float32")
 
 
 @pytest.mark.parametrize("shape, m", [((10**7,), 1024), ((10**5, 3), 30)])

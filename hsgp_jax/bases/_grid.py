@@ -62,7 +62,7 @@ def design(
     for rows in (8, 16, 20, 32, 50, 64, 100, 128, 200, 256, 400, 500, 512, 1000, 1024, 2000, 2048):
         nodes = _nodes_needed(radians * rows / 2, tolerance)
         if nodes <= _MAX_NODES and rows <= max(n, 8):
-            fill = n * (0.6 + 0.1 * nodes + (0.5 if n % rows else 0))
+            fill = n * (0.6 + 0.06 * nodes + (0.5 if n % rows else 0))
             options.append((node_cost(-(-n // rows) * nodes) + fill + 3000, rows, nodes))
     return min(options)
 

@@ -1,11 +1,22 @@
 """Work through rows a chunk at a time, in bounded memory, gradients included."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+
+# On a CPU, a larger array for the adjoint to scatter is mapped and faulted in on every call.
+CHUNK_BYTES = 17 * 2**20
+
+
+def on_cpu() -> bool:
+    """Whether work goes to a CPU: by `jax.default_device` if that is set, or else the backend."""
+    device = jax.config.jax_default_device
+    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
 
 
 def _chunks(rows: Any, size: int, pad: str) -> tuple[Any, int, int]:
@@ -41,6 +52,29 @@ def map_rows(function: Callable[[Any], Array], rows: Any, size: int) -> Array:
     rest = out.shape[2:]
     out = out.reshape(len(out), shards, -1, *rest).swapaxes(0, 1).reshape(shards, -1, *rest)
     return out[:, :share].reshape(-1, *rest)
+
+
+def fill_rows(function: Callable[[Any], Array], rows: Any, size: int) -> Array:
+    """`map_rows` for rows that are not differentiated, with no copy of them.
+
+    Beyond 32 MB the allocator maps fresh pages on every call, which costs more than the work on
+    them. So the rows are read where they lie, and the last chunk starts a little early.
+    """
+    n = jax.tree.leaves(rows)[0].shape[0]
+    if n <= size or jax.device_count() > 1:
+        return map_rows(function, rows, size)
+    steps = -(-n // size)
+    size = -(-n // steps)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def chunk(start: Array) -> Array:
+        first = jnp.minimum(start, n - size)
+        out = function(jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, first, size), rows))
+        out = jnp.pad(out, [(0, steps)] + [(0, 0)] * (out.ndim - 1))
+        return jax.lax.dynamic_slice_in_dim(out, start - first, size)
+
+    out = jax.lax.map(chunk, size * np.arange(steps, dtype=np.int32))
+    return out.reshape(-1, *out.shape[2:])[:n]
 
 
 def sum_rows(function: Callable[[Any, Array], Any], rows: Any, weights: Array, size: int) -> Any:

@@ -23,11 +23,8 @@ from jaxtyping import Array
 from numpy.polynomial import Polynomial
 
 from .._arrays import Numeric, dot, namespace, to_float
-from ._rows import map_rows
+from ._rows import CHUNK_BYTES, fill_rows, map_rows, on_cpu
 from ._waves import Wave
-
-# On a CPU, a larger n × p array for the adjoint to scatter is mapped and faulted in on every call.
-_CHUNK_BYTES = 17 * 2**20
 
 
 @cache
@@ -67,12 +64,12 @@ def design(n: int, order: int, tables: int, tolerance: float, stored: bool = Tru
 
 class Scattered(eqx.Module):
     cell: Array
-    # From the middle of the cell: (n,). Or, with few points a cell, each spline's value: (n,
-    # order).
+    # (n,), from the middle of the cell. Or, with few points a cell, (n, order) values of splines.
     offset: Array
     length: int = eqx.field(static=True)
     cells: int = eqx.field(static=True)
     order: int = eqx.field(static=True)
+    concrete: bool = eqx.field(static=True)
 
     @classmethod
     def build(
@@ -86,7 +83,7 @@ class Scattered(eqx.Module):
         offset = position - cell.astype(position.dtype) - 0.5
         if windowed:
             offset = np.vander(offset, order, increasing=True) @ _pieces(order).T
-        return cls(cell, to_float(offset), length, cells, order)
+        return cls(cell, to_float(offset), length, cells, order, xp is np)
 
     def _coefficients(self, wave: Wave, weights: Array) -> Array:
         """The spline's, (tables, cells + order), from one complex FFT of half the grid's length.
@@ -121,7 +118,8 @@ class Scattered(eqx.Module):
             windows = jax.lax.gather(
                 grid.ravel(), start[:, None], numbers, (self.order,), mode="promise_in_bounds"
             )
-            return jnp.sum(windows * self.offset, axis=1)
+            # XLA is several times slower to sum along so short an axis.
+            return dot(windows * self.offset, np.ones(self.order, grid.dtype))
         windows = jnp.stack([grid[:, i : i + self.cells] for i in range(self.order)], axis=-1)
         table = dot(windows.reshape(-1, self.order), to_float(_pieces(self.order)))
 
@@ -134,8 +132,7 @@ class Scattered(eqx.Module):
             return value
 
         rows = (self.cell if level is None else self.cell + level * self.cells), self.offset
-        if jax.default_backend() != "cpu":
+        if not on_cpu():
             return horner(rows)
-        return map_rows(
-            horner, rows, max(_CHUNK_BYTES // (self.order * table.itemsize), 4 * len(table))
-        )
+        size = max(CHUNK_BYTES // (self.order * table.itemsize), 4 * len(table))
+        return (fill_rows if self.concrete else map_rows)(horner, rows, size)

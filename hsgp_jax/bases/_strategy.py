@@ -1,24 +1,25 @@
 """Choose how to apply Φ.
 
-Costs are nanoseconds for a value and its gradient, fitted to `benchmarks/strategies.py` on a CPU.
+Costs are nanoseconds for a value and its gradient, fitted to the benchmark `strategies` on a CPU.
 """
 
 import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
-import jax
 import numpy as np
 
 from .._arrays import Numeric, float_dtype, is_traced, to_float
-from . import _grid, _scattered
+from . import _grid, _patches, _scattered
 from ._dense import Contraction, Dense
 from ._grid import Grid
+from ._patches import Patches
+from ._rows import on_cpu
 from ._scattered import Scattered
 from ._waves import Wave
 
 STRATEGIES = ("auto", "dense", "grid", "scattered")
-Plan: TypeAlias = Dense | Contraction | Grid | Scattered
+Plan: TypeAlias = Dense | Contraction | Grid | Scattered | Patches
 
 _MAX_DENSE_ENTRIES = 2**26
 
@@ -27,7 +28,7 @@ def _dense_cost(n: int, size: int, columns: int, gathered: bool) -> float:
     entries = n * size
     if entries > _MAX_DENSE_ENTRIES:
         return math.inf
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         # Accelerators are built for matmuls and are slow to scatter. This is reasoned, not
         # measured.
         return 0.0
@@ -35,6 +36,33 @@ def _dense_cost(n: int, size: int, columns: int, gathered: bool) -> float:
         return 2.0 * entries
     read = (0.2 if entries < 2**20 else 0.45) * float_dtype().itemsize / 4
     return entries * (read + (0.15 * columns if columns > 1 else 0))
+
+
+def _line(wave: Wave, phase: np.ndarray) -> Plan:
+    return Scattered.build(
+        wave, phase, 1, 1e-7 if float_dtype() == np.float32 else 1e-10, wave.span
+    )
+
+
+def _several(
+    waves: Sequence[Wave],
+    phases: Sequence[Numeric],
+    strategy: str,
+    levels: int,
+    columns: int,
+    error: float,
+) -> Plan:
+    n, sizes = len(phases[0]), [wave.size for wave in waves]
+    size = math.prod(sizes)
+    if strategy == "auto" and n * size <= 2**18 and not is_traced(phases):
+        return Dense.build(waves, phases)
+    layout = _patches.design(waves, phases, levels, levels == columns == 1, error)
+    products = (2.0 if levels > 1 else 2 * _patches.MATMUL) * size + 8 * size / sizes[0]
+    # An accelerator's matmuls are taken to be ten times cheaper beside its scatters.
+    contraction = n * (20 * sum(sizes) / columns + products) / (1 if on_cpu() else 10)
+    if math.isinf(layout.cost) or (strategy == "auto" and contraction < layout.cost):
+        return Contraction(tuple(map(to_float, phases)))
+    return Patches.build(waves, phases, layout, _line)
 
 
 def make_plan(
@@ -54,17 +82,15 @@ def make_plan(
     n, size = len(phases[0]), math.prod(wave.size for wave in waves)
     if strategy == "dense":
         return Dense.build(waves, phases)
-    if len(waves) > 1:
-        if strategy == "auto" and n * size <= 2**18 and not is_traced(phases):
-            return Dense.build(waves, phases)
-        return Contraction(tuple(map(to_float, phases)))
-
-    wave, phase = waves[0], phases[0]
     # A third of the promised 1e-5 and 1e-8, which leaves room for rounding.
     error = tolerance or (3e-6 if float_dtype() == np.float32 else 3e-9)
+    # The derivative in x loses a digit or two.
+    error /= 30 if is_traced(phases) else 1
+    if len(waves) > 1:
+        return _several(waves, phases, strategy, levels, columns, error)
+    wave, phase = waves[0], phases[0]
     if is_traced(phase):
-        # Φ would be recomputed on every call, and the derivative in x loses a digit or two.
-        error /= 30
+        # Φ would be recomputed on every call.
         spline = columns * _scattered.design(n, wave.order, levels, error, False).cost
         if strategy == "auto" and n * size * (10 + 0.1 * columns) < spline:
             return Contraction((to_float(phase),))

@@ -23,7 +23,11 @@ from ._sizing import requests, settings, size, term_errors
 
 @final
 class HSGP(GaussianProcess):
-    """f(x) = Σ_j √S(ω_j) φ_j(x) β_j: a Gaussian process that costs O(n + m log m) to evaluate.
+    """f(x) = Σ_j √S(ω_j) φ_j(x) β_j: a Gaussian process that is cheap to evaluate.
+
+    At n points a term with one continuous axis costs O(n + m log m). With D of them and m functions
+    on each it costs O(n q^D + m^(D+1)), where q is 6 to 24, or 1 for points on a lattice; beyond
+    three axes that is no better than O(n m^D).
 
     The only array leaves are the kernel's log parameters and `beta`.
 
@@ -97,8 +101,8 @@ class HSGP(GaussianProcess):
         """Tables for fixed inputs, which make `gp(points)` fast.
 
         `strategy` is "dense", "grid", "scattered" or "auto". All give the same values, to 1e-5 of
-        the largest in float32 and 1e-8 in float64. A term with several continuous axes is stored if
-        "dense", and otherwise contracted an axis at a time. `batch` tells "auto" how many sets of
+        the largest in float32 and 1e-8 in float64. For a term with several continuous axes, "grid"
+        and "scattered" both mean patches of a lattice. `batch` tells "auto" how many sets of
         parameters a `jax.vmap` will apply at once.
         """
         choose(strategy, STRATEGIES, "strategy")

@@ -116,6 +116,6 @@ class Points(eqx.Module):
 
     @property
     def strategy(self) -> str:
-        """How Φ is applied: "dense", "grid", "scattered" or "contraction", with + for a sum."""
+        """One of "dense", "grid", "scattered", "patches" or "contraction", with + between terms."""
         plans = [t.plan for t in self._tables.terms if t is not None and t.plan is not None]
         return "+".join(type(plan).__name__.lower() for plan in plans) or "contraction"

@@ -22,6 +22,7 @@ from .._arrays import (
     to_device,
     to_float,
 )
+from ..bases._rows import on_cpu
 from ..gp._hsgp import HSGP, expansion_of, from_expansion
 from ..inference._model import require_hessian
 from ..inference._priors import default_prior
@@ -43,9 +44,7 @@ def _invert_root(matrix: Array) -> Array:
 def _inverse_root(matrix: Array) -> Array:
     # jaxlib's batched LAPACK calls wait on the thread pool that they run in, and two at once can
     # deadlock it. So on a CPU a caller's vmap goes one matrix at a time.
-    return (sequential_vmap(_invert_root) if jax.default_backend() == "cpu" else _invert_root)(
-        matrix
-    )
+    return (sequential_vmap(_invert_root) if on_cpu() else _invert_root)(matrix)
 
 
 @_inverse_root.defjvp
