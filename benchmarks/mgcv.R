@@ -1,6 +1,6 @@
-# Rscript mgcv.R DATA FORMULA FAMILY OUTPUT
+# Rscript mgcv.R DATA FORMULA FAMILY OUTPUT [ROUNDS]
 # Fits the rows whose `test` is 0. Writes the predictions for the others, with 90% intervals for an
-# observation, and prints the seconds of the faster of two fits.
+# observation, and prints the seconds of the fastest of ROUNDS fits, by default two.
 suppressMessages(library(mgcv))
 arguments <- commandArgs(trailingOnly = TRUE)
 table <- read.csv(arguments[1], stringsAsFactors = TRUE)
@@ -16,7 +16,7 @@ fit_once <- function() {
   }
 }
 seconds <- Inf
-for (round in 1:2) {
+for (round in seq_len(as.integer(c(arguments, 2)[5]))) {
   seconds <- min(seconds, system.time(fit <- suppressWarnings(fit_once()))[["elapsed"]])
 }
 

@@ -138,7 +138,7 @@ def _mgcv(name: str, table: pd.DataFrame) -> tuple[float, pd.DataFrame]:
         return float(seconds), pd.read_csv(output)
 
 
-def _has_mgcv() -> bool:
+def has_mgcv() -> bool:
     command = ["Rscript", "-e", "library(mgcv)"]
     found = shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
     if not found:
@@ -158,7 +158,7 @@ def _scores(name: str, y: np.ndarray, predicted: pd.DataFrame, prefix: str = "")
 
 def studies(quick: bool) -> Iterator[Row]:
     """Each side fits four fifths of the rows, and predicts the rest."""
-    with_peer, rows = _has_mgcv(), []
+    with_peer, rows = has_mgcv(), []
     for name in list(STUDIES)[: 1 if quick else None]:
         table = table_of(name)
         y = table.y[table.test == 1].to_numpy()

@@ -36,3 +36,23 @@ def band(
 ) -> None:
     (line,) = ax.plot(x, middle, linewidth=1.3, **style)
     ax.fill_between(x, lower, upper, color=line.get_color(), alpha=shade, linewidth=0)
+
+
+def plane(x: np.ndarray, y: np.ndarray, side: int = 250) -> tuple[np.ndarray, np.ndarray]:
+    """A (side, side) grid over the ranges of two inputs."""
+    across, down = np.meshgrid(*(np.linspace(a.min(), a.max(), side) for a in (x, y)))
+    return across, down
+
+
+def maps(
+    axes: list[Any], x: Any, y: Any, mean: np.ndarray, sd: np.ndarray, names: list[str], title: str
+) -> None:
+    """The mean and the sd on a `plane`. With one of the `axes`, the mean alone."""
+    layers = [(mean, "mean", "viridis"), (sd, "sd", "magma")]
+    for ax, (values, name, colors) in zip(axes, layers, strict=False):
+        mesh = ax.pcolormesh(x, y, values.reshape(x.shape), cmap=colors, rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax)
+        ax.set(xlabel=names[0], ylabel=names[1])
+        ax.set_title(f"{title}: {name}", fontsize=10)
+        if x.dtype.kind == "M":
+            ax.tick_params(axis="x", labelrotation=30)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import hsgp_jax as hs
+from hsgp_jax.regression._families import family
+from hsgp_jax.regression._streams import from_shards
 
 ROWS = 1_200_000
 
@@ -62,4 +64,10 @@ if __name__ == "__main__":
         own = np.split(array.astype(np.float32), jax.process_count())[jax.process_index()]
         return jax.make_array_from_process_local_data(sharding, own)
 
+    # As the iterative solver gets them, each row once and with its own response.
+    rows = np.arange(4000.0)
+    held = from_shards(
+        hs.Matern32(), place(rows), place(-rows), None, family("gaussian")
+    ).gathered()
+    assert np.array_equal(held.rows.inputs[0][:, 0], rows) and np.array_equal(held.y, -rows)
     print(json.dumps(results(place)))

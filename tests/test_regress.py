@@ -131,7 +131,7 @@ def test_every_term_survives_saving(which, everything, tmp_path):
     assert loaded.summary() == fit.summary() and loaded.relevances() == fit.relevances()
     assert_array_equal(loaded.predict(DATA[:9]).interval(), fit.predict(DATA[:9]).interval())
     if not which:
-        assert len(loaded.plot().axes) == len(fit.relevances()) - 1
+        assert len([ax for ax in loaded.plot().axes if ax.get_title()]) == len(fit.relevances())
 
 
 def test_fixed_effects_match_least_squares():

@@ -237,7 +237,9 @@ class Patches(eqx.Module):
     ) -> "Patches":
         """`plan` makes the transform of a long axis at given phases."""
         patch: Numeric = np.int32(0)
-        series, axes, stored = [], [], not is_traced(phases)
+        series: list[tuple[Numeric, int]] = []
+        slots: Numeric = None
+        axes, stored = [], not is_traced(phases)
         for wave, phase, cut, listed in zip(waves, phases, layout.cuts, layout.listed, strict=True):
             cell, place = (
                 (listed[1], None) if listed else cut.locate(phase % 1 if wave.span == 1 else phase)
@@ -249,7 +251,7 @@ class Patches(eqx.Module):
                 if stored
                 else []
             )
-        slots, places = None, [place[:, None] for place, _ in series]
+        places = [place[:, None] for place, _ in series]
         if layout.block > 1:
             points, slots = _in_blocks(
                 patch, math.prod(cut.cells for cut in layout.cuts), layout.block

@@ -15,7 +15,7 @@ CHUNK_BYTES = 17 * 2**20
 
 def on_cpu() -> bool:
     """Whether work goes to a CPU: by `jax.default_device` if that is set, or else the backend."""
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     return getattr(device, "platform", device or jax.default_backend()) == "cpu"
 
 

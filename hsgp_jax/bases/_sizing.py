@@ -62,6 +62,12 @@ class Spectrum:
     def tolerance(self) -> float:
         return 0.01 if self.profile is None else self.profile.tolerance
 
+    @property
+    def tail(self) -> np.ndarray:
+        """The share of the variance beyond each frequency of `PROFILE_GRID`, in units of ρ."""
+        assert self.profile is not None
+        return self.profile.tail
+
     def errors(self, wave: Sine | Harmonic) -> tuple[float, float]:
         """Truncation and boundary error."""
         if isinstance(wave, Harmonic):

@@ -158,7 +158,10 @@ class FormulaFit(LinearFit):
         return chosen
 
     def plot(self, *, level: float = 0.9) -> Any:
-        """Draw each component with its interval, and return the figure (the `plot` extra)."""
+        """Draw each component with its interval, and return the figure (the `plot` extra).
+
+        A term of two inputs is drawn as maps of its mean and its sd.
+        """
         return plot_components(self, level)
 
     def _describe(self, level: float) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._dates import to_datetime
-from .._plot import band, figure_and_axes
+from .._plot import band, figure_and_axes, maps, plane
 from ..kernels._parts import parts
 from ..tables._column import TIMES
 
@@ -87,10 +87,48 @@ def _panel(fit: Any, label: str, ax: Any, level: float) -> None:
         ax.legend(frameon=False, fontsize=8)
 
 
+def _plane_keys(fit: Any, label: str) -> list[str]:
+    """The inputs of a term, if they are two continuous ones and it has no levels."""
+    variables, keys = fit._encoding.variables, _keys(fit, label)
+    if label not in fit._encoding.labels:
+        return []
+    own = [key for key in keys if variables[key].role != "present"]
+    factors = fit._design.terms[fit._encoding.labels.index(label)]
+    smooth = sum(
+        len(fit._encoding.keys[i])
+        for i in factors
+        if "rho" in parts(fit._design.kernel)[i].parameters
+    )
+    return own if smooth == 2 and [variables[key].role for key in own] == ["number"] * 2 else []
+
+
+def _maps(fit: Any, label: str, keys: list[str], axes: list[Any]) -> None:
+    variables, arrays = fit._encoding.variables, fit._arrays
+    grid = plane(*(arrays[key] for key in keys))
+    n = grid[0].size
+    points = {
+        key: np.full(n, 1.0 if variables[key].role == "present" else values[0])
+        for key, values in arrays.items()
+    }
+    points |= {key: values.ravel() for key, values in zip(keys, grid, strict=True)}
+    component = fit._component(label, fit._encoding.rows(points, n))
+    x, y = (
+        to_datetime(a) if variables[key].kind in TIMES else a
+        for key, a in zip(keys, grid, strict=True)
+    )
+    maps(axes, x, y, component.mean, component.std, [variables[key].column for key in keys], label)
+
+
 def plot_components(fit: Any, level: float) -> Any:
     if not fit._labels:
         raise ValueError("This formula has only an intercept, so there is no component to draw.")
-    figure, axes = figure_and_axes(len(fit._labels), columns=min(len(fit._labels), 3))
-    for label, ax in zip(fit._labels, axes, strict=True):
-        _panel(fit, label, ax, level)
+    planes = {label: _plane_keys(fit, label) for label in fit._labels}
+    count = len(planes) + sum(map(bool, planes.values()))
+    figure, axes = figure_and_axes(count, columns=min(count, 2 if any(planes.values()) else 3))
+    # Maps come first, so that each pair has a row.
+    for label in sorted(planes, key=lambda label: not planes[label]):
+        if planes[label]:
+            _maps(fit, label, planes[label], [axes.pop(0), axes.pop(0)])
+        else:
+            _panel(fit, label, axes.pop(0), level)
     return figure

@@ -82,22 +82,31 @@ class Tables(eqx.Module):
         return cls(tuple(terms), tuple(r if i in kept else None for i, r in enumerate(rows)))
 
     def values(
-        self, kernel: Kernel, expansion: Expansion, weights: Array, group: Numeric | None = None
+        self,
+        kernel: Kernel | None,
+        expansion: Expansion,
+        weights: Array,
+        group: Numeric | None = None,
     ) -> list[Array]:
         """Each term's Φ @ weights: (n,) for (size,), and for (size, sets) with a `group`."""
         stacked = weights[None] if group is None else weights.T
         values = []
         for term, (tables, part) in enumerate(zip(self.terms, expansion.slices, strict=True)):
             if tables is None:
+                assert kernel is not None
                 located = expansion.settle(kernel, self.rows, term)
                 tables = TermTables.build(expansion, term, located, "auto")
             values.append(tables.apply(expansion, term, stacked[:, part], group))
         return values
 
     def total(
-        self, kernel: Kernel, expansion: Expansion, weights: Array, group: Numeric | None = None
+        self,
+        kernel: Kernel | None,
+        expansion: Expansion,
+        weights: Array,
+        group: Numeric | None = None,
     ) -> Array:
-        """Φ @ weights."""
+        """Φ @ weights. Only terms that move need the kernel."""
         if weights.ndim == 2 and group is None:
             return jax.vmap(lambda w: self.total(kernel, expansion, w), 1, 1)(weights)
         first, *rest = self.values(kernel, expansion, weights, group)

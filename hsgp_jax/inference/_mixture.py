@@ -104,7 +104,7 @@ def mixture(
     points, shares = design_points(objective, mode)
     draws = skewed_draws(objective, mode, rng.normal(size=(LAPLACE_DRAWS, len(mode.point.u))))
     means, spreads = zip(*map(objective.conditional, points), strict=True)
-    _warn_unless(mode.converged)
+    warn_unless(mode.converged)
     estimate = coordinates.point(mode.point.u)
     return Posterior(
         "map",
@@ -124,7 +124,7 @@ def at_joint_mode(
     point: Point, converged: bool, coordinates: Coordinates, mean: np.ndarray, spread: Spread | None
 ) -> Posterior:
     """The posterior of method "joint_map", which has no uncertainty in the hyperparameters."""
-    _warn_unless(converged)
+    warn_unless(converged)
     estimate, hyper = coordinates.point(point.u), coordinates.natural(point.u[None])
     return Posterior(
         "joint_map",
@@ -140,7 +140,7 @@ def at_joint_mode(
     )
 
 
-def _warn_unless(converged: bool) -> None:
+def warn_unless(converged: bool) -> None:
     if not converged:
         warn(
             "The optimizer did not converge, so this fit is unreliable (fit.converged is False). "

@@ -58,7 +58,9 @@ class Point:
         return math.isfinite(self.value) and bool(np.isfinite(self.gradient).all())
 
 
-class Objective(Protocol):
+class Surface(Protocol):
+    """What a search needs."""
+
     @property
     def costly(self) -> bool:
         """Whether evaluations are worth sparing, at some cost in polish."""
@@ -66,8 +68,14 @@ class Objective(Protocol):
     def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
         """Evaluate at `u`, starting any inner search from `near`."""
 
-    def around(self, point: Point) -> "Objective":
-        """A cheaper objective with the same value and gradient at `point`, or else itself."""
+    def around(self, point: Point) -> "Surface":
+        """A cheaper one with the same value and gradient at `point`, or else itself."""
+
+
+class Objective(Surface, Protocol):
+    """What a posterior needs."""
+
+    def around(self, point: Point) -> "Objective": ...
 
     def conditional(self, point: Point) -> tuple[np.ndarray, Spread]:
         """The mean and the spread of the latent vector."""
@@ -85,12 +93,12 @@ def spread_of(hessian: np.ndarray) -> np.ndarray:
     return (vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))) @ vectors.T
 
 
-def _left(point: Point, spread: np.ndarray) -> float:
+def nats_left(point: Point, spread: np.ndarray) -> float:
     """The nats that the curvature says are left to gain."""
     return float(np.sum((point.gradient @ spread) ** 2) / 2)
 
 
-def _bounded_step(gradient: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def bounded_step(gradient: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Newton's step, with each coordinate that would leap held back, and the rest left free."""
     for _ in range(2 * len(gradient)):
         step = -covariance @ gradient
@@ -103,7 +111,7 @@ def _bounded_step(gradient: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 
 def _line_search(
-    objective: Objective, start: Point, step: np.ndarray, spread: np.ndarray
+    objective: Surface, start: Point, step: np.ndarray, spread: np.ndarray
 ) -> Point | None:
     size, slope = 1.0, start.gradient @ step
     for _ in range(8):
@@ -111,14 +119,14 @@ def _line_search(
         point = objective(start.u + size * step, start)
         rise = point.value - start.value if point.usable else math.inf
         # With very precise data the value is rounded more coarsely than the gradient.
-        flatter = rise < ROUGH and _left(point, spread) < _left(start, spread) / 4
+        flatter = rise < ROUGH and nats_left(point, spread) < nats_left(start, spread) / 4
         if rise < 1e-4 * size * slope or flatter:
             return point
         size *= np.clip(-slope * size / (2 * (rise - slope * size)), 0.1, 0.5)
     return None
 
 
-def _corrected(old: Point, new: Point, correction: np.ndarray) -> Point:
+def with_secant(old: Point, new: Point, correction: np.ndarray) -> Point:
     """`new` with a BFGS update of its curvature, damped as by Powell to keep that positive."""
     root = np.linalg.inv(replace(new, correction=correction).spread)
     hessian, step, change = root @ root, new.u - old.u, new.gradient - old.gradient
@@ -131,7 +139,7 @@ def _corrected(old: Point, new: Point, correction: np.ndarray) -> Point:
 
 
 def _newton(
-    objective: Objective, best: Point, atol: float, limit: int, rival: Point | None = None
+    objective: Surface, best: Point, atol: float, limit: int, rival: Point | None = None
 ) -> Point:
     """Steps by the objective's information, which secants correct once the steps are short.
 
@@ -139,21 +147,21 @@ def _newton(
     """
     for _ in range(limit):
         spread, correction = best.spread, best.correction
-        if _left(best, spread) < atol:
+        if nats_left(best, spread) < atol:
             break
-        step, model = _bounded_step(best.gradient, spread @ spread), objective.around(best)
+        step, model = bounded_step(best.gradient, spread @ spread), objective.around(best)
         if rival and best.value > rival.value:
             apart = np.linalg.solve(rival.spread, best.u + step - rival.u)
             if apart @ apart < len(step):
                 break
         if model is not objective:
-            ahead = _newton(model, best, max(atol, _left(best, spread) / 300) / 2, 8)
+            ahead = _newton(model, best, max(atol, nats_left(best, spread) / 300) / 2, 8)
             if (ahead.u - best.u) @ best.gradient < 0:
                 step, correction = ahead.u - best.u, ahead.correction
         point = _line_search(objective, best, step, spread)
         if point is None:
             break
-        best = _corrected(best, point, correction) if best.value - point.value < 1 else point
+        best = with_secant(best, point, correction) if best.value - point.value < 1 else point
     return best
 
 
@@ -185,7 +193,7 @@ def warm_up() -> None:
 
 
 def descend(
-    objective: Objective,
+    objective: Surface,
     start: Point,
     optimizer: Optimizer,
     atol: float = ROUGH,
@@ -223,7 +231,7 @@ def descend(
 
 
 def explore(
-    objective: Objective, starts: Sequence[np.ndarray], optimizer: Optimizer, atol: float = ROUGH
+    objective: Surface, starts: Sequence[np.ndarray], optimizer: Optimizer, atol: float = ROUGH
 ) -> Point:
     """The best of rough optima from several starts. An earlier start wins a near tie."""
     best = None
@@ -246,7 +254,7 @@ def explore(
     return best
 
 
-def _measured_hessian(objective: Objective, point: Point, spread: np.ndarray) -> np.ndarray:
+def _measured_hessian(objective: Surface, point: Point, spread: np.ndarray) -> np.ndarray:
     # Differenced along the spread's own axes, so that stiff directions do not swamp soft ones.
     d, slopes = len(point.u), []
     for axis in spread.T:
@@ -257,7 +265,7 @@ def _measured_hessian(objective: Objective, point: Point, spread: np.ndarray) ->
     return back.T @ (white + white.T) @ back / 2
 
 
-def refine(objective: Objective, point: Point, optimizer: Optimizer) -> Mode:
+def refine(objective: Surface, point: Point, optimizer: Optimizer) -> Mode:
     """Converge in the metric of the curvature, which also tells how much is left to gain.
 
     For a costly objective, the information stands in for a measured curvature if it can.
@@ -267,7 +275,7 @@ def refine(objective: Objective, point: Point, optimizer: Optimizer) -> Mode:
     if point.information is not None:
         point = descend(objective, point, optimizer, _ACCEPTED / 2)
         spread = point.spread
-        if objective.costly and _left(point, spread) < _ACCEPTED:
+        if objective.costly and nats_left(point, spread) < _ACCEPTED:
             return Mode(point, spread, True)
     for _ in range(6):
         hessian, measured = _measured_hessian(objective, point, spread), point
@@ -278,11 +286,11 @@ def refine(objective: Objective, point: Point, optimizer: Optimizer) -> Mode:
             # A saddle, as between two terms that could swap roles.
             sides = (point.u + side * spread @ vectors[:, 0] for side in (0.3, -0.3))
             point = min(point, *(objective(u, point) for u in sides), key=lambda p: p.value)
-        if _left(point, spread) > _FINE:
+        if nats_left(point, spread) > _FINE:
             known = point.information
             start = point if known is None else replace(point, correction=hessian - known)
             point = descend(objective, start, optimizer, _FINE, 200, spread)
-        settled = max(_left(point, spread), measured.value - point.value) < _ACCEPTED
+        settled = max(nats_left(point, spread), measured.value - point.value) < _ACCEPTED
         if settled and np.all(values > -_LEAST_CURVATURE):
             return Mode(point, spread, True)
     return Mode(point, spread, False)

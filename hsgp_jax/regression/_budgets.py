@@ -15,7 +15,7 @@ from ._subspace import VISIBILITY, Budget, Pilot, Subspace
 # NUTS every step pays for them.
 FREE, FREE_SAMPLED = 256, 40
 # The most knots of a term, unless it has a basis of its own, or the rows are hardly more.
-_MOST_KNOTS = 2048
+MOST_KNOTS = 2048
 # The most numbers that couple the levels of a large factor to the other terms.
 _MOST_COUPLED = 2e7
 # The first subspace has no more than the free knots, and leaves out directions this visible.
@@ -40,11 +40,11 @@ def block_of(structure: Structure) -> Path | None:
     return best if worth.get(best, 0) >= FREE / 2 else None
 
 
-def budget(own: Subspace, count: int, sampled: bool, first: bool) -> Budget:
+def budget(own: Subspace, count: int, sampled: bool, first: bool, cap: float) -> Budget:
     """For one of `count` terms, in the `first` subspace or a later one."""
     term, n = own.term, len(own.inputs.x)
     free = (FREE_SAMPLED if sampled else FREE * 3 // 4) // count**2
-    most = max(n if n < 1.5 * _MOST_KNOTS else _MOST_KNOTS, min(term.width, n) * term.expanded)
+    most = max(n if n < 1.5 * MOST_KNOTS else MOST_KNOTS, min(term.width, n) * term.expanded)
     if term.levels:
         # The border is taken to be as wide as the free directions.
         fitting = math.sqrt(FREE**2 / 4 + _MOST_COUPLED / term.levels) - FREE / 2
@@ -55,7 +55,7 @@ def budget(own: Subspace, count: int, sampled: bool, first: bool) -> Budget:
         most = min(most, max(share, least))
         return Budget(min(free, most) * (count == 1), most, _FIRST_VISIBILITY)
     # A rough mode may ask for far too much.
-    most = min(most, max(4 * own.rank, 2 * FREE))
+    most = int(min(most, max(4 * own.rank, 2 * FREE), cap))
     # A lone term can afford to be finer, and so can one whose knots all levels share.
     visibility = VISIBILITY * (1 if term.levels else min(count, 3)) / 3
     return Budget(free, most, visibility, alone=count == 1 and not term.levels)

@@ -6,11 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..inference._posterior import Posterior, take
+from ._covariance import TermCovariance
 from ._design import Design
 from ._latent import Latent
 from ._prediction import Prediction
 from ._residuals import BETTER, Pattern, with_fine_structure
 from ._search import Found, Search
+from ._setup import Setup
 from ._sizing import DETAIL, basis_advice, lost_variance, misses_detail
 from ._skewed import WIDE
 from ._subspace import Subspace
@@ -22,8 +24,8 @@ _STRUCTURED = 0.3
 _ROWS, _SDS, _FACTOR = 1000, 6.0, 1.2
 
 
-def _label(own: Subspace) -> str:
-    names = [name for slots in own.term.slots for _, name in slots]
+def _label(term: TermCovariance) -> str:
+    names = [name for slots in term.slots for _, name in slots]
     return (names[0].rpartition(".")[0] if names else "") or "the process"
 
 
@@ -31,23 +33,23 @@ def cut_short(own: Subspace) -> str | None:
     if not own.cut_short:
         return None
     return (
-        f"The data show more detail in {_label(own)} than {own.rank:,} directions can hold, so "
-        "some of it was taken for noise. Fit a shorter range of the inputs, or use a smoother "
+        f"The data show more detail in {_label(own.term)} than {own.rank:,} directions can hold, "
+        "so some of it was taken for noise. Fit a shorter range of the inputs, or use a smoother "
         "kernel."
     )
 
 
-def structured(search: Search, pattern: Pattern) -> str | None:
-    """A term that is wholly fixed was asked for as it is, and the others have their own checks."""
-    own, free = pattern.own, search.setup.coordinates.positions
-    fitted = any(name in free for name in own.term.named("alpha") + own.term.named("rho"))
-    if pattern.distinct < _STRUCTURED or own.cut_short or not fitted:
+def structured(setup: Setup, pattern: Pattern) -> str | None:
+    """A term that is wholly fixed was asked for as it is."""
+    term, free = pattern.term, setup.coordinates.positions
+    fitted = any(name in free for name in term.named("alpha") + term.named("rho"))
+    if pattern.distinct < _STRUCTURED or not fitted:
         return None
     return (
-        f"The residuals still vary smoothly along the inputs of {_label(own)}: neighbors correlate "
-        f"at {pattern.correlation:.2f}. Some signal was taken for noise, and the intervals are too "
-        f"narrow. Let rho be as short as {pattern.lengths.min():.2g} in priors=, or add a term "
-        "with that length scale."
+        f"The residuals still vary smoothly along the inputs of {_label(term)}: neighbors "
+        f"correlate at {pattern.correlation:.2f}. Some signal was taken for noise, and the "
+        f"intervals are too narrow. Let rho be as short as {pattern.lengths.min():.2g} in priors=, "
+        "or add a term with that length scale."
     )
 
 
@@ -60,7 +62,7 @@ def poor_basis(search: Search, found: Found, design: Design, left: Sequence[Patt
     # A basis that could follow every distinct input is not what hides a signal.
     if not fault and any(
         own.term.expanded and own.term.width < 2 * len(np.unique(own.inputs.x[:, 0]))
-        for own, *_ in left
+        for own in left
     ):
         fault = "the residuals still vary smoothly, on a finer scale than it can follow"
     knots = found.objective.knots
@@ -113,10 +115,6 @@ def faults(
     search: Search, found: Found, design: Design, left: Sequence[Pattern], posterior: Posterior
 ) -> list[str | None]:
     """`left` is the structure that remains in the residuals."""
-    basis = poor_basis(search, found, design, left)
-    return [
-        *map(cut_short, found.subspaces),
-        basis,
-        *(structured(search, pattern) for pattern in left if not basis),
-        unbalanced(search, found, posterior),
-    ]
+    causes = [*map(cut_short, found.subspaces), poor_basis(search, found, design, left)]
+    unexplained = [structured(search.setup, pattern) for pattern in left if not any(causes)]
+    return [*causes, *unexplained, unbalanced(search, found, posterior)]

@@ -1,5 +1,6 @@
 """A regression from top to bottom."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from ..inference._mode import Mode, refine
 from ..inference._nuts import sample
 from ..inference._posterior import Posterior, generator
 from ..inference._space import Space
+from ._budgets import FREE
 from ._checks import faults
 from ._counts import Counts
 from ._data import Moments, Observed
@@ -22,15 +24,16 @@ from ._gaussian import Gaussian
 from ._joint import fit_weights
 from ._knots import Knots
 from ._latent import Predictor
-from ._residuals import patterns, with_fine_structure
+from ._residuals import Pattern, patterns_of, with_fine_structure
 from ._sampling import target
-from ._search import find_mode
+from ._search import Found, Search, find_mode
 from ._setup import Options, Setup, set_up
 from ._sizing import FAITHFUL, MODEST, Fineness, suited
 from ._skewed import corrected
 from ._subspace import Subspace
 from ._terms import Terms
 from ._weights import Weights
+from .iterative import _fit as iterative
 
 
 class Fitted(NamedTuple):
@@ -60,8 +63,27 @@ def fit_rows(terms: Terms, data: Observed, moments: Moments, options: Options) -
 
 
 def _fit_marginally(setup: Setup, data: Observed) -> tuple[Posterior, Design, Predictor]:
-    search, found = find_mode(setup, data, setup.terms.expanded, setup.starts())
+    starts, undecided = setup.starts(), iterative.is_possible(setup, data)
+    term = iterative.evidently_large(setup, data) if undecided else None
+    if term is not None and (plan := iterative.plan(setup, data, term, starts[:3:2])):
+        return iterative.fit_iteratively(setup, data, plan)
+    search, found = find_mode(
+        setup, data, setup.terms.expanded, starts, cap=2 * FREE if undecided else math.inf
+    )
     found, left = with_fine_structure(search, found)
+    while undecided:
+        if plan := iterative.plan_after(search, found, left):
+            return iterative.fit_iteratively(setup, data, plan)
+        if undecided := search.cap < math.inf and any(own.cut_short for own in found.subspaces):
+            search = replace(search, cap=math.inf)
+            found, left = with_fine_structure(search, search.settle(found, keep=True))
+    return _fit_directly(search, found, left)
+
+
+def _fit_directly(
+    search: Search, found: Found, left: list[Pattern]
+) -> tuple[Posterior, Design, Predictor]:
+    setup, data = search.setup, search.data
     mode = refine(found.objective, found.point, setup.options.optimizer)
     found = found._replace(point=mode.point)
     design = _with_basis(setup, found.objective.knots, mode.point.state.params, FAITHFUL)
@@ -88,7 +110,7 @@ def _fit_jointly(setup: Setup, data: Observed) -> tuple[Posterior, Design, Predi
     search, found = find_mode(setup, data, expanded, starts, joint=True)
     mode = refine(found.objective, found.point, setup.options.optimizer)
     posterior = posterior_of(setup, found.objective, mode, None, [])
-    notes = faults(search, found, setup.design, list(patterns(search, found)), posterior)
+    notes = faults(search, found, setup.design, patterns_of(search, found), posterior)
     return posterior.noted(*notes), setup.design, found.objective.knots
 
 

@@ -244,7 +244,9 @@ class Counts:
         products, slope, curvature = solved.misfit[1:, 1:], solved.misfit[0, 2:], np.zeros(len(u))
         for i in self.coordinates.positions.get(self.likelihood.family.parameter or "", ()):
             moved = self.solver.apply(solved.mean[:, 0])
-            slope[i], curvature[i] = self._dispersion_slopes(local, i, last.eta, halves, moved)
+            slope[i], curvature[i] = dispersion_slopes(
+                self.likelihood, local, i, last.eta, halves, moved
+            )
         own = float(products[0, 0] + factor.log_determinant) / 2 - local.log_prior
         point = replace(
             point,
@@ -253,27 +255,6 @@ class Counts:
             state=point.state._replace(frozen=(own, slope, curvature, bias), variances=spread),
         )
         return with_slopes(point, local, found, products + np.diag([0, *2 * curvature]), slope)
-
-    def _dispersion_slopes(
-        self, local: Local, i: int, eta: np.ndarray, halves: np.ndarray, moved: np.ndarray
-    ) -> tuple[float, float]:
-        """The value's first two derivatives in the coordinate i of φ or γ, the second roughly."""
-        likelihood, ahead = self.likelihood, _STEP * local.slopes[i]
-        parameter = local.params[likelihood.family.parameter or ""]
-        center = likelihood.dispersion(parameter)
-        half = (
-            likelihood.dispersion(parameter + ahead) - likelihood.dispersion(parameter - ahead)
-        ) / 2
-        down, middle, up = (
-            likelihood.derivatives(eta, center + side * half) for side in (-1, 0, 1)
-        )
-        change = (
-            down.value
-            - up.value
-            + halves @ (up.weight - down.weight)
-            + moved @ (up.slope - down.slope)
-        )
-        return change / (2 * _STEP), abs(2 * middle.value - up.value - down.value) / _STEP**2
 
     def _undamped(self, working: Working, factor: Factor, pull: np.ndarray) -> np.ndarray:
         """The pull that moves the working fit as far as `pull` moves the true mode."""
@@ -300,3 +281,23 @@ class Counts:
 def rows_precision(weights: np.ndarray) -> np.ndarray:
     """A row that is flat at the mode, as a zero count is, still bounds the predictor one way."""
     return np.maximum(weights, min(0.05, weights.mean()))
+
+
+def dispersion_slopes(
+    likelihood: Rowwise,
+    local: Local,
+    i: int,
+    eta: np.ndarray,
+    halves: np.ndarray,
+    moved: np.ndarray,
+) -> tuple[float, float]:
+    """The value's first two derivatives in the coordinate i of φ or γ, the second roughly."""
+    ahead = _STEP * local.slopes[i]
+    parameter = local.params[likelihood.family.parameter or ""]
+    center = likelihood.dispersion(parameter)
+    half = (likelihood.dispersion(parameter + ahead) - likelihood.dispersion(parameter - ahead)) / 2
+    down, middle, up = (likelihood.derivatives(eta, center + side * half) for side in (-1, 0, 1))
+    change = (
+        down.value - up.value + halves @ (up.weight - down.weight) + moved @ (up.slope - down.slope)
+    )
+    return change / (2 * _STEP), abs(2 * middle.value - up.value - down.value) / _STEP**2

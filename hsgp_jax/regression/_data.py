@@ -60,6 +60,9 @@ class Observed:
             rows, y, offset, trials = take((rows, y, offset, trials), seen)
         return cls(rows, y, offset, trials, n - int(seen.sum()))
 
+    def take(self, index: np.ndarray) -> "Observed":
+        return Observed(*take((self.rows, self.y, self.offset, self.trials), index), self.skipped)
+
 
 def observe(
     kernel: Kernel, reading: Reading, x: Any, y: Any, offset: Any, trials: Any, family: Family

@@ -21,7 +21,7 @@ from ..kernels._closed import ClosedForm
 from ..kernels._parts import Part
 
 _TILE = 128
-# `blocks` runs on this many cells at once, of this many points.
+# `blocks` runs on this many cells at once, of this many points or more.
 _CELLS, _POINTS = 256, 5
 
 # From a factor's parameters (α, ρ and the steepness as logs) and two sets of prepared points.
@@ -142,7 +142,7 @@ class Tiled:
 
     def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
         (n, k, _), run = cells.shape, self._bound.program(_tile_blocks)
-        runs = _padded(cells[:, np.minimum(np.arange(_POINTS), k - 1)], _CELLS)
+        runs = _padded(cells[:, np.minimum(np.arange(max(_POINTS, k)), k - 1)], _CELLS)
         return np.concatenate([run(leaves, own) for own in runs])[:n, :k, :k]
 
 
@@ -190,7 +190,8 @@ class Closed:
 
     def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
         leaves = self._own | leaves
-        r = np.linalg.norm((cells[:, :, None] - cells[:, None]) * np.exp(-leaves["rho"]), axis=3)
+        axes = np.moveaxis((cells - cells[:, :1]) * np.exp(-leaves["rho"]), 2, 0).copy()
+        r = np.sqrt(sum((x[:, :, None] - x[:, None]) ** 2 for x in axes))
         return np.exp(2 * leaves["alpha"]) * self._form(r, np)[0]
 
 
@@ -251,9 +252,8 @@ class Levels:
         raise NotImplementedError("A factor of levels has no parameter but α.")
 
     def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
-        """The points of a cell share their level."""
-        variance = self.matrix(leaves, cells[0, :1], cells[0, :1])
-        return np.broadcast_to(variance, (len(cells), cells.shape[1], cells.shape[1]))
+        same, other = self.matrix(leaves, np.zeros((1, 1)), np.arange(2.0)[:, None])[0]
+        return np.where((cells[:, :, None] == cells[:, None]).all(axis=-1), same, other)
 
 
 def face(part: Part, bases: Sequence[Basis] | None) -> Face:

@@ -22,6 +22,7 @@ from ._design import Design, Rows
 from ._families import family, require_counts
 from ._latent import Latent, Predictor
 from ._prediction import Prediction
+from .iterative._fields import Fields
 
 
 def _log_density(name: str, y: Any, eta: Any, trials: Any, params: Any) -> Any:
@@ -169,6 +170,11 @@ class LinearFit(Fit):
 
     def _pointwise(self) -> np.ndarray:
         data, name = self._fitted(), family(self._likelihood).parameter
+        if isinstance(self._predictor, Fields):
+            raise ValueError(
+                "The iterative solver would need a solve for each of 2,000 draws. Take as many as "
+                "you need from predict().draws(), and pass them to hs.likelihoods."
+            )
         latent = self._latent(data.rows, data.offset)
         index, z = latent.sample(generator(None), None)
         eta = latent.values(index, z)

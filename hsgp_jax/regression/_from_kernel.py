@@ -26,6 +26,7 @@ from ._setup import Options
 from ._stream_fit import fit_stream
 from ._streams import from_chunks, from_shards
 from ._terms import Terms, kernel_terms
+from .iterative._fit import LARGE_BASIS
 
 
 def _pairs(ranges: Any, known: list[str]) -> Mapping[Any, Any]:
@@ -166,6 +167,11 @@ def fit(
             # The one pass gives the statistics and the moments together.
             expansion = expansion_of(gp)
             stream, inputs = from_chunks(kernel, expansion, x, options.family), ()
+            if expansion.size > LARGE_BASIS:
+                data = stream.gathered()
+                summary = moments_of(data, options.family)
+                terms = _terms(kernel, gp, (), summary.spreads)
+                return KernelFit(*fit_rows(terms, data, summary, options), stream.reading)
             bare = _terms(kernel, gp, (), [np.ones(len(n)) for n in expansion.names])
             require_hessian(1 + expansion.size, 0)
             stream.reduce(bare.design({"intercept": 0.0}, expansion))

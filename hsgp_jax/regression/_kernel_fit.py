@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._dates import to_datetime
-from .._plot import band, figure_and_axes
+from .._plot import band, figure_and_axes, maps, plane
 from ..bases._waves import Sine
 from ..kernels._parts import parts
 from ..tables._variable import Variable
@@ -69,11 +69,43 @@ class KernelFit(LinearFit):
         """`n` draws from the priors alone, (n, rows), in this fit's basis. See `predict`."""
         return self._prior_draws(self._predict(x, kind, offset, trials), key, n)
 
+    def _columns(self) -> list[tuple[np.ndarray, list[tuple[int, int]]]]:
+        """Each distinct input, with the factors and axes that read it; none if there are levels."""
+        found: list[tuple[np.ndarray, list[tuple[int, int]]]] = []
+        if self._observed is None or any(part.levels for part in parts(self._design.kernel)):
+            return found
+        for factor, x in enumerate(self._observed.rows.inputs):
+            for axis, column in enumerate(x.T):
+                if same := [readers for other, readers in found if np.array_equal(column, other)]:
+                    same[0].append((factor, axis))
+                else:
+                    found.append((column, [(factor, axis)]))
+        return found
+
+    def _maps(self, columns: list[tuple[np.ndarray, list[tuple[int, int]]]], ax: Any) -> Any:
+        figure, axes = figure_and_axes(2, ax, columns=2)
+        grid, every = plane(columns[0][0], columns[1][0]), parts(self._design.kernel)
+        n, names, shown = grid[0].size, [], []
+        inputs = tuple(np.empty((n, width)) for width in self._widths)
+        for values, (_, readers) in zip(grid, columns, strict=True):
+            for factor, axis in readers:
+                inputs[factor][:, axis] = values.ravel()
+            own, width = self._reading.columns(every[factor]), self._widths[factor]
+            names.append((own if len(own) == width else every[factor].names(width))[axis])
+            shown.append(to_datetime(values) if self._variable(factor, axis) else values)
+        latent = self._latent(Rows(np.ones((n, 1)), inputs), np.zeros(n))
+        prediction = Prediction(latent, family(self._likelihood), "mean", None)
+        maps(axes, shown[0], shown[1], prediction.mean, prediction.std, names, "y")
+        return figure
+
     def plot(self, x: Any = None, *, level: float = 0.9, ax: Any = None) -> Any:
         """Draw the data and the mean with its interval, and return the figure (the `plot` extra).
 
-        For one input, `x` sets the curve's points. For several, it shows observed against fitted.
+        For one input, `x` sets the curve's points. Two are drawn as maps of the mean and of the
+        sd, and more as observed against fitted.
         """
+        if len(columns := self._columns()) == 2:
+            return self._maps(columns, ax)
         figure, (ax,) = figure_and_axes(1, ax)
         design, data = self._design, self._observed
         factors = parts(design.kernel)

@@ -196,13 +196,12 @@ class Knots(Uncached):
     def describe(self, design: Design) -> list[str]:
         if not self.points:
             return []
-        seen = f"{self.size - len(design.spreads):,} directions"
+        solver = "blocked" if self.structure.block else "direct"
+        seen = f"{solver} solver, {self.size - len(design.spreads):,} directions"
         if design.expansion is None:
             return ["exact GP"]
         return [
-            f"{describe_basis(design.expansion)}, in {seen}"
-            if any(self.structure.expanded)
-            else seen
+            f"{seen}; {describe_basis(design.expansion)}" if any(self.structure.expanded) else seen
         ]
 
 

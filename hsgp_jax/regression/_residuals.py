@@ -4,7 +4,7 @@ A signal far finer than the fitted ρ passes for noise, and no gradient leads to
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +13,13 @@ from scipy.spatial import KDTree
 from .._arrays import Params
 from ..inference._posterior import take
 from ._covariance import Inputs, TermCovariance
+from ._data import Observed
 from ._search import Found, Search
-from ._subspace import Subspace, line_of
+from ._setup import Setup
+from ._subspace import line_of
 
-# Residuals are compared on at most this many rows.
-_ROWS = 50_000
+# Residuals are compared on at most this many rows, from this many parts of an input's range.
+_ROWS, _WINDOWS = 50_000, 50
 # Neighbors agree if their correlation is above this, and this many standard errors from zero.
 _CORRELATION, _SIGNIFICANCE = 0.02, 4.0
 # Another optimum has to be this many nats better.
@@ -27,18 +29,34 @@ BETTER = 2.0
 class Pattern(NamedTuple):
     """Neighboring residuals agree along a term's inputs."""
 
-    own: Subspace
+    term: TermCovariance
+    inputs: Inputs
     correlation: float
     lengths: np.ndarray  # over which half of the correlation is lost, along each input
     distinct: float  # the correlation among neighbors whose inputs differ
 
 
-def _pearson(search: Search, found: Found, rows: np.ndarray) -> np.ndarray:
-    family = search.setup.options.family
-    (y, trials) = take((search.data.y, search.data.trials), rows)
-    mean = family.inverse_link(search.predictor(found)[rows])
-    variance = family.variance(mean, trials, found.point.state.params.get(family.parameter))
+def _pearson(
+    setup: Setup, data: Observed, params: Params, eta: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    family = setup.options.family
+    (y, trials) = take((data.y, data.trials), rows)
+    mean = family.inverse_link(eta)
+    variance = family.variance(mean, trials, params.get(family.parameter or ""))
     return (y - mean * (1 if trials is None else trials)) / np.sqrt(variance + 1e-300)
+
+
+def _compared(term: TermCovariance, inputs: Inputs) -> np.ndarray:
+    """Some rows, in random order so that ties say nothing."""
+    x, rng = inputs.x[:, term.columns("continuous")[0]], np.random.default_rng(0)
+    if len(x) > 2 * _ROWS:
+        # All rows of some narrow windows: a sample of the whole would lose its finest structure.
+        place = (x - x.min()) * (_WINDOWS / (np.ptp(x) or 1))
+        rows = np.flatnonzero(place - np.floor(place) < _ROWS / len(x))
+        # Unless the windows caught little but ties, or missed the rows.
+        if len(np.unique(x[rows[:_ROWS]])) > _ROWS / 4:
+            return rng.choice(rows, min(len(rows), _ROWS), replace=False)
+    return rng.choice(len(x), min(len(x), _ROWS), replace=False)
 
 
 def _neighbors(term: TermCovariance, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +75,7 @@ def _neighbors(term: TermCovariance, inputs: Inputs) -> tuple[np.ndarray, np.nda
     return order[inputs.gain[order] != 0], x
 
 
-def _pattern(own: Subspace, x: np.ndarray, r: np.ndarray) -> Pattern | None:
+def _agreement(x: np.ndarray, r: np.ndarray) -> tuple[float, np.ndarray, float] | None:
     products, apart = r[1:] * r[:-1], (x[1:] != x[:-1]).any(axis=1)
     total = products.sum()
     # The residuals are standardized, so the divisor makes this a share of the noise at most.
@@ -73,47 +91,55 @@ def _pattern(own: Subspace, x: np.ndarray, r: np.ndarray) -> Pattern | None:
         for gap, column in zip(np.abs(x[lag:] - x[:-lag]).T, x.T, strict=True)
     ]
     lengths = np.array([np.median(gap[gap > 0]) for gap in gaps])
-    return Pattern(own, total / variance / len(r), lengths, products @ apart / variance / len(r))
+    return total / variance / len(r), lengths, products @ apart / variance / len(r)
 
 
-def _rho(search: Search, own: Subspace) -> str | None:
-    """The name of a term's one length scale that is in the units of its inputs."""
-    names = [n for n in own.term.named("rho") if search.setup.terms.units.get(n) is not None]
-    return names[0] if len(names) == 1 else None
+def _rho(setup: Setup, term: TermCovariance) -> str:
+    """The name of a term's one length scale that is in the units of its inputs, or else ""."""
+    names = [name for name in term.named("rho") if setup.terms.units.get(name) is not None]
+    return names[0] if len(names) == 1 else ""
 
 
-def patterns(search: Search, found: Found) -> Iterator[Pattern]:
-    n, params, residuals = len(search.data.y), found.point.state.params, None
-    # In random order, so that ties say nothing.
-    rows = np.random.default_rng(0).choice(n, min(n, _ROWS), replace=False)
-    plain = [own for own in found.subspaces if _rho(search, own) and own.term.columns("continuous")]
+def patterns(
+    setup: Setup,
+    data: Observed,
+    terms: Sequence[tuple[TermCovariance, Inputs]],
+    params: Params,
+    eta: np.ndarray,
+) -> Iterator[Pattern]:
+    plain = [own for own in terms if _rho(setup, own[0]) and own[0].columns("continuous")]
     # Of several terms on the same inputs, the finest is the one to follow them.
-    plain.sort(key=lambda own: float(np.min(params[_rho(search, own)])))
+    plain.sort(key=lambda own: float(np.min(params[_rho(setup, own[0])])))
     seen: list[np.ndarray] = []
-    for own in plain:
-        inputs = take(own.inputs, rows)
-        order, x = _neighbors(own.term, inputs)
+    for term, inputs in plain:
+        some = take(inputs, rows := _compared(term, inputs))
+        order, x = _neighbors(term, some)
         if len(order) < 8 or any(np.array_equal(order, other) for other in seen):
             continue
         seen.append(order)
-        residuals = _pearson(search, found, rows) if residuals is None else residuals
-        if pattern := _pattern(own, x[order], (residuals * np.sign(inputs.gain))[order]):
-            yield pattern
+        residuals = _pearson(setup, data, params, eta[rows], rows) * np.sign(some.gain)
+        if found := _agreement(x[order], residuals[order]):
+            yield Pattern(term, inputs, *found)
+
+
+def patterns_of(search: Search, found: Found) -> list[Pattern]:
+    terms, params = [(own.term, own.inputs) for own in found.subspaces], found.point.state.params
+    return list(patterns(search.setup, search.data, terms, params, search.predictor(found)))
 
 
 def with_fine_structure(search: Search, found: Found) -> tuple[Found, list[Pattern]]:
     """`found`, or a better optimum that takes up what passed for noise; and what is left."""
-    setup, left = search.setup, list(patterns(search, found))
+    setup, left = search.setup, patterns_of(search, found)
     for _ in range(2):
         params, changes = found.point.state.params, Params()
         noise = params.get("sigma", 0.5)
-        for own, correlation, lengths, _ in left:
-            if own.term.expanded or (rho := _rho(search, own)) not in setup.coordinates.positions:
+        for term, _, correlation, lengths, _ in left:
+            if term.expanded or (rho := _rho(setup, term)) not in setup.coordinates.positions:
                 continue
             changes[rho] = (
                 lengths if np.size(params[rho]) == len(lengths) > 1 else np.linalg.norm(lengths)
             )
-            for name in own.term.named("alpha"):
+            for name in term.named("alpha"):
                 changes[name] = max(noise * correlation**0.5, min(params[name], setup.scale))
             changes["sigma"] = noise * max(1 - correlation, 0.05) ** 0.5
         if not changes:
@@ -122,5 +148,5 @@ def with_fine_structure(search: Search, found: Found) -> tuple[Found, list[Patte
         other = search.settle(search.explore(found.subspaces, [start], found), keep=True)
         if other.point.value > found.point.value - BETTER:
             break
-        found, left = other, list(patterns(search, other))
+        found, left = other, patterns_of(search, other)
     return found, left

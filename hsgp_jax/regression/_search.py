@@ -48,6 +48,8 @@ class Search:
     data: Observed
     structure: Structure
     joint: bool
+    # The most knots of a term, while another solver may yet take over.
+    cap: float = math.inf
 
     @cached_property
     def base(self) -> np.ndarray:
@@ -124,7 +126,7 @@ class Search:
                 own,
                 pilot_at(coordinates, own.term, points),
                 precision,
-                budget(own, len(old), sampled, first),
+                budget(own, len(old), sampled, first, self.cap),
                 keep,
             )
             for own, points in zip(old, pilots, strict=True)
@@ -205,10 +207,11 @@ def find_mode(
     expanded: tuple[bool, ...],
     starts: Sequence[np.ndarray],
     joint: bool = False,
+    cap: float = math.inf,
 ) -> tuple[Search, Found]:
     """A rough mode, in a subspace that holds there."""
     structure = Structure(setup.design, tuple(x.shape[1] for x in data.rows.inputs), expanded)
-    search = Search(setup, data, structure, joint)
+    search = Search(setup, data, structure, joint, cap)
     exact, n = setup.design.expansion is None, len(data.y)
     if exact or n <= FREE:
         subspaces = [whole(term, term.inputs(data.rows)) for term in search.structure.terms]
@@ -218,7 +221,7 @@ def find_mode(
         if exact or (n <= free and sum(own.rank**2 for own in subspaces) <= FREE**2):
             return search, search.settle(search.explore(subspaces, starts))
     if (block := block_of(structure)) is not None:
-        search = Search(setup, data, replace(structure, block=block), joint)
+        search = replace(search, structure=replace(structure, block=block))
     subspaces = [unplaced(term, term.inputs(data.rows)) for term in search.structure.terms]
     # A lone term has its free knots from the start, and its rows may be costly to read again.
     keep = len(subspaces) == 1 and subspaces[0].cells is not None and setup.method != "nuts"

@@ -74,7 +74,7 @@ def as_asked(expansion: Expansion, asked: Sequence[Request]) -> Expansion:
     return expansion.with_waves(waves)
 
 
-def _signals(design: Design, params: Params, information: float) -> list[float]:
+def signals(design: Design, params: Params, information: float) -> list[float]:
     """For each axis, the largest α² · information of a level in any term that it is in."""
     expansion, every = design.expansion, parts(design.kernel_at(params))
     terms = [
@@ -94,17 +94,17 @@ def suited(
     design: Design, params: Params, asked: Sequence[Request], information: float, fineness: Fineness
 ) -> Expansion:
     """For data whose precisions add up to `information`, keeping what was `asked`."""
-    expansion, signals = as_asked(design.expansion, asked), _signals(design, params, information)
+    expansion, strengths = as_asked(design.expansion, asked), signals(design, params, information)
     groups, waves = term_axes(expansion), [wave for _, _, wave in expansion.waves()]
     for i, spectrum in enumerate(spectra(design.kernel_at(params), expansion)):
         wave = waves[i]
         tolerance = spectrum.tolerance / max(len(group) for group in groups if i in group)
         if isinstance(wave, Sine) and asked[i].c is None:
-            images = min(tolerance, max(fineness.boundary / math.sqrt(signals[i]), 1e-9))
+            images = min(tolerance, max(fineness.boundary / math.sqrt(strengths[i]), 1e-9))
             c = spectrum.size_c(wave, images, fineness.margin).c
             wave = replace(wave, c=min(max(c, _LEAST_C), fineness.most_c))
         if asked[i].m is None:
-            seen = spectrum.resolve_m(wave, fineness.visibility / signals[i])
+            seen = spectrum.resolve_m(wave, fineness.visibility / strengths[i])
             wave = replace(wave, m=max(spectrum.size_m(wave, tolerance, fineness.margin), seen))
         waves[i] = wave
     return capped(expansion, waves, asked, fineness.most)
@@ -129,13 +129,13 @@ def misses_detail(
     design: Design, params: Params, asked: Sequence[Request], information: float
 ) -> bool:
     """Whether the data could see the first function beyond an m that was given."""
-    expansion, signals = design.expansion, _signals(design, params, information)
+    expansion, strengths = design.expansion, signals(design, params, information)
     axes = zip(spectra(design.kernel_at(params), expansion), expansion.waves(), strict=True)
     # Along several axes at once the signal is spread too thinly for this test.
     return any(
         [i] in term_axes(expansion)
         and asked[i].m
-        and max(wave.m, 4) < spectrum.resolve_m(wave, _MISSED / signals[i])
+        and max(wave.m, 4) < spectrum.resolve_m(wave, _MISSED / strengths[i])
         for i, (spectrum, (_, _, wave)) in enumerate(axes)
     )
 

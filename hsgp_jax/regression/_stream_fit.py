@@ -9,7 +9,7 @@ from .._progress import working
 from ..inference._compile import serial_blas
 from ..inference._mode import Point, explore, refine
 from ..inference._model import require_hessian
-from ._core import Fitted, posterior_of
+from ._core import Fitted, fit_rows, posterior_of
 from ._covariance import Structure
 from ._design import Design
 from ._gaussian import Gaussian, Reduced
@@ -18,16 +18,23 @@ from ._setup import Options, Setup, set_up
 from ._sizing import DETAIL, MODEST, basis_advice, covers, lost_variance, misses_detail, suited
 from ._streams import Stream
 from ._terms import Terms
+from .iterative._fit import LARGE_BASIS
 from .solvers._dense import reduce_gram
 
 # The most times that sharded rows are read, and the size from which their basis is costly.
 _STREAM_PASSES, _COSTLY_WEIGHTS = 4, 1024
+_UNCAPPED = MODEST._replace(most=10**9)
 
 
 def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
-    """Call it in float64. A basis that was not given is resized and refitted until it suits."""
+    """Call it in float64. A basis that was not given is resized and refitted until it suits.
+
+    Rows that need too large a basis for its Gram matrix are gathered, for the iterative solver.
+    """
     with working("Fitting"), serial_blas():
         moments = stream.moments()
+        if all(r.m for r in terms.asked) and terms.expansion.size > LARGE_BASIS:
+            return fit_rows(terms, stream.gathered(), moments, options)
         setup = set_up(terms, moments, options)
         starts, n = setup.starts(), moments.count
         params, design = setup.coordinates.point(starts[-1]), setup.design
@@ -40,6 +47,10 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
             objective = _stream_objective(setup, design, stream, information, params)
             point = explore(objective, starts, options.optimizer)
             params = point.state.params
+            information = n / float(params["sigma"]) ** 2
+            whole = suited(setup.design, params, terms.asked, information, _UNCAPPED)
+            if whole.size > LARGE_BASIS and whole.size > 2 * design.size:
+                return fit_rows(terms, stream.gathered(), moments, options)
         mode = refine(objective, point, options.optimizer)
         posterior = posterior_of(setup, objective, mode, None, [])
         posterior = posterior.noted(_poor_basis(terms, objective, mode.point))

@@ -52,6 +52,24 @@ class Stream:
             return self._last[3]
         return moments((part for part, _ in self._read()), self._across)
 
+    def gathered(self) -> Observed:
+        """All the rows, on this host."""
+        held = [part for part, _ in self._read()]
+        skipped = moments(held, self._across).skipped
+        arrays = jax.tree.map(
+            lambda *a: np.concatenate(a), *((p.rows, p.y, p.offset) for p in held)
+        )
+        if self._across:
+            counts = gather(np.array([len(arrays[1])])).ravel()
+
+            def joined(own: np.ndarray) -> np.ndarray:
+                padded = np.resize(own, (counts.max(), *own.shape[1:]))
+                return np.concatenate([a[:n] for a, n in zip(gather(padded), counts, strict=True)])
+
+            arrays = jax.tree.map(joined, arrays)
+        rows, y, offset = arrays
+        return Observed(rows, y, offset, None, skipped)
+
     def reduce(self, design: Design) -> tuple[Statistics, np.ndarray]:
         """The summed statistics, and the intercept that was subtracted to keep their digits."""
         if self._last is not None and self._last[0] == design.expansion:

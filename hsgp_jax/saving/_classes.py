@@ -29,6 +29,7 @@ from ..regression._kernel_fit import KernelFit
 from ..regression._knots import Conditional, Knots
 from ..regression._reading import Reading
 from ..regression._weights import Weights
+from ..regression.iterative._fields import Fields
 from ..regression.solvers._blocked import Blocked
 from ..regression.solvers._direct import Dense, Direct, Leading, Selection
 from ..tables._variable import Variable
@@ -78,6 +79,7 @@ CLASSES: dict[str, type] = {
     "selection": Selection,
     "blocked": Blocked,
     "weights": Weights,
+    "fields": Fields,
     "uncertain_weights": Uncertain,
     "anchored_weights": Anchored,
     "arrow_root": ArrowRoot,

@@ -1,0 +1,196 @@
+"""When a regression takes the iterative solver, and its fit from top to bottom."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._progress import report
+from ...gp._sizing import term_axes
+from ...inference._coordinates import Coordinates
+from ...inference._mixture import warn_unless
+from ...inference._mode import Point
+from ...inference._posterior import LAPLACE_DRAWS, Posterior, Root, generator, take
+from .._budgets import MOST_KNOTS
+from .._checks import structured
+from .._covariance import Structure
+from .._data import Observed
+from .._design import Design
+from .._residuals import Pattern, patterns
+from .._search import Found, Search
+from .._setup import Setup
+from .._sites import distinct_sites
+from .._sizing import basis_advice, covers, lost_variance
+from ._basis import Sized, fine_basis
+from ._covariance import Covariance
+from ._fields import UNSOLVED, Fields
+from ._newton import Mean, Newton
+from ._pilot import Responses, pilot
+
+# From this many rows, even a first look at a term with several inputs is costly.
+_MANY_ROWS = 50_000
+# A basis with more functions than this is not written out at the inputs.
+LARGE_BASIS = 8192
+# Rows times squared directions: beyond this a Gram matrix takes minutes.
+_MOST_WORK = 1e12
+_MOST_BASES = 3
+# A predictor with this prior variance, and this share of rows with no events, is far from Gaussian.
+_WIDE, _NO_EVENTS = 1.0, 0.05
+
+_OUTGROWN = "The data show more detail than the largest basis holds. Fit a shorter range of inputs."
+
+
+class Plan(NamedTuple):
+    u: np.ndarray
+    sized: Sized
+
+
+def is_possible(setup: Setup, data: Observed) -> bool:
+    """Whether the model is one that this solver covers, on more rows than can be factored."""
+    design, free = setup.design, setup.coordinates.positions
+    if design.expansion is None or design.moves or len(data.y) <= 1.5 * MOST_KNOTS:
+        return False
+    widths = tuple(x.shape[1] for x in data.rows.inputs)
+    stepped = any("step" in roles for roles in Structure(design, widths, ()).roles)
+    plain = setup.options.optimizer is None and not set(design.coefficients) & set(free)
+    return plain and not stepped and 0 < max(map(len, term_axes(design.expansion))) <= 3
+
+
+def evidently_large(setup: Setup, data: Observed) -> int | None:
+    """A term, if any, for which the direct solver should not even be tried first."""
+    expansion, asked = setup.design.expansion, setup.terms.asked
+    for term, group in enumerate(term_axes(expansion)):
+        given = group and all(asked[i].m for i in group)
+        if given and np.prod(expansion.shape(term)) > LARGE_BASIS:
+            return term
+        if not given and len(group) > 1 and len(data.y) >= _MANY_ROWS:
+            return term
+    return None
+
+
+def _sized(setup: Setup, data: Observed, u: np.ndarray, eta: np.ndarray | None = None) -> Sized:
+    responses, params = Responses(setup, data), setup.coordinates.point(u)
+    precision = responses.working(params, responses.start(params) if eta is None else eta).precision
+    return fine_basis(setup.design, data.rows, params, setup.terms.asked, float(precision.sum()))
+
+
+def _most(data: Observed) -> float:
+    """The directions that a factorization should take."""
+    return min(MOST_KNOTS, (_MOST_WORK / len(data.y)) ** 0.5)
+
+
+def plan(setup: Setup, data: Observed, term: int, starts: Sequence[np.ndarray]) -> Plan | None:
+    """None if the direct solver can hold what the data show of `term`, or no basis can."""
+    factors, asked = setup.design.terms[term], setup.terms.asked
+    x = np.hstack([data.rows.inputs[i][:: max(len(data.y) // _MANY_ROWS, 1)] for i in factors])
+    if len(distinct_sites(x, x[:, 0])) <= MOST_KNOTS:
+        return None
+    u = pilot(setup, data, term, starts)
+    sized = _sized(setup, data, u)
+    unwieldy = all(r.m for r in asked) and sized.expansion.size > LARGE_BASIS
+    if not sized.feasible or not (max(sized.seen) > _most(data) or unwieldy):
+        return None
+    if setup.method == "nuts":
+        raise ValueError(
+            f"These data show about {max(sized.seen):,.0f} directions, and NUTS would factor a "
+            'matrix of that size at every step. Use method="map", whose iterative solver forms '
+            "none, or sample a part of the range."
+        )
+    return Plan(u, sized)
+
+
+def plan_after(search: Search, found: Found, left: Sequence[Pattern]) -> Plan | None:
+    """`plan`, if a direct fit gives reason for one. `left` is the structure in its residuals."""
+    setup, data, u = search.setup, search.data, found.point.u
+    suspects = []
+    for term, inputs, _, lengths, _ in left:
+        ranges = np.ptp(inputs.x[:, term.columns("continuous")[: len(lengths)]], axis=0)
+        suspects += [term.number] * bool(np.prod(ranges / lengths) > MOST_KNOTS / 4)
+    if not suspects and (short := [own for own in found.subspaces if own.cut_short]):
+        term = max(short, key=lambda own: own.rank).term
+        if math.isinf(search.cap) or max(_sized(setup, data, u).seen) > _most(data) / 2:
+            suspects.append(term.number)
+    return plan(setup, data, suspects[0], [u]) if suspects else None
+
+
+def _sparse(mean: Mean) -> str | None:
+    """Over a stretch with no events the prior's variance remains, and Laplace's method fails."""
+    if mean.working.derivatives is None:
+        return None
+    variance = sum(float(v) ** 2 for name, v in mean.params.items() if name.endswith("alpha"))
+    expected = mean.working.derivatives.weight
+    empty = np.mean(expected < min(_NO_EVENTS, expected.mean() / 100))
+    if variance < _WIDE or empty < _NO_EVENTS:
+        return None
+    return (
+        f"On {empty:.0%} of the rows the counts are nearly all zero, or all successes, and there "
+        "the iterative solver's means and limits are too extreme. Fit such parts of the range "
+        "alone."
+    )
+
+
+def fit_iteratively(setup: Setup, data: Observed, first: Plan) -> tuple[Posterior, Design, Fields]:
+    rng, coordinates, (u, sized) = generator(setup.options.key), setup.coordinates, first
+    seed, asked, whole = int(rng.integers(2**31)), setup.terms.asked, Responses(setup, data)
+    tailed = tuple(not any(asked[i].m for i in group) for group in term_axes(sized.expansion))
+    eta = whole.start(coordinates.point(u))
+    for _ in range(_MOST_BASES):
+        report(f"finding the mode in {sized.expansion.size:,} functions")
+        design, params = replace(setup.design, expansion=sized.expansion), coordinates.point(u)
+        covariance = Covariance(
+            design, data.rows, tailed, params, whole.working(params, eta).precision
+        )
+        order, back = covariance.order, np.argsort(covariance.order)
+        point, converged = Newton(Responses(setup, data.take(order)), covariance, seed).search(
+            u, eta[order]
+        )
+        (mean, error), u = point.state, point.u
+        sized = _sized(setup, data, u, eta := mean.eta[back])
+        if (suited := covers(design.expansion, sized.expansion)) or not sized.feasible:
+            break
+    weights = np.sqrt(covariance.prior.variances) * mean.duals.weights
+    weights[1:] *= -1
+    weights[0] -= mean.z @ weights[1:]
+    given = data.rows, mean.working.precision[back], seed + 1
+    fields = Fields(design, tailed, mean.params, weights, *given, covariance.iterations, error)
+    warn_unless(converged)
+    posterior = _posterior(coordinates, point, converged and covariance.converged, rng)
+    notes = _faults(setup, data.take(order), covariance, mean)
+    return posterior.noted(*notes, None if suited else _OUTGROWN), design, fields
+
+
+def _posterior(
+    coordinates: Coordinates, point: Point, converged: bool, rng: np.random.Generator
+) -> Posterior:
+    """With one component: so many directions leave the hyperparameters little room."""
+    mean, draws = (
+        point.state.mean,
+        point.u + rng.normal(size=(LAPLACE_DRAWS, len(point.u))) @ point.spread,
+    )
+    return Posterior(
+        "map",
+        converged,
+        point.log_likelihood,
+        mean.params,
+        (mean.params, mean.z),
+        take(coordinates.natural(draws), None),
+        np.ones(1),
+        coordinates.natural(point.u[None]),
+        mean.z[None],
+        [Root(mean.root)],
+    )
+
+
+def _faults(setup: Setup, data: Observed, covariance: Covariance, mean: Mean) -> list[str | None]:
+    """`data` is in the order of the covariance."""
+    if not covariance.converged:
+        return [UNSOLVED.format("this fit is")]
+    design, asked = covariance.within.design, setup.terms.asked
+    if fault := lost_variance(design, mean.params, asked):
+        return [
+            basis_advice(fault, design, mean.params, asked, mean.working.precision.sum(), False)
+        ]
+    left = patterns(setup, data, covariance.within.terms, mean.params, mean.eta)
+    return [_sparse(mean), *(structured(setup, pattern) for pattern in left)]

@@ -1,0 +1,228 @@
+"""The mode of the hyperparameters by average-information steps, with traces from fixed ±1 probes.
+
+Values are too noisy for a line search, so the steps seek a root of the gradient. Counts are a
+working Gaussian that is renewed at each step, with the terms that make its gradient Laplace's.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Params
+from ...inference._coordinates import Local
+from ...inference._mode import Point, bounded_step, nats_left, with_secant
+from .._counts import dispersion_slopes
+from ._covariance import Covariance, Duals
+from ._pilot import Responses, Working
+
+# Probes number this many entries in all, within these bounds. With R of them, the hyperparameters
+# err by about 1/√R of their posterior sds.
+_PROBE_ENTRIES, _PROBES = 2**21, (3, 32)
+_PROBE_TOLERANCE, _CURVATURE_TOLERANCE = 0.01, 0.1
+_MOST_STEPS, _MOST_RENEWALS = 20, 25
+# The preconditioner is rebuilt once u, or the log of the rows' precisions, has moved this far.
+_STALE = 0.4
+# A working Gaussian has settled once a step moves the predictor by this much, in noise sds.
+_SETTLED = 0.01
+_STEP = 1e-4
+
+
+class Mean(NamedTuple):
+    """The posterior given the hyperparameters."""
+
+    params: Params
+    working: Working
+    eta: np.ndarray
+    z: np.ndarray  # the coefficients, in units of their prior sds
+    root: np.ndarray  # R, with RᵀR their covariance
+    duals: Duals  # C⁻¹ of the residuals, then of each coefficient's column
+    misfit: float  # minus twice the log likelihood, but for log det C and 2π
+
+
+class State(NamedTuple):
+    mean: Mean
+    error: float  # of the log marginal likelihood
+
+
+@dataclass
+class Newton:
+    responses: Responses  # in the order of the covariance
+    covariance: Covariance
+    seed: int
+    # What the preconditioner was built for.
+    _built: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def probes(self) -> int:
+        return int(np.clip(_PROBE_ENTRIES // len(self.responses.data.y), *_PROBES))
+
+    def _set(self, u: np.ndarray, params: Params, working: Working) -> None:
+        logs, built = np.log(working.precision), self._built
+        moved = (
+            built is None
+            or np.abs(u - built[0]).max(initial=0) > _STALE
+            or np.std(logs - built[1]) > _STALE / 2
+        )
+        self._built = (u, logs) if moved else built
+        self.covariance.set(params, working.precision, bool(moved))
+
+    def _gaussian(self, params: Params, working: Working) -> Mean:
+        covariance, data, design = self.covariance, self.responses.data, self.responses.setup.design
+        base = data.offset + data.rows.columns @ design.coefficient_means(params)
+        columns, residuals = data.rows.columns * design.spreads, working.response - base
+        # Taking a first guess out leaves the solver's tolerance to the rest.
+        root = np.sqrt(working.precision)
+        guess = np.linalg.lstsq(columns * root[:, None], residuals * root)[0]
+        duals, products = covariance.solve(
+            np.vstack([residuals - columns @ guess, columns.T]), covariance.tolerance
+        )
+        lower = np.linalg.cholesky(np.eye(len(guess)) + products[1:, 1:])
+        inverse, pull = np.linalg.inv(lower), products[1:, 0] - guess
+        change = inverse.T @ inverse @ pull
+        mixing = np.eye(len(products))
+        mixing[0, 1:] = -change
+        duals, z = duals.combined(mixing), guess + change
+        field = covariance.transform(covariance.prior.variances * duals.weights[0])
+        eta = base + columns @ z + field + covariance.prior.tail * duals.rows[0]
+        misfit = products[0, 0] + guess @ guess - pull @ change + 2 * np.log(np.diag(lower)).sum()
+        return Mean(params, working, eta, z, inverse, duals, float(misfit))
+
+    def mean(self, u: np.ndarray, params: Params, eta: np.ndarray) -> Mean:
+        for _ in range(_MOST_RENEWALS):
+            working = self.responses.working(params, eta)
+            self._set(u, params, working)
+            mean = self._gaussian(params, working)
+            step = mean.eta - eta
+            if working.derivatives is None or np.mean(working.precision * step**2) < _SETTLED**2:
+                return mean
+            eta = eta + np.clip(step, -2, 2)
+        self.covariance.converged = False
+        return mean
+
+    def _slopes(self, u: np.ndarray) -> Duals:
+        """Of the noise on each row and of S, along each coordinate."""
+        covariance, coordinates, slopes = self.covariance, self.responses.setup.coordinates, []
+        for du in _STEP * np.eye(len(u)):
+            ends = [coordinates.point(u + side * du) for side in (1, -1)]
+            up, down = (covariance.spectra(params, covariance.within) for params in ends)
+            noise = ends[0].get("sigma", 0.0) ** 2 - ends[1].get("sigma", 0.0) ** 2
+            slopes.append((up.tail - down.tail + noise, up.variances - down.variances))
+        n, size = len(covariance.noise), len(covariance.prior.variances)
+        return Duals(
+            *(
+                np.reshape([own[i] for own in slopes], (len(u), k)) / (2 * _STEP)
+                for i, k in enumerate((n, size))
+            )
+        )
+
+    def _traces(self, mean: Mean) -> tuple[list[np.ndarray], np.ndarray]:
+        """The diagonals of P and ΦᵀPΦ, for P = C⁻¹ less the coefficients' part; and log det C."""
+        covariance, rng = self.covariance, np.random.default_rng(self.seed)
+        probes = rng.choice(np.array([-1, 1], np.float32), (self.probes, len(mean.eta)))
+        solved = covariance.solve_white(list(probes), _PROBE_TOLERANCE)
+        totals = [-np.sum((mean.root @ own[1:]) ** 2, axis=0) for own in mean.duals]
+        for probe, own in zip(probes, solved, strict=True):
+            for total, pair in zip(totals, covariance.lift([probe, own.white]), strict=True):
+                total += pair[0] * pair[1] / len(probes)
+        return totals, covariance.log_determinants(solved)
+
+    def __call__(self, u: np.ndarray, eta: np.ndarray) -> Point:
+        covariance, local = self.covariance, self.responses.setup.coordinates.local(u)
+        mean = self.mean(u, local.params, eta)
+        (_, precision, derivatives), duals = mean.working, mean.duals
+        diagonals, determinants = self._traces(mean)
+        log_likelihood = -(mean.misfit + determinants.mean() + len(eta) * math.log(2 * math.pi)) / 2
+        slopes = self._slopes(u)
+        gradient = (
+            sum(s @ (d - a[0] ** 2) for s, d, a in zip(slopes, diagonals, duals, strict=True)) / 2
+        )
+        directions = [
+            covariance.transform(s * duals.weights[0]) + noise * duals.rows[0]
+            for noise, s in zip(*slopes, strict=True)
+        ]
+        # Half the change in the log determinant with each row's precision.
+        halves = (
+            (1 - diagonals[0] / precision)
+            / precision
+            / 2
+            * (derivatives is not None and precision == derivatives.weight)
+        )
+        pull = halves * (0 if derivatives is None else derivatives.skew)
+        columns = np.array([*directions, pull / precision])
+        solved, products = covariance.solve(
+            columns, _CURVATURE_TOLERANCE if derivatives is None else _PROBE_TOLERANCE
+        )
+        taken = mean.root @ (duals.rows[1:] @ columns.T)
+        products = products - taken.T @ taken
+        information = products[:-1, :-1] / 2 + np.diag(np.maximum(local.curvature, 0))
+        # As a magnitude fades, the curvature in its log is twice its slope.
+        information += np.diag(np.clip(gradient, 0, 1.5))
+        if derivatives is not None:
+            log_likelihood += (
+                derivatives.value
+                + np.sum(derivatives.slope**2 / precision - np.log(precision / (2 * np.pi))) / 2
+            )
+            gradient = gradient + products[-1, :-1]
+            mean, moved = self._less(mean, solved, mean.root.T @ taken[:, -1])
+            for i, slope, curvature in self._dispersion(local, mean.eta, halves, moved):
+                gradient[i] += slope
+                information[i, i] += curvature
+        state = State(mean, float(determinants.std(ddof=1)) / 2 / len(determinants) ** 0.5)
+        return Point(
+            u,
+            -log_likelihood - local.log_prior,
+            log_likelihood,
+            state,
+            gradient - local.gradient,
+            information,
+        )
+
+    def _less(self, mean: Mean, solved: Duals, z: np.ndarray) -> tuple[Mean, np.ndarray]:
+        """The mean, which is the mode less the fit to the last of `solved`; and that fit."""
+        covariance, columns = self.covariance, self.responses.data.rows.columns
+        shift = Duals(
+            *(own[-1] - z @ each[1:] for own, each in zip(solved, mean.duals, strict=True))
+        )
+        moved = (
+            covariance.transform(covariance.prior.variances * shift.weights)
+            + covariance.prior.tail * shift.rows
+        )
+        duals = Duals(
+            *(
+                np.vstack([each[0] - own, each[1:]])
+                for own, each in zip(shift, mean.duals, strict=True)
+            )
+        )
+        return mean._replace(z=mean.z - z, duals=duals), moved + columns @ (
+            self.responses.setup.design.spreads * z
+        )
+
+    def _dispersion(
+        self, local: Local, eta: np.ndarray, halves: np.ndarray, moved: np.ndarray
+    ) -> list[tuple[int, float, float]]:
+        rowwise, where = self.responses.rowwise, self.responses.setup.coordinates.positions
+        return [
+            (i, *dispersion_slopes(rowwise, local, i, eta, halves, moved))
+            for i in where.get(rowwise.family.parameter or "", ())
+        ]
+
+    def search(self, u: np.ndarray, eta: np.ndarray) -> tuple[Point, bool]:
+        """The last point, and whether it is the mode to within the probes' own error."""
+        last = None
+        for _ in range(_MOST_STEPS):
+            self.covariance.converged = True
+            point = self(u, eta)
+            if not point.usable:
+                raise ValueError(
+                    "The iterative solver broke down. Check the data for extreme values, and that "
+                    "the priors and fixed values suit their units."
+                )
+            if nats_left(point, point.spread) <= len(u) / self.probes / 2:
+                return point, True
+            # Where the kernel does not quite suit the data, the information misjudges the steps.
+            last = with_secant(last, point, last.correction) if last else point
+            u = u + bounded_step(point.gradient, last.spread @ last.spread)
+            eta = point.state.mean.eta
+        return point, False

@@ -1,0 +1,122 @@
+"""Rough hyperparameters from a few thousand conditionals, whatever the number of rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Params
+from ..._progress import report
+from ...inference._mode import Point, explore
+from .._data import Observed
+from .._directions import guarded
+from .._rowwise import Derivatives, Rowwise
+from .._setup import Setup
+from ._basis import places
+from ._neighbors import Neighborhoods, earlier_neighbors
+
+# Conditionals at each scale; the step for differences; and the nats within which a pilot will do.
+_SHARE, _STEP, _ROUGH = 150, 1e-4, 0.1
+# Responses with this mean precision are each a fair estimate of their own predictor.
+_INFORMATIVE = 2.0
+
+
+class Working(NamedTuple):
+    """The Gaussian that matches the likelihood at one predictor."""
+
+    response: np.ndarray
+    precision: np.ndarray
+    derivatives: Derivatives | None
+
+
+@dataclass(frozen=True)
+class Responses:
+    setup: Setup
+    data: Observed
+
+    @property
+    def rowwise(self) -> Rowwise:
+        return Rowwise(self.setup.options.family, self.data.y, self.data.trials)
+
+    def dispersion(self, params: Params) -> float:
+        name = self.setup.options.family.parameter
+        return self.rowwise.dispersion(params[name]) if name else 0.0
+
+    def working(self, params: Params, eta: np.ndarray) -> Working:
+        if self.setup.options.family.name == "gaussian":
+            return Working(self.data.y, np.full(len(eta), float(params["sigma"]) ** -2), None)
+        own = self.rowwise.derivatives(eta, self.dispersion(params))
+        # No working response lies more than ten sds out, where float32 would lose the rest.
+        precision = np.maximum(own.weight, own.slope**2 / 100 + 1e-6)
+        return Working(eta + own.slope / precision, precision, own)
+
+    def start(self, params: Params) -> np.ndarray:
+        """A predictor to expand about."""
+        level = self.data.offset + self.data.rows.columns @ self.setup.guess
+        gaussian = self.setup.options.family.name == "gaussian"
+        return (
+            level
+            if gaussian or self.working(params, level).precision.mean() < _INFORMATIVE
+            else self.rowwise.saturated()
+        )
+
+
+@dataclass(frozen=True)
+class _Composite:
+    responses: Responses
+    within: Neighborhoods
+    eta: np.ndarray
+    residuals: np.ndarray
+    costly: bool = True
+
+    def around(self, point: Point) -> "_Composite":
+        return self
+
+    def _conditionals(self, u: np.ndarray) -> np.ndarray:
+        """Each row's innovation, and the log of its sd."""
+        params = self.responses.setup.coordinates.point(u)
+        rows = self.within.coefficients(
+            params, 1 / self.responses.working(params, self.eta).precision
+        )
+        return np.array(
+            [
+                np.sum(rows * self.residuals[self.within.sets], axis=1) / rows[:, -1],
+                -np.log(rows[:, -1]),
+            ]
+        )
+
+    def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
+        return guarded(lambda: self._evaluate(u), u)
+
+    def _evaluate(self, u: np.ndarray) -> Point:
+        local, here = self.responses.setup.coordinates.local(u), self._conditionals(u)
+        z = here[0] * np.exp(-here[1])
+        slopes = np.reshape(
+            [(self._conditionals(u + _STEP * du) - here) / _STEP for du in np.eye(len(u))],
+            (len(u), *here.shape),
+        )
+        means, logs = slopes[:, 0] * np.exp(-here[1]), slopes[:, 1]
+        return Point(
+            u,
+            float(z @ z / 2 + here[1].sum()) - local.log_prior,
+            gradient=means @ z + logs @ (1 - z**2) - local.gradient,
+            information=means @ means.T
+            + 2 * logs @ logs.T
+            + np.diag(np.maximum(local.curvature, 0) + 0.1),
+        )
+
+
+def pilot(setup: Setup, data: Observed, term: int, starts: Sequence[np.ndarray]) -> np.ndarray:
+    """u, from neighbors along the inputs of one `term`."""
+    report("looking at the detail in the data")
+    responses, params = Responses(setup, data), setup.coordinates.point(starts[0])
+    eta, columns = responses.start(params), data.rows.columns
+    residuals = responses.working(params, eta).response - data.offset
+    residuals = residuals - columns @ np.linalg.lstsq(columns, residuals)[0]
+    sets = earlier_neighbors(places(setup.design, data.rows, None, term), _SHARE)
+    used, sets = np.unique(sets, return_inverse=True)
+    few = data.take(used)
+    within = Neighborhoods(setup.design, few.rows, sets)
+    objective = _Composite(replace(responses, data=few), within, eta[used], residuals[used])
+    return explore(objective, starts, None, _ROUGH).u

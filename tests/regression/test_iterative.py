@@ -1,0 +1,137 @@
+"""The iterative solver against the direct one, on data small enough for both."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from test_devices import assert_portable
+
+import hsgp_jax as hs
+from hsgp_jax.bases import _patches, _scattered
+from hsgp_jax.regression.iterative import _fit, _system
+
+N = 700
+
+
+def table(seed=0, n=N):
+    rng = np.random.default_rng(seed)
+    a, b, t, z = rng.uniform(size=(4, n))
+    f = np.sin(7 * a) * np.cos(5 * b) + 0.5 * np.sin(17 * a * b) + 0.4 * np.sin(6 * t) + z
+    responses = {
+        "gaussian": f + 0.3 * rng.normal(size=n),
+        "negative_binomial": rng.poisson(np.exp(1 + f) * rng.gamma(5, 0.2, n)),
+        "binomial": rng.binomial(1, 1 / (1 + np.exp(1 - 2 * f))),
+    }
+    return {"a": a, "b": b, "t": t, "z": z, "site": rng.integers(0, 4, n)} | responses
+
+
+DATA, NEW = table(), table(1, 300)
+
+
+def iteratively(*args, function=hs.regress, **options):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_fit, "MOST_KNOTS", 4)
+        patch.setattr(_fit, "_MANY_ROWS", N)
+        fit = function(*args, **options)
+    assert "iterative solver" in fit.summary()
+    return fit
+
+
+@pytest.mark.parametrize(
+    "likelihood, terms",
+    [
+        ("gaussian", "gp(a, b) + gp(t) + (1|site) + z"),
+        ("negative_binomial", "gp(a, b) + z"),
+        ("binomial", "0 + gp(a, b, kernel=matern52)"),
+    ],
+)
+def test_both_solvers_agree(likelihood, terms):
+    formula = f"{likelihood} ~ {terms}"
+    direct, ours = hs.regress(formula, DATA, likelihood), iteratively(formula, DATA, likelihood)
+    assert "direct solver" in direct.summary() and ours.converged
+    for name, value in direct.params.items():
+        assert np.all(np.abs(ours.params[name] - value) < 0.6 * direct.draws[name].std(axis=1)), (
+            name
+        )
+    error = float(ours.summary().split("Monte Carlo error: ")[1].split()[0])
+    assert abs(ours.log_marginal_likelihood - direct.log_marginal_likelihood) < 3 * error + 0.1
+    theirs, prediction = direct.predict(NEW), ours.predict(NEW)
+    assert np.sqrt(np.mean(((prediction.mean - theirs.mean) / theirs.std) ** 2)) < 0.12
+    ratios = prediction.std / theirs.std
+    assert abs(ratios.mean() - 1) < 0.06 and ratios.std() < 0.11
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return iteratively("gaussian ~ gp(a, b) + t + z", DATA, key=3)
+
+
+def test_joint_draws_components_and_the_layer(fit):
+    pair = {"a": [0.5, 0.505], "b": [0.5, 0.5], "t": [0, 0], "z": [0, 0]}
+    prediction = fit.predict(pair)
+    draws = prediction.draws(0, 200)
+    assert_allclose(draws.std(axis=0), prediction.std, rtol=0.3)
+    assert np.all(np.abs(draws.mean(axis=0) - prediction.mean) < 0.25 * prediction.std)
+    assert np.corrcoef(draws.T)[0, 1] > 0.9
+    parts = fit.components(NEW)
+    assert_allclose(sum(part.mean for part in parts.values()), fit.predict(NEW).mean, atol=1e-4)
+    assert_allclose(fit.model(NEW), parts["gp(a,b)"].mean, atol=1e-3)
+    assert fit.prior_predictive(pair, n=3).shape == (3, 2)
+    assert [ax.get_title() for ax in fit.plot().axes[:2]] == ["gp(a,b): mean", "gp(a,b): sd"]
+
+
+def test_the_same_key_and_a_saved_file_give_the_same_fit(fit, tmp_path):
+    fit.save(tmp_path / "fit")
+    for other in (
+        hs.load(tmp_path / "fit"),
+        iteratively("gaussian ~ gp(a, b) + t + z", DATA, key=3),
+    ):
+        assert other.summary() == fit.summary()
+        assert_array_equal(other.predict(NEW).interval(), fit.predict(NEW).interval())
+
+
+def test_what_it_cannot_do_is_refused(fit):
+    with pytest.raises(ValueError, match='Use method="map"'):
+        iteratively("gaussian ~ gp(a, b)", DATA, method="nuts")
+    with pytest.raises(ValueError, match=r"predict\(\).draws"):
+        fit.log_likelihood()
+
+
+def test_a_solve_that_does_not_converge_says_so(monkeypatch):
+    monkeypatch.setattr(_system, "MOST_ITERATIONS", 1)
+    fixed = {"alpha": 1.0, "rho": 0.31, "sigma": 0.3}
+    with pytest.warns(UserWarning, match="Conjugate gradients did not converge"):
+        assert not iteratively("gaussian ~ gp(a, b)", table(n=N + 1), priors=fixed).converged
+
+
+def test_a_solve_lowers_for_accelerators(fit, monkeypatch):
+    for module in (_patches, _scattered):
+        monkeypatch.setattr(module, "on_cpu", lambda: False)
+    with jax.enable_x64(True):
+        leaves, structure = jax.tree.flatten(fit._predictor._covariance._system)
+
+    def step(b, *leaves):
+        system = jax.tree.unflatten(structure, leaves)
+        return system.lift(system.solve(system.whiten(b), 1e-3).white)
+
+    assert_portable(step, np.ones(N, np.float32), *leaves)
+
+
+def test_a_long_series_takes_it_unasked(rng):
+    x = rng.uniform(0, 4000, 12_000)
+    f = np.sin(x) + np.sin(0.37 * x + 1) + 0.5 * np.sin(1.9 * x)
+    fit = hs.fit(hs.Matern52(), x, f + 0.2 * rng.normal(size=len(x)))
+    assert "iterative solver" in fit.summary()
+    assert_allclose(fit.params["sigma"], 0.2, rtol=0.1)
+    lower, upper = fit.predict().interval(0.9)
+    assert 0.86 < np.mean((lower < f) & (f < upper)) < 0.96
+
+
+def test_chunks_on_a_large_basis(rng):
+    x = np.column_stack([DATA["a"], DATA["b"]])
+    gp, fixed = hs.HSGP(hs.Matern32(), x, m=95, c=2.5), {"alpha": 1.0, "rho": 0.25}
+    chunks = [(x[rows], DATA["gaussian"][rows]) for rows in np.array_split(np.arange(N), 3)]
+    ours = iteratively(gp, iter(chunks), function=hs.fit, priors=fixed)
+    exact = hs.fit(hs.ExactGP(gp.kernel, x), x, DATA["gaussian"], priors=fixed).predict(x)
+    assert np.max(np.abs(ours.predict(x).mean - exact.mean) / exact.std) < 0.15
+    assert [ax.get_title() for ax in ours.plot().axes[:2]] == ["y: mean", "y: sd"]
