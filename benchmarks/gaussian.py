@@ -114,7 +114,7 @@ def _peer(n: int, params: list[float]) -> tuple[float, float]:
 
 def fits(quick: bool) -> Iterator[Row]:
     """A whole `fit` on scattered inputs, against one gradient of tinygp's O(T) solver."""
-    for n, m in [(1000, 128)] if quick else [(10**k, m) for k in (3, 5, 6) for m in (256, None)]:
+    for n, m in [(1000, 128)] if quick else [(10**k, m) for k in (3, 6) for m in (256, None)]:
         (first, later, params, ours), peak = isolated(_fit, n, m)
         (gradient, exact), peer_peak = isolated(_peer, n, params)
         # Ours also integrates over an intercept, which costs a few nats.

@@ -98,8 +98,9 @@ class FormulaFit(LinearFit):
         """`n` draws from the priors alone, (n, rows), in this fit's basis. See `predict`."""
         return self._prior_draws(self.predict(data, kind, offset=offset, trials=trials), key, n)
 
-    def _component(self, label: str, rows: Rows) -> Prediction:
-        latent = self._latent(rows, np.zeros(len(rows.columns)), self._encoding.mask(label))
+    def _component(self, rows: Rows, *labels: str) -> Prediction:
+        mask = np.sum([self._encoding.mask(label) for label in labels], axis=0)
+        latent = self._latent(rows, np.zeros(len(rows.columns)), mask)
         return Prediction(latent, family(self._likelihood), "latent", None)
 
     def components(self, data: Any = None) -> dict[str, Prediction]:
@@ -112,7 +113,7 @@ class FormulaFit(LinearFit):
         if data is not None:
             self._check_domain(rows)
         labels = ["intercept"] * ("intercept" in self._design.coefficients) + list(self._labels)
-        return {label: self._component(label, rows) for label in labels}
+        return {label: self._component(rows, label) for label in labels}
 
     @cached_property
     def _relevances(self) -> np.ndarray:
@@ -160,7 +161,7 @@ class FormulaFit(LinearFit):
     def plot(self, *, level: float = 0.9) -> Any:
         """Draw each component with its interval, and return the figure (the `plot` extra).
 
-        A term of two inputs is drawn as maps of its mean and its sd.
+        A term of two inputs is drawn with the intercept, as maps of their mean and their sd.
         """
         return plot_components(self, level)
 

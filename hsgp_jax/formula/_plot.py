@@ -9,7 +9,7 @@ from .._plot import band, figure_and_axes, maps, plane
 from ..kernels._parts import parts
 from ..tables._column import TIMES
 
-_CURVES, _DOTS, _POINTS = 12, 40, 100
+_CURVES, _DOTS, _POINTS = 12, 40, 1200
 
 
 def _keys(fit: Any, label: str) -> list[str]:
@@ -54,7 +54,7 @@ def _panel(fit: Any, label: str, ax: Any, level: float) -> None:
         grid = (
             np.unique(seen)
             if variables[along[0]].role == "step"
-            else np.linspace(seen.min(), seen.max(), _POINTS)
+            else np.linspace(seen.min(), seen.max(), _POINTS // len(shown))
         )
     points = {key: np.repeat(values[shown], len(grid)) for key, values in arrays.items()}
     n = len(shown) * len(grid)
@@ -63,7 +63,7 @@ def _panel(fit: Any, label: str, ax: Any, level: float) -> None:
         key: np.full(n, np.quantile(arrays[key][rows], 0.5, method="lower")) for key in along[1:]
     }
     points |= {key: np.tile(grid, len(shown)) for key in along[:1]}
-    component = fit._component(label, fit._encoding.rows(points, n))
+    component = fit._component(fit._encoding.rows(points, n), label)
     middle, lower, upper = (
         a.reshape(len(shown), -1) for a in (component.mean, *component.interval(level))
     )
@@ -111,12 +111,22 @@ def _maps(fit: Any, label: str, keys: list[str], axes: list[Any]) -> None:
         for key, values in arrays.items()
     }
     points |= {key: values.ravel() for key, values in zip(keys, grid, strict=True)}
-    component = fit._component(label, fit._encoding.rows(points, n))
+    # The data cannot tell a map's own level from the intercept, and its sd would show only that.
+    labels = [label] + ["intercept"] * ("intercept" in fit._design.coefficients)
+    component = fit._component(fit._encoding.rows(points, n), *labels)
     x, y = (
         to_datetime(a) if variables[key].kind in TIMES else a
         for key, a in zip(keys, grid, strict=True)
     )
-    maps(axes, x, y, component.mean, component.std, [variables[key].column for key in keys], label)
+    maps(
+        axes,
+        x,
+        y,
+        component.mean,
+        component.std,
+        [variables[key].column for key in keys],
+        " + ".join(labels),
+    )
 
 
 def plot_components(fit: Any, level: float) -> Any:

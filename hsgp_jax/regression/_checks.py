@@ -48,8 +48,9 @@ def structured(setup: Setup, pattern: Pattern) -> str | None:
     return (
         f"The residuals still vary smoothly along the inputs of {_label(term)}: neighbors "
         f"correlate at {pattern.correlation:.2f}. Some signal was taken for noise, and the "
-        f"intervals are too narrow. Let rho be as short as {pattern.lengths.min():.2g} in priors=, "
-        "or add a term with that length scale."
+        "intervals are too narrow. Add a second term on those inputs, whose rho can be as short as "
+        f"{pattern.lengths.min():.2g}"
+        + (", or allow that in priors=." if setup.options.priors else ".")
     )
 
 

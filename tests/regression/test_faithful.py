@@ -84,8 +84,10 @@ def test_structure_in_the_residuals_is_named_and_its_advice_works(rng):
     with pytest.warns(UserWarning, match="residuals still vary") as caught:
         fit = hs.fit(hs.Matern52(), x, y, priors={"rho": dist.Uniform(20, 40)})
     assert "WARNING: The residuals" in fit.summary()
-    shortest = float(re.search(r"as short as (\S+)", str(caught[0].message))[1])
+    shortest = float(re.search(r"as short as ([\d.]+)", str(caught[0].message))[1])
     fit = hs.fit(hs.Matern52(), x, y, priors={"rho": dist.Uniform(shortest, 40)})
+    assert_allclose(fit.params["sigma"], 0.1, rtol=0.15)
+    fit = hs.fit(hs.Matern52() + hs.Matern32(), x, y, priors={"matern52.rho": dist.Uniform(20, 40)})
     assert_allclose(fit.params["sigma"], 0.1, rtol=0.15)
 
 

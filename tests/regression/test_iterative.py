@@ -77,7 +77,9 @@ def test_joint_draws_components_and_the_layer(fit):
     assert_allclose(sum(part.mean for part in parts.values()), fit.predict(NEW).mean, atol=1e-4)
     assert_allclose(fit.model(NEW), parts["gp(a,b)"].mean, atol=1e-3)
     assert fit.prior_predictive(pair, n=3).shape == (3, 2)
-    assert [ax.get_title() for ax in fit.plot().axes[:2]] == ["gp(a,b): mean", "gp(a,b): sd"]
+    assert [ax.get_title() for ax in fit.plot().axes[:2]] == [
+        f"gp(a,b) + intercept: {name}" for name in ("mean", "sd")
+    ]
 
 
 def test_the_same_key_and_a_saved_file_give_the_same_fit(fit, tmp_path):
