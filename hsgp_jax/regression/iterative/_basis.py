@@ -56,8 +56,10 @@ def fine_basis(
     ]
     for i, (wave, spectrum) in enumerate(zip(waves, own, strict=True)):
         if isinstance(wave, Sine) and not asked[i].c:
-            # A long ρ needs few functions, so a wide boundary costs little.
+            # A long ρ needs few functions, so a wide boundary costs little, unless it is cubed.
+            cubed = any(i in group and len(group) > 2 for group in groups)
             boundary = _BOUNDARY ** (1 if spectrum.rho < wave.half_range / 4 else 2)
+            boundary = 3 * _BOUNDARY if cubed else boundary
             waves[i] = spectrum.size_c(wave, boundary, _MARGIN)
         elif not isinstance(wave, Sine) and not asked[i].m:
             m = max(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Params
+from ...gp._sizing import term_axes
 from ...inference._coordinates import Local
 from ...inference._mode import Point, bounded_step, nats_left, with_secant
 from .._counts import dispersion_slopes
@@ -56,7 +57,14 @@ class Newton:
 
     @property
     def probes(self) -> int:
-        return int(np.clip(_PROBE_ENTRIES // len(self.responses.data.y), *_PROBES))
+        expansion = self.covariance.within.design.expansion
+        # With three axes, a function costs as much as a row.
+        solid = [
+            math.prod(expansion.shape(t))
+            for t, axes in enumerate(term_axes(expansion))
+            if len(axes) > 2
+        ]
+        return int(np.clip(_PROBE_ENTRIES // (len(self.responses.data.y) + sum(solid)), *_PROBES))
 
     def _set(self, u: np.ndarray, params: Params, working: Working) -> None:
         logs, built = np.log(working.precision), self._built
