@@ -91,9 +91,8 @@ def expected():
 
 
 def assert_same(result, expected):
-    assert_allclose(
-        result["gradients"], expected["gradients"], atol=1e-4 * np.abs(expected["gradients"]).max()
-    )
+    for ours, theirs in zip(result["gradients"], expected["gradients"], strict=True):
+        assert_allclose(ours, theirs, atol=1e-4 * np.abs(theirs).max())
     assert_allclose(result["fit"], expected["fit"], rtol=1e-3)
     # No collective moves anything near a device's share of the rows.
     assert 0 < result["largest message"] < 40_000
