@@ -30,7 +30,7 @@ _MOST_ENTRIES, _MOST_DENSE = 2**25, 2**23
 MATMUL, _SHARED, _ENTRY, _PATCH, _POINT, _BLOCK = 0.05, 0.3, 9.0, 5.0, 15.0, 4000.0
 # An axis that is transformed costs like this many functions. A lattice costs this many times more
 # if its gradient has to be summed over devices.
-_TRANSFORM, _SENT = 2000, 30
+_TRANSFORM, _SENT = 2000, 150
 
 
 class Line(Protocol):
