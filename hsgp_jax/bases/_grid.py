@@ -42,14 +42,15 @@ def spacing(wave: Wave, phase: np.ndarray, tolerance: float) -> tuple[float, Any
     return float(step), jitter if error > tolerance else None
 
 
+def widest_angle(nodes: int, tolerance: float) -> float:
+    """The radians of a wave in half a cell. With p nodes it errs by 2 (angle/2)^p / p!."""
+    return 2 * (tolerance / 2 * math.factorial(nodes)) ** (1 / nodes)
+
+
 @cache
 def _nodes_needed(half_angle: float, tolerance: float) -> int:
-    """Interpolating a wave of this many radians a half block errs by 2 (angle/2)^p / p!."""
-    error, nodes = 2.0, 0
-    while (error > tolerance or nodes < 4) and nodes <= _MAX_NODES:
-        nodes += 1
-        error *= half_angle / (2 * nodes)
-    return nodes
+    enough = (p for p in range(4, _MAX_NODES + 1) if half_angle <= widest_angle(p, tolerance))
+    return next(enough, _MAX_NODES + 1)
 
 
 def design(

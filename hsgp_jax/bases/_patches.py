@@ -8,8 +8,8 @@ sorted, if they are concrete, into blocks that share a patch and so a small matm
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,10 +19,12 @@ from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
 from .._arrays import Numeric, dot, float_dtype, is_traced, namespace, to_float
+from ._grid import widest_angle
 from ._rows import CHUNK_BYTES, fill_rows, map_rows, on_cpu
+from ._scattered import Scattered
 from ._waves import Sine, Wave
 
-_DEGREES = (4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24)
+_DEGREES, _BLOCKS = (4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24), (32, 64, 128, 256, 512)
 # The most numbers in the lattice, and in anything that is stored for one of its axes.
 _MOST_ENTRIES, _MOST_DENSE = 2**25, 2**23
 # Nanoseconds for a value and its gradient on a CPU: for a multiply-add in a large matmul and in a
@@ -31,12 +33,6 @@ MATMUL, _SHARED, _ENTRY, _PATCH, _POINT, _BLOCK = 0.05, 0.3, 9.0, 5.0, 15.0, 400
 # An axis that is transformed costs like this many functions. A lattice costs this many times more
 # if its gradient has to be summed over devices.
 _TRANSFORM, _SENT = 2000, 150
-
-
-class Line(Protocol):
-    """A plan for one axis."""
-
-    def apply(self, waves: Sequence[Wave], weights: Array, level: Array | None) -> Array: ...
 
 
 class Cut(NamedTuple):
@@ -79,9 +75,7 @@ def _cuts(wave: Wave, phase: Numeric, tolerance: float) -> list[Cut]:
         )
     cuts = []
     for terms in _DEGREES:
-        # A wave of h radians a half cell errs by 2 (h/2)^terms / terms!.
-        half = 2 * (tolerance / 2 * math.factorial(terms)) ** (1 / terms)
-        cells = math.ceil(np.pi * wave.order * (high - low) / half)
+        cells = math.ceil(np.pi * wave.order * (high - low) / widest_angle(terms, tolerance))
         cuts.append(Cut(cells, terms, low, (high - low) / cells))
     return cuts
 
@@ -105,31 +99,24 @@ def _cost(
     n: int, levels: int, waves: Sequence[Wave], cuts: Sequence[Cut], shared: bool
 ) -> tuple[float, int]:
     """With the best number of points to a block, which is 1 unless patches can be `shared`."""
-    size, total = levels * math.prod(wave.size for wave in waves), 0.0
+    size, lattice = levels * math.prod(wave.size for wave in waves), 0.0
     for i in _order(waves, cuts):
         size = size // waves[i].size * cuts[i].size
         stored = cuts[i].size * waves[i].size <= _MOST_DENSE
-        total += size * (_ENTRY + MATMUL * (waves[i].size if stored else _TRANSFORM))
+        lattice += size * (_ENTRY + MATMUL * (waves[i].size if stored else _TRANSFORM))
     terms = [cut.terms for cut in cuts if cut.terms > 1]
     patch, rest = math.prod(terms), math.prod(terms[1:])
     options = [(n * (_POINT + _PATCH * patch), 1)]
-    for block in (
-        (32, 64, 128, 256, 512) if shared and terms and n * max(terms) <= _MOST_DENSE else ()
-    ):
-        rows = max(n + size / patch * block / 2, size / patch * block)
+    for block in _BLOCKS if shared and terms and n * max(terms) <= _MOST_DENSE else ():
+        # The last block of a patch is half empty.
+        one_each = size / patch * block
+        slots = max(n + one_each / 2, one_each)
+        gathering = (_BLOCK + _PATCH * patch) / block
         options.append(
-            (
-                rows
-                * (
-                    2 * _POINT
-                    + patch * _SHARED
-                    + (_BLOCK + _PATCH * patch) / block
-                    + _PATCH / 2 * rest
-                ),
-                block,
-            )
+            (slots * (2 * _POINT + gathering + _SHARED * patch + _PATCH / 2 * rest), block)
         )
-    return total + min(options)[0] if size <= _MOST_ENTRIES else math.inf, min(options)[1]
+    points, block = min(options)
+    return lattice + points if size <= _MOST_ENTRIES else math.inf, block
 
 
 class Layout(NamedTuple):
@@ -153,13 +140,31 @@ def design(
         cuts = cuts[:: 1 if len(waves) <= 3 else 5 if len(waves) <= 5 else len(cuts)]
         options.append(cuts + ([Cut(len(found[0]))] if found else []))
     shared = shared and not is_traced(phases)
-    if is_traced(phases) and jax.device_count() > 1:
-        n //= _SENT * jax.device_count()
-    cost, best = min(
-        (_cost(n, levels, waves, cuts, shared), cuts) for cuts in itertools.product(*options)
+    # Counting the points for less keeps a lattice small that would cross between devices.
+    spread = is_traced(phases) and jax.device_count() > 1
+    counted = n // (_SENT * jax.device_count()) if spread else n
+    best = min(
+        itertools.product(*options), key=lambda cuts: _cost(counted, levels, waves, cuts, shared)
     )
+    cost = _cost(n, levels, waves, best, shared)
     pairs = zip(listed, best, strict=True)
     return Layout(*cost, best, tuple(own if cut.terms == 1 else None for own, cut in pairs))
+
+
+def _locate(
+    waves: Sequence[Wave], phases: Sequence[Numeric], layout: Layout
+) -> tuple[Numeric, list[tuple[Numeric, int]]]:
+    """Each point's patch; and for each axis that has a series, the places and its terms."""
+    patch: Numeric = np.int32(0)
+    series = []
+    for wave, phase, cut, listed in zip(waves, phases, layout.cuts, layout.listed, strict=True):
+        if listed:
+            cell = listed[1]
+        else:
+            cell, place = cut.locate(phase % 1 if wave.span == 1 else phase)
+            series.append((place, cut.terms))
+        patch = patch * np.int32(cut.cells) + cell
+    return patch, series
 
 
 def _in_blocks(patch: np.ndarray, patches: int, block: int) -> tuple[np.ndarray, np.ndarray]:
@@ -181,15 +186,15 @@ class _Axis(eqx.Module):
     """From the weights along an axis to its part of the lattice: a matrix, or else a transform."""
 
     matrix: Array | None
-    line: Line | None
+    line: Scattered | None
     to_series: Array | None
 
     @classmethod
-    def build(
-        cls, wave: Wave, cut: Cut, nodes: np.ndarray, plan: Callable[[Wave, np.ndarray], Line]
-    ) -> "_Axis":
+    def build(cls, wave: Wave, cut: Cut, nodes: np.ndarray) -> "_Axis":
         if cut.size * wave.size > _MOST_DENSE:
-            return cls(None, plan(wave, nodes), to_float(cut.to_series().T))
+            tolerance = 1e-7 if float_dtype() == np.float32 else 1e-10
+            line = Scattered.build(wave, nodes, 1, tolerance, wave.span)
+            return cls(None, line, to_float(cut.to_series().T))
         # In float64, for the digits of the small coefficients, which a derivative magnifies.
         series = cut.to_series() @ wave.features(nodes).reshape(cut.cells, cut.terms, -1)
         return cls(to_float(series.reshape(cut.size, -1).T), None, None)
@@ -225,50 +230,32 @@ class Patches(eqx.Module):
     # built when they are applied.
     axes: tuple[_Axis, ...] | None
     cuts: tuple[Cut, ...] = eqx.field(static=True)
-    plan: Callable[[Wave, np.ndarray], Line] = eqx.field(static=True, repr=False)
 
     @classmethod
-    def build(
-        cls,
-        waves: Sequence[Wave],
-        phases: Sequence[Numeric],
-        layout: Layout,
-        plan: Callable[[Wave, np.ndarray], Line],
-    ) -> "Patches":
-        """`plan` makes the transform of a long axis at given phases."""
-        patch: Numeric = np.int32(0)
-        series: list[tuple[Numeric, int]] = []
-        slots: Numeric = None
-        axes, stored = [], not is_traced(phases)
-        for wave, phase, cut, listed in zip(waves, phases, layout.cuts, layout.listed, strict=True):
-            cell, place = (
-                (listed[1], None) if listed else cut.locate(phase % 1 if wave.span == 1 else phase)
-            )
-            patch = patch * np.int32(cut.cells) + cell
-            series += [] if listed else [(place, cut.terms)]
-            axes += (
-                [_Axis.build(wave, cut, listed[0] if listed else cut.nodes(), plan)]
-                if stored
-                else []
-            )
+    def build(cls, waves: Sequence[Wave], phases: Sequence[Numeric], layout: Layout) -> "Patches":
+        patch, series = _locate(waves, phases, layout)
         places = [place[:, None] for place, _ in series]
+        slots: Numeric = None
         if layout.block > 1:
-            points, slots = _in_blocks(
-                patch, math.prod(cut.cells for cut in layout.cuts), layout.block
-            )
+            patches = math.prod(cut.cells for cut in layout.cuts)
+            points, slots = _in_blocks(patch, patches, layout.block)
             patch, places = patch[points[:, 0]], [place[points] for place, _ in series]
+        if is_traced(phases):
+            return cls(patch, tuple(map(to_float, places)), None, None, layout.cuts)
         for i, (place, terms) in enumerate(series):
-            if stored and len(place) * terms <= _MOST_DENSE:
+            if len(place) * terms <= _MOST_DENSE:
                 places[i] = chebyshev.chebvander(places[i], terms - 1)
-        return cls(
-            patch, tuple(map(to_float, places)), slots, tuple(axes) or None, layout.cuts, plan
+        axes = tuple(
+            _Axis.build(wave, cut, listed[0] if listed else cut.nodes())
+            for wave, cut, listed in zip(waves, layout.cuts, layout.listed, strict=True)
         )
+        return cls(patch, tuple(map(to_float, places)), slots, axes, layout.cuts)
 
     def _table(self, waves: Sequence[Wave], weights: Array) -> Array:
         """(patches, the terms of the first series, those of the rest)."""
         cuts, count = self.cuts, len(waves)
         axes = self.axes or [
-            _Axis.build(w, cut, cut.nodes(), self.plan) for w, cut in zip(waves, cuts, strict=True)
+            _Axis.build(w, cut, cut.nodes()) for w, cut in zip(waves, cuts, strict=True)
         ]
         table = weights.reshape(-1, *(wave.size for wave in waves))
         for i in _order(waves, cuts):

@@ -13,10 +13,14 @@ from jaxtyping import Array
 CHUNK_BYTES = 17 * 2**20
 
 
-def on_cpu() -> bool:
-    """Whether work goes to a CPU: by `jax.default_device` if that is set, or else the backend."""
+def platform() -> str:
+    """Where work goes: by `jax.default_device` if that is set, or else to the default backend."""
     device = jax.default_device.value
-    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
+    return getattr(device, "platform", device or jax.default_backend())
+
+
+def on_cpu() -> bool:
+    return platform() == "cpu"
 
 
 def _chunks(rows: Any, size: int, pad: str) -> tuple[Any, int, int]:

@@ -38,12 +38,6 @@ def _dense_cost(n: int, size: int, columns: int, gathered: bool) -> float:
     return entries * (read + (0.15 * columns if columns > 1 else 0))
 
 
-def _line(wave: Wave, phase: np.ndarray) -> Plan:
-    return Scattered.build(
-        wave, phase, 1, 1e-7 if float_dtype() == np.float32 else 1e-10, wave.span
-    )
-
-
 def _several(
     waves: Sequence[Wave],
     phases: Sequence[Numeric],
@@ -62,7 +56,7 @@ def _several(
     contraction = n * (20 * sum(sizes) / columns + products) / (1 if on_cpu() else 10)
     if math.isinf(layout.cost) or (strategy == "auto" and contraction < layout.cost):
         return Contraction(tuple(map(to_float, phases)))
-    return Patches.build(waves, phases, layout, _line)
+    return Patches.build(waves, phases, layout)
 
 
 def make_plan(

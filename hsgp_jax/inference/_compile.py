@@ -14,6 +14,8 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from ..bases._rows import on_cpu, platform
+
 # The limit is process-wide, so only one fit at a time sets and restores it.
 _BLAS_LOCK = Lock()
 # Each thread holds its own matrices.
@@ -28,7 +30,7 @@ def precise() -> Iterator[None]:
     """float64 for this thread and block only. A TPU has none, so there the host does the work."""
     with ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
-        if jax.default_backend() == "tpu":
+        if platform() == "tpu":
             stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield
 
@@ -80,7 +82,7 @@ def _quick_options() -> dict[str, Any]:
     """A first fit is mostly compilation. On a CPU these halve it, and the code runs as fast."""
     wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
     options = {}
-    for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
+    for name, value in wanted.items() if on_cpu() else ():
         # Not every release of XLA has every option.
         with suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()

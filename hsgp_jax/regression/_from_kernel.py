@@ -13,7 +13,6 @@ from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP, expansion_of
 from ..gp._sizing import Request
 from ..inference._compile import precise
-from ..inference._model import require_hessian
 from ..inference._nuts import method_name
 from ..kernels._base import Kernel
 from ..kernels._parts import parts, select
@@ -23,10 +22,9 @@ from ._families import family
 from ._kernel_fit import KernelFit
 from ._reading import Reading
 from ._setup import Options
-from ._stream_fit import fit_stream
+from ._stream_fit import fit_stream, read_once
 from ._streams import from_chunks, from_shards
 from ._terms import Terms, kernel_terms
-from .iterative._fit import LARGE_BASIS
 
 
 def _pairs(ranges: Any, known: list[str]) -> Mapping[Any, Any]:
@@ -164,17 +162,10 @@ def fit(
                     "y is missing. Chunks of (x, y) can stand in for x and y only with an HSGP of "
                     'unwarped kernels, the Gaussian likelihood, and "map" or "nuts".'
                 )
-            # The one pass gives the statistics and the moments together.
             expansion = expansion_of(gp)
             stream, inputs = from_chunks(kernel, expansion, x, options.family), ()
-            if expansion.size > LARGE_BASIS:
-                data = stream.gathered()
-                summary = moments_of(data, options.family)
-                terms = _terms(kernel, gp, (), summary.spreads)
-                return KernelFit(*fit_rows(terms, data, summary, options), stream.reading)
             bare = _terms(kernel, gp, (), [np.ones(len(n)) for n in expansion.names])
-            require_hessian(1 + expansion.size, 0)
-            stream.reduce(bare.design({"intercept": 0.0}, expansion))
+            read_once(stream, bare.design({"intercept": 0.0}, expansion))
         elif is_sharded(y) and reducible:
             stream, inputs = from_shards(kernel, x, y, offset, options.family), select(kernel, x)
         elif is_sharded(y) and not y.is_fully_addressable:

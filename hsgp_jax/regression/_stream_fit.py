@@ -26,6 +26,15 @@ _STREAM_PASSES, _COSTLY_WEIGHTS = 4, 1024
 _UNCAPPED = MODEST._replace(most=10**9)
 
 
+def read_once(stream: Stream, design: Design) -> None:
+    """Take all that a fit on this basis will need from rows that cannot be read again."""
+    if design.expansion.size > LARGE_BASIS:
+        stream.hold()
+    else:
+        require_hessian(design.size, 0)
+        stream.reduce(design)
+
+
 def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
     """Call it in float64. A basis that was not given is resized and refitted until it suits.
 

@@ -52,6 +52,11 @@ class Stream:
             return self._last[3]
         return moments((part for part, _ in self._read()), self._across)
 
+    def hold(self) -> None:
+        """Keep the parts in memory."""
+        parts = list(self._read())
+        self._read = lambda: parts
+
     def gathered(self) -> Observed:
         """All the rows, on this host."""
         held = [part for part, _ in self._read()]
