@@ -35,6 +35,7 @@ SUITES = {
         gaussian.marginal,
         gaussian.error,
         gaussian.fits,
+        gaussian.estimators,
         gaussian.batches,
         memory.memory,
     ],

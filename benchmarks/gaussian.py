@@ -1,4 +1,4 @@
-"""Marginal likelihoods and whole Gaussian fits, against tinygp. All sides work in float64."""
+"""Marginal likelihoods and whole Gaussian fits, against tinygp and scikit-learn, in float64."""
 
 import warnings
 from collections.abc import Iterator
@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 import tinygp
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import hsgp_jax as hs
+from hsgp_jax.sklearn import GPRegressor
 
 from ._tools import Row, agree, clock, compiled, isolated, noise, race, series
 
@@ -153,3 +155,34 @@ def batches(quick: bool) -> Iterator[Row]:
         "compile s": seconds,
         "converged": float(np.mean(together.converged)),
     }
+
+
+def _estimator(n: int, ours: bool) -> tuple[list[float], np.ndarray, np.ndarray]:
+    x, y = _data(n)
+    # The peer starts near the optimum, and makes one start.
+    kernel = kernels.ConstantKernel() * kernels.Matern(0.2, nu=2.5) + kernels.WhiteKernel(0.1)
+    model = GPRegressor() if ours else GaussianProcessRegressor(kernel, normalize_y=True)
+
+    def run() -> tuple[np.ndarray, np.ndarray]:
+        return model.fit(x[:, None], y).predict(np.linspace(-1, 1, 1000)[:, None], return_std=True)
+
+    (mean, sd), first = clock(run)
+    return [first, clock(run)[1] if ours else first], mean, sd
+
+
+def estimators(quick: bool) -> Iterator[Row]:
+    """A Matérn 5/2 fit and 1,000 predictions with their sds, against scikit-learn's exact GP."""
+    for n in (300,) if quick else (300, 1000, 3000, 10_000):
+        ((ours, mean, sd), peak), ((theirs, exact, _), peer_peak) = (
+            isolated(_estimator, n, own) for own in (True, False)
+        )
+        assert np.max(np.abs(mean - exact) / sd) < 0.5
+        yield {
+            "rows": n,
+            "first s": ours[0],
+            "later s": ours[1],
+            "scikit-learn s": theirs[0],
+            "ratio, first": theirs[0] / ours[0],
+            "peak GB": peak,
+            "scikit-learn peak GB": peer_peak,
+        }

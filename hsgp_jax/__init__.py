@@ -34,6 +34,7 @@ if _TYPE_CHECKING:
     from .inference._model_fit import ModelFit, fit_model
     from .inference._nuts import NUTS
     from .optimize._minimize import Result, minimize
+    from .regression._compare import compare
     from .regression._from_kernel import fit
     from .regression._kernel_fit import KernelFit
     from .regression._prediction import Prediction
@@ -52,6 +53,7 @@ _LAZY = {
     "NUTS": ".inference._nuts",
     "Prediction": ".regression._prediction",
     "Result": ".optimize._minimize",
+    "compare": ".regression._compare",
     "fit": ".regression._from_kernel",
     "fit_model": ".inference._model_fit",
     "gaussian_map": ".regression._pure",
@@ -88,6 +90,7 @@ __all__ = [
     "VarianceMasked",
     "Warped",
     "ZeroSum",
+    "compare",
     "epi",
     "fit",
     "fit_model",

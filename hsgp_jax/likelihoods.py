@@ -1,4 +1,4 @@
-"""Log densities of the five observation models, as functions of the linear predictor `eta`.
+"""Log densities of the observation models, as functions of the linear predictor `eta`.
 
 Each is written as a deviance from the saturated model plus a small remainder, so that no large
 terms cancel: they hold in float32 for counts up to 10⁷, as φ → ∞ and as γ → 0.
@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from ._arrays import to_float
 
-__all__ = ["beta_binomial", "binomial", "gaussian", "negative_binomial", "poisson"]
+__all__ = ["beta_binomial", "binomial", "gaussian", "negative_binomial", "poisson", "student_t"]
 
 _STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _HALF_LOG_2PI = math.log(2 * math.pi) / 2
@@ -77,6 +77,16 @@ def gaussian(y: Any, eta: Any, sigma: Any) -> Array:
     """Normal with mean `eta` and standard deviation `sigma`."""
     y, eta, sigma = _arrays(y, eta, sigma)
     return -(((y - eta) / sigma) ** 2) / 2 - jnp.log(sigma) - _HALF_LOG_2PI
+
+
+def student_t(y: Any, eta: Any, sigma: Any, nu: Any) -> Array:
+    """Student's t with center `eta`, scale `sigma` and `nu` degrees of freedom."""
+    y, eta, sigma, nu = _arrays(y, eta, sigma, nu)
+    half = jnp.minimum(nu, 1e18) / 2
+    # log Γ(h + ½) - log Γ(h) - ½ log h, which tends to zero.
+    rest = _gamma_rest(half + 0.5) - _gamma_rest(half) + (half + 0.5) * jnp.log1p(0.5 / half) - 0.5
+    squares = ((y - eta) / sigma) ** 2
+    return rest - (half + 0.5) * jnp.log1p(squares / (2 * half)) - jnp.log(sigma) - _HALF_LOG_2PI
 
 
 def poisson(y: Any, eta: Any) -> Array:

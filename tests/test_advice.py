@@ -17,7 +17,7 @@ import pytest
 
 import hsgp_jax as hs
 from hsgp_jax import epi
-from hsgp_jax.regression import _skewed
+from hsgp_jax.regression import _budgets, _skewed
 
 RNG = np.random.default_rng(0)
 X = np.linspace(0, 6, 40)
@@ -205,6 +205,78 @@ case(
     lambda: sparse(hs.NUTS(2, 200, 600, 0.98)),
 )
 
+case(
+    "known noise",
+    "use weights",
+    fitted(KERNEL, X, SUCCESSES, "poisson", se=1.0),
+    fitted(KERNEL, X, SUCCESSES, "poisson", weights=0.5),
+)
+SILENT = {"priors": {"sigma": 0}}
+case(
+    "no noise",
+    "where se= gives",
+    fitted(KERNEL, X, Y, **SILENT),
+    fitted(KERNEL, X, Y, se=0.2, **SILENT),
+)
+case(
+    "no se",
+    "small se, or let sigma",
+    fitted(KERNEL, X, Y, se=X / 9, **SILENT),
+    fitted(KERNEL, X, Y, se=0.1 + X / 9, **SILENT),
+    fitted(KERNEL, X, Y, se=X / 9),
+)
+
+
+def observed(**options):
+    return lambda: hs.fit(KERNEL, X, Y, se=0.1).predict([1], "observation", **options).std
+
+
+case("new se", "With se=0", observed(), observed(se=0))
+case(
+    "rough",
+    "Matérn 3/2 for the first, 5/2 for the second",
+    lambda: hs.fit(hs.Matern12(), X, Y).derivative(),
+    lambda: hs.fit(hs.Matern32(), X, Y).derivative().std,
+    lambda: hs.fit(hs.Matern52(), X, Y).derivative(order=2).std,
+)
+case(
+    "pointwise",
+    "use fit.loo",
+    within(1e-3, lambda: hs.fit(KERNEL, X, Y).to_arviz()),
+    within(1e-3, lambda: hs.fit(KERNEL, X, Y).loo()),
+)
+CYCLE = {"priors": {"period": dist.Uniform(5.0, 8.0), "rho": 2.0}}
+case(
+    "joint period",
+    'method="map", or fix it',
+    fitted(hs.Periodic(), X, Y, method="joint_map", **CYCLE),
+    fitted(hs.Periodic(), X, Y, **CYCLE),
+    fitted(hs.Periodic(), X, Y, method="joint_map", priors={"period": 6.3}),
+)
+case(
+    "joint loo",
+    'Refit with method="map"',
+    lambda: hs.fit(FINE, X, Y, method="joint_map", priors=FIXED).loo(),
+    lambda: hs.fit(GP, X, Y, priors=FIXED).loo(),
+)
+
+
+def cut_short(kernel, rows):
+    x = np.linspace(0, 60, 600)
+    y = np.sin(x) + 0.05 * np.random.default_rng(0).normal(size=600)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_budgets, "MOST_KNOTS", 100)
+        hs.fit(kernel, x[rows], y[rows])
+
+
+case(
+    "cut short",
+    "shorter range of the inputs, or use a smoother",
+    lambda: cut_short(hs.Matern32(), slice(None)),
+    lambda: cut_short(hs.Matern32(), slice(140)),
+    lambda: cut_short(KERNEL, slice(None)),
+)
+
 # Formulas and tables
 
 case(
@@ -237,6 +309,14 @@ case(
     r"\(1\|g\), categ\(g\) or by=g",
     predicted("zs(g)", NEW),
     *(predicted(term, NEW) for term in ("(1|g)", "categ(g)", "gp(x, by=g)")),
+)
+SHIFTED = "unc(g, lower=-1, upper=1)*gp(x, kernel=se, m=30, c=3)"
+FAR, HELD = {"x": [25.0], "g": ["a"]}, {"priors": {"shift": 0.0, "rho": 3.0, "alpha": 1.0}}
+case(
+    "shifted",
+    "wider ranges=",
+    predicted(SHIFTED, FAR, **HELD),
+    predicted(SHIFTED, FAR, ranges={"x": (0, 25)}, **HELD),
 )
 case(
     "new time",

@@ -10,6 +10,7 @@ Y, ETA, N = np.array([0, 0, 1, 3, 17, 20.0]), np.array([-3, 2, 0.3, 1, 2.5, -1])
 MEAN, P = np.exp(ETA), special.expit(ETA)
 CASES = {
     "gaussian": ((0.7,), stats.norm(ETA, 0.7).logpdf(Y)),
+    "student_t": ((0.7, 3.5), stats.t(3.5, ETA, 0.7).logpdf(Y)),
     "poisson": ((), stats.poisson(MEAN).logpmf(Y)),
     "negative_binomial": ((0.4,), stats.nbinom(0.4, 0.4 / (0.4 + MEAN)).logpmf(Y)),
     "binomial": ((N,), stats.binom(N, P).logpmf(Y)),
@@ -24,7 +25,7 @@ def test_against_scipy(name, precision):
     assert_allclose(jax.jit(getattr(ll, name))(Y, ETA, *args), expected, tolerance, tolerance)
 
 
-@pytest.mark.parametrize("name", ["negative_binomial", "beta_binomial"])
+@pytest.mark.parametrize("name", ["student_t", "negative_binomial", "beta_binomial"])
 def test_gradient_in_the_dispersion(name, x64):
     *rest, value = CASES[name][0]
     both = jax.jit(jax.value_and_grad(lambda p: getattr(ll, name)(Y, ETA, *rest, p).sum()))

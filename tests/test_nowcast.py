@@ -194,6 +194,8 @@ def test_a_nowcast_starts_from_what_is_seen(fit):
         draws[:, :8] == COUNTS[:8].sum(axis=1)
     )
     assert table.lower[9] < COUNTS[9].sum() < table.upper[9]
+    with pytest.raises(ValueError, match='missing="~ 1"'):
+        fit.missing_share()
 
 
 def test_every_form_of_input_gives_one_nowcast(fit):

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import hsgp_jax as hs
+from hsgp_jax import sklearn
 
 PATH = Path(__file__).parents[1] / "docs" / "api.md"
 HEAD = (
@@ -40,7 +41,12 @@ def _members(cls: type, public: list[Any]) -> Iterator[tuple[str, Any]]:
 
 def entries() -> Iterator[tuple[int, str, str, str | None]]:
     """(heading level, name, signature, docstring) for all that is public."""
-    modules = {"hs": hs, "hs.likelihoods": hs.likelihoods, "hs.epi": hs.epi}
+    modules = {
+        "hs": hs,
+        "hs.likelihoods": hs.likelihoods,
+        "hs.epi": hs.epi,
+        "hsgp_jax.sklearn": sklearn,
+    }
     objects = {
         f"{prefix}.{name}": getattr(m, name) for prefix, m in modules.items() for name in m.__all__
     }

@@ -27,6 +27,7 @@ from ..kernels._stationary import (
     SquaredExponential,
 )
 from ..kernels._warped import VarianceMasked, Warped
+from ..regression._data import tally
 from ..regression._terms import Terms
 from ..tables._table import Table, suggestion
 from ._encoding import Effect, Encoding
@@ -44,7 +45,7 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "periodic": Periodic,
 }
 SMOOTH = ("gp", "gp_ns", "gp_vm")
-_RESERVED = (*KINDS, "noise")
+_RESERVED = {*KINDS, "noise"} - {"nu", "period"}
 
 
 @dataclass(frozen=True)
@@ -105,8 +106,8 @@ class _Builder:
         spans = np.array([variables.span(name) for name in call.columns]).T
         spreads = np.array(
             [
-                v.std(ddof=1) if np.ptp(v) else np.ptp(s) or 1.0
-                for v, s in zip(values, spans.T, strict=True)
+                variables.spread(name) if np.ptp(v) else np.ptp(s) or 1.0
+                for name, v, s in zip(call.columns, values, spans.T, strict=True)
             ]
         )
         d = whole_number(options.get("d", 0), "d", 0)
@@ -202,7 +203,9 @@ class _Builder:
                 f"Column {name.text!r} is a factor. Multiply by zs({name.text}) or "
                 f"categ({name.text})."
             )
-        size = math.sqrt(np.mean(variables.observed(name, "a product") ** 2))
+        variables.observed(name, "a product")
+        total, mean, squares = variables.tally(name)
+        size = math.sqrt(mean**2 + squares / total)
         return _Piece(Gain(), (variables.number(name),), magnitude=1 / (size or 1.0))
 
     def pieces(self, term: Term) -> tuple[list[_Piece], dict[str, Any]]:
@@ -323,9 +326,10 @@ def build(
     ranges: Mapping[str, Any] | None = None,
     basis_prop: float | None = None,
     prefix: str = "",
+    weights: np.ndarray | None = None,
 ) -> tuple[Encoding, Terms]:
     """The encoding of `table`, and the terms to fit. `center` centers the fixed-effect columns."""
-    variables = Variables(table, whole, ranges)
+    variables = Variables(table, whole, ranges, weights)
     builder = _Builder(formula, variables, kernel, basis_prop)
     effects, random = builder.effects(), [term for term in formula.terms if not term.is_fixed]
     pieces, products, slots = [], [], []
@@ -378,12 +382,17 @@ def build(
             )
         effects[name] = effect = replace(
             effect,
-            center=float(column.mean()) if center and effect.parts and formula.intercept else 0.0,
+            center=float(np.average(column, weights=weights))
+            if center and effect.parts and formula.intercept
+            else 0.0,
         )
         numbers = replace(
             effect, parts=tuple(p for p in effect.parts if p[1] is None), center=0.0
         ).values(arrays, n)
-        units[prefix + name] = 1 / ((numbers.std() if np.ptp(numbers) else abs(numbers[0])) or 1.0)
+        count, _, squares = tally(numbers, weights)
+        units[prefix + name] = 1 / (
+            (math.sqrt(squares / count) if np.ptp(numbers) else abs(numbers[0])) or 1.0
+        )
     encoding = replace(encoding, effects=tuple(effects.values()))
     total, expansion = reduce(operator.add, products) if products else None, None
     if total is not None:

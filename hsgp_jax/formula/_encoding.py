@@ -1,5 +1,6 @@
 """From a table's columns to the arrays that a design reads, alike at fit and at predict."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,13 @@ class Effect:
         for key, code in self.parts:
             product = product * (arrays[key] if code is None else arrays[key] == code)
         return product - self.center
+
+    def derivative(self, arrays: dict[str, np.ndarray], n: int, key: str, order: int) -> np.ndarray:
+        power = self.parts.count((key, None))
+        if power < order:
+            return np.zeros(n)
+        rest = Effect(self.term, tuple(part for part in self.parts if part != (key, None)))
+        return math.perm(power, order) * arrays[key] ** (power - order) * rest.values(arrays, n)
 
 
 @dataclass(frozen=True)

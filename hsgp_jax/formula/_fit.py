@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import require_finite
+from .._arrays import require_finite, whole_number
 from ..inference._posterior import generator
-from ..regression._design import Rows
+from ..kernels._parts import parts
+from ..regression._data import Extras
+from ..regression._derivative import chosen_input
+from ..regression._design import Rows, Slope
 from ..regression._families import family
 from ..regression._fit import LinearFit
 from ..regression._prediction import Prediction
@@ -20,9 +23,20 @@ from ._plot import plot_components
 _RELEVANCE_DRAWS = 500
 
 
+def _variance(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.average((values - np.average(values, 1, weights)[:, None]) ** 2, 1, weights)
+
+
 def read_offset(table: Table, names: Any) -> np.ndarray | None:
     columns = [table.column(name).numbers("so it cannot be an offset.") for name in names]
     return np.sum(columns, axis=0) if columns else None
+
+
+def read_extra(table: Table, value: Any, name: str) -> Any:
+    """The argument `name`, or the column that it names."""
+    if isinstance(value, str):
+        return table.column(value).numbers(f"so it cannot be the {name}.")
+    return value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +49,7 @@ class FormulaFit(LinearFit):
     _arrays: dict[str, np.ndarray]
     _offsets: tuple[str, ...]
     _trials: str | None
+    _se: str | None = None
 
     @property
     def levels(self) -> dict[str, list[Any]]:
@@ -72,18 +87,28 @@ class FormulaFit(LinearFit):
         return reported
 
     def predict(
-        self, data: Any = None, kind: str = "latent", *, offset: Any = None, trials: Any = None
+        self,
+        data: Any = None,
+        kind: str = "latent",
+        *,
+        offset: Any = None,
+        trials: Any = None,
+        se: Any = None,
     ) -> Prediction:
         """The posterior at the rows of `data`, by default the fitted ones.
 
-        `kind` is "latent", "mean" (through the inverse link) or "observation" (with noise). Offsets
-        and trials that were columns in the fit are read from `data`. A new level of `(1|g)`,
-        `categ(g)` or `by=g` is a draw from the prior; of any other term it is an error.
+        `kind` is "latent", "mean" (through the inverse link) or "observation" (with noise). Any
+        offset, trials or `se` that was a column in the fit is read from `data`. A new level of
+        `(1|g)`, `categ(g)` or `by=g` is a draw from the prior; of any other term it is an error.
         """
-        name = trials if isinstance(trials, str) else self._trials if trials is None else None
-        if name and data is not None and kind == "observation":
-            trials = Table(data).column(name).numbers("so it cannot be the trials.")
-        return self._predict(data, kind, offset, None if isinstance(trials, str) else trials)
+
+        def given(value: Any, fitted: str | None, name: str) -> Any:
+            if data is None or kind != "observation":
+                return None if isinstance(value, str) else value
+            return read_extra(Table(data), fitted if value is None else value, name)
+
+        trials, se = given(trials, self._trials, "trials"), given(se, self._se, "se")
+        return self._predict(data, kind, Extras(offset, trials, se))
 
     def prior_predictive(
         self,
@@ -94,9 +119,49 @@ class FormulaFit(LinearFit):
         trials: Any = None,
         key: Any = None,
         n: int = 100,
+        se: Any = None,
     ) -> np.ndarray:
         """`n` draws from the priors alone, (n, rows), in this fit's basis. See `predict`."""
-        return self._prior_draws(self.predict(data, kind, offset=offset, trials=trials), key, n)
+        return self._prior_draws(
+            self.predict(data, kind, offset=offset, trials=trials, se=se), key, n
+        )
+
+    def derivative(self, x: Any = None, wrt: str | None = None, order: int = 1) -> Prediction:
+        """The posterior of the latent function's derivative at the rows of `x`, or the fitted ones.
+
+        It is in the data's units, which for dates is per day, and leaves any offset out. `wrt` is a
+        column's name, unless the `gp` terms read just one.
+        """
+        encoding, order, variables = (
+            self._encoding,
+            whole_number(order, "order"),
+            self._encoding.variables,
+        )
+        numeric = {key: v.column for key, v in variables.items() if v.role in ("number", "step")}
+        pairs = zip(parts(self._design.kernel), encoding.keys, strict=True)
+        smooth = {
+            numeric[k]
+            for part, keys in pairs
+            for k in keys
+            if k in numeric and "rho" in part.parameters
+        }
+        known = list(dict.fromkeys(numeric.values()))
+        name = chosen_input(wrt, known, list(smooth or known))
+        if x is None:
+            arrays, n = self._arrays, len(self._fitted().y)
+        else:
+            table = table_for(variables.values(), x)
+            arrays, n = encoding.arrays(table), len(table)
+        axes = tuple(
+            tuple(i for i, k in enumerate(keys) if numeric.get(k) == name) for keys in encoding.keys
+        )
+        columns = [effect.derivative(arrays, n, name, order) for effect in encoding.effects]
+        rows = Rows(
+            np.reshape(columns, (-1, n)).T,
+            encoding.rows(arrays, n).inputs,
+            Slope(order, axes, name),
+        )
+        return self._derivative(rows, x is None)
 
     def _component(self, rows: Rows, *labels: str) -> Prediction:
         mask = np.sum([self._encoding.mask(label) for label in labels], axis=0)
@@ -122,20 +187,25 @@ class FormulaFit(LinearFit):
         whole = self._latent(data.rows, data.offset)
         if posterior.conditional_means is not None:
             z = posterior.conditional_means
-        elif kind.link != "identity" and posterior.spreads is not None:
+        elif kind.name != "gaussian" and posterior.spreads is not None:
             index, z = whole.sample(generator(None), _RELEVANCE_DRAWS)
             shares = np.full(len(z), 1 / len(z))
         y = data.y if data.trials is None else data.y / np.maximum(data.trials, 1)
+        w = np.ones(len(y)) if data.weights is None else data.weights
         counted = slice(None) if data.trials is None else data.trials > 0
         components = {label: own._latent for label, own in self.components().items()}
         total, step = np.zeros(len(self._labels) + 1), max(1, 2**22 // (len(y) * len(components)))
         for part in (slice(start, start + step) for start in range(0, len(z), step)):
             values = {label: own.values(index[part], z[part]) for label, own in components.items()}
             h = kind.inverse_link(sum(values.values(), data.offset))[:, counted]
-            residual = np.mean((y[counted] - h) ** 2, axis=1)
-            noise = residual / (residual + h.var(axis=1)) if self._labels else np.ones(len(h))
+            residual = np.average((y[counted] - h) ** 2, 1, w[counted])
+            noise = (
+                residual / (residual + _variance(h, w[counted]))
+                if self._labels
+                else np.ones(len(h))
+            )
             variances = np.reshape(
-                [values[label].var(axis=1) for label in self._labels], (-1, len(h))
+                [_variance(values[label], w) for label in self._labels], (-1, len(h))
             )
             explained = (1 - noise) * variances / np.maximum(variances.sum(axis=0), 1e-300)
             total += np.vstack([explained, noise]) @ shares[part]

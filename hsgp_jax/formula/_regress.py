@@ -8,7 +8,7 @@ import numpy as np
 
 from ..inference._compile import precise
 from ..regression._core import fit_rows
-from ..regression._data import Observed, moments_of, vector
+from ..regression._data import Extras, Observed, moments_of, vector
 from ..regression._design import Rows
 from ..regression._families import family
 from ..regression._setup import Options
@@ -16,7 +16,7 @@ from ..tables._column import TIMES
 from ..tables._table import Table
 from ._build import build
 from ._encoding import Encoding
-from ._fit import FormulaFit, read_offset
+from ._fit import FormulaFit, read_extra, read_offset
 from ._parse import Formula, FormulaError, parse
 from ._variables import is_stray
 
@@ -49,6 +49,8 @@ def regress(
     ranges: Mapping[str, Any] | None = None,
     optimizer: Any = None,
     key: Any = None,
+    se: Any = None,
+    weights: Any = None,
 ) -> FormulaFit:
     """Fit an additive model, such as `"y ~ gp(age) + zs(id)*gp(age) + (1|site) + dose"`.
 
@@ -62,6 +64,8 @@ def regress(
         offset: an array or a column name, added to any `offset()` terms.
         trials: an array or a column name, for the binomial likelihoods.
         ranges: column → (low, high), to widen its domain for forecasts.
+        se: an array or a column name, for a known noise sd on each row.
+        weights: an array or a column name, to multiply each row's log likelihood.
 
     The other arguments are as for `fit`.
     """
@@ -84,17 +88,24 @@ def regress(
     offsets: list[Any] = [*parsed.offsets, *([offset] if isinstance(offset, str) else [])]
     known = vector(0.0 if offset is None or isinstance(offset, str) else offset, "offset", len(y))
     known = known + (read_offset(whole, offsets) if offsets else 0)
-    trials_column = trials if isinstance(trials, str) else None
-    if trials_column:
-        trials = whole.column(trials_column).numbers("so it cannot be the trials.")
-    observed = Observed.checked(
-        Rows(np.empty((len(y), 0)), ()), y, known, trials, kind, response.name
+    given = {"trials": trials, "se": se, "weights": weights}
+    extras = Extras(known, *(read_extra(whole, value, name) for name, value in given.items()))
+    observed, kept = Observed.checked(
+        Rows(np.empty((len(y), 0)), ()), y, extras, kind, response.name
     )
-    summary, table = moments_of(observed, kind), whole.take(np.flatnonzero(~np.isnan(y)))
+    summary, table = moments_of(observed, kind), whole.take(np.flatnonzero(kept))
 
     with precise():
         center = "intercept" not in (priors or {})
-        encoding, terms = build(parsed, table, whole, kernel=kernel, center=center, ranges=ranges)
+        encoding, terms = build(
+            parsed,
+            table,
+            whole,
+            kernel=kernel,
+            center=center,
+            ranges=ranges,
+            weights=observed.weights,
+        )
         encoding = _with_strays(encoding, parsed, table)
         arrays = encoding.arrays(table)
         observed = replace(observed, rows=encoding.rows(arrays, len(table)))
@@ -113,5 +124,6 @@ def regress(
         _encoding=encoding,
         _arrays=arrays,
         _offsets=tuple(name if isinstance(name, str) else name.text for name in offsets),
-        _trials=trials_column,
+        _trials=trials if isinstance(trials, str) else None,
+        _se=se if isinstance(se, str) else None,
     )

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..inference._posterior import take
+from ..regression._data import deviation, tally
 from ..tables._column import TIMES, Column
 from ..tables._read import read_column
 from ..tables._table import Table, suggestion
@@ -16,13 +18,20 @@ from ._parse import Name
 class Variables:
     """Each method registers a variable and returns its key."""
 
-    def __init__(self, table: Table, whole: Table, ranges: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self,
+        table: Table,
+        whole: Table,
+        ranges: Mapping[str, Any] | None,
+        weights: np.ndarray | None,
+    ) -> None:
         """`whole` also has the rows without a response, which widen a domain as `ranges` do."""
         if ranges is not None and not isinstance(ranges, Mapping):
             raise TypeError(
                 "With a formula, ranges must be a dict from column names to (low, high)."
             )
         self.table, self.whole, self.ranges = table, whole, dict(ranges or {})
+        self.weights = weights
         self.found: dict[str, Variable] = {}
         self._widened: set[str] = set()
 
@@ -48,6 +57,15 @@ class Variables:
         if np.isnan(values).all():
             name.place.fail(f"Column {name.text!r} is missing in every row that has a response.")
         return values[~np.isnan(values)]
+
+    def tally(self, name: Name) -> tuple[float, float, float]:
+        """The total weight, the mean and the sum of squared deviations of those values."""
+        values = self.table.column(name).numbers("")
+        return tally(*take((values, self.weights), ~np.isnan(values)))
+
+    def spread(self, name: Name) -> float:
+        total, _, squares = self.tally(name)
+        return float(deviation(total, squares))
 
     def span(self, name: Name) -> np.ndarray:
         """The lowest and highest values that the fit must cover."""

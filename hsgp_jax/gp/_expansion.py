@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._arrays import Numeric, is_traced, to_float
@@ -68,6 +69,16 @@ class Expansion:
             old = bases[factor][axis]
             bases[factor][axis] = replace(old, wave=wave) if isinstance(old, Cumulative) else wave
         return replace(self, bases=tuple(map(tuple, bases)))
+
+    def with_periods(self, kernel: Kernel) -> "Expansion":
+        """For `kernel`, which differs from its own in periods alone."""
+        bases = list(self.bases)
+        for i, (factor, _) in enumerate(kernel._factors()):
+            if bases[i] and isinstance(old := bases[i][0], Harmonic):
+                (new,) = factor._bases(np.zeros((1, len(self.names[i]))), self.names[i])
+                assert isinstance(new, Harmonic)
+                bases[i] = (replace(new, m=old.m),)
+        return replace(self, bases=tuple(bases), layout=_layout(kernel))
 
     def axes(self, term: int) -> list[Basis]:
         return [basis for factor in self.terms[term] for basis in self.bases[factor]]

@@ -96,6 +96,10 @@ class Coordinates:
             values[name] = parameter.push(rows[:, self.positions[name]])[0]
         return values
 
+    def push(self, name: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One parameter's natural value and log density, for each row of its own coordinates."""
+        return self._parameters[name].push(rows)
+
     def point(self, u: np.ndarray) -> Params:
         return {name: np.array(values[0]) for name, values in self.natural(u[None]).items()}
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions.transforms import AffineTransform, PowerTransform
+from numpyro.distributions.transforms import AffineTransform, ExpTransform, PowerTransform
 from scipy.special import betaln, expit, logit
 
 _LOG_2PI = math.log(2 * math.pi)
@@ -71,7 +71,22 @@ def density(prior: dist.Distribution | None) -> Density | None:
             )
     if kind is dist.TransformedDistribution and type(base) is dist.HalfNormal:
         return _transformed_half_normal(np.log(np.asarray(base.scale, np.float64)), prior)
+    if kind is dist.TransformedDistribution and type(base) is dist.Normal:
+        return _shifted_log_normal(base, prior)
     return None
+
+
+def _shifted_log_normal(base: dist.Normal, prior: dist.TransformedDistribution) -> Density | None:
+    if list(map(type, prior.transforms)) != [ExpTransform, AffineTransform]:
+        return None
+    floor, stretch, loc, scale = _numbers(
+        prior.transforms[1].loc, prior.transforms[1].scale, base.loc, base.scale
+    )
+    if np.any(stretch != 1) or not np.array_equal(
+        floor, getattr(prior.support, "lower_bound", np.nan)
+    ):
+        return None
+    return _above(floor, lambda u: _normal((u - loc) / scale) - np.log(scale))
 
 
 def _transformed_half_normal(

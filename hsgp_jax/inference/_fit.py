@@ -1,6 +1,7 @@
 """What every fit can do."""
 
 import abc
+import html
 import os
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +20,12 @@ def tails(level: float) -> tuple[float, float]:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
     return (1 - level) / 2, (1 + level) / 2
+
+
+def aligned(rows: list[list[str]], width: int) -> list[str]:
+    """Lines of a table whose first column holds names."""
+    names = max(len(row[0]) for row in rows)
+    return [row[0].ljust(names) + "".join(cell.rjust(width) for cell in row[1:]) for row in rows]
 
 
 class Text(str):
@@ -133,10 +140,8 @@ class Fit(abc.ABC):
                         else []
                     )
                 )
-        width = max(len(row[0]) for row in rows)
-        table = [row[0].ljust(width) + "".join(cell.rjust(11) for cell in row[1:]) for row in rows]
         notes = [f"WARNING: {note}" for note in self._posterior.notes]
-        return Text("\n".join([*self._describe(level), status, *notes, "", *table]))
+        return Text("\n".join([*self._describe(level), status, *notes, "", *aligned(rows, 11)]))
 
     def to_arviz(self) -> Any:
         """Draws, pointwise log likelihood and sampler statistics for ArviZ (the `arviz` extra).
@@ -172,6 +177,12 @@ class Fit(abc.ABC):
         """Write, atomically, one file that `hs.load` reads. It holds the fitted rows too."""
         # The format knows every kind of fit, so it is imported after them all.
         import_module("hsgp_jax.saving._store").write(self, path)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(self.summary())
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.method}, converged={self.converged}; see .summary()>"

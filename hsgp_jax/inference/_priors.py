@@ -11,7 +11,7 @@ from numpyro.distributions.transforms import AffineTransform, PowerTransform
 
 from .._arrays import Numeric, as_numbers, choose, namespace
 
-_POSITIVE = ("alpha", "rho", "sigma", "phi", "steepness")
+_POSITIVE = ("alpha", "rho", "sigma", "phi", "nu", "steepness", "period")
 _UNIT = ("gamma", "het")
 KINDS = (*_POSITIVE, *_UNIT, "shift", "intercept")
 
@@ -56,6 +56,10 @@ def default_prior(kind: str, unit: Any, prior_set: str | None) -> dist.Distribut
             return dist.TransformedDistribution(dist.HalfNormal(unit), [floor])
         case "phi":
             return dist.LogNormal(0.5, 0.5) if lgpr else overdispersion(1.0)
+        case "nu":
+            # Above 2, so that the noise has a variance.
+            floor = AffineTransform(2.0, 1.0, constraints.positive)
+            return dist.TransformedDistribution(dist.LogNormal(1.5, 1.5), [floor])
         case "steepness":
             return dist.InverseGamma(14.0, 5.0) if lgpr else dist.LogNormal(2 - log_unit, 0.75)
         case "gamma":
@@ -63,15 +67,16 @@ def default_prior(kind: str, unit: Any, prior_set: str | None) -> dist.Distribut
     raise ValueError(f"A parameter of the kind {kind!r} has no default prior.")
 
 
-def _covers(key: str, name: str) -> bool:
+def covers(key: str, name: str) -> bool:
     """A key covers its own name, and every name of its kind under its prefix."""
+    key, name = key.replace(" ", ""), name.replace(" ", "")
     prefix, _, kind = key.rpartition(".")
     return key == name or (
         kind in KINDS and kind_of(name) == kind and (not prefix or name.startswith(prefix + "."))
     )
 
 
-def _checked(name: str, prior: Any, default: Any) -> Any:
+def _checked(name: str, prior: Any, default: Any, may_vanish: bool) -> Any:
     shape = default.shape() if isinstance(default, dist.Distribution) else np.shape(default)
     support: Any = getattr(default, "support", constraints.real)
     low, high = (0, 1) if kind_of(name) in _UNIT else (-np.inf, np.inf)
@@ -100,14 +105,17 @@ def _checked(name: str, prior: Any, default: Any) -> Any:
             f"The prior of {name} must be a NumPyro distribution or a number, got {prior!r}."
         )
     value = as_numbers(prior, f"The prior of {name}")
-    if not np.all((value > low) & (value < high)):
+    if not np.all((value > low) & (value < high) | (value == 0) & may_vanish):
         raise ValueError(
             f"{name} must lie in ({low:g}, {high:g}), so it cannot be fixed at {prior!r}."
+            + " It may be 0 where se= gives the noise." * (name == "sigma" and not may_vanish)
         )
     return np.broadcast_to(value, shape).copy()
 
 
-def resolve(defaults: dict[str, Any], priors: Mapping[str, Any] | None) -> dict[str, Any]:
+def resolve(
+    defaults: dict[str, Any], priors: Mapping[str, Any] | None, may_vanish: tuple[str, ...] = ()
+) -> dict[str, Any]:
     """`defaults` with the user's `priors` in place. The more specific key wins."""
     if priors is not None and not isinstance(priors, Mapping):
         raise TypeError(
@@ -115,10 +123,11 @@ def resolve(defaults: dict[str, Any], priors: Mapping[str, Any] | None) -> dict[
         )
     resolved = dict(defaults)
     for key in sorted(priors or (), key=lambda key: (key in defaults, len(key))):
-        names = [name for name in defaults if _covers(key.replace(" ", ""), name.replace(" ", ""))]
+        names = [name for name in defaults if covers(key, name)]
         if not names:
             raise ValueError(
                 f"priors has the unknown name {key!r}. This model has {', '.join(defaults)}."
             )
-        resolved |= {name: _checked(name, priors[key], defaults[name]) for name in names}  # type: ignore[index]
+        for name in names:
+            resolved[name] = _checked(name, (priors or {})[key], defaults[name], name in may_vanish)
     return resolved

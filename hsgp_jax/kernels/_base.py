@@ -26,6 +26,9 @@ Basis: TypeAlias = Sine | Harmonic | Discrete
 Role: TypeAlias = Literal["continuous", "step", "level", "gain"]
 
 
+LOGGED = ("alpha", "rho", "steepness", "period")
+
+
 class Located(NamedTuple):
     """Rows as a factor's bases see them: a phase or a level per axis, and a multiplier."""
 
@@ -151,8 +154,8 @@ class Factor(Kernel):
         raise NotImplementedError(f"{type(self).__name__} has no axis to size.")
 
     def _parameters(self) -> dict[str, Array]:
-        """Name to leaf, for each parameter. These three are held as their logs."""
-        logs = {name: getattr(self, f"log_{name}", None) for name in ("alpha", "rho", "steepness")}
+        """Name to leaf, for each parameter. These are held as their logs."""
+        logs = {name: getattr(self, f"log_{name}", None) for name in LOGGED}
         return {name: leaf for name, leaf in logs.items() if leaf is not None}
 
     def _with(self, leaves: dict[str, Numeric]) -> "Factor":

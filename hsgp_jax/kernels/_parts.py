@@ -15,7 +15,7 @@ from ._base import Basis, Factor, Kernel, Role, Wrapper
 from ._categorical import Leveled
 from ._closed import ClosedForm
 from ._inputs import Path, column_name
-from ._periodic import Periodic
+from ._periodic import FreePeriod, Periodic
 from ._stationary import Stationary
 
 
@@ -49,10 +49,15 @@ class Part:
 
     @cached_property
     def period(self) -> float | None:
+        """A period that is fixed."""
         factor = self.factor
-        while isinstance(factor, Wrapper):
+        while isinstance(factor, Wrapper) and not isinstance(factor, FreePeriod):
             factor = factor.kernel
         return factor.period if isinstance(factor, Periodic) else None
+
+    @property
+    def repeats(self) -> bool:
+        return bool(self.period) or isinstance(self.factor, FreePeriod)
 
     @cached_property
     def closed_form(self) -> ClosedForm | None:
@@ -123,3 +128,8 @@ def with_parameters(kernel: Kernel, parameters: Sequence[Mapping[str, Numeric]])
     """`kernel` with some parameters of each factor replaced."""
     remaining = iter(parameters)
     return kernel._map(lambda factor: factor._with(dict(next(remaining))))
+
+
+def with_factors(kernel: Kernel, factors: Sequence[Factor]) -> Kernel:
+    remaining = iter(factors)
+    return kernel._map(lambda _: next(remaining))

@@ -6,12 +6,13 @@ from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Numeric, is_traced, log_parameter, positive_constant, to_float
+from .._arrays import Numeric, assemble, is_traced, log_parameter, positive_constant, to_float
 from ..bases._sizing import Spectrum
 from ..bases._waves import Harmonic
-from ._base import Located, Scaled, log_magnitude
+from ._base import Located, Scaled, Wrapper, log_magnitude
 from ._bessel import log_i0e, log_ive
 from ._inputs import one_column
 
@@ -20,9 +21,9 @@ from ._inputs import one_column
 class Periodic(Scaled):
     """α² exp(-2 sin²(πΔ / period) / ρ²) on one input.
 
-    `period` is fixed and in the units of the input; `rho` has no units. `constant=False` removes
-    the mean over a period, from the exact covariance too, so that the term does not compete with an
-    intercept; its variance is then below α².
+    `period` is in the units of the input, and is fixed unless a fit is given a prior for it. `rho`
+    has no units. `constant=False` removes the mean over a period, from the exact covariance too, so
+    that the term does not compete with an intercept; its variance is then below α².
     """
 
     log_rho: Array
@@ -68,3 +69,42 @@ class Periodic(Scaled):
         if is_traced(self.log_rho):
             raise TypeError("A basis cannot be sized from a traced rho. Give m.")
         return Spectrum(math.exp(float(self.log_rho)))
+
+
+@final
+class FreePeriod(Wrapper):
+    """A periodic `kernel` whose own period is 1, on the input over a period that is a parameter."""
+
+    kernel: Periodic
+    log_period: Numeric
+
+    @classmethod
+    def of(cls, kernel: Periodic) -> "FreePeriod":
+        return cls(_with_period(kernel, 1.0), np.log(kernel.period))
+
+    def settled(self) -> Periodic:
+        return _with_period(self.kernel, math.exp(self.log_period))
+
+    def _cycles(self, x: Numeric) -> Array:
+        return x * jnp.exp(-self.log_period)
+
+    def _covariance(self, x1: Numeric, x2: Numeric) -> Array:
+        # From a near origin, so that a timestamp's many cycles cost no digits.
+        return self.kernel._covariance(self._cycles(x1 - x1[:1]), self._cycles(x2 - x1[:1]))
+
+    def _bases(self, x: Numeric, names: Sequence[str]) -> tuple[Harmonic]:
+        return self.kernel._bases(x, names)
+
+    def _locate(self, bases: Sequence[Harmonic], x: Numeric, names: Sequence[str]) -> Located:
+        return self.kernel._locate(bases, self._cycles(x), names)
+
+    def _moves(self) -> bool:
+        return True
+
+    def _signature(self) -> Hashable:
+        return "free period", self.kernel.constant
+
+
+def _with_period(kernel: Periodic, period: float) -> Periodic:
+    leaves = {"log_alpha": kernel.log_alpha, "log_rho": kernel.log_rho}
+    return assemble(Periodic, **leaves, period=period, constant=kernel.constant)

@@ -81,13 +81,15 @@ def margin(
         ("steepness", 1),
         ("shift", 1),
         ("shift", -1),
+        ("period", 1),
+        ("period", -1),
     ):
         if index := [i for other, own in slots if other == kind for i in own]:
             axis = spread[index].sum(axis=0)
             move = sign * _MARGIN * spread @ axis / np.linalg.norm(axis)
             if kind == "shift":
                 move[index] = sign * _MARGIN * np.linalg.norm(spread[index], axis=1)
-            if (reach := np.abs(move[index]).max()) > _FURTHEST / 4:
+            if (reach := np.abs(move[index]).max()) > _FURTHEST / 4 or kind == "period":
                 moves.append(move * min(1, _FURTHEST / reach))
     if outgrown:
         # A subspace holds its mode back, so one that is just enough would be outgrown again.

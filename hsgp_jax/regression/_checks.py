@@ -5,8 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._arrays import Params
 from ..inference._posterior import Posterior, take
 from ._covariance import TermCovariance
+from ._data import Observed
 from ._design import Design
 from ._latent import Latent
 from ._prediction import Prediction
@@ -24,6 +26,10 @@ _STRUCTURED = 0.3
 _ROWS, _SDS, _FACTOR = 1000, 6.0, 1.2
 
 
+# σ is nearly 0 below this share of the response's sd.
+_NOISELESS = 1e-3
+
+
 def _label(term: TermCovariance) -> str:
     names = [name for slots in term.slots for _, name in slots]
     return (names[0].rpartition(".")[0] if names else "") or "the process"
@@ -32,10 +38,15 @@ def _label(term: TermCovariance) -> str:
 def cut_short(own: Subspace) -> str | None:
     if not own.cut_short:
         return None
+    x = own.inputs.x[:, own.term.columns("continuous")]
+    low, high = np.quantile(x, [0.01, 0.99], axis=0)
+    strays = np.flatnonzero((np.abs(x - np.clip(x, low, high)) > high - low).any(axis=1))
     return (
         f"The data show more detail in {_label(own.term)} than {own.rank:,} directions can hold, "
         "so some of it was taken for noise. Fit a shorter range of the inputs, or use a smoother "
         "kernel."
+    ) + f" Of the fitted rows, {strays[:5].tolist()} lie far from the rest: drop them." * bool(
+        len(strays)
     )
 
 
@@ -101,7 +112,9 @@ def unbalanced(search: Search, found: Found, posterior: Posterior) -> str | None
             found.objective.knots, posterior, take(data.rows, rows), data.offset[rows], mask
         )
         means = Prediction(latent, family, "mean", None).mean
-    sd = math.sqrt(np.sum(family.variance(mode, trials, state.params.get(family.parameter))) + 1)
+    w = np.ones(len(rows)) if data.weights is None else data.weights[rows]
+    means, y = w * means, w * y
+    sd = math.sqrt(np.maximum(w, w**2) @ family.variance(mode, trials, state.params) + 1)
     low, high = sorted([means.sum(), y.sum()])
     if high < max(low + _SDS * sd, _FACTOR * low):
         return None
@@ -112,10 +125,29 @@ def unbalanced(search: Search, found: Found, posterior: Posterior) -> str | None
     )
 
 
+def interpolated(setup: Setup, data: Observed, params: Params) -> str | None:
+    """Rows that repeat exactly are evidence of no noise at all."""
+    repeated = data.weights is not None and data.weights.mean() > 1 and data.se is None
+    if (
+        not (repeated and "sigma" in setup.coordinates.positions)
+        or params["sigma"] > _NOISELESS * setup.scale
+    ):
+        return None
+    return (
+        "A weight of k counts as k identical rows, so this fit has taken sigma to be nearly 0 and "
+        "follows every row. Divide the weights by their mean, or give known errors as se=."
+    )
+
+
 def faults(
     search: Search, found: Found, design: Design, left: Sequence[Pattern], posterior: Posterior
 ) -> list[str | None]:
     """`left` is the structure that remains in the residuals."""
     causes = [*map(cut_short, found.subspaces), poor_basis(search, found, design, left)]
     unexplained = [structured(search.setup, pattern) for pattern in left if not any(causes)]
-    return [*causes, *unexplained, unbalanced(search, found, posterior)]
+    return [
+        *causes,
+        *unexplained,
+        unbalanced(search, found, posterior),
+        interpolated(search.setup, search.data, found.point.state.params),
+    ]

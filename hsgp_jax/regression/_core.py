@@ -17,12 +17,13 @@ from ..inference._posterior import Posterior, generator
 from ..inference._space import Space
 from ._budgets import FREE
 from ._checks import faults
-from ._counts import Counts
+from ._cycles import find_periods, free_periods
 from ._data import Moments, Observed
 from ._design import Design
 from ._gaussian import Gaussian
 from ._joint import fit_weights
 from ._knots import Knots
+from ._laplace import Laplace
 from ._latent import Predictor
 from ._residuals import Pattern, patterns_of, with_fine_structure
 from ._sampling import target
@@ -51,7 +52,7 @@ class Fitted(NamedTuple):
 def fit_rows(terms: Terms, data: Observed, moments: Moments, options: Options) -> Fitted:
     """Call it in float64."""
     with working("Fitting"), serial_blas():
-        setup = set_up(terms, moments, options)
+        setup = set_up(terms, moments, options, data.se)
         if terms.kernel is not None and terms.expansion is None:
             require_exact(moments.count)
         fit = _fit_jointly if setup.method == "joint_map" else _fit_marginally
@@ -67,6 +68,10 @@ def _fit_marginally(setup: Setup, data: Observed) -> tuple[Posterior, Design, Pr
     term = iterative.evidently_large(setup, data) if undecided else None
     if term is not None and (plan := iterative.plan(setup, data, term, starts[:3:2])):
         return iterative.fit_iteratively(setup, data, plan)
+    if free_periods(setup):
+        search, found, rivals = find_periods(setup, data)
+        posterior, design, knots = _fit_directly(search, *with_fine_structure(search, found))
+        return posterior.noted(*rivals), design, knots
     search, found = find_mode(
         setup, data, setup.terms.expanded, starts, cap=2 * FREE if undecided else math.inf
     )
@@ -96,6 +101,8 @@ def _fit_jointly(setup: Setup, data: Observed) -> tuple[Posterior, Design, Predi
     """Without the log determinant nothing stops a fine enough basis from fitting the noise, so
     `map` sizes the basis first."""
     starts, terms = setup.starts(), setup.terms
+    if free_periods(setup):
+        raise ValueError('"joint_map" cannot search for a period. Use method="map", or fix it.')
     if any(request.m is None for request in terms.asked):
         found, _ = with_fine_structure(*find_mode(setup, data, terms.expanded, starts))
         design = _with_basis(setup, found.objective.knots, found.point.state.params, MODEST)
@@ -123,30 +130,25 @@ def _with_basis(
     return replace(setup.design, expansion=expansion)
 
 
-def _corrected(
-    objective: Gaussian | Counts, mode: Mode, posterior: Posterior, rng: np.random.Generator
-) -> Posterior:
-    return (
-        corrected(objective, mode.point, posterior, rng)
-        if isinstance(objective, Counts)
-        else posterior
-    )
-
-
 def posterior_of(
     setup: Setup,
-    objective: Gaussian | Counts,
+    objective: Gaussian | Laplace,
     mode: Mode,
     columns: np.ndarray | None,
     subspaces: list[Subspace],
 ) -> Posterior:
     rng, coordinates = generator(setup.options.key), setup.coordinates
     nothing_to_sample = isinstance(objective, Gaussian) and not coordinates.space.size
-    if setup.method == "map" or (setup.method == "nuts" and nothing_to_sample):
-        return _corrected(objective, mode, mixture(objective, mode, coordinates, rng)[0], rng)
-    mean, spread = objective.conditional(mode.point)
     if setup.method == "joint_map":
-        posterior = at_joint_mode(mode.point, mode.converged, coordinates, mean, spread)
-        return _corrected(objective, mode, posterior, rng)
-    density = target(objective, mode.point, columns, subspaces)
-    return sample(density, mode, mean, coordinates, setup.options.method, rng)
+        posterior = at_joint_mode(
+            mode.point, mode.converged, coordinates, *objective.conditional(mode.point)
+        )
+    elif setup.method == "map" or nothing_to_sample:
+        posterior = mixture(objective, mode, coordinates, rng)[0]
+    else:
+        density = target(objective, mode.point, setup.options.family.name, columns, subspaces)
+        mean = objective.conditional(mode.point)[0]
+        return sample(density, mode, mean, coordinates, setup.options.method, rng)
+    if isinstance(objective, Laplace) and setup.options.family.link != "identity":
+        return corrected(objective, mode.point, posterior, rng)
+    return posterior

@@ -10,10 +10,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._arrays import Numeric, Params, Uncached
-from ..kernels._base import Role
+from ..kernels._base import LOGGED, Role
 from ..kernels._inputs import Path
 from ..kernels._parts import Part, parts
-from ._design import LOGGED, Design, Rows, Slots, leaves
+from ._design import Design, Rows, Slope, Slots, leaves
 from ._faces import Covariance, face
 from .solvers._protocol import TermPrior
 
@@ -105,7 +105,8 @@ class TermCovariance:
         # The numbers in one prepared point.
         self.width = len(self.roles) + sum(self._sizes)
         pairs = zip(self.factors, roles, strict=True)
-        self.periods = {every[i].period for i, own in pairs if "continuous" in own}
+        smooth = [every[i] for i, own in pairs if "continuous" in own]
+        self.periods, self.repeats = {p.period for p in smooth}, any(p.repeats for p in smooth)
 
     def columns(self, *roles: str) -> list[int]:
         return [i for i, role in enumerate(self.roles) if role in roles]
@@ -113,6 +114,12 @@ class TermCovariance:
     def named(self, kind: str) -> list[str]:
         """The term's parameters of one kind."""
         return [name for slots in self.slots for own, name in slots if own == kind]
+
+    def along(self, slope: Slope) -> tuple[list[int], int]:
+        """The columns that a derivative moves, and the number of gains that it does."""
+        pairs = zip(self.factors, self._columns, strict=True)
+        columns = [own.start + axis for i, own in pairs for axis in slope.axes[i]]
+        return columns, sum(len(slope.axes[i]) for i in self._gains)
 
     def inputs(self, rows: Rows) -> Inputs:
         n, own = len(rows.columns), [rows.inputs[i] for i in self.factors if i != self.block]

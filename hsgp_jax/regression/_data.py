@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,10 @@ from ..inference._posterior import take
 from ..kernels._base import Kernel
 from ..kernels._parts import parts
 from ._design import Rows
-from ._families import Family
+from ._families import Family, refuse
 from ._reading import Reading
+
+_SOUND = "it must be finite and not negative. Mend or drop that row"
 
 
 def vector(values: Any, name: str, n: int, broadcast: bool = True) -> np.ndarray:
@@ -29,21 +31,48 @@ def vector(values: Any, name: str, n: int, broadcast: bool = True) -> np.ndarray
     return np.broadcast_to(array.reshape(-1), (n,))
 
 
+def known_noise(
+    se: Any, n: int, family: Family, needed: np.ndarray | bool = True
+) -> np.ndarray | None:
+    if se is None:
+        return None
+    if family.link != "identity":
+        raise ValueError(
+            f"se is for the likelihoods 'gaussian' and 'student_t', not {family.name!r}. To count "
+            "some rows for less, use weights."
+        )
+    se = vector(se, "se", n)
+    refuse(needed & ~((se >= 0) & (se < np.inf)), se, "se", _SOUND)
+    return se
+
+
+class Extras(NamedTuple):
+    """What a caller may give for each row, besides its inputs and its response."""
+
+    offset: Any = None
+    trials: Any = None
+    se: Any = None
+    weights: Any = None
+
+
 @dataclass(frozen=True)
 class Observed:
-    """The rows that have a response."""
+    """The rows that have a response, and a weight above zero."""
 
     rows: Rows
     y: np.ndarray
     offset: np.ndarray
     trials: np.ndarray | None
     skipped: int
+    se: np.ndarray | None = None
+    weights: np.ndarray | None = None
 
     @classmethod
     def checked(
-        cls, rows: Rows, y: Any, offset: Any, trials: Any, family: Family, name: str = "y"
-    ) -> "Observed":
-        n = len(rows.columns)
+        cls, rows: Rows, y: Any, extras: Extras, family: Family, name: str = "y"
+    ) -> tuple["Observed", np.ndarray]:
+        """With a flag for each of the given rows, which says whether it was kept."""
+        n, (offset, trials, se, weights) = len(rows.columns), extras
         y = vector(y, name, n, False)
         offset = vector(0.0 if offset is None else offset, "offset", n)
         if family.link == "logit":
@@ -55,17 +84,36 @@ class Observed:
             )
         family.check(y, trials, name)
         seen = ~np.isnan(y)
+        if weights is not None:
+            weights = vector(weights, "weights", n)
+            refuse(seen & ~((weights >= 0) & (weights < np.inf)), weights, "weights", _SOUND)
+            if seen.any() and not weights[seen].any():
+                raise ValueError("All the weights are zero, so there is nothing to fit.")
+            seen &= weights > 0
+        se = known_noise(se, n, family, seen)
         require_finite(np.where(seen, offset, 0), "offset")
-        if not seen.all():
-            rows, y, offset, trials = take((rows, y, offset, trials), seen)
-        return cls(rows, y, offset, trials, n - int(seen.sum()))
+        whole = cls(rows, y, offset, trials, n - int(seen.sum()), se, weights)
+        return whole if seen.all() else whole.take(seen), seen
 
     def take(self, index: np.ndarray) -> "Observed":
-        return Observed(*take((self.rows, self.y, self.offset, self.trials), index), self.skipped)
+        rows, y, offset, trials = take((self.rows, self.y, self.offset, self.trials), index)
+        return Observed(
+            rows, y, offset, trials, self.skipped, *take((self.se, self.weights), index)
+        )
+
+    def has_responses_of(self, other: "Observed") -> bool:
+        pairs = (self.y, other.y), (self.trials, other.trials), (self.weights, other.weights)
+        return len(self.y) == len(other.y) and all(
+            np.all((1 if a is None else a) == (1 if b is None else b)) for a, b in pairs
+        )
+
+    def is_conjugate(self, family: Family) -> bool:
+        """Whether σ² divides every row's precision, so that the rows are reduced just once."""
+        return family.name == "gaussian" and self.se is None
 
 
 def observe(
-    kernel: Kernel, reading: Reading, x: Any, y: Any, offset: Any, trials: Any, family: Family
+    kernel: Kernel, reading: Reading, x: Any, y: Any, extras: Extras, family: Family
 ) -> tuple[Observed, tuple[np.ndarray, ...]]:
     """The rows of an intercept and a kernel; and the inputs of all, those with no response too."""
     inputs = reading.select(kernel, x)
@@ -77,7 +125,7 @@ def observe(
     for part, own in zip(parts(kernel), inputs, strict=True):
         part.check_codes(own)
     rows = Rows(np.ones((len(inputs[0]), 1)), inputs)
-    return Observed.checked(rows, y, offset, trials, family), inputs
+    return Observed.checked(rows, y, extras, family)[0], inputs
 
 
 @dataclass(frozen=True)
@@ -92,45 +140,66 @@ class Moments:
 
 
 def _tally(part: Observed) -> np.ndarray:
-    """Rows of count, mean and sum of squared deviations, for y and then each input column."""
+    """Rows of total weight, mean and sum of squared deviations, for y and each input column."""
     columns = [part.y - part.offset, *(column for x in part.rows.inputs for column in x.T)]
-    n = len(part.y)
-    return np.array([(n, c.mean(), c.var() * n) if n else (0, 0, 0) for c in columns]).T
+    return np.array([tally(column, part.weights) for column in columns]).T
 
 
-def _pool(tallies: np.ndarray, skipped: int, widths: list[int]) -> Moments:
-    counts, means, squares = tallies.transpose(1, 0, 2)
-    n = int(counts[:, 0].sum())
-    if not n:
-        raise ValueError("No row has a response: y is missing throughout, or there are no rows.")
-    mean = (counts * means).sum(axis=0) / n
-    sd = np.sqrt((squares + counts * (means - mean) ** 2).sum(axis=0) / max(n - 1, 1))
-    return Moments(
-        n, skipped, float(mean[0]), float(sd[0]), np.split(sd[1:], np.cumsum(widths))[:-1]
+def tally(values: np.ndarray, weights: np.ndarray | None) -> tuple[float, float, float]:
+    if not len(values):
+        return 0, 0, 0
+    total, mean = (
+        len(values) if weights is None else weights.sum(),
+        np.average(values, weights=weights),
     )
+    return total, mean, total * np.average((values - mean) ** 2, weights=weights)
+
+
+def deviation(total: float, squares: np.ndarray | float) -> np.ndarray:
+    """The sd of rows that count as many times as their weights."""
+    return np.sqrt(squares / max(total - 1, total / 2))
+
+
+def winsorized(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """With the few values that lie far outside the rest brought in."""
+    low, high = np.quantile(values, [0.1, 0.9], weights=weights, method="inverted_cdf")
+    return np.clip(values, 2 * low - high, 2 * high - low) if low < high else values
 
 
 def moments_of(data: Observed, family: Family) -> Moments:
     """With the center and the scale on the scale of the link."""
+    if family.name == "student_t" and len(data.y):
+        data = replace(data, y=winsorized(data.y - data.offset, data.weights) + data.offset)
     found = moments([data])
     if family.link == "identity":
         return found
-    return replace(found, center=family.baseline(data.y, data.offset, data.trials), scale=1.0)
+    weights = np.ones(len(data.y)) if data.weights is None else data.weights
+    return replace(
+        found, center=family.baseline(data.y, data.offset, data.trials, weights), scale=1.0
+    )
 
 
 def moments(pieces: Iterable[Observed], across_processes: bool = False) -> Moments:
-    tallies, skipped, widths = [], 0, []
+    tallies, counts, widths = [], np.zeros(2, int), []
     for part in pieces:
         tallies.append(_tally(part))
-        skipped, widths = skipped + part.skipped, [x.shape[1] for x in part.rows.inputs]
+        counts += len(part.y), part.skipped
+        widths = [x.shape[1] for x in part.rows.inputs]
     if not tallies:
         raise ValueError(
             "The iterator of chunks is empty. One that was read before must be made anew."
         )
     table = np.array(tallies)
     if across_processes:
-        table, skipped = np.concatenate(gather(table)), int(gather(np.array([skipped])).sum())
-    return _pool(table, skipped, widths)
+        table, counts = np.concatenate(gather(table)), gather(counts[None]).sum(axis=(0, 1))
+    if not counts[0]:
+        raise ValueError("No row has a response: y is missing throughout, or there are no rows.")
+    totals, means, squares = table.transpose(1, 0, 2)
+    total = totals[:, 0].sum()
+    mean = (totals * means).sum(axis=0) / total
+    sd = deviation(total, (squares + totals * (means - mean) ** 2).sum(axis=0))
+    spreads = np.split(sd[1:], np.cumsum(widths))[:-1]
+    return Moments(int(counts[0]), int(counts[1]), float(mean[0]), float(sd[0]), spreads)
 
 
 def gather(array: np.ndarray) -> np.ndarray:

@@ -4,27 +4,39 @@ In its basis the weights are standard normal: one for each column, then the kern
 is features @ (means + scales · weights).
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._arrays import Numeric, Params, dot, namespace
 from ..gp._points import Tables
-from ..kernels._base import Kernel
+from ..kernels._base import LOGGED, Kernel
 from ..kernels._parts import parts, products, with_parameters
-
-LOGGED = ("alpha", "rho", "steepness")
 
 # For each factor, the (kind, name) of each parameter that it takes from the model's.
 Slots: TypeAlias = tuple[tuple[tuple[str, str], ...], ...]
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Slope:
+    """A derivative with respect to the input that each factor reads in its columns `axes`."""
+
+    order: int
+    axes: tuple[tuple[int, ...], ...]
+    name: str
+
+
 class Rows(NamedTuple):
     columns: Numeric  # (n, p)
     inputs: tuple[Numeric, ...]  # (n, D) for each factor of the kernel
+    # If the derivative is meant. The columns are then differentiated already.
+    slope: Slope | None = None
 
 
 def leaves(slots: tuple[tuple[str, str], ...], params: Params) -> Params:

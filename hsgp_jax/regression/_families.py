@@ -9,63 +9,70 @@ from jaxtyping import Array
 from scipy.special import expit, logit, logsumexp
 
 from .. import likelihoods
-from .._arrays import Numeric, choose
+from .._arrays import Numeric, Params, choose
+
+
+def with_known_noise(params: Params, se: Numeric | None) -> Params:
+    """With σ as the whole scale of each row's noise."""
+    return params if se is None else params | {"sigma": (params["sigma"] ** 2 + se**2) ** 0.5}
 
 
 @dataclass(frozen=True)
 class Family:
     name: str
     link: str
-    parameter: str | None
-    # Both take the mean h, the trials n and the parameter p.
-    variance: Callable[[Any, Any, Any], Any]
-    sample: Callable[[np.random.Generator, Any, Any, Any], Any]
+    parameters: tuple[str, ...]
+    # Both take the mean h, the trials n and the parameters p.
+    variance: Callable[[np.ndarray, Numeric, Params], np.ndarray]
+    sample: Callable[[np.random.Generator, np.ndarray, Numeric, Params], np.ndarray]
 
-    def log_density(self, y: Numeric, eta: Array, trials: Numeric, params: dict[str, Any]) -> Array:
-        extra = [trials] if self.link == "logit" else []
-        extra += [params[self.parameter]] if self.parameter else []
+    def log_density(self, y: Numeric, eta: Array, trials: Numeric, params: Params) -> Array:
+        extra = [trials] * (self.link == "logit") + [params[name] for name in self.parameters]
         return getattr(likelihoods, self.name)(y, eta, *extra)
+
+    def noise(
+        self, hyper: Params, index: np.ndarray | slice, se: np.ndarray | None = None
+    ) -> Params:
+        """Its parameters in the sets `index` of `hyper`, to broadcast over (sets, rows)."""
+        own = {name: hyper[name][index][:, None] for name in self.parameters}
+        return with_known_noise(own, None if se is None else se[None])
 
     def inverse_link(self, eta: np.ndarray) -> np.ndarray:
         if self.link == "log":
             return np.exp(np.minimum(eta, 300))
         return expit(eta) if self.link == "logit" else eta
 
-    def baseline(self, y: np.ndarray, offset: np.ndarray, trials: Any) -> float:
-        """The intercept that matches the mean response."""
-        if self.link == "identity":
-            return float(np.mean(y - offset))
+    def baseline(self, y: np.ndarray, offset: np.ndarray, trials: Numeric, w: np.ndarray) -> float:
+        """The intercept that matches the mean of counts, which have the weights `w`."""
         if self.link == "log":
-            return float(np.log(max(y.sum(), 0.5)) - logsumexp(offset))
-        edge = 0.5 / max(trials.sum(), 1)
-        share = np.mean(y[trials > 0] / trials[trials > 0]) if trials.any() else 0.5
-        return float(logit(np.clip(share, edge, 1 - edge)) - offset.mean())
+            return float(np.log(max(w @ y, 0.5)) - logsumexp(offset, b=w))
+        edge, tried = 0.5 / max(w @ trials, 1), trials > 0
+        share = np.average(y[tried] / trials[tried], weights=w[tried]) if tried.any() else 0.5
+        return float(logit(np.clip(share, edge, 1 - edge)) - np.average(offset, weights=w))
 
     def check(self, y: np.ndarray, trials: np.ndarray | None, name: str = "y") -> None:
         """Missing responses pass."""
-        _refuse(np.isinf(y), y, name, "it must be finite, or NaN if it is missing")
+        refuse(np.isinf(y), y, name, "it must be finite, or NaN if it is missing")
         if self.link == "logit" and trials is not None:
             require_counts(trials, "trials")
-            _refuse(np.isnan(trials) & ~np.isnan(y), trials, "trials", "an observed row needs it")
-            _refuse(
+            refuse(np.isnan(trials) & ~np.isnan(y), trials, "trials", "an observed row needs it")
+            refuse(
                 y > trials, y, name, "it cannot exceed the row's trials (1 unless trials= is given)"
             )
         if self.link != "identity":
             require_counts(y, name)
 
 
-def _refuse(bad: np.ndarray, values: np.ndarray, name: str, reason: str) -> None:
+def refuse(bad: np.ndarray, values: np.ndarray, name: str, reason: str) -> None:
     if bad.any():
         row = int(np.argmax(bad))
         raise ValueError(f"{name} is {values[row]:g} in row {row}; {reason}.")
 
 
 def require_counts(values: np.ndarray, name: str) -> None:
-    _refuse(
-        np.isinf(values) | (values < 0), values, name, "a count must be finite and not negative"
-    )
+    refuse(np.isinf(values) | (values < 0), values, name, "a count must be finite and not negative")
     reason = "a count must be a whole number. For a rate, pass the count and an offset or trials"
-    _refuse(values - np.floor(values) > 0, values, name, reason)
+    refuse(values - np.floor(values) > 0, values, name, reason)
 
 
 def _poisson(rng: np.random.Generator, mean: Any) -> np.ndarray:
@@ -73,9 +80,14 @@ def _poisson(rng: np.random.Generator, mean: Any) -> np.ndarray:
     return np.where(mean < 1e18, rng.poisson(np.minimum(mean, 1e18)), mean)
 
 
-def _beta_binomial(rng: np.random.Generator, h: Any, n: Any, gamma: Any) -> np.ndarray:
-    total = (1 - gamma) / np.maximum(gamma, 1e-18)
+def _beta_binomial(rng: np.random.Generator, h: np.ndarray, n: Numeric, p: Params) -> np.ndarray:
+    total = (1 - p["gamma"]) / np.maximum(p["gamma"], 1e-18)
     return rng.binomial(n, rng.beta(h * total + 1e-300, (1 - h) * total + 1e-300))
+
+
+def _t_variance(h: np.ndarray, n: Numeric, p: Params) -> np.ndarray:
+    ratio = np.where(p["nu"] > 2, p["nu"] / np.maximum(p["nu"] - 2, 1e-300), np.inf)
+    return p["sigma"] ** 2 * ratio + 0 * h
 
 
 _FAMILIES = {
@@ -84,30 +96,37 @@ _FAMILIES = {
         Family(
             "gaussian",
             "identity",
-            "sigma",
-            lambda h, n, p: p**2 + 0 * h,
-            lambda r, h, n, p: r.normal(h, p),
+            ("sigma",),
+            lambda h, n, p: p["sigma"] ** 2 + 0 * h,
+            lambda r, h, n, p: r.normal(h, p["sigma"]),
         ),
-        Family("poisson", "log", None, lambda h, n, p: h, lambda r, h, n, p: _poisson(r, h)),
+        Family(
+            "student_t",
+            "identity",
+            ("sigma", "nu"),
+            _t_variance,
+            lambda r, h, n, p: h + p["sigma"] * r.standard_t(p["nu"], h.shape),
+        ),
+        Family("poisson", "log", (), lambda h, n, p: h, lambda r, h, n, p: _poisson(r, h)),
         Family(
             "negative_binomial",
             "log",
-            "phi",
-            lambda h, n, p: h + h**2 / p,
-            lambda r, h, n, p: _poisson(r, r.gamma(p, h / p)),
+            ("phi",),
+            lambda h, n, p: h + h**2 / p["phi"],
+            lambda r, h, n, p: _poisson(r, r.gamma(p["phi"], h / p["phi"])),
         ),
         Family(
             "binomial",
             "logit",
-            None,
+            (),
             lambda h, n, p: n * h * (1 - h),
             lambda r, h, n, p: r.binomial(n, h),
         ),
         Family(
             "beta_binomial",
             "logit",
-            "gamma",
-            lambda h, n, p: n * h * (1 - h) * (1 + (n - 1) * p),
+            ("gamma",),
+            lambda h, n, p: n * h * (1 - h) * (1 + (n - 1) * p["gamma"]),
             _beta_binomial,
         ),
     )

@@ -1,7 +1,8 @@
 """Fits with one linear predictor."""
 
 import abc
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,24 +10,25 @@ import jax
 import numpy as np
 
 from .._arrays import require_finite, warn, whole_number
+from .._memory import require_memory
 from ..bases._waves import Sine
-from ..inference._compile import Bound, precise
+from ..inference._compile import precise
 from ..inference._fit import Fit
 from ..inference._posterior import Key, generator
 from ..kernels._base import Kernel
 from ..kernels._parts import parts
 from ..tables._column import show
 from ..tables._variable import Variable
-from ._data import Observed, vector
+from ._data import Extras, Observed, known_noise, vector
+from ._derivative import require_smooth
 from ._design import Design, Rows
 from ._families import family, require_counts
+from ._knots import Knots, components
 from ._latent import Latent, Predictor
+from ._loo import LeaveOneOut, leave_one_out
 from ._prediction import Prediction
+from ._rowwise import rowwise
 from .iterative._fields import Fields
-
-
-def _log_density(name: str, y: Any, eta: Any, trials: Any, params: Any) -> Any:
-    return family(name).log_density(y, eta, trials, params)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +46,7 @@ class LinearFit(Fit):
 
     @property
     def n_missing(self) -> int:
-        """The number of rows that were skipped for a missing response."""
+        """The number of rows that were skipped for a missing response, or a weight of 0."""
         return self._counts[1]
 
     @cached_property
@@ -131,15 +133,19 @@ class LinearFit(Fit):
                         f"{lost:.0%} of the prior variance there. {remedy}"
                     )
 
-    def _predict(self, x: Any, kind: str, offset: Any, trials: Any) -> Prediction:
+    def _predict(self, x: Any, kind: str, extras: Extras, guarded: bool = True) -> Prediction:
+        """Unless `guarded`, a fit that used no basis answers outside its domain too."""
+        offset, trials, se, _ = extras
         own, counted = None, family(self._likelihood).link == "logit"
         if x is None:
             fitted = self._fitted()
             rows, own = fitted.rows, fitted.offset if offset is None else None
             trials = fitted.trials if trials is None else trials
+            se = fitted.se if se is None else se
         else:
             rows, own = self._encode(x)
-            self._check_domain(rows)
+            if guarded or self._predictor.bounded:
+                self._check_domain(rows)
         n = len(rows.columns)
         offset = vector(0.0 if offset is None else offset, "offset", n) + (
             0 if own is None else own
@@ -155,7 +161,44 @@ class LinearFit(Fit):
             require_counts(trials, "trials")
         else:
             trials = None
-        return Prediction(self._latent(rows, offset), family(self._likelihood), kind, trials)
+        if (
+            kind == "observation"
+            and se is None
+            and self._observed
+            and self._observed.se is not None
+        ):
+            raise ValueError(
+                'This fit had se=, so kind="observation" needs it for the new rows too. With se=0 '
+                "they have the noise of sigma alone."
+            )
+        se = known_noise(se, n, family(self._likelihood))
+        return Prediction(self._latent(rows, offset), family(self._likelihood), kind, trials, se)
+
+    def _derivative(self, rows: Rows, fitted: bool) -> Prediction:
+        self._predictor.require("derivative")
+        if not fitted:
+            self._check_domain(rows)
+        with precise():
+            require_smooth(self._design, rows, self._posterior.mode[0])
+        return Prediction(
+            self._latent(rows, np.zeros(len(rows.columns))), family(self._likelihood), "latent"
+        )
+
+    @cached_property
+    def _loo(self) -> LeaveOneOut:
+        self._predictor.require("loo")
+        assert isinstance(self._predictor, Knots)
+        return leave_one_out(
+            self._predictor, self._hyper, self._posterior, self._fitted(), family(self._likelihood)
+        )
+
+    def loo(self) -> LeaveOneOut:
+        """Leave-one-out cross-validation in closed form, with `elpd`, `se` and `pointwise`.
+
+        Each fitted row has its log predictive density given the others, times its weight. Higher is
+        better; `hs.compare` ranks several fits.
+        """
+        return replace(self._loo, pointwise=self._loo.pointwise.copy())
 
     def _prior_draws(self, prediction: Prediction, key: Key, n: int) -> np.ndarray:
         rng, n = generator(key), whole_number(n, "n")
@@ -169,24 +212,34 @@ class LinearFit(Fit):
         )
 
     def _pointwise(self) -> np.ndarray:
-        data, name = self._fitted(), family(self._likelihood).parameter
+        data, kind = self._fitted(), family(self._likelihood)
         if isinstance(self._predictor, Fields):
             raise ValueError(
                 "The iterative solver would need a solve for each of 2,000 draws. Take as many as "
                 "you need from predict().draws(), and pass them to hs.likelihoods."
             )
-        latent = self._latent(data.rows, data.offset)
+        require_memory(
+            24 * math.prod(self._posterior.shape) * len(data.y),
+            f"The log likelihood of every draw on {len(data.y):,} rows",
+            "To compare models use fit.loo(), which forms no such matrix. The parameters' draws "
+            "are in fit.draws.",
+        )
+        latent, likelihood = self._latent(data.rows, data.offset), rowwise(kind, data)
         index, z = latent.sample(generator(None), None)
-        eta = latent.values(index, z)
-        noise = {name: self._posterior.hyper[name][index, None]} if name else {}
-        trials = None if data.trials is None else data.trials[None]
-        return Bound(self._likelihood)(_log_density, data.y[None], eta, trials, noise)
+        out, weights = latent.values(index, z), 1 if data.weights is None else data.weights
+        for params, own in components(self._posterior.hyper, index):
+            constants = weights * likelihood.constants(params)
+            for i in own:
+                out[i] = likelihood.derivatives(out[i], params).terms + constants
+        return out
 
     def _observations(self) -> np.ndarray:
         return self._fitted().y
 
     def _describe(self, level: float) -> list[str]:
-        design, skipped = self._design, f" ({self.n_missing:,} skipped for a missing response)"
+        design, skipped = self._design, f" ({self.n_missing:,} skipped for a missing response"
+        weighted = self._observed is not None and self._observed.weights is not None
+        skipped += " or a weight of 0)" if weighted else ")"
         lines = [
             f"{self._likelihood} likelihood, {self.n_observed:,} rows"
             + skipped * bool(self.n_missing)

@@ -17,9 +17,10 @@ from ..inference._nuts import method_name
 from ..kernels._base import Kernel
 from ..kernels._parts import parts, select
 from ._core import fit_rows
-from ._data import moments_of, observe
+from ._data import Extras, moments_of, observe
 from ._families import family
 from ._kernel_fit import KernelFit
+from ._period import asks_for_period
 from ._reading import Reading
 from ._setup import Options
 from ._stream_fit import fit_stream, read_once
@@ -112,6 +113,8 @@ def fit(
     ranges: Any = None,
     optimizer: Any = None,
     key: Any = None,
+    se: Any = None,
+    weights: Any = None,
 ) -> KernelFit:
     """Fit y ~ likelihood(link⁻¹(intercept + offset + f(x))), where f is a Gaussian process.
 
@@ -124,7 +127,8 @@ def fit(
             `y`, an iterable of `(x, y)` chunks that is read once; that needs an `HSGP` and the
             Gaussian likelihood.
         y: the responses. Rows with NaN are skipped.
-        likelihood: "gaussian", "poisson", "negative_binomial", "binomial" or "beta_binomial".
+        likelihood: "gaussian", "student_t", "poisson", "negative_binomial", "binomial" or
+            "beta_binomial".
         method: "map" integrates out the weights and optimizes the rest. "nuts", or an `hs.NUTS`,
             samples. "joint_map" optimizes weights and all, which suits very large bases but
             overestimates α and underestimates ρ, often several times over.
@@ -135,6 +139,8 @@ def fit(
         ranges: (low, high) for each input, or a dict of them, to widen the domain for forecasts.
         optimizer: an Optax optimizer for the hyperparameters, in place of Newton steps.
         key: a JAX key or an integer, for the draws. Without one, results repeat.
+        se: a known noise sd for each row, added in variance to σ²; for "gaussian" and "student_t".
+        weights: what each row's log likelihood is multiplied by. Rows with 0 are skipped.
     """
     gp = kernel_or_gp if isinstance(kernel_or_gp, HSGP | ExactGP) else None
     kernel = require_kernel(kernel_or_gp if gp is None else gp.kernel)
@@ -149,7 +155,8 @@ def fit(
         )
     reducible = (
         likelihood == "gaussian"
-        and trials is None
+        and all(extra is None for extra in (trials, se, weights))
+        and not asks_for_period(priors)
         and method_name(method) != "joint_map"
         and not isinstance(gp, ExactGP)
         and not any(part.moves for part in parts(kernel))
@@ -160,7 +167,8 @@ def fit(
             if not (reducible and isinstance(gp, HSGP) and offset is None):
                 raise ValueError(
                     "y is missing. Chunks of (x, y) can stand in for x and y only with an HSGP of "
-                    'unwarped kernels, the Gaussian likelihood, and "map" or "nuts".'
+                    'unwarped kernels, the Gaussian likelihood, "map" or "nuts", and no se, '
+                    "weights or fitted period."
                 )
             expansion = expansion_of(gp)
             stream, inputs = from_chunks(kernel, expansion, x, options.family), ()
@@ -170,11 +178,14 @@ def fit(
             stream, inputs = from_shards(kernel, x, y, offset, options.family), select(kernel, x)
         elif is_sharded(y) and not y.is_fully_addressable:
             raise ValueError(
-                "Across processes, fit takes only unwarped kernels and the Gaussian likelihood."
+                "Across processes, fit takes only unwarped kernels and the Gaussian likelihood, "
+                "with no se, weights or fitted period."
             )
         else:
             reading = Reading.of(kernel, x)
-            data, inputs = observe(kernel, reading, x, y, offset, trials, options.family)
+            data, inputs = observe(
+                kernel, reading, x, y, Extras(offset, trials, se, weights), options.family
+            )
             summary = moments_of(data, options.family)
             terms = _terms(kernel, gp, _widen(kernel, reading, inputs, ranges), summary.spreads)
             return KernelFit(*fit_rows(terms, data, summary, options), reading)

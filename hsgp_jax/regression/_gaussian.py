@@ -12,6 +12,7 @@ from ..inference._mode import Point
 from ._design import Design
 from ._directions import coefficient_shift, directions_of, guarded, with_slopes
 from ._knots import Conditional, Knots
+from ._sites import Weights
 from .solvers._protocol import Prior, Solution, System
 
 
@@ -21,7 +22,7 @@ class Reduced(NamedTuple):
     system: System
     values: Numeric  # of the response, less its offset and the coefficients' `guess`
     squares: Numeric  # the sum of squares that the values leave
-    rows: float
+    rows: float  # the sum of their weights
     guess: Numeric
 
     def centered(self, design: Design, params: Params, size: int) -> Numeric:
@@ -54,6 +55,7 @@ class Gaussian:
     joint: bool
     # Reduced data whose fit is to be taken from each mean of the latent vector.
     bias: np.ndarray | None = None
+    weights: Weights = 1.0
 
     def around(self, point: Point) -> "Gaussian":
         return self
@@ -91,7 +93,7 @@ class Gaussian:
         )
         directions, outside = data.system.observe(found.moves), np.zeros(len(u) + 1)
         outside[0] = 1
-        for i in self.coordinates.positions.get("sigma", ()):
+        for i in self.coordinates.positions.get("sigma", ()) if knots.conjugate else ():
             chain = 2 * local.slopes[i] / local.params["sigma"]
             directions[:, i] = chain * (values - data.system.observe(solution.mean))[:, 0]
             found.traces[i], outside[i + 1] = chain * (data.rows - found.freedom), chain
@@ -102,5 +104,5 @@ class Gaussian:
     def conditional(self, point: Point) -> tuple[np.ndarray, Conditional]:
         return point.state.latent, point.state.spread
 
-    def precision(self, point: Point) -> float:
-        return float(point.state.params["sigma"]) ** -2
+    def precision(self, point: Point) -> Weights:
+        return self.weights / float(point.state.params["sigma"]) ** 2

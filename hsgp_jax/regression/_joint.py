@@ -14,7 +14,7 @@ from ..inference._posterior import Posterior
 from ..inference._space import Space
 from ._data import Observed
 from ._design import Design, Rows
-from ._families import family
+from ._families import family, with_known_noise
 from ._setup import Setup
 
 # A name that no column of a formula can have.
@@ -28,6 +28,8 @@ class _Regression(eqx.Module):
     y: Numeric
     offset: Numeric
     trials: Numeric | None
+    se: Numeric | None
+    weights: Numeric | None
     likelihood: str = eqx.field(static=True)
 
     def log_prior(self, params: Params) -> float:
@@ -35,19 +37,20 @@ class _Regression(eqx.Module):
 
     def log_likelihood(self, params: Params) -> Array:
         eta = self.offset + self.design.predictor(params, self.rows, self.tables, params[_WEIGHTS])
-        return family(self.likelihood).log_density(self.y, eta, self.trials, params)
+        noise = with_known_noise(params, self.se)
+        terms = family(self.likelihood).log_density(self.y, eta, self.trials, noise)
+        return terms if self.weights is None else terms * self.weights
 
 
 def fit_weights(setup: Setup, data: Observed, start: np.ndarray) -> Posterior:
     design, coordinates, options = setup.design, setup.coordinates, setup.options
     arrays = data.rows, design.tables(data.rows), data.y, data.offset, data.trials
-    model = _Regression(design, *arrays, options.family.name)
+    model = _Regression(design, *arrays, data.se, data.weights, options.family.name)
     problem = Problem(model, coordinates.space, Space.of({_WEIGHTS: (design.size,)}))
     # Every row informs the noise, so its steps are short.
     scale = np.ones(len(start))
-    scale[coordinates.positions.get(options.family.parameter or "", [])] = min(
-        1.0, 4 / math.sqrt(len(data.y))
-    )
+    for name in options.family.parameters:
+        scale[coordinates.positions.get(name, [])] = min(1.0, 4 / math.sqrt(len(data.y)))
     return minimize_jointly(
         problem, coordinates, (start, np.zeros(design.size)), scale, options.optimizer
     )

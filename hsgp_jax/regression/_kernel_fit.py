@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import whole_number
 from .._dates import to_datetime
 from .._plot import band, figure_and_axes, maps, plane
 from ..bases._waves import Sine
 from ..kernels._parts import parts
 from ..tables._variable import Variable
-from ._design import Rows
+from ._data import Extras
+from ._derivative import chosen_input
+from ._design import Rows, Slope
 from ._families import family
 from ._fit import LinearFit
 from ._prediction import Prediction
@@ -47,14 +50,41 @@ class KernelFit(LinearFit):
         return Rows(np.ones((len(inputs[0]), 1)), inputs), None
 
     def predict(
-        self, x: Any = None, kind: str = "latent", *, offset: Any = None, trials: Any = None
+        self,
+        x: Any = None,
+        kind: str = "latent",
+        *,
+        offset: Any = None,
+        trials: Any = None,
+        se: Any = None,
     ) -> Prediction:
         """The posterior at `x`, by default the fitted rows.
 
         `kind` is "latent" (intercept + offset + f), "mean" (that through the inverse link) or
-        "observation" (with noise). At new inputs the offset is zero unless it is given.
+        "observation" (with noise). At new inputs the offset is zero unless it is given, and an
+        observation needs its `se` if the fit had one.
         """
-        return self._predict(x, kind, offset, trials)
+        return self._predict(x, kind, Extras(offset, trials, se))
+
+    def derivative(self, x: Any = None, wrt: str | int | None = None, order: int = 1) -> Prediction:
+        """The posterior of the latent function's derivative at `x`, by default the fitted rows.
+
+        It is in the data's units, which for dates is per day, and leaves any offset out. With
+        several inputs, `wrt` is a column's name or number.
+        """
+        every, reading = parts(self._design.kernel), self._reading
+        sources = [
+            [] if part.levels else reading.sources(part, width)
+            for part, width in zip(every, self._widths, strict=True)
+        ]
+        known = list(dict.fromkeys(name for own in sources for name in own))
+        name = chosen_input(
+            reading.name(wrt) if isinstance(wrt, int | np.integer) else wrt, known, known
+        )
+        axes = tuple(tuple(i for i, other in enumerate(own) if other == name) for own in sources)
+        rows = self._fitted().rows if x is None else self._encode(x)[0]
+        slope = Slope(whole_number(order, "order"), axes, name)
+        return self._derivative(Rows(0 * rows.columns, rows.inputs, slope), x is None)
 
     def prior_predictive(
         self,
@@ -65,9 +95,10 @@ class KernelFit(LinearFit):
         trials: Any = None,
         key: Any = None,
         n: int = 100,
+        se: Any = None,
     ) -> np.ndarray:
         """`n` draws from the priors alone, (n, rows), in this fit's basis. See `predict`."""
-        return self._prior_draws(self._predict(x, kind, offset, trials), key, n)
+        return self._prior_draws(self.predict(x, kind, offset=offset, trials=trials, se=se), key, n)
 
     def _columns(self) -> list[tuple[np.ndarray, list[tuple[int, int]]]]:
         """Each distinct input, with the factors and axes that read it; none if there are levels."""

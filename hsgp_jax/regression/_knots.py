@@ -16,10 +16,11 @@ from ..gp._hsgp import HSGP
 from ..inference._compile import precise
 from ..inference._posterior import Posterior, Root, take
 from ._covariance import Inputs, Prepared, Structure, TermCovariance
+from ._derivative import beyond_basis, differences
 from ._design import Design, Rows
 from ._faces import Stored
 from ._layer import knots_layer
-from ._placed import NEGLECTED, Placed
+from ._placed import NEGLECTED, Placed, Sloped
 from ._sites import Cells, Sites, distinct_sites, has_many_values
 from ._sizing import describe_basis
 from ._subspace import Pilot, line_of, refine_cells
@@ -39,6 +40,8 @@ class Knots(Uncached):
     # The sum of the rows' precisions, and hyperparameters near the mode.
     information: float
     typical: Params
+    # Whether σ scales the noise of the reduced data. If not, that is in their weights.
+    conjugate: bool = True
 
     @property
     def design(self) -> Design:
@@ -47,6 +50,10 @@ class Knots(Uncached):
     @property
     def terms(self) -> list[TermCovariance]:
         return self.structure.terms
+
+    @property
+    def bounded(self) -> bool:
+        return any(self.structure.expanded)
 
     @cached_property
     def prepared(self) -> list[Prepared]:
@@ -67,7 +74,13 @@ class Knots(Uncached):
     def prior(self, params: Params) -> Prior:
         pairs = zip(self.terms, self.prepared, strict=True)
         terms = tuple(term.prior(params, knots) for term, knots in pairs)
-        return Prior(self.design.spreads, terms, params.get("sigma", 1.0) ** 2)
+        return Prior(self.design.spreads, terms, self.noise(params))
+
+    def noise(self, params: Params) -> float:
+        return params.get("sigma", 1.0) ** 2 if self.conjugate else 1.0
+
+    def require(self, method: str) -> None:
+        pass
 
     def uses_last_functions(self, params: Params, latent: np.ndarray) -> bool:
         """Whether the data may have a use for the last tenth of any basis that was given."""
@@ -99,26 +112,50 @@ class Knots(Uncached):
                 return cells.sites(inputs.x, inputs.gain, along)
         return distinct_sites(inputs.x, inputs.gain)
 
+    def _sloped(self, number: int, rows: Rows) -> Placed | None:
+        term, n = self.terms[number], len(rows.columns)
+        found, inputs = differences(self.structure, term, rows, self.typical), term.inputs(rows)
+        if found is None or rows.slope is None:
+            return None
+        sites = Sites(inputs.x, np.arange(n, dtype=np.int32)[:, None], np.ones((n, 1)))
+        beyond = (
+            beyond_basis(self.design, self.typical, rows.slope, term, inputs)
+            if term.expanded
+            else np.zeros(n)
+        )
+        return Sloped(
+            term,
+            self.prepared[number],
+            self.positions[number],
+            sites,
+            found.points,
+            inputs.level,
+            found,
+            beyond,
+        )
+
     def _place(self, rows: Rows, mask: np.ndarray, whole: bool = False) -> Iterator[list[Placed]]:
         """The terms on consecutive runs of the rows. One that is masked has a gain of zero."""
-        n, p, found = len(rows.columns), len(self.design.spreads), []
-        for term in self.terms:
+        n, p, found, entries = len(rows.columns), len(self.design.spreads), [], 0
+        for term, knots in zip(self.terms, self.prepared, strict=True):
             inputs = term.inputs(rows)
-            if mask[p + term.number]:
+            if mask[p + term.number] and not rows.slope:
                 sites = self._sites(term, inputs)
             else:
                 sites = Sites(inputs.x[:1], np.zeros((n, 1), np.int32), np.zeros((n, 1)))
             found.append((sites, inputs.level))
-        widths = [len(x[0]) + term.width for term, x in zip(self.terms, self.prepared, strict=True)]
-        if not whole and n > 1 and np.dot(widths, [len(s) for s, _ in found]) > _CROSS_ENTRIES:
+            points = n * (rows.slope.order + 3) if rows.slope else len(sites)
+            entries += points * (len(knots[0]) + term.width)
+        if not whole and n > 1 and entries > _CROSS_ENTRIES:
             for half in (slice(n // 2), slice(n // 2, None)):
                 yield from self._place(take(rows, half), mask)
             return
         yield [
-            Placed(term, knots, position, sites, term.prepare(sites.points), level)
-            for term, knots, position, (sites, level) in zip(
-                self.terms, self.prepared, self.positions, found, strict=True
+            (rows.slope and self._sloped(i, rows))
+            or Placed(
+                term, self.prepared[i], self.positions[i], sites, term.prepare(sites.points), level
             )
+            for i, (term, (sites, level)) in enumerate(zip(self.terms, found, strict=True))
         ]
 
     def _shown(self, placed: Sequence[Placed], mask: np.ndarray) -> list[Placed]:
@@ -138,7 +175,7 @@ class Knots(Uncached):
         out, start = coefficients @ rows.columns.T, 0
         for placed in self._place(rows, mask) if mask[rows.columns.shape[1] :].any() else ():
             part = slice(start, start := start + len(placed[0].sites.index))
-            for params, own in _components(hyper, index):
+            for params, own in components(hyper, index):
                 for term in self._shown(placed, mask):
                     out[own, part] += term.values(params, latent[own]).T
         return out
@@ -151,7 +188,7 @@ class Knots(Uncached):
             part = slice(
                 start, start := start + len(placed[0].sites.index) if placed else len(columns)
             )
-            for params, own in _components(posterior.hyper, np.arange(count)):
+            for params, own in components(posterior.hyper, np.arange(count)):
                 spread = posterior.spreads[own[0]] if posterior.spreads else None
                 for term in self._shown(placed, mask):
                     out[own, part] += term.variance(params, given_knots=spread is None)
@@ -171,7 +208,7 @@ class Knots(Uncached):
     ) -> np.ndarray:
         out, (placed,) = np.zeros((len(index), len(rows.columns))), self._place(rows, mask, True)
         negligible = NEGLECTED / self.information if given_knots else 0.0
-        for params, own in _components(hyper, index):
+        for params, own in components(hyper, index):
             for term in self._shown(placed, mask):
                 out[own] += term.remainder(rng, params, len(own), given_knots, negligible).T
         return out
@@ -205,7 +242,7 @@ class Knots(Uncached):
         ]
 
 
-def _components(hyper: Params, index: np.ndarray) -> Iterator[tuple[Params, np.ndarray]]:
+def components(hyper: Params, index: np.ndarray) -> Iterator[tuple[Params, np.ndarray]]:
     """Each distinct set of hyperparameters that `index` picks, with the places that pick it."""
     table = np.column_stack(
         [0 * index, *(v[index].reshape(len(index), -1) for v in hyper.values())]

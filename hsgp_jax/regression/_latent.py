@@ -25,6 +25,10 @@ class Predictor(Protocol):
     each term. Results have a column for each of the rows.
     """
 
+    @property
+    def bounded(self) -> bool:
+        """Whether it rests on a basis, and so means nothing outside the domain."""
+
     def values(
         self, hyper: Params, index: np.ndarray, latent: np.ndarray, rows: Rows, mask: np.ndarray
     ) -> np.ndarray: ...
@@ -55,6 +59,9 @@ class Predictor(Protocol):
         self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None
     ) -> HSGP | ExactGP:
         """The kernel's part of one latent vector, on the basis of `design` or its fitted `rows`."""
+
+    def require(self, method: str) -> None:
+        """Raise if it cannot serve the fit's "derivative" or "loo"."""
 
     def describe(self, design: Design) -> list[str]:
         """Lines for a summary."""

@@ -16,7 +16,8 @@ from ..gp._sizing import Request
 from ..inference._compile import Bound, precise, serial_blas
 from ..inference._posterior import take
 from ..kernels._base import Kernel
-from ..kernels._parts import covariance
+from ..kernels._parts import covariance, parts, with_factors
+from ..kernels._periodic import FreePeriod
 from ._design import Design, Rows
 from ._sizing import capped
 from .solvers._linalg import solve_lower
@@ -69,12 +70,16 @@ def _weights(
 
 
 def _placed(kernel: Kernel, beta: Numeric) -> tuple[Kernel, Array]:
+    factors = [
+        p.factor.settled() if isinstance(p.factor, FreePeriod) else p.factor for p in parts(kernel)
+    ]
+    kernel = with_factors(kernel, factors)
     return to_device(jax.tree.map(lambda a: to_float(np.asarray(a)), (kernel, beta)))
 
 
 def basis_layer(design: Design, params: Params, beta: Numeric) -> HSGP:
     kernel, beta = _placed(design.kernel_at(params), beta)
-    return from_expansion(kernel, design.expansion, beta)
+    return from_expansion(kernel, design.expansion.with_periods(kernel), beta)
 
 
 def exact_layer(

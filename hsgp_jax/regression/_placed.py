@@ -1,13 +1,15 @@
 """One fitted term at new rows: its mean, its variance, and draws of what the knots leave of it."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from .._arrays import Params
 from ..inference._posterior import take
 from ._covariance import Prepared, TermCovariance
+from ._derivative import Differences
 from ._pivoting import pivot, within_one
 from ._sites import Sites
 from .solvers._linalg import solve_lower
@@ -19,7 +21,8 @@ NEGLECTED = 1e-3
 _JOINT_RANK = 1024
 
 
-class Placed(NamedTuple):
+@dataclass(frozen=True)
+class Placed:
     """A term at new rows."""
 
     term: TermCovariance
@@ -31,6 +34,18 @@ class Placed(NamedTuple):
 
     def cross(self, params: Params) -> np.ndarray:
         return self.term.matrix(params, self.points, self.knots)
+
+    def _blocks(self, params: Params, width: int) -> np.ndarray:
+        return self.term.blocks(params, self.points, width)
+
+    def _among(self, params: Params, a: np.ndarray, b: np.ndarray | None) -> np.ndarray:
+        other = self.points if b is None else take(self.points, b)
+        return self.term.matrix(params, take(self.points, a), other)
+
+    @property
+    def _rounding(self) -> float:
+        """The share of a prior variance that is lost to it."""
+        return 10 * JITTER
 
     def groups(self) -> Iterator[tuple[int, np.ndarray]]:
         """Each level that occurs, with its rows."""
@@ -60,7 +75,7 @@ class Placed(NamedTuple):
 
     def variance(self, params: Params, given_knots: bool) -> np.ndarray:
         """The prior's, on each row."""
-        blocks = self.term.blocks(params, self.points, self.sites.width)
+        blocks = self._blocks(params, self.sites.width)
         variance = self.sites.quadratic(blocks)
         if not given_knots:
             return variance
@@ -72,25 +87,17 @@ class Placed(NamedTuple):
         self, rng: np.random.Generator, params: Params, k: int, given_knots: bool, negligible: float
     ) -> np.ndarray:
         """(rows, k) draws from the prior, or of what the knots leave of it."""
-        term, points, n = self.term, self.points, len(self.sites)
+        term, n = self.term, len(self.sites)
         carried = self.carried(params) if given_knots else np.zeros((0, n))
-        variance = term.blocks(params, points)[:, 0, 0]
+        variance = self._blocks(params, 1)[:, 0, 0]
         left = np.maximum(variance - np.sum(carried**2, axis=0), 0)
         # Each site is followed to a small share of its own variance.
-        weight = 1 / (NEGLECTED * left + negligible + 10 * JITTER * variance + 1e-300)
-
-        def covariance(a: np.ndarray, b: np.ndarray | None) -> np.ndarray:
-            return term.matrix(params, take(points, a), points if b is None else take(points, b))
+        weight = 1 / (NEGLECTED * left + negligible + self._rounding * variance + 1e-300)
 
         root, apart = carried[:0], np.zeros(n)
         if np.max(weight * left) > 1:
             found = pivot(
-                covariance,
-                variance,
-                weight,
-                within_one,
-                _JOINT_RANK,
-                carried,
+                partial(self._among, params), variance, weight, within_one, _JOINT_RANK, carried
             )
             root, apart = found.factor, apart if found.enough else np.sqrt(found.left)
 
@@ -114,3 +121,44 @@ class Placed(NamedTuple):
                 values += carried[:, sites].T @ rng.normal(size=(len(carried), k))
             out[rows] = np.einsum("ij,ijk->ik", self.sites.weights[rows], values[index])
         return out
+
+
+@dataclass(frozen=True)
+class Sloped(Placed):
+    """A term's derivative, with a site for each row."""
+
+    differences: Differences
+    # On each row, the variance that the term's basis lacks.
+    beyond: np.ndarray
+
+    def cross(self, params: Params) -> np.ndarray:
+        return self.differences.combine(super().cross(params))
+
+    def _blocks(self, params: Params, width: int) -> np.ndarray:
+        return self.differences.variances(self.term, params)[0][:, None, None]
+
+    def _among(self, params: Params, a: np.ndarray, b: np.ndarray | None) -> np.ndarray:
+        left, right = (
+            self.differences.take(a),
+            self.differences if b is None else self.differences.take(b),
+        )
+        return left.combine(right.combine(self.term.matrix(params, right.points, left.points)).T)
+
+    @property
+    def _rounding(self) -> float:
+        return max(self.differences.error, 1e-8)
+
+    def _unresolved(self, params: Params) -> np.ndarray:
+        """The variance on scales below the step, or the basis."""
+        return self.beyond + (self.differences.limit - 1) * self._blocks(params, 1)[:, 0, 0]
+
+    def variance(self, params: Params, given_knots: bool) -> np.ndarray:
+        return super().variance(params, given_knots) + self._unresolved(params)
+
+    def remainder(
+        self, rng: np.random.Generator, params: Params, k: int, given_knots: bool, negligible: float
+    ) -> np.ndarray:
+        sds = np.sqrt(np.maximum(self._unresolved(params), 0))[:, None]
+        return super().remainder(rng, params, k, given_knots, 0.0) + sds * rng.normal(
+            size=(len(sds), k)
+        )

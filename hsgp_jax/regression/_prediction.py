@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import gammaincinv, ndtr, ndtri
 
 from .._arrays import Params, choose, whole_number
 from .._progress import working
@@ -19,16 +19,20 @@ _COUNT_DRAWS = 8000
 _MANY = 1000
 
 
+def _strata(n: int) -> np.ndarray:
+    return (np.arange(n) + 0.5) / n
+
+
 def _mixture_quantile(
     shares: np.ndarray, means: np.ndarray, sds: np.ndarray, q: float
 ) -> np.ndarray:
     if len(shares) > _MANY:
         # The components are draws, so each can stand for one draw of its own normal.
-        normal = generator(0).permutation(ndtri((np.arange(len(shares)) + 0.5) / len(shares)))
+        normal = generator(0).permutation(ndtri(_strata(len(shares))))
         return np.quantile(means + sds * normal[:, None], q, axis=0)
     own = means + ndtri(q) * sds
     low, high = own.min(axis=0), own.max(axis=0)
-    for _ in range(26):
+    for _ in range(36):
         middle = (low + high) / 2
         below = shares @ ndtr((middle - means) / np.maximum(sds, 1e-150)) < q
         low, high = np.where(below, middle, low), np.where(below, high, middle)
@@ -42,14 +46,16 @@ class Prediction:
     """
 
     def __init__(
-        self, latent: Latent, family: Family, kind: str, trials: np.ndarray | None
+        self,
+        latent: Latent,
+        family: Family,
+        kind: str,
+        trials: np.ndarray | None = None,
+        se: np.ndarray | None = None,
     ) -> None:
         choose(kind, ("latent", "mean", "observation"), "kind")
         self._latent, self._family, self._kind, self._trials = latent, family, kind, trials
-        self._shares = latent.posterior.shares
-        self._noise = latent.posterior.hyper.get(
-            family.parameter or "", np.zeros(len(self._shares))
-        )
+        self._shares, self._se = latent.posterior.shares, se
         self._normal = kind == "latent" or family.link == "identity"
         self._kept: dict[Any, np.ndarray] = {}
 
@@ -66,43 +72,63 @@ class Prediction:
             return np.concatenate([function(part) for part in self._latent.chunks()], axis=-1)
 
     def _components(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
-        variances = self._part("variances", part)
-        if self._kind == "observation" and self._normal:
-            variances = variances + self._noise[:, None] ** 2
-        return self._part("means", part), np.sqrt(variances)
+        return self._part("means", part), np.sqrt(self._part("variances", part))
+
+    def _noise(self, part: slice) -> Params:
+        se = None if self._se is None else self._se[part]
+        return self._family.noise(self._latent.posterior.hyper, slice(None), se)
+
+    def _with_noise(self, part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The shares, means and sds of a mixture of normals for a continuous observation."""
+        (means, sds), noise, shares = self._components(part), self._noise(part), self._shares
+        if "nu" not in noise:
+            return shares, means, np.hypot(sds, noise["sigma"])
+        # Student's t is a normal whose precision is gamma distributed.
+        if len(shares) > _MANY:
+            levels, masses = (
+                generator(2).permutation(_strata(len(shares)))[None, :, None],
+                np.ones(1),
+            )
+        else:
+            nodes, masses = np.polynomial.hermite_e.hermegauss(16)
+            levels, masses = ndtr(nodes)[:, None, None], masses / masses.sum()
+        precisions = gammaincinv(noise["nu"] / 2, levels) / (noise["nu"] / 2)
+        sds = np.sqrt(sds**2 + noise["sigma"] ** 2 / (precisions + 1e-200))
+        return (
+            np.outer(masses, shares).ravel(),
+            np.tile(means, (len(masses), 1)),
+            np.concatenate(sds),
+        )
 
     def _moments(self, part: slice) -> np.ndarray:
         """The mean and the variance."""
-        (means, sds), shares = self._components(part), self._shares
+        (means, sds), shares, noise = self._components(part), self._shares, self._noise(part)
         if self._normal:
-            mean = shares @ means
-            return np.array([mean, shares @ (sds**2 + (means - mean) ** 2)])
+            mean, observed = shares @ means, self._kind == "observation"
+            added = self._family.variance(means, None, noise) if observed else 0
+            return np.array([mean, shares @ (sds**2 + added + (means - mean) ** 2)])
         trials = (
             self._trials[part] if self._kind == "observation" and self._trials is not None else 1
         )
         if self._family.link == "log":
-            return self._lognormal_moments(means, sds)
+            return self._lognormal_moments(means, sds, noise)
         origin = self._family.inverse_link(shares @ means) * trials
         first, second = 0.0, 0.0
         nodes, masses = np.polynomial.hermite_e.hermegauss(5 if len(shares) > _MANY else 32)
         for node, mass in zip(nodes, masses / masses.sum(), strict=True):
             h = self._family.inverse_link(means + node * sds)
-            noise = (
-                self._family.variance(h, trials, self._noise[:, None])
-                if self._kind == "observation"
-                else 0
-            )
+            added = self._family.variance(h, trials, noise) if self._kind == "observation" else 0
             first += mass * shares @ (h * trials - origin)
-            second += mass * shares @ ((h * trials - origin) ** 2 + noise)
+            second += mass * shares @ ((h * trials - origin) ** 2 + added)
         return np.array([origin + first, second - first**2])
 
-    def _lognormal_moments(self, means: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    def _lognormal_moments(self, means: np.ndarray, sds: np.ndarray, noise: Params) -> np.ndarray:
         own, growth = (np.exp(np.minimum(a, 200)) for a in (means + sds**2 / 2, sds**2))
         mean = self._shares @ own
         variance = (own - mean) ** 2 + own**2 * (growth - 1)
         if self._kind == "observation":
             # The noise's variance is a h + b h², so its mean needs only h's two moments.
-            variance += own + growth * (self._family.variance(own, 1, self._noise[:, None]) - own)
+            variance += own + growth * (self._family.variance(own, 1, noise) - own)
         return np.array([mean, self._shares @ variance])
 
     @cached_property
@@ -128,10 +154,13 @@ class Prediction:
             return lower, upper
 
         def quantiles(part: slice) -> np.ndarray:
-            means, sds = self._components(part)
-            if self._kind == "observation" and not self._normal:
-                return self._count_quantiles(part, means, sds, probabilities)
-            ends = np.array([_mixture_quantile(self._shares, means, sds, q) for q in probabilities])
+            if self._kind != "observation":
+                mixture = self._shares, *self._components(part)
+            elif self._normal:
+                mixture = self._with_noise(part)
+            else:
+                return self._count_quantiles(part, *self._components(part), probabilities)
+            ends = np.array([_mixture_quantile(*mixture, q) for q in probabilities])
             return ends if self._normal else self._family.inverse_link(ends)
 
         lower, upper = self._each(quantiles)
@@ -141,13 +170,14 @@ class Prediction:
         self, part: slice, means: np.ndarray, sds: np.ndarray, probabilities: Any
     ) -> np.ndarray:
         """By simulation, with the same random numbers for every row."""
-        grid = (np.arange(_COUNT_DRAWS) + 0.5) / _COUNT_DRAWS
+        grid = _strata(_COUNT_DRAWS)
         index = np.searchsorted(np.cumsum(self._shares), grid)
+        noise = {name: values[index, 0] for name, values in self._noise(part).items()}
         normal, ends = generator(0).permutation(ndtri(grid)), []
         for row in range(means.shape[1]):
             h = self._family.inverse_link(means[index, row] + sds[index, row] * normal)
             trials = None if self._trials is None else int(self._trials[part][row])
-            counts = self._family.sample(generator(1), h, trials, self._noise[index])
+            counts = self._family.sample(generator(1), h, trials, noise)
             ends.append(np.quantile(counts, probabilities, method="inverted_cdf"))
         return np.array(ends, float).T
 
@@ -162,6 +192,6 @@ class Prediction:
         """From draws of the predictor, whose hyperparameters `index` picks."""
         if self._kind != "observation":
             return eta if self._kind == "latent" else self._family.inverse_link(eta)
-        noise = hyper[self._family.parameter][index, None] if self._family.parameter else None
+        noise = self._family.noise(hyper, index, self._se)
         trials = None if self._trials is None else self._trials.astype(np.int64)
         return self._family.sample(rng, self._family.inverse_link(eta), trials, noise).astype(float)

@@ -1,6 +1,6 @@
 """How `fit` reads x: by name where x has names, with dates and levels as in any table."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -27,12 +27,18 @@ class Reading:
     order: tuple[str, ...] = ()
     # The columns that hold dates or labels. A lone array is called "x".
     variables: dict[str, Variable] = field(default_factory=dict)
+    # The number of columns of an array.
+    width: int = 1
 
     @classmethod
     def of(cls, kernel: Kernel, x: Any) -> "Reading":
         every = parts(kernel)
         framed = is_table(x) and not isinstance(x, Mapping) and not all(map(_named, every))
-        reading = cls(tuple(Table(x).names) if framed else ())
+        reading = cls(
+            tuple(Table(x).names) if framed else (),
+            {},
+            1 if is_table(x) or np.ndim(x) < 2 else np.shape(x)[1],
+        )
         table = reading._table(x)
         for part in every:
             for name in (n for n in reading.columns(part) if n in table):
@@ -64,6 +70,23 @@ class Reading:
                 return []
             names = [k if isinstance(k, str) else names[k] for k in keys]
         return names
+
+    def name(self, column: int) -> str:
+        """Of a column that is given by its number."""
+        width = len(self.order) or self.width
+        column = column % width if -width <= column < 0 else column
+        if 0 <= column < len(self.order):
+            return self.order[column]
+        return "x" if (column, width) == (0, 1) else f"column {column} of x"
+
+    def sources(self, part: Part, width: int) -> list[str]:
+        """A name for each of a factor's `width` inputs, which is the same wherever it is read."""
+        keys: Sequence[str | int] = ()
+        for own in part.path:
+            keys = [keys[k] if keys and isinstance(k, int) else k for k in own]
+        if keys and len(keys) != width:
+            return [f"column {axis} of {', '.join(map(str, keys))}" for axis in range(width)]
+        return [k if isinstance(k, str) else self.name(k) for k in keys or range(width)]
 
     def _table(self, x: Any) -> Table:
         if not is_table(x):

@@ -14,6 +14,7 @@ from .._arrays import Params
 from ..inference._posterior import take
 from ._covariance import Inputs, TermCovariance
 from ._data import Observed
+from ._families import with_known_noise
 from ._search import Found, Search
 from ._setup import Setup
 from ._subspace import line_of
@@ -40,10 +41,16 @@ def _pearson(
     setup: Setup, data: Observed, params: Params, eta: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
     family = setup.options.family
-    (y, trials) = take((data.y, data.trials), rows)
-    mean = family.inverse_link(eta)
-    variance = family.variance(mean, trials, params.get(family.parameter or ""))
-    return (y - mean * (1 if trials is None else trials)) / np.sqrt(variance + 1e-300)
+    y, trials, se, weights = take((data.y, data.trials, data.se, data.weights), rows)
+    mean, params = family.inverse_link(eta), with_known_noise(params, se)
+    if family.name == "student_t":
+        # Its score, which no outlier can make large.
+        z, nu = (y - mean) / params["sigma"], params["nu"]
+        residuals = z * np.sqrt((nu + 1) * (nu + 3)) / (nu + z**2)
+    else:
+        variance = family.variance(mean, trials, params)
+        residuals = (y - mean * (1 if trials is None else trials)) / np.sqrt(variance + 1e-300)
+    return residuals if weights is None else residuals * np.sqrt(weights / weights.mean())
 
 
 def _compared(term: TermCovariance, inputs: Inputs) -> np.ndarray:
@@ -132,7 +139,7 @@ def with_fine_structure(search: Search, found: Found) -> tuple[Found, list[Patte
     setup, left = search.setup, patterns_of(search, found)
     for _ in range(2):
         params, changes = found.point.state.params, Params()
-        noise = params.get("sigma", 0.5)
+        noise = math.hypot(params.get("sigma", 0.5), setup.known_noise)
         for term, _, correlation, lengths, _ in left:
             if term.expanded or (rho := _rho(setup, term)) not in setup.coordinates.positions:
                 continue

@@ -1,6 +1,6 @@
 """A regression's density for NUTS, in the subspace of its `map` fit.
 
-For a Gaussian likelihood the coordinates are integrated out, and drawn afterwards. For counts they
+For a Gaussian likelihood the coordinates are integrated out, and drawn afterwards. Otherwise they
 are drawn from the working Gaussian at each u, and weighted by what that Gaussian misses; so the
 sampler sees standard normal noise, bent only by the likelihood's skewness.
 """
@@ -16,13 +16,13 @@ from .._arrays import Numeric, Params
 from ..inference._mode import Point
 from ..inference._nuts import Draw
 from ..inference._space import Space
-from ._counts import Counts
 from ._covariance import Traceable
 from ._design import Design
 from ._directions import coefficient_shift
-from ._families import family
+from ._families import family, with_known_noise
 from ._gaussian import Gaussian, Reduced
 from ._knots import Knots
+from ._laplace import Laplace
 from ._subspace import Subspace
 from .solvers._protocol import Factor, Prior, Solution, deviations
 
@@ -42,11 +42,18 @@ class Marginal(NamedTuple):
     design: Design
     terms: tuple[Traceable, ...]
     data: Reduced
+    conjugate: bool
 
     @classmethod
     def of(cls, space: Space, knots: Knots, data: Reduced) -> "Marginal":
         pairs = zip(knots.terms, knots.prepared, strict=True)
-        return cls(space, knots.design, tuple(term.traceable(at) for term, at in pairs), data)
+        return cls(
+            space,
+            knots.design,
+            tuple(term.traceable(at) for term, at in pairs),
+            data,
+            knots.conjugate,
+        )
 
     @property
     def size(self) -> int:
@@ -55,7 +62,8 @@ class Marginal(NamedTuple):
     def given(self, u: Array) -> _Given:
         params, log_prior = self.space.constrain(u)
         terms = tuple(term.prior(params) for term in self.terms)
-        prior = Prior(self.design.spreads, terms, jnp.asarray(params.get("sigma", 1.0)) ** 2)
+        sigma = params["sigma"] if self.conjugate else 1.0
+        prior = Prior(self.design.spreads, terms, jnp.asarray(sigma) ** 2)
         factor = self.data.system.factor(prior)
         solution = factor.solve(self.data.centered(self.design, params, prior.size))
         energy = (self.data.misfit(prior, solution) + factor.log_determinant) / 2 - log_prior
@@ -96,7 +104,9 @@ class Reweighted(NamedTuple):
     weights: Numeric
     weighted: Numeric
     y: Numeric
-    trials: Numeric
+    trials: Numeric | None
+    se: Numeric | None
+    counted: Numeric  # the weight of each row's log likelihood
     likelihood: str
 
     def _draw(self, u: Array, e: Array) -> tuple[_Given, Array, Array]:
@@ -113,7 +123,10 @@ class Reweighted(NamedTuple):
         given, coordinates, _ = self._draw(u, e)
         fixed = self.columns @ coordinates[: self.columns.shape[1]]
         f = sum((term(coordinates) for term in self.maps), fixed)
-        true = family(self.likelihood).log_density(self.y, self.base + f, self.trials, given.params)
+        noise = with_known_noise(given.params, self.se)
+        true = self.counted * family(self.likelihood).log_density(
+            self.y, self.base + f, self.trials, noise
+        )
         return given.energy + e @ e / 2 - jnp.sum(true - f * (self.weighted - self.weights * f / 2))
 
     def record(self, u: Array, e: Array, key: Array) -> Draw:
@@ -122,7 +135,11 @@ class Reweighted(NamedTuple):
 
 
 def target(
-    objective: Gaussian | Counts, mode: Point, columns: np.ndarray | None, subspaces: list[Subspace]
+    objective: Gaussian | Laplace,
+    mode: Point,
+    likelihood: str,
+    columns: np.ndarray | None,
+    subspaces: list[Subspace],
 ) -> Marginal | Reweighted:
     space, knots = objective.coordinates.space, objective.knots
     if isinstance(objective, Gaussian):
@@ -149,5 +166,7 @@ def target(
         working.weighted,
         rowwise.y,
         rowwise.trials,
-        rowwise.family.name,
+        rowwise.se,
+        1.0 if rowwise.weights is None else rowwise.weights,
+        likelihood,
     )

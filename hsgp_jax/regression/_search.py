@@ -13,23 +13,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Params
-from .._memory import require_memory
 from .._progress import report
 from ..inference._mode import ROUGH, Point, explore
 from ._budgets import FREE, FREE_SAMPLED, block_of, budget, margin, pilot_at
-from ._columns import Columns
-from ._counts import Counts, rows_precision
 from ._covariance import Structure
 from ._data import Observed
 from ._directions import is_costly
 from ._gaussian import Gaussian, Reduced
 from ._knots import Knots
-from ._rowwise import Rowwise
+from ._laplace import Laplace, rows_precision
+from ._rowwise import Rowwise, rowwise
 from ._setup import Setup
 from ._sites import Weights
 from ._subspace import Subspace, unplaced, visible, whole
-from .solvers._blocked import BlockedSolver
-from .solvers._dense import GramSolver, RowSolver
+from .solvers._choice import solver_for
 from .solvers._protocol import Solver
 
 _ROUNDS = 8
@@ -38,7 +35,7 @@ _ROUNDS = 8
 class Found(NamedTuple):
     subspaces: list[Subspace]
     solver: Solver
-    objective: Gaussian | Counts
+    objective: Gaussian | Laplace
     point: Point
 
 
@@ -55,8 +52,16 @@ class Search:
     def base(self) -> np.ndarray:
         return self.data.offset + self.data.rows.columns @ self.setup.guess
 
+    @cached_property
+    def likelihood(self) -> Rowwise:
+        return rowwise(self.setup.options.family, self.data)
+
+    @property
+    def _weights(self) -> Weights:
+        return 1.0 if self.data.weights is None else self.data.weights
+
     def _start(self, found: Found | None) -> np.ndarray | None:
-        """For the Newton steps of counts."""
+        """For the Newton steps of Laplace's method."""
         return (
             None
             if found is None or isinstance(found.objective, Gaussian)
@@ -69,48 +74,41 @@ class Search:
     def _information(self, precision: Weights) -> float:
         return float(np.mean(precision)) * len(self.data.y)
 
-    def _solver(self, subspaces: Sequence[Subspace]) -> Solver:
-        border = [own for own in subspaces if not own.term.levels]
-        n, p = self.data.rows.columns.shape
-        size = p + sum(own.rank for own in border)
-        coupled = sum(own.rank * own.term.levels for own in subspaces)
-        width = size + sum(own.rank for own in subspaces[len(border) :])
-        require_memory(
-            8 * 12 * (min(n, size) * size + coupled * width),
-            f"A fit of {size + coupled:,} directions",
-            "Use fewer terms or levels, or give the terms a small m.",
-        )
-        columns = Columns(self.data.rows.columns, border)
-        if len(border) < len(subspaces):
-            last = subspaces[-1]
-            assert last.inputs.level is not None
-            return BlockedSolver(
-                columns, subspaces[len(border) :], last.inputs.level, last.term.levels
-            )
-        return RowSolver(columns) if n <= size else GramSolver(columns)
-
     def _objective(
         self,
         subspaces: Sequence[Subspace],
         precision: Weights,
         typical: Params,
         eta: np.ndarray | None,
-    ) -> tuple[Solver, Gaussian | Counts]:
-        setup, data, solver = self.setup, self.data, self._solver(subspaces)
+    ) -> tuple[Solver, Gaussian | Laplace]:
+        setup, data, solver = self.setup, self.data, solver_for(self.data.rows.columns, subspaces)
         points = tuple(own.knots for own in subspaces)
-        knots = Knots(self.structure, points, self._information(precision), typical)
-        if setup.options.family.name != "gaussian":
-            rowwise = Rowwise(setup.options.family, data.y, data.trials)
-            start = rowwise.saturated() if eta is None else eta
-            return solver, Counts(
-                knots, setup.coordinates, solver, rowwise, self.base, setup.guess, start, self.joint
+        family = setup.options.family
+        knots = Knots(
+            self.structure, points, self._information(precision), typical, data.is_conjugate(family)
+        )
+        if not knots.conjugate:
+            start = self.likelihood.saturated() if eta is None else eta
+            return solver, Laplace(
+                knots,
+                setup.coordinates,
+                solver,
+                self.likelihood,
+                family.parameters,
+                self.base,
+                setup.guess,
+                start,
+                self.joint,
             )
-        response, (system, project, _) = data.y - self.base, solver.reduce(1.0)
-        values, held = project(response)
-        squares = max(response @ response - held, 0.0)
-        reduced = Reduced(system, values, squares, float(len(response)), setup.guess)
+        response, weights = data.y - self.base, self._weights
+        system, project, _ = solver.reduce(weights)
+        values, held = project(weighted := weights * response)
+        squares = max(weighted @ response - held, 0.0)
+        reduced = Reduced(system, values, squares, self._information(weights), setup.guess)
         costly = is_costly(solver.work[1], knots, setup.coordinates)
-        return solver, Gaussian(knots, setup.coordinates, reduced, costly, self.joint)
+        return solver, Gaussian(
+            knots, setup.coordinates, reduced, costly, self.joint, None, weights
+        )
 
     def _visible(
         self,
@@ -134,7 +132,7 @@ class Search:
 
     def _best(
         self,
-        objective: Gaussian | Counts,
+        objective: Gaussian | Laplace,
         subspaces: Sequence[Subspace],
         starts: Sequence[np.ndarray],
     ) -> Point:
@@ -149,12 +147,11 @@ class Search:
         report("trying the starting points")
         typical, family = self.setup.coordinates.point(starts[0]), self.setup.options.family
         eta = self._start(like)
-        if family.name == "gaussian":
-            precision: Weights = float(typical["sigma"]) ** -2
+        if self.data.is_conjugate(family):
+            precision = self._weights / float(typical["sigma"]) ** 2
         else:
-            rowwise = Rowwise(family, self.data.y, self.data.trials)
-            weights = rowwise.derivatives(rowwise.saturated(), math.log(10)).weight
-            precision = rows_precision(np.maximum(weights, 1e-3))
+            weights = self.likelihood.derivatives(self.likelihood.saturated(), typical).weight
+            precision = rows_precision(np.maximum(weights, 1e-3 * (family.link != "identity")))
         pilots = [np.array(starts)] * len(subspaces)
         subspaces = self._visible(subspaces, pilots, precision, like is None, like is not None)
         solver, objective = self._objective(subspaces, precision, typical, eta)

@@ -16,6 +16,7 @@ from ..optimize._steppers import require_optimizer
 from ._data import Moments
 from ._design import Design
 from ._families import Family
+from ._period import with_free_periods
 from ._sizing import as_asked
 from ._terms import Terms
 
@@ -50,6 +51,7 @@ class Setup:
     # The level and the spread of the response, on the scale of the link.
     center: float
     scale: float
+    known_noise: float  # the median of se
 
     @property
     def method(self) -> str:
@@ -62,7 +64,13 @@ class Setup:
 
     def starts(self) -> list[np.ndarray]:
         terms, lengths = self.terms, _LENGTHS[: 2 if len(self.design.terms) >= _MANY_TERMS else 3]
-        noise = {"sigma": self.scale / 3, "phi": 10.0, "gamma": 0.05, "intercept": self.center}
+        noise = {
+            "sigma": self.scale / 3,
+            "nu": 6.0,
+            "phi": 10.0,
+            "gamma": 0.05,
+            "intercept": self.center,
+        }
         starts: list[Params] = [terms.start(self.scale, length) | noise for length in lengths]
         own = {name: np.exp(np.asarray(log, np.float64)) for name, log in terms.guess.items()}
         ratios = [rho / terms.units.get(name, 1.0) for name, rho in own.items()]
@@ -73,16 +81,20 @@ class Setup:
         return [np.array(point) for point in points]
 
 
-def set_up(terms: Terms, moments: Moments, options: Options) -> Setup:
-    family, center = options.family, moments.center
+def set_up(terms: Terms, moments: Moments, options: Options, se: np.ndarray | None = None) -> Setup:
+    terms, family, center = with_free_periods(terms, options.priors), options.family, moments.center
     constant = moments.scale <= 1e-14 * abs(center)
     scale = max(abs(center), 1.0) if constant else moments.scale
     width = 10.0 if family.name == "gaussian" else 5.0
     defaults = terms.default_priors(center, scale, width, options.prior_set)
-    if family.parameter:
-        defaults[family.parameter] = default_prior(family.parameter, scale, options.prior_set)
-    priors = resolve(defaults, options.priors)
-    if constant and priors["sigma"] is defaults["sigma"]:
+    defaults |= {name: default_prior(name, scale, options.prior_set) for name in family.parameters}
+    priors = resolve(defaults, options.priors, may_vanish=() if se is None else ("sigma",))
+    if se is not None and not (se.all() or priors["sigma"]):
+        raise ValueError(
+            "With sigma fixed at 0, a row whose se is 0 would have no noise at all. Give it a "
+            "small se, or let sigma be fitted."
+        )
+    if constant and se is None and priors["sigma"] is defaults["sigma"]:
         rows = f"{moments.count} row{'s' * (moments.count > 1)}"
         raise ValueError(
             f"The response is constant ({center:g} in {rows}), so it says nothing of the noise. "
@@ -90,4 +102,12 @@ def set_up(terms: Terms, moments: Moments, options: Options) -> Setup:
         )
     coordinates = Coordinates(Space.of(terms.hyperparameters(priors)))
     expansion = terms.expansion and as_asked(terms.expansion, terms.asked)
-    return Setup(terms, options, terms.design(priors, expansion), coordinates, center, scale)
+    return Setup(
+        terms,
+        options,
+        terms.design(priors, expansion),
+        coordinates,
+        center,
+        scale,
+        0.0 if se is None else float(np.median(se)),
+    )

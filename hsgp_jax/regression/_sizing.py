@@ -110,14 +110,15 @@ def suited(
     return capped(expansion, waves, asked, fineness.most)
 
 
-def covers(expansion: Expansion, wanted: Expansion) -> bool:
-    """Whether a basis is as wide and as fine as another, but for the margin that the other has."""
+def covers(expansion: Expansion, wanted: Expansion) -> tuple[bool, bool]:
+    """Whether a basis is as wide, and as fine, as another, but for the other's margin."""
 
     def reach(wave: Sine | Harmonic) -> tuple[float, float]:
         return (wave.c, wave.m / wave.c) if isinstance(wave, Sine) else (1, wave.m)
 
     own, theirs = (np.array([reach(wave) for _, _, wave in e.waves()]) for e in (expansion, wanted))
-    return bool(np.all(own * math.sqrt(_MARGIN) >= theirs))
+    wide, fine = np.all(own * math.sqrt(_MARGIN) >= theirs, axis=0).tolist()
+    return wide, fine
 
 
 def describe_basis(expansion: Expansion) -> str:

@@ -17,8 +17,8 @@ from .._progress import report
 from ..inference._hamiltonian import Excess, hamiltonian_draws
 from ..inference._mode import Point
 from ..inference._posterior import SPARSE, Posterior, take
-from ._counts import Counts, Expanded, Working
 from ._knots import Conditional
+from ._laplace import Expanded, Laplace, Working
 from ._rowwise import SHARP, Smoothed
 from .solvers._protocol import deviations
 
@@ -37,10 +37,10 @@ _ROWS_A_DIRECTION = 12
 _MOST_ROUNDS, _SETTLED = 60, 0.02
 
 
-def _bend(counts: Counts, at: Expanded, variances: np.ndarray) -> float:
+def _bend(counts: Laplace, at: Expanded, variances: np.ndarray) -> float:
     """The most nats by which the posterior leaves its Gaussian, along a few rows' predictors."""
     working, worst = at.working, 0.0
-    _, _, slope, _, skew = working.derivatives
+    terms, slope, _, skew = working.derivatives
     score = variances * np.minimum(np.abs(skew) / working.weights, 1) ** 2
     for _ in range(_PROBES):
         if score[i := np.argmax(score)] < WIDE:
@@ -51,8 +51,8 @@ def _bend(counts: Counts, at: Expanded, variances: np.ndarray) -> float:
         reach = np.clip(1.5 * variances[i] ** 0.5, 2, 6)
         for step in (reach * move, -reach * move):
             with np.errstate(all="ignore"):
-                true = counts.likelihood.derivatives(working.eta + step, at.dispersion).value
-            normal = working.derivatives.value + step @ (slope - working.weights * step / 2)
+                true = counts.likelihood.derivatives(working.eta + step, at.params).terms.sum()
+            normal = terms.sum() + step @ (slope - working.weights * step / 2)
             worst = max(worst, abs(true - normal) * (2 / reach) ** 3)
         score *= np.maximum(1 - move**2 / (variances + 1e-300), 0)
     return worst
@@ -68,7 +68,7 @@ class _Rows(NamedTuple):
 
 
 def _sampled_rows(
-    counts: Counts, at: Expanded, variances: np.ndarray, rng: np.random.Generator
+    counts: Laplace, at: Expanded, variances: np.ndarray, rng: np.random.Generator
 ) -> _Rows | None:
     """None if they are too many, even when rows with similar predictors stand for each other."""
     system, size, sharp = at.working.reduction.system, counts.knots.size, variances <= SHARP
@@ -89,7 +89,7 @@ def _sampled_rows(
 
 
 def _draws(
-    counts: Counts, at: Expanded, rows: _Rows, n: int, rng: np.random.Generator
+    counts: Laplace, at: Expanded, rows: _Rows, n: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, bool]:
     """n latent vectors, and whether their chains mixed."""
     eta, slope, weight = take(
@@ -110,12 +110,12 @@ def _draws(
 
     def value(e: np.ndarray) -> np.ndarray:
         step = e @ moves.T
-        true = likelihood.derivatives(eta + step, at.dispersion).terms
+        true = likelihood.derivatives(eta + step, at.params).terms
         return (step * (slope - weight * step / 2) - true) @ rows.counts
 
     def gradient(e: np.ndarray) -> np.ndarray:
         step = e @ moves.T
-        return (slope - weight * step - likelihood.slope(eta + step, at.dispersion)) @ pulls
+        return (slope - weight * step - likelihood.slope(eta + step, at.params)) @ pulls
 
     pulls = moves * rows.counts[:, None]
     e, mixed = hamiltonian_draws(Excess(value, gradient, axes.shape[1]), n, rng)
@@ -124,7 +124,7 @@ def _draws(
 
 
 def _variational(
-    counts: Counts, params: Params, near: Working, variances: np.ndarray
+    counts: Laplace, params: Params, near: Working, variances: np.ndarray
 ) -> tuple[Expanded, np.ndarray, bool]:
     """The mode of the likelihood as smoothed by its own posterior `variances`, by iteration."""
     pace, change = np.full(len(variances), 0.7), 0 * variances
@@ -143,7 +143,7 @@ def _variational(
 
 
 def corrected(
-    counts: Counts, mode: Point, posterior: Posterior, rng: np.random.Generator
+    counts: Laplace, mode: Point, posterior: Posterior, rng: np.random.Generator
 ) -> Posterior:
     """`posterior` itself, if its Gaussians will do."""
     working, variances = mode.state.working, mode.state.variances

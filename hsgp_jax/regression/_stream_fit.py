@@ -50,7 +50,7 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
         for attempt in range(_STREAM_PASSES):
             information = n / float(params["sigma"]) ** 2
             wanted = suited(setup.design, params, terms.asked, information, MODEST)
-            if attempt and covers(design.expansion, wanted):
+            if attempt and all(covers(design.expansion, wanted)):
                 break
             design = replace(design, expansion=wanted)
             objective = _stream_objective(setup, design, stream, information, params)
@@ -72,7 +72,7 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
 def _poor_basis(terms: Terms, objective: Gaussian, mode: Point) -> str | None:
     knots, params = objective.knots, mode.state.params
     design, given = knots.design, [replace(r, m=r.m or 1) for r in terms.asked]
-    information = objective.data.rows * objective.precision(mode)
+    information = objective.data.rows / float(params["sigma"]) ** 2
     fault = lost_variance(design, params, given)
     if misses_detail(design, params, given, information) and knots.uses_last_functions(
         params, mode.state.latent

@@ -13,7 +13,7 @@ from .._progress import report
 from ..gp._expansion import Expansion
 from ..inference._compile import Bound
 from ..kernels._base import Kernel
-from ._data import Moments, Observed, gather, moments, observe
+from ._data import Extras, Moments, Observed, gather, moments, observe
 from ._design import Design
 from ._families import Family
 from ._gram import Operator, Statistics
@@ -118,7 +118,7 @@ def from_chunks(kernel: Kernel, expansion: Expansion, chunks: Any, likelihood: F
                     x, y, offset = (*chunk, None)[:3]
                     if first:
                         stream.reading, first = Reading.of(kernel, x), False
-                    part, inputs = observe(kernel, stream.reading, x, y, offset, None, likelihood)
+                    part, inputs = observe(kernel, stream.reading, x, y, Extras(offset), likelihood)
                     expansion.locate(kernel, inputs)
                     yield part, None
             except ValueError as error:
@@ -144,6 +144,6 @@ def from_shards(kernel: Kernel, x: Any, y: Any, offset: Any, likelihood: Family)
             if shard.replica_id == 0:
                 xs, ys, offsets = jax.tree.map(partial(local, shard=shard), (x, y, offset))
                 device = None if shard.device.platform == "tpu" else shard.device
-                yield observe(kernel, Reading(), xs, ys, offsets, None, likelihood)[0], device
+                yield observe(kernel, Reading(), xs, ys, Extras(offsets), likelihood)[0], device
 
     return Stream(read, not y.is_fully_addressable)

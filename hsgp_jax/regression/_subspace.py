@@ -192,7 +192,7 @@ def _with_sites(old: Subspace, pilot: Pilot, precision: Weights, budget: Budget)
     weight = np.broadcast_to(precision, len(x))[sample] * gain[sample] ** 2
     allowed = _CELL_SHARE * budget.visibility * weight.sum() / (weight @ weight + 1e-300)
     # A periodic factor needs cells in every period, however few knots it needs.
-    most = _MOST_CELLS if any(old.term.periods) else 2 * budget.most
+    most = _MOST_CELLS if old.term.repeats else 2 * budget.most
     if len(old.sites) and refine_cells(old.cells, pilot, x, _SLACK * allowed, most)[0] is old.cells:
         return old
     cells, _ = refine_cells(old.cells, pilot, x, allowed, most)

@@ -12,10 +12,10 @@ from .._arrays import Numeric, namespace
 from ..gp._expansion import Expansion
 from ..gp._sizing import Request
 from ..inference._priors import default_prior
-from ..kernels._base import Kernel
+from ..kernels._base import LOGGED, Kernel
 from ..kernels._parts import Part, parts, products
 from ..kernels._stationary import Stationary
-from ._design import LOGGED, Design, Slots
+from ._design import Design, Slots
 
 
 @dataclass(frozen=True)

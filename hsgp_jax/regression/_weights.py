@@ -33,6 +33,7 @@ def padded(rows: Rows) -> Rows:
 @dataclass(frozen=True, eq=False)
 class Weights(Uncached):
     design: Design
+    bounded = True
 
     @cached_property
     def bound(self) -> Bound:
@@ -83,6 +84,12 @@ class Weights(Uncached):
         self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None
     ) -> HSGP | ExactGP:
         return basis_layer(design, params, latent[len(design.coefficients) :])
+
+    def require(self, method: str) -> None:
+        raise ValueError(
+            f'A "joint_map" fit with no covariance, or a fit that was saved in format 1, has no '
+            f'{method}(). Refit with method="map".'
+        )
 
     def describe(self, design: Design) -> list[str]:
         return (

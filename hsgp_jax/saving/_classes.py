@@ -20,7 +20,7 @@ from ..inference._space import Space
 from ..kernels import _stationary as stationary
 from ..kernels._base import On, Product, Sum
 from ..kernels._categorical import Categorical, ZeroSum
-from ..kernels._periodic import Periodic
+from ..kernels._periodic import FreePeriod, Periodic
 from ..kernels._warped import VarianceMasked, Warped
 from ..regression._covariance import Structure
 from ..regression._data import Observed
@@ -43,6 +43,7 @@ CLASSES: dict[str, type] = {
     "matern52": stationary.Matern52,
     "rational_quadratic": stationary.RationalQuadratic,
     "periodic": Periodic,
+    "free_period": FreePeriod,
     "categorical": Categorical,
     "zero_sum": ZeroSum,
     "warped": Warped,

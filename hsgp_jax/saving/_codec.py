@@ -192,5 +192,13 @@ def _own_kernel(name: str) -> type:
 
 
 def _build(cls: Any, values: dict[str, Any]) -> Any:
-    fields = {name: values[name.lstrip("_")] for name in field_names(cls)}
+    defaults = getattr(cls, "_field_defaults", None) or {
+        n: getattr(cls, n)
+        for n in field_names(cls)
+        if n in ("se", "_se", "weights", "conjugate", "width") and hasattr(cls, n)
+    }
+    fields = {
+        name: values[name.lstrip("_")] if name.lstrip("_") in values else defaults[name]
+        for name in field_names(cls)
+    }
     return cls(**fields) if issubclass(cls, tuple) else assemble(cls, **fields)

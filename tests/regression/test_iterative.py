@@ -21,6 +21,7 @@ def table(seed=0, n=N):
         "gaussian": f + 0.3 * rng.normal(size=n),
         "negative_binomial": rng.poisson(np.exp(1 + f) * rng.gamma(5, 0.2, n)),
         "binomial": rng.binomial(1, 1 / (1 + np.exp(1 - 2 * f))),
+        "student_t": f + 0.3 * rng.standard_t(4, n),
     }
     return {"a": a, "b": b, "t": t, "z": z, "site": rng.integers(0, 4, n)} | responses
 
@@ -41,6 +42,7 @@ def iteratively(*args, function=hs.regress, **options):
     "likelihood, terms",
     [
         ("gaussian", "gp(a, b) + gp(t) + (1|site) + z"),
+        ("student_t", "gp(a, b) + gp(t) + z"),
         ("negative_binomial", "gp(a, b) + z"),
         ("binomial", "0 + gp(a, b, kernel=matern52)"),
     ],
@@ -82,6 +84,15 @@ def test_joint_draws_components_and_the_layer(fit):
     ]
 
 
+def test_known_noise_weights_and_a_derivative():
+    options = {"se": 0.1 + DATA["t"] / 4, "weights": (1 + DATA["site"] % 2) / 2}
+    fits = [f("gaussian ~ gp(a, b) + t + z", DATA, **options) for f in (hs.regress, iteratively)]
+    assert_allclose(*(fit.params["sigma"] for fit in fits), rtol=0.03)
+    theirs, ours = (fit.derivative(NEW, "a") for fit in fits)
+    assert np.sqrt(np.mean(((ours.mean - theirs.mean) / theirs.std) ** 2)) < 0.15
+    assert abs(np.mean(ours.std / theirs.std) - 1) < 0.06
+
+
 def test_the_same_key_and_a_saved_file_give_the_same_fit(fit, tmp_path):
     fit.save(tmp_path / "fit")
     for other in (
@@ -97,6 +108,10 @@ def test_what_it_cannot_do_is_refused(fit):
         iteratively("gaussian ~ gp(a, b)", DATA, method="nuts")
     with pytest.raises(ValueError, match=r"predict\(\).draws"):
         fit.log_likelihood()
+    draws = fit.predict().draws(0, 4)
+    assert hs.likelihoods.gaussian(DATA["gaussian"], draws, fit.params["sigma"]).mean() > -0.5
+    with pytest.raises(ValueError, match="log_marginal_likelihood"):
+        fit.loo()
 
 
 def test_a_solve_that_does_not_converge_says_so(monkeypatch):

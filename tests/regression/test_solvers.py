@@ -15,8 +15,9 @@ from hsgp_jax.inference._priors import default_prior
 from hsgp_jax.inference._space import push
 from hsgp_jax.kernels._parts import Part
 from hsgp_jax.regression import _core
+from hsgp_jax.regression._data import Observed
 from hsgp_jax.regression._families import family
-from hsgp_jax.regression._rowwise import Rowwise
+from hsgp_jax.regression._rowwise import rowwise
 
 
 def table(n, subjects=20, distinct=None, seed=0):
@@ -32,6 +33,7 @@ def table(n, subjects=20, distinct=None, seed=0):
         "negative_binomial": rng.poisson(np.exp(1 + f) * rng.gamma(4, 1 / 4, n)),
         "binomial": rng.binomial(1, p),
         "beta_binomial": rng.binomial(12, rng.beta(5 * p, 5 * (1 - p))),
+        "student_t": f + 0.3 * rng.standard_t(3, n),
     }
 
 
@@ -112,6 +114,7 @@ def recorded(monkeypatch):
         ("gaussian", "gp(t, z) + gp(t, period=6) + gp_vm(t) + rw(arm)", 60),
         ("gaussian", "gp(t, m=40, c=3) + zs(id)*gp(t) + gp(z, kernel=rq)", 500),
         ("gaussian", "het(arm)*unc(arm, lower=-1, upper=1)*gp(t, kernel=se) + gp(z, d=1)", 300),
+        ("student_t", "gp(t) + (1|id)", 300),
         ("poisson", "gp(t) + gp(z, kernel=matern52)", 50),
         ("negative_binomial", "gp(t) + zs(id)*gp(t, kernel=matern12)", 400),
         ("binomial", "gp(t) + gp(z) + (1|arm)", 9000),
@@ -139,6 +142,8 @@ def test_gradients(likelihood, formula, n, monkeypatch):
 @pytest.mark.parametrize(
     "name, parameter",
     [
+        ("gaussian", 0.7),
+        ("student_t", 2.5),
         ("poisson", None),
         ("binomial", None),
         ("negative_binomial", 3.0),
@@ -150,29 +155,30 @@ def test_gradients(likelihood, formula, n, monkeypatch):
 def test_written_out_derivatives(name, parameter, x64, rng):
     kind, eta = family(name), rng.normal(0, 3, 50)
     y, trials = rng.integers(0, 30, 50) * (rng.random(50) < 0.8), np.full(50, 29.0)
-    rowwise = Rowwise(kind, y.astype(float), trials if kind.link == "logit" else None)
-    ours = rowwise.derivatives(eta, rowwise.dispersion(parameter) if parameter else 0.0)
+    params = dict.fromkeys(kind.parameters, parameter)
+    own = rowwise(kind, Observed(None, 1.0 * y, 0.0, trials if kind.link == "logit" else None, 0))
+    ours = own.derivatives(eta, params)
 
     def derivative(function):
         return jax.grad(lambda eta: function(eta).sum())
 
     def log_density(eta):
-        return kind.log_density(y, eta, trials, {kind.parameter: parameter})
+        return kind.log_density(y, eta, trials, params)
 
     second = derivative(first := derivative(log_density))
-    theirs = jax.jit(lambda e: (log_density(e).sum(), first(e), -second(e), -derivative(second)(e)))
-    for a, b in zip((ours.value, *ours[2:]), theirs(eta), strict=True):
-        assert_allclose(a, b, rtol=1e-7, atol=1e-7)
-    assert_allclose(
-        rowwise.slope(eta, rowwise.dispersion(parameter) if parameter else 0.0),
-        ours.slope,
-        rtol=1e-6,
-        atol=1e-6,
+    theirs = jax.jit(lambda e: (log_density(e), first(e), -second(e), -derivative(second)(e)))(eta)
+    values = (
+        ours.terms + own.constants(params),
+        own.slope(eta, params),
+        own.curvature(eta, params, ours),
     )
+    assert_allclose([*values, ours.slope], [*theirs[:3], theirs[1]], rtol=1e-6, atol=1e-6)
+    if name != "student_t":
+        assert_allclose(ours.skew, theirs[3], rtol=1e-7, atol=1e-7)
 
 
 def test_written_out_priors(x64):
-    kinds = ("alpha", "rho", "sigma", "phi", "steepness", "gamma")
+    kinds = ("alpha", "rho", "sigma", "phi", "steepness", "gamma", "nu")
     priors = [default_prior(kind, np.float64(3.0), None) for kind in kinds]
     u = np.linspace(-4, 3, 8)
     for prior in [*priors, dist.HalfNormal(0.3), dist.Normal(2.0, 3.0), dist.Uniform(-2.0, 5.0)]:

@@ -62,9 +62,9 @@ class NowcastFit(ModelFit):
         paths = self._map(
             _paths, (self._model, unseen), int(rng.integers(2**31)), n, linearized=True
         )
-        phi = paths["phi"][:, None] if "phi" in paths else None
-        cells = family(self._model.likelihood).sample(
-            rng, np.exp(np.minimum(paths.pop("cells"), 600)), None, phi
+        kind = family(self._model.likelihood)
+        cells = kind.sample(
+            rng, np.exp(np.minimum(paths.pop("cells"), 600)), None, kind.noise(paths, slice(None))
         )
         totals = np.tile(triangle.observed.ravel(), (len(cells), 1))
         np.add.at(totals.T, unseen // triangle.counts.shape[-1], cells.T)

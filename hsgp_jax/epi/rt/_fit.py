@@ -70,9 +70,12 @@ class RtFit(_Tables, ModelFit):
         if "weekday" in logs:
             paths["weekday"] = softmax(logs["weekday"], axis=1)
             paths["reports"] *= 7 * paths["weekday"][:, self._model.weekdays[:days]]
-        phi = logs["phi"][:, None] if "phi" in logs else None
-        paths["reports"] = family(self._model.likelihood).sample(
-            generator(self._posterior.seed + 1), paths["reports"], None, phi
+        kind = family(self._model.likelihood)
+        paths["reports"] = kind.sample(
+            generator(self._posterior.seed + 1),
+            paths["reports"],
+            None,
+            kind.noise(logs, slice(None)),
         )
         return logs | paths | {"growth": logs["growth"][:, :days]}
 

@@ -1,10 +1,11 @@
 """A fitted predictor as the weights of a large basis, whose uncertainty comes from draws.
 
-The latent vector holds the coefficients alone, and the mean of the weights is linear in it. What
-remains is drawn by moving a draw from the prior by the fit to data that are simulated from it.
+The latent vector z holds the coefficients, and the hyperparameters in their posterior sds. The mean
+of the weights is linear in it. What remains is drawn by moving a draw from the prior by the fit to
+data that are simulated from it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from ..._arrays import Params, Uncached, warn
 from ...gp._hsgp import HSGP
 from ...inference._posterior import Posterior, Root, take
 from ...kernels._parts import parts
+from .._derivative import around_rows, beyond_basis
 from .._design import Design, Rows
 from .._layer import basis_layer
 from .._sizing import describe_basis
@@ -36,7 +38,7 @@ class Fields(Uncached):
     design: Design
     tailed: tuple[bool, ...]
     params: Params
-    # (1 + p, size), standard normal a priori: their mean at z = 0, and its slope in each of z.
+    # Standard normal a priori: their mean at z = 0, and its slope in each of z.
     weights: np.ndarray
     # What draws are conditioned on.
     rows: Rows
@@ -45,6 +47,7 @@ class Fields(Uncached):
     # The most iterations of a solve, and the Monte Carlo error of the log marginal likelihood.
     iterations: int
     error: float
+    bounded = True
 
     @cached_property
     def _covariance(self) -> Covariance:
@@ -70,14 +73,24 @@ class Fields(Uncached):
             Neighborhoods(self.design, rows, np.zeros(0)),
         )
         variances, tail = self._spectra(params, within, shown)
+        if rows.slope:
+            pairs = zip(within.terms, shown, strict=True)
+            tail = sum(
+                (on * beyond_basis(self.design, params, rows.slope, *own) for own, on in pairs),
+                0 * tail,
+            )
         sizes = [part.stop - part.start for part in self.design.expansion.slices]
         return np.sqrt(variances) * np.repeat(shown, sizes), np.sqrt(tail)
 
-    def _transform(self, rows: Rows) -> Transform:
-        return Transform(self.design, rows, False)
+    def _transform(self, rows: Rows) -> Callable[[np.ndarray], np.ndarray]:
+        if not rows.slope:
+            return Transform(self.design, rows, False)
+        around, combine = around_rows(self.design, rows)
+        transform = Transform(self.design, around, True)
+        return lambda weights: combine(transform(weights))
 
     def _linear(self, rows: Rows, mask: np.ndarray) -> np.ndarray:
-        """The predictor at z = 0, and its slope in each of z: (1 + p, rows)."""
+        """The predictor at z = 0, and its slope in each of z."""
         design, scales, transform = (
             self.design,
             self._at(self.params, rows, mask)[0],
@@ -87,7 +100,9 @@ class Fields(Uncached):
         fixed = np.vstack(
             [columns @ design.coefficient_means(self.params), (columns * design.spreads).T]
         )
-        return fixed + [transform(scales * own) for own in self.weights]
+        out = np.array([transform(scales * own) for own in self.weights])
+        out[: len(fixed)] += fixed
+        return out
 
     def _deviations(self, rng: np.random.Generator, n: int) -> Iterator[np.ndarray]:
         """Of the weights from their mean, given the coefficients."""
@@ -164,6 +179,13 @@ class Fields(Uncached):
 
     def layer(self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None) -> HSGP:
         return basis_layer(design, params, self.weights[0] + latent @ self.weights[1:])
+
+    def require(self, method: str) -> None:
+        if method == "loo":
+            raise ValueError(
+                "The iterative solver's variances are too noisy for loo(). Compare such fits by "
+                "log_marginal_likelihood, or by their predictions of rows that you hold out."
+            )
 
     def describe(self, design: Design) -> list[str]:
         return [

@@ -14,7 +14,7 @@ from ...inference._mixture import warn_unless
 from ...inference._mode import Point
 from ...inference._posterior import LAPLACE_DRAWS, Posterior, Root, generator, take
 from .._budgets import MOST_KNOTS
-from .._checks import structured
+from .._checks import interpolated, structured
 from .._covariance import Structure
 from .._data import Observed
 from .._design import Design
@@ -40,6 +40,12 @@ _MOST_BASES = 3
 _WIDE, _NO_EVENTS = 1.0, 0.05
 
 _OUTGROWN = "The data show more detail than the largest basis holds. Fit a shorter range of inputs."
+
+
+_NARROW = (
+    "rho is too long for the widest basis that is fine enough, so alpha, rho and the intervals at "
+    "the edges are unreliable. The signal is smoother than its kernel: use a smoother one."
+)
 
 
 class Plan(NamedTuple):
@@ -117,7 +123,7 @@ def plan_after(search: Search, found: Found, left: Sequence[Pattern]) -> Plan | 
 
 def _sparse(mean: Mean) -> str | None:
     """Over a stretch with no events the prior's variance remains, and Laplace's method fails."""
-    if mean.working.derivatives is None:
+    if mean.working.derivatives is None or "sigma" in mean.params:
         return None
     variance = sum(float(v) ** 2 for name, v in mean.params.items() if name.endswith("alpha"))
     expected = mean.working.derivatives.weight
@@ -146,40 +152,46 @@ def fit_iteratively(setup: Setup, data: Observed, first: Plan) -> tuple[Posterio
         point, converged = Newton(Responses(setup, data.take(order)), covariance, seed).search(
             u, eta[order]
         )
-        (mean, error), u = point.state, point.u
+        (mean, error, drift), u = point.state, point.u
         sized = _sized(setup, data, u, eta := mean.eta[back])
-        if (suited := covers(design.expansion, sized.expansion)) or not sized.feasible:
+        wide, fine = covers(design.expansion, sized.expansion)
+        if (wide and fine) or not sized.feasible:
             break
     weights = np.sqrt(covariance.prior.variances) * mean.duals.weights
     weights[1:] *= -1
     weights[0] -= mean.z @ weights[1:]
+    weights = np.vstack([weights, point.spread @ drift[1]])
     given = data.rows, mean.working.precision[back], seed + 1
     fields = Fields(design, tailed, mean.params, weights, *given, covariance.iterations, error)
     warn_unless(converged)
     posterior = _posterior(coordinates, point, converged and covariance.converged, rng)
     notes = _faults(setup, data.take(order), covariance, mean)
-    return posterior.noted(*notes, None if suited else _OUTGROWN), design, fields
+    return (
+        posterior.noted(*notes, _OUTGROWN if not fine else None if wide else _NARROW),
+        design,
+        fields,
+    )
 
 
 def _posterior(
     coordinates: Coordinates, point: Point, converged: bool, rng: np.random.Generator
 ) -> Posterior:
-    """With one component: so many directions leave the hyperparameters little room."""
-    mean, draws = (
-        point.state.mean,
-        point.u + rng.normal(size=(LAPLACE_DRAWS, len(point.u))) @ point.spread,
-    )
+    """With one component, in which the mean is linear in the hyperparameters."""
+    (mean, _, (drift, _)), d = point.state, len(point.u)
+    draws = point.u + rng.normal(size=(LAPLACE_DRAWS, d)) @ point.spread
+    z = np.pad(mean.z, (0, d))
+    root = np.block([[mean.root, np.zeros((len(mean.z), d))], [point.spread @ drift, np.eye(d)]])
     return Posterior(
         "map",
         converged,
         point.log_likelihood,
         mean.params,
-        (mean.params, mean.z),
+        (mean.params, z),
         take(coordinates.natural(draws), None),
         np.ones(1),
         coordinates.natural(point.u[None]),
-        mean.z[None],
-        [Root(mean.root)],
+        z[None],
+        [Root(root)],
     )
 
 
@@ -193,4 +205,8 @@ def _faults(setup: Setup, data: Observed, covariance: Covariance, mean: Mean) ->
             basis_advice(fault, design, mean.params, asked, mean.working.precision.sum(), False)
         ]
     left = patterns(setup, data, covariance.within.terms, mean.params, mean.eta)
-    return [_sparse(mean), *(structured(setup, pattern) for pattern in left)]
+    return [
+        _sparse(mean),
+        interpolated(setup, data, mean.params),
+        *(structured(setup, pattern) for pattern in left),
+    ]

@@ -12,9 +12,8 @@ import numpy as np
 
 from ..._arrays import Params
 from ...gp._sizing import term_axes
-from ...inference._coordinates import Local
 from ...inference._mode import Point, bounded_step, nats_left, with_secant
-from .._counts import dispersion_slopes
+from .._laplace import noise_slopes
 from ._covariance import Covariance, Duals
 from ._pilot import Responses, Working
 
@@ -45,6 +44,8 @@ class Mean(NamedTuple):
 class State(NamedTuple):
     mean: Mean
     error: float  # of the log marginal likelihood
+    # Along each coordinate of u, the slopes of z, and of the weights where z is held.
+    drift: tuple[np.ndarray, np.ndarray]
 
 
 @dataclass
@@ -103,9 +104,11 @@ class Newton:
             self._set(u, params, working)
             mean = self._gaussian(params, working)
             step = mean.eta - eta
-            if working.derivatives is None or np.mean(working.precision * step**2) < _SETTLED**2:
+            exact = self.responses.setup.options.family.name == "gaussian"
+            if exact or np.mean(working.precision * step**2) < _SETTLED**2:
                 return mean
-            eta = eta + np.clip(step, -2, 2)
+            reach = self.responses.rowwise.reach(eta, params)
+            eta = eta + np.clip(step, -reach, reach)
         self.covariance.converged = False
         return mean
 
@@ -115,7 +118,7 @@ class Newton:
         for du in _STEP * np.eye(len(u)):
             ends = [coordinates.point(u + side * du) for side in (1, -1)]
             up, down = (covariance.spectra(params, covariance.within) for params in ends)
-            noise = ends[0].get("sigma", 0.0) ** 2 - ends[1].get("sigma", 0.0) ** 2
+            noise = ends[0]["sigma"] ** 2 - ends[1]["sigma"] ** 2 if self.responses.plain else 0.0
             slopes.append((up.tail - down.tail + noise, up.variances - down.variances))
         n, size = len(covariance.noise), len(covariance.prior.variances)
         return Duals(
@@ -169,15 +172,27 @@ class Newton:
         information += np.diag(np.clip(gradient, 0, 1.5))
         if derivatives is not None:
             log_likelihood += (
-                derivatives.value
+                derivatives.terms.sum()
+                + self.responses.rowwise.constant(local.params)
                 + np.sum(derivatives.slope**2 / precision - np.log(precision / (2 * np.pi))) / 2
             )
             gradient = gradient + products[-1, :-1]
             mean, moved = self._less(mean, solved, mean.root.T @ taken[:, -1])
-            for i, slope, curvature in self._dispersion(local, mean.eta, halves, moved):
-                gradient[i] += slope
-                information[i, i] += curvature
-        state = State(mean, float(determinants.std(ddof=1)) / 2 / len(determinants) ** 0.5)
+            setup = self.responses.setup
+            slope, curvature = noise_slopes(
+                self.responses.rowwise,
+                setup.options.family.parameters,
+                setup.coordinates,
+                u,
+                mean.eta,
+                halves,
+                moved,
+            )
+            gradient, information = gradient + slope, information + curvature
+        scales = np.sqrt(covariance.prior.variances)
+        drift = slopes.weights * duals.weights[0] / (scales + 1e-300) - scales * solved.weights[:-1]
+        error = float(determinants.std(ddof=1)) / 2 / len(determinants) ** 0.5
+        state = State(mean, error, (-taken[:, :-1].T @ mean.root, drift))
         return Point(
             u,
             -log_likelihood - local.log_prior,
@@ -206,15 +221,6 @@ class Newton:
         return mean._replace(z=mean.z - z, duals=duals), moved + columns @ (
             self.responses.setup.design.spreads * z
         )
-
-    def _dispersion(
-        self, local: Local, eta: np.ndarray, halves: np.ndarray, moved: np.ndarray
-    ) -> list[tuple[int, float, float]]:
-        rowwise, where = self.responses.rowwise, self.responses.setup.coordinates.positions
-        return [
-            (i, *dispersion_slopes(rowwise, local, i, eta, halves, moved))
-            for i in where.get(rowwise.family.parameter or "", ())
-        ]
 
     def search(self, u: np.ndarray, eta: np.ndarray) -> tuple[Point, bool]:
         """The last point, and whether it is the mode to within the probes' own error."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..._progress import report
 from ...inference._mode import Point, explore
 from .._data import Observed
 from .._directions import guarded
-from .._rowwise import Derivatives, Rowwise
+from .._rowwise import Derivatives, Rowwise, rowwise
 from .._setup import Setup
 from ._basis import places
 from ._neighbors import Neighborhoods, earlier_neighbors
@@ -35,31 +36,32 @@ class Responses:
     setup: Setup
     data: Observed
 
-    @property
+    @cached_property
     def rowwise(self) -> Rowwise:
-        return Rowwise(self.setup.options.family, self.data.y, self.data.trials)
+        return rowwise(self.setup.options.family, self.data)
 
-    def dispersion(self, params: Params) -> float:
-        name = self.setup.options.family.parameter
-        return self.rowwise.dispersion(params[name]) if name else 0.0
+    @property
+    def plain(self) -> bool:
+        """Whether the noise is Gaussian, and alike on every row."""
+        return self.data.is_conjugate(self.setup.options.family) and self.data.weights is None
 
     def working(self, params: Params, eta: np.ndarray) -> Working:
-        if self.setup.options.family.name == "gaussian":
+        if self.plain:
             return Working(self.data.y, np.full(len(eta), float(params["sigma"]) ** -2), None)
-        own = self.rowwise.derivatives(eta, self.dispersion(params))
-        # No working response lies more than ten sds out, where float32 would lose the rest.
-        precision = np.maximum(own.weight, own.slope**2 / 100 + 1e-6)
+        own = self.rowwise.derivatives(eta, params)
+        precision = own.weight
+        if self.setup.options.family.link != "identity":
+            # No working response lies more than ten sds out, where float32 would lose the rest.
+            precision = np.maximum(precision, own.slope**2 / 100 + 1e-6)
         return Working(eta + own.slope / precision, precision, own)
 
     def start(self, params: Params) -> np.ndarray:
         """A predictor to expand about."""
         level = self.data.offset + self.data.rows.columns @ self.setup.guess
-        gaussian = self.setup.options.family.name == "gaussian"
-        return (
-            level
-            if gaussian or self.working(params, level).precision.mean() < _INFORMATIVE
-            else self.rowwise.saturated()
-        )
+        counted = self.setup.options.family.link != "identity"
+        if counted and self.working(params, level).precision.mean() < _INFORMATIVE:
+            return level
+        return self.rowwise.saturated()
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,9 @@
-"""The posterior of the hyperparameters for counts, by Laplace's method."""
+"""The posterior of the hyperparameters by Laplace's method, where the rows' precisions vary.
 
+That is so for counts, for Student's t, and for Gaussian noise of which a part is known.
+"""
+
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Params
-from ..inference._coordinates import Coordinates, Local
+from ..inference._coordinates import Coordinates
 from ..inference._mode import Point
 from ._directions import coefficient_shift, directions_of, guarded, is_costly, with_slopes
 from ._gaussian import Gaussian, Reduced
@@ -18,8 +22,10 @@ from .solvers._protocol import Factor, Prior, Reduction, Solver
 _MAX_NEWTON = 100
 # On Newton's decrement, for a gradient and for a value alone; and the same where steps are costly.
 _TOLERANCES = {False: (1e-10, 1e-4), True: (1e-4, 1e-2)}
-# For differences in the coordinate of φ or γ.
+# For differences in the coordinate of a likelihood's parameter.
 _STEP = 1e-3
+# The most steps, and the tolerance, of a solve with the true curvature.
+_MAX_CORRECTIONS, _CORRECTED = 30, 1e-5
 
 
 def _penalty(p: int, mean: np.ndarray, latent: np.ndarray) -> float:
@@ -36,6 +42,7 @@ class Working(NamedTuple):
     weighted: np.ndarray  # the weights times the working response
     reduction: Reduction
     values: np.ndarray
+    added: np.ndarray  # by how much the weights exceed the true curvature
 
 
 class _Iterate(NamedTuple):
@@ -50,7 +57,7 @@ class Expanded(NamedTuple):
     """The Gaussian at the mode of the coordinates, for one set of hyperparameters."""
 
     prior: Prior
-    dispersion: float
+    params: Params
     working: Working
     factor: Factor
     latent: np.ndarray
@@ -72,7 +79,7 @@ class _Converged(NamedTuple):
 
 @dataclass(frozen=True)
 class Frozen:
-    """The working Gaussian of counts at one point, tilted to match their slope there.
+    """The working Gaussian at one point, tilted to match the true slope there.
 
     It stands in for Laplace's method nearby, with no pass over the rows.
     """
@@ -84,7 +91,7 @@ class Frozen:
     def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
         (value, slope, curvature, _), step = self.origin.state.frozen, u - self.origin.u
         point = self.gaussian(u, near, gradient)
-        rise = point.value - value + step @ (slope + curvature * step / 2)
+        rise = point.value - value + step @ (slope + curvature @ step / 2)
         point = replace(
             point, value=self.origin.value + rise, log_likelihood=self.origin.log_likelihood
         )
@@ -92,8 +99,8 @@ class Frozen:
             return point
         return replace(
             point,
-            gradient=point.gradient + slope + curvature * step,
-            information=point.information + np.diag(curvature),
+            gradient=point.gradient + slope + curvature @ step,
+            information=point.information + curvature,
         )
 
     def around(self, point: Point) -> "Frozen":
@@ -104,13 +111,14 @@ class Frozen:
 
 
 @dataclass(frozen=True)
-class Counts:
+class Laplace:
     """Laplace's method, by Newton steps that are each a weighted Gaussian fit."""
 
     knots: Knots
     coordinates: Coordinates
     solver: Solver
     likelihood: Rowwise
+    noise: tuple[str, ...]  # the names of its parameters
     base: np.ndarray  # the offset, and the coefficients' `guess`
     guess: np.ndarray
     start: np.ndarray  # a predictor near the mode
@@ -128,57 +136,61 @@ class Counts:
         working = point.state.working
         return Reduced(working.reduction.system, working.values, 0.0, 0.0, self.guess)
 
-    def around(self, point: Point) -> "Counts | Frozen":
+    def around(self, point: Point) -> "Laplace | Frozen":
         if not self.costly or self.joint:
             return self
         data, bias = self.reduced(point), point.state.frozen[3]
         return Frozen(Gaussian(self.knots, self.coordinates, data, True, False, bias), point)
 
-    def _dispersion(self, params: Params) -> float:
-        name = self.likelihood.family.parameter
-        return self.likelihood.dispersion(params[name]) if name else 0.0
-
-    def _working(self, eta: np.ndarray, derivatives: Derivatives) -> Working:
-        # A beta-binomial's outliers curve the wrong way, and are taken as flat.
-        weights = np.maximum(derivatives.weight, 1e-8 * np.abs(derivatives.slope) + 1e-100)
+    def _working(
+        self, eta: np.ndarray, params: Params, derivatives: Derivatives, last: Working | None = None
+    ) -> Working:
+        weights = self.likelihood.precisions(derivatives)
         weighted = weights * (eta - self.base) + derivatives.slope
-        reduction = self.solver.reduce(weights)
-        return Working(
-            eta, derivatives, weights, weighted, reduction, reduction.project(weighted)[0]
-        )
+        same = last is not None and np.array_equal(last.weights, weights)
+        reduction = last.reduction if last and same else self.solver.reduce(weights)
+        added = weights - self.likelihood.curvature(eta, params, derivatives)
+        values = reduction.project(weighted)[0]
+        return Working(eta, derivatives, weights, weighted, reduction, values, added)
 
     def _newton(
         self,
         prior: Prior,
         shift: np.ndarray,
-        dispersion: float,
+        params: Params,
         working: Working | None,
         tolerance: float,
     ) -> tuple[Working, Factor, _Iterate, float]:
         """The last expansion, its factor, the step from it, and the energy's minimum."""
-        p, rest = len(prior.spreads), np.zeros(len(shift))
+        p, rest, constant = (
+            len(prior.spreads),
+            np.zeros(len(shift)),
+            self.likelihood.constant(params),
+        )
 
         def iterate(mean: np.ndarray, latent: np.ndarray, eta: np.ndarray) -> _Iterate:
-            derivatives = self.likelihood.derivatives(eta, dispersion)
-            return _Iterate(
-                mean, latent, eta, derivatives, _penalty(p, mean, latent) / 2 - derivatives.value
-            )
+            derivatives = self.likelihood.derivatives(eta, params)
+            energy = _penalty(p, mean, latent) / 2 - derivatives.terms.sum() - constant
+            return _Iterate(mean, latent, eta, derivatives, energy)
+
+        def solve(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            solution = factor.solve(values[:, None] - (system.observe(shift) if shift.any() else 0))
+            mean = solution.mean[:, 0]
+            return mean, solution.latent[:, 0], self.base + self.solver.apply(mean + shift[:, 0])
 
         working = working or self._working(
-            self.start, self.likelihood.derivatives(self.start, dispersion)
+            self.start, params, self.likelihood.derivatives(self.start, params)
         )
-        current, previous = None, math.inf
+        current, previous, system = None, math.inf, working.reduction.system
+        factor = system.factor(prior)
         for _ in range(_MAX_NEWTON):
-            system = working.reduction.system
-            factor = system.factor(prior)
-            solution = factor.solve(
-                working.values[:, None] - (system.observe(shift) if shift.any() else 0)
-            )
-            mean, latent = solution.mean[:, 0], solution.latent[:, 0]
-            step = mean, latent, self.base + self.solver.apply(mean + shift[:, 0])
+            if system is not working.reduction.system:
+                system = working.reduction.system
+                factor = system.factor(prior)
+            step = solve(working.values)
             if current is not None:
                 decrement = working.weights @ (step[2] - current.eta) ** 2
-                decrement += _penalty(p, mean - current.mean, latent - current.latent)
+                decrement += _penalty(p, step[0] - current.mean, step[1] - current.latent)
                 # Rounding sets a floor under the decrement, which rises with the counts.
                 if decrement < tolerance or 1e-4 > decrement > 0.7 * previous:
                     return (
@@ -188,35 +200,37 @@ class Counts:
                         current.energy - decrement / 2,
                     )
                 previous = decrement
+                if decrement < prior.size and _is_damped(working):
+                    pull = self._undamped(working, factor, working.added * (step[2] - current.eta))
+                    step = solve(working.values + working.reduction.project(pull)[0])
             trial = iterate(*step)
-            if current is None and not trial.energy < 10 * prior.size - working.derivatives.value:
+            before = working.derivatives.terms.sum() + constant
+            if current is None and not trial.energy < 10 * prior.size - before:
                 # The step from another's expansion may have gone anywhere; the prior mean has not.
                 current = iterate(rest, rest, self.base + self.solver.apply(shift[:, 0]))
-            size = 1.0
-            while current and not trial.energy < current.energy + 1e-6 + 1e-12 * abs(
-                current.energy
-            ):
+            size, slack = 1.0, 1e-6 + 1e-12 * abs((current or trial).energy)
+            while current and not trial.energy < current.energy + slack:
                 if (size := size / 3) < 1e-12:
                     raise np.linalg.LinAlgError("No step lowers the energy.")
                 trial = iterate(*(a + size * (b - a) for a, b in zip(current, step, strict=False)))
-            current, working = trial, self._working(trial.eta, trial.derivatives)
+            current, working = trial, self._working(trial.eta, params, trial.derivatives, working)
         raise np.linalg.LinAlgError("Newton's method did not converge.")
 
-    def expand(self, params: Params, near: Working, tolerance: float = 1e-6) -> Expanded:
-        prior, dispersion = self.knots.prior(params), self._dispersion(params)
+    def expand(self, params: Params, near: Working | None, tolerance: float = 1e-6) -> Expanded:
+        prior = self.knots.prior(params)
         shift = coefficient_shift(self.knots.design, params, self.guess, self.knots.size)
         with np.errstate(all="ignore"):
-            working, factor, last, _ = self._newton(prior, shift, dispersion, near, tolerance)
-        return Expanded(prior, dispersion, working, factor, last.latent)
+            working, factor, last, _ = self._newton(prior, shift, params, near, tolerance)
+        return Expanded(prior, params, working, factor, last.latent)
 
     def _evaluate(self, u: np.ndarray, near: Point | None, gradient: bool) -> Point:
         knots, local = self.knots, self.coordinates.local(u)
-        prior, dispersion = knots.prior(local.params), self._dispersion(local.params)
+        prior = knots.prior(local.params)
         shift = coefficient_shift(knots.design, local.params, self.guess, knots.size)
         working, factor, last, energy = self._newton(
             prior,
             shift,
-            dispersion,
+            local.params,
             near.state.working if near else None,
             _TOLERANCES[self.costly][not gradient],
         )
@@ -241,12 +255,14 @@ class Counts:
         pull = self._undamped(working, factor, halves * working.derivatives.skew)
         bias, data = project(pull)[0], working.values[:, None] - system.observe(shift)
         solved = factor.solve(np.hstack([bias[:, None], data, system.observe(found.moves)]))
-        products, slope, curvature = solved.misfit[1:, 1:], solved.misfit[0, 2:], np.zeros(len(u))
-        for i in self.coordinates.positions.get(self.likelihood.family.parameter or "", ()):
+        products, slope = solved.misfit[1:, 1:], solved.misfit[0, 2:]
+        curvature = np.zeros((len(u), len(u)))
+        if self.noise:
             moved = self.solver.apply(solved.mean[:, 0])
-            slope[i], curvature[i] = dispersion_slopes(
-                self.likelihood, local, i, last.eta, halves, moved
+            more, curvature = noise_slopes(
+                self.likelihood, self.noise, self.coordinates, u, last.eta, halves, moved
             )
+            slope = slope + more
         own = float(products[0, 0] + factor.log_determinant) / 2 - local.log_prior
         point = replace(
             point,
@@ -254,15 +270,33 @@ class Counts:
             value=point.value + float(pull @ (last.eta - working.eta)),
             state=point.state._replace(frozen=(own, slope, curvature, bias), variances=spread),
         )
-        return with_slopes(point, local, found, products + np.diag([0, *2 * curvature]), slope)
+        return with_slopes(point, local, found, products + np.pad(2 * curvature, (1, 0)), slope)
 
     def _undamped(self, working: Working, factor: Factor, pull: np.ndarray) -> np.ndarray:
-        """The pull that moves the working fit as far as `pull` moves the true mode."""
-        added, total = working.weights - working.derivatives.weight, pull
-        for _ in range(8 if added.max() > 1e-3 and pull.any() else 0):
-            moved = factor.solve(working.reduction.project(total)[0][:, None]).mean[:, 0]
-            total = pull + added * self.solver.apply(moved)
-        return total
+        """The pull that moves the working fit as far as `pull` moves the true mode.
+
+        With S the predictor's working covariance, it solves t = pull + added · S t, by conjugate
+        gradients in the inner product of S.
+        """
+        if not (_is_damped(working) and pull.any()):
+            return pull
+
+        def spread(values: np.ndarray) -> np.ndarray:
+            return self.solver.apply(
+                factor.solve(working.reduction.project(values)[0][:, None]).mean[:, 0]
+            )
+
+        total, left, moved = 0 * pull, pull, spread(pull)
+        direction, along, first = left, moved, left @ moved
+        for _ in range(_MAX_CORRECTIONS):
+            image, norm = direction - working.added * along, left @ moved
+            if norm <= _CORRECTED**2 * first or not along @ image > 1e-3 * (along @ direction):
+                break
+            size = norm / (along @ image)
+            total, left = total + size * direction, left - size * image
+            ratio = left @ (moved := spread(left)) / norm
+            direction, along = left + ratio * direction, moved + ratio * along
+        return total + left
 
     def conditional(self, point: Point) -> tuple[np.ndarray, Conditional]:
         params, _, latent, working, *_ = point.state
@@ -278,26 +312,45 @@ class Counts:
         return rows_precision(point.state.working.weights)
 
 
+def _is_damped(working: Working) -> bool:
+    return bool(np.abs(working.added).max() > 1e-3 * working.weights.mean())
+
+
 def rows_precision(weights: np.ndarray) -> np.ndarray:
     """A row that is flat at the mode, as a zero count is, still bounds the predictor one way."""
     return np.maximum(weights, min(0.05, weights.mean()))
 
 
-def dispersion_slopes(
+def noise_slopes(
     likelihood: Rowwise,
-    local: Local,
-    i: int,
+    names: tuple[str, ...],
+    coordinates: Coordinates,
+    u: np.ndarray,
     eta: np.ndarray,
     halves: np.ndarray,
     moved: np.ndarray,
-) -> tuple[float, float]:
-    """The value's first two derivatives in the coordinate i of φ or γ, the second roughly."""
-    ahead = _STEP * local.slopes[i]
-    parameter = local.params[likelihood.family.parameter or ""]
-    center = likelihood.dispersion(parameter)
-    half = (likelihood.dispersion(parameter + ahead) - likelihood.dispersion(parameter - ahead)) / 2
-    down, middle, up = (likelihood.derivatives(eta, center + side * half) for side in (-1, 0, 1))
-    change = (
-        down.value - up.value + halves @ (up.weight - down.weight) + moved @ (up.slope - down.slope)
-    )
-    return change / (2 * _STEP), abs(2 * middle.value - up.value - down.value) / _STEP**2
+) -> tuple[np.ndarray, np.ndarray]:
+    """The value's gradient in the likelihood's own parameters, and roughly its Hessian."""
+    free = [i for name in names for i in coordinates.positions.get(name, ())]
+    slope, curvature, unit = np.zeros(len(u)), np.zeros((len(u), len(u))), np.eye(len(u))
+
+    def at(step: np.ndarray) -> tuple[float, float]:
+        """The log likelihood, and what the determinant and the mode's move add to the value."""
+        params = coordinates.point(u + _STEP * step)
+        own = likelihood.derivatives(eta, params)
+        return own.terms.sum() + likelihood.constant(
+            params
+        ), halves @ own.weight + moved @ own.slope
+
+    if not free:
+        return slope, curvature
+    middle, rises = at(0 * u)[0], {}
+    for i in free:
+        up, down = at(unit[i]), at(-unit[i])
+        slope[i], rises[i] = (down[0] - up[0] + up[1] - down[1]) / (2 * _STEP), up[0] - middle
+        curvature[i, i] = (2 * middle - up[0] - down[0]) / _STEP**2
+    for i, j in itertools.combinations(free, 2):
+        both = at(unit[i] + unit[j])[0] - middle
+        curvature[i, j] = curvature[j, i] = (rises[i] + rises[j] - both) / _STEP**2
+    values, vectors = np.linalg.eigh(np.nan_to_num(curvature))
+    return slope, (vectors * np.abs(values)) @ vectors.T

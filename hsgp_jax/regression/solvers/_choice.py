@@ -1,0 +1,31 @@
+"""The solver that suits some subspaces."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._memory import require_memory
+from .._columns import Columns
+from .._subspace import Subspace
+from ._blocked import BlockedSolver
+from ._dense import GramSolver, RowSolver
+from ._protocol import Solver
+
+
+def solver_for(fixed: np.ndarray, subspaces: Sequence[Subspace]) -> Solver:
+    border = [own for own in subspaces if not own.term.levels]
+    n, p = fixed.shape
+    size = p + sum(own.rank for own in border)
+    coupled = sum(own.rank * own.term.levels for own in subspaces)
+    width = size + sum(own.rank for own in subspaces[len(border) :])
+    require_memory(
+        8 * 12 * (min(n, size) * size + coupled * width),
+        f"A fit of {size + coupled:,} directions",
+        "Use fewer terms or levels, or give the terms a small m.",
+    )
+    columns = Columns(fixed, border)
+    if len(border) < len(subspaces):
+        last = subspaces[-1]
+        assert last.inputs.level is not None
+        return BlockedSolver(columns, subspaces[len(border) :], last.inputs.level, last.term.levels)
+    return RowSolver(columns) if n <= size else GramSolver(columns)

@@ -1,0 +1,104 @@
+"""A Gaussian process regressor for scikit-learn (the `sklearn` extra)."""
+
+import operator
+from functools import reduce
+from typing import Any, Self
+
+import numpy as np
+
+from ._extras import extra
+from .kernels._base import Kernel
+from .kernels._stationary import Matern52
+from .regression._data import Extras, vector
+from .regression._from_kernel import fit
+from .regression._prediction import Prediction
+
+extra("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.utils import check_random_state  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["GPRegressor"]
+
+_MOST_JOINT = 3
+
+
+def _default_kernel(x: np.ndarray) -> Kernel:
+    """On the columns that vary."""
+    columns = np.flatnonzero(np.ptp(x, axis=0)).tolist()
+    if not columns:
+        raise ValueError(
+            f"No column of X varies over its {len(x)} sample(s), so there is nothing to fit."
+        )
+    if len(columns) <= _MOST_JOINT:
+        return Matern52(rho=np.ones(len(columns)) if len(columns) > 1 else 1.0).on(columns)
+    return reduce(operator.add, (Matern52().on(i) for i in columns))
+
+
+class GPRegressor(RegressorMixin, BaseEstimator):
+    """`hs.fit` as an estimator. Neither X nor y needs scaling, and the noise is always fitted.
+
+    Args:
+        kernel: one of this library's, which reads columns by number. By default it is Matérn 5/2,
+            in one joint term for up to three columns, and a term for each column above that.
+        likelihood: "gaussian", "student_t", "poisson" or "negative_binomial".
+        random_state: for the fit's own draws.
+
+    `method`, `priors` and `ranges` are as for `hs.fit`. After fitting, `fit_` is the `KernelFit`.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        likelihood: str = "gaussian",
+        method: Any = "map",
+        priors: Any = None,
+        ranges: Any = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.kernel, self.likelihood, self.method = kernel, likelihood, method
+        self.priors, self.ranges, self.random_state = priors, ranges, random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """A row with the weight k counts as k rows."""
+        x, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        weights = (
+            np.ones(len(y))
+            if sample_weight is None
+            else vector(np.asarray(sample_weight), "sample_weight", len(y))
+        )
+        seen, priors = weights != 0, self.priors
+        if not seen.any():
+            raise ValueError("All the sample weights are zero, so there is nothing to fit.")
+        if not np.ptp(y[seen]) and self.likelihood in ("gaussian", "student_t"):
+            # A fold may be constant, and says nothing of the noise then.
+            priors = {"sigma": 1e-3 * max(abs(y[seen][0]), 1)} | (priors or {})
+        self.fit_ = fit(
+            _default_kernel(x[seen]) if self.kernel is None else self.kernel,
+            x,
+            y,
+            self.likelihood,
+            self.method,
+            priors=priors,
+            ranges=self.ranges,
+            key=int(check_random_state(self.random_state).randint(2**31)),
+            weights=None if sample_weight is None else weights,
+        )
+        return self
+
+    def _prediction(self, X: Any) -> Prediction:
+        check_is_fitted(self)
+        x = validate_data(self, X, dtype=np.float64, reset=False)
+        return self.fit_._predict(x, "mean", Extras(), guarded=False)
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The posterior mean, and with `return_std` its sd too, which leaves the noise out."""
+        prediction = self._prediction(X)
+        return (prediction.mean, prediction.std) if return_std else prediction.mean
+
+    def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
+        """Joint draws of the function, without noise: (rows, n_samples)."""
+        key = int(check_random_state(random_state).randint(2**31))
+        return self._prediction(X).draws(key, n_samples).T

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import hsgp_jax as hs
+from hsgp_jax.sklearn import GPRegressor
+
+
+# Those checks fit noise and noiseless labels, of which a fit may well warn.
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@parametrize_with_checks([GPRegressor()])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_a_pipeline_in_two_processes(rng):
+    x = rng.normal(size=(200, 5))
+    y = np.sin(2 * x[:, 0]) + x[:, 1] ** 2 + 0.1 * rng.normal(size=200)
+    pipeline = make_pipeline(StandardScaler(), GPRegressor())
+    assert cross_val_score(pipeline, x, y, cv=2, n_jobs=2, error_score="raise").min() > 0.95
+
+
+def test_it_is_the_fit_and_answers_anywhere(rng):
+    x = np.column_stack([rng.uniform(size=(80, 2)), np.ones(80)])
+    y = np.sin(5 * x[:, 0]) * x[:, 1] + 0.1 * rng.normal(size=80)
+    model, theirs = GPRegressor().fit(x, y), hs.fit(hs.Matern52(rho=[1, 1]), x[:, :2], y).predict()
+    assert_allclose(model.predict(x, return_std=True), [theirs.mean, theirs.std], atol=1e-4)
+    assert_allclose(model.sample_y(x[:3], 4000).std(axis=1), theirs.std[:3], rtol=0.05)
+    assert model.predict(x[:1] + 1000, return_std=True)[1] > model.fit_.params["alpha"]
+    own = GPRegressor(hs.SquaredExponential().on(0), likelihood="student_t").fit(x, y)
+    assert "nu" in own.fit_.params
+    assert_allclose(GPRegressor().fit(x, np.full(80, 3.0)).predict(x), 3, atol=1e-3)
