@@ -56,6 +56,7 @@ SUITES = {
         nowcast.nowcast_speed,
         nowcast.nowcast_groups,
         nowcast.backtest,
+        nowcast.calibration,
     ],
 }
 

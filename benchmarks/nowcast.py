@@ -1,10 +1,12 @@
 """Nowcasts of German COVID-19 hospitalisations: speed, scale, and a rolling backtest."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 
 from hsgp_jax import epi
@@ -16,13 +18,25 @@ from .rt import speed_row
 FILE = "germany_hospitalisations.csv.gz"
 WEEKDAY = "~ (1|day_of_week)"
 GP_GROWTH: dict[str, Any] = {"growth": "~ 1 + gp(day)", "ascertainment": WEEKDAY}
+DRIFTING: dict[str, Any] = {
+    "delay_mean": "~ 1 + gp(day)",
+    "priors": {"delay_mean.alpha": dist.HalfNormal(1.0)},
+}
 LEVELS = (0.5, 0.8, 0.9)
 
 
-def _window(path: Any, end: str, days: int, joint: bool = False) -> pd.DataFrame:
-    data = pd.read_csv(path, parse_dates=["reference_date", "report_date"])
+def _read(path: Any) -> pd.DataFrame:
+    return pd.read_csv(path, parse_dates=["reference_date", "report_date"])
+
+
+def _last_days(data: pd.DataFrame, end: Any, days: int) -> pd.DataFrame:
     age = (pd.Timestamp(end) - data["reference_date"]).dt.days
-    return data[((data["age_group"] == "00+") != joint) & (age >= 0) & (age < days)]
+    return data[(age >= 0) & (age < days)]
+
+
+def _window(path: Any, end: str, days: int, joint: bool = False) -> pd.DataFrame:
+    data = _read(path)
+    return _last_days(data[(data["age_group"] == "00+") != joint], end, days)
 
 
 def _totals(data: pd.DataFrame, max_delay: int) -> np.ndarray:
@@ -123,21 +137,60 @@ def _scores(draws: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return score / (len(LEVELS) + 0.5), (lower <= truth) & (truth <= upper)
 
 
+def _backtest(data: pd.DataFrame, ends: Any, forecast: Callable[[pd.DataFrame], np.ndarray]) -> Row:
+    """40 days of data and delays 0 to 19. The last 7 dates are scored."""
+    scores = []
+    for end in ends:
+        window = _last_days(data, end, 40)
+        truth = _totals(window, 19)[-7:, -1]
+        assert np.isfinite(truth).all()
+        scores.append(_scores(forecast(window)[:, -7:], truth))
+    return dict(zip(("WIS", "90% coverage"), np.mean(scores, axis=(0, 2)), strict=True))
+
+
+def _draws(window: pd.DataFrame, **options: Any) -> np.ndarray:
+    return _nowcast(window, 19, **options).nowcast_draws()
+
+
 def backtest(quick: bool) -> Iterator[Row]:
-    """All ages, 40 days of data, delays 0 to 19; the last 7 dates are scored, every 9 days."""
+    """All ages, on the dates that the calibration was developed on."""
     if path := data_file(FILE):
-        scores: dict[str, list[Any]] = {"default": [], "GP growth": [], "chain ladder": []}
-        for end in pd.date_range("2021-06-01", periods=1 if quick else 15, freq="9D"):
-            data = _window(path, str(end), 40)
-            totals = _totals(data, 19)
-            assert np.isfinite(totals).all()
-            draws = (
-                _nowcast(data, 19).nowcast_draws(),
-                _nowcast(data, 19, **GP_GROWTH).nowcast_draws(),
-                _chain_ladder(_seen(totals), np.random.default_rng(0)),
+        data, rng = _read(path).query("age_group == '00+'"), np.random.default_rng(0)
+        ends = pd.date_range("2021-06-01", periods=1 if quick else 15, freq="9D")
+        forecasts = {
+            "default": _draws,
+            "default, calibrated": partial(_draws, calibrate=True),
+            "GP growth": partial(_draws, **GP_GROWTH),
+            "GP growth, calibrated": partial(_draws, **GP_GROWTH, calibrate=True),
+            "GP growth, drifting delays": partial(_draws, **GP_GROWTH, **DRIFTING),
+            "chain ladder": lambda window: _chain_ladder(_seen(_totals(window, 19)), rng),
+        }
+        for name, forecast in list(forecasts.items())[:: 5 if quick else 1]:
+            yield {"model": name, "dates": len(ends)} | _backtest(data, ends, forecast)
+
+
+def _steady(seed: int) -> pd.DataFrame:
+    """Negative binomial counts with one log-normal delay throughout."""
+    rng, (day, delay) = np.random.default_rng(seed), np.indices((200, 20))
+    level = 200 * np.exp(np.sin(day / 20) + 0.5 * np.sin(day / 9))
+    shares = epi.discretize(dist.LogNormal(1.1, 1.2), 19)
+    counts = rng.poisson(rng.gamma(20, level * shares / 20)).cumsum(axis=1)
+    reference, report = (
+        pd.Timestamp("2021-04-06") + pd.to_timedelta(a.ravel(), "D") for a in (day, day + delay)
+    )
+    return pd.DataFrame(
+        {"reference_date": reference, "report_date": report, "confirm": counts.ravel()}
+    )
+
+
+def calibration(quick: bool) -> Iterator[Row]:
+    """GP growth on each age group and on a simulation, on dates between and beyond `backtest`'s."""
+    if path := data_file(FILE):
+        groups = dict(list(_read(path).groupby("age_group"))) | {"simulated": _steady(0)}
+        ends = pd.date_range("2021-05-18", periods=1 if quick else 18, freq="9D")
+        for name, data in list(groups.items())[-1 if quick else 0 :]:
+            plain, calibrated = (
+                _backtest(data, ends, partial(_draws, **GP_GROWTH, calibrate=calibrate))
+                for calibrate in (False, True)
             )
-            for own, sample in zip(scores.values(), draws, strict=True):
-                own.append(_scores(sample[:, -7:], totals[-7:, -1]))
-        for name, own in scores.items():
-            score, covered = np.mean(own, axis=(0, 2))
-            yield {"model": name, "dates": len(own), "WIS": score, "90% coverage": covered}
+            yield {"group": name} | plain | {f"calibrated {k}": v for k, v in calibrated.items()}

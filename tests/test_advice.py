@@ -6,6 +6,7 @@ A case is a pattern of the message, a call that draws it, and one call for each 
 import io
 import re
 import warnings
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -353,28 +354,12 @@ case(
     regressed("y ~ x", TABLE.assign(x=pd.to_datetime(WRITTEN, format="%d/%m/%Y"))),
 )
 
-# Epidemics. Their messages come before the fit, which is cut off to save its compilation.
-
-
-class Reached(Exception):
-    pass
-
-
-def up_to_the_fit(function, *args, **options):
-    def stop(*args, **options):
-        raise Reached
-
-    def run():
-        with pytest.MonkeyPatch.context() as patch, pytest.raises(Reached):
-            patch.setitem(function.__globals__, "fit_problem", stop)
-            function(*args, **options)
-
-    return run
+# Epidemics.
 
 
 def rt(dates=range(12), counts=50, generation_time=(0, 0.5, 0.5), table=None, **options):
     data = pd.DataFrame({"date": dates, "confirm": counts} | (table or {}))
-    return up_to_the_fit(epi.estimate_rt, data, generation_time, **options)
+    return partial(epi.estimate_rt, data, generation_time, **options)
 
 
 GAMMA, SERIALS, UNEVEN = dist.Gamma(2.0, 0.5), 44_000 + np.arange(12), [0, 2, 5, 9]
@@ -417,7 +402,7 @@ UNDATED = pd.concat([TOTALS, pd.DataFrame({"report_date": range(20), "confirm": 
 
 
 def nowcast(data, max_delay=3, **options):
-    return up_to_the_fit(epi.nowcast, data, max_delay, **options)
+    return partial(epi.nowcast, data, max_delay, **options)
 
 
 case("daily", 'counts="increments"', nowcast(REPORTS), nowcast(REPORTS, counts="increments"))

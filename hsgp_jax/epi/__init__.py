@@ -2,6 +2,7 @@
 
 from ._delays import convolve, discretize
 from ._renewal import log_r_path, renewal
+from ._uncertain import UncertainDelay
 from .nowcast._fit import NowcastFit
 from .nowcast._nowcast import nowcast
 from .rt._estimate import estimate_rt
@@ -11,6 +12,7 @@ __all__ = [
     "NowcastFit",
     "RegionalRtFit",
     "RtFit",
+    "UncertainDelay",
     "convolve",
     "discretize",
     "estimate_rt",

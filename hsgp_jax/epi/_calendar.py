@@ -113,7 +113,7 @@ class Calendar:
     ) -> dict[str, np.ndarray]:
         """One row for each of `days`, from (draws, days)."""
         low, high = tails(level)
-        lower, median, upper = np.quantile(draws, [low, 0.5, high], axis=0)
+        lower, median, upper = np.quantile(np.sort(draws.T), [low, 0.5, high], axis=1)
         keys = {self.date: self.dates(days)} | (
             {self.by: np.array([group] * len(days))} if self.by else {}
         )

@@ -98,14 +98,26 @@ def delay_masses(family: str, mu: Array, v: Array, max_delay: int) -> tuple[Arra
     needs no CDF, whose higher derivatives JAX lacks for the gamma, and it is accurate in the tails.
     """
     nodes, weights = _quadrature(max_delay, 8)
-    triangles = np.maximum(1 - np.abs(nodes[:, None] - np.arange(max_delay + 1)), 0)
+    triangles = _triangles(nodes, max_delay)
     beyond = np.cumsum(triangles[:, ::-1], axis=1)[:, ::-1] - triangles
-    log_mass = (
-        FAMILIES[family](np.log(nodes)[None], nodes[None], mu[:, None], v[:, None])
-        + np.log(weights)[None]
-    )
-    mass = jnp.exp(log_mass - jax.lax.stop_gradient(log_mass.max(axis=1, keepdims=True)))
+    log_density = FAMILIES[family](np.log(nodes)[None], nodes[None], mu[:, None], v[:, None])
+    mass = _relative(log_density + np.log(weights)[None])
     return dot(mass, triangles) + _FLOOR, dot(mass, np.maximum(beyond, 0)) + _FLOOR
+
+
+def daily_masses(distribution: Distribution, max_delay: int) -> Array:
+    """The first of `delay_masses`, for any distribution with a smooth density."""
+    nodes, weights = _quadrature(max_delay, 16)
+    mass = _relative(distribution.log_prob(nodes) + np.log(weights))
+    return dot(mass, _triangles(nodes, max_delay)) + _FLOOR
+
+
+def _triangles(nodes: np.ndarray, max_delay: int) -> np.ndarray:
+    return np.maximum(1 - np.abs(nodes[:, None] - np.arange(max_delay + 1)), 0)
+
+
+def _relative(log_mass: Array) -> Array:
+    return jnp.exp(log_mass - jax.lax.stop_gradient(log_mass.max(axis=-1, keepdims=True)))
 
 
 def convolve(infections: Any, delay: Any) -> Array:
@@ -125,12 +137,21 @@ def convolve(infections: Any, delay: Any) -> Array:
     return dot(windows, delay) if delay.ndim == 1 else jnp.sum(windows * delay, axis=1)
 
 
+def delayed(infections: Array, delay: Array) -> Array:
+    """`convolve` for one delay. For a short series a matrix is several times faster."""
+    n, k = len(infections), len(delay)
+    if n > 320:
+        return convolve(infections, delay)
+    lags = np.arange(n) - np.arange(n)[:, None]
+    return dot(infections, jnp.append(delay, 0)[np.where((lags >= 0) & (lags < k), lags, k)])
+
+
 def checked_pmf(values: Any, name: str, complete: bool = True) -> np.ndarray:
     """Probabilities for days 0, 1, ... along the last axis. If `complete`, they must sum to 1."""
     if isinstance(values, Distribution):
         raise TypeError(
             f"{name} must be daily probabilities. Get them with epi.discretize(distribution, "
-            "max_delay)."
+            "max_delay), or pass an epi.UncertainDelay."
         )
     pmf = as_numbers(values, name)
     if not pmf.ndim or not pmf.size:
@@ -147,7 +168,7 @@ def checked_pmf(values: Any, name: str, complete: bool = True) -> np.ndarray:
     if abs(worst - 1) > 0.011 if complete else worst == 0:
         raise ValueError(
             f"{name} sums to {worst:.4g}, so it is not a distribution. Normalize it, or use "
-            "epi.discretize."
+            "epi.discretize." + " If it is cumulative, take its differences." * bool(worst > 1)
         )
     return pmf / total if complete else pmf
 

@@ -1,5 +1,6 @@
 """The path of log R and the renewal equation, as pure functions."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -40,14 +41,32 @@ def renewal(r: Any, generation_time: Any, seed: Any) -> Array:
             "r must be (days,), seed (U,), and generation_time (K,) or (days, K) with K ≥ 2; got "
             f"{r.shape}, {seed.shape} and {g.shape}."
         )
+    return _renew(r, g, seed, None)[0]
+
+
+def _renew(r: Array, g: Array, seed: Array, population: Array | None) -> tuple[Array, Array]:
     k = g.shape[-1] - 1
     oldest_first = jnp.broadcast_to(g[..., :0:-1], (len(r), k))
 
-    def step(window: Array, day: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(state: tuple[Array, Any], day: tuple[Array, Array]) -> tuple[Any, Any]:
+        (window, log_share), factor = state, None
         new = day[0] * jnp.sum(window * day[1])
-        return jnp.concatenate([window[1:], new[None]]), new
+        if population is not None:
+            risk = new / population + 1e-100
+            factor = log_share + jnp.log(-jnp.expm1(-risk) / risk)
+            new, log_share = new * jnp.exp(factor), log_share - risk
+        return (jnp.concatenate([window[1:], new[None]]), log_share), (new, factor)
 
-    return jax.lax.scan(step, jnp.pad(seed, (k, 0))[-k:], (r, oldest_first))[1]
+    first = jnp.pad(seed, (k, 0))[-k:], None if population is None else -seed.sum() / population
+    return jax.lax.scan(step, first, (r, oldest_first))[1]
+
+
+def depleting_renewal(r: Array, g: Array, seed: Array, population: Array) -> tuple[Array, Array]:
+    """Infections, and the log of the factor by which the lack of susceptibles lowers R.
+
+    Each of the S susceptibles escapes a day's infectiousness Λ with probability exp(-r Λ / N).
+    """
+    return _renew(r, g, seed, population)
 
 
 def _tilted(rate: Array, g: Array) -> tuple[Array, Array]:
@@ -70,4 +89,10 @@ def growth_rate(log_r: Array, g: Array) -> Array:
     return jax.lax.fori_loop(0, 12, improve, jnp.zeros_like(log_r))
 
 
-growth_rate.defjvps(lambda tangent, rate, log_r, g: tangent / _tilted(rate, g)[1], None)
+@growth_rate.defjvp
+def _growth_rate_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    rate = growth_rate(*primals)
+    (_, mean), (change, _) = jax.jvp(partial(_tilted, rate), primals[1:], tangents[1:])
+    return rate, (tangents[0] + change) / mean

@@ -58,6 +58,12 @@ class _Parameter:
         natural, log_density = (np.concatenate([r[i] for r in results])[:n] for i in (0, 1))
         return natural, log_density
 
+    def value(self, free: np.ndarray) -> np.ndarray:
+        if not self._density:
+            return np.array(self.push(free[None])[0][0])
+        with np.errstate(over="ignore"):
+            return np.array(self._density.value(free.reshape(self.shape)))
+
     def pull(self, value: Numeric) -> np.ndarray:
         """Not finite outside the support."""
         value = np.broadcast_to(np.asarray(value, np.float64), self.natural_shape)
@@ -101,7 +107,8 @@ class Coordinates:
         return self._parameters[name].push(rows)
 
     def point(self, u: np.ndarray) -> Params:
-        return {name: np.array(values[0]) for name, values in self.natural(u[None]).items()}
+        values = {name: np.array(value) for name, value in self.space.fixed.items()}
+        return values | {n: p.value(u[self.positions[n]]) for n, p in self._parameters.items()}
 
     def start(self, guess: Mapping[str, Numeric], search: bool = True) -> np.ndarray:
         """The coordinates of a guess, with the prior's mode (or 0) where it has nothing valid."""

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import AffineTransform, ExpTransform, PowerTransform
-from scipy.special import betaln, expit, logit
+from scipy.special import betaln, expit, gammaln, log_ndtr, logit, ndtr
 
 _LOG_2PI = math.log(2 * math.pi)
+_REAL = type(dist.constraints.real)
 
 
 class Density(NamedTuple):
@@ -36,6 +37,20 @@ def _above(floor: np.ndarray | float, log_density: Callable[[np.ndarray], np.nda
     return Density(lambda u: floor + np.exp(u), lambda x: np.log(x - floor), log_density)
 
 
+def _between(
+    low: np.ndarray, high: np.ndarray, log_prob: Callable[[np.ndarray], np.ndarray]
+) -> Density:
+    """`log_prob` is the density of the natural value."""
+
+    def value(u: np.ndarray) -> np.ndarray:
+        return low + (high - low) * expit(u)
+
+    def log_density(u: np.ndarray) -> np.ndarray:
+        return log_prob(value(u)) + np.log(high - low) - np.logaddexp(0, u) - np.logaddexp(0, -u)
+
+    return Density(value, lambda x: logit((x - low) / (high - low)), log_density)
+
+
 def _numbers(*values: object) -> list[np.ndarray]:
     return [np.asarray(value, np.float64) for value in values]
 
@@ -56,11 +71,22 @@ def density(prior: dist.Distribution | None) -> Density | None:
         return _above(0.0, lambda u: _log_half_normal(u - np.log(scale)))
     if kind is dist.Uniform:
         low, high = _numbers(prior.low, prior.high)
-        return Density(
-            lambda u: low + (high - low) * expit(u),
-            lambda x: logit((x - low) / (high - low)),
-            lambda u: -np.logaddexp(0, u) - np.logaddexp(0, -u),
-        )
+        return _between(low, high, lambda x: -np.log(high - low))
+    if (
+        kind is dist.ImproperUniform
+        and type(getattr(prior.support, "base_constraint", prior.support)) is _REAL
+    ):
+        return Density(lambda u: u, lambda x: x, np.zeros_like)
+    if kind is dist.Gamma:
+        shape, rate = _numbers(prior.concentration, prior.rate)
+        constant = shape * np.log(rate) - gammaln(shape)
+        return _above(0.0, lambda u: constant + shape * u - rate * np.exp(u))
+    if kind is dist.LeftTruncatedDistribution and type(base) is dist.Normal:
+        low, loc, scale = _numbers(prior.low, base.loc, base.scale)
+        constant = np.log(scale) + log_ndtr((loc - low) / scale)
+        return _above(low, lambda u: u + _normal((low + np.exp(u) - loc) / scale) - constant)
+    if kind is dist.TransformedDistribution and type(base) is dist.TwoSidedTruncatedDistribution:
+        return _cut_log_normal(base, prior)
     if kind is dist.FoldedDistribution and type(base) is dist.StudentT:
         df, loc, scale = _numbers(base.df, base.loc, base.scale)
         origin, constant = np.log(scale * np.sqrt(df)), math.log(2) - betaln(df / 2, 0.5)
@@ -74,6 +100,22 @@ def density(prior: dist.Distribution | None) -> Density | None:
     if kind is dist.TransformedDistribution and type(base) is dist.Normal:
         return _shifted_log_normal(base, prior)
     return None
+
+
+def _cut_log_normal(
+    base: dist.TwoSidedTruncatedDistribution, prior: dist.TransformedDistribution
+) -> Density | None:
+    support, normal = prior.support, base.base_dist
+    if list(map(type, prior.transforms)) != [ExpTransform] or type(normal) is not dist.Normal:
+        return None
+    if not hasattr(support, "upper_bound"):
+        return None
+    low, high, loc, scale = _numbers(base.low, base.high, normal.loc, normal.scale)
+    constant = np.log(scale * (ndtr((high - loc) / scale) - ndtr((low - loc) / scale)))
+    least, most = _numbers(support.lower_bound, support.upper_bound)
+    return _between(
+        least, most, lambda x: _normal((np.log(x) - loc) / scale) - np.log(x) - constant
+    )
 
 
 def _shifted_log_normal(base: dist.Normal, prior: dist.TransformedDistribution) -> Density | None:

@@ -1,8 +1,8 @@
 """Run one of the three methods on a general model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,13 +16,23 @@ from ._compile import serial_blas
 from ._coordinates import Coordinates
 from ._laplace import Laplace
 from ._mixture import at_joint_mode, mixture
-from ._mode import Optimizer, Point, explore, refine, warm_up
+from ._mode import NoStart, Optimizer, Point
 from ._model import Problem
 from ._nuts import Method, method_name, sample
 from ._posterior import Posterior
 
 # Up to this many weights, "joint_map" uses Newton's method and so has a covariance.
 NEWTON_LIMIT = 2048
+
+
+class Hints(NamedTuple):
+    """What a caller knows of its model."""
+
+    # Under "map": whether to sample the weights at each u, and to scatter those into the tails.
+    skewed: bool = False
+    scattered: bool = False
+    # An objective with an approximate Hessian, to be used if it converges.
+    quicker: Callable[[Problem, np.ndarray], Laplace] | None = None
 
 
 def _joint_energy(point: tuple[Array, Array], problem: Problem, scale: Array) -> Array:
@@ -50,24 +60,27 @@ def infer(
     method: Method,
     optimizer: Optimizer,
     rng: np.random.Generator,
-    skewed: bool,
+    hints: Hints,
 ) -> Posterior:
-    """Call it in float64. Under "map", weights that are `skewed` are sampled at each u."""
+    """Call it in float64."""
     require_optimizer(optimizer)
     name, coordinates = method_name(method), Coordinates(problem.hyper)
     points = [coordinates.start(start) for start in starts]
     z = Coordinates(problem.latent).start(starts[0], search=False)
     if name == "joint_map" and len(z) > NEWTON_LIMIT:
         return minimize_jointly(problem, coordinates, (points[0], z), points[0] * 0 + 1, optimizer)
-    objective = Laplace(problem, z, name == "joint_map")
-    # Tracing the model keeps one core busy, so the optimizer compiles on another.
-    with serial_blas(len(z)), ThreadPoolExecutor(1) as pool:
-        pool.submit(warm_up)
+    with serial_blas(len(z)):
         report("finding the mode")
-        mode = refine(objective, explore(objective, points, optimizer), optimizer)
+        objective, mode = Laplace(problem, z, name == "joint_map"), None
+        if hints.quicker and name != "joint_map":
+            with suppress(NoStart):
+                mode = (quick := hints.quicker(problem, z)).mode(points, optimizer)
+                objective = quick if mode.converged else objective
+        if mode is None or not mode.converged:
+            mode = objective.mode(points, optimizer)
         if name == "map":
-            posterior, design = mixture(objective, mode, coordinates, rng)
-            if not skewed:
+            posterior, design = mixture(objective, mode, coordinates, rng, hints.scattered)
+            if not hints.skewed:
                 return posterior
             return posterior.sampled(lambda k, n: objective.draws(design[k], n, rng))
         mean, spread = objective.conditional(mode.point)

@@ -4,7 +4,10 @@ The loops run in Python around two compiled programs, which keeps those small.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,19 +19,17 @@ from jaxtyping import Array
 from .._arrays import Numeric, namespace
 from ._compile import Bound
 from ._hamiltonian import Excess, hamiltonian_draws
-from ._mode import Mode, Point
-from ._model import Problem, Slopes, require_hessian
+from ._mode import Mode, Optimizer, Point, explore, refine, warm_up
+from ._model import Problem, require_hessian
 from ._nuts import Draw
 from ._posterior import Root
 
 _MAX_NEWTON = 200
-# On the Newton decrement. Gradients are differenced for the curvature, so they need more digits.
-_TOLERANCE, _VALUE_TOLERANCE = 1e-11, 1e-6
 # Limits for differencing: on rows × weights × hyperparameters, and on the Hessian's diagonal.
 _SMALL_WORK, _WELL_CONDITIONED = 5e5, 1e8
 
 
-def _rescaling(diagonal: Numeric, log_ratio: Numeric) -> tuple[Numeric, Numeric]:
+def rescaling(diagonal: Numeric, log_ratio: Numeric) -> tuple[Numeric, Numeric]:
     """How the mean and sd of a weight change when its scale does, were the Hessian diagonal.
 
     A weight that the data determine shrinks as its scale grows; one that they do not stays put.
@@ -39,20 +40,31 @@ def _rescaling(diagonal: Numeric, log_ratio: Numeric) -> tuple[Numeric, Numeric]
     return ratio * variance, xp.sqrt(variance)
 
 
-class _Local(NamedTuple):
+def warm_start(z: np.ndarray, near: "Expanded | None") -> tuple[np.ndarray, ...]:
+    if near is None:
+        return np.ones_like(z), np.zeros_like(z), np.zeros(1)
+    return *near.vectors[2:], np.ones(1)
+
+
+def carried(z: Array, log_scales: Array, warm: tuple[Array, ...]) -> Array:
+    """The mode z of a `warm_start`, moved to where new scales would put it."""
+    return z * rescaling(warm[0], warm[2] * (log_scales - warm[1]))[0]
+
+
+class Expanded(NamedTuple):
     """The energy's expansion at one z. Small results are packed, to leave the device together."""
 
     numbers: Numeric  # the energy, Newton's decrement, log det H, and the log prior of u
     vectors: Numeric  # z, Newton's step, the diagonal of H, and the weights' log scales
     root: Numeric  # L⁻¹, for H = LLᵀ
-    slopes: Slopes
+    slopes: Any  # with the fields of `Slopes`
 
 
 def _expand(
     problem: Problem, u: Array, z: Array, warm: tuple[Array, ...], damping: Array
-) -> _Local:
+) -> Expanded:
     log_scales = problem.log_scales(u)
-    z = z * _rescaling(warm[0], warm[2] * (log_scales - warm[1]))[0]
+    z = carried(z, log_scales, warm)
     energy, gradient, hessian, slopes = problem.curvature(u, z)
     diagonal = jnp.diagonal(hessian)
     damped = hessian + jnp.diag(damping * (1 + jnp.abs(diagonal)))
@@ -60,7 +72,7 @@ def _expand(
     root = solve_triangular(lower, jnp.eye(len(z)), lower=True)
     step, log_determinant = (root @ gradient) @ root, 2 * jnp.log(jnp.diagonal(lower)).sum()
     numbers = [energy, step @ gradient, log_determinant, problem.hyper.constrain(u)[1]]
-    return _Local(jnp.stack(numbers), jnp.stack([z, step, diagonal, log_scales]), root, slopes)
+    return Expanded(jnp.stack(numbers), jnp.stack([z, step, diagonal, log_scales]), root, slopes)
 
 
 def _slope(problem: Problem, u: Array, z: Array) -> Array:
@@ -83,24 +95,35 @@ class Laplace:
     """
 
     costly = False
+    # On the Newton decrement. Gradients are differenced in their turn, so they need more digits.
+    tolerance, value_tolerance = 1e-11, 1e-6
 
     def __init__(self, problem: Problem, z: np.ndarray, joint: bool = False) -> None:
         require_hessian(len(z), problem.hyper.size)
-        self.problem, self.bound, self.initial, self.joint = problem, Bound(problem), z, joint
-        self._small = problem.rows * len(z) * problem.hyper.size < _SMALL_WORK
+        self.problem, self.initial, self.joint = problem, z, joint
+
+    @cached_property
+    def bound(self) -> Bound:
+        return Bound(self.problem)
+
+    @cached_property
+    def _small(self) -> bool:
+        return self.problem.rows * len(self.initial) * self.problem.hyper.size < _SMALL_WORK
+
+    def mode(self, starts: Sequence[np.ndarray], optimizer: Optimizer) -> Mode:
+        """Of the hyperparameters."""
+        # Tracing the model keeps one core busy, so the optimizer compiles on another.
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(warm_up)
+            return refine(self, explore(self, starts, optimizer), optimizer)
 
     def _local(
-        self, u: np.ndarray, z: np.ndarray, near: _Local | None = None, damping: float = 0.0
-    ) -> _Local:
-        warm = (
-            (np.ones_like(z), np.zeros_like(z), np.float64(0))
-            if near is None
-            else (*near.vectors[2:], np.float64(1))
-        )
-        local = self.bound.device(_expand, u, z, warm, np.float64(damping))
+        self, u: np.ndarray, z: np.ndarray, near: Expanded | None = None, damping: float = 0.0
+    ) -> Expanded:
+        local = self.bound.device(_expand, u, z, warm_start(z, near), np.float64(damping))
         return local._replace(numbers=np.asarray(local.numbers), vectors=np.asarray(local.vectors))
 
-    def _solve(self, u: np.ndarray, near: _Local | None, tolerance: float) -> _Local | None:
+    def _solve(self, u: np.ndarray, near: Expanded | None, tolerance: float) -> Expanded | None:
         current = self._local(u, self.initial if near is None else near.vectors[0], near)
         damping, previous = 0.0, math.inf
         for _ in range(_MAX_NEWTON):
@@ -128,7 +151,7 @@ class Laplace:
             damping, previous = (0.0, decrement) if definite else (damping / 900, math.inf)
         return None
 
-    def _gradient(self, u: np.ndarray, local: _Local) -> np.ndarray:
+    def _gradient(self, u: np.ndarray, local: Expanded) -> np.ndarray:
         z, stiffness = local.vectors[0], local.vectors[2].max()
         if self.joint:
             return self.bound(_slope, u, z)
@@ -137,16 +160,19 @@ class Laplace:
         # The exact Hessian is differenced along the implicit dz/du. That takes one more Hessian for
         # each hyperparameter, and spares a small model the third derivatives, whose compilation
         # would be half of its first fit.
-        h = max(1e-6, math.sqrt(np.finfo(float).eps * stiffness))
-        tangents = zip(np.eye(len(u)), _drift(local), strict=True)
+        return self._differenced(u, local, max(1e-6, math.sqrt(np.finfo(float).eps * stiffness)))
+
+    def _differenced(self, u: np.ndarray, local: Expanded, h: float) -> np.ndarray:
+        z, tangents = local.vectors[0], zip(np.eye(len(u)), drift_of(local), strict=True)
         moved = np.array([self._local(u + h * du, z + h * dz).numbers[2] for du, dz in tangents])
         return np.asarray(local.slopes.energy) + (moved - local.numbers[2]) / (2 * h)
 
     def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
-        tolerance = _TOLERANCE if gradient else _VALUE_TOLERANCE
+        tolerance = self.tolerance if gradient else self.value_tolerance
         local = near and self._solve(u, near.state, tolerance) or self._solve(u, None, tolerance)
-        if local is None:
-            return Point(u, math.inf)
+        return Point(u, math.inf) if local is None else self._point(u, local, gradient)
+
+    def _point(self, u: np.ndarray, local: Expanded, gradient: bool) -> Point:
         energy, _, log_determinant, log_prior = local.numbers.tolist()
         value = energy + (log_determinant - len(self.initial) * math.log(2 * math.pi)) / 2
         numbers = energy if self.joint else value, -value - log_prior
@@ -178,13 +204,14 @@ class Laplace:
         z, _, diagonal, log_scales = local.vectors
         # How the mode moves with u, beyond what the weights' scales explain.
         explained = [
-            (self._local(u + h * du, z, local).vectors[0] - z) / h for du in np.eye(len(u))
+            (self._local(u + h * du, z, local._replace(slopes=None)).vectors[0] - z) / h
+            for du in np.eye(len(u))
         ]
-        drift = _drift(local) - np.reshape(explained, (len(u), len(z)))
+        drift = drift_of(local) - np.reshape(explained, (len(u), len(z)))
         return Whitened(self.problem, u, z, drift, np.asarray(local.root), diagonal, log_scales)
 
 
-def _drift(local: _Local) -> np.ndarray:
+def drift_of(local: Expanded) -> np.ndarray:
     """dz/du at the mode, by the implicit function theorem: (hyperparameters, weights)."""
     root = np.asarray(local.root)
     return -(root.T @ (root @ np.asarray(local.slopes.mixed))).T
@@ -207,7 +234,7 @@ class Whitened(eqx.Module):
 
     def _weights(self, u: Array, e: Array) -> tuple[Array, Array]:
         """z, and the part of the log Jacobian that varies."""
-        mean, sd = _rescaling(self.diagonal, self.problem.log_scales(u) - self.log_scales)
+        mean, sd = rescaling(self.diagonal, self.problem.log_scales(u) - self.log_scales)
         z = mean * (self.mode + (u - self.center) @ self.drift) + sd * (e @ self.root)
         return z, jnp.sum(jnp.log(sd))
 

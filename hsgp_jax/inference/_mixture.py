@@ -16,6 +16,8 @@ from ._posterior import LAPLACE_DRAWS, Posterior, Spread, take
 _REACH = 1.1
 # Each margin is probed at its 5% and 95% quantiles, unless its sd is too small for skewness.
 _PROBE, _NARROW = 1.65, 0.25
+# The outermost but one of this many points lies at a margin's 5% quantile.
+_SCATTERED = 30
 
 
 def _fall(objective: Objective, center: Point, move: np.ndarray) -> tuple[Point, float]:
@@ -94,15 +96,42 @@ def skewed_draws(objective: Objective, mode: Mode, noise: np.ndarray) -> np.ndar
     return center.u + draws
 
 
+def _scattered_points(
+    objective: Objective, mode: Mode, draws: np.ndarray, rng: np.random.Generator
+) -> tuple[list[Point], np.ndarray]:
+    """The mode, and a Latin hypercube with the margins and correlations of `draws`."""
+    n, d = _SCATTERED, draws.shape[1]
+    normal = rng.normal(size=(n, d))
+    white = np.linalg.qr(normal - normal.mean(axis=0))[0] if d < n else normal
+    ranks = np.argsort(np.argsort(white @ mode.spread.T, axis=0), axis=0)
+    margins = np.quantile(draws, (np.arange(n) + 0.5) / n, axis=0)
+    moves = np.take_along_axis(margins, ranks, axis=0) - mode.point.u
+    falls = [_fall(objective, mode.point, move) for move in moves]
+    points = [mode.point, *(point for point, fall in falls if fall < 4 * d + 4)]
+    return points, np.full(len(points), 1 / len(points))
+
+
 def mixture(
-    objective: Objective, mode: Mode, coordinates: Coordinates, rng: np.random.Generator
+    objective: Objective,
+    mode: Mode,
+    coordinates: Coordinates,
+    rng: np.random.Generator,
+    scattered: bool = False,
 ) -> tuple[Posterior, list[Point]]:
-    """The posterior of method "map", and the point of each of its components."""
+    """The posterior of method "map", and the point of each of its components.
+
+    A design gives moments, which is enough while the components overlap. Where u itself is most of
+    the uncertainty, the tails need points that are `scattered` into them.
+    """
     report("integrating over the hyperparameters")
     if (model := objective.around(mode.point)) is not objective:
         objective, mode = model, mode._replace(point=model(mode.point.u, gradient=False))
-    points, shares = design_points(objective, mode)
     draws = skewed_draws(objective, mode, rng.normal(size=(LAPLACE_DRAWS, len(mode.point.u))))
+    points, shares = (
+        _scattered_points(objective, mode, draws, rng)
+        if scattered
+        else design_points(objective, mode)
+    )
     means, spreads = zip(*map(objective.conditional, points), strict=True)
     warn_unless(mode.converged)
     estimate = coordinates.point(mode.point.u)

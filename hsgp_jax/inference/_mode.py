@@ -81,6 +81,10 @@ class Objective(Surface, Protocol):
         """The mean and the spread of the latent vector."""
 
 
+class NoStart(ValueError):
+    pass
+
+
 class Mode(NamedTuple):
     point: Point
     spread: np.ndarray  # A, with AAᵀ the covariance of u
@@ -246,7 +250,7 @@ def explore(
         if point.usable and (best is None or point.value < best.value - _TIE):
             best = point
     if best is None:
-        raise ValueError(
+        raise NoStart(
             "The posterior could not be evaluated at any starting point: the log density is not "
             "finite there, or the weights have no mode. Check the data for extreme values, and "
             "that the priors and fixed values suit the data's units."
@@ -265,17 +269,17 @@ def _measured_hessian(objective: Surface, point: Point, spread: np.ndarray) -> n
     return back.T @ (white + white.T) @ back / 2
 
 
-def refine(objective: Surface, point: Point, optimizer: Optimizer) -> Mode:
+def refine(objective: Surface, point: Point, optimizer: Optimizer, trusting: bool = False) -> Mode:
     """Converge in the metric of the curvature, which also tells how much is left to gain.
 
-    For a costly objective, the information stands in for a measured curvature if it can.
+    If `trusting`, or for a costly objective, the information may stand in for that curvature.
     """
     report("refining the mode")
     spread = 0.1 * np.eye(len(point.u))
     if point.information is not None:
         point = descend(objective, point, optimizer, _ACCEPTED / 2)
         spread = point.spread
-        if objective.costly and nats_left(point, spread) < _ACCEPTED:
+        if (trusting or objective.costly) and nats_left(point, spread) < _ACCEPTED:
             return Mode(point, spread, True)
     for _ in range(6):
         hessian, measured = _measured_hessian(objective, point, spread), point

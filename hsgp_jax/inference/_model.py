@@ -1,6 +1,7 @@
 """The general model that the engine fits, and its derivatives."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._arrays import Numeric
 from .._memory import require_memory
 from ._space import Space
 
@@ -66,6 +68,8 @@ class Problem(eqx.Module):
     latent: Space
     # Programs are shared by models of one class, unless this tells them apart.
     fingerprint: str = eqx.field(static=True, default="")
+    # 0 for each standard normal weight that is only padding. The model sees those as zero.
+    used: Numeric | None = None
 
     @classmethod
     def of(cls, model: Model) -> "Problem":
@@ -77,8 +81,9 @@ class Problem(eqx.Module):
         return cls(model, hyper, latent)
 
     def params(self, u: Array, z: Array) -> tuple[dict[str, Array], Array]:
-        (hyper, a), (latent, b) = self.hyper.constrain(u), self.latent.constrain(z)
-        return hyper | latent, a + b
+        kept = z if self.used is None else z * self.used
+        (hyper, a), (latent, b) = self.hyper.constrain(u), self.latent.constrain(kept)
+        return hyper | latent, a + b - (0 if self.used is None else jnp.sum((z - kept) ** 2) / 2)
 
     def energy(self, u: Array, z: Array) -> Array:
         """Minus the log joint density."""
@@ -102,9 +107,7 @@ class Problem(eqx.Module):
         """The energy, its gradient and Hessian in z, and the derivatives that involve u."""
         both = jax.value_and_grad(self.energy, argnums=(0, 1))
         (value, (slope, gradient)), push = jax.linearize(lambda z: both(u, z), z)
-        batches = _in_batches(jnp.eye(len(z)), max(1, _BATCH_ENTRIES // self.rows))
-        columns = _map(jax.vmap(lambda v: push(v)[1]), batches)
-        mixed, hessian = (a.reshape(a.shape[0] * a.shape[1], -1)[: len(z)] for a in columns)
+        mixed, hessian = along_each(lambda v: push(v)[1], len(z), self.rows)
         return value, gradient, hessian, Slopes(slope, mixed)
 
     def gradient(self, u: Array, z: Array, root: Array, slopes: Slopes) -> Array:
@@ -136,6 +139,13 @@ def require_hessian(size: int, hyperparameters: int) -> None:
         f"The Gram matrix of {size:,} weights",
         'Use a smaller m, or method="joint_map", which forms no matrix.',
     )
+
+
+def along_each(function: Callable[[Array], Any], size: int, rows: int) -> Any:
+    """`function` of each unit vector, stacked, for a model with about this many `rows`."""
+    batches = _in_batches(jnp.eye(size), max(1, _BATCH_ENTRIES // rows))
+    parts = _map(jax.vmap(function), batches)
+    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:])[:size], parts)
 
 
 def _in_batches(rows: Array, most: int) -> Array:

@@ -6,19 +6,16 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import whole_number
+from .._arrays import Params, whole_number
 from .._progress import working
 from ._compile import Bound, precise
 from ._coordinates import Coordinates
-from ._engine import infer
+from ._engine import Hints, infer
 from ._fit import Fit
-from ._mode import Optimizer
 from ._model import Model, Problem
-from ._nuts import Method
 from ._posterior import Key, generator, take
 from ._space import Space
 
@@ -26,24 +23,33 @@ _BATCH = 250
 
 
 @lru_cache(maxsize=64)
-def _over_draws(function: Callable[..., Any], linearized: bool) -> Callable[..., Any]:
-    def run(bundle: tuple[Any, Space], hyper: dict[str, Array], z: Array, center: Array) -> Any:
+def _batched(function: Callable[..., Any]) -> Callable[..., Any]:
+    def run(bundle: tuple[Any, Space], hyper: dict[str, Array], z: Array) -> Any:
         model, latent = bundle
 
-        def one(hyper: dict[str, Array], z: Array, center: Array) -> Any:
-            def at(z: Array) -> Any:
-                params = hyper | latent.constrain(z)[0]
-                return function(params) if model is None else function(model, params)
+        def one(hyper: dict[str, Array], z: Array) -> Any:
+            params = hyper | latent.constrain(z)[0]
+            return function(params) if model is None else function(model, params)
 
-            return (
-                jax.tree.map(jnp.add, *jax.jvp(at, (center,), (z - center,)))
-                if linearized
-                else at(z)
-            )
-
-        return jax.vmap(one)(hyper, z, center)
+        return jax.vmap(one)(hyper, z)
 
     return run
+
+
+def over_draws(
+    function: Callable[..., Any],
+    bundle: tuple[Any, Space],
+    hyper: Params,
+    z: np.ndarray,
+    foreign: bool = False,
+) -> Any:
+    """`function(model, params)` for each row of `hyper` and `z`. A user's code is `foreign`."""
+    bound, program = Bound(bundle), (_batched.__wrapped__ if foreign else _batched)(function)
+    if foreign:
+        bound.afresh(program)
+    batches = np.resize(np.arange(len(z)), (-(-len(z) // _BATCH), _BATCH))
+    parts = [bound(program, take(hyper, rows), z[rows]) for rows in batches]
+    return jax.tree.map(lambda *p: np.concatenate(p)[: len(z)], *parts)
 
 
 def _weights(model: Any, params: dict[str, Array]) -> dict[str, Array]:
@@ -74,33 +80,13 @@ class ModelFit(Fit):
         self,
         function: Any,
         model: Any,
-        key: Any = None,
+        key: Key = None,
         n: int | None = None,
-        linearized: bool = False,
         foreign: bool = False,
     ) -> Any:
-        """`function(model, params)` for each draw.
-
-        Where a predictor bends, Gaussian weights stray from the data, and its tangent at the mode
-        is the better approximation: that is `linearized`. Code of the user's is `foreign`.
-        """
-        posterior, bound = self._posterior, Bound((model, self._latent))
+        posterior = self._posterior
         index, z = posterior.sample(generator(posterior.seed if key is None else key), n)
-        wrap = _over_draws.__wrapped__ if foreign else _over_draws
-        program, parts = wrap(function, linearized and posterior.spreads is not None), []
-        if foreign:
-            bound.afresh(program)
-        for start in range(0, len(z), _BATCH):
-            rows = np.resize(np.arange(start, min(start + _BATCH, len(z))), _BATCH)
-            parts.append(
-                bound(
-                    program,
-                    take(posterior.hyper, index[rows]),
-                    z[rows],
-                    posterior.latent[index[rows]],
-                )
-            )
-        return jax.tree.map(lambda *p: np.concatenate(p)[: len(z)], *parts)
+        return over_draws(function, (model, self._latent), take(posterior.hyper, index), z, foreign)
 
     def evaluate(
         self, function: Callable[[dict[str, Array]], Any], key: Any = None, n: int | None = None
@@ -129,35 +115,13 @@ class ModelFit(Fit):
         return self._map(_log_likelihood, self.model, foreign=type(self) is ModelFit)
 
 
-def fit_problem(
-    model: Model,
-    method: Method,
-    optimizer: Optimizer,
-    key: Key,
-    *,
-    foreign: bool = False,
-    skewed: bool = False,
-) -> dict[str, Any]:
-    """The fields of a `ModelFit`."""
-    with precise(), working("Fitting"):
-        problem, starts = Problem.of(model), model.initial()
-        spaces = problem.hyper, problem.latent
-        names = {name for space in spaces for name in (*space.names, *space.fixed)}
-        if unknown := {name for start in starts for name in start} - names:
-            raise ValueError(
-                f"initial() names {sorted(unknown)}, but the parameters are {sorted(names)}."
-            )
-        if foreign:
-            at = (np.zeros(space.size) for space in spaces)
-            problem = replace(problem, fingerprint=Bound(problem).fingerprint(Problem.energy, *at))
-        rng = generator(key)
-        posterior = infer(problem, starts or [{}], method, optimizer, rng, skewed)
-    return {
-        "_posterior": replace(posterior, seed=0 if key is None else int(rng.integers(2**31))),
-        "_hyper": problem.hyper,
-        "_latent": problem.latent,
-        "_model": model,
-    }
+def _require_known(problem: Problem, starts: list[dict[str, Any]]) -> None:
+    spaces = problem.hyper, problem.latent
+    names = {name for space in spaces for name in (*space.names, *space.fixed)}
+    if unknown := {name for start in starts for name in start} - names:
+        raise ValueError(
+            f"initial() names {sorted(unknown)}, but the parameters are {sorted(names)}."
+        )
 
 
 def fit_model(
@@ -169,4 +133,11 @@ def fit_model(
     if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(model)):
         # The caller may go on to change their arrays.
         model = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, model)
-    return ModelFit(**fit_problem(model, method, optimizer, key, foreign=True))
+    with precise(), working("Fitting"):
+        problem, starts = Problem.of(model), model.initial()
+        _require_known(problem, starts)
+        at = np.zeros(problem.hyper.size), np.zeros(problem.latent.size)
+        problem = replace(problem, fingerprint=Bound(problem).fingerprint(Problem.energy, *at))
+        rng = generator(key)
+        posterior = infer(problem, starts or [{}], method, optimizer, rng, Hints())
+    return ModelFit(posterior.seeded(key, rng), problem.hyper, problem.latent, model)

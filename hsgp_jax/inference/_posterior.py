@@ -92,6 +92,19 @@ class Posterior:
             warn(note)
         return replace(self, notes=(*self.notes, *filter(None, notes)))
 
+    def seeded(self, key: Key, rng: np.random.Generator) -> "Posterior":
+        """With a seed that follows from the fit's `key`."""
+        return replace(self, seed=0 if key is None else int(rng.integers(2**31)))
+
+    def cropped(self, kept: np.ndarray) -> "Posterior":
+        """For the entries `kept` of the latent vector. Its spreads must be `Root`s."""
+        roots = [
+            spread.matrix[:, kept] for spread in self.spreads or () if isinstance(spread, Root)
+        ]
+        spreads = self.spreads and [Root(root[root.any(axis=1)]) for root in roots]
+        mode = self.mode[0], self.mode[1][kept]
+        return replace(self, mode=mode, latent=self.latent[:, kept], spreads=spreads)
+
     def sampled(self, draw: Callable[[int, int], tuple[np.ndarray, bool]]) -> "Posterior":
         """With each Gaussian component k replaced by its share n of draws.
 

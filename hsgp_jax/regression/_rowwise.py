@@ -298,6 +298,11 @@ _KINDS: dict[str, type[Rowwise]] = {
 }
 
 
+def of_counts(name: str, y: np.ndarray) -> Rowwise:
+    """For the Poisson or the negative binomial."""
+    return _KINDS[name](y)
+
+
 def rowwise(family: Family, data: Observed) -> Rowwise:
     return _KINDS[family.name](data.y, data.trials, data.se, data.weights)
 

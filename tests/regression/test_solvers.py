@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.linalg import solve_triangular
 
 import hsgp_jax as hs
+from hsgp_jax.epi._priors import length_scale
 from hsgp_jax.inference._compile import precise
 from hsgp_jax.inference._densities import density
 from hsgp_jax.inference._priors import default_prior
@@ -181,6 +182,7 @@ def test_written_out_priors(x64):
     kinds = ("alpha", "rho", "sigma", "phi", "steepness", "gamma", "nu")
     priors = [default_prior(kind, np.float64(3.0), None) for kind in kinds]
     u = np.linspace(-4, 3, 8)
+    priors += [dist.Gamma(2.0, 3.0), dist.TruncatedNormal(1.0, 2.0, low=0.5), length_scale()]
     for prior in [*priors, dist.HalfNormal(0.3), dist.Normal(2.0, 3.0), dist.Uniform(-2.0, 5.0)]:
         own, (value, log_density) = density(prior), push(prior, u)
         assert_allclose(

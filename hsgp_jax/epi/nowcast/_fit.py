@@ -2,86 +2,124 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Array
 from scipy.special import expit, softmax
 
 from ..._arrays import whole_number
 from ..._plot import band, figure_and_axes
-from ...inference._model_fit import ModelFit
-from ...inference._posterior import generator
+from ...inference._posterior import Key, generator
 from ...regression._families import family
-from .._calendar import Calendar
-from ._model import DELAY_SD, NowcastModel
+from .._calendar import WEEKDAYS, Calendar, weekday
+from .._count_fit import CountFit
+from ._calibration import estimate_spread
+from ._model import DELAY_SD
 from ._triangle import Triangle
 
 _DELAY_DRAWS = 500
-
-
-def _paths(bundle: tuple[NowcastModel, Array], params: dict[str, Array]) -> dict[str, Array]:
-    model, unseen = bundle
-    outputs = model.outputs(params)
-    del outputs["delay"]
-    outputs["cells"] = outputs["cells"].ravel()[unseen]
-    return outputs | ({"phi": params["phi"]} if "phi" in params else {})
-
-
-def _delays(model: NowcastModel, params: dict[str, Array]) -> Array:
-    return model.outputs(params)["delay"]
-
-
-def _coefficients(model: NowcastModel, params: dict[str, Array]) -> dict[str, Array]:
-    values = {name: params[name] for name in (DELAY_SD, "log_initial") if name in params}
-    for predictor in model.predictors.values():
-        design, z = predictor.design, params[predictor.name]
-        values |= {
-            n: design.means[i] + design.spreads[i] * z[i]
-            for i, n in enumerate(design.coefficients)
-            if n not in params
-        }
-    return values
+# A weekday is silent with less than this share of the reports expected, if those are this many.
+_SILENT, _EXPECTED = 0.15, 15
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NowcastFit(ModelFit):
+class NowcastFit(CountFit):
     """A nowcast. Tables are of the kind that was passed in, by group and then by date."""
 
     _calendar: Calendar
     _triangle: Triangle
+    # For each group, the sd of the log of a factor on all that is unreported; if calibrated.
+    _spread: np.ndarray | None
 
     @property
     def late_share(self) -> float:
-        """The share of the counts that came later than `max_delay`, and were left out."""
+        """The share of the counts that comes later than `max_delay`, and is left out.
+
+        Each delay is judged on the dates old enough to show it.
+        """
         return self._triangle.late_share
 
-    def _simulate(self, key: Any, n: int | None) -> dict[str, np.ndarray]:
+    def _log_means(self, index: np.ndarray, z: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """(draws, cells), for a flag on each cell of the triangle."""
+        groups, dates, delays = np.nonzero(cells)
+        return self._output("cells", index, z, 0 * groups, groups, dates, delays)
+
+    def _simulate(self, key: Key, n: int | None) -> np.ndarray:
         triangle, rng = self._triangle, generator(key)
-        unseen = np.flatnonzero(triangle.unseen)
-        paths = self._map(
-            _paths, (self._model, unseen), int(rng.integers(2**31)), n, linearized=True
+        index, z = self._sample(int(rng.integers(2**31)), n)
+        logs, (groups, dates, _) = (
+            self._log_means(index, z, triangle.unseen),
+            triangle.unseen.nonzero(),
         )
-        kind = family(self._model.likelihood)
-        cells = kind.sample(
-            rng, np.exp(np.minimum(paths.pop("cells"), 600)), None, kind.noise(paths, slice(None))
-        )
-        totals = np.tile(triangle.observed.ravel(), (len(cells), 1))
-        np.add.at(totals.T, unseen // triangle.counts.shape[-1], cells.T)
-        return paths | {"nowcast": totals.reshape(paths["expected"].shape)}
+        if self._spread is not None:
+            # Groups share their reporting system, so they err together.
+            logs += rng.normal(size=(len(z), 1)) * self._spread[groups]
+        means, phi = np.exp(np.minimum(logs, 600)), self._posterior.hyper.get("phi")
+        if phi is not None:
+            # A negative binomial is a Poisson with a gamma mean, and Poissons add up.
+            means *= rng.standard_gamma(phi[index, None], means.shape) / phi[index, None]
+        totals = np.tile(triangle.observed, (len(z), 1, 1))
+        starts = np.flatnonzero(np.diff(groups * totals.shape[2] + dates, prepend=-1))
+        unreported = family("poisson").sample(rng, np.add.reduceat(means, starts, axis=1), None, {})
+        totals[:, groups[starts], dates[starts]] += unreported
+        return totals
 
     @cached_property
-    def _outputs(self) -> dict[str, np.ndarray]:
+    def _nowcast(self) -> np.ndarray:
         return self._simulate(self._posterior.seed, None)
 
     @cached_property
+    def _draws(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._sample(int(generator(self._posterior.seed).integers(2**31)))
+
+    def _path(self, name: str) -> np.ndarray:
+        """(draws, groups, dates) of one output."""
+        dates = len(self._triangle.days)
+        dates = len(self._model.clock.growing(dates)) if name in ("growth", "rate") else dates
+        return self._output(name, *self._draws, slice(None), slice(dates))
+
+    @cached_property
     def _derived(self) -> dict[str, np.ndarray]:
-        return self._map(_coefficients, self._model)
+        model, weights = self._model, self._weights(self._sample()[1])
+        values = {n: weights[n] for n in (DELAY_SD, "log_initial") if n in weights}
+        for predictor in model.predictors.values():
+            design, z = predictor.design, weights[predictor.name]
+            values |= {
+                name: design.means[i] + design.spreads[i] * z[:, i]
+                for i, name in enumerate(design.coefficients)
+                if name not in self._posterior.hyper
+            }
+        return dict(sorted(values.items()))
+
+    def _checked(self, calibrate: bool) -> Self:
+        evidence = self._twin, self._posterior, self._triangle
+        spread, note = estimate_spread(*evidence) if calibrate else (None, None)
+        posterior = self._posterior.noted(self._silent_weekdays(), note)
+        return self._with(_posterior=posterior, _spread=spread)
+
+    def _silent_weekdays(self) -> str | None:
+        """A warning, if the model expects reports on days of the week that have none."""
+        triangle, posterior = self._triangle, self._posterior
+        known = ~np.isnan(triangle.counts)
+        single = known & np.insert(known[..., :-1], 0, True, axis=-1)
+        # The last delay takes all that is left, whatever the hazards.
+        single[..., -1] = False
+        logs = self._log_means(np.zeros(1, int), posterior.latent[:1], single)[0]
+        days = np.broadcast_to(weekday(triangle.reported), single.shape)[single]
+        seen, expected = (np.bincount(days, a, 7) for a in (triangle.counts[single], np.exp(logs)))
+        silent = np.flatnonzero((seen < _SILENT * expected) & (expected > _EXPECTED))
+        if not len(silent):
+            return None
+        return (
+            f"Hardly anything is reported on a {' or '.join(WEEKDAYS[day] for day in silent)}, but "
+            "the model expects reports then, so the nowcast is biased. Pass "
+            'report_hazard="~ (1|day_of_week)".'
+        )
 
     def _table(self, draws: np.ndarray, level: float, **more: np.ndarray) -> Any:
-        """From (draws, groups, days up to the last reference date)."""
+        """From (draws, groups, dates up to the last reference date)."""
         triangle = self._triangle
-        days = triangle.days[-1] + np.arange(1 - draws.shape[2], 1)
+        days = triangle.days[-1] + triangle.steps.size * np.arange(1 - draws.shape[2], 1)
         return self._calendar.table(
             [
                 self._calendar.columns(
@@ -93,44 +131,41 @@ class NowcastFit(ModelFit):
 
     def nowcast(self, level: float = 0.9) -> Any:
         """Each date's count at `max_delay`: what is `observed`, plus what is predicted."""
-        return self._table(self._outputs["nowcast"], level, observed=self._triangle.observed)
+        return self._table(self._nowcast, level, observed=self._triangle.observed)
 
     def nowcast_draws(self, key: Any = None, n: int | None = None) -> np.ndarray:
         """Joint draws of the nowcast: (draws, rows), with the rows of `nowcast()`."""
-        outputs = (
-            self._outputs
-            if key is None and n is None
-            else self._simulate(key, n and whole_number(n, "n"))
-        )
-        return outputs["nowcast"].reshape(len(outputs["nowcast"]), -1).copy()
+        fresh = key is not None or n is not None
+        draws = self._simulate(key, n and whole_number(n, "n")) if fresh else self._nowcast
+        return draws.reshape(len(draws), -1).copy()
 
     def expected(self, level: float = 0.9) -> Any:
         """The expected final count λ, with those that lack a reference date."""
-        return self._table(np.exp(self._outputs["expected"]), level)
+        return self._table(np.exp(self._path("expected")), level)
 
     def rt(self, level: float = 0.9) -> Any:
-        """The reproduction number. Without a generation time it is the daily growth factor."""
-        return self._table(np.exp(self._outputs["growth"]), level)
+        """The reproduction number; without a generation time, the growth factor of a step."""
+        return self._table(np.exp(self._path("growth")), level)
 
     def growth_rate(self, level: float = 0.9) -> Any:
         """The daily change in the log of the latent count."""
-        return self._table(self._outputs["rate"], level)
+        return self._table(self._path("rate"), level)
 
     def missing_share(self, level: float = 0.9) -> Any:
         """The share of each date's count that is reported without its reference date."""
-        if "missing" not in self._outputs:
+        if "missing" not in self._model.predictors:
             raise ValueError(
                 'This fit has no model of missing dates. Pass missing="~ 1" to nowcast.'
             )
-        return self._table(expit(self._outputs["missing"]), level)
+        return self._table(expit(self._path("missing")), level)
 
     def delay_distribution(self, level: float = 0.9) -> Any:
-        """The probability of each `delay` for each reference date, the hazards included."""
+        """The probability of each `delay` in days, for each reference date, hazards included."""
         triangle = self._triangle
-        draws = softmax(self._map(_delays, self._model, n=_DELAY_DRAWS, linearized=True), axis=-1)
-        days, delays = (
-            a.ravel() for a in np.meshgrid(triangle.days, np.arange(draws.shape[-1]), indexing="ij")
-        )
+        shape = triangle.counts.shape
+        logs = self._log_means(*self._sample(n=_DELAY_DRAWS), np.ones(shape, bool))
+        draws = softmax(logs.reshape(-1, *shape), axis=-1)
+        days, delays = (a.ravel() for a in np.meshgrid(triangle.days, triangle.lags, indexing="ij"))
         return self._calendar.table(
             [
                 self._calendar.columns(
@@ -142,13 +177,21 @@ class NowcastFit(ModelFit):
 
     def _describe(self, level: float) -> list[str]:
         triangle, model = self._triangle, self._model
-        groups = f"{len(triangle.groups)} groups, " * (len(triangle.groups) > 1)
-        return [
+        groups, steps = (
+            f"{len(triangle.groups)} groups, " * (len(triangle.groups) > 1),
+            triangle.steps,
+        )
+        lines = [
             f"Nowcast as of {self._calendar.show(triangle.now)}: {groups}{len(triangle.days)} "
-            f"reference dates, {model.delay or 'hazard-only'} delays of 0 to {model.max_delay} "
-            "days",
+            f"reference dates{f' in steps of {steps.size} days' * (steps.size > 1)}, "
+            f"{model.delay or 'hazard-only'} delays of {steps.first_lag} to {triangle.lags[-1]} "
+            f"days{f' in steps of {steps.lag_size}' * (steps.lag_size > 1)}",
             f"{triangle.late_share:.1%} of the counts came later and are left out",
         ]
+        if self._spread is not None:
+            spreads = ", ".join(f"{sd:.2f}" for sd in self._spread)
+            lines.append(f"calibrated: what is unreported has a further log-scale sd of {spreads}")
+        return lines
 
     def plot(self, *, level: float = 0.9) -> Any:
         """Draw what is reported so far and the nowcast, for each group, and return the figure."""
@@ -156,8 +199,14 @@ class NowcastFit(ModelFit):
         figure, axes = figure_and_axes(len(triangle.groups), columns=min(len(triangle.groups), 3))
         dates = calendar.dates(triangle.days)
         for g, (group, ax) in enumerate(zip(triangle.groups, axes, strict=True)):
-            columns = calendar.columns(triangle.days, group, self._outputs["nowcast"][:, g], level)
-            ax.bar(dates, triangle.observed[g], color="0.8", label="reported so far")
+            columns = calendar.columns(triangle.days, group, self._nowcast[:, g], level)
+            ax.bar(
+                dates,
+                triangle.observed[g],
+                0.8 * triangle.steps.size,
+                color="0.8",
+                label="reported so far",
+            )
             band(
                 ax,
                 dates,

@@ -1,6 +1,8 @@
 """epinowcast's model of counts by group, reference date and delay."""
 
-from typing import Any
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -8,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._arrays import Numeric, dot
-from ...inference._model import Model
-from ...regression._families import family
+from ..._arrays import Numeric, Params, dot
+from .._counts import CountModel, Counts
 from .._delays import convolve, delay_masses
+from .._padding import extended, rung
 from .._renewal import renewal
-from ._modules import Predictor
+from .._uncertain import Delay, probabilities, width
+from ._modules import Predictor, row_rung
 
 # The standard deviation, by group, of the default growth.
 GROWTH_SD = "growth.alpha"
@@ -26,27 +29,108 @@ def _running_sum(x: Array) -> Array:
     return dot(x, np.triu(np.ones((x.shape[-1],) * 2)))
 
 
-class NowcastModel(Model):
+def _by_day(
+    delays: tuple[Delay, ...], params: Params, dates: np.ndarray, from_day_one: bool
+) -> Array:
+    """(groups, days, K): each group's probabilities, on days that belong to these `dates`."""
+    most, stack = max(map(width, delays)), []
+    for delay in delays:
+        own = probabilities(delay, params, from_day_one)
+        own = own[dates] if own.ndim > 1 else jnp.broadcast_to(own, (len(dates), len(own)))
+        stack.append(jnp.pad(own, ((0, 0), (0, most - own.shape[1]))))
+    return jnp.stack(stack)
+
+
+def delay_pairs(
+    predictors: dict[str, Predictor], groups: int, dates: int
+) -> tuple[np.ndarray, np.ndarray]:
+    rows = [
+        predictors[name].index if name in predictors else np.zeros((groups, dates), int)
+        for name in ("delay_mean", "delay_sd")
+    ]
+    pairs, index = np.unique(np.stack(rows, axis=-1).reshape(-1, 2), axis=0, return_inverse=True)
+    return pairs, index.reshape(groups, dates)
+
+
+class Clock(NamedTuple):
+    """The latent counts' time. A tick is a day if any delay acts on them, and else a whole step."""
+
+    ticks: int  # in a step
+    lead: int  # before the first reference date
+    seeds: int  # the first ticks, which do not grow from earlier ones
+
+    @classmethod
+    def of(cls, step: int, generation: tuple[Delay, ...], latent: tuple[Delay, ...]) -> "Clock":
+        lead, seeds = (max(map(width, delays), default=1) - 1 for delays in (latent, generation))
+        return cls(step if generation or latent else 1, lead, seeds or 1)
+
+    def dates(self, count: int) -> np.ndarray:
+        """The number of the date of each tick; negative in the lead."""
+        return np.arange(-self.lead, count * self.ticks) // self.ticks
+
+    def growing(self, count: int) -> np.ndarray:
+        """The numbers of the dates that have a growth."""
+        return np.unique(self.dates(count)[self.seeds :])
+
+
+class NowcastModel(CountModel):
     hyper: dict[str, Any]
     latent: dict[str, Any]
     start: dict[str, Any]
     predictors: dict[str, Predictor]
-    generation_time: Numeric | None  # (groups, days of growth, P + 1); None for one day
-    latent_delay: Numeric | None  # (groups, latent days, K)
+    # None, or one for each group: (K,), (dates, K) or uncertain.
+    generation_times: tuple[Delay, ...]
+    latent_delays: tuple[Delay, ...]
     # The distinct pairs of rows of delay_mean and delay_sd, and the pair of each group and date.
     pairs: Numeric
     pair_index: Numeric
-    counts: Numeric
-    # The cell of each count; or, if counts span several, the count of each cell.
-    cells: Numeric
-    undated: Numeric | None
-    undated_cells: Numeric | None  # (counts, delays)
+    counts: Counts
     # For each GP that delay_sd shares: its place in a mask, delay_mean's alpha, and its own.
     shared: tuple[tuple[int, str, str], ...] = eqx.field(static=True)
     delay: str | None = eqx.field(static=True)
+    # The longest delay in steps between reports, and the days between reference dates.
     max_delay: int = eqx.field(static=True)
-    merged: bool = eqx.field(static=True)
+    step: int = eqx.field(static=True)
     likelihood: str = eqx.field(static=True)
+
+    @property
+    def cell_shape(self) -> tuple[int, ...]:
+        return 1 + ("missing" in self.predictors), *self.pair_index.shape, self.max_delay + 1
+
+    @property
+    def cell_count(self) -> int:
+        return math.prod(self.cell_shape)
+
+    @property
+    def clock(self) -> Clock:
+        return Clock.of(self.step, self.generation_times, self.latent_delays)
+
+    def padded(self) -> tuple[Self, dict[str, np.ndarray]]:
+        (kinds, groups, own, delays), latent = self.cell_shape, dict(self.latent)
+        dates, predictors, masks = rung(own, 16), {}, {}
+        for name, predictor in self.predictors.items():
+            predictors[name], masks[predictor.name] = predictor.padded(dates - own)
+            latent[predictor.name] = masks[predictor.name].shape
+        if "growth.steps" in latent:
+            growing = self.clock.growing(dates) < own
+            masks["growth.steps"] = np.tile(growing, (groups, 1))
+            latent["growth.steps"] = groups, len(growing)
+        generation_times, latent_delays = jax.tree.map(
+            lambda pmf: extended(pmf, dates) if pmf.ndim > 1 else pmf,
+            (self.generation_times, self.latent_delays),
+        )
+        shape = kinds, groups, dates, delays
+        cells = np.ravel_multi_index(np.unravel_index(self.counts.cells, self.cell_shape), shape)
+        return replace(
+            self,
+            latent=latent,
+            predictors=predictors,
+            generation_times=generation_times,
+            latent_delays=latent_delays,
+            pairs=extended(self.pairs, row_rung(len(self.pairs))),
+            pair_index=extended(self.pair_index, dates, axis=1),
+            counts=replace(self.counts, cells=cells).padded(math.prod(shape) * 3 // 4),
+        ), masks
 
     def hyperparameters(self) -> dict[str, Any]:
         return self.hyper
@@ -57,34 +141,41 @@ class NowcastModel(Model):
     def initial(self) -> list[dict[str, Any]]:
         return [self.start]
 
-    def scales(self, params: dict[str, Array]) -> dict[str, Array]:
+    def scales(self, params: Params) -> dict[str, Array]:
         scales = {p.name: p.design.scales(params) for p in self.predictors.values()}
         return scales | (
             {"growth.steps": params[GROWTH_SD][:, None]} if "growth.steps" in self.latent else {}
         )
 
-    def _optional(self, name: str, params: dict[str, Array]) -> Any:
+    def _optional(self, name: str, params: Params) -> Any:
         return self.predictors[name](params) if name in self.predictors else 0.0
 
-    def _expected(self, params: dict[str, Array]) -> tuple[Array, Array, Array]:
+    def _expected(self, params: Params) -> tuple[Array, Array, Array]:
         """log R and the growth rate after the seeding days, and log λ on each reference date."""
         if "growth.steps" in params:
             log_r = params[GROWTH_SD][:, None] * params["growth.steps"]
         else:
             log_r = self.predictors["growth"](params)
-        seed = params["log_initial"]
-        if self.generation_time is None:
-            logs = seed + _running_sum(jnp.pad(log_r, ((0, 0), (1, 0))))
-        else:
-            later = jax.vmap(renewal)(jnp.exp(log_r), self.generation_time, jnp.exp(seed))
+        seed, clock, (groups, count) = params["log_initial"], self.clock, self.pair_index.shape
+        dates = clock.dates(count)
+        growing, nearest = dates[clock.seeds :], np.maximum(dates, 0)
+        by_tick = log_r[:, growing - growing[0]] if clock.ticks > 1 else log_r
+        if self.generation_times:
+            g = _by_day(self.generation_times, params, nearest[clock.seeds :], True)
+            later = jax.vmap(renewal)(jnp.exp(by_tick), g, jnp.exp(seed))
             logs = jnp.concatenate([seed, jnp.log(later)], axis=1)
-        rate = jnp.diff(logs)[:, seed.shape[1] - 1 :]
-        if self.latent_delay is not None:
-            lead = self.latent_delay.shape[-1] - 1
-            logs = jnp.log(jax.vmap(convolve)(jnp.exp(logs), self.latent_delay)[:, lead:])
+        else:
+            logs = seed + _running_sum(jnp.pad(by_tick / clock.ticks, ((0, 0), (1, 0))))
+        rate = jnp.diff(logs)[:, clock.seeds - 1 :] * (clock.ticks / self.step)
+        if self.latent_delays:
+            delays = _by_day(self.latent_delays, params, nearest, False)
+            logs = jnp.log(jax.vmap(convolve)(jnp.exp(logs), delays)[:, clock.lead :])
+        if clock.ticks > 1:
+            rate = rate[:, np.flatnonzero(np.diff(growing, append=count))]
+            logs = jax.nn.logsumexp(logs.reshape(groups, count, clock.ticks), axis=-1)
         return log_r, rate, logs + self._optional("ascertainment", params)
 
-    def _delay_parameters(self, params: dict[str, Array]) -> tuple[Array, Array]:
+    def _delay_parameters(self, params: Params) -> tuple[Array, Array]:
         mean, (rows, sd_rows) = self.predictors.get("delay_mean"), self.pairs.T
         mu = mean.distinct(params)[rows] if mean else jnp.zeros(len(rows))
         log_v = (
@@ -102,7 +193,7 @@ class NowcastModel(Model):
             )[rows]
         return mu, params.get(DELAY_SD, 1.0) * jnp.exp(log_v)
 
-    def _log_probabilities(self, params: dict[str, Array]) -> Array:
+    def _log_probabilities(self, params: Params) -> Array:
         """(groups, dates, delays); they sum to 1 over the delays."""
         logits = self._optional("reference_hazard", params) + self._optional(
             "report_hazard", params
@@ -116,25 +207,10 @@ class NowcastModel(Model):
         last = ((0, 0), (0, 0), (0, 1))
         return jnp.pad(logits, last) - _running_sum(jnp.pad(jax.nn.softplus(logits), last))
 
-    def outputs(self, params: dict[str, Array]) -> dict[str, Array]:
-        """On log or logit scales, where they are nearly linear in the weights."""
+    def outputs(self, params: Params) -> dict[str, Array]:
         (log_r, rate, expected), log_p = self._expected(params), self._log_probabilities(params)
-        outputs = {"growth": log_r, "rate": rate, "expected": expected, "delay": log_p}
+        outputs, kinds = {"growth": log_r, "rate": rate, "expected": expected}, expected[None]
         if "missing" in self.predictors:
-            outputs["missing"] = self.predictors["missing"](params)
-            expected = expected - jax.nn.softplus(outputs["missing"])
-        return outputs | {"cells": expected[..., None] + log_p}
-
-    def log_likelihood(self, params: dict[str, Array]) -> Array:
-        outputs, counts = self.outputs(params), self.counts
-        cells = outputs["cells"].ravel()
-        eta = (
-            jnp.log(jax.ops.segment_sum(jnp.exp(cells), self.cells, len(counts)))
-            if self.merged
-            else cells[self.cells]
-        )
-        if self.undated is not None:
-            lost = jnp.exp(outputs["cells"] + outputs["missing"][..., None]).ravel()
-            eta = jnp.concatenate([eta, jnp.log(lost[self.undated_cells].sum(axis=1))])
-            counts = jnp.concatenate([counts, self.undated])
-        return family(self.likelihood).log_density(counts, eta, None, params)
+            logit = outputs["missing"] = self.predictors["missing"](params)
+            kinds = kinds - jax.nn.softplus(jnp.stack([logit, -logit]))
+        return outputs | {"cells": kinds[..., None] + log_p}

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
@@ -18,10 +19,16 @@ from ...regression._terms import Terms
 from ...tables._column import Column
 from ...tables._table import Table, suggestion
 from .._calendar import WEEKDAYS, Calendar, read_days, read_groups, weekday
+from .._padding import extended, padded_design, rung
 from .._priors import LENGTH_SCALE, length_scale
 from ._triangle import Triangle
 
 BASIS_PROP = 0.2
+
+
+def row_rung(n: int) -> int:
+    """So few rows are weekdays or groups, whose number does not grow with the dates."""
+    return n if n < 8 else rung(n, 64)
 
 
 class Predictor(eqx.Module):
@@ -49,6 +56,13 @@ class Predictor(eqx.Module):
     def __call__(self, params: dict[str, Any]) -> Array:
         return self.distinct(params)[self.index]
 
+    def padded(self, more: int) -> tuple["Predictor", np.ndarray]:
+        """For `more` dates; with a flag for each of its weights that this one has."""
+        (design, used), n = padded_design(self.design), row_rung(len(self.offset))
+        rows, offset = jax.tree.map(lambda a: extended(a, n), (self.rows, self.offset))
+        index = extended(self.index, self.index.shape[1] + more, axis=1)
+        return Predictor(design, rows, offset, index, self.name), used
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -63,7 +77,7 @@ class Cells:
     def column(
         self, name: Name, group: np.ndarray, day: np.ndarray, delay: Any, reported: bool
     ) -> Column:
-        since, by, text = day - self.triangle.first, self.calendar.by, name.text
+        since, by, text = day - self.triangle.steps.first, self.calendar.by, name.text
         date = self.report_date if reported else self.calendar.date
         whole = {"day": since, "week": since // 7} | ({} if delay is None else {"delay": delay})
         rows = np.arange(len(day))
@@ -80,7 +94,9 @@ class Cells:
             )
         for table, key in ((self.covariates, "date"), (self.data, date)):
             if table is not None and text in table:
-                return self._lookup(table, key, name, group, np.maximum(day, self.triangle.first))
+                return self._lookup(
+                    table, key, name, group, np.maximum(day, self.triangle.steps.first)
+                )
         known = [
             "day_of_week",
             *whole,
@@ -132,14 +148,14 @@ class Module:
     # The term, and the name of the alpha, of each gp().
     smooth: dict[int, str]
 
-    def default_priors(self) -> tuple[dict[str, Any], dict[str, float]]:
-        """The priors, and where to start."""
+    def default_priors(self, days: int = 1) -> tuple[dict[str, Any], dict[str, float]]:
+        """The priors, and where to start, for a predictor that adds up over this many `days`."""
         priors: dict[str, Any] = {name: dist.Normal(0.0, 1.0) for name in self.terms.coefficients}
         start = {}
         for kind, name in self.terms.parameters():
             unit = self.terms.units.get(name)
             if kind == "alpha":
-                scale = 0.05 if name in self.smooth.values() else 1.0
+                scale = 0.05 * days if name in self.smooth.values() else 1.0
                 priors[name], start[name] = dist.HalfNormal(scale), min(scale, 0.2)
             elif kind == "rho" and unit is not None:
                 priors[name], start[name] = length_scale(), LENGTH_SCALE
@@ -183,7 +199,10 @@ def module(
     if formula.response is not None:
         formula.response.place.fail(f'The formula for {name} has no response; start it with "~".')
     grids = np.meshgrid(
-        np.arange(len(cells.triangle.groups)), days, np.arange(delays or 1), indexing="ij"
+        np.arange(len(cells.triangle.groups)),
+        days,
+        cells.triangle.lags[: delays or 1],
+        indexing="ij",
     )
     group, day, delay = (grid.ravel() for grid in grids)
     at = group, day + delay * reported, delay if delays else None

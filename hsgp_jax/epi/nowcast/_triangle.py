@@ -1,7 +1,7 @@
 """From reports as people hold them to counts by group, reference date and delay."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,16 +10,18 @@ from ..._memory import require_memory
 from ...tables._read import read_column
 from ...tables._table import Table
 from .._calendar import Calendar, first_duplicate, read_counts, read_days, read_groups
+from .._counts import Counts
+from ._steps import Steps
 
 
 @dataclass(frozen=True)
 class Triangle:
-    first: int
+    steps: Steps
     now: int
     groups: tuple[Any, ...]
     # (groups, dates, delays): the count since the last known cell; NaN where none is known.
     counts: np.ndarray
-    # (groups, report dates): counts without a reference date.
+    # (groups, days from the first date): counts without a reference date, by the day of the report.
     undated: np.ndarray
     late_share: float
 
@@ -34,10 +36,49 @@ class Triangle:
 
     @property
     def days(self) -> np.ndarray:
-        return self.first + np.arange(self.counts.shape[1])
+        return self.steps.days(self.counts.shape[1])
+
+    @property
+    def lags(self) -> np.ndarray:
+        """Each delay in days."""
+        return self.steps.lags(self.counts.shape[2])
+
+    @property
+    def reported(self) -> np.ndarray:
+        """The report date of each date and delay."""
+        return self.days[:, None] + self.lags
+
+    def as_counts(self, with_undated: bool) -> Counts:
+        """Whose cells are (1 or 2, groups, dates, delays): with a reference date, then without."""
+        known, cells = ~np.isnan(self.counts).ravel(), np.flatnonzero(~self.unseen)
+        # A cell of unknown count belongs to the next known one.
+        values, owners = self.counts.ravel()[known], (np.cumsum(known) - known)[cells]
+        if not with_undated:
+            return Counts.of(values, owners, cells)
+        group, day = np.broadcast_arrays(np.arange(len(self.groups))[:, None, None], self.reported)
+        # Only report dates whose whole window of delays is modeled.
+        whole = (day >= self.days[0] + self.lags[-1]) & (day < self.days[-1] + self.steps.size)
+        keys = np.where(
+            whole & (day <= self.now), group * self.undated.shape[1] + day - self.days[0], -1
+        ).ravel()
+        lost = np.flatnonzero((keys >= 0) & ~np.isnan(self.undated.ravel()[keys]))
+        lost = lost[np.argsort(keys[lost], kind="stable")]
+        if not len(lost):
+            raise ValueError(
+                "missing= needs rows with no reference date, reported at least max_delay days "
+                "after the first reference date. There are none."
+            )
+        reports, own = np.unique(keys[lost], return_inverse=True)
+        return Counts.of(
+            np.append(values, self.undated.ravel()[reports]),
+            np.append(owners, len(values) + own),
+            np.append(cells, self.counts.size + lost),
+        )
 
 
-def _revise(totals: np.ndarray, cumulative: bool, calendar: Calendar, first: int) -> np.ndarray:
+def _revise(
+    totals: np.ndarray, cumulative: bool, calendar: Calendar, days: np.ndarray
+) -> np.ndarray:
     """Take each downward revision off the reports before it."""
     highest = np.fmax.accumulate(totals, axis=-1)
     lowest = np.where(
@@ -51,17 +92,16 @@ def _revise(totals: np.ndarray, cumulative: bool, calendar: Calendar, first: int
     ):
         raise ValueError(
             "The counts often fall as the delay grows, so they look like daily counts, not "
-            "cumulative "
-            'ones. If they are, pass counts="increments".'
+            'cumulative ones. If they are, pass counts="increments".'
         )
     if (lowest < 0).any():
-        day = first + np.argwhere(lowest < 0)[0, 1]
+        day = days[np.argwhere(lowest < 0)[0, 1]]
         raise ValueError(
             f"The increments for {calendar.show(day)} add up to less than zero. Check its "
             "corrections."
         )
     if drops.any():
-        days = first + np.flatnonzero(drops.any(axis=(0, 2)))
+        days = days[drops.any(axis=(0, 2))]
         warn(
             f"The total for {calendar.show(days)} was revised downward. The revision is taken off "
             "the earlier reports."
@@ -88,15 +128,32 @@ def _as_of(as_of: Any, calendar: Calendar, order: str | None) -> int:
     return int(day)
 
 
-def read_triangle(
-    table: Table,
-    calendar: Calendar,
-    report_date: str,
-    confirm: str,
-    form: str,
-    max_delay: int,
-    as_of: Any,
-) -> Triangle:
+def _late_share(totals: np.ndarray, kept: int) -> float:
+    """By a chain ladder: each delay is judged on the dates that are old enough to show it."""
+    known = ~np.isnan(totals)
+    shown = np.cumsum(known[..., ::-1], axis=-1)[..., ::-1][..., kept:] > 0
+    filled = _filled(totals)
+    before, after = (
+        (a * shown).sum(axis=(0, 1)) for a in (filled[..., kept - 1 : -1], filled[..., kept:])
+    )
+    if np.any((before == 0) & (after > 0)):
+        # With nothing on time to scale by, what has come so far is all there is to go on.
+        return float((after - before).sum() / filled[..., -1].sum())
+    return float(1 - np.prod(before[after > 0] / after[after > 0]))
+
+
+class _Reports(NamedTuple):
+    """The rows of the table."""
+
+    group: np.ndarray
+    reference: np.ndarray
+    report: np.ndarray
+    value: np.ndarray
+
+
+def _read_reports(
+    table: Table, calendar: Calendar, report_date: str, confirm: str, form: str
+) -> tuple[_Reports, tuple[Any, ...]]:
     reported = table.column(report_date)
     reference, report = read_days(table.column(calendar.date)), read_days(reported)
     reported.require()
@@ -111,94 +168,124 @@ def read_triangle(
     if (early := report < reference).any():
         raise ValueError(
             "The report date is before the reference date in rows "
-            f"{reported.rows[early][:5].tolist()}, "
-            f"first {calendar.show(report[early][0])} against "
+            f"{reported.rows[early][:5].tolist()}, first {calendar.show(report[early][0])} against "
             f"{calendar.show(reference[early][0])}. Mend or drop them."
         )
-    if form != "linelist" and (
-        pair := first_duplicate(group, np.nan_to_num(reference, nan=-1e9), report)
-    ):
+    keys = group, np.nan_to_num(reference, nan=-1e9), report
+    if form != "linelist" and (pair := first_duplicate(*keys)):
         raise ValueError(
             f"Rows {reported.rows[pair[0]]} and {reported.rows[pair[1]]} have the same reference "
-            "and report "
-            'dates. Pass by= if they are different groups, counts="linelist" if each row is a '
-            "case, or drop one."
+            'and report dates. Pass by= if they are different groups, counts="linelist" if each '
+            "row is a case, or drop one."
         )
-    now = int(report.max()) if as_of is None else _as_of(as_of, calendar, reported.order)
-    if now > report.max() + (0 if form == "cumulative" else max_delay):
+    return _Reports(group, reference, report, value), groups
+
+
+def _date_count(
+    rows: _Reports, steps: Steps, now: int, max_delay: int, zeros: bool, calendar: Calendar
+) -> int:
+    """With `zeros`, a date that has no row had no case, and the dates may run on to `now`."""
+    last, latest = np.nanmax(rows.reference), rows.report.max()
+    # Otherwise reports that go on long after the last date show that the table was cut there.
+    if zeros and (now > latest or now - last <= max_delay + steps.size - 1):
+        last = now
+    calendar.require_span(steps.first, now)
+    if now - latest > max(latest - steps.first, 2 * max_delay):
+        warn(
+            f"Nothing was reported from {calendar.show(latest)} to as_of, {calendar.show(now)}, so "
+            "those counts are zero. If the table is older than that, give an earlier date."
+        )
+    return int(min(last, now - steps.first_lag) - steps.first) // steps.size + 1
+
+
+def _cumulative_totals(
+    cells: np.ndarray, given: np.ndarray, issued: np.ndarray, days: np.ndarray, calendar: Calendar
+) -> np.ndarray:
+    """A row that is absent repeats the last total, unless its whole report or date is absent."""
+    absent = ~given.any(axis=-1, keepdims=True)
+    if absent.any():
+        warn(
+            f"There is no row for {calendar.show(days[absent.any(axis=(0, 2))])}, so that count is "
+            "unknown and is predicted. Add zeros if it was zero."
+        )
+    # What is absent after an unknown total is unknown too.
+    unknown = ~issued | absent | (_filled(np.where(given, np.isnan(cells), np.nan)) > 0)
+    return np.where(unknown, np.nan, _filled(np.where(given, cells, np.nan)))
+
+
+def _require_increments(cells: np.ndarray, given: np.ndarray) -> None:
+    changes = np.diff(cells, axis=-1)[given[..., 1:] & given[..., :-1]]
+    if np.sum(changes > 0) > 30 and np.mean(changes < 0) < 0.02:
         raise ValueError(
-            f"as_of is {calendar.show(now)}, but the last report is of "
-            f"{calendar.show(report.max())}. Give an earlier date."
+            "The counts never fall as the delay grows, so they look cumulative. If they are, "
+            'pass counts="cumulative".'
         )
-    keep, dated = report <= now, ~np.isnan(reference)
-    if not (keep & dated).any():
+
+
+def read_triangle(
+    table: Table,
+    calendar: Calendar,
+    report_date: str,
+    confirm: str,
+    form: str,
+    max_delay: int,
+    as_of: Any,
+) -> Triangle:
+    rows, groups = _read_reports(table, calendar, report_date, confirm, form)
+    (group, reference, report, value), cumulative = rows, form == "cumulative"
+    order = table.column(report_date).order
+    now = int(report.max()) if as_of is None else _as_of(as_of, calendar, order)
+    kept, dated = report <= now, ~np.isnan(reference)
+    if not (kept & dated).any():
         raise ValueError(
             f"No row with a reference date was reported by {calendar.show(now)}. Give a later "
             "as_of."
         )
-    first, last = int(reference[keep & dated].min()), int(min(reference[dated].max(), now))
-    if as_of is not None and form != "cumulative" and now - last <= max_delay:
-        last = now
-    calendar.require_span(first, now)
-
-    rows = keep & dated
-    at = group[rows], (reference[rows] - first).astype(int), (report - reference)[rows].astype(int)
-    shape = len(groups), last - first + 1, max(max_delay, at[2].max()) + 1
+    steps = Steps.of(reference[kept & dated], report[kept], calendar)
+    if cumulative and now >= report.max() + steps.lag_size:
+        raise ValueError(
+            f"as_of is {calendar.show(now)}, but the last report is of "
+            f"{calendar.show(report.max())}. Give an earlier date."
+        )
+    delays = steps.lag_count(max_delay)
+    dates = _date_count(rows, steps, now, max_delay, as_of is not None and not cumulative, calendar)
+    at = group[kept & dated], *steps.place(reference[kept & dated], report[kept & dated])
+    shape = len(groups), dates, max(delays, int(at[2].max()) + 1)
     require_memory(
         80 * np.prod(shape, dtype=float),
         f"A table of {shape} groups, dates and delays",
         "Fit a shorter stretch of dates.",
     )
-    cells, given = np.zeros(shape), np.zeros(shape, bool)
-    np.add.at(cells, at, value[rows])
-    given[at] = True
-    when = first + np.arange(shape[1])[:, None] + np.arange(shape[2])
-    unknown = np.isnan(cells) | (when > now)
-    if form == "cumulative":
-        # A row that is absent repeats the last total, unless its whole report or date is absent.
-        absent = np.asarray(~given.any(axis=-1))
-        unknown |= ~np.isin(when, report[keep]) | absent[..., None]
-        if absent.any():
-            warn(
-                "There is no row for "
-                f"{calendar.show(first + np.flatnonzero(absent.any(axis=0)))}, so that count is "
-                "unknown and is predicted. Add zeros if it was zero."
-            )
-        totals = _filled(np.where(given, cells, np.nan))
-        # What is absent after an unknown total is unknown too.
-        unknown |= _filled(np.where(given, np.isnan(cells), np.nan)) > 0
+    cells, given, days = np.zeros(shape), np.zeros(shape, bool), steps.days(dates)
+    np.add.at(cells, at, value[kept & dated])
+    given[at], when = True, days[:, None] + steps.lags(shape[2])
+    if cumulative:
+        totals = _cumulative_totals(cells, given, np.isin(when, report[kept]), days, calendar)
     else:
         if np.isnan(cells).any():
             table.column(confirm).fail(
-                np.isnan(value) & rows,
+                np.isnan(value) & kept & dated,
                 "an increment cannot be missing. Write 0, or give cumulative counts, which may "
                 "have gaps.",
             )
-        totals, steps = (
-            np.cumsum(cells, axis=-1),
-            np.diff(cells, axis=-1)[given[..., 1:] & given[..., :-1]],
-        )
-        if form == "increments" and np.sum(steps > 0) > 30 and np.mean(steps < 0) < 0.02:
-            raise ValueError(
-                "The counts never fall as the delay grows, so they look cumulative. If they are, "
-                'pass counts="cumulative".'
-            )
-    totals = _revise(np.where(unknown, np.nan, totals), form == "cumulative", calendar, first)
-    counts = np.where(unknown, np.nan, np.diff(_filled(totals), axis=-1, prepend=0))
-    late = float(np.nansum(counts[..., max_delay + 1 :]) / max(np.nansum(counts), 1))
-    if late:
+        if form == "increments":
+            _require_increments(cells, given)
+        totals = np.where(when > now, np.nan, np.cumsum(cells, axis=-1))
+    totals = _revise(totals, cumulative, calendar, days)
+    counts = np.where(np.isnan(totals), np.nan, np.diff(_filled(totals), axis=-1, prepend=0))
+    if late := _late_share(totals, delays):
         warn(
             f"{late:.1%} of the counts came more than max_delay={max_delay} days late. They are "
             "left out of the fit and of the nowcast."
         )
 
-    undated = np.full((len(groups), now - first + 1), np.nan if form == "cumulative" else 0.0)
-    rows = keep & ~dated & (report >= first)
-    index = group[rows], (report[rows] - first).astype(int)
+    undated = np.full((len(groups), now - steps.first + 1), np.nan if cumulative else 0.0)
+    own = kept & ~dated & (report >= steps.first)
+    index = group[own], (report[own] - steps.first).astype(int)
     undated[index] = 0
-    np.add.at(undated, index, value[rows])
+    np.add.at(undated, index, value[own])
     if (undated < 0).any():
         table.column(confirm).fail(
-            rows & (value < 0), "a count without a reference date cannot be negative."
+            own & (value < 0), "a count without a reference date cannot be negative."
         )
-    return Triangle(first, now, groups, counts[..., : max_delay + 1], undated, late)
+    return Triangle(steps, now, groups, counts[..., :delays], undated, late)

@@ -7,15 +7,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
 
 from ..._plot import band, figure_and_axes
 from ...inference._fit import Fit, Text, tails
-from ...inference._model_fit import ModelFit
 from ...inference._posterior import generator
 from ...regression._families import family
-from .._calendar import Calendar
-from ._model import RtModel
+from .._calendar import Calendar, weekday
+from .._count_fit import CountFit
 from ._series import Series
 
 
@@ -36,7 +34,7 @@ class _Tables(abc.ABC):
         return self._table("infections", level)
 
     def reports(self, level: float = 0.9) -> Any:
-        """Posterior predictive daily counts, by date of report."""
+        """Posterior predictive daily counts, by date of report, once they are complete."""
         return self._table("reports", level)
 
     def growth_rate(self, level: float = 0.9) -> Any:
@@ -45,54 +43,61 @@ class _Tables(abc.ABC):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RtFit(_Tables, ModelFit):
+class RtFit(_Tables, CountFit):
     """R, infections and reports for one region. Tables are of the kind that was passed in."""
 
     _calendar: Calendar
     _series: Series
     _group: Any
-    _horizon: int
     _future: str
 
     def _parts(self) -> list["RtFit"]:
         return [self]
 
+    @property
+    def _horizon(self) -> int:
+        return self._model.length - self._series.days
+
+    @property
+    def _linearized(self) -> bool:
+        # A tangent would not stop at the population.
+        return super()._linearized and self._model.population is None
+
     @cached_property
-    def _outputs(self) -> dict[str, np.ndarray]:
-        logs, days = (
-            self._map(RtModel.outputs, self._model, linearized=True),
-            self._series.days + self._horizon,
-        )
-        paths = {
-            name: np.exp(np.minimum(logs[name][:, :days], 600))
-            for name in ("rt", "infections", "reports")
-        }
-        if "weekday" in logs:
-            paths["weekday"] = softmax(logs["weekday"], axis=1)
-            paths["reports"] *= 7 * paths["weekday"][:, self._model.weekdays[:days]]
-        kind = family(self._model.likelihood)
-        paths["reports"] = kind.sample(
-            generator(self._posterior.seed + 1),
-            paths["reports"],
-            None,
-            kind.noise(logs, slice(None)),
-        )
-        return logs | paths | {"growth": logs["growth"][:, :days]}
+    def _draws(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._sample()
+
+    @cached_property
+    def _paths(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def _path(self, name: str) -> np.ndarray:
+        """(draws, days) of one output."""
+        if name not in self._paths:
+            logs = self._output(name, *self._draws, slice(self._model.length))
+            path = logs if name == "growth" else np.exp(np.minimum(logs, 600))
+            self._paths[name] = self._reported(path) if name == "reports" else path
+        return self._paths[name]
+
+    def _reported(self, means: np.ndarray) -> np.ndarray:
+        if "weekday" in self._derived:
+            means = means * 7 * self._derived["weekday"][:, weekday(self._days())]
+        kind, rng = family(self._model.likelihood), generator(self._posterior.seed + 1)
+        return kind.sample(rng, means, None, kind.noise(self._posterior.hyper, self._draws[0]))
 
     @cached_property
     def _derived(self) -> dict[str, np.ndarray]:
-        outputs = self._outputs
-        derived = {"R1": outputs["rt"][:, 0], "i0": outputs["i0"]}
-        return derived | ({"weekday": outputs["weekday"]} if "weekday" in outputs else {})
+        weights = self._weights(self._draws[1])
+        derived = {"R1": self._path("rt")[:, 0], "i0": weights["i0"]}
+        if "weekday" in weights:
+            derived["weekday"] = weights["weekday"] / weights["weekday"].sum(axis=1, keepdims=True)
+        return derived
 
     def _days(self) -> np.ndarray:
-        return self._series.first + np.arange(self._series.days + self._horizon)
+        return self._series.first + np.arange(self._model.length)
 
     def _columns(self, name: str, level: float) -> dict[str, np.ndarray]:
-        return self._calendar.columns(self._days(), self._group, self._outputs[name], level)
-
-    def _pointwise(self) -> np.ndarray:
-        return super()._pointwise()[:, self._series.ends]
+        return self._calendar.columns(self._days(), self._group, self._path(name), level)
 
     def _observations(self) -> np.ndarray:
         return self._series.counts
@@ -100,7 +105,7 @@ class RtFit(_Tables, ModelFit):
     def _describe(self, level: float) -> list[str]:
         series, (low, high) = self._series, tails(level)
         r, infections, rate = (
-            self._outputs[name][:, series.days - 1] for name in ("rt", "infections", "growth")
+            self._path(name)[:, series.days - 1] for name in ("rt", "infections", "growth")
         )
         lower, median, upper = np.quantile(rate, [low, 0.5, high])
         sign = 1 if median > 0 else -1

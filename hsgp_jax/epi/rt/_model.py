@@ -1,54 +1,62 @@
-"""EpiNow2's model of infections and reports (Abbott et al. 2020).
+"""EpiNow2's model of infections and reports (Abbott et al. 2020)."""
 
-Arrays are padded to the longest region, and all that differs between regions is data, so that they
-share one compiled program.
-"""
-
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from ..._arrays import Numeric, dot
+from ..._arrays import Numeric, Params, dot
 from ...gp._integrate import integrate
-from ...inference._model import Model
 from ...regression._design import Design, Rows
-from ...regression._families import family
-from .._delays import convolve
-from .._renewal import growth_rate, renewal
+from .._calendar import weekday
+from .._counts import CountModel, Counts
+from .._delays import delayed
+from .._padding import padded_design, rung
+from .._renewal import depleting_renewal, growth_rate, renewal
+from .._uncertain import Delay, probabilities
 
-WEIGHT_NAMES = ("R1", "i0", "weekday")
 
-
-class RtModel(Model):
+class RtModel(CountModel):
     priors: dict[str, Any]
-    # The process, on the increments of log R or on its level, at one time for each.
-    design: Design | None
-    times: Numeric
-    active: Numeric  # 1 for each basis function that this region has
-    moving: Numeric  # 1 for each increment that is not held at zero
-    walk: Numeric | None  # the step of the random walk on each day
-    shares: Numeric  # each day's share in the mean of log R
-    live: Numeric  # 1 for each day that is not padding
-    generation_time: Numeric
-    delay: Numeric
-    weekdays: Numeric
-    # Each count, 1 if it is real, and the count that each day is part of.
-    counts: Numeric
-    seen: Numeric
-    totals: Numeric | None
     start: dict[str, Any]
+    # The process, on the increments of log R or on its level.
+    design: Design | None
+    generation_time: Delay
+    delays: tuple[Delay, ...]
+    truncation: Delay | None
+    population: Numeric | None
+    counts: Counts
+    # The first date; and the days that are observed, over which R may change, and that are
+    # reported. They are data, so that a padded model compiles once for any of them.
+    calendar: Numeric
+    length: int = eqx.field(static=True)
+    random_walk: int | None = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     seeding: int = eqx.field(static=True)
     on_level: bool = eqx.field(static=True)
     likelihood: str = eqx.field(static=True)
 
+    @property
+    def cell_count(self) -> int:
+        return self.length
+
+    def padded(self) -> tuple[Self, dict[str, np.ndarray]]:
+        length, masks, design = rung(self.length, 16), {}, None
+        steps = self.random_walk and max(1, (length - 1) // self.random_walk)
+        if self.design:
+            design, masks["beta"] = padded_design(self.design)
+        if steps:
+            masks["steps"] = np.arange(steps) < self.steps
+        counts = self.counts.padded(length)
+        return replace(self, design=design, counts=counts, length=length, steps=steps or 0), masks
+
     def hyperparameters(self) -> dict[str, Any]:
-        return {name: p for name, p in sorted(self.priors.items()) if name not in WEIGHT_NAMES}
+        weights = "R1", "i0", "weekday"
+        return {name: p for name, p in sorted(self.priors.items()) if name not in weights}
 
     @property
     def _free_start(self) -> bool:
@@ -70,70 +78,64 @@ class RtModel(Model):
     def initial(self) -> list[dict[str, Any]]:
         return [self.start]
 
-    def scales(self, params: dict[str, Array]) -> dict[str, Array]:
+    def scales(self, params: Params) -> dict[str, Array]:
         scales = {"beta": self.design.scales(params)} if self.design else {}
         return scales | ({"steps": params["rw.alpha"]} if self.steps else {})
 
-    def log_r(self, params: dict[str, Array]) -> Array:
-        path, level = jnp.zeros(len(self.live)), jnp.zeros(())
+    def log_r(self, params: Params) -> Array:
+        (_, observed, free, _), day = self.calendar, np.arange(self.length)
+        path, level, held = jnp.zeros(self.length), jnp.zeros(()), jnp.minimum(day, free - 1)
         if self.design:
-            rows = Rows(
-                np.zeros((len(self.times), 0)), (self.times[:, None],) * len(self.design.slots)
-            )
+            times = 1.0 + (held if self.on_level else jnp.minimum(day[:-1], free - 2))
+            rows = Rows(np.zeros((len(times), 0)), (times[:, None],) * len(self.design.slots))
             features = self.design.features(params, rows)
-            weights = self.design.scales(params) * self.active * params["beta"]
+            weights = self.design.scales(params) * params["beta"]
             if self.on_level:
                 level = dot(features, weights)
             else:
-                path = dot(integrate(features * self.moving[:, None]), weights)
-        if self.steps:
-            path += params["rw.alpha"] * integrate(params["steps"])[self.walk]
-        path = path - dot(self.shares, path) + level
+                path = dot(integrate(features * (day[1:] < free)[:, None]), weights)
+        if self.random_walk:
+            path += params["rw.alpha"] * integrate(params["steps"])[held // self.random_walk]
+        path = path - dot((day < observed) / observed, path) + level
         return (
             params["mean_log_r"] + path
             if self._free_start
             else jnp.log(self.priors["R1"]) + path - path[0]
         )
 
-    def log_prior(self, params: dict[str, Array]) -> Array:
-        if not self._free_start:
-            return jnp.zeros(())
+    def anchors(self, params: Params) -> Array:
+        return self.log_r(params)[:1] if self._free_start else jnp.zeros(0)
+
+    def anchor_prior(self, anchors: Array) -> Array:
         # The prior is on R₁ and the free parameter is the mean of log R; the Jacobian is R₁.
-        first = self.log_r(params)[0]
-        return self.priors["R1"].log_prob(jnp.exp(first)) + first
+        if not self._free_start:
+            return anchors
+        return self.priors["R1"].log_prob(jnp.exp(anchors)) + anchors
 
-    def _epidemic(self, params: dict[str, Array], days: int) -> tuple[Array, Array, Array]:
-        """log R, infections with the seeding days first, and reports before the weekday effect."""
-        log_r = self.log_r(params)[:days]
-        rate = growth_rate(log_r[0], self.generation_time)
-        seed = jnp.exp(params["i0"] + rate * np.arange(-self.seeding, 0.0))
-        infections = jnp.concatenate(
-            [seed, renewal(jnp.exp(log_r * self.live[:days]), self.generation_time, seed)]
-        )
-        return log_r, infections, convolve(infections, self.delay)[self.seeding :]
+    def _infections(self, params: Params) -> tuple[Array, Array]:
+        """log R, and infections with the seeding days first."""
+        log_r, g = self.log_r(params), probabilities(self.generation_time, params, True)
+        seed = jnp.exp(params["i0"] + growth_rate(log_r[0], g) * np.arange(-self.seeding, 0.0))
+        # On the days that are padding, nothing may overflow.
+        r = jnp.exp(log_r * (np.arange(self.length) < self.calendar[3]))
+        if self.population is None:
+            return log_r, jnp.concatenate([seed, renewal(r, g, seed)])
+        later, lowered = depleting_renewal(r, g, seed, self.population)
+        return log_r + lowered, jnp.concatenate([seed, later])
 
-    def log_likelihood(self, params: dict[str, Array]) -> Array:
-        reports = self._epidemic(params, len(self.counts))[2]
-        if "weekday" in params:
-            effect = 7 * params["weekday"] / params["weekday"].sum()
-            reports = reports * effect[self.weekdays[: len(reports)]]
-        if self.totals is not None:
-            reports = jax.ops.segment_sum(reports, self.totals, len(reports))
-        # The floor keeps a dying epidemic's derivatives finite.
-        eta = jnp.log(jnp.where(self.seen > 0, reports, 1) + 1e-30)
-        return self.seen * family(self.likelihood).log_density(self.counts, eta, None, params)
-
-    def outputs(self, params: dict[str, Array]) -> dict[str, Array]:
-        """On log scales, where they are nearly linear in the weights."""
-        log_r, infections, reports = self._epidemic(params, len(self.live))
+    def outputs(self, params: Params) -> dict[str, Array]:
+        (log_r, infections), day = self._infections(params), np.arange(self.length)
+        reports = infections
+        for delay in self.delays:
+            reports = delayed(reports, probabilities(delay, params))
+        # The floors keep a dying epidemic's derivatives finite.
         logs = jnp.log(infections[self.seeding - 1 :] + 1e-100)
-        outputs = {
-            "rt": log_r,
-            "infections": logs[1:],
-            "growth": jnp.diff(logs),
-            "reports": jnp.log(reports + 1e-100),
-            "i0": params["i0"],
-        }
-        outputs |= {"phi": params["phi"]} if "phi" in params else {}
-        outputs |= {"weekday": jnp.log(params["weekday"])} if "weekday" in params else {}
-        return outputs
+        cells = reports = jnp.log(reports[self.seeding :] + 1e-30)
+        if "weekday" in params:
+            effect = jnp.log(7 * params["weekday"] / params["weekday"].sum())
+            cells += effect[weekday(self.calendar[0] + day)]
+        if self.truncation is not None:
+            arrived = jnp.log(jnp.cumsum(probabilities(self.truncation, params)) + 1e-30)
+            cells += arrived[jnp.clip(self.calendar[1] - 1 - day, 0, len(arrived) - 1)]
+        paths = {"rt": log_r, "infections": logs[1:], "growth": jnp.diff(logs), "reports": reports}
+        return paths | {"cells": cells}

@@ -1,6 +1,6 @@
 """One series of counts for each region, checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ..._arrays import warn, whole_number
 from ...tables._table import Table
 from .._calendar import Calendar, first_duplicate, read_counts, read_days
+from .._counts import Counts
 
 MIN_DAYS = 3
 
@@ -25,6 +26,14 @@ class Series:
     @property
     def daily(self) -> np.ndarray:
         return self.counts / self.lengths
+
+    def as_counts(self, seen: bool = True) -> Counts:
+        """Whose cells are the days."""
+        owners = np.repeat(np.arange(len(self.ends)), self.lengths)
+        days = np.arange(len(owners)) + (self.ends + 1 - np.cumsum(self.lengths))[owners]
+        return replace(
+            Counts.of(self.counts, owners, days), seen=np.full(len(self.ends), 1.0 * seen)
+        )
 
     @property
     def filled(self) -> np.ndarray:

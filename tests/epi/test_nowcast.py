@@ -5,13 +5,13 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, special, stats
+from outbreaks import START, day, frame, pmf
+from scipy import special, stats
 
 import hsgp_jax as hs
 from hsgp_jax import epi
 from hsgp_jax.epi._delays import delay_masses
 
-START = pd.Timestamp("2024-01-01")
 # Day of August → observed, and the mean, 5% and 95% on epinowcast's reference page.
 PUBLISHED = {
     12: (237, 268.5, 258, 282),
@@ -43,13 +43,6 @@ def test_epinowcast_reference(method, data_dir):
     assert_allclose(rows[["lower", "upper"]], published[:, 2:], rtol=0.08)
 
 
-def pmf(distribution, max_delay):
-    g = np.array(
-        [0] + [integrate.quad(distribution.cdf, k, k + 1)[0] for k in range(max_delay + 1)]
-    )
-    return np.diff(g) / g[-1]
-
-
 @pytest.mark.parametrize("mu, v", [(1.0, 0.6), (-1.0, 2.5)])
 def test_delay_families_against_scipy(mu, v, x64):
     families = {
@@ -64,22 +57,6 @@ def test_delay_families_against_scipy(mu, v, x64):
         )
         assert_allclose(mass / mass.sum(), pmf(distribution, 12), atol=2e-6)
         assert_allclose(beyond[:-1], np.cumsum(mass[::-1])[::-1][1:], rtol=1e-10)
-
-
-def frame(counts, cumulative=True):
-    """From (dates, delays) increments."""
-    day, delay = (a.ravel() for a in np.indices(np.shape(counts)))
-    dates = {
-        "reference_date": START + pd.to_timedelta(day, "D"),
-        "report_date": START + pd.to_timedelta(day + delay, "D"),
-    }
-    return pd.DataFrame(
-        dates | {"confirm": (np.cumsum(counts, axis=1) if cumulative else np.array(counts)).ravel()}
-    )
-
-
-def day(n):
-    return START + pd.Timedelta(days=n)
 
 
 def test_drifting_delays_weekends_missing_dates_and_ascertainment(rng, tmp_path):
@@ -223,7 +200,7 @@ def test_late_reports_and_revisions():
         and f"{fit.late_share:.1%} of the counts" in messages
     )
     assert_array_equal(fit.nowcast()["mean"][:2], [10, 8])
-    assert fit.late_share == pytest.approx(4 / (fit.nowcast().observed.sum() + 4))
+    assert fit.late_share == pytest.approx(4 / counts[:7].sum())
 
 
 def test_absent_dates_and_reports_are_unknown_not_zero():

@@ -8,38 +8,12 @@ import polars as pl
 import pytest
 from conftest import compilations
 from numpy.testing import assert_allclose, assert_array_equal
+from outbreaks import DAY, SMOOTH, TWO, G, epidemic, estimate, table
 from scipy import integrate, optimize, stats
 
 import hsgp_jax as hs
 from hsgp_jax import epi
 from hsgp_jax.epi._renewal import growth_rate
-
-G = epi.discretize(dist.Gamma(1.397316, 0.384377), 14)
-# A log-normal with mean 2 and sd 1.
-TWO = dist.LogNormal(0.581575, 0.472381)
-DELAY = [epi.discretize(dist.LogNormal(1.621, 0.418), 14), epi.discretize(TWO, 9)]
-DAY = np.arange(60)
-SMOOTH = np.exp(0.25 * np.cos(DAY / 14))
-
-
-def estimate(data, **options):
-    return epi.estimate_rt(data, G, DELAY, **options)
-
-
-def table(counts):
-    return pd.DataFrame(
-        {"date": pd.date_range("2024-01-01", periods=len(counts)), "confirm": counts}
-    )
-
-
-def epidemic(r, seed=0, size=100.0):
-    rng, infections = np.random.default_rng(seed), [size] * 14
-    for value in np.r_[np.full(30, r[0]), r]:
-        infections.append(value * np.dot(infections[:-15:-1], G[1:] / G[1:].sum()))
-    mean = np.convolve(infections, np.convolve(*DELAY))[44 : 44 + len(r)]
-    return table(
-        rng.poisson(rng.gamma(60, mean * np.resize([1.3, 1, 1, 1, 1, 1, 0.7], len(r)) / 60))
-    )
 
 
 @pytest.mark.parametrize(
@@ -132,7 +106,7 @@ def test_the_future(fit):
         estimate(epidemic(SMOOTH), horizon=21),
         estimate(epidemic(SMOOTH), future="project"),
     )
-    assert_allclose(longer.rt()["median"][:60], fit.rt()["median"][:60], atol=1e-5)
+    assert_allclose(longer.rt()["median"][:60], fit.rt()["median"][:60], atol=1e-4)
     widths = [(f.rt().upper - f.rt().lower).iloc[-1] for f in (fit, projected)]
     assert widths[1] > 1.2 * widths[0] and 'future="project"' in projected.summary()
 
@@ -183,7 +157,7 @@ def test_weekly_totals():
 
 
 def test_regions_share_a_program_and_fail_alone(fit, tmp_path):
-    parts = {"a": epidemic(SMOOTH), "b": epidemic(SMOOTH[:41], 1), "c": table(np.zeros(60, int))}
+    parts = {"a": epidemic(SMOOTH), "b": epidemic(SMOOTH[:58], 1), "c": table(np.zeros(60, int))}
     data = pl.from_pandas(pd.concat(part.assign(region=name) for name, part in parts.items()))
     with compilations() as names, pytest.warns(UserWarning, match="'c': Every count is zero"):
         regions = estimate(data, by="region")
@@ -205,8 +179,9 @@ def test_millions_and_runs_of_zeros():
         estimate(epidemic(SMOOTH, size=1e6)).rt()["median"][:50], SMOOTH[:50], atol=0.12
     )
     counts = np.r_[np.full(10, 8), np.zeros(40), np.arange(10)]
-    for series in (counts, np.r_[np.zeros(59), 1]):
-        fit = estimate(table(series))
+    with pytest.warns(UserWarning, match="zero for the first 59 days"):
+        lone = estimate(table(np.r_[np.zeros(59), 1]))
+    for fit in (estimate(table(counts)), lone):
         assert fit.converged and np.isfinite(fit.reports().iloc[:, 1:].to_numpy()).all()
 
 

@@ -1,0 +1,109 @@
+"""Fitting a model of counts, and drawing its outputs, through its padded twin."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import Params, Uncached
+from .._progress import working
+from ..inference._compile import precise, serial_blas
+from ..inference._coordinates import Coordinates
+from ..inference._engine import Hints, infer
+from ..inference._mode import Optimizer
+from ..inference._model import Problem
+from ..inference._model_fit import ModelFit, over_draws
+from ..inference._nuts import Method
+from ..inference._posterior import Key, generator, take
+from ..inference._space import Space
+from ._counts import CountModel
+from ._gauss_newton import GaussNewton, Jacobian, is_elementwise
+from ._uncertain import has_uncertain
+
+
+class Twin:
+    """A model with its sizes rounded up."""
+
+    def __init__(self, model: CountModel) -> None:
+        padded, masks = model.padded()
+        problem = Problem.of(padded)
+        self.used = np.ones(problem.latent.size, bool)
+        for name, mask in masks.items():
+            self.used[problem.latent.positions[name]] = mask.ravel()
+        self.problem = replace(problem, used=self.used.astype(float))
+        self.jacobian = Jacobian(self.problem)
+
+    def padded(self, z: np.ndarray) -> np.ndarray:
+        wide = np.zeros((*z.shape[:-1], len(self.used)))
+        wide[..., self.used] = z
+        return wide
+
+
+def _outputs(model: CountModel, params: Params) -> dict[str, Array]:
+    return model.outputs(params)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CountFit(Uncached, ModelFit):
+    @classmethod
+    def _of(
+        cls,
+        model: CountModel,
+        method: Method,
+        optimizer: Optimizer,
+        key: Key,
+        skewed: bool,
+        *more: Any,
+    ) -> Self:
+        """Fit `model`. `more` are the fields that a subclass adds."""
+        with precise(), working("Fitting"):
+            twin, rng = Twin(model), generator(key)
+            problem = twin.problem
+            quicker = partial(GaussNewton, twin.jacobian) if is_elementwise(problem) else None
+            hints = Hints(skewed, has_uncertain(model) and problem.hyper.size > 0, quicker)
+            posterior = infer(problem, model.initial(), method, optimizer, rng, hints)
+            posterior = posterior.cropped(twin.used).seeded(key, rng)
+            fit = cls(posterior, problem.hyper, Space.of(model.weights()), model, *more)
+        vars(fit)["_twin"] = twin
+        return fit
+
+    @cached_property
+    def _twin(self) -> Twin:
+        with precise():
+            return Twin(self._model)
+
+    @property
+    def _linearized(self) -> bool:
+        """Gaussian weights stray from the data where a model bends, and its tangent does not."""
+        return self._posterior.spreads is not None
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with the same model, and so the same twin."""
+        copy = replace(self, **fields)
+        vars(copy)["_twin"] = self._twin
+        return copy
+
+    def _sample(self, key: Key = None, n: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        return self._posterior.sample(generator(self._posterior.seed if key is None else key), n)
+
+    def _weights(self, z: np.ndarray) -> Params:
+        return Coordinates(self._latent).natural(z)
+
+    def _output(self, name: str, index: np.ndarray, z: np.ndarray, *at: Any) -> np.ndarray:
+        """For draws of `_sample`. `at` is an index into the output, which leaves padding out."""
+        posterior, twin, problem = self._posterior, self._twin, self._twin.problem
+        if not self._linearized:
+            bundle = replace(problem.model, counts=None), problem.latent
+            outputs = over_draws(_outputs, bundle, take(posterior.hyper, index), twin.padded(z))
+            return outputs[name][:, *at]
+        rows, parts = 1 + problem.hyper.size + np.flatnonzero(twin.used), []
+        components, order = np.unique(index), np.argsort(index, kind="stable")
+        with precise(), serial_blas():
+            for k in components:
+                center = posterior.latent[k]
+                outputs = twin.jacobian(take(posterior.hyper, k), twin.padded(center))[2]
+                stacked = np.asarray(outputs[name])[:, *at]
+                parts.append(stacked[0] + np.tensordot(z[index == k] - center, stacked[rows], 1))
+        return np.concatenate(parts)[np.argsort(order)]

@@ -1,0 +1,78 @@
+"""What the two models share: each count is Poisson or negative binomial about a sum of cells."""
+
+import abc
+from dataclasses import replace
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import Numeric, Params
+from ..inference._model import Model
+from ..regression._families import family
+from ._padding import rung
+
+
+class Counts(eqx.Module):
+    values: Numeric
+    seen: Numeric  # 0 for a count that is to be ignored
+    # Pairs of a count and one of its cells, in the order of the counts.
+    owners: Numeric
+    cells: Numeric
+    merged: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, values: np.ndarray, owners: np.ndarray, cells: np.ndarray) -> "Counts":
+        return cls(values, np.ones(len(values)), owners, cells, len(cells) > len(values))
+
+    def padded(self, least: int) -> "Counts":
+        n, pairs = (rung(max(len(a), least), 16) for a in (self.values, self.cells))
+        values, seen = (np.pad(a, (0, n - len(a))) for a in (self.values, self.seen))
+        more = 0, pairs - len(self.cells)
+        owners = np.pad(self.owners, more, constant_values=n)
+        return replace(
+            self, values=values, seen=seen, owners=owners, cells=np.pad(self.cells, more)
+        )
+
+    def log_means(self, cells: Array) -> Array:
+        """From the log mean of each cell."""
+        own = cells.ravel()[self.cells]
+        if not self.merged:
+            return jnp.where(self.seen > 0, own, 0)
+        sums = jax.ops.segment_sum(jnp.exp(own), self.owners, len(self.values))
+        return jnp.log(jnp.where(self.seen > 0, sums, 1))
+
+
+class CountModel(Model):
+    counts: eqx.AbstractVar[Counts]
+    likelihood: eqx.AbstractVar[str]
+
+    @abc.abstractmethod
+    def outputs(self, params: Params) -> dict[str, Array]:
+        """The log means of the "cells", and more, on scales where they are nearly linear."""
+
+    @property
+    @abc.abstractmethod
+    def cell_count(self) -> int: ...
+
+    @abc.abstractmethod
+    def padded(self) -> tuple[Self, dict[str, np.ndarray]]:
+        """With sizes that many data sets share; and, for weights that grew, which are its own."""
+
+    def anchors(self, params: Params) -> Array:
+        """A vector of derived quantities that have a prior."""
+        return jnp.zeros(0)
+
+    def anchor_prior(self, anchors: Array) -> Array:
+        """The log density of each."""
+        return 0 * anchors
+
+    def log_prior(self, params: Params) -> Array:
+        return jnp.sum(self.anchor_prior(self.anchors(params)))
+
+    def log_likelihood(self, params: Params) -> Array:
+        counts, eta = self.counts, self.counts.log_means(self.outputs(params)["cells"])
+        return counts.seen * family(self.likelihood).log_density(counts.values, eta, None, params)

@@ -1,0 +1,33 @@
+"""Sizes rounded up, so that windows of similar lengths share their compiled programs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..bases._dense import row_product
+from ..bases._waves import Sine
+from ..regression._design import Design
+
+
+def rung(n: int, unit: int) -> int:
+    """The next multiple of `unit`; or, for a large n, of about an eighth of n."""
+    unit = max(unit, 1 << max(n.bit_length() - 3, 0))
+    return -(-n // unit) * unit
+
+
+def extended(values: np.ndarray, n: int, axis: int = 0) -> np.ndarray:
+    """To the length n, by repeating the last entry."""
+    return np.take(values, np.minimum(np.arange(n), values.shape[axis] - 1), axis)
+
+
+def padded_design(design: Design) -> tuple[Design, np.ndarray]:
+    """With more sines, and a flag for each of its weights that the design had."""
+    own, masks = design.expansion, [np.ones(len(design.coefficients), bool)]
+    if own is None:
+        return design, masks[0]
+    waves = [replace(w, m=rung(w.m, 8)) if isinstance(w, Sine) else w for _, _, w in own.waves()]
+    wider = own.with_waves(waves)
+    for term in range(len(own.terms)):
+        sizes = zip(own.shape(term), wider.shape(term), strict=True)
+        masks.append(row_product([np.arange(b)[None] < a for a, b in sizes])[0] > 0)
+    return replace(design, expansion=wider), np.concatenate(masks)

@@ -1,0 +1,159 @@
+"""From the settings of `nowcast` and its counts to the model."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+
+from ...inference._priors import overdispersion, resolve
+from .._delays import checked_pmf, generation_pmf
+from .._uncertain import Delay, Delays
+from ._model import DELAY_SD, GROWTH_SD, Clock, NowcastModel, delay_pairs
+from ._modules import Cells, Module, module
+from ._triangle import Triangle
+
+
+class Settings(NamedTuple):
+    formulas: dict[str, Any]
+    delay: str | None
+    generation_time: Any
+    latent_delay: Any
+    share_delay_gp: bool
+    likelihood: str
+    priors: Any
+
+
+def _by_group(
+    value: Any, name: str, check: Callable[[Any], np.ndarray], triangle: Triangle, reader: Delays
+) -> tuple[tuple[Delay, ...], np.ndarray]:
+    """From one delay or a dict of them, each (K,) or (dates, K); with the mean total of each."""
+    groups, dates = triangle.groups, len(triangle.days)
+    if value is None:
+        return (), np.ones(len(groups))
+    if not isinstance(value, Mapping):
+        parts = [reader.read(value, name, check)] * len(groups)
+    elif absent := [g for g in groups if g not in value]:
+        raise ValueError(f"{name} is given by group, but not for {absent}.")
+    else:
+        parts = [reader.read(value[g], f"{name}[{g}]", check) for g in groups]
+    for _, pmf in parts:
+        if pmf.shape[:-1] not in ((), (dates,)):
+            raise ValueError(
+                f"{name} must have shape (K,), or ({dates}, K) for each reference date; got "
+                f"{pmf.shape}. Use a dict for groups."
+            )
+    return tuple(own for own, _ in parts), np.array([pmf.sum(axis=-1).mean() for _, pmf in parts])
+
+
+def _modules(
+    formulas: dict[str, Any],
+    cells: Cells,
+    growth_days: np.ndarray,
+    delay: str | None,
+    max_delay: int,
+) -> dict[str, Module]:
+    # Elsewhere an intercept could not be told from one that the model has already.
+    options: dict[str, dict[str, Any]] = {
+        "ascertainment": {"intercept": False},
+        "delay_sd": {"intercept": False},
+        "reference_hazard": {"delays": max_delay, "intercept": delay is None},
+        "report_hazard": {"delays": max_delay, "intercept": False, "reported": True},
+    }
+    modules = {}
+    for name, text in formulas.items():
+        if text is None:
+            continue
+        built = module(
+            name,
+            text,
+            cells,
+            growth_days if name == "growth" else cells.triangle.days,
+            **options.get(name, {}),
+        )
+        if built is not None:
+            modules[name] = built
+        elif name in ("growth", "missing") or (name == "reference_hazard" and delay is None):
+            raise ValueError(f'The formula for {name} has no term. Use "~ 1" for a constant.')
+    return modules
+
+
+def _shared_gps(modules: dict[str, Module], has_sd: bool) -> tuple[tuple[int, str, str], ...]:
+    if not (has_sd and "delay_mean" in modules and modules["delay_mean"].smooth):
+        raise ValueError(
+            "share_delay_gp needs a gp() term in delay_mean, and a delay family with two "
+            "parameters."
+        )
+    first = len(modules["delay_mean"].terms.coefficients)
+    return tuple(
+        (first + term, theirs, theirs.replace("delay_mean.", "delay_sd.shared.", 1))
+        for term, theirs in modules["delay_mean"].smooth.items()
+    )
+
+
+def build_model(cells: Cells, settings: Settings) -> NowcastModel:
+    triangle, delay, reader = cells.triangle, settings.delay, Delays()
+    (groups, dates, delays), steps = triangle.counts.shape, triangle.steps
+    incomplete = partial(checked_pmf, name="latent_delay", complete=False)
+    lagged, reach = _by_group(settings.latent_delay, "latent_delay", incomplete, triangle, reader)
+    generation, _ = _by_group(
+        settings.generation_time, "generation_time", generation_pmf, triangle, reader
+    )
+    clock = Clock.of(steps.size, generation, lagged)
+    if not len(growing := clock.growing(dates)):
+        raise ValueError(
+            f"Too few reference dates: there are {dates}, and growth needs more than "
+            f"{(clock.seeds - clock.lead) // clock.ticks}."
+        )
+    modules = _modules(
+        settings.formulas, cells, steps.first + steps.size * growing, delay, delays - 1
+    )
+
+    known = np.argmax(~np.isnan(triangle.counts).all(axis=-1), axis=1)
+    first, typical = triangle.observed[np.arange(groups), known], triangle.observed.mean(axis=1)
+    seeds = np.zeros((groups, clock.seeds)) - np.log(clock.ticks)
+    defaults = {"log_initial": dist.Normal(seeds + np.log1p(first)[:, None], 1.0)} | reader.priors
+    start = {"log_initial": seeds + np.log((typical + 0.5) / reach)[:, None]} | reader.start
+    latent: dict[str, Any] = {}
+    if "growth" not in modules:
+        defaults[GROWTH_SD], start[GROWTH_SD] = (
+            dist.HalfNormal(np.ones(groups)),
+            np.full(groups, 0.3),
+        )
+        latent["growth.steps"] = groups, len(growing)
+    if delay not in (None, "exponential"):
+        defaults[DELAY_SD], start[DELAY_SD] = dist.HalfNormal(1.0), 0.3 if delay == "gamma" else 1.0
+    if settings.likelihood == "negative_binomial":
+        defaults["phi"], start["phi"] = overdispersion(1.0), 10.0
+    for name, own in modules.items():
+        # With no generation time, the growth is that over a whole step.
+        priors, starts = own.default_priors(
+            steps.size if name == "growth" and not generation else 1
+        )
+        defaults, start = defaults | priors, start | starts
+    shared = _shared_gps(modules, DELAY_SD in defaults) if settings.share_delay_gp else ()
+    for _, _, name in shared:
+        defaults[name], start[name] = dist.HalfNormal(0.05), 0.02
+
+    hyper = resolve(defaults, settings.priors)
+    predictors = {name: own.predictor(hyper) for name, own in modules.items()}
+    for name, own in modules.items():
+        hyper = own.terms.hyperparameters(hyper)
+        latent[predictors[name].name] = (predictors[name].design.size,)
+    latent |= {name: hyper.pop(name) for name in ("log_initial", DELAY_SD) if name in hyper}
+    return NowcastModel(
+        hyper,
+        latent,
+        start,
+        predictors,
+        generation,
+        lagged,
+        *delay_pairs(predictors, groups, dates),
+        counts=triangle.as_counts("missing" in modules),
+        shared=shared,
+        delay=delay,
+        max_delay=delays - 1,
+        step=steps.size,
+        likelihood=settings.likelihood,
+    )

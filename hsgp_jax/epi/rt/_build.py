@@ -1,0 +1,164 @@
+"""From the settings of `estimate_rt` and one series to its model."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+
+from ..._arrays import choose, positive_constant
+from ...bases._waves import Sine
+from ...formula._build import KERNELS
+from ...gp._expansion import Expansion
+from ...gp._sizing import Request, request, size
+from ...inference._priors import default_prior, overdispersion, resolve
+from ...kernels._base import Kernel
+from ...kernels._parts import select
+from ...kernels._periodic import Periodic
+from ...regression._design import Design
+from ...regression._terms import kernel_terms
+from .._delays import checked_pmf, generation_pmf
+from .._priors import LENGTH_SCALE, length_scale, log_moments
+from .._uncertain import Delay, Delays, UncertainDelay, width
+from ._model import RtModel
+from ._series import Series
+
+
+class Timing(NamedTuple):
+    generation_time: Delay
+    delays: tuple[Delay, ...]
+    truncation: Delay | None
+    seeding: int
+    # The share of a count that has typically arrived by each age.
+    arrived: np.ndarray
+    parameters: Delays
+
+
+def _one(name: str, value: Any) -> np.ndarray:
+    pmf = generation_pmf(value) if name == "generation_time" else checked_pmf(value, name)
+    if pmf.ndim != 1:
+        raise ValueError(
+            f"{name} must be one array of daily probabilities"
+            + ", or a list of them in sequence" * (name == "delay")
+            + f"; got shape {pmf.shape}."
+        )
+    return pmf
+
+
+def read_timing(generation_time: Any, delay: Any, truncation: Any) -> Timing:
+    reader = Delays()
+    g = reader.read(generation_time, "generation_time", partial(_one, "generation_time"))[0]
+    several = (
+        isinstance(delay, list | tuple)
+        and len(delay)
+        and not isinstance(delay[0], int | float | np.number)
+    )
+    given = list(delay) if several else [] if delay is None else [delay]
+    numbered = sum(isinstance(part, UncertainDelay) for part in given) > 1
+    parts = [
+        reader.read(part, f"delay_{i}" if numbered else "delay", partial(_one, "delay"))
+        for i, part in enumerate(given, 1)
+    ]
+    typical = reduce(np.convolve, [pmf for _, pmf in parts], np.ones(1))
+    known = [own for own, _ in parts if isinstance(own, np.ndarray)]
+    uncertain = [own for own, _ in parts if not isinstance(own, np.ndarray)]
+    late, lateness = None, np.ones(1)
+    if truncation is not None:
+        late, lateness = reader.read(truncation, "truncation", partial(_one, "truncation"))
+    delays = (reduce(np.convolve, known, np.ones(1)), *uncertain)
+    seeding = max(width(g) - 1, round(typical @ np.arange(len(typical))))
+    return Timing(g, delays, late, seeding, np.cumsum(lateness), reader)
+
+
+def read_kernel(kernel: Any) -> Kernel | None:
+    if kernel is None or isinstance(kernel, Kernel):
+        return kernel
+    choose(kernel, KERNELS, "kernel")
+    return Periodic(period=7.0) if kernel == "periodic" else KERNELS[kernel](0.01, LENGTH_SCALE)
+
+
+def read_population(population: Any, label: Any, series: Series) -> float | None:
+    if population is None:
+        return None
+    if isinstance(population, Mapping):
+        if label not in population:
+            raise ValueError(f"population is given by region, but not for {label!r}.")
+        population = population[label]
+    people, cases = positive_constant(population, "population"), series.counts.sum()
+    if cases >= people:
+        raise ValueError(
+            f"There are {cases:,.0f} cases in a population of {people:,.0f}. Give the number of "
+            "people who were susceptible on the first day."
+        )
+    return people
+
+
+@dataclass(frozen=True)
+class Settings:
+    timing: Timing
+    horizon: int
+    project: bool
+    on_level: bool
+    kernel: Kernel | None
+    basis_prop: float | None
+    c: float | None
+    random_walk: int | None
+    weekday: bool
+    likelihood: str
+    priors: Any
+    prior_only: bool
+
+    def _process(self, days: int) -> tuple[Design | None, dict[str, Any], dict[str, Any]]:
+        """Over the `days` on which R may change; with its priors and starting values."""
+        if self.kernel is None:
+            return None, {}, {}
+        times = np.arange(1.0, days + self.on_level)
+        expansion = Expansion.cover(self.kernel, select(self.kernel, times))
+        asked = request(None, self.c, self.basis_prop, times)
+        requests = [asked if isinstance(w, Sine) else Request() for _, _, w in expansion.waves()]
+        expansion = size(self.kernel, expansion, requests)
+        spreads = [np.array([LENGTH_SCALE])] * len(expansion.bases)
+        terms, priors, start = kernel_terms(self.kernel, expansion, [], spreads), {}, {}
+        for kind, name in terms.parameters():
+            unit = terms.units.get(name)
+            if kind == "alpha":
+                priors[name], start[name] = dist.HalfNormal(0.01), 0.015
+            elif kind == "rho" and unit is not None:
+                priors[name], start[name] = length_scale(), LENGTH_SCALE
+            else:
+                priors[name] = default_prior(kind, unit, None)
+        return replace(terms, coefficients=()).design({}, expansion), priors, start
+
+    def model(self, series: Series, population: float | None) -> RtModel:
+        timing, free = self.timing, series.days + self.horizon * self.project
+        level = math.log(max(series.daily[series.ends < max(7, series.ends[0] + 1)].mean(), 1.0))
+        design, process, start = self._process(free)
+        defaults = {"R1": dist.LogNormal(*log_moments(1.0, 1.0)), "i0": dist.Normal(level, 2.0)}
+        defaults |= process | timing.parameters.priors
+        start |= {"i0": np.log(series.daily + 0.5).mean()} | timing.parameters.start
+        if self.random_walk:
+            defaults["rw.alpha"], start["rw.alpha"] = dist.HalfNormal(0.1), 0.1
+        if self.likelihood == "negative_binomial":
+            defaults["phi"], start["phi"] = overdispersion(0.25), 10.0
+        if self.weekday:
+            defaults["weekday"] = dist.Dirichlet(np.ones(7))
+        return RtModel(
+            priors=resolve(defaults, self.priors),
+            start=start,
+            design=design,
+            generation_time=timing.generation_time,
+            delays=timing.delays,
+            truncation=timing.truncation,
+            population=population,
+            counts=series.as_counts(not self.prior_only),
+            calendar=np.array([series.first, series.days, free, series.days + self.horizon]),
+            length=series.days + self.horizon,
+            random_walk=self.random_walk,
+            steps=max(1, (free - 1) // self.random_walk) if self.random_walk else 0,
+            seeding=timing.seeding,
+            on_level=self.on_level,
+            likelihood=self.likelihood,
+        )
