@@ -39,7 +39,7 @@ if _TYPE_CHECKING:
     from .regression._kernel_fit import KernelFit
     from .regression._prediction import Prediction
     from .regression._pure import GaussianMAP, MarginalLikelihood, gaussian_map
-    from .saving._load import load
+    from .saving._fits import load
 
 # Imported on first use, so that the layer loads neither NumPyro nor Optax.
 _LAZY = {
@@ -57,7 +57,7 @@ _LAZY = {
     "fit": ".regression._from_kernel",
     "fit_model": ".inference._model_fit",
     "gaussian_map": ".regression._pure",
-    "load": ".saving._load",
+    "load": ".saving._fits",
     "minimize": ".optimize._minimize",
     "regress": ".formula._regress",
 }

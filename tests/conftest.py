@@ -1,6 +1,5 @@
 import os
 from contextlib import contextmanager
-from functools import lru_cache
 from pathlib import Path
 
 import jax
@@ -9,28 +8,9 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from hsgp_jax.inference import _compile
-
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-
-
-# Most tests are all compilation, so only those marked `heavy` get the optimized code that users do.
-OPTIONS, PROGRAMS = _compile._quick_options, _compile._program
-jax.config.update("jax_disable_most_optimizations", True)
-_compile._quick_options = lambda: OPTIONS() | {"xla_backend_optimization_level": 0}
-_compile._program = lru_cache(maxsize=None)(PROGRAMS.__wrapped__)
-
-
-@pytest.fixture(autouse=True)
-def optimize_heavy_tests(request, monkeypatch):
-    if heavy := request.node.get_closest_marker("heavy"):
-        monkeypatch.setattr(_compile, "_quick_options", OPTIONS)
-        monkeypatch.setattr(_compile, "_program", PROGRAMS)
-    jax.config.update("jax_disable_most_optimizations", not heavy)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture
@@ -77,3 +57,16 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def assert_portable(function, *args):
+    for platform in ("cuda", "tpu"):
+        exported = jax.export.export(
+            jax.jit(function),
+            platforms=[platform],
+            disabled_checks=[jax.export.DisabledSafetyCheck.custom_call("cusolver_potrf_ffi")],
+        )(*args)
+        text = exported.mlir_module()
+        assert "callback" not in text and "f64" not in text
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert all("HIGHEST" in line for line in products)

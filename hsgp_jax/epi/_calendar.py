@@ -11,7 +11,7 @@ from ..tables._column import TIMES, Column
 from ..tables._table import Table, make_table
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-_MAX_SPAN = 5000
+MAX_SPAN = 5000
 
 
 def weekday(day: Any) -> Any:
@@ -101,11 +101,10 @@ class Calendar:
         )
 
     def require_span(self, first: float, last: float) -> None:
-        if last - first > _MAX_SPAN:
+        if last - first > MAX_SPAN:
             raise ValueError(
                 f"The dates run from {self.show(first)} to {self.show(last)}, more than the limit "
-                "of "
-                f"{_MAX_SPAN} days. Look for a mistyped date, or fit a shorter stretch."
+                f"of {MAX_SPAN} days. Look for a mistyped date, or fit a shorter stretch."
             )
 
     def columns(

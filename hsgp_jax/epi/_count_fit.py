@@ -85,6 +85,15 @@ class CountFit(Uncached, ModelFit):
         vars(copy)["_twin"] = self._twin
         return copy
 
+    @property
+    def _has_rows(self) -> bool:
+        return not np.isnan(self._model.counts.values).any()
+
+    def _pointwise(self) -> np.ndarray:
+        if not self._has_rows:
+            raise ValueError("This needs the counts, but the fit was saved with rows=False.")
+        return super()._pointwise()
+
     def _sample(self, key: Key = None, n: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         return self._posterior.sample(generator(self._posterior.seed if key is None else key), n)
 

@@ -153,8 +153,8 @@ class GaussNewton(Laplace):
         params, d = self._coordinates.point(u), len(u)
         if near and near.slopes and np.abs(u - near.slopes.u).max(initial=0) < _LINEAR:
             z = z + (u - near.slopes.u) @ near.slopes.drift
-        p, (first, small, outputs) = len(z), self._jacobian(params, z, near)
-        first, small = np.asarray(first), np.asarray(small)
+        p, (*arrays, outputs) = len(z), self._jacobian(params, z, near)
+        first, small = map(np.asarray, arrays)
         z, anchored, log_scales, anchors = first[:p], first[p:], small[:, :p], small[:, p:]
         counts, k = self.of_cells(np.asarray(outputs["cells"])), anchors.shape[1]
         own = self._likelihood.derivatives(counts[0], params)

@@ -25,7 +25,7 @@ _EXAMPLE = "UncertainDelay(dist.LogNormal, max_delay=14, loc=dist.Normal(1.6, 0.
 def _arguments(family: Any) -> dict[str, bool]:
     """Whether each of the family's parameters is required."""
     supports = (*_POSITIVE, type(constraints.real))
-    if not (isinstance(family, type) and issubclass(family, dist.Distribution)):
+    if dist.Distribution not in getattr(family, "__mro__", ()):
         raise TypeError(
             f"family must be one of NumPyro's classes, as in {_EXAMPLE}; got {family!r}."
         )

@@ -132,6 +132,7 @@ def _maps(fit: Any, label: str, keys: list[str], axes: list[Any]) -> None:
 def plot_components(fit: Any, level: float) -> Any:
     if not fit._labels:
         raise ValueError("This formula has only an intercept, so there is no component to draw.")
+    fit._fitted()
     planes = {label: _plane_keys(fit, label) for label in fit._labels}
     count = len(planes) + sum(map(bool, planes.values()))
     figure, axes = figure_and_axes(count, columns=min(count, 2 if any(planes.values()) else 3))

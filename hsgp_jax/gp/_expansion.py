@@ -44,7 +44,16 @@ class Expansion:
             names.append(tuple(column_name(path, i, x.shape[1]) for i in range(x.shape[1])))
             with jax.ensure_compile_time_eval():
                 bases.append(factor._bases(x, names[-1]))
-        return cls(tuple(bases), kernel._terms(), tuple(names), _layout(kernel))
+        return cls.of(kernel, tuple(bases), tuple(names))
+
+    @classmethod
+    def of(
+        cls,
+        kernel: Kernel,
+        bases: tuple[tuple[Basis, ...], ...],
+        names: tuple[tuple[str, ...], ...],
+    ) -> "Expansion":
+        return cls(bases, kernel._terms(), names, _layout(kernel))
 
     def require_match(self, kernel: Any) -> None:
         if not isinstance(kernel, Kernel):

@@ -20,6 +20,8 @@ from ..bases._rows import on_cpu, platform
 _BLAS_LOCK = Lock()
 # Each thread holds its own matrices.
 _THREADS = 4
+# The most programs that are kept. Each holds some hundreds of the 65,530 memory maps Linux allows.
+_PROGRAMS = 64
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -65,8 +67,10 @@ def side_by_side(
     if not worthwhile:
         return list(map(function, items))
 
+    device = jax.default_device.value
+
     def run(item: Item) -> Result:
-        with precise():
+        with jax.default_device(device), precise():
             return function(item)
 
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS))
@@ -78,11 +82,11 @@ def side_by_side(
 
 
 @cache
-def _quick_options() -> dict[str, Any]:
+def _quick_options(cpu: bool) -> dict[str, Any]:
     """A first fit is mostly compilation. On a CPU these halve it, and the code runs as fast."""
     wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
     options = {}
-    for name, value in wanted.items() if on_cpu() else ():
+    for name, value in wanted.items() if cpu else ():
         # Not every release of XLA has every option.
         with suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
@@ -90,15 +94,19 @@ def _quick_options() -> dict[str, Any]:
     return options
 
 
-@lru_cache(maxsize=256)
-def _program(function: Callable[..., Any], structure: Any, constants: tuple[Any, ...]) -> Any:
+@lru_cache(maxsize=_PROGRAMS)
+def _program(
+    function: Callable[..., Any], structure: Any, constants: tuple[Any, ...], shapes: Any = None
+) -> Any:
+    """One for each of the arrays' `shapes`, since a jitted function never lets go of any."""
+
     def run(arrays: list[Any], *args: Any) -> Any:
         remaining = iter(arrays)
         leaves = [next(remaining) if leaf is None else leaf for leaf in constants]
         return function(jax.tree.unflatten(structure, leaves), *args)
 
     run.__name__ = getattr(function, "__name__", "run")
-    return jax.jit(run, compiler_options=_quick_options())
+    return jax.jit(run, compiler_options=_quick_options(on_cpu()))
 
 
 def _is_data(leaf: Any) -> bool:
@@ -123,11 +131,14 @@ class Bound:
         with precise():
             self._arrays = jax.device_put([_widen(leaf) for leaf in leaves if _is_data(leaf)])
         self._programs: dict[Any, Any] = {}
+        # A thread does not inherit it.
+        self._device = jax.default_device.value
 
     def program(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function` with the tree as its first argument, to be called within `precise`."""
         if function not in self._programs:
-            program = _program(function, self._structure, self._constants)
+            shapes = tuple(array.shape for array in self._arrays)
+            program = _program(function, self._structure, self._constants, (shapes, on_cpu()))
             self._programs[function] = partial(program, self._arrays)
         return self._programs[function]
 
@@ -144,7 +155,7 @@ class Bound:
 
     def device(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(tree, *args)`, left on the device."""
-        with precise():
+        with jax.default_device(self._device), precise():
             return self.program(function)(*args)
 
     def __call__(self, function: Callable[..., Any], *args: Any) -> Any:

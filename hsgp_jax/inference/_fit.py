@@ -173,10 +173,14 @@ class Fit(abc.ABC):
             else arviz.from_dict(groups)
         )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write, atomically, one file that `hs.load` reads. It holds the fitted rows too."""
+    def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
+        """Write, atomically, one file that `hs.load` reads.
+
+        It holds the fitted rows too, unless `rows` is False. That does not make it anonymous: the
+        manual says what can still be read from it.
+        """
         # The format knows every kind of fit, so it is imported after them all.
-        import_module("hsgp_jax.saving._store").write(self, path)
+        import_module("hsgp_jax.saving._fits").save(self, path, rows)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(self.summary())

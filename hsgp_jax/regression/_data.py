@@ -101,6 +101,15 @@ class Observed:
             rows, y, offset, trials, self.skipped, *take((self.se, self.weights), index)
         )
 
+    def emptied(self) -> "Observed":
+        """With no rows, but still showing which of the optional columns there were."""
+        single = self.trials is not None and len(self.y) > 0 and np.all(self.trials == 1)
+        return replace(self, trials=None if single else self.trials).take(np.zeros(0, int))
+
+    @property
+    def needs_trials(self) -> bool:
+        return self.trials is not None and (not len(self.y) or bool(np.any(self.trials != 1)))
+
     def has_responses_of(self, other: "Observed") -> bool:
         pairs = (self.y, other.y), (self.trials, other.trials), (self.weights, other.weights)
         return len(self.y) == len(other.y) and all(

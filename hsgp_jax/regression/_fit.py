@@ -56,7 +56,8 @@ class LinearFit(Fit):
     @cached_property
     def model(self) -> Any:
         """The `HSGP` or `ExactGP` at the posterior mode, without the coefficients."""
-        rows = self._observed.rows if self._observed else None
+        exact = self._design.kernel and self._design.expansion is None
+        rows = self._fitted().rows if self._has_rows or exact else None
         return self._design.kernel and self._predictor.layer(
             self._design, *self._posterior.mode, rows
         )
@@ -91,10 +92,15 @@ class LinearFit(Fit):
     def _variable(self, factor: int, axis: int) -> Variable | None:
         """How an input of the kernel was read, if it needed reading."""
 
+    @property
+    def _has_rows(self) -> bool:
+        return self._observed is not None and len(self._observed.y) > 0
+
     def _fitted(self) -> Observed:
-        if self._observed is None:
+        if self._observed is None or not self._has_rows:
             raise ValueError(
-                "A fit from chunks or shards keeps no rows. Pass the inputs to predict at."
+                "This needs the fitted rows, but a fit from chunks or shards keeps no rows, nor "
+                "does one that was saved with rows=False. Pass the inputs to predict at."
             )
         return self._observed
 
@@ -154,7 +160,7 @@ class LinearFit(Fit):
         if trials is not None and not counted:
             raise ValueError(f"trials is for the binomial likelihoods, not {self._likelihood!r}.")
         if counted and kind == "observation":
-            if trials is None and np.any(self._fitted().trials != 1):
+            if trials is None and self._observed and self._observed.needs_trials:
                 raise ValueError('kind="observation" needs trials= for the new rows.')
             trials = vector(1.0 if trials is None else trials, "trials", n)
             require_finite(trials, "trials")

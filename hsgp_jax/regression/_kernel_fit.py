@@ -103,9 +103,9 @@ class KernelFit(LinearFit):
     def _columns(self) -> list[tuple[np.ndarray, list[tuple[int, int]]]]:
         """Each distinct input, with the factors and axes that read it; none if there are levels."""
         found: list[tuple[np.ndarray, list[tuple[int, int]]]] = []
-        if self._observed is None or any(part.levels for part in parts(self._design.kernel)):
+        if not self._has_rows or any(part.levels for part in parts(self._design.kernel)):
             return found
-        for factor, x in enumerate(self._observed.rows.inputs):
+        for factor, x in enumerate(self._fitted().rows.inputs):
             for axis, column in enumerate(x.T):
                 if same := [readers for other, readers in found if np.array_equal(column, other)]:
                     same[0].append((factor, axis))
@@ -138,7 +138,7 @@ class KernelFit(LinearFit):
         if len(columns := self._columns()) == 2:
             return self._maps(columns, ax)
         figure, (ax,) = figure_and_axes(1, ax)
-        design, data = self._design, self._observed
+        design, data = self._design, self._fitted() if self._has_rows else None
         factors = parts(design.kernel)
         if (
             len({f.path for f in factors}) > 1

@@ -87,7 +87,7 @@ class Stream:
             for part, device in self._read():
                 if len(part.y):
                     guess = np.mean(part.y - part.offset, keepdims=True) if guess is None else guess
-                    with jax.default_device(device):
+                    with jax.default_device(device or jax.default_device.value):
                         stats = _reduce(design, part, guess)
                     total = stats if total is None else jax.tree.map(np.add, total, stats)
                 report()

@@ -1,267 +1,350 @@
-"""Fits of format 1, whose posteriors are over all the standard normal weights of a basis.
+"""The migration from format 1, a dump of the first release's classes, to a document of format 2.
 
-Each component has a root of their covariance: dense, or with one block for each level of a large
-factor. The weights of an exact GP whiten its values at the fitted inputs, its anchors.
+It works on plain data from end to end, so no change to a class can break it.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array
 
-from .._arrays import Numeric, Params
-from ..bases._discrete import Centered, Contrasts, Indicators
-from ..bases._rows import map_rows
-from ..gp._exact import ExactGP, jittered_cholesky
-from ..gp._hsgp import HSGP
-from ..inference._compile import Bound
-from ..inference._posterior import Posterior, Root, take
-from ..kernels._inputs import Path
-from ..kernels._parts import covariance, parts
-from ..regression._design import Design, Rows
-from ..regression._layer import exact_layer
-from ..regression._reading import Reading
-from ..regression._weights import Weights, padded
+from .._arrays import warn
+from ._archive import Archive, Document
+from ._priors import RESTATED
 
-_CHUNK_ENTRIES = 2**20
-
-
-class Layout(NamedTuple):
-    border: Numeric  # (p,): the weights that all levels share
-    blocks: Numeric  # (levels, q): the weights of each level
-    position: Numeric  # where each weight lies in [border, blocks.ravel()]
-    zero_sum: Numeric | None  # (q, r): picks the block coordinates that sum to zero
-
-
-class ArrowRoot(NamedTuple):
-    border: Numeric  # L⁻¹ of the Schur complement
-    blocks: Numeric  # L⁻¹ of each block
-    cross: Numeric  # the whitened cross terms
-    null: Numeric | None  # (levels, q, r): the whitened constraints, orthonormal
-    layout: Layout
-
-    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        layout = self.layout
-        noise = rng.normal(size=(len(layout.position), n))
-        outer, inner = self.border.T @ noise[layout.border], noise[layout.blocks]
-        if self.null is not None:
-            inner = inner - self.null @ np.einsum("gqr,gqn->rn", self.null, inner)
-        blocks = self.blocks.mT @ (inner - self.cross @ outer)
-        return np.concatenate([outer, blocks.reshape(-1, n)])[layout.position].T
-
-    def leading(self, p: int) -> Root:
-        return Root(self.border).leading(p)
-
-    def variance(self, outer: Array, inner: Array, level: Array) -> Array:
-        white = (self.blocks[level] @ inner[:, :, None]).mT
-        total = jnp.sum(white**2, axis=(1, 2))
-        if self.null is not None:
-            total -= jnp.sum((white @ self.null[level]) ** 2, axis=(1, 2))
-        outer = outer - (white @ self.cross[level])[:, 0]
-        return total + jnp.sum((outer @ self.border.T) ** 2, axis=1)
+# For a kernel or a basis: its type in format 2, and those of its keys that changed.
+_RENAMED: dict[str, tuple[str, dict[str, str]]] = {
+    "open_levels": ("open_categorical", {}),
+    "walk": ("random_walk", {}),
+    "gain": ("multiplier", {}),
+    "heterogeneous": ("level_shares", {"het": "shares"}),
+    "shifted": ("level_shifts", {"kernel": "of", "shift": "shifts"}),
+    "integrated": ("cumulative_sum", {"kernel": "of", "d": "order"}),
+    "sine": ("sines", {}),
+    "harmonic": ("fourier", {}),
+    "indicators": ("one_hot", {}),
+    "contrasts": ("helmert", {}),
+    "centered": ("centered_one_hot", {}),
+    "cumulative": ("cumulative_sum", {"wave": "of", "d": "order"}),
+} | {
+    name: (name, {"kernel": "of", "left": "first", "right": "second"})
+    for name in (
+        "squared_exponential matern matern12 matern32 matern52 rational_quadratic periodic "
+        "categorical zero_sum warped variance_masked on sum product"
+    ).split()
+}
+_REAL = {"constraint": "real", "arguments": ()}
 
 
-class _Basis(NamedTuple):
-    design: Design
-    block: Path | None
+def _decoded(node: Any, archive: Archive, tagged: bool = False) -> Any:
+    """Kernels, bases and priors as in format 2, and other objects as dicts with their "class".
 
-    def _block_axis(self, term: int) -> int | None:
-        design, every = self.design, parts(self.design.kernel)
-        paths = [every[i].path for i in design.terms[term] for _ in design.expansion.bases[i]]
-        for axis, (path, basis) in enumerate(zip(paths, design.expansion.axes(term), strict=True)):
-            if path == self.block and isinstance(basis, Indicators | Contrasts | Centered):
-                return axis
-        return None
+    In a kernel of the user's, lists and dicts stay `tagged`.
+    """
 
-    def variance(self, rows: Rows, mask: Array, params: Params, root: Root | ArrowRoot) -> Array:
-        design, scales = self.design, self.design.scales(params, mask)
-        if isinstance(root, Root):
-            return jnp.sum(
-                ((design.features(params, rows) * scales[None]) @ root.matrix.T) ** 2, axis=1
+    def each(nodes: dict[str, Any], tagged: bool = False) -> dict[str, Any]:
+        return {key: _decoded(value, archive, tagged) for key, value in nodes.items()}
+
+    match node:
+        case list():
+            return tuple(_decoded(item, archive, tagged) for item in node)
+        case {"array": name}:
+            return archive.array(f"{name}.npy", False)
+        case {"float": text}:
+            return float(text)
+        case {"list": _} | {"dict": _} if tagged:
+            return each(node, True)
+        case {"list": items}:
+            return _decoded(items, archive)
+        case {"dict": pairs}:
+            return dict(_decoded(pairs, archive))
+        case {"constraint": name}:
+            return {"constraint": name, "arguments": ()}
+        case {"interval": bounds}:
+            return {"constraint": "interval", "arguments": _decoded(bounds, archive)}
+        case {"numpyro": name, "arguments": given}:
+            left_out = RESTATED if "scale_tril" in given else ()
+            return {
+                "numpyro": name,
+                "arguments": {k: v for k, v in each(given).items() if k not in left_out},
+            }
+        case {"kernel": name, "fields": fields}:
+            return {"type": "custom", "name": name, "attributes": each(fields, True)}
+        case {"class": name, "fields": fields} if name in _RENAMED:
+            kind, keys = _RENAMED[name]
+            return {"type": kind} | {keys.get(k, k): v for k, v in each(fields).items()}
+        case {"class": name, "fields": fields}:
+            return {"class": name} | each(fields)
+    return node
+
+
+def _prior(prior: Any, shape: tuple[int, ...], support: Document) -> Document:
+    """A prior that was lost, in whole or in part, is given `support`."""
+
+    def lost(node: Any) -> bool:
+        parts = node.values() if isinstance(node, dict) else node if isinstance(node, tuple) else ()
+        return (isinstance(node, dict) and "lost" in node) or any(map(lost, parts))
+
+    return {"unsaved": shape, "support": support} if lost(prior) else prior
+
+
+def _space(space: Any, support: Document = _REAL) -> Document:
+    """Hyperparameters are kept as natural values, so their support is never asked for."""
+    triples = zip(space["names"], space["shapes"], space["priors"], strict=True)
+    free = [
+        {"name": n, "shape": shape, "prior": _prior(p, shape, support)} for n, shape, p in triples
+    ]
+    return free + [{"name": name, "value": value} for name, value in space["fixed"].items()]
+
+
+def _guessed_supports(space: Any) -> Document:
+    """The weights of an epidemic, which need the support of a prior that was lost."""
+    guesses = {"delay_sd.intercept": "positive", "weekday": "simplex"}
+    document = _space(space, None)
+    for own in document:
+        if "unsaved" in (own.get("prior") or ()):
+            name = guesses.get(own["name"], "real")
+            warn(
+                f"The file lacks the prior of {own['name']}, whose support is taken to be {name}. "
+                "If it was not, the results are wrong: refit."
             )
-        kernel = design.kernel_at(params)
-        expansion = design.expansion
-        outer = [rows.columns]
-        inner = []
-        located = expansion.locate(kernel, rows.inputs)
-        for term in range(len(design.terms)):
-            settled, axis = expansion.settle(kernel, located, term), self._block_axis(term)
-            features = expansion.features(term, settled, axis)
-            if axis is None:
-                outer.append(features)
-            else:
-                basis, level = expansion.axes(term)[axis], settled.axes[axis]
-                inner.append(features * (basis.gain if isinstance(basis, Centered) else 1))
-        border, blocks = scales[root.layout.border][None], scales[root.layout.blocks][level]
-        return root.variance(jnp.hstack(outer) * border, jnp.hstack(inner) * blocks, level)
-
-    def remainder(self, rows: Rows, mask: Array, params: Params) -> Array:
-        """The prior covariance at levels that are new."""
-        kernel, x, n = self.design.kernel_at(params), rows.inputs, len(rows.columns)
-        novel = [p.novel(at) for p, at in zip(parts(kernel), x, strict=True)]
-        total = jnp.zeros((n, n))
-        for t, term in enumerate(self.design.terms):
-            if flags := [flag for i in term if (flag := novel[i]) is not None]:
-                new = jnp.stack(flags).any(axis=0) * mask[rows.columns.shape[1] + t]
-                total += jnp.outer(new, new) * covariance(kernel, x, x, [t])
-        return total
+            shape = (7,) if name == "simplex" else own["shape"]
+            own["prior"] = {"unsaved": shape, "support": {"constraint": name, "arguments": ()}}
+    return document
 
 
-class _Anchors(NamedTuple):
-    design: Design
-    anchors: tuple[Numeric, ...]
-
-    def _masked(self, a: Sequence[Array], b: Sequence[Array], mask: Array, params: Params) -> Array:
-        kernel, shares = self.design.kernel_at(params), mask[len(self.design.coefficients) :]
-        terms = (shares[t] * covariance(kernel, a, b, [t]) for t in range(len(shares)))
-        return sum(terms, jnp.zeros(()))
-
-    def _features(self, rows: Rows, mask: Array, params: Params) -> Array:
-        root = jittered_cholesky(
-            covariance(self.design.kernel_at(params), self.anchors, self.anchors)
-        )
-        return solve_triangular(
-            root, self._masked(self.anchors, rows.inputs, mask, params), lower=True
-        ).T
-
-    def _scaled(self, rows: Rows, mask: Array, params: Params) -> Array:
-        spreads = self.design.spreads * mask[: len(self.design.spreads)]
-        return jnp.hstack([rows.columns * spreads[None], self._features(rows, mask, params)])
-
-    def values(self, rows: Rows, mask: Array, params: Params, z: Array) -> Array:
-        means = self.design.coefficient_means(params) * mask[: len(self.design.spreads)]
-        return z @ self._scaled(rows, mask, params).T + (rows.columns @ means)[None]
-
-    def variance(self, rows: Rows, mask: Array, params: Params, root: Root) -> Array:
-        return jnp.sum((self._scaled(rows, mask, params) @ root.matrix.T) ** 2, axis=1)
-
-    def remainder(self, rows: Rows, mask: Array, params: Params) -> Array:
-        known = self._features(rows, mask, params)
-        return self._masked(rows.inputs, rows.inputs, mask, params) - known @ known.T
+def _covariance(root: Any, layout: Any, kept: Any) -> Document:
+    if root["blocks"] is None:
+        return {"type": "root", "matrix": root["border"] * kept}
+    return {
+        "type": "root_by_level",
+        "shared_root": root["border"],
+        "level_roots": root["blocks"],
+        "coupling": root["cross"],
+        "constraints": root["null"],
+        "shared_weights": layout["border"],
+        "level_weights": layout["blocks"],
+        "order": layout["position"],
+        "summed": layout["zero_sum"],
+    }
 
 
-def _variance(model: Any, rows: Rows, mask: Array, params: Params, root: Root | ArrowRoot) -> Array:
-    width = sum(a[0].size for a in root[:3])
-    return map_rows(
-        lambda rows: model.variance(rows, mask, params, root),
-        rows,
-        max(64, _CHUNK_ENTRIES // width),
-    )
+def _posterior(old: Any, kept: Any = 1) -> Document:
+    """`kept` is 0 for each weight that the model ignored."""
+    roots = old["roots"]
+    return {key: old[key] for key in ("method", "converged", "log_marginal_likelihood")} | {
+        "warnings": (),
+        "seed": 0,
+        "estimates": old["estimate"],
+        "draws": old["hyper_draws"],
+        "sample_stats": old["statistics"],
+        "mode": {"hyperparameters": old["mode"][0], "weights": old["mode"][1] * kept},
+        "components": {
+            "probabilities": old["shares"],
+            "hyperparameters": old["hyper"],
+            "weights": old["latent"] * kept,
+            "mean_weights": old["conditional_means"],
+            "covariances": roots and [_covariance(root, old["layout"], kept) for root in roots],
+        },
+    }
 
 
-def _remaining_variance(model: Any, rows: Rows, mask: Array, params: Params) -> Array:
-    one = jax.vmap(lambda row: model.remainder(take(row, None), mask, params)[0, 0])
-    return jnp.maximum(map_rows(one, rows, 1024), 0)
+def _design(old: Any) -> Document:
+    triples = zip(old["coefficients"], old["means"], old["spreads"], strict=True)
+    expansion = old["expansion"]
+    factors = expansion and zip(expansion["names"], expansion["bases"], strict=True)
+    return {
+        "coefficients": [{"name": name, "mean": mean, "sd": sd} for name, mean, sd in triples],
+        "kernel": old["kernel"],
+        "parameter_names": old["slots"],
+        "basis": factors and [{"inputs": names, "axes": axes} for names, axes in factors],
+    }
 
 
-def _remaining_root(model: Any, rows: Rows, mask: Array, params: Params) -> Array:
-    values, vectors = jnp.linalg.eigh(model.remainder(rows, mask, params))
-    return vectors * jnp.sqrt(jnp.maximum(values, 0))[None]
+def _encoding(old: Any) -> Document:
+    return {
+        "column": old["column"],
+        "use": old["role"],
+        "column_type": old["kind"],
+        "levels": old["labels"],
+        "if_missing": old["fill"],
+        "refuses_new_levels": old["closed_by"],
+        "needed_with": old["where"],
+        "date_order": None,
+        "warns_if_missing": False,
+    }
 
 
-@dataclass(frozen=True, eq=False)
-class Uncertain(Weights):
-    """Weights with a covariance. `block` is the column whose levels it has blocks for."""
-
-    block: Path | None
-
-    @cached_property
-    def _model(self) -> Bound:
-        return Bound(_Basis(self.design, self.block))
-
-    def _has_remainder(self, rows: Rows) -> bool:
-        novel = [p.novel(x) for p, x in zip(parts(self.design.kernel), rows.inputs, strict=True)]
-        return any(flags is not None and flags.any() for flags in novel)
-
-    def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
-        n, remainder, rows = len(rows.columns), self._has_remainder(rows), padded(rows)
-        out = np.zeros((len(posterior.shares), n))
-        for k in range(len(out)) if remainder or posterior.spreads else ():
-            params = take(posterior.hyper, k)
-            if posterior.spreads:
-                out[k] += self._model(_variance, rows, mask, params, posterior.spreads[k])[:n]
-            if remainder:
-                out[k] += self._model(_remaining_variance, rows, mask, params)[:n]
-        return out
-
-    def remainders(
-        self,
-        rng: np.random.Generator,
-        hyper: Params,
-        index: np.ndarray,
-        rows: Rows,
-        mask: np.ndarray,
-    ) -> np.ndarray:
-        out = np.zeros((len(index), len(rows.columns)))
-        for k in np.unique(index) if self._has_remainder(rows) else ():
-            root = self._model(_remaining_root, rows, mask, take(hyper, k))
-            out[index == k] = rng.normal(size=(np.sum(index == k), len(root))) @ root.T
-        return out
+def _regression(old: Any) -> Document:
+    design, data, anchors = _design(old["design"]), old["observed"], old["design"]["anchors"]
+    document = {
+        "likelihood": old["likelihood"],
+        "predictor": design,
+        "hyperparameters": _space(old["hyper"]),
+        "representation": {
+            "type": "basis" if anchors is None else "whitened",
+            "basis": design["basis"],
+            "by_level": old["design"]["block"],
+            "inputs": anchors,
+        },
+        "posterior": _posterior(old["posterior"]),
+        "n_observed": old["counts"][0],
+        "n_missing": old["counts"][1],
+        "rows": data and data | {"se": None, "weights": None},
+    }
+    if old["class"] == "kernel_fit":
+        reading = {"encodings": {}, "column_order": (), "column_count": 1}
+        return document | reading | {"type": "fit", "inputs": data and data["rows"]["inputs"]}
+    encoding = old["encoding"]
+    return document | {
+        "type": "regress",
+        "inputs": old["arrays"],
+        "encodings": {key: _encoding(own) for key, own in encoding["variables"].items()},
+        "formula": old["formula"],
+        "labels": old["labels"],
+        "coefficient_columns": [
+            {"term": own["term"], "product_of": own["parts"], "minus": own["center"]}
+            for own in encoding["effects"]
+        ],
+        "kernel_terms": encoding["labels"],
+        "factor_inputs": encoding["keys"],
+        "named_columns": {"offset": old["offsets"], "trials": old["trials"], "se": None},
+    }
 
 
-@dataclass(frozen=True, eq=False)
-class Anchored(Uncertain):
-    anchors: tuple[Numeric, ...]
-
-    @cached_property
-    def _model(self) -> Bound:
-        return Bound(_Anchors(self.design, self.anchors))
-
-    @property
-    def size(self) -> int:
-        return len(self.design.coefficients) + len(self.anchors[0])
-
-    def _has_remainder(self, rows: Rows) -> bool:
-        return True
-
-    def values(
-        self, hyper: Params, index: np.ndarray, latent: np.ndarray, rows: Rows, mask: np.ndarray
-    ) -> np.ndarray:
-        n, rows = len(rows.columns), padded(rows)
-        out = np.empty((len(latent), n))
-        for k in np.unique(index):
-            # Padded too, for components that are drawn different numbers of times.
-            own = np.flatnonzero(index == k)
-            z = latent[np.resize(own, 1 << (len(own) - 1).bit_length())]
-            out[own] = self._model(_Anchors.values, rows, mask, take(hyper, k), z)[: len(own), :n]
-        return out
-
-    def layer(
-        self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None
-    ) -> HSGP | ExactGP:
-        return exact_layer(design, params, self.anchors, latent[len(design.coefficients) :])
-
-    def describe(self, design: Design) -> list[str]:
-        return ["exact GP"]
+def _model(old: Any) -> Document:
+    return {
+        "type": "fit_model",
+        "hyperparameters": _space(old["hyper"]),
+        "weights": _space(old["latent"], None),
+        "posterior": _posterior(old["posterior"]),
+    }
 
 
-def migrate(name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    """The present name and fields of an object of format 1. Its fields are migrated already."""
-    match name:
-        case "design":
-            # For now a design is wrapped in its predictor, and whatever holds it unwraps it.
-            own = {key: fields[key] for key in Design.__dataclass_fields__}
-            kind = "uncertain_weights" if fields["anchors"] is None else "anchored_weights"
-            return kind, fields | {"design": Design(**own)}
-        case "kernel_fit" | "formula_fit":
-            own = {"predictor": fields["design"], "design": fields["design"].design}
-            return name, fields | own | {"reading": Reading()}
-        case "variable":
-            return name, fields | {"order": None, "stray": False}
-        case "predictor" | "rt_model":
-            return name, fields | {"design": fields["design"] and fields["design"].design}
-        case "root" if fields["blocks"] is None:
-            return name, {"matrix": fields["border"]}
-        case "root":
-            return "arrow_root", fields | {"layout": None}
-        case "posterior":
-            roots, layout = fields["roots"], fields["layout"]
-            spreads = roots and [root._replace(layout=layout) if layout else root for root in roots]
-            return name, fields | {"spreads": spreads, "notes": (), "seed": 0}
-    return name, fields
+def _table(old: Any) -> Document:
+    return {
+        "library": old["kind"],
+        "date_column": old["date"],
+        "has_dates": old["dated"],
+        "by": old["by"],
+    }
+
+
+def _rt_priors(old: Any) -> Document:
+    known = {own["name"]: own for own in (*_space(old["hyper"]), *_guessed_supports(old["latent"]))}
+
+    def entry(name: str, prior: Any) -> Document:
+        if not isinstance(prior, dict):
+            return {"name": name, "value": prior}
+        whole = _prior(prior, (), {"constraint": "positive", "arguments": ()})
+        lost = "unsaved" in whole and name in known
+        return known[name] if lost else {"name": name, "shape": (), "prior": whole}
+
+    return [entry(name, prior) for name, prior in old["model"]["priors"].items()]
+
+
+def _rt(old: Any) -> Document:
+    """A short region was padded to the longest, with sines that it did not use."""
+    model, series, latent, walk = old["model"], old["series"], old["latent"], old["model"]["walk"]
+    kept = [
+        model["active"] if name == "beta" else np.ones(np.prod(shape, dtype=int))
+        for name, shape in zip(latent["names"], latent["shapes"], strict=True)
+    ]
+    # A walk that never stepped has no spacing to show.
+    days = None if walk is None else int(np.argmax(walk > 0)) or len(walk)
+    return {
+        "type": "estimate_rt",
+        "table": _table(old["calendar"]),
+        "region": old["group"],
+        "series": {
+            "first_day": series["first"],
+            "day_count": series["days"],
+            "end_days": series["ends"],
+            "total_days": series["lengths"],
+            "confirm": series["counts"],
+        },
+        "prior_only": not model["seen"].any(),
+        "horizon": int(old["horizon"]),
+        "future": old["future"],
+        "process": model["design"] and _design(model["design"]),
+        "gp_on": "level" if model["on_level"] else "increments",
+        "random_walk": days and {"days": days, "count": model["steps"]},
+        "seeding_days": model["seeding"],
+        "generation_time": model["generation_time"],
+        "delay": (model["delay"],),
+        "truncation": None,
+        "population": None,
+        "likelihood": model["likelihood"],
+        "priors": _rt_priors(old),
+        "posterior": _posterior(old["posterior"], np.concatenate(kept)),
+    }
+
+
+def _regions(old: Any) -> Document:
+    regions = list(map(_rt, old["regions"].values()))
+    return {
+        "type": "estimate_rt_by_region",
+        "regions": regions,
+        "failures": list(old["failures"].items()),
+    }
+
+
+def _by_date(delays: np.ndarray | None, dates: int) -> Document:
+    """From (groups, latent days, K), whose last days are the last dates."""
+    if delays is None:
+        return ()
+    return tuple(delays[:, np.maximum(np.arange(-dates, 0), -delays.shape[1])])
+
+
+def _nowcast(old: Any) -> Document:
+    model, triangle, dates = old["model"], old["triangle"], old["triangle"]["counts"].shape[1]
+    modules = [
+        {
+            "name": name,
+            "predictor": _design(own["design"]),
+            "coefficient_columns": own["rows"]["columns"],
+            "factor_inputs": own["rows"]["inputs"],
+            "offset": own["offset"],
+            "row_of_each_cell": own["index"],
+        }
+        for name, own in model["predictors"].items()
+    ]
+    return {
+        "type": "nowcast",
+        "table": _table(old["calendar"]),
+        "reports": {
+            "first_day": triangle["first"],
+            "step": 1,
+            "first_delay": 0,
+            "delay_step": 1,
+            "as_of": triangle["now"],
+            "groups": triangle["groups"],
+            "increments": triangle["counts"],
+            "without_date": triangle["undated"],
+            "late_share": triangle["late_share"],
+            "totals_only": False,
+        },
+        "modules": modules,
+        "delay": model["delay"],
+        "shared_gps": model["shared"],
+        "generation_time": _by_date(model["generation_time"], dates),
+        "latent_delay": _by_date(model["latent_delay"], dates),
+        "likelihood": model["likelihood"],
+        "calibration": None,
+        "hyperparameters": _space(old["hyper"]),
+        "weights": _guessed_supports(old["latent"]),
+        "posterior": _posterior(old["posterior"]),
+    }
+
+
+def migrate(node: Any, archive: Archive) -> Document:
+    old = _decoded(node, archive)
+    archive.check_the_rest()
+    kinds = {
+        "kernel_fit": _regression,
+        "formula_fit": _regression,
+        "model_fit": _model,
+        "rt_fit": _rt,
+        "regional_rt_fit": _regions,
+        "nowcast_fit": _nowcast,
+    }
+    return kinds[old["class"]](old)

@@ -12,6 +12,9 @@ import numpy as np
 from ._column import Column, folded
 from ._read import read_column
 
+# The libraries whose tables are given back. A saved fit can name no other.
+KINDS = "dict", "pandas", "polars", "pyarrow", "modin", "cudf"
+
 
 class Name(Protocol):
     """A column's name that knows where it was written, and can point there in an error."""
@@ -145,7 +148,7 @@ class Table:
 
 def make_table(kind: str, columns: dict[str, np.ndarray]) -> Any:
     """A table of this kind; a dict, if that library is not installed where a fit was loaded."""
-    if kind == "dict" or find_spec(kind) is None:
+    if kind not in KINDS[1:] or find_spec(kind) is None:
         return columns
     plain = {
         name: values.tolist() if values.dtype.kind in "OU" else values

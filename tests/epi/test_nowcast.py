@@ -27,7 +27,6 @@ PUBLISHED = {
 @pytest.mark.parametrize(
     "method", ["map", hs.NUTS(2, 300, 1000, progress=False)], ids=["map", "nuts"]
 )
-@pytest.mark.heavy
 def test_epinowcast_reference(method, data_dir):
     data = pd.read_csv(data_dir / "germany_hospitalisations.csv.gz").query(
         "age_group == '00+' and reference_date >= '2021-07-14'"
@@ -240,7 +239,6 @@ def test_bad_input(data, options, message):
         small(data, **options)
 
 
-@pytest.mark.heavy
 def test_the_means_after_an_outbreak_are_those_of_nuts(rng):
     day, delay = (a.ravel() for a in np.indices((30, 3)))
     counts = rng.poisson(12 * np.exp(-(((day - 4) / 3) ** 2) / 2) / (1 + delay))

@@ -46,7 +46,6 @@ def test_the_parts(x64):
 
 
 @pytest.mark.parametrize("method, seed", [("map", 0), *(("nuts", seed) for seed in range(5))])
-@pytest.mark.heavy
 def test_epinow2_vignette(method, seed, data_dir):
     """EpiNow2 publishes R 0.89 (0.70, 1.1) and 2226 infections for day 60."""
     method = hs.NUTS(4, 250, 500, progress=False) if method == "nuts" else method
@@ -185,7 +184,6 @@ def test_millions_and_runs_of_zeros():
         assert fit.converged and np.isfinite(fit.reports().iloc[:, 1:].to_numpy()).all()
 
 
-@pytest.mark.heavy
 def test_two_years():
     r = np.exp(0.25 * np.cos(np.arange(730) / 25))
     fit = estimate(epidemic(r))
@@ -222,7 +220,6 @@ def test_plain_numbers_are_discretized_inside_jit():
     assert_allclose(traced(1.0), G, rtol=1e-5)
 
 
-@pytest.mark.heavy
 def test_regions_draw_independently():
     data = pd.concat([epidemic(SMOOTH[:25]).assign(place=name) for name in "ab"])
     for method in ("map", hs.NUTS(1, 100, 300)):

@@ -42,7 +42,6 @@ def test_a_fit_survives_pickling_and_saving(term, tmp_path):
         assert_allclose(theirs.draws(1, 5), ours.draws(1, 5), rtol=1e-6)
 
 
-@pytest.mark.heavy
 def test_nuts_runs_in_the_blocked_subspace():
     data, formula = table(400), "y ~ gp(t) + zs(id)*gp(t)"
     options = {"kernel": "se", "priors": {"rho": 2.0}}

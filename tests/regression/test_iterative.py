@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 import pytest
+from conftest import assert_portable
 from numpy.testing import assert_allclose, assert_array_equal
-from test_devices import assert_portable
 
 import hsgp_jax as hs
 from hsgp_jax.bases import _patches, _scattered

@@ -142,14 +142,16 @@ def build_model(cells: Cells, settings: Settings) -> NowcastModel:
         hyper = own.terms.hyperparameters(hyper)
         latent[predictors[name].name] = (predictors[name].design.size,)
     latent |= {name: hyper.pop(name) for name in ("log_initial", DELAY_SD) if name in hyper}
+    pairs, pair_index = delay_pairs(predictors, groups, dates)
     return NowcastModel(
-        hyper,
-        latent,
-        start,
-        predictors,
-        generation,
-        lagged,
-        *delay_pairs(predictors, groups, dates),
+        hyper=hyper,
+        latent=latent,
+        start=start,
+        predictors=predictors,
+        generation_times=generation,
+        latent_delays=lagged,
+        pairs=pairs,
+        pair_index=pair_index,
         counts=triangle.as_counts("missing" in modules),
         shared=shared,
         delay=delay,

@@ -28,13 +28,13 @@ class Forecasts(NamedTuple):
     """From one origin, for each group and date: a Poisson count whose mean is log-normal."""
 
     group: np.ndarray
-    count: np.ndarray
+    outcome: np.ndarray
     center: np.ndarray
     variance: np.ndarray
 
     def log_densities(self) -> np.ndarray:
         """(spreads, forecasts), up to a constant, by Laplace's method."""
-        y, variance = self.count, self.variance + _SPREADS[:, None] ** 2
+        y, variance = self.outcome, self.variance + _SPREADS[:, None] ** 2
         x = (self.center / variance + (y + 0.5) * np.log(y + 0.5)) / (1 / variance + y + 0.5)
         for _ in range(10):
             slope = y - np.exp(x) - (x - self.center) / variance

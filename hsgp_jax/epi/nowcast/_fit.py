@@ -51,9 +51,8 @@ class NowcastFit(CountFit):
             self._log_means(index, z, triangle.unseen),
             triangle.unseen.nonzero(),
         )
-        if self._spread is not None:
-            # Groups share their reporting system, so they err together.
-            logs += rng.normal(size=(len(z), 1)) * self._spread[groups]
+        # Groups share their reporting system, so they err together.
+        logs += rng.normal(size=(len(z), 1)) * (0 if self._spread is None else self._spread[groups])
         means, phi = np.exp(np.minimum(logs, 600)), self._posterior.hyper.get("phi")
         if phi is not None:
             # A negative binomial is a Poisson with a gamma mean, and Poissons add up.

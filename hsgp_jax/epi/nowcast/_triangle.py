@@ -1,6 +1,6 @@
 """From reports as people hold them to counts by group, reference date and delay."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +47,12 @@ class Triangle:
     def reported(self) -> np.ndarray:
         """The report date of each date and delay."""
         return self.days[:, None] + self.lags
+
+    def totals_alone(self) -> "Triangle":
+        """With each date's count in its last known cell, and nothing else."""
+        last = np.diff(self.unseen, append=True, axis=-1)
+        counts = np.where(last, self.observed[..., None], np.nan)
+        return replace(self, counts=counts, undated=self.undated * np.nan)
 
     def as_counts(self, with_undated: bool) -> Counts:
         """Whose cells are (1 or 2, groups, dates, delays): with a reference date, then without."""
@@ -202,7 +208,7 @@ def _cumulative_totals(
     cells: np.ndarray, given: np.ndarray, issued: np.ndarray, days: np.ndarray, calendar: Calendar
 ) -> np.ndarray:
     """A row that is absent repeats the last total, unless its whole report or date is absent."""
-    absent = ~given.any(axis=-1, keepdims=True)
+    absent = np.asarray(~given.any(axis=-1, keepdims=True))
     if absent.any():
         warn(
             f"There is no row for {calendar.show(days[absent.any(axis=(0, 2))])}, so that count is "

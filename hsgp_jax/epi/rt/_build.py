@@ -69,7 +69,7 @@ def read_timing(generation_time: Any, delay: Any, truncation: Any) -> Timing:
     if truncation is not None:
         late, lateness = reader.read(truncation, "truncation", partial(_one, "truncation"))
     delays = (reduce(np.convolve, known, np.ones(1)), *uncertain)
-    seeding = max(width(g) - 1, round(typical @ np.arange(len(typical))))
+    seeding = max(width(g) - 1, round(float(typical @ np.arange(len(typical)))))
     return Timing(g, delays, late, seeding, np.cumsum(lateness), reader)
 
 

@@ -46,7 +46,7 @@ class RtModel(CountModel):
 
     def padded(self) -> tuple[Self, dict[str, np.ndarray]]:
         length, masks, design = rung(self.length, 16), {}, None
-        steps = self.random_walk and max(1, (length - 1) // self.random_walk)
+        steps = self.random_walk and max(self.steps, (length - 1) // self.random_walk)
         if self.design:
             design, masks["beta"] = padded_design(self.design)
         if steps:

@@ -40,8 +40,8 @@ class Fields(Uncached):
     params: Params
     # Standard normal a priori: their mean at z = 0, and its slope in each of z.
     weights: np.ndarray
-    # What draws are conditioned on.
-    rows: Rows
+    # What draws are conditioned on. A file may lack them.
+    rows: Rows | None
     precision: np.ndarray
     seed: int
     # The most iterations of a solve, and the Monte Carlo error of the log marginal likelihood.
@@ -51,6 +51,11 @@ class Fields(Uncached):
 
     @cached_property
     def _covariance(self) -> Covariance:
+        if self.rows is None:
+            raise ValueError(
+                "The iterative solver's sds, intervals and draws need the fitted inputs, but this "
+                "fit was saved with rows=False. Use its means, or save it with its rows."
+            )
         covariance = Covariance(self.design, self.rows, self.tailed, self.params, self.precision)
         covariance.set(self.params, self.precision[covariance.order], True)
         return covariance

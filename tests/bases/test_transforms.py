@@ -82,7 +82,6 @@ def test_periodic_levels_and_groups(strategy, precision, rng):
         assert_close(fast[1], dense[1], precision)
 
 
-@pytest.mark.heavy
 def test_long_traced_inputs_and_their_derivative(x64, rng):
     x = rng.uniform(3, 7, 300_007)
     gp = hs.HSGP(hs.Matern32(1, 0.2), [3, 7], m=100, c=1.5, key=KEY)

@@ -19,7 +19,6 @@ LGPR = {
 
 
 @pytest.mark.parametrize("exact, method", [(False, "map"), (True, "map"), (False, "nuts")])
-@pytest.mark.heavy
 def test_lgpr_tutorial(exact, method, data_dir):
     """The relevances that lgpr's basic tutorial publishes (Timonen et al. 2021)."""
     fit = hs.regress(

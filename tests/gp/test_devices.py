@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from conftest import assert_portable
 from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
@@ -16,19 +17,6 @@ from hsgp_jax.regression import _pure
 
 X = np.linspace(0, 1, 3000)
 PLANE = np.column_stack([X, np.random.default_rng(0).uniform(size=3000)])
-
-
-def assert_portable(function, *args):
-    for platform in ("cuda", "tpu"):
-        exported = jax.export.export(
-            jax.jit(function),
-            platforms=[platform],
-            disabled_checks=[jax.export.DisabledSafetyCheck.custom_call("cusolver_potrf_ffi")],
-        )(*args)
-        text = exported.mlir_module()
-        assert "callback" not in text and "f64" not in text
-        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert all("HIGHEST" in line for line in products)
 
 
 @pytest.mark.parametrize("strategy", ["dense", "grid", "scattered", "auto", None])

@@ -56,7 +56,6 @@ def test_fitted_hyperparameters_match_the_exact_gp(fit):
         assert_allclose([ours.mean, ours.std], [theirs.mean, theirs.std], atol=tolerance / 5)
 
 
-@pytest.mark.heavy
 def test_a_million_points_under_float32():
     x, y = data(n=10**6)
     fit = hs.fit(hs.HSGP(hs.SquaredExponential(), x + 1.7e9, m=64, c=4), x + 1.7e9, y + 1e6)
@@ -101,7 +100,6 @@ def test_clean_signals_and_no_noise():
     )
 
 
-@pytest.mark.heavy
 def test_a_signal_finer_than_the_basis_is_found(rng):
     x = rng.uniform(size=3000)
     y = np.sin(600 * x) + 0.3 * rng.normal(size=3000)

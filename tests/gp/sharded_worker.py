@@ -44,7 +44,6 @@ def results(place):
 
 if __name__ == "__main__":
     axis_type, devices, *cluster = sys.argv[1:]
-    jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", int(devices))
     if cluster:
         address = f"127.0.0.1:{cluster[0]}"

@@ -1,0 +1,120 @@
+"""Save and load a fit of any kind."""
+
+import os
+from dataclasses import replace
+from typing import IO, Any
+
+from ..epi.nowcast._fit import NowcastFit
+from ..epi.rt._fit import RegionalRtFit, RtFit
+from ..formula._fit import FormulaFit
+from ..inference._compile import precise
+from ..inference._fit import Fit
+from ..inference._model import Model, Problem
+from ..inference._model_fit import ModelFit
+from ..regression._kernel_fit import KernelFit
+from . import _epidemics as epidemics
+from ._archive import VERSION, Archive, Document, write
+from ._designs import UnknownKernel
+from ._format1 import migrate
+from ._posteriors import read_posterior, write_posterior
+from ._priors import Priors, write_space
+from ._regressions import read_regression, write_regression
+
+
+def _write_model(fit: ModelFit, rows: bool) -> Document:
+    return {
+        "type": "fit_model",
+        "hyperparameters": write_space(fit._hyper),
+        "weights": write_space(fit._latent),
+        "posterior": write_posterior(fit._posterior),
+    }
+
+
+def _read_model(document: Document, priors: Priors) -> ModelFit:
+    spaces = priors.space(document["hyperparameters"]), priors.space(document["weights"])
+    return ModelFit(read_posterior(document["posterior"]), *spaces, None)
+
+
+_WRITERS: dict[type, Any] = {
+    KernelFit: write_regression,
+    FormulaFit: write_regression,
+    ModelFit: _write_model,
+    RtFit: epidemics.write_rt,
+    RegionalRtFit: epidemics.write_regions,
+    NowcastFit: epidemics.write_nowcast,
+}
+_READERS: dict[str, Any] = {
+    "fit": read_regression,
+    "regress": read_regression,
+    "fit_model": _read_model,
+    "estimate_rt": epidemics.read_rt,
+    "estimate_rt_by_region": epidemics.read_regions,
+    "nowcast": epidemics.read_nowcast,
+}
+
+
+def save(fit: Fit, path: str | os.PathLike[str], rows: bool) -> None:
+    with precise():
+        write(_WRITERS[type(fit)](fit, rows), path)
+
+
+class _Newer(ValueError):
+    pass
+
+
+def _read(file: IO[bytes]) -> Fit | None:
+    archive = Archive(file)
+    if (header := archive.header()) is None:
+        return None
+    if header["version"] > VERSION:
+        raise _Newer(
+            f"{file.name} has format version {header['version']}, but this release reads up to "
+            f"{VERSION}. Upgrade hsgp-jax."
+        )
+    document = (
+        migrate(header["fit"], archive)
+        if header["version"] == 1
+        else archive.document(header["fit"])
+    )
+    with precise():
+        return _READERS[document["type"]](document, Priors(archive.bytes))
+
+
+def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
+    """Read a fit that `Fit.save` wrote, in this or any earlier release. No code in the file is run.
+
+    The fit of a `Model` of your own opens without it; pass `model` to get `log_likelihood` and
+    `to_arviz` back.
+    """
+    with open(path, "rb") as file:
+        zipped, fit = file.read(2) == b"PK", None
+        try:
+            fit = _read(file)
+        except (_Newer, UnknownKernel, MemoryError, Warning):
+            raise
+        # Damage shows as any exception of zipfile, NumPy or NumPyro.
+        except Exception as error:
+            if zipped:
+                raise ValueError(
+                    f"{path} is truncated or damaged ({error}). Restore it from a copy, or refit."
+                ) from error
+    if fit is None:
+        raise ValueError(
+            f"{path} is not a fit saved by hsgp-jax. hs.load reads what fit.save writes."
+        )
+    return fit if model is None else _with_model(fit, model, path)
+
+
+def _with_model(fit: Fit, model: Model, path: str | os.PathLike[str]) -> ModelFit:
+    if type(fit) is not ModelFit:
+        raise ValueError(
+            f"model= is for fits from hs.fit_model, but {path} holds a {type(fit).__name__}."
+        )
+    with precise():
+        latent = Problem.of(model).latent
+    if (latent.names, latent.shapes) != (fit._latent.names, fit._latent.shapes):
+        raise ValueError(
+            f"model must have the weights of the saved fit: {fit._latent.names} of shapes "
+            f"{fit._latent.shapes}."
+        )
+    return replace(fit, _model=model, _latent=latent)

@@ -1,0 +1,33 @@
+"""Flat parts of a document, as tables from the format's keys to an object's attributes."""
+
+from typing import Any
+
+from .._arrays import assemble
+from ._archive import Document
+
+
+class Record:
+    """The keys are the format, and never change. The attributes may."""
+
+    def __init__(self, cls: Any, **attributes: str) -> None:
+        self.cls, self._attributes = cls, attributes
+
+    def write(self, value: Any) -> Document:
+        return {key: getattr(value, name) for key, name in self._attributes.items()}
+
+    def read(self, document: Document, **more: Any) -> Any:
+        fields = {name: document[key] for key, name in self._attributes.items()} | more
+        return self.cls(**fields) if issubclass(self.cls, tuple) else assemble(self.cls, **fields)
+
+
+class Kinds(dict[str, Record]):
+    """Records that a document's "type" tells apart."""
+
+    def write(self, value: Any) -> Document:
+        for name, record in self.items():
+            if record.cls is type(value):
+                return {"type": name} | record.write(value)
+        raise TypeError(f"A {type(value).__name__} cannot be saved.")
+
+    def read(self, document: Document, **more: Any) -> Any:
+        return self[document["type"]].read(document, **more)
