@@ -42,6 +42,7 @@ SUITES = {
     "models": [
         fidelity.fidelity,
         coverage.coverage,
+        memory.long_lived,
         inference.svi,
         longitudinal.tutorial,
         inference.nuts,

@@ -81,9 +81,7 @@ def _counts(n: int, m: int) -> tuple[float, float, np.ndarray, np.ndarray]:
 
 
 def svi(quick: bool) -> Iterator[Row]:
-    """SVI stops once its latent mean is within 0.5 of our posterior sd (rms), or at its step
-    limit.
-    """
+    """SVI stops once its latent mean is within 0.5 of our posterior sd (rms), or at a limit."""
     n, m, stride, rounds = (2000, 32, 50, 2) if quick else (10**5, 128, 250, 24)
     (first, later, mean, sd), peak = isolated(_counts, n, m)
     x, y = _data("negative_binomial", n)
@@ -132,17 +130,14 @@ def svi(quick: bool) -> Iterator[Row]:
 
 
 def nuts(quick: bool) -> Iterator[Row]:
-    """One chain each, warm-up included. ESS is the least over the hyperparameters and 20 values of
-    f.
-    """
+    """One chain each, warm-up included. ESS is the least over the hyperparameters."""
     n, m, warmup, draws = (300, 16, 50, 50) if quick else (10**4, 256, 150, 200)
     for likelihood in ("poisson",) if quick else ("gaussian", "poisson"):
         method = hs.NUTS(1, warmup, draws, 0.8, progress=False)
         first = clock(_fit, likelihood, n, m, method)[1]
         fit, ours = clock(_fit, likelihood, n, m, method)
         hyper = ["alpha", "rho", *NOISE[likelihood]]
-        # The draws in their order, which `predict` would shuffle.
-        f = fit.predict(PROBES)._latent.means(slice(None))
+        f = fit.predict(PROBES)
         x, y = _data(likelihood, n)
         mcmc = MCMC(
             NUTS(lambda *args, likelihood=likelihood: _model(likelihood, *args)),
@@ -154,12 +149,10 @@ def nuts(quick: bool) -> Iterator[Row]:
         samples, theirs = clock(
             lambda mcmc=mcmc, args=args: (mcmc.run(jax.random.key(0), *args), mcmc.get_samples())[1]
         )
-        assert np.all(np.abs(samples["f"].mean(0) - f.mean(0)) < f.std(0))
+        assert np.all(np.abs(samples["f"].mean(0) - f.mean) < f.std)
         ess = [
-            effective_sample_size(
-                np.column_stack([*(np.log(d[name]).ravel() for name in hyper), values])[None]
-            ).min()
-            for d, values in ((fit.draws, f), (samples, samples["f"]))
+            min(effective_sample_size(np.log(draws[name]).reshape(1, -1)) for name in hyper)
+            for draws in (fit.draws, samples)
         ]
         yield {
             "likelihood": likelihood,

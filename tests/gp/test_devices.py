@@ -97,3 +97,27 @@ def test_two_processes_that_hold_their_own_rows(expected):
         port = probe.getsockname()[1]
     for result in workers(["Auto", 1, port, 0], ["Auto", 1, port, 1]):
         assert_same(result, expected)
+
+
+def test_a_default_device_is_followed_by_threads_and_chunks():
+    code = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+import hsgp_jax as hs
+from hsgp_jax.inference._compile import Bound
+
+used, run = [], Bound.device
+def recorded(*args):
+    result = run(*args)
+    used.extend(device.id for leaf in jax.tree.leaves(result) for device in leaf.devices())
+    return result
+Bound.device = recorded
+
+x = np.linspace(0, 1, 30)
+with jax.default_device(jax.devices()[1]):
+    hs.fit(hs.HSGP(hs.Matern52(), x, m=32, c=5), [(x, x + np.sin(99 * x))], priors={"rho": 0.5})
+    chunked = len(used)
+    hs.regress("y ~ 1", {"y": x}, method=hs.NUTS(2, 20, 10))
+assert 0 < chunked < len(used) and set(used) == {1}, used
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
