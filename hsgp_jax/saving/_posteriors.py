@@ -67,7 +67,7 @@ def write_posterior(posterior: Posterior) -> Document:
         "log_marginal_likelihood": posterior.log_marginal_likelihood,
         "warnings": posterior.notes,
         "seed": posterior.seed,
-        "estimates": posterior.estimate,
+        "estimates": _arrays(posterior.estimate),
         "draws": posterior.hyper_draws,
         "sample_stats": posterior.statistics,
         "mode": {"hyperparameters": posterior.mode[0], "weights": posterior.mode[1]},

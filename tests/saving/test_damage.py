@@ -31,8 +31,9 @@ def zipped(contents, compression=zipfile.ZIP_STORED):
 def edited(path, change):
     """With the document changed, and a digest that is right for it."""
     contents = members(path)
-    contents["fit.json"] = change(contents["fit.json"])
+    contents["fit.json"] = text = change(contents["fit.json"])
     if "fit.sha256" in contents:
+        contents = {n: own for n, own in contents.items() if "fit." in n or n.encode() in text}
         contents["fit.sha256"] = hashlib.sha256(contents["fit.json"]).hexdigest()
     return zipped(contents)
 
