@@ -9,7 +9,7 @@ KEY = jax.random.key(1)
 TOLERANCE = {"float32": 1e-5, "float64": 1e-8}
 INPUTS = {
     "even": lambda rng: np.linspace(3, 7, 2003),
-    "descending": lambda rng: np.linspace(7, 3, 1000),
+    "descending": lambda rng: np.linspace(7, 3, 2003),
     "rounded": lambda rng: np.linspace(3, 7, 2003).astype(np.float32),
     "unsorted": lambda rng: rng.uniform(3, 7, 2003),
     "repeated": lambda rng: rng.choice([2.0, 3.0, 5.5, 7.0, 8.0], 2003),
@@ -18,7 +18,9 @@ INPUTS = {
 
 
 def assert_close(actual, expected, precision):
-    assert np.abs(actual - expected).max() <= TOLERANCE[precision] * np.abs(expected).max()
+    assert (
+        np.abs(np.asarray(actual) - expected).max() <= TOLERANCE[precision] * np.abs(expected).max()
+    )
 
 
 def sines(x, m):
@@ -26,12 +28,24 @@ def sines(x, m):
     return np.sin(np.outer(np.float64(x) - 2, np.arange(1, m + 1)) * np.pi / 6) / np.sqrt(3)
 
 
-def value_and_transpose(gp, points, cotangent, **options):
-    def run(points, beta):
-        value, back = jax.vjp(lambda b: gp(points, beta=b, **options), beta)
-        return value, back(cotangent.astype(value.dtype))[0]
+@jax.jit
+def value_and_transpose(gp, points, cotangent, group=None):
+    value, back = jax.vjp(lambda beta: gp(points, group, beta=beta), gp.beta)
+    return value, back(cotangent)[0]
 
-    return jax.jit(run)(points, gp.beta)
+
+def assert_features(gp, x, strategy, precision, rng):
+    """Against Φ written out, for every group at once and for one group a row."""
+    phi = np.asarray(jax.jit(lambda gp: gp.features(x) * gp.scales().T)(gp), np.float64)
+    points, group = gp.prepare(x, strategy), rng.integers(0, 2, len(phi))
+    every, picked = phi @ np.asarray(gp.beta), np.eye(2)[group]
+    cotangent = rng.normal(size=every.shape)
+    value, gradient = value_and_transpose(gp, points, cotangent)
+    assert_close(value, every, precision)
+    assert_close(gradient, phi.T @ cotangent, precision)
+    value, gradient = value_and_transpose(gp, points, cotangent[:, 0], group)
+    assert_close(value, np.sum(every * picked, axis=1), precision)
+    assert_close(gradient, phi.T @ (cotangent[:, :1] * picked), precision)
 
 
 @pytest.mark.parametrize("m", [5, 700])
@@ -52,8 +66,7 @@ def test_strategies_compute_the_defining_sum(inputs, m, precision, strict, rng):
         assert_close(gradient, phi.T @ cotangent, precision)
 
 
-@pytest.mark.parametrize("strategy", ["grid", "scattered"])
-def test_second_derivatives_and_vmap(strategy, precision):
+def test_second_derivatives_and_vmap(precision):
     x = np.linspace(3, 7, 500)
     gp = hs.HSGP(hs.Matern32(), x, m=40, key=KEY)
 
@@ -64,22 +77,16 @@ def test_second_derivatives_and_vmap(strategy, precision):
 
         return jax.vmap(jax.hessian(loss))(jnp.array([[1.0, 0.3], [1.5, 1.0]]))
 
-    assert_close(hessians(gp.prepare(x, strategy)), hessians(gp.prepare(x, "dense")), precision)
+    for strategy in ("grid", "scattered"):
+        assert_close(hessians(gp.prepare(x, strategy)), hessians(gp.prepare(x, "dense")), precision)
 
 
-@pytest.mark.parametrize("strategy", ["grid", "scattered"])
+@pytest.mark.parametrize("strategy", ["dense", "grid", "scattered"])
 def test_periodic_levels_and_groups(strategy, precision, rng):
     x = {"t": np.linspace(0, 30, 901), "g": rng.integers(0, 3, 901)}
     kernel = hs.Periodic(1, 0.3, 7.0).on("t") + hs.ZeroSum(3).on("g") * hs.Matern32(1, 2).on("t")
     gp = hs.HSGP(kernel, x, m=(12, 50), groups=2, key=KEY)
-    for group, shape in ((None, (901, 2)), (rng.integers(0, 2, 901), (901,))):
-        cotangent = rng.normal(size=shape)
-        fast, dense = (
-            value_and_transpose(gp, gp.prepare(x, s), cotangent, group=group)
-            for s in (strategy, "dense")
-        )
-        assert_close(fast[0], dense[0], precision)
-        assert_close(fast[1], dense[1], precision)
+    assert_features(gp, x, strategy, precision, rng)
 
 
 def test_long_traced_inputs_and_their_derivative(x64, rng):
@@ -165,14 +172,7 @@ def test_a_product_with_a_period_levels_and_groups(precision, rng):
     kernel = hs.Periodic(1, 0.3, 7.0).on("t") * hs.Matern32(1, 0.2).on("s")
     gp = hs.HSGP(kernel + kernel * hs.ZeroSum(3).on("g"), x, m=9, groups=2, key=KEY)
     assert gp.prepare(x, "scattered").strategy == "patches+patches"
-    for group, shape in ((None, (3001, 2)), (rng.integers(0, 2, 3001), (3001,))):
-        cotangent = rng.normal(size=shape)
-        fast, dense = (
-            value_and_transpose(gp, gp.prepare(x, s), cotangent, group=group)
-            for s in ("scattered", "dense")
-        )
-        assert_close(fast[0], dense[0], precision)
-        assert_close(fast[1], dense[1], precision)
+    assert_features(gp, x, "scattered", precision, rng)
 
 
 def test_traced_points_in_a_plane_and_their_derivatives(x64, rng):

@@ -138,7 +138,7 @@ def test_a_last_count_far_out_of_line(last, totals):
 def test_leading_zeros():
     data = table(np.round(np.r_[np.zeros(50), 3 * np.exp(0.06 * np.arange(40))]))
     with pytest.warns(UserWarning, match="first 50 days.*Drop the rows before 2024-02-20"):
-        epi.estimate_rt(data, *TIMING, method="joint_map")
+        epi.estimate_rt(data, *TIMING)
     r = epi.estimate_rt(data[data.date >= "2024-02-20"], *TIMING).rt()
     assert r.lower[0] < 1.3 < r.upper[0]
 

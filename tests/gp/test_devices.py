@@ -2,6 +2,7 @@ import json
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -19,25 +20,25 @@ X = np.linspace(0, 1, 3000)
 PLANE = np.column_stack([X, np.random.default_rng(0).uniform(size=3000)])
 
 
-@pytest.mark.parametrize("strategy", ["dense", "grid", "scattered", "auto", None])
-def test_the_layer_as_an_accelerator_gets_it(strategy, monkeypatch):
+def test_the_layer_as_an_accelerator_gets_it(monkeypatch):
     """The branches for an accelerator give the CPU's values, and lower for CUDA and TPU."""
     line = hs.Matern(nu=2.0) + hs.Periodic() + hs.RationalQuadratic() + hs.Warped(hs.Matern32())
     gp = hs.HSGP(line.on(0) + hs.Matern32(), PLANE, m=64, key=jax.random.key(0))
 
-    def run(gp, points):
+    def run(structure, *leaves):
+        gp, points = jax.tree.unflatten(structure, leaves)
         return gp(points), jax.tree.leaves(jax.grad(lambda gp: jnp.sum(gp(points) ** 2))(gp))
 
     on_cpu = gp(PLANE)
     jax.clear_caches()
     for module in (_patches, _scattered, _strategy):
         monkeypatch.setattr(module, "on_cpu", lambda: False)
-    points = gp.prepare(PLANE, strategy) if strategy else jnp.asarray(PLANE)
-    if strategy == "auto":
-        assert points.strategy.startswith("dense+dense+dense")
-    leaves, structure = jax.tree.flatten((gp, points))
-    assert_portable(lambda *leaves: run(*jax.tree.unflatten(structure, leaves)), *leaves)
-    assert_allclose(gp(points), on_cpu, atol=1e-4)
+    assert gp.prepare(PLANE).strategy.startswith("dense+dense+dense")
+    for strategy in ("dense", "grid", "scattered", "auto", None):
+        points = gp.prepare(PLANE, strategy) if strategy else jnp.asarray(PLANE)
+        leaves, structure = jax.tree.flatten((gp, points))
+        assert_portable(partial(run, structure), *leaves)
+        assert_allclose(gp(points), on_cpu, atol=1e-4, err_msg=strategy)
     jax.clear_caches()
 
 

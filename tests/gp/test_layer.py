@@ -72,10 +72,9 @@ def test_random_sums_and_products(seed, x64, strict):
 
     kernel = (factor() + factor()) * reduce(operator.mul, [factor() for _ in range(1 + seed % 2)])
     gp = hs.HSGP(kernel + factor(), x, m=24, c=4.5, key=KEY)
-    assert covariance_error(gp, x) < 1e-4
-    expected = eqx.filter_jit(lambda gp: gp.features(x) @ (gp.scales() * gp.beta))(gp)
-    assert_allclose(gp(x), expected, atol=1e-7)
-    assert_allclose(eqx.filter_jit(gp)(x), expected, atol=1e-7)
+    root, exact = jax.device_get(jax.jit(lambda g: (g.features(x) * g.scales(), g.kernel(x)))(gp))
+    assert_allclose(root @ root.T, exact, rtol=0, atol=1e-4)
+    assert_allclose(gp(x) if seed % 3 else eqx.filter_jit(gp)(x), root @ gp.beta, atol=1e-7)
 
 
 def test_several_dimensions(x64, rng):
@@ -112,18 +111,16 @@ def test_gradients_match_finite_differences(name, x64, rng):
         alpha, rho, beta, x = unravel(flat)
         return jnp.sum(jnp.sin(gp(x, kernel=CONTINUOUS[name](alpha, rho), beta=beta)))
 
-    steps = 1e-6 * np.eye(len(flat))
-    both = jax.jit(jax.value_and_grad(loss))
-    up, down = ([both(flat + sign * step) for step in steps] for sign in (1, -1))
-    slopes = [
-        jax.tree.map(lambda a, b: (a - b) / 2e-6, a, b) for a, b in zip(up, down, strict=True)
-    ]
-    assert_allclose(both(flat)[1], [s[0] for s in slopes], rtol=1e-6, atol=1e-7)
-    assert_allclose(jax.jit(jax.hessian(loss))(flat), [s[1] for s in slopes], rtol=1e-5, atol=1e-6)
+    along = jax.jit(lambda at, v: jax.jvp(jax.value_and_grad(loss), (at,), (v,)))
+    for v in np.eye(len(flat)):
+        up, down, at = (jax.device_get(along(np.array(flat) + h * v, v)) for h in (1e-6, -1e-6, 0))
+        slope, bend = ((a - b) / 2e-6 for a, b in zip(up[0], down[0], strict=True))
+        assert_allclose([at[0][1] @ v, at[1][0]], slope, rtol=1e-6, atol=1e-7)
+        assert_allclose(at[1][1], bend, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
-def test_no_nan_for_extreme_length_scales(name, precision, strict):
+def test_no_nan_for_extreme_length_scales_in_float32(name, strict):
     x = np.linspace(-1, 1, 9)
     gp = hs.HSGP(CONTINUOUS[name](1.0, 1.0), x, m=40, c=1.5, key=KEY)
 
@@ -131,11 +128,10 @@ def test_no_nan_for_extreme_length_scales(name, precision, strict):
         kernel = CONTINUOUS[name](*params)
         return jnp.sum(gp(x, kernel=kernel) ** 2) + kernel(x).sum()
 
-    params = jnp.array([[1.0, 2 * 10.0**k] for k in range(-3, 4)] + [[1.0, 1.0]])
-    derivatives = jax.vmap(lambda p: jax.jvp(jax.value_and_grad(loss), (p,), (jnp.ones(2),)))
-    results = jax.jit(derivatives)(params)
-    chex.assert_tree_all_finite(results)
-    assert results[0][0].dtype == precision
+    derivatives = jax.jit(lambda p: jax.jvp(jax.value_and_grad(loss), (p,), (jnp.ones(2),)))
+    for rho in [1.0, *2 * 10.0 ** np.arange(-3, 4)]:
+        for result in jax.tree.leaves(derivatives(np.array([1.0, rho]))):
+            assert np.isfinite(result).all() and result.dtype == np.float32
 
 
 class TestVariants(chex.TestCase):

@@ -62,15 +62,16 @@ def test_periodic_covariance(x64, rng):
     assert_allclose(without, exact - 4 * special.ive(0, 0.8**-2), atol=1e-12)
 
 
-@pytest.mark.parametrize("rho", [1e-3, 0.02, 0.05, 1.0, 30.0])
-def test_periodic_variances_match_scipy(rho, precision):
+def test_periodic_variances_match_scipy(precision):
     def variances(rho):
         return hs.HSGP(hs.Periodic(1.0, rho), [0, 1], m=20).scales()[:21] ** 2
 
-    expected = special.ive(np.arange(21), rho**-2) * np.r_[1, np.full(20, 2)]
-    rtol = 1e-4 if precision == "float32" else 1e-9
-    assert_allclose(jax.jit(variances)(rho), expected, rtol=rtol, atol=1e-30)
-    assert np.isfinite(jax.jit(jax.hessian(lambda r: variances(r).sum()))(rho))
+    both = jax.jit(lambda rho: (variances(rho), jax.hessian(lambda r: variances(r).sum())(rho)))
+    for rho in (1e-3, 0.02, 0.05, 1.0, 30.0):
+        expected = special.ive(np.arange(21), rho**-2) * np.r_[1, np.full(20, 2)]
+        values, curvature = both(rho)
+        assert_allclose(values, expected, rtol=1e-4 if precision == "float32" else 1e-9, atol=1e-30)
+        assert np.isfinite(curvature)
 
 
 def test_known_periodic_variances():
@@ -109,9 +110,9 @@ def test_sums_products_and_columns(x64, rng):
 def test_derivatives_at_coincident_points(precision):
     x = jnp.array([[0.3, 0.4]])
     kernel = hs.Matern32(1.0, (1.0, 2.0))
-    assert_allclose(jax.grad(lambda a: kernel(a, x)[0, 0])(x), [[0, 0]])
-    assert_allclose(jax.grad(lambda r: hs.Matern32(1.0, r)(x, x)[0, 0])(jnp.ones(2)), [0, 0])
-    curvature = jax.hessian(lambda a: hs.Matern52(1, 2)(a, 0.0)[0, 0])(0.0)
+    assert_allclose(jax.jit(jax.grad(lambda a: kernel(a, x)[0, 0]))(x), [[0, 0]])
+    assert_allclose(jax.jit(jax.grad(lambda r: hs.Matern32(1.0, r)(x, x)[0, 0]))(x[0]), [0, 0])
+    curvature = jax.jit(jax.hessian(lambda a: hs.Matern52(1, 2)(a, 0.0)[0, 0]))(0.0)
     assert_allclose(curvature, -5 / 12, rtol=1e-6)
 
 

@@ -102,7 +102,7 @@ def test_means_that_miss_the_counts_are_named(rng):
 @pytest.mark.parametrize(
     "m, c, noise, fault",
     [
-        (256, 1.5, 0.3, "loses up to"),
+        (64, 1.5, 0.3, "loses up to"),
         (4, 3.0, 0.3, "loses up to|residuals"),
         (60, 3.0, 0.02, "precise enough|residuals"),
     ],

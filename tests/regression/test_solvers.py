@@ -1,5 +1,7 @@
 """Each solver against dense algebra, and each objective's gradient against differences."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -116,8 +118,8 @@ def recorded(monkeypatch):
         ("gaussian", "gp(t, m=40, c=3) + zs(id)*gp(t) + gp(z, kernel=rq)", 500),
         ("gaussian", "het(arm)*unc(arm, lower=-1, upper=1)*gp(t, kernel=se) + gp(z, d=1)", 300),
         ("student_t", "gp(t) + (1|id)", 300),
-        ("poisson", "gp(t) + gp(z, kernel=matern52)", 50),
-        ("negative_binomial", "gp(t) + zs(id)*gp(t, kernel=matern12)", 400),
+        ("poisson", "gp(t, kernel=matern12) + gp(z, kernel=matern52)", 50),
+        ("negative_binomial", "gp(t) + zs(id)*gp(t, kernel=matern32)", 400),
         ("binomial", "gp(t) + gp(z) + (1|arm)", 9000),
         ("beta_binomial", "gp(t) + (1|id)", 300),
     ],
@@ -140,6 +142,18 @@ def test_gradients(likelihood, formula, n, monkeypatch):
     assert_allclose(center.gradient, slopes, rtol=2e-3, atol=5e-3)
 
 
+@partial(jax.jit, static_argnums=0)
+def autodiff(name, eta, y, trials, params):
+    def derivative(function):
+        return jax.grad(lambda eta: function(eta).sum())
+
+    def log_density(eta):
+        return family(name).log_density(y, eta, trials, params)
+
+    second = derivative(first := derivative(log_density))
+    return log_density(eta), first(eta), -second(eta), -derivative(second)(eta)
+
+
 @pytest.mark.parametrize(
     "name, parameter",
     [
@@ -159,15 +173,7 @@ def test_written_out_derivatives(name, parameter, x64, rng):
     params = dict.fromkeys(kind.parameters, parameter)
     own = rowwise(kind, Observed(None, 1.0 * y, 0.0, trials if kind.link == "logit" else None, 0))
     ours = own.derivatives(eta, params)
-
-    def derivative(function):
-        return jax.grad(lambda eta: function(eta).sum())
-
-    def log_density(eta):
-        return kind.log_density(y, eta, trials, params)
-
-    second = derivative(first := derivative(log_density))
-    theirs = jax.jit(lambda e: (log_density(e), first(e), -second(e), -derivative(second)(e)))(eta)
+    theirs = autodiff(name, eta, y, trials, params)
     values = (
         ours.terms + own.constants(params),
         own.slope(eta, params),
@@ -184,7 +190,7 @@ def test_written_out_priors(x64):
     u = np.linspace(-4, 3, 8)
     priors += [dist.Gamma(2.0, 3.0), dist.TruncatedNormal(1.0, 2.0, low=0.5), length_scale()]
     for prior in [*priors, dist.HalfNormal(0.3), dist.Normal(2.0, 3.0), dist.Uniform(-2.0, 5.0)]:
-        own, (value, log_density) = density(prior), push(prior, u)
+        own, (value, log_density) = density(prior), jax.jit(partial(push, prior))(u)
         assert_allclose(
             [own.value(u), own.log_density(u)], [value, log_density], rtol=1e-9, atol=1e-7
         )
