@@ -52,15 +52,16 @@ def working(label: str) -> Iterator[None]:
         yield
         return
     status, done = _Status(), Event()
+    # Made here, since tqdm's first bar loads a C module. In another thread that deadlocks against
+    # threadpoolctl's search of the loaded libraries.
+    line = tqdm(bar_format="{desc} [{elapsed}]", delay=_DELAY, leave=False, position=0, miniters=0)
 
     def draw() -> None:
-        layout = "{desc} [{elapsed}]"
-        with tqdm(bar_format=layout, delay=_DELAY, leave=False, position=0, miniters=0) as line:
-            while not done.wait(_REFRESH):
-                if not status.yielded:
-                    steps = f", step {status.steps}" if status.steps else ""
-                    line.desc = f"{label}: {status.stage or 'starting'}{steps}"
-                    line.update(0)
+        while not done.wait(_REFRESH):
+            if not status.yielded:
+                steps = f", step {status.steps}" if status.steps else ""
+                line.desc = f"{label}: {status.stage or 'starting'}{steps}"
+                line.update(0)
 
     thread, token = Thread(target=draw, daemon=True), _STATUS.set(status)
     thread.start()
@@ -69,6 +70,7 @@ def working(label: str) -> Iterator[None]:
     finally:
         done.set()
         thread.join()
+        line.close()
         _STATUS.reset(token)
 
 

@@ -1,6 +1,7 @@
 """Long work shows signs of life on a terminal, and Ctrl-C ends it."""
 
 import os
+import select
 import signal
 import subprocess
 import sys
@@ -16,6 +17,13 @@ rng = np.random.default_rng(0)
 x = rng.uniform(size=(20_000, 2))
 y = np.sin(90 * x[:, 0]) * np.sin(70 * x[:, 1]) + 0.01 * rng.normal(size=len(x))
 """
+
+
+def wait_for(text, screen):
+    shown = b""
+    while text not in shown:
+        assert select.select([screen], [], [], 120)[0], f"it hangs after {shown[-300:]}"
+        shown += os.read(screen, 4096)
 
 
 @pytest.mark.parametrize(
@@ -34,12 +42,9 @@ def test_progress_is_shown_and_an_interrupt_ends_the_work(call, sign):
     process = subprocess.Popen([sys.executable, "-c", listen + START + call], stderr=terminal)
     os.close(terminal)
     try:
-        shown = b""
-        while sign not in shown:
-            shown += os.read(screen, 4096)
+        wait_for(sign, screen)
         process.send_signal(signal.SIGINT)
-        while b"KeyboardInterrupt" not in shown:
-            shown += os.read(screen, 4096)
+        wait_for(b"KeyboardInterrupt", screen)
         assert process.wait(60) == -signal.SIGINT
     finally:
         process.kill()
