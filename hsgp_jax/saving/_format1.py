@@ -96,20 +96,21 @@ def _space(space: Any, support: Document = _REAL) -> Document:
     return free + [{"name": name, "value": value} for name, value in space["fixed"].items()]
 
 
-def _guessed_supports(space: Any) -> Document:
-    """The weights of an epidemic, which need the support of a prior that was lost."""
+def _guessed_supports(space: Any) -> tuple[Document, tuple[str, ...]]:
+    """The weights of an epidemic, which need the support of a prior that was lost; and warnings."""
     guesses = {"delay_sd.intercept": "positive", "weekday": "simplex"}
-    document = _space(space, None)
+    document, notes = _space(space, None), []
     for own in document:
         if "unsaved" in (own.get("prior") or ()):
             name = guesses.get(own["name"], "real")
-            warn(
+            notes.append(
                 f"The file lacks the prior of {own['name']}, whose support is taken to be {name}. "
                 "If it was not, the results are wrong: refit."
             )
+            warn(notes[-1])
             shape = (7,) if name == "simplex" else own["shape"]
             own["prior"] = {"unsaved": shape, "support": {"constraint": name, "arguments": ()}}
-    return document
+    return document, tuple(notes)
 
 
 def _covariance(root: Any, layout: Any, kept: Any) -> Document:
@@ -229,8 +230,8 @@ def _table(old: Any) -> Document:
     }
 
 
-def _rt_priors(old: Any) -> Document:
-    known = {own["name"]: own for own in (*_space(old["hyper"]), *_guessed_supports(old["latent"]))}
+def _rt_priors(old: Any, weights: Document) -> Document:
+    known = {own["name"]: own for own in (*_space(old["hyper"]), *weights)}
 
     def entry(name: str, prior: Any) -> Document:
         if not isinstance(prior, dict):
@@ -251,6 +252,7 @@ def _rt(old: Any) -> Document:
     ]
     # A walk that never stepped has no spacing to show.
     days = None if walk is None else int(np.argmax(walk > 0)) or len(walk)
+    weights, notes = _guessed_supports(latent)
     return {
         "type": "estimate_rt",
         "table": _table(old["calendar"]),
@@ -274,8 +276,8 @@ def _rt(old: Any) -> Document:
         "truncation": None,
         "population": None,
         "likelihood": model["likelihood"],
-        "priors": _rt_priors(old),
-        "posterior": _posterior(old["posterior"], np.concatenate(kept)),
+        "priors": _rt_priors(old, weights),
+        "posterior": _posterior(old["posterior"], np.concatenate(kept)) | {"warnings": notes},
     }
 
 
@@ -297,6 +299,7 @@ def _by_date(delays: np.ndarray | None, dates: int) -> Document:
 
 def _nowcast(old: Any) -> Document:
     model, triangle, dates = old["model"], old["triangle"], old["triangle"]["counts"].shape[1]
+    weights, notes = _guessed_supports(old["latent"])
     modules = [
         {
             "name": name,
@@ -331,8 +334,8 @@ def _nowcast(old: Any) -> Document:
         "likelihood": model["likelihood"],
         "calibration": None,
         "hyperparameters": _space(old["hyper"]),
-        "weights": _guessed_supports(old["latent"]),
-        "posterior": _posterior(old["posterior"]),
+        "weights": weights,
+        "posterior": _posterior(old["posterior"]) | {"warnings": notes},
     }
 
 

@@ -162,3 +162,16 @@ def test_loading_runs_no_code(load, tmp_path):
             )
         )
     assert not (tmp_path / "ran").exists()
+
+
+def test_a_guess_at_a_lost_prior_stays_in_the_summary(load, tmp_path):
+    def swap(node):
+        is_i0 = node.get("numpyro") == "Normal" and node["arguments"]["scale"] == 2
+        return {"lost": None} if is_i0 else node
+
+    path = FOLDER / "format1" / "rt.fit"
+    with pytest.warns(UserWarning, match="lacks the prior of i0"):
+        fit = load(edited(path, lambda text: json.dumps(json.loads(text, object_hook=swap))))
+    assert np.array_equal(fit.infections()["mean"], hs.load(path).infections()["mean"])
+    fit.save(tmp_path / "again")
+    assert "lacks the prior of i0" in hs.load(tmp_path / "again").summary()
