@@ -43,20 +43,23 @@ def data_dir():
     return Path(os.environ["HSGP_JAX_DATA"])
 
 
+COMPILED = []
+
+
+def _listen(event, duration, **details):
+    if event.endswith("backend_compile_duration"):
+        COMPILED.append(details.get("fun_name"))
+
+
+jax.monitoring.register_event_duration_secs_listener(_listen)
+
+
 @contextmanager
 def compilations():
-    """The names of the programs that are compiled within the block."""
-    names = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            names.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    """The names of the programs that were compiled within the block, once it ends."""
+    names, before = [], len(COMPILED)
+    yield names
+    names += COMPILED[before:]
 
 
 def assert_portable(function, *args):

@@ -72,9 +72,13 @@ def test_random_sums_and_products(seed, x64, strict):
 
     kernel = (factor() + factor()) * reduce(operator.mul, [factor() for _ in range(1 + seed % 2)])
     gp = hs.HSGP(kernel + factor(), x, m=24, c=4.5, key=KEY)
-    root, exact = jax.device_get(jax.jit(lambda g: (g.features(x) * g.scales(), g.kernel(x)))(gp))
+    parts = jax.jit(lambda gp: (gp.features(x), gp.scales(), gp.kernel(x)))(gp)
+    features, scales, exact = jax.device_get(parts)
+    root = features * scales
     assert_allclose(root @ root.T, exact, rtol=0, atol=1e-4)
-    assert_allclose(gp(x) if seed % 3 else eqx.filter_jit(gp)(x), root @ gp.beta, atol=1e-7)
+    assert_allclose(
+        gp(x) if seed % 3 else eqx.filter_jit(gp)(x), root @ np.asarray(gp.beta), atol=1e-7
+    )
 
 
 def test_several_dimensions(x64, rng):
