@@ -20,8 +20,9 @@ from ._densities import density
 from ._space import Space, pull, push
 
 _BATCH = 64
-# For central differences of a prior, whose error is then near 1e-9.
-_STEP = 1e-4
+# For central differences of a prior. Their error is near 1e-7 but smooth; a shorter step would put
+# rounding into the curvature, which is differenced in its turn.
+_STEP = 1e-3
 
 
 class Local(NamedTuple):
@@ -43,7 +44,8 @@ class _Parameter:
     def __init__(self, prior: Distribution | None, shape: tuple[int, ...]) -> None:
         self.shape, self.natural_shape = shape, shape if prior is None else prior.shape()
         self._density = density(prior)
-        self._bound = Bound(None if self._density else prior)
+        if not self._density:
+            self._bound = Bound(prior)
 
     def push(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The natural value and the log density of each row of coordinates."""

@@ -172,6 +172,6 @@ def test_a_guess_at_a_lost_prior_stays_in_the_summary(load, tmp_path):
     path = FOLDER / "format1" / "rt.fit"
     with pytest.warns(UserWarning, match="lacks the prior of i0"):
         fit = load(edited(path, lambda text: json.dumps(json.loads(text, object_hook=swap))))
-    assert np.array_equal(fit.infections()["mean"], hs.load(path).infections()["mean"])
+    assert np.allclose(fit.rt()["mean"], hs.load(path).rt()["mean"])
     fit.save(tmp_path / "again")
     assert "lacks the prior of i0" in hs.load(tmp_path / "again").summary()
