@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The workers have a core each, so more threads would only spin against one another.
+test test-oldest: export OPENBLAS_NUM_THREADS := 1
 PYTEST := python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-oldest lint notebooks bench bench-models bench-quick api install-check

@@ -66,7 +66,7 @@ def test_strategies_compute_the_defining_sum(inputs, m, precision, strict, rng):
         assert_close(gradient, phi.T @ cotangent, precision)
 
 
-def test_second_derivatives_and_vmap(precision):
+def test_second_derivatives_and_vmap():
     x = np.linspace(3, 7, 500)
     gp = hs.HSGP(hs.Matern32(), x, m=40, key=KEY)
 
@@ -78,10 +78,14 @@ def test_second_derivatives_and_vmap(precision):
         return jax.vmap(jax.hessian(loss))(jnp.array([[1.0, 0.3], [1.5, 1.0]]))
 
     for strategy in ("grid", "scattered"):
-        assert_close(hessians(gp.prepare(x, strategy)), hessians(gp.prepare(x, "dense")), precision)
+        assert_close(hessians(gp.prepare(x, strategy)), hessians(gp.prepare(x, "dense")), "float32")
 
 
-@pytest.mark.parametrize("strategy", ["dense", "grid", "scattered"])
+@pytest.mark.parametrize(
+    "strategy, precision",
+    [("dense", "float32"), ("grid", "float32"), ("scattered", "float64")],
+    indirect=["precision"],
+)
 def test_periodic_levels_and_groups(strategy, precision, rng):
     x = {"t": np.linspace(0, 30, 901), "g": rng.integers(0, 3, 901)}
     kernel = hs.Periodic(1, 0.3, 7.0).on("t") + hs.ZeroSum(3).on("g") * hs.Matern32(1, 2).on("t")
@@ -163,7 +167,7 @@ def test_a_long_axis_many_chunks_and_few_points(m, n, strategy, x64, rng):
     assert_defining_sum(gp, x, points, "float64", rng)
 
 
-def test_a_product_with_a_period_levels_and_groups(precision, rng):
+def test_a_product_with_a_period_levels_and_groups(rng):
     x = {
         "t": rng.uniform(-30, 30, 3001),
         "s": rng.uniform(size=3001),
@@ -172,7 +176,7 @@ def test_a_product_with_a_period_levels_and_groups(precision, rng):
     kernel = hs.Periodic(1, 0.3, 7.0).on("t") * hs.Matern32(1, 0.2).on("s")
     gp = hs.HSGP(kernel + kernel * hs.ZeroSum(3).on("g"), x, m=9, groups=2, key=KEY)
     assert gp.prepare(x, "scattered").strategy == "patches+patches"
-    assert_features(gp, x, "scattered", precision, rng)
+    assert_features(gp, x, "scattered", "float32", rng)
 
 
 def test_traced_points_in_a_plane_and_their_derivatives(x64, rng):

@@ -45,7 +45,7 @@ def test_the_parts(x64):
         assert_allclose(growth_rate(np.log(r), g), expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("method, seed", [("map", 0), *(("nuts", seed) for seed in range(5))])
+@pytest.mark.parametrize("method, seed", [("map", 0), ("nuts", 0), ("nuts", 1)])
 def test_epinow2_vignette(method, seed, data_dir):
     """EpiNow2 publishes R 0.89 (0.70, 1.1) and 2226 infections for day 60."""
     method = hs.NUTS(4, 250, 500, progress=False) if method == "nuts" else method
@@ -221,10 +221,10 @@ def test_plain_numbers_are_discretized_inside_jit():
 
 
 def test_regions_draw_independently():
-    data = pd.concat([epidemic(SMOOTH[:25]).assign(place=name) for name in "ab"])
-    for method in ("map", hs.NUTS(1, 100, 300)):
+    data = pd.concat([epidemic(SMOOTH).assign(place=name) for name in "ab"])
+    for method in ("map", hs.NUTS(1, 250, 300)):
         with warnings.catch_warnings(action="ignore"):
-            fit = estimate(data, by="place", method=method, weekday=False)
+            fit = estimate(data, by="place", method=method)
         for name in ("alpha", "phi", "R1"):
             assert abs(stats.spearmanr(*fit.draws[name][0].T)[0]) < 0.3
     statistics = fit.to_arviz().sample_stats

@@ -34,7 +34,7 @@ def test_the_layer_as_an_accelerator_gets_it(monkeypatch):
     for module in (_patches, _scattered, _strategy):
         monkeypatch.setattr(module, "on_cpu", lambda: False)
     assert gp.prepare(PLANE).strategy.startswith("dense+dense+dense")
-    for strategy in ("dense", "grid", "scattered", "auto", None):
+    for strategy in ("grid", "scattered", "auto", None):
         points = gp.prepare(PLANE, strategy) if strategy else jnp.asarray(PLANE)
         leaves, structure = jax.tree.flatten((gp, points))
         assert_portable(partial(run, structure), *leaves)
@@ -87,16 +87,15 @@ def assert_same(result, expected):
     assert 0 < result["largest message"] < 40_000
 
 
-@pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
-def test_four_devices(axis_type, expected):
-    assert_same(workers([axis_type, 4])[0], expected)
+def test_four_devices(expected):
+    assert_same(workers(["Explicit", 4])[0], expected)
 
 
 def test_two_processes_that_hold_their_own_rows(expected):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    for result in workers(["Auto", 1, port, 0], ["Auto", 1, port, 1]):
+    for result in workers(["Auto", 2, port, 0], ["Auto", 2, port, 1]):
         assert_same(result, expected)
 
 

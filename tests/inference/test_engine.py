@@ -35,9 +35,8 @@ def simulate(likelihood, x=X, seed=0):
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 def test_map_nuts_and_the_exact_gp_agree(likelihood):
     options = simulate(likelihood) | {"x": X, "likelihood": likelihood, "priors": PRIORS}
-    gp, sampler = hs.HSGP(KERNEL, X, m=16, c=2.5), hs.NUTS(2, 150, 600, 0.95, progress=False)
-    method = sampler if likelihood == "poisson" else "map"
-    exact = hs.fit(hs.ExactGP(KERNEL, X), method=method, **options).predict()
+    gp, sampler = hs.HSGP(KERNEL, X, m=16, c=2.5), hs.NUTS(2, 150, 600, progress=False)
+    exact = hs.fit(hs.ExactGP(KERNEL, X), **options).predict()
     fits = [hs.fit(gp, method=method, **options) for method in ("map", sampler)]
     laplace, sampled = (fit.predict() for fit in fits)
     for a, b in ((laplace, sampled), (laplace, exact), (sampled, exact)):

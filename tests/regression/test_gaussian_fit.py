@@ -40,7 +40,7 @@ def test_fixed_hyperparameters_match_scikit_learn(gp):
     assert_allclose([prediction.mean, prediction.std], [mean + 3, std], atol=2e-3)
     assert_allclose(fit.predict(NEW, "observation").std, np.hypot(std, 0.2), atol=2e-3)
     assert_allclose(prediction.interval(0.8), stats.norm(mean + 3, std).interval(0.8), atol=4e-3)
-    assert_allclose(3 + fit.model(NEW), mean + 3, atol=0.01)
+    assert_allclose(jax.jit(lambda gp: gp(NEW))(fit.model), mean, atol=0.01)
     assert_allclose(prediction.draws(0, 4000).std(axis=0), std, rtol=0.05)
 
 
@@ -222,14 +222,13 @@ def test_chunks_are_read_once():
         hs.fit(AMPLE, [(X, Y), ([50.0], [1.0])])
 
 
-def test_the_pure_core_under_vmap(precision):
+def test_the_pure_core_under_vmap(x64):
     gp, ys = hs.HSGP(hs.Matern52(1, 0.3), X, m=48, c=6), np.stack([Y, 10 * Y, Y[::-1]])
     fits = jax.jit(jax.vmap(lambda x, y: hs.gaussian_map(gp, x, y)))(np.stack([X, X, X[::-1]]), ys)
     whole = hs.fit(gp, X, Y)
     assert fits.converged.all()
-    tolerance = 0.05 if precision == "float32" else 2e-3
-    assert_allclose(fits.sigma, whole.params["sigma"] * np.array([1, 10, 1]), rtol=tolerance)
-    assert_allclose(fits.model.kernel.rho, whole.params["rho"], rtol=2 * tolerance)
+    assert_allclose(fits.sigma, whole.params["sigma"] * np.array([1, 10, 1]), rtol=2e-3)
+    assert_allclose(fits.model.kernel.rho, whole.params["rho"], rtol=4e-3)
 
 
 def test_marginal_likelihood_and_its_derivatives(x64):
@@ -239,18 +238,18 @@ def test_marginal_likelihood_and_its_derivatives(x64):
         return likelihood(hs.Matern52(*p[:2]), p[2])
 
     def dense(p):
-        return dist.MultivariateNormal(
-            0, hs.Matern52(*p[:2])(X) + p[2] ** 2 * np.eye(100)
-        ).log_prob(Y)
+        covariance = p[0] ** 2 * sk.Matern(p[1], nu=2.5)(X[:, None]) + p[2] ** 2 * np.eye(100)
+        return stats.multivariate_normal(cov=covariance).logpdf(Y)
 
     p = np.array([2.0, 0.6, 0.25])
-    assert_allclose(jax.jit(ours)(p, likelihood), jax.jit(dense)(p), atol=0.01)
-    assert_allclose(
-        jax.jit(jax.hessian(ours))(p, likelihood),
-        jax.jit(jax.hessian(dense))(p),
-        rtol=0.02,
-        atol=0.05,
-    )
+    assert_allclose(jax.jit(ours)(p, likelihood), dense(p), atol=0.01)
+    steps = 1e-4 * np.eye(3)
+    bends = [
+        [dense(p + a + b) - dense(p + a - b) - dense(p - a + b) + dense(p - a - b) for a in steps]
+        for b in steps
+    ]
+    hessian = jax.jit(jax.hessian(ours))(p, likelihood)
+    assert_allclose(hessian, np.array(bends) / 4e-8, rtol=0.02, atol=0.05)
 
 
 def test_prior_draws_summary_and_plot(fit):

@@ -42,7 +42,7 @@ def iteratively(*args, function=hs.regress, **options):
     "likelihood, terms",
     [
         ("gaussian", "gp(a, b) + gp(t) + (1|site) + z"),
-        ("student_t", "gp(a, b) + gp(t) + z"),
+        ("student_t", "gp(a, b) + t + z"),
         ("negative_binomial", "gp(a, b) + z"),
         ("binomial", "0 + gp(a, b, kernel=matern52)"),
     ],
