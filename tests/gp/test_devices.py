@@ -21,16 +21,16 @@ PLANE = np.column_stack([X, np.random.default_rng(0).uniform(size=3000)])
 
 
 def test_the_layer_as_an_accelerator_gets_it(monkeypatch):
-    """The branches for an accelerator give the CPU's values, and lower for CUDA and TPU."""
+    """The branches for an accelerator give the defining sum, and lower for CUDA and TPU."""
     line = hs.Matern(nu=2.0) + hs.Periodic() + hs.RationalQuadratic() + hs.Warped(hs.Matern32())
-    gp = hs.HSGP(line.on(0) + hs.Matern32(), PLANE, m=64, key=jax.random.key(0))
+    # No other test has this m, so none shares a program with this one.
+    gp = hs.HSGP(line.on(0) + hs.Matern32(), PLANE, m=61, key=jax.random.key(0))
 
     def run(structure, *leaves):
         gp, points = jax.tree.unflatten(structure, leaves)
         return gp(points), jax.tree.leaves(jax.grad(lambda gp: jnp.sum(gp(points) ** 2))(gp))
 
-    on_cpu = gp(PLANE)
-    jax.clear_caches()
+    expected = jax.jit(lambda gp: gp.features(PLANE) @ (gp.scales() * gp.beta))(gp)
     for module in (_patches, _scattered, _strategy):
         monkeypatch.setattr(module, "on_cpu", lambda: False)
     assert gp.prepare(PLANE).strategy.startswith("dense+dense+dense")
@@ -38,8 +38,7 @@ def test_the_layer_as_an_accelerator_gets_it(monkeypatch):
         points = gp.prepare(PLANE, strategy) if strategy else jnp.asarray(PLANE)
         leaves, structure = jax.tree.flatten((gp, points))
         assert_portable(partial(run, structure), *leaves)
-        assert_allclose(gp(points), on_cpu, atol=1e-4, err_msg=strategy)
-    jax.clear_caches()
+        assert_allclose(gp(points), expected, atol=1e-4, err_msg=strategy)
 
 
 def test_choices_follow_the_default_device(monkeypatch):

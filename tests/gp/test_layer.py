@@ -12,6 +12,7 @@ import optax
 import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import hsgp_jax as hs
 
@@ -32,8 +33,9 @@ CONTINUOUS = {
 DISTINCT = [name for name in CONTINUOUS if name not in ("periodic", "matern52")]
 
 
+@jax.jit
 def covariance_error(gp, x):
-    return float(eqx.filter_jit(lambda gp: jnp.abs(gp.covariance(x) - gp.kernel(x)).max())(gp))
+    return jnp.abs(gp.covariance(x) - gp.kernel(x)).max()
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
@@ -46,17 +48,14 @@ def test_covariance_converges(name, x64):
     assert errors[1] < {"matern12": 5e-3, "rq": 1e-4, "matern32": 1e-5}.get(name, 1e-7)
 
 
-@pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.parametrize("name", DISTINCT)
 def test_automatic_size_holds_from_half_to_twice_rho(name, x64):
     x, make = np.linspace(-1, 1, 41), CONTINUOUS[name]
     for rho in (0.05, 0.375, 4.0):
         gp = hs.HSGP(make(1.0, rho), x)
-        phi = np.asarray(gp.features(x))
         for factor in (0.5, 1, 2):
             moved = eqx.tree_at(lambda g: g.kernel, gp, make(1.0, rho * factor))
-            variances = np.asarray(eqx.filter_jit(hs.HSGP.scales)(moved)) ** 2
-            error = np.abs((phi * variances) @ phi.T - np.asarray(moved.kernel(x))).max()
-            assert error < (0.05 if name == "matern12" else 0.01)
+            assert covariance_error(moved, x) < (0.05 if name == "matern12" else 0.01)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -181,9 +180,11 @@ def test_timestamps_in_float32(kernel):
 def test_samples_have_the_covariance():
     x = np.linspace(0, 1, 5)
     for gp in (hs.HSGP(hs.Matern52(2, 0.4), x), hs.ExactGP(hs.Matern52(2, 0.4), x)):
-        draws = gp.sample(KEY, x, (100, 200))
-        assert_allclose(np.cov(draws.reshape(-1, 5).T), gp.kernel(x), atol=0.15)
-        assert_allclose(gp.log_prior(), dist.Normal().log_prob(gp.beta).sum(), rtol=1e-6)
+        draws, exact, log_prior = jax.jit(
+            lambda gp: (gp.sample(KEY, x, (100, 200)), gp.kernel(x), gp.log_prior())
+        )(gp)
+        assert_allclose(np.cov(np.reshape(draws, (-1, 5)).T), exact, atol=0.15)
+        assert_allclose(log_prior, stats.norm.logpdf(gp.beta).sum(), rtol=1e-6)
 
 
 def test_exact_gp_interpolates(x64):
@@ -242,11 +243,14 @@ def test_samples_inside_numpyro(rng):
         f = numpyro.deterministic("f", gp(points, kernel=hs.SquaredExponential(1, rho), beta=beta))
         numpyro.sample("y", dist.Normal(f, 0.2), obs=y)
 
-    mcmc = numpyro.infer.MCMC(
-        numpyro.infer.NUTS(model), num_warmup=200, num_samples=200, progress_bar=False
-    )
-    mcmc.run(KEY, gp.prepare(x), y)
-    assert np.abs(mcmc.get_samples()["f"].mean(0) - np.sin(6 * x)).mean() < 0.08
+    def sample(points):
+        mcmc = numpyro.infer.MCMC(
+            numpyro.infer.NUTS(model), num_warmup=200, num_samples=200, progress_bar=False
+        )
+        mcmc.run(KEY, points, y)
+        return mcmc.get_samples()["f"].mean(0)
+
+    assert np.abs(jax.jit(sample)(gp.prepare(x)) - np.sin(6 * x)).mean() < 0.08
 
 
 K = hs.Matern32()

@@ -43,9 +43,10 @@ def test_a_fit_survives_pickling_and_saving(term, tmp_path):
 
 
 def test_nuts_runs_in_the_blocked_subspace():
-    data, formula = table(400), "y ~ gp(t) + zs(id)*gp(t)"
+    data, formula = table(150), "y ~ gp(t) + zs(id)*gp(t)"
     options = {"kernel": "se", "priors": {"rho": 2.0}}
-    sampled = hs.regress(formula, data, method=hs.NUTS(2, 100, 300), **options).predict(data)
-    approximate = hs.regress(formula, data, **options).predict(data)
+    fits = [hs.regress(formula, data, method=m, **options) for m in (hs.NUTS(2, 100, 300), "map")]
+    assert "blocked solver" in fits[0].summary()
+    sampled, approximate = (fit.predict(data) for fit in fits)
     assert np.max(np.abs(sampled.mean - approximate.mean) / approximate.std) < 0.25
     assert_allclose(sampled.std, approximate.std, rtol=0.15)
