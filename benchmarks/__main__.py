@@ -13,6 +13,7 @@ from . import (
     _report,
     coverage,
     fidelity,
+    first_calls,
     gaussian,
     inference,
     large,
@@ -38,6 +39,7 @@ SUITES = {
         gaussian.estimators,
         gaussian.batches,
         memory.memory,
+        first_calls.first_calls,
     ],
     "models": [
         fidelity.fidelity,
