@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from conftest import assert_portable
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
 
 import hsgp_jax as hs
 from hsgp_jax.bases import _patches, _scattered
@@ -152,3 +153,11 @@ def test_chunks_on_a_large_basis(rng):
     exact = hs.fit(hs.ExactGP(gp.kernel, x), x, DATA["gaussian"], priors=fixed).predict(x)
     assert np.max(np.abs(ours.predict(x).mean - exact.mean) / exact.std) < 0.15
     assert [ax.get_title() for ax in ours.plot().axes[:2]] == ["y: mean", "y: sd"]
+
+
+def test_the_solvers_error_is_not_taken_for_structure(rng):
+    """Without noise, that error is most of the difference between the data and the mean."""
+    x = np.column_stack([DATA["a"], DATA["b"]])
+    y = np.linalg.cholesky(np.exp(-cdist(x, x) / 0.3)) @ rng.normal(size=N)
+    fit = iteratively("y ~ gp(a, b, kernel=matern12)", DATA | {"y": y}, priors={"sigma": 1e-4})
+    assert "WARNING" not in fit.summary()

@@ -204,7 +204,11 @@ def _faults(setup: Setup, data: Observed, covariance: Covariance, mean: Mean) ->
         return [
             basis_advice(fault, design, mean.params, asked, mean.working.precision.sum(), False)
         ]
-    left = patterns(setup, data, covariance.within.terms, mean.params, mean.eta)
+    eta = mean.eta
+    if setup.options.family.name == "gaussian":
+        # The same at convergence, but without the solver's error, which may exceed a tiny σ.
+        eta = data.y - mean.duals.rows[0] / mean.working.precision
+    left = patterns(setup, data, covariance.within.terms, mean.params, eta)
     return [
         _sparse(mean),
         interpolated(setup, data, mean.params),
