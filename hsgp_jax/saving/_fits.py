@@ -58,7 +58,7 @@ def save(fit: Fit, path: str | os.PathLike[str], rows: bool) -> None:
         write(_WRITERS[type(fit)](fit, rows), path)
 
 
-class _Newer(ValueError):
+class _OtherVersion(ValueError):
     pass
 
 
@@ -67,9 +67,14 @@ def _read(file: IO[bytes]) -> Fit | None:
     if (header := archive.header()) is None:
         return None
     if header["version"] > VERSION:
-        raise _Newer(
+        raise _OtherVersion(
             f"{file.name} has format version {header['version']}, but this release reads up to "
             f"{VERSION}. Upgrade hsgp-jax."
+        )
+    if header["version"] not in (1, VERSION):
+        raise _OtherVersion(
+            f"{file.name} has format version {header['version']}, which no release wrote. Load it "
+            "with the code that saved it, or refit."
         )
     document = (
         migrate(header["fit"], archive)
@@ -90,7 +95,7 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
         zipped, fit = file.read(2) == b"PK", None
         try:
             fit = _read(file)
-        except (_Newer, UnknownKernel, MemoryError, Warning):
+        except (_OtherVersion, UnknownKernel, MemoryError, Warning):
             raise
         # Damage shows as any exception of zipfile, NumPy or NumPyro.
         except Exception as error:

@@ -122,6 +122,7 @@ def test_each_refusal_says_why(version, load):
             edited(path, lambda text: text.replace(b'"version": ', b'"version": 9')),
             "version 9.*Upgrade",
         ),
+        (edited(path, lambda text: text.replace(b'"version": ', b'"version": 1.')), "no release"),
         (edited(path, lambda text: text.replace(b': "dict"', b': "this.s"')), "no kind of table"),
         (zipped(contents | {"unused.npy": bytes(10**8)}, zipfile.ZIP_DEFLATED), "far larger"),
     ):
