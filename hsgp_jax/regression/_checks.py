@@ -106,7 +106,8 @@ def unbalanced(search: Search, found: Found, posterior: Posterior) -> str | None
     mode = family.inverse_link(search.predictor(found)[rows])
     means = mode * (1 if trials is None else trials)
     # A probability is bounded, but the exponential of a wide predictor may be anything.
-    if family.link == "log" and (state.variances is None or state.variances.max() > WIDE):
+    wide = family.link == "log" and (state.variances is None or state.variances.max() > WIDE)
+    if wide:
         mask = np.ones(len(design.coefficients) + len(design.terms))
         latent = Latent(
             found.objective.knots, posterior, take(data.rows, rows), data.offset[rows], mask
@@ -121,7 +122,8 @@ def unbalanced(search: Search, found: Found, posterior: Posterior) -> str | None
     return (
         f"On {len(rows):,} rows the fitted means add up to {means.sum():,.0f} but the counts to "
         f"{y.sum():,.0f}, so the means are unreliable. Look for outlying counts and for priors= "
-        'that the data contradict, or else use method="nuts".'
+        "that the data contradict"
+        + (', or else use method="nuts".' if wide and posterior.method != "nuts" else ".")
     )
 
 

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import hsgp_jax as hs
 from hsgp_jax.bases import _patches, _scattered
-from hsgp_jax.regression.iterative import _fit, _system
+from hsgp_jax.regression.iterative import _basis, _fit
 
 N = 700
 
@@ -104,22 +104,86 @@ def test_the_same_key_and_a_saved_file_give_the_same_fit(fit, tmp_path):
         assert_array_equal(other.predict(NEW).interval(), fit.predict(NEW).interval())
 
 
-def test_what_it_cannot_do_is_refused(fit):
-    with pytest.raises(ValueError, match='Use method="map"'):
+def test_what_it_cannot_do_is_refused_with_advice_that_works(fit):
+    with pytest.raises(ValueError, match='Use method="map".*sample a part'):
         iteratively("gaussian ~ gp(a, b)", DATA, method="nuts")
+    options = {"method": hs.NUTS(2, 100, 400), "priors": {"alpha": 1.0, "rho": 0.3}}
+    assert hs.regress("gaussian ~ gp(a, b)", within(DATA, DATA["a"] < 0.05), **options).converged
     with pytest.raises(ValueError, match=r"predict\(\).draws"):
         fit.log_likelihood()
     draws = fit.predict().draws(0, 4)
     assert hs.likelihoods.gaussian(DATA["gaussian"], draws, fit.params["sigma"]).mean() > -0.5
     with pytest.raises(ValueError, match="log_marginal_likelihood"):
         fit.loo()
+    assert np.isfinite(fit.log_marginal_likelihood)
 
 
-def test_a_solve_that_does_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr(_system, "MOST_ITERATIONS", 1)
-    fixed = {"alpha": 1.0, "rho": 0.31, "sigma": 0.3}
-    with pytest.warns(UserWarning, match="Conjugate gradients did not converge"):
-        assert not iteratively("gaussian ~ gp(a, b)", table(n=N + 1), priors=fixed).converged
+def waves(data):
+    return np.sin(7 * data["a"]) * np.cos(5 * data["b"])
+
+
+def within(data, rows):
+    return {name: column[rows] for name, column in data.items()}
+
+
+def test_a_solve_that_does_not_converge_says_so():
+    def fitted(kernel, sigma):
+        priors = {"alpha": 1.0, "rho": 0.3, "sigma": sigma}
+        return iteratively(
+            f"y ~ gp(a, b, kernel={kernel})", DATA | {"y": waves(DATA)}, priors=priors
+        )
+
+    with pytest.warns(
+        UserWarning, match="did not converge.*rougher kernel, or keep sigma from zero"
+    ):
+        assert not fitted("se", 1e-5).converged
+    assert fitted("se", 0.05).converged and fitted("matern32", 1e-5).converged
+
+
+def test_a_basis_that_cannot_widen_says_so(monkeypatch, rng):
+    monkeypatch.setitem(_basis._MOST, 2, 3000)
+    data = DATA | {"y": waves(DATA) + 0.1 * rng.normal(size=N)}
+    with pytest.warns(UserWarning, match="rho is too long.*use a smoother one"):
+        iteratively("y ~ gp(a, b, kernel=matern52)", data)
+    assert "WARNING" not in iteratively("y ~ gp(a, b, kernel=se)", data).summary()
+
+
+def test_a_basis_that_cannot_be_refined_says_so(monkeypatch, rng):
+    monkeypatch.setitem(_basis._MOST, 2, 1000)
+    data = table(n=3000)
+    spike = 4 * np.exp(-((np.hypot(data["a"] - 0.5, data["b"] - 0.5) / 0.03) ** 2))
+    data["y"] = waves(data) + spike + 0.1 * rng.normal(size=3000)
+    with pytest.warns(UserWarning, match="largest basis holds. Fit a shorter range"):
+        iteratively("y ~ gp(a, b, kernel=se)", data)
+    part = iteratively("y ~ gp(a, b, kernel=se)", within(data, np.abs(data["a"] - 0.5) < 0.2))
+    assert_allclose(part.params["sigma"], 0.1, rtol=0.1)
+
+
+def test_sparse_counts_are_named(rng):
+    empty, options = (
+        DATA["a"] > 0.5,
+        {"likelihood": "poisson", "priors": {"alpha": 5.0, "rho": 0.4}},
+    )
+    data = DATA | {"y": rng.poisson(np.exp(3 + waves(DATA)) * ~empty)}
+    with pytest.warns(UserWarning, match="nearly all zero.*Fit such parts of the range alone"):
+        iteratively("y ~ gp(a, b, kernel=se)", data, **options)
+    assert (
+        hs.regress("y ~ gp(a, b, kernel=se)", within(data, empty), **options)
+        .predict(kind="mean")
+        .mean.max()
+        < 0.1
+    )
+
+
+def test_a_new_level_is_refused_and_the_other_components_serve():
+    priors = {"alpha": 1.0, "rho": 0.3, "sigma": 0.1}
+    fit = iteratively(
+        "y ~ gp(a, b, kernel=se) + (1|site)", DATA | {"y": waves(DATA)}, priors=priors
+    )
+    with pytest.raises(ValueError, match=r"new level.*other components\(\)"):
+        _ = fit.predict(NEW | {"site": NEW["site"] + 4}).mean
+    field = fit.components(NEW)["gp(a,b,kernel=se)"].mean
+    assert np.std(field - waves(NEW)) < 0.05
 
 
 def test_a_solve_lowers_for_accelerators(fit, monkeypatch):

@@ -163,6 +163,24 @@ def test_whatever_saves_loads(tmp_path):
     assert len(caught) == 1 and loaded.summary() == fit.summary()
 
 
+def test_a_support_of_the_users_comes_back_with_the_model(tmp_path):
+    class Above(dist.constraints.ParameterFreeConstraint):
+        def __call__(self, x):
+            return x > 0
+
+    class Own(Long):
+        support = Above()
+
+    dist.biject_to.register(Above)(lambda _: dist.transforms.ExpTransform())
+    model = Anything({"own": Own(np.zeros(2), 1.0)})
+    fit = hs.fit_model(model, method="joint_map")
+    with pytest.warns(UserWarning, match="cannot be saved"):
+        fit.save(tmp_path / "fit")
+    with pytest.raises(ValueError, match="model=your_model"):
+        hs.load(tmp_path / "fit").summary()
+    assert hs.load(tmp_path / "fit", model=model).summary() == fit.summary()
+
+
 def test_priors_of_the_users(tmp_path):
     plane = hs.fit(hs.Matern32(rho=[1, 1]), saved_fits.PLANE, Y, priors={"rho": Long(0.0, 1.0)})
     rt = epi.estimate_rt(CASES, [0, 1], kernel=None, weekday=False, priors={"i0": Wide(2.0, 3.0)})
