@@ -24,6 +24,7 @@ class Setting(NamedTuple):
 
 SETTINGS = {
     "gaussian": Setting("gaussian", 1.5),
+    "student t": Setting("student_t", 1.5),
     "poisson": Setting("poisson", 1.5),
     "negative binomial": Setting("negative_binomial", 1.5),
     "binomial": Setting("binomial", 0.0),
@@ -37,6 +38,8 @@ SETTINGS = {
 def _responses(likelihood: str, eta: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
     if likelihood == "gaussian":
         return {"y": eta + rng.uniform(0.1, 0.7) * rng.normal(size=len(eta))}
+    if likelihood == "student_t":
+        return {"y": eta + rng.uniform(0.1, 0.7) * rng.standard_t(4, len(eta))}
     if likelihood in ("poisson", "negative_binomial"):
         extra = 1 if likelihood == "poisson" else rng.gamma(5, 1 / 5, len(eta))
         return {"y": rng.poisson(np.exp(eta) * extra)}
