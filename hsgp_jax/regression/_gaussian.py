@@ -34,7 +34,7 @@ class Reduced(NamedTuple):
     def misfit(self, prior: Prior, solution: Solution) -> Numeric:
         """Minus twice the log likelihood, but for the log determinant."""
         scale = self.rows * namespace(prior.noise).log(2 * math.pi * prior.noise)
-        return solution.misfit[0, 0] + self.squares / prior.noise + scale
+        return solution.misfit()[0, 0] + self.squares / prior.noise + scale
 
 
 class _Fitted(NamedTuple):
@@ -97,7 +97,7 @@ class Gaussian:
             chain = 2 * local.slopes[i] / local.params["sigma"]
             directions[:, i] = chain * (values - data.system.observe(solution.mean))[:, 0]
             found.traces[i], outside[i + 1] = chain * (data.rows - found.freedom), chain
-        products = factor.solve(np.hstack([values, directions])).misfit
+        products = factor.solve(np.hstack([values, directions])).misfit()
         products += np.outer(outside, outside) * data.squares / prior.noise
         return with_slopes(point, local, found, products, np.zeros(len(u)))
 

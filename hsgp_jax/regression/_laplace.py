@@ -255,7 +255,8 @@ class Laplace:
         pull = self._undamped(working, factor, halves * working.derivatives.skew)
         bias, data = project(pull)[0], working.values[:, None] - system.observe(shift)
         solved = factor.solve(np.hstack([bias[:, None], data, system.observe(found.moves)]))
-        products, slope = solved.misfit[1:, 1:], solved.misfit[0, 2:]
+        misfit = solved.misfit()
+        products, slope = misfit[1:, 1:], misfit[0, 2:]
         curvature = np.zeros((len(u), len(u)))
         if self.noise:
             moved = self.solver.apply(solved.mean[:, 0])

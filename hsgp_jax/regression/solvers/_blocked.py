@@ -124,7 +124,7 @@ class BlockedFactor(NamedTuple):
         return Solution(
             xp.concatenate([border.mean[:size], _flat(xp.concatenate(means, axis=1))]),
             xp.concatenate([border.latent[:size], _flat(duals)]),
-            white.T @ white + rest.T @ rest / noise - reduced.T @ reduced + border.misfit,
+            lambda: white.T @ white + rest.T @ rest / noise - reduced.T @ reduced + border.misfit(),
         )
 
     def precisions(self) -> list[Numeric]:

@@ -163,7 +163,7 @@ class DirectFactor(NamedTuple):
         return Solution(
             xp.concatenate([self.prior.spreads[:, None] * z, *means]),
             xp.concatenate([z, *duals]),
-            white.T @ white + z.T @ z,
+            lambda: white.T @ white + z.T @ z,
         )
 
     def _taken(self) -> Numeric:

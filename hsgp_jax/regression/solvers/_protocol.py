@@ -90,7 +90,8 @@ class Solution(NamedTuple):
     mean: Numeric  # (size, k): the coordinates
     # (size, k): each coefficient in units of its prior sd, then each term's K⁻¹ mean, its duals.
     latent: Numeric
-    misfit: Numeric  # (k, k): YᵀC⁻¹Y
+    # (k, k): YᵀC⁻¹Y. It is made on request, since for draws k is in the thousands.
+    misfit: Callable[[], Numeric]
 
 
 class Cross(NamedTuple):
