@@ -30,6 +30,8 @@ from ._posterior import Posterior, take
 _RESPONSE, _STRIDE = 0.25, 32
 # Of the latent values, this many are checked for convergence.
 _WATCHED = 200
+# A potential above that of any point, so that the first proposal is accepted.
+_UNKNOWN = 1e300
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,9 @@ class _Sampler(eqx.Module):
     target: Target
     center: Numeric
     spread: Numeric
-    settings: tuple[int, float, int] = eqx.field(static=True)
+    target_accept: float
+    warmup: int = eqx.field(static=True)
+    max_depth: int = eqx.field(static=True)
 
     def split(self, position: Array) -> tuple[Array, Array]:
         d = len(self.center)
@@ -100,16 +104,15 @@ class _Sampler(eqx.Module):
         return self.target.potential(*self.split(position))
 
     def kernel(self, start: ParamInfo, key: Array) -> tuple[HMCState, Callable[..., HMCState]]:
-        warmup, target_accept, max_depth = self.settings
         init, step = hmc(self.potential, algo="NUTS")
         state = init(
             start,
-            warmup,
+            self.warmup,
             step_size=0.2,
             dense_mass=len(start.z) <= 12,
-            target_accept_prob=target_accept,
+            target_accept_prob=self.target_accept,
             trajectory_length=None,
-            max_tree_depth=max_depth,
+            max_tree_depth=self.max_depth,
             rng_key=key,
         )
         return jax.tree.map(_strongly_typed, state), step
@@ -122,7 +125,8 @@ def _strongly_typed(leaf: Any) -> Array:
 
 
 def _begin(sampler: _Sampler, position: Array, seed: Array) -> HMCState:
-    start = ParamInfo(position, *jax.value_and_grad(sampler.potential)(position))
+    """A state whose potential is yet to be `_evaluated`."""
+    start = ParamInfo(position, jnp.asarray(_UNKNOWN), jnp.zeros_like(position))
     return sampler.kernel(start, jax.random.key(seed))[0]
 
 
@@ -147,20 +151,31 @@ def _continue(sampler: _Sampler, state: HMCState, count: Array) -> tuple[HMCStat
     return jax.lax.fori_loop(0, count, advance, (state, empty))
 
 
+def _evaluated(sampler: Bound, state: HMCState) -> HMCState:
+    """With the potential and its gradient, from a draw whose mass is too great for it to move.
+
+    A program of their own would compile the model a second time.
+    """
+    adapted = state.adapt_state
+    still = np.zeros(adapted.inverse_mass_matrix.shape)
+    held = state._replace(adapt_state=adapted._replace(inverse_mass_matrix=still))
+    found = sampler.device(_continue, held, np.int64(1))[0]
+    return state._replace(potential_energy=found.potential_energy, z_grad=found.z_grad)
+
+
 def _chains(target: Target, mode: Mode, options: NUTS, rng: np.random.Generator) -> Any:
     """u, the `Draw` and the sampler's statistics, each led by (chains, draws)."""
-    settings = options.warmup, options.target_accept, options.max_depth
-    sampler = Bound(_Sampler(target, mode.point.u, mode.spread, settings))
+    settings = float(options.target_accept), options.warmup, options.max_depth
+    sampler = Bound(_Sampler(target, mode.point.u, mode.spread, *settings))
     size, total, stop = len(mode.point.u) + target.size, options.warmup + options.draws, Event()
     report("compiling the sampler")
     # Once, here, rather than in every thread.
-    center = sampler.device(_begin, np.zeros(size), np.int64(0))
-    sampler.device(_continue, center, np.int64(0))
+    center = _evaluated(sampler, sampler.device(_begin, np.zeros(size), np.int64(0)))
 
     def start() -> HMCState:
         for width in 0.5 ** np.arange(20):
             position, seed = width * rng.normal(size=size), np.int64(rng.integers(2**31))
-            state = sampler.device(_begin, position, seed)
+            state = _evaluated(sampler, sampler.device(_begin, position, seed))
             # Far up a wall, a chain would spend its warm-up shrinking the step.
             if float(state.potential_energy) < float(center.potential_energy) + 10 * size + 100:
                 break

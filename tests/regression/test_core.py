@@ -1,6 +1,7 @@
 """What holds of a regression whichever solver it takes."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -42,6 +43,18 @@ def test_a_fit_survives_pickling_and_saving(term, tmp_path):
         assert_allclose(theirs.draws(1, 5), ours.draws(1, 5), rtol=1e-6)
 
 
+@pytest.mark.parametrize("term", ["gp(z)", "zs(id)*gp(t)"])
+def test_the_memory_of_draws_is_linear_in_their_number(term):
+    fit = hs.regress(f"y ~ gp(t) + {term}", table(150), priors=FIXED | {"sigma": 2.0})
+    prediction, peaks = fit.predict(table(2, seed=1)), []
+    for n in (1000, 4000):
+        tracemalloc.start()
+        prediction.draws(0, n)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 5 * peaks[0]
+
+
 def test_nuts_runs_in_the_blocked_subspace():
     data, formula = table(150), "y ~ gp(t) + zs(id)*gp(t)"
     options = {"kernel": "se", "priors": {"rho": 2.0}}
@@ -50,3 +63,6 @@ def test_nuts_runs_in_the_blocked_subspace():
     sampled, approximate = (fit.predict(data) for fit in fits)
     assert np.max(np.abs(sampled.mean - approximate.mean) / approximate.std) < 0.25
     assert_allclose(sampled.std, approximate.std, rtol=0.15)
+    with compilations() as names:
+        hs.regress(formula, data, method=hs.NUTS(2, 100, 300, target_accept=0.95), **options)
+    assert names == []
