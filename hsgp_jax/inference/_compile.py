@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import copy_context
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from threading import Lock
 from typing import Any, TypeVar
 
@@ -14,14 +14,13 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from .._programs import Options, kept_program, program
 from ..bases._rows import on_cpu, platform
 
 # The limit is process-wide, so only one fit at a time sets and restores it.
 _BLAS_LOCK = Lock()
 # Each thread holds its own matrices.
 _THREADS = 4
-# The most programs that are kept. Each holds some hundreds of the 65,530 memory maps Linux allows.
-_PROGRAMS = 64
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -82,7 +81,7 @@ def side_by_side(
 
 
 @cache
-def _quick_options(cpu: bool) -> dict[str, Any]:
+def _quick_options(cpu: bool) -> Options:
     """A first fit is mostly compilation. On a CPU these halve it, and the code runs as fast."""
     wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
     options = {}
@@ -91,22 +90,7 @@ def _quick_options(cpu: bool) -> dict[str, Any]:
         with suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
             options[name] = value
-    return options
-
-
-@lru_cache(maxsize=_PROGRAMS)
-def _program(
-    function: Callable[..., Any], structure: Any, constants: tuple[Any, ...], shapes: Any = None
-) -> Any:
-    """One for each of the arrays' `shapes`, since a jitted function never lets go of any."""
-
-    def run(arrays: list[Any], *args: Any) -> Any:
-        remaining = iter(arrays)
-        leaves = [next(remaining) if leaf is None else leaf for leaf in constants]
-        return function(jax.tree.unflatten(structure, leaves), *args)
-
-    run.__name__ = getattr(function, "__name__", "run")
-    return jax.jit(run, compiler_options=_quick_options(on_cpu()))
+    return tuple(options.items())
 
 
 def _is_data(leaf: Any) -> bool:
@@ -134,24 +118,26 @@ class Bound:
         # A thread does not inherit it.
         self._device = jax.default_device.value
 
+    def _recipe(self) -> tuple[Any, tuple[Any, ...], Options]:
+        return self._structure, self._constants, _quick_options(on_cpu())
+
     def program(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function` with the tree as its first argument, to be called within `precise`."""
         if function not in self._programs:
             shapes = tuple(array.shape for array in self._arrays)
-            program = _program(function, self._structure, self._constants, (shapes, on_cpu()))
-            self._programs[function] = partial(program, self._arrays)
+            kept = kept_program(shapes, function, *self._recipe())
+            self._programs[function] = partial(kept, self._arrays)
         return self._programs[function]
 
     def afresh(self, function: Callable[..., Any]) -> None:
         """Trace `function` anew for this tree alone, as code that may read globals needs."""
-        program = _program.__wrapped__(function, self._structure, self._constants)
-        self._programs[function] = partial(program, self._arrays)
+        self._programs[function] = partial(program(function, *self._recipe()), self._arrays)
 
     def fingerprint(self, function: Callable[..., Any], *args: Any) -> str:
         """A digest of what `function` computes, with whatever it reads besides its arguments."""
-        program = _program.__wrapped__(function, self._structure, self._constants)
+        fresh = program(function, *self._recipe())
         with precise():
-            return hashlib.sha256(program.lower(self._arrays, *args).as_text().encode()).hexdigest()
+            return hashlib.sha256(fresh.lower(self._arrays, *args).as_text().encode()).hexdigest()
 
     def device(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(tree, *args)`, left on the device."""

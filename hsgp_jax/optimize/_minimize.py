@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from .._arrays import is_traced, warn, whole_number
+from .._programs import compiled
 from .._progress import progress_bar
 from ._steppers import CONVERGED, LBFGS, NOT_FINITE, RUNNING, Descent, require_optimizer
 
@@ -39,7 +40,7 @@ def _unpacker(stepper: Any, params: Any) -> tuple[Any, Callable[[Any], Any]]:
     return ravel_pytree(params) if isinstance(stepper, LBFGS) else (params, lambda p: p)
 
 
-@eqx.filter_jit
+@compiled
 def _start(stepper: Any, params: Any, max_steps: int) -> Any:
     dtype = jnp.result_type(*jax.tree.leaves(params))
     params = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), params)
@@ -48,7 +49,7 @@ def _start(stepper: Any, params: Any, max_steps: int) -> Any:
     )
 
 
-@eqx.filter_jit
+@compiled
 def _run(loss: Any, stepper: Any, params: Any, rest: Any, args: Any, carry: Any, until: Any) -> Any:
     unpack = _unpacker(stepper, params)[1]
 
@@ -111,7 +112,7 @@ def minimize(
     stepper = LBFGS(rtol, atol) if optimizer is None else Descent(rtol, atol, optimizer)
     carry = _start(stepper, params, max_steps)
     args = jax.tree.map(
-        lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) and a.dtype.kind in "biuf" else a,
+        lambda a: jax.device_put(a) if isinstance(a, np.ndarray) and a.dtype.kind in "biuf" else a,
         args,
     )
 

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 from scipy.spatial import KDTree
 
 from ..._arrays import Numeric, Params, to_device, to_float
+from ..._programs import compiled
 from ..._progress import report
 from ...inference._compile import Bound, side_by_side
 from ...inference._posterior import take
@@ -27,8 +27,8 @@ _OF_NOISE, _LOOSEST = 0.02, 3e-3
 # A tolerance below this needs float64.
 _FINEST = 3e-5
 
-_apply, _whiten = eqx.filter_jit(Basis.apply), eqx.filter_jit(System.whiten)
-_lift, _solve = eqx.filter_jit(System.lift), eqx.filter_jit(System.solve)
+_apply, _whiten = compiled(Basis.apply), compiled(System.whiten)
+_lift, _solve = compiled(System.lift), compiled(System.solve)
 
 
 def _run(wide: bool, program: Callable[..., Any], tree: Any, *arrays: Any) -> Any:
