@@ -92,7 +92,7 @@ def _read_kernel(node: Document) -> Any:
         case {"type": "custom", "name": name, "attributes": own}:
             cls = _own_kernel(name)
             names = [field.name for field in dataclasses.fields(cls)]
-            # Format 1 dropped leading underscores.
+            # Format 1 dropped leading underscores, and only the class can say where they were.
             given = {n: own[n if n in own else n.lstrip("_")] for n in names}
             return assemble(cls, **{n: _read_kernel(value) for n, value in given.items()})
         case {"type": _}:

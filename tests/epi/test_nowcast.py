@@ -203,11 +203,13 @@ def test_late_reports_and_revisions():
 
 
 def test_absent_dates_and_reports_are_unknown_not_zero():
-    data = frame(COUNTS)
-    with pytest.warns(UserWarning, match="no row for 2024-01-04"):
+    # Without that date, the one zero would be all that is known of its weekday.
+    data = frame(np.where(COUNTS, COUNTS, 20))
+    with pytest.warns(UserWarning, match="no row for 2024-01-04") as caught:
         fit = small(
             data[(data.reference_date != day(3)) & (data.report_date != day(6))], growth="~ 1"
         )
+    assert len(caught) == 1
     assert_allclose(fit.nowcast()["mean"][3], 60, rtol=0.1)
     assert fit.nowcast().observed[5] == COUNTS[5].sum()
     assert_allclose(fit.delay_distribution()["mean"][:3], [1 / 2, 1 / 3, 1 / 6], atol=0.05)
