@@ -7,7 +7,7 @@ import pytest
 from advice import GP, KERNEL, TABLE, Cases, X, Y, fitted, within
 
 import hsgp_jax as hs
-from hsgp_jax.regression import _budgets, _skewed
+from hsgp_jax.regression import _budgets, _core, _skewed
 
 CASES = Cases()
 case = CASES.add
@@ -98,11 +98,11 @@ case(
 )
 
 
-def sparse(method):
+def sparse(method, change=(_skewed, "_MOST_COORDINATES", 0), alpha=5.0):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_skewed, "_MOST_COORDINATES", 0)
+        patch.setattr(*change)
         counts, level = np.r_[np.full(20, 4), np.zeros(20)], np.arange(40) // 20
-        hs.fit(hs.Categorical(2), level, counts, "poisson", method, priors={"alpha": 5.0})
+        hs.fit(hs.Categorical(2), level, counts, "poisson", method, priors={"alpha": alpha})
 
 
 case(
@@ -110,6 +110,13 @@ case(
     'Use method="nuts"',
     lambda: sparse("map"),
     lambda: sparse(hs.NUTS(2, 200, 600, 0.98)),
+)
+UNCORRECTED = _core, "corrected", lambda objective, point, posterior, rng: posterior
+case(
+    "exploding means",
+    'add up to.*or else use method="nuts"',
+    lambda: sparse("map", UNCORRECTED, 50.0),
+    lambda: sparse(hs.NUTS(2, 200, 2000, 0.99), UNCORRECTED, 50.0),
 )
 
 case(
