@@ -27,6 +27,9 @@ from .kernels._warped import VarianceMasked, Warped
 
 if _TYPE_CHECKING:
     from . import epi
+    from .conditioning._fit_map import fit_map
+    from .conditioning._gaussian import GaussianMAP, MarginalLikelihood, gaussian_map
+    from .conditioning._posterior import Posterior, condition
     from .formula._fit import FormulaFit
     from .formula._regress import regress
     from .inference._fit import Fit
@@ -38,25 +41,27 @@ if _TYPE_CHECKING:
     from .regression._from_kernel import fit
     from .regression._kernel_fit import KernelFit
     from .regression._prediction import Prediction
-    from .regression._pure import GaussianMAP, MarginalLikelihood, gaussian_map
     from .saving._fits import load
 
 # Imported on first use, so that the layer loads neither NumPyro nor Optax.
 _LAZY = {
     "Fit": ".inference._fit",
     "FormulaFit": ".formula._fit",
-    "GaussianMAP": ".regression._pure",
+    "GaussianMAP": ".conditioning._gaussian",
     "KernelFit": ".regression._kernel_fit",
-    "MarginalLikelihood": ".regression._pure",
+    "MarginalLikelihood": ".conditioning._gaussian",
     "Model": ".inference._model",
     "ModelFit": ".inference._model_fit",
     "NUTS": ".inference._nuts",
+    "Posterior": ".conditioning._posterior",
     "Prediction": ".regression._prediction",
     "Result": ".optimize._minimize",
     "compare": ".regression._compare",
+    "condition": ".conditioning._posterior",
     "fit": ".regression._from_kernel",
+    "fit_map": ".conditioning._fit_map",
     "fit_model": ".inference._model_fit",
-    "gaussian_map": ".regression._pure",
+    "gaussian_map": ".conditioning._gaussian",
     "load": ".saving._fits",
     "minimize": ".optimize._minimize",
     "regress": ".formula._regress",
@@ -82,6 +87,7 @@ __all__ = [
     "NUTS",
     "Periodic",
     "Points",
+    "Posterior",
     "Prediction",
     "RationalQuadratic",
     "Result",
@@ -91,8 +97,10 @@ __all__ = [
     "Warped",
     "ZeroSum",
     "compare",
+    "condition",
     "epi",
     "fit",
+    "fit_map",
     "fit_model",
     "gaussian_map",
     "integrate",

@@ -51,6 +51,11 @@ def to_device(tree: Any) -> Any:
         return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, tree)
 
 
+def frozen(tree: Any) -> Any:
+    """`stop_gradient`, for a tree that may hold other things than arrays."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
 def dot(a: Numeric, b: Numeric) -> Array:
     # TPUs multiply in bfloat16 and GPUs in TF32 unless told otherwise.
     return jnp.matmul(a, b, precision="highest")

@@ -51,3 +51,16 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     spread.__name__ = function.__name__
     return call
+
+
+def on_arrays(transform: Callable[[Any], Any], function: Callable[..., Any], *args: Any) -> Any:
+    """`transform(function)(*args)`, for trees that hold constants too, which `transform` is spared."""
+    arrays, constants = eqx.partition(args, eqx.is_array)
+    returned = []
+
+    def run(*arrays: Any) -> Any:
+        result, rest = eqx.partition(function(*eqx.combine(arrays, constants)), eqx.is_array)
+        returned.append(rest)
+        return result
+
+    return eqx.combine(transform(run)(*arrays), returned[-1])

@@ -108,7 +108,11 @@ class Sine:
             )
 
     def features(self, phase: Numeric) -> Numeric:
-        return _exponentials(phase, self.m)[1] * self.half_length**-0.5
+        return self.arrange(*_exponentials(phase, self.m))
+
+    def arrange(self, cosines: Numeric, sines: Numeric, constant: Numeric = 1.0) -> Numeric:
+        """Its functions, from the cosines and sines of frequencies 1 to m along the last axis."""
+        return sines * self.half_length**-0.5
 
     def spectrum(self, weights: Array) -> Array:
         padded = _from_zero(weights) * self.half_length**-0.5
@@ -141,9 +145,12 @@ class Harmonic:
         return x % self.period / self.period
 
     def features(self, phase: Numeric) -> Numeric:
-        xp = namespace(phase)
-        ones = xp.ones_like(phase)[:, None][:, : int(self.constant)]
-        return xp.concatenate([ones, *_exponentials(phase, self.m)], axis=1)
+        return self.arrange(*_exponentials(phase, self.m))
+
+    def arrange(self, cosines: Numeric, sines: Numeric, constant: Numeric = 1.0) -> Numeric:
+        xp = namespace(sines)
+        first = constant * xp.ones_like(sines[..., : int(self.constant)])
+        return xp.concatenate([first, cosines, sines], axis=-1)
 
     def spectrum(self, weights: Array) -> Array:
         cosines, sines = weights[..., : -self.m], weights[..., -self.m :]

@@ -146,6 +146,11 @@ class Expansion:
             blocks.insert(0, located.gain[:, None])
         return jnp.asarray(row_product(blocks or [to_float(jnp.ones((len(located.axes[0]), 1)))]))
 
+    def matrix(self, kernel: Kernel, rows: Sequence[Any]) -> Array:
+        """Φ, of shape (n, size), at `locate`'s rows."""
+        terms = range(len(self.terms))
+        return jnp.concatenate([self.features(t, self.settle(kernel, rows, t)) for t in terms], 1)
+
     def split(self, term: int) -> tuple[list[int], list[int]]:
         """The positions of a term's discrete axes, and of its waves."""
         discrete = [isinstance(basis, Discrete) for basis in self.axes(term)]

@@ -4,7 +4,6 @@ from typing import Any, final
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import Numeric, assemble, choose, dot, float_dtype, is_sharded, to_device, warn
@@ -108,16 +107,16 @@ class HSGP(GaussianProcess):
         choose(strategy, STRATEGIES, "strategy")
         columns = batch * self.beta.size // len(self.beta)
 
-        def build(inputs: Any) -> Tables:
+        def build(inputs: Any) -> tuple[Tables, tuple[Any, ...]]:
             rows = self._expansion.locate(self.kernel, inputs)
-            return Tables.build(self.kernel, self._expansion, rows, strategy, columns=columns)
+            return Tables.build(self.kernel, self._expansion, rows, strategy, columns=columns), rows
 
         inputs = self.kernel._select(x)
         if any(map(is_sharded, inputs)):
-            tables = on_devices(build, inputs, self.kernel, self._expansion)
+            tables, rows = on_devices(build, inputs, self.kernel, self._expansion)
         else:
-            tables = to_device(by_rows(build, inputs))
-        return Points(tables, self._expansion, len(inputs[0]))
+            tables, rows = to_device(by_rows(build, inputs))
+        return Points(tables, rows, self._expansion, len(inputs[0]))
 
     def __call__(
         self, x: Any, group: Any = None, *, kernel: Kernel | None = None, beta: Any = None
@@ -128,10 +127,7 @@ class HSGP(GaussianProcess):
         A concrete input outside the domain raises; a traced one gives NaN.
         """
         points = x if isinstance(x, Points) else self.prepare(x)
-        if points._expansion != self._expansion:
-            raise ValueError(
-                "These points were prepared for another basis. Call gp.prepare(x) again."
-            )
+        points._require_basis(self._expansion)
         if kernel is not None:
             self._expansion.require_match(kernel)
         index, guard = self._group(group, len(points))
@@ -144,10 +140,7 @@ class HSGP(GaussianProcess):
         """Φ, of shape (n, size), such that `gp(x) == gp.features(x) @ (gp.scales() * gp.beta)`."""
         inputs, expansion = self.kernel._select(x), self._expansion
         require_features(len(inputs[0]), expansion.size)
-        rows = expansion.locate(self.kernel, inputs)
-        terms = range(len(expansion.terms))
-        blocks = [expansion.features(t, expansion.settle(self.kernel, rows, t)) for t in terms]
-        return jnp.concatenate(blocks, axis=1)
+        return expansion.matrix(self.kernel, expansion.locate(self.kernel, inputs))
 
     def scales(self) -> Array:
         """√S, the prior standard deviation of each weight: (size,), or (size, 1) with groups."""

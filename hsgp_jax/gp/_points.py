@@ -117,11 +117,19 @@ class Points(eqx.Module):
     """Inputs prepared by `HSGP.prepare`: a pytree of tables to pass around like data."""
 
     _tables: Tables
+    # As `Expansion.locate` gives them, for a fit, which needs more than Φ @ weights.
+    _rows: tuple[Any, ...]
     _expansion: Expansion = eqx.field(static=True, repr=False)
     _n: int = eqx.field(static=True)
 
     def __len__(self) -> int:
         return self._n
+
+    def _require_basis(self, expansion: Expansion) -> None:
+        if self._expansion != expansion:
+            raise ValueError(
+                "These points were prepared for another basis. Call gp.prepare(x) again."
+            )
 
     @property
     def strategy(self) -> str:

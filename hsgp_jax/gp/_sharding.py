@@ -22,8 +22,8 @@ def _explicit_rows(tree: Any) -> NamedSharding | None:
     return None
 
 
-def by_rows(function: Callable[..., Any], rows: Any, *shared: Any) -> Any:
-    """`function(rows, *shared)`, whose results are sharded like `rows`.
+def by_rows(function: Callable[..., Any], rows: Any, *shared: Any, summed: bool = False) -> Any:
+    """`function(rows, *shared)`, whose results are sharded like `rows`, or whole if `summed`.
 
     On a mesh with explicit axes every gather would have to name its sharding, so the compiler is
     asked to choose, as it does anyway on automatic axes.
@@ -32,7 +32,8 @@ def by_rows(function: Callable[..., Any], rows: Any, *shared: Any) -> Any:
     if sharding is None:
         return function(rows, *shared)
     with jax.sharding.use_abstract_mesh(sharding.mesh.abstract_mesh):
-        return jax.sharding.auto_axes(function, out_sharding=sharding.spec)(rows, *shared)
+        spec = PartitionSpec() if summed else sharding.spec
+        return jax.sharding.auto_axes(function, out_sharding=spec)(rows, *shared)
 
 
 def on_devices(

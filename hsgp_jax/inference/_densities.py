@@ -1,6 +1,7 @@
-"""The commonest priors in NumPy, in the unconstrained coordinates that NumPyro gives them.
+"""The commonest priors in closed form, in the unconstrained coordinates that NumPyro gives them.
 
-With these a default fit compiles nothing for its priors. The tests hold them to NumPyro's.
+With these `fit` compiles nothing for its priors, and `fit_map` little: the default priors take JAX's
+arrays as well as NumPy's. The tests hold them to NumPyro's.
 """
 
 import math
@@ -10,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import AffineTransform, ExpTransform, PowerTransform
-from scipy.special import betaln, expit, gammaln, log_ndtr, logit, ndtr
+from scipy.special import betaln, gammaln, log_ndtr, ndtr
+
+from .._arrays import namespace
 
 _LOG_2PI = math.log(2 * math.pi)
 _REAL = type(dist.constraints.real)
@@ -30,11 +33,17 @@ def _normal(u: np.ndarray) -> np.ndarray:
 
 def _log_half_normal(u: np.ndarray) -> np.ndarray:
     """The density of log |z|, for a standard normal z."""
-    return math.log(2) + u + _normal(np.exp(u))
+    return math.log(2) + u + _normal(namespace(u).exp(u))
 
 
 def _above(floor: np.ndarray | float, log_density: Callable[[np.ndarray], np.ndarray]) -> Density:
-    return Density(lambda u: floor + np.exp(u), lambda x: np.log(x - floor), log_density)
+    return Density(
+        lambda u: floor + namespace(u).exp(u), lambda x: namespace(x).log(x - floor), log_density
+    )
+
+
+def _softplus(u: np.ndarray) -> np.ndarray:
+    return namespace(u).logaddexp(0.0, u)
 
 
 def _between(
@@ -43,12 +52,12 @@ def _between(
     """`log_prob` is the density of the natural value."""
 
     def value(u: np.ndarray) -> np.ndarray:
-        return low + (high - low) * expit(u)
+        return low + (high - low) * namespace(u).exp(-_softplus(-u))
 
     def log_density(u: np.ndarray) -> np.ndarray:
-        return log_prob(value(u)) + np.log(high - low) - np.logaddexp(0, u) - np.logaddexp(0, -u)
+        return log_prob(value(u)) + np.log(high - low) - _softplus(u) - _softplus(-u)
 
-    return Density(value, lambda x: logit((x - low) / (high - low)), log_density)
+    return Density(value, lambda x: namespace(x).log((x - low) / (high - x)), log_density)
 
 
 def _numbers(*values: object) -> list[np.ndarray]:
@@ -76,7 +85,7 @@ def density(prior: dist.Distribution | None) -> Density | None:
         kind is dist.ImproperUniform
         and type(getattr(prior.support, "base_constraint", prior.support)) is _REAL
     ):
-        return Density(lambda u: u, lambda x: x, np.zeros_like)
+        return Density(lambda u: u, lambda x: x, lambda u: 0 * u)
     if kind is dist.Gamma:
         shape, rate = _numbers(prior.concentration, prior.rate)
         constant = shape * np.log(rate) - gammaln(shape)
@@ -93,7 +102,7 @@ def density(prior: dist.Distribution | None) -> Density | None:
         if not loc.any():
             return _above(
                 0.0,
-                lambda u: constant + u - origin - (df + 1) / 2 * np.logaddexp(0, 2 * (u - origin)),
+                lambda u: constant + u - origin - (df + 1) / 2 * _softplus(2 * (u - origin)),
             )
     if kind is dist.TransformedDistribution and type(base) is dist.HalfNormal:
         return _transformed_half_normal(np.log(np.asarray(base.scale, np.float64)), prior)
@@ -140,7 +149,7 @@ def _transformed_half_normal(
     if type(transform) is PowerTransform:
         (power,) = _numbers(transform.exponent)
         return _above(0.0, lambda u: _log_half_normal(u / power - log_scale) - np.log(abs(power)))
-    if type(transform) is AffineTransform and np.array_equal(floor, transform.loc):
+    if type(transform) is AffineTransform and np.allclose(floor, transform.loc, 1e-6, 0):
         loc, scale = _numbers(transform.loc, transform.scale)
         return _above(loc, lambda u: _log_half_normal(u - log_scale - np.log(scale)))
     return None

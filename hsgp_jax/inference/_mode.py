@@ -20,13 +20,13 @@ Optimizer: TypeAlias = optax.GradientTransformation | None
 
 # In nats of log posterior left to gain: enough to compare optima, what `converged` promises, and
 # what is sought where steps are cheap.
-ROUGH, _ACCEPTED, _FINE = 0.02, 2e-3, 1e-7
+ROUGH, ACCEPTED, _FINE = 0.02, 2e-3, 1e-7
 # A later start has to be this much better than an earlier one.
-_TIE = 0.5
+TIE = 0.5
 # For differences of the gradient, in posterior standard deviations.
 _STEP = 0.02
 # No coordinate has a posterior sd above 10, or moves further than this in one Newton step.
-_LEAST_CURVATURE, _LONGEST_STEP = 0.01, 1.5
+LEAST_CURVATURE, LONGEST_STEP = 0.01, 1.5
 # Vectors are padded to a multiple of this, so that most models share one compiled optimizer.
 _PAD = 16
 # An optimizer that has gained nothing in this many steps is stopped.
@@ -94,7 +94,7 @@ class Mode(NamedTuple):
 def spread_of(hessian: np.ndarray) -> np.ndarray:
     """The symmetric root of the inverse, with any wrong sign of the curvature mended."""
     values, vectors = np.linalg.eigh(hessian)
-    return (vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))) @ vectors.T
+    return (vectors / np.sqrt(np.maximum(np.abs(values), LEAST_CURVATURE))) @ vectors.T
 
 
 def nats_left(point: Point, spread: np.ndarray) -> float:
@@ -107,11 +107,11 @@ def bounded_step(gradient: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     for _ in range(2 * len(gradient)):
         step = -covariance @ gradient
         i = np.argmax(np.abs(step))
-        if abs(step[i]) < 1.01 * _LONGEST_STEP:
+        if abs(step[i]) < 1.01 * LONGEST_STEP:
             return step
-        damping = 1 - _LONGEST_STEP / abs(step[i])
+        damping = 1 - LONGEST_STEP / abs(step[i])
         covariance = covariance - np.outer(*covariance[[i, i]]) * damping / covariance[i, i]
-    return step * _LONGEST_STEP / np.abs(step).max()
+    return step * LONGEST_STEP / np.abs(step).max()
 
 
 def _line_search(
@@ -243,11 +243,11 @@ def explore(
         if best and (model := objective.around(best)) is not objective:
             # Only a start that promises to be better is worth the true objective.
             trial = descend(model, model(u), optimizer, atol, rival=best)
-            if not trial.value < best.value - _TIE:
+            if not trial.value < best.value - TIE:
                 continue
             u = trial.u
         point = descend(objective, objective(u), optimizer, atol, rival=best)
-        if point.usable and (best is None or point.value < best.value - _TIE):
+        if point.usable and (best is None or point.value < best.value - TIE):
             best = point
     if best is None:
         raise NoStart(
@@ -277,9 +277,9 @@ def refine(objective: Surface, point: Point, optimizer: Optimizer, trusting: boo
     report("refining the mode")
     spread = 0.1 * np.eye(len(point.u))
     if point.information is not None:
-        point = descend(objective, point, optimizer, _ACCEPTED / 2)
+        point = descend(objective, point, optimizer, ACCEPTED / 2)
         spread = point.spread
-        if (trusting or objective.costly) and nats_left(point, spread) < _ACCEPTED:
+        if (trusting or objective.costly) and nats_left(point, spread) < ACCEPTED:
             return Mode(point, spread, True)
     for _ in range(6):
         hessian, measured = _measured_hessian(objective, point, spread), point
@@ -294,7 +294,7 @@ def refine(objective: Surface, point: Point, optimizer: Optimizer, trusting: boo
             known = point.information
             start = point if known is None else replace(point, correction=hessian - known)
             point = descend(objective, start, optimizer, _FINE, 200, spread)
-        settled = max(nats_left(point, spread), measured.value - point.value) < _ACCEPTED
-        if settled and np.all(values > -_LEAST_CURVATURE):
+        settled = max(nats_left(point, spread), measured.value - point.value) < ACCEPTED
+        if settled and np.all(values > -LEAST_CURVATURE):
             return Mode(point, spread, True)
     return Mode(point, spread, False)

@@ -4,12 +4,13 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, PowerTransform
 
-from .._arrays import Numeric, as_numbers, choose, namespace
+from .._arrays import Numeric, as_numbers, choose, is_traced, namespace
 
 _POSITIVE = ("alpha", "rho", "sigma", "phi", "nu", "steepness", "period")
 _UNIT = ("gamma", "het")
@@ -19,6 +20,10 @@ KINDS = (*_POSITIVE, *_UNIT, "shift", "intercept")
 def kind_of(name: str) -> str:
     """Both "gp(age).rho" and "gp(a)*gp(b).rho_2" are of the kind "rho"."""
     return re.sub(r"_\d+$", "", name.rsplit(".", 1)[-1])
+
+
+def asks_for_period(priors: Any) -> bool:
+    return isinstance(priors, Mapping) and any(kind_of(str(key)) == "period" for key in priors)
 
 
 def check_prior_set(prior_set: Any) -> None:
@@ -94,7 +99,9 @@ def _checked(name: str, prior: Any, default: Any, may_vanish: bool) -> Any:
             getattr(prior.support, "lower_bound", -np.inf),
             getattr(prior.support, "upper_bound", np.inf),
         )
-        if np.any(np.asarray(bounds[0]) < low) or np.any(np.asarray(bounds[1]) > high):
+        if not is_traced(bounds) and (
+            np.any(np.asarray(bounds[0]) < low) or np.any(np.asarray(bounds[1]) > high)
+        ):
             raise ValueError(
                 f"{name} lies in ({low:g}, {high:g}), but its {type(prior).__name__} prior reaches "
                 "outside. Use one such as HalfNormal, LogNormal or Beta, or truncate it."
@@ -105,6 +112,8 @@ def _checked(name: str, prior: Any, default: Any, may_vanish: bool) -> Any:
             f"The prior of {name} must be a NumPyro distribution or a number, got {prior!r}."
         )
     value = as_numbers(prior, f"The prior of {name}")
+    if is_traced(value):
+        return jnp.broadcast_to(value, shape)
     if not np.all((value > low) & (value < high) | (value == 0) & may_vanish):
         raise ValueError(
             f"{name} must lie in ({low:g}, {high:g}), so it cannot be fixed at {prior!r}."

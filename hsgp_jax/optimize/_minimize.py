@@ -11,9 +11,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .._arrays import is_traced, warn, whole_number
+from .._arrays import frozen, is_traced, warn, whole_number
 from .._programs import compiled
 from .._progress import progress_bar
+from ._implicit import minimum
 from ._steppers import CONVERGED, LBFGS, NOT_FINITE, RUNNING, Descent, require_optimizer
 
 
@@ -60,12 +61,26 @@ def _run(loss: Any, stepper: Any, params: Any, rest: Any, args: Any, carry: Any,
         state, history = carry
         value, gradient = jax.value_and_grad(objective)(state.trial)
         new = stepper.advance(state, value, gradient, objective)
-        return new, history.at[new.steps].set(jnp.where(new.steps > state.steps, value, new.value))
+        value = jnp.where(new.steps > state.steps, value, new.value)
+        # The path to a minimum carries no derivative.
+        return frozen((new, history.at[new.steps].set(value)))
 
     carry = jax.lax.while_loop(
         lambda c: (c[0].status == RUNNING) & (c[0].steps < until), step, carry
     )
     return carry, unpack(carry[0].best)
+
+
+def _with_derivatives(
+    loss: Any, rest: Any, args: Any, best: Any, value: Array, converged: Array
+) -> tuple[Any, Array]:
+    """The minimum and its value, with their implicit derivatives in all that the loss reads."""
+    flat, unpack = ravel_pytree(best)
+    objective, read = jax.closure_convert(
+        lambda flat: jnp.asarray(loss(eqx.combine(unpack(flat), rest), *args), value.dtype), flat
+    )
+    flat, value = minimum(objective, flat, value, converged, *read)
+    return unpack(flat), value
 
 
 def minimize(
@@ -81,7 +96,10 @@ def minimize(
 ) -> Result:
     """Minimize `loss(model, *args)` over the model's floating-point arrays.
 
-    It works under `jax.jit` and `jax.vmap`, where it cannot warn: read `converged` there.
+    It works under `jax.jit` and `jax.vmap`, where it cannot warn: read `converged` there. The
+    derivatives of the model and the loss that it returns are implicit, from the equation that the
+    gradient is zero. They are NaN unless it converged, and the model's also where the minimum is
+    not strict.
 
     Args:
         loss: returns a scalar. Pass data through `args`, so that one compilation serves them all.
@@ -97,9 +115,9 @@ def minimize(
     """
     require_optimizer(optimizer)
     max_steps = whole_number(max_steps, "max_steps")
-    params, frozen = eqx.partition(model, True if trainable is None else trainable)
+    params, fixed = eqx.partition(model, True if trainable is None else trainable)
     params, other = eqx.partition(params, eqx.is_inexact_array)
-    rest, leaves = eqx.combine(frozen, other), jax.tree.leaves(params)
+    rest, leaves = eqx.combine(fixed, other), jax.tree.leaves(params)
     if not leaves:
         raise ValueError(
             "The model has no floating-point array to train. Hold parameters as arrays, not Python "
@@ -110,7 +128,7 @@ def minimize(
             1e-11 if jax.dtypes.canonicalize_dtype(jnp.result_type(*leaves)) == np.float64 else 1e-6
         )
     stepper = LBFGS(rtol, atol) if optimizer is None else Descent(rtol, atol, optimizer)
-    carry = _start(stepper, params, max_steps)
+    carry = _start(stepper, frozen(params), max_steps)
     args = jax.tree.map(
         lambda a: jax.device_put(a) if isinstance(a, np.ndarray) and a.dtype.kind in "biuf" else a,
         args,
@@ -120,14 +138,14 @@ def minimize(
         return _run(loss, stepper, params, rest, args, carry, np.int32(min(until, max_steps)))
 
     # The loss may close over a tracer, which only a first call reveals.
-    carry, best = run(carry, max_steps if is_traced((carry, rest, args)) else 0)
-    if is_traced(carry):
+    carry, best = run(carry, max_steps if is_traced((params, rest, args)) else 0)
+    if is_traced((carry, params, rest, args)):
         (state, history), best = (
             (carry, best) if is_traced((params, rest, args)) else run(carry, max_steps)
         )
-        return Result(
-            eqx.combine(best, rest), state.value, state.status == CONVERGED, state.steps, history
-        )
+        converged = state.status == CONVERGED
+        best, value = _with_derivatives(loss, rest, args, best, state.value, converged)
+        return Result(eqx.combine(best, rest), value, converged, state.steps, history)
 
     stride = 4
     with progress_bar(max_steps, "minimize", progress) as bar:

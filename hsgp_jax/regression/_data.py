@@ -10,17 +10,16 @@ from .._arrays import as_numbers, is_traced, require_finite
 from ..inference._posterior import take
 from ..kernels._base import Kernel
 from ..kernels._parts import parts
+from ..likelihoods._checks import check_responses, no_response, no_weight, require_sound
 from ._design import Rows
-from ._families import Family, refuse
+from ._families import Family
 from ._reading import Reading
-
-_SOUND = "it must be finite and not negative. Mend or drop that row"
 
 
 def vector(values: Any, name: str, n: int, broadcast: bool = True) -> np.ndarray:
     if is_traced(values):
         raise TypeError(
-            f"{name} is traced, but this fit runs in Python. Under jit or vmap use hs.gaussian_map."
+            f"{name} is traced, but this fit runs in Python. Under jit or vmap use hs.fit_map."
         )
     # A copy, since the caller may go on to change theirs.
     array = np.array(as_numbers(values, name), np.float64)
@@ -42,7 +41,7 @@ def known_noise(
             "some rows for less, use weights."
         )
     se = vector(se, "se", n)
-    refuse(needed & ~((se >= 0) & (se < np.inf)), se, "se", _SOUND)
+    require_sound(se, needed, "se")
     return se
 
 
@@ -82,13 +81,13 @@ class Observed:
                 f"trials is for the binomial likelihoods, not {family.name!r}. For exposure use "
                 "offset."
             )
-        family.check(y, trials, name)
+        check_responses(family.link, y, trials, name)
         seen = ~np.isnan(y)
         if weights is not None:
             weights = vector(weights, "weights", n)
-            refuse(seen & ~((weights >= 0) & (weights < np.inf)), weights, "weights", _SOUND)
+            require_sound(weights, seen, "weights")
             if seen.any() and not weights[seen].any():
-                raise ValueError("All the weights are zero, so there is nothing to fit.")
+                raise no_weight()
             seen &= weights > 0
         se = known_noise(se, n, family, seen)
         require_finite(np.where(seen, offset, 0), "offset")
@@ -127,9 +126,7 @@ def observe(
     """The rows of an intercept and a kernel; and the inputs of all, those with no response too."""
     inputs = reading.select(kernel, x)
     if is_traced(inputs):
-        raise TypeError(
-            "x is traced, but fit runs in Python. Under jit or vmap use hs.gaussian_map."
-        )
+        raise TypeError("x is traced, but fit runs in Python. Under jit or vmap use hs.fit_map.")
     inputs = tuple(np.array(a, np.float64) for a in inputs)
     for part, own in zip(parts(kernel), inputs, strict=True):
         part.check_codes(own)
@@ -202,7 +199,7 @@ def moments(pieces: Iterable[Observed], across_processes: bool = False) -> Momen
     if across_processes:
         table, counts = np.concatenate(gather(table)), gather(counts[None]).sum(axis=(0, 1))
     if not counts[0]:
-        raise ValueError("No row has a response: y is missing throughout, or there are no rows.")
+        raise no_response()
     totals, means, squares = table.transpose(1, 0, 2)
     total = totals[:, 0].sum()
     mean = (totals * means).sum(axis=0) / total

@@ -5,7 +5,7 @@ is features @ (means + scales · weights).
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,11 +15,9 @@ from jaxtyping import Array
 
 from .._arrays import Numeric, Params, dot, namespace
 from ..gp._points import Tables
-from ..kernels._base import LOGGED, Kernel
-from ..kernels._parts import parts, products, with_parameters
-
-# For each factor, the (kind, name) of each parameter that it takes from the model's.
-Slots: TypeAlias = tuple[tuple[tuple[str, str], ...], ...]
+from ..inference._hyperparameters import Slots, kernel_at
+from ..kernels._base import Kernel
+from ..kernels._parts import parts, products
 
 
 @jax.tree_util.register_static
@@ -37,12 +35,6 @@ class Rows(NamedTuple):
     inputs: tuple[Numeric, ...]  # (n, D) for each factor of the kernel
     # If the derivative is meant. The columns are then differentiated already.
     slope: Slope | None = None
-
-
-def leaves(slots: tuple[tuple[str, str], ...], params: Params) -> Params:
-    """One factor's parameters, as it holds them."""
-    own = {kind: namespace(params[name]).asarray(params[name]) for kind, name in slots}
-    return {k: namespace(v).log(v) if k in LOGGED else v for k, v in own.items()}
 
 
 class Design(eqx.Module):
@@ -68,7 +60,7 @@ class Design(eqx.Module):
         return any(part.moves for part in parts(self.kernel))
 
     def kernel_at(self, params: Params) -> Kernel:
-        return self.kernel and with_parameters(self.kernel, [leaves(s, params) for s in self.slots])
+        return self.kernel and kernel_at(self.kernel, self.slots, params)
 
     def coefficient_means(self, params: Params) -> Numeric:
         given = [params.get(name, self.means[i]) for i, name in enumerate(self.coefficients)]
@@ -106,8 +98,8 @@ class Design(eqx.Module):
         return self.apply(params, rows, tables, weights)
 
     def features(self, params: Params, rows: Rows) -> Array:
-        kernel, expansion = self.kernel_at(params), self.expansion
-        located = expansion.locate(kernel, rows.inputs) if self.terms else ()
-        terms = range(len(self.terms))
-        blocks = [expansion.features(t, expansion.settle(kernel, located, t)) for t in terms]
-        return jnp.concatenate([rows.columns, *blocks], axis=1)
+        if not self.terms:
+            return jnp.asarray(rows.columns)
+        kernel = self.kernel_at(params)
+        basis = self.expansion.matrix(kernel, self.expansion.locate(kernel, rows.inputs))
+        return jnp.concatenate([rows.columns, basis], axis=1)

@@ -50,30 +50,6 @@ class Family:
         share = np.average(y[tried] / trials[tried], weights=w[tried]) if tried.any() else 0.5
         return float(logit(np.clip(share, edge, 1 - edge)) - np.average(offset, weights=w))
 
-    def check(self, y: np.ndarray, trials: np.ndarray | None, name: str = "y") -> None:
-        """Missing responses pass."""
-        refuse(np.isinf(y), y, name, "it must be finite, or NaN if it is missing")
-        if self.link == "logit" and trials is not None:
-            require_counts(trials, "trials")
-            refuse(np.isnan(trials) & ~np.isnan(y), trials, "trials", "an observed row needs it")
-            refuse(
-                y > trials, y, name, "it cannot exceed the row's trials (1 unless trials= is given)"
-            )
-        if self.link != "identity":
-            require_counts(y, name)
-
-
-def refuse(bad: np.ndarray, values: np.ndarray, name: str, reason: str) -> None:
-    if bad.any():
-        row = int(np.argmax(bad))
-        raise ValueError(f"{name} is {values[row]:g} in row {row}; {reason}.")
-
-
-def require_counts(values: np.ndarray, name: str) -> None:
-    refuse(np.isinf(values) | (values < 0), values, name, "a count must be finite and not negative")
-    reason = "a count must be a whole number. For a rate, pass the count and an offset or trials"
-    refuse(values - np.floor(values) > 0, values, name, reason)
-
 
 def _poisson(rng: np.random.Generator, mean: Any) -> np.ndarray:
     # Beyond NumPy's limit the noise is below float64's resolution of the mean anyway.

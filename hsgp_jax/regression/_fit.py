@@ -17,12 +17,13 @@ from ..inference._fit import Fit
 from ..inference._posterior import Key, generator
 from ..kernels._base import Kernel
 from ..kernels._parts import parts
+from ..likelihoods._checks import require_counts
 from ..tables._column import show
 from ..tables._variable import Variable
 from ._data import Extras, Observed, known_noise, vector
 from ._derivative import require_smooth
 from ._design import Design, Rows
-from ._families import family, require_counts
+from ._families import family
 from ._knots import Knots, components
 from ._latent import Latent, Predictor
 from ._loo import LeaveOneOut, leave_one_out

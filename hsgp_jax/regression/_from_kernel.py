@@ -14,15 +14,16 @@ from ..gp._hsgp import HSGP, expansion_of
 from ..gp._sizing import Request
 from ..inference._compile import precise
 from ..inference._nuts import method_name
+from ..inference._priors import asks_for_period
 from ..kernels._base import Kernel
 from ..kernels._parts import parts, select
 from ._core import fit_rows
 from ._data import Extras, moments_of, observe
 from ._families import family
 from ._kernel_fit import KernelFit
-from ._period import asks_for_period
 from ._reading import Reading
 from ._setup import Options
+from ._shard_fit import fit_shards
 from ._stream_fit import fit_stream, read_once
 from ._streams import from_chunks, from_shards
 from ._terms import Terms, kernel_terms
@@ -153,14 +154,14 @@ def fit(
         raise ValueError(
             "ranges is for a kernel; an HSGP has its domain already. Build it on wider inputs."
         )
-    reducible = (
-        likelihood == "gaussian"
-        and all(extra is None for extra in (trials, se, weights))
-        and not asks_for_period(priors)
+    extras = Extras(offset, trials, se, weights)
+    fixed_basis = (
+        not asks_for_period(priors)
         and method_name(method) != "joint_map"
         and not isinstance(gp, ExactGP)
         and not any(part.moves for part in parts(kernel))
     )
+    reducible = fixed_basis and likelihood == "gaussian" and all(e is None for e in extras[1:])
     inputs: Sequence[Numeric]
     with precise():
         if y is None:
@@ -168,27 +169,27 @@ def fit(
                 raise ValueError(
                     "y is missing. Chunks of (x, y) can stand in for x and y only with an HSGP of "
                     'unwarped kernels, the Gaussian likelihood, "map" or "nuts", and no se, '
-                    "weights or fitted period."
+                    "weights or fitted period. For other chunks, use hs.Posterior.update."
                 )
             expansion = expansion_of(gp)
             stream, inputs = from_chunks(kernel, expansion, x, options.family), ()
             bare = _terms(kernel, gp, (), [np.ones(len(n)) for n in expansion.names])
             read_once(stream, bare.design({"intercept": 0.0}, expansion))
-        elif is_sharded(y) and reducible:
-            stream, inputs = from_shards(kernel, x, y, offset, options.family), select(kernel, x)
-        elif is_sharded(y) and not y.is_fully_addressable:
-            raise ValueError(
-                "Across processes, fit takes only unwarped kernels and the Gaussian likelihood, "
-                "with no se, weights or fitted period."
-            )
+        elif is_sharded(y) and (reducible or not y.is_fully_addressable):
+            if not (reducible or fixed_basis and method_name(method) == "map"):
+                raise ValueError(
+                    'Across processes, fit takes only unwarped kernels with fixed periods, and "map"; '
+                    'or "nuts" for Gaussian noise with no se or weights. hs.fit_map takes warped ones.'
+                )
+            stream, inputs = from_shards(kernel, x, y, extras, options.family), select(kernel, x)
         else:
             reading = Reading.of(kernel, x)
-            data, inputs = observe(
-                kernel, reading, x, y, Extras(offset, trials, se, weights), options.family
-            )
+            data, inputs = observe(kernel, reading, x, y, extras, options.family)
             summary = moments_of(data, options.family)
             terms = _terms(kernel, gp, _widen(kernel, reading, inputs, ranges), summary.spreads)
             return KernelFit(*fit_rows(terms, data, summary, options), reading)
         ends = _widen(kernel, stream.reading, inputs, ranges)
         terms = _terms(kernel, gp, ends, stream.moments().spreads)
+        if not reducible:
+            return KernelFit(*fit_shards(terms, stream, x, y, extras, options), stream.reading)
         return KernelFit(*fit_stream(terms, stream, options), stream.reading)

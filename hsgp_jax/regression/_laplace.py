@@ -66,14 +66,22 @@ class Expanded(NamedTuple):
         return np.maximum(self.working.reduction.variances(self.factor), 0)
 
 
+class Tilt(NamedTuple):
+    """A working Gaussian's value at one point, and what its gradient and curvature lack there."""
+
+    value: float
+    slope: np.ndarray
+    curvature: np.ndarray
+
+
 class _Converged(NamedTuple):
     params: Params
     mean: np.ndarray
     latent: np.ndarray
     working: Working
-    # With a gradient: the working Gaussian's own value, what its gradient and curvature lack, and
-    # the reduced data whose fit is the mode less the mean.
-    frozen: tuple[float, np.ndarray, np.ndarray, np.ndarray] | None = None
+    # With a gradient: the tilt, and the reduced data whose fit is the mode less the mean.
+    tilt: Tilt | None = None
+    bias: np.ndarray | None = None
     variances: np.ndarray | None = None  # of the predictor on each row
 
 
@@ -86,10 +94,11 @@ class Frozen:
 
     gaussian: Gaussian
     origin: Point
+    tilt: Tilt
     costly: bool = True
 
     def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
-        (value, slope, curvature, _), step = self.origin.state.frozen, u - self.origin.u
+        (value, slope, curvature), step = self.tilt, u - self.origin.u
         point = self.gaussian(u, near, gradient)
         rise = point.value - value + step @ (slope + curvature @ step / 2)
         point = replace(
@@ -139,8 +148,9 @@ class Laplace:
     def around(self, point: Point) -> "Laplace | Frozen":
         if not self.costly or self.joint:
             return self
-        data, bias = self.reduced(point), point.state.frozen[3]
-        return Frozen(Gaussian(self.knots, self.coordinates, data, True, False, bias), point)
+        data, bias = self.reduced(point), point.state.bias
+        gaussian = Gaussian(self.knots, self.coordinates, data, True, False, bias)
+        return Frozen(gaussian, point, point.state.tilt)
 
     def _working(
         self, eta: np.ndarray, params: Params, derivatives: Derivatives, last: Working | None = None
@@ -269,7 +279,9 @@ class Laplace:
             point,
             # The log determinant was taken one Newton step short of the mode.
             value=point.value + float(pull @ (last.eta - working.eta)),
-            state=point.state._replace(frozen=(own, slope, curvature, bias), variances=spread),
+            state=point.state._replace(
+                tilt=Tilt(own, slope, curvature), bias=bias, variances=spread
+            ),
         )
         return with_slopes(point, local, found, products + np.pad(2 * curvature, (1, 0)), slope)
 

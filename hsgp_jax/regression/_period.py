@@ -5,7 +5,7 @@ prior's range proposes a few to climb.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from scipy.fft import fft, next_fast_len
 from scipy.ndimage import median_filter
 
 from ..inference._coordinates import Coordinates
-from ..inference._priors import covers, kind_of
+from ..inference._priors import asks_for_period, covers
 from ..kernels._parts import parts, with_factors
 from ..kernels._periodic import FreePeriod, Periodic
 from ._terms import Terms
@@ -26,10 +26,6 @@ _DEPTH = 8.0
 _HARMONICS, _OVERSAMPLING, _MOST_FREQUENCIES = 4, 16, 2**21
 # Peaks of each periodogram that are scored, on this many rows; and the harmonics of that score.
 _PEAKS, _ROWS, _SCORED = 8, 3000, 12
-
-
-def asks_for_period(priors: Any) -> bool:
-    return isinstance(priors, Mapping) and any(kind_of(str(key)) == "period" for key in priors)
 
 
 def with_free_periods(terms: Terms, priors: Any) -> Terms:

@@ -14,13 +14,12 @@ from scipy.special import digamma, expit, gammaln, zeta
 
 from .._arrays import Params
 from ..inference._posterior import take
+from ..likelihoods._continuous import FADED
 from ._data import Observed, winsorized
 from ._families import Family, with_known_noise
 
 # Over a predictor with less variance than this, any of these likelihoods is as good as normal.
 SHARP = 0.01
-# What keeps the working response of a far outlier within float64's digits.
-_FADED = 0.01
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(12)
 
 
@@ -162,13 +161,13 @@ class _StudentT(_Normal):
 
     def _derivatives(self, eta: np.ndarray, params: Params) -> Derivatives:
         (r, peak, share), nu = self._standing(eta, params), params["nu"]
-        gain, slope = peak / ((nu + 2) / (nu + 1) + _FADED * (nu + 3) / (nu + 1)), peak * share * r
+        gain, slope = peak / ((nu + 2) / (nu + 1) + FADED * (nu + 3) / (nu + 1)), peak * share * r
         rate = 2 * share * slope / (nu + 1)
         return Derivatives(
             -(nu + 1) / 2 * np.log1p(r**2 * peak / (nu + 1)),
             slope,
-            gain * share * (share + _FADED),
-            gain * (2 * share + _FADED) * rate,
+            gain * share * (share + FADED),
+            gain * (2 * share + FADED) * rate,
         )
 
     def constants(self, params: Params) -> np.ndarray:

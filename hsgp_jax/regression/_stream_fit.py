@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._arrays import Params
 from .._progress import working
 from ..inference._compile import serial_blas
 from ..inference._mode import Point, explore, refine
@@ -16,13 +17,13 @@ from ._gaussian import Gaussian, Reduced
 from ._knots import Knots
 from ._setup import Options, Setup, set_up
 from ._sizing import DETAIL, MODEST, basis_advice, covers, lost_variance, misses_detail, suited
-from ._streams import Stream
+from ._streams import Statistics, Stream
 from ._terms import Terms
 from .iterative._fit import LARGE_BASIS
 from .solvers._dense import reduce_gram
 
 # The most times that sharded rows are read, and the size from which their basis is costly.
-_STREAM_PASSES, _COSTLY_WEIGHTS = 4, 1024
+STREAM_PASSES, _COSTLY_WEIGHTS = 4, 1024
 _UNCAPPED = MODEST._replace(most=10**9)
 
 
@@ -47,13 +48,14 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
         setup = set_up(terms, moments, options)
         starts, n = setup.starts(), moments.count
         params, design = setup.coordinates.point(starts[-1]), setup.design
-        for attempt in range(_STREAM_PASSES):
+        for attempt in range(STREAM_PASSES):
             information = n / float(params["sigma"]) ** 2
             wanted = suited(setup.design, params, terms.asked, information, MODEST)
             if attempt and all(covers(design.expansion, wanted)):
                 break
             design = replace(design, expansion=wanted)
-            objective = _stream_objective(setup, design, stream, information, params)
+            require_hessian(design.size, 0)
+            objective = on_weights(setup, design, *stream.reduce(design), information, params)
             point = explore(objective, starts, options.optimizer)
             params = point.state.params
             information = n / float(params["sigma"]) ** 2
@@ -62,17 +64,16 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
                 return fit_rows(terms, stream.gathered(), moments, options)
         mode = refine(objective, point, options.optimizer)
         posterior = posterior_of(setup, objective, mode, None, [])
-        posterior = posterior.noted(_poor_basis(terms, objective, mode.point))
+        posterior = posterior.noted(poor_basis(terms, objective, mode.point, information))
     counts = n, moments.skipped
     return Fitted(
         posterior, setup.coordinates.space, design, objective.knots, "gaussian", None, counts
     )
 
 
-def _poor_basis(terms: Terms, objective: Gaussian, mode: Point) -> str | None:
+def poor_basis(terms: Terms, objective: Gaussian, mode: Point, information: float) -> str | None:
     knots, params = objective.knots, mode.state.params
     design, given = knots.design, [replace(r, m=r.m or 1) for r in terms.asked]
-    information = objective.data.rows / float(params["sigma"]) ** 2
     fault = lost_variance(design, params, given)
     if misses_detail(design, params, given, information) and knots.uses_last_functions(
         params, mode.state.latent
@@ -81,17 +82,27 @@ def _poor_basis(terms: Terms, objective: Gaussian, mode: Point) -> str | None:
     return fault and basis_advice(fault, design, params, given, information, trusted=False)
 
 
-def _stream_objective(
-    setup: Setup, design: Design, stream: Stream, information: float, typical: dict[str, np.ndarray]
+def on_weights(
+    setup: Setup,
+    design: Design,
+    statistics: Statistics,
+    guess: np.ndarray,
+    information: float,
+    typical: Params,
+    conjugate: bool = True,
+    pull: np.ndarray | None = None,
 ) -> Gaussian:
-    require_hessian(design.size, 0)
-    (gram, projection, squares, rows), guess = stream.reduce(design)
+    """The objective of rows that are known only by their `statistics` in the basis of `design`.
+
+    The fit to a projection `pull` is taken from each mean.
+    """
+    gram, projection, squares, rows = statistics
     sizes = [math.prod(design.expansion.shape(t)) for t in range(len(design.terms))]
     system, root = reduce_gram(np.asarray(gram), [1, *sizes])
     values, held = root.project(np.asarray(projection))
     data = Reduced(system, values, max(float(squares) - held, 0.0), float(rows), guess)
     widths = tuple(map(len, design.expansion.names))
-    knots = Knots(
-        Structure(design, widths, (True,) * len(widths)), (None,) * len(sizes), information, typical
-    )
-    return Gaussian(knots, setup.coordinates, data, design.size > _COSTLY_WEIGHTS, False)
+    structure = Structure(design, widths, (True,) * len(widths))
+    knots = Knots(structure, (None,) * len(sizes), information, typical, conjugate)
+    bias = None if pull is None else root.project(pull)[0]
+    return Gaussian(knots, setup.coordinates, data, design.size > _COSTLY_WEIGHTS, False, bias)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,19 +10,35 @@ from jaxtyping import Array
 
 from .._arrays import is_sharded
 from .._progress import report
+from ..conditioning._data import design_of
+from ..conditioning._reduced import products
 from ..gp._expansion import Expansion
 from ..inference._compile import Bound
 from ..kernels._base import Kernel
 from ._data import Extras, Moments, Observed, gather, moments, observe
 from ._design import Design
 from ._families import Family
-from ._gram import Operator, Statistics
 from ._reading import Reading
 
 
-def _statistics(bundle: tuple[Operator, Array, Array]) -> Statistics:
-    operator, residual, w = bundle
-    return operator.statistics({}, residual, w)
+class Statistics(NamedTuple):
+    """All that a Gaussian fit needs of its rows. Those of several parts add up."""
+
+    gram: np.ndarray  # of the intercept's column and then Φ
+    projection: np.ndarray  # of r, the response less the offset and a first guess
+    squares: np.ndarray  # rᵀr
+    rows: np.ndarray
+
+    @classmethod
+    def of(cls, products: np.ndarray, rows: float) -> "Statistics":
+        """From [Φ 1 r]ᵀW[Φ 1 r]."""
+        gram = np.roll(products[:-1, :-1], 1, axis=(0, 1))
+        return cls(gram, np.roll(products[-1, :-1], 1), products[-1, -1], np.array(rows))
+
+
+def _products(bundle: tuple[Kernel, Expansion, Any, Array, Array]) -> Array:
+    kernel, expansion, rows, residual, weights = bundle
+    return products(design_of(kernel, expansion, rows, weights), weights, residual)[0]
 
 
 def _reduce(design: Design, part: Observed, guess: np.ndarray) -> Statistics:
@@ -31,10 +47,12 @@ def _reduce(design: Design, part: Observed, guess: np.ndarray) -> Statistics:
     extra = -n % (1 << max(6, n.bit_length() - 2))
     rows, residual = jax.tree.map(
         lambda a: np.concatenate([a, a[:1].repeat(extra, axis=0)]),
-        (part.rows, part.y - part.offset - part.rows.columns @ guess),
+        (design.expansion.locate(design.kernel, part.rows.inputs), part.y - part.offset - guess),
     )
-    operator = Operator.build(design, rows).unparameterized()
-    return Bound((operator, residual, np.pad(np.ones(n), (0, extra))))(_statistics)
+    weights = np.pad(np.ones(n), (0, extra))
+    return Statistics.of(
+        Bound((design.kernel, design.expansion, rows, residual, weights))(_products), n
+    )
 
 
 class Stream:
@@ -51,6 +69,10 @@ class Stream:
         if self._last is not None:
             return self._last[3]
         return moments((part for part, _ in self._read()), self._across)
+
+    def columns(self) -> Observed:
+        """No rows, but which of the optional columns they have."""
+        return next(iter(self._read()))[0].take(np.zeros(0, int))
 
     def hold(self) -> None:
         """Keep the parts in memory."""
@@ -128,7 +150,7 @@ def from_chunks(kernel: Kernel, expansion: Expansion, chunks: Any, likelihood: F
     return stream
 
 
-def from_shards(kernel: Kernel, x: Any, y: Any, offset: Any, likelihood: Family) -> Stream:
+def from_shards(kernel: Kernel, x: Any, y: Any, extras: Extras, likelihood: Family) -> Stream:
     """Each device reduces its own rows."""
 
     def local(array: Any, shard: Any) -> Any:
@@ -137,13 +159,13 @@ def from_shards(kernel: Kernel, x: Any, y: Any, offset: Any, likelihood: Family)
         for own in array.addressable_shards:
             if own.index[0] == shard.index[0] and own.data.shape[1:] == array.shape[1:]:
                 return np.asarray(own.data)
-        raise ValueError("x, y and offset must be sharded in the same way, by rows only.")
+        raise ValueError("x, y and the other columns must be sharded alike, by rows only.")
 
     def read() -> Iterator[tuple[Observed, Any]]:
         for shard in y.addressable_shards:
             if shard.replica_id == 0:
-                xs, ys, offsets = jax.tree.map(partial(local, shard=shard), (x, y, offset))
+                xs, ys, more = jax.tree.map(partial(local, shard=shard), (x, y, extras))
                 device = None if shard.device.platform == "tpu" else shard.device
-                yield observe(kernel, Reading(), xs, ys, Extras(offsets), likelihood)[0], device
+                yield observe(kernel, Reading(), xs, ys, more, likelihood)[0], device
 
     return Stream(read, not y.is_fully_addressable)

@@ -1,7 +1,5 @@
 """What a regression is to fit, with names for its parameters and their likely sizes."""
 
-import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,11 +9,9 @@ import numpyro.distributions as dist
 from .._arrays import Numeric, namespace
 from ..gp._expansion import Expansion
 from ..gp._sizing import Request
-from ..inference._priors import default_prior
-from ..kernels._base import LOGGED, Kernel
-from ..kernels._parts import Part, parts, products
-from ..kernels._stationary import Stationary
-from ._design import Design, Slots
+from ..inference._hyperparameters import KernelParameters, Slots
+from ..kernels._base import Kernel
+from ._design import Design
 
 
 @dataclass(frozen=True)
@@ -46,19 +42,18 @@ class Terms:
         free = [i for (i, _, _), asked in zip(waves, self.asked, strict=True) if asked.m is None]
         return tuple(has and i not in free for i, has in enumerate(self.with_waves))
 
+    @property
+    def _kernel_parameters(self) -> KernelParameters:
+        return KernelParameters(self.kernel, self.slots, self.units, self.guess)
+
     def parameters(self) -> list[tuple[str, str]]:
-        return list(dict.fromkeys(slot for slots in self.slots for slot in slots))
+        return self._kernel_parameters.names()
 
     def default_priors(
         self, center: Numeric, scale: Numeric, width: float, prior_set: str | None
     ) -> dict[str, Any]:
         """For a predictor near `center` that varies by `scale`. Coefficients get `width` scales."""
-        priors: dict[str, Any] = {}
-        for kind, name in self.parameters():
-            unit = self.units.get(name)
-            if name not in self.priors:
-                unit = scale * (1.0 if unit is None else unit) if kind == "alpha" else unit
-                priors[name] = default_prior(kind, unit, prior_set)
+        priors = self._kernel_parameters.default_priors(scale, prior_set, self.priors)
         for name in self.coefficients:
             if name == "intercept":
                 priors[name] = center if prior_set == "lgpr" else dist.Normal(center, width * scale)
@@ -82,31 +77,7 @@ class Terms:
         return {name: prior for name, prior in priors.items() if name not in weights}
 
     def start(self, scale: Numeric, length: float) -> dict[str, Any]:
-        """Equal shares of the variance, and length scales of `length` input sds."""
-        values, count = {}, len(products(self.kernel)) or 1
-        for kind, name in self.parameters():
-            unit = self.units.get(name)
-            if kind == "alpha":
-                values[name] = scale * (1.0 if unit is None else unit) / count**0.5
-            elif kind == "rho":
-                values[name] = max(1.4 * length, 0.5) if unit is None else length * unit
-        return values
-
-
-def _label(part: Part) -> str:
-    name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(part.factor).__name__).lower()
-    name = {"squared_exponential": "se", "rational_quadratic": "rq"}.get(name, name)
-    return name + (f"({','.join(map(str, part.path[-1]))})" if part.path else "")
-
-
-def _free_magnitudes(kernel: Kernel) -> set[int]:
-    """One α in each product: the data could not tell a second from it."""
-    terms, factors, free = products(kernel), parts(kernel), set[int]()
-    for term in terms:
-        candidates = [i for i in term if "alpha" in factors[i].parameters]
-        if candidates and not free & set(term):
-            free.add(min(candidates, key=lambda i: sum(i in other for other in terms)))
-    return free
+        return self._kernel_parameters.start(scale, length)
 
 
 def kernel_terms(
@@ -116,20 +87,7 @@ def kernel_terms(
     spreads: Sequence[Numeric],
 ) -> Terms:
     """An intercept and a kernel, whose factors' inputs have the standard deviations `spreads`."""
-    factors, free = parts(kernel), _free_magnitudes(kernel)
-    labels, seen = list(map(_label, factors)), Counter[str]()
-    slots, units, guess = [], {}, {}
-    for i, (part, label, spread) in enumerate(zip(factors, labels, spreads, strict=True)):
-        seen[label] += 1
-        prefix = f"{label}_{seen[label]}." if labels.count(label) > 1 else f"{label}."
-        prefix = prefix if len(factors) > 1 else ""
-        leaves = {k: v for k, v in part.parameters.items() if k != "alpha" or i in free}
-        slots.append(tuple((kind, prefix + kind) for kind in LOGGED if kind in leaves))
-        xp = namespace(spread)
-        if isinstance(part.factor, Stationary):
-            units[prefix + "rho"] = spread if leaves["rho"].ndim else xp.exp(xp.log(spread).mean())
-        if "steepness" in leaves:
-            units[prefix + "steepness"] = spread[0]
-        if "rho" in leaves:
-            guess[prefix + "rho"] = leaves["rho"]
-    return Terms(kernel, expansion, asked, tuple(slots), ("intercept",), units, guess=guess)
+    named = KernelParameters.of(kernel, spreads)
+    return Terms(
+        kernel, expansion, asked, named.slots, ("intercept",), named.units, guess=named.guess
+    )

@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
 from hsgp_jax.bases import _patches, _rows, _scattered, _strategy
-from hsgp_jax.regression import _pure
 
 X = np.linspace(0, 1, 3000)
 PLANE = np.column_stack([X, np.random.default_rng(0).uniform(size=3000)])
@@ -46,14 +45,6 @@ def test_choices_follow_the_default_device(monkeypatch):
     assert not _rows.on_cpu()
     with jax.default_device(jax.devices("cpu")[0]):
         assert _rows.on_cpu()
-
-
-def test_a_whole_gaussian_fit_lowers(monkeypatch):
-    monkeypatch.setattr(_pure, "on_cpu", lambda: False)
-    gp = hs.HSGP(hs.Matern32(), X, m=64)
-    assert_portable(
-        lambda x, y: jax.tree.leaves(hs.gaussian_map(gp, x, y)), jnp.asarray(X), jnp.asarray(X)
-    )
 
 
 def workers(*arguments):

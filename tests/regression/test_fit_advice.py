@@ -21,9 +21,9 @@ case(
 )
 case(
     "traced",
-    "hs.gaussian_map",
+    "hs.fit_map",
     lambda: jax.jit(lambda y: hs.fit(GP, X, y))(Y),
-    lambda: eqx.filter_jit(hs.gaussian_map)(GP, X, Y),
+    lambda: eqx.filter_jit(hs.fit_map)(GP, X, Y, hs.likelihoods.Gaussian()),
 )
 case("no basis", "use hs.fit", lambda: hs.gaussian_map(KERNEL, X, Y), fitted(KERNEL, X, Y))
 case(

@@ -12,9 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._arrays import to_float
-
-__all__ = ["beta_binomial", "binomial", "gaussian", "negative_binomial", "poisson", "student_t"]
+from .._arrays import to_float
 
 _STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _HALF_LOG_2PI = math.log(2 * math.pi) / 2
@@ -26,23 +24,26 @@ def _arrays(*values: Any) -> list[Array]:
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _gamma_rest(x: Array, order: int = 0) -> Array:
-    """log Γ(x) - x log x + x, or a derivative of it, by Stirling's series at x + 8.
+    """log Γ(x) - x log x + x, or a derivative of it, by Stirling's series at 8 or more.
 
     Each derivative is written out, because traced ones are slow to compile.
     """
-    r, sign = 1 / (x + 8), (-1) ** order
+    # The climb from x to x + 8 has terms that cancel, which a large x is spared.
+    small, sign = x < 8, (-1) ** order
+    r = 1 / jnp.where(small, x + 8, x)
     terms: list[Any] = [c * math.perm(10 - 2 * i + order, order) for i, c in enumerate(_STIRLING)]
     series = sign * r ** (order + 1) * reduce(lambda total, c: total * (r * r) + c, terms)
     if order == 0:
-        product = math.prod((x + k) * r for k in range(8))
-        return series + _HALF_LOG_2PI + x * jnp.log1p(8 / x) - 8 - jnp.log(product / jnp.sqrt(r))
-    poles = r**order / 2 + sum((1 / (x + k)) ** order for k in range(8))
+        climb = x * jnp.log1p(8 / x) - 8 - jnp.log(math.prod((x + k) * r for k in range(8)))
+        return series + _HALF_LOG_2PI + jnp.log(r) / 2 + jnp.where(small, climb, 0)
+    pole = sign * math.factorial(order - 1)
     logs = (
         jnp.log1p(8 / x)
         if order == 1
         else sign * math.factorial(order - 2) * (r ** (order - 1) - (1 / x) ** (order - 1))
     )
-    return series + logs + sign * math.factorial(order - 1) * poles
+    climb = logs + pole * sum((1 / (x + k)) ** order for k in range(8))
+    return series + pole * r**order / 2 + jnp.where(small, climb, 0)
 
 
 @_gamma_rest.defjvp

@@ -1,0 +1,197 @@
+"""The search for the mode of a few hyperparameters, as one compiled loop.
+
+The objective comes with an approximate Hessian. So the default steps are Newton's, corrected by
+secants, and any optimizer stops by one rule: the nats that this curvature says are left to gain.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array
+
+from .._arrays import dot
+from ..inference._mode import ACCEPTED, LEAST_CURVATURE, LONGEST_STEP, TIE, Optimizer
+from ._linalg import diagonal, epsilon, inverse_root, select
+
+# Steps that may fail in a row, and that may bring nothing where little is left.
+_MAX_TRIALS, _PATIENCE = 8, 3
+# Two modes are not sought within this distance of each other in every coordinate.
+NEARBY = 0.5
+
+
+class Point(NamedTuple):
+    u: Array
+    value: Array  # minus the log posterior; not finite if it could not be found
+    noise: Array  # how far rounding may move that
+    gradient: Array
+    # An approximate Hessian. A zero on its diagonal says that nothing is known of that curvature.
+    information: Array
+    state: Any  # the objective's own record of the weights
+
+    @property
+    def usable(self) -> Array:
+        return jnp.isfinite(self.value + self.gradient.sum() + self.information.sum())
+
+
+# Of u, and the state at a point nearby.
+Objective: TypeAlias = Callable[[Array, Any], Point]
+
+
+class Summit(NamedTuple):
+    point: Point
+    hessian: Array
+    left: Array  # the nats that are left to gain
+
+    @classmethod
+    def unknown(cls, u: Array, state: Any) -> "Summit":
+        endless, flat = jnp.full((), jnp.inf, u.dtype), jnp.zeros((len(u), len(u)), u.dtype)
+        return cls(Point(u, endless, jnp.zeros_like(endless), 0 * u, flat, state), flat, endless)
+
+    @property
+    def converged(self) -> Array:
+        return self.left < ACCEPTED
+
+
+def _newton_step(gradient: Array, hessian: Array) -> tuple[Array, Array]:
+    """The step, with each coordinate that would leap held back; and the nats that it promises."""
+    own = diagonal(hessian)
+    damping = jnp.maximum(jnp.abs(gradient) / LONGEST_STEP - own, 0) + 32 * epsilon() * own
+    root = inverse_root(hessian + jnp.diag(damping))
+    white = dot(root, gradient)
+    step = -dot(white, root)
+    return step / jnp.maximum(jnp.abs(step).max() / LONGEST_STEP, 1), jnp.sum(white**2) / 2
+
+
+def _floored(information: Array) -> Array:
+    return information + LEAST_CURVATURE * jnp.eye(len(information), dtype=information.dtype)
+
+
+def _with_secant(hessian: Array, step: Array, change: Array) -> Array:
+    """The BFGS update, damped as by Powell to keep the curvature positive."""
+    expected = dot(hessian, step)
+    bend = dot(expected, step)
+    ratio = dot(change, step) / bend
+    change = jnp.where(
+        ratio < 0.2, change + (0.2 - ratio) / (1 - ratio) * (expected - change), change
+    )
+    update = jnp.outer(change, change) / dot(change, step) - jnp.outer(expected, expected) / bend
+    return jnp.where(jnp.isfinite(update).all(), hessian + update, hessian)
+
+
+def _leads_to(rival: Summit, point: Point, step: Array) -> Array:
+    """Whether the step ends within the posterior's bulk around a better mode that is known."""
+    apart = point.u + step - rival.point.u
+    near = (jnp.sum(rival.hessian * jnp.outer(apart, apart)) < len(step)) | (
+        jnp.abs(apart).max() < NEARBY
+    )
+    return near & rival.converged & (point.value > rival.point.value - TIE)
+
+
+class _Search(NamedTuple):
+    summit: Summit
+    trial: Array
+    idle: Array  # steps in a row that have failed or brought next to nothing
+    steps: Array
+    stopped: Array
+    memory: Any = None
+
+
+def _by_newton(objective: Objective, search: _Search, rival: Summit, tolerance: float) -> _Search:
+    best, hessian, left = search.summit
+    point, step = objective(search.trial, best.state), search.trial - best.u
+    slope, rise, first = dot(best.gradient, step), point.value - best.value, search.steps == 0
+    # With many or precise rows the value is rounded more coarsely than the gradient.
+    blurred = jnp.abs(rise) <= point.noise + best.noise
+    rise = jnp.where(blurred, (slope + dot(point.gradient, step)) / 2, rise)
+    accepted = point.usable & (first | (rise < 1e-4 * slope))
+
+    def forward() -> _Search:
+        secant = _with_secant(hessian, step, point.gradient - best.gradient)
+        # Far from the mode, the curvature changes faster than secants can follow.
+        unknown = jnp.where((diagonal(point.information) == 0) & ~first, diagonal(secant), 0)
+        fresh = _floored(point.information + jnp.diag(unknown))
+        curvature = jnp.where(first | (rise < -1), fresh, secant)
+        ahead, promised = _newton_step(point.gradient, curvature)
+        idle = jnp.where((promised < ACCEPTED) & (promised > left / 2), search.idle + 1, 0)
+        stopped = (promised < tolerance) | (idle >= _PATIENCE) | _leads_to(rival, point, ahead)
+        return _Search(Summit(point, curvature, promised), point.u + ahead, idle, steps, stopped)
+
+    def back() -> _Search:
+        shrink = jnp.clip(jnp.nan_to_num(-slope / (2 * (rise - slope))), 0.1, 0.5)
+        idle = search.idle + 1
+        stopped = first | (idle >= jnp.where(left < ACCEPTED, _PATIENCE, _MAX_TRIALS))
+        return _Search(search.summit, best.u + shrink * step, idle, steps, stopped)
+
+    steps = search.steps + 1
+    return jax.lax.cond(accepted, forward, back)
+
+
+def _by_optax(
+    optimizer: Any, objective: Objective, search: _Search, rival: Summit, tolerance: float
+) -> _Search:
+    best = search.summit.point
+    point = objective(search.trial, best.state)
+
+    def value(u: Array) -> Array:
+        """For a line search, which differentiates it."""
+        there = objective(jax.lax.stop_gradient(u), point.state)
+        return there.value + dot(there.gradient, u - there.u)
+
+    updates, memory = optax.with_extra_args_support(optimizer).update(
+        point.gradient,
+        search.memory,
+        point.u,
+        value=point.value,
+        grad=point.gradient,
+        value_fn=value,
+    )
+    hessian = _floored(point.information)
+    ahead, left = _newton_step(point.gradient, hessian)
+    blurred = jnp.abs(point.value - best.value) <= point.noise + best.noise
+    better = point.usable & jnp.where(blurred, left < search.summit.left, point.value < best.value)
+    summit = select(better, Summit(point, hessian, left), search.summit)
+    stopped = ~point.usable | (summit.left < tolerance) | _leads_to(rival, point, ahead)
+    return search._replace(
+        summit=summit,
+        trial=point.u + updates,
+        steps=search.steps + 1,
+        stopped=stopped,
+        memory=memory,
+    )
+
+
+def climb(
+    objective: Objective,
+    starts: Array,
+    state: Any,
+    optimizer: Optimizer,
+    max_steps: int,
+    tolerance: float,
+) -> Summit:
+    """The best of the modes that the rows of `starts` lead to. An earlier one wins a near tie.
+
+    A start that holds a NaN is skipped, and `state` is what the first evaluation is given.
+    """
+    if not starts.shape[1]:
+        point = objective(starts[0], state)
+        return Summit(point, point.information, jnp.where(point.usable, 0, jnp.inf))
+
+    def from_start(rival: Summit, u: Array) -> tuple[Summit, None]:
+        def step(search: _Search) -> _Search:
+            if optimizer is None:
+                return _by_newton(objective, search, rival, tolerance)
+            return _by_optax(optimizer, objective, search, rival, tolerance)
+
+        zero, memory = jnp.int32(0), None if optimizer is None else optimizer.init(u)
+        search = _Search(Summit.unknown(u, state), u, zero, zero, jnp.isnan(u).any(), memory)
+        found = jax.lax.while_loop(
+            lambda s: ~s.stopped & (s.steps <= max_steps), step, search
+        ).summit
+        margin = TIE + found.point.noise
+        margin = jnp.where(found.converged & ~rival.converged, -margin, margin)
+        return select(found.point.value < rival.point.value - margin, found, rival), None
+
+    return jax.lax.scan(from_start, Summit.unknown(starts[0], state), starts)[0]

@@ -1,0 +1,246 @@
+"""The rows of a pure fit: checked where they are concrete, and made harmless where they are not."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import (
+    Numeric,
+    as_numbers,
+    float_dtype,
+    is_sharded,
+    is_traced,
+    namespace,
+    to_device,
+    to_float,
+)
+from .._memory import require_memory
+from .._programs import on_arrays
+from ..bases._rows import on_cpu
+from ..bases._waves import Harmonic, Sine
+from ..gp._expansion import Expansion
+from ..gp._hsgp import HSGP, expansion_of
+from ..gp._points import Points
+from ..gp._sharding import by_rows, on_devices
+from ..kernels._base import Kernel, Located
+from ..kernels._parts import select
+from ..likelihoods._base import Likelihood
+from ..likelihoods._checks import check_responses, refuse, require_sound
+from ._blocks import Blocks
+from ._cells import Cells, reduced_rows
+from ._design import Design
+from ._toeplitz import Toeplitz
+
+# Up to here a transform runs no faster than the entries of A, and compiles more slowly.
+_FEW_ROWS = 1000
+
+
+class Columns(NamedTuple):
+    """What a caller may give for each row, besides its inputs."""
+
+    y: Any
+    group: Any = None
+    offset: Any = None
+    weights: Any = None
+    trials: Any = None
+    se: Any = None
+
+
+class Data(eqx.Module):
+    """Every array has an entry for each row."""
+
+    rows: Any  # as `Expansion.locate` gives them
+    group: Array | None
+    y: Array
+    offset: Array
+    weights: Array  # zero where the response is missing
+    known: dict[str, Array]  # further arguments of `log_prob`
+    bad: Array  # traced rows that would have raised
+
+    def cleaned(self) -> "Data":
+        """With numbers that cannot make a NaN in every row that is missing or bad."""
+        finite = [
+            jnp.isfinite(a).reshape(len(a), -1).all(axis=1) for a in jax.tree.leaves(self.rows)
+        ]
+        bad = self.bad | ((self.weights > 0) & ~jnp.stack(finite).all(axis=0))
+        seen = (self.weights > 0) & ~bad
+        # The largest response lies in the support of any likelihood.
+        y, known = jax.tree.map(lambda a: _largest_where_not(seen, a), (self.y, self.known))
+        rows, offset, weights = jax.tree.map(
+            lambda a: _where(seen, a, 0), (self.rows, self.offset, self.weights)
+        )
+        return replace(self, rows=rows, y=y, offset=offset, weights=weights, known=known, bad=bad)
+
+    def design(self, gp: HSGP) -> Design:
+        expansion, groups = expansion_of(gp), count_groups(gp)
+        return design_of(gp.kernel, expansion, self.rows, self.weights, self.group, groups)
+
+
+def design_of(
+    kernel: Kernel,
+    expansion: Expansion,
+    rows: Any,
+    weights: Array,
+    group: Array | None = None,
+    groups: int = 1,
+) -> Design:
+    """The cheapest form of A that keeps enough digits."""
+    (wave, *others), n = [basis for bases in expansion.bases for basis in bases], len(weights)
+    plain = not others and group is None and isinstance(rows[0], Located) and rows[0].gain is None
+    if plain and weights.dtype == np.float64:
+        if isinstance(wave, Sine) and n > max(wave.m, _FEW_ROWS):
+            return Toeplitz.build(wave, rows[0].axes[0])
+    # Cells scatter into few places, which suits only a CPU.
+    elif plain and isinstance(wave, Sine | Harmonic) and n > 2 * reduced_rows(wave) and on_cpu():
+        return Cells.build(wave, rows[0].axes[0], weights)
+    return Blocks.build(kernel, expansion, rows, group, groups)
+
+
+def _where(seen: Array, values: Array, other: Numeric) -> Array:
+    return jnp.where(seen.reshape(-1, *[1] * (values.ndim - 1)), values, other)
+
+
+def _largest_where_not(seen: Array, values: Array) -> Array:
+    least = jnp.iinfo(values.dtype).min if values.dtype.kind in "iu" else -jnp.inf
+    largest = jax.lax.stop_gradient(_where(seen, values, least)).max(axis=0, keepdims=True)
+    return _where(seen, values, jnp.where(seen.any(), largest, 1))
+
+
+def count_groups(gp: HSGP) -> int:
+    return gp.beta.size // len(gp.beta)
+
+
+def require_model(gp: Any, likelihood: Any) -> None:
+    if not isinstance(gp, HSGP):
+        raise TypeError(
+            "gp must be an HSGP, such as hs.HSGP(kernel, x), which fixes the basis. Otherwise use "
+            "hs.fit."
+        )
+    if not isinstance(likelihood, Likelihood):
+        raise TypeError(
+            "likelihood must be an instance of hs.likelihoods.Likelihood, such as "
+            f"hs.likelihoods.Poisson(), got {likelihood!r}."
+        )
+    size = len(gp.beta)
+    require_memory(
+        8 * count_groups(gp) * size**2 * float_dtype().itemsize,
+        f"The posterior covariance of {size:,} weights",
+        "Use a smaller m, or groups= in place of a categorical factor. hs.fit takes larger bases.",
+    )
+
+
+def locate(gp: HSGP, x: Any, y: Numeric = 0.0) -> Any:
+    """The rows of `x`, raw or prepared. Traced inputs may be anything where `y` is NaN."""
+    expansion = expansion_of(gp)
+    if isinstance(x, Points):
+        x._require_basis(expansion)
+        return x._rows
+
+    def build(inputs: Any) -> Any:
+        return expansion.locate(gp.kernel, inputs)
+
+    inputs = select(gp.kernel, x)
+    if any(map(is_sharded, inputs)):
+        return on_devices(build, inputs, gp.kernel, expansion)
+    if is_traced(inputs) and np.size(y) == len(inputs[0]):
+        # An input outside the domain would have a NaN gradient, however little its row counts.
+        seen = ~jnp.isnan(jnp.reshape(y, -1))
+        inputs = tuple(_largest_where_not(seen, a) if is_traced(a) else a for a in inputs)
+    return to_device(by_rows(build, inputs))
+
+
+def _column(values: Any, name: str, n: int, like: Numeric | None = None) -> Numeric:
+    """One number will do if there is a column that it should be laid out `like`."""
+    array = as_numbers(values, name)
+    array = array if isinstance(array, np.ndarray) else to_float(array)
+    if array.ndim == 0 and like is not None:
+        return namespace(like).zeros_like(like) + array
+    if array.shape not in ((n,), (n, 1)) and not (array.ndim == 0 and n == 1):
+        raise ValueError(
+            f"{name} must have one value for each of the {n} rows, got shape {array.shape}."
+        )
+    return array.reshape(n)
+
+
+def _known(likelihood: Likelihood, columns: Columns, y: Numeric) -> dict[str, Numeric]:
+    taken = inspect.signature(likelihood.log_prob).parameters
+    trials = 1.0 if columns.trials is None and likelihood._link == "logit" else columns.trials
+    given = {name: a for name, a in (("trials", trials), ("se", columns.se)) if a is not None}
+    remedies = {
+        "trials": "is for the binomial likelihoods, not {}. For exposure use offset",
+        "se": "is for Gaussian and StudentT, not {}. To count some rows for less, use weights",
+    }
+    for name in given.keys() - taken.keys():
+        raise ValueError(
+            f"{name} {remedies[name].format(type(likelihood).__name__)}. A likelihood of your own "
+            f"receives it if its log_prob has the argument {name}."
+        )
+    return {name: _column(values, name, len(y), y) for name, values in given.items()}
+
+
+def _groups(gp: HSGP, group: Any, n: int) -> tuple[Numeric | None, Numeric]:
+    """Each row's code, and whether it is invalid."""
+    if group is None and gp.beta.ndim > 1:
+        raise ValueError(
+            "This HSGP has groups, so group= must give each row's. Stack the series into one x "
+            "and one y."
+        )
+    codes, guard = gp._group(group, n)
+    return codes, False if guard is None else jnp.isnan(guard)
+
+
+def read(
+    gp: HSGP, x: Any, likelihood: Likelihood, columns: Columns, centered: bool = False
+) -> tuple[Data, float]:
+    """The rows, and an origin that was taken from y. Only a `centered` one may be other than 0.
+
+    Noise around the predictor depends on y less the offset alone. That is found before a concrete
+    response leaves float64.
+    """
+    require_model(gp, likelihood)
+    if columns.y is None:
+        raise TypeError("y is missing. Give a response for each row of x, or NaN.")
+    y = as_numbers(columns.y, "y")
+    rows = locate(gp, x, y)
+    n = len(jax.tree.leaves(rows)[0])
+    y = _column(y, "y", n)
+    known = _known(likelihood, columns, y)
+    offset = _column(0.0 if columns.offset is None else columns.offset, "offset", n, y)
+    bad = check_responses(likelihood._link, y, known.get("trials"))
+    seen = y == y
+    weights = namespace(y).ones_like(y)
+    if columns.weights is not None:
+        weights = _column(columns.weights, "weights", n, y)
+        bad = bad | require_sound(weights, seen, "weights")
+        seen = seen & (weights > 0)
+    if "se" in known:
+        bad = bad | require_sound(known["se"], seen, "se")
+    endless = seen & ~(abs(offset) < np.inf)
+    bad = bad | refuse(endless, offset, "offset", "it must be finite. Drop or fill that row")
+    group, stray = _groups(gp, columns.group, n)
+    origin = 0.0
+    if likelihood._link == "identity":
+        y, offset = y - offset, namespace(y).zeros_like(y)
+        if centered and namespace(y, seen) is np and seen.any():
+            origin = float(np.median(y[seen][:: max(n // 1000, 1)]))
+            y = y - origin
+    weights = namespace(seen, weights).where(seen, weights, 0)
+    y, offset, weights, known = jax.tree.map(to_float, (y, offset, weights, known))
+    return Data(rows, group, y, offset, weights, known, bad | (seen & stray)), origin
+
+
+def on_rows(function: Callable[..., Any], data: Data, *shared: Any) -> Any:
+    """`function(data, *shared)` of the cleaned rows, wherever they lie. It returns no rows."""
+    return on_arrays(
+        lambda run: lambda *arrays: by_rows(run, *arrays, summed=True),
+        lambda data, *shared: function(data.cleaned(), *shared),
+        data,
+        *shared,
+    )

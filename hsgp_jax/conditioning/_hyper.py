@@ -1,0 +1,244 @@
+"""The hyperparameters of a pure fit as one unconstrained vector u, with `fit`'s names and priors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array
+
+from .._arrays import Numeric, Params, to_float
+from ..bases._waves import Sine
+from ..gp._hsgp import HSGP, expansion_of, from_expansion
+from ..inference._densities import Density, density
+from ..inference._hyperparameters import (
+    LENGTHS,
+    PLAUSIBLE,
+    KernelParameters,
+    Slots,
+    coefficient_width,
+    kernel_at,
+    noise_start,
+)
+from ..inference._priors import asks_for_period, default_prior, resolve
+from ..inference._space import Space, pull, push
+from ..kernels._base import Located
+from ..likelihoods._base import Family, Likelihood
+from ..likelihoods._continuous import Gaussian
+from ._climb import NEARBY
+from ._data import Data
+from ._linalg import epsilon
+from ._posterior import scales_of
+from ._responses import Responses
+
+
+def _names(likelihood: Likelihood, taken: Any) -> dict[str, str]:
+    """The name of each of its parameters among the priors → its own."""
+    return {f"likelihood_{n}" if n in taken else n: n for n in likelihood._parameters()}
+
+
+def _default_priors(gp: HSGP, likelihood: Likelihood) -> tuple[dict[str, Any], dict[str, str]]:
+    """For data whose sds are all 1, with the likelihood's last; and the `_names` of those."""
+    kernel = KernelParameters.of(gp.kernel, [np.ones(len(n)) for n in expansion_of(gp).names])
+    with jax.ensure_compile_time_eval():
+        priors = kernel.default_priors(1.0, None) | {"intercept": dist.Normal()}
+        names, values = _names(likelihood, priors), likelihood._parameters()
+        for name, field in names.items():
+            priors[name] = (
+                default_prior(name, 1.0, None)
+                if isinstance(likelihood, Family)
+                else dist.ImproperUniform(dist.constraints.real, values[field].shape, ())
+            )
+    return priors, names
+
+
+def chosen_priors(
+    gp: HSGP, likelihood: Likelihood, priors: Mapping[str, Any] | None, has_se: bool
+) -> dict[str, Any]:
+    """The caller's `priors`, checked, by the full name of each parameter that they cover."""
+    if priors is None:
+        return {}
+    defaults = _default_priors(gp, likelihood)[0]
+    if asks_for_period(priors) and "period" not in defaults:
+        raise ValueError(
+            "The period is part of the basis, so fit_map cannot fit it. hs.fit takes a prior for "
+            "it, and searches among its many modes."
+        )
+    resolved = resolve(defaults, priors, ("sigma",) if has_se else ())
+    chosen = {name: prior for name, prior in resolved.items() if prior is not defaults[name]}
+    # As arrays, so that other numbers need no other program.
+    return jax.tree.map(lambda a: to_float(a) if isinstance(a, float | np.ndarray) else a, chosen)
+
+
+def _spreads(gp: HSGP, data: Data, responses: Responses) -> list[Array]:
+    """The sd of each factor's inputs. One that happens to be constant gives no unit."""
+
+    def spread(values: Array, unit: float) -> Array:
+        deviation = responses.deviation(to_float(values))
+        varies = deviation > 4 * epsilon() * jnp.abs(values).max().astype(deviation.dtype)
+        return jnp.where(varies, deviation * unit, 1)
+
+    spreads = []
+    for rows, bases in zip(data.rows, expansion_of(gp).bases, strict=True):
+        if isinstance(rows, Located):
+            # The domain of a sine is half a turn of its phase.
+            units = [4 * basis.half_length if isinstance(basis, Sine) else 1.0 for basis in bases]
+            spreads.append(jnp.stack(list(map(spread, rows.axes, units))))
+        else:
+            spreads.append(jnp.stack([spread(column, 1.0) for column in rows.T]))
+    return spreads
+
+
+def _in_units(prior: dist.Distribution, unit: Numeric) -> Density:
+    """Of a default prior, whose value is then multiplied by `unit`."""
+    with jax.ensure_compile_time_eval():
+        plain = density(prior)
+    assert plain is not None
+    return Density(
+        lambda u: unit * plain.value(u), lambda x: plain.inverse(x / unit), plain.log_density
+    )
+
+
+def _as_given(prior: dist.Distribution, step: Numeric = 1.0) -> Density:
+    """Of the caller's prior. One unit of its coordinate is a `step` of NumPyro's."""
+    return Density(
+        lambda u: push(prior, u * step)[0],
+        lambda x: pull(prior, x) / step,
+        lambda u: push(prior, u * step)[1],
+    )
+
+
+def _start(prior: Density, shape: tuple[int, ...], value: Numeric | None) -> Array:
+    """The coordinates of a value; or roughly of the mode, if the prior rules that value out."""
+    grid = jnp.asarray(to_float(np.sinh(np.linspace(-4, 4, 161))))
+    logs = jax.vmap(lambda u: prior.log_density(jnp.broadcast_to(u, shape)).sum())(grid)
+    mode = grid[jnp.argmax(jnp.where(jnp.isfinite(logs), logs, -jnp.inf))]
+    u = jnp.nan if value is None else prior.inverse(jnp.broadcast_to(value, shape))
+    return jnp.where(jnp.isfinite(u), u, mode)
+
+
+def _kernel_starts(
+    kernel: KernelParameters, scale: Array, free: tuple[str, ...]
+) -> tuple[list[Params], Array]:
+    """With whether each is to be tried. The last has the shortest length scales, and always is."""
+    starts = [kernel.start(scale, length) for length in LENGTHS]
+    guess = {name: jnp.exp(log) for name, log in kernel.guess.items() if name in free}
+    if not guess:
+        return starts[-1:], jnp.array([True])
+    ratios = jnp.hstack([rho / kernel.units.get(name, 1.0) for name, rho in guess.items()])
+    plausible = jnp.all((PLAUSIBLE[0] < ratios) & (ratios < PLAUSIBLE[1]))
+    if len(ratios) == 1:
+        plausible &= jnp.abs(jnp.log(ratios[0] / to_float(np.array(LENGTHS)))).min() > NEARBY
+    # Where terms could swap roles, the kernel's own length scales say which is which.
+    place = 0 if len(guess) > 1 else len(starts) - 1
+    starts.insert(place, starts[0] | guess)
+    return starts, plausible | (np.arange(len(starts)) != place)
+
+
+class Setting(NamedTuple):
+    """The model at one u."""
+
+    gp: HSGP
+    likelihood: Likelihood
+    scales: Array  # the prior sd of each weight, the intercept's last
+    mean: Array  # of the intercept's prior, from the center of the responses
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    gp: HSGP
+    likelihood: Likelihood
+    slots: Slots
+    noise: dict[str, str]  # the likelihood's `_names`
+    space: Space
+    priors: dict[str, Density]  # of the free parameters
+    starts: Array  # (starts, coordinates), with NaN in any that is not to be tried
+    # The center of the responses, as they are held and as they were given, and their spread.
+    center: Array
+    level: Array
+    scale: Array
+    # The intercept's prior, from that center, if it is normal.
+    mean: Array
+    spread: Array
+    # Whether the responses are all the same, and nothing else gives their noise.
+    constant: Array
+
+    @classmethod
+    def of(
+        cls, gp: HSGP, data: Data, responses: Responses, chosen: dict[str, Any], origin: Array
+    ) -> "Hyperparameters":
+        """`origin` was taken from the responses, so the intercept's prior lies that far off."""
+        likelihood, (center, scale) = responses.likelihood, responses.level()
+        constant = ~(scale > 4 * epsilon() * jnp.abs(center)) & (likelihood._link == "identity")
+        level = origin + center
+        scale = jnp.where(constant, jnp.maximum(jnp.abs(level), 1), scale)
+        constant &= "sigma" not in chosen and "se" not in data.known
+
+        defaults, noise = _default_priors(gp, likelihood)
+        entries, width = defaults | chosen, coefficient_width(type(likelihood) is Gaussian)
+        mean, spread = jnp.zeros_like(scale), jnp.zeros_like(scale)
+        if "intercept" not in chosen:
+            spread = width * scale
+        elif type(intercept := chosen["intercept"]) is dist.Normal:
+            mean, spread = to_float(intercept.loc) - level, spread + to_float(intercept.scale)
+        if type(entries["intercept"]) is dist.Normal:
+            del entries["intercept"]
+        space = Space.of(entries)
+
+        kernel = KernelParameters.of(gp.kernel, _spreads(gp, data, responses))
+        units = kernel.prior_units(scale) | ({"sigma": scale} if likelihood._link else {})
+        priors = {
+            name: _as_given(prior) if name in chosen else _in_units(prior, units.get(name, 1.0))
+            for name, prior in zip(space.names, space.priors, strict=True)
+        }
+        if "intercept" in priors:
+            # On the whole line its coordinate would have the units of y.
+            slope = jax.grad(priors["intercept"].value)(_start(priors["intercept"], (), level))
+            step = jnp.where(slope == 1, scale, jnp.minimum(scale / slope, 1))
+            priors["intercept"] = _as_given(chosen["intercept"], jax.lax.stop_gradient(step))
+
+        def coordinates(values: Params) -> Array:
+            found = {
+                name: priors[name].inverse(values[name])
+                if name in values and name not in chosen
+                else _start(priors[name], shape, values.get(name))
+                for name, shape in zip(space.names, space.shapes, strict=True)
+            }
+            return space.flatten(found, 0.0)
+
+        given = noise_start(scale) if isinstance(likelihood, Family) else likelihood._parameters()
+        rest = {name: given[field] for name, field in noise.items()} | {"intercept": level}
+        values, tried = _kernel_starts(kernel, scale, space.names)
+        stacked = jax.tree.map(lambda *a: jnp.array(a), *(start | rest for start in values))
+        starts = jnp.where(tried[:, None], jax.vmap(coordinates)(stacked), jnp.nan)
+        numbers = center, level, scale, mean, spread, constant
+        return cls(gp, likelihood, kernel.slots, noise, space, priors, starts, *numbers)
+
+    def positions(self, *names: str) -> np.ndarray:
+        """The coordinates of those of these parameters that are free."""
+        return np.array([i for name in names for i in self.space.positions.get(name, ())], int)
+
+    @property
+    def noise_positions(self) -> np.ndarray:
+        return self.positions(*self.noise)
+
+    @property
+    def flexible(self) -> Array:
+        """The start with the shortest length scales."""
+        return self.starts[-1]
+
+    def log_prior(self, u: Array) -> Array:
+        logs = (self.priors[name].log_density(free).sum() for name, _, free in self.space.pieces(u))
+        return sum(logs, jnp.zeros((), u.dtype))
+
+    def at(self, u: Array) -> Setting:
+        params = {name: jnp.asarray(to_float(value)) for name, value in self.space.fixed.items()}
+        params |= {name: self.priors[name].value(free) for name, _, free in self.space.pieces(u)}
+        kernel = kernel_at(self.gp.kernel, self.slots, params)
+        gp = from_expansion(kernel, expansion_of(self.gp), self.gp.beta)
+        likelihood = self.likelihood._at({field: params[n] for n, field in self.noise.items()})
+        mean = params["intercept"] - self.level if "intercept" in params else self.mean
+        return Setting(gp, likelihood, scales_of(gp, self.spread), mean)

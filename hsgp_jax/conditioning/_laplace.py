@@ -1,0 +1,232 @@
+"""Laplace's method for a predictor offset + AFz, where z is standard normal.
+
+The prior's factor F is diagonal, (groups, k), or else a root of an earlier posterior. The posterior
+precision of z is H = I + (AF)ᵀW(AF), whose condition number can pass 10¹², so H itself is factored
+only to begin with. Each Newton step holds a root P of H⁻¹ from the step before, and factors PᵀHP,
+which is near I. The search carries no derivative. Those come from the equation that the mode
+solves, in the same well-conditioned coordinates.
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import dot, float_dtype, frozen
+from ..optimize._implicit import stationary
+from ._design import Design
+from ._linalg import (
+    covariance_root,
+    diagonal,
+    diagonal_blocks,
+    epsilon,
+    prior_precision,
+    select,
+    shares,
+    times,
+    total,
+    transposed_times,
+)
+from ._responses import Responses
+
+_MAX_STEPS, _SHORTEST = 100, 1e-12
+# A factorization is trusted if rounding can have changed it by no more than this.
+_TRUSTED = 1e-3
+
+
+class Mode(NamedTuple):
+    z: Array  # (groups, k)
+    root: Array  # P, with PPᵀ the covariance of z, as it was before the last step
+    exact_root: Array  # the same for the true curvature, where a likelihood takes another
+    eta: Array
+    noise: Array  # how far rounding may move the log likelihood
+    converged: Array
+
+
+class Gaussian(NamedTuple):
+    """A posterior N(z, PPᵀ), and the log marginal likelihood."""
+
+    z: Array
+    root: Array
+    evidence: Array
+
+
+def _scaled(factor: Array, values: Array) -> Array:
+    """F times weights, or times a root."""
+    if factor.ndim == 3:
+        return times(factor, values) if values.ndim == 2 else dot(factor, values)
+    return factor * values if values.ndim == 2 else factor[:, :, None] * values
+
+
+class _Search(NamedTuple):
+    mode: Mode
+    # Where the likelihood is expanded. After the first step that is the predictor itself.
+    anchor: Array
+    terms: Array
+    # What is added to the diagonal, as a share of it, after a factorization has failed.
+    damping: Array
+    decrement: Array
+    steps: Array
+    stopped: Array
+
+
+class _Trial(NamedTuple):
+    size: Array
+    eta: Array
+    terms: Array
+    accepted: Array
+
+
+class Laplace(eqx.Module):
+    design: Design
+    responses: Responses
+    factor: Array
+
+    def predictor(self, z: Array) -> Array:
+        return self.responses.offset + self.design.apply(_scaled(self.factor, z))
+
+    def _pull(self, slope: Array) -> Array:
+        """(AF)ᵀ slope."""
+        transposed = self.factor.mT if self.factor.ndim == 3 else self.factor
+        return _scaled(transposed, self.design.transpose(slope))
+
+    def _step(self, search: _Search, tolerance: float) -> _Search:
+        (z, root, _, eta, *_), responses = search.mode, self.responses
+        slope, curvature, precision = responses.slopes(search.anchor)
+        gram = self.design.gram(precision, _scaled(self.factor, root))
+        scale = diagonal(white_precision := prior_precision(root) + gram)
+        update = covariance_root(white_precision + diagonal_blocks(search.damping * jnp.abs(scale)))
+        condition = jnp.max(scale * jnp.sum(update**2, axis=2))
+        trusted, factored = (
+            (search.damping == 0) & (epsilon() * condition < _TRUSTED),
+            jnp.isfinite(condition),
+        )
+        root = exact_root = metric = dot(root, update)
+        gradient = self._pull(slope + precision * (search.anchor - eta)) - shares(*z.shape) * z
+        white = transposed_times(root, gradient)
+        if not responses.likelihood._concave:
+            # Near a mode, the true curvature converges far faster than its positive stand-in.
+            excess = self.design.gram(precision - curvature, _scaled(self.factor, root))
+            identity = diagonal_blocks(jnp.broadcast_to(shares(*z.shape), z.shape))
+            exact_root = dot(root, covariance_root(identity - excess))
+            near = jnp.isfinite(exact_root).all() & (total(white**2) < z.size) & (search.steps > 0)
+            metric, trusted = jnp.where(near, exact_root, root), trusted & near
+            white = transposed_times(metric, gradient)
+        step, decrement = times(metric, white), total(white**2)
+        noise = 8 * epsilon() * jnp.sqrt(jnp.sum(search.terms**2 + (slope * eta) ** 2))
+        noise = jnp.where(jnp.isfinite(noise), noise, 0)
+
+        def attempt(last: _Trial) -> _Trial:
+            size = last.size / 3
+            eta = self.predictor(z + size * step)
+            terms = responses.terms(eta)
+            # Row by row, so that the sum keeps its digits.
+            gain = jnp.sum(terms - search.terms) - size * total(step * (z + size * step / 2))
+            escaped = ~jnp.isfinite(search.terms.sum()) & jnp.isfinite(terms.sum())
+            return _Trial(size, eta, terms, (gain >= -noise - tolerance) | escaped)
+
+        stay = _Trial(jnp.full((), 3, z.dtype), eta, search.terms, ~factored)
+        trial = jax.lax.while_loop(lambda t: ~t.accepted & (t.size > _SHORTEST), attempt, stay)
+        accepted = trial.accepted
+        z, eta, terms = select(
+            accepted, (z + trial.size * step, *trial[1:3]), (z, eta, search.terms)
+        )
+        # Rounding sets a floor under the decrement, which rises with the signal-to-noise ratio.
+        floor = (decrement > search.decrement / 4) & (decrement < self._floor(z, eta, precision))
+        converged = (search.steps > 0) & trusted & ((decrement < tolerance) | floor)
+        stuck = ~jnp.isfinite(decrement) | (~accepted & (search.steps > 0))
+        stopped = converged | stuck | (search.steps >= _MAX_STEPS)
+        mode, zero = Mode(z, root, exact_root, eta, noise, converged), jnp.zeros_like(decrement)
+        moved = _Search(mode, eta, terms, zero, decrement, search.steps + 1, stopped)
+        damping = jnp.maximum(16 * search.damping, 16 * math.sqrt(z.shape[1]) * epsilon())
+        return select(factored, moved, search._replace(damping=damping, stopped=damping > 1))
+
+    def _floor(self, z: Array, eta: Array, precision: Array) -> Array:
+        """Roughly the decrement that is left when the weights and the predictor are rounded."""
+        f = eta - self.responses.offset
+        sizes = f**2 + eta**2 * min(z.size / len(eta), 1)
+        return (32 * epsilon()) ** 2 * jnp.sum(precision * sizes)
+
+    def mode(self, near: tuple[Array, Array] | None = None, tolerance: float | None = None) -> Mode:
+        """By Newton's method, from weights and a predictor that are `near` it, if any are known.
+
+        The `tolerance` is on the decrement before the last step, which is twice the nats it gains.
+        """
+        held, near = frozen((self, near))
+        z, anchor = near or (jnp.zeros(self.factor.shape[:2], float_dtype()), held.responses.start)
+        tolerance = tolerance or (1e-4 if float_dtype() == np.float32 else 1e-10)
+        eta, identity = held.predictor(z), diagonal_blocks(jnp.ones_like(z))
+        endless, no = jnp.full((), jnp.inf, z.dtype), jnp.array(False)
+        mode = Mode(z, identity, identity, eta, endless, no)
+        search = _Search(
+            mode, anchor, held.responses.terms(eta), 0 * z[0, 0], endless, jnp.int32(0), no
+        )
+        return jax.lax.while_loop(
+            lambda search: ~search.stopped, lambda search: held._step(search, tolerance), search
+        ).mode
+
+    def _attach(self, mode: Mode) -> tuple["Laplace", Array, Array]:
+        """A twin with a constant factor; the ratio of that to this one; and the mode for the twin.
+
+        The data pin down the weights Fz and not z, so derivatives at fixed weights have no large
+        terms that cancel. The mode has its implicit derivatives, of every order.
+        """
+        twin, ratio = self, jnp.ones_like(mode.z)
+        if self.factor.ndim == 2:
+            constant = jax.lax.stop_gradient(self.factor)
+            # A scale that has underflowed no longer matters.
+            live = constant > 1e-30
+            ratio = 1 / (jnp.where(live, self.factor, 1) / jnp.where(live, constant, 1))
+            twin = Laplace(self.design, self.responses, constant)
+
+        def gradient(flat: Array) -> Array:
+            z = _unflatten(flat, mode.z.shape)
+            slope = twin.responses.slopes(twin.predictor(z)).slope
+            return _summed(shares(*z.shape) * ratio**2 * z - twin._pull(slope))
+
+        def solve(_: object, flat: Array) -> Array:
+            values = _unflatten(flat, mode.z.shape) * shares(*mode.z.shape)
+            return _flatten(times(mode.exact_root, transposed_times(mode.exact_root, values)))
+
+        return twin, ratio, _unflatten(stationary(gradient, _flatten(mode.z), solve), mode.z.shape)
+
+    def _joint(self, mode: Mode) -> tuple[Array, Array, Array, Array, Array]:
+        """All of the log marginal likelihood but -½ log det PᵀHP, and what that is made of."""
+        twin, ratio, z = self._attach(mode)
+        eta, root = twin.predictor(z), ratio[:, :, None] * mode.root
+        value = twin.responses.terms(eta).sum() + total(
+            jnp.log(diagonal(root)) - (ratio * z) ** 2 / 2
+        )
+        precision = twin.responses.slopes(eta).precision
+        return value, ratio * z, root, _scaled(twin.factor, mode.root), precision
+
+    def posterior(self, mode: Mode) -> Gaussian:
+        """Differentiable any number of times."""
+        value, z, root, weights_root, precision = self._joint(mode)
+        update = covariance_root(prior_precision(root) + self.design.gram(precision, weights_root))
+        return Gaussian(z, dot(root, update), value + total(jnp.log(diagonal(update))))
+
+    def evidence(self, mode: Mode) -> Array:
+        """The log marginal likelihood to first order, which needs no further factorization."""
+        value, _, root, weights_root, precision = self._joint(mode)
+        # Near I, the log determinant is the trace less the size.
+        spread = jnp.sum(precision * self.design.variances(weights_root, precision))
+        return value - (spread + total(jnp.sum(root**2, axis=2) - 1)) / 2
+
+
+def _flatten(z: Array) -> Array:
+    """The distinct weights: each group's, and then the intercept."""
+    return jnp.append(z[:, :-1], z[0, -1])
+
+
+def _summed(gradient: Array) -> Array:
+    return jnp.append(gradient[:, :-1], gradient[:, -1].sum())
+
+
+def _unflatten(flat: Array, shape: tuple[int, ...]) -> Array:
+    intercept = jnp.broadcast_to(flat[-1], (shape[0], 1))
+    return jnp.concatenate([flat[:-1].reshape(shape[0], -1), intercept], axis=1)

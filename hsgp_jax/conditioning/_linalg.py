@@ -1,0 +1,129 @@
+"""Algebra on the weights of a fit, which have the shape (groups, size + 1).
+
+Each group has its own weights, and then the intercept. That is one number for all groups, so it
+stands in every row. A precision matrix is a block for each group, and the intercept's entry is the
+sum of their last ones. With the intercept last, a factor of it is again a block for each group, so
+the cost is linear in the groups.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
+
+from .._arrays import dot, float_dtype
+from ..bases._rows import on_cpu
+
+
+def epsilon() -> float:
+    return float(np.finfo(float_dtype()).eps)
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which on a CPU `vmap` turns into a loop.
+
+    jaxlib's batched LAPACK calls wait on the thread pool that they run in, and two at once can
+    deadlock it.
+    """
+
+    def looped(*args: Any) -> Any:
+        # Traced here, so that the loop need not trace it again.
+        traced, constants = jax.closure_convert(lambda *args: function(*args), *args)
+        return sequential_vmap(traced)(*args, *constants)
+
+    return looped if on_cpu() else function
+
+
+def select(condition: Array, a: Any, b: Any) -> Any:
+    """Of two trees. XLA would compile the condition anew for each leaf of a `where`."""
+    return jax.lax.cond(condition, lambda: a, lambda: b)
+
+
+def each(function: Callable[..., Any], *blocks: Array) -> Any:
+    """`function` of each group's block."""
+    if len(blocks[0]) == 1:
+        return jax.tree.map(lambda a: a[None], function(*(block[0] for block in blocks)))
+    return jax.vmap(function)(*blocks)
+
+
+def invert_lower(lower: Array) -> Array:
+    return solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+
+
+def cholesky(matrix: Array) -> Array:
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@jax.custom_jvp
+def inverse_root(matrix: Array) -> Array:
+    """L⁻¹, where LLᵀ is the matrix. It is NaN unless that is positive definite."""
+    return one_at_a_time(lambda matrix: invert_lower(cholesky(matrix)))(matrix)
+
+
+@inverse_root.defjvp
+def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = inverse_root(*primals)
+    lower = jnp.tri(len(root), dtype=root.dtype) - jnp.eye(len(root), dtype=root.dtype) / 2
+    return root, -dot(lower * dot(dot(root, tangents[0]), root.T), root)
+
+
+def triangle(rows: Array) -> Array:
+    """The R of a QR factorization, for a matrix that is no wider than it is tall."""
+    return one_at_a_time(lambda rows: jnp.linalg.qr(rows, mode="r"))(rows)
+
+
+def shares(groups: int, size: int) -> np.ndarray:
+    """What each weight counts for in a sum over all groups, as (1, size)."""
+    return np.append(np.ones(size - 1), 1 / groups).astype(float_dtype())[None]
+
+
+def total(values: Array) -> Array:
+    """The sum over the weights, with the intercept counted once."""
+    return jnp.sum(values if len(values) == 1 else values * shares(*values.shape))
+
+
+def diagonal(blocks: Array) -> Array:
+    # As a slice, which XLA fuses with what reads it.
+    *rest, k, _ = blocks.shape
+    return jax.lax.slice_in_dim(blocks.reshape(*rest, k * k), 0, k * k, k + 1, len(rest))
+
+
+def diagonal_blocks(values: Array) -> Array:
+    return values[:, :, None] * jnp.eye(values.shape[1], dtype=values.dtype)[None]
+
+
+def times(blocks: Array, values: Array) -> Array:
+    return dot(blocks, values[:, :, None])[:, :, 0]
+
+
+def transposed_times(root: Array, gradient: Array) -> Array:
+    """Pᵀg, for a gradient that holds each group's part of the intercept's."""
+    white = dot(gradient[:, None], root)[:, 0]
+    return white if len(white) == 1 else white.at[:, -1].set(white[:, -1].sum())
+
+
+def with_intercept(inverse: Array, column: Array, precision: Array) -> Array:
+    """The inverse of [[U, column], [0, √precision]], from the inverse of each group's U."""
+    last = jnp.concatenate([-times(inverse, column), jnp.ones_like(column[:, :1])], axis=1)
+    inverse = jnp.pad(inverse, ((0, 0), (0, 1), (0, 0)))
+    return jnp.concatenate([inverse, last[:, :, None] * jax.lax.rsqrt(precision)], axis=2)
+
+
+def covariance_root(precision: Array) -> Array:
+    """The upper triangular P with PᵀHP = I, so that PPᵀ is the inverse of the precision H."""
+    if len(precision) == 1:
+        return inverse_root(precision[0]).T[None]
+    inverse = jax.vmap(inverse_root)(precision[:, :-1, :-1])
+    column = times(inverse, precision[:, :-1, -1])
+    left = jnp.sum(precision[:, -1, -1] - jnp.sum(column**2, axis=1))
+    return with_intercept(inverse.mT, column, left)
+
+
+def prior_precision(root: Array) -> Array:
+    """PᵀP: the precision of standard normal weights Pv in the coordinates v."""
+    return dot(root.mT, root * shares(*root.shape[:2])[:, :, None])

@@ -1,0 +1,118 @@
+"""Gaussian rows, reduced once, so that a set of hyperparameters costs O(m³) and no pass over them.
+
+In float64 they are reduced to [A y]ᵀW[A y]. That squares the condition number, which leaves float32
+nothing of the misfit or the determinant, so there they are reduced to its triangular root, by QR.
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import frozen
+from ._design import Design
+from ._laplace import Gaussian
+from ._linalg import (
+    cholesky,
+    diagonal,
+    diagonal_blocks,
+    each,
+    epsilon,
+    invert_lower,
+    one_at_a_time,
+    shares,
+    times,
+    total,
+    triangle,
+    with_intercept,
+)
+
+
+def products(design: Design, precision: Array, y: Array) -> Array:
+    """[A y]ᵀW[A y] for each group. Those of several sets of rows add up."""
+    border = design.transpose(precision * y)
+    # The last column of A is 1.
+    last = jnp.concatenate([border, design.transpose(precision * y**2)[:, -1:]], axis=1)
+    top = jnp.concatenate([design.gram(precision), border[:, :, None]], axis=2)
+    return jnp.concatenate([top, last[:, None]], axis=1)
+
+
+class Solution(NamedTuple):
+    posterior: Gaussian
+    misfit: Array  # yᵀK⁻¹y, for the covariance K of the rows
+    noise: Array  # how far rounding may move the log marginal likelihood
+
+
+class Reduced(eqx.Module):
+    """It carries no derivative."""
+
+    matrix: Array  # (groups, k + 1, k + 1)
+    count: Array  # of the rows
+
+    @classmethod
+    def of(cls, design: Design, precision: Array, y: Array, count: Array) -> "Reduced":
+        design, precision, y, count = frozen((design, precision, y, count))
+        if y.dtype == np.float64:
+            return cls(products(design, precision, y), count)
+        return cls(design.triangle(precision, y), count)
+
+    @property
+    def _squared(self) -> bool:
+        return self.matrix.dtype == np.float64
+
+    def products(self) -> np.ndarray:
+        """[A y]ᵀW[A y] for each group, in float64 on the host."""
+        matrix = np.asarray(self.matrix, np.float64)
+        return matrix if self._squared else matrix.mT @ matrix
+
+    def _upper(self, columns: Array, mean: Array) -> Array:
+        """The triangle of [A y] with `mean` taken from y and its columns scaled, over the prior."""
+        groups, k = len(columns), columns.shape[1] - 1
+        prior = np.broadcast_to(np.pad(shares(groups, k), ((0, 0), (0, 1))), columns.shape)
+
+        def transform(matrix: Array) -> Array:
+            return matrix.at[:, :, -1].add(-mean * matrix[:, :, -2]) * columns[:, None]
+
+        if not self._squared:
+            stacked = jnp.concatenate([transform(self.matrix), diagonal_blocks(np.sqrt(prior))], 1)
+            return each(triangle, stacked)
+        gram = transform(transform(self.matrix).mT)
+        # The jitter covers the rounding of the products, and a group without rows.
+        jitter = 32 * epsilon() * jnp.abs(diagonal(gram)) + 1e-100
+        return each(one_at_a_time(cholesky), gram + diagonal_blocks(prior + jitter)).mT
+
+    def solve(self, scales: Array, sigma: Array, mean: Array) -> Solution:
+        """For y ~ N(mean + A(scales · z), σ²W⁻¹). The evidence leaves out ½ log det W."""
+        columns = jnp.pad(scales, ((0, 0), (0, 1)), constant_values=1) / sigma
+        upper = self._upper(columns, mean)
+        # All groups speak of one intercept, each in a row [a b] of its triangle.
+        a, b = upper[:, -2, -2], upper[:, -2, -1]
+        precision = jnp.sum(a**2)
+        intercept = jnp.sum(a * b) / precision
+        misfit = jnp.sum((b - a * intercept) ** 2 + upper[:, -1, -1] ** 2)
+        inverse = each(one_at_a_time(invert_lower), upper[:, :-2, :-2].mT).mT
+        root = with_intercept(inverse, upper[:, :-2, -2], precision)
+        z = times(root, upper[:, :-1, -1].at[:, -1].set(intercept * jnp.sqrt(precision)))
+        normalizer = self.count * jnp.log(sigma * math.sqrt(2 * math.pi))
+        evidence = total(jnp.log(jnp.abs(diagonal(root)))) - misfit / 2 - normalizer
+        length = jnp.linalg.norm(upper[:, :, -1])
+        rounded = length**2 if self._squared else length * math.sqrt(z.size)
+        noise = 8 * epsilon() * (rounded + misfit + jnp.abs(normalizer))
+        return Solution(Gaussian(z, root, evidence), misfit, noise)
+
+    def least_squares_noise(self) -> Array:
+        """Roughly the sd that would be left by a fit with no prior."""
+        if not self._squared:
+            return jnp.sqrt(jnp.sum(self.matrix[:, -1, -1] ** 2) / self.count)
+        ridge = diagonal_blocks(1e-11 * diagonal(self.matrix) + 1e-100)
+        lower = each(one_at_a_time(cholesky), self.matrix + ridge)
+        return jnp.sqrt(jnp.sum(lower[:, -1, -1] ** 2) / self.count)
+
+    def residual_sum(self, weights: Array, mean: Array) -> Array:
+        """1ᵀW(y - mean - A weights)."""
+        combination = jnp.pad(-weights.at[:, -1].add(mean), ((0, 0), (0, 1)), constant_values=1)
+        values = times(self.matrix, combination)
+        return jnp.sum(values[:, -2] if self._squared else self.matrix[:, :, -2] * values)

@@ -1,0 +1,189 @@
+"""A fit for any likelihood of rows that lie in several processes, and stay there.
+
+`fit_map` finds the mode on the devices. The Gaussian that matches the likelihood there then stands
+in for the rows on each host, as it does in any fit whose passes over the rows are costly.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array
+
+from .._arrays import Params
+from .._progress import working
+from ..conditioning._data import Columns, Data, on_rows, read
+from ..conditioning._fit_map import fit_map
+from ..conditioning._posterior import Posterior, scales_of
+from ..conditioning._reduced import Reduced
+from ..conditioning._responses import Responses
+from ..gp._base import initial_beta
+from ..gp._expansion import Expansion
+from ..gp._hsgp import HSGP, from_expansion
+from ..inference._compile import serial_blas
+from ..inference._mixture import mixture
+from ..inference._mode import Mode, Point
+from ..inference._model import require_hessian
+from ..inference._posterior import generator
+from ..kernels._parts import parts
+from ..likelihoods._base import Likelihood
+from ..likelihoods._named import FAMILIES
+from ._core import Fitted
+from ._data import Extras
+from ._design import Design
+from ._gaussian import Gaussian
+from ._laplace import Frozen, Tilt
+from ._setup import Options, Setup, set_up
+from ._sizing import MODEST, covers, suited
+from ._stream_fit import STREAM_PASSES, on_weights, poor_basis
+from ._streams import Statistics, Stream
+from ._terms import Terms
+
+# A Poisson rate has this much variance in its log from two events, where its sd errs by about 15%.
+_SKEWED = 0.5
+_SPARSE = (
+    "Some counts are so sparse that the posterior is skewed, which a fit across processes cannot "
+    "correct: means and intervals there are too high. Fit those rows in one process."
+)
+
+
+class _Expansion(NamedTuple):
+    """The likelihood at the mode."""
+
+    reduced: Reduced  # of the working Gaussian
+    information: Array  # the sum of the rows' precisions
+    bias: Array  # Aᵀ of the pull that moves the mode to the mean
+    curvature: Array  # in the likelihood's parameters, in their natural units
+    skewness: Array  # the most that any row's predictor has, squared
+
+
+@eqx.filter_jit
+def _level(likelihood: Likelihood, data: Data) -> tuple[Array, Array]:
+    return on_rows(
+        lambda data, likelihood: Responses.of(likelihood, data).level(), data, likelihood
+    )
+
+
+@eqx.filter_jit
+def _expand(fit: Posterior, data: Data) -> _Expansion:
+    def run(data: Data, fit: Posterior) -> _Expansion:
+        design, responses = data.design(fit.gp), Responses.of(fit.likelihood, data)
+        responses = responses.shifted(fit.intercept)
+        f = design.apply(scales_of(fit.gp, 0.0) * jnp.append(fit.gp.beta, 0)[None])
+        eta, names = responses.offset + f, list(fit.likelihood._parameters())
+        (slope, _, precision), (*_, skew) = jax.jvp(responses.slopes, (eta,), (jnp.ones_like(eta),))
+        variances = design.variances(fit._weights_root(), precision)
+        precision = jnp.maximum(precision, 1e-8 * jnp.abs(slope))
+        safe = jnp.where(precision > 0, precision, 1)
+
+        def log_likelihood(values: Array) -> Array:
+            likelihood = fit.likelihood._at(dict(zip(names, values, strict=True)))
+            return replace(responses, likelihood=likelihood).terms(eta).sum()
+
+        values = jnp.array(list(fit.likelihood._parameters().values()), eta.dtype)
+        return _Expansion(
+            Reduced.of(design, precision, f + slope / safe, data.weights.sum()),
+            precision.sum(),
+            design.transpose(variances * skew / 2)[0],
+            -jax.jacfwd(jax.jacfwd(log_likelihood))(values) if names else jnp.zeros((0, 0)),
+            jnp.max(variances * (skew / safe) ** 2),
+        )
+
+    return on_rows(run, data, fit)
+
+
+def _layer(terms: Terms, expansion: Expansion) -> HSGP:
+    return from_expansion(terms.kernel, expansion, initial_beta(expansion.size, None, None))
+
+
+def _priors(setup: Setup) -> dict[str, Any]:
+    space, design = setup.coordinates.space, setup.design
+    normal = (
+        {"intercept": dist.Normal(design.means[0], design.spreads[0])} if design.spreads[0] else {}
+    )
+    return dict(zip(space.names, space.priors, strict=True)) | space.fixed | normal
+
+
+def _params(design: Design, fit: Posterior) -> Params:
+    params = fit.likelihood._parameters() | {"intercept": fit.intercept}
+    for slots, part in zip(design.slots, parts(fit.gp.kernel), strict=True):
+        params |= {name: np.exp(part.parameters[kind]) for kind, name in slots}
+    return {name: np.asarray(value, np.float64) for name, value in params.items()}
+
+
+def _mode(
+    setup: Setup, design: Design, fit: Posterior, expansion: _Expansion
+) -> tuple[Gaussian, Frozen, Mode]:
+    """The working Gaussian; the same, tilted to have its mode where `fit` has; and that mode."""
+    coordinates, params = setup.coordinates, _params(design, fit)
+    statistics = Statistics.of(expansion.reduced.products()[0], 0.0)
+    gaussian = on_weights(
+        setup,
+        design,
+        statistics,
+        params["intercept"][None],
+        float(expansion.information),
+        params,
+        False,
+        np.roll(np.asarray(expansion.bias, np.float64), 1),
+    )
+    u = coordinates.start(params)
+    point, slopes = gaussian(u), coordinates.local(u).slopes
+    chain = np.zeros((len(names := setup.options.family.parameters), len(u)))
+    for row, name in enumerate(names):
+        index = coordinates.positions.get(name, [])
+        chain[row, index] = slopes[index]
+    values, vectors = np.linalg.eigh(chain.T @ np.asarray(expansion.curvature, np.float64) @ chain)
+    tilt = Tilt(point.value, -point.gradient, (vectors * np.abs(values)) @ vectors.T)
+    frozen = Frozen(gaussian, Point(u, 0.0, float(fit.log_marginal_likelihood)), tilt)
+    point = frozen(u)
+    return gaussian, frozen, Mode(point, point.spread, bool(fit.converged))
+
+
+def fit_shards(
+    terms: Terms, stream: Stream, x: Any, y: Any, extras: Extras, options: Options
+) -> Fitted:
+    """Call it in float64. The devices work in the dtype of `y`."""
+    columns, wide = Columns(y, **extras._asdict()), y.dtype == np.float64
+    with working("Fitting"), serial_blas():
+        with jax.enable_x64(wide):
+            likelihood = FAMILIES[options.family.name]()
+            data = read(_layer(terms, terms.expansion), x, likelihood, columns)[0]
+            center, scale = map(float, _level(likelihood, data))
+        moments = replace(stream.moments(), center=center, scale=scale)
+        setup = set_up(terms, moments, options, None if extras.se is None else np.ones(1))
+        params, design = setup.coordinates.point(setup.starts()[-1]), setup.design
+        information = moments.count / (scale / 3) ** 2
+        for attempt in range(STREAM_PASSES):
+            wanted = suited(setup.design, params, terms.asked, information, MODEST)
+            if attempt and all(covers(design.expansion, wanted)):
+                break
+            design = replace(design, expansion=wanted)
+            require_hessian(design.size, 0)
+            with jax.enable_x64(wide):
+                gp, given = _layer(terms, wanted), extras._asdict()
+                fit = fit_map(
+                    gp,
+                    x,
+                    y,
+                    likelihood,
+                    priors=_priors(setup),
+                    optimizer=options.optimizer,
+                    **given,
+                )
+                expansion = _expand(fit, read(gp, x, likelihood, columns)[0])
+                params, information = _params(design, fit), float(expansion.information)
+        gaussian, frozen, mode = _mode(setup, design, fit, expansion)
+        posterior = mixture(frozen, mode, setup.coordinates, generator(options.key))[0]
+        sparse = options.family.link != "identity" and expansion.skewness > _SKEWED
+        posterior = posterior.noted(
+            poor_basis(terms, gaussian, mode.point, information), _SPARSE if sparse else None
+        )
+    space, counts = setup.coordinates.space, (moments.count, moments.skipped)
+    return Fitted(
+        posterior, space, design, gaussian.knots, options.family.name, stream.columns(), counts
+    )
