@@ -5,15 +5,35 @@ memory maps that Linux allows. So each structure and set of shapes gets its own 
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, lru_cache, partial
 from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._arrays import is_traced
+from .bases._rows import on_cpu
 
 _KEPT = 64
 
 Options: TypeAlias = tuple[tuple[str, Any], ...]
+
+
+@cache
+def quick_options(cpu: bool) -> Options:
+    """A first fit is mostly compilation. On a CPU these halve it, and the code runs as fast."""
+    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    options = {}
+    for name, value in wanted.items() if cpu else ():
+        # Not every release of XLA has every option.
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
+            options[name] = value
+    return tuple(options.items())
 
 
 def program(
@@ -35,11 +55,22 @@ def kept_program(shapes: Any, *arguments: Any) -> Any:
     return program(*arguments)
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`eqx.filter_jit`, for a function that returns arrays and meets many shapes."""
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Constants:
+    """What a compiled function returns besides arrays."""
+
+    leaves: tuple[Any, ...]
+    structure: Any
+
+
+def compiled(function: Callable[..., Any], *, quickly: bool = False) -> Callable[..., Any]:
+    """`eqx.filter_jit`, for a function that meets many shapes, or is to be compiled `quickly`."""
 
     def spread(args: tuple[Any, ...]) -> Any:
-        return function(*args)
+        arrays, rest = eqx.partition(function(*args), eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        return arrays, _Constants(tuple(leaves), structure)
 
     def call(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
@@ -47,14 +78,21 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         constants = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         # Constants such as 1 and 1.0 are equal, but do not trace alike.
         shapes: Any = tuple(leaf.shape if eqx.is_array(leaf) else type(leaf) for leaf in leaves)
-        return kept_program(shapes, spread, structure, constants)(arrays)
+        # Only an outermost program takes options. Within another, even a new constant is traced.
+        outermost = quickly and not is_traced((arrays, jnp.zeros(1)))
+        options = quick_options(on_cpu()) if outermost else ()
+        result, rest = kept_program(shapes, spread, structure, constants, options)(arrays)
+        return eqx.combine(result, jax.tree.unflatten(rest.structure, rest.leaves))
 
     spread.__name__ = function.__name__
     return call
 
 
+quick_jit = partial(compiled, quickly=True)
+
+
 def on_arrays(transform: Callable[[Any], Any], function: Callable[..., Any], *args: Any) -> Any:
-    """`transform(function)(*args)`, for trees that hold constants too, which `transform` is spared."""
+    """`transform(function)(*args)`, for trees that also hold constants, which it is spared."""
     arrays, constants = eqx.partition(args, eqx.is_array)
     returned = []
 

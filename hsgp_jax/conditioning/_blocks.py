@@ -129,7 +129,11 @@ class Blocks(Design):
 
     def _each_row(self, function: Callable[[Array], Array], matrices: Array) -> Array:
         """`function` of AP along its last axis, for the matrix P of each row's group."""
-        _, values = self._scan(lambda _, *chunk: (None, function(_times(*chunk, matrices))), None)
+
+        def rows(_: None, entries: Array, owners: Array | None) -> tuple[None, Array]:
+            return None, function(_times(entries, owners, matrices))
+
+        values = self._scan(rows, None)[1]
         values = values.swapaxes(0, 1).reshape(self.layout[1], -1)
         if self.order is None:
             return values[:, : self.n // len(values)].reshape(-1)

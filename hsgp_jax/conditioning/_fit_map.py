@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import dot, float_dtype, frozen, is_traced, nan_unless, to_float, whole_number
-from .._programs import on_arrays
+from .._programs import on_arrays, quick_jit
 from ..gp._hsgp import HSGP
 from ..inference._mode import ROUGH, Optimizer
 from ..kernels._parts import parts
@@ -165,7 +165,7 @@ def _implicitly(primals: tuple[Problem, Found], tangents: tuple[Problem, Found])
     return _with_derivatives(problem, found), slopes
 
 
-@eqx.filter_jit
+@quick_jit
 def _fit(problem: Problem, optimizer: Optimizer, max_steps: int) -> Posterior:
     def run(data: Data, *rest: Any) -> Posterior:
         problem = Problem(data, *rest)
@@ -186,8 +186,9 @@ def _require_signal(problem: Problem) -> None:
     if "se" in data.known:
         if isinstance(fixed, np.ndarray) and fixed == 0:
             require_noise(data.known["se"], seen)
-    elif problem.likelihood._link == "identity" and "sigma" not in problem.priors:
-        if isinstance(data.y, np.ndarray) and not np.ptp(values := data.y[np.asarray(seen)]):
+    elif problem.likelihood._link == "identity" and isinstance(data.y, np.ndarray):
+        values = data.y[np.asarray(seen)]
+        if "sigma" not in problem.priors and not np.ptp(values):
             raise constant_response(float(problem.origin + values[0]), len(values))
 
 

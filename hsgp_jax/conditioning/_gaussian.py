@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arrays import as_numbers, dot, is_traced, require_finite, to_float
+from .._programs import quick_jit
 from ..gp._hsgp import HSGP, expansion_of
 from ..kernels._base import Kernel
 from ..kernels._parts import parts
@@ -66,7 +67,7 @@ def _integrate_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     )
 
 
-@eqx.filter_jit
+@quick_jit
 def _reduce(gp: HSGP, data: Data, traced: bool) -> tuple[Reduced, Array | None]:
     def run(data: Data, gp: HSGP) -> tuple[Reduced, Array | None]:
         rows = data.design(gp), data.weights, data.y
@@ -79,7 +80,7 @@ def _reduce(gp: HSGP, data: Data, traced: bool) -> tuple[Reduced, Array | None]:
 
 @jax.custom_jvp
 def _moving(design: Any, weights: Array, y: Array) -> Array:
-    """Zero, with the derivatives of the `products`, which cost nothing unless they are asked for."""
+    """Zero, with the derivatives of the `products`, which cost nothing until asked for."""
     return jnp.zeros_like(jax.eval_shape(products, design, weights, y))[0]
 
 

@@ -1,4 +1,4 @@
-"""The hyperparameters of a pure fit as one unconstrained vector u, with `fit`'s names and priors."""
+"""A pure fit's hyperparameters as one unconstrained vector u, with `fit`'s names and priors."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -235,7 +235,9 @@ class Hyperparameters:
         return sum(logs, jnp.zeros((), u.dtype))
 
     def at(self, u: Array) -> Setting:
-        params = {name: jnp.asarray(to_float(value)) for name, value in self.space.fixed.items()}
+        params: Params = {
+            name: jnp.asarray(to_float(value)) for name, value in self.space.fixed.items()
+        }
         params |= {name: self.priors[name].value(free) for name, _, free in self.space.pieces(u)}
         kernel = kernel_at(self.gp.kernel, self.slots, params)
         gp = from_expansion(kernel, expansion_of(self.gp), self.gp.beta)

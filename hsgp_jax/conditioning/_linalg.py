@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from .._arrays import dot, float_dtype
@@ -52,7 +51,10 @@ def each(function: Callable[..., Any], *blocks: Array) -> Any:
 
 
 def invert_lower(lower: Array) -> Array:
-    return solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+    """From XL = I and not from LX = I, since rounding spares only the equation that is solved."""
+    return jax.lax.linalg.triangular_solve(
+        lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True
+    )
 
 
 def cholesky(matrix: Array) -> Array:

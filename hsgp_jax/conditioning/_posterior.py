@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import Numeric, dot, is_traced, namespace, nan_unless, to_float
 from .._memory import require_memory
+from .._programs import quick_jit
 from ..bases._rows import map_rows
 from ..gp._base import is_scalar
 from ..gp._hsgp import HSGP, expansion_of
@@ -106,10 +107,9 @@ class Posterior(eqx.Module):
             return within if self.gp.beta.ndim > 1 else within[:, :, 0]
         # Groups share the intercept alone.
         within = jnp.where(index1[:, None] == index2[None], dot(left[:, :-1], right[:, :-1].T), 0)
-        guards = [
-            jnp.ones(n, left.dtype) if g is None else g for n, g in ((n1, guard1), (n2, guard2))
-        ]
-        return (within + jnp.outer(left[:, -1], right[:, -1])) * jnp.outer(*guards)
+        joint = within + jnp.outer(left[:, -1], right[:, -1])
+        joint = joint if guard1 is None else joint * guard1[:, None]
+        return joint if guard2 is None else joint * guard2[None]
 
     def sample(self, key: PRNGKeyArray) -> Callable[..., Array]:
         """One draw, as a function of `x` and `group` that is the same wherever it is asked.
@@ -176,7 +176,7 @@ def prior(
     return Posterior(zero, spread, gp, likelihood, mean, zero, jnp.array(True))
 
 
-@eqx.filter_jit
+@quick_jit
 def _deviations(posterior: Posterior, rows: tuple[Any, Numeric | None]) -> Array:
     def run(rows: Any, posterior: Posterior) -> Array:
         groups, k, _ = posterior._root.shape
@@ -202,7 +202,7 @@ def _read(gp: HSGP, x: Any, likelihood: Likelihood, columns: Columns) -> Data:
     return data
 
 
-@eqx.filter_jit
+@quick_jit
 def _update(before: Posterior, data: Data) -> Posterior:
     def run(data: Data, before: Posterior) -> Posterior:
         design, gp = data.design(before.gp), before.gp
@@ -217,7 +217,7 @@ def _update(before: Posterior, data: Data) -> Posterior:
     return on_rows(run, data, before)
 
 
-@eqx.filter_jit
+@quick_jit
 def conditioned(gp: HSGP, likelihood: Likelihood, data: Data) -> Posterior:
     def run(data: Data, gp: HSGP, likelihood: Likelihood) -> Posterior:
         laplace = Laplace(data.design(gp), Responses.of(likelihood, data), scales_of(gp, 0.0))

@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from functools import cache, partial
 from threading import Lock
@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .._programs import Options, kept_program, program
+from .._programs import Options, kept_program, program, quick_options
 from ..bases._rows import on_cpu, platform
 
 # The limit is process-wide, so only one fit at a time sets and restores it.
@@ -80,19 +80,6 @@ def side_by_side(
         pool.shutdown(cancel_futures=True)
 
 
-@cache
-def _quick_options(cpu: bool) -> Options:
-    """A first fit is mostly compilation. On a CPU these halve it, and the code runs as fast."""
-    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-    options = {}
-    for name, value in wanted.items() if cpu else ():
-        # Not every release of XLA has every option.
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
-            options[name] = value
-    return tuple(options.items())
-
-
 def _is_data(leaf: Any) -> bool:
     return isinstance(leaf, float | np.ndarray | np.number | jax.Array)
 
@@ -119,7 +106,7 @@ class Bound:
         self._device = jax.default_device.value
 
     def _recipe(self) -> tuple[Any, tuple[Any, ...], Options]:
-        return self._structure, self._constants, _quick_options(on_cpu())
+        return self._structure, self._constants, quick_options(on_cpu())
 
     def program(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function` with the tree as its first argument, to be called within `precise`."""

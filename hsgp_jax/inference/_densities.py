@@ -1,7 +1,7 @@
 """The commonest priors in closed form, in the unconstrained coordinates that NumPyro gives them.
 
-With these `fit` compiles nothing for its priors, and `fit_map` little: the default priors take JAX's
-arrays as well as NumPy's. The tests hold them to NumPyro's.
+With these `fit` compiles nothing for its priors, and `fit_map` little: the default priors take
+JAX's arrays as well as NumPy's. The tests hold them to NumPyro's.
 """
 
 import math
@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from numpyro.distributions.transforms import AffineTransform, ExpTransform, PowerTransform
 from scipy.special import betaln, gammaln, log_ndtr, ndtr
 
-from .._arrays import namespace
+from .._arrays import Numeric, namespace
 
 _LOG_2PI = math.log(2 * math.pi)
 _REAL = type(dist.constraints.real)
@@ -22,9 +22,9 @@ _REAL = type(dist.constraints.real)
 class Density(NamedTuple):
     """Elementwise functions of the coordinate u."""
 
-    value: Callable[[np.ndarray], np.ndarray]
-    inverse: Callable[[np.ndarray], np.ndarray]
-    log_density: Callable[[np.ndarray], np.ndarray]
+    value: Callable[[Numeric], Numeric]
+    inverse: Callable[[Numeric], Numeric]
+    log_density: Callable[[Numeric], Numeric]
 
 
 def _normal(u: np.ndarray) -> np.ndarray:

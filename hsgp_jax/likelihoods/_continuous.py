@@ -73,6 +73,10 @@ class StudentT(Family):
     def log_prob(self, y: Array, eta: Array, se: Array | None = None) -> Array:
         return student_t(y, eta, _whole_scale(self.sigma, se), self.nu)
 
+    def _slope(self, y: Array, eta: Array, **known: Array) -> Array:
+        nu, variance = self.nu, _whole_scale(self.sigma, known.get("se")) ** 2
+        return (1 + 1 / nu) * (y - eta) / (variance + (y - eta) ** 2 / nu)
+
     def _precision(self, y: Array, eta: Array, curvature: Array, **known: Array) -> Array:
         # Smooth, fading as the row moves out, and on average the Fisher information: after
         # Hartmann and Vanhatalo's Laplace-Fisher approximation.

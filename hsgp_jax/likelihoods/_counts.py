@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from .._arrays import as_numbers, is_traced, log_parameter
 from ._base import Family, Link
-from ._densities import beta_binomial, binomial, negative_binomial, poisson
+from ._densities import beta_binomial, beta_binomial_slope, binomial, negative_binomial, poisson
 
 
 def _binomial_slope(failures: Array, successes: Array, logit: Array) -> Array:
@@ -91,3 +91,6 @@ class BetaBinomial(Family):
 
     def log_prob(self, y: Array, eta: Array, trials: Any = 1.0) -> Array:
         return beta_binomial(y, eta, trials, self.gamma)
+
+    def _slope(self, y: Array, eta: Array, **known: Array) -> Array:
+        return beta_binomial_slope(y, eta, known["trials"], self.gamma)

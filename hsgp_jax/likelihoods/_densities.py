@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from .._arrays import to_float
 
-_STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 _HALF_LOG_2PI = math.log(2 * math.pi) / 2
 
 
@@ -23,26 +23,31 @@ def _arrays(*values: Any) -> list[Array]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
+@partial(jax.jit, static_argnums=1)
 def _gamma_rest(x: Array, order: int = 0) -> Array:
-    """log Γ(x) - x log x + x, or a derivative of it, by Stirling's series at 8 or more.
+    """log Γ(x) - x log x + x, or a derivative of it, by Stirling's series at a large enough x.
 
     Each derivative is written out, because traced ones are slow to compile.
     """
-    # The climb from x to x + 8 has terms that cancel, which a large x is spared.
-    small, sign = x < 8, (-1) ** order
-    r = 1 / jnp.where(small, x + 8, x)
-    terms: list[Any] = [c * math.perm(10 - 2 * i + order, order) for i, c in enumerate(_STIRLING)]
-    series = sign * r ** (order + 1) * reduce(lambda total, c: total * (r * r) + c, terms)
+    rise, count = (8, 6) if x.dtype == jnp.float64 else (4, 4)
+    # The climb from x to x + rise has terms that cancel, which a large x is spared.
+    small, sign = x < rise, (-1) ** order
+    r = 1 / jnp.where(small, x + rise, x)
+    terms: list[Any] = [
+        c * math.perm(2 * i + order, order) for i, c in enumerate(_STIRLING[:count])
+    ]
+    series = sign * r ** (order + 1) * reduce(lambda total, c: total * (r * r) + c, terms[::-1])
     if order == 0:
-        climb = x * jnp.log1p(8 / x) - 8 - jnp.log(math.prod((x + k) * r for k in range(8)))
+        steps = math.prod((x + k) * r for k in range(rise))
+        climb = x * jnp.log1p(rise / x) - rise - jnp.log(steps)
         return series + _HALF_LOG_2PI + jnp.log(r) / 2 + jnp.where(small, climb, 0)
     pole = sign * math.factorial(order - 1)
     logs = (
-        jnp.log1p(8 / x)
+        jnp.log1p(rise / x)
         if order == 1
         else sign * math.factorial(order - 2) * (r ** (order - 1) - (1 / x) ** (order - 1))
     )
-    climb = logs + pole * sum((1 / (x + k)) ** order for k in range(8))
+    climb = logs + pole * sum((1 / (x + k)) ** order for k in range(rise))
     return series + pole * r**order / 2 + jnp.where(small, climb, 0)
 
 
@@ -51,6 +56,11 @@ def _gamma_rest_jvp(
     order: int, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
     return _gamma_rest(primals[0], order), _gamma_rest(primals[0], order + 1) * tangents[0]
+
+
+def _rests(*values: Array, order: int = 0) -> Array:
+    """`_gamma_rest` of each, compiled once for all of them."""
+    return _gamma_rest(jnp.stack(jnp.broadcast_arrays(*values)), order)
 
 
 def _factorial_rest(y: Array) -> Array:
@@ -109,17 +119,29 @@ def negative_binomial(y: Any, eta: Any, phi: Any) -> Array:
 def binomial(y: Any, eta: Any, trials: Any) -> Array:
     """Binomial with probability logistic(`eta`)."""
     y, eta, trials = _arrays(y, eta, trials)
-    rest = _factorial_rest(trials) - _factorial_rest(y) - _factorial_rest(trials - y)
-    return rest + _binomial_deviance(trials - y, y, eta)
+    rests = _factorial_rest(jnp.stack(jnp.broadcast_arrays(trials, y, trials - y)))
+    return rests[0] - rests[1] - rests[2] + _binomial_deviance(trials - y, y, eta)
+
+
+def _beta_shapes(y: Array, eta: Array, trials: Array, gamma: Array) -> tuple[Array, Array, Array]:
+    """The Beta's a and b, and how many logits above its mean the row moves it."""
+    total = (1 - gamma) / jnp.maximum(gamma, 1e-18)
+    a, b = total * jax.nn.sigmoid(eta), total * jax.nn.sigmoid(-eta)
+    return a, b, jnp.log1p(y / a) - jnp.log1p((trials - y) / b)
 
 
 def beta_binomial(y: Any, eta: Any, trials: Any, gamma: Any) -> Array:
     """Binomial whose probability is Beta with mean logistic(`eta`) and correlation `gamma`."""
     y, eta, trials, gamma = _arrays(y, eta, trials, gamma)
-    total = (1 - gamma) / jnp.maximum(gamma, 1e-18)
-    a, b = total * jax.nn.sigmoid(eta), total * jax.nn.sigmoid(-eta)
+    a, b, excess = _beta_shapes(y, eta, trials, gamma)
     # Bayes' rule holds at any probability; at the posterior mean every term is small.
-    excess = jnp.log1p(y / a) - jnp.log1p((trials - y) / b)
-    after = _gamma_rest(a + y) + _gamma_rest(b + (trials - y)) - _gamma_rest(total + trials)
-    before = _gamma_rest(a) + _gamma_rest(b) - _gamma_rest(total)
-    return binomial(y, eta + excess, trials) + _deviance(b, a, excess) + after - before
+    rests = _rests(a + y, b + (trials - y), a + b + trials, a, b, a + b)
+    gain = rests[:3] - rests[3:]
+    return binomial(y, eta + excess, trials) + _deviance(b, a, excess) + gain[0] + gain[1] - gain[2]
+
+
+def beta_binomial_slope(y: Array, eta: Array, trials: Array, gamma: Array) -> Array:
+    a, b, excess = _beta_shapes(y, eta, trials, gamma)
+    rests = _rests(a + y, b + (trials - y), a, b, order=1)
+    gain = rests[:2] - rests[2:]
+    return a * jax.nn.sigmoid(-eta) * (excess + gain[0] - gain[1])

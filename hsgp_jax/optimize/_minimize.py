@@ -62,8 +62,8 @@ def _run(loss: Any, stepper: Any, params: Any, rest: Any, args: Any, carry: Any,
         value, gradient = jax.value_and_grad(objective)(state.trial)
         new = stepper.advance(state, value, gradient, objective)
         value = jnp.where(new.steps > state.steps, value, new.value)
-        # The path to a minimum carries no derivative.
-        return frozen((new, history.at[new.steps].set(value)))
+        # The path carries no derivative. The history still shows whether the loss reads a tracer.
+        return frozen(new), history.at[new.steps].set(value)
 
     carry = jax.lax.while_loop(
         lambda c: (c[0].status == RUNNING) & (c[0].steps < until), step, carry
@@ -145,7 +145,7 @@ def minimize(
         )
         converged = state.status == CONVERGED
         best, value = _with_derivatives(loss, rest, args, best, state.value, converged)
-        return Result(eqx.combine(best, rest), value, converged, state.steps, history)
+        return Result(eqx.combine(best, rest), value, converged, state.steps, frozen(history))
 
     stride = 4
     with progress_bar(max_steps, "minimize", progress) as bar:

@@ -178,8 +178,9 @@ def fit(
         elif is_sharded(y) and (reducible or not y.is_fully_addressable):
             if not (reducible or fixed_basis and method_name(method) == "map"):
                 raise ValueError(
-                    'Across processes, fit takes only unwarped kernels with fixed periods, and "map"; '
-                    'or "nuts" for Gaussian noise with no se or weights. hs.fit_map takes warped ones.'
+                    "Across processes, fit takes only unwarped kernels with fixed periods, and "
+                    '"map"; or "nuts" for Gaussian noise with no se or weights. hs.fit_map takes '
+                    "warped ones."
                 )
             stream, inputs = from_shards(kernel, x, y, extras, options.family), select(kernel, x)
         else:

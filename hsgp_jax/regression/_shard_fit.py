@@ -7,7 +7,6 @@ in for the rows on each host, as it does in any fit whose passes over the rows a
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from .._arrays import Params
+from .._programs import quick_jit
 from .._progress import working
 from ..conditioning._data import Columns, Data, on_rows, read
 from ..conditioning._fit_map import fit_map
@@ -61,14 +61,14 @@ class _Expansion(NamedTuple):
     skewness: Array  # the most that any row's predictor has, squared
 
 
-@eqx.filter_jit
+@quick_jit
 def _level(likelihood: Likelihood, data: Data) -> tuple[Array, Array]:
     return on_rows(
         lambda data, likelihood: Responses.of(likelihood, data).level(), data, likelihood
     )
 
 
-@eqx.filter_jit
+@quick_jit
 def _expand(fit: Posterior, data: Data) -> _Expansion:
     def run(data: Data, fit: Posterior) -> _Expansion:
         design, responses = data.design(fit.gp), Responses.of(fit.likelihood, data)
@@ -135,7 +135,7 @@ def _mode(
     point, slopes = gaussian(u), coordinates.local(u).slopes
     chain = np.zeros((len(names := setup.options.family.parameters), len(u)))
     for row, name in enumerate(names):
-        index = coordinates.positions.get(name, [])
+        index = np.asarray(coordinates.positions.get(name, ()), int)
         chain[row, index] = slopes[index]
     values, vectors = np.linalg.eigh(chain.T @ np.asarray(expansion.curvature, np.float64) @ chain)
     tilt = Tilt(point.value, -point.gradient, (vectors * np.abs(values)) @ vectors.T)

@@ -10,11 +10,49 @@ import jax.numpy as jnp
 import numpy as np
 
 import hsgp_jax as hs
+from hsgp_jax._programs import quick_options
 from hsgp_jax.regression._data import Extras
 from hsgp_jax.regression._families import family
 from hsgp_jax.regression._streams import from_shards
 
 ROWS = 1_200_000
+
+
+def largest_message(compiled):
+    collectives = r"= (.*?) (?:all-\w+|collective-permute|reduce-scatter)[\w-]*\("
+    shapes = re.findall(r"\[([\d,]*)\]", " ".join(re.findall(collectives, compiled.as_text())))
+    return max([math.prod(map(int, filter(None, s.split(",")))) for s in shapes], default=0)
+
+
+def pure_fits(place, rng):
+    """With the largest message that each sends."""
+    x, group = rng.uniform(size=40_000), rng.integers(0, 2, 40_000)
+    counts = rng.poisson(np.exp(np.sin(9 * x + group)))
+    x, group, counts = place(x), place(group), place(np.where(x < 0.01, np.nan, counts))
+    gp, grouped = (hs.HSGP(hs.Matern52(1, 0.3), [0, 1], m=20, c=3, groups=g) for g in (None, 2))
+
+    def fitted(x, group, counts):
+        fit = hs.fit_map(grouped, x, counts, hs.likelihoods.Gaussian(), group=group)
+        return fit.converged, fit.gp.kernel.rho, fit.likelihood.sigma, fit.std(0.5, 1)
+
+    def slope(x, group, counts):
+        def evidence(gp):
+            return hs.condition(gp, x, counts, hs.likelihoods.Poisson()).log_marginal_likelihood
+
+        return jax.tree.leaves(jax.grad(evidence)(gp).kernel)
+
+    for function in (fitted, slope):
+        compiled = jax.jit(function).lower(x, group, counts).compile(dict(quick_options(True)))
+        yield list(map(float, compiled(x, group, counts))), largest_message(compiled)
+
+
+def counts_fit(place, rng):
+    x = rng.uniform(size=40_000)
+    y = rng.poisson(np.exp(np.sin(9 * x)))
+    gp = hs.HSGP(hs.Matern52(1, 0.3), [0, 1], m=48, c=5)
+    fit = hs.fit(gp, place(x), place(y), "poisson")
+    prediction = fit.predict([0.2, 0.5])
+    return [fit.params["alpha"], fit.params["rho"], *prediction.mean, *prediction.std]
 
 
 def results(place):
@@ -25,22 +63,22 @@ def results(place):
     step = jax.jit(jax.grad(lambda gp, x, y: jnp.mean((gp(x) - y) ** 2)))
     plane = hs.HSGP(hs.Matern52(1, 0.3), [[0, 0], [1, 1]], m=(6, 3), c=1.5)
     pairs = place(rng.uniform(size=(ROWS, 2)))
-    points, gradients, sizes = plane.prepare(pairs, "scattered"), [], [0]
+    points, gradients, sizes = plane.prepare(pairs, "scattered"), [], []
     for layer, inputs in ((gp, gp.prepare(x)), (gp, x), (plane, points)):
         compiled = step.lower(layer, inputs, y).compile()
         gradients.append(np.asarray(compiled(layer, inputs, y).beta).tolist())
-        for shapes in re.findall(
-            r"= (.*?) (?:all-\w+|collective-permute|reduce-scatter)[\w-]*\(", compiled.as_text()
-        ):
-            sizes += [
-                math.prod(map(int, filter(None, s.split(","))))
-                for s in re.findall(r"\[([\d,]*)\]", shapes)
-            ]
+        sizes.append(largest_message(compiled))
     fit = hs.fit(gp, x, y)
-    summary = [fit.params[name] for name in ("alpha", "rho", "sigma")] + fit.predict(
-        [0.2, 0.5]
-    ).mean.tolist()
-    return {"gradients": gradients, "fit": summary, "largest message": max(sizes)}
+    summary = [fit.params[name] for name in ("alpha", "rho", "sigma")]
+    pure, messages = zip(*pure_fits(place, rng), strict=True)
+    return {
+        "gradients": gradients,
+        "fit": summary + fit.predict([0.2, 0.5]).mean.tolist(),
+        "largest message": max(sizes),
+        "pure": sum(pure, []),
+        "pure message": max(messages),
+        "counts": counts_fit(place, rng),
+    }
 
 
 if __name__ == "__main__":

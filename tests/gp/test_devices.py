@@ -75,6 +75,10 @@ def assert_same(result, expected):
     assert_allclose(result["fit"], expected["fit"], rtol=1e-3)
     # No collective moves anything near a device's share of the rows.
     assert 0 < result["largest message"] < 40_000
+    assert_allclose(result["pure"], expected["pure"], rtol=5e-3)
+    # A triangle of 22 × 22 for each of two groups, from each of four devices.
+    assert 0 < result["pure message"] <= 8 * 22**2
+    assert_allclose(result["counts"], expected["counts"], rtol=0.01)
 
 
 def test_four_devices(expected):

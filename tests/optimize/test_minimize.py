@@ -89,3 +89,25 @@ def test_bad_input():
         hs.minimize(bowl, 1.0, 1.0)
     with pytest.raises(TypeError, match="optax.adam"):
         hs.minimize(bowl, jnp.zeros(3), 1.0, optimizer="adam")
+
+
+@pytest.mark.parametrize("start", [0.0, 2.0], ids=["afar", "at the optimum"])
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_derivatives_are_implicit(mode, start):
+    def closed_over(a):
+        result = hs.minimize(lambda w: jnp.sum((w - a) ** 2) + a**2, jnp.full(2, start))
+        return jnp.append(result.model, result.loss)
+
+    def passed(a):
+        return hs.minimize(lambda w, a: jnp.exp(w - 2) - a * w / 2, jnp.array(start), a).model
+
+    assert_allclose(mode(closed_over)(2.0), [1, 1, 4], rtol=1e-3)
+    # The minimum is 2 + log(a / 2).
+    assert_allclose(jax.jit(mode(mode(passed)))(2.0), -0.25, rtol=1e-2)
+
+
+def test_a_search_that_failed_has_no_derivative():
+    def first(a):
+        return hs.minimize(rosenbrock, jnp.array([-1.2, 1.0]), a, max_steps=3).model[0]
+
+    assert np.isnan(jax.grad(first)(1.0))
