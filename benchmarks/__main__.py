@@ -21,9 +21,11 @@ from . import (
     longitudinal,
     memory,
     nowcast,
+    pure,
     rt,
     studies,
     transforms,
+    versus_gpjax,
 )
 
 SUITES = {
@@ -37,7 +39,10 @@ SUITES = {
         gaussian.error,
         gaussian.fits,
         gaussian.estimators,
-        gaussian.batches,
+        pure.pure,
+        pure.batches,
+        pure.single_precision,
+        versus_gpjax.gpjax,
         memory.memory,
         first_calls.first_calls,
     ],

@@ -13,6 +13,7 @@ import hsgp_jax as hs
 from hsgp_jax.sklearn import GPRegressor
 
 from ._tools import Row, agree, clock, compiled, isolated, noise, race, series
+from .pure import laplace_gradients
 
 PARAMS = (1.0, 0.3, 0.3)
 
@@ -43,32 +44,36 @@ def _sorted(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return x[order], y[order]
 
 
+def _gaussian_gradients(n: int) -> dict[str, tuple[Any, float]]:
+    x, y = _sorted(*_data(n))
+    likelihood = hs.MarginalLikelihood(hs.HSGP(hs.Matern32(), x, m=256, c=1.8), x, y)
+    return {
+        "hsgp-jax": compiled(jax.value_and_grad(_ours), PARAMS, likelihood),
+        "tinygp quasiseparable": compiled(jax.value_and_grad(_quasiseparable), PARAMS, x, y),
+        "tinygp dense": compiled(jax.value_and_grad(_dense), PARAMS, x, y),
+    }
+
+
 def marginal(quick: bool) -> Iterator[Row]:
-    """The gradient of the log marginal likelihood at m = 256."""
+    """The gradient of the log marginal likelihood at m = 256: exact, and by Laplace's method."""
     with jax.enable_x64(True):
-        for n in (200, 400) if quick else (500, 1000, 2000, 4000):
-            x, y = _sorted(*_data(n))
-            likelihood = hs.MarginalLikelihood(hs.HSGP(hs.Matern32(), x, m=256, c=1.8), x, y)
-            built = {
-                "hsgp-jax": compiled(jax.value_and_grad(_ours), PARAMS, likelihood),
-                "tinygp dense": compiled(jax.value_and_grad(_dense), PARAMS, x, y),
-                "tinygp quasiseparable": compiled(
-                    jax.value_and_grad(_quasiseparable), PARAMS, x, y
-                ),
-            }
-            exact = built["tinygp dense"][0]()
-            for call, _ in built.values():
-                agree(*((value, np.array(slope)) for value, slope in (call(), exact)), 0.02)
-            times = race({name: call for name, (call, _) in built.items()})
-            for name, seconds in times.items():
-                yield {
-                    "axis": "T",
-                    "method": name,
-                    "T": n,
-                    "gradient ms": 1e3 * seconds,
-                    "over hsgp-jax": seconds / times["hsgp-jax"],
-                    "compile s": built[name][1],
-                }
+        for build in (_gaussian_gradients, laplace_gradients):
+            for n in (200, 400) if quick else (500, 1000, 2000, 4000):
+                built = build(n)
+                ours, *_, dense = built
+                exact = built[dense][0]()
+                for call, _ in built.values():
+                    agree(*((value, np.array(slope)) for value, slope in (call(), exact)), 0.02)
+                times = race({name: call for name, (call, _) in built.items()})
+                for name, seconds in times.items():
+                    yield {
+                        "axis": "T",
+                        "method": name,
+                        "T": n,
+                        "gradient ms": 1e3 * seconds,
+                        "over hsgp-jax": seconds / times[ours],
+                        "compile s": built[name][1],
+                    }
 
 
 def error(quick: bool) -> Iterator[Row]:
@@ -132,29 +137,6 @@ def fits(quick: bool) -> Iterator[Row]:
             "peak GB": peak,
             "tinygp peak GB": peer_peak,
         }
-
-
-def batches(quick: bool) -> Iterator[Row]:
-    """Independent series of 200 points, m = 32, float32: one vmapped call against loops."""
-    count, (x, f) = 8 if quick else 1000, series(200)
-    ys = f + 0.3 * noise(count * 200).reshape(count, 200)
-    gp = hs.HSGP(hs.Matern32(1, 0.2), x, m=32)
-    batch, seconds = compiled(jax.vmap(lambda y: hs.gaussian_map(gp, x, y)), ys)
-    one = jax.jit(lambda y: hs.gaussian_map(gp, x, y))
-    one(ys[0])
-    (together, batched), (apart, looped) = clock(batch), clock(lambda: [one(y) for y in ys])
-    agree(together.sigma, np.array([fit.sigma for fit in apart]), 0.01)
-    with warnings.catch_warnings(action="ignore"):
-        hs.fit(gp, x, ys[0])
-        whole = clock(lambda: [hs.fit(gp, x, y) for y in ys[:20]])[1] / len(ys[:20]) * count
-    yield {
-        "series": count,
-        "vmap s": batched,
-        "compiled loop s": looped,
-        "loop of fit s (from 20)": whole,
-        "compile s": seconds,
-        "converged": float(np.mean(together.converged)),
-    }
 
 
 def _estimator(n: int, ours: bool) -> tuple[list[float], np.ndarray, np.ndarray]:

@@ -22,9 +22,8 @@ for name, call in (("plot", fit.plot), ("arviz", fit.to_arviz)):
 
 
 def main() -> None:
-    example = re.findall(
-        r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL
-    )[0]
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    example = "".join(re.findall(r"```python\n(.*?)```", readme, re.DOTALL))
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(
             [sys.executable, "-m", "build", "--outdir", folder, ROOT],

@@ -114,7 +114,8 @@ class Posterior(eqx.Module):
     def sample(self, key: PRNGKeyArray) -> Callable[..., Array]:
         """One draw, as a function of `x` and `group` that is the same wherever it is asked.
 
-        The function is a pytree, so it can pass through `jit`, `vmap` and `scan`.
+        The function is a pytree, so it can pass through `jit`, `vmap` and `scan`. Its `gp` and
+        `intercept` hold what was drawn.
         """
         noise = jax.random.normal(key, self._root.shape[:2], self._root.dtype)
         z = times(self._root, noise.at[:, -1].set(noise[0, -1]))

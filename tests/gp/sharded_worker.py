@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import hsgp_jax as hs
-from hsgp_jax._programs import quick_options
 from hsgp_jax.regression._data import Extras
 from hsgp_jax.regression._families import family
 from hsgp_jax.regression._streams import from_shards
@@ -42,7 +41,7 @@ def pure_fits(place, rng):
         return jax.tree.leaves(jax.grad(evidence)(gp).kernel)
 
     for function in (fitted, slope):
-        compiled = jax.jit(function).lower(x, group, counts).compile(dict(quick_options(True)))
+        compiled = jax.jit(function).lower(x, group, counts).compile()
         yield list(map(float, compiled(x, group, counts))), largest_message(compiled)
 
 

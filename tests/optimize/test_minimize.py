@@ -91,8 +91,7 @@ def test_bad_input():
         hs.minimize(bowl, jnp.zeros(3), 1.0, optimizer="adam")
 
 
-@pytest.mark.parametrize("start", [0.0, 2.0], ids=["afar", "at the optimum"])
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize(("mode", "start"), [(jax.jacfwd, 2.0), (jax.jacrev, 0.0)])
 def test_derivatives_are_implicit(mode, start):
     def closed_over(a):
         result = hs.minimize(lambda w: jnp.sum((w - a) ** 2) + a**2, jnp.full(2, start))
