@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jax.scipy.linalg import cho_solve
 
 import hsgp_jax as hs
 
-from ._tools import Row, agree, compiled, isolated, noise, race, series
+from ._tools import Row, agree, clock, compiled, noise, race, series
 
 L = hs.likelihoods
 FAMILIES = {"gaussian": L.Gaussian, "poisson": L.Poisson, "negative_binomial": L.NegativeBinomial}
@@ -60,30 +61,26 @@ def batches(quick: bool) -> Iterator[Row]:
         }
 
 
-def _large(name: str, n: int, dtype: str) -> tuple[float, float]:
-    x, f = series(n)
-    y = responses(name, 1 + f)
-    with jax.enable_x64(dtype == "float64"):
-        gp = hs.HSGP(hs.Matern32(1, 0.3), [-1, 1], m=256, c=2.5)
-        call, seconds = compiled(lambda x, y: hs.fit_map(gp, x, y, FAMILIES[name]()), x, y)
-        assert call().converged
-        return race({"": call})[""], seconds
-
-
 def pure(quick: bool) -> Iterator[Row]:
-    """One `fit_map` of scattered rows at m = 256, under `jit`, each in a process of its own."""
-    n = 10**4 if quick else 10**6
+    """One `fit_map` of scattered rows at m = 256, under `jit`."""
+    x, f = series(10**4 if quick else 10**6)
     for name in ("gaussian",) if quick else FAMILIES:
         for dtype in ("float32",) if quick else ("float32", "float64"):
-            (seconds, compiling), peak = isolated(_large, name, n, dtype)
-            yield {
-                "likelihood": name,
-                "rows": n,
-                "dtype": dtype,
-                "fit s": seconds,
-                "compile s": compiling,
-                "peak GB": peak,
-            }
+            with jax.enable_x64(dtype == "float64"):
+                gp = hs.HSGP(hs.Matern32(1, 0.3), [-1, 1], m=256, c=2.5)
+                fit = jax.jit(partial(hs.fit_map, gp, likelihood=FAMILIES[name]()))
+                rows = jax.device_put((x, responses(name, 1 + f)))
+                lowered, tracing = clock(fit.lower, *rows)
+                program, compiling = clock(lowered.compile)
+                assert program(*rows).converged
+                yield {
+                    "likelihood": name,
+                    "rows": len(x),
+                    "dtype": dtype,
+                    "fit s": race({"": partial(program, *rows)})[""],
+                    "compile s": tracing + compiling,
+                    "held MB": program.memory_analysis().temp_size_in_bytes / 1e6,
+                }
 
 
 def single_precision(quick: bool) -> Iterator[Row]:

@@ -5,6 +5,7 @@ We fit to convergence. GPJax gets the fewest steps and inducing points that come
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
@@ -128,6 +129,8 @@ def gpjax(quick: bool) -> Iterator[Row]:
     if quick or not find_spec("gpjax"):
         print("Skipped: the comparison with GPJax needs the gpjax extra, and has no quick form.")
         return
+    # Imported within a trace, it would keep tracers as its constants.
+    import_module("gpjax")
     for name in ("gaussian", "poisson"):
         for n in (10**3, 10**4, 10**5):
             yield _compare(name, n)
