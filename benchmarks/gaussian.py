@@ -58,7 +58,7 @@ def marginal(quick: bool) -> Iterator[Row]:
     """The gradient of the log marginal likelihood at m = 256: exact, and by Laplace's method."""
     with jax.enable_x64(True):
         for build in (_gaussian_gradients, laplace_gradients):
-            for n in (200, 400) if quick else (500, 1000, 2000, 4000):
+            for n in (200,) if quick else (500, 1000, 2000, 4000):
                 built = build(n)
                 ours, *_, dense = built
                 exact = built[dense][0]()

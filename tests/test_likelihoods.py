@@ -62,3 +62,13 @@ def test_third_derivative_of_the_beta_binomial(x64):
     ]
     assert_allclose(second(0.5)[0], np.diff(logs, 2)[0] / 1e-6, 1e-5)
     assert_allclose(second(0.5)[1], (second(0.50001)[0] - second(0.49999)[0]) / 2e-5, 1e-6)
+
+
+def test_derivatives_where_both_sides_of_a_deviance_tie(x64):
+    def assert_slope(function, at):
+        expected = (function(at + 1e-5) - function(at - 1e-5)) / 2e-5
+        assert_allclose(jax.grad(function)(at), expected, rtol=1e-6)
+
+    for y, phi in ((10.0, 10.0), (0.0, 1.0)):
+        assert_slope(lambda phi, y=y: ll.negative_binomial(y, 1.0, phi), phi)
+    assert_slope(lambda eta: ll.beta_binomial(0.0, eta, 12.0, 0.2), 0.0)

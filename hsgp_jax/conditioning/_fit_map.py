@@ -55,7 +55,8 @@ class Problem(NamedTuple):
     ) -> Posterior:
         setting = hyper.at(u)
         before = prior(setting.gp, setting.likelihood, hyper.level + setting.mean, hyper.spread)
-        return before._after(found, sound & ~hyper.constant, self.data.bad)
+        bad = self.data.bad.any() | ~(self.data.weights > 0).any()
+        return before._after(found, sound & ~hyper.constant, bad)
 
 
 class Found(NamedTuple):
@@ -119,10 +120,8 @@ def _search(optimizer: Optimizer, max_steps: int, problem: Problem) -> Found:
     summit, found = search(
         objective, optimizer, max_steps, 1e-6 if float_dtype() == np.float32 else 1e-8
     )
-    sound = summit.converged & (problem.data.weights > 0).any()
-    return Found(
-        problem.posterior(objective.hyper, summit.point.u, found, sound), summit.point.u, found.z
-    )
+    u = summit.point.u
+    return Found(problem.posterior(objective.hyper, u, found, summit.converged), u, found.z)
 
 
 @eqx.filter_custom_jvp
@@ -161,7 +160,7 @@ def _implicitly(primals: tuple[Problem, Found], tangents: tuple[Problem, Found])
         return jax.tree.map(lambda a: a * factor if eqx.is_inexact_array(a) else a, posterior)
 
     sound = found.posterior.converged
-    posterior, slopes = eqx.filter_jvp(again, (problem,), tangents[:1])
+    slopes = eqx.filter_jvp(again, (problem,), tangents[:1])[1]
     return _with_derivatives(problem, found), slopes
 
 

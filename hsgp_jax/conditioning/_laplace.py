@@ -137,7 +137,10 @@ class Laplace(eqx.Module):
         )
         # Rounding sets a floor under the decrement, which rises with the signal-to-noise ratio.
         floor = (decrement > search.decrement / 4) & (decrement < self._floor(z, eta, precision))
-        converged = (search.steps > 0) & trusted & ((decrement < tolerance) | floor)
+        # Under a wide prior, a run of zeros moves the determinant long after the joint density.
+        drift = jnp.sum(jnp.abs(scale - shares(*z.shape)))
+        settled = drift**2 * decrement <= tolerance * search.decrement
+        converged = (search.steps > 0) & trusted & (((decrement < tolerance) & settled) | floor)
         stuck = ~jnp.isfinite(decrement) | (~accepted & (search.steps > 0))
         stopped = converged | stuck | (search.steps >= _MAX_STEPS)
         mode, zero = Mode(z, root, exact_root, eta, noise, converged), jnp.zeros_like(decrement)

@@ -19,7 +19,7 @@ from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import require_noise
 from ._data import Columns, Data, count_groups, locate, on_rows, read
 from ._laplace import Gaussian, Laplace
-from ._linalg import times
+from ._linalg import epsilon, times
 from ._responses import Responses
 
 _CHUNK_ENTRIES = 2**21
@@ -213,7 +213,10 @@ def _update(before: Posterior, data: Data) -> Posterior:
         mode = laplace.mode()
         z, root, evidence = laplace.posterior(mode)
         found = Gaussian(times(before._root, z), dot(before._root, root), evidence)
-        return before._after(found, mode.converged, data.bad)
+        # The intercept is rounded, and the rows must not be precise enough to notice.
+        precision = laplace.responses.slopes(mode.eta).precision
+        resolved = precision.max() * (epsilon() * before.intercept) ** 2 < 0.01
+        return before._after(found, mode.converged & resolved, data.bad)
 
     return on_rows(run, data, before)
 

@@ -93,7 +93,8 @@ def _checked(name: str, prior: Any, default: Any, may_vanish: bool) -> Any:
         low = 0
     given = prior.shape() if isinstance(prior, dist.Distribution) else np.shape(prior)
     if given not in ((), shape):
-        raise ValueError(f"The prior of {name} must have shape () or {shape}, got {given}.")
+        allowed = f"() or {shape}" if shape else "()"
+        raise ValueError(f"The prior of {name} must have shape {allowed}, got {given}.")
     if isinstance(prior, dist.Distribution):
         bounds = (
             getattr(prior.support, "lower_bound", -np.inf),

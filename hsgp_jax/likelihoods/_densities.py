@@ -71,8 +71,9 @@ def _factorial_rest(y: Array) -> Array:
 
 def _deviance(failures: Array, successes: Array, excess: Array, empty: Any = False) -> Array:
     """A binomial log likelihood over its maximum, `excess` logits above the best one."""
-    total, least = failures + successes, jnp.minimum(failures, successes)
-    excess = excess * jnp.where(successes <= failures, 1, -1)
+    # One choice for both, since at a tie `minimum` would split its derivative between the sides.
+    total, fewer = failures + successes, successes <= failures
+    least, excess = jnp.where(fewer, successes, failures), jnp.where(fewer, excess, -excess)
     share = jnp.where(empty, 1 / jnp.maximum(total, 1), least / jnp.where(empty, 1, total))
     return least * excess - total * jnp.log1p(share * (jnp.expm1(excess) + jnp.where(empty, 1, 0)))
 
