@@ -21,7 +21,7 @@ from .pure import FAMILIES, responses
 
 # Nats a held-out row; and the seconds of one attempt, after which a method is given up.
 _NEAR, _PATIENCE = 0.002, 10.0
-_HELD_OUT, _INDUCING = 2000, (16, 24, 32, 48)
+_HELD_OUT, _INDUCING = 2000, (24, 32, 48)
 _STEPS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256)
 
 
@@ -54,7 +54,8 @@ def _theirs(name: str, inducing: int, steps: Any, x: Any, y: Any, new: Any) -> t
             model=families.DualVariationalGaussian(model, z),
             objective=lambda q, data: -aims.dual_elbo(q, data),
             train_data=data,
-            optim=optax.adam(0.05),
+            # The start is good, so that larger steps only set it back.
+            optim=optax.adam(0.001),
             natgrad_lr=1.0,
             num_iters=steps,
             verbose=False,
@@ -87,7 +88,7 @@ def _quickest(
     run, seconds = partial(_theirs, name, inducing), 0.0
     # L-BFGS takes its number of steps as an argument, and natural gradients as a constant.
     natural, program = inducing and name != "gaussian", jax.jit(run)
-    for steps in _STEPS[2::2] if natural else _STEPS:
+    for steps in _STEPS[2:8] if natural else _STEPS:
         if natural or not steps:
             call = compiled(partial(run, steps or None), *rows)[0]
         else:
@@ -114,7 +115,9 @@ def _compare(name: str, n: int) -> Row:
         best, used = np.inf, 0
         for inducing in _INDUCING[::-1]:
             time, done = _quickest(name, inducing, rows, reached, min(best, _PATIENCE))
-            if done and time < best:
+            if not done:
+                break
+            if time < best:
                 best, used = time, inducing
         row = {"likelihood": name, "rows": n, "log density": score, "ours ms": 1e3 * seconds}
         row |= {"inducing points": used, "sparse ms": 1e3 * best, "sparse ratio": best / seconds}
@@ -133,5 +136,6 @@ def gpjax(quick: bool) -> Iterator[Row]:
     import_module("gpjax")
     for name in ("gaussian", "poisson"):
         for n in (10**3, 10**4, 10**5):
-            yield _compare(name, n)
+            yield (row := _compare(name, n))
+            print(row, flush=True)  # TMP
             jax.clear_caches()

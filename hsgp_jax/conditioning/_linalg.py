@@ -109,9 +109,9 @@ def transposed_times(root: Array, gradient: Array) -> Array:
     return white if len(white) == 1 else white.at[:, -1].set(white[:, -1].sum())
 
 
-def with_intercept(inverse: Array, column: Array, precision: Array) -> Array:
-    """The inverse of [[U, column], [0, √precision]], from the inverse of each group's U."""
-    last = jnp.concatenate([-times(inverse, column), jnp.ones_like(column[:, :1])], axis=1)
+def with_intercept(inverse: Array, solved: Array, precision: Array) -> Array:
+    """The inverse of [[U, column], [0, √precision]], from each group's U⁻¹ and U⁻¹ column."""
+    last = jnp.concatenate([-solved, jnp.ones_like(solved[:, :1])], axis=1)
     inverse = jnp.pad(inverse, ((0, 0), (0, 1), (0, 0)))
     return jnp.concatenate([inverse, last[:, :, None] * jax.lax.rsqrt(precision)], axis=2)
 
@@ -123,7 +123,7 @@ def covariance_root(precision: Array) -> Array:
     inverse = jax.vmap(inverse_root)(precision[:, :-1, :-1])
     column = times(inverse, precision[:, :-1, -1])
     left = jnp.sum(precision[:, -1, -1] - jnp.sum(column**2, axis=1))
-    return with_intercept(inverse.mT, column, left)
+    return with_intercept(inverse.mT, times(inverse.mT, column), left)
 
 
 def prior_precision(root: Array) -> Array:

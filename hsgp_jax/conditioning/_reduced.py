@@ -10,6 +10,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from .._arrays import frozen
@@ -21,7 +22,6 @@ from ._linalg import (
     diagonal_blocks,
     each,
     epsilon,
-    invert_lower,
     one_at_a_time,
     shares,
     times,
@@ -38,6 +38,12 @@ def products(design: Design, precision: Array, y: Array) -> Array:
     last = jnp.concatenate([border, design.transpose(precision * y**2)[:, -1:]], axis=1)
     top = jnp.concatenate([design.gram(precision), border[:, :, None]], axis=2)
     return jnp.concatenate([top, last[:, None]], axis=1)
+
+
+def _substitute(joined: Array) -> Array:
+    """[U⁻¹ U⁻¹B], from [U B] with U upper triangular."""
+    upper, sides = jnp.split(joined, [len(joined)], axis=1)
+    return solve_triangular(upper, jnp.hstack([jnp.eye(len(upper), dtype=upper.dtype), sides]))
 
 
 class Solution(NamedTuple):
@@ -93,9 +99,12 @@ class Reduced(eqx.Module):
         precision = jnp.sum(a**2)
         intercept = jnp.sum(a * b) / precision
         misfit = jnp.sum((b - a * intercept) ** 2 + upper[:, -1, -1] ** 2)
-        inverse = each(one_at_a_time(invert_lower), upper[:, :-2, :-2].mT).mT
-        root = with_intercept(inverse, upper[:, :-2, -2], precision)
-        z = times(root, upper[:, :-1, -1].at[:, -1].set(intercept * jnp.sqrt(precision)))
+        # By substitution, since a product with the inverse would lose the weights' digits.
+        column = upper[:, :-2, -2]
+        sides = jnp.stack([column, upper[:, :-2, -1] - column * intercept], axis=2)
+        solved = each(one_at_a_time(_substitute), jnp.concatenate([upper[:, :-2, :-2], sides], 2))
+        root = with_intercept(solved[:, :, :-2], solved[:, :, -2], precision)
+        z = jnp.pad(solved[:, :, -1], ((0, 0), (0, 1)), constant_values=intercept)
         normalizer = self.count * jnp.log(sigma * math.sqrt(2 * math.pi))
         evidence = total(jnp.log(jnp.abs(diagonal(root)))) - misfit / 2 - normalizer
         length = jnp.linalg.norm(upper[:, :, -1])
