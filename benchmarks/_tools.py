@@ -30,10 +30,15 @@ def compiled(function: Callable[..., Any], *args: Any) -> tuple[Callable[[], Any
 
 
 def race(calls: dict[str, Callable[[], Any]], seconds: float = 0.4) -> dict[str, float]:
-    """Each call's best median over three rounds. They take turns, so that drift is shared."""
+    """Each call's best median over three rounds, or its one time if that passes five seconds.
+
+    They take turns, so that drift is shared.
+    """
     best = dict.fromkeys(calls, np.inf)
     for _ in range(3):
         for name, call in calls.items():
+            if 5 < best[name] < np.inf:
+                continue
             times = [clock(call)[1]]
             while sum(times) < seconds / 3 and len(times) < 200:
                 times.append(clock(call)[1])

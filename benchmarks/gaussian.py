@@ -62,7 +62,7 @@ def marginal(quick: bool) -> Iterator[Row]:
                 built = build(n)
                 ours, *_, dense = built
                 exact = built[dense][0]()
-                for call, _ in built.values():
+                for call, _ in list(built.values())[:-1]:
                     agree(*((value, np.array(slope)) for value, slope in (call(), exact)), 0.02)
                 times = race({name: call for name, (call, _) in built.items()})
                 for name, seconds in times.items():

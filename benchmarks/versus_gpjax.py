@@ -136,6 +136,5 @@ def gpjax(quick: bool) -> Iterator[Row]:
     import_module("gpjax")
     for name in ("gaussian", "poisson"):
         for n in (10**3, 10**4, 10**5):
-            yield (row := _compare(name, n))
-            print(row, flush=True)  # TMP
+            yield _compare(name, n)
             jax.clear_caches()
