@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 test test-oldest: export OPENBLAS_NUM_THREADS := 1
 PYTEST := python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-oldest lint notebooks bench bench-models bench-quick api install-check
+.PHONY: demo test test-oldest lint notebooks bench bench-models bench-quick api install-check compile-check
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -42,8 +42,10 @@ lint: $(VENV)/.dev
 notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m nbconvert --to notebook --execute --output-dir output/notebooks notebooks/*.ipynb
 
+# With JAX's build for an NVIDIA GPU, if there is one. Name another with: make bench JAX=cuda12
+JAX ?= $(if $(shell command -v nvidia-smi),cuda13,cpu)
 bench: $(VENV)/.dev
-	$(BIN)/python -m pip install --quiet --editable ".[gpjax]"
+	$(BIN)/python -m pip install --quiet --editable ".[gpjax]" "jax[$(JAX)]"
 	$(BIN)/python -m benchmarks core
 
 bench-models: $(VENV)/.dev
@@ -54,6 +56,9 @@ bench-quick: $(VENV)/.dev
 
 api: $(VENV)/.dev
 	$(BIN)/python tools/api_reference.py
+
+compile-check: $(VENV)/.dev
+	$(BIN)/python -m tools.compile_check
 
 install-check: $(VENV)/.dev
 	$(BIN)/python tools/install_check.py

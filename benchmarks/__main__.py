@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 
 from . import (
     _report,
@@ -79,8 +80,13 @@ def main() -> None:
     if unknown := set(options.names) - set(choices):
         parser.error(f"unknown benchmark {sorted(unknown)}; choose from {', '.join(choices)}")
     options.output.mkdir(parents=True, exist_ok=True)
+    # A GPU's memory is shared with the processes of `isolated`, and its matmuls would round a
+    # peer's answer more coarsely than ours.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    jax.config.update("jax_default_matmul_precision", "highest")
+    device = jnp.zeros(()).device
     machine = {
-        "device": jax.devices()[0].device_kind,
+        "device": f"{device.device_kind} ({device.platform})",
         "platform": platform.machine(),
         "cores": os.cpu_count(),
     }
@@ -91,7 +97,10 @@ def main() -> None:
             continue
         exponents = _report.plot(rows, options.output / f"{name}.png") if "axis" in rows[0] else []
         text = "\n\n".join(
-            [f"## {name}", *(_report.table(part) for part in (rows, exponents) if part)]
+            [
+                f"## {name}, on {machine['device']}",
+                *(_report.table(part) for part in (rows, exponents) if part),
+            ]
         )
         print(text, end="\n\n", flush=True)
         (options.output / f"{name}.md").write_text(text + "\n", encoding="utf-8")

@@ -146,6 +146,8 @@ def strategies(quick: bool) -> Iterator[Row]:
             calls = {
                 s: compiled(step, params, (gp.prepare(x, s, **hints), index), y)[0] for s in names
             }
+            if chosen not in calls:
+                calls[chosen] = compiled(step, params, (gp.prepare(x, **hints), index), y)[0]
             for call in calls.values():
                 agree(call(), calls["dense"](), 2e-3)
             times = race(calls, 0.2)

@@ -45,10 +45,12 @@ def to_float(x: Numeric) -> Numeric:
     return namespace(x).asarray(x, dtype=float_dtype())
 
 
-def to_device(tree: Any) -> Any:
-    """Move host arrays to the default device, in JAX's dtypes, even during a trace."""
+def to_device(tree: Any, device: Any = None) -> Any:
+    """Move host arrays to a device, or the default one, in JAX's dtypes, even during a trace."""
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, tree)
+        return jax.tree.map(
+            lambda a: jax.device_put(a, device) if isinstance(a, np.ndarray) else a, tree
+        )
 
 
 def frozen(tree: Any) -> Any:

@@ -40,6 +40,17 @@ def precision(request):
 
 
 @pytest.fixture
+def accelerator(monkeypatch):
+    """Takes a GPU's or a TPU's branches on the CPU. Use shapes that no other test has."""
+
+    def pretend(platform):
+        monkeypatch.setattr(jax, "default_backend", lambda: platform)
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
+
+    return pretend
+
+
+@pytest.fixture
 def strict():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         yield
@@ -87,3 +98,4 @@ def assert_portable(function, *args):
         assert "callback" not in text and "f64" not in text
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert all("HIGHEST" in line for line in products)
+    return text

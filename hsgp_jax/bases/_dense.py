@@ -1,4 +1,4 @@
-"""Apply Φ from its entries: stored whole, or recomputed an axis and a chunk at a time."""
+"""Apply Φ from its entries, which are stored."""
 
 import math
 from collections.abc import Sequence
@@ -12,10 +12,7 @@ from jaxtyping import Array
 
 from .._arrays import Numeric, dot, float_dtype, namespace, to_float
 from .._memory import require_memory
-from ._rows import map_rows
 from ._waves import Wave
-
-_CHUNK_ENTRIES = 2**19
 
 
 def row_product(blocks: Sequence[Numeric]) -> Numeric:
@@ -54,26 +51,3 @@ class Dense(eqx.Module):
         if level is None:
             return dot(self.features, weights[0])
         return jnp.sum(self.features * weights[level], axis=1)
-
-
-class Contraction(eqx.Module):
-    """For several dimensions: the n × ∏m matrix is never formed."""
-
-    phases: tuple[Array, ...]
-
-    def apply(self, waves: Sequence[Wave], weights: Array, level: Array | None) -> Array:
-        def contract(rows: Any) -> Array:
-            phases, level = rows
-            axes = [to_float(wave.features(t)) for wave, t in zip(waves, phases, strict=True)]
-            if level is None:
-                values = dot(axes.pop(0), weights.reshape(waves[0].size, -1))
-            else:
-                values = weights[level]
-            for features in axes:
-                values = values.reshape(*features.shape, -1)
-                values = jnp.sum(values * features[:, :, None], axis=1)
-            return values[:, 0]
-
-        width = weights.shape[1] // (waves[0].size if level is None else 1)
-        width += sum(wave.size for wave in waves)
-        return map_rows(contract, (self.phases, level), max(1, _CHUNK_ENTRIES // width))

@@ -20,7 +20,7 @@ from numpy.polynomial import chebyshev
 
 from .._arrays import Numeric, dot, float_dtype, is_traced, namespace, to_float
 from ._grid import widest_angle
-from ._rows import CHUNK_BYTES, fill_rows, map_rows, on_cpu
+from ._rows import CHUNK_BYTES, fill_rows, map_rows
 from ._scattered import Scattered
 from ._waves import Sine, Wave
 
@@ -291,7 +291,7 @@ class Patches(eqx.Module):
             else self.patch + level * (len(table) // len(weights))
         )
         # Each chunk's adjoint fills a table of its own, so a chunk is no smaller than that.
-        entries = max((CHUNK_BYTES if on_cpu() else 2**28) // float_dtype().itemsize, table.size)
+        entries = max(CHUNK_BYTES // float_dtype().itemsize, table.size)
         size = max(entries // (table.shape[2] * max(table.shape[1], block)), 1)
         values = (fill_rows if self.axes else map_rows)(
             evaluate, (patch, self.places), size

@@ -1,13 +1,16 @@
 """Work through rows a chunk at a time, in bounded memory, gradients included."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from .._arrays import is_traced
 
 # On a CPU, a larger array for the adjoint to scatter is mapped and faulted in on every call.
 CHUNK_BYTES = 17 * 2**20
@@ -23,39 +26,62 @@ def on_cpu() -> bool:
     return platform() == "cpu"
 
 
-def _chunks(rows: Any, size: int, pad: str) -> tuple[Any, int, int]:
-    """Stack `rows` as (steps, shards · width, ...).
+@contextmanager
+def beside(*arrays: Any) -> Iterator[Any]:
+    """Make their device the default, if they are committed to another kind. Yields it, or None."""
+    placed = (a for a in jax.tree.leaves(arrays) if isinstance(a, jax.Array) and not is_traced(a))
+    devices = (a.addressable_shards[0].device for a in placed if a.committed)
+    device = next((device for device in devices if device.platform != platform()), None)
+    with nullcontext() if device is None else jax.default_device(device):
+        yield device
 
-    Every chunk takes an equal slice from each device's share of the rows, so that data sharded by
-    row stay where they are.
+
+class _Chunks(NamedTuple):
+    """Every chunk takes an equal slice from each device's share of the rows, so that data sharded
+    by row stay where they are.
+    """
+
+    # No axis for one device: a TPU's compiler is slow to lay out an array of shape (1, n).
+    shards: tuple[int, ...]
+    share: int
+    steps: int
+    width: int
+
+    @classmethod
+    def of(cls, n: int, size: int, multiple: int = 1) -> "_Chunks":
+        devices = jax.device_count() if n % jax.device_count() == 0 else 1
+        share, least = n // devices, -(-n // size)
+        # A count that divides the rows saves a padded copy.
+        steps = next((s for s in range(least, 2 * least) if share % (s * multiple) == 0), least)
+        width = -(-share // (steps * multiple)) * multiple
+        return cls((devices,) * (devices > 1), share, -(-share // width), width)
+
+    def stack(self, rows: Array, pad: str = "edge") -> Array:
+        """As (steps, the rows of a chunk, ...)."""
+        (shards, share, steps, width), rest = self, rows.shape[1:]
+        padding = [(0, 0)] * len(shards) + [(0, steps * width - share)] + [(0, 0)] * len(rest)
+        rows = jnp.pad(rows.reshape(*shards, share, *rest), padding, mode=pad)
+        rows = jnp.moveaxis(rows.reshape(*shards, steps, width, *rest), len(shards), 0)
+        return rows.reshape(steps, -1, *rest)
+
+    def unstack(self, chunks: Array) -> Array:
+        (shards, share, steps, width), rest = self, chunks.shape[2:]
+        rows = jnp.moveaxis(chunks.reshape(steps, *shards, width, *rest), 0, len(shards))
+        rows = rows.reshape(*shards, steps * width, *rest)
+        return jax.lax.slice_in_dim(rows, 0, share, axis=len(shards)).reshape(-1, *rest)
+
+
+def map_rows(function: Callable[[Any], Array], rows: Any, size: int, multiple: int = 1) -> Array:
+    """`function(rows)`, for a function that treats each row alone, on about `size` rows at once.
+
+    Each device's part of a chunk is a `multiple` of that many rows.
     """
     n = jax.tree.leaves(rows)[0].shape[0]
-    shards = jax.device_count() if n % jax.device_count() == 0 else 1
-    share = n // shards
-    least = -(-n // size)
-    # A count that divides the rows saves a padded copy.
-    steps = next((s for s in range(least, 2 * least) if share % s == 0), least)
-    width = -(-share // steps)
-
-    def stack(a: Array) -> Array:
-        rest = a.shape[1:]
-        padding = [(0, 0), (0, steps * width - share)] + [(0, 0)] * len(rest)
-        a = jnp.pad(a.reshape(shards, share, *rest), padding, mode=pad)
-        a = a.reshape(shards, steps, width, *rest).swapaxes(0, 1)
-        return a.reshape(steps, shards * width, *rest)
-
-    return jax.tree.map(stack, rows), shards, share
-
-
-def map_rows(function: Callable[[Any], Array], rows: Any, size: int) -> Array:
-    """`function(rows)`, for a function that treats each row alone, on about `size` rows at once."""
-    if jax.tree.leaves(rows)[0].shape[0] <= size:
+    if n <= size:
         return function(rows)
-    chunks, shards, share = _chunks(rows, size, "edge")
-    out = jax.lax.map(jax.checkpoint(function, prevent_cse=False), chunks)
-    rest = out.shape[2:]
-    out = out.reshape(len(out), shards, -1, *rest).swapaxes(0, 1).reshape(shards, -1, *rest)
-    return out[:, :share].reshape(-1, *rest)
+    chunks = _Chunks.of(n, size, multiple)
+    function = jax.checkpoint(function, prevent_cse=False)
+    return chunks.unstack(jax.lax.map(function, jax.tree.map(chunks.stack, rows)))
 
 
 def fill_rows(function: Callable[[Any], Array], rows: Any, size: int) -> Array:
@@ -85,7 +111,8 @@ def sum_rows(function: Callable[[Any, Array], Any], rows: Any, weights: Array, s
     """`function(rows, weights)`, for a weighted sum over rows. Padding gets zero weight."""
     if len(weights) <= size:
         return function(rows, weights)
-    chunks = _chunks(rows, size, "edge")[0], _chunks(weights, size, "constant")[0]
+    stack = _Chunks.of(len(weights), size).stack
+    chunks = jax.tree.map(stack, rows), stack(weights, "constant")
     function = jax.checkpoint(function, prevent_cse=False)
     shapes = jax.eval_shape(lambda c: function(*jax.tree.map(lambda a: a[0], c)), chunks)
 

@@ -23,7 +23,7 @@ from jaxtyping import Array
 from numpy.polynomial import Polynomial
 
 from .._arrays import Numeric, dot, namespace, to_float
-from ._rows import CHUNK_BYTES, fill_rows, map_rows, on_cpu
+from ._rows import CHUNK_BYTES, fill_rows, map_rows
 from ._waves import Wave
 
 
@@ -132,7 +132,5 @@ class Scattered(eqx.Module):
             return value
 
         rows = (self.cell if level is None else self.cell + level * self.cells), self.offset
-        if not on_cpu():
-            return horner(rows)
         size = max(CHUNK_BYTES // (self.order * table.itemsize), 4 * len(table))
         return (fill_rows if self.concrete else map_rows)(horner, rows, size)

@@ -1,37 +1,56 @@
 """Choose how to apply Φ.
 
-Costs are nanoseconds for a value and its gradient, fitted to the benchmark `strategies` on a CPU.
+On a CPU, costs are nanoseconds for a value and its gradient, fitted to the benchmark `strategies`.
+An accelerator takes the contraction, since every transform's adjoint scatters into few places.
 """
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import TypeAlias
 
+import equinox as eqx
+import jax
 import numpy as np
+from jaxtyping import Array
 
-from .._arrays import Numeric, float_dtype, is_traced, to_float
+from .._arrays import Numeric, float_dtype, is_traced
 from . import _grid, _patches, _scattered
-from ._dense import Contraction, Dense
+from ._contraction import MOST_WEIGHTS, Contraction
+from ._dense import Dense
 from ._grid import Grid
 from ._patches import Patches
-from ._rows import on_cpu
+from ._rows import platform
 from ._scattered import Scattered
 from ._waves import Wave
 
 STRATEGIES = ("auto", "dense", "grid", "scattered")
-Plan: TypeAlias = Dense | Contraction | Grid | Scattered | Patches
 
 _MAX_DENSE_ENTRIES = 2**26
+# Up to here an accelerator's time goes to launching kernels, and a stored Φ takes the fewest.
+_FEW_ENTRIES = 2**20
+
+
+class Either(eqx.Module):
+    """For traced inputs beside an accelerator, since only the compiler learns where they lie."""
+
+    on_cpu: "Plan"
+    elsewhere: Contraction
+
+    def apply(self, waves: Sequence[Wave], weights: Array, level: Array | None) -> Array:
+        return jax.lax.platform_dependent(
+            cpu=lambda: self.on_cpu.apply(waves, weights, level),
+            default=lambda: self.elsewhere.apply(waves, weights, level),
+        )
+
+
+Plan: TypeAlias = Dense | Contraction | Grid | Scattered | Patches | Either
 
 
 def _dense_cost(n: int, size: int, columns: int, gathered: bool) -> float:
     entries = n * size
     if entries > _MAX_DENSE_ENTRIES:
         return math.inf
-    if not on_cpu():
-        # Accelerators are built for matmuls and are slow to scatter. This is reasoned, not
-        # measured.
-        return 0.0
     if gathered:
         return 2.0 * entries
     read = (0.2 if entries < 2**20 else 0.45) * float_dtype().itemsize / 4
@@ -52,10 +71,9 @@ def _several(
         return Dense.build(waves, phases)
     layout = _patches.design(waves, phases, levels, levels == columns == 1, error)
     products = (2.0 if levels > 1 else 2 * _patches.MATMUL) * size + 8 * size / sizes[0]
-    # An accelerator's matmuls are taken to be ten times cheaper beside its scatters.
-    contraction = n * (20 * sum(sizes) / columns + products) / (1 if on_cpu() else 10)
+    contraction = n * (20 * sum(sizes) / columns + products)
     if math.isinf(layout.cost) or (strategy == "auto" and contraction < layout.cost):
-        return Contraction(tuple(map(to_float, phases)))
+        return Contraction.build(phases, "cpu")
     return Patches.build(waves, phases, layout)
 
 
@@ -76,6 +94,26 @@ def make_plan(
     n, size = len(phases[0]), math.prod(wave.size for wave in waves)
     if strategy == "dense":
         return Dense.build(waves, phases)
+    transform = partial(_transform, waves, phases, strategy, levels, columns, tolerance)
+    if platform() == "cpu" or levels * size > MOST_WEIGHTS:
+        return transform()
+    if is_traced(phases):
+        return Either(transform(), Contraction.build(phases, platform()))
+    if strategy == "auto" and levels == columns == 1 and n * size <= _FEW_ENTRIES:
+        return Dense.build(waves, phases)
+    return Contraction.build(phases, platform())
+
+
+def _transform(
+    waves: Sequence[Wave],
+    phases: Sequence[Numeric],
+    strategy: str,
+    levels: int,
+    columns: int,
+    tolerance: float | None,
+) -> Plan:
+    """The cheapest plan on a CPU."""
+    n, size = len(phases[0]), math.prod(wave.size for wave in waves)
     # A third of the promised 1e-5 and 1e-8, which leaves room for rounding.
     error = tolerance or (3e-6 if float_dtype() == np.float32 else 3e-9)
     # The derivative in x loses a digit or two.
@@ -87,7 +125,7 @@ def make_plan(
         # Φ would be recomputed on every call.
         spline = columns * _scattered.design(n, wave.order, levels, error, False).cost
         if strategy == "auto" and n * size * (10 + 0.1 * columns) < spline:
-            return Contraction((to_float(phase),))
+            return Contraction.build([phase], "cpu")
 
     def costs(n: int, columns: int, levels: int) -> dict[str, float]:
         return {

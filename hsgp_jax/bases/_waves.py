@@ -112,10 +112,18 @@ class Sine:
 
     def arrange(self, cosines: Numeric, sines: Numeric, constant: Numeric = 1.0) -> Numeric:
         """Its functions, from the cosines and sines of frequencies 1 to m along the last axis."""
-        return sines * self.half_length**-0.5
+        return sines * self.gain
+
+    @property
+    def gain(self) -> float:
+        return self.half_length**-0.5
+
+    def cosines(self) -> tuple[np.ndarray, np.ndarray]:
+        """The k and the q of each function, which is `gain` · cos 2π(kt - q/4)."""
+        return np.arange(1, self.m + 1), np.ones(self.m)
 
     def spectrum(self, weights: Array) -> Array:
-        padded = _from_zero(weights) * self.half_length**-0.5
+        padded = _from_zero(weights) * self.gain
         return jax.lax.complex(jnp.zeros_like(padded), -padded)
 
 
@@ -128,6 +136,7 @@ class Harmonic:
     m: int = static()
     constant: bool = static(default=True)
     span: ClassVar[float] = 1.0
+    gain: ClassVar[float] = 1.0
 
     @property
     def size(self) -> int:
@@ -152,6 +161,10 @@ class Harmonic:
         first = constant * xp.ones_like(sines[..., : int(self.constant)])
         return xp.concatenate([first, cosines, sines], axis=-1)
 
+    def cosines(self) -> tuple[np.ndarray, np.ndarray]:
+        k = np.r_[1 - self.constant : self.m + 1, 1 : self.m + 1]
+        return k, np.arange(self.size) >= self.size - self.m
+
     def spectrum(self, weights: Array) -> Array:
         cosines, sines = weights[..., : -self.m], weights[..., -self.m :]
         return jax.lax.complex(
@@ -166,6 +179,7 @@ class Cosine:
 
     order: int = static()
     span: ClassVar[float] = 0.5
+    gain: ClassVar[float] = 1.0
 
     @property
     def size(self) -> int:
@@ -175,6 +189,9 @@ class Cosine:
         xp = namespace(phase)
         cosines = _exponentials(phase, self.order)[0]
         return xp.concatenate([xp.ones_like(phase)[:, None], cosines], axis=1)
+
+    def cosines(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.arange(self.size), np.zeros(self.size)
 
     def spectrum(self, weights: Array) -> Array:
         return jax.lax.complex(weights, jnp.zeros_like(weights))

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._arrays import dot, float_dtype, frozen, is_traced, nan_unless, to_float, whole_number
 from .._programs import on_arrays, quick_jit
+from ..bases._rows import beside, on_cpu
 from ..gp._hsgp import HSGP
 from ..inference._mode import ROUGH, Optimizer
 from ..kernels._parts import parts
@@ -25,7 +26,7 @@ from ._climb import Summit, climb
 from ._data import Columns, Data, on_rows, read
 from ._hyper import Hyperparameters, chosen_priors
 from ._laplace import Gaussian, Mode
-from ._linalg import diagonal_blocks, inverse_root, one_at_a_time
+from ._linalg import diagonal_blocks, in_turn, inverse_root
 from ._objectives import Approximate, Conjugate, Expanded
 from ._posterior import Posterior, prior
 from ._reduced import Reduced
@@ -168,8 +169,9 @@ def _implicitly(primals: tuple[Problem, Found], tangents: tuple[Problem, Found])
 def _fit(problem: Problem, optimizer: Optimizer, max_steps: int) -> Posterior:
     def run(data: Data, *rest: Any) -> Posterior:
         problem = Problem(data, *rest)
+        search, held = partial(_search, optimizer, max_steps), frozen(problem)
         # In a loop, no member of a batch waits for the slowest.
-        found = on_arrays(one_at_a_time, partial(_search, optimizer, max_steps), frozen(problem))
+        found = on_arrays(in_turn, search, held) if on_cpu() else search(held)
         return _with_derivatives(problem, found)
 
     return on_rows(run, *problem)
@@ -229,8 +231,10 @@ def fit_map(
     if max_steps is None:
         max_steps = 200 if optimizer is None else 5000
     max_steps = whole_number(max_steps, "max_steps")
-    data, origin = read(gp, x, likelihood, Columns(y, group, offset, weights, trials, se), True)
-    chosen = chosen_priors(gp, likelihood, priors, se is not None)
-    problem = Problem(data, gp, likelihood, chosen, to_float(origin))
-    _require_signal(problem)
-    return _fit(problem, optimizer, max_steps)
+    columns = Columns(y, group, offset, weights, trials, se)
+    with beside(gp, x, columns):
+        data, origin = read(gp, x, likelihood, columns, True)
+        chosen = chosen_priors(gp, likelihood, priors, se is not None)
+        problem = Problem(data, gp, likelihood, chosen, to_float(origin))
+        _require_signal(problem)
+        return _fit(problem, optimizer, max_steps)

@@ -7,6 +7,7 @@ the cost is linear in the groups.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -23,19 +24,26 @@ def epsilon() -> float:
     return float(np.finfo(float_dtype()).eps)
 
 
-def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, which on a CPU `vmap` turns into a loop.
-
-    jaxlib's batched LAPACK calls wait on the thread pool that they run in, and two at once can
-    deadlock it.
-    """
+def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which `vmap` turns into a loop."""
 
     def looped(*args: Any) -> Any:
         # Traced here, so that the loop need not trace it again.
         traced, constants = jax.closure_convert(lambda *args: function(*args), *args)
         return sequential_vmap(traced)(*args, *constants)
 
-    return looped if on_cpu() else function
+    return looped
+
+
+def one_at_a_time(factorization: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A batch of them is a loop on a CPU, and one call on an accelerator.
+
+    jaxlib's batched LAPACK calls wait on the thread pool that they run in, and two at once can
+    deadlock it.
+    """
+    if on_cpu():
+        return in_turn(factorization)
+    return partial(jax.lax.platform_dependent, cpu=in_turn(factorization), default=factorization)
 
 
 def select(condition: Array, a: Any, b: Any) -> Any:

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._arrays import Numeric, dot, is_traced, namespace, nan_unless, to_float
 from .._memory import require_memory
 from .._programs import quick_jit
-from ..bases._rows import map_rows
+from ..bases._rows import beside, map_rows
 from ..gp._base import is_scalar
 from ..gp._hsgp import HSGP, expansion_of
 from ..gp._sharding import by_rows
@@ -139,7 +139,8 @@ class Posterior(eqx.Module):
         are as for `condition`.
         """
         columns = Columns(y, group, offset, weights, trials, se)
-        return _update(self, _read(self.gp, x, self.likelihood, columns))
+        with beside(self, x, columns):
+            return _update(self, _read(self.gp, x, self.likelihood, columns))
 
     def _weights_root(self) -> Array:
         return scales_of(self.gp, self._spread)[:, :, None] * self._root
@@ -262,4 +263,5 @@ def condition(
         se: a known noise sd for each row, added in variance to σ².
     """
     columns = Columns(y, group, offset, weights, trials, se)
-    return conditioned(gp, likelihood, _read(gp, x, likelihood, columns))
+    with beside(gp, x, columns):
+        return conditioned(gp, likelihood, _read(gp, x, likelihood, columns))

@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._arrays import Numeric, assemble, choose, dot, float_dtype, is_sharded, to_device, warn
 from .._memory import require_memory
 from ..bases._dense import require_features
+from ..bases._rows import beside
 from ..bases._strategy import STRATEGIES
 from ..bases._waves import Sine
 from ..kernels._base import Kernel
@@ -101,8 +102,8 @@ class HSGP(GaussianProcess):
 
         `strategy` is "dense", "grid", "scattered" or "auto". All give the same values, to 1e-5 of
         the largest in float32 and 1e-8 in float64. For a term with several continuous axes, "grid"
-        and "scattered" both mean patches of a lattice. `batch` tells "auto" how many sets of
-        parameters a `jax.vmap` will apply at once.
+        and "scattered" both mean patches of a lattice; on a GPU or a TPU they always mean a
+        contraction. `batch` tells "auto" how many sets of parameters a `jax.vmap` applies at once.
         """
         choose(strategy, STRATEGIES, "strategy")
         columns = batch * self.beta.size // len(self.beta)
@@ -112,10 +113,11 @@ class HSGP(GaussianProcess):
             return Tables.build(self.kernel, self._expansion, rows, strategy, columns=columns), rows
 
         inputs = self.kernel._select(x)
-        if any(map(is_sharded, inputs)):
-            tables, rows = on_devices(build, inputs, self.kernel, self._expansion)
-        else:
-            tables, rows = to_device(by_rows(build, inputs))
+        with beside(x) as device:
+            if any(map(is_sharded, inputs)):
+                tables, rows = on_devices(build, inputs, self.kernel, self._expansion)
+            else:
+                tables, rows = to_device(by_rows(build, inputs), device)
         return Points(tables, rows, self._expansion, len(inputs[0]))
 
     def __call__(

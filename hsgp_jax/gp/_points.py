@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arrays import Numeric
-from ..bases._strategy import Plan, make_plan
+from ..bases._contraction import Contraction
+from ..bases._rows import on_cpu, platform
+from ..bases._strategy import Either, Plan, make_plan
 from ..kernels._base import Kernel, Located
 from ._expansion import Expansion
 
@@ -33,10 +35,11 @@ class TermTables(eqx.Module):
             level = located.axes[i] if level is None else level * axes[i].levels + located.axes[i]
             levels *= axes[i].levels
         if not waves:
-            return cls(None, level, located.gain)
+            plan = None if on_cpu() else Contraction.build((), platform())
+            return cls(plan, level, located.gain)
         phases = [located.axes[i] for i in waves]
-        plan = make_plan([axes[i] for i in waves], phases, strategy, levels=levels, **hints)
-        return cls(plan, level, located.gain)
+        bases = [axes[i] for i in waves]
+        return cls(make_plan(bases, phases, strategy, levels=levels, **hints), level, located.gain)
 
     def apply(self, expansion: Expansion, term: int, weights: Array, group: Array | None) -> Array:
         """The term's value at each row. `weights` is (sets, size), and `group` picks a set."""
@@ -135,4 +138,5 @@ class Points(eqx.Module):
     def strategy(self) -> str:
         """One of "dense", "grid", "scattered", "patches" or "contraction", with + between terms."""
         plans = [t.plan for t in self._tables.terms if t is not None and t.plan is not None]
+        plans = [plan.elsewhere if isinstance(plan, Either) else plan for plan in plans]
         return "+".join(type(plan).__name__.lower() for plan in plans) or "contraction"

@@ -120,7 +120,7 @@ PLANES = {
 
 
 def assert_defining_sum(gp, x, points, precision, rng):
-    tables = [sines(column, m) for column, m in zip(x.T, gp.m, strict=True)]
+    tables = [sines(column, m) for column, m in zip(x.T, np.atleast_1d(gp.m), strict=True)]
     scales, axes = np.asarray(gp.scales(), np.float64), "abc"[: x.shape[1]]
     cotangent, factors = 1 + rng.normal(size=len(x)), ",".join(f"n{a}" for a in axes)
     value, gradient = value_and_transpose(gp, points, cotangent)
@@ -212,3 +212,41 @@ def test_raw_inputs_need_no_feature_matrix(shape, m):
     gradient = jax.jit(jax.grad(lambda gp, x: jnp.sum(gp(x) ** 2)))
     compiled = gradient.lower(gp, jax.ShapeDtypeStruct(shape, np.float32)).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 5e8
+
+
+@pytest.mark.parametrize(
+    "m, n, platform",
+    [(5, 2003, "tpu"), (700, 9001, "tpu"), ((45, 23), 9001, "gpu"), ((9, 14, 6), 2003, "gpu")],
+)
+def test_an_accelerator_computes_the_defining_sum(
+    m, n, platform, accelerator, precision, strict, rng
+):
+    m = np.atleast_1d(m).tolist()
+    x = np.r_[rng.uniform(2, 8, (n - 2, len(m))), [[2] * len(m), [8] * len(m)]]
+    gp = hs.HSGP(hs.Matern32(1, 1e-4), [[3] * len(m), [7] * len(m)], m=m, c=1.5, key=KEY)
+    accelerator(platform)
+    points = gp.prepare(x, "scattered")
+    assert points.strategy == "contraction"
+    assert_defining_sum(gp, x, points, precision, rng)
+
+
+def test_periods_levels_and_groups_on_an_accelerator(accelerator, rng):
+    x = {"t": rng.uniform(-30, 30, 5003), "g": rng.integers(0, 3, 5003)}
+    cycle, levels = hs.Periodic(1, 0.05, 7.0).on("t"), hs.ZeroSum(3).on("g")
+    kernel = (
+        cycle + levels + levels * hs.Matern32(1, 2).on("t") * hs.Periodic(constant=False).on("t")
+    )
+    gp = hs.HSGP(kernel, x, m=(90, 9, 3), groups=2, key=KEY)
+    accelerator("tpu")
+    assert_features(gp, x, "auto", "float32", rng)
+
+
+def test_traced_inputs_and_their_derivatives_on_an_accelerator(accelerator, x64, rng):
+    x = rng.uniform(3, 7, 5003)
+    gp = hs.HSGP(hs.Matern32(1, 0.2), [3, 7], m=100, c=1.5, key=KEY)
+    accelerator("gpu")
+    slope = jax.grad(lambda x: gp(x).sum())
+    bend = jax.jit(jax.grad(lambda x: slope(x).sum()))(x)
+    weights, omega = np.asarray(gp.scales() * gp.beta), np.arange(1, 101) * np.pi / 6
+    assert_close(bend, -sines(x, 100) @ (omega**2 * weights), "float64")
+    assert np.isnan(jax.jit(lambda x: gp(x))(x + 1.5)).tolist() == (x > 6.5).tolist()

@@ -231,3 +231,14 @@ def test_the_families_take_and_show_natural_units():
     for family, value in ((L.Gaussian, -1), (L.NegativeBinomial, 0), (L.BetaBinomial, 1)):
         with pytest.raises(ValueError, match="must"):
             family(value)
+
+
+def test_a_batch_as_an_accelerator_gets_it(accelerator, rng):
+    y = simulate("poisson", np.tile(1 + np.sin(X[:190]), (2, 1)), rng)[0]
+    fit, gp = host_fit(layer(), X[:190], y[1], "poisson"), layer()
+    accelerator("gpu")
+    batch = jax.jit(jax.vmap(lambda y: hs.fit_map(gp, X[:190], y, L.Poisson())))
+    source = batch.trace(y).lower(lowering_platforms=("tpu",)).as_text()
+    assert "callback" not in source and "f64" not in source
+    assert all("HIGHEST" in line for line in source.splitlines() if "dot_general" in line)
+    assert_same_mode(jax.tree.map(lambda a: a[1], batch(y)), fit)

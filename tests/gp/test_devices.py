@@ -13,38 +13,44 @@ from conftest import assert_portable
 from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
-from hsgp_jax.bases import _patches, _rows, _scattered, _strategy
 
 X = np.linspace(0, 1, 3000)
 PLANE = np.column_stack([X, np.random.default_rng(0).uniform(size=3000)])
 
 
-def test_the_layer_as_an_accelerator_gets_it(monkeypatch):
-    """The branches for an accelerator give the defining sum, and lower for CUDA and TPU."""
-    line = hs.Matern(nu=2.0) + hs.Periodic() + hs.RationalQuadratic() + hs.Warped(hs.Matern32())
-    # No other test has this m, so none shares a program with this one.
-    gp = hs.HSGP(line.on(0) + hs.Matern32(), PLANE, m=61, key=jax.random.key(0))
+def test_the_layer_as_an_accelerator_gets_it(accelerator):
+    """Every kind of term gives the defining sum, and lowers for CUDA and TPU with no scatter."""
+    line = hs.Matern(nu=2.0) + hs.Periodic() + hs.Warped(hs.Matern32())
+    x = np.column_stack([PLANE, np.arange(3000) % 3])
+    kernel = line.on(0) + hs.Matern32().on([0, 1]) + hs.Categorical(3).on(2)
+    gp = hs.HSGP(kernel, x, m=61, key=jax.random.key(0))
 
     def run(structure, *leaves):
         gp, points = jax.tree.unflatten(structure, leaves)
         return gp(points), jax.tree.leaves(jax.grad(lambda gp: jnp.sum(gp(points) ** 2))(gp))
 
-    expected = jax.jit(lambda gp: gp.features(PLANE) @ (gp.scales() * gp.beta))(gp)
-    for module in (_patches, _scattered, _strategy):
-        monkeypatch.setattr(module, "on_cpu", lambda: False)
-    assert gp.prepare(PLANE).strategy.startswith("dense+dense+dense")
-    for strategy in ("grid", "scattered", "auto", None):
-        points = gp.prepare(PLANE, strategy) if strategy else jnp.asarray(PLANE)
+    expected = jax.jit(lambda gp: gp.features(x) @ (gp.scales() * gp.beta))(gp)
+    accelerator("gpu")
+    assert gp.prepare(x).strategy == "dense+dense+contraction+contraction"
+    for points in (gp.prepare(x, "scattered"), jnp.asarray(x)):
         leaves, structure = jax.tree.flatten((gp, points))
-        assert_portable(partial(run, structure), *leaves)
-        assert_allclose(gp(points), expected, atol=1e-4, err_msg=strategy)
+        program = partial(run, structure)
+        assert "scatter" not in assert_portable(program, *leaves)
+        assert_allclose(jax.jit(program)(*leaves)[0], expected, atol=1e-4)
 
 
-def test_choices_follow_the_default_device(monkeypatch):
+def test_choices_follow_the_device_that_does_the_work(monkeypatch):
+    gp, cpu = hs.HSGP(hs.Matern32(), X, m=503, key=jax.random.key(0)), jax.devices("cpu")[0]
+    expected, x = gp(X), X.astype(np.float32)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert not _rows.on_cpu()
-    with jax.default_device(jax.devices("cpu")[0]):
-        assert _rows.on_cpu()
+    assert gp.prepare(x).strategy == "contraction"
+    assert gp.prepare(jax.device_put(x, cpu)).strategy in ("grid", "scattered")
+    with jax.default_device(cpu):
+        assert gp.prepare(x).strategy in ("grid", "scattered")
+    traced = jax.jit(lambda x: gp(x)).trace(x)
+    assert "fft" in traced.lower(lowering_platforms=("cpu",)).as_text()
+    assert "fft" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert_allclose(traced.lower().compile()(x), expected, atol=1e-4)
 
 
 def workers(*arguments):

@@ -1,0 +1,79 @@
+"""Compile for a TPU and a GPU with their real compilers and no device, and hold to the budgets.
+
+The compilers go in a folder of their own. Only `inside` loads them, with no network.
+"""
+
+import os
+import subprocess
+import sys
+from importlib.metadata import requires, version
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def packages() -> list[str]:
+    """Those that go with the installed JAX; the last two hold CUDA's assembler and libdevice."""
+    (libtpu,) = {r.split(";")[0] for r in requires("jax") or () if r.startswith("libtpu")}
+    plugins = [f"jax-cuda13-{part}=={version('jaxlib')}" for part in ("pjrt", "plugin")]
+    return [libtpu, *plugins, "nvidia-cuda-nvcc==13.0.*", "nvidia-nvvm==13.0.*"]
+
+
+def install() -> Path:
+    folder = ROOT / ".compilers" / f"{version('jaxlib')}-{sys.implementation.cache_tag}"
+    if not (folder / "complete").exists():
+        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--upgrade"]
+        subprocess.run([*pip, "--target", folder, *packages()], check=True)
+        (folder / "complete").touch()
+    return folder
+
+
+def without_network() -> list[str]:
+    """A prefix for a command."""
+    for prefix in (["unshare", "-n"], ["unshare", "-rn"]):
+        try:
+            if subprocess.run([*prefix, "true"], capture_output=True).returncode == 0:
+                return prefix
+        except FileNotFoundError:
+            break
+    sys.exit(
+        "The compilers are loaded only with no network, since libtpu may ask a cloud's metadata "
+        "service about its host. That needs Linux's `unshare -n`, or `unshare -rn`; both failed."
+    )
+
+
+def require_isolation(net: Path = Path("/proc/self/net")) -> None:
+    """Refuse unless this process has no route, and libtpu's metadata query is off."""
+    ipv4, ipv6 = (net / "route").read_text().splitlines()[1:], net / "ipv6_route"
+    lines = ipv6.read_text().splitlines() if ipv6.exists() else []
+    connected = ipv4 or any(line.split()[-1] != "lo" for line in lines)
+    if connected or os.environ.get("TPU_SKIP_MDS_QUERY") != "1":
+        sys.exit("This needs no network, and TPU_SKIP_MDS_QUERY=1. Run `make compile-check`.")
+
+
+def inside(folder: str, platform: str, *words: str) -> None:
+    require_isolation()
+    # JAX looks for its plugins as it is imported.
+    sys.path.insert(0, folder)
+    from . import accounts
+
+    sys.exit(not accounts.report(Path(folder), platform, words))
+
+
+def main(*words: str) -> None:
+    """With `words`, only the programs whose names have one of them."""
+    prefix, folder = without_network(), install()
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "TPU_SKIP_MDS_QUERY": "1"}
+    command = [*prefix, sys.executable, "-m", "tools.compile_check", "--inside", str(folder)]
+    runs = [
+        subprocess.run([*command, platform, *words], cwd=ROOT, env=environment)
+        for platform in ("tpu", "cuda")
+    ]
+    sys.exit(any(run.returncode for run in runs))
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--inside"]:
+        inside(*sys.argv[2:])
+    else:
+        main(*sys.argv[1:])
