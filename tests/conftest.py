@@ -9,10 +9,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from hsgp_jax import _programs
-
-# Most tests compile far longer than they run. Later releases of XLA refuse the second flag.
-_FLAGS = ["--xla_backend_optimization_level=0"]
+# These halve the time that tests compile for. Later releases of XLA refuse the second flag.
+_FLAGS = ["--xla_backend_optimization_level=1"]
 _FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
 os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
 # Tracing makes many small objects, and each full collection walks all that JAX has cached.
@@ -20,11 +18,6 @@ gc.set_threshold(100_000)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-
-
-@pytest.fixture(autouse=True)
-def _flags_hold_for_pure_fits(monkeypatch):
-    monkeypatch.setattr(_programs, "quick_options", lambda cpu: ())
 
 
 @pytest.fixture

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from hsgp_jax.regression.iterative._system import Basis, System
 from .compilers import Account, Compiler
 
 Program = tuple[Any, ...]  # a function and its arguments
+_WITHIN_A_CHUNK = 128, 1024
 
 
 class Case(NamedTuple):
@@ -44,7 +44,9 @@ def _layer(n: int, m: Any, grid: bool = False, traced: bool = False, groups: Any
     gp, x = _inputs(n, m, grid, groups=groups)
     step = jax.value_and_grad(lambda gp, x, y, group: jnp.sum((gp(x, group) - y) ** 2))
     group = groups and jnp.zeros(n, jnp.int32)
-    return step, gp, jnp.asarray(x) if traced else gp.prepare(x), jnp.zeros(n), group
+    # So few rows would store Φ, and not show what a chunk of many does.
+    strategy = "scattered" if n in _WITHIN_A_CHUNK else "auto"
+    return step, gp, jnp.asarray(x) if traced else gp.prepare(x, strategy), jnp.zeros(n), group
 
 
 def _condition(n: int) -> Program:
@@ -81,11 +83,12 @@ def cases() -> Iterator[Case]:
         yield Case(name, n, partial(_layer, **options), 64, 250, 10)
     # A stored Φ would hold 4 bytes for each function.
     yield Case("scattered, m = 5,003", 300_007, partial(_layer, m=5003), 128, 500, 10)
-    yield Case("4 groups, m = 250", million, partial(_layer, m=250, groups=4), 128, 500, 10)
-    yield Case("300 groups, m = 40", 300_007, partial(_layer, m=40, groups=300), 128, 500, 10)
+    # Gathers and scatters would move 6,000 to 7,500 bytes a row here.
+    yield Case("4 groups, m = 250", million, partial(_layer, m=250, groups=4), 128, 1000, 10)
+    yield Case("300 groups, m = 40", 300_007, partial(_layer, m=40, groups=300), 128, 1000, 10)
     for name, traced in (("two inputs", False), ("two inputs, traced", True)):
         plane = partial(_layer, m=(128, 128), traced=traced)
-        yield Case(f"{name}, m = 128 × 128", 300_007, plane, 128, 500, 10)
+        yield Case(f"{name}, m = 128 × 128", 300_007, plane, 128, 1000, 10)
     yield Case("condition's gradient, Poisson, m = 250", million, _condition, 250)
     # A fit of counts begins with one of Gaussian rows, so it holds every step of those too.
     yield Case("fit_map, Poisson, m = 250", million, _fit, 250)
@@ -112,19 +115,9 @@ def faults(case: Case, account: Account, moved: float) -> Iterator[str]:
 
 
 def _moved(compiler: Compiler, case: Case, account: Account) -> float:
-    """The account counts a loop's body once. Unrolling the loop over chunks shows what one moves."""
-    counts = []
-
-    def unrolled(function: Callable[[Any], Any], chunks: Any) -> Any:
-        counts.append(len(jax.tree.leaves(chunks)[0]))
-        return jax.lax.scan(lambda _, chunk: (None, function(chunk)), None, chunks, unroll=2)[1]
-
-    jax.clear_caches()
-    with mock.patch.object(jax.lax, "map", unrolled):
-        more = compiler.account(*case.build(case.rows)).moved - account.moved
-    jax.clear_caches()
-    # An odd chunk is left over after the loop.
-    return account.moved + max(more, 0) / (1 + counts[-1] % 2) * (counts[-1] - 1)
+    """For each row. The account counts a loop's body once, so what a row adds to that is added."""
+    few, more = (compiler.account(*case.build(n)).moved for n in _WITHIN_A_CHUNK)
+    return account.moved / case.rows + (more - few) / np.ptp(_WITHIN_A_CHUNK)
 
 
 def check(compiler: Compiler, case: Case) -> bool:
@@ -135,7 +128,7 @@ def check(compiler: Compiler, case: Case) -> bool:
             jax.clear_caches()
             account = min(account, compiler.account(*case.build(case.rows)))
     if compiler.platform == "tpu" and case.moved < math.inf:
-        moved = _moved(compiler, case, account) / case.rows
+        moved = _moved(compiler, case, account)
     found = list(faults(case, account, moved))
     cells = [case.name, f"{case.rows:,}", f"{account.held / case.rows:,.0f}"]
     cells += ["" if math.isnan(moved) else f"{moved:,.0f}", f"{account.seconds:.1f}"]
