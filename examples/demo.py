@@ -31,7 +31,7 @@ season = hs.Periodic(0.05, 0.2, period=1.0, constant=False).on(0)
 weekdays = hs.Matern52(0.1, 20.0).on(0) * hs.ZeroSum(7).on(1)
 gp = hs.HSGP(trend + season + weekdays, x, m=(32, 90, 20), c=(1.6, None, 8.0))
 # Left free, the trend would also follow swings within a year.
-priors = {"se(0).rho": 2.0}
+priors = {"se(0).alpha": 0.1, "se(0).rho": 2.0}
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 import hsgp_jax as hs
-from hsgp_jax.bases import _patches, _scattered
 from hsgp_jax.regression.iterative import _basis, _fit
 
 N = 700
@@ -186,9 +185,7 @@ def test_a_new_level_is_refused_and_the_other_components_serve():
     assert np.std(field - waves(NEW)) < 0.05
 
 
-def test_a_solve_lowers_for_accelerators(fit, monkeypatch):
-    for module in (_patches, _scattered):
-        monkeypatch.setattr(module, "on_cpu", lambda: False)
+def test_a_solve_lowers_for_accelerators(fit):
     with jax.enable_x64(True):
         leaves, structure = jax.tree.flatten(fit._predictor._covariance._system)
 
