@@ -102,8 +102,8 @@ class HSGP(GaussianProcess):
 
         `strategy` is "dense", "grid", "scattered" or "auto". All give the same values, to 1e-5 of
         the largest in float32 and 1e-8 in float64. For a term with several continuous axes, "grid"
-        and "scattered" both mean patches of a lattice; on a GPU or a TPU they always mean a
-        contraction. `batch` tells "auto" how many sets of parameters a `jax.vmap` applies at once.
+        and "scattered" both mean patches of a lattice; on a GPU or a TPU they mean a contraction,
+        up to 2²⁰ weights. `batch` tells "auto" how many sets of parameters a `jax.vmap` applies.
         """
         choose(strategy, STRATEGIES, "strategy")
         columns = batch * self.beta.size // len(self.beta)
