@@ -27,6 +27,7 @@ from .kernels._warped import VarianceMasked, Warped
 
 if _TYPE_CHECKING:
     from . import epi
+    from . import numpyro as numpyro
     from .conditioning._fit_map import fit_map
     from .conditioning._gaussian import GaussianMAP, MarginalLikelihood, gaussian_map
     from .conditioning._posterior import Posterior, condition
@@ -113,8 +114,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _Any:
-    if name == "epi":
-        return _import_module(".epi", __name__)
+    if name in ("epi", "numpyro"):
+        return _import_module(f".{name}", __name__)
     if name in _LAZY:
         return getattr(_import_module(_LAZY[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

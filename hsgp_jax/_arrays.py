@@ -31,6 +31,16 @@ def is_sharded(x: Any) -> bool:
     return isinstance(x, jax.Array) and not is_traced(x) and not x.is_fully_replicated
 
 
+def is_symbolic(size: Any) -> bool:
+    """Whether it is a dimension that `jax.export` leaves open."""
+    return not isinstance(size, numbers.Integral)
+
+
+def planned_rows(rows: Numeric) -> int:
+    """Their number, or a typical one if that is left open."""
+    return 10**5 if is_symbolic(rows.shape[0]) else rows.shape[0]
+
+
 def namespace(*arrays: Any) -> Any:
     """NumPy, unless one of the arrays belongs to JAX."""
     return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
@@ -87,7 +97,9 @@ def _holds_times(array: np.ndarray) -> bool:
 def as_numbers(x: Any, name: str) -> Numeric:
     """`x` as NumPy float64, unless it is traced or spread over devices. Dates become days."""
     if is_traced(x):
-        return jnp.asarray(x)
+        x = jnp.asarray(x)
+        # Half precision would round whatever it is combined with, such as a period.
+        return to_float(x) if jnp.issubdtype(x.dtype, jnp.floating) and x.itemsize < 4 else x
     if is_sharded(x):
         return x
     if isinstance(x, np.ma.MaskedArray):
@@ -147,7 +159,10 @@ def log_parameter(value: Any, name: str, vector: bool = False) -> Array:
     number = as_numbers(value, name)
     if number.ndim > vector or number.size == 0:
         expected = "a number, or one for each input dimension" if vector else "one number"
-        raise ValueError(f"{name} must be {expected}, got shape {number.shape}.")
+        raise ValueError(
+            f"{name} must be {expected}, got shape {number.shape}. For one in each group, use "
+            "jax.vmap, as in jax.vmap(hs.Matern32)(alphas, rhos)."
+        )
     if is_traced(number):
         return jnp.log(to_float(number))
     if not np.all((number > 0) & np.isfinite(number)):

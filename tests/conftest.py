@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from hsgp_jax.bases._strategy import Planner
+
 # These halve the time that tests compile for. Later releases of XLA refuse the second flag.
 _FLAGS = ["--xla_backend_optimization_level=1"]
 _FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
@@ -36,9 +38,11 @@ def precision(request):
 def accelerator(monkeypatch):
     """Takes a GPU's or a TPU's branches on the CPU. Use shapes that no other test has."""
 
+    plan = Planner.__call__
+
     def pretend(platform):
         monkeypatch.setattr(jax, "default_backend", lambda: platform)
-        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
+        monkeypatch.setattr(Planner, "__call__", lambda self, _, *a: plan(self, platform, *a))
 
     return pretend
 

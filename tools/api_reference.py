@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import hsgp_jax as hs
-from hsgp_jax import sklearn
+from hsgp_jax import numpyro, sklearn
 
 PATH = Path(__file__).parents[1] / "docs" / "api.md"
 HEAD = (
@@ -45,6 +45,7 @@ def entries() -> Iterator[tuple[int, str, str, str | None]]:
         "hs": hs,
         "hs.likelihoods": hs.likelihoods,
         "hs.epi": hs.epi,
+        "hsgp_jax.numpyro": numpyro,
         "hsgp_jax.sklearn": sklearn,
     }
     objects = {

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Numeric, dot, float_dtype, namespace, to_float
+from .._arrays import Numeric, dot, float_dtype, namespace, planned_rows, to_float
 from ._rows import map_rows
 from ._waves import Wave
 
@@ -158,5 +158,5 @@ class Contraction(eqx.Module):
         rows = self.wholes, self.rests, level
         width = 2 * height + sum(len(factor.frequencies) for factor in factors)
         width += 0 if gathered else matrix.shape[1]
-        n, row_bytes = len(jax.tree.leaves(rows)[0]), width * float_dtype().itemsize
+        n, row_bytes = planned_rows(jax.tree.leaves(rows)[0]), width * float_dtype().itemsize
         return map_rows(contract, rows, *_chunk(self.platform, n, row_bytes))

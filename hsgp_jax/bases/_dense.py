@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Numeric, dot, float_dtype, namespace, to_float
+from .._arrays import Numeric, dot, float_dtype, namespace, planned_rows, to_float
 from .._memory import require_memory
 from ._waves import Wave
 
 
 def row_product(blocks: Sequence[Numeric]) -> Numeric:
     """The row-wise tensor product, with the last block's index running fastest."""
-    return reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1), blocks)
+    return reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(a.shape[0], -1), blocks)
 
 
 def require_features(n: int, size: int) -> None:
@@ -37,7 +37,7 @@ class Dense(eqx.Module):
             pairs = zip(waves, phases, strict=True)
             return row_product([wave.features(phase[part]) for wave, phase in pairs])
 
-        n, size = len(phases[0]), math.prod(wave.size for wave in waves)
+        n, size = planned_rows(phases[0]), math.prod(wave.size for wave in waves)
         require_features(n, size)
         if namespace(*phases) is not np:
             return cls(to_float(rows(slice(None))))

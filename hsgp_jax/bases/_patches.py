@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
-from .._arrays import Numeric, dot, float_dtype, is_traced, namespace, to_float
+from .._arrays import Numeric, dot, float_dtype, is_traced, namespace, planned_rows, to_float
 from ._grid import widest_angle
 from ._rows import CHUNK_BYTES, fill_rows, map_rows
 from ._scattered import Scattered
@@ -131,7 +131,7 @@ def design(
     waves: Sequence[Wave], phases: Sequence[Numeric], levels: int, shared: bool, tolerance: float
 ) -> Layout:
     """The cheapest accurate layout. Patches are `shared` if all points read the same weights."""
-    n, options, listed = len(phases[0]), [], []
+    n, options, listed = planned_rows(phases[0]), [], []
     for wave, phase in zip(waves, phases, strict=True):
         cuts = _cuts(wave, phase, 2 * tolerance / len(waves))
         # Values that seldom repeat would differ in number, and so in program, on every call.
@@ -282,7 +282,7 @@ class Patches(eqx.Module):
                     # XLA is slow at many dot products, and at sums along a short axis.
                     values = dot(own[:, 0] * values.reshape(-1, count), np.ones(count, own.dtype))
                 else:
-                    values = dot(own, values.reshape(len(own), count, -1))
+                    values = dot(own, values.reshape(own.shape[0], count, -1))
             return values.reshape(-1, block)
 
         patch = (

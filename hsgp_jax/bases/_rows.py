@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from .._arrays import is_traced
+from .._arrays import is_symbolic, is_traced
 
 # On a CPU, a larger array for the adjoint to scatter is mapped and faulted in on every call.
 CHUNK_BYTES = 17 * 2**20
@@ -34,6 +35,29 @@ def beside(*arrays: Any) -> Iterator[Any]:
     device = next((device for device in devices if device.platform != platform()), None)
     with nullcontext() if device is None else jax.default_device(device):
         yield device
+
+
+def _explicit_rows(tree: Any) -> NamedSharding | None:
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and leaf.ndim:
+            sharding = jax.typeof(leaf).sharding
+            if len(sharding.spec) and sharding.spec[0] is not None:
+                return NamedSharding(sharding.mesh, PartitionSpec(sharding.spec[0]))
+    return None
+
+
+def by_rows(function: Callable[..., Any], rows: Any, *shared: Any, summed: bool = False) -> Any:
+    """`function(rows, *shared)`, whose results are sharded like `rows`, or whole if `summed`.
+
+    On a mesh with explicit axes every gather would have to name its sharding, so the compiler is
+    asked to choose, as it does anyway on automatic axes.
+    """
+    sharding = _explicit_rows(rows)
+    if sharding is None:
+        return function(rows, *shared)
+    with jax.sharding.use_abstract_mesh(sharding.mesh.abstract_mesh):
+        spec = PartitionSpec() if summed else sharding.spec
+        return jax.sharding.auto_axes(function, out_sharding=spec)(rows, *shared)
 
 
 class _Chunks(NamedTuple):
@@ -77,7 +101,7 @@ def map_rows(function: Callable[[Any], Array], rows: Any, size: int, multiple: i
     Each device's part of a chunk is a `multiple` of that many rows.
     """
     n = jax.tree.leaves(rows)[0].shape[0]
-    if n <= size:
+    if is_symbolic(n) or n <= size:
         return function(rows)
     chunks = _Chunks.of(n, size, multiple)
     function = jax.checkpoint(function, prevent_cse=False)

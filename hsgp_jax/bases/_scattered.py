@@ -22,7 +22,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import Polynomial
 
-from .._arrays import Numeric, dot, namespace, to_float
+from .._arrays import Numeric, dot, namespace, planned_rows, to_float
 from ._rows import CHUNK_BYTES, fill_rows, map_rows
 from ._waves import Wave
 
@@ -77,7 +77,9 @@ class Scattered(eqx.Module):
     ) -> "Scattered":
         """`span` is the part of a period that the phases may fill."""
         xp = namespace(phase)
-        _, length, order, windowed = design(len(phase), wave.order, tables, tolerance, xp is np)
+        _, length, order, windowed = design(
+            planned_rows(phase), wave.order, tables, tolerance, xp is np
+        )
         cells, position = int(length * span), (phase % 1 if span == 1 else phase) * length
         cell = xp.clip(position.astype(np.int32), 0, cells - 1)
         offset = position - cell.astype(position.dtype) - 0.5

@@ -6,15 +6,11 @@ An accelerator takes the contraction, since every transform's adjoint scatters i
 
 import math
 from collections.abc import Sequence
-from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array
 
-from .._arrays import Numeric, float_dtype, is_traced
+from .._arrays import Numeric, float_dtype, is_traced, planned_rows, to_float
 from . import _grid, _patches, _scattered
 from ._contraction import MOST_WEIGHTS, Contraction
 from ._dense import Dense
@@ -22,6 +18,7 @@ from ._grid import Grid
 from ._patches import Patches
 from ._rows import platform
 from ._scattered import Scattered
+from ._traced import Traced
 from ._waves import Wave
 
 STRATEGIES = ("auto", "dense", "grid", "scattered")
@@ -31,20 +28,7 @@ _MAX_DENSE_ENTRIES = 2**26
 _FEW_ENTRIES = 2**20
 
 
-class Either(eqx.Module):
-    """For traced inputs beside an accelerator, since only the compiler learns where they lie."""
-
-    on_cpu: "Plan"
-    elsewhere: Contraction
-
-    def apply(self, waves: Sequence[Wave], weights: Array, level: Array | None) -> Array:
-        return jax.lax.platform_dependent(
-            cpu=lambda: self.on_cpu.apply(waves, weights, level),
-            default=lambda: self.elsewhere.apply(waves, weights, level),
-        )
-
-
-Plan: TypeAlias = Dense | Contraction | Grid | Scattered | Patches | Either
+Plan: TypeAlias = Dense | Contraction | Grid | Scattered | Patches | Traced
 
 
 def _dense_cost(n: int, size: int, columns: int, gathered: bool) -> float:
@@ -65,7 +49,7 @@ def _several(
     columns: int,
     error: float,
 ) -> Plan:
-    n, sizes = len(phases[0]), [wave.size for wave in waves]
+    n, sizes = planned_rows(phases[0]), [wave.size for wave in waves]
     size = math.prod(sizes)
     if strategy == "auto" and n * size <= 2**18 and not is_traced(phases):
         return Dense.build(waves, phases)
@@ -91,17 +75,42 @@ def make_plan(
     Each row reads one of `levels` sets of weights, and the plan is applied to `columns` of such
     weights at once.
     """
-    n, size = len(phases[0]), math.prod(wave.size for wave in waves)
     if strategy == "dense":
         return Dense.build(waves, phases)
-    transform = partial(_transform, waves, phases, strategy, levels, columns, tolerance)
-    if platform() == "cpu" or levels * size > MOST_WEIGHTS:
-        return transform()
-    if is_traced(phases):
-        return Either(transform(), Contraction.build(phases, platform()))
-    if strategy == "auto" and levels == columns == 1 and n * size <= _FEW_ENTRIES:
-        return Dense.build(waves, phases)
-    return Contraction.build(phases, platform())
+    planner = Planner(strategy, tolerance)
+    if not is_traced(phases):
+        return planner(platform(), waves, phases, levels, columns)
+    if strategy == "grid" and len(waves) == 1:
+        raise _uneven()
+    return Traced(tuple(map(to_float, phases)), planner)
+
+
+class Planner(NamedTuple):
+    strategy: str
+    tolerance: float | None
+
+    def __call__(
+        self,
+        device: str,
+        waves: Sequence[Wave],
+        phases: Sequence[Numeric],
+        levels: int,
+        columns: int,
+    ) -> Plan:
+        size = math.prod(wave.size for wave in waves)
+        if device == "cpu" or levels * size > MOST_WEIGHTS:
+            return _transform(waves, phases, self.strategy, levels, columns, self.tolerance)
+        stored = self.strategy == "auto" and levels == columns == 1 and not is_traced(phases)
+        if stored and len(phases[0]) * size <= _FEW_ENTRIES:
+            return Dense.build(waves, phases)
+        return Contraction.build(phases, device)
+
+
+def _uneven() -> ValueError:
+    return ValueError(
+        'strategy="grid" needs concrete, evenly spaced inputs, in order and on one device. '
+        'Use "scattered" or "auto"; a fine grid made in float32 may be too uneven.'
+    )
 
 
 def _transform(
@@ -113,11 +122,9 @@ def _transform(
     tolerance: float | None,
 ) -> Plan:
     """The cheapest plan on a CPU."""
-    n, size = len(phases[0]), math.prod(wave.size for wave in waves)
+    n, size = planned_rows(phases[0]), math.prod(wave.size for wave in waves)
     # A third of the promised 1e-5 and 1e-8, which leaves room for rounding.
     error = tolerance or (3e-6 if float_dtype() == np.float32 else 3e-9)
-    # The derivative in x loses a digit or two.
-    error /= 30 if is_traced(phases) else 1
     if len(waves) > 1:
         return _several(waves, phases, strategy, levels, columns, error)
     wave, phase = waves[0], phases[0]
@@ -145,10 +152,7 @@ def _transform(
     )
     if even is None:
         if strategy == "grid":
-            raise ValueError(
-                'strategy="grid" needs concrete, evenly spaced inputs, in order and on one device. '
-                'Use "scattered" or "auto"; a fine grid made in float32 may be too uneven.'
-            )
+            raise _uneven()
         return build(phase, options, levels, wave.span)
 
     sets = columns * levels

@@ -34,6 +34,28 @@ def _offset(x: Numeric, origin: Numeric) -> Numeric:
     return to_float(x - coarse) - (origin - float(coarse))
 
 
+def _inside(offset: Numeric) -> Numeric:
+    return abs(offset) <= 1 + (4 * jnp.finfo(offset.dtype).eps if is_traced(offset) else 1e-9)
+
+
+def is_coarse(dtype: Any, reach: float, rate: float) -> bool:
+    """Whether floats up to `reach` lie too far apart for a wave of `rate` radians a unit."""
+    return _gap(dtype, reach) * rate > _COARSE
+
+
+def _gap(dtype: Any, reach: float) -> float:
+    return float(jnp.finfo(dtype).eps) * 2.0 ** (math.frexp(reach)[1] - 1)
+
+
+def warn_if_coarse(x: Numeric, name: str, reach: float, rate: float) -> None:
+    if jnp.issubdtype(x.dtype, jnp.floating) and is_coarse(x.dtype, reach, rate):
+        warn(
+            f"{name} is traced in {x.dtype}, whose values near {reach:.3g} lie "
+            f"{_gap(x.dtype, reach):.2g} apart: too coarse for this basis. Call gp.prepare(x) on "
+            "float64 inputs outside jit and pass the result, or subtract an origin from x first."
+        )
+
+
 def _exponentials(phase: Numeric, order: int) -> tuple[Numeric, Numeric]:
     """cos and sin of 2π k t for k = 1..order."""
     if isinstance(phase, np.ndarray):
@@ -75,13 +97,17 @@ class Sine:
     def frequencies(self) -> Numeric:
         return to_float(np.arange(1, self.m + 1) * (np.pi / 2) / self.half_length)
 
+    def contains(self, x: Numeric) -> Numeric:
+        return _inside(_offset(x, self.center) / self.half_length)
+
     def phase(self, x: Numeric, name: str = "x") -> Numeric:
         offset = _offset(x, self.center) / self.half_length
         if is_traced(offset):
-            self._warn_if_coarse(x, name)
-            inside = jnp.abs(offset) <= 1 + 4 * jnp.finfo(offset.dtype).eps
-            return (offset * nan_unless(inside) + 1) / 4
-        if max(-offset.min(), offset.max()) > 1 + 1e-9:
+            if not is_traced(self):
+                reach = max(map(abs, self.domain))
+                warn_if_coarse(x, name, reach, self.m * math.pi / (2 * self.half_length))
+            return (offset * nan_unless(_inside(offset)) + 1) / 4
+        if not (_inside(offset.min()) and _inside(offset.max())):
             low, high = float(x.min()), float(x.max())
             culprit = low if -offset.min() > offset.max() else high
             low, high = (
@@ -95,17 +121,6 @@ class Sine:
                 "ranges= to the fit."
             )
         return (offset + 1) / 4
-
-    def _warn_if_coarse(self, x: Numeric, name: str) -> None:
-        if is_traced(self) or not jnp.issubdtype(x.dtype, jnp.floating):
-            return
-        gap = float(jnp.finfo(x.dtype).eps) * 2 ** math.floor(math.log2(max(map(abs, self.domain))))
-        if gap * self.m * math.pi / (2 * self.half_length) > _COARSE:
-            warn(
-                f"{name} is traced in {x.dtype}, whose values near {self.center:.12g} lie "
-                f"{gap:.2g} apart: too coarse for this basis. Call gp.prepare(x) on float64 inputs "
-                "outside jit and pass the result, or subtract an origin from x first."
-            )
 
     def features(self, phase: Numeric) -> Numeric:
         return self.arrange(*_exponentials(phase, self.m))
@@ -125,6 +140,14 @@ class Sine:
     def spectrum(self, weights: Array) -> Array:
         padded = _from_zero(weights) * self.gain
         return jax.lax.complex(jnp.zeros_like(padded), -padded)
+
+    def unit(self) -> "Sine":
+        """The same functions of the phase, with a gain of 1 and nothing traced."""
+        return Sine(0.0, 1.0, 1.0, self.m)
+
+    def derivative(self, weights: Array) -> tuple["Wave", Array]:
+        """The series that is this one's derivative in the phase."""
+        return Cosine(self.m), _from_zero(_times_rate(weights, self.cosines()[0] * self.gain))
 
 
 @jax.tree_util.register_dataclass
@@ -171,6 +194,14 @@ class Harmonic:
             cosines if self.constant else _from_zero(cosines), -_from_zero(sines)
         )
 
+    def unit(self) -> "Harmonic":
+        return Harmonic(1.0, self.m, self.constant)
+
+    def derivative(self, weights: Array) -> tuple["Wave", Array]:
+        scaled = _times_rate(weights, self.cosines()[0])
+        parts = [scaled[..., -self.m :], -scaled[..., -2 * self.m : -self.m]]
+        return Harmonic(1.0, self.m, False), jnp.concatenate(parts, axis=-1)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -195,6 +226,16 @@ class Cosine:
 
     def spectrum(self, weights: Array) -> Array:
         return jax.lax.complex(weights, jnp.zeros_like(weights))
+
+    def unit(self) -> "Cosine":
+        return self
+
+    def derivative(self, weights: Array) -> tuple["Wave", Array]:
+        return Sine(0.0, 1.0, 1.0, self.order), -_times_rate(weights, self.cosines()[0])[..., 1:]
+
+
+def _times_rate(weights: Array, frequencies: np.ndarray) -> Array:
+    return weights * jnp.broadcast_to(to_float(2 * np.pi * frequencies), weights.shape)
 
 
 def _from_zero(weights: Array) -> Array:

@@ -1,6 +1,7 @@
 """The rows of a pure fit: checked where they are concrete, and made harmless where they are not."""
 
 import inspect
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -23,14 +24,15 @@ from .._arrays import (
 )
 from .._memory import require_memory
 from .._programs import on_arrays
-from ..bases._rows import on_cpu
+from ..bases._rows import by_rows, on_cpu
 from ..bases._waves import Harmonic, Sine
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP, expansion_of
 from ..gp._points import Points
-from ..gp._sharding import by_rows, on_devices
+from ..gp._sharding import on_devices
 from ..kernels._base import Kernel, Located
-from ..kernels._parts import select
+from ..kernels._inputs import Shape
+from ..kernels._parts import parts
 from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import check_responses, refuse, require_sound
 from ._blocks import Blocks
@@ -128,6 +130,8 @@ def require_model(gp: Any, likelihood: Any) -> None:
             "likelihood must be an instance of hs.likelihoods.Likelihood, such as "
             f"hs.likelihoods.Poisson(), got {likelihood!r}."
         )
+    if gp._stack(gp.kernel).shape and any(part.moves for part in parts(gp.kernel)):
+        gp.kernel._require_single(gp._widths(), "The posterior of a warped layer")
     size = len(gp.beta)
     require_memory(
         8 * count_groups(gp) * size**2 * float_dtype().itemsize,
@@ -136,24 +140,23 @@ def require_model(gp: Any, likelihood: Any) -> None:
     )
 
 
-def locate(gp: HSGP, x: Any, y: Numeric = 0.0) -> Any:
-    """The rows of `x`, raw or prepared. Traced inputs may be anything where `y` is NaN."""
+def locate(gp: HSGP, x: Any, y: Numeric = 0.0) -> tuple[Any, Shape]:
+    """The rows of raw or prepared `x`, and their shape. Where `y` is NaN, traced ones may stray."""
     expansion = expansion_of(gp)
     if isinstance(x, Points):
-        x._require_basis(expansion)
-        return x._rows
+        return x._rows, x._checked(expansion)
 
     def build(inputs: Any) -> Any:
         return expansion.locate(gp.kernel, inputs)
 
-    inputs = select(gp.kernel, x)
+    inputs, shape = gp._select(x)
     if any(map(is_sharded, inputs)):
-        return on_devices(build, inputs, gp.kernel, expansion)
-    if is_traced(inputs) and np.size(y) == len(inputs[0]):
+        return on_devices(build, inputs, gp.kernel, expansion), shape
+    if is_traced(inputs) and np.size(y) == inputs[0].shape[0]:
         # An input outside the domain would have a NaN gradient, however little its row counts.
         seen = ~jnp.isnan(jnp.reshape(y, -1))
         inputs = tuple(_largest_where_not(seen, a) if is_traced(a) else a for a in inputs)
-    return to_device(by_rows(build, inputs))
+    return to_device(by_rows(build, inputs)), shape
 
 
 def _column(values: Any, name: str, n: int, like: Numeric | None = None) -> Numeric:
@@ -192,7 +195,7 @@ def _groups(gp: HSGP, group: Any, n: int) -> tuple[Numeric | None, Numeric]:
             "This HSGP has groups, so group= must give each row's. Stack the series into one x "
             "and one y."
         )
-    codes, guard = gp._group(group, n)
+    codes, guard = gp._group(group, (n,))
     return codes, False if guard is None else jnp.isnan(guard)
 
 
@@ -208,8 +211,13 @@ def read(
     if columns.y is None:
         raise TypeError("y is missing. Give a response for each row of x, or NaN.")
     y = as_numbers(columns.y, "y")
-    rows = locate(gp, x, y)
-    n = len(jax.tree.leaves(rows)[0])
+    rows, shape = locate(gp, x, y)
+    if len(shape) > 1:
+        raise ValueError(
+            f"x holds a batch of points of shape {shape}. Use jax.vmap for a fit to each series, "
+            "or reshape x and y to one axis of rows."
+        )
+    n = math.prod(shape)
     y = _column(y, "y", n)
     known = _known(likelihood, columns, y)
     offset = _column(0.0 if columns.offset is None else columns.offset, "offset", n, y)

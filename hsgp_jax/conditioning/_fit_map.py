@@ -234,6 +234,7 @@ def fit_map(
     columns = Columns(y, group, offset, weights, trials, se)
     with beside(gp, x, columns):
         data, origin = read(gp, x, likelihood, columns, True)
+        gp.kernel._require_single(gp._widths(), "fit_map, whose groups share a kernel,")
         chosen = chosen_priors(gp, likelihood, priors, se is not None)
         problem = Problem(data, gp, likelihood, chosen, to_float(origin))
         _require_signal(problem)

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._arrays import as_numbers, dot, is_traced, require_finite, to_float
 from .._programs import quick_jit
-from ..gp._hsgp import HSGP, expansion_of
+from ..gp._hsgp import HSGP, expansion_of, with_kernel
 from ..kernels._base import Kernel
 from ..kernels._parts import parts
 from ..likelihoods._continuous import Gaussian
@@ -109,7 +109,8 @@ class MarginalLikelihood(eqx.Module):
     def __call__(self, kernel: Kernel, sigma: Any) -> Array:
         """The log marginal likelihood, for a kernel with the structure of the layer's."""
         expansion_of(self._gp).require_match(kernel)
-        gp = eqx.tree_at(lambda gp: gp.kernel, self._gp, kernel)
+        gp = with_kernel(self._gp, kernel)
+        gp._stack(kernel)
         if isinstance(self._rows, Data):
             return conditioned(gp, Gaussian(sigma), self._rows).log_marginal_likelihood
         reduced, moved = self._rows

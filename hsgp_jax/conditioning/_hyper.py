@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._arrays import Numeric, Params, to_float
 from ..bases._waves import Sine
-from ..gp._hsgp import HSGP, expansion_of, from_expansion
+from ..gp._hsgp import HSGP, expansion_of, with_kernel
 from ..inference._densities import Density, density
 from ..inference._hyperparameters import (
     LENGTHS,
@@ -240,7 +240,7 @@ class Hyperparameters:
         }
         params |= {name: self.priors[name].value(free) for name, _, free in self.space.pieces(u)}
         kernel = kernel_at(self.gp.kernel, self.slots, params)
-        gp = from_expansion(kernel, expansion_of(self.gp), self.gp.beta)
+        gp = with_kernel(self.gp, kernel)
         likelihood = self.likelihood._at({field: params[n] for n, field in self.noise.items()})
         mean = params["intercept"] - self.level if "intercept" in params else self.mean
         return Setting(gp, likelihood, scales_of(gp, self.spread), mean)

@@ -1,5 +1,6 @@
 """The posterior of a layer's weights, and `condition`, which finds it."""
 
+import math
 from collections.abc import Callable
 from typing import Any, final
 
@@ -11,10 +12,9 @@ from jaxtyping import Array, PRNGKeyArray
 from .._arrays import Numeric, dot, is_traced, namespace, nan_unless, to_float
 from .._memory import require_memory
 from .._programs import quick_jit
-from ..bases._rows import beside, map_rows
-from ..gp._base import is_scalar
+from ..bases._rows import beside, by_rows, map_rows
+from ..gp._base import shaped
 from ..gp._hsgp import HSGP, expansion_of
-from ..gp._sharding import by_rows
 from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import require_noise
 from ._data import Columns, Data, count_groups, locate, on_rows, read
@@ -27,8 +27,9 @@ _CHUNK_ENTRIES = 2**21
 
 def scales_of(gp: HSGP, spread: Numeric) -> Array:
     """The prior sd of each weight, (groups, k), where `spread` is the intercept's."""
-    scales = jnp.append(expansion_of(gp).scales(gp.kernel), spread)
-    return jnp.broadcast_to(scales, (count_groups(gp), len(scales)))
+    scales = gp.scales().reshape(len(gp.beta), -1).T
+    scales = jnp.append(scales, jnp.full_like(scales[:, :1], spread), axis=1)
+    return jnp.broadcast_to(scales, (count_groups(gp), scales.shape[1]))
 
 
 def _moved(gp: HSGP, z: Array) -> HSGP:
@@ -72,16 +73,14 @@ class Posterior(eqx.Module):
     converged: Array
 
     def mean(self, x: Any, group: Any = None) -> Array:
-        """The mean at `x`: (n,), or (n, groups) without a `group` index."""
+        """The mean at `x`, in the shape that the layer gives."""
         return self.intercept + self.gp(x, group)
 
     def std(self, x: Any, group: Any = None) -> Array:
         """The standard deviation at `x`, without the noise, in the shape of `mean`."""
-        rows = locate(self.gp, x)
-        index, guard = self.gp._group(group, len(jax.tree.leaves(rows)[0]))
-        values = _deviations(self, (rows, index))
-        values = values if guard is None else values * guard
-        return values[0] if is_scalar(x) else values
+        rows, shape = locate(self.gp, x)
+        index, guard = self.gp._group(group, shape)
+        return shaped(_deviations(self, (rows, index)), shape, guard)
 
     def covariance(self, x1: Any, x2: Any = None, group1: Any = None, group2: Any = None) -> Array:
         """The (n1, n2) covariance between `x1` and `x2`, which is `x1` by default.
@@ -93,14 +92,14 @@ class Posterior(eqx.Module):
             x2, group2 = x1, group1 if group2 is None else group2
         if (group1 is None) != (group2 is None):
             raise ValueError("Give both group1 and group2, or neither.")
-        rows = [locate(self.gp, x) for x in (x1, x2)]
-        n1, n2 = (len(jax.tree.leaves(side)[0]) for side in rows)
+        rows, shapes = zip(*(locate(self.gp, x) for x in (x1, x2)), strict=True)
+        n1, n2 = map(math.prod, shapes)
         require_memory(
             n1 * n2 * self._root.itemsize * (len(self._root) if group1 is None else 1),
             f"A covariance of {n1:,} × {n2:,}",
             "Use std(x) or sample(key), or fewer rows.",
         )
-        (index1, guard1), (index2, guard2) = self.gp._group(group1, n1), self.gp._group(group2, n2)
+        (index1, guard1), (index2, guard2) = map(self.gp._group, (group1, group2), shapes)
         left, right = self._loadings(rows[0], index1), self._loadings(rows[1], index2)
         if index1 is None or index2 is None:
             within = jnp.moveaxis(dot(left, right.mT), 0, -1)

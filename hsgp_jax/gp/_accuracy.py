@@ -8,13 +8,17 @@ import numpy as np
 
 from ..bases._waves import Sine
 from ..kernels._base import Kernel
+from ..kernels._stack import Stack
 from ._expansion import Expansion
 from ._sizing import Request, settings, size, spectra, term_errors
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The errors of a basis at the kernel's current ρ. For a sum, each is that of the worst term.
+    """The errors of a basis at the kernel's current ρ.
+
+    For a sum, each is that of the worst term. For a stack of kernels, it is that of the worst among
+    the members with the shortest and the longest length scales.
 
     Attributes:
         truncation: the share of the variance that lies beyond the last frequency.
@@ -52,14 +56,22 @@ def _variance(kernel: Kernel, expansion: Expansion, index: int, offset: float) -
     return float(variance)
 
 
+def errors(kernel: Kernel, expansion: Expansion) -> np.ndarray:
+    """The truncation, boundary error and tolerance of every term of a stack's extreme members."""
+    members = Stack.of(kernel, expansion.widths).extremes()
+    return np.concatenate([term_errors(member, expansion) for member in members]).T
+
+
 def assess(kernel: Kernel, expansion: Expansion) -> Accuracy:
-    def kept(offset: float) -> float:
-        shares = [_variance(kernel, expansion, i, offset) for i in range(len(expansion.bases))]
+    def kept(member: Kernel, offset: float) -> float:
+        shares = [_variance(member, expansion, i, offset) for i in range(len(expansion.bases))]
         return min(math.prod(shares[i] for i in term) for term in expansion.terms)
 
-    truncation, boundary, tolerance = term_errors(kernel, expansion).T
+    truncation, boundary, tolerance = errors(kernel, expansion)
+    members = Stack.of(kernel, expansion.widths).extremes()
+    middle, edge = (min(kept(member, offset) for member in members) for offset in (0, 1))
     mended = size(kernel, expansion, [Request() for _ in expansion.waves()], budget=10**7)
     ok = bool(np.all(truncation + boundary <= tolerance))
     return Accuracy(
-        float(truncation.max()), float(boundary.max()), kept(0), kept(1), ok, *settings(mended)
+        float(truncation.max()), float(boundary.max()), middle, edge, ok, *settings(mended)
     )

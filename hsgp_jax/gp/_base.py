@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import Numeric, as_numbers, float_dtype, to_device, to_float, whole_number
+from .._arrays import Numeric, as_numbers, float_dtype, namespace, to_device, to_float, whole_number
 from ..kernels._base import Kernel
-from ..kernels._inputs import level_codes
+from ..kernels._inputs import Shape, as_rows, level_codes
+from ..kernels._stack import Stack
 
 
 class GaussianProcess(eqx.Module):
@@ -21,8 +22,12 @@ class GaussianProcess(eqx.Module):
 
     @abc.abstractmethod
     def __call__(
-        self, x: Any, group: Any = None, *, kernel: Any = None, beta: Any = None
+        self, x: Any, group: Any = None, *, kernel: Any = None, beta: Any = None, key: Any = None
     ) -> Array: ...
+
+    @abc.abstractmethod
+    def _widths(self) -> list[int]:
+        """The number of inputs of each factor of the kernel."""
 
     def log_prior(self) -> Array:
         """The standard normal log density of `beta`."""
@@ -35,6 +40,24 @@ class GaussianProcess(eqx.Module):
         draws = jax.vmap(lambda beta: self(x, beta=beta))(betas)
         return draws.reshape(shape + draws.shape[1:])
 
+    def _select(self, x: Any) -> tuple[tuple[Numeric, ...], Shape]:
+        """Each factor's (n, D) inputs, and the shape in which `x` holds those n points."""
+        x, shape = as_rows(x, [path for _, path in self.kernel._factors()], self._widths())
+        inputs = self.kernel._select(x)
+        return inputs, inputs[0].shape[:1] if shape is None else shape
+
+    def _stack(self, kernel: Kernel) -> Stack:
+        """Of one kernel, or of one for each group."""
+        stack = Stack.of(kernel, self._widths())
+        if stack.shape not in ((), self.beta.shape[1:]):
+            held = f"{self.beta.shape[1]} groups" if self.beta.ndim > 1 else "no groups"
+            raise ValueError(
+                f"The kernel is a stack of shape {stack.shape}, but this process has {held}. Give "
+                f"one kernel, or build the process with groups={stack.shape[-1]} for a function "
+                "from each. For a batch of draws, use jax.vmap over the call."
+            )
+        return stack
+
     def _beta(self, beta: Any) -> Numeric:
         if beta is None:
             return self.beta
@@ -46,18 +69,23 @@ class GaussianProcess(eqx.Module):
             )
         return beta
 
-    def _group(self, group: Any, n: int) -> tuple[Numeric | None, Numeric | None]:
+    def _group(self, group: Any, shape: Shape) -> tuple[Numeric | None, Numeric | None]:
+        """The `level_codes` of the rows, for points of this shape."""
         if group is None:
             return None, None
         if self.beta.ndim == 1:
             raise ValueError("group= needs a process that was built with groups=.")
         group = as_numbers(group, "group")
-        if group.shape not in ((), (n,)):
+        wanted = shape or (1,)
+        # Only a batch is broadcast: in a single series, one entry for many rows is a mistake.
+        fits = len(wanted) > 1 and group.ndim == len(wanted)
+        fits = fits and all(a == b or a == 1 for a, b in zip(group.shape, wanted, strict=True))
+        if group.shape not in ((), wanted) and not fits:
             raise ValueError(
-                f"group must have one entry for each of the {n} rows, got {group.shape}."
+                f"group must have one entry for each of the {' × '.join(map(str, wanted))} rows, "
+                f"got {group.shape}."
             )
-        if group.ndim == 0:
-            group = group + np.zeros(n, group.dtype)
+        group = namespace(group).broadcast_to(group, wanted).reshape(-1)
         return level_codes(group, self.beta.shape[1], "group")
 
 
@@ -74,5 +102,7 @@ def initial_beta(size: int, groups: int | None, key: PRNGKeyArray | None) -> Arr
     return jax.random.normal(key, shape, float_dtype())
 
 
-def is_scalar(x: Any) -> bool:
-    return isinstance(x, int | float) or getattr(x, "ndim", None) == 0
+def shaped(values: Array, shape: Shape, guard: Numeric | None = None) -> Array:
+    """Values for each row, times any `guard` of their groups, in the shape of the points."""
+    values = values if guard is None else values * guard
+    return values if len(shape) == 1 else values.reshape(shape + values.shape[1:])

@@ -14,7 +14,8 @@ from jaxtyping import Array, PRNGKeyArray
 from .._arrays import Numeric, assemble, dot, float_dtype, is_traced
 from .._memory import require_memory
 from ..kernels._base import Kernel
-from ._base import GaussianProcess, initial_beta, is_scalar, require_kernel
+from ..kernels._stack import take
+from ._base import GaussianProcess, initial_beta, require_kernel, shaped
 
 
 class _Frozen:
@@ -67,30 +68,51 @@ class ExactGP(GaussianProcess):
                 "ExactGP holds its inputs, so x cannot be traced. Build it outside jit."
             )
         require_exact(len(inputs[0]))
-        jax.eval_shape(lambda: kernel._combine(inputs, inputs))
         self._inputs = _Frozen(inputs)
         self.beta = initial_beta(len(inputs[0]), groups, key)
+        jax.eval_shape(lambda: self())
+
+    def _widths(self) -> list[int]:
+        return [x.shape[1] for x in self._inputs.arrays]
 
     def __call__(
-        self, x: Any = None, group: Any = None, *, kernel: Kernel | None = None, beta: Any = None
+        self,
+        x: Any = None,
+        group: Any = None,
+        *,
+        kernel: Kernel | None = None,
+        beta: Any = None,
+        key: Any = None,
     ) -> Array:
         """The function at `x`, by default its own inputs. The arguments are as for `HSGP`."""
-        kernel, own = self.kernel if kernel is None else kernel, self._inputs.arrays
-        inputs = own if x is None else kernel._select(x)
-        root = jittered_cholesky(kernel._combine(own, own))
-        if x is None or (not is_traced(inputs) and _Frozen(inputs) == self._inputs):
-            values = dot(root, self._beta(beta))
+        stack, held = self._stack(self.kernel if kernel is None else kernel), self._inputs.arrays
+        inputs, shape = (held, held[0].shape[:1]) if x is None else self._select(x)
+
+        def function(kernel: Kernel, beta: Array) -> Array:
+            root = jittered_cholesky(kernel._combine(held, held))
+            if x is None or (not is_traced(inputs) and _Frozen(inputs) == self._inputs):
+                return dot(root, beta)
+            weights = solve_triangular(root, beta, lower=True, trans=1)
+            return dot(kernel._combine(inputs, held), weights)
+
+        if stack.shape:
+            # One after another, since batched LAPACK calls can deadlock.
+            flat, beta = stack.flat(), jnp.asarray(self._beta(beta))
+            groups = jnp.arange(stack.shape[0])
+            values = jax.lax.map(lambda g: function(take(flat, g), beta[:, g]), groups).T
         else:
-            weights = solve_triangular(root, self._beta(beta), lower=True, trans=1)
-            values = dot(kernel._combine(inputs, own), weights)
-        index, guard = self._group(group, len(values))
+            values = function(stack.kernel, self._beta(beta))
+        index, guard = self._group(group, shape)
         if index is not None:
-            values = values[np.arange(len(values)), index] * (1 if guard is None else guard)
-        return values[0] if is_scalar(x) else values
+            values = values[np.arange(len(values)), index]
+        return shaped(values, shape, guard)
 
     def covariance(self, x1: Any, x2: Any = None) -> Array:
-        """The kernel's (n1, n2) covariance."""
-        return self.kernel(x1, x2)
+        """The kernel's (n1, n2) covariance; (n1, n2, groups) with a kernel for each group."""
+        stack = self._stack(self.kernel)
+        if not stack.shape:
+            return self.kernel(x1, x2)
+        return eqx.filter_vmap(lambda kernel: kernel(x1, x2), out_axes=2)(stack.flat())
 
 
 def exact_from_inputs(kernel: Kernel, inputs: Sequence[Numeric], beta: Numeric) -> ExactGP:

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,7 @@ from ..bases._discrete import Cumulative, Discrete
 from ..bases._waves import Harmonic, Sine, static
 from ..kernels._base import Basis, Kernel, Located
 from ..kernels._inputs import column_name
+from ..kernels._stack import Stack
 
 
 def _layout(kernel: Kernel) -> Hashable:
@@ -54,6 +56,11 @@ class Expansion:
         names: tuple[tuple[str, ...], ...],
     ) -> "Expansion":
         return cls(bases, kernel._terms(), names, _layout(kernel))
+
+    @property
+    def widths(self) -> list[int]:
+        """The number of inputs of each factor."""
+        return [len(names) for names in self.names]
 
     def require_match(self, kernel: Any) -> None:
         if not isinstance(kernel, Kernel):
@@ -110,6 +117,12 @@ class Expansion:
         parts = [factor._scales(bases)[None] for (factor, _), bases in pairs]
         return jnp.concatenate([row_product([parts[i] for i in term])[0] for term in self.terms])
 
+    def stacked_scales(self, stack: Stack) -> Array:
+        """(*stack.shape, size)."""
+        if not stack.shape:
+            return self.scales(stack.kernel)
+        return eqx.filter_vmap(self.scales)(stack.flat()).reshape(*stack.shape, -1)
+
     def locate(self, kernel: Kernel, inputs: Sequence[Numeric]) -> tuple[Any, ...]:
         """Each factor's `Located` rows, or its raw inputs where the parameters move them."""
         rows = []
@@ -119,20 +132,23 @@ class Expansion:
             if x.shape[1] != len(names):
                 raise ValueError(
                     f"This HSGP was built on {len(names)} input columns but got {x.shape[1]}. "
-                    f"Pass inputs of shape (n, {len(names)})."
+                    f"Pass inputs of shape (n, {len(names)}), with any batch axes in front"
+                    + (", such as x[..., None]." if len(names) == 1 else ".")
                 )
             rows.append(to_float(x) if factor._moves() else factor._locate(bases, x, names))
         return tuple(rows)
 
-    def settle(self, kernel: Kernel, rows: Sequence[Any] | Mapping[int, Any], term: int) -> Located:
-        """One term's axes and gain, from `locate`'s rows and the current parameters."""
-        factors = kernel._factors()
+    def settle(
+        self, kernel: Kernel | None, rows: Sequence[Any] | Mapping[int, Any], term: int
+    ) -> Located:
+        """One term's axes and gain, from `locate`'s rows and, if they move, the kernel."""
         axes: list[Numeric] = []
         gain = None
         for i in self.terms[term]:
             located = rows[i]
             if not isinstance(located, Located):
-                located = factors[i][0]._locate(self.bases[i], located, self.names[i])
+                assert kernel is not None
+                located = kernel._factors()[i][0]._locate(self.bases[i], located, self.names[i])
             axes += located.axes
             if located.gain is not None:
                 gain = located.gain if gain is None else gain * located.gain
@@ -144,7 +160,9 @@ class Expansion:
         blocks = [to_float(basis.features(at)) for i, (basis, at) in enumerate(pairs) if i != skip]
         if located.gain is not None:
             blocks.insert(0, located.gain[:, None])
-        return jnp.asarray(row_product(blocks or [to_float(jnp.ones((len(located.axes[0]), 1)))]))
+        return jnp.asarray(
+            row_product(blocks or [to_float(jnp.ones((located.axes[0].shape[0], 1)))])
+        )
 
     def matrix(self, kernel: Kernel, rows: Sequence[Any]) -> Array:
         """Φ, of shape (n, size), at `locate`'s rows."""

@@ -1,24 +1,42 @@
 """The Hilbert-space approximation as a layer."""
 
+import math
+from dataclasses import replace
 from typing import Any, final
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import Numeric, assemble, choose, dot, float_dtype, is_sharded, to_device, warn
+from .._arrays import (
+    Numeric,
+    assemble,
+    choose,
+    dot,
+    float_dtype,
+    is_sharded,
+    is_traced,
+    planned_rows,
+    to_device,
+    warn,
+)
 from .._memory import require_memory
 from ..bases._dense import require_features
-from ..bases._rows import beside
+from ..bases._rows import beside, by_rows
 from ..bases._strategy import STRATEGIES
-from ..bases._waves import Sine
+from ..bases._waves import Harmonic, Sine, is_coarse, warn_if_coarse
 from ..kernels._base import Kernel
-from ._accuracy import Accuracy, assess
-from ._base import GaussianProcess, initial_beta, is_scalar, require_kernel
+from ..kernels._inputs import Shape, is_code
+from ..kernels._parts import parts
+from ..kernels._stack import Stack, take
+from ._accuracy import Accuracy, assess, errors
+from ._base import GaussianProcess, initial_beta, require_kernel, shaped
 from ._expansion import Expansion
 from ._points import Points, Tables
-from ._sharding import by_rows, on_devices
-from ._sizing import requests, settings, size, term_errors
+from ._sharding import on_devices
+from ._sizing import requests, settings, size
 
 
 @final
@@ -32,7 +50,8 @@ class HSGP(GaussianProcess):
     The only array leaves are the kernel's log parameters and `beta`.
 
     Args:
-        kernel: any kernel, sum or product.
+        kernel: any kernel, sum or product. With `groups` it may be a stack of one for each group,
+            such as `jax.vmap(hs.Matern32)(alphas, rhos)`.
         x: inputs whose range fixes the domain for good; `[low, high]` will do.
         m: basis functions per axis (harmonics, if periodic): one number, or one for each
             continuous axis of the kernel, left to right. By default it is sized so that the
@@ -40,11 +59,13 @@ class HSGP(GaussianProcess):
         c: the boundary, in half-ranges of `x` from their center. It is sized with `m`, and is 1.5
             where `m` or `basis_prop` is given.
         basis_prop: sets m = ⌈basis_prop · T⌉ for T distinct inputs.
-        groups: the number of independent functions that share the kernel.
+        groups: the number of independent functions, which share the basis.
         key: draws `beta` from its standard normal prior; without one it is zero.
     """
 
     _expansion: Expansion = eqx.field(static=True, repr=False)
+    # (factor, size of its inputs, radians a unit), for each period that float32 cannot resolve.
+    _distant: tuple[tuple[int, float, float], ...] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -68,8 +89,10 @@ class HSGP(GaussianProcess):
             "Give a smaller m, or use a sum of kernels on fewer dimensions each.",
         )
         self.beta = initial_beta(expansion.size, groups, key)
+        self._distant = _distant_periods(expansion, inputs)
+        self._stack(kernel)
         if len(asked) > 1 and all(a.m is None and a.c is None for a in asked):
-            truncation, boundary, tolerance = term_errors(kernel, expansion).T
+            truncation, boundary, tolerance = errors(kernel, expansion)
             if (truncation + boundary > 1.5 * tolerance).any():
                 warn(
                     f"To stay modest in size, this basis (m={self.m}) errs by up to "
@@ -106,54 +129,95 @@ class HSGP(GaussianProcess):
         up to 2²⁰ weights. `batch` tells "auto" how many sets of parameters a `jax.vmap` applies.
         """
         choose(strategy, STRATEGIES, "strategy")
+        points = self._prepare(x, strategy, batch)
+        return points if points._shape else replace(points, _shape=(1,))
+
+    def _prepare(self, x: Any, strategy: str = "auto", batch: int = 1) -> Points:
         columns = batch * self.beta.size // len(self.beta)
 
         def build(inputs: Any) -> tuple[Tables, tuple[Any, ...]]:
             rows = self._expansion.locate(self.kernel, inputs)
             return Tables.build(self.kernel, self._expansion, rows, strategy, columns=columns), rows
 
-        inputs = self.kernel._select(x)
+        inputs, shape = self._select(x)
         with beside(x) as device:
             if any(map(is_sharded, inputs)):
                 tables, rows = on_devices(build, inputs, self.kernel, self._expansion)
             else:
                 tables, rows = to_device(by_rows(build, inputs), device)
-        return Points(tables, rows, self._expansion, len(inputs[0]))
+        return Points._of(tables, rows, self._expansion, shape)
 
     def __call__(
-        self, x: Any, group: Any = None, *, kernel: Kernel | None = None, beta: Any = None
+        self,
+        x: Any,
+        group: Any = None,
+        *,
+        kernel: Kernel | None = None,
+        beta: Any = None,
+        key: Any = None,
     ) -> Array:
-        """The function at `x`, raw or prepared: (n,), or (n, groups) without a `group` index.
+        """The function at `x`, raw or prepared: a value for each point.
 
-        `kernel` and `beta` stand in for the layer's own, which makes this a pure function of them.
-        A concrete input outside the domain raises; a traced one gives NaN.
+        `x` is (n,) or (..., D), and one point gives a scalar. Without a `group` index, a layer with
+        groups adds a last axis for them. `kernel` and `beta` stand in for the layer's own, which
+        makes this a pure function of them. `key` is ignored, as `eqx.nn.Sequential` needs. A
+        concrete input outside the domain raises; a traced one gives NaN.
         """
-        points = x if isinstance(x, Points) else self.prepare(x)
-        points._require_basis(self._expansion)
-        if kernel is not None:
-            self._expansion.require_match(kernel)
-        index, guard = self._group(group, len(points))
-        kernel = self.kernel if kernel is None else kernel
-        values = _evaluate(kernel, self._beta(beta), points, index)
-        values = values if guard is None else values * guard
-        return values[0] if is_scalar(x) else values
+        points = x if isinstance(x, Points) else self._prepare(x)
+        shape = points._checked(self._expansion)
+        index, guard = self._group(group, shape)
+        stack = self._stack(self._kernel(kernel))
+        values = _evaluate(stack.kernel, self._beta(beta), points._tables, index, self._expansion)
+        return shaped(values, shape, guard)
+
+    def contains(self, x: Any) -> Array:
+        """Whether each point of `x` lies in the domain, with valid codes for any levels.
+
+        Under `jit` it tells which inputs make the layer NaN.
+        """
+        inputs, shape = self._select(x)
+        factors, checks = parts(self.kernel), [jnp.isfinite(x).all(axis=1) for x in inputs]
+        for i, axis, wave in self._expansion.waves():
+            if isinstance(wave, Sine) and not factors[i].moves:
+                checks.append(wave.contains(inputs[i][:, axis]))
+        for factor, codes in zip(factors, inputs, strict=True):
+            if factor.levels is not None:
+                checks.append(is_code(codes[:, 0], factor.levels))
+        return shaped(jnp.stack(checks).all(axis=0), shape)
 
     def features(self, x: Any) -> Array:
         """Φ, of shape (n, size), such that `gp(x) == gp.features(x) @ (gp.scales() * gp.beta)`."""
-        inputs, expansion = self.kernel._select(x), self._expansion
-        require_features(len(inputs[0]), expansion.size)
-        return expansion.matrix(self.kernel, expansion.locate(self.kernel, inputs))
+        (inputs, shape), expansion = self._select(x), self._expansion
+        require_features(planned_rows(inputs[0]), expansion.size)
+        if any(part.moves for part in parts(self.kernel)):
+            self.kernel._require_single(self._widths(), "Φ of a warped kernel")
+        matrix = expansion.matrix(self.kernel, expansion.locate(self.kernel, inputs))
+        return shaped(matrix, shape or (1,))
 
-    def scales(self) -> Array:
-        """√S, the prior standard deviation of each weight: (size,), or (size, 1) with groups."""
-        scales = self._expansion.scales(self.kernel)
-        return scales if self.beta.ndim == 1 else scales[:, None]
+    def scales(self, *, kernel: Kernel | None = None) -> Array:
+        """√S, the prior standard deviation of each weight, in a shape that multiplies `beta`.
+
+        That is (size,), or with groups (size, 1), or (size, groups) with a kernel for each.
+        `kernel` stands in for the layer's own. It may be a stack of draws, whose axes come first.
+        """
+        stack = Stack.of(self._kernel(kernel), self._widths())
+        scales = self._expansion.stacked_scales(stack)
+        if self.beta.ndim == 1:
+            return scales
+        return scales.mT if stack.shape[-1:] == self.beta.shape[1:] else scales[..., None]
 
     def covariance(self, x1: Any, x2: Any = None) -> Array:
-        """The (n1, n2) prior covariance that the basis implies."""
+        """The (n1, n2) prior covariance that the basis implies.
+
+        With a kernel for each group it is (n1, n2, groups).
+        """
+        if (stack := self._stack(self.kernel)).shape:
+            return eqx.filter_vmap(
+                lambda kernel: with_kernel(self, kernel).covariance(x1, x2), out_axes=2
+            )(stack.flat())
         scales = self.scales().reshape(1, -1)
-        left = self.features(x1) * scales
-        right = left if x2 is None else self.features(x2) * scales
+        left = self.features(x1).reshape(-1, scales.size) * scales
+        right = left if x2 is None else self.features(x2).reshape(-1, scales.size) * scales
         require_memory(
             len(left) * len(right) * left.itemsize,
             f"A covariance of {len(left):,} × {len(right):,}",
@@ -161,19 +225,65 @@ class HSGP(GaussianProcess):
         )
         return dot(left, right.T)
 
-    def accuracy(self) -> Accuracy:
-        """The truncation and boundary error at the current ρ, and the m and c that mend them."""
-        return assess(self.kernel, self._expansion)
+    def accuracy(self, *, kernel: Kernel | None = None) -> Accuracy:
+        """The truncation and boundary error at the current ρ, and the m and c that mend them.
+
+        `kernel` stands in for the layer's own. Pass a sampler's draws as one stack, such as
+        `jax.vmap(hs.Matern32)(draws["alpha"], draws["rho"])`, to learn if the basis holds for all.
+        """
+        return assess(self._kernel(kernel), self._expansion)
+
+    def _widths(self) -> list[int]:
+        return self._expansion.widths
+
+    def _kernel(self, kernel: Kernel | None) -> Kernel:
+        if kernel is None:
+            return self.kernel
+        self._expansion.require_match(kernel)
+        return kernel
+
+    def _select(self, x: Any) -> tuple[tuple[Numeric, ...], Shape]:
+        inputs, shape = super()._select(x)
+        for factor, reach, rate in self._distant:
+            if is_traced(inputs[factor]):
+                warn_if_coarse(inputs[factor], self._expansion.names[factor][0], reach, rate)
+        return inputs, shape
+
+
+def _distant_periods(
+    expansion: Expansion, inputs: tuple[Numeric, ...]
+) -> tuple[tuple[int, float, float], ...]:
+    """A period has no domain, so only these inputs can tell how large traced ones will be."""
+    with jax.ensure_compile_time_eval():
+        sizes = [
+            (factor, float(abs(inputs[factor]).max()), 2 * math.pi * wave.m / wave.period)
+            for factor, _, wave in expansion.waves()
+            if isinstance(wave, Harmonic)
+        ]
+    return tuple(entry for entry in sizes if is_coarse(np.float32, *entry[1:]))
 
 
 @eqx.filter_jit
-def _evaluate(kernel: Kernel, beta: Array, points: Points, group: Numeric | None) -> Array:
+def _evaluate(
+    kernel: Kernel, beta: Array, tables: Tables, group: Numeric | None, expansion: Expansion
+) -> Array:
     def total(rows: Any, kernel: Kernel, beta: Array) -> Array:
-        scales = points._expansion.scales(kernel)
-        weights = beta * (scales if beta.ndim == 1 else scales[:, None])
-        return rows[0].total(kernel, points._expansion, weights, rows[1])
+        (tables, group), stack = rows, Stack.of(kernel, expansion.widths)
+        scales = expansion.stacked_scales(stack)
+        if not stack.shape:
+            weights = beta * (scales if beta.ndim == 1 else scales[:, None])
+            return tables.total(kernel, expansion, weights, group)
+        # Warps take their steepness from the kernel, which is then each row's or each column's.
+        if group is not None:
+            return tables.total(take(stack.flat(), group), expansion, beta * scales.T, group)
+        each = eqx.filter_vmap(lambda k, w: tables.total(k, expansion, w), out_axes=1)
+        return each(stack.flat(), beta.T * scales)
 
-    return by_rows(total, (points._tables, group), kernel, beta)
+    return by_rows(total, (tables, group), kernel, beta)
+
+
+def with_kernel(gp: HSGP, kernel: Kernel) -> HSGP:
+    return eqx.tree_at(lambda gp: gp.kernel, gp, kernel)
 
 
 def expansion_of(gp: HSGP) -> Expansion:
@@ -182,4 +292,4 @@ def expansion_of(gp: HSGP) -> Expansion:
 
 def from_expansion(kernel: Kernel, expansion: Expansion, beta: Numeric) -> HSGP:
     """A layer on a basis that is already sized."""
-    return assemble(HSGP, kernel=kernel, beta=beta, _expansion=expansion)
+    return assemble(HSGP, kernel=kernel, beta=beta, _expansion=expansion, _distant=())

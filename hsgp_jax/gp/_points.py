@@ -2,18 +2,24 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Numeric
+from .._arrays import Numeric, is_traced, nan_unless, to_float
 from ..bases._contraction import Contraction
+from ..bases._dense import Dense
 from ..bases._rows import on_cpu, platform
-from ..bases._strategy import Either, Plan, make_plan
+from ..bases._scattered import Scattered
+from ..bases._strategy import Plan, make_plan
+from ..bases._traced import Traced
 from ..kernels._base import Kernel, Located
+from ..kernels._inputs import Shape
 from ._expansion import Expansion
 
 
@@ -40,6 +46,16 @@ class TermTables(eqx.Module):
         phases = [located.axes[i] for i in waves]
         bases = [axes[i] for i in waves]
         return cls(make_plan(bases, phases, strategy, levels=levels, **hints), level, located.gain)
+
+    def strategy(self, expansion: Expansion, term: int) -> str:
+        """For traced inputs, as it would be on the default device."""
+        plan, (discrete, waves) = self.plan, expansion.split(term)
+        if isinstance(plan, Traced):
+            axes: list[Any] = expansion.axes(term)
+            choose = partial(plan.planner, platform(), [axes[i] for i in waves])
+            levels = math.prod(axes[i].levels for i in discrete)
+            plan = jax.eval_shape(lambda phases: choose(phases, levels, 1), plan.phases)
+        return type(plan).__name__.lower()
 
     def apply(self, expansion: Expansion, term: int, weights: Array, group: Array | None) -> Array:
         """The term's value at each row. `weights` is (sets, size), and `group` picks a set."""
@@ -71,7 +87,12 @@ class Tables(eqx.Module):
 
     @classmethod
     def build(
-        cls, kernel: Kernel, expansion: Expansion, rows: Sequence[Any], strategy: str, **hints: Any
+        cls,
+        kernel: Kernel | None,
+        expansion: Expansion,
+        rows: Sequence[Any],
+        strategy: str,
+        **hints: Any,
     ) -> "Tables":
         terms: list[TermTables | None] = []
         kept: set[int] = set()
@@ -96,7 +117,6 @@ class Tables(eqx.Module):
         values = []
         for term, (tables, part) in enumerate(zip(self.terms, expansion.slices, strict=True)):
             if tables is None:
-                assert kernel is not None
                 located = expansion.settle(kernel, self.rows, term)
                 tables = TermTables.build(expansion, term, located, "auto")
             values.append(tables.apply(expansion, term, stacked[:, part], group))
@@ -117,26 +137,101 @@ class Tables(eqx.Module):
 
 
 class Points(eqx.Module):
-    """Inputs prepared by `HSGP.prepare`: a pytree of tables to pass around like data."""
+    """Inputs prepared by `HSGP.prepare`: a pytree of tables to pass around like data.
+
+    `points[index]` takes a minibatch, for a slice or an array of row numbers, traced or not. Most
+    tables do not have a row for each point, so `jax.tree.map` cannot do that.
+    """
 
     _tables: Tables
-    # As `Expansion.locate` gives them, for a fit, which needs more than Φ @ weights.
+    # As `Expansion.locate` gives them, for minibatches and for fits.
     _rows: tuple[Any, ...]
     _expansion: Expansion = eqx.field(static=True, repr=False)
-    _n: int = eqx.field(static=True)
+    # Of the points, and of each array of the tables, as they were prepared.
+    _shape: Shape = eqx.field(static=True)
+    _table_shapes: tuple[Shape, ...] = eqx.field(static=True, repr=False)
+
+    @classmethod
+    def _of(cls, tables: Tables, rows: Any, expansion: Expansion, shape: Shape) -> "Points":
+        return cls(tables, rows, expansion, shape, _shapes(tables))
 
     def __len__(self) -> int:
-        return self._n
+        return self._checked(self._expansion)[0]
 
-    def _require_basis(self, expansion: Expansion) -> None:
+    # Or NumPy would take it for a sequence, and walk through it.
+    __iter__ = None
+
+    def __getitem__(self, index: Any) -> "Points":
+        shape = self._checked(self._expansion)
+        index, guard = _positions(index, shape[0])
+        tables, rows = _minibatch(self._rows, index, guard, shape, self._expansion)
+        return Points._of(tables, rows, self._expansion, index.shape + shape[1:])
+
+    def _checked(self, expansion: Expansion) -> Shape:
+        """The shape of the points, if they are whole and were prepared for this basis."""
         if self._expansion != expansion:
             raise ValueError(
                 "These points were prepared for another basis. Call gp.prepare(x) again."
             )
+        shapes = _shapes(self._tables)
+        if shapes == self._table_shapes:
+            return self._shape
+        rows = shapes[0][:1]
+        plans = [tables.plan for tables in self._tables.terms if tables and tables.plan]
+        by_row = all(isinstance(plan, Dense | Scattered | Contraction | Traced) for plan in plans)
+        if by_row and shapes == tuple(rows + shape[1:] for shape in self._table_shapes):
+            return rows
+        raise ValueError(
+            "The arrays of these points were cut or reshaped, but they are tables and do not have "
+            "a row for each point. Take a minibatch with points[index]. Under shard_map, pass raw "
+            "inputs."
+        )
 
     @property
     def strategy(self) -> str:
         """One of "dense", "grid", "scattered", "patches" or "contraction", with + between terms."""
-        plans = [t.plan for t in self._tables.terms if t is not None and t.plan is not None]
-        plans = [plan.elsewhere if isinstance(plan, Either) else plan for plan in plans]
-        return "+".join(type(plan).__name__.lower() for plan in plans) or "contraction"
+        terms = enumerate(self._tables.terms)
+        names = [
+            tables.strategy(self._expansion, i) for i, tables in terms if tables and tables.plan
+        ]
+        return "+".join(names) or "contraction"
+
+
+def _shapes(tables: Tables) -> tuple[Shape, ...]:
+    return tuple(np.shape(leaf) for leaf in jax.tree.leaves(tables))
+
+
+def _positions(index: Any, n: int) -> tuple[Numeric, Numeric | None]:
+    """Row numbers, and for traced ones a factor that is NaN where they are out of range."""
+    if is_traced(index) and jnp.issubdtype(jnp.result_type(index), jnp.integer):
+        return index, nan_unless((-n <= index) & (index < n))
+    if isinstance(index, tuple) or index is None or is_traced(index):
+        raise TypeError("Index points with a slice, integers, or a mask that is not traced.")
+    index = np.arange(*index.indices(n)) if isinstance(index, slice) else np.asarray(index)
+    if index.dtype == bool and index.shape == (n,):
+        index = np.flatnonzero(index)
+    if not index.size or index.dtype.kind not in "iu" or index.min() < -n or index.max() >= n:
+        raise IndexError(
+            f"A minibatch of these points takes one or more row numbers from 0 to {n - 1}, or a "
+            f"mask of that many rows; got {index}."
+        )
+    return index.astype(np.int32), None
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _minibatch(
+    rows: Any, index: Array, guard: Array | None, shape: Shape, expansion: Expansion
+) -> tuple[Tables, Any]:
+    def take(a: Array) -> Array:
+        return a.reshape(*shape, *a.shape[1:])[index].reshape(-1, *a.shape[1:])
+
+    def guarded(factor: Any, guard: Array) -> Any:
+        if not isinstance(factor, Located):
+            return factor * guard[:, None]
+        return factor._replace(gain=guard if factor.gain is None else factor.gain * guard)
+
+    rows = jax.tree.map(take, rows)
+    if guard is not None:
+        guard = jnp.repeat(to_float(guard).ravel(), math.prod(shape[1:]))
+        rows = tuple(guarded(factor, guard) for factor in rows)
+    return Tables.build(None, expansion, rows, "auto"), rows

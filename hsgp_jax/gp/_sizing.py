@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from .._arrays import Numeric, positive_constant, whole_number
 from ..bases._sizing import DEFAULT_C, Spectrum
 from ..bases._waves import Sine
 from ..kernels._base import Kernel
+from ..kernels._stack import Stack
 from ._expansion import Expansion
 
 # The most weights that automatic sizing gives to a term with several continuous axes.
@@ -82,8 +84,12 @@ def size(
     margin: float = 2.0,
     budget: int = _BUDGET,
 ) -> Expansion:
-    """Meet the tolerance for ρ / margin to ρ · margin, or come as near as the budget allows."""
-    factors, axes, groups = kernel._factors(), list(expansion.waves()), term_axes(expansion)
+    """Meet the tolerance for ρ / margin to ρ · margin, or come as near as the budget allows.
+
+    For a stack of kernels, that holds for every member.
+    """
+    axes, groups = list(expansion.waves()), term_axes(expansion)
+    members = cache(Stack.of(kernel, expansion.widths).extremes)
 
     def sized(i: int, strain: int) -> Any:
         factor, axis, wave = axes[i]
@@ -92,14 +98,14 @@ def size(
             wave = replace(wave, c=c)
         if m is not None:
             return replace(wave, m=m)
-        spectrum = factors[factor][0]._spectrum(axis)
+        ends = [member._factors()[factor][0]._spectrum(axis) for member in members()]
         # Under strain the margin goes first, and then the tolerance.
         reach = margin ** max(0.0, 1 - strain / 4)
-        tolerance = spectrum.tolerance * 1.3 ** max(0, strain - 4)
+        tolerance = ends[0].tolerance * 1.3 ** max(0, strain - 4)
         tolerance /= max(len(group) for group in groups if i in group)
         if isinstance(wave, Sine) and c is None:
-            wave = spectrum.size_c(wave, tolerance, reach)
-        return replace(wave, m=spectrum.size_m(wave, tolerance, reach))
+            wave = max((end.size_c(wave, tolerance, reach) for end in ends), key=lambda w: w.c)
+        return replace(wave, m=max(end.size_m(wave, tolerance, reach) for end in ends))
 
     strains = [0] * len(axes)
     waves = [sized(i, 0) for i in range(len(axes))]

@@ -94,13 +94,23 @@ class Kernel(eqx.Module):
         same_length({column_name(path, 0, 1): column for path, column in picked.items()})
         return tuple(picked[path] for path in paths)
 
+    def _require_single(self, widths: Sequence[int], user: str) -> None:
+        for (factor, _), width in zip(self._factors(), widths, strict=True):
+            if shape := factor._leading_axes(width):
+                raise ValueError(
+                    f"{user} takes one kernel, but this {type(factor).__name__} on {width} input "
+                    f"columns is a stack of shape {shape}. Give it one alpha, and one rho or one "
+                    "for each column; or use jax.vmap over the stack."
+                )
+
     def _combine(
         self, x1: Sequence[Numeric], x2: Sequence[Numeric], terms: Sequence[int] | None = None
     ) -> Array:
         """The covariance of selected inputs, over all terms or some."""
+        self._require_single([x.shape[1] for x in x1], "A covariance matrix")
         parts = [f._covariance(a, b) for (f, _), a, b in zip(self._factors(), x1, x2, strict=True)]
         every = self._terms()
-        total = jnp.zeros((len(x1[0]), len(x2[0])), float_dtype())
+        total = jnp.zeros((x1[0].shape[0], x2[0].shape[0]), float_dtype())
         for term in every if terms is None else [every[i] for i in terms]:
             product = parts[term[0]]
             for index in term[1:]:
@@ -157,6 +167,15 @@ class Factor(Kernel):
         """Name to leaf, for each parameter. These are held as their logs."""
         logs = {name: getattr(self, f"log_{name}", None) for name in LOGGED}
         return {name: leaf for name, leaf in logs.items() if leaf is not None}
+
+    def _leading_axes(self, width: int) -> tuple[int, ...]:
+        """Those that `jax.vmap` gave its parameters, for `width` inputs."""
+        shapes = {name: np.shape(leaf) for name, leaf in self._parameters().items()}
+        if scalars := [shapes[name] for name in ("alpha", "steepness") if name in shapes]:
+            return max(scalars, key=len)
+        # With a ρ alone to go by, one for each input is not a stack.
+        shape = shapes.get("rho", ())
+        return shape[:-1] if shape[-1:] == (width,) else shape
 
     def _with(self, leaves: dict[str, Numeric]) -> "Factor":
         """A copy with some of `_parameters` replaced."""

@@ -1,5 +1,6 @@
 """Pick a kernel's columns out of an array or a table, and check them."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from .._arrays import (
 
 # The selections of nested `.on` calls, outermost first.
 Path: TypeAlias = tuple[tuple[str | int, ...], ...]
+Shape: TypeAlias = tuple[int, ...]
 
 
 def _is_table(x: Any) -> bool:
@@ -75,8 +77,38 @@ def select(x: Any, path: Path) -> Numeric:
     return parts[0] if len(parts) == 1 else namespace(*parts).concatenate(parts, axis=1)
 
 
+def as_rows(x: Any, paths: Sequence[Path], widths: Sequence[int]) -> tuple[Any, Shape | None]:
+    """`x` with one axis of rows, and the shape that they had, unless that is (n,).
+
+    `paths` and `widths` are the columns that each factor reads, and their number.
+    """
+    pairs = list(zip(paths, widths, strict=True))
+    if any(path and isinstance(path[0][0], str) for path in paths):
+        plain = all(len(path) == 1 and len(path[0]) == width for path, width in pairs)
+        return _named_rows(x, paths) if plain and isinstance(x, dict) else (x, None)
+    if _is_table(x):
+        return x, None
+    x = as_numbers(x, "x")
+    reads: Any = [path[0] if path else [width - 1] for path, width in pairs]
+    width = max(key + 1 if key >= 0 else -key for keys in reads for key in keys)
+    if x.ndim == 0 or (width > 1 and x.shape == (width,)):
+        return x.reshape(1, -1), ()
+    if x.ndim > 2 and x.size != 0:
+        return x.reshape(-1, x.shape[-1]), x.shape[:-1]
+    return x, None
+
+
+def _named_rows(x: dict[Any, Any], paths: Sequence[Path]) -> tuple[Any, Shape | None]:
+    """For columns that each hold one input."""
+    columns = {key: x[key] for path in paths for key in path[0] if key in x}
+    shape, *others = {getattr(column, "shape", ()) for column in columns.values()} or [()]
+    if others or len(shape) < 2 or shape[1:] == (1,):
+        return x, None
+    return x | {key: as_numbers(a, str(key)).reshape(-1) for key, a in columns.items()}, shape
+
+
 def same_length(columns: dict[str, Numeric]) -> None:
-    lengths = {name: len(column) for name, column in columns.items()}
+    lengths = {name: column.shape[0] for name, column in columns.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"Columns must have one length, got {lengths}.")
 
@@ -104,11 +136,17 @@ def one_column(x: Numeric, kernel: Any) -> Numeric:
     return x[:, 0]
 
 
+def _nearest_code(x: Numeric, levels: int) -> Numeric:
+    return namespace(x).clip(x, 0, levels - 1).astype(np.int32)
+
+
+def is_code(x: Numeric, levels: int) -> Numeric:
+    return _nearest_code(x, levels).astype(x.dtype) == x
+
+
 def level_codes(x: Numeric, levels: int, name: str) -> tuple[Numeric, Numeric | None]:
     """Integer codes, and for unchecked ones a factor that is NaN where they are invalid."""
-    xp = namespace(x)
-    codes = xp.clip(x, 0, levels - 1).astype(np.int32)
-    valid = codes.astype(x.dtype) == x
+    codes, valid = _nearest_code(x, levels), is_code(x, levels)
     if is_traced(valid) or is_sharded(valid):
         return codes, nan_unless(valid)
     if not valid.all():

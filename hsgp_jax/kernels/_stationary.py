@@ -95,7 +95,7 @@ class Stationary(Scaled):
         return self.alpha**2 * jnp.where(apart, correlation, 1 - self._curvature() * r_squared)
 
     def _bases(self, x: Numeric, names: Sequence[str]) -> tuple[Sine, ...]:
-        if self.log_rho.ndim:
+        if self.log_rho.ndim and not self._leading_axes(x.shape[1]):
             self._log_rhos(x.shape[1])
         bases = []
         for axis, name in enumerate(names):

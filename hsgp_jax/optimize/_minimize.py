@@ -27,7 +27,7 @@ class Result(eqx.Module):
         converged: whether the stopping rule was met. Running out of steps is not convergence.
         steps: the number of steps taken.
         history: the loss at the start and after each step. Under `jit` or `vmap` it has
-            `max_steps` + 1 entries, with NaN after the last step.
+            `max_steps` + 1 entries, with NaN after the last step (`loss`, under `jax.debug_nans`).
     """
 
     model: Any
@@ -45,9 +45,7 @@ def _unpacker(stepper: Any, params: Any) -> tuple[Any, Callable[[Any], Any]]:
 def _start(stepper: Any, params: Any, max_steps: int) -> Any:
     dtype = jnp.result_type(*jax.tree.leaves(params))
     params = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), params)
-    return stepper.init(_unpacker(stepper, params)[0], dtype), jnp.full(
-        max_steps + 1, jnp.nan, dtype
-    )
+    return stepper.init(_unpacker(stepper, params)[0], dtype), jnp.zeros(max_steps + 1, dtype)
 
 
 @compiled
@@ -145,6 +143,9 @@ def minimize(
         )
         converged = state.status == CONVERGED
         best, value = _with_derivatives(loss, rest, args, best, state.value, converged)
+        # With debug_nans on, padding must not look like a fault of the loss.
+        padding = state.value if jax.debug_nans.value else jnp.nan
+        history = jnp.where(np.arange(max_steps + 1) <= state.steps, history, padding)
         return Result(eqx.combine(best, rest), value, converged, state.steps, frozen(history))
 
     stride = 4

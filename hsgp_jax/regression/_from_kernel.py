@@ -150,6 +150,8 @@ def fit(
         raise ValueError(
             'fit takes no groups=. Multiply the kernel by hs.Categorical(levels).on("g") instead.'
         )
+    if any(np.ndim(part.parameters.get("alpha", 0)) for part in parts(kernel)):
+        raise ValueError("fit takes one kernel, not a stack. Call it for each.")
     if isinstance(gp, HSGP) and ranges is not None:
         raise ValueError(
             "ranges is for a kernel; an HSGP has its domain already. Build it on wider inputs."

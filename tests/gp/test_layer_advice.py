@@ -60,6 +60,14 @@ case(
     lambda: jax.jit(lambda points: NIGHTS(points))(NIGHTS.prepare(JULIAN)),
     lambda: jax.jit(lambda x: hs.HSGP(NIGHTS.kernel, [0, 3])(x))(JULIAN - 2_460_000),
 )
+DAILY = hs.HSGP(hs.Periodic(), JULIAN)
+case(
+    "float32 in a period",
+    r"gp.prepare\(x\).*subtract an origin",
+    lambda: jax.jit(lambda x: DAILY(x))(JULIAN),
+    lambda: jax.jit(lambda points: DAILY(points))(DAILY.prepare(JULIAN)),
+    lambda: jax.jit(lambda x: hs.HSGP(DAILY.kernel, [0, 3])(x))(JULIAN - 2_460_000),
+)
 ROUGH, CUBE = hs.Matern32(rho=[0.3] * 3), np.array([[0.0] * 3, [1.0] * 3])
 
 

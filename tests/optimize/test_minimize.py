@@ -110,3 +110,13 @@ def test_a_search_that_failed_has_no_derivative():
         return hs.minimize(rosenbrock, jnp.array([-1.2, 1.0]), a, max_steps=3).model[0]
 
     assert np.isnan(jax.grad(first)(1.0))
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.adam(0.1)])
+def test_no_nan_of_its_own(optimizer):
+    def run(a):
+        return hs.minimize(lambda w: jnp.sum((w - a) ** 2) + 1, jnp.zeros(2), optimizer=optimizer)
+
+    with jax.debug_nans(True):
+        results = run(jnp.ones(2)), jax.jit(run)(jnp.ones(2))
+    assert all(r.converged and np.abs(r.model - 1).max() < 1e-2 for r in results)
