@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import Numeric, dot, float_dtype, namespace, planned_rows, to_float
+from ._dense import column_product
 from ._rows import map_rows
 from ._waves import Wave
 
@@ -94,10 +95,6 @@ def _factors(
     return tensor, [_pairs(fine * np.arange(coarse)), _pairs(np.arange(fine))]
 
 
-def _column_product(blocks: Sequence[Array]) -> Array:
-    return reduce(lambda a, b: (a[:, None] * b[None]).reshape(-1, a.shape[1]), blocks)
-
-
 def _halves(sizes: Sequence[int]) -> tuple[list[int], list[int]]:
     """The indices that are summed after the matmul, and those that it sums: as even as can be."""
     indices = range(len(sizes))
@@ -149,7 +146,7 @@ class Contraction(eqx.Module):
             if gathered:
                 values = matrix.T[level].T
             else:
-                values = dot(matrix, _column_product([vectors[i] for i in inner]))
+                values = dot(matrix, column_product([vectors[i] for i in inner]))
             for i in outer:
                 values = values.reshape(len(vectors[i]), -1, values.shape[-1])
                 values = jnp.sum(values * vectors[i][:, None], axis=0)

@@ -20,6 +20,11 @@ def row_product(blocks: Sequence[Numeric]) -> Numeric:
     return reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(a.shape[0], -1), blocks)
 
 
+def column_product(blocks: Sequence[Array]) -> Array:
+    """The same for blocks whose rows lie along the last axis."""
+    return reduce(lambda a, b: (a[:, None] * b[None]).reshape(-1, a.shape[1]), blocks)
+
+
 def require_features(n: int, size: int) -> None:
     require_memory(
         n * size * float_dtype().itemsize,
@@ -29,6 +34,7 @@ def require_features(n: int, size: int) -> None:
 
 
 class Dense(eqx.Module):
+    # Φᵀ, with which XLA's products are a quarter faster. Flat, so that no cut of it looks whole.
     features: Array
 
     @classmethod
@@ -40,14 +46,15 @@ class Dense(eqx.Module):
         n, size = planned_rows(phases[0]), math.prod(wave.size for wave in waves)
         require_features(n, size)
         if namespace(*phases) is not np:
-            return cls(to_float(rows(slice(None))))
-        features: Any = np.empty((n, size), float_dtype())
-        step = max(1, 2**15 // size)
+            return cls(to_float(rows(slice(None))).T.ravel())
+        features: Any = np.empty((size, n), float_dtype())
+        step = max(16, 2**15 // size)
         for start in range(0, n, step):
-            features[start : start + step] = rows(slice(start, start + step))
-        return cls(features)
+            features[:, start : start + step] = rows(slice(start, start + step)).T
+        return cls(features.ravel())
 
     def apply(self, waves: Sequence[Wave], weights: Array, level: Array | None) -> Array:
+        features = self.features.reshape(weights.shape[1], -1)
         if level is None:
-            return dot(self.features, weights[0])
-        return jnp.sum(self.features * weights[level], axis=1)
+            return dot(weights[0], features)
+        return jnp.sum(features.T * weights[level], axis=1)

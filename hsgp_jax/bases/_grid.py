@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -17,7 +18,7 @@ from numpy.polynomial import chebyshev
 from .._arrays import dot, to_float
 from ._waves import Wave
 
-_MAX_NODES = 48
+_MAX_NODES, _LONG = 48, 2**15
 
 
 def spacing(wave: Wave, phase: np.ndarray, tolerance: float) -> tuple[float, Any] | None:
@@ -68,6 +69,18 @@ def design(
     return min(options)
 
 
+def _filled(values: Array, matrix: Array, n: int) -> Array:
+    """The first n entries of their product."""
+    whole = (len(values) - 1) * matrix.shape[1]
+    if n < _LONG or n % matrix.shape[1] == 0:
+        return dot(values, matrix).reshape(-1)[:n]
+    # XLA vectorizes neither a long slice of odd length nor the padding that is its transpose. It
+    # would turn these updates into just those, if they began from zeros.
+    filled = jnp.broadcast_to(matrix[0, 0], (n,))
+    filled = jax.lax.dynamic_update_slice(filled, dot(values[-1], matrix)[: n - whole], (whole,))
+    return jax.lax.dynamic_update_slice(filled, dot(values[:-1], matrix).reshape(-1), (0,))
+
+
 class Grid(eqx.Module):
     nodes: Any
     fill: Array
@@ -103,7 +116,7 @@ class Grid(eqx.Module):
 
         def spread(matrix: Array) -> Array:
             if level is None:
-                return dot(values[0], matrix).reshape(-1)[: self.n]
+                return _filled(values[0], matrix, self.n)
             block, row = jnp.divmod(jnp.arange(self.n), rows)
             return jnp.sum(values[level, block] * matrix.T[row], axis=1)
 

@@ -115,7 +115,7 @@ def fill_rows(function: Callable[[Any], Array], rows: Any, size: int) -> Array:
     them. So the rows are read where they lie, and the last chunk starts a little early.
     """
     n = jax.tree.leaves(rows)[0].shape[0]
-    if n <= size or jax.device_count() > 1:
+    if is_symbolic(n) or n <= size or jax.device_count() > 1:
         return map_rows(function, rows, size)
     steps = -(-n // size)
     size = -(-n // steps)
@@ -133,9 +133,10 @@ def fill_rows(function: Callable[[Any], Array], rows: Any, size: int) -> Array:
 
 def sum_rows(function: Callable[[Any, Array], Any], rows: Any, weights: Array, size: int) -> Any:
     """`function(rows, weights)`, for a weighted sum over rows. Padding gets zero weight."""
-    if len(weights) <= size:
+    n = weights.shape[0]
+    if is_symbolic(n) or n <= size:
         return function(rows, weights)
-    stack = _Chunks.of(len(weights), size).stack
+    stack = _Chunks.of(n, size).stack
     chunks = jax.tree.map(stack, rows), stack(weights, "constant")
     function = jax.checkpoint(function, prevent_cse=False)
     shapes = jax.eval_shape(lambda c: function(*jax.tree.map(lambda a: a[0], c)), chunks)

@@ -75,8 +75,6 @@ def make_plan(
     Each row reads one of `levels` sets of weights, and the plan is applied to `columns` of such
     weights at once.
     """
-    if strategy == "dense":
-        return Dense.build(waves, phases)
     planner = Planner(strategy, tolerance)
     if not is_traced(phases):
         return planner(platform(), waves, phases, levels, columns)
@@ -98,6 +96,8 @@ class Planner(NamedTuple):
         columns: int,
     ) -> Plan:
         size = math.prod(wave.size for wave in waves)
+        if self.strategy == "dense":
+            return Dense.build(waves, phases)
         if device == "cpu" or levels * size > MOST_WEIGHTS:
             return _transform(waves, phases, self.strategy, levels, columns, self.tolerance)
         stored = self.strategy == "auto" and levels == columns == 1 and not is_traced(phases)
@@ -153,6 +153,13 @@ def _transform(
     if even is None:
         if strategy == "grid":
             raise _uneven()
+        if strategy == "auto" and levels == columns == 1 and not is_traced(phase):
+            # Between a stored Φ and an FFT: a lattice of about 1.4 nodes for each function.
+            windows = _dense_cost(int(1.4 * size), size, 1, False) + 20 * n + 3000
+            if windows < min(options.values()):
+                return Patches.build(
+                    waves, phases, _patches.design(waves, phases, 1, False, error / 2)
+                )
         return build(phase, options, levels, wave.span)
 
     sets = columns * levels

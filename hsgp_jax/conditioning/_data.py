@@ -144,7 +144,8 @@ def locate(gp: HSGP, x: Any, y: Numeric = 0.0) -> tuple[Any, Shape]:
     """The rows of raw or prepared `x`, and their shape. Where `y` is NaN, traced ones may stray."""
     expansion = expansion_of(gp)
     if isinstance(x, Points):
-        return x._rows, x._checked(expansion)
+        points = x._checked(expansion)
+        return points._rows, points._shape
 
     def build(inputs: Any) -> Any:
         return expansion.locate(gp.kernel, inputs)

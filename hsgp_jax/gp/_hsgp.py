@@ -163,12 +163,11 @@ class HSGP(GaussianProcess):
         makes this a pure function of them. `key` is ignored, as `eqx.nn.Sequential` needs. A
         concrete input outside the domain raises; a traced one gives NaN.
         """
-        points = x if isinstance(x, Points) else self._prepare(x)
-        shape = points._checked(self._expansion)
-        index, guard = self._group(group, shape)
+        points = x._checked(self._expansion) if isinstance(x, Points) else self._prepare(x)
+        index, guard = self._group(group, points._shape)
         stack = self._stack(self._kernel(kernel))
         values = _evaluate(stack.kernel, self._beta(beta), points._tables, index, self._expansion)
-        return shaped(values, shape, guard)
+        return shaped(values, points._shape, guard)
 
     def contains(self, x: Any) -> Array:
         """Whether each point of `x` lies in the domain, with valid codes for any levels.

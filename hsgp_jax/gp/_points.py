@@ -13,9 +13,9 @@ from jaxtyping import Array
 
 from .._arrays import Numeric, is_traced, nan_unless, to_float
 from ..bases._contraction import Contraction
-from ..bases._dense import Dense
+from ..bases._grid import Grid
+from ..bases._patches import Patches
 from ..bases._rows import on_cpu, platform
-from ..bases._scattered import Scattered
 from ..bases._strategy import Plan, make_plan
 from ..bases._traced import Traced
 from ..kernels._base import Kernel, Located
@@ -156,31 +156,31 @@ class Points(eqx.Module):
         return cls(tables, rows, expansion, shape, _shapes(tables))
 
     def __len__(self) -> int:
-        return self._checked(self._expansion)[0]
+        return self._checked(self._expansion)._shape[0]
 
     # Or NumPy would take it for a sequence, and walk through it.
     __iter__ = None
 
     def __getitem__(self, index: Any) -> "Points":
-        shape = self._checked(self._expansion)
+        shape = self._checked(self._expansion)._shape
         index, guard = _positions(index, shape[0])
         tables, rows = _minibatch(self._rows, index, guard, shape, self._expansion)
         return Points._of(tables, rows, self._expansion, index.shape + shape[1:])
 
-    def _checked(self, expansion: Expansion) -> Shape:
-        """The shape of the points, if they are whole and were prepared for this basis."""
+    def _checked(self, expansion: Expansion) -> "Points":
+        """These points, if they were prepared for this basis and can still be read."""
         if self._expansion != expansion:
             raise ValueError(
                 "These points were prepared for another basis. Call gp.prepare(x) again."
             )
-        shapes = _shapes(self._tables)
-        if shapes == self._table_shapes:
-            return self._shape
-        rows = shapes[0][:1]
+        if _shapes(self._tables) == self._table_shapes:
+            return self
+        # Where no two points share a table, a cut of every array is a cut of the points.
         plans = [tables.plan for tables in self._tables.terms if tables and tables.plan]
-        by_row = all(isinstance(plan, Dense | Scattered | Contraction | Traced) for plan in plans)
-        if by_row and shapes == tuple(rows + shape[1:] for shape in self._table_shapes):
-            return rows
+        shape, *others = {shape[:1] for shape in _shapes(self._rows)}
+        if shape and not others and not any(isinstance(plan, Grid | Patches) for plan in plans):
+            tables, rows = _minibatch(self._rows, np.arange(shape[0]), None, shape, expansion)
+            return Points._of(tables, rows, expansion, shape)
         raise ValueError(
             "The arrays of these points were cut or reshaped, but they are tables and do not have "
             "a row for each point. Take a minibatch with points[index]. Under shard_map, pass raw "
@@ -197,7 +197,7 @@ class Points(eqx.Module):
         return "+".join(names) or "contraction"
 
 
-def _shapes(tables: Tables) -> tuple[Shape, ...]:
+def _shapes(tables: Any) -> tuple[Shape, ...]:
     return tuple(np.shape(leaf) for leaf in jax.tree.leaves(tables))
 
 

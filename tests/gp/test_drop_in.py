@@ -119,9 +119,10 @@ def test_minibatches(rng):
             gp(jax.tree.map(cut, points))
 
 
-def test_tables_with_a_row_for_each_point_can_be_cut(rng):
+@pytest.mark.parametrize("strategy", ["dense", "scattered"])
+def test_tables_that_no_points_share_can_be_cut(strategy, rng):
     x = rng.uniform(-1, 1, 300)
-    points = jax.tree.map(lambda a: a[:10], LINE.prepare(x, "scattered"))
+    points = jax.tree.map(lambda a: a[:10], LINE.prepare(x, strategy))
     assert_allclose(LINE(points), written_out(LINE, x[:10]), atol=1e-5)
 
 
