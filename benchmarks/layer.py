@@ -91,7 +91,9 @@ def gradients(quick: bool) -> Iterator[Row]:
     ]
     cases += [
         ("grid", 60, 12),
+        ("scattered", 100, 20),
         ("scattered", 250, 50),
+        ("grid", 500, 100),
         ("grid", 1000, 200),
         ("scattered", 1000, 200),
     ]

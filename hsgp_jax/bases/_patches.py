@@ -96,8 +96,10 @@ def _cost(n: int, levels: int, waves: Sequence[Wave], sides: Sequence[Side], blo
     patch = math.prod(terms)
     if size > _MOST_ENTRIES or (block and not (terms and terms[-1] in _LAST_TERMS)):
         return math.inf
+    if not terms:
+        return lattice + n * _ENTRY
     if not block:
-        if terms and terms[-1] % LANES:
+        if terms[-1] % LANES:
             return math.inf
         lines = math.prod(terms[:-1]) * min(1 + size / _CACHED, 4)
         return lattice + n * (_POINT + _LINE * lines + patch)

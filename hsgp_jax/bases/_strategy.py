@@ -128,21 +128,21 @@ def _transform(
     if len(waves) > 1:
         return _several(waves, phases, strategy, levels, columns, error)
     wave, phase = waves[0], phases[0]
-    if is_traced(phase):
-        # Φ would be recomputed on every call.
-        spline = columns * _scattered.design(n, wave.order, levels, error, False).cost
-        if strategy == "auto" and n * size * (10 + 0.1 * columns) < spline:
-            return Contraction.build([phase], "cpu")
 
     def costs(n: int, columns: int, levels: int) -> dict[str, float]:
-        return {
-            "dense": math.inf if is_traced(phase) else _dense_cost(n, size, columns, levels > 1),
-            "scattered": columns * _scattered.design(n, wave.order, levels, error).cost,
-        }
+        traced = is_traced(phase)
+        spline = columns * _scattered.design(n, wave.order, levels, error, not traced).cost
+        if traced:
+            # Φ would be recomputed on every call.
+            return {"contraction": n * size * (10 + 0.1 * columns), "scattered": spline}
+        return {"dense": _dense_cost(n, size, columns, levels > 1), "scattered": spline}
 
     def build(phase: Numeric, options: dict[str, float], tables: int, span: float) -> Plan:
-        if min(options, key=options.__getitem__) == "dense":
+        cheapest = min(options, key=options.__getitem__)
+        if cheapest == "dense":
             return Dense.build(waves, [phase])
+        if cheapest == "contraction":
+            return Contraction.build([phase], "cpu")
         return Scattered.build(wave, phase, tables, error, span)
 
     options = costs(n, columns, levels) if strategy == "auto" else {"scattered": 0.0}
@@ -153,13 +153,13 @@ def _transform(
     if even is None:
         if strategy == "grid":
             raise _uneven()
-        if strategy == "auto" and levels == columns == 1 and not is_traced(phase):
-            # Between a stored Φ and an FFT: a lattice of about 1.4 nodes for each function.
-            windows = _dense_cost(int(1.4 * size), size, 1, False) + 20 * n + 3000
+        if strategy == "auto" and tolerance is None:
+            # Between a stored Φ and an FFT: a matmul to a lattice, and a window of it for each row.
+            nodes = int((2 if is_traced(phase) else 1.4) * size)
+            windows = _dense_cost(nodes, size, columns * levels, False) + 20 * n * columns + 3000
             if windows < min(options.values()):
-                return Patches.build(
-                    waves, phases, _patches.design(waves, phases, 1, False, error / 2)
-                )
+                layout = _patches.design(waves, phases, levels, False, error / 2)
+                return Patches.build(waves, phases, layout)
         return build(phase, options, levels, wave.span)
 
     sets = columns * levels

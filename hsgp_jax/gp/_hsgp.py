@@ -44,7 +44,7 @@ class HSGP(GaussianProcess):
     """f(x) = Σ_j √S(ω_j) φ_j(x) β_j: a Gaussian process that is cheap to evaluate.
 
     At n points a term with one continuous axis costs O(n + m log m). With D of them and m functions
-    on each it costs O(n q^D + m^(D+1)), where q is 6 to 24, or 1 for points on a lattice; beyond
+    on each it costs O(n q^D + m^(D+1)), where q is 5 to 16, or 1 for points on a lattice; beyond
     three axes that is no better than O(n m^D).
 
     The only array leaves are the kernel's log parameters and `beta`.

@@ -54,6 +54,17 @@ def counts_fit(place, rng):
     return [fit.params["alpha"], fit.params["rho"], *prediction.mean, *prediction.std]
 
 
+def by_hand(step, gp, x, y):
+    """`step`, under shard_map wherever the rows are sharded."""
+    if not isinstance(x, jax.Array):
+        return step(gp, x, y)
+    mesh, rows = x.sharding.mesh, jax.P("rows")
+    specs = {"in_specs": (jax.P(), rows, rows), "out_specs": jax.P()}
+    # The gradient in what is replicated comes summed over the devices.
+    total = jax.jit(jax.shard_map(step, mesh=mesh, **specs))(gp, x, y)
+    return jax.tree.map(lambda a: np.asarray(a) / mesh.size, total)
+
+
 def results(place):
     rng = np.random.default_rng(0)
     x = rng.uniform(size=ROWS)
@@ -67,6 +78,7 @@ def results(place):
         compiled = step.lower(layer, inputs, y).compile()
         gradients.append(np.asarray(compiled(layer, inputs, y).beta).tolist())
         sizes.append(largest_message(compiled))
+    gradients.append(np.asarray(by_hand(step, plane, pairs, y).beta).tolist())
     fit = hs.fit(gp, x, y)
     summary = [fit.params[name] for name in ("alpha", "rho", "sigma")]
     pure, messages = zip(*pure_fits(place, rng), strict=True)
