@@ -176,8 +176,8 @@ def _locate(wave: Wave, side: Windowed | Cut, phase: Numeric) -> tuple[Numeric, 
 class Patches(eqx.Module):
     axes: tuple[_Axis, ...]
     # As the reader takes them. With none, the points lie on the lattice, and this holds where.
-    rows: tuple[Array, ...]
-    slots: Array | None  # where each point lies among the blocks
+    rows: tuple[Numeric, ...]
+    slots: Numeric | None  # where each point lies among the blocks
     reader: Windows | Blocks | None = eqx.field(static=True)
     # Each axis's size in the lattice, and how many of its numbers a point reads.
     sizes: tuple[int, ...] = eqx.field(static=True)
@@ -187,7 +187,8 @@ class Patches(eqx.Module):
     def build(cls, waves: Sequence[Wave], phases: Sequence[Numeric], layout: Layout) -> "Patches":
         site = namespace(phases[0]).zeros_like(phases[0], np.int32)
         series: list[Any] = []
-        cells, places = [], []
+        cells: list[Numeric] = []
+        places: list[Numeric] = []
         for wave, phase, side in zip(waves, phases, layout.sides, strict=True):
             if isinstance(side, Listed):
                 site = site * np.int32(side.size) + side.codes

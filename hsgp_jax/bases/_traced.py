@@ -5,9 +5,9 @@ values, where the derivatives of a spline would soon run out.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,8 +16,12 @@ from jaxtyping import Array
 from ._linear import LinearMap, Target
 from ._waves import Wave
 
-# A plan, from the platform, the waves, their phases, the levels and the columns.
-Planner: TypeAlias = Callable[[str, Sequence[Wave], Sequence[Array], int, int], Any]
+
+class Planner(Protocol):
+    def __call__(
+        self, device: str, waves: Sequence[Wave], phases: Sequence[Array], levels: int, columns: int
+    ) -> Any:
+        """The plan that applies the product of `waves` at `phases` on that kind of device."""
 
 
 @dataclass(frozen=True)
