@@ -161,7 +161,7 @@ def log_parameter(value: Any, name: str, vector: bool = False) -> Array:
         expected = "a number, or one for each input dimension" if vector else "one number"
         raise ValueError(
             f"{name} must be {expected}, got shape {number.shape}. For one in each group, use "
-            "jax.vmap, as in jax.vmap(hs.Matern32)(alphas, rhos)."
+            "jax.vmap once for each axis, as in jax.vmap(hs.Matern32)(alphas, rhos)."
         )
     if is_traced(number):
         return jnp.log(to_float(number))

@@ -84,6 +84,19 @@ def test_each_member_of_a_plate_has_its_own_function(dim):
     assert_allclose(f[2], GP(X, kernel=kernel, beta=beta), atol=1e-5)
 
 
+@pytest.mark.parametrize("dim", [-1, -2])
+def test_each_member_reads_its_own_series(dim, rng):
+    gp, x = hs.HSGP(GP.kernel, X, m=12, groups=2), rng.choice(X, (3, 10, 1))
+    group = rng.integers(0, 2, (3, 10))
+    with handlers.seed(rng_seed=0):
+        with handlers.trace() as sites, numpyro.plate("series", 3, dim=dim):
+            f = sample("f", gp, x, group=group, centered=0 * gp.scales())
+        with numpyro.plate("series", 4, dim=dim), pytest.raises(ValueError, match="one for each"):
+            sample("f", gp, x)
+    betas = sites["f_weights"]["value"].reshape(3, 12, 2)
+    assert_allclose(f, [gp(x[i], group[i], beta=betas[i]) for i in range(3)], atol=1e-5)
+
+
 def test_groups_in_a_plate():
     gp, group = hs.HSGP(GP.kernel, X, m=12, groups=2), np.arange(40) % 2
     kernel = jax.vmap(hs.Matern52)(np.array([1.0, 2.0]), np.array([0.2, 0.4]))

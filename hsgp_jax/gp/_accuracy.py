@@ -1,16 +1,16 @@
 """How far an HSGP's covariance is from its kernel's."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..bases._waves import Sine
 from ..kernels._base import Kernel
-from ..kernels._stack import Stack
+from ..kernels._stack import Stack, take
 from ._expansion import Expansion
-from ._sizing import Request, settings, size, spectra, term_errors
+from ._sizing import Request, settings, size, spectra, term_axes, term_errors
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Accuracy:
     """The errors of a basis at the kernel's current ρ.
 
     For a sum, each is that of the worst term. For a stack of kernels, it is that of the worst among
-    the members with the shortest and the longest length scales.
+    the members that err most in all, or that have the shortest or the longest length scales.
 
     Attributes:
         truncation: the share of the variance that lies beyond the last frequency.
@@ -56,9 +56,26 @@ def _variance(kernel: Kernel, expansion: Expansion, index: int, offset: float) -
     return float(variance)
 
 
+def _worst_members(kernel: Kernel, expansion: Expansion) -> list[Kernel]:
+    """Of a stack. Along several axes errors add up, so the worst need be extreme along none."""
+    stack = Stack.of(kernel, expansion.widths)
+    members, joint = stack.extremes(), [axes for axes in term_axes(expansion) if len(axes) > 1]
+    if not (stack.shape and joint):
+        return members
+    flat, lost = stack.on_host(), []
+    pairs = zip(spectra(members[0], expansion), expansion.waves(), strict=True)
+    for spectrum, (factor, axis, wave) in pairs:
+        rho = np.exp(flat._factors()[factor][0]._parameters()["rho"])
+        rho = rho if rho.ndim == 1 else rho[:, axis]
+        grid = np.unique(np.quantile(rho, np.linspace(0, 1, 65), method="nearest"))
+        table = [sum(replace(spectrum, rho=value).errors(wave)) for value in grid.tolist()]
+        lost.append(np.interp(rho, grid, table))
+    return members + [take(flat, np.array(lost)[axes].sum(axis=0).argmax()) for axes in joint]
+
+
 def errors(kernel: Kernel, expansion: Expansion) -> np.ndarray:
-    """The truncation, boundary error and tolerance of every term of a stack's extreme members."""
-    members = Stack.of(kernel, expansion.widths).extremes()
+    """The truncation, boundary error and tolerance of every term of a stack's worst members."""
+    members = _worst_members(kernel, expansion)
     return np.concatenate([term_errors(member, expansion) for member in members]).T
 
 
@@ -68,7 +85,7 @@ def assess(kernel: Kernel, expansion: Expansion) -> Accuracy:
         return min(math.prod(shares[i] for i in term) for term in expansion.terms)
 
     truncation, boundary, tolerance = errors(kernel, expansion)
-    members = Stack.of(kernel, expansion.widths).extremes()
+    members = _worst_members(kernel, expansion)
     middle, edge = (min(kept(member, offset) for member in members) for offset in (0, 1))
     mended = size(kernel, expansion, [Request() for _ in expansion.waves()], budget=10**7)
     ok = bool(np.all(truncation + boundary <= tolerance))

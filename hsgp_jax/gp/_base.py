@@ -74,7 +74,10 @@ class GaussianProcess(eqx.Module):
         if group is None:
             return None, None
         if self.beta.ndim == 1:
-            raise ValueError("group= needs a process that was built with groups=.")
+            raise ValueError(
+                "group= needs a process that was built with groups=. It is the second argument; "
+                "give kernel, beta and key by name."
+            )
         group = as_numbers(group, "group")
         wanted = shape or (1,)
         # Only a batch is broadcast: in a single series, one entry for many rows is a mistake.

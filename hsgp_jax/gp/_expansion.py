@@ -123,18 +123,22 @@ class Expansion:
             return self.scales(stack.kernel)
         return eqx.filter_vmap(self.scales)(stack.flat()).reshape(*stack.shape, -1)
 
-    def locate(self, kernel: Kernel, inputs: Sequence[Numeric]) -> tuple[Any, ...]:
-        """Each factor's `Located` rows, or its raw inputs where the parameters move them."""
-        rows = []
-        for (factor, _), bases, names, x in zip(
-            kernel._factors(), self.bases, self.names, inputs, strict=True
-        ):
+    def require_widths(self, inputs: Sequence[Numeric]) -> None:
+        for names, x in zip(self.names, inputs, strict=True):
             if x.shape[1] != len(names):
                 raise ValueError(
                     f"This HSGP was built on {len(names)} input columns but got {x.shape[1]}. "
                     f"Pass inputs of shape (n, {len(names)}), with any batch axes in front"
                     + (", such as x[..., None]." if len(names) == 1 else ".")
                 )
+
+    def locate(self, kernel: Kernel, inputs: Sequence[Numeric]) -> tuple[Any, ...]:
+        """Each factor's `Located` rows, or its raw inputs where the parameters move them."""
+        self.require_widths(inputs)
+        rows = []
+        for (factor, _), bases, names, x in zip(
+            kernel._factors(), self.bases, self.names, inputs, strict=True
+        ):
             rows.append(to_float(x) if factor._moves() else factor._locate(bases, x, names))
         return tuple(rows)
 

@@ -172,9 +172,10 @@ class HSGP(GaussianProcess):
     def contains(self, x: Any) -> Array:
         """Whether each point of `x` lies in the domain, with valid codes for any levels.
 
-        Under `jit` it tells which inputs make the layer NaN.
+        Under `jit` it tells which inputs make the layer NaN. A concrete NaN raises, with its row.
         """
         inputs, shape = self._select(x)
+        self._expansion.require_widths(inputs)
         factors, checks = parts(self.kernel), [jnp.isfinite(x).all(axis=1) for x in inputs]
         for i, axis, wave in self._expansion.waves():
             if isinstance(wave, Sine) and not factors[i].moves:
@@ -230,6 +231,8 @@ class HSGP(GaussianProcess):
         `kernel` stands in for the layer's own. Pass a sampler's draws as one stack, such as
         `jax.vmap(hs.Matern32)(draws["alpha"], draws["rho"])`, to learn if the basis holds for all.
         """
+        if is_traced(self._kernel(kernel)):
+            raise TypeError("accuracy needs a concrete rho. Call it outside jit, on the results.")
         return assess(self._kernel(kernel), self._expansion)
 
     def _widths(self) -> list[int]:

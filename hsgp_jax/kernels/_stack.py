@@ -37,6 +37,10 @@ class Stack(NamedTuple):
         """With one leading axis on every parameter."""
         return self.broadcast(self.shape, (math.prod(self.shape),))
 
+    def on_host(self) -> Kernel:
+        """`flat`, in NumPy."""
+        return self._replace(kernel=_map_arrays(np.asarray, self.kernel)).flat()
+
     def broadcast(self, shape: tuple[int, ...], axes: tuple[int, ...]) -> Kernel:
         """With every parameter broadcast to the leading `shape`, and that reshaped to `axes`."""
         leads = iter(self.leads)
@@ -58,11 +62,14 @@ class Stack(NamedTuple):
             return [self.kernel]
         if is_traced(self.kernel):
             raise TypeError("A basis cannot be sized from a traced rho. Give m (and c).")
-        flat = self._replace(kernel=_map_arrays(np.asarray, self.kernel)).flat()
+        flat = self.on_host()
         rhos = [factor._parameters().get("rho") for factor, _ in flat._factors()]
         table = np.column_stack(
             [np.zeros(math.prod(self.shape)), *(r for r in rhos if r is not None)]
         )
+        if not np.isfinite(table).all():
+            row = np.isfinite(table).all(axis=1).argmin()
+            raise ValueError(f"Kernel {row} of this stack has no positive, finite rho. Drop it.")
         return [take(flat, i) for i in np.unique([table.argmin(0), table.argmax(0)])]
 
 

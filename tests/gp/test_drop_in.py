@@ -278,3 +278,18 @@ def test_transformations(name, strategy, rng):
         for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
             assert ours.dtype == np.float32
             assert_allclose(ours / copies, theirs, atol=1e-4 * np.abs(theirs).max(), err_msg=label)
+
+
+def test_contains_refuses_the_wrong_number_of_columns():
+    with pytest.raises(ValueError, match=r"x\[\.\.\., None\]"):
+        hs.HSGP(hs.Matern32(), [0, 10], m=30).contains(np.array([[1, 2, -999.0], [3, 4, 5]]))
+
+
+def test_the_worst_draw_need_be_extreme_along_no_axis():
+    gp = hs.HSGP(hs.Matern52(1, [0.5, 0.5]), [[-1, -1], [1, 1]], m=40, c=2)
+    rho = np.array([[0.55, 0.4], [0.4, 0.55], [0.54, 0.54]])
+    together = gp.accuracy(kernel=jax.vmap(hs.Matern52)(np.ones(3), rho))
+    assert not together.ok
+    assert together.boundary == pytest.approx(
+        gp.accuracy(kernel=hs.Matern52(1, rho[2])).boundary, 1e-4
+    )
