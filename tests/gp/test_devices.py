@@ -48,8 +48,8 @@ def test_choices_follow_the_device_that_does_the_work(monkeypatch):
     with jax.default_device(cpu):
         assert gp.prepare(x).strategy in ("grid", "scattered")
     traced = jax.jit(lambda x: gp(x)).trace(x)
-    assert "fft" in traced.lower(lowering_platforms=("cpu",)).as_text()
-    assert "fft" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "gather" in traced.lower(lowering_platforms=("cpu",)).as_text()
+    assert "gather" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     assert_allclose(traced.lower().compile()(x), expected, atol=1e-4)
 
 
