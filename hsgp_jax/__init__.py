@@ -4,7 +4,6 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
 
-from . import likelihoods
 from ._memory import memory_limit
 from .gp._accuracy import Accuracy
 from .gp._exact import ExactGP
@@ -26,7 +25,7 @@ from .kernels._stationary import (
 from .kernels._warped import VarianceMasked, Warped
 
 if _TYPE_CHECKING:
-    from . import epi
+    from . import epi, likelihoods
     from . import numpyro as numpyro
     from .conditioning._fit_map import fit_map
     from .conditioning._gaussian import GaussianMAP, MarginalLikelihood, gaussian_map
@@ -114,7 +113,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _Any:
-    if name in ("epi", "numpyro"):
+    if name in ("epi", "likelihoods", "numpyro"):
         return _import_module(f".{name}", __name__)
     if name in _LAZY:
         return getattr(_import_module(_LAZY[name], __name__), name)

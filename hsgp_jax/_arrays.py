@@ -7,8 +7,9 @@ import dataclasses
 import inspect
 import numbers
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from ._dates import as_days
 Numeric: TypeAlias = Any
 # Name → value, for the parameters of a model.
 Params: TypeAlias = dict[str, Numeric]
+Tree = TypeVar("Tree")
 
 
 def is_traced(tree: Any) -> bool:
@@ -44,6 +46,24 @@ def planned_rows(rows: Numeric) -> int:
 def namespace(*arrays: Any) -> Any:
     """NumPy, unless one of the arrays belongs to JAX."""
     return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
+
+
+def take(tree: Tree, index: Numeric) -> Tree:
+    """Every array of the tree at `index`."""
+    return jax.tree.map(lambda a: a[index], tree)
+
+
+def distinct_rows(columns: Sequence[np.ndarray], n: int) -> tuple[np.ndarray, np.ndarray]:
+    """One row for each distinct combination of the columns, and each row's number among those."""
+    codes, count = np.zeros(n, np.int64), 1
+    for column in columns:
+        values, inverse = np.unique(column, return_inverse=True)
+        if count > 1:
+            values, inverse = np.unique(codes * len(values) + inverse, return_inverse=True)
+        codes, count = inverse, len(values)
+    examples = np.empty(count, np.int64)
+    examples[codes] = np.arange(n)
+    return examples, codes.astype(np.int32)
 
 
 def float_dtype() -> np.dtype:

@@ -1,6 +1,6 @@
 """The rows of a pure fit: checked where they are concrete, and made harmless where they are not."""
 
-import inspect
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -174,14 +174,14 @@ def _column(values: Any, name: str, n: int, like: Numeric | None = None) -> Nume
 
 
 def _known(likelihood: Likelihood, columns: Columns, y: Numeric) -> dict[str, Numeric]:
-    taken = inspect.signature(likelihood.log_prob).parameters
-    trials = 1.0 if columns.trials is None and likelihood._link == "logit" else columns.trials
+    binomial = likelihood._link == "logit" and likelihood._takes("trials")
+    trials = 1.0 if columns.trials is None and binomial else columns.trials
     given = {name: a for name, a in (("trials", trials), ("se", columns.se)) if a is not None}
     remedies = {
         "trials": "is for the binomial likelihoods, not {}. For exposure use offset",
         "se": "is for Gaussian and StudentT, not {}. To count some rows for less, use weights",
     }
-    for name in given.keys() - taken.keys():
+    for name in itertools.filterfalse(likelihood._takes, given):
         raise ValueError(
             f"{name} {remedies[name].format(type(likelihood).__name__)}. A likelihood of your own "
             f"receives it if its log_prob has the argument {name}."
@@ -222,7 +222,7 @@ def read(
     y = _column(y, "y", n)
     known = _known(likelihood, columns, y)
     offset = _column(0.0 if columns.offset is None else columns.offset, "offset", n, y)
-    bad = check_responses(likelihood._link, y, known.get("trials"))
+    bad = check_responses(type(likelihood), y, known.get("trials"))
     seen = y == y
     weights = namespace(y).ones_like(y)
     if columns.weights is not None:

@@ -13,21 +13,21 @@ from jaxtyping import Array
 from .._arrays import Numeric, Params, to_float
 from ..bases._waves import Sine
 from ..gp._hsgp import HSGP, expansion_of, with_kernel
-from ..inference._densities import Density, density
-from ..inference._hyperparameters import (
+from ..kernels._base import Located
+from ..likelihoods._base import Likelihood
+from ..likelihoods._continuous import Gaussian
+from ..likelihoods._family import Family
+from ..priors._defaults import asks_for_period, resolve
+from ..priors._densities import Density, density
+from ..priors._hyperparameters import (
     LENGTHS,
     PLAUSIBLE,
     KernelParameters,
     Slots,
     coefficient_width,
     kernel_at,
-    noise_start,
 )
-from ..inference._priors import asks_for_period, default_prior, resolve
-from ..inference._space import Space, pull, push
-from ..kernels._base import Located
-from ..likelihoods._base import Family, Likelihood
-from ..likelihoods._continuous import Gaussian
+from ..priors._space import Space, pull, push
 from ._climb import NEARBY
 from ._data import Data
 from ._linalg import epsilon
@@ -46,12 +46,10 @@ def _default_priors(gp: HSGP, likelihood: Likelihood) -> tuple[dict[str, Any], d
     with jax.ensure_compile_time_eval():
         priors = kernel.default_priors(1.0, None) | {"intercept": dist.Normal()}
         names, values = _names(likelihood, priors), likelihood._parameters()
+        known = likelihood._priors(1.0, False) if isinstance(likelihood, Family) else {}
         for name, field in names.items():
-            priors[name] = (
-                default_prior(name, 1.0, None)
-                if isinstance(likelihood, Family)
-                else dist.ImproperUniform(dist.constraints.real, values[field].shape, ())
-            )
+            flat = dist.ImproperUniform(dist.constraints.real, values[field].shape, ())
+            priors[name] = known.get(field, flat)
     return priors, names
 
 
@@ -95,8 +93,7 @@ def _spreads(gp: HSGP, data: Data, responses: Responses) -> list[Array]:
 def _in_units(prior: dist.Distribution, unit: Numeric) -> Density:
     """Of a default prior, whose value is then multiplied by `unit`."""
     with jax.ensure_compile_time_eval():
-        plain = density(prior)
-    assert plain is not None
+        plain = density(prior) or _as_given(prior)
     return Density(
         lambda u: unit * plain.value(u), lambda x: plain.inverse(x / unit), plain.log_density
     )
@@ -209,7 +206,8 @@ class Hyperparameters:
             }
             return space.flatten(found, 0.0)
 
-        given = noise_start(scale) if isinstance(likelihood, Family) else likelihood._parameters()
+        given = likelihood._parameters()
+        given |= likelihood._start(scale) if isinstance(likelihood, Family) else {}
         rest = {name: given[field] for name, field in noise.items()} | {"intercept": level}
         values, tried = _kernel_starts(kernel, scale, space.names)
         stacked = jax.tree.map(lambda *a: jnp.array(a), *(start | rest for start in values))

@@ -1,6 +1,7 @@
 """A likelihood at the rows of a fit, with the derivatives that Laplace's method takes."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..likelihoods._base import Likelihood
+from ..likelihoods._family import Family
 from ._data import Data
 
 # Halvings of an interval, and the widest predictor of a likelihood whose link is not known.
@@ -52,10 +54,10 @@ class Responses(eqx.Module):
 
     def slopes(self, eta: Array) -> Slopes:
         eta, likelihood = jnp.where(self.weights > 0, eta, self.start), self.likelihood
-        slope, bend = jax.jvp(
-            lambda eta: likelihood._slope(self.y, eta, **self.known), (eta,), (jnp.ones_like(eta),)
-        )
-        precision = likelihood._precision(self.y, eta, -bend, **self.known)
+        arguments = likelihood._arguments(**self.known)
+        first = partial(likelihood._slope, self.y, **arguments)
+        slope, bend = jax.jvp(first, (eta,), (jnp.ones_like(eta),))
+        precision = likelihood._precision(self.y, eta, -bend, **arguments)
         return Slopes(*(self.weights * values for values in (slope, -bend, precision)))
 
     def shifted(self, level: Array) -> "Responses":
@@ -134,9 +136,8 @@ class Responses(eqx.Module):
 
     def _near_responses(self) -> Array:
         link = self.likelihood._link
-        if link in ("log", "logit"):
-            others = self.known["trials"] - self.y + 0.5 if link == "logit" else 1.0
-            return jnp.log((self.y + 0.5) / others)
+        if isinstance(self.likelihood, Family) and link != "identity":
+            return self.likelihood._saturated(self.y, self.known.get("trials"))
         residuals = self._residuals()
         return self.offset + (
             residuals if link else jnp.where(self._locates(residuals), residuals, 0)
@@ -144,17 +145,10 @@ class Responses(eqx.Module):
 
     def level(self) -> tuple[Array, Array]:
         """The center and the spread of the responses, on the scale of the predictor."""
-        link, weights, one = self.likelihood._link, self.weights, jnp.ones((), self.y.dtype)
-        if link == "log":
-            count = jnp.maximum(jnp.sum(weights * self.y), 0.5)
-            return jnp.log(count) - jax.nn.logsumexp(self.offset, b=weights), one
-        if link == "logit":
-            trials = self.known["trials"]
-            edge = 0.5 / jnp.maximum(jnp.sum(weights * trials), 1)
-            tried = replace(self, weights=jnp.where(trials > 0, weights, 0))
-            share = jnp.nan_to_num(tried.mean(self.y / jnp.maximum(trials, 1)), nan=0.5)
-            share = jnp.clip(share, edge, 1 - jnp.maximum(edge, jnp.finfo(share.dtype).eps))
-            return jnp.log(share / (1 - share)) - self.mean(self.offset), one
+        link, one = self.likelihood._link, jnp.ones((), self.y.dtype)
+        if isinstance(self.likelihood, Family) and link != "identity":
+            rows = self.y, self.offset, self.weights, self.known.get("trials")
+            return self.likelihood._level(*rows), one
         residuals = self.start - self.offset
         center, spread = self.mean(residuals), self.deviation(residuals)
         if link:

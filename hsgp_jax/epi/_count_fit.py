@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Params, Uncached
+from .._arrays import Params, Uncached, take
 from .._progress import working
 from ..inference._compile import precise, serial_blas
 from ..inference._coordinates import Coordinates
@@ -16,8 +16,8 @@ from ..inference._mode import Optimizer
 from ..inference._model import Problem
 from ..inference._model_fit import ModelFit, over_draws
 from ..inference._nuts import Method
-from ..inference._posterior import Key, generator, take
-from ..inference._space import Space
+from ..inference._posterior import Key, generator
+from ..priors._space import Space
 from ._counts import CountModel
 from ._gauss_newton import GaussNewton, Jacobian, is_elementwise
 from ._uncertain import has_uncertain

@@ -12,7 +12,8 @@ from jaxtyping import Array
 
 from .._arrays import Numeric, Params
 from ..inference._model import Model
-from ..regression._families import family
+from ..likelihoods._family import family_named
+from ..likelihoods._rows import RowLikelihood
 from ._padding import rung
 
 
@@ -75,4 +76,5 @@ class CountModel(Model):
 
     def log_likelihood(self, params: Params) -> Array:
         counts, eta = self.counts, self.counts.log_means(self.outputs(params)["cells"])
-        return counts.seen * family(self.likelihood).log_density(counts.values, eta, None, params)
+        rows = RowLikelihood(family_named(self.likelihood), counts.values, weights=counts.seen)
+        return rows.log_prob(eta, params)

@@ -22,8 +22,9 @@ from ..inference._coordinates import Coordinates, Local
 from ..inference._laplace import Expanded, Laplace, carried, warm_start
 from ..inference._mode import Mode, Optimizer, Point, explore, refine
 from ..inference._model import Problem, along_each
-from ..inference._space import Space
-from ..regression._rowwise import of_counts
+from ..likelihoods._family import family_named
+from ..likelihoods._rows import RowLikelihood
+from ..priors._space import Space
 
 # For differences in u. A prior's curvature is itself differenced, so a shorter step would be noisy.
 _STEP, _PHI_STEP = 1e-4, 3e-3
@@ -111,7 +112,8 @@ class GaussNewton(Laplace):
         counts, latent = problem.model.counts, problem.latent
         self._jacobian, self._coordinates = jacobian, Coordinates(problem.hyper)
         seen = np.append(counts.seen > 0, False)
-        self._likelihood = of_counts(problem.model.likelihood, counts.values[seen[:-1]])
+        family = family_named(problem.model.likelihood)
+        self._likelihood = RowLikelihood(family, counts.values[seen[:-1]])
         self._cells, self._starts = counts.cells[seen[counts.owners]], None
         if counts.merged:
             self._starts = np.flatnonzero(np.diff(counts.owners[seen[counts.owners]], prepend=-1))
@@ -196,7 +198,7 @@ class GaussNewton(Laplace):
             phis = self._coordinates.push("phi", u[i] + _PHI_STEP * np.array([[-1.0], [0], [1]]))[0]
             owns = [self._likelihood.derivatives(counts[0], {"phi": phi}) for phi in phis]
             down, middle, up = (
-                own.terms.sum() + self._likelihood.constant({"phi": phi})
+                own.terms.sum() + self._likelihood.constants({"phi": phi}).sum()
                 for own, phi in zip(owns, phis, strict=True)
             )
             slope[i] -= (up - down) / (2 * _PHI_STEP)
@@ -215,7 +217,7 @@ class GaussNewton(Laplace):
         slope = self._differenced(u, local, _STEP) if gradient else np.array(np.nan)
         local.numbers[3] = hyper.log_prior
         local.numbers[0] -= (
-            local.numbers[1] / 2 + hyper.log_prior + self._likelihood.constant(hyper.params)
+            local.numbers[1] / 2 + hyper.log_prior + self._likelihood.constants(hyper.params).sum()
         )
         local.vectors[0] -= local.vectors[1]
         return replace(super()._point(u, local, False), gradient=slope, information=information)

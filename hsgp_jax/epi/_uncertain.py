@@ -15,7 +15,7 @@ from numpyro.distributions import constraints
 from .._arrays import Numeric, Params, as_numbers, whole_number
 from ..inference._compile import precise
 from ..inference._coordinates import Coordinates
-from ..inference._space import Space
+from ..priors._space import Space
 from ._delays import daily_masses, discretize
 
 _POSITIVE = type(constraints.positive), type(constraints.nonnegative)

@@ -15,7 +15,6 @@ from .._arrays import choose, whole_number
 from .._memory import require_memory
 from ..gp._expansion import Expansion
 from ..gp._sizing import Request, per_axis, request
-from ..inference._priors import KINDS
 from ..kernels._base import Factor
 from ..kernels._categorical import ZeroSum
 from ..kernels._periodic import Periodic
@@ -27,6 +26,7 @@ from ..kernels._stationary import (
     SquaredExponential,
 )
 from ..kernels._warped import VarianceMasked, Warped
+from ..priors._defaults import KINDS
 from ..regression._data import tally
 from ..regression._terms import Terms
 from ..tables._table import Table, suggestion

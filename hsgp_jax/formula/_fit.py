@@ -9,10 +9,10 @@ import numpy as np
 from .._arrays import require_finite, whole_number
 from ..inference._posterior import generator
 from ..kernels._parts import parts
+from ..likelihoods._continuous import Gaussian as GaussianNoise
 from ..regression._data import Extras
 from ..regression._derivative import chosen_input
 from ..regression._design import Rows, Slope
-from ..regression._families import family
 from ..regression._fit import LinearFit
 from ..regression._prediction import Prediction
 from ..tables._table import Table
@@ -166,7 +166,7 @@ class FormulaFit(LinearFit):
     def _component(self, rows: Rows, *labels: str) -> Prediction:
         mask = np.sum([self._encoding.mask(label) for label in labels], axis=0)
         latent = self._latent(rows, np.zeros(len(rows.columns)), mask)
-        return Prediction(latent, family(self._likelihood), "latent", None)
+        return Prediction(latent, self._family, "latent", None)
 
     def components(self, data: Any = None) -> dict[str, Prediction]:
         """Label → that term's posterior on the latent scale.
@@ -182,12 +182,12 @@ class FormulaFit(LinearFit):
 
     @cached_property
     def _relevances(self) -> np.ndarray:
-        data, posterior, kind = self._fitted(), self._posterior, family(self._likelihood)
+        data, posterior, family = self._fitted(), self._posterior, self._family
         index, z, shares = np.arange(len(posterior.shares)), posterior.latent, posterior.shares
         whole = self._latent(data.rows, data.offset)
         if posterior.conditional_means is not None:
             z = posterior.conditional_means
-        elif kind.name != "gaussian" and posterior.spreads is not None:
+        elif family is not GaussianNoise and posterior.spreads is not None:
             index, z = whole.sample(generator(None), _RELEVANCE_DRAWS)
             shares = np.full(len(z), 1 / len(z))
         y = data.y if data.trials is None else data.y / np.maximum(data.trials, 1)
@@ -197,7 +197,7 @@ class FormulaFit(LinearFit):
         total, step = np.zeros(len(self._labels) + 1), max(1, 2**22 // (len(y) * len(components)))
         for part in (slice(start, start + step) for start in range(0, len(z), step)):
             values = {label: own.values(index[part], z[part]) for label, own in components.items()}
-            h = kind.inverse_link(sum(values.values(), data.offset))[:, counted]
+            h = family._inverse_link(sum(values.values(), data.offset))[:, counted]
             residual = np.average((y[counted] - h) ** 2, 1, w[counted])
             noise = (
                 residual / (residual + _variance(h, w[counted]))

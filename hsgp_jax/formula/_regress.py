@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..inference._compile import precise
+from ..likelihoods._family import family_named
 from ..regression._core import fit_rows
 from ..regression._data import Extras, Observed, moments_of, vector
 from ..regression._design import Rows
-from ..regression._families import family
 from ..regression._setup import Options
 from ..tables._column import TIMES
 from ..tables._table import Table
@@ -69,7 +69,7 @@ def regress(
 
     The other arguments are as for `fit`.
     """
-    parsed, whole, kind = parse(formula), Table(data), family(likelihood)
+    parsed, whole, family = parse(formula), Table(data), family_named(likelihood)
     if parsed.response is None:
         raise FormulaError('The formula needs a response before the ~, as in "y ~ gp(x)".')
     if not (parsed.terms or parsed.intercept):
@@ -91,9 +91,9 @@ def regress(
     given = {"trials": trials, "se": se, "weights": weights}
     extras = Extras(known, *(read_extra(whole, value, name) for name, value in given.items()))
     observed, kept = Observed.checked(
-        Rows(np.empty((len(y), 0)), ()), y, extras, kind, response.name
+        Rows(np.empty((len(y), 0)), ()), y, extras, family, response.name
     )
-    summary, table = moments_of(observed, kind), whole.take(np.flatnonzero(kept))
+    summary, table = moments_of(observed, family), whole.take(np.flatnonzero(kept))
 
     with precise():
         center = "intercept" not in (priors or {})
@@ -111,7 +111,7 @@ def regress(
         observed = replace(observed, rows=encoding.rows(arrays, len(table)))
         terms = replace(terms, expansion=None, asked=()) if exact else terms
         fields = fit_rows(
-            terms, observed, summary, Options(kind, method, priors, prior_set, optimizer, key)
+            terms, observed, summary, Options(family, method, priors, prior_set, optimizer, key)
         )
     labels = [
         f"`{t.label}`" if not encoding.mask(t.label).any() or t.label == "intercept" else t.label

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..inference._posterior import take
+from .._arrays import take
 from ..regression._data import deviation, tally
 from ..tables._column import TIMES, Column
 from ..tables._read import read_column

@@ -15,9 +15,9 @@ from jaxtyping import Array
 from numpyro.distributions import Distribution
 
 from .._arrays import Numeric, Params
+from ..priors._densities import density
+from ..priors._space import Space, pull, push
 from ._compile import Bound
-from ._densities import density
-from ._space import Space, pull, push
 
 _BATCH = 64
 # For central differences of a prior. Their error is near 1e-7 but smooth; a shorter step would put

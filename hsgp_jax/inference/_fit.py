@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from .._extras import extra
+from ..priors._space import Space
 from ._nuts import diagnose
 from ._posterior import Posterior
-from ._space import Space
 
 
 def tails(level: float) -> tuple[float, float]:

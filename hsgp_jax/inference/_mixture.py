@@ -5,12 +5,12 @@ import math
 import numpy as np
 from scipy.linalg import hadamard
 
-from .._arrays import warn
+from .._arrays import take, warn
 from .._progress import report
 from ._compile import side_by_side
 from ._coordinates import Coordinates
 from ._mode import Mode, Objective, Point
-from ._posterior import LAPLACE_DRAWS, Posterior, Spread, take
+from ._posterior import LAPLACE_DRAWS, Posterior, Spread
 
 # Design points lie this many standard deviations out in every coordinate.
 _REACH = 1.1

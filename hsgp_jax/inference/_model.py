@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .._arrays import Numeric
 from .._memory import require_memory
-from ._space import Space
+from ..priors._space import Space
 
 # Directions are pushed through a model in batches of about this many likelihood terms.
 _BATCH_ENTRIES = 2**19

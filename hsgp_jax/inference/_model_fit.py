@@ -9,15 +9,15 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Params, whole_number
+from .._arrays import Params, take, whole_number
 from .._progress import working
+from ..priors._space import Space
 from ._compile import Bound, precise
 from ._coordinates import Coordinates
 from ._engine import Hints, infer
 from ._fit import Fit
 from ._model import Model, Problem
-from ._posterior import Key, generator, take
-from ._space import Space
+from ._posterior import Key, generator
 
 _BATCH = 250
 

@@ -18,12 +18,12 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 from scipy.special import ndtri
 
-from .._arrays import Numeric, choose, whole_number
+from .._arrays import Numeric, choose, take, whole_number
 from .._progress import progress_bar, report
 from ._compile import Bound
 from ._coordinates import Coordinates
 from ._mode import Mode
-from ._posterior import Posterior, take
+from ._posterior import Posterior
 
 # A chain returns to Python about this often, in seconds, so that Ctrl-C is heard; and at least
 # once in this many draws.

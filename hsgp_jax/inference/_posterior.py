@@ -3,19 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import starmap
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
 import numpy as np
 
-from .._arrays import Params, warn
+from .._arrays import Params, take, warn
 from .._progress import report
 
 LAPLACE_DRAWS = 2000
 SPARSE = 'Where the counts are nearly all zero, or all successes, {}. Use method="nuts".'
 
 Key: TypeAlias = jax.Array | int | None
-Tree = TypeVar("Tree")
 
 
 def generator(key: Key) -> np.random.Generator:
@@ -26,10 +25,6 @@ def generator(key: Key) -> np.random.Generator:
         return np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
     except TypeError:
         raise TypeError(f"key must be a JAX random key or an integer, got {key!r}.") from None
-
-
-def take(tree: Tree, index: Any) -> Tree:
-    return jax.tree.map(lambda a: a[index], tree)
 
 
 class Spread(Protocol):

@@ -1,16 +1,23 @@
 """What every observation model shares: a log density, and what a fit derives from it."""
 
 import abc
-from typing import Any, ClassVar, Literal, Self, TypeAlias
+import inspect
+from collections.abc import Callable
+from typing import ClassVar, Literal, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import Params
+from .._arrays import Numeric, Params
 
 Link: TypeAlias = Literal["identity", "log", "logit"]
+
+
+def differentiated(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The derivative of a function that acts on each row alone."""
+    return lambda eta: jax.jvp(function, (eta,), (jnp.ones_like(eta),))[1]
 
 
 class Likelihood(eqx.Module):
@@ -33,11 +40,26 @@ class Likelihood(eqx.Module):
     def log_prob(self, y: Array, eta: Array) -> Array:
         """log p(y | eta), with a value for each row."""
 
-    def _slope(self, y: Array, eta: Array, **known: Array) -> Array:
-        """The first derivative of `log_prob` in `eta`."""
-        return jax.jvp(lambda eta: self.log_prob(y, eta, **known), (eta,), (jnp.ones_like(eta),))[1]
+    @classmethod
+    def _takes(cls, name: str) -> bool:
+        """Whether it has a use for the column "trials" or "se"."""
+        return name in inspect.signature(cls.log_prob).parameters
 
-    def _precision(self, y: Array, eta: Array, curvature: Array, **known: Array) -> Array:
+    @classmethod
+    def _check(cls, y: Numeric, name: str) -> Numeric:
+        """Refuse responses outside its support; traced ones are flagged instead."""
+        return False
+
+    def _arguments(self, **known: Numeric) -> Params:
+        """What `_slope` and `_precision` take besides y and eta."""
+        return known
+
+    def _slope(self, y: Numeric, eta: Numeric, *args: Numeric, **kwargs: Numeric) -> Numeric:
+        """The first derivative of `log_prob` in `eta`."""
+        return differentiated(lambda eta: self.log_prob(y, eta, **kwargs))(eta)
+
+    @staticmethod
+    def _precision(y: Numeric, eta: Numeric, curvature: Numeric, **arguments: Numeric) -> Numeric:
         """Each row's precision in Laplace's Gaussian, given minus the second derivative.
 
         A row that curves the wrong way counts as flat. Otherwise the determinant would have poles,
@@ -55,29 +77,3 @@ class Likelihood(eqx.Module):
         own, rest = eqx.partition(self, eqx.is_inexact_array)
         leaves = [parameters[name] for name in self._parameters()]
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(own), leaves), rest)
-
-
-class Family(Likelihood):
-    """A likelihood that `fit` has too, whose constructor takes its parameters in natural units."""
-
-    _names: ClassVar[tuple[str, ...]] = ()
-    _robust: ClassVar[bool] = False
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        # Its closed forms would silently outlive a new `log_prob`.
-        if cls.__mro__[1] is not Family:
-            raise TypeError(
-                f"{cls.__mro__[1].__name__} is final. Subclass hs.likelihoods.Likelihood, and call "
-                "a function such as hs.likelihoods.poisson in its log_prob."
-            )
-        super().__init_subclass__(**options)
-
-    def _parameters(self) -> Params:
-        return {name: getattr(self, name) for name in self._names}
-
-    def _at(self, parameters: Params) -> Self:
-        return type(self)(*(parameters[name] for name in self._names))
-
-    def __repr__(self) -> str:
-        shown = (f"{name}={value}" for name, value in self._parameters().items())
-        return f"{type(self).__name__}({', '.join(shown)})"

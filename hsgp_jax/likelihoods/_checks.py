@@ -6,6 +6,7 @@ A concrete row that breaks one raises. A traced row cannot, so each check return
 import numpy as np
 
 from .._arrays import Numeric, is_traced, namespace
+from ._base import Likelihood
 
 _SOUND = "it must be finite and not negative. Mend or drop that row"
 
@@ -35,7 +36,7 @@ def require_sound(values: Numeric, needed: Numeric, name: str) -> Numeric:
 
 
 def check_responses(
-    link: str | None, y: Numeric, trials: Numeric | None, name: str = "y"
+    likelihood: type[Likelihood], y: Numeric, trials: Numeric | None, name: str = "y"
 ) -> Numeric:
     """Missing responses pass."""
     xp = namespace(y, trials)
@@ -44,10 +45,10 @@ def check_responses(
         bad = bad | require_counts(trials, "trials")
         unknown = xp.isnan(trials) & ~xp.isnan(y)
         bad = bad | refuse(unknown, trials, "trials", "an observed row needs it")
-    if link == "logit" and trials is not None:
+    if likelihood._link == "logit" and trials is not None:
         reason = "it cannot exceed the row's trials (1 unless trials= is given)"
         bad = bad | refuse(y > trials, y, name, reason)
-    return bad | require_counts(y, name) if link in ("log", "logit") else bad
+    return bad | likelihood._check(y, name)
 
 
 def require_noise(se: Numeric, needed: Numeric) -> Numeric:

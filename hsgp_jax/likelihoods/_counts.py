@@ -1,32 +1,53 @@
-"""Counts, with or without a number of trials."""
+"""Counts with no upper limit."""
 
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
-import jax
 import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array
 
-from .._arrays import as_numbers, is_traced, log_parameter
-from ._base import Family, Link
-from ._densities import beta_binomial, beta_binomial_slope, binomial, negative_binomial, poisson
-
-
-def _binomial_slope(failures: Array, successes: Array, logit: Array) -> Array:
-    return successes * jax.nn.sigmoid(-logit) - failures * jax.nn.sigmoid(logit)
+from .._arrays import Numeric, Params, log_parameter, namespace
+from ..priors._defaults import overdispersion
+from ._base import Link
+from ._binomial import logit_derivatives, logit_slope
+from ._family import Derivatives, Family
+from ._special import binomial_deviance, factorial_rest, gamma_rest, logistic
 
 
 @final
 class Poisson(Family):
     """y ~ Poisson(exp eta)."""
 
+    _name: ClassVar[str] = "poisson"
     _link: ClassVar[Link] = "log"
     _concave: ClassVar[bool] = True
+    _discrete: ClassVar[bool] = True
 
-    def log_prob(self, y: Array, eta: Array) -> Array:
-        return poisson(y, eta)
+    @staticmethod
+    def _density(y: Numeric, eta: Numeric) -> Numeric:
+        xp = namespace(eta)
+        safe = xp.where(y > 0, y, 1)
+        excess = eta - xp.log(safe)
+        return y * excess - safe * xp.expm1(excess) + (y - safe) - factorial_rest(y)
 
-    def _slope(self, y: Array, eta: Array, **known: Array) -> Array:
-        return y - jnp.exp(eta)
+    @staticmethod
+    def _variance(mean: np.ndarray) -> np.ndarray:
+        return mean
+
+    @staticmethod
+    def _draw(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        # Beyond NumPy's limit the noise is below float64's resolution of the mean anyway.
+        return np.where(mean < 1e18, rng.poisson(np.minimum(mean, 1e18)), mean)
+
+    @classmethod
+    def _slope(cls, y: Numeric, eta: Numeric) -> Numeric:
+        return y - namespace(eta).exp(eta)
+
+    @classmethod
+    def _derivatives(cls, y: np.ndarray, eta: np.ndarray) -> Derivatives:
+        mean = np.exp(eta)
+        return Derivatives(y * eta - mean, y - mean, mean, mean)
 
 
 @final
@@ -34,11 +55,12 @@ class NegativeBinomial(Family):
     """Counts with the mean h = exp eta and the variance h + h²/φ."""
 
     log_phi: Array
-    _names: ClassVar[tuple[str, ...]] = ("phi",)
+    _name: ClassVar[str] = "negative_binomial"
     _link: ClassVar[Link] = "log"
     _concave: ClassVar[bool] = True
+    _discrete: ClassVar[bool] = True
 
-    def __init__(self, phi: Any = 10.0) -> None:
+    def __init__(self, phi: Numeric = 10.0) -> None:
         self.log_phi = log_parameter(phi, "phi")
 
     @property
@@ -46,51 +68,34 @@ class NegativeBinomial(Family):
         """The larger it is, the nearer the counts are to Poisson's."""
         return jnp.exp(self.log_phi)
 
-    def log_prob(self, y: Array, eta: Array) -> Array:
-        return negative_binomial(y, eta, self.phi)
+    @staticmethod
+    def _density(y: Numeric, eta: Numeric, phi: Numeric) -> Numeric:
+        xp = namespace(eta)
+        phi = xp.minimum(phi, 1e18)
+        rest = gamma_rest(y + phi) - gamma_rest(phi) - factorial_rest(y)
+        return rest + binomial_deviance(phi, y, eta - xp.log(phi))
 
-    def _slope(self, y: Array, eta: Array, **known: Array) -> Array:
-        return _binomial_slope(self.phi, y, eta - self.log_phi)
+    @staticmethod
+    def _variance(mean: np.ndarray, phi: Numeric) -> np.ndarray:
+        return mean + mean**2 / phi
 
+    @staticmethod
+    def _draw(rng: np.random.Generator, mean: np.ndarray, phi: Numeric) -> np.ndarray:
+        return Poisson._draw(rng, rng.gamma(phi, mean / phi))
 
-@final
-class Binomial(Family):
-    """y ~ Binomial(trials, logistic eta), with one trial unless the fit is given `trials`."""
+    @staticmethod
+    def _priors(scale: float, lgpr: bool) -> dict[str, dist.Distribution]:
+        return {"phi": dist.LogNormal(0.5, 0.5) if lgpr else overdispersion(1.0)}
 
-    _link: ClassVar[Link] = "logit"
-    _concave: ClassVar[bool] = True
+    @staticmethod
+    def _start(scale: Numeric) -> Params:
+        return {"phi": 10.0}
 
-    def log_prob(self, y: Array, eta: Array, trials: Any = 1.0) -> Array:
-        return binomial(y, eta, trials)
+    @classmethod
+    def _slope(cls, y: Numeric, eta: Numeric, phi: Numeric) -> Numeric:
+        return logit_slope(phi, y, *logistic(eta - namespace(phi).log(phi)))
 
-    def _slope(self, y: Array, eta: Array, **known: Array) -> Array:
-        return _binomial_slope(known["trials"] - y, y, eta)
-
-
-@final
-class BetaBinomial(Family):
-    """A binomial whose trials have the correlation γ, between 0 and 1.
-
-    With h = logistic eta and n trials, the variance is n h (1 - h) (1 + (n - 1) γ).
-    """
-
-    logit_gamma: Array
-    _names: ClassVar[tuple[str, ...]] = ("gamma",)
-    _link: ClassVar[Link] = "logit"
-
-    def __init__(self, gamma: Any = 0.05) -> None:
-        number = as_numbers(gamma, "gamma")
-        if not is_traced(number) and not ((number > 0) & (number < 1)).all():
-            raise ValueError(f"gamma must lie between 0 and 1, got {gamma!r}.")
-        self.logit_gamma = log_parameter(number / (1 - number), "gamma")
-
-    @property
-    def gamma(self) -> Array:
-        """The correlation of two trials of one row."""
-        return jax.nn.sigmoid(self.logit_gamma)
-
-    def log_prob(self, y: Array, eta: Array, trials: Any = 1.0) -> Array:
-        return beta_binomial(y, eta, trials, self.gamma)
-
-    def _slope(self, y: Array, eta: Array, **known: Array) -> Array:
-        return beta_binomial_slope(y, eta, known["trials"], self.gamma)
+    @classmethod
+    def _derivatives(cls, y: np.ndarray, eta: np.ndarray, phi: Numeric) -> Derivatives:
+        # In eta it is a binomial likelihood with φ failures.
+        return logit_derivatives(phi, y, eta - np.log(phi))

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from .._arrays import take
 from ..inference._coordinates import Coordinates
 from ..inference._mode import Point
-from ..inference._posterior import take
 from ..kernels._inputs import Path
 from ._covariance import Structure, TermCovariance
 from ._subspace import VISIBILITY, Budget, Pilot, Subspace

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Params
-from ..inference._posterior import Posterior, take
+from .._arrays import Params, take
+from ..inference._posterior import Posterior
 from ._covariance import TermCovariance
 from ._data import Observed
 from ._design import Design
@@ -99,14 +99,14 @@ def unbalanced(search: Search, found: Found, posterior: Posterior) -> str | None
     """With an intercept, the fitted means of counts add up to the counts."""
     data, family, state = search.data, search.setup.options.family, found.point.state
     design = found.objective.knots.design
-    if family.link == "identity" or "intercept" not in design.coefficients:
+    if not family._discrete or "intercept" not in design.coefficients:
         return None
     rows = np.random.default_rng(0).choice(len(data.y), min(len(data.y), _ROWS), replace=False)
     y, trials = take((data.y, data.trials), rows)
-    mode = family.inverse_link(search.predictor(found)[rows])
+    mode = family._inverse_link(search.predictor(found)[rows])
     means = mode * (1 if trials is None else trials)
     # A probability is bounded, but the exponential of a wide predictor may be anything.
-    wide = family.link == "log" and (state.variances is None or state.variances.max() > WIDE)
+    wide = family._link == "log" and (state.variances is None or state.variances.max() > WIDE)
     if wide:
         mask = np.ones(len(design.coefficients) + len(design.terms))
         latent = Latent(
@@ -115,7 +115,8 @@ def unbalanced(search: Search, found: Found, posterior: Posterior) -> str | None
         means = Prediction(latent, family, "mean", None).mean
     w = np.ones(len(rows)) if data.weights is None else data.weights[rows]
     means, y = w * means, w * y
-    sd = math.sqrt(np.maximum(w, w**2) @ family.variance(mode, trials, state.params) + 1)
+    variances = family._variance(mode, **family._keywords(state.params, trials))
+    sd = math.sqrt(np.maximum(w, w**2) @ variances + 1)
     low, high = sorted([means.sum(), y.sum()])
     if high < max(low + _SDS * sd, _FACTOR * low):
         return None

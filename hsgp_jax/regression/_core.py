@@ -14,7 +14,8 @@ from ..inference._mixture import at_joint_mode, mixture
 from ..inference._mode import Mode, refine
 from ..inference._nuts import sample
 from ..inference._posterior import Posterior, generator
-from ..inference._space import Space
+from ..likelihoods._family import Family
+from ..priors._space import Space
 from ._budgets import FREE
 from ._checks import faults
 from ._cycles import find_periods, free_periods
@@ -44,7 +45,7 @@ class Fitted(NamedTuple):
     hyper: Space
     design: Design
     predictor: Predictor
-    likelihood: str
+    family: type[Family]
     observed: Observed | None
     counts: tuple[int, int]
 
@@ -59,7 +60,7 @@ def fit_rows(terms: Terms, data: Observed, moments: Moments, options: Options) -
         posterior, design, predictor = fit(setup, data)
     counts = moments.count, moments.skipped
     return Fitted(
-        posterior, setup.coordinates.space, design, predictor, options.family.name, data, counts
+        posterior, setup.coordinates.space, design, predictor, options.family, data, counts
     )
 
 
@@ -146,9 +147,9 @@ def posterior_of(
     elif setup.method == "map" or nothing_to_sample:
         posterior = mixture(objective, mode, coordinates, rng)[0]
     else:
-        density = target(objective, mode.point, setup.options.family.name, columns, subspaces)
+        density = target(objective, mode.point, columns, subspaces)
         mean = objective.conditional(mode.point)[0]
         return sample(density, mode, mean, coordinates, setup.options.method, rng)
-    if isinstance(objective, Laplace) and setup.options.family.link != "identity":
+    if isinstance(objective, Laplace) and setup.options.family._link != "identity":
         return corrected(objective, mode.point, posterior, rng)
     return posterior

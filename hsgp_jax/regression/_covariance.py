@@ -10,10 +10,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._arrays import Numeric, Params, Uncached
-from ..inference._hyperparameters import Slots, leaves
 from ..kernels._base import LOGGED, Role
 from ..kernels._inputs import Path
 from ..kernels._parts import Part, parts
+from ..priors._hyperparameters import Slots, leaves
 from ._design import Design, Rows, Slope
 from ._faces import Covariance, face
 from .solvers._protocol import TermPrior

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import as_numbers, is_traced, require_finite
-from ..inference._posterior import take
+from .._arrays import as_numbers, is_traced, require_finite, take
 from ..kernels._base import Kernel
 from ..kernels._parts import parts
 from ..likelihoods._checks import check_responses, no_response, no_weight, require_sound
+from ..likelihoods._continuous import Gaussian as GaussianNoise
+from ..likelihoods._family import Family
+from ..likelihoods._rows import RowLikelihood, winsorized
 from ._design import Rows
-from ._families import Family
 from ._reading import Reading
 
 
@@ -31,13 +32,13 @@ def vector(values: Any, name: str, n: int, broadcast: bool = True) -> np.ndarray
 
 
 def known_noise(
-    se: Any, n: int, family: Family, needed: np.ndarray | bool = True
+    se: Any, n: int, family: type[Family], needed: np.ndarray | bool = True
 ) -> np.ndarray | None:
     if se is None:
         return None
-    if family.link != "identity":
+    if not family._takes("se"):
         raise ValueError(
-            f"se is for the likelihoods 'gaussian' and 'student_t', not {family.name!r}. To count "
+            f"se is for the likelihoods 'gaussian' and 'student_t', not {family._name!r}. To count "
             "some rows for less, use weights."
         )
     se = vector(se, "se", n)
@@ -68,20 +69,20 @@ class Observed:
 
     @classmethod
     def checked(
-        cls, rows: Rows, y: Any, extras: Extras, family: Family, name: str = "y"
+        cls, rows: Rows, y: Any, extras: Extras, family: type[Family], name: str = "y"
     ) -> tuple["Observed", np.ndarray]:
         """With a flag for each of the given rows, which says whether it was kept."""
         n, (offset, trials, se, weights) = len(rows.columns), extras
         y = vector(y, name, n, False)
         offset = vector(0.0 if offset is None else offset, "offset", n)
-        if family.link == "logit":
+        if family._takes("trials"):
             trials = vector(1.0 if trials is None else trials, "trials", n)
         elif trials is not None:
             raise ValueError(
-                f"trials is for the binomial likelihoods, not {family.name!r}. For exposure use "
+                f"trials is for the binomial likelihoods, not {family._name!r}. For exposure use "
                 "offset."
             )
-        check_responses(family.link, y, trials, name)
+        check_responses(family, y, trials, name)
         seen = ~np.isnan(y)
         if weights is not None:
             weights = vector(weights, "weights", n)
@@ -115,13 +116,16 @@ class Observed:
             np.all((1 if a is None else a) == (1 if b is None else b)) for a, b in pairs
         )
 
-    def is_conjugate(self, family: Family) -> bool:
+    def likelihood(self, family: type[Family]) -> RowLikelihood:
+        return RowLikelihood(family, self.y, self.trials, self.se, self.weights)
+
+    def is_conjugate(self, family: type[Family]) -> bool:
         """Whether σ² divides every row's precision, so that the rows are reduced just once."""
-        return family.name == "gaussian" and self.se is None
+        return family is GaussianNoise and self.se is None
 
 
 def observe(
-    kernel: Kernel, reading: Reading, x: Any, y: Any, extras: Extras, family: Family
+    kernel: Kernel, reading: Reading, x: Any, y: Any, extras: Extras, family: type[Family]
 ) -> tuple[Observed, tuple[np.ndarray, ...]]:
     """The rows of an intercept and a kernel; and the inputs of all, those with no response too."""
     inputs = reading.select(kernel, x)
@@ -166,23 +170,16 @@ def deviation(total: float, squares: np.ndarray | float) -> np.ndarray:
     return np.sqrt(squares / max(total - 1, total / 2))
 
 
-def winsorized(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    """With the few values that lie far outside the rest brought in."""
-    low, high = np.quantile(values, [0.1, 0.9], weights=weights, method="inverted_cdf")
-    return np.clip(values, 2 * low - high, 2 * high - low) if low < high else values
-
-
-def moments_of(data: Observed, family: Family) -> Moments:
+def moments_of(data: Observed, family: type[Family]) -> Moments:
     """With the center and the scale on the scale of the link."""
-    if family.name == "student_t" and len(data.y):
+    if family._robust and len(data.y):
         data = replace(data, y=winsorized(data.y - data.offset, data.weights) + data.offset)
     found = moments([data])
-    if family.link == "identity":
+    if family._link == "identity":
         return found
     weights = np.ones(len(data.y)) if data.weights is None else data.weights
-    return replace(
-        found, center=family.baseline(data.y, data.offset, data.trials, weights), scale=1.0
-    )
+    center = float(family._level(data.y, data.offset, weights, data.trials))
+    return replace(found, center=center, scale=1.0)
 
 
 def moments(pieces: Iterable[Observed], across_processes: bool = False) -> Moments:

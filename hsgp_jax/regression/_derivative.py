@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Params
+from .._arrays import Params, take
 from ..bases._sizing import PROFILE_GRID
 from ..bases._waves import Sine
-from ..inference._posterior import take
 from ..kernels._parts import parts
 from ._covariance import Inputs, Prepared, Structure, TermCovariance
 from ._design import Design, Rows, Slope

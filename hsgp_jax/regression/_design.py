@@ -15,9 +15,9 @@ from jaxtyping import Array
 
 from .._arrays import Numeric, Params, dot, namespace
 from ..gp._points import Tables
-from ..inference._hyperparameters import Slots, kernel_at
 from ..kernels._base import Kernel
 from ..kernels._parts import parts, products
+from ..priors._hyperparameters import Slots, kernel_at
 
 
 @jax.tree_util.register_static

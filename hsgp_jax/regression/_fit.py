@@ -18,17 +18,16 @@ from ..inference._posterior import Key, generator
 from ..kernels._base import Kernel
 from ..kernels._parts import parts
 from ..likelihoods._checks import require_counts
+from ..likelihoods._family import Family
 from ..tables._column import show
 from ..tables._variable import Variable
 from ._data import Extras, Observed, known_noise, vector
 from ._derivative import require_smooth
 from ._design import Design, Rows
-from ._families import family
 from ._knots import Knots, components
 from ._latent import Latent, Predictor
 from ._loo import LeaveOneOut, leave_one_out
 from ._prediction import Prediction
-from ._rowwise import rowwise
 from .iterative._fields import Fields
 
 
@@ -36,7 +35,7 @@ from .iterative._fields import Fields
 class LinearFit(Fit):
     _design: Design
     _predictor: Predictor
-    _likelihood: str
+    _family: type[Family]
     _observed: Observed | None
     _counts: tuple[int, int]
 
@@ -143,7 +142,7 @@ class LinearFit(Fit):
     def _predict(self, x: Any, kind: str, extras: Extras, guarded: bool = True) -> Prediction:
         """Unless `guarded`, a fit that used no basis answers outside its domain too."""
         offset, trials, se, _ = extras
-        own, counted = None, family(self._likelihood).link == "logit"
+        own, counted = None, self._family._takes("trials")
         if x is None:
             fitted = self._fitted()
             rows, own = fitted.rows, fitted.offset if offset is None else None
@@ -159,7 +158,7 @@ class LinearFit(Fit):
         )
         require_finite(offset, "offset")
         if trials is not None and not counted:
-            raise ValueError(f"trials is for the binomial likelihoods, not {self._likelihood!r}.")
+            raise ValueError(f"trials is for the binomial likelihoods, not {self._family._name!r}.")
         if counted and kind == "observation":
             if trials is None and self._observed and self._observed.needs_trials:
                 raise ValueError('kind="observation" needs trials= for the new rows.')
@@ -178,8 +177,8 @@ class LinearFit(Fit):
                 'This fit had se=, so kind="observation" needs it for the new rows too. With se=0 '
                 "they have the noise of sigma alone."
             )
-        se = known_noise(se, n, family(self._likelihood))
-        return Prediction(self._latent(rows, offset), family(self._likelihood), kind, trials, se)
+        se = known_noise(se, n, self._family)
+        return Prediction(self._latent(rows, offset), self._family, kind, trials, se)
 
     def _derivative(self, rows: Rows, fitted: bool) -> Prediction:
         self._predictor.require("derivative")
@@ -187,16 +186,14 @@ class LinearFit(Fit):
             self._check_domain(rows)
         with precise():
             require_smooth(self._design, rows, self._posterior.mode[0])
-        return Prediction(
-            self._latent(rows, np.zeros(len(rows.columns))), family(self._likelihood), "latent"
-        )
+        return Prediction(self._latent(rows, np.zeros(len(rows.columns))), self._family, "latent")
 
     @cached_property
     def _loo(self) -> LeaveOneOut:
         self._predictor.require("loo")
         assert isinstance(self._predictor, Knots)
         return leave_one_out(
-            self._predictor, self._hyper, self._posterior, self._fitted(), family(self._likelihood)
+            self._predictor, self._hyper, self._posterior, self._fitted(), self._family
         )
 
     def loo(self) -> LeaveOneOut:
@@ -219,7 +216,7 @@ class LinearFit(Fit):
         )
 
     def _pointwise(self) -> np.ndarray:
-        data, kind = self._fitted(), family(self._likelihood)
+        data = self._fitted()
         if isinstance(self._predictor, Fields):
             raise ValueError(
                 "The iterative solver would need a solve for each of 2,000 draws. Take as many as "
@@ -231,11 +228,11 @@ class LinearFit(Fit):
             "To compare models use fit.loo(), which forms no such matrix. The parameters' draws "
             "are in fit.draws.",
         )
-        latent, likelihood = self._latent(data.rows, data.offset), rowwise(kind, data)
+        latent, likelihood = self._latent(data.rows, data.offset), data.likelihood(self._family)
         index, z = latent.sample(generator(None), None)
-        out, weights = latent.values(index, z), 1 if data.weights is None else data.weights
+        out = latent.values(index, z)
         for params, own in components(self._posterior.hyper, index):
-            constants = weights * likelihood.constants(params)
+            constants = likelihood.constants(params)
             for i in own:
                 out[i] = likelihood.derivatives(out[i], params).terms + constants
         return out
@@ -248,14 +245,14 @@ class LinearFit(Fit):
         weighted = self._observed is not None and self._observed.weights is not None
         skipped += " or a weight of 0)" if weighted else ")"
         lines = [
-            f"{self._likelihood} likelihood, {self.n_observed:,} rows"
+            f"{self._family._name} likelihood, {self.n_observed:,} rows"
             + skipped * bool(self.n_missing)
         ]
         return lines + self._predictor.describe(design)
 
     def _scatter(self, ax: Any, x: np.ndarray) -> None:
         """The responses on the scale of the mean, for an offset of zero."""
-        data, link = self._fitted(), family(self._likelihood).link
+        data, link = self._fitted(), self._family._link
         y = data.y - data.offset if link == "identity" else data.y / np.exp(data.offset)
         y = y if data.trials is None else data.y / np.maximum(data.trials, 1)
         shown = slice(None, None, max(1, len(y) // 5000))

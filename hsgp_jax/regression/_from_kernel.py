@@ -14,12 +14,13 @@ from ..gp._hsgp import HSGP, expansion_of
 from ..gp._sizing import Request
 from ..inference._compile import precise
 from ..inference._nuts import method_name
-from ..inference._priors import asks_for_period
 from ..kernels._base import Kernel
 from ..kernels._parts import parts, select
+from ..likelihoods._continuous import Gaussian as GaussianNoise
+from ..likelihoods._family import family_named
+from ..priors._defaults import asks_for_period
 from ._core import fit_rows
 from ._data import Extras, moments_of, observe
-from ._families import family
 from ._kernel_fit import KernelFit
 from ._reading import Reading
 from ._setup import Options
@@ -145,7 +146,7 @@ def fit(
     """
     gp = kernel_or_gp if isinstance(kernel_or_gp, HSGP | ExactGP) else None
     kernel = require_kernel(kernel_or_gp if gp is None else gp.kernel)
-    options = Options(family(likelihood), method, priors, prior_set, optimizer, key)
+    options = Options(family_named(likelihood), method, priors, prior_set, optimizer, key)
     if gp is not None and gp.beta.ndim > 1:
         raise ValueError(
             'fit takes no groups=. Multiply the kernel by hs.Categorical(levels).on("g") instead.'
@@ -163,7 +164,8 @@ def fit(
         and not isinstance(gp, ExactGP)
         and not any(part.moves for part in parts(kernel))
     )
-    reducible = fixed_basis and likelihood == "gaussian" and all(e is None for e in extras[1:])
+    conjugate = options.family is GaussianNoise and all(e is None for e in extras[1:])
+    reducible = fixed_basis and conjugate
     inputs: Sequence[Numeric]
     with precise():
         if y is None:

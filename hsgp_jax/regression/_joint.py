@@ -11,10 +11,10 @@ from ..gp._points import Tables
 from ..inference._engine import minimize_jointly
 from ..inference._model import Problem
 from ..inference._posterior import Posterior
-from ..inference._space import Space
+from ..likelihoods._rows import RowLikelihood
+from ..priors._space import Space
 from ._data import Observed
 from ._design import Design, Rows
-from ._families import family, with_known_noise
 from ._setup import Setup
 
 # A name that no column of a formula can have.
@@ -25,31 +25,25 @@ class _Regression(eqx.Module):
     design: Design
     rows: Rows
     tables: Tables | None
-    y: Numeric
     offset: Numeric
-    trials: Numeric | None
-    se: Numeric | None
-    weights: Numeric | None
-    likelihood: str = eqx.field(static=True)
+    likelihood: RowLikelihood
 
     def log_prior(self, params: Params) -> float:
         return 0.0
 
     def log_likelihood(self, params: Params) -> Array:
         eta = self.offset + self.design.predictor(params, self.rows, self.tables, params[_WEIGHTS])
-        noise = with_known_noise(params, self.se)
-        terms = family(self.likelihood).log_density(self.y, eta, self.trials, noise)
-        return terms if self.weights is None else terms * self.weights
+        return self.likelihood.log_prob(eta, params)
 
 
 def fit_weights(setup: Setup, data: Observed, start: np.ndarray) -> Posterior:
     design, coordinates, options = setup.design, setup.coordinates, setup.options
-    arrays = data.rows, design.tables(data.rows), data.y, data.offset, data.trials
-    model = _Regression(design, *arrays, data.se, data.weights, options.family.name)
+    likelihood = data.likelihood(options.family)
+    model = _Regression(design, data.rows, design.tables(data.rows), data.offset, likelihood)
     problem = Problem(model, coordinates.space, Space.of({_WEIGHTS: (design.size,)}))
     # Every row informs the noise, so its steps are short.
     scale = np.ones(len(start))
-    for name in options.family.parameters:
+    for name in options.family._names:
         scale[coordinates.positions.get(name, [])] = min(1.0, 4 / math.sqrt(len(data.y)))
     return minimize_jointly(
         problem, coordinates, (start, np.zeros(design.size)), scale, options.optimizer

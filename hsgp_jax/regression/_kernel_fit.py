@@ -14,7 +14,6 @@ from ..tables._variable import Variable
 from ._data import Extras
 from ._derivative import chosen_input
 from ._design import Rows, Slope
-from ._families import family
 from ._fit import LinearFit
 from ._prediction import Prediction
 from ._reading import Reading
@@ -125,7 +124,7 @@ class KernelFit(LinearFit):
             names.append((own if len(own) == width else every[factor].names(width))[axis])
             shown.append(to_datetime(values) if self._variable(factor, axis) else values)
         latent = self._latent(Rows(np.ones((n, 1)), inputs), np.zeros(n))
-        prediction = Prediction(latent, family(self._likelihood), "mean", None)
+        prediction = Prediction(latent, self._family, "mean", None)
         maps(axes, shown[0], shown[1], prediction.mean, prediction.std, names, "y")
         return figure
 
@@ -169,9 +168,7 @@ class KernelFit(LinearFit):
             grid = np.linspace(seen.min(), seen.max(), 1024)
         rows = Rows(np.ones((len(grid), 1)), (grid[:, None],) * len(design.slots))
         self._check_domain(rows)
-        prediction = Prediction(
-            self._latent(rows, np.zeros(len(grid))), family(self._likelihood), "mean", None
-        )
+        prediction = Prediction(self._latent(rows, np.zeros(len(grid))), self._family, "mean", None)
         shown = to_datetime if self._variable(0, 0) else np.asarray
         if data:
             self._scatter(ax, shown(data.rows.inputs[0][:, 0]))

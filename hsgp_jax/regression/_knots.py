@@ -10,11 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Params, Uncached
+from .._arrays import Params, Uncached, take
 from ..gp._exact import ExactGP
 from ..gp._hsgp import HSGP
 from ..inference._compile import precise
-from ..inference._posterior import Posterior, Root, take
+from ..inference._posterior import Posterior, Root
 from ._covariance import Inputs, Prepared, Structure, TermCovariance
 from ._derivative import beyond_basis, differences
 from ._design import Design, Rows

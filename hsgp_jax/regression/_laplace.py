@@ -13,10 +13,11 @@ import numpy as np
 from .._arrays import Params
 from ..inference._coordinates import Coordinates
 from ..inference._mode import Point
+from ..likelihoods._family import Derivatives
+from ..likelihoods._rows import RowLikelihood
 from ._directions import coefficient_shift, directions_of, guarded, is_costly, with_slopes
 from ._gaussian import Gaussian, Reduced
 from ._knots import Conditional, Knots
-from ._rowwise import Derivatives, Rowwise
 from .solvers._protocol import Factor, Prior, Reduction, Solver
 
 _MAX_NEWTON = 100
@@ -126,8 +127,7 @@ class Laplace:
     knots: Knots
     coordinates: Coordinates
     solver: Solver
-    likelihood: Rowwise
-    noise: tuple[str, ...]  # the names of its parameters
+    likelihood: RowLikelihood
     base: np.ndarray  # the offset, and the coefficients' `guess`
     guess: np.ndarray
     start: np.ndarray  # a predictor near the mode
@@ -175,7 +175,7 @@ class Laplace:
         p, rest, constant = (
             len(prior.spreads),
             np.zeros(len(shift)),
-            self.likelihood.constant(params),
+            self.likelihood.constants(params).sum(),
         )
 
         def iterate(mean: np.ndarray, latent: np.ndarray, eta: np.ndarray) -> _Iterate:
@@ -268,10 +268,10 @@ class Laplace:
         misfit = solved.misfit()
         products, slope = misfit[1:, 1:], misfit[0, 2:]
         curvature = np.zeros((len(u), len(u)))
-        if self.noise:
+        if self.likelihood.family._names:
             moved = self.solver.apply(solved.mean[:, 0])
             more, curvature = noise_slopes(
-                self.likelihood, self.noise, self.coordinates, u, last.eta, halves, moved
+                self.likelihood, self.coordinates, u, last.eta, halves, moved
             )
             slope = slope + more
         own = float(products[0, 0] + factor.log_determinant) / 2 - local.log_prior
@@ -335,8 +335,7 @@ def rows_precision(weights: np.ndarray) -> np.ndarray:
 
 
 def noise_slopes(
-    likelihood: Rowwise,
-    names: tuple[str, ...],
+    likelihood: RowLikelihood,
     coordinates: Coordinates,
     u: np.ndarray,
     eta: np.ndarray,
@@ -344,16 +343,15 @@ def noise_slopes(
     moved: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The value's gradient in the likelihood's own parameters, and roughly its Hessian."""
-    free = [i for name in names for i in coordinates.positions.get(name, ())]
+    free = [i for name in likelihood.family._names for i in coordinates.positions.get(name, ())]
     slope, curvature, unit = np.zeros(len(u)), np.zeros((len(u), len(u))), np.eye(len(u))
 
     def at(step: np.ndarray) -> tuple[float, float]:
         """The log likelihood, and what the determinant and the mode's move add to the value."""
         params = coordinates.point(u + _STEP * step)
         own = likelihood.derivatives(eta, params)
-        return own.terms.sum() + likelihood.constant(
-            params
-        ), halves @ own.weight + moved @ own.slope
+        log_likelihood = own.terms.sum() + likelihood.constants(params).sum()
+        return log_likelihood, halves @ own.weight + moved @ own.slope
 
     if not free:
         return slope, curvature

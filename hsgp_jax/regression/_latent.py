@@ -7,12 +7,12 @@ from typing import Protocol
 
 import numpy as np
 
-from .._arrays import Params
+from .._arrays import Params, take
 from .._progress import report, working
 from ..gp._exact import ExactGP
 from ..gp._hsgp import HSGP
 from ..inference._compile import precise, serial_blas
-from ..inference._posterior import Posterior, take
+from ..inference._posterior import Posterior
 from ._design import Design, Rows
 
 _ENTRIES = 2**24

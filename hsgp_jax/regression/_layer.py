@@ -7,14 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Numeric, Params, to_device, to_float
+from .._arrays import Numeric, Params, take, to_device, to_float
 from ..gp._exact import ExactGP, exact_from_inputs, jittered_cholesky
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP, from_expansion
 from ..gp._points import TermTables
 from ..gp._sizing import Request
 from ..inference._compile import Bound, precise, serial_blas
-from ..inference._posterior import take
 from ..kernels._base import Kernel
 from ..kernels._parts import covariance, parts, with_factors
 from ..kernels._periodic import FreePeriod

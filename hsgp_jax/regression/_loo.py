@@ -10,18 +10,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._arrays import Params
+from .._arrays import Params, take
 from .._progress import report, working
 from ..inference._compile import precise, serial_blas
 from ..inference._coordinates import Coordinates
-from ..inference._posterior import Posterior, take
-from ..inference._space import Space
+from ..inference._posterior import Posterior
+from ..likelihoods._family import Family
+from ..likelihoods._rows import RowLikelihood
+from ..priors._space import Space
 from ._budgets import FREE, MOST_KNOTS
 from ._data import Observed
-from ._families import Family
 from ._knots import Knots, components
 from ._laplace import Expanded, Laplace, rows_precision
-from ._rowwise import Rowwise, rowwise
 from ._subspace import VISIBILITY, Budget, Pilot, unplaced, visible, whole
 from .solvers._choice import solver_for
 
@@ -52,7 +52,7 @@ def _hyperparameters(posterior: Posterior, most: int) -> Iterator[tuple[Params, 
         yield params, posterior.shares[index[own]].sum() / posterior.shares[index].sum()
 
 
-def _row_densities(likelihood: Rowwise, at: Expanded) -> tuple[np.ndarray, np.ndarray]:
+def _row_densities(likelihood: RowLikelihood, at: Expanded) -> tuple[np.ndarray, np.ndarray]:
     """Each row's log predictive density given the others; and that of its weighted likelihood."""
     eta, slope, weights = at.working.eta, at.working.derivatives.slope, at.working.weights
     variances = at.variances() + 1e-200
@@ -68,17 +68,16 @@ def _row_densities(likelihood: Rowwise, at: Expanded) -> tuple[np.ndarray, np.nd
 
 
 def leave_one_out(
-    knots: Knots, hyper: Space, posterior: Posterior, data: Observed, family: Family
+    knots: Knots, hyper: Space, posterior: Posterior, data: Observed, family: type[Family]
 ) -> LeaveOneOut:
     with precise(), serial_blas(), working("Leaving rows out"):
         sets = list(_hyperparameters(posterior, _DRAWS if knots.size <= FREE else _FEW_DRAWS))
-        likelihood, design = rowwise(family, data), knots.design
+        likelihood, design = data.likelihood(family), knots.design
         first = take(posterior.mode[0], None)
         mask, zero = np.ones(len(design.coefficients) + len(design.terms)), np.zeros(1, int)
         eta = data.offset + knots.values(first, zero, posterior.mode[1][None], data.rows, mask)[0]
-        precision = rows_precision(
-            likelihood.precisions(likelihood.derivatives(eta, posterior.mode[0]))
-        )
+        derivatives = likelihood.derivatives(eta, posterior.mode[0])
+        precision = rows_precision(likelihood.precisions(derivatives))
         pilots = [params for params, _ in sets[:: max(len(sets) // 4, 1)]]
         subspaces = []
         for term, own in zip(knots.terms, knots.prepared, strict=True):
@@ -92,9 +91,7 @@ def leave_one_out(
             solver_for(data.rows.columns, subspaces),
             data.offset + data.rows.columns @ guess,
         )
-        objective = Laplace(
-            knots, Coordinates(hyper), solver, likelihood, (), base, guess, eta, False
-        )
+        objective = Laplace(knots, Coordinates(hyper), solver, likelihood, base, guess, eta, False)
         totals, near = np.full((2, len(eta)), -np.inf), None
         for params, share in sets:
             report()

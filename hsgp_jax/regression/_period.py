@@ -15,9 +15,9 @@ from scipy.fft import fft, next_fast_len
 from scipy.ndimage import median_filter
 
 from ..inference._coordinates import Coordinates
-from ..inference._priors import asks_for_period, covers
 from ..kernels._parts import parts, with_factors
 from ..kernels._periodic import FreePeriod, Periodic
+from ..priors._defaults import asks_for_period, covers
 from ._terms import Terms
 
 # The prior's range ends where its density has fallen by this many nats.

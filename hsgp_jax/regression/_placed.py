@@ -6,8 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Params
-from ..inference._posterior import take
+from .._arrays import Params, take
 from ._covariance import Prepared, TermCovariance
 from ._derivative import Differences
 from ._pivoting import pivot, within_one

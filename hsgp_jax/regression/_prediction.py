@@ -5,18 +5,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaincinv, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
-from .._arrays import Params, choose, whole_number
+from .._arrays import Params, choose, take, whole_number
 from .._progress import working
 from ..inference._fit import tails
 from ..inference._posterior import generator
-from ._families import Family
+from ..likelihoods._family import Family
 from ._latent import Latent
 
 _COUNT_DRAWS = 8000
 # A mixture with more components than this is one of draws.
 _MANY = 1000
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(16)
 
 
 def _strata(n: int) -> np.ndarray:
@@ -48,7 +49,7 @@ class Prediction:
     def __init__(
         self,
         latent: Latent,
-        family: Family,
+        family: type[Family],
         kind: str,
         trials: np.ndarray | None = None,
         se: np.ndarray | None = None,
@@ -56,7 +57,7 @@ class Prediction:
         choose(kind, ("latent", "mean", "observation"), "kind")
         self._latent, self._family, self._kind, self._trials = latent, family, kind, trials
         self._shares, self._se = latent.posterior.shares, se
-        self._normal = kind == "latent" or family.link == "identity"
+        self._normal = kind == "latent" or family._link == "identity"
         self._kept: dict[Any, np.ndarray] = {}
 
     def _part(self, name: str, part: slice) -> np.ndarray:
@@ -74,50 +75,42 @@ class Prediction:
     def _components(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
         return self._part("means", part), np.sqrt(self._part("variances", part))
 
-    def _noise(self, part: slice) -> Params:
-        se = None if self._se is None else self._se[part]
-        return self._family.noise(self._latent.posterior.hyper, slice(None), se)
+    def _keywords(self, hyper: Params, index: np.ndarray | slice, rows: slice) -> Params:
+        """For the family's formulas, to broadcast over (the sets `index` of `hyper`, `rows`)."""
+        params = {name: hyper[name][index][:, None] for name in self._family._names}
+        return self._family._keywords(params, *take((self._trials, self._se), rows))
 
-    def _with_noise(self, part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The shares, means and sds of a mixture of normals for a continuous observation."""
-        (means, sds), noise, shares = self._components(part), self._noise(part), self._shares
-        if "nu" not in noise:
-            return shares, means, np.hypot(sds, noise["sigma"])
-        # Student's t is a normal whose precision is gamma distributed.
+    def _with_noise(self, part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """The shares, means and sds of a mixture of normals for an observation, if it is one."""
+        (means, sds), shares = self._components(part), self._shares
+        levels, masses = ndtr(_NODES)[:, None, None], _MASSES / _MASSES.sum()
         if len(shares) > _MANY:
-            levels, masses = (
-                generator(2).permutation(_strata(len(shares)))[None, :, None],
-                np.ones(1),
-            )
-        else:
-            nodes, masses = np.polynomial.hermite_e.hermegauss(16)
-            levels, masses = ndtr(nodes)[:, None, None], masses / masses.sum()
-        precisions = gammaincinv(noise["nu"] / 2, levels) / (noise["nu"] / 2)
-        sds = np.sqrt(sds**2 + noise["sigma"] ** 2 / (precisions + 1e-200))
-        return (
-            np.outer(masses, shares).ravel(),
-            np.tile(means, (len(masses), 1)),
-            np.concatenate(sds),
-        )
+            levels = generator(2).permutation(_strata(len(shares)))[None, :, None]
+            masses = np.ones(1)
+        keywords = self._keywords(self._latent.posterior.hyper, slice(None), part)
+        if (noise := self._family._as_normals(levels, masses, **keywords)) is None:
+            return None
+        masses, sds = noise[0], np.sqrt(sds**2 + noise[1])
+        means = np.tile(means, (len(masses), 1))
+        return np.outer(masses, shares).ravel(), means, np.concatenate(sds)
 
     def _moments(self, part: slice) -> np.ndarray:
         """The mean and the variance."""
-        (means, sds), shares, noise = self._components(part), self._shares, self._noise(part)
+        (means, sds), shares = self._components(part), self._shares
+        noise = self._keywords(self._latent.posterior.hyper, slice(None), part)
         if self._normal:
             mean, observed = shares @ means, self._kind == "observation"
-            added = self._family.variance(means, None, noise) if observed else 0
+            added = self._family._variance(means, **noise) if observed else 0
             return np.array([mean, shares @ (sds**2 + added + (means - mean) ** 2)])
-        trials = (
-            self._trials[part] if self._kind == "observation" and self._trials is not None else 1
-        )
-        if self._family.link == "log":
+        if self._family._link == "log":
             return self._lognormal_moments(means, sds, noise)
-        origin = self._family.inverse_link(shares @ means) * trials
+        trials = noise.get("trials", 1)
+        origin = self._family._inverse_link(shares @ means) * trials
         first, second = 0.0, 0.0
         nodes, masses = np.polynomial.hermite_e.hermegauss(5 if len(shares) > _MANY else 32)
         for node, mass in zip(nodes, masses / masses.sum(), strict=True):
-            h = self._family.inverse_link(means + node * sds)
-            added = self._family.variance(h, trials, noise) if self._kind == "observation" else 0
+            h = self._family._inverse_link(means + node * sds)
+            added = self._family._variance(h, **noise) if self._kind == "observation" else 0
             first += mass * shares @ (h * trials - origin)
             second += mass * shares @ ((h * trials - origin) ** 2 + added)
         return np.array([origin + first, second - first**2])
@@ -127,8 +120,9 @@ class Prediction:
         mean = self._shares @ own
         variance = (own - mean) ** 2 + own**2 * (growth - 1)
         if self._kind == "observation":
-            # The noise's variance is a h + b h², so its mean needs only h's two moments.
-            variance += own + growth * (self._family.variance(own, 1, noise) - own)
+            # The noise's variance is quadratic in h, so its mean needs only h's two moments.
+            low, middle, high = (self._family._variance(k * own, **noise) for k in range(3))
+            variance += middle + (growth - 1) * (low - 2 * middle + high) / 2
         return np.array([mean, self._shares @ variance])
 
     @cached_property
@@ -137,8 +131,8 @@ class Prediction:
         if not (self._normal or self._latent.posterior.pointlike):
             return self._each(self._moments)[0]
         eta = self._each(lambda part: self._shares @ self._part("means", part))
-        trials = self._trials if self._kind == "observation" and self._trials is not None else 1
-        return eta if self._normal else self._family.inverse_link(eta) * trials
+        trials = 1 if self._trials is None else self._trials
+        return eta if self._normal else self._family._inverse_link(eta) * trials
 
     @cached_property
     def std(self) -> np.ndarray:
@@ -149,36 +143,34 @@ class Prediction:
         """The lower and upper ends of the central interval with probability `level`."""
         probabilities = tails(level)
 
-        if self._kind == "observation" and self._trials is not None and np.all(self._trials == 1):
+        if self._trials is not None and np.all(self._trials == 1):
             lower, upper = ((1 - self.mean < q).astype(float) for q in probabilities)
             return lower, upper
 
         def quantiles(part: slice) -> np.ndarray:
-            if self._kind != "observation":
-                mixture = self._shares, *self._components(part)
-            elif self._normal:
-                mixture = self._with_noise(part)
-            else:
-                return self._count_quantiles(part, *self._components(part), probabilities)
+            observed = self._kind == "observation"
+            mixture = (
+                self._with_noise(part) if observed else (self._shares, *self._components(part))
+            )
+            if mixture is None:
+                return self._simulated_quantiles(part, probabilities)
             ends = np.array([_mixture_quantile(*mixture, q) for q in probabilities])
-            return ends if self._normal else self._family.inverse_link(ends)
+            return ends if self._normal else self._family._inverse_link(ends)
 
         lower, upper = self._each(quantiles)
         return lower, upper
 
-    def _count_quantiles(
-        self, part: slice, means: np.ndarray, sds: np.ndarray, probabilities: Any
-    ) -> np.ndarray:
-        """By simulation, with the same random numbers for every row."""
-        grid = _strata(_COUNT_DRAWS)
+    def _simulated_quantiles(self, part: slice, probabilities: tuple[float, float]) -> np.ndarray:
+        """Of observations, with the same random numbers for every row."""
+        (means, sds), grid, family = self._components(part), _strata(_COUNT_DRAWS), self._family
         index = np.searchsorted(np.cumsum(self._shares), grid)
-        noise = {name: values[index, 0] for name, values in self._noise(part).items()}
+        params = {name: self._latent.posterior.hyper[name][index] for name in family._names}
         normal, ends = generator(0).permutation(ndtri(grid)), []
         for row in range(means.shape[1]):
-            h = self._family.inverse_link(means[index, row] + sds[index, row] * normal)
-            trials = None if self._trials is None else int(self._trials[part][row])
-            counts = self._family.sample(generator(1), h, trials, noise)
-            ends.append(np.quantile(counts, probabilities, method="inverted_cdf"))
+            mean = family._inverse_link(means[index, row] + sds[index, row] * normal)
+            known = take((self._trials, self._se), part.start + row)
+            draws = family._draw(generator(1), mean, **family._keywords(params, *known))
+            ends.append(np.quantile(draws, probabilities, method="inverted_cdf"))
         return np.array(ends, float).T
 
     def draws(self, key: Any = None, n: int = 1000) -> np.ndarray:
@@ -191,7 +183,6 @@ class Prediction:
     ) -> np.ndarray:
         """From draws of the predictor, whose hyperparameters `index` picks."""
         if self._kind != "observation":
-            return eta if self._kind == "latent" else self._family.inverse_link(eta)
-        noise = self._family.noise(hyper, index, self._se)
-        trials = None if self._trials is None else self._trials.astype(np.int64)
-        return self._family.sample(rng, self._family.inverse_link(eta), trials, noise).astype(float)
+            return eta if self._kind == "latent" else self._family._inverse_link(eta)
+        mean, keywords = self._family._inverse_link(eta), self._keywords(hyper, index, slice(None))
+        return self._family._draw(rng, mean, **keywords).astype(float)

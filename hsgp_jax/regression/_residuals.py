@@ -10,11 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._arrays import Params
-from ..inference._posterior import take
+from .._arrays import Params, take
 from ._covariance import Inputs, TermCovariance
 from ._data import Observed
-from ._families import with_known_noise
 from ._search import Found, Search
 from ._setup import Setup
 from ._subspace import line_of
@@ -35,22 +33,6 @@ class Pattern(NamedTuple):
     correlation: float
     lengths: np.ndarray  # over which half of the correlation is lost, along each input
     distinct: float  # the correlation among neighbors whose inputs differ
-
-
-def _pearson(
-    setup: Setup, data: Observed, params: Params, eta: np.ndarray, rows: np.ndarray
-) -> np.ndarray:
-    family = setup.options.family
-    y, trials, se, weights = take((data.y, data.trials, data.se, data.weights), rows)
-    mean, params = family.inverse_link(eta), with_known_noise(params, se)
-    if family.name == "student_t":
-        # Its score, which no outlier can make large.
-        z, nu = (y - mean) / params["sigma"], params["nu"]
-        residuals = z * np.sqrt((nu + 1) * (nu + 3)) / (nu + z**2)
-    else:
-        variance = family.variance(mean, trials, params)
-        residuals = (y - mean * (1 if trials is None else trials)) / np.sqrt(variance + 1e-300)
-    return residuals if weights is None else residuals * np.sqrt(weights / weights.mean())
 
 
 def _compared(term: TermCovariance, inputs: Inputs) -> np.ndarray:
@@ -124,7 +106,8 @@ def patterns(
         if len(order) < 8 or any(np.array_equal(order, other) for other in seen):
             continue
         seen.append(order)
-        residuals = _pearson(setup, data, params, eta[rows], rows) * np.sign(some.gain)
+        likelihood = take(data.likelihood(setup.options.family), rows)
+        residuals = likelihood.residuals(eta[rows], params) * np.sign(some.gain)
         if found := _agreement(x[order], residuals[order]):
             yield Pattern(term, inputs, *found)
 

@@ -15,11 +15,11 @@ from jaxtyping import Array
 from .._arrays import Numeric, Params
 from ..inference._mode import Point
 from ..inference._nuts import Draw
-from ..inference._space import Space
+from ..likelihoods._rows import RowLikelihood
+from ..priors._space import Space
 from ._covariance import Traceable
 from ._design import Design
 from ._directions import coefficient_shift
-from ._families import family, with_known_noise
 from ._gaussian import Gaussian, Reduced
 from ._knots import Knots
 from ._laplace import Laplace
@@ -103,11 +103,7 @@ class Reweighted(NamedTuple):
     base: Numeric
     weights: Numeric
     weighted: Numeric
-    y: Numeric
-    trials: Numeric | None
-    se: Numeric | None
-    counted: Numeric  # the weight of each row's log likelihood
-    likelihood: str
+    likelihood: RowLikelihood
 
     def _draw(self, u: Array, e: Array) -> tuple[_Given, Array, Array]:
         given, data = self.working.given(u), self.working.data
@@ -123,10 +119,7 @@ class Reweighted(NamedTuple):
         given, coordinates, _ = self._draw(u, e)
         fixed = self.columns @ coordinates[: self.columns.shape[1]]
         f = sum((term(coordinates) for term in self.maps), fixed)
-        noise = with_known_noise(given.params, self.se)
-        true = self.counted * family(self.likelihood).log_density(
-            self.y, self.base + f, self.trials, noise
-        )
+        true = self.likelihood.log_prob(self.base + f, given.params)
         return given.energy + e @ e / 2 - jnp.sum(true - f * (self.weighted - self.weights * f / 2))
 
     def record(self, u: Array, e: Array, key: Array) -> Draw:
@@ -137,15 +130,13 @@ class Reweighted(NamedTuple):
 def target(
     objective: Gaussian | Laplace,
     mode: Point,
-    likelihood: str,
     columns: np.ndarray | None,
     subspaces: list[Subspace],
 ) -> Marginal | Reweighted:
     space, knots = objective.coordinates.space, objective.knots
     if isinstance(objective, Gaussian):
         return Marginal.of(space, knots, objective.data)
-    working, rowwise = mode.state.working, objective.likelihood
-    data = objective.reduced(mode)
+    working, data = mode.state.working, objective.reduced(mode)
     maps = tuple(
         _Map(
             at,
@@ -164,9 +155,5 @@ def target(
         objective.base,
         working.weights,
         working.weighted,
-        rowwise.y,
-        rowwise.trials,
-        rowwise.se,
-        1.0 if rowwise.weights is None else rowwise.weights,
-        likelihood,
+        objective.likelihood,
     )

@@ -15,6 +15,8 @@ import numpy as np
 from .._arrays import Params
 from .._progress import report
 from ..inference._mode import ROUGH, Point, explore
+from ..likelihoods._continuous import Gaussian as GaussianNoise
+from ..likelihoods._rows import RowLikelihood
 from ._budgets import FREE, FREE_SAMPLED, block_of, budget, margin, pilot_at
 from ._covariance import Structure
 from ._data import Observed
@@ -22,7 +24,6 @@ from ._directions import is_costly
 from ._gaussian import Gaussian, Reduced
 from ._knots import Knots
 from ._laplace import Laplace, rows_precision
-from ._rowwise import Rowwise, rowwise
 from ._setup import Setup
 from ._sites import Weights
 from ._subspace import Subspace, unplaced, visible, whole
@@ -53,8 +54,8 @@ class Search:
         return self.data.offset + self.data.rows.columns @ self.setup.guess
 
     @cached_property
-    def likelihood(self) -> Rowwise:
-        return rowwise(self.setup.options.family, self.data)
+    def likelihood(self) -> RowLikelihood:
+        return self.data.likelihood(self.setup.options.family)
 
     @property
     def _weights(self) -> Weights:
@@ -94,7 +95,6 @@ class Search:
                 setup.coordinates,
                 solver,
                 self.likelihood,
-                family.parameters,
                 self.base,
                 setup.guess,
                 start,
@@ -151,7 +151,7 @@ class Search:
             precision = self._weights / float(typical["sigma"]) ** 2
         else:
             weights = self.likelihood.derivatives(self.likelihood.saturated(), typical).weight
-            precision = rows_precision(np.maximum(weights, 1e-3 * (family.link != "identity")))
+            precision = rows_precision(np.maximum(weights, 1e-3 * (family._link != "identity")))
         pilots = [np.array(starts)] * len(subspaces)
         subspaces = self._visible(subspaces, pilots, precision, like is None, like is not None)
         solver, objective = self._objective(subspaces, precision, typical, eta)
@@ -214,7 +214,7 @@ def find_mode(
         subspaces = [whole(term, term.inputs(data.rows)) for term in search.structure.terms]
         free = FREE
         if setup.method == "nuts":
-            free = FREE // 2 if setup.options.family.name == "gaussian" else FREE_SAMPLED
+            free = FREE // 2 if setup.options.family is GaussianNoise else FREE_SAMPLED
         if exact or (n <= free and sum(own.rank**2 for own in subspaces) <= FREE**2):
             return search, search.settle(search.explore(subspaces, starts))
     if (block := block_of(structure)) is not None:

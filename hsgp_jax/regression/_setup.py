@@ -7,17 +7,18 @@ import numpy as np
 
 from .._arrays import Params
 from ..inference._coordinates import Coordinates
-from ..inference._hyperparameters import LENGTHS, PLAUSIBLE, coefficient_width, noise_start
 from ..inference._mode import Optimizer
 from ..inference._nuts import Method, method_name
 from ..inference._posterior import Key
-from ..inference._priors import check_prior_set, default_prior, resolve
-from ..inference._space import Space
 from ..likelihoods._checks import constant_response, require_noise
+from ..likelihoods._continuous import Gaussian as GaussianNoise
+from ..likelihoods._family import Family
 from ..optimize._steppers import require_optimizer
+from ..priors._defaults import check_prior_set, resolve
+from ..priors._hyperparameters import LENGTHS, PLAUSIBLE, coefficient_width
+from ..priors._space import Space
 from ._data import Moments
 from ._design import Design
-from ._families import Family
 from ._period import with_free_periods
 from ._sizing import as_asked
 from ._terms import Terms
@@ -28,7 +29,7 @@ _MANY_TERMS = 3
 
 @dataclass(frozen=True)
 class Options:
-    family: Family
+    family: type[Family]
     method: Method
     priors: Any
     prior_set: str | None
@@ -63,7 +64,7 @@ class Setup:
 
     def starts(self) -> list[np.ndarray]:
         terms, lengths = self.terms, LENGTHS[: 2 if len(self.design.terms) >= _MANY_TERMS else 3]
-        noise = noise_start(self.scale) | {"intercept": self.center}
+        noise = self.options.family._start(self.scale) | {"intercept": self.center}
         starts: list[Params] = [terms.start(self.scale, length) | noise for length in lengths]
         own = {name: np.exp(np.asarray(log, np.float64)) for name, log in terms.guess.items()}
         ratios = [rho / terms.units.get(name, 1.0) for name, rho in own.items()]
@@ -78,13 +79,17 @@ def set_up(terms: Terms, moments: Moments, options: Options, se: np.ndarray | No
     terms, family, center = with_free_periods(terms, options.priors), options.family, moments.center
     constant = moments.scale <= 1e-14 * abs(center)
     scale = max(abs(center), 1.0) if constant else moments.scale
-    width = coefficient_width(family.name == "gaussian")
+    width = coefficient_width(family is GaussianNoise)
     defaults = terms.default_priors(center, scale, width, options.prior_set)
-    defaults |= {name: default_prior(name, scale, options.prior_set) for name in family.parameters}
+    for name in set(family._names) & set(defaults):
+        raise ValueError(
+            f"The {family._name} likelihood has a parameter {name}. Rename that column."
+        )
+    defaults |= family._priors(scale, options.prior_set == "lgpr")
     priors = resolve(defaults, options.priors, may_vanish=() if se is None else ("sigma",))
     if se is not None and not priors["sigma"]:
         require_noise(se, True)
-    if constant and se is None and priors["sigma"] is defaults["sigma"]:
+    if constant and se is None and priors.get("sigma") is defaults.get("sigma"):
         raise constant_response(center, moments.count)
     coordinates = Coordinates(Space.of(terms.hyperparameters(priors)))
     expansion = terms.expansion and as_asked(terms.expansion, terms.asked)

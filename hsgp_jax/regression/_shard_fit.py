@@ -31,7 +31,7 @@ from ..inference._model import require_hessian
 from ..inference._posterior import generator
 from ..kernels._parts import parts
 from ..likelihoods._base import Likelihood
-from ..likelihoods._named import FAMILIES
+from ..likelihoods._rows import positive_weights
 from ._core import Fitted
 from ._data import Extras
 from ._design import Design
@@ -77,7 +77,7 @@ def _expand(fit: Posterior, data: Data) -> _Expansion:
         eta, names = responses.offset + f, list(fit.likelihood._parameters())
         (slope, _, precision), (*_, skew) = jax.jvp(responses.slopes, (eta,), (jnp.ones_like(eta),))
         variances = design.variances(fit._weights_root(), precision)
-        precision = jnp.maximum(precision, 1e-8 * jnp.abs(slope))
+        precision = positive_weights(precision, slope)
         safe = jnp.where(precision > 0, precision, 1)
 
         def log_likelihood(values: Array) -> Array:
@@ -133,7 +133,7 @@ def _mode(
     )
     u = coordinates.start(params)
     point, slopes = gaussian(u), coordinates.local(u).slopes
-    chain = np.zeros((len(names := setup.options.family.parameters), len(u)))
+    chain = np.zeros((len(names := setup.options.family._names), len(u)))
     for row, name in enumerate(names):
         index = np.asarray(coordinates.positions.get(name, ()), int)
         chain[row, index] = slopes[index]
@@ -151,7 +151,7 @@ def fit_shards(
     columns, wide = Columns(y, **extras._asdict()), y.dtype == np.float64
     with working("Fitting"), serial_blas():
         with jax.enable_x64(wide):
-            likelihood = FAMILIES[options.family.name]()
+            likelihood = options.family()
             data = read(_layer(terms, terms.expansion), x, likelihood, columns)[0]
             center, scale = map(float, _level(likelihood, data))
         moments = replace(stream.moments(), center=center, scale=scale)
@@ -179,11 +179,11 @@ def fit_shards(
                 params, information = _params(design, fit), float(expansion.information)
         gaussian, frozen, mode = _mode(setup, design, fit, expansion)
         posterior = mixture(frozen, mode, setup.coordinates, generator(options.key))[0]
-        sparse = options.family.link != "identity" and expansion.skewness > _SKEWED
+        sparse = options.family._discrete and expansion.skewness > _SKEWED
         posterior = posterior.noted(
             poor_basis(terms, gaussian, mode.point, information), _SPARSE if sparse else None
         )
     space, counts = setup.coordinates.space, (moments.count, moments.skipped)
     return Fitted(
-        posterior, space, design, gaussian.knots, options.family.name, stream.columns(), counts
+        posterior, space, design, gaussian.knots, options.family, stream.columns(), counts
     )

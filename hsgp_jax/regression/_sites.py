@@ -17,6 +17,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
 from scipy import sparse
 
+from .._arrays import distinct_rows
+
 # One for each row, or one for all.
 Weights: TypeAlias = np.ndarray | float
 
@@ -130,21 +132,8 @@ class Pairs:
         )
 
 
-def _codes(columns: Sequence[np.ndarray], n: int) -> tuple[np.ndarray, np.ndarray]:
-    """A row with each distinct combination of the columns, in order, and each row's number."""
-    codes, count = np.zeros(n, np.int64), 1
-    for column in columns:
-        values, own = np.unique(column, return_inverse=True)
-        if count > 1:
-            values, own = np.unique(codes * len(values) + own, return_inverse=True)
-        codes, count = own, len(values)
-    examples = np.empty(count, np.int64)
-    examples[codes] = np.arange(n)
-    return examples, codes.astype(np.int32)
-
-
 def distinct_sites(x: np.ndarray, gain: np.ndarray) -> Sites:
-    examples, codes = _codes(list(x.T), len(x))
+    examples, codes = distinct_rows(list(x.T), len(x))
     return Sites(x[examples], codes[:, None], gain[:, None])
 
 
@@ -227,7 +216,7 @@ class Cells:
                 np.multiply(lower, place, out=higher)
             np.matmul(powers.T, _LAGRANGE, out=weights[rows])
         if others := [x[:, i] for i in range(x.shape[1]) if i not in along]:
-            examples, codes = _codes([*others, cell], len(x))
+            examples, codes = distinct_rows([*others, cell], len(x))
             points, own = x[examples], cell[examples]
         else:
             codes, points, own = cell, np.empty((len(self), x.shape[1])), np.arange(len(self))

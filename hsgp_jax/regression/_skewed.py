@@ -12,14 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._arrays import Params
+from .._arrays import Params, take
 from .._progress import report
 from ..inference._hamiltonian import Excess, hamiltonian_draws
 from ..inference._mode import Point
-from ..inference._posterior import SPARSE, Posterior, take
+from ..inference._posterior import SPARSE, Posterior
+from ..likelihoods._family import Derivatives
+from ..likelihoods._rows import RowLikelihood
 from ._knots import Conditional
 from ._laplace import Expanded, Laplace, Working
-from ._rowwise import SHARP, Smoothed
 from .solvers._protocol import deviations
 
 # Two sds from the mode a Gaussian has fallen by 2 nats. A posterior that is this many nats off
@@ -35,6 +36,9 @@ _WORK, _MOST_COORDINATES, _ROW = 5e5, 700, 75
 # Rows may be thinned to this many for each direction that they determine.
 _ROWS_A_DIRECTION = 12
 _MOST_ROUNDS, _SETTLED = 60, 0.02
+# Over a predictor with less variance than this, any likelihood is as good as normal.
+SHARP = 0.01
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(12)
 
 
 def _bend(counts: Laplace, at: Expanded, variances: np.ndarray) -> float:
@@ -106,7 +110,7 @@ def _draws(
     variances, axes = np.linalg.eigh(moves @ moves.T if wide else moves.T @ moves)
     axes = axes[:, variances > SHARP]
     axes = moves.T @ axes / np.sqrt(variances[variances > SHARP]) if wide else axes
-    moves, likelihood = moves @ axes, counts.likelihood.take(rows.chosen)
+    moves, likelihood = moves @ axes, take(counts.likelihood, rows.chosen)
 
     def value(e: np.ndarray) -> np.ndarray:
         step = e @ moves.T
@@ -123,6 +127,26 @@ def _draws(
     return at.latent + (noise + (e - noise @ axes) @ axes.T) @ latent.T, mixed
 
 
+class _Smoothed(RowLikelihood):
+    """The mean of a log likelihood over a normal predictor with these `variances`."""
+
+    def __init__(self, plain: RowLikelihood, variances: np.ndarray) -> None:
+        super().__init__(plain.family, plain.y, plain.trials, plain.se, plain.weights)
+        self._plain, self._rows = plain, np.flatnonzero(variances > SHARP)
+        self._wide, self._sds = take(plain, self._rows), np.sqrt(variances[self._rows])
+
+    def derivatives(self, eta: np.ndarray, params: Params) -> Derivatives:
+        arrays = np.array(self._plain.derivatives(eta, params))
+        arrays[:, self._rows] = sum(
+            mass * np.array(self._wide.derivatives(eta[self._rows] + node * self._sds, params))
+            for node, mass in zip(_NODES, _MASSES / _MASSES.sum(), strict=True)
+        )
+        return Derivatives(*arrays)
+
+    def constants(self, params: Params) -> np.ndarray:
+        return self._plain.constants(params)
+
+
 def _variational(
     counts: Laplace, params: Params, near: Working, variances: np.ndarray
 ) -> tuple[Expanded, np.ndarray, bool]:
@@ -130,7 +154,7 @@ def _variational(
     pace, change = np.full(len(variances), 0.7), 0 * variances
     for _ in range(_MOST_ROUNDS):
         report()
-        at = replace(counts, likelihood=Smoothed(counts.likelihood, variances)).expand(
+        at = replace(counts, likelihood=_Smoothed(counts.likelihood, variances)).expand(
             params, near, 0.1
         )
         near, before, change = at.working, change, at.variances() - variances

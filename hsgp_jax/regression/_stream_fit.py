@@ -67,7 +67,7 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
         posterior = posterior.noted(poor_basis(terms, objective, mode.point, information))
     counts = n, moments.skipped
     return Fitted(
-        posterior, setup.coordinates.space, design, objective.knots, "gaussian", None, counts
+        posterior, setup.coordinates.space, design, objective.knots, options.family, None, counts
     )
 
 

@@ -15,9 +15,9 @@ from ..conditioning._reduced import products
 from ..gp._expansion import Expansion
 from ..inference._compile import Bound
 from ..kernels._base import Kernel
+from ..likelihoods._family import Family
 from ._data import Extras, Moments, Observed, gather, moments, observe
 from ._design import Design
-from ._families import Family
 from ._reading import Reading
 
 
@@ -129,7 +129,9 @@ def _nothing(design: Design) -> Statistics:
     return Statistics(np.zeros((design.size,) * 2), np.zeros(design.size), *np.zeros(2))
 
 
-def from_chunks(kernel: Kernel, expansion: Expansion, chunks: Any, likelihood: Family) -> Stream:
+def from_chunks(
+    kernel: Kernel, expansion: Expansion, chunks: Any, likelihood: type[Family]
+) -> Stream:
     def read() -> Iterator[tuple[Observed, None]]:
         first = True
         for number, chunk in enumerate(chunks):
@@ -150,7 +152,7 @@ def from_chunks(kernel: Kernel, expansion: Expansion, chunks: Any, likelihood: F
     return stream
 
 
-def from_shards(kernel: Kernel, x: Any, y: Any, extras: Extras, likelihood: Family) -> Stream:
+def from_shards(kernel: Kernel, x: Any, y: Any, extras: Extras, likelihood: type[Family]) -> Stream:
     """Each device reduces its own rows."""
 
     def local(array: Any, shard: Any) -> Any:

@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Params
-from ..inference._posterior import take
+from .._arrays import Params, take
 from ._covariance import Inputs, Prepared, TermCovariance
 from ._pivoting import ROUNDING, pivot, within_one
 from ._sites import Cells, Sites, Weights, distinct_sites, has_many_values, row_chunks

@@ -9,8 +9,8 @@ import numpyro.distributions as dist
 from .._arrays import Numeric, namespace
 from ..gp._expansion import Expansion
 from ..gp._sizing import Request
-from ..inference._hyperparameters import KernelParameters, Slots
 from ..kernels._base import Kernel
+from ..priors._hyperparameters import KernelParameters, Slots
 from ._design import Design
 
 

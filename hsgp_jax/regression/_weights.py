@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Params, Uncached
+from .._arrays import Params, Uncached, take
 from ..gp._exact import ExactGP
 from ..gp._hsgp import HSGP
 from ..inference._compile import Bound
-from ..inference._posterior import Posterior, take
+from ..inference._posterior import Posterior
 from ._design import Design, Rows
 from ._layer import basis_layer
 from ._sizing import describe_basis

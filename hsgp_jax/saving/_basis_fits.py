@@ -15,13 +15,13 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from .._arrays import Numeric, Params
+from .._arrays import Numeric, Params, take
 from ..bases._discrete import Centered, Contrasts, Indicators
 from ..bases._rows import map_rows
 from ..gp._exact import ExactGP, jittered_cholesky
 from ..gp._hsgp import HSGP
 from ..inference._compile import Bound
-from ..inference._posterior import Posterior, Root, take
+from ..inference._posterior import Posterior, Root
 from ..kernels._inputs import Path
 from ..kernels._parts import covariance, parts
 from ..regression._design import Design, Rows

@@ -14,7 +14,7 @@ from ..epi.nowcast._triangle import Triangle
 from ..epi.rt._fit import RegionalRtFit, RtFit
 from ..epi.rt._model import RtModel
 from ..epi.rt._series import Series
-from ..inference._space import Space
+from ..priors._space import Space
 from ..tables._table import KINDS
 from ._archive import Document
 from ._designs import read_design, read_rows, write_design, write_rows

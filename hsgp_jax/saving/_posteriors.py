@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Params
-from ..inference._posterior import Posterior, Root, Spread, take
+from .._arrays import Params, take
+from ..inference._posterior import Posterior, Root, Spread
 from ..regression._knots import Conditional
 from ..regression.solvers._blocked import Blocked
 from ..regression.solvers._direct import Dense, Direct, Leading, Selection

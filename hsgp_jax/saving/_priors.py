@@ -13,7 +13,7 @@ from jaxtyping import Array
 from numpyro.distributions import constraints, transforms
 
 from .._arrays import warn
-from ..inference._space import Space
+from ..priors._space import Space
 from ._archive import Document
 
 # Where NumPyro keeps a constructor's argument under another name.

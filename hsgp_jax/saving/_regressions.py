@@ -7,10 +7,10 @@ import numpy as np
 
 from ..formula._encoding import Effect, Encoding
 from ..formula._fit import FormulaFit
+from ..likelihoods._family import family_named
 from ..regression._covariance import Structure
 from ..regression._data import Observed
 from ..regression._design import Design, Rows
-from ..regression._families import family
 from ..regression._kernel_fit import KernelFit
 from ..regression._knots import Knots
 from ..regression._reading import Reading
@@ -93,7 +93,7 @@ def _each(function: Any, variables: dict[str, Any]) -> dict[str, Any]:
 def write_regression(fit: KernelFit | FormulaFit, rows: bool) -> Document:
     data = fit._observed if rows or fit._observed is None else fit._observed.emptied()
     document = {
-        "likelihood": fit._likelihood,
+        "likelihood": fit._family._name,
         "predictor": write_design(fit._design),
         "hyperparameters": write_space(fit._hyper),
         "representation": _write_representation(fit._predictor, rows),
@@ -148,7 +148,7 @@ def read_regression(document: Document, priors: Priors) -> KernelFit | FormulaFi
         priors.space(document["hyperparameters"]),
         design,
         predictor,
-        family(document["likelihood"]).name,
+        family_named(document["likelihood"]),
         data and _RESPONSES.read(data, rows=rows, skipped=document["n_missing"]),
         (document["n_observed"], document["n_missing"]),
         *more,

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import hsgp_jax as hs
+from hsgp_jax.likelihoods._family import family_named
 from hsgp_jax.regression._data import Extras
-from hsgp_jax.regression._families import family
 from hsgp_jax.regression._streams import from_shards
 
 ROWS = 1_200_000
@@ -116,7 +116,7 @@ if __name__ == "__main__":
     # As the iterative solver gets them, each row once and with its own response.
     rows = np.arange(4000.0)
     held = from_shards(
-        hs.Matern32(), place(rows), place(-rows), Extras(), family("gaussian")
+        hs.Matern32(), place(rows), place(-rows), Extras(), family_named("gaussian")
     ).gathered()
     assert np.array_equal(held.rows.inputs[0][:, 0], rows) and np.array_equal(held.y, -rows)
     print(json.dumps(results(place)))

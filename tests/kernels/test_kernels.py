@@ -7,6 +7,7 @@ from scipy import integrate, special
 from sklearn.gaussian_process import kernels as sk
 
 import hsgp_jax as hs
+from hsgp_jax.kernels._parts import Part
 
 STATIONARY = {
     "se": (hs.SquaredExponential, {}, sk.RBF),
@@ -155,3 +156,13 @@ def test_a_subclass_needs_two_methods(x64):
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("nu", [0.2, 0.5, 1.0, 1.5, 2.0, 2.5, 7.3, 39.0, None, "rq"])
+def test_closed_forms(nu, x64):
+    others = {None: hs.SquaredExponential(), "rq": hs.RationalQuadratic(shape=0.7)}
+    kernel, r = others.get(nu) or hs.Matern(nu=nu), np.geomspace(1e-9, 2000, 300)
+    value, slope = Part(kernel).closed_form(r, np)
+    theirs = jax.jit(lambda r: jax.jvp(kernel.correlation, (r,), (-r,)))(r)
+    assert_allclose([value, slope()], theirs, atol=2e-9)
+    assert Part(kernel).closed_form(np.zeros(1), np)[0] == 1

@@ -1,8 +1,5 @@
 """Each solver against dense algebra, and each objective's gradient against differences."""
 
-from functools import partial
-
-import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -11,16 +8,8 @@ from scipy import stats
 from scipy.linalg import solve_triangular
 
 import hsgp_jax as hs
-from hsgp_jax.epi._priors import length_scale
 from hsgp_jax.inference._compile import precise
-from hsgp_jax.inference._densities import density
-from hsgp_jax.inference._priors import default_prior
-from hsgp_jax.inference._space import push
-from hsgp_jax.kernels._parts import Part
 from hsgp_jax.regression import _core
-from hsgp_jax.regression._data import Observed
-from hsgp_jax.regression._families import family
-from hsgp_jax.regression._rowwise import rowwise
 
 
 def table(n, subjects=20, distinct=None, seed=0):
@@ -140,69 +129,3 @@ def test_gradients(likelihood, formula, n, monkeypatch):
             (objective(u + h, center).value - objective(u - h, center).value) / 2e-3 for h in steps
         ]
     assert_allclose(center.gradient, slopes, rtol=2e-3, atol=5e-3)
-
-
-@partial(jax.jit, static_argnums=0)
-def autodiff(name, eta, y, trials, params):
-    def derivative(function):
-        return jax.grad(lambda eta: function(eta).sum())
-
-    def log_density(eta):
-        return family(name).log_density(y, eta, trials, params)
-
-    second = derivative(first := derivative(log_density))
-    return log_density(eta), first(eta), -second(eta), -derivative(second)(eta)
-
-
-@pytest.mark.parametrize(
-    "name, parameter",
-    [
-        ("gaussian", 0.7),
-        ("student_t", 2.5),
-        ("poisson", None),
-        ("binomial", None),
-        ("negative_binomial", 3.0),
-        ("negative_binomial", 1e9),
-        ("beta_binomial", 0.3),
-        ("beta_binomial", 1e-6),
-    ],
-)
-def test_written_out_derivatives(name, parameter, x64, rng):
-    kind, eta = family(name), rng.normal(0, 3, 50)
-    y, trials = rng.integers(0, 30, 50) * (rng.random(50) < 0.8), np.full(50, 29.0)
-    params = dict.fromkeys(kind.parameters, parameter)
-    own = rowwise(kind, Observed(None, 1.0 * y, 0.0, trials if kind.link == "logit" else None, 0))
-    ours = own.derivatives(eta, params)
-    theirs = autodiff(name, eta, y, trials, params)
-    values = (
-        ours.terms + own.constants(params),
-        own.slope(eta, params),
-        own.curvature(eta, params, ours),
-    )
-    assert_allclose([*values, ours.slope], [*theirs[:3], theirs[1]], rtol=1e-6, atol=1e-6)
-    if name != "student_t":
-        assert_allclose(ours.skew, theirs[3], rtol=1e-7, atol=1e-7)
-
-
-def test_written_out_priors(x64):
-    kinds = ("alpha", "rho", "sigma", "phi", "steepness", "gamma", "nu")
-    priors = [default_prior(kind, np.float64(3.0), None) for kind in kinds]
-    u = np.linspace(-4, 3, 8)
-    priors += [dist.Gamma(2.0, 3.0), dist.TruncatedNormal(1.0, 2.0, low=0.5), length_scale()]
-    for prior in [*priors, dist.HalfNormal(0.3), dist.Normal(2.0, 3.0), dist.Uniform(-2.0, 5.0)]:
-        own, (value, log_density) = density(prior), jax.jit(partial(push, prior))(u)
-        assert_allclose(
-            [own.value(u), own.log_density(u)], [value, log_density], rtol=1e-9, atol=1e-7
-        )
-        assert_allclose(own.inverse(own.value(u)), u, atol=1e-9)
-    assert density(dist.FoldedDistribution(dist.StudentT(3.0, 1.0, 1.0))) is None
-
-
-@pytest.mark.parametrize("nu", [0.2, 0.5, 1.0, 1.5, 2.0, 2.5, 7.3, 39.0, None, "rq"])
-def test_closed_forms(nu, x64):
-    others = {None: hs.SquaredExponential(), "rq": hs.RationalQuadratic(shape=0.7)}
-    kernel, r = others.get(nu) or hs.Matern(nu=nu), np.geomspace(1e-9, 2000, 300)
-    value, slope = Part(kernel).closed_form(r, np)
-    theirs = jax.jit(lambda r: jax.jvp(kernel.correlation, (r,), (-r,)))(r)
-    assert_allclose([value, slope()], theirs, atol=2e-9)
-    assert Part(kernel).closed_form(np.zeros(1), np)[0] == 1

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 
-from ...inference._priors import overdispersion, resolve
+from ...priors._defaults import overdispersion, resolve
 from .._delays import checked_pmf, generation_pmf
 from .._uncertain import Delay, Delays
 from ._model import DELAY_SD, GROWTH_SD, Clock, NowcastModel, delay_pairs

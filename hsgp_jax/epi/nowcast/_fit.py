@@ -10,7 +10,7 @@ from scipy.special import expit, softmax
 from ..._arrays import whole_number
 from ..._plot import band, figure_and_axes
 from ...inference._posterior import Key, generator
-from ...regression._families import family
+from ...likelihoods._counts import Poisson
 from .._calendar import WEEKDAYS, Calendar, weekday
 from .._count_fit import CountFit
 from ._calibration import estimate_spread
@@ -59,7 +59,7 @@ class NowcastFit(CountFit):
             means *= rng.standard_gamma(phi[index, None], means.shape) / phi[index, None]
         totals = np.tile(triangle.observed, (len(z), 1, 1))
         starts = np.flatnonzero(np.diff(groups * totals.shape[2] + dates, prepend=-1))
-        unreported = family("poisson").sample(rng, np.add.reduceat(means, starts, axis=1), None, {})
+        unreported = Poisson._draw(rng, np.add.reduceat(means, starts, axis=1))
         totals[:, groups[starts], dates[starts]] += unreported
         return totals
 

@@ -13,7 +13,7 @@ from ..._arrays import Numeric, dot
 from ...formula._build import SMOOTH, build
 from ...formula._parse import Formula, Name, parse
 from ...gp._sizing import size
-from ...inference._priors import default_prior
+from ...priors._defaults import default_prior
 from ...regression._design import Design, Rows
 from ...regression._terms import Terms
 from ...tables._column import Column

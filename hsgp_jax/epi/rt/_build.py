@@ -14,10 +14,10 @@ from ...bases._waves import Sine
 from ...formula._build import KERNELS
 from ...gp._expansion import Expansion
 from ...gp._sizing import Request, request, size
-from ...inference._priors import default_prior, overdispersion, resolve
 from ...kernels._base import Kernel
 from ...kernels._parts import select
 from ...kernels._periodic import Periodic
+from ...priors._defaults import default_prior, overdispersion, resolve
 from ...regression._design import Design
 from ...regression._terms import kernel_terms
 from .._delays import checked_pmf, generation_pmf

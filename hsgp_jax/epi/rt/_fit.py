@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import take
 from ..._plot import band, figure_and_axes
 from ...inference._fit import Fit, Text, tails
 from ...inference._posterior import generator
-from ...regression._families import family
+from ...likelihoods._family import family_named
 from .._calendar import Calendar, weekday
 from .._count_fit import CountFit
 from ._series import Series
@@ -82,8 +83,9 @@ class RtFit(_Tables, CountFit):
     def _reported(self, means: np.ndarray) -> np.ndarray:
         if "weekday" in self._derived:
             means = means * 7 * self._derived["weekday"][:, weekday(self._days())]
-        kind, rng = family(self._model.likelihood), generator(self._posterior.seed + 1)
-        return kind.sample(rng, means, None, kind.noise(self._posterior.hyper, self._draws[0]))
+        family, rng = family_named(self._model.likelihood), generator(self._posterior.seed + 1)
+        params = take(self._posterior.hyper, self._draws[0][:, None])
+        return family._draw(rng, means, **family._keywords(params))
 
     @cached_property
     def _derived(self) -> dict[str, np.ndarray]:

@@ -8,11 +8,10 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 from scipy.spatial import KDTree
 
-from ..._arrays import Numeric, Params, to_device, to_float
+from ..._arrays import Numeric, Params, take, to_device, to_float
 from ..._programs import compiled
 from ..._progress import report
 from ...inference._compile import Bound, side_by_side
-from ...inference._posterior import take
 from .._design import Design, Rows
 from ._basis import places, spectrum_of
 from ._neighbors import Neighborhoods, earlier_neighbors

@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._arrays import Params, Uncached, warn
+from ..._arrays import Params, Uncached, take, warn
 from ...gp._hsgp import HSGP
-from ...inference._posterior import Posterior, Root, take
+from ...inference._posterior import Posterior, Root
 from ...kernels._parts import parts
 from .._derivative import around_rows, beyond_basis
 from .._design import Design, Rows

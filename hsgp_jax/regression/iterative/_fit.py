@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import take
 from ..._progress import report
 from ...gp._sizing import term_axes
 from ...inference._coordinates import Coordinates
 from ...inference._mixture import warn_unless
 from ...inference._mode import Point
-from ...inference._posterior import LAPLACE_DRAWS, Posterior, Root, generator, take
+from ...inference._posterior import LAPLACE_DRAWS, Posterior, Root, generator
+from ...likelihoods._continuous import Gaussian as GaussianNoise
 from .._budgets import MOST_KNOTS
 from .._checks import interpolated, structured
 from .._covariance import Structure
@@ -205,7 +207,7 @@ def _faults(setup: Setup, data: Observed, covariance: Covariance, mean: Mean) ->
             basis_advice(fault, design, mean.params, asked, mean.working.precision.sum(), False)
         ]
     eta = mean.eta
-    if setup.options.family.name == "gaussian":
+    if setup.options.family is GaussianNoise:
         # The same at convergence, but without the solver's error, which may exceed a tiny σ.
         eta = data.y - mean.duals.rows[0] / mean.working.precision
     left = patterns(setup, data, covariance.within.terms, mean.params, eta)

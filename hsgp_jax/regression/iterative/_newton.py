@@ -13,6 +13,7 @@ import numpy as np
 from ..._arrays import Params
 from ...gp._sizing import term_axes
 from ...inference._mode import Point, bounded_step, nats_left, with_secant
+from ...likelihoods._continuous import Gaussian as GaussianNoise
 from .._laplace import noise_slopes
 from ._covariance import Covariance, Duals
 from ._pilot import Responses, Working
@@ -104,10 +105,10 @@ class Newton:
             self._set(u, params, working)
             mean = self._gaussian(params, working)
             step = mean.eta - eta
-            exact = self.responses.setup.options.family.name == "gaussian"
+            exact = self.responses.setup.options.family is GaussianNoise
             if exact or np.mean(working.precision * step**2) < _SETTLED**2:
                 return mean
-            reach = self.responses.rowwise.reach(eta, params)
+            reach = self.responses.likelihood.reach(eta, params)
             eta = eta + np.clip(step, -reach, reach)
         self.covariance.converged = False
         return mean
@@ -173,15 +174,14 @@ class Newton:
         if derivatives is not None:
             log_likelihood += (
                 derivatives.terms.sum()
-                + self.responses.rowwise.constant(local.params)
+                + self.responses.likelihood.constants(local.params).sum()
                 + np.sum(derivatives.slope**2 / precision - np.log(precision / (2 * np.pi))) / 2
             )
             gradient = gradient + products[-1, :-1]
             mean, moved = self._less(mean, solved, mean.root.T @ taken[:, -1])
             setup = self.responses.setup
             slope, curvature = noise_slopes(
-                self.responses.rowwise,
-                setup.options.family.parameters,
+                self.responses.likelihood,
                 setup.coordinates,
                 u,
                 mean.eta,

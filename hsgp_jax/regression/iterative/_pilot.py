@@ -10,9 +10,10 @@ import numpy as np
 from ..._arrays import Params
 from ..._progress import report
 from ...inference._mode import Point, explore
+from ...likelihoods._family import Derivatives
+from ...likelihoods._rows import RowLikelihood
 from .._data import Observed
 from .._directions import guarded
-from .._rowwise import Derivatives, Rowwise, rowwise
 from .._setup import Setup
 from ._basis import places
 from ._neighbors import Neighborhoods, earlier_neighbors
@@ -37,8 +38,8 @@ class Responses:
     data: Observed
 
     @cached_property
-    def rowwise(self) -> Rowwise:
-        return rowwise(self.setup.options.family, self.data)
+    def likelihood(self) -> RowLikelihood:
+        return self.data.likelihood(self.setup.options.family)
 
     @property
     def plain(self) -> bool:
@@ -48,9 +49,9 @@ class Responses:
     def working(self, params: Params, eta: np.ndarray) -> Working:
         if self.plain:
             return Working(self.data.y, np.full(len(eta), float(params["sigma"]) ** -2), None)
-        own = self.rowwise.derivatives(eta, params)
+        own = self.likelihood.derivatives(eta, params)
         precision = own.weight
-        if self.setup.options.family.link != "identity":
+        if self.setup.options.family._link != "identity":
             # No working response lies more than ten sds out, where float32 would lose the rest.
             precision = np.maximum(precision, own.slope**2 / 100 + 1e-6)
         return Working(eta + own.slope / precision, precision, own)
@@ -58,10 +59,10 @@ class Responses:
     def start(self, params: Params) -> np.ndarray:
         """A predictor to expand about."""
         level = self.data.offset + self.data.rows.columns @ self.setup.guess
-        counted = self.setup.options.family.link != "identity"
+        counted = self.setup.options.family._link != "identity"
         if counted and self.working(params, level).precision.mean() < _INFORMATIVE:
             return level
-        return self.rowwise.saturated()
+        return self.likelihood.saturated()
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from .._arrays import Numeric, Params, namespace
 from ..kernels._base import LOGGED, Kernel
 from ..kernels._parts import Part, parts, products, with_parameters
 from ..kernels._stationary import Stationary
-from ._priors import default_prior
+from ._defaults import default_prior
 
 # For each factor, the (kind, name) of each parameter that it takes from the model's.
 Slots: TypeAlias = tuple[tuple[tuple[str, str], ...], ...]
@@ -19,11 +19,6 @@ Slots: TypeAlias = tuple[tuple[tuple[str, str], ...], ...]
 LENGTHS = (0.7, 0.15, 0.03)
 # A kernel's own ρ is a start if it lies within this range of sds; else it is just a default of 1.
 PLAUSIBLE = 0.004, 50.0
-
-
-def noise_start(scale: Numeric) -> Params:
-    """Where a likelihood's parameters start, for a response that varies by `scale`."""
-    return {"sigma": scale / 3, "nu": 6.0, "phi": 10.0, "gamma": 0.05}
 
 
 def coefficient_width(gaussian: bool) -> float:

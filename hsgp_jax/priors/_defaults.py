@@ -40,8 +40,13 @@ def overdispersion(scale: float) -> dist.Distribution:
     return dist.TransformedDistribution(dist.HalfNormal(scale), [PowerTransform(-2.0)])
 
 
+def shifted_up(prior: dist.Distribution, floor: float) -> dist.Distribution:
+    """The distribution of `floor` + x, for a positive x with this `prior`."""
+    return dist.TransformedDistribution(prior, [AffineTransform(floor, 1.0, constraints.positive)])
+
+
 def default_prior(kind: str, unit: Any, prior_set: str | None) -> dist.Distribution:
-    """`unit` is the size that the data suggest; a length scale without one has no units."""
+    """Of a kernel's parameter. `unit` is the size that the data suggest, or None if it has none."""
     lgpr = prior_set == "lgpr"
     log_unit = 0.0 if unit is None else namespace(unit).log(unit)
     match kind:
@@ -51,24 +56,8 @@ def default_prior(kind: str, unit: Any, prior_set: str | None) -> dist.Distribut
             return dist.LogNormal(log_unit, 1.0)
         case "rho":
             return dist.LogNormal(log_unit - 0.5, 1.5)
-        case "sigma" if lgpr:
-            return dist.TransformedDistribution(
-                dist.InverseGamma(2.0, unit**2), [PowerTransform(0.5)]
-            )
-        case "sigma":
-            # The floor gives noise-free data an optimum, above where rounding swamps the residuals.
-            floor = AffineTransform(1e-4 * unit, 1.0, constraints.positive)
-            return dist.TransformedDistribution(dist.HalfNormal(unit), [floor])
-        case "phi":
-            return dist.LogNormal(0.5, 0.5) if lgpr else overdispersion(1.0)
-        case "nu":
-            # Above 2, so that the noise has a variance.
-            floor = AffineTransform(2.0, 1.0, constraints.positive)
-            return dist.TransformedDistribution(dist.LogNormal(1.5, 1.5), [floor])
         case "steepness":
             return dist.InverseGamma(14.0, 5.0) if lgpr else dist.LogNormal(2 - log_unit, 0.75)
-        case "gamma":
-            return dist.Uniform(0.0, 1.0)
     raise ValueError(f"A parameter of the kind {kind!r} has no default prior.")
 
 

@@ -1,0 +1,1 @@
+"""Priors and the coordinates that they give to parameters, for both ways of fitting."""
