@@ -27,6 +27,7 @@ from .kernels._warped import VarianceMasked, Warped
 if _TYPE_CHECKING:
     from . import epi, likelihoods
     from . import numpyro as numpyro
+    from ._load import load
     from .conditioning._fit_map import fit_map
     from .conditioning._gaussian import GaussianMAP, MarginalLikelihood, gaussian_map
     from .conditioning._posterior import Posterior, condition
@@ -40,8 +41,7 @@ if _TYPE_CHECKING:
     from .regression._compare import compare
     from .regression._from_kernel import fit
     from .regression._kernel_fit import KernelFit
-    from .regression._prediction import Prediction
-    from .saving._fits import load
+    from .regression.predictive._prediction import Prediction
 
 # Imported on first use, so that the layer loads neither NumPyro nor Optax.
 _LAZY = {
@@ -62,7 +62,7 @@ _LAZY = {
     "fit_map": ".conditioning._fit_map",
     "fit_model": ".inference._model_fit",
     "gaussian_map": ".conditioning._gaussian",
-    "load": ".saving._fits",
+    "load": "._load",
     "minimize": ".optimize._minimize",
     "regress": ".formula._regress",
 }

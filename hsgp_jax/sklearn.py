@@ -9,9 +9,9 @@ import numpy as np
 from ._extras import extra
 from .kernels._base import Kernel
 from .kernels._stationary import Matern52
-from .regression._data import Extras, vector
 from .regression._from_kernel import fit
-from .regression._prediction import Prediction
+from .regression.model._observed import Extras, vector
+from .regression.predictive._prediction import Prediction
 
 extra("sklearn", "sklearn")
 

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from .._arrays import dot
 from ..inference._mode import ACCEPTED, LEAST_CURVATURE, LONGEST_STEP, TIE, Optimizer
+from ..inference._newton import secant_update
 from ._linalg import diagonal, epsilon, inverse_root, select
 
 # Steps that may fail in a row, and that may bring nothing where little is left.
@@ -69,18 +70,6 @@ def _floored(information: Array) -> Array:
     return information + LEAST_CURVATURE * jnp.eye(len(information), dtype=information.dtype)
 
 
-def _with_secant(hessian: Array, step: Array, change: Array) -> Array:
-    """The BFGS update, damped as by Powell to keep the curvature positive."""
-    expected = dot(hessian, step)
-    bend = dot(expected, step)
-    ratio = dot(change, step) / bend
-    change = jnp.where(
-        ratio < 0.2, change + (0.2 - ratio) / (1 - ratio) * (expected - change), change
-    )
-    update = jnp.outer(change, change) / dot(change, step) - jnp.outer(expected, expected) / bend
-    return jnp.where(jnp.isfinite(update).all(), hessian + update, hessian)
-
-
 def _leads_to(rival: Summit, point: Point, step: Array) -> Array:
     """Whether the step ends within the posterior's bulk around a better mode that is known."""
     apart = point.u + step - rival.point.u
@@ -109,7 +98,8 @@ def _by_newton(objective: Objective, search: _Search, rival: Summit, tolerance: 
     accepted = point.usable & (first | (rise < 1e-4 * slope))
 
     def forward() -> _Search:
-        secant = _with_secant(hessian, step, point.gradient - best.gradient)
+        secant = secant_update(hessian, step, point.gradient - best.gradient)
+        secant = jnp.where(jnp.isfinite(secant).all(), secant, hessian)
         # Far from the mode, the curvature changes faster than secants can follow.
         unknown = jnp.where((diagonal(point.information) == 0) & ~first, diagonal(secant), 0)
         fresh = _floored(point.information + jnp.diag(unknown))

@@ -35,10 +35,10 @@ from ..kernels._inputs import Shape
 from ..kernels._parts import parts
 from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import check_responses, refuse, require_sound
-from ._blocks import Blocks
-from ._cells import Cells, reduced_rows
-from ._design import Design
-from ._toeplitz import Toeplitz
+from .designs._base import Design
+from .designs._blocks import Blocks
+from .designs._cells import Cells, reduced_rows
+from .designs._toeplitz import Toeplitz
 
 # Up to here a transform runs no faster than the entries of A, and compiles more slowly.
 _FEW_ROWS = 1000

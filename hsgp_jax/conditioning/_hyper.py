@@ -44,7 +44,7 @@ def _default_priors(gp: HSGP, likelihood: Likelihood) -> tuple[dict[str, Any], d
     """For data whose sds are all 1, with the likelihood's last; and the `_names` of those."""
     kernel = KernelParameters.of(gp.kernel, [np.ones(len(n)) for n in expansion_of(gp).names])
     with jax.ensure_compile_time_eval():
-        priors = kernel.default_priors(1.0, None) | {"intercept": dist.Normal()}
+        priors = kernel.kernel_priors(1.0, None) | {"intercept": dist.Normal()}
         names, values = _names(likelihood, priors), likelihood._parameters()
         known = likelihood._priors(1.0, False) if isinstance(likelihood, Family) else {}
         for name, field in names.items():

@@ -17,8 +17,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import dot, float_dtype, frozen
+from ..inference._newton import SHORTEST, SHRINK, has_stalled
 from ..optimize._implicit import stationary
-from ._design import Design
 from ._linalg import (
     covariance_root,
     diagonal,
@@ -32,8 +32,9 @@ from ._linalg import (
     transposed_times,
 )
 from ._responses import Responses
+from .designs._base import Design
 
-_MAX_STEPS, _SHORTEST = 100, 1e-12
+_MAX_STEPS = 100
 # A factorization is trusted if rounding can have changed it by no more than this.
 _TRUSTED = 1e-3
 
@@ -121,7 +122,7 @@ class Laplace(eqx.Module):
         noise = jnp.where(jnp.isfinite(noise), noise, 0)
 
         def attempt(last: _Trial) -> _Trial:
-            size = last.size / 3
+            size = last.size / SHRINK
             eta = self.predictor(z + size * step)
             terms = responses.terms(eta)
             # Row by row, so that the sum keeps its digits.
@@ -129,14 +130,13 @@ class Laplace(eqx.Module):
             escaped = ~jnp.isfinite(search.terms.sum()) & jnp.isfinite(terms.sum())
             return _Trial(size, eta, terms, (gain >= -noise - tolerance) | escaped)
 
-        stay = _Trial(jnp.full((), 3, z.dtype), eta, search.terms, ~factored)
-        trial = jax.lax.while_loop(lambda t: ~t.accepted & (t.size > _SHORTEST), attempt, stay)
+        stay = _Trial(jnp.full((), SHRINK, z.dtype), eta, search.terms, ~factored)
+        trial = jax.lax.while_loop(lambda t: ~t.accepted & (t.size > SHORTEST), attempt, stay)
         accepted = trial.accepted
         z, eta, terms = select(
             accepted, (z + trial.size * step, *trial[1:3]), (z, eta, search.terms)
         )
-        # Rounding sets a floor under the decrement, which rises with the signal-to-noise ratio.
-        floor = (decrement > search.decrement / 4) & (decrement < self._floor(z, eta, precision))
+        floor = has_stalled(decrement, search.decrement, self._floor(z, eta, precision), 0.25)
         # Under a wide prior, a run of zeros moves the determinant long after the joint density.
         drift = jnp.sum(jnp.abs(scale - shares(*z.shape)))
         settled = drift**2 * decrement <= tolerance * search.decrement

@@ -14,13 +14,14 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import dot, float_dtype
+from ..inference._newton import made_positive
 from ._climb import Point
-from ._design import Design
 from ._hyper import Hyperparameters, Setting
 from ._laplace import Gaussian, Laplace, Mode
 from ._linalg import diagonal, epsilon, shares, total, transposed_times
 from ._reduced import Reduced
 from ._responses import Responses
+from .designs._base import Design
 
 
 def _log_scales(setting: Setting) -> Array:
@@ -166,7 +167,4 @@ class Approximate:
             return responses.shifted(setting.mean).terms(eta).sum()
 
         hessian = jnp.nan_to_num(jax.jacfwd(jax.jacfwd(log_likelihood))(u[free]))
-        if len(free) == 1:
-            return jnp.abs(hessian)
-        values, vectors = jnp.linalg.eigh(hessian)
-        return dot(vectors * jnp.abs(values)[None], vectors.T)
+        return jnp.abs(hessian) if len(free) == 1 else made_positive(hessian)

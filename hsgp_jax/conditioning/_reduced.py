@@ -14,7 +14,6 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from .._arrays import frozen
-from ._design import Design
 from ._laplace import Gaussian
 from ._linalg import (
     cholesky,
@@ -29,6 +28,7 @@ from ._linalg import (
     triangle,
     with_intercept,
 )
+from .designs._base import Design
 
 
 def products(design: Design, precision: Array, y: Array) -> Array:

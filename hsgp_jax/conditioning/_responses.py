@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..inference._newton import working_weights
 from ..likelihoods._base import Likelihood
 from ..likelihoods._family import Family
 from ._data import Data
@@ -85,7 +86,7 @@ class Responses(eqx.Module):
         if self.likelihood._link != "identity":
             eta = jax.lax.fori_loop(0, _ROW_STEPS, step, eta)
         slope, _, precision = each.slopes(eta)
-        precision = jnp.maximum(precision, (slope / _FARTHEST) ** 2)
+        precision = working_weights(precision, slope, _FARTHEST)
         values = eta - self.offset + slope / jnp.where(precision > 0, precision, 1)
         return self.weights * precision, values
 

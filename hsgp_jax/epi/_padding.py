@@ -6,7 +6,7 @@ import numpy as np
 
 from ..bases._dense import row_product
 from ..bases._waves import Sine
-from ..regression._design import Design
+from ..regression.model._design import Design
 
 
 def rung(n: int, unit: int) -> int:

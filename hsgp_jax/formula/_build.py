@@ -17,6 +17,7 @@ from ..gp._expansion import Expansion
 from ..gp._sizing import Request, per_axis, request
 from ..kernels._base import Factor
 from ..kernels._categorical import ZeroSum
+from ..kernels._formula import Gain, Heterogeneous, Integrated, OpenLevels, Shifted, Walk
 from ..kernels._periodic import Periodic
 from ..kernels._stationary import (
     Matern12,
@@ -27,11 +28,10 @@ from ..kernels._stationary import (
 )
 from ..kernels._warped import VarianceMasked, Warped
 from ..priors._defaults import KINDS
-from ..regression._data import tally
-from ..regression._terms import Terms
+from ..regression.model._observed import tally
+from ..regression.model._terms import Terms
 from ..tables._table import Table, suggestion
 from ._encoding import Effect, Encoding
-from ._kernels import Gain, Heterogeneous, Integrated, OpenLevels, Shifted, Walk
 from ._parse import Call, Formula, FormulaError, Name, Term
 from ._variables import Variables
 
@@ -400,12 +400,5 @@ def build(
             total, [np.zeros((1, 1)) if p.span is None else p.span for p in pieces]
         )
     asked = [axis for piece in pieces for axis in piece.asked]
-    return encoding, Terms(
-        total,
-        expansion,
-        asked,
-        tuple(slots),
-        tuple(prefix + name for name in effects),
-        units,
-        priors,
-    )
+    coefficients = tuple(prefix + name for name in effects)
+    return encoding, Terms(total, tuple(slots), units, {}, expansion, asked, coefficients, priors)

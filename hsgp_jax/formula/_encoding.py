@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..regression._design import Rows
+from ..regression.model._design import Rows
 from ..tables._table import Table
 from ..tables._variable import Variable
 

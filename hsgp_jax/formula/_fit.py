@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,17 +10,22 @@ from .._arrays import require_finite, whole_number
 from ..inference._posterior import generator
 from ..kernels._parts import parts
 from ..likelihoods._continuous import Gaussian as GaussianNoise
-from ..regression._data import Extras
-from ..regression._derivative import chosen_input
-from ..regression._design import Rows, Slope
 from ..regression._fit import LinearFit
-from ..regression._prediction import Prediction
+from ..regression._format import read_fitted, read_variables
+from ..regression.model._design import Rows, Slope
+from ..regression.model._observed import Extras
+from ..regression.predictive._derivative import chosen_input
+from ..regression.predictive._prediction import Prediction
+from ..saving._archive import Document
+from ..saving._priors import Priors
+from ..saving._records import Record
 from ..tables._table import Table
 from ..tables._variable import Variable, table_for
-from ._encoding import Encoding
+from ._encoding import Effect, Encoding
 from ._plot import plot_components
 
 _RELEVANCE_DRAWS = 500
+_COLUMN = Record(Effect, term="term", product_of="parts", minus="center")
 
 
 def _variance(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -68,6 +73,28 @@ class FormulaFit(LinearFit):
         if offset is not None:
             require_finite(offset, " + ".join(self._offsets))
         return self._encoding.rows(arrays, len(table)), offset
+
+    def _document(self, rows: bool) -> Document:
+        encoding = self._encoding
+        return self._shared_document(encoding.variables, rows) | {
+            "type": "regress",
+            "inputs": {key: values if rows else values[:0] for key, values in self._arrays.items()},
+            "formula": self._formula,
+            "labels": self._labels,
+            "coefficient_columns": list(map(_COLUMN.write, encoding.effects)),
+            "kernel_terms": encoding.labels,
+            "factor_inputs": encoding.keys,
+            "named_columns": {"offset": self._offsets, "trials": self._trials, "se": self._se},
+        }
+
+    @classmethod
+    def _restored(cls, document: Document, priors: Priors) -> Self:
+        effects = tuple(map(_COLUMN.read, document["coefficient_columns"]))
+        terms, inputs = (document["kernel_terms"], document["factor_inputs"]), document["inputs"]
+        encoding = Encoding(read_variables(document), effects, *terms)
+        fitted = read_fitted(document, priors, encoding.rows(inputs, len(document["rows"]["y"])))
+        named = [document["named_columns"][name] for name in ("offset", "trials", "se")]
+        return cls(*fitted, document["formula"], document["labels"], encoding, inputs, *named)
 
     def _variable(self, factor: int, axis: int) -> Variable:
         return self._encoding.variables[self._encoding.keys[factor][axis]]

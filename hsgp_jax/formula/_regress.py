@@ -9,9 +9,9 @@ import numpy as np
 from ..inference._compile import precise
 from ..likelihoods._family import family_named
 from ..regression._core import fit_rows
-from ..regression._data import Extras, Observed, moments_of, vector
-from ..regression._design import Rows
-from ..regression._setup import Options
+from ..regression.model._design import Rows
+from ..regression.model._observed import Extras, Observed, moments_of, vector
+from ..regression.model._setup import Options
 from ..tables._column import TIMES
 from ..tables._table import Table
 from ._build import build

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import take
-from ..regression._data import deviation, tally
+from ..regression.model._observed import deviation, tally
 from ..tables._column import TIMES, Column
 from ..tables._read import read_column
 from ..tables._table import Table, suggestion

@@ -5,13 +5,15 @@ import html
 import os
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import import_module
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._extras import extra
 from ..priors._space import Space
+from ..saving._archive import Document, write
+from ..saving._priors import Priors
+from ._compile import precise
 from ._nuts import diagnose
 from ._posterior import Posterior
 
@@ -90,6 +92,15 @@ class Fit(abc.ABC):
     @abc.abstractmethod
     def _pointwise(self) -> np.ndarray:
         """(draws, observations)."""
+
+    @abc.abstractmethod
+    def _document(self, rows: bool) -> Document:
+        """What `save` writes, as docs/format.md lays it out."""
+
+    @classmethod
+    @abc.abstractmethod
+    def _restored(cls, document: Document, priors: Priors) -> Self:
+        """The fit that a document holds."""
 
     def _describe(self, level: float) -> list[str]:
         """Lines for the head of the summary."""
@@ -179,8 +190,8 @@ class Fit(abc.ABC):
         It holds the fitted rows too, unless `rows` is False. That does not make it anonymous: the
         manual says what can still be read from it.
         """
-        # The format knows every kind of fit, so it is imported after them all.
-        import_module("hsgp_jax.saving._fits").save(self, path, rows)
+        with precise():
+            write(self._document(rows), path)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(self.summary())

@@ -6,7 +6,7 @@ The loops run in Python around two compiled programs, which keeps those small.
 import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,6 +21,7 @@ from ._compile import Bound
 from ._hamiltonian import Excess, hamiltonian_draws
 from ._mode import Mode, Optimizer, Point, explore, refine, warm_up
 from ._model import Problem, require_hessian
+from ._newton import backtrack, has_stalled
 from ._nuts import Draw
 from ._posterior import Root
 
@@ -123,11 +124,22 @@ class Laplace:
         local = self.bound.device(_expand, u, z, warm_start(z, near), np.float64(damping))
         return local._replace(numbers=np.asarray(local.numbers), vectors=np.asarray(local.vectors))
 
+    def _attempt(
+        self, u: np.ndarray, start: Expanded, size: float
+    ) -> tuple[Expanded, float | None]:
+        """For `backtrack`, by Armijo's rule."""
+        (energy, decrement), (z, step) = start.numbers[:2], start.vectors[:2]
+        trial = self._local(u, z - size * step)
+        rise = trial.numbers[0] - energy
+        if rise <= 1e-9 * (1 + abs(energy)) - 1e-4 * size * decrement:
+            return trial, None
+        return trial, 0.4 if rise < 2 * size * decrement else 0.1
+
     def _solve(self, u: np.ndarray, near: Expanded | None, tolerance: float) -> Expanded | None:
         current = self._local(u, self.initial if near is None else near.vectors[0], near)
         damping, previous = 0.0, math.inf
         for _ in range(_MAX_NEWTON):
-            (energy, decrement), (z, step) = current.numbers[:2], current.vectors[:2]
+            (energy, decrement), z = current.numbers[:2], current.vectors[0]
             if not np.isfinite(energy) or damping > 1e12:
                 return None
             if not np.isfinite(decrement):
@@ -135,18 +147,11 @@ class Laplace:
                 damping = max(1e-6, damping * 30)
                 current = self._local(u, z, damping=damping)
                 continue
-            # Rounding sets a floor under the decrement, which rises with the counts.
-            if decrement < tolerance or (1e-5 > decrement > previous / 2):
+            if decrement < tolerance or has_stalled(decrement, previous, 1e-5, 0.5):
                 return None if damping else current
-            size, slack = 1.0, 1e-9 * (1 + abs(energy))
-            while size > 1e-12:
-                current = self._local(u, z - size * step)
-                rise = current.numbers[0] - energy
-                if rise <= slack - 1e-4 * size * decrement:
-                    break
-                size *= 0.4 if rise < 2 * size * decrement else 0.1
-            else:
+            if (moved := backtrack(partial(self._attempt, u, current))) is None:
                 return None
+            current = moved
             definite = np.isfinite(current.numbers[1])
             damping, previous = (0.0, decrement) if definite else (damping / 900, math.inf)
         return None

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from .._progress import report
 from ..optimize._steppers import LBFGS, RUNNING, Descent, State
 from ._compile import Bound, precise
+from ._newton import secant_update
 from ._posterior import Spread
 
 Optimizer: TypeAlias = optax.GradientTransformation | None
@@ -133,12 +134,7 @@ def _line_search(
 def with_secant(old: Point, new: Point, correction: np.ndarray) -> Point:
     """`new` with a BFGS update of its curvature, damped as by Powell to keep that positive."""
     root = np.linalg.inv(replace(new, correction=correction).spread)
-    hessian, step, change = root @ root, new.u - old.u, new.gradient - old.gradient
-    expected = hessian @ step
-    if (ratio := change @ step / (expected @ step)) < 0.2:
-        change += (0.2 - ratio) / (1 - ratio) * (expected - change)
-    hessian += np.outer(change, change) / (change @ step)
-    hessian -= np.outer(expected, expected) / (expected @ step)
+    hessian = secant_update(root @ root, new.u - old.u, new.gradient - old.gradient)
     return replace(new, correction=hessian - new.information)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -12,10 +12,13 @@ from jaxtyping import Array
 from .._arrays import Params, take, whole_number
 from .._progress import working
 from ..priors._space import Space
+from ..saving._archive import Document
+from ..saving._priors import Priors, write_space
 from ._compile import Bound, precise
 from ._coordinates import Coordinates
 from ._engine import Hints, infer
 from ._fit import Fit
+from ._format import read_posterior, write_posterior
 from ._model import Model, Problem
 from ._posterior import Key, generator
 
@@ -110,6 +113,19 @@ class ModelFit(Fit):
             }
         values = self._map(_weights, ())
         return {name: values[name] for name in self._latent.names}
+
+    def _document(self, rows: bool) -> Document:
+        return {
+            "type": "fit_model",
+            "hyperparameters": write_space(self._hyper),
+            "weights": write_space(self._latent),
+            "posterior": write_posterior(self._posterior),
+        }
+
+    @classmethod
+    def _restored(cls, document: Document, priors: Priors) -> Self:
+        spaces = priors.space(document["hyperparameters"]), priors.space(document["weights"])
+        return cls(read_posterior(document["posterior"]), *spaces, None)
 
     def _pointwise(self) -> np.ndarray:
         return self._map(_log_likelihood, self.model, foreign=type(self) is ModelFit)

@@ -1,6 +1,6 @@
 """What every method returns: a weighted set of hyperparameters, each with its latent vector."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import starmap
 from typing import NamedTuple, Protocol, TypeAlias
@@ -148,3 +148,14 @@ class Posterior:
         spreads = self.spreads and [spread.leading(p) for spread in self.spreads]
         part = replace(self, latent=self.latent[:, :p], spreads=spreads)
         return part.sample(generator(self.seed), None)
+
+
+def components(hyper: Params, index: np.ndarray) -> Iterator[tuple[Params, np.ndarray]]:
+    """Each distinct set of hyperparameters that `index` picks, with the places that pick it."""
+    table = np.column_stack(
+        [0 * index, *(v[index].reshape(len(index), -1) for v in hyper.values())]
+    )
+    sets = np.unique(table, axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(sets, kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(sets[order])) + 1):
+        yield {name: values[index[own[0]]] for name, values in hyper.items()}, own

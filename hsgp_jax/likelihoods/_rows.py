@@ -6,7 +6,6 @@ from functools import cached_property, lru_cache
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from .._arrays import Numeric, Params, distinct_rows, namespace, take
 from ._family import Derivatives, Family
@@ -43,8 +42,8 @@ class RowLikelihood:
     def _weighted(self, values: Numeric) -> Numeric:
         return values if self.weights is None else values * self.weights
 
-    def log_prob(self, eta: Array, params: Params) -> Array:
-        """For JAX to trace."""
+    def log_prob(self, eta: Numeric, params: Params) -> Numeric:
+        """ℓ itself, in NumPy or for JAX to trace."""
         return self._weighted(self.family._density(self.y, eta, **self._keywords(params)))
 
     def derivatives(self, eta: np.ndarray, params: Params) -> Derivatives:

@@ -84,16 +84,16 @@ class KernelParameters:
                 guess[prefix + "rho"] = fitted["rho"]
         return cls(kernel, tuple(slots), units, guess)
 
-    def names(self) -> list[tuple[str, str]]:
+    def parameters(self) -> list[tuple[str, str]]:
         """The (kind, name) of each parameter."""
         return list(dict.fromkeys(slot for slots in self.slots for slot in slots))
 
-    def default_priors(
+    def kernel_priors(
         self, scale: Numeric, prior_set: str | None, skipped: Container[str] = ()
     ) -> dict[str, Any]:
         """For a predictor that varies by `scale`."""
         priors = {}
-        for kind, name in self.names():
+        for kind, name in self.parameters():
             unit = self.units.get(name)
             if name not in skipped:
                 unit = scale * (1.0 if unit is None else unit) if kind == "alpha" else unit
@@ -103,7 +103,7 @@ class KernelParameters:
     def prior_units(self, scale: Numeric) -> Params:
         """What each default prior is stretched by, against that for data whose sds are all 1."""
         units = {}
-        for kind, name in self.names():
+        for kind, name in self.parameters():
             unit = self.units.get(name, 1.0)
             units[name] = {"alpha": scale * unit, "steepness": 1 / unit}.get(kind, unit)
         return units
@@ -111,7 +111,7 @@ class KernelParameters:
     def start(self, scale: Numeric, length: float) -> Params:
         """Equal shares of the variance, and length scales of `length` input sds."""
         values, count = {}, len(products(self.kernel)) or 1
-        for kind, name in self.names():
+        for kind, name in self.parameters():
             unit = self.units.get(name)
             if kind == "alpha":
                 values[name] = scale * (1.0 if unit is None else unit) / count**0.5

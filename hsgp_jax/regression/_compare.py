@@ -6,7 +6,7 @@ import numpy as np
 
 from ..inference._fit import aligned
 from ._fit import LinearFit
-from ._loo import LeaveOneOut
+from .direct._loo import LeaveOneOut
 
 
 class Comparison(dict[str, np.ndarray]):

@@ -16,26 +16,27 @@ from ..inference._nuts import sample
 from ..inference._posterior import Posterior, generator
 from ..likelihoods._family import Family
 from ..priors._space import Space
-from ._budgets import FREE
-from ._checks import faults
-from ._cycles import find_periods, free_periods
-from ._data import Moments, Observed
-from ._design import Design
-from ._gaussian import Gaussian
-from ._joint import fit_weights
-from ._knots import Knots
-from ._laplace import Laplace
-from ._latent import Predictor
-from ._residuals import Pattern, patterns_of, with_fine_structure
-from ._sampling import target
-from ._search import Found, Search, find_mode
-from ._setup import Options, Setup, set_up
-from ._sizing import FAITHFUL, MODEST, Fineness, suited
-from ._skewed import corrected
-from ._subspace import Subspace
-from ._terms import Terms
-from ._weights import Weights
+from .direct._checks import faults
+from .direct._gaussian import Gaussian
+from .direct._joint import fit_weights
+from .direct._laplace import Laplace
+from .direct._periods import find_periods, free_periods
+from .direct._residuals import Pattern, patterns_of, with_fine_structure
+from .direct._sampling import target
+from .direct._search import Found, Search, find_mode
+from .direct._skewed import corrected
 from .iterative import _fit as iterative
+from .model._design import Design
+from .model._observed import Moments, Observed
+from .model._setup import Options, Setup, set_up
+from .model._sizing import FAITHFUL, MODEST, Fineness, suited
+from .model._terms import Terms
+from .predictive._basis import Weights
+from .predictive._kriging import KnotPredictor
+from .predictive._predictor import Predictor
+from .subspace._budgets import FREE
+from .subspace._knots import Knots
+from .subspace._selection import Subspace
 
 
 class Fitted(NamedTuple):
@@ -71,8 +72,8 @@ def _fit_marginally(setup: Setup, data: Observed) -> tuple[Posterior, Design, Pr
         return iterative.fit_iteratively(setup, data, plan)
     if free_periods(setup):
         search, found, rivals = find_periods(setup, data)
-        posterior, design, knots = _fit_directly(search, *with_fine_structure(search, found))
-        return posterior.noted(*rivals), design, knots
+        posterior, design, predictor = _fit_directly(search, *with_fine_structure(search, found))
+        return posterior.noted(*rivals), design, predictor
     search, found = find_mode(
         setup, data, setup.terms.expanded, starts, cap=2 * FREE if undecided else math.inf
     )
@@ -95,7 +96,7 @@ def _fit_directly(
     design = _with_basis(setup, found.objective.knots, mode.point.state.params, FAITHFUL)
     posterior = posterior_of(setup, found.objective, mode, data.rows.columns, found.subspaces)
     notes = faults(search, found, design, left, posterior)
-    return posterior.noted(*notes), design, found.objective.knots
+    return posterior.noted(*notes), design, KnotPredictor(found.objective.knots)
 
 
 def _fit_jointly(setup: Setup, data: Observed) -> tuple[Posterior, Design, Predictor]:
@@ -119,7 +120,7 @@ def _fit_jointly(setup: Setup, data: Observed) -> tuple[Posterior, Design, Predi
     mode = refine(found.objective, found.point, setup.options.optimizer)
     posterior = posterior_of(setup, found.objective, mode, None, [])
     notes = faults(search, found, setup.design, patterns_of(search, found), posterior)
-    return posterior.noted(*notes), setup.design, found.objective.knots
+    return posterior.noted(*notes), setup.design, KnotPredictor(found.objective.knots)
 
 
 def _with_basis(

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arrays import require_finite, warn, whole_number
+from .._arrays import require_finite, take, warn, whole_number
 from .._memory import require_memory
 from ..bases._waves import Sine
 from ..inference._compile import precise
@@ -19,16 +19,20 @@ from ..kernels._base import Kernel
 from ..kernels._parts import parts
 from ..likelihoods._checks import require_counts
 from ..likelihoods._family import Family
+from ..saving._archive import Document
 from ..tables._column import show
 from ..tables._variable import Variable
-from ._data import Extras, Observed, known_noise, vector
-from ._derivative import require_smooth
-from ._design import Design, Rows
-from ._knots import Knots, components
-from ._latent import Latent, Predictor
-from ._loo import LeaveOneOut, leave_one_out
-from ._prediction import Prediction
-from .iterative._fields import Fields
+from ._core import Fitted
+from ._format import write_fitted
+from .direct._loo import LeaveOneOut, leave_one_out
+from .iterative._predictor import Fields
+from .model._design import Design, Rows
+from .model._observed import Extras, Observed, known_noise, vector
+from .predictive._derivative import require_smooth
+from .predictive._kriging import KnotPredictor
+from .predictive._prediction import Prediction
+from .predictive._predictor import Latent, Predictor
+from .subspace._sites import row_chunks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,13 +67,8 @@ class LinearFit(Fit):
         )
 
     def _coefficients(self, index: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
-        design, hyper = self._design, self._posterior.hyper
-        return {
-            name: hyper[name][index]
-            if name in hyper
-            else design.means[i] + design.spreads[i] * z[:, i]
-            for i, name in enumerate(design.coefficients)
-        }
+        values = self._design.coefficient_values(self._posterior.hyper, index, z)
+        return dict(zip(self._design.coefficients, values.T, strict=True))
 
     def _reported(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {name: v for name, v in values.items() if name not in self._posterior.hyper}
@@ -105,10 +104,8 @@ class LinearFit(Fit):
         return self._observed
 
     def _latent(self, rows: Rows, offset: np.ndarray, mask: np.ndarray | None = None) -> Latent:
-        everything = np.ones(len(self._design.coefficients) + len(self._design.terms))
-        return Latent(
-            self._predictor, self._posterior, rows, offset, everything if mask is None else mask
-        )
+        mask = self._design.full_mask if mask is None else mask
+        return Latent(self._predictor, self._posterior, rows, offset, mask)
 
     def _check_domain(self, rows: Rows) -> None:
         """Raise outside the domain, and warn where the boundary has taken much of the variance."""
@@ -191,7 +188,7 @@ class LinearFit(Fit):
     @cached_property
     def _loo(self) -> LeaveOneOut:
         self._predictor.require("loo")
-        assert isinstance(self._predictor, Knots)
+        assert isinstance(self._predictor, KnotPredictor)
         return leave_one_out(
             self._predictor, self._hyper, self._posterior, self._fitted(), self._family
         )
@@ -231,11 +228,15 @@ class LinearFit(Fit):
         latent, likelihood = self._latent(data.rows, data.offset), data.likelihood(self._family)
         index, z = latent.sample(generator(None), None)
         out = latent.values(index, z)
-        for params, own in components(self._posterior.hyper, index):
-            constants = likelihood.constants(params)
-            for i in own:
-                out[i] = likelihood.derivatives(out[i], params).terms + constants
+        for draws in row_chunks(*out.shape):
+            with precise():
+                params = take(self._posterior.hyper, index[draws, None])
+                out[draws] = likelihood.log_prob(out[draws], params)
         return out
+
+    def _shared_document(self, variables: dict[str, Variable], rows: bool) -> Document:
+        fitted = Fitted(*(getattr(self, f"_{name}") for name in Fitted._fields))
+        return write_fitted(fitted, variables, rows)
 
     def _observations(self) -> np.ndarray:
         return self._fitted().y

@@ -20,14 +20,14 @@ from ..likelihoods._continuous import Gaussian as GaussianNoise
 from ..likelihoods._family import family_named
 from ..priors._defaults import asks_for_period
 from ._core import fit_rows
-from ._data import Extras, moments_of, observe
 from ._kernel_fit import KernelFit
-from ._reading import Reading
-from ._setup import Options
 from ._shard_fit import fit_shards
 from ._stream_fit import fit_stream, read_once
 from ._streams import from_chunks, from_shards
-from ._terms import Terms, kernel_terms
+from .model._observed import Extras, moments_of, observe
+from .model._reading import Reading
+from .model._setup import Options
+from .model._terms import Terms, kernel_terms
 
 
 def _pairs(ranges: Any, known: list[str]) -> Mapping[Any, Any]:

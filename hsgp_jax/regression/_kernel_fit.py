@@ -1,22 +1,25 @@
 """What `fit` returns."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import whole_number
+from .._arrays import take, whole_number
 from .._dates import to_datetime
 from .._plot import band, figure_and_axes, maps, plane
 from ..bases._waves import Sine
 from ..kernels._parts import parts
+from ..saving._archive import Document
+from ..saving._priors import Priors
 from ..tables._variable import Variable
-from ._data import Extras
-from ._derivative import chosen_input
-from ._design import Rows, Slope
 from ._fit import LinearFit
-from ._prediction import Prediction
-from ._reading import Reading
+from ._format import read_fitted, read_variables
+from .model._design import Rows, Slope
+from .model._observed import Extras
+from .model._reading import Reading
+from .predictive._derivative import chosen_input
+from .predictive._prediction import Prediction
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,6 +27,22 @@ class KernelFit(LinearFit):
     """What `fit` returns."""
 
     _reading: Reading
+
+    def _document(self, rows: bool) -> Document:
+        data, reading = self._observed, self._reading
+        return self._shared_document(reading.variables, rows) | {
+            "type": "fit",
+            "inputs": data and take(data.rows.inputs, slice(None if rows else 0)),
+            "column_order": reading.order,
+            "column_count": reading.width,
+        }
+
+    @classmethod
+    def _restored(cls, document: Document, priors: Priors) -> Self:
+        data, order = document["rows"], document["column_order"]
+        rows = data and Rows(np.ones((len(data["y"]), 1)), document["inputs"])
+        reading = Reading(order, read_variables(document), document["column_count"])
+        return cls(*read_fitted(document, priors, rows), reading)
 
     def _variable(self, factor: int, axis: int) -> Variable | None:
         columns = self._reading.columns(parts(self._design.kernel)[factor])

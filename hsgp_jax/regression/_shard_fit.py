@@ -28,20 +28,22 @@ from ..inference._compile import serial_blas
 from ..inference._mixture import mixture
 from ..inference._mode import Mode, Point
 from ..inference._model import require_hessian
+from ..inference._newton import made_positive
 from ..inference._posterior import generator
 from ..kernels._parts import parts
 from ..likelihoods._base import Likelihood
 from ..likelihoods._rows import positive_weights
 from ._core import Fitted
-from ._data import Extras
-from ._design import Design
-from ._gaussian import Gaussian
-from ._laplace import Frozen, Tilt
-from ._setup import Options, Setup, set_up
-from ._sizing import MODEST, covers, suited
 from ._stream_fit import STREAM_PASSES, on_weights, poor_basis
 from ._streams import Statistics, Stream
-from ._terms import Terms
+from .direct._gaussian import Gaussian
+from .direct._laplace import Frozen, Tilt
+from .model._design import Design
+from .model._observed import Extras
+from .model._setup import Options, Setup, set_up
+from .model._sizing import MODEST, covers, suited
+from .model._terms import Terms
+from .predictive._kriging import KnotPredictor
 
 # A Poisson rate has this much variance in its log from two events, where its sd errs by about 15%.
 _SKEWED = 0.5
@@ -137,8 +139,8 @@ def _mode(
     for row, name in enumerate(names):
         index = np.asarray(coordinates.positions.get(name, ()), int)
         chain[row, index] = slopes[index]
-    values, vectors = np.linalg.eigh(chain.T @ np.asarray(expansion.curvature, np.float64) @ chain)
-    tilt = Tilt(point.value, -point.gradient, (vectors * np.abs(values)) @ vectors.T)
+    curvature = made_positive(chain.T @ np.asarray(expansion.curvature, np.float64) @ chain)
+    tilt = Tilt(point.value, -point.gradient, curvature)
     frozen = Frozen(gaussian, Point(u, 0.0, float(fit.log_marginal_likelihood)), tilt)
     point = frozen(u)
     return gaussian, frozen, Mode(point, point.spread, bool(fit.converged))
@@ -185,5 +187,11 @@ def fit_shards(
         )
     space, counts = setup.coordinates.space, (moments.count, moments.skipped)
     return Fitted(
-        posterior, space, design, gaussian.knots, options.family, stream.columns(), counts
+        posterior,
+        space,
+        design,
+        KnotPredictor(gaussian.knots),
+        options.family,
+        stream.columns(),
+        counts,
     )

@@ -11,16 +11,25 @@ from ..inference._compile import serial_blas
 from ..inference._mode import Point, explore, refine
 from ..inference._model import require_hessian
 from ._core import Fitted, fit_rows, posterior_of
-from ._covariance import Structure
-from ._design import Design
-from ._gaussian import Gaussian, Reduced
-from ._knots import Knots
-from ._setup import Options, Setup, set_up
-from ._sizing import DETAIL, MODEST, basis_advice, covers, lost_variance, misses_detail, suited
 from ._streams import Statistics, Stream
-from ._terms import Terms
+from .direct._gaussian import Gaussian, Reduced
 from .iterative._fit import LARGE_BASIS
+from .model._design import Design
+from .model._setup import Options, Setup, set_up
+from .model._sizing import (
+    DETAIL,
+    MODEST,
+    basis_advice,
+    covers,
+    lost_variance,
+    misses_detail,
+    suited,
+)
+from .model._terms import Terms
+from .predictive._kriging import KnotPredictor
 from .solvers._dense import reduce_gram
+from .subspace._knots import Knots
+from .subspace._terms import Structure
 
 # The most times that sharded rows are read, and the size from which their basis is costly.
 STREAM_PASSES, _COSTLY_WEIGHTS = 4, 1024
@@ -67,7 +76,13 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
         posterior = posterior.noted(poor_basis(terms, objective, mode.point, information))
     counts = n, moments.skipped
     return Fitted(
-        posterior, setup.coordinates.space, design, objective.knots, options.family, None, counts
+        posterior,
+        setup.coordinates.space,
+        design,
+        KnotPredictor(objective.knots),
+        options.family,
+        None,
+        counts,
     )
 
 

@@ -16,9 +16,9 @@ from ..gp._expansion import Expansion
 from ..inference._compile import Bound
 from ..kernels._base import Kernel
 from ..likelihoods._family import Family
-from ._data import Extras, Moments, Observed, gather, moments, observe
-from ._design import Design
-from ._reading import Reading
+from .model._design import Design
+from .model._observed import Extras, Moments, Observed, gather, moments, observe
+from .model._reading import Reading
 
 
 class Statistics(NamedTuple):

@@ -1,1 +1,1 @@
-"""The file format of a fit, and its migrations."""
+"""The file, and the parts of a document that every fit shares. Each fit writes its own."""

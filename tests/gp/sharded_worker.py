@@ -11,8 +11,8 @@ import numpy as np
 
 import hsgp_jax as hs
 from hsgp_jax.likelihoods._family import family_named
-from hsgp_jax.regression._data import Extras
 from hsgp_jax.regression._streams import from_shards
+from hsgp_jax.regression.model._observed import Extras
 
 ROWS = 1_200_000
 

@@ -7,7 +7,9 @@ import pytest
 from advice import GP, KERNEL, TABLE, Cases, X, Y, fitted, within
 
 import hsgp_jax as hs
-from hsgp_jax.regression import _budgets, _core, _skewed
+from hsgp_jax.regression import _core
+from hsgp_jax.regression.direct import _skewed
+from hsgp_jax.regression.subspace import _budgets
 
 CASES = Cases()
 case = CASES.add

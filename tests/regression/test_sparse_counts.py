@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
-from hsgp_jax.regression import _skewed
+from hsgp_jax.regression.direct import _skewed
 
 X = np.arange(120.0)
 RATE = 40 * np.exp(-(((X - 30) / 7) ** 2) / 2)

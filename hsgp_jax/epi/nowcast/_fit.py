@@ -9,11 +9,16 @@ from scipy.special import expit, softmax
 
 from ..._arrays import whole_number
 from ..._plot import band, figure_and_axes
+from ...inference._model_fit import ModelFit
 from ...inference._posterior import Key, generator
 from ...likelihoods._counts import Poisson
+from ...saving._archive import Document
+from ...saving._priors import Priors
 from .._calendar import WEEKDAYS, Calendar, weekday
 from .._count_fit import CountFit
+from .._format import TABLE, read_table
 from ._calibration import estimate_spread
+from ._format import read_nowcast, write_nowcast
 from ._model import DELAY_SD
 from ._triangle import Triangle
 
@@ -79,15 +84,13 @@ class NowcastFit(CountFit):
 
     @cached_property
     def _derived(self) -> dict[str, np.ndarray]:
-        model, weights = self._model, self._weights(self._sample()[1])
+        (index, z), hyper = self._sample(), self._posterior.hyper
+        weights = self._weights(z)
         values = {n: weights[n] for n in (DELAY_SD, "log_initial") if n in weights}
-        for predictor in model.predictors.values():
-            design, z = predictor.design, weights[predictor.name]
-            values |= {
-                name: design.means[i] + design.spreads[i] * z[:, i]
-                for i, name in enumerate(design.coefficients)
-                if name not in self._posterior.hyper
-            }
+        for predictor in self._model.predictors.values():
+            draws = predictor.design.coefficient_values(hyper, index, weights[predictor.name])
+            named = zip(predictor.design.coefficients, draws.T, strict=True)
+            values |= {name: column for name, column in named if name not in hyper}
         return dict(sorted(values.items()))
 
     def _checked(self, calibrate: bool) -> Self:
@@ -173,6 +176,24 @@ class NowcastFit(CountFit):
                 for g, group in enumerate(triangle.groups)
             ]
         )
+
+    def _document(self, rows: bool) -> Document:
+        model = write_nowcast(self._model, self._triangle, rows and self._has_rows)
+        more = {
+            "type": "nowcast",
+            "table": TABLE.write(self._calendar),
+            "calibration": self._spread,
+        }
+        return super()._document(rows) | model | more
+
+    @classmethod
+    def _restored(cls, document: Document, priors: Priors) -> Self:
+        fit, (model, triangle) = (
+            ModelFit._restored(document, priors),
+            read_nowcast(document, priors),
+        )
+        more = read_table(document["table"]), triangle, document["calibration"]
+        return cls(fit._posterior, fit._hyper, fit._latent, model, *more)
 
     def _describe(self, level: float) -> list[str]:
         triangle, model = self._triangle, self._model

@@ -14,8 +14,8 @@ from ...formula._build import SMOOTH, build
 from ...formula._parse import Formula, Name, parse
 from ...gp._sizing import size
 from ...priors._defaults import default_prior
-from ...regression._design import Design, Rows
-from ...regression._terms import Terms
+from ...regression.model._design import Design, Rows
+from ...regression.model._terms import Terms
 from ...tables._column import Column
 from ...tables._table import Table, suggestion
 from .._calendar import WEEKDAYS, Calendar, read_days, read_groups, weekday

@@ -18,8 +18,8 @@ from ...kernels._base import Kernel
 from ...kernels._parts import select
 from ...kernels._periodic import Periodic
 from ...priors._defaults import default_prior, overdispersion, resolve
-from ...regression._design import Design
-from ...regression._terms import kernel_terms
+from ...regression.model._design import Design
+from ...regression.model._terms import kernel_terms
 from .._delays import checked_pmf, generation_pmf
 from .._priors import LENGTH_SCALE, length_scale, log_moments
 from .._uncertain import Delay, Delays, UncertainDelay, width

@@ -4,17 +4,23 @@ import abc
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ..._arrays import take
 from ..._plot import band, figure_and_axes
 from ...inference._fit import Fit, Text, tails
+from ...inference._format import read_posterior, write_posterior
 from ...inference._posterior import generator
 from ...likelihoods._family import family_named
+from ...priors._space import Space
+from ...saving._archive import Document
+from ...saving._priors import Priors
 from .._calendar import Calendar, weekday
 from .._count_fit import CountFit
+from .._format import TABLE, read_table
+from ._format import read_rt, write_rt
 from ._series import Series
 
 
@@ -100,6 +106,22 @@ class RtFit(_Tables, CountFit):
 
     def _columns(self, name: str, level: float) -> dict[str, np.ndarray]:
         return self._calendar.columns(self._days(), self._group, self._path(name), level)
+
+    def _document(self, rows: bool) -> Document:
+        return write_rt(self._model, self._series, rows) | {
+            "type": "estimate_rt",
+            "table": TABLE.write(self._calendar),
+            "region": self._group,
+            "future": self._future,
+            "posterior": write_posterior(self._posterior),
+        }
+
+    @classmethod
+    def _restored(cls, document: Document, priors: Priors) -> Self:
+        model, series = read_rt(document, priors)
+        hyper, latent = Space.of(model.hyperparameters()), Space.of(model.weights())
+        more = read_table(document["table"]), series, document["region"], document["future"]
+        return cls(read_posterior(document["posterior"]), hyper, latent, model, *more)
 
     def _observations(self) -> np.ndarray:
         return self._series.counts
@@ -220,6 +242,19 @@ class RegionalRtFit(_Tables, Fit):
 
     def _observations(self) -> np.ndarray:
         return np.concatenate([fit._observations() for fit in self._parts()])
+
+    def _document(self, rows: bool) -> Document:
+        return {
+            "type": "estimate_rt_by_region",
+            "regions": [fit._document(rows) for fit in self._parts()],
+            "failures": list(self.failures.items()),
+        }
+
+    @classmethod
+    def _restored(cls, document: Document, priors: Priors) -> Self:
+        fits = [RtFit._restored(region, priors) for region in document["regions"]]
+        regions = {fit._group: fit for fit in fits}
+        return cls(fits[0]._posterior, fits[0]._hyper, regions, dict(document["failures"]))
 
     def _statistics(self) -> dict[str, np.ndarray]:
         """A joint draw diverged if any region's did, and its energy and steps are their sums."""

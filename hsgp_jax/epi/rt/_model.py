@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..._arrays import Numeric, Params, dot
 from ...gp._integrate import integrate
-from ...regression._design import Design, Rows
+from ...regression.model._design import Design, Rows
 from .._calendar import weekday
 from .._counts import CountModel, Counts
 from .._delays import delayed

@@ -16,9 +16,9 @@ from ...gp._expansion import Expansion
 from ...gp._sizing import Request, spectra, term_axes
 from ...kernels._parts import parts
 from ...kernels._stationary import Stationary
-from .._design import Design, Rows
-from .._sites import distinct_sites
-from .._sizing import as_asked, signals
+from ..model._design import Design, Rows
+from ..model._sizing import as_asked, signals
+from ..subspace._sites import distinct_sites
 
 # Over the shortest scale of the basis, what is left out may be this visible. Or else, by the number
 # of axes, that scale holds this few rows, so that each has its own.

@@ -12,7 +12,7 @@ from ..._arrays import Numeric, Params, take, to_device, to_float
 from ..._programs import compiled
 from ..._progress import report
 from ...inference._compile import Bound, side_by_side
-from .._design import Design, Rows
+from ..model._design import Design, Rows
 from ._basis import places, spectrum_of
 from ._neighbors import Neighborhoods, earlier_neighbors
 from ._system import Basis, Solved, System

@@ -15,21 +15,21 @@ from ...inference._mixture import warn_unless
 from ...inference._mode import Point
 from ...inference._posterior import LAPLACE_DRAWS, Posterior, Root, generator
 from ...likelihoods._continuous import Gaussian as GaussianNoise
-from .._budgets import MOST_KNOTS
-from .._checks import interpolated, structured
-from .._covariance import Structure
-from .._data import Observed
-from .._design import Design
-from .._residuals import Pattern, patterns
-from .._search import Found, Search
-from .._setup import Setup
-from .._sites import distinct_sites
-from .._sizing import basis_advice, covers, lost_variance
+from ..direct._checks import interpolated, structured
+from ..direct._residuals import Pattern, patterns
+from ..direct._search import Found, Search
+from ..model._design import Design
+from ..model._observed import Observed
+from ..model._setup import Setup
+from ..model._sizing import basis_advice, covers, lost_variance
+from ..subspace._budgets import MOST_KNOTS
+from ..subspace._sites import distinct_sites
+from ..subspace._terms import Structure
 from ._basis import Sized, fine_basis
 from ._covariance import Covariance
-from ._fields import UNSOLVED, Fields
 from ._newton import Mean, Newton
 from ._pilot import Responses, pilot
+from ._predictor import UNSOLVED, Fields
 
 # From this many rows, even a first look at a term with several inputs is costly.
 _MANY_ROWS = 50_000
@@ -60,8 +60,7 @@ def is_possible(setup: Setup, data: Observed) -> bool:
     design, free = setup.design, setup.coordinates.positions
     if design.expansion is None or design.moves or len(data.y) <= 1.5 * MOST_KNOTS:
         return False
-    widths = tuple(x.shape[1] for x in data.rows.inputs)
-    stepped = any("step" in roles for roles in Structure(design, widths, ()).roles)
+    stepped = any("step" in roles for roles in Structure.exact(design, data.rows).roles)
     plain = setup.options.optimizer is None and not set(design.coefficients) & set(free)
     return plain and not stepped and 0 < max(map(len, term_axes(design.expansion))) <= 3
 

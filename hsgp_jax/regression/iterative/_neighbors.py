@@ -13,9 +13,9 @@ from scipy.spatial import KDTree
 
 from ..._arrays import Params
 from ...inference._compile import side_by_side
-from .._covariance import Inputs, Structure, TermCovariance
-from .._design import Design, Rows
-from .._sites import row_chunks
+from ..model._design import Design, Rows
+from ..subspace._sites import row_chunks
+from ..subspace._terms import Inputs, Structure, TermCovariance
 
 _NEIGHBORS = 15
 # Rows are searched in runs that each lengthen the order by this factor.
@@ -52,8 +52,7 @@ class Neighborhoods:
 
     @cached_property
     def terms(self) -> Sequence[tuple[TermCovariance, Inputs]]:
-        widths = tuple(x.shape[1] for x in self.rows.inputs)
-        structure = Structure(self.design, widths, (False,) * len(widths))
+        structure = Structure.exact(self.design, self.rows)
         return [(term, term.inputs(self.rows)) for term in structure.terms]
 
     def coefficients(self, params: Params, noise: np.ndarray) -> np.ndarray:

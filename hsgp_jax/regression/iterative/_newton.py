@@ -14,7 +14,7 @@ from ..._arrays import Params
 from ...gp._sizing import term_axes
 from ...inference._mode import Point, bounded_step, nats_left, with_secant
 from ...likelihoods._continuous import Gaussian as GaussianNoise
-from .._laplace import noise_slopes
+from ..direct._laplace import noise_slopes
 from ._covariance import Covariance, Duals
 from ._pilot import Responses, Working
 

@@ -10,11 +10,12 @@ import numpy as np
 from ..._arrays import Params
 from ..._progress import report
 from ...inference._mode import Point, explore
+from ...inference._newton import working_weights
 from ...likelihoods._family import Derivatives
 from ...likelihoods._rows import RowLikelihood
-from .._data import Observed
-from .._directions import guarded
-from .._setup import Setup
+from ..direct._information import guarded
+from ..model._observed import Observed
+from ..model._setup import Setup
 from ._basis import places
 from ._neighbors import Neighborhoods, earlier_neighbors
 
@@ -53,7 +54,7 @@ class Responses:
         precision = own.weight
         if self.setup.options.family._link != "identity":
             # No working response lies more than ten sds out, where float32 would lose the rest.
-            precision = np.maximum(precision, own.slope**2 / 100 + 1e-6)
+            precision = working_weights(precision - 1e-6, own.slope, 10.0) + 1e-6
         return Working(eta + own.slope / precision, precision, own)
 
     def start(self, params: Params) -> np.ndarray:

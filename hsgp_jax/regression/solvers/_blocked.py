@@ -15,11 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Numeric, namespace
-from .._columns import Columns
-from .._sites import Weights, row_chunks
-from .._subspace import Subspace
-from ._direct import Direct, DirectFactor
-from ._linalg import (
+from ..._linalg import (
     add_to_corner,
     add_to_diagonal,
     cholesky,
@@ -29,7 +25,12 @@ from ._linalg import (
     semidefinite_cholesky,
     solve_lower,
 )
-from ._protocol import Cross, Prior, Reduction, Solution, TermPrior
+from ..subspace._prior import Prior, TermPrior
+from ..subspace._selection import Subspace
+from ..subspace._sites import Weights, row_chunks
+from ._columns import Columns
+from ._direct import Direct, DirectFactor
+from ._protocol import Cross, Reduction, Solution
 
 # The most rows of one level that are taken at once.
 _TILE = 4096

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._memory import require_memory
-from .._columns import Columns
-from .._subspace import Subspace
+from ..subspace._selection import Subspace
 from ._blocked import BlockedSolver
+from ._columns import Columns
 from ._dense import GramSolver, RowSolver
 from ._protocol import Solver
 

@@ -6,16 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._columns import Columns
-from .._sites import Weights
+from ..._linalg import diagonal, inverse, log_determinant, semidefinite_cholesky, solve_lower
+from ..subspace._sites import Weights
+from ._columns import Columns
 from ._direct import Dense, Direct, Leading, Selection
-from ._linalg import (
-    diagonal,
-    inverse,
-    log_determinant,
-    semidefinite_cholesky,
-    solve_lower,
-)
 from ._protocol import Reduction
 
 # A term is observed `Leading` from this many knots, if its Gram matrix is this well conditioned.

@@ -13,8 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._arrays import Numeric, namespace
-from .._sites import Pairs, row_chunks
-from ._linalg import (
+from ..._linalg import (
     add_to_corner,
     add_to_diagonal,
     cholesky,
@@ -24,7 +23,9 @@ from ._linalg import (
     log_determinant,
     solve_lower,
 )
-from ._protocol import Cross, Prior, Solution
+from ..subspace._prior import Prior
+from ..subspace._sites import Pairs, row_chunks
+from ._protocol import Cross, Solution
 
 # A relative ridge on C, just above its rounding.
 _ROUNDING = 2e-15

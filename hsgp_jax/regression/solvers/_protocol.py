@@ -13,75 +13,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..._arrays import Numeric, namespace
-from .._sites import Sites, Weights
-from ._linalg import semidefinite_cholesky, solve_lower
-
-# On the diagonal of a term's covariance, where that has to be factored. It is far above the
-# rounding of any kernel, and the variance that it adds is far below any posterior's.
-JITTER = 1e-11
-
-
-class TermPrior(NamedTuple):
-    covariance: Numeric  # (r, r), at the knots
-    # If not zero, each of this many levels has a copy: independent, or `centered` to sum to zero.
-    levels: int = 0
-    centered: bool = False
-
-    @property
-    def gain(self) -> float:
-        """What keeps the variance of a level when the mean over levels is taken away."""
-        return self.levels / (self.levels - 1) if self.centered else 1.0
-
-    def across_levels(self, duals: Numeric) -> Numeric:
-        """The covariance between levels times `duals`, whose first axis is the level."""
-        return self.gain * (duals - duals.mean(axis=0)) if self.centered else duals
-
-    def root(self) -> Numeric:
-        return semidefinite_cholesky(self.covariance, least=JITTER)
-
-
-class Prior(NamedTuple):
-    spreads: Numeric  # the sd of each coefficient
-    terms: tuple[TermPrior, ...]
-    noise: Numeric  # s
-
-    def positions(self) -> list[np.ndarray]:
-        """The coordinates of each term: (r,), or (levels, r)."""
-        ranks = [(len(term.covariance), term.levels) for term in self.terms]
-        return positions(len(self.spreads), ranks)
-
-    @property
-    def size(self) -> int:
-        return len(self.spreads) + sum(len(t.covariance) * (t.levels or 1) for t in self.terms)
-
-    def draw(self, noise: Numeric) -> tuple[Numeric, Numeric]:
-        """The coordinates and latent vectors that standard normal (size, k) noise stands for."""
-        p, k, xp = len(self.spreads), noise.shape[1], namespace(noise, self.noise)
-        shared, by_level = [(self.spreads[:, None] * noise[:p], noise[:p])], []
-        for term, index in zip(self.terms, self.positions(), strict=True):
-            own, root = term.across_levels(noise[index]) / term.gain**0.5, term.root()
-            flat = xp.moveaxis(own, -2, 0).reshape(len(root), -1)
-            pair = root @ flat, solve_lower(root, flat, transposed=True) / term.gain
-            if term.levels:
-                by_level.append([xp.moveaxis(a.reshape(len(root), -1, k), 0, 1) for a in pair])
-            else:
-                shared.append(pair)
-        if by_level:
-            values, duals = (xp.concatenate(a, axis=1) for a in zip(*by_level, strict=True))
-            shared.append((values.reshape(-1, k), duals.reshape(-1, k)))
-        values, latent = map(xp.concatenate, zip(*shared, strict=True))
-        return values, latent
-
-
-def positions(p: int, terms: Sequence[tuple[int, int]]) -> list[np.ndarray]:
-    """Where terms of the given (rank, levels) lie, after p coefficients."""
-    width, start, out = sum(rank for rank, levels in terms if levels), p, []
-    for rank, levels in terms:
-        own = np.arange(start, start + rank)
-        out.append(own + width * np.arange(levels)[:, None] if levels else own)
-        start += rank
-    return out
+from ..._arrays import Numeric
+from ..subspace._prior import Prior
+from ..subspace._sites import Sites, Weights
 
 
 class Solution(NamedTuple):

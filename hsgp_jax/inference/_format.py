@@ -1,0 +1,67 @@
+"""A posterior: a mixture over the hyperparameters, with each component's weights."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arrays import Params, take
+from ..saving._archive import Document
+from ..saving._records import Kinds, Record
+from ._posterior import Posterior, Root, Spread
+
+ROOTS = Kinds(root=Record(Root, matrix="matrix"))
+
+
+def write_posterior(
+    posterior: Posterior, write: Callable[[Spread], Document] = ROOTS.write
+) -> Document:
+    return {
+        "method": posterior.method,
+        "converged": bool(posterior.converged),
+        "log_marginal_likelihood": posterior.log_marginal_likelihood,
+        "warnings": posterior.notes,
+        "seed": posterior.seed,
+        "estimates": _arrays(posterior.estimate),
+        "draws": posterior.hyper_draws,
+        "sample_stats": posterior.statistics,
+        "mode": {"hyperparameters": posterior.mode[0], "weights": posterior.mode[1]},
+        "components": {
+            "probabilities": posterior.shares,
+            "hyperparameters": posterior.hyper,
+            "weights": posterior.latent,
+            "mean_weights": posterior.conditional_means,
+            "covariances": posterior.spreads and list(map(write, posterior.spreads)),
+        },
+    }
+
+
+def read_posterior(
+    document: Document,
+    read: Callable[[Document, Params], Spread] = lambda node, _: ROOTS.read(node),
+) -> Posterior:
+    """`read` makes a component's covariance from its document and its hyperparameters."""
+    own, mode, evidence = (document[k] for k in ("components", "mode", "log_marginal_likelihood"))
+    hyper, covariances = own["hyperparameters"], own["covariances"]
+    parts = [own["probabilities"], own["weights"], *hyper.values(), *filter(None, [covariances])]
+    if len(set(map(len, parts))) > 1 or own["weights"].shape[1:] != mode["weights"].shape:
+        raise ValueError("the parts of its posterior differ in size")
+    return Posterior(
+        document["method"],
+        document["converged"],
+        None if evidence is None else float(evidence),
+        _arrays(document["estimates"]),
+        (_arrays(mode["hyperparameters"]), mode["weights"]),
+        document["draws"],
+        own["probabilities"],
+        hyper,
+        own["weights"],
+        covariances and [read(c, take(hyper, k)) for k, c in enumerate(covariances)],
+        own["mean_weights"],
+        document["sample_stats"],
+        document["warnings"],
+        document["seed"],
+    )
+
+
+def _arrays(values: Params) -> Params:
+    return {name: np.asarray(value) for name, value in values.items()}

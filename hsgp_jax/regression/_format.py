@@ -1,0 +1,171 @@
+"""What the saved fits of `fit` and `regress` have in common."""
+
+from dataclasses import replace
+from functools import partial
+
+from .._arrays import Params
+from ..inference._format import ROOTS, read_posterior, write_posterior
+from ..inference._posterior import Spread
+from ..likelihoods._family import family_named
+from ..saving._archive import Document
+from ..saving._kernels import read_basis, write_basis
+from ..saving._priors import Priors, write_space
+from ..saving._records import Kinds, Record
+from ..tables._variable import Variable
+from ._core import Fitted
+from .iterative._predictor import Fields
+from .model._design import Design, Rows
+from .model._format import read_design, read_rows, write_design, write_rows
+from .model._observed import Observed
+from .predictive._basis import Weights
+from .predictive._format1 import Anchored, ArrowRoot, Layout, Uncertain
+from .predictive._kriging import KnotPredictor
+from .predictive._predictor import Predictor
+from .solvers._blocked import Blocked
+from .solvers._conditional import Conditional
+from .solvers._direct import Dense, Direct, Leading, Selection
+from .subspace._knots import Knots
+from .subspace._terms import Structure
+
+_REPRESENTATIONS = Kinds(
+    knots=Record(
+        Knots,
+        knots="points",
+        total_precision="information",
+        typical_hyperparameters="typical",
+        noise_is_sigma="conjugate",
+    ),
+    basis_mode=Record(Weights),
+    basis=Record(Uncertain, by_level="block"),
+    whitened=Record(Anchored, by_level="block", inputs="anchors"),
+    field=Record(
+        Fields,
+        has_tail="tailed",
+        hyperparameters="params",
+        mean_and_slopes="weights",
+        row_precisions="precision",
+        seed="seed",
+        iterations="iterations",
+        monte_carlo_error="error",
+    ),
+)
+_FACTORS = Record(Structure, factor_widths="widths", uses_basis="expanded", by_level="block")
+_ENCODING = Record(
+    Variable,
+    column="column",
+    use="role",
+    column_type="kind",
+    levels="labels",
+    if_missing="fill",
+    refuses_new_levels="closed_by",
+    needed_with="where",
+    date_order="order",
+    warns_if_missing="stray",
+)
+_RESPONSES = Record(Observed, y="y", offset="offset", trials="trials", se="se", weights="weights")
+
+
+_COVARIANCES = Kinds(
+    **ROOTS,
+    root_by_level=Record(
+        ArrowRoot, shared_root="border", level_roots="blocks", coupling="cross", constraints="null"
+    ),
+    reduced=Record(
+        Direct,
+        on_coefficients="fixed",
+        on_terms="loadings",
+        noise_covariance="colored",
+        noise_log_determinant="log_colored",
+    ),
+    reduced_by_level=Record(
+        Blocked, levels_on_own="inner", levels_on_shared="cross", others_on_shared="rest"
+    ),
+)
+_LOADINGS = Kinds(
+    matrix=Record(Dense, matrix="matrix"),
+    identity=Record(Leading, height="rows", width="rank"),
+    one_a_row=Record(Selection, positions="index", values="gain", width="rank"),
+)
+_PLACES = Record(
+    Layout, shared_weights="border", level_weights="blocks", order="position", summed="zero_sum"
+)
+
+
+def _write_covariance(spread: Spread) -> Document:
+    if isinstance(spread, ArrowRoot):
+        return _COVARIANCES.write(spread) | _PLACES.write(spread.layout)
+    if not isinstance(spread, Conditional):
+        return _COVARIANCES.write(spread)
+    document = _COVARIANCES.write(spread.system) | {"root_of_coefficients": spread.coefficient_root}
+    if "on_terms" in document:
+        document["on_terms"] = list(map(_LOADINGS.write, document["on_terms"]))
+    return document
+
+
+def _read_covariance(predictor: Predictor, document: Document, params: Params) -> Spread:
+    if document["type"] == "root_by_level":
+        return _COVARIANCES.read(document, layout=_PLACES.read(document))
+    if document["type"] == "root":
+        return _COVARIANCES.read(document)
+    loadings = tuple(map(_LOADINGS.read, document.get("on_terms", ())))
+    system = _COVARIANCES.read(document | {"on_terms": loadings})
+    assert isinstance(predictor, KnotPredictor)
+    return Conditional(predictor.knots, params, system, document["root_of_coefficients"])
+
+
+def _write_representation(predictor: Predictor, rows: bool) -> Document:
+    document = {"basis": write_basis(predictor.design.expansion)}
+    if isinstance(predictor, KnotPredictor):
+        knots = predictor.knots
+        return document | _REPRESENTATIONS.write(knots) | _FACTORS.write(knots.structure)
+    document |= _REPRESENTATIONS.write(predictor)
+    if isinstance(predictor, Fields):
+        if rows and predictor.rows is not None:
+            return document | {"rows": write_rows(predictor.rows)}
+        return document | {"rows": None, "row_precisions": None}
+    return document
+
+
+def _read_representation(document: Document, design: Design) -> Predictor:
+    design = replace(design, expansion=read_basis(document["basis"], design.kernel))
+    if document["type"] == "knots":
+        structure = _FACTORS.read(document, design=design)
+        return KnotPredictor(_REPRESENTATIONS.read(document, structure=structure))
+    if document["type"] == "field":
+        rows = document["rows"] and read_rows(document["rows"])
+        return _REPRESENTATIONS.read(document, design=design, rows=rows)
+    return _REPRESENTATIONS.read(document, design=design)
+
+
+def write_fitted(fit: Fitted, variables: dict[str, Variable], rows: bool) -> Document:
+    data = fit.observed if rows or fit.observed is None else fit.observed.emptied()
+    return {
+        "likelihood": fit.family._name,
+        "predictor": write_design(fit.design),
+        "hyperparameters": write_space(fit.hyper),
+        "representation": _write_representation(fit.predictor, rows),
+        "posterior": write_posterior(fit.posterior, _write_covariance),
+        "n_observed": fit.counts[0],
+        "n_missing": fit.counts[1],
+        "rows": data and _RESPONSES.write(data),
+        "encodings": {name: _ENCODING.write(variable) for name, variable in variables.items()},
+    }
+
+
+def read_variables(document: Document) -> dict[str, Variable]:
+    return {name: _ENCODING.read(node) for name, node in document["encodings"].items()}
+
+
+def read_fitted(document: Document, priors: Priors, rows: Rows | None) -> Fitted:
+    """`rows` are the fitted inputs, which each kind of fit keeps in its own way."""
+    design, data = read_design(document["predictor"]), document["rows"]
+    predictor = _read_representation(document["representation"], design)
+    return Fitted(
+        read_posterior(document["posterior"], partial(_read_covariance, predictor)),
+        priors.space(document["hyperparameters"]),
+        design,
+        predictor,
+        family_named(document["likelihood"]),
+        data and _RESPONSES.read(data, rows=rows, skipped=document["n_missing"]),
+        (document["n_observed"], document["n_missing"]),
+    )

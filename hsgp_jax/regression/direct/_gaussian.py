@@ -1,0 +1,110 @@
+"""The posterior of the hyperparameters for Gaussian data, with the coordinates integrated out."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Numeric, Params, namespace
+from ...inference._coordinates import Coordinates
+from ...inference._mode import Point
+from ..model._design import Design
+from ..solvers._conditional import Conditional
+from ..solvers._protocol import Solution, System
+from ..subspace._knots import Knots
+from ..subspace._prior import Prior
+from ..subspace._sites import Weights
+from ._information import coefficient_shift, directions_of, guarded, with_slopes
+
+
+class Reduced(NamedTuple):
+    """All that a Gaussian fit needs of its rows."""
+
+    system: System
+    values: Numeric  # of the response, less its offset and the coefficients' `guess`
+    squares: Numeric  # the sum of squares that the values leave
+    rows: float  # the sum of their weights
+    guess: Numeric
+
+    def centered(self, design: Design, params: Params, size: int) -> Numeric:
+        shift = coefficient_shift(design, params, self.guess, size)
+        if isinstance(shift, np.ndarray) and not shift.any():
+            return self.values[:, None]
+        return self.values[:, None] - self.system.observe(shift)
+
+    def misfit(self, prior: Prior, solution: Solution) -> Numeric:
+        """Minus twice the log likelihood, but for the log determinant."""
+        scale = self.rows * namespace(prior.noise).log(2 * math.pi * prior.noise)
+        return solution.misfit()[0, 0] + self.squares / prior.noise + scale
+
+
+class _Fitted(NamedTuple):
+    params: Params
+    mean: np.ndarray  # of the coordinates, their prior mean included
+    latent: np.ndarray
+    spread: Conditional
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """The integral is exact. With `joint`, the coordinates are maximized over instead."""
+
+    knots: Knots
+    coordinates: Coordinates
+    data: Reduced
+    costly: bool
+    joint: bool
+    # Reduced data whose fit is to be taken from each mean of the latent vector.
+    bias: np.ndarray | None = None
+    weights: Weights = 1.0
+
+    def around(self, point: Point) -> "Gaussian":
+        return self
+
+    def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
+        return guarded(lambda: self._evaluate(u, gradient), u)
+
+    def _evaluate(self, u: np.ndarray, gradient: bool) -> Point:
+        knots, data, local = self.knots, self.data, self.coordinates.local(u)
+        prior = knots.prior(local.params)
+        values = data.centered(knots.design, local.params, knots.size)
+        factor = data.system.factor(prior)
+        solution = factor.solve(values)
+        misfit, latent = data.misfit(prior, solution), solution.latent[:, 0]
+        log_likelihood = -float(misfit + factor.log_determinant) / 2
+        mean = solution.mean + coefficient_shift(knots.design, local.params, data.guess, knots.size)
+        reported = (
+            latent if self.bias is None else latent - factor.solve(self.bias[:, None]).latent[:, 0]
+        )
+        point = Point(
+            u,
+            float(misfit / 2 if self.joint else -log_likelihood) - local.log_prior,
+            log_likelihood,
+            _Fitted(
+                local.params,
+                mean[:, 0],
+                reported,
+                Conditional.of(knots, local.params, data.system, prior, factor),
+            ),
+        )
+        if not gradient:
+            return point
+        found = directions_of(
+            knots, self.coordinates, local, prior, None if self.joint else factor, latent
+        )
+        directions, outside = data.system.observe(found.moves), np.zeros(len(u) + 1)
+        outside[0] = 1
+        for i in self.coordinates.positions.get("sigma", ()) if knots.conjugate else ():
+            chain = 2 * local.slopes[i] / local.params["sigma"]
+            directions[:, i] = chain * (values - data.system.observe(solution.mean))[:, 0]
+            found.traces[i], outside[i + 1] = chain * (data.rows - found.freedom), chain
+        products = factor.solve(np.hstack([values, directions])).misfit()
+        products += np.outer(outside, outside) * data.squares / prior.noise
+        return with_slopes(point, local, found, products, np.zeros(len(u)))
+
+    def conditional(self, point: Point) -> tuple[np.ndarray, Conditional]:
+        return point.state.latent, point.state.spread
+
+    def precision(self, point: Point) -> Weights:
+        return self.weights / float(point.state.params["sigma"]) ** 2

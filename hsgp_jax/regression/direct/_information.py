@@ -1,0 +1,115 @@
+"""What the objectives share: the slope and curvature of the hyperparameters' posterior.
+
+With C the covariance of the reduced data y and a = C⁻¹y, each hyperparameter has a direction ∂C a
+among the data. The products of those under C⁻¹ give the gradient, and also the average information
+(Gilmour, Thompson and Cullis 1995), which stands in for the Hessian.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Numeric, Params, namespace
+from ...inference._coordinates import Coordinates, Local
+from ...inference._mode import Point
+from ..model._design import Design
+from ..solvers._protocol import Factor
+from ..subspace._knots import Knots
+from ..subspace._prior import Prior
+
+# Evaluations are costly where one for each hyperparameter comes to this many operations, some
+# hundredths of a second. A term takes as long as this many, and so does an entry of its covariance.
+_COSTLY, _TERM, _ENTRY = 5e8, 4e6, 300
+
+
+def coefficient_shift(design: Design, params: Params, guess: Numeric, size: int) -> Numeric:
+    """The coordinates' prior mean, once the coefficients' `guess` is taken from the response."""
+    shift = design.coefficient_means(params) - guess
+    return namespace(shift).concatenate([shift, np.zeros(size - len(shift))])[:, None]
+
+
+def is_costly(work: float, knots: Knots, coordinates: Coordinates) -> bool:
+    return (work + sum(_TERM + _ENTRY * i.shape[-1] ** 2 for i in knots.positions)) * max(
+        coordinates.space.size, 3
+    ) > _COSTLY
+
+
+class Directions(NamedTuple):
+    moves: np.ndarray  # (size, d): ∂K · duals, or the change in a coefficient's mean
+    traces: np.ndarray  # ∂ log det C
+    # ½ for a parameter of the covariance, and 1 for one of the mean.
+    shares: np.ndarray
+    # For each term with a free α: its coordinate, and the term's own `traces` over that of α.
+    magnitudes: list[tuple[int, np.ndarray]]
+    freedom: float  # the effective number of parameters
+
+
+def directions_of(
+    knots: Knots,
+    coordinates: Coordinates,
+    local: Local,
+    prior: Prior,
+    factor: Factor | None,
+    latent: np.ndarray,
+) -> Directions:
+    """Without a `factor`, the log determinant is left out."""
+    d, where = len(local.slopes), coordinates.positions
+    moves, traces, shares = np.zeros((knots.size, d)), np.zeros(d), np.full(d, 0.5)
+    magnitudes: list[tuple[int, np.ndarray]] = []
+    precisions = factor.precisions() if factor else [None] * len(prior.terms)
+    freedom = len(prior.spreads) - np.sum(factor.coefficient_root**2) if factor else 0.0
+    for term, points, own, index, precision in zip(
+        knots.terms, knots.prepared, prior.terms, knots.positions, precisions, strict=True
+    ):
+        duals = own.across_levels(latent[index])
+
+        def trace(matrix: np.ndarray, precision: np.ndarray | None = precision) -> float:
+            return 0.0 if precision is None else float(np.einsum("ij,ij->", precision, matrix))
+
+        freedom, before = freedom + trace(own.covariance), traces.copy()
+        for name, entry, chain, slope in term.slopes(
+            local.params, points, own.covariance, list(where)
+        ):
+            i = where[name][entry]
+            moves[index, i] += chain * local.slopes[i] * (duals @ slope)
+            traces[i] += chain * local.slopes[i] * trace(slope)
+        alphas = [
+            where[n][0] for slots in term.slots for k, n in slots if k == "alpha" and n in where
+        ]
+        if alphas and (share := traces - before)[alphas[0]] > 0:
+            magnitudes.append((alphas[0], share / share[alphas[0]]))
+    for j, name in enumerate(knots.design.coefficients):
+        for i in where.get(name, ()):
+            moves[j, i], shares[i] = local.slopes[i], 1.0
+    return Directions(moves, traces, shares, magnitudes, freedom)
+
+
+def with_slopes(
+    point: Point, local: Local, found: Directions, products: np.ndarray, extra: np.ndarray
+) -> Point:
+    """`products` is of the data and each direction, under C⁻¹. `extra` adds to the gradient."""
+    gradient = found.traces / 2 - found.shares * products[0, 1:] + extra - local.gradient
+    information = products[1:, 1:] * np.sqrt(np.outer(found.shares, found.shares))
+    information += np.diag(np.maximum(local.curvature, 0))
+    # The likelihood of a term that the data hardly need is near exp(-cα²), whose curvature in
+    # log α is as large as its slope. The average information has none of that.
+    for i, direction in found.magnitudes:
+        information += np.clip(gradient[i] + local.gradient[i], 0, 1.5) * np.outer(
+            direction, direction
+        )
+    if not np.isfinite(information).all():
+        return Point(point.u, math.inf)
+    return replace(point, gradient=gradient, information=information)
+
+
+def guarded(evaluate: Callable[[], Point], u: np.ndarray) -> Point:
+    """A search may try any u, however absurd."""
+    try:
+        with np.errstate(all="ignore"):
+            point = evaluate()
+    except np.linalg.LinAlgError:
+        return Point(u, math.inf)
+    return point if math.isfinite(point.value) else Point(u, math.inf)

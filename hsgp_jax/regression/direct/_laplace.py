@@ -1,0 +1,378 @@
+"""The posterior of the hyperparameters by Laplace's method, where the rows' precisions vary.
+
+That is so for counts, for Student's t, and for Gaussian noise of which a part is known.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Params
+from ...inference._coordinates import Coordinates
+from ...inference._mode import Point
+from ...inference._newton import SHRINK, backtrack, has_stalled, made_positive
+from ...likelihoods._family import Derivatives
+from ...likelihoods._rows import RowLikelihood
+from ..solvers._conditional import Conditional
+from ..solvers._protocol import Factor, Reduction, Solver
+from ..subspace._knots import Knots
+from ..subspace._prior import Prior
+from ._gaussian import Gaussian, Reduced
+from ._information import coefficient_shift, directions_of, guarded, is_costly, with_slopes
+
+_MAX_NEWTON = 100
+# On Newton's decrement, for a gradient and for a value alone; and the same where steps are costly.
+_TOLERANCES = {False: (1e-10, 1e-4), True: (1e-4, 1e-2)}
+# For differences in the coordinate of a likelihood's parameter.
+_STEP = 1e-3
+# The most steps, and the tolerance, of a solve with the true curvature.
+_MAX_CORRECTIONS, _CORRECTED = 30, 1e-5
+
+
+def _penalty(p: int, mean: np.ndarray, latent: np.ndarray) -> float:
+    """cᵀK⁻¹c."""
+    return float(latent[:p] @ latent[:p] + latent[p:] @ mean[p:])
+
+
+class Working(NamedTuple):
+    """The Gaussian that matches the likelihood at one predictor, as in Fisher scoring."""
+
+    eta: np.ndarray
+    derivatives: Derivatives
+    weights: np.ndarray
+    weighted: np.ndarray  # the weights times the working response
+    reduction: Reduction
+    values: np.ndarray
+    added: np.ndarray  # by how much the weights exceed the true curvature
+
+
+class _Iterate(NamedTuple):
+    mean: np.ndarray
+    latent: np.ndarray
+    eta: np.ndarray
+    derivatives: Derivatives
+    energy: float
+
+
+class Expanded(NamedTuple):
+    """The Gaussian at the mode of the coordinates, for one set of hyperparameters."""
+
+    prior: Prior
+    params: Params
+    working: Working
+    factor: Factor
+    latent: np.ndarray
+
+    def variances(self) -> np.ndarray:
+        return np.maximum(self.working.reduction.variances(self.factor), 0)
+
+
+class Tilt(NamedTuple):
+    """A working Gaussian's value at one point, and what its gradient and curvature lack there."""
+
+    value: float
+    slope: np.ndarray
+    curvature: np.ndarray
+
+
+class _Converged(NamedTuple):
+    params: Params
+    mean: np.ndarray
+    latent: np.ndarray
+    working: Working
+    # With a gradient: the tilt, and the reduced data whose fit is the mode less the mean.
+    tilt: Tilt | None = None
+    bias: np.ndarray | None = None
+    variances: np.ndarray | None = None  # of the predictor on each row
+
+
+@dataclass(frozen=True)
+class Frozen:
+    """The working Gaussian at one point, tilted to match the true slope there.
+
+    It stands in for Laplace's method nearby, with no pass over the rows.
+    """
+
+    gaussian: Gaussian
+    origin: Point
+    tilt: Tilt
+    costly: bool = True
+
+    def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
+        (value, slope, curvature), step = self.tilt, u - self.origin.u
+        point = self.gaussian(u, near, gradient)
+        rise = point.value - value + step @ (slope + curvature @ step / 2)
+        point = replace(
+            point, value=self.origin.value + rise, log_likelihood=self.origin.log_likelihood
+        )
+        if point.information is None:
+            return point
+        return replace(
+            point,
+            gradient=point.gradient + slope + curvature @ step,
+            information=point.information + curvature,
+        )
+
+    def around(self, point: Point) -> "Frozen":
+        return self
+
+    def conditional(self, point: Point) -> tuple[np.ndarray, Conditional]:
+        return self.gaussian.conditional(point)
+
+
+@dataclass(frozen=True)
+class Laplace:
+    """Laplace's method, by Newton steps that are each a weighted Gaussian fit."""
+
+    knots: Knots
+    coordinates: Coordinates
+    solver: Solver
+    likelihood: RowLikelihood
+    base: np.ndarray  # the offset, and the coefficients' `guess`
+    guess: np.ndarray
+    start: np.ndarray  # a predictor near the mode
+    joint: bool
+
+    @property
+    def costly(self) -> bool:
+        return is_costly(3 * sum(self.solver.work), self.knots, self.coordinates)
+
+    def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
+        return guarded(lambda: self._evaluate(u, near, gradient), u)
+
+    def reduced(self, point: Point) -> Reduced:
+        """The working Gaussian at `point`."""
+        working = point.state.working
+        return Reduced(working.reduction.system, working.values, 0.0, 0.0, self.guess)
+
+    def around(self, point: Point) -> "Laplace | Frozen":
+        if not self.costly or self.joint:
+            return self
+        data, bias = self.reduced(point), point.state.bias
+        gaussian = Gaussian(self.knots, self.coordinates, data, True, False, bias)
+        return Frozen(gaussian, point, point.state.tilt)
+
+    def _working(
+        self, eta: np.ndarray, params: Params, derivatives: Derivatives, last: Working | None = None
+    ) -> Working:
+        weights = self.likelihood.precisions(derivatives)
+        weighted = weights * (eta - self.base) + derivatives.slope
+        same = last is not None and np.array_equal(last.weights, weights)
+        reduction = last.reduction if last and same else self.solver.reduce(weights)
+        added = weights - self.likelihood.curvature(eta, params, derivatives)
+        values = reduction.project(weighted)[0]
+        return Working(eta, derivatives, weights, weighted, reduction, values, added)
+
+    def _newton(
+        self,
+        prior: Prior,
+        shift: np.ndarray,
+        params: Params,
+        working: Working | None,
+        tolerance: float,
+    ) -> tuple[Working, Factor, _Iterate, float]:
+        """The last expansion, its factor, the step from it, and the energy's minimum."""
+        p, rest, constant = (
+            len(prior.spreads),
+            np.zeros(len(shift)),
+            self.likelihood.constants(params).sum(),
+        )
+
+        def iterate(mean: np.ndarray, latent: np.ndarray, eta: np.ndarray) -> _Iterate:
+            derivatives = self.likelihood.derivatives(eta, params)
+            energy = _penalty(p, mean, latent) / 2 - derivatives.terms.sum() - constant
+            return _Iterate(mean, latent, eta, derivatives, energy)
+
+        def solve(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            solution = factor.solve(values[:, None] - (system.observe(shift) if shift.any() else 0))
+            mean = solution.mean[:, 0]
+            return mean, solution.latent[:, 0], self.base + self.solver.apply(mean + shift[:, 0])
+
+        def attempt(
+            start: _Iterate, end: tuple[np.ndarray, ...], size: float
+        ) -> tuple[_Iterate, float | None]:
+            between = (a + size * (b - a) for a, b in zip(start, end, strict=False))
+            trial = iterate(*(end if size == 1 else between))
+            lower = trial.energy < start.energy + 1e-6 + 1e-12 * abs(start.energy)
+            return trial, None if lower else 1 / SHRINK
+
+        working = working or self._working(
+            self.start, params, self.likelihood.derivatives(self.start, params)
+        )
+        current, previous, system = None, math.inf, working.reduction.system
+        factor = system.factor(prior)
+        for _ in range(_MAX_NEWTON):
+            if system is not working.reduction.system:
+                system = working.reduction.system
+                factor = system.factor(prior)
+            step = solve(working.values)
+            if current is not None:
+                decrement = working.weights @ (step[2] - current.eta) ** 2
+                decrement += _penalty(p, step[0] - current.mean, step[1] - current.latent)
+                if decrement < tolerance or has_stalled(decrement, previous, 1e-4, 0.7):
+                    return (
+                        working,
+                        factor,
+                        _Iterate(*step, *current[3:]),
+                        current.energy - decrement / 2,
+                    )
+                previous = decrement
+                if decrement < prior.size and _is_damped(working):
+                    pull = self._undamped(working, factor, working.added * (step[2] - current.eta))
+                    step = solve(working.values + working.reduction.project(pull)[0])
+            if current is None:
+                current = iterate(*step)
+                if current.energy < 10 * prior.size - working.derivatives.terms.sum() - constant:
+                    working = self._working(current.eta, params, current.derivatives, working)
+                    continue
+                # The step from another's expansion may have gone anywhere; the prior mean has not.
+                current = iterate(rest, rest, self.base + self.solver.apply(shift[:, 0]))
+            if (current := backtrack(partial(attempt, current, step))) is None:
+                raise np.linalg.LinAlgError("No step lowers the energy.")
+            working = self._working(current.eta, params, current.derivatives, working)
+        raise np.linalg.LinAlgError("Newton's method did not converge.")
+
+    def expand(self, params: Params, near: Working | None, tolerance: float = 1e-6) -> Expanded:
+        prior = self.knots.prior(params)
+        shift = coefficient_shift(self.knots.design, params, self.guess, self.knots.size)
+        with np.errstate(all="ignore"):
+            working, factor, last, _ = self._newton(prior, shift, params, near, tolerance)
+        return Expanded(prior, params, working, factor, last.latent)
+
+    def _evaluate(self, u: np.ndarray, near: Point | None, gradient: bool) -> Point:
+        knots, local = self.knots, self.coordinates.local(u)
+        prior = knots.prior(local.params)
+        shift = coefficient_shift(knots.design, local.params, self.guess, knots.size)
+        working, factor, last, energy = self._newton(
+            prior,
+            shift,
+            local.params,
+            near.state.working if near else None,
+            _TOLERANCES[self.costly][not gradient],
+        )
+        log_likelihood = -energy - float(factor.log_determinant) / 2
+        point = Point(
+            u,
+            (energy if self.joint else -log_likelihood) - local.log_prior,
+            log_likelihood,
+            _Converged(local.params, last.mean + shift[:, 0], last.latent, working),
+        )
+        if not gradient:
+            return point
+        system, project, variances = working.reduction
+        found = directions_of(
+            knots, self.coordinates, local, prior, None if self.joint else factor, last.latent
+        )
+        # Half the change in the log determinant with each row's weight, and so with its predictor.
+        spread = None if self.joint else variances(factor)
+        halves = (0 if spread is None else spread / 2) * (
+            working.weights == working.derivatives.weight
+        )
+        pull = self._undamped(working, factor, halves * working.derivatives.skew)
+        bias, data = project(pull)[0], working.values[:, None] - system.observe(shift)
+        solved = factor.solve(np.hstack([bias[:, None], data, system.observe(found.moves)]))
+        misfit = solved.misfit()
+        products, slope = misfit[1:, 1:], misfit[0, 2:]
+        curvature = np.zeros((len(u), len(u)))
+        if self.likelihood.family._names:
+            moved = self.solver.apply(solved.mean[:, 0])
+            more, curvature = noise_slopes(
+                self.likelihood, self.coordinates, u, last.eta, halves, moved
+            )
+            slope = slope + more
+        own = float(products[0, 0] + factor.log_determinant) / 2 - local.log_prior
+        point = replace(
+            point,
+            # The log determinant was taken one Newton step short of the mode.
+            value=point.value + float(pull @ (last.eta - working.eta)),
+            state=point.state._replace(
+                tilt=Tilt(own, slope, curvature), bias=bias, variances=spread
+            ),
+        )
+        return with_slopes(point, local, found, products + np.pad(2 * curvature, (1, 0)), slope)
+
+    def _undamped(self, working: Working, factor: Factor, pull: np.ndarray) -> np.ndarray:
+        """The pull that moves the working fit as far as `pull` moves the true mode.
+
+        With S the predictor's working covariance, it solves t = pull + added · S t, by conjugate
+        gradients in the inner product of S.
+        """
+        if not (_is_damped(working) and pull.any()):
+            return pull
+
+        def spread(values: np.ndarray) -> np.ndarray:
+            return self.solver.apply(
+                factor.solve(working.reduction.project(values)[0][:, None]).mean[:, 0]
+            )
+
+        total, left, moved = 0 * pull, pull, spread(pull)
+        direction, along, first = left, moved, left @ moved
+        for _ in range(_MAX_CORRECTIONS):
+            image, norm = direction - working.added * along, left @ moved
+            if norm <= _CORRECTED**2 * first or not along @ image > 1e-3 * (along @ direction):
+                break
+            size = norm / (along @ image)
+            total, left = total + size * direction, left - size * image
+            ratio = left @ (moved := spread(left)) / norm
+            direction, along = left + ratio * direction, moved + ratio * along
+        return total + left
+
+    def conditional(self, point: Point) -> tuple[np.ndarray, Conditional]:
+        params, _, latent, working, *_ = point.state
+        (system, project, variances), prior = working.reduction, self.knots.prior(params)
+        factor = system.factor(prior)
+        if not self.joint:
+            # To first order in the skewness, this is how far the mean lies from the mode.
+            pull = variances(factor) * working.derivatives.skew / 2
+            latent = latent - factor.solve(project(pull)[0][:, None]).latent[:, 0]
+        return latent, Conditional.of(self.knots, params, system, prior, factor)
+
+    def precision(self, point: Point) -> np.ndarray:
+        return rows_precision(point.state.working.weights)
+
+
+def _is_damped(working: Working) -> bool:
+    return bool(np.abs(working.added).max() > 1e-3 * working.weights.mean())
+
+
+def rows_precision(weights: np.ndarray) -> np.ndarray:
+    """A row that is flat at the mode, as a zero count is, still bounds the predictor one way."""
+    return np.maximum(weights, min(0.05, weights.mean()))
+
+
+def noise_slopes(
+    likelihood: RowLikelihood,
+    coordinates: Coordinates,
+    u: np.ndarray,
+    eta: np.ndarray,
+    halves: np.ndarray,
+    moved: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The value's gradient in the likelihood's own parameters, and roughly its Hessian."""
+    free = [i for name in likelihood.family._names for i in coordinates.positions.get(name, ())]
+    slope, curvature, unit = np.zeros(len(u)), np.zeros((len(u), len(u))), np.eye(len(u))
+
+    def at(step: np.ndarray) -> tuple[float, float]:
+        """The log likelihood, and what the determinant and the mode's move add to the value."""
+        params = coordinates.point(u + _STEP * step)
+        own = likelihood.derivatives(eta, params)
+        log_likelihood = own.terms.sum() + likelihood.constants(params).sum()
+        return log_likelihood, halves @ own.weight + moved @ own.slope
+
+    if not free:
+        return slope, curvature
+    middle, rises = at(0 * u)[0], {}
+    for i in free:
+        up, down = at(unit[i]), at(-unit[i])
+        slope[i], rises[i] = (down[0] - up[0] + up[1] - down[1]) / (2 * _STEP), up[0] - middle
+        curvature[i, i] = (2 * middle - up[0] - down[0]) / _STEP**2
+    for i, j in itertools.combinations(free, 2):
+        both = at(unit[i] + unit[j])[0] - middle
+        curvature[i, j] = curvature[j, i] = (rises[i] + rises[j] - both) / _STEP**2
+    noise = np.ix_(free, free)
+    curvature[noise] = made_positive(np.nan_to_num(curvature[noise]))
+    return slope, curvature

@@ -1,0 +1,108 @@
+"""Leave-one-out cross-validation from one fit.
+
+Given the hyperparameters, dividing a row's Gaussian site out of the posterior leaves its predictor
+as the other rows see it: exactly for Gaussian noise, and otherwise to Laplace's accuracy (Vehtari,
+Mononen, Tolvanen, Sivula and Winther 2016). The hyperparameters are reweighted without the row.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..._arrays import Params, take
+from ..._progress import report, working
+from ...inference._compile import precise, serial_blas
+from ...inference._coordinates import Coordinates
+from ...inference._posterior import Posterior, components
+from ...likelihoods._family import Family
+from ...likelihoods._rows import RowLikelihood
+from ...priors._space import Space
+from ..model._observed import Observed
+from ..predictive._kriging import KnotPredictor
+from ..solvers._choice import solver_for
+from ..subspace._budgets import FREE, MOST_KNOTS
+from ..subspace._selection import VISIBILITY, Budget, Pilot, unplaced, visible, whole
+from ._laplace import Expanded, Laplace, rows_precision
+
+# Of a sampler's hyperparameters this many are used; fewer where the fit has many directions.
+_DRAWS, _FEW_DRAWS = 128, 24
+
+
+@dataclass(frozen=True)
+class LeaveOneOut:
+    """The expected log predictive density, its standard error, and each row's part in it."""
+
+    elpd: float
+    se: float
+    pointwise: np.ndarray = field(repr=False)
+
+    @classmethod
+    def of(cls, pointwise: np.ndarray) -> "LeaveOneOut":
+        return cls(
+            float(pointwise.sum()), float(np.sqrt(len(pointwise) * pointwise.var())), pointwise
+        )
+
+
+def _hyperparameters(posterior: Posterior, most: int) -> Iterator[tuple[Params, float]]:
+    index = np.arange(len(posterior.shares))
+    if posterior.method == "nuts":
+        index = index[:: max(len(index) // most, 1)]
+    for params, own in components(posterior.hyper, index):
+        yield params, posterior.shares[index[own]].sum() / posterior.shares[index].sum()
+
+
+def _row_densities(likelihood: RowLikelihood, at: Expanded) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's log predictive density given the others; and that of its weighted likelihood."""
+    eta, slope, weights = at.working.eta, at.working.derivatives.slope, at.working.weights
+    variances = at.variances() + 1e-200
+    spread = variances / np.maximum(1 - weights * variances, 1e-14)
+    center = eta - spread * slope
+    weighted = likelihood.averaged(at.params, center, spread, (eta, variances))
+    if likelihood.weights is None:
+        return weighted, weighted
+    variances = 1 / (1 / spread + weights / likelihood.weights)
+    mean = center + variances * (slope + weights * (eta - center)) / likelihood.weights
+    once = replace(likelihood, weights=None)
+    return once.averaged(at.params, center, spread, (mean, variances)), weighted
+
+
+def leave_one_out(
+    predictor: KnotPredictor,
+    hyper: Space,
+    posterior: Posterior,
+    data: Observed,
+    family: type[Family],
+) -> LeaveOneOut:
+    knots = predictor.knots
+    with precise(), serial_blas(), working("Leaving rows out"):
+        sets = list(_hyperparameters(posterior, _DRAWS if knots.size <= FREE else _FEW_DRAWS))
+        likelihood, design = data.likelihood(family), knots.design
+        first = take(posterior.mode[0], None)
+        mode, zero = posterior.mode[1][None], np.zeros(1, int)
+        eta = data.offset + predictor.values(first, zero, mode, data.rows, design.full_mask)[0]
+        derivatives = likelihood.derivatives(eta, posterior.mode[0])
+        precision = rows_precision(likelihood.precisions(derivatives))
+        pilots = [params for params, _ in sets[:: max(len(sets) // 4, 1)]]
+        subspaces = []
+        for term, own in zip(knots.terms, knots.prepared, strict=True):
+            inputs, rank = term.inputs(data.rows), len(own[0])
+            budget = Budget(rank, rank if term.levels else max(rank, MOST_KNOTS), VISIBILITY / 3)
+            start = whole(term, inputs) if design.expansion is None else unplaced(term, inputs)
+            subspaces.append(visible(start, Pilot(term, pilots), precision, budget, False))
+        knots = replace(knots, points=tuple(own.knots for own in subspaces), conjugate=False)
+        guess = design.coefficient_means(posterior.mode[0])
+        solver, base = (
+            solver_for(data.rows.columns, subspaces),
+            data.offset + data.rows.columns @ guess,
+        )
+        objective = Laplace(knots, Coordinates(hyper), solver, likelihood, base, guess, eta, False)
+        totals, near = np.full((2, len(eta)), -np.inf), None
+        for params, share in sets:
+            report()
+            at = objective.expand(params, near, 1e-10)
+            with np.errstate(over="ignore", invalid="ignore"):
+                density, weighted = _row_densities(likelihood, at)
+            near, importance = at.working, np.log(share) - weighted
+            totals = np.logaddexp(totals, [importance + density, importance])
+    return LeaveOneOut.of((totals[0] - totals[1]) * (1 if data.weights is None else data.weights))

@@ -1,0 +1,160 @@
+"""A regression's density for NUTS, in the subspace of its `map` fit.
+
+For a Gaussian likelihood the coordinates are integrated out, and drawn afterwards. Otherwise they
+are drawn from the working Gaussian at each u, and weighted by what that Gaussian misses; so the
+sampler sees standard normal noise, bent only by the likelihood's skewness.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._arrays import Numeric, Params
+from ...inference._mode import Point
+from ...inference._nuts import Draw
+from ...likelihoods._rows import RowLikelihood
+from ...priors._space import Space
+from ..model._design import Design
+from ..solvers._protocol import Factor, Solution, deviations
+from ..subspace._knots import Knots
+from ..subspace._prior import Prior
+from ..subspace._selection import Subspace
+from ..subspace._terms import Traceable
+from ._gaussian import Gaussian, Reduced
+from ._information import coefficient_shift
+from ._laplace import Laplace
+
+
+class _Given(NamedTuple):
+    """The Gaussian fit at one u."""
+
+    params: Params
+    energy: Array
+    prior: Prior
+    factor: Factor
+    solution: Solution
+
+
+class Marginal(NamedTuple):
+    space: Space
+    design: Design
+    terms: tuple[Traceable, ...]
+    data: Reduced
+    conjugate: bool
+
+    @classmethod
+    def of(cls, space: Space, knots: Knots, data: Reduced) -> "Marginal":
+        pairs = zip(knots.terms, knots.prepared, strict=True)
+        return cls(
+            space,
+            knots.design,
+            tuple(term.traceable(at) for term, at in pairs),
+            data,
+            knots.conjugate,
+        )
+
+    @property
+    def size(self) -> int:
+        return 0
+
+    def given(self, u: Array) -> _Given:
+        params, log_prior = self.space.constrain(u)
+        terms = tuple(term.prior(params) for term in self.terms)
+        sigma = params["sigma"] if self.conjugate else 1.0
+        prior = Prior(self.design.spreads, terms, jnp.asarray(sigma) ** 2)
+        factor = self.data.system.factor(prior)
+        solution = factor.solve(self.data.centered(self.design, params, prior.size))
+        energy = (self.data.misfit(prior, solution) + factor.log_determinant) / 2 - log_prior
+        return _Given(params, energy, prior, factor, solution)
+
+    def potential(self, u: Array, e: Array) -> Array:
+        return self.given(u).energy
+
+    def record(self, u: Array, e: Array, key: Array) -> Draw:
+        _, _, prior, factor, solution = self.given(u)
+        noise = jax.random.normal(key, (prior.size + self.data.system.rows, 1))
+        latent = solution.latent + deviations(self.data.system, prior, factor, noise)[1]
+        return Draw(latent[:, 0], solution.latent[:, 0], jnp.zeros(0))
+
+
+class _Map(NamedTuple):
+    """From one term's coordinates to the rows."""
+
+    position: Numeric
+    basis: Numeric | None
+    index: Numeric
+    weights: Numeric
+    level: Numeric | None
+
+    def __call__(self, coordinates: Array) -> Array:
+        own = coordinates[self.position]
+        sites = own if self.basis is None else own @ self.basis.T
+        picked = sites[self.index] if self.level is None else sites[self.level[:, None], self.index]
+        return jnp.sum(picked * self.weights, axis=1)
+
+
+class Reweighted(NamedTuple):
+    working: Marginal
+    size: int
+    columns: Numeric
+    maps: tuple[_Map, ...]
+    base: Numeric
+    weights: Numeric
+    weighted: Numeric
+    likelihood: RowLikelihood
+
+    def _draw(self, u: Array, e: Array) -> tuple[_Given, Array, Array]:
+        given, data = self.working.given(u), self.working.data
+        values, latent = deviations(data.system, given.prior, given.factor, e[:, None])
+        shift = coefficient_shift(self.working.design, given.params, data.guess, len(values))
+        return (
+            given,
+            (given.solution.mean + values + shift)[:, 0],
+            (given.solution.latent + latent)[:, 0],
+        )
+
+    def potential(self, u: Array, e: Array) -> Array:
+        given, coordinates, _ = self._draw(u, e)
+        fixed = self.columns @ coordinates[: self.columns.shape[1]]
+        f = sum((term(coordinates) for term in self.maps), fixed)
+        true = self.likelihood.log_prob(self.base + f, given.params)
+        return given.energy + e @ e / 2 - jnp.sum(true - f * (self.weighted - self.weights * f / 2))
+
+    def record(self, u: Array, e: Array, key: Array) -> Draw:
+        _, coordinates, latent = self._draw(u, e)
+        return Draw(latent, None, coordinates)
+
+
+def target(
+    objective: Gaussian | Laplace,
+    mode: Point,
+    columns: np.ndarray | None,
+    subspaces: list[Subspace],
+) -> Marginal | Reweighted:
+    space, knots = objective.coordinates.space, objective.knots
+    if isinstance(objective, Gaussian):
+        return Marginal.of(space, knots, objective.data)
+    working, data = mode.state.working, objective.reduced(mode)
+    maps = tuple(
+        _Map(
+            at,
+            None if own.basis is None else own.basis[:],
+            own.sites.index,
+            own.sites.weights,
+            own.inputs.level,
+        )
+        for at, own in zip(knots.positions, subspaces, strict=True)
+    )
+    return Reweighted(
+        Marginal.of(space, knots, data),
+        knots.size + data.system.rows,
+        columns,
+        maps,
+        objective.base,
+        working.weights,
+        working.weighted,
+        objective.likelihood,
+    )

@@ -1,0 +1,202 @@
+"""The posterior of counts where Laplace's Gaussian will not do.
+
+A run of zeros bounds the predictor from above only. A Gaussian at the mode has far too much upper
+tail there, and its exponential explodes. Such a posterior is sampled at each design point of the
+hyperparameters. Where that would take too long it is the variational Gaussian, whose means are
+right but whose lower tails are short.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..._arrays import Params, take
+from ..._progress import report
+from ...inference._hamiltonian import Excess, hamiltonian_draws
+from ...inference._mode import Point
+from ...inference._posterior import SPARSE, Posterior
+from ...likelihoods._family import Derivatives
+from ...likelihoods._rows import RowLikelihood
+from ..solvers._conditional import Conditional
+from ..solvers._protocol import deviations
+from ._laplace import Expanded, Laplace, Working
+
+# Two sds from the mode a Gaussian has fallen by 2 nats. A posterior that is this many nats off
+# needs correcting: a Poisson rate does from two events down, where the sd errs by about 15%.
+_BENT = 1.4
+# This far off, the variational Gaussian is no good either.
+_HOPELESS = 5.0
+# The bend is probed along this many rows, of those whose predictor has at least this variance.
+_PROBES, WIDE = 8, 0.2
+# Sampling takes some seconds at this many rows × directions, or for this many coordinates. A row's
+# likelihood costs as much as this many directions.
+_WORK, _MOST_COORDINATES, _ROW = 5e5, 700, 75
+# Rows may be thinned to this many for each direction that they determine.
+_ROWS_A_DIRECTION = 12
+_MOST_ROUNDS, _SETTLED = 60, 0.02
+# Over a predictor with less variance than this, any likelihood is as good as normal.
+SHARP = 0.01
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(12)
+
+
+def _bend(counts: Laplace, at: Expanded, variances: np.ndarray) -> float:
+    """The most nats by which the posterior leaves its Gaussian, along a few rows' predictors."""
+    working, worst = at.working, 0.0
+    terms, slope, _, skew = working.derivatives
+    score = variances * np.minimum(np.abs(skew) / working.weights, 1) ** 2
+    for _ in range(_PROBES):
+        if score[i := np.argmax(score)] < WIDE:
+            break
+        unit = working.reduction.project(1.0 * (np.arange(len(score)) == i))[0]
+        move = counts.solver.apply(at.factor.solve(unit[:, None]).mean[:, 0]) / variances[i] ** 0.5
+        # The moments of a wide predictor's exponential come from far out.
+        reach = np.clip(1.5 * variances[i] ** 0.5, 2, 6)
+        for step in (reach * move, -reach * move):
+            with np.errstate(all="ignore"):
+                true = counts.likelihood.derivatives(working.eta + step, at.params).terms.sum()
+            normal = terms.sum() + step @ (slope - working.weights * step / 2)
+            worst = max(worst, abs(true - normal) * (2 / reach) ** 3)
+        score *= np.maximum(1 - move**2 / (variances + 1e-300), 0)
+    return worst
+
+
+class _Rows(NamedTuple):
+    """The rows whose likelihood the sampler follows. Those that are `sharp` stay Gaussian."""
+
+    chosen: np.ndarray
+    counts: np.ndarray  # how many rows each stands for
+    features: np.ndarray  # Z
+    sharp: np.ndarray
+
+
+def _sampled_rows(
+    counts: Laplace, at: Expanded, variances: np.ndarray, rng: np.random.Generator
+) -> _Rows | None:
+    """None if they are too many, even when rows with similar predictors stand for each other."""
+    system, size, sharp = at.working.reduction.system, counts.knots.size, variances <= SHARP
+    rows = np.flatnonzero(~sharp)
+    leverage, chance = (at.working.weights * variances)[rows], np.ones(len(rows))
+    most = int(_WORK / (min(size, len(rows), 4 * leverage.sum() + 50) + _ROW))
+    if size > _MOST_COORDINATES or min(len(rows), _ROWS_A_DIRECTION * leverage.sum()) > most:
+        return None
+    if len(rows) > most:
+        paths = deviations(system, at.prior, at.factor, rng.normal(size=(size + system.rows, 6)))[0]
+        order = KDTree(np.transpose([counts.solver.apply(path)[rows] for path in paths.T])).indices
+        # Rows that are flat at the mode have no leverage, but they are the wall.
+        chance = np.minimum(most / 2 * (leverage[order] / leverage.sum() + 1 / len(rows)), 1)
+        picked = np.diff(np.floor(rng.random() + np.cumsum([0, *chance]))) > 0
+        rows, chance = rows[order][picked], chance[picked]
+    features = np.transpose([counts.solver.apply(unit)[rows] for unit in np.eye(size)])
+    return _Rows(rows, 1 / chance, features, sharp)
+
+
+def _draws(
+    counts: Laplace, at: Expanded, rows: _Rows, n: int, rng: np.random.Generator
+) -> tuple[np.ndarray, bool]:
+    """n latent vectors, and whether their chains mixed."""
+    eta, slope, weight = take(
+        (at.working.eta, at.working.derivatives.slope, at.working.weights), rows.chosen
+    )
+    weights = at.working.weights * np.where(rows.sharp, 1, 1e-12)
+    weights[rows.chosen] = weight * rows.counts
+    system = counts.solver.reduce(weights).system
+    noise = np.eye(counts.knots.size + system.rows)
+    values, latent = deviations(system, at.prior, system.factor(at.prior), noise)
+    # Directions that hardly move any of these rows are normal, and need no sampler.
+    moves = rows.features @ values
+    wide = len(moves) < len(noise)
+    variances, axes = np.linalg.eigh(moves @ moves.T if wide else moves.T @ moves)
+    axes = axes[:, variances > SHARP]
+    axes = moves.T @ axes / np.sqrt(variances[variances > SHARP]) if wide else axes
+    moves, likelihood = moves @ axes, take(counts.likelihood, rows.chosen)
+
+    def value(e: np.ndarray) -> np.ndarray:
+        step = e @ moves.T
+        true = likelihood.derivatives(eta + step, at.params).terms
+        return (step * (slope - weight * step / 2) - true) @ rows.counts
+
+    def gradient(e: np.ndarray) -> np.ndarray:
+        step = e @ moves.T
+        return (slope - weight * step - likelihood.slope(eta + step, at.params)) @ pulls
+
+    pulls = moves * rows.counts[:, None]
+    e, mixed = hamiltonian_draws(Excess(value, gradient, axes.shape[1]), n, rng)
+    noise = rng.normal(size=(n, len(noise)))
+    return at.latent + (noise + (e - noise @ axes) @ axes.T) @ latent.T, mixed
+
+
+class _Smoothed(RowLikelihood):
+    """The mean of a log likelihood over a normal predictor with these `variances`."""
+
+    def __init__(self, plain: RowLikelihood, variances: np.ndarray) -> None:
+        super().__init__(plain.family, plain.y, plain.trials, plain.se, plain.weights)
+        self._plain, self._rows = plain, np.flatnonzero(variances > SHARP)
+        self._wide, self._sds = take(plain, self._rows), np.sqrt(variances[self._rows])
+
+    def derivatives(self, eta: np.ndarray, params: Params) -> Derivatives:
+        arrays = np.array(self._plain.derivatives(eta, params))
+        arrays[:, self._rows] = sum(
+            mass * np.array(self._wide.derivatives(eta[self._rows] + node * self._sds, params))
+            for node, mass in zip(_NODES, _MASSES / _MASSES.sum(), strict=True)
+        )
+        return Derivatives(*arrays)
+
+    def constants(self, params: Params) -> np.ndarray:
+        return self._plain.constants(params)
+
+
+def _variational(
+    counts: Laplace, params: Params, near: Working, variances: np.ndarray
+) -> tuple[Expanded, np.ndarray, bool]:
+    """The mode of the likelihood as smoothed by its own posterior `variances`, by iteration."""
+    pace, change = np.full(len(variances), 0.7), 0 * variances
+    for _ in range(_MOST_ROUNDS):
+        report()
+        at = replace(counts, likelihood=_Smoothed(counts.likelihood, variances)).expand(
+            params, near, 0.1
+        )
+        near, before, change = at.working, change, at.variances() - variances
+        if np.max(np.abs(change) / (1 + variances)) < _SETTLED:
+            return at, variances, True
+        # Each unit of variance raises the expected count by 65%, so a wide row easily overshoots.
+        pace = np.minimum(pace * np.where(change * before < 0, 0.5, 1.15), 0.7)
+        variances = variances + np.clip(pace * change, -2, 2)
+    return at, variances, False
+
+
+def corrected(
+    counts: Laplace, mode: Point, posterior: Posterior, rng: np.random.Generator
+) -> Posterior:
+    """`posterior` itself, if its Gaussians will do."""
+    working, variances = mode.state.working, mode.state.variances
+    if variances is not None and variances.max() < WIDE:
+        return posterior
+    at = counts.expand(mode.state.params, working, 1e-2)
+    variances = at.variances() if variances is None else np.maximum(variances, 0)
+    if (bend := _bend(counts, at, variances)) < _BENT:
+        return posterior
+    if (rows := _sampled_rows(counts, at, variances, rng)) is not None:
+        return posterior.sampled(
+            lambda k, n: _draws(
+                counts, counts.expand(take(posterior.hyper, k), working), rows, n, rng
+            )
+        )
+    report("correcting for sparse counts")
+    means: list[np.ndarray] = []
+    spreads, sound, variances = [], [], 0 * variances
+    for params in (take(posterior.hyper, k) for k in range(len(posterior.shares))):
+        at, own, settled = _variational(counts, params, working, variances)
+        if not means:
+            working, variances = at.working, own
+        sound.append(settled)
+        means.append(at.latent)
+        spreads.append(
+            Conditional.of(counts.knots, params, at.working.reduction.system, at.prior, at.factor)
+        )
+    posterior = replace(
+        posterior, mode=(posterior.mode[0], means[0]), latent=np.array(means), spreads=spreads
+    )
+    fault = "the latent intervals are too narrow" if all(sound) else "this fit is unreliable"
+    return posterior.noted(None if all(sound) and bend < _HOPELESS else SPARSE.format(fault))

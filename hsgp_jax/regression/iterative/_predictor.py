@@ -1,0 +1,201 @@
+"""A fitted predictor as the weights of a large basis, whose uncertainty comes from draws.
+
+The latent vector z holds the coefficients, and the hyperparameters in their posterior sds. The mean
+of the weights is linear in it. What remains is drawn by moving a draw from the prior by the fit to
+data that are simulated from it.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._arrays import Params, Uncached, take, warn
+from ...gp._hsgp import HSGP
+from ...inference._posterior import Posterior, Root
+from ...kernels._parts import parts
+from ..model._design import Design, Rows
+from ..model._sizing import describe_basis
+from ..predictive._derivative import around_rows, beyond_basis
+from ..predictive._layer import basis_layer
+from ._covariance import Covariance, Spectra, Transform
+from ._neighbors import Neighborhoods
+
+# Variances come from this many draws, which are solved this many at a time.
+_DRAWS, _BATCH = 64, 4
+# An error that is independent of a draw adds to its variance only in the second order.
+_LOOSER = 3.0
+
+UNSOLVED = (
+    "Conjugate gradients did not converge, so {} unreliable. That happens when the noise is tiny "
+    "beside a smooth signal: use a rougher kernel, or keep sigma from zero with priors=."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Fields(Uncached):
+    design: Design
+    tailed: tuple[bool, ...]
+    params: Params
+    # Standard normal a priori: their mean at z = 0, and its slope in each of z.
+    weights: np.ndarray
+    # What draws are conditioned on. A file may lack them.
+    rows: Rows | None
+    precision: np.ndarray
+    seed: int
+    # The most iterations of a solve, and the Monte Carlo error of the log marginal likelihood.
+    iterations: int
+    error: float
+    bounded = True
+
+    @cached_property
+    def _covariance(self) -> Covariance:
+        if self.rows is None:
+            raise ValueError(
+                "The iterative solver's sds, intervals and draws need the fitted inputs, but this "
+                "fit was saved with rows=False. Use its means, or save it with its rows."
+            )
+        covariance = Covariance(self.design, self.rows, self.tailed, self.params, self.precision)
+        covariance.set(self.params, self.precision[covariance.order], True)
+        return covariance
+
+    @cached_property
+    def _spectra(self) -> Spectra:
+        return Spectra(self.design, self.tailed)
+
+    def _at(self, params: Params, rows: Rows, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sd of each weight, and that of the tail on each row, for the terms that are shown."""
+        for part, x in zip(parts(self.design.kernel), rows.inputs, strict=True):
+            if (novel := part.novel(x)) is not None and np.any(novel):
+                name = part.names(1)[0].split("`")[0]
+                raise ValueError(
+                    f"{name} has a new level, which a fit by the iterative solver cannot take. "
+                    "Predict at a level that was fitted, and take the other components()."
+                )
+        shown, within = (
+            mask[len(self.design.coefficients) :],
+            Neighborhoods(self.design, rows, np.zeros(0)),
+        )
+        variances, tail = self._spectra(params, within, shown)
+        if rows.slope:
+            pairs = zip(within.terms, shown, strict=True)
+            tail = sum(
+                (on * beyond_basis(self.design, params, rows.slope, *own) for own, on in pairs),
+                0 * tail,
+            )
+        sizes = [part.stop - part.start for part in self.design.expansion.slices]
+        return np.sqrt(variances) * np.repeat(shown, sizes), np.sqrt(tail)
+
+    def _transform(self, rows: Rows) -> Callable[[np.ndarray], np.ndarray]:
+        if not rows.slope:
+            return Transform(self.design, rows, False)
+        around, combine = around_rows(self.design, rows)
+        transform = Transform(self.design, around, True)
+        return lambda weights: combine(transform(weights))
+
+    def _linear(self, rows: Rows, mask: np.ndarray) -> np.ndarray:
+        """The predictor at z = 0, and its slope in each of z."""
+        design, scales, transform = (
+            self.design,
+            self._at(self.params, rows, mask)[0],
+            self._transform(rows),
+        )
+        columns = rows.columns * mask[: len(design.coefficients)]
+        fixed = np.vstack(
+            [columns @ design.coefficient_means(self.params), (columns * design.spreads).T]
+        )
+        out = np.array([transform(scales * own) for own in self.weights])
+        out[: len(fixed)] += fixed
+        return out
+
+    def _deviations(self, rng: np.random.Generator, n: int) -> Iterator[np.ndarray]:
+        """Of the weights from their mean, given the coefficients."""
+        covariance = self._covariance
+        scales = np.sqrt(covariance.prior.variances)
+        for start in range(0, n, _BATCH):
+            priors = rng.normal(size=(min(_BATCH, n - start), len(scales)))
+            noises = rng.normal(size=(len(priors), len(covariance.noise))) * np.sqrt(
+                covariance.noise
+            )
+            whites = [
+                covariance.whiten(covariance.transform(scales * w) + e)
+                for w, e in zip(priors, noises, strict=True)
+            ]
+            solved = covariance.solve_white(whites, _LOOSER * covariance.tolerance)
+            yield from (
+                priors - scales * covariance.lift([own.white for own in solved]).weights
+            ).astype(np.float32)
+        if not covariance.converged:
+            warn(UNSOLVED.format("these sds and draws are"))
+
+    @cached_property
+    def _kept(self) -> list[np.ndarray]:
+        return list(self._deviations(np.random.default_rng(self.seed), _DRAWS))
+
+    def values(
+        self, hyper: Params, index: np.ndarray, latent: np.ndarray, rows: Rows, mask: np.ndarray
+    ) -> np.ndarray:
+        linear = self._linear(rows, mask)
+        return linear[0] + latent @ linear[1:]
+
+    def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
+        (scales, tail), transform = self._at(self.params, rows, mask), self._transform(rows)
+        (root,) = posterior.spreads or ()
+        assert isinstance(root, Root)
+        total = tail**2 + np.sum((root.matrix @ self._linear(rows, mask)[1:]) ** 2, axis=0)
+        for deviation in self._kept if scales.any() else ():
+            total += transform(scales * deviation) ** 2 / _DRAWS
+        return total[None]
+
+    def remainders(
+        self,
+        rng: np.random.Generator,
+        hyper: Params,
+        index: np.ndarray,
+        rows: Rows,
+        mask: np.ndarray,
+    ) -> np.ndarray:
+        (scales, tail), transform = self._at(self.params, rows, mask), self._transform(rows)
+        out = rng.normal(size=(len(index), len(tail))) * tail
+        for row, deviation in zip(out, self._deviations(rng, len(index)), strict=True):
+            row += transform(scales * deviation)
+        return out
+
+    def prior_draws(
+        self,
+        rng: np.random.Generator,
+        hyper: Params,
+        index: np.ndarray,
+        rows: Rows,
+        mask: np.ndarray,
+    ) -> np.ndarray:
+        design, transform, out = self.design, self._transform(rows), []
+        for params in (take(hyper, k) for k in index):
+            scales, tail = self._at(params, rows, mask)
+            coefficients = design.coefficient_means(params) + design.spreads * rng.normal(
+                size=len(design.spreads)
+            )
+            field = transform(scales * rng.normal(size=len(scales))) + tail * rng.normal(
+                size=len(tail)
+            )
+            out.append(field + rows.columns @ (coefficients * mask[: len(coefficients)]))
+        return np.array(out)
+
+    def layer(self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None) -> HSGP:
+        return basis_layer(design, params, self.weights[0] + latent @ self.weights[1:])
+
+    def require(self, method: str) -> None:
+        if method == "loo":
+            raise ValueError(
+                "The iterative solver's variances are too noisy for loo(). Compare such fits by "
+                "log_marginal_likelihood, or by their predictions of rows that you hold out."
+            )
+
+    def describe(self, design: Design) -> list[str]:
+        return [
+            f"iterative solver, up to {self.iterations} iterations a solve; "
+            + describe_basis(design.expansion),
+            f"Monte Carlo error: {self.error:.2g} in the log marginal likelihood, "
+            f"{(2 * _DRAWS) ** -0.5:.0%} in the sds of predictions",
+        ]

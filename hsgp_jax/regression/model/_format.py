@@ -1,0 +1,32 @@
+"""A design and its rows as parts of a saved fit."""
+
+import numpy as np
+
+from ...saving._archive import Document
+from ...saving._kernels import read_basis, read_kernel, write_basis, write_kernel
+from ._design import Design, Rows
+
+
+def write_design(design: Design) -> Document:
+    triples = zip(design.coefficients, design.means.tolist(), design.spreads.tolist(), strict=True)
+    return {
+        "coefficients": [{"name": name, "mean": mean, "sd": sd} for name, mean, sd in triples],
+        "kernel": write_kernel(design.kernel),
+        "parameter_names": design.slots,
+        "basis": write_basis(design.expansion),
+    }
+
+
+def read_design(document: Document) -> Design:
+    kernel, own = read_kernel(document["kernel"]), document["coefficients"]
+    means, sds = (np.array([c[key] for c in own], float) for key in ("mean", "sd"))
+    names, basis = tuple(c["name"] for c in own), read_basis(document["basis"], kernel)
+    return Design(kernel, basis, means, sds, names, document["parameter_names"])
+
+
+def write_rows(rows: Rows) -> Document:
+    return {"coefficient_columns": rows.columns, "factor_inputs": rows.inputs}
+
+
+def read_rows(document: Document) -> Rows:
+    return Rows(document["coefficient_columns"], document["factor_inputs"])

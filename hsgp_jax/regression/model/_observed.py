@@ -1,0 +1,212 @@
+"""The responses of a regression, checked, and their moments."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._arrays import as_numbers, is_traced, require_finite, take
+from ...kernels._base import Kernel
+from ...kernels._parts import parts
+from ...likelihoods._checks import check_responses, no_response, no_weight, require_sound
+from ...likelihoods._continuous import Gaussian as GaussianNoise
+from ...likelihoods._family import Family
+from ...likelihoods._rows import RowLikelihood, winsorized
+from ._design import Rows
+from ._reading import Reading
+
+
+def vector(values: Any, name: str, n: int, broadcast: bool = True) -> np.ndarray:
+    if is_traced(values):
+        raise TypeError(
+            f"{name} is traced, but this fit runs in Python. Under jit or vmap use hs.fit_map."
+        )
+    # A copy, since the caller may go on to change theirs.
+    array = np.array(as_numbers(values, name), np.float64)
+    if array.shape not in ((n,), (n, 1)) and not (broadcast and array.ndim == 0):
+        raise ValueError(
+            f"{name} must have one value for each of the {n} rows, got shape {array.shape}."
+        )
+    return np.broadcast_to(array.reshape(-1), (n,))
+
+
+def known_noise(
+    se: Any, n: int, family: type[Family], needed: np.ndarray | bool = True
+) -> np.ndarray | None:
+    if se is None:
+        return None
+    if not family._takes("se"):
+        raise ValueError(
+            f"se is for the likelihoods 'gaussian' and 'student_t', not {family._name!r}. To count "
+            "some rows for less, use weights."
+        )
+    se = vector(se, "se", n)
+    require_sound(se, needed, "se")
+    return se
+
+
+class Extras(NamedTuple):
+    """What a caller may give for each row, besides its inputs and its response."""
+
+    offset: Any = None
+    trials: Any = None
+    se: Any = None
+    weights: Any = None
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The rows that have a response, and a weight above zero."""
+
+    rows: Rows
+    y: np.ndarray
+    offset: np.ndarray
+    trials: np.ndarray | None
+    skipped: int
+    se: np.ndarray | None = None
+    weights: np.ndarray | None = None
+
+    @classmethod
+    def checked(
+        cls, rows: Rows, y: Any, extras: Extras, family: type[Family], name: str = "y"
+    ) -> tuple["Observed", np.ndarray]:
+        """With a flag for each of the given rows, which says whether it was kept."""
+        n, (offset, trials, se, weights) = len(rows.columns), extras
+        y = vector(y, name, n, False)
+        offset = vector(0.0 if offset is None else offset, "offset", n)
+        if family._takes("trials"):
+            trials = vector(1.0 if trials is None else trials, "trials", n)
+        elif trials is not None:
+            raise ValueError(
+                f"trials is for the binomial likelihoods, not {family._name!r}. For exposure use "
+                "offset."
+            )
+        check_responses(family, y, trials, name)
+        seen = ~np.isnan(y)
+        if weights is not None:
+            weights = vector(weights, "weights", n)
+            require_sound(weights, seen, "weights")
+            if seen.any() and not weights[seen].any():
+                raise no_weight()
+            seen &= weights > 0
+        se = known_noise(se, n, family, seen)
+        require_finite(np.where(seen, offset, 0), "offset")
+        whole = cls(rows, y, offset, trials, n - int(seen.sum()), se, weights)
+        return whole if seen.all() else whole.take(seen), seen
+
+    def take(self, index: np.ndarray) -> "Observed":
+        rows, y, offset, trials = take((self.rows, self.y, self.offset, self.trials), index)
+        return Observed(
+            rows, y, offset, trials, self.skipped, *take((self.se, self.weights), index)
+        )
+
+    def emptied(self) -> "Observed":
+        """With no rows, but still showing which of the optional columns there were."""
+        single = self.trials is not None and len(self.y) > 0 and np.all(self.trials == 1)
+        return replace(self, trials=None if single else self.trials).take(np.zeros(0, int))
+
+    @property
+    def needs_trials(self) -> bool:
+        return self.trials is not None and (not len(self.y) or bool(np.any(self.trials != 1)))
+
+    def has_responses_of(self, other: "Observed") -> bool:
+        pairs = (self.y, other.y), (self.trials, other.trials), (self.weights, other.weights)
+        return len(self.y) == len(other.y) and all(
+            np.all((1 if a is None else a) == (1 if b is None else b)) for a, b in pairs
+        )
+
+    def likelihood(self, family: type[Family]) -> RowLikelihood:
+        return RowLikelihood(family, self.y, self.trials, self.se, self.weights)
+
+    def is_conjugate(self, family: type[Family]) -> bool:
+        """Whether σ² divides every row's precision, so that the rows are reduced just once."""
+        return family is GaussianNoise and self.se is None
+
+
+def observe(
+    kernel: Kernel, reading: Reading, x: Any, y: Any, extras: Extras, family: type[Family]
+) -> tuple[Observed, tuple[np.ndarray, ...]]:
+    """The rows of an intercept and a kernel; and the inputs of all, those with no response too."""
+    inputs = reading.select(kernel, x)
+    if is_traced(inputs):
+        raise TypeError("x is traced, but fit runs in Python. Under jit or vmap use hs.fit_map.")
+    inputs = tuple(np.array(a, np.float64) for a in inputs)
+    for part, own in zip(parts(kernel), inputs, strict=True):
+        part.check_codes(own)
+    rows = Rows(np.ones((len(inputs[0]), 1)), inputs)
+    return Observed.checked(rows, y, extras, family)[0], inputs
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Counts, means and standard deviations (with n - 1) of the response and of the inputs."""
+
+    count: int
+    skipped: int
+    center: float
+    scale: float
+    spreads: list[np.ndarray]
+
+
+def _tally(part: Observed) -> np.ndarray:
+    """Rows of total weight, mean and sum of squared deviations, for y and each input column."""
+    columns = [part.y - part.offset, *(column for x in part.rows.inputs for column in x.T)]
+    return np.array([tally(column, part.weights) for column in columns]).T
+
+
+def tally(values: np.ndarray, weights: np.ndarray | None) -> tuple[float, float, float]:
+    if not len(values):
+        return 0, 0, 0
+    total, mean = (
+        len(values) if weights is None else weights.sum(),
+        np.average(values, weights=weights),
+    )
+    return total, mean, total * np.average((values - mean) ** 2, weights=weights)
+
+
+def deviation(total: float, squares: np.ndarray | float) -> np.ndarray:
+    """The sd of rows that count as many times as their weights."""
+    return np.sqrt(squares / max(total - 1, total / 2))
+
+
+def moments_of(data: Observed, family: type[Family]) -> Moments:
+    """With the center and the scale on the scale of the link."""
+    if family._robust and len(data.y):
+        data = replace(data, y=winsorized(data.y - data.offset, data.weights) + data.offset)
+    found = moments([data])
+    if family._link == "identity":
+        return found
+    weights = np.ones(len(data.y)) if data.weights is None else data.weights
+    center = float(family._level(data.y, data.offset, weights, data.trials))
+    return replace(found, center=center, scale=1.0)
+
+
+def moments(pieces: Iterable[Observed], across_processes: bool = False) -> Moments:
+    tallies, counts, widths = [], np.zeros(2, int), []
+    for part in pieces:
+        tallies.append(_tally(part))
+        counts += len(part.y), part.skipped
+        widths = [x.shape[1] for x in part.rows.inputs]
+    if not tallies:
+        raise ValueError(
+            "The iterator of chunks is empty. One that was read before must be made anew."
+        )
+    table = np.array(tallies)
+    if across_processes:
+        table, counts = np.concatenate(gather(table)), gather(counts[None]).sum(axis=(0, 1))
+    if not counts[0]:
+        raise no_response()
+    totals, means, squares = table.transpose(1, 0, 2)
+    total = totals[:, 0].sum()
+    mean = (totals * means).sum(axis=0) / total
+    sd = deviation(total, (squares + totals * (means - mean) ** 2).sum(axis=0))
+    spreads = np.split(sd[1:], np.cumsum(widths))[:-1]
+    return Moments(int(counts[0]), int(counts[1]), float(mean[0]), float(sd[0]), spreads)
+
+
+def gather(array: np.ndarray) -> np.ndarray:
+    """Every process's `array`, stacked."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    return np.asarray(process_allgather(array))

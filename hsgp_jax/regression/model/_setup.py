@@ -1,0 +1,104 @@
+"""What a regression knows before it meets its rows: priors, coordinates and starting points."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Params
+from ...inference._coordinates import Coordinates
+from ...inference._mode import Optimizer
+from ...inference._nuts import Method, method_name
+from ...inference._posterior import Key
+from ...likelihoods._checks import constant_response, require_noise
+from ...likelihoods._continuous import Gaussian as GaussianNoise
+from ...likelihoods._family import Family
+from ...optimize._steppers import require_optimizer
+from ...priors._defaults import check_prior_set, resolve
+from ...priors._hyperparameters import LENGTHS, PLAUSIBLE, coefficient_width
+from ...priors._space import Space
+from ._design import Design
+from ._observed import Moments
+from ._period import with_free_periods
+from ._sizing import as_asked
+from ._terms import Terms
+
+# With this many terms the shortest start is left to the check of the residuals.
+_MANY_TERMS = 3
+
+
+@dataclass(frozen=True)
+class Options:
+    family: type[Family]
+    method: Method
+    priors: Any
+    prior_set: str | None
+    optimizer: Optimizer
+    key: Key
+
+    def __post_init__(self) -> None:
+        method_name(self.method)
+        check_prior_set(self.prior_set)
+        require_optimizer(self.optimizer)
+
+
+@dataclass(frozen=True)
+class Setup:
+    terms: Terms
+    options: Options
+    design: Design
+    coordinates: Coordinates
+    # The level and the spread of the response, on the scale of the link.
+    center: float
+    scale: float
+    known_noise: float  # the median of se
+
+    @property
+    def method(self) -> str:
+        return method_name(self.options.method)
+
+    @property
+    def guess(self) -> np.ndarray:
+        """Coefficients to take from the response, so that the rest keeps its digits."""
+        return np.array([self.center * (name == "intercept") for name in self.design.coefficients])
+
+    def starts(self) -> list[np.ndarray]:
+        terms, lengths = self.terms, LENGTHS[: 2 if len(self.design.terms) >= _MANY_TERMS else 3]
+        noise = self.options.family._start(self.scale) | {"intercept": self.center}
+        starts: list[Params] = [terms.start(self.scale, length) | noise for length in lengths]
+        own = {name: np.exp(np.asarray(log, np.float64)) for name, log in terms.guess.items()}
+        ratios = [rho / terms.units.get(name, 1.0) for name, rho in own.items()]
+        if own and all(np.all((PLAUSIBLE[0] < r) & (r < PLAUSIBLE[1])) for r in ratios):
+            # Where terms could swap roles, the kernel's own length scales say which is which.
+            starts.insert(0 if len(own) > 1 else len(starts), starts[0] | own)
+        points = {tuple(self.coordinates.start(start)): None for start in starts}
+        return [np.array(point) for point in points]
+
+
+def set_up(terms: Terms, moments: Moments, options: Options, se: np.ndarray | None = None) -> Setup:
+    terms, family, center = with_free_periods(terms, options.priors), options.family, moments.center
+    constant = moments.scale <= 1e-14 * abs(center)
+    scale = max(abs(center), 1.0) if constant else moments.scale
+    width = coefficient_width(family is GaussianNoise)
+    defaults = terms.default_priors(center, scale, width, options.prior_set)
+    for name in set(family._names) & set(defaults):
+        raise ValueError(
+            f"The {family._name} likelihood has a parameter {name}. Rename that column."
+        )
+    defaults |= family._priors(scale, options.prior_set == "lgpr")
+    priors = resolve(defaults, options.priors, may_vanish=() if se is None else ("sigma",))
+    if se is not None and not priors["sigma"]:
+        require_noise(se, True)
+    if constant and se is None and priors.get("sigma") is defaults.get("sigma"):
+        raise constant_response(center, moments.count)
+    coordinates = Coordinates(Space.of(terms.hyperparameters(priors)))
+    expansion = terms.expansion and as_asked(terms.expansion, terms.asked)
+    return Setup(
+        terms,
+        options,
+        terms.design(priors, expansion),
+        coordinates,
+        center,
+        scale,
+        0.0 if se is None else float(np.median(se)),
+    )

@@ -1,0 +1,1 @@
+"""What a fit says of new rows: predictions, derivatives, and the fitted layer."""

@@ -1,0 +1,188 @@
+"""Predictive distributions on the latent, mean and observation scales."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..._arrays import Params, choose, take, whole_number
+from ..._progress import working
+from ...inference._fit import tails
+from ...inference._posterior import generator
+from ...likelihoods._family import Family
+from ._predictor import Latent
+
+_COUNT_DRAWS = 8000
+# A mixture with more components than this is one of draws.
+_MANY = 1000
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(16)
+
+
+def _strata(n: int) -> np.ndarray:
+    return (np.arange(n) + 0.5) / n
+
+
+def _mixture_quantile(
+    shares: np.ndarray, means: np.ndarray, sds: np.ndarray, q: float
+) -> np.ndarray:
+    if len(shares) > _MANY:
+        # The components are draws, so each can stand for one draw of its own normal.
+        normal = generator(0).permutation(ndtri(_strata(len(shares))))
+        return np.quantile(means + sds * normal[:, None], q, axis=0)
+    own = means + ndtri(q) * sds
+    low, high = own.min(axis=0), own.max(axis=0)
+    for _ in range(36):
+        middle = (low + high) / 2
+        below = shares @ ndtr((middle - means) / np.maximum(sds, 1e-150)) < q
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return (low + high) / 2
+
+
+class Prediction:
+    """The posterior at some rows, with the uncertainty of the hyperparameters in it.
+
+    Each result is computed when it is first asked for, and no row's result depends on the others.
+    """
+
+    def __init__(
+        self,
+        latent: Latent,
+        family: type[Family],
+        kind: str,
+        trials: np.ndarray | None = None,
+        se: np.ndarray | None = None,
+    ) -> None:
+        choose(kind, ("latent", "mean", "observation"), "kind")
+        self._latent, self._family, self._kind, self._trials = latent, family, kind, trials
+        self._shares, self._se = latent.posterior.shares, se
+        self._normal = kind == "latent" or family._link == "identity"
+        self._kept: dict[Any, np.ndarray] = {}
+
+    def _part(self, name: str, part: slice) -> np.ndarray:
+        """The components' means or variances, kept if they are small."""
+        key = name, part.start
+        values = self._kept[key] if key in self._kept else getattr(self._latent, name)(part)
+        if len(self._latent) * len(self._shares) <= 2**24:
+            self._kept[key] = values
+        return values
+
+    def _each(self, function: Callable[[slice], np.ndarray]) -> np.ndarray:
+        with working("Predicting"):
+            return np.concatenate([function(part) for part in self._latent.chunks()], axis=-1)
+
+    def _components(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
+        return self._part("means", part), np.sqrt(self._part("variances", part))
+
+    def _keywords(self, hyper: Params, index: np.ndarray | slice, rows: slice) -> Params:
+        """For the family's formulas, to broadcast over (the sets `index` of `hyper`, `rows`)."""
+        params = {name: hyper[name][index][:, None] for name in self._family._names}
+        return self._family._keywords(params, *take((self._trials, self._se), rows))
+
+    def _with_noise(self, part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """The shares, means and sds of a mixture of normals for an observation, if it is one."""
+        (means, sds), shares = self._components(part), self._shares
+        levels, masses = ndtr(_NODES)[:, None, None], _MASSES / _MASSES.sum()
+        if len(shares) > _MANY:
+            levels = generator(2).permutation(_strata(len(shares)))[None, :, None]
+            masses = np.ones(1)
+        keywords = self._keywords(self._latent.posterior.hyper, slice(None), part)
+        if (noise := self._family._as_normals(levels, masses, **keywords)) is None:
+            return None
+        masses, sds = noise[0], np.sqrt(sds**2 + noise[1])
+        means = np.tile(means, (len(masses), 1))
+        return np.outer(masses, shares).ravel(), means, np.concatenate(sds)
+
+    def _moments(self, part: slice) -> np.ndarray:
+        """The mean and the variance."""
+        (means, sds), shares = self._components(part), self._shares
+        noise = self._keywords(self._latent.posterior.hyper, slice(None), part)
+        if self._normal:
+            mean, observed = shares @ means, self._kind == "observation"
+            added = self._family._variance(means, **noise) if observed else 0
+            return np.array([mean, shares @ (sds**2 + added + (means - mean) ** 2)])
+        if self._family._link == "log":
+            return self._lognormal_moments(means, sds, noise)
+        trials = noise.get("trials", 1)
+        origin = self._family._inverse_link(shares @ means) * trials
+        first, second = 0.0, 0.0
+        nodes, masses = np.polynomial.hermite_e.hermegauss(5 if len(shares) > _MANY else 32)
+        for node, mass in zip(nodes, masses / masses.sum(), strict=True):
+            h = self._family._inverse_link(means + node * sds)
+            added = self._family._variance(h, **noise) if self._kind == "observation" else 0
+            first += mass * shares @ (h * trials - origin)
+            second += mass * shares @ ((h * trials - origin) ** 2 + added)
+        return np.array([origin + first, second - first**2])
+
+    def _lognormal_moments(self, means: np.ndarray, sds: np.ndarray, noise: Params) -> np.ndarray:
+        own, growth = (np.exp(np.minimum(a, 200)) for a in (means + sds**2 / 2, sds**2))
+        mean = self._shares @ own
+        variance = (own - mean) ** 2 + own**2 * (growth - 1)
+        if self._kind == "observation":
+            # The noise's variance is quadratic in h, so its mean needs only h's two moments.
+            low, middle, high = (self._family._variance(k * own, **noise) for k in range(3))
+            variance += middle + (growth - 1) * (low - 2 * middle + high) / 2
+        return np.array([mean, self._shares @ variance])
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """The posterior mean at each row (for a `joint_map` fit with no covariance, the mode)."""
+        if not (self._normal or self._latent.posterior.pointlike):
+            return self._each(self._moments)[0]
+        eta = self._each(lambda part: self._shares @ self._part("means", part))
+        trials = 1 if self._trials is None else self._trials
+        return eta if self._normal else self._family._inverse_link(eta) * trials
+
+    @cached_property
+    def std(self) -> np.ndarray:
+        """The posterior standard deviation at each row."""
+        return np.sqrt(np.maximum(self._each(self._moments)[1], 0))
+
+    def interval(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of the central interval with probability `level`."""
+        probabilities = tails(level)
+
+        if self._trials is not None and np.all(self._trials == 1):
+            lower, upper = ((1 - self.mean < q).astype(float) for q in probabilities)
+            return lower, upper
+
+        def quantiles(part: slice) -> np.ndarray:
+            observed = self._kind == "observation"
+            mixture = (
+                self._with_noise(part) if observed else (self._shares, *self._components(part))
+            )
+            if mixture is None:
+                return self._simulated_quantiles(part, probabilities)
+            ends = np.array([_mixture_quantile(*mixture, q) for q in probabilities])
+            return ends if self._normal else self._family._inverse_link(ends)
+
+        lower, upper = self._each(quantiles)
+        return lower, upper
+
+    def _simulated_quantiles(self, part: slice, probabilities: tuple[float, float]) -> np.ndarray:
+        """Of observations, with the same random numbers for every row."""
+        (means, sds), grid, family = self._components(part), _strata(_COUNT_DRAWS), self._family
+        index = np.searchsorted(np.cumsum(self._shares), grid)
+        params = {name: self._latent.posterior.hyper[name][index] for name in family._names}
+        normal, ends = generator(0).permutation(ndtri(grid)), []
+        for row in range(means.shape[1]):
+            mean = family._inverse_link(means[index, row] + sds[index, row] * normal)
+            known = take((self._trials, self._se), part.start + row)
+            draws = family._draw(generator(1), mean, **family._keywords(params, *known))
+            ends.append(np.quantile(draws, probabilities, method="inverted_cdf"))
+        return np.array(ends, float).T
+
+    def draws(self, key: Any = None, n: int = 1000) -> np.ndarray:
+        """`n` joint draws over the rows: (n, rows)."""
+        rng, latent = generator(key), self._latent
+        return self._on_scale(rng, latent.posterior.hyper, *latent.draws(rng, whole_number(n, "n")))
+
+    def _on_scale(
+        self, rng: np.random.Generator, hyper: Params, index: np.ndarray, eta: np.ndarray
+    ) -> np.ndarray:
+        """From draws of the predictor, whose hyperparameters `index` picks."""
+        if self._kind != "observation":
+            return eta if self._kind == "latent" else self._family._inverse_link(eta)
+        mean, keywords = self._family._inverse_link(eta), self._keywords(hyper, index, slice(None))
+        return self._family._draw(rng, mean, **keywords).astype(float)

@@ -1,0 +1,136 @@
+"""The posterior of a linear predictor, or of some of its terms, at given rows."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..._arrays import Params, take
+from ..._progress import report, working
+from ...gp._exact import ExactGP
+from ...gp._hsgp import HSGP
+from ...inference._compile import precise, serial_blas
+from ...inference._posterior import Posterior
+from ..model._design import Design, Rows
+
+_ENTRIES = 2**24
+
+
+class Predictor(Protocol):
+    """What a posterior's latent vectors mean. Their first entries are the coefficients'.
+
+    `index` picks a set of `hyper` for each result, and `mask` is 1 or 0 for each coefficient, then
+    each term. Results have a column for each of the rows.
+    """
+
+    @property
+    def design(self) -> Design:
+        """With the basis that the latent vectors refer to."""
+
+    @property
+    def bounded(self) -> bool:
+        """Whether it rests on a basis, and so means nothing outside the domain."""
+
+    def values(
+        self, hyper: Params, index: np.ndarray, latent: np.ndarray, rows: Rows, mask: np.ndarray
+    ) -> np.ndarray: ...
+
+    def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
+        """Within each component of the posterior."""
+
+    def remainders(
+        self,
+        rng: np.random.Generator,
+        hyper: Params,
+        index: np.ndarray,
+        rows: Rows,
+        mask: np.ndarray,
+    ) -> np.ndarray:
+        """Draws of what a latent vector does not determine, such as the effect of a new level."""
+
+    def prior_draws(
+        self,
+        rng: np.random.Generator,
+        hyper: Params,
+        index: np.ndarray,
+        rows: Rows,
+        mask: np.ndarray,
+    ) -> np.ndarray: ...
+
+    def layer(
+        self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None
+    ) -> HSGP | ExactGP:
+        """The kernel's part of one latent vector, on the basis of `design` or its fitted `rows`."""
+
+    def require(self, method: str) -> None:
+        """Raise if it cannot serve the fit's "derivative" or "loo"."""
+
+    def describe(self, design: Design) -> list[str]:
+        """Lines for a summary."""
+
+
+@contextmanager
+def _predicting() -> Iterator[None]:
+    with precise(), serial_blas(), working("Predicting"):
+        report()
+        yield
+
+
+@dataclass(frozen=True, eq=False)
+class Latent:
+    predictor: Predictor
+    posterior: Posterior
+    rows: Rows
+    offset: np.ndarray
+    mask: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.offset)
+
+    def chunks(self) -> list[slice]:
+        """Few enough rows at a time for every component's values to be held."""
+        size = 1 << int(np.log2(np.clip(_ENTRIES // len(self.posterior.shares), 64, 2**17)))
+        return [slice(start, start + size) for start in range(0, len(self), size)]
+
+    def values(
+        self, index: np.ndarray, latent: np.ndarray, part: slice = slice(None)
+    ) -> np.ndarray:
+        """The predictor for latent vectors of the components `index`: (len(index), rows)."""
+        with _predicting():
+            rows = take(self.rows, part)
+            out = self.predictor.values(self.posterior.hyper, index, latent, rows, self.mask)
+        if np.isnan(out).any():
+            raise ValueError(
+                f"Row {np.isnan(out).any(axis=0).argmax() + (part.start or 0)} lies outside the "
+                "domain of the basis once it is shifted. Refit with wider ranges=."
+            )
+        return out + self.offset[part]
+
+    def means(self, part: slice) -> np.ndarray:
+        """For each component of the posterior: (K, rows)."""
+        return self.values(np.arange(len(self.posterior.shares)), self.posterior.latent, part)
+
+    def variances(self, part: slice) -> np.ndarray:
+        self.posterior.require_spread()
+        with _predicting():
+            return np.maximum(
+                self.predictor.variances(self.posterior, take(self.rows, part), self.mask), 0
+            )
+
+    def sample(self, rng: np.random.Generator, n: int | None) -> tuple[np.ndarray, np.ndarray]:
+        """As `Posterior.sample`."""
+        with _predicting():
+            return self.posterior.sample(rng, n)
+
+    def draws(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """The component of each of n joint draws, and its values."""
+        with _predicting():
+            index, latent = self.posterior.sample(rng, n)
+            rest = self.predictor.remainders(rng, self.posterior.hyper, index, self.rows, self.mask)
+            return index, self.values(index, latent) + rest
+
+    def prior_draws(self, rng: np.random.Generator, hyper: Params, index: np.ndarray) -> np.ndarray:
+        with _predicting():
+            return self.predictor.prior_draws(rng, hyper, index, self.rows, self.mask) + self.offset

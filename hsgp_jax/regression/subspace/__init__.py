@@ -1,0 +1,1 @@
+"""The directions that the data can see: sites, the knots among them, and the prior there."""

@@ -1,0 +1,265 @@
+"""One factor's covariance on the host, from its exact face or from its basis.
+
+Where NumPy cannot do, a kernel's own JAX code runs on tiles of one size. That compiles once for
+each kind of kernel, whatever the data and the model.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from ..._arrays import Numeric, Params, namespace
+from ..._memory import require_memory
+from ...inference._compile import Bound
+from ...kernels._base import Basis, Factor
+from ...kernels._closed import ClosedForm
+from ...kernels._parts import Part
+
+_TILE = 128
+# `blocks` runs on this many cells at once, of this many points or more.
+_CELLS, _POINTS = 256, 5
+
+# From a factor's parameters (α, ρ and the steepness as logs) and two sets of prepared points.
+Covariance: TypeAlias = Callable[[Params, Numeric, Numeric], Numeric]
+
+
+class Face(Protocol):
+    # A pytree, for a caller that traces.
+    function: Covariance
+
+    def prepare(self, x: np.ndarray) -> np.ndarray:
+        """Whatever can be worked out of (n, D) points in advance, a row for each."""
+
+    def matrix(self, leaves: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray: ...
+
+    def slope(self, leaves: Params, tangent: Params, a: np.ndarray) -> np.ndarray:
+        """The derivative of `matrix(leaves, a, a)` along `tangent`: one entry, and not of α."""
+
+    def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
+        """The covariance within each of (cells, k, ...) small sets of prepared points."""
+
+
+def _exact(factor: Factor, leaves: Params, a: Array, b: Array) -> Array:
+    return Part(factor).at(leaves).covariance(a, b)
+
+
+def _distances(a: Numeric, b: Numeric) -> Numeric:
+    """Between (..., n, D) and (..., m, D) points: (..., n, m)."""
+    xp = namespace(a, b)
+    if a.shape[-1] == 1:
+        return abs(a - b.mT)
+    pairs = zip(xp.moveaxis(a, -1, 0).copy(), xp.moveaxis(b, -1, 0).copy(), strict=True)
+    squares = sum((x[..., :, None] - y[..., None, :]) ** 2 for x, y in pairs)
+    # The root has no derivative at 0, so JAX is kept from it.
+    return np.sqrt(squares) if xp is np else jnp.sqrt(jnp.maximum(squares, 1e-300))
+
+
+def _in_units_of_rho(leaves: Params, a: Numeric, b: Numeric) -> list[Numeric]:
+    """Both sets of points, measured from the first of `b` so that they keep their digits."""
+    scale = namespace(leaves["rho"]).exp(-leaves["rho"]).reshape((1,) * (a.ndim - 1) + (-1,))
+    return [(x - b[..., :1, :]) * scale for x in (a, b)]
+
+
+def _closed(factor: Factor, held: Params, leaves: Params, a: Numeric, b: Numeric) -> Numeric:
+    """α² · correlation(distance / ρ), with the parameters `held` where `leaves` has none."""
+    leaves, form = held | leaves, Part(factor).closed_form
+    assert form is not None
+    r = _distances(*_in_units_of_rho(leaves, a, b))
+    return namespace(r).exp(2 * leaves["alpha"]) * form(r, namespace(r))[0]
+
+
+def _variances(factor: Factor, bases: Sequence[Basis], leaves: Params) -> Array:
+    return Part(factor).at(leaves).scales(bases) ** 2
+
+
+def _from_features(variances: Numeric, a: Numeric, b: Numeric) -> Numeric:
+    """A vector of indices stands for those weights themselves, in place of points."""
+    if b.ndim == 2:
+        return a @ (b * variances[None]).T
+    return (a[:, None] == b[None] if a.ndim == 1 else a[:, b]) * variances[b][None]
+
+
+def _stored(factor: Factor, bases: Sequence[Basis], leaves: Params, a: Array, b: Array) -> Array:
+    return _from_features(_variances(factor, bases, leaves), a, b)
+
+
+def _moving(factor: Factor, bases: Sequence[Basis], leaves: Params, a: Array, b: Array) -> Array:
+    part = Part(factor).at(leaves)
+    return _stored(factor, bases, leaves, part.features(bases, a), part.features(bases, b))
+
+
+def _levels(log_alpha: Numeric, other: float, leaves: Params, a: Numeric, b: Numeric) -> Numeric:
+    log_alpha = leaves.get("alpha", log_alpha)
+    xp = namespace(a, log_alpha)
+    return xp.exp(2 * log_alpha) * xp.where((a[:, None] == b[None]).all(axis=-1), 1.0, other)
+
+
+def _tile(function: Covariance, leaves: Params, a: Array, b: Array) -> Array:
+    return function(leaves, a, b)
+
+
+def _tile_slope(function: Covariance, leaves: Params, tangent: Params, a: Array, b: Array) -> Array:
+    return jax.jvp(lambda leaves: function(leaves, a, b), (leaves,), (tangent,))[1]
+
+
+def _tile_blocks(function: Covariance, leaves: Params, cells: Array) -> Array:
+    return jax.vmap(lambda x: function(leaves, x, x))(cells)
+
+
+def _with_slope(
+    function: Callable[[Params], Array], leaves: Params, tangent: Params
+) -> tuple[Array, Array]:
+    return jax.jvp(function, (leaves,), (tangent,))
+
+
+def _padded(x: np.ndarray, size: int) -> np.ndarray:
+    """Rows in equal runs, with the last row repeated to fill the last run."""
+    index = np.minimum(np.arange(-(-len(x) // size) * size), len(x) - 1)
+    return x[index].reshape(-1, size, *x.shape[1:])
+
+
+class Tiled:
+    """Any covariance that JAX can trace."""
+
+    def __init__(self, function: Covariance) -> None:
+        self.function, self._bound = function, Bound(function)
+
+    def prepare(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    def _assemble(
+        self, tile: Callable[..., Array], args: tuple[Params, ...], a: np.ndarray, b: np.ndarray
+    ) -> np.ndarray:
+        out, columns, run = np.empty((len(a), len(b))), _padded(b, _TILE), self._bound.program(tile)
+        for i, rows in enumerate(_padded(a, _TILE)):
+            # A whole row of tiles is under way before the first is waited for.
+            results = [run(*args, rows, own) for own in columns[: i + 1 if a is b else None]]
+            for j, result in enumerate(results):
+                down, across = (slice(k * _TILE, (k + 1) * _TILE) for k in (i, j))
+                block = np.asarray(result)[: len(a) - down.start, : len(b) - across.start]
+                out[down, across] = block
+                if a is b and j < i:
+                    out[across, down] = block.T
+        return out
+
+    def matrix(self, leaves: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return self._assemble(_tile, (leaves,), a, b)
+
+    def slope(self, leaves: Params, tangent: Params, a: np.ndarray) -> np.ndarray:
+        return self._assemble(_tile_slope, (leaves, tangent), a, a)
+
+    def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
+        (n, k, _), run = cells.shape, self._bound.program(_tile_blocks)
+        runs = _padded(cells[:, np.minimum(np.arange(max(_POINTS, k)), k - 1)], _CELLS)
+        return np.concatenate([run(leaves, own) for own in runs])[:n, :k, :k]
+
+
+class Closed:
+    """A stationary kernel with a closed form, in NumPy."""
+
+    def __init__(self, part: Part, form: ClosedForm) -> None:
+        given = {kind: np.asarray(value, np.float64) for kind, value in part.parameters.items()}
+        self._form, self._held = form, {"alpha": np.zeros(())} | given
+        self.function: Covariance = Partial(_closed, part.factor, self._held)
+
+    def prepare(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    def _assemble(
+        self, leaves: Params, a: np.ndarray, b: np.ndarray, strip: Callable[..., np.ndarray]
+    ) -> np.ndarray:
+        leaves, out, same = self._held | leaves, np.empty((len(a), len(b))), a is b
+        a, b = _in_units_of_rho(leaves, a, b)
+        # A strip at a time stays in the cache, and half of a symmetric matrix is skipped.
+        step, variance = max(16, _TILE**2 // len(b)), np.exp(2 * leaves["alpha"])
+        for start in range(0, len(a), step):
+            rows, end = slice(start, start + step), start + step if same else None
+            np.multiply(strip(a[rows], b[:end]), variance, out=out[rows, :end])
+            if same:
+                out[:start, rows] = out[rows, :start].T
+        return out
+
+    def matrix(self, leaves: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return self._assemble(leaves, a, b, lambda a, b: self._form(_distances(a, b), np)[0])
+
+    def slope(self, leaves: Params, tangent: Params, a: np.ndarray) -> np.ndarray:
+        axes = np.flatnonzero(np.broadcast_to(tangent["rho"], a.shape[1]))
+
+        def strip(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            r = _distances(a, b)
+            slope = self._form(r, np)[1]()
+            if len(axes) == a.shape[1]:
+                return slope
+            return slope * (_distances(a[:, axes], b[:, axes]) / (r + 1e-300)) ** 2
+
+        return self._assemble(leaves, a, a, strip)
+
+    def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
+        return self.function(leaves, cells, cells)
+
+
+class Stored:
+    """Φ S Φᵀ, for basis functions that no parameter moves."""
+
+    def __init__(self, part: Part, bases: Sequence[Basis]) -> None:
+        self.function: Covariance = Partial(_stored, part.factor, bases)
+        self._part, self._bases = part, bases
+        self._bound = Bound(Partial(_variances, part.factor, bases))
+        self.size = int(np.prod([basis.size for basis in bases]))
+
+    def prepare(self, x: np.ndarray) -> np.ndarray:
+        require_memory(
+            # Complex powers and their parts, and copies that are scaled or picked out.
+            8 * 6 * len(x) * self.size,
+            f"A fit of {self.size + 1:,} weights at {len(x):,} inputs",
+            'Use a smaller m, or method="joint_map", which forms no matrix.',
+        )
+        return np.ascontiguousarray(self._part.features(self._bases, x))
+
+    def variances(self, leaves: Params) -> np.ndarray:
+        return self._bound(_with_slope, leaves, leaves)[0]
+
+    def matrix(self, leaves: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return _from_features(self.variances(leaves), a, b)
+
+    def slope(self, leaves: Params, tangent: Params, a: np.ndarray) -> np.ndarray:
+        return _from_features(self._bound(_with_slope, leaves, tangent)[1], a, a)
+
+    def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
+        return (cells * self.variances(leaves)) @ cells.mT
+
+
+class Levels:
+    """A categorical or zero-sum factor. On points with no column it is the constant α²."""
+
+    def __init__(self, part: Part, levels: int) -> None:
+        log_alpha = np.asarray(part.parameters.get("alpha", 0.0), np.float64)
+        other = 1 / (1 - levels) if part.sums_to_zero else 0.0
+        self.function: Covariance = Partial(_levels, log_alpha, other)
+
+    def prepare(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    def matrix(self, leaves: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return self.function(leaves, a, b)
+
+    def slope(self, leaves: Params, tangent: Params, a: np.ndarray) -> np.ndarray:
+        raise NotImplementedError("A factor of levels has no parameter but α.")
+
+    def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
+        same, other = self.matrix(leaves, np.zeros((1, 1)), np.arange(2.0)[:, None])[0]
+        return np.where((cells[:, :, None] == cells[:, None]).all(axis=-1), same, other)
+
+
+def face(part: Part, bases: Sequence[Basis] | None) -> Face:
+    """The exact face, or that of `bases`."""
+    if bases is not None:
+        return Tiled(Partial(_moving, part.factor, bases)) if part.moves else Stored(part, bases)
+    if part.closed_form:
+        return Closed(part, part.closed_form)
+    return Levels(part, part.levels) if part.levels else Tiled(Partial(_exact, part.factor))

@@ -1,0 +1,292 @@
+"""The directions of a term that the data can see.
+
+They are the term's values at some of its sites, the knots. Any other site is interpolated from the
+knots by kriging at pilot hyperparameters, which is exact to within the variance that the knots
+leave. Knots are added until the data could not see that remainder. The prior of the coordinates is
+then the term's covariance at the knots, for any hyperparameters, with no product to form.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Params, take
+from ..._linalg import solve_lower
+from ._pivoting import ROUNDING, pivot, within_one
+from ._sites import Cells, Sites, Weights, distinct_sites, has_many_values, row_chunks
+from ._terms import Inputs, Prepared, TermCovariance
+
+# The one tolerance. A direction with prior variance λ, measured with noise variance σ², has the
+# visibility λ/σ². What is left out may have this much for each knot, and at any one site. The
+# posterior mean is then off by two or three times this many posterior sds.
+VISIBILITY = 0.025
+# Cost grows as the cube of the knots, so the tolerance follows their square: it is as above at this
+# many, and for a thousand it comes to about a nat in all.
+_DEAR = 450
+# A cell's interpolation may hide a tenth of that. A subspace is kept until it leaves out twice it.
+_CELL_SHARE, _SLACK = 0.1, 2.0
+# Knots that cost nothing are added until this little is left out in all.
+_NOTHING = 1e-6
+# The most sites among which knots are sought, the most numbers kept for them, and the number of
+# sites at which a subspace is checked.
+_CANDIDATES, _STORED, _CHECKED = 20_000, 2**26, 384
+_MOST_CELLS = 2**16
+# No site of a lone term keeps more prior variance than this share of its posterior variance, if
+# that can be had for this many operations.
+_UNEXPLAINED, _AFFORDABLE = 0.08, 2e10
+
+
+class Budget(NamedTuple):
+    """How many knots a term may have: `free` ones whether or not they are needed."""
+
+    free: int
+    most: int
+    visibility: float = VISIBILITY
+    # Whether the term is the whole predictor, so that its posterior can be told from it alone.
+    alone: bool = False
+
+    def allowed(self, rank: np.ndarray | int) -> np.ndarray:
+        """The visibility that may be left out, which rises where knots become dear."""
+        return np.maximum(self.visibility, VISIBILITY * np.minimum(rank / _DEAR, 2.5) ** 2)
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """A term's covariance for choosing knots: the mean over some hyperparameters.
+
+    Levels are taken as independent, so that each has knots of its own whatever ties them together.
+    """
+
+    term: TermCovariance
+    params: Sequence[Params]
+
+    def matrix(self, a: tuple[np.ndarray, Prepared], b: tuple[np.ndarray, Prepared]) -> np.ndarray:
+        total = self.term.matrix(self.params[0], a[1], b[1])
+        for params in self.params[1:]:
+            total += self.term.matrix(params, a[1], b[1])
+        for column in self.term.columns("level"):
+            total *= a[0][:, column, None] == b[0][:, column]
+        return total / len(self.params)
+
+    def blocks(self, points: Prepared, k: int = 1) -> np.ndarray:
+        return np.mean([self.term.blocks(params, points, k) for params in self.params], axis=0)
+
+
+@dataclass(frozen=True)
+class Kriging:
+    """The interpolation from the knots, for more sites than it could be stored at."""
+
+    pilot: Pilot
+    points: np.ndarray
+    knots: tuple[np.ndarray, Prepared]
+    lower: np.ndarray
+
+    def __getitem__(self, index: np.ndarray | slice) -> np.ndarray:
+        x, out = self.points[index], []
+        for rows in row_chunks(len(x), len(self.lower) + self.pilot.term.width):
+            cross = self.pilot.matrix(self.knots, (x[rows], self.pilot.term.prepare(x[rows])))
+            out.append(solve_lower(self.lower, solve_lower(self.lower, cross), transposed=True).T)
+        return np.concatenate(out)
+
+
+@dataclass(frozen=True)
+class Subspace:
+    term: TermCovariance
+    inputs: Inputs
+    cells: Cells | None
+    sites: Sites
+    knots: np.ndarray
+    # (sites, knots); None if every site is a knot.
+    basis: np.ndarray | Kriging | None = None
+    # Whether the budget ran out before the data stopped seeing more.
+    cut_short: bool = False
+    # Whether every input is to stay a knot.
+    exact: bool = False
+
+    @property
+    def rank(self) -> int:
+        return len(self.knots)
+
+    @cached_property
+    def prepared(self) -> Prepared:
+        return self.term.prepare(self.knots)
+
+    def features(self, rows: np.ndarray | slice) -> np.ndarray:
+        """Z on some rows."""
+        if isinstance(self.basis, Kriging):
+            return self.basis[self.sites.index[rows, 0]] * self.sites.weights[rows]
+        matrix = self.sites.rows(rows)
+        return matrix.toarray() if self.basis is None else matrix @ self.basis
+
+
+def line_of(term: TermCovariance, x: np.ndarray) -> list[int]:
+    """The term's continuous columns, if they are all one input."""
+    along = term.columns("continuous")
+    return along if all(np.array_equal(x[:, along[0]], x[:, i]) for i in along[1:]) else []
+
+
+def refine_cells(
+    cells: Cells, pilot: Pilot, x: np.ndarray, allowed: float, most: int, per_row: bool = False
+) -> tuple[Cells, bool]:
+    """Cells on which a cubic follows the term, as `Cells.refined` judges that."""
+    along = pilot.term.columns("continuous")
+
+    def covariances(values: np.ndarray) -> np.ndarray:
+        out = []
+        for part in row_chunks(len(values), values.shape[1] * pilot.term.width):
+            points = np.tile(x[0], (values[part].size, 1))
+            points[:, along] = values[part].reshape(-1, 1)
+            out.append(pilot.blocks(pilot.term.prepare(points), values.shape[1]))
+        return np.concatenate(out)
+
+    return cells.refined(covariances, allowed, most, per_row)
+
+
+def whole(term: TermCovariance, inputs: Inputs) -> Subspace:
+    """Every distinct input is a knot, so nothing is left out."""
+    sites = distinct_sites(inputs.x, inputs.gain)
+    return Subspace(term, inputs, None, sites, sites.points, exact=True)
+
+
+def unplaced(term: TermCovariance, inputs: Inputs) -> Subspace:
+    """A start for `visible`, with no knots yet."""
+    along = line_of(term, inputs.x)
+    if along and has_many_values(inputs.x[:, along[0]]):
+        none = Sites(inputs.x[:0], np.zeros((0, 1), np.int32), np.zeros((0, 1)))
+        return Subspace(term, inputs, Cells.over(inputs.x[:, along[0]]), none, none.points)
+    return replace(whole(term, inputs), knots=inputs.x[:0], exact=False)
+
+
+def _rows_a_level(inputs: Inputs, term: TermCovariance) -> float:
+    """No more directions than this can be seen of one level."""
+    return len(inputs.x) / (term.levels or 1)
+
+
+def _per_level(inputs: Inputs, term: TermCovariance, precision: Weights) -> Weights:
+    """The rows' precisions, scaled so that near any input they add up to a typical level's."""
+    if inputs.level is None:
+        return precision
+    precision = np.broadcast_to(precision, len(inputs.x))
+    region: np.ndarray = np.zeros(len(inputs.x), np.intp)
+    for i in term.columns("continuous", "step")[:1]:
+        region = np.digitize(
+            inputs.x[:, i], np.quantile(inputs.x[:, i], np.arange(1, 16) / 16), True
+        )
+    totals = np.bincount(region * term.levels + inputs.level, precision, 16 * term.levels)
+    table = totals.reshape(16, term.levels) + 1e-300
+    shares = np.sum((table / table.sum(axis=1, keepdims=True)) ** 2, axis=1)
+    return precision * shares[region]
+
+
+def _with_sites(old: Subspace, pilot: Pilot, precision: Weights, budget: Budget) -> Subspace:
+    """`old`, unless its cells are too coarse."""
+    if old.cells is None:
+        return old
+    x, gain, _ = old.inputs
+    # A cell is taken to hold rows that are typical of where the information is.
+    sample = slice(None, None, len(x) // _CANDIDATES + 1)
+    weight = np.broadcast_to(precision, len(x))[sample] * gain[sample] ** 2
+    allowed = _CELL_SHARE * budget.visibility * weight.sum() / (weight @ weight + 1e-300)
+    # A periodic factor needs cells in every period, however few knots it needs.
+    most = _MOST_CELLS if old.term.repeats else 2 * budget.most
+    if len(old.sites) and refine_cells(old.cells, pilot, x, _SLACK * allowed, most)[0] is old.cells:
+        return old
+    cells, _ = refine_cells(old.cells, pilot, x, allowed, most)
+    sites = cells.sites(x, gain, old.term.columns("continuous"))
+    if len(sites) > len(x) / 2:
+        return replace(whole(old.term, old.inputs), knots=x[:0], exact=False)
+    return Subspace(old.term, old.inputs, cells, sites, x[:0])
+
+
+def _still_holds(own: Subspace, pilot: Pilot, weight: np.ndarray, budget: Budget) -> bool:
+    assert own.basis is not None
+    index = np.random.default_rng(0).permutation(len(weight))[:_CHECKED]
+    term, basis, points = own.term, own.basis[index], own.term.prepare(own.sites.points[index])
+
+    def missed(params: Params) -> np.ndarray:
+        variance = term.blocks(params, points)[:, 0, 0]
+        cross = 2 * term.matrix(params, points, own.prepared)
+        cross -= basis @ term.matrix(params, own.prepared, own.prepared)
+        return (1 - 10 * ROUNDING) * variance - np.einsum("ij,ij->i", basis, cross)
+
+    # The mean over the margin, which is what the knots were chosen for, where that costs little.
+    checked = pilot.params[: 1 if own.rank > _DEAR else None]
+    loss = weight[index] * np.mean(list(map(missed, checked)), axis=0)
+    worst = max(
+        loss.mean() * len(weight) / min(own.rank, _rows_a_level(own.inputs, term)), loss.max()
+    )
+    return bool(worst <= _SLACK * budget.allowed(own.rank))
+
+
+def _candidates(points: np.ndarray, weight: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most `most` sites, with the weight that each stands for: no region goes without one."""
+    if len(points) <= most:
+        return np.arange(len(points)), weight
+    unit = (points - points.min(axis=0)) / (np.ptp(points, axis=0) + 1e-300)
+    boxes = np.floor(unit * (most / 2) ** (1 / points.shape[1]))
+    box = distinct_sites(boxes, weight).index[:, 0]
+    order = np.random.default_rng(0).permutation(len(points))
+    index = np.union1d(order[np.unique(box[order], return_index=True)[1]], order[: most // 2])
+    return index, (np.bincount(box, weight) / np.bincount(box[index]))[box[index]]
+
+
+def visible(
+    old: Subspace, pilot: Pilot, precision: Weights, budget: Budget, keep: bool
+) -> Subspace:
+    """The subspace that rows of this `precision` can see. If `keep`, that may be `old` itself.
+
+    The first of the pilot's hyperparameters are the best guess, and the rest give a margin.
+    """
+    if old.exact:
+        return old
+    term, precision = old.term, _per_level(old.inputs, old.term, precision)
+    own = _with_sites(old, pilot, precision, budget)
+    weight = own.sites.totals(precision)
+    # One that was cut short for no lasting reason is finished.
+    if keep and own.rank and not (own.cut_short and own.rank < budget.most):
+        holds = own.basis is None or _still_holds(own, pilot, weight, budget)
+        if holds or own.rank >= budget.most:
+            return replace(own, cut_short=not holds)
+    points = own.sites.points
+    if not term.columns("continuous", "step") or len(points) <= budget.free // 2:
+        return replace(own, knots=points, basis=None, cut_short=False)
+    index, weight = _candidates(
+        points, weight, min(_CANDIDATES, max(_STORED // 2 // term.width, 2048))
+    )
+    every = points[index], term.prepare(points[index])
+
+    def covariance(a: np.ndarray, b: np.ndarray | None) -> np.ndarray:
+        left = take(every, a)
+        return pilot.matrix(left, left if a is b else every if b is None else take(every, b))
+
+    rows = _rows_a_level(own.inputs, term)
+
+    def enough(loss: np.ndarray, rank: np.ndarray) -> np.ndarray:
+        total = loss.sum(axis=1)
+        unseen = np.maximum(total / np.minimum(rank, rows), loss.max(axis=1)) <= budget.allowed(
+            rank
+        )
+        return unseen & ((rank >= budget.free) | (total <= _NOTHING))
+
+    variance = pilot.blocks(every[1])[:, 0, 0]
+    found = pivot(covariance, variance, weight, enough, budget.most)
+    if budget.alone and found.enough and 0 < len(found.chosen) ** 2 * len(index) < _AFFORDABLE:
+        # Where rows crowd together, the posterior is far narrower than the noise of any one.
+        allowed = _UNEXPLAINED * (found.posterior_variance(weight) + found.left) + 1e-300
+        room = budget.most - len(found.chosen)
+        found = found.then(pivot(covariance, variance, 1 / allowed, within_one, room, found.factor))
+    if not len(found.chosen):
+        # The term is zero on every row.
+        return replace(own, knots=points[:1], basis=np.zeros((len(points), 1)), cut_short=False)
+    if len(found.chosen) > 0.8 * len(points) and len(points) <= budget.most:
+        return replace(own, knots=points, basis=None, cut_short=False)
+    knots, lower = take(every, found.chosen), np.asfortranarray(found.factor[:, found.chosen].T)
+    basis: np.ndarray | Kriging = Kriging(pilot, points, knots, lower)
+    if len(index) == len(points):
+        basis = np.ascontiguousarray(solve_lower(lower, found.factor, transposed=True).T)
+    elif own.cells is not None or len(points) * len(lower) <= _STORED:
+        basis = basis[:]
+    return replace(own, knots=knots[0], basis=basis, cut_short=not found.enough)
