@@ -7,7 +7,7 @@ from typing import IO, Any
 from .epi.nowcast._fit import NowcastFit
 from .epi.rt._fit import RegionalRtFit, RtFit
 from .formula._fit import FormulaFit
-from .inference._compile import precise
+from .inference._compile import in_float64
 from .inference._fit import Fit
 from .inference._model import Model, Problem
 from .inference._model_fit import ModelFit
@@ -51,7 +51,7 @@ def _read(file: IO[bytes]) -> Fit | None:
         if header["version"] == 1
         else archive.document(header["fit"])
     )
-    with precise():
+    with in_float64():
         return _FITS[document["type"]]._restored(document, Priors(archive.bytes))
 
 
@@ -85,7 +85,7 @@ def _with_model(fit: Fit, model: Model, path: str | os.PathLike[str]) -> ModelFi
         raise ValueError(
             f"model= is for fits from hs.fit_model, but {path} holds a {type(fit).__name__}."
         )
-    with precise():
+    with in_float64():
         latent = Problem.of(model).latent
     if (latent.names, latent.shapes) != (fit._latent.names, fit._latent.shapes):
         raise ValueError(

@@ -110,10 +110,8 @@ class Sine:
         if not (_inside(offset.min()) and _inside(offset.max())):
             low, high = float(x.min()), float(x.max())
             culprit = low if -offset.min() > offset.max() else high
-            low, high = (
-                min(low, self.center - self.half_range),
-                max(high, self.center + self.half_range),
-            )
+            low = min(low, self.center - self.half_range)
+            high = max(high, self.center + self.half_range)
             raise ValueError(
                 f"{name} = {culprit:.12g} lies outside this HSGP's domain "
                 f"[{self.domain[0]:.12g}, {self.domain[1]:.12g}]. Build it on every input you will "

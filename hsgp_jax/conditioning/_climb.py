@@ -58,8 +58,10 @@ class Summit(NamedTuple):
 
 def _newton_step(gradient: Array, hessian: Array) -> tuple[Array, Array]:
     """The step, with each coordinate that would leap held back; and the nats that it promises."""
-    own = diagonal(hessian)
-    damping = jnp.maximum(jnp.abs(gradient) / LONGEST_STEP - own, 0) + 32 * epsilon() * own
+    curvatures = diagonal(hessian)
+    damping = (
+        jnp.maximum(jnp.abs(gradient) / LONGEST_STEP - curvatures, 0) + 32 * epsilon() * curvatures
+    )
     root = inverse_root(hessian + jnp.diag(damping))
     white = dot(root, gradient)
     step = -dot(white, root)

@@ -60,7 +60,7 @@ class Problem(NamedTuple):
         return before._after(found, sound & ~hyper.constant, bad)
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     posterior: Posterior
     u: Array
     z: Array
@@ -115,24 +115,26 @@ def search_laplace(
     return summit, Gaussian(mode.z, mode.root, evidence)
 
 
-def _search(optimizer: Optimizer, max_steps: int, problem: Problem) -> Found:
+def _search(optimizer: Optimizer, max_steps: int, problem: Problem) -> SearchResult:
     objective = problem.objective()
     search = search_gaussian if problem.is_conjugate else search_laplace
     summit, found = search(
         objective, optimizer, max_steps, 1e-6 if float_dtype() == np.float32 else 1e-8
     )
     u = summit.point.u
-    return Found(problem.posterior(objective.hyper, u, found, summit.converged), u, found.z)
+    return SearchResult(problem.posterior(objective.hyper, u, found, summit.converged), u, found.z)
 
 
 @eqx.filter_custom_jvp
-def _with_derivatives(problem: Problem, found: Found) -> Posterior:
+def _with_derivatives(problem: Problem, found: SearchResult) -> Posterior:
     """The posterior that was found. Nothing more is traced unless it is differentiated."""
     return found.posterior
 
 
 @_with_derivatives.def_jvp
-def _implicitly(primals: tuple[Problem, Found], tangents: tuple[Problem, Found]) -> Any:
+def _implicitly(
+    primals: tuple[Problem, SearchResult], tangents: tuple[Problem, SearchResult]
+) -> Any:
     problem, found = primals
 
     def again(problem: Problem) -> Posterior:

@@ -27,7 +27,7 @@ from ..priors._hyperparameters import (
     coefficient_width,
     kernel_at,
 )
-from ..priors._space import Space, pull, push
+from ..priors._space import Space, constrain, unconstrain
 from ._climb import NEARBY
 from ._data import Data
 from ._linalg import epsilon
@@ -102,9 +102,9 @@ def _in_units(prior: dist.Distribution, unit: Numeric) -> Density:
 def _as_given(prior: dist.Distribution, step: Numeric = 1.0) -> Density:
     """Of the caller's prior. One unit of its coordinate is a `step` of NumPyro's."""
     return Density(
-        lambda u: push(prior, u * step)[0],
-        lambda x: pull(prior, x) / step,
-        lambda u: push(prior, u * step)[1],
+        lambda u: constrain(prior, u * step)[0],
+        lambda x: unconstrain(prior, x) / step,
+        lambda u: constrain(prior, u * step)[1],
     )
 
 

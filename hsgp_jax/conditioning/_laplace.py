@@ -102,10 +102,8 @@ class Laplace(eqx.Module):
         scale = diagonal(white_precision := prior_precision(root) + gram)
         update = covariance_root(white_precision + diagonal_blocks(search.damping * jnp.abs(scale)))
         condition = jnp.max(scale * jnp.sum(update**2, axis=2))
-        trusted, factored = (
-            (search.damping == 0) & (epsilon() * condition < _TRUSTED),
-            jnp.isfinite(condition),
-        )
+        trusted = (search.damping == 0) & (epsilon() * condition < _TRUSTED)
+        factored = jnp.isfinite(condition)
         root = exact_root = metric = dot(root, update)
         gradient = self._pull(slope + precision * (search.anchor - eta)) - shares(*z.shape) * z
         white = transposed_times(root, gradient)

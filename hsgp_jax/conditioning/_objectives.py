@@ -161,8 +161,8 @@ class Approximate:
         """The curvature in the likelihood's parameters at a fixed predictor, made positive."""
         free = self.hyper.noise_positions
 
-        def log_likelihood(own: Array) -> Array:
-            setting = self.hyper.at(u.at[free].set(own))
+        def log_likelihood(values: Array) -> Array:
+            setting = self.hyper.at(u.at[free].set(values))
             responses = replace(self.responses, likelihood=setting.likelihood)
             return responses.shifted(setting.mean).terms(eta).sum()
 

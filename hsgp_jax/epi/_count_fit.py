@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._arrays import Params, Uncached, take
 from .._progress import working
-from ..inference._compile import precise, serial_blas
+from ..inference._compile import in_float64, serial_blas
 from ..inference._coordinates import Coordinates
 from ..inference._engine import Hints, infer
 from ..inference._mode import Optimizer
@@ -23,7 +23,7 @@ from ._gauss_newton import GaussNewton, Jacobian, is_elementwise
 from ._uncertain import has_uncertain
 
 
-class Twin:
+class PaddedModel:
     """A model with its sizes rounded up."""
 
     def __init__(self, model: CountModel) -> None:
@@ -35,7 +35,7 @@ class Twin:
         self.problem = replace(problem, used=self.used.astype(float))
         self.jacobian = Jacobian(self.problem)
 
-    def padded(self, z: np.ndarray) -> np.ndarray:
+    def pad(self, z: np.ndarray) -> np.ndarray:
         wide = np.zeros((*z.shape[:-1], len(self.used)))
         wide[..., self.used] = z
         return wide
@@ -58,31 +58,31 @@ class CountFit(Uncached, ModelFit):
         *more: Any,
     ) -> Self:
         """Fit `model`. `more` are the fields that a subclass adds."""
-        with precise(), working("Fitting"):
-            twin, rng = Twin(model), generator(key)
-            problem = twin.problem
-            quicker = partial(GaussNewton, twin.jacobian) if is_elementwise(problem) else None
+        with in_float64(), working("Fitting"):
+            padded, rng = PaddedModel(model), generator(key)
+            problem = padded.problem
+            quicker = partial(GaussNewton, padded.jacobian) if is_elementwise(problem) else None
             hints = Hints(skewed, has_uncertain(model) and problem.hyper.size > 0, quicker)
             posterior = infer(problem, model.initial(), method, optimizer, rng, hints)
-            posterior = posterior.cropped(twin.used).seeded(key, rng)
+            posterior = posterior.cropped(padded.used).seeded(key, rng)
             fit = cls(posterior, problem.hyper, Space.of(model.weights()), model, *more)
-        vars(fit)["_twin"] = twin
+        vars(fit)["_padded"] = padded
         return fit
 
     @cached_property
-    def _twin(self) -> Twin:
-        with precise():
-            return Twin(self._model)
+    def _padded(self) -> PaddedModel:
+        with in_float64():
+            return PaddedModel(self._model)
 
     @property
     def _linearized(self) -> bool:
         """Gaussian weights stray from the data where a model bends, and its tangent does not."""
-        return self._posterior.spreads is not None
+        return self._posterior.covariances is not None
 
     def _with(self, **fields: Any) -> Self:
         """A copy with the same model, and so the same twin."""
         copy = replace(self, **fields)
-        vars(copy)["_twin"] = self._twin
+        vars(copy)["_padded"] = self._padded
         return copy
 
     @property
@@ -102,17 +102,17 @@ class CountFit(Uncached, ModelFit):
 
     def _output(self, name: str, index: np.ndarray, z: np.ndarray, *at: Any) -> np.ndarray:
         """For draws of `_sample`. `at` is an index into the output, which leaves padding out."""
-        posterior, twin, problem = self._posterior, self._twin, self._twin.problem
+        posterior, padded, problem = self._posterior, self._padded, self._padded.problem
         if not self._linearized:
             bundle = replace(problem.model, counts=None), problem.latent
-            outputs = over_draws(_outputs, bundle, take(posterior.hyper, index), twin.padded(z))
+            outputs = over_draws(_outputs, bundle, take(posterior.hyper, index), padded.pad(z))
             return outputs[name][:, *at]
-        rows, parts = 1 + problem.hyper.size + np.flatnonzero(twin.used), []
+        rows, parts = 1 + problem.hyper.size + np.flatnonzero(padded.used), []
         components, order = np.unique(index), np.argsort(index, kind="stable")
-        with precise(), serial_blas():
+        with in_float64(), serial_blas():
             for k in components:
                 center = posterior.latent[k]
-                outputs = twin.jacobian(take(posterior.hyper, k), twin.padded(center))[2]
+                outputs = padded.jacobian(take(posterior.hyper, k), padded.pad(center))[2]
                 stacked = np.asarray(outputs[name])[:, *at]
                 parts.append(stacked[0] + np.tensordot(z[index == k] - center, stacked[rows], 1))
         return np.concatenate(parts)[np.argsort(order)]

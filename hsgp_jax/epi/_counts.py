@@ -14,7 +14,7 @@ from .._arrays import Numeric, Params
 from ..inference._model import Model
 from ..likelihoods._family import family_named
 from ..likelihoods._rows import RowLikelihood
-from ._padding import rung
+from ._padding import rounded_up
 
 
 class Counts(eqx.Module):
@@ -30,7 +30,7 @@ class Counts(eqx.Module):
         return cls(values, np.ones(len(values)), owners, cells, len(cells) > len(values))
 
     def padded(self, least: int) -> "Counts":
-        n, pairs = (rung(max(len(a), least), 16) for a in (self.values, self.cells))
+        n, pairs = (rounded_up(max(len(a), least), 16) for a in (self.values, self.cells))
         values, seen = (np.pad(a, (0, n - len(a))) for a in (self.values, self.seen))
         more = 0, pairs - len(self.cells)
         owners = np.pad(self.owners, more, constant_values=n)
@@ -40,10 +40,10 @@ class Counts(eqx.Module):
 
     def log_means(self, cells: Array) -> Array:
         """From the log mean of each cell."""
-        own = cells.ravel()[self.cells]
+        logs = cells.ravel()[self.cells]
         if not self.merged:
-            return jnp.where(self.seen > 0, own, 0)
-        sums = jax.ops.segment_sum(jnp.exp(own), self.owners, len(self.values))
+            return jnp.where(self.seen > 0, logs, 0)
+        sums = jax.ops.segment_sum(jnp.exp(logs), self.owners, len(self.values))
         return jnp.log(jnp.where(self.seen > 0, sums, 1))
 
 

@@ -18,8 +18,8 @@ from scipy.linalg import lapack
 from .._arrays import Params
 from .._memory import require_memory
 from ..inference._compile import Bound
-from ..inference._coordinates import Coordinates, Local
-from ..inference._laplace import Expanded, Laplace, carried, warm_start
+from ..inference._coordinates import Coordinates, LocalPrior
+from ..inference._laplace import Laplace, Quadratic, carried, warm_start
 from ..inference._mode import Mode, Optimizer, Point, explore, refine
 from ..inference._model import Problem, along_each
 from ..likelihoods._family import family_named
@@ -66,7 +66,7 @@ class Jacobian:
         self._program = bound.program(_jacobian)
 
     def __call__(
-        self, hyper: Params, z: np.ndarray, near: Expanded | None = None
+        self, hyper: Params, z: np.ndarray, near: Quadratic | None = None
     ) -> tuple[Array, Array, dict[str, Array]]:
         """Call it in float64. It gives three things.
 
@@ -140,18 +140,18 @@ class GaussNewton(Laplace):
 
     def of_cells(self, cells: np.ndarray) -> np.ndarray:
         """From the log means of the cells and their slopes, to those of the counts."""
-        own = np.take(cells.reshape(len(cells), -1), self._cells, axis=1, mode="clip")
+        logs = np.take(cells.reshape(len(cells), -1), self._cells, axis=1, mode="clip")
         if self._starts is None:
-            return own
-        means = np.exp(own[0])
+            return logs
+        means = np.exp(logs[0])
         sums = np.add.reduceat(means, self._starts)
-        slopes = np.add.reduceat(own[1:] * means, self._starts, axis=1) / sums
+        slopes = np.add.reduceat(logs[1:] * means, self._starts, axis=1) / sums
         return np.vstack([np.log(sums), slopes])
 
     @np.errstate(all="ignore")
     def _local(
-        self, u: np.ndarray, z: np.ndarray, near: Expanded | None = None, damping: float = 0.0
-    ) -> Expanded:
+        self, u: np.ndarray, z: np.ndarray, near: Quadratic | None = None, damping: float = 0.0
+    ) -> Quadratic:
         params, d = self._coordinates.point(u), len(u)
         if near and near.slopes and np.abs(u - near.slopes.u).max(initial=0) < _LINEAR:
             z = z + (u - near.slopes.u) @ near.slopes.drift
@@ -159,8 +159,8 @@ class GaussNewton(Laplace):
         first, small = map(np.asarray, arrays)
         z, anchored, log_scales, anchors = first[:p], first[p:], small[:, :p], small[:, p:]
         counts, k = self.of_cells(np.asarray(outputs["cells"])), anchors.shape[1]
-        own = self._likelihood.derivatives(counts[0], params)
-        white, pull = counts[1:] * np.sqrt(own.weight), counts[1:] @ own.slope
+        derivatives = self._likelihood.derivatives(counts[0], params)
+        white, pull = counts[1:] * np.sqrt(derivatives.weight), counts[1:] @ derivatives.slope
         gram, (energy, gradient, curvature) = white @ white.T, self._prior(z)
         if k:
             pull += anchors[1:] @ anchored[1 : 1 + k]
@@ -172,14 +172,14 @@ class GaussNewton(Laplace):
         root = np.full_like(lower, np.nan) if failed else lapack.dtrtri(lower, lower=True)[0]
         step = (root @ gradient) @ root
         # The terms that z does not enter are left to `_point`.
-        energy -= own.terms.sum() + anchored[0]
+        energy -= derivatives.terms.sum() + anchored[0]
         numbers = [energy, step @ gradient, -2 * np.log(np.diagonal(root)).sum(), 0.0]
         vectors = np.array([z, step, diagonal, log_scales[0]])
-        return Expanded(
+        return Quadratic(
             np.array(numbers), vectors, root, _Linear(u, counts, log_scales, pull, gram)
         )
 
-    def _slopes(self, local: Expanded, hyper: Local) -> tuple[_Slopes, np.ndarray]:
+    def _slopes(self, local: Quadratic, hyper: LocalPrior) -> tuple[_Slopes, np.ndarray]:
         """With the average information of Gilmour, Thompson and Cullis (1995)."""
         (u, counts, log_scales, pull, gram), root = local.slopes, local.root
         (z, step, diagonal, _), d = local.vectors, len(u)
@@ -195,22 +195,24 @@ class GaussNewton(Laplace):
         # A weight's slope changes with its scale, which is the one second derivative that counts.
         mixed = cross - pull[d:, None] * scaling
         for i in self._phi:
-            phis = self._coordinates.push("phi", u[i] + _PHI_STEP * np.array([[-1.0], [0], [1]]))[0]
-            owns = [self._likelihood.derivatives(counts[0], {"phi": phi}) for phi in phis]
+            phis = self._coordinates.constrain(
+                "phi", u[i] + _PHI_STEP * np.array([[-1.0], [0], [1]])
+            )[0]
+            tried = [self._likelihood.derivatives(counts[0], {"phi": phi}) for phi in phis]
             down, middle, up = (
-                own.terms.sum() + self._likelihood.constants({"phi": phi}).sum()
-                for own, phi in zip(owns, phis, strict=True)
+                derivatives.terms.sum() + self._likelihood.constants({"phi": phi}).sum()
+                for derivatives, phi in zip(tried, phis, strict=True)
             )
             slope[i] -= (up - down) / (2 * _PHI_STEP)
             information[i, i] += abs(up - 2 * middle + down) / _PHI_STEP**2
-            mixed[:, i] -= counts[1 + d :] @ (owns[2].slope - owns[0].slope) / (2 * _PHI_STEP)
+            mixed[:, i] -= counts[1 + d :] @ (tried[2].slope - tried[0].slope) / (2 * _PHI_STEP)
         explained = z * (2 / np.maximum(diagonal, 1) - 1) * scaling.T
         drift = -(root @ mixed).T @ root - explained
         return _Slopes(
             slope - step @ mixed, mixed, u, drift, not np.diagonal(gram)[:d][~scaled].any()
         ), information
 
-    def _point(self, u: np.ndarray, local: Expanded, gradient: bool) -> Point:
+    def _point(self, u: np.ndarray, local: Quadratic, gradient: bool) -> Point:
         hyper = self._coordinates.local(u)
         slopes, information = self._slopes(local, hyper) if gradient else (None, None)
         local = local._replace(slopes=slopes)

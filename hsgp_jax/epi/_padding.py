@@ -9,7 +9,7 @@ from ..bases._waves import Sine
 from ..regression.model._design import Design
 
 
-def rung(n: int, unit: int) -> int:
+def rounded_up(n: int, unit: int) -> int:
     """The next multiple of `unit`; or, for a large n, of about an eighth of n."""
     unit = max(unit, 1 << max(n.bit_length() - 3, 0))
     return -(-n // unit) * unit
@@ -22,12 +22,15 @@ def extended(values: np.ndarray, n: int, axis: int = 0) -> np.ndarray:
 
 def padded_design(design: Design) -> tuple[Design, np.ndarray]:
     """With more sines, and a flag for each of its weights that the design had."""
-    own, masks = design.expansion, [np.ones(len(design.coefficients), bool)]
-    if own is None:
+    expansion, masks = design.expansion, [np.ones(len(design.coefficients), bool)]
+    if expansion is None:
         return design, masks[0]
-    waves = [replace(w, m=rung(w.m, 8)) if isinstance(w, Sine) else w for _, _, w in own.waves()]
-    wider = own.with_waves(waves)
-    for term in range(len(own.terms)):
-        sizes = zip(own.shape(term), wider.shape(term), strict=True)
+    waves = [
+        replace(w, m=rounded_up(w.m, 8)) if isinstance(w, Sine) else w
+        for _, _, w in expansion.waves()
+    ]
+    wider = expansion.with_waves(waves)
+    for term in range(len(expansion.terms)):
+        sizes = zip(expansion.shape(term), wider.shape(term), strict=True)
         masks.append(row_product([np.arange(b)[None] < a for a, b in sizes])[0] > 0)
     return replace(design, expansion=wider), np.concatenate(masks)

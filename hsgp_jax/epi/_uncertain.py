@@ -13,7 +13,7 @@ from jaxtyping import Array
 from numpyro.distributions import constraints
 
 from .._arrays import Numeric, Params, as_numbers, whole_number
-from ..inference._compile import precise
+from ..inference._compile import in_float64
 from ..inference._coordinates import Coordinates
 from ..priors._space import Space
 from ._delays import daily_masses, discretize
@@ -139,7 +139,7 @@ class Delays:
             return (known := check(value)), known
         delay = Parametric(value.family, value.max_delay, prefix, tuple(value.parameters))
         priors = dict(zip(delay.names, value.parameters.values(), strict=True))
-        with precise():
+        with in_float64():
             coordinates = Coordinates(Space.of(priors))
             start = coordinates.point(coordinates.start({}))
             typical = check(discretize(delay.at(start), value.max_delay))

@@ -55,7 +55,7 @@ class _Piece:
     factor: Factor
     keys: tuple[str, ...]
     span: Any = None  # (2, D), where the domain matters
-    asked: tuple[Request, ...] = ()
+    requests: tuple[Request, ...] = ()
     units: Any = None  # kind → unit
     magnitude: float = 1.0  # its factor in the unit of the term's alpha
 
@@ -65,12 +65,10 @@ class _Builder:
         self, formula: Formula, variables: Variables, kernel: str, basis_prop: float | None
     ) -> None:
         choose(kernel, KERNELS, "kernel")
-        self.formula, self.variables, self.kernel, self.basis_prop = (
-            formula,
-            variables,
-            kernel,
-            basis_prop,
-        )
+        self.formula = formula
+        self.variables = variables
+        self.kernel = kernel
+        self.basis_prop = basis_prop
 
     def _levels(self, key: str) -> int:
         return len(self.variables.found[key].labels)
@@ -104,7 +102,7 @@ class _Builder:
         variables, options = self.variables, call.options
         values = [variables.observed(name, call.function) for name in call.columns]
         spans = np.array([variables.span(name) for name in call.columns]).T
-        spreads = np.array(
+        sds = np.array(
             [
                 variables.spread(name) if np.ptp(v) else np.ptp(s) or 1.0
                 for name, v, s in zip(call.columns, values, spans.T, strict=True)
@@ -114,11 +112,7 @@ class _Builder:
         kernel = self._base_kernel(
             call, alpha, len(term.calls) == 1 and "by" not in options and not d
         )
-        units = (
-            {}
-            if isinstance(kernel, Periodic)
-            else {"rho": spreads if len(values) > 1 else spreads[0]}
-        )
+        units = {} if isinstance(kernel, Periodic) else {"rho": sds if len(values) > 1 else sds[0]}
         given = [
             options.get("m"),
             options.get("c"),
@@ -132,7 +126,7 @@ class _Builder:
             values,
             strict=True,
         )
-        asked = tuple(request(*axis) for axis in axes)
+        requests = tuple(request(*axis) for axis in axes)
         if d:
             if len(values) > 1:
                 call.place.fail("d= integrates over one column only.")
@@ -144,7 +138,7 @@ class _Builder:
                 Integrated(kernel, times, d),
                 (key,),
                 None,
-                asked,
+                requests,
                 units,
                 min(1.0, 10 / len(times)) ** d,
             )
@@ -155,13 +149,13 @@ class _Builder:
                     "subtract its date."
                 )
             kernel = (Warped if call.function == "gp_ns" else VarianceMasked)(kernel)
-            units = {"steepness": spreads[0]}
+            units = {"steepness": sds[0]}
         masked = self._masked(call)
         keys = tuple(
             variables.number(n, float(s.mean()) if n in masked else None)
             for n, s in zip(call.columns, spans.T, strict=True)
         )
-        return _Piece(kernel, keys, spans, asked, units)
+        return _Piece(kernel, keys, spans, requests, units)
 
     def _masked(self, call: Call) -> list[Name]:
         """Warped terms are always masked, since their covariate is missing for those without the
@@ -283,10 +277,8 @@ class _Builder:
                 if not self.variables.is_factor(name):
                     choices.append([(name.text, (self.variables.number(name), None))])
                     continue
-                key, rest = (
-                    self.variables.level(name, term.label),
-                    frozenset(n.text for n in names) - {name.text},
-                )
+                key = self.variables.level(name, term.label)
+                rest = frozenset(n.text for n in names) - {name.text}
                 variable, drop = self.variables.found[key], rest in spanned if rest else constant
                 if len(variable.labels) < 2:
                     name.place.fail(
@@ -337,10 +329,10 @@ def build(
     priors: dict[str, Any] = {}
     shifts: dict[Any, str] = {}
     for term in random:
-        own, special = builder.pieces(term)
-        products.append(reduce(operator.mul, [piece.factor.on(*piece.keys) for piece in own]))
+        factors, special = builder.pieces(term)
+        products.append(reduce(operator.mul, [piece.factor.on(*piece.keys) for piece in factors]))
         taken: list[str] = []
-        for piece in own:
+        for piece in factors:
             names = {}
             for kind in piece.factor._parameters():
                 taken.append(kind)
@@ -352,13 +344,13 @@ def build(
                     name = shifts.setdefault((piece.keys, piece.factor.bounds), name)  # type: ignore[attr-defined]
                 names[kind] = name
                 units[name] = (
-                    math.prod(p.magnitude for p in own)
+                    math.prod(p.magnitude for p in factors)
                     if kind == "alpha"
                     else (piece.units or {}).get(kind)
                 )
                 priors |= {name: special[kind]} if kind in special else {}
             slots.append(tuple(names.items()))
-        pieces += own
+        pieces += factors
     variables.check_ranges()
 
     encoding = Encoding(
@@ -399,6 +391,8 @@ def build(
         expansion = Expansion.cover(
             total, [np.zeros((1, 1)) if p.span is None else p.span for p in pieces]
         )
-    asked = [axis for piece in pieces for axis in piece.asked]
+    requests = [axis for piece in pieces for axis in piece.requests]
     coefficients = tuple(prefix + name for name in effects)
-    return encoding, Terms(total, tuple(slots), units, {}, expansion, asked, coefficients, priors)
+    return encoding, Terms(
+        total, tuple(slots), units, {}, expansion, requests, coefficients, priors
+    )

@@ -55,5 +55,5 @@ class Encoding:
 
     def mask(self, label: str) -> np.ndarray:
         return np.array(
-            [own == label for own in (*(e.term for e in self.effects), *self.labels)], float
+            [other == label for other in (*(e.term for e in self.effects), *self.labels)], float
         )

@@ -9,10 +9,10 @@ import numpy as np
 from .._arrays import require_finite, whole_number
 from ..inference._posterior import generator
 from ..kernels._parts import parts
-from ..likelihoods._continuous import Gaussian as GaussianNoise
+from ..likelihoods._continuous import Gaussian
 from ..regression._fit import LinearFit
 from ..regression._format import read_fitted, read_variables
-from ..regression.model._design import Rows, Slope
+from ..regression.model._design import Derivative, Rows
 from ..regression.model._observed import Extras
 from ..regression.predictive._derivative import chosen_input
 from ..regression.predictive._prediction import Prediction
@@ -159,11 +159,9 @@ class FormulaFit(LinearFit):
         It is in the data's units, which for dates is per day, and leaves any offset out. `wrt` is a
         column's name, unless the `gp` terms read just one.
         """
-        encoding, order, variables = (
-            self._encoding,
-            whole_number(order, "order"),
-            self._encoding.variables,
-        )
+        encoding = self._encoding
+        order = whole_number(order, "order")
+        variables = self._encoding.variables
         numeric = {key: v.column for key, v in variables.items() if v.role in ("number", "step")}
         pairs = zip(parts(self._design.kernel), encoding.keys, strict=True)
         smooth = {
@@ -186,14 +184,13 @@ class FormulaFit(LinearFit):
         rows = Rows(
             np.reshape(columns, (-1, n)).T,
             encoding.rows(arrays, n).inputs,
-            Slope(order, axes, name),
+            Derivative(order, axes, name),
         )
         return self._derivative(rows, x is None)
 
     def _component(self, rows: Rows, *labels: str) -> Prediction:
         mask = np.sum([self._encoding.mask(label) for label in labels], axis=0)
-        latent = self._latent(rows, np.zeros(len(rows.columns)), mask)
-        return Prediction(latent, self._family, "latent", None)
+        return self._without_offset(rows, "latent", mask)
 
     def components(self, data: Any = None) -> dict[str, Prediction]:
         """Label → that term's posterior on the latent scale.
@@ -210,20 +207,25 @@ class FormulaFit(LinearFit):
     @cached_property
     def _relevances(self) -> np.ndarray:
         data, posterior, family = self._fitted(), self._posterior, self._family
-        index, z, shares = np.arange(len(posterior.shares)), posterior.latent, posterior.shares
+        index = np.arange(len(posterior.probabilities))
+        z = posterior.latent
+        shares = posterior.probabilities
         whole = self._latent(data.rows, data.offset)
         if posterior.conditional_means is not None:
             z = posterior.conditional_means
-        elif family is not GaussianNoise and posterior.spreads is not None:
+        elif family is not Gaussian and posterior.covariances is not None:
             index, z = whole.sample(generator(None), _RELEVANCE_DRAWS)
             shares = np.full(len(z), 1 / len(z))
         y = data.y if data.trials is None else data.y / np.maximum(data.trials, 1)
         w = np.ones(len(y)) if data.weights is None else data.weights
         counted = slice(None) if data.trials is None else data.trials > 0
-        components = {label: own._latent for label, own in self.components().items()}
+        components = {label: component._latent for label, component in self.components().items()}
         total, step = np.zeros(len(self._labels) + 1), max(1, 2**22 // (len(y) * len(components)))
         for part in (slice(start, start + step) for start in range(0, len(z), step)):
-            values = {label: own.values(index[part], z[part]) for label, own in components.items()}
+            values = {
+                label: component.values(index[part], z[part])
+                for label, component in components.items()
+            }
             h = family._inverse_link(sum(values.values(), data.offset))[:, counted]
             residual = np.average((y[counted] - h) ** 2, 1, w[counted])
             noise = (
@@ -268,9 +270,9 @@ class FormulaFit(LinearFit):
             for key, v in self._encoding.variables.items()
             if v.role == "present"
         }
-        notes = [
+        warnings = [
             f"{name} is missing in {np.sum(mask == 0):,} rows, where its terms are 0"
             for name, mask in masks.items()
             if not mask.all()
         ]
-        return [self._formula, *super()._describe(level), *notes]
+        return [self._formula, *super()._describe(level), *warnings]

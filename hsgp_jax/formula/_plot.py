@@ -92,14 +92,16 @@ def _plane_keys(fit: Any, label: str) -> list[str]:
     variables, keys = fit._encoding.variables, _keys(fit, label)
     if label not in fit._encoding.labels:
         return []
-    own = [key for key in keys if variables[key].role != "present"]
+    inputs = [key for key in keys if variables[key].role != "present"]
     factors = fit._design.terms[fit._encoding.labels.index(label)]
     smooth = sum(
         len(fit._encoding.keys[i])
         for i in factors
         if "rho" in parts(fit._design.kernel)[i].parameters
     )
-    return own if smooth == 2 and [variables[key].role for key in own] == ["number"] * 2 else []
+    return (
+        inputs if smooth == 2 and [variables[key].role for key in inputs] == ["number"] * 2 else []
+    )
 
 
 def _maps(fit: Any, label: str, keys: list[str], axes: list[Any]) -> None:

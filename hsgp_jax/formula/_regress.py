@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..inference._compile import precise
+from ..inference._compile import in_float64
 from ..likelihoods._family import family_named
 from ..regression._core import fit_rows
 from ..regression.model._design import Rows
@@ -95,7 +95,7 @@ def regress(
     )
     summary, table = moments_of(observed, family), whole.take(np.flatnonzero(kept))
 
-    with precise():
+    with in_float64():
         center = "intercept" not in (priors or {})
         encoding, terms = build(
             parsed,
@@ -109,7 +109,7 @@ def regress(
         encoding = _with_strays(encoding, parsed, table)
         arrays = encoding.arrays(table)
         observed = replace(observed, rows=encoding.rows(arrays, len(table)))
-        terms = replace(terms, expansion=None, asked=()) if exact else terms
+        terms = replace(terms, expansion=None, requests=()) if exact else terms
         fields = fit_rows(
             terms, observed, summary, Options(family, method, priors, prior_set, optimizer, key)
         )

@@ -43,12 +43,12 @@ def _variance(kernel: Kernel, expansion: Expansion, index: int, offset: float) -
     """The share of one factor's variance that is kept, `offset` half-ranges from the center."""
     factor = kernel._factors()[index][0]
     axes = zip(spectra(kernel, expansion), expansion.waves(), strict=True)
-    own = [(spectrum, wave) for spectrum, (i, _, wave) in axes if i == index]
-    if not own:
+    pairs = [(spectrum, wave) for spectrum, (i, _, wave) in axes if i == index]
+    if not pairs:
         return 1.0
-    if not isinstance(own[0][1], Sine):
-        return 1 - own[0][0].errors(own[0][1])[0]
-    sines: list[Any] = [wave for _, wave in own]
+    if not isinstance(pairs[0][1], Sine):
+        return 1 - pairs[0][0].errors(pairs[0][1])[0]
+    sines: list[Any] = [wave for _, wave in pairs]
     scales = np.asarray(factor._scales(expansion.bases[index]), np.float64)
     variance = (scales.reshape([wave.m for wave in sines]) / float(factor.alpha)) ** 2  # type: ignore[attr-defined]
     for wave in reversed(sines):

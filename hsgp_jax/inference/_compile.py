@@ -27,7 +27,7 @@ Result = TypeVar("Result")
 
 
 @contextmanager
-def precise() -> Iterator[None]:
+def in_float64() -> Iterator[None]:
     """float64 for this thread and block only. A TPU has none, so there the host does the work."""
     with ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
@@ -59,7 +59,7 @@ def serial_blas(size: int = 0) -> Iterator[None]:
         _BLAS_LOCK.release()
 
 
-def side_by_side(
+def in_threads(
     function: Callable[[Item], Result], items: Sequence[Item], worthwhile: bool
 ) -> list[Result]:
     """`function` of each item, in float64, on a few threads if that is `worthwhile`."""
@@ -69,7 +69,7 @@ def side_by_side(
     device = jax.default_device.value
 
     def run(item: Item) -> Result:
-        with jax.default_device(device), precise():
+        with jax.default_device(device), in_float64():
             return function(item)
 
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS))
@@ -99,7 +99,7 @@ class Bound:
         self.tree = tree
         leaves, self._structure = jax.tree.flatten(tree)
         self._constants = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
-        with precise():
+        with in_float64():
             self._arrays = jax.device_put([_widen(leaf) for leaf in leaves if _is_data(leaf)])
         self._programs: dict[Any, Any] = {}
         # A thread does not inherit it.
@@ -109,7 +109,7 @@ class Bound:
         return self._structure, self._constants, quick_options(on_cpu())
 
     def program(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function` with the tree as its first argument, to be called within `precise`."""
+        """`function` with the tree as its first argument, to be called within `in_float64`."""
         if function not in self._programs:
             shapes = tuple(array.shape for array in self._arrays)
             kept = kept_program(shapes, function, *self._recipe())
@@ -123,12 +123,12 @@ class Bound:
     def fingerprint(self, function: Callable[..., Any], *args: Any) -> str:
         """A digest of what `function` computes, with whatever it reads besides its arguments."""
         fresh = program(function, *self._recipe())
-        with precise():
+        with in_float64():
             return hashlib.sha256(fresh.lower(self._arrays, *args).as_text().encode()).hexdigest()
 
     def device(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(tree, *args)`, left on the device."""
-        with jax.default_device(self._device), precise():
+        with jax.default_device(self._device), in_float64():
             return self.program(function)(*args)
 
     def __call__(self, function: Callable[..., Any], *args: Any) -> Any:

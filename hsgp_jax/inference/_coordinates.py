@@ -16,7 +16,7 @@ from numpyro.distributions import Distribution
 
 from .._arrays import Numeric, Params
 from ..priors._densities import density
-from ..priors._space import Space, pull, push
+from ..priors._space import Space, constrain, unconstrain
 from ._compile import Bound
 
 _BATCH = 64
@@ -25,7 +25,7 @@ _BATCH = 64
 _STEP = 1e-3
 
 
-class Local(NamedTuple):
+class LocalPrior(NamedTuple):
     """The parameters at one point u, with derivatives along each coordinate."""
 
     params: Params
@@ -36,8 +36,8 @@ class Local(NamedTuple):
 
 
 def _both_ways(prior: Distribution, free: Array, value: Array) -> tuple[Array, Array, Array]:
-    natural, log_density = jax.vmap(lambda row: push(prior, row))(free)
-    return natural, jnp.sum(log_density.reshape(len(free), -1), axis=1), pull(prior, value)
+    natural, log_density = jax.vmap(lambda row: constrain(prior, row))(free)
+    return natural, jnp.sum(log_density.reshape(len(free), -1), axis=1), unconstrain(prior, value)
 
 
 class _Parameter:
@@ -47,7 +47,7 @@ class _Parameter:
         if not self._density:
             self._bound = Bound(prior)
 
-    def push(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def constrain(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The natural value and the log density of each row of coordinates."""
         n, free = len(rows), rows.reshape(len(rows), *self.shape)
         if self._density:
@@ -62,11 +62,11 @@ class _Parameter:
 
     def value(self, free: np.ndarray) -> np.ndarray:
         if not self._density:
-            return np.array(self.push(free[None])[0][0])
+            return np.array(self.constrain(free[None])[0][0])
         with np.errstate(over="ignore"):
             return np.array(self._density.value(free.reshape(self.shape)))
 
-    def pull(self, value: Numeric) -> np.ndarray:
+    def unconstrain(self, value: Numeric) -> np.ndarray:
         """Not finite outside the support."""
         value = np.broadcast_to(np.asarray(value, np.float64), self.natural_shape)
         if self._density:
@@ -81,7 +81,7 @@ class _Parameter:
         for moved in [slice(None), *range(size if 1 < size <= 8 else 0)]:
             rows = np.tile(point, (len(grid), 1))
             rows.T[moved] = grid
-            log_density = self.push(rows)[1]
+            log_density = self.constrain(rows)[1]
             point = rows[np.argmax(np.where(np.isfinite(log_density), log_density, -np.inf))]
         return point
 
@@ -101,12 +101,12 @@ class Coordinates:
         fixed = self.space.fixed.items()
         values = {name: np.repeat(np.asarray(v)[None], len(rows), axis=0) for name, v in fixed}
         for name, parameter in self._parameters.items():
-            values[name] = parameter.push(rows[:, self.positions[name]])[0]
+            values[name] = parameter.constrain(rows[:, self.positions[name]])[0]
         return values
 
-    def push(self, name: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def constrain(self, name: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One parameter's natural value and log density, for each row of its own coordinates."""
-        return self._parameters[name].push(rows)
+        return self._parameters[name].constrain(rows)
 
     def point(self, u: np.ndarray) -> Params:
         values = {name: np.array(value) for name, value in self.space.fixed.items()}
@@ -117,24 +117,24 @@ class Coordinates:
         u = np.empty(self.space.size)
         for name, parameter in self._parameters.items():
             index = self.positions[name]
-            u[index] = parameter.pull(guess[name]) if name in guess else np.nan
+            u[index] = parameter.unconstrain(guess[name]) if name in guess else np.nan
             if not np.isfinite(u[index]).all():
                 u[index] = parameter.mode() if search else 0.0
         return u
 
-    def local(self, u: np.ndarray) -> Local:
+    def local(self, u: np.ndarray) -> LocalPrior:
         """For priors whose transforms act on each coordinate alone."""
         params, log_prior = dict(self.space.fixed), 0.0
         gradient, curvature, slopes = np.zeros((3, len(u)))
         for name, parameter in self._parameters.items():
             index = self.positions[name]
-            natural, log_density = parameter.push(u[index] + _stencil(k := len(index)))
+            natural, log_density = parameter.constrain(u[index] + _stencil(k := len(index)))
             up, down, middle = log_density[:k], log_density[k:-1], log_density[-1]
             change = (natural[:k] - natural[k:-1]).reshape(k, k).diagonal()
             params[name], log_prior = natural[-1], log_prior + middle
             gradient[index], slopes[index] = (up - down) / (2 * _STEP), change / (2 * _STEP)
             curvature[index] = (2 * middle - up - down) / _STEP**2
-        return Local(params, float(log_prior), gradient, curvature, slopes)
+        return LocalPrior(params, float(log_prior), gradient, curvature, slopes)
 
 
 @cache

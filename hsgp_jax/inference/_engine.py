@@ -83,7 +83,7 @@ def infer(
             if not hints.skewed:
                 return posterior
             return posterior.sampled(lambda k, n: objective.draws(design[k], n, rng))
-        mean, spread = objective.conditional(mode.point)
+        mean, covariance = objective.conditional(mode.point)
         if name == "joint_map":
-            return at_joint_mode(mode.point, mode.converged, coordinates, mean, spread)
+            return at_joint_mode(mode.point, mode.converged, coordinates, mean, covariance)
         return sample(objective.target(mode), mode, mean, coordinates, method, rng)

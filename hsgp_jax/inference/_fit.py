@@ -13,7 +13,7 @@ from .._extras import extra
 from ..priors._space import Space
 from ..saving._archive import Document, write
 from ..saving._priors import Priors
-from ._compile import precise
+from ._compile import in_float64
 from ._nuts import diagnose
 from ._posterior import Posterior
 
@@ -151,8 +151,8 @@ class Fit(abc.ABC):
                         else []
                     )
                 )
-        notes = [f"WARNING: {note}" for note in self._posterior.notes]
-        return Text("\n".join([*self._describe(level), status, *notes, "", *aligned(rows, 11)]))
+        warnings = [f"WARNING: {note}" for note in self._posterior.warnings]
+        return Text("\n".join([*self._describe(level), status, *warnings, "", *aligned(rows, 11)]))
 
     def to_arviz(self) -> Any:
         """Draws, pointwise log likelihood and sampler statistics for ArviZ (the `arviz` extra).
@@ -190,7 +190,7 @@ class Fit(abc.ABC):
         It holds the fitted rows too, unless `rows` is False. That does not make it anonymous: the
         manual says what can still be read from it.
         """
-        with precise():
+        with in_float64():
             write(self._document(rows), path)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:

@@ -7,43 +7,48 @@ import numpy as np
 from .._arrays import Params, take
 from ..saving._archive import Document
 from ..saving._records import Kinds, Record
-from ._posterior import Posterior, Root, Spread
+from ._posterior import CovarianceRoot, LatentCovariance, Posterior
 
-ROOTS = Kinds(root=Record(Root, matrix="matrix"))
+ROOTS = Kinds(root=Record(CovarianceRoot, matrix="matrix"))
 
 
 def write_posterior(
-    posterior: Posterior, write: Callable[[Spread], Document] = ROOTS.write
+    posterior: Posterior, write: Callable[[LatentCovariance], Document] = ROOTS.write
 ) -> Document:
     return {
         "method": posterior.method,
         "converged": bool(posterior.converged),
         "log_marginal_likelihood": posterior.log_marginal_likelihood,
-        "warnings": posterior.notes,
+        "warnings": posterior.warnings,
         "seed": posterior.seed,
         "estimates": _arrays(posterior.estimate),
         "draws": posterior.hyper_draws,
         "sample_stats": posterior.statistics,
         "mode": {"hyperparameters": posterior.mode[0], "weights": posterior.mode[1]},
         "components": {
-            "probabilities": posterior.shares,
+            "probabilities": posterior.probabilities,
             "hyperparameters": posterior.hyper,
             "weights": posterior.latent,
             "mean_weights": posterior.conditional_means,
-            "covariances": posterior.spreads and list(map(write, posterior.spreads)),
+            "covariances": posterior.covariances and list(map(write, posterior.covariances)),
         },
     }
 
 
 def read_posterior(
     document: Document,
-    read: Callable[[Document, Params], Spread] = lambda node, _: ROOTS.read(node),
+    read: Callable[[Document, Params], LatentCovariance] = lambda node, _: ROOTS.read(node),
 ) -> Posterior:
     """`read` makes a component's covariance from its document and its hyperparameters."""
-    own, mode, evidence = (document[k] for k in ("components", "mode", "log_marginal_likelihood"))
-    hyper, covariances = own["hyperparameters"], own["covariances"]
-    parts = [own["probabilities"], own["weights"], *hyper.values(), *filter(None, [covariances])]
-    if len(set(map(len, parts))) > 1 or own["weights"].shape[1:] != mode["weights"].shape:
+    parts, mode, evidence = (document[k] for k in ("components", "mode", "log_marginal_likelihood"))
+    hyper, covariances = parts["hyperparameters"], parts["covariances"]
+    arrays = [
+        parts["probabilities"],
+        parts["weights"],
+        *hyper.values(),
+        *filter(None, [covariances]),
+    ]
+    if len(set(map(len, arrays))) > 1 or parts["weights"].shape[1:] != mode["weights"].shape:
         raise ValueError("the parts of its posterior differ in size")
     return Posterior(
         document["method"],
@@ -52,11 +57,11 @@ def read_posterior(
         _arrays(document["estimates"]),
         (_arrays(mode["hyperparameters"]), mode["weights"]),
         document["draws"],
-        own["probabilities"],
+        parts["probabilities"],
         hyper,
-        own["weights"],
+        parts["weights"],
         covariances and [read(c, take(hyper, k)) for k, c in enumerate(covariances)],
-        own["mean_weights"],
+        parts["mean_weights"],
         document["sample_stats"],
         document["warnings"],
         document["seed"],

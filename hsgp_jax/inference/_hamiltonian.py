@@ -20,7 +20,7 @@ _ACCEPTANCE = 0.8
 _STICKY = 0.8
 
 
-class Excess(NamedTuple):
+class Potential(NamedTuple):
     """Minus the log density, less the standard normal's. Both take (chains, size) positions."""
 
     value: Callable[[np.ndarray], np.ndarray]
@@ -28,19 +28,19 @@ class Excess(NamedTuple):
     size: int
 
 
-def _move(excess: Excess, e: np.ndarray, step: float, rng: np.random.Generator) -> np.ndarray:
+def _move(potential: Potential, e: np.ndarray, step: float, rng: np.random.Generator) -> np.ndarray:
     """Advance each chain in place, and return the probability with which it moved."""
     # A chain that is stuck at a wall is freed by a shorter step.
     h = step * rng.uniform(0.4, 1.0, (len(e), 1))
     cos, sin, q, p = np.cos(h), np.sin(h), e, rng.normal(size=e.shape)
-    before = excess.value(q) + np.sum(q**2 + p**2, axis=1) / 2
-    kick = h / 2 * excess.gradient(q)
+    before = potential.value(q) + np.sum(q**2 + p**2, axis=1) / 2
+    kick = h / 2 * potential.gradient(q)
     for _ in range(min(math.ceil(_TURN / step), _MOST_STEPS)):
         p = p - kick
         q, p = cos * q + sin * p, cos * p - sin * q
-        kick = h / 2 * excess.gradient(q)
+        kick = h / 2 * potential.gradient(q)
         p = p - kick
-    rise = excess.value(q) + np.sum(q**2 + p**2, axis=1) / 2 - before
+    rise = potential.value(q) + np.sum(q**2 + p**2, axis=1) / 2 - before
     chance = np.where(np.isfinite(rise), np.exp(-np.maximum(rise, 0)), 0.0)
     moved = rng.random(len(e)) < chance
     e[moved] = q[moved]
@@ -48,15 +48,15 @@ def _move(excess: Excess, e: np.ndarray, step: float, rng: np.random.Generator) 
 
 
 def hamiltonian_draws(
-    excess: Excess, n: int, rng: np.random.Generator, chains: int | None = None
+    potential: Potential, n: int, rng: np.random.Generator, chains: int | None = None
 ) -> tuple[np.ndarray, bool]:
     """(n, size) draws, and whether their chains mixed. The chains start at zero."""
     chains = chains or int(np.clip(n // _KEPT_A_CHAIN, *_CHAINS))
-    e, step, kept = np.zeros((chains, excess.size)), 0.3, []
+    e, step, kept = np.zeros((chains, potential.size)), 0.3, []
     with np.errstate(all="ignore"):
         for i in range(_WARMUP + max(-(-n // chains), 4)):
             report()
-            chance = _move(excess, e, step, rng).mean()
+            chance = _move(potential, e, step, rng).mean()
             if i < _WARMUP:
                 step = min(step * math.exp((chance - _ACCEPTANCE) * (2 - i / _WARMUP)), _TURN / 3)
             else:
@@ -64,4 +64,4 @@ def hamiltonian_draws(
     draws = np.array(kept)
     jumps = np.mean(np.diff(draws, axis=0) ** 2, axis=(0, 1))
     mixed = np.all(jumps > 2 * (1 - _STICKY) * draws.var(axis=(0, 1)))
-    return draws.reshape(len(draws) * chains, excess.size)[-n:], bool(mixed)
+    return draws.reshape(len(draws) * chains, potential.size)[-n:], bool(mixed)

@@ -18,12 +18,12 @@ from jaxtyping import Array
 
 from .._arrays import Numeric, namespace
 from ._compile import Bound
-from ._hamiltonian import Excess, hamiltonian_draws
+from ._hamiltonian import Potential, hamiltonian_draws
 from ._mode import Mode, Optimizer, Point, explore, refine, warm_up
 from ._model import Problem, require_hessian
 from ._newton import backtrack, has_stalled
 from ._nuts import Draw
-from ._posterior import Root
+from ._posterior import CovarianceRoot
 
 _MAX_NEWTON = 200
 # Limits for differencing: on rows × weights × hyperparameters, and on the Hessian's diagonal.
@@ -41,7 +41,7 @@ def rescaling(diagonal: Numeric, log_ratio: Numeric) -> tuple[Numeric, Numeric]:
     return ratio * variance, xp.sqrt(variance)
 
 
-def warm_start(z: np.ndarray, near: "Expanded | None") -> tuple[np.ndarray, ...]:
+def warm_start(z: np.ndarray, near: "Quadratic | None") -> tuple[np.ndarray, ...]:
     if near is None:
         return np.ones_like(z), np.zeros_like(z), np.zeros(1)
     return *near.vectors[2:], np.ones(1)
@@ -52,7 +52,7 @@ def carried(z: Array, log_scales: Array, warm: tuple[Array, ...]) -> Array:
     return z * rescaling(warm[0], warm[2] * (log_scales - warm[1]))[0]
 
 
-class Expanded(NamedTuple):
+class Quadratic(NamedTuple):
     """The energy's expansion at one z. Small results are packed, to leave the device together."""
 
     numbers: Numeric  # the energy, Newton's decrement, log det H, and the log prior of u
@@ -63,7 +63,7 @@ class Expanded(NamedTuple):
 
 def _expand(
     problem: Problem, u: Array, z: Array, warm: tuple[Array, ...], damping: Array
-) -> Expanded:
+) -> Quadratic:
     log_scales = problem.log_scales(u)
     z = carried(z, log_scales, warm)
     energy, gradient, hessian, slopes = problem.curvature(u, z)
@@ -73,20 +73,20 @@ def _expand(
     root = solve_triangular(lower, jnp.eye(len(z)), lower=True)
     step, log_determinant = (root @ gradient) @ root, 2 * jnp.log(jnp.diagonal(lower)).sum()
     numbers = [energy, step @ gradient, log_determinant, problem.hyper.constrain(u)[1]]
-    return Expanded(jnp.stack(numbers), jnp.stack([z, step, diagonal, log_scales]), root, slopes)
+    return Quadratic(jnp.stack(numbers), jnp.stack([z, step, diagonal, log_scales]), root, slopes)
 
 
 def _slope(problem: Problem, u: Array, z: Array) -> Array:
     return jax.grad(problem.energy)(u, z)
 
 
-def _excesses(
+def _potentials(
     problem: Problem, u: Array, mean: Array, root: Array, e: Array
 ) -> tuple[Array, Array]:
-    def excess(e: Array) -> Array:
+    def potential(e: Array) -> Array:
         return problem.energy(u, mean + e @ root) - e @ e / 2
 
-    return jax.vmap(jax.value_and_grad(excess))(e)
+    return jax.vmap(jax.value_and_grad(potential))(e)
 
 
 class Laplace:
@@ -119,14 +119,14 @@ class Laplace:
             return refine(self, explore(self, starts, optimizer), optimizer)
 
     def _local(
-        self, u: np.ndarray, z: np.ndarray, near: Expanded | None = None, damping: float = 0.0
-    ) -> Expanded:
+        self, u: np.ndarray, z: np.ndarray, near: Quadratic | None = None, damping: float = 0.0
+    ) -> Quadratic:
         local = self.bound.device(_expand, u, z, warm_start(z, near), np.float64(damping))
         return local._replace(numbers=np.asarray(local.numbers), vectors=np.asarray(local.vectors))
 
     def _attempt(
-        self, u: np.ndarray, start: Expanded, size: float
-    ) -> tuple[Expanded, float | None]:
+        self, u: np.ndarray, start: Quadratic, size: float
+    ) -> tuple[Quadratic, float | None]:
         """For `backtrack`, by Armijo's rule."""
         (energy, decrement), (z, step) = start.numbers[:2], start.vectors[:2]
         trial = self._local(u, z - size * step)
@@ -135,7 +135,7 @@ class Laplace:
             return trial, None
         return trial, 0.4 if rise < 2 * size * decrement else 0.1
 
-    def _solve(self, u: np.ndarray, near: Expanded | None, tolerance: float) -> Expanded | None:
+    def _solve(self, u: np.ndarray, near: Quadratic | None, tolerance: float) -> Quadratic | None:
         current = self._local(u, self.initial if near is None else near.vectors[0], near)
         damping, previous = 0.0, math.inf
         for _ in range(_MAX_NEWTON):
@@ -156,7 +156,7 @@ class Laplace:
             damping, previous = (0.0, decrement) if definite else (damping / 900, math.inf)
         return None
 
-    def _gradient(self, u: np.ndarray, local: Expanded) -> np.ndarray:
+    def _gradient(self, u: np.ndarray, local: Quadratic) -> np.ndarray:
         z, stiffness = local.vectors[0], local.vectors[2].max()
         if self.joint:
             return self.bound(_slope, u, z)
@@ -167,7 +167,7 @@ class Laplace:
         # would be half of its first fit.
         return self._differenced(u, local, max(1e-6, math.sqrt(np.finfo(float).eps * stiffness)))
 
-    def _differenced(self, u: np.ndarray, local: Expanded, h: float) -> np.ndarray:
+    def _differenced(self, u: np.ndarray, local: Quadratic, h: float) -> np.ndarray:
         z, tangents = local.vectors[0], zip(np.eye(len(u)), drift_of(local), strict=True)
         moved = np.array([self._local(u + h * du, z + h * dz).numbers[2] for du, dz in tangents])
         return np.asarray(local.slopes.energy) + (moved - local.numbers[2]) / (2 * h)
@@ -177,7 +177,7 @@ class Laplace:
         local = near and self._solve(u, near.state, tolerance) or self._solve(u, None, tolerance)
         return Point(u, math.inf) if local is None else self._point(u, local, gradient)
 
-    def _point(self, u: np.ndarray, local: Expanded, gradient: bool) -> Point:
+    def _point(self, u: np.ndarray, local: Quadratic, gradient: bool) -> Point:
         energy, _, log_determinant, log_prior = local.numbers.tolist()
         value = energy + (log_determinant - len(self.initial) * math.log(2 * math.pi)) / 2
         numbers = energy if self.joint else value, -value - log_prior
@@ -188,20 +188,20 @@ class Laplace:
     def around(self, point: Point) -> "Laplace":
         return self
 
-    def conditional(self, point: Point) -> tuple[np.ndarray, Root]:
+    def conditional(self, point: Point) -> tuple[np.ndarray, CovarianceRoot]:
         # The mean's shift from the mode is of the same order as the bend of a nonlinear predictor,
         # so neither is applied without the other: predictions are linearized at the mode.
-        return point.state.vectors[0], Root(np.asarray(point.state.root))
+        return point.state.vectors[0], CovarianceRoot(np.asarray(point.state.root))
 
     def draws(self, point: Point, n: int, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
         """n draws of the weights given u, by sampling; and whether their chains mixed."""
         mean, root = point.state.vectors[0], point.state.root
 
         def both(e: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return self.bound(_excesses, point.u, mean, root, e)
+            return self.bound(_potentials, point.u, mean, root, e)
 
-        excess = Excess(lambda e: both(e)[0], lambda e: both(e)[1], len(mean))
-        e, mixed = hamiltonian_draws(excess, n, rng, chains=16)
+        potential = Potential(lambda e: both(e)[0], lambda e: both(e)[1], len(mean))
+        e, mixed = hamiltonian_draws(potential, n, rng, chains=16)
         return mean + e @ np.asarray(root), mixed
 
     def target(self, mode: Mode) -> "Whitened":
@@ -216,7 +216,7 @@ class Laplace:
         return Whitened(self.problem, u, z, drift, np.asarray(local.root), diagonal, log_scales)
 
 
-def drift_of(local: Expanded) -> np.ndarray:
+def drift_of(local: Quadratic) -> np.ndarray:
     """dz/du at the mode, by the implicit function theorem: (hyperparameters, weights)."""
     root = np.asarray(local.root)
     return -(root.T @ (root @ np.asarray(local.slopes.mixed))).T

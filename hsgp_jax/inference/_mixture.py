@@ -7,10 +7,10 @@ from scipy.linalg import hadamard
 
 from .._arrays import take, warn
 from .._progress import report
-from ._compile import side_by_side
+from ._compile import in_threads
 from ._coordinates import Coordinates
 from ._mode import Mode, Objective, Point
-from ._posterior import LAPLACE_DRAWS, Posterior, Spread
+from ._posterior import LAPLACE_DRAWS, LatentCovariance, Posterior
 
 # Design points lie this many standard deviations out in every coordinate.
 _REACH = 1.1
@@ -52,7 +52,7 @@ def design_points(objective: Objective, mode: Mode) -> tuple[list[Point], np.nda
     def along(corner: np.ndarray) -> tuple[Point, float] | None:
         length, found = 1.0, None
         for _ in range(3):
-            point, fall = _fall(objective, center, _REACH * length * mode.spread @ corner)
+            point, fall = _fall(objective, center, _REACH * length * mode.root @ corner)
             found = (point, length) if fall < 4 * d + 4 else found
             change = np.clip(math.sqrt(_REACH**2 * d / 2 / max(fall, 1e-3)), 0.3, 1.4)
             if abs(change - 1) < slack or length * change > 2:
@@ -60,7 +60,7 @@ def design_points(objective: Objective, mode: Mode) -> tuple[list[Point], np.nda
             length *= change
         return found
 
-    found = list(filter(None, side_by_side(along, list(corners), objective.costly)))
+    found = list(filter(None, in_threads(along, list(corners), objective.costly)))
     weights = np.array([len(corners) * (_REACH**2 - 1), *(length for _, length in found)])
     return [center, *(point for point, _ in found)], weights / weights.sum()
 
@@ -71,8 +71,8 @@ def skewed_draws(objective: Objective, mode: Mode, noise: np.ndarray) -> np.ndar
     A magnitude that may be zero has a long left tail and a wall on the right, which a Gaussian
     would overshoot many times over.
     """
-    center, covariance, costly = mode.point, mode.spread @ mode.spread.T, objective.costly
-    draws, sds = noise @ mode.spread.T, np.sqrt(np.diag(covariance))
+    center, covariance, costly = mode.point, mode.root @ mode.root.T, objective.costly
+    draws, sds = noise @ mode.root.T, np.sqrt(np.diag(covariance))
 
     def stretch(margin: tuple[int, int]) -> None:
         # Pairs of how far the posterior has fallen and how far u has moved, both in sds.
@@ -87,12 +87,14 @@ def skewed_draws(objective: Objective, mode: Mode, noise: np.ndarray) -> np.ndar
         scores, steps = np.sort(knots, axis=0).T
         slope = min((steps[-1] - steps[-2]) / max(scores[-1] - scores[-2], 1e-9), 3)
         rows = side * draws[:, i] > 0
-        own = side * draws[rows, i] / sds[i]
-        stretched = np.interp(own, scores, steps) + slope * np.maximum(own - scores[-1], 0)
+        standard = side * draws[rows, i] / sds[i]
+        stretched = np.interp(standard, scores, steps) + slope * np.maximum(
+            standard - scores[-1], 0
+        )
         draws[rows, i] = side * sds[i] * stretched
 
     margins = [(i, side) for i, sd in enumerate(sds) for side in (-1, 1) if sd > _NARROW * costly]
-    side_by_side(stretch, margins, costly)
+    in_threads(stretch, margins, costly)
     return center.u + draws
 
 
@@ -103,7 +105,7 @@ def _scattered_points(
     n, d = _SCATTERED, draws.shape[1]
     normal = rng.normal(size=(n, d))
     white = np.linalg.qr(normal - normal.mean(axis=0))[0] if d < n else normal
-    ranks = np.argsort(np.argsort(white @ mode.spread.T, axis=0), axis=0)
+    ranks = np.argsort(np.argsort(white @ mode.root.T, axis=0), axis=0)
     margins = np.quantile(draws, (np.arange(n) + 0.5) / n, axis=0)
     moves = np.take_along_axis(margins, ranks, axis=0) - mode.point.u
     falls = [_fall(objective, mode.point, move) for move in moves]
@@ -127,12 +129,12 @@ def mixture(
     if (model := objective.around(mode.point)) is not objective:
         objective, mode = model, mode._replace(point=model(mode.point.u, gradient=False))
     draws = skewed_draws(objective, mode, rng.normal(size=(LAPLACE_DRAWS, len(mode.point.u))))
-    points, shares = (
+    points, probabilities = (
         _scattered_points(objective, mode, draws, rng)
         if scattered
         else design_points(objective, mode)
     )
-    means, spreads = zip(*map(objective.conditional, points), strict=True)
+    means, covariances = zip(*map(objective.conditional, points), strict=True)
     warn_unless(mode.converged)
     estimate = coordinates.point(mode.point.u)
     return Posterior(
@@ -142,15 +144,19 @@ def mixture(
         estimate,
         (estimate, means[0]),
         take(coordinates.natural(draws), None),
-        shares,
+        probabilities,
         coordinates.natural(np.array([point.u for point in points])),
         np.array(means),
-        list(spreads),
+        list(covariances),
     ), points
 
 
 def at_joint_mode(
-    point: Point, converged: bool, coordinates: Coordinates, mean: np.ndarray, spread: Spread | None
+    point: Point,
+    converged: bool,
+    coordinates: Coordinates,
+    mean: np.ndarray,
+    covariance: LatentCovariance | None,
 ) -> Posterior:
     """The posterior of method "joint_map", which has no uncertainty in the hyperparameters."""
     warn_unless(converged)
@@ -158,14 +164,14 @@ def at_joint_mode(
     return Posterior(
         "joint_map",
         converged,
-        None if spread is None else point.log_likelihood,
+        None if covariance is None else point.log_likelihood,
         estimate,
         (estimate, mean),
         take(hyper, np.zeros((1, LAPLACE_DRAWS), int)),
         np.ones(1),
         hyper,
         mean[None],
-        None if spread is None else [spread],
+        None if covariance is None else [covariance],
     )
 
 

@@ -13,9 +13,9 @@ from jaxtyping import Array
 
 from .._progress import report
 from ..optimize._steppers import LBFGS, RUNNING, Descent, State
-from ._compile import Bound, precise
+from ._compile import Bound, in_float64
 from ._newton import secant_update
-from ._posterior import Spread
+from ._posterior import LatentCovariance
 
 Optimizer: TypeAlias = optax.GradientTransformation | None
 
@@ -49,10 +49,10 @@ class Point:
     correction: np.ndarray = field(default_factory=lambda: np.zeros(()))
 
     @property
-    def spread(self) -> np.ndarray:
+    def root(self) -> np.ndarray:
         """The root of the covariance of u, by the corrected information."""
         assert self.information is not None
-        return spread_of(self.information + self.correction)
+        return inverse_root(self.information + self.correction)
 
     @property
     def usable(self) -> bool:
@@ -78,7 +78,7 @@ class Objective(Surface, Protocol):
 
     def around(self, point: Point) -> "Objective": ...
 
-    def conditional(self, point: Point) -> tuple[np.ndarray, Spread]:
+    def conditional(self, point: Point) -> tuple[np.ndarray, LatentCovariance]:
         """The mean and the spread of the latent vector."""
 
 
@@ -88,19 +88,19 @@ class NoStart(ValueError):
 
 class Mode(NamedTuple):
     point: Point
-    spread: np.ndarray  # A, with AAᵀ the covariance of u
+    root: np.ndarray  # A, with AAᵀ the covariance of u
     converged: bool
 
 
-def spread_of(hessian: np.ndarray) -> np.ndarray:
+def inverse_root(hessian: np.ndarray) -> np.ndarray:
     """The symmetric root of the inverse, with any wrong sign of the curvature mended."""
     values, vectors = np.linalg.eigh(hessian)
     return (vectors / np.sqrt(np.maximum(np.abs(values), LEAST_CURVATURE))) @ vectors.T
 
 
-def nats_left(point: Point, spread: np.ndarray) -> float:
+def nats_left(point: Point, root: np.ndarray) -> float:
     """The nats that the curvature says are left to gain."""
-    return float(np.sum((point.gradient @ spread) ** 2) / 2)
+    return float(np.sum((point.gradient @ root) ** 2) / 2)
 
 
 def bounded_step(gradient: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -116,7 +116,7 @@ def bounded_step(gradient: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 
 def _line_search(
-    objective: Surface, start: Point, step: np.ndarray, spread: np.ndarray
+    objective: Surface, start: Point, step: np.ndarray, root: np.ndarray
 ) -> Point | None:
     size, slope = 1.0, start.gradient @ step
     for _ in range(8):
@@ -124,7 +124,7 @@ def _line_search(
         point = objective(start.u + size * step, start)
         rise = point.value - start.value if point.usable else math.inf
         # With very precise data the value is rounded more coarsely than the gradient.
-        flatter = rise < ROUGH and nats_left(point, spread) < nats_left(start, spread) / 4
+        flatter = rise < ROUGH and nats_left(point, root) < nats_left(start, root) / 4
         if rise < 1e-4 * size * slope or flatter:
             return point
         size *= np.clip(-slope * size / (2 * (rise - slope * size)), 0.1, 0.5)
@@ -133,8 +133,8 @@ def _line_search(
 
 def with_secant(old: Point, new: Point, correction: np.ndarray) -> Point:
     """`new` with a BFGS update of its curvature, damped as by Powell to keep that positive."""
-    root = np.linalg.inv(replace(new, correction=correction).spread)
-    hessian = secant_update(root @ root, new.u - old.u, new.gradient - old.gradient)
+    inverse = np.linalg.inv(replace(new, correction=correction).root)
+    hessian = secant_update(inverse @ inverse, new.u - old.u, new.gradient - old.gradient)
     return replace(new, correction=hessian - new.information)
 
 
@@ -146,19 +146,19 @@ def _newton(
     They stop where they lead to the `rival`, an optimum that is known.
     """
     for _ in range(limit):
-        spread, correction = best.spread, best.correction
-        if nats_left(best, spread) < atol:
+        root, correction = best.root, best.correction
+        if nats_left(best, root) < atol:
             break
-        step, model = bounded_step(best.gradient, spread @ spread), objective.around(best)
+        step, model = bounded_step(best.gradient, root @ root), objective.around(best)
         if rival and best.value > rival.value:
-            apart = np.linalg.solve(rival.spread, best.u + step - rival.u)
+            apart = np.linalg.solve(rival.root, best.u + step - rival.u)
             if apart @ apart < len(step):
                 break
         if model is not objective:
-            ahead = _newton(model, best, max(atol, nats_left(best, spread) / 300) / 2, 8)
+            ahead = _newton(model, best, max(atol, nats_left(best, root) / 300) / 2, 8)
             if (ahead.u - best.u) @ best.gradient < 0:
                 step, correction = ahead.u - best.u, ahead.correction
-        point = _line_search(objective, best, step, spread)
+        point = _line_search(objective, best, step, root)
         if point is None:
             break
         best = with_secant(best, point, correction) if best.value - point.value < 1 else point
@@ -175,7 +175,7 @@ def _init(stepper: LBFGS | Descent, origin: Array) -> State:
 
 def _searches(optimizer: optax.GradientTransformation) -> bool:
     """Whether this is Optax's own L-BFGS, whose line search would have to trace the objective."""
-    with precise():
+    with in_float64():
         state = jax.eval_shape(optimizer.init, np.zeros(1))
     kinds = (
         optax.ScaleByLBFGSState,
@@ -212,7 +212,7 @@ def descend(
     else:
         stepper, metric, limit = Bound(Descent(0.0, atol, optimizer)), np.eye(d), 25 * limit
     if metric is None:
-        metric = np.eye(d) if start.information is None else start.spread
+        metric = np.eye(d) if start.information is None else start.root
     metric = np.pad(metric, ((0, 0), (0, -d % _PAD)))
     state, best, point = stepper.device(_init, np.zeros(metric.shape[1])), start, start
     improved = 0
@@ -254,14 +254,14 @@ def explore(
     return best
 
 
-def _measured_hessian(objective: Surface, point: Point, spread: np.ndarray) -> np.ndarray:
+def _measured_hessian(objective: Surface, point: Point, root: np.ndarray) -> np.ndarray:
     # Differenced along the spread's own axes, so that stiff directions do not swamp soft ones.
     d, slopes = len(point.u), []
-    for axis in spread.T:
+    for axis in root.T:
         report()
         near = objective(point.u + _STEP * axis, point)
-        slopes.append((near.gradient - point.gradient) @ spread / _STEP)
-    back, white = np.linalg.inv(spread), np.reshape(slopes, (d, d))
+        slopes.append((near.gradient - point.gradient) @ root / _STEP)
+    back, white = np.linalg.inv(root), np.reshape(slopes, (d, d))
     return back.T @ (white + white.T) @ back / 2
 
 
@@ -271,26 +271,26 @@ def refine(objective: Surface, point: Point, optimizer: Optimizer, trusting: boo
     If `trusting`, or for a costly objective, the information may stand in for that curvature.
     """
     report("refining the mode")
-    spread = 0.1 * np.eye(len(point.u))
+    root = 0.1 * np.eye(len(point.u))
     if point.information is not None:
         point = descend(objective, point, optimizer, ACCEPTED / 2)
-        spread = point.spread
-        if (trusting or objective.costly) and nats_left(point, spread) < ACCEPTED:
-            return Mode(point, spread, True)
+        root = point.root
+        if (trusting or objective.costly) and nats_left(point, root) < ACCEPTED:
+            return Mode(point, root, True)
     for _ in range(6):
-        hessian, measured = _measured_hessian(objective, point, spread), point
+        hessian, measured = _measured_hessian(objective, point, root), point
         if not np.isfinite(hessian).all():
             break
-        (values, vectors), spread = np.linalg.eigh(hessian), spread_of(hessian)
+        (values, vectors), root = np.linalg.eigh(hessian), inverse_root(hessian)
         if np.any(values < 0):
             # A saddle, as between two terms that could swap roles.
-            sides = (point.u + side * spread @ vectors[:, 0] for side in (0.3, -0.3))
+            sides = (point.u + side * root @ vectors[:, 0] for side in (0.3, -0.3))
             point = min(point, *(objective(u, point) for u in sides), key=lambda p: p.value)
-        if nats_left(point, spread) > _FINE:
+        if nats_left(point, root) > _FINE:
             known = point.information
             start = point if known is None else replace(point, correction=hessian - known)
-            point = descend(objective, start, optimizer, _FINE, 200, spread)
-        settled = max(nats_left(point, spread), measured.value - point.value) < ACCEPTED
+            point = descend(objective, start, optimizer, _FINE, 200, root)
+        settled = max(nats_left(point, root), measured.value - point.value) < ACCEPTED
         if settled and np.all(values > -LEAST_CURVATURE):
-            return Mode(point, spread, True)
-    return Mode(point, spread, False)
+            return Mode(point, root, True)
+    return Mode(point, root, False)

@@ -14,7 +14,7 @@ from .._progress import working
 from ..priors._space import Space
 from ..saving._archive import Document
 from ..saving._priors import Priors, write_space
-from ._compile import Bound, precise
+from ._compile import Bound, in_float64
 from ._coordinates import Coordinates
 from ._engine import Hints, infer
 from ._fit import Fit
@@ -149,7 +149,7 @@ def fit_model(
     if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(model)):
         # The caller may go on to change their arrays.
         model = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, model)
-    with precise(), working("Fitting"):
+    with in_float64(), working("Fitting"):
         problem, starts = Problem.of(model), model.initial()
         _require_known(problem, starts)
         at = np.zeros(problem.hyper.size), np.zeros(problem.latent.size)

@@ -91,14 +91,14 @@ class Target(Protocol):
 class _Sampler(eqx.Module):
     target: Target
     center: Numeric
-    spread: Numeric
+    root: Numeric
     target_accept: float
     warmup: int = eqx.field(static=True)
     max_depth: int = eqx.field(static=True)
 
     def split(self, position: Array) -> tuple[Array, Array]:
         d = len(self.center)
-        return self.center + self.spread @ position[:d], position[d:]
+        return self.center + self.root @ position[:d], position[d:]
 
     def potential(self, position: Array) -> Array:
         return self.target.potential(*self.split(position))
@@ -166,7 +166,7 @@ def _evaluated(sampler: Bound, state: HMCState) -> HMCState:
 def _chains(target: Target, mode: Mode, options: NUTS, rng: np.random.Generator) -> Any:
     """u, the `Draw` and the sampler's statistics, each led by (chains, draws)."""
     settings = float(options.target_accept), options.warmup, options.max_depth
-    sampler = Bound(_Sampler(target, mode.point.u, mode.spread, *settings))
+    sampler = Bound(_Sampler(target, mode.point.u, mode.root, *settings))
     size, total, stop = len(mode.point.u) + target.size, options.warmup + options.draws, Event()
     report("compiling the sampler")
     # Once, here, rather than in every thread.
@@ -238,7 +238,7 @@ def sample(
         draws.latent.reshape(count, -1),
         conditional_means=None if draws.mean is None else draws.mean.reshape(count, -1),
         statistics=statistics,
-    ).noted(note if faults else None)
+    ).with_warnings(note if faults else None)
 
 
 def diagnose(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -27,17 +27,17 @@ def generator(key: Key) -> np.random.Generator:
         raise TypeError(f"key must be a JAX random key or an integer, got {key!r}.") from None
 
 
-class Spread(Protocol):
+class LatentCovariance(Protocol):
     """The Gaussian uncertainty of one component's latent vector."""
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """(n, size) deviations from the mean."""
 
-    def leading(self, p: int) -> "Root":
+    def leading(self, p: int) -> "CovarianceRoot":
         """The spread of the first p entries alone."""
 
 
-class Root(NamedTuple):
+class CovarianceRoot(NamedTuple):
     """The covariance matrixᵀ matrix."""
 
     matrix: np.ndarray
@@ -45,8 +45,8 @@ class Root(NamedTuple):
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return rng.normal(size=(len(self.matrix), n)).T @ self.matrix
 
-    def leading(self, p: int) -> "Root":
-        return Root(np.asarray(np.linalg.qr(self.matrix[:, :p], mode="r")))
+    def leading(self, p: int) -> "CovarianceRoot":
+        return CovarianceRoot(np.asarray(np.linalg.qr(self.matrix[:, :p], mode="r")))
 
 
 @dataclass(frozen=True)
@@ -59,15 +59,15 @@ class Posterior:
     estimate: Params  # the hyperparameters at their mode, or mean
     mode: tuple[Params, np.ndarray]  # the most probable ones, with their latent vector
     hyper_draws: Params  # (chains, draws, ...)
-    shares: np.ndarray  # (K,)
+    probabilities: np.ndarray  # (K,)
     hyper: Params  # (K, ...)
     latent: np.ndarray  # (K, size), unconstrained
-    spreads: Sequence[Spread] | None = None
+    covariances: Sequence[LatentCovariance] | None = None
     # Under NUTS with a Gaussian likelihood, the mean of the latent vector given each draw.
     conditional_means: np.ndarray | None = None
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
     # What the fit's checks found wrong.
-    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     # For draws that are asked for without a key.
     seed: int = 0
 
@@ -79,26 +79,30 @@ class Posterior:
     @property
     def pointlike(self) -> bool:
         """Whether it is a mode alone, with no uncertainty."""
-        return self.spreads is None and len(self.shares) == 1
+        return self.covariances is None and len(self.probabilities) == 1
 
-    def noted(self, *notes: str | None) -> "Posterior":
-        """With a warning for each of `notes`, which the summary will repeat."""
-        for note in filter(None, notes):
+    def with_warnings(self, *warnings: str | None) -> "Posterior":
+        """With a warning for each of `warnings`, which the summary will repeat."""
+        for note in filter(None, warnings):
             warn(note)
-        return replace(self, notes=(*self.notes, *filter(None, notes)))
+        return replace(self, warnings=(*self.warnings, *filter(None, warnings)))
 
     def seeded(self, key: Key, rng: np.random.Generator) -> "Posterior":
         """With a seed that follows from the fit's `key`."""
         return replace(self, seed=0 if key is None else int(rng.integers(2**31)))
 
     def cropped(self, kept: np.ndarray) -> "Posterior":
-        """For the entries `kept` of the latent vector. Its spreads must be `Root`s."""
+        """For the entries `kept` of the latent vector. Its spreads must be `CovarianceRoot`s."""
         roots = [
-            spread.matrix[:, kept] for spread in self.spreads or () if isinstance(spread, Root)
+            covariance.matrix[:, kept]
+            for covariance in self.covariances or ()
+            if isinstance(covariance, CovarianceRoot)
         ]
-        spreads = self.spreads and [Root(root[root.any(axis=1)]) for root in roots]
+        covariances = self.covariances and [
+            CovarianceRoot(root[root.any(axis=1)]) for root in roots
+        ]
         mode = self.mode[0], self.mode[1][kept]
-        return replace(self, mode=mode, latent=self.latent[:, kept], spreads=spreads)
+        return replace(self, mode=mode, latent=self.latent[:, kept], covariances=covariances)
 
     def sampled(self, draw: Callable[[int, int], tuple[np.ndarray, bool]]) -> "Posterior":
         """With each Gaussian component k replaced by its share n of draws.
@@ -106,16 +110,18 @@ class Posterior:
         `draw(k, n)` gives those, and says whether their chains mixed.
         """
         report("correcting for sparse counts")
-        counts = np.diff(np.round(np.cumsum([0, *self.shares]) * LAPLACE_DRAWS)).astype(int)
+        counts = np.diff(np.round(np.cumsum([0, *self.probabilities]) * LAPLACE_DRAWS)).astype(int)
         draws, mixed = zip(*starmap(draw, enumerate(counts.tolist())), strict=True)
         return replace(
             self,
             mode=(self.mode[0], draws[0].mean(axis=0)),
-            shares=np.full(LAPLACE_DRAWS, 1 / LAPLACE_DRAWS),
+            probabilities=np.full(LAPLACE_DRAWS, 1 / LAPLACE_DRAWS),
             hyper=take(self.hyper, np.repeat(np.arange(len(counts)), counts)),
             latent=np.concatenate(draws),
-            spreads=None,
-        ).noted(None if np.mean(mixed) > 0.5 else SPARSE.format("the intervals are unreliable"))
+            covariances=None,
+        ).with_warnings(
+            None if np.mean(mixed) > 0.5 else SPARSE.format("the intervals are unreliable")
+        )
 
     def require_spread(self) -> None:
         if self.pointlike:
@@ -127,35 +133,42 @@ class Posterior:
     def sample(self, rng: np.random.Generator, n: int | None) -> tuple[np.ndarray, np.ndarray]:
         """The component of each of n draws, and its latent vector. None keeps NUTS's order."""
         self.require_spread()
-        count = len(self.shares)
-        if self.spreads is None:
+        count = len(self.probabilities)
+        if self.covariances is None:
             index = np.arange(count) if n is None else np.resize(rng.permutation(count), n)
             return index, self.latent[index]
         n = n or LAPLACE_DRAWS
         # Systematic sampling gives each component its share exactly.
-        index = np.searchsorted(np.cumsum(self.shares), (np.arange(n) + rng.random()) / n)
+        index = np.searchsorted(np.cumsum(self.probabilities), (np.arange(n) + rng.random()) / n)
         index = rng.permutation(np.minimum(index, count - 1))
         latent = self.latent[index]
-        for k, spread in enumerate(self.spreads):
+        for k, covariance in enumerate(self.covariances):
             if len(rows := np.flatnonzero(index == k)):
-                latent[rows] += spread.draw(rng, len(rows))
+                latent[rows] += covariance.draw(rng, len(rows))
         return index, latent
 
     def leading(self, p: int) -> tuple[np.ndarray, np.ndarray]:
         """`sample` for the first p entries alone."""
         if self.pointlike:
             return np.zeros(LAPLACE_DRAWS, int), self.latent[:, :p].repeat(LAPLACE_DRAWS, axis=0)
-        spreads = self.spreads and [spread.leading(p) for spread in self.spreads]
-        part = replace(self, latent=self.latent[:, :p], spreads=spreads)
+        covariances = self.covariances and [
+            covariance.leading(p) for covariance in self.covariances
+        ]
+        part = replace(self, latent=self.latent[:, :p], covariances=covariances)
         return part.sample(generator(self.seed), None)
 
 
-def components(hyper: Params, index: np.ndarray) -> Iterator[tuple[Params, np.ndarray]]:
-    """Each distinct set of hyperparameters that `index` picks, with the places that pick it."""
-    table = np.column_stack(
-        [0 * index, *(v[index].reshape(len(index), -1) for v in hyper.values())]
-    )
-    sets = np.unique(table, axis=0, return_inverse=True)[1].ravel()
-    order = np.argsort(sets, kind="stable")
-    for own in np.split(order, np.flatnonzero(np.diff(sets[order])) + 1):
-        yield {name: values[index[own[0]]] for name, values in hyper.items()}, own
+class Hyperdraws(NamedTuple):
+    """The hyperparameters of some draws: draw i has the set `picks[i]` of `sets`."""
+
+    sets: Params
+    picks: np.ndarray
+
+    def distinct(self) -> Iterator[tuple[Params, np.ndarray]]:
+        """Each distinct set of hyperparameters, with the draws that have it."""
+        sets, picks = self
+        columns = [values[picks].reshape(len(picks), -1) for values in sets.values()]
+        codes = np.unique(np.column_stack([0 * picks, *columns]), axis=0, return_inverse=True)[1]
+        order = np.argsort(codes.ravel(), kind="stable")
+        for draws in np.split(order, np.flatnonzero(np.diff(codes.ravel()[order])) + 1):
+            yield {name: values[picks[draws[0]]] for name, values in sets.items()}, draws

@@ -74,6 +74,6 @@ class Likelihood(eqx.Module):
 
     def _at(self, parameters: Params) -> Self:
         """A copy with other values of `_parameters`."""
-        own, rest = eqx.partition(self, eqx.is_inexact_array)
+        arrays, rest = eqx.partition(self, eqx.is_inexact_array)
         leaves = [parameters[name] for name in self._parameters()]
-        return eqx.combine(jax.tree.unflatten(jax.tree.structure(own), leaves), rest)
+        return eqx.combine(jax.tree.unflatten(jax.tree.structure(arrays), leaves), rest)

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 from scipy.special import zeta
 
-from .._arrays import Numeric, Params, as_numbers, is_traced, log_parameter, namespace
+from .._arrays import Numeric, as_numbers, is_traced, log_parameter, namespace
 from ._base import Link
 from ._family import Derivatives, Family
 from ._special import binomial_deviance, deviance, factorial_rest, gamma_rest, logistic, stacked
@@ -76,6 +76,7 @@ class BetaBinomial(Family):
 
     logit_gamma: Array
     _name: ClassVar[str] = "beta_binomial"
+    _starts: ClassVar[dict[str, float]] = {"gamma": 0.05}
     _link: ClassVar[Link] = "logit"
     _discrete: ClassVar[bool] = True
 
@@ -113,10 +114,6 @@ class BetaBinomial(Family):
     @staticmethod
     def _priors(scale: float, lgpr: bool) -> dict[str, dist.Distribution]:
         return {"gamma": dist.Uniform(0.0, 1.0)}
-
-    @staticmethod
-    def _start(scale: Numeric) -> Params:
-        return {"gamma": 0.05}
 
     @classmethod
     def _slope(cls, y: Numeric, eta: Numeric, trials: Numeric, gamma: Numeric) -> Numeric:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from numpyro.distributions.transforms import PowerTransform
 from scipy.special import gammaincinv, gammaln
 
-from .._arrays import Numeric, Params, is_traced, log_parameter, namespace, to_device, to_float
+from .._arrays import Numeric, is_traced, log_parameter, namespace, to_device, to_float
 from ..priors._defaults import shifted_up
 from ._base import Link
 from ._family import Derivatives, Family
@@ -34,6 +34,7 @@ class Gaussian(Family):
     _name: ClassVar[str] = "gaussian"
     _link: ClassVar[Link] = "identity"
     _concave: ClassVar[bool] = True
+    _starts: ClassVar[dict[str, float]] = {"sigma": 1 / 3}
 
     def __init__(self, sigma: Numeric = 1.0) -> None:
         self.log_sigma = _log_scale(sigma)
@@ -63,10 +64,6 @@ class Gaussian(Family):
         # The floor gives noise-free data an optimum, above where rounding swamps the residuals.
         return {"sigma": shifted_up(dist.HalfNormal(scale), 1e-4 * scale)}
 
-    @staticmethod
-    def _start(scale: Numeric) -> Params:
-        return {"sigma": scale / 3}
-
     @classmethod
     def _derivatives(cls, y: np.ndarray, eta: np.ndarray, sigma: Numeric) -> Derivatives:
         slope = (y - eta) / sigma**2
@@ -89,6 +86,7 @@ class StudentT(Family):
     _name: ClassVar[str] = "student_t"
     _link: ClassVar[Link] = "identity"
     _robust: ClassVar[bool] = True
+    _starts: ClassVar[dict[str, float]] = {"sigma": 1 / 3, "nu": 6.0}
 
     def __init__(self, sigma: Numeric = 1.0, nu: Numeric = 4.0) -> None:
         self.log_sigma = _log_scale(sigma)
@@ -127,10 +125,6 @@ class StudentT(Family):
     def _priors(scale: float, lgpr: bool) -> dict[str, dist.Distribution]:
         # Above 2, so that the noise has a variance.
         return Gaussian._priors(scale, lgpr) | {"nu": shifted_up(dist.LogNormal(1.5, 1.5), 2.0)}
-
-    @staticmethod
-    def _start(scale: Numeric) -> Params:
-        return Gaussian._start(scale) | {"nu": 6.0}
 
     @classmethod
     def _slope(cls, y: Numeric, eta: Numeric, sigma: Numeric, nu: Numeric) -> Numeric:

@@ -7,7 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from .._arrays import Numeric, Params, log_parameter, namespace
+from .._arrays import Numeric, log_parameter, namespace
 from ..priors._defaults import overdispersion
 from ._base import Link
 from ._binomial import logit_derivatives, logit_slope
@@ -56,6 +56,7 @@ class NegativeBinomial(Family):
 
     log_phi: Array
     _name: ClassVar[str] = "negative_binomial"
+    _starts: ClassVar[dict[str, float]] = {"phi": 10.0}
     _link: ClassVar[Link] = "log"
     _concave: ClassVar[bool] = True
     _discrete: ClassVar[bool] = True
@@ -86,10 +87,6 @@ class NegativeBinomial(Family):
     @staticmethod
     def _priors(scale: float, lgpr: bool) -> dict[str, dist.Distribution]:
         return {"phi": dist.LogNormal(0.5, 0.5) if lgpr else overdispersion(1.0)}
-
-    @staticmethod
-    def _start(scale: Numeric) -> Params:
-        return {"phi": 10.0}
 
     @classmethod
     def _slope(cls, y: Numeric, eta: Numeric, phi: Numeric) -> Numeric:

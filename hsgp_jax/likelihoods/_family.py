@@ -55,6 +55,8 @@ class Family(Likelihood):
     # Whether its responses are counts.
     _discrete: ClassVar[bool] = False
     _robust: ClassVar[bool] = False
+    # Where the search for each parameter begins; for `sigma`, in sds of the response.
+    _starts: ClassVar[dict[str, float]] = {}
     # The arguments of `_density`, and those of them that are parameters.
     _signature: ClassVar[tuple[str, ...]]
     _names: ClassVar[tuple[str, ...]]
@@ -93,11 +95,6 @@ class Family(Likelihood):
     @staticmethod
     def _priors(scale: float, lgpr: bool) -> dict[str, Distribution]:
         """The default prior of each parameter, or lgpr's, for responses whose sd is `scale`."""
-        return {}
-
-    @staticmethod
-    def _start(scale: Numeric) -> Params:
-        """Where the search for each parameter begins."""
         return {}
 
     # What a family may define, for speed or for heavy tails.
@@ -164,6 +161,10 @@ class Family(Likelihood):
         return cls._discrete and require_counts(y, name)
 
     @classmethod
+    def _start(cls, scale: Numeric) -> Params:
+        return {name: v * scale if name == "sigma" else v for name, v in cls._starts.items()}
+
+    @classmethod
     def _keywords(cls, params: Params, trials: Numeric = None, se: Numeric = None) -> Params:
         """The arguments of its formulas, from a model's parameters and the rows' columns."""
         keywords = {name: params[name] for name in cls._names}
@@ -195,10 +196,8 @@ class Family(Likelihood):
             exposure = xp.sum(weights * xp.exp(xp.minimum(offset - top, 0)))
             return xp.log(xp.maximum(xp.sum(weights * y), half) / exposure) - top
         trials = xp.ones_like(y) if trials is None else trials
-        tried, edge = (
-            xp.where(trials > 0, weights, 0),
-            half / xp.maximum(xp.sum(weights * trials), 1),
-        )
+        tried = xp.where(trials > 0, weights, 0)
+        edge = half / xp.maximum(xp.sum(weights * trials), 1)
         share = xp.sum(tried * y / xp.maximum(trials, 1)) / xp.where(tried.any(), tried.sum(), 1)
         share = xp.where(tried.any(), share, 0.5)
         share = xp.clip(share, edge, 1 - xp.maximum(edge, xp.finfo(share.dtype).eps))

@@ -139,10 +139,8 @@ class Descent(Stepper):
         status = jnp.where(jnp.isfinite(value) & jnp.isfinite(norm), status, NOT_FINITE)
         better = jnp.isfinite(value) & (value < state.value)
         best, value = _select(better, (state.trial, value), (state.best, state.value))
-        trial, inner = (
-            optax.apply_updates(state.trial, updates),
-            (memory, steepest, lowest, highest),
-        )
+        trial = optax.apply_updates(state.trial, updates)
+        inner = (memory, steepest, lowest, highest)
         return State(trial, best, value, first, steps, status.astype(jnp.int32), inner)
 
 

@@ -63,12 +63,12 @@ class KernelParameters:
     guess: Params
 
     @classmethod
-    def of(cls, kernel: Kernel, spreads: Sequence[Numeric]) -> "KernelParameters":
-        """For factors whose inputs have the standard deviations `spreads`."""
+    def of(cls, kernel: Kernel, sds: Sequence[Numeric]) -> "KernelParameters":
+        """For factors whose inputs have the standard deviations `sds`."""
         factors, free = parts(kernel), _free_magnitudes(kernel)
         labels, seen = list(map(_label, factors)), Counter[str]()
         slots, units, guess = [], {}, {}
-        for i, (part, label, spread) in enumerate(zip(factors, labels, spreads, strict=True)):
+        for i, (part, label, spread) in enumerate(zip(factors, labels, sds, strict=True)):
             seen[label] += 1
             prefix = f"{label}_{seen[label]}." if labels.count(label) > 1 else f"{label}."
             prefix = prefix if len(factors) > 1 else ""

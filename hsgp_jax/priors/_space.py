@@ -73,7 +73,7 @@ class Space(eqx.Module):
         """Natural values, and the log prior density of `flat`."""
         values, density = dict(self.fixed), jnp.zeros((), flat.dtype)
         for name, prior, free in self.pieces(flat):
-            values[name], log_density = push(prior, free)
+            values[name], log_density = constrain(prior, free)
             density += jnp.sum(log_density)
         return values, density
 
@@ -87,7 +87,7 @@ class Space(eqx.Module):
         return values
 
 
-def push(prior: Distribution | None, free: Numeric) -> tuple[Numeric, Numeric]:
+def constrain(prior: Distribution | None, free: Numeric) -> tuple[Numeric, Numeric]:
     """The natural value of unconstrained coordinates, and their log density."""
     if prior is None or type(prior) is Normal:
         value = free if prior is None else prior.loc + prior.scale * free
@@ -97,8 +97,8 @@ def push(prior: Distribution | None, free: Numeric) -> tuple[Numeric, Numeric]:
     return value, prior.log_prob(value) + transform.log_abs_det_jacobian(free, value)
 
 
-def pull(prior: Distribution | None, value: Numeric) -> Numeric:
-    """The inverse of `push`; NaN outside the support."""
+def unconstrain(prior: Distribution | None, value: Numeric) -> Numeric:
+    """The inverse of `constrain`; NaN outside the support."""
     if prior is None or type(prior) is Normal:
         return value if prior is None else (value - prior.loc) / prior.scale
     return jnp.where(jnp.all(prior.support(value)), biject_to(prior.support).inv(value), jnp.nan)

@@ -16,22 +16,22 @@ from ..inference._nuts import sample
 from ..inference._posterior import Posterior, generator
 from ..likelihoods._family import Family
 from ..priors._space import Space
-from .direct._checks import faults
-from .direct._gaussian import Gaussian
+from .direct._checks import warnings_of
+from .direct._gaussian import GaussianObjective
 from .direct._joint import fit_weights
-from .direct._laplace import Laplace
+from .direct._laplace import LaplaceObjective
 from .direct._periods import find_periods, free_periods
-from .direct._residuals import Pattern, patterns_of, with_fine_structure
+from .direct._residuals import Autocorrelation, autocorrelations_at, with_fine_structure
 from .direct._sampling import target
-from .direct._search import Found, Search, find_mode
-from .direct._skewed import corrected
+from .direct._search import Optimum, Search, find_mode
+from .direct._skewed import corrected_for_skewness
 from .iterative import _fit as iterative
 from .model._design import Design
 from .model._observed import Moments, Observed
 from .model._setup import Options, Setup, set_up
-from .model._sizing import FAITHFUL, MODEST, Fineness, suited
+from .model._sizing import COARSE, FINE, Resolution, sized_basis
 from .model._terms import Terms
-from .predictive._basis import Weights
+from .predictive._basis import BasisPredictor
 from .predictive._kriging import KnotPredictor
 from .predictive._predictor import Predictor
 from .subspace._budgets import FREE
@@ -71,32 +71,34 @@ def _fit_marginally(setup: Setup, data: Observed) -> tuple[Posterior, Design, Pr
     if term is not None and (plan := iterative.plan(setup, data, term, starts[:3:2])):
         return iterative.fit_iteratively(setup, data, plan)
     if free_periods(setup):
-        search, found, rivals = find_periods(setup, data)
-        posterior, design, predictor = _fit_directly(search, *with_fine_structure(search, found))
-        return posterior.noted(*rivals), design, predictor
-    search, found = find_mode(
+        search, optimum, rivals = find_periods(setup, data)
+        posterior, design, predictor = _fit_directly(search, *with_fine_structure(search, optimum))
+        return posterior.with_warnings(*rivals), design, predictor
+    search, optimum = find_mode(
         setup, data, setup.terms.expanded, starts, cap=2 * FREE if undecided else math.inf
     )
-    found, left = with_fine_structure(search, found)
+    optimum, left = with_fine_structure(search, optimum)
     while undecided:
-        if plan := iterative.plan_after(search, found, left):
+        if plan := iterative.plan_after(search, optimum, left):
             return iterative.fit_iteratively(setup, data, plan)
-        if undecided := search.cap < math.inf and any(own.cut_short for own in found.subspaces):
+        if undecided := search.cap < math.inf and any(
+            subspace.truncated for subspace in optimum.subspaces
+        ):
             search = replace(search, cap=math.inf)
-            found, left = with_fine_structure(search, search.settle(found, keep=True))
-    return _fit_directly(search, found, left)
+            optimum, left = with_fine_structure(search, search.converge(optimum, keep=True))
+    return _fit_directly(search, optimum, left)
 
 
 def _fit_directly(
-    search: Search, found: Found, left: list[Pattern]
+    search: Search, optimum: Optimum, left: list[Autocorrelation]
 ) -> tuple[Posterior, Design, Predictor]:
     setup, data = search.setup, search.data
-    mode = refine(found.objective, found.point, setup.options.optimizer)
-    found = found._replace(point=mode.point)
-    design = _with_basis(setup, found.objective.knots, mode.point.state.params, FAITHFUL)
-    posterior = posterior_of(setup, found.objective, mode, data.rows.columns, found.subspaces)
-    notes = faults(search, found, design, left, posterior)
-    return posterior.noted(*notes), design, KnotPredictor(found.objective.knots)
+    mode = refine(optimum.objective, optimum.point, setup.options.optimizer)
+    optimum = optimum._replace(point=mode.point)
+    design = _with_basis(setup, optimum.objective.knots, mode.point.state.params, FINE)
+    posterior = posterior_of(setup, optimum.objective, mode, data.rows.columns, optimum.subspaces)
+    warnings = warnings_of(search, optimum, design, left, posterior)
+    return posterior.with_warnings(*warnings), design, KnotPredictor(optimum.objective.knots)
 
 
 def _fit_jointly(setup: Setup, data: Observed) -> tuple[Posterior, Design, Predictor]:
@@ -105,42 +107,46 @@ def _fit_jointly(setup: Setup, data: Observed) -> tuple[Posterior, Design, Predi
     starts, terms = setup.starts(), setup.terms
     if free_periods(setup):
         raise ValueError('"joint_map" cannot search for a period. Use method="map", or fix it.')
-    if any(request.m is None for request in terms.asked):
-        found, _ = with_fine_structure(*find_mode(setup, data, terms.expanded, starts))
-        design = _with_basis(setup, found.objective.knots, found.point.state.params, MODEST)
-        setup, starts = replace(setup, design=design), [found.point.u]
+    if any(request.m is None for request in terms.requests):
+        optimum, _ = with_fine_structure(*find_mode(setup, data, terms.expanded, starts))
+        design = _with_basis(setup, optimum.objective.knots, optimum.point.state.params, COARSE)
+        setup, starts = replace(setup, design=design), [optimum.point.u]
     if (
         setup.design.expansion
         and setup.design.size > NEWTON_LIMIT
-        and not any(r.m is None for r in terms.asked)
+        and not any(r.m is None for r in terms.requests)
     ):
-        return fit_weights(setup, data, starts[0]), setup.design, Weights(setup.design)
+        return fit_weights(setup, data, starts[0]), setup.design, BasisPredictor(setup.design)
     expanded = terms.expanded if terms.expansion is None else terms.with_waves
-    search, found = find_mode(setup, data, expanded, starts, joint=True)
-    mode = refine(found.objective, found.point, setup.options.optimizer)
-    posterior = posterior_of(setup, found.objective, mode, None, [])
-    notes = faults(search, found, setup.design, patterns_of(search, found), posterior)
-    return posterior.noted(*notes), setup.design, KnotPredictor(found.objective.knots)
+    search, optimum = find_mode(setup, data, expanded, starts, joint=True)
+    mode = refine(optimum.objective, optimum.point, setup.options.optimizer)
+    posterior = posterior_of(setup, optimum.objective, mode, None, [])
+    warnings = warnings_of(
+        search, optimum, setup.design, autocorrelations_at(search, optimum), posterior
+    )
+    return posterior.with_warnings(*warnings), setup.design, KnotPredictor(optimum.objective.knots)
 
 
 def _with_basis(
-    setup: Setup, knots: Knots, params: dict[str, np.ndarray], fineness: Fineness
+    setup: Setup, knots: Knots, params: dict[str, np.ndarray], resolution: Resolution
 ) -> Design:
     if setup.design.expansion is None:
         return setup.design
-    expansion = suited(setup.design, params, setup.terms.asked, knots.information, fineness)
+    expansion = sized_basis(
+        setup.design, params, setup.terms.requests, knots.information, resolution
+    )
     return replace(setup.design, expansion=expansion)
 
 
 def posterior_of(
     setup: Setup,
-    objective: Gaussian | Laplace,
+    objective: GaussianObjective | LaplaceObjective,
     mode: Mode,
     columns: np.ndarray | None,
     subspaces: list[Subspace],
 ) -> Posterior:
     rng, coordinates = generator(setup.options.key), setup.coordinates
-    nothing_to_sample = isinstance(objective, Gaussian) and not coordinates.space.size
+    nothing_to_sample = isinstance(objective, GaussianObjective) and not coordinates.space.size
     if setup.method == "joint_map":
         posterior = at_joint_mode(
             mode.point, mode.converged, coordinates, *objective.conditional(mode.point)
@@ -151,6 +157,6 @@ def posterior_of(
         density = target(objective, mode.point, columns, subspaces)
         mean = objective.conditional(mode.point)[0]
         return sample(density, mode, mean, coordinates, setup.options.method, rng)
-    if isinstance(objective, Laplace) and setup.options.family._link != "identity":
-        return corrected(objective, mode.point, posterior, rng)
+    if isinstance(objective, LaplaceObjective) and setup.options.family._link != "identity":
+        return corrected_for_skewness(objective, mode.point, posterior, rng)
     return posterior

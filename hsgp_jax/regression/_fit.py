@@ -12,9 +12,9 @@ import numpy as np
 from .._arrays import require_finite, take, warn, whole_number
 from .._memory import require_memory
 from ..bases._waves import Sine
-from ..inference._compile import precise
+from ..inference._compile import in_float64
 from ..inference._fit import Fit
-from ..inference._posterior import Key, generator
+from ..inference._posterior import Hyperdraws, Key, generator
 from ..kernels._base import Kernel
 from ..kernels._parts import parts
 from ..likelihoods._checks import require_counts
@@ -25,13 +25,13 @@ from ..tables._variable import Variable
 from ._core import Fitted
 from ._format import write_fitted
 from .direct._loo import LeaveOneOut, leave_one_out
-from .iterative._predictor import Fields
+from .iterative._predictor import IterativePredictor
 from .model._design import Design, Rows
 from .model._observed import Extras, Observed, known_noise, vector
 from .predictive._derivative import require_smooth
 from .predictive._kriging import KnotPredictor
 from .predictive._prediction import Prediction
-from .predictive._predictor import Latent, Predictor
+from .predictive._predictor import Predictor, PredictorPosterior
 from .subspace._sites import row_chunks
 
 
@@ -79,7 +79,7 @@ class LinearFit(Fit):
         return self._reported(self._coefficients(*self._posterior.leading(p))) if p else {}
 
     def _derived_estimates(self) -> dict[str, Any]:
-        shares, z = self._posterior.shares, self._posterior.latent
+        shares, z = self._posterior.probabilities, self._posterior.latent
         values = self._reported(self._coefficients(np.arange(len(z)), z))
         return {name: shares @ v for name, v in values.items()}
 
@@ -103,9 +103,17 @@ class LinearFit(Fit):
             )
         return self._observed
 
-    def _latent(self, rows: Rows, offset: np.ndarray, mask: np.ndarray | None = None) -> Latent:
-        mask = self._design.full_mask if mask is None else mask
-        return Latent(self._predictor, self._posterior, rows, offset, mask)
+    def _latent(self, rows: Rows, offset: np.ndarray) -> PredictorPosterior:
+        return PredictorPosterior(
+            self._predictor, self._posterior, rows, offset, self._design.full_mask
+        )
+
+    def _without_offset(self, rows: Rows, kind: str, mask: np.ndarray | None = None) -> Prediction:
+        """The posterior at encoded rows, of the terms that `mask` keeps or else of all."""
+        latent = self._latent(rows, np.zeros(len(rows.columns)))
+        return Prediction(
+            latent if mask is None else replace(latent, mask=mask), self._family, kind
+        )
 
     def _check_domain(self, rows: Rows) -> None:
         """Raise outside the domain, and warn where the boundary has taken much of the variance."""
@@ -126,7 +134,7 @@ class LinearFit(Fit):
                     f"{name} = {at} lies outside this fit's domain [{low}, {high}]. {remedy}"
                 )
             if reach > wave.half_range * (1 + 1e-9):
-                with precise():
+                with in_float64():
                     lost = factor.spectrum(axis).errors(
                         Sine(wave.center, reach, wave.half_length / reach, wave.m)
                     )[1]
@@ -139,19 +147,19 @@ class LinearFit(Fit):
     def _predict(self, x: Any, kind: str, extras: Extras, guarded: bool = True) -> Prediction:
         """Unless `guarded`, a fit that used no basis answers outside its domain too."""
         offset, trials, se, _ = extras
-        own, counted = None, self._family._takes("trials")
+        held, counted = None, self._family._takes("trials")
         if x is None:
             fitted = self._fitted()
-            rows, own = fitted.rows, fitted.offset if offset is None else None
+            rows, held = fitted.rows, fitted.offset if offset is None else None
             trials = fitted.trials if trials is None else trials
             se = fitted.se if se is None else se
         else:
-            rows, own = self._encode(x)
+            rows, held = self._encode(x)
             if guarded or self._predictor.bounded:
                 self._check_domain(rows)
         n = len(rows.columns)
         offset = vector(0.0 if offset is None else offset, "offset", n) + (
-            0 if own is None else own
+            0 if held is None else held
         )
         require_finite(offset, "offset")
         if trials is not None and not counted:
@@ -181,9 +189,9 @@ class LinearFit(Fit):
         self._predictor.require("derivative")
         if not fitted:
             self._check_domain(rows)
-        with precise():
+        with in_float64():
             require_smooth(self._design, rows, self._posterior.mode[0])
-        return Prediction(self._latent(rows, np.zeros(len(rows.columns))), self._family, "latent")
+        return self._without_offset(rows, "latent")
 
     @cached_property
     def _loo(self) -> LeaveOneOut:
@@ -203,18 +211,18 @@ class LinearFit(Fit):
 
     def _prior_draws(self, prediction: Prediction, key: Key, n: int) -> np.ndarray:
         rng, n = generator(key), whole_number(n, "n")
-        with precise():
+        with in_float64():
             hyper = jax.tree.map(
                 np.asarray, self._hyper.sample(jax.random.key(rng.integers(2**31)), n)
             )
         index = np.arange(n) if self._hyper.size else np.zeros(n, int)
         return prediction._on_scale(
-            rng, hyper, index, prediction._latent.prior_draws(rng, hyper, index)
+            rng, hyper, index, prediction._latent.prior_draws(rng, Hyperdraws(hyper, index))
         )
 
     def _pointwise(self) -> np.ndarray:
         data = self._fitted()
-        if isinstance(self._predictor, Fields):
+        if isinstance(self._predictor, IterativePredictor):
             raise ValueError(
                 "The iterative solver would need a solve for each of 2,000 draws. Take as many as "
                 "you need from predict().draws(), and pass them to hs.likelihoods."
@@ -229,7 +237,7 @@ class LinearFit(Fit):
         index, z = latent.sample(generator(None), None)
         out = latent.values(index, z)
         for draws in row_chunks(*out.shape):
-            with precise():
+            with in_float64():
                 params = take(self._posterior.hyper, index[draws, None])
                 out[draws] = likelihood.log_prob(out[draws], params)
         return out

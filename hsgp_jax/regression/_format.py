@@ -5,7 +5,7 @@ from functools import partial
 
 from .._arrays import Params
 from ..inference._format import ROOTS, read_posterior, write_posterior
-from ..inference._posterior import Spread
+from ..inference._posterior import LatentCovariance
 from ..likelihoods._family import family_named
 from ..saving._archive import Document
 from ..saving._kernels import read_basis, write_basis
@@ -13,16 +13,16 @@ from ..saving._priors import Priors, write_space
 from ..saving._records import Kinds, Record
 from ..tables._variable import Variable
 from ._core import Fitted
-from .iterative._predictor import Fields
+from .iterative._predictor import IterativePredictor
 from .model._design import Design, Rows
 from .model._format import read_design, read_rows, write_design, write_rows
 from .model._observed import Observed
-from .predictive._basis import Weights
-from .predictive._format1 import Anchored, ArrowRoot, Layout, Uncertain
+from .predictive._basis import BasisPredictor
+from .predictive._format1 import ArrowRoot, ExactPredictor, Format1Predictor, Layout
 from .predictive._kriging import KnotPredictor
 from .predictive._predictor import Predictor
 from .solvers._blocked import Blocked
-from .solvers._conditional import Conditional
+from .solvers._conditional import ConditionalCovariance
 from .solvers._direct import Dense, Direct, Leading, Selection
 from .subspace._knots import Knots
 from .subspace._terms import Structure
@@ -35,11 +35,11 @@ _REPRESENTATIONS = Kinds(
         typical_hyperparameters="typical",
         noise_is_sigma="conjugate",
     ),
-    basis_mode=Record(Weights),
-    basis=Record(Uncertain, by_level="block"),
-    whitened=Record(Anchored, by_level="block", inputs="anchors"),
+    basis_mode=Record(BasisPredictor),
+    basis=Record(Format1Predictor, by_level="block"),
+    whitened=Record(ExactPredictor, by_level="block", inputs="anchors"),
     field=Record(
-        Fields,
+        IterativePredictor,
         has_tail="tailed",
         hyperparameters="params",
         mean_and_slopes="weights",
@@ -91,18 +91,20 @@ _PLACES = Record(
 )
 
 
-def _write_covariance(spread: Spread) -> Document:
-    if isinstance(spread, ArrowRoot):
-        return _COVARIANCES.write(spread) | _PLACES.write(spread.layout)
-    if not isinstance(spread, Conditional):
-        return _COVARIANCES.write(spread)
-    document = _COVARIANCES.write(spread.system) | {"root_of_coefficients": spread.coefficient_root}
+def _write_covariance(covariance: LatentCovariance) -> Document:
+    if isinstance(covariance, ArrowRoot):
+        return _COVARIANCES.write(covariance) | _PLACES.write(covariance.layout)
+    if not isinstance(covariance, ConditionalCovariance):
+        return _COVARIANCES.write(covariance)
+    document = _COVARIANCES.write(covariance.system) | {
+        "root_of_coefficients": covariance.coefficient_root
+    }
     if "on_terms" in document:
         document["on_terms"] = list(map(_LOADINGS.write, document["on_terms"]))
     return document
 
 
-def _read_covariance(predictor: Predictor, document: Document, params: Params) -> Spread:
+def _read_covariance(predictor: Predictor, document: Document, params: Params) -> LatentCovariance:
     if document["type"] == "root_by_level":
         return _COVARIANCES.read(document, layout=_PLACES.read(document))
     if document["type"] == "root":
@@ -110,7 +112,7 @@ def _read_covariance(predictor: Predictor, document: Document, params: Params) -
     loadings = tuple(map(_LOADINGS.read, document.get("on_terms", ())))
     system = _COVARIANCES.read(document | {"on_terms": loadings})
     assert isinstance(predictor, KnotPredictor)
-    return Conditional(predictor.knots, params, system, document["root_of_coefficients"])
+    return ConditionalCovariance(predictor.knots, params, system, document["root_of_coefficients"])
 
 
 def _write_representation(predictor: Predictor, rows: bool) -> Document:
@@ -119,7 +121,7 @@ def _write_representation(predictor: Predictor, rows: bool) -> Document:
         knots = predictor.knots
         return document | _REPRESENTATIONS.write(knots) | _FACTORS.write(knots.structure)
     document |= _REPRESENTATIONS.write(predictor)
-    if isinstance(predictor, Fields):
+    if isinstance(predictor, IterativePredictor):
         if rows and predictor.rows is not None:
             return document | {"rows": write_rows(predictor.rows)}
         return document | {"rows": None, "row_precisions": None}

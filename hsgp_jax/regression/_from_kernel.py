@@ -12,11 +12,11 @@ from ..gp._exact import ExactGP
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP, expansion_of
 from ..gp._sizing import Request
-from ..inference._compile import precise
+from ..inference._compile import in_float64
 from ..inference._nuts import method_name
 from ..kernels._base import Kernel
 from ..kernels._parts import parts, select
-from ..likelihoods._continuous import Gaussian as GaussianNoise
+from ..likelihoods._continuous import Gaussian
 from ..likelihoods._family import family_named
 from ..priors._defaults import asks_for_period
 from ._core import fit_rows
@@ -25,7 +25,7 @@ from ._shard_fit import fit_shards
 from ._stream_fit import fit_stream, read_once
 from ._streams import from_chunks, from_shards
 from .model._observed import Extras, moments_of, observe
-from .model._reading import Reading
+from .model._reading import InputReader
 from .model._setup import Options
 from .model._terms import Terms, kernel_terms
 
@@ -42,7 +42,7 @@ def _pairs(ranges: Any, known: list[str]) -> Mapping[Any, Any]:
 
 
 def _widen(
-    kernel: Kernel, reading: Reading, inputs: Sequence[Numeric], ranges: Any
+    kernel: Kernel, reader: InputReader, inputs: Sequence[Numeric], ranges: Any
 ) -> list[np.ndarray]:
     """The lowest and highest of each factor's inputs, stretched to `ranges`."""
     ends = [
@@ -56,7 +56,7 @@ def _widen(
         (*names, end[:, i])
         for part, end in zip(parts(kernel), ends, strict=True)
         for i, names in enumerate(
-            zip_longest(part.names(end.shape[1]), reading.columns(part)[: end.shape[1]])
+            zip_longest(part.names(end.shape[1]), reader.columns(part)[: end.shape[1]])
         )
     ]
     known = list(dict.fromkeys(name for name, _, _ in axes))
@@ -64,14 +64,14 @@ def _widen(
         wanted = f"column {key} of x" if isinstance(key, int) else key
         if not (
             found := [
-                axis for axis in axes if wanted == axis[0] or (reading.order and wanted == axis[1])
+                axis for axis in axes if wanted == axis[0] or (reader.order and wanted == axis[1])
             ]
         ):
             raise ValueError(
-                f"ranges names {key!r}, but the inputs are {list(reading.order or known)}."
+                f"ranges names {key!r}, but the inputs are {list(reader.order or known)}."
             )
         for _, column, end in found:
-            pair = reading.ends(column, given)
+            pair = reader.ends(column, given)
             if pair.shape != (2,) or not -np.inf < pair[0] <= pair[1] < np.inf:
                 raise ValueError(
                     f"The range of {wanted} must be a finite (low, high), got {given}."
@@ -84,21 +84,21 @@ def _terms(
     kernel: Kernel,
     gp: HSGP | ExactGP | None,
     ends: Sequence[np.ndarray],
-    spreads: Sequence[np.ndarray],
+    sds: Sequence[np.ndarray],
 ) -> Terms:
     # An input that happens to be constant gives its length scale no unit.
-    spreads = [np.where(spread > 0, spread, 1.0) for spread in spreads]
+    sds = [np.where(spread > 0, spread, 1.0) for spread in sds]
     if isinstance(gp, ExactGP):
-        return kernel_terms(kernel, None, [], spreads)
+        return kernel_terms(kernel, None, [], sds)
     if gp is None:
         expansion = Expansion.cover(kernel, ends)
-        return kernel_terms(kernel, expansion, [Request() for _ in expansion.waves()], spreads)
+        return kernel_terms(kernel, expansion, [Request() for _ in expansion.waves()], sds)
     expansion = expansion_of(gp)
     if ends:
         # For its errors: a wrong number of columns, or an input outside the domain.
         expansion.locate(kernel, ends)
-    asked = [Request(wave.m, getattr(wave, "c", None)) for _, _, wave in expansion.waves()]
-    return kernel_terms(kernel, expansion, asked, spreads)
+    requests = [Request(wave.m, getattr(wave, "c", None)) for _, _, wave in expansion.waves()]
+    return kernel_terms(kernel, expansion, requests, sds)
 
 
 def fit(
@@ -164,10 +164,10 @@ def fit(
         and not isinstance(gp, ExactGP)
         and not any(part.moves for part in parts(kernel))
     )
-    conjugate = options.family is GaussianNoise and all(e is None for e in extras[1:])
+    conjugate = options.family is Gaussian and all(e is None for e in extras[1:])
     reducible = fixed_basis and conjugate
     inputs: Sequence[Numeric]
-    with precise():
+    with in_float64():
         if y is None:
             if not (reducible and isinstance(gp, HSGP) and offset is None):
                 raise ValueError(
@@ -188,13 +188,13 @@ def fit(
                 )
             stream, inputs = from_shards(kernel, x, y, extras, options.family), select(kernel, x)
         else:
-            reading = Reading.of(kernel, x)
-            data, inputs = observe(kernel, reading, x, y, extras, options.family)
+            reader = InputReader.of(kernel, x)
+            data, inputs = observe(kernel, reader, x, y, extras, options.family)
             summary = moments_of(data, options.family)
-            terms = _terms(kernel, gp, _widen(kernel, reading, inputs, ranges), summary.spreads)
-            return KernelFit(*fit_rows(terms, data, summary, options), reading)
-        ends = _widen(kernel, stream.reading, inputs, ranges)
-        terms = _terms(kernel, gp, ends, stream.moments().spreads)
+            terms = _terms(kernel, gp, _widen(kernel, reader, inputs, ranges), summary.sds)
+            return KernelFit(*fit_rows(terms, data, summary, options), reader)
+        ends = _widen(kernel, stream.reader, inputs, ranges)
+        terms = _terms(kernel, gp, ends, stream.moments().sds)
         if not reducible:
-            return KernelFit(*fit_shards(terms, stream, x, y, extras, options), stream.reading)
-        return KernelFit(*fit_stream(terms, stream, options), stream.reading)
+            return KernelFit(*fit_shards(terms, stream, x, y, extras, options), stream.reader)
+        return KernelFit(*fit_stream(terms, stream, options), stream.reader)

@@ -15,9 +15,9 @@ from ..saving._priors import Priors
 from ..tables._variable import Variable
 from ._fit import LinearFit
 from ._format import read_fitted, read_variables
-from .model._design import Rows, Slope
+from .model._design import Derivative, Rows
 from .model._observed import Extras
-from .model._reading import Reading
+from .model._reading import InputReader
 from .predictive._derivative import chosen_input
 from .predictive._prediction import Prediction
 
@@ -26,27 +26,27 @@ from .predictive._prediction import Prediction
 class KernelFit(LinearFit):
     """What `fit` returns."""
 
-    _reading: Reading
+    _reader: InputReader
 
     def _document(self, rows: bool) -> Document:
-        data, reading = self._observed, self._reading
-        return self._shared_document(reading.variables, rows) | {
+        data, reader = self._observed, self._reader
+        return self._shared_document(reader.variables, rows) | {
             "type": "fit",
             "inputs": data and take(data.rows.inputs, slice(None if rows else 0)),
-            "column_order": reading.order,
-            "column_count": reading.width,
+            "column_order": reader.order,
+            "column_count": reader.width,
         }
 
     @classmethod
     def _restored(cls, document: Document, priors: Priors) -> Self:
         data, order = document["rows"], document["column_order"]
         rows = data and Rows(np.ones((len(data["y"]), 1)), document["inputs"])
-        reading = Reading(order, read_variables(document), document["column_count"])
-        return cls(*read_fitted(document, priors, rows), reading)
+        reader = InputReader(order, read_variables(document), document["column_count"])
+        return cls(*read_fitted(document, priors, rows), reader)
 
     def _variable(self, factor: int, axis: int) -> Variable | None:
-        columns = self._reading.columns(parts(self._design.kernel)[factor])
-        return self._reading.variables.get(columns[axis]) if axis < len(columns) else None
+        columns = self._reader.columns(parts(self._design.kernel)[factor])
+        return self._reader.variables.get(columns[axis]) if axis < len(columns) else None
 
     @property
     def _widths(self) -> list[int]:
@@ -57,14 +57,14 @@ class KernelFit(LinearFit):
 
     def _encode(self, x: Any) -> tuple[Rows, None]:
         kernel = self._design.kernel
-        inputs = tuple(np.array(a, np.float64) for a in self._reading.select(kernel, x))
-        for part, own, width in zip(parts(kernel), inputs, self._widths, strict=True):
-            if own.shape[1] != width:
+        inputs = tuple(np.array(a, np.float64) for a in self._reader.select(kernel, x))
+        for part, values, width in zip(parts(kernel), inputs, self._widths, strict=True):
+            if values.shape[1] != width:
                 raise ValueError(
-                    f"The fit has {width} input columns but x has {own.shape[1]}; "
+                    f"The fit has {width} input columns but x has {values.shape[1]}; "
                     f"pass (n, {width})."
                 )
-            part.check_codes(own)
+            part.check_codes(values)
         return Rows(np.ones((len(inputs[0]), 1)), inputs), None
 
     def predict(
@@ -90,18 +90,20 @@ class KernelFit(LinearFit):
         It is in the data's units, which for dates is per day, and leaves any offset out. With
         several inputs, `wrt` is a column's name or number.
         """
-        every, reading = parts(self._design.kernel), self._reading
+        every, reader = parts(self._design.kernel), self._reader
         sources = [
-            [] if part.levels else reading.sources(part, width)
+            [] if part.levels else reader.sources(part, width)
             for part, width in zip(every, self._widths, strict=True)
         ]
-        known = list(dict.fromkeys(name for own in sources for name in own))
+        known = list(dict.fromkeys(name for names in sources for name in names))
         name = chosen_input(
-            reading.name(wrt) if isinstance(wrt, int | np.integer) else wrt, known, known
+            reader.name(wrt) if isinstance(wrt, int | np.integer) else wrt, known, known
         )
-        axes = tuple(tuple(i for i, other in enumerate(own) if other == name) for own in sources)
+        axes = tuple(
+            tuple(i for i, other in enumerate(names) if other == name) for names in sources
+        )
         rows = self._fitted().rows if x is None else self._encode(x)[0]
-        slope = Slope(whole_number(order, "order"), axes, name)
+        slope = Derivative(whole_number(order, "order"), axes, name)
         return self._derivative(Rows(0 * rows.columns, rows.inputs, slope), x is None)
 
     def prior_predictive(
@@ -139,11 +141,10 @@ class KernelFit(LinearFit):
         for values, (_, readers) in zip(grid, columns, strict=True):
             for factor, axis in readers:
                 inputs[factor][:, axis] = values.ravel()
-            own, width = self._reading.columns(every[factor]), self._widths[factor]
-            names.append((own if len(own) == width else every[factor].names(width))[axis])
+            labels, width = self._reader.columns(every[factor]), self._widths[factor]
+            names.append((labels if len(labels) == width else every[factor].names(width))[axis])
             shown.append(to_datetime(values) if self._variable(factor, axis) else values)
-        latent = self._latent(Rows(np.ones((n, 1)), inputs), np.zeros(n))
-        prediction = Prediction(latent, self._family, "mean", None)
+        prediction = self._without_offset(Rows(np.ones((n, 1)), inputs), "mean")
         maps(axes, shown[0], shown[1], prediction.mean, prediction.std, names, "y")
         return figure
 
@@ -187,7 +188,7 @@ class KernelFit(LinearFit):
             grid = np.linspace(seen.min(), seen.max(), 1024)
         rows = Rows(np.ones((len(grid), 1)), (grid[:, None],) * len(design.slots))
         self._check_domain(rows)
-        prediction = Prediction(self._latent(rows, np.zeros(len(grid))), self._family, "mean", None)
+        prediction = self._without_offset(rows, "mean")
         shown = to_datetime if self._variable(0, 0) else np.asarray
         if data:
             self._scatter(ax, shown(data.rows.inputs[0][:, 0]))
@@ -198,6 +199,6 @@ class KernelFit(LinearFit):
             *prediction.interval(level),
             label=f"mean and {level:.0%} interval",
         )
-        ax.set(xlabel=(self._reading.columns(factors[0]) or ["x"])[0], ylabel="y")
+        ax.set(xlabel=(self._reader.columns(factors[0]) or ["x"])[0], ylabel="y")
         ax.legend(frameon=False)
         return figure

@@ -34,14 +34,14 @@ from ..kernels._parts import parts
 from ..likelihoods._base import Likelihood
 from ..likelihoods._rows import positive_weights
 from ._core import Fitted
-from ._stream_fit import STREAM_PASSES, on_weights, poor_basis
+from ._stream_fit import STREAM_PASSES, basis_warning, on_weights
 from ._streams import Statistics, Stream
-from .direct._gaussian import Gaussian
-from .direct._laplace import Frozen, Tilt
+from .direct._gaussian import GaussianObjective
+from .direct._laplace import Correction, WorkingObjective
 from .model._design import Design
 from .model._observed import Extras
 from .model._setup import Options, Setup, set_up
-from .model._sizing import MODEST, covers, suited
+from .model._sizing import COARSE, covers, sized_basis
 from .model._terms import Terms
 from .predictive._kriging import KnotPredictor
 
@@ -104,9 +104,7 @@ def _layer(terms: Terms, expansion: Expansion) -> HSGP:
 
 def _priors(setup: Setup) -> dict[str, Any]:
     space, design = setup.coordinates.space, setup.design
-    normal = (
-        {"intercept": dist.Normal(design.means[0], design.spreads[0])} if design.spreads[0] else {}
-    )
+    normal = {"intercept": dist.Normal(design.means[0], design.sds[0])} if design.sds[0] else {}
     return dict(zip(space.names, space.priors, strict=True)) | space.fixed | normal
 
 
@@ -119,7 +117,7 @@ def _params(design: Design, fit: Posterior) -> Params:
 
 def _mode(
     setup: Setup, design: Design, fit: Posterior, expansion: _Expansion
-) -> tuple[Gaussian, Frozen, Mode]:
+) -> tuple[GaussianObjective, WorkingObjective, Mode]:
     """The working Gaussian; the same, tilted to have its mode where `fit` has; and that mode."""
     coordinates, params = setup.coordinates, _params(design, fit)
     statistics = Statistics.of(expansion.reduced.products()[0], 0.0)
@@ -140,10 +138,12 @@ def _mode(
         index = np.asarray(coordinates.positions.get(name, ()), int)
         chain[row, index] = slopes[index]
     curvature = made_positive(chain.T @ np.asarray(expansion.curvature, np.float64) @ chain)
-    tilt = Tilt(point.value, -point.gradient, curvature)
-    frozen = Frozen(gaussian, Point(u, 0.0, float(fit.log_marginal_likelihood)), tilt)
+    correction = Correction(point.value, -point.gradient, curvature)
+    frozen = WorkingObjective(
+        gaussian, Point(u, 0.0, float(fit.log_marginal_likelihood)), correction
+    )
     point = frozen(u)
-    return gaussian, frozen, Mode(point, point.spread, bool(fit.converged))
+    return gaussian, frozen, Mode(point, point.root, bool(fit.converged))
 
 
 def fit_shards(
@@ -161,7 +161,7 @@ def fit_shards(
         params, design = setup.coordinates.point(setup.starts()[-1]), setup.design
         information = moments.count / (scale / 3) ** 2
         for attempt in range(STREAM_PASSES):
-            wanted = suited(setup.design, params, terms.asked, information, MODEST)
+            wanted = sized_basis(setup.design, params, terms.requests, information, COARSE)
             if attempt and all(covers(design.expansion, wanted)):
                 break
             design = replace(design, expansion=wanted)
@@ -182,8 +182,8 @@ def fit_shards(
         gaussian, frozen, mode = _mode(setup, design, fit, expansion)
         posterior = mixture(frozen, mode, setup.coordinates, generator(options.key))[0]
         sparse = options.family._discrete and expansion.skewness > _SKEWED
-        posterior = posterior.noted(
-            poor_basis(terms, gaussian, mode.point, information), _SPARSE if sparse else None
+        posterior = posterior.with_warnings(
+            basis_warning(terms, gaussian, mode.point, information), _SPARSE if sparse else None
         )
     space, counts = setup.coordinates.space, (moments.count, moments.skipped)
     return Fitted(

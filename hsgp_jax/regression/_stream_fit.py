@@ -12,18 +12,18 @@ from ..inference._mode import Point, explore, refine
 from ..inference._model import require_hessian
 from ._core import Fitted, fit_rows, posterior_of
 from ._streams import Statistics, Stream
-from .direct._gaussian import Gaussian, Reduced
+from .direct._gaussian import GaussianObjective, ReducedRows
 from .iterative._fit import LARGE_BASIS
 from .model._design import Design
 from .model._setup import Options, Setup, set_up
 from .model._sizing import (
+    COARSE,
     DETAIL,
-    MODEST,
     basis_advice,
     covers,
-    lost_variance,
     misses_detail,
-    suited,
+    sized_basis,
+    variance_warning,
 )
 from .model._terms import Terms
 from .predictive._kriging import KnotPredictor
@@ -33,7 +33,7 @@ from .subspace._terms import Structure
 
 # The most times that sharded rows are read, and the size from which their basis is costly.
 STREAM_PASSES, _COSTLY_WEIGHTS = 4, 1024
-_UNCAPPED = MODEST._replace(most=10**9)
+_UNCAPPED = COARSE._replace(most=10**9)
 
 
 def read_once(stream: Stream, design: Design) -> None:
@@ -52,14 +52,14 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
     """
     with working("Fitting"), serial_blas():
         moments = stream.moments()
-        if all(r.m for r in terms.asked) and terms.expansion.size > LARGE_BASIS:
+        if all(r.m for r in terms.requests) and terms.expansion.size > LARGE_BASIS:
             return fit_rows(terms, stream.gathered(), moments, options)
         setup = set_up(terms, moments, options)
         starts, n = setup.starts(), moments.count
         params, design = setup.coordinates.point(starts[-1]), setup.design
         for attempt in range(STREAM_PASSES):
             information = n / float(params["sigma"]) ** 2
-            wanted = suited(setup.design, params, terms.asked, information, MODEST)
+            wanted = sized_basis(setup.design, params, terms.requests, information, COARSE)
             if attempt and all(covers(design.expansion, wanted)):
                 break
             design = replace(design, expansion=wanted)
@@ -68,12 +68,14 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
             point = explore(objective, starts, options.optimizer)
             params = point.state.params
             information = n / float(params["sigma"]) ** 2
-            whole = suited(setup.design, params, terms.asked, information, _UNCAPPED)
+            whole = sized_basis(setup.design, params, terms.requests, information, _UNCAPPED)
             if whole.size > LARGE_BASIS and whole.size > 2 * design.size:
                 return fit_rows(terms, stream.gathered(), moments, options)
         mode = refine(objective, point, options.optimizer)
         posterior = posterior_of(setup, objective, mode, None, [])
-        posterior = posterior.noted(poor_basis(terms, objective, mode.point, information))
+        posterior = posterior.with_warnings(
+            basis_warning(terms, objective, mode.point, information)
+        )
     counts = n, moments.skipped
     return Fitted(
         posterior,
@@ -86,10 +88,12 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
     )
 
 
-def poor_basis(terms: Terms, objective: Gaussian, mode: Point, information: float) -> str | None:
+def basis_warning(
+    terms: Terms, objective: GaussianObjective, mode: Point, information: float
+) -> str | None:
     knots, params = objective.knots, mode.state.params
-    design, given = knots.design, [replace(r, m=r.m or 1) for r in terms.asked]
-    fault = lost_variance(design, params, given)
+    design, given = knots.design, [replace(r, m=r.m or 1) for r in terms.requests]
+    fault = variance_warning(design, params, given)
     if misses_detail(design, params, given, information) and knots.uses_last_functions(
         params, mode.state.latent
     ):
@@ -106,7 +110,7 @@ def on_weights(
     typical: Params,
     conjugate: bool = True,
     pull: np.ndarray | None = None,
-) -> Gaussian:
+) -> GaussianObjective:
     """The objective of rows that are known only by their `statistics` in the basis of `design`.
 
     The fit to a projection `pull` is taken from each mean.
@@ -115,9 +119,11 @@ def on_weights(
     sizes = [math.prod(design.expansion.shape(t)) for t in range(len(design.terms))]
     system, root = reduce_gram(np.asarray(gram), [1, *sizes])
     values, held = root.project(np.asarray(projection))
-    data = Reduced(system, values, max(float(squares) - held, 0.0), float(rows), guess)
+    data = ReducedRows(system, values, max(float(squares) - held, 0.0), float(rows), guess)
     widths = tuple(map(len, design.expansion.names))
     structure = Structure(design, widths, (True,) * len(widths))
     knots = Knots(structure, (None,) * len(sizes), information, typical, conjugate)
     bias = None if pull is None else root.project(pull)[0]
-    return Gaussian(knots, setup.coordinates, data, design.size > _COSTLY_WEIGHTS, False, bias)
+    return GaussianObjective(
+        knots, setup.coordinates, data, design.size > _COSTLY_WEIGHTS, False, bias
+    )

@@ -18,7 +18,7 @@ from ..kernels._base import Kernel
 from ..likelihoods._family import Family
 from .model._design import Design
 from .model._observed import Extras, Moments, Observed, gather, moments, observe
-from .model._reading import Reading
+from .model._reading import InputReader
 
 
 class Statistics(NamedTuple):
@@ -63,7 +63,7 @@ class Stream:
     ) -> None:
         self._read, self._across = read, across_processes
         self._last: Any = None
-        self.reading = Reading()
+        self.reader = InputReader()
 
     def moments(self) -> Moments:
         if self._last is not None:
@@ -89,8 +89,8 @@ class Stream:
         if self._across:
             counts = gather(np.array([len(arrays[1])])).ravel()
 
-            def joined(own: np.ndarray) -> np.ndarray:
-                padded = np.resize(own, (counts.max(), *own.shape[1:]))
+            def joined(mine: np.ndarray) -> np.ndarray:
+                padded = np.resize(mine, (counts.max(), *mine.shape[1:]))
                 return np.concatenate([a[:n] for a, n in zip(gather(padded), counts, strict=True)])
 
             arrays = jax.tree.map(joined, arrays)
@@ -141,8 +141,8 @@ def from_chunks(
                 if len(chunk[1]):
                     x, y, offset = (*chunk, None)[:3]
                     if first:
-                        stream.reading, first = Reading.of(kernel, x), False
-                    part, inputs = observe(kernel, stream.reading, x, y, Extras(offset), likelihood)
+                        stream.reader, first = InputReader.of(kernel, x), False
+                    part, inputs = observe(kernel, stream.reader, x, y, Extras(offset), likelihood)
                     expansion.locate(kernel, inputs)
                     yield part, None
             except ValueError as error:
@@ -158,9 +158,9 @@ def from_shards(kernel: Kernel, x: Any, y: Any, extras: Extras, likelihood: type
     def local(array: Any, shard: Any) -> Any:
         if not is_sharded(array):
             return array if np.ndim(array) == 0 else np.asarray(array)[shard.index[0]]
-        for own in array.addressable_shards:
-            if own.index[0] == shard.index[0] and own.data.shape[1:] == array.shape[1:]:
-                return np.asarray(own.data)
+        for piece in array.addressable_shards:
+            if piece.index[0] == shard.index[0] and piece.data.shape[1:] == array.shape[1:]:
+                return np.asarray(piece.data)
         raise ValueError("x, y and the other columns must be sharded alike, by rows only.")
 
     def read() -> Iterator[tuple[Observed, Any]]:
@@ -168,6 +168,6 @@ def from_shards(kernel: Kernel, x: Any, y: Any, extras: Extras, likelihood: type
             if shard.replica_id == 0:
                 xs, ys, more = jax.tree.map(partial(local, shard=shard), (x, y, extras))
                 device = None if shard.device.platform == "tpu" else shard.device
-                yield observe(kernel, Reading(), xs, ys, more, likelihood)[0], device
+                yield observe(kernel, InputReader(), xs, ys, more, likelihood)[0], device
 
     return Stream(read, not y.is_fully_addressable)

@@ -99,18 +99,18 @@ def _space(space: Any, support: Document = _REAL) -> Document:
 def _guessed_supports(space: Any) -> tuple[Document, tuple[str, ...]]:
     """The weights of an epidemic, which need the support of a prior that was lost; and warnings."""
     guesses = {"delay_sd.intercept": "positive", "weekday": "simplex"}
-    document, notes = _space(space, None), []
-    for own in document:
-        if "unsaved" in (own.get("prior") or ()):
-            name = guesses.get(own["name"], "real")
-            notes.append(
-                f"The file lacks the prior of {own['name']}, whose support is taken to be {name}. "
-                "If it was not, the results are wrong: refit."
+    document, warnings = _space(space, None), []
+    for entry in document:
+        if "unsaved" in (entry.get("prior") or ()):
+            name = guesses.get(entry["name"], "real")
+            warnings.append(
+                f"The file lacks the prior of {entry['name']}, whose support is taken to be "
+                f"{name}. If it was not, the results are wrong: refit."
             )
-            warn(notes[-1])
-            shape = (7,) if name == "simplex" else own["shape"]
-            own["prior"] = {"unsaved": shape, "support": {"constraint": name, "arguments": ()}}
-    return document, tuple(notes)
+            warn(warnings[-1])
+            shape = (7,) if name == "simplex" else entry["shape"]
+            entry["prior"] = {"unsaved": shape, "support": {"constraint": name, "arguments": ()}}
+    return document, tuple(warnings)
 
 
 def _covariance(root: Any, layout: Any, kept: Any) -> Document:
@@ -199,12 +199,12 @@ def _regression(old: Any) -> Document:
     return document | {
         "type": "regress",
         "inputs": old["arrays"],
-        "encodings": {key: _encoding(own) for key, own in encoding["variables"].items()},
+        "encodings": {key: _encoding(node) for key, node in encoding["variables"].items()},
         "formula": old["formula"],
         "labels": old["labels"],
         "coefficient_columns": [
-            {"term": own["term"], "product_of": own["parts"], "minus": own["center"]}
-            for own in encoding["effects"]
+            {"term": node["term"], "product_of": node["parts"], "minus": node["center"]}
+            for node in encoding["effects"]
         ],
         "kernel_terms": encoding["labels"],
         "factor_inputs": encoding["keys"],
@@ -231,7 +231,7 @@ def _table(old: Any) -> Document:
 
 
 def _rt_priors(old: Any, weights: Document) -> Document:
-    known = {own["name"]: own for own in (*_space(old["hyper"]), *weights)}
+    known = {node["name"]: node for node in (*_space(old["hyper"]), *weights)}
 
     def entry(name: str, prior: Any) -> Document:
         if not isinstance(prior, dict):
@@ -252,7 +252,7 @@ def _rt(old: Any) -> Document:
     ]
     # A walk that never stepped has no spacing to show.
     days = None if walk is None else int(np.argmax(walk > 0)) or len(walk)
-    weights, notes = _guessed_supports(latent)
+    weights, warnings = _guessed_supports(latent)
     return {
         "type": "estimate_rt",
         "table": _table(old["calendar"]),
@@ -277,7 +277,7 @@ def _rt(old: Any) -> Document:
         "population": None,
         "likelihood": model["likelihood"],
         "priors": _rt_priors(old, weights),
-        "posterior": _posterior(old["posterior"], np.concatenate(kept)) | {"warnings": notes},
+        "posterior": _posterior(old["posterior"], np.concatenate(kept)) | {"warnings": warnings},
     }
 
 
@@ -299,17 +299,17 @@ def _by_date(delays: np.ndarray | None, dates: int) -> Document:
 
 def _nowcast(old: Any) -> Document:
     model, triangle, dates = old["model"], old["triangle"], old["triangle"]["counts"].shape[1]
-    weights, notes = _guessed_supports(old["latent"])
+    weights, warnings = _guessed_supports(old["latent"])
     modules = [
         {
             "name": name,
-            "predictor": _design(own["design"]),
-            "coefficient_columns": own["rows"]["columns"],
-            "factor_inputs": own["rows"]["inputs"],
-            "offset": own["offset"],
-            "row_of_each_cell": own["index"],
+            "predictor": _design(node["design"]),
+            "coefficient_columns": node["rows"]["columns"],
+            "factor_inputs": node["rows"]["inputs"],
+            "offset": node["offset"],
+            "row_of_each_cell": node["index"],
         }
-        for name, own in model["predictors"].items()
+        for name, node in model["predictors"].items()
     ]
     return {
         "type": "nowcast",
@@ -335,7 +335,7 @@ def _nowcast(old: Any) -> Document:
         "calibration": None,
         "hyperparameters": _space(old["hyper"]),
         "weights": weights,
-        "posterior": _posterior(old["posterior"]) | {"warnings": notes},
+        "posterior": _posterior(old["posterior"]) | {"warnings": warnings},
     }
 
 

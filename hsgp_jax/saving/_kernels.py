@@ -79,18 +79,20 @@ def write_kernel(value: Any) -> Document:
     if not isinstance(value, Kernel):
         return value
     if isinstance(value, stationary.Stationary) and type(value).__module__ != stationary.__name__:
-        own = {f.name: write_kernel(getattr(value, f.name)) for f in dataclasses.fields(value)}
-        return {"type": "custom", "name": type(value).__qualname__, "attributes": own}
+        attributes = {
+            f.name: write_kernel(getattr(value, f.name)) for f in dataclasses.fields(value)
+        }
+        return {"type": "custom", "name": type(value).__qualname__, "attributes": attributes}
     return {key: write_kernel(part) for key, part in _KERNELS.write(value).items()}
 
 
 def read_kernel(node: Document) -> Any:
     match node:
-        case {"type": "custom", "name": name, "attributes": own}:
+        case {"type": "custom", "name": name, "attributes": attributes}:
             cls = _own_kernel(name)
             names = [field.name for field in dataclasses.fields(cls)]
             # Format 1 dropped leading underscores, and only the class can say where they were.
-            given = {n: own[n if n in own else n.lstrip("_")] for n in names}
+            given = {n: attributes[n if n in attributes else n.lstrip("_")] for n in names}
             return assemble(cls, **{n: read_kernel(value) for n, value in given.items()})
         case {"type": _}:
             return _KERNELS.read({key: read_kernel(part) for key, part in node.items()})

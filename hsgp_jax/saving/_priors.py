@@ -105,7 +105,7 @@ def _write(value: Any) -> Document:
 def _entries(arguments: dict[str, Any]) -> int:
     """Roughly, the most numbers that a constructor could allocate."""
     sizes = [np.ravel(arguments[name]).tolist() for name in _SIZES if name in arguments]
-    entries = math.prod(abs(size) for own in sizes for size in own)
+    entries = math.prod(abs(size) for shape in sizes for size in shape)
     shapes = [v.shape for v in arguments.values() if isinstance(v, np.ndarray)]
     with suppress(ValueError):
         entries *= math.prod(np.broadcast_shapes(*shapes))

@@ -57,10 +57,8 @@ def _from_objects(
     else:
         kind = "text"
     if kind == "text" or not all(isinstance(value, int | float) for value in present):
-        values, order = (
-            [v if v is None else str(v) for v in values],
-            order and list(map(str, order)),
-        )
+        values = [v if v is None else str(v) for v in values]
+        order = order and list(map(str, order))
     used = {value for value in values if value is not None}
     labels = [label for label in order if label in used] if order else sorted(used)
     position = {label: i for i, label in enumerate(labels)}

@@ -83,10 +83,10 @@ class Variable:
         require_distinct(self.column, self.labels + labels)
         if self.role == "step":
             # Times that `ranges` added were computed, and may differ in their last digits.
-            times, own = np.array(self.labels), np.array(labels, float)
-            nearest = times[np.searchsorted((times[1:] + times[:-1]) / 2, own)]
-            near = np.abs(nearest - own) <= 1e-6 * np.diff(times).min(initial=np.ptp(times))
-            labels = tuple(np.where(near, nearest, own).tolist())
+            times, given = np.array(self.labels), np.array(labels, float)
+            nearest = times[np.searchsorted((times[1:] + times[:-1]) / 2, given)]
+            near = np.abs(nearest - given) <= 1e-6 * np.diff(times).min(initial=np.ptp(times))
+            labels = tuple(np.where(near, nearest, given).tolist())
         known = {label: i for i, label in enumerate(self.labels)}
         codes = np.array([known.setdefault(label, len(known)) for label in labels])[codes]
         if self.closed_by and (new := codes >= len(self.labels)).any():

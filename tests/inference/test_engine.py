@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import hsgp_jax as hs
-from hsgp_jax.inference._compile import precise
+from hsgp_jax.inference._compile import in_float64
 from hsgp_jax.inference._laplace import Laplace
 from hsgp_jax.inference._model import Problem
 
@@ -110,7 +110,7 @@ def test_evidence_against_quadrature():
 
 
 def test_implicit_gradient_of_a_nonlinear_model():
-    with precise():
+    with in_float64():
         objective = Laplace(Problem.of(Decay(COUNTS, dist.HalfNormal())), np.zeros(2))
         u = np.array([-0.3])
         slope = (objective(u + 1e-4).value - objective(u - 1e-4).value) / 2e-4

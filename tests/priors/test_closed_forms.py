@@ -9,7 +9,7 @@ from hsgp_jax import likelihoods
 from hsgp_jax.epi._priors import length_scale
 from hsgp_jax.priors._defaults import default_prior
 from hsgp_jax.priors._densities import density
-from hsgp_jax.priors._space import push
+from hsgp_jax.priors._space import constrain
 
 
 def test_written_out_priors(x64):
@@ -20,7 +20,7 @@ def test_written_out_priors(x64):
     u = np.linspace(-4, 3, 8)
     priors += [dist.Gamma(2.0, 3.0), dist.TruncatedNormal(1.0, 2.0, low=0.5), length_scale()]
     for prior in [*priors, dist.HalfNormal(0.3), dist.Normal(2.0, 3.0), dist.Uniform(-2.0, 5.0)]:
-        own, (value, log_density) = density(prior), jax.jit(partial(push, prior))(u)
+        own, (value, log_density) = density(prior), jax.jit(partial(constrain, prior))(u)
         assert_allclose(
             [own.value(u), own.log_density(u)], [value, log_density], rtol=1e-9, atol=1e-7
         )

@@ -113,7 +113,7 @@ case(
     lambda: sparse("map"),
     lambda: sparse(hs.NUTS(2, 200, 600, 0.98)),
 )
-UNCORRECTED = _core, "corrected", lambda objective, point, posterior, rng: posterior
+UNCORRECTED = _core, "corrected_for_skewness", lambda objective, point, posterior, rng: posterior
 case(
     "exploding means",
     'add up to.*or else use method="nuts"',

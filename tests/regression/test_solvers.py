@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.linalg import solve_triangular
 
 import hsgp_jax as hs
-from hsgp_jax.inference._compile import precise
+from hsgp_jax.inference._compile import in_float64
 from hsgp_jax.regression import _core
 
 
@@ -95,8 +95,8 @@ def test_against_the_dense_gp(terms, n, distinct, solver, monkeypatch):
 
 def recorded(monkeypatch):
     """What the search found, for each fit that is made from here on."""
-    found, faults = [], _core.faults
-    monkeypatch.setattr(_core, "faults", lambda *args: found.append(args[1]) or faults(*args))
+    found, faults = [], _core.warnings_of
+    monkeypatch.setattr(_core, "warnings_of", lambda *args: found.append(args[1]) or faults(*args))
     return found
 
 
@@ -122,7 +122,7 @@ def test_gradients(likelihood, formula, n, monkeypatch):
     )
     assert fit.converged
     objective, u = searches[0].objective, searches[0].point.u + 0.2
-    with precise():
+    with in_float64():
         center = objective(u)
         steps = 1e-3 * np.eye(len(u))
         slopes = [

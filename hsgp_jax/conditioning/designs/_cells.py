@@ -51,10 +51,8 @@ def _coefficients(wave: Sine | Harmonic, cells: int) -> Array:
     # The middles lie at odd multiples of 1/steps turns, so their angles are found in integers.
     steps = round(2 * cells / wave.span)
     odd, j = 2 * jnp.arange(cells) + 1, jnp.arange(1, wave.order + 1)
-    turn, angles = (
-        (odd[:, None, None] * j[None, None]) % steps,
-        2 * np.pi * np.arange(steps) / steps,
-    )
+    turn = (odd[:, None, None] * j[None, None]) % steps
+    angles = 2 * np.pi * np.arange(steps) / steps
     cos, sin = (jnp.asarray(to_float(f(angles)))[turn] for f in (np.cos, np.sin))
     series = _series(wave.order, steps)[None]
     real, imaginary = to_float(series.real), to_float(series.imag)

@@ -44,7 +44,9 @@ def _by_group(
                 f"{name} must have shape (K,), or ({dates}, K) for each reference date; got "
                 f"{pmf.shape}. Use a dict for groups."
             )
-    return tuple(own for own, _ in parts), np.array([pmf.sum(axis=-1).mean() for _, pmf in parts])
+    return tuple(delay for delay, _ in parts), np.array(
+        [pmf.sum(axis=-1).mean() for _, pmf in parts]
+    )
 
 
 def _modules(
@@ -117,18 +119,16 @@ def build_model(cells: Cells, settings: Settings) -> NowcastModel:
     start = {"log_initial": seeds + np.log((typical + 0.5) / reach)[:, None]} | reader.start
     latent: dict[str, Any] = {}
     if "growth" not in modules:
-        defaults[GROWTH_SD], start[GROWTH_SD] = (
-            dist.HalfNormal(np.ones(groups)),
-            np.full(groups, 0.3),
-        )
+        defaults[GROWTH_SD] = dist.HalfNormal(np.ones(groups))
+        start[GROWTH_SD] = np.full(groups, 0.3)
         latent["growth.steps"] = groups, len(growing)
     if delay not in (None, "exponential"):
         defaults[DELAY_SD], start[DELAY_SD] = dist.HalfNormal(1.0), 0.3 if delay == "gamma" else 1.0
     if settings.likelihood == "negative_binomial":
         defaults["phi"], start["phi"] = overdispersion(1.0), 10.0
-    for name, own in modules.items():
+    for name, built in modules.items():
         # With no generation time, the growth is that over a whole step.
-        priors, starts = own.default_priors(
+        priors, starts = built.default_priors(
             steps.size if name == "growth" and not generation else 1
         )
         defaults, start = defaults | priors, start | starts
@@ -137,9 +137,9 @@ def build_model(cells: Cells, settings: Settings) -> NowcastModel:
         defaults[name], start[name] = dist.HalfNormal(0.05), 0.02
 
     hyper = resolve(defaults, settings.priors)
-    predictors = {name: own.predictor(hyper) for name, own in modules.items()}
-    for name, own in modules.items():
-        hyper = own.terms.hyperparameters(hyper)
+    predictors = {name: built.predictor(hyper) for name, built in modules.items()}
+    for name, built in modules.items():
+        hyper = built.terms.hyperparameters(hyper)
         latent[predictors[name].name] = (predictors[name].design.size,)
     latent |= {name: hyper.pop(name) for name in ("log_initial", DELAY_SD) if name in hyper}
     pairs, pair_index = delay_pairs(predictors, groups, dates)

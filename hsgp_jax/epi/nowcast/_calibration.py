@@ -14,7 +14,7 @@ from ..._progress import report
 from ...inference._compile import serial_blas
 from ...inference._coordinates import Coordinates
 from ...inference._posterior import Posterior
-from .._count_fit import Twin
+from .._count_fit import PaddedModel
 from .._gauss_newton import GaussNewton, is_elementwise
 from ._triangle import Triangle
 
@@ -43,14 +43,14 @@ class Forecasts(NamedTuple):
         return y * x - np.exp(x) - prior / 2
 
 
-def _forecasts(twin: Twin, posterior: Posterior, triangle: Triangle) -> Iterator[Forecasts]:
-    problem, (params, z), model = twin.problem, posterior.mode, twin.problem.model
-    counts, u, z = model.counts, Coordinates(problem.hyper).start(params), twin.padded(z)
-    whole, n, step = (
-        GaussNewton(twin.jacobian, problem, z),
-        int(counts.seen.sum()),
-        triangle.steps.size,
-    )
+def _forecasts(
+    padded: PaddedModel, posterior: Posterior, triangle: Triangle
+) -> Iterator[Forecasts]:
+    problem, (params, z), model = padded.problem, posterior.mode, padded.problem.model
+    counts, u, z = model.counts, Coordinates(problem.hyper).start(params), padded.pad(z)
+    whole = GaussNewton(padded.jacobian, problem, z)
+    n = int(counts.seen.sum())
+    step = triangle.steps.size
     last = counts.cells[np.searchsorted(counts.owners, np.arange(n), side="right") - 1]
     undated, group, date, delay = np.unravel_index(last, model.cell_shape)
     day, reported = triangle.days[date], triangle.reported[date, delay]
@@ -61,10 +61,10 @@ def _forecasts(twin: Twin, posterior: Posterior, triangle: Triangle) -> Iterator
         report()
         seen = np.pad(1.0 * (reported <= origin), (0, len(counts.seen) - n))
         past = replace(problem, model=replace(model, counts=replace(counts, seen=seen)))
-        if (state := GaussNewton(twin.jacobian, past, z)(u, gradient=False).state) is None:
+        if (state := GaussNewton(padded.jacobian, past, z)(u, gradient=False).state) is None:
             continue
         z = state.vectors[0]
-        stacked = whole.of_cells(np.asarray(twin.jacobian(params, z)[2]["cells"]))[:, later]
+        stacked = whole.of_cells(np.asarray(padded.jacobian(params, z)[2]["cells"]))[:, later]
         means, white = np.exp(stacked[0]), state.root @ stacked[1 + len(u) :]
         starts = np.flatnonzero(np.diff((group * len(triangle.days) + date)[later], prepend=-1))
         total, squares, count = np.add.reduceat([means, means**2, counts.values[later]], starts, 1)
@@ -76,16 +76,16 @@ def _forecasts(twin: Twin, posterior: Posterior, triangle: Triangle) -> Iterator
 
 
 def estimate_spread(
-    twin: Twin, posterior: Posterior, triangle: Triangle
+    padded: PaddedModel, posterior: Posterior, triangle: Triangle
 ) -> tuple[np.ndarray, str | None]:
     """For each group, the sd of the log of a factor on what is unreported; and any warning."""
-    if not is_elementwise(twin.problem):
+    if not is_elementwise(padded.problem):
         raise ValueError("calibrate=True takes no multivariate prior. Give each entry its own.")
     report("calibrating")
     groups, origins = np.arange(len(triangle.groups)), 0
     log_posterior = np.outer(-((_SPREADS / _PRIOR) ** 2) / 2, np.ones(len(groups)))
     with serial_blas():
-        for forecasts in _forecasts(twin, posterior, triangle):
+        for forecasts in _forecasts(padded, posterior, triangle):
             # One origin's errors share a sign, so together they count as one observation.
             members, origins = forecasts.group[:, None] == groups, origins + 1
             log_posterior += forecasts.log_densities() @ members / np.maximum(members.sum(0), 1)

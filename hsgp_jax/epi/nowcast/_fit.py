@@ -52,10 +52,8 @@ class NowcastFit(CountFit):
     def _simulate(self, key: Key, n: int | None) -> np.ndarray:
         triangle, rng = self._triangle, generator(key)
         index, z = self._sample(int(rng.integers(2**31)), n)
-        logs, (groups, dates, _) = (
-            self._log_means(index, z, triangle.unseen),
-            triangle.unseen.nonzero(),
-        )
+        logs = self._log_means(index, z, triangle.unseen)
+        (groups, dates, _) = triangle.unseen.nonzero()
         # Groups share their reporting system, so they err together.
         logs += rng.normal(size=(len(z), 1)) * (0 if self._spread is None else self._spread[groups])
         means, phi = np.exp(np.minimum(logs, 600)), self._posterior.hyper.get("phi")
@@ -94,9 +92,9 @@ class NowcastFit(CountFit):
         return dict(sorted(values.items()))
 
     def _checked(self, calibrate: bool) -> Self:
-        evidence = self._twin, self._posterior, self._triangle
+        evidence = self._padded, self._posterior, self._triangle
         spread, note = estimate_spread(*evidence) if calibrate else (None, None)
-        posterior = self._posterior.noted(self._silent_weekdays(), note)
+        posterior = self._posterior.with_warnings(self._silent_weekdays(), note)
         return self._with(_posterior=posterior, _spread=spread)
 
     def _silent_weekdays(self) -> str | None:
@@ -188,19 +186,15 @@ class NowcastFit(CountFit):
 
     @classmethod
     def _restored(cls, document: Document, priors: Priors) -> Self:
-        fit, (model, triangle) = (
-            ModelFit._restored(document, priors),
-            read_nowcast(document, priors),
-        )
+        fit = ModelFit._restored(document, priors)
+        (model, triangle) = read_nowcast(document, priors)
         more = read_table(document["table"]), triangle, document["calibration"]
         return cls(fit._posterior, fit._hyper, fit._latent, model, *more)
 
     def _describe(self, level: float) -> list[str]:
         triangle, model = self._triangle, self._model
-        groups, steps = (
-            f"{len(triangle.groups)} groups, " * (len(triangle.groups) > 1),
-            triangle.steps,
-        )
+        groups = f"{len(triangle.groups)} groups, " * (len(triangle.groups) > 1)
+        steps = triangle.steps
         lines = [
             f"Nowcast as of {self._calendar.show(triangle.now)}: {groups}{len(triangle.days)} "
             f"reference dates{f' in steps of {steps.size} days' * (steps.size > 1)}, "

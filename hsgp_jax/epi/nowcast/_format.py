@@ -27,9 +27,13 @@ _REPORTS = Record(
 )
 
 
-def _write_module(name: str, own: Predictor) -> Document:
-    cells = {"offset": own.offset, "row_of_each_cell": own.index}
-    return {"name": name, "predictor": write_design(own.design)} | write_rows(own.rows) | cells
+def _write_module(name: str, predictor: Predictor) -> Document:
+    cells = {"offset": predictor.offset, "row_of_each_cell": predictor.index}
+    return (
+        {"name": name, "predictor": write_design(predictor.design)}
+        | write_rows(predictor.rows)
+        | cells
+    )
 
 
 def _read_module(document: Document) -> Predictor:
@@ -44,7 +48,7 @@ def write_nowcast(model: NowcastModel, triangle: Triangle, rows: bool) -> Docume
         "reports": _STEPS.write(triangle.steps)
         | _REPORTS.write(triangle)
         | {"totals_only": not rows},
-        "modules": [_write_module(name, own) for name, own in model.predictors.items()],
+        "modules": [_write_module(name, predictor) for name, predictor in model.predictors.items()],
         "delay": model.delay,
         "shared_gps": model.shared,
         "generation_time": list(map(write_delay, model.generation_times)),
@@ -56,7 +60,7 @@ def write_nowcast(model: NowcastModel, triangle: Triangle, rows: bool) -> Docume
 def read_nowcast(document: Document, priors: Priors) -> tuple[NowcastModel, Triangle]:
     reports = document["reports"]
     triangle = _REPORTS.read(reports, steps=_STEPS.read(reports))
-    predictors = {own["name"]: _read_module(own) for own in document["modules"]}
+    predictors = {node["name"]: _read_module(node) for node in document["modules"]}
     counts = triangle.as_counts("missing" in predictors and not reports["totals_only"])
     if reports["totals_only"]:
         counts = replace(counts, values=counts.values * np.nan)

@@ -13,10 +13,10 @@ from jaxtyping import Array
 from ..._arrays import Numeric, Params, dot
 from .._counts import CountModel, Counts
 from .._delays import convolve, delay_masses
-from .._padding import extended, rung
+from .._padding import extended, rounded_up
 from .._renewal import renewal
 from .._uncertain import Delay, probabilities, width
-from ._modules import Predictor, row_rung
+from ._modules import Predictor, padded_length
 
 # The standard deviation, by group, of the default growth.
 GROWTH_SD = "growth.alpha"
@@ -35,9 +35,9 @@ def _by_day(
     """(groups, days, K): each group's probabilities, on days that belong to these `dates`."""
     most, stack = max(map(width, delays)), []
     for delay in delays:
-        own = probabilities(delay, params, from_day_one)
-        own = own[dates] if own.ndim > 1 else jnp.broadcast_to(own, (len(dates), len(own)))
-        stack.append(jnp.pad(own, ((0, 0), (0, most - own.shape[1]))))
+        pmf = probabilities(delay, params, from_day_one)
+        pmf = pmf[dates] if pmf.ndim > 1 else jnp.broadcast_to(pmf, (len(dates), len(pmf)))
+        stack.append(jnp.pad(pmf, ((0, 0), (0, most - pmf.shape[1]))))
     return jnp.stack(stack)
 
 
@@ -106,13 +106,13 @@ class NowcastModel(CountModel):
         return Clock.of(self.step, self.generation_times, self.latent_delays)
 
     def padded(self) -> tuple[Self, dict[str, np.ndarray]]:
-        (kinds, groups, own, delays), latent = self.cell_shape, dict(self.latent)
-        dates, predictors, masks = rung(own, 16), {}, {}
+        (kinds, groups, given, delays), latent = self.cell_shape, dict(self.latent)
+        dates, predictors, masks = rounded_up(given, 16), {}, {}
         for name, predictor in self.predictors.items():
-            predictors[name], masks[predictor.name] = predictor.padded(dates - own)
+            predictors[name], masks[predictor.name] = predictor.padded(dates - given)
             latent[predictor.name] = masks[predictor.name].shape
         if "growth.steps" in latent:
-            growing = self.clock.growing(dates) < own
+            growing = self.clock.growing(dates) < given
             masks["growth.steps"] = np.tile(growing, (groups, 1))
             latent["growth.steps"] = groups, len(growing)
         generation_times, latent_delays = jax.tree.map(
@@ -127,7 +127,7 @@ class NowcastModel(CountModel):
             predictors=predictors,
             generation_times=generation_times,
             latent_delays=latent_delays,
-            pairs=extended(self.pairs, row_rung(len(self.pairs))),
+            pairs=extended(self.pairs, padded_length(len(self.pairs))),
             pair_index=extended(self.pair_index, dates, axis=1),
             counts=replace(self.counts, cells=cells).padded(math.prod(shape) * 3 // 4),
         ), masks
@@ -189,7 +189,8 @@ class NowcastModel(CountModel):
                 [s[0] for s in self.shared],
             )
             log_v += mean.distinct(
-                params | {theirs: params[own] for _, theirs, own in self.shared}, mask.astype(float)
+                params | {theirs: params[ours] for _, theirs, ours in self.shared},
+                mask.astype(float),
             )[rows]
         return mu, params.get(DELAY_SD, 1.0) * jnp.exp(log_v)
 

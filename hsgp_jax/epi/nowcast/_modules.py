@@ -19,16 +19,16 @@ from ...regression.model._terms import Terms
 from ...tables._column import Column
 from ...tables._table import Table, suggestion
 from .._calendar import WEEKDAYS, Calendar, read_days, read_groups, weekday
-from .._padding import extended, padded_design, rung
+from .._padding import extended, padded_design, rounded_up
 from .._priors import LENGTH_SCALE, length_scale
 from ._triangle import Triangle
 
 BASIS_PROP = 0.2
 
 
-def row_rung(n: int) -> int:
+def padded_length(n: int) -> int:
     """So few rows are weekdays or groups, whose number does not grow with the dates."""
-    return n if n < 8 else rung(n, 64)
+    return n if n < 8 else rounded_up(n, 64)
 
 
 class Predictor(eqx.Module):
@@ -58,7 +58,7 @@ class Predictor(eqx.Module):
 
     def padded(self, more: int) -> tuple["Predictor", np.ndarray]:
         """For `more` dates; with a flag for each of its weights that this one has."""
-        (design, used), n = padded_design(self.design), row_rung(len(self.offset))
+        (design, used), n = padded_design(self.design), padded_length(len(self.offset))
         rows, offset = jax.tree.map(lambda a: extended(a, n), (self.rows, self.offset))
         index = extended(self.index, self.index.shape[1] + more, axis=1)
         return Predictor(design, rows, offset, index, self.name), used
@@ -111,10 +111,8 @@ class Cells:
     def _lookup(
         self, table: Table, date: str, name: Name, group: np.ndarray, day: np.ndarray
     ) -> Column:
-        column, by = (
-            table.column(name),
-            self.calendar.by if self.calendar.by and self.calendar.by in table else None,
-        )
+        column = table.column(name)
+        by = self.calendar.by if self.calendar.by and self.calendar.by in table else None
         codes, labels = read_groups(table, by)
         days, found = read_days(table.column(date)), dict[Any, Any]()
         for row in np.flatnonzero(~column.missing & ~np.isnan(days)):
@@ -222,14 +220,12 @@ def module(
         prefix=f"{name}.",
     )
     if formula.intercept and not intercept:
-        encoding, terms = (
-            replace(encoding, effects=encoding.effects[1:]),
-            replace(terms, coefficients=terms.coefficients[1:]),
-        )
+        encoding = replace(encoding, effects=encoding.effects[1:])
+        terms = replace(terms, coefficients=terms.coefficients[1:])
     if not (terms.coefficients or terms.kernel or formula.offsets):
         return None
     if terms.kernel is not None:
-        terms = replace(terms, expansion=size(terms.kernel, terms.expansion, terms.asked))
+        terms = replace(terms, expansion=size(terms.kernel, terms.expansion, terms.requests))
     random = [term for term in formula.terms if not term.is_fixed]
     smooth = {
         i: f"{name}.{term.label}.alpha"

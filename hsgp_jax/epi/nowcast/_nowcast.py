@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._arrays import choose, warn, whole_number
 from ..._progress import working
-from ...inference._compile import precise
+from ...inference._compile import in_float64
 from ...tables._column import TIMES
 from ...tables._table import Table
 from .._calendar import Calendar, has_lull, without_blank_rows
@@ -128,7 +128,7 @@ def nowcast(
     settings = Settings(
         formulas, delay, generation_time, latent_delay, share_delay_gp, likelihood, priors
     )
-    with precise(), working("Fitting"):
+    with in_float64(), working("Fitting"):
         model = build_model(cells, settings)
         options = method, optimizer, key, has_lull(triangle.observed)
         return NowcastFit._of(model, *options, calendar, triangle, None)._checked(calibrate)

@@ -74,10 +74,10 @@ class Triangle:
                 "missing= needs rows with no reference date, reported at least max_delay days "
                 "after the first reference date. There are none."
             )
-        reports, own = np.unique(keys[lost], return_inverse=True)
+        reports, inverse = np.unique(keys[lost], return_inverse=True)
         return Counts.of(
             np.append(values, self.undated.ravel()[reports]),
-            np.append(owners, len(values) + own),
+            np.append(owners, len(values) + inverse),
             np.append(cells, self.counts.size + lost),
         )
 
@@ -286,12 +286,12 @@ def read_triangle(
         )
 
     undated = np.full((len(groups), now - steps.first + 1), np.nan if cumulative else 0.0)
-    own = kept & ~dated & (report >= steps.first)
-    index = group[own], (report[own] - steps.first).astype(int)
+    dateless = kept & ~dated & (report >= steps.first)
+    index = group[dateless], (report[dateless] - steps.first).astype(int)
     undated[index] = 0
-    np.add.at(undated, index, value[own])
+    np.add.at(undated, index, value[dateless])
     if (undated < 0).any():
         table.column(confirm).fail(
-            own & (value < 0), "a count without a reference date cannot be negative."
+            dateless & (value < 0), "a count without a reference date cannot be negative."
         )
     return Triangle(steps, now, groups, counts[..., :delays], undated, late)

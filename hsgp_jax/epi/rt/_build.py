@@ -63,8 +63,8 @@ def read_timing(generation_time: Any, delay: Any, truncation: Any) -> Timing:
         for i, part in enumerate(given, 1)
     ]
     typical = reduce(np.convolve, [pmf for _, pmf in parts], np.ones(1))
-    known = [own for own, _ in parts if isinstance(own, np.ndarray)]
-    uncertain = [own for own, _ in parts if not isinstance(own, np.ndarray)]
+    known = [part for part, _ in parts if isinstance(part, np.ndarray)]
+    uncertain = [part for part, _ in parts if not isinstance(part, np.ndarray)]
     late, lateness = None, np.ones(1)
     if truncation is not None:
         late, lateness = reader.read(truncation, "truncation", partial(_one, "truncation"))
@@ -117,11 +117,11 @@ class Settings:
             return None, {}, {}
         times = np.arange(1.0, days + self.on_level)
         expansion = Expansion.cover(self.kernel, select(self.kernel, times))
-        asked = request(None, self.c, self.basis_prop, times)
-        requests = [asked if isinstance(w, Sine) else Request() for _, _, w in expansion.waves()]
+        given = request(None, self.c, self.basis_prop, times)
+        requests = [given if isinstance(w, Sine) else Request() for _, _, w in expansion.waves()]
         expansion = size(self.kernel, expansion, requests)
-        spreads = [np.array([LENGTH_SCALE])] * len(expansion.bases)
-        terms, priors, start = kernel_terms(self.kernel, expansion, [], spreads), {}, {}
+        sds = [np.array([LENGTH_SCALE])] * len(expansion.bases)
+        terms, priors, start = kernel_terms(self.kernel, expansion, [], sds), {}, {}
         for kind, name in terms.parameters():
             unit = terms.units.get(name)
             if kind == "alpha":

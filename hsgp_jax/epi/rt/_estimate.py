@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._arrays import choose, warn, whole_number
 from ..._progress import working
-from ...inference._compile import precise
+from ...inference._compile import in_float64
 from ...inference._nuts import method_name
 from ...inference._posterior import generator
 from ...tables._column import TIMES
@@ -116,17 +116,19 @@ def estimate_rt(
             failures[label] = str(error)
 
     def read(code: int) -> Series:
-        own = read_series(table.take(np.flatnonzero(codes == code)), calendar, confirm, total_days)
+        region = read_series(
+            table.take(np.flatnonzero(codes == code)), calendar, confirm, total_days
+        )
         if not prior_only:
-            _require_cases(own, timing, calendar)
-        people[labels[code]] = read_population(population, labels[code], own)
-        return own
+            _require_cases(region, timing, calendar)
+        people[labels[code]] = read_population(population, labels[code], region)
+        return region
 
     for code, label in enumerate(labels):
         attempt(label, partial(read, code), series)
     # Totals of whole weeks say nothing of the weekdays.
-    weekday = bool(weekday) and any((own.lengths % 7).any() for own in series.values())
-    with precise():
+    weekday = bool(weekday) and any((region.lengths % 7).any() for region in series.values())
+    with in_float64():
         settings = Settings(
             timing,
             whole_number(horizon, "horizon", 0),
@@ -141,19 +143,24 @@ def estimate_rt(
             priors,
             prior_only,
         )
-        models = {label: settings.model(own, people[label]) for label, own in series.items()}
+        models = {label: settings.model(region, people[label]) for label, region in series.items()}
 
     def fitted(label: Any) -> RtFit:
-        own, name = series[label], "" if by is None else f"{by} {label!r}: "
+        region, name = series[label], "" if by is None else f"{by} {label!r}: "
         # Each region has random numbers of its own.
         seed = int(generator(key).integers(2**31)) + zlib.crc32(str(label).encode())
-        skewed = not prior_only and (has_lull(own.filled) or population is not None)
+        skewed = not prior_only and (has_lull(region.filled) or population is not None)
         options = method, optimizer, key if label == labels[0] else seed, skewed
-        fit = RtFit._of(models[label], *options, calendar, own, label, future)
+        fit = RtFit._of(models[label], *options, calendar, region, label, future)
         if prior_only:
             return fit
-        notes = leading_zeros(own, calendar), stray_last_count(own, timing.arrived, calendar)
-        return fit._with(_posterior=fit._posterior.noted(*(note and name + note for note in notes)))
+        warnings = (
+            leading_zeros(region, calendar),
+            stray_last_count(region, timing.arrived, calendar),
+        )
+        return fit._with(
+            _posterior=fit._posterior.with_warnings(*(note and name + note for note in warnings))
+        )
 
     fits: dict[Any, RtFit] = {}
     with working("Fitting"):

@@ -43,11 +43,9 @@ def write_rt(model: RtModel, series: Series, rows: bool) -> Document:
 
 
 def read_rt(document: Document, priors: Priors) -> tuple[RtModel, Series]:
-    series, horizon, walk = (
-        _SERIES.read(document["series"]),
-        document["horizon"],
-        document["random_walk"],
-    )
+    series = _SERIES.read(document["series"])
+    horizon = document["horizon"]
+    walk = document["random_walk"]
     if not np.abs(series.lengths).sum(dtype=float) <= series.days <= MAX_SPAN + 1:
         raise ValueError("its series is longer than any that can be fitted")
     free = series.days + horizon * (document["future"] == "project")

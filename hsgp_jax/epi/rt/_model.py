@@ -15,7 +15,7 @@ from ...regression.model._design import Design, Rows
 from .._calendar import weekday
 from .._counts import CountModel, Counts
 from .._delays import delayed
-from .._padding import padded_design, rung
+from .._padding import padded_design, rounded_up
 from .._renewal import depleting_renewal, growth_rate, renewal
 from .._uncertain import Delay, probabilities
 
@@ -45,7 +45,7 @@ class RtModel(CountModel):
         return self.length
 
     def padded(self) -> tuple[Self, dict[str, np.ndarray]]:
-        length, masks, design = rung(self.length, 16), {}, None
+        length, masks, design = rounded_up(self.length, 16), {}, None
         steps = self.random_walk and max(self.steps, (length - 1) // self.random_walk)
         if self.design:
             design, masks["beta"] = padded_design(self.design)

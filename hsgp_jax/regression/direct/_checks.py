@@ -10,14 +10,14 @@ from ...inference._posterior import Posterior
 from ..model._design import Design
 from ..model._observed import Observed
 from ..model._setup import Setup
-from ..model._sizing import DETAIL, basis_advice, lost_variance, misses_detail
+from ..model._sizing import DETAIL, basis_advice, misses_detail, variance_warning
 from ..predictive._kriging import KnotPredictor
 from ..predictive._prediction import Prediction
-from ..predictive._predictor import Latent
+from ..predictive._predictor import PredictorPosterior
 from ..subspace._selection import Subspace
 from ..subspace._terms import TermCovariance
-from ._residuals import BETTER, Pattern, with_fine_structure
-from ._search import Found, Search
+from ._residuals import BETTER, Autocorrelation, with_fine_structure
+from ._search import Optimum, Search
 from ._skewed import WIDE
 
 # From this correlation between neighboring residuals, intervals are a third too narrow or worse.
@@ -36,81 +36,84 @@ def _label(term: TermCovariance) -> str:
     return (names[0].rpartition(".")[0] if names else "") or "the process"
 
 
-def cut_short(own: Subspace) -> str | None:
-    if not own.cut_short:
+def truncation_warning(subspace: Subspace) -> str | None:
+    if not subspace.truncated:
         return None
-    x = own.inputs.x[:, own.term.columns("continuous")]
+    x = subspace.inputs.x[:, subspace.term.columns("continuous")]
     low, high = np.quantile(x, [0.01, 0.99], axis=0)
     strays = np.flatnonzero((np.abs(x - np.clip(x, low, high)) > high - low).any(axis=1))
     return (
-        f"The data show more detail in {_label(own.term)} than {own.rank:,} directions can hold, "
-        "so some of it was taken for noise. Fit a shorter range of the inputs, or use a smoother "
-        "kernel."
+        f"The data show more detail in {_label(subspace.term)} than {subspace.rank:,} directions "
+        "can hold, so some of it was taken for noise. Fit a shorter range of the inputs, or use a "
+        "smoother kernel."
     ) + f" Of the fitted rows, {strays[:5].tolist()} lie far from the rest: drop them." * bool(
         len(strays)
     )
 
 
-def structured(setup: Setup, pattern: Pattern) -> str | None:
+def autocorrelation_warning(setup: Setup, structure: Autocorrelation) -> str | None:
     """A term that is wholly fixed was asked for as it is."""
-    term, free = pattern.term, setup.coordinates.positions
+    term, free = structure.term, setup.coordinates.positions
     fitted = any(name in free for name in term.named("alpha") + term.named("rho"))
-    if pattern.distinct < _STRUCTURED or not fitted:
+    if structure.distinct < _STRUCTURED or not fitted:
         return None
     return (
         f"The residuals still vary smoothly along the inputs of {_label(term)}: neighbors "
-        f"correlate at {pattern.correlation:.2f}. Some signal was taken for noise, and the "
+        f"correlate at {structure.correlation:.2f}. Some signal was taken for noise, and the "
         "intervals are too narrow. Add a second term on those inputs, whose rho can be as short as "
-        f"{pattern.lengths.min():.2g}"
+        f"{structure.lengths.min():.2g}"
         + (", or allow that in priors=." if setup.options.priors else ".")
     )
 
 
-def poor_basis(search: Search, found: Found, design: Design, left: Sequence[Pattern]) -> str | None:
+def basis_warning(
+    search: Search, optimum: Optimum, design: Design, left: Sequence[Autocorrelation]
+) -> str | None:
     """For the terms that were given their m."""
-    asked, params = search.setup.terms.asked, found.point.state.params
-    if not any(request.m for request in asked):
+    requests, params = search.setup.terms.requests, optimum.point.state.params
+    if not any(request.m for request in requests):
         return None
-    fault = lost_variance(design, params, asked)
+    fault = variance_warning(design, params, requests)
     # A basis that could follow every distinct input is not what hides a signal.
     if not fault and any(
-        own.term.expanded and own.term.width < 2 * len(np.unique(own.inputs.x[:, 0]))
-        for own in left
+        structure.term.expanded
+        and structure.term.width < 2 * len(np.unique(structure.inputs.x[:, 0]))
+        for structure in left
     ):
         fault = "the residuals still vary smoothly, on a finer scale than it can follow"
-    knots = found.objective.knots
+    knots = optimum.objective.knots
     information = knots.information
     if not fault and (
         search.joint
-        or not misses_detail(design, params, asked, information)
-        or not knots.uses_last_functions(params, found.point.state.latent)
+        or not misses_detail(design, params, requests, information)
+        or not knots.uses_last_functions(params, optimum.point.state.latent)
     ):
         return None
     if not search.joint:
         # A poor basis distorts ρ and σ, so the advice is for those of the exact GP.
-        exact, _ = with_fine_structure(*search.exactly(found))
-        if not fault and exact.point.value > found.point.value + BETTER:
+        exact, _ = with_fine_structure(*search.exactly(optimum))
+        if not fault and exact.point.value > optimum.point.value + BETTER:
             # The data have looked at that detail, and found none.
             return None
         params, information = exact.point.state.params, exact.objective.knots.information
-    return basis_advice(fault or DETAIL, design, params, asked, information, not search.joint)
+    return basis_advice(fault or DETAIL, design, params, requests, information, not search.joint)
 
 
-def unbalanced(search: Search, found: Found, posterior: Posterior) -> str | None:
+def balance_warning(search: Search, optimum: Optimum, posterior: Posterior) -> str | None:
     """With an intercept, the fitted means of counts add up to the counts."""
-    data, family, state = search.data, search.setup.options.family, found.point.state
-    design = found.objective.knots.design
+    data, family, state = search.data, search.setup.options.family, optimum.point.state
+    design = optimum.objective.knots.design
     if not family._discrete or "intercept" not in design.coefficients:
         return None
     rows = np.random.default_rng(0).choice(len(data.y), min(len(data.y), _ROWS), replace=False)
     y, trials = take((data.y, data.trials), rows)
-    mode = family._inverse_link(search.predictor(found)[rows])
+    mode = family._inverse_link(search.predictor(optimum)[rows])
     means = mode * (1 if trials is None else trials)
     # A probability is bounded, but the exponential of a wide predictor may be anything.
     wide = family._link == "log" and (state.variances is None or state.variances.max() > WIDE)
     if wide:
-        predictor, at = KnotPredictor(found.objective.knots), take(data.rows, rows)
-        latent = Latent(predictor, posterior, at, data.offset[rows], design.full_mask)
+        predictor, at = KnotPredictor(optimum.objective.knots), take(data.rows, rows)
+        latent = PredictorPosterior(predictor, posterior, at, data.offset[rows], design.full_mask)
         means = Prediction(latent, family, "mean", None).mean
     w = np.ones(len(rows)) if data.weights is None else data.weights[rows]
     means, y = w * means, w * y
@@ -127,7 +130,7 @@ def unbalanced(search: Search, found: Found, posterior: Posterior) -> str | None
     )
 
 
-def interpolated(setup: Setup, data: Observed, params: Params) -> str | None:
+def zero_noise_warning(setup: Setup, data: Observed, params: Params) -> str | None:
     """Rows that repeat exactly are evidence of no noise at all."""
     repeated = data.weights is not None and data.weights.mean() > 1 and data.se is None
     if (
@@ -141,15 +144,24 @@ def interpolated(setup: Setup, data: Observed, params: Params) -> str | None:
     )
 
 
-def faults(
-    search: Search, found: Found, design: Design, left: Sequence[Pattern], posterior: Posterior
+def warnings_of(
+    search: Search,
+    optimum: Optimum,
+    design: Design,
+    left: Sequence[Autocorrelation],
+    posterior: Posterior,
 ) -> list[str | None]:
     """`left` is the structure that remains in the residuals."""
-    causes = [*map(cut_short, found.subspaces), poor_basis(search, found, design, left)]
-    unexplained = [structured(search.setup, pattern) for pattern in left if not any(causes)]
+    causes = [
+        *map(truncation_warning, optimum.subspaces),
+        basis_warning(search, optimum, design, left),
+    ]
+    unexplained = [
+        autocorrelation_warning(search.setup, structure) for structure in left if not any(causes)
+    ]
     return [
         *causes,
         *unexplained,
-        unbalanced(search, found, posterior),
-        interpolated(search.setup, search.data, found.point.state.params),
+        balance_warning(search, optimum, posterior),
+        zero_noise_warning(search.setup, search.data, optimum.point.state.params),
     ]

@@ -10,15 +10,15 @@ from ..._arrays import Numeric, Params, namespace
 from ...inference._coordinates import Coordinates
 from ...inference._mode import Point
 from ..model._design import Design
-from ..solvers._conditional import Conditional
+from ..solvers._conditional import ConditionalCovariance
 from ..solvers._protocol import Solution, System
 from ..subspace._knots import Knots
 from ..subspace._prior import Prior
 from ..subspace._sites import Weights
-from ._information import coefficient_shift, directions_of, guarded, with_slopes
+from ._information import coefficient_shift, infinite_on_failure, sensitivities_of, with_derivatives
 
 
-class Reduced(NamedTuple):
+class ReducedRows(NamedTuple):
     """All that a Gaussian fit needs of its rows."""
 
     system: System
@@ -39,31 +39,31 @@ class Reduced(NamedTuple):
         return solution.misfit()[0, 0] + self.squares / prior.noise + scale
 
 
-class _Fitted(NamedTuple):
+class _AtMean(NamedTuple):
     params: Params
     mean: np.ndarray  # of the coordinates, their prior mean included
     latent: np.ndarray
-    spread: Conditional
+    covariance: ConditionalCovariance
 
 
 @dataclass(frozen=True)
-class Gaussian:
+class GaussianObjective:
     """The integral is exact. With `joint`, the coordinates are maximized over instead."""
 
     knots: Knots
     coordinates: Coordinates
-    data: Reduced
+    data: ReducedRows
     costly: bool
     joint: bool
     # Reduced data whose fit is to be taken from each mean of the latent vector.
     bias: np.ndarray | None = None
     weights: Weights = 1.0
 
-    def around(self, point: Point) -> "Gaussian":
+    def around(self, point: Point) -> "GaussianObjective":
         return self
 
     def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
-        return guarded(lambda: self._evaluate(u, gradient), u)
+        return infinite_on_failure(lambda: self._evaluate(u, gradient), u)
 
     def _evaluate(self, u: np.ndarray, gradient: bool) -> Point:
         knots, data, local = self.knots, self.data, self.coordinates.local(u)
@@ -81,30 +81,31 @@ class Gaussian:
             u,
             float(misfit / 2 if self.joint else -log_likelihood) - local.log_prior,
             log_likelihood,
-            _Fitted(
+            _AtMean(
                 local.params,
                 mean[:, 0],
                 reported,
-                Conditional.of(knots, local.params, data.system, prior, factor),
+                ConditionalCovariance.of(knots, local.params, data.system, prior, factor),
             ),
         )
         if not gradient:
             return point
-        found = directions_of(
+        sensitivities = sensitivities_of(
             knots, self.coordinates, local, prior, None if self.joint else factor, latent
         )
-        directions, outside = data.system.observe(found.moves), np.zeros(len(u) + 1)
+        directions, outside = data.system.observe(sensitivities.moves), np.zeros(len(u) + 1)
         outside[0] = 1
         for i in self.coordinates.positions.get("sigma", ()) if knots.conjugate else ():
             chain = 2 * local.slopes[i] / local.params["sigma"]
             directions[:, i] = chain * (values - data.system.observe(solution.mean))[:, 0]
-            found.traces[i], outside[i + 1] = chain * (data.rows - found.freedom), chain
+            sensitivities.traces[i] = chain * (data.rows - sensitivities.freedom)
+            outside[i + 1] = chain
         products = factor.solve(np.hstack([values, directions])).misfit()
         products += np.outer(outside, outside) * data.squares / prior.noise
-        return with_slopes(point, local, found, products, np.zeros(len(u)))
+        return with_derivatives(point, local, sensitivities, products, np.zeros(len(u)))
 
-    def conditional(self, point: Point) -> tuple[np.ndarray, Conditional]:
-        return point.state.latent, point.state.spread
+    def conditional(self, point: Point) -> tuple[np.ndarray, ConditionalCovariance]:
+        return point.state.latent, point.state.covariance
 
     def precision(self, point: Point) -> Weights:
         return self.weights / float(point.state.params["sigma"]) ** 2

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Numeric, Params, namespace
-from ...inference._coordinates import Coordinates, Local
+from ...inference._coordinates import Coordinates, LocalPrior
 from ...inference._mode import Point
 from ..model._design import Design
 from ..solvers._protocol import Factor
@@ -37,7 +37,7 @@ def is_costly(work: float, knots: Knots, coordinates: Coordinates) -> bool:
     ) > _COSTLY
 
 
-class Directions(NamedTuple):
+class Sensitivities(NamedTuple):
     moves: np.ndarray  # (size, d): ∂K · duals, or the change in a coefficient's mean
     traces: np.ndarray  # ∂ log det C
     # ½ for a parameter of the covariance, and 1 for one of the mean.
@@ -47,31 +47,31 @@ class Directions(NamedTuple):
     freedom: float  # the effective number of parameters
 
 
-def directions_of(
+def sensitivities_of(
     knots: Knots,
     coordinates: Coordinates,
-    local: Local,
+    local: LocalPrior,
     prior: Prior,
     factor: Factor | None,
     latent: np.ndarray,
-) -> Directions:
+) -> Sensitivities:
     """Without a `factor`, the log determinant is left out."""
     d, where = len(local.slopes), coordinates.positions
     moves, traces, shares = np.zeros((knots.size, d)), np.zeros(d), np.full(d, 0.5)
     magnitudes: list[tuple[int, np.ndarray]] = []
     precisions = factor.precisions() if factor else [None] * len(prior.terms)
-    freedom = len(prior.spreads) - np.sum(factor.coefficient_root**2) if factor else 0.0
-    for term, points, own, index, precision in zip(
+    freedom = len(prior.sds) - np.sum(factor.coefficient_root**2) if factor else 0.0
+    for term, points, term_prior, index, precision in zip(
         knots.terms, knots.prepared, prior.terms, knots.positions, precisions, strict=True
     ):
-        duals = own.across_levels(latent[index])
+        duals = term_prior.across_levels(latent[index])
 
         def trace(matrix: np.ndarray, precision: np.ndarray | None = precision) -> float:
             return 0.0 if precision is None else float(np.einsum("ij,ij->", precision, matrix))
 
-        freedom, before = freedom + trace(own.covariance), traces.copy()
+        freedom, before = freedom + trace(term_prior.covariance), traces.copy()
         for name, entry, chain, slope in term.slopes(
-            local.params, points, own.covariance, list(where)
+            local.params, points, term_prior.covariance, list(where)
         ):
             i = where[name][entry]
             moves[index, i] += chain * local.slopes[i] * (duals @ slope)
@@ -84,19 +84,25 @@ def directions_of(
     for j, name in enumerate(knots.design.coefficients):
         for i in where.get(name, ()):
             moves[j, i], shares[i] = local.slopes[i], 1.0
-    return Directions(moves, traces, shares, magnitudes, freedom)
+    return Sensitivities(moves, traces, shares, magnitudes, freedom)
 
 
-def with_slopes(
-    point: Point, local: Local, found: Directions, products: np.ndarray, extra: np.ndarray
+def with_derivatives(
+    point: Point,
+    local: LocalPrior,
+    sensitivities: Sensitivities,
+    products: np.ndarray,
+    extra: np.ndarray,
 ) -> Point:
     """`products` is of the data and each direction, under C⁻¹. `extra` adds to the gradient."""
-    gradient = found.traces / 2 - found.shares * products[0, 1:] + extra - local.gradient
-    information = products[1:, 1:] * np.sqrt(np.outer(found.shares, found.shares))
+    gradient = (
+        sensitivities.traces / 2 - sensitivities.shares * products[0, 1:] + extra - local.gradient
+    )
+    information = products[1:, 1:] * np.sqrt(np.outer(sensitivities.shares, sensitivities.shares))
     information += np.diag(np.maximum(local.curvature, 0))
     # The likelihood of a term that the data hardly need is near exp(-cα²), whose curvature in
     # log α is as large as its slope. The average information has none of that.
-    for i, direction in found.magnitudes:
+    for i, direction in sensitivities.magnitudes:
         information += np.clip(gradient[i] + local.gradient[i], 0, 1.5) * np.outer(
             direction, direction
         )
@@ -105,7 +111,7 @@ def with_slopes(
     return replace(point, gradient=gradient, information=information)
 
 
-def guarded(evaluate: Callable[[], Point], u: np.ndarray) -> Point:
+def infinite_on_failure(evaluate: Callable[[], Point], u: np.ndarray) -> Point:
     """A search may try any u, however absurd."""
     try:
         with np.errstate(all="ignore"):

@@ -17,12 +17,18 @@ from ...inference._mode import Point
 from ...inference._newton import SHRINK, backtrack, has_stalled, made_positive
 from ...likelihoods._family import Derivatives
 from ...likelihoods._rows import RowLikelihood
-from ..solvers._conditional import Conditional
+from ..solvers._conditional import ConditionalCovariance
 from ..solvers._protocol import Factor, Reduction, Solver
 from ..subspace._knots import Knots
 from ..subspace._prior import Prior
-from ._gaussian import Gaussian, Reduced
-from ._information import coefficient_shift, directions_of, guarded, is_costly, with_slopes
+from ._gaussian import GaussianObjective, ReducedRows
+from ._information import (
+    coefficient_shift,
+    infinite_on_failure,
+    is_costly,
+    sensitivities_of,
+    with_derivatives,
+)
 
 _MAX_NEWTON = 100
 # On Newton's decrement, for a gradient and for a value alone; and the same where steps are costly.
@@ -38,7 +44,7 @@ def _penalty(p: int, mean: np.ndarray, latent: np.ndarray) -> float:
     return float(latent[:p] @ latent[:p] + latent[p:] @ mean[p:])
 
 
-class Working(NamedTuple):
+class WorkingGaussian(NamedTuple):
     """The Gaussian that matches the likelihood at one predictor, as in Fisher scoring."""
 
     eta: np.ndarray
@@ -58,12 +64,12 @@ class _Iterate(NamedTuple):
     energy: float
 
 
-class Expanded(NamedTuple):
+class LaplaceApproximation(NamedTuple):
     """The Gaussian at the mode of the coordinates, for one set of hyperparameters."""
 
     prior: Prior
     params: Params
-    working: Working
+    working: WorkingGaussian
     factor: Factor
     latent: np.ndarray
 
@@ -71,7 +77,7 @@ class Expanded(NamedTuple):
         return np.maximum(self.working.reduction.variances(self.factor), 0)
 
 
-class Tilt(NamedTuple):
+class Correction(NamedTuple):
     """A working Gaussian's value at one point, and what its gradient and curvature lack there."""
 
     value: float
@@ -79,31 +85,31 @@ class Tilt(NamedTuple):
     curvature: np.ndarray
 
 
-class _Converged(NamedTuple):
+class _AtMode(NamedTuple):
     params: Params
     mean: np.ndarray
     latent: np.ndarray
-    working: Working
+    working: WorkingGaussian
     # With a gradient: the tilt, and the reduced data whose fit is the mode less the mean.
-    tilt: Tilt | None = None
+    correction: Correction | None = None
     bias: np.ndarray | None = None
     variances: np.ndarray | None = None  # of the predictor on each row
 
 
 @dataclass(frozen=True)
-class Frozen:
+class WorkingObjective:
     """The working Gaussian at one point, tilted to match the true slope there.
 
     It stands in for Laplace's method nearby, with no pass over the rows.
     """
 
-    gaussian: Gaussian
+    gaussian: GaussianObjective
     origin: Point
-    tilt: Tilt
+    correction: Correction
     costly: bool = True
 
     def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
-        (value, slope, curvature), step = self.tilt, u - self.origin.u
+        (value, slope, curvature), step = self.correction, u - self.origin.u
         point = self.gaussian(u, near, gradient)
         rise = point.value - value + step @ (slope + curvature @ step / 2)
         point = replace(
@@ -117,15 +123,15 @@ class Frozen:
             information=point.information + curvature,
         )
 
-    def around(self, point: Point) -> "Frozen":
+    def around(self, point: Point) -> "WorkingObjective":
         return self
 
-    def conditional(self, point: Point) -> tuple[np.ndarray, Conditional]:
+    def conditional(self, point: Point) -> tuple[np.ndarray, ConditionalCovariance]:
         return self.gaussian.conditional(point)
 
 
 @dataclass(frozen=True)
-class Laplace:
+class LaplaceObjective:
     """Laplace's method, by Newton steps that are each a weighted Gaussian fit."""
 
     knots: Knots
@@ -142,45 +148,47 @@ class Laplace:
         return is_costly(3 * sum(self.solver.work), self.knots, self.coordinates)
 
     def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
-        return guarded(lambda: self._evaluate(u, near, gradient), u)
+        return infinite_on_failure(lambda: self._evaluate(u, near, gradient), u)
 
-    def reduced(self, point: Point) -> Reduced:
+    def reduced(self, point: Point) -> ReducedRows:
         """The working Gaussian at `point`."""
         working = point.state.working
-        return Reduced(working.reduction.system, working.values, 0.0, 0.0, self.guess)
+        return ReducedRows(working.reduction.system, working.values, 0.0, 0.0, self.guess)
 
-    def around(self, point: Point) -> "Laplace | Frozen":
+    def around(self, point: Point) -> "LaplaceObjective | WorkingObjective":
         if not self.costly or self.joint:
             return self
         data, bias = self.reduced(point), point.state.bias
-        gaussian = Gaussian(self.knots, self.coordinates, data, True, False, bias)
-        return Frozen(gaussian, point, point.state.tilt)
+        gaussian = GaussianObjective(self.knots, self.coordinates, data, True, False, bias)
+        return WorkingObjective(gaussian, point, point.state.correction)
 
     def _working(
-        self, eta: np.ndarray, params: Params, derivatives: Derivatives, last: Working | None = None
-    ) -> Working:
+        self,
+        eta: np.ndarray,
+        params: Params,
+        derivatives: Derivatives,
+        last: WorkingGaussian | None = None,
+    ) -> WorkingGaussian:
         weights = self.likelihood.precisions(derivatives)
         weighted = weights * (eta - self.base) + derivatives.slope
         same = last is not None and np.array_equal(last.weights, weights)
         reduction = last.reduction if last and same else self.solver.reduce(weights)
         added = weights - self.likelihood.curvature(eta, params, derivatives)
         values = reduction.project(weighted)[0]
-        return Working(eta, derivatives, weights, weighted, reduction, values, added)
+        return WorkingGaussian(eta, derivatives, weights, weighted, reduction, values, added)
 
     def _newton(
         self,
         prior: Prior,
         shift: np.ndarray,
         params: Params,
-        working: Working | None,
+        working: WorkingGaussian | None,
         tolerance: float,
-    ) -> tuple[Working, Factor, _Iterate, float]:
+    ) -> tuple[WorkingGaussian, Factor, _Iterate, float]:
         """The last expansion, its factor, the step from it, and the energy's minimum."""
-        p, rest, constant = (
-            len(prior.spreads),
-            np.zeros(len(shift)),
-            self.likelihood.constants(params).sum(),
-        )
+        p = len(prior.sds)
+        rest = np.zeros(len(shift))
+        constant = self.likelihood.constants(params).sum()
 
         def iterate(mean: np.ndarray, latent: np.ndarray, eta: np.ndarray) -> _Iterate:
             derivatives = self.likelihood.derivatives(eta, params)
@@ -222,7 +230,9 @@ class Laplace:
                     )
                 previous = decrement
                 if decrement < prior.size and _is_damped(working):
-                    pull = self._undamped(working, factor, working.added * (step[2] - current.eta))
+                    pull = self._under_true_curvature(
+                        working, factor, working.added * (step[2] - current.eta)
+                    )
                     step = solve(working.values + working.reduction.project(pull)[0])
             if current is None:
                 current = iterate(*step)
@@ -236,12 +246,14 @@ class Laplace:
             working = self._working(current.eta, params, current.derivatives, working)
         raise np.linalg.LinAlgError("Newton's method did not converge.")
 
-    def expand(self, params: Params, near: Working | None, tolerance: float = 1e-6) -> Expanded:
+    def expand(
+        self, params: Params, near: WorkingGaussian | None, tolerance: float = 1e-6
+    ) -> LaplaceApproximation:
         prior = self.knots.prior(params)
         shift = coefficient_shift(self.knots.design, params, self.guess, self.knots.size)
         with np.errstate(all="ignore"):
             working, factor, last, _ = self._newton(prior, shift, params, near, tolerance)
-        return Expanded(prior, params, working, factor, last.latent)
+        return LaplaceApproximation(prior, params, working, factor, last.latent)
 
     def _evaluate(self, u: np.ndarray, near: Point | None, gradient: bool) -> Point:
         knots, local = self.knots, self.coordinates.local(u)
@@ -259,12 +271,12 @@ class Laplace:
             u,
             (energy if self.joint else -log_likelihood) - local.log_prior,
             log_likelihood,
-            _Converged(local.params, last.mean + shift[:, 0], last.latent, working),
+            _AtMode(local.params, last.mean + shift[:, 0], last.latent, working),
         )
         if not gradient:
             return point
         system, project, variances = working.reduction
-        found = directions_of(
+        sensitivities = sensitivities_of(
             knots, self.coordinates, local, prior, None if self.joint else factor, last.latent
         )
         # Half the change in the log determinant with each row's weight, and so with its predictor.
@@ -272,30 +284,34 @@ class Laplace:
         halves = (0 if spread is None else spread / 2) * (
             working.weights == working.derivatives.weight
         )
-        pull = self._undamped(working, factor, halves * working.derivatives.skew)
+        pull = self._under_true_curvature(working, factor, halves * working.derivatives.skew)
         bias, data = project(pull)[0], working.values[:, None] - system.observe(shift)
-        solved = factor.solve(np.hstack([bias[:, None], data, system.observe(found.moves)]))
+        solved = factor.solve(np.hstack([bias[:, None], data, system.observe(sensitivities.moves)]))
         misfit = solved.misfit()
         products, slope = misfit[1:, 1:], misfit[0, 2:]
         curvature = np.zeros((len(u), len(u)))
         if self.likelihood.family._names:
             moved = self.solver.apply(solved.mean[:, 0])
-            more, curvature = noise_slopes(
+            more, curvature = noise_derivatives(
                 self.likelihood, self.coordinates, u, last.eta, halves, moved
             )
             slope = slope + more
-        own = float(products[0, 0] + factor.log_determinant) / 2 - local.log_prior
+        working_value = float(products[0, 0] + factor.log_determinant) / 2 - local.log_prior
         point = replace(
             point,
             # The log determinant was taken one Newton step short of the mode.
             value=point.value + float(pull @ (last.eta - working.eta)),
             state=point.state._replace(
-                tilt=Tilt(own, slope, curvature), bias=bias, variances=spread
+                correction=Correction(working_value, slope, curvature), bias=bias, variances=spread
             ),
         )
-        return with_slopes(point, local, found, products + np.pad(2 * curvature, (1, 0)), slope)
+        return with_derivatives(
+            point, local, sensitivities, products + np.pad(2 * curvature, (1, 0)), slope
+        )
 
-    def _undamped(self, working: Working, factor: Factor, pull: np.ndarray) -> np.ndarray:
+    def _under_true_curvature(
+        self, working: WorkingGaussian, factor: Factor, pull: np.ndarray
+    ) -> np.ndarray:
         """The pull that moves the working fit as far as `pull` moves the true mode.
 
         With S the predictor's working covariance, it solves t = pull + added · S t, by conjugate
@@ -321,7 +337,7 @@ class Laplace:
             direction, along = left + ratio * direction, moved + ratio * along
         return total + left
 
-    def conditional(self, point: Point) -> tuple[np.ndarray, Conditional]:
+    def conditional(self, point: Point) -> tuple[np.ndarray, ConditionalCovariance]:
         params, _, latent, working, *_ = point.state
         (system, project, variances), prior = working.reduction, self.knots.prior(params)
         factor = system.factor(prior)
@@ -329,13 +345,13 @@ class Laplace:
             # To first order in the skewness, this is how far the mean lies from the mode.
             pull = variances(factor) * working.derivatives.skew / 2
             latent = latent - factor.solve(project(pull)[0][:, None]).latent[:, 0]
-        return latent, Conditional.of(self.knots, params, system, prior, factor)
+        return latent, ConditionalCovariance.of(self.knots, params, system, prior, factor)
 
     def precision(self, point: Point) -> np.ndarray:
         return rows_precision(point.state.working.weights)
 
 
-def _is_damped(working: Working) -> bool:
+def _is_damped(working: WorkingGaussian) -> bool:
     return bool(np.abs(working.added).max() > 1e-3 * working.weights.mean())
 
 
@@ -344,7 +360,7 @@ def rows_precision(weights: np.ndarray) -> np.ndarray:
     return np.maximum(weights, min(0.05, weights.mean()))
 
 
-def noise_slopes(
+def noise_derivatives(
     likelihood: RowLikelihood,
     coordinates: Coordinates,
     u: np.ndarray,
@@ -359,9 +375,9 @@ def noise_slopes(
     def at(step: np.ndarray) -> tuple[float, float]:
         """The log likelihood, and what the determinant and the mode's move add to the value."""
         params = coordinates.point(u + _STEP * step)
-        own = likelihood.derivatives(eta, params)
-        log_likelihood = own.terms.sum() + likelihood.constants(params).sum()
-        return log_likelihood, halves @ own.weight + moved @ own.slope
+        derivatives = likelihood.derivatives(eta, params)
+        log_likelihood = derivatives.terms.sum() + likelihood.constants(params).sum()
+        return log_likelihood, halves @ derivatives.weight + moved @ derivatives.slope
 
     if not free:
         return slope, curvature

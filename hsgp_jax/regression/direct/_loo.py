@@ -10,20 +10,28 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..._arrays import Params, take
+from ..._arrays import Params
 from ..._progress import report, working
-from ...inference._compile import precise, serial_blas
+from ...inference._compile import in_float64, serial_blas
 from ...inference._coordinates import Coordinates
-from ...inference._posterior import Posterior, components
+from ...inference._posterior import Hyperdraws, Posterior
 from ...likelihoods._family import Family
 from ...likelihoods._rows import RowLikelihood
 from ...priors._space import Space
 from ..model._observed import Observed
 from ..predictive._kriging import KnotPredictor
+from ..predictive._predictor import values_at
 from ..solvers._choice import solver_for
 from ..subspace._budgets import FREE, MOST_KNOTS
-from ..subspace._selection import VISIBILITY, Budget, Pilot, unplaced, visible, whole
-from ._laplace import Expanded, Laplace, rows_precision
+from ..subspace._selection import (
+    VISIBILITY,
+    KnotBudget,
+    PilotCovariance,
+    all_knots,
+    choose_knots,
+    without_knots,
+)
+from ._laplace import LaplaceApproximation, LaplaceObjective, rows_precision
 
 # Of a sampler's hyperparameters this many are used; fewer where the fit has many directions.
 _DRAWS, _FEW_DRAWS = 128, 24
@@ -45,14 +53,19 @@ class LeaveOneOut:
 
 
 def _hyperparameters(posterior: Posterior, most: int) -> Iterator[tuple[Params, float]]:
-    index = np.arange(len(posterior.shares))
+    index = np.arange(len(posterior.probabilities))
     if posterior.method == "nuts":
         index = index[:: max(len(index) // most, 1)]
-    for params, own in components(posterior.hyper, index):
-        yield params, posterior.shares[index[own]].sum() / posterior.shares[index].sum()
+    for params, places in Hyperdraws(posterior.hyper, index).distinct():
+        yield (
+            params,
+            posterior.probabilities[index[places]].sum() / posterior.probabilities[index].sum(),
+        )
 
 
-def _row_densities(likelihood: RowLikelihood, at: Expanded) -> tuple[np.ndarray, np.ndarray]:
+def _row_densities(
+    likelihood: RowLikelihood, at: LaplaceApproximation
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row's log predictive density given the others; and that of its weighted likelihood."""
     eta, slope, weights = at.working.eta, at.working.derivatives.slope, at.working.weights
     variances = at.variances() + 1e-200
@@ -75,28 +88,34 @@ def leave_one_out(
     family: type[Family],
 ) -> LeaveOneOut:
     knots = predictor.knots
-    with precise(), serial_blas(), working("Leaving rows out"):
+    with in_float64(), serial_blas(), working("Leaving rows out"):
         sets = list(_hyperparameters(posterior, _DRAWS if knots.size <= FREE else _FEW_DRAWS))
         likelihood, design = data.likelihood(family), knots.design
-        first = take(posterior.mode[0], None)
-        mode, zero = posterior.mode[1][None], np.zeros(1, int)
-        eta = data.offset + predictor.values(first, zero, mode, data.rows, design.full_mask)[0]
+        eta = data.offset + values_at(predictor, *posterior.mode, data.rows, design.full_mask)
         derivatives = likelihood.derivatives(eta, posterior.mode[0])
         precision = rows_precision(likelihood.precisions(derivatives))
         pilots = [params for params, _ in sets[:: max(len(sets) // 4, 1)]]
         subspaces = []
-        for term, own in zip(knots.terms, knots.prepared, strict=True):
-            inputs, rank = term.inputs(data.rows), len(own[0])
-            budget = Budget(rank, rank if term.levels else max(rank, MOST_KNOTS), VISIBILITY / 3)
-            start = whole(term, inputs) if design.expansion is None else unplaced(term, inputs)
-            subspaces.append(visible(start, Pilot(term, pilots), precision, budget, False))
-        knots = replace(knots, points=tuple(own.knots for own in subspaces), conjugate=False)
-        guess = design.coefficient_means(posterior.mode[0])
-        solver, base = (
-            solver_for(data.rows.columns, subspaces),
-            data.offset + data.rows.columns @ guess,
+        for term, points in zip(knots.terms, knots.prepared, strict=True):
+            inputs, rank = term.inputs(data.rows), len(points[0])
+            budget = KnotBudget(
+                rank, rank if term.levels else max(rank, MOST_KNOTS), VISIBILITY / 3
+            )
+            start = (
+                all_knots(term, inputs) if design.expansion is None else without_knots(term, inputs)
+            )
+            subspaces.append(
+                choose_knots(start, PilotCovariance(term, pilots), precision, budget, False)
+            )
+        knots = replace(
+            knots, points=tuple(subspace.knots for subspace in subspaces), conjugate=False
         )
-        objective = Laplace(knots, Coordinates(hyper), solver, likelihood, base, guess, eta, False)
+        guess = design.coefficient_means(posterior.mode[0])
+        solver = solver_for(data.rows.columns, subspaces)
+        base = data.offset + data.rows.columns @ guess
+        objective = LaplaceObjective(
+            knots, Coordinates(hyper), solver, likelihood, base, guess, eta, False
+        )
         totals, near = np.full((2, len(eta)), -np.inf), None
         for params, share in sets:
             report()

@@ -15,7 +15,7 @@ from ..model._observed import Observed
 from ..model._setup import Setup
 from ..subspace._selection import line_of
 from ..subspace._terms import Inputs, TermCovariance
-from ._search import Found, Search
+from ._search import Optimum, Search
 
 # Residuals are compared on at most this many rows, from this many parts of an input's range.
 _ROWS, _WINDOWS = 50_000, 50
@@ -25,7 +25,7 @@ _CORRELATION, _SIGNIFICANCE = 0.02, 4.0
 BETTER = 2.0
 
 
-class Pattern(NamedTuple):
+class Autocorrelation(NamedTuple):
     """Neighboring residuals agree along a term's inputs."""
 
     term: TermCovariance
@@ -89,16 +89,16 @@ def _rho(setup: Setup, term: TermCovariance) -> str:
     return names[0] if len(names) == 1 else ""
 
 
-def patterns(
+def autocorrelations(
     setup: Setup,
     data: Observed,
     terms: Sequence[tuple[TermCovariance, Inputs]],
     params: Params,
     eta: np.ndarray,
-) -> Iterator[Pattern]:
-    plain = [own for own in terms if _rho(setup, own[0]) and own[0].columns("continuous")]
+) -> Iterator[Autocorrelation]:
+    plain = [pair for pair in terms if _rho(setup, pair[0]) and pair[0].columns("continuous")]
     # Of several terms on the same inputs, the finest is the one to follow them.
-    plain.sort(key=lambda own: float(np.min(params[_rho(setup, own[0])])))
+    plain.sort(key=lambda pair: float(np.min(params[_rho(setup, pair[0])])))
     seen: list[np.ndarray] = []
     for term, inputs in plain:
         some = take(inputs, rows := _compared(term, inputs))
@@ -108,20 +108,23 @@ def patterns(
         seen.append(order)
         likelihood = take(data.likelihood(setup.options.family), rows)
         residuals = likelihood.residuals(eta[rows], params) * np.sign(some.gain)
-        if found := _agreement(x[order], residuals[order]):
-            yield Pattern(term, inputs, *found)
+        if agreement := _agreement(x[order], residuals[order]):
+            yield Autocorrelation(term, inputs, *agreement)
 
 
-def patterns_of(search: Search, found: Found) -> list[Pattern]:
-    terms, params = [(own.term, own.inputs) for own in found.subspaces], found.point.state.params
-    return list(patterns(search.setup, search.data, terms, params, search.predictor(found)))
+def autocorrelations_at(search: Search, optimum: Optimum) -> list[Autocorrelation]:
+    terms = [(subspace.term, subspace.inputs) for subspace in optimum.subspaces]
+    params = optimum.point.state.params
+    return list(
+        autocorrelations(search.setup, search.data, terms, params, search.predictor(optimum))
+    )
 
 
-def with_fine_structure(search: Search, found: Found) -> tuple[Found, list[Pattern]]:
-    """`found`, or a better optimum that takes up what passed for noise; and what is left."""
-    setup, left = search.setup, patterns_of(search, found)
+def with_fine_structure(search: Search, optimum: Optimum) -> tuple[Optimum, list[Autocorrelation]]:
+    """`optimum`, or a better optimum that takes up what passed for noise; and what is left."""
+    setup, left = search.setup, autocorrelations_at(search, optimum)
     for _ in range(2):
-        params, changes = found.point.state.params, Params()
+        params, changes = optimum.point.state.params, Params()
         noise = math.hypot(params.get("sigma", 0.5), setup.known_noise)
         for term, _, correlation, lengths, _ in left:
             if term.expanded or (rho := _rho(setup, term)) not in setup.coordinates.positions:
@@ -135,8 +138,8 @@ def with_fine_structure(search: Search, found: Found) -> tuple[Found, list[Patte
         if not changes:
             break
         start = setup.coordinates.start(params | changes)
-        other = search.settle(search.explore(found.subspaces, [start], found), keep=True)
-        if other.point.value > found.point.value - BETTER:
+        other = search.converge(search.explore(optimum.subspaces, [start], optimum), keep=True)
+        if other.point.value > optimum.point.value - BETTER:
             break
-        found, left = other, patterns_of(search, other)
-    return found, left
+        optimum, left = other, autocorrelations_at(search, other)
+    return optimum, left

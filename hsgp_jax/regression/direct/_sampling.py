@@ -22,13 +22,13 @@ from ..solvers._protocol import Factor, Solution, deviations
 from ..subspace._knots import Knots
 from ..subspace._prior import Prior
 from ..subspace._selection import Subspace
-from ..subspace._terms import Traceable
-from ._gaussian import Gaussian, Reduced
+from ..subspace._terms import TracedTerm
+from ._gaussian import GaussianObjective, ReducedRows
 from ._information import coefficient_shift
-from ._laplace import Laplace
+from ._laplace import LaplaceObjective
 
 
-class _Given(NamedTuple):
+class _GaussianFit(NamedTuple):
     """The Gaussian fit at one u."""
 
     params: Params
@@ -41,17 +41,17 @@ class _Given(NamedTuple):
 class Marginal(NamedTuple):
     space: Space
     design: Design
-    terms: tuple[Traceable, ...]
-    data: Reduced
+    terms: tuple[TracedTerm, ...]
+    data: ReducedRows
     conjugate: bool
 
     @classmethod
-    def of(cls, space: Space, knots: Knots, data: Reduced) -> "Marginal":
+    def of(cls, space: Space, knots: Knots, data: ReducedRows) -> "Marginal":
         pairs = zip(knots.terms, knots.prepared, strict=True)
         return cls(
             space,
             knots.design,
-            tuple(term.traceable(at) for term, at in pairs),
+            tuple(term.traced(at) for term, at in pairs),
             data,
             knots.conjugate,
         )
@@ -60,15 +60,15 @@ class Marginal(NamedTuple):
     def size(self) -> int:
         return 0
 
-    def given(self, u: Array) -> _Given:
+    def given(self, u: Array) -> _GaussianFit:
         params, log_prior = self.space.constrain(u)
         terms = tuple(term.prior(params) for term in self.terms)
         sigma = params["sigma"] if self.conjugate else 1.0
-        prior = Prior(self.design.spreads, terms, jnp.asarray(sigma) ** 2)
+        prior = Prior(self.design.sds, terms, jnp.asarray(sigma) ** 2)
         factor = self.data.system.factor(prior)
         solution = factor.solve(self.data.centered(self.design, params, prior.size))
         energy = (self.data.misfit(prior, solution) + factor.log_determinant) / 2 - log_prior
-        return _Given(params, energy, prior, factor, solution)
+        return _GaussianFit(params, energy, prior, factor, solution)
 
     def potential(self, u: Array, e: Array) -> Array:
         return self.given(u).energy
@@ -90,8 +90,8 @@ class _Map(NamedTuple):
     level: Numeric | None
 
     def __call__(self, coordinates: Array) -> Array:
-        own = coordinates[self.position]
-        sites = own if self.basis is None else own @ self.basis.T
+        at_knots = coordinates[self.position]
+        sites = at_knots if self.basis is None else at_knots @ self.basis.T
         picked = sites[self.index] if self.level is None else sites[self.level[:, None], self.index]
         return jnp.sum(picked * self.weights, axis=1)
 
@@ -106,7 +106,7 @@ class Reweighted(NamedTuple):
     weighted: Numeric
     likelihood: RowLikelihood
 
-    def _draw(self, u: Array, e: Array) -> tuple[_Given, Array, Array]:
+    def _draw(self, u: Array, e: Array) -> tuple[_GaussianFit, Array, Array]:
         given, data = self.working.given(u), self.working.data
         values, latent = deviations(data.system, given.prior, given.factor, e[:, None])
         shift = coefficient_shift(self.working.design, given.params, data.guess, len(values))
@@ -129,24 +129,24 @@ class Reweighted(NamedTuple):
 
 
 def target(
-    objective: Gaussian | Laplace,
+    objective: GaussianObjective | LaplaceObjective,
     mode: Point,
     columns: np.ndarray | None,
     subspaces: list[Subspace],
 ) -> Marginal | Reweighted:
     space, knots = objective.coordinates.space, objective.knots
-    if isinstance(objective, Gaussian):
+    if isinstance(objective, GaussianObjective):
         return Marginal.of(space, knots, objective.data)
     working, data = mode.state.working, objective.reduced(mode)
     maps = tuple(
         _Map(
             at,
-            None if own.basis is None else own.basis[:],
-            own.sites.index,
-            own.sites.weights,
-            own.inputs.level,
+            None if subspace.basis is None else subspace.basis[:],
+            subspace.sites.index,
+            subspace.sites.weights,
+            subspace.inputs.level,
         )
-        for at, own in zip(knots.positions, subspaces, strict=True)
+        for at, subspace in zip(knots.positions, subspaces, strict=True)
     )
     return Reweighted(
         Marginal.of(space, knots, data),

@@ -15,7 +15,7 @@ import numpy as np
 from ..._arrays import Params
 from ..._progress import report
 from ...inference._mode import ROUGH, Point, explore
-from ...likelihoods._continuous import Gaussian as GaussianNoise
+from ...likelihoods._continuous import Gaussian
 from ...likelihoods._rows import RowLikelihood
 from ..model._observed import Observed
 from ..model._setup import Setup
@@ -23,20 +23,20 @@ from ..solvers._choice import solver_for
 from ..solvers._protocol import Solver
 from ..subspace._budgets import FREE, FREE_SAMPLED, block_of, budget, margin, pilot_at
 from ..subspace._knots import Knots
-from ..subspace._selection import Subspace, unplaced, visible, whole
+from ..subspace._selection import Subspace, all_knots, choose_knots, without_knots
 from ..subspace._sites import Weights
 from ..subspace._terms import Structure
-from ._gaussian import Gaussian, Reduced
+from ._gaussian import GaussianObjective, ReducedRows
 from ._information import is_costly
-from ._laplace import Laplace, rows_precision
+from ._laplace import LaplaceObjective, rows_precision
 
 _ROUNDS = 8
 
 
-class Found(NamedTuple):
+class Optimum(NamedTuple):
     subspaces: list[Subspace]
     solver: Solver
-    objective: Gaussian | Laplace
+    objective: GaussianObjective | LaplaceObjective
     point: Point
 
 
@@ -61,16 +61,16 @@ class Search:
     def _weights(self) -> Weights:
         return 1.0 if self.data.weights is None else self.data.weights
 
-    def _start(self, found: Found | None) -> np.ndarray | None:
+    def _start(self, optimum: Optimum | None) -> np.ndarray | None:
         """For the Newton steps of Laplace's method."""
         return (
             None
-            if found is None or isinstance(found.objective, Gaussian)
-            else self.predictor(found)
+            if optimum is None or isinstance(optimum.objective, GaussianObjective)
+            else self.predictor(optimum)
         )
 
-    def predictor(self, found: Found) -> np.ndarray:
-        return self.base + found.solver.apply(found.point.state.mean)
+    def predictor(self, optimum: Optimum) -> np.ndarray:
+        return self.base + optimum.solver.apply(optimum.point.state.mean)
 
     def _information(self, precision: Weights) -> float:
         return float(np.mean(precision)) * len(self.data.y)
@@ -81,16 +81,16 @@ class Search:
         precision: Weights,
         typical: Params,
         eta: np.ndarray | None,
-    ) -> tuple[Solver, Gaussian | Laplace]:
+    ) -> tuple[Solver, GaussianObjective | LaplaceObjective]:
         setup, data, solver = self.setup, self.data, solver_for(self.data.rows.columns, subspaces)
-        points = tuple(own.knots for own in subspaces)
+        points = tuple(subspace.knots for subspace in subspaces)
         family = setup.options.family
         knots = Knots(
             self.structure, points, self._information(precision), typical, data.is_conjugate(family)
         )
         if not knots.conjugate:
             start = self.likelihood.saturated() if eta is None else eta
-            return solver, Laplace(
+            return solver, LaplaceObjective(
                 knots,
                 setup.coordinates,
                 solver,
@@ -104,13 +104,13 @@ class Search:
         system, project, _ = solver.reduce(weights)
         values, held = project(weighted := weights * response)
         squares = max(weighted @ response - held, 0.0)
-        reduced = Reduced(system, values, squares, self._information(weights), setup.guess)
+        reduced = ReducedRows(system, values, squares, self._information(weights), setup.guess)
         costly = is_costly(solver.work[1], knots, setup.coordinates)
-        return solver, Gaussian(
+        return solver, GaussianObjective(
             knots, setup.coordinates, reduced, costly, self.joint, None, weights
         )
 
-    def _visible(
+    def _choose_knots(
         self,
         old: Sequence[Subspace],
         pilots: Sequence[np.ndarray],
@@ -120,29 +120,36 @@ class Search:
     ) -> list[Subspace]:
         coordinates, sampled = self.setup.coordinates, self.setup.method == "nuts"
         return [
-            visible(
-                own,
-                pilot_at(coordinates, own.term, points),
+            choose_knots(
+                subspace,
+                pilot_at(coordinates, subspace.term, points),
                 precision,
-                budget(own, len(old), sampled, first, self.cap),
+                budget(subspace, len(old), sampled, first, self.cap),
                 keep,
             )
-            for own, points in zip(old, pilots, strict=True)
+            for subspace, points in zip(old, pilots, strict=True)
         ]
 
     def _best(
         self,
-        objective: Gaussian | Laplace,
+        objective: GaussianObjective | LaplaceObjective,
         subspaces: Sequence[Subspace],
         starts: Sequence[np.ndarray],
     ) -> Point:
         # A costly mode is not worth polishing yet, least of all where the subspace is too small.
-        slack = (15 if any(own.cut_short for own in subspaces) else 5) if objective.costly else 1
+        slack = (
+            (15 if any(subspace.truncated for subspace in subspaces) else 5)
+            if objective.costly
+            else 1
+        )
         return explore(objective, starts, self.setup.options.optimizer, ROUGH * slack)
 
     def explore(
-        self, subspaces: Sequence[Subspace], starts: Sequence[np.ndarray], like: Found | None = None
-    ) -> Found:
+        self,
+        subspaces: Sequence[Subspace],
+        starts: Sequence[np.ndarray],
+        like: Optimum | None = None,
+    ) -> Optimum:
         """The best of `starts`, in a small subspace unless there is one `like` it."""
         report("trying the starting points")
         typical, family = self.setup.coordinates.point(starts[0]), self.setup.options.family
@@ -153,49 +160,54 @@ class Search:
             weights = self.likelihood.derivatives(self.likelihood.saturated(), typical).weight
             precision = rows_precision(np.maximum(weights, 1e-3 * (family._link != "identity")))
         pilots = [np.array(starts)] * len(subspaces)
-        subspaces = self._visible(subspaces, pilots, precision, like is None, like is not None)
+        subspaces = self._choose_knots(subspaces, pilots, precision, like is None, like is not None)
         solver, objective = self._objective(subspaces, precision, typical, eta)
-        return Found(subspaces, solver, objective, self._best(objective, subspaces, starts))
+        return Optimum(subspaces, solver, objective, self._best(objective, subspaces, starts))
 
-    def exactly(self, found: Found) -> tuple["Search", Found]:
+    def exactly(self, optimum: Optimum) -> tuple["Search", Optimum]:
         """The mode of the exact GP, from that of a basis."""
         structure = Structure.exact(self.setup.design, self.data.rows, self.structure.block)
-        search, pairs = (
-            replace(self, structure=structure),
-            zip(found.subspaces, structure.terms, strict=True),
+        search = replace(self, structure=structure)
+        pairs = zip(optimum.subspaces, structure.terms, strict=True)
+        subspaces = [replace(subspace, term=term) for subspace, term in pairs]
+        return search, search.converge(
+            search.explore(subspaces, [optimum.point.u], optimum), keep=True
         )
-        subspaces = [replace(own, term=term) for own, term in pairs]
-        return search, search.settle(search.explore(subspaces, [found.point.u], found), keep=True)
 
-    def settle(self, found: Found, keep: bool = False) -> Found:
+    def converge(self, optimum: Optimum, keep: bool = False) -> Optimum:
         """Rebuild the subspace, or with `keep` what is wrong of it, until it holds at the mode."""
         for attempt in range(_ROUNDS):
-            old, _, objective, point = found
+            old, _, objective, point = optimum
             precision = objective.precision(point)
             pilots = [
-                margin(self.setup.coordinates, own.term, point, attempt > 0 and not own.cut_short)
-                for own in old
+                margin(
+                    self.setup.coordinates,
+                    subspace.term,
+                    point,
+                    attempt > 0 and not subspace.truncated,
+                )
+                for subspace in old
             ]
-            subspaces = self._visible(old, pilots, precision, False, keep)
+            subspaces = self._choose_knots(old, pilots, precision, False, keep)
             if all(a.knots is b.knots for a, b in zip(old, subspaces, strict=True)):
-                found = found._replace(subspaces=subspaces)
+                optimum = optimum._replace(subspaces=subspaces)
                 break
             solver, objective = self._objective(
-                subspaces, precision, point.state.params, self._start(found)
+                subspaces, precision, point.state.params, self._start(optimum)
             )
             report(f"finding the mode in {objective.knots.size:,} directions")
             best = self._best(objective, subspaces, [point.u])
-            found = Found(subspaces, solver, objective, best)
+            optimum = Optimum(subspaces, solver, objective, best)
             if keep and best.u is point.u:
                 # The subspace was just built for this very mode.
                 break
             keep = True
         knots = replace(
-            found.objective.knots,
+            optimum.objective.knots,
             information=self._information(precision),
-            typical=found.point.state.params,
+            typical=optimum.point.state.params,
         )
-        return found._replace(objective=replace(found.objective, knots=knots))
+        return optimum._replace(objective=replace(optimum.objective, knots=knots))
 
 
 def find_mode(
@@ -205,21 +217,21 @@ def find_mode(
     starts: Sequence[np.ndarray],
     joint: bool = False,
     cap: float = math.inf,
-) -> tuple[Search, Found]:
+) -> tuple[Search, Optimum]:
     """A rough mode, in a subspace that holds there."""
     structure = replace(Structure.exact(setup.design, data.rows), expanded=expanded)
     search = Search(setup, data, structure, joint, cap)
     exact, n = setup.design.expansion is None, len(data.y)
     if exact or n <= FREE:
-        subspaces = [whole(term, term.inputs(data.rows)) for term in search.structure.terms]
+        subspaces = [all_knots(term, term.inputs(data.rows)) for term in search.structure.terms]
         free = FREE
         if setup.method == "nuts":
-            free = FREE // 2 if setup.options.family is GaussianNoise else FREE_SAMPLED
-        if exact or (n <= free and sum(own.rank**2 for own in subspaces) <= FREE**2):
-            return search, search.settle(search.explore(subspaces, starts))
+            free = FREE // 2 if setup.options.family is Gaussian else FREE_SAMPLED
+        if exact or (n <= free and sum(subspace.rank**2 for subspace in subspaces) <= FREE**2):
+            return search, search.converge(search.explore(subspaces, starts))
     if (block := block_of(structure)) is not None:
         search = replace(search, structure=replace(structure, block=block))
-    subspaces = [unplaced(term, term.inputs(data.rows)) for term in search.structure.terms]
+    subspaces = [without_knots(term, term.inputs(data.rows)) for term in search.structure.terms]
     # A lone term has its free knots from the start, and its rows may be costly to read again.
     keep = len(subspaces) == 1 and subspaces[0].cells is not None and setup.method != "nuts"
-    return search, search.settle(search.explore(subspaces, starts), keep)
+    return search, search.converge(search.explore(subspaces, starts), keep)

@@ -14,14 +14,14 @@ from scipy.spatial import KDTree
 
 from ..._arrays import Params, take
 from ..._progress import report
-from ...inference._hamiltonian import Excess, hamiltonian_draws
+from ...inference._hamiltonian import Potential, hamiltonian_draws
 from ...inference._mode import Point
 from ...inference._posterior import SPARSE, Posterior
 from ...likelihoods._family import Derivatives
 from ...likelihoods._rows import RowLikelihood
-from ..solvers._conditional import Conditional
+from ..solvers._conditional import ConditionalCovariance
 from ..solvers._protocol import deviations
-from ._laplace import Expanded, Laplace, Working
+from ._laplace import LaplaceApproximation, LaplaceObjective, WorkingGaussian
 
 # Two sds from the mode a Gaussian has fallen by 2 nats. A posterior that is this many nats off
 # needs correcting: a Poisson rate does from two events down, where the sd errs by about 15%.
@@ -41,7 +41,9 @@ SHARP = 0.01
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(12)
 
 
-def _bend(counts: Laplace, at: Expanded, variances: np.ndarray) -> float:
+def _nonnormality(
+    objective: LaplaceObjective, at: LaplaceApproximation, variances: np.ndarray
+) -> float:
     """The most nats by which the posterior leaves its Gaussian, along a few rows' predictors."""
     working, worst = at.working, 0.0
     terms, slope, _, skew = working.derivatives
@@ -50,12 +52,14 @@ def _bend(counts: Laplace, at: Expanded, variances: np.ndarray) -> float:
         if score[i := np.argmax(score)] < WIDE:
             break
         unit = working.reduction.project(1.0 * (np.arange(len(score)) == i))[0]
-        move = counts.solver.apply(at.factor.solve(unit[:, None]).mean[:, 0]) / variances[i] ** 0.5
+        move = (
+            objective.solver.apply(at.factor.solve(unit[:, None]).mean[:, 0]) / variances[i] ** 0.5
+        )
         # The moments of a wide predictor's exponential come from far out.
         reach = np.clip(1.5 * variances[i] ** 0.5, 2, 6)
         for step in (reach * move, -reach * move):
             with np.errstate(all="ignore"):
-                true = counts.likelihood.derivatives(working.eta + step, at.params).terms.sum()
+                true = objective.likelihood.derivatives(working.eta + step, at.params).terms.sum()
             normal = terms.sum() + step @ (slope - working.weights * step / 2)
             worst = max(worst, abs(true - normal) * (2 / reach) ** 3)
         score *= np.maximum(1 - move**2 / (variances + 1e-300), 0)
@@ -72,10 +76,13 @@ class _Rows(NamedTuple):
 
 
 def _sampled_rows(
-    counts: Laplace, at: Expanded, variances: np.ndarray, rng: np.random.Generator
+    objective: LaplaceObjective,
+    at: LaplaceApproximation,
+    variances: np.ndarray,
+    rng: np.random.Generator,
 ) -> _Rows | None:
     """None if they are too many, even when rows with similar predictors stand for each other."""
-    system, size, sharp = at.working.reduction.system, counts.knots.size, variances <= SHARP
+    system, size, sharp = at.working.reduction.system, objective.knots.size, variances <= SHARP
     rows = np.flatnonzero(~sharp)
     leverage, chance = (at.working.weights * variances)[rows], np.ones(len(rows))
     most = int(_WORK / (min(size, len(rows), 4 * leverage.sum() + 50) + _ROW))
@@ -83,17 +90,23 @@ def _sampled_rows(
         return None
     if len(rows) > most:
         paths = deviations(system, at.prior, at.factor, rng.normal(size=(size + system.rows, 6)))[0]
-        order = KDTree(np.transpose([counts.solver.apply(path)[rows] for path in paths.T])).indices
+        order = KDTree(
+            np.transpose([objective.solver.apply(path)[rows] for path in paths.T])
+        ).indices
         # Rows that are flat at the mode have no leverage, but they are the wall.
         chance = np.minimum(most / 2 * (leverage[order] / leverage.sum() + 1 / len(rows)), 1)
         picked = np.diff(np.floor(rng.random() + np.cumsum([0, *chance]))) > 0
         rows, chance = rows[order][picked], chance[picked]
-    features = np.transpose([counts.solver.apply(unit)[rows] for unit in np.eye(size)])
+    features = np.transpose([objective.solver.apply(unit)[rows] for unit in np.eye(size)])
     return _Rows(rows, 1 / chance, features, sharp)
 
 
 def _draws(
-    counts: Laplace, at: Expanded, rows: _Rows, n: int, rng: np.random.Generator
+    objective: LaplaceObjective,
+    at: LaplaceApproximation,
+    rows: _Rows,
+    n: int,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, bool]:
     """n latent vectors, and whether their chains mixed."""
     eta, slope, weight = take(
@@ -101,8 +114,8 @@ def _draws(
     )
     weights = at.working.weights * np.where(rows.sharp, 1, 1e-12)
     weights[rows.chosen] = weight * rows.counts
-    system = counts.solver.reduce(weights).system
-    noise = np.eye(counts.knots.size + system.rows)
+    system = objective.solver.reduce(weights).system
+    noise = np.eye(objective.knots.size + system.rows)
     values, latent = deviations(system, at.prior, system.factor(at.prior), noise)
     # Directions that hardly move any of these rows are normal, and need no sampler.
     moves = rows.features @ values
@@ -110,7 +123,7 @@ def _draws(
     variances, axes = np.linalg.eigh(moves @ moves.T if wide else moves.T @ moves)
     axes = axes[:, variances > SHARP]
     axes = moves.T @ axes / np.sqrt(variances[variances > SHARP]) if wide else axes
-    moves, likelihood = moves @ axes, take(counts.likelihood, rows.chosen)
+    moves, likelihood = moves @ axes, take(objective.likelihood, rows.chosen)
 
     def value(e: np.ndarray) -> np.ndarray:
         step = e @ moves.T
@@ -122,7 +135,7 @@ def _draws(
         return (slope - weight * step - likelihood.slope(eta + step, at.params)) @ pulls
 
     pulls = moves * rows.counts[:, None]
-    e, mixed = hamiltonian_draws(Excess(value, gradient, axes.shape[1]), n, rng)
+    e, mixed = hamiltonian_draws(Potential(value, gradient, axes.shape[1]), n, rng)
     noise = rng.normal(size=(n, len(noise)))
     return at.latent + (noise + (e - noise @ axes) @ axes.T) @ latent.T, mixed
 
@@ -148,13 +161,13 @@ class _Smoothed(RowLikelihood):
 
 
 def _variational(
-    counts: Laplace, params: Params, near: Working, variances: np.ndarray
-) -> tuple[Expanded, np.ndarray, bool]:
+    objective: LaplaceObjective, params: Params, near: WorkingGaussian, variances: np.ndarray
+) -> tuple[LaplaceApproximation, np.ndarray, bool]:
     """The mode of the likelihood as smoothed by its own posterior `variances`, by iteration."""
     pace, change = np.full(len(variances), 0.7), 0 * variances
     for _ in range(_MOST_ROUNDS):
         report()
-        at = replace(counts, likelihood=_Smoothed(counts.likelihood, variances)).expand(
+        at = replace(objective, likelihood=_Smoothed(objective.likelihood, variances)).expand(
             params, near, 0.1
         )
         near, before, change = at.working, change, at.variances() - variances
@@ -166,37 +179,44 @@ def _variational(
     return at, variances, False
 
 
-def corrected(
-    counts: Laplace, mode: Point, posterior: Posterior, rng: np.random.Generator
+def corrected_for_skewness(
+    objective: LaplaceObjective, mode: Point, posterior: Posterior, rng: np.random.Generator
 ) -> Posterior:
     """`posterior` itself, if its Gaussians will do."""
     working, variances = mode.state.working, mode.state.variances
     if variances is not None and variances.max() < WIDE:
         return posterior
-    at = counts.expand(mode.state.params, working, 1e-2)
+    at = objective.expand(mode.state.params, working, 1e-2)
     variances = at.variances() if variances is None else np.maximum(variances, 0)
-    if (bend := _bend(counts, at, variances)) < _BENT:
+    if (bend := _nonnormality(objective, at, variances)) < _BENT:
         return posterior
-    if (rows := _sampled_rows(counts, at, variances, rng)) is not None:
+    if (rows := _sampled_rows(objective, at, variances, rng)) is not None:
         return posterior.sampled(
             lambda k, n: _draws(
-                counts, counts.expand(take(posterior.hyper, k), working), rows, n, rng
+                objective, objective.expand(take(posterior.hyper, k), working), rows, n, rng
             )
         )
     report("correcting for sparse counts")
     means: list[np.ndarray] = []
-    spreads, sound, variances = [], [], 0 * variances
-    for params in (take(posterior.hyper, k) for k in range(len(posterior.shares))):
-        at, own, settled = _variational(counts, params, working, variances)
+    covariances, sound, variances = [], [], 0 * variances
+    for params in (take(posterior.hyper, k) for k in range(len(posterior.probabilities))):
+        at, widths, settled = _variational(objective, params, working, variances)
         if not means:
-            working, variances = at.working, own
+            working, variances = at.working, widths
         sound.append(settled)
         means.append(at.latent)
-        spreads.append(
-            Conditional.of(counts.knots, params, at.working.reduction.system, at.prior, at.factor)
+        covariances.append(
+            ConditionalCovariance.of(
+                objective.knots, params, at.working.reduction.system, at.prior, at.factor
+            )
         )
     posterior = replace(
-        posterior, mode=(posterior.mode[0], means[0]), latent=np.array(means), spreads=spreads
+        posterior,
+        mode=(posterior.mode[0], means[0]),
+        latent=np.array(means),
+        covariances=covariances,
     )
     fault = "the latent intervals are too narrow" if all(sound) else "this fit is unreliable"
-    return posterior.noted(None if all(sound) and bend < _HOPELESS else SPARSE.format(fault))
+    return posterior.with_warnings(
+        None if all(sound) and bend < _HOPELESS else SPARSE.format(fault)
+    )

@@ -17,7 +17,7 @@ from ...gp._sizing import Request, spectra, term_axes
 from ...kernels._parts import parts
 from ...kernels._stationary import Stationary
 from ..model._design import Design, Rows
-from ..model._sizing import as_asked, signals
+from ..model._sizing import as_requested, signals
 from ..subspace._sites import distinct_sites
 
 # Over the shortest scale of the basis, what is left out may be this visible. Or else, by the number
@@ -29,7 +29,7 @@ _BOUNDARY, _MARGIN = 0.01, 1.3
 _MOST = {0: math.inf, 1: 2**22, 2: 2**21, 3: 2**20}
 
 
-class Sized(NamedTuple):
+class SizedBasis(NamedTuple):
     expansion: Expansion
     seen: list[float]  # roughly, the directions of each term that the data can see
     feasible: bool
@@ -45,23 +45,23 @@ def _crowding(x: np.ndarray, waves: Sequence[Sine]) -> float:
 
 
 def fine_basis(
-    design: Design, rows: Rows, params: Params, asked: Sequence[Request], information: float
-) -> Sized:
-    """For rows whose precisions add up to `information`, keeping what was `asked`."""
-    expansion, n = as_asked(design.expansion, asked), len(rows.columns)
-    axes, own = list(expansion.waves()), spectra(design.kernel_at(params), expansion)
+    design: Design, rows: Rows, params: Params, requests: Sequence[Request], information: float
+) -> SizedBasis:
+    """For rows whose precisions add up to `information`, keeping what was `requests`."""
+    expansion, n = as_requested(design.expansion, requests), len(rows.columns)
+    axes, along = list(expansion.waves()), spectra(design.kernel_at(params), expansion)
     strengths, groups = signals(design, params, information), term_axes(expansion)
     waves = [
-        wave if r.m else replace(wave, m=4) for (_, _, wave), r in zip(axes, asked, strict=True)
+        wave if r.m else replace(wave, m=4) for (_, _, wave), r in zip(axes, requests, strict=True)
     ]
-    for i, (wave, spectrum) in enumerate(zip(waves, own, strict=True)):
-        if isinstance(wave, Sine) and not asked[i].c:
+    for i, (wave, spectrum) in enumerate(zip(waves, along, strict=True)):
+        if isinstance(wave, Sine) and not requests[i].c:
             # A long ρ needs few functions, so a wide boundary costs little, unless it is cubed.
             cubed = any(i in group and len(group) > 2 for group in groups)
             boundary = _BOUNDARY ** (1 if spectrum.rho < wave.half_range / 4 else 2)
             boundary = 3 * _BOUNDARY if cubed else boundary
             waves[i] = spectrum.size_c(wave, boundary, _MARGIN)
-        elif not isinstance(wave, Sine) and not asked[i].m:
+        elif not isinstance(wave, Sine) and not requests[i].m:
             m = max(
                 spectrum.size_m(wave, 1e-4, _MARGIN),
                 spectrum.resolve_m(wave, _VISIBILITY / strengths[i]),
@@ -75,17 +75,17 @@ def fine_basis(
             # The range in cells of the shortest scale, for each cutoff on the grid.
             x = np.transpose([rows.inputs[axes[i][0]][:, axes[i][1]] for i in sines])
             counts = {
-                i: PROFILE_GRID / own[i].rho * 2 * w.half_range / np.pi for i, w in sines.items()
+                i: PROFILE_GRID / along[i].rho * 2 * w.half_range / np.pi for i, w in sines.items()
             }
             cells = math.prod(np.maximum(c, 1) for c in counts.values()) / _crowding(
                 x, list(sines.values())
             )
-            tail = sum(own[i].tail for i in sines)
+            tail = sum(along[i].tail for i in sines)
             enough = tail * max(strengths[i] for i in sines) / cells < _VISIBILITY
             at = np.argmax((enough & (tail < 0.1)) | (n / cells < _ROWS_A_CELL[min(len(sines), 3)]))
             for i, wave in sines.items():
                 waves[i] = replace(
-                    wave, m=asked[i].m or max(wave.m, math.ceil(counts[i][at] * wave.c) + 4)
+                    wave, m=requests[i].m or max(wave.m, math.ceil(counts[i][at] * wave.c) + 4)
                 )
             directions *= min(
                 float(np.ravel(cells)[at]), math.prod(waves[i].size / w.c for i, w in sines.items())
@@ -93,21 +93,21 @@ def fine_basis(
         seen.append(min(directions, n))
     expansion = expansion.with_waves(waves)
     feasible = all(
-        math.prod(expansion.shape(t)) <= _MOST[len(group)] or all(asked[i].m for i in group)
+        math.prod(expansion.shape(t)) <= _MOST[len(group)] or all(requests[i].m for i in group)
         for t, group in enumerate(groups)
     )
-    return Sized(expansion, seen, feasible)
+    return SizedBasis(expansion, seen, feasible)
 
 
 def places(design: Design, rows: Rows, params: Params | None, term: int) -> np.ndarray:
     """A term's inputs in units of ρ, or else of their spread. Its levels lie far apart."""
     expansion, columns = design.expansion, []
-    own = spectra(design.kernel_at(params), expansion) if params else None
+    along = spectra(design.kernel_at(params), expansion) if params else None
     for i, (factor, axis, wave) in enumerate(expansion.waves()):
         if factor in design.terms[term]:
             x = rows.inputs[factor][:, axis]
             x = x - wave.center if isinstance(wave, Sine) else 2 * np.pi * wave.phase(x)
-            columns.append(x / (own[i].rho if own else x.std() or 1.0))
+            columns.append(x / (along[i].rho if along else x.std() or 1.0))
     apart = 2 * sum(map(np.ptp, columns))
     every = parts(design.kernel)
     return np.transpose(

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from ..._arrays import Numeric, Params, take, to_device, to_float
 from ..._programs import compiled
 from ..._progress import report
-from ...inference._compile import Bound, side_by_side
+from ...inference._compile import Bound, in_threads
 from ..model._design import Design, Rows
 from ._basis import places, spectrum_of
 from ._neighbors import Neighborhoods, earlier_neighbors
@@ -140,7 +140,7 @@ class Covariance:
         return _run(self._wide, _whiten, self._system, values)
 
     def lift(self, whites: Iterable[Numeric]) -> Duals:
-        lifted = side_by_side(
+        lifted = in_threads(
             lambda white: _run(self._wide, _lift, self._system, white), list(whites), True
         )
         return Duals(*map(np.array, zip(*lifted, strict=True)))
@@ -150,15 +150,15 @@ class Covariance:
             report()
             return _run(self._wide, _solve, self._system, white, tolerance)
 
-        solved = side_by_side(solve, whites, True)
-        self.iterations = max(self.iterations, *(int(own.iterations) for own in solved))
-        self.converged &= all(own.residual <= 1.01 * tolerance for own in solved)
+        solved = in_threads(solve, whites, True)
+        self.iterations = max(self.iterations, *(int(result.iterations) for result in solved))
+        self.converged &= all(result.residual <= 1.01 * tolerance for result in solved)
         return solved
 
     def solve(self, columns: np.ndarray, tolerance: float) -> tuple[Duals, np.ndarray]:
         """C⁻¹B and BᵀC⁻¹B, for (k, n) columns, however nearly they depend on each other."""
         q, r = np.linalg.qr(np.transpose([self.whiten(column) for column in columns]))
-        whites = np.array([own.white for own in self.solve_white(list(q.T), tolerance)])
+        whites = np.array([result.white for result in self.solve_white(list(q.T), tolerance)])
         inner = whites @ q
         return self.lift(whites).combined(r.T), r.T @ (inner + inner.T) @ r / 2
 

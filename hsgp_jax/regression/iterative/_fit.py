@@ -13,23 +13,23 @@ from ...gp._sizing import term_axes
 from ...inference._coordinates import Coordinates
 from ...inference._mixture import warn_unless
 from ...inference._mode import Point
-from ...inference._posterior import LAPLACE_DRAWS, Posterior, Root, generator
-from ...likelihoods._continuous import Gaussian as GaussianNoise
-from ..direct._checks import interpolated, structured
-from ..direct._residuals import Pattern, patterns
-from ..direct._search import Found, Search
+from ...inference._posterior import LAPLACE_DRAWS, CovarianceRoot, Posterior, generator
+from ...likelihoods._continuous import Gaussian
+from ..direct._checks import autocorrelation_warning, zero_noise_warning
+from ..direct._residuals import Autocorrelation, autocorrelations
+from ..direct._search import Optimum, Search
 from ..model._design import Design
 from ..model._observed import Observed
 from ..model._setup import Setup
-from ..model._sizing import basis_advice, covers, lost_variance
+from ..model._sizing import basis_advice, covers, variance_warning
 from ..subspace._budgets import MOST_KNOTS
 from ..subspace._sites import distinct_sites
 from ..subspace._terms import Structure
-from ._basis import Sized, fine_basis
+from ._basis import SizedBasis, fine_basis
 from ._covariance import Covariance
-from ._newton import Mean, Newton
+from ._newton import ConditionalMean, Newton
 from ._pilot import Responses, pilot
-from ._predictor import UNSOLVED, Fields
+from ._predictor import UNSOLVED, IterativePredictor
 
 # From this many rows, even a first look at a term with several inputs is costly.
 _MANY_ROWS = 50_000
@@ -52,7 +52,7 @@ _NARROW = (
 
 class Plan(NamedTuple):
     u: np.ndarray
-    sized: Sized
+    sized: SizedBasis
 
 
 def is_possible(setup: Setup, data: Observed) -> bool:
@@ -67,9 +67,9 @@ def is_possible(setup: Setup, data: Observed) -> bool:
 
 def evidently_large(setup: Setup, data: Observed) -> int | None:
     """A term, if any, for which the direct solver should not even be tried first."""
-    expansion, asked = setup.design.expansion, setup.terms.asked
+    expansion, requests = setup.design.expansion, setup.terms.requests
     for term, group in enumerate(term_axes(expansion)):
-        given = group and all(asked[i].m for i in group)
+        given = group and all(requests[i].m for i in group)
         if given and np.prod(expansion.shape(term)) > LARGE_BASIS:
             return term
         if not given and len(group) > 1 and len(data.y) >= _MANY_ROWS:
@@ -77,10 +77,12 @@ def evidently_large(setup: Setup, data: Observed) -> int | None:
     return None
 
 
-def _sized(setup: Setup, data: Observed, u: np.ndarray, eta: np.ndarray | None = None) -> Sized:
+def _sized(
+    setup: Setup, data: Observed, u: np.ndarray, eta: np.ndarray | None = None
+) -> SizedBasis:
     responses, params = Responses(setup, data), setup.coordinates.point(u)
     precision = responses.working(params, responses.start(params) if eta is None else eta).precision
-    return fine_basis(setup.design, data.rows, params, setup.terms.asked, float(precision.sum()))
+    return fine_basis(setup.design, data.rows, params, setup.terms.requests, float(precision.sum()))
 
 
 def _most(data: Observed) -> float:
@@ -90,13 +92,13 @@ def _most(data: Observed) -> float:
 
 def plan(setup: Setup, data: Observed, term: int, starts: Sequence[np.ndarray]) -> Plan | None:
     """None if the direct solver can hold what the data show of `term`, or no basis can."""
-    factors, asked = setup.design.terms[term], setup.terms.asked
+    factors, requests = setup.design.terms[term], setup.terms.requests
     x = np.hstack([data.rows.inputs[i][:: max(len(data.y) // _MANY_ROWS, 1)] for i in factors])
     if len(distinct_sites(x, x[:, 0])) <= MOST_KNOTS:
         return None
     u = pilot(setup, data, term, starts)
     sized = _sized(setup, data, u)
-    unwieldy = all(r.m for r in asked) and sized.expansion.size > LARGE_BASIS
+    unwieldy = all(r.m for r in requests) and sized.expansion.size > LARGE_BASIS
     if not sized.feasible or not (max(sized.seen) > _most(data) or unwieldy):
         return None
     if setup.method == "nuts":
@@ -108,21 +110,23 @@ def plan(setup: Setup, data: Observed, term: int, starts: Sequence[np.ndarray]) 
     return Plan(u, sized)
 
 
-def plan_after(search: Search, found: Found, left: Sequence[Pattern]) -> Plan | None:
+def plan_after(search: Search, optimum: Optimum, left: Sequence[Autocorrelation]) -> Plan | None:
     """`plan`, if a direct fit gives reason for one. `left` is the structure in its residuals."""
-    setup, data, u = search.setup, search.data, found.point.u
+    setup, data, u = search.setup, search.data, optimum.point.u
     suspects = []
     for term, inputs, _, lengths, _ in left:
         ranges = np.ptp(inputs.x[:, term.columns("continuous")[: len(lengths)]], axis=0)
         suspects += [term.number] * bool(np.prod(ranges / lengths) > MOST_KNOTS / 4)
-    if not suspects and (short := [own for own in found.subspaces if own.cut_short]):
-        term = max(short, key=lambda own: own.rank).term
+    if not suspects and (
+        short := [subspace for subspace in optimum.subspaces if subspace.truncated]
+    ):
+        term = max(short, key=lambda subspace: subspace.rank).term
         if math.isinf(search.cap) or max(_sized(setup, data, u).seen) > _most(data) / 2:
             suspects.append(term.number)
     return plan(setup, data, suspects[0], [u]) if suspects else None
 
 
-def _sparse(mean: Mean) -> str | None:
+def _sparse(mean: ConditionalMean) -> str | None:
     """Over a stretch with no events the prior's variance remains, and Laplace's method fails."""
     if mean.working.derivatives is None or "sigma" in mean.params:
         return None
@@ -138,10 +142,12 @@ def _sparse(mean: Mean) -> str | None:
     )
 
 
-def fit_iteratively(setup: Setup, data: Observed, first: Plan) -> tuple[Posterior, Design, Fields]:
+def fit_iteratively(
+    setup: Setup, data: Observed, first: Plan
+) -> tuple[Posterior, Design, IterativePredictor]:
     rng, coordinates, (u, sized) = generator(setup.options.key), setup.coordinates, first
-    seed, asked, whole = int(rng.integers(2**31)), setup.terms.asked, Responses(setup, data)
-    tailed = tuple(not any(asked[i].m for i in group) for group in term_axes(sized.expansion))
+    seed, requests, whole = int(rng.integers(2**31)), setup.terms.requests, Responses(setup, data)
+    tailed = tuple(not any(requests[i].m for i in group) for group in term_axes(sized.expansion))
     eta = whole.start(coordinates.point(u))
     for _ in range(_MOST_BASES):
         report(f"finding the mode in {sized.expansion.size:,} functions")
@@ -161,14 +167,16 @@ def fit_iteratively(setup: Setup, data: Observed, first: Plan) -> tuple[Posterio
     weights = np.sqrt(covariance.prior.variances) * mean.duals.weights
     weights[1:] *= -1
     weights[0] -= mean.z @ weights[1:]
-    weights = np.vstack([weights, point.spread @ drift[1]])
+    weights = np.vstack([weights, point.root @ drift[1]])
     given = data.rows, mean.working.precision[back], seed + 1
-    fields = Fields(design, tailed, mean.params, weights, *given, covariance.iterations, error)
+    fields = IterativePredictor(
+        design, tailed, mean.params, weights, *given, covariance.iterations, error
+    )
     warn_unless(converged)
     posterior = _posterior(coordinates, point, converged and covariance.converged, rng)
-    notes = _faults(setup, data.take(order), covariance, mean)
+    warnings = _warnings_of(setup, data.take(order), covariance, mean)
     return (
-        posterior.noted(*notes, _OUTGROWN if not fine else None if wide else _NARROW),
+        posterior.with_warnings(*warnings, _OUTGROWN if not fine else None if wide else _NARROW),
         design,
         fields,
     )
@@ -179,9 +187,9 @@ def _posterior(
 ) -> Posterior:
     """With one component, in which the mean is linear in the hyperparameters."""
     (mean, _, (drift, _)), d = point.state, len(point.u)
-    draws = point.u + rng.normal(size=(LAPLACE_DRAWS, d)) @ point.spread
+    draws = point.u + rng.normal(size=(LAPLACE_DRAWS, d)) @ point.root
     z = np.pad(mean.z, (0, d))
-    root = np.block([[mean.root, np.zeros((len(mean.z), d))], [point.spread @ drift, np.eye(d)]])
+    root = np.block([[mean.root, np.zeros((len(mean.z), d))], [point.root @ drift, np.eye(d)]])
     return Posterior(
         "map",
         converged,
@@ -192,26 +200,28 @@ def _posterior(
         np.ones(1),
         coordinates.natural(point.u[None]),
         z[None],
-        [Root(root)],
+        [CovarianceRoot(root)],
     )
 
 
-def _faults(setup: Setup, data: Observed, covariance: Covariance, mean: Mean) -> list[str | None]:
+def _warnings_of(
+    setup: Setup, data: Observed, covariance: Covariance, mean: ConditionalMean
+) -> list[str | None]:
     """`data` is in the order of the covariance."""
     if not covariance.converged:
         return [UNSOLVED.format("this fit is")]
-    design, asked = covariance.within.design, setup.terms.asked
-    if fault := lost_variance(design, mean.params, asked):
+    design, requests = covariance.within.design, setup.terms.requests
+    if fault := variance_warning(design, mean.params, requests):
         return [
-            basis_advice(fault, design, mean.params, asked, mean.working.precision.sum(), False)
+            basis_advice(fault, design, mean.params, requests, mean.working.precision.sum(), False)
         ]
     eta = mean.eta
-    if setup.options.family is GaussianNoise:
+    if setup.options.family is Gaussian:
         # The same at convergence, but without the solver's error, which may exceed a tiny σ.
         eta = data.y - mean.duals.rows[0] / mean.working.precision
-    left = patterns(setup, data, covariance.within.terms, mean.params, eta)
+    left = autocorrelations(setup, data, covariance.within.terms, mean.params, eta)
     return [
         _sparse(mean),
-        interpolated(setup, data, mean.params),
-        *(structured(setup, pattern) for pattern in left),
+        zero_noise_warning(setup, data, mean.params),
+        *(autocorrelation_warning(setup, structure) for structure in left),
     ]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..._arrays import Params
-from ...inference._compile import side_by_side
+from ...inference._compile import in_threads
 from ..model._design import Design, Rows
 from ..subspace._sites import row_chunks
 from ..subspace._terms import Inputs, Structure, TermCovariance
@@ -31,12 +31,12 @@ def earlier_neighbors(places: np.ndarray, share: int | None = None) -> np.ndarra
     order = np.random.default_rng(0).permutation(n)
     while start < n:
         end = min(max(int(start * _GROWTH), 2 * _NEIGHBORS), n)
-        own = start + np.argsort(order[start:end][:share])
+        run = start + np.argsort(order[start:end][:share])
         tree = KDTree(places[order[:end]], balanced_tree=False, compact_nodes=False)
-        near = tree.query(places[order[own]], 2 * _NEIGHBORS - 4, workers=-1)[1]
-        first = np.argsort(near >= own[:, None], axis=1, kind="stable")[:, :_NEIGHBORS]
-        near = np.minimum(np.take_along_axis(near, first, axis=1), own[:, None])
-        found.append(order[np.column_stack([near, own])].astype(np.int32))
+        near = tree.query(places[order[run]], 2 * _NEIGHBORS - 4, workers=-1)[1]
+        first = np.argsort(near >= run[:, None], axis=1, kind="stable")[:, :_NEIGHBORS]
+        near = np.minimum(np.take_along_axis(near, first, axis=1), run[:, None])
+        found.append(order[np.column_stack([near, run])].astype(np.int32))
         start = end
     table = np.concatenate(found)
     return table[np.argsort(table[:, -1])]
@@ -78,4 +78,4 @@ class Neighborhoods:
             return column / np.sqrt(column[:, -1:])
 
         parts = row_chunks(len(self.sets), 4 * k * k)
-        return np.concatenate(side_by_side(solve, parts, len(parts) > 1))
+        return np.concatenate(in_threads(solve, parts, len(parts) > 1))

@@ -13,10 +13,10 @@ import numpy as np
 from ..._arrays import Params
 from ...gp._sizing import term_axes
 from ...inference._mode import Point, bounded_step, nats_left, with_secant
-from ...likelihoods._continuous import Gaussian as GaussianNoise
-from ..direct._laplace import noise_slopes
+from ...likelihoods._continuous import Gaussian
+from ..direct._laplace import noise_derivatives
 from ._covariance import Covariance, Duals
-from ._pilot import Responses, Working
+from ._pilot import Responses, WorkingGaussian
 
 # Probes number this many entries in all, within these bounds. With R of them, the hyperparameters
 # err by about 1/√R of their posterior sds.
@@ -30,11 +30,11 @@ _SETTLED = 0.01
 _STEP = 1e-4
 
 
-class Mean(NamedTuple):
+class ConditionalMean(NamedTuple):
     """The posterior given the hyperparameters."""
 
     params: Params
-    working: Working
+    working: WorkingGaussian
     eta: np.ndarray
     z: np.ndarray  # the coefficients, in units of their prior sds
     root: np.ndarray  # R, with RᵀR their covariance
@@ -43,7 +43,7 @@ class Mean(NamedTuple):
 
 
 class State(NamedTuple):
-    mean: Mean
+    mean: ConditionalMean
     error: float  # of the log marginal likelihood
     # Along each coordinate of u, the slopes of z, and of the weights where z is held.
     drift: tuple[np.ndarray, np.ndarray]
@@ -68,7 +68,7 @@ class Newton:
         ]
         return int(np.clip(_PROBE_ENTRIES // (len(self.responses.data.y) + sum(solid)), *_PROBES))
 
-    def _set(self, u: np.ndarray, params: Params, working: Working) -> None:
+    def _set(self, u: np.ndarray, params: Params, working: WorkingGaussian) -> None:
         logs, built = np.log(working.precision), self._built
         moved = (
             built is None
@@ -78,10 +78,10 @@ class Newton:
         self._built = (u, logs) if moved else built
         self.covariance.set(params, working.precision, bool(moved))
 
-    def _gaussian(self, params: Params, working: Working) -> Mean:
+    def _gaussian(self, params: Params, working: WorkingGaussian) -> ConditionalMean:
         covariance, data, design = self.covariance, self.responses.data, self.responses.setup.design
         base = data.offset + data.rows.columns @ design.coefficient_means(params)
-        columns, residuals = data.rows.columns * design.spreads, working.response - base
+        columns, residuals = data.rows.columns * design.sds, working.response - base
         # Taking a first guess out leaves the solver's tolerance to the rest.
         root = np.sqrt(working.precision)
         guess = np.linalg.lstsq(columns * root[:, None], residuals * root)[0]
@@ -97,15 +97,15 @@ class Newton:
         field = covariance.transform(covariance.prior.variances * duals.weights[0])
         eta = base + columns @ z + field + covariance.prior.tail * duals.rows[0]
         misfit = products[0, 0] + guess @ guess - pull @ change + 2 * np.log(np.diag(lower)).sum()
-        return Mean(params, working, eta, z, inverse, duals, float(misfit))
+        return ConditionalMean(params, working, eta, z, inverse, duals, float(misfit))
 
-    def mean(self, u: np.ndarray, params: Params, eta: np.ndarray) -> Mean:
+    def mean(self, u: np.ndarray, params: Params, eta: np.ndarray) -> ConditionalMean:
         for _ in range(_MOST_RENEWALS):
             working = self.responses.working(params, eta)
             self._set(u, params, working)
             mean = self._gaussian(params, working)
             step = mean.eta - eta
-            exact = self.responses.setup.options.family is GaussianNoise
+            exact = self.responses.setup.options.family is Gaussian
             if exact or np.mean(working.precision * step**2) < _SETTLED**2:
                 return mean
             reach = self.responses.likelihood.reach(eta, params)
@@ -124,19 +124,19 @@ class Newton:
         n, size = len(covariance.noise), len(covariance.prior.variances)
         return Duals(
             *(
-                np.reshape([own[i] for own in slopes], (len(u), k)) / (2 * _STEP)
+                np.reshape([pair[i] for pair in slopes], (len(u), k)) / (2 * _STEP)
                 for i, k in enumerate((n, size))
             )
         )
 
-    def _traces(self, mean: Mean) -> tuple[list[np.ndarray], np.ndarray]:
+    def _traces(self, mean: ConditionalMean) -> tuple[list[np.ndarray], np.ndarray]:
         """The diagonals of P and ΦᵀPΦ, for P = C⁻¹ less the coefficients' part; and log det C."""
         covariance, rng = self.covariance, np.random.default_rng(self.seed)
         probes = rng.choice(np.array([-1, 1], np.float32), (self.probes, len(mean.eta)))
         solved = covariance.solve_white(list(probes), _PROBE_TOLERANCE)
-        totals = [-np.sum((mean.root @ own[1:]) ** 2, axis=0) for own in mean.duals]
-        for probe, own in zip(probes, solved, strict=True):
-            for total, pair in zip(totals, covariance.lift([probe, own.white]), strict=True):
+        totals = [-np.sum((mean.root @ vectors[1:]) ** 2, axis=0) for vectors in mean.duals]
+        for probe, result in zip(probes, solved, strict=True):
+            for total, pair in zip(totals, covariance.lift([probe, result.white]), strict=True):
                 total += pair[0] * pair[1] / len(probes)
         return totals, covariance.log_determinants(solved)
 
@@ -180,7 +180,7 @@ class Newton:
             gradient = gradient + products[-1, :-1]
             mean, moved = self._less(mean, solved, mean.root.T @ taken[:, -1])
             setup = self.responses.setup
-            slope, curvature = noise_slopes(
+            slope, curvature = noise_derivatives(
                 self.responses.likelihood,
                 setup.coordinates,
                 u,
@@ -202,11 +202,13 @@ class Newton:
             information,
         )
 
-    def _less(self, mean: Mean, solved: Duals, z: np.ndarray) -> tuple[Mean, np.ndarray]:
+    def _less(
+        self, mean: ConditionalMean, solved: Duals, z: np.ndarray
+    ) -> tuple[ConditionalMean, np.ndarray]:
         """The mean, which is the mode less the fit to the last of `solved`; and that fit."""
         covariance, columns = self.covariance, self.responses.data.rows.columns
         shift = Duals(
-            *(own[-1] - z @ each[1:] for own, each in zip(solved, mean.duals, strict=True))
+            *(fitted[-1] - z @ each[1:] for fitted, each in zip(solved, mean.duals, strict=True))
         )
         moved = (
             covariance.transform(covariance.prior.variances * shift.weights)
@@ -214,12 +216,12 @@ class Newton:
         )
         duals = Duals(
             *(
-                np.vstack([each[0] - own, each[1:]])
-                for own, each in zip(shift, mean.duals, strict=True)
+                np.vstack([each[0] - move, each[1:]])
+                for move, each in zip(shift, mean.duals, strict=True)
             )
         )
         return mean._replace(z=mean.z - z, duals=duals), moved + columns @ (
-            self.responses.setup.design.spreads * z
+            self.responses.setup.design.sds * z
         )
 
     def search(self, u: np.ndarray, eta: np.ndarray) -> tuple[Point, bool]:
@@ -233,10 +235,10 @@ class Newton:
                     "The iterative solver broke down. Check the data for extreme values, and that "
                     "the priors and fixed values suit their units."
                 )
-            if nats_left(point, point.spread) <= len(u) / self.probes / 2:
+            if nats_left(point, point.root) <= len(u) / self.probes / 2:
                 return point, True
             # Where the kernel does not quite suit the data, the information misjudges the steps.
             last = with_secant(last, point, last.correction) if last else point
-            u = u + bounded_step(point.gradient, last.spread @ last.spread)
+            u = u + bounded_step(point.gradient, last.root @ last.root)
             eta = point.state.mean.eta
         return point, False

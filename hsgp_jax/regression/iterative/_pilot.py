@@ -13,7 +13,7 @@ from ...inference._mode import Point, explore
 from ...inference._newton import working_weights
 from ...likelihoods._family import Derivatives
 from ...likelihoods._rows import RowLikelihood
-from ..direct._information import guarded
+from ..direct._information import infinite_on_failure
 from ..model._observed import Observed
 from ..model._setup import Setup
 from ._basis import places
@@ -25,7 +25,7 @@ _SHARE, _STEP, _ROUGH = 150, 1e-4, 0.1
 _INFORMATIVE = 2.0
 
 
-class Working(NamedTuple):
+class WorkingGaussian(NamedTuple):
     """The Gaussian that matches the likelihood at one predictor."""
 
     response: np.ndarray
@@ -47,15 +47,17 @@ class Responses:
         """Whether the noise is Gaussian, and alike on every row."""
         return self.data.is_conjugate(self.setup.options.family) and self.data.weights is None
 
-    def working(self, params: Params, eta: np.ndarray) -> Working:
+    def working(self, params: Params, eta: np.ndarray) -> WorkingGaussian:
         if self.plain:
-            return Working(self.data.y, np.full(len(eta), float(params["sigma"]) ** -2), None)
-        own = self.likelihood.derivatives(eta, params)
-        precision = own.weight
+            return WorkingGaussian(
+                self.data.y, np.full(len(eta), float(params["sigma"]) ** -2), None
+            )
+        derivatives = self.likelihood.derivatives(eta, params)
+        precision = derivatives.weight
         if self.setup.options.family._link != "identity":
             # No working response lies more than ten sds out, where float32 would lose the rest.
-            precision = working_weights(precision - 1e-6, own.slope, 10.0) + 1e-6
-        return Working(eta + own.slope / precision, precision, own)
+            precision = working_weights(precision - 1e-6, derivatives.slope, 10.0) + 1e-6
+        return WorkingGaussian(eta + derivatives.slope / precision, precision, derivatives)
 
     def start(self, params: Params) -> np.ndarray:
         """A predictor to expand about."""
@@ -67,14 +69,14 @@ class Responses:
 
 
 @dataclass(frozen=True)
-class _Composite:
+class _CompositeLikelihood:
     responses: Responses
     within: Neighborhoods
     eta: np.ndarray
     residuals: np.ndarray
     costly: bool = True
 
-    def around(self, point: Point) -> "_Composite":
+    def around(self, point: Point) -> "_CompositeLikelihood":
         return self
 
     def _conditionals(self, u: np.ndarray) -> np.ndarray:
@@ -91,7 +93,7 @@ class _Composite:
         )
 
     def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
-        return guarded(lambda: self._evaluate(u), u)
+        return infinite_on_failure(lambda: self._evaluate(u), u)
 
     def _evaluate(self, u: np.ndarray) -> Point:
         local, here = self.responses.setup.coordinates.local(u), self._conditionals(u)
@@ -122,5 +124,7 @@ def pilot(setup: Setup, data: Observed, term: int, starts: Sequence[np.ndarray])
     used, sets = np.unique(sets, return_inverse=True)
     few = data.take(used)
     within = Neighborhoods(setup.design, few.rows, sets)
-    objective = _Composite(replace(responses, data=few), within, eta[used], residuals[used])
+    objective = _CompositeLikelihood(
+        replace(responses, data=few), within, eta[used], residuals[used]
+    )
     return explore(objective, starts, None, _ROUGH).u

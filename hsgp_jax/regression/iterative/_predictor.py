@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._arrays import Params, Uncached, take, warn
 from ...gp._hsgp import HSGP
-from ...inference._posterior import Posterior, Root
+from ...inference._posterior import CovarianceRoot, Hyperdraws, Posterior
 from ...kernels._parts import parts
 from ..model._design import Design, Rows
 from ..model._sizing import describe_basis
@@ -34,7 +34,7 @@ UNSOLVED = (
 
 
 @dataclass(frozen=True, eq=False)
-class Fields(Uncached):
+class IterativePredictor(Uncached):
     design: Design
     tailed: tuple[bool, ...]
     params: Params
@@ -73,22 +73,23 @@ class Fields(Uncached):
                     f"{name} has a new level, which a fit by the iterative solver cannot take. "
                     "Predict at a level that was fitted, and take the other components()."
                 )
-        shown, within = (
-            mask[len(self.design.coefficients) :],
-            Neighborhoods(self.design, rows, np.zeros(0)),
-        )
+        shown = mask[len(self.design.coefficients) :]
+        within = Neighborhoods(self.design, rows, np.zeros(0))
         variances, tail = self._spectra(params, within, shown)
-        if rows.slope:
+        if rows.derivative:
             pairs = zip(within.terms, shown, strict=True)
             tail = sum(
-                (on * beyond_basis(self.design, params, rows.slope, *own) for own, on in pairs),
+                (
+                    on * beyond_basis(self.design, params, rows.derivative, *pair)
+                    for pair, on in pairs
+                ),
                 0 * tail,
             )
         sizes = [part.stop - part.start for part in self.design.expansion.slices]
         return np.sqrt(variances) * np.repeat(shown, sizes), np.sqrt(tail)
 
     def _transform(self, rows: Rows) -> Callable[[np.ndarray], np.ndarray]:
-        if not rows.slope:
+        if not rows.derivative:
             return Transform(self.design, rows, False)
         around, combine = around_rows(self.design, rows)
         transform = Transform(self.design, around, True)
@@ -96,16 +97,14 @@ class Fields(Uncached):
 
     def _linear(self, rows: Rows, mask: np.ndarray) -> np.ndarray:
         """The predictor at z = 0, and its slope in each of z."""
-        design, scales, transform = (
-            self.design,
-            self._at(self.params, rows, mask)[0],
-            self._transform(rows),
-        )
+        design = self.design
+        scales = self._at(self.params, rows, mask)[0]
+        transform = self._transform(rows)
         columns = rows.columns * mask[: len(design.coefficients)]
         fixed = np.vstack(
-            [columns @ design.coefficient_means(self.params), (columns * design.spreads).T]
+            [columns @ design.coefficient_means(self.params), (columns * design.sds).T]
         )
-        out = np.array([transform(scales * own) for own in self.weights])
+        out = np.array([transform(scales * row) for row in self.weights])
         out[: len(fixed)] += fixed
         return out
 
@@ -124,7 +123,7 @@ class Fields(Uncached):
             ]
             solved = covariance.solve_white(whites, _LOOSER * covariance.tolerance)
             yield from (
-                priors - scales * covariance.lift([own.white for own in solved]).weights
+                priors - scales * covariance.lift([result.white for result in solved]).weights
             ).astype(np.float32)
         if not covariance.converged:
             warn(UNSOLVED.format("these sds and draws are"))
@@ -134,47 +133,37 @@ class Fields(Uncached):
         return list(self._deviations(np.random.default_rng(self.seed), _DRAWS))
 
     def values(
-        self, hyper: Params, index: np.ndarray, latent: np.ndarray, rows: Rows, mask: np.ndarray
+        self, hyper: Hyperdraws, latent: np.ndarray, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
         linear = self._linear(rows, mask)
         return linear[0] + latent @ linear[1:]
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         (scales, tail), transform = self._at(self.params, rows, mask), self._transform(rows)
-        (root,) = posterior.spreads or ()
-        assert isinstance(root, Root)
+        (root,) = posterior.covariances or ()
+        assert isinstance(root, CovarianceRoot)
         total = tail**2 + np.sum((root.matrix @ self._linear(rows, mask)[1:]) ** 2, axis=0)
         for deviation in self._kept if scales.any() else ():
             total += transform(scales * deviation) ** 2 / _DRAWS
         return total[None]
 
     def remainders(
-        self,
-        rng: np.random.Generator,
-        hyper: Params,
-        index: np.ndarray,
-        rows: Rows,
-        mask: np.ndarray,
+        self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
         (scales, tail), transform = self._at(self.params, rows, mask), self._transform(rows)
-        out = rng.normal(size=(len(index), len(tail))) * tail
-        for row, deviation in zip(out, self._deviations(rng, len(index)), strict=True):
+        out = rng.normal(size=(len(hyper.picks), len(tail))) * tail
+        for row, deviation in zip(out, self._deviations(rng, len(hyper.picks)), strict=True):
             row += transform(scales * deviation)
         return out
 
     def prior_draws(
-        self,
-        rng: np.random.Generator,
-        hyper: Params,
-        index: np.ndarray,
-        rows: Rows,
-        mask: np.ndarray,
+        self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
         design, transform, out = self.design, self._transform(rows), []
-        for params in (take(hyper, k) for k in index):
+        for params in (take(hyper.sets, k) for k in hyper.picks):
             scales, tail = self._at(params, rows, mask)
-            coefficients = design.coefficient_means(params) + design.spreads * rng.normal(
-                size=len(design.spreads)
+            coefficients = design.coefficient_means(params) + design.sds * rng.normal(
+                size=len(design.sds)
             )
             field = transform(scales * rng.normal(size=len(scales))) + tail * rng.normal(
                 size=len(tail)

@@ -22,7 +22,7 @@ from ...priors._hyperparameters import Slots, kernel_at
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Slope:
+class Derivative:
     """A derivative with respect to the input that each factor reads in its columns `axes`."""
 
     order: int
@@ -34,7 +34,7 @@ class Rows(NamedTuple):
     columns: Numeric  # (n, p)
     inputs: tuple[Numeric, ...]  # (n, D) for each factor of the kernel
     # If the derivative is meant. The columns are then differentiated already.
-    slope: Slope | None = None
+    derivative: Derivative | None = None
 
 
 class Design(eqx.Module):
@@ -42,7 +42,7 @@ class Design(eqx.Module):
     expansion: Any  # its `Expansion`, or None for an exact GP
     # Each coefficient's normal prior. One that is fixed or a hyperparameter has no spread here.
     means: Numeric
-    spreads: Numeric
+    sds: Numeric
     coefficients: tuple[str, ...] = eqx.field(static=True)
     slots: Slots = eqx.field(static=True)
 
@@ -73,7 +73,7 @@ class Design(eqx.Module):
 
     def coefficient_values(self, hyper: Params, index: np.ndarray, z: np.ndarray) -> np.ndarray:
         """(draws, coefficients) in the data's units, for latent vectors z of the sets `index`."""
-        values = self.means + self.spreads * z[:, : len(self.spreads)]
+        values = self.means + self.sds * z[:, : len(self.sds)]
         for i, name in enumerate(self.coefficients):
             values[:, i] = hyper[name][index] if name in hyper else values[:, i]
         return values
@@ -81,7 +81,7 @@ class Design(eqx.Module):
     def scales(self, params: Params, mask: Array | None = None) -> Array:
         """`mask` keeps or drops each coefficient, then each term."""
         rest = self.expansion.scales(self.kernel_at(params)) if self.terms else jnp.zeros(0)
-        scales = jnp.concatenate([self.spreads, rest])
+        scales = jnp.concatenate([self.sds, rest])
         if mask is None:
             return scales
         sizes = [part.stop - part.start for part in self.expansion.slices] if self.terms else []

@@ -8,7 +8,7 @@ from ._design import Design, Rows
 
 
 def write_design(design: Design) -> Document:
-    triples = zip(design.coefficients, design.means.tolist(), design.spreads.tolist(), strict=True)
+    triples = zip(design.coefficients, design.means.tolist(), design.sds.tolist(), strict=True)
     return {
         "coefficients": [{"name": name, "mean": mean, "sd": sd} for name, mean, sd in triples],
         "kernel": write_kernel(design.kernel),
@@ -18,9 +18,9 @@ def write_design(design: Design) -> Document:
 
 
 def read_design(document: Document) -> Design:
-    kernel, own = read_kernel(document["kernel"]), document["coefficients"]
-    means, sds = (np.array([c[key] for c in own], float) for key in ("mean", "sd"))
-    names, basis = tuple(c["name"] for c in own), read_basis(document["basis"], kernel)
+    kernel, entries = read_kernel(document["kernel"]), document["coefficients"]
+    means, sds = (np.array([c[key] for c in entries], float) for key in ("mean", "sd"))
+    names, basis = tuple(c["name"] for c in entries), read_basis(document["basis"], kernel)
     return Design(kernel, basis, means, sds, names, document["parameter_names"])
 
 

@@ -10,11 +10,11 @@ from ..._arrays import as_numbers, is_traced, require_finite, take
 from ...kernels._base import Kernel
 from ...kernels._parts import parts
 from ...likelihoods._checks import check_responses, no_response, no_weight, require_sound
-from ...likelihoods._continuous import Gaussian as GaussianNoise
+from ...likelihoods._continuous import Gaussian
 from ...likelihoods._family import Family
 from ...likelihoods._rows import RowLikelihood, winsorized
 from ._design import Rows
-from ._reading import Reading
+from ._reading import InputReader
 
 
 def vector(values: Any, name: str, n: int, broadcast: bool = True) -> np.ndarray:
@@ -121,19 +121,19 @@ class Observed:
 
     def is_conjugate(self, family: type[Family]) -> bool:
         """Whether σ² divides every row's precision, so that the rows are reduced just once."""
-        return family is GaussianNoise and self.se is None
+        return family is Gaussian and self.se is None
 
 
 def observe(
-    kernel: Kernel, reading: Reading, x: Any, y: Any, extras: Extras, family: type[Family]
+    kernel: Kernel, reader: InputReader, x: Any, y: Any, extras: Extras, family: type[Family]
 ) -> tuple[Observed, tuple[np.ndarray, ...]]:
     """The rows of an intercept and a kernel; and the inputs of all, those with no response too."""
-    inputs = reading.select(kernel, x)
+    inputs = reader.select(kernel, x)
     if is_traced(inputs):
         raise TypeError("x is traced, but fit runs in Python. Under jit or vmap use hs.fit_map.")
     inputs = tuple(np.array(a, np.float64) for a in inputs)
-    for part, own in zip(parts(kernel), inputs, strict=True):
-        part.check_codes(own)
+    for part, values in zip(parts(kernel), inputs, strict=True):
+        part.check_codes(values)
     rows = Rows(np.ones((len(inputs[0]), 1)), inputs)
     return Observed.checked(rows, y, extras, family)[0], inputs
 
@@ -146,7 +146,7 @@ class Moments:
     skipped: int
     center: float
     scale: float
-    spreads: list[np.ndarray]
+    sds: list[np.ndarray]
 
 
 def _tally(part: Observed) -> np.ndarray:
@@ -158,10 +158,8 @@ def _tally(part: Observed) -> np.ndarray:
 def tally(values: np.ndarray, weights: np.ndarray | None) -> tuple[float, float, float]:
     if not len(values):
         return 0, 0, 0
-    total, mean = (
-        len(values) if weights is None else weights.sum(),
-        np.average(values, weights=weights),
-    )
+    total = len(values) if weights is None else weights.sum()
+    mean = np.average(values, weights=weights)
     return total, mean, total * np.average((values - mean) ** 2, weights=weights)
 
 
@@ -201,8 +199,8 @@ def moments(pieces: Iterable[Observed], across_processes: bool = False) -> Momen
     total = totals[:, 0].sum()
     mean = (totals * means).sum(axis=0) / total
     sd = deviation(total, (squares + totals * (means - mean) ** 2).sum(axis=0))
-    spreads = np.split(sd[1:], np.cumsum(widths))[:-1]
-    return Moments(int(counts[0]), int(counts[1]), float(mean[0]), float(sd[0]), spreads)
+    sds = np.split(sd[1:], np.cumsum(widths))[:-1]
+    return Moments(int(counts[0]), int(counts[1]), float(mean[0]), float(sd[0]), sds)
 
 
 def gather(array: np.ndarray) -> np.ndarray:

@@ -53,7 +53,7 @@ def prior_of_frequency(coordinates: Coordinates, name: str) -> tuple[np.ndarray,
     """Rising frequencies over the prior's range, and its log density there."""
     (center,) = coordinates.start({})[coordinates.positions[name]]
     u = center + np.sinh(np.linspace(-14, 14, 2001)) * 1e-4
-    periods, logs = coordinates.push(name, u[:, None])
+    periods, logs = coordinates.constrain(name, u[:, None])
     kept = (logs > np.nanmax(logs) - _DEPTH) & np.isfinite(periods) & (periods > 0)
     frequencies, first = np.unique(1 / periods[kept], return_index=True)
     return frequencies, logs[kept][first] - np.log(np.abs(np.gradient(frequencies, u[kept][first])))
@@ -126,7 +126,7 @@ def likely_periods(
         0.7 ** np.arange(_HARMONICS) @ powers / scale,
         powers[0] / (floors[:count] + 1e-300),
     )
-    peaks = np.unique([*np.concatenate([grid[_peaks(own + logs)] for own in spectra])])
+    peaks = np.unique([*np.concatenate([grid[_peaks(spectrum + logs)] for spectrum in spectra])])
     strongest = grid[_peaks(spectra[0] + logs)[:2]]
     peaks = np.concatenate([peaks, strongest / 2, strongest / 3, strongest * 2])
     rows = np.random.default_rng(0).permutation(len(x))[:_ROWS]

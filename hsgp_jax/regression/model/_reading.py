@@ -22,7 +22,7 @@ def _named(part: Part) -> bool:
 
 
 @dataclass(frozen=True)
-class Reading:
+class InputReader:
     # The columns of a frame whose kernel reads them by position.
     order: tuple[str, ...] = ()
     # The columns that hold dates or labels. A lone array is called "x".
@@ -31,17 +31,17 @@ class Reading:
     width: int = 1
 
     @classmethod
-    def of(cls, kernel: Kernel, x: Any) -> "Reading":
+    def of(cls, kernel: Kernel, x: Any) -> "InputReader":
         every = parts(kernel)
         framed = is_table(x) and not isinstance(x, Mapping) and not all(map(_named, every))
-        reading = cls(
+        reader = cls(
             tuple(Table(x).names) if framed else (),
             {},
             1 if is_table(x) or np.ndim(x) < 2 else np.shape(x)[1],
         )
-        table = reading._table(x)
+        table = reader._table(x)
         for part in every:
-            for name in (n for n in reading.columns(part) if n in table):
+            for name in (n for n in reader.columns(part) if n in table):
                 if is_plain(table.source(name)):
                     continue
                 column = table.column(name)
@@ -59,8 +59,8 @@ class Reading:
                     )
                 else:
                     continue
-                reading.variables[name] = variable
-        return reading
+                reader.variables[name] = variable
+        return reader
 
     def columns(self, part: Part) -> list[str]:
         """The names of the columns that a factor reads; none if they have no names."""
@@ -82,8 +82,8 @@ class Reading:
     def sources(self, part: Part, width: int) -> list[str]:
         """A name for each of a factor's `width` inputs, which is the same wherever it is read."""
         keys: Sequence[str | int] = ()
-        for own in part.path:
-            keys = [keys[k] if keys and isinstance(k, int) else k for k in own]
+        for step in part.path:
+            keys = [keys[k] if keys and isinstance(k, int) else k for k in step]
         if keys and len(keys) != width:
             return [f"column {axis} of {', '.join(map(str, keys))}" for axis in range(width)]
         return [k if isinstance(k, str) else self.name(k) for k in keys or range(width)]
@@ -113,15 +113,15 @@ class Reading:
         table, picked = self._table(x), {}
         for part in {part.path: part for part in parts(kernel)}.values():
             if not is_table(x):
-                own = x if _named(part) else self._numbers(table, table.names[0])
+                source = x if _named(part) else self._numbers(table, table.names[0])
             elif _named(part):
-                own = {str(name): self._numbers(table, str(name)) for name in part.path[0]}
+                source = {str(name): self._numbers(table, str(name)) for name in part.path[0]}
             elif isinstance(x, Mapping) and not self.order:
-                own = x
+                source = x
             else:
                 columns = [self._numbers(table, name) for name in self.order or table.names]
-                own = np.column_stack([as_numbers(column, "x") for column in columns])
-            picked[part.path] = part.select(own)
+                source = np.column_stack([as_numbers(column, "x") for column in columns])
+            picked[part.path] = part.select(source)
         same_length({part.names(1)[0]: picked[part.path] for part in parts(kernel)})
         return tuple(picked[part.path] for part in parts(kernel))
 

@@ -11,7 +11,7 @@ from ...inference._mode import Optimizer
 from ...inference._nuts import Method, method_name
 from ...inference._posterior import Key
 from ...likelihoods._checks import constant_response, require_noise
-from ...likelihoods._continuous import Gaussian as GaussianNoise
+from ...likelihoods._continuous import Gaussian
 from ...likelihoods._family import Family
 from ...optimize._steppers import require_optimizer
 from ...priors._defaults import check_prior_set, resolve
@@ -20,7 +20,7 @@ from ...priors._space import Space
 from ._design import Design
 from ._observed import Moments
 from ._period import with_free_periods
-from ._sizing import as_asked
+from ._sizing import as_requested
 from ._terms import Terms
 
 # With this many terms the shortest start is left to the check of the residuals.
@@ -66,11 +66,11 @@ class Setup:
         terms, lengths = self.terms, LENGTHS[: 2 if len(self.design.terms) >= _MANY_TERMS else 3]
         noise = self.options.family._start(self.scale) | {"intercept": self.center}
         starts: list[Params] = [terms.start(self.scale, length) | noise for length in lengths]
-        own = {name: np.exp(np.asarray(log, np.float64)) for name, log in terms.guess.items()}
-        ratios = [rho / terms.units.get(name, 1.0) for name, rho in own.items()]
-        if own and all(np.all((PLAUSIBLE[0] < r) & (r < PLAUSIBLE[1])) for r in ratios):
+        given = {name: np.exp(np.asarray(log, np.float64)) for name, log in terms.guess.items()}
+        ratios = [rho / terms.units.get(name, 1.0) for name, rho in given.items()]
+        if given and all(np.all((PLAUSIBLE[0] < r) & (r < PLAUSIBLE[1])) for r in ratios):
             # Where terms could swap roles, the kernel's own length scales say which is which.
-            starts.insert(0 if len(own) > 1 else len(starts), starts[0] | own)
+            starts.insert(0 if len(given) > 1 else len(starts), starts[0] | given)
         points = {tuple(self.coordinates.start(start)): None for start in starts}
         return [np.array(point) for point in points]
 
@@ -79,7 +79,7 @@ def set_up(terms: Terms, moments: Moments, options: Options, se: np.ndarray | No
     terms, family, center = with_free_periods(terms, options.priors), options.family, moments.center
     constant = moments.scale <= 1e-14 * abs(center)
     scale = max(abs(center), 1.0) if constant else moments.scale
-    width = coefficient_width(family is GaussianNoise)
+    width = coefficient_width(family is Gaussian)
     defaults = terms.default_priors(center, scale, width, options.prior_set)
     for name in set(family._names) & set(defaults):
         raise ValueError(
@@ -92,7 +92,7 @@ def set_up(terms: Terms, moments: Moments, options: Options, se: np.ndarray | No
     if constant and se is None and priors.get("sigma") is defaults.get("sigma"):
         raise constant_response(center, moments.count)
     coordinates = Coordinates(Space.of(terms.hyperparameters(priors)))
-    expansion = terms.expansion and as_asked(terms.expansion, terms.asked)
+    expansion = terms.expansion and as_requested(terms.expansion, terms.requests)
     return Setup(
         terms,
         options,

@@ -24,7 +24,7 @@ _LEAST_C = 3.0
 _MARGIN = 1.4
 
 
-class Fineness(NamedTuple):
+class Resolution(NamedTuple):
     # Functions are added until the data would determine less than this share of the last one.
     visibility: float
     # What the boundary may move the mean by, in units of the least posterior sd.
@@ -35,7 +35,7 @@ class Fineness(NamedTuple):
 
 
 # For a basis that is only evaluated, and for one whose Gram matrix is factored.
-FAITHFUL, MODEST = Fineness(1e-3, 0.1, 64.0, 2**17), Fineness(0.1, math.inf, 16.0, 1536)
+FINE, COARSE = Resolution(1e-3, 0.1, 64.0, 2**17), Resolution(0.1, math.inf, 16.0, 1536)
 _MOST_WEIGHTS = 2**23
 # A basis is too coarse if the first function that it lacks would be this visible.
 _MISSED = 3.0
@@ -52,25 +52,25 @@ def _levels(expansion: Expansion, term: int) -> int:
 
 
 def capped(
-    expansion: Expansion, waves: Sequence[Sine | Harmonic], asked: Sequence[Request], most: int
+    expansion: Expansion, waves: Sequence[Sine | Harmonic], requests: Sequence[Request], most: int
 ) -> Expansion:
     """`waves`, with those whose m was not asked for shrunk to `most` functions a term."""
     waves = list(waves)
     for term, group in enumerate(term_axes(expansion)):
         room = max(min(most, _MOST_WEIGHTS // _levels(expansion, term)), 16)
-        free = [i for i in group if asked[i].m is None]
+        free = [i for i in group if requests[i].m is None]
         excess = math.prod(waves[i].size for i in group) / room
         for i in free if excess > 1 else ():
             waves[i] = replace(waves[i], m=max(4, int(waves[i].m / excess ** (1 / len(free)))))
     return expansion.with_waves(waves)
 
 
-def as_asked(expansion: Expansion, asked: Sequence[Request]) -> Expansion:
+def as_requested(expansion: Expansion, requests: Sequence[Request]) -> Expansion:
     """With each m and c that was given."""
     waves = []
-    for (_, _, wave), own in zip(expansion.waves(), asked, strict=True):
-        wave = replace(wave, m=own.m or wave.m)
-        waves.append(replace(wave, c=own.c) if own.c and isinstance(wave, Sine) else wave)
+    for (_, _, wave), request in zip(expansion.waves(), requests, strict=True):
+        wave = replace(wave, m=request.m or wave.m)
+        waves.append(replace(wave, c=request.c) if request.c and isinstance(wave, Sine) else wave)
     return expansion.with_waves(waves)
 
 
@@ -90,24 +90,29 @@ def signals(design: Design, params: Params, information: float) -> list[float]:
     ]
 
 
-def suited(
-    design: Design, params: Params, asked: Sequence[Request], information: float, fineness: Fineness
+def sized_basis(
+    design: Design,
+    params: Params,
+    requests: Sequence[Request],
+    information: float,
+    resolution: Resolution,
 ) -> Expansion:
-    """For data whose precisions add up to `information`, keeping what was `asked`."""
-    expansion, strengths = as_asked(design.expansion, asked), signals(design, params, information)
+    """For data whose precisions add up to `information`, keeping what was `requests`."""
+    expansion = as_requested(design.expansion, requests)
+    strengths = signals(design, params, information)
     groups, waves = term_axes(expansion), [wave for _, _, wave in expansion.waves()]
     for i, spectrum in enumerate(spectra(design.kernel_at(params), expansion)):
         wave = waves[i]
         tolerance = spectrum.tolerance / max(len(group) for group in groups if i in group)
-        if isinstance(wave, Sine) and asked[i].c is None:
-            images = min(tolerance, max(fineness.boundary / math.sqrt(strengths[i]), 1e-9))
-            c = spectrum.size_c(wave, images, fineness.margin).c
-            wave = replace(wave, c=min(max(c, _LEAST_C), fineness.most_c))
-        if asked[i].m is None:
-            seen = spectrum.resolve_m(wave, fineness.visibility / strengths[i])
-            wave = replace(wave, m=max(spectrum.size_m(wave, tolerance, fineness.margin), seen))
+        if isinstance(wave, Sine) and requests[i].c is None:
+            images = min(tolerance, max(resolution.boundary / math.sqrt(strengths[i]), 1e-9))
+            c = spectrum.size_c(wave, images, resolution.margin).c
+            wave = replace(wave, c=min(max(c, _LEAST_C), resolution.most_c))
+        if requests[i].m is None:
+            seen = spectrum.resolve_m(wave, resolution.visibility / strengths[i])
+            wave = replace(wave, m=max(spectrum.size_m(wave, tolerance, resolution.margin), seen))
         waves[i] = wave
-    return capped(expansion, waves, asked, fineness.most)
+    return capped(expansion, waves, requests, resolution.most)
 
 
 def covers(expansion: Expansion, wanted: Expansion) -> tuple[bool, bool]:
@@ -116,8 +121,10 @@ def covers(expansion: Expansion, wanted: Expansion) -> tuple[bool, bool]:
     def reach(wave: Sine | Harmonic) -> tuple[float, float]:
         return (wave.c, wave.m / wave.c) if isinstance(wave, Sine) else (1, wave.m)
 
-    own, theirs = (np.array([reach(wave) for _, _, wave in e.waves()]) for e in (expansion, wanted))
-    wide, fine = np.all(own * math.sqrt(_MARGIN) >= theirs, axis=0).tolist()
+    ours, theirs = (
+        np.array([reach(wave) for _, _, wave in e.waves()]) for e in (expansion, wanted)
+    )
+    wide, fine = np.all(ours * math.sqrt(_MARGIN) >= theirs, axis=0).tolist()
     return wide, fine
 
 
@@ -127,7 +134,7 @@ def describe_basis(expansion: Expansion) -> str:
 
 
 def misses_detail(
-    design: Design, params: Params, asked: Sequence[Request], information: float
+    design: Design, params: Params, requests: Sequence[Request], information: float
 ) -> bool:
     """Whether the data could see the first function beyond an m that was given."""
     expansion, strengths = design.expansion, signals(design, params, information)
@@ -135,16 +142,16 @@ def misses_detail(
     # Along several axes at once the signal is spread too thinly for this test.
     return any(
         [i] in term_axes(expansion)
-        and asked[i].m
+        and requests[i].m
         and max(wave.m, 4) < spectrum.resolve_m(wave, _MISSED / strengths[i])
         for i, (spectrum, (_, _, wave)) in enumerate(axes)
     )
 
 
-def lost_variance(design: Design, params: Params, asked: Sequence[Request]) -> str | None:
+def variance_warning(design: Design, params: Params, requests: Sequence[Request]) -> str | None:
     """The fault, if the terms that were given their m lack much of their prior variance."""
     truncation, boundary, tolerance = term_errors(design.kernel_at(params), design.expansion).T
-    given = [any(asked[i].m for i in group) for group in term_axes(design.expansion)]
+    given = [any(requests[i].m for i in group) for group in term_axes(design.expansion)]
     error = (truncation + boundary) * given
     if np.all(error <= 2 * tolerance):
         return None
@@ -155,15 +162,15 @@ def basis_advice(
     fault: str,
     design: Design,
     params: Params,
-    asked: Sequence[Request],
+    requests: Sequence[Request],
     information: float,
     trusted: bool,
 ) -> str:
     """The warning, whose basis has room for a very different ρ unless that is `trusted`."""
-    fineness = MODEST._replace(
+    resolution = COARSE._replace(
         most_c=math.inf, most=_MOST_WEIGHTS, margin=_MARGIN if trusted else 3.0
     )
-    better = suited(design, params, [Request() for _ in asked], information, fineness)
+    better = sized_basis(design, params, [Request() for _ in requests], information, resolution)
     waves = []
     for (_, _, old), (_, _, new) in zip(design.expansion.waves(), better.waves(), strict=True):
         # No less is resolved than before.

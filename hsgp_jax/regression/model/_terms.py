@@ -22,7 +22,7 @@ class Terms(KernelParameters):
     """
 
     expansion: Any  # None without a kernel, or for an exact GP
-    asked: Sequence[Request]  # for each axis of the expansion that has an m
+    requests: Sequence[Request]  # for each axis of the expansion that has an m
     coefficients: tuple[str, ...]
     # Priors that do not follow from a unit.
     priors: dict[str, Any]
@@ -37,7 +37,11 @@ class Terms(KernelParameters):
     def expanded(self) -> tuple[bool, ...]:
         """Whether each factor was given its m, and so is its basis expansion and not exact."""
         waves = self.expansion.waves() if self.expansion else ()
-        free = [i for (i, _, _), asked in zip(waves, self.asked, strict=True) if asked.m is None]
+        free = [
+            i
+            for (i, _, _), requests in zip(waves, self.requests, strict=True)
+            if requests.m is None
+        ]
         return tuple(has and i not in free for i, has in enumerate(self.with_waves))
 
     def default_priors(
@@ -60,8 +64,8 @@ class Terms(KernelParameters):
         ]
         pairs = [(0.0, 0.0) if prior is None else (prior.loc, prior.scale) for prior in normal]
         xp = namespace(*(value for pair in pairs for value in pair))
-        means, spreads = xp.asarray(pairs, dtype=float).reshape(-1, 2).T
-        return Design(self.kernel, expansion, means, spreads, self.coefficients, self.slots)
+        means, sds = xp.asarray(pairs, dtype=float).reshape(-1, 2).T
+        return Design(self.kernel, expansion, means, sds, self.coefficients, self.slots)
 
     def hyperparameters(self, priors: dict[str, Any]) -> dict[str, Any]:
         weights = [name for name in self.coefficients if type(priors[name]) is dist.Normal]
@@ -71,11 +75,11 @@ class Terms(KernelParameters):
 def kernel_terms(
     kernel: Kernel,
     expansion: Expansion | None,
-    asked: Sequence[Request],
-    spreads: Sequence[Numeric],
+    requests: Sequence[Request],
+    sds: Sequence[Numeric],
 ) -> Terms:
-    """An intercept and a kernel, whose factors' inputs have the standard deviations `spreads`."""
-    named = KernelParameters.of(kernel, spreads)
+    """An intercept and a kernel, whose factors' inputs have the standard deviations `sds`."""
+    named = KernelParameters.of(kernel, sds)
     return Terms(
-        kernel, named.slots, named.units, named.guess, expansion, asked, ("intercept",), {}
+        kernel, named.slots, named.units, named.guess, expansion, requests, ("intercept",), {}
     )

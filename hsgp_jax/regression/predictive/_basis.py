@@ -11,7 +11,7 @@ from ..._arrays import Params, Uncached, take
 from ...gp._exact import ExactGP
 from ...gp._hsgp import HSGP
 from ...inference._compile import Bound
-from ...inference._posterior import Posterior
+from ...inference._posterior import Hyperdraws, Posterior
 from ..model._design import Design, Rows
 from ..model._sizing import describe_basis
 from ._layer import basis_layer
@@ -31,7 +31,7 @@ def padded(rows: Rows) -> Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class Weights(Uncached):
+class BasisPredictor(Uncached):
     design: Design
     bounded = True
 
@@ -44,41 +44,31 @@ class Weights(Uncached):
         return self.design.size
 
     def values(
-        self, hyper: Params, index: np.ndarray, latent: np.ndarray, rows: Rows, mask: np.ndarray
+        self, hyper: Hyperdraws, latent: np.ndarray, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
         n, rows = len(rows.columns), padded(rows)
         out, cost = np.empty((len(latent), n)), 32 * max(len(rows.columns), self.size)
         batch = 1 << int(np.log2(np.clip(_ENTRIES // cost, 1, 64)))
         for start in range(0, len(latent), batch):
-            own = np.minimum(np.arange(start, start + batch), len(latent) - 1)
-            out[own] = self.bound(_values, rows, mask, take(hyper, index[own]), latent[own])[:, :n]
+            draws = np.minimum(np.arange(start, start + batch), len(latent) - 1)
+            out[draws] = self.bound(
+                _values, rows, mask, take(hyper.sets, hyper.picks[draws]), latent[draws]
+            )[:, :n]
         return out
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
-        return np.zeros((len(posterior.shares), len(rows.columns)))
+        return np.zeros((len(posterior.probabilities), len(rows.columns)))
 
     def remainders(
-        self,
-        rng: np.random.Generator,
-        hyper: Params,
-        index: np.ndarray,
-        rows: Rows,
-        mask: np.ndarray,
+        self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
-        return np.zeros((len(index), len(rows.columns)))
+        return np.zeros((len(hyper.picks), len(rows.columns)))
 
     def prior_draws(
-        self,
-        rng: np.random.Generator,
-        hyper: Params,
-        index: np.ndarray,
-        rows: Rows,
-        mask: np.ndarray,
+        self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
-        latent = rng.normal(size=(len(index), self.size))
-        return self.values(hyper, index, latent, rows, mask) + self.remainders(
-            rng, hyper, index, rows, mask
-        )
+        latent = rng.normal(size=(len(hyper.picks), self.size))
+        return self.values(hyper, latent, rows, mask) + self.remainders(rng, hyper, rows, mask)
 
     def layer(
         self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None

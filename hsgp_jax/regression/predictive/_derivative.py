@@ -14,7 +14,7 @@ from ..._arrays import Params, take
 from ...bases._sizing import PROFILE_GRID
 from ...bases._waves import Sine
 from ...kernels._parts import parts
-from ..model._design import Design, Rows, Slope
+from ..model._design import Derivative, Design, Rows
 from ..subspace._terms import Inputs, Prepared, Structure, TermCovariance
 
 # Steps are tried on this many rows, over this many halvings. The best must give this accuracy.
@@ -34,9 +34,9 @@ def stencil(order: int, extra: int = 0) -> tuple[np.ndarray, np.ndarray]:
 
 def shifted(rows: Rows, shifts: np.ndarray) -> Rows:
     """Each row once for each of the `shifts` of its differentiated input, with no columns."""
-    assert rows.slope is not None
+    assert rows.derivative is not None
     inputs = tuple(np.repeat(x, len(shifts), axis=0) for x in rows.inputs)
-    for x, axes in zip(inputs, rows.slope.axes, strict=True):
+    for x, axes in zip(inputs, rows.derivative.axes, strict=True):
         x[:, list(axes)] += np.tile(shifts, len(rows.columns))[:, None]
     return Rows(np.zeros((len(rows.columns) * len(shifts), rows.columns.shape[1])), inputs)
 
@@ -52,11 +52,11 @@ class Differences(NamedTuple):
 
     @classmethod
     def of(cls, term: TermCovariance, rows: Rows, step: float) -> "Differences":
-        assert rows.slope is not None
-        offsets, weights = stencil(rows.slope.order, 1)
+        assert rows.derivative is not None
+        offsets, weights = stencil(rows.derivative.order, 1)
         x, gain, _ = term.inputs(shifted(rows, step * offsets))
         return cls(
-            term.prepare(x), gain.reshape(-1, len(weights)) * weights / step**rows.slope.order
+            term.prepare(x), gain.reshape(-1, len(weights)) * weights / step**rows.derivative.order
         )
 
     def take(self, rows: np.ndarray) -> "Differences":
@@ -98,14 +98,20 @@ def differences(
     structure: Structure, term: TermCovariance, rows: Rows, params: Params
 ) -> Differences | None:
     """None if the term is zero or constant along the input."""
-    slope = rows.slope
-    assert slope is not None
-    (columns, gains), gain = term.along(slope), term.inputs(rows).gain
+    derivative = rows.derivative
+    assert derivative is not None
+    (columns, gains), gain = term.along(derivative), term.inputs(rows).gain
     if not columns:
         # A polynomial, for which any step is exact.
-        return Differences.of(term, rows, 1 + np.abs(gain).max()) if gains >= slope.order else None
+        return (
+            Differences.of(term, rows, 1 + np.abs(gain).max())
+            if gains >= derivative.order
+            else None
+        )
     if any(term.roles[i] != "continuous" for i in columns):
-        raise ValueError(f"A term takes {slope.name} in steps or levels, so it has no derivative.")
+        raise ValueError(
+            f"A term takes {derivative.name} in steps or levels, so it has no derivative."
+        )
     tried = take(rows, np.argsort(gain == 0, kind="stable")[:_TRIED])
     if not gains and not gain.any():
         return None
@@ -118,38 +124,39 @@ def differences(
     step, limit, error = _best_step(TermCovariance(exact, term.number), tried, params, longest)
     if not error < _ACCURACY:
         raise ValueError(
-            f"The kernel is too rough in {slope.name} for a derivative of order {slope.order}, or "
-            "that order is too high to compute. A Matérn kernel has the orders below its nu: refit "
-            "with Matérn 3/2 for the first, 5/2 for the second, or the squared exponential."
+            f"The kernel is too rough in {derivative.name} for a derivative of order "
+            f"{derivative.order}, or that order is too high to compute. A Matérn kernel has the "
+            "orders below its nu: refit with Matérn 3/2 for the first, 5/2 for the second, or the "
+            "squared exponential."
         )
     if term.expanded and not structure.design.moves:
-        return Differences.of(term, rows, 4 * basis_step(structure.design, slope))
+        return Differences.of(term, rows, 4 * basis_step(structure.design, derivative))
     if term.expanded:
         return Differences.of(term, rows, step)._replace(error=error)
     return Differences.of(term, rows, step)._replace(limit=limit, error=error)
 
 
-def basis_step(design: Design, slope: Slope) -> float:
+def basis_step(design: Design, derivative: Derivative) -> float:
     spans = [
         (2 * wave.half_length if isinstance(wave, Sine) else wave.period / 2) / (np.pi * wave.m)
         for i, axis, wave in design.expansion.waves()
-        if axis in slope.axes[i]
+        if axis in derivative.axes[i]
     ]
     return 2.0 ** math.floor(math.log2(_RADIANS * min(spans, default=1 / _RADIANS)))
 
 
 def around_rows(design: Design, rows: Rows) -> tuple[Rows, Callable[[np.ndarray], np.ndarray]]:
     """For a basis: rows at which to evaluate it, and the map from there to the derivative."""
-    assert rows.slope is not None
-    step, (offsets, weights) = basis_step(design, rows.slope), stencil(rows.slope.order)
-    weights = weights / step**rows.slope.order
+    assert rows.derivative is not None
+    step, (offsets, weights) = basis_step(design, rows.derivative), stencil(rows.derivative.order)
+    weights = weights / step**rows.derivative.order
     return shifted(
         rows, step * offsets
     ), lambda v: v.reshape(*v.shape[:-1], -1, len(weights)) @ weights
 
 
 def beyond_basis(
-    design: Design, params: Params, slope: Slope, term: TermCovariance, inputs: Inputs
+    design: Design, params: Params, derivative: Derivative, term: TermCovariance, inputs: Inputs
 ) -> np.ndarray:
     """The derivative's prior variance above a term's last sine, where no data reach.
 
@@ -159,14 +166,14 @@ def beyond_basis(
     for i, axis, wave in design.expansion.waves():
         if (
             i in term.factors
-            and axis in slope.axes[i]
+            and axis in derivative.axes[i]
             and isinstance(wave, Sine)
             and not every[i].moves
         ):
             spectrum = every[i].spectrum(axis)
             last = (wave.m + 0.5) * np.pi / (2 * wave.half_length) * spectrum.rho
-            mass = -np.gradient(spectrum.tail) * PROFILE_GRID ** (2 * slope.order)
-            total += mass[last < PROFILE_GRID].sum() / spectrum.rho ** (2 * slope.order)
+            mass = -np.gradient(spectrum.tail) * PROFILE_GRID ** (2 * derivative.order)
+            total += mass[last < PROFILE_GRID].sum() / spectrum.rho ** (2 * derivative.order)
     return total * term.blocks(params, term.prepare(inputs.x[:1]))[0, 0, 0] * inputs.gain**2
 
 

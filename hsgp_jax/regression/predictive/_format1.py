@@ -21,11 +21,11 @@ from ...bases._rows import map_rows
 from ...gp._exact import ExactGP, jittered_cholesky
 from ...gp._hsgp import HSGP
 from ...inference._compile import Bound
-from ...inference._posterior import Posterior, Root
+from ...inference._posterior import CovarianceRoot, Hyperdraws, Posterior
 from ...kernels._inputs import Path
 from ...kernels._parts import covariance, parts
 from ..model._design import Design, Rows
-from ._basis import Weights, padded
+from ._basis import BasisPredictor, padded
 from ._layer import exact_layer
 
 _CHUNK_ENTRIES = 2**20
@@ -54,8 +54,8 @@ class ArrowRoot(NamedTuple):
         blocks = self.blocks.mT @ (inner - self.cross @ outer)
         return np.concatenate([outer, blocks.reshape(-1, n)])[layout.position].T
 
-    def leading(self, p: int) -> Root:
-        return Root(self.border).leading(p)
+    def leading(self, p: int) -> CovarianceRoot:
+        return CovarianceRoot(self.border).leading(p)
 
     def variance(self, outer: Array, inner: Array, level: Array) -> Array:
         white = (self.blocks[level] @ inner[:, :, None]).mT
@@ -78,9 +78,11 @@ class _Basis(NamedTuple):
                 return axis
         return None
 
-    def variance(self, rows: Rows, mask: Array, params: Params, root: Root | ArrowRoot) -> Array:
+    def variance(
+        self, rows: Rows, mask: Array, params: Params, root: CovarianceRoot | ArrowRoot
+    ) -> Array:
         design, scales = self.design, self.design.scales(params, mask)
-        if isinstance(root, Root):
+        if isinstance(root, CovarianceRoot):
             return jnp.sum(
                 ((design.features(params, rows) * scales[None]) @ root.matrix.T) ** 2, axis=1
             )
@@ -130,14 +132,14 @@ class _Anchors(NamedTuple):
         ).T
 
     def _scaled(self, rows: Rows, mask: Array, params: Params) -> Array:
-        spreads = self.design.spreads * mask[: len(self.design.spreads)]
-        return jnp.hstack([rows.columns * spreads[None], self._features(rows, mask, params)])
+        sds = self.design.sds * mask[: len(self.design.sds)]
+        return jnp.hstack([rows.columns * sds[None], self._features(rows, mask, params)])
 
     def values(self, rows: Rows, mask: Array, params: Params, z: Array) -> Array:
-        means = self.design.coefficient_means(params) * mask[: len(self.design.spreads)]
+        means = self.design.coefficient_means(params) * mask[: len(self.design.sds)]
         return z @ self._scaled(rows, mask, params).T + (rows.columns @ means)[None]
 
-    def variance(self, rows: Rows, mask: Array, params: Params, root: Root) -> Array:
+    def variance(self, rows: Rows, mask: Array, params: Params, root: CovarianceRoot) -> Array:
         return jnp.sum((self._scaled(rows, mask, params) @ root.matrix.T) ** 2, axis=1)
 
     def remainder(self, rows: Rows, mask: Array, params: Params) -> Array:
@@ -145,7 +147,9 @@ class _Anchors(NamedTuple):
         return self._masked(rows.inputs, rows.inputs, mask, params) - known @ known.T
 
 
-def _variance(model: Any, rows: Rows, mask: Array, params: Params, root: Root | ArrowRoot) -> Array:
+def _variance(
+    model: Any, rows: Rows, mask: Array, params: Params, root: CovarianceRoot | ArrowRoot
+) -> Array:
     width = sum(a[0].size for a in root[:3])
     return map_rows(
         lambda rows: model.variance(rows, mask, params, root),
@@ -165,7 +169,7 @@ def _remaining_root(model: Any, rows: Rows, mask: Array, params: Params) -> Arra
 
 
 @dataclass(frozen=True, eq=False)
-class Uncertain(Weights):
+class Format1Predictor(BasisPredictor):
     """Weights with a covariance. `block` is the column whose levels it has blocks for."""
 
     block: Path | None
@@ -180,32 +184,27 @@ class Uncertain(Weights):
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         n, remainder, rows = len(rows.columns), self._has_remainder(rows), padded(rows)
-        out = np.zeros((len(posterior.shares), n))
-        for k in range(len(out)) if remainder or posterior.spreads else ():
+        out = np.zeros((len(posterior.probabilities), n))
+        for k in range(len(out)) if remainder or posterior.covariances else ():
             params = take(posterior.hyper, k)
-            if posterior.spreads:
-                out[k] += self._model(_variance, rows, mask, params, posterior.spreads[k])[:n]
+            if posterior.covariances:
+                out[k] += self._model(_variance, rows, mask, params, posterior.covariances[k])[:n]
             if remainder:
                 out[k] += self._model(_remaining_variance, rows, mask, params)[:n]
         return out
 
     def remainders(
-        self,
-        rng: np.random.Generator,
-        hyper: Params,
-        index: np.ndarray,
-        rows: Rows,
-        mask: np.ndarray,
+        self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
-        out = np.zeros((len(index), len(rows.columns)))
-        for k in np.unique(index) if self._has_remainder(rows) else ():
-            root = self._model(_remaining_root, rows, mask, take(hyper, k))
-            out[index == k] = rng.normal(size=(np.sum(index == k), len(root))) @ root.T
+        out = np.zeros((len(hyper.picks), len(rows.columns)))
+        for k in np.unique(hyper.picks) if self._has_remainder(rows) else ():
+            root = self._model(_remaining_root, rows, mask, take(hyper.sets, k))
+            out[hyper.picks == k] = rng.normal(size=(np.sum(hyper.picks == k), len(root))) @ root.T
         return out
 
 
 @dataclass(frozen=True, eq=False)
-class Anchored(Uncertain):
+class ExactPredictor(Format1Predictor):
     anchors: tuple[Numeric, ...]
 
     @cached_property
@@ -220,15 +219,17 @@ class Anchored(Uncertain):
         return True
 
     def values(
-        self, hyper: Params, index: np.ndarray, latent: np.ndarray, rows: Rows, mask: np.ndarray
+        self, hyper: Hyperdraws, latent: np.ndarray, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
         n, rows = len(rows.columns), padded(rows)
         out = np.empty((len(latent), n))
-        for k in np.unique(index):
+        for k in np.unique(hyper.picks):
             # Padded too, for components that are drawn different numbers of times.
-            own = np.flatnonzero(index == k)
-            z = latent[np.resize(own, 1 << (len(own) - 1).bit_length())]
-            out[own] = self._model(_Anchors.values, rows, mask, take(hyper, k), z)[: len(own), :n]
+            draws = np.flatnonzero(hyper.picks == k)
+            z = latent[np.resize(draws, 1 << (len(draws) - 1).bit_length())]
+            out[draws] = self._model(_Anchors.values, rows, mask, take(hyper.sets, k), z)[
+                : len(draws), :n
+            ]
         return out
 
     def layer(

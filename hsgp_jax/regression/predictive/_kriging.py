@@ -12,18 +12,18 @@ import numpy as np
 from ..._arrays import Params, take
 from ...gp._exact import ExactGP
 from ...gp._hsgp import HSGP
-from ...inference._posterior import Posterior, components
+from ...inference._posterior import Hyperdraws, Posterior
 from ..model._design import Design, Rows
 from ..model._sizing import describe_basis
-from ..solvers._conditional import Conditional
-from ..solvers._protocol import Cross
+from ..solvers._conditional import ConditionalCovariance
+from ..solvers._protocol import CrossCovariance
 from ..subspace._knots import Knots
-from ..subspace._selection import Pilot, line_of, refine_cells
+from ..subspace._selection import PilotCovariance, line_of, refine_cells
 from ..subspace._sites import Cells, Sites, distinct_sites, has_many_values
 from ..subspace._terms import Inputs, TermCovariance
 from ._derivative import beyond_basis, differences
 from ._layer import knots_layer
-from ._terms import NEGLECTED, Placed, Sloped
+from ._terms import NEGLECTED, DerivativeAtRows, TermAtRows
 
 # The most numbers in the covariances between new sites and the knots.
 _CROSS_ENTRIES = 2**23
@@ -51,7 +51,7 @@ class KnotPredictor:
         if along and has_many_values(inputs.x[:, along[0]]):
             cells, fine = refine_cells(
                 Cells.over(inputs.x[:, along[0]]),
-                Pilot(term, [self.knots.typical]),
+                PilotCovariance(term, [self.knots.typical]),
                 inputs.x,
                 NEGLECTED / self.knots.information / max(np.max(inputs.gain**2), 1e-300),
                 len(inputs.x) // 8,
@@ -61,21 +61,19 @@ class KnotPredictor:
                 return cells.sites(inputs.x, inputs.gain, along)
         return distinct_sites(inputs.x, inputs.gain)
 
-    def _sloped(self, number: int, rows: Rows) -> Placed | None:
+    def _derivative_at(self, number: int, rows: Rows) -> TermAtRows | None:
         term, n = self.knots.terms[number], len(rows.columns)
-        found, inputs = (
-            differences(self.knots.structure, term, rows, self.knots.typical),
-            term.inputs(rows),
-        )
-        if found is None or rows.slope is None:
+        found = differences(self.knots.structure, term, rows, self.knots.typical)
+        inputs = term.inputs(rows)
+        if found is None or rows.derivative is None:
             return None
         sites = Sites(inputs.x, np.arange(n, dtype=np.int32)[:, None], np.ones((n, 1)))
         beyond = (
-            beyond_basis(self.design, self.knots.typical, rows.slope, term, inputs)
+            beyond_basis(self.design, self.knots.typical, rows.derivative, term, inputs)
             if term.expanded
             else np.zeros(n)
         )
-        return Sloped(
+        return DerivativeAtRows(
             term,
             self.knots.prepared[number],
             self.knots.positions[number],
@@ -86,25 +84,27 @@ class KnotPredictor:
             beyond,
         )
 
-    def _place(self, rows: Rows, mask: np.ndarray, whole: bool = False) -> Iterator[list[Placed]]:
+    def _terms_at(
+        self, rows: Rows, mask: np.ndarray, whole: bool = False
+    ) -> Iterator[list[TermAtRows]]:
         """The terms on consecutive runs of the rows. One that is masked has a gain of zero."""
-        n, p, found, entries = len(rows.columns), len(self.design.spreads), [], 0
+        n, p, found, entries = len(rows.columns), len(self.design.sds), [], 0
         for term, knots in zip(self.knots.terms, self.knots.prepared, strict=True):
             inputs = term.inputs(rows)
-            if mask[p + term.number] and not rows.slope:
+            if mask[p + term.number] and not rows.derivative:
                 sites = self._sites(term, inputs)
             else:
                 sites = Sites(inputs.x[:1], np.zeros((n, 1), np.int32), np.zeros((n, 1)))
             found.append((sites, inputs.level))
-            points = n * (rows.slope.order + 3) if rows.slope else len(sites)
+            points = n * (rows.derivative.order + 3) if rows.derivative else len(sites)
             entries += points * (len(knots[0]) + term.width)
         if not whole and n > 1 and entries > _CROSS_ENTRIES:
             for half in (slice(n // 2), slice(n // 2, None)):
-                yield from self._place(take(rows, half), mask)
+                yield from self._terms_at(take(rows, half), mask)
             return
         yield [
-            (rows.slope and self._sloped(i, rows))
-            or Placed(
+            (rows.derivative and self._derivative_at(i, rows))
+            or TermAtRows(
                 term,
                 self.knots.prepared[i],
                 self.knots.positions[i],
@@ -115,69 +115,62 @@ class KnotPredictor:
             for i, (term, (sites, level)) in enumerate(zip(self.knots.terms, found, strict=True))
         ]
 
-    def _shown(self, placed: Sequence[Placed], mask: np.ndarray) -> list[Placed]:
-        return [own for own in placed if mask[len(self.design.spreads) + own.term.number]]
+    def _shown(self, terms: Sequence[TermAtRows], mask: np.ndarray) -> list[TermAtRows]:
+        return [entry for entry in terms if mask[len(self.design.sds) + entry.term.number]]
 
     def values(
-        self, hyper: Params, index: np.ndarray, latent: np.ndarray, rows: Rows, mask: np.ndarray
+        self, hyper: Hyperdraws, latent: np.ndarray, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
         coefficients = (
-            self.design.coefficient_values(hyper, index, latent) * mask[: rows.columns.shape[1]]
+            self.design.coefficient_values(*hyper, latent) * mask[: rows.columns.shape[1]]
         )
         out, start = coefficients @ rows.columns.T, 0
-        for placed in self._place(rows, mask) if mask[rows.columns.shape[1] :].any() else ():
-            part = slice(start, start := start + len(placed[0].sites.index))
-            for params, own in components(hyper, index):
-                for term in self._shown(placed, mask):
-                    out[own, part] += term.values(params, latent[own]).T
+        for terms in self._terms_at(rows, mask) if mask[rows.columns.shape[1] :].any() else ():
+            part = slice(start, start := start + len(terms[0].sites.index))
+            for params, places in hyper.distinct():
+                for term in self._shown(terms, mask):
+                    out[places, part] += term.values(params, latent[places]).T
         return out
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
-        count, start = len(posterior.shares), 0
+        count, start = len(posterior.probabilities), 0
         out = np.zeros((count, len(rows.columns)))
         columns = rows.columns * mask[: rows.columns.shape[1]]
-        for placed in self._place(rows, mask):
+        for terms in self._terms_at(rows, mask):
             part = slice(
-                start, start := start + len(placed[0].sites.index) if placed else len(columns)
+                start, start := start + len(terms[0].sites.index) if terms else len(columns)
             )
-            for params, own in components(posterior.hyper, np.arange(count)):
-                spread = posterior.spreads[own[0]] if posterior.spreads else None
-                for term in self._shown(placed, mask):
-                    out[own, part] += term.variance(params, given_knots=spread is None)
-                if isinstance(spread, Conditional):
-                    crosses = [Cross(t.sites, t.cross(params), t.level) for t in placed]
-                    out[own, part] -= spread.factored()[1].explained(columns[part], crosses)
+            for params, places in Hyperdraws(posterior.hyper, np.arange(count)).distinct():
+                covariance = posterior.covariances[places[0]] if posterior.covariances else None
+                for term in self._shown(terms, mask):
+                    out[places, part] += term.variance(params, given_knots=covariance is None)
+                if isinstance(covariance, ConditionalCovariance):
+                    crosses = [CrossCovariance(t.sites, t.cross(params), t.level) for t in terms]
+                    out[places, part] -= covariance.factored()[1].explained(columns[part], crosses)
         return out
 
     def remainders(
         self,
         rng: np.random.Generator,
-        hyper: Params,
-        index: np.ndarray,
+        hyper: Hyperdraws,
         rows: Rows,
         mask: np.ndarray,
         given_knots: bool = True,
     ) -> np.ndarray:
-        out, (placed,) = np.zeros((len(index), len(rows.columns))), self._place(rows, mask, True)
+        out = np.zeros((len(hyper.picks), len(rows.columns)))
+        (terms,) = self._terms_at(rows, mask, True)
         negligible = NEGLECTED / self.knots.information if given_knots else 0.0
-        for params, own in components(hyper, index):
-            for term in self._shown(placed, mask):
-                out[own] += term.remainder(rng, params, len(own), given_knots, negligible).T
+        for params, places in hyper.distinct():
+            for term in self._shown(terms, mask):
+                out[places] += term.remainder(rng, params, len(places), given_knots, negligible).T
         return out
 
     def prior_draws(
-        self,
-        rng: np.random.Generator,
-        hyper: Params,
-        index: np.ndarray,
-        rows: Rows,
-        mask: np.ndarray,
+        self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
-        z = rng.normal(size=(len(index), rows.columns.shape[1]))
-        fixed = (
-            self.design.coefficient_values(hyper, index, z) * mask[: z.shape[1]]
-        ) @ rows.columns.T
-        return fixed + self.remainders(rng, hyper, index, rows, mask, given_knots=False)
+        z = rng.normal(size=(len(hyper.picks), rows.columns.shape[1]))
+        fixed = (self.design.coefficient_values(*hyper, z) * mask[: z.shape[1]]) @ rows.columns.T
+        return fixed + self.remainders(rng, hyper, rows, mask, given_knots=False)
 
     def layer(
         self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None
@@ -188,7 +181,7 @@ class KnotPredictor:
         if not self.knots.points:
             return []
         solver = "blocked" if self.knots.structure.block else "direct"
-        seen = f"{solver} solver, {self.knots.size - len(design.spreads):,} directions"
+        seen = f"{solver} solver, {self.knots.size - len(design.sds):,} directions"
         if design.expansion is None:
             return ["exact GP"]
         return [

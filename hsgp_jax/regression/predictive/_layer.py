@@ -6,21 +6,21 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..._arrays import Numeric, Params, take, to_device, to_float
+from ..._arrays import Numeric, Params, to_device, to_float
 from ..._linalg import solve_lower
 from ...gp._exact import ExactGP, exact_from_inputs, jittered_cholesky
 from ...gp._expansion import Expansion
 from ...gp._hsgp import HSGP, from_expansion
 from ...gp._points import TermTables
 from ...gp._sizing import Request
-from ...inference._compile import Bound, precise, serial_blas
+from ...inference._compile import Bound, in_float64, serial_blas
 from ...kernels._base import Kernel
 from ...kernels._parts import covariance, parts, with_factors
 from ...kernels._periodic import FreePeriod
 from ..model._design import Design, Rows
 from ..model._sizing import capped
 from ..subspace._knots import Knots
-from ._predictor import Predictor
+from ._predictor import Predictor, values_at
 
 # The basis is doubled until the layer is this near the fit at the knots, in typical posterior sds,
 # or has this many functions in a term.
@@ -95,11 +95,13 @@ def _refined(
 ) -> tuple[Expansion, np.ndarray, float]:
     """`_weights`, on a basis that is doubled until they are near the fit or stop nearing it."""
     beta, distance = _weights(knots, expansion, params, latent)
-    asked = [Request(w.m if knots.structure.expanded[i] else None) for i, _, w in expansion.waves()]
+    requests = [
+        Request(w.m if knots.structure.expanded[i] else None) for i, _, w in expansion.waves()
+    ]
     while distance > _NEAR:
-        pairs = zip(asked, expansion.waves(), strict=True)
+        pairs = zip(requests, expansion.waves(), strict=True)
         finer = capped(
-            expansion, [replace(w, m=r.m or 2 * w.m) for r, (_, _, w) in pairs], asked, _MOST
+            expansion, [replace(w, m=r.m or 2 * w.m) for r, (_, _, w) in pairs], requests, _MOST
         )
         if finer.size < 1.1 * expansion.size:
             break
@@ -113,9 +115,8 @@ def _refined(
 def _whitened(predictor: Predictor, params: Params, latent: np.ndarray, rows: Rows) -> np.ndarray:
     """The weights of an exact GP on the rows."""
     design, p = predictor.design, rows.columns.shape[1]
-    mask, first = np.arange(p + len(design.terms)) >= p, np.zeros(1, int)
-    values = predictor.values(take(params, None), first, latent[None], rows, mask)
-    return solve_lower(Bound((design.kernel_at(params), rows.inputs))(_root), values.T)[:, 0]
+    values = values_at(predictor, params, latent, rows, np.arange(p + len(design.terms)) >= p)
+    return solve_lower(Bound((design.kernel_at(params), rows.inputs))(_root), values[:, None])[:, 0]
 
 
 def knots_layer(
@@ -128,7 +129,7 @@ def knots_layer(
 ) -> HSGP | ExactGP:
     """On the basis of `design`, made finer if need be. Only an exact GP needs the fitted `rows`."""
     exact = design.expansion is None
-    with precise(), serial_blas():
+    with in_float64(), serial_blas():
         if not exact:
             expansion, beta, distance = _refined(knots, design.expansion, params, latent)
             design, free = replace(design, expansion=expansion), not any(knots.structure.expanded)

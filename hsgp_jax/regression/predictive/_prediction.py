@@ -12,7 +12,7 @@ from ..._progress import working
 from ...inference._fit import tails
 from ...inference._posterior import generator
 from ...likelihoods._family import Family
-from ._predictor import Latent
+from ._predictor import PredictorPosterior
 
 _COUNT_DRAWS = 8000
 # A mixture with more components than this is one of draws.
@@ -31,8 +31,8 @@ def _mixture_quantile(
         # The components are draws, so each can stand for one draw of its own normal.
         normal = generator(0).permutation(ndtri(_strata(len(shares))))
         return np.quantile(means + sds * normal[:, None], q, axis=0)
-    own = means + ndtri(q) * sds
-    low, high = own.min(axis=0), own.max(axis=0)
+    quantiles = means + ndtri(q) * sds
+    low, high = quantiles.min(axis=0), quantiles.max(axis=0)
     for _ in range(36):
         middle = (low + high) / 2
         below = shares @ ndtr((middle - means) / np.maximum(sds, 1e-150)) < q
@@ -48,7 +48,7 @@ class Prediction:
 
     def __init__(
         self,
-        latent: Latent,
+        latent: PredictorPosterior,
         family: type[Family],
         kind: str,
         trials: np.ndarray | None = None,
@@ -56,7 +56,7 @@ class Prediction:
     ) -> None:
         choose(kind, ("latent", "mean", "observation"), "kind")
         self._latent, self._family, self._kind, self._trials = latent, family, kind, trials
-        self._shares, self._se = latent.posterior.shares, se
+        self._shares, self._se = latent.posterior.probabilities, se
         self._normal = kind == "latent" or family._link == "identity"
         self._kept: dict[Any, np.ndarray] = {}
 
@@ -116,12 +116,12 @@ class Prediction:
         return np.array([origin + first, second - first**2])
 
     def _lognormal_moments(self, means: np.ndarray, sds: np.ndarray, noise: Params) -> np.ndarray:
-        own, growth = (np.exp(np.minimum(a, 200)) for a in (means + sds**2 / 2, sds**2))
-        mean = self._shares @ own
-        variance = (own - mean) ** 2 + own**2 * (growth - 1)
+        expected, growth = (np.exp(np.minimum(a, 200)) for a in (means + sds**2 / 2, sds**2))
+        mean = self._shares @ expected
+        variance = (expected - mean) ** 2 + expected**2 * (growth - 1)
         if self._kind == "observation":
             # The noise's variance is quadratic in h, so its mean needs only h's two moments.
-            low, middle, high = (self._family._variance(k * own, **noise) for k in range(3))
+            low, middle, high = (self._family._variance(k * expected, **noise) for k in range(3))
             variance += middle + (growth - 1) * (low - 2 * middle + high) / 2
         return np.array([mean, self._shares @ variance])
 

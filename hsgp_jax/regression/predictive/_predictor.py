@@ -11,8 +11,8 @@ from ..._arrays import Params, take
 from ..._progress import report, working
 from ...gp._exact import ExactGP
 from ...gp._hsgp import HSGP
-from ...inference._compile import precise, serial_blas
-from ...inference._posterior import Posterior
+from ...inference._compile import in_float64, serial_blas
+from ...inference._posterior import Hyperdraws, Posterior
 from ..model._design import Design, Rows
 
 _ENTRIES = 2**24
@@ -21,8 +21,7 @@ _ENTRIES = 2**24
 class Predictor(Protocol):
     """What a posterior's latent vectors mean. Their first entries are the coefficients'.
 
-    `index` picks a set of `hyper` for each result, and `mask` is 1 or 0 for each coefficient, then
-    each term. Results have a column for each of the rows.
+    `mask` is 1 or 0 for each coefficient, then for each term. Results are (draws, rows).
     """
 
     @property
@@ -34,29 +33,19 @@ class Predictor(Protocol):
         """Whether it rests on a basis, and so means nothing outside the domain."""
 
     def values(
-        self, hyper: Params, index: np.ndarray, latent: np.ndarray, rows: Rows, mask: np.ndarray
+        self, hyper: Hyperdraws, latent: np.ndarray, rows: Rows, mask: np.ndarray
     ) -> np.ndarray: ...
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         """Within each component of the posterior."""
 
     def remainders(
-        self,
-        rng: np.random.Generator,
-        hyper: Params,
-        index: np.ndarray,
-        rows: Rows,
-        mask: np.ndarray,
+        self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
         """Draws of what a latent vector does not determine, such as the effect of a new level."""
 
     def prior_draws(
-        self,
-        rng: np.random.Generator,
-        hyper: Params,
-        index: np.ndarray,
-        rows: Rows,
-        mask: np.ndarray,
+        self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray: ...
 
     def layer(
@@ -71,15 +60,23 @@ class Predictor(Protocol):
         """Lines for a summary."""
 
 
+def values_at(
+    predictor: Predictor, params: Params, latent: np.ndarray, rows: Rows, mask: np.ndarray
+) -> np.ndarray:
+    """The predictor on each row, for one set of hyperparameters and one latent vector."""
+    hyper = Hyperdraws(take(params, None), np.zeros(1, int))
+    return predictor.values(hyper, latent[None], rows, mask)[0]
+
+
 @contextmanager
 def _predicting() -> Iterator[None]:
-    with precise(), serial_blas(), working("Predicting"):
+    with in_float64(), serial_blas(), working("Predicting"):
         report()
         yield
 
 
 @dataclass(frozen=True, eq=False)
-class Latent:
+class PredictorPosterior:
     predictor: Predictor
     posterior: Posterior
     rows: Rows
@@ -91,7 +88,7 @@ class Latent:
 
     def chunks(self) -> list[slice]:
         """Few enough rows at a time for every component's values to be held."""
-        size = 1 << int(np.log2(np.clip(_ENTRIES // len(self.posterior.shares), 64, 2**17)))
+        size = 1 << int(np.log2(np.clip(_ENTRIES // len(self.posterior.probabilities), 64, 2**17)))
         return [slice(start, start + size) for start in range(0, len(self), size)]
 
     def values(
@@ -99,8 +96,8 @@ class Latent:
     ) -> np.ndarray:
         """The predictor for latent vectors of the components `index`: (len(index), rows)."""
         with _predicting():
-            rows = take(self.rows, part)
-            out = self.predictor.values(self.posterior.hyper, index, latent, rows, self.mask)
+            rows, hyper = take(self.rows, part), Hyperdraws(self.posterior.hyper, index)
+            out = self.predictor.values(hyper, latent, rows, self.mask)
         if np.isnan(out).any():
             raise ValueError(
                 f"Row {np.isnan(out).any(axis=0).argmax() + (part.start or 0)} lies outside the "
@@ -110,7 +107,9 @@ class Latent:
 
     def means(self, part: slice) -> np.ndarray:
         """For each component of the posterior: (K, rows)."""
-        return self.values(np.arange(len(self.posterior.shares)), self.posterior.latent, part)
+        return self.values(
+            np.arange(len(self.posterior.probabilities)), self.posterior.latent, part
+        )
 
     def variances(self, part: slice) -> np.ndarray:
         self.posterior.require_spread()
@@ -128,9 +127,10 @@ class Latent:
         """The component of each of n joint draws, and its values."""
         with _predicting():
             index, latent = self.posterior.sample(rng, n)
-            rest = self.predictor.remainders(rng, self.posterior.hyper, index, self.rows, self.mask)
+            hyper = Hyperdraws(self.posterior.hyper, index)
+            rest = self.predictor.remainders(rng, hyper, self.rows, self.mask)
             return index, self.values(index, latent) + rest
 
-    def prior_draws(self, rng: np.random.Generator, hyper: Params, index: np.ndarray) -> np.ndarray:
+    def prior_draws(self, rng: np.random.Generator, hyper: Hyperdraws) -> np.ndarray:
         with _predicting():
-            return self.predictor.prior_draws(rng, hyper, index, self.rows, self.mask) + self.offset
+            return self.predictor.prior_draws(rng, hyper, self.rows, self.mask) + self.offset

@@ -21,7 +21,7 @@ _JOINT_RANK = 1024
 
 
 @dataclass(frozen=True)
-class Placed:
+class TermAtRows:
     """A term at new rows."""
 
     term: TermCovariance
@@ -101,8 +101,8 @@ class Placed:
             root, apart = found.factor, apart if found.enough else np.sqrt(found.left)
 
         def draw(sites: np.ndarray | slice, noise: np.ndarray) -> np.ndarray:
-            own = apart[sites]
-            extra = own[:, None] * rng.normal(size=(len(own), k)) if own.any() else 0
+            sds = apart[sites]
+            extra = sds[:, None] * rng.normal(size=(len(sds), k)) if sds.any() else 0
             return root[:, sites].T @ noise + extra
 
         if self.level is None:
@@ -113,9 +113,9 @@ class Placed:
             absent = (term.levels - len(groups)) ** 0.5 * rng.normal(size=noise.shape[1:])
             noise -= (noise.sum(axis=0) + absent) / term.levels
             noise *= (term.levels / (term.levels - 1)) ** 0.5
-        for (level, rows), own in zip(groups, noise, strict=True):
+        for (level, rows), standard in zip(groups, noise, strict=True):
             sites, index = np.unique(self.sites.index[rows], return_inverse=True)
-            values = draw(sites, own)
+            values = draw(sites, standard)
             if level >= term.levels:
                 values += carried[:, sites].T @ rng.normal(size=(len(carried), k))
             out[rows] = np.einsum("ij,ijk->ik", self.sites.weights[rows], values[index])
@@ -123,7 +123,7 @@ class Placed:
 
 
 @dataclass(frozen=True)
-class Sloped(Placed):
+class DerivativeAtRows(TermAtRows):
     """A term's derivative, with a site for each row."""
 
     differences: Differences
@@ -137,10 +137,8 @@ class Sloped(Placed):
         return self.differences.variances(self.term, params)[0][:, None, None]
 
     def _among(self, params: Params, a: np.ndarray, b: np.ndarray | None) -> np.ndarray:
-        left, right = (
-            self.differences.take(a),
-            self.differences if b is None else self.differences.take(b),
-        )
+        left = self.differences.take(a)
+        right = self.differences if b is None else self.differences.take(b)
         return left.combine(right.combine(self.term.matrix(params, right.points, left.points)).T)
 
     @property

@@ -30,7 +30,7 @@ from ..subspace._selection import Subspace
 from ..subspace._sites import Weights, row_chunks
 from ._columns import Columns
 from ._direct import Direct, DirectFactor
-from ._protocol import Cross, Reduction, Solution
+from ._protocol import CrossCovariance, Reduction, Solution
 
 # The most rows of one level that are taken at once.
 _TILE = 4096
@@ -59,8 +59,8 @@ class Blocked(NamedTuple):
         return self.inner.shape[0] * self.inner.shape[1] + len(self.rest)
 
     def observe(self, coordinates: Numeric) -> Numeric:
-        border, own = coordinates[: len(self.rest)], coordinates[len(self.rest) :]
-        levels = _flat(self.inner @ own.reshape(len(self.inner), self.inner.shape[2], -1))
+        border, by_level = coordinates[: len(self.rest)], coordinates[len(self.rest) :]
+        levels = _flat(self.inner @ by_level.reshape(len(self.inner), self.inner.shape[2], -1))
         return namespace(levels).concatenate(
             [levels + _flat(self.cross) @ border, self.rest @ border]
         )
@@ -71,17 +71,17 @@ class Blocked(NamedTuple):
     def factor(self, prior: Prior) -> "BlockedFactor":
         xp = namespace(self.inner, prior.noise)
         (levels, k, q) = self.inner.shape
-        own = _by_level(prior)
+        priors = _by_level(prior)
         covariance = xp.concatenate(
             [
                 xp.pad(term.gain * term.covariance, ((0, 0), (at.start, q - at.stop)))
-                for term, at in own
+                for term, at in priors
             ]
         )
         total = (_flat(self.inner) @ covariance).reshape(levels, k, q) @ self.inner.mT
         lower = cholesky(add_to_diagonal(total, prior.noise + 1e-14 * diagonal(total)))
         whiten = invert_lower(lower)
-        shared = [(TermPrior(t.covariance / (1 - levels)), at) for t, at in own if t.centered]
+        shared = [(TermPrior(t.covariance / (1 - levels)), at) for t, at in priors if t.centered]
         cross = self.cross
         if shared:
             cross = xp.concatenate([cross, *(self.inner[:, :, at] for _, at in shared)], axis=2)
@@ -89,8 +89,8 @@ class Blocked(NamedTuple):
         gram = add_to_corner(_flat(cross).T @ _flat(cross), self.rest.T @ self.rest / prior.noise)
         root = semidefinite_cholesky(gram)
         terms = (*(term for term in prior.terms if not term.levels), *(term for term, _ in shared))
-        widths = [len(prior.spreads), *(len(term.covariance) for term in terms)]
-        border = Direct.white(root.T, widths).factor(Prior(prior.spreads, terms, 1.0))
+        widths = [len(prior.sds), *(len(term.covariance) for term in terms)]
+        border = Direct.white(root.T, widths).factor(Prior(prior.sds, terms, 1.0))
         determinant = (
             log_determinant(lower) - levels * k * xp.log(prior.noise) + border.log_determinant
         )
@@ -139,7 +139,7 @@ class BlockedFactor(NamedTuple):
             for term, at in _by_level(self.prior)
         ]
 
-    def explained(self, columns: np.ndarray, terms: Sequence[Cross]) -> np.ndarray:
+    def explained(self, columns: np.ndarray, terms: Sequence[CrossCovariance]) -> np.ndarray:
         seen, p, out = self.whiten @ self.system.inner, columns.shape[1], []
         priors, (levels, k, size) = _by_level(self.prior), self.cross.shape
         count, level = len(terms) - len(priors), terms[-1].level
@@ -173,7 +173,7 @@ class BlockedSolver:
 
     @cached_property
     def _rank(self) -> int:
-        return sum(own.rank for own in self.subspaces)
+        return sum(subspace.rank for subspace in self.subspaces)
 
     @cached_property
     def _depth(self) -> int:
@@ -204,7 +204,7 @@ class BlockedSolver:
 
     def _features(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
         for levels, rows in self._tiles:
-            inner = np.hstack([own.features(rows.ravel()) for own in self.subspaces])
+            inner = np.hstack([subspace.features(rows.ravel()) for subspace in self.subspaces])
             outer = self.border.features(rows.ravel())
             inner, outer = (a.reshape(*rows.shape, a.shape[1]) for a in (inner, outer))
             yield levels, rows, inner, outer
@@ -213,7 +213,7 @@ class BlockedSolver:
         total = self.border.apply(coordinates[: self.border.size])
         by_level = coordinates[self.border.size :].reshape(self.levels, -1)
         for rows in row_chunks(len(total), self._rank):
-            inner = np.hstack([own.features(rows) for own in self.subspaces])
+            inner = np.hstack([subspace.features(rows) for subspace in self.subspaces])
             total[rows] += np.einsum("ij,ij->i", inner, by_level[self.level[rows]])
         return total
 
@@ -221,7 +221,10 @@ class BlockedSolver:
         """Zᵀ values, for the coordinates by level: (levels, q, 1)."""
         total = np.zeros((self.levels, self._rank))
         for rows in row_chunks(len(values), self._rank):
-            inner = np.hstack([own.features(rows) for own in self.subspaces]) * values[rows, None]
+            inner = (
+                np.hstack([subspace.features(rows) for subspace in self.subspaces])
+                * values[rows, None]
+            )
             total += np.transpose([np.bincount(self.level[rows], a, self.levels) for a in inner.T])
         return total[:, :, None]
 
@@ -246,13 +249,13 @@ class BlockedSolver:
     def _by_rows(self, weights: np.ndarray) -> Reduction:
         """Each level has fewer rows than coordinates, so those are its data, padded with zeros."""
         shape, size, root = (self.levels, self._depth), self.border.size, np.sqrt(weights)
-        own, cross = np.zeros((*shape, self._rank)), np.zeros((*shape, size))
+        within, cross = np.zeros((*shape, self._rank)), np.zeros((*shape, size))
         slots = np.empty(len(weights), np.intp)
         for levels, rows, inner, outer in self._features():
             at = levels, slice(rows.shape[1])
-            own[at], cross[at] = inner * root[rows][:, :, None], outer * root[rows][:, :, None]
+            within[at], cross[at] = inner * root[rows][:, :, None], outer * root[rows][:, :, None]
             slots[rows] = self._depth * levels[:, None] + np.arange(rows.shape[1])
-        system = Blocked(own, cross, np.zeros((size, size)))
+        system = Blocked(within, cross, np.zeros((size, size)))
 
         def project(weighted: np.ndarray) -> tuple[np.ndarray, float]:
             return np.bincount(slots, weighted / root, system.rows), float(
@@ -262,14 +265,16 @@ class BlockedSolver:
         return Reduction(system, project, self._variances)
 
     def _by_gram(self, weights: np.ndarray) -> Reduction:
-        own = np.zeros((self.levels, self._rank, self._rank))
+        within = np.zeros((self.levels, self._rank, self._rank))
         cross = np.zeros((self.levels, self._rank, self.border.size))
         for levels, rows, inner, outer in self._features():
             weighted = (inner * weights[rows][:, :, None]).mT
-            own[levels] += weighted @ inner
+            within[levels] += weighted @ inner
             cross[levels] += weighted @ outer
         # Each level's ridge is above the rounding of what it leaves of the border's Gram matrix.
-        lower = semidefinite_cholesky(own, diagonal(own) + diagonal(own).mean(axis=0), 1e-13)
+        lower = semidefinite_cholesky(
+            within, diagonal(within) + diagonal(within).mean(axis=0), 1e-13
+        )
         whiten, gram = invert_lower(lower), self.border.gram(weights)
         cross = whiten @ cross
         rest = semidefinite_cholesky(gram - _flat(cross).T @ _flat(cross), diagonal(gram))

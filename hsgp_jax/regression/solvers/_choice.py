@@ -13,11 +13,11 @@ from ._protocol import Solver
 
 
 def solver_for(fixed: np.ndarray, subspaces: Sequence[Subspace]) -> Solver:
-    border = [own for own in subspaces if not own.term.levels]
+    border = [subspace for subspace in subspaces if not subspace.term.levels]
     n, p = fixed.shape
-    size = p + sum(own.rank for own in border)
-    coupled = sum(own.rank * own.term.levels for own in subspaces)
-    width = size + sum(own.rank for own in subspaces[len(border) :])
+    size = p + sum(subspace.rank for subspace in border)
+    coupled = sum(subspace.rank * subspace.term.levels for subspace in subspaces)
+    width = size + sum(subspace.rank for subspace in subspaces[len(border) :])
     require_memory(
         8 * 12 * (min(n, size) * size + coupled * width),
         f"A fit of {size + coupled:,} directions",

@@ -15,21 +15,21 @@ _ROWS_A_SITE, _FEW_ENTRIES = 4, 2**17
 _KEPT = 2**25
 
 
-def _by_site(own: Subspace, n: int) -> bool:
-    if own.basis is None:
-        return n * own.rank > _FEW_ENTRIES // 8
-    shared = own.cells is not None or n >= _ROWS_A_SITE * len(own.sites)
-    return shared and n * own.rank > _FEW_ENTRIES and not isinstance(own.basis, Kriging)
+def _by_site(subspace: Subspace, n: int) -> bool:
+    if subspace.basis is None:
+        return n * subspace.rank > _FEW_ENTRIES // 8
+    shared = subspace.cells is not None or n >= _ROWS_A_SITE * len(subspace.sites)
+    return shared and n * subspace.rank > _FEW_ENTRIES and not isinstance(subspace.basis, Kriging)
 
 
-def _at_sites(own: Subspace, values: np.ndarray) -> np.ndarray:
+def _at_sites(subspace: Subspace, values: np.ndarray) -> np.ndarray:
     """basis @ values."""
-    return values if own.basis is None else own.basis[:] @ values
+    return values if subspace.basis is None else subspace.basis[:] @ values
 
 
-def _at_knots(own: Subspace, values: np.ndarray) -> np.ndarray:
+def _at_knots(subspace: Subspace, values: np.ndarray) -> np.ndarray:
     """basisᵀ @ values."""
-    return values if own.basis is None else own.basis[:].T @ values
+    return values if subspace.basis is None else subspace.basis[:].T @ values
 
 
 class Columns:
@@ -37,13 +37,13 @@ class Columns:
 
     def __init__(self, fixed: np.ndarray, subspaces: Sequence[Subspace]) -> None:
         self.fixed, self.subspaces, (n, p) = fixed, subspaces, fixed.shape
-        self.widths = [p, *(own.rank for own in subspaces)]
+        self.widths = [p, *(subspace.rank for subspace in subspaces)]
         self.size, ends = sum(self.widths), np.cumsum(self.widths).tolist()
         places = list(
             zip(subspaces, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
         )
-        self._coded = [(own, at) for own, at in places if _by_site(own, n)]
-        self._written = [own for own, _ in places if not _by_site(own, n)]
+        self._coded = [(subspace, at) for subspace, at in places if _by_site(subspace, n)]
+        self._written = [subspace for subspace, _ in places if not _by_site(subspace, n)]
         coded = [i for _, at in self._coded for i in range(at.start, at.stop)]
         # The coordinates whose columns are written out.
         self._dense = np.setdiff1d(np.arange(self.size), coded)
@@ -51,14 +51,14 @@ class Columns:
         if n * len(self._dense) <= _KEPT or not self._written:
             self._kept = self._write(slice(None))
         combinations = list(itertools.combinations_with_replacement(self._coded, 2))
-        keep = n * sum(own.sites.width for own, _ in self._coded) ** 2 <= _KEPT // 2
+        keep = n * sum(subspace.sites.width for subspace, _ in self._coded) ** 2 <= _KEPT // 2
         self._pairs = [(*a, *b, Pairs(a[0].sites, b[0].sites, keep)) for a, b in combinations]
         self.work = n * (len(self._dense) ** 2 + 300 * (len(self._coded) + 1) ** 2)
 
     def _write(self, rows: np.ndarray | slice) -> np.ndarray:
         if self._kept is not None:
             return self._kept[rows]
-        columns = [self.fixed[rows], *(own.features(rows) for own in self._written)]
+        columns = [self.fixed[rows], *(subspace.features(rows) for subspace in self._written)]
         return np.hstack(columns) if self._written else np.ascontiguousarray(columns[0])
 
     def _chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
@@ -67,39 +67,44 @@ class Columns:
 
     def features(self, rows: np.ndarray) -> np.ndarray:
         """Z on some rows."""
-        return np.hstack([self.fixed[rows], *(own.features(rows) for own in self.subspaces)])
+        return np.hstack(
+            [self.fixed[rows], *(subspace.features(rows) for subspace in self.subspaces)]
+        )
 
     def apply(self, coordinates: np.ndarray) -> np.ndarray:
         total = np.concatenate([dense @ coordinates[self._dense] for _, dense in self._chunks()])
-        for own, at in self._coded:
-            total += own.sites.matrix @ _at_sites(own, coordinates[at])
+        for subspace, at in self._coded:
+            total += subspace.sites.matrix @ _at_sites(subspace, coordinates[at])
         return total
 
     def transpose(self, values: np.ndarray) -> np.ndarray:
         out = np.empty(self.size)
         out[self._dense] = sum(values[rows] @ dense for rows, dense in self._chunks())
-        for own, at in self._coded:
-            out[at] = _at_knots(own, own.sites.matrix.T @ values)
+        for subspace, at in self._coded:
+            out[at] = _at_knots(subspace, subspace.sites.matrix.T @ values)
         return out
 
     def gram(self, weights: Weights) -> np.ndarray:
         """ZᵀWZ, where a lone weight is 1."""
         root = np.sqrt(weights).reshape(-1, 1)
         out, k = np.empty((self.size, self.size)), len(self._dense)
-        among, sums = np.zeros((k, k)), [np.zeros((len(own.sites), k)) for own, _ in self._coded]
+        among = np.zeros((k, k))
+        sums = [np.zeros((len(subspace.sites), k)) for subspace, _ in self._coded]
         for rows, dense in self._chunks():
             scaled = dense * root[rows] if np.ndim(weights) else dense
             among += scaled.T @ scaled
             scaled = scaled * root[rows] if np.ndim(weights) else scaled
-            for (own, _), total in zip(self._coded, sums, strict=True):
-                total += own.sites.rows(rows).T @ scaled
+            for (subspace, _), total in zip(self._coded, sums, strict=True):
+                total += subspace.sites.rows(rows).T @ scaled
         out[np.ix_(self._dense, self._dense)] = among
-        for (own, at), total in zip(self._coded, sums, strict=True):
-            out[at, self._dense] = _at_knots(own, total)
+        for (subspace, at), total in zip(self._coded, sums, strict=True):
+            out[at, self._dense] = _at_knots(subspace, total)
             out[self._dense, at] = out[at, self._dense].T
-            basis = np.eye(own.rank) if own.basis is None else own.basis[:]
-            table = own.sites.own_table(weights) @ basis.reshape(-1, own.sites.width, own.rank)
-            out[at, at] = _at_knots(own, table.reshape(basis.shape))
+            basis = np.eye(subspace.rank) if subspace.basis is None else subspace.basis[:]
+            table = subspace.sites.own_table(weights) @ basis.reshape(
+                -1, subspace.sites.width, subspace.rank
+            )
+            out[at, at] = _at_knots(subspace, table.reshape(basis.shape))
         for a, left, b, right, pairs in (pair for pair in self._pairs if pair[0] is not pair[2]):
             table = _at_knots(b, _at_knots(a, pairs.table(weights)).T).T
             out[left, right] = (
@@ -111,10 +116,14 @@ class Columns:
     def variances(self, covariance: np.ndarray) -> np.ndarray:
         """The diagonal of Z Σ Zᵀ."""
         among, total = covariance[np.ix_(self._dense, self._dense)], np.empty(len(self.fixed))
-        crosses = [2 * _at_sites(own, covariance[at, self._dense]) for own, at in self._coded]
+        crosses = [
+            2 * _at_sites(subspace, covariance[at, self._dense]) for subspace, at in self._coded
+        ]
         for rows, dense in self._chunks():
             coded = zip(self._coded, crosses, strict=True)
-            other = sum((own.sites.rows(rows) @ cross for (own, _), cross in coded), dense @ among)
+            other = sum(
+                (subspace.sites.rows(rows) @ cross for (subspace, _), cross in coded), dense @ among
+            )
             total[rows] = np.einsum("ij,ij->i", other, dense)
         for a, left, b, right, pairs in self._pairs:
             basis = np.eye(b.rank) if b.basis is None else b.basis[:]

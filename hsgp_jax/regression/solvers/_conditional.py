@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._arrays import Params, Uncached
-from ...inference._posterior import Root
+from ...inference._posterior import CovarianceRoot
 from ..subspace._knots import Knots
 from ..subspace._prior import Prior
 from ._protocol import Factor, System, deviations
@@ -15,7 +15,7 @@ _KEPT_ENTRIES = 2**25
 
 
 @dataclass(frozen=True, eq=False)
-class Conditional(Uncached):
+class ConditionalCovariance(Uncached):
     """The spread of the latent vector at one set of hyperparameters, factored when it is needed."""
 
     knots: Knots
@@ -26,10 +26,10 @@ class Conditional(Uncached):
     @classmethod
     def of(
         cls, knots: Knots, params: Params, system: System, prior: Prior, factor: Factor
-    ) -> "Conditional":
-        own = cls(knots, params, system, np.asarray(factor.coefficient_root))
-        own._keep(prior, factor)
-        return own
+    ) -> "ConditionalCovariance":
+        covariance = cls(knots, params, system, np.asarray(factor.coefficient_root))
+        covariance._keep(prior, factor)
+        return covariance
 
     def _keep(self, prior: Prior, factor: Factor) -> None:
         # A posterior has some tens of these.
@@ -47,5 +47,5 @@ class Conditional(Uncached):
         noise = rng.normal(size=(self.knots.size + self.system.rows, n))
         return deviations(self.system, *self.factored(), noise)[1].T
 
-    def leading(self, p: int) -> Root:
-        return Root(self.coefficient_root).leading(p)
+    def leading(self, p: int) -> CovarianceRoot:
+        return CovarianceRoot(self.coefficient_root).leading(p)

@@ -22,12 +22,12 @@ def reduce_gram(gram: np.ndarray, widths: Sequence[int]) -> tuple[Direct, "GramR
     start = sum(widths[:largest])
     first, lower, colored = slice(0, 0), np.zeros((0, 0)), np.zeros((0, 0))
     if largest and widths[largest] >= _LEADING_RANK:
-        own = slice(start, start + widths[largest])
-        root = semidefinite_cholesky(gram[own, own])
+        block = slice(start, start + widths[largest])
+        root = semidefinite_cholesky(gram[block, block])
         covariance = inverse(root)
-        scales = diagonal(gram)[own]
+        scales = diagonal(gram)[block]
         if scales.min() > 0 and np.max(diagonal(covariance) * scales) < _LEADING_CONDITION:
-            first, lower, colored = own, root, covariance
+            first, lower, colored = block, root, covariance
     rest = np.delete(np.arange(len(gram)), first)
     half = solve_lower(lower, gram[first][:, rest])
     remaining = semidefinite_cholesky(
@@ -101,10 +101,12 @@ class RowSolver:
     def reduce(self, weights: Weights) -> Reduction:
         root = np.sqrt(np.broadcast_to(weights, len(self.columns.fixed)))
         loadings = tuple(
-            Selection(own.sites.index[:, 0], root * own.sites.weights[:, 0], own.rank)
-            if own.basis is None and own.sites.width == 1
-            else Dense(root[:, None] * own.features(slice(None)))
-            for own in self.columns.subspaces
+            Selection(
+                subspace.sites.index[:, 0], root * subspace.sites.weights[:, 0], subspace.rank
+            )
+            if subspace.basis is None and subspace.sites.width == 1
+            else Dense(root[:, None] * subspace.features(slice(None)))
+            for subspace in self.columns.subspaces
         )
         return Reduction(
             Direct(root[:, None] * self.columns.fixed, loadings, np.zeros((0, 0)), 0.0),

@@ -25,7 +25,7 @@ from ..._linalg import (
 )
 from ..subspace._prior import Prior
 from ..subspace._sites import Pairs, row_chunks
-from ._protocol import Cross, Solution
+from ._protocol import CrossCovariance, Solution
 
 # A relative ridge on C, just above its rounding.
 _ROUNDING = 2e-15
@@ -113,7 +113,7 @@ class Direct(NamedTuple):
     def observe(self, coordinates: Numeric) -> Numeric:
         first, *rest = _split(coordinates.T, self.widths)
         pairs = zip(self.loadings, rest, strict=True)
-        return sum((loading.forward(own.T) for loading, own in pairs), self.fixed @ first.T)
+        return sum((loading.forward(part.T) for loading, part in pairs), self.fixed @ first.T)
 
     def noise(self, standard: Numeric) -> Numeric:
         r = len(self.colored)
@@ -133,7 +133,7 @@ class Direct(NamedTuple):
         white = prior.noise * (np.arange(q) >= r) + _ROUNDING * abs(diagonal(total))
         total = add_to_corner(total, self.colored, prior.noise)
         lower = cholesky(add_to_diagonal(total, white))
-        fixed = solve_lower(lower, self.fixed * prior.spreads[None])
+        fixed = solve_lower(lower, self.fixed * prior.sds[None])
         inner = cholesky(add_to_diagonal(fixed.T @ fixed, 1.0))
         noise = q * namespace(prior.noise).log(prior.noise) + self.log_colored
         determinant = log_determinant(lower) + log_determinant(inner) - noise
@@ -162,7 +162,7 @@ class DirectFactor(NamedTuple):
         duals = [loading.backward(residual) for loading in self.system.loadings]
         means = [t.covariance @ dual for t, dual in zip(self.prior.terms, duals, strict=True)]
         return Solution(
-            xp.concatenate([self.prior.spreads[:, None] * z, *means]),
+            xp.concatenate([self.prior.sds[:, None] * z, *means]),
             xp.concatenate([z, *duals]),
             lambda: white.T @ white + z.T @ z,
         )
@@ -184,24 +184,20 @@ class DirectFactor(NamedTuple):
 
     def covariance(self) -> Numeric:
         """The posterior covariance of the coordinates."""
-        xp, p = namespace(self.lower), len(self.prior.spreads)
+        xp, p = namespace(self.lower), len(self.prior.sds)
         pairs = list(zip(self.system.loadings, self.prior.terms, strict=True))
         seen = [xp.zeros_like(self.fixed), *(a.forward(term.covariance) for a, term in pairs)]
         white = solve_lower(self.lower, xp.concatenate(seen, axis=1))
-        free = self.coefficient_root @ add_to_corner(
-            -self.fixed.T @ white, xp.diag(self.prior.spreads)
-        )
+        free = self.coefficient_root @ add_to_corner(-self.fixed.T @ white, xp.diag(self.prior.sds))
         total = np.asarray(free.T @ free - white.T @ white).copy()
         for (_, term), index in zip(pairs, self.prior.positions(), strict=True):
-            own = slice(index[0], index[-1] + 1) if len(index) else slice(p, p)
-            total[own, own] += term.covariance
+            block = slice(index[0], index[-1] + 1) if len(index) else slice(p, p)
+            total[block, block] += term.covariance
         return total
 
     def _free(self, columns: np.ndarray, seen: np.ndarray) -> np.ndarray:
         """The variance that the coefficients add. `seen` is the whitened covariance · `fixed`."""
-        return np.sum(
-            ((columns * self.prior.spreads - seen) @ self.coefficient_root.T) ** 2, axis=1
-        )
+        return np.sum(((columns * self.prior.sds - seen) @ self.coefficient_root.T) ** 2, axis=1)
 
     def explained_rows(self, columns: np.ndarray, terms: Sequence[np.ndarray]) -> np.ndarray:
         """`explained`, from each row's own covariance with each term's knots."""
@@ -211,7 +207,7 @@ class DirectFactor(NamedTuple):
         white = solve_lower(self.lower, total)
         return np.einsum("ij,ij->j", white, white) - self._free(columns, white.T @ self.fixed)
 
-    def explained(self, columns: np.ndarray, terms: Sequence[Cross]) -> np.ndarray:
+    def explained(self, columns: np.ndarray, terms: Sequence[CrossCovariance]) -> np.ndarray:
         n = len(columns)
         if not 0 < sum(len(term.covariance) for term in terms) < n / 2:
             return np.concatenate(

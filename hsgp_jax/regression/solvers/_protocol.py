@@ -28,7 +28,7 @@ class Solution(NamedTuple):
     misfit: Callable[[], Numeric]
 
 
-class Cross(NamedTuple):
+class CrossCovariance(NamedTuple):
     """One term at new rows."""
 
     sites: Sites
@@ -50,7 +50,7 @@ class Factor(Protocol):
     def precisions(self) -> list[Numeric]:
         """For each term, P such that the change in log det C is tr(P dK)."""
 
-    def explained(self, columns: np.ndarray, terms: Sequence[Cross]) -> np.ndarray:
+    def explained(self, columns: np.ndarray, terms: Sequence[CrossCovariance]) -> np.ndarray:
         """The prior variance of the terms at new rows, less the predictor's posterior variance."""
 
 

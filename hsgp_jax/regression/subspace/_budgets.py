@@ -8,7 +8,7 @@ from ..._arrays import take
 from ...inference._coordinates import Coordinates
 from ...inference._mode import Point
 from ...kernels._inputs import Path
-from ._selection import VISIBILITY, Budget, Pilot, Subspace
+from ._selection import VISIBILITY, KnotBudget, PilotCovariance, Subspace
 from ._terms import Structure, TermCovariance
 
 # A factorization of this size takes about a millisecond, so fewer directions save nothing. Under
@@ -32,17 +32,17 @@ def block_of(structure: Structure) -> Path | None:
         for path, i in structure.by_level(number).items():
             sizes.setdefault(path, []).append((every[i].levels or 0, 16 if smooth else 1))
     worth = {
-        path: sum(levels * rank for levels, rank in own)
-        for path, own in sizes.items()
-        if len({levels for levels, _ in own}) == 1 and own[0][0] >= 8
+        path: sum(levels * rank for levels, rank in pairs)
+        for path, pairs in sizes.items()
+        if len({levels for levels, _ in pairs}) == 1 and pairs[0][0] >= 8
     }
     best = max(worth, key=worth.__getitem__, default=None)
     return best if worth.get(best, 0) >= FREE / 2 else None
 
 
-def budget(own: Subspace, count: int, sampled: bool, first: bool, cap: float) -> Budget:
+def budget(subspace: Subspace, count: int, sampled: bool, first: bool, cap: float) -> KnotBudget:
     """For one of `count` terms, in the `first` subspace or a later one."""
-    term, n = own.term, len(own.inputs.x)
+    term, n = subspace.term, len(subspace.inputs.x)
     free = (FREE_SAMPLED if sampled else FREE * 3 // 4) // count**2
     most = max(n if n < 1.5 * MOST_KNOTS else MOST_KNOTS, min(term.width, n) * term.expanded)
     if term.levels:
@@ -53,28 +53,28 @@ def budget(own: Subspace, count: int, sampled: bool, first: bool, cap: float) ->
         least = 24 if not term.levels else 8
         share = FREE * 2 // max(2 * count, 3) // (math.isqrt(term.levels) or 1)
         most = min(most, max(share, least))
-        return Budget(min(free, most) * (count == 1), most, _FIRST_VISIBILITY)
+        return KnotBudget(min(free, most) * (count == 1), most, _FIRST_VISIBILITY)
     # A rough mode may ask for far too much.
-    most = int(min(most, max(4 * own.rank, 2 * FREE), cap))
+    most = int(min(most, max(4 * subspace.rank, 2 * FREE), cap))
     # A lone term can afford to be finer, and so can one whose knots all levels share.
     visibility = VISIBILITY * (1 if term.levels else min(count, 3)) / 3
-    return Budget(free, most, visibility, alone=count == 1 and not term.levels)
+    return KnotBudget(free, most, visibility, alone=count == 1 and not term.levels)
 
 
-def pilot_at(coordinates: Coordinates, term: TermCovariance, points: np.ndarray) -> Pilot:
+def pilot_at(coordinates: Coordinates, term: TermCovariance, points: np.ndarray) -> PilotCovariance:
     natural = coordinates.natural(points)
     # A level that seems not to respond may turn out to.
     shares = [name for slots in term.slots for kind, name in slots if kind == "het"]
     natural |= {name: np.ones_like(natural[name]) for name in shares}
-    return Pilot(term, [take(natural, i) for i in range(len(points))])
+    return PilotCovariance(term, [take(natural, i) for i in range(len(points))])
 
 
 def margin(
     coordinates: Coordinates, term: TermCovariance, point: Point, outgrown: bool
 ) -> np.ndarray:
     """The mode, and points of the posterior at which more of the term would be visible."""
-    spread, where, moves = point.spread, coordinates.positions, []
-    slots = [(kind, where[name]) for own in term.slots for kind, name in own if name in where]
+    spread, where, moves = point.root, coordinates.positions, []
+    slots = [(kind, where[name]) for factor in term.slots for kind, name in factor if name in where]
     for kind, sign in (
         ("alpha", 1),
         ("rho", -1),
@@ -84,7 +84,7 @@ def margin(
         ("period", 1),
         ("period", -1),
     ):
-        if index := [i for other, own in slots if other == kind for i in own]:
+        if index := [i for other, places in slots if other == kind for i in places]:
             axis = spread[index].sum(axis=0)
             move = sign * _MARGIN * spread @ axis / np.linalg.norm(axis)
             if kind == "shift":
@@ -93,6 +93,6 @@ def margin(
                 moves.append(move * min(1, _FURTHEST / reach))
     if outgrown:
         # A subspace holds its mode back, so one that is just enough would be outgrown again.
-        lengths = [i for kind, own in slots if kind == "rho" for i in own]
+        lengths = [i for kind, places in slots if kind == "rho" for i in places]
         moves.append(-_FURTHEST / 3 * np.isin(np.arange(len(point.u)), lengths))
     return point.u + np.array([0 * point.u, *moves])

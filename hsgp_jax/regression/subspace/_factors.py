@@ -5,7 +5,7 @@ each kind of kernel, whatever the data and the model.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -28,20 +28,28 @@ _CELLS, _POINTS = 256, 5
 Covariance: TypeAlias = Callable[[Params, Numeric, Numeric], Numeric]
 
 
-class Face(Protocol):
-    # A pytree, for a caller that traces.
-    function: Covariance
+class FactorCovariance:
+    """A covariance `function` that NumPy can run as it is, and whose only parameter is α."""
+
+    def __init__(self, function: Covariance) -> None:
+        # A pytree, for a caller that traces.
+        self.function = function
 
     def prepare(self, x: np.ndarray) -> np.ndarray:
         """Whatever can be worked out of (n, D) points in advance, a row for each."""
+        return x
 
-    def matrix(self, leaves: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray: ...
+    def matrix(self, leaves: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The (n, m) covariance between two sets of prepared points."""
+        return self.function(leaves, a, b)
 
     def slope(self, leaves: Params, tangent: Params, a: np.ndarray) -> np.ndarray:
         """The derivative of `matrix(leaves, a, a)` along `tangent`: one entry, and not of α."""
+        raise NotImplementedError
 
     def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
-        """The covariance within each of (cells, k, ...) small sets of prepared points."""
+        """The (cells, k, k) covariance within each of (cells, k, ...) sets of prepared points."""
+        return self.function(leaves, cells, cells)
 
 
 def _exact(factor: Factor, leaves: Params, a: Array, b: Array) -> Array:
@@ -94,9 +102,10 @@ def _moving(factor: Factor, bases: Sequence[Basis], leaves: Params, a: Array, b:
 
 
 def _levels(log_alpha: Numeric, other: float, leaves: Params, a: Numeric, b: Numeric) -> Numeric:
+    """α² for equal levels and `other` times that otherwise. With no column, a constant α²."""
     log_alpha = leaves.get("alpha", log_alpha)
-    xp = namespace(a, log_alpha)
-    return xp.exp(2 * log_alpha) * xp.where((a[:, None] == b[None]).all(axis=-1), 1.0, other)
+    xp, same = namespace(a, log_alpha), (a[..., :, None, :] == b[..., None, :, :]).all(axis=-1)
+    return xp.exp(2 * log_alpha) * xp.where(same, 1.0, other)
 
 
 def _tile(function: Covariance, leaves: Params, a: Array, b: Array) -> Array:
@@ -123,14 +132,11 @@ def _padded(x: np.ndarray, size: int) -> np.ndarray:
     return x[index].reshape(-1, size, *x.shape[1:])
 
 
-class Tiled:
+class TiledCovariance(FactorCovariance):
     """Any covariance that JAX can trace."""
 
     def __init__(self, function: Covariance) -> None:
         self.function, self._bound = function, Bound(function)
-
-    def prepare(self, x: np.ndarray) -> np.ndarray:
-        return x
 
     def _assemble(
         self, tile: Callable[..., Array], args: tuple[Params, ...], a: np.ndarray, b: np.ndarray
@@ -138,7 +144,7 @@ class Tiled:
         out, columns, run = np.empty((len(a), len(b))), _padded(b, _TILE), self._bound.program(tile)
         for i, rows in enumerate(_padded(a, _TILE)):
             # A whole row of tiles is under way before the first is waited for.
-            results = [run(*args, rows, own) for own in columns[: i + 1 if a is b else None]]
+            results = [run(*args, rows, part) for part in columns[: i + 1 if a is b else None]]
             for j, result in enumerate(results):
                 down, across = (slice(k * _TILE, (k + 1) * _TILE) for k in (i, j))
                 block = np.asarray(result)[: len(a) - down.start, : len(b) - across.start]
@@ -156,19 +162,16 @@ class Tiled:
     def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
         (n, k, _), run = cells.shape, self._bound.program(_tile_blocks)
         runs = _padded(cells[:, np.minimum(np.arange(max(_POINTS, k)), k - 1)], _CELLS)
-        return np.concatenate([run(leaves, own) for own in runs])[:n, :k, :k]
+        return np.concatenate([run(leaves, part) for part in runs])[:n, :k, :k]
 
 
-class Closed:
+class ClosedFormCovariance(FactorCovariance):
     """A stationary kernel with a closed form, in NumPy."""
 
     def __init__(self, part: Part, form: ClosedForm) -> None:
         given = {kind: np.asarray(value, np.float64) for kind, value in part.parameters.items()}
         self._form, self._held = form, {"alpha": np.zeros(())} | given
-        self.function: Covariance = Partial(_closed, part.factor, self._held)
-
-    def prepare(self, x: np.ndarray) -> np.ndarray:
-        return x
+        self.function = Partial(_closed, part.factor, self._held)
 
     def _assemble(
         self, leaves: Params, a: np.ndarray, b: np.ndarray, strip: Callable[..., np.ndarray]
@@ -199,15 +202,12 @@ class Closed:
 
         return self._assemble(leaves, a, a, strip)
 
-    def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
-        return self.function(leaves, cells, cells)
 
-
-class Stored:
+class BasisCovariance(FactorCovariance):
     """Φ S Φᵀ, for basis functions that no parameter moves."""
 
     def __init__(self, part: Part, bases: Sequence[Basis]) -> None:
-        self.function: Covariance = Partial(_stored, part.factor, bases)
+        self.function = Partial(_stored, part.factor, bases)
         self._part, self._bases = part, bases
         self._bound = Bound(Partial(_variances, part.factor, bases))
         self.size = int(np.prod([basis.size for basis in bases]))
@@ -234,32 +234,19 @@ class Stored:
         return (cells * self.variances(leaves)) @ cells.mT
 
 
-class Levels:
-    """A categorical or zero-sum factor. On points with no column it is the constant α²."""
-
-    def __init__(self, part: Part, levels: int) -> None:
-        log_alpha = np.asarray(part.parameters.get("alpha", 0.0), np.float64)
-        other = 1 / (1 - levels) if part.sums_to_zero else 0.0
-        self.function: Covariance = Partial(_levels, log_alpha, other)
-
-    def prepare(self, x: np.ndarray) -> np.ndarray:
-        return x
-
-    def matrix(self, leaves: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return self.function(leaves, a, b)
-
-    def slope(self, leaves: Params, tangent: Params, a: np.ndarray) -> np.ndarray:
-        raise NotImplementedError("A factor of levels has no parameter but α.")
-
-    def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
-        same, other = self.matrix(leaves, np.zeros((1, 1)), np.arange(2.0)[:, None])[0]
-        return np.where((cells[:, :, None] == cells[:, None]).all(axis=-1), same, other)
-
-
-def face(part: Part, bases: Sequence[Basis] | None) -> Face:
+def factor_covariance(part: Part, bases: Sequence[Basis] | None) -> FactorCovariance:
     """The exact face, or that of `bases`."""
     if bases is not None:
-        return Tiled(Partial(_moving, part.factor, bases)) if part.moves else Stored(part, bases)
+        return (
+            TiledCovariance(Partial(_moving, part.factor, bases))
+            if part.moves
+            else BasisCovariance(part, bases)
+        )
     if part.closed_form:
-        return Closed(part, part.closed_form)
-    return Levels(part, part.levels) if part.levels else Tiled(Partial(_exact, part.factor))
+        return ClosedFormCovariance(part, part.closed_form)
+    if not part.levels:
+        return TiledCovariance(Partial(_exact, part.factor))
+    log_alpha = np.asarray(part.parameters.get("alpha", 0.0), np.float64)
+    return FactorCovariance(
+        Partial(_levels, log_alpha, 1 / (1 - part.levels) if part.sums_to_zero else 0.0)
+    )

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from ..._arrays import Params, Uncached
-from ...inference._compile import precise
+from ...inference._compile import in_float64
 from ..model._design import Design
-from ._factors import Stored
+from ._factors import BasisCovariance
 from ._prior import Prior, positions
 from ._terms import Prepared, Structure, TermCovariance
 
@@ -39,22 +39,22 @@ class Knots(Uncached):
     def prepared(self) -> list[Prepared]:
         pairs = zip(self.terms, self.points, strict=True)
         # The first to ask may be a summary, in the caller's precision.
-        with precise():
+        with in_float64():
             return [term.weights() if x is None else term.prepare(x) for term, x in pairs]
 
     @cached_property
     def positions(self) -> list[np.ndarray]:
         pairs = zip(self.terms, self.prepared, strict=True)
-        return positions(len(self.design.spreads), [(len(x[0]), term.levels) for term, x in pairs])
+        return positions(len(self.design.sds), [(len(x[0]), term.levels) for term, x in pairs])
 
     @cached_property
     def size(self) -> int:
-        return len(self.design.spreads) + sum(index.size for index in self.positions)
+        return len(self.design.sds) + sum(index.size for index in self.positions)
 
     def prior(self, params: Params) -> Prior:
         pairs = zip(self.terms, self.prepared, strict=True)
         terms = tuple(term.prior(params, knots) for term, knots in pairs)
-        return Prior(self.design.spreads, terms, self.noise(params))
+        return Prior(self.design.sds, terms, self.noise(params))
 
     def noise(self, params: Params) -> float:
         return params.get("sigma", 1.0) ** 2 if self.conjugate else 1.0
@@ -64,7 +64,7 @@ class Knots(Uncached):
         for term, knots, index in zip(self.terms, self.prepared, self.positions, strict=True):
             if not term.expanded:
                 continue
-            if [type(face) for face in term.faces] != [Stored]:
+            if [type(factor) for factor in term.covariances] != [BasisCovariance]:
                 return True
             (every,) = term.weights()
             last = (every[-max(len(every) // 10, 4) :],)

@@ -36,26 +36,26 @@ class TermPrior(NamedTuple):
 
 
 class Prior(NamedTuple):
-    spreads: Numeric  # the sd of each coefficient
+    sds: Numeric  # the sd of each coefficient
     terms: tuple[TermPrior, ...]
     noise: Numeric  # s
 
     def positions(self) -> list[np.ndarray]:
         """The coordinates of each term: (r,), or (levels, r)."""
         ranks = [(len(term.covariance), term.levels) for term in self.terms]
-        return positions(len(self.spreads), ranks)
+        return positions(len(self.sds), ranks)
 
     @property
     def size(self) -> int:
-        return len(self.spreads) + sum(len(t.covariance) * (t.levels or 1) for t in self.terms)
+        return len(self.sds) + sum(len(t.covariance) * (t.levels or 1) for t in self.terms)
 
     def draw(self, noise: Numeric) -> tuple[Numeric, Numeric]:
         """The coordinates and latent vectors that standard normal (size, k) noise stands for."""
-        p, k, xp = len(self.spreads), noise.shape[1], namespace(noise, self.noise)
-        shared, by_level = [(self.spreads[:, None] * noise[:p], noise[:p])], []
+        p, k, xp = len(self.sds), noise.shape[1], namespace(noise, self.noise)
+        shared, by_level = [(self.sds[:, None] * noise[:p], noise[:p])], []
         for term, index in zip(self.terms, self.positions(), strict=True):
-            own, root = term.across_levels(noise[index]) / term.gain**0.5, term.root()
-            flat = xp.moveaxis(own, -2, 0).reshape(len(root), -1)
+            standard, root = term.across_levels(noise[index]) / term.gain**0.5, term.root()
+            flat = xp.moveaxis(standard, -2, 0).reshape(len(root), -1)
             pair = root @ flat, solve_lower(root, flat, transposed=True) / term.gain
             if term.levels:
                 by_level.append([xp.moveaxis(a.reshape(len(root), -1, k), 0, 1) for a in pair])
@@ -72,7 +72,7 @@ def positions(p: int, terms: Sequence[tuple[int, int]]) -> list[np.ndarray]:
     """Where terms of the given (rank, levels) lie, after p coefficients."""
     width, start, out = sum(rank for rank, levels in terms if levels), p, []
     for rank, levels in terms:
-        own = np.arange(start, start + rank)
-        out.append(own + width * np.arange(levels)[:, None] if levels else own)
+        index = np.arange(start, start + rank)
+        out.append(index + width * np.arange(levels)[:, None] if levels else index)
         start += rank
     return out

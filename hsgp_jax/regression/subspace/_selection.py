@@ -39,7 +39,7 @@ _MOST_CELLS = 2**16
 _UNEXPLAINED, _AFFORDABLE = 0.08, 2e10
 
 
-class Budget(NamedTuple):
+class KnotBudget(NamedTuple):
     """How many knots a term may have: `free` ones whether or not they are needed."""
 
     free: int
@@ -54,7 +54,7 @@ class Budget(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pilot:
+class PilotCovariance:
     """A term's covariance for choosing knots: the mean over some hyperparameters.
 
     Levels are taken as independent, so that each has knots of its own whatever ties them together.
@@ -79,7 +79,7 @@ class Pilot:
 class Kriging:
     """The interpolation from the knots, for more sites than it could be stored at."""
 
-    pilot: Pilot
+    pilot: PilotCovariance
     points: np.ndarray
     knots: tuple[np.ndarray, Prepared]
     lower: np.ndarray
@@ -102,7 +102,7 @@ class Subspace:
     # (sites, knots); None if every site is a knot.
     basis: np.ndarray | Kriging | None = None
     # Whether the budget ran out before the data stopped seeing more.
-    cut_short: bool = False
+    truncated: bool = False
     # Whether every input is to stay a knot.
     exact: bool = False
 
@@ -129,7 +129,12 @@ def line_of(term: TermCovariance, x: np.ndarray) -> list[int]:
 
 
 def refine_cells(
-    cells: Cells, pilot: Pilot, x: np.ndarray, allowed: float, most: int, per_row: bool = False
+    cells: Cells,
+    pilot: PilotCovariance,
+    x: np.ndarray,
+    allowed: float,
+    most: int,
+    per_row: bool = False,
 ) -> tuple[Cells, bool]:
     """Cells on which a cubic follows the term, as `Cells.refined` judges that."""
     along = pilot.term.columns("continuous")
@@ -145,19 +150,19 @@ def refine_cells(
     return cells.refined(covariances, allowed, most, per_row)
 
 
-def whole(term: TermCovariance, inputs: Inputs) -> Subspace:
+def all_knots(term: TermCovariance, inputs: Inputs) -> Subspace:
     """Every distinct input is a knot, so nothing is left out."""
     sites = distinct_sites(inputs.x, inputs.gain)
     return Subspace(term, inputs, None, sites, sites.points, exact=True)
 
 
-def unplaced(term: TermCovariance, inputs: Inputs) -> Subspace:
-    """A start for `visible`, with no knots yet."""
+def without_knots(term: TermCovariance, inputs: Inputs) -> Subspace:
+    """A start for `choose_knots`, with no knots yet."""
     along = line_of(term, inputs.x)
     if along and has_many_values(inputs.x[:, along[0]]):
         none = Sites(inputs.x[:0], np.zeros((0, 1), np.int32), np.zeros((0, 1)))
         return Subspace(term, inputs, Cells.over(inputs.x[:, along[0]]), none, none.points)
-    return replace(whole(term, inputs), knots=inputs.x[:0], exact=False)
+    return replace(all_knots(term, inputs), knots=inputs.x[:0], exact=False)
 
 
 def _rows_a_level(inputs: Inputs, term: TermCovariance) -> float:
@@ -181,7 +186,9 @@ def _per_level(inputs: Inputs, term: TermCovariance, precision: Weights) -> Weig
     return precision * shares[region]
 
 
-def _with_sites(old: Subspace, pilot: Pilot, precision: Weights, budget: Budget) -> Subspace:
+def _with_sites(
+    old: Subspace, pilot: PilotCovariance, precision: Weights, budget: KnotBudget
+) -> Subspace:
     """`old`, unless its cells are too coarse."""
     if old.cells is None:
         return old
@@ -197,28 +204,33 @@ def _with_sites(old: Subspace, pilot: Pilot, precision: Weights, budget: Budget)
     cells, _ = refine_cells(old.cells, pilot, x, allowed, most)
     sites = cells.sites(x, gain, old.term.columns("continuous"))
     if len(sites) > len(x) / 2:
-        return replace(whole(old.term, old.inputs), knots=x[:0], exact=False)
+        return replace(all_knots(old.term, old.inputs), knots=x[:0], exact=False)
     return Subspace(old.term, old.inputs, cells, sites, x[:0])
 
 
-def _still_holds(own: Subspace, pilot: Pilot, weight: np.ndarray, budget: Budget) -> bool:
-    assert own.basis is not None
+def _still_holds(
+    subspace: Subspace, pilot: PilotCovariance, weight: np.ndarray, budget: KnotBudget
+) -> bool:
+    assert subspace.basis is not None
     index = np.random.default_rng(0).permutation(len(weight))[:_CHECKED]
-    term, basis, points = own.term, own.basis[index], own.term.prepare(own.sites.points[index])
+    term = subspace.term
+    basis = subspace.basis[index]
+    points = subspace.term.prepare(subspace.sites.points[index])
 
     def missed(params: Params) -> np.ndarray:
         variance = term.blocks(params, points)[:, 0, 0]
-        cross = 2 * term.matrix(params, points, own.prepared)
-        cross -= basis @ term.matrix(params, own.prepared, own.prepared)
+        cross = 2 * term.matrix(params, points, subspace.prepared)
+        cross -= basis @ term.matrix(params, subspace.prepared, subspace.prepared)
         return (1 - 10 * ROUNDING) * variance - np.einsum("ij,ij->i", basis, cross)
 
     # The mean over the margin, which is what the knots were chosen for, where that costs little.
-    checked = pilot.params[: 1 if own.rank > _DEAR else None]
+    checked = pilot.params[: 1 if subspace.rank > _DEAR else None]
     loss = weight[index] * np.mean(list(map(missed, checked)), axis=0)
     worst = max(
-        loss.mean() * len(weight) / min(own.rank, _rows_a_level(own.inputs, term)), loss.max()
+        loss.mean() * len(weight) / min(subspace.rank, _rows_a_level(subspace.inputs, term)),
+        loss.max(),
     )
-    return bool(worst <= _SLACK * budget.allowed(own.rank))
+    return bool(worst <= _SLACK * budget.allowed(subspace.rank))
 
 
 def _candidates(points: np.ndarray, weight: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -233,8 +245,8 @@ def _candidates(points: np.ndarray, weight: np.ndarray, most: int) -> tuple[np.n
     return index, (np.bincount(box, weight) / np.bincount(box[index]))[box[index]]
 
 
-def visible(
-    old: Subspace, pilot: Pilot, precision: Weights, budget: Budget, keep: bool
+def choose_knots(
+    old: Subspace, pilot: PilotCovariance, precision: Weights, budget: KnotBudget, keep: bool
 ) -> Subspace:
     """The subspace that rows of this `precision` can see. If `keep`, that may be `old` itself.
 
@@ -243,16 +255,16 @@ def visible(
     if old.exact:
         return old
     term, precision = old.term, _per_level(old.inputs, old.term, precision)
-    own = _with_sites(old, pilot, precision, budget)
-    weight = own.sites.totals(precision)
+    subspace = _with_sites(old, pilot, precision, budget)
+    weight = subspace.sites.totals(precision)
     # One that was cut short for no lasting reason is finished.
-    if keep and own.rank and not (own.cut_short and own.rank < budget.most):
-        holds = own.basis is None or _still_holds(own, pilot, weight, budget)
-        if holds or own.rank >= budget.most:
-            return replace(own, cut_short=not holds)
-    points = own.sites.points
+    if keep and subspace.rank and not (subspace.truncated and subspace.rank < budget.most):
+        holds = subspace.basis is None or _still_holds(subspace, pilot, weight, budget)
+        if holds or subspace.rank >= budget.most:
+            return replace(subspace, truncated=not holds)
+    points = subspace.sites.points
     if not term.columns("continuous", "step") or len(points) <= budget.free // 2:
-        return replace(own, knots=points, basis=None, cut_short=False)
+        return replace(subspace, knots=points, basis=None, truncated=False)
     index, weight = _candidates(
         points, weight, min(_CANDIDATES, max(_STORED // 2 // term.width, 2048))
     )
@@ -262,7 +274,7 @@ def visible(
         left = take(every, a)
         return pilot.matrix(left, left if a is b else every if b is None else take(every, b))
 
-    rows = _rows_a_level(own.inputs, term)
+    rows = _rows_a_level(subspace.inputs, term)
 
     def enough(loss: np.ndarray, rank: np.ndarray) -> np.ndarray:
         total = loss.sum(axis=1)
@@ -280,13 +292,15 @@ def visible(
         found = found.then(pivot(covariance, variance, 1 / allowed, within_one, room, found.factor))
     if not len(found.chosen):
         # The term is zero on every row.
-        return replace(own, knots=points[:1], basis=np.zeros((len(points), 1)), cut_short=False)
+        return replace(
+            subspace, knots=points[:1], basis=np.zeros((len(points), 1)), truncated=False
+        )
     if len(found.chosen) > 0.8 * len(points) and len(points) <= budget.most:
-        return replace(own, knots=points, basis=None, cut_short=False)
+        return replace(subspace, knots=points, basis=None, truncated=False)
     knots, lower = take(every, found.chosen), np.asfortranarray(found.factor[:, found.chosen].T)
     basis: np.ndarray | Kriging = Kriging(pilot, points, knots, lower)
     if len(index) == len(points):
         basis = np.ascontiguousarray(solve_lower(lower, found.factor, transposed=True).T)
-    elif own.cells is not None or len(points) * len(lower) <= _STORED:
+    elif subspace.cells is not None or len(points) * len(lower) <= _STORED:
         basis = basis[:]
-    return replace(own, knots=knots[0], basis=basis, cut_short=not found.enough)
+    return replace(subspace, knots=knots[0], basis=basis, truncated=not found.enough)

@@ -217,10 +217,10 @@ class Cells:
             np.matmul(powers.T, _LAGRANGE, out=weights[rows])
         if others := [x[:, i] for i in range(x.shape[1]) if i not in along]:
             examples, codes = distinct_rows([*others, cell], len(x))
-            points, own = x[examples], cell[examples]
+            points, occupied = x[examples], cell[examples]
         else:
-            codes, points, own = cell, np.empty((len(self), x.shape[1])), np.arange(len(self))
+            codes, points, occupied = cell, np.empty((len(self), x.shape[1])), np.arange(len(self))
         points = np.repeat(points, len(_NODES), axis=0)
-        points[:, along] = (middle[own, None] + half[own, None] * _NODES).reshape(-1, 1)
+        points[:, along] = (middle[occupied, None] + half[occupied, None] * _NODES).reshape(-1, 1)
         index = np.arange(len(points), dtype=np.int32).reshape(-1, len(_NODES)).take(codes, axis=0)
         return Sites(points, index, weights)

@@ -14,8 +14,8 @@ from ...kernels._base import LOGGED, Role
 from ...kernels._inputs import Path
 from ...kernels._parts import Part, parts
 from ...priors._hyperparameters import Slots, leaves
-from ..model._design import Design, Rows, Slope
-from ._factors import Covariance, face
+from ..model._design import Derivative, Design, Rows
+from ._factors import Covariance, factor_covariance
 from ._prior import TermPrior
 
 # Points as each face has prepared them.
@@ -28,7 +28,7 @@ class Inputs(NamedTuple):
     level: np.ndarray | None  # for a term by level, in place of its column
 
 
-class Traceable(NamedTuple):
+class TracedTerm(NamedTuple):
     """A term at its knots, as a pytree."""
 
     functions: tuple[Covariance, ...]
@@ -79,40 +79,43 @@ class Structure(Uncached):
 
     def by_level(self, number: int) -> dict[Path | None, int]:
         """Column → factor, for the categorical factors whose levels could share a term's knots."""
-        every, own = self.parts, self.products[number]
-        coded = [i for i in own if "level" in self.roles[i]]
+        every, members = self.parts, self.products[number]
+        coded = [i for i in members if "level" in self.roles[i]]
         # Levels with parameters of their own differ in their covariance.
         if not all(every[i].levels for i in coded):
             return {}
-        paths = [every[i].path for i in own]
+        paths = [every[i].path for i in members]
         return {every[i].path: i for i in coded if paths.count(every[i].path) == 1}
 
 
 class TermCovariance:
     def __init__(self, structure: Structure, number: int) -> None:
         design, expanded = structure.design, structure.expanded
-        every, own = structure.parts, structure.products[number]
-        self.number, self.expanded = number, any(expanded[i] for i in own)
-        self._gains = [i for i in own if structure.roles[i] == ("gain",)]
-        self.factors = [i for i in own if i not in self._gains]
+        every, members = structure.parts, structure.products[number]
+        self.number, self.expanded = number, any(expanded[i] for i in members)
+        self._gains = [i for i in members if structure.roles[i] == ("gain",)]
+        self.factors = [i for i in members if i not in self._gains]
         self.block = structure.by_level(number).get(structure.block)
         self.levels = 0 if self.block is None else every[self.block].levels or 0
         self.centered = self.block is not None and every[self.block].sums_to_zero
         roles = [() if i == self.block else structure.roles[i] for i in self.factors]
-        ends = np.cumsum([len(own) for own in roles]).tolist()
-        self._columns = [slice(end - len(own), end) for own, end in zip(roles, ends, strict=True)]
-        self.roles = [role for own in roles for role in own]
+        ends = np.cumsum([len(kinds) for kinds in roles]).tolist()
+        self._columns = [
+            slice(end - len(kinds), end) for kinds, end in zip(roles, ends, strict=True)
+        ]
+        self.roles = [role for kinds in roles for role in kinds]
         self.slots = tuple(design.slots[i] for i in self.factors)
-        self.faces = [
-            face(every[i], design.expansion.bases[i] if expanded[i] else None) for i in self.factors
+        self.covariances = [
+            factor_covariance(every[i], design.expansion.bases[i] if expanded[i] else None)
+            for i in self.factors
         ]
         self._sizes = [
-            math.prod(b.size for b in design.expansion.bases[i]) for i in own if expanded[i]
+            math.prod(b.size for b in design.expansion.bases[i]) for i in members if expanded[i]
         ]
         # The numbers in one prepared point.
         self.width = len(self.roles) + sum(self._sizes)
         pairs = zip(self.factors, roles, strict=True)
-        smooth = [every[i] for i, own in pairs if "continuous" in own]
+        smooth = [every[i] for i, kinds in pairs if "continuous" in kinds]
         self.periods, self.repeats = {p.period for p in smooth}, any(p.repeats for p in smooth)
 
     def columns(self, *roles: str) -> list[int]:
@@ -120,17 +123,17 @@ class TermCovariance:
 
     def named(self, kind: str) -> list[str]:
         """The term's parameters of one kind."""
-        return [name for slots in self.slots for own, name in slots if own == kind]
+        return [name for slots in self.slots for other, name in slots if other == kind]
 
-    def along(self, slope: Slope) -> tuple[list[int], int]:
+    def along(self, slope: Derivative) -> tuple[list[int], int]:
         """The columns that a derivative moves, and the number of gains that it does."""
         pairs = zip(self.factors, self._columns, strict=True)
-        columns = [own.start + axis for i, own in pairs for axis in slope.axes[i]]
+        columns = [span.start + axis for i, span in pairs for axis in slope.axes[i]]
         return columns, sum(len(slope.axes[i]) for i in self._gains)
 
     def inputs(self, rows: Rows) -> Inputs:
-        n, own = len(rows.columns), [rows.inputs[i] for i in self.factors if i != self.block]
-        x = own[0] if len(own) == 1 else np.hstack([np.zeros((n, 0)), *own])
+        n, blocks = len(rows.columns), [rows.inputs[i] for i in self.factors if i != self.block]
+        x = blocks[0] if len(blocks) == 1 else np.hstack([np.zeros((n, 0)), *blocks])
         if len(self.periods) == 1 and (period := min(self.periods, key=bool)):
             x = np.where(np.array(self.roles) == "continuous", x % period, x)
         gain = reduce(operator.mul, (rows.inputs[i][:, 0] for i in self._gains), np.ones(n))
@@ -141,20 +144,22 @@ class TermCovariance:
         """Points as the inputs of each factor, repeated for each level, with gains of 1."""
         copies = self.levels or 1
         pairs = zip(self.factors, self._columns, strict=True)
-        inputs = {i: np.tile(x[:, own], (copies, 1)) for i, own in pairs}
+        inputs = {i: np.tile(x[:, span], (copies, 1)) for i, span in pairs}
         if self.block is not None:
             inputs[self.block] = np.repeat(np.arange(float(copies)), len(x))[:, None]
         return inputs | {i: np.ones((copies * len(x), 1)) for i in self._gains}
 
     def prepare(self, x: np.ndarray) -> Prepared:
-        return tuple(f.prepare(x[:, own]) for f, own in zip(self.faces, self._columns, strict=True))
+        return tuple(
+            f.prepare(x[:, span]) for f, span in zip(self.covariances, self._columns, strict=True)
+        )
 
     def weights(self) -> Prepared:
         """The weights of the term's basis, in place of points."""
         return tuple(np.indices(self._sizes).reshape(len(self._sizes), -1))
 
     def _factor(self, i: int, params: Params, a: Prepared, b: Prepared) -> np.ndarray:
-        return self.faces[i].matrix(leaves(self.slots[i], params), a[i], b[i])
+        return self.covariances[i].matrix(leaves(self.slots[i], params), a[i], b[i])
 
     def matrix(self, params: Params, a: Prepared, b: Prepared) -> np.ndarray:
         return reduce(operator.mul, (self._factor(i, params, a, b) for i in range(len(a))))
@@ -165,8 +170,8 @@ class TermCovariance:
     def blocks(self, params: Params, points: Prepared, k: int = 1) -> np.ndarray:
         """The covariance within each run of k points: (runs, k, k)."""
         factors = (
-            f.blocks(leaves(slots, params), own.reshape(len(own) // k, k, own.shape[1]))
-            for f, slots, own in zip(self.faces, self.slots, points, strict=True)
+            f.blocks(leaves(slots, params), at.reshape(len(at) // k, k, at.shape[1]))
+            for f, slots, at in zip(self.covariances, self.slots, points, strict=True)
         )
         return reduce(operator.mul, factors)
 
@@ -175,9 +180,9 @@ class TermCovariance:
     ) -> Iterator[tuple[str, int, float, np.ndarray]]:
         """(name, entry, factor, matrix), where factor · matrix is a `free` parameter's slope."""
         for i, slots in enumerate(self.slots):
-            own, others = leaves(slots, params), None
+            held, others = leaves(slots, params), None
             for kind, name in (slot for slot in slots if slot[1] in free):
-                chain = 1 / np.ravel(params[name]) if kind in LOGGED else np.ones(own[kind].size)
+                chain = 1 / np.ravel(params[name]) if kind in LOGGED else np.ones(held[kind].size)
                 if kind == "alpha":
                     yield name, 0, 2 * chain[0], covariance
                     continue
@@ -186,11 +191,11 @@ class TermCovariance:
                         self._factor(j, params, knots, knots) for j in range(len(knots)) if j != i
                     ]
                 for entry, unit in enumerate(np.eye(len(chain))):
-                    tangent = {k: np.zeros_like(v) for k, v in own.items()}
-                    tangent[kind] = unit.reshape(own[kind].shape)
-                    slope = self.faces[i].slope(own, tangent, knots[i])
+                    tangent = {k: np.zeros_like(v) for k, v in held.items()}
+                    tangent[kind] = unit.reshape(held[kind].shape)
+                    slope = self.covariances[i].slope(held, tangent, knots[i])
                     yield name, entry, chain[entry], reduce(operator.mul, others, slope)
 
-    def traceable(self, knots: Prepared) -> Traceable:
-        functions = tuple(face.function for face in self.faces)
-        return Traceable(functions, self.slots, knots, self.levels, self.centered)
+    def traced(self, knots: Prepared) -> TracedTerm:
+        functions = tuple(factor.function for factor in self.covariances)
+        return TracedTerm(functions, self.slots, knots, self.levels, self.centered)
