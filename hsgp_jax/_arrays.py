@@ -7,14 +7,15 @@ import dataclasses
 import inspect
 import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+from numpy.typing import ArrayLike
 
 from ._dates import as_days
 
@@ -22,14 +23,16 @@ from ._dates import as_days
 Numeric: TypeAlias = Any
 # Name → value, for the parameters of a model.
 Params: TypeAlias = dict[str, Numeric]
+# What a caller passes for numbers, dates or labels: an array, a list, a column, a dict or a table.
+Values: TypeAlias = ArrayLike | Iterable[object]
 Tree = TypeVar("Tree")
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_sharded(x: Any) -> bool:
+def is_sharded(x: object) -> bool:
     return isinstance(x, jax.Array) and not is_traced(x) and not x.is_fully_replicated
 
 
@@ -43,7 +46,7 @@ def planned_rows(rows: Numeric) -> int:
     return 10**5 if is_symbolic(rows.shape[0]) else rows.shape[0]
 
 
-def namespace(*arrays: Any) -> Any:
+def namespace(*arrays: PyTree) -> Any:
     """NumPy, unless one of the arrays belongs to JAX."""
     return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
 
@@ -75,7 +78,7 @@ def to_float(x: Numeric) -> Numeric:
     return namespace(x).asarray(x, dtype=float_dtype())
 
 
-def to_device(tree: Any, device: Any = None) -> Any:
+def to_device(tree: PyTree, device: Any = None) -> PyTree:
     """Move host arrays to a device, or the default one, in JAX's dtypes, even during a trace."""
     with jax.ensure_compile_time_eval():
         return jax.tree.map(
@@ -83,7 +86,7 @@ def to_device(tree: Any, device: Any = None) -> Any:
         )
 
 
-def frozen(tree: Any) -> Any:
+def frozen(tree: PyTree) -> PyTree:
     """`stop_gradient`, for a tree that may hold other things than arrays."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
@@ -114,7 +117,7 @@ def _holds_times(array: np.ndarray) -> bool:
     )
 
 
-def as_numbers(x: Any, name: str) -> Numeric:
+def as_numbers(x: object, name: str) -> Numeric:
     """`x` as NumPy float64, unless it is traced or spread over devices. Dates become days."""
     if is_traced(x):
         x = jnp.asarray(x)
@@ -156,7 +159,7 @@ def require_finite(x: Numeric, name: str) -> None:
         )
 
 
-def whole_number(value: Any, name: str, minimum: int = 1) -> int:
+def whole_number(value: object, name: str, minimum: int = 1) -> int:
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
@@ -164,7 +167,7 @@ def whole_number(value: Any, name: str, minimum: int = 1) -> int:
     return int(value)
 
 
-def positive_constant(value: Any, name: str) -> float:
+def positive_constant(value: object, name: str) -> float:
     """A setting that shapes the compiled program, so that it can be neither traced nor learned."""
     if is_traced(value):
         raise TypeError(f"{name} is a fixed setting and cannot be traced. Pass a Python number.")
@@ -174,7 +177,7 @@ def positive_constant(value: Any, name: str) -> float:
     return float(number)
 
 
-def log_parameter(value: Any, name: str, vector: bool = False) -> Array:
+def log_parameter(value: object, name: str, vector: bool = False) -> Array:
     """The log of a positive parameter, as an array leaf."""
     number = as_numbers(value, name)
     if number.ndim > vector or number.size == 0:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ._arrays import Values
+
 DAY = 86_400e6  # microseconds
 _EPOCH = dt.datetime(1970, 1, 1)
 _ISO = re.compile(r"(\d{4})[-/.](\d{1,2})(?:[-/.](\d{1,2})([T ].+)?)?")
@@ -53,7 +55,7 @@ def days(time: dt.datetime) -> float:
     return local_days(time if time.tzinfo is None else time.astimezone(dt.UTC))
 
 
-def as_days(value: Any) -> Any:
+def as_days(value: object) -> Any:
     """A date or a duration in days, a missing value as NaN, and anything else as it is."""
     value = plain(value)
     if isinstance(value, dt.timedelta):
@@ -62,5 +64,5 @@ def as_days(value: Any) -> Any:
     return days(time) if time else np.nan if value is None else value
 
 
-def to_datetime(values: Any) -> np.ndarray:
+def to_datetime(values: Values) -> np.ndarray:
     return np.round(np.asarray(values) * DAY).astype("datetime64[us]")

@@ -15,7 +15,7 @@ from .regression._kernel_fit import KernelFit
 from .saving._archive import VERSION, Archive
 from .saving._format1 import migrate
 from .saving._kernels import UnknownKernel
-from .saving._priors import Priors
+from .saving._priors import PriorReader
 
 # By the "type" of a document.
 _FITS: dict[str, type[Fit]] = {
@@ -52,7 +52,7 @@ def _read(file: IO[bytes]) -> Fit | None:
         else archive.document(header["fit"])
     )
     with in_float64():
-        return _FITS[document["type"]]._restored(document, Priors(archive.bytes))
+        return _FITS[document["type"]]._restored(document, PriorReader(archive.bytes))
 
 
 def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:

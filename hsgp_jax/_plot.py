@@ -1,14 +1,21 @@
 """Shared pieces of the plots."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ._extras import extra
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+else:
+    # Matplotlib is optional, and slow to import.
+    Axes = Figure = object
+
 
 def figure_and_axes(
-    count: int, ax: Any = None, columns: int = 1, **options: Any
+    count: int, ax: Any = None, columns: int = 1, **options: object
 ) -> tuple[Any, list[Any]]:
     if ax is not None:
         return ax.figure, [ax]
@@ -45,7 +52,7 @@ def plane(x: np.ndarray, y: np.ndarray, side: int = 250) -> tuple[np.ndarray, np
 
 
 def maps(
-    axes: list[Any], x: Any, y: Any, mean: np.ndarray, sd: np.ndarray, names: list[str], title: str
+    axes: list[Axes], x: Any, y: Any, mean: np.ndarray, sd: np.ndarray, names: list[str], title: str
 ) -> None:
     """The mean and the sd on a `plane`. With one of the `axes`, the mean alone."""
     layers = [(mean, "mean", "viridis"), (sd, "sd", "magma")]

@@ -14,6 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from ._arrays import is_traced
 from .bases._rows import on_cpu
@@ -41,7 +42,7 @@ def program(
 ) -> Any:
     """`function` of a tree, compiled for the list of its leaves that are None in `constants`."""
 
-    def run(arrays: list[Any], *args: Any) -> Any:
+    def run(arrays: list[Any], *args: PyTree) -> PyTree:
         remaining = iter(arrays)
         leaves = [next(remaining) if leaf is None else leaf for leaf in constants]
         return function(jax.tree.unflatten(structure, leaves), *args)
@@ -67,12 +68,12 @@ class _Constants:
 def compiled(function: Callable[..., Any], *, quickly: bool = False) -> Callable[..., Any]:
     """`eqx.filter_jit`, for a function that meets many shapes, or is to be compiled `quickly`."""
 
-    def spread(args: tuple[Any, ...]) -> Any:
+    def spread(args: tuple[Any, ...]) -> PyTree:
         arrays, rest = eqx.partition(function(*args), eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)
         return arrays, _Constants(tuple(leaves), structure)
 
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(args)
         arrays = list(filter(eqx.is_array, leaves))
         constants = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
@@ -91,12 +92,14 @@ def compiled(function: Callable[..., Any], *, quickly: bool = False) -> Callable
 quick_jit = partial(compiled, quickly=True)
 
 
-def on_arrays(transform: Callable[[Any], Any], function: Callable[..., Any], *args: Any) -> Any:
+def on_arrays(
+    transform: Callable[[Any], Any], function: Callable[..., Any], *args: PyTree
+) -> PyTree:
     """`transform(function)(*args)`, for trees that also hold constants, which it is spared."""
     arrays, constants = eqx.partition(args, eqx.is_array)
     returned = []
 
-    def run(*arrays: Any) -> Any:
+    def run(*arrays: PyTree) -> PyTree:
         result, rest = eqx.partition(function(*eqx.combine(arrays, constants)), eqx.is_array)
         returned.append(rest)
         return result

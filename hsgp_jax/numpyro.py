@@ -11,9 +11,9 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from ._arrays import as_numbers, frozen, is_traced, to_float, warn
+from ._arrays import Values, as_numbers, frozen, is_traced, to_float, warn
 from .gp._hsgp import HSGP, expansion_of
-from .gp._points import Points
+from .gp._points import InputsLike, Points
 from .kernels._base import Kernel
 from .kernels._stack import Stack
 
@@ -26,11 +26,11 @@ _LEAST = 1e-4
 def sample(
     name: str,
     gp: HSGP,
-    x: Any,
+    x: InputsLike,
     *,
     kernel: Kernel | None = None,
-    group: Any = None,
-    centered: Any = 0.0,
+    group: Values | None = None,
+    centered: Values = 0.0,
 ) -> Array:
     """Sample the layer's weights, and return f(x), which is recorded as the site `name`.
 

@@ -6,9 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from ._arrays import Values
 from ._extras import extra
+from .inference._nuts import Method
 from .kernels._base import Kernel
 from .kernels._stationary import Matern52
+from .priors._defaults import GivenPriors
 from .regression._from_kernel import fit
 from .regression.model._observed import Extras, vector
 from .regression.predictive._prediction import Prediction
@@ -53,9 +56,9 @@ class GPRegressor(RegressorMixin, BaseEstimator):
         kernel: Kernel | None = None,
         *,
         likelihood: str = "gaussian",
-        method: Any = "map",
-        priors: Any = None,
-        ranges: Any = None,
+        method: Method = "map",
+        priors: GivenPriors = None,
+        ranges: Values | None = None,
         random_state: Any = 0,
     ) -> None:
         self.kernel, self.likelihood, self.method = kernel, likelihood, method
@@ -74,7 +77,7 @@ class GPRegressor(RegressorMixin, BaseEstimator):
             raise ValueError("All the sample weights are zero, so there is nothing to fit.")
         if not np.ptp(y[seen]) and self.likelihood in ("gaussian", "student_t"):
             # A fold may be constant, and says nothing of the noise then.
-            priors = {"sigma": 1e-3 * max(abs(y[seen][0]), 1)} | (priors or {})
+            priors = {"sigma": 1e-3 * max(abs(y[seen][0]), 1)} | dict(priors or {})
         self.fit_ = fit(
             _default_kernel(x[seen]) if self.kernel is None else self.kernel,
             x,
@@ -88,17 +91,17 @@ class GPRegressor(RegressorMixin, BaseEstimator):
         )
         return self
 
-    def _prediction(self, X: Any) -> Prediction:
+    def _prediction(self, X: Values) -> Prediction:
         check_is_fitted(self)
         x = validate_data(self, X, dtype=np.float64, reset=False)
         return self.fit_._predict(x, "mean", Extras(), guarded=False)
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: Values, return_std: bool = False) -> Any:
         """The posterior mean, and with `return_std` its sd too, which leaves the noise out."""
         prediction = self._prediction(X)
         return (prediction.mean, prediction.std) if return_std else prediction.mean
 
-    def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
+    def sample_y(self, X: Values, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
         """Joint draws of the function, without noise: (rows, n_samples)."""
         key = int(check_random_state(random_state).randint(2**31))
         return self._prediction(X).draws(key, n_samples).T

@@ -17,7 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._arrays import Numeric, dot, float_dtype, namespace, planned_rows, to_float
 from ._dense import column_product
@@ -49,7 +49,9 @@ def _cosine(whole: Array, rest: Array) -> Array:
 
 
 @_cosine.defjvp
-def _cosine_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+def _cosine_jvp(
+    primals: tuple[Array, Array], tangents: tuple[PyTree, Array]
+) -> tuple[Array, Array]:
     whole, rest = primals
     return _cosine(whole, rest), 2 * math.pi * _cosine(whole + _PARTS // 4, rest) * tangents[1]
 
@@ -137,7 +139,7 @@ class Contraction(eqx.Module):
         height = math.prod(tensor.shape[i] for i in outer)
         matrix = tensor.transpose(*outer, *inner).reshape(height, -1)
 
-        def contract(rows: Any) -> Array:
+        def contract(rows: PyTree) -> Array:
             wholes, rests, level = rows
             vectors = [factor(wholes[factor.axis], rests[factor.axis]) for factor in factors]
             if level is not None:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ._rows import by_rows
 
@@ -103,7 +103,7 @@ def _eagerly(*operands: Array, call: _Call) -> Array:
         return jax.jit(_Call.__call__, static_argnums=0)(call, *operands)
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], call: _Call) -> tuple[Array, Array]:
+def _jvp(primals: Sequence[Array], tangents: Sequence[PyTree], call: _Call) -> tuple[Array, Array]:
     (operand, *rows), value = primals, call(*primals)
     parts = [] if isinstance(tangents[0], ad.Zero) else [call(tangents[0], *rows)]
     for index, moved in enumerate(tangents[1:]):
@@ -115,7 +115,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], call: _Call) -> tupl
     return value, sum(parts[1:], parts[0]) if parts else jnp.zeros_like(value)
 
 
-def _transpose(cotangent: Any, _: Any, *rows: Array, call: _Call) -> list[Array | None]:
+def _transpose(cotangent: Any, _: object, *rows: Array, call: _Call) -> list[Array | None]:
     other = replace(call, transposed=not call.transposed)
     return [None if isinstance(cotangent, ad.Zero) else other(cotangent, *rows)] + [None] * len(
         rows

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._arrays import is_symbolic, is_traced
 
@@ -28,7 +28,7 @@ def on_cpu() -> bool:
 
 
 @contextmanager
-def beside(*arrays: Any) -> Iterator[Any]:
+def beside(*arrays: PyTree) -> Iterator[Any]:
     """Make their device the default, if they are committed to another kind. Yields it, or None."""
     placed = (a for a in jax.tree.leaves(arrays) if isinstance(a, jax.Array) and not is_traced(a))
     devices = (a.addressable_shards[0].device for a in placed if a.committed)
@@ -37,7 +37,7 @@ def beside(*arrays: Any) -> Iterator[Any]:
         yield device
 
 
-def _explicit_rows(tree: Any) -> NamedSharding | None:
+def _explicit_rows(tree: PyTree) -> NamedSharding | None:
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and leaf.ndim:
             sharding = jax.typeof(leaf).sharding
@@ -46,7 +46,9 @@ def _explicit_rows(tree: Any) -> NamedSharding | None:
     return None
 
 
-def by_rows(function: Callable[..., Any], rows: Any, *shared: Any, summed: bool = False) -> Any:
+def by_rows(
+    function: Callable[..., Any], rows: PyTree, *shared: PyTree, summed: bool = False
+) -> PyTree:
     """`function(rows, *shared)`, whose results are sharded like `rows`, or whole if `summed`.
 
     On a mesh with explicit axes every gather would have to name its sharding, so the compiler is
@@ -95,7 +97,7 @@ class _Chunks(NamedTuple):
         return jax.lax.slice_in_dim(rows, 0, share, axis=len(shards)).reshape(-1, *rest)
 
 
-def map_rows(function: Callable[[Any], Array], rows: Any, size: int, multiple: int = 1) -> Array:
+def map_rows(function: Callable[[Any], Array], rows: PyTree, size: int, multiple: int = 1) -> Array:
     """`function(rows)`, for a function that treats each row alone, on about `size` rows at once.
 
     Each device's part of a chunk is a `multiple` of that many rows.
@@ -108,7 +110,7 @@ def map_rows(function: Callable[[Any], Array], rows: Any, size: int, multiple: i
     return chunks.unstack(jax.lax.map(function, jax.tree.map(chunks.stack, rows)))
 
 
-def fill_rows(function: Callable[[Any], Array], rows: Any, size: int) -> Array:
+def fill_rows(function: Callable[[Any], Array], rows: PyTree, size: int) -> Array:
     """`map_rows` for rows that are not differentiated, with no copy of them.
 
     Beyond 32 MB the allocator maps fresh pages on every call, which costs more than the work on
@@ -131,7 +133,9 @@ def fill_rows(function: Callable[[Any], Array], rows: Any, size: int) -> Array:
     return out.reshape(-1, *out.shape[2:])[:n]
 
 
-def sum_rows(function: Callable[[Any, Array], Any], rows: Any, weights: Array, size: int) -> Any:
+def sum_rows(
+    function: Callable[[Any, Array], Any], rows: PyTree, weights: Array, size: int
+) -> PyTree:
     """`function(rows, weights)`, for a weighted sum over rows. Padding gets zero weight."""
     n = weights.shape[0]
     if is_symbolic(n) or n <= size:
@@ -141,7 +145,7 @@ def sum_rows(function: Callable[[Any, Array], Any], rows: Any, weights: Array, s
     function = jax.checkpoint(function, prevent_cse=False)
     shapes = jax.eval_shape(lambda c: function(*jax.tree.map(lambda a: a[0], c)), chunks)
 
-    def add(total: Any, chunk: Any) -> tuple[Any, None]:
+    def add(total: Any, chunk: PyTree) -> tuple[Any, None]:
         return jax.tree.map(jnp.add, total, function(*chunk)), None
 
     return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), chunks)[0]

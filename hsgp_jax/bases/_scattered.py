@@ -13,13 +13,13 @@ values of its p splines instead.
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from numpy.polynomial import Polynomial
 
 from .._arrays import Numeric, dot, namespace, planned_rows, to_float
@@ -125,7 +125,7 @@ class Scattered(eqx.Module):
         windows = jnp.stack([grid[:, i : i + self.cells] for i in range(self.order)], axis=-1)
         table = dot(windows.reshape(-1, self.order), to_float(_pieces(self.order)))
 
-        def horner(rows: Any) -> Array:
+        def horner(rows: PyTree) -> Array:
             cell, offset = rows
             powers = table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
             value = powers[:, -1]

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import DTypeLike
 
 from .._arrays import Numeric, is_traced, namespace, nan_unless, to_float, warn
 
@@ -38,12 +39,12 @@ def _inside(offset: Numeric) -> Numeric:
     return abs(offset) <= 1 + (4 * jnp.finfo(offset.dtype).eps if is_traced(offset) else 1e-9)
 
 
-def is_coarse(dtype: Any, reach: float, rate: float) -> bool:
+def is_coarse(dtype: DTypeLike, reach: float, rate: float) -> bool:
     """Whether floats up to `reach` lie too far apart for a wave of `rate` radians a unit."""
     return _gap(dtype, reach) * rate > _COARSE
 
 
-def _gap(dtype: Any, reach: float) -> float:
+def _gap(dtype: DTypeLike, reach: float) -> float:
     return float(jnp.finfo(dtype).eps) * 2.0 ** (math.frexp(reach)[1] - 1)
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._arrays import dot
 from ..inference._mode import ACCEPTED, LEAST_CURVATURE, LONGEST_STEP, TIE, Optimizer
@@ -47,7 +47,7 @@ class Summit(NamedTuple):
     left: Array  # the nats that are left to gain
 
     @classmethod
-    def unknown(cls, u: Array, state: Any) -> "Summit":
+    def unknown(cls, u: Array, state: PyTree) -> "Summit":
         endless, flat = jnp.full((), jnp.inf, u.dtype), jnp.zeros((len(u), len(u)), u.dtype)
         return cls(Point(u, endless, jnp.zeros_like(endless), 0 * u, flat, state), flat, endless)
 
@@ -87,7 +87,7 @@ class _Search(NamedTuple):
     idle: Array  # steps in a row that have failed or brought next to nothing
     steps: Array
     stopped: Array
-    memory: Any = None
+    memory: PyTree | None = None
 
 
 def _by_newton(objective: Objective, search: _Search, rival: Summit, tolerance: float) -> _Search:
@@ -122,7 +122,7 @@ def _by_newton(objective: Objective, search: _Search, rival: Summit, tolerance: 
 
 
 def _by_optax(
-    optimizer: Any, objective: Objective, search: _Search, rival: Summit, tolerance: float
+    optimizer: Optimizer, objective: Objective, search: _Search, rival: Summit, tolerance: float
 ) -> _Search:
     best = search.summit.point
     point = objective(search.trial, best.state)
@@ -158,7 +158,7 @@ def _by_optax(
 def climb(
     objective: Objective,
     starts: Array,
-    state: Any,
+    state: PyTree,
     optimizer: Optimizer,
     max_steps: int,
     tolerance: float,

@@ -10,10 +10,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._arrays import (
     Numeric,
+    Values,
     as_numbers,
     float_dtype,
     is_sharded,
@@ -28,7 +29,7 @@ from ..bases._rows import by_rows, on_cpu
 from ..bases._waves import Harmonic, Sine
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP, expansion_of
-from ..gp._points import Points
+from ..gp._points import InputsLike, Points
 from ..gp._sharding import on_devices
 from ..kernels._base import Kernel, Located
 from ..kernels._inputs import Shape
@@ -48,11 +49,11 @@ class Columns(NamedTuple):
     """What a caller may give for each row, besides its inputs."""
 
     y: Any
-    group: Any = None
+    group: Values | None = None
     offset: Any = None
     weights: Any = None
-    trials: Any = None
-    se: Any = None
+    trials: Values | None = None
+    se: Values | None = None
 
 
 class Data(eqx.Module):
@@ -88,7 +89,7 @@ class Data(eqx.Module):
 def design_of(
     kernel: Kernel,
     expansion: Expansion,
-    rows: Any,
+    rows: PyTree,
     weights: Array,
     group: Array | None = None,
     groups: int = 1,
@@ -140,7 +141,7 @@ def require_model(gp: Any, likelihood: Any) -> None:
     )
 
 
-def locate(gp: HSGP, x: Any, y: Numeric = 0.0) -> tuple[Any, Shape]:
+def locate(gp: HSGP, x: InputsLike, y: Numeric = 0.0) -> tuple[Any, Shape]:
     """The rows of raw or prepared `x`, and their shape. Where `y` is NaN, traced ones may stray."""
     expansion = expansion_of(gp)
     if isinstance(x, Points):
@@ -160,7 +161,7 @@ def locate(gp: HSGP, x: Any, y: Numeric = 0.0) -> tuple[Any, Shape]:
     return to_device(by_rows(build, inputs)), shape
 
 
-def _column(values: Any, name: str, n: int, like: Numeric | None = None) -> Numeric:
+def _column(values: Values, name: str, n: int, like: Numeric | None = None) -> Numeric:
     """One number will do if there is a column that it should be laid out `like`."""
     array = as_numbers(values, name)
     array = array if isinstance(array, np.ndarray) else to_float(array)
@@ -189,7 +190,7 @@ def _known(likelihood: Likelihood, columns: Columns, y: Numeric) -> dict[str, Nu
     return {name: _column(values, name, len(y), y) for name, values in given.items()}
 
 
-def _groups(gp: HSGP, group: Any, n: int) -> tuple[Numeric | None, Numeric]:
+def _groups(gp: HSGP, group: Values | None, n: int) -> tuple[Numeric | None, Numeric]:
     """Each row's code, and whether it is invalid."""
     if group is None and gp.beta.ndim > 1:
         raise ValueError(
@@ -201,7 +202,7 @@ def _groups(gp: HSGP, group: Any, n: int) -> tuple[Numeric | None, Numeric]:
 
 
 def read(
-    gp: HSGP, x: Any, likelihood: Likelihood, columns: Columns, centered: bool = False
+    gp: HSGP, x: InputsLike, likelihood: Likelihood, columns: Columns, centered: bool = False
 ) -> tuple[Data, float]:
     """The rows, and an origin that was taken from y. Only a `centered` one may be other than 0.
 
@@ -245,7 +246,7 @@ def read(
     return Data(rows, group, y, offset, weights, known, bad | (seen & stray)), origin
 
 
-def on_rows(function: Callable[..., Any], data: Data, *shared: Any) -> Any:
+def on_rows(function: Callable[..., Any], data: Data, *shared: PyTree) -> PyTree:
     """`function(data, *shared)` of the cleaned rows, wherever they lie. It returns no rows."""
     return on_arrays(
         lambda run: lambda *arrays: by_rows(run, *arrays, summed=True),

@@ -1,6 +1,5 @@
 """`fit_map`: the mode of the hyperparameters, and the posterior of the weights there."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,12 +8,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._arrays import dot, float_dtype, frozen, is_traced, nan_unless, to_float, whole_number
+from .._arrays import (
+    Values,
+    dot,
+    float_dtype,
+    frozen,
+    is_traced,
+    nan_unless,
+    to_float,
+    whole_number,
+)
 from .._programs import on_arrays, quick_jit
 from ..bases._rows import beside, on_cpu
 from ..gp._hsgp import HSGP
+from ..gp._points import InputsLike
 from ..inference._mode import ROUGH, Optimizer
 from ..kernels._parts import parts
 from ..likelihoods._base import Likelihood
@@ -22,6 +31,7 @@ from ..likelihoods._checks import constant_response, no_response, no_weight, req
 from ..likelihoods._continuous import Gaussian as GaussianNoise
 from ..optimize._implicit import stationary
 from ..optimize._steppers import require_optimizer
+from ..priors._defaults import GivenPriors, Priors
 from ._climb import Summit, climb
 from ._data import Columns, Data, on_rows, read
 from ._hyper import Hyperparameters, chosen_priors
@@ -37,7 +47,7 @@ class Problem(NamedTuple):
     data: Data
     gp: HSGP
     likelihood: Likelihood
-    priors: dict[str, Any]  # those that the caller chose
+    priors: Priors  # those that the caller chose
     origin: Array
 
     def objective(self) -> Approximate:
@@ -71,7 +81,7 @@ def _search_reduced(objective: Conjugate, starts: Array, *options: Any) -> Summi
     return climb(objective, starts, Gaussian(z, diagonal_blocks(z), z.sum()), *options)
 
 
-def search_gaussian(objective: Approximate, *options: Any) -> tuple[Summit, Gaussian]:
+def search_gaussian(objective: Approximate, *options: object) -> tuple[Summit, Gaussian]:
     hyper, (y, weights) = objective.hyper, (objective.responses.y, objective.responses.weights)
     reduced = Reduced.of(objective.design, weights, y, weights.sum())
     starts = hyper.starts
@@ -169,7 +179,7 @@ def _implicitly(
 
 @quick_jit
 def _fit(problem: Problem, optimizer: Optimizer, max_steps: int) -> Posterior:
-    def run(data: Data, *rest: Any) -> Posterior:
+    def run(data: Data, *rest: PyTree) -> Posterior:
         problem = Problem(data, *rest)
         search, held = partial(_search, optimizer, max_steps), frozen(problem)
         # In a loop, no member of a batch waits for the slowest.
@@ -197,18 +207,18 @@ def _require_signal(problem: Problem) -> None:
 
 def fit_map(
     gp: HSGP,
-    x: Any,
-    y: Any,
+    x: InputsLike,
+    y: Values,
     likelihood: Likelihood,
     *,
-    priors: Mapping[str, Any] | None = None,
-    optimizer: Any = None,
+    priors: GivenPriors = None,
+    optimizer: Optimizer = None,
     max_steps: int | None = None,
-    group: Any = None,
-    offset: Any = None,
-    weights: Any = None,
-    trials: Any = None,
-    se: Any = None,
+    group: Values | None = None,
+    offset: Values | None = None,
+    weights: Values | None = None,
+    trials: Values | None = None,
+    se: Values | None = None,
 ) -> Posterior:
     """Fit y ~ likelihood(intercept + offset + f(x)) by MAP, as a pure function.
 

@@ -5,11 +5,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._arrays import as_numbers, dot, is_traced, require_finite, to_float
+from .._arrays import Values, as_numbers, dot, is_traced, require_finite, to_float
 from .._programs import quick_jit
 from ..gp._hsgp import HSGP, expansion_of, with_kernel
+from ..gp._points import InputsLike
 from ..kernels._base import Kernel
 from ..kernels._parts import parts
 from ..likelihoods._continuous import Gaussian
@@ -19,7 +20,7 @@ from ._posterior import conditioned, scales_of
 from ._reduced import Reduced, products
 
 
-def _require_plain(gp: Any, y: Any) -> None:
+def _require_plain(gp: Any, y: Values) -> None:
     if not isinstance(gp, HSGP) or gp.beta.ndim > 1:
         raise TypeError(
             "gp must be an HSGP without groups, which fixes the basis. Otherwise use hs.fit, or "
@@ -39,7 +40,7 @@ def _integrate(reduced: Reduced, scales: Array, sigma: Array, moved: Array | Non
 
 
 @_integrate.defjvp
-def _integrate_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+def _integrate_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> Any:
     # In closed form, and from its own results, so that every order is cheap.
     (reduced, scales, sigma, _), (_, d_scales, d_sigma, d_gram) = primals, tangents
     results = _, misfit, z, covariance = _integrate(*primals)
@@ -85,7 +86,7 @@ def _moving(design: Any, weights: Array, y: Array) -> Array:
 
 
 @_moving.defjvp
-def _moving_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _moving_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Array, Array]:
     return _moving(*primals), jax.jvp(products, primals, tangents)[1][0]
 
 
@@ -100,7 +101,7 @@ class MarginalLikelihood(eqx.Module):
     _gp: HSGP
     _rows: Data | tuple[Reduced, Array | None]
 
-    def __init__(self, gp: HSGP, x: Any, y: Any) -> None:
+    def __init__(self, gp: HSGP, x: InputsLike, y: Values) -> None:
         _require_plain(gp, y)
         self._gp, data = gp, read(gp, x, Gaussian(), Columns(y))[0]
         moves = any(part.moves for part in parts(gp.kernel))
@@ -135,7 +136,7 @@ class GaussianMAP(eqx.Module):
     converged: Array
 
 
-def gaussian_map(gp: HSGP, x: Any, y: Any) -> GaussianMAP:
+def gaussian_map(gp: HSGP, x: InputsLike, y: Values) -> GaussianMAP:
     """`fit_map` with Gaussian noise and the default priors, which returns point estimates alone."""
     _require_plain(gp, y)
     fit = fit_map(gp, x, y, Gaussian())

@@ -1,6 +1,5 @@
 """A pure fit's hyperparameters as one unconstrained vector u, with `fit`'s names and priors."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from ..kernels._base import Located
 from ..likelihoods._base import Likelihood
 from ..likelihoods._continuous import Gaussian
 from ..likelihoods._family import Family
-from ..priors._defaults import asks_for_period, resolve
+from ..priors._defaults import GivenPriors, Priors, asks_for_period, resolve
 from ..priors._densities import Density, density
 from ..priors._hyperparameters import (
     LENGTHS,
@@ -53,9 +52,7 @@ def _default_priors(gp: HSGP, likelihood: Likelihood) -> tuple[dict[str, Any], d
     return priors, names
 
 
-def chosen_priors(
-    gp: HSGP, likelihood: Likelihood, priors: Mapping[str, Any] | None, has_se: bool
-) -> dict[str, Any]:
+def chosen_priors(gp: HSGP, likelihood: Likelihood, priors: GivenPriors, has_se: bool) -> Priors:
     """The caller's `priors`, checked, by the full name of each parameter that they cover."""
     if priors is None:
         return {}

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._arrays import dot, float_dtype
 from ..bases._rows import on_cpu
@@ -27,7 +27,7 @@ def epsilon() -> float:
 def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, which `vmap` turns into a loop."""
 
-    def looped(*args: Any) -> Any:
+    def looped(*args: PyTree) -> PyTree:
         # Traced here, so that the loop need not trace it again.
         traced, constants = jax.closure_convert(lambda *args: function(*args), *args)
         return sequential_vmap(traced)(*args, *constants)
@@ -51,7 +51,7 @@ def select(condition: Array, a: Any, b: Any) -> Any:
     return jax.lax.cond(condition, lambda: a, lambda: b)
 
 
-def each(function: Callable[..., Any], *blocks: Array) -> Any:
+def each(function: Callable[..., Any], *blocks: Array) -> PyTree:
     """`function` of each group's block."""
     if len(blocks[0]) == 1:
         return jax.tree.map(lambda a: a[None], function(*(block[0] for block in blocks)))

@@ -7,14 +7,15 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._arrays import Numeric, dot, is_traced, namespace, nan_unless, to_float
+from .._arrays import Numeric, Values, dot, is_traced, namespace, nan_unless, to_float
 from .._memory import require_memory
 from .._programs import quick_jit
 from ..bases._rows import beside, by_rows, map_rows
 from ..gp._base import shaped
 from ..gp._hsgp import HSGP, expansion_of
+from ..gp._points import InputsLike
 from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import require_noise
 from ._data import Columns, Data, count_groups, locate, on_rows, read
@@ -41,7 +42,7 @@ class _Draw(eqx.Module):
     gp: HSGP
     intercept: Array
 
-    def __call__(self, x: Any, group: Any = None) -> Array:
+    def __call__(self, x: InputsLike, group: Values | None = None) -> Array:
         return self.intercept + self.gp(x, group)
 
 
@@ -72,17 +73,23 @@ class Posterior(eqx.Module):
     log_marginal_likelihood: Array
     converged: Array
 
-    def mean(self, x: Any, group: Any = None) -> Array:
+    def mean(self, x: InputsLike, group: Values | None = None) -> Array:
         """The mean at `x`, in the shape that the layer gives."""
         return self.intercept + self.gp(x, group)
 
-    def std(self, x: Any, group: Any = None) -> Array:
+    def std(self, x: InputsLike, group: Values | None = None) -> Array:
         """The standard deviation at `x`, without the noise, in the shape of `mean`."""
         rows, shape = locate(self.gp, x)
         index, guard = self.gp._group(group, shape)
         return shaped(_deviations(self, (rows, index)), shape, guard)
 
-    def covariance(self, x1: Any, x2: Any = None, group1: Any = None, group2: Any = None) -> Array:
+    def covariance(
+        self,
+        x1: InputsLike,
+        x2: InputsLike | None = None,
+        group1: Values | None = None,
+        group2: Values | None = None,
+    ) -> Array:
         """The (n1, n2) covariance between `x1` and `x2`, which is `x1` by default.
 
         `group1` and `group2` give the group of each row. Without them a layer with groups has the
@@ -122,14 +129,14 @@ class Posterior(eqx.Module):
 
     def update(
         self,
-        x: Any,
-        y: Any,
+        x: InputsLike,
+        y: Values,
         *,
-        group: Any = None,
-        offset: Any = None,
-        weights: Any = None,
-        trials: Any = None,
-        se: Any = None,
+        group: Values | None = None,
+        offset: Values | None = None,
+        weights: Values | None = None,
+        trials: Values | None = None,
+        se: Values | None = None,
     ) -> "Posterior":
         """The posterior after more rows, with the same hyperparameters and the same shapes.
 
@@ -144,7 +151,7 @@ class Posterior(eqx.Module):
     def _weights_root(self) -> Array:
         return scales_of(self.gp, self._spread)[:, :, None] * self._root
 
-    def _loadings(self, rows: Any, index: Numeric | None) -> Array:
+    def _loadings(self, rows: PyTree, index: Numeric | None) -> Array:
         """Each row's covariance with the whitened weights: (n, k), or else (groups, n, k)."""
         basis = expansion_of(self.gp).matrix(self.gp.kernel, rows)
         entries, root = jnp.pad(basis, ((0, 0), (0, 1)), constant_values=1), self._weights_root()
@@ -179,7 +186,7 @@ def prior(
 
 @quick_jit
 def _deviations(posterior: Posterior, rows: tuple[Any, Numeric | None]) -> Array:
-    def run(rows: Any, posterior: Posterior) -> Array:
+    def run(rows: PyTree, posterior: Posterior) -> Array:
         groups, k, _ = posterior._root.shape
         width = k * (groups if rows[1] is None else k)
         variances = map_rows(
@@ -195,7 +202,7 @@ def _deviations(posterior: Posterior, rows: tuple[Any, Numeric | None]) -> Array
     return by_rows(run, rows, posterior)
 
 
-def _read(gp: HSGP, x: Any, likelihood: Likelihood, columns: Columns) -> Data:
+def _read(gp: HSGP, x: InputsLike, likelihood: Likelihood, columns: Columns) -> Data:
     data = read(gp, x, likelihood, columns)[0]
     log_sigma = getattr(likelihood, "log_sigma", 0.0) if likelihood._link else 0.0
     if not is_traced(log_sigma) and float(log_sigma) == -jnp.inf:
@@ -233,15 +240,15 @@ def conditioned(gp: HSGP, likelihood: Likelihood, data: Data) -> Posterior:
 
 def condition(
     gp: HSGP,
-    x: Any,
-    y: Any,
+    x: InputsLike,
+    y: Values,
     likelihood: Likelihood,
     *,
-    group: Any = None,
-    offset: Any = None,
-    weights: Any = None,
-    trials: Any = None,
-    se: Any = None,
+    group: Values | None = None,
+    offset: Values | None = None,
+    weights: Values | None = None,
+    trials: Values | None = None,
+    se: Values | None = None,
 ) -> Posterior:
     """The posterior of f, for y ~ likelihood(offset + f(x)) at fixed hyperparameters.
 

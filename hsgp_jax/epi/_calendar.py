@@ -1,11 +1,13 @@
 """Days, groups and counts from a table, and tables of results."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from .._arrays import Numeric, Values
 from ..inference._fit import tails
 from ..tables._column import TIMES, Column
 from ..tables._table import Table, make_table
@@ -14,7 +16,7 @@ WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", 
 MAX_SPAN = 5000
 
 
-def weekday(day: Any) -> Any:
+def weekday(day: Any) -> Numeric:
     """0 for Monday. Day 0, 1970-01-01, was a Thursday."""
     return (day + 3) % 7
 
@@ -67,7 +69,7 @@ def without_blank_rows(table: Table, names: list[str]) -> Table:
     return table.take(np.flatnonzero(~blank))
 
 
-def read_groups(table: Table, by: str | None) -> tuple[np.ndarray, tuple[Any, ...]]:
+def read_groups(table: Table, by: str | None) -> tuple[np.ndarray, tuple[Hashable, ...]]:
     if by is None:
         return np.zeros(len(table), int), (None,)
     if not isinstance(by, str):
@@ -91,7 +93,7 @@ class Calendar:
     dated: bool
     by: str | None
 
-    def dates(self, days: Any) -> np.ndarray:
+    def dates(self, days: Values) -> np.ndarray:
         return np.asarray(days).astype(np.int64).astype("datetime64[D]" if self.dated else np.int64)
 
     def show(self, days: Any) -> str:

@@ -1,7 +1,6 @@
 """Delay distributions on whole days."""
 
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +8,9 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import Distribution
 
-from .._arrays import as_numbers, dot, is_traced, namespace, to_float, whole_number
+from .._arrays import Numeric, Values, as_numbers, dot, is_traced, namespace, to_float, whole_number
 from ..inference._compile import Bound
+from ._uncertain import DelayLike
 
 # Log densities up to a constant, in log x, x, the location μ and the positive parameter υ.
 FAMILIES = {
@@ -47,7 +47,7 @@ def _cdf(distribution: Distribution, x: Array) -> Array:
     return jnp.where(inside, distribution.cdf(jnp.where(inside, x, middle)), x >= high)
 
 
-def discretize(distribution: Distribution, max_delay: int) -> Any:
+def discretize(distribution: Distribution, max_delay: int) -> Numeric:
     """The probabilities of a delay of 0 to `max_delay` days, from a continuous NumPyro
     distribution.
 
@@ -120,7 +120,7 @@ def _relative(log_mass: Array) -> Array:
     return jnp.exp(log_mass - jax.lax.stop_gradient(log_mass.max(axis=-1, keepdims=True)))
 
 
-def convolve(infections: Any, delay: Any) -> Array:
+def convolve(infections: Values, delay: DelayLike | None) -> Array:
     """Expected reports on each day: Σ_k delay[k] · infections[t - k], with none before the first
     day.
 
@@ -146,7 +146,7 @@ def delayed(infections: Array, delay: Array) -> Array:
     return dot(infections, jnp.append(delay, 0)[np.where((lags >= 0) & (lags < k), lags, k)])
 
 
-def checked_pmf(values: Any, name: str, complete: bool = True) -> np.ndarray:
+def checked_pmf(values: Values, name: str, complete: bool = True) -> np.ndarray:
     """Probabilities for days 0, 1, ... along the last axis. If `complete`, they must sum to 1."""
     if isinstance(values, Distribution):
         raise TypeError(
@@ -173,7 +173,7 @@ def checked_pmf(values: Any, name: str, complete: bool = True) -> np.ndarray:
     return pmf / total if complete else pmf
 
 
-def generation_pmf(values: Any) -> np.ndarray:
+def generation_pmf(values: Values) -> np.ndarray:
     """Day 0 is set to zero, the rest renormalized, and trailing zeros dropped."""
     pmf = checked_pmf(values, "generation_time").copy()
     pmf[..., 0] = 0

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import to_float
+from .._arrays import Values, to_float
 from ..gp._integrate import integrate
 
 
@@ -23,7 +23,7 @@ def log_r_path(mean: Any, increments: Any, observed: int | None = None) -> Array
     )
 
 
-def renewal(r: Any, generation_time: Any, seed: Any) -> Array:
+def renewal(r: Values, generation_time: Values, seed: Values) -> Array:
     """Infections on each day of `r`: I_t = r_t Σ_{k≥1} generation_time[k] · I_(t-k).
 
     `generation_time` starts at day 0, which is not used; it is (K,), or (days, K) if it changes.

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 from numpyro.distributions import constraints
 
-from .._arrays import Numeric, Params, as_numbers, whole_number
+from .._arrays import Numeric, Params, Values, as_numbers, whole_number
 from ..inference._compile import in_float64
 from ..inference._coordinates import Coordinates
 from ..priors._space import Space
@@ -40,7 +40,7 @@ def _arguments(family: Any) -> dict[str, bool]:
     }
 
 
-def _checked(name: str, value: Any, positive: bool) -> Any:
+def _checked(name: str, value: object, positive: bool) -> Any:
     if not isinstance(value, dist.Distribution):
         number = as_numbers(value, name)
         if number.ndim or not np.isfinite(number) or (positive and number <= 0):
@@ -85,6 +85,10 @@ class UncertainDelay:
         fields = family, whole_number(max_delay, "max_delay"), checked
         for name, value in zip(("family", "max_delay", "parameters"), fields, strict=True):
             object.__setattr__(self, name, value)
+
+
+# A delay as a caller gives it: daily probabilities, a list or a dict of delays, or a family.
+DelayLike: TypeAlias = Values | UncertainDelay
 
 
 class Parametric(eqx.Module):
@@ -133,7 +137,7 @@ class Delays:
         self.priors: dict[str, Any] = {}
         self.start: Params = {}
 
-    def read(self, value: Any, prefix: str, check: Any) -> tuple[Delay, np.ndarray]:
+    def read(self, value: object, prefix: str, check: Any) -> tuple[Delay, np.ndarray]:
         """The delay, and its probabilities, at the priors' modes if it is uncertain."""
         if not isinstance(value, UncertainDelay):
             return (known := check(value)), known

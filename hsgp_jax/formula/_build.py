@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from .._arrays import choose, whole_number
+from .._arrays import Values, choose, whole_number
 from .._memory import require_memory
 from ..gp._expansion import Expansion
 from ..gp._sizing import Request, per_axis, request
@@ -27,7 +27,7 @@ from ..kernels._stationary import (
     SquaredExponential,
 )
 from ..kernels._warped import VarianceMasked, Warped
-from ..priors._defaults import KINDS
+from ..priors._defaults import KINDS, Priors
 from ..regression.model._observed import tally
 from ..regression.model._terms import Terms
 from ..tables._table import Table, suggestion
@@ -205,7 +205,7 @@ class _Builder:
     def pieces(self, term: Term) -> tuple[list[_Piece], dict[str, Any]]:
         """The term's factors, and the priors of its `het` and `shift`."""
         pieces: list[_Piece] = []
-        priors: dict[str, Any] = {}
+        priors: Priors = {}
         alpha: float | None = 1.0
         for call in (c for c in term.calls if c.function not in ("het", "unc")):
             try:
@@ -315,7 +315,7 @@ def build(
     *,
     kernel: str,
     center: bool,
-    ranges: Mapping[str, Any] | None = None,
+    ranges: Mapping[str, Values] | None = None,
     basis_prop: float | None = None,
     prefix: str = "",
     weights: np.ndarray | None = None,

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import require_finite, whole_number
-from ..inference._posterior import generator
+from .._arrays import Values, require_finite, whole_number
+from ..inference._posterior import Key, generator
 from ..kernels._parts import parts
 from ..likelihoods._continuous import Gaussian
 from ..regression._fit import LinearFit
@@ -17,7 +17,7 @@ from ..regression.model._observed import Extras
 from ..regression.predictive._derivative import chosen_input
 from ..regression.predictive._prediction import Prediction
 from ..saving._archive import Document
-from ..saving._priors import Priors
+from ..saving._priors import PriorReader
 from ..saving._records import Record
 from ..tables._table import Table
 from ..tables._variable import Variable, table_for
@@ -37,7 +37,7 @@ def read_offset(table: Table, names: Any) -> np.ndarray | None:
     return np.sum(columns, axis=0) if columns else None
 
 
-def read_extra(table: Table, value: Any, name: str) -> Any:
+def read_extra(table: Table, value: object, name: str) -> Any:
     """The argument `name`, or the column that it names."""
     if isinstance(value, str):
         return table.column(value).numbers(f"so it cannot be the {name}.")
@@ -67,7 +67,7 @@ class FormulaFit(LinearFit):
             if kind in ("het", "shift")
         }
 
-    def _encode(self, x: Any) -> tuple[Rows, np.ndarray | None]:
+    def _encode(self, x: Values) -> tuple[Rows, np.ndarray | None]:
         table = table_for(self._encoding.variables.values(), x)
         arrays, offset = self._encoding.arrays(table), read_offset(table, self._offsets)
         if offset is not None:
@@ -88,7 +88,7 @@ class FormulaFit(LinearFit):
         }
 
     @classmethod
-    def _restored(cls, document: Document, priors: Priors) -> Self:
+    def _restored(cls, document: Document, priors: PriorReader) -> Self:
         effects = tuple(map(_COLUMN.read, document["coefficient_columns"]))
         terms, inputs = (document["kernel_terms"], document["factor_inputs"]), document["inputs"]
         encoding = Encoding(read_variables(document), effects, *terms)
@@ -129,7 +129,7 @@ class FormulaFit(LinearFit):
         `(1|g)`, `categ(g)` or `by=g` is a draw from the prior; of any other term it is an error.
         """
 
-        def given(value: Any, fitted: str | None, name: str) -> Any:
+        def given(value: object, fitted: str | None, name: str) -> Any:
             if data is None or kind != "observation":
                 return None if isinstance(value, str) else value
             return read_extra(Table(data), fitted if value is None else value, name)
@@ -139,21 +139,23 @@ class FormulaFit(LinearFit):
 
     def prior_predictive(
         self,
-        data: Any = None,
+        data: Values | None = None,
         kind: str = "observation",
         *,
-        offset: Any = None,
-        trials: Any = None,
-        key: Any = None,
+        offset: Values | None = None,
+        trials: Values | None = None,
+        key: Key = None,
         n: int = 100,
-        se: Any = None,
+        se: Values | None = None,
     ) -> np.ndarray:
         """`n` draws from the priors alone, (n, rows), in this fit's basis. See `predict`."""
         return self._prior_draws(
             self.predict(data, kind, offset=offset, trials=trials, se=se), key, n
         )
 
-    def derivative(self, x: Any = None, wrt: str | None = None, order: int = 1) -> Prediction:
+    def derivative(
+        self, x: Values | None = None, wrt: str | None = None, order: int = 1
+    ) -> Prediction:
         """The posterior of the latent function's derivative at the rows of `x`, or the fitted ones.
 
         It is in the data's units, which for dates is per day, and leaves any offset out. `wrt` is a
@@ -192,7 +194,7 @@ class FormulaFit(LinearFit):
         mask = np.sum([self._encoding.mask(label) for label in labels], axis=0)
         return self._without_offset(rows, "latent", mask)
 
-    def components(self, data: Any = None) -> dict[str, Prediction]:
+    def components(self, data: Values | None = None) -> dict[str, Prediction]:
         """Label → that term's posterior on the latent scale.
 
         With "intercept" and the offset they add up to `predict`. Under the default prior of the
@@ -257,7 +259,7 @@ class FormulaFit(LinearFit):
                 chosen.append(label)
         return chosen
 
-    def plot(self, *, level: float = 0.9) -> Any:
+    def plot(self, *, level: float = 0.9) -> Figure:
         """Draw each component with its interval, and return the figure (the `plot` extra).
 
         A term of two inputs is drawn with the intercept, as maps of their mean and their sd.

@@ -231,7 +231,7 @@ class _Reader:
 
 
 def _identity(calls: list[Call]) -> list[str]:
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> Any:
         return value.text if isinstance(value, Name) else value
 
     return sorted(

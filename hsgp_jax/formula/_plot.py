@@ -26,7 +26,7 @@ def _keys(fit: Any, label: str) -> list[str]:
     return list(dict.fromkeys(keys))
 
 
-def _panel(fit: Any, label: str, ax: Any, level: float) -> None:
+def _panel(fit: Any, label: str, ax: Axes, level: float) -> None:
     variables, arrays, keys = fit._encoding.variables, fit._arrays, _keys(fit, label)
     along, by, masks = (
         [k for k in keys if variables[k].role in roles]
@@ -104,7 +104,7 @@ def _plane_keys(fit: Any, label: str) -> list[str]:
     )
 
 
-def _maps(fit: Any, label: str, keys: list[str], axes: list[Any]) -> None:
+def _maps(fit: Any, label: str, keys: list[str], axes: list[Axes]) -> None:
     variables, arrays = fit._encoding.variables, fit._arrays
     grid = plane(*(arrays[key] for key in keys))
     n = grid[0].size
@@ -131,7 +131,7 @@ def _maps(fit: Any, label: str, keys: list[str], axes: list[Any]) -> None:
     )
 
 
-def plot_components(fit: Any, level: float) -> Any:
+def plot_components(fit: Any, level: float) -> Figure:
     if not fit._labels:
         raise ValueError("This formula has only an intercept, so there is no component to draw.")
     fit._fitted()

@@ -6,8 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Values
 from ..inference._compile import in_float64
+from ..inference._mode import Optimizer
+from ..inference._nuts import Method
+from ..inference._posterior import Key
 from ..likelihoods._family import family_named
+from ..priors._defaults import GivenPriors
 from ..regression._core import fit_rows
 from ..regression.model._design import Rows
 from ..regression.model._observed import Extras, Observed, moments_of, vector
@@ -36,21 +41,21 @@ def _with_strays(encoding: Encoding, formula: Formula, table: Table) -> Encoding
 
 def regress(
     formula: str,
-    data: Any,
+    data: Values,
     likelihood: str = "gaussian",
-    method: Any = "map",
+    method: Method = "map",
     *,
     kernel: str = "matern32",
     exact: bool = False,
-    priors: Mapping[str, Any] | None = None,
+    priors: GivenPriors = None,
     prior_set: str | None = None,
-    offset: Any = None,
-    trials: Any = None,
-    ranges: Mapping[str, Any] | None = None,
-    optimizer: Any = None,
-    key: Any = None,
-    se: Any = None,
-    weights: Any = None,
+    offset: Values | None = None,
+    trials: Values | None = None,
+    ranges: Mapping[str, Values] | None = None,
+    optimizer: Optimizer = None,
+    key: Key = None,
+    se: Values | None = None,
+    weights: Values | None = None,
 ) -> FormulaFit:
     """Fit an additive model, such as `"y ~ gp(age) + zs(id)*gp(age) + (1|site) + dose"`.
 

@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from .._arrays import take
+from .._arrays import Values, take
 from ..regression.model._observed import deviation, tally
 from ..tables._column import TIMES, Column
 from ..tables._read import read_column
@@ -22,7 +21,7 @@ class Variables:
         self,
         table: Table,
         whole: Table,
-        ranges: Mapping[str, Any] | None,
+        ranges: Mapping[str, Values] | None,
         weights: np.ndarray | None,
     ) -> None:
         """`whole` also has the rows without a response, which widen a domain as `ranges` do."""

@@ -10,7 +10,7 @@ from ..bases._waves import Sine
 from ..kernels._base import Kernel
 from ..kernels._stack import Stack, take
 from ._expansion import Expansion
-from ._sizing import Request, settings, size, spectra, term_axes, term_errors
+from ._sizing import PerAxis, Request, settings, size, spectra, term_axes, term_errors
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Accuracy:
     variance_edge: float
     ok: bool
     m: Any
-    c: Any
+    c: PerAxis
 
 
 def _variance(kernel: Kernel, expansion: Expansion, index: int, offset: float) -> float:

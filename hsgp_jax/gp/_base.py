@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import Numeric, as_numbers, float_dtype, namespace, to_device, to_float, whole_number
+from .._arrays import (
+    Numeric,
+    Values,
+    as_numbers,
+    float_dtype,
+    namespace,
+    to_device,
+    to_float,
+    whole_number,
+)
 from ..kernels._base import Kernel
 from ..kernels._inputs import Shape, as_rows, level_codes
 from ..kernels._stack import Stack
@@ -22,7 +31,13 @@ class GaussianProcess(eqx.Module):
 
     @abc.abstractmethod
     def __call__(
-        self, x: Any, group: Any = None, *, kernel: Any = None, beta: Any = None, key: Any = None
+        self,
+        x: Values,
+        group: Values | None = None,
+        *,
+        kernel: Kernel | None = None,
+        beta: Values | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> Array: ...
 
     @abc.abstractmethod
@@ -33,7 +48,7 @@ class GaussianProcess(eqx.Module):
         """The standard normal log density of `beta`."""
         return -(jnp.sum(self.beta**2) + self.beta.size * math.log(2 * math.pi)) / 2
 
-    def sample(self, key: PRNGKeyArray, x: Any, shape: int | tuple[int, ...] = ()) -> Array:
+    def sample(self, key: PRNGKeyArray, x: Values, shape: int | tuple[int, ...] = ()) -> Array:
         """Draws from the prior at `x`, with `shape` in front of the shape of `gp(x)`."""
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
         betas = jax.random.normal(key, (math.prod(shape), *self.beta.shape), self.beta.dtype)
@@ -58,7 +73,7 @@ class GaussianProcess(eqx.Module):
             )
         return stack
 
-    def _beta(self, beta: Any) -> Numeric:
+    def _beta(self, beta: Values | None) -> Numeric:
         if beta is None:
             return self.beta
         beta = to_float(beta)
@@ -69,7 +84,7 @@ class GaussianProcess(eqx.Module):
             )
         return beta
 
-    def _group(self, group: Any, shape: Shape) -> tuple[Numeric | None, Numeric | None]:
+    def _group(self, group: Values | None, shape: Shape) -> tuple[Numeric | None, Numeric | None]:
         """The `level_codes` of the rows, for points of this shape."""
         if group is None:
             return None, None

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import Numeric, assemble, dot, float_dtype, is_traced
+from .._arrays import Numeric, Values, assemble, dot, float_dtype, is_traced
 from .._memory import require_memory
 from ..kernels._base import Kernel
 from ..kernels._stack import take
@@ -59,7 +59,7 @@ class ExactGP(GaussianProcess):
     _inputs: _Frozen = eqx.field(static=True, repr=False)
 
     def __init__(
-        self, kernel: Kernel, x: Any, groups: int | None = None, key: PRNGKeyArray | None = None
+        self, kernel: Kernel, x: Values, groups: int | None = None, key: PRNGKeyArray | None = None
     ) -> None:
         self.kernel = require_kernel(kernel)
         inputs = kernel._select(x)
@@ -77,12 +77,12 @@ class ExactGP(GaussianProcess):
 
     def __call__(
         self,
-        x: Any = None,
-        group: Any = None,
+        x: Values | None = None,
+        group: Values | None = None,
         *,
         kernel: Kernel | None = None,
-        beta: Any = None,
-        key: Any = None,
+        beta: Values | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> Array:
         """The function at `x`, by default its own inputs. The arguments are as for `HSGP`."""
         stack, held = self._stack(self.kernel if kernel is None else kernel), self._inputs.arrays
@@ -107,7 +107,7 @@ class ExactGP(GaussianProcess):
             values = values[np.arange(len(values)), index]
         return shaped(values, shape, guard)
 
-    def covariance(self, x1: Any, x2: Any = None) -> Array:
+    def covariance(self, x1: Values, x2: Values | None = None) -> Array:
         """The kernel's (n1, n2) covariance; (n1, n2, groups) with a kernel for each group."""
         stack = self._stack(self.kernel)
         if not stack.shape:

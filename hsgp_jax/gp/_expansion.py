@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._arrays import Numeric, is_traced, to_float
 from ..bases._dense import row_product
@@ -62,7 +62,7 @@ class Expansion:
         """The number of inputs of each factor."""
         return [len(names) for names in self.names]
 
-    def require_match(self, kernel: Any) -> None:
+    def require_match(self, kernel: Kernel) -> None:
         if not isinstance(kernel, Kernel):
             raise TypeError(f"kernel must be a kernel, got {type(kernel).__name__}.")
         if kernel._terms() != self.terms or _layout(kernel) != self.layout:
@@ -168,7 +168,7 @@ class Expansion:
             row_product(blocks or [to_float(jnp.ones((located.axes[0].shape[0], 1)))])
         )
 
-    def matrix(self, kernel: Kernel, rows: Sequence[Any]) -> Array:
+    def matrix(self, kernel: Kernel, rows: Sequence[PyTree]) -> Array:
         """Φ, of shape (n, size), at `locate`'s rows."""
         terms = range(len(self.terms))
         return jnp.concatenate([self.features(t, self.settle(kernel, rows, t)) for t in terms], 1)

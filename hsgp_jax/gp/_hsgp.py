@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._arrays import (
     Numeric,
+    Values,
     assemble,
     choose,
     dot,
@@ -34,9 +35,9 @@ from ..kernels._stack import Stack, take
 from ._accuracy import Accuracy, assess, errors
 from ._base import GaussianProcess, initial_beta, require_kernel, shaped
 from ._expansion import Expansion
-from ._points import Points, Tables
+from ._points import InputsLike, Points, Tables
 from ._sharding import on_devices
-from ._sizing import requests, settings, size
+from ._sizing import PerAxis, requests, settings, size
 
 
 @final
@@ -70,10 +71,10 @@ class HSGP(GaussianProcess):
     def __init__(
         self,
         kernel: Kernel,
-        x: Any,
-        m: Any = None,
-        c: Any = None,
-        basis_prop: Any = None,
+        x: Values,
+        m: PerAxis = None,
+        c: PerAxis = None,
+        basis_prop: PerAxis = None,
         groups: int | None = None,
         key: PRNGKeyArray | None = None,
     ) -> None:
@@ -120,7 +121,7 @@ class HSGP(GaussianProcess):
         )
         return domains[0] if len(domains) == 1 else domains
 
-    def prepare(self, x: Any, strategy: str = "auto", *, batch: int = 1) -> Points:
+    def prepare(self, x: InputsLike, strategy: str = "auto", *, batch: int = 1) -> Points:
         """Tables for fixed inputs, which make `gp(points)` fast.
 
         `strategy` is "dense", "grid", "scattered" or "auto". All give the same values, to 1e-5 of
@@ -132,7 +133,7 @@ class HSGP(GaussianProcess):
         points = self._prepare(x, strategy, batch)
         return points if points._shape else replace(points, _shape=(1,))
 
-    def _prepare(self, x: Any, strategy: str = "auto", batch: int = 1) -> Points:
+    def _prepare(self, x: InputsLike, strategy: str = "auto", batch: int = 1) -> Points:
         columns = batch * self.beta.size // len(self.beta)
 
         def build(inputs: Any) -> tuple[Tables, tuple[Any, ...]]:
@@ -149,12 +150,12 @@ class HSGP(GaussianProcess):
 
     def __call__(
         self,
-        x: Any,
-        group: Any = None,
+        x: InputsLike,
+        group: Values | None = None,
         *,
         kernel: Kernel | None = None,
-        beta: Any = None,
-        key: Any = None,
+        beta: Values | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> Array:
         """The function at `x`, raw or prepared: a value for each point.
 
@@ -169,7 +170,7 @@ class HSGP(GaussianProcess):
         values = _evaluate(stack.kernel, self._beta(beta), points._tables, index, self._expansion)
         return shaped(values, points._shape, guard)
 
-    def contains(self, x: Any) -> Array:
+    def contains(self, x: InputsLike) -> Array:
         """Whether each point of `x` lies in the domain, with valid codes for any levels.
 
         Under `jit` it tells which inputs make the layer NaN. A concrete NaN raises, with its row.
@@ -185,7 +186,7 @@ class HSGP(GaussianProcess):
                 checks.append(is_code(codes[:, 0], factor.levels))
         return shaped(jnp.stack(checks).all(axis=0), shape)
 
-    def features(self, x: Any) -> Array:
+    def features(self, x: InputsLike) -> Array:
         """Φ, of shape (n, size), such that `gp(x) == gp.features(x) @ (gp.scales() * gp.beta)`."""
         (inputs, shape), expansion = self._select(x), self._expansion
         require_features(planned_rows(inputs[0]), expansion.size)
@@ -206,7 +207,7 @@ class HSGP(GaussianProcess):
             return scales
         return scales.mT if stack.shape[-1:] == self.beta.shape[1:] else scales[..., None]
 
-    def covariance(self, x1: Any, x2: Any = None) -> Array:
+    def covariance(self, x1: InputsLike, x2: InputsLike | None = None) -> Array:
         """The (n1, n2) prior covariance that the basis implies.
 
         With a kernel for each group it is (n1, n2, groups).
@@ -269,7 +270,7 @@ def _distant_periods(
 def _evaluate(
     kernel: Kernel, beta: Array, tables: Tables, group: Numeric | None, expansion: Expansion
 ) -> Array:
-    def total(rows: Any, kernel: Kernel, beta: Array) -> Array:
+    def total(rows: PyTree, kernel: Kernel, beta: Array) -> Array:
         (tables, group), stack = rows, Stack.of(kernel, expansion.widths)
         scales = expansion.stacked_scales(stack)
         if not stack.shape:

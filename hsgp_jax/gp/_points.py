@@ -3,15 +3,15 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._arrays import Numeric, is_traced, nan_unless, to_float
+from .._arrays import Numeric, Values, is_traced, nan_unless, to_float
 from ..bases._contraction import Contraction
 from ..bases._grid import Grid
 from ..bases._patches import Patches
@@ -90,7 +90,7 @@ class Tables(eqx.Module):
         cls,
         kernel: Kernel | None,
         expansion: Expansion,
-        rows: Sequence[Any],
+        rows: Sequence[PyTree],
         strategy: str,
         **hints: Any,
     ) -> "Tables":
@@ -152,7 +152,7 @@ class Points(eqx.Module):
     _table_shapes: tuple[Shape, ...] = eqx.field(static=True, repr=False)
 
     @classmethod
-    def _of(cls, tables: Tables, rows: Any, expansion: Expansion, shape: Shape) -> "Points":
+    def _of(cls, tables: Tables, rows: PyTree, expansion: Expansion, shape: Shape) -> "Points":
         return cls(tables, rows, expansion, shape, _shapes(tables))
 
     def __len__(self) -> int:
@@ -161,7 +161,7 @@ class Points(eqx.Module):
     # Or NumPy would take it for a sequence, and walk through it.
     __iter__ = None
 
-    def __getitem__(self, index: Any) -> "Points":
+    def __getitem__(self, index: Numeric) -> "Points":
         shape = self._checked(self._expansion)._shape
         index, guard = _positions(index, shape[0])
         tables, rows = _minibatch(self._rows, index, guard, shape, self._expansion)
@@ -201,7 +201,7 @@ def _shapes(tables: Any) -> tuple[Shape, ...]:
     return tuple(np.shape(leaf) for leaf in jax.tree.leaves(tables))
 
 
-def _positions(index: Any, n: int) -> tuple[Numeric, Numeric | None]:
+def _positions(index: Numeric, n: int) -> tuple[Numeric, Numeric | None]:
     """Row numbers, and for traced ones a factor that is NaN where they are out of range."""
     if is_traced(index) and jnp.issubdtype(jnp.result_type(index), jnp.integer):
         return index, nan_unless((-n <= index) & (index < n))
@@ -220,7 +220,7 @@ def _positions(index: Any, n: int) -> tuple[Numeric, Numeric | None]:
 
 @partial(jax.jit, static_argnums=(3, 4))
 def _minibatch(
-    rows: Any, index: Array, guard: Array | None, shape: Shape, expansion: Expansion
+    rows: PyTree, index: Array, guard: Array | None, shape: Shape, expansion: Expansion
 ) -> tuple[Tables, Any]:
     def take(a: Array) -> Array:
         return a.reshape(*shape, *a.shape[1:])[index].reshape(-1, *a.shape[1:])
@@ -235,3 +235,7 @@ def _minibatch(
         guard = jnp.repeat(to_float(guard).ravel(), math.prod(shape[1:]))
         rows = tuple(guarded(factor, guard) for factor in rows)
     return Tables.build(None, expansion, rows, "auto"), rows
+
+
+# Inputs, raw or prepared.
+InputsLike: TypeAlias = Values | Points

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._arrays import Numeric, float_dtype, is_sharded
 from ..bases._rows import by_rows
@@ -15,7 +16,7 @@ from ._expansion import Expansion
 
 def on_devices(
     build: Callable[[Any], Any], inputs: Sequence[Numeric], kernel: Kernel, expansion: Expansion
-) -> Any:
+) -> PyTree:
     """Tables for concrete sharded inputs, built where the rows are."""
     factors = kernel._factors()
     with jax.ensure_compile_time_eval():

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,10 @@ from ._expansion import Expansion
 
 # The most weights that automatic sizing gives to a term with several continuous axes.
 _BUDGET = 10_000
+
+
+# A setting for all continuous axes, or one for each. None leaves it to be sized.
+PerAxis: TypeAlias = float | Sequence[float | None] | np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ def per_axis(value: Any, name: str, axes: int) -> list[Any]:
     return list(value)
 
 
-def request(m: Any, c: Any, basis_prop: Any, x: Numeric) -> Request:
+def request(m: Any, c: Any, basis_prop: PerAxis, x: Numeric) -> Request:
     """Check one axis's options. `x` is its inputs, whose distinct values `basis_prop` counts."""
     if basis_prop is not None:
         if m is not None:
@@ -55,7 +59,7 @@ def request(m: Any, c: Any, basis_prop: Any, x: Numeric) -> Request:
 
 
 def requests(
-    expansion: Expansion, inputs: Sequence[Numeric], m: Any, c: Any, basis_prop: Any
+    expansion: Expansion, inputs: Sequence[Numeric], m: PerAxis, c: PerAxis, basis_prop: PerAxis
 ) -> list[Request]:
     waves = list(expansion.waves())
     given = {"m": m, "c": c, "basis_prop": basis_prop}

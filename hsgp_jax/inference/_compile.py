@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
 from .._programs import Options, kept_program, program, quick_options
@@ -80,11 +81,11 @@ def in_threads(
         pool.shutdown(cancel_futures=True)
 
 
-def _is_data(leaf: Any) -> bool:
+def _is_data(leaf: PyTree) -> bool:
     return isinstance(leaf, float | np.ndarray | np.number | jax.Array)
 
 
-def _widen(leaf: Any) -> Any:
+def _widen(leaf: PyTree) -> Any:
     if isinstance(leaf, float) or (
         leaf.dtype != np.float64 and jax.dtypes.issubdtype(leaf.dtype, np.floating)
     ):
@@ -95,7 +96,7 @@ def _widen(leaf: Any) -> Any:
 class Bound:
     """A pytree, flattened and placed once. Its arrays and floats are arguments, never constants."""
 
-    def __init__(self, tree: Any) -> None:
+    def __init__(self, tree: PyTree) -> None:
         self.tree = tree
         leaves, self._structure = jax.tree.flatten(tree)
         self._constants = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
@@ -120,17 +121,17 @@ class Bound:
         """Trace `function` anew for this tree alone, as code that may read globals needs."""
         self._programs[function] = partial(program(function, *self._recipe()), self._arrays)
 
-    def fingerprint(self, function: Callable[..., Any], *args: Any) -> str:
+    def fingerprint(self, function: Callable[..., Any], *args: PyTree) -> str:
         """A digest of what `function` computes, with whatever it reads besides its arguments."""
         fresh = program(function, *self._recipe())
         with in_float64():
             return hashlib.sha256(fresh.lower(self._arrays, *args).as_text().encode()).hexdigest()
 
-    def device(self, function: Callable[..., Any], *args: Any) -> Any:
+    def device(self, function: Callable[..., Any], *args: PyTree) -> PyTree:
         """`function(tree, *args)`, left on the device."""
         with jax.default_device(self._device), in_float64():
             return self.program(function)(*args)
 
-    def __call__(self, function: Callable[..., Any], *args: Any) -> Any:
+    def __call__(self, function: Callable[..., Any], *args: PyTree) -> Any:
         """`function(tree, *args)`, as NumPy arrays."""
         return jax.tree.map(np.asarray, self.device(function, *args))

@@ -9,10 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._arrays import Params
 from .._extras import extra
 from ..priors._space import Space
 from ..saving._archive import Document, write
-from ..saving._priors import Priors
+from ..saving._priors import PriorReader
 from ._compile import in_float64
 from ._nuts import diagnose
 from ._posterior import Posterior
@@ -60,7 +61,7 @@ class Fit(abc.ABC):
         return self._posterior.log_marginal_likelihood
 
     @cached_property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> Params:
         """Name → estimate, in the data's units: the mode of a hyperparameter (mean under NUTS)."""
         estimates = {
             name: self._posterior.estimate[name]
@@ -86,7 +87,7 @@ class Fit(abc.ABC):
         """Draws of the reported parameters that are not hyperparameters."""
         return {}
 
-    def _derived_estimates(self) -> dict[str, Any]:
+    def _derived_estimates(self) -> Params:
         return {name: draws.mean(axis=0) for name, draws in self._derived.items()}
 
     @abc.abstractmethod
@@ -99,7 +100,7 @@ class Fit(abc.ABC):
 
     @classmethod
     @abc.abstractmethod
-    def _restored(cls, document: Document, priors: Priors) -> Self:
+    def _restored(cls, document: Document, priors: PriorReader) -> Self:
         """The fit that a document holds."""
 
     def _describe(self, level: float) -> list[str]:

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._arrays import Numeric
+from .._arrays import Numeric, Params
 from .._memory import require_memory
+from ..priors._defaults import Priors
 from ..priors._space import Space
 
 # Directions are pushed through a model in batches of about this many likelihood terms.
@@ -27,11 +28,11 @@ class Model(eqx.Module):
     """
 
     @abc.abstractmethod
-    def hyperparameters(self) -> dict[str, Any]:
+    def hyperparameters(self) -> Priors:
         """Name → a NumPyro distribution (the prior), or a number (a fixed value)."""
 
     @abc.abstractmethod
-    def weights(self) -> dict[str, Any]:
+    def weights(self) -> Priors:
         """Name → a shape tuple, for standard normal weights, or a NumPyro distribution."""
 
     @abc.abstractmethod
@@ -42,7 +43,7 @@ class Model(eqx.Module):
         """A further log prior, such as one on a derived quantity. Zero by default."""
         return jnp.zeros(())
 
-    def initial(self) -> list[dict[str, Any]]:
+    def initial(self) -> list[Params]:
         """Starting values for some or all names, one dict per start. The best optimum is kept."""
         return [{}]
 
@@ -141,7 +142,7 @@ def require_hessian(size: int, hyperparameters: int) -> None:
     )
 
 
-def along_each(function: Callable[[Array], Any], size: int, rows: int) -> Any:
+def along_each(function: Callable[[Array], Any], size: int, rows: int) -> PyTree:
     """`function` of each unit vector, stacked, for a model with about this many `rows`."""
     batches = _in_batches(jnp.eye(size), max(1, _BATCH_ENTRIES // rows))
     parts = _map(jax.vmap(function), batches)
@@ -154,7 +155,7 @@ def _in_batches(rows: Array, most: int) -> Array:
     return jnp.pad(rows, ((0, count * width - len(rows)), (0, 0))).reshape(count, width, -1)
 
 
-def _map(function: Any, batches: Array) -> Any:
+def _map(function: Any, batches: Array) -> PyTree:
     if len(batches) > 1:
         return jax.lax.map(function, batches)
     return jax.tree.map(lambda a: a[None], function(batches[0]))

@@ -7,19 +7,21 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._arrays import Params, take, whole_number
 from .._progress import working
 from ..priors._space import Space
 from ..saving._archive import Document
-from ..saving._priors import Priors, write_space
+from ..saving._priors import PriorReader, write_space
 from ._compile import Bound, in_float64
 from ._coordinates import Coordinates
 from ._engine import Hints, infer
 from ._fit import Fit
 from ._format import read_posterior, write_posterior
+from ._mode import Optimizer
 from ._model import Model, Problem
+from ._nuts import Method
 from ._posterior import Key, generator
 
 _BATCH = 250
@@ -27,10 +29,10 @@ _BATCH = 250
 
 @lru_cache(maxsize=64)
 def _batched(function: Callable[..., Any]) -> Callable[..., Any]:
-    def run(bundle: tuple[Any, Space], hyper: dict[str, Array], z: Array) -> Any:
+    def run(bundle: tuple[PyTree, Space], hyper: dict[str, Array], z: Array) -> PyTree:
         model, latent = bundle
 
-        def one(hyper: dict[str, Array], z: Array) -> Any:
+        def one(hyper: dict[str, Array], z: Array) -> PyTree:
             params = hyper | latent.constrain(z)[0]
             return function(params) if model is None else function(model, params)
 
@@ -41,11 +43,11 @@ def _batched(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def over_draws(
     function: Callable[..., Any],
-    bundle: tuple[Any, Space],
+    bundle: tuple[PyTree, Space],
     hyper: Params,
     z: np.ndarray,
     foreign: bool = False,
-) -> Any:
+) -> PyTree:
     """`function(model, params)` for each row of `hyper` and `z`. A user's code is `foreign`."""
     bound, program = Bound(bundle), (_batched.__wrapped__ if foreign else _batched)(function)
     if foreign:
@@ -86,13 +88,13 @@ class ModelFit(Fit):
         key: Key = None,
         n: int | None = None,
         foreign: bool = False,
-    ) -> Any:
+    ) -> PyTree:
         posterior = self._posterior
         index, z = posterior.sample(generator(posterior.seed if key is None else key), n)
         return over_draws(function, (model, self._latent), take(posterior.hyper, index), z, foreign)
 
     def evaluate(
-        self, function: Callable[[dict[str, Array]], Any], key: Any = None, n: int | None = None
+        self, function: Callable[[dict[str, Array]], Any], key: Key = None, n: int | None = None
     ) -> Any:
         """Posterior draws of `function(params)`, a JAX function, stacked along a new first axis.
 
@@ -123,7 +125,7 @@ class ModelFit(Fit):
         }
 
     @classmethod
-    def _restored(cls, document: Document, priors: Priors) -> Self:
+    def _restored(cls, document: Document, priors: PriorReader) -> Self:
         spaces = priors.space(document["hyperparameters"]), priors.space(document["weights"])
         return cls(read_posterior(document["posterior"]), *spaces, None)
 
@@ -131,7 +133,7 @@ class ModelFit(Fit):
         return self._map(_log_likelihood, self.model, foreign=type(self) is ModelFit)
 
 
-def _require_known(problem: Problem, starts: list[dict[str, Any]]) -> None:
+def _require_known(problem: Problem, starts: list[Params]) -> None:
     spaces = problem.hyper, problem.latent
     names = {name for space in spaces for name in (*space.names, *space.fixed)}
     if unknown := {name for start in starts for name in start} - names:
@@ -141,7 +143,7 @@ def _require_known(problem: Problem, starts: list[dict[str, Any]]) -> None:
 
 
 def fit_model(
-    model: Model, *, method: Any = "map", optimizer: Any = None, key: Any = None
+    model: Model, *, method: Method = "map", optimizer: Optimizer = None, key: Key = None
 ) -> ModelFit:
     """Fit a `Model` of your own. `method`, `optimizer` and `key` are as for `fit`."""
     if not isinstance(model, Model):

@@ -6,13 +6,13 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from threading import Event
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
@@ -118,7 +118,7 @@ class _Sampler(eqx.Module):
         return jax.tree.map(_strongly_typed, state), step
 
 
-def _strongly_typed(leaf: Any) -> Array:
+def _strongly_typed(leaf: PyTree) -> Array:
     leaf = jnp.asarray(leaf)
     is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
     return leaf if is_key else jnp.asarray(leaf, leaf.dtype)
@@ -130,19 +130,19 @@ def _begin(sampler: _Sampler, position: Array, seed: Array) -> HMCState:
     return sampler.kernel(start, jax.random.key(seed))[0]
 
 
-def _continue(sampler: _Sampler, state: HMCState, count: Array) -> tuple[HMCState, Any]:
+def _continue(sampler: _Sampler, state: HMCState, count: Array) -> tuple[HMCState, PyTree]:
     """`count` more draws, at the front of arrays of `_STRIDE`."""
     start = ParamInfo(state.z, state.potential_energy, state.z_grad)
     step = sampler.kernel(start, state.rng_key)[1]
 
-    def outputs(state: HMCState) -> Any:
+    def outputs(state: HMCState) -> PyTree:
         u, e = sampler.split(state.z)
         draw = sampler.target.record(u, e, jax.random.fold_in(state.rng_key, 7))
         watched = draw.watched[:: -(-len(draw.watched) // _WATCHED) or 1]
         stats = {"diverging": state.diverging, "energy": state.energy, "n_steps": state.num_steps}
         return u, draw._replace(watched=watched), stats
 
-    def advance(i: Array, carry: tuple[HMCState, Any]) -> tuple[HMCState, Any]:
+    def advance(i: Array, carry: tuple[HMCState, PyTree]) -> tuple[HMCState, PyTree]:
         state = step(carry[0])
         return state, jax.tree.map(lambda kept, new: kept.at[i].set(new), carry[1], outputs(state))
 
@@ -163,7 +163,7 @@ def _evaluated(sampler: Bound, state: HMCState) -> HMCState:
     return state._replace(potential_energy=found.potential_energy, z_grad=found.z_grad)
 
 
-def _chains(target: Target, mode: Mode, options: NUTS, rng: np.random.Generator) -> Any:
+def _chains(target: Target, mode: Mode, options: NUTS, rng: np.random.Generator) -> PyTree:
     """u, the `Draw` and the sampler's statistics, each led by (chains, draws)."""
     settings = float(options.target_accept), options.warmup, options.max_depth
     sampler = Bound(_Sampler(target, mode.point.u, mode.root, *settings))
@@ -181,7 +181,7 @@ def _chains(target: Target, mode: Mode, options: NUTS, rng: np.random.Generator)
                 break
         return state
 
-    def chain(state: HMCState) -> Any:
+    def chain(state: HMCState) -> PyTree:
         parts, done, stride = [], 0, 1
         while done < total and not stop.is_set():
             began = time.monotonic()

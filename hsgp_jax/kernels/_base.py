@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Numeric, float_dtype, log_parameter
+from .._arrays import Numeric, Values, float_dtype, log_parameter
 from ..bases._discrete import Discrete
 from ..bases._sizing import Spectrum
 from ..bases._waves import Harmonic, Sine
@@ -39,7 +39,7 @@ class Located(NamedTuple):
 class Kernel(eqx.Module):
     """A covariance function. Kernels add and multiply; subclass `Stationary` to make a new one."""
 
-    def __call__(self, x1: Any, x2: Any = None) -> Array:
+    def __call__(self, x1: Values, x2: Values | None = None) -> Array:
         """The exact (n1, n2) covariance. Inputs are (n,), (n, D) or dicts of columns."""
         inputs = self._select(x1)
         return self._combine(inputs, inputs if x2 is None else self._select(x2))
@@ -50,11 +50,11 @@ class Kernel(eqx.Module):
     def __mul__(self, other: "Kernel") -> "Kernel":
         return Product(self, _require_kernel(other))
 
-    def __radd__(self, other: Any) -> "Kernel":
+    def __radd__(self, other: object) -> "Kernel":
         # The built-in sum starts from 0.
         return self if isinstance(other, int) and other == 0 else _require_kernel(other) + self
 
-    def __rmul__(self, other: Any) -> "Kernel":
+    def __rmul__(self, other: object) -> "Kernel":
         return _require_kernel(other) * self
 
     def on(self, *columns: str | int | Sequence[str | int]) -> "Kernel":
@@ -65,11 +65,11 @@ class Kernel(eqx.Module):
             raise ValueError(f".on takes column names or column numbers, got {columns!r}.")
         return On(self, keys)
 
-    def spectral_density(self, omega: Any) -> Array:
+    def spectral_density(self, omega: Values) -> Array:
         """S(ω) at angular frequencies, (n,) or (n, D), such that k(0) = (2π)^-D ∫ S."""
         return jnp.exp(self.log_spectral_density(omega))
 
-    def log_spectral_density(self, omega: Any) -> Array:
+    def log_spectral_density(self, omega: Values) -> Array:
         """log S(ω), which stays finite where S underflows."""
         raise TypeError(
             f"{type(self).__name__} has no spectral density; stationary kernels and their sums do. "
@@ -119,7 +119,7 @@ class Kernel(eqx.Module):
         return total
 
 
-def _require_kernel(other: Any) -> Kernel:
+def _require_kernel(other: object) -> Kernel:
     if not isinstance(other, Kernel):
         raise TypeError(
             f"Kernels combine only with kernels, got {other!r}. To scale one, set its alpha."
@@ -207,7 +207,7 @@ class Scaled(Factor):
         return jnp.zeros((), float_dtype()) if self.log_alpha is None else self.log_alpha
 
 
-def log_magnitude(alpha: Any) -> Array | None:
+def log_magnitude(alpha: Values | None) -> Array | None:
     return None if alpha is None else log_parameter(alpha, "alpha")
 
 
@@ -257,7 +257,7 @@ class Pair(Kernel):
 class Sum(Pair):
     """`left + right`."""
 
-    def log_spectral_density(self, omega: Any) -> Array:
+    def log_spectral_density(self, omega: Values) -> Array:
         if len({path for _, path in self._factors()}) > 1:
             raise TypeError("A sum has a spectral density only if its parts read the same columns.")
         return jnp.logaddexp(
@@ -291,7 +291,7 @@ class On(Kernel):
     def rho(self) -> Array:
         return self.kernel.rho
 
-    def log_spectral_density(self, omega: Any) -> Array:
+    def log_spectral_density(self, omega: Values) -> Array:
         return self.kernel.log_spectral_density(omega)
 
     def _factors(self) -> list[tuple[Factor, Path]]:

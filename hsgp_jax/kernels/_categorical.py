@@ -1,13 +1,13 @@
 """Kernels on levels, coded 0 to `levels` - 1. Their bases are exact."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, final
+from typing import TYPE_CHECKING, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import Numeric, whole_number
+from .._arrays import Numeric, Values, whole_number
 from ..bases._discrete import Contrasts, Discrete, Indicators
 from ._base import Located, Role, Scaled, log_magnitude
 from ._inputs import level_codes, one_column
@@ -17,7 +17,7 @@ class Leveled(Scaled):
     levels: int = eqx.field(static=True)
     _sums_to_zero: ClassVar[bool] = False
 
-    def __init__(self, levels: int, alpha: Any = 1.0) -> None:
+    def __init__(self, levels: int, alpha: Values | None = 1.0) -> None:
         self.levels = whole_number(levels, "levels", 1 + self._sums_to_zero)
         self.log_alpha = log_magnitude(alpha)
 
@@ -56,7 +56,7 @@ class Categorical(Leveled):
 
     if TYPE_CHECKING:
 
-        def __init__(self, levels: int, alpha: Any = 1.0) -> None: ...
+        def __init__(self, levels: int, alpha: Values | None = 1.0) -> None: ...
 
 
 @final
@@ -68,6 +68,6 @@ class ZeroSum(Leveled):
 
     if TYPE_CHECKING:
 
-        def __init__(self, levels: int, alpha: Any = 1.0) -> None: ...
+        def __init__(self, levels: int, alpha: Values | None = 1.0) -> None: ...
 
     _sums_to_zero: ClassVar[bool] = True

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Numeric, namespace, to_float
+from .._arrays import Numeric, Values, namespace, to_float
 from ..bases._discrete import Cumulative, Discrete, accumulate
 from ._base import Factor, Located, Role, Wrapper
 from ._categorical import Leveled
@@ -25,7 +25,7 @@ class OpenLevels(Leveled):
 
     if TYPE_CHECKING:
 
-        def __init__(self, levels: int, alpha: Any = 1.0) -> None: ...
+        def __init__(self, levels: int, alpha: Values | None = 1.0) -> None: ...
 
     def _covariance(self, x1: Numeric, x2: Numeric) -> Array:
         return self.alpha**2 * (_codes(x1)[:, None] == _codes(x2)[None, :])
@@ -45,7 +45,7 @@ class Walk(Leveled):
 
     if TYPE_CHECKING:
 
-        def __init__(self, levels: int, alpha: Any = 1.0) -> None: ...
+        def __init__(self, levels: int, alpha: Values | None = 1.0) -> None: ...
 
     def _covariance(self, x1: Numeric, x2: Numeric) -> Array:
         return self.alpha**2 * jnp.minimum(x1, x2.T)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import (
     Numeric,
+    Values,
     as_numbers,
     is_sharded,
     is_traced,
@@ -16,13 +17,14 @@ from .._arrays import (
     require_finite,
     to_float,
 )
+from ._base import Kernel
 
 # The selections of nested `.on` calls, outermost first.
 Path: TypeAlias = tuple[tuple[str | int, ...], ...]
 Shape: TypeAlias = tuple[int, ...]
 
 
-def _is_table(x: Any) -> bool:
+def _is_table(x: Values) -> bool:
     return hasattr(x, "columns") or (hasattr(x, "keys") and not hasattr(x, "dtype"))
 
 
@@ -77,7 +79,7 @@ def select(x: Any, path: Path) -> Numeric:
     return parts[0] if len(parts) == 1 else namespace(*parts).concatenate(parts, axis=1)
 
 
-def as_rows(x: Any, paths: Sequence[Path], widths: Sequence[int]) -> tuple[Any, Shape | None]:
+def as_rows(x: Values, paths: Sequence[Path], widths: Sequence[int]) -> tuple[Any, Shape | None]:
     """`x` with one axis of rows, and the shape that they had, unless that is (n,).
 
     `paths` and `widths` are the columns that each factor reads, and their number.
@@ -127,7 +129,7 @@ def differences(x1: Numeric, x2: Numeric) -> list[Numeric]:
     return [to_float(x1[:, None, i] - x2[None, :, i]) for i in range(x1.shape[1])]
 
 
-def one_column(x: Numeric, kernel: Any) -> Numeric:
+def one_column(x: Numeric, kernel: Kernel) -> Numeric:
     if x.shape[1] != 1:
         raise ValueError(
             f"{type(kernel).__name__} takes one input column, got {x.shape[1]}. Pick one with "

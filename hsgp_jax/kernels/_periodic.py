@@ -2,14 +2,22 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Numeric, assemble, is_traced, log_parameter, positive_constant, to_float
+from .._arrays import (
+    Numeric,
+    Values,
+    assemble,
+    is_traced,
+    log_parameter,
+    positive_constant,
+    to_float,
+)
 from ..bases._sizing import Spectrum
 from ..bases._waves import Harmonic
 from ._base import Located, Scaled, Wrapper, log_magnitude
@@ -31,7 +39,11 @@ class Periodic(Scaled):
     constant: bool = eqx.field(static=True)
 
     def __init__(
-        self, alpha: Any = 1.0, rho: Any = 1.0, period: float = 1.0, constant: bool = True
+        self,
+        alpha: Values | None = 1.0,
+        rho: Values = 1.0,
+        period: float = 1.0,
+        constant: bool = True,
     ) -> None:
         self.log_alpha = log_magnitude(alpha)
         self.log_rho = log_parameter(rho, "rho")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._arrays import Numeric, is_traced, namespace
 from ._base import Factor, Kernel
@@ -73,7 +74,7 @@ class Stack(NamedTuple):
         return [take(flat, i) for i in np.unique([table.argmin(0), table.argmax(0)])]
 
 
-def _map_arrays(function: Callable[[Numeric], Numeric], tree: Any) -> Any:
+def _map_arrays(function: Callable[[Numeric], Numeric], tree: PyTree) -> Any:
     return jax.tree.map(lambda a: function(a) if eqx.is_array(a) else a, tree)
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from .._arrays import (
     Numeric,
+    Values,
     as_numbers,
     float_dtype,
     is_traced,
@@ -41,7 +42,7 @@ class Stationary(Scaled):
 
     log_rho: Array
 
-    def __init__(self, alpha: Any = 1.0, rho: Any = 1.0) -> None:
+    def __init__(self, alpha: Values | None = 1.0, rho: Values = 1.0) -> None:
         self.log_alpha = log_magnitude(alpha)
         self.log_rho = log_parameter(rho, "rho", vector=True)
 
@@ -58,7 +59,7 @@ class Stationary(Scaled):
     def log_density(self, u_squared: Array, dims: int) -> Array:
         """log S in `dims` dimensions for α = ρ = 1, at squared angular frequency `u_squared`."""
 
-    def log_spectral_density(self, omega: Any) -> Array:
+    def log_spectral_density(self, omega: Values) -> Array:
         omega = to_float(as_numbers(omega, "omega"))
         if omega.ndim < 2 and self.log_rho.size == 1:
             return self._log_spectral_density([omega])
@@ -150,7 +151,7 @@ class SquaredExponential(Stationary):
 
     if TYPE_CHECKING:
 
-        def __init__(self, alpha: Any = 1.0, rho: Any = 1.0) -> None: ...
+        def __init__(self, alpha: Values | None = 1.0, rho: Values = 1.0) -> None: ...
 
     def correlation(self, r: Array) -> Array:
         return gaussian(r, jnp)[0]
@@ -168,7 +169,7 @@ class SquaredExponential(Stationary):
 class _MaternFamily(Stationary):
     if TYPE_CHECKING:
 
-        def __init__(self, alpha: Any = 1.0, rho: Any = 1.0) -> None: ...
+        def __init__(self, alpha: Values | None = 1.0, rho: Values = 1.0) -> None: ...
 
     nu: eqx.AbstractVar[float]
 
@@ -212,7 +213,7 @@ class Matern12(_MaternFamily):
 
     if TYPE_CHECKING:
 
-        def __init__(self, alpha: Any = 1.0, rho: Any = 1.0) -> None: ...
+        def __init__(self, alpha: Values | None = 1.0, rho: Values = 1.0) -> None: ...
 
     nu: float = eqx.field(static=True, default=0.5, repr=False)
 
@@ -223,7 +224,7 @@ class Matern32(_MaternFamily):
 
     if TYPE_CHECKING:
 
-        def __init__(self, alpha: Any = 1.0, rho: Any = 1.0) -> None: ...
+        def __init__(self, alpha: Values | None = 1.0, rho: Values = 1.0) -> None: ...
 
     nu: float = eqx.field(static=True, default=1.5, repr=False)
 
@@ -234,7 +235,7 @@ class Matern52(_MaternFamily):
 
     if TYPE_CHECKING:
 
-        def __init__(self, alpha: Any = 1.0, rho: Any = 1.0) -> None: ...
+        def __init__(self, alpha: Values | None = 1.0, rho: Values = 1.0) -> None: ...
 
     nu: float = eqx.field(static=True, default=2.5, repr=False)
 
@@ -245,7 +246,7 @@ class Matern(_MaternFamily):
 
     nu: float = eqx.field(static=True)
 
-    def __init__(self, alpha: Any = 1.0, rho: Any = 1.0, nu: float = 1.5) -> None:
+    def __init__(self, alpha: Values | None = 1.0, rho: Values = 1.0, nu: float = 1.5) -> None:
         super().__init__(alpha, rho)
         self.nu = positive_constant(nu, "nu")
 
@@ -256,7 +257,7 @@ class RationalQuadratic(Stationary):
 
     shape: float = eqx.field(static=True)
 
-    def __init__(self, alpha: Any = 1.0, rho: Any = 1.0, shape: float = 1.0) -> None:
+    def __init__(self, alpha: Values | None = 1.0, rho: Values = 1.0, shape: float = 1.0) -> None:
         super().__init__(alpha, rho)
         self.shape = positive_constant(shape, "shape")
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any, final
+from typing import TYPE_CHECKING, final
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Numeric, log_parameter, positive_constant, to_float
+from .._arrays import Numeric, Values, log_parameter, positive_constant, to_float
 from ..bases._waves import Sine
 from ._base import Located, Wrapper
 from ._inputs import one_column
@@ -21,7 +21,7 @@ class Warp(Wrapper):
     kernel: Stationary
     log_steepness: Array
 
-    def __init__(self, kernel: Stationary, steepness: Any = 0.5) -> None:
+    def __init__(self, kernel: Stationary, steepness: Values = 0.5) -> None:
         if not isinstance(kernel, Stationary):
             raise TypeError(
                 f"{type(self).__name__} takes a stationary kernel, got {type(kernel).__name__}. "
@@ -62,7 +62,7 @@ class Warped(Warp):
 
     if TYPE_CHECKING:
 
-        def __init__(self, kernel: Stationary, steepness: Any = 0.5) -> None: ...
+        def __init__(self, kernel: Stationary, steepness: Values = 0.5) -> None: ...
 
 
 @final
@@ -76,7 +76,7 @@ class VarianceMasked(Warp):
     h2: float = eqx.field(static=True)
 
     def __init__(
-        self, kernel: Stationary, steepness: Any = 0.5, h1: float = 0.025, h2: float = 1.0
+        self, kernel: Stationary, steepness: Values = 0.5, h1: float = 0.025, h2: float = 1.0
     ) -> None:
         super().__init__(kernel, steepness)
         self.h1, self.h2 = positive_constant(h1, "h1"), positive_constant(h2, "h2")

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._arrays import nan_unless
 
@@ -37,7 +37,7 @@ def _conjugate_gradients(hessian: Callable[[Array], Array], b: Array) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def minimum(
-    loss: Callable[..., Array], point: Array, value: Array, converged: Array, *args: Any
+    loss: Callable[..., Array], point: Array, value: Array, converged: Array, *args: PyTree
 ) -> tuple[Array, Array]:
     """A `point` that minimizes `loss(point, *args)`, and the `value` there, as functions of `args`.
 
@@ -47,7 +47,7 @@ def minimum(
 
 
 @minimum.defjvp
-def _minimum_jvp(loss: Callable[..., Array], primals: Any, tangents: Any) -> Any:
+def _minimum_jvp(loss: Callable[..., Array], primals: PyTree, tangents: Any) -> Any:
     point, value = minimum(loss, *primals)
     converged, args = primals[2], primals[3:]
     gradient = jax.grad(loss)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._arrays import frozen, is_traced, warn, whole_number
 from .._programs import compiled
@@ -30,32 +30,34 @@ class Result(eqx.Module):
             `max_steps` + 1 entries, with NaN after the last step (`loss`, under `jax.debug_nans`).
     """
 
-    model: Any
+    model: PyTree
     loss: Any
     converged: Any
     steps: Any
     history: Any
 
 
-def _unpacker(stepper: Any, params: Any) -> tuple[Any, Callable[[Any], Any]]:
+def _unpacker(stepper: Any, params: PyTree) -> tuple[Any, Callable[[Any], Any]]:
     return ravel_pytree(params) if isinstance(stepper, LBFGS) else (params, lambda p: p)
 
 
 @compiled
-def _start(stepper: Any, params: Any, max_steps: int) -> Any:
+def _start(stepper: Any, params: PyTree, max_steps: int) -> Any:
     dtype = jnp.result_type(*jax.tree.leaves(params))
     params = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), params)
     return stepper.init(_unpacker(stepper, params)[0], dtype), jnp.zeros(max_steps + 1, dtype)
 
 
 @compiled
-def _run(loss: Any, stepper: Any, params: Any, rest: Any, args: Any, carry: Any, until: Any) -> Any:
+def _run(
+    loss: Any, stepper: Any, params: PyTree, rest: PyTree, args: PyTree, carry: PyTree, until: Any
+) -> PyTree:
     unpack = _unpacker(stepper, params)[1]
 
     def objective(packed: Any) -> Array:
         return jnp.asarray(loss(eqx.combine(unpack(packed), rest), *args), carry[1].dtype)
 
-    def step(carry: Any) -> Any:
+    def step(carry: PyTree) -> PyTree:
         state, history = carry
         value, gradient = jax.value_and_grad(objective)(state.trial)
         new = stepper.advance(state, value, gradient, objective)
@@ -70,7 +72,7 @@ def _run(loss: Any, stepper: Any, params: Any, rest: Any, args: Any, carry: Any,
 
 
 def _with_derivatives(
-    loss: Any, rest: Any, args: Any, best: Any, value: Array, converged: Array
+    loss: Any, rest: PyTree, args: PyTree, best: PyTree, value: Array, converged: Array
 ) -> tuple[Any, Array]:
     """The minimum and its value, with their implicit derivatives in all that the loss reads."""
     flat, unpack = ravel_pytree(best)
@@ -83,8 +85,8 @@ def _with_derivatives(
 
 def minimize(
     loss: Callable[..., Any],
-    model: Any,
-    *args: Any,
+    model: PyTree,
+    *args: PyTree,
     optimizer: Any = None,
     trainable: Any = None,
     max_steps: int = 5000,
@@ -132,7 +134,7 @@ def minimize(
         args,
     )
 
-    def run(carry: Any, until: int) -> Any:
+    def run(carry: PyTree, until: int) -> PyTree:
         return _run(loss, stepper, params, rest, args, carry, np.int32(min(until, max_steps)))
 
     # The loss may close over a tracer, which only a first call reveals.

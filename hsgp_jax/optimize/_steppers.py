@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 RUNNING, CONVERGED, STALLED, NOT_FINITE = range(4)
 _MAX_TRIALS = 25
@@ -20,7 +20,7 @@ _WINDOW = 50
 
 class State(NamedTuple):
     trial: Any  # where to evaluate next
-    best: Any
+    best: PyTree
     value: Array  # the loss at `best`
     first: Array  # the loss at the start
     steps: Array
@@ -29,7 +29,7 @@ class State(NamedTuple):
 
 
 class _Search(NamedTuple):
-    memory: Any
+    memory: PyTree
     direction: Array
     slope: Array
     size: Array
@@ -47,7 +47,7 @@ class Stepper(eqx.Module):
     rtol: float
     atol: float
 
-    def _begin(self, params: Any, dtype: Any, inner: Any) -> State:
+    def _begin(self, params: PyTree, dtype: Any, inner: Any) -> State:
         infinite, zero = jnp.array(jnp.inf, dtype), jnp.zeros((), jnp.int32)
         return State(params, params, infinite, infinite, zero - 1, zero, inner)
 
@@ -116,7 +116,7 @@ class Descent(Stepper):
 
     optimizer: Any = eqx.field(static=True)
 
-    def init(self, params: Any, dtype: Any) -> State:
+    def init(self, params: PyTree, dtype: Any) -> State:
         zero = jnp.zeros((), dtype)
         return self._begin(params, dtype, (self.optimizer.init(params), zero, zero + jnp.inf, zero))
 

@@ -2,15 +2,20 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, PowerTransform
 
 from .._arrays import Numeric, as_numbers, choose, is_traced, namespace
+
+# Name → a distribution, or a number that fixes the parameter; and the same as a caller gives them.
+Priors: TypeAlias = dict[str, dist.Distribution | Numeric]
+GivenPriors: TypeAlias = Mapping[str, dist.Distribution | ArrayLike] | None
 
 _POSITIVE = ("alpha", "rho", "sigma", "phi", "nu", "steepness", "period")
 _UNIT = ("gamma", "het")
@@ -22,11 +27,11 @@ def kind_of(name: str) -> str:
     return re.sub(r"_\d+$", "", name.rsplit(".", 1)[-1])
 
 
-def asks_for_period(priors: Any) -> bool:
+def asks_for_period(priors: GivenPriors) -> bool:
     return isinstance(priors, Mapping) and any(kind_of(str(key)) == "period" for key in priors)
 
 
-def check_prior_set(prior_set: Any) -> None:
+def check_prior_set(prior_set: object) -> None:
     if prior_set is not None:
         choose(prior_set, ("lgpr",), "prior_set")
 
@@ -45,7 +50,7 @@ def shifted_up(prior: dist.Distribution, floor: float) -> dist.Distribution:
     return dist.TransformedDistribution(prior, [AffineTransform(floor, 1.0, constraints.positive)])
 
 
-def default_prior(kind: str, unit: Any, prior_set: str | None) -> dist.Distribution:
+def default_prior(kind: str, unit: Numeric, prior_set: str | None) -> dist.Distribution:
     """Of a kernel's parameter. `unit` is the size that the data suggest, or None if it has none."""
     lgpr = prior_set == "lgpr"
     log_unit = 0.0 if unit is None else namespace(unit).log(unit)
@@ -112,9 +117,7 @@ def _checked(name: str, prior: Any, default: Any, may_vanish: bool) -> Any:
     return np.broadcast_to(value, shape).copy()
 
 
-def resolve(
-    defaults: dict[str, Any], priors: Mapping[str, Any] | None, may_vanish: tuple[str, ...] = ()
-) -> dict[str, Any]:
+def resolve(defaults: Priors, priors: GivenPriors, may_vanish: tuple[str, ...] = ()) -> Priors:
     """`defaults` with the user's `priors` in place. The more specific key wins."""
     if priors is not None and not isinstance(priors, Mapping):
         raise TypeError(

@@ -10,7 +10,7 @@ from .._arrays import Numeric, Params, namespace
 from ..kernels._base import LOGGED, Kernel
 from ..kernels._parts import Part, parts, products, with_parameters
 from ..kernels._stationary import Stationary
-from ._defaults import default_prior
+from ._defaults import Priors, default_prior
 
 # For each factor, the (kind, name) of each parameter that it takes from the model's.
 Slots: TypeAlias = tuple[tuple[tuple[str, str], ...], ...]
@@ -90,7 +90,7 @@ class KernelParameters:
 
     def kernel_priors(
         self, scale: Numeric, prior_set: str | None, skipped: Container[str] = ()
-    ) -> dict[str, Any]:
+    ) -> Priors:
         """For a predictor that varies by `scale`."""
         priors = {}
         for kind, name in self.parameters():

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from numpyro.distributions import Distribution, Normal
 from numpyro.distributions.transforms import biject_to
 
-from .._arrays import Numeric, as_numbers
+from .._arrays import Numeric, Params, as_numbers
 
 
 class Space(eqx.Module):
@@ -61,7 +61,7 @@ class Space(eqx.Module):
         """Name → the indices of its coordinates."""
         return {name: index.ravel() for name, _, index in self.pieces(np.arange(self.size))}
 
-    def flatten(self, values: dict[str, Any], default: float) -> Array:
+    def flatten(self, values: Params, default: float) -> Array:
         """A value for each coordinate, from values for some names."""
         pairs = zip(self.names, self.shapes, strict=True)
         parts = [

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arrays import require_finite, take, warn, whole_number
+from .._arrays import Params, Values, require_finite, take, warn, whole_number
 from .._memory import require_memory
 from ..bases._waves import Sine
 from ..inference._compile import in_float64
@@ -78,13 +78,13 @@ class LinearFit(Fit):
         p = len(self._design.coefficients)
         return self._reported(self._coefficients(*self._posterior.leading(p))) if p else {}
 
-    def _derived_estimates(self) -> dict[str, Any]:
+    def _derived_estimates(self) -> Params:
         shares, z = self._posterior.probabilities, self._posterior.latent
         values = self._reported(self._coefficients(np.arange(len(z)), z))
         return {name: shares @ v for name, v in values.items()}
 
     @abc.abstractmethod
-    def _encode(self, x: Any) -> tuple[Rows, np.ndarray | None]:
+    def _encode(self, x: Values) -> tuple[Rows, np.ndarray | None]:
         """New inputs as rows, with the offset that they hold, if any."""
 
     @abc.abstractmethod
@@ -144,7 +144,7 @@ class LinearFit(Fit):
                         f"{lost:.0%} of the prior variance there. {remedy}"
                     )
 
-    def _predict(self, x: Any, kind: str, extras: Extras, guarded: bool = True) -> Prediction:
+    def _predict(self, x: Values, kind: str, extras: Extras, guarded: bool = True) -> Prediction:
         """Unless `guarded`, a fit that used no basis answers outside its domain too."""
         offset, trials, se, _ = extras
         held, counted = None, self._family._takes("trials")
@@ -259,7 +259,7 @@ class LinearFit(Fit):
         ]
         return lines + self._predictor.describe(design)
 
-    def _scatter(self, ax: Any, x: np.ndarray) -> None:
+    def _scatter(self, ax: Axes, x: np.ndarray) -> None:
         """The responses on the scale of the mean, for an offset of zero."""
         data, link = self._fitted(), self._family._link
         y = data.y - data.offset if link == "identity" else data.y / np.exp(data.offset)

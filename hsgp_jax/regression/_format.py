@@ -9,7 +9,7 @@ from ..inference._posterior import LatentCovariance
 from ..likelihoods._family import family_named
 from ..saving._archive import Document
 from ..saving._kernels import read_basis, write_basis
-from ..saving._priors import Priors, write_space
+from ..saving._priors import PriorReader, write_space
 from ..saving._records import Kinds, Record
 from ..tables._variable import Variable
 from ._core import Fitted
@@ -158,7 +158,7 @@ def read_variables(document: Document) -> dict[str, Variable]:
     return {name: _ENCODING.read(node) for name, node in document["encodings"].items()}
 
 
-def read_fitted(document: Document, priors: Priors, rows: Rows | None) -> Fitted:
+def read_fitted(document: Document, priors: PriorReader, rows: Rows | None) -> Fitted:
     """`rows` are the fitted inputs, which each kind of fit keeps in its own way."""
     design, data = read_design(document["predictor"]), document["rows"]
     predictor = _read_representation(document["representation"], design)

@@ -6,19 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Numeric, is_sharded
+from .._arrays import Numeric, Values, is_sharded
 from ..gp._base import require_kernel
 from ..gp._exact import ExactGP
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP, expansion_of
 from ..gp._sizing import Request
 from ..inference._compile import in_float64
-from ..inference._nuts import method_name
+from ..inference._mode import Optimizer
+from ..inference._nuts import Method, method_name
+from ..inference._posterior import Key
 from ..kernels._base import Kernel
 from ..kernels._parts import parts, select
 from ..likelihoods._continuous import Gaussian
 from ..likelihoods._family import family_named
-from ..priors._defaults import asks_for_period
+from ..priors._defaults import GivenPriors, asks_for_period
 from ._core import fit_rows
 from ._kernel_fit import KernelFit
 from ._shard_fit import fit_shards
@@ -30,7 +32,7 @@ from .model._setup import Options
 from .model._terms import Terms, kernel_terms
 
 
-def _pairs(ranges: Any, known: list[str]) -> Mapping[Any, Any]:
+def _pairs(ranges: Values | None, known: list[str]) -> Mapping[Any, Any]:
     if isinstance(ranges, Mapping):
         return ranges
     # NumPy would turn numbers beside text into text.
@@ -42,7 +44,7 @@ def _pairs(ranges: Any, known: list[str]) -> Mapping[Any, Any]:
 
 
 def _widen(
-    kernel: Kernel, reader: InputReader, inputs: Sequence[Numeric], ranges: Any
+    kernel: Kernel, reader: InputReader, inputs: Sequence[Numeric], ranges: Values | None
 ) -> list[np.ndarray]:
     """The lowest and highest of each factor's inputs, stretched to `ranges`."""
     ends = [
@@ -106,17 +108,17 @@ def fit(
     x: Any,
     y: Any = None,
     likelihood: str = "gaussian",
-    method: Any = "map",
+    method: Method = "map",
     *,
-    priors: Mapping[str, Any] | None = None,
+    priors: GivenPriors = None,
     prior_set: str | None = None,
-    offset: Any = None,
-    trials: Any = None,
-    ranges: Any = None,
-    optimizer: Any = None,
-    key: Any = None,
-    se: Any = None,
-    weights: Any = None,
+    offset: Values | None = None,
+    trials: Values | None = None,
+    ranges: Values | None = None,
+    optimizer: Optimizer = None,
+    key: Key = None,
+    se: Values | None = None,
+    weights: Values | None = None,
 ) -> KernelFit:
     """Fit y ~ likelihood(link⁻¹(intercept + offset + f(x))), where f is a Gaussian process.
 

@@ -5,13 +5,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import take, whole_number
+from .._arrays import Values, take, whole_number
 from .._dates import to_datetime
 from .._plot import band, figure_and_axes, maps, plane
 from ..bases._waves import Sine
+from ..inference._posterior import Key
 from ..kernels._parts import parts
 from ..saving._archive import Document
-from ..saving._priors import Priors
+from ..saving._priors import PriorReader
 from ..tables._variable import Variable
 from ._fit import LinearFit
 from ._format import read_fitted, read_variables
@@ -38,7 +39,7 @@ class KernelFit(LinearFit):
         }
 
     @classmethod
-    def _restored(cls, document: Document, priors: Priors) -> Self:
+    def _restored(cls, document: Document, priors: PriorReader) -> Self:
         data, order = document["rows"], document["column_order"]
         rows = data and Rows(np.ones((len(data["y"]), 1)), document["inputs"])
         reader = InputReader(order, read_variables(document), document["column_count"])
@@ -55,7 +56,7 @@ class KernelFit(LinearFit):
             return list(map(len, self._design.expansion.names))
         return [x.shape[1] for x in self._observed.rows.inputs]
 
-    def _encode(self, x: Any) -> tuple[Rows, None]:
+    def _encode(self, x: Values) -> tuple[Rows, None]:
         kernel = self._design.kernel
         inputs = tuple(np.array(a, np.float64) for a in self._reader.select(kernel, x))
         for part, values, width in zip(parts(kernel), inputs, self._widths, strict=True):
@@ -84,7 +85,9 @@ class KernelFit(LinearFit):
         """
         return self._predict(x, kind, Extras(offset, trials, se))
 
-    def derivative(self, x: Any = None, wrt: str | int | None = None, order: int = 1) -> Prediction:
+    def derivative(
+        self, x: Values | None = None, wrt: str | int | None = None, order: int = 1
+    ) -> Prediction:
         """The posterior of the latent function's derivative at `x`, by default the fitted rows.
 
         It is in the data's units, which for dates is per day, and leaves any offset out. With
@@ -108,14 +111,14 @@ class KernelFit(LinearFit):
 
     def prior_predictive(
         self,
-        x: Any = None,
+        x: Values | None = None,
         kind: str = "observation",
         *,
-        offset: Any = None,
-        trials: Any = None,
-        key: Any = None,
+        offset: Values | None = None,
+        trials: Values | None = None,
+        key: Key = None,
         n: int = 100,
-        se: Any = None,
+        se: Values | None = None,
     ) -> np.ndarray:
         """`n` draws from the priors alone, (n, rows), in this fit's basis. See `predict`."""
         return self._prior_draws(self.predict(x, kind, offset=offset, trials=trials, se=se), key, n)
@@ -133,7 +136,7 @@ class KernelFit(LinearFit):
                     found.append((column, [(factor, axis)]))
         return found
 
-    def _maps(self, columns: list[tuple[np.ndarray, list[tuple[int, int]]]], ax: Any) -> Any:
+    def _maps(self, columns: list[tuple[np.ndarray, list[tuple[int, int]]]], ax: Axes) -> Figure:
         figure, axes = figure_and_axes(2, ax, columns=2)
         grid, every = plane(columns[0][0], columns[1][0]), parts(self._design.kernel)
         n, names, shown = grid[0].size, [], []
@@ -148,7 +151,7 @@ class KernelFit(LinearFit):
         maps(axes, shown[0], shown[1], prediction.mean, prediction.std, names, "y")
         return figure
 
-    def plot(self, x: Any = None, *, level: float = 0.9, ax: Any = None) -> Any:
+    def plot(self, x: Values | None = None, *, level: float = 0.9, ax: Any = None) -> Any:
         """Draw the data and the mean with its interval, and return the figure (the `plot` extra).
 
         For one input, `x` sets the curve's points. Two are drawn as maps of the mean and of the

@@ -33,6 +33,7 @@ from ..inference._posterior import generator
 from ..kernels._parts import parts
 from ..likelihoods._base import Likelihood
 from ..likelihoods._rows import positive_weights
+from ..priors._defaults import Priors
 from ._core import Fitted
 from ._stream_fit import STREAM_PASSES, basis_warning, on_weights
 from ._streams import Statistics, Stream
@@ -102,7 +103,7 @@ def _layer(terms: Terms, expansion: Expansion) -> HSGP:
     return from_expansion(terms.kernel, expansion, initial_beta(expansion.size, None, None))
 
 
-def _priors(setup: Setup) -> dict[str, Any]:
+def _priors(setup: Setup) -> Priors:
     space, design = setup.coordinates.space, setup.design
     normal = {"intercept": dist.Normal(design.means[0], design.sds[0])} if design.sds[0] else {}
     return dict(zip(space.names, space.priors, strict=True)) | space.fixed | normal

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import is_sharded
+from .._arrays import Values, is_sharded
 from .._progress import report
 from ..conditioning._data import design_of
 from ..conditioning._reduced import products
@@ -152,7 +152,9 @@ def from_chunks(
     return stream
 
 
-def from_shards(kernel: Kernel, x: Any, y: Any, extras: Extras, likelihood: type[Family]) -> Stream:
+def from_shards(
+    kernel: Kernel, x: Values, y: Any, extras: Extras, likelihood: type[Family]
+) -> Stream:
     """Each device reduces its own rows."""
 
     def local(array: Any, shard: Any) -> Any:

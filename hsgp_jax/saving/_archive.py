@@ -40,7 +40,7 @@ def _write_members(archive: zipfile.ZipFile, fit: Document) -> None:
     names: dict[int, tuple[Any, str]] = {}
     written = set[str]()
 
-    def plain(node: Document) -> Any:
+    def plain(node: Document) -> Document:
         if isinstance(node, dict):
             return {key: plain(value) for key, value in node.items()}
         if isinstance(node, list | tuple):
@@ -133,10 +133,10 @@ class Archive:
             self._arrays[name] = flat.reshape(shape, order="F" if fortran else "C")
         return self._arrays[name]
 
-    def document(self, node: Any) -> Document:
+    def document(self, node: Document) -> Document:
         """A node of format 2 with its arrays in place, and tuples for lists."""
 
-        def resolved(node: Any) -> Document:
+        def resolved(node: Document) -> Document:
             if isinstance(node, list):
                 return tuple(map(resolved, node))
             if isinstance(node, dict) and isinstance(node.get("npy"), str):

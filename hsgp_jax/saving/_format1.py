@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import warn
+from .._arrays import Numeric, warn
 from ._archive import Archive, Document
 from ._priors import RESTATED
 
@@ -35,7 +35,7 @@ _RENAMED: dict[str, tuple[str, dict[str, str]]] = {
 _REAL = {"constraint": "real", "arguments": ()}
 
 
-def _decoded(node: Any, archive: Archive, tagged: bool = False) -> Any:
+def _decoded(node: Document, archive: Archive, tagged: bool = False) -> Document:
     """Kernels, bases and priors as in format 2, and other objects as dicts with their "class".
 
     In a kernel of the user's, lists and dicts stay `tagged`.
@@ -80,14 +80,14 @@ def _decoded(node: Any, archive: Archive, tagged: bool = False) -> Any:
 def _prior(prior: Any, shape: tuple[int, ...], support: Document) -> Document:
     """A prior that was lost, in whole or in part, is given `support`."""
 
-    def lost(node: Any) -> bool:
+    def lost(node: Document) -> bool:
         parts = node.values() if isinstance(node, dict) else node if isinstance(node, tuple) else ()
         return (isinstance(node, dict) and "lost" in node) or any(map(lost, parts))
 
     return {"unsaved": shape, "support": support} if lost(prior) else prior
 
 
-def _space(space: Any, support: Document = _REAL) -> Document:
+def _space(space: Document, support: Document = _REAL) -> Document:
     """Hyperparameters are kept as natural values, so their support is never asked for."""
     triples = zip(space["names"], space["shapes"], space["priors"], strict=True)
     free = [
@@ -96,7 +96,7 @@ def _space(space: Any, support: Document = _REAL) -> Document:
     return free + [{"name": name, "value": value} for name, value in space["fixed"].items()]
 
 
-def _guessed_supports(space: Any) -> tuple[Document, tuple[str, ...]]:
+def _guessed_supports(space: Document) -> tuple[Document, tuple[str, ...]]:
     """The weights of an epidemic, which need the support of a prior that was lost; and warnings."""
     guesses = {"delay_sd.intercept": "positive", "weekday": "simplex"}
     document, warnings = _space(space, None), []
@@ -113,7 +113,7 @@ def _guessed_supports(space: Any) -> tuple[Document, tuple[str, ...]]:
     return document, tuple(warnings)
 
 
-def _covariance(root: Any, layout: Any, kept: Any) -> Document:
+def _covariance(root: Document, layout: Document, kept: Numeric) -> Document:
     if root["blocks"] is None:
         return {"type": "root", "matrix": root["border"] * kept}
     return {
@@ -129,7 +129,7 @@ def _covariance(root: Any, layout: Any, kept: Any) -> Document:
     }
 
 
-def _posterior(old: Any, kept: Any = 1) -> Document:
+def _posterior(old: Document, kept: Numeric = 1) -> Document:
     """`kept` is 0 for each weight that the model ignored."""
     roots = old["roots"]
     return {key: old[key] for key in ("method", "converged", "log_marginal_likelihood")} | {
@@ -149,7 +149,7 @@ def _posterior(old: Any, kept: Any = 1) -> Document:
     }
 
 
-def _design(old: Any) -> Document:
+def _design(old: Document) -> Document:
     triples = zip(old["coefficients"], old["means"], old["spreads"], strict=True)
     expansion = old["expansion"]
     factors = expansion and zip(expansion["names"], expansion["bases"], strict=True)
@@ -161,7 +161,7 @@ def _design(old: Any) -> Document:
     }
 
 
-def _encoding(old: Any) -> Document:
+def _encoding(old: Document) -> Document:
     return {
         "column": old["column"],
         "use": old["role"],
@@ -175,7 +175,7 @@ def _encoding(old: Any) -> Document:
     }
 
 
-def _regression(old: Any) -> Document:
+def _regression(old: Document) -> Document:
     design, data, anchors = _design(old["design"]), old["observed"], old["design"]["anchors"]
     document = {
         "likelihood": old["likelihood"],
@@ -212,7 +212,7 @@ def _regression(old: Any) -> Document:
     }
 
 
-def _model(old: Any) -> Document:
+def _model(old: Document) -> Document:
     return {
         "type": "fit_model",
         "hyperparameters": _space(old["hyper"]),
@@ -221,7 +221,7 @@ def _model(old: Any) -> Document:
     }
 
 
-def _table(old: Any) -> Document:
+def _table(old: Document) -> Document:
     return {
         "library": old["kind"],
         "date_column": old["date"],
@@ -230,7 +230,7 @@ def _table(old: Any) -> Document:
     }
 
 
-def _rt_priors(old: Any, weights: Document) -> Document:
+def _rt_priors(old: Document, weights: Document) -> Document:
     known = {node["name"]: node for node in (*_space(old["hyper"]), *weights)}
 
     def entry(name: str, prior: Any) -> Document:
@@ -243,7 +243,7 @@ def _rt_priors(old: Any, weights: Document) -> Document:
     return [entry(name, prior) for name, prior in old["model"]["priors"].items()]
 
 
-def _rt(old: Any) -> Document:
+def _rt(old: Document) -> Document:
     """A short region was padded to the longest, with sines that it did not use."""
     model, series, latent, walk = old["model"], old["series"], old["latent"], old["model"]["walk"]
     kept = [
@@ -281,7 +281,7 @@ def _rt(old: Any) -> Document:
     }
 
 
-def _regions(old: Any) -> Document:
+def _regions(old: Document) -> Document:
     regions = list(map(_rt, old["regions"].values()))
     return {
         "type": "estimate_rt_by_region",
@@ -297,7 +297,7 @@ def _by_date(delays: np.ndarray | None, dates: int) -> Document:
     return tuple(delays[:, np.maximum(np.arange(-dates, 0), -delays.shape[1])])
 
 
-def _nowcast(old: Any) -> Document:
+def _nowcast(old: Document) -> Document:
     model, triangle, dates = old["model"], old["triangle"], old["triangle"]["counts"].shape[1]
     weights, warnings = _guessed_supports(old["latent"])
     modules = [
@@ -339,7 +339,7 @@ def _nowcast(old: Any) -> Document:
     }
 
 
-def migrate(node: Any, archive: Archive) -> Document:
+def migrate(node: Document, archive: Archive) -> Document:
     old = _decoded(node, archive)
     archive.check_the_rest()
     kinds = {

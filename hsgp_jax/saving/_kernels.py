@@ -69,7 +69,7 @@ def _own_kernel(name: str) -> type:
     return matches[-1]
 
 
-def write_kernel(value: Any) -> Document:
+def write_kernel(value: object) -> Document:
     """A kernel, or a value that one holds."""
     if isinstance(value, dict):
         return {"dict": [write_kernel(pair) for pair in value.items()]}
@@ -86,7 +86,7 @@ def write_kernel(value: Any) -> Document:
     return {key: write_kernel(part) for key, part in _KERNELS.write(value).items()}
 
 
-def read_kernel(node: Document) -> Any:
+def read_kernel(node: Document) -> Document:
     match node:
         case {"type": "custom", "name": name, "attributes": attributes}:
             cls = _own_kernel(name)

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from numpyro.distributions import constraints, transforms
 
 from .._arrays import warn
+from ..priors._defaults import Priors
 from ..priors._space import Space
 from ._archive import Document
 
@@ -66,10 +67,10 @@ class Unsaved(dist.Distribution):
             )
         return self._support
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: object, intermediates: Any = None) -> Array:
         return jnp.full(self.batch_shape, jnp.nan)
 
-    def sample(self, *_: Any, **__: Any) -> Array:
+    def sample(self, *_: object, **__: object) -> Array:
         raise ValueError("This needs a prior of a custom class, which was not saved. Refit.")
 
 
@@ -84,7 +85,7 @@ def _write_support(support: Any) -> Document:
     return {"constraint": "independent", "arguments": (base, dims)} if dims else base
 
 
-def _write(value: Any) -> Document:
+def _write(value: object) -> Document:
     if isinstance(value, constraints.Constraint):
         return _write_support(value)
     if isinstance(value, list | tuple):
@@ -112,7 +113,7 @@ def _entries(arguments: dict[str, Any]) -> int:
     return entries
 
 
-class Priors:
+class PriorReader:
     """Reads priors, none of which can be much larger than the file that holds its posterior."""
 
     def __init__(self, most: float = math.inf) -> None:
@@ -138,7 +139,7 @@ class Priors:
                 return Unsaved(shape, support and self._read(support))
         return node
 
-    def entries(self, document: Document) -> dict[str, Any]:
+    def entries(self, document: Document) -> Priors:
         """Name → a prior, the shape of standard normal weights, or a fixed value."""
         return {
             p["name"]: p["value"] if "value" in p else self._read(p["prior"] or p["shape"])
@@ -157,7 +158,7 @@ def _write_prior(name: str, prior: dist.Distribution) -> Document:
     if not isinstance(prior, Unsaved):
         # NumPyro's constructors raise many kinds of exception.
         with suppress(Exception):
-            copy = Priors()._read(document := _write(prior))
+            copy = PriorReader()._read(document := _write(prior))
             if copy.shape() == prior.shape():
                 return document
         warn(

@@ -12,7 +12,7 @@ class Record:
     def __init__(self, cls: Any, **attributes: str) -> None:
         self.cls, self._attributes = cls, attributes
 
-    def write(self, value: Any) -> Document:
+    def write(self, value: object) -> Document:
         return {key: getattr(value, name) for key, name in self._attributes.items()}
 
     def read(self, document: Document, **more: Any) -> Any:
@@ -23,7 +23,7 @@ class Record:
 class Kinds(dict[str, Record]):
     """Records that a document's "type" tells apart."""
 
-    def write(self, value: Any) -> Document:
+    def write(self, value: object) -> Document:
         for name, record in self.items():
             if record.cls is type(value):
                 return {"type": name} | record.write(value)

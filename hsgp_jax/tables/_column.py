@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -43,7 +44,7 @@ class Column:
     # Floats, with times in days since 1970 (UTC) and NaN where missing; or else indices of
     # `labels`.
     values: np.ndarray
-    labels: tuple[Any, ...] | None = None
+    labels: tuple[Hashable, ...] | None = None
     # The position of each row in the user's table, for messages.
     rows: Any = None
     # For zoned times, the days by the local clock.
@@ -148,7 +149,7 @@ class Column:
         self.refuse_disguised(True)
         raise ValueError(f"Column {self.name!r} is {self.kind}, not numeric, {use}")
 
-    def levels(self) -> tuple[np.ndarray, tuple[Any, ...]]:
+    def levels(self) -> tuple[np.ndarray, tuple[Hashable, ...]]:
         """Codes (-1 where missing) and the labels that occur, in order."""
         present = ~self.missing
         used, codes = np.unique(self.values[present], return_inverse=True)
@@ -168,7 +169,7 @@ def folded(label: str) -> str:
     return "".join(unicodedata.normalize("NFKC", label).split()).casefold().removesuffix(".")
 
 
-def require_distinct(name: str, labels: tuple[Any, ...]) -> None:
+def require_distinct(name: str, labels: tuple[Hashable, ...]) -> None:
     seen: dict[str, str] = {}
     for label in labels:
         if isinstance(label, str) and (other := seen.setdefault(folded(label), label)) != label:

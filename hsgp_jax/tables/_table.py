@@ -9,6 +9,7 @@ from typing import Any, NoReturn, Protocol
 import narwhals as nw
 import numpy as np
 
+from .._arrays import Values
 from ._column import Column, folded
 from ._read import read_column
 
@@ -31,13 +32,13 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f" Did you mean {names[close[0]]!r}?" if close else ""
 
 
-def is_table(data: Any) -> bool:
+def is_table(data: Values) -> bool:
     frame = nw.from_native(data, pass_through=True)
     return isinstance(frame, Mapping | nw.DataFrame | nw.LazyFrame)
 
 
 class Table:
-    def __init__(self, data: Any, orders: Mapping[str, str | None] | None = None) -> None:
+    def __init__(self, data: Values, orders: Mapping[str, str | None] | None = None) -> None:
         """`orders` says of some columns how dates are written there."""
         frame = data if isinstance(data, Mapping) else nw.from_native(data, pass_through=True)
         if isinstance(frame, nw.LazyFrame):

@@ -1,18 +1,18 @@
 """From a table's column to an array, alike in a fit and in its predictions."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._arrays import warn
+from .._arrays import Values, warn
 from ._column import TIMES, Column, require_distinct, show
 from ._table import Table
 from ._written import TEXT
 
 
-def _family(kind: str, labels: tuple[Any, ...]) -> str:
+def _family(kind: str, labels: tuple[Hashable, ...]) -> str:
     """Kinds whose values can be compared."""
     if kind in TIMES:
         return kind
@@ -69,7 +69,7 @@ class Variable:
         out[needed] = self._codes(column.take(np.flatnonzero(needed)))
         return out
 
-    def _require_kind(self, column: Column, labels: tuple[Any, ...]) -> None:
+    def _require_kind(self, column: Column, labels: tuple[Hashable, ...]) -> None:
         now, before = _family(column.kind, labels), _family(self.kind, self.labels)
         if now != before:
             raise ValueError(
@@ -108,7 +108,7 @@ class Variable:
         return label if isinstance(label, str) else show(label, self.kind)
 
 
-def table_for(variables: Iterable[Variable], data: Any) -> Table:
+def table_for(variables: Iterable[Variable], data: Values) -> Table:
     """New rows, whose dates are written as those of the fit were."""
     read = [v for v in variables if v.role != "present"]
     return Table(data, {v.column: TEXT if v.kind == "text" else v.order for v in read})

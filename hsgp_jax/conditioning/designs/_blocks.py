@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..._arrays import dot
 from ...gp._expansion import Expansion
@@ -60,7 +60,7 @@ class Blocks(Design):
 
     @classmethod
     def build(
-        cls, kernel: Kernel, expansion: Expansion, rows: Any, group: Array | None, groups: int
+        cls, kernel: Kernel, expansion: Expansion, rows: PyTree, group: Array | None, groups: int
     ) -> "Blocks":
         n, k = len(jax.tree.leaves(rows)[0]), expansion.size + 1
         shards = jax.device_count() if n % jax.device_count() == 0 else 1
@@ -107,21 +107,21 @@ class Blocks(Design):
         chunks, shards, count, _ = self.layout
         return self.order and self.order.owner.reshape(shards, chunks, count).swapaxes(0, 1)
 
-    def _entries(self, rows: Any) -> Array:
+    def _entries(self, rows: PyTree) -> Array:
         flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[3:]), rows)
         entries = jnp.pad(
             self.expansion.matrix(self.kernel, flat), ((0, 0), (0, 1)), constant_values=1
         )
         return entries.reshape(*self.layout[1:], -1)
 
-    def _scan(self, function: Callable[..., Any], carry: Any, *laid: Array) -> Any:
+    def _scan(self, function: Callable[..., Any], carry: PyTree, *laid: Array) -> PyTree:
         """`lax.scan` of `function(carry, entries, owners, *laid)` over the chunks."""
         if self.kept is not None:
             first = jax.tree.map(lambda a: a[0], (self._owners(), *laid))
             carry, out = function(carry, self.kept, *first)
             return carry, jax.tree.map(lambda a: a[None], out)
 
-        def step(carry: Any, chunk: Any) -> Any:
+        def step(carry: PyTree, chunk: PyTree) -> PyTree:
             return function(carry, self._entries(chunk[0]), *chunk[1:])
 
         chunks = self.rows, self._owners(), *laid
@@ -142,7 +142,7 @@ class Blocks(Design):
     def _by_group(self, function: Callable[..., Any], width: int, values: Array) -> Array:
         """Each group's sum of LᵀR, where `function(entries, owners, values)` gives L and R."""
 
-        def add(sums: Array, entries: Array, owners: Array | None, values: Array) -> Any:
+        def add(sums: Array, entries: Array, owners: Array | None, values: Array) -> PyTree:
             left, right = function(entries, owners, values[..., None])
             if owners is None:
                 left, right = (a.reshape(-1, a.shape[-1]) for a in (left, right))
@@ -178,7 +178,7 @@ class Blocks(Design):
                 _absorb, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
             )
 
-        def add(triangles: Array, entries: Array, owners: Any, root: Array, y: Array) -> Any:
+        def add(triangles: Array, entries: Array, owners: Any, root: Array, y: Array) -> PyTree:
             rows = jnp.concatenate([entries, y[..., None]], axis=-1) * root[..., None]
             owners = jnp.zeros(rows.shape[:2], jnp.int32) if owners is None else owners
             return absorb(triangles, rows, owners), None

@@ -7,26 +7,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 
-from ...priors._defaults import overdispersion, resolve
+from ...priors._defaults import GivenPriors, Priors, overdispersion, resolve
 from .._delays import checked_pmf, generation_pmf
-from .._uncertain import Delay, Delays
+from .._uncertain import Delay, DelayLike, Delays
 from ._model import DELAY_SD, GROWTH_SD, Clock, NowcastModel, delay_pairs
 from ._modules import Cells, Module, module
 from ._triangle import Triangle
 
 
 class Settings(NamedTuple):
-    formulas: dict[str, Any]
+    formulas: dict[str, str | None]
     delay: str | None
-    generation_time: Any
-    latent_delay: Any
+    generation_time: DelayLike | None
+    latent_delay: DelayLike | None
     share_delay_gp: bool
     likelihood: str
-    priors: Any
+    priors: GivenPriors
 
 
 def _by_group(
-    value: Any, name: str, check: Callable[[Any], np.ndarray], triangle: Triangle, reader: Delays
+    value: object, name: str, check: Callable[[Any], np.ndarray], triangle: Triangle, reader: Delays
 ) -> tuple[tuple[Delay, ...], np.ndarray]:
     """From one delay or a dict of them, each (K,) or (dates, K); with the mean total of each."""
     groups, dates = triangle.groups, len(triangle.days)
@@ -50,7 +50,7 @@ def _by_group(
 
 
 def _modules(
-    formulas: dict[str, Any],
+    formulas: dict[str, str | None],
     cells: Cells,
     growth_days: np.ndarray,
     delay: str | None,
@@ -117,7 +117,7 @@ def build_model(cells: Cells, settings: Settings) -> NowcastModel:
     seeds = np.zeros((groups, clock.seeds)) - np.log(clock.ticks)
     defaults = {"log_initial": dist.Normal(seeds + np.log1p(first)[:, None], 1.0)} | reader.priors
     start = {"log_initial": seeds + np.log((typical + 0.5) / reach)[:, None]} | reader.start
-    latent: dict[str, Any] = {}
+    latent: Priors = {}
     if "growth" not in modules:
         defaults[GROWTH_SD] = dist.HalfNormal(np.ones(groups))
         start[GROWTH_SD] = np.full(groups, 0.3)

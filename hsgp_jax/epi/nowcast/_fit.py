@@ -13,7 +13,7 @@ from ...inference._model_fit import ModelFit
 from ...inference._posterior import Key, generator
 from ...likelihoods._counts import Poisson
 from ...saving._archive import Document
-from ...saving._priors import Priors
+from ...saving._priors import PriorReader
 from .._calendar import WEEKDAYS, Calendar, weekday
 from .._count_fit import CountFit
 from .._format import TABLE, read_table
@@ -133,7 +133,7 @@ class NowcastFit(CountFit):
         """Each date's count at `max_delay`: what is `observed`, plus what is predicted."""
         return self._table(self._nowcast, level, observed=self._triangle.observed)
 
-    def nowcast_draws(self, key: Any = None, n: int | None = None) -> np.ndarray:
+    def nowcast_draws(self, key: Key = None, n: int | None = None) -> np.ndarray:
         """Joint draws of the nowcast: (draws, rows), with the rows of `nowcast()`."""
         fresh = key is not None or n is not None
         draws = self._simulate(key, n and whole_number(n, "n")) if fresh else self._nowcast
@@ -185,7 +185,7 @@ class NowcastFit(CountFit):
         return super()._document(rows) | model | more
 
     @classmethod
-    def _restored(cls, document: Document, priors: Priors) -> Self:
+    def _restored(cls, document: Document, priors: PriorReader) -> Self:
         fit = ModelFit._restored(document, priors)
         (model, triangle) = read_nowcast(document, priors)
         more = read_table(document["table"]), triangle, document["calibration"]
@@ -207,7 +207,7 @@ class NowcastFit(CountFit):
             lines.append(f"calibrated: what is unreported has a further log-scale sd of {spreads}")
         return lines
 
-    def plot(self, *, level: float = 0.9) -> Any:
+    def plot(self, *, level: float = 0.9) -> Figure:
         """Draw what is reported so far and the nowcast, for each group, and return the figure."""
         triangle, calendar = self._triangle, self._calendar
         figure, axes = figure_and_axes(len(triangle.groups), columns=min(len(triangle.groups), 3))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...regression.model._format import read_design, read_rows, write_design, write_rows
 from ...saving._archive import Document
-from ...saving._priors import Priors
+from ...saving._priors import PriorReader
 from ...saving._records import Record
 from .._format import read_delay, write_delay
 from ._model import NowcastModel, delay_pairs
@@ -57,7 +57,7 @@ def write_nowcast(model: NowcastModel, triangle: Triangle, rows: bool) -> Docume
     }
 
 
-def read_nowcast(document: Document, priors: Priors) -> tuple[NowcastModel, Triangle]:
+def read_nowcast(document: Document, priors: PriorReader) -> tuple[NowcastModel, Triangle]:
     reports = document["reports"]
     triangle = _REPORTS.read(reports, steps=_STEPS.read(reports))
     predictors = {node["name"]: _read_module(node) for node in document["modules"]}

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._arrays import Numeric, Params, dot
+from ...priors._defaults import Priors
 from .._counts import CountModel, Counts
 from .._delays import convolve, delay_masses
 from .._padding import extended, rounded_up
@@ -74,7 +75,7 @@ class Clock(NamedTuple):
 
 
 class NowcastModel(CountModel):
-    hyper: dict[str, Any]
+    hyper: Priors
     latent: dict[str, Any]
     start: dict[str, Any]
     predictors: dict[str, Predictor]
@@ -132,13 +133,13 @@ class NowcastModel(CountModel):
             counts=replace(self.counts, cells=cells).padded(math.prod(shape) * 3 // 4),
         ), masks
 
-    def hyperparameters(self) -> dict[str, Any]:
+    def hyperparameters(self) -> Priors:
         return self.hyper
 
-    def weights(self) -> dict[str, Any]:
+    def weights(self) -> Priors:
         return self.latent
 
-    def initial(self) -> list[dict[str, Any]]:
+    def initial(self) -> list[Params]:
         return [self.start]
 
     def scales(self, params: Params) -> dict[str, Array]:
@@ -147,7 +148,7 @@ class NowcastModel(CountModel):
             {"growth.steps": params[GROWTH_SD][:, None]} if "growth.steps" in self.latent else {}
         )
 
-    def _optional(self, name: str, params: Params) -> Any:
+    def _optional(self, name: str, params: Params) -> Numeric:
         return self.predictors[name](params) if name in self.predictors else 0.0
 
     def _expected(self, params: Params) -> tuple[Array, Array, Array]:

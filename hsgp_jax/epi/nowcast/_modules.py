@@ -9,11 +9,11 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from ..._arrays import Numeric, dot
+from ..._arrays import Numeric, Params, dot
 from ...formula._build import SMOOTH, build
 from ...formula._parse import Formula, Name, parse
 from ...gp._sizing import size
-from ...priors._defaults import default_prior
+from ...priors._defaults import Priors, default_prior
 from ...regression.model._design import Design, Rows
 from ...regression.model._terms import Terms
 from ...tables._column import Column
@@ -38,7 +38,7 @@ class Predictor(eqx.Module):
     index: Numeric  # the row of each cell
     name: str = eqx.field(static=True)
 
-    def distinct(self, params: dict[str, Any], mask: Any = None) -> Array:
+    def distinct(self, params: Params, mask: Numeric = None) -> Array:
         """The value at each distinct row. A `mask` picks terms, and drops the rest of the
         predictor.
         """
@@ -53,7 +53,7 @@ class Predictor(eqx.Module):
             else values + self.offset + dot(self.rows.columns, design.coefficient_means(params))
         )
 
-    def __call__(self, params: dict[str, Any]) -> Array:
+    def __call__(self, params: Params) -> Array:
         return self.distinct(params)[self.index]
 
     def padded(self, more: int) -> tuple["Predictor", np.ndarray]:
@@ -146,9 +146,9 @@ class Module:
     # The term, and the name of the alpha, of each gp().
     smooth: dict[int, str]
 
-    def default_priors(self, days: int = 1) -> tuple[dict[str, Any], dict[str, float]]:
+    def default_priors(self, days: int = 1) -> tuple[Priors, Params]:
         """The priors, and where to start, for a predictor that adds up over this many `days`."""
-        priors: dict[str, Any] = {name: dist.Normal(0.0, 1.0) for name in self.terms.coefficients}
+        priors: Priors = {name: dist.Normal(0.0, 1.0) for name in self.terms.coefficients}
         start = {}
         for kind, name in self.terms.parameters():
             unit = self.terms.units.get(name)
@@ -164,7 +164,7 @@ class Module:
                 priors[name] = self.terms.priors.get(name) or default_prior(kind, unit, None)
         return priors, start
 
-    def predictor(self, priors: dict[str, Any]) -> Predictor:
+    def predictor(self, priors: Priors) -> Predictor:
         return Predictor(
             self.terms.design(priors, self.terms.expansion),
             self.rows,

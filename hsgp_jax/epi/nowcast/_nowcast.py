@@ -1,19 +1,22 @@
 """`nowcast`: from a table and formulas to the model."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ..._arrays import choose, warn, whole_number
+from ..._arrays import Values, choose, warn, whole_number
 from ..._progress import working
 from ...inference._compile import in_float64
+from ...inference._mode import Optimizer
+from ...inference._nuts import Method
+from ...inference._posterior import Key
+from ...priors._defaults import GivenPriors
 from ...tables._column import TIMES
 from ...tables._table import Table
 from .._calendar import Calendar, has_lull, without_blank_rows
 from .._delays import FAMILIES
 from .._priors import check_likelihood
-from .._uncertain import UncertainDelay
+from .._uncertain import DelayLike, UncertainDelay
 from ._build import Settings, build_model
 from ._fit import NowcastFit
 from ._modules import Cells
@@ -21,15 +24,15 @@ from ._triangle import read_triangle
 
 
 def nowcast(
-    data: Any,
+    data: Values,
     max_delay: int,
     *,
     by: str | None = None,
     as_of: Any = None,
     counts: str = "cumulative",
     growth: str | None = None,
-    generation_time: Any = None,
-    latent_delay: Any = None,
+    generation_time: DelayLike | None = None,
+    latent_delay: DelayLike | None = None,
     ascertainment: str | None = None,
     delay: str | None = "lognormal",
     delay_mean: str = "~ 1",
@@ -38,12 +41,12 @@ def nowcast(
     reference_hazard: str | None = None,
     report_hazard: str | None = None,
     missing: str | None = None,
-    covariates: Any = None,
+    covariates: Values | None = None,
     likelihood: str = "negative_binomial",
-    priors: Mapping[str, Any] | None = None,
-    method: Any = "map",
-    optimizer: Any = None,
-    key: Any = None,
+    priors: GivenPriors = None,
+    method: Method = "map",
+    optimizer: Optimizer = None,
+    key: Key = None,
     reference_date: str = "reference_date",
     report_date: str = "report_date",
     confirm: str = "confirm",

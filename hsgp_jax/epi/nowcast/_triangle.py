@@ -1,11 +1,12 @@
 """From reports as people hold them to counts by group, reference date and delay."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import warn
+from ..._arrays import Values, warn
 from ..._memory import require_memory
 from ...tables._read import read_column
 from ...tables._table import Table
@@ -123,7 +124,7 @@ def _filled(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.take_along_axis(values, last, axis=-1))
 
 
-def _as_of(as_of: Any, calendar: Calendar, order: str | None) -> int:
+def _as_of(as_of: Values | None, calendar: Calendar, order: str | None) -> int:
     column = read_column("as_of", [as_of], order)
     day = read_days(column)[0]
     if np.isnan(day) or column.kind.endswith("time") != calendar.dated:
@@ -159,7 +160,7 @@ class _Reports(NamedTuple):
 
 def _read_reports(
     table: Table, calendar: Calendar, report_date: str, confirm: str, form: str
-) -> tuple[_Reports, tuple[Any, ...]]:
+) -> tuple[_Reports, tuple[Hashable, ...]]:
     reported = table.column(report_date)
     reference, report = read_days(table.column(calendar.date)), read_days(reported)
     reported.require()
@@ -235,7 +236,7 @@ def read_triangle(
     confirm: str,
     form: str,
     max_delay: int,
-    as_of: Any,
+    as_of: Values,
 ) -> Triangle:
     rows, groups = _read_reports(table, calendar, report_date, confirm, form)
     (group, reference, report, value), cumulative = rows, form == "cumulative"

@@ -1,7 +1,7 @@
 """From the settings of `estimate_rt` and one series to its model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 
-from ..._arrays import choose, positive_constant
+from ..._arrays import Params, Values, choose, positive_constant
 from ...bases._waves import Sine
 from ...formula._build import KERNELS
 from ...gp._expansion import Expansion
@@ -17,12 +17,12 @@ from ...gp._sizing import Request, request, size
 from ...kernels._base import Kernel
 from ...kernels._parts import select
 from ...kernels._periodic import Periodic
-from ...priors._defaults import default_prior, overdispersion, resolve
+from ...priors._defaults import GivenPriors, Priors, default_prior, overdispersion, resolve
 from ...regression.model._design import Design
 from ...regression.model._terms import kernel_terms
 from .._delays import checked_pmf, generation_pmf
 from .._priors import LENGTH_SCALE, length_scale, log_moments
-from .._uncertain import Delay, Delays, UncertainDelay, width
+from .._uncertain import Delay, DelayLike, Delays, UncertainDelay, width
 from ._model import RtModel
 from ._series import Series
 
@@ -48,7 +48,7 @@ def _one(name: str, value: Any) -> np.ndarray:
     return pmf
 
 
-def read_timing(generation_time: Any, delay: Any, truncation: Any) -> Timing:
+def read_timing(generation_time: DelayLike, delay: Any, truncation: DelayLike | None) -> Timing:
     reader = Delays()
     g = reader.read(generation_time, "generation_time", partial(_one, "generation_time"))[0]
     several = (
@@ -73,14 +73,14 @@ def read_timing(generation_time: Any, delay: Any, truncation: Any) -> Timing:
     return Timing(g, delays, late, seeding, np.cumsum(lateness), reader)
 
 
-def read_kernel(kernel: Any) -> Kernel | None:
+def read_kernel(kernel: Kernel) -> Kernel | None:
     if kernel is None or isinstance(kernel, Kernel):
         return kernel
     choose(kernel, KERNELS, "kernel")
     return Periodic(period=7.0) if kernel == "periodic" else KERNELS[kernel](0.01, LENGTH_SCALE)
 
 
-def read_population(population: Any, label: Any, series: Series) -> float | None:
+def read_population(population: Values, label: Hashable, series: Series) -> float | None:
     if population is None:
         return None
     if isinstance(population, Mapping):
@@ -108,10 +108,10 @@ class Settings:
     random_walk: int | None
     weekday: bool
     likelihood: str
-    priors: Any
+    priors: GivenPriors
     prior_only: bool
 
-    def _process(self, days: int) -> tuple[Design | None, dict[str, Any], dict[str, Any]]:
+    def _process(self, days: int) -> tuple[Design | None, Priors, Params]:
         """Over the `days` on which R may change; with its priors and starting values."""
         if self.kernel is None:
             return None, {}, {}

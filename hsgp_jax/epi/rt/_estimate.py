@@ -1,21 +1,24 @@
 """`estimate_rt`: from a table and settings to one model for each region."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._arrays import choose, warn, whole_number
+from ..._arrays import Values, choose, warn, whole_number
 from ..._progress import working
 from ...inference._compile import in_float64
-from ...inference._nuts import method_name
-from ...inference._posterior import generator
+from ...inference._mode import Optimizer
+from ...inference._nuts import Method, method_name
+from ...inference._posterior import Key, generator
+from ...priors._defaults import GivenPriors
 from ...tables._column import TIMES
 from ...tables._table import Table
 from .._calendar import Calendar, has_lull, read_days, read_groups, without_blank_rows
 from .._priors import check_likelihood
+from .._uncertain import DelayLike
 from ._build import Settings, Timing, read_kernel, read_population, read_timing
 from ._checks import leading_zeros, stray_last_count
 from ._fit import RegionalRtFit, RtFit
@@ -37,9 +40,9 @@ def _require_cases(series: Series, timing: Timing, calendar: Calendar) -> None:
 
 
 def estimate_rt(
-    data: Any,
-    generation_time: Any,
-    delay: Any = None,
+    data: Values,
+    generation_time: DelayLike,
+    delay: DelayLike | None = None,
     *,
     horizon: int = 7,
     future: str = "latest",
@@ -52,14 +55,14 @@ def estimate_rt(
     weekday: bool = True,
     likelihood: str = "negative_binomial",
     total_days: int | str | None = None,
-    priors: Mapping[str, Any] | None = None,
+    priors: GivenPriors = None,
     prior_only: bool = False,
-    method: Any = "map",
-    optimizer: Any = None,
-    key: Any = None,
+    method: Method = "map",
+    optimizer: Optimizer = None,
+    key: Key = None,
     date: str = "date",
     confirm: str = "confirm",
-    truncation: Any = None,
+    truncation: DelayLike | None = None,
     population: Any = None,
 ) -> Any:
     """Estimate the reproduction number from counts by date, with EpiNow2's model.
@@ -103,11 +106,11 @@ def estimate_rt(
     # A column that cannot be read is no single region's fault.
     read_days(table.column(date)), table.column(confirm).numbers("so it cannot hold counts.")
     codes, labels = read_groups(table, by)
-    series: dict[Any, Series] = {}
+    series: dict[Hashable, Series] = {}
     people: dict[Any, float | None] = {}
-    failures: dict[Any, str] = {}
+    failures: dict[Hashable, str] = {}
 
-    def attempt(label: Any, work: Any, results: dict[Any, Any]) -> None:
+    def attempt(label: Hashable, work: Any, results: dict[Hashable, Any]) -> None:
         try:
             results[label] = work()
         except ValueError as error:
@@ -145,7 +148,7 @@ def estimate_rt(
         )
         models = {label: settings.model(region, people[label]) for label, region in series.items()}
 
-    def fitted(label: Any) -> RtFit:
+    def fitted(label: Hashable) -> RtFit:
         region, name = series[label], "" if by is None else f"{by} {label!r}: "
         # Each region has random numbers of its own.
         seed = int(generator(key).integers(2**31)) + zlib.crc32(str(label).encode())
@@ -162,7 +165,7 @@ def estimate_rt(
             _posterior=fit._posterior.with_warnings(*(note and name + note for note in warnings))
         )
 
-    fits: dict[Any, RtFit] = {}
+    fits: dict[Hashable, RtFit] = {}
     with working("Fitting"):
         for label in series:
             attempt(label, partial(fitted, label), fits)

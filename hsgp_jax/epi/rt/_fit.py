@@ -2,13 +2,14 @@
 
 import abc
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from ..._arrays import take
+from ..._arrays import Params, take
 from ..._plot import band, figure_and_axes
 from ...inference._fit import Fit, Text, tails
 from ...inference._format import read_posterior, write_posterior
@@ -16,7 +17,7 @@ from ...inference._posterior import generator
 from ...likelihoods._family import family_named
 from ...priors._space import Space
 from ...saving._archive import Document
-from ...saving._priors import Priors
+from ...saving._priors import PriorReader
 from .._calendar import Calendar, weekday
 from .._count_fit import CountFit
 from .._format import TABLE, read_table
@@ -117,7 +118,7 @@ class RtFit(_Tables, CountFit):
         }
 
     @classmethod
-    def _restored(cls, document: Document, priors: Priors) -> Self:
+    def _restored(cls, document: Document, priors: PriorReader) -> Self:
         model, series = read_rt(document, priors)
         hyper, latent = Space.of(model.hyperparameters()), Space.of(model.weights())
         more = read_table(document["table"]), series, document["region"], document["future"]
@@ -152,7 +153,7 @@ class RtFit(_Tables, CountFit):
             f"  {'P(R > 1)':<16}{np.mean(r > 1):.2f}",
         ]
 
-    def _draw(self, axes: list[Any], level: float) -> None:
+    def _draw(self, axes: list[Axes], level: float) -> None:
         series, dates = self._series, self._calendar.dates(self._days())
         axes[0].plot(
             dates[series.ends] - (series.lengths - 1) // 2,
@@ -178,12 +179,12 @@ class RtFit(_Tables, CountFit):
         axes[2].tick_params(axis="x", labelrotation=30)
         axes[0].set_title("" if self._group is None else str(self._group))
 
-    def plot(self, *, level: float = 0.9) -> Any:
+    def plot(self, *, level: float = 0.9) -> Figure:
         """Draw reports, infections and R with the forecast set apart, and return the figure."""
         return _figure([self], level)
 
 
-def _figure(fits: list[RtFit], level: float) -> Any:
+def _figure(fits: list[RtFit], level: float) -> Figure:
     figure, axes = figure_and_axes(3 * len(fits), columns=len(fits), sharex="col")
     for i, fit in enumerate(fits):
         fit._draw(axes[i :: len(fits)], level)
@@ -200,8 +201,8 @@ class RegionalRtFit(_Tables, Fit):
         failures: label → why that region could not be fitted.
     """
 
-    regions: dict[Any, RtFit]
-    failures: dict[Any, str]
+    regions: dict[Hashable, RtFit]
+    failures: dict[Hashable, str]
 
     def _parts(self) -> list[RtFit]:
         return list(self.regions.values())
@@ -222,7 +223,7 @@ class RegionalRtFit(_Tables, Fit):
         return {label: fit.model for label, fit in self.regions.items()}
 
     @cached_property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> Params:
         """Name → (regions, ...)."""
         return {
             name: np.array([fit.params[name] for fit in self._parts()])
@@ -251,7 +252,7 @@ class RegionalRtFit(_Tables, Fit):
         }
 
     @classmethod
-    def _restored(cls, document: Document, priors: Priors) -> Self:
+    def _restored(cls, document: Document, priors: PriorReader) -> Self:
         fits = [RtFit._restored(region, priors) for region in document["regions"]]
         regions = {fit._group: fit for fit in fits}
         return cls(fits[0]._posterior, fits[0]._hyper, regions, dict(document["failures"]))
@@ -262,7 +263,7 @@ class RegionalRtFit(_Tables, Fit):
             name: np.stack([fit._statistics()[name] for fit in self._parts()], axis=2)
             for name in self._posterior.statistics
         }
-        joint: dict[str, Any] = {
+        joint: Params = {
             name: v.any(axis=2) if v.dtype == bool else v.sum(axis=2) for name, v in each.items()
         }
         return joint | {f"{name}_by_region": values for name, values in each.items()}
@@ -276,6 +277,6 @@ class RegionalRtFit(_Tables, Fit):
             )
         )
 
-    def plot(self, *, level: float = 0.9) -> Any:
+    def plot(self, *, level: float = 0.9) -> Figure:
         """Draw the first six regions side by side. `fit.regions[label].plot()` draws any one."""
         return _figure(self._parts()[:6], level)

@@ -7,7 +7,7 @@ import numpy as np
 from ...priors._space import Space
 from ...regression.model._format import read_design, write_design
 from ...saving._archive import Document
-from ...saving._priors import Priors, write_space
+from ...saving._priors import PriorReader, write_space
 from ...saving._records import Record
 from .._calendar import MAX_SPAN
 from .._format import read_delay, write_delay
@@ -42,7 +42,7 @@ def write_rt(model: RtModel, series: Series, rows: bool) -> Document:
     }
 
 
-def read_rt(document: Document, priors: Priors) -> tuple[RtModel, Series]:
+def read_rt(document: Document, priors: PriorReader) -> tuple[RtModel, Series]:
     series = _SERIES.read(document["series"])
     horizon = document["horizon"]
     walk = document["random_walk"]

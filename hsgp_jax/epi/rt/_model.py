@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from ..._arrays import Numeric, Params, dot
 from ...gp._integrate import integrate
+from ...priors._defaults import Priors
 from ...regression.model._design import Design, Rows
 from .._calendar import weekday
 from .._counts import CountModel, Counts
@@ -21,7 +22,7 @@ from .._uncertain import Delay, probabilities
 
 
 class RtModel(CountModel):
-    priors: dict[str, Any]
+    priors: Priors
     start: dict[str, Any]
     # The process, on the increments of log R or on its level.
     design: Design | None
@@ -54,7 +55,7 @@ class RtModel(CountModel):
         counts = self.counts.padded(length)
         return replace(self, design=design, counts=counts, length=length, steps=steps or 0), masks
 
-    def hyperparameters(self) -> dict[str, Any]:
+    def hyperparameters(self) -> Priors:
         weights = "R1", "i0", "weekday"
         return {name: p for name, p in sorted(self.priors.items()) if name not in weights}
 
@@ -62,7 +63,7 @@ class RtModel(CountModel):
     def _free_start(self) -> bool:
         return not eqx.is_array(self.priors["R1"])
 
-    def weights(self) -> dict[str, Any]:
+    def weights(self) -> Priors:
         weights = {"i0": self.priors["i0"]}
         if self._free_start:
             weights["mean_log_r"] = dist.ImproperUniform(dist.constraints.real, (), ())
@@ -75,7 +76,7 @@ class RtModel(CountModel):
         weights |= {"beta": (self.design.size,)} if self.design else {}
         return weights | ({"steps": (self.steps,)} if self.steps else {})
 
-    def initial(self) -> list[dict[str, Any]]:
+    def initial(self) -> list[Params]:
         return [self.start]
 
     def scales(self, params: Params) -> dict[str, Array]:

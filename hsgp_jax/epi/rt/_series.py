@@ -1,7 +1,6 @@
 """One series of counts for each region, checked."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -41,7 +40,7 @@ class Series:
         return np.repeat(self.daily, self.lengths)
 
 
-def _lengths(table: Table, days: np.ndarray, total_days: Any) -> np.ndarray:
+def _lengths(table: Table, days: np.ndarray, total_days: int | str | None) -> np.ndarray:
     if isinstance(total_days, str):
         column = table.column(total_days)
         lengths = read_counts(column)
@@ -67,7 +66,9 @@ def _lengths(table: Table, days: np.ndarray, total_days: Any) -> np.ndarray:
     return np.full(len(days), gaps.min())
 
 
-def read_series(table: Table, calendar: Calendar, confirm: str, total_days: Any) -> Series:
+def read_series(
+    table: Table, calendar: Calendar, confirm: str, total_days: int | str | None
+) -> Series:
     column = table.column(calendar.date)
     days, counts = read_days(column), read_counts(table.column(confirm))
     column.require()

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from scipy.linalg import eigh_tridiagonal
 from scipy.spatial import KDTree
 
@@ -30,7 +31,7 @@ _apply, _whiten = compiled(Basis.apply), compiled(System.whiten)
 _lift, _solve = compiled(System.lift), compiled(System.solve)
 
 
-def _run(wide: bool, program: Callable[..., Any], tree: Any, *arrays: Any) -> Any:
+def _run(wide: bool, program: Callable[..., Any], tree: PyTree, *arrays: PyTree) -> PyTree:
     with jax.enable_x64(wide):
         return jax.tree.map(
             lambda a: np.asarray(a, np.float64), program(tree, *map(to_float, arrays))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import as_numbers, is_traced, require_finite, take
+from ..._arrays import Values, as_numbers, is_traced, require_finite, take
 from ...kernels._base import Kernel
 from ...kernels._parts import parts
 from ...likelihoods._checks import check_responses, no_response, no_weight, require_sound
@@ -17,7 +17,7 @@ from ._design import Rows
 from ._reading import InputReader
 
 
-def vector(values: Any, name: str, n: int, broadcast: bool = True) -> np.ndarray:
+def vector(values: Values, name: str, n: int, broadcast: bool = True) -> np.ndarray:
     if is_traced(values):
         raise TypeError(
             f"{name} is traced, but this fit runs in Python. Under jit or vmap use hs.fit_map."
@@ -50,8 +50,8 @@ class Extras(NamedTuple):
     """What a caller may give for each row, besides its inputs and its response."""
 
     offset: Any = None
-    trials: Any = None
-    se: Any = None
+    trials: Values | None = None
+    se: Values | None = None
     weights: Any = None
 
 
@@ -69,7 +69,7 @@ class Observed:
 
     @classmethod
     def checked(
-        cls, rows: Rows, y: Any, extras: Extras, family: type[Family], name: str = "y"
+        cls, rows: Rows, y: Values, extras: Extras, family: type[Family], name: str = "y"
     ) -> tuple["Observed", np.ndarray]:
         """With a flag for each of the given rows, which says whether it was kept."""
         n, (offset, trials, se, weights) = len(rows.columns), extras

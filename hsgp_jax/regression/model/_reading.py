@@ -1,13 +1,13 @@
 """How `fit` reads x: by name where x has names, with dates and levels as in any table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..._arrays import Numeric, as_numbers
+from ..._arrays import Numeric, Values, as_numbers
 from ...kernels._base import Kernel
 from ...kernels._inputs import same_length
 from ...kernels._parts import Part, parts
@@ -88,7 +88,7 @@ class InputReader:
             return [f"column {axis} of {', '.join(map(str, keys))}" for axis in range(width)]
         return [k if isinstance(k, str) else self.name(k) for k in keys or range(width)]
 
-    def _table(self, x: Any) -> Table:
+    def _table(self, x: Values) -> Table:
         if not is_table(x):
             x = {self.order[0] if len(self.order) == 1 else "x": x}
         return table_for(self.variables.values(), x)
@@ -125,7 +125,7 @@ class InputReader:
         same_length({part.names(1)[0]: picked[part.path] for part in parts(kernel)})
         return tuple(picked[part.path] for part in parts(kernel))
 
-    def ends(self, name: str | None, pair: Any) -> np.ndarray:
+    def ends(self, name: str | None, pair: Values) -> np.ndarray:
         """A range of the column `name`, as numbers."""
         if is_plain(pair):
             return as_numbers(pair, "ranges")
@@ -138,5 +138,5 @@ class InputReader:
         return column.numbers("so it cannot be a range.")
 
 
-def _has_text(labels: tuple[Any, ...] | None) -> bool:
+def _has_text(labels: tuple[Hashable, ...] | None) -> bool:
     return any(isinstance(label, str) and not label.isdigit() for label in labels or ())

@@ -1,7 +1,6 @@
 """What a regression knows before it meets its rows: priors, coordinates and starting points."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ...likelihoods._checks import constant_response, require_noise
 from ...likelihoods._continuous import Gaussian
 from ...likelihoods._family import Family
 from ...optimize._steppers import require_optimizer
-from ...priors._defaults import check_prior_set, resolve
+from ...priors._defaults import GivenPriors, check_prior_set, resolve
 from ...priors._hyperparameters import LENGTHS, PLAUSIBLE, coefficient_width
 from ...priors._space import Space
 from ._design import Design
@@ -31,7 +30,7 @@ _MANY_TERMS = 3
 class Options:
     family: type[Family]
     method: Method
-    priors: Any
+    priors: GivenPriors
     prior_set: str | None
     optimizer: Optimizer
     key: Key

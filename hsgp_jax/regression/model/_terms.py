@@ -10,6 +10,7 @@ from ..._arrays import Numeric, namespace
 from ...gp._expansion import Expansion
 from ...gp._sizing import Request
 from ...kernels._base import Kernel
+from ...priors._defaults import Priors
 from ...priors._hyperparameters import KernelParameters
 from ._design import Design
 
@@ -25,7 +26,7 @@ class Terms(KernelParameters):
     requests: Sequence[Request]  # for each axis of the expansion that has an m
     coefficients: tuple[str, ...]
     # Priors that do not follow from a unit.
-    priors: dict[str, Any]
+    priors: Priors
 
     @property
     def with_waves(self) -> tuple[bool, ...]:
@@ -46,7 +47,7 @@ class Terms(KernelParameters):
 
     def default_priors(
         self, center: Numeric, scale: Numeric, width: float, prior_set: str | None
-    ) -> dict[str, Any]:
+    ) -> Priors:
         """For a predictor near `center` that varies by `scale`. Coefficients get `width` scales."""
         priors = self.kernel_priors(scale, prior_set, self.priors)
         for name in self.coefficients:
@@ -56,7 +57,7 @@ class Terms(KernelParameters):
                 priors[name] = dist.Normal(0.0, width * scale * self.units[name])
         return priors | self.priors
 
-    def design(self, priors: dict[str, Any], expansion: Expansion | None) -> Design:
+    def design(self, priors: Priors, expansion: Expansion | None) -> Design:
         """Coefficients with a normal prior become weights. `hyperparameters` keeps the rest."""
         normal = [
             priors[name] if type(priors[name]) is dist.Normal else None
@@ -67,7 +68,7 @@ class Terms(KernelParameters):
         means, sds = xp.asarray(pairs, dtype=float).reshape(-1, 2).T
         return Design(self.kernel, expansion, means, sds, self.coefficients, self.slots)
 
-    def hyperparameters(self, priors: dict[str, Any]) -> dict[str, Any]:
+    def hyperparameters(self, priors: Priors) -> Priors:
         weights = [name for name in self.coefficients if type(priors[name]) is dist.Normal]
         return {name: prior for name, prior in priors.items() if name not in weights}
 

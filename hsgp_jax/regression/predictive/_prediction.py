@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 from ..._arrays import Params, choose, take, whole_number
 from ..._progress import working
 from ...inference._fit import tails
-from ...inference._posterior import generator
+from ...inference._posterior import Key, generator
 from ...likelihoods._family import Family
 from ._predictor import PredictorPosterior
 
@@ -173,7 +173,7 @@ class Prediction:
             ends.append(np.quantile(draws, probabilities, method="inverted_cdf"))
         return np.array(ends, float).T
 
-    def draws(self, key: Any = None, n: int = 1000) -> np.ndarray:
+    def draws(self, key: Key = None, n: int = 1000) -> np.ndarray:
         """`n` joint draws over the rows: (n, rows)."""
         rng, latent = generator(key), self._latent
         return self._on_scale(rng, latent.posterior.hyper, *latent.draws(rng, whole_number(n, "n")))
