@@ -12,23 +12,17 @@ import jax.numpy as jnp
 
 from . import (
     _report,
-    coverage,
-    fidelity,
     first_calls,
     gaussian,
     habits,
-    inference,
-    large,
     layer,
-    longitudinal,
     memory,
-    nowcast,
     pure,
-    rt,
     studies,
     transforms,
     versus_gpjax,
 )
+from .models import coverage, fidelity, inference, large, longitudinal, nowcast, rt
 
 SUITES = {
     "core": [

@@ -45,26 +45,21 @@ if _TYPE_CHECKING:
 
 # Imported on first use, so that the layer loads neither NumPyro nor Optax.
 _LAZY = {
-    "Fit": ".inference._fit",
-    "FormulaFit": ".formula._fit",
-    "GaussianMAP": ".conditioning._gaussian",
-    "KernelFit": ".regression._kernel_fit",
-    "MarginalLikelihood": ".conditioning._gaussian",
-    "Model": ".inference._model",
-    "ModelFit": ".inference._model_fit",
-    "NUTS": ".inference._nuts",
-    "Posterior": ".conditioning._posterior",
-    "Prediction": ".regression._prediction",
-    "Result": ".optimize._minimize",
-    "compare": ".regression._compare",
-    "condition": ".conditioning._posterior",
-    "fit": ".regression._from_kernel",
-    "fit_map": ".conditioning._fit_map",
-    "fit_model": ".inference._model_fit",
-    "gaussian_map": ".conditioning._gaussian",
-    "load": "._load",
-    "minimize": ".optimize._minimize",
-    "regress": ".formula._regress",
+    "._load": ["load"],
+    ".conditioning._fit_map": ["fit_map"],
+    ".conditioning._gaussian": ["GaussianMAP", "MarginalLikelihood", "gaussian_map"],
+    ".conditioning._posterior": ["Posterior", "condition"],
+    ".formula._fit": ["FormulaFit"],
+    ".formula._regress": ["regress"],
+    ".inference._fit": ["Fit"],
+    ".inference._model": ["Model"],
+    ".inference._model_fit": ["ModelFit", "fit_model"],
+    ".inference._nuts": ["NUTS"],
+    ".optimize._minimize": ["Result", "minimize"],
+    ".regression._compare": ["compare"],
+    ".regression._from_kernel": ["fit"],
+    ".regression._kernel_fit": ["KernelFit"],
+    ".regression.predictive._prediction": ["Prediction"],
 }
 
 __all__ = [
@@ -115,8 +110,9 @@ __all__ = [
 def __getattr__(name: str) -> _Any:
     if name in ("epi", "likelihoods", "numpyro"):
         return _import_module(f".{name}", __name__)
-    if name in _LAZY:
-        return getattr(_import_module(_LAZY[name], __name__), name)
+    for module, names in _LAZY.items():
+        if name in names:
+            return getattr(_import_module(module, __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -28,6 +28,16 @@ Values: TypeAlias = ArrayLike | Iterable[object]
 Tree = TypeVar("Tree")
 
 
+def platform() -> str:
+    """Where work goes: by `jax.default_device` if that is set, or else to the default backend."""
+    device = jax.default_device.value
+    return getattr(device, "platform", device or jax.default_backend())
+
+
+def on_cpu() -> bool:
+    return platform() == "cpu"
+
+
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 

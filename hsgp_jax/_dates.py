@@ -5,8 +5,7 @@ import re
 from typing import Any
 
 import numpy as np
-
-from ._arrays import Values
+from numpy.typing import ArrayLike
 
 DAY = 86_400e6  # microseconds
 _EPOCH = dt.datetime(1970, 1, 1)
@@ -64,5 +63,5 @@ def as_days(value: object) -> Any:
     return days(time) if time else np.nan if value is None else value
 
 
-def to_datetime(values: Values) -> np.ndarray:
+def to_datetime(values: ArrayLike) -> np.ndarray:
     return np.round(np.asarray(values) * DAY).astype("datetime64[us]")

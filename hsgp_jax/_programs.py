@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ._arrays import is_traced
-from .bases._rows import on_cpu
+from ._arrays import is_traced, on_cpu
 
 _KEPT = 64
 

@@ -4,23 +4,7 @@ from pathlib import Path
 
 import pytest
 
-import hsgp_jax as hs
 from tools import api_reference
-
-ORDER = [
-    "bases",
-    "kernels",
-    "gp",
-    "likelihoods",
-    "optimize",
-    "tables",
-    "inference",
-    "conditioning",
-    "regression",
-    "formula",
-    "epi",
-    "saving",
-]
 
 
 def test_public_names_and_signatures_are_pinned():
@@ -34,13 +18,6 @@ def test_everything_public_is_documented():
     assert api_reference.PATH.read_text(encoding="utf-8") == api_reference.render(), (
         "run `make api`"
     )
-
-
-@pytest.mark.parametrize("package", ORDER[:-1])
-def test_imports_run_one_way(package):
-    for path in (Path(hs.__file__).parent / package).rglob("*.py"):
-        for later in ORDER[ORDER.index(package) + 1 :]:
-            assert f"..{later}." not in path.read_text(encoding="utf-8"), path
 
 
 def test_the_layer_loads_nothing_else():

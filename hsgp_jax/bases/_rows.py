@@ -11,20 +11,10 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .._arrays import is_symbolic, is_traced
+from .._arrays import is_symbolic, is_traced, platform
 
 # On a CPU, a larger array for the adjoint to scatter is mapped and faulted in on every call.
 CHUNK_BYTES = 17 * 2**20
-
-
-def platform() -> str:
-    """Where work goes: by `jax.default_device` if that is set, or else to the default backend."""
-    device = jax.default_device.value
-    return getattr(device, "platform", device or jax.default_backend())
-
-
-def on_cpu() -> bool:
-    return platform() == "cpu"
 
 
 @contextmanager

@@ -10,13 +10,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._arrays import Numeric, float_dtype, is_traced, planned_rows, to_float
+from .._arrays import Numeric, float_dtype, is_traced, planned_rows, platform, to_float
 from . import _grid, _patches, _scattered
 from ._contraction import MOST_WEIGHTS, Contraction
 from ._dense import Dense
 from ._grid import Grid
 from ._patches import Patches
-from ._rows import platform
 from ._scattered import Scattered
 from ._traced import Traced
 from ._waves import Wave

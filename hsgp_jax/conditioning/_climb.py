@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 from .._arrays import dot
 from ..inference._mode import ACCEPTED, LEAST_CURVATURE, LONGEST_STEP, TIE, Optimizer
 from ..inference._newton import secant_update
-from ._linalg import diagonal, epsilon, inverse_root, select
+from .designs._linalg import diagonal, epsilon, inverse_root, select
 
 # Steps that may fail in a row, and that may bring nothing where little is left.
 _MAX_TRIALS, _PATIENCE = 8, 3

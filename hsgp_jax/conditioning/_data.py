@@ -20,12 +20,13 @@ from .._arrays import (
     is_sharded,
     is_traced,
     namespace,
+    on_cpu,
     to_device,
     to_float,
 )
 from .._memory import require_memory
 from .._programs import on_arrays
-from ..bases._rows import by_rows, on_cpu
+from ..bases._rows import by_rows
 from ..bases._waves import Harmonic, Sine
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP, expansion_of
@@ -35,7 +36,7 @@ from ..kernels._base import Kernel, Located
 from ..kernels._inputs import Shape
 from ..kernels._parts import parts
 from ..likelihoods._base import Likelihood
-from ..likelihoods._checks import check_responses, refuse, require_sound
+from ..likelihoods._checks import check_responses, fitted_rows
 from .designs._base import Design
 from .designs._blocks import Blocks
 from .designs._cells import Cells, reduced_rows
@@ -224,16 +225,9 @@ def read(
     known = _known(likelihood, columns, y)
     offset = _column(0.0 if columns.offset is None else columns.offset, "offset", n, y)
     bad = check_responses(type(likelihood), y, known.get("trials"))
-    seen = y == y
-    weights = namespace(y).ones_like(y)
-    if columns.weights is not None:
-        weights = _column(columns.weights, "weights", n, y)
-        bad = bad | require_sound(weights, seen, "weights")
-        seen = seen & (weights > 0)
-    if "se" in known:
-        bad = bad | require_sound(known["se"], seen, "se")
-    endless = seen & ~(abs(offset) < np.inf)
-    bad = bad | refuse(endless, offset, "offset", "it must be finite. Drop or fill that row")
+    weights = None if columns.weights is None else _column(columns.weights, "weights", n, y)
+    seen, unsound = fitted_rows(y, offset, weights, known.get("se"))
+    weights = namespace(y).ones_like(y) if weights is None else weights
     group, stray = _groups(gp, columns.group, n)
     origin = 0.0
     if likelihood._link == "identity":
@@ -243,7 +237,7 @@ def read(
             y = y - origin
     weights = namespace(seen, weights).where(seen, weights, 0)
     y, offset, weights, known = jax.tree.map(to_float, (y, offset, weights, known))
-    return Data(rows, group, y, offset, weights, known, bad | (seen & stray)), origin
+    return Data(rows, group, y, offset, weights, known, bad | unsound | (seen & stray)), origin
 
 
 def on_rows(function: Callable[..., Any], data: Data, *shared: PyTree) -> PyTree:

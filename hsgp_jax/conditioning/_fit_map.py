@@ -17,11 +17,12 @@ from .._arrays import (
     frozen,
     is_traced,
     nan_unless,
+    on_cpu,
     to_float,
     whole_number,
 )
 from .._programs import on_arrays, quick_jit
-from ..bases._rows import beside, on_cpu
+from ..bases._rows import beside
 from ..gp._hsgp import HSGP
 from ..gp._points import InputsLike
 from ..inference._mode import ROUGH, Optimizer
@@ -36,11 +37,11 @@ from ._climb import Summit, climb
 from ._data import Columns, Data, on_rows, read
 from ._hyper import Hyperparameters, chosen_priors
 from ._laplace import Gaussian, Mode
-from ._linalg import diagonal_blocks, in_turn, inverse_root
 from ._objectives import Approximate, Conjugate, Expanded
 from ._posterior import Posterior, prior
 from ._reduced import Reduced
 from ._responses import Responses
+from .designs._linalg import diagonal_blocks, in_turn, inverse_root
 
 
 class Problem(NamedTuple):

@@ -29,9 +29,9 @@ from ..priors._hyperparameters import (
 from ..priors._space import Space, constrain, unconstrain
 from ._climb import NEARBY
 from ._data import Data
-from ._linalg import epsilon
 from ._posterior import scales_of
 from ._responses import Responses
+from .designs._linalg import epsilon
 
 
 def _names(likelihood: Likelihood, taken: Any) -> dict[str, str]:

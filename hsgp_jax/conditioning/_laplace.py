@@ -19,7 +19,9 @@ from jaxtyping import Array
 from .._arrays import dot, float_dtype, frozen
 from ..inference._newton import SHORTEST, SHRINK, has_stalled
 from ..optimize._implicit import stationary
-from ._linalg import (
+from ._responses import Responses
+from .designs._base import Design
+from .designs._linalg import (
     covariance_root,
     diagonal,
     diagonal_blocks,
@@ -31,8 +33,6 @@ from ._linalg import (
     total,
     transposed_times,
 )
-from ._responses import Responses
-from .designs._base import Design
 
 _MAX_STEPS = 100
 # A factorization is trusted if rounding can have changed it by no more than this.

@@ -18,10 +18,10 @@ from ..inference._newton import made_positive
 from ._climb import Point
 from ._hyper import Hyperparameters, Setting
 from ._laplace import Gaussian, Laplace, Mode
-from ._linalg import diagonal, epsilon, shares, total, transposed_times
 from ._reduced import Reduced
 from ._responses import Responses
 from .designs._base import Design
+from .designs._linalg import diagonal, epsilon, shares, total, transposed_times
 
 
 def _log_scales(setting: Setting) -> Array:

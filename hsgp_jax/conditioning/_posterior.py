@@ -20,8 +20,8 @@ from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import require_noise
 from ._data import Columns, Data, count_groups, locate, on_rows, read
 from ._laplace import Gaussian, Laplace
-from ._linalg import epsilon, times
 from ._responses import Responses
+from .designs._linalg import epsilon, times
 
 _CHUNK_ENTRIES = 2**21
 

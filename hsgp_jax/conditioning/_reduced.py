@@ -15,7 +15,8 @@ from jaxtyping import Array
 
 from .._arrays import frozen
 from ._laplace import Gaussian
-from ._linalg import (
+from .designs._base import Design
+from .designs._linalg import (
     cholesky,
     diagonal,
     diagonal_blocks,
@@ -28,7 +29,6 @@ from ._linalg import (
     triangle,
     with_intercept,
 )
-from .designs._base import Design
 
 
 def products(design: Design, precision: Array, y: Array) -> Array:

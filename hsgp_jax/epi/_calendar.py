@@ -118,11 +118,8 @@ class Calendar:
         keys = {self.date: self.dates(days)} | (
             {self.by: np.array([group] * len(days))} if self.by else {}
         )
-        return (
-            keys
-            | more
-            | {"mean": draws.mean(axis=0), "median": median, "lower": lower, "upper": upper}
-        )
+        summaries = {"mean": draws.mean(axis=0), "median": median, "lower": lower, "upper": upper}
+        return keys | more | summaries
 
     def table(self, parts: list[dict[str, np.ndarray]]) -> Any:
         return make_table(

@@ -10,7 +10,6 @@ from numpyro.distributions import Distribution
 
 from .._arrays import Numeric, Values, as_numbers, dot, is_traced, namespace, to_float, whole_number
 from ..inference._compile import Bound
-from ._uncertain import DelayLike
 
 # Log densities up to a constant, in log x, x, the location μ and the positive parameter υ.
 FAMILIES = {
@@ -120,7 +119,7 @@ def _relative(log_mass: Array) -> Array:
     return jnp.exp(log_mass - jax.lax.stop_gradient(log_mass.max(axis=-1, keepdims=True)))
 
 
-def convolve(infections: Values, delay: DelayLike | None) -> Array:
+def convolve(infections: Values, delay: Values | None) -> Array:
     """Expected reports on each day: Σ_k delay[k] · infections[t - k], with none before the first
     day.
 

@@ -102,30 +102,20 @@ class _Builder:
         variables, options = self.variables, call.options
         values = [variables.observed(name, call.function) for name in call.columns]
         spans = np.array([variables.span(name) for name in call.columns]).T
+        columns = zip(call.columns, values, spans.T, strict=True)
         sds = np.array(
-            [
-                variables.spread(name) if np.ptp(v) else np.ptp(s) or 1.0
-                for name, v, s in zip(call.columns, values, spans.T, strict=True)
-            ]
+            [variables.spread(n) if np.ptp(v) else np.ptp(s) or 1.0 for n, v, s in columns]
         )
         d = whole_number(options.get("d", 0), "d", 0)
         kernel = self._base_kernel(
             call, alpha, len(term.calls) == 1 and "by" not in options and not d
         )
         units = {} if isinstance(kernel, Periodic) else {"rho": sds if len(values) > 1 else sds[0]}
-        given = [
-            options.get("m"),
-            options.get("c"),
-            options.get("basis_prop", None if "m" in options else self.basis_prop),
+        given = {"m": None, "c": None, "basis_prop": None if "m" in options else self.basis_prop}
+        settings = [
+            per_axis(options.get(n, default), n, len(values)) for n, default in given.items()
         ]
-        axes = zip(
-            *(
-                per_axis(v, n, len(values))
-                for v, n in zip(given, ("m", "c", "basis_prop"), strict=True)
-            ),
-            values,
-            strict=True,
-        )
+        axes = zip(*settings, values, strict=True)
         requests = tuple(request(*axis) for axis in axes)
         if d:
             if len(values) > 1:
@@ -134,14 +124,8 @@ class _Builder:
             times = variables.found[key].labels
             if len(times) < d + 2:
                 call.place.fail(f"d={d} needs at least {d + 2} distinct times, got {len(times)}.")
-            return _Piece(
-                Integrated(kernel, times, d),
-                (key,),
-                None,
-                requests,
-                units,
-                min(1.0, 10 / len(times)) ** d,
-            )
+            magnitude = min(1.0, 10 / len(times)) ** d
+            return _Piece(Integrated(kernel, times, d), (key,), None, requests, units, magnitude)
         if call.function != "gp":
             if variables.table.column(call.columns[0]).kind.endswith("time"):
                 call.place.fail(
@@ -164,11 +148,8 @@ class _Builder:
         if call.function not in (*SMOOTH, "rw"):
             return []
         always = call.function in ("gp_ns", "gp_vm")
-        return [
-            name
-            for name in call.columns
-            if always or self.variables.table.column(name).missing.any()
-        ]
+        column = self.variables.table.column
+        return [name for name in call.columns if always or column(name).missing.any()]
 
     def _piece(self, call: Call, term: Term, alpha: float | None) -> _Piece:
         variables, name = self.variables, call.columns[0]
@@ -286,12 +267,8 @@ class _Builder:
                         "Drop the term."
                     )
                 constant |= not rest
-                choices.append(
-                    [
-                        (f"{name.text}[{variable.label(i)}]", (key, i))
-                        for i in range(drop, len(variable.labels))
-                    ]
-                )
+                codes = range(drop, len(variable.labels))
+                choices.append([(f"{name.text}[{variable.label(i)}]", (key, i)) for i in codes])
             count = math.prod(map(len, choices))
             require_memory(
                 8 * count * (len(self.variables.table) + 20 * count),
@@ -343,22 +320,15 @@ def build(
                     # An onset is one unknown, however many terms use it.
                     name = shifts.setdefault((piece.keys, piece.factor.bounds), name)  # type: ignore[attr-defined]
                 names[kind] = name
-                units[name] = (
-                    math.prod(p.magnitude for p in factors)
-                    if kind == "alpha"
-                    else (piece.units or {}).get(kind)
-                )
+                magnitude = math.prod(p.magnitude for p in factors)
+                units[name] = magnitude if kind == "alpha" else (piece.units or {}).get(kind)
                 priors |= {name: special[kind]} if kind in special else {}
             slots.append(tuple(names.items()))
         pieces += factors
     variables.check_ranges()
 
-    encoding = Encoding(
-        variables.found,
-        (),
-        tuple(term.label for term in random),
-        tuple(piece.keys for piece in pieces),
-    )
+    labels = tuple(term.label for term in random)
+    encoding = Encoding(variables.found, (), labels, tuple(piece.keys for piece in pieces))
     arrays, n = encoding.arrays(table), len(table)
     for name, effect in effects.items():
         column = effect.values(arrays, n)
@@ -372,12 +342,8 @@ def build(
                 f"{effect.term} is constant, so it cannot be told from the intercept. Drop the "
                 "term."
             )
-        effects[name] = effect = replace(
-            effect,
-            center=float(np.average(column, weights=weights))
-            if center and effect.parts and formula.intercept
-            else 0.0,
-        )
+        if center and effect.parts and formula.intercept:
+            effects[name] = replace(effect, center=float(np.average(column, weights=weights)))
         numbers = replace(
             effect, parts=tuple(p for p in effect.parts if p[1] is None), center=0.0
         ).values(arrays, n)

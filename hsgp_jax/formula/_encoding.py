@@ -44,11 +44,8 @@ class Encoding:
         return {key: variable.encode(table) for key, variable in self.variables.items()}
 
     def rows(self, arrays: dict[str, np.ndarray], n: int) -> Rows:
-        columns = (
-            np.array([effect.values(arrays, n) for effect in self.effects])
-            .reshape(len(self.effects), n)
-            .T
-        )
+        values = [effect.values(arrays, n) for effect in self.effects]
+        columns = np.reshape(values, (len(self.effects), n)).T
         return Rows(
             columns, tuple(np.stack([arrays[key] for key in keys], axis=1) for keys in self.keys)
         )

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._arrays import Values, require_finite, whole_number
+from .._plot import Figure
 from ..inference._posterior import Key, generator
 from ..kernels._parts import parts
 from ..likelihoods._continuous import Gaussian
@@ -101,11 +102,8 @@ class FormulaFit(LinearFit):
 
     def _reported(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         reported = super()._reported(values)
-        centers = {
-            name: e.center
-            for name, e in zip(values, self._encoding.effects, strict=True)
-            if e.center
-        }
+        effects = zip(values, self._encoding.effects, strict=True)
+        centers = {name: effect.center for name, effect in effects if effect.center}
         if centers:
             # The columns were centered for the fit; the intercept is reported where they are zero.
             reported["intercept"] = values["intercept"] - sum(
@@ -166,12 +164,8 @@ class FormulaFit(LinearFit):
         variables = self._encoding.variables
         numeric = {key: v.column for key, v in variables.items() if v.role in ("number", "step")}
         pairs = zip(parts(self._design.kernel), encoding.keys, strict=True)
-        smooth = {
-            numeric[k]
-            for part, keys in pairs
-            for k in keys
-            if k in numeric and "rho" in part.parameters
-        }
+        read = [key for part, keys in pairs if "rho" in part.parameters for key in keys]
+        smooth = {numeric[key] for key in read if key in numeric}
         known = list(dict.fromkeys(numeric.values()))
         name = chosen_input(wrt, known, list(smooth or known))
         if x is None:
@@ -183,11 +177,8 @@ class FormulaFit(LinearFit):
             tuple(i for i, k in enumerate(keys) if numeric.get(k) == name) for keys in encoding.keys
         )
         columns = [effect.derivative(arrays, n, name, order) for effect in encoding.effects]
-        rows = Rows(
-            np.reshape(columns, (-1, n)).T,
-            encoding.rows(arrays, n).inputs,
-            Derivative(order, axes, name),
-        )
+        inputs = encoding.rows(arrays, n).inputs
+        rows = Rows(np.reshape(columns, (-1, n)).T, inputs, Derivative(order, axes, name))
         return self._derivative(rows, x is None)
 
     def _component(self, rows: Rows, *labels: str) -> Prediction:
@@ -230,11 +221,8 @@ class FormulaFit(LinearFit):
             }
             h = family._inverse_link(sum(values.values(), data.offset))[:, counted]
             residual = np.average((y[counted] - h) ** 2, 1, w[counted])
-            noise = (
-                residual / (residual + _variance(h, w[counted]))
-                if self._labels
-                else np.ones(len(h))
-            )
+            fitted = _variance(h, w[counted])
+            noise = residual / (residual + fitted) if self._labels else np.ones(len(h))
             variances = np.reshape(
                 [_variance(values[label], w) for label in self._labels], (-1, len(h))
             )
@@ -267,11 +255,8 @@ class FormulaFit(LinearFit):
         return plot_components(self, level)
 
     def _describe(self, level: float) -> list[str]:
-        masks = {
-            v.column: self._arrays[key]
-            for key, v in self._encoding.variables.items()
-            if v.role == "present"
-        }
+        variables = self._encoding.variables.items()
+        masks = {v.column: self._arrays[key] for key, v in variables if v.role == "present"}
         warnings = [
             f"{name} is missing in {np.sum(mask == 0):,} rows, where its terms are 0"
             for name, mask in masks.items()

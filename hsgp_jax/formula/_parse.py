@@ -234,16 +234,11 @@ def _identity(calls: list[Call]) -> list[str]:
     def plain(value: object) -> Any:
         return value.text if isinstance(value, Name) else value
 
-    return sorted(
-        repr(
-            (
-                c.function,
-                [n.text for n in c.columns],
-                sorted((k, plain(v)) for k, v in c.options.items()),
-            )
-        )
-        for c in calls
-    )
+    def spelled(call: Call) -> str:
+        options = sorted((name, plain(value)) for name, value in call.options.items())
+        return repr((call.function, [name.text for name in call.columns], options))
+
+    return sorted(map(spelled, calls))
 
 
 def parse(text: str) -> Formula:

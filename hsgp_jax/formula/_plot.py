@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._dates import to_datetime
-from .._plot import band, figure_and_axes, maps, plane
+from .._plot import Axes, Figure, band, figure_and_axes, maps, plane
 from ..kernels._parts import parts
 from ..tables._column import TIMES
 
@@ -51,11 +51,8 @@ def _panel(fit: Any, label: str, ax: Axes, level: float) -> None:
     grid = np.zeros(1)
     if along:
         seen = arrays[along[0]][rows]
-        grid = (
-            np.unique(seen)
-            if variables[along[0]].role == "step"
-            else np.linspace(seen.min(), seen.max(), _POINTS // len(shown))
-        )
+        even = np.linspace(seen.min(), seen.max(), _POINTS // len(shown))
+        grid = np.unique(seen) if variables[along[0]].role == "step" else even
     points = {key: np.repeat(values[shown], len(grid)) for key, values in arrays.items()}
     n = len(shown) * len(grid)
     # Other continuous inputs are held at a middle value.
@@ -94,11 +91,8 @@ def _plane_keys(fit: Any, label: str) -> list[str]:
         return []
     inputs = [key for key in keys if variables[key].role != "present"]
     factors = fit._design.terms[fit._encoding.labels.index(label)]
-    smooth = sum(
-        len(fit._encoding.keys[i])
-        for i in factors
-        if "rho" in parts(fit._design.kernel)[i].parameters
-    )
+    every = parts(fit._design.kernel)
+    smooth = sum(len(fit._encoding.keys[i]) for i in factors if "rho" in every[i].parameters)
     return (
         inputs if smooth == 2 and [variables[key].role for key in inputs] == ["number"] * 2 else []
     )
@@ -120,15 +114,8 @@ def _maps(fit: Any, label: str, keys: list[str], axes: list[Axes]) -> None:
         to_datetime(a) if variables[key].kind in TIMES else a
         for key, a in zip(keys, grid, strict=True)
     )
-    maps(
-        axes,
-        x,
-        y,
-        component.mean,
-        component.std,
-        [variables[key].column for key in keys],
-        " + ".join(labels),
-    )
+    names = [variables[key].column for key in keys]
+    maps(axes, x, y, component.mean, component.std, names, " + ".join(labels))
 
 
 def plot_components(fit: Any, level: float) -> Figure:

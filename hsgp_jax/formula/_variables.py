@@ -38,12 +38,9 @@ class Variables:
         old = self.found.get(key, variable)
         # Of two uses of one column, the stricter holds.
         fill = None if old.fill is None else variable.fill
-        self.found[key] = replace(
-            variable,
-            fill=fill,
-            closed_by=old.closed_by or variable.closed_by,
-            order=self.table.column(variable.column).order,
-        )
+        closed_by = old.closed_by or variable.closed_by
+        order = self.table.column(variable.column).order
+        self.found[key] = replace(variable, fill=fill, closed_by=closed_by, order=order)
         return key
 
     def observed(self, name: Name, function: str) -> np.ndarray:

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._arrays import Numeric, Values, is_traced, nan_unless, to_float
+from .._arrays import Numeric, Values, is_traced, nan_unless, on_cpu, platform, to_float
 from ..bases._contraction import Contraction
 from ..bases._grid import Grid
 from ..bases._patches import Patches
-from ..bases._rows import on_cpu, platform
 from ..bases._strategy import Plan, make_plan
 from ..bases._traced import Traced
 from ..kernels._base import Kernel, Located

@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
+from .._arrays import on_cpu, platform
 from .._programs import Options, kept_program, program, quick_options
-from ..bases._rows import on_cpu, platform
 
 # The limit is process-wide, so only one fit at a time sets and restores it.
 _BLAS_LOCK = Lock()

@@ -15,7 +15,7 @@ from ..optimize._steppers import require_optimizer
 from ._compile import serial_blas
 from ._coordinates import Coordinates
 from ._laplace import Laplace
-from ._mixture import at_joint_mode, mixture
+from ._mixture import at_mode, mixture
 from ._mode import NoStart, Optimizer, Point
 from ._model import Problem
 from ._nuts import Method, method_name, sample
@@ -51,7 +51,9 @@ def minimize_jointly(
     first, problem = (start[0] / scale, start[1]), jax.tree.map(as_array, problem)
     result = minimize(_joint_energy, first, problem, scale, optimizer=optimizer, rtol=1e-9)
     u, z = map(np.asarray, result.model)
-    return at_joint_mode(Point(u * scale, result.loss), result.converged, coordinates, z, None)
+    return at_mode(
+        "joint_map", Point(u * scale, result.loss), result.converged, coordinates, z, None
+    )
 
 
 def infer(
@@ -85,5 +87,5 @@ def infer(
             return posterior.sampled(lambda k, n: objective.draws(design[k], n, rng))
         mean, covariance = objective.conditional(mode.point)
         if name == "joint_map":
-            return at_joint_mode(mode.point, mode.converged, coordinates, mean, covariance)
+            return at_mode("joint_map", mode.point, mode.converged, coordinates, mean, covariance)
         return sample(objective.target(mode), mode, mean, coordinates, method, rng)

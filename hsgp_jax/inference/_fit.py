@@ -63,10 +63,8 @@ class Fit(abc.ABC):
     @cached_property
     def params(self) -> Params:
         """Name → estimate, in the data's units: the mode of a hyperparameter (mean under NUTS)."""
-        estimates = {
-            name: self._posterior.estimate[name]
-            for name in (*self._hyper.names, *self._hyper.fixed)
-        }
+        names = *self._hyper.names, *self._hyper.fixed
+        estimates = {name: self._posterior.estimate[name] for name in names}
         estimates |= self._derived_estimates()
         return {name: float(v) if np.ndim(v) == 0 else v for name, v in estimates.items()}
 
@@ -129,29 +127,21 @@ class Fit(abc.ABC):
             )
         elif self.log_marginal_likelihood is not None:
             status += f", log marginal likelihood {self.log_marginal_likelihood:.2f}"
-        rows = [
-            ["", "estimate", "sd", f"{100 * low:g}%", f"{100 * high:g}%"]
-            + ["r_hat", "ess"] * sampled
-        ]
+        heads = ["", "estimate", "sd", f"{100 * low:g}%", f"{100 * high:g}%"]
+        rows = [heads + ["r_hat", "ess"] * sampled]
         for name, estimate in self.params.items():
             for index in np.ndindex(np.shape(estimate)) if np.size(estimate) <= 40 else ():
                 draws = self.draws[name][(..., *index)]
-                row = [
-                    name + (str(list(index)) if index else ""),
-                    f"{np.asarray(estimate)[index]:.4g}",
-                ]
+                label = name + (str(list(index)) if index else "")
+                row = [label, f"{np.asarray(estimate)[index]:.4g}"]
                 if draws.min() == draws.max():
                     rows.append([*row, "fixed" if name in self._hyper.fixed else "-"])
                     continue
                 row += [f"{value:.4g}" for value in (draws.std(), *np.quantile(draws, [low, high]))]
-                rows.append(
-                    row
-                    + (
-                        [f"{v:.{d}f}" for v, d in zip(diagnose(draws), (3, 0), strict=True)]
-                        if sampled
-                        else []
-                    )
-                )
+                if sampled:
+                    r_hat, ess = diagnose(draws)
+                    row += [f"{r_hat:.3f}", f"{ess:.0f}"]
+                rows.append(row)
         warnings = [f"WARNING: {note}" for note in self._posterior.warnings]
         return Text("\n".join([*self._describe(level), status, *warnings, "", *aligned(rows, 11)]))
 
@@ -171,19 +161,13 @@ class Fit(abc.ABC):
             while key in taken or (key != name and key in varying):
                 key += "_"
             posterior[key] = values
-        groups = {
-            "posterior": posterior,
-            "log_likelihood": {"y": self.log_likelihood()},
-        }
+        groups = {"posterior": posterior, "log_likelihood": {"y": self.log_likelihood()}}
         if statistics := self._statistics():
             groups["sample_stats"] = statistics
         if (observed := self._observations()) is not None:
             groups["observed_data"] = {"y": observed}
-        return (
-            arviz.from_dict(**groups)
-            if arviz.__version__.startswith("0.")
-            else arviz.from_dict(groups)
-        )
+        by_keyword = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if by_keyword else arviz.from_dict(groups)
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
         """Write, atomically, one file that `hs.load` reads.

@@ -42,12 +42,8 @@ def read_posterior(
     """`read` makes a component's covariance from its document and its hyperparameters."""
     parts, mode, evidence = (document[k] for k in ("components", "mode", "log_marginal_likelihood"))
     hyper, covariances = parts["hyperparameters"], parts["covariances"]
-    arrays = [
-        parts["probabilities"],
-        parts["weights"],
-        *hyper.values(),
-        *filter(None, [covariances]),
-    ]
+    arrays = [parts["probabilities"], parts["weights"], *hyper.values()]
+    arrays += [covariances] if covariances else []
     if len(set(map(len, arrays))) > 1 or parts["weights"].shape[1:] != mode["weights"].shape:
         raise ValueError("the parts of its posterior differ in size")
     return Posterior(

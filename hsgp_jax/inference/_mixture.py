@@ -1,6 +1,7 @@
 """The posterior around a mode, as a mixture over a small design of hyperparameters."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import hadamard
@@ -88,9 +89,8 @@ def skewed_draws(objective: Objective, mode: Mode, noise: np.ndarray) -> np.ndar
         slope = min((steps[-1] - steps[-2]) / max(scores[-1] - scores[-2], 1e-9), 3)
         rows = side * draws[:, i] > 0
         standard = side * draws[rows, i] / sds[i]
-        stretched = np.interp(standard, scores, steps) + slope * np.maximum(
-            standard - scores[-1], 0
-        )
+        beyond = np.maximum(standard - scores[-1], 0)
+        stretched = np.interp(standard, scores, steps) + slope * beyond
         draws[rows, i] = side * sds[i] * stretched
 
     margins = [(i, side) for i, sd in enumerate(sds) for side in (-1, 1) if sd > _NARROW * costly]
@@ -135,34 +135,35 @@ def mixture(
         else design_points(objective, mode)
     )
     means, covariances = zip(*map(objective.conditional, points), strict=True)
-    warn_unless(mode.converged)
-    estimate = coordinates.point(mode.point.u)
-    return Posterior(
-        "map",
-        mode.converged,
-        mode.point.log_likelihood,
-        estimate,
-        (estimate, means[0]),
-        take(coordinates.natural(draws), None),
-        probabilities,
-        coordinates.natural(np.array([point.u for point in points])),
-        np.array(means),
-        list(covariances),
+    posterior = at_mode("map", mode.point, mode.converged, coordinates, means[0], covariances[0])
+    return replace(
+        posterior,
+        hyper_draws=take(coordinates.natural(draws), None),
+        probabilities=probabilities,
+        hyper=coordinates.natural(np.array([point.u for point in points])),
+        latent=np.array(means),
+        covariances=list(covariances),
     ), points
 
 
-def at_joint_mode(
+def at_mode(
+    method: str,
     point: Point,
     converged: bool,
     coordinates: Coordinates,
     mean: np.ndarray,
     covariance: LatentCovariance | None,
 ) -> Posterior:
-    """The posterior of method "joint_map", which has no uncertainty in the hyperparameters."""
-    warn_unless(converged)
+    """A posterior with one component, and so with no uncertainty in the hyperparameters."""
+    if not converged:
+        warn(
+            "The optimizer did not converge, so this fit is unreliable (fit.converged is False). "
+            "Look for terms that the data cannot tell apart, give firmer priors, or try "
+            'method="nuts".'
+        )
     estimate, hyper = coordinates.point(point.u), coordinates.natural(point.u[None])
     return Posterior(
-        "joint_map",
+        method,
         converged,
         None if covariance is None else point.log_likelihood,
         estimate,
@@ -173,12 +174,3 @@ def at_joint_mode(
         mean[None],
         None if covariance is None else [covariance],
     )
-
-
-def warn_unless(converged: bool) -> None:
-    if not converged:
-        warn(
-            "The optimizer did not converge, so this fit is unreliable (fit.converged is False). "
-            "Look for terms that the data cannot tell apart, give firmer priors, or try "
-            'method="nuts".'
-        )

@@ -99,10 +99,8 @@ class Problem(eqx.Module):
     @property
     def rows(self) -> int:
         """A guess at the number of likelihood terms, which saves tracing the model for it."""
-        return (
-            max((len(a) for a in jax.tree.leaves(self.model) if getattr(a, "ndim", 0)), default=1)
-            or 1
-        )
+        lengths = [len(a) for a in jax.tree.leaves(self.model) if getattr(a, "ndim", 0)]
+        return max([1, *lengths])
 
     def curvature(self, u: Array, z: Array) -> tuple[Array, Array, Array, Slopes]:
         """The energy, its gradient and Hessian in z, and the derivatives that involve u."""

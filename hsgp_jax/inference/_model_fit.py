@@ -109,10 +109,8 @@ class ModelFit(Fit):
     def _derived(self) -> dict[str, np.ndarray]:
         if self._posterior.pointlike:
             point = Coordinates(self._latent).natural(self._posterior.latent)
-            return {
-                name: np.broadcast_to(v, (self._posterior.shape[1], *v.shape[1:]))
-                for name, v in point.items()
-            }
+            count = self._posterior.shape[1]
+            return {name: np.broadcast_to(v, (count, *v.shape[1:])) for name, v in point.items()}
         values = self._map(_weights, ())
         return {name: values[name] for name in self._latent.names}
 

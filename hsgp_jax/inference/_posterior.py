@@ -93,11 +93,7 @@ class Posterior:
 
     def cropped(self, kept: np.ndarray) -> "Posterior":
         """For the entries `kept` of the latent vector. Its spreads must be `CovarianceRoot`s."""
-        roots = [
-            covariance.matrix[:, kept]
-            for covariance in self.covariances or ()
-            if isinstance(covariance, CovarianceRoot)
-        ]
+        roots = [c.matrix[:, kept] for c in self.covariances or () if isinstance(c, CovarianceRoot)]
         covariances = self.covariances and [
             CovarianceRoot(root[root.any(axis=1)]) for root in roots
         ]

@@ -17,7 +17,6 @@ from .._arrays import (
     require_finite,
     to_float,
 )
-from ._base import Kernel
 
 # The selections of nested `.on` calls, outermost first.
 Path: TypeAlias = tuple[tuple[str | int, ...], ...]
@@ -129,7 +128,7 @@ def differences(x1: Numeric, x2: Numeric) -> list[Numeric]:
     return [to_float(x1[:, None, i] - x2[None, :, i]) for i in range(x1.shape[1])]
 
 
-def one_column(x: Numeric, kernel: Kernel) -> Numeric:
+def one_column(x: Numeric, kernel: object) -> Numeric:
     if x.shape[1] != 1:
         raise ValueError(
             f"{type(kernel).__name__} takes one input column, got {x.shape[1]}. Pick one with "

@@ -75,3 +75,16 @@ def constant_response(value: float, count: int) -> ValueError:
         f"The response is constant ({value:g} in {count} row{'s' * (count > 1)}), so it says "
         'nothing of the noise. Give more rows, or fix it with priors={"sigma": ...}.'
     )
+
+
+def fitted_rows(
+    y: Numeric, offset: Numeric, weights: Numeric | None, se: Numeric | None
+) -> tuple[Numeric, Numeric]:
+    """Which rows have a response and a weight above zero; and which break a rule."""
+    seen, bad = y == y, False
+    if weights is not None:
+        bad, seen = require_sound(weights, seen, "weights"), seen & (weights > 0)
+    if se is not None:
+        bad = bad | require_sound(se, seen, "se")
+    endless = seen & ~(abs(offset) < np.inf)
+    return seen, bad | refuse(endless, offset, "offset", "it must be finite. Drop or fill that row")

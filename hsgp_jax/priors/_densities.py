@@ -1,7 +1,7 @@
 """The commonest priors in closed form, in the unconstrained coordinates that NumPyro gives them.
 
-With these `fit` compiles nothing for its priors, and `fit_map` little: the default priors take
-JAX's arrays as well as NumPy's. The tests hold them to NumPyro's.
+With these `fit` compiles nothing for its priors, and `fit_map` little: they take JAX's
+arrays as well as NumPy's. The tests hold them to NumPyro's.
 """
 
 import math
@@ -31,9 +31,12 @@ def _normal(u: np.ndarray) -> np.ndarray:
     return -(u**2 + _LOG_2PI) / 2
 
 
-def _log_half_normal(u: np.ndarray) -> np.ndarray:
-    """The density of log |z|, for a standard normal z."""
-    return math.log(2) + u + _normal(namespace(u).exp(u))
+def _log_of(prior: dist.Distribution) -> Callable[[Numeric], Numeric]:
+    """The density of log x, for a half-normal x; or of a normal variable that is log x already."""
+    loc, scale = _numbers(getattr(prior, "loc", 0.0), prior.scale)
+    if type(prior) is dist.HalfNormal:
+        return lambda u: np.log(2 / scale) + u + _normal(namespace(u).exp(u) / scale)
+    return lambda u: _normal((u - loc) / scale) - np.log(scale)
 
 
 def _above(floor: np.ndarray | float, log_density: Callable[[np.ndarray], np.ndarray]) -> Density:
@@ -72,12 +75,8 @@ def density(prior: dist.Distribution | None) -> Density | None:
     if kind is dist.Normal:
         loc, scale = _numbers(prior.loc, prior.scale)
         return Density(lambda u: loc + scale * u, lambda x: (x - loc) / scale, _normal)
-    if kind is dist.LogNormal:
-        loc, scale = _numbers(prior.loc, prior.scale)
-        return _above(0.0, lambda u: _normal((u - loc) / scale) - np.log(scale))
-    if kind is dist.HalfNormal:
-        (scale,) = _numbers(prior.scale)
-        return _above(0.0, lambda u: _log_half_normal(u - np.log(scale)))
+    if kind in (dist.LogNormal, dist.HalfNormal):
+        return _above(0.0, _log_of(prior))
     if kind is dist.Uniform:
         low, high = _numbers(prior.low, prior.high)
         return _between(low, high, lambda x: -np.log(high - low))
@@ -89,11 +88,13 @@ def density(prior: dist.Distribution | None) -> Density | None:
     if kind is dist.Gamma:
         shape, rate = _numbers(prior.concentration, prior.rate)
         constant = shape * np.log(rate) - gammaln(shape)
-        return _above(0.0, lambda u: constant + shape * u - rate * np.exp(u))
+        return _above(0.0, lambda u: constant + shape * u - rate * namespace(u).exp(u))
     if kind is dist.LeftTruncatedDistribution and type(base) is dist.Normal:
         low, loc, scale = _numbers(prior.low, base.loc, base.scale)
         constant = np.log(scale) + log_ndtr((loc - low) / scale)
-        return _above(low, lambda u: u + _normal((low + np.exp(u) - loc) / scale) - constant)
+        return _above(
+            low, lambda u: u + _normal((low + namespace(u).exp(u) - loc) / scale) - constant
+        )
     if kind is dist.TransformedDistribution and type(base) is dist.TwoSidedTruncatedDistribution:
         return _cut_log_normal(base, prior)
     if kind is dist.FoldedDistribution and type(base) is dist.StudentT:
@@ -104,10 +105,8 @@ def density(prior: dist.Distribution | None) -> Density | None:
                 0.0,
                 lambda u: constant + u - origin - (df + 1) / 2 * _softplus(2 * (u - origin)),
             )
-    if kind is dist.TransformedDistribution and type(base) is dist.HalfNormal:
-        return _transformed_half_normal(np.log(np.asarray(base.scale, np.float64)), prior)
-    if kind is dist.TransformedDistribution and type(base) is dist.Normal:
-        return _shifted_log_normal(base, prior)
+    if kind is dist.TransformedDistribution:
+        return _transformed(prior)
     return None
 
 
@@ -120,36 +119,23 @@ def _cut_log_normal(
     if not hasattr(support, "upper_bound"):
         return None
     low, high, loc, scale = _numbers(base.low, base.high, normal.loc, normal.scale)
-    constant = np.log(scale * (ndtr((high - loc) / scale) - ndtr((low - loc) / scale)))
+    mass = ndtr((high - loc) / scale) - ndtr((low - loc) / scale)
+    constant, of_log = np.log(mass), _log_of(normal)
     least, most = _numbers(support.lower_bound, support.upper_bound)
-    return _between(
-        least, most, lambda x: _normal((np.log(x) - loc) / scale) - np.log(x) - constant
-    )
+    return _between(least, most, lambda x: of_log(log := namespace(x).log(x)) - log - constant)
 
 
-def _shifted_log_normal(base: dist.Normal, prior: dist.TransformedDistribution) -> Density | None:
-    if list(map(type, prior.transforms)) != [ExpTransform, AffineTransform]:
+def _transformed(prior: dist.TransformedDistribution) -> Density | None:
+    """For a power of a half-normal or log-normal variable, or such a variable moved upward."""
+    base, (*first, last) = prior.base_dist, prior.transforms
+    floor, kinds = getattr(prior.support, "lower_bound", None), [type(base), *map(type, first)]
+    if floor is None or kinds not in ([dist.HalfNormal], [dist.Normal, ExpTransform]):
         return None
-    floor, stretch, loc, scale = _numbers(
-        prior.transforms[1].loc, prior.transforms[1].scale, base.loc, base.scale
-    )
-    if np.any(stretch != 1) or not np.array_equal(
-        floor, getattr(prior.support, "lower_bound", np.nan)
-    ):
-        return None
-    return _above(floor, lambda u: _normal((u - loc) / scale) - np.log(scale))
-
-
-def _transformed_half_normal(
-    log_scale: np.ndarray, prior: dist.TransformedDistribution
-) -> Density | None:
-    transform, floor = prior.transforms[0], getattr(prior.support, "lower_bound", None)
-    if len(prior.transforms) > 1 or floor is None:
-        return None
-    if type(transform) is PowerTransform:
-        (power,) = _numbers(transform.exponent)
-        return _above(0.0, lambda u: _log_half_normal(u / power - log_scale) - np.log(abs(power)))
-    if type(transform) is AffineTransform and np.allclose(floor, transform.loc, 1e-6, 0):
-        loc, scale = _numbers(transform.loc, transform.scale)
-        return _above(loc, lambda u: _log_half_normal(u - log_scale - np.log(scale)))
+    of_log = _log_of(base)
+    if type(last) is PowerTransform:
+        (power,) = _numbers(last.exponent)
+        return _above(0.0, lambda u: of_log(u / power) - np.log(abs(power)))
+    if type(last) is AffineTransform and np.allclose(floor, last.loc, 1e-6, 0):
+        loc, scale = _numbers(last.loc, last.scale)
+        return _above(loc, lambda u: of_log(u - np.log(scale)))
     return None

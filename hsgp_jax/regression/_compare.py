@@ -27,11 +27,8 @@ def compare(fits: Mapping[str, LinearFit]) -> dict[str, np.ndarray]:
     `elpd`, `se`, the `difference` from the best, and `difference_se`. A difference within about
     two of its errors is no reason to prefer a model.
     """
-    if (
-        not isinstance(fits, Mapping)
-        or not fits
-        or not all(isinstance(f, LinearFit) for f in fits.values())
-    ):
+    given = fits.values() if isinstance(fits, Mapping) else ()
+    if not given or not all(isinstance(fit, LinearFit) for fit in given):
         raise TypeError('compare takes a dict of fits by hs.fit or hs.regress: {"name": fit, ...}.')
     (first, data), *others = ((name, fit._fitted()) for name, fit in fits.items())
     for name, other in others:

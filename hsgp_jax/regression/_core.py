@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from .._progress import working
 from ..gp._exact import require_exact
 from ..inference._compile import serial_blas
 from ..inference._engine import NEWTON_LIMIT
-from ..inference._mixture import at_joint_mode, mixture
+from ..inference._mixture import at_mode, mixture
 from ..inference._mode import Mode, refine
 from ..inference._nuts import sample
 from ..inference._posterior import Posterior, generator
@@ -38,6 +38,9 @@ from .subspace._budgets import FREE
 from .subspace._knots import Knots
 from .subspace._selection import Subspace
 
+# The posterior, the design with the basis that suits it, and what its latent vectors mean.
+Result: TypeAlias = tuple[Posterior, Design, Predictor]
+
 
 class Fitted(NamedTuple):
     """The fields of a `LinearFit`."""
@@ -48,7 +51,13 @@ class Fitted(NamedTuple):
     predictor: Predictor
     family: type[Family]
     observed: Observed | None
-    counts: tuple[int, int]
+    counts: tuple[int, int]  # of the rows that were fitted, and of those that were skipped
+
+    @classmethod
+    def of(cls, setup: Setup, moments: Moments, result: Result, observed: Observed | None) -> Self:
+        (posterior, design, predictor), counts = result, (moments.count, moments.skipped)
+        space, family = setup.coordinates.space, setup.options.family
+        return cls(posterior, space, design, predictor, family, observed, counts)
 
 
 def fit_rows(terms: Terms, data: Observed, moments: Moments, options: Options) -> Fitted:
@@ -58,14 +67,10 @@ def fit_rows(terms: Terms, data: Observed, moments: Moments, options: Options) -
         if terms.kernel is not None and terms.expansion is None:
             require_exact(moments.count)
         fit = _fit_jointly if setup.method == "joint_map" else _fit_marginally
-        posterior, design, predictor = fit(setup, data)
-    counts = moments.count, moments.skipped
-    return Fitted(
-        posterior, setup.coordinates.space, design, predictor, options.family, data, counts
-    )
+        return Fitted.of(setup, moments, fit(setup, data), data)
 
 
-def _fit_marginally(setup: Setup, data: Observed) -> tuple[Posterior, Design, Predictor]:
+def _fit_marginally(setup: Setup, data: Observed) -> Result:
     starts, undecided = setup.starts(), iterative.is_possible(setup, data)
     term = iterative.evidently_large(setup, data) if undecided else None
     if term is not None and (plan := iterative.plan(setup, data, term, starts[:3:2])):
@@ -74,24 +79,20 @@ def _fit_marginally(setup: Setup, data: Observed) -> tuple[Posterior, Design, Pr
         search, optimum, rivals = find_periods(setup, data)
         posterior, design, predictor = _fit_directly(search, *with_fine_structure(search, optimum))
         return posterior.with_warnings(*rivals), design, predictor
-    search, optimum = find_mode(
-        setup, data, setup.terms.expanded, starts, cap=2 * FREE if undecided else math.inf
-    )
+    cap = 2 * FREE if undecided else math.inf
+    search, optimum = find_mode(setup, data, setup.terms.expanded, starts, cap=cap)
     optimum, left = with_fine_structure(search, optimum)
     while undecided:
         if plan := iterative.plan_after(search, optimum, left):
             return iterative.fit_iteratively(setup, data, plan)
-        if undecided := search.cap < math.inf and any(
-            subspace.truncated for subspace in optimum.subspaces
-        ):
+        truncated = any(subspace.truncated for subspace in optimum.subspaces)
+        if undecided := truncated and search.cap < math.inf:
             search = replace(search, cap=math.inf)
             optimum, left = with_fine_structure(search, search.converge(optimum, keep=True))
     return _fit_directly(search, optimum, left)
 
 
-def _fit_directly(
-    search: Search, optimum: Optimum, left: list[Autocorrelation]
-) -> tuple[Posterior, Design, Predictor]:
+def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation]) -> Result:
     setup, data = search.setup, search.data
     mode = refine(optimum.objective, optimum.point, setup.options.optimizer)
     optimum = optimum._replace(point=mode.point)
@@ -101,29 +102,24 @@ def _fit_directly(
     return posterior.with_warnings(*warnings), design, KnotPredictor(optimum.objective.knots)
 
 
-def _fit_jointly(setup: Setup, data: Observed) -> tuple[Posterior, Design, Predictor]:
+def _fit_jointly(setup: Setup, data: Observed) -> Result:
     """Without the log determinant nothing stops a fine enough basis from fitting the noise, so
     `map` sizes the basis first."""
     starts, terms = setup.starts(), setup.terms
     if free_periods(setup):
         raise ValueError('"joint_map" cannot search for a period. Use method="map", or fix it.')
-    if any(request.m is None for request in terms.requests):
+    if unsized := any(request.m is None for request in terms.requests):
         optimum, _ = with_fine_structure(*find_mode(setup, data, terms.expanded, starts))
         design = _with_basis(setup, optimum.objective.knots, optimum.point.state.params, COARSE)
         setup, starts = replace(setup, design=design), [optimum.point.u]
-    if (
-        setup.design.expansion
-        and setup.design.size > NEWTON_LIMIT
-        and not any(r.m is None for r in terms.requests)
-    ):
+    if setup.design.expansion and setup.design.size > NEWTON_LIMIT and not unsized:
         return fit_weights(setup, data, starts[0]), setup.design, BasisPredictor(setup.design)
     expanded = terms.expanded if terms.expansion is None else terms.with_waves
     search, optimum = find_mode(setup, data, expanded, starts, joint=True)
     mode = refine(optimum.objective, optimum.point, setup.options.optimizer)
     posterior = posterior_of(setup, optimum.objective, mode, None, [])
-    warnings = warnings_of(
-        search, optimum, setup.design, autocorrelations_at(search, optimum), posterior
-    )
+    left = autocorrelations_at(search, optimum)
+    warnings = warnings_of(search, optimum, setup.design, left, posterior)
     return posterior.with_warnings(*warnings), setup.design, KnotPredictor(optimum.objective.knots)
 
 
@@ -148,9 +144,8 @@ def posterior_of(
     rng, coordinates = generator(setup.options.key), setup.coordinates
     nothing_to_sample = isinstance(objective, GaussianObjective) and not coordinates.space.size
     if setup.method == "joint_map":
-        posterior = at_joint_mode(
-            mode.point, mode.converged, coordinates, *objective.conditional(mode.point)
-        )
+        latent = objective.conditional(mode.point)
+        posterior = at_mode("joint_map", mode.point, mode.converged, coordinates, *latent)
     elif setup.method == "map" or nothing_to_sample:
         posterior = mixture(objective, mode, coordinates, rng)[0]
     else:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._arrays import Params, Values, require_finite, take, warn, whole_number
 from .._memory import require_memory
+from .._plot import Axes
 from ..bases._waves import Sine
 from ..inference._compile import in_float64
 from ..inference._fit import Fit
@@ -111,9 +112,8 @@ class LinearFit(Fit):
     def _without_offset(self, rows: Rows, kind: str, mask: np.ndarray | None = None) -> Prediction:
         """The posterior at encoded rows, of the terms that `mask` keeps or else of all."""
         latent = self._latent(rows, np.zeros(len(rows.columns)))
-        return Prediction(
-            latent if mask is None else replace(latent, mask=mask), self._family, kind
-        )
+        latent = latent if mask is None else replace(latent, mask=mask)
+        return Prediction(latent, self._family, kind)
 
     def _check_domain(self, rows: Rows) -> None:
         """Raise outside the domain, and warn where the boundary has taken much of the variance."""
@@ -135,9 +135,8 @@ class LinearFit(Fit):
                 )
             if reach > wave.half_range * (1 + 1e-9):
                 with in_float64():
-                    lost = factor.spectrum(axis).errors(
-                        Sine(wave.center, reach, wave.half_length / reach, wave.m)
-                    )[1]
+                    reaching = Sine(wave.center, reach, wave.half_length / reach, wave.m)
+                    lost = factor.spectrum(axis).errors(reaching)[1]
                 if lost > 0.03:
                     warn(
                         f"{name} = {at} is so near the boundary of the basis that it lacks "
@@ -158,9 +157,8 @@ class LinearFit(Fit):
             if guarded or self._predictor.bounded:
                 self._check_domain(rows)
         n = len(rows.columns)
-        offset = vector(0.0 if offset is None else offset, "offset", n) + (
-            0 if held is None else held
-        )
+        offset = vector(0.0 if offset is None else offset, "offset", n)
+        offset = offset if held is None else offset + held
         require_finite(offset, "offset")
         if trials is not None and not counted:
             raise ValueError(f"trials is for the binomial likelihoods, not {self._family._name!r}.")
@@ -172,12 +170,8 @@ class LinearFit(Fit):
             require_counts(trials, "trials")
         else:
             trials = None
-        if (
-            kind == "observation"
-            and se is None
-            and self._observed
-            and self._observed.se is not None
-        ):
+        had_se = self._observed is not None and self._observed.se is not None
+        if kind == "observation" and had_se and se is None:
             raise ValueError(
                 'This fit had se=, so kind="observation" needs it for the new rows too. With se=0 '
                 "they have the noise of sigma alone."
@@ -212,13 +206,11 @@ class LinearFit(Fit):
     def _prior_draws(self, prediction: Prediction, key: Key, n: int) -> np.ndarray:
         rng, n = generator(key), whole_number(n, "n")
         with in_float64():
-            hyper = jax.tree.map(
-                np.asarray, self._hyper.sample(jax.random.key(rng.integers(2**31)), n)
-            )
+            drawn = self._hyper.sample(jax.random.key(rng.integers(2**31)), n)
+            hyper = jax.tree.map(np.asarray, drawn)
         index = np.arange(n) if self._hyper.size else np.zeros(n, int)
-        return prediction._on_scale(
-            rng, hyper, index, prediction._latent.prior_draws(rng, Hyperdraws(hyper, index))
-        )
+        eta = prediction._latent.prior_draws(rng, Hyperdraws(hyper, index))
+        return prediction._on_scale(rng, hyper, index, eta)
 
     def _pointwise(self) -> np.ndarray:
         data = self._fitted()

@@ -96,9 +96,8 @@ def _write_covariance(covariance: LatentCovariance) -> Document:
         return _COVARIANCES.write(covariance) | _PLACES.write(covariance.layout)
     if not isinstance(covariance, ConditionalCovariance):
         return _COVARIANCES.write(covariance)
-    document = _COVARIANCES.write(covariance.system) | {
-        "root_of_coefficients": covariance.coefficient_root
-    }
+    document = _COVARIANCES.write(covariance.system)
+    document["root_of_coefficients"] = covariance.coefficient_root
     if "on_terms" in document:
         document["on_terms"] = list(map(_LOADINGS.write, document["on_terms"]))
     return document

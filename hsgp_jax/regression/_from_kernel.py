@@ -47,10 +47,7 @@ def _widen(
     kernel: Kernel, reader: InputReader, inputs: Sequence[Numeric], ranges: Values | None
 ) -> list[np.ndarray]:
     """The lowest and highest of each factor's inputs, stretched to `ranges`."""
-    ends = [
-        np.array([(float(x[:, i].min()), float(x[:, i].max())) for i in range(x.shape[1])]).T
-        for x in inputs
-    ]
+    ends = [np.array([x.min(axis=0), x.max(axis=0)], np.float64) for x in inputs]
     if ranges is None:
         return ends
     # Each axis by its own name and by its column's, with a view of its two ends.
@@ -64,11 +61,8 @@ def _widen(
     known = list(dict.fromkeys(name for name, _, _ in axes))
     for key, given in _pairs(ranges, known).items():
         wanted = f"column {key} of x" if isinstance(key, int) else key
-        if not (
-            found := [
-                axis for axis in axes if wanted == axis[0] or (reader.order and wanted == axis[1])
-            ]
-        ):
+        found = [a for a in axes if wanted == a[0] or (reader.order and wanted == a[1])]
+        if not found:
             raise ValueError(
                 f"ranges names {key!r}, but the inputs are {list(reader.order or known)}."
             )

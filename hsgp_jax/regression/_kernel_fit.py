@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Values, take, whole_number
 from .._dates import to_datetime
-from .._plot import band, figure_and_axes, maps, plane
+from .._plot import Axes, Figure, band, figure_and_axes, maps, plane
 from ..bases._waves import Sine
 from ..inference._posterior import Key
 from ..kernels._parts import parts
@@ -162,11 +162,8 @@ class KernelFit(LinearFit):
         figure, (ax,) = figure_and_axes(1, ax)
         design, data = self._design, self._fitted() if self._has_rows else None
         factors = parts(design.kernel)
-        if (
-            len({f.path for f in factors}) > 1
-            or max(self._widths) > 1
-            or any(f.levels for f in factors)
-        ):
+        several = len({f.path for f in factors}) > 1 or max(self._widths) > 1
+        if several or any(f.levels for f in factors):
             fitted = self.predict(None, "mean", offset=0.0).mean
             self._scatter(ax, fitted)
             ax.axline((fitted.mean(), fitted.mean()), slope=1)
@@ -175,16 +172,9 @@ class KernelFit(LinearFit):
         if x is not None:
             grid = np.sort(self._encode(x)[0].inputs[0][:, 0])
         else:
-            sines = (
-                [w for _, _, w in design.expansion.waves() if isinstance(w, Sine)]
-                if design.expansion
-                else []
-            )
-            ends = (
-                [sines[0].center + s * sines[0].half_range for s in (-1, 1)]
-                if sines and not design.moves
-                else []
-            )
+            waves = design.expansion.waves() if design.expansion and not design.moves else ()
+            sines = [wave for _, _, wave in waves if isinstance(wave, Sine)]
+            ends = [sine.center + side * sine.half_range for sine in sines[:1] for side in (-1, 1)]
             seen = np.concatenate(
                 [ends, self._fitted().rows.inputs[0][:, 0] if data or not ends else []]
             )
@@ -195,13 +185,8 @@ class KernelFit(LinearFit):
         shown = to_datetime if self._variable(0, 0) else np.asarray
         if data:
             self._scatter(ax, shown(data.rows.inputs[0][:, 0]))
-        band(
-            ax,
-            shown(grid),
-            prediction.mean,
-            *prediction.interval(level),
-            label=f"mean and {level:.0%} interval",
-        )
+        label = f"mean and {level:.0%} interval"
+        band(ax, shown(grid), prediction.mean, *prediction.interval(level), label=label)
         ax.set(xlabel=(self._reader.columns(factors[0]) or ["x"])[0], ylabel="y")
         ax.legend(frameon=False)
         return figure

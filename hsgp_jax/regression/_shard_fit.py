@@ -122,16 +122,9 @@ def _mode(
     """The working Gaussian; the same, tilted to have its mode where `fit` has; and that mode."""
     coordinates, params = setup.coordinates, _params(design, fit)
     statistics = Statistics.of(expansion.reduced.products()[0], 0.0)
-    gaussian = on_weights(
-        setup,
-        design,
-        statistics,
-        params["intercept"][None],
-        float(expansion.information),
-        params,
-        False,
-        np.roll(np.asarray(expansion.bias, np.float64), 1),
-    )
+    guess, information = params["intercept"][None], float(expansion.information)
+    bias = np.roll(np.asarray(expansion.bias, np.float64), 1)
+    gaussian = on_weights(setup, design, statistics, guess, information, params, False, bias)
     u = coordinates.start(params)
     point, slopes = gaussian(u), coordinates.local(u).slopes
     chain = np.zeros((len(names := setup.options.family._names), len(u)))
@@ -169,15 +162,8 @@ def fit_shards(
             require_hessian(design.size, 0)
             with jax.enable_x64(wide):
                 gp, given = _layer(terms, wanted), extras._asdict()
-                fit = fit_map(
-                    gp,
-                    x,
-                    y,
-                    likelihood,
-                    priors=_priors(setup),
-                    optimizer=options.optimizer,
-                    **given,
-                )
+                given |= {"priors": _priors(setup), "optimizer": options.optimizer}
+                fit = fit_map(gp, x, y, likelihood, **given)
                 expansion = _expand(fit, read(gp, x, likelihood, columns)[0])
                 params, information = _params(design, fit), float(expansion.information)
         gaussian, frozen, mode = _mode(setup, design, fit, expansion)
@@ -186,13 +172,5 @@ def fit_shards(
         posterior = posterior.with_warnings(
             basis_warning(terms, gaussian, mode.point, information), _SPARSE if sparse else None
         )
-    space, counts = setup.coordinates.space, (moments.count, moments.skipped)
-    return Fitted(
-        posterior,
-        space,
-        design,
-        KnotPredictor(gaussian.knots),
-        options.family,
-        stream.columns(),
-        counts,
-    )
+    result = posterior, design, KnotPredictor(gaussian.knots)
+    return Fitted.of(setup, moments, result, stream.columns())

@@ -76,16 +76,7 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
         posterior = posterior.with_warnings(
             basis_warning(terms, objective, mode.point, information)
         )
-    counts = n, moments.skipped
-    return Fitted(
-        posterior,
-        setup.coordinates.space,
-        design,
-        KnotPredictor(objective.knots),
-        options.family,
-        None,
-        counts,
-    )
+    return Fitted.of(setup, moments, (posterior, design, KnotPredictor(objective.knots)), None)
 
 
 def basis_warning(
@@ -94,9 +85,8 @@ def basis_warning(
     knots, params = objective.knots, mode.state.params
     design, given = knots.design, [replace(r, m=r.m or 1) for r in terms.requests]
     fault = variance_warning(design, params, given)
-    if misses_detail(design, params, given, information) and knots.uses_last_functions(
-        params, mode.state.latent
-    ):
+    coarse = misses_detail(design, params, given, information)
+    if coarse and knots.uses_last_functions(params, mode.state.latent):
         fault = fault or DETAIL
     return fault and basis_advice(fault, design, params, given, information, trusted=False)
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Values, is_sharded
+from .._arrays import Values, is_sharded, take
 from .._progress import report
 from ..conditioning._data import design_of
 from ..conditioning._reduced import products
@@ -45,14 +45,11 @@ def _reduce(design: Design, part: Observed, guess: np.ndarray) -> Statistics:
     """The rows are padded, so that parts of similar lengths share a program."""
     n = len(part.y)
     extra = -n % (1 << max(6, n.bit_length() - 2))
-    rows, residual = jax.tree.map(
-        lambda a: np.concatenate([a, a[:1].repeat(extra, axis=0)]),
-        (design.expansion.locate(design.kernel, part.rows.inputs), part.y - part.offset - guess),
-    )
+    located = design.expansion.locate(design.kernel, part.rows.inputs)
+    rows, residual = take((located, part.y - part.offset - guess), np.pad(np.arange(n), (0, extra)))
     weights = np.pad(np.ones(n), (0, extra))
-    return Statistics.of(
-        Bound((design.kernel, design.expansion, rows, residual, weights))(_products), n
-    )
+    bundle = design.kernel, design.expansion, rows, residual, weights
+    return Statistics.of(Bound(bundle)(_products), n)
 
 
 class Stream:

@@ -121,11 +121,8 @@ class Archive:
             if named_by_content and name != _digest(data)[:20] + ".npy":
                 raise ValueError(f"{name} is not the array that was saved")
             first = np.lib.format.read_magic(stream) == (1, 0)
-            read = (
-                np.lib.format.read_array_header_1_0
-                if first
-                else np.lib.format.read_array_header_2_0
-            )
+            npy = np.lib.format
+            read = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
             shape, fortran, dtype = read(stream)
             if dtype.kind not in "biuf":
                 raise ValueError(f"{name} holds no numbers")

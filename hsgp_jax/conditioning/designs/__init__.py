@@ -1,1 +1,1 @@
-"""The matrix [Φ 1] of a pure fit, in whichever form is cheapest and keeps enough digits."""
+"""The matrix [Φ 1] of a pure fit, in its cheapest form that keeps enough digits; its algebra."""

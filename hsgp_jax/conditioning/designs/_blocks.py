@@ -18,8 +18,8 @@ from ..._arrays import dot
 from ...gp._expansion import Expansion
 from ...kernels._base import Kernel
 from ...kernels._parts import parts
-from .._linalg import triangle
 from ._base import Design
+from ._linalg import triangle
 
 # The most entries of A that are kept, and that are made at once if they cannot all be kept.
 _KEPT, _CHUNK = 2**24, 2**21

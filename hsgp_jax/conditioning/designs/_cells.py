@@ -19,8 +19,8 @@ from ..._arrays import dot, to_float
 from ...bases._grid import widest_angle
 from ...bases._rows import sum_rows
 from ...bases._waves import Harmonic, Sine
-from .._linalg import triangle
 from ._base import Design
+from ._linalg import triangle
 
 _TERMS, _TOLERANCE = 8, 3e-6
 # The moments of this many rows stay in a CPU's cache.

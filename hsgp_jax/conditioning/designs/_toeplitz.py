@@ -10,8 +10,8 @@ from jaxtyping import Array
 from ..._arrays import dot
 from ...bases._strategy import Plan, make_plan
 from ...bases._waves import Cosine, Sine, Wave
-from .._linalg import epsilon
 from ._base import Design
+from ._linalg import epsilon
 
 
 def _adjoint(plan: Plan, wave: Wave, values: Array) -> Array:

@@ -67,13 +67,8 @@ def _modules(
     for name, text in formulas.items():
         if text is None:
             continue
-        built = module(
-            name,
-            text,
-            cells,
-            growth_days if name == "growth" else cells.triangle.days,
-            **options.get(name, {}),
-        )
+        days = growth_days if name == "growth" else cells.triangle.days
+        built = module(name, text, cells, days, **options.get(name, {}))
         if built is not None:
             modules[name] = built
         elif name in ("growth", "missing") or (name == "reference_hazard" and delay is None):

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import expit, softmax
 
-from ..._arrays import whole_number
-from ..._plot import band, figure_and_axes
+from ..._arrays import Params, take, whole_number
+from ..._plot import Figure, band, figure_and_axes
 from ...inference._model_fit import ModelFit
 from ...inference._posterior import Key, generator
 from ...likelihoods._counts import Poisson
@@ -116,18 +116,19 @@ class NowcastFit(CountFit):
             'report_hazard="~ (1|day_of_week)".'
         )
 
+    def _by_group(self, days: np.ndarray, draws: np.ndarray, level: float, more: Params) -> Any:
+        """A table, from (draws, groups, rows) and further columns that are (groups, rows)."""
+        parts = [
+            self._calendar.columns(days, group, draws[:, g], level, **take(more, g))
+            for g, group in enumerate(self._triangle.groups)
+        ]
+        return self._calendar.table(parts)
+
     def _table(self, draws: np.ndarray, level: float, **more: np.ndarray) -> Any:
         """From (draws, groups, dates up to the last reference date)."""
         triangle = self._triangle
         days = triangle.days[-1] + triangle.steps.size * np.arange(1 - draws.shape[2], 1)
-        return self._calendar.table(
-            [
-                self._calendar.columns(
-                    days, group, draws[:, g], level, **{k: v[g] for k, v in more.items()}
-                )
-                for g, group in enumerate(triangle.groups)
-            ]
-        )
+        return self._by_group(days, draws, level, more)
 
     def nowcast(self, level: float = 0.9) -> Any:
         """Each date's count at `max_delay`: what is `observed`, plus what is predicted."""
@@ -166,14 +167,8 @@ class NowcastFit(CountFit):
         logs = self._log_means(*self._sample(n=_DELAY_DRAWS), np.ones(shape, bool))
         draws = softmax(logs.reshape(-1, *shape), axis=-1)
         days, delays = (a.ravel() for a in np.meshgrid(triangle.days, triangle.lags, indexing="ij"))
-        return self._calendar.table(
-            [
-                self._calendar.columns(
-                    days, group, draws[:, g].reshape(len(draws), -1), level, delay=delays
-                )
-                for g, group in enumerate(triangle.groups)
-            ]
-        )
+        by_cell = draws.reshape(len(draws), shape[0], -1)
+        return self._by_group(days, by_cell, level, {"delay": np.tile(delays, (shape[0], 1))})
 
     def _document(self, rows: bool) -> Document:
         model = write_nowcast(self._model, self._triangle, rows and self._has_rows)
@@ -214,21 +209,10 @@ class NowcastFit(CountFit):
         dates = calendar.dates(triangle.days)
         for g, (group, ax) in enumerate(zip(triangle.groups, axes, strict=True)):
             columns = calendar.columns(triangle.days, group, self._nowcast[:, g], level)
-            ax.bar(
-                dates,
-                triangle.observed[g],
-                0.8 * triangle.steps.size,
-                color="0.8",
-                label="reported so far",
-            )
-            band(
-                ax,
-                dates,
-                columns["median"],
-                columns["lower"],
-                columns["upper"],
-                label=f"nowcast and {level:.0%} interval",
-            )
+            width = 0.8 * triangle.steps.size
+            ax.bar(dates, triangle.observed[g], width, color="0.8", label="reported so far")
+            median, lower, upper = (columns[name] for name in ("median", "lower", "upper"))
+            band(ax, dates, median, lower, upper, label=f"nowcast and {level:.0%} interval")
             ax.set(title="" if group is None else str(group), ylabel="count")
             ax.tick_params(axis="x", labelrotation=30)
         axes[0].legend(frameon=False, fontsize=8)

@@ -29,11 +29,8 @@ _REPORTS = Record(
 
 def _write_module(name: str, predictor: Predictor) -> Document:
     cells = {"offset": predictor.offset, "row_of_each_cell": predictor.index}
-    return (
-        {"name": name, "predictor": write_design(predictor.design)}
-        | write_rows(predictor.rows)
-        | cells
-    )
+    design = {"name": name, "predictor": write_design(predictor.design)}
+    return design | write_rows(predictor.rows) | cells
 
 
 def _read_module(document: Document) -> Predictor:

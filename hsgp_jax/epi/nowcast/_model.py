@@ -179,11 +179,8 @@ class NowcastModel(CountModel):
     def _delay_parameters(self, params: Params) -> tuple[Array, Array]:
         mean, (rows, sd_rows) = self.predictors.get("delay_mean"), self.pairs.T
         mu = mean.distinct(params)[rows] if mean else jnp.zeros(len(rows))
-        log_v = (
-            self.predictors["delay_sd"].distinct(params)[sd_rows]
-            if "delay_sd" in self.predictors
-            else jnp.zeros(len(rows))
-        )
+        sd = self.predictors.get("delay_sd")
+        log_v = sd.distinct(params)[sd_rows] if sd else jnp.zeros(len(rows))
         if mean and self.shared:
             mask = np.isin(
                 np.arange(len(mean.design.coefficients) + len(mean.design.terms)),

@@ -47,11 +47,9 @@ class Predictor(eqx.Module):
             design.features(params, self.rows),
             design.scales(params, mask) * params[self.name],
         )
-        return (
-            values
-            if mask is not None
-            else values + self.offset + dot(self.rows.columns, design.coefficient_means(params))
-        )
+        if mask is not None:
+            return values
+        return values + self.offset + dot(self.rows.columns, design.coefficient_means(params))
 
     def __call__(self, params: Params) -> Array:
         return self.distinct(params)[self.index]
@@ -97,12 +95,8 @@ class Cells:
                 return self._lookup(
                     table, key, name, group, np.maximum(day, self.triangle.steps.first)
                 )
-        known = [
-            "day_of_week",
-            *whole,
-            *self.data.names,
-            *(self.covariates.names if self.covariates else ()),
-        ]
+        covariates = self.covariates.names if self.covariates else ()
+        known = ["day_of_week", *whole, *self.data.names, *covariates]
         name.place.fail(
             f"This module has no column {text!r}.{suggestion(text, known)} It sees "
             f"{', '.join(known)}."
@@ -165,13 +159,8 @@ class Module:
         return priors, start
 
     def predictor(self, priors: Priors) -> Predictor:
-        return Predictor(
-            self.terms.design(priors, self.terms.expansion),
-            self.rows,
-            self.offset,
-            self.index,
-            f"{self.name}.weights",
-        )
+        design = self.terms.design(priors, self.terms.expansion)
+        return Predictor(design, self.rows, self.offset, self.index, f"{self.name}.weights")
 
 
 def _columns(formula: Formula) -> dict[str, Name]:
@@ -196,12 +185,8 @@ def module(
     formula = parse(text)
     if formula.response is not None:
         formula.response.place.fail(f'The formula for {name} has no response; start it with "~".')
-    grids = np.meshgrid(
-        np.arange(len(cells.triangle.groups)),
-        days,
-        cells.triangle.lags[: delays or 1],
-        indexing="ij",
-    )
+    groups = np.arange(len(cells.triangle.groups))
+    grids = np.meshgrid(groups, days, cells.triangle.lags[: delays or 1], indexing="ij")
     group, day, delay = (grid.ravel() for grid in grids)
     at = group, day + delay * reported, delay if delays else None
     columns = {

@@ -51,11 +51,8 @@ def _one(name: str, value: Any) -> np.ndarray:
 def read_timing(generation_time: DelayLike, delay: Any, truncation: DelayLike | None) -> Timing:
     reader = Delays()
     g = reader.read(generation_time, "generation_time", partial(_one, "generation_time"))[0]
-    several = (
-        isinstance(delay, list | tuple)
-        and len(delay)
-        and not isinstance(delay[0], int | float | np.number)
-    )
+    listed = isinstance(delay, list | tuple) and len(delay) > 0
+    several = listed and not isinstance(delay[0], int | float | np.number)
     given = list(delay) if several else [] if delay is None else [delay]
     numbered = sum(isinstance(part, UncertainDelay) for part in given) > 1
     parts = [

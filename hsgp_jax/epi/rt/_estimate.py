@@ -157,10 +157,8 @@ def estimate_rt(
         fit = RtFit._of(models[label], *options, calendar, region, label, future)
         if prior_only:
             return fit
-        warnings = (
-            leading_zeros(region, calendar),
-            stray_last_count(region, timing.arrived, calendar),
-        )
+        warnings = [leading_zeros(region, calendar)]
+        warnings.append(stray_last_count(region, timing.arrived, calendar))
         return fit._with(
             _posterior=fit._posterior.with_warnings(*(note and name + note for note in warnings))
         )

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..._arrays import Params, take
-from ..._plot import band, figure_and_axes
+from ..._plot import Axes, Figure, band, figure_and_axes
 from ...inference._fit import Fit, Text, tails
 from ...inference._format import read_posterior, write_posterior
 from ...inference._posterior import generator
@@ -155,13 +155,8 @@ class RtFit(_Tables, CountFit):
 
     def _draw(self, axes: list[Axes], level: float) -> None:
         series, dates = self._series, self._calendar.dates(self._days())
-        axes[0].plot(
-            dates[series.ends] - (series.lengths - 1) // 2,
-            series.daily,
-            ".",
-            color="0.3",
-            label="reported",
-        )
+        middles = dates[series.ends] - (series.lengths - 1) // 2
+        axes[0].plot(middles, series.daily, ".", color="0.3", label="reported")
         for ax, name, title in zip(
             axes, ("reports", "infections", "rt"), ("reports a day", "infections", "R"), strict=True
         ):
@@ -271,11 +266,8 @@ class RegionalRtFit(_Tables, Fit):
     def summary(self, level: float = 0.9) -> str:
         """Each region's summary, and the reason for each failure."""
         parts = [f"== {label} ==\n{fit.summary(level)}" for label, fit in self.regions.items()]
-        return Text(
-            "\n\n".join(
-                parts + [f"== {label} ==\nFAILED: {why}" for label, why in self.failures.items()]
-            )
-        )
+        parts += [f"== {label} ==\nFAILED: {why}" for label, why in self.failures.items()]
+        return Text("\n\n".join(parts))
 
     def plot(self, *, level: float = 0.9) -> Figure:
         """Draw the first six regions side by side. `fit.regions[label].plot()` draws any one."""

@@ -133,10 +133,8 @@ def balance_warning(search: Search, optimum: Optimum, posterior: Posterior) -> s
 def zero_noise_warning(setup: Setup, data: Observed, params: Params) -> str | None:
     """Rows that repeat exactly are evidence of no noise at all."""
     repeated = data.weights is not None and data.weights.mean() > 1 and data.se is None
-    if (
-        not (repeated and "sigma" in setup.coordinates.positions)
-        or params["sigma"] > _NOISELESS * setup.scale
-    ):
+    fitted = "sigma" in setup.coordinates.positions
+    if not (repeated and fitted) or params["sigma"] > _NOISELESS * setup.scale:
         return None
     return (
         "A weight of k counts as k identical rows, so this fit has taken sigma to be nearly 0 and "
@@ -152,16 +150,10 @@ def warnings_of(
     posterior: Posterior,
 ) -> list[str | None]:
     """`left` is the structure that remains in the residuals."""
-    causes = [
-        *map(truncation_warning, optimum.subspaces),
-        basis_warning(search, optimum, design, left),
-    ]
+    causes = [truncation_warning(subspace) for subspace in optimum.subspaces]
+    causes.append(basis_warning(search, optimum, design, left))
     unexplained = [
         autocorrelation_warning(search.setup, structure) for structure in left if not any(causes)
     ]
-    return [
-        *causes,
-        *unexplained,
-        balance_warning(search, optimum, posterior),
-        zero_noise_warning(search.setup, search.data, optimum.point.state.params),
-    ]
+    noiseless = zero_noise_warning(search.setup, search.data, optimum.point.state.params)
+    return [*causes, *unexplained, balance_warning(search, optimum, posterior), noiseless]

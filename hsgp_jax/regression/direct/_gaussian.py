@@ -77,17 +77,10 @@ class GaussianObjective:
         reported = (
             latent if self.bias is None else latent - factor.solve(self.bias[:, None]).latent[:, 0]
         )
-        point = Point(
-            u,
-            float(misfit / 2 if self.joint else -log_likelihood) - local.log_prior,
-            log_likelihood,
-            _AtMean(
-                local.params,
-                mean[:, 0],
-                reported,
-                ConditionalCovariance.of(knots, local.params, data.system, prior, factor),
-            ),
-        )
+        covariance = ConditionalCovariance.of(knots, local.params, data.system, prior, factor)
+        state = _AtMean(local.params, mean[:, 0], reported, covariance)
+        value = float(misfit / 2 if self.joint else -log_likelihood) - local.log_prior
+        point = Point(u, value, log_likelihood, state)
         if not gradient:
             return point
         sensitivities = sensitivities_of(

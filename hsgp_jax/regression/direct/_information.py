@@ -32,9 +32,8 @@ def coefficient_shift(design: Design, params: Params, guess: Numeric, size: int)
 
 
 def is_costly(work: float, knots: Knots, coordinates: Coordinates) -> bool:
-    return (work + sum(_TERM + _ENTRY * i.shape[-1] ** 2 for i in knots.positions)) * max(
-        coordinates.space.size, 3
-    ) > _COSTLY
+    work += sum(_TERM + _ENTRY * i.shape[-1] ** 2 for i in knots.positions)
+    return work * max(coordinates.space.size, 3) > _COSTLY
 
 
 class Sensitivities(NamedTuple):
@@ -103,9 +102,8 @@ def with_derivatives(
     # The likelihood of a term that the data hardly need is near exp(-cα²), whose curvature in
     # log α is as large as its slope. The average information has none of that.
     for i, direction in sensitivities.magnitudes:
-        information += np.clip(gradient[i] + local.gradient[i], 0, 1.5) * np.outer(
-            direction, direction
-        )
+        missing = np.clip(gradient[i] + local.gradient[i], 0, 1.5)
+        information += missing * np.outer(direction, direction)
     if not np.isfinite(information).all():
         return Point(point.u, math.inf)
     return replace(point, gradient=gradient, information=information)

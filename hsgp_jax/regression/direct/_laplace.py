@@ -117,11 +117,8 @@ class WorkingObjective:
         )
         if point.information is None:
             return point
-        return replace(
-            point,
-            gradient=point.gradient + slope + curvature @ step,
-            information=point.information + curvature,
-        )
+        tilted = point.gradient + slope + curvature @ step
+        return replace(point, gradient=tilted, information=point.information + curvature)
 
     def around(self, point: Point) -> "WorkingObjective":
         return self
@@ -222,12 +219,8 @@ class LaplaceObjective:
                 decrement = working.weights @ (step[2] - current.eta) ** 2
                 decrement += _penalty(p, step[0] - current.mean, step[1] - current.latent)
                 if decrement < tolerance or has_stalled(decrement, previous, 1e-4, 0.7):
-                    return (
-                        working,
-                        factor,
-                        _Iterate(*step, *current[3:]),
-                        current.energy - decrement / 2,
-                    )
+                    least = current.energy - decrement / 2
+                    return working, factor, _Iterate(*step, *current[3:]), least
                 previous = decrement
                 if decrement < prior.size and _is_damped(working):
                     pull = self._under_true_curvature(
@@ -259,20 +252,13 @@ class LaplaceObjective:
         knots, local = self.knots, self.coordinates.local(u)
         prior = knots.prior(local.params)
         shift = coefficient_shift(knots.design, local.params, self.guess, knots.size)
-        working, factor, last, energy = self._newton(
-            prior,
-            shift,
-            local.params,
-            near.state.working if near else None,
-            _TOLERANCES[self.costly][not gradient],
-        )
+        start = near.state.working if near else None
+        tolerance = _TOLERANCES[self.costly][not gradient]
+        working, factor, last, energy = self._newton(prior, shift, local.params, start, tolerance)
         log_likelihood = -energy - float(factor.log_determinant) / 2
-        point = Point(
-            u,
-            (energy if self.joint else -log_likelihood) - local.log_prior,
-            log_likelihood,
-            _AtMode(local.params, last.mean + shift[:, 0], last.latent, working),
-        )
+        state = _AtMode(local.params, last.mean + shift[:, 0], last.latent, working)
+        value = (energy if self.joint else -log_likelihood) - local.log_prior
+        point = Point(u, value, log_likelihood, state)
         if not gradient:
             return point
         system, project, variances = working.reduction
@@ -281,9 +267,8 @@ class LaplaceObjective:
         )
         # Half the change in the log determinant with each row's weight, and so with its predictor.
         spread = None if self.joint else variances(factor)
-        halves = (0 if spread is None else spread / 2) * (
-            working.weights == working.derivatives.weight
-        )
+        unfloored = working.weights == working.derivatives.weight
+        halves = (0 if spread is None else spread / 2) * unfloored
         pull = self._under_true_curvature(working, factor, halves * working.derivatives.skew)
         bias, data = project(pull)[0], working.values[:, None] - system.observe(shift)
         solved = factor.solve(np.hstack([bias[:, None], data, system.observe(sensitivities.moves)]))
@@ -297,14 +282,10 @@ class LaplaceObjective:
             )
             slope = slope + more
         working_value = float(products[0, 0] + factor.log_determinant) / 2 - local.log_prior
-        point = replace(
-            point,
-            # The log determinant was taken one Newton step short of the mode.
-            value=point.value + float(pull @ (last.eta - working.eta)),
-            state=point.state._replace(
-                correction=Correction(working_value, slope, curvature), bias=bias, variances=spread
-            ),
-        )
+        correction = Correction(working_value, slope, curvature)
+        state = state._replace(correction=correction, bias=bias, variances=spread)
+        # The log determinant was taken one Newton step short of the mode.
+        point = replace(point, value=value + float(pull @ (last.eta - working.eta)), state=state)
         return with_derivatives(
             point, local, sensitivities, products + np.pad(2 * curvature, (1, 0)), slope
         )
@@ -321,9 +302,8 @@ class LaplaceObjective:
             return pull
 
         def spread(values: np.ndarray) -> np.ndarray:
-            return self.solver.apply(
-                factor.solve(working.reduction.project(values)[0][:, None]).mean[:, 0]
-            )
+            reduced = working.reduction.project(values)[0]
+            return self.solver.apply(factor.solve(reduced[:, None]).mean[:, 0])
 
         total, left, moved = 0 * pull, pull, spread(pull)
         direction, along, first = left, moved, left @ moved

@@ -47,9 +47,8 @@ class LeaveOneOut:
 
     @classmethod
     def of(cls, pointwise: np.ndarray) -> "LeaveOneOut":
-        return cls(
-            float(pointwise.sum()), float(np.sqrt(len(pointwise) * pointwise.var())), pointwise
-        )
+        se = np.sqrt(len(pointwise) * pointwise.var())
+        return cls(float(pointwise.sum()), float(se), pointwise)
 
 
 def _hyperparameters(posterior: Posterior, most: int) -> Iterator[tuple[Params, float]]:
@@ -57,10 +56,8 @@ def _hyperparameters(posterior: Posterior, most: int) -> Iterator[tuple[Params, 
     if posterior.method == "nuts":
         index = index[:: max(len(index) // most, 1)]
     for params, places in Hyperdraws(posterior.hyper, index).distinct():
-        yield (
-            params,
-            posterior.probabilities[index[places]].sum() / posterior.probabilities[index].sum(),
-        )
+        probabilities = posterior.probabilities[index]
+        yield params, probabilities[places].sum() / probabilities.sum()
 
 
 def _row_densities(

@@ -17,12 +17,8 @@ _RIVAL = 2.5
 def free_periods(setup: Setup) -> dict[str, int]:
     """Name → the factor whose period it is."""
     slots = enumerate(setup.design.slots)
-    return {
-        name: i
-        for i, pairs in slots
-        for kind, name in pairs
-        if kind == "period" and name in setup.coordinates.positions
-    }
+    periods = {name: i for i, pairs in slots for kind, name in pairs if kind == "period"}
+    return {name: i for name, i in periods.items() if name in setup.coordinates.positions}
 
 
 def _mass(optimum: Optimum) -> float:
@@ -49,9 +45,8 @@ def _signal(
     eta = search.predictor(optimum)
     derivatives = search.likelihood.derivatives(eta, params)
     precision = np.maximum(derivatives.weight, derivatives.weight.mean() / 10)
-    return eta + derivatives.slope / precision - search.base - optimum.solver.apply(
-        others
-    ), precision
+    response = eta + derivatives.slope / precision
+    return response - search.base - optimum.solver.apply(others), precision
 
 
 def find_periods(setup: Setup, data: Observed) -> tuple[Search, Optimum, list[str]]:

@@ -56,10 +56,8 @@ def _neighbors(term: TermCovariance, inputs: Inputs) -> tuple[np.ndarray, np.nda
         # By ranks, which no stray row or distant cluster can squeeze together.
         ranks = np.transpose([np.searchsorted(np.sort(column), column) for column in x.T])
         place = np.argsort(KDTree(ranks, leafsize=1).indices)
-    levels = [
-        *inputs.x[:, term.columns("level")].T,
-        *([] if inputs.level is None else [inputs.level]),
-    ]
+    levels = list(inputs.x[:, term.columns("level")].T)
+    levels += [] if inputs.level is None else [inputs.level]
     order = np.lexsort([place, *levels])
     return order[inputs.gain[order] != 0], x
 
@@ -115,9 +113,8 @@ def autocorrelations(
 def autocorrelations_at(search: Search, optimum: Optimum) -> list[Autocorrelation]:
     terms = [(subspace.term, subspace.inputs) for subspace in optimum.subspaces]
     params = optimum.point.state.params
-    return list(
-        autocorrelations(search.setup, search.data, terms, params, search.predictor(optimum))
-    )
+    eta = search.predictor(optimum)
+    return list(autocorrelations(search.setup, search.data, terms, params, eta))
 
 
 def with_fine_structure(search: Search, optimum: Optimum) -> tuple[Optimum, list[Autocorrelation]]:

@@ -48,13 +48,8 @@ class Marginal(NamedTuple):
     @classmethod
     def of(cls, space: Space, knots: Knots, data: ReducedRows) -> "Marginal":
         pairs = zip(knots.terms, knots.prepared, strict=True)
-        return cls(
-            space,
-            knots.design,
-            tuple(term.traced(at) for term, at in pairs),
-            data,
-            knots.conjugate,
-        )
+        terms = tuple(term.traced(at) for term, at in pairs)
+        return cls(space, knots.design, terms, data, knots.conjugate)
 
     @property
     def size(self) -> int:
@@ -89,6 +84,11 @@ class _Map(NamedTuple):
     weights: Numeric
     level: Numeric | None
 
+    @classmethod
+    def of(cls, position: np.ndarray, subspace: Subspace) -> "_Map":
+        basis, sites = None if subspace.basis is None else subspace.basis[:], subspace.sites
+        return cls(position, basis, sites.index, sites.weights, subspace.inputs.level)
+
     def __call__(self, coordinates: Array) -> Array:
         at_knots = coordinates[self.position]
         sites = at_knots if self.basis is None else at_knots @ self.basis.T
@@ -110,11 +110,8 @@ class Reweighted(NamedTuple):
         given, data = self.working.given(u), self.working.data
         values, latent = deviations(data.system, given.prior, given.factor, e[:, None])
         shift = coefficient_shift(self.working.design, given.params, data.guess, len(values))
-        return (
-            given,
-            (given.solution.mean + values + shift)[:, 0],
-            (given.solution.latent + latent)[:, 0],
-        )
+        coordinates = given.solution.mean + values + shift
+        return given, coordinates[:, 0], (given.solution.latent + latent)[:, 0]
 
     def potential(self, u: Array, e: Array) -> Array:
         given, coordinates, _ = self._draw(u, e)
@@ -138,23 +135,7 @@ def target(
     if isinstance(objective, GaussianObjective):
         return Marginal.of(space, knots, objective.data)
     working, data = mode.state.working, objective.reduced(mode)
-    maps = tuple(
-        _Map(
-            at,
-            None if subspace.basis is None else subspace.basis[:],
-            subspace.sites.index,
-            subspace.sites.weights,
-            subspace.inputs.level,
-        )
-        for at, subspace in zip(knots.positions, subspaces, strict=True)
-    )
-    return Reweighted(
-        Marginal.of(space, knots, data),
-        knots.size + data.system.rows,
-        columns,
-        maps,
-        objective.base,
-        working.weights,
-        working.weighted,
-        objective.likelihood,
-    )
+    maps = tuple(map(_Map.of, knots.positions, subspaces))
+    marginal, size = Marginal.of(space, knots, data), knots.size + data.system.rows
+    expansion = objective.base, working.weights, working.weighted
+    return Reweighted(marginal, size, columns, maps, *expansion, objective.likelihood)

@@ -63,11 +63,9 @@ class Search:
 
     def _start(self, optimum: Optimum | None) -> np.ndarray | None:
         """For the Newton steps of Laplace's method."""
-        return (
-            None
-            if optimum is None or isinstance(optimum.objective, GaussianObjective)
-            else self.predictor(optimum)
-        )
+        if optimum is None or isinstance(optimum.objective, GaussianObjective):
+            return None
+        return self.predictor(optimum)
 
     def predictor(self, optimum: Optimum) -> np.ndarray:
         return self.base + optimum.solver.apply(optimum.point.state.mean)
@@ -90,16 +88,8 @@ class Search:
         )
         if not knots.conjugate:
             start = self.likelihood.saturated() if eta is None else eta
-            return solver, LaplaceObjective(
-                knots,
-                setup.coordinates,
-                solver,
-                self.likelihood,
-                self.base,
-                setup.guess,
-                start,
-                self.joint,
-            )
+            rows = self.likelihood, self.base, setup.guess, start
+            return solver, LaplaceObjective(knots, setup.coordinates, solver, *rows, self.joint)
         response, weights = data.y - self.base, self._weights
         system, project, _ = solver.reduce(weights)
         values, held = project(weighted := weights * response)
@@ -119,16 +109,12 @@ class Search:
         keep: bool,
     ) -> list[Subspace]:
         coordinates, sampled = self.setup.coordinates, self.setup.method == "nuts"
-        return [
-            choose_knots(
-                subspace,
-                pilot_at(coordinates, subspace.term, points),
-                precision,
-                budget(subspace, len(old), sampled, first, self.cap),
-                keep,
-            )
-            for subspace, points in zip(old, pilots, strict=True)
-        ]
+        chosen = []
+        for subspace, points in zip(old, pilots, strict=True):
+            pilot = pilot_at(coordinates, subspace.term, points)
+            allowed = budget(subspace, len(old), sampled, first, self.cap)
+            chosen.append(choose_knots(subspace, pilot, precision, allowed, keep))
+        return chosen
 
     def _best(
         self,
@@ -137,11 +123,8 @@ class Search:
         starts: Sequence[np.ndarray],
     ) -> Point:
         # A costly mode is not worth polishing yet, least of all where the subspace is too small.
-        slack = (
-            (15 if any(subspace.truncated for subspace in subspaces) else 5)
-            if objective.costly
-            else 1
-        )
+        truncated = any(subspace.truncated for subspace in subspaces)
+        slack = (15 if truncated else 5) if objective.costly else 1
         return explore(objective, starts, self.setup.options.optimizer, ROUGH * slack)
 
     def explore(
@@ -170,9 +153,8 @@ class Search:
         search = replace(self, structure=structure)
         pairs = zip(optimum.subspaces, structure.terms, strict=True)
         subspaces = [replace(subspace, term=term) for subspace, term in pairs]
-        return search, search.converge(
-            search.explore(subspaces, [optimum.point.u], optimum), keep=True
-        )
+        rough = search.explore(subspaces, [optimum.point.u], optimum)
+        return search, search.converge(rough, keep=True)
 
     def converge(self, optimum: Optimum, keep: bool = False) -> Optimum:
         """Rebuild the subspace, or with `keep` what is wrong of it, until it holds at the mode."""
@@ -180,13 +162,8 @@ class Search:
             old, _, objective, point = optimum
             precision = objective.precision(point)
             pilots = [
-                margin(
-                    self.setup.coordinates,
-                    subspace.term,
-                    point,
-                    attempt > 0 and not subspace.truncated,
-                )
-                for subspace in old
+                margin(self.setup.coordinates, each.term, point, attempt > 0 and not each.truncated)
+                for each in old
             ]
             subspaces = self._choose_knots(old, pilots, precision, False, keep)
             if all(a.knots is b.knots for a, b in zip(old, subspaces, strict=True)):
@@ -202,11 +179,8 @@ class Search:
                 # The subspace was just built for this very mode.
                 break
             keep = True
-        knots = replace(
-            optimum.objective.knots,
-            information=self._information(precision),
-            typical=optimum.point.state.params,
-        )
+        information, typical = self._information(precision), optimum.point.state.params
+        knots = replace(optimum.objective.knots, information=information, typical=typical)
         return optimum._replace(objective=replace(optimum.objective, knots=knots))
 
 

@@ -90,9 +90,8 @@ def _sampled_rows(
         return None
     if len(rows) > most:
         paths = deviations(system, at.prior, at.factor, rng.normal(size=(size + system.rows, 6)))[0]
-        order = KDTree(
-            np.transpose([objective.solver.apply(path)[rows] for path in paths.T])
-        ).indices
+        signatures = np.transpose([objective.solver.apply(path)[rows] for path in paths.T])
+        order = KDTree(signatures).indices
         # Rows that are flat at the mode have no leverage, but they are the wall.
         chance = np.minimum(most / 2 * (leverage[order] / leverage.sum() + 1 / len(rows)), 1)
         picked = np.diff(np.floor(rng.random() + np.cumsum([0, *chance]))) > 0
@@ -167,9 +166,8 @@ def _variational(
     pace, change = np.full(len(variances), 0.7), 0 * variances
     for _ in range(_MOST_ROUNDS):
         report()
-        at = replace(objective, likelihood=_Smoothed(objective.likelihood, variances)).expand(
-            params, near, 0.1
-        )
+        smoothed = _Smoothed(objective.likelihood, variances)
+        at = replace(objective, likelihood=smoothed).expand(params, near, 0.1)
         near, before, change = at.working, change, at.variances() - variances
         if np.max(np.abs(change) / (1 + variances)) < _SETTLED:
             return at, variances, True
@@ -191,11 +189,12 @@ def corrected_for_skewness(
     if (bend := _nonnormality(objective, at, variances)) < _BENT:
         return posterior
     if (rows := _sampled_rows(objective, at, variances, rng)) is not None:
-        return posterior.sampled(
-            lambda k, n: _draws(
-                objective, objective.expand(take(posterior.hyper, k), working), rows, n, rng
-            )
-        )
+
+        def draw(k: int, n: int) -> tuple[np.ndarray, bool]:
+            component = objective.expand(take(posterior.hyper, k), working)
+            return _draws(objective, component, rows, n, rng)
+
+        return posterior.sampled(draw)
     report("correcting for sparse counts")
     means: list[np.ndarray] = []
     covariances, sound, variances = [], [], 0 * variances
@@ -205,17 +204,10 @@ def corrected_for_skewness(
             working, variances = at.working, widths
         sound.append(settled)
         means.append(at.latent)
-        covariances.append(
-            ConditionalCovariance.of(
-                objective.knots, params, at.working.reduction.system, at.prior, at.factor
-            )
-        )
-    posterior = replace(
-        posterior,
-        mode=(posterior.mode[0], means[0]),
-        latent=np.array(means),
-        covariances=covariances,
-    )
+        solved = at.working.reduction.system, at.prior, at.factor
+        covariances.append(ConditionalCovariance.of(objective.knots, params, *solved))
+    first = posterior.mode[0], means[0]
+    posterior = replace(posterior, mode=first, latent=np.array(means), covariances=covariances)
     fault = "the latent intervals are too narrow" if all(sound) else "this fit is unreliable"
     return posterior.with_warnings(
         None if all(sound) and bend < _HOPELESS else SPARSE.format(fault)

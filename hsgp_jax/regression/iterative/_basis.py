@@ -62,10 +62,8 @@ def fine_basis(
             boundary = 3 * _BOUNDARY if cubed else boundary
             waves[i] = spectrum.size_c(wave, boundary, _MARGIN)
         elif not isinstance(wave, Sine) and not requests[i].m:
-            m = max(
-                spectrum.size_m(wave, 1e-4, _MARGIN),
-                spectrum.resolve_m(wave, _VISIBILITY / strengths[i]),
-            )
+            visible = spectrum.resolve_m(wave, _VISIBILITY / strengths[i])
+            m = max(spectrum.size_m(wave, 1e-4, _MARGIN), visible)
             waves[i] = replace(wave, m=m)
     seen = []
     for group in groups:
@@ -77,9 +75,8 @@ def fine_basis(
             counts = {
                 i: PROFILE_GRID / along[i].rho * 2 * w.half_range / np.pi for i, w in sines.items()
             }
-            cells = math.prod(np.maximum(c, 1) for c in counts.values()) / _crowding(
-                x, list(sines.values())
-            )
+            crowding = _crowding(x, list(sines.values()))
+            cells = math.prod(np.maximum(c, 1) for c in counts.values()) / crowding
             tail = sum(along[i].tail for i in sines)
             enough = tail * max(strengths[i] for i in sines) / cells < _VISIBILITY
             at = np.argmax((enough & (tail < 0.1)) | (n / cells < _ROWS_A_CELL[min(len(sines), 3)]))

@@ -67,11 +67,9 @@ class Spectra:
 
     def __call__(self, params: Params, within: Neighborhoods, shown: Any = 1) -> Prior:
         variances, shares = self._bound(spectrum_of, params)
+        pairs = zip(shares * self._tailed * shown, within.terms, strict=True)
         tails = (
-            share * term.blocks(params, term.prepare(x[:1]))[0, 0, 0] * gain**2
-            for share, (term, (x, gain, _)) in zip(
-                shares * self._tailed * shown, within.terms, strict=True
-            )
+            share * term.variance(params, x) * gain**2 for share, (term, (x, gain, _)) in pairs
         )
         return Prior(variances, sum(tails, np.zeros(len(within.rows.columns))))
 
@@ -109,8 +107,7 @@ class Covariance:
         self.spectra = Spectra(design, tailed)
         prior = self.spectra(params, self.within)
         signal = sum(
-            term.blocks(params, term.prepare(x[:1]))[0, 0, 0] * np.mean(gain**2)
-            for term, (x, gain, _) in self.within.terms
+            term.variance(params, x) * np.mean(gain**2) for term, (x, gain, _) in self.within.terms
         )
         noise = 1 / np.mean(precision) + prior.tail.mean()
         self.tolerance = min(_OF_NOISE * (noise / signal) ** 0.5, _LOOSEST)
@@ -136,6 +133,10 @@ class Covariance:
         with jax.enable_x64(self._wide):
             arrays = to_device((to_float(prior.variances), to_float(self.noise)))
         self._system = System(self.transform.basis, *arrays, *self._root)
+
+    def signal(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The kernel's covariance times a vector `rows`, whose `weights` are Φᵀ rows."""
+        return self.transform(self.prior.variances * weights) + self.prior.tail * rows
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         return _run(self._wide, _whiten, self._system, values)

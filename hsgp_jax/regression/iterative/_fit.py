@@ -11,7 +11,7 @@ from ..._arrays import take
 from ..._progress import report
 from ...gp._sizing import term_axes
 from ...inference._coordinates import Coordinates
-from ...inference._mixture import warn_unless
+from ...inference._mixture import at_mode
 from ...inference._mode import Point
 from ...inference._posterior import LAPLACE_DRAWS, CovarianceRoot, Posterior, generator
 from ...likelihoods._continuous import Gaussian
@@ -117,9 +117,8 @@ def plan_after(search: Search, optimum: Optimum, left: Sequence[Autocorrelation]
     for term, inputs, _, lengths, _ in left:
         ranges = np.ptp(inputs.x[:, term.columns("continuous")[: len(lengths)]], axis=0)
         suspects += [term.number] * bool(np.prod(ranges / lengths) > MOST_KNOTS / 4)
-    if not suspects and (
-        short := [subspace for subspace in optimum.subspaces if subspace.truncated]
-    ):
+    short = [subspace for subspace in optimum.subspaces if subspace.truncated]
+    if short and not suspects:
         term = max(short, key=lambda subspace: subspace.rank).term
         if math.isinf(search.cap) or max(_sized(setup, data, u).seen) > _most(data) / 2:
             suspects.append(term.number)
@@ -156,9 +155,8 @@ def fit_iteratively(
             design, data.rows, tailed, params, whole.working(params, eta).precision
         )
         order, back = covariance.order, np.argsort(covariance.order)
-        point, converged = Newton(Responses(setup, data.take(order)), covariance, seed).search(
-            u, eta[order]
-        )
+        newton = Newton(Responses(setup, data.take(order)), covariance, seed)
+        point, converged = newton.search(u, eta[order])
         (mean, error, drift), u = point.state, point.u
         sized = _sized(setup, data, u, eta := mean.eta[back])
         wide, fine = covers(design.expansion, sized.expansion)
@@ -172,14 +170,11 @@ def fit_iteratively(
     fields = IterativePredictor(
         design, tailed, mean.params, weights, *given, covariance.iterations, error
     )
-    warn_unless(converged)
-    posterior = _posterior(coordinates, point, converged and covariance.converged, rng)
+    posterior = _posterior(coordinates, point, converged, rng)
+    posterior = replace(posterior, converged=converged and covariance.converged)
     warnings = _warnings_of(setup, data.take(order), covariance, mean)
-    return (
-        posterior.with_warnings(*warnings, _OUTGROWN if not fine else None if wide else _NARROW),
-        design,
-        fields,
-    )
+    unsuited = _OUTGROWN if not fine else None if wide else _NARROW
+    return posterior.with_warnings(*warnings, unsuited), design, fields
 
 
 def _posterior(
@@ -190,18 +185,8 @@ def _posterior(
     draws = point.u + rng.normal(size=(LAPLACE_DRAWS, d)) @ point.root
     z = np.pad(mean.z, (0, d))
     root = np.block([[mean.root, np.zeros((len(mean.z), d))], [point.root @ drift, np.eye(d)]])
-    return Posterior(
-        "map",
-        converged,
-        point.log_likelihood,
-        mean.params,
-        (mean.params, z),
-        take(coordinates.natural(draws), None),
-        np.ones(1),
-        coordinates.natural(point.u[None]),
-        z[None],
-        [CovarianceRoot(root)],
-    )
+    posterior = at_mode("map", point, converged, coordinates, z, CovarianceRoot(root))
+    return replace(posterior, hyper_draws=take(coordinates.natural(draws), None))
 
 
 def _warnings_of(
@@ -220,8 +205,5 @@ def _warnings_of(
         # The same at convergence, but without the solver's error, which may exceed a tiny σ.
         eta = data.y - mean.duals.rows[0] / mean.working.precision
     left = autocorrelations(setup, data, covariance.within.terms, mean.params, eta)
-    return [
-        _sparse(mean),
-        zero_noise_warning(setup, data, mean.params),
-        *(autocorrelation_warning(setup, structure) for structure in left),
-    ]
+    unexplained = [autocorrelation_warning(setup, structure) for structure in left]
+    return [_sparse(mean), zero_noise_warning(setup, data, mean.params), *unexplained]

@@ -64,11 +64,9 @@ class Neighborhoods:
             sets, total = self.sets[part], 0.0
             for term, (x, gain, _) in terms:
                 blocks = term.blocks(params, term.prepare(x[sets.ravel()]), k)
-                total = total + (
-                    blocks
-                    if np.all(gain[sets] == 1)
-                    else blocks * gain[sets][:, None] * gain[sets][:, :, None]
-                )
+                if np.any((gains := gain[sets]) != 1):
+                    blocks = blocks * gains[:, None] * gains[:, :, None]
+                total = total + blocks
             covariance = np.asarray(total)
             real = (sets != sets[:, -1:]) | (np.arange(k) == k - 1)
             if not real.all():

@@ -61,11 +61,8 @@ class Newton:
     def probes(self) -> int:
         expansion = self.covariance.within.design.expansion
         # With three axes, a function costs as much as a row.
-        solid = [
-            math.prod(expansion.shape(t))
-            for t, axes in enumerate(term_axes(expansion))
-            if len(axes) > 2
-        ]
+        axes = enumerate(term_axes(expansion))
+        solid = [math.prod(expansion.shape(t)) for t, group in axes if len(group) > 2]
         return int(np.clip(_PROBE_ENTRIES // (len(self.responses.data.y) + sum(solid)), *_PROBES))
 
     def _set(self, u: np.ndarray, params: Params, working: WorkingGaussian) -> None:
@@ -94,8 +91,7 @@ class Newton:
         mixing = np.eye(len(products))
         mixing[0, 1:] = -change
         duals, z = duals.combined(mixing), guess + change
-        field = covariance.transform(covariance.prior.variances * duals.weights[0])
-        eta = base + columns @ z + field + covariance.prior.tail * duals.rows[0]
+        eta = base + columns @ z + covariance.signal(duals.rows[0], duals.weights[0])
         misfit = products[0, 0] + guess @ guess - pull @ change + 2 * np.log(np.diag(lower)).sum()
         return ConditionalMean(params, working, eta, z, inverse, duals, float(misfit))
 
@@ -122,12 +118,9 @@ class Newton:
             noise = ends[0]["sigma"] ** 2 - ends[1]["sigma"] ** 2 if self.responses.plain else 0.0
             slopes.append((up.tail - down.tail + noise, up.variances - down.variances))
         n, size = len(covariance.noise), len(covariance.prior.variances)
-        return Duals(
-            *(
-                np.reshape([pair[i] for pair in slopes], (len(u), k)) / (2 * _STEP)
-                for i, k in enumerate((n, size))
-            )
-        )
+        shapes = (len(u), n), (len(u), size)
+        rows, weights = (np.reshape([pair[i] for pair in slopes], shapes[i]) for i in (0, 1))
+        return Duals(rows / (2 * _STEP), weights / (2 * _STEP))
 
     def _traces(self, mean: ConditionalMean) -> tuple[list[np.ndarray], np.ndarray]:
         """The diagonals of P and ΦᵀPΦ, for P = C⁻¹ less the coefficients' part; and log det C."""
@@ -155,12 +148,8 @@ class Newton:
             for noise, s in zip(*slopes, strict=True)
         ]
         # Half the change in the log determinant with each row's precision.
-        halves = (
-            (1 - diagonals[0] / precision)
-            / precision
-            / 2
-            * (derivatives is not None and precision == derivatives.weight)
-        )
+        unfloored = derivatives is not None and precision == derivatives.weight
+        halves = (1 - diagonals[0] / precision) / precision / 2 * unfloored
         pull = halves * (0 if derivatives is None else derivatives.skew)
         columns = np.array([*directions, pull / precision])
         solved, products = covariance.solve(
@@ -172,35 +161,23 @@ class Newton:
         # As a magnitude fades, the curvature in its log is twice its slope.
         information += np.diag(np.clip(gradient, 0, 1.5))
         if derivatives is not None:
-            log_likelihood += (
-                derivatives.terms.sum()
-                + self.responses.likelihood.constants(local.params).sum()
-                + np.sum(derivatives.slope**2 / precision - np.log(precision / (2 * np.pi))) / 2
+            true = derivatives.terms.sum() + self.responses.likelihood.constants(local.params).sum()
+            working = (
+                -np.sum(derivatives.slope**2 / precision - np.log(precision / (2 * np.pi))) / 2
             )
+            log_likelihood += true - working
             gradient = gradient + products[-1, :-1]
             mean, moved = self._less(mean, solved, mean.root.T @ taken[:, -1])
             setup = self.responses.setup
-            slope, curvature = noise_derivatives(
-                self.responses.likelihood,
-                setup.coordinates,
-                u,
-                mean.eta,
-                halves,
-                moved,
-            )
+            model = self.responses.likelihood, setup.coordinates
+            slope, curvature = noise_derivatives(*model, u, mean.eta, halves, moved)
             gradient, information = gradient + slope, information + curvature
         scales = np.sqrt(covariance.prior.variances)
         drift = slopes.weights * duals.weights[0] / (scales + 1e-300) - scales * solved.weights[:-1]
         error = float(determinants.std(ddof=1)) / 2 / len(determinants) ** 0.5
         state = State(mean, error, (-taken[:, :-1].T @ mean.root, drift))
-        return Point(
-            u,
-            -log_likelihood - local.log_prior,
-            log_likelihood,
-            state,
-            gradient - local.gradient,
-            information,
-        )
+        value = -log_likelihood - local.log_prior
+        return Point(u, value, log_likelihood, state, gradient - local.gradient, information)
 
     def _less(
         self, mean: ConditionalMean, solved: Duals, z: np.ndarray
@@ -210,19 +187,11 @@ class Newton:
         shift = Duals(
             *(fitted[-1] - z @ each[1:] for fitted, each in zip(solved, mean.duals, strict=True))
         )
-        moved = (
-            covariance.transform(covariance.prior.variances * shift.weights)
-            + covariance.prior.tail * shift.rows
-        )
-        duals = Duals(
-            *(
-                np.vstack([each[0] - move, each[1:]])
-                for move, each in zip(shift, mean.duals, strict=True)
-            )
-        )
-        return mean._replace(z=mean.z - z, duals=duals), moved + columns @ (
-            self.responses.setup.design.sds * z
-        )
+        moved = covariance.signal(shift.rows, shift.weights)
+        pairs = zip(shift, mean.duals, strict=True)
+        duals = Duals(*(np.vstack([each[0] - move, each[1:]]) for move, each in pairs))
+        coefficients = self.responses.setup.design.sds * z
+        return mean._replace(z=mean.z - z, duals=duals), moved + columns @ coefficients
 
     def search(self, u: np.ndarray, eta: np.ndarray) -> tuple[Point, bool]:
         """The last point, and whether it is the mode to within the probes' own error."""

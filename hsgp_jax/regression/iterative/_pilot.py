@@ -85,12 +85,8 @@ class _CompositeLikelihood:
         rows = self.within.coefficients(
             params, 1 / self.responses.working(params, self.eta).precision
         )
-        return np.array(
-            [
-                np.sum(rows * self.residuals[self.within.sets], axis=1) / rows[:, -1],
-                -np.log(rows[:, -1]),
-            ]
-        )
+        innovations = np.sum(rows * self.residuals[self.within.sets], axis=1) / rows[:, -1]
+        return np.array([innovations, -np.log(rows[:, -1])])
 
     def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
         return infinite_on_failure(lambda: self._evaluate(u), u)
@@ -98,19 +94,14 @@ class _CompositeLikelihood:
     def _evaluate(self, u: np.ndarray) -> Point:
         local, here = self.responses.setup.coordinates.local(u), self._conditionals(u)
         z = here[0] * np.exp(-here[1])
-        slopes = np.reshape(
-            [(self._conditionals(u + _STEP * du) - here) / _STEP for du in np.eye(len(u))],
-            (len(u), *here.shape),
-        )
+        steps = [self._conditionals(u + _STEP * du) - here for du in np.eye(len(u))]
+        slopes = np.reshape(steps, (len(u), *here.shape)) / _STEP
         means, logs = slopes[:, 0] * np.exp(-here[1]), slopes[:, 1]
-        return Point(
-            u,
-            float(z @ z / 2 + here[1].sum()) - local.log_prior,
-            gradient=means @ z + logs @ (1 - z**2) - local.gradient,
-            information=means @ means.T
-            + 2 * logs @ logs.T
-            + np.diag(np.maximum(local.curvature, 0) + 0.1),
-        )
+        value = float(z @ z / 2 + here[1].sum()) - local.log_prior
+        gradient = means @ z + logs @ (1 - z**2) - local.gradient
+        information = means @ means.T + 2 * logs @ logs.T
+        information += np.diag(np.maximum(local.curvature, 0) + 0.1)
+        return Point(u, value, gradient=gradient, information=information)
 
 
 def pilot(setup: Setup, data: Observed, term: int, starts: Sequence[np.ndarray]) -> np.ndarray:

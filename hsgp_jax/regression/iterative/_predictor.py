@@ -7,7 +7,7 @@ data that are simulated from it.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -78,13 +78,8 @@ class IterativePredictor(Uncached):
         variances, tail = self._spectra(params, within, shown)
         if rows.derivative:
             pairs = zip(within.terms, shown, strict=True)
-            tail = sum(
-                (
-                    on * beyond_basis(self.design, params, rows.derivative, *pair)
-                    for pair, on in pairs
-                ),
-                0 * tail,
-            )
+            beyond = partial(beyond_basis, self.design, params, rows.derivative)
+            tail = sum((on * beyond(*pair) for pair, on in pairs), 0 * tail)
         sizes = [part.stop - part.start for part in self.design.expansion.slices]
         return np.sqrt(variances) * np.repeat(shown, sizes), np.sqrt(tail)
 
@@ -114,17 +109,15 @@ class IterativePredictor(Uncached):
         scales = np.sqrt(covariance.prior.variances)
         for start in range(0, n, _BATCH):
             priors = rng.normal(size=(min(_BATCH, n - start), len(scales)))
-            noises = rng.normal(size=(len(priors), len(covariance.noise))) * np.sqrt(
-                covariance.noise
-            )
+            sds = np.sqrt(covariance.noise)
+            noises = rng.normal(size=(len(priors), len(sds))) * sds
             whites = [
                 covariance.whiten(covariance.transform(scales * w) + e)
                 for w, e in zip(priors, noises, strict=True)
             ]
             solved = covariance.solve_white(whites, _LOOSER * covariance.tolerance)
-            yield from (
-                priors - scales * covariance.lift([result.white for result in solved]).weights
-            ).astype(np.float32)
+            fitted = covariance.lift([result.white for result in solved]).weights
+            yield from (priors - scales * fitted).astype(np.float32)
         if not covariance.converged:
             warn(UNSOLVED.format("these sds and draws are"))
 
@@ -162,12 +155,10 @@ class IterativePredictor(Uncached):
         design, transform, out = self.design, self._transform(rows), []
         for params in (take(hyper.sets, k) for k in hyper.picks):
             scales, tail = self._at(params, rows, mask)
-            coefficients = design.coefficient_means(params) + design.sds * rng.normal(
-                size=len(design.sds)
-            )
-            field = transform(scales * rng.normal(size=len(scales))) + tail * rng.normal(
-                size=len(tail)
-            )
+            z = rng.normal(size=len(design.sds))
+            coefficients = design.coefficient_means(params) + design.sds * z
+            field = transform(scales * rng.normal(size=len(scales)))
+            field = field + tail * rng.normal(size=len(tail))
             out.append(field + rows.columns @ (coefficients * mask[: len(coefficients)]))
         return np.array(out)
 

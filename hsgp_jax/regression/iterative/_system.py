@@ -58,11 +58,8 @@ class System(eqx.Module):
     def lift(self, white: Array) -> tuple[Array, Array]:
         """U white, and Φᵀ of that."""
         spread = (self.coefficients * white[None]).ravel()
-        duals = (
-            jnp.zeros_like(white)
-            .at[self.neighbors.ravel()]
-            .add(spread, mode="promise_in_bounds", wrap_negative_indices=False)
-        )
+        places = jnp.zeros_like(white).at[self.neighbors.ravel()]
+        duals = places.add(spread, mode="promise_in_bounds", wrap_negative_indices=False)
         return duals, self.basis.transpose(duals)
 
     def product(self, white: Array) -> Array:

@@ -6,10 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import Values, as_numbers, is_traced, require_finite, take
+from ..._arrays import Values, as_numbers, is_traced, take
 from ...kernels._base import Kernel
 from ...kernels._parts import parts
-from ...likelihoods._checks import check_responses, no_response, no_weight, require_sound
+from ...likelihoods._checks import (
+    check_responses,
+    fitted_rows,
+    no_response,
+    no_weight,
+    require_sound,
+)
 from ...likelihoods._continuous import Gaussian
 from ...likelihoods._family import Family
 from ...likelihoods._rows import RowLikelihood, winsorized
@@ -83,15 +89,11 @@ class Observed:
                 "offset."
             )
         check_responses(family, y, trials, name)
-        seen = ~np.isnan(y)
-        if weights is not None:
-            weights = vector(weights, "weights", n)
-            require_sound(weights, seen, "weights")
-            if seen.any() and not weights[seen].any():
-                raise no_weight()
-            seen &= weights > 0
-        se = known_noise(se, n, family, seen)
-        require_finite(np.where(seen, offset, 0), "offset")
+        weights = None if weights is None else vector(weights, "weights", n)
+        se = known_noise(se, n, family, False)
+        seen = fitted_rows(y, offset, weights, se)[0]
+        if not seen.any() and not np.isnan(y).all():
+            raise no_weight()
         whole = cls(rows, y, offset, trials, n - int(seen.sum()), se, weights)
         return whole if seen.all() else whole.take(seen), seen
 

@@ -91,9 +91,8 @@ def _evidence(x: np.ndarray, r: np.ndarray, root: np.ndarray) -> Callable[[float
             ratios = np.geomspace(1e-2, 1e6, 12)[:, None]
             gains = 1 + ratios * np.maximum(values, 0)
             left = r @ r - np.sum(ratios * ((scales * projection) @ vectors) ** 2 / gains, axis=1)
-            logs = len(r) * np.log(np.maximum(left, 1e-12 * r @ r + 1e-300)) + np.log(gains).sum(
-                axis=1
-            )
+            left = np.maximum(left, 1e-12 * r @ r + 1e-300)
+            logs = len(r) * np.log(left) + np.log(gains).sum(axis=1)
             best = max(best, -logs.min() / 2)
         return best
 
@@ -117,15 +116,11 @@ def likely_periods(
         [_power(x, weights * r, k * low, k * step, count) for k in range(1, _HARMONICS + 1)]
     )
     # Beside a trend, a peak stands out only from its own surroundings.
-    floors = median_filter(powers[0, :: _OVERSAMPLING // 2], 41, mode="reflect").repeat(
-        _OVERSAMPLING // 2
-    )
+    stride = _OVERSAMPLING // 2
+    floors = median_filter(powers[0, ::stride], 41, mode="reflect").repeat(stride)
     scale, logs = np.sum((weights * r) ** 2) + 1e-300, np.interp(grid, *prior)
-    spectra = (
-        powers[0] / scale,
-        0.7 ** np.arange(_HARMONICS) @ powers / scale,
-        powers[0] / (floors[:count] + 1e-300),
-    )
+    harmonic = 0.7 ** np.arange(_HARMONICS) @ powers
+    spectra = powers[0] / scale, harmonic / scale, powers[0] / (floors[:count] + 1e-300)
     peaks = np.unique([*np.concatenate([grid[_peaks(spectrum + logs)] for spectrum in spectra])])
     strongest = grid[_peaks(spectra[0] + logs)[:2]]
     peaks = np.concatenate([peaks, strongest / 2, strongest / 3, strongest * 2])

@@ -34,11 +34,8 @@ class InputReader:
     def of(cls, kernel: Kernel, x: Any) -> "InputReader":
         every = parts(kernel)
         framed = is_table(x) and not isinstance(x, Mapping) and not all(map(_named, every))
-        reader = cls(
-            tuple(Table(x).names) if framed else (),
-            {},
-            1 if is_table(x) or np.ndim(x) < 2 else np.shape(x)[1],
-        )
+        width = 1 if is_table(x) or np.ndim(x) < 2 else np.shape(x)[1]
+        reader = cls(tuple(Table(x).names) if framed else (), {}, width)
         table = reader._table(x)
         for part in every:
             for name in (n for n in reader.columns(part) if n in table):

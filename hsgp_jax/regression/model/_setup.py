@@ -92,12 +92,5 @@ def set_up(terms: Terms, moments: Moments, options: Options, se: np.ndarray | No
         raise constant_response(center, moments.count)
     coordinates = Coordinates(Space.of(terms.hyperparameters(priors)))
     expansion = terms.expansion and as_requested(terms.expansion, terms.requests)
-    return Setup(
-        terms,
-        options,
-        terms.design(priors, expansion),
-        coordinates,
-        center,
-        scale,
-        0.0 if se is None else float(np.median(se)),
-    )
+    design, typical_se = terms.design(priors, expansion), 0.0 if se is None else np.median(se)
+    return Setup(terms, options, design, coordinates, center, scale, float(typical_se))

@@ -77,12 +77,8 @@ def as_requested(expansion: Expansion, requests: Sequence[Request]) -> Expansion
 def signals(design: Design, params: Params, information: float) -> list[float]:
     """For each axis, the largest α² · information of a level in any term that it is in."""
     expansion, every = design.expansion, parts(design.kernel_at(params))
-    terms = [
-        math.exp(2 * sum(float(every[j].parameters.get("alpha", 0.0)) for j in term))
-        * information
-        / _levels(expansion, t)
-        for t, term in enumerate(expansion.terms)
-    ]
+    logs = [sum(float(every[j].parameters.get("alpha", 0.0)) for j in t) for t in expansion.terms]
+    terms = [math.exp(2 * log) * information / _levels(expansion, t) for t, log in enumerate(logs)]
     return [
         max(signal for signal, term in zip(terms, expansion.terms, strict=True) if factor in term)
         + 1e-300

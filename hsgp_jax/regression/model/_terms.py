@@ -39,9 +39,7 @@ class Terms(KernelParameters):
         """Whether each factor was given its m, and so is its basis expansion and not exact."""
         waves = self.expansion.waves() if self.expansion else ()
         free = [
-            i
-            for (i, _, _), requests in zip(waves, self.requests, strict=True)
-            if requests.m is None
+            i for (i, _, _), request in zip(waves, self.requests, strict=True) if request.m is None
         ]
         return tuple(has and i not in free for i, has in enumerate(self.with_waves))
 
@@ -59,10 +57,8 @@ class Terms(KernelParameters):
 
     def design(self, priors: Priors, expansion: Expansion | None) -> Design:
         """Coefficients with a normal prior become weights. `hyperparameters` keeps the rest."""
-        normal = [
-            priors[name] if type(priors[name]) is dist.Normal else None
-            for name in self.coefficients
-        ]
+        given = [priors[name] for name in self.coefficients]
+        normal = [prior if type(prior) is dist.Normal else None for prior in given]
         pairs = [(0.0, 0.0) if prior is None else (prior.loc, prior.scale) for prior in normal]
         xp = namespace(*(value for pair in pairs for value in pair))
         means, sds = xp.asarray(pairs, dtype=float).reshape(-1, 2).T

@@ -82,8 +82,5 @@ class BasisPredictor(Uncached):
         )
 
     def describe(self, design: Design) -> list[str]:
-        return (
-            [describe_basis(design.expansion)]
-            if design.expansion and any(design.expansion.waves())
-            else []
-        )
+        has_basis = design.expansion and any(design.expansion.waves())
+        return [describe_basis(design.expansion)] if has_basis else []

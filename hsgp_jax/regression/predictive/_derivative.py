@@ -103,11 +103,8 @@ def differences(
     (columns, gains), gain = term.along(derivative), term.inputs(rows).gain
     if not columns:
         # A polynomial, for which any step is exact.
-        return (
-            Differences.of(term, rows, 1 + np.abs(gain).max())
-            if gains >= derivative.order
-            else None
-        )
+        vanishes = gains < derivative.order
+        return None if vanishes else Differences.of(term, rows, 1 + np.abs(gain).max())
     if any(term.roles[i] != "continuous" for i in columns):
         raise ValueError(
             f"A term takes {derivative.name} in steps or levels, so it has no derivative."
@@ -150,9 +147,8 @@ def around_rows(design: Design, rows: Rows) -> tuple[Rows, Callable[[np.ndarray]
     assert rows.derivative is not None
     step, (offsets, weights) = basis_step(design, rows.derivative), stencil(rows.derivative.order)
     weights = weights / step**rows.derivative.order
-    return shifted(
-        rows, step * offsets
-    ), lambda v: v.reshape(*v.shape[:-1], -1, len(weights)) @ weights
+    around = shifted(rows, step * offsets)
+    return around, lambda v: v.reshape(*v.shape[:-1], -1, len(weights)) @ weights
 
 
 def beyond_basis(
@@ -164,17 +160,13 @@ def beyond_basis(
     """
     every, total = parts(design.kernel_at(params)), 0.0
     for i, axis, wave in design.expansion.waves():
-        if (
-            i in term.factors
-            and axis in derivative.axes[i]
-            and isinstance(wave, Sine)
-            and not every[i].moves
-        ):
+        differentiated = i in term.factors and axis in derivative.axes[i]
+        if differentiated and isinstance(wave, Sine) and not every[i].moves:
             spectrum = every[i].spectrum(axis)
             last = (wave.m + 0.5) * np.pi / (2 * wave.half_length) * spectrum.rho
             mass = -np.gradient(spectrum.tail) * PROFILE_GRID ** (2 * derivative.order)
             total += mass[last < PROFILE_GRID].sum() / spectrum.rho ** (2 * derivative.order)
-    return total * term.blocks(params, term.prepare(inputs.x[:1]))[0, 0, 0] * inputs.gain**2
+    return total * term.variance(params, inputs.x) * inputs.gain**2
 
 
 def require_smooth(design: Design, rows: Rows, params: Params) -> None:

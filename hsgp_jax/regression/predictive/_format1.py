@@ -127,9 +127,8 @@ class _Anchors(NamedTuple):
         root = jittered_cholesky(
             covariance(self.design.kernel_at(params), self.anchors, self.anchors)
         )
-        return solve_triangular(
-            root, self._masked(self.anchors, rows.inputs, mask, params), lower=True
-        ).T
+        cross = self._masked(self.anchors, rows.inputs, mask, params)
+        return solve_triangular(root, cross, lower=True).T
 
     def _scaled(self, rows: Rows, mask: Array, params: Params) -> Array:
         sds = self.design.sds * mask[: len(self.design.sds)]
@@ -151,11 +150,8 @@ def _variance(
     model: Any, rows: Rows, mask: Array, params: Params, root: CovarianceRoot | ArrowRoot
 ) -> Array:
     width = sum(a[0].size for a in root[:3])
-    return map_rows(
-        lambda rows: model.variance(rows, mask, params, root),
-        rows,
-        max(64, _CHUNK_ENTRIES // width),
-    )
+    chunk = max(64, _CHUNK_ENTRIES // width)
+    return map_rows(lambda rows: model.variance(rows, mask, params, root), rows, chunk)
 
 
 def _remaining_variance(model: Any, rows: Rows, mask: Array, params: Params) -> Array:
@@ -227,9 +223,8 @@ class ExactPredictor(Format1Predictor):
             # Padded too, for components that are drawn different numbers of times.
             draws = np.flatnonzero(hyper.picks == k)
             z = latent[np.resize(draws, 1 << (len(draws) - 1).bit_length())]
-            out[draws] = self._model(_Anchors.values, rows, mask, take(hyper.sets, k), z)[
-                : len(draws), :n
-            ]
+            values = self._model(_Anchors.values, rows, mask, take(hyper.sets, k), z)
+            out[draws] = values[: len(draws), :n]
         return out
 
     def layer(

@@ -49,14 +49,10 @@ class KnotPredictor:
     def _sites(self, term: TermCovariance, inputs: Inputs) -> Sites:
         along = line_of(term, inputs.x)
         if along and has_many_values(inputs.x[:, along[0]]):
-            cells, fine = refine_cells(
-                Cells.over(inputs.x[:, along[0]]),
-                PilotCovariance(term, [self.knots.typical]),
-                inputs.x,
-                NEGLECTED / self.knots.information / max(np.max(inputs.gain**2), 1e-300),
-                len(inputs.x) // 8,
-                per_row=True,
-            )
+            cells = Cells.over(inputs.x[:, along[0]])
+            pilot = PilotCovariance(term, [self.knots.typical])
+            allowed = NEGLECTED / self.knots.information / max(np.max(inputs.gain**2), 1e-300)
+            cells, fine = refine_cells(cells, pilot, inputs.x, allowed, len(inputs.x) // 8, True)
             if fine:
                 return cells.sites(inputs.x, inputs.gain, along)
         return distinct_sites(inputs.x, inputs.gain)
@@ -68,21 +64,11 @@ class KnotPredictor:
         if found is None or rows.derivative is None:
             return None
         sites = Sites(inputs.x, np.arange(n, dtype=np.int32)[:, None], np.ones((n, 1)))
-        beyond = (
-            beyond_basis(self.design, self.knots.typical, rows.derivative, term, inputs)
-            if term.expanded
-            else np.zeros(n)
-        )
-        return DerivativeAtRows(
-            term,
-            self.knots.prepared[number],
-            self.knots.positions[number],
-            sites,
-            found.points,
-            inputs.level,
-            found,
-            beyond,
-        )
+        beyond = np.zeros(n)
+        if term.expanded:
+            beyond = beyond_basis(self.design, self.knots.typical, rows.derivative, term, inputs)
+        fitted = term, self.knots.prepared[number], self.knots.positions[number]
+        return DerivativeAtRows(*fitted, sites, found.points, inputs.level, found, beyond)
 
     def _terms_at(
         self, rows: Rows, mask: np.ndarray, whole: bool = False
@@ -102,17 +88,13 @@ class KnotPredictor:
             for half in (slice(n // 2), slice(n // 2, None)):
                 yield from self._terms_at(take(rows, half), mask)
             return
+        fitted = zip(
+            self.knots.terms, self.knots.prepared, self.knots.positions, found, strict=True
+        )
         yield [
             (rows.derivative and self._derivative_at(i, rows))
-            or TermAtRows(
-                term,
-                self.knots.prepared[i],
-                self.knots.positions[i],
-                sites,
-                term.prepare(sites.points),
-                level,
-            )
-            for i, (term, (sites, level)) in enumerate(zip(self.knots.terms, found, strict=True))
+            or TermAtRows(term, knots, position, sites, term.prepare(sites.points), level)
+            for i, (term, knots, position, (sites, level)) in enumerate(fitted)
         ]
 
     def _shown(self, terms: Sequence[TermAtRows], mask: np.ndarray) -> list[TermAtRows]:
@@ -184,8 +166,4 @@ class KnotPredictor:
         seen = f"{solver} solver, {self.knots.size - len(design.sds):,} directions"
         if design.expansion is None:
             return ["exact GP"]
-        return [
-            f"{seen}; {describe_basis(design.expansion)}"
-            if any(self.knots.structure.expanded)
-            else seen
-        ]
+        return [f"{seen}; {describe_basis(design.expansion)}" if self.bounded else seen]

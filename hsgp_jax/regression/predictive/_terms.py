@@ -156,6 +156,5 @@ class DerivativeAtRows(TermAtRows):
         self, rng: np.random.Generator, params: Params, k: int, given_knots: bool, negligible: float
     ) -> np.ndarray:
         sds = np.sqrt(np.maximum(self._unresolved(params), 0))[:, None]
-        return super().remainder(rng, params, k, given_knots, 0.0) + sds * rng.normal(
-            size=(len(sds), k)
-        )
+        resolved = super().remainder(rng, params, k, given_knots, 0.0)
+        return resolved + sds * rng.normal(size=(len(sds), k))

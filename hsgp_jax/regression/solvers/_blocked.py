@@ -72,12 +72,10 @@ class Blocked(NamedTuple):
         xp = namespace(self.inner, prior.noise)
         (levels, k, q) = self.inner.shape
         priors = _by_level(prior)
-        covariance = xp.concatenate(
-            [
-                xp.pad(term.gain * term.covariance, ((0, 0), (at.start, q - at.stop)))
-                for term, at in priors
-            ]
-        )
+        strips = [
+            xp.pad(t.gain * t.covariance, ((0, 0), (at.start, q - at.stop))) for t, at in priors
+        ]
+        covariance = xp.concatenate(strips)
         total = (_flat(self.inner) @ covariance).reshape(levels, k, q) @ self.inner.mT
         lower = cholesky(add_to_diagonal(total, prior.noise + 1e-14 * diagonal(total)))
         whiten = invert_lower(lower)
@@ -202,9 +200,13 @@ class BlockedSolver:
                     )
         return tiles
 
+    def _inner(self, rows: np.ndarray | slice) -> np.ndarray:
+        """How some rows load on the coordinates of their own levels."""
+        return np.hstack([subspace.features(rows) for subspace in self.subspaces])
+
     def _features(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
         for levels, rows in self._tiles:
-            inner = np.hstack([subspace.features(rows.ravel()) for subspace in self.subspaces])
+            inner = self._inner(rows.ravel())
             outer = self.border.features(rows.ravel())
             inner, outer = (a.reshape(*rows.shape, a.shape[1]) for a in (inner, outer))
             yield levels, rows, inner, outer
@@ -213,7 +215,7 @@ class BlockedSolver:
         total = self.border.apply(coordinates[: self.border.size])
         by_level = coordinates[self.border.size :].reshape(self.levels, -1)
         for rows in row_chunks(len(total), self._rank):
-            inner = np.hstack([subspace.features(rows) for subspace in self.subspaces])
+            inner = self._inner(rows)
             total[rows] += np.einsum("ij,ij->i", inner, by_level[self.level[rows]])
         return total
 
@@ -221,10 +223,7 @@ class BlockedSolver:
         """Zᵀ values, for the coordinates by level: (levels, q, 1)."""
         total = np.zeros((self.levels, self._rank))
         for rows in row_chunks(len(values), self._rank):
-            inner = (
-                np.hstack([subspace.features(rows) for subspace in self.subspaces])
-                * values[rows, None]
-            )
+            inner = self._inner(rows) * values[rows, None]
             total += np.transpose([np.bincount(self.level[rows], a, self.levels) for a in inner.T])
         return total[:, :, None]
 
@@ -236,9 +235,8 @@ class BlockedSolver:
             outer = np.concatenate([outer, *(inner[:, :, at] for at in centered)], axis=2)
             white = inner @ seen[levels].mT
             outer = _flat(outer - white @ factor.cross[levels])
-            out[rows] = np.sum((inner @ factor.covariance) * inner, axis=2) - np.sum(
-                white**2, axis=2
-            )
+            prior = np.sum((inner @ factor.covariance) * inner, axis=2)
+            out[rows] = prior - np.sum(white**2, axis=2)
             out[rows.ravel()] += np.einsum("ij,ij->i", outer @ covariance, outer)
         return out
 
@@ -258,9 +256,8 @@ class BlockedSolver:
         system = Blocked(within, cross, np.zeros((size, size)))
 
         def project(weighted: np.ndarray) -> tuple[np.ndarray, float]:
-            return np.bincount(slots, weighted / root, system.rows), float(
-                weighted @ (weighted / weights)
-            )
+            values = np.bincount(slots, weighted / root, system.rows)
+            return values, float(weighted @ (weighted / weights))
 
         return Reduction(system, project, self._variances)
 

@@ -39,9 +39,8 @@ class Columns:
         self.fixed, self.subspaces, (n, p) = fixed, subspaces, fixed.shape
         self.widths = [p, *(subspace.rank for subspace in subspaces)]
         self.size, ends = sum(self.widths), np.cumsum(self.widths).tolist()
-        places = list(
-            zip(subspaces, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
-        )
+        spans = itertools.starmap(slice, itertools.pairwise(ends))
+        places = list(zip(subspaces, spans, strict=True))
         self._coded = [(subspace, at) for subspace, at in places if _by_site(subspace, n)]
         self._written = [subspace for subspace, _ in places if not _by_site(subspace, n)]
         coded = [i for _, at in self._coded for i in range(at.start, at.stop)]
@@ -101,9 +100,8 @@ class Columns:
             out[at, self._dense] = _at_knots(subspace, total)
             out[self._dense, at] = out[at, self._dense].T
             basis = np.eye(subspace.rank) if subspace.basis is None else subspace.basis[:]
-            table = subspace.sites.own_table(weights) @ basis.reshape(
-                -1, subspace.sites.width, subspace.rank
-            )
+            by_cell = basis.reshape(-1, subspace.sites.width, subspace.rank)
+            table = subspace.sites.own_table(weights) @ by_cell
             out[at, at] = _at_knots(subspace, table.reshape(basis.shape))
         for a, left, b, right, pairs in (pair for pair in self._pairs if pair[0] is not pair[2]):
             table = _at_knots(b, _at_knots(a, pairs.table(weights)).T).T

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._linalg import diagonal, inverse, log_determinant, semidefinite_cholesky, solve_lower
+from ..subspace._selection import Subspace
 from ..subspace._sites import Weights
 from ._columns import Columns
-from ._direct import Dense, Direct, Leading, Selection
+from ._direct import Dense, Direct, Leading, Loading, Selection
 from ._protocol import Reduction
 
 # A term is observed `Leading` from this many knots, if its Gram matrix is this well conditioned.
@@ -84,6 +85,13 @@ class GramSolver:
         )
 
 
+def _loading(subspace: Subspace, root: np.ndarray) -> Loading:
+    """How rows whose weights are `root`² see a term's knots."""
+    if subspace.basis is None and (sites := subspace.sites).width == 1:
+        return Selection(sites.index[:, 0], root * sites.weights[:, 0], subspace.rank)
+    return Dense(root[:, None] * subspace.features(slice(None)))
+
+
 @dataclass(frozen=True)
 class RowSolver:
     """For few rows: they are the reduced data themselves."""
@@ -100,14 +108,7 @@ class RowSolver:
 
     def reduce(self, weights: Weights) -> Reduction:
         root = np.sqrt(np.broadcast_to(weights, len(self.columns.fixed)))
-        loadings = tuple(
-            Selection(
-                subspace.sites.index[:, 0], root * subspace.sites.weights[:, 0], subspace.rank
-            )
-            if subspace.basis is None and subspace.sites.width == 1
-            else Dense(root[:, None] * subspace.features(slice(None)))
-            for subspace in self.columns.subspaces
-        )
+        loadings = tuple(_loading(subspace, root) for subspace in self.columns.subspaces)
         return Reduction(
             Direct(root[:, None] * self.columns.fixed, loadings, np.zeros((0, 0)), 0.0),
             lambda weighted: (weighted / root, float(weighted @ (weighted / weights))),

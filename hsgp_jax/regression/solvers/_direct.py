@@ -177,9 +177,8 @@ class DirectFactor(NamedTuple):
 
     def leverages(self) -> np.ndarray:
         """The posterior variance of each of the reduced data, in units of white noise."""
-        precision = np.sum(invert_lower(self.lower) ** 2, axis=0) - np.sum(
-            self._taken() ** 2, axis=1
-        )
+        precision = np.sum(invert_lower(self.lower) ** 2, axis=0)
+        precision -= np.sum(self._taken() ** 2, axis=1)
         return 1 - self.prior.noise * precision
 
     def covariance(self) -> Numeric:
@@ -210,14 +209,11 @@ class DirectFactor(NamedTuple):
     def explained(self, columns: np.ndarray, terms: Sequence[CrossCovariance]) -> np.ndarray:
         n = len(columns)
         if not 0 < sum(len(term.covariance) for term in terms) < n / 2:
-            return np.concatenate(
-                [
-                    self.explained_rows(
-                        columns[rows], [t.sites.rows(rows) @ t.covariance for t in terms]
-                    )
-                    for rows in row_chunks(n, self.system.rows)
-                ]
-            )
+            out = []
+            for rows in row_chunks(n, self.system.rows):
+                crosses = [term.sites.rows(rows) @ term.covariance for term in terms]
+                out.append(self.explained_rows(columns[rows], crosses))
+            return np.concatenate(out)
         # Rows share their sites, so each site is whitened once.
         whites = [
             (term.sites, solve_lower(self.lower, loading.forward(term.covariance.T)).T)

@@ -237,11 +237,9 @@ class BasisCovariance(FactorCovariance):
 def factor_covariance(part: Part, bases: Sequence[Basis] | None) -> FactorCovariance:
     """The exact face, or that of `bases`."""
     if bases is not None:
-        return (
-            TiledCovariance(Partial(_moving, part.factor, bases))
-            if part.moves
-            else BasisCovariance(part, bases)
-        )
+        if part.moves:
+            return TiledCovariance(Partial(_moving, part.factor, bases))
+        return BasisCovariance(part, bases)
     if part.closed_form:
         return ClosedFormCovariance(part, part.closed_form)
     if not part.levels:

@@ -177,9 +177,8 @@ def _per_level(inputs: Inputs, term: TermCovariance, precision: Weights) -> Weig
     precision = np.broadcast_to(precision, len(inputs.x))
     region: np.ndarray = np.zeros(len(inputs.x), np.intp)
     for i in term.columns("continuous", "step")[:1]:
-        region = np.digitize(
-            inputs.x[:, i], np.quantile(inputs.x[:, i], np.arange(1, 16) / 16), True
-        )
+        edges = np.quantile(inputs.x[:, i], np.arange(1, 16) / 16)
+        region = np.digitize(inputs.x[:, i], edges, True)
     totals = np.bincount(region * term.levels + inputs.level, precision, 16 * term.levels)
     table = totals.reshape(16, term.levels) + 1e-300
     shares = np.sum((table / table.sum(axis=1, keepdims=True)) ** 2, axis=1)
@@ -226,10 +225,8 @@ def _still_holds(
     # The mean over the margin, which is what the knots were chosen for, where that costs little.
     checked = pilot.params[: 1 if subspace.rank > _DEAR else None]
     loss = weight[index] * np.mean(list(map(missed, checked)), axis=0)
-    worst = max(
-        loss.mean() * len(weight) / min(subspace.rank, _rows_a_level(subspace.inputs, term)),
-        loss.max(),
-    )
+    directions = min(subspace.rank, _rows_a_level(subspace.inputs, term))
+    worst = max(loss.mean() * len(weight) / directions, loss.max())
     return bool(worst <= _SLACK * budget.allowed(subspace.rank))
 
 
@@ -278,9 +275,8 @@ def choose_knots(
 
     def enough(loss: np.ndarray, rank: np.ndarray) -> np.ndarray:
         total = loss.sum(axis=1)
-        unseen = np.maximum(total / np.minimum(rank, rows), loss.max(axis=1)) <= budget.allowed(
-            rank
-        )
+        worst = np.maximum(total / np.minimum(rank, rows), loss.max(axis=1))
+        unseen = worst <= budget.allowed(rank)
         return unseen & ((rank >= budget.free) | (total <= _NOTHING))
 
     variance = pilot.blocks(every[1])[:, 0, 0]

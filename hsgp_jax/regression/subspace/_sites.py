@@ -69,9 +69,8 @@ class Sites:
 
     def totals(self, weights: Weights) -> np.ndarray:
         """Each site's share of its cell's weight."""
-        return np.repeat(
-            np.trace(self.own_table(weights), axis1=1, axis2=2) / self.width, self.width
-        )
+        cells = np.trace(self.own_table(weights), axis1=1, axis2=2)
+        return np.repeat(cells / self.width, self.width)
 
     def own_table(self, weights: Weights) -> np.ndarray:
         """SᵀWS, which is block diagonal: (cells, width, width)."""

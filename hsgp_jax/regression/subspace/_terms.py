@@ -175,6 +175,10 @@ class TermCovariance:
         )
         return reduce(operator.mul, factors)
 
+    def variance(self, params: Params, x: np.ndarray) -> float:
+        """The prior variance at the first of the points `x`, and so anywhere if stationary."""
+        return self.blocks(params, self.prepare(x[:1]))[0, 0, 0]
+
     def slopes(
         self, params: Params, knots: Prepared, covariance: np.ndarray, free: Sequence[str]
     ) -> Iterator[tuple[str, int, float, np.ndarray]]:

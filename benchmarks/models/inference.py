@@ -14,8 +14,8 @@ from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide, init_to_value
 
 import hsgp_jax as hs
 
-from ._tools import Row, clock, isolated, series
-from .layer import C, numpyro_hsgp, numpyro_phi
+from .._tools import Row, clock, isolated, series
+from ..layer import C, numpyro_hsgp, numpyro_phi
 
 PRIORS = {
     "alpha": dist.HalfNormal(2.0),

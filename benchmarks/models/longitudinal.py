@@ -11,7 +11,7 @@ from numpyro.diagnostics import effective_sample_size
 
 import hsgp_jax as hs
 
-from ._tools import Row, clock, data_file, isolated
+from .._tools import Row, clock, data_file, isolated
 
 FORMULAS = {
     "zs(id)": "y ~ gp(age) + zs(id)*gp(age) + zs(sex)*gp(age)",

@@ -13,8 +13,8 @@ from scipy import optimize, stats
 
 import hsgp_jax as hs
 
-from ._tools import Row, clock, data_file, isolated, noise
-from .studies import has_mgcv
+from .._tools import Row, clock, data_file, isolated, noise
+from ..studies import has_mgcv
 
 TRUTH = {"alpha": 1.0, "sigma": 0.3}
 # mgcv's time grows as the square of this.
@@ -49,7 +49,7 @@ def _bam(table: pd.DataFrame) -> Row:
         table.to_csv(source, index=False)
         command = [
             "Rscript",
-            Path(__file__).with_name("mgcv.R"),
+            Path(__file__).parents[1] / "mgcv.R",
             source,
             formula,
             "gaussian",

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import ndtr
 from numpyro.infer import MCMC, NUTS, init_to_median
 
-from ._tools import clock
+from .._tools import clock
 
 
 def _counts(mean: jax.Array, scale: float, y: Any) -> None:

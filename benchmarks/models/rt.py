@@ -10,8 +10,8 @@ from scipy.special import expit
 
 from hsgp_jax import epi
 
+from .._tools import Row, agree, clock, data_file, isolated
 from . import _epi_peers
-from ._tools import Row, agree, clock, data_file, isolated
 
 
 def _delays() -> tuple[np.ndarray, np.ndarray]:

@@ -16,8 +16,7 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, PyTree
 
-from .._arrays import dot, float_dtype
-from ..bases._rows import on_cpu
+from ..._arrays import dot, float_dtype, on_cpu
 
 
 def epsilon() -> float:

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import hsgp_jax as hs
 
-from ._tools import Row
+from .._tools import Row
 
 POINTS, TRIALS = 150, 12
 

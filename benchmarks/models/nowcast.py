@@ -11,8 +11,8 @@ import pandas as pd
 
 from hsgp_jax import epi
 
+from .._tools import Row, agree, clock, data_file, isolated
 from . import _epi_peers
-from ._tools import Row, agree, clock, data_file, isolated
 from .rt import speed_row
 
 FILE = "germany_hospitalisations.csv.gz"

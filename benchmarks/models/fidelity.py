@@ -9,7 +9,7 @@ import numpy as np
 
 import hsgp_jax as hs
 
-from ._tools import Row
+from .._tools import Row
 
 KERNELS = {
     "se": hs.SquaredExponential(),

@@ -1,0 +1,1 @@
+"""Whole models: their accuracy, their calibration, and their speed beside their peers."""
