@@ -60,6 +60,16 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
 
     The fit of a `Model` of your own opens without it; pass `model` to get `log_likelihood` and
     `to_arviz` back.
+
+    ```python
+    import numpy as np
+    import hsgp_jax as hs
+
+    x = np.linspace(0, 10, 200)
+    y = np.sin(x) + 0.2 * np.random.default_rng(0).normal(size=200)
+    hs.fit(hs.Matern52(), x, y).save("curve.hsgp")
+    print(hs.load("curve.hsgp").predict([2.5]).mean)
+    ```
     """
     with open(path, "rb") as file:
         zipped, fit = file.read(2) == b"PK", None

@@ -73,8 +73,12 @@ def entries() -> Iterator[tuple[int, str, str, str | None]]:
 
 
 def _markdown(doc: str) -> str:
-    lines = []
+    lines, fenced = [], False
     for line in doc.splitlines():
+        fenced ^= line.startswith("```")
+        if fenced:
+            lines.append(line)
+            continue
         if line.startswith("    ") and line[4] != " " and ": " in line:
             name, text = line.strip().split(": ", 1)
             line = f"- `{name}`: {text}"

@@ -171,39 +171,43 @@ class Laplace(eqx.Module):
         ).mode
 
     def _attach(self, mode: Mode) -> tuple["Laplace", Array, Array]:
-        """A twin with a constant factor; the ratio of that to this one; and the mode for the twin.
+        """A copy with a constant factor; the ratio of that to this one; and the copy's mode.
 
         The data pin down the weights Fz and not z, so derivatives at fixed weights have no large
         terms that cancel. The mode has its implicit derivatives, of every order.
         """
-        twin, ratio = self, jnp.ones_like(mode.z)
+        frozen, ratio = self, jnp.ones_like(mode.z)
         if self.factor.ndim == 2:
             constant = jax.lax.stop_gradient(self.factor)
             # A scale that has underflowed no longer matters.
             live = constant > 1e-30
             ratio = 1 / (jnp.where(live, self.factor, 1) / jnp.where(live, constant, 1))
-            twin = Laplace(self.design, self.responses, constant)
+            frozen = Laplace(self.design, self.responses, constant)
 
         def gradient(flat: Array) -> Array:
             z = _unflatten(flat, mode.z.shape)
-            slope = twin.responses.slopes(twin.predictor(z)).slope
-            return _summed(shares(*z.shape) * ratio**2 * z - twin._pull(slope))
+            slope = frozen.responses.slopes(frozen.predictor(z)).slope
+            return _summed(shares(*z.shape) * ratio**2 * z - frozen._pull(slope))
 
         def solve(_: object, flat: Array) -> Array:
             values = _unflatten(flat, mode.z.shape) * shares(*mode.z.shape)
             return _flatten(times(mode.exact_root, transposed_times(mode.exact_root, values)))
 
-        return twin, ratio, _unflatten(stationary(gradient, _flatten(mode.z), solve), mode.z.shape)
+        return (
+            frozen,
+            ratio,
+            _unflatten(stationary(gradient, _flatten(mode.z), solve), mode.z.shape),
+        )
 
     def _joint(self, mode: Mode) -> tuple[Array, Array, Array, Array, Array]:
         """All of the log marginal likelihood but -½ log det PᵀHP, and what that is made of."""
-        twin, ratio, z = self._attach(mode)
-        eta, root = twin.predictor(z), ratio[:, :, None] * mode.root
-        value = twin.responses.terms(eta).sum() + total(
+        frozen, ratio, z = self._attach(mode)
+        eta, root = frozen.predictor(z), ratio[:, :, None] * mode.root
+        value = frozen.responses.terms(eta).sum() + total(
             jnp.log(diagonal(root)) - (ratio * z) ** 2 / 2
         )
-        precision = twin.responses.slopes(eta).precision
-        return value, ratio * z, root, _scaled(twin.factor, mode.root), precision
+        precision = frozen.responses.slopes(eta).precision
+        return value, ratio * z, root, _scaled(frozen.factor, mode.root), precision
 
     def posterior(self, mode: Mode) -> Gaussian:
         """Differentiable any number of times."""

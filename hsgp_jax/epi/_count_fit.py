@@ -1,4 +1,4 @@
-"""Fitting a model of counts, and drawing its outputs, through its padded twin."""
+"""Fitting a model of counts, and drawing its outputs, through a copy with its sizes rounded up."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -24,7 +24,7 @@ from ._uncertain import has_uncertain
 
 
 class PaddedModel:
-    """A model with its sizes rounded up."""
+    """A model with its sizes rounded up, to share programs. `used` flags the real weights."""
 
     def __init__(self, model: CountModel) -> None:
         padded, masks = model.padded()
@@ -47,6 +47,8 @@ def _outputs(model: CountModel, params: Params) -> dict[str, Array]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CountFit(Uncached, ModelFit):
+    """What the fits of `estimate_rt` and `nowcast` share."""
+
     @classmethod
     def _of(
         cls,
@@ -76,11 +78,14 @@ class CountFit(Uncached, ModelFit):
 
     @property
     def _linearized(self) -> bool:
-        """Gaussian weights stray from the data where a model bends, and its tangent does not."""
+        """Whether outputs are drawn from the model's tangent, as they are for Gaussian weights.
+
+        Such weights stray from the data where the model bends, and its tangent does not.
+        """
         return self._posterior.covariances is not None
 
     def _with(self, **fields: Any) -> Self:
-        """A copy with the same model, and so the same twin."""
+        """A copy with other fields, which shares this one's padded model."""
         copy = replace(self, **fields)
         vars(copy)["_padded"] = self._padded
         return copy
@@ -101,7 +106,7 @@ class CountFit(Uncached, ModelFit):
         return Coordinates(self._latent).natural(z)
 
     def _output(self, name: str, index: np.ndarray, z: np.ndarray, *at: Any) -> np.ndarray:
-        """For draws of `_sample`. `at` is an index into the output, which leaves padding out."""
+        """The output `name` for draws of `_sample`. The index `at` leaves its padding out."""
         posterior, padded, problem = self._posterior, self._padded, self._padded.problem
         if not self._linearized:
             bundle = replace(problem.model, counts=None), problem.latent

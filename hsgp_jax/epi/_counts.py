@@ -18,6 +18,8 @@ from ._padding import rounded_up
 
 
 class Counts(eqx.Module):
+    """Observed counts, each the sum of some cells: a weekly total has seven daily ones."""
+
     values: Numeric
     seen: Numeric  # 0 for a count that is to be ignored
     # Pairs of a count and one of its cells, in the order of the counts.
@@ -39,7 +41,7 @@ class Counts(eqx.Module):
         )
 
     def log_means(self, cells: Array) -> Array:
-        """From the log mean of each cell."""
+        """The log mean of each count, from the log mean of each cell."""
         logs = cells.ravel()[self.cells]
         if not self.merged:
             return jnp.where(self.seen > 0, logs, 0)
@@ -48,6 +50,8 @@ class Counts(eqx.Module):
 
 
 class CountModel(Model):
+    """A `Model` that gives the log mean of every cell; the likelihood of the counts follows."""
+
     counts: eqx.AbstractVar[Counts]
     likelihood: eqx.AbstractVar[str]
 
@@ -61,14 +65,14 @@ class CountModel(Model):
 
     @abc.abstractmethod
     def padded(self) -> tuple[Self, dict[str, np.ndarray]]:
-        """With sizes that many data sets share; and, for weights that grew, which are its own."""
+        """A copy with sizes that many data sets share; and masks of the real weights in it."""
 
     def anchors(self, params: Params) -> Array:
         """A vector of derived quantities that have a prior."""
         return jnp.zeros(0)
 
     def anchor_prior(self, anchors: Array) -> Array:
-        """The log density of each."""
+        """The log prior density of each of the `anchors`."""
         return 0 * anchors
 
     def log_prior(self, params: Params) -> Array:

@@ -50,9 +50,16 @@ def discretize(distribution: Distribution, max_delay: int) -> Numeric:
     """The probabilities of a delay of 0 to `max_delay` days, from a continuous NumPyro
     distribution.
 
-    Both events are known only to the day, so the first is taken as uniform within its day:
-    p_k ∝ G(k + 1) - G(k), where G(x) = ∫₀¹ F(x - u) du. The result sums to 1. It is a NumPy array,
-    unless the distribution's parameters are traced.
+    Both events are known only to the day, so the first is taken as uniform within its day: p_k ∝
+    G(k + 1) - G(k), where G(x) = ∫₀¹ F(x - u) du for the CDF F. The result has the shape (max_delay
+    + 1,) and sums to 1. It is a NumPy array, unless the distribution's parameters are traced.
+
+    ```python
+    import numpyro.distributions as dist
+    from hsgp_jax import epi
+
+    incubation = epi.discretize(dist.LogNormal(1.6, 0.42), max_delay=14)  # (15,)
+    ```
     """
     if (
         not isinstance(distribution, Distribution)
@@ -123,7 +130,14 @@ def convolve(infections: Values, delay: Values | None) -> Array:
     """Expected reports on each day: Σ_k delay[k] · infections[t - k], with none before the first
     day.
 
-    `delay` is (K,), or (days, K) if it changes with the day of the report. Pure and differentiable.
+    `infections` and the result are (days,). `delay` is (K,), or (days, K) if it changes with the
+    day of the report. Pure and differentiable.
+
+    ```python
+    from hsgp_jax import epi
+
+    print(epi.convolve([10.0, 20.0, 40.0], [0.5, 0.5]))  # [5, 15, 30]
+    ```
     """
     infections, delay = jnp.asarray(to_float(infections)), jnp.asarray(to_float(delay))
     if infections.ndim != 1 or not delay.ndim or delay.shape[:-1] not in ((), infections.shape):

@@ -104,6 +104,8 @@ def is_elementwise(problem: Problem) -> bool:
 
 
 class GaussNewton(Laplace):
+    """`Laplace`, with JᵀWJ plus the prior's curvature as the Hessian, for the Jacobian J."""
+
     # The last step is not taken but allowed for, since the steps shrink only linearly.
     tolerance, value_tolerance = 1e-6, 3e-3
 
@@ -180,7 +182,7 @@ class GaussNewton(Laplace):
         )
 
     def _slopes(self, local: Quadratic, hyper: LocalPrior) -> tuple[_Slopes, np.ndarray]:
-        """With the average information of Gilmour, Thompson and Cullis (1995)."""
+        """Derivatives in u, with the average information of Gilmour, Thompson and Cullis (1995)."""
         (u, counts, log_scales, pull, gram), root = local.slopes, local.root
         (z, step, diagonal, _), d = local.vectors, len(u)
         chain = hyper.slopes

@@ -16,12 +16,12 @@ def rounded_up(n: int, unit: int) -> int:
 
 
 def extended(values: np.ndarray, n: int, axis: int = 0) -> np.ndarray:
-    """To the length n, by repeating the last entry."""
+    """The values, lengthened to n by repeating the last entry."""
     return np.take(values, np.minimum(np.arange(n), values.shape[axis] - 1), axis)
 
 
 def padded_design(design: Design) -> tuple[Design, np.ndarray]:
-    """With more sines, and a flag for each of its weights that the design had."""
+    """The design with its m rounded up, and a flag for each weight that it had before."""
     expansion, masks = design.expansion, [np.ones(len(design.coefficients), bool)]
     if expansion is None:
         return design, masks[0]

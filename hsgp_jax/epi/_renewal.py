@@ -26,8 +26,15 @@ def log_r_path(mean: Any, increments: Any, observed: int | None = None) -> Array
 def renewal(r: Values, generation_time: Values, seed: Values) -> Array:
     """Infections on each day of `r`: I_t = r_t Σ_{k≥1} generation_time[k] · I_(t-k).
 
-    `generation_time` starts at day 0, which is not used; it is (K,), or (days, K) if it changes.
-    `seed` holds the infections on the days before the first, oldest first; earlier ones are zero.
+    `r` and the result are (days,). `generation_time` starts at day 0, which is not used; it is
+    (K,), or (days, K) if it changes. `seed` holds the infections on the days before the first,
+    oldest first; earlier ones are zero.
+
+    ```python
+    from hsgp_jax import epi
+
+    print(epi.renewal([2.0, 2.0, 0.5], [0.0, 1.0], seed=[10.0]))  # [20, 40, 20]
+    ```
     """
     r, g, seed = (jnp.asarray(to_float(a)) for a in (r, generation_time, seed))
     if (

@@ -113,7 +113,10 @@ Delay: TypeAlias = Numeric | Parametric
 
 
 def probabilities(delay: Delay, params: Params, from_day_one: bool = False) -> Array:
-    """A known generation time is without its day 0 already."""
+    """A delay's daily probabilities at `params`.
+
+    `from_day_one` removes day 0 of an uncertain generation time; a known one lacks it already.
+    """
     if not isinstance(delay, Parametric):
         return delay
     mass = daily_masses(delay.at(params), delay.max_delay)

@@ -1,4 +1,4 @@
-"""A formula is a way to spell a kernel and some columns. This spells them."""
+"""From a parsed formula to a kernel, fixed-effect columns, and the names of their parameters."""
 
 import itertools
 import math
@@ -61,6 +61,8 @@ class _Piece:
 
 
 class _Builder:
+    """Turns each call of a formula into a factor of the kernel, and registers its columns."""
+
     def __init__(
         self, formula: Formula, variables: Variables, kernel: str, basis_prop: float | None
     ) -> None:
@@ -99,13 +101,12 @@ class _Builder:
         return Periodic(alpha, 1.0, period, constant=not (alone and self.formula.intercept))
 
     def _smooth(self, call: Call, term: Term, alpha: float | None) -> _Piece:
+        """The factor of a `gp`, `gp_ns` or `gp_vm` call."""
         variables, options = self.variables, call.options
         values = [variables.observed(name, call.function) for name in call.columns]
         spans = np.array([variables.span(name) for name in call.columns]).T
         columns = zip(call.columns, values, spans.T, strict=True)
-        sds = np.array(
-            [variables.spread(n) if np.ptp(v) else np.ptp(s) or 1.0 for n, v, s in columns]
-        )
+        sds = np.array([variables.sd(n) if np.ptp(v) else np.ptp(s) or 1.0 for n, v, s in columns])
         d = whole_number(options.get("d", 0), "d", 0)
         kernel = self._base_kernel(
             call, alpha, len(term.calls) == 1 and "by" not in options and not d
@@ -142,8 +143,9 @@ class _Builder:
         return _Piece(kernel, keys, spans, requests, units)
 
     def _masked(self, call: Call) -> list[Name]:
-        """Warped terms are always masked, since their covariate is missing for those without the
-        event.
+        """The call's columns whose missing values make the term zero on that row.
+
+        A warped term always has its own, which is missing for those without the event.
         """
         if call.function not in (*SMOOTH, "rw"):
             return []
@@ -152,6 +154,7 @@ class _Builder:
         return [name for name in call.columns if always or column(name).missing.any()]
 
     def _piece(self, call: Call, term: Term, alpha: float | None) -> _Piece:
+        """The factor of any one call. Only a term's first factor has an `alpha`."""
         variables, name = self.variables, call.columns[0]
         if call.function in SMOOTH:
             return self._smooth(call, term, alpha)
@@ -244,8 +247,9 @@ class _Builder:
         return dist.Uniform(lower * ones, upper * ones)
 
     def effects(self) -> dict[str, Effect]:
-        """Treatment coding, as in R: a factor drops its first level if the term without it is
-        there.
+        """Name → fixed-effect column, in treatment coding.
+
+        As in R, a factor drops its first level if the term without it is in the formula.
         """
         fixed = [term for term in self.formula.terms if term.is_fixed]
         spanned = {frozenset(call.columns[0].text for call in term.calls) for term in fixed}

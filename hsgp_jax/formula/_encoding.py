@@ -34,6 +34,8 @@ class Effect:
 
 @dataclass(frozen=True)
 class Encoding:
+    """All that a fit remembers of its table, to turn any other table into `Rows`."""
+
     variables: dict[str, Variable]
     effects: tuple[Effect, ...]
     # The label of each of the kernel's terms, and the keys that each of its factors reads.

@@ -186,7 +186,7 @@ class FormulaFit(LinearFit):
         return self._without_offset(rows, "latent", mask)
 
     def components(self, data: Values | None = None) -> dict[str, Prediction]:
-        """Label → that term's posterior on the latent scale.
+        """Label → that term's `Prediction` on the latent scale, at `data` or the fitted rows.
 
         With "intercept" and the offset they add up to `predict`. Under the default prior of the
         intercept, each fixed effect is taken relative to its mean over the fitted rows.
@@ -199,16 +199,17 @@ class FormulaFit(LinearFit):
 
     @cached_property
     def _relevances(self) -> np.ndarray:
+        """Each term's relevance and then the noise's, averaged over the posterior."""
         data, posterior, family = self._fitted(), self._posterior, self._family
         index = np.arange(len(posterior.probabilities))
         z = posterior.latent
-        shares = posterior.probabilities
+        probabilities = posterior.probabilities
         whole = self._latent(data.rows, data.offset)
         if posterior.conditional_means is not None:
             z = posterior.conditional_means
         elif family is not Gaussian and posterior.covariances is not None:
             index, z = whole.sample(generator(None), _RELEVANCE_DRAWS)
-            shares = np.full(len(z), 1 / len(z))
+            probabilities = np.full(len(z), 1 / len(z))
         y = data.y if data.trials is None else data.y / np.maximum(data.trials, 1)
         w = np.ones(len(y)) if data.weights is None else data.weights
         counted = slice(None) if data.trials is None else data.trials > 0
@@ -227,11 +228,15 @@ class FormulaFit(LinearFit):
                 [_variance(values[label], w) for label in self._labels], (-1, len(h))
             )
             explained = (1 - noise) * variances / np.maximum(variances.sum(axis=0), 1e-300)
-            total += np.vstack([explained, noise]) @ shares[part]
+            total += np.vstack([explained, noise]) @ probabilities[part]
         return total
 
     def relevances(self) -> dict[str, float]:
-        """Label → the share of the response's variance that it explains; "noise" has the rest."""
+        """Label → the share of the response's variance that it explains; "noise" has the rest.
+
+        In each draw the noise gets RSS / (RSS + ESS), of the residual and the explained sums of
+        squares. The terms share the rest in proportion to their variances over the fitted rows.
+        """
         return dict(zip([*self._labels, "noise"], self._relevances.tolist(), strict=True))
 
     def select(self, threshold: float = 0.95) -> list[str]:

@@ -86,7 +86,7 @@ class Formula:
 
 
 def _disguise(text: str) -> str:
-    """The same length of plain Python: every word becomes underscores, and : becomes @."""
+    """The formula as Python of the same length: every word becomes underscores, and : becomes @."""
     out, position, depth, operators = [], 0, 0, 0
     while position < len(text):
         match, here = _TOKEN.match(text, position), Place(text, position, position + 1)
@@ -111,6 +111,8 @@ def _disguise(text: str) -> str:
 
 
 class _Reader:
+    """Reads one side of a formula from its syntax tree, and takes the words from the real text."""
+
     def __init__(self, text: str, code: str, start: int, end: int) -> None:
         self.text = text
         self.shift = end - len(code[start:end].lstrip())
@@ -214,7 +216,7 @@ class _Reader:
         return calls
 
     def summands(self, node: ast.AST) -> list[tuple[ast.AST, bool]]:
-        """Each with whether it is subtracted."""
+        """The terms of a sum, each with a flag for whether it is subtracted."""
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
             return self.summands(node.left) + self.summands(node.right)
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub):
@@ -242,6 +244,7 @@ def _identity(calls: list[Call]) -> list[str]:
 
 
 def parse(text: str) -> Formula:
+    """The `Formula` that a text spells. A fault raises `FormulaError`, with its place marked."""
     if not isinstance(text, str):
         raise TypeError(
             f'A formula must be a string such as "y ~ gp(x)", got {type(text).__name__}.'

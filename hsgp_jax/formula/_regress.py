@@ -27,7 +27,10 @@ from ._variables import is_stray
 
 
 def _with_strays(encoding: Encoding, formula: Formula, table: Table) -> Encoding:
-    """A warped term's covariate is meant to be missing for those without its event."""
+    """Mark the columns of `gp` and `rw` terms whose missing values look accidental.
+
+    A warped term's covariate is exempt: it is meant to be missing for those without its event.
+    """
     calls = [call for term in formula.terms for call in term.calls if call.function in ("gp", "rw")]
     plain = {name.text for call in calls for name in call.columns}
     variables = {
@@ -58,6 +61,20 @@ def regress(
     weights: Values | None = None,
 ) -> FormulaFit:
     """Fit an additive model, such as `"y ~ gp(age) + zs(id)*gp(age) + (1|site) + dose"`.
+
+    The model is y ~ likelihood(link⁻¹(η)), with η = intercept + offset + Σ_j b_j x_j + Σ_t f_t.
+    Each plain column x_j has a coefficient b_j, and every other term is a Gaussian process f_t.
+
+    ```python
+    import numpy as np
+    import hsgp_jax as hs
+
+    rng = np.random.default_rng(0)
+    age, site = rng.uniform(0, 10, 300), rng.integers(0, 5, 300)
+    data = {"age": age, "site": site, "y": rng.poisson(np.exp(1 + np.sin(age) + 0.2 * site))}
+    fit = hs.regress("y ~ gp(age) + (1|site)", data, "poisson")
+    trend = fit.components()["gp(age)"].mean  # (300,)
+    ```
 
     Args:
         formula: the response, `~`, and terms joined by `+`. Nothing in it is executed.

@@ -15,7 +15,10 @@ from ._parse import Name
 
 
 class Variables:
-    """Each method registers a variable and returns its key."""
+    """The encodings that a formula needs. `number`, `present`, `step` and `level` each add one.
+
+    Those return its key among the arrays that an `Encoding` makes of a table.
+    """
 
     def __init__(
         self,
@@ -59,7 +62,7 @@ class Variables:
         values = self.table.column(name).numbers("")
         return tally(*take((values, self.weights), ~np.isnan(values)))
 
-    def spread(self, name: Name) -> float:
+    def sd(self, name: Name) -> float:
         total, _, squares = self.tally(name)
         return float(deviation(total, squares))
 

@@ -1,1 +1,1 @@
-"""For any model: priors, coordinates, the mode, Laplace's method, NUTS and the posterior."""
+"""For any model: coordinates, the mode, Laplace's method, NUTS, the posterior, and `Fit`."""

@@ -94,7 +94,10 @@ def _widen(leaf: PyTree) -> Any:
 
 
 class Bound:
-    """A pytree, flattened and placed once. Its arrays and floats are arguments, never constants."""
+    """A pytree on the device in float64, to call compiled functions of: `bound(function, *args)`.
+
+    Its arrays and floats are arguments, never constants, so trees of one structure share programs.
+    """
 
     def __init__(self, tree: PyTree) -> None:
         self.tree = tree

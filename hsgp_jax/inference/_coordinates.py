@@ -41,6 +41,8 @@ def _both_ways(prior: Distribution, free: Array, value: Array) -> tuple[Array, A
 
 
 class _Parameter:
+    """One prior's transform and log density: in closed form if it has one, or else compiled."""
+
     def __init__(self, prior: Distribution | None, shape: tuple[int, ...]) -> None:
         self.shape, self.natural_shape = shape, shape if prior is None else prior.shape()
         self._density = density(prior)
@@ -123,7 +125,7 @@ class Coordinates:
         return u
 
     def local(self, u: np.ndarray) -> LocalPrior:
-        """For priors whose transforms act on each coordinate alone."""
+        """The values, the log prior and their derivatives at u, for entrywise transforms."""
         params, log_prior = dict(self.space.fixed), 0.0
         gradient, curvature, slopes = np.zeros((3, len(u)))
         for name, parameter in self._parameters.items():

@@ -64,7 +64,7 @@ def infer(
     rng: np.random.Generator,
     hints: Hints,
 ) -> Posterior:
-    """Call it in float64."""
+    """A general model's posterior by `method`, from the best of `starts`. Call it in float64."""
     require_optimizer(optimizer)
     name, coordinates = method_name(method), Coordinates(problem.hyper)
     points = [coordinates.start(start) for start in starts]

@@ -90,7 +90,7 @@ class Fit(abc.ABC):
 
     @abc.abstractmethod
     def _pointwise(self) -> np.ndarray:
-        """(draws, observations)."""
+        """The log likelihood of each observation under each draw: (draws, observations)."""
 
     @abc.abstractmethod
     def _document(self, rows: bool) -> Document:

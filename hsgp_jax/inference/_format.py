@@ -39,7 +39,7 @@ def read_posterior(
     document: Document,
     read: Callable[[Document, Params], LatentCovariance] = lambda node, _: ROOTS.read(node),
 ) -> Posterior:
-    """`read` makes a component's covariance from its document and its hyperparameters."""
+    """The inverse of `write_posterior`. `read` makes each component's covariance."""
     parts, mode, evidence = (document[k] for k in ("components", "mode", "log_marginal_likelihood"))
     hyper, covariances = parts["hyperparameters"], parts["covariances"]
     arrays = [parts["probabilities"], parts["weights"], *hyper.values()]

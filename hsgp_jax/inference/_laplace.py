@@ -48,7 +48,7 @@ def warm_start(z: np.ndarray, near: "Quadratic | None") -> tuple[np.ndarray, ...
 
 
 def carried(z: Array, log_scales: Array, warm: tuple[Array, ...]) -> Array:
-    """The mode z of a `warm_start`, moved to where new scales would put it."""
+    """The mode z of a `warm_start`, moved to where the weights' new scales would put it."""
     return z * rescaling(warm[0], warm[2] * (log_scales - warm[1]))[0]
 
 
@@ -90,9 +90,10 @@ def _potentials(
 
 
 class Laplace:
-    """Newton's method for the weights, damped and with a line search.
+    """u → minus the log posterior of the hyperparameters, with the weights z integrated out.
 
-    With `joint`, the value is the energy at the mode, with no log determinant.
+    The energy E is minus the log joint density, and damped Newton steps find its minimum over z.
+    With H its Hessian there, the value is E + log det(H / 2π) / 2. With `joint` it is E alone.
     """
 
     costly = False
@@ -112,7 +113,7 @@ class Laplace:
         return self.problem.rows * len(self.initial) * self.problem.hyper.size < _SMALL_WORK
 
     def mode(self, starts: Sequence[np.ndarray], optimizer: Optimizer) -> Mode:
-        """Of the hyperparameters."""
+        """The mode of the hyperparameters, from the best of `starts`."""
         # Tracing the model keeps one core busy, so the optimizer compiles on another.
         with ThreadPoolExecutor(1) as pool:
             pool.submit(warm_up)
@@ -127,7 +128,7 @@ class Laplace:
     def _attempt(
         self, u: np.ndarray, start: Quadratic, size: float
     ) -> tuple[Quadratic, float | None]:
-        """For `backtrack`, by Armijo's rule."""
+        """Try `size` of Newton's step for `backtrack`, and judge it by Armijo's rule."""
         (energy, decrement), (z, step) = start.numbers[:2], start.vectors[:2]
         trial = self._local(u, z - size * step)
         rise = trial.numbers[0] - energy
@@ -205,6 +206,7 @@ class Laplace:
         return mean + e @ np.asarray(root), mixed
 
     def target(self, mode: Mode) -> "Whitened":
+        """The model in coordinates that this approximation whitens, for NUTS."""
         local, u, h = mode.point.state, mode.point.u, 1e-5
         z, _, diagonal, log_scales = local.vectors
         # How the mode moves with u, beyond what the weights' scales explain.

@@ -60,7 +60,7 @@ class Point:
 
 
 class Surface(Protocol):
-    """What a search needs."""
+    """A function of the hyperparameters u that a search can minimize."""
 
     @property
     def costly(self) -> bool:
@@ -70,16 +70,16 @@ class Surface(Protocol):
         """Evaluate at `u`, starting any inner search from `near`."""
 
     def around(self, point: Point) -> "Surface":
-        """A cheaper one with the same value and gradient at `point`, or else itself."""
+        """A cheaper surface with the same value and gradient at `point`, or else this one."""
 
 
 class Objective(Surface, Protocol):
-    """What a posterior needs."""
+    """A `Surface` that also gives the latent vector's posterior at each u."""
 
     def around(self, point: Point) -> "Objective": ...
 
     def conditional(self, point: Point) -> tuple[np.ndarray, LatentCovariance]:
-        """The mean and the spread of the latent vector."""
+        """The mean and the covariance of the latent vector, given the u of `point`."""
 
 
 class NoStart(ValueError):
@@ -99,7 +99,7 @@ def inverse_root(hessian: np.ndarray) -> np.ndarray:
 
 
 def nats_left(point: Point, root: np.ndarray) -> float:
-    """The nats that the curvature says are left to gain."""
+    """gᵀH⁻¹g / 2, the log posterior that Newton's step would gain, for H⁻¹ = root rootᵀ."""
     return float(np.sum((point.gradient @ root) ** 2) / 2)
 
 
@@ -255,7 +255,7 @@ def explore(
 
 
 def _measured_hessian(objective: Surface, point: Point, root: np.ndarray) -> np.ndarray:
-    # Differenced along the spread's own axes, so that stiff directions do not swamp soft ones.
+    # Differenced along the covariance's axes, so that stiff directions do not swamp soft ones.
     d, slopes = len(point.u), []
     for axis in root.T:
         report()

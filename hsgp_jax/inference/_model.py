@@ -105,8 +105,8 @@ class Problem(eqx.Module):
     def curvature(self, u: Array, z: Array) -> tuple[Array, Array, Array, Slopes]:
         """The energy, its gradient and Hessian in z, and the derivatives that involve u."""
         both = jax.value_and_grad(self.energy, argnums=(0, 1))
-        (value, (slope, gradient)), push = jax.linearize(lambda z: both(u, z), z)
-        mixed, hessian = along_each(lambda v: push(v)[1], len(z), self.rows)
+        (value, (slope, gradient)), jvp = jax.linearize(lambda z: both(u, z), z)
+        mixed, hessian = along_each(lambda v: jvp(v)[1], len(z), self.rows)
         return value, gradient, hessian, Slopes(slope, mixed)
 
     def gradient(self, u: Array, z: Array, root: Array, slopes: Slopes) -> Array:

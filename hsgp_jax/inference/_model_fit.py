@@ -143,7 +143,38 @@ def _require_known(problem: Problem, starts: list[Params]) -> None:
 def fit_model(
     model: Model, *, method: Method = "map", optimizer: Optimizer = None, key: Key = None
 ) -> ModelFit:
-    """Fit a `Model` of your own. `method`, `optimizer` and `key` are as for `fit`."""
+    """Fit a `Model` of your own. `method`, `optimizer` and `key` are as for `fit`.
+
+    With hyperparameters θ and weights z, the posterior is ∝ p(θ) p(z) p(data | θ, z). "map" takes a
+    Gaussian at the mode of z for each θ, by automatic differentiation.
+
+    ```python
+    import numpy as np
+    import numpyro.distributions as dist
+    import hsgp_jax as hs
+
+    x = np.linspace(0, 10, 200)
+    y = np.sin(x) + 0.2 * np.random.default_rng(0).normal(size=200)
+
+
+    class Curve(hs.Model):
+        basis: np.ndarray  # (n, m)
+        y: np.ndarray  # (n,)
+
+        def hyperparameters(self):
+            return {"sigma": dist.HalfNormal(1.0)}
+
+        def weights(self):
+            return {"z": self.basis.shape[1:]}
+
+        def log_likelihood(self, params):
+            return hs.likelihoods.gaussian(self.y, self.basis @ params["z"], params["sigma"])
+
+
+    fit = hs.fit_model(Curve(np.column_stack([np.sin(x), np.cos(x)]), y))
+    print(fit.params["sigma"], fit.draws["z"].shape)  # (chains, draws, 2)
+    ```
+    """
     if not isinstance(model, Model):
         raise TypeError(f"model must be an instance of a subclass of hs.Model, got {model!r}.")
     if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(model)):

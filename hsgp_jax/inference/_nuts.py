@@ -125,7 +125,7 @@ def _strongly_typed(leaf: PyTree) -> Array:
 
 
 def _begin(sampler: _Sampler, position: Array, seed: Array) -> HMCState:
-    """A state whose potential is yet to be `_evaluated`."""
+    """The sampler's first state. Its potential is a placeholder until `_evaluated` has run."""
     start = ParamInfo(position, jnp.asarray(_UNKNOWN), jnp.zeros_like(position))
     return sampler.kernel(start, jax.random.key(seed))[0]
 
@@ -152,7 +152,7 @@ def _continue(sampler: _Sampler, state: HMCState, count: Array) -> tuple[HMCStat
 
 
 def _evaluated(sampler: Bound, state: HMCState) -> HMCState:
-    """With the potential and its gradient, from a draw whose mass is too great for it to move.
+    """The state with its potential and gradient, found by one draw that is too heavy to move.
 
     A program of their own would compile the model a second time.
     """
@@ -215,7 +215,7 @@ def sample(
     method: Method,
     rng: np.random.Generator,
 ) -> Posterior:
-    """The posterior of method "nuts"."""
+    """Run NUTS on `target` from around `mode`, check the chains, and return their posterior."""
     u, draws, statistics = _chains(
         target, mode, method if isinstance(method, NUTS) else NUTS(), rng
     )

@@ -34,11 +34,11 @@ class LatentCovariance(Protocol):
         """(n, size) deviations from the mean."""
 
     def leading(self, p: int) -> "CovarianceRoot":
-        """The spread of the first p entries alone."""
+        """The covariance of the first p entries alone."""
 
 
 class CovarianceRoot(NamedTuple):
-    """The covariance matrixᵀ matrix."""
+    """A covariance, given by a root R = `matrix` such that it is RᵀR."""
 
     matrix: np.ndarray
 
@@ -51,7 +51,10 @@ class CovarianceRoot(NamedTuple):
 
 @dataclass(frozen=True)
 class Posterior:
-    """A mixture. Its components are Gaussian, or else draws, which have no spread."""
+    """A mixture of K components, each a set of hyperparameters with a Gaussian latent vector.
+
+    Without `covariances` the components are single draws, as under NUTS.
+    """
 
     method: str
     converged: bool
@@ -82,17 +85,17 @@ class Posterior:
         return self.covariances is None and len(self.probabilities) == 1
 
     def with_warnings(self, *warnings: str | None) -> "Posterior":
-        """With a warning for each of `warnings`, which the summary will repeat."""
+        """Issue each warning that is not None, and record it for the summary."""
         for note in filter(None, warnings):
             warn(note)
         return replace(self, warnings=(*self.warnings, *filter(None, warnings)))
 
     def seeded(self, key: Key, rng: np.random.Generator) -> "Posterior":
-        """With a seed that follows from the fit's `key`."""
+        """A copy whose `seed` follows from the fit's `key`."""
         return replace(self, seed=0 if key is None else int(rng.integers(2**31)))
 
     def cropped(self, kept: np.ndarray) -> "Posterior":
-        """For the entries `kept` of the latent vector. Its spreads must be `CovarianceRoot`s."""
+        """The margin of the latent entries `kept`. Its covariances must be `CovarianceRoot`s."""
         roots = [c.matrix[:, kept] for c in self.covariances or () if isinstance(c, CovarianceRoot)]
         covariances = self.covariances and [
             CovarianceRoot(root[root.any(axis=1)]) for root in roots

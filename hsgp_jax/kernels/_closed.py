@@ -14,7 +14,7 @@ from .._arrays import Numeric
 
 # The correlation, and a function that gives its derivative in log ρ.
 Evaluated: TypeAlias = tuple[Numeric, Callable[[], Numeric]]
-# From the distance r, and NumPy or its JAX twin.
+# From the distance r, and the namespace: NumPy or `jax.numpy`.
 ClosedForm: TypeAlias = Callable[[Numeric, ModuleType], Evaluated]
 
 # A Matérn correlation is tabulated up to this smoothness, beyond which K_ν overflows too soon: over

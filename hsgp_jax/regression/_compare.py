@@ -26,6 +26,16 @@ def compare(fits: Mapping[str, LinearFit]) -> dict[str, np.ndarray]:
     The result is a dict of columns that prints as a table, with the best fit first: `model`,
     `elpd`, `se`, the `difference` from the best, and `difference_se`. A difference within about
     two of its errors is no reason to prefer a model.
+
+    ```python
+    import numpy as np
+    import hsgp_jax as hs
+
+    x = np.linspace(0, 10, 200)
+    y = np.sin(x) + 0.2 * np.random.default_rng(0).normal(size=200)
+    kernels = {"smooth": hs.Matern52(), "rough": hs.Matern12()}
+    print(hs.compare({name: hs.fit(kernel, x, y) for name, kernel in kernels.items()}))
+    ```
     """
     given = fits.values() if isinstance(fits, Mapping) else ()
     if not given or not all(isinstance(fit, LinearFit) for fit in given):

@@ -1,4 +1,8 @@
-"""A regression from top to bottom."""
+"""A regression from top to bottom: set it up, choose a solver, find the mode, form the posterior.
+
+The model is y ~ family(η), with the linear predictor η = offset + columns · coefficients + Σ f_t,
+where each term f_t is a Gaussian process. docs/architecture.md defines the words used here.
+"""
 
 import math
 from dataclasses import replace
@@ -61,7 +65,7 @@ class Fitted(NamedTuple):
 
 
 def fit_rows(terms: Terms, data: Observed, moments: Moments, options: Options) -> Fitted:
-    """Call it in float64."""
+    """Fit rows that are held in memory. Both `fit` and `regress` end here, in float64."""
     with working("Fitting"), serial_blas():
         setup = set_up(terms, moments, options, data.se)
         if terms.kernel is not None and terms.expansion is None:
@@ -71,6 +75,11 @@ def fit_rows(terms: Terms, data: Observed, moments: Moments, options: Options) -
 
 
 def _fit_marginally(setup: Setup, data: Observed) -> Result:
+    """The methods "map" and "nuts", which integrate the terms out.
+
+    The direct solver is tried first unless the model is evidently too large. While the iterative
+    solver may yet take over, the fit is `undecided` and its knots are capped.
+    """
     starts, undecided = setup.starts(), iterative.is_possible(setup, data)
     term = iterative.evidently_large(setup, data) if undecided else None
     if term is not None and (plan := iterative.plan(setup, data, term, starts[:3:2])):
@@ -93,6 +102,7 @@ def _fit_marginally(setup: Setup, data: Observed) -> Result:
 
 
 def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation]) -> Result:
+    """Polish the mode in its subspace, form the posterior there, and check it."""
     setup, data = search.setup, search.data
     mode = refine(optimum.objective, optimum.point, setup.options.optimizer)
     optimum = optimum._replace(point=mode.point)
@@ -103,8 +113,11 @@ def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation])
 
 
 def _fit_jointly(setup: Setup, data: Observed) -> Result:
-    """Without the log determinant nothing stops a fine enough basis from fitting the noise, so
-    `map` sizes the basis first."""
+    """The method "joint_map": the mode of the hyperparameters and the weights together.
+
+    Without the log determinant nothing stops a fine enough basis from fitting the noise, so a
+    marginal fit sizes the basis first.
+    """
     starts, terms = setup.starts(), setup.terms
     if free_periods(setup):
         raise ValueError('"joint_map" cannot search for a period. Use method="map", or fix it.')
@@ -126,6 +139,7 @@ def _fit_jointly(setup: Setup, data: Observed) -> Result:
 def _with_basis(
     setup: Setup, knots: Knots, params: dict[str, np.ndarray], resolution: Resolution
 ) -> Design:
+    """The design, with a basis that is wide and fine enough for the fitted hyperparameters."""
     if setup.design.expansion is None:
         return setup.design
     expansion = sized_basis(
@@ -141,6 +155,7 @@ def posterior_of(
     columns: np.ndarray | None,
     subspaces: list[Subspace],
 ) -> Posterior:
+    """The posterior around `mode`: a Gaussian ("joint_map"), a mixture ("map") or draws."""
     rng, coordinates = generator(setup.options.key), setup.coordinates
     nothing_to_sample = isinstance(objective, GaussianObjective) and not coordinates.space.size
     if setup.method == "joint_map":

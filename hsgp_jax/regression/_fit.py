@@ -38,6 +38,8 @@ from .subspace._sites import row_chunks
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LinearFit(Fit):
+    """What the results of `fit` and `regress` share: predictions, derivatives, `loo` and saving."""
+
     _design: Design
     _predictor: Predictor
     _family: type[Family]
@@ -80,9 +82,9 @@ class LinearFit(Fit):
         return self._reported(self._coefficients(*self._posterior.leading(p))) if p else {}
 
     def _derived_estimates(self) -> Params:
-        shares, z = self._posterior.probabilities, self._posterior.latent
+        probabilities, z = self._posterior.probabilities, self._posterior.latent
         values = self._reported(self._coefficients(np.arange(len(z)), z))
-        return {name: shares @ v for name, v in values.items()}
+        return {name: probabilities @ v for name, v in values.items()}
 
     @abc.abstractmethod
     def _encode(self, x: Values) -> tuple[Rows, np.ndarray | None]:
@@ -90,7 +92,7 @@ class LinearFit(Fit):
 
     @abc.abstractmethod
     def _variable(self, factor: int, axis: int) -> Variable | None:
-        """How an input of the kernel was read, if it needed reading."""
+        """The encoding of one input of a factor, if that held dates or labels."""
 
     @property
     def _has_rows(self) -> bool:
@@ -144,7 +146,10 @@ class LinearFit(Fit):
                     )
 
     def _predict(self, x: Values, kind: str, extras: Extras, guarded: bool = True) -> Prediction:
-        """Unless `guarded`, a fit that used no basis answers outside its domain too."""
+        """The posterior at `x`, or at the fitted rows, with the offset, trials and se checked.
+
+        Unless `guarded`, a fit that used no basis answers outside its domain too.
+        """
         offset, trials, se, _ = extras
         held, counted = None, self._family._takes("trials")
         if x is None:
@@ -198,8 +203,9 @@ class LinearFit(Fit):
     def loo(self) -> LeaveOneOut:
         """Leave-one-out cross-validation in closed form, with `elpd`, `se` and `pointwise`.
 
-        Each fitted row has its log predictive density given the others, times its weight. Higher is
-        better; `hs.compare` ranks several fits.
+        `pointwise[i]` is log p(y_i | the other rows) times the row's weight, of shape (n,). `elpd`
+        is its sum and `se` is √(n · its variance). Higher is better; `hs.compare` ranks several
+        fits.
         """
         return replace(self._loo, pointwise=self._loo.pointwise.copy())
 
@@ -252,7 +258,7 @@ class LinearFit(Fit):
         return lines + self._predictor.describe(design)
 
     def _scatter(self, ax: Axes, x: np.ndarray) -> None:
-        """The responses on the scale of the mean, for an offset of zero."""
+        """Plot the responses on the scale of the mean, with the offset taken out."""
         data, link = self._fitted(), self._family._link
         y = data.y - data.offset if link == "identity" else data.y / np.exp(data.offset)
         y = y if data.trials is None else data.y / np.maximum(data.trials, 1)

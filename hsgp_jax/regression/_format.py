@@ -158,7 +158,7 @@ def read_variables(document: Document) -> dict[str, Variable]:
 
 
 def read_fitted(document: Document, priors: PriorReader, rows: Rows | None) -> Fitted:
-    """`rows` are the fitted inputs, which each kind of fit keeps in its own way."""
+    """The inverse of `write_fitted`. Each kind of fit reads its inputs, and passes the `rows`."""
     design, data = read_design(document["predictor"]), document["rows"]
     predictor = _read_representation(document["representation"], design)
     return Fitted(

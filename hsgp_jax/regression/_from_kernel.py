@@ -83,7 +83,7 @@ def _terms(
     sds: Sequence[np.ndarray],
 ) -> Terms:
     # An input that happens to be constant gives its length scale no unit.
-    sds = [np.where(spread > 0, spread, 1.0) for spread in sds]
+    sds = [np.where(sd > 0, sd, 1.0) for sd in sds]
     if isinstance(gp, ExactGP):
         return kernel_terms(kernel, None, [], sds)
     if gp is None:
@@ -116,7 +116,18 @@ def fit(
 ) -> KernelFit:
     """Fit y ~ likelihood(link⁻¹(intercept + offset + f(x))), where f is a Gaussian process.
 
-    The work is done in float64 whatever JAX's setting, which is left as it was.
+    The prior is f ~ GP(0, k), and the link is the identity, the log (counts) or the logit
+    (successes). The work is done in float64 whatever JAX's setting, which is left as it was.
+
+    ```python
+    import numpy as np
+    import hsgp_jax as hs
+
+    x = np.linspace(0, 10, 200)
+    y = np.sin(x) + 0.2 * np.random.default_rng(0).normal(size=200)
+    fit = hs.fit(hs.Matern52(), x, y)
+    low, high = fit.predict([2.5, 5.0]).interval(0.9)  # each of shape (2,)
+    ```
 
     Args:
         kernel_or_gp: a kernel, which is followed in as much detail as the data can see; or an

@@ -25,7 +25,7 @@ from .predictive._prediction import Prediction
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KernelFit(LinearFit):
-    """What `fit` returns."""
+    """The posterior of y ~ likelihood(link⁻¹(intercept + offset + f(x))), as `fit` returns it."""
 
     _reader: InputReader
 
@@ -90,8 +90,9 @@ class KernelFit(LinearFit):
     ) -> Prediction:
         """The posterior of the latent function's derivative at `x`, by default the fitted rows.
 
-        It is in the data's units, which for dates is per day, and leaves any offset out. With
-        several inputs, `wrt` is a column's name or number.
+        That is ∂ᵏf/∂xᵏ for k = `order`, with a value for each row. It is in the data's units, which
+        for dates is per day, and leaves any offset out. With several inputs, `wrt` is a column's
+        name or number.
         """
         every, reader = parts(self._design.kernel), self._reader
         sources = [

@@ -55,7 +55,7 @@ _SPARSE = (
 
 
 class _Expansion(NamedTuple):
-    """The likelihood at the mode."""
+    """The second-order expansion of the log likelihood at the mode, summed over all processes."""
 
     reduced: Reduced  # of the working Gaussian
     information: Array  # the sum of the rows' precisions
@@ -119,7 +119,7 @@ def _params(design: Design, fit: Posterior) -> Params:
 def _mode(
     setup: Setup, design: Design, fit: Posterior, expansion: _Expansion
 ) -> tuple[GaussianObjective, WorkingObjective, Mode]:
-    """The working Gaussian; the same, tilted to have its mode where `fit` has; and that mode."""
+    """The working Gaussian's objective; the same, tilted to peak where `fit` does; its mode."""
     coordinates, params = setup.coordinates, _params(design, fit)
     statistics = Statistics.of(expansion.reduced.products()[0], 0.0)
     guess, information = params["intercept"][None], float(expansion.information)
@@ -143,7 +143,10 @@ def _mode(
 def fit_shards(
     terms: Terms, stream: Stream, x: Any, y: Any, extras: Extras, options: Options
 ) -> Fitted:
-    """Call it in float64. The devices work in the dtype of `y`."""
+    """Fit by `fit_map`, resizing the basis until it suits, then form the posterior on each host.
+
+    Call it in float64. The devices work in the dtype of `y`.
+    """
     columns, wide = Columns(y, **extras._asdict()), y.dtype == np.float64
     with working("Fitting"), serial_blas():
         with jax.enable_x64(wide):

@@ -46,9 +46,10 @@ def read_once(stream: Stream, design: Design) -> None:
 
 
 def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
-    """Call it in float64. A basis that was not given is resized and refitted until it suits.
+    """Fit from sufficient statistics in a basis. One that was not given is resized to suit.
 
-    Rows that need too large a basis for its Gram matrix are gathered, for the iterative solver.
+    Call it in float64. Rows that need too large a basis for its Gram matrix are gathered, for the
+    iterative solver.
     """
     with working("Fitting"), serial_blas():
         moments = stream.moments()
@@ -82,6 +83,7 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
 def basis_warning(
     terms: Terms, objective: GaussianObjective, mode: Point, information: float
 ) -> str | None:
+    """Advice on m and c, if the basis lacks variance or detail at the fitted hyperparameters."""
     knots, params = objective.knots, mode.state.params
     design, given = knots.design, [replace(r, m=r.m or 1) for r in terms.requests]
     fault = variance_warning(design, params, given)

@@ -22,7 +22,7 @@ from .model._reading import InputReader
 
 
 class Statistics(NamedTuple):
-    """All that a Gaussian fit needs of its rows. Those of several parts add up."""
+    """The sufficient statistics of Gaussian rows in a basis. Those of several parts add up."""
 
     gram: np.ndarray  # of the intercept's column and then Φ
     projection: np.ndarray  # of r, the response less the offset and a first guess
@@ -42,7 +42,7 @@ def _products(bundle: tuple[Kernel, Expansion, Any, Array, Array]) -> Array:
 
 
 def _reduce(design: Design, part: Observed, guess: np.ndarray) -> Statistics:
-    """The rows are padded, so that parts of similar lengths share a program."""
+    """The statistics of one part. Its rows are padded, so that similar lengths share a program."""
     n = len(part.y)
     extra = -n % (1 << max(6, n.bit_length() - 2))
     located = design.expansion.locate(design.kernel, part.rows.inputs)
@@ -68,7 +68,7 @@ class Stream:
         return moments((part for part, _ in self._read()), self._across)
 
     def columns(self) -> Observed:
-        """No rows, but which of the optional columns they have."""
+        """An `Observed` with no rows, which shows what optional columns the parts have."""
         return next(iter(self._read()))[0].take(np.zeros(0, int))
 
     def hold(self) -> None:
@@ -152,7 +152,7 @@ def from_chunks(
 def from_shards(
     kernel: Kernel, x: Values, y: Any, extras: Extras, likelihood: type[Family]
 ) -> Stream:
-    """Each device reduces its own rows."""
+    """A stream of this process's shards, each to be reduced on the device that holds it."""
 
     def local(array: Any, shard: Any) -> Any:
         if not is_sharded(array):

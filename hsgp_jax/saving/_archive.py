@@ -30,7 +30,7 @@ def _digest(data: bytes | memoryview) -> str:
 
 
 def _member(array: np.ndarray) -> tuple[str, memoryview]:
-    """Named by its content, so that equal arrays are kept once and no two can be confused."""
+    """An array's name and bytes. The name is a digest, so that equal arrays are kept once."""
     buffer = io.BytesIO()
     np.lib.format.write_array(buffer, array, version=(1, 0), allow_pickle=False)
     return _digest(buffer.getbuffer())[:20] + ".npy", buffer.getbuffer()
@@ -103,7 +103,7 @@ class Archive:
         self._text = self._read(_HEADER) if _HEADER in self._members else b"null"
 
     def _read(self, name: str) -> bytes:
-        """Reading to the end checks the CRC."""
+        """One member's bytes. Reading to the end checks its CRC."""
         require_memory(
             self.bytes + self._members[name].file_size, "The saved fit", "Load it alone."
         )
@@ -111,7 +111,7 @@ class Archive:
             return member.read(self._members[name].file_size + 1)
 
     def header(self) -> dict[str, Any] | None:
-        """None for an archive of something else."""
+        """The JSON header, or None for an archive of something else."""
         header = json.loads(self._text)
         return header if isinstance(header, dict) and header.get("format") == FORMAT else None
 
@@ -148,7 +148,7 @@ class Archive:
         return document
 
     def check_the_rest(self) -> None:
-        """Format 1 leaves the arrays of a prior that it then failed to save."""
+        """Check the unread members: format 1 left the arrays of a prior that it failed to save."""
         for name in set(self._members) - {*self._arrays, _HEADER}:
             if self._members[name].compress_type != zipfile.ZIP_STORED:
                 raise ValueError(f"it has a member {name!r} that is no part of the fit")

@@ -36,9 +36,10 @@ _REAL = {"constraint": "real", "arguments": ()}
 
 
 def _decoded(node: Document, archive: Archive, tagged: bool = False) -> Document:
-    """Kernels, bases and priors as in format 2, and other objects as dicts with their "class".
+    """A node of format 1 as plain data.
 
-    In a kernel of the user's, lists and dicts stay `tagged`.
+    Kernels, bases and priors come out as in format 2, and other objects as dicts with their
+    "class". In a kernel of the user's, lists and dicts stay `tagged`.
     """
 
     def each(nodes: dict[str, Any], tagged: bool = False) -> dict[str, Any]:
@@ -78,7 +79,7 @@ def _decoded(node: Document, archive: Archive, tagged: bool = False) -> Document
 
 
 def _prior(prior: Any, shape: tuple[int, ...], support: Document) -> Document:
-    """A prior that was lost, in whole or in part, is given `support`."""
+    """A prior of format 2. One that was lost, in whole or in part, is given `support`."""
 
     def lost(node: Document) -> bool:
         parts = node.values() if isinstance(node, dict) else node if isinstance(node, tuple) else ()
@@ -88,7 +89,7 @@ def _prior(prior: Any, shape: tuple[int, ...], support: Document) -> Document:
 
 
 def _space(space: Document, support: Document = _REAL) -> Document:
-    """Hyperparameters are kept as natural values, so their support is never asked for."""
+    """Named priors in format 2. Hyperparameters are natural values, so they need no `support`."""
     triples = zip(space["names"], space["shapes"], space["priors"], strict=True)
     free = [
         {"name": n, "shape": shape, "prior": _prior(p, shape, support)} for n, shape, p in triples
@@ -97,7 +98,7 @@ def _space(space: Document, support: Document = _REAL) -> Document:
 
 
 def _guessed_supports(space: Document) -> tuple[Document, tuple[str, ...]]:
-    """The weights of an epidemic, which need the support of a prior that was lost; and warnings."""
+    """An epidemic's weights, with a support guessed for each prior that was lost; and warnings."""
     guesses = {"delay_sd.intercept": "positive", "weekday": "simplex"}
     document, warnings = _space(space, None), []
     for entry in document:
@@ -130,7 +131,7 @@ def _covariance(root: Document, layout: Document, kept: Numeric) -> Document:
 
 
 def _posterior(old: Document, kept: Numeric = 1) -> Document:
-    """`kept` is 0 for each weight that the model ignored."""
+    """The posterior in format 2, without the weights that the model ignored, where `kept` is 0."""
     roots = old["roots"]
     return {key: old[key] for key in ("method", "converged", "log_marginal_likelihood")} | {
         "warnings": (),
@@ -244,7 +245,7 @@ def _rt_priors(old: Document, weights: Document) -> Document:
 
 
 def _rt(old: Document) -> Document:
-    """A short region was padded to the longest, with sines that it did not use."""
+    """A fit of R in format 2. Format 1 padded a short region with sines that it did not use."""
     model, series, latent, walk = old["model"], old["series"], old["latent"], old["model"]["walk"]
     kept = [
         model["active"] if name == "beta" else np.ones(np.prod(shape, dtype=int))
@@ -291,7 +292,7 @@ def _regions(old: Document) -> Document:
 
 
 def _by_date(delays: np.ndarray | None, dates: int) -> Document:
-    """From (groups, latent days, K), whose last days are the last dates."""
+    """Delays by date, from (groups, latent days, K) whose last days are the last dates."""
     if delays is None:
         return ()
     return tuple(delays[:, np.maximum(np.arange(-dates, 0), -delays.shape[1])])

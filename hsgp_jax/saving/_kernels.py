@@ -57,7 +57,7 @@ class UnknownKernel(ValueError):
 
 
 def _own_kernel(name: str) -> type:
-    """Looked up among the classes that the program has defined; nothing is imported."""
+    """A user's kernel class, among those that the program has defined. Nothing is imported."""
     classes, matches = [stationary.Stationary], []
     for cls in classes:
         classes += cls.__subclasses__()
@@ -70,7 +70,7 @@ def _own_kernel(name: str) -> type:
 
 
 def write_kernel(value: object) -> Document:
-    """A kernel, or a value that one holds."""
+    """The document of a kernel, or of a value that one holds."""
     if isinstance(value, dict):
         return {"dict": [write_kernel(pair) for pair in value.items()]}
     if isinstance(value, list | tuple):

@@ -42,7 +42,7 @@ _BOUNDED = {
 
 
 def _known(name: str) -> type:
-    """Looked up in two of NumPyro's modules, so that a file can name no other code."""
+    """A class by name, from two of NumPyro's modules only, so that a file names no other code."""
     for module, base in ((dist, dist.Distribution), (transforms, transforms.Transform)):
         if isinstance(cls := vars(module).get(name), type) and issubclass(cls, base):
             return cls
@@ -154,7 +154,7 @@ class PriorReader:
 
 
 def _write_prior(name: str, prior: dist.Distribution) -> Document:
-    """Whole if it then reads back as it was; otherwise its shape and support."""
+    """The whole prior, if that reads back as it was; otherwise its shape and support."""
     if not isinstance(prior, Unsaved):
         # NumPyro's constructors raise many kinds of exception.
         with suppress(Exception):

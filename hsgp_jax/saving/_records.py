@@ -7,7 +7,7 @@ from ._archive import Document
 
 
 class Record:
-    """The keys are the format, and never change. The attributes may."""
+    """Maps a class to a document, as key=attribute. Keys never change; attributes may."""
 
     def __init__(self, cls: Any, **attributes: str) -> None:
         self.cls, self._attributes = cls, attributes

@@ -28,7 +28,7 @@ class Settings(NamedTuple):
 def _by_group(
     value: object, name: str, check: Callable[[Any], np.ndarray], triangle: Triangle, reader: Delays
 ) -> tuple[tuple[Delay, ...], np.ndarray]:
-    """From one delay or a dict of them, each (K,) or (dates, K); with the mean total of each."""
+    """Each group's delay, (K,) or (dates, K), from one or a dict; with the mean total of each."""
     groups, dates = triangle.groups, len(triangle.days)
     if value is None:
         return (), np.ones(len(groups))

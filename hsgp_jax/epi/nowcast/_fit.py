@@ -125,7 +125,7 @@ class NowcastFit(CountFit):
         return self._calendar.table(parts)
 
     def _table(self, draws: np.ndarray, level: float, **more: np.ndarray) -> Any:
-        """From (draws, groups, dates up to the last reference date)."""
+        """A table of summaries, from (draws, groups, dates up to the last reference date)."""
         triangle = self._triangle
         days = triangle.days[-1] + triangle.steps.size * np.arange(1 - draws.shape[2], 1)
         return self._by_group(days, draws, level, more)

@@ -26,7 +26,7 @@ DELAY_SD = "delay_sd.intercept"
 
 
 def _running_sum(x: Array) -> Array:
-    """Along the last axis. On a short one a matmul compiles, and runs, faster than cumsum."""
+    """cumsum along the last axis, as a matmul: on a short axis that compiles and runs faster."""
     return dot(x, np.triu(np.ones((x.shape[-1],) * 2)))
 
 
@@ -75,6 +75,8 @@ class Clock(NamedTuple):
 
 
 class NowcastModel(CountModel):
+    """A cell's mean is λ of its reference date times the probability of its delay."""
+
     hyper: Priors
     latent: dict[str, Any]
     start: dict[str, Any]
@@ -193,7 +195,7 @@ class NowcastModel(CountModel):
         return mu, params.get(DELAY_SD, 1.0) * jnp.exp(log_v)
 
     def _log_probabilities(self, params: Params) -> Array:
-        """(groups, dates, delays); they sum to 1 over the delays."""
+        """The log probability of each delay: (groups, dates, delays), normalized over the last."""
         logits = self._optional("reference_hazard", params) + self._optional(
             "report_hazard", params
         )

@@ -27,11 +27,13 @@ BASIS_PROP = 0.2
 
 
 def padded_length(n: int) -> int:
-    """So few rows are weekdays or groups, whose number does not grow with the dates."""
+    """A rounded number of rows. A few are weekdays or groups, which do not grow with the dates."""
     return n if n < 8 else rounded_up(n, 64)
 
 
 class Predictor(eqx.Module):
+    """One formula's linear predictor, on the distinct rows of its cells."""
+
     design: Design
     rows: Rows
     offset: Numeric
@@ -39,9 +41,7 @@ class Predictor(eqx.Module):
     name: str = eqx.field(static=True)
 
     def distinct(self, params: Params, mask: Numeric = None) -> Array:
-        """The value at each distinct row. A `mask` picks terms, and drops the rest of the
-        predictor.
-        """
+        """The value at each distinct row. With a `mask`, that of the terms which it keeps."""
         design = self.design
         values = dot(
             design.features(params, self.rows),
@@ -55,7 +55,7 @@ class Predictor(eqx.Module):
         return self.distinct(params)[self.index]
 
     def padded(self, more: int) -> tuple["Predictor", np.ndarray]:
-        """For `more` dates; with a flag for each of its weights that this one has."""
+        """The predictor for `more` dates, and a flag for each weight that it had before."""
         (design, used), n = padded_design(self.design), padded_length(len(self.offset))
         rows, offset = jax.tree.map(lambda a: extended(a, n), (self.rows, self.offset))
         index = extended(self.index, self.index.shape[1] + more, axis=1)

@@ -54,6 +54,20 @@ def nowcast(
 ) -> NowcastFit:
     """Predict the counts that are still to be reported, with epinowcast's model.
 
+    The count for reference date t that arrives after d days has the mean λ_t · p_(t,d). The
+    expected total λ_t grows at a modeled rate, and the delay's probabilities p sum to 1 over d.
+
+    ```python
+    import numpy as np
+    from hsgp_jax import epi
+
+    day, delay = (a.ravel() for a in np.indices((30, 8)))
+    new = np.random.default_rng(0).poisson(60 * np.exp(0.03 * day - 0.4 * delay))
+    data = {"reference_date": day, "report_date": day + delay, "confirm": new}
+    fit = epi.nowcast(data, max_delay=7, counts="increments", as_of=29)
+    table = fit.nowcast()  # a row for each date: observed, mean, median, lower, upper
+    ```
+
     Formulas see `day`, `week`, `day_of_week`, the `by` column, `delay` (the hazards only), and any
     column that has one value for each date and group.
 

@@ -17,6 +17,8 @@ from ._steps import Steps
 
 @dataclass(frozen=True)
 class Triangle:
+    """The reporting triangle: the known counts by group, reference date and delay."""
+
     steps: Steps
     now: int
     groups: tuple[Any, ...]
@@ -50,13 +52,13 @@ class Triangle:
         return self.days[:, None] + self.lags
 
     def totals_alone(self) -> "Triangle":
-        """With each date's count in its last known cell, and nothing else."""
+        """A copy with each date's whole count in its last known cell."""
         last = np.diff(self.unseen, append=True, axis=-1)
         counts = np.where(last, self.observed[..., None], np.nan)
         return replace(self, counts=counts, undated=self.undated * np.nan)
 
     def as_counts(self, with_undated: bool) -> Counts:
-        """Whose cells are (1 or 2, groups, dates, delays): with a reference date, then without."""
+        """As `Counts` whose cells are (1 or 2, groups, dates, delays): dated, then undated."""
         known, cells = ~np.isnan(self.counts).ravel(), np.flatnonzero(~self.unseen)
         # A cell of unknown count belongs to the next known one.
         values, owners = self.counts.ravel()[known], (np.cumsum(known) - known)[cells]
@@ -136,7 +138,7 @@ def _as_of(as_of: Values | None, calendar: Calendar, order: str | None) -> int:
 
 
 def _late_share(totals: np.ndarray, kept: int) -> float:
-    """By a chain ladder: each delay is judged on the dates that are old enough to show it."""
+    """The share that comes after the longest delay, by a chain ladder over the dates old enough."""
     known = ~np.isnan(totals)
     shown = np.cumsum(known[..., ::-1], axis=-1)[..., ::-1][..., kept:] > 0
     filled = _filled(totals)
@@ -191,7 +193,7 @@ def _read_reports(
 def _date_count(
     rows: _Reports, steps: Steps, now: int, max_delay: int, zeros: bool, calendar: Calendar
 ) -> int:
-    """With `zeros`, a date that has no row had no case, and the dates may run on to `now`."""
+    """The number of reference dates. With `zeros` a date with no row had no case, up to `now`."""
     last, latest = np.nanmax(rows.reference), rows.report.max()
     # Otherwise reports that go on long after the last date show that the table was cut there.
     if zeros and (now > latest or now - last <= max_delay + steps.size - 1):
@@ -208,7 +210,7 @@ def _date_count(
 def _cumulative_totals(
     cells: np.ndarray, given: np.ndarray, issued: np.ndarray, days: np.ndarray, calendar: Calendar
 ) -> np.ndarray:
-    """A row that is absent repeats the last total, unless its whole report or date is absent."""
+    """Running totals. An absent row repeats the last, unless its whole report or date is absent."""
     absent = np.asarray(~given.any(axis=-1, keepdims=True))
     if absent.any():
         warn(

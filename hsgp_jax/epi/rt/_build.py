@@ -95,6 +95,8 @@ def read_population(population: Values, label: Hashable, series: Series) -> floa
 
 @dataclass(frozen=True)
 class Settings:
+    """The arguments of `estimate_rt` that all regions share, checked."""
+
     timing: Timing
     horizon: int
     project: bool
@@ -109,7 +111,7 @@ class Settings:
     prior_only: bool
 
     def _process(self, days: int) -> tuple[Design | None, Priors, Params]:
-        """Over the `days` on which R may change; with its priors and starting values."""
+        """The GP's design over the `days` on which R may change, its priors, and their starts."""
         if self.kernel is None:
             return None, {}, {}
         times = np.arange(1.0, days + self.on_level)

@@ -13,7 +13,7 @@ _HISTORY, _LEAST = 42, 4
 
 
 def leading_zeros(series: Series, calendar: Calendar) -> str | None:
-    """The model has no imports, so it can explain the first cases only by a high R."""
+    """A warning of early zeros: with no imports, only a high R can explain the first cases."""
     first = int(np.argmax(series.counts > 0))
     if (days := series.lengths[:first].sum()) < _LEADING_DAYS:
         return None
@@ -25,7 +25,7 @@ def leading_zeros(series: Series, calendar: Calendar) -> str | None:
 
 
 def _forecast_errors(logs: np.ndarray, period: int) -> np.ndarray:
-    """Of each count: from those one, two and three periods before, and the recent growth."""
+    """The error in each log count, when forecast from earlier periods and the recent growth."""
     errors, changes = [], logs[period:] - logs[:-period]
     for t in range(max(3 * period, period + 3, len(logs) - _HISTORY), len(logs)):
         recent, back = changes[max(t - period - 7, 0) : t - period], np.arange(1, 4)
@@ -40,7 +40,10 @@ def _median(values: np.ndarray) -> float:
 
 
 def stray_last_count(series: Series, arrived: np.ndarray, calendar: Calendar) -> str | None:
-    """`arrived` is the share of a count that is in by each age, in days."""
+    """A warning if the last count is far from its forecast.
+
+    `arrived` is the share of a count that is in by each age, in days.
+    """
     counts = series.as_counts()
     ages = np.minimum(series.days - 1 - counts.cells, len(arrived) - 1)
     exposure = np.maximum(np.bincount(counts.owners, arrived[ages]), 1e-9)

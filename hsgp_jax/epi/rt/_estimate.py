@@ -67,6 +67,19 @@ def estimate_rt(
 ) -> Any:
     """Estimate the reproduction number from counts by date, with EpiNow2's model.
 
+    Infections are I_t = R_t Σ_k g_k I_(t-k), for the generation time g, and log R_t is a Gaussian
+    process. The mean count is Σ_k d_k I_(t-k), for the delay d, times a weekday effect.
+
+    ```python
+    import numpy as np
+    from hsgp_jax import epi
+
+    day = np.arange(40)
+    data = {"date": day, "confirm": np.random.default_rng(0).poisson(50 * np.exp(0.03 * day))}
+    fit = epi.estimate_rt(data, generation_time=[0, 0.3, 0.4, 0.3], delay=[0.2, 0.5, 0.3])
+    r = fit.rt()  # a row for each day: date, mean, median, lower, upper
+    ```
+
     Returns an `RtFit`, or with `by` a `RegionalRtFit`.
 
     Args:

@@ -22,6 +22,8 @@ from .._uncertain import Delay, probabilities
 
 
 class RtModel(CountModel):
+    """log R is a GP or a walk; infections follow by renewal, and reports by the delays."""
+
     priors: Priors
     start: dict[str, Any]
     # The process, on the increments of log R or on its level.

@@ -27,7 +27,7 @@ class Series:
         return self.counts / self.lengths
 
     def as_counts(self, seen: bool = True) -> Counts:
-        """Whose cells are the days."""
+        """The series as `Counts` whose cells are the days."""
         owners = np.repeat(np.arange(len(self.ends)), self.lengths)
         days = np.arange(len(owners)) + (self.ends + 1 - np.cumsum(self.lengths))[owners]
         return replace(

@@ -37,6 +37,7 @@ def _label(term: TermCovariance) -> str:
 
 
 def truncation_warning(subspace: Subspace) -> str | None:
+    """If a term ran out of knots while the data still showed more detail."""
     if not subspace.truncated:
         return None
     x = subspace.inputs.x[:, subspace.term.columns("continuous")]
@@ -52,7 +53,7 @@ def truncation_warning(subspace: Subspace) -> str | None:
 
 
 def autocorrelation_warning(setup: Setup, structure: Autocorrelation) -> str | None:
-    """A term that is wholly fixed was asked for as it is."""
+    """If neighboring residuals correlate strongly. A term with α and ρ fixed is left alone."""
     term, free = structure.term, setup.coordinates.positions
     fitted = any(name in free for name in term.named("alpha") + term.named("rho"))
     if structure.distinct < _STRUCTURED or not fitted:
@@ -69,7 +70,7 @@ def autocorrelation_warning(setup: Setup, structure: Autocorrelation) -> str | N
 def basis_warning(
     search: Search, optimum: Optimum, design: Design, left: Sequence[Autocorrelation]
 ) -> str | None:
-    """For the terms that were given their m."""
+    """If a basis that was given its m hides variance or detail, with advice on m and c."""
     requests, params = search.setup.terms.requests, optimum.point.state.params
     if not any(request.m for request in requests):
         return None
@@ -100,7 +101,7 @@ def basis_warning(
 
 
 def balance_warning(search: Search, optimum: Optimum, posterior: Posterior) -> str | None:
-    """With an intercept, the fitted means of counts add up to the counts."""
+    """If the fitted means do not add up to the counts, as with an intercept they should."""
     data, family, state = search.data, search.setup.options.family, optimum.point.state
     design = optimum.objective.knots.design
     if not family._discrete or "intercept" not in design.coefficients:
@@ -131,7 +132,7 @@ def balance_warning(search: Search, optimum: Optimum, posterior: Posterior) -> s
 
 
 def zero_noise_warning(setup: Setup, data: Observed, params: Params) -> str | None:
-    """Rows that repeat exactly are evidence of no noise at all."""
+    """If weights above 1 drove σ to zero: rows that repeat exactly are evidence of no noise."""
     repeated = data.weights is not None and data.weights.mean() > 1 and data.se is None
     fitted = "sigma" in setup.coordinates.positions
     if not (repeated and fitted) or params["sigma"] > _NOISELESS * setup.scale:
@@ -149,7 +150,7 @@ def warnings_of(
     left: Sequence[Autocorrelation],
     posterior: Posterior,
 ) -> list[str | None]:
-    """`left` is the structure that remains in the residuals."""
+    """Run every check. `left` is the autocorrelation that remains in the residuals."""
     causes = [truncation_warning(subspace) for subspace in optimum.subspaces]
     causes.append(basis_warning(search, optimum, design, left))
     unexplained = [

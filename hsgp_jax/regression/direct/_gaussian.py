@@ -19,7 +19,7 @@ from ._information import coefficient_shift, infinite_on_failure, sensitivities_
 
 
 class ReducedRows(NamedTuple):
-    """All that a Gaussian fit needs of its rows."""
+    """Sufficient statistics of Gaussian rows, for one choice of knots."""
 
     system: System
     values: Numeric  # of the response, less its offset and the coefficients' `guess`
@@ -48,7 +48,11 @@ class _AtMean(NamedTuple):
 
 @dataclass(frozen=True)
 class GaussianObjective:
-    """The integral is exact. With `joint`, the coordinates are maximized over instead."""
+    """u → minus the log posterior of the hyperparameters, for Gaussian noise.
+
+    With C the covariance of the reduced data y, that is (yᵀC⁻¹y + log det C) / 2 less the log
+    prior, up to terms in σ. With `joint` the coordinates are maximized over, which drops log det C.
+    """
 
     knots: Knots
     coordinates: Coordinates

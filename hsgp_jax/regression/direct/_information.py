@@ -37,6 +37,8 @@ def is_costly(work: float, knots: Knots, coordinates: Coordinates) -> bool:
 
 
 class Sensitivities(NamedTuple):
+    """How the model changes along each of the d coordinates of u."""
+
     moves: np.ndarray  # (size, d): ∂K · duals, or the change in a coefficient's mean
     traces: np.ndarray  # ∂ log det C
     # ½ for a parameter of the covariance, and 1 for one of the mean.
@@ -54,7 +56,7 @@ def sensitivities_of(
     factor: Factor | None,
     latent: np.ndarray,
 ) -> Sensitivities:
-    """Without a `factor`, the log determinant is left out."""
+    """The `Sensitivities` at one u. Without a `factor`, the log determinant is left out."""
     d, where = len(local.slopes), coordinates.positions
     moves, traces, shares = np.zeros((knots.size, d)), np.zeros(d), np.full(d, 0.5)
     magnitudes: list[tuple[int, np.ndarray]] = []
@@ -93,7 +95,11 @@ def with_derivatives(
     products: np.ndarray,
     extra: np.ndarray,
 ) -> Point:
-    """`products` is of the data and each direction, under C⁻¹. `extra` adds to the gradient."""
+    """`point`, with the gradient and the average information of its value.
+
+    `products` is VᵀC⁻¹V, (d + 1, d + 1), where V holds the data and then each direction ∂C a.
+    `extra` is added to the gradient.
+    """
     gradient = (
         sensitivities.traces / 2 - sensitivities.shares * products[0, 1:] + extra - local.gradient
     )
@@ -110,7 +116,7 @@ def with_derivatives(
 
 
 def infinite_on_failure(evaluate: Callable[[], Point], u: np.ndarray) -> Point:
-    """A search may try any u, however absurd."""
+    """`evaluate()`, or an infinite value if that fails: a search may try any u, however absurd."""
     try:
         with np.errstate(all="ignore"):
             point = evaluate()

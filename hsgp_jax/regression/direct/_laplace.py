@@ -40,12 +40,12 @@ _MAX_CORRECTIONS, _CORRECTED = 30, 1e-5
 
 
 def _penalty(p: int, mean: np.ndarray, latent: np.ndarray) -> float:
-    """cᵀK⁻¹c."""
+    """cᵀK⁻¹c, for coordinates c = `mean` with the prior covariance K."""
     return float(latent[:p] @ latent[:p] + latent[p:] @ mean[p:])
 
 
 class WorkingGaussian(NamedTuple):
-    """The Gaussian that matches the likelihood at one predictor, as in Fisher scoring."""
+    """The Gaussian with the log likelihood's slope and curvature at one predictor, as in IRLS."""
 
     eta: np.ndarray
     derivatives: Derivatives
@@ -129,7 +129,11 @@ class WorkingObjective:
 
 @dataclass(frozen=True)
 class LaplaceObjective:
-    """Laplace's method, by Newton steps that are each a weighted Gaussian fit."""
+    """u → minus the log posterior of the hyperparameters, by Laplace's method.
+
+    The energy is cᵀK⁻¹c / 2 less the log likelihood. Newton steps, each a weighted Gaussian fit,
+    find its minimum over the coordinates c; then log p(y | u) ≈ -energy - log det(I + K ZᵀWZ) / 2.
+    """
 
     knots: Knots
     coordinates: Coordinates
@@ -148,7 +152,7 @@ class LaplaceObjective:
         return infinite_on_failure(lambda: self._evaluate(u, near, gradient), u)
 
     def reduced(self, point: Point) -> ReducedRows:
-        """The working Gaussian at `point`."""
+        """The working Gaussian at `point`, as if it were the data of a Gaussian fit."""
         working = point.state.working
         return ReducedRows(working.reduction.system, working.values, 0.0, 0.0, self.guess)
 
@@ -182,7 +186,11 @@ class LaplaceObjective:
         working: WorkingGaussian | None,
         tolerance: float,
     ) -> tuple[WorkingGaussian, Factor, _Iterate, float]:
-        """The last expansion, its factor, the step from it, and the energy's minimum."""
+        """Find the mode of the coordinates.
+
+        Returns the last working Gaussian, its factor, the iterate that it leads to, and the least
+        energy.
+        """
         p = len(prior.sds)
         rest = np.zeros(len(shift))
         constant = self.likelihood.constants(params).sum()
@@ -266,9 +274,9 @@ class LaplaceObjective:
             knots, self.coordinates, local, prior, None if self.joint else factor, last.latent
         )
         # Half the change in the log determinant with each row's weight, and so with its predictor.
-        spread = None if self.joint else variances(factor)
+        eta_variances = None if self.joint else variances(factor)
         unfloored = working.weights == working.derivatives.weight
-        halves = (0 if spread is None else spread / 2) * unfloored
+        halves = (0 if eta_variances is None else eta_variances / 2) * unfloored
         pull = self._under_true_curvature(working, factor, halves * working.derivatives.skew)
         bias, data = project(pull)[0], working.values[:, None] - system.observe(shift)
         solved = factor.solve(np.hstack([bias[:, None], data, system.observe(sensitivities.moves)]))
@@ -283,7 +291,7 @@ class LaplaceObjective:
             slope = slope + more
         working_value = float(products[0, 0] + factor.log_determinant) / 2 - local.log_prior
         correction = Correction(working_value, slope, curvature)
-        state = state._replace(correction=correction, bias=bias, variances=spread)
+        state = state._replace(correction=correction, bias=bias, variances=eta_variances)
         # The log determinant was taken one Newton step short of the mode.
         point = replace(point, value=value + float(pull @ (last.eta - working.eta)), state=state)
         return with_derivatives(
@@ -301,11 +309,11 @@ class LaplaceObjective:
         if not (_is_damped(working) and pull.any()):
             return pull
 
-        def spread(values: np.ndarray) -> np.ndarray:
+        def times_covariance(values: np.ndarray) -> np.ndarray:
             reduced = working.reduction.project(values)[0]
             return self.solver.apply(factor.solve(reduced[:, None]).mean[:, 0])
 
-        total, left, moved = 0 * pull, pull, spread(pull)
+        total, left, moved = 0 * pull, pull, times_covariance(pull)
         direction, along, first = left, moved, left @ moved
         for _ in range(_MAX_CORRECTIONS):
             image, norm = direction - working.added * along, left @ moved
@@ -313,7 +321,7 @@ class LaplaceObjective:
                 break
             size = norm / (along @ image)
             total, left = total + size * direction, left - size * image
-            ratio = left @ (moved := spread(left)) / norm
+            ratio = left @ (moved := times_covariance(left)) / norm
             direction, along = left + ratio * direction, moved + ratio * along
         return total + left
 
@@ -336,7 +344,10 @@ def _is_damped(working: WorkingGaussian) -> bool:
 
 
 def rows_precision(weights: np.ndarray) -> np.ndarray:
-    """A row that is flat at the mode, as a zero count is, still bounds the predictor one way."""
+    """The rows' precisions for choosing knots, with a floor.
+
+    A row that is flat at the mode, as a zero count is, still bounds the predictor one way.
+    """
     return np.maximum(weights, min(0.05, weights.mean()))
 
 

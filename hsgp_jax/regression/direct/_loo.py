@@ -66,15 +66,15 @@ def _row_densities(
     """Each row's log predictive density given the others; and that of its weighted likelihood."""
     eta, slope, weights = at.working.eta, at.working.derivatives.slope, at.working.weights
     variances = at.variances() + 1e-200
-    spread = variances / np.maximum(1 - weights * variances, 1e-14)
-    center = eta - spread * slope
-    weighted = likelihood.averaged(at.params, center, spread, (eta, variances))
+    cavity_variances = variances / np.maximum(1 - weights * variances, 1e-14)
+    cavity_means = eta - cavity_variances * slope
+    weighted = likelihood.averaged(at.params, cavity_means, cavity_variances, (eta, variances))
     if likelihood.weights is None:
         return weighted, weighted
-    variances = 1 / (1 / spread + weights / likelihood.weights)
-    mean = center + variances * (slope + weights * (eta - center)) / likelihood.weights
+    variances = 1 / (1 / cavity_variances + weights / likelihood.weights)
+    mean = cavity_means + variances * (slope + weights * (eta - cavity_means)) / likelihood.weights
     once = replace(likelihood, weights=None)
-    return once.averaged(at.params, center, spread, (mean, variances)), weighted
+    return once.averaged(at.params, cavity_means, cavity_variances, (mean, variances)), weighted
 
 
 def leave_one_out(
@@ -84,6 +84,7 @@ def leave_one_out(
     data: Observed,
     family: type[Family],
 ) -> LeaveOneOut:
+    """Choose knots again on the fitted rows, then average each row's density over the mixture."""
     knots = predictor.knots
     with in_float64(), serial_blas(), working("Leaving rows out"):
         sets = list(_hyperparameters(posterior, _DRAWS if knots.size <= FREE else _FEW_DRAWS))

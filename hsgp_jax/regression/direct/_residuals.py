@@ -26,7 +26,7 @@ BETTER = 2.0
 
 
 class Autocorrelation(NamedTuple):
-    """Neighboring residuals agree along a term's inputs."""
+    """The finding that neighboring residuals correlate along a term's inputs."""
 
     term: TermCovariance
     inputs: Inputs
@@ -36,7 +36,7 @@ class Autocorrelation(NamedTuple):
 
 
 def _compared(term: TermCovariance, inputs: Inputs) -> np.ndarray:
-    """Some rows, in random order so that ties say nothing."""
+    """The rows whose residuals are compared, in random order so that ties say nothing."""
     x, rng = inputs.x[:, term.columns("continuous")[0]], np.random.default_rng(0)
     if len(x) > 2 * _ROWS:
         # All rows of some narrow windows: a sample of the whole would lose its finest structure.
@@ -63,6 +63,7 @@ def _neighbors(term: TermCovariance, inputs: Inputs) -> tuple[np.ndarray, np.nda
 
 
 def _agreement(x: np.ndarray, r: np.ndarray) -> tuple[float, np.ndarray, float] | None:
+    """The fields of an `Autocorrelation` of residuals `r` in order; None if it is insignificant."""
     products, apart = r[1:] * r[:-1], (x[1:] != x[:-1]).any(axis=1)
     total = products.sum()
     # The residuals are standardized, so the divisor makes this a share of the noise at most.
@@ -118,7 +119,10 @@ def autocorrelations_at(search: Search, optimum: Optimum) -> list[Autocorrelatio
 
 
 def with_fine_structure(search: Search, optimum: Optimum) -> tuple[Optimum, list[Autocorrelation]]:
-    """`optimum`, or a better optimum that takes up what passed for noise; and what is left."""
+    """Search again from a shorter ρ wherever the residuals correlate.
+
+    Returns the better optimum, and the autocorrelation that is left there.
+    """
     setup, left = search.setup, autocorrelations_at(search, optimum)
     for _ in range(2):
         params, changes = optimum.point.state.params, Params()

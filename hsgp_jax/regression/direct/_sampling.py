@@ -39,6 +39,8 @@ class _GaussianFit(NamedTuple):
 
 
 class Marginal(NamedTuple):
+    """The `Target` for Gaussian noise: u alone, with the coordinates integrated out."""
+
     space: Space
     design: Design
     terms: tuple[TracedTerm, ...]
@@ -76,7 +78,7 @@ class Marginal(NamedTuple):
 
 
 class _Map(NamedTuple):
-    """From one term's coordinates to the rows."""
+    """A term's `Subspace` as a pytree: the map from its coordinates to the rows."""
 
     position: Numeric
     basis: Numeric | None
@@ -97,6 +99,8 @@ class _Map(NamedTuple):
 
 
 class Reweighted(NamedTuple):
+    """The `Target` for other likelihoods: u, and the noise e of a working Gaussian's draw."""
+
     working: Marginal
     size: int
     columns: Numeric

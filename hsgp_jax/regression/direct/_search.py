@@ -34,6 +34,8 @@ _ROUNDS = 8
 
 
 class Optimum(NamedTuple):
+    """A mode of the hyperparameters, with the subspaces and the objective in which it was found."""
+
     subspaces: list[Subspace]
     solver: Solver
     objective: GaussianObjective | LaplaceObjective
@@ -42,6 +44,8 @@ class Optimum(NamedTuple):
 
 @dataclass(frozen=True)
 class Search:
+    """Alternates between choosing knots and optimizing the hyperparameters, on one set of rows."""
+
     setup: Setup
     data: Observed
     structure: Structure
@@ -62,7 +66,7 @@ class Search:
         return 1.0 if self.data.weights is None else self.data.weights
 
     def _start(self, optimum: Optimum | None) -> np.ndarray | None:
-        """For the Newton steps of Laplace's method."""
+        """The predictor at which Laplace's Newton steps begin, if an earlier optimum has one."""
         if optimum is None or isinstance(optimum.objective, GaussianObjective):
             return None
         return self.predictor(optimum)
@@ -80,6 +84,7 @@ class Search:
         typical: Params,
         eta: np.ndarray | None,
     ) -> tuple[Solver, GaussianObjective | LaplaceObjective]:
+        """Reduce the rows onto these subspaces: exactly for Gaussian noise, or else for Laplace."""
         setup, data, solver = self.setup, self.data, solver_for(self.data.rows.columns, subspaces)
         points = tuple(subspace.knots for subspace in subspaces)
         family = setup.options.family
@@ -133,7 +138,10 @@ class Search:
         starts: Sequence[np.ndarray],
         like: Optimum | None = None,
     ) -> Optimum:
-        """The best of `starts`, in a small subspace unless there is one `like` it."""
+        """Optimize from each of `starts`, and keep the best.
+
+        The knots are few, unless an optimum `like` this one has chosen them.
+        """
         report("trying the starting points")
         typical, family = self.setup.coordinates.point(starts[0]), self.setup.options.family
         eta = self._start(like)
@@ -148,7 +156,7 @@ class Search:
         return Optimum(subspaces, solver, objective, self._best(objective, subspaces, starts))
 
     def exactly(self, optimum: Optimum) -> tuple["Search", Optimum]:
-        """The mode of the exact GP, from that of a basis."""
+        """Search again with exact covariances, from an optimum that was found in a basis."""
         structure = Structure.exact(self.setup.design, self.data.rows, self.structure.block)
         search = replace(self, structure=structure)
         pairs = zip(optimum.subspaces, structure.terms, strict=True)

@@ -81,7 +81,7 @@ def _sampled_rows(
     variances: np.ndarray,
     rng: np.random.Generator,
 ) -> _Rows | None:
-    """None if they are too many, even when rows with similar predictors stand for each other."""
+    """The rows that a sampler should follow, thinned if need be; None if still too many."""
     system, size, sharp = at.working.reduction.system, objective.knots.size, variances <= SHARP
     rows = np.flatnonzero(~sharp)
     leverage, chance = (at.working.weights * variances)[rows], np.ones(len(rows))
@@ -107,7 +107,7 @@ def _draws(
     n: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, bool]:
-    """n latent vectors, and whether their chains mixed."""
+    """n latent vectors from the true posterior at one u, and whether their chains mixed."""
     eta, slope, weight = take(
         (at.working.eta, at.working.derivatives.slope, at.working.weights), rows.chosen
     )
@@ -180,7 +180,7 @@ def _variational(
 def corrected_for_skewness(
     objective: LaplaceObjective, mode: Point, posterior: Posterior, rng: np.random.Generator
 ) -> Posterior:
-    """`posterior` itself, if its Gaussians will do."""
+    """The posterior, with draws or variational Gaussians if Laplace's will not do."""
     working, variances = mode.state.working, mode.state.variances
     if variances is not None and variances.max() < WIDE:
         return posterior

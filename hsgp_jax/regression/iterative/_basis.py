@@ -47,7 +47,10 @@ def _crowding(x: np.ndarray, waves: Sequence[Sine]) -> float:
 def fine_basis(
     design: Design, rows: Rows, params: Params, requests: Sequence[Request], information: float
 ) -> SizedBasis:
-    """For rows whose precisions add up to `information`, keeping what was `requests`."""
+    """A basis that holds all that the rows can see, but for any m or c in `requests`.
+
+    `information` is the sum of the rows' precisions.
+    """
     expansion, n = as_requested(design.expansion, requests), len(rows.columns)
     axes, along = list(expansion.waves()), spectra(design.kernel_at(params), expansion)
     strengths, groups = signals(design, params, information), term_axes(expansion)
@@ -97,7 +100,10 @@ def fine_basis(
 
 
 def places(design: Design, rows: Rows, params: Params | None, term: int) -> np.ndarray:
-    """A term's inputs in units of ρ, or else of their spread. Its levels lie far apart."""
+    """Coordinates in which to find a row's neighbors: a term's inputs in units of ρ, (n, D).
+
+    Without `params` the unit is each input's sd. Different levels lie far apart.
+    """
     expansion, columns = design.expansion, []
     along = spectra(design.kernel_at(params), expansion) if params else None
     for i, (factor, axis, wave) in enumerate(expansion.waves()):
@@ -113,7 +119,7 @@ def places(design: Design, rows: Rows, params: Params | None, term: int) -> np.n
 
 
 def spectrum_of(design: Design, params: Params) -> tuple[Array, Array]:
-    """S, and the share of each term's variance that lies beyond its basis."""
+    """The weights' prior variances S, and the share of each term's variance beyond its basis."""
     kernel, kept = design.kernel_at(params), []
     for part, bases in zip(parts(kernel), design.expansion.bases, strict=True):
         share = jnp.ones(())

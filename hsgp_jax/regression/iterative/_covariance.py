@@ -39,7 +39,7 @@ def _run(wide: bool, program: Callable[..., Any], tree: PyTree, *arrays: PyTree)
 
 
 class Transform:
-    """Φ at some rows."""
+    """weights → Φ weights at some rows, from NumPy to NumPy; in float64 if `wide`."""
 
     def __init__(
         self, design: Design, rows: Rows, wide: bool, tolerance: float | None = None
@@ -55,6 +55,8 @@ class Transform:
 
 
 class Prior(NamedTuple):
+    """The weights' variances, and the `tail`: white noise for the variance beyond the basis."""
+
     variances: np.ndarray  # S
     tail: np.ndarray  # on each row
 
@@ -85,7 +87,10 @@ class Duals(NamedTuple):
 
 
 class Covariance:
-    """Its rows are in its own `order`, in which neighbors lie close in memory too."""
+    """C = Φ S Φᵀ + noise, which is solved with but never formed.
+
+    Its rows are in its own `order`, in which neighbors lie close in memory too.
+    """
 
     prior: Prior
     _system: System

@@ -86,12 +86,15 @@ def _sized(
 
 
 def _most(data: Observed) -> float:
-    """The directions that a factorization should take."""
+    """The most directions that the direct solver should take on these rows."""
     return min(MOST_KNOTS, (_MOST_WORK / len(data.y)) ** 0.5)
 
 
 def plan(setup: Setup, data: Observed, term: int, starts: Sequence[np.ndarray]) -> Plan | None:
-    """None if the direct solver can hold what the data show of `term`, or no basis can."""
+    """A start and a basis for this solver, from a pilot fit along the inputs of `term`.
+
+    None if the direct solver can hold what the data show, or if no basis can.
+    """
     factors, requests = setup.design.terms[term], setup.terms.requests
     x = np.hstack([data.rows.inputs[i][:: max(len(data.y) // _MANY_ROWS, 1)] for i in factors])
     if len(distinct_sites(x, x[:, 0])) <= MOST_KNOTS:
@@ -126,7 +129,7 @@ def plan_after(search: Search, optimum: Optimum, left: Sequence[Autocorrelation]
 
 
 def _sparse(mean: ConditionalMean) -> str | None:
-    """Over a stretch with no events the prior's variance remains, and Laplace's method fails."""
+    """A warning if long stretches have no events: there Laplace's method fails."""
     if mean.working.derivatives is None or "sigma" in mean.params:
         return None
     variance = sum(float(v) ** 2 for name, v in mean.params.items() if name.endswith("alpha"))
@@ -144,6 +147,7 @@ def _sparse(mean: ConditionalMean) -> str | None:
 def fit_iteratively(
     setup: Setup, data: Observed, first: Plan
 ) -> tuple[Posterior, Design, IterativePredictor]:
+    """Find the mode, resize the basis for it, and repeat until the basis suits."""
     rng, coordinates, (u, sized) = generator(setup.options.key), setup.coordinates, first
     seed, requests, whole = int(rng.integers(2**31)), setup.terms.requests, Responses(setup, data)
     tailed = tuple(not any(requests[i].m for i in group) for group in term_axes(sized.expansion))
@@ -167,20 +171,20 @@ def fit_iteratively(
     weights[0] -= mean.z @ weights[1:]
     weights = np.vstack([weights, point.root @ drift[1]])
     given = data.rows, mean.working.precision[back], seed + 1
-    fields = IterativePredictor(
+    predictor = IterativePredictor(
         design, tailed, mean.params, weights, *given, covariance.iterations, error
     )
     posterior = _posterior(coordinates, point, converged, rng)
     posterior = replace(posterior, converged=converged and covariance.converged)
     warnings = _warnings_of(setup, data.take(order), covariance, mean)
     unsuited = _OUTGROWN if not fine else None if wide else _NARROW
-    return posterior.with_warnings(*warnings, unsuited), design, fields
+    return posterior.with_warnings(*warnings, unsuited), design, predictor
 
 
 def _posterior(
     coordinates: Coordinates, point: Point, converged: bool, rng: np.random.Generator
 ) -> Posterior:
-    """With one component, in which the mean is linear in the hyperparameters."""
+    """One Gaussian over the coefficients and the hyperparameters, in which the mean is linear."""
     (mean, _, (drift, _)), d = point.state, len(point.u)
     draws = point.u + rng.normal(size=(LAPLACE_DRAWS, d)) @ point.root
     z = np.pad(mean.z, (0, d))
@@ -192,7 +196,7 @@ def _posterior(
 def _warnings_of(
     setup: Setup, data: Observed, covariance: Covariance, mean: ConditionalMean
 ) -> list[str | None]:
-    """`data` is in the order of the covariance."""
+    """What this solver's checks find wrong. `data` is in the order of the covariance."""
     if not covariance.converged:
         return [UNSOLVED.format("this fit is")]
     design, requests = covariance.within.design, setup.terms.requests

@@ -31,7 +31,7 @@ _STEP = 1e-4
 
 
 class ConditionalMean(NamedTuple):
-    """The posterior given the hyperparameters."""
+    """The posterior mean given the hyperparameters, with the solves that it came from."""
 
     params: Params
     working: WorkingGaussian
@@ -51,6 +51,8 @@ class State(NamedTuple):
 
 @dataclass
 class Newton:
+    """u → a noisy log posterior with its gradient and information; and the search on those."""
+
     responses: Responses  # in the order of the covariance
     covariance: Covariance
     seed: int
@@ -110,7 +112,7 @@ class Newton:
         return mean
 
     def _slopes(self, u: np.ndarray) -> Duals:
-        """Of the noise on each row and of S, along each coordinate."""
+        """The derivatives of each row's noise and of S, along each coordinate of u."""
         covariance, coordinates, slopes = self.covariance, self.responses.setup.coordinates, []
         for du in _STEP * np.eye(len(u)):
             ends = [coordinates.point(u + side * du) for side in (1, -1)]
@@ -167,7 +169,7 @@ class Newton:
             )
             log_likelihood += true - working
             gradient = gradient + products[-1, :-1]
-            mean, moved = self._less(mean, solved, mean.root.T @ taken[:, -1])
+            mean, moved = self._shifted_mean(mean, solved, mean.root.T @ taken[:, -1])
             setup = self.responses.setup
             model = self.responses.likelihood, setup.coordinates
             slope, curvature = noise_derivatives(*model, u, mean.eta, halves, moved)
@@ -179,10 +181,13 @@ class Newton:
         value = -log_likelihood - local.log_prior
         return Point(u, value, log_likelihood, state, gradient - local.gradient, information)
 
-    def _less(
+    def _shifted_mean(
         self, mean: ConditionalMean, solved: Duals, z: np.ndarray
     ) -> tuple[ConditionalMean, np.ndarray]:
-        """The mean, which is the mode less the fit to the last of `solved`; and that fit."""
+        """Move the mode to the mean, by subtracting the fit to the last column of `solved`.
+
+        Returns that mean, and the move of the predictor on each row.
+        """
         covariance, columns = self.covariance, self.responses.data.rows.columns
         shift = Duals(
             *(fitted[-1] - z @ each[1:] for fitted, each in zip(solved, mean.duals, strict=True))

@@ -35,6 +35,8 @@ class WorkingGaussian(NamedTuple):
 
 @dataclass(frozen=True)
 class Responses:
+    """The rows with their likelihood, which give a working Gaussian at any predictor."""
+
     setup: Setup
     data: Observed
 
@@ -70,6 +72,8 @@ class Responses:
 
 @dataclass(frozen=True)
 class _CompositeLikelihood:
+    """u → minus the log of the prior times the product of some rows' conditionals."""
+
     responses: Responses
     within: Neighborhoods
     eta: np.ndarray
@@ -105,7 +109,7 @@ class _CompositeLikelihood:
 
 
 def pilot(setup: Setup, data: Observed, term: int, starts: Sequence[np.ndarray]) -> np.ndarray:
-    """u, from neighbors along the inputs of one `term`."""
+    """A rough mode u, from neighbors along the inputs of one `term`."""
     report("looking at the detail in the data")
     responses, params = Responses(setup, data), setup.coordinates.point(starts[0])
     eta, columns = responses.start(params), data.rows.columns

@@ -35,6 +35,8 @@ UNSOLVED = (
 
 @dataclass(frozen=True, eq=False)
 class IterativePredictor(Uncached):
+    """The `Predictor` of the iterative solver."""
+
     design: Design
     tailed: tuple[bool, ...]
     params: Params
@@ -104,7 +106,7 @@ class IterativePredictor(Uncached):
         return out
 
     def _deviations(self, rng: np.random.Generator, n: int) -> Iterator[np.ndarray]:
-        """Of the weights from their mean, given the coefficients."""
+        """n posterior draws of the weights less their mean, given the coefficients."""
         covariance = self._covariance
         scales = np.sqrt(covariance.prior.variances)
         for start in range(0, n, _BATCH):

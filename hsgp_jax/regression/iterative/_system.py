@@ -39,6 +39,8 @@ class Solved(NamedTuple):
 
 
 class System(eqx.Module):
+    """The whitened covariance A = UᵀCU, as a pytree that the compiled loop takes."""
+
     basis: Basis
     variances: Array  # S
     noise: Array
@@ -67,6 +69,7 @@ class System(eqx.Module):
         return self.whiten(self.basis.apply(self.variances * projection) + self.noise * duals)
 
     def solve(self, b: Array, tolerance: Array) -> Solved:
+        """A⁻¹b by conjugate gradients, until the residual is `tolerance` of b."""
         scale = jnp.sum(b * b) + jnp.finfo(b.dtype).tiny
 
         def unfinished(state: tuple[Solved, Array, Array]) -> Array:

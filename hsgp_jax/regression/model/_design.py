@@ -31,6 +31,8 @@ class Derivative:
 
 
 class Rows(NamedTuple):
+    """The inputs of n rows, as a design reads them."""
+
     columns: Numeric  # (n, p)
     inputs: tuple[Numeric, ...]  # (n, D) for each factor of the kernel
     # If the derivative is meant. The columns are then differentiated already.
@@ -38,9 +40,14 @@ class Rows(NamedTuple):
 
 
 class Design(eqx.Module):
+    """The predictor's structure, apart from any rows: coefficients' priors, the kernel, its basis.
+
+    `slots` names each factor's parameters, so that `kernel_at` can put fitted values in.
+    """
+
     kernel: Any  # a `Kernel`, or None for fixed effects alone
     expansion: Any  # its `Expansion`, or None for an exact GP
-    # Each coefficient's normal prior. One that is fixed or a hyperparameter has no spread here.
+    # Each coefficient's normal prior. One that is fixed or a hyperparameter has an sd of 0 here.
     means: Numeric
     sds: Numeric
     coefficients: tuple[str, ...] = eqx.field(static=True)
@@ -79,7 +86,7 @@ class Design(eqx.Module):
         return values
 
     def scales(self, params: Params, mask: Array | None = None) -> Array:
-        """`mask` keeps or drops each coefficient, then each term."""
+        """Each weight's prior sd, (size,). A `mask` keeps or drops each coefficient and term."""
         rest = self.expansion.scales(self.kernel_at(params)) if self.terms else jnp.zeros(0)
         scales = jnp.concatenate([self.sds, rest])
         if mask is None:
@@ -104,6 +111,7 @@ class Design(eqx.Module):
     def predictor(
         self, params: Params, rows: Rows, tables: Tables | None, z: Array, mask: Array | None = None
     ) -> Array:
+        """The linear predictor on each row, (n,), for standard normal weights z."""
         means = self.coefficient_means(params)
         means = means if mask is None else means * mask[: len(means)]
         weights = self.scales(params, mask) * z + jnp.pad(means, (0, self.size - len(means)))

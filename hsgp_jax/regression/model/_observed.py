@@ -63,7 +63,7 @@ class Extras(NamedTuple):
 
 @dataclass(frozen=True)
 class Observed:
-    """The rows that have a response, and a weight above zero."""
+    """The fitted rows, which have a response and a weight above zero. Each column is (n,)."""
 
     rows: Rows
     y: np.ndarray
@@ -77,7 +77,7 @@ class Observed:
     def checked(
         cls, rows: Rows, y: Values, extras: Extras, family: type[Family], name: str = "y"
     ) -> tuple["Observed", np.ndarray]:
-        """With a flag for each of the given rows, which says whether it was kept."""
+        """Check the responses and drop the missing. Also returns which rows were kept."""
         n, (offset, trials, se, weights) = len(rows.columns), extras
         y = vector(y, name, n, False)
         offset = vector(0.0 if offset is None else offset, "offset", n)
@@ -104,7 +104,7 @@ class Observed:
         )
 
     def emptied(self) -> "Observed":
-        """With no rows, but still showing which of the optional columns there were."""
+        """A copy with no rows, which still shows which of the optional columns there were."""
         single = self.trials is not None and len(self.y) > 0 and np.all(self.trials == 1)
         return replace(self, trials=None if single else self.trials).take(np.zeros(0, int))
 
@@ -122,14 +122,14 @@ class Observed:
         return RowLikelihood(family, self.y, self.trials, self.se, self.weights)
 
     def is_conjugate(self, family: type[Family]) -> bool:
-        """Whether σ² divides every row's precision, so that the rows are reduced just once."""
+        """Whether the noise is normal with variance σ² / weight, so one reduction serves all σ."""
         return family is Gaussian and self.se is None
 
 
 def observe(
     kernel: Kernel, reader: InputReader, x: Any, y: Any, extras: Extras, family: type[Family]
 ) -> tuple[Observed, tuple[np.ndarray, ...]]:
-    """The rows of an intercept and a kernel; and the inputs of all, those with no response too."""
+    """Read `fit`'s x and y. Returns the fitted rows, and each factor's inputs on all rows."""
     inputs = reader.select(kernel, x)
     if is_traced(inputs):
         raise TypeError("x is traced, but fit runs in Python. Under jit or vmap use hs.fit_map.")
@@ -171,7 +171,7 @@ def deviation(total: float, squares: np.ndarray | float) -> np.ndarray:
 
 
 def moments_of(data: Observed, family: type[Family]) -> Moments:
-    """With the center and the scale on the scale of the link."""
+    """The data's `Moments`, with the response's center and scale taken on the scale of the link."""
     if family._robust and len(data.y):
         data = replace(data, y=winsorized(data.y - data.offset, data.weights) + data.offset)
     found = moments([data])
@@ -183,6 +183,7 @@ def moments_of(data: Observed, family: type[Family]) -> Moments:
 
 
 def moments(pieces: Iterable[Observed], across_processes: bool = False) -> Moments:
+    """The `Moments` of rows that come in pieces, pooled over the processes if need be."""
     tallies, counts, widths = [], np.zeros(2, int), []
     for part in pieces:
         tallies.append(_tally(part))

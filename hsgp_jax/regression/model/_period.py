@@ -29,7 +29,7 @@ _PEAKS, _ROWS, _SCORED = 8, 3000, 12
 
 
 def with_free_periods(terms: Terms, priors: Any) -> Terms:
-    """With a parameter for each period that `priors` names."""
+    """The terms, with a parameter and a default prior for each period that `priors` names."""
     if not asks_for_period(priors) or terms.kernel is None:
         return terms
     factors, slots, defaults = [part.factor for part in parts(terms.kernel)], list(terms.slots), {}
@@ -77,7 +77,11 @@ def _peaks(values: np.ndarray) -> np.ndarray:
 
 
 def _evidence(x: np.ndarray, r: np.ndarray, root: np.ndarray) -> Callable[[float], float]:
-    """Of a frequency, for a few shapes and sizes of cycle, with the noise's scale profiled out."""
+    """The function frequency → log marginal likelihood of a few harmonics in the residuals `r`.
+
+    It takes the best of a few shapes and sizes of cycle, with the noise's scale profiled out.
+    `root` is the square root of each row's precision.
+    """
     orders, r = np.arange(1, _SCORED + 1), root * r
 
     def evidence(frequency: float) -> float:

@@ -23,6 +23,8 @@ def _named(part: Part) -> bool:
 
 @dataclass(frozen=True)
 class InputReader:
+    """Turns the x of `fit` into each factor's (n, D) numbers, alike at fit and at predict."""
+
     # The columns of a frame whose kernel reads them by position.
     order: tuple[str, ...] = ()
     # The columns that hold dates or labels. A lone array is called "x".
@@ -69,7 +71,7 @@ class InputReader:
         return names
 
     def name(self, column: int) -> str:
-        """Of a column that is given by its number."""
+        """The name of a column that is given by its number."""
         width = len(self.order) or self.width
         column = column % width if -width <= column < 0 else column
         if 0 <= column < len(self.order):

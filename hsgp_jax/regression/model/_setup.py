@@ -28,6 +28,8 @@ _MANY_TERMS = 3
 
 @dataclass(frozen=True)
 class Options:
+    """The caller's choices that do not depend on the rows, checked."""
+
     family: type[Family]
     method: Method
     priors: GivenPriors
@@ -43,6 +45,8 @@ class Options:
 
 @dataclass(frozen=True)
 class Setup:
+    """A model that is ready to fit: its terms, its resolved priors, and the response's scale."""
+
     terms: Terms
     options: Options
     design: Design
@@ -58,10 +62,11 @@ class Setup:
 
     @property
     def guess(self) -> np.ndarray:
-        """Coefficients to take from the response, so that the rest keeps its digits."""
+        """Rough coefficients, to subtract from the response so that the rest keeps its digits."""
         return np.array([self.center * (name == "intercept") for name in self.design.coefficients])
 
     def starts(self) -> list[np.ndarray]:
+        """Starting points u of the search, from a few length scales and the kernel's own."""
         terms, lengths = self.terms, LENGTHS[: 2 if len(self.design.terms) >= _MANY_TERMS else 3]
         noise = self.options.family._start(self.scale) | {"intercept": self.center}
         starts: list[Params] = [terms.start(self.scale, length) | noise for length in lengths]
@@ -75,6 +80,7 @@ class Setup:
 
 
 def set_up(terms: Terms, moments: Moments, options: Options, se: np.ndarray | None = None) -> Setup:
+    """Resolve the priors in the data's units, and lay out the hyperparameters and the design."""
     terms, family, center = with_free_periods(terms, options.priors), options.family, moments.center
     constant = moments.scale <= 1e-14 * abs(center)
     scale = max(abs(center), 1.0) if constant else moments.scale

@@ -66,7 +66,7 @@ def capped(
 
 
 def as_requested(expansion: Expansion, requests: Sequence[Request]) -> Expansion:
-    """With each m and c that was given."""
+    """The expansion with each m and c that the caller gave."""
     waves = []
     for (_, _, wave), request in zip(expansion.waves(), requests, strict=True):
         wave = replace(wave, m=request.m or wave.m)
@@ -75,7 +75,10 @@ def as_requested(expansion: Expansion, requests: Sequence[Request]) -> Expansion
 
 
 def signals(design: Design, params: Params, information: float) -> list[float]:
-    """For each axis, the largest α² · information of a level in any term that it is in."""
+    """For each axis, the ratio of signal to noise: α² times the total precision of a level's rows.
+
+    An axis that is in several terms takes the largest.
+    """
     expansion, every = design.expansion, parts(design.kernel_at(params))
     logs = [sum(float(every[j].parameters.get("alpha", 0.0)) for j in t) for t in expansion.terms]
     terms = [math.exp(2 * log) * information / _levels(expansion, t) for t, log in enumerate(logs)]
@@ -93,7 +96,10 @@ def sized_basis(
     information: float,
     resolution: Resolution,
 ) -> Expansion:
-    """For data whose precisions add up to `information`, keeping what was `requests`."""
+    """The expansion whose m and c suit the kernel at `params`, but for those in `requests`.
+
+    `information` is the sum of the rows' precisions: more precise data see finer functions.
+    """
     expansion = as_requested(design.expansion, requests)
     strengths = signals(design, params, information)
     groups, waves = term_axes(expansion), [wave for _, _, wave in expansion.waves()]
@@ -112,7 +118,7 @@ def sized_basis(
 
 
 def covers(expansion: Expansion, wanted: Expansion) -> tuple[bool, bool]:
-    """Whether a basis is as wide, and as fine, as another, but for the other's margin."""
+    """Whether a basis is as wide, and whether as fine, as the `wanted` one less its margin."""
 
     def reach(wave: Sine | Harmonic) -> tuple[float, float]:
         return (wave.c, wave.m / wave.c) if isinstance(wave, Sine) else (1, wave.m)
@@ -145,7 +151,7 @@ def misses_detail(
 
 
 def variance_warning(design: Design, params: Params, requests: Sequence[Request]) -> str | None:
-    """The fault, if the terms that were given their m lack much of their prior variance."""
+    """How much prior variance the terms that were given their m lack, in words; None if little."""
     truncation, boundary, tolerance = term_errors(design.kernel_at(params), design.expansion).T
     given = [any(requests[i].m for i in group) for group in term_axes(design.expansion)]
     error = (truncation + boundary) * given
@@ -162,7 +168,10 @@ def basis_advice(
     information: float,
     trusted: bool,
 ) -> str:
-    """The warning, whose basis has room for a very different ρ unless that is `trusted`."""
+    """A warning that states the `fault` and a better m and c.
+
+    Unless the fitted ρ is `trusted`, the advice leaves room for a very different one.
+    """
     resolution = COARSE._replace(
         most_c=math.inf, most=_MOST_WEIGHTS, margin=_MARGIN if trusted else 3.0
     )

@@ -46,7 +46,10 @@ class Terms(KernelParameters):
     def default_priors(
         self, center: Numeric, scale: Numeric, width: float, prior_set: str | None
     ) -> Priors:
-        """For a predictor near `center` that varies by `scale`. Coefficients get `width` scales."""
+        """Name → prior, for a predictor near `center` that varies by about `scale`.
+
+        A coefficient's prior sd is `width` times that scale, in its own units.
+        """
         priors = self.kernel_priors(scale, prior_set, self.priors)
         for name in self.coefficients:
             if name == "intercept":

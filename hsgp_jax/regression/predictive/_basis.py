@@ -25,13 +25,15 @@ def _values(design: Design, rows: Rows, mask: Array, params: Params, z: Array) -
 
 
 def padded(rows: Rows) -> Rows:
-    """To a power of two, so that few shapes are compiled."""
+    """The rows, with the last repeated up to a power of two, so that few shapes are compiled."""
     n = len(rows.columns)
     return take(rows, np.minimum(np.arange(1 << max(6, (n - 1).bit_length())), n - 1))
 
 
 @dataclass(frozen=True, eq=False)
 class BasisPredictor(Uncached):
+    """The `Predictor` whose latent vectors are the standard normal weights of a basis."""
+
     design: Design
     bounded = True
 

@@ -65,11 +65,11 @@ class Differences(NamedTuple):
         return self._replace(points=take(self.points, index), weights=self.weights[rows])
 
     def combine(self, values: np.ndarray) -> np.ndarray:
-        """From (points, ...) to (rows, ...)."""
+        """Take the differences of (points, ...) values, which gives (rows, ...)."""
         return np.einsum("ij,ijk->ik", self.weights, values.reshape(*self.weights.shape, -1))
 
     def variances(self, term: TermCovariance, params: Params) -> tuple[np.ndarray, np.ndarray]:
-        """The prior's on each row, and their rounding."""
+        """The derivative's prior variance on each row, and the rounding error of that."""
         blocks = term.blocks(params, self.points, self.weights.shape[1])
         rounding = 2e-16 * np.sum(self.weights**2, axis=1) * blocks[:, 0, 0]
         return np.einsum("ij,ijk,ik->i", self.weights, blocks, self.weights), rounding
@@ -78,7 +78,10 @@ class Differences(NamedTuple):
 def _best_step(
     term: TermCovariance, rows: Rows, params: Params, longest: float
 ) -> tuple[float, float, float]:
-    """The step, `Differences.limit` and `Differences.error`. The limit is Aitken's."""
+    """The step at which the differences' variance has best converged, with `limit` and `error`.
+
+    The limit for a step of zero is extrapolated by Aitken's method.
+    """
     steps = 2.0 ** (math.floor(math.log2(longest)) - np.arange(_HALVINGS))
     with np.errstate(all="ignore"):
         v, rounding = np.sum(
@@ -97,7 +100,7 @@ def _best_step(
 def differences(
     structure: Structure, term: TermCovariance, rows: Rows, params: Params
 ) -> Differences | None:
-    """None if the term is zero or constant along the input."""
+    """The stencil for a term's derivative at `rows`; None if it is constant along the input."""
     derivative = rows.derivative
     assert derivative is not None
     (columns, gains), gain = term.along(derivative), term.inputs(rows).gain

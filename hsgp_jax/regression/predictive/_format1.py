@@ -67,6 +67,8 @@ class ArrowRoot(NamedTuple):
 
 
 class _Basis(NamedTuple):
+    """Posterior variances of a predictor that is given by the weights of a basis."""
+
     design: Design
     block: Path | None
 
@@ -115,6 +117,8 @@ class _Basis(NamedTuple):
 
 
 class _Anchors(NamedTuple):
+    """The same for an exact GP, whose weights whiten its values at the `anchors`."""
+
     design: Design
     anchors: tuple[Numeric, ...]
 
@@ -166,7 +170,7 @@ def _remaining_root(model: Any, rows: Rows, mask: Array, params: Params) -> Arra
 
 @dataclass(frozen=True, eq=False)
 class Format1Predictor(BasisPredictor):
-    """Weights with a covariance. `block` is the column whose levels it has blocks for."""
+    """A basis whose weights have a covariance, blocked by the levels of the column `block`."""
 
     block: Path | None
 
@@ -201,6 +205,8 @@ class Format1Predictor(BasisPredictor):
 
 @dataclass(frozen=True, eq=False)
 class ExactPredictor(Format1Predictor):
+    """An exact GP, by the whitened values at its fitted inputs."""
+
     anchors: tuple[Numeric, ...]
 
     @cached_property

@@ -29,7 +29,7 @@ _NEAR, _MOST = 0.1, 2**20
 _FAR, _EXACT_ROWS = 1.0, 5000
 
 
-def _there_and_back(
+def _project_term(
     bundle: tuple[Kernel, Expansion, TermTables, int], duals: Array
 ) -> tuple[Array, Array]:
     """One term's β = √S Φᵀ duals, and its values Φ √S β at the knots."""
@@ -59,14 +59,14 @@ def _weights(
         settled = jax.tree.map(np.asarray, expansion.settle(kernel, located, number))
         tables = TermTables.build(expansion, number, settled, "auto")
         beta[part], values = Bound((kernel, expansion, tables, number))(
-            _there_and_back, duals.ravel()
+            _project_term, duals.ravel()
         )
         error = np.abs(values - np.ravel(prior.across_levels(duals) @ prior.covariance)).max()
         worst = max(worst, error * np.sqrt(knots.information / index.size))
     return beta, worst
 
 
-def _placed(kernel: Kernel, beta: Numeric) -> tuple[Kernel, Array]:
+def _on_device(kernel: Kernel, beta: Numeric) -> tuple[Kernel, Array]:
     factors = [
         p.factor.settled() if isinstance(p.factor, FreePeriod) else p.factor for p in parts(kernel)
     ]
@@ -75,14 +75,14 @@ def _placed(kernel: Kernel, beta: Numeric) -> tuple[Kernel, Array]:
 
 
 def basis_layer(design: Design, params: Params, beta: Numeric) -> HSGP:
-    kernel, beta = _placed(design.kernel_at(params), beta)
+    kernel, beta = _on_device(design.kernel_at(params), beta)
     return from_expansion(kernel, design.expansion.with_periods(kernel), beta)
 
 
 def exact_layer(
     design: Design, params: Params, inputs: tuple[Numeric, ...], beta: Numeric
 ) -> ExactGP:
-    kernel, beta = _placed(design.kernel_at(params), beta)
+    kernel, beta = _on_device(design.kernel_at(params), beta)
     return exact_from_inputs(kernel, inputs, beta)
 
 
@@ -93,7 +93,7 @@ def _root(bundle: tuple[Kernel, tuple[Array, ...]]) -> Array:
 def _refined(
     knots: Knots, expansion: Expansion, params: Params, latent: np.ndarray
 ) -> tuple[Expansion, np.ndarray, float]:
-    """`_weights`, on a basis that is doubled until they are near the fit or stop nearing it."""
+    """The expansion, β and distance of `_weights`, doubling m until the layer is near the fit."""
     beta, distance = _weights(knots, expansion, params, latent)
     requests = [
         Request(w.m if knots.structure.expanded[i] else None) for i, _, w in expansion.waves()
@@ -113,7 +113,7 @@ def _refined(
 
 
 def _whitened(predictor: Predictor, params: Params, latent: np.ndarray, rows: Rows) -> np.ndarray:
-    """The weights of an exact GP on the rows."""
+    """The weights β of an `ExactGP` on the rows: L⁻¹f, for K = LLᵀ and the fitted values f."""
     design, p = predictor.design, rows.columns.shape[1]
     values = values_at(predictor, params, latent, rows, np.arange(p + len(design.terms)) >= p)
     return solve_lower(Bound((design.kernel_at(params), rows.inputs))(_root), values[:, None])[:, 0]
@@ -127,7 +127,10 @@ def knots_layer(
     latent: np.ndarray,
     rows: Rows | None,
 ) -> HSGP | ExactGP:
-    """On the basis of `design`, made finer if need be. Only an exact GP needs the fitted `rows`."""
+    """A layer with the fit's mean: an `HSGP` on the basis of `design`, made finer if need be.
+
+    It is an `ExactGP` on the fitted `rows` if the fit was exact, or if no basis comes near.
+    """
     exact = design.expansion is None
     with in_float64(), serial_blas():
         if not exact:

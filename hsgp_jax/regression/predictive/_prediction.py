@@ -25,25 +25,37 @@ def _strata(n: int) -> np.ndarray:
 
 
 def _mixture_quantile(
-    shares: np.ndarray, means: np.ndarray, sds: np.ndarray, q: float
+    weights: np.ndarray, means: np.ndarray, sds: np.ndarray, q: float
 ) -> np.ndarray:
-    if len(shares) > _MANY:
+    if len(weights) > _MANY:
         # The components are draws, so each can stand for one draw of its own normal.
-        normal = generator(0).permutation(ndtri(_strata(len(shares))))
+        normal = generator(0).permutation(ndtri(_strata(len(weights))))
         return np.quantile(means + sds * normal[:, None], q, axis=0)
     quantiles = means + ndtri(q) * sds
     low, high = quantiles.min(axis=0), quantiles.max(axis=0)
     for _ in range(36):
         middle = (low + high) / 2
-        below = shares @ ndtr((middle - means) / np.maximum(sds, 1e-150)) < q
+        below = weights @ ndtr((middle - means) / np.maximum(sds, 1e-150)) < q
         low, high = np.where(below, middle, low), np.where(below, high, middle)
     return (low + high) / 2
 
 
 class Prediction:
-    """The posterior at some rows, with the uncertainty of the hyperparameters in it.
+    """The posterior at n rows, with the uncertainty of the hyperparameters θ in it.
 
-    Each result is computed when it is first asked for, and no row's result depends on the others.
+    It is the mixture Σ_k p_k · p(value | θ_k, data), over a small design of θ or the sampler's
+    draws. `mean`, `std` and the ends of `interval` have the shape (n,). Each is computed when it is
+    first asked for, and no row's result depends on the others.
+
+    ```python
+    import numpy as np
+    import hsgp_jax as hs
+
+    x = np.linspace(0, 10, 200)
+    y = np.sin(x) + 0.2 * np.random.default_rng(0).normal(size=200)
+    new = hs.fit(hs.Matern52(), x, y).predict([2.5, 5.0, 7.5], "observation")
+    print(new.mean, new.std, new.draws(n=100).shape)  # the last is (100, 3)
+    ```
     """
 
     def __init__(
@@ -56,15 +68,15 @@ class Prediction:
     ) -> None:
         choose(kind, ("latent", "mean", "observation"), "kind")
         self._latent, self._family, self._kind, self._trials = latent, family, kind, trials
-        self._shares, self._se = latent.posterior.probabilities, se
+        self._weights, self._se = latent.posterior.probabilities, se
         self._normal = kind == "latent" or family._link == "identity"
         self._kept: dict[Any, np.ndarray] = {}
 
     def _part(self, name: str, part: slice) -> np.ndarray:
-        """The components' means or variances, kept if they are small."""
+        """The "means" or "variances" of each mixture component on some rows; cached if small."""
         key = name, part.start
         values = self._kept[key] if key in self._kept else getattr(self._latent, name)(part)
-        if len(self._latent) * len(self._shares) <= 2**24:
+        if len(self._latent) * len(self._weights) <= 2**24:
             self._kept[key] = values
         return values
 
@@ -76,61 +88,61 @@ class Prediction:
         return self._part("means", part), np.sqrt(self._part("variances", part))
 
     def _keywords(self, hyper: Params, index: np.ndarray | slice, rows: slice) -> Params:
-        """For the family's formulas, to broadcast over (the sets `index` of `hyper`, `rows`)."""
+        """The arguments of the family's formulas, shaped to broadcast over (components, rows)."""
         params = {name: hyper[name][index][:, None] for name in self._family._names}
         return self._family._keywords(params, *take((self._trials, self._se), rows))
 
     def _with_noise(self, part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """The shares, means and sds of a mixture of normals for an observation, if it is one."""
-        (means, sds), shares = self._components(part), self._shares
+        """An observation as a mixture of normals (weights, means, sds); None if it is not one."""
+        (means, sds), weights = self._components(part), self._weights
         levels, masses = ndtr(_NODES)[:, None, None], _MASSES / _MASSES.sum()
-        if len(shares) > _MANY:
-            levels = generator(2).permutation(_strata(len(shares)))[None, :, None]
+        if len(weights) > _MANY:
+            levels = generator(2).permutation(_strata(len(weights)))[None, :, None]
             masses = np.ones(1)
         keywords = self._keywords(self._latent.posterior.hyper, slice(None), part)
         if (noise := self._family._as_normals(levels, masses, **keywords)) is None:
             return None
         masses, sds = noise[0], np.sqrt(sds**2 + noise[1])
         means = np.tile(means, (len(masses), 1))
-        return np.outer(masses, shares).ravel(), means, np.concatenate(sds)
+        return np.outer(masses, weights).ravel(), means, np.concatenate(sds)
 
     def _moments(self, part: slice) -> np.ndarray:
-        """The mean and the variance."""
-        (means, sds), shares = self._components(part), self._shares
+        """The mean and the variance on some rows, (2, rows), on the scale that was asked for."""
+        (means, sds), weights = self._components(part), self._weights
         noise = self._keywords(self._latent.posterior.hyper, slice(None), part)
         if self._normal:
-            mean, observed = shares @ means, self._kind == "observation"
+            mean, observed = weights @ means, self._kind == "observation"
             added = self._family._variance(means, **noise) if observed else 0
-            return np.array([mean, shares @ (sds**2 + added + (means - mean) ** 2)])
+            return np.array([mean, weights @ (sds**2 + added + (means - mean) ** 2)])
         if self._family._link == "log":
             return self._lognormal_moments(means, sds, noise)
         trials = noise.get("trials", 1)
-        origin = self._family._inverse_link(shares @ means) * trials
+        origin = self._family._inverse_link(weights @ means) * trials
         first, second = 0.0, 0.0
-        nodes, masses = np.polynomial.hermite_e.hermegauss(5 if len(shares) > _MANY else 32)
+        nodes, masses = np.polynomial.hermite_e.hermegauss(5 if len(weights) > _MANY else 32)
         for node, mass in zip(nodes, masses / masses.sum(), strict=True):
             h = self._family._inverse_link(means + node * sds)
             added = self._family._variance(h, **noise) if self._kind == "observation" else 0
-            first += mass * shares @ (h * trials - origin)
-            second += mass * shares @ ((h * trials - origin) ** 2 + added)
+            first += mass * weights @ (h * trials - origin)
+            second += mass * weights @ ((h * trials - origin) ** 2 + added)
         return np.array([origin + first, second - first**2])
 
     def _lognormal_moments(self, means: np.ndarray, sds: np.ndarray, noise: Params) -> np.ndarray:
         expected, growth = (np.exp(np.minimum(a, 200)) for a in (means + sds**2 / 2, sds**2))
-        mean = self._shares @ expected
+        mean = self._weights @ expected
         variance = (expected - mean) ** 2 + expected**2 * (growth - 1)
         if self._kind == "observation":
             # The noise's variance is quadratic in h, so its mean needs only h's two moments.
             low, middle, high = (self._family._variance(k * expected, **noise) for k in range(3))
             variance += middle + (growth - 1) * (low - 2 * middle + high) / 2
-        return np.array([mean, self._shares @ variance])
+        return np.array([mean, self._weights @ variance])
 
     @cached_property
     def mean(self) -> np.ndarray:
         """The posterior mean at each row (for a `joint_map` fit with no covariance, the mode)."""
         if not (self._normal or self._latent.posterior.pointlike):
             return self._each(self._moments)[0]
-        eta = self._each(lambda part: self._shares @ self._part("means", part))
+        eta = self._each(lambda part: self._weights @ self._part("means", part))
         trials = 1 if self._trials is None else self._trials
         return eta if self._normal else self._family._inverse_link(eta) * trials
 
@@ -150,7 +162,7 @@ class Prediction:
         def quantiles(part: slice) -> np.ndarray:
             observed = self._kind == "observation"
             mixture = (
-                self._with_noise(part) if observed else (self._shares, *self._components(part))
+                self._with_noise(part) if observed else (self._weights, *self._components(part))
             )
             if mixture is None:
                 return self._simulated_quantiles(part, probabilities)
@@ -161,9 +173,9 @@ class Prediction:
         return lower, upper
 
     def _simulated_quantiles(self, part: slice, probabilities: tuple[float, float]) -> np.ndarray:
-        """Of observations, with the same random numbers for every row."""
+        """Quantiles of observations by simulation, with the same random numbers for every row."""
         (means, sds), grid, family = self._components(part), _strata(_COUNT_DRAWS), self._family
-        index = np.searchsorted(np.cumsum(self._shares), grid)
+        index = np.searchsorted(np.cumsum(self._weights), grid)
         params = {name: self._latent.posterior.hyper[name][index] for name in family._names}
         normal, ends = generator(0).permutation(ndtri(grid)), []
         for row in range(means.shape[1]):
@@ -181,7 +193,7 @@ class Prediction:
     def _on_scale(
         self, rng: np.random.Generator, hyper: Params, index: np.ndarray, eta: np.ndarray
     ) -> np.ndarray:
-        """From draws of the predictor, whose hyperparameters `index` picks."""
+        """Turn draws of the predictor into the `kind`. Draw i has the set `index[i]` of `hyper`."""
         if self._kind != "observation":
             return eta if self._kind == "latent" else self._family._inverse_link(eta)
         mean, keywords = self._family._inverse_link(eta), self._keywords(hyper, index, slice(None))

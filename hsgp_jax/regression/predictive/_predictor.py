@@ -19,14 +19,15 @@ _ENTRIES = 2**24
 
 
 class Predictor(Protocol):
-    """What a posterior's latent vectors mean. Their first entries are the coefficients'.
+    """Turns a posterior's latent vectors into the linear predictor at any rows.
 
-    `mask` is 1 or 0 for each coefficient, then for each term. Results are (draws, rows).
+    A latent vector begins with the coefficients; what follows depends on the solver. `mask` is 1 or
+    0 for each coefficient, then for each term. Results are (draws, rows).
     """
 
     @property
     def design(self) -> Design:
-        """With the basis that the latent vectors refer to."""
+        """The design, with the basis that the latent vectors refer to."""
 
     @property
     def bounded(self) -> bool:
@@ -37,7 +38,7 @@ class Predictor(Protocol):
     ) -> np.ndarray: ...
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
-        """Within each component of the posterior."""
+        """The predictor's variance within each component of the posterior."""
 
     def remainders(
         self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
@@ -77,6 +78,8 @@ def _predicting() -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class PredictorPosterior:
+    """The posterior of the linear predictor at some rows: a mixture of K Gaussians, or K draws."""
+
     predictor: Predictor
     posterior: Posterior
     rows: Rows
@@ -87,7 +90,7 @@ class PredictorPosterior:
         return len(self.offset)
 
     def chunks(self) -> list[slice]:
-        """Few enough rows at a time for every component's values to be held."""
+        """Slices of the rows, short enough for every component's values to be held."""
         size = 1 << int(np.log2(np.clip(_ENTRIES // len(self.posterior.probabilities), 64, 2**17)))
         return [slice(start, start + size) for start in range(0, len(self), size)]
 
@@ -106,7 +109,7 @@ class PredictorPosterior:
         return out + self.offset[part]
 
     def means(self, part: slice) -> np.ndarray:
-        """For each component of the posterior: (K, rows)."""
+        """The predictor's mean in each component of the posterior: (K, rows)."""
         return self.values(
             np.arange(len(self.posterior.probabilities)), self.posterior.latent, part
         )

@@ -22,7 +22,7 @@ _JOINT_RANK = 1024
 
 @dataclass(frozen=True)
 class TermAtRows:
-    """A term at new rows."""
+    """One fitted term at new rows, which reach it through their `sites`."""
 
     term: TermCovariance
     knots: Prepared
@@ -43,7 +43,7 @@ class TermAtRows:
 
     @property
     def _rounding(self) -> float:
-        """The share of a prior variance that is lost to it."""
+        """The share of a prior variance that is lost to rounding."""
         return 10 * JITTER
 
     def groups(self) -> Iterator[tuple[int, np.ndarray]]:
@@ -54,7 +54,7 @@ class TermAtRows:
         return zip(levels.tolist(), np.split(order, starts[1:]), strict=True)
 
     def values(self, params: Params, latent: np.ndarray) -> np.ndarray:
-        """(rows, k), for (k, size) latent vectors."""
+        """The term on each row, k(x, knots) · duals: (rows, k), for (k, size) latent vectors."""
         cross, duals, levels = self.cross(params), latent.T[self.position], self.term.levels
         if self.level is None:
             return self.sites.matrix @ (cross @ duals)
@@ -69,11 +69,11 @@ class TermAtRows:
         return out
 
     def carried(self, params: Params) -> np.ndarray:
-        """G, with GᵀG the part of the sites' covariance that the knots carry."""
+        """G = L⁻¹ k(knots, sites), so that GᵀG is the Nyström part of the sites' covariance."""
         return solve_lower(self.term.prior(params, self.knots).root(), self.cross(params).T)
 
     def variance(self, params: Params, given_knots: bool) -> np.ndarray:
-        """The prior's, on each row."""
+        """The prior variance on each row; if `given_knots`, conditional on the values there."""
         blocks = self._blocks(params, self.sites.width)
         variance = self.sites.quadratic(blocks)
         if not given_knots:

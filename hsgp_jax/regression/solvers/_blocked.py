@@ -69,6 +69,7 @@ class Blocked(NamedTuple):
         return standard
 
     def factor(self, prior: Prior) -> "BlockedFactor":
+        """Whiten each level's data alone, then factor the small system left for the border."""
         xp = namespace(self.inner, prior.noise)
         (levels, k, q) = self.inner.shape
         priors = _by_level(prior)
@@ -96,6 +97,8 @@ class Blocked(NamedTuple):
 
 
 class BlockedFactor(NamedTuple):
+    """The `Factor` of a `Blocked` system."""
+
     system: Blocked
     prior: Prior
     covariance: Numeric  # (q, q): of a level's own coordinates
@@ -164,6 +167,8 @@ class BlockedFactor(NamedTuple):
 
 @dataclass(frozen=True)
 class BlockedSolver:
+    """The `Solver` for terms by level, beside a `border` of coefficients and shared terms."""
+
     border: Columns
     subspaces: Sequence[Subspace]  # those by level
     level: np.ndarray
@@ -187,7 +192,7 @@ class BlockedSolver:
 
     @cached_property
     def _tiles(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Distinct levels, each with as many of its rows as the others: (m,) and (m, rows)."""
+        """Batches of levels with equally many rows: the (m,) levels and their (m, rows) indices."""
         order, tiles = np.argsort(self.level, kind="stable"), []
         counts = np.bincount(self.level, minlength=self.levels)
         for done in range(0, counts.max(), _TILE):
@@ -245,7 +250,7 @@ class BlockedSolver:
         return self._by_rows(weights) if self._depth < self._rank else self._by_gram(weights)
 
     def _by_rows(self, weights: np.ndarray) -> Reduction:
-        """Each level has fewer rows than coordinates, so those are its data, padded with zeros."""
+        """For levels with fewer rows than coordinates: the reduced data are the rows, padded."""
         shape, size, root = (self.levels, self._depth), self.border.size, np.sqrt(weights)
         within, cross = np.zeros((*shape, self._rank)), np.zeros((*shape, size))
         slots = np.empty(len(weights), np.intp)
@@ -262,6 +267,7 @@ class BlockedSolver:
         return Reduction(system, project, self._variances)
 
     def _by_gram(self, weights: np.ndarray) -> Reduction:
+        """For levels with many rows: the reduced data come from each level's Gram matrix."""
         within = np.zeros((self.levels, self._rank, self._rank))
         cross = np.zeros((self.levels, self._rank, self.border.size))
         for levels, rows, inner, outer in self._features():

@@ -33,7 +33,7 @@ def _at_knots(subspace: Subspace, values: np.ndarray) -> np.ndarray:
 
 
 class Columns:
-    """The `fixed` columns of the coefficients, then those of each subspace."""
+    """The (n, size) matrix Z: the coefficients' `fixed` columns, then those of each subspace."""
 
     def __init__(self, fixed: np.ndarray, subspaces: Sequence[Subspace]) -> None:
         self.fixed, self.subspaces, (n, p) = fixed, subspaces, fixed.shape
@@ -84,7 +84,7 @@ class Columns:
         return out
 
     def gram(self, weights: Weights) -> np.ndarray:
-        """ZᵀWZ, where a lone weight is 1."""
+        """ZᵀWZ, for W the diagonal of `weights`. A scalar in their place must be 1."""
         root = np.sqrt(weights).reshape(-1, 1)
         out, k = np.empty((self.size, self.size)), len(self._dense)
         among = np.zeros((k, k))
@@ -101,7 +101,7 @@ class Columns:
             out[self._dense, at] = out[at, self._dense].T
             basis = np.eye(subspace.rank) if subspace.basis is None else subspace.basis[:]
             by_cell = basis.reshape(-1, subspace.sites.width, subspace.rank)
-            table = subspace.sites.own_table(weights) @ by_cell
+            table = subspace.sites.gram_blocks(weights) @ by_cell
             out[at, at] = _at_knots(subspace, table.reshape(basis.shape))
         for a, left, b, right, pairs in (pair for pair in self._pairs if pair[0] is not pair[2]):
             table = _at_knots(b, _at_knots(a, pairs.table(weights)).T).T

@@ -16,7 +16,7 @@ _KEPT_ENTRIES = 2**25
 
 @dataclass(frozen=True, eq=False)
 class ConditionalCovariance(Uncached):
-    """The spread of the latent vector at one set of hyperparameters, factored when it is needed."""
+    """The latent vector's covariance given the hyperparameters, factored when it is needed."""
 
     knots: Knots
     params: Params

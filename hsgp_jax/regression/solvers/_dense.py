@@ -55,6 +55,7 @@ class GramRoot(NamedTuple):
     remaining: np.ndarray
 
     def project(self, b: np.ndarray) -> tuple[np.ndarray, float]:
+        """From b = ZᵀWy to the reduced data, and the part of yᵀWy that they hold."""
         white = solve_lower(self.lower, b[self.first, None])
         rest = solve_lower(self.remaining, b[self.rest, None] - self.half.T @ white)
         values = np.vstack([solve_lower(self.lower, white, transposed=True), rest])
@@ -86,7 +87,7 @@ class GramSolver:
 
 
 def _loading(subspace: Subspace, root: np.ndarray) -> Loading:
-    """How rows whose weights are `root`² see a term's knots."""
+    """The matrix from a term's knots to the rows, each times `root`, the root of its weight."""
     if subspace.basis is None and (sites := subspace.sites).width == 1:
         return Selection(sites.index[:, 0], root * sites.weights[:, 0], subspace.rank)
     return Dense(root[:, None] * subspace.features(slice(None)))

@@ -145,6 +145,8 @@ def _split(matrix: Numeric, widths: Sequence[int]) -> list[Numeric]:
 
 
 class DirectFactor(NamedTuple):
+    """The `Factor` of a `Direct` system."""
+
     system: Direct
     prior: Prior
     lower: Numeric  # L, with LLᵀ = C less the coefficients' part
@@ -168,7 +170,7 @@ class DirectFactor(NamedTuple):
         )
 
     def _taken(self) -> Numeric:
-        """V, such that C⁻¹ = (LLᵀ)⁻¹ - VVᵀ."""
+        """V, such that C⁻¹ = (LLᵀ)⁻¹ - VVᵀ: the coefficients' part, by Woodbury's identity."""
         return solve_lower(self.lower, self.fixed @ self.coefficient_root.T, transposed=True)
 
     def precisions(self) -> list[Numeric]:
@@ -199,7 +201,7 @@ class DirectFactor(NamedTuple):
         return np.sum(((columns * self.prior.sds - seen) @ self.coefficient_root.T) ** 2, axis=1)
 
     def explained_rows(self, columns: np.ndarray, terms: Sequence[np.ndarray]) -> np.ndarray:
-        """`explained`, from each row's own covariance with each term's knots."""
+        """`explained`, given each term's (rows, knots) covariance of new rows with its knots."""
         total = np.zeros((self.system.rows, len(columns)))
         for loading, covariance in zip(self.system.loadings, terms, strict=True):
             total += loading.forward(covariance.T)

@@ -29,7 +29,7 @@ class Solution(NamedTuple):
 
 
 class CrossCovariance(NamedTuple):
-    """One term at new rows."""
+    """The prior covariance between one term at new rows and at its knots."""
 
     sites: Sites
     covariance: np.ndarray  # (sites, r), with the knots
@@ -37,6 +37,8 @@ class CrossCovariance(NamedTuple):
 
 
 class Factor(Protocol):
+    """A factorization of C, the covariance of the reduced data at one set of hyperparameters."""
+
     @property
     def log_determinant(self) -> Numeric:
         """log det C, less that of the noise."""
@@ -51,10 +53,12 @@ class Factor(Protocol):
         """For each term, P such that the change in log det C is tr(P dK)."""
 
     def explained(self, columns: np.ndarray, terms: Sequence[CrossCovariance]) -> np.ndarray:
-        """The prior variance of the terms at new rows, less the predictor's posterior variance."""
+        """The terms' prior variance at new rows, less the predictor's posterior variance."""
 
 
 class System(Protocol):
+    """The rows, reduced to as few numbers as carry all that they say of the coordinates."""
+
     @property
     def rows(self) -> int:
         """The length of the reduced data."""
@@ -69,6 +73,8 @@ class System(Protocol):
 
 
 class Reduction(NamedTuple):
+    """A `System`, with the maps between it and the rows."""
+
     system: System
     # From w · response to its reduced data, and the part of Σ w · response² that they hold.
     project: Callable[[np.ndarray], tuple[np.ndarray, float]]
@@ -77,15 +83,17 @@ class Reduction(NamedTuple):
 
 
 class Solver(Protocol):
+    """The rows' side of the algebra, for one choice of knots."""
+
     @property
     def work(self) -> tuple[float, float]:
         """Roughly, the operations of one `reduce` and of one `factor`."""
 
     def apply(self, coordinates: np.ndarray) -> np.ndarray:
-        """Zc."""
+        """Zc, the predictor on each row for coordinates c."""
 
     def reduce(self, weights: Weights) -> Reduction:
-        """For a weight on each row, or 1 on all."""
+        """Reduce rows that have these weights, (n,); or 1 for all."""
 
 
 def deviations(

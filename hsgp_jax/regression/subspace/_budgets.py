@@ -41,7 +41,7 @@ def block_of(structure: Structure) -> Path | None:
 
 
 def budget(subspace: Subspace, count: int, sampled: bool, first: bool, cap: float) -> KnotBudget:
-    """For one of `count` terms, in the `first` subspace or a later one."""
+    """The `KnotBudget` of one of `count` terms: small in the `first` subspace, then growing."""
     term, n = subspace.term, len(subspace.inputs.x)
     free = (FREE_SAMPLED if sampled else FREE * 3 // 4) // count**2
     most = max(n if n < 1.5 * MOST_KNOTS else MOST_KNOTS, min(term.width, n) * term.expanded)
@@ -62,18 +62,22 @@ def budget(subspace: Subspace, count: int, sampled: bool, first: bool, cap: floa
 
 
 def pilot_at(coordinates: Coordinates, term: TermCovariance, points: np.ndarray) -> PilotCovariance:
+    """The covariance by which a term's knots are chosen, at some (k, d) `points` u."""
     natural = coordinates.natural(points)
     # A level that seems not to respond may turn out to.
-    shares = [name for slots in term.slots for kind, name in slots if kind == "het"]
-    natural |= {name: np.ones_like(natural[name]) for name in shares}
+    responses = [name for slots in term.slots for kind, name in slots if kind == "het"]
+    natural |= {name: np.ones_like(natural[name]) for name in responses}
     return PilotCovariance(term, [take(natural, i) for i in range(len(points))])
 
 
 def margin(
     coordinates: Coordinates, term: TermCovariance, point: Point, outgrown: bool
 ) -> np.ndarray:
-    """The mode, and points of the posterior at which more of the term would be visible."""
-    spread, where, moves = point.root, coordinates.positions, []
+    """The points u at which knots are chosen: the mode, and nearby ones that would need more knots.
+
+    Those lie about two posterior sds out, toward a larger α or a shorter ρ.
+    """
+    root, where, moves = point.root, coordinates.positions, []
     slots = [(kind, where[name]) for factor in term.slots for kind, name in factor if name in where]
     for kind, sign in (
         ("alpha", 1),
@@ -85,10 +89,10 @@ def margin(
         ("period", -1),
     ):
         if index := [i for other, places in slots if other == kind for i in places]:
-            axis = spread[index].sum(axis=0)
-            move = sign * _MARGIN * spread @ axis / np.linalg.norm(axis)
+            axis = root[index].sum(axis=0)
+            move = sign * _MARGIN * root @ axis / np.linalg.norm(axis)
             if kind == "shift":
-                move[index] = sign * _MARGIN * np.linalg.norm(spread[index], axis=1)
+                move[index] = sign * _MARGIN * np.linalg.norm(root[index], axis=1)
             if (reach := np.abs(move[index]).max()) > _FURTHEST / 4 or kind == "period":
                 moves.append(move * min(1, _FURTHEST / reach))
     if outgrown:

@@ -1,4 +1,4 @@
-"""One factor's covariance on the host, from its exact face or from its basis.
+"""The covariance of one factor of a kernel, on the host: exact, or that of its basis expansion.
 
 Where NumPy cannot do, a kernel's own JAX code runs on tiles of one size. That compiles once for
 each kind of kernel, whatever the data and the model.
@@ -29,7 +29,10 @@ Covariance: TypeAlias = Callable[[Params, Numeric, Numeric], Numeric]
 
 
 class FactorCovariance:
-    """A covariance `function` that NumPy can run as it is, and whose only parameter is α."""
+    """Evaluates a factor's covariance `function` at parameters `leaves`.
+
+    This base class serves functions that NumPy can run as they are, and whose only parameter is α.
+    """
 
     def __init__(self, function: Covariance) -> None:
         # A pytree, for a caller that traces.
@@ -86,7 +89,7 @@ def _variances(factor: Factor, bases: Sequence[Basis], leaves: Params) -> Array:
 
 
 def _from_features(variances: Numeric, a: Numeric, b: Numeric) -> Numeric:
-    """A vector of indices stands for those weights themselves, in place of points."""
+    """Φ_a S Φ_bᵀ. A vector of indices in place of features stands for those weights themselves."""
     if b.ndim == 2:
         return a @ (b * variances[None]).T
     return (a[:, None] == b[None] if a.ndim == 1 else a[:, b]) * variances[b][None]
@@ -235,7 +238,7 @@ class BasisCovariance(FactorCovariance):
 
 
 def factor_covariance(part: Part, bases: Sequence[Basis] | None) -> FactorCovariance:
-    """The exact face, or that of `bases`."""
+    """The quickest evaluator of a factor: of its expansion in `bases`, or exact if that is None."""
     if bases is not None:
         if part.moves:
             return TiledCovariance(Partial(_moving, part.factor, bases))

@@ -18,6 +18,8 @@ _IN_USE = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Knots(Uncached):
+    """The inducing points of a fit. With the design they give the coordinates' `Prior`."""
+
     structure: Structure
     # The knots of each of its terms. None stands for the weights of the term's basis.
     points: tuple[np.ndarray | None, ...]
@@ -52,6 +54,7 @@ class Knots(Uncached):
         return len(self.design.sds) + sum(index.size for index in self.positions)
 
     def prior(self, params: Params) -> Prior:
+        """The prior of the coordinates, and the noise variance, at these hyperparameters."""
         pairs = zip(self.terms, self.prepared, strict=True)
         terms = tuple(term.prior(params, knots) for term, knots in pairs)
         return Prior(self.design.sds, terms, self.noise(params))

@@ -21,25 +21,27 @@ _SPAN = 0.03
 
 
 class Pivots(NamedTuple):
+    """A partial Cholesky factorization: the points that were chosen, and what they leave."""
+
     chosen: np.ndarray
     factor: np.ndarray  # (len(chosen), points), whose Gram matrix approximates the covariance
     left: np.ndarray  # the variance that remains at each point
     enough: bool
 
     def then(self, more: "Pivots") -> "Pivots":
-        """With the pivots that were taken after these."""
+        """This factorization, continued by `more`."""
         chosen, factor = np.append(self.chosen, more.chosen), np.vstack([self.factor, more.factor])
         return Pivots(chosen, factor, more.left, self.enough)
 
     def posterior_variance(self, precision: np.ndarray) -> np.ndarray:
-        """Of what the pivots carry, once each point is measured with this precision."""
+        """The low-rank part's variance at each point, once each is measured this precisely."""
         scaled = self.factor * np.sqrt(precision)
         lower = semidefinite_cholesky(add_to_diagonal(scaled @ scaled.T, 1.0))
         return np.sum(solve_lower(lower, self.factor) ** 2, axis=0)
 
 
 def within_one(loss: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """A rule for `pivot`, whose weights are then the inverses of the variances allowed."""
+    """A stopping rule for `pivot`: no weighted variance above 1 remains at any point."""
     return loss.max(axis=1) <= 1
 
 

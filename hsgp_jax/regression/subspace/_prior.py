@@ -17,6 +17,8 @@ JITTER = 1e-11
 
 
 class TermPrior(NamedTuple):
+    """The Gaussian prior of one term's values at its knots."""
+
     covariance: Numeric  # (r, r), at the knots
     # If not zero, each of this many levels has a copy: independent, or `centered` to sum to zero.
     levels: int = 0
@@ -24,7 +26,7 @@ class TermPrior(NamedTuple):
 
     @property
     def gain(self) -> float:
-        """What keeps the variance of a level when the mean over levels is taken away."""
+        """M / (M - 1) for M zero-sum levels, which restores the variance that centering takes."""
         return self.levels / (self.levels - 1) if self.centered else 1.0
 
     def across_levels(self, duals: Numeric) -> Numeric:
@@ -36,6 +38,8 @@ class TermPrior(NamedTuple):
 
 
 class Prior(NamedTuple):
+    """Independent Gaussian priors of the coefficients and of each term, with the noise variance."""
+
     sds: Numeric  # the sd of each coefficient
     terms: tuple[TermPrior, ...]
     noise: Numeric  # s

@@ -94,6 +94,8 @@ class Kriging:
 
 @dataclass(frozen=True)
 class Subspace:
+    """One term on the rows, as a linear map from its values at the knots: rows ← sites ← knots."""
+
     term: TermCovariance
     inputs: Inputs
     cells: Cells | None
@@ -115,7 +117,7 @@ class Subspace:
         return self.term.prepare(self.knots)
 
     def features(self, rows: np.ndarray | slice) -> np.ndarray:
-        """Z on some rows."""
+        """That map on some rows, as a (rows, knots) matrix."""
         if isinstance(self.basis, Kriging):
             return self.basis[self.sites.index[rows, 0]] * self.sites.weights[rows]
         matrix = self.sites.rows(rows)
@@ -151,13 +153,13 @@ def refine_cells(
 
 
 def all_knots(term: TermCovariance, inputs: Inputs) -> Subspace:
-    """Every distinct input is a knot, so nothing is left out."""
+    """The subspace in which every distinct input is a knot, so that nothing is left out."""
     sites = distinct_sites(inputs.x, inputs.gain)
     return Subspace(term, inputs, None, sites, sites.points, exact=True)
 
 
 def without_knots(term: TermCovariance, inputs: Inputs) -> Subspace:
-    """A start for `choose_knots`, with no knots yet."""
+    """A subspace with its sites or cells but no knots yet, as a start for `choose_knots`."""
     along = line_of(term, inputs.x)
     if along and has_many_values(inputs.x[:, along[0]]):
         none = Sites(inputs.x[:0], np.zeros((0, 1), np.int32), np.zeros((0, 1)))
@@ -166,7 +168,7 @@ def without_knots(term: TermCovariance, inputs: Inputs) -> Subspace:
 
 
 def _rows_a_level(inputs: Inputs, term: TermCovariance) -> float:
-    """No more directions than this can be seen of one level."""
+    """The mean number of rows in a level, which bounds the directions that its data can see."""
     return len(inputs.x) / (term.levels or 1)
 
 
@@ -188,7 +190,7 @@ def _per_level(inputs: Inputs, term: TermCovariance, precision: Weights) -> Weig
 def _with_sites(
     old: Subspace, pilot: PilotCovariance, precision: Weights, budget: KnotBudget
 ) -> Subspace:
-    """`old`, unless its cells are too coarse."""
+    """`old`, with finer cells if cubics on its own would miss detail that the data can see."""
     if old.cells is None:
         return old
     x, gain, _ = old.inputs
@@ -210,6 +212,7 @@ def _with_sites(
 def _still_holds(
     subspace: Subspace, pilot: PilotCovariance, weight: np.ndarray, budget: KnotBudget
 ) -> bool:
+    """Whether the knots leave out little enough at new hyperparameters, on a sample of sites."""
     assert subspace.basis is not None
     index = np.random.default_rng(0).permutation(len(weight))[:_CHECKED]
     term = subspace.term

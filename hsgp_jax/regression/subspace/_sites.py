@@ -42,7 +42,10 @@ def row_chunks(n: int, width: int) -> list[slice]:
 
 @dataclass(frozen=True)
 class Sites:
-    """Row i is Σ_j weights[i, j] · f(points[index[i, j]]). A row's sites are consecutive."""
+    """The sparse matrix S that takes a term's values at its sites to its values on the rows.
+
+    Row i is Σ_j weights[i, j] · f(points[index[i, j]]). A row's sites are consecutive.
+    """
 
     points: np.ndarray
     index: np.ndarray
@@ -68,11 +71,11 @@ class Sites:
         return Sites(self.points, self.index[rows], self.weights[rows]).matrix
 
     def totals(self, weights: Weights) -> np.ndarray:
-        """Each site's share of its cell's weight."""
-        cells = np.trace(self.own_table(weights), axis1=1, axis2=2)
+        """For each site, its share of the total weight of the rows in its cell."""
+        cells = np.trace(self.gram_blocks(weights), axis1=1, axis2=2)
         return np.repeat(cells / self.width, self.width)
 
-    def own_table(self, weights: Weights) -> np.ndarray:
+    def gram_blocks(self, weights: Weights) -> np.ndarray:
         """SᵀWS, which is block diagonal: (cells, width, width)."""
         if np.ndim(weights) == 0:
             return weights * self._unit_table
@@ -86,12 +89,12 @@ class Sites:
         return (self.matrix.T @ weighted).reshape(-1, self.width, self.width)
 
     def quadratic(self, blocks: np.ndarray) -> np.ndarray:
-        """The diagonal of S B Sᵀ, given the blocks of B that `own_table` has."""
+        """The diagonal of S B Sᵀ, given the blocks of B that `gram_blocks` has."""
         return np.einsum("ij,ij->i", self.matrix @ blocks.reshape(len(self), -1), self.weights)
 
 
 class Pairs:
-    """The rows by their sites in two terms, S and T."""
+    """Products of two terms' site matrices S and T, by counting rows for each pair of sites."""
 
     def __init__(self, a: Sites, b: Sites, keep: bool = False) -> None:
         self.a, self.b = a, b
@@ -203,7 +206,10 @@ class Cells:
         return cells
 
     def sites(self, x: np.ndarray, gain: np.ndarray, along: Sequence[int]) -> Sites:
-        """For inputs whose columns `along` hold these values, and whose others hold codes."""
+        """The four nodes of each cell as sites, with the cubic weights of each row of `x`.
+
+        The columns `along` hold this input, and any others hold codes of levels.
+        """
         column, (middle, half, _) = x[:, along[0]], self._extent()
         cell, scale = self._find(column), 1 / np.where(half > 0, half, 1)
         weights = np.empty((len(x), len(_NODES)))

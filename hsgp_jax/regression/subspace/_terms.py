@@ -1,4 +1,4 @@
-"""One term of a design as a covariance function on the host: the product of its factors' faces."""
+"""One term of a design as a covariance function on the host: the product of its factors'."""
 
 import math
 import operator
@@ -18,11 +18,13 @@ from ..model._design import Derivative, Design, Rows
 from ._factors import Covariance, factor_covariance
 from ._prior import TermPrior
 
-# Points as each face has prepared them.
+# Points as each factor has prepared them.
 Prepared: TypeAlias = tuple[np.ndarray, ...]
 
 
 class Inputs(NamedTuple):
+    """What one term reads of the rows."""
+
     x: np.ndarray  # the columns of the factors, side by side
     gain: np.ndarray  # the known multiplier of each row
     level: np.ndarray | None  # for a term by level, in place of its column
@@ -45,7 +47,7 @@ class TracedTerm(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Structure(Uncached):
-    """How a design's kernel is to be evaluated."""
+    """How a design's kernel is evaluated: which factors are exact, and which levels are blocked."""
 
     design: Design
     widths: tuple[int, ...]  # the columns that each factor reads
@@ -55,7 +57,7 @@ class Structure(Uncached):
 
     @classmethod
     def exact(cls, design: Design, rows: Rows, block: Path | None = None) -> "Structure":
-        """With every factor's exact covariance."""
+        """The structure in which every factor has its exact covariance."""
         widths = tuple(x.shape[1] for x in rows.inputs)
         return cls(design, widths, (False,) * len(widths), block)
 
@@ -73,7 +75,7 @@ class Structure(Uncached):
 
     @cached_property
     def terms(self) -> list["TermCovariance"]:
-        """In the order of the coordinates: those by level last."""
+        """Each term's covariance, in the order of the coordinates: those by level come last."""
         terms = [TermCovariance(self, number) for number in range(len(self.products))]
         return sorted(terms, key=lambda term: term.levels)
 
@@ -89,6 +91,12 @@ class Structure(Uncached):
 
 
 class TermCovariance:
+    """k(x, x′) of one term, which is the product of its factors' covariances.
+
+    Two kinds of factor stay outside it: known multipliers, which are the `gain` of each row, and a
+    blocked categorical factor, whose `levels` each have a copy of the term.
+    """
+
     def __init__(self, structure: Structure, number: int) -> None:
         design, expanded = structure.design, structure.expanded
         every, members = structure.parts, structure.products[number]
@@ -126,7 +134,7 @@ class TermCovariance:
         return [name for slots in self.slots for other, name in slots if other == kind]
 
     def along(self, slope: Derivative) -> tuple[list[int], int]:
-        """The columns that a derivative moves, and the number of gains that it does."""
+        """The columns that a derivative is taken along, and how many gains read that input."""
         pairs = zip(self.factors, self._columns, strict=True)
         columns = [span.start + axis for i, span in pairs for axis in slope.axes[i]]
         return columns, sum(len(slope.axes[i]) for i in self._gains)
@@ -155,7 +163,7 @@ class TermCovariance:
         )
 
     def weights(self) -> Prepared:
-        """The weights of the term's basis, in place of points."""
+        """Indices of the basis weights, which stand in for knots where the rows are not kept."""
         return tuple(np.indices(self._sizes).reshape(len(self._sizes), -1))
 
     def _factor(self, i: int, params: Params, a: Prepared, b: Prepared) -> np.ndarray:
