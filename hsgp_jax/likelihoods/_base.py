@@ -47,7 +47,10 @@ class Likelihood(eqx.Module):
 
     @classmethod
     def _check(cls, y: Numeric, name: str) -> Numeric:
-        """Refuse responses outside its support; traced ones are flagged instead."""
+        """Raise for responses outside the support, by `_checks.refuse`; NaN is missing, and passes.
+
+        Traced responses cannot raise, so it returns a flag for each bad one.
+        """
         return False
 
     def _arguments(self, **known: Numeric) -> Params:

@@ -83,7 +83,7 @@ class Family(Likelihood):
     @staticmethod
     @abc.abstractmethod
     def _variance(mean: np.ndarray, *args: Numeric, **kwargs: Numeric) -> np.ndarray:
-        """Of y, where `mean` is the inverse link of eta. Under a log link, at most quadratic."""
+        """The variance of y, where `mean` is the inverse link of eta."""
 
     @staticmethod
     @abc.abstractmethod
@@ -94,7 +94,10 @@ class Family(Likelihood):
 
     @staticmethod
     def _priors(scale: float, lgpr: bool) -> dict[str, Distribution]:
-        """The default prior of each parameter, or lgpr's, for responses whose sd is `scale`."""
+        """The default prior of each parameter, or lgpr's.
+
+        `scale` is the sd of the responses under the identity link, and 1 under any other.
+        """
         return {}
 
     # What a family may define, for speed or for heavy tails.

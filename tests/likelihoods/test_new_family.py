@@ -71,3 +71,12 @@ def test_the_host_and_jax_find_one_mode(gamma, rng):
     host, pure = hs.fit(gp, x, y, "gamma").params, hs.fit_map(gp, x, y, gamma())
     found = pure.gp.kernel.alpha, pure.gp.kernel.rho, pure.likelihood.shape
     assert_allclose(found, [host[name] for name in ("alpha", "rho", "shape")], rtol=0.01)
+
+
+def test_a_variance_need_not_be_quadratic(gamma, rng, monkeypatch):
+    monkeypatch.setattr(gamma, "_variance", staticmethod(lambda mean, shape: mean**3 / shape))
+    x, priors = np.linspace(0, 10, 60), {"alpha": 1.0, "rho": 2.0, "intercept": 0.0, "shape": 8.0}
+    fit = hs.fit(hs.Matern32(), x, rng.gamma(8, 1 / 8, 60), "gamma", priors=priors, ranges=(0, 40))
+    # Far from the data the log mean is standard normal, and E h^k = exp(k² / 2).
+    variance = np.exp(4.5) / 8 + np.exp(2) - np.exp(1)
+    assert_allclose(fit.predict([40.0], "observation").std ** 2, variance, rtol=1e-6)

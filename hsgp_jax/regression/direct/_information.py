@@ -16,7 +16,7 @@ from ..._arrays import Numeric, Params, namespace
 from ...inference._coordinates import Coordinates, LocalPrior
 from ...inference._mode import Point
 from ..model._design import Design
-from ..solvers._protocol import Factor
+from ..solvers._protocol import Factorization
 from ..subspace._knots import Knots
 from ..subspace._prior import Prior
 
@@ -53,7 +53,7 @@ def sensitivities_of(
     coordinates: Coordinates,
     local: LocalPrior,
     prior: Prior,
-    factor: Factor | None,
+    factor: Factorization | None,
     latent: np.ndarray,
 ) -> Sensitivities:
     """The `Sensitivities` at one u. Without a `factor`, the log determinant is left out."""

@@ -18,7 +18,7 @@ from ...inference._newton import SHRINK, backtrack, has_stalled, made_positive
 from ...likelihoods._family import Derivatives
 from ...likelihoods._rows import RowLikelihood
 from ..solvers._conditional import ConditionalCovariance
-from ..solvers._protocol import Factor, Reduction, Solver
+from ..solvers._protocol import Factorization, Reduction, Solver
 from ..subspace._knots import Knots
 from ..subspace._prior import Prior
 from ._gaussian import GaussianObjective, ReducedRows
@@ -70,7 +70,7 @@ class LaplaceApproximation(NamedTuple):
     prior: Prior
     params: Params
     working: WorkingGaussian
-    factor: Factor
+    factor: Factorization
     latent: np.ndarray
 
     def variances(self) -> np.ndarray:
@@ -185,7 +185,7 @@ class LaplaceObjective:
         params: Params,
         working: WorkingGaussian | None,
         tolerance: float,
-    ) -> tuple[WorkingGaussian, Factor, _Iterate, float]:
+    ) -> tuple[WorkingGaussian, Factorization, _Iterate, float]:
         """Find the mode of the coordinates.
 
         Returns the last working Gaussian, its factor, the iterate that it leads to, and the least
@@ -299,12 +299,14 @@ class LaplaceObjective:
         )
 
     def _under_true_curvature(
-        self, working: WorkingGaussian, factor: Factor, pull: np.ndarray
+        self, working: WorkingGaussian, factor: Factorization, pull: np.ndarray
     ) -> np.ndarray:
-        """The pull that moves the working fit as far as `pull` moves the true mode.
+        """Correct a change `pull` in the rows' slopes for weights that are not the true curvature.
 
-        With S the predictor's working covariance, it solves t = pull + added · S t, by conjugate
-        gradients in the inner product of S.
+        The working weights exceed that curvature by `added`, as for Student's t. The result t moves
+        the working fit as far as `pull` would move the true mode. With S the predictor's working
+        covariance, it solves t = pull + added · S t, by conjugate gradients in the inner product of
+        S.
         """
         if not (_is_damped(working) and pull.any()):
             return pull

@@ -18,7 +18,7 @@ from ...inference._nuts import Draw
 from ...likelihoods._rows import RowLikelihood
 from ...priors._space import Space
 from ..model._design import Design
-from ..solvers._protocol import Factor, Solution, deviations
+from ..solvers._protocol import Factorization, Solution, deviations
 from ..subspace._knots import Knots
 from ..subspace._prior import Prior
 from ..subspace._selection import Subspace
@@ -34,7 +34,7 @@ class _GaussianFit(NamedTuple):
     params: Params
     energy: Array
     prior: Prior
-    factor: Factor
+    factor: Factorization
     solution: Solution
 
 

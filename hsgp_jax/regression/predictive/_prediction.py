@@ -132,9 +132,14 @@ class Prediction:
         mean = self._weights @ expected
         variance = (expected - mean) ** 2 + expected**2 * (growth - 1)
         if self._kind == "observation":
-            # The noise's variance is quadratic in h, so its mean needs only h's two moments.
-            low, middle, high = (self._family._variance(k * expected, **noise) for k in range(3))
-            variance += middle + (growth - 1) * (low - 2 * middle + high) / 2
+            added = self._family._variance
+            low, middle, high, top = (added(k * expected, **noise) for k in range(4))
+            if np.allclose(top - low, 3 * (high - middle), atol=0):
+                # The noise's variance is quadratic in h, so its mean needs only h's two moments.
+                variance += middle + (growth - 1) * (low - 2 * middle + high) / 2
+            else:
+                nodes = zip(_NODES, _MASSES / _MASSES.sum(), strict=True)
+                variance += sum(mass * added(np.exp(means + z * sds), **noise) for z, mass in nodes)
         return np.array([mean, self._weights @ variance])
 
     @cached_property

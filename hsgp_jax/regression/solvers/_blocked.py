@@ -97,7 +97,7 @@ class Blocked(NamedTuple):
 
 
 class BlockedFactor(NamedTuple):
-    """The `Factor` of a `Blocked` system."""
+    """The `Factorization` of a `Blocked` system."""
 
     system: Blocked
     prior: Prior

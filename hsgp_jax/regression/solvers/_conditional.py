@@ -8,7 +8,7 @@ from ..._arrays import Params, Uncached
 from ...inference._posterior import CovarianceRoot
 from ..subspace._knots import Knots
 from ..subspace._prior import Prior
-from ._protocol import Factor, System, deviations
+from ._protocol import Factorization, System, deviations
 
 # The most numbers in the factors that a posterior keeps.
 _KEPT_ENTRIES = 2**25
@@ -25,18 +25,18 @@ class ConditionalCovariance(Uncached):
 
     @classmethod
     def of(
-        cls, knots: Knots, params: Params, system: System, prior: Prior, factor: Factor
+        cls, knots: Knots, params: Params, system: System, prior: Prior, factor: Factorization
     ) -> "ConditionalCovariance":
         covariance = cls(knots, params, system, np.asarray(factor.coefficient_root))
         covariance._keep(prior, factor)
         return covariance
 
-    def _keep(self, prior: Prior, factor: Factor) -> None:
+    def _keep(self, prior: Prior, factor: Factorization) -> None:
         # A posterior has some tens of these.
         if 16 * self.system.rows * sum(i.shape[-1] for i in self.knots.positions) <= _KEPT_ENTRIES:
             vars(self)["_kept"] = prior, factor
 
-    def factored(self) -> tuple[Prior, Factor]:
+    def factored(self) -> tuple[Prior, Factorization]:
         if "_kept" in vars(self):
             return vars(self)["_kept"]
         prior = self.knots.prior(self.params)

@@ -145,7 +145,7 @@ def _split(matrix: Numeric, widths: Sequence[int]) -> list[Numeric]:
 
 
 class DirectFactor(NamedTuple):
-    """The `Factor` of a `Direct` system."""
+    """The `Factorization` of a `Direct` system."""
 
     system: Direct
     prior: Prior

@@ -5,7 +5,7 @@ c are the coefficients, then each term's values at its knots; terms by level com
 (levels, knots) array.
 
 A `Solver` knows the rows. Given their weights it reduces them to a `System`, which knows no row
-and no hyperparameter. Given a `Prior`, that makes a `Factor`, which answers questions.
+and no hyperparameter. Given a `Prior`, that makes a `Factorization`, which answers questions.
 """
 
 from collections.abc import Callable, Sequence
@@ -36,7 +36,7 @@ class CrossCovariance(NamedTuple):
     level: np.ndarray | None  # of each row, for a term by level
 
 
-class Factor(Protocol):
+class Factorization(Protocol):
     """A factorization of C, the covariance of the reduced data at one set of hyperparameters."""
 
     @property
@@ -69,7 +69,7 @@ class System(Protocol):
     def noise(self, standard: Numeric) -> Numeric:
         """The noise of the reduced data for s = 1, from (rows, k) standard normals."""
 
-    def factor(self, prior: Prior) -> Factor: ...
+    def factor(self, prior: Prior) -> Factorization: ...
 
 
 class Reduction(NamedTuple):
@@ -97,7 +97,7 @@ class Solver(Protocol):
 
 
 def deviations(
-    system: System, prior: Prior, factor: Factor, noise: Numeric
+    system: System, prior: Prior, factor: Factorization, noise: Numeric
 ) -> tuple[Numeric, Numeric]:
     """Posterior draws of the coordinates and of the latent vector, less their means.
 
