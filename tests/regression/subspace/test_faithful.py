@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hsgp_jax as hs
-from benchmarks import fidelity
+from benchmarks.models import fidelity
 
 
 def dense(kernel, x, y, at, sigma):
