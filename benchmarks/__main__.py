@@ -22,7 +22,7 @@ from . import (
     transforms,
     versus_gpjax,
 )
-from .models import coverage, fidelity, inference, large, longitudinal, nowcast, rt
+from .models import coverage, differential, fidelity, inference, large, longitudinal, nowcast, rt
 
 SUITES = {
     "core": [
@@ -46,6 +46,7 @@ SUITES = {
     ],
     "models": [
         fidelity.fidelity,
+        differential.differential,
         coverage.coverage,
         memory.long_lived,
         habits.centering,

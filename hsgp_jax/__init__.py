@@ -34,9 +34,9 @@ if _TYPE_CHECKING:
     from .formula._fit import FormulaFit
     from .formula._regress import regress
     from .inference._fit import Fit
-    from .inference._model import Model
-    from .inference._model_fit import ModelFit, fit_model
     from .inference._nuts import NUTS
+    from .inference.general._model import Model
+    from .inference.general._model_fit import ModelFit, fit_model
     from .optimize._minimize import Result, minimize
     from .regression._compare import compare
     from .regression._from_kernel import fit
@@ -52,8 +52,8 @@ _LAZY = {
     ".formula._fit": ["FormulaFit"],
     ".formula._regress": ["regress"],
     ".inference._fit": ["Fit"],
-    ".inference._model": ["Model"],
-    ".inference._model_fit": ["ModelFit", "fit_model"],
+    ".inference.general._model": ["Model"],
+    ".inference.general._model_fit": ["ModelFit", "fit_model"],
     ".inference._nuts": ["NUTS"],
     ".optimize._minimize": ["Result", "minimize"],
     ".regression._compare": ["compare"],

@@ -9,8 +9,8 @@ from .epi.rt._fit import RegionalRtFit, RtFit
 from .formula._fit import FormulaFit
 from .inference._compile import in_float64
 from .inference._fit import Fit
-from .inference._model import Model, Problem
-from .inference._model_fit import ModelFit
+from .inference.general._model import Model, Problem
+from .inference.general._model_fit import ModelFit
 from .regression._kernel_fit import KernelFit
 from .saving._archive import VERSION, Archive
 from .saving._format1 import migrate

@@ -1,18 +1,22 @@
 """A Gaussian process regressor for scikit-learn (the `sklearn` extra)."""
 
 import operator
-from functools import reduce
+import warnings
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any, Self
 
 import numpy as np
 
-from ._arrays import Values
+from ._arrays import Values, warn
 from ._extras import extra
 from .inference._nuts import Method
 from .kernels._base import Kernel
 from .kernels._stationary import Matern52
 from .priors._defaults import GivenPriors
 from .regression._from_kernel import fit
+from .regression._interactions import interacting
+from .regression._kernel_fit import KernelFit
 from .regression.model._observed import Extras, vector
 from .regression.predictive._prediction import Prediction
 
@@ -24,19 +28,40 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 __all__ = ["GPRegressor"]
 
-_MOST_JOINT = 3
+# Up to this many columns always share a term, and up to this many do if they interact.
+_MOST_JOINT, _MOST_TOGETHER = 3, 10
+# The most searches for interactions, and the nats of marginal likelihood that they must gain.
+_ROUNDS, _BETTER = 3, 3.0
 
 
-def _default_kernel(x: np.ndarray) -> Kernel:
-    """On the columns that vary."""
+def _joint(columns: list[int]) -> Kernel:
+    return Matern52(rho=np.ones(len(columns)) if len(columns) > 1 else 1.0).on(columns)
+
+
+def _default_kernel(x: np.ndarray, trial: Callable[[Kernel], KernelFit]) -> Kernel:
+    """On the columns of the fitted rows `x` that vary. `trial` fits a kernel to those rows."""
     columns = np.flatnonzero(np.ptp(x, axis=0)).tolist()
     if not columns:
         raise ValueError(
             f"No column of X varies over its {len(x)} sample(s), so there is nothing to fit."
         )
     if len(columns) <= _MOST_JOINT:
-        return Matern52(rho=np.ones(len(columns)) if len(columns) > 1 else 1.0).on(columns)
-    return reduce(operator.add, (Matern52().on(i) for i in columns))
+        return _joint(columns)
+    best = additive = reduce(operator.add, (Matern52().on(i) for i in columns))
+    # Where interactions are strong, each fit lays bare the next.
+    fitted, groups = trial(best), list[list[int]]()
+    for _ in range(_ROUNDS):
+        data = fitted._fitted()
+        rows = data.likelihood(fitted._family)
+        found = interacting(x, rows.residuals(fitted.predict().mean, fitted.params), groups)
+        if found == groups or max(map(len, found)) > _MOST_TOGETHER:
+            break
+        kernel = reduce(operator.add, map(_joint, found), additive)
+        richer = trial(kernel)
+        if (richer.log_marginal_likelihood or 0) < (fitted.log_marginal_likelihood or 0) + _BETTER:
+            break
+        best, fitted, groups = kernel, richer, found
+    return best
 
 
 class GPRegressor(RegressorMixin, BaseEstimator):
@@ -44,7 +69,8 @@ class GPRegressor(RegressorMixin, BaseEstimator):
 
     Args:
         kernel: one of this library's, which reads columns by number. By default it is Matérn 5/2,
-            in one joint term for up to three columns, and a term for each column above that.
+            in one joint term for up to three columns, and above that a term for each column, plus a
+            joint term for each group of columns that the residuals show to interact.
         likelihood: "gaussian", "student_t", "poisson" or "negative_binomial".
         random_state: for the fit's own draws.
 
@@ -78,17 +104,25 @@ class GPRegressor(RegressorMixin, BaseEstimator):
         if not np.ptp(y[seen]) and self.likelihood in ("gaussian", "student_t"):
             # A fold may be constant, and says nothing of the noise then.
             priors = {"sigma": 1e-3 * max(abs(y[seen][0]), 1)} | dict(priors or {})
-        self.fit_ = fit(
-            _default_kernel(x[seen]) if self.kernel is None else self.kernel,
-            x,
-            y,
-            self.likelihood,
-            self.method,
-            priors=priors,
-            ranges=self.ranges,
-            key=int(check_random_state(self.random_state).randint(2**31)),
-            weights=None if sample_weight is None else weights,
-        )
+        key = int(check_random_state(self.random_state).randint(2**31))
+        trials: list[tuple[Kernel, KernelFit]] = []
+
+        def fitted(kernel: Kernel, method: Method) -> KernelFit:
+            given = None if sample_weight is None else weights
+            run = partial(fit, priors=priors, ranges=self.ranges, key=key, weights=given)
+            return run(kernel, x, y, self.likelihood, method)
+
+        def trial(kernel: Kernel) -> KernelFit:
+            # Only the fit that is kept has anything to warn of.
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                trials.append((kernel, fitted(kernel, "map")))
+            return trials[-1][1]
+
+        kernel = _default_kernel(x[seen], trial) if self.kernel is None else self.kernel
+        kept = [f for k, f in trials if k is kernel and f.converged and self.method == "map"]
+        self.fit_ = kept[0] if kept else fitted(kernel, self.method)
+        for message in kept[0]._posterior.warnings if kept else ():
+            warn(message)
         return self
 
     def _prediction(self, X: Values) -> Prediction:

@@ -21,6 +21,7 @@ FLOORS = [
     "tables",
     "saving",
     "inference",
+    "inference/general",
     "conditioning/designs",
     "conditioning",
     "regression/model",

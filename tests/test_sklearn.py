@@ -34,3 +34,19 @@ def test_it_is_the_fit_and_answers_anywhere(rng):
     own = GPRegressor(hs.SquaredExponential().on(0), likelihood="student_t").fit(x, y)
     assert "nu" in own.fit_.params
     assert_allclose(GPRegressor().fit(x, np.full(80, 3.0)).predict(x), 3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "columns, function, joint",
+    [
+        (4, lambda x: x[0] * x[1], [2]),
+        (6, lambda x: 3 * np.exp(-np.sum(x**2, axis=0)), [6]),
+        (10, lambda x: np.sin(3 * x[0]) + x[1] ** 2 + x[5], []),
+    ],
+)
+def test_the_default_finds_interactions(columns, function, joint, rng):
+    x = rng.uniform(-1, 1, (800, columns))
+    y = function(x.T) + 0.05 * rng.normal(size=800)
+    model = GPRegressor().fit(x[:400], y[:400])
+    assert model.score(x[400:], y[400:]) > 0.95
+    assert [np.size(v) for v in model.fit_.params.values() if np.ndim(v)] == joint

@@ -11,12 +11,12 @@ from .._arrays import Params, Uncached, take
 from .._progress import working
 from ..inference._compile import in_float64, serial_blas
 from ..inference._coordinates import Coordinates
-from ..inference._engine import Hints, infer
 from ..inference._mode import Optimizer
-from ..inference._model import Problem
-from ..inference._model_fit import ModelFit, over_draws
 from ..inference._nuts import Method
 from ..inference._posterior import Key, generator
+from ..inference.general._engine import Hints, infer
+from ..inference.general._model import Problem
+from ..inference.general._model_fit import ModelFit, over_draws
 from ..priors._space import Space
 from ._counts import CountModel
 from ._gauss_newton import GaussNewton, Jacobian, is_elementwise

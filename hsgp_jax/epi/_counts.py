@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import Numeric, Params
-from ..inference._model import Model
+from ..inference.general._model import Model
 from ..likelihoods._family import family_named
 from ..likelihoods._rows import RowLikelihood
 from ._padding import rounded_up

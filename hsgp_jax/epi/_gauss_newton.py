@@ -19,9 +19,9 @@ from .._arrays import Params
 from .._memory import require_memory
 from ..inference._compile import Bound
 from ..inference._coordinates import Coordinates, LocalPrior
-from ..inference._laplace import Laplace, Quadratic, carried, warm_start
 from ..inference._mode import Mode, Optimizer, Point, explore, refine
-from ..inference._model import Problem, along_each
+from ..inference.general._laplace import Laplace, Quadratic, carried, warm_start
+from ..inference.general._model import Problem, along_each
 from ..likelihoods._family import family_named
 from ..likelihoods._rows import RowLikelihood
 from ..priors._space import Space

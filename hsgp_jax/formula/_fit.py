@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import Values, require_finite, whole_number
+from .._arrays import Values, require_finite, take, whole_number
 from .._plot import Figure
 from ..inference._posterior import Key, generator
 from ..kernels._parts import parts
@@ -15,6 +15,7 @@ from ..regression._fit import LinearFit
 from ..regression._format import read_fitted, read_variables
 from ..regression.model._design import Derivative, Rows
 from ..regression.model._observed import Extras
+from ..regression.predictive._basis import BasisPredictor
 from ..regression.predictive._derivative import chosen_input
 from ..regression.predictive._prediction import Prediction
 from ..saving._archive import Document
@@ -26,6 +27,7 @@ from ._encoding import Effect, Encoding
 from ._plot import plot_components
 
 _RELEVANCE_DRAWS = 500
+_ABSENT = "`absent"
 _COLUMN = Record(Effect, term="term", product_of="parts", minus="center")
 
 
@@ -75,11 +77,22 @@ class FormulaFit(LinearFit):
             require_finite(offset, " + ".join(self._offsets))
         return self._encoding.rows(arrays, len(table)), offset
 
+    @property
+    def _absences(self) -> dict[str, np.ndarray]:
+        """For each column that masks a term, how many fitted rows lack it, if any do."""
+        masks = {
+            key: v.column for key, v in self._encoding.variables.items() if v.role == "present"
+        }
+        counts = {f"{name}{_ABSENT}": np.sum(self._arrays[key] == 0) for key, name in masks.items()}
+        # A fit that was saved without its rows has only these counts.
+        counts = {key: self._arrays.get(key, np.array([n])) for key, n in counts.items()}
+        return {key: n for key, n in counts.items() if n[0]}
+
     def _document(self, rows: bool) -> Document:
         encoding = self._encoding
         return self._shared_document(encoding.variables, rows) | {
             "type": "regress",
-            "inputs": {key: values if rows else values[:0] for key, values in self._arrays.items()},
+            "inputs": self._arrays if rows else take(self._arrays, slice(0)) | self._absences,
             "formula": self._formula,
             "labels": self._labels,
             "coefficient_columns": list(map(_COLUMN.write, encoding.effects)),
@@ -181,21 +194,31 @@ class FormulaFit(LinearFit):
         rows = Rows(np.reshape(columns, (-1, n)).T, inputs, Derivative(order, axes, name))
         return self._derivative(rows, x is None)
 
-    def _component(self, rows: Rows, *labels: str) -> Prediction:
+    def _component(self, rows: Rows, *labels: str, center: bool = False) -> Prediction:
+        if center and labels == ("intercept",):
+            return self._centered(rows, self._design.full_mask, level_only=True)
         mask = np.sum([self._encoding.mask(label) for label in labels], axis=0)
-        return self._without_offset(rows, "latent", mask)
+        return self._centered(rows, mask) if center else self._without_offset(rows, "latent", mask)
 
-    def components(self, data: Values | None = None) -> dict[str, Prediction]:
+    def components(
+        self, data: Values | None = None, *, center: bool = False
+    ) -> dict[str, Prediction]:
         """Label → that term's `Prediction` on the latent scale, at `data` or the fitted rows.
 
         With "intercept" and the offset they add up to `predict`. Under the default prior of the
         intercept, each fixed effect is taken relative to its mean over the fitted rows.
+
+        With `center`, each draw of a term f is f(x) - Σ w_i f(x_i) / Σ w_i, over the fitted rows
+        and their weights, and "intercept" has all those means. That takes away the term's level,
+        which the data hardly determine, and leaves the uncertainty of its shape.
         """
         rows = self._fitted().rows if data is None else self._encode(data)[0]
         if data is not None:
             self._check_domain(rows)
-        labels = ["intercept"] * ("intercept" in self._design.coefficients) + list(self._labels)
-        return {label: self._component(rows, label) for label in labels}
+        labels = ["intercept"] * (center or "intercept" in self._design.coefficients)
+        return {
+            label: self._component(rows, label, center=center) for label in (*labels, *self._labels)
+        }
 
     @cached_property
     def _relevances(self) -> np.ndarray:
@@ -252,19 +275,20 @@ class FormulaFit(LinearFit):
                 chosen.append(label)
         return chosen
 
-    def plot(self, *, level: float = 0.9) -> Figure:
+    def plot(self, *, level: float = 0.9, center: bool = True) -> Figure:
         """Draw each component with its interval, and return the figure (the `plot` extra).
 
-        A term of two inputs is drawn with the intercept, as maps of their mean and their sd.
+        `center` is as for `components`. A term of two inputs is drawn as maps of its mean and its
+        sd, with the intercept added. A periodic term shows one period.
         """
-        return plot_components(self, level)
+        # A fit that was saved in format 1 cannot be centered.
+        return plot_components(
+            self, level, center and not isinstance(self._predictor, BasisPredictor)
+        )
 
     def _describe(self, level: float) -> list[str]:
-        variables = self._encoding.variables.items()
-        masks = {v.column: self._arrays[key] for key, v in variables if v.role == "present"}
-        warnings = [
-            f"{name} is missing in {np.sum(mask == 0):,} rows, where its terms are 0"
-            for name, mask in masks.items()
-            if not mask.all()
+        absences = [
+            f"{key.removesuffix(_ABSENT)} is missing in {count:,} rows, where its terms are 0"
+            for key, (count,) in self._absences.items()
         ]
-        return [self._formula, *super()._describe(level), *warnings]
+        return [self._formula, *super()._describe(level), *absences]

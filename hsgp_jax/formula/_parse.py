@@ -24,7 +24,7 @@ FUNCTIONS: dict[str, tuple[int, tuple[str, ...]]] = {
 }
 _TOKEN = re.compile(
     r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
-    | (?P<word>`[^`]+` | "[^"]*" | '[^']*' | [^\W\d][\w.]*)
+    | (?P<word>`[^`]+` | "[^"]*" | '[^']*' | [^\W\d][\w.\u0300-\u036f]*)
     | (?P<space>\s) | (?P<symbol>[-+*:|(),=~\[\]])""",
     re.VERBOSE,
 )
@@ -83,6 +83,13 @@ class Formula:
     intercept: bool
     terms: tuple[Term, ...]
     offsets: tuple[Name, ...]
+
+    @property
+    def columns(self) -> list[Name]:
+        """Each mention of a column on the right of the ~."""
+        calls = [call for term in self.terms for call in term.calls]
+        named = [name for call in calls for name in (*call.columns, call.options.get("by"))]
+        return [*filter(None, named), *self.offsets]
 
 
 def _disguise(text: str) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._dates import to_datetime
 from .._plot import Axes, Figure, band, figure_and_axes, maps, plane
-from ..kernels._parts import parts
+from ..kernels._parts import common_period, parts
 from ..tables._column import TIMES
 
 _CURVES, _DOTS, _POINTS = 12, 40, 1200
@@ -26,7 +26,15 @@ def _keys(fit: Any, label: str) -> list[str]:
     return list(dict.fromkeys(keys))
 
 
-def _panel(fit: Any, label: str, ax: Axes, level: float) -> None:
+def _period(fit: Any, label: str, key: str) -> float:
+    """After which a term repeats along the input `key`; infinite if it does not."""
+    if label not in fit._encoding.labels:
+        return np.inf
+    term, every = fit._design.terms[fit._encoding.labels.index(label)], parts(fit._kernel)
+    return common_period([every[i] for i in term if key in fit._encoding.keys[i]])
+
+
+def _panel(fit: Any, label: str, ax: Axes, level: float, center: bool) -> None:
     variables, arrays, keys = fit._encoding.variables, fit._arrays, _keys(fit, label)
     along, by, masks = (
         [k for k in keys if variables[k].role in roles]
@@ -51,7 +59,8 @@ def _panel(fit: Any, label: str, ax: Axes, level: float) -> None:
     grid = np.zeros(1)
     if along:
         seen = arrays[along[0]][rows]
-        even = np.linspace(seen.min(), seen.max(), _POINTS // len(shown))
+        end = min(seen.max(), seen.min() + _period(fit, label, along[0]))
+        even = np.linspace(seen.min(), end, _POINTS // len(shown))
         grid = np.unique(seen) if variables[along[0]].role == "step" else even
     points = {key: np.repeat(values[shown], len(grid)) for key, values in arrays.items()}
     n = len(shown) * len(grid)
@@ -60,7 +69,7 @@ def _panel(fit: Any, label: str, ax: Axes, level: float) -> None:
         key: np.full(n, np.quantile(arrays[key][rows], 0.5, method="lower")) for key in along[1:]
     }
     points |= {key: np.tile(grid, len(shown)) for key in along[:1]}
-    component = fit._component(fit._encoding.rows(points, n), label)
+    component = fit._component(fit._encoding.rows(points, n), label, center=center)
     middle, lower, upper = (
         a.reshape(len(shown), -1) for a in (component.mean, *component.interval(level))
     )
@@ -98,7 +107,7 @@ def _plane_keys(fit: Any, label: str) -> list[str]:
     )
 
 
-def _maps(fit: Any, label: str, keys: list[str], axes: list[Axes]) -> None:
+def _maps(fit: Any, label: str, keys: list[str], axes: list[Axes], center: bool) -> None:
     variables, arrays = fit._encoding.variables, fit._arrays
     grid = plane(*(arrays[key] for key in keys))
     n = grid[0].size
@@ -107,18 +116,22 @@ def _maps(fit: Any, label: str, keys: list[str], axes: list[Axes]) -> None:
         for key, values in arrays.items()
     }
     points |= {key: values.ravel() for key, values in zip(keys, grid, strict=True)}
-    # The data cannot tell a map's own level from the intercept, and its sd would show only that.
-    labels = [label] + ["intercept"] * ("intercept" in fit._design.coefficients)
-    component = fit._component(fit._encoding.rows(points, n), *labels)
+    # A map is read on the scale of the response, so it has the intercept too.
+    rows, labels = fit._encoding.rows(points, n), [label]
+    labels += ["intercept"] * (center or "intercept" in fit._design.coefficients)
+    pieces = [fit._component(rows, each, center=True) for each in labels] if center else []
+    pieces = pieces or [fit._component(rows, *labels)]
+    # A centered term is all but independent of the mean level.
+    mean, variance = np.sum([(p.mean, p.std**2) for p in pieces], axis=0)
     x, y = (
         to_datetime(a) if variables[key].kind in TIMES else a
         for key, a in zip(keys, grid, strict=True)
     )
     names = [variables[key].column for key in keys]
-    maps(axes, x, y, component.mean, component.std, names, " + ".join(labels))
+    maps(axes, x, y, mean, np.sqrt(variance), names, " + ".join(labels))
 
 
-def plot_components(fit: Any, level: float) -> Figure:
+def plot_components(fit: Any, level: float, center: bool) -> Figure:
     if not fit._labels:
         raise ValueError("This formula has only an intercept, so there is no component to draw.")
     fit._fitted()
@@ -128,7 +141,7 @@ def plot_components(fit: Any, level: float) -> Figure:
     # Maps come first, so that each pair has a row.
     for label in sorted(planes, key=lambda label: not planes[label]):
         if planes[label]:
-            _maps(fit, label, planes[label], [axes.pop(0), axes.pop(0)])
+            _maps(fit, label, planes[label], [axes.pop(0), axes.pop(0)], center)
         else:
-            _panel(fit, label, axes.pop(0), level)
+            _panel(fit, label, axes.pop(0), level, center)
     return figure

@@ -15,10 +15,10 @@ from ..likelihoods._family import family_named
 from ..priors._defaults import GivenPriors
 from ..regression._core import fit_rows
 from ..regression.model._design import Rows
-from ..regression.model._observed import Extras, Observed, moments_of, vector
+from ..regression.model._observed import Extras, Observed, moments_of, require_once, vector
 from ..regression.model._setup import Options
 from ..tables._column import TIMES
-from ..tables._table import Table
+from ..tables._table import Table, require_aligned
 from ._build import build
 from ._encoding import Encoding
 from ._fit import FormulaFit, read_extra, read_offset
@@ -92,6 +92,9 @@ def regress(
     The other arguments are as for `fit`.
     """
     parsed, whole, family = parse(formula), Table(data), family_named(likelihood)
+    require_aligned(
+        {"data": data, "offset": offset, "trials": trials, "se": se, "weights": weights}
+    )
     if parsed.response is None:
         raise FormulaError('The formula needs a response before the ~, as in "y ~ gp(x)".')
     if not (parsed.terms or parsed.intercept):
@@ -99,6 +102,9 @@ def regress(
             "The formula has neither a term nor an intercept, so there is nothing to fit."
         )
     response = whole.column(parsed.response)
+    for name in parsed.columns:
+        if name.text == response.name:
+            name.fail(f"{name.text!r} is the response, so it would explain itself. Drop the term.")
     if response.kind in TIMES:
         parsed.response.place.fail(
             f"Column {response.name!r} holds dates; the response must be numeric."
@@ -109,9 +115,12 @@ def regress(
 
     offsets: list[Any] = [*parsed.offsets, *([offset] if isinstance(offset, str) else [])]
     known = vector(0.0 if offset is None or isinstance(offset, str) else offset, "offset", len(y))
+    if parsed.offsets and offset is not None:
+        given = read_offset(whole, [offset]) if isinstance(offset, str) else known
+        require_once(np.asarray(given), read_offset(whole, parsed.offsets))
     known = known + (read_offset(whole, offsets) if offsets else 0)
-    given = {"trials": trials, "se": se, "weights": weights}
-    extras = Extras(known, *(read_extra(whole, value, name) for name, value in given.items()))
+    columns = {"trials": trials, "se": se, "weights": weights}
+    extras = Extras(known, *(read_extra(whole, value, name) for name, value in columns.items()))
     observed, kept = Observed.checked(
         Rows(np.empty((len(y), 0)), ()), y, extras, family, response.name
     )

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Values, take
 from ..regression.model._observed import deviation, tally
 from ..tables._column import TIMES, Column
-from ..tables._read import read_column
+from ..tables._read import EPOCH, read_column
 from ..tables._table import Table, suggestion
 from ..tables._variable import Variable
 from ._parse import Name
@@ -72,7 +72,9 @@ class Variables:
         values = column.numbers("")
         if name.text in self.ranges:
             self._widened.add(name.text)
-            ends = read_column(f"ranges[{name.text}]", self.ranges[name.text], column.order)
+            ends = read_column(
+                f"ranges[{name.text}]", self.ranges[name.text], column.order or EPOCH
+            )
             bounds = ends.numbers("so it cannot be a range.")
             if (
                 len(bounds) != 2

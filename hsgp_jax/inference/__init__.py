@@ -1,1 +1,1 @@
-"""For any model: coordinates, the mode, Laplace's method, NUTS, the posterior, and `Fit`."""
+"""For any model: coordinates, the mode, Newton's step, NUTS, the posterior, and `Fit`."""

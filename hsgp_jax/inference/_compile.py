@@ -18,8 +18,8 @@ from threadpoolctl import ThreadpoolController
 from .._arrays import on_cpu, platform
 from .._programs import Options, kept_program, program, quick_options
 
-# The limit is process-wide, so only one fit at a time sets and restores it.
-_BLAS_LOCK = Lock()
+# The limit is process-wide. Each running fit has an entry, with the counts from before the first.
+_BLAS_LOCK, _BLAS_BEFORE = Lock(), list[list[int]]()
 # Each thread holds its own matrices.
 _THREADS = 4
 
@@ -41,7 +41,24 @@ def in_float64() -> Iterator[None]:
 def _blas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls)
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _blas_threads() -> list[int]:
+    return [library.num_threads for library in _blas().lib_controllers]
+
+
+def _set_blas_threads(counts: list[int]) -> None:
+    """Where fits overlap, the first to end restores the limit too soon, and the last too low."""
+
+    def run() -> None:
+        for library, count in zip(_blas().lib_controllers, counts, strict=True):
+            library.set_num_threads(count)
+
+    if counts != _blas_threads():
+        # threadpoolctl leaves a shared limit to the thread that set it, for as long as that lives.
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(run).result()
 
 
 @contextmanager
@@ -50,14 +67,19 @@ def serial_blas(size: int = 0) -> Iterator[None]:
 
     NumPy, SciPy and XLA each have a pool, whose idle threads spin against the one that is working.
     """
-    if size > 1500 or not _BLAS_LOCK.acquire(blocking=False):
+    if size > 1500:
         yield
         return
+    with _BLAS_LOCK:
+        _BLAS_BEFORE.append(_BLAS_BEFORE[0] if _BLAS_BEFORE else _blas_threads())
+        limit = _blas().limit(limits=1, user_api="blas").__enter__()
     try:
-        with _blas().limit(limits=1, user_api="blas"):
-            yield
+        yield
     finally:
-        _BLAS_LOCK.release()
+        with _BLAS_LOCK:
+            limit.__exit__(None, None, None)
+            before = _BLAS_BEFORE.pop()
+            _set_blas_threads([1] * len(before) if _BLAS_BEFORE else before)
 
 
 def in_threads(

@@ -134,6 +134,18 @@ def mixture(
         if scattered
         else design_points(objective, mode)
     )
+    return mixture_of(objective, mode, points, probabilities, draws, coordinates), points
+
+
+def mixture_of(
+    objective: Objective,
+    mode: Mode,
+    points: list[Point],
+    probabilities: np.ndarray,
+    draws: np.ndarray,
+    coordinates: Coordinates,
+) -> Posterior:
+    """The posterior with a component at each of `points`, the mode first, and `draws` of u."""
     means, covariances = zip(*map(objective.conditional, points), strict=True)
     posterior = at_mode("map", mode.point, mode.converged, coordinates, means[0], covariances[0])
     return replace(
@@ -143,7 +155,7 @@ def mixture(
         hyper=coordinates.natural(np.array([point.u for point in points])),
         latent=np.array(means),
         covariances=list(covariances),
-    ), points
+    )
 
 
 def at_mode(

@@ -1,5 +1,6 @@
 """A kernel taken apart, for the code that fits it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -133,3 +134,12 @@ def with_parameters(kernel: Kernel, parameters: Sequence[Mapping[str, Numeric]])
 def with_factors(kernel: Kernel, factors: Sequence[Factor]) -> Kernel:
     remaining = iter(factors)
     return kernel._map(lambda _: next(remaining))
+
+
+def common_period(factors: Sequence[Part]) -> float:
+    """The period of all these factors, or infinity unless they have one and the same."""
+    periods = {
+        part.factor.settled().period if isinstance(part.factor, FreePeriod) else part.period
+        for part in factors
+    }
+    return (periods.pop() if len(periods) == 1 else None) or math.inf

@@ -120,11 +120,30 @@ class RowLikelihood:
         exact = self.family._convolved(self.y, mean, variance, weight, **self._keywords(params))
         if exact is not None:
             return exact
+        return self.tilted(params, mean, variance, near)[0]
+
+    def tilted(
+        self,
+        params: Params,
+        mean: np.ndarray,
+        variance: np.ndarray,
+        near: tuple[np.ndarray, np.ndarray],
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The log mass, the mean and the variance of exp(ℓ) times that normal, by quadrature."""
         (center, width), total = near, np.full(len(mean), -np.inf)
-        count = 3 if np.all(width > 0.98 * variance) else 20
-        nodes, masses = np.polynomial.hermite_e.hermegauss(count)
+        if (widest := np.sqrt(width.max(initial=0))) > 1:
+            # A likelihood may fall within one unit, which Gauss's nodes would step over.
+            nodes = np.linspace(-7, 7, int(min(16 * widest + 17, 400)))
+            masses = np.exp(-(nodes**2) / 2)
+        else:
+            count = 3 if np.all((width > 0.98 * variance) & (width < 0.05)) else 20
+            nodes, masses = np.polynomial.hermite_e.hermegauss(count)
+        first, second = np.zeros((2, len(mean)))
         for node, mass in zip(nodes, masses / masses.sum(), strict=True):
             eta = center + node * np.sqrt(width)
             ratio = (node**2 - (eta - mean) ** 2 / variance + np.log(width / variance)) / 2
-            total = np.logaddexp(total, self.derivatives(eta, params).terms + ratio + np.log(mass))
-        return total + self.constants(params)
+            log = np.fmax(self.derivatives(eta, params).terms + ratio + np.log(mass), -1e300)
+            share = np.exp(log - (total := np.logaddexp(total, log)))
+            first, second = first + share * (node - first), second + share * (node**2 - second)
+        moments = center + first * np.sqrt(width), np.maximum(second - first**2, 1e-3) * width
+        return total + self.constants(params), *moments

@@ -48,6 +48,12 @@ def compare(fits: Mapping[str, LinearFit]) -> dict[str, np.ndarray]:
                 f"{len(other.y):,}), so their densities cannot be compared. Fit both to the same "
                 "responses, trials and weights, in the same order and units."
             )
+    if len(kinds := {fit._family._discrete: name for name, fit in fits.items()}) > 1:
+        raise ValueError(
+            f"{kinds[True]!r} gives each count a probability, but {kinds[False]!r} gives it a "
+            "density, which can be as high as it likes. Compare only likelihoods for counts with "
+            "each other, or only continuous ones."
+        )
     ranked = sorted(
         ((str(name), fit.loo()) for name, fit in fits.items()), key=lambda pair: -pair[1].elpd
     )

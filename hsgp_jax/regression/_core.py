@@ -5,6 +5,7 @@ where each term f_t is a Gaussian process. docs/architecture.md defines the word
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self, TypeAlias
 
@@ -13,13 +14,15 @@ import numpy as np
 from .._progress import working
 from ..gp._exact import require_exact
 from ..inference._compile import serial_blas
-from ..inference._engine import NEWTON_LIMIT
 from ..inference._mixture import at_mode, mixture
 from ..inference._mode import Mode, refine
 from ..inference._nuts import sample
 from ..inference._posterior import Posterior, generator
+from ..inference._profile import Profile, integrated
+from ..inference.general._engine import NEWTON_LIMIT
 from ..likelihoods._family import Family
 from ..priors._space import Space
+from ._degenerate import degeneracies
 from .direct._checks import warnings_of
 from .direct._gaussian import GaussianObjective
 from .direct._joint import fit_weights
@@ -29,6 +32,7 @@ from .direct._residuals import Autocorrelation, autocorrelations_at, with_fine_s
 from .direct._sampling import target
 from .direct._search import Optimum, Search, find_mode
 from .direct._skewed import corrected_for_skewness
+from .direct._warps import across_warps
 from .iterative import _fit as iterative
 from .model._design import Design
 from .model._observed import Moments, Observed
@@ -42,6 +46,8 @@ from .subspace._budgets import FREE
 from .subspace._knots import Knots
 from .subspace._selection import Subspace
 
+# A Gaussian will not do for hyperparameters that have this much probability beyond its reach.
+_OVERLOOKED = 0.1
 # The posterior, the design with the basis that suits it, and what its latent vectors mean.
 Result: TypeAlias = tuple[Posterior, Design, Predictor]
 
@@ -71,7 +77,9 @@ def fit_rows(terms: Terms, data: Observed, moments: Moments, options: Options) -
         if terms.kernel is not None and terms.expansion is None:
             require_exact(moments.count)
         fit = _fit_jointly if setup.method == "joint_map" else _fit_marginally
-        return Fitted.of(setup, moments, fit(setup, data), data)
+        posterior, design, predictor = fit(setup, data)
+        posterior = posterior.with_warnings(*degeneracies(setup, data, posterior, predictor))
+        return Fitted.of(setup, moments, (posterior, design, predictor), data)
 
 
 def _fit_marginally(setup: Setup, data: Observed) -> Result:
@@ -103,11 +111,12 @@ def _fit_marginally(setup: Setup, data: Observed) -> Result:
 
 def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation]) -> Result:
     """Polish the mode in its subspace, form the posterior there, and check it."""
-    setup, data = search.setup, search.data
+    (optimum, profiles), setup, data = across_warps(search, optimum), search.setup, search.data
     mode = refine(optimum.objective, optimum.point, setup.options.optimizer)
     optimum = optimum._replace(point=mode.point)
     design = _with_basis(setup, optimum.objective.knots, mode.point.state.params, FINE)
-    posterior = posterior_of(setup, optimum.objective, mode, data.rows.columns, optimum.subspaces)
+    rows = data.rows.columns, optimum.subspaces
+    posterior = posterior_of(setup, optimum.objective, mode, *rows, profiles)
     warnings = warnings_of(search, optimum, design, left, posterior)
     return posterior.with_warnings(*warnings), design, KnotPredictor(optimum.objective.knots)
 
@@ -154,6 +163,7 @@ def posterior_of(
     mode: Mode,
     columns: np.ndarray | None,
     subspaces: list[Subspace],
+    profiles: Sequence[Profile] = (),
 ) -> Posterior:
     """The posterior around `mode`: a Gaussian ("joint_map"), a mixture ("map") or draws."""
     rng, coordinates = generator(setup.options.key), setup.coordinates
@@ -162,7 +172,11 @@ def posterior_of(
         latent = objective.conditional(mode.point)
         posterior = at_mode("joint_map", mode.point, mode.converged, coordinates, *latent)
     elif setup.method == "map" or nothing_to_sample:
-        posterior = mixture(objective, mode, coordinates, rng)[0]
+        slices = max(profiles, key=lambda slices: slices.beyond(mode), default=None)
+        if slices is not None and slices.beyond(mode) > _OVERLOOKED:
+            posterior = integrated(objective, mode, slices, coordinates, rng)
+        else:
+            posterior = mixture(objective, mode, coordinates, rng)[0]
     else:
         density = target(objective, mode.point, columns, subspaces)
         mean = objective.conditional(mode.point)[0]

@@ -22,13 +22,15 @@ from ..likelihoods._checks import require_counts
 from ..likelihoods._family import Family
 from ..saving._archive import Document
 from ..tables._column import show
+from ..tables._table import require_aligned
 from ..tables._variable import Variable
 from ._core import Fitted
 from ._format import write_fitted
 from .direct._loo import LeaveOneOut, leave_one_out
 from .iterative._predictor import IterativePredictor
 from .model._design import Design, Rows
-from .model._observed import Extras, Observed, known_noise, vector
+from .model._observed import Extras, Observed, known_noise, require_once, vector
+from .predictive._centered import Centered
 from .predictive._derivative import require_smooth
 from .predictive._kriging import KnotPredictor
 from .predictive._prediction import Prediction
@@ -117,6 +119,14 @@ class LinearFit(Fit):
         latent = latent if mask is None else replace(latent, mask=mask)
         return Prediction(latent, self._family, kind)
 
+    def _centered(self, rows: Rows, mask: np.ndarray, level_only: bool = False) -> Prediction:
+        """The terms that `mask` keeps, less their mean over the fitted rows; or else that mean."""
+        self._predictor.require("components(center=True)")
+        data, offset = self._fitted(), np.zeros(len(rows.columns))
+        weights = np.ones(len(data.y)) if data.weights is None else data.weights
+        latent = self._predictor, self._posterior, rows, offset, mask
+        return Prediction(Centered(*latent, data.rows, weights, level_only), self._family, "latent")
+
     def _check_domain(self, rows: Rows) -> None:
         """Raise outside the domain, and warn where the boundary has taken much of the variance."""
         design = self._design
@@ -135,7 +145,7 @@ class LinearFit(Fit):
                 raise ValueError(
                     f"{name} = {at} lies outside this fit's domain [{low}, {high}]. {remedy}"
                 )
-            if reach > wave.half_range * (1 + 1e-9):
+            if reach > wave.half_range * (1 + 1e-9) and self._predictor.uses_basis(i):
                 with in_float64():
                     reaching = Sine(wave.center, reach, wave.half_length / reach, wave.m)
                     lost = factor.spectrum(axis).errors(reaching)[1]
@@ -151,6 +161,7 @@ class LinearFit(Fit):
         Unless `guarded`, a fit that used no basis answers outside its domain too.
         """
         offset, trials, se, _ = extras
+        require_aligned({"the new rows": x} | extras._asdict())
         held, counted = None, self._family._takes("trials")
         if x is None:
             fitted = self._fitted()
@@ -159,10 +170,11 @@ class LinearFit(Fit):
             se = fitted.se if se is None else se
         else:
             rows, held = self._encode(x)
-            if guarded or self._predictor.bounded:
+            if guarded or any(map(self._predictor.uses_basis, range(len(rows.inputs)))):
                 self._check_domain(rows)
         n = len(rows.columns)
         offset = vector(0.0 if offset is None else offset, "offset", n)
+        require_once(offset, held)
         offset = offset if held is None else offset + held
         require_finite(offset, "offset")
         if trials is not None and not counted:
@@ -185,7 +197,7 @@ class LinearFit(Fit):
         return Prediction(self._latent(rows, offset), self._family, kind, trials, se)
 
     def _derivative(self, rows: Rows, fitted: bool) -> Prediction:
-        self._predictor.require("derivative")
+        self._predictor.require("derivative()")
         if not fitted:
             self._check_domain(rows)
         with in_float64():
@@ -194,7 +206,7 @@ class LinearFit(Fit):
 
     @cached_property
     def _loo(self) -> LeaveOneOut:
-        self._predictor.require("loo")
+        self._predictor.require("loo()")
         assert isinstance(self._predictor, KnotPredictor)
         return leave_one_out(
             self._predictor, self._hyper, self._posterior, self._fitted(), self._family

@@ -127,14 +127,14 @@ def _write_representation(predictor: Predictor, rows: bool) -> Document:
     return document
 
 
-def _read_representation(document: Document, design: Design) -> Predictor:
+def _read_representation(document: Document, design: Design, **fitted: object) -> Predictor:
     design = replace(design, expansion=read_basis(document["basis"], design.kernel))
     if document["type"] == "knots":
         structure = _FACTORS.read(document, design=design)
         return KnotPredictor(_REPRESENTATIONS.read(document, structure=structure))
     if document["type"] == "field":
         rows = document["rows"] and read_rows(document["rows"])
-        return _REPRESENTATIONS.read(document, design=design, rows=rows)
+        return _REPRESENTATIONS.read(document, design=design, rows=rows, **fitted)
     return _REPRESENTATIONS.read(document, design=design)
 
 
@@ -160,13 +160,16 @@ def read_variables(document: Document) -> dict[str, Variable]:
 def read_fitted(document: Document, priors: PriorReader, rows: Rows | None) -> Fitted:
     """The inverse of `write_fitted`. Each kind of fit reads its inputs, and passes the `rows`."""
     design, data = read_design(document["predictor"]), document["rows"]
-    predictor = _read_representation(document["representation"], design)
+    observed = data and _RESPONSES.read(data, rows=rows, skipped=document["n_missing"])
+    family, center = family_named(document["likelihood"]), document["posterior"]["mode"]["weights"]
+    fitted = {"observed": observed, "family": family, "center": center}
+    predictor = _read_representation(document["representation"], design, **fitted)
     return Fitted(
         read_posterior(document["posterior"], partial(_read_covariance, predictor)),
         priors.space(document["hyperparameters"]),
         design,
         predictor,
-        family_named(document["likelihood"]),
-        data and _RESPONSES.read(data, rows=rows, skipped=document["n_missing"]),
+        family,
+        observed,
         (document["n_observed"], document["n_missing"]),
     )

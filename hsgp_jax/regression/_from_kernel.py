@@ -21,6 +21,7 @@ from ..kernels._parts import parts, select
 from ..likelihoods._continuous import Gaussian
 from ..likelihoods._family import family_named
 from ..priors._defaults import GivenPriors, asks_for_period
+from ..tables._table import require_aligned
 from ._core import fit_rows
 from ._kernel_fit import KernelFit
 from ._shard_fit import fit_shards
@@ -165,6 +166,7 @@ def fit(
             "ranges is for a kernel; an HSGP has its domain already. Build it on wider inputs."
         )
     extras = Extras(offset, trials, se, weights)
+    require_aligned({"x": x, "y": y} | extras._asdict())
     fixed_basis = (
         not asks_for_period(priors)
         and method_name(method) != "joint_map"

@@ -10,7 +10,7 @@ from .._dates import to_datetime
 from .._plot import Axes, Figure, band, figure_and_axes, maps, plane
 from ..bases._waves import Sine
 from ..inference._posterior import Key
-from ..kernels._parts import parts
+from ..kernels._parts import common_period, parts
 from ..saving._archive import Document
 from ..saving._priors import PriorReader
 from ..tables._variable import Variable
@@ -155,7 +155,8 @@ class KernelFit(LinearFit):
     def plot(self, x: Values | None = None, *, level: float = 0.9, ax: Any = None) -> Any:
         """Draw the data and the mean with its interval, and return the figure (the `plot` extra).
 
-        For one input, `x` sets the curve's points. Two are drawn as maps of the mean and of the
+        For one input, `x` sets the curve's points; by default a periodic kernel shows one period.
+        Two are drawn as maps of the mean and of the
         sd, and more as observed against fitted.
         """
         if len(columns := self._columns()) == 2:
@@ -171,7 +172,7 @@ class KernelFit(LinearFit):
             ax.set(xlabel="fitted mean", ylabel="observed")
             return figure
         if x is not None:
-            grid = np.sort(self._encode(x)[0].inputs[0][:, 0])
+            grid, period = np.sort(self._encode(x)[0].inputs[0][:, 0]), np.inf
         else:
             waves = design.expansion.waves() if design.expansion and not design.moves else ()
             sines = [wave for _, _, wave in waves if isinstance(wave, Sine)]
@@ -179,13 +180,17 @@ class KernelFit(LinearFit):
             seen = np.concatenate(
                 [ends, self._fitted().rows.inputs[0][:, 0] if data or not ends else []]
             )
-            grid = np.linspace(seen.min(), seen.max(), 1024)
+            period = common_period(parts(self._kernel))
+            grid = np.linspace(seen.min(), min(seen.max(), seen.min() + period), 1024)
         rows = Rows(np.ones((len(grid), 1)), (grid[:, None],) * len(design.slots))
         self._check_domain(rows)
         prediction = self._without_offset(rows, "mean")
         shown = to_datetime if self._variable(0, 0) else np.asarray
         if data:
-            self._scatter(ax, shown(data.rows.inputs[0][:, 0]))
+            seen = data.rows.inputs[0][:, 0]
+            self._scatter(
+                ax, shown(seen if period == np.inf else grid[0] + (seen - grid[0]) % period)
+            )
         label = f"mean and {level:.0%} interval"
         band(ax, shown(grid), prediction.mean, *prediction.interval(level), label=label)
         ax.set(xlabel=(self._reader.columns(factors[0]) or ["x"])[0], ylabel="y")

@@ -27,9 +27,9 @@ from ..gp._hsgp import HSGP, from_expansion
 from ..inference._compile import serial_blas
 from ..inference._mixture import mixture
 from ..inference._mode import Mode, Point
-from ..inference._model import require_hessian
 from ..inference._newton import made_positive
 from ..inference._posterior import generator
+from ..inference.general._model import require_hessian
 from ..kernels._parts import parts
 from ..likelihoods._base import Likelihood
 from ..likelihoods._rows import positive_weights

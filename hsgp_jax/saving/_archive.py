@@ -8,6 +8,7 @@ import os
 import secrets
 import shutil
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -71,7 +72,13 @@ def write(fit: Document, path: str | os.PathLike[str]) -> None:
         raise FileNotFoundError(
             f"Cannot save to {path}: the folder {target.parent} does not exist."
         )
-    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+    if target.exists() and not target.is_file():
+        error = IsADirectoryError if target.is_dir() else OSError
+        raise error(f"Cannot save to {path}: that is no regular file. Name one.")
+    # Renaming would replace it whatever its mode.
+    if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
+        raise PermissionError(f"Cannot save to {path}: it is read-only. Choose another name.")
+    partial = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.partial")
     try:
         with open(partial, "xb") as file:
             with zipfile.ZipFile(file, "w") as archive:
@@ -81,8 +88,13 @@ def write(fit: Document, path: str | os.PathLike[str]) -> None:
         if target.is_file():
             shutil.copymode(target, partial)
         os.replace(partial, target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
 
 
 class Archive:

@@ -127,6 +127,15 @@ class Column:
                     "the rest of the column is numbers held as text. Drop that row, or read the "
                     "value as missing (na_values= in pandas).",
                 )
+            padded = [
+                isinstance(label, str) and label != label.strip() for label in self.labels or ()
+            ]
+            if (spaced := np.array([*padded, False])[self.values]).any():
+                self.fail(
+                    spaced,
+                    "numbers are held as text, because of the spaces around them. Strip those "
+                    "(in Polars, .str.strip_chars().cast(float)).",
+                )
             self.fail(
                 marked if marked.any() else numeric,
                 "numbers are held as text, perhaps with a decimal comma, a thousands separator "

@@ -1,6 +1,7 @@
 """From a series, an array or a list to a `Column`."""
 
 import datetime as dt
+import itertools
 import numbers
 from dataclasses import replace
 from decimal import Decimal
@@ -12,8 +13,14 @@ import numpy as np
 
 from .._arrays import as_numbers, is_traced
 from .._dates import DAY, days, local_days, parse_time, plain
-from ._column import Column
+from ._column import TIMES, Column
 from ._written import TEXT, read_written
+
+# Besides an order of day and month, a column may be read with one of these: a fit's times count
+# from 1970, or from the nanosecond that follows the word.
+EPOCH, SINCE = "epoch", "since "
+# Days since 1970 resolve a third of a microsecond, so times this many microseconds apart need more.
+_FINE = 30
 
 
 def _from_objects(
@@ -123,9 +130,48 @@ def is_plain(source: Any) -> bool:
     return array.ndim != 1 or array.dtype.kind in "biuf"
 
 
-def read_column(name: str, source: Any, order: str | None = None) -> Column:
-    """A copy of `source`. Written dates are read in this `order`, or else in the one that fits."""
+def _nanoseconds(source: Any, column: Column) -> np.ndarray:
+    """Since 1970, for each time that is present, as finely as `source` holds it."""
     series = nw.from_native(source, series_only=True, pass_through=True)
+    if isinstance(series, nw.Series) and series.dtype == nw.Datetime:
+        return series.drop_nulls().dt.timestamp("ns").to_numpy().astype(np.int64)
+    present = [*itertools.compress(source, ~column.missing)] if isinstance(source, list) else None
+    if present is None and getattr(getattr(source, "dtype", None), "kind", "") == "M":
+        return np.asarray(source.values if hasattr(source, "tz") else source, "M8[ns]")[
+            ~column.missing
+        ].view(np.int64)
+    if present and all(
+        hasattr(time, "to_datetime64") or isinstance(time, np.datetime64) for time in present
+    ):
+        return np.array([getattr(t, "asm8", t) for t in present], "M8[ns]").view(np.int64)
+    return 1000 * np.round(column.values[~column.missing] * DAY).astype(np.int64)
+
+
+def _from_origin(source: Any, column: Column, order: str | None) -> Column:
+    """Times as plain days since an origin, if days since 1970 cannot tell them apart.
+
+    The origin is the first of them, and the column's `order` remembers it for other tables.
+    """
+    present = column.values[~column.missing]
+    if order is None and (len(present) < 2 or np.ptp(present) * DAY > _FINE * len(present)):
+        return column
+    stamps = _nanoseconds(source, column)
+    if order is None and not 0 < np.ptp(stamps) < 1000 * _FINE * len(np.unique(stamps)):
+        return column
+    origin = stamps.min() if order is None else int(order.removeprefix(SINCE))
+    values = np.full(len(column.values), np.nan)
+    values[~column.missing] = (stamps - origin) / (1000 * DAY)
+    return Column(column.name, "float", values, order=f"{SINCE}{origin}")
+
+
+def read_column(name: str, source: Any, order: str | None = None) -> Column:
+    """A copy of `source`. Written dates are read in this `order`, or else in the one that fits.
+
+    Times count from 1970, unless `order` names an origin, or is None and they need one.
+    """
+    series = nw.from_native(source, series_only=True, pass_through=True)
+    origin, order = (order, None) if order and order.startswith(SINCE) else (None, order)
+    fresh, order = order is None, None if order == EPOCH else order
     if isinstance(series, nw.Series):
         column = _from_series(name, series, order)
     elif np.ndim(source) != 1:
@@ -146,4 +192,6 @@ def read_column(name: str, source: Any, order: str | None = None) -> Column:
         column = _from_codes(name, np.asarray(source))
     else:
         column = _from_objects(name, source.tolist(), order)
+    if column.kind in TIMES and fresh:
+        column = _from_origin(source, column, origin)
     return replace(column, rows=np.arange(len(column.values)))

@@ -1,6 +1,7 @@
 """Tables of pandas, Polars or Arrow, or dicts of arrays: in, and back out in the same kind."""
 
 import difflib
+import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from importlib.util import find_spec
@@ -8,6 +9,7 @@ from typing import Any, NoReturn, Protocol
 
 import narwhals as nw
 import numpy as np
+from narwhals.exceptions import DuplicateError
 
 from .._arrays import Values
 from ._column import Column, folded
@@ -32,15 +34,42 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f" Did you mean {names[close[0]]!r}?" if close else ""
 
 
+def _frame(data: Any) -> tuple[Any, set[str]]:
+    """The data as Narwhals sees them, without the columns that share a name; and those names."""
+    try:
+        return nw.from_native(data, pass_through=True), set()
+    except DuplicateError:
+        arrow = nw.dependencies.is_pyarrow_table(data)
+        names = list(data.column_names if arrow else data.columns)
+        single = [i for i, name in enumerate(names) if names.count(name) == 1]
+        repeated = {str(name) for name in names if names.count(name) > 1}
+        return nw.from_native(data.select(single) if arrow else data.iloc[:, single]), repeated
+
+
 def is_table(data: Values) -> bool:
-    frame = nw.from_native(data, pass_through=True)
-    return isinstance(frame, Mapping | nw.DataFrame | nw.LazyFrame)
+    return isinstance(_frame(data)[0], Mapping | nw.DataFrame | nw.LazyFrame)
+
+
+def require_aligned(named: Mapping[str, Any]) -> None:
+    """Refuse pandas objects that have the same index in different orders: rows pair by position."""
+    indexes = {}
+    for name, value in named.items():
+        for key, part in value.items() if isinstance(value, Mapping) else [(name, value)]:
+            if hasattr(getattr(part, "index", None), "equals"):
+                indexes[key] = part.index
+    for (first, ours), (name, theirs) in itertools.combinations(indexes.items(), 2):
+        if len(ours) == len(theirs) and not ours.equals(theirs) and ours.isin(theirs).all():
+            raise ValueError(
+                f"{first} and {name} have the same index in different orders, but rows are paired "
+                "by position. Call .sort_index() on both to pair them by index, or .to_numpy() to "
+                "keep their order."
+            )
 
 
 class Table:
     def __init__(self, data: Values, orders: Mapping[str, str | None] | None = None) -> None:
         """`orders` says of some columns how dates are written there."""
-        frame = data if isinstance(data, Mapping) else nw.from_native(data, pass_through=True)
+        frame, self._repeated = (data, set()) if isinstance(data, Mapping) else _frame(data)
         if isinstance(frame, nw.LazyFrame):
             frame = frame.collect()
         if isinstance(frame, Mapping):
@@ -103,6 +132,7 @@ class Table:
         """These rows, which keep their numbers in messages."""
         part = Table(self._sources, self._orders)
         part.kind, part._columns, part._asked = self.kind, self._columns, self._asked
+        part._repeated = self._repeated
         part._index = index if self._index is None else self._index[index]
         return part
 
@@ -119,6 +149,8 @@ class Table:
                         f"{len(other.values)}."
                     )
             self._columns[text] = column
+            if self.kind == "dict":
+                require_aligned({n: self._sources.get(self._header(n)) for n in self._columns})
         if self._index is not None and text not in self._taken:
             self._taken[text] = self._columns[text].take(self._index)
         return self._taken.get(text, self._columns[text])
@@ -129,8 +161,16 @@ class Table:
             with suppress(ValueError, TypeError, AttributeError):
                 yield self.column(self._asked.get(header, header))
 
+    def _row_naming(self, name: str) -> int:
+        """The first of the top rows that holds `name` as a value, counted from 1; or 0."""
+        tops = [s.head(10).to_list() for s in self._sources.values() if isinstance(s, nw.Series)]
+        rows = enumerate(zip(*tops, strict=True), 1)
+        return next((i for i, row in rows if folded(name) in map(folded, map(str, row))), 0)
+
     def _absent(self, name: str) -> str:
         names, hint = self.names, suggestion(name, self.names)
+        if name in self._repeated:
+            return f"The table has several columns named {name!r}. Rename or drop all but one."
         if any(n.startswith("sep=") for n in names):
             hint = (
                 " The file starts with a line that names its separator: pass skiprows=1 and sep=."
@@ -139,6 +179,11 @@ class Table:
             hint = " The file was read in the wrong encoding: pass encoding=."
         elif any(name.casefold() in n.casefold() and set(n) & set(";\t|,") for n in names):
             hint = " Several names are run together, so the file has another separator: pass sep=."
+        elif row := self._row_naming(name):
+            hint = (
+                f" That name is in row {row - 1}, so the file has a title above its header: pass "
+                f"skiprows={row} (in Polars, skip_rows)."
+            )
         elif not hint and (
             len(names) == 1 or sum(n.startswith("Unnamed:") for n in names) >= len(names) / 2
         ):

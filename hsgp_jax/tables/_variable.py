@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import Values, warn
 from ._column import TIMES, Column, require_distinct, show
+from ._read import EPOCH
 from ._table import Table
 from ._written import TEXT
 
@@ -38,6 +39,11 @@ class Variable:
     order: str | None = None
     # Whether missing values look like accidents, and so draw a warning.
     stray: bool = False
+
+    @property
+    def reading(self) -> str:
+        """The `order` in which another table's column must be read to match."""
+        return TEXT if self.kind == "text" else self.order or EPOCH
 
     def encode(self, table: Table) -> np.ndarray:
         column = table.column(self.column)
@@ -111,4 +117,4 @@ class Variable:
 def table_for(variables: Iterable[Variable], data: Values) -> Table:
     """New rows, whose dates are written as those of the fit were."""
     read = [v for v in variables if v.role != "present"]
-    return Table(data, {v.column: TEXT if v.kind == "text" else v.order for v in read})
+    return Table(data, {v.column: v.reading for v in read})

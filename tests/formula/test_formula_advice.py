@@ -26,7 +26,7 @@ case(
     "shift",
     "lower=-12, upper=0",
     regressed("y ~ unc(g)*gp(x)"),
-    regressed("y ~ unc(g, lower=-12, upper=0)*gp(x)", kernel="se"),
+    regressed("y ~ unc(g, lower=-12, upper=0)*gp(x)", kernel="se", priors={"shift": -1.0}),
 )
 
 

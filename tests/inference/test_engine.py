@@ -11,8 +11,8 @@ from scipy import special, stats
 
 import hsgp_jax as hs
 from hsgp_jax.inference._compile import in_float64
-from hsgp_jax.inference._laplace import Laplace
-from hsgp_jax.inference._model import Problem
+from hsgp_jax.inference.general._laplace import Laplace
+from hsgp_jax.inference.general._model import Problem
 
 LIKELIHOODS = ["gaussian", "poisson", "negative_binomial", "binomial", "beta_binomial"]
 X = np.linspace(0, 1, 30)

@@ -160,8 +160,9 @@ def test_two_dimensions(rng):
 def test_forecasts_need_a_range(fit):
     with pytest.raises(ValueError, match="ranges="):
         fit.predict([30.0])
+    given = hs.fit(hs.HSGP(KERNEL, X, m=80, c=3.0), X, Y)
     with pytest.warns(UserWarning, match="near the boundary"):
-        fit.predict([fit.model.domain[1] - 0.01])
+        given.predict([given.model.domain[1] - 0.01])
     wide = hs.fit(KERNEL, X, Y, ranges=(0, 4))
     assert wide.predict([4.0]).std[0] > wide.params["alpha"]
 

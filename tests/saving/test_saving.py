@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 import zipfile
@@ -101,7 +102,7 @@ def test_without_rows(rng, tmp_path):
 
 @pytest.mark.parametrize("trials", [1, 9])
 def test_without_rows_trials_are_still_asked_for(trials, tmp_path):
-    fit = hs.fit(hs.Matern32(), T, Y % (trials + 1), "binomial", trials=trials)
+    fit = hs.fit(hs.Matern32(), T, Y % (trials + 1), "binomial", trials=trials, priors={"rho": 2.0})
     bare = again(again(fit, tmp_path, rows=False), tmp_path, rows=False)
     if trials == 1:
         assert_allclose(*(f.predict([1.0], "observation").mean for f in (fit, bare)))
@@ -222,3 +223,26 @@ def test_an_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         fit.save(path)
     assert path.read_bytes() == b"old" and list(tmp_path.iterdir()) == [path]
+
+
+def test_what_is_not_a_writable_file_is_left_alone(tmp_path, rng):
+    fit = hs.regress("y ~ 1", {"y": rng.normal(size=20)})
+    (kept := tmp_path / "kept").write_text("mine")
+    kept.chmod(0o444)
+    os.mkfifo(pipe := tmp_path / "pipe")
+    for path in (kept, pipe, tmp_path, tmp_path / "absent" / "fit", tmp_path / ("long" * 80)):
+        with pytest.raises(OSError, match=path.name) as caught:
+            fit.save(path)
+        assert ".partial" not in str(caught.value)
+    assert kept.read_text() == "mine" and pipe.is_fifo() and len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_summary_needs_no_rows(tmp_path, rng):
+    t = np.where(np.arange(60) < 20, np.nan, rng.uniform(-9, 9, 60))
+    y, weights = np.r_[np.nan, rng.normal(size=59)], np.r_[np.ones(59), 0]
+    fit = hs.regress("y ~ gp_ns(t)", {"t": t, "y": y}, weights=weights)
+    assert "t is missing in 19 rows" in fit.summary()
+    for _ in range(2):
+        fit.save(tmp_path / "fit", rows=False)
+        assert (loaded := hs.load(tmp_path / "fit")).summary() == fit.summary()
+        fit = loaded

@@ -207,3 +207,40 @@ def test_a_stray_missing_covariate_draws_a_warning():
     # Missing for a whole level, it is meant.
     fit = hs.regress("y ~ gp(x) + g", table.assign(x=table.x.where(GROUP == 1)))
     assert "where its terms are 0" in fit.summary()
+
+
+def curve(n=200):
+    return np.sin(np.arange(n) / 5) + 0.02 * np.random.default_rng(0).normal(size=n)
+
+
+def test_columns_that_share_a_name():
+    t = np.arange(200.0)
+    table = pd.DataFrame(np.c_[t, curve(), t, t], columns=list("tyaa"))
+    assert hs.regress("y ~ gp(t)", table).predict(table).mean.shape == (200,)
+    with pytest.raises(ValueError, match="several columns named 'a'"):
+        hs.regress("y ~ gp(a)", table)
+
+
+@pytest.mark.parametrize("kind", [pd.Series, np.asarray, list, pd.Index])
+def test_times_finer_than_a_microsecond(kind, tmp_path):
+    times, y = pd.Timestamp("2024-05-01") + pd.to_timedelta(100 * np.arange(200), "ns"), curve()
+    hs.regress("y ~ gp(t)", {"t": kind(times), "y": y}).save(tmp_path / "fit")
+    later = hs.load(tmp_path / "fit").predict({"t": kind(times[50:60])})
+    plain = hs.fit(hs.Matern32(), kind(times), y).predict(kind(times[50:60]))
+    assert np.abs([later.mean - y[50:60], plain.mean - y[50:60]]).max() < 0.05
+
+
+def test_a_decomposed_accent():
+    for name, written in [("a\u0302ge", "\u00e2ge"), ("\u00e2ge", "a\u0302ge")]:
+        assert hs.regress(f"y ~ gp({written})", {name: np.arange(200), "y": curve()}).converged
+
+
+@pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv])
+def test_a_title_above_the_header(read):
+    with pytest.raises(ValueError, match="title above its header: pass skiprows=1"):
+        hs.regress("y ~ x", read(io.StringIO("Study,2020,final\nx,y,z\n1,2,3\n2,3,4")))
+
+
+def test_spaces_around_numbers():
+    with pytest.raises(ValueError, match="because of the spaces"):
+        hs.regress("y ~ x", pl.DataFrame({"x": [1.0, 2.0, 3.0], "y": [" 2.5", "3.5", "1.5"]}))

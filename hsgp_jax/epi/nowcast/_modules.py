@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..._arrays import Numeric, Params, dot
 from ...formula._build import SMOOTH, build
-from ...formula._parse import Formula, Name, parse
+from ...formula._parse import Name, parse
 from ...gp._sizing import size
 from ...priors._defaults import Priors, default_prior
 from ...regression.model._design import Design, Rows
@@ -163,14 +163,6 @@ class Module:
         return Predictor(design, self.rows, self.offset, self.index, f"{self.name}.weights")
 
 
-def _columns(formula: Formula) -> dict[str, Name]:
-    calls = [call for term in formula.terms for call in term.calls]
-    names = [
-        name for call in calls for name in (*call.columns, *filter(None, [call.options.get("by")]))
-    ]
-    return {name.text: name for name in (*names, *formula.offsets)}
-
-
 def module(
     name: str,
     text: str,
@@ -189,9 +181,7 @@ def module(
     grids = np.meshgrid(groups, days, cells.triangle.lags[: delays or 1], indexing="ij")
     group, day, delay = (grid.ravel() for grid in grids)
     at = group, day + delay * reported, delay if delays else None
-    columns = {
-        text: cells.column(column, *at, reported) for text, column in _columns(formula).items()
-    }
+    columns = {column.text: cells.column(column, *at, reported) for column in formula.columns}
     values = np.array([column.values for column in columns.values()] or [0 * day]).T
     _, firsts, index = np.unique(values, axis=0, return_index=True, return_inverse=True)
     table = Table.of(columns or {"": Column("", "float", 0.0 * day, None, day)}).take(firsts)

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._arrays import Params, take
+from ..._arrays import take
 from ...inference._posterior import Posterior
 from ..model._design import Design
-from ..model._observed import Observed
 from ..model._setup import Setup
 from ..model._sizing import DETAIL, basis_advice, misses_detail, variance_warning
 from ..predictive._kriging import KnotPredictor
@@ -27,11 +26,7 @@ _STRUCTURED = 0.3
 _ROWS, _SDS, _FACTOR = 1000, 6.0, 1.2
 
 
-# σ is nearly 0 below this share of the response's sd.
-_NOISELESS = 1e-3
-
-
-def _label(term: TermCovariance) -> str:
+def label(term: TermCovariance) -> str:
     names = [name for slots in term.slots for _, name in slots]
     return (names[0].rpartition(".")[0] if names else "") or "the process"
 
@@ -44,7 +39,7 @@ def truncation_warning(subspace: Subspace) -> str | None:
     low, high = np.quantile(x, [0.01, 0.99], axis=0)
     strays = np.flatnonzero((np.abs(x - np.clip(x, low, high)) > high - low).any(axis=1))
     return (
-        f"The data show more detail in {_label(subspace.term)} than {subspace.rank:,} directions "
+        f"The data show more detail in {label(subspace.term)} than {subspace.rank:,} directions "
         "can hold, so some of it was taken for noise. Fit a shorter range of the inputs, or use a "
         "smoother kernel."
     ) + f" Of the fitted rows, {strays[:5].tolist()} lie far from the rest: drop them." * bool(
@@ -59,7 +54,7 @@ def autocorrelation_warning(setup: Setup, structure: Autocorrelation) -> str | N
     if structure.distinct < _STRUCTURED or not fitted:
         return None
     return (
-        f"The residuals still vary smoothly along the inputs of {_label(term)}: neighbors "
+        f"The residuals still vary smoothly along the inputs of {label(term)}: neighbors "
         f"correlate at {structure.correlation:.2f}. Some signal was taken for noise, and the "
         "intervals are too narrow. Add a second term on those inputs, whose rho can be as short as "
         f"{structure.lengths.min():.2g}"
@@ -131,15 +126,14 @@ def balance_warning(search: Search, optimum: Optimum, posterior: Posterior) -> s
     )
 
 
-def zero_noise_warning(setup: Setup, data: Observed, params: Params) -> str | None:
-    """If weights above 1 drove σ to zero: rows that repeat exactly are evidence of no noise."""
-    repeated = data.weights is not None and data.weights.mean() > 1 and data.se is None
-    fitted = "sigma" in setup.coordinates.positions
-    if not (repeated and fitted) or params["sigma"] > _NOISELESS * setup.scale:
+def shift_warning(setup: Setup) -> str | None:
+    """A level's onset could lie between any two of its visits, which no Gaussian follows."""
+    names = [name for kind, name in setup.terms.parameters() if kind == "shift"]
+    if setup.method == "nuts" or not set(names) & set(setup.coordinates.positions):
         return None
     return (
-        "A weight of k counts as k identical rows, so this fit has taken sigma to be nearly 0 and "
-        "follows every row. Divide the weights by their mean, or give known errors as se=."
+        f"The posterior of {names[0]} is far from Gaussian, so its intervals by "
+        f'"{setup.method}" are too narrow, by a quarter or far more. Use method="nuts".'
     )
 
 
@@ -156,5 +150,5 @@ def warnings_of(
     unexplained = [
         autocorrelation_warning(search.setup, structure) for structure in left if not any(causes)
     ]
-    noiseless = zero_noise_warning(search.setup, search.data, optimum.point.state.params)
-    return [*causes, *unexplained, balance_warning(search, optimum, posterior), noiseless]
+    balance = balance_warning(search, optimum, posterior)
+    return [*causes, *unexplained, balance, shift_warning(search.setup)]

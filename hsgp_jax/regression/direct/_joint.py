@@ -8,9 +8,9 @@ from jaxtyping import Array
 
 from ..._arrays import Numeric, Params
 from ...gp._points import Tables
-from ...inference._engine import minimize_jointly
-from ...inference._model import Problem
 from ...inference._posterior import Posterior
+from ...inference.general._engine import minimize_jointly
+from ...inference.general._model import Problem
 from ...likelihoods._rows import RowLikelihood
 from ...priors._space import Space
 from ..model._design import Design, Rows

@@ -32,9 +32,12 @@ from ..subspace._selection import (
     without_knots,
 )
 from ._laplace import LaplaceApproximation, LaplaceObjective, rows_precision
+from ._propagation import cavities, propagated
 
 # Of a sampler's hyperparameters this many are used; fewer where the fit has many directions.
 _DRAWS, _FEW_DRAWS = 128, 24
+# From this variance of any row's predictor, the sites of counts come from expectation propagation.
+_WIDE = 0.5
 
 
 @dataclass(frozen=True)
@@ -66,8 +69,7 @@ def _row_densities(
     """Each row's log predictive density given the others; and that of its weighted likelihood."""
     eta, slope, weights = at.working.eta, at.working.derivatives.slope, at.working.weights
     variances = at.variances() + 1e-200
-    cavity_variances = variances / np.maximum(1 - weights * variances, 1e-14)
-    cavity_means = eta - cavity_variances * slope
+    cavity_means, cavity_variances = cavities(at.working, variances)
     weighted = likelihood.averaged(at.params, cavity_means, cavity_variances, (eta, variances))
     if likelihood.weights is None:
         return weighted, weighted
@@ -114,12 +116,15 @@ def leave_one_out(
         objective = LaplaceObjective(
             knots, Coordinates(hyper), solver, likelihood, base, guess, eta, False
         )
-        totals, near = np.full((2, len(eta)), -np.inf), None
+        totals, near, sites = np.full((2, len(eta)), -np.inf), None, None
         for params, share in sets:
             report()
             at = objective.expand(params, near, 1e-10)
+            near = at.working
             with np.errstate(over="ignore", invalid="ignore"):
+                if family._link != "identity" and at.variances().max() > _WIDE:
+                    sites = (at := propagated(objective, at, sites)).working
                 density, weighted = _row_densities(likelihood, at)
-            near, importance = at.working, np.log(share) - weighted
+            importance = np.log(share) - weighted
             totals = np.logaddexp(totals, [importance + density, importance])
     return LeaveOneOut.of((totals[0] - totals[1]) * (1 if data.weights is None else data.weights))

@@ -111,7 +111,7 @@ def places(design: Design, rows: Rows, params: Params | None, term: int) -> np.n
             x = rows.inputs[factor][:, axis]
             x = x - wave.center if isinstance(wave, Sine) else 2 * np.pi * wave.phase(x)
             columns.append(x / (along[i].rho if along else x.std() or 1.0))
-    apart = 2 * sum(map(np.ptp, columns))
+    apart = 1e9 if along else 2 * sum(map(np.ptp, columns))
     every = parts(design.kernel)
     return np.transpose(
         [*columns, *(apart * rows.inputs[i][:, 0] for i in design.terms[term] if every[i].levels)]

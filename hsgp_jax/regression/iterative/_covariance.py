@@ -1,5 +1,6 @@
 """The covariance of the rows as the host sees it: set its hyperparameters, then solve with it."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from scipy.spatial import KDTree
 from ..._arrays import Numeric, Params, take, to_device, to_float
 from ..._programs import compiled
 from ..._progress import report
+from ...bases._waves import Sine
 from ...inference._compile import Bound, in_threads
 from ..model._design import Design, Rows
 from ._basis import places, spectrum_of
@@ -22,10 +24,10 @@ from ._system import Basis, Solved, System
 _TRANSFORM_ERROR = 1e-3
 # The preconditioner has the exact kernel, and takes this much of the tail for noise as well.
 _TAIL_SHARE = 0.3
-# Residuals are brought to this share of the noise, and to this share of the data at least.
-_OF_NOISE, _LOOSEST = 0.02, 3e-3
-# A tolerance below this needs float64.
-_FINEST = 3e-5
+# Residuals are brought to this share of the posterior's sd, and to this share of the data at least.
+_OF_SD, _LOOSEST = 0.015, 3e-3
+# Rounding moves the mean by about ε √n · signal / noise of its sd. Above this that needs float64.
+_SHARPEST = 1e5
 
 _apply, _whiten = compiled(Basis.apply), compiled(System.whiten)
 _lift, _solve = compiled(System.lift), compiled(System.solve)
@@ -67,13 +69,20 @@ class Spectra:
     def __init__(self, design: Design, tailed: Sequence[bool]) -> None:
         self._bound, self._tailed = Bound(design), np.array(tailed)
 
-    def __call__(self, params: Params, within: Neighborhoods, shown: Any = 1) -> Prior:
+    def _at(self, params: Params, within: Neighborhoods) -> tuple[np.ndarray, np.ndarray]:
         variances, shares = self._bound(spectrum_of, params)
-        pairs = zip(shares * self._tailed * shown, within.terms, strict=True)
-        tails = (
-            share * term.variance(params, x) * gain**2 for share, (term, (x, gain, _)) in pairs
-        )
-        return Prior(variances, sum(tails, np.zeros(len(within.rows.columns))))
+        whole = [term.variance(params, inputs.x) for term, inputs in within.terms]
+        return variances, shares * self._tailed * whole
+
+    def tails(self, params: Params, within: Neighborhoods) -> np.ndarray:
+        """The variance of each term's tail, for a gain of 1."""
+        return self._at(params, within)[1]
+
+    def __call__(self, params: Params, within: Neighborhoods, shown: Any = 1) -> Prior:
+        variances, tails = self._at(params, within)
+        pairs = zip(tails * shown, within.terms, strict=True)
+        rows = (tail * inputs.gain**2 for tail, (_, inputs) in pairs)
+        return Prior(variances, sum(rows, np.zeros(len(within.rows.columns))))
 
 
 class Duals(NamedTuple):
@@ -115,8 +124,13 @@ class Covariance:
             term.variance(params, x) * np.mean(gain**2) for term, (x, gain, _) in self.within.terms
         )
         noise = 1 / np.mean(precision) + prior.tail.mean()
-        self.tolerance = min(_OF_NOISE * (noise / signal) ** 0.5, _LOOSEST)
-        self._wide = bool(self.tolerance < _FINEST)
+        # The posterior's variance is the noise's times the share of the rows that are parameters.
+        visible = prior.variances / prior.variances.sum() * signal / noise * len(precision)
+        waves = [wave for i, _, wave in design.expansion.waves() if i in design.terms[largest]]
+        padding = math.prod(wave.c for wave in waves if isinstance(wave, Sine))
+        share = np.clip(np.sum(visible / (padding + visible)) / padding / len(precision), 0.01, 1)
+        self.tolerance = float(min(_OF_SD * (share * noise / signal) ** 0.5, _LOOSEST))
+        self._wide = bool(signal / noise * len(precision) ** 0.5 > _SHARPEST)
         self.transform = Transform(
             design, self.within.rows, self._wide, None if self._wide else _TRANSFORM_ERROR
         )

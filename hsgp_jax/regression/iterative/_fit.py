@@ -15,7 +15,7 @@ from ...inference._mixture import at_mode
 from ...inference._mode import Point
 from ...inference._posterior import LAPLACE_DRAWS, CovarianceRoot, Posterior, generator
 from ...likelihoods._continuous import Gaussian
-from ..direct._checks import autocorrelation_warning, zero_noise_warning
+from ..direct._checks import autocorrelation_warning
 from ..direct._residuals import Autocorrelation, autocorrelations
 from ..direct._search import Optimum, Search
 from ..model._design import Design
@@ -161,20 +161,31 @@ def fit_iteratively(
         order, back = covariance.order, np.argsort(covariance.order)
         newton = Newton(Responses(setup, data.take(order)), covariance, seed)
         point, converged = newton.search(u, eta[order])
-        (mean, error, drift), u = point.state, point.u
+        (mean, error, _), u = point.state, point.u
         sized = _sized(setup, data, u, eta := mean.eta[back])
         wide, fine = covers(design.expansion, sized.expansion)
         if (wide and fine) or not sized.feasible:
             break
+    mean, *drift = point.state.polished()
     weights = np.sqrt(covariance.prior.variances) * mean.duals.weights
     weights[1:] *= -1
     weights[0] -= mean.z @ weights[1:]
     weights = np.vstack([weights, point.root @ drift[1]])
+    center = np.pad(mean.z, (0, len(u)))
     given = data.rows, mean.working.precision[back], seed + 1
     predictor = IterativePredictor(
-        design, tailed, mean.params, weights, *given, covariance.iterations, error
+        design,
+        tailed,
+        mean.params,
+        weights,
+        *given,
+        covariance.iterations,
+        error,
+        data,
+        setup.options.family,
+        center,
     )
-    posterior = _posterior(coordinates, point, converged, rng)
+    posterior = _posterior(coordinates, point, mean, drift[0], converged, rng)
     posterior = replace(posterior, converged=converged and covariance.converged)
     warnings = _warnings_of(setup, data.take(order), covariance, mean)
     unsuited = _OUTGROWN if not fine else None if wide else _NARROW
@@ -182,10 +193,15 @@ def fit_iteratively(
 
 
 def _posterior(
-    coordinates: Coordinates, point: Point, converged: bool, rng: np.random.Generator
+    coordinates: Coordinates,
+    point: Point,
+    mean: ConditionalMean,
+    drift: np.ndarray,
+    converged: bool,
+    rng: np.random.Generator,
 ) -> Posterior:
     """One Gaussian over the coefficients and the hyperparameters, in which the mean is linear."""
-    (mean, _, (drift, _)), d = point.state, len(point.u)
+    d = len(point.u)
     draws = point.u + rng.normal(size=(LAPLACE_DRAWS, d)) @ point.root
     z = np.pad(mean.z, (0, d))
     root = np.block([[mean.root, np.zeros((len(mean.z), d))], [point.root @ drift, np.eye(d)]])
@@ -210,4 +226,4 @@ def _warnings_of(
         eta = data.y - mean.duals.rows[0] / mean.working.precision
     left = autocorrelations(setup, data, covariance.within.terms, mean.params, eta)
     unexplained = [autocorrelation_warning(setup, structure) for structure in left]
-    return [_sparse(mean), zero_noise_warning(setup, data, mean.params), *unexplained]
+    return [_sparse(mean), *unexplained]

@@ -5,6 +5,7 @@ working Gaussian that is renewed at each step, with the terms that make its grad
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,6 +29,8 @@ _STALE = 0.4
 # A working Gaussian has settled once a step moves the predictor by this much, in noise sds.
 _SETTLED = 0.01
 _STEP = 1e-4
+# The last solve for the mean is this many times finer than the rest.
+_FINER = 30
 
 
 class ConditionalMean(NamedTuple):
@@ -45,8 +48,9 @@ class ConditionalMean(NamedTuple):
 class State(NamedTuple):
     mean: ConditionalMean
     error: float  # of the log marginal likelihood
-    # Along each coordinate of u, the slopes of z, and of the weights where z is held.
-    drift: tuple[np.ndarray, np.ndarray]
+    # The mean again; and along each coordinate of u the slopes of z, and of the weights where z is
+    # held. Those take finer solves than a step does, so they are found on request, at the end.
+    polished: Callable[[], tuple[ConditionalMean, np.ndarray, np.ndarray]]
 
 
 @dataclass
@@ -77,7 +81,9 @@ class Newton:
         self._built = (u, logs) if moved else built
         self.covariance.set(params, working.precision, bool(moved))
 
-    def _gaussian(self, params: Params, working: WorkingGaussian) -> ConditionalMean:
+    def _gaussian(
+        self, params: Params, working: WorkingGaussian, finer: float = 1
+    ) -> ConditionalMean:
         covariance, data, design = self.covariance, self.responses.data, self.responses.setup.design
         base = data.offset + data.rows.columns @ design.coefficient_means(params)
         columns, residuals = data.rows.columns * design.sds, working.response - base
@@ -85,7 +91,7 @@ class Newton:
         root = np.sqrt(working.precision)
         guess = np.linalg.lstsq(columns * root[:, None], residuals * root)[0]
         duals, products = covariance.solve(
-            np.vstack([residuals - columns @ guess, columns.T]), covariance.tolerance
+            np.vstack([residuals - columns @ guess, columns.T]), covariance.tolerance / finer
         )
         lower = np.linalg.cholesky(np.eye(len(guess)) + products[1:, 1:])
         inverse, pull = np.linalg.inv(lower), products[1:, 0] - guess
@@ -137,7 +143,7 @@ class Newton:
 
     def __call__(self, u: np.ndarray, eta: np.ndarray) -> Point:
         covariance, local = self.covariance, self.responses.setup.coordinates.local(u)
-        mean = self.mean(u, local.params, eta)
+        mean = mode = self.mean(u, local.params, eta)
         (_, precision, derivatives), duals = mean.working, mean.duals
         diagonals, determinants = self._traces(mean)
         log_likelihood = -(mean.misfit + determinants.mean() + len(eta) * math.log(2 * math.pi)) / 2
@@ -174,12 +180,30 @@ class Newton:
             model = self.responses.likelihood, setup.coordinates
             slope, curvature = noise_derivatives(*model, u, mean.eta, halves, moved)
             gradient, information = gradient + slope, information + curvature
-        scales = np.sqrt(covariance.prior.variances)
-        drift = slopes.weights * duals.weights[0] / (scales + 1e-300) - scales * solved.weights[:-1]
+
+        def polished() -> tuple[ConditionalMean, np.ndarray, np.ndarray]:
+            scales = np.sqrt(covariance.prior.variances)
+            fitted = covariance.solve(columns, covariance.tolerance)[0].weights[:-1]
+            weights = slopes.weights * duals.weights[0] / (scales + 1e-300) - scales * fitted
+            return self._refined(mode, mean), -taken[:, :-1].T @ mean.root, weights
+
         error = float(determinants.std(ddof=1)) / 2 / len(determinants) ** 0.5
-        state = State(mean, error, (-taken[:, :-1].T @ mean.root, drift))
+        state = State(mean, error, polished)
         value = -log_likelihood - local.log_prior
         return Point(u, value, log_likelihood, state, gradient - local.gradient, information)
+
+    def _refined(self, mode: ConditionalMean, mean: ConditionalMean) -> ConditionalMean:
+        """`mean`, less the solver's error in the `mode` that it came from.
+
+        That error gathers in the level and the broadest features, which are known best.
+        """
+        converged = self.covariance.converged
+        finer = self._gaussian(mode.params, mode.working, _FINER)
+        self.covariance.converged = converged
+        duals = Duals(
+            *(a + b - c for a, b, c in zip(mean.duals, finer.duals, mode.duals, strict=True))
+        )
+        return mean._replace(z=mean.z + finer.z - mode.z, duals=duals)
 
     def _shifted_mean(
         self, mean: ConditionalMean, solved: Duals, z: np.ndarray

@@ -15,17 +15,22 @@ from ..._arrays import Params, Uncached, take, warn
 from ...gp._hsgp import HSGP
 from ...inference._posterior import CovarianceRoot, Hyperdraws, Posterior
 from ...kernels._parts import parts
+from ...likelihoods._family import Family
 from ..model._design import Design, Rows
+from ..model._observed import Observed
 from ..model._sizing import describe_basis
 from ..predictive._derivative import around_rows, beyond_basis
 from ..predictive._layer import basis_layer
 from ._covariance import Covariance, Spectra, Transform
 from ._neighbors import Neighborhoods
+from ._tail import Field, Tail, is_visible
 
 # Variances come from this many draws, which are solved this many at a time.
 _DRAWS, _BATCH = 64, 4
 # An error that is independent of a draw adds to its variance only in the second order.
 _LOOSER = 3.0
+# Newton steps for the tail at each fitted row.
+_STEPS = 8
 
 UNSOLVED = (
     "Conjugate gradients did not converge, so {} unreliable. That happens when the noise is tiny "
@@ -49,7 +54,13 @@ class IterativePredictor(Uncached):
     # The most iterations of a solve, and the Monte Carlo error of the log marginal likelihood.
     iterations: int
     error: float
-    bounded = True
+    # The responses, which say what the tail is at the fitted rows. A file may lack them too.
+    observed: Observed | None
+    family: type[Family]
+    center: np.ndarray  # the posterior mean of z
+
+    def uses_basis(self, factor: int) -> bool:
+        return True
 
     @cached_property
     def _covariance(self) -> Covariance:
@@ -92,17 +103,42 @@ class IterativePredictor(Uncached):
         transform = Transform(self.design, around, True)
         return lambda weights: combine(transform(weights))
 
-    def _linear(self, rows: Rows, mask: np.ndarray) -> np.ndarray:
-        """The predictor at z = 0, and its slope in each of z."""
-        design = self.design
-        scales = self._at(self.params, rows, mask)[0]
-        transform = self._transform(rows)
-        columns = rows.columns * mask[: len(design.coefficients)]
-        fixed = np.vstack(
-            [columns @ design.coefficient_means(self.params), (columns * design.sds).T]
+    @cached_property
+    def _tail(self) -> Tail | None:
+        if self.rows is None or self.observed is None:
+            return None
+        within = Neighborhoods(self.design, self.rows, np.zeros(0))
+        if not is_visible(prior := self._spectra(self.params, within), self.precision):
+            return None
+        transform, scales = Transform(self.design, self.rows, True), np.sqrt(prior.variances)
+        field = Field(
+            lambda weights: transform(scales * weights), 0 * prior.tail, self.rows.columns
         )
-        out = np.array([transform(scales * row) for row in self.weights])
+        linear, data = self._linear(field), self.observed
+        eta, likelihood = linear[0] + self.center @ linear[1:], data.likelihood(self.family)
+        noise, value = prior.tail + 1 / self.precision, np.zeros(len(eta))
+        for _ in range(_STEPS):
+            slope = likelihood.slope(data.offset + eta + value, self.params)
+            residuals = value + slope / self.precision
+            value = prior.tail / noise * residuals
+        tails = self._spectra.tails(self.params, within)
+        return Tail(self.params, within, tails, noise, field, eta + residuals)
+
+    def _field(self, rows: Rows, mask: np.ndarray) -> Field:
+        (scales, tail), transform = self._at(self.params, rows, mask), self._transform(rows)
+        p = len(self.design.coefficients)
+        field = Field(lambda weights: transform(scales * weights), tail, rows.columns * mask[:p])
+        if rows.derivative or not mask[p:].any() or self._tail is None:
+            return field
+        return self._tail.conditioned(field, rows, mask[p:])
+
+    def _linear(self, field: Field) -> np.ndarray:
+        """The predictor at z = 0, and its slope in each of z."""
+        means, columns = self.design.coefficient_means(self.params), field.columns
+        fixed = np.vstack([columns @ means, (columns * self.design.sds).T])
+        out = np.array([field.of_weights(row) for row in self.weights])
         out[: len(fixed)] += fixed
+        out[0] += field.constant
         return out
 
     def _deviations(self, rng: np.random.Generator, n: int) -> Iterator[np.ndarray]:
@@ -130,25 +166,37 @@ class IterativePredictor(Uncached):
     def values(
         self, hyper: Hyperdraws, latent: np.ndarray, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
-        linear = self._linear(rows, mask)
+        linear = self._linear(self._field(rows, mask))
         return linear[0] + latent @ linear[1:]
 
-    def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
-        (scales, tail), transform = self._at(self.params, rows, mask), self._transform(rows)
+    def _roots(self, posterior: Posterior, field: Field, mask: np.ndarray) -> Iterator[np.ndarray]:
+        """Vectors over the rows whose outer products add up to the covariance, but for the tail."""
         (root,) = posterior.covariances or ()
         assert isinstance(root, CovarianceRoot)
-        total = tail**2 + np.sum((root.matrix @ self._linear(rows, mask)[1:]) ** 2, axis=0)
-        for deviation in self._kept if scales.any() else ():
-            total += transform(scales * deviation) ** 2 / _DRAWS
-        return total[None]
+        yield from root.matrix @ self._linear(field)[1:]
+        for deviation in self._kept if mask[len(self.design.coefficients) :].any() else ():
+            yield field.of_weights(deviation) / _DRAWS**0.5
+
+    def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
+        field = self._field(rows, mask)
+        return sum((root**2 for root in self._roots(posterior, field, mask)), field.sds**2)[None]
+
+    def covariances_with_mean(
+        self, posterior: Posterior, rows: Rows, mask: np.ndarray, others: Rows, shares: np.ndarray
+    ) -> np.ndarray:
+        ours, theirs = (
+            self._roots(posterior, self._field(at, mask), mask) for at in (rows, others)
+        )
+        products = (a * (b @ shares) for a, b in zip(ours, theirs, strict=True))
+        return sum(products, np.zeros(len(rows.columns)))[None]
 
     def remainders(
         self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
-        (scales, tail), transform = self._at(self.params, rows, mask), self._transform(rows)
-        out = rng.normal(size=(len(hyper.picks), len(tail))) * tail
+        field = self._field(rows, mask)
+        out = rng.normal(size=(len(hyper.picks), len(field.sds))) * field.sds
         for row, deviation in zip(out, self._deviations(rng, len(hyper.picks)), strict=True):
-            row += transform(scales * deviation)
+            row += field.of_weights(deviation)
         return out
 
     def prior_draws(
@@ -168,7 +216,7 @@ class IterativePredictor(Uncached):
         return basis_layer(design, params, self.weights[0] + latent @ self.weights[1:])
 
     def require(self, method: str) -> None:
-        if method == "loo":
+        if method == "loo()":
             raise ValueError(
                 "The iterative solver's variances are too noisy for loo(). Compare such fits by "
                 "log_marginal_likelihood, or by their predictions of rows that you hold out."

@@ -22,6 +22,9 @@ from ...likelihoods._rows import RowLikelihood, winsorized
 from ._design import Rows
 from ._reading import InputReader
 
+# An offset that leaves this sd to be explained, on the scale of a log or a logit, is a mistake.
+_WILD = 4.0
+
 
 def vector(values: Values, name: str, n: int, broadcast: bool = True) -> np.ndarray:
     if is_traced(values):
@@ -50,6 +53,31 @@ def known_noise(
     se = vector(se, "se", n)
     require_sound(se, needed, "se")
     return se
+
+
+def _require_logged(
+    family: type[Family], y: np.ndarray, offset: np.ndarray, trials: np.ndarray | None
+) -> None:
+    """Refuse an offset that varies far more than the responses do, on the scale of the link."""
+    # A count at its bound agrees with any offset beyond it.
+    inner = (y > 0) & (trials is None or y < trials)
+    if inner.any() and np.ptp(offset) > _WILD:
+        saturated = family._saturated(*take((y, trials), inner))
+        if np.std(saturated - offset[inner]) > max(_WILD, 3 * np.std(saturated)):
+            raise ValueError(
+                f"The offset runs from {offset.min():g} to {offset.max():g}, but it is on the "
+                f"scale of the {family._link} link, where the responses vary by only "
+                f"{np.ptp(saturated):.2g}. For an exposure, pass its log."
+            )
+
+
+def require_once(given: np.ndarray, held: np.ndarray | None) -> None:
+    """Refuse an `offset=` that is the one which the formula's `offset()` adds already."""
+    if held is not None and held.any() and np.allclose(given, held, atol=0):
+        raise ValueError(
+            "offset= repeats the offset that the model reads from the table, so it would count "
+            "twice. Leave offset= out."
+        )
 
 
 class Extras(NamedTuple):
@@ -94,6 +122,8 @@ class Observed:
         seen = fitted_rows(y, offset, weights, se)[0]
         if not seen.any() and not np.isnan(y).all():
             raise no_weight()
+        if family._link != "identity":
+            _require_logged(family, *take((y, offset, trials), seen))
         whole = cls(rows, y, offset, trials, n - int(seen.sum()), se, weights)
         return whole if seen.all() else whole.take(seen), seen
 

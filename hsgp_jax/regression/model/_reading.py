@@ -12,7 +12,7 @@ from ...kernels._base import Kernel
 from ...kernels._inputs import same_length
 from ...kernels._parts import Part, parts
 from ...tables._column import TIMES
-from ...tables._read import is_plain, read_column
+from ...tables._read import EPOCH, is_plain, read_column
 from ...tables._table import Table, is_table
 from ...tables._variable import Variable, table_for
 
@@ -44,9 +44,10 @@ class InputReader:
                 if is_plain(table.source(name)):
                     continue
                 column = table.column(name)
-                if column.kind in TIMES and not part.levels:
+                timed = column.kind in TIMES or (column.kind == "float" and column.order)
+                if timed and not part.levels:
                     variable = Variable(name, "number", column.kind, order=column.order)
-                elif part.levels and (column.kind in TIMES or _has_text(column.labels)):
+                elif part.levels and (timed or _has_text(column.labels)):
                     labels = column.levels()[1]
                     if len(labels) > part.levels:
                         raise ValueError(
@@ -129,7 +130,7 @@ class InputReader:
         if is_plain(pair):
             return as_numbers(pair, "ranges")
         variable = self.variables.get(name or "")
-        column = read_column("ranges", pair, variable.order if variable else None)
+        column = read_column("ranges", pair, variable.reading if variable else EPOCH)
         if variable and column.kind in TIMES and column.kind != variable.kind:
             raise ValueError(
                 f"ranges is {column.kind} but {name} is {variable.kind}. Convert it to match."

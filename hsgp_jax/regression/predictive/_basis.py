@@ -35,7 +35,9 @@ class BasisPredictor(Uncached):
     """The `Predictor` whose latent vectors are the standard normal weights of a basis."""
 
     design: Design
-    bounded = True
+
+    def uses_basis(self, factor: int) -> bool:
+        return True
 
     @cached_property
     def bound(self) -> Bound:
@@ -61,6 +63,11 @@ class BasisPredictor(Uncached):
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         return np.zeros((len(posterior.probabilities), len(rows.columns)))
 
+    def covariances_with_mean(
+        self, posterior: Posterior, rows: Rows, mask: np.ndarray, others: Rows, shares: np.ndarray
+    ) -> np.ndarray:
+        raise NotImplementedError("`require` has refused this.")
+
     def remainders(
         self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
@@ -80,7 +87,7 @@ class BasisPredictor(Uncached):
     def require(self, method: str) -> None:
         raise ValueError(
             f'A "joint_map" fit with no covariance, or a fit that was saved in format 1, has no '
-            f'{method}(). Refit with method="map".'
+            f'{method}. Refit with method="map".'
         )
 
     def describe(self, design: Design) -> list[str]:

@@ -4,12 +4,14 @@ The remainder is what the knots leave of the prior. The data could not see it, s
 variance in predictions.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._arrays import Params, take
+from ..._linalg import solve_lower
 from ...gp._exact import ExactGP
 from ...gp._hsgp import HSGP
 from ...inference._posterior import Hyperdraws, Posterior
@@ -39,9 +41,8 @@ class KnotPredictor:
     def design(self) -> Design:
         return self.knots.design
 
-    @property
-    def bounded(self) -> bool:
-        return any(self.knots.structure.expanded)
+    def uses_basis(self, factor: int) -> bool:
+        return self.knots.structure.expanded[factor]
 
     def require(self, method: str) -> None:
         pass
@@ -131,6 +132,35 @@ class KnotPredictor:
                     out[places, part] -= covariance.factored()[1].explained(columns[part], crosses)
         return out
 
+    def covariances_with_mean(
+        self, posterior: Posterior, rows: Rows, mask: np.ndarray, others: Rows, shares: np.ndarray
+    ) -> np.ndarray:
+        """The predictor is linear in the latent vector, so this is its value at that covariance."""
+        count, sds = len(posterior.probabilities), self.design.sds
+        if not posterior.covariances:
+            return np.zeros((count, len(rows.columns)))
+        # The mean's prior covariance with the coordinates, and then with the latent vector.
+        crosses, start = np.zeros((count, self.knots.size)), 0
+        for terms in self._terms_at(others, mask) if self.knots.terms else ():
+            part = slice(start, start := start + len(terms[0].sites.index))
+            for k, term in itertools.product(range(count), self._shown(terms, mask)):
+                crosses[k, term.position] += term.summed(take(posterior.hyper, k), shares[part])
+        latent = np.zeros_like(crosses)
+        latent[:, : len(sds)] = sds * mask[: len(sds)] * (shares @ others.columns)
+        crosses[:, : len(sds)] = sds * latent[:, : len(sds)]
+        for cross, duals, covariance in zip(crosses, latent, posterior.covariances, strict=True):
+            assert isinstance(covariance, ConditionalCovariance)
+            prior, factor = covariance.factored()
+            for each, index in zip(prior.terms, self.knots.positions, strict=True):
+                if cross[index].any():
+                    white = solve_lower(root := each.root(), np.atleast_2d(cross[index]).T)
+                    duals[index] = solve_lower(root, white, transposed=True).T.reshape(index.shape)
+                    cross[index] = each.across_levels(cross[index])
+            duals -= factor.solve(covariance.system.observe(cross[:, None])).latent[:, 0]
+        hyper = Hyperdraws(posterior.hyper, np.tile(np.arange(count), 2))
+        values = self.values(hyper, np.vstack([latent, 0 * latent]), rows, mask)
+        return values[:count] - values[count:]
+
     def remainders(
         self,
         rng: np.random.Generator,
@@ -166,4 +196,5 @@ class KnotPredictor:
         seen = f"{solver} solver, {self.knots.size - len(design.sds):,} directions"
         if design.expansion is None:
             return ["exact GP"]
-        return [f"{seen}; {describe_basis(design.expansion)}" if self.bounded else seen]
+        given = any(self.knots.structure.expanded)
+        return [f"{seen}; {describe_basis(design.expansion)}" if given else seen]

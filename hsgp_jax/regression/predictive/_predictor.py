@@ -29,9 +29,8 @@ class Predictor(Protocol):
     def design(self) -> Design:
         """The design, with the basis that the latent vectors refer to."""
 
-    @property
-    def bounded(self) -> bool:
-        """Whether it rests on a basis, and so means nothing outside the domain."""
+    def uses_basis(self, factor: int) -> bool:
+        """Whether that factor rests on its basis, and so fades at the boundary of the domain."""
 
     def values(
         self, hyper: Hyperdraws, latent: np.ndarray, rows: Rows, mask: np.ndarray
@@ -39,6 +38,11 @@ class Predictor(Protocol):
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         """The predictor's variance within each component of the posterior."""
+
+    def covariances_with_mean(
+        self, posterior: Posterior, rows: Rows, mask: np.ndarray, others: Rows, shares: np.ndarray
+    ) -> np.ndarray:
+        """Within each component, the predictor's covariance with `shares` @ its `others` values."""
 
     def remainders(
         self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
@@ -55,7 +59,7 @@ class Predictor(Protocol):
         """The kernel's part of one latent vector, on the basis of `design` or its fitted `rows`."""
 
     def require(self, method: str) -> None:
-        """Raise if it cannot serve the fit's "derivative" or "loo"."""
+        """Raise if it cannot serve that method of the fit, which is named as it is called."""
 
     def describe(self, design: Design) -> list[str]:
         """Lines for a summary."""
@@ -70,7 +74,7 @@ def values_at(
 
 
 @contextmanager
-def _predicting() -> Iterator[None]:
+def predicting() -> Iterator[None]:
     with in_float64(), serial_blas(), working("Predicting"):
         report()
         yield
@@ -98,7 +102,7 @@ class PredictorPosterior:
         self, index: np.ndarray, latent: np.ndarray, part: slice = slice(None)
     ) -> np.ndarray:
         """The predictor for latent vectors of the components `index`: (len(index), rows)."""
-        with _predicting():
+        with predicting():
             rows, hyper = take(self.rows, part), Hyperdraws(self.posterior.hyper, index)
             out = self.predictor.values(hyper, latent, rows, self.mask)
         if np.isnan(out).any():
@@ -116,24 +120,24 @@ class PredictorPosterior:
 
     def variances(self, part: slice) -> np.ndarray:
         self.posterior.require_spread()
-        with _predicting():
+        with predicting():
             return np.maximum(
                 self.predictor.variances(self.posterior, take(self.rows, part), self.mask), 0
             )
 
     def sample(self, rng: np.random.Generator, n: int | None) -> tuple[np.ndarray, np.ndarray]:
         """As `Posterior.sample`."""
-        with _predicting():
+        with predicting():
             return self.posterior.sample(rng, n)
 
     def draws(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
         """The component of each of n joint draws, and its values."""
-        with _predicting():
+        with predicting():
             index, latent = self.posterior.sample(rng, n)
             hyper = Hyperdraws(self.posterior.hyper, index)
             rest = self.predictor.remainders(rng, hyper, self.rows, self.mask)
             return index, self.values(index, latent) + rest
 
     def prior_draws(self, rng: np.random.Generator, hyper: Hyperdraws) -> np.ndarray:
-        with _predicting():
+        with predicting():
             return self.predictor.prior_draws(rng, hyper, self.rows, self.mask) + self.offset

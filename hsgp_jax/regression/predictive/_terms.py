@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from ..._arrays import Params, take
 from ..._linalg import solve_lower
@@ -67,6 +68,14 @@ class TermAtRows:
         for level, rows in self.groups():
             out[rows] = features[rows] @ duals[level] if level < levels else 0
         return out
+
+    def summed(self, params: Params, weights: np.ndarray) -> np.ndarray:
+        """Σ weights · k(row, knots): (knots,), or for a term by level (levels, knots)."""
+        if self.level is None:
+            return (self.sites.matrix.T @ weights) @ self.cross(params)
+        entries = weights, (self.level, np.arange(len(weights)))
+        by_level = sparse.csr_array(entries, (self.term.levels, len(weights)))
+        return (by_level @ self.sites.matrix) @ self.cross(params)
 
     def carried(self, params: Params) -> np.ndarray:
         """G = L⁻¹ k(knots, sites), so that GᵀG is the Nyström part of the sites' covariance."""

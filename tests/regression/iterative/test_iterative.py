@@ -77,7 +77,9 @@ def test_joint_draws_components_and_the_layer(fit):
     assert np.corrcoef(draws.T)[0, 1] > 0.9
     parts = fit.components(NEW)
     assert_allclose(sum(part.mean for part in parts.values()), fit.predict(NEW).mean, atol=1e-4)
-    assert_allclose(fit.model(NEW), parts["gp(a,b)"].mean, atol=1e-3)
+    # The layer lacks the tail, which reaches only the rows that are next to a fitted one.
+    apart = cdist(*(np.c_[t["a"], t["b"]] for t in (NEW, DATA))).min(axis=1) > 0.02
+    assert_allclose(fit.model(NEW)[apart], parts["gp(a,b)"].mean[apart], atol=1e-3)
     assert fit.prior_predictive(pair, n=3).shape == (3, 2)
     assert [ax.get_title() for ax in fit.plot().axes[:2]] == [
         f"gp(a,b) + intercept: {name}" for name in ("mean", "sd")

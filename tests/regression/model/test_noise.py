@@ -115,7 +115,7 @@ def test_student_t_is_that_of_nuts():
 
 def test_columns_are_read_again_and_saved(tmp_path):
     table = TABLE.assign(y=RESPONSES["student_t"])
-    fit = hs.regress("y ~ gp(t)", table, "student_t", se="se", weights="w")
+    fit = hs.regress("y ~ gp(t)", table, "student_t", se="se", weights="w", priors={"rho": 1.5})
     fit.save(tmp_path / "fit")
     loaded = hs.load(tmp_path / "fit")
     assert_array_equal(

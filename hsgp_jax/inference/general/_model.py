@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._arrays import Numeric, Params
-from .._memory import require_memory
-from ..priors._defaults import Priors
-from ..priors._space import Space
+from ..._arrays import Numeric, Params
+from ..._memory import require_memory
+from ...priors._defaults import Priors
+from ...priors._space import Space
 
 # Directions are pushed through a model in batches of about this many likelihood terms.
 _BATCH_ENTRIES = 2**19

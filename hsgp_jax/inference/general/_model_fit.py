@@ -9,20 +9,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._arrays import Params, take, whole_number
-from .._progress import working
-from ..priors._space import Space
-from ..saving._archive import Document
-from ..saving._priors import PriorReader, write_space
-from ._compile import Bound, in_float64
-from ._coordinates import Coordinates
+from ..._arrays import Params, take, whole_number
+from ..._progress import working
+from ...priors._space import Space
+from ...saving._archive import Document
+from ...saving._priors import PriorReader, write_space
+from .._compile import Bound, in_float64
+from .._coordinates import Coordinates
+from .._fit import Fit
+from .._format import read_posterior, write_posterior
+from .._mode import Optimizer
+from .._nuts import Method
+from .._posterior import Key, generator
 from ._engine import Hints, infer
-from ._fit import Fit
-from ._format import read_posterior, write_posterior
-from ._mode import Optimizer
 from ._model import Model, Problem
-from ._nuts import Method
-from ._posterior import Key, generator
 
 _BATCH = 250
 
@@ -186,5 +186,5 @@ def fit_model(
         at = np.zeros(problem.hyper.size), np.zeros(problem.latent.size)
         problem = replace(problem, fingerprint=Bound(problem).fingerprint(Problem.energy, *at))
         rng = generator(key)
-        posterior = infer(problem, starts or [{}], method, optimizer, rng, Hints())
+        posterior = infer(problem, starts or [{}], method, optimizer, rng, Hints(unknown=True))
     return ModelFit(posterior.seeded(key, rng), problem.hyper, problem.latent, model)

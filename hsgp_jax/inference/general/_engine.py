@@ -8,18 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Numeric
-from .._progress import report
-from ..optimize._minimize import minimize
-from ..optimize._steppers import require_optimizer
-from ._compile import serial_blas
-from ._coordinates import Coordinates
+from ..._arrays import Numeric
+from ..._progress import report
+from ...optimize._minimize import minimize
+from ...optimize._steppers import require_optimizer
+from .._compile import serial_blas
+from .._coordinates import Coordinates
+from .._mixture import at_mode, mixture
+from .._mode import NoStart, Optimizer, Point
+from .._nuts import Method, method_name, sample
+from .._posterior import Posterior
 from ._laplace import Laplace
-from ._mixture import at_mode, mixture
-from ._mode import NoStart, Optimizer, Point
 from ._model import Problem
-from ._nuts import Method, method_name, sample
-from ._posterior import Posterior
+from ._trust import laplace_warning
 
 # Up to this many weights, "joint_map" uses Newton's method and so has a covariance.
 NEWTON_LIMIT = 2048
@@ -33,6 +34,8 @@ class Hints(NamedTuple):
     scattered: bool = False
     # An objective with an approximate Hessian, to be used if it converges.
     quicker: Callable[[Problem, np.ndarray], Laplace] | None = None
+    # Whether nothing is known of the posterior's shape, so that "map" has to check it.
+    unknown: bool = False
 
 
 def _joint_energy(point: tuple[Array, Array], problem: Problem, scale: Array) -> Array:
@@ -82,6 +85,8 @@ def infer(
             mode = objective.mode(points, optimizer)
         if name == "map":
             posterior, design = mixture(objective, mode, coordinates, rng, hints.scattered)
+            if hints.unknown and mode.converged:
+                return posterior.with_warnings(laplace_warning(objective, mode))
             if not hints.skewed:
                 return posterior
             return posterior.sampled(lambda k, n: objective.draws(design[k], n, rng))

@@ -16,14 +16,14 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from .._arrays import Numeric, namespace
-from ._compile import Bound
-from ._hamiltonian import Potential, hamiltonian_draws
-from ._mode import Mode, Optimizer, Point, explore, refine, warm_up
+from ..._arrays import Numeric, namespace
+from .._compile import Bound
+from .._hamiltonian import Potential, hamiltonian_draws
+from .._mode import Mode, Optimizer, Point, explore, refine, warm_up
+from .._newton import backtrack, has_stalled
+from .._nuts import Draw
+from .._posterior import CovarianceRoot
 from ._model import Problem, require_hessian
-from ._newton import backtrack, has_stalled
-from ._nuts import Draw
-from ._posterior import CovarianceRoot
 
 _MAX_NEWTON = 200
 # Limits for differencing: on rows × weights × hyperparameters, and on the Hessian's diagonal.

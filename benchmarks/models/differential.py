@@ -1,0 +1,249 @@
+"""Every output of every solver against a dense Gaussian process, on random designs.
+
+The data are drawn from the model. The dense process is mixed over the fit's own hyperparameters, so
+this judges the solvers; `coverage` judges the integration over the hyperparameters.
+"""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+import numpyro.distributions as dist
+from scipy.special import expit, logsumexp, ndtr
+
+import hsgp_jax as hs
+from hsgp_jax.inference._posterior import Hyperdraws
+from hsgp_jax.regression.direct import _search
+from hsgp_jax.regression.iterative import _fit as iterative
+
+from .._tools import Row
+from ._dense import COEFFICIENT_SD, CORRELATIONS, Posterior, Table, Term
+
+SOLVERS = ("rows", "knots", "blocked", "iterative")
+# The most that a quiet fit may be off: a mean in posterior sds, and an sd as a share.
+MEAN_LIMIT, SD_LIMIT = 0.25, 0.1
+_NEW, _DRAWS, _STEP = 12, 300, 0.25
+_X, _Z, _PLANE = Term("gp(x)", ("x",)), Term("gp(z)", ("z",)), Term("gp(x,z)", ("x", "z"))
+_LINE, _EFFECT = Term("v", column="v"), Term("(1|g)", (), "same")
+_SHARED = [[_X], [_X, _Z], [_X, _LINE, _EFFECT], [_PLANE]]
+_BY_LEVEL = [Term("gp(x,by=g)", ("x",), "same")], [Term("zs(g)*gp(x)", ("x",), "zero-sum"), _LINE]
+
+
+class Design(NamedTuple):
+    seed: int
+    solver: str
+    likelihood: str
+    kernel: str
+    terms: list[Term]
+    data: Table
+    truth: dict[str, Any]
+    fitted: bool  # whether the hyperparameters are, or else are fixed at the truth
+
+
+def _inputs(n: int, rng: np.random.Generator) -> np.ndarray:
+    x = rng.uniform(0, 10, n)
+    gapped = np.where(x > 5, x + 4, x) / 1.4
+    return [x, rng.permutation(np.linspace(0, 10, n)), gapped, np.round(4 * x) / 4][rng.integers(4)]
+
+
+def _prior(design: Design, params: dict, a: Table, b: Table, slope: int = 0) -> np.ndarray:
+    return sum(term.covariance(design.kernel, params, a, b, slope) for term in design.terms)
+
+
+def design(seed: int) -> Design:
+    """Seeds take the solvers in turn, and draw all else."""
+    rng, solver = np.random.default_rng(seed), SOLVERS[seed % 4]
+    n = int(rng.integers(30, 200) if solver == "rows" else rng.integers(300, 550))
+    likelihood = rng.choice(3 * ["gaussian"] + ["poisson", "negative_binomial", "binomial"])
+    terms = [_X, *_BY_LEVEL[rng.integers(2)]] if solver == "blocked" else _SHARED[rng.integers(4)]
+    terms, v = [Term("intercept", column="one"), *terms], rng.normal(size=n)
+    g = rng.permutation(n) % int(rng.integers(8, 16))
+    data = {"x": _inputs(n, rng), "z": _inputs(n, rng), "v": v, "g": g, "levels": np.unique(g)}
+    data |= {"one": np.ones(n), "offset": rng.normal(size=n) * rng.choice([0, 0.5])}
+    data |= {"w": np.ones(n), "trials": np.full(n, rng.choice([1, 12]))}
+    truth: dict[str, Any] = (
+        {"sigma": 10 ** rng.uniform(-2.5, 0.3)} if likelihood == "gaussian" else {}
+    )
+    truth |= {"phi": 10 ** rng.uniform(0.3, 1.5)} if likelihood == "negative_binomial" else {}
+    for term in terms:
+        if not term.column:
+            truth[f"{term.label}.alpha"] = rng.uniform(0.4, 1.0)
+        if term.inputs:
+            truth[f"{term.label}.rho"] = np.squeeze(10 ** rng.uniform(-0.2, 0.7, len(term.inputs)))
+    drawn = Design(
+        seed, solver, likelihood, rng.choice(list(CORRELATIONS)), terms, data, truth, False
+    )
+    smooth = drawn._replace(terms=[term for term in terms if not term.column])
+    values, vectors = np.linalg.eigh(_prior(smooth, truth, data, data))
+    eta = vectors @ (np.sqrt(np.abs(values)) * rng.normal(size=n)) + 0.3 * v * (_LINE in terms)
+    eta += data["offset"] + rng.uniform(0, 3) * (likelihood != "binomial")
+    if likelihood == "gaussian":
+        data["w"] = rng.gamma(4, 1 / 4, n) if rng.random() < 0.3 else data["w"]
+        data["w"] /= data["w"].mean()
+        data["y"] = eta + truth["sigma"] * rng.normal(size=n) / np.sqrt(data["w"])
+    elif likelihood == "binomial":
+        data["y"] = rng.binomial(data["trials"], expit(eta))
+    else:
+        mixing = rng.gamma(truth["phi"], 1 / truth["phi"], n) if "phi" in truth else 1
+        data["y"] = rng.poisson(np.exp(eta) * mixing)
+    if likelihood != "gaussian" and rng.random() < 0.3:
+        data["w"] = rng.uniform(0.3, 1, n)
+    return drawn._replace(fitted=rng.random() < 0.5)
+
+
+def _fit(design: Design) -> hs.FormulaFit:
+    labels = [term.label for term in design.terms[1:]]
+    priors = {t.label: dist.Normal(0.0, COEFFICIENT_SD) for t in design.terms if t.column}
+    forced: dict[str, Any] = {
+        "blocked": {
+            _search: {"block_of": lambda structure: structure.parts[-1 - ("zs" in labels[1])].path}
+        },
+        "iterative": {
+            iterative: {"MOST_KNOTS": 0, "evidently_large": lambda setup, data: 0},
+        },
+    }
+    table = {name: v for name, v in design.data.items() if name != "levels"}
+    with ExitStack() as stack:
+        for module, values in forced.get(design.solver, {}).items():
+            stack.enter_context(mock.patch.multiple(module, **values))
+        return hs.regress(
+            "y ~ offset(offset) + " + " + ".join(labels),
+            table,
+            design.likelihood,
+            kernel=design.kernel,
+            priors=priors | ({} if design.fitted else design.truth),
+            trials="trials" if design.likelihood == "binomial" else None,
+            weights=None if np.all(table["w"] == 1) else "w",
+        )
+
+
+def _mixture(fit: hs.FormulaFit) -> tuple[list[dict], np.ndarray]:
+    """The hyperparameters of the fit's components, and their probabilities."""
+    posterior = fit._posterior
+    sets = list(Hyperdraws(posterior.hyper, np.arange(len(posterior.probabilities))).distinct())
+    return [p for p, _ in sets], np.array([posterior.probabilities[i].sum() for _, i in sets])
+
+
+def _drifts(design: Design, fit: hs.FormulaFit, new: Table) -> Iterator[dict[str, np.ndarray]]:
+    """Each mean's slope along a root of the hyperparameters' covariance, by central differences.
+
+    The iterative solver has one component, and carries their uncertainty to this first order.
+    """
+    names = list(design.truth)
+    logs = np.column_stack([np.log(fit.draws[name][0]) for name in names])
+    center = np.hstack([np.log(fit.params[name]) for name in names])
+    ends = np.cumsum([np.size(design.truth[name]) for name in names])[:-1]
+    for move in _STEP * np.linalg.cholesky(np.cov(logs.T)).T:
+        sides = [map(np.squeeze, np.split(np.exp(center + m), ends)) for m in (move, -move)]
+        up, down = (_exact(design, dict(zip(names, v, strict=True)), new)[1] for v in sides)
+        yield {name: (up[name][0] - down[name][0]) / (2 * _STEP) for name in up}
+
+
+def _exact(design: Design, params: dict, new: Table) -> tuple[Posterior, dict[str, Any]]:
+    """The dense posterior, and the mean and the covariance of each output at the `new` rows."""
+    data, kernel = design.data, design.kernel
+    dense = Posterior(_prior(design, params, data, data), design.likelihood, data, params)
+    out = {"predict": dense.moments(*(_prior(design, params, new, b) for b in (data, new)))}
+    if kernel != "matern12":
+        cross, prior = _prior(design, params, new, data, 1), _prior(design, params, new, new, 2)
+        out["derivative"] = dense.moments(cross, prior)
+    shares = data["w"] / data["w"].sum()
+    for term in design.terms[1:]:
+        cross, prior = (term.covariance(kernel, params, new, b) for b in (data, new))
+        level, with_level = shares @ term.covariance(kernel, params, data, data), cross @ shares
+        out[f"component {term.label}"] = dense.moments(cross, prior)
+        prior = prior - with_level - with_level[:, None] + level @ shares
+        out[f"centered {term.label}"] = dense.moments(cross - level, prior)
+    return dense, out
+
+
+def _quantile(shares: np.ndarray, means: np.ndarray, sds: np.ndarray, q: float) -> np.ndarray:
+    low, high = (means - 6 * sds).min(axis=0), (means + 6 * sds).max(axis=0)
+    for _ in range(40):
+        below = shares @ ndtr(((middle := (low + high) / 2) - means) / sds) < q
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return low
+
+
+def _errors(design: Design, fit: hs.FormulaFit) -> dict[str, float]:
+    """Output → its largest error over what is allowed, which includes any Monte Carlo error."""
+    rng, data, solved = np.random.default_rng(0), design.data, design.solver == "iterative"
+    rows = rng.integers(len(data["y"]), size=2 * _NEW)
+    new = {name: v if name == "levels" else v[rows] for name, v in data.items()}
+    # Half are fitted rows, and the rest lie near or between them.
+    for name in "xz":
+        moved = new[name][_NEW:] + rng.normal(size=_NEW) * 10 ** rng.uniform(-3, -0.5, _NEW)
+        new[name][_NEW:] = np.clip(moved, data[name].min(), data[name].max())
+    table = {name: new[name] for name in ("x", "z", "v", "g")} | {"offset": np.zeros(len(rows))}
+    ours = {"predict": fit.predict(table)}
+    ours |= {} if design.kernel == "matern12" else {"derivative": fit.derivative(table, "x")}
+    for kind, center in (("component", False), ("centered", True)):
+        ours |= {f"{kind} {k}": v for k, v in fit.components(table, center=center).items()}
+    sets, shares = _mixture(fit)
+    denses, outputs = zip(*(_exact(design, params, new) for params in sets), strict=True)
+    drifts = list(_drifts(design, fit, new)) if solved and design.fitted else []
+    # Three standard errors of an sd: from 64 solves, or from correlated chains.
+    noise = 3 * (128**-0.5 if solved else 0.025 * (fit._posterior.covariances is None))
+    errors: dict[str, float] = {}
+
+    def note(name: str, error: np.ndarray, limit: float) -> None:
+        errors[name] = max(errors.get(name, 0), float(np.max(np.abs(error))) / limit)
+
+    for name in outputs[0]:
+        added = sum(drift[name] ** 2 for drift in drifts)
+        means = np.array([output[name][0] for output in outputs])
+        sds = np.sqrt([np.diag(output[name][1]) + added for output in outputs])
+        mean, kind = shares @ means, name.split()[0]
+        sd = np.sqrt(shares @ (sds**2 + (means - mean) ** 2))
+        note(f"{kind} mean", (ours[name].mean - mean) / sd, MEAN_LIMIT)
+        note(f"{kind} sd", ours[name].std / sd - 1, SD_LIMIT + noise)
+        if name == "predict":
+            ends = [_quantile(shares, means, sds, q) for q in (0.05, 0.95)]
+            limit = MEAN_LIMIT + 1.645 * (SD_LIMIT + noise)
+            note("interval", (np.array(ours[name].interval(0.9)) - ends) / sd, limit)
+            draws = ours[name].draws(0, count := _DRAWS // (1 + 2 * solved))
+            note("draws", (draws.mean(axis=0) - mean) / sd, MEAN_LIMIT + 3.5 * count**-0.5)
+            note("draws", draws.std(axis=0) / sd - 1, SD_LIMIT + 3.5 * (2 * count) ** -0.5)
+    at_mode = _exact(design, fit.params, new)[0] if design.fitted else denses[0]
+    miss = fit.log_marginal_likelihood - at_mode.log_marginal_likelihood
+    note("marginal likelihood", np.array(miss), 1 + 3 * getattr(fit._predictor, "error", 0))
+    if not solved:
+        logs = np.log(shares)[:, None] - [dense.importance for dense in denses]
+        pointwise = logsumexp(logs + [dense.held_out for dense in denses], 0) - logsumexp(logs, 0)
+        loo = fit.loo()
+        note("loo", np.array(loo.elpd - data["w"] @ pointwise), MEAN_LIMIT * max(loo.se, 1))
+    return errors
+
+
+def judge(seed: int) -> tuple[dict[str, float], list[str]]:
+    """The errors of one design's fit, and its warnings."""
+    drawn = design(seed)
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        fit = _fit(drawn)
+        used = {"rows": "direct", "knots": "direct"}.get(drawn.solver, drawn.solver)
+        assert f"{used} solver" in fit.summary(), f"seed {seed} did not take the {used} solver"
+        return _errors(drawn, fit), [str(warning.message) for warning in caught]
+
+
+def differential(quick: bool) -> Iterator[Row]:
+    """300 designs, from the seed `HSGP_JAX_SEED` on. An error of 1 is at its limit."""
+    first = int(os.environ.get("HSGP_JAX_SEED", 0))
+    results = {seed: judge(seed) for seed in range(first, first + (4 if quick else 300))}
+    for solver in SOLVERS:
+        mine = {seed: result for seed, result in results.items() if SOLVERS[seed % 4] == solver}
+        quiet = [
+            (e, name, seed) for seed, r in mine.items() if not r[1] for name, e in r[0].items()
+        ]
+        error, name, seed = max(quiet, default=(0.0, "", 0))
+        yield {
+            "solver": solver,
+            "designs": len(mine),
+            "warned": sum(bool(caught) for _, caught in mine.values()),
+            "silent misses": len({seed for error, _, seed in quiet if error > 1}),
+            "largest error": error,
+            "in": f"{name}, seed {seed}",
+        }

@@ -1,0 +1,1 @@
+"""Models with no linear predictor: `Model` and `fit_model`, by automatic differentiation."""

@@ -1,0 +1,78 @@
+"""Centered components, their plots, and lgpr's proteins."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import hsgp_jax as hs
+from hsgp_jax.regression.predictive import _centered
+
+
+@pytest.fixture
+def data(rng):
+    x, z = rng.uniform(size=(2, 600))
+    y = 2 * x + np.sin(3 * z) + 0.3 * rng.normal(size=600)
+    return {"x": x, "z": z, "g": rng.integers(0, 3, 600).astype(str), "y": y, "w": 2 * x}
+
+
+@pytest.mark.parametrize("terms", ["gp(x) + gp(z) + g", "0 + gp(x) + gp(z)"])
+def test_centered_components_add_up_and_are_their_draws(terms, data):
+    data["w"] = data["w"] / data["w"].mean()
+    fit = hs.regress(f"y ~ {terms}", data, weights="w")
+    parts = fit.components(center=True)
+    assert_allclose(sum(part.mean for part in parts.values()), fit.predict().mean, atol=1e-8)
+    for label, part in parts.items():
+        draws = part.draws(0, 2000)
+        assert_allclose(draws.std(axis=0), part.std, rtol=0.08)
+        assert label == "intercept" or np.abs(draws @ data["w"]).max() < 1e-8
+    assert np.median(parts["gp(x)"].std) < 0.05 < 0.2 < np.median(fit.components()["gp(x)"].std)
+
+
+def test_many_rows_are_centered_through_a_sample(data, monkeypatch):
+    fit, new = hs.regress("y ~ gp(x) + gp(z)", data), {"x": [0.1, 0.9], "z": [0.5, 0.5]}
+    whole = fit.components(new, center=True)["gp(x)"]
+    mean, std = whole.mean, whole.std
+    monkeypatch.setattr(_centered, "_MOST_ROWS", 300)
+    sampled = fit.components(new, center=True)["gp(x)"]
+    assert_allclose(sampled.mean, mean, atol=0.05 * std.min())
+    assert_allclose([sampled.std, sampled.draws(0, 2000).std(axis=0)], [std, std], rtol=0.1)
+
+
+def test_a_plot_shows_the_shape(data):
+    fit = hs.regress("y ~ gp(x) + gp(z)", data)
+    centered, plain = (np.ptp(fit.plot(center=c).axes[0].get_ylim()) for c in (True, False))
+    assert centered < 2.6 and plain > 1.2 * centered
+
+
+def test_a_periodic_term_shows_one_period(rng):
+    t = rng.uniform(0, 600, 500)
+    y = np.sin(np.pi * t) + 0.2 * rng.normal(size=500)
+    fits = hs.regress("y ~ gp(t, period=2)", {"t": t, "y": y}), hs.fit(hs.Periodic(period=2), t, y)
+    for fit in fits:
+        assert 2 < np.ptp(fit.plot().axes[0].get_xlim()) < 2.5
+
+
+def test_a_warped_term_finds_its_short_mode(rng):
+    """Visits near the event differ, which only a ρ far below the prior's can follow."""
+    since = np.r_[np.linspace(-6, 6, 25), rng.uniform(-80, 80, 75)]
+    y = 2 * np.sin(1.5 * since) * (np.abs(since - 1) < 5) + 0.3 * rng.normal(size=100)
+    fit = hs.regress("y ~ gp_vm(t)", {"t": since, "y": y}, kernel="se", prior_set="lgpr")
+    assert fit.params["gp_vm(t).rho"] < 0.3 and fit.relevances()["gp_vm(t)"] > 0.7
+
+
+@pytest.mark.parametrize(
+    "protein, published",
+    [("D6RAR4", [0.550, 0.059, 0.339]), ("Q86SR1", [0.482, 0.194, 0.278])],
+)
+def test_lgprs_proteins(protein, published):
+    path = Path(os.environ.get("HSGP_JAX_DATA", ""), "proteins.csv")
+    if not path.is_file():
+        pytest.skip("HSGP_JAX_DATA has no proteins.csv")
+    terms = "zs(id)*gp(age) + gp(age) + gp_vm(diseaseAge) + zs(sex)*gp(age) + zs(group)"
+    fit = hs.regress(f"{protein} ~ {terms}", pd.read_csv(path), kernel="se", prior_set="lgpr")
+    ours = [fit.relevances()[label] for label in ("zs(id)*gp(age)", "gp_vm(diseaseAge)", "noise")]
+    assert_allclose(ours, published, rtol=0.3)
