@@ -70,12 +70,15 @@ def _noise_remedy(setup: Setup, data: Observed) -> str:
     )
 
 
+def _could_be_overdispersed(family: type[Family], data: Observed) -> bool:
+    """Whether they are counts with no parameter for that. Zeros and ones cannot show it."""
+    return not family._names and data.y.max() > 1
+
+
 def white_terms(setup: Setup, data: Observed, params: Params) -> Iterator[str]:
     """For each term that varies freely from one row to the next, and so is noise."""
     family, free = setup.options.family, setup.coordinates.positions
-    rigid = not family._names and (data.trials is None or data.needs_trials)
-    if not (family._names or data.y.max() > 1):
-        # Single trials cannot vary more than their mean says.
+    if not (family._names or _could_be_overdispersed(family, data)):
         return
     for term in Structure.exact(setup.design, data.rows).terms:
         lengths = [name for name in term.named("rho") if name in free]
@@ -88,7 +91,7 @@ def white_terms(setup: Setup, data: Observed, params: Params) -> Iterator[str]:
         inputs = term.inputs(data.rows)
         if term.columns("continuous") and _is_visible(family, data, term, inputs, params):
             correlation = _nearest_correlation(term, inputs, params)
-            if correlation < (_NEARLY_WHITE if rigid else _WHITE):
+            if correlation < (_WHITE if family._names else _NEARLY_WHITE):
                 yield (
                     f"{lengths[0]} is {np.min(params[lengths[0]]):.2g}, so short beside the "
                     f"spacing of the rows that {label(term)} has become noise: the nearest rows "
@@ -177,7 +180,7 @@ def degeneracies(
     if "sigma" in setup.coordinates.positions:
         collapsed = tied_responses(setup, data, params) or repeated_rows(setup, data, params)
     faults: list[str | None] = [collapsed] if collapsed else [*white_terms(setup, data, params)]
-    if not (faults or posterior.warnings or setup.options.family._names) and data.y.max() > 1:
+    if not (faults or posterior.warnings) and _could_be_overdispersed(setup.options.family, data):
         some = data.take(np.random.default_rng(0).permutation(len(data.y))[:_JUDGED])
         eta = values_at(predictor, *posterior.mode, some.rows, setup.design.full_mask)
         faults.append(overdispersion(setup, some, eta + some.offset))

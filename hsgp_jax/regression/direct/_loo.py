@@ -64,11 +64,11 @@ def _hyperparameters(posterior: Posterior, most: int) -> Iterator[tuple[Params, 
 
 
 def _row_densities(
-    likelihood: RowLikelihood, at: LaplaceApproximation
+    likelihood: RowLikelihood, at: LaplaceApproximation, variances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's log predictive density given the others; and that of its weighted likelihood."""
     eta, slope, weights = at.working.eta, at.working.derivatives.slope, at.working.weights
-    variances = at.variances() + 1e-200
+    variances = variances + 1e-200
     cavity_means, cavity_variances = cavities(at.working, variances)
     weighted = likelihood.averaged(at.params, cavity_means, cavity_variances, (eta, variances))
     if likelihood.weights is None:
@@ -120,11 +120,12 @@ def leave_one_out(
         for params, share in sets:
             report()
             at = objective.expand(params, near, 1e-10)
-            near = at.working
+            near, variances = at.working, at.variances()
             with np.errstate(over="ignore", invalid="ignore"):
-                if family._link != "identity" and at.variances().max() > _WIDE:
-                    sites = (at := propagated(objective, at, sites)).working
-                density, weighted = _row_densities(likelihood, at)
+                if family._link != "identity" and variances.max() > _WIDE:
+                    at, variances = propagated(objective, at, variances, sites)
+                    sites = at.working
+                density, weighted = _row_densities(likelihood, at, variances)
             importance = np.log(share) - weighted
             totals = np.logaddexp(totals, [importance + density, importance])
     return LeaveOneOut.of((totals[0] - totals[1]) * (1 if data.weights is None else data.weights))

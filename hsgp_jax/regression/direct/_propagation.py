@@ -23,12 +23,18 @@ def cavities(working: WorkingGaussian, variances: np.ndarray) -> tuple[np.ndarra
 
 
 def propagated(
-    objective: LaplaceObjective, at: LaplaceApproximation, start: WorkingGaussian | None
-) -> LaplaceApproximation:
-    """`at`, with sites that match each row's tilted mean and variance; from `start`'s if given."""
+    objective: LaplaceObjective,
+    at: LaplaceApproximation,
+    variances: np.ndarray,
+    start: WorkingGaussian | None,
+) -> tuple[LaplaceApproximation, np.ndarray]:
+    """`at` and its rows' `variances`, with sites that match each row's tilted mean and variance.
+
+    The sweeps begin from the sites of `start`, if that is given.
+    """
     knots, solver, base, working = objective.knots, objective.solver, objective.base, at.working
     shift = coefficient_shift(knots.design, at.params, objective.guess, knots.size)
-    rows = np.flatnonzero(at.variances() > SHARP)
+    rows = np.flatnonzero(variances > SHARP)
     likelihood = take(objective.likelihood, rows)
     # A site is exp(weighted · f - weights · f² / 2), where f is the predictor less its base.
     weights, weighted = working.weights.copy(), working.weighted.copy()
@@ -55,4 +61,4 @@ def propagated(
         pull = (mean - base[rows]) * precision + (mean - cavity[0]) / cavity[1]
         weights[rows] += _DAMPING * (precision - weights[rows])
         weighted[rows] += _DAMPING * (pull - weighted[rows])
-    return at
+    return at, variances

@@ -171,7 +171,7 @@ def fit_iteratively(
     weights[1:] *= -1
     weights[0] -= mean.z @ weights[1:]
     weights = np.vstack([weights, point.root @ drift[1]])
-    center = np.pad(mean.z, (0, len(u)))
+    posterior = _posterior(coordinates, point, mean, drift[0], converged, rng)
     given = data.rows, mean.working.precision[back], seed + 1
     predictor = IterativePredictor(
         design,
@@ -183,9 +183,8 @@ def fit_iteratively(
         error,
         data,
         setup.options.family,
-        center,
+        posterior.mode[1],
     )
-    posterior = _posterior(coordinates, point, mean, drift[0], converged, rng)
     posterior = replace(posterior, converged=converged and covariance.converged)
     warnings = _warnings_of(setup, data.take(order), covariance, mean)
     unsuited = _OUTGROWN if not fine else None if wide else _NARROW
