@@ -39,6 +39,19 @@ def add_to_diagonal(matrix: Numeric, values: Numeric) -> Numeric:
     return matrix
 
 
+def symmetric_product(left: Numeric, right: Numeric) -> Numeric:
+    """left · rightᵀ, where that is known to be symmetric. Leading zeros in rows cost nothing."""
+    if namespace(left, right) is jnp or left.size < 4 * _STRIP**2:
+        return left @ right.T
+    out, step = np.empty((len(left), len(left))), max(2 * _STRIP, len(left) // 8)
+    for start in range(0, len(left), step):
+        strip, end = slice(start, start + step), start + step
+        first = np.argmax(right[strip].any(axis=0))
+        np.matmul(left[:end, first:], right[strip, first:].T, out=out[:end, strip])
+        out[strip, :start] = out[:start, strip].T
+    return out
+
+
 def diagonal(matrix: Numeric) -> Numeric:
     return matrix.diagonal(axis1=-2, axis2=-1)
 

@@ -11,10 +11,12 @@ from .inference._compile import in_float64
 from .inference._fit import Fit
 from .inference.general._model import Model, Problem
 from .inference.general._model_fit import ModelFit
+from .likelihoods._base import Likelihood
 from .regression._kernel_fit import KernelFit
+from .saving import _format1, _format2
 from .saving._archive import VERSION, Archive
-from .saving._format1 import migrate
 from .saving._kernels import UnknownKernel
+from .saving._likelihoods import UnknownLikelihood, read_likelihood
 from .saving._priors import PriorReader
 
 # By the "type" of a document.
@@ -32,7 +34,7 @@ class _OtherVersion(ValueError):
     pass
 
 
-def _read(file: IO[bytes]) -> Fit | None:
+def _read(file: IO[bytes], likelihood: Likelihood | type[Likelihood] | None) -> Fit | None:
     archive = Archive(file)
     if (header := archive.header()) is None:
         return None
@@ -41,25 +43,33 @@ def _read(file: IO[bytes]) -> Fit | None:
             f"{file.name} has format version {header['version']}, but this release reads up to "
             f"{VERSION}. Upgrade hsgp-jax."
         )
-    if header["version"] not in (1, VERSION):
+    if header["version"] not in range(1, VERSION + 1):
         raise _OtherVersion(
             f"{file.name} has format version {header['version']}, which no release wrote. Load it "
             "with the code that saved it, or refit."
         )
     document = (
-        migrate(header["fit"], archive)
+        _format1.migrate(header["fit"], archive)
         if header["version"] == 1
         else archive.document(header["fit"])
     )
+    document = _format2.migrate(document) if header["version"] <= 2 else document
+    if isinstance(saved := document.get("likelihood"), dict):
+        saved["instance"] = read_likelihood(saved, likelihood)
     with in_float64():
         return _FITS[document["type"]]._restored(document, PriorReader(archive.bytes))
 
 
-def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
+def load(
+    path: str | os.PathLike[str],
+    *,
+    model: Model | None = None,
+    likelihood: Likelihood | type[Likelihood] | None = None,
+) -> Any:
     """Read a fit that `Fit.save` wrote, in this or any earlier release. No code in the file is run.
 
     The fit of a `Model` of your own opens without it; pass `model` to get `log_likelihood` and
-    `to_arviz` back.
+    `to_arviz` back. A fit with a `Likelihood` of your own needs that class, as `likelihood`.
 
     ```python
     import numpy as np
@@ -74,8 +84,8 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
     with open(path, "rb") as file:
         zipped, fit = file.read(2) == b"PK", None
         try:
-            fit = _read(file)
-        except (_OtherVersion, UnknownKernel, MemoryError, Warning):
+            fit = _read(file, likelihood)
+        except (_OtherVersion, UnknownKernel, UnknownLikelihood, MemoryError, Warning):
             raise
         # Damage shows as any exception of zipfile, NumPy or NumPyro.
         except Exception as error:

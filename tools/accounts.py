@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import hsgp_jax as hs
-from hsgp_jax.regression.iterative._system import Basis, System
+from hsgp_jax.regression.iterative._system import Basis, System, Whitener
 
 from .compilers import Account, Compiler
 
@@ -67,7 +67,13 @@ def _fit(n: int, batch: int | None = None) -> Program:
 def _solver(n: int) -> Program:
     gp, x = _inputs(n, (300, 200))
     basis, ones = Basis(gp.prepare(x)._tables, gp._expansion), jnp.ones(n)
-    system = System(basis, gp.scales(), ones, jnp.zeros((16, n), jnp.int32), jnp.ones((16, n)))
+    blocks = -(-n // 16)
+    system = System(
+        basis,
+        gp.scales(),
+        ones,
+        Whitener(jnp.zeros((blocks, 64), jnp.int32), jnp.ones((blocks, 64, 16)), n),
+    )
     return System.solve, system, ones, jnp.float32(1e-3)
 
 
@@ -94,7 +100,7 @@ def cases() -> Iterator[Case]:
     yield Case("fit_map, Poisson, m = 250", million, _fit, 250)
     # A short series keeps its Φ, which is no larger than two of its m × m matrices once padded.
     yield Case("fit_map, 1,000 series, m = 32", 200_000, partial(_fit, batch=1000), 5000)
-    # Its preconditioner holds 128 bytes a row, and scatters to each row's few neighbors.
+    # Its preconditioner holds 272 bytes a row, and scatters to each block's neighbors.
     yield Case("iterative solve, m = 300 × 200", 300_007, _solver, 500, scatters=True)
 
 

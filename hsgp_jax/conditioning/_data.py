@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -36,7 +35,7 @@ from ..kernels._base import Kernel, Located
 from ..kernels._inputs import Shape
 from ..kernels._parts import parts
 from ..likelihoods._base import Likelihood
-from ..likelihoods._checks import check_responses, fitted_rows
+from ..likelihoods._checks import check_responses, columns_of, fitted_rows
 from .designs._base import Design
 from .designs._blocks import Blocks
 from .designs._cells import Cells, reduced_rows
@@ -67,6 +66,7 @@ class Data(eqx.Module):
     weights: Array  # zero where the response is missing
     known: dict[str, Array]  # further arguments of `log_prob`
     bad: Array  # traced rows that would have raised
+    others: Array | None = None  # further columns of the response
 
     def cleaned(self) -> "Data":
         """With numbers that cannot make a NaN in every row that is missing or bad."""
@@ -76,11 +76,12 @@ class Data(eqx.Module):
         bad = self.bad | ((self.weights > 0) & ~jnp.stack(finite).all(axis=0))
         seen = (self.weights > 0) & ~bad
         # The largest response lies in the support of any likelihood.
-        y, known = jax.tree.map(lambda a: _largest_where_not(seen, a), (self.y, self.known))
+        given = self.y, self.known, self.others
+        y, known, others = jax.tree.map(lambda a: _largest_where_not(seen, a), given)
         rows, offset, weights = jax.tree.map(
             lambda a: _where(seen, a, 0), (self.rows, self.offset, self.weights)
         )
-        return replace(self, rows=rows, y=y, offset=offset, weights=weights, known=known, bad=bad)
+        return Data(rows, self.group, y, offset, weights, known, bad, others)
 
     def design(self, gp: HSGP) -> Design:
         expansion, groups = expansion_of(gp), count_groups(gp)
@@ -214,6 +215,7 @@ def read(
     if columns.y is None:
         raise TypeError("y is missing. Give a response for each row of x, or NaN.")
     y = as_numbers(columns.y, "y")
+    y, others = columns_of(likelihood, y, len(y) if np.ndim(y) else 1)
     rows, shape = locate(gp, x, y)
     if len(shape) > 1:
         raise ValueError(
@@ -236,8 +238,9 @@ def read(
             origin = float(np.median(y[seen][:: max(n // 1000, 1)]))
             y = y - origin
     weights = namespace(seen, weights).where(seen, weights, 0)
-    y, offset, weights, known = jax.tree.map(to_float, (y, offset, weights, known))
-    return Data(rows, group, y, offset, weights, known, bad | unsound | (seen & stray)), origin
+    y, offset, weights, known, others = jax.tree.map(to_float, (y, offset, weights, known, others))
+    bad = bad | unsound | (seen & stray)
+    return Data(rows, group, y, offset, weights, known, bad, others), origin
 
 
 def on_rows(function: Callable[..., Any], data: Data, *shared: PyTree) -> PyTree:

@@ -234,7 +234,7 @@ def fit_map(
         gp: the layer, which fixes the basis. Its ρ is one of four starts; its α and `beta` are
             not used. Groups share the hyperparameters and the intercept.
         x: as for `condition`, and so are `y`, `group`, `offset`, `weights`, `trials` and `se`.
-        likelihood: an instance of `hs.likelihoods.Likelihood`. The six families start from the
+        likelihood: an instance of `hs.likelihoods.Likelihood`. Our families start from the
             data and not from their own values; to fix one of those, use `priors`.
         priors: name → a NumPyro distribution or a number that fixes it, as for `fit`.
         optimizer: any Optax optimizer, in place of quasi-Newton steps.

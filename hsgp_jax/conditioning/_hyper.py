@@ -204,7 +204,7 @@ class Hyperparameters:
             return space.flatten(found, 0.0)
 
         given = likelihood._parameters()
-        given |= likelihood._start(scale) if isinstance(likelihood, Family) else {}
+        given |= likelihood._start(scale, level) if isinstance(likelihood, Family) else {}
         rest = {name: given[field] for name, field in noise.items()} | {"intercept": level}
         values, tried = _kernel_starts(kernel, scale, space.names)
         stacked = jax.tree.map(lambda *a: jnp.array(a), *(start | rest for start in values))

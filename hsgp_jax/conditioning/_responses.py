@@ -36,11 +36,18 @@ class Responses(eqx.Module):
     known: dict[str, Array]
     # A predictor near each response. Newton's method starts there, and missing rows stay there.
     start: Array
+    others: Array | None = None  # further columns of the response
+
+    @property
+    def _whole(self) -> Array:
+        return self.y if self.others is None else jnp.column_stack([self.y, self.others])
 
     @classmethod
     def of(cls, likelihood: Likelihood, data: Data) -> "Responses":
-        bare = cls(likelihood, data.y, data.offset, data.weights, data.known, data.offset)
-        shape = jax.eval_shape(lambda: likelihood.log_prob(data.y, data.y, **data.known)).shape
+        bare = cls(
+            likelihood, data.y, data.offset, data.weights, data.known, data.offset, data.others
+        )
+        shape = jax.eval_shape(lambda: likelihood.log_prob(bare._whole, data.y, **data.known)).shape
         if shape != data.y.shape:
             raise ValueError(
                 f"log_prob must return a value for each of the {len(data.y)} rows, but "
@@ -51,12 +58,12 @@ class Responses(eqx.Module):
     def terms(self, eta: Array) -> Array:
         """Each row's log likelihood, times its weight."""
         eta = jnp.where(self.weights > 0, eta, self.start)
-        return self.weights * self.likelihood.log_prob(self.y, eta, **self.known)
+        return self.weights * self.likelihood.log_prob(self._whole, eta, **self.known)
 
     def slopes(self, eta: Array) -> Slopes:
         eta, likelihood = jnp.where(self.weights > 0, eta, self.start), self.likelihood
         arguments = likelihood._arguments(**self.known)
-        first = partial(likelihood._slope, self.y, **arguments)
+        first = partial(likelihood._slope, self._whole, **arguments)
         slope, bend = jax.jvp(first, (eta,), (jnp.ones_like(eta),))
         precision = likelihood._precision(self.y, eta, -bend, **arguments)
         return Slopes(*(self.weights * values for values in (slope, -bend, precision)))
@@ -129,7 +136,7 @@ class Responses(eqx.Module):
 
         def fit(move: Array) -> Array:
             eta = self.offset + residuals + move[0] * (residuals - center) + move[1] * spread
-            terms = self.weights * self.likelihood.log_prob(self.y, eta, **self.known)
+            terms = self.weights * self.likelihood.log_prob(self._whole, eta, **self.known)
             return jnp.nan_to_num(jnp.where(self.weights > 0, terms, 0).sum(), nan=-jnp.inf)
 
         fits = jax.lax.map(fit, jnp.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]], center.dtype))

@@ -1,9 +1,8 @@
 """From a parsed formula to a kernel, fixed-effect columns, and the names of their parameters."""
 
-import itertools
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -12,10 +11,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from .._arrays import Values, choose, whole_number
-from .._memory import require_memory
 from ..gp._expansion import Expansion
 from ..gp._sizing import Request, per_axis, request
-from ..kernels._base import Factor
+from ..kernels._base import Factor, Kernel
 from ..kernels._categorical import ZeroSum
 from ..kernels._formula import Gain, Heterogeneous, Integrated, OpenLevels, Shifted, Walk
 from ..kernels._periodic import Periodic
@@ -27,12 +25,13 @@ from ..kernels._stationary import (
     SquaredExponential,
 )
 from ..kernels._warped import VarianceMasked, Warped
-from ..priors._defaults import KINDS, Priors
-from ..regression.model._observed import tally
+from ..priors._defaults import Priors
 from ..regression.model._terms import Terms
 from ..tables._table import Table, suggestion
-from ._encoding import Effect, Encoding
-from ._parse import Call, Formula, FormulaError, Name, Term
+from ._effects import fixed_effects, measured
+from ._encoding import Encoding
+from ._slopes import CORRELATED, random_slopes
+from ._syntax import Call, Formula, FormulaError, Name, Term
 from ._variables import Variables
 
 KERNELS: dict[str, Callable[..., Any]] = {
@@ -45,7 +44,9 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "periodic": Periodic,
 }
 SMOOTH = ("gp", "gp_ns", "gp_vm")
-_RESERVED = {*KINDS, "noise"} - {"nu", "period"}
+# From this many levels a group is eliminated together with those that are nested in it, unless
+# that would give it this many times as many as it has.
+_MANY_PARENTS, _UNEVEN = 100, 10
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class _Piece:
     requests: tuple[Request, ...] = ()
     units: Any = None  # kind → unit
     magnitude: float = 1.0  # its factor in the unit of the term's alpha
+    names: Any = None  # kind → name, where those differ
 
 
 class _Builder:
@@ -78,6 +80,39 @@ class _Builder:
     def _open(self, name: Name, alpha: float | None) -> _Piece:
         key = self.variables.level(name, None)
         return _Piece(OpenLevels(self._levels(key), alpha), (key,))
+
+    def _group(self, call: Call, alpha: float | None) -> list[_Piece]:
+        """The factors of a group. One that is nested may be its parent times its rank in that."""
+        name, table = call.columns[0], self.variables.table
+        if parent := call.options.get("within"):
+            for each in (parent, name):
+                table.column(each).require()
+            (codes, labels), outer = table.column(name).levels(), table.column(parent).levels()[0]
+            parents = np.zeros(len(labels), int)
+            parents[codes] = outer
+            order, counts = np.argsort(parents, kind="stable"), np.bincount(parents)
+            if len(counts) >= _MANY_PARENTS and counts.max() < _UNEVEN * counts.mean():
+                ranks = np.argsort(order) - (np.cumsum(counts) - counts)[parents]
+                rank = "rank", name.expression, labels, tuple(ranks.tolist())
+                return [
+                    self._open(parent, alpha),
+                    self._open(Name(f"{name.text}`rank", name.place, rank), None),
+                ]
+        return [self._open(name, alpha)]
+
+    def products(self, term: Term) -> list[tuple[list[_Piece], Priors]]:
+        """The kernel's terms for one of the formula, each with the priors of its special kinds."""
+        if (call := term.calls[0]).function != "slopes":
+            return [self._pieces(term)]
+        (factors, keys, units), group = random_slopes(call, self.variables), self._group(call, None)
+        priors = {}
+        if (corr := factors[0].corr) is not None:
+            priors["corr"] = dist.Uniform(corr - 1, corr + 1)
+        names, span = CORRELATED if priors else {}, np.zeros((2, len(keys)))
+        return [
+            ([_Piece(f, keys, span, units={"sd": units}, names=names), *group], priors)
+            for f in factors
+        ]
 
     def _base_kernel(self, call: Call, alpha: float | None, alone: bool) -> Any:
         period, dims = call.options.get("period"), len(call.columns)
@@ -158,8 +193,6 @@ class _Builder:
         variables, name = self.variables, call.columns[0]
         if call.function in SMOOTH:
             return self._smooth(call, term, alpha)
-        if call.function == "categ":
-            return self._open(name, alpha)
         if call.function == "zs":
             key = variables.level(name, term.label)
             if self._levels(key) < 2:
@@ -186,14 +219,15 @@ class _Builder:
         size = math.sqrt(mean**2 + squares / total)
         return _Piece(Gain(), (variables.number(name),), magnitude=1 / (size or 1.0))
 
-    def pieces(self, term: Term) -> tuple[list[_Piece], dict[str, Any]]:
+    def _pieces(self, term: Term) -> tuple[list[_Piece], dict[str, Any]]:
         """The term's factors, and the priors of its `het` and `shift`."""
         pieces: list[_Piece] = []
         priors: Priors = {}
         alpha: float | None = 1.0
         for call in (c for c in term.calls if c.function not in ("het", "unc")):
             try:
-                pieces.append(self._piece(call, term, alpha))
+                grouped = call.function == "categ"
+                pieces += self._group(call, alpha) if grouped else [self._piece(call, term, alpha)]
             except FormulaError:
                 raise
             except ValueError as error:
@@ -246,47 +280,11 @@ class _Builder:
         )
         return dist.Uniform(lower * ones, upper * ones)
 
-    def effects(self) -> dict[str, Effect]:
-        """Name → fixed-effect column, in treatment coding.
 
-        As in R, a factor drops its first level if the term without it is in the formula.
-        """
-        fixed = [term for term in self.formula.terms if term.is_fixed]
-        spanned = {frozenset(call.columns[0].text for call in term.calls) for term in fixed}
-        effects = {"intercept": Effect("intercept", ())} if self.formula.intercept else {}
-        constant = self.formula.intercept
-        for term in fixed:
-            names = [call.columns[0] for call in term.calls]
-            choices: list[list[tuple[str, tuple[str, int | None]]]] = []
-            for name in names:
-                if not self.variables.is_factor(name):
-                    choices.append([(name.text, (self.variables.number(name), None))])
-                    continue
-                key = self.variables.level(name, term.label)
-                rest = frozenset(n.text for n in names) - {name.text}
-                variable, drop = self.variables.found[key], rest in spanned if rest else constant
-                if len(variable.labels) < 2:
-                    name.place.fail(
-                        f"Column {name.text!r} has one level, so it has no effect to estimate. "
-                        "Drop the term."
-                    )
-                constant |= not rest
-                codes = range(drop, len(variable.labels))
-                choices.append([(f"{name.text}[{variable.label(i)}]", (key, i)) for i in codes])
-            count = math.prod(map(len, choices))
-            require_memory(
-                8 * count * (len(self.variables.table) + 20 * count),
-                f"The fixed effect {term.label}, with {count:,} columns,",
-                "Use (1|g) for a factor with many levels.",
-            )
-            for choice in itertools.product(*choices):
-                name_, label = ":".join(text for text, _ in choice), term.label
-                # A column may share its name with a hyperparameter.
-                name_, label = (
-                    f"`{text}`" if text in _RESERVED else text for text in (name_, label)
-                )
-                effects[name_] = Effect(label, tuple(part for _, part in choice))
-        return effects
+def _summed(kernels: Sequence[Kernel]) -> Kernel:
+    """As a balanced tree, since every walk of a long chain would be deep and slow."""
+    half = (len(kernels) + 1) // 2
+    return kernels[0] if len(kernels) == 1 else _summed(kernels[:half]) + _summed(kernels[half:])
 
 
 def build(
@@ -304,20 +302,22 @@ def build(
     """The encoding of `table`, and the terms to fit. `center` centers the fixed-effect columns."""
     variables = Variables(table, whole, ranges, weights)
     builder = _Builder(formula, variables, kernel, basis_prop)
-    effects, random = builder.effects(), [term for term in formula.terms if not term.is_fixed]
+    effects = fixed_effects(formula.terms, formula.intercept, variables)
+    random = [
+        (term, *p) for term in formula.terms if not term.is_fixed for p in builder.products(term)
+    ]
     pieces, products, slots = [], [], []
     units: dict[str, Any] = {}
     priors: dict[str, Any] = {}
     shifts: dict[Any, str] = {}
-    for term in random:
-        factors, special = builder.pieces(term)
+    for term, factors, special in random:
         products.append(reduce(operator.mul, [piece.factor.on(*piece.keys) for piece in factors]))
         taken: list[str] = []
         for piece in factors:
             names = {}
             for kind in piece.factor._parameters():
                 taken.append(kind)
-                name = f"{prefix}{term.label}.{kind}" + (
+                name = f"{prefix}{term.label}.{(piece.names or {}).get(kind, kind)}" + (
                     f"_{taken.count(kind)}" if taken.count(kind) > 1 else ""
                 )
                 if kind == "shift":
@@ -331,38 +331,23 @@ def build(
         pieces += factors
     variables.check_ranges()
 
-    labels = tuple(term.label for term in random)
-    encoding = Encoding(variables.found, (), labels, tuple(piece.keys for piece in pieces))
-    arrays, n = encoding.arrays(table), len(table)
-    for name, effect in effects.items():
-        column = effect.values(arrays, n)
-        if (
-            effect.parts
-            and formula.intercept
-            and not np.ptp(column)
-            and all(code is None for _, code in effect.parts)
-        ):
-            raise ValueError(
-                f"{effect.term} is constant, so it cannot be told from the intercept. Drop the "
-                "term."
-            )
-        if center and effect.parts and formula.intercept:
-            effects[name] = replace(effect, center=float(np.average(column, weights=weights)))
-        numbers = replace(
-            effect, parts=tuple(p for p in effect.parts if p[1] is None), center=0.0
-        ).values(arrays, n)
-        count, _, squares = tally(numbers, weights)
-        units[prefix + name] = 1 / (
-            (math.sqrt(squares / count) if np.ptp(numbers) else abs(numbers[0])) or 1.0
-        )
-    encoding = replace(encoding, effects=tuple(effects.values()))
-    total, expansion = reduce(operator.add, products) if products else None, None
+    labels = tuple(term.label for term, _, _ in random)
+    keys, coefficients = (
+        tuple(piece.keys for piece in pieces),
+        tuple(prefix + name for name in effects),
+    )
+    encoding = Encoding(variables.found, tuple(effects.values()), labels, keys)
+    centered, sizes = measured(encoding, variables, formula.intercept, center and formula.intercept)
+    encoding, units = (
+        replace(encoding, effects=centered),
+        units | dict(zip(coefficients, sizes, strict=True)),
+    )
+    total, expansion = _summed(products) if products else None, None
     if total is not None:
         expansion = Expansion.cover(
             total, [np.zeros((1, 1)) if p.span is None else p.span for p in pieces]
         )
     requests = [axis for piece in pieces for axis in piece.requests]
-    coefficients = tuple(prefix + name for name in effects)
     return encoding, Terms(
         total, tuple(slots), units, {}, expansion, requests, coefficients, priors
     )

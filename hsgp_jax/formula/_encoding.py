@@ -1,13 +1,20 @@
 """From a table's columns to the arrays that a design reads, alike at fit and at predict."""
 
-import math
-from dataclasses import dataclass
+import itertools
+from collections.abc import Container, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._arrays import Values, distinct_rows
+from ..regression.model._coded import CodedColumns, Levels
 from ..regression.model._design import Rows
+from ..tables._expression import Expression
 from ..tables._table import Table
-from ..tables._variable import Variable
+from ..tables._variable import Variable, table_for
+
+# A term is coded by level if it has more columns than this, and more entries than that.
+_FEW, _ENTRIES = 16, 2**20
 
 
 @dataclass(frozen=True)
@@ -18,18 +25,15 @@ class Effect:
     parts: tuple[tuple[str, int | None], ...]
     center: float = 0.0
 
+    @property
+    def is_indicator(self) -> bool:
+        return bool(self.parts) and all(code is not None for _, code in self.parts)
+
     def values(self, arrays: dict[str, np.ndarray], n: int) -> np.ndarray:
         product = np.ones(n)
         for key, code in self.parts:
             product = product * (arrays[key] if code is None else arrays[key] == code)
         return product - self.center
-
-    def derivative(self, arrays: dict[str, np.ndarray], n: int, key: str, order: int) -> np.ndarray:
-        power = self.parts.count((key, None))
-        if power < order:
-            return np.zeros(n)
-        rest = Effect(self.term, tuple(part for part in self.parts if part != (key, None)))
-        return math.perm(power, order) * arrays[key] ** (power - order) * rest.values(arrays, n)
 
 
 @dataclass(frozen=True)
@@ -41,15 +45,45 @@ class Encoding:
     # The label of each of the kernel's terms, and the keys that each of its factors reads.
     labels: tuple[str, ...]
     keys: tuple[tuple[str, ...], ...]
+    # Name → how that column is computed from the table's.
+    expressions: dict[str, Expression] = field(default_factory=dict)
 
-    def arrays(self, table: Table) -> dict[str, np.ndarray]:
-        return {key: variable.encode(table) for key, variable in self.variables.items()}
+    def table(self, data: Values) -> Table:
+        return table_for(self.variables.values(), data, self.expressions)
 
-    def rows(self, arrays: dict[str, np.ndarray], n: int) -> Rows:
-        values = [effect.values(arrays, n) for effect in self.effects]
-        columns = np.reshape(values, (len(self.effects), n)).T
+    def arrays(self, table: Table, keys: Container[str] | None = None) -> dict[str, np.ndarray]:
+        """All of them, or only those of some `keys`."""
+        wanted = self.variables if keys is None else keys
+        return {key: v.encode(table) for key, v in self.variables.items() if key in wanted}
+
+    def _levels(self, arrays: dict[str, np.ndarray], n: int) -> Iterator[Levels]:
+        """For each term of factors alone whose columns would be many numbers."""
+        start = 0
+        for _, group in itertools.groupby(self.effects, lambda effect: effect.term):
+            effects = list(group)
+            columns = slice(start, start := start + len(effects))
+            if effects[0].is_indicator and len(effects) > _FEW and n * len(effects) > _ENTRIES:
+                keys = [key for key, _ in effects[0].parts]
+                examples, index = distinct_rows([arrays[key] for key in keys], n)
+                levels = {key: arrays[key][examples] for key in keys}
+                table = np.transpose([effect.values(levels, len(examples)) for effect in effects])
+                yield Levels(columns, index, table)
+
+    def inputs(self, arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, ...]:
+        return tuple(np.stack([arrays[key] for key in keys], axis=1) for keys in self.keys)
+
+    def rows(self, arrays: dict[str, np.ndarray], n: int, coded: bool = False) -> Rows:
+        """If `coded`, the columns of large factors are not written out."""
+        factors, every = (
+            tuple(self._levels(arrays, n)) if coded else (),
+            np.arange(len(self.effects)),
+        )
+        places = np.setdiff1d(every, [i for factor in factors for i in every[factor.columns]])
+        written = np.empty((len(places), n))
+        for column, place in zip(written, places, strict=True):
+            column[:] = self.effects[place].values(arrays, n)
         return Rows(
-            columns, tuple(np.stack([arrays[key] for key in keys], axis=1) for keys in self.keys)
+            CodedColumns(written.T, places, factors) if factors else written.T, self.inputs(arrays)
         )
 
     def mask(self, label: str) -> np.ndarray:

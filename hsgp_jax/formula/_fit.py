@@ -1,30 +1,37 @@
 """The fit of a formula: predictions, components and relevances."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import Values, require_finite, take, whole_number
+from .._arrays import Params, Values, require_finite, take, whole_number
 from .._plot import Figure
 from ..inference._posterior import Key, generator
-from ..kernels._parts import parts
 from ..likelihoods._continuous import Gaussian
+from ..likelihoods._custom import Custom
 from ..regression._fit import LinearFit
 from ..regression._format import read_fitted, read_variables
-from ..regression.model._design import Derivative, Rows
+from ..regression.model._design import Rows
 from ..regression.model._observed import Extras
 from ..regression.predictive._basis import BasisPredictor
-from ..regression.predictive._derivative import chosen_input
+from ..regression.predictive._kriging import KnotPredictor
 from ..regression.predictive._prediction import Prediction
 from ..saving._archive import Document
 from ..saving._priors import PriorReader
 from ..saving._records import Record
-from ..tables._table import Table
-from ..tables._variable import Variable, table_for
+from ..tables._expression import sources
+from ..tables._table import Table, suggestion
+from ..tables._variable import Variable
+from ._derivative import derivative_rows
 from ._encoding import Effect, Encoding
+from ._parse import parse
 from ._plot import plot_components
+from ._slopes import at_zero, entries
+from ._syntax import compact
 
 _RELEVANCE_DRAWS = 500
 _ABSENT = "`absent"
@@ -61,21 +68,73 @@ class FormulaFit(LinearFit):
 
     @property
     def levels(self) -> dict[str, list[Any]]:
-        """For each `het` and `shift` parameter, the level that each of its entries belongs to."""
+        """What each entry belongs to: a level for `het` and `shift`, a column for random slopes."""
         pairs = zip(self._design.slots, self._encoding.keys, strict=True)
         return {
             name: list(self._encoding.variables[keys[-1]].labels)
             for slots, keys in pairs
             for kind, name in slots
             if kind in ("het", "shift")
-        }
+        } | entries(self._design, self._encoding)
 
-    def _encode(self, x: Values) -> tuple[Rows, np.ndarray | None]:
-        table = table_for(self._encoding.variables.values(), x)
-        arrays, offset = self._encoding.arrays(table), read_offset(table, self._offsets)
-        if offset is not None:
+    @cached_property
+    def _derived(self) -> dict[str, np.ndarray]:
+        draws = {
+            name: v.reshape(-1, *v.shape[2:]) for name, v in self._posterior.hyper_draws.items()
+        }
+        return at_zero(self._design, draws) | self._coefficient_draws
+
+    def _derived_estimates(self) -> Params:
+        estimates = take(at_zero(self._design, take(self._posterior.estimate, None)), 0)
+        if self.method == "nuts":
+            estimates = {name: self._derived[name].mean(axis=0) for name in estimates}
+        return estimates | super()._derived_estimates()
+
+    def _encode(self, x: Values, mask: np.ndarray | None = None) -> tuple[Rows, np.ndarray | None]:
+        encoding, design = self._encoding, self._design
+        fixed, random = np.split(
+            design.full_mask if mask is None else mask, [len(encoding.effects)]
+        )
+        keys = {key for effect in compress(encoding.effects, fixed) for key, _ in effect.parts}
+        keys |= {
+            key for term in compress(design.terms, random) for i in term for key in encoding.keys[i]
+        }
+        arrays = encoding.arrays(table := encoding.table(x), keys)
+        if (offset := read_offset(table, self._offsets)) is not None:
             require_finite(offset, " + ".join(self._offsets))
-        return self._encoding.rows(arrays, len(table)), offset
+        # What no term reads may be anything that the basis takes.
+        waves = design.expansion.waves() if design.expansion else ()
+        middles = {encoding.keys[i][axis]: getattr(wave, "center", 0.0) for i, axis, wave in waves}
+        for key in encoding.variables.keys() - keys:
+            arrays[key] = np.full(
+                len(table), middles.get(key, 0.0) * (encoding.variables[key].role == "number")
+            )
+        return encoding.rows(arrays, len(table), isinstance(self._predictor, KnotPredictor)), offset
+
+    def _masked(self, rows: Rows, mask: np.ndarray) -> tuple[Rows, np.ndarray]:
+        """A coefficient that is left out counts as 0, with the columns not centered."""
+        effects = self._encoding.effects
+        kept, centers = mask[: len(effects)], np.array([effect.center for effect in effects])
+        if kept.all() or not centers.any():
+            return rows, mask
+        columns = (np.asarray(rows.columns) + centers) * kept - centers * kept[0]
+        return rows._replace(columns=columns), np.r_[1 + 0 * kept, mask[len(kept) :]]
+
+    def _without(self, exclude: str | Sequence[str] | None) -> np.ndarray:
+        """The mask that leaves out some terms, which are given by label or as in the formula."""
+        mask, labels = self._design.full_mask, [*self._labels, "intercept"]
+        for text in [exclude] if isinstance(exclude, str) else exclude or ():
+            known = compact(text) in labels or text.startswith("s(")
+            for label in (
+                [compact(text)] if known else [t.label for t in parse(f"~{text}").terms] or [text]
+            ):
+                if label not in labels:
+                    raise ValueError(
+                        f"exclude names {label!r}, which is no term of this fit."
+                        f"{suggestion(label, labels)} Its terms are {', '.join(self._labels)}."
+                    )
+                mask *= 1 - self._encoding.mask(label)
+        return mask
 
     @property
     def _absences(self) -> dict[str, np.ndarray]:
@@ -98,6 +157,7 @@ class FormulaFit(LinearFit):
             "coefficient_columns": list(map(_COLUMN.write, encoding.effects)),
             "kernel_terms": encoding.labels,
             "factor_inputs": encoding.keys,
+            "computed_columns": encoding.expressions,
             "named_columns": {"offset": self._offsets, "trials": self._trials, "se": self._se},
         }
 
@@ -105,8 +165,11 @@ class FormulaFit(LinearFit):
     def _restored(cls, document: Document, priors: PriorReader) -> Self:
         effects = tuple(map(_COLUMN.read, document["coefficient_columns"]))
         terms, inputs = (document["kernel_terms"], document["factor_inputs"]), document["inputs"]
-        encoding = Encoding(read_variables(document), effects, *terms)
-        fitted = read_fitted(document, priors, encoding.rows(inputs, len(document["rows"]["y"])))
+        encoding = Encoding(read_variables(document), effects, *terms, document["computed_columns"])
+        coded = document["representation"]["type"] == "knots"
+        fitted = read_fitted(
+            document, priors, encoding.rows(inputs, len(document["rows"]["y"]), coded)
+        )
         named = [document["named_columns"][name] for name in ("offset", "trials", "se")]
         return cls(*fitted, document["formula"], document["labels"], encoding, inputs, *named)
 
@@ -132,21 +195,28 @@ class FormulaFit(LinearFit):
         offset: Any = None,
         trials: Any = None,
         se: Any = None,
+        exclude: str | Sequence[str] | None = None,
     ) -> Prediction:
         """The posterior at the rows of `data`, by default the fitted ones.
 
         `kind` is "latent", "mean" (through the inverse link) or "observation" (with noise). Any
         offset, trials or `se` that was a column in the fit is read from `data`. A new level of
         `(1|g)`, `categ(g)` or `by=g` is a draw from the prior; of any other term it is an error.
+
+        `exclude` leaves out terms, such as "(1|id)" for the curve of a typical subject, by
+        setting them to zero. `data` then needs none of the columns that only they read.
         """
 
         def given(value: object, fitted: str | None, name: str) -> Any:
             if data is None or kind != "observation":
                 return None if isinstance(value, str) else value
-            return read_extra(Table(data), fitted if value is None else value, name)
+            table, tree = self._encoding.table(data), self._encoding.expressions.get(fitted or "")
+            if value is None and tree and not all(source in table for source in sources(tree)):
+                return None
+            return read_extra(table, fitted if value is None else value, name)
 
         trials, se = given(trials, self._trials, "trials"), given(se, self._se, "se")
-        return self._predict(data, kind, Extras(offset, trials, se))
+        return self._predict(data, kind, Extras(offset, trials, se), mask=self._without(exclude))
 
     def prior_predictive(
         self,
@@ -170,29 +240,15 @@ class FormulaFit(LinearFit):
         """The posterior of the latent function's derivative at the rows of `x`, or the fitted ones.
 
         It is in the data's units, which for dates is per day, and leaves any offset out. `wrt` is a
-        column's name, unless the `gp` terms read just one.
+        column's name, unless the `gp` terms read just one; or a computed one, such as "log(x)".
         """
-        encoding = self._encoding
-        order = whole_number(order, "order")
-        variables = self._encoding.variables
-        numeric = {key: v.column for key, v in variables.items() if v.role in ("number", "step")}
-        pairs = zip(parts(self._design.kernel), encoding.keys, strict=True)
-        read = [key for part, keys in pairs if "rho" in part.parameters for key in keys]
-        smooth = {numeric[key] for key in read if key in numeric}
-        known = list(dict.fromkeys(numeric.values()))
-        name = chosen_input(wrt, known, list(smooth or known))
+        encoding, order = self._encoding, whole_number(order, "order")
         if x is None:
             arrays, n = self._arrays, len(self._fitted().y)
         else:
-            table = table_for(variables.values(), x)
-            arrays, n = encoding.arrays(table), len(table)
-        axes = tuple(
-            tuple(i for i, k in enumerate(keys) if numeric.get(k) == name) for keys in encoding.keys
-        )
-        columns = [effect.derivative(arrays, n, name, order) for effect in encoding.effects]
-        inputs = encoding.rows(arrays, n).inputs
-        rows = Rows(np.reshape(columns, (-1, n)).T, inputs, Derivative(order, axes, name))
-        return self._derivative(rows, x is None)
+            arrays, n = encoding.arrays(table := encoding.table(x)), len(table)
+        rows, scales = derivative_rows(self._design, encoding, arrays, n, wrt, order)
+        return self._derivative(rows, x is None, scales)
 
     def _component(self, rows: Rows, *labels: str, center: bool = False) -> Prediction:
         if center and labels == ("intercept",):
@@ -224,6 +280,11 @@ class FormulaFit(LinearFit):
     def _relevances(self) -> np.ndarray:
         """Each term's relevance and then the noise's, averaged over the posterior."""
         data, posterior, family = self._fitted(), self._posterior, self._family
+        if isinstance(family, Custom):
+            raise ValueError(
+                f"relevances() needs the residuals of the response, which {family._name} does not "
+                "define. Compare the variances of components(center=True)."
+            )
         index = np.arange(len(posterior.probabilities))
         z = posterior.latent
         probabilities = posterior.probabilities
@@ -291,4 +352,6 @@ class FormulaFit(LinearFit):
             f"{key.removesuffix(_ABSENT)} is missing in {count:,} rows, where its terms are 0"
             for key, (count,) in self._absences.items()
         ]
-        return [self._formula, *super()._describe(level), *absences]
+        named = entries(self._design, self._encoding).items()
+        slopes = [f"{name} is of {', '.join(each)}" for name, each in named if name.endswith(".sd")]
+        return [self._formula, *super()._describe(level), *absences, *slopes]

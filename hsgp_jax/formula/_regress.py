@@ -11,18 +11,24 @@ from ..inference._compile import in_float64
 from ..inference._mode import Optimizer
 from ..inference._nuts import Method
 from ..inference._posterior import Key
-from ..likelihoods._family import family_named
+from ..likelihoods._base import Likelihood
+from ..likelihoods._checks import require_counts
+from ..likelihoods._custom import family_of
+from ..likelihoods._family import Family
 from ..priors._defaults import GivenPriors
 from ..regression._core import fit_rows
 from ..regression.model._design import Rows
 from ..regression.model._observed import Extras, Observed, moments_of, require_once, vector
 from ..regression.model._setup import Options
 from ..tables._column import TIMES
+from ..tables._expression import sources, with_readings
 from ..tables._table import Table, require_aligned
+from ..tables._variable import reading_of
 from ._build import build
 from ._encoding import Encoding
 from ._fit import FormulaFit, read_extra, read_offset
-from ._parse import Formula, FormulaError, parse
+from ._parse import parse
+from ._syntax import Formula, FormulaError, Name
 from ._variables import is_stray
 
 
@@ -42,10 +48,44 @@ def _with_strays(encoding: Encoding, formula: Formula, table: Table) -> Encoding
     return replace(encoding, variables=variables)
 
 
+def _response(
+    formula: Formula, table: Table, family: type[Family]
+) -> tuple[str, np.ndarray, str | float | None]:
+    """Its name and values; and for cbind(successes, failures), the trials or their column."""
+    first, *others = names = formula.responses
+    read = {source.text for name in names for source in name.sources}
+    for name in formula.columns:
+        if read == {name.text} or (name.text == first.text and others):
+            name.fail(f"{name.text!r} is the response, so it would explain itself. Drop the term.")
+    columns = []
+    for name in names:
+        if (column := table.column(name)).kind in TIMES:
+            name.fail(f"Column {name.text!r} holds dates; the response must be numeric.")
+        use = "so it cannot be the response. Code two classes as 0 and 1."
+        columns.append(column.numbers(use, booleans=True))
+    if not others or family._link is None:
+        return first.text, np.column_stack(columns) if others else columns[0], None
+    if len(others) > 1 or not family._takes("trials"):
+        others[-1].fail(
+            'cbind() takes successes and failures, with likelihood="binomial" or "beta_binomial"; '
+            "or else the columns of a likelihood of your own."
+        )
+    require_counts(columns[1], others[0].text)
+    tree = "+", first.tree, others[0].tree
+    # In cbind(s, n - s), new rows need only n.
+    tree = tree[2][1] if tree[2][0] == "-" and tree[2][2] == first.tree else tree
+    y = np.where(np.isnan(columns[1]), np.nan, columns[0])
+    if tree[0] == "number":
+        return first.text, y, np.asarray(tree[1]).item()
+    tree = tree if any(sources(tree)) else ("+", first.tree, others[0].tree)
+    table.column(trials := Name(f"{first.text}+({others[0].text})", first.place, tree))
+    return first.text, y, trials.text
+
+
 def regress(
     formula: str,
     data: Values,
-    likelihood: str = "gaussian",
+    likelihood: str | Likelihood = "gaussian",
     method: Method = "map",
     *,
     kernel: str = "matern32",
@@ -77,7 +117,8 @@ def regress(
     ```
 
     Args:
-        formula: the response, `~`, and terms joined by `+`. Nothing in it is executed.
+        formula: the response, `~`, and terms joined by `+`. Columns may be computed, as in
+            `log(x)` or `I(x^2)`, but nothing is executed.
         data: a pandas, Polars or Arrow table, or a dict of arrays. Rows with a missing response are
             skipped.
         kernel: for the `gp` terms that name none: "se", "ou", "matern12", "matern32", "matern52"
@@ -91,7 +132,7 @@ def regress(
 
     The other arguments are as for `fit`.
     """
-    parsed, whole, family = parse(formula), Table(data), family_named(likelihood)
+    parsed, whole, family = parse(formula), Table(data), family_of(likelihood)
     require_aligned(
         {"data": data, "offset": offset, "trials": trials, "se": se, "weights": weights}
     )
@@ -101,17 +142,15 @@ def regress(
         raise FormulaError(
             "The formula has neither a term nor an intercept, so there is nothing to fit."
         )
-    response = whole.column(parsed.response)
-    for name in parsed.columns:
-        if name.text == response.name:
-            name.fail(f"{name.text!r} is the response, so it would explain itself. Drop the term.")
-    if response.kind in TIMES:
-        parsed.response.place.fail(
-            f"Column {response.name!r} holds dates; the response must be numeric."
-        )
-    y = response.numbers(
-        "so it cannot be the response. Code two classes as 0 and 1.", booleans=True
-    )
+    response, y, bound = _response(parsed, whole, family)
+    if bound is not None:
+        if trials is not None:
+            raise ValueError("cbind(successes, failures) gives the trials already. Drop trials=.")
+        trials = bound
+    # A row that is skipped need not lie in the domain of any function.
+    whole.needed = ~np.isnan(y).reshape(len(y), -1).any(axis=1)
+    if weights is not None:
+        whole.needed &= vector(read_extra(whole, weights, "weights"), "weights", len(y)) > 0
 
     offsets: list[Any] = [*parsed.offsets, *([offset] if isinstance(offset, str) else [])]
     known = vector(0.0 if offset is None or isinstance(offset, str) else offset, "offset", len(y))
@@ -121,9 +160,7 @@ def regress(
     known = known + (read_offset(whole, offsets) if offsets else 0)
     columns = {"trials": trials, "se": se, "weights": weights}
     extras = Extras(known, *(read_extra(whole, value, name) for name, value in columns.items()))
-    observed, kept = Observed.checked(
-        Rows(np.empty((len(y), 0)), ()), y, extras, family, response.name
-    )
+    observed, kept = Observed.checked(Rows(np.empty((len(y), 0)), ()), y, extras, family, response)
     summary, table = moments_of(observed, family), whole.take(np.flatnonzero(kept))
 
     with in_float64():
@@ -137,9 +174,13 @@ def regress(
             ranges=ranges,
             weights=observed.weights,
         )
-        encoding = _with_strays(encoding, parsed, table)
+        expressions = {
+            name: with_readings(tree, lambda source: reading_of(whole.column(source)))
+            for name, tree in whole.expressions.items()
+        }
+        encoding = replace(_with_strays(encoding, parsed, table), expressions=expressions)
         arrays = encoding.arrays(table)
-        observed = replace(observed, rows=encoding.rows(arrays, len(table)))
+        observed = replace(observed, rows=encoding.rows(arrays, len(table), coded=True))
         terms = replace(terms, expansion=None, requests=()) if exact else terms
         fields = fit_rows(
             terms, observed, summary, Options(family, method, priors, prior_set, optimizer, key)

@@ -8,10 +8,14 @@ import numpy as np
 from .._arrays import Values, take
 from ..regression.model._observed import deviation, tally
 from ..tables._column import TIMES, Column
+from ..tables._expression import computed
 from ..tables._read import EPOCH, read_column
 from ..tables._table import Table, suggestion
 from ..tables._variable import Variable
-from ._parse import Name
+from ._syntax import Name
+
+# Ends the key of a column that another is computed from.
+SOURCE = "`source"
 
 
 class Variables:
@@ -70,6 +74,15 @@ class Variables:
         """The lowest and highest values that the fit must cover."""
         column = self.whole.column(name)
         values = column.numbers("")
+        source, *others = name.sources
+        if name.text not in self.ranges and source.text in self.ranges and not others:
+            # It need not be monotonic.
+            low, high = self.span(source)
+            grid = np.linspace(low, high, 1001)
+            wider = Column(source.text, "float", grid, None, np.arange(len(grid)))
+            values = np.append(
+                values, computed(name.text, name.tree, lambda _: wider, False).values
+            )
         if name.text in self.ranges:
             self._widened.add(name.text)
             ends = read_column(
@@ -96,6 +109,10 @@ class Variables:
             )
 
     def number(self, name: Name, fill: float | None = None) -> str:
+        for source in name.sources if name.expression else ():
+            # For derivatives.
+            kind = self.table.column(source).kind
+            self._add(source.text + SOURCE, Variable(source.text, "number", kind, fill=np.nan))
         return self._add(
             name.text, Variable(name.text, "number", self.table.column(name).kind, fill=fill)
         )
@@ -134,7 +151,7 @@ class Variables:
         if column.kind == "float" and not upcast:
             name.place.fail(
                 f"Column {name.text!r} is continuous (float), but a factor belongs here. Use "
-                f"gp({name.text}), or convert the column to integers, text or a categorical."
+                f"gp({name.text}), or factor({name.text}) if its values are labels."
             )
         if where:
             absent = np.any([self.table.column(other).missing for other in where], axis=0)

@@ -121,8 +121,8 @@ class Bound:
     Its arrays and floats are arguments, never constants, so trees of one structure share programs.
     """
 
-    def __init__(self, tree: PyTree) -> None:
-        self.tree = tree
+    def __init__(self, tree: PyTree, quickly: bool = True) -> None:
+        self.tree, self._quickly = tree, quickly
         leaves, self._structure = jax.tree.flatten(tree)
         self._constants = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
         with in_float64():
@@ -132,7 +132,7 @@ class Bound:
         self._device = jax.default_device.value
 
     def _recipe(self) -> tuple[Any, tuple[Any, ...], Options]:
-        return self._structure, self._constants, quick_options(on_cpu())
+        return self._structure, self._constants, quick_options(on_cpu()) if self._quickly else ()
 
     def program(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function` with the tree as its first argument, to be called within `in_float64`."""

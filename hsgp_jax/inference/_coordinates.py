@@ -4,7 +4,7 @@ No program depends on the names or the number of the parameters, so a new model 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from functools import cache
 from typing import NamedTuple
 
@@ -98,12 +98,13 @@ class Coordinates:
             for name, prior, shape in zip(space.names, space.priors, space.shapes, strict=True)
         }
 
-    def natural(self, rows: np.ndarray) -> Params:
-        """Natural values for each row of coordinates, the fixed ones included."""
+    def natural(self, rows: np.ndarray, only: Container[str] | None = None) -> Params:
+        """Natural values for each row of coordinates: those fixed, and all or `only` some more."""
         fixed = self.space.fixed.items()
         values = {name: np.repeat(np.asarray(v)[None], len(rows), axis=0) for name, v in fixed}
         for name, parameter in self._parameters.items():
-            values[name] = parameter.constrain(rows[:, self.positions[name]])[0]
+            if only is None or name in only:
+                values[name] = parameter.constrain(rows[:, self.positions[name]])[0]
         return values
 
     def constrain(self, name: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

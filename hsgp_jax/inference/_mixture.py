@@ -10,7 +10,7 @@ from .._arrays import take, warn
 from .._progress import report
 from ._compile import in_threads
 from ._coordinates import Coordinates
-from ._mode import Mode, Objective, Point
+from ._mode import Mode, Objective, Point, Separable
 from ._posterior import LAPLACE_DRAWS, LatentCovariance, Posterior
 
 # Design points lie this many standard deviations out in every coordinate.
@@ -19,6 +19,10 @@ _REACH = 1.1
 _PROBE, _NARROW = 1.65, 0.25
 # The outermost but one of this many points lies at a margin's 5% quantile.
 _SCATTERED = 30
+# A design is orthogonal in runs of this many coordinates.
+_MOST_AXES = 24
+# A margin keeps to its block if moving that alone costs under this many times as much.
+_COUPLED = 1.3
 
 
 def _fall(objective: Objective, center: Point, move: np.ndarray) -> tuple[Point, float]:
@@ -28,7 +32,11 @@ def _fall(objective: Objective, center: Point, move: np.ndarray) -> tuple[Point,
 
 
 def _corners(d: int, costly: bool) -> np.ndarray:
-    """Points with mean 0 and covariance I, none of them far out along one axis."""
+    """Points with mean 0 and covariance I, or nearly so, none of them far out along one axis."""
+    if d > _MOST_AXES:
+        # Coordinates that are far apart in u belong to different terms, which hardly interact.
+        simplex, rng = _corners(_MOST_AXES, costly), np.random.default_rng(0)
+        return np.hstack([rng.permutation(simplex) for _ in range(0, d, _MOST_AXES)])[:, :d]
     if d > (2 if costly else 8):
         # As few as there can be: a simplex, from Hartley's matrix.
         angles = 2 * np.pi / (d + 1) * np.outer(np.arange(d + 1), np.arange(1, d + 1))
@@ -74,12 +82,26 @@ def skewed_draws(objective: Objective, mode: Mode, noise: np.ndarray) -> np.ndar
     """
     center, covariance, costly = mode.point, mode.root @ mode.root.T, objective.costly
     draws, sds = noise @ mode.root.T, np.sqrt(np.diag(covariance))
+    hessian, blocks = (
+        np.linalg.inv(covariance),
+        objective.blocks(center) if isinstance(objective, Separable) else [],
+    )
+    block_of = {i: block for block in blocks for i in block.coordinates}
+
+    def along(i: int, move: np.ndarray) -> float:
+        """The fall along a margin. One that keeps to a block is taken as quadratic outside it."""
+        if block := block_of.get(i):
+            inside, whole = move[block.coordinates], move @ hessian @ move / 2
+            part = inside @ hessian[np.ix_(block.coordinates, block.coordinates)] @ inside / 2
+            if part < _COUPLED * whole:
+                return block.rise(inside) + whole - part
+        return _fall(objective, center, move)[1]
 
     def stretch(margin: tuple[int, int]) -> None:
         # Pairs of how far the posterior has fallen and how far u has moved, both in sds.
         (i, side), knots, step = margin, [(0.0, 0.0)], _PROBE
         for _ in range(2):
-            fall = _fall(objective, center, side * step * covariance[i] / sds[i])[1]
+            fall = along(i, side * step * covariance[i] / sds[i])
             score = math.sqrt(2 * np.clip(fall, 0.05, 200))
             knots.append((score, step))
             if abs(score / _PROBE - 1) < (0.5 if costly else 0.1):

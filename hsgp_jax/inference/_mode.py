@@ -1,9 +1,10 @@
 """Find the mode of the hyperparameters' posterior, and its curvature there."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,8 @@ TIE = 0.5
 _STEP = 0.02
 # No coordinate has a posterior sd above 10, or moves further than this in one Newton step.
 LEAST_CURVATURE, LONGEST_STEP = 0.01, 1.5
+# A step that leaves this share of its slope is followed by one of up to this many times its length.
+_CREEPING, _FASTEST = 0.6, 4.0
 # Vectors are padded to a multiple of this, so that most models share one compiled optimizer.
 _PAD = 16
 # An optimizer that has gained nothing in this many steps is stopped.
@@ -48,7 +51,7 @@ class Point:
     # What secants have shown that to lack.
     correction: np.ndarray = field(default_factory=lambda: np.zeros(()))
 
-    @property
+    @cached_property
     def root(self) -> np.ndarray:
         """The root of the covariance of u, by the corrected information."""
         assert self.information is not None
@@ -80,6 +83,19 @@ class Objective(Surface, Protocol):
 
     def conditional(self, point: Point) -> tuple[np.ndarray, LatentCovariance]:
         """The mean and the covariance of the latent vector, given the u of `point`."""
+
+
+class Block(NamedTuple):
+    """Some coordinates of u, along which an objective is cheap to follow from one point."""
+
+    coordinates: list[int]
+    # From a move of those alone to the rise in the value.
+    rise: Callable[[np.ndarray], float]
+
+
+@runtime_checkable
+class Separable(Protocol):
+    def blocks(self, point: Point) -> list[Block]: ...
 
 
 class NoStart(ValueError):
@@ -138,6 +154,17 @@ def with_secant(old: Point, new: Point, correction: np.ndarray) -> Point:
     return replace(new, correction=hessian - new.information)
 
 
+def _hastened(step: np.ndarray, last: Point, best: Point) -> np.ndarray:
+    """`step`, lengthened along the last one if that has left most of its slope."""
+    move = best.u - last.u
+    if not best.gradient @ move < _CREEPING * (before := last.gradient @ move) < 0:
+        return step
+    left = best.gradient @ move / before
+    white = np.linalg.solve(best.root, np.transpose([move, step])).T
+    lacking = left / max(1 - left, left / _FASTEST) - white[0] @ white[1] / (white[0] @ white[0])
+    return step + move * np.clip(lacking, 0, LONGEST_STEP / 2 / np.abs(move).max())
+
+
 def _newton(
     objective: Surface, best: Point, atol: float, limit: int, rival: Point | None = None
 ) -> Point:
@@ -145,6 +172,7 @@ def _newton(
 
     They stop where they lead to the `rival`, an optimum that is known.
     """
+    last = None
     for _ in range(limit):
         root, correction = best.root, best.correction
         if nats_left(best, root) < atol:
@@ -158,10 +186,13 @@ def _newton(
             ahead = _newton(model, best, max(atol, nats_left(best, root) / 300) / 2, 8)
             if (ahead.u - best.u) @ best.gradient < 0:
                 step, correction = ahead.u - best.u, ahead.correction
-        point = _line_search(objective, best, step, root)
+        point = _line_search(objective, best, _hastened(step, last, best) if last else step, root)
         if point is None:
             break
-        best = with_secant(best, point, correction) if best.value - point.value < 1 else point
+        near = best.value - point.value < 1
+        # Secants mend a curvature that is too large only once steps are short, and not a model's.
+        last = None if near and model is objective else best
+        best = with_secant(best, point, correction) if near else point
     return best
 
 

@@ -163,10 +163,12 @@ def _evaluated(sampler: Bound, state: HMCState) -> HMCState:
     return state._replace(potential_energy=found.potential_energy, z_grad=found.z_grad)
 
 
-def _chains(target: Target, mode: Mode, options: NUTS, rng: np.random.Generator) -> PyTree:
+def _chains(
+    target: Target, mode: Mode, options: NUTS, rng: np.random.Generator, heavy: bool
+) -> PyTree:
     """u, the `Draw` and the sampler's statistics, each led by (chains, draws)."""
     settings = float(options.target_accept), options.warmup, options.max_depth
-    sampler = Bound(_Sampler(target, mode.point.u, mode.root, *settings))
+    sampler = Bound(_Sampler(target, mode.point.u, mode.root, *settings), quickly=not heavy)
     size, total, stop = len(mode.point.u) + target.size, options.warmup + options.draws, Event()
     report("compiling the sampler")
     # Once, here, rather than in every thread.
@@ -214,10 +216,14 @@ def sample(
     coordinates: Coordinates,
     method: Method,
     rng: np.random.Generator,
+    heavy: bool = False,
 ) -> Posterior:
-    """Run NUTS on `target` from around `mode`, check the chains, and return their posterior."""
+    """Run NUTS on `target` from around `mode`, check the chains, and return their posterior.
+
+    A `heavy` target repays a thorough compilation.
+    """
     u, draws, statistics = _chains(
-        target, mode, method if isinstance(method, NUTS) else NUTS(), rng
+        target, mode, method if isinstance(method, NUTS) else NUTS(), rng, heavy
     )
     faults = _faults(np.concatenate([u, draws.watched], axis=2), statistics["diverging"])
     note = (

@@ -34,13 +34,15 @@ def rational(shape: float, r: Numeric, xp: ModuleType) -> Evaluated:
 
 
 def half_integer(nu: float, r: Numeric, xp: ModuleType) -> Evaluated:
-    z = math.sqrt(2 * nu) * r
-    decay = xp.exp(-z)
+    minus_z = -math.sqrt(2 * nu) * r
+    decay = xp.exp(minus_z)
     if nu == 0.5:
-        return decay, lambda: z * decay
+        return decay, lambda: r * decay
+    smoother = (1 - minus_z) * decay
     if nu == 1.5:
-        return (1 + z) * decay, lambda: z**2 * decay
-    return (1 + z + z**2 / 3) * decay, lambda: z**2 * (1 + z) / 3 * decay
+        return smoother, lambda: minus_z**2 * decay
+    third = minus_z**2 / 3
+    return smoother + third * decay, lambda: third * smoother
 
 
 @lru_cache(maxsize=32)

@@ -1,5 +1,6 @@
 """Factors that only formulas need. Those that wrap a kernel use the library's own."""
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, final
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Numeric, Values, namespace, to_float
+from .._arrays import Numeric, Values, dot, namespace, to_float
 from ..bases._discrete import Cumulative, Discrete, accumulate
 from ._base import Factor, Located, Role, Wrapper
 from ._categorical import Leveled
@@ -102,6 +103,70 @@ class Heterogeneous(Gain):
 
     def _parameters(self) -> dict[str, Array]:
         return {"het": self.het}
+
+
+def loading(sd: Numeric, corr: Numeric | None, column: int) -> Numeric:
+    """One column of the Cholesky factor of the covariance with these k sds.
+
+    `corr` is the lower triangle of partial correlations, each given the entries before both, which
+    are free between -1 and 1 (Lewandowski, Kurowicka and Joe 2009). None means that all are 0.
+    """
+    xp, entries = namespace(sd, corr), []
+    for row in range(len(sd)):
+        first, entry = row * (row - 1) // 2, sd[row] * (row == column)
+        if corr is not None and row >= column:
+            entry = sd[row] * xp.prod(xp.sqrt(1 - corr[first : first + column] ** 2), axis=0)
+            entry = entry * corr[first + column] if row > column else entry
+        entries.append(entry)
+    return xp.stack(entries)
+
+
+@final
+class Slopes(Factor):
+    """z(x)ᵀ ℓ ℓᵀ z(x′), where ℓ is one `column` of a root of the covariance of k random slopes.
+
+    The sum over all k columns is the covariance of the line z(x)ᵀb.
+    """
+
+    sd: Numeric
+    corr: Numeric | None
+    column: int = eqx.field(static=True)
+    # Each entry of z is a product of inputs (position, None) and indicators (position, code), less
+    # its origin.
+    products: tuple[tuple[tuple[int, int | None], ...], ...] = eqx.field(static=True)
+    origins: tuple[float, ...] = eqx.field(static=True)
+
+    def covariates(self, x: Numeric) -> Numeric:
+        """z, of shape (n, k)."""
+        xp, columns = namespace(x), []
+        for parts, origin in zip(self.products, self.origins, strict=True):
+            factors = (x[:, i] if code is None else x[:, i] == code for i, code in parts)
+            columns.append(math.prod(factors, start=xp.ones_like(x[:, 0])) - origin)
+        return xp.stack(columns, axis=1)
+
+    def _gain(self, x: Numeric) -> Array:
+        return dot(to_float(self.covariates(x)), loading(self.sd, self.corr, self.column))
+
+    def _covariance(self, x1: Numeric, x2: Numeric) -> Array:
+        return jnp.outer(self._gain(x1), self._gain(x2))
+
+    def _bases(self, x: Numeric, names: Sequence[str]) -> tuple[()]:
+        return ()
+
+    def _scales(self, bases: Sequence[Any]) -> Array:
+        return jnp.ones(1)
+
+    def _locate(self, bases: Sequence[Any], x: Numeric, names: Sequence[str]) -> Located:
+        return Located((), self._gain(x))
+
+    def _moves(self) -> bool:
+        return True
+
+    def _parameters(self) -> dict[str, Array]:
+        return {"sd": self.sd} | ({} if self.corr is None else {"corr": self.corr})
+
+    def _signature(self) -> Hashable:
+        return "slopes", self.column, self.products
 
 
 @final

@@ -65,6 +65,11 @@ class Part:
         """A stationary factor's correlation, if NumPy can evaluate it."""
         return self.factor._closed_form() if isinstance(self.factor, Stationary) else None
 
+    @property
+    def markov_order(self) -> int:
+        """The size of the state in which it is Markov along one input; 0 if there is none."""
+        return self.factor._markov_order() if isinstance(self.factor, Stationary) else 0
+
     def roles(self, width: int) -> tuple[Role, ...]:
         return self.factor._roles(width)
 

@@ -83,6 +83,10 @@ class Stationary(Scaled):
     def _closed_form(self) -> ClosedForm | None:
         return None
 
+    def _markov_order(self) -> int:
+        """How many derivatives, counting f, make it Markov along one input; 0 if none do."""
+        return 0
+
     def _curvature(self) -> float:
         """c in correlation(r) = 1 - c r² + ..., where that holds."""
         return 0.0
@@ -182,6 +186,9 @@ class _MaternFamily(Stationary):
         if self.nu in (0.5, 1.5, 2.5):
             return partial(half_integer, self.nu)
         return partial(matern, self.nu) if self.nu <= MOST_TABULATED else None
+
+    def _markov_order(self) -> int:
+        return round(self.nu + 0.5) if self.nu in (0.5, 1.5, 2.5) else 0
 
     def log_density(self, u_squared: Array, dims: int) -> Array:
         nu, half = self.nu, dims / 2

@@ -1,23 +1,41 @@
 """Observation models: a class for each family, and its log density as a plain function."""
 
 from ._base import Likelihood
+from ._beta import Beta
 from ._binomial import BetaBinomial, Binomial
 from ._continuous import Gaussian, StudentT
 from ._counts import NegativeBinomial, Poisson
-from ._functions import beta_binomial, binomial, gaussian, negative_binomial, poisson, student_t
+from ._functions import (
+    beta,
+    beta_binomial,
+    binomial,
+    gamma,
+    gaussian,
+    negative_binomial,
+    poisson,
+    student_t,
+    tweedie,
+)
+from ._positive import Gamma, Tweedie
 
 __all__ = [
+    "Beta",
     "BetaBinomial",
     "Binomial",
+    "Gamma",
     "Gaussian",
     "Likelihood",
     "NegativeBinomial",
     "Poisson",
     "StudentT",
+    "Tweedie",
+    "beta",
     "beta_binomial",
     "binomial",
+    "gamma",
     "gaussian",
     "negative_binomial",
     "poisson",
     "student_t",
+    "tweedie",
 ]

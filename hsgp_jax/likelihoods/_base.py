@@ -24,9 +24,12 @@ class Likelihood(eqx.Module):
     """The distribution of a response y, given the predictor eta = intercept + offset + f(x).
 
     A subclass defines `log_prob`, twice differentiable in `eta`; it need not be concave. Its
-    floating-point array leaves are its parameters, unconstrained: `fit_map` starts from their
-    values, under flat priors unless `priors` names their fields. If `log_prob` has an argument
-    `trials` or `se`, it receives the fit's.
+    floating-point array leaves are its parameters, unconstrained: a fit starts from their values,
+    under flat priors unless `priors` names their fields. If `log_prob` has an argument `trials` or
+    `se`, it receives the fit's. y may be (rows, columns), as for censored times.
+
+    For `fit` and `regress` it may also define `mean(eta)` and `sample(key, eta)`, which predictions
+    of the kinds "mean" and "observation" need.
     """
 
     # None if it is not known.

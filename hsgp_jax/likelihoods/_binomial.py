@@ -6,12 +6,15 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
-from scipy.special import zeta
+from scipy.special import betainc, betaln, zeta
 
 from .._arrays import Numeric, as_numbers, is_traced, log_parameter, namespace
 from ._base import Link
 from ._family import Derivatives, Family
 from ._special import binomial_deviance, deviance, factorial_rest, gamma_rest, logistic, stacked
+
+# With more trials than this, a sum of probabilities takes longer than draws do.
+_MOST_SUMMED = 1000
 
 
 def logit_slope(failures: Numeric, successes: Numeric, p: Numeric, q: Numeric) -> Numeric:
@@ -48,6 +51,10 @@ class Binomial(Family):
     @staticmethod
     def _draw(rng: np.random.Generator, mean: np.ndarray, trials: Numeric) -> np.ndarray:
         return rng.binomial(np.asarray(trials, np.int64), mean)
+
+    @staticmethod
+    def _cdf(y: np.ndarray, mean: np.ndarray, trials: Numeric) -> np.ndarray:
+        return np.where(y < trials, betainc(np.maximum(trials - y, 1), y + 1, 1 - mean), 1)
 
     @classmethod
     def _slope(cls, y: Numeric, eta: Numeric, trials: Numeric) -> Numeric:
@@ -110,6 +117,19 @@ class BetaBinomial(Family):
         total = (1 - gamma) / np.maximum(gamma, 1e-18)
         chance = rng.beta(mean * total + 1e-300, (1 - mean) * total + 1e-300)
         return Binomial._draw(rng, chance, trials)
+
+    @staticmethod
+    def _cdf(y: np.ndarray, mean: np.ndarray, trials: Numeric, gamma: Numeric) -> np.ndarray | None:
+        if np.max(trials) > _MOST_SUMMED:
+            return None
+        total, mean = (1 - gamma) / np.maximum(gamma, 1e-9), np.clip(mean, 1e-12, 1 - 1e-12)
+        a, b = mean * total, (1 - mean) * total
+        out = np.exp(log := betaln(a, b + trials) - betaln(a, b))
+        for k in range(int(y.max())):
+            rest = np.maximum(trials - k - 1, 0)
+            log = log + np.log((rest + 1) * (a + k) / ((k + 1) * (b + rest)))
+            out = out + (k < y) * np.exp(np.minimum(log, 0))
+        return out
 
     @staticmethod
     def _priors(scale: float, lgpr: bool) -> dict[str, dist.Distribution]:

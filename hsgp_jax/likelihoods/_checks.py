@@ -51,6 +51,18 @@ def check_responses(
     return bad | likelihood._check(y, name)
 
 
+def columns_of(likelihood: object, y: Numeric, n: int) -> tuple[Numeric, Numeric | None]:
+    """A user's likelihood may take (n, k) responses: the first column, and the others.
+
+    The first is NaN wherever any is.
+    """
+    own = getattr(likelihood, "_link", None) is None
+    if not own or np.ndim(y) != 2 or len(y) != n or y.shape[1] < 2:
+        return y, None
+    xp = namespace(y)
+    return xp.where(xp.isnan(y).any(axis=1), np.nan, y[:, 0]), y[:, 1:]
+
+
 def require_noise(se: Numeric, needed: Numeric) -> Numeric:
     """For a σ of zero."""
     bad = needed & (se == 0)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
+from scipy.special import betainc, gammaincc
 
 from .._arrays import Numeric, log_parameter, namespace
 from ..priors._defaults import overdispersion
@@ -39,6 +40,10 @@ class Poisson(Family):
     def _draw(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
         # Beyond NumPy's limit the noise is below float64's resolution of the mean anyway.
         return np.where(mean < 1e18, rng.poisson(np.minimum(mean, 1e18)), mean)
+
+    @staticmethod
+    def _cdf(y: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        return gammaincc(y + 1, mean)
 
     @classmethod
     def _slope(cls, y: Numeric, eta: Numeric) -> Numeric:
@@ -83,6 +88,11 @@ class NegativeBinomial(Family):
     @staticmethod
     def _draw(rng: np.random.Generator, mean: np.ndarray, phi: Numeric) -> np.ndarray:
         return Poisson._draw(rng, rng.gamma(phi, mean / phi))
+
+    @staticmethod
+    def _cdf(y: np.ndarray, mean: np.ndarray, phi: Numeric) -> np.ndarray:
+        phi = np.minimum(phi, 1e8 * (1 + mean))
+        return betainc(phi, y + 1, phi / (phi + mean))
 
     @staticmethod
     def _priors(scale: float, lgpr: bool) -> dict[str, dist.Distribution]:

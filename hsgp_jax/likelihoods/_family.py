@@ -23,7 +23,7 @@ _FAMILIES: dict[str, type["Family"]] = {}
 class Derivatives(NamedTuple):
     """Of each row's log likelihood ℓ, in its predictor."""
 
-    terms: np.ndarray  # ℓ itself; for counts it may lack a part that is free of the predictor
+    terms: np.ndarray  # ℓ itself; it may lack a part that is free of the predictor
     slope: np.ndarray  # ℓ′
     weight: np.ndarray  # -ℓ″, or what Laplace's method takes in its place
     skew: np.ndarray  # the slope of `weight`
@@ -54,6 +54,8 @@ class Family(Likelihood):
     _name: ClassVar[str]
     # Whether its responses are counts.
     _discrete: ClassVar[bool] = False
+    # Whether the `terms` of its `_derivatives` lack a costly part, as those of counts may.
+    _partial_terms: ClassVar[bool] = False
     _robust: ClassVar[bool] = False
     # Where the search for each parameter begins; for `sigma`, in sds of the response.
     _starts: ClassVar[dict[str, float]] = {}
@@ -143,13 +145,18 @@ class Family(Likelihood):
         return None
 
     @staticmethod
+    def _cdf(y: np.ndarray, mean: np.ndarray, *args: Numeric, **kwargs: Numeric) -> Numeric | None:
+        """The probability of y or less, for a y within the support; None if it is not known."""
+        return None
+
+    @staticmethod
     def _as_normals(
         levels: np.ndarray, masses: np.ndarray, *args: Numeric, **kwargs: Numeric
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """The masses and variances of normals whose mixture is the noise, if there are any.
 
-        `levels` and `masses` are a quadrature rule for probabilities. Without this, the intervals
-        of observations are simulated.
+        `levels` and `masses` are a quadrature rule for probabilities. Without this or `_cdf`, the
+        intervals of observations are simulated.
         """
         return None
 
@@ -164,7 +171,8 @@ class Family(Likelihood):
         return cls._discrete and require_counts(y, name)
 
     @classmethod
-    def _start(cls, scale: Numeric) -> Params:
+    def _start(cls, scale: Numeric, level: Numeric = 0.0) -> Params:
+        """For a predictor of about this spread and mean."""
         return {name: v * scale if name == "sigma" else v for name, v in cls._starts.items()}
 
     @classmethod
@@ -197,7 +205,7 @@ class Family(Likelihood):
         if cls._link == "log":
             top = xp.where(weights > 0, offset, -np.inf).max()
             exposure = xp.sum(weights * xp.exp(xp.minimum(offset - top, 0)))
-            return xp.log(xp.maximum(xp.sum(weights * y), half) / exposure) - top
+            return xp.log(xp.maximum(xp.sum(weights * y), half + 1e-30) / exposure) - top
         trials = xp.ones_like(y) if trials is None else trials
         tried = xp.where(trials > 0, weights, 0)
         edge = half / xp.maximum(xp.sum(weights * trials), 1)

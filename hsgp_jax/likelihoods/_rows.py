@@ -101,7 +101,7 @@ class RowLikelihood:
 
     def constants(self, params: Params) -> np.ndarray:
         """What the `terms` of `derivatives` lack of ℓ."""
-        if not self.family._discrete:
+        if not (self.family._discrete or self.family._partial_terms):
             return np.zeros(1)
         return self._constants(*(float(params[name]) for name in self.family._names))
 

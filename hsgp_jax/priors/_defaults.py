@@ -19,7 +19,9 @@ GivenPriors: TypeAlias = Mapping[str, dist.Distribution | ArrayLike] | None
 
 _POSITIVE = ("alpha", "rho", "sigma", "phi", "nu", "steepness", "period")
 _UNIT = ("gamma", "het")
+_BOUNDED = {"power": (1, 2), "partial_corr": (-1, 1)}
 KINDS = (*_POSITIVE, *_UNIT, "shift", "intercept")
+_OF_SLOPES = ("sd", "centered_sd", "partial_corr")
 
 
 def kind_of(name: str) -> str:
@@ -55,7 +57,7 @@ def default_prior(kind: str, unit: Numeric, prior_set: str | None) -> dist.Distr
     lgpr = prior_set == "lgpr"
     log_unit = 0.0 if unit is None else namespace(unit).log(unit)
     match kind:
-        case "alpha":
+        case "alpha" | "sd":
             return _half_t(20.0, unit) if lgpr else _half_t(4.0, 2 * unit)
         case "rho" if lgpr or unit is None:
             return dist.LogNormal(log_unit, 1.0)
@@ -70,8 +72,9 @@ def covers(key: str, name: str) -> bool:
     """A key covers its own name, and every name of its kind under its prefix."""
     key, name = key.replace(" ", ""), name.replace(" ", "")
     prefix, _, kind = key.rpartition(".")
+    known = kind in KINDS or (kind in _OF_SLOPES and "." in name)
     return key == name or (
-        kind in KINDS and kind_of(name) == kind and (not prefix or name.startswith(prefix + "."))
+        known and kind_of(name) == kind and (not prefix or name.startswith(prefix + "."))
     )
 
 
@@ -83,6 +86,8 @@ def _checked(name: str, prior: Any, default: Any, may_vanish: bool) -> Any:
         low, high = float(np.min(support.lower_bound)), float(np.max(support.upper_bound))
         if isinstance(prior, dist.TwoSidedTruncatedDistribution.supported_types):
             prior = dist.TruncatedDistribution(prior, low=low, high=high)
+    elif kind_of(name) in _BOUNDED and hasattr(support, "upper_bound"):
+        low, high = _BOUNDED[kind_of(name)]
     elif np.all(np.asarray(getattr(support, "lower_bound", -1)) >= 0):
         low = 0
     given = prior.shape() if isinstance(prior, dist.Distribution) else np.shape(prior)

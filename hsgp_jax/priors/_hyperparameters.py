@@ -96,7 +96,7 @@ class KernelParameters:
         for kind, name in self.parameters():
             unit = self.units.get(name)
             if name not in skipped:
-                unit = scale * (1.0 if unit is None else unit) if kind == "alpha" else unit
+                unit = scale * (1.0 if unit is None else unit) if kind in ("alpha", "sd") else unit
                 priors[name] = default_prior(kind, unit, prior_set)
         return priors
 
@@ -113,7 +113,7 @@ class KernelParameters:
         values, count = {}, len(products(self.kernel)) or 1
         for kind, name in self.parameters():
             unit = self.units.get(name)
-            if kind == "alpha":
+            if kind in ("alpha", "sd"):
                 values[name] = scale * (1.0 if unit is None else unit) / count**0.5
             elif kind == "rho":
                 values[name] = max(1.4 * length, 0.5) if unit is None else length * unit

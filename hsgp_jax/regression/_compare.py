@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..inference._fit import aligned
+from ..likelihoods._positive import Tweedie
 from ._fit import LinearFit
 from .direct._loo import LeaveOneOut
 
@@ -44,15 +45,21 @@ def compare(fits: Mapping[str, LinearFit]) -> dict[str, np.ndarray]:
     for name, other in others:
         if not data.has_responses_of(other):
             raise ValueError(
-                f"{first!r} and {name!r} were fitted to different rows ({len(data.y):,} and "
-                f"{len(other.y):,}), so their densities cannot be compared. Fit both to the same "
-                "responses, trials and weights, in the same order and units."
+                f"{first!r} and {name!r} were fitted to different rows or responses "
+                f"({len(data.y):,} and {len(other.y):,} rows), so their densities cannot be "
+                "compared. Fit both to the same responses, trials and weights, in the same order, "
+                "units and transformation."
             )
-    if len(kinds := {fit._family._discrete: name for name, fit in fits.items()}) > 1:
+    known = {name: fit._family for name, fit in fits.items() if fit._family._link}
+    atoms = {
+        name: 2 * f._discrete or int(f is Tweedie and not data.y.all()) for name, f in known.items()
+    }
+    if len(set(atoms.values())) > 1:
+        most, least = (pick(atoms, key=atoms.__getitem__) for pick in (max, min))
         raise ValueError(
-            f"{kinds[True]!r} gives each count a probability, but {kinds[False]!r} gives it a "
-            "density, which can be as high as it likes. Compare only likelihoods for counts with "
-            "each other, or only continuous ones."
+            f"{most!r} gives each {'count' if atoms[most] > 1 else 'zero'} a probability, but "
+            f"{least!r} gives it a density, which can be as high as it likes. Compare only "
+            "likelihoods for counts with each other, or only continuous ones."
         )
     ranked = sorted(
         ((str(name), fit.loo()) for name, fit in fits.items()), key=lambda pair: -pair[1].elpd

@@ -20,6 +20,7 @@ from ..inference._nuts import sample
 from ..inference._posterior import Posterior, generator
 from ..inference._profile import Profile, integrated
 from ..inference.general._engine import NEWTON_LIMIT
+from ..likelihoods._custom import Custom
 from ..likelihoods._family import Family
 from ..priors._space import Space
 from ._degenerate import degeneracies
@@ -31,6 +32,7 @@ from .direct._periods import find_periods, free_periods
 from .direct._residuals import Autocorrelation, autocorrelations_at, with_fine_structure
 from .direct._sampling import target
 from .direct._search import Optimum, Search, find_mode
+from .direct._series import in_series, markov_terms, series_term
 from .direct._skewed import corrected_for_skewness
 from .direct._warps import across_warps
 from .iterative import _fit as iterative
@@ -42,12 +44,17 @@ from .model._terms import Terms
 from .predictive._basis import BasisPredictor
 from .predictive._kriging import KnotPredictor
 from .predictive._predictor import Predictor
+from .solvers._cost import expect_sampling
 from .subspace._budgets import FREE
 from .subspace._knots import Knots
 from .subspace._selection import Subspace
 
 # A Gaussian will not do for hyperparameters that have this much probability beyond its reach.
 _OVERLOOKED = 0.1
+# Up to this many rows a series costs less than more knots would, and less than a pilot would save.
+_SHORT_SERIES = 200_000
+# From this many entries in the terms' covariances, sampling takes far longer than compiling.
+_HEAVY = 10_000
 # The posterior, the design with the basis that suits it, and what its latent vectors mean.
 Result: TypeAlias = tuple[Posterior, Design, Predictor]
 
@@ -73,6 +80,12 @@ class Fitted(NamedTuple):
 def fit_rows(terms: Terms, data: Observed, moments: Moments, options: Options) -> Fitted:
     """Fit rows that are held in memory. Both `fit` and `regress` end here, in float64."""
     with working("Fitting"), serial_blas():
+        data = data.written_out() if options.method == "joint_map" else data
+        if isinstance(custom := options.family, Custom):
+            known = {"trials": data.trials, "se": data.se}
+            custom, center = custom.started(data.responses, data.offset, data.weights, **known)
+            moments = replace(moments, center=center, scale=custom.spread)
+            options = replace(options, family=custom)
         setup = set_up(terms, moments, options, data.se)
         if terms.kernel is not None and terms.expansion is None:
             require_exact(moments.count)
@@ -85,28 +98,35 @@ def fit_rows(terms: Terms, data: Observed, moments: Moments, options: Options) -
 def _fit_marginally(setup: Setup, data: Observed) -> Result:
     """The methods "map" and "nuts", which integrate the terms out.
 
-    The direct solver is tried first unless the model is evidently too large. While the iterative
-    solver may yet take over, the fit is `undecided` and its knots are capped.
+    Knots are tried first unless the model is evidently too large. While a series or the iterative
+    solver may yet take over, they are capped.
     """
-    starts, undecided = setup.starts(), iterative.is_possible(setup, data)
-    term = iterative.evidently_large(setup, data) if undecided else None
-    if term is not None and (plan := iterative.plan(setup, data, term, starts[:3:2])):
-        return iterative.fit_iteratively(setup, data, plan)
+    starts, large = setup.starts(), iterative.is_possible(setup, data)
+    term = iterative.evidently_large(setup, data) if large else None
+    if term is not None and (u := iterative.plan(setup, data, term, starts[:3:2])) is not None:
+        return iterative.fit_iteratively(setup, data, u)
     if free_periods(setup):
         search, optimum, rivals = find_periods(setup, data)
         posterior, design, predictor = _fit_directly(search, *with_fine_structure(search, optimum))
         return posterior.with_warnings(*rivals), design, predictor
-    cap = 2 * FREE if undecided else math.inf
+    cap = 2 * FREE if large or markov_terms(setup, data) else math.inf
     search, optimum = find_mode(setup, data, setup.terms.expanded, starts, cap=cap)
-    optimum, left = with_fine_structure(search, optimum)
-    while undecided:
-        if plan := iterative.plan_after(search, optimum, left):
-            return iterative.fit_iteratively(setup, data, plan)
-        truncated = any(subspace.truncated for subspace in optimum.subspaces)
-        if undecided := truncated and search.cap < math.inf:
+    while True:
+        optimum, left = with_fine_structure(search, optimum)
+        term = series_term(search, optimum, left)
+        # With a second term that is as large, the iterative solver does better.
+        alone = not any(s.truncated for s in optimum.subspaces if s.term.number != term)
+        cheap = term is not None and alone and len(data.y) <= _SHORT_SERIES
+        u = iterative.plan_after(search, optimum, left) if large and not cheap else None
+        if term is not None and (cheap or alone == (u is not None)):
+            search, optimum = in_series(search, optimum, term, optimum.point.u if u is None else u)
+        elif u is not None:
+            return iterative.fit_iteratively(setup, data, u)
+        elif search.cap < math.inf and any(each.truncated for each in optimum.subspaces):
             search = replace(search, cap=math.inf)
-            optimum, left = with_fine_structure(search, search.converge(optimum, keep=True))
-    return _fit_directly(search, optimum, left)
+            optimum = search.converge(optimum, keep=True)
+        else:
+            return _fit_directly(search, optimum, left)
 
 
 def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation]) -> Result:
@@ -116,6 +136,8 @@ def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation])
     optimum = optimum._replace(point=mode.point)
     design = _with_basis(setup, optimum.objective.knots, mode.point.state.params, FINE)
     rows = data.rows.columns, optimum.subspaces
+    if setup.method == "nuts":
+        expect_sampling(setup, optimum.subspaces, len(data.y), optimum.objective.knots.conjugate)
     posterior = posterior_of(setup, optimum.objective, mode, *rows, profiles)
     warnings = warnings_of(search, optimum, design, left, posterior)
     return posterior.with_warnings(*warnings), design, KnotPredictor(optimum.objective.knots)
@@ -180,7 +202,8 @@ def posterior_of(
     else:
         density = target(objective, mode.point, columns, subspaces)
         mean = objective.conditional(mode.point)[0]
-        return sample(density, mode, mean, coordinates, setup.options.method, rng)
+        heavy = sum(index.shape[-1] ** 2 for index in objective.knots.positions) > _HEAVY
+        return sample(density, mode, mean, coordinates, setup.options.method, rng, heavy)
     if isinstance(objective, LaplaceObjective) and setup.options.family._link != "identity":
         return corrected_for_skewness(objective, mode.point, posterior, rng)
     return posterior

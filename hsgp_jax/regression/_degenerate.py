@@ -72,7 +72,7 @@ def _noise_remedy(setup: Setup, data: Observed) -> str:
 
 def _could_be_overdispersed(family: type[Family], data: Observed) -> bool:
     """Whether they are counts with no parameter for that. Zeros and ones cannot show it."""
-    return not family._names and data.y.max() > 1
+    return family._discrete and not family._names and data.y.max() > 1
 
 
 def white_terms(setup: Setup, data: Observed, params: Params) -> Iterator[str]:
@@ -117,8 +117,12 @@ def repeated_rows(setup: Setup, data: Observed, params: Params) -> str | None:
             "A weight of k counts as k identical rows, so this fit has taken sigma to be nearly 0 "
             "and follows every row. Divide the weights by their mean, or give known errors as se=."
         )
-    columns = [*data.rows.columns.T, *(column for x in data.rows.inputs for column in x.T), data.y]
-    first = np.unique(np.transpose(columns), axis=0, return_index=True)[1]
+    # Rows that differ in their coefficients' columns differ in a random sum of those.
+    fixed = data.rows.columns @ np.random.default_rng(0).normal(size=data.rows.columns.shape[1])
+    # A matmul may round equal rows differently.
+    fixed = np.round(fixed / (np.abs(fixed).max() + 1e-300), 11)
+    columns = [fixed, *(column for x in data.rows.inputs for column in x.T), data.y]
+    first = np.unique(distinct_rows(columns, len(data.y))[1], return_index=True)[1]
     if not len(again := np.setdiff1d(np.arange(len(data.y)), first)):
         return None
     # Data that have no noise may repeat as well.
@@ -177,7 +181,7 @@ def degeneracies(
 ) -> list[str | None]:
     """The warnings of all these checks. Of those that would name one cause, only the first."""
     params, collapsed = posterior.mode[0], None
-    if "sigma" in setup.coordinates.positions:
+    if setup.options.family._link == "identity" and "sigma" in setup.coordinates.positions:
         collapsed = tied_responses(setup, data, params) or repeated_rows(setup, data, params)
     faults: list[str | None] = [collapsed] if collapsed else [*white_terms(setup, data, params)]
     if not (faults or posterior.warnings) and _could_be_overdispersed(setup.options.family, data):

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpyro.distributions import ImproperUniform
 
 from .._arrays import Params, Values, require_finite, take, warn, whole_number
 from .._memory import require_memory
@@ -19,6 +20,7 @@ from ..inference._posterior import Hyperdraws, Key, generator
 from ..kernels._base import Kernel
 from ..kernels._parts import parts
 from ..likelihoods._checks import require_counts
+from ..likelihoods._custom import Custom
 from ..likelihoods._family import Family
 from ..saving._archive import Document
 from ..tables._column import show
@@ -31,10 +33,11 @@ from .iterative._predictor import IterativePredictor
 from .model._design import Design, Rows
 from .model._observed import Extras, Observed, known_noise, require_once, vector
 from .predictive._centered import Centered
+from .predictive._custom import CustomPrediction
 from .predictive._derivative import require_smooth
 from .predictive._kriging import KnotPredictor
 from .predictive._prediction import Prediction
-from .predictive._predictor import Predictor, PredictorPosterior
+from .predictive._predictor import Predictor, PredictorPosterior, Rescaled
 from .subspace._sites import row_chunks
 
 
@@ -80,6 +83,10 @@ class LinearFit(Fit):
 
     @cached_property
     def _derived(self) -> dict[str, np.ndarray]:
+        return self._coefficient_draws
+
+    @property
+    def _coefficient_draws(self) -> dict[str, np.ndarray]:
         p = len(self._design.coefficients)
         return self._reported(self._coefficients(*self._posterior.leading(p))) if p else {}
 
@@ -89,8 +96,8 @@ class LinearFit(Fit):
         return {name: probabilities @ v for name, v in values.items()}
 
     @abc.abstractmethod
-    def _encode(self, x: Values) -> tuple[Rows, np.ndarray | None]:
-        """New inputs as rows, with the offset that they hold, if any."""
+    def _encode(self, x: Values, mask: np.ndarray | None = None) -> tuple[Rows, np.ndarray | None]:
+        """New inputs as rows for the terms that `mask` keeps, with any offset that they hold."""
 
     @abc.abstractmethod
     def _variable(self, factor: int, axis: int) -> Variable | None:
@@ -117,7 +124,18 @@ class LinearFit(Fit):
         """The posterior at encoded rows, of the terms that `mask` keeps or else of all."""
         latent = self._latent(rows, np.zeros(len(rows.columns)))
         latent = latent if mask is None else replace(latent, mask=mask)
-        return Prediction(latent, self._family, kind)
+        return self._prediction(latent, kind)
+
+    def _masked(self, rows: Rows, mask: np.ndarray) -> tuple[Rows, np.ndarray]:
+        return rows, mask
+
+    def _prediction(
+        self, latent: PredictorPosterior, kind: str, *known: np.ndarray | None
+    ) -> Prediction:
+        if isinstance(self._family, Custom) and kind in ("mean", "observation"):
+            self._family.require("mean" if kind == "mean" else "sample", f"kind={kind!r}")
+            return CustomPrediction(latent, self._family, kind, *known)
+        return Prediction(latent, self._family, kind, *known)
 
     def _centered(self, rows: Rows, mask: np.ndarray, level_only: bool = False) -> Prediction:
         """The terms that `mask` keeps, less their mean over the fitted rows; or else that mean."""
@@ -130,7 +148,7 @@ class LinearFit(Fit):
     def _check_domain(self, rows: Rows) -> None:
         """Raise outside the domain, and warn where the boundary has taken much of the variance."""
         design = self._design
-        for i, axis, wave in design.expansion.waves() if design.expansion else ():
+        for k, (i, axis, wave) in enumerate(design.expansion.waves() if design.expansion else ()):
             factor = parts(self._kernel)[i]
             if not isinstance(design.expansion.bases[i][axis], Sine) or factor.moves:
                 continue
@@ -145,7 +163,10 @@ class LinearFit(Fit):
                 raise ValueError(
                     f"{name} = {at} lies outside this fit's domain [{low}, {high}]. {remedy}"
                 )
-            if reach > wave.half_range * (1 + 1e-9) and self._predictor.uses_basis(i):
+            sound = wave.half_range * (1 + 1e-9)
+            if isinstance(self._predictor, IterativePredictor):
+                sound += self._predictor.sound_padding(k) * (wave.half_length - wave.half_range)
+            if reach > sound and self._predictor.uses_basis(i):
                 with in_float64():
                     reaching = Sine(wave.center, reach, wave.half_length / reach, wave.m)
                     lost = factor.spectrum(axis).errors(reaching)[1]
@@ -155,7 +176,14 @@ class LinearFit(Fit):
                         f"{lost:.0%} of the prior variance there. {remedy}"
                     )
 
-    def _predict(self, x: Values, kind: str, extras: Extras, guarded: bool = True) -> Prediction:
+    def _predict(
+        self,
+        x: Values,
+        kind: str,
+        extras: Extras,
+        guarded: bool = True,
+        mask: np.ndarray | None = None,
+    ) -> Prediction:
         """The posterior at `x`, or at the fitted rows, with the offset, trials and se checked.
 
         Unless `guarded`, a fit that used no basis answers outside its domain too.
@@ -169,7 +197,7 @@ class LinearFit(Fit):
             trials = fitted.trials if trials is None else trials
             se = fitted.se if se is None else se
         else:
-            rows, held = self._encode(x)
+            rows, held = self._encode(x, mask)
             if guarded or any(map(self._predictor.uses_basis, range(len(rows.inputs)))):
                 self._check_domain(rows)
         n = len(rows.columns)
@@ -179,6 +207,7 @@ class LinearFit(Fit):
         require_finite(offset, "offset")
         if trials is not None and not counted:
             raise ValueError(f"trials is for the binomial likelihoods, not {self._family._name!r}.")
+        counted &= trials is not None or self._family._link is not None
         if counted and kind == "observation":
             if trials is None and self._observed and self._observed.needs_trials:
                 raise ValueError('kind="observation" needs trials= for the new rows.')
@@ -194,15 +223,22 @@ class LinearFit(Fit):
                 "they have the noise of sigma alone."
             )
         se = known_noise(se, n, self._family)
-        return Prediction(self._latent(rows, offset), self._family, kind, trials, se)
+        rows, mask = (rows, None) if mask is None else self._masked(rows, mask)
+        latent = self._latent(rows, offset)
+        return self._prediction(
+            latent if mask is None else replace(latent, mask=mask), kind, trials, se
+        )
 
-    def _derivative(self, rows: Rows, fitted: bool) -> Prediction:
+    def _derivative(self, rows: Rows, fitted: bool, scales: np.ndarray | None = None) -> Prediction:
         self._predictor.require("derivative()")
         if not fitted:
             self._check_domain(rows)
         with in_float64():
             require_smooth(self._design, rows, self._posterior.mode[0])
-        return self._without_offset(rows, "latent")
+        if scales is None:
+            return self._without_offset(rows, "latent")
+        latent = self._predictor, self._posterior, rows, 0 * scales, self._design.full_mask
+        return self._prediction(Rescaled(*latent, scales), "latent")
 
     @cached_property
     def _loo(self) -> LeaveOneOut:
@@ -223,6 +259,11 @@ class LinearFit(Fit):
 
     def _prior_draws(self, prediction: Prediction, key: Key, n: int) -> np.ndarray:
         rng, n = generator(key), whole_number(n, "n")
+        for name, prior in zip(self._hyper.names, self._hyper.priors, strict=True):
+            if isinstance(prior, ImproperUniform):
+                raise ValueError(
+                    f"{name} has a flat prior, which has no draws. Give it one in priors=."
+                )
         with in_float64():
             drawn = self._hyper.sample(jax.random.key(rng.integers(2**31)), n)
             hyper = jax.tree.map(np.asarray, drawn)
@@ -272,7 +313,11 @@ class LinearFit(Fit):
     def _scatter(self, ax: Axes, x: np.ndarray) -> None:
         """Plot the responses on the scale of the mean, with the offset taken out."""
         data, link = self._fitted(), self._family._link
-        y = data.y - data.offset if link == "identity" else data.y / np.exp(data.offset)
+        y = (
+            data.y / np.exp(data.offset)
+            if link in ("log", "logit")
+            else data.y - data.offset * bool(link)
+        )
         y = y if data.trials is None else data.y / np.maximum(data.trials, 1)
         shown = slice(None, None, max(1, len(y) // 5000))
         ax.plot(

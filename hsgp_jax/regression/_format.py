@@ -2,13 +2,16 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from .._arrays import Params
 from ..inference._format import ROOTS, read_posterior, write_posterior
 from ..inference._posterior import LatentCovariance
+from ..likelihoods._custom import Custom
 from ..likelihoods._family import family_named
 from ..saving._archive import Document
 from ..saving._kernels import read_basis, write_basis
+from ..saving._likelihoods import write_likelihood
 from ..saving._priors import PriorReader, write_space
 from ..saving._records import Kinds, Record
 from ..tables._variable import Variable
@@ -24,6 +27,7 @@ from .predictive._predictor import Predictor
 from .solvers._blocked import Blocked
 from .solvers._conditional import ConditionalCovariance
 from .solvers._direct import Dense, Direct, Leading, Selection
+from .solvers._series import Series
 from .subspace._knots import Knots
 from .subspace._terms import Structure
 
@@ -49,7 +53,9 @@ _REPRESENTATIONS = Kinds(
         monte_carlo_error="error",
     ),
 )
-_FACTORS = Record(Structure, factor_widths="widths", uses_basis="expanded", by_level="block")
+_FACTORS = Record(
+    Structure, factor_widths="widths", uses_basis="expanded", by_level="block", series_term="series"
+)
 _ENCODING = Record(
     Variable,
     column="column",
@@ -62,8 +68,16 @@ _ENCODING = Record(
     date_order="order",
     warns_if_missing="stray",
 )
-_RESPONSES = Record(Observed, y="y", offset="offset", trials="trials", se="se", weights="weights")
-
+_RESPONSES = Record(
+    Observed,
+    y="y",
+    offset="offset",
+    trials="trials",
+    se="se",
+    weights="weights",
+    other_columns="others",
+)
+_CUSTOM = Record(Custom, level="level", spread="spread", y_is_near_eta="locates")
 
 _COVARIANCES = Kinds(
     **ROOTS,
@@ -76,6 +90,9 @@ _COVARIANCES = Kinds(
         on_terms="loadings",
         noise_covariance="colored",
         noise_log_determinant="log_colored",
+    ),
+    reduced_by_site=Record(
+        Series, sites_on_others="between", ties_on_others="within", sites_on_own="norms"
     ),
     reduced_by_level=Record(
         Blocked, levels_on_own="inner", levels_on_shared="cross", others_on_shared="rest"
@@ -138,10 +155,23 @@ def _read_representation(document: Document, design: Design, **fitted: object) -
     return _REPRESENTATIONS.read(document, design=design)
 
 
+def _write_family(family: Any) -> Document:
+    if not isinstance(family, Custom):
+        return family._name
+    return _CUSTOM.write(family) | write_likelihood(family.likelihood)
+
+
+def _read_family(document: Document) -> Any:
+    """`load` has put the `instance` of a user's likelihood into its document."""
+    if isinstance(document, str):
+        return family_named(document)
+    return _CUSTOM.read(document, likelihood=document["instance"])
+
+
 def write_fitted(fit: Fitted, variables: dict[str, Variable], rows: bool) -> Document:
     data = fit.observed if rows or fit.observed is None else fit.observed.emptied()
     return {
-        "likelihood": fit.family._name,
+        "likelihood": _write_family(fit.family),
         "predictor": write_design(fit.design),
         "hyperparameters": write_space(fit.hyper),
         "representation": _write_representation(fit.predictor, rows),
@@ -161,7 +191,7 @@ def read_fitted(document: Document, priors: PriorReader, rows: Rows | None) -> F
     """The inverse of `write_fitted`. Each kind of fit reads its inputs, and passes the `rows`."""
     design, data = read_design(document["predictor"]), document["rows"]
     observed = data and _RESPONSES.read(data, rows=rows, skipped=document["n_missing"])
-    family, center = family_named(document["likelihood"]), document["posterior"]["mode"]["weights"]
+    family, center = _read_family(document["likelihood"]), document["posterior"]["mode"]["weights"]
     fitted = {"observed": observed, "family": family, "center": center}
     predictor = _read_representation(document["representation"], design, **fitted)
     return Fitted(

@@ -18,8 +18,9 @@ from ..inference._nuts import Method, method_name
 from ..inference._posterior import Key
 from ..kernels._base import Kernel
 from ..kernels._parts import parts, select
+from ..likelihoods._base import Likelihood
 from ..likelihoods._continuous import Gaussian
-from ..likelihoods._family import family_named
+from ..likelihoods._custom import family_of
 from ..priors._defaults import GivenPriors, asks_for_period
 from ..tables._table import require_aligned
 from ._core import fit_rows
@@ -102,7 +103,7 @@ def fit(
     kernel_or_gp: Kernel | HSGP | ExactGP,
     x: Any,
     y: Any = None,
-    likelihood: str = "gaussian",
+    likelihood: str | Likelihood = "gaussian",
     method: Method = "map",
     *,
     priors: GivenPriors = None,
@@ -117,8 +118,9 @@ def fit(
 ) -> KernelFit:
     """Fit y ~ likelihood(link⁻¹(intercept + offset + f(x))), where f is a Gaussian process.
 
-    The prior is f ~ GP(0, k), and the link is the identity, the log (counts) or the logit
-    (successes). The work is done in float64 whatever JAX's setting, which is left as it was.
+    The prior is f ~ GP(0, k), and the link is the identity, the log (counts, amounts) or the
+    logit (successes, proportions). The work is done in float64 whatever JAX's setting, which is
+    left as it was.
 
     ```python
     import numpy as np
@@ -137,8 +139,9 @@ def fit(
             `y`, an iterable of `(x, y)` chunks that is read once; that needs an `HSGP` and the
             Gaussian likelihood.
         y: the responses. Rows with NaN are skipped.
-        likelihood: "gaussian", "student_t", "poisson", "negative_binomial", "binomial" or
-            "beta_binomial".
+        likelihood: "gaussian", "student_t", "poisson", "negative_binomial", "binomial",
+            "beta_binomial", "gamma", "beta" or "tweedie"; or a `Likelihood` of your own, whose y
+            may be (n, columns).
         method: "map" integrates out the weights and optimizes the rest. "nuts", or an `hs.NUTS`,
             samples. "joint_map" optimizes weights and all, which suits very large bases but
             overestimates α and underestimates ρ, often several times over.
@@ -154,7 +157,7 @@ def fit(
     """
     gp = kernel_or_gp if isinstance(kernel_or_gp, HSGP | ExactGP) else None
     kernel = require_kernel(kernel_or_gp if gp is None else gp.kernel)
-    options = Options(family_named(likelihood), method, priors, prior_set, optimizer, key)
+    options = Options(family_of(likelihood), method, priors, prior_set, optimizer, key)
     if gp is not None and gp.beta.ndim > 1:
         raise ValueError(
             'fit takes no groups=. Multiply the kernel by hs.Categorical(levels).on("g") instead.'
@@ -189,6 +192,8 @@ def fit(
             bare = _terms(kernel, gp, (), [np.ones(len(n)) for n in expansion.names])
             read_once(stream, bare.design({"intercept": 0.0}, expansion))
         elif is_sharded(y) and (reducible or not y.is_fully_addressable):
+            if options.family._link is None:
+                raise ValueError("Across processes, a likelihood of your own needs hs.fit_map.")
             if not (reducible or fixed_basis and method_name(method) == "map"):
                 raise ValueError(
                     "Across processes, fit takes only unwarped kernels with fixed periods, and "

@@ -11,6 +11,7 @@ from .._plot import Axes, Figure, band, figure_and_axes, maps, plane
 from ..bases._waves import Sine
 from ..inference._posterior import Key
 from ..kernels._parts import common_period, parts
+from ..likelihoods._custom import Custom
 from ..saving._archive import Document
 from ..saving._priors import PriorReader
 from ..tables._variable import Variable
@@ -46,7 +47,7 @@ class KernelFit(LinearFit):
         return cls(*read_fitted(document, priors, rows), reader)
 
     def _variable(self, factor: int, axis: int) -> Variable | None:
-        columns = self._reader.columns(parts(self._design.kernel)[factor])
+        columns = self._reader.columns(self._design.parts[factor])
         return self._reader.variables.get(columns[axis]) if axis < len(columns) else None
 
     @property
@@ -56,7 +57,7 @@ class KernelFit(LinearFit):
             return list(map(len, self._design.expansion.names))
         return [x.shape[1] for x in self._observed.rows.inputs]
 
-    def _encode(self, x: Values) -> tuple[Rows, None]:
+    def _encode(self, x: Values, mask: np.ndarray | None = None) -> tuple[Rows, None]:
         kernel = self._design.kernel
         inputs = tuple(np.array(a, np.float64) for a in self._reader.select(kernel, x))
         for part, values, width in zip(parts(kernel), inputs, self._widths, strict=True):
@@ -94,7 +95,7 @@ class KernelFit(LinearFit):
         for dates is per day, and leaves any offset out. With several inputs, `wrt` is a column's
         name or number.
         """
-        every, reader = parts(self._design.kernel), self._reader
+        every, reader = self._design.parts, self._reader
         sources = [
             [] if part.levels else reader.sources(part, width)
             for part, width in zip(every, self._widths, strict=True)
@@ -124,10 +125,16 @@ class KernelFit(LinearFit):
         """`n` draws from the priors alone, (n, rows), in this fit's basis. See `predict`."""
         return self._prior_draws(self.predict(x, kind, offset=offset, trials=trials, se=se), key, n)
 
+    @property
+    def _shown(self) -> str:
+        """The kind of prediction that a plot draws."""
+        custom = isinstance(self._family, Custom) and not hasattr(self._family.likelihood, "mean")
+        return "latent" if custom else "mean"
+
     def _columns(self) -> list[tuple[np.ndarray, list[tuple[int, int]]]]:
         """Each distinct input, with the factors and axes that read it; none if there are levels."""
         found: list[tuple[np.ndarray, list[tuple[int, int]]]] = []
-        if not self._has_rows or any(part.levels for part in parts(self._design.kernel)):
+        if not self._has_rows or any(part.levels for part in self._design.parts):
             return found
         for factor, x in enumerate(self._fitted().rows.inputs):
             for axis, column in enumerate(x.T):
@@ -139,7 +146,7 @@ class KernelFit(LinearFit):
 
     def _maps(self, columns: list[tuple[np.ndarray, list[tuple[int, int]]]], ax: Axes) -> Figure:
         figure, axes = figure_and_axes(2, ax, columns=2)
-        grid, every = plane(columns[0][0], columns[1][0]), parts(self._design.kernel)
+        grid, every = plane(columns[0][0], columns[1][0]), self._design.parts
         n, names, shown = grid[0].size, [], []
         inputs = tuple(np.empty((n, width)) for width in self._widths)
         for values, (_, readers) in zip(grid, columns, strict=True):
@@ -148,7 +155,7 @@ class KernelFit(LinearFit):
             labels, width = self._reader.columns(every[factor]), self._widths[factor]
             names.append((labels if len(labels) == width else every[factor].names(width))[axis])
             shown.append(to_datetime(values) if self._variable(factor, axis) else values)
-        prediction = self._without_offset(Rows(np.ones((n, 1)), inputs), "mean")
+        prediction = self._without_offset(Rows(np.ones((n, 1)), inputs), self._shown)
         maps(axes, shown[0], shown[1], prediction.mean, prediction.std, names, "y")
         return figure
 
@@ -163,10 +170,10 @@ class KernelFit(LinearFit):
             return self._maps(columns, ax)
         figure, (ax,) = figure_and_axes(1, ax)
         design, data = self._design, self._fitted() if self._has_rows else None
-        factors = parts(design.kernel)
+        factors = design.parts
         several = len({f.path for f in factors}) > 1 or max(self._widths) > 1
         if several or any(f.levels for f in factors):
-            fitted = self.predict(None, "mean", offset=0.0).mean
+            fitted = self.predict(None, self._shown, offset=0.0).mean
             self._scatter(ax, fitted)
             ax.axline((fitted.mean(), fitted.mean()), slope=1)
             ax.set(xlabel="fitted mean", ylabel="observed")
@@ -184,15 +191,18 @@ class KernelFit(LinearFit):
             grid = np.linspace(seen.min(), min(seen.max(), seen.min() + period), 1024)
         rows = Rows(np.ones((len(grid), 1)), (grid[:, None],) * len(design.slots))
         self._check_domain(rows)
-        prediction = self._without_offset(rows, "mean")
+        prediction = self._without_offset(rows, self._shown)
         shown = to_datetime if self._variable(0, 0) else np.asarray
-        if data:
+        if data and self._shown == "mean":
             seen = data.rows.inputs[0][:, 0]
             self._scatter(
                 ax, shown(seen if period == np.inf else grid[0] + (seen - grid[0]) % period)
             )
         label = f"mean and {level:.0%} interval"
         band(ax, shown(grid), prediction.mean, *prediction.interval(level), label=label)
-        ax.set(xlabel=(self._reader.columns(factors[0]) or ["x"])[0], ylabel="y")
+        ax.set(
+            xlabel=(self._reader.columns(factors[0]) or ["x"])[0],
+            ylabel="y" if self._shown == "mean" else "eta",
+        )
         ax.legend(frameon=False)
         return figure

@@ -10,7 +10,7 @@ from ..gp._expansion import Expansion
 from ..kernels import _stationary as stationary
 from ..kernels._base import Kernel, On, Product, Sum
 from ..kernels._categorical import Categorical, ZeroSum
-from ..kernels._formula import Gain, Heterogeneous, Integrated, OpenLevels, Shifted, Walk
+from ..kernels._formula import Gain, Heterogeneous, Integrated, OpenLevels, Shifted, Slopes, Walk
 from ..kernels._periodic import FreePeriod, Periodic
 from ..kernels._warped import VarianceMasked, Warped
 from ._archive import Document
@@ -33,6 +33,14 @@ _KERNELS = Kinds(
     random_walk=Record(Walk, **_LEVELED),
     multiplier=Record(Gain),
     level_shares=Record(Heterogeneous, shares="het"),
+    random_slopes=Record(
+        Slopes,
+        sds="sd",
+        partial_correlations="corr",
+        column="column",
+        products="products",
+        origins="origins",
+    ),
     warped=Record(Warped, **_WARP),
     variance_masked=Record(VarianceMasked, **_WARP, h1="h1", h2="h2"),
     fitted_period=Record(FreePeriod, of="kernel", log_period="log_period"),

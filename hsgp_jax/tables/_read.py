@@ -3,6 +3,7 @@
 import datetime as dt
 import itertools
 import numbers
+from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 from typing import Any
@@ -24,13 +25,20 @@ _FINE = 30
 
 
 def _from_objects(
-    name: str, objects: Any, written: str | None, order: list[Any] | None = None
+    name: str,
+    objects: Any,
+    written: str | None,
+    order: list[Any] | None = None,
+    rows: np.ndarray | slice = slice(None),
 ) -> Column:
-    """`order` is that of a categorical's levels, and `written` that of day and month."""
+    """`order` is that of a categorical's levels, and `written` that of day and month.
+
+    The column is `objects` at the positions `rows`.
+    """
     try:
         objects = list(objects)
         index = {value: i for i, value in enumerate(dict.fromkeys(objects))}
-        codes = np.fromiter(map(index.__getitem__, objects), np.intp, len(objects))
+        codes = np.fromiter(map(index.__getitem__, objects), np.intp, len(objects))[rows]
     except TypeError:
         raise ValueError(f"Column {name!r} must hold one value a row, not lists.") from None
     values = [plain(value) for value in index]
@@ -116,6 +124,11 @@ def _from_series(name: str, series: Any, written: str | None) -> Column:
             if series.implementation.is_pandas_like()
             else []
         )
+    if series.implementation.is_pandas():
+        # Each distinct value is read once. Those that cannot be hashed are refused below.
+        with suppress(TypeError, NotImplementedError):
+            codes, distinct = series.to_native().factorize(use_na_sentinel=False)
+            return _from_objects(name, distinct.tolist(), written, order, codes)
     return _from_objects(name, series.to_list(), written, order)
 
 

@@ -13,6 +13,7 @@ from narwhals.exceptions import DuplicateError
 
 from .._arrays import Values
 from ._column import Column, folded
+from ._expression import Expression, computed
 from ._read import read_column
 
 # The libraries whose tables are given back. A saved fit can name no other.
@@ -24,6 +25,10 @@ class Name(Protocol):
 
     @property
     def text(self) -> str: ...
+
+    @property
+    def expression(self) -> Expression | None:
+        """How it is computed, if the table does not hold it."""
 
     def fail(self, message: str) -> NoReturn: ...
 
@@ -89,6 +94,9 @@ class Table:
         self._orders = orders or {}
         # Each header that was read, and the name by which it was asked for.
         self._asked: dict[str, str] = {}
+        # Columns that are computed, and the rows of the whole table on which they have to exist.
+        self.expressions: dict[str, Expression] = {}
+        self.needed: np.ndarray | bool = True
 
     @classmethod
     def of(cls, columns: dict[str, Column]) -> "Table":
@@ -132,12 +140,20 @@ class Table:
         """These rows, which keep their numbers in messages."""
         part = Table(self._sources, self._orders)
         part.kind, part._columns, part._asked = self.kind, self._columns, self._asked
-        part._repeated = self._repeated
+        part._repeated, part.expressions, part.needed = (
+            self._repeated,
+            self.expressions,
+            self.needed,
+        )
         part._index = index if self._index is None else self._index[index]
         return part
 
     def column(self, name: str | Name) -> Column:
         text = name if isinstance(name, str) else name.text
+        if not isinstance(name, str) and name.expression:
+            self.expressions.setdefault(text, name.expression)
+        if text in self.expressions and text not in self._columns:
+            self._columns[text] = self.computed(text, self.expressions[text], name)
         if text not in self._columns:
             column = read_column(text, self.source(name), self._orders.get(text))
             if not len(column.values):
@@ -154,6 +170,17 @@ class Table:
         if self._index is not None and text not in self._taken:
             self._taken[text] = self._columns[text].take(self._index)
         return self._taken.get(text, self._columns[text])
+
+    def computed(self, text: str, expression: Expression, asker: str | Name = "") -> Column:
+        """On all the rows, even if this is a part of them."""
+
+        def read(source: str) -> Column:
+            if source not in self._columns and source not in self and not isinstance(asker, str):
+                asker.fail(self._absent(source))
+            self.column(source)
+            return self._columns[source]
+
+        return computed(text, expression, read, self.needed)
 
     def columns(self) -> Iterator[Column]:
         """All that can be read."""

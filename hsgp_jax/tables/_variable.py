@@ -1,6 +1,6 @@
 """From a table's column to an array, alike in a fit and in its predictions."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import Values, warn
 from ._column import TIMES, Column, require_distinct, show
+from ._expression import Expression, readings
 from ._read import EPOCH
 from ._table import Table
 from ._written import TEXT
@@ -43,7 +44,7 @@ class Variable:
     @property
     def reading(self) -> str:
         """The `order` in which another table's column must be read to match."""
-        return TEXT if self.kind == "text" else self.order or EPOCH
+        return reading_of(self)
 
     def encode(self, table: Table) -> np.ndarray:
         column = table.column(self.column)
@@ -114,7 +115,17 @@ class Variable:
         return label if isinstance(label, str) else show(label, self.kind)
 
 
-def table_for(variables: Iterable[Variable], data: Values) -> Table:
-    """New rows, whose dates are written as those of the fit were."""
-    read = [v for v in variables if v.role != "present"]
-    return Table(data, {v.column: v.reading for v in read})
+def reading_of(column: Column | Variable) -> str:
+    return TEXT if column.kind == "text" else column.order or EPOCH
+
+
+def table_for(
+    variables: Iterable[Variable], data: Values, expressions: Mapping[str, Expression] | None = None
+) -> Table:
+    """New rows, whose dates are written, and whose columns computed, as those of the fit were."""
+    orders = {v.column: v.reading for v in variables if v.role != "present"}
+    for expression in (expressions or {}).values():
+        orders |= readings(expression)
+    table = Table(data, orders)
+    table.expressions |= expressions or {}
+    return table

@@ -103,15 +103,9 @@ case(
 FLOATS = TABLE.assign(g=np.arange(40) % 3 / 2)
 case(
     "continuous",
-    r"Use gp\(g\), or convert the column to integers, text or a categorical",
-    regressed("y ~ zs(g)", FLOATS),
-    regressed("y ~ gp(g)", FLOATS),
-    *(
-        regressed("y ~ zs(g)", FLOATS.assign(g=(2 * FLOATS.g).astype(to)))
-        for to in (int, str, "category")
-    ),
+    r"Use gp\(g\), or factor\(g\)",
+    *(regressed(f"y ~ {term}", FLOATS) for term in ("zs(g)", "gp(g)", "zs(factor(g))")),
 )
-case("slope", r"x\*categ\(g\)", regressed("y ~ (x|g)"), regressed("y ~ (1|g) + x*categ(g)"))
 case(
     "unusual name",
     "in backticks",

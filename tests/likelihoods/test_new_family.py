@@ -20,7 +20,7 @@ def gamma(monkeypatch):
 
     class Gamma(_family.Family):
         log_shape: jnp.ndarray
-        _name, _link, _concave, _starts = "gamma", "log", True, {"shape": 2.0}
+        _name, _link, _concave, _starts = "waiting", "log", True, {"shape": 2.0}
 
         def __init__(self, shape=2.0):
             self.log_shape = log_parameter(shape, "shape")
@@ -53,7 +53,7 @@ def gamma(monkeypatch):
 def test_it_regresses_as_a_glm_does(gamma, rng, tmp_path):
     z = rng.normal(size=2000)
     y = rng.gamma(4.0, np.exp(1 + 0.5 * z) / 4)
-    fit = hs.regress("y ~ z", {"y": y, "z": z}, "gamma")
+    fit = hs.regress("y ~ z", {"y": y, "z": z}, "waiting")
     glm = sm.GLM(y, sm.add_constant(z), sm.families.Gamma(sm.families.links.Log())).fit()
     names = "intercept", "z"
     assert_allclose([fit.params[name] for name in names], glm.params, atol=0.1 * glm.bse.min())
@@ -68,7 +68,7 @@ def test_the_host_and_jax_find_one_mode(gamma, rng):
     x = np.linspace(0, 10, 400)
     y = rng.gamma(4.0, np.exp(1 + np.sin(x)) / 4)
     gp = hs.HSGP(hs.Matern52(1.0, 2.0), x, m=40, c=2.5)
-    host, pure = hs.fit(gp, x, y, "gamma").params, hs.fit_map(gp, x, y, gamma())
+    host, pure = hs.fit(gp, x, y, "waiting").params, hs.fit_map(gp, x, y, gamma())
     found = pure.gp.kernel.alpha, pure.gp.kernel.rho, pure.likelihood.shape
     assert_allclose(found, [host[name] for name in ("alpha", "rho", "shape")], rtol=0.01)
 
@@ -76,7 +76,9 @@ def test_the_host_and_jax_find_one_mode(gamma, rng):
 def test_a_variance_need_not_be_quadratic(gamma, rng, monkeypatch):
     monkeypatch.setattr(gamma, "_variance", staticmethod(lambda mean, shape: mean**3 / shape))
     x, priors = np.linspace(0, 10, 60), {"alpha": 1.0, "rho": 2.0, "intercept": 0.0, "shape": 8.0}
-    fit = hs.fit(hs.Matern32(), x, rng.gamma(8, 1 / 8, 60), "gamma", priors=priors, ranges=(0, 40))
+    fit = hs.fit(
+        hs.Matern32(), x, rng.gamma(8, 1 / 8, 60), "waiting", priors=priors, ranges=(0, 40)
+    )
     # Far from the data the log mean is standard normal, and E h^k = exp(k² / 2).
     variance = np.exp(4.5) / 8 + np.exp(2) - np.exp(1)
     assert_allclose(fit.predict([40.0], "observation").std ** 2, variance, rtol=1e-6)

@@ -193,8 +193,8 @@ def cut_short(kernel, rows, x=FINER):
 case(
     "cut short",
     "shorter range of the inputs, or use a smoother",
-    lambda: cut_short(hs.Matern32(), slice(None)),
-    lambda: cut_short(hs.Matern32(), slice(140)),
+    lambda: cut_short(hs.Matern(nu=1.4), slice(None)),
+    lambda: cut_short(hs.Matern(nu=1.4), slice(140)),
     lambda: cut_short(KERNEL, slice(None)),
 )
 case(

@@ -1,16 +1,21 @@
 """The posterior of the hyperparameters for Gaussian data, with the coordinates integrated out."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lu_factor, lu_solve
 
 from ..._arrays import Numeric, Params, namespace
+from ..._linalg import add_to_diagonal
 from ...inference._coordinates import Coordinates
-from ...inference._mode import Point
+from ...inference._mode import Block, Point
 from ..model._design import Design
 from ..solvers._conditional import ConditionalCovariance
+from ..solvers._direct import Direct
 from ..solvers._protocol import Solution, System
 from ..subspace._knots import Knots
 from ..subspace._prior import Prior
@@ -100,6 +105,50 @@ class GaussianObjective:
         products = factor.solve(np.hstack([values, directions])).misfit()
         products += np.outer(outside, outside) * data.squares / prior.noise
         return with_derivatives(point, local, sensitivities, products, np.zeros(len(u)))
+
+    def blocks(self, point: Point) -> list[Block]:
+        """Each small term's own hyperparameters, which change C by a matrix of low rank.
+
+        With P = AᵀC⁻¹A and the duals a, a change Δ in the term's covariance adds
+        (log det(I + PΔ) - aᵀΔ(I + PΔ)⁻¹a) / 2.
+        """
+        knots, where, params = self.knots, self.coordinates.positions, point.state.params
+        if len(knots.terms) < 2 or not isinstance(self.data.system, Direct):
+            return []
+        prior, factor = point.state.covariance.factored()
+        latent = factor.solve(self.data.centered(knots.design, params, knots.size)).latent[:, 0]
+        names = [
+            [n for slots in term.slots for _, n in slots if n in where] for term in knots.terms
+        ]
+        uses, precisions = Counter(name for each in names for name in each), factor.precisions()
+
+        def rise(t: int, move: np.ndarray) -> float:
+            u, moved, total = point.u.copy(), dict(params), 0.0
+            u[[i for name in names[t] for i in where[name]]] += move
+            for name in names[t]:
+                values, logs = self.coordinates.constrain(
+                    name, np.array([u, point.u])[:, where[name]]
+                )
+                moved[name], total = values[0], total + logs[1] - logs[0]
+            change = (
+                knots.terms[t].prior(moved, knots.prepared[t]).covariance
+                - prior.terms[t].covariance
+            )
+            duals, matrix = latent[knots.positions[t]], add_to_diagonal(precisions[t] @ change, 1.0)
+            lower_upper = lu_factor(matrix, check_finite=False)
+            determinant = np.log(np.abs(np.diagonal(lower_upper[0]))).sum()
+            return (
+                total
+                + (determinant - duals @ change @ lu_solve(lower_upper, duals, check_finite=False))
+                / 2
+            )
+
+        return [
+            Block([i for name in each for i in where[name]], partial(rise, t))
+            for t, each in enumerate(names)
+            if all(uses[name] == 1 for name in each)
+            and 2 * len(precisions[t]) < self.data.system.rows
+        ]
 
     def conditional(self, point: Point) -> tuple[np.ndarray, ConditionalCovariance]:
         return point.state.latent, point.state.covariance

@@ -32,7 +32,8 @@ def coefficient_shift(design: Design, params: Params, guess: Numeric, size: int)
 
 
 def is_costly(work: float, knots: Knots, coordinates: Coordinates) -> bool:
-    work += sum(_TERM + _ENTRY * i.shape[-1] ** 2 for i in knots.positions)
+    dense = knots.positions[: None if knots.structure.series is None else -1]
+    work += sum(_TERM + _ENTRY * i.shape[-1] ** 2 for i in dense)
     return work * max(coordinates.space.size, 3) > _COSTLY
 
 
@@ -60,16 +61,12 @@ def sensitivities_of(
     d, where = len(local.slopes), coordinates.positions
     moves, traces, shares = np.zeros((knots.size, d)), np.zeros(d), np.full(d, 0.5)
     magnitudes: list[tuple[int, np.ndarray]] = []
-    precisions = factor.precisions() if factor else [None] * len(prior.terms)
+    tracers = factor.traces() if factor else [lambda change: 0.0] * len(prior.terms)
     freedom = len(prior.sds) - np.sum(factor.coefficient_root**2) if factor else 0.0
-    for term, points, term_prior, index, precision in zip(
-        knots.terms, knots.prepared, prior.terms, knots.positions, precisions, strict=True
+    for term, points, term_prior, index, trace in zip(
+        knots.terms, knots.prepared, prior.terms, knots.positions, tracers, strict=True
     ):
         duals = term_prior.across_levels(latent[index])
-
-        def trace(matrix: np.ndarray, precision: np.ndarray | None = precision) -> float:
-            return 0.0 if precision is None else float(np.einsum("ij,ij->", precision, matrix))
-
         freedom, before = freedom + trace(term_prior.covariance), traces.copy()
         for name, entry, chain, slope in term.slopes(
             local.params, points, term_prior.covariance, list(where)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._arrays import Params
 from ...inference._coordinates import Coordinates
-from ...inference._mode import Point
+from ...inference._mode import Block, Point
 from ...inference._newton import SHRINK, backtrack, has_stalled, made_positive
 from ...likelihoods._family import Derivatives
 from ...likelihoods._rows import RowLikelihood
@@ -122,6 +122,13 @@ class WorkingObjective:
 
     def around(self, point: Point) -> "WorkingObjective":
         return self
+
+    def blocks(self, point: Point) -> list[Block]:
+        # Only the likelihood's own parameters have a curvature to correct.
+        def tilted(block: Block, move: np.ndarray) -> float:
+            return block.rise(move) + move @ self.correction.slope[block.coordinates]
+
+        return [b._replace(rise=partial(tilted, b)) for b in self.gaussian.blocks(point)]
 
     def conditional(self, point: Point) -> tuple[np.ndarray, ConditionalCovariance]:
         return self.gaussian.conditional(point)
@@ -361,27 +368,35 @@ def noise_derivatives(
     halves: np.ndarray,
     moved: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The value's gradient in the likelihood's own parameters, and roughly its Hessian."""
+    """The value's gradient in the likelihood's own parameters, and roughly its Hessian.
+
+    That takes each row's predictor as free to move alone, with the variance 2 · `halves`.
+    """
     free = [i for name in likelihood.family._names for i in coordinates.positions.get(name, ())]
     slope, curvature, unit = np.zeros(len(u)), np.zeros((len(u), len(u))), np.eye(len(u))
 
-    def at(step: np.ndarray) -> tuple[float, float]:
-        """The log likelihood, and what the determinant and the mode's move add to the value."""
+    def at(step: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value, with what the determinant and the mode's move add; and each row's pulls."""
         params = coordinates.point(u + _STEP * step)
-        derivatives = likelihood.derivatives(eta, params)
-        log_likelihood = derivatives.terms.sum() + likelihood.constants(params).sum()
-        return log_likelihood, halves @ derivatives.weight + moved @ derivatives.slope
+        terms, slopes, weights, _ = likelihood.derivatives(eta, params)
+        value = halves @ weights + moved @ slopes - terms.sum() - likelihood.constants(params).sum()
+        pulls = np.array([np.sqrt(2 * np.abs(halves)) * slopes, 2**0.5 * halves * weights])
+        # A row of weight k counts as k rows.
+        return value, (
+            pulls / (1 if likelihood.weights is None else likelihood.weights**0.5)
+        ).ravel()
 
     if not free:
         return slope, curvature
-    middle, rises = at(0 * u)[0], {}
+    middle, rises, pulls = at(0 * u)[0], {}, []
     for i in free:
         up, down = at(unit[i]), at(-unit[i])
-        slope[i], rises[i] = (down[0] - up[0] + up[1] - down[1]) / (2 * _STEP), up[0] - middle
-        curvature[i, i] = (2 * middle - up[0] - down[0]) / _STEP**2
+        slope[i], rises[i] = (up[0] - down[0]) / (2 * _STEP), up[0] - middle
+        curvature[i, i] = (up[0] + down[0] - 2 * middle) / _STEP**2
+        pulls.append((up[1] - down[1]) / (2 * _STEP))
     for i, j in itertools.combinations(free, 2):
         both = at(unit[i] + unit[j])[0] - middle
-        curvature[i, j] = curvature[j, i] = (rises[i] + rises[j] - both) / _STEP**2
+        curvature[i, j] = curvature[j, i] = (both - rises[i] - rises[j]) / _STEP**2
     noise = np.ix_(free, free)
-    curvature[noise] = made_positive(np.nan_to_num(curvature[noise]))
+    curvature[noise] = made_positive(np.nan_to_num(curvature[noise] - np.inner(pulls, pulls)))
     return slope, curvature

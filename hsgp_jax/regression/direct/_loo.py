@@ -28,9 +28,11 @@ from ..subspace._selection import (
     KnotBudget,
     PilotCovariance,
     all_knots,
+    beside_series,
     choose_knots,
     without_knots,
 )
+from ..subspace._sites import Weights
 from ._laplace import LaplaceApproximation, LaplaceObjective, rows_precision
 from ._propagation import cavities, propagated
 
@@ -93,16 +95,16 @@ def leave_one_out(
         likelihood, design = data.likelihood(family), knots.design
         eta = data.offset + values_at(predictor, *posterior.mode, data.rows, design.full_mask)
         derivatives = likelihood.derivatives(eta, posterior.mode[0])
-        precision = rows_precision(likelihood.precisions(derivatives))
+        precision: Weights = rows_precision(likelihood.precisions(derivatives))
         pilots = [params for params, _ in sets[:: max(len(sets) // 4, 1)]]
-        subspaces = []
-        for term, points in zip(knots.terms, knots.prepared, strict=True):
-            inputs, rank = term.inputs(data.rows), len(points[0])
+        begin = all_knots if design.expansion is None else without_knots
+        subspaces, starts = [], [begin(term, term.inputs(data.rows)) for term in knots.terms]
+        if len(starts) > 1:
+            precision = beside_series(starts[-1], posterior.mode[0], precision)
+        for start, points in zip(starts, knots.prepared, strict=True):
+            term, rank = start.term, len(points[0])
             budget = KnotBudget(
                 rank, rank if term.levels else max(rank, MOST_KNOTS), VISIBILITY / 3
-            )
-            start = (
-                all_knots(term, inputs) if design.expansion is None else without_knots(term, inputs)
             )
             subspaces.append(
                 choose_knots(start, PilotCovariance(term, pilots), precision, budget, False)

@@ -82,6 +82,15 @@ def _agreement(x: np.ndarray, r: np.ndarray) -> tuple[float, np.ndarray, float] 
     return total / variance / len(r), lengths, products @ apart / variance / len(r)
 
 
+def too_fine(left: Sequence[Autocorrelation], directions: float) -> list[int]:
+    """The terms whose residuals show detail that would take more `directions` than these."""
+    found = []
+    for term, inputs, _, lengths, _ in left:
+        ranges = np.ptp(inputs.x[:, term.columns("continuous")[: len(lengths)]], axis=0)
+        found += [term.number] * bool(np.prod(ranges / lengths) > directions)
+    return found
+
+
 def _rho(setup: Setup, term: TermCovariance) -> str:
     """The name of a term's one length scale that is in the units of its inputs, or else ""."""
     names = [name for name in term.named("rho") if setup.terms.units.get(name) is not None]
@@ -126,7 +135,9 @@ def with_fine_structure(search: Search, optimum: Optimum) -> tuple[Optimum, list
     setup, left = search.setup, autocorrelations_at(search, optimum)
     for _ in range(2):
         params, changes = optimum.point.state.params, Params()
-        noise = math.hypot(params.get("sigma", 0.5), setup.known_noise)
+        known = setup.options.family._link is not None
+        sigma = params.get("sigma", 0.5) if known else setup.scale / 2
+        noise = math.hypot(sigma, setup.known_noise)
         for term, _, correlation, lengths, _ in left:
             if term.expanded or (rho := _rho(setup, term)) not in setup.coordinates.positions:
                 continue
@@ -135,7 +146,8 @@ def with_fine_structure(search: Search, optimum: Optimum) -> tuple[Optimum, list
             )
             for name in term.named("alpha"):
                 changes[name] = max(noise * correlation**0.5, min(params[name], setup.scale))
-            changes["sigma"] = noise * max(1 - correlation, 0.05) ** 0.5
+            if known:
+                changes["sigma"] = noise * max(1 - correlation, 0.05) ** 0.5
         if not changes:
             break
         start = setup.coordinates.start(params | changes)

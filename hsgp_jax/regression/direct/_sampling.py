@@ -12,15 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._arrays import Numeric, Params
+from ..._arrays import Numeric, Params, dot
+from ..._linalg import add_to_diagonal, cholesky, invert_lower, log_determinant, solve_lower
 from ...inference._mode import Point
 from ...inference._nuts import Draw
 from ...likelihoods._rows import RowLikelihood
 from ...priors._space import Space
 from ..model._design import Design
+from ..solvers._dense import RowSolver
+from ..solvers._direct import Direct
 from ..solvers._protocol import Factorization, Solution, deviations
 from ..subspace._knots import Knots
-from ..subspace._prior import Prior
+from ..subspace._prior import JITTER, Prior
 from ..subspace._selection import Subspace
 from ..subspace._terms import TracedTerm
 from ._gaussian import GaussianObjective, ReducedRows
@@ -36,6 +39,37 @@ class _GaussianFit(NamedTuple):
     prior: Prior
     factor: Factorization
     solution: Solution
+
+
+@jax.custom_jvp
+def _gaussian_energy(covariance: Array, fixed: Array, values: Array) -> Array:
+    """(yᵀC⁻¹y + log det C) / 2, for C = `covariance` + FFᵀ with a constant F.
+
+    Its slope in C is (C⁻¹ - aaᵀ) / 2, for a = C⁻¹y, which is cheaper than differentiating a
+    factorization.
+    """
+    return _with_slopes(covariance, fixed, values)[0]
+
+
+def _with_slopes(covariance: Array, fixed: Array, values: Array) -> tuple[Array, Array, Array]:
+    root = invert_lower(lower := cholesky(covariance))
+    white, seen = dot(root, values), dot(root, fixed)
+    inner = cholesky(add_to_diagonal(dot(seen.T, seen), 1.0))
+    taken = solve_lower(inner, seen.T)
+    z = solve_lower(inner, dot(taken, white), transposed=True)
+    white -= dot(seen, z)
+    energy = jnp.sum(white**2) + jnp.sum(z**2) + log_determinant(lower) + log_determinant(inner)
+    duals = dot(root.T, white)
+    low_rank = jnp.vstack([dot(taken, root), duals.T])
+    return energy / 2, (dot(root.T, root) - dot(low_rank.T, low_rank)) / 2, duals
+
+
+@_gaussian_energy.defjvp
+def _gaussian_energy_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    energy, slope, duals = _with_slopes(*primals)
+    return energy, jnp.sum(slope * tangents[0]) + jnp.sum(duals * tangents[2])
 
 
 class Marginal(NamedTuple):
@@ -57,18 +91,30 @@ class Marginal(NamedTuple):
     def size(self) -> int:
         return 0
 
-    def given(self, u: Array) -> _GaussianFit:
+    def prior(self, u: Array) -> tuple[Params, Array, Prior]:
+        """The hyperparameters, their log prior, and the prior of the coordinates."""
         params, log_prior = self.space.constrain(u)
         terms = tuple(term.prior(params) for term in self.terms)
         sigma = params["sigma"] if self.conjugate else 1.0
-        prior = Prior(self.design.sds, terms, jnp.asarray(sigma) ** 2)
+        return params, log_prior, Prior(self.design.sds, terms, jnp.asarray(sigma) ** 2)
+
+    def given(self, u: Array) -> _GaussianFit:
+        params, log_prior, prior = self.prior(u)
         factor = self.data.system.factor(prior)
         solution = factor.solve(self.data.centered(self.design, params, prior.size))
         energy = (self.data.misfit(prior, solution) + factor.log_determinant) / 2 - log_prior
         return _GaussianFit(params, energy, prior, factor, solution)
 
     def potential(self, u: Array, e: Array) -> Array:
-        return self.given(u).energy
+        if not isinstance(system := self.data.system, Direct):
+            return self.given(u).energy
+        (params, log_prior, prior), data = self.prior(u), self.data
+        values, fixed = (
+            data.centered(self.design, params, prior.size),
+            system.fixed * prior.sds[None],
+        )
+        noise = (data.rows - system.rows) * jnp.log(prior.noise) + data.squares / prior.noise
+        return _gaussian_energy(system.covariance(prior), fixed, values) + noise / 2 - log_prior
 
     def record(self, u: Array, e: Array, key: Array) -> Draw:
         _, _, prior, factor, solution = self.given(u)
@@ -121,12 +167,54 @@ class Reweighted(NamedTuple):
         given, coordinates, _ = self._draw(u, e)
         fixed = self.columns @ coordinates[: self.columns.shape[1]]
         f = sum((term(coordinates) for term in self.maps), fixed)
-        true = self.likelihood.log_prob(self.base + f, given.params)
-        return given.energy + e @ e / 2 - jnp.sum(true - f * (self.weighted - self.weights * f / 2))
+        return given.energy + _beyond_working(self, given.params, e, f)
 
     def record(self, u: Array, e: Array, key: Array) -> Draw:
         _, coordinates, latent = self._draw(u, e)
         return Draw(latent, None, coordinates)
+
+
+class OnRows(NamedTuple):
+    """`Reweighted`, for fewer rows than coordinates: e is the noise of each row's predictor."""
+
+    model: Marginal  # whose reduced data are the rows, each with a weight of 1
+    size: int
+    base: Numeric
+    weights: Numeric
+    weighted: Numeric
+    likelihood: RowLikelihood
+
+    def _draw(self, u: Array, e: Array) -> tuple[Params, Array, Prior, Array, Array]:
+        """The hyperparameters, the working energy, the prior, and f less its prior mean, then f."""
+        (params, log_prior, prior), system = self.model.prior(u), self.model.data.system
+        assert isinstance(system, Direct)
+        fixed, root = system.fixed * prior.sds[None], jnp.sqrt(self.weights)[:, None]
+        covariance = system.covariance(prior._replace(noise=0.0)) + dot(fixed, fixed.T)
+        prior = prior._replace(noise=JITTER * jnp.max(jnp.diagonal(covariance)))
+        mean = -self.model.data.centered(self.model.design, params, prior.size)
+        lower = cholesky(add_to_diagonal(root * covariance * root.T, 1.0))
+        seen = solve_lower(lower, root * covariance)
+        white = solve_lower(lower, self.weighted[:, None] / root - root * mean)
+        spread = cholesky(add_to_diagonal(covariance - dot(seen.T, seen), prior.noise))
+        f = dot(seen.T, white) + dot(spread, e[:, None])
+        energy = (jnp.sum(white**2) + log_determinant(lower)) / 2 - log_prior
+        return params, energy, prior, f, (mean + f)[:, 0]
+
+    def potential(self, u: Array, e: Array) -> Array:
+        params, energy, _, _, f = self._draw(u, e)
+        return energy + _beyond_working(self, params, e, f)
+
+    def record(self, u: Array, e: Array, key: Array) -> Draw:
+        (_, _, prior, values, f), system = self._draw(u, e), self.model.data.system
+        factor, noise = system.factor(prior), jax.random.normal(key, (prior.size + system.rows, 1))
+        latent = factor.solve(values).latent + deviations(system, prior, factor, noise)[1]
+        return Draw(latent[:, 0], None, f)
+
+
+def _beyond_working(target: Reweighted | OnRows, params: Params, e: Array, f: Array) -> Array:
+    """The energy of the noise e, and what the working Gaussian misses at the predictor f."""
+    true = target.likelihood.log_prob(target.base + f, params)
+    return e @ e / 2 - jnp.sum(true - f * (target.weighted - target.weights * f / 2))
 
 
 def target(
@@ -134,12 +222,16 @@ def target(
     mode: Point,
     columns: np.ndarray | None,
     subspaces: list[Subspace],
-) -> Marginal | Reweighted:
+) -> Marginal | Reweighted | OnRows:
     space, knots = objective.coordinates.space, objective.knots
     if isinstance(objective, GaussianObjective):
         return Marginal.of(space, knots, objective.data)
     working, data = mode.state.working, objective.reduced(mode)
+    expansion = objective.base, working.weights, working.weighted
+    if isinstance(objective.solver, RowSolver):
+        n = len(working.weights)
+        data = data._replace(system=objective.solver.reduce(1.0).system, values=np.zeros(n))
+        return OnRows(Marginal.of(space, knots, data), n, *expansion, objective.likelihood)
     maps = tuple(map(_Map.of, knots.positions, subspaces))
     marginal, size = Marginal.of(space, knots, data), knots.size + data.system.rows
-    expansion = objective.base, working.weights, working.weighted
-    return Reweighted(marginal, size, columns, maps, *expansion, objective.likelihood)
+    return Reweighted(marginal, size, np.asarray(columns), maps, *expansion, objective.likelihood)

@@ -20,10 +20,11 @@ from ...likelihoods._rows import RowLikelihood
 from ..model._observed import Observed
 from ..model._setup import Setup
 from ..solvers._choice import solver_for
+from ..solvers._cost import expect_search
 from ..solvers._protocol import Solver
 from ..subspace._budgets import FREE, FREE_SAMPLED, block_of, budget, margin, pilot_at
 from ..subspace._knots import Knots
-from ..subspace._selection import Subspace, all_knots, choose_knots, without_knots
+from ..subspace._selection import Subspace, all_knots, beside_series, choose_knots, without_knots
 from ..subspace._sites import Weights
 from ..subspace._terms import Structure
 from ._gaussian import GaussianObjective, ReducedRows
@@ -88,6 +89,7 @@ class Search:
         setup, data, solver = self.setup, self.data, solver_for(self.data.rows.columns, subspaces)
         points = tuple(subspace.knots for subspace in subspaces)
         family = setup.options.family
+        expect_search(setup, solver, subspaces, len(data.y), data.is_conjugate(family))
         knots = Knots(
             self.structure, points, self._information(precision), typical, data.is_conjugate(family)
         )
@@ -115,6 +117,8 @@ class Search:
     ) -> list[Subspace]:
         coordinates, sampled = self.setup.coordinates, self.setup.method == "nuts"
         chosen = []
+        if len(old) > 1:
+            precision = beside_series(old[-1], coordinates.point(pilots[-1][0]), precision)
         for subspace, points in zip(old, pilots, strict=True):
             pilot = pilot_at(coordinates, subspace.term, points)
             allowed = budget(subspace, len(old), sampled, first, self.cap)

@@ -1,24 +1,21 @@
-"""The basis of a fit with no matrix, and the white noise that stands in for what it leaves out."""
+"""The basis of a fit with no matrix, and where its rows lie in it."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from ..._arrays import Params
 from ...bases._sizing import PROFILE_GRID
 from ...bases._waves import Sine
 from ...gp._expansion import Expansion
 from ...gp._sizing import Request, spectra, term_axes
-from ...kernels._parts import parts
-from ...kernels._stationary import Stationary
 from ..model._design import Design, Rows
 from ..model._sizing import as_requested, signals
 from ..subspace._sites import distinct_sites
+from ._broad import NARROW_C, broad_size, sines_needed
 
 # Over the shortest scale of the basis, what is left out may be this visible. Or else, by the number
 # of axes, that scale holds this few rows, so that each has its own.
@@ -27,6 +24,11 @@ _VISIBILITY, _ROWS_A_CELL = 0.03, {1: 0.25, 2: 0.4, 3: 0.5}
 _BOUNDARY, _MARGIN = 0.01, 1.3
 # The most functions in a term, by its number of axes.
 _MOST = {0: math.inf, 1: 2**22, 2: 2**21, 3: 2**20}
+# Up to this many functions cost less than compiling for another basis.
+_CHEAP = 2**17
+# A term is split if its boundary would take it beyond this many functions, and to this many times
+# as many as the split has.
+_SPLIT_SIZE, _SPLIT_GAIN = 2**16, 1.5
 
 
 class SizedBasis(NamedTuple):
@@ -44,12 +46,43 @@ def _crowding(x: np.ndarray, waves: Sequence[Sine]) -> float:
     return max(float(np.median(np.bincount(box)[box])) * side ** x.shape[1] / len(x), 1.0)
 
 
+def _narrowed(sines: dict[int, Sine], size: int) -> dict[int, Sine]:
+    """Those of a term's axes that are worth a split, with the same last frequency as before."""
+    narrow = {}
+    for i, wave in sines.items():
+        if wave.c > 1.2 * NARROW_C:
+            least = sines_needed(near := replace(wave, c=NARROW_C))
+            narrow[i] = replace(near, m=max(math.ceil(wave.m * NARROW_C / wave.c), least))
+    fine = math.prod(wave.m / sines[i].m for i, wave in narrow.items())
+    broad = math.prod(broad_size(wave) / sines[i].m for i, wave in narrow.items())
+    return narrow if size > _SPLIT_SIZE and _SPLIT_GAIN * (fine + broad) < 1 else {}
+
+
+def narrow_axes(design: Design, tailed: Sequence[bool], params: Params) -> frozenset[int]:
+    """The axes, among `waves()`, whose boundary is too near for these ρ and which can be split."""
+    expansion, along = design.expansion, spectra(design.kernel_at(params), design.expansion)
+    pairs = zip(term_axes(expansion), tailed, strict=True)
+    given = {i for group, free in pairs for i in group if not free}
+    return frozenset(
+        i
+        for i, (_, _, wave) in enumerate(expansion.waves())
+        if isinstance(wave, Sine) and i not in given and wave.m >= sines_needed(wave)
+        if replace(along[i], rho=_MARGIN * along[i].rho).errors(wave)[1] > 3 * _BOUNDARY
+    )
+
+
 def fine_basis(
-    design: Design, rows: Rows, params: Params, requests: Sequence[Request], information: float
+    design: Design,
+    rows: Rows,
+    params: Params,
+    requests: Sequence[Request],
+    information: float,
+    spare: float = 1.0,
 ) -> SizedBasis:
     """A basis that holds all that the rows can see, but for any m or c in `requests`.
 
-    `information` is the sum of the rows' precisions.
+    `information` is the sum of the rows' precisions. Terms whose functions are cheap reach up to
+    `spare` times as high.
     """
     expansion, n = as_requested(design.expansion, requests), len(rows.columns)
     axes, along = list(expansion.waves()), spectra(design.kernel_at(params), expansion)
@@ -65,7 +98,10 @@ def fine_basis(
             boundary = 3 * _BOUNDARY if cubed else boundary
             waves[i] = spectrum.size_c(wave, boundary, _MARGIN)
         elif not isinstance(wave, Sine) and not requests[i].m:
-            visible = spectrum.resolve_m(wave, _VISIBILITY / strengths[i])
+            # Harmonics that are missing have no tail to stand in, and would hold ρ back.
+            margin = spare if [i] in groups else 1
+            shorter = replace(spectrum, rho=spectrum.rho / margin)
+            visible = shorter.resolve_m(wave, _VISIBILITY / strengths[i])
             m = max(spectrum.size_m(wave, 1e-4, _MARGIN), visible)
             waves[i] = replace(wave, m=m)
     seen = []
@@ -82,15 +118,32 @@ def fine_basis(
             cells = math.prod(np.maximum(c, 1) for c in counts.values()) / crowding
             tail = sum(along[i].tail for i in sines)
             enough = tail * max(strengths[i] for i in sines) / cells < _VISIBILITY
-            at = np.argmax((enough & (tail < 0.1)) | (n / cells < _ROWS_A_CELL[min(len(sines), 3)]))
+            own = n / cells < _ROWS_A_CELL[min(len(sines), 3)]
+            at = np.argmax((enough & (tail < 0.1)) | own)
+            # Rows that are off a lattice lie closer in pairs, where a tail that shows is not white.
+            lattice = math.prod(len(np.unique(column)) for column in x.T) < 4 * n
+            scattered = not lattice and not np.ravel(enough)[at] and len(sines) == len(group)
             for i, wave in sines.items():
+                count = counts[i][at]
+                if len(group) == 1:
+                    count = max(
+                        count, min(spare * count, _CHEAP / wave.c, counts[i][np.argmax(own)])
+                    )
+                elif scattered:
+                    count *= np.clip(
+                        (_CHEAP / (np.ravel(cells)[at] * crowding)) ** (1 / len(group)), 1, spare
+                    )
                 waves[i] = replace(
-                    wave, m=requests[i].m or max(wave.m, math.ceil(counts[i][at] * wave.c) + 4)
+                    wave, m=requests[i].m or max(wave.m, math.ceil(count * wave.c) + 4)
                 )
             directions *= min(
                 float(np.ravel(cells)[at]), math.prod(waves[i].size / w.c for i, w in sines.items())
             )
         seen.append(min(directions, n))
+    for group in (g for g in groups if not any(requests[i].m for i in g)):
+        sines = {i: w for i in group if isinstance(w := waves[i], Sine) and not requests[i].c}
+        for i, wave in _narrowed(sines, math.prod(waves[i].size for i in group)).items():
+            waves[i] = wave
     expansion = expansion.with_waves(waves)
     feasible = all(
         math.prod(expansion.shape(t)) <= _MOST[len(group)] or all(requests[i].m for i in group)
@@ -112,26 +165,7 @@ def places(design: Design, rows: Rows, params: Params | None, term: int) -> np.n
             x = x - wave.center if isinstance(wave, Sine) else 2 * np.pi * wave.phase(x)
             columns.append(x / (along[i].rho if along else x.std() or 1.0))
     apart = 1e9 if along else 2 * sum(map(np.ptp, columns))
-    every = parts(design.kernel)
+    every = design.parts
     return np.transpose(
         [*columns, *(apart * rows.inputs[i][:, 0] for i in design.terms[term] if every[i].levels)]
     )
-
-
-def spectrum_of(design: Design, params: Params) -> tuple[Array, Array]:
-    """The weights' prior variances S, and the share of each term's variance beyond its basis."""
-    kernel, kept = design.kernel_at(params), []
-    for part, bases in zip(parts(kernel), design.expansion.bases, strict=True):
-        share = jnp.ones(())
-        if isinstance(part.factor, Stationary):
-            # The trapezoid rule from frequency zero, which the boundary does not disturb.
-            grids = [np.arange(b.m + 1) * (np.pi / 2) / b.half_length for b in bases]
-            density = part.factor.spectral_density(
-                jnp.stack(jnp.meshgrid(*grids, indexing="ij"), -1)
-            )
-            for b in reversed(bases):
-                density = density @ np.r_[0.5, np.ones(b.m)] / (2 * b.half_length)
-            share = jnp.fmin(density / part.factor.alpha**2, 1)
-        kept.append(share)
-    tails = [1 - math.prod(kept[i] for i in term) for term in design.terms]
-    return design.expansion.scales(kernel) ** 2, jnp.stack(tails)

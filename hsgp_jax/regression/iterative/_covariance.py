@@ -1,43 +1,41 @@
 """The covariance of the rows as the host sees it: set its hyperparameters, then solve with it."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from scipy import sparse
 from scipy.linalg import eigh_tridiagonal
 from scipy.spatial import KDTree
 
 from ..._arrays import Numeric, Params, take, to_device, to_float
-from ..._programs import compiled
+from ..._linalg import add_to_diagonal
 from ..._progress import report
 from ...bases._waves import Sine
-from ...inference._compile import Bound, in_threads
+from ...inference._compile import in_threads
 from ..model._design import Design, Rows
-from ._basis import places, spectrum_of
-from ._neighbors import Neighborhoods, earlier_neighbors
-from ._system import Basis, Solved, System
+from ._basis import places
+from ._close import TailShape
+from ._neighbors import covariances, terms_at
+from ._preconditioner import Layers, Preconditioner
+from ._spectra import Spectra, Spectrum
+from ._system import Basis, Solved, System, Whitener, run
 
 # Of the highest frequencies, which have next to no weight.
 _TRANSFORM_ERROR = 1e-3
-# The preconditioner has the exact kernel, and takes this much of the tail for noise as well.
+# The preconditioner has the exact kernel, and takes this much of a white tail for noise as well.
 _TAIL_SHARE = 0.3
 # Residuals are brought to this share of the posterior's sd, and to this share of the data at least.
 _OF_SD, _LOOSEST = 0.015, 3e-3
 # Rounding moves the mean by about ε √n · signal / noise of its sd. Above this that needs float64.
 _SHARPEST = 1e5
-
-_apply, _whiten = compiled(Basis.apply), compiled(System.whiten)
-_lift, _solve = compiled(System.lift), compiled(System.solve)
-
-
-def _run(wide: bool, program: Callable[..., Any], tree: PyTree, *arrays: PyTree) -> PyTree:
-    with jax.enable_x64(wide):
-        return jax.tree.map(
-            lambda a: np.asarray(a, np.float64), program(tree, *map(to_float, arrays))
-        )
+# A tail with less than this share of the noise's variance is left white, however close the rows.
+_FAINT = 0.01
+# What that costs is measured on this many sets, of this many rows each.
+_NEIGHBORHOODS, _NEIGHBORS = 48, 64
 
 
 class Transform:
@@ -53,36 +51,15 @@ class Transform:
             )
 
     def __call__(self, weights: np.ndarray) -> np.ndarray:
-        return _run(self.wide, _apply, self.basis, weights)
+        return run(self.wide, Basis.apply, self.basis, weights)
 
 
 class Prior(NamedTuple):
-    """The weights' variances, and the `tail`: white noise for the variance beyond the basis."""
+    """The solver's prior: C = Φ diag(variances) Φᵀ + diag(tail) + noise."""
 
-    variances: np.ndarray  # S
-    tail: np.ndarray  # on each row
-
-
-class Spectra:
-    """A design's `Prior` at any hyperparameters. A term that was given its m has no tail."""
-
-    def __init__(self, design: Design, tailed: Sequence[bool]) -> None:
-        self._bound, self._tailed = Bound(design), np.array(tailed)
-
-    def _at(self, params: Params, within: Neighborhoods) -> tuple[np.ndarray, np.ndarray]:
-        variances, shares = self._bound(spectrum_of, params)
-        whole = [term.variance(params, inputs.x) for term, inputs in within.terms]
-        return variances, shares * self._tailed * whole
-
-    def tails(self, params: Params, within: Neighborhoods) -> np.ndarray:
-        """The variance of each term's tail, for a gain of 1."""
-        return self._at(params, within)[1]
-
-    def __call__(self, params: Params, within: Neighborhoods, shown: Any = 1) -> Prior:
-        variances, tails = self._at(params, within)
-        pairs = zip(tails * shown, within.terms, strict=True)
-        rows = (tail * inputs.gain**2 for tail, (_, inputs) in pairs)
-        return Prior(variances, sum(rows, np.zeros(len(within.rows.columns))))
+    variances: np.ndarray  # those of the `spectrum`, then of the tail within clusters of rows
+    tail: np.ndarray  # on each row that is in no cluster
+    spectrum: Spectrum
 
 
 class Duals(NamedTuple):
@@ -93,6 +70,12 @@ class Duals(NamedTuple):
 
     def combined(self, matrix: np.ndarray) -> "Duals":
         return Duals(matrix @ self.rows, matrix @ self.weights)
+
+
+def _directions(design: Design, term: int, visible: np.ndarray) -> float:
+    """Roughly, how many directions of a term the rows determine."""
+    padding = math.prod(a.c for a in design.expansion.axes(term) if isinstance(a, Sine))
+    return float(np.sum(visible / (padding + visible))) / padding
 
 
 class Covariance:
@@ -112,64 +95,105 @@ class Covariance:
         params: Params,
         precision: np.ndarray,
     ) -> None:
-        largest = int(np.argmax([part.stop - part.start for part in design.expansion.slices]))
-        at = places(design, rows, params, largest)
-        self.order = KDTree(at, balanced_tree=False).indices
-        self.within = Neighborhoods(
-            design, take(rows, self.order), earlier_neighbors(at[self.order])
-        )
-        self.spectra = Spectra(design, tailed)
-        prior = self.spectra(params, self.within)
-        signal = sum(
-            term.variance(params, x) * np.mean(gain**2) for term, (x, gain, _) in self.within.terms
-        )
-        noise = 1 / np.mean(precision) + prior.tail.mean()
+        self.design, self.spectra, n = design, Spectra(design, tailed, params), len(precision)
+        spectrum = self.spectra(params, terms := terms_at(design, rows))
+        gains = np.array([np.mean(inputs.gain**2) for _, inputs in terms])
+        signal = gains @ [term.variance(params, inputs.x) for term, inputs in terms]
+        noise = 1 / np.mean(precision) + gains @ spectrum.tails
+        visible = [each * n / noise for each in self.spectra.visibilities(spectrum, terms)]
+        layers = Layers.of(design, visible, n)
         # The posterior's variance is the noise's times the share of the rows that are parameters.
-        visible = prior.variances / prior.variances.sum() * signal / noise * len(precision)
-        waves = [wave for i, _, wave in design.expansion.waves() if i in design.terms[largest]]
-        padding = math.prod(wave.c for wave in waves if isinstance(wave, Sine))
-        share = np.clip(np.sum(visible / (padding + visible)) / padding / len(precision), 0.01, 1)
+        share = np.clip(sum(_directions(design, *pair) for pair in enumerate(visible)) / n, 0.01, 1)
         self.tolerance = float(min(_OF_SD * (share * noise / signal) ** 0.5, _LOOSEST))
-        self._wide = bool(signal / noise * len(precision) ** 0.5 > _SHARPEST)
-        self.transform = Transform(
-            design, self.within.rows, self._wide, None if self._wide else _TRANSFORM_ERROR
+        sharp = bool(signal / noise * n**0.5 > _SHARPEST)
+        # The low rank's Gram matrix spans too many orders for float32.
+        self._wide = sharp or layers.rank > 0
+        at = places(design, rows, params, layers.local[0])
+        self.order = KDTree(at, balanced_tree=False).indices
+        self._rows = rows = take(rows, self.order)
+        self.terms = terms_at(design, rows)
+        self.transform = Transform(design, rows, self._wide, None if sharp else _TRANSFORM_ERROR)
+        self._preconditioner = Preconditioner(
+            design, rows, params, layers, self.transform.basis, self._wide
         )
-        self._root: tuple[Any, Any] | None = None
+        seen = gains * spectrum.tails * np.mean(precision) > _FAINT
+        self._extend(len(spectrum.variances), rows, params, seen)
         # The most iterations of any solve, and whether each met its tolerance.
         self.iterations, self.converged = 0, True
 
-    def set(self, params: Params, precision: np.ndarray, precondition: bool) -> None:
-        self.prior = prior = self.spectra(params, self.within)
-        self.noise = 1 / precision + prior.tail
-        if precondition or self._root is None:
-            report()
-            coefficients = self.within.coefficients(
-                params, 1 / precision + _TAIL_SHARE * prior.tail
-            )
-            self._log_root = float(np.log(coefficients[:, -1]).sum())
-            with jax.enable_x64(self._wide):
-                self._root = to_device((self.within.sets.T.copy(), to_float(coefficients.T.copy())))
+    def _extend(self, size: int, rows: Rows, params: Params, seen: np.ndarray) -> None:
+        """Add the folds to the basis, and columns for the clusters of the tails that are `seen`."""
+        n, roots, self._white = len(rows.columns), [], []
+        for (term, inputs), visible in zip(self.terms, seen, strict=True):
+            root = sparse.csr_array((n, 0))
+            if visible:
+                root = TailShape.of(self.design, term.number, params).root(rows)
+            roots.append(sparse.diags_array(inputs.gain) @ root)
+            self._white.append(inputs.gain**2 * (np.diff(root.indptr) == 0))
+        self._clustered, matrix = [root.shape[1] for root in roots], sparse.hstack(roots).tocoo()
+        close = matrix.row.astype(np.int32), (size + matrix.col).astype(np.int32), matrix.data
         with jax.enable_x64(self._wide):
-            arrays = to_device((to_float(prior.variances), to_float(self.noise)))
-        self._system = System(self.transform.basis, *arrays, *self._root)
+            folds, close = to_device((self.spectra.folds, close if matrix.nnz else None))
+        self.transform.basis = replace(self.transform.basis, folds=folds, close=close)
+
+    def divergence(self, params: Params, precision: np.ndarray) -> float:
+        """The nats a row that are lost by taking the tail as white between clusters.
+
+        It is the divergence from the exact covariance, on a sample of neighborhoods.
+        """
+        if not (seen := np.flatnonzero(self._clustered).tolist()):
+            return 0.0
+        at, tails = places(self.design, self._rows, params, seen[0]), self.prior.spectrum.tails
+        centers = at[np.linspace(0, len(at) - 1, _NEIGHBORHOODS).astype(int)]
+        sets = KDTree(at, balanced_tree=False).query(centers, min(_NEIGHBORS, len(at)))[1]
+        exact = sum(covariances(term, inputs, sets, params) for term, inputs in self.terms)
+        ours = exact = add_to_diagonal(np.asarray(exact), 1 / precision[sets])
+        for number in seen:
+            gains = self.terms[number][1].gain[sets, None]
+            ignored = TailShape.of(self.design, number, params).ignored(self._rows, sets)
+            ours = ours - tails[number] * gains * ignored * gains.mT
+        ratios = np.abs(np.linalg.eigvals(np.linalg.solve(ours, exact)))
+        return float(np.mean(ratios - 1 - np.log(ratios)) / 2)
+
+    def prior_at(self, params: Params) -> Prior:
+        spectrum = self.spectra(params, self.terms)
+        variances = np.append(spectrum.variances, np.repeat(spectrum.tails, self._clustered))
+        tails = (tail * white for tail, white in zip(spectrum.tails, self._white, strict=True))
+        return Prior(variances, sum(tails, np.zeros(len(self.order))), spectrum)
+
+    def set(self, params: Params, precision: np.ndarray, precondition: bool) -> None:
+        self.prior = prior = self.prior_at(params)
+        self.noise = 1 / precision + prior.tail
+        if precondition:
+            self._preconditioner.rebuild(
+                params, self.terms, 1 / precision + _TAIL_SHARE * prior.tail
+            )
+        whitener, self._log_root = self._preconditioner.at(prior.spectrum.whole)
+        with jax.enable_x64(self._wide):
+            variances, noise = to_device((to_float(prior.variances), to_float(self.noise)))
+        self._system = System(self.transform.basis, variances, noise, whitener)
+
+    def standardized(self, weights: np.ndarray) -> np.ndarray:
+        """The solver's weights as the basis's, in their prior sds."""
+        return self.spectra.standardized(self.prior.spectrum, weights)
 
     def signal(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The kernel's covariance times a vector `rows`, whose `weights` are Φᵀ rows."""
         return self.transform(self.prior.variances * weights) + self.prior.tail * rows
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
-        return _run(self._wide, _whiten, self._system, values)
+        return run(self._wide, Whitener.whiten, self._system.whitener, values)
 
     def lift(self, whites: Iterable[Numeric]) -> Duals:
         lifted = in_threads(
-            lambda white: _run(self._wide, _lift, self._system, white), list(whites), True
+            lambda white: run(self._wide, System.lift, self._system, white), list(whites), True
         )
         return Duals(*map(np.array, zip(*lifted, strict=True)))
 
     def solve_white(self, whites: Sequence[np.ndarray], tolerance: float) -> list[Solved]:
         def solve(white: np.ndarray) -> Solved:
             report()
-            return _run(self._wide, _solve, self._system, white, tolerance)
+            return run(self._wide, System.solve, self._system, white, tolerance)
 
         solved = in_threads(solve, whites, True)
         self.iterations = max(self.iterations, *(int(result.iterations) for result in solved))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from ...inference._mode import Point
 from ...inference._posterior import LAPLACE_DRAWS, CovarianceRoot, Posterior, generator
 from ...likelihoods._continuous import Gaussian
 from ..direct._checks import autocorrelation_warning
-from ..direct._residuals import Autocorrelation, autocorrelations
+from ..direct._residuals import Autocorrelation, autocorrelations, too_fine
 from ..direct._search import Optimum, Search
 from ..model._design import Design
 from ..model._observed import Observed
@@ -25,10 +24,10 @@ from ..model._sizing import basis_advice, covers, variance_warning
 from ..subspace._budgets import MOST_KNOTS
 from ..subspace._sites import distinct_sites
 from ..subspace._terms import Structure
-from ._basis import SizedBasis, fine_basis
+from ._basis import SizedBasis, fine_basis, narrow_axes
 from ._covariance import Covariance
 from ._newton import ConditionalMean, Newton
-from ._pilot import Responses, pilot
+from ._pilot import Known, Responses, pilot
 from ._predictor import UNSOLVED, IterativePredictor
 
 # From this many rows, even a first look at a term with several inputs is costly.
@@ -37,22 +36,25 @@ _MANY_ROWS = 50_000
 LARGE_BASIS = 8192
 # Rows times squared directions: beyond this a Gram matrix takes minutes.
 _MOST_WORK = 1e12
-_MOST_BASES = 3
+# A basis is replaced at most this often. One with a single axis is finer than needed by this
+# factor.
+_MOST_BASES, _SPARE = 4, 3.0
 # A predictor with this prior variance, and this share of rows with no events, is far from Gaussian.
 _WIDE, _NO_EVENTS = 1.0, 0.05
 
 _OUTGROWN = "The data show more detail than the largest basis holds. Fit a shorter range of inputs."
 
-
+# The nats a row that the basis may lose. Means are then off by some 0.07 of their sd.
+_MOST_LOST = 1e-3
+_CROWDED = (
+    "Many rows lie closer together than the iterative solver's basis resolves, with so little "
+    "noise that their differences show. Among them, means may be off by a third of their sd. Fit "
+    "a crowded region by itself, or average its rows and give weights=."
+)
 _NARROW = (
     "rho is too long for the widest basis that is fine enough, so alpha, rho and the intervals at "
     "the edges are unreliable. The signal is smoother than its kernel: use a smoother one."
 )
-
-
-class Plan(NamedTuple):
-    u: np.ndarray
-    sized: SizedBasis
 
 
 def is_possible(setup: Setup, data: Observed) -> bool:
@@ -78,11 +80,13 @@ def evidently_large(setup: Setup, data: Observed) -> int | None:
 
 
 def _sized(
-    setup: Setup, data: Observed, u: np.ndarray, eta: np.ndarray | None = None
+    setup: Setup, data: Observed, u: np.ndarray, eta: np.ndarray | None = None, spare: float = 1.0
 ) -> SizedBasis:
     responses, params = Responses(setup, data), setup.coordinates.point(u)
     precision = responses.working(params, responses.start(params) if eta is None else eta).precision
-    return fine_basis(setup.design, data.rows, params, setup.terms.requests, float(precision.sum()))
+    return fine_basis(
+        setup.design, data.rows, params, setup.terms.requests, float(precision.sum()), spare
+    )
 
 
 def _most(data: Observed) -> float:
@@ -90,8 +94,14 @@ def _most(data: Observed) -> float:
     return min(MOST_KNOTS, (_MOST_WORK / len(data.y)) ** 0.5)
 
 
-def plan(setup: Setup, data: Observed, term: int, starts: Sequence[np.ndarray]) -> Plan | None:
-    """A start and a basis for this solver, from a pilot fit along the inputs of `term`.
+def plan(
+    setup: Setup,
+    data: Observed,
+    term: int,
+    starts: Sequence[np.ndarray],
+    known: Known | None = None,
+) -> np.ndarray | None:
+    """A start u for this solver, from a pilot fit along the inputs of `term`.
 
     None if the direct solver can hold what the data show, or if no basis can.
     """
@@ -99,7 +109,7 @@ def plan(setup: Setup, data: Observed, term: int, starts: Sequence[np.ndarray]) 
     x = np.hstack([data.rows.inputs[i][:: max(len(data.y) // _MANY_ROWS, 1)] for i in factors])
     if len(distinct_sites(x, x[:, 0])) <= MOST_KNOTS:
         return None
-    u = pilot(setup, data, term, starts)
+    u = pilot(setup, data.written_out(), term, starts, known or Known())
     sized = _sized(setup, data, u)
     unwieldy = all(r.m for r in requests) and sized.expansion.size > LARGE_BASIS
     if not sized.feasible or not (max(sized.seen) > _most(data) or unwieldy):
@@ -110,22 +120,28 @@ def plan(setup: Setup, data: Observed, term: int, starts: Sequence[np.ndarray]) 
             'matrix of that size at every step. Use method="map", whose iterative solver forms '
             "none, or sample a part of the range."
         )
-    return Plan(u, sized)
+    return u
 
 
-def plan_after(search: Search, optimum: Optimum, left: Sequence[Autocorrelation]) -> Plan | None:
+def plan_after(
+    search: Search, optimum: Optimum, left: Sequence[Autocorrelation]
+) -> np.ndarray | None:
     """`plan`, if a direct fit gives reason for one. `left` is the structure in its residuals."""
     setup, data, u = search.setup, search.data, optimum.point.u
-    suspects = []
-    for term, inputs, _, lengths, _ in left:
-        ranges = np.ptp(inputs.x[:, term.columns("continuous")[: len(lengths)]], axis=0)
-        suspects += [term.number] * bool(np.prod(ranges / lengths) > MOST_KNOTS / 4)
+    suspects = [term for term in too_fine(left, MOST_KNOTS / 4) if term != search.structure.series]
     short = [subspace for subspace in optimum.subspaces if subspace.truncated]
     if short and not suspects:
         term = max(short, key=lambda subspace: subspace.rank).term
         if math.isinf(search.cap) or max(_sized(setup, data, u).seen) > _most(data) / 2:
             suspects.append(term.number)
-    return plan(setup, data, suspects[0], [u]) if suspects else None
+    if not suspects:
+        return None
+    knots, mean = optimum.objective.knots, optimum.point.state.mean.copy()
+    for each, index in zip(knots.terms, knots.positions, strict=True):
+        mean[index] *= each.number != suspects[0]
+    others = [each.number for each in knots.terms if each.number != suspects[0]]
+    known = Known(others, optimum.solver.apply(mean))
+    return plan(setup, data, suspects[0], [u], known)
 
 
 def _sparse(mean: ConditionalMean) -> str | None:
@@ -144,35 +160,65 @@ def _sparse(mean: ConditionalMean) -> str | None:
     )
 
 
+def _expect(setup: Setup, n: int, size: int) -> None:
+    """Give notice of a long fit: some six steps, of solves that take some seven products each."""
+    p, plain = len(setup.design.sds), setup.options.family is Gaussian
+    solves = min(2**21 / n, 20) + 2 * (p + 1) * (1 if plain else 3) + setup.coordinates.space.size
+    product = 1e-7 * n * min(len(setup.design.terms), 2) + 3e-8 * size
+    cause = (
+        f"it follows {n:,} rows in {size:,} functions",
+        "Fit a part of the range, or averages of the rows with weights=.",
+    )
+    if p > 20:
+        cause = (
+            f"each of its {p} fixed effects takes a solve",
+            "Use (1|g) for a factor with many levels.",
+        )
+    setup.expect(21 * solves * product + 2e-5 * n, *cause)
+
+
 def fit_iteratively(
-    setup: Setup, data: Observed, first: Plan
+    setup: Setup, data: Observed, u: np.ndarray
 ) -> tuple[Posterior, Design, IterativePredictor]:
     """Find the mode, resize the basis for it, and repeat until the basis suits."""
-    rng, coordinates, (u, sized) = generator(setup.options.key), setup.coordinates, first
+    rng, coordinates, data = generator(setup.options.key), setup.coordinates, data.written_out()
     seed, requests, whole = int(rng.integers(2**31)), setup.terms.requests, Responses(setup, data)
-    tailed = tuple(not any(requests[i].m for i in group) for group in term_axes(sized.expansion))
+    tailed = tuple(
+        not any(requests[i].m for i in group) for group in term_axes(setup.design.expansion)
+    )
     eta = whole.start(coordinates.point(u))
-    for _ in range(_MOST_BASES):
-        report(f"finding the mode in {sized.expansion.size:,} functions")
-        design, params = replace(setup.design, expansion=sized.expansion), coordinates.point(u)
+    for attempt in range(_MOST_BASES):
+        expansion = _sized(setup, data, u, eta, _SPARE).expansion
+        _expect(setup, len(data.y), expansion.size)
+        report(f"finding the mode in {expansion.size:,} functions")
+        design, params = replace(setup.design, expansion=expansion), coordinates.point(u)
         covariance = Covariance(
             design, data.rows, tailed, params, whole.working(params, eta).precision
         )
         order, back = covariance.order, np.argsort(covariance.order)
         newton = Newton(Responses(setup, data.take(order)), covariance, seed)
-        point, converged = newton.search(u, eta[order])
-        (mean, error, _), u = point.state, point.u
-        sized = _sized(setup, data, u, eta := mean.eta[back])
-        wide, fine = covers(design.expansion, sized.expansion)
-        if (wide and fine) or not sized.feasible:
+        # A basis that does not suit is given up before the costly steps, if there is another.
+        for found in newton.search(u, eta[order]):
+            point, converged = found
+            (mean, error, _), u = point.state, point.u
+            sized = _sized(setup, data, u, eta := mean.eta[back])
+            wide, fine = covers(design.expansion, sized.expansion)
+            narrow = covariance.spectra.narrow
+            wide = narrow >= narrow_axes(design, tailed, mean.params) and (wide or bool(narrow))
+            if again := not (wide and fine) and sized.feasible and attempt + 1 < _MOST_BASES:
+                break
+        if not again:
             break
     mean, *drift = point.state.polished()
-    weights = np.sqrt(covariance.prior.variances) * mean.duals.weights
+    weights = covariance.prior.variances * mean.duals.weights
     weights[1:] *= -1
     weights[0] -= mean.z @ weights[1:]
-    weights = np.vstack([weights, point.root @ drift[1]])
+    weights = np.array(list(map(covariance.standardized, [*weights, *point.root @ drift[1]])))
     posterior = _posterior(coordinates, point, mean, drift[0], converged, rng)
     given = data.rows, mean.working.precision[back], seed + 1
+    lost = covariance.divergence(mean.params, mean.working.precision)
+    # A divergence D moves the log marginal likelihood by -D on average, with the variance 2D.
+    error = math.hypot(error, total := lost * len(data.y), (2 * total) ** 0.5)
     predictor = IterativePredictor(
         design,
         tailed,
@@ -188,6 +234,7 @@ def fit_iteratively(
     posterior = replace(posterior, converged=converged and covariance.converged)
     warnings = _warnings_of(setup, data.take(order), covariance, mean)
     unsuited = _OUTGROWN if not fine else None if wide else _NARROW
+    unsuited = unsuited or (_CROWDED if lost > _MOST_LOST else None)
     return posterior.with_warnings(*warnings, unsuited), design, predictor
 
 
@@ -214,7 +261,7 @@ def _warnings_of(
     """What this solver's checks find wrong. `data` is in the order of the covariance."""
     if not covariance.converged:
         return [UNSOLVED.format("this fit is")]
-    design, requests = covariance.within.design, setup.terms.requests
+    design, requests = covariance.design, setup.terms.requests
     if fault := variance_warning(design, mean.params, requests):
         return [
             basis_advice(fault, design, mean.params, requests, mean.working.precision.sum(), False)
@@ -223,6 +270,6 @@ def _warnings_of(
     if setup.options.family is Gaussian:
         # The same at convergence, but without the solver's error, which may exceed a tiny σ.
         eta = data.y - mean.duals.rows[0] / mean.working.precision
-    left = autocorrelations(setup, data, covariance.within.terms, mean.params, eta)
+    left = autocorrelations(setup, data, covariance.terms, mean.params, eta)
     unexplained = [autocorrelation_warning(setup, structure) for structure in left]
     return [_sparse(mean), *unexplained]

@@ -1,79 +1,93 @@
-"""Each row given its nearest neighbors among those before it, in a random order (Vecchia 1988).
+"""Blocks of rows given the nearest of the rows before them, in a random order (Vecchia 1988).
 
 These conditionals are a sparse root of the inverse covariance. It follows gaps and clusters, which
 a preconditioner that is diagonal in the basis cannot, and a sample of them is a cheap likelihood.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..._arrays import Params
-from ...inference._compile import in_threads
+from ..._linalg import add_to_diagonal, cholesky, solve_lower
 from ..model._design import Design, Rows
 from ..subspace._sites import row_chunks
 from ..subspace._terms import Inputs, Structure, TermCovariance
 
-_NEIGHBORS = 15
-# Rows are searched in runs that each lengthen the order by this factor.
-_GROWTH = 1.25
+TermsAtRows: TypeAlias = Sequence[tuple[TermCovariance, Inputs]]
+
+# A set that lacks a row has this in its place.
+ABSENT = -1
+# A lone row has this many neighbors, and a block has this many for each of its rows.
+_ALONE, _EACH = 15, 3
+# Rows are searched in runs that each lengthen the order by this factor: lone rows, and blocks.
+_GROWTH = 1.25, 4.0
+_LAST = np.iinfo(np.int64).max
 
 
-def earlier_neighbors(places: np.ndarray, share: int | None = None) -> np.ndarray:
-    """(rows, k + 1) indices: a row's neighbors, then itself, which also fills in for any it lacks.
+def terms_at(design: Design, rows: Rows) -> TermsAtRows:
+    return [(term, term.inputs(rows)) for term in Structure.exact(design, rows).terms]
 
-    With a `share`, only that many rows of each run are given, so that all scales count alike.
+
+def _nearest_earlier(near: np.ndarray, firsts: np.ndarray, count: int) -> np.ndarray:
+    """For each block, `count` of its rows' (blocks, rows, k) `near` ones that precede its first.
+
+    Every row gets its nearest before any gets its second nearest.
     """
-    n, found, start = len(places), [], 0
-    order = np.random.default_rng(0).permutation(n)
+    earlier = near < firsts[:, None, None]
+    keys = np.where(earlier, near << 32 | np.cumsum(earlier, axis=2), _LAST).reshape(len(near), -1)
+    keys.sort(axis=1)
+    fresh = (np.diff(keys >> 32, prepend=-1) > 0) & (keys < _LAST)
+    keys = np.sort(np.where(fresh, keys << 32 | keys >> 32, _LAST), axis=1)[:, :count]
+    return np.where(keys < _LAST, keys & 0xFFFFFFFF, ABSENT)
+
+
+def earlier_neighbors(
+    places: Sequence[np.ndarray], block: int, share: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """(blocks, k + block) indices: the neighbors of some rows that lie close, then those rows.
+
+    Rows may be neighbors in any of several `places`. With a `share`, only that many blocks of each
+    run are given, which covers all scales. The second result is how many each stands for.
+    """
+    n, count, found, shares, start = len(places[0]), max(_EACH * block, _ALONE), [], [], 0
+    order, asked = np.random.default_rng(0).permutation(n), max(2 * block, 2 * _ALONE - 4)
     while start < n:
-        end = min(max(int(start * _GROWTH), 2 * _NEIGHBORS), n)
-        run = start + np.argsort(order[start:end][:share])
-        tree = KDTree(places[order[:end]], balanced_tree=False, compact_nodes=False)
-        near = tree.query(places[order[run]], 2 * _NEIGHBORS - 4, workers=-1)[1]
-        first = np.argsort(near >= run[:, None], axis=1, kind="stable")[:, :_NEIGHBORS]
-        near = np.minimum(np.take_along_axis(near, first, axis=1), run[:, None])
-        found.append(order[np.column_stack([near, run])].astype(np.int32))
+        end = min(max(int(start * _GROWTH[block > 1]), 2 * count) // block * block, n)
+        if block > 1:
+            order[start:end] = order[start:end][KDTree(places[0][order[start:end]], block).indices]
+        trees = [KDTree(at[order[:end]], balanced_tree=False, compact_nodes=False) for at in places]
+        firsts = np.arange(start, end, block)[:share]
+        for part in row_chunks(len(firsts), block * asked):
+            rows = firsts[part, None] + np.arange(block)
+            near = [t.query(t.data[np.minimum(rows, end - 1)], asked, workers=-1)[1] for t in trees]
+            sets = np.hstack([_nearest_earlier(np.hstack(near), firsts[part], count), rows])
+            real = (sets != ABSENT) & (sets < n)
+            found.append(np.where(real, order[sets * real], ABSENT).astype(np.int32))
+        shares.append(np.full(len(firsts), -((start - end) // block) / len(firsts)))
         start = end
-    table = np.concatenate(found)
-    return table[np.argsort(table[:, -1])]
+    return np.concatenate(found), np.concatenate(shares)
 
 
-@dataclass(frozen=True)
-class Neighborhoods:
-    """A design's exact covariance within small sets of its rows."""
+def covariances(
+    term: TermCovariance, inputs: Inputs, sets: np.ndarray, params: Params
+) -> np.ndarray:
+    """A term's exact covariance within each of (sets, k) rows."""
+    blocks = term.blocks(params, term.prepare(inputs.x[sets.ravel()]), sets.shape[1])
+    gains = inputs.gain[sets] * (sets != ABSENT)
+    return blocks * gains[:, None] * gains[:, :, None] if np.any(gains != 1) else blocks
 
-    design: Design
-    rows: Rows
-    sets: np.ndarray
 
-    @cached_property
-    def terms(self) -> Sequence[tuple[TermCovariance, Inputs]]:
-        structure = Structure.exact(self.design, self.rows)
-        return [(term, term.inputs(self.rows)) for term in structure.terms]
+def whiteners(signal: np.ndarray, noise: np.ndarray, block: int) -> np.ndarray:
+    """The (sets, k, block) weights that take each set's last rows to standard normal innovations.
 
-    def coefficients(self, params: Params, noise: np.ndarray) -> np.ndarray:
-        """For each set, the weights that take its last row to a standard normal innovation."""
-        k, terms = self.sets.shape[1], self.terms
-        unit = np.eye(k)
-
-        def solve(part: slice) -> np.ndarray:
-            sets, total = self.sets[part], 0.0
-            for term, (x, gain, _) in terms:
-                blocks = term.blocks(params, term.prepare(x[sets.ravel()]), k)
-                if np.any((gains := gain[sets]) != 1):
-                    blocks = blocks * gains[:, None] * gains[:, :, None]
-                total = total + blocks
-            covariance = np.asarray(total)
-            real = (sets != sets[:, -1:]) | (np.arange(k) == k - 1)
-            if not real.all():
-                covariance *= real[:, None] & real[:, :, None]
-            covariance[:, range(k), range(k)] += noise[sets] + 1e-12 * covariance[:, -1, -1:]
-            column = np.linalg.solve(covariance, unit[None, :, -1:])[:, :, 0]
-            return column / np.sqrt(column[:, -1:])
-
-        parts = row_chunks(len(self.sets), 4 * k * k)
-        return np.concatenate(in_threads(solve, parts, len(parts) > 1))
+    `signal` is the (sets, k, k) covariance, which is overwritten, and `noise` is (sets, k).
+    """
+    total = add_to_diagonal(signal, noise + 1e-12 * signal.diagonal(axis1=1, axis2=2))
+    last = np.asfortranarray(np.eye(noise.shape[1])[:, -block:])
+    if block == 1:
+        column = np.linalg.solve(total, last[None])
+        return column / np.sqrt(column[:, -1:])
+    return np.array([solve_lower(cholesky(each), last, transposed=True) for each in total])

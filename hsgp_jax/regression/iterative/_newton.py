@@ -1,11 +1,12 @@
 """The mode of the hyperparameters by average-information steps, with traces from fixed ±1 probes.
 
-Values are too noisy for a line search, so the steps seek a root of the gradient. Counts are a
+Values are too noisy for a line search, so the steps seek a root of the gradient, and only one that
+is plainly too long is halved. Counts are a
 working Gaussian that is renewed at each step, with the terms that make its gradient Laplace's.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,9 +23,14 @@ from ._pilot import Responses, WorkingGaussian
 # Probes number this many entries in all, within these bounds. With R of them, the hyperparameters
 # err by about 1/√R of their posterior sds.
 _PROBE_ENTRIES, _PROBES = 2**21, (3, 32)
+# This many will do for the first steps.
+_FIRST_PROBES = 4
+# A step is halved if the value rises by this many of its errors. Secants correct the information
+# once a step gains under this many nats for each hyperparameter.
+_RISE, _SECANT = 5.0, 10.0
 _PROBE_TOLERANCE, _CURVATURE_TOLERANCE = 0.01, 0.1
 _MOST_STEPS, _MOST_RENEWALS = 20, 25
-# The preconditioner is rebuilt once u, or the log of the rows' precisions, has moved this far.
+# The preconditioner is rebuilt once u, or the log of the rows' noise variances, has moved this far.
 _STALE = 0.4
 # A working Gaussian has settled once a step moves the predictor by this much, in noise sds.
 _SETTLED = 0.01
@@ -65,20 +71,28 @@ class Newton:
 
     @property
     def probes(self) -> int:
-        expansion = self.covariance.within.design.expansion
+        expansion = self.covariance.design.expansion
         # With three axes, a function costs as much as a row.
         axes = enumerate(term_axes(expansion))
         solid = [math.prod(expansion.shape(t)) for t, group in axes if len(group) > 2]
         return int(np.clip(_PROBE_ENTRIES // (len(self.responses.data.y) + sum(solid)), *_PROBES))
 
     def _set(self, u: np.ndarray, params: Params, working: WorkingGaussian) -> None:
-        logs, built = np.log(working.precision), self._built
+        setup, built = self.responses.setup, self._built
+        noise = [
+            i
+            for name in setup.options.family._names
+            for i in setup.coordinates.positions.get(name, ())
+        ]
+        # A noise that is far below the tail may move as it likes.
+        tail = 0 if built is None else self.covariance.prior.tail / 10
+        u, variances = np.delete(u, noise), 1 / working.precision
         moved = (
             built is None
             or np.abs(u - built[0]).max(initial=0) > _STALE
-            or np.std(logs - built[1]) > _STALE / 2
+            or np.mean(np.log((variances + tail) / (built[1] + tail)) ** 2) > _STALE**2
         )
-        self._built = (u, logs) if moved else built
+        self._built = (u, variances) if moved else built
         self.covariance.set(params, working.precision, bool(moved))
 
     def _gaussian(
@@ -122,7 +136,7 @@ class Newton:
         covariance, coordinates, slopes = self.covariance, self.responses.setup.coordinates, []
         for du in _STEP * np.eye(len(u)):
             ends = [coordinates.point(u + side * du) for side in (1, -1)]
-            up, down = (covariance.spectra(params, covariance.within) for params in ends)
+            up, down = map(covariance.prior_at, ends)
             noise = ends[0]["sigma"] ** 2 - ends[1]["sigma"] ** 2 if self.responses.plain else 0.0
             slopes.append((up.tail - down.tail + noise, up.variances - down.variances))
         n, size = len(covariance.noise), len(covariance.prior.variances)
@@ -130,10 +144,10 @@ class Newton:
         rows, weights = (np.reshape([pair[i] for pair in slopes], shapes[i]) for i in (0, 1))
         return Duals(rows / (2 * _STEP), weights / (2 * _STEP))
 
-    def _traces(self, mean: ConditionalMean) -> tuple[list[np.ndarray], np.ndarray]:
+    def _traces(self, mean: ConditionalMean, count: int) -> tuple[list[np.ndarray], np.ndarray]:
         """The diagonals of P and ΦᵀPΦ, for P = C⁻¹ less the coefficients' part; and log det C."""
         covariance, rng = self.covariance, np.random.default_rng(self.seed)
-        probes = rng.choice(np.array([-1, 1], np.float32), (self.probes, len(mean.eta)))
+        probes = rng.choice(np.array([-1, 1], np.float32), (count, len(mean.eta)))
         solved = covariance.solve_white(list(probes), _PROBE_TOLERANCE)
         totals = [-np.sum((mean.root @ vectors[1:]) ** 2, axis=0) for vectors in mean.duals]
         for probe, result in zip(probes, solved, strict=True):
@@ -141,11 +155,11 @@ class Newton:
                 total += pair[0] * pair[1] / len(probes)
         return totals, covariance.log_determinants(solved)
 
-    def __call__(self, u: np.ndarray, eta: np.ndarray) -> Point:
+    def __call__(self, u: np.ndarray, eta: np.ndarray, probes: int) -> Point:
         covariance, local = self.covariance, self.responses.setup.coordinates.local(u)
         mean = mode = self.mean(u, local.params, eta)
         (_, precision, derivatives), duals = mean.working, mean.duals
-        diagonals, determinants = self._traces(mean)
+        diagonals, determinants = self._traces(mean, probes)
         log_likelihood = -(mean.misfit + determinants.mean() + len(eta) * math.log(2 * math.pi)) / 2
         slopes = self._slopes(u)
         gradient = (
@@ -167,7 +181,7 @@ class Newton:
         products = products - taken.T @ taken
         information = products[:-1, :-1] / 2 + np.diag(np.maximum(local.curvature, 0))
         # As a magnitude fades, the curvature in its log is twice its slope.
-        information += np.diag(np.clip(gradient, 0, 1.5))
+        information += np.diag(np.clip(2 * gradient, 0, 3))
         if derivatives is not None:
             true = derivatives.terms.sum() + self.responses.likelihood.constants(local.params).sum()
             working = (
@@ -182,9 +196,8 @@ class Newton:
             gradient, information = gradient + slope, information + curvature
 
         def polished() -> tuple[ConditionalMean, np.ndarray, np.ndarray]:
-            scales = np.sqrt(covariance.prior.variances)
             fitted = covariance.solve(columns, covariance.tolerance)[0].weights[:-1]
-            weights = slopes.weights * duals.weights[0] / (scales + 1e-300) - scales * fitted
+            weights = slopes.weights * duals.weights[0] - covariance.prior.variances * fitted
             return self._refined(mode, mean), -taken[:, :-1].T @ mean.root, weights
 
         error = float(determinants.std(ddof=1)) / 2 / len(determinants) ** 0.5
@@ -222,21 +235,36 @@ class Newton:
         coefficients = self.responses.setup.design.sds * z
         return mean._replace(z=mean.z - z, duals=duals), moved + columns @ coefficients
 
-    def search(self, u: np.ndarray, eta: np.ndarray) -> tuple[Point, bool]:
-        """The last point, and whether it is the mode to within the probes' own error."""
+    def _descend(self, u: np.ndarray, eta: np.ndarray, probes: int) -> tuple[Point, bool]:
+        """Steps from u. Returns the last point, and whether the probes take it for the mode."""
         last = None
         for _ in range(_MOST_STEPS):
             self.covariance.converged = True
-            point = self(u, eta)
+            point = self(u, eta, probes)
+            if last and not point.value < last.value + 1 + _RISE * last.state.error:
+                u = (u + last.u) / 2
+                continue
             if not point.usable:
                 raise ValueError(
                     "The iterative solver broke down. Check the data for extreme values, and that "
                     "the priors and fixed values suit their units."
                 )
-            if nats_left(point, point.root) <= len(u) / self.probes / 2:
+            if nats_left(point, point.root) <= len(u) / probes / 2:
                 return point, True
             # Where the kernel does not quite suit the data, the information misjudges the steps.
-            last = with_secant(last, point, last.correction) if last else point
-            u = u + bounded_step(point.gradient, last.root @ last.root)
-            eta = point.state.mean.eta
+            near = last and last.value - point.value < _SECANT * len(u)
+            last = with_secant(last, point, last.correction) if last and near else point
+            u, eta = _ahead(last), point.state.mean.eta
         return point, False
+
+    def search(self, u: np.ndarray, eta: np.ndarray) -> Iterator[tuple[Point, bool]]:
+        """Ever better points, each with whether it is the mode: by few probes, and then by all."""
+        if self.probes > _FIRST_PROBES and len(u):
+            point = self._descend(u, eta, _FIRST_PROBES)[0]
+            yield point, False
+            u, eta = _ahead(point), point.state.mean.eta
+        yield self._descend(u, eta, self.probes)
+
+
+def _ahead(point: Point) -> np.ndarray:
+    return point.u + bounded_step(point.gradient, point.root @ point.root)

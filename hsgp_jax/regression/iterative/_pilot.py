@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._arrays import Params
 from ..._progress import report
+from ...inference._compile import in_threads
 from ...inference._mode import Point, explore
 from ...inference._newton import working_weights
 from ...likelihoods._family import Derivatives
@@ -17,7 +18,7 @@ from ..direct._information import infinite_on_failure
 from ..model._observed import Observed
 from ..model._setup import Setup
 from ._basis import places
-from ._neighbors import Neighborhoods, earlier_neighbors
+from ._neighbors import ABSENT, TermsAtRows, covariances, earlier_neighbors, terms_at, whiteners
 
 # Conditionals at each scale; the step for differences; and the nats within which a pilot will do.
 _SHARE, _STEP, _ROUGH = 150, 1e-4, 0.1
@@ -75,51 +76,86 @@ class _CompositeLikelihood:
     """u → minus the log of the prior times the product of some rows' conditionals."""
 
     responses: Responses
-    within: Neighborhoods
+    terms: TermsAtRows
+    sets: np.ndarray
+    shares: np.ndarray
     eta: np.ndarray
     residuals: np.ndarray
+    free: list[int]  # the coordinates that these terms and the noise depend on
     costly: bool = True
 
     def around(self, point: Point) -> "_CompositeLikelihood":
         return self
 
-    def _conditionals(self, u: np.ndarray) -> np.ndarray:
+    def _conditionals(self, params: Params, signal: np.ndarray) -> np.ndarray:
         """Each row's innovation, and the log of its sd."""
-        params = self.responses.setup.coordinates.point(u)
-        rows = self.within.coefficients(
-            params, 1 / self.responses.working(params, self.eta).precision
-        )
-        innovations = np.sum(rows * self.residuals[self.within.sets], axis=1) / rows[:, -1]
+        noise = 1 / self.responses.working(params, self.eta).precision
+        rows = whiteners(signal, noise[self.sets], 1)[:, :, 0]
+        innovations = np.sum(rows * self.residuals[self.sets], axis=1) / rows[:, -1]
         return np.array([innovations, -np.log(rows[:, -1])])
+
+    def _signal(self, params: Params, known: Sequence[np.ndarray], moved: str) -> np.ndarray:
+        """The sets' covariance, from the `known` one of each term that has no parameter `moved`."""
+        total = np.zeros_like(known[0])
+        for (term, inputs), old in zip(self.terms, known, strict=True):
+            stale = any(name == moved for slots in term.slots for _, name in slots)
+            total += covariances(term, inputs, self.sets, params) if stale else old
+        return total
 
     def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
         return infinite_on_failure(lambda: self._evaluate(u), u)
 
     def _evaluate(self, u: np.ndarray) -> Point:
-        local, here = self.responses.setup.coordinates.local(u), self._conditionals(u)
+        coordinates = self.responses.setup.coordinates
+        local, names = (
+            coordinates.local(u),
+            {i: k for k, v in coordinates.positions.items() for i in v},
+        )
+        known = [covariances(*pair, self.sets, local.params) for pair in self.terms]
+        here = self._conditionals(local.params, self._signal(local.params, known, ""))
         z = here[0] * np.exp(-here[1])
-        steps = [self._conditionals(u + _STEP * du) - here for du in np.eye(len(u))]
-        slopes = np.reshape(steps, (len(u), *here.shape)) / _STEP
+
+        def step(i: int) -> np.ndarray:
+            params = coordinates.point(u + _STEP * (np.arange(len(u)) == i))
+            return self._conditionals(params, self._signal(params, known, names[i])) - here
+
+        slopes = np.zeros((len(u), *here.shape))
+        for i, change in zip(self.free, in_threads(step, self.free, True), strict=True):
+            slopes[i] = change / _STEP
         means, logs = slopes[:, 0] * np.exp(-here[1]), slopes[:, 1]
-        value = float(z @ z / 2 + here[1].sum()) - local.log_prior
-        gradient = means @ z + logs @ (1 - z**2) - local.gradient
-        information = means @ means.T + 2 * logs @ logs.T
+        value = float(self.shares @ (z**2 / 2 + here[1])) - local.log_prior
+        gradient = (means * z + logs * (1 - z**2)) @ self.shares - local.gradient
+        information = (means * self.shares) @ means.T + 2 * (logs * self.shares) @ logs.T
         information += np.diag(np.maximum(local.curvature, 0) + 0.1)
+        held = ~np.isin(np.arange(len(u)), self.free)
+        gradient[held] = 0
         return Point(u, value, gradient=gradient, information=information)
 
 
-def pilot(setup: Setup, data: Observed, term: int, starts: Sequence[np.ndarray]) -> np.ndarray:
-    """A rough mode u, from neighbors along the inputs of one `term`."""
+class Known(NamedTuple):
+    """Terms that another fit has found, with their sum on each row."""
+
+    terms: Sequence[int] = ()
+    values: np.ndarray | float = 0.0
+
+
+def pilot(
+    setup: Setup, data: Observed, term: int, starts: Sequence[np.ndarray], known: Known
+) -> np.ndarray:
+    """A rough mode u, from neighbors along the inputs of one `term`. What is `known` is kept."""
     report("looking at the detail in the data")
     responses, params = Responses(setup, data), setup.coordinates.point(starts[0])
     eta, columns = responses.start(params), data.rows.columns
-    residuals = responses.working(params, eta).response - data.offset
+    residuals = responses.working(params, eta).response - data.offset - known.values
     residuals = residuals - columns @ np.linalg.lstsq(columns, residuals)[0]
-    sets = earlier_neighbors(places(setup.design, data.rows, None, term), _SHARE)
-    used, sets = np.unique(sets, return_inverse=True)
-    few = data.take(used)
-    within = Neighborhoods(setup.design, few.rows, sets)
+    sets, shares = earlier_neighbors([places(setup.design, data.rows, None, term)], 1, _SHARE)
+    few = data.take(used := np.unique(sets[sets != ABSENT]))
+    sets = np.where(sets == ABSENT, ABSENT, np.searchsorted(used, sets))
+    terms = [pair for pair in terms_at(setup.design, few.rows) if pair[0].number not in known.terms]
+    names = {name for each, _ in terms for slots in each.slots for _, name in slots}
+    names |= set(setup.options.family._names)
+    free = [i for name, at in setup.coordinates.positions.items() if name in names for i in at]
     objective = _CompositeLikelihood(
-        replace(responses, data=few), within, eta[used], residuals[used]
+        replace(responses, data=few), terms, sets, shares, eta[used], residuals[used], free
     )
-    return explore(objective, starts, None, _ROUGH).u
+    return explore(objective, starts, None, _ROUGH * shares.mean()).u

@@ -7,23 +7,25 @@ data that are simulated from it.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from ..._arrays import Params, Uncached, take, warn
 from ...gp._hsgp import HSGP
 from ...inference._posterior import CovarianceRoot, Hyperdraws, Posterior
-from ...kernels._parts import parts
 from ...likelihoods._family import Family
 from ..model._design import Design, Rows
 from ..model._observed import Observed
 from ..model._sizing import describe_basis
 from ..predictive._derivative import around_rows, beyond_basis
 from ..predictive._layer import basis_layer
-from ._covariance import Covariance, Spectra, Transform
-from ._neighbors import Neighborhoods
-from ._tail import Field, Tail, is_visible
+from ._broad import SOUND
+from ._close import TailShape
+from ._covariance import Covariance, Transform
+from ._neighbors import terms_at
+from ._spectra import Spectra
+from ._tail import VISIBLE, Field, Tail
 
 # Variances come from this many draws, which are solved this many at a time.
 _DRAWS, _BATCH = 64, 4
@@ -51,7 +53,7 @@ class IterativePredictor(Uncached):
     rows: Rows | None
     precision: np.ndarray
     seed: int
-    # The most iterations of a solve, and the Monte Carlo error of the log marginal likelihood.
+    # The most iterations of a solve, and the estimated error of the log marginal likelihood.
     iterations: int
     error: float
     # The responses, which say what the tail is at the fitted rows. A file may lack them too.
@@ -61,6 +63,10 @@ class IterativePredictor(Uncached):
 
     def uses_basis(self, factor: int) -> bool:
         return True
+
+    def sound_padding(self, axis: int) -> float:
+        """The share of the padding that has its whole variance, on one of the basis's `waves()`."""
+        return SOUND if axis in self._spectra.narrow else 0.0
 
     @cached_property
     def _covariance(self) -> Covariance:
@@ -75,11 +81,11 @@ class IterativePredictor(Uncached):
 
     @cached_property
     def _spectra(self) -> Spectra:
-        return Spectra(self.design, self.tailed)
+        return Spectra(self.design, self.tailed, self.params)
 
     def _at(self, params: Params, rows: Rows, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sd of each weight, and that of the tail on each row, for the terms that are shown."""
-        for part, x in zip(parts(self.design.kernel), rows.inputs, strict=True):
+        for part, x in zip(self.design.parts, rows.inputs, strict=True):
             if (novel := part.novel(x)) is not None and np.any(novel):
                 name = part.names(1)[0].split("`")[0]
                 raise ValueError(
@@ -87,12 +93,13 @@ class IterativePredictor(Uncached):
                     "Predict at a level that was fitted, and take the other components()."
                 )
         shown = mask[len(self.design.coefficients) :]
-        within = Neighborhoods(self.design, rows, np.zeros(0))
-        variances, tail = self._spectra(params, within, shown)
-        if rows.derivative:
-            pairs = zip(within.terms, shown, strict=True)
-            beyond = partial(beyond_basis, self.design, params, rows.derivative)
-            tail = sum((on * beyond(*pair) for pair, on in pairs), 0 * tail)
+        variances, _, tails = self._spectra(params, terms := terms_at(self.design, rows))
+        tail = np.zeros(len(rows.columns))
+        for term, inputs in (pair for pair in terms if shown[pair[0].number]):
+            if rows.derivative:
+                tail += beyond_basis(self.design, params, rows.derivative, term, inputs)
+            else:
+                tail += tails[term.number] * inputs.gain**2
         sizes = [part.stop - part.start for part in self.design.expansion.slices]
         return np.sqrt(variances) * np.repeat(shown, sizes), np.sqrt(tail)
 
@@ -107,27 +114,33 @@ class IterativePredictor(Uncached):
     def _tail(self) -> Tail | None:
         if self.rows is None or self.observed is None:
             return None
-        within = Neighborhoods(self.design, self.rows, np.zeros(0))
-        if not is_visible(prior := self._spectra(self.params, within), self.precision):
+        variances, _, tails = self._spectra(self.params, terms := terms_at(self.design, self.rows))
+        on_rows = [tails[term.number] * inputs.gain**2 for term, inputs in terms]
+        visible = np.array([np.mean(each * self.precision) for each in on_rows])
+        seen = np.flatnonzero(visible > VISIBLE).tolist()
+        if not seen:
             return None
-        transform, scales = Transform(self.design, self.rows, True), np.sqrt(prior.variances)
-        field = Field(
-            lambda weights: transform(scales * weights), 0 * prior.tail, self.rows.columns
+        transform, scales, data = (
+            Transform(self.design, self.rows, True),
+            variances**0.5,
+            self.observed,
         )
-        linear, data = self._linear(field), self.observed
-        eta, likelihood = linear[0] + self.center @ linear[1:], data.likelihood(self.family)
-        noise, value = prior.tail + 1 / self.precision, np.zeros(len(eta))
+        field = Field(lambda weights: transform(scales * weights), 0 * data.y, self.rows.columns)
+        linear, likelihood, tail = self._linear(field), data.likelihood(self.family), sum(on_rows)
+        eta, value = linear[0] + self.center @ linear[1:], np.zeros(len(data.y))
         for _ in range(_STEPS):
             slope = likelihood.slope(data.offset + eta + value, self.params)
             residuals = value + slope / self.precision
-            value = prior.tail / noise * residuals
-        tails = self._spectra.tails(self.params, within)
-        return Tail(self.params, within, tails, noise, field, eta + residuals)
+            value = tail / (tail + 1 / self.precision) * residuals
+        shapes = [(TailShape.of(self.design, term, self.params), tails[term]) for term in seen]
+        return Tail(self.rows, terms, shapes, 1 / self.precision, field, eta + residuals)
 
     def _field(self, rows: Rows, mask: np.ndarray) -> Field:
         (scales, tail), transform = self._at(self.params, rows, mask), self._transform(rows)
         p = len(self.design.coefficients)
-        field = Field(lambda weights: transform(scales * weights), tail, rows.columns * mask[:p])
+        field = Field(
+            lambda weights: transform(scales * weights), tail, np.asarray(rows.columns * mask[:p])
+        )
         if rows.derivative or not mask[p:].any() or self._tail is None:
             return field
         return self._tail.conditioned(field, rows, mask[p:])
@@ -146,16 +159,17 @@ class IterativePredictor(Uncached):
         covariance = self._covariance
         scales = np.sqrt(covariance.prior.variances)
         for start in range(0, n, _BATCH):
-            priors = rng.normal(size=(min(_BATCH, n - start), len(scales)))
+            priors = scales * rng.normal(size=(min(_BATCH, n - start), len(scales)))
             sds = np.sqrt(covariance.noise)
             noises = rng.normal(size=(len(priors), len(sds))) * sds
             whites = [
-                covariance.whiten(covariance.transform(scales * w) + e)
+                covariance.whiten(covariance.transform(w) + e)
                 for w, e in zip(priors, noises, strict=True)
             ]
             solved = covariance.solve_white(whites, _LOOSER * covariance.tolerance)
             fitted = covariance.lift([result.white for result in solved]).weights
-            yield from (priors - scales * fitted).astype(np.float32)
+            for deviation in priors - covariance.prior.variances * fitted:
+                yield covariance.standardized(deviation).astype(np.float32)
         if not covariance.converged:
             warn(UNSOLVED.format("these sds and draws are"))
 
@@ -203,11 +217,14 @@ class IterativePredictor(Uncached):
         self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
         design, transform, out = self.design, self._transform(rows), []
+        terms = terms_at(design, rows)
         for params in (take(hyper.sets, k) for k in hyper.picks):
             scales, tail = self._at(params, rows, mask)
             z = rng.normal(size=len(design.sds))
             coefficients = design.coefficient_means(params) + design.sds * z
-            field = transform(scales * rng.normal(size=len(scales)))
+            spectrum = self._spectra(params, terms)
+            weights = np.sqrt(spectrum.variances) * rng.normal(size=len(spectrum.variances))
+            field = transform(scales * self._spectra.standardized(spectrum, weights))
             field = field + tail * rng.normal(size=len(tail))
             out.append(field + rows.columns @ (coefficients * mask[: len(coefficients)]))
         return np.array(out)

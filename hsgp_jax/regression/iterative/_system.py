@@ -1,32 +1,111 @@
 """Conjugate gradients on the covariance of the rows, C = Φ S Φᵀ + noise, in one compiled loop.
 
-A sparse U with UUᵀ ≈ C⁻¹ whitens it, and the loop works on A = UᵀCU, which is near the identity.
+A cheap U with UUᵀ ≈ C⁻¹ whitens it, and the loop works on A = UᵀCU, which is near the identity.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, PyTree
 
+from ..._arrays import dot, to_float
+from ..._programs import compiled
 from ...gp._expansion import Expansion
 from ...gp._points import Tables
+from ._broad import Fold, folded
 
 MOST_ITERATIONS = 400
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+@cache
+def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:
+    # Only the loop runs long enough to repay a thorough compilation.
+    return compiled(method, quickly=method is not System.solve)
+
+
+def run(wide: bool, method: Callable[..., Any], tree: PyTree, *arrays: PyTree) -> PyTree:
+    """A method of one of these modules, compiled, from NumPy to NumPy; in float64 if `wide`."""
+    with jax.enable_x64(wide):
+        result = _compiled(method)(tree, *map(to_float, arrays))
+        return jax.tree.map(lambda a: np.asarray(a, np.float64), result)
+
+
+def _transposed(linear: Callable[[Array], Array], size: int, values: Array) -> Array:
+    return jax.vjp(linear, jnp.zeros(size, values.dtype))[1](values)[0]
 
 
 class Basis(eqx.Module):
-    """Φ at some rows."""
+    """Φ at some rows. Its weights may go on with those of `folds`, and of clusters' tails."""
 
     tables: Tables
     expansion: Expansion = eqx.field(static=True)
+    folds: tuple[Fold, ...] = ()
+    # The rows, the weights and the values of a sparse matrix.
+    close: tuple[Array, Array, Array] | None = None
 
     def apply(self, weights: Array) -> Array:
-        return self.tables.total(None, self.expansion, weights)
+        size = self.expansion.size
+        total = self.tables.total(None, self.expansion, folded(self.folds, weights, size))
+        if self.close is None:
+            return total
+        rows, columns, values = self.close
+        return total.at[rows].add(values * weights.at[columns].get(**_UNCHECKED), **_UNCHECKED)
 
-    def transpose(self, values: Array) -> Array:
-        return jax.vjp(self.apply, jnp.zeros(self.expansion.size, values.dtype))[1](values)[0]
+
+class LowRank(NamedTuple):
+    """Some `functions` F of a `basis`, and the M for which I - VMVᵀ = (I + V S Vᵀ)^(-1/2)."""
+
+    basis: Basis
+    functions: Array
+    matrix: Array
+
+
+class Whitener(eqx.Module):
+    """Uᵀ = (I - VMVᵀ) Nᵀ. N is the neighbors' sparse root, and V is NᵀF for the `LowRank` part."""
+
+    # A block of columns of N has the (k, block) weights[i] in the rows sets[i].
+    sets: Array
+    weights: Array
+    rows: int = eqx.field(static=True)
+    low_rank: LowRank | None = None
+
+    def _local(self, values: Array) -> Array:
+        near = values.at[self.sets].get(**_UNCHECKED)
+        return dot(near[:, None], self.weights).ravel()[: self.rows]
+
+    def _functions(self, weights: Array) -> Array:
+        assert self.low_rank is not None
+        basis, index, _ = self.low_rank
+        spread = jnp.zeros(basis.expansion.size, weights.dtype).at[index].add(weights, **_UNCHECKED)
+        return self._local(basis.apply(spread))
+
+    def _shrink(self, white: Array) -> Array:
+        if self.low_rank is None:
+            return white
+        seen = _transposed(self._functions, len(self.low_rank.functions), white)
+        return white - self._functions(dot(self.low_rank.matrix, seen))
+
+    def gram(self) -> Array:
+        """VᵀV."""
+        assert self.low_rank is not None
+        rank = len(self.low_rank.functions)
+        return jax.lax.map(
+            lambda unit: _transposed(self._functions, rank, self._functions(unit)), jnp.eye(rank)
+        )
+
+    def whiten(self, values: Array) -> Array:
+        """Uᵀ values."""
+        return self._shrink(self._local(values))
+
+    def spread(self, white: Array) -> Array:
+        """U white."""
+        return _transposed(self._local, self.rows, self._shrink(white))
 
 
 class Solved(NamedTuple):
@@ -44,29 +123,17 @@ class System(eqx.Module):
     basis: Basis
     variances: Array  # S
     noise: Array
-    # Row i of Uᵀ has coefficients[k, i] in the column neighbors[k, i].
-    neighbors: Array
-    coefficients: Array
-
-    def whiten(self, values: Array) -> Array:
-        """Uᵀ values."""
-        pairs = zip(self.neighbors, self.coefficients, strict=True)
-        terms = [
-            c * values.at[i].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for i, c in pairs
-        ]
-        return sum(terms[1:], terms[0])
+    whitener: Whitener
 
     def lift(self, white: Array) -> tuple[Array, Array]:
         """U white, and Φᵀ of that."""
-        spread = (self.coefficients * white[None]).ravel()
-        places = jnp.zeros_like(white).at[self.neighbors.ravel()]
-        duals = places.add(spread, mode="promise_in_bounds", wrap_negative_indices=False)
-        return duals, self.basis.transpose(duals)
+        duals = self.whitener.spread(white)
+        return duals, _transposed(self.basis.apply, len(self.variances), duals)
 
     def product(self, white: Array) -> Array:
         duals, projection = self.lift(white)
-        return self.whiten(self.basis.apply(self.variances * projection) + self.noise * duals)
+        signal = self.basis.apply(self.variances * projection)
+        return self.whitener.whiten(signal + self.noise * duals)
 
     def solve(self, b: Array, tolerance: Array) -> Solved:
         """A⁻¹b by conjugate gradients, until the residual is `tolerance` of b."""

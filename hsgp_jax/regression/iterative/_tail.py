@@ -1,29 +1,31 @@
 """What the data say of the tail: the part of each term that is finer than its basis.
 
-The solver takes it for white noise, which is sound while the rows are further apart than the
-basis's shortest scale. But at a fitted row it is part of the signal, and was observed. Given the
-rest η of that row's predictor, with the tail's variance τ and the row's precision p, its mean is
-τ / (τ + 1/p) of the working residual. A new row shares in that as far as it is close.
+At a fitted row it is part of the signal, and was observed. So given the rest of the predictor, the
+working residuals of the fitted rows are the tail plus noise, and a new row's tail is kriged from
+those that lie within a few radians of the last sine.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
-from ..._arrays import Params, take
-from ...bases._waves import Sine
-from ...kernels._parts import parts
-from ..model._design import Design, Rows
-from ._basis import places
-from ._covariance import Prior
-from ._neighbors import Neighborhoods
+from ..._linalg import add_to_diagonal
+from ..model._design import Rows
+from ..subspace._sites import row_chunks
+from ._close import MOST_CLOSE, TailShape
+from ._neighbors import TermsAtRows, terms_at
 
 # A tail with less than this share of the noise's variance is left white.
-_VISIBLE = 1e-3
+VISIBLE = 1e-3
+# Rows further apart than this, in radians, say nothing of each other's tail.
+_REACH = 4.5
+# The share of a tail that is white, which covers the error of its tabulated correlation.
+_NUGGET = 1e-6
 
 
 class Field(NamedTuple):
@@ -35,60 +37,76 @@ class Field(NamedTuple):
     constant: np.ndarray | float = 0.0
 
 
-def is_visible(prior: Prior, precision: np.ndarray) -> bool:
-    return bool(np.mean(prior.tail * precision) > _VISIBLE)
-
-
-def correlations(design: Design, term: int, a: Rows, b: Rows) -> np.ndarray:
-    """Roughly, those of a term's tail between paired rows: none at a radian of the last sine."""
-    radians, same = np.zeros(len(a.columns)), np.ones(len(a.columns), bool)
-    for factor, axis, wave in design.expansion.waves():
-        if factor in design.terms[term]:
-            apart = a.inputs[factor][:, axis] - b.inputs[factor][:, axis]
-            if isinstance(wave, Sine):
-                radians += (apart * np.pi * wave.m / (2 * wave.half_length)) ** 2
-            else:
-                radians += (2 * wave.m * np.sin(np.pi * apart / wave.period)) ** 2
-    for factor, part in enumerate(parts(design.kernel)):
-        if part.levels and factor in design.terms[term]:
-            same &= a.inputs[factor][:, 0] == b.inputs[factor][:, 0]
-    return same * np.maximum(1 - np.sqrt(radians), 0)
+def _by_count(counts: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each count but zero, with the rows that have it, a chunk at a time."""
+    for k in np.unique(counts[counts > 0]):
+        rows = np.flatnonzero(counts == k)
+        yield from ((k, rows[part]) for part in row_chunks(len(rows), k * k))
 
 
 @dataclass(frozen=True)
 class Tail:
     """The fitted rows, as far as they bear on the tail."""
 
-    params: Params
-    within: Neighborhoods
-    variances: np.ndarray  # of each term's tail, for a gain of 1
-    noise: np.ndarray  # τ + 1/p
+    rows: Rows
+    terms: TermsAtRows
+    # Each tail that can be seen, with its variance for a gain of 1.
+    shapes: list[tuple[TailShape, float]]
+    noise: np.ndarray
     field: Field
     # The working response of each row, less its offset.
     responses: np.ndarray
 
     @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self._places(self.within.rows), balanced_tree=False)
+    def _places(self) -> list[np.ndarray]:
+        return [shape.places(self.rows) for shape, _ in self.shapes]
 
-    def _places(self, rows: Rows) -> np.ndarray:
-        design, term = self.within.design, int(np.argmax(self.variances))
-        return places(design, rows, self.params, term)
+    @cached_property
+    def _trees(self) -> list[KDTree]:
+        return [KDTree(at, balanced_tree=False) for at in self._places]
+
+    def _near(self, at: list[np.ndarray]) -> np.ndarray:
+        """The fitted rows near each new one in any tail, padded with the number of rows."""
+        options, pairs = (
+            {"distance_upper_bound": _REACH, "workers": -1},
+            zip(self._trees, at, strict=True),
+        )
+        near = np.sort(np.hstack([tree.query(x, MOST_CLOSE, **options)[1] for tree, x in pairs]))
+        return np.sort(np.where(np.diff(near, prepend=-1) > 0, near, len(self.noise)))
+
+    def _kriging(self, rows: Rows, shown: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+        """The (rows, fitted rows) weights of the residuals, and the variance that they explain."""
+        at, terms = (
+            [s.places(rows) for s, _ in self.shapes],
+            terms_at(self.shapes[0][0].design, rows),
+        )
+        found = (near := self._near(at)) < len(self.noise)
+        counts, weights, explained = found.sum(axis=1), np.zeros(near.shape), np.zeros(len(near))
+        for k, new in _by_count(counts):
+            sets, among, cross = (
+                near[new, :k],
+                np.zeros((len(new), k, k)),
+                np.zeros((len(new), k, 1)),
+            )
+            for (shape, variance), theirs, ours in zip(self.shapes, self._places, at, strict=True):
+                gains, close = self.terms[shape.term][1].gain[sets, None], theirs[sets]
+                inner = add_to_diagonal(shape.correlations(close, close), _NUGGET)
+                among += variance * gains * inner * gains.mT
+                gains = gains * shown[shape.term] * terms[shape.term][1].gain[new, None, None]
+                cross += variance * gains * shape.correlations(close, ours[new, None])
+            solved = np.linalg.solve(add_to_diagonal(among, self.noise[sets]), cross)
+            weights[new, :k], explained[new] = solved[:, :, 0], np.sum(solved * cross, axis=(1, 2))
+        entries = weights[found], near[found], np.append(0, np.cumsum(counts))
+        return sparse.csr_array(entries, (len(near), len(self.noise))), explained
 
     def conditioned(self, field: Field, rows: Rows, shown: np.ndarray) -> Field:
-        """`field`, with the tail of the terms that are `shown` given the nearest fitted row."""
-        design, nearest = self.within.design, self._tree.query(self._places(rows), workers=-1)[1]
-        fitted, covariance = take(self.within.rows, nearest), np.zeros(len(nearest))
-        for term, inputs in self.within.terms:
-            if variance := shown[term.number] * self.variances[term.number]:
-                gains = term.inputs(rows).gain * inputs.gain[nearest]
-                covariance += variance * gains * correlations(design, term.number, rows, fitted)
-        if not covariance.any():
+        """`field`, with the tail of the terms that are `shown` given the fitted rows nearby."""
+        weights, explained = self._kriging(rows, shown)
+        if not explained.any():
             return field
-        gain = covariance / self.noise[nearest]
         return Field(
-            lambda w: field.of_weights(w) - gain * self.field.of_weights(w)[nearest],
-            np.sqrt(np.maximum(field.sds**2 - gain * covariance, 0)),
-            field.columns - gain[:, None] * fitted.columns,
-            gain * self.responses[nearest],
+            lambda w: field.of_weights(w) - weights @ self.field.of_weights(w),
+            np.sqrt(np.maximum(field.sds**2 - explained, 0)),
+            field.columns - weights @ self.rows.columns,
+            weights @ self.responses,
         )

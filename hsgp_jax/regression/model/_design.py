@@ -5,18 +5,19 @@ is features @ (means + scales · weights).
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._arrays import Numeric, Params, dot, namespace
+from ..._arrays import Numeric, Params, Uncached, dot, namespace
+from ...bases._waves import static
 from ...gp._points import Tables
 from ...kernels._base import Kernel
-from ...kernels._parts import parts, products
+from ...kernels._parts import Part, parts, products
 from ...priors._hyperparameters import Slots, kernel_at
 
 
@@ -33,13 +34,18 @@ class Derivative:
 class Rows(NamedTuple):
     """The inputs of n rows, as a design reads them."""
 
-    columns: Numeric  # (n, p)
+    columns: Numeric  # (n, p); for the direct solvers it may be `CodedColumns`
     inputs: tuple[Numeric, ...]  # (n, D) for each factor of the kernel
     # If the derivative is meant. The columns are then differentiated already.
     derivative: Derivative | None = None
 
+    def written_out(self) -> "Rows":
+        return self._replace(columns=np.asarray(self.columns))
 
-class Design(eqx.Module):
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Design(Uncached):
     """The predictor's structure, apart from any rows: coefficients' priors, the kernel, its basis.
 
     `slots` names each factor's parameters, so that `kernel_at` can put fitted values in.
@@ -50,10 +56,14 @@ class Design(eqx.Module):
     # Each coefficient's normal prior. One that is fixed or a hyperparameter has an sd of 0 here.
     means: Numeric
     sds: Numeric
-    coefficients: tuple[str, ...] = eqx.field(static=True)
-    slots: Slots = eqx.field(static=True)
+    coefficients: tuple[str, ...] = static()
+    slots: Slots = static()
 
-    @property
+    @cached_property
+    def parts(self) -> list[Part]:
+        return parts(self.kernel)
+
+    @cached_property
     def terms(self) -> tuple[tuple[int, ...], ...]:
         return products(self.kernel)
 
@@ -69,7 +79,7 @@ class Design(eqx.Module):
     @property
     def moves(self) -> bool:
         """Whether the features depend on the hyperparameters."""
-        return any(part.moves for part in parts(self.kernel))
+        return any(part.moves for part in self.parts)
 
     def kernel_at(self, params: Params) -> Kernel:
         return self.kernel and kernel_at(self.kernel, self.slots, params)

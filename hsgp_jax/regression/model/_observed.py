@@ -11,6 +11,7 @@ from ...kernels._base import Kernel
 from ...kernels._parts import parts
 from ...likelihoods._checks import (
     check_responses,
+    columns_of,
     fitted_rows,
     no_response,
     no_weight,
@@ -100,6 +101,8 @@ class Observed:
     skipped: int
     se: np.ndarray | None = None
     weights: np.ndarray | None = None
+    # (n, k): further columns of the response, for a user's likelihood.
+    others: np.ndarray | None = None
 
     @classmethod
     def checked(
@@ -107,9 +110,10 @@ class Observed:
     ) -> tuple["Observed", np.ndarray]:
         """Check the responses and drop the missing. Also returns which rows were kept."""
         n, (offset, trials, se, weights) = len(rows.columns), extras
-        y = vector(y, name, n, False)
+        y, others = (y, None) if is_traced(y) else columns_of(family, as_numbers(y, name), n)
+        y, others = vector(y, name, n, False), None if others is None else np.array(others, float)
         offset = vector(0.0 if offset is None else offset, "offset", n)
-        if family._takes("trials"):
+        if family._takes("trials") and (trials is not None or family._link):
             trials = vector(1.0 if trials is None else trials, "trials", n)
         elif trials is not None:
             raise ValueError(
@@ -122,16 +126,24 @@ class Observed:
         seen = fitted_rows(y, offset, weights, se)[0]
         if not seen.any() and not np.isnan(y).all():
             raise no_weight()
-        if family._link != "identity":
+        if family._link in ("log", "logit"):
             _require_logged(family, *take((y, offset, trials), seen))
-        whole = cls(rows, y, offset, trials, n - int(seen.sum()), se, weights)
+        whole = cls(rows, y, offset, trials, n - int(seen.sum()), se, weights, others)
         return whole if seen.all() else whole.take(seen), seen
 
     def take(self, index: np.ndarray) -> "Observed":
         rows, y, offset, trials = take((self.rows, self.y, self.offset, self.trials), index)
         return Observed(
-            rows, y, offset, trials, self.skipped, *take((self.se, self.weights), index)
+            rows,
+            y,
+            offset,
+            trials,
+            self.skipped,
+            *take((self.se, self.weights, self.others), index),
         )
+
+    def written_out(self) -> "Observed":
+        return replace(self, rows=self.rows.written_out())
 
     def emptied(self) -> "Observed":
         """A copy with no rows, which still shows which of the optional columns there were."""
@@ -142,14 +154,22 @@ class Observed:
     def needs_trials(self) -> bool:
         return self.trials is not None and (not len(self.y) or bool(np.any(self.trials != 1)))
 
+    @property
+    def responses(self) -> np.ndarray:
+        return self.y if self.others is None else np.column_stack([self.y, self.others])
+
     def has_responses_of(self, other: "Observed") -> bool:
-        pairs = (self.y, other.y), (self.trials, other.trials), (self.weights, other.weights)
-        return len(self.y) == len(other.y) and all(
+        pairs = (
+            (self.responses, other.responses),
+            (self.trials, other.trials),
+            (self.weights, other.weights),
+        )
+        return self.responses.shape == other.responses.shape and all(
             np.all((1 if a is None else a) == (1 if b is None else b)) for a, b in pairs
         )
 
     def likelihood(self, family: type[Family]) -> RowLikelihood:
-        return RowLikelihood(family, self.y, self.trials, self.se, self.weights)
+        return RowLikelihood(family, self.responses, self.trials, self.se, self.weights)
 
     def is_conjugate(self, family: type[Family]) -> bool:
         """Whether the noise is normal with variance σ² / weight, so one reduction serves all σ."""
@@ -205,7 +225,7 @@ def moments_of(data: Observed, family: type[Family]) -> Moments:
     if family._robust and len(data.y):
         data = replace(data, y=winsorized(data.y - data.offset, data.weights) + data.offset)
     found = moments([data])
-    if family._link == "identity":
+    if family._link in ("identity", None):
         return found
     weights = np.ones(len(data.y)) if data.weights is None else data.weights
     center = float(family._level(data.y, data.offset, weights, data.trials))

@@ -1,10 +1,10 @@
 """What a regression knows before it meets its rows: priors, coordinates and starting points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..._arrays import Params
+from ..._arrays import Params, warn
 from ...inference._coordinates import Coordinates
 from ...inference._mode import Optimizer
 from ...inference._nuts import Method, method_name
@@ -55,6 +55,14 @@ class Setup:
     center: float
     scale: float
     known_noise: float  # the median of se
+    _notices: list[str] = field(default_factory=list)
+
+    def expect(self, seconds: float, reason: str, remedy: str) -> None:
+        """Say so, once for each fit, if the work ahead would take over a minute on two cores."""
+        if seconds > 60 and not self._notices:
+            minutes = f"{seconds / 60:.1g}" if seconds < 570 else f"{round(seconds / 60, -1):,.0f}"
+            self._notices.append(reason)
+            warn(f"This fit may take about {minutes} min on two cores, because {reason}. {remedy}")
 
     @property
     def method(self) -> str:
@@ -68,7 +76,7 @@ class Setup:
     def starts(self) -> list[np.ndarray]:
         """Starting points u of the search, from a few length scales and the kernel's own."""
         terms, lengths = self.terms, LENGTHS[: 2 if len(self.design.terms) >= _MANY_TERMS else 3]
-        noise = self.options.family._start(self.scale) | {"intercept": self.center}
+        noise = self.options.family._start(self.scale, self.center) | {"intercept": self.center}
         starts: list[Params] = [terms.start(self.scale, length) | noise for length in lengths]
         given = {name: np.exp(np.asarray(log, np.float64)) for name, log in terms.guess.items()}
         ratios = [rho / terms.units.get(name, 1.0) for name, rho in given.items()]
@@ -91,6 +99,7 @@ def set_up(terms: Terms, moments: Moments, options: Options, se: np.ndarray | No
             f"The {family._name} likelihood has a parameter {name}. Rename that column."
         )
     defaults |= family._priors(scale, options.prior_set == "lgpr")
+    se = se if family._link else None
     priors = resolve(defaults, options.priors, may_vanish=() if se is None else ("sigma",))
     if se is not None and not priors["sigma"]:
         require_noise(se, True)

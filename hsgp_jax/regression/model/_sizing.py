@@ -15,7 +15,7 @@ from ...bases._discrete import Cumulative, Discrete
 from ...bases._waves import Harmonic, Sine
 from ...gp._expansion import Expansion
 from ...gp._sizing import Request, settings, spectra, term_axes, term_errors
-from ...kernels._parts import parts
+from ...priors._hyperparameters import leaves
 from ._design import Design
 
 # Forecasts may go this many half-ranges from the center even where ρ is short.
@@ -79,8 +79,9 @@ def signals(design: Design, params: Params, information: float) -> list[float]:
 
     An axis that is in several terms takes the largest.
     """
-    expansion, every = design.expansion, parts(design.kernel_at(params))
-    logs = [sum(float(every[j].parameters.get("alpha", 0.0)) for j in t) for t in expansion.terms]
+    expansion, pairs = design.expansion, zip(design.parts, design.slots, strict=True)
+    held = [part.parameters | leaves(slots, params) for part, slots in pairs]
+    logs = [sum(float(held[j].get("alpha", 0.0)) for j in t) for t in expansion.terms]
     terms = [math.exp(2 * log) * information / _levels(expansion, t) for t, log in enumerate(logs)]
     return [
         max(signal for signal, term in zip(terms, expansion.terms, strict=True) if factor in term)

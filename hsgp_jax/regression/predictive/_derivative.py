@@ -46,6 +46,7 @@ class Differences(NamedTuple):
 
     points: Prepared
     weights: np.ndarray
+    step: float
     # What the prior variance is to be multiplied by, for a step of zero; and its relative error.
     limit: float = 1.0
     error: float = 0.0
@@ -55,9 +56,15 @@ class Differences(NamedTuple):
         assert rows.derivative is not None
         offsets, weights = stencil(rows.derivative.order, 1)
         x, gain, _ = term.inputs(shifted(rows, step * offsets))
-        return cls(
-            term.prepare(x), gain.reshape(-1, len(weights)) * weights / step**rows.derivative.order
-        )
+        weights = gain.reshape(-1, len(weights)) * weights / step**rows.derivative.order
+        return cls(term.prepare(x), weights, step)
+
+    def along(self, term: TermCovariance, x: np.ndarray, order: int) -> "Differences":
+        """The same stencil at other (n,) values of a term's one input, with gains of 1."""
+        offsets, weights = stencil(order, 1)
+        points = np.repeat((x[:, None] + self.step * offsets).reshape(-1, 1), len(term.roles), 1)
+        weights = np.tile(weights / self.step**order, (len(x), 1))
+        return self._replace(points=term.prepare(points), weights=weights)
 
     def take(self, rows: np.ndarray) -> "Differences":
         k = self.weights.shape[1]
@@ -112,6 +119,9 @@ def differences(
         raise ValueError(
             f"A term takes {derivative.name} in steps or levels, so it has no derivative."
         )
+    if not term.named("rho"):
+        # Random slopes, which are polynomials too.
+        return Differences.of(term, rows, 1 + np.ptp(term.inputs(rows).x[:, columns]))
     tried = take(rows, np.argsort(gain == 0, kind="stable")[:_TRIED])
     if not gains and not gain.any():
         return None

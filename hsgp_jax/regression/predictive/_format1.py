@@ -73,7 +73,7 @@ class _Basis(NamedTuple):
     block: Path | None
 
     def _block_axis(self, term: int) -> int | None:
-        design, every = self.design, parts(self.design.kernel)
+        design, every = self.design, self.design.parts
         paths = [every[i].path for i in design.terms[term] for _ in design.expansion.bases[i]]
         for axis, (path, basis) in enumerate(zip(paths, design.expansion.axes(term), strict=True)):
             if path == self.block and isinstance(basis, Indicators | Contrasts | Centered):
@@ -179,7 +179,7 @@ class Format1Predictor(BasisPredictor):
         return Bound(_Basis(self.design, self.block))
 
     def _has_remainder(self, rows: Rows) -> bool:
-        novel = [p.novel(x) for p, x in zip(parts(self.design.kernel), rows.inputs, strict=True)]
+        novel = [p.novel(x) for p, x in zip(self.design.parts, rows.inputs, strict=True)]
         return any(flags is not None and flags.any() for flags in novel)
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:

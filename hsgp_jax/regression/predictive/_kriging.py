@@ -7,14 +7,16 @@ variance in predictions.
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from ..._arrays import Params, take
-from ..._linalg import solve_lower
 from ...gp._exact import ExactGP
 from ...gp._hsgp import HSGP
 from ...inference._posterior import Hyperdraws, Posterior
+from ..model._coded import CodedColumns
 from ..model._design import Design, Rows
 from ..model._sizing import describe_basis
 from ..solvers._conditional import ConditionalCovariance
@@ -22,13 +24,27 @@ from ..solvers._protocol import CrossCovariance
 from ..subspace._knots import Knots
 from ..subspace._selection import PilotCovariance, line_of, refine_cells
 from ..subspace._sites import Cells, Sites, distinct_sites, has_many_values
-from ..subspace._terms import Inputs, TermCovariance
+from ..subspace._terms import Inputs, SeriesCovariance, TermCovariance
 from ._derivative import beyond_basis, differences
 from ._layer import knots_layer
+from ._series import SeriesAtRows
 from ._terms import NEGLECTED, DerivativeAtRows, TermAtRows
 
 # The most numbers in the covariances between new sites and the knots.
 _CROSS_ENTRIES = 2**23
+
+AtRows: TypeAlias = TermAtRows | SeriesAtRows
+
+
+def _absorbed(
+    terms: Sequence[AtRows], term: AtRows, params: Params, rows: Rows
+) -> tuple[np.ndarray | float, np.ndarray | float]:
+    """How much of the variance of a term's remainder a series has taken up, and that variance."""
+    series = terms[-1]
+    if not isinstance(series, SeriesAtRows) or term is series or rows.derivative:
+        return 0.0, 1.0
+    whole = np.maximum(term.variance(params, given_knots=True), 1e-300)
+    return np.minimum(whole, series.absorbed(params)), whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +87,51 @@ class KnotPredictor:
         fitted = term, self.knots.prepared[number], self.knots.positions[number]
         return DerivativeAtRows(*fitted, sites, found.points, inputs.level, found, beyond)
 
+    def _slope_on_cells(
+        self, number: int, rows: Rows, params: Params, latent: np.ndarray
+    ) -> TermAtRows | None:
+        """For values alone: a derivative by cubics that follow that of one latent vector."""
+        term, slope = self.knots.terms[number], rows.derivative
+        assert slope is not None
+        (columns, gains), (x, gain, level) = term.along(slope), term.inputs(rows)
+        plain = not gains and level is None and len(columns) == x.shape[1]
+        if not plain or isinstance(term, SeriesCovariance) or not has_many_values(x[:, 0]):
+            return None
+        if (found := differences(self.knots.structure, term, rows, self.knots.typical)) is None:
+            return None
+        stencil = partial(found.along, term, order=slope.order)
+        fitted = term, self.knots.prepared[number], self.knots.positions[number]
+
+        def at(nodes: np.ndarray) -> np.ndarray:
+            points, weights, *_ = stencil(nodes.ravel())
+            values = term.matrix(params, points, fitted[1]) @ latent[fitted[2]]
+            return (values.reshape(weights.shape) @ weights[0]).reshape(nodes.shape)
+
+        def squares(nodes: np.ndarray) -> np.ndarray:
+            return (values := at(nodes))[:, None] * values[:, :, None]
+
+        # The same share of its size as predictions neglect of the term itself.
+        size = np.mean(at(x[:: len(x) // 64, 0]) ** 2) / term.variance(params, x)
+        allowed = NEGLECTED / self.knots.information / np.max(gain**2) * size
+        cells, fine = Cells.over(x[:, 0]).refined(squares, allowed, min(len(x) // 8, 2048), True)
+        sites = cells.sites(x, gain, columns)
+        found = stencil(sites.points[:, 0])
+        return (
+            DerivativeAtRows(*fitted, sites, found.points, None, found, 0 * gain) if fine else None
+        )
+
     def _terms_at(
         self, rows: Rows, mask: np.ndarray, whole: bool = False
-    ) -> Iterator[list[TermAtRows]]:
+    ) -> Iterator[list[AtRows]]:
         """The terms on consecutive runs of the rows. One that is masked has a gain of zero."""
         n, p, found, entries = len(rows.columns), len(self.design.sds), [], 0
+        # Columns that are coded have to be written out.
+        entries += n * p * isinstance(rows.columns, CodedColumns)
         for term, knots in zip(self.knots.terms, self.knots.prepared, strict=True):
             inputs = term.inputs(rows)
+            if isinstance(term, SeriesCovariance):
+                entries += n * (self.knots.size - len(knots[0]))
+                continue
             if mask[p + term.number] and not rows.derivative:
                 sites = self._sites(term, inputs)
             else:
@@ -89,16 +143,20 @@ class KnotPredictor:
             for half in (slice(n // 2), slice(n // 2, None)):
                 yield from self._terms_at(take(rows, half), mask)
             return
-        fitted = zip(
-            self.knots.terms, self.knots.prepared, self.knots.positions, found, strict=True
-        )
-        yield [
-            (rows.derivative and self._derivative_at(i, rows))
-            or TermAtRows(term, knots, position, sites, term.prepare(sites.points), level)
-            for i, (term, knots, position, (sites, level)) in enumerate(fitted)
-        ]
+        terms: list[AtRows] = []
+        for i, fitted in enumerate(
+            zip(self.knots.terms, self.knots.prepared, self.knots.positions, strict=True)
+        ):
+            if isinstance(term := fitted[0], SeriesCovariance):
+                terms.append(SeriesAtRows.of(term, *fitted[1:], rows, mask[p + term.number]))
+            elif rows.derivative and (slope := self._derivative_at(i, rows)):
+                terms.append(slope)
+            else:
+                sites, level = found[i]
+                terms.append(TermAtRows(*fitted, sites, term.prepare(sites.points), level))
+        yield terms
 
-    def _shown(self, terms: Sequence[TermAtRows], mask: np.ndarray) -> list[TermAtRows]:
+    def _shown(self, terms: Sequence[AtRows], mask: np.ndarray) -> list[AtRows]:
         return [entry for entry in terms if mask[len(self.design.sds) + entry.term.number]]
 
     def values(
@@ -107,8 +165,15 @@ class KnotPredictor:
         coefficients = (
             self.design.coefficient_values(*hyper, latent) * mask[: rows.columns.shape[1]]
         )
-        out, start = coefficients @ rows.columns.T, 0
-        for terms in self._terms_at(rows, mask) if mask[rows.columns.shape[1] :].any() else ():
+        out, start = (rows.columns @ coefficients.T).T.copy(), 0
+        p, mask = rows.columns.shape[1], mask.copy()
+        for i, each in enumerate(self.knots.terms if rows.derivative else ()):
+            first = take(hyper.sets, hyper.picks[0]), latent[0]
+            if mask[p + each.number] and (slope := self._slope_on_cells(i, rows, *first)):
+                mask[p + each.number] = 0
+                for params, places in hyper.distinct():
+                    out[places] += slope.values(params, latent[places]).T
+        for terms in self._terms_at(rows, mask) if mask[p:].any() else ():
             part = slice(start, start := start + len(terms[0].sites.index))
             for params, places in hyper.distinct():
                 for term in self._shown(terms, mask):
@@ -127,9 +192,12 @@ class KnotPredictor:
                 covariance = posterior.covariances[places[0]] if posterior.covariances else None
                 for term in self._shown(terms, mask):
                     out[places, part] += term.variance(params, given_knots=covariance is None)
+                    out[places, part] -= _absorbed(terms, term, params, rows)[0]
                 if isinstance(covariance, ConditionalCovariance):
                     crosses = [CrossCovariance(t.sites, t.cross(params), t.level) for t in terms]
-                    out[places, part] -= covariance.factored()[1].explained(columns[part], crosses)
+                    out[places, part] -= covariance.factored()[1].explained(
+                        np.asarray(columns[part]), crosses
+                    )
         return out
 
     def covariances_with_mean(
@@ -153,8 +221,7 @@ class KnotPredictor:
             prior, factor = covariance.factored()
             for each, index in zip(prior.terms, self.knots.positions, strict=True):
                 if cross[index].any():
-                    white = solve_lower(root := each.root(), np.atleast_2d(cross[index]).T)
-                    duals[index] = solve_lower(root, white, transposed=True).T.reshape(index.shape)
+                    duals[index] = each.solve(np.atleast_2d(cross[index]).T).T.reshape(index.shape)
                     cross[index] = each.across_levels(cross[index])
             duals -= factor.solve(covariance.system.observe(cross[:, None])).latent[:, 0]
         hyper = Hyperdraws(posterior.hyper, np.tile(np.arange(count), 2))
@@ -174,14 +241,18 @@ class KnotPredictor:
         negligible = NEGLECTED / self.knots.information if given_knots else 0.0
         for params, places in hyper.distinct():
             for term in self._shown(terms, mask):
-                out[places] += term.remainder(rng, params, len(places), given_knots, negligible).T
+                draws = term.remainder(rng, params, len(places), given_knots, negligible).T
+                lost, whole = _absorbed(terms, term, params, rows) if given_knots else (0, 1)
+                out[places] += draws * np.sqrt(1 - lost / whole)
         return out
 
     def prior_draws(
         self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
         z = rng.normal(size=(len(hyper.picks), rows.columns.shape[1]))
-        fixed = (self.design.coefficient_values(*hyper, z) * mask[: z.shape[1]]) @ rows.columns.T
+        fixed = (
+            rows.columns @ (self.design.coefficient_values(*hyper, z) * mask[: z.shape[1]]).T
+        ).T
         return fixed + self.remainders(rng, hyper, rows, mask, given_knots=False)
 
     def layer(
@@ -192,7 +263,10 @@ class KnotPredictor:
     def describe(self, design: Design) -> list[str]:
         if not self.knots.points:
             return []
-        solver = "blocked" if self.knots.structure.block else "direct"
+        structure = self.knots.structure
+        solver = (
+            "blocked" if structure.block else "direct" if structure.series is None else "series"
+        )
         seen = f"{solver} solver, {self.knots.size - len(design.sds):,} directions"
         if design.expansion is None:
             return ["exact GP"]

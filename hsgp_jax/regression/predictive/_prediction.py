@@ -13,31 +13,10 @@ from ...inference._fit import tails
 from ...inference._posterior import Key, generator
 from ...likelihoods._family import Family
 from ._predictor import PredictorPosterior
+from ._quantiles import MANY, Observations, normal_quantile, strata
 
 _COUNT_DRAWS = 8000
-# A mixture with more components than this is one of draws.
-_MANY = 1000
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(16)
-
-
-def _strata(n: int) -> np.ndarray:
-    return (np.arange(n) + 0.5) / n
-
-
-def _mixture_quantile(
-    weights: np.ndarray, means: np.ndarray, sds: np.ndarray, q: float
-) -> np.ndarray:
-    if len(weights) > _MANY:
-        # The components are draws, so each can stand for one draw of its own normal.
-        normal = generator(0).permutation(ndtri(_strata(len(weights))))
-        return np.quantile(means + sds * normal[:, None], q, axis=0)
-    quantiles = means + ndtri(q) * sds
-    low, high = quantiles.min(axis=0), quantiles.max(axis=0)
-    for _ in range(36):
-        middle = (low + high) / 2
-        below = weights @ ndtr((middle - means) / np.maximum(sds, 1e-150)) < q
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    return (low + high) / 2
 
 
 class Prediction:
@@ -96,15 +75,15 @@ class Prediction:
         """An observation as a mixture of normals (weights, means, sds); None if it is not one."""
         (means, sds), weights = self._components(part), self._weights
         levels, masses = ndtr(_NODES)[:, None, None], _MASSES / _MASSES.sum()
-        if len(weights) > _MANY:
-            levels = generator(2).permutation(_strata(len(weights)))[None, :, None]
+        if len(weights) > MANY:
+            levels = generator(2).permutation(strata(len(weights)))[None, :, None]
             masses = np.ones(1)
         keywords = self._keywords(self._latent.posterior.hyper, slice(None), part)
         if (noise := self._family._as_normals(levels, masses, **keywords)) is None:
             return None
         masses, sds = noise[0], np.sqrt(sds**2 + noise[1])
-        means = np.tile(means, (len(masses), 1))
-        return np.outer(masses, weights).ravel(), means, np.concatenate(sds)
+        means, sds = (np.broadcast_to(a, sds.shape).reshape(-1, sds.shape[2]) for a in (means, sds))
+        return np.outer(masses, weights).ravel(), means, sds
 
     def _moments(self, part: slice) -> np.ndarray:
         """The mean and the variance on some rows, (2, rows), on the scale that was asked for."""
@@ -119,7 +98,7 @@ class Prediction:
         trials = noise.get("trials", 1)
         origin = self._family._inverse_link(weights @ means) * trials
         first, second = 0.0, 0.0
-        nodes, masses = np.polynomial.hermite_e.hermegauss(5 if len(weights) > _MANY else 32)
+        nodes, masses = np.polynomial.hermite_e.hermegauss(5 if len(weights) > MANY else 32)
         for node, mass in zip(nodes, masses / masses.sum(), strict=True):
             h = self._family._inverse_link(means + node * sds)
             added = self._family._variance(h, **noise) if self._kind == "observation" else 0
@@ -170,16 +149,25 @@ class Prediction:
                 self._with_noise(part) if observed else (self._weights, *self._components(part))
             )
             if mixture is None:
-                return self._simulated_quantiles(part, probabilities)
-            ends = np.array([_mixture_quantile(*mixture, q) for q in probabilities])
+                return self._observed_quantiles(part, probabilities)
+            ends = np.array([normal_quantile(*mixture, q) for q in probabilities])
             return ends if self._normal else self._family._inverse_link(ends)
 
         lower, upper = self._each(quantiles)
         return lower, upper
 
+    def _observed_quantiles(self, part: slice, probabilities: tuple[float, float]) -> np.ndarray:
+        hyper, trials = self._latent.posterior.hyper, take(self._trials, part)
+        mixture = Observations.of(
+            self._family, self._weights, *self._components(part), hyper, trials
+        )
+        if mixture is None:
+            return self._simulated_quantiles(part, probabilities)
+        return np.array([mixture.quantile(q) for q in probabilities])
+
     def _simulated_quantiles(self, part: slice, probabilities: tuple[float, float]) -> np.ndarray:
         """Quantiles of observations by simulation, with the same random numbers for every row."""
-        (means, sds), grid, family = self._components(part), _strata(_COUNT_DRAWS), self._family
+        (means, sds), grid, family = self._components(part), strata(_COUNT_DRAWS), self._family
         index = np.searchsorted(np.cumsum(self._weights), grid)
         params = {name: self._latent.posterior.hyper[name][index] for name in family._names}
         normal, ends = generator(0).permutation(ndtri(grid)), []

@@ -95,7 +95,7 @@ class PredictorPosterior:
 
     def chunks(self) -> list[slice]:
         """Slices of the rows, short enough for every component's values to be held."""
-        size = 1 << int(np.log2(np.clip(_ENTRIES // len(self.posterior.probabilities), 64, 2**17)))
+        size = 1 << int(np.log2(np.clip(_ENTRIES // len(self.posterior.probabilities), 64, 2**20)))
         return [slice(start, start + size) for start in range(0, len(self), size)]
 
     def values(
@@ -132,6 +132,12 @@ class PredictorPosterior:
 
     def draws(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
         """The component of each of n joint draws, and its values."""
+        if n > (most := max(_ENTRIES // self.posterior.latent.shape[1], 1)):
+            batches = [
+                PredictorPosterior.draws(self, rng, min(most, n - i)) for i in range(0, n, most)
+            ]
+            index, values = map(np.concatenate, zip(*batches, strict=True))
+            return index, values
         with predicting():
             index, latent = self.posterior.sample(rng, n)
             hyper = Hyperdraws(self.posterior.hyper, index)
@@ -141,3 +147,20 @@ class PredictorPosterior:
     def prior_draws(self, rng: np.random.Generator, hyper: Hyperdraws) -> np.ndarray:
         with predicting():
             return self.predictor.prior_draws(rng, hyper, self.rows, self.mask) + self.offset
+
+
+@dataclass(frozen=True, eq=False)
+class Rescaled(PredictorPosterior):
+    """The predictor times a known number on each row."""
+
+    scales: np.ndarray
+
+    def means(self, part: slice) -> np.ndarray:
+        return super().means(part) * self.scales[part]
+
+    def variances(self, part: slice) -> np.ndarray:
+        return super().variances(part) * self.scales[part] ** 2
+
+    def draws(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
+        index, values = super().draws(rng, n)
+        return index, values * self.scales

@@ -7,7 +7,7 @@ A zero-sum term is an independent one plus a term that all levels share, whose c
 negative: M/(M-1) (I - 11ᵀ/M) ⊗ K. The shared part joins the border.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -29,7 +29,7 @@ from ..subspace._prior import Prior, TermPrior
 from ..subspace._selection import Subspace
 from ..subspace._sites import Weights, row_chunks
 from ._columns import Columns
-from ._direct import Direct, DirectFactor
+from ._direct import Direct, DirectFactor, trace_with
 from ._protocol import CrossCovariance, Reduction, Solution
 
 # The most rows of one level that are taken at once.
@@ -129,16 +129,17 @@ class BlockedFactor(NamedTuple):
             lambda: white.T @ white + rest.T @ rest / noise - reduced.T @ reduced + border.misfit(),
         )
 
-    def precisions(self) -> list[Numeric]:
+    def traces(self) -> list[Callable[..., float]]:
         inner, border = self.whiten @ self.system.inner, self.border.precisions()
         shared = (_flat(self.cross) @ self.border.covariance()).reshape(self.cross.shape)
         total = _flat(inner).T @ _flat(inner - (shared @ self.cross.mT) @ inner)
         count = sum(not term.levels for term in self.prior.terms)
         negative = iter(border[count:])
-        return border[:count] + [
+        precisions = border[:count] + [
             term.gain * total[at, at] + (next(negative) / (1 - term.levels) if term.centered else 0)
             for term, at in _by_level(self.prior)
         ]
+        return list(map(trace_with, precisions))
 
     def explained(self, columns: np.ndarray, terms: Sequence[CrossCovariance]) -> np.ndarray:
         seen, p, out = self.whiten @ self.system.inner, columns.shape[1], []

@@ -2,17 +2,33 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from ..._arrays import Numeric
+from ..model._coded import CodedColumns, Levels
 from ..subspace._selection import Kriging, Subspace
-from ..subspace._sites import Pairs, Weights, row_chunks
+from ..subspace._sites import Pairs, Sites, Weights, row_chunks
 
 # A term is worked on by site if its sites have this many rows each, and there are enough rows.
 _ROWS_A_SITE, _FEW_ENTRIES = 4, 2**17
 # Columns that are written out are kept, up to this many numbers.
 _KEPT = 2**25
+
+
+class _Factor(NamedTuple):
+    """Fixed effects of a factor, which are like a term whose sites are its levels."""
+
+    sites: Sites
+    basis: np.ndarray
+    rank: int
+
+    @classmethod
+    def of(cls, levels: Levels) -> "_Factor":
+        sites = Sites(levels.table, levels.codes[:, None], np.ones((len(levels.codes), 1)))
+        return cls(sites, levels.table, levels.table.shape[1])
 
 
 def _by_site(subspace: Subspace, n: int) -> bool:
@@ -22,12 +38,12 @@ def _by_site(subspace: Subspace, n: int) -> bool:
     return shared and n * subspace.rank > _FEW_ENTRIES and not isinstance(subspace.basis, Kriging)
 
 
-def _at_sites(subspace: Subspace, values: np.ndarray) -> np.ndarray:
+def _at_sites(subspace: Subspace | _Factor, values: np.ndarray) -> np.ndarray:
     """basis @ values."""
     return values if subspace.basis is None else subspace.basis[:] @ values
 
 
-def _at_knots(subspace: Subspace, values: np.ndarray) -> np.ndarray:
+def _at_knots(subspace: Subspace | _Factor, values: np.ndarray) -> np.ndarray:
     """basisᵀ @ values."""
     return values if subspace.basis is None else subspace.basis[:].T @ values
 
@@ -35,13 +51,19 @@ def _at_knots(subspace: Subspace, values: np.ndarray) -> np.ndarray:
 class Columns:
     """The (n, size) matrix Z: the coefficients' `fixed` columns, then those of each subspace."""
 
-    def __init__(self, fixed: np.ndarray, subspaces: Sequence[Subspace]) -> None:
+    def __init__(self, fixed: Numeric, subspaces: Sequence[Subspace]) -> None:
         self.fixed, self.subspaces, (n, p) = fixed, subspaces, fixed.shape
         self.widths = [p, *(subspace.rank for subspace in subspaces)]
         self.size, ends = sum(self.widths), np.cumsum(self.widths).tolist()
         spans = itertools.starmap(slice, itertools.pairwise(ends))
         places = list(zip(subspaces, spans, strict=True))
-        self._coded = [(subspace, at) for subspace, at in places if _by_site(subspace, n)]
+        self._coded: list[tuple[Subspace | _Factor, slice]] = [
+            (subspace, at) for subspace, at in places if _by_site(subspace, n)
+        ]
+        self._plain = fixed
+        if isinstance(fixed, CodedColumns):
+            self._plain = fixed.written
+            self._coded += [(_Factor.of(levels), levels.columns) for levels in fixed.factors]
         self._written = [subspace for subspace, _ in places if not _by_site(subspace, n)]
         coded = [i for _, at in self._coded for i in range(at.start, at.stop)]
         # The coordinates whose columns are written out.
@@ -57,14 +79,14 @@ class Columns:
     def _write(self, rows: np.ndarray | slice) -> np.ndarray:
         if self._kept is not None:
             return self._kept[rows]
-        columns = [self.fixed[rows], *(subspace.features(rows) for subspace in self._written)]
+        columns = [self._plain[rows], *(subspace.features(rows) for subspace in self._written)]
         return np.hstack(columns) if self._written else np.ascontiguousarray(columns[0])
 
     def _chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
         for rows in row_chunks(len(self.fixed), len(self._dense) // 4):
             yield rows, self._write(rows)
 
-    def features(self, rows: np.ndarray) -> np.ndarray:
+    def features(self, rows: np.ndarray | slice) -> np.ndarray:
         """Z on some rows."""
         return np.hstack(
             [self.fixed[rows], *(subspace.features(rows) for subspace in self.subspaces)]

@@ -55,11 +55,12 @@ class GramRoot(NamedTuple):
     remaining: np.ndarray
 
     def project(self, b: np.ndarray) -> tuple[np.ndarray, float]:
-        """From b = ZᵀWy to the reduced data, and the part of yᵀWy that they hold."""
-        white = solve_lower(self.lower, b[self.first, None])
-        rest = solve_lower(self.remaining, b[self.rest, None] - self.half.T @ white)
+        """From b = ZᵀWy, for one y or several, to the reduced data and what they hold of yᵀWy."""
+        columns = b[:, None] if b.ndim == 1 else b
+        white = solve_lower(self.lower, columns[self.first])
+        rest = solve_lower(self.remaining, columns[self.rest] - self.half.T @ white)
         values = np.vstack([solve_lower(self.lower, white, transposed=True), rest])
-        return values[:, 0], float(np.sum(white**2) + np.sum(rest**2))
+        return values.reshape(b.shape), float(np.sum(white**2) + np.sum(rest**2))
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ class RowSolver:
         root = np.sqrt(np.broadcast_to(weights, len(self.columns.fixed)))
         loadings = tuple(_loading(subspace, root) for subspace in self.columns.subspaces)
         return Reduction(
-            Direct(root[:, None] * self.columns.fixed, loadings, np.zeros((0, 0)), 0.0),
+            Direct(root[:, None] * np.asarray(self.columns.fixed), loadings, np.zeros((0, 0)), 0.0),
             lambda weighted: (weighted / root, float(weighted @ (weighted / weights))),
             lambda factor: factor.leverages() / weights,
         )

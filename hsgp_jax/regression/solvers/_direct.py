@@ -5,7 +5,7 @@ wide as anyone likes.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from ..._linalg import (
     invert_lower,
     log_determinant,
     solve_lower,
+    symmetric_product,
 )
 from ..subspace._prior import Prior
 from ..subspace._sites import Pairs, row_chunks
@@ -120,19 +121,23 @@ class Direct(NamedTuple):
         first = cholesky(self.colored.copy()) @ standard[:r] if r else standard[:0]
         return namespace(standard).concatenate([first, standard[r:]])
 
-    def factor(self, prior: Prior) -> "DirectFactor":
+    def covariance(self, prior: Prior) -> Numeric:
+        """C, less the coefficients' part."""
         q, r = self.rows, len(self.colored)
         xp = namespace(self.fixed, prior.noise)
         pairs = list(zip(self.loadings, prior.terms, strict=True))
         # Loadings that are matrices share one product.
         dense = [(a.matrix @ t.covariance, a.matrix) for a, t in pairs if isinstance(a, Dense)]
         left, right = (xp.hstack([self.fixed[:, :0], *(pair[i] for pair in dense)]) for i in (0, 1))
-        total = left @ right.T
+        total = symmetric_product(left, right)
         for loading, term in pairs:
             total = total if isinstance(loading, Dense) else loading.add_to(total, term.covariance)
         white = prior.noise * (np.arange(q) >= r) + _ROUNDING * abs(diagonal(total))
         total = add_to_corner(total, self.colored, prior.noise)
-        lower = cholesky(add_to_diagonal(total, white))
+        return add_to_diagonal(total, white)
+
+    def factor(self, prior: Prior) -> "DirectFactor":
+        lower, q = cholesky(self.covariance(prior)), self.rows
         fixed = solve_lower(lower, self.fixed * prior.sds[None])
         inner = cholesky(add_to_diagonal(fixed.T @ fixed, 1.0))
         noise = q * namespace(prior.noise).log(prior.noise) + self.log_colored
@@ -142,6 +147,10 @@ class Direct(NamedTuple):
 
 def _split(matrix: Numeric, widths: Sequence[int]) -> list[Numeric]:
     return [matrix[:, a:b] for a, b in itertools.pairwise([0, *itertools.accumulate(widths)])]
+
+
+def trace_with(precision: np.ndarray) -> Callable[[np.ndarray], float]:
+    return lambda change: float(np.einsum("ij,ij->", precision, change))
 
 
 class DirectFactor(NamedTuple):
@@ -174,8 +183,26 @@ class DirectFactor(NamedTuple):
         return solve_lower(self.lower, self.fixed @ self.coefficient_root.T, transposed=True)
 
     def precisions(self) -> list[Numeric]:
-        precision = inverse(self.lower, self._taken())
-        return [a.backward(a.backward(precision).T).T for a in self.system.loadings]
+        """For each term, P such that the change in log det C is tr(P dK)."""
+        loadings = self.system.loadings
+        dense = sum(a.rank for a in loadings if isinstance(a, Dense))
+        if 2 * dense <= len(self.lower) or Selection in map(type, loadings):
+            precision = inverse(self.lower, self._taken())
+            return [a.backward(a.backward(precision).T).T for a in loadings]
+        # Only the diagonal blocks of AᵀC⁻¹A are wanted, so A is whitened and C is not inverted.
+        blocks = [
+            a.matrix if isinstance(a, Dense) else np.eye(len(self.lower), a.rank) for a in loadings
+        ]
+        white = solve_lower(self.lower, np.hstack(blocks))
+        taken = (self.fixed @ self.coefficient_root.T).T @ white
+        ranks = [a.rank for a in loadings]
+        return [
+            w.T @ w - t.T @ t
+            for w, t in zip(_split(white, ranks), _split(taken, ranks), strict=True)
+        ]
+
+    def traces(self) -> list[Callable[..., float]]:
+        return list(map(trace_with, self.precisions()))
 
     def leverages(self) -> np.ndarray:
         """The posterior variance of each of the reduced data, in units of white noise."""

@@ -9,7 +9,7 @@ and no hyperparameter. Given a `Prior`, that makes a `Factorization`, which answ
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class CrossCovariance(NamedTuple):
     """The prior covariance between one term at new rows and at its knots."""
 
     sites: Sites
-    covariance: np.ndarray  # (sites, r), with the knots
+    covariance: Any  # (sites, r), with the knots; for a series, its `Probes`
     level: np.ndarray | None  # of each row, for a term by level
 
 
@@ -49,8 +49,8 @@ class Factorization(Protocol):
 
     def solve(self, values: Numeric) -> Solution: ...
 
-    def precisions(self) -> list[Numeric]:
-        """For each term, P such that the change in log det C is tr(P dK)."""
+    def traces(self) -> list[Callable[..., float]]:
+        """For each term, from a change in its covariance to that in log det C."""
 
     def explained(self, columns: np.ndarray, terms: Sequence[CrossCovariance]) -> np.ndarray:
         """The terms' prior variance at new rows, less the predictor's posterior variance."""

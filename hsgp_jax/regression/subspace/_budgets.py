@@ -50,12 +50,13 @@ def budget(subspace: Subspace, count: int, sampled: bool, first: bool, cap: floa
         fitting = math.sqrt(FREE**2 / 4 + _MOST_COUPLED / term.levels) - FREE / 2
         free, most = min(free, FREE * 4 // term.levels), min(most, max(int(fitting), 12))
     if first:
-        least = 24 if not term.levels else 8
+        least = 8 if term.levels else 24 if count <= 20 else 12
         share = FREE * 2 // max(2 * count, 3) // (math.isqrt(term.levels) or 1)
         most = min(most, max(share, least))
         return KnotBudget(min(free, most) * (count == 1), most, _FIRST_VISIBILITY)
     # A rough mode may ask for far too much.
-    most = int(min(most, max(4 * subspace.rank, 2 * FREE), cap))
+    growth = max(4 * subspace.rank, 2 * FREE)
+    most = int(min(most, growth if growth < 0.7 * most else most, cap))
     # A lone term can afford to be finer, and so can one whose knots all levels share.
     visibility = VISIBILITY * (1 if term.levels else min(count, 3)) / 3
     return KnotBudget(free, most, visibility, alone=count == 1 and not term.levels)
@@ -63,11 +64,16 @@ def budget(subspace: Subspace, count: int, sampled: bool, first: bool, cap: floa
 
 def pilot_at(coordinates: Coordinates, term: TermCovariance, points: np.ndarray) -> PilotCovariance:
     """The covariance by which a term's knots are chosen, at some (k, d) `points` u."""
-    natural = coordinates.natural(points)
+    natural = coordinates.natural(points, {name for slots in term.slots for _, name in slots})
     # A level that seems not to respond may turn out to.
     responses = [name for slots in term.slots for kind, name in slots if kind == "het"]
     natural |= {name: np.ones_like(natural[name]) for name in responses}
-    return PilotCovariance(term, [take(natural, i) for i in range(len(points))])
+    sets = [take(natural, i) for i in range(len(points))]
+    # Random slopes have rank 1 at any one correlation, but that may turn out to be any other.
+    for name in term.named("corr"):
+        units = np.eye(len(sets[0][name]))
+        sets += [sets[0] | {name: side * unit} for unit in units for side in (0.6, -0.6)]
+    return PilotCovariance(term, sets)
 
 
 def margin(
@@ -81,6 +87,7 @@ def margin(
     slots = [(kind, where[name]) for factor in term.slots for kind, name in factor if name in where]
     for kind, sign in (
         ("alpha", 1),
+        ("sd", 1),
         ("rho", -1),
         ("steepness", 1),
         ("shift", 1),

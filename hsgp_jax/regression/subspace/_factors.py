@@ -12,13 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
+from scipy.spatial.distance import cdist
+from scipy.special import i0e, i1e
 
 from ..._arrays import Numeric, Params, namespace
 from ..._memory import require_memory
 from ...inference._compile import Bound
 from ...kernels._base import Basis, Factor
 from ...kernels._closed import ClosedForm
+from ...kernels._formula import Slopes, loading
 from ...kernels._parts import Part
+from ...kernels._periodic import Periodic
 
 _TILE = 128
 # `blocks` runs on this many cells at once, of this many points or more.
@@ -64,6 +68,8 @@ def _distances(a: Numeric, b: Numeric) -> Numeric:
     xp = namespace(a, b)
     if a.shape[-1] == 1:
         return abs(a - b.mT)
+    if xp is np and a.ndim == 2:
+        return cdist(a, b)
     pairs = zip(xp.moveaxis(a, -1, 0).copy(), xp.moveaxis(b, -1, 0).copy(), strict=True)
     squares = sum((x[..., :, None] - y[..., None, :]) ** 2 for x, y in pairs)
     # The root has no derivative at 0, so JAX is kept from it.
@@ -168,12 +174,16 @@ class TiledCovariance(FactorCovariance):
         return np.concatenate([run(leaves, part) for part in runs])[:n, :k, :k]
 
 
+def _held(part: Part) -> Params:
+    given = {kind: np.asarray(value, np.float64) for kind, value in part.parameters.items()}
+    return {"alpha": np.zeros(())} | given
+
+
 class ClosedFormCovariance(FactorCovariance):
     """A stationary kernel with a closed form, in NumPy."""
 
     def __init__(self, part: Part, form: ClosedForm) -> None:
-        given = {kind: np.asarray(value, np.float64) for kind, value in part.parameters.items()}
-        self._form, self._held = form, {"alpha": np.zeros(())} | given
+        self._form, self._held = form, _held(part)
         self.function = Partial(_closed, part.factor, self._held)
 
     def _assemble(
@@ -204,6 +214,52 @@ class ClosedFormCovariance(FactorCovariance):
             return slope * (_distances(a[:, axes], b[:, axes]) / (r + 1e-300)) ** 2
 
         return self._assemble(leaves, a, a, strip)
+
+
+def _on_circle(share: Numeric, held: Params, leaves: Params, a: Numeric, b: Numeric) -> Numeric:
+    """A squared exponential of the chord between points on a circle, less a `share` of its mean."""
+    leaves = held | leaves
+    xp, rate = namespace(a, leaves["rho"]), namespace(leaves["rho"]).exp(-2 * leaves["rho"])
+    mean = share * (i0e if xp is np else jax.scipy.special.i0e)(rate)
+    return xp.exp(2 * leaves["alpha"]) * (xp.exp(-rate * _distances(a, b) ** 2 / 2) - mean)
+
+
+class PeriodicCovariance(FactorCovariance):
+    """A periodic kernel whose period is fixed, in NumPy."""
+
+    def __init__(self, part: Part, kernel: Periodic) -> None:
+        self._held, self._kernel = _held(part), kernel
+        self.function = Partial(_on_circle, float(not kernel.constant), self._held)
+
+    def prepare(self, x: np.ndarray) -> np.ndarray:
+        angle = 2 * np.pi * (x % self._kernel.period / self._kernel.period)
+        return np.hstack([np.cos(angle), np.sin(angle)])
+
+    def slope(self, leaves: Params, tangent: Params, a: np.ndarray) -> np.ndarray:
+        leaves = self._held | leaves
+        squares = (rate := np.exp(-2 * leaves["rho"])) * _distances(a, a) ** 2
+        mean = 0 if self._kernel.constant else 2 * rate * (i0e(rate) - i1e(rate))
+        return np.exp(2 * leaves["alpha"]) * (squares * np.exp(-squares / 2) - mean)
+
+
+def _of_slopes(column: int, leaves: Params, a: Numeric, b: Numeric) -> Numeric:
+    weights = loading(leaves["sd"], leaves.get("corr"), column)
+    return (a @ weights)[..., :, None] * (b @ weights)[..., None, :]
+
+
+class SlopesCovariance(FactorCovariance):
+    """One part of some random slopes, in NumPy."""
+
+    def __init__(self, slopes: Slopes) -> None:
+        self.function, self._slopes = Partial(_of_slopes, slopes.column), slopes
+
+    def prepare(self, x: np.ndarray) -> np.ndarray:
+        return self._slopes.covariates(x)
+
+    def slope(self, leaves: Params, tangent: Params, a: np.ndarray) -> np.ndarray:
+        # A step along the imaginary axis loses no digits.
+        moved = {kind: value + 1e-30j * tangent[kind] for kind, value in leaves.items()}
+        return 1e30 * self.function(moved, a, a).imag
 
 
 class BasisCovariance(FactorCovariance):
@@ -245,6 +301,10 @@ def factor_covariance(part: Part, bases: Sequence[Basis] | None) -> FactorCovari
         return BasisCovariance(part, bases)
     if part.closed_form:
         return ClosedFormCovariance(part, part.closed_form)
+    if isinstance(part.factor, Periodic):
+        return PeriodicCovariance(part, part.factor)
+    if isinstance(part.factor, Slopes):
+        return SlopesCovariance(part.factor)
     if not part.levels:
         return TiledCovariance(Partial(_exact, part.factor))
     log_alpha = np.asarray(part.parameters.get("alpha", 0.0), np.float64)

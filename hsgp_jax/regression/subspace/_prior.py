@@ -4,12 +4,13 @@ Terms by level come last, as one (levels, knots) array.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._arrays import Numeric, namespace
 from ..._linalg import semidefinite_cholesky, solve_lower
+from ._markov import Chain
 
 # On the diagonal of a term's covariance, where that has to be factored. It is far above the
 # rounding of any kernel, and the variance that it adds is far below any posterior's.
@@ -19,7 +20,7 @@ JITTER = 1e-11
 class TermPrior(NamedTuple):
     """The Gaussian prior of one term's values at its knots."""
 
-    covariance: Numeric  # (r, r), at the knots
+    covariance: Any  # (r, r), at the knots; for a series, a `Chain`
     # If not zero, each of this many levels has a copy: independent, or `centered` to sum to zero.
     levels: int = 0
     centered: bool = False
@@ -35,6 +36,18 @@ class TermPrior(NamedTuple):
 
     def root(self) -> Numeric:
         return semidefinite_cholesky(self.covariance, least=JITTER)
+
+    def solve(self, values: Numeric) -> Numeric:
+        """K⁻¹ times (r, k) values."""
+        if isinstance(self.covariance, Chain):
+            return self.covariance.solve(values)
+        return solve_lower(root := self.root(), solve_lower(root, values), transposed=True)
+
+    def draw(self, standard: Numeric) -> tuple[Numeric, Numeric]:
+        """The values f and the duals K⁻¹f that (r, k) standard normals stand for."""
+        if isinstance(self.covariance, Chain):
+            return self.covariance.draw(standard)
+        return (root := self.root()) @ standard, solve_lower(root, standard, transposed=True)
 
 
 class Prior(NamedTuple):
@@ -58,11 +71,11 @@ class Prior(NamedTuple):
         p, k, xp = len(self.sds), noise.shape[1], namespace(noise, self.noise)
         shared, by_level = [(self.sds[:, None] * noise[:p], noise[:p])], []
         for term, index in zip(self.terms, self.positions(), strict=True):
-            standard, root = term.across_levels(noise[index]) / term.gain**0.5, term.root()
-            flat = xp.moveaxis(standard, -2, 0).reshape(len(root), -1)
-            pair = root @ flat, solve_lower(root, flat, transposed=True) / term.gain
+            standard, r = term.across_levels(noise[index]) / term.gain**0.5, index.shape[-1]
+            values, duals = term.draw(xp.moveaxis(standard, -2, 0).reshape(r, -1))
+            pair = values, duals / term.gain
             if term.levels:
-                by_level.append([xp.moveaxis(a.reshape(len(root), -1, k), 0, 1) for a in pair])
+                by_level.append([xp.moveaxis(a.reshape(r, -1, k), 0, 1) for a in pair])
             else:
                 shared.append(pair)
         if by_level:

@@ -15,9 +15,10 @@ import numpy as np
 
 from ..._arrays import Params, take
 from ..._linalg import solve_lower
+from ._markov import Filter, Probes
 from ._pivoting import ROUNDING, pivot, within_one
 from ._sites import Cells, Sites, Weights, distinct_sites, has_many_values, row_chunks
-from ._terms import Inputs, Prepared, TermCovariance
+from ._terms import Inputs, Prepared, SeriesCovariance, TermCovariance
 
 # The one tolerance. A direction with prior variance λ, measured with noise variance σ², has the
 # visibility λ/σ². What is left out may have this much for each knot, and at any one site. The
@@ -154,12 +155,23 @@ def refine_cells(
 
 def all_knots(term: TermCovariance, inputs: Inputs) -> Subspace:
     """The subspace in which every distinct input is a knot, so that nothing is left out."""
-    sites = distinct_sites(inputs.x, inputs.gain)
+    sites = distinct_sites(inputs.x, inputs.gain, term.columns("level"))
     return Subspace(term, inputs, None, sites, sites.points, exact=True)
+
+
+def beside_series(last: Subspace, params: Params, precision: Weights) -> Weights:
+    """The precision of each row for the other terms, to which a series is more noise."""
+    if not isinstance(last.term, SeriesCovariance):
+        return precision
+    chain, sites = last.term.chain(params, last.prepared), last.sites
+    variances = Probes.at_sites(chain, sites).variances(Filter.of(chain, sites.totals(precision)))
+    return precision * np.maximum(1 - precision * variances, 1e-12)
 
 
 def without_knots(term: TermCovariance, inputs: Inputs) -> Subspace:
     """A subspace with its sites or cells but no knots yet, as a start for `choose_knots`."""
+    if isinstance(term, SeriesCovariance):
+        return all_knots(term, inputs)
     along = line_of(term, inputs.x)
     if along and has_many_values(inputs.x[:, along[0]]):
         none = Sites(inputs.x[:0], np.zeros((0, 1), np.int32), np.zeros((0, 1)))

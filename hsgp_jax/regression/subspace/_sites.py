@@ -134,8 +134,10 @@ class Pairs:
         )
 
 
-def distinct_sites(x: np.ndarray, gain: np.ndarray) -> Sites:
-    examples, codes = distinct_rows(list(x.T), len(x))
+def distinct_sites(x: np.ndarray, gain: np.ndarray, first: Sequence[int] = ()) -> Sites:
+    """The distinct rows of `x`, sorted by its columns: those that come `first`, then the rest."""
+    order = sorted(range(x.shape[1]), key=lambda column: column not in first)
+    examples, codes = distinct_rows([x[:, column] for column in order], len(x))
     return Sites(x[examples], codes[:, None], gain[:, None])
 
 

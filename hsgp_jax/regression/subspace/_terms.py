@@ -5,17 +5,18 @@ import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._arrays import Numeric, Params, Uncached
+from ..._arrays import Numeric, Params, Uncached, take
 from ...kernels._base import LOGGED, Role
 from ...kernels._inputs import Path
-from ...kernels._parts import Part, parts
+from ...kernels._parts import Part
 from ...priors._hyperparameters import Slots, leaves
 from ..model._design import Derivative, Design, Rows
 from ._factors import Covariance, factor_covariance
+from ._markov import Chain, Stretched
 from ._prior import TermPrior
 
 # Points as each factor has prepared them.
@@ -54,6 +55,8 @@ class Structure(Uncached):
     expanded: tuple[bool, ...]  # whether each factor is its basis expansion, or else exact
     # The column of a large factor. The solver gives each of its levels a copy of their terms.
     block: Path | None = None
+    # The term, if any, that is a Markov chain with a knot at every site.
+    series: int | None = None
 
     @classmethod
     def exact(cls, design: Design, rows: Rows, block: Path | None = None) -> "Structure":
@@ -61,11 +64,11 @@ class Structure(Uncached):
         widths = tuple(x.shape[1] for x in rows.inputs)
         return cls(design, widths, (False,) * len(widths), block)
 
-    @cached_property
+    @property
     def parts(self) -> list[Part]:
-        return parts(self.design.kernel)
+        return self.design.parts
 
-    @cached_property
+    @property
     def products(self) -> tuple[tuple[int, ...], ...]:
         return self.design.terms
 
@@ -75,9 +78,21 @@ class Structure(Uncached):
 
     @cached_property
     def terms(self) -> list["TermCovariance"]:
-        """Each term's covariance, in the order of the coordinates: those by level come last."""
-        terms = [TermCovariance(self, number) for number in range(len(self.products))]
-        return sorted(terms, key=lambda term: term.levels)
+        """Each term's covariance, in the order of the coordinates: those by level come last.
+
+        So does a series, which goes with no levels.
+        """
+        terms = [TermCovariance(self, i) for i in range(len(self.products)) if i != self.series]
+        last = [] if self.series is None else [SeriesCovariance(self, self.series)]
+        return [*sorted(terms, key=lambda term: term.levels), *last]
+
+    def markov_order(self, number: int) -> int:
+        """The size of a term's state: that of one Matérn on one input, for independent levels."""
+        members = [i for i in self.products[number] if self.roles[i] != ("gain",)]
+        rest = [i for i in members if not self.parts[i].levels or self.parts[i].sums_to_zero]
+        if len(rest) != 1 or len(members) > 2 or self.expanded[rest[0]] or self.widths[rest[0]] > 1:
+            return 0
+        return self.parts[rest[0]].markov_order
 
     def by_level(self, number: int) -> dict[Path | None, int]:
         """Column → factor, for the categorical factors whose levels could share a term's knots."""
@@ -189,7 +204,7 @@ class TermCovariance:
 
     def slopes(
         self, params: Params, knots: Prepared, covariance: np.ndarray, free: Sequence[str]
-    ) -> Iterator[tuple[str, int, float, np.ndarray]]:
+    ) -> Iterator[tuple[str, int, float, Any]]:
         """(name, entry, factor, matrix), where factor · matrix is a `free` parameter's slope."""
         for i, slots in enumerate(self.slots):
             held, others = leaves(slots, params), None
@@ -211,3 +226,32 @@ class TermCovariance:
     def traced(self, knots: Prepared) -> TracedTerm:
         functions = tuple(factor.function for factor in self.covariances)
         return TracedTerm(functions, self.slots, knots, self.levels, self.centered)
+
+
+class SeriesCovariance(TermCovariance):
+    """A Markov term, whose covariance at its knots is a `Chain` in place of a matrix."""
+
+    def __init__(self, structure: Structure, number: int) -> None:
+        super().__init__(structure, number)
+        self.order, self._along = structure.markov_order(number), self.columns("continuous")[0]
+        self._given = structure.parts[self.factors[self._along]].parameters
+
+    def places(self, points: Prepared) -> np.ndarray:
+        """Points as the sites of a chain."""
+        levels = sum(x[:, 0] for i, x in enumerate(points) if i != self._along)
+        return levels + 1j * points[self._along][:, 0]
+
+    def chain(self, params: Params, knots: Prepared) -> Chain:
+        log_rho = (self._given | leaves(self.slots[self._along], params))["rho"]
+        variance = self.blocks(params, take(knots, slice(1)))[0, 0, 0]
+        return Chain(self.places(knots), self.order, float(variance), math.exp(log_rho.item()))
+
+    def prior(self, params: Params, knots: Prepared) -> TermPrior:
+        return TermPrior(self.chain(params, knots))
+
+    def slopes(
+        self, params: Params, knots: Prepared, covariance: Any, free: Sequence[str]
+    ) -> Iterator[tuple[str, int, float, Any]]:
+        for kind, name in (slot for slots in self.slots for slot in slots if slot[1] in free):
+            change = covariance if kind == "alpha" else Stretched(covariance)
+            yield name, 0, (2 if kind == "alpha" else 1) / params[name].item(), change

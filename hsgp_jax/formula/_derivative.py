@@ -1,0 +1,78 @@
+"""The derivative of a formula in one column, through any columns that are computed from it."""
+
+from functools import reduce
+
+import numpy as np
+
+from ..regression.model._design import Derivative, Design, Rows
+from ..regression.predictive._derivative import chosen_input
+from ..tables._column import Column
+from ..tables._expression import ONE, ZERO, Expression, computed, product, slope, sources
+from ._encoding import Effect, Encoding
+from ._syntax import compact
+from ._variables import SOURCE
+
+
+def _inputs(
+    design: Design, encoding: Encoding, wrt: str | None
+) -> tuple[str, dict[str, Expression]]:
+    """The column to differentiate by, and each numeric array as an expression."""
+    numeric = {k: v.column for k, v in encoding.variables.items() if v.role in ("number", "step")}
+    trees = {key: encoding.expressions.get(name, ("column", name)) for key, name in numeric.items()}
+    pairs = zip(design.parts, encoding.keys, strict=True)
+    read = [key for part, keys in pairs if "rho" in part.parameters for key in keys if key in trees]
+    plain, smooth = (
+        list(dict.fromkeys(s for k in keys for s in sources(trees[k]))) for keys in (trees, read)
+    )
+    known = list(dict.fromkeys([*plain, *numeric.values()]))
+    name = chosen_input(
+        wrt if wrt is None or wrt in known else compact(str(wrt)), known, smooth or plain
+    )
+    # In a computed column, all others are held as they are.
+    return name, trees if name in plain else {key: ("column", v) for key, v in numeric.items()}
+
+
+def derivative_rows(
+    design: Design,
+    encoding: Encoding,
+    arrays: dict[str, np.ndarray],
+    n: int,
+    wrt: str | None,
+    order: int,
+) -> tuple[Rows, np.ndarray | None]:
+    """Rows for the derivative, and what the chain rule multiplies it by on each, if anything."""
+    name, trees = _inputs(design, encoding, wrt)
+
+    def read(source: str) -> Column:
+        values = arrays[source + SOURCE] if source + SOURCE in arrays else arrays[source]
+        return Column(source, "float", values, None, np.arange(n))
+
+    def at(expression: Expression) -> np.ndarray:
+        if not any(sources(expression)):
+            expression = "+", expression, ("column", "")
+        zeros = Column("", "float", np.zeros(n), None, np.arange(n))
+        label = f"The derivative in {name}"
+        return np.nan_to_num(
+            computed(label, expression, lambda s: read(s) if s else zeros, True).values
+        )
+
+    columns = np.zeros((len(encoding.effects), n))
+    for column, effect in zip(columns, encoding.effects, strict=True):
+        numbers = reduce(product, (trees[key] for key, code in effect.parts if code is None), ONE)
+        indicators = Effect("", tuple(part for part in effect.parts if part[1] is not None))
+        if (numbers := reduce(slope, [name] * order, numbers)) != ZERO:
+            column[:] = at(numbers) * indicators.values(arrays, n)
+    inner = {key: slope(trees[key], name) for keys in encoding.keys for key in keys if key in trees}
+    inner = {key: value for key, value in inner.items() if value != ZERO}
+    axes = tuple(tuple(i for i, key in enumerate(keys) if key in inner) for keys in encoding.keys)
+    first, *others = set(inner.values()) or [ONE]
+    if others or (order > 1 and slope(first, name) != ZERO):
+        through = list(dict.fromkeys(encoding.variables[key].column for key in inner))
+        raise ValueError(
+            f"The kernel reads {name} through {' and '.join(through)}, and the chain rule is "
+            f"followed through one such column, to the first order. Use wrt={through[0]!r}, which "
+            "holds the others fixed, or take differences of the draws of predict()."
+        )
+    scales = None if first == ONE else at(first) ** order + 1e-100
+    columns = columns.T if scales is None else columns.T / scales[:, None]
+    return Rows(columns, encoding.inputs(arrays), Derivative(order, axes, name)), scales

@@ -1,0 +1,53 @@
+"""When a term outgrows its knots, and can be followed as a Markov chain instead."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._progress import report
+from ..model._observed import Observed
+from ..model._setup import Setup
+from ..subspace._budgets import FREE
+from ..subspace._selection import without_knots
+from ..subspace._terms import Structure
+from ._residuals import Autocorrelation, too_fine
+from ._search import Optimum, Search
+
+# The most rows times the other terms' directions.
+_MOST_ENTRIES = 2**24
+
+
+def markov_terms(setup: Setup, data: Observed) -> list[int]:
+    """The terms that a series could follow."""
+    if setup.method != "map" or setup.design.expansion is None:
+        return []
+    structure = replace(Structure.exact(setup.design, data.rows), expanded=setup.terms.expanded)
+    return [number for number in range(len(structure.products)) if structure.markov_order(number)]
+
+
+def series_term(search: Search, optimum: Optimum, left: Sequence[Autocorrelation]) -> int | None:
+    """The term with the most detail, if it needs more knots and a chain is affordable."""
+    setup, params, subspaces = search.setup, optimum.point.state.params, optimum.subspaces
+    wanting = {*too_fine(left, FREE), *(each.term.number for each in subspaces if each.truncated)}
+    wanting &= set(markov_terms(setup, search.data))
+    if search.structure.series is not None or not wanting:
+        return None
+    best = max(
+        (each for each in subspaces if each.term.number in wanting),
+        key=lambda each: (each.rank, -min(np.min(params[name]) for name in each.term.named("rho"))),
+    )
+    others = sum(each.rank * (each.term.levels or 1) for each in subspaces if each is not best)
+    affordable = len(search.data.y) * (len(setup.design.sds) + others) <= _MOST_ENTRIES
+    return best.term.number if affordable else None
+
+
+def in_series(
+    search: Search, optimum: Optimum, number: int, u: np.ndarray
+) -> tuple[Search, Optimum]:
+    """Search again from `u`, with a knot at every site of one term."""
+    report("following the series")
+    search = replace(search, structure=replace(search.structure, block=None, series=number))
+    rows, terms = search.data.rows, search.structure.terms
+    rough = search.explore([without_knots(t, t.inputs(rows)) for t in terms], [u], optimum)
+    return search, search.converge(rough, keep=True)
