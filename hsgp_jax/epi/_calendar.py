@@ -1,8 +1,8 @@
 """Days, groups and counts from a table, and tables of results."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -10,10 +10,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .._arrays import Numeric, Values
 from ..inference._fit import tails
 from ..tables._column import TIMES, Column
+from ..tables._read import read_column
 from ..tables._table import Table, make_table
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 MAX_SPAN = 5000
+# One interval's probability; or several, whose columns are then "lower_50" and so on.
+Levels: TypeAlias = float | Sequence[float]
 
 
 def weekday(day: Any) -> Numeric:
@@ -102,6 +105,29 @@ class Calendar:
             len(days) > 4
         )
 
+    def show_runs(self, days: np.ndarray, step: int = 1) -> str:
+        """Like `show`, with dates that follow each other as "first to last"."""
+        days = np.unique(days)
+        runs = np.split(days, np.flatnonzero(np.diff(days) > step) + 1)
+        shown = [
+            " to ".join(map(str, self.dates(np.unique(run[[0, -1]])))) for run in runs if len(run)
+        ]
+        return ", ".join(shown[-4:]) + " and earlier dates" * (len(shown) > 4)
+
+    def read(self, given: object, name: str, order: str | None) -> np.ndarray:
+        """The days of an argument that holds one date or several."""
+        lone = isinstance(given, str) or getattr(given, "ndim", None) == 0
+        if not (values := list(given) if isinstance(given, Iterable) and not lone else [given]):
+            return np.zeros(0, int)
+        column = read_column(name, values, order)
+        days = np.array([np.nan]) if set(map(str, values)) & set(WEEKDAYS) else read_days(column)
+        if np.isnan(days).any() or column.kind.endswith("time") != self.dated:
+            raise ValueError(
+                f"{name} must be a {'date' if self.dated else 'day number'} like the table's, got "
+                f"{given!r}."
+            )
+        return days.astype(int)
+
     def require_span(self, first: float, last: float) -> None:
         if last - first > MAX_SPAN:
             raise ValueError(
@@ -110,16 +136,22 @@ class Calendar:
             )
 
     def columns(
-        self, days: np.ndarray, group: Any, draws: np.ndarray, level: float, **more: np.ndarray
+        self, days: np.ndarray, group: Any, draws: np.ndarray, level: Levels, **more: np.ndarray
     ) -> dict[str, np.ndarray]:
         """One row for each of `days`, from (draws, days)."""
-        low, high = tails(level)
-        lower, median, upper = np.quantile(np.sort(draws.T), [low, 0.5, high], axis=1)
+        if not np.size(level):
+            raise ValueError("level is empty. Give one, such as 0.9, or several.")
+        shares = {"median": 0.5}
+        for each in np.ravel(level).tolist():
+            suffix = f"_{100 * each:g}" if np.ndim(level) else ""
+            shares |= dict(zip((f"lower{suffix}", f"upper{suffix}"), tails(each), strict=True))
+        quantiles = np.quantile(np.sort(draws.T), list(shares.values()), axis=1)
         keys = {self.date: self.dates(days)} | (
             {self.by: np.array([group] * len(days))} if self.by else {}
         )
-        summaries = {"mean": draws.mean(axis=0), "median": median, "lower": lower, "upper": upper}
-        return keys | more | summaries
+        return (
+            keys | more | {"mean": draws.mean(axis=0)} | dict(zip(shares, quantiles, strict=True))
+        )
 
     def table(self, parts: list[dict[str, np.ndarray]]) -> Any:
         return make_table(

@@ -40,6 +40,10 @@ class Counts(eqx.Module):
             self, values=values, seen=seen, owners=owners, cells=np.pad(self.cells, more)
         )
 
+    def last_cells(self) -> np.ndarray:
+        """The last cell of each count that is seen."""
+        return self.cells[np.searchsorted(self.owners, np.flatnonzero(self.seen), "right") - 1]
+
     def log_means(self, cells: Array) -> Array:
         """The log mean of each count, from the log mean of each cell."""
         logs = cells.ravel()[self.cells]

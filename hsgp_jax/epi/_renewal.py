@@ -48,32 +48,32 @@ def renewal(r: Values, generation_time: Values, seed: Values) -> Array:
             "r must be (days,), seed (U,), and generation_time (K,) or (days, K) with K ≥ 2; got "
             f"{r.shape}, {seed.shape} and {g.shape}."
         )
-    return _renew(r, g, seed, None)[0]
+    return renew(r, g, seed, None, None)[0]
 
 
-def _renew(r: Array, g: Array, seed: Array, population: Array | None) -> tuple[Array, Array]:
+def renew(
+    r: Array, g: Array, seed: Array, population: Array | None, imports: Array | None
+) -> tuple[Array, Array | None]:
+    """Local infections, and the log of the factor by which any lack of susceptibles lowers R.
+
+    Each of the S susceptibles escapes a day's infectiousness Λ with probability exp(-r Λ / N). Each
+    day's `imports` add to the infectiousness of later days.
+    """
     k = g.shape[-1] - 1
     oldest_first = jnp.broadcast_to(g[..., :0:-1], (len(r), k))
 
-    def step(state: tuple[Array, Any], day: tuple[Array, Array]) -> tuple[Any, Any]:
+    def step(state: tuple[Array, Any], day: tuple[Array, Array, Any]) -> tuple[Any, Any]:
         (window, log_share), factor = state, None
         new = day[0] * jnp.sum(window * day[1])
         if population is not None:
             risk = new / population + 1e-100
             factor = log_share + jnp.log(-jnp.expm1(-risk) / risk)
             new, log_share = new * jnp.exp(factor), log_share - risk
-        return (jnp.concatenate([window[1:], new[None]]), log_share), (new, factor)
+        infected = new if imports is None else new + day[2]
+        return (jnp.concatenate([window[1:], infected[None]]), log_share), (new, factor)
 
     first = jnp.pad(seed, (k, 0))[-k:], None if population is None else -seed.sum() / population
-    return jax.lax.scan(step, first, (r, oldest_first))[1]
-
-
-def depleting_renewal(r: Array, g: Array, seed: Array, population: Array) -> tuple[Array, Array]:
-    """Infections, and the log of the factor by which the lack of susceptibles lowers R.
-
-    Each of the S susceptibles escapes a day's infectiousness Λ with probability exp(-r Λ / N).
-    """
-    return _renew(r, g, seed, population)
+    return jax.lax.scan(step, first, (r, oldest_first, imports))[1]
 
 
 def _tilted(rate: Array, g: Array) -> tuple[Array, Array]:

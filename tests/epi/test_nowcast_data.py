@@ -142,6 +142,7 @@ def reports(rng, drift):
 
 
 @pytest.mark.parametrize("drift", [0.0, 0.35])
+@pytest.mark.filterwarnings("ignore:.*delays seem to have changed")
 def test_calibration_widens_only_where_delays_drift(drift, rng):
     covered, widths = np.zeros(2), np.zeros(2)
     for _ in range(8):

@@ -96,7 +96,8 @@ def test_recovery_tables_and_plot(fit):
         and len(fit.plot().axes) == 3
     )
     abrupt = np.where(DAY < 25, 1.3, 0.8)
-    error = np.abs(estimate(epidemic(abrupt)).rt()["median"][:60] - abrupt)
+    with pytest.warns(UserWarning, match="random_walk=7"):
+        error = np.abs(estimate(epidemic(abrupt)).rt()["median"][:60] - abrupt)
     assert error[5:15].max() < 0.1 and error[35:50].max() < 0.1
 
 
@@ -123,6 +124,7 @@ def test_the_future(fit):
         {"kernel": None, "random_walk": 7, "likelihood": "poisson", "priors": {"R1": 1.28}},
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*vary more than a Poisson")
 def test_other_models_of_r(options):
     assert (
         np.abs(estimate(epidemic(SMOOTH), **options).rt()["median"][:50] - SMOOTH[:50]).mean()
@@ -180,7 +182,9 @@ def test_millions_and_runs_of_zeros():
     counts = np.r_[np.full(10, 8), np.zeros(40), np.arange(10)]
     with pytest.warns(UserWarning, match="zero for the first 59 days"):
         lone = estimate(table(np.r_[np.zeros(59), 1]))
-    for fit in (estimate(table(counts)), lone):
+    with pytest.warns(UserWarning, match="faster changes in R"):
+        revived = estimate(table(counts))
+    for fit in (revived, lone):
         assert fit.converged and np.isfinite(fit.reports().iloc[:, 1:].to_numpy()).all()
 
 

@@ -20,7 +20,7 @@ CUT = table(np.round(GROWING * np.r_[np.ones(64), 0.95, 0.9, 0.8, 0.65, 0.45, 0.
 
 
 def test_truncation():
-    with pytest.warns(UserWarning, match="158 on 2024-03-10.*truncation="):
+    with pytest.warns(UserWarning, match="2024-03-10.*truncation="):
         assert epi.estimate_rt(CUT, *TIMING).rt()["median"][69] < 0.5
     fit = epi.estimate_rt(CUT, *TIMING, truncation=LATE)
     assert_allclose(fit.rt()["median"][69], 1.14, atol=0.01)
@@ -127,7 +127,7 @@ def test_no_draw_infects_more_people_than_there_are():
 @pytest.mark.parametrize("last, totals", [(1000, 1), (5, 1), (7000, 7)])
 def test_a_last_count_far_out_of_line(last, totals):
     data = table(np.r_[np.full(69, 100 * totals), last])[totals - 1 :: totals]
-    with pytest.warns(UserWarning, match=f"{last} on 2024-03-10.*mark it missing"):
+    with pytest.warns(UserWarning, match=f"2024-03-10 is {last},.*mark it missing"):
         assert "WARNING" in epi.estimate_rt(data, *TIMING, total_days=totals).summary()
     mended = data.assign(confirm=data.confirm.mask(data.index == 69))
     assert_allclose(

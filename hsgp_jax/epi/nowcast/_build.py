@@ -44,9 +44,17 @@ def _by_group(
                 f"{name} must have shape (K,), or ({dates}, K) for each reference date; got "
                 f"{pmf.shape}. Use a dict for groups."
             )
-    return tuple(delay for delay, _ in parts), np.array(
-        [pmf.sum(axis=-1).mean() for _, pmf in parts]
-    )
+    delays = (_on_arrival(pmf, triangle.steps.size) if pmf.ndim > 1 else d for d, pmf in parts)
+    return tuple(delays), np.array([pmf.sum(axis=-1).mean() for _, pmf in parts])
+
+
+def _on_arrival(rows: np.ndarray, step: int) -> np.ndarray:
+    """From a row for each date of infection, to one for each day on which the delay ends.
+
+    Entry k of day t is that of day t - k. Days before the first date take its row.
+    """
+    days, lags = np.indices((len(rows) * step, rows.shape[1]))
+    return rows[np.maximum(days - lags, 0) // step, lags]
 
 
 def _modules(

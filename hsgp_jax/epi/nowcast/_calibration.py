@@ -51,8 +51,7 @@ def _forecasts(
     whole = GaussNewton(padded.jacobian, problem, z)
     n = int(counts.seen.sum())
     step = triangle.steps.size
-    last = counts.cells[np.searchsorted(counts.owners, np.arange(n), side="right") - 1]
-    undated, group, date, delay = np.unravel_index(last, model.cell_shape)
+    undated, group, date, delay = np.unravel_index(counts.last_cells(), model.cell_shape)
     day, reported = triangle.days[date], triangle.reported[date, delay]
     for origin in triangle.now - step * np.arange(1, _ORIGINS + 1):
         later = np.flatnonzero((reported > origin) & (day <= origin) & (undated == 0))

@@ -14,17 +14,17 @@ from ...inference.general._model_fit import ModelFit
 from ...likelihoods._counts import Poisson
 from ...saving._archive import Document
 from ...saving._priors import PriorReader
-from .._calendar import WEEKDAYS, Calendar, weekday
+from .._calendar import Calendar, Levels
 from .._count_fit import CountFit
 from .._format import TABLE, read_table
 from ._calibration import estimate_spread
+from ._checks import misfit_warnings
+from ._closures import deferred, is_closed
 from ._format import read_nowcast, write_nowcast
 from ._model import DELAY_SD
 from ._triangle import Triangle
 
 _DELAY_DRAWS = 500
-# A weekday is silent with less than this share of the reports expected, if those are this many.
-_SILENT, _EXPECTED = 0.15, 15
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,29 +94,11 @@ class NowcastFit(CountFit):
     def _checked(self, calibrate: bool) -> Self:
         evidence = self._padded, self._posterior, self._triangle
         spread, note = estimate_spread(*evidence) if calibrate else (None, None)
-        posterior = self._posterior.with_warnings(self._silent_weekdays(), note)
+        misfits = misfit_warnings(*evidence, self._calendar)
+        posterior = self._posterior.with_warnings(*misfits, note)
         return self._with(_posterior=posterior, _spread=spread)
 
-    def _silent_weekdays(self) -> str | None:
-        """A warning, if the model expects reports on days of the week that have none."""
-        triangle, posterior = self._triangle, self._posterior
-        known = ~np.isnan(triangle.counts)
-        single = known & np.insert(known[..., :-1], 0, True, axis=-1)
-        # The last delay takes all that is left, whatever the hazards.
-        single[..., -1] = False
-        logs = self._log_means(np.zeros(1, int), posterior.latent[:1], single)[0]
-        days = np.broadcast_to(weekday(triangle.reported), single.shape)[single]
-        seen, expected = (np.bincount(days, a, 7) for a in (triangle.counts[single], np.exp(logs)))
-        silent = np.flatnonzero((seen < _SILENT * expected) & (expected > _EXPECTED))
-        if not len(silent):
-            return None
-        return (
-            f"Hardly anything is reported on a {' or '.join(WEEKDAYS[day] for day in silent)}, but "
-            "the model expects reports then, so the nowcast is biased. Pass "
-            'report_hazard="~ (1|day_of_week)".'
-        )
-
-    def _by_group(self, days: np.ndarray, draws: np.ndarray, level: float, more: Params) -> Any:
+    def _by_group(self, days: np.ndarray, draws: np.ndarray, level: Levels, more: Params) -> Any:
         """A table, from (draws, groups, rows) and further columns that are (groups, rows)."""
         parts = [
             self._calendar.columns(days, group, draws[:, g], level, **take(more, g))
@@ -124,13 +106,13 @@ class NowcastFit(CountFit):
         ]
         return self._calendar.table(parts)
 
-    def _table(self, draws: np.ndarray, level: float, **more: np.ndarray) -> Any:
+    def _table(self, draws: np.ndarray, level: Levels, **more: np.ndarray) -> Any:
         """A table of summaries, from (draws, groups, dates up to the last reference date)."""
         triangle = self._triangle
         days = triangle.days[-1] + triangle.steps.size * np.arange(1 - draws.shape[2], 1)
         return self._by_group(days, draws, level, more)
 
-    def nowcast(self, level: float = 0.9) -> Any:
+    def nowcast(self, level: Levels = 0.9) -> Any:
         """Each date's count at `max_delay`: what is `observed`, plus what is predicted."""
         return self._table(self._nowcast, level, observed=self._triangle.observed)
 
@@ -140,19 +122,19 @@ class NowcastFit(CountFit):
         draws = self._simulate(key, n and whole_number(n, "n")) if fresh else self._nowcast
         return draws.reshape(len(draws), -1).copy()
 
-    def expected(self, level: float = 0.9) -> Any:
+    def expected(self, level: Levels = 0.9) -> Any:
         """The expected final count λ, with those that lack a reference date."""
         return self._table(np.exp(self._path("expected")), level)
 
-    def rt(self, level: float = 0.9) -> Any:
+    def rt(self, level: Levels = 0.9) -> Any:
         """The reproduction number; without a generation time, the growth factor of a step."""
         return self._table(np.exp(self._path("growth")), level)
 
-    def growth_rate(self, level: float = 0.9) -> Any:
+    def growth_rate(self, level: Levels = 0.9) -> Any:
         """The daily change in the log of the latent count."""
         return self._table(self._path("rate"), level)
 
-    def missing_share(self, level: float = 0.9) -> Any:
+    def missing_share(self, level: Levels = 0.9) -> Any:
         """The share of each date's count that is reported without its reference date."""
         if "missing" not in self._model.predictors:
             raise ValueError(
@@ -160,12 +142,13 @@ class NowcastFit(CountFit):
             )
         return self._table(expit(self._path("missing")), level)
 
-    def delay_distribution(self, level: float = 0.9) -> Any:
-        """The probability of each `delay` in days, for each reference date, hazards included."""
+    def delay_distribution(self, level: Levels = 0.9) -> Any:
+        """The probability of each `delay` in days, by reference date, with hazards and closures."""
         triangle = self._triangle
         shape = triangle.counts.shape
         logs = self._log_means(*self._sample(n=_DELAY_DRAWS), np.ones(shape, bool))
         draws = softmax(logs.reshape(-1, *shape), axis=-1)
+        draws = deferred(draws, is_closed(triangle.reported[None], triangle.closed))
         days, delays = (a.ravel() for a in np.meshgrid(triangle.days, triangle.lags, indexing="ij"))
         by_cell = draws.reshape(len(draws), shape[0], -1)
         return self._by_group(days, by_cell, level, {"delay": np.tile(delays, (shape[0], 1))})

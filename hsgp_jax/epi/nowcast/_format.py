@@ -24,6 +24,7 @@ _REPORTS = Record(
     increments="counts",
     without_date="undated",
     late_share="late_share",
+    closed="closed",
 )
 
 

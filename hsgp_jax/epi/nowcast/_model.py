@@ -31,13 +31,13 @@ def _running_sum(x: Array) -> Array:
 
 
 def _by_day(
-    delays: tuple[Delay, ...], params: Params, dates: np.ndarray, from_day_one: bool
+    delays: tuple[Delay, ...], params: Params, days: np.ndarray, from_day_one: bool
 ) -> Array:
-    """(groups, days, K): each group's probabilities, on days that belong to these `dates`."""
+    """(groups, days, K): each group's probabilities, on these days from the first date."""
     most, stack = max(map(width, delays)), []
     for delay in delays:
         pmf = probabilities(delay, params, from_day_one)
-        pmf = pmf[dates] if pmf.ndim > 1 else jnp.broadcast_to(pmf, (len(dates), len(pmf)))
+        pmf = pmf[days] if pmf.ndim > 1 else jnp.broadcast_to(pmf, (len(days), len(pmf)))
         stack.append(jnp.pad(pmf, ((0, 0), (0, most - pmf.shape[1]))))
     return jnp.stack(stack)
 
@@ -81,7 +81,7 @@ class NowcastModel(CountModel):
     latent: dict[str, Any]
     start: dict[str, Any]
     predictors: dict[str, Predictor]
-    # None, or one for each group: (K,), (dates, K) or uncertain.
+    # None, or one for each group: (K,), uncertain, or (days, K) by the day on which it ends.
     generation_times: tuple[Delay, ...]
     latent_delays: tuple[Delay, ...]
     # The distinct pairs of rows of delay_mean and delay_sd, and the pair of each group and date.
@@ -119,7 +119,7 @@ class NowcastModel(CountModel):
             masks["growth.steps"] = np.tile(growing, (groups, 1))
             latent["growth.steps"] = groups, len(growing)
         generation_times, latent_delays = jax.tree.map(
-            lambda pmf: extended(pmf, dates) if pmf.ndim > 1 else pmf,
+            lambda pmf: extended(pmf, dates * self.step) if pmf.ndim > 1 else pmf,
             (self.generation_times, self.latent_delays),
         )
         shape = kinds, groups, dates, delays
@@ -161,7 +161,7 @@ class NowcastModel(CountModel):
             log_r = self.predictors["growth"](params)
         seed, clock, (groups, count) = params["log_initial"], self.clock, self.pair_index.shape
         dates = clock.dates(count)
-        growing, nearest = dates[clock.seeds :], np.maximum(dates, 0)
+        growing, nearest = dates[clock.seeds :], np.maximum(np.arange(len(dates)) - clock.lead, 0)
         by_tick = log_r[:, growing - growing[0]] if clock.ticks > 1 else log_r
         if self.generation_times:
             g = _by_day(self.generation_times, params, nearest[clock.seeds :], True)

@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from ..._arrays import Numeric, Params, dot
 from ...formula._build import SMOOTH, build
-from ...formula._parse import Name, parse
+from ...formula._parse import parse
+from ...formula._syntax import Name
 from ...gp._sizing import size
 from ...priors._defaults import Priors, default_prior
 from ...regression.model._design import Design, Rows
@@ -177,6 +178,8 @@ def module(
     formula = parse(text)
     if formula.response is not None:
         formula.response.place.fail(f'The formula for {name} has no response; start it with "~".')
+    for call in (term.calls[0] for term in formula.terms if term.calls[0].function == "slopes"):
+        call.place.fail("A nowcast takes no correlated slopes. Write (1|g) + x*categ(g).")
     groups = np.arange(len(cells.triangle.groups))
     grids = np.meshgrid(groups, days, cells.triangle.lags[: delays or 1], indexing="ij")
     group, day, delay = (grid.ravel() for grid in grids)

@@ -1,5 +1,6 @@
 """`nowcast`: from a table and formulas to the model."""
 
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,7 @@ def nowcast(
     report_date: str = "report_date",
     confirm: str = "confirm",
     calibrate: bool = False,
+    closed: Values | Mapping[Hashable, Values] | None = None,
 ) -> NowcastFit:
     """Predict the counts that are still to be reported, with epinowcast's model.
 
@@ -80,7 +82,8 @@ def nowcast(
         counts: "cumulative" totals so far, daily "increments", or a "linelist" of one row a case.
         growth: a formula for log R. By default it is independent from day to day.
         generation_time: probabilities for days 0, 1, ...; one step by default, so that log R is
-            the growth rate. It may be (dates, K), an `UncertainDelay`, or a dict by group.
+            the growth rate. It may be an `UncertainDelay`, a dict by group, or (dates, K), where
+            a row belongs to those who were infected on its date.
         latent_delay: the same, from the latent event to the reference date. It need not sum to 1.
         ascertainment: a formula for the log share that is ever counted.
         delay: "lognormal", "exponential", "gamma", "loglogistic", or None for hazards alone.
@@ -98,6 +101,8 @@ def nowcast(
         report_date: the name of that column.
         confirm: the name of the count column.
         calibrate: widen the nowcast by the errors of earlier nowcasts within the same data.
+        closed: report dates on which nothing could be reported, such as holidays. What was due
+            then arrives on the next open date. It may be a dict by group.
 
     `method`, `optimizer` and `key` are as for `hs.fit`.
     """
@@ -131,8 +136,9 @@ def nowcast(
         Table(data), [reference_date, report_date] + [confirm] * (counts != "linelist")
     )
     calendar = Calendar(table.kind, reference_date, table.column(report_date).kind in TIMES, by)
+    max_delay = whole_number(max_delay, "max_delay")
     triangle = read_triangle(
-        table, calendar, report_date, confirm, counts, whole_number(max_delay, "max_delay"), as_of
+        table, calendar, report_date, confirm, counts, max_delay, as_of, closed
     )
     cells = Cells(
         triangle, calendar, table, report_date, None if covariates is None else Table(covariates)

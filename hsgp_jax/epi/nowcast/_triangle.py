@@ -8,10 +8,10 @@ import numpy as np
 
 from ..._arrays import Values, warn
 from ..._memory import require_memory
-from ...tables._read import read_column
 from ...tables._table import Table
 from .._calendar import Calendar, first_duplicate, read_counts, read_days, read_groups
 from .._counts import Counts
+from ._closures import is_closed, merged, next_open, read_closed, undated_when_open
 from ._steps import Steps
 
 
@@ -27,6 +27,8 @@ class Triangle:
     # (groups, days from the first date): counts without a reference date, by the day of the report.
     undated: np.ndarray
     late_share: float
+    # (groups, most): the report dates on which nothing could be reported, padded with NaN.
+    closed: np.ndarray
 
     @property
     def unseen(self) -> np.ndarray:
@@ -66,10 +68,10 @@ class Triangle:
             return Counts.of(values, owners, cells)
         group, day = np.broadcast_arrays(np.arange(len(self.groups))[:, None, None], self.reported)
         # Only report dates whose whole window of delays is modeled.
-        whole = (day >= self.days[0] + self.lags[-1]) & (day < self.days[-1] + self.steps.size)
-        keys = np.where(
-            whole & (day <= self.now), group * self.undated.shape[1] + day - self.days[0], -1
-        ).ravel()
+        modeled = (day >= self.days[0] + self.lags[-1]) & (day < self.days[-1] + self.steps.size)
+        day = next_open(day, self.closed, self.steps.lag_size)
+        keys = np.where(day <= self.now, group * self.undated.shape[1] + day - self.days[0], -1)
+        keys = np.where(np.isin(keys, keys[~modeled]), -1, keys).ravel()
         lost = np.flatnonzero((keys >= 0) & ~np.isnan(self.undated.ravel()[keys]))
         lost = lost[np.argsort(keys[lost], kind="stable")]
         if not len(lost):
@@ -124,17 +126,6 @@ def _filled(values: np.ndarray) -> np.ndarray:
         np.where(np.isnan(values), 0, np.arange(values.shape[-1])), axis=-1
     )
     return np.nan_to_num(np.take_along_axis(values, last, axis=-1))
-
-
-def _as_of(as_of: Values | None, calendar: Calendar, order: str | None) -> int:
-    column = read_column("as_of", [as_of], order)
-    day = read_days(column)[0]
-    if np.isnan(day) or column.kind.endswith("time") != calendar.dated:
-        raise ValueError(
-            f"as_of must be a {'date' if calendar.dated else 'day number'} like the table's, got "
-            f"{as_of!r}."
-        )
-    return int(day)
 
 
 def _late_share(totals: np.ndarray, kept: int) -> float:
@@ -208,13 +199,18 @@ def _date_count(
 
 
 def _cumulative_totals(
-    cells: np.ndarray, given: np.ndarray, issued: np.ndarray, days: np.ndarray, calendar: Calendar
+    cells: np.ndarray,
+    given: np.ndarray,
+    issued: np.ndarray,
+    days: np.ndarray,
+    expected: np.ndarray,
+    calendar: Calendar,
 ) -> np.ndarray:
     """Running totals. An absent row repeats the last, unless its whole report or date is absent."""
     absent = np.asarray(~given.any(axis=-1, keepdims=True))
-    if absent.any():
+    if (lacking := (absent[..., 0] & expected).any(axis=0)).any():
         warn(
-            f"There is no row for {calendar.show(days[absent.any(axis=(0, 2))])}, so that count is "
+            f"There is no row for {calendar.show(days[lacking])}, so that count is "
             "unknown and is predicted. Add zeros if it was zero."
         )
     # What is absent after an unknown total is unknown too.
@@ -239,11 +235,13 @@ def read_triangle(
     form: str,
     max_delay: int,
     as_of: Values,
+    closed_dates: object,
 ) -> Triangle:
     rows, groups = _read_reports(table, calendar, report_date, confirm, form)
     (group, reference, report, value), cumulative = rows, form == "cumulative"
     order = table.column(report_date).order
-    now = int(report.max()) if as_of is None else _as_of(as_of, calendar, order)
+    now = int(report.max()) if as_of is None else int(calendar.read([as_of], "as_of", order)[0])
+    closed = read_closed(closed_dates, groups, calendar, order)
     kept, dated = report <= now, ~np.isnan(reference)
     if not (kept & dated).any():
         raise ValueError(
@@ -251,13 +249,16 @@ def read_triangle(
             "as_of."
         )
     steps = Steps.of(reference[kept & dated], report[kept], calendar)
-    if cumulative and now >= report.max() + steps.lag_size:
+    due = np.arange(report.max() + steps.lag_size, now + 1, steps.lag_size)
+    if cumulative and not is_closed(due[None], closed).all():
         raise ValueError(
             f"as_of is {calendar.show(now)}, but the last report is of "
-            f"{calendar.show(report.max())}. Give an earlier date."
+            f"{calendar.show(report.max())}. Give an earlier date, or list the days since in "
+            "closed=."
         )
     delays = steps.lag_count(max_delay)
-    dates = _date_count(rows, steps, now, max_delay, as_of is not None and not cumulative, calendar)
+    ongoing = as_of is not None and (not cumulative or len(due) > 0)
+    dates = _date_count(rows, steps, now, max_delay, ongoing, calendar)
     at = group[kept & dated], *steps.place(reference[kept & dated], report[kept & dated])
     shape = len(groups), dates, max(delays, int(at[2].max()) + 1)
     require_memory(
@@ -269,7 +270,9 @@ def read_triangle(
     np.add.at(cells, at, value[kept & dated])
     given[at], when = True, days[:, None] + steps.lags(shape[2])
     if cumulative:
-        totals = _cumulative_totals(cells, given, np.isin(when, report[kept]), days, calendar)
+        issued = np.isin(when, report[kept]) & (when <= now)
+        expected = (~is_closed(when[None], closed) & (when <= now)).any(axis=-1)
+        totals = _cumulative_totals(cells, given, issued, days, expected, calendar)
     else:
         if np.isnan(cells).any():
             table.column(confirm).fail(
@@ -281,6 +284,9 @@ def read_triangle(
             _require_increments(cells, given)
         totals = np.where(when > now, np.nan, np.cumsum(cells, axis=-1))
     totals = _revise(totals, cumulative, calendar, days)
+    if closed.size:
+        arrived = np.diff(_filled(totals), axis=-1, prepend=0)
+        totals = merged(totals, arrived, when, closed, delays, calendar)
     counts = np.where(np.isnan(totals), np.nan, np.diff(_filled(totals), axis=-1, prepend=0))
     if late := _late_share(totals, delays):
         warn(
@@ -297,4 +303,5 @@ def read_triangle(
         table.column(confirm).fail(
             dateless & (value < 0), "a count without a reference date cannot be negative."
         )
-    return Triangle(steps, now, groups, counts[..., :delays], undated, late)
+    undated = undated_when_open(undated, steps, closed)
+    return Triangle(steps, now, groups, counts[..., :delays], undated, late, closed)

@@ -1,7 +1,7 @@
 """From the settings of `estimate_rt` and one series to its model."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -23,6 +23,7 @@ from ...regression.model._terms import kernel_terms
 from .._delays import checked_pmf, generation_pmf
 from .._priors import LENGTH_SCALE, length_scale, log_moments
 from .._uncertain import Delay, DelayLike, Delays, UncertainDelay, width
+from ._imports import Imports, mean_delay
 from ._model import RtModel
 from ._series import Series
 
@@ -32,6 +33,7 @@ class Timing(NamedTuple):
     delays: tuple[Delay, ...]
     truncation: Delay | None
     seeding: int
+    typical: np.ndarray  # the whole delay
     # The share of a count that has typically arrived by each age.
     arrived: np.ndarray
     parameters: Delays
@@ -66,8 +68,19 @@ def read_timing(generation_time: DelayLike, delay: Any, truncation: DelayLike | 
     if truncation is not None:
         late, lateness = reader.read(truncation, "truncation", partial(_one, "truncation"))
     delays = (reduce(np.convolve, known, np.ones(1)), *uncertain)
-    seeding = max(width(g) - 1, round(float(typical @ np.arange(len(typical)))))
-    return Timing(g, delays, late, seeding, np.cumsum(lateness), reader)
+    seeding = max(width(g) - 1, mean_delay(typical))
+    return Timing(g, delays, late, seeding, typical, np.cumsum(lateness), reader)
+
+
+def read_timings(labels: Sequence[Hashable], **given: DelayLike | None) -> dict[Hashable, Timing]:
+    """Each region's, from the arguments of `read_timing`."""
+
+    def read(label: Hashable) -> Timing:
+        return read_timing(**{name: for_region(v, name, label) for name, v in given.items()})
+
+    if not any(isinstance(value, Mapping) for value in given.values()):
+        return dict.fromkeys(labels, read(None))
+    return {label: read(label) for label in labels}
 
 
 def read_kernel(kernel: Kernel) -> Kernel | None:
@@ -77,13 +90,21 @@ def read_kernel(kernel: Kernel) -> Kernel | None:
     return Periodic(period=7.0) if kernel == "periodic" else KERNELS[kernel](0.01, LENGTH_SCALE)
 
 
+def for_region(value: Any, name: str, label: Hashable) -> Any:
+    """A setting that may be a dict by region."""
+    if not isinstance(value, Mapping):
+        return value
+    if label is None:
+        raise ValueError(f"{name} is a dict by region, so by= must name the column of regions.")
+    if label not in value:
+        raise ValueError(f"{name} is given by region, but not for {label!r}.")
+    return value[label]
+
+
 def read_population(population: Values, label: Hashable, series: Series) -> float | None:
     if population is None:
         return None
-    if isinstance(population, Mapping):
-        if label not in population:
-            raise ValueError(f"population is given by region, but not for {label!r}.")
-        population = population[label]
+    population = for_region(population, "population", label)
     people, cases = positive_constant(population, "population"), series.counts.sum()
     if cases >= people:
         raise ValueError(
@@ -97,7 +118,6 @@ def read_population(population: Values, label: Hashable, series: Series) -> floa
 class Settings:
     """The arguments of `estimate_rt` that all regions share, checked."""
 
-    timing: Timing
     horizon: int
     project: bool
     on_level: bool
@@ -131,8 +151,11 @@ class Settings:
                 priors[name] = default_prior(kind, unit, None)
         return replace(terms, coefficients=()).design({}, expansion), priors, start
 
-    def model(self, series: Series, population: float | None) -> RtModel:
-        timing, free = self.timing, series.days + self.horizon * self.project
+    def model(self, series: Series, timing: Timing, population: float | None) -> RtModel:
+        free, length = series.days + self.horizon * self.project, series.days + self.horizon
+        imports = None
+        if series.imported is not None:
+            imports = Imports.of(series, timing.arrived, timing.typical, timing.seeding, length)
         level = math.log(max(series.daily[series.ends < max(7, series.ends[0] + 1)].mean(), 1.0))
         design, process, start = self._process(free)
         defaults = {"R1": dist.LogNormal(*log_moments(1.0, 1.0)), "i0": dist.Normal(level, 2.0)}
@@ -152,9 +175,10 @@ class Settings:
             delays=timing.delays,
             truncation=timing.truncation,
             population=population,
+            imports=imports,
             counts=series.as_counts(not self.prior_only),
-            calendar=np.array([series.first, series.days, free, series.days + self.horizon]),
-            length=series.days + self.horizon,
+            calendar=np.array([series.first, series.days, free, length]),
+            length=length,
             random_walk=self.random_walk,
             steps=max(1, (free - 1) // self.random_walk) if self.random_walk else 0,
             seeding=timing.seeding,

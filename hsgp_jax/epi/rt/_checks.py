@@ -1,21 +1,30 @@
 """What in a series of counts will mislead the estimate of R."""
 
-import numpy as np
+from functools import partial
 
-from .._calendar import Calendar
+import numpy as np
+from scipy import sparse
+from scipy.ndimage import uniform_filter1d
+
+from ...inference._posterior import Posterior
+from .._calendar import Calendar, weekday
+from .._count_fit import PaddedModel
+from .._misfit import Check, Miss, flags, windows
 from ._series import Series
 
 _LEADING_DAYS = 10
-# A count is out of line beyond this many times the usual error of its forecast, and this ratio.
-_ERRORS, _RATIO = 5.0, 1.6
-# The counts before it from which that error is taken, and the fewest that will do.
-_HISTORY, _LEAST = 42, 4
+# Where a week's counts average more than this, a zero is hardly chance.
+_BUSY = 20
+# A count is compared with those within this many days.
+_NEAR = 21
+_ABRUPT = "If R changed abruptly, pass random_walk=7"
 
 
 def leading_zeros(series: Series, calendar: Calendar) -> str | None:
     """A warning of early zeros: with no imports, only a high R can explain the first cases."""
-    first = int(np.argmax(series.counts > 0))
-    if (days := series.lengths[:first].sum()) < _LEADING_DAYS:
+    first = int(np.argmax(series.reported > 0))
+    days = series.lengths[:first].sum()
+    if days < _LEADING_DAYS or (series.imported is not None and series.imported[first]):
         return None
     date = calendar.show(series.first + series.ends[first])
     return (
@@ -24,48 +33,78 @@ def leading_zeros(series: Series, calendar: Calendar) -> str | None:
     )
 
 
-def _forecast_errors(logs: np.ndarray, period: int) -> np.ndarray:
-    """The error in each log count, when forecast from earlier periods and the recent growth."""
-    errors, changes = [], logs[period:] - logs[:-period]
-    for t in range(max(3 * period, period + 3, len(logs) - _HISTORY), len(logs)):
-        recent, back = changes[max(t - period - 7, 0) : t - period], np.arange(1, 4)
-        forecasts = logs[t - period * back] + back * _median(recent)
-        errors.append(logs[t] - _median(forecasts))
-    return np.array(errors)
-
-
-def _median(values: np.ndarray) -> float:
-    known = sorted(v for v in values.tolist() if v == v)
-    return (known[len(known) // 2] + known[~(len(known) // 2)]) / 2 if known else np.nan
-
-
-def stray_last_count(series: Series, arrived: np.ndarray, calendar: Calendar) -> str | None:
-    """A warning if the last count is far from its forecast.
-
-    `arrived` is the share of a count that is in by each age, in days.
-    """
-    counts = series.as_counts()
-    ages = np.minimum(series.days - 1 - counts.cells, len(arrived) - 1)
-    exposure = np.maximum(np.bincount(counts.owners, arrived[ages]), 1e-9)
-    logs, period = np.log((series.counts + 0.5) / exposure), 1
-    if series.lengths.max() == 1 and series.ends[-1] >= 21 + _LEAST:
-        days, period = np.full(series.ends[-1] + 1, np.nan), 7
-        days[series.ends], logs = logs, days
-    errors = _forecast_errors(logs, period)
-    if np.sum(~np.isnan(errors[:-1])) < _LEAST:
-        return None
-    count, expected = series.counts[-1], (series.counts[-1] + 0.5) * np.exp(-errors[-1])
-    usual = np.hypot(
-        np.nanquantile(np.abs(errors[:-1]), 0.68), min(count + 1, expected) ** -0.5 / 2
+def _remedy(series: Series, misses: list[Miss], first: int, last: int, poisson: bool) -> str:
+    """The likeliest cause of the worst miss, which runs from the count `first` to `last`."""
+    worst, gaps = misses[0], _gaps(series)
+    if gaps[max(first - 1, 0)] or gaps.sum() > 2 or any(not miss.observed for miss in misses):
+        return (
+            "If a zero means that there was no report, and the next count makes up for it, pass "
+            'total_days="since_last". If nothing makes up for it, mark it missing.'
+        )
+    if poisson and len(misses) > 1:
+        return 'The counts vary more than a Poisson\'s: use likelihood="negative_binomial".'
+    low = worst.observed < worst.expected
+    incomplete = "If it is still incomplete, pass truncation=. " * bool(
+        low and last == len(series.counts) - 1
     )
-    unusual = abs(errors[-1]) > max(_ERRORS * min(usual, 0.5), np.log(_RATIO))
-    # Among few cases the forecast is poor. On the scale of roots, their noise has an sd of a half.
-    level = np.mean(series.counts[-8:-1] / exposure[-8:-1]) * exposure[-1]
-    if not (unusual and all(2 * abs(count**0.5 - a**0.5) > _ERRORS for a in (expected, level))):
-        return None
-    remedy = "If it is still incomplete, pass truncation=. " * bool(count < expected)
+    if last - first < 3:
+        return (
+            f"{incomplete}If it is an error, a holiday or a backlog, mark it missing; if it totals "
+            'several days, pass total_days= as a column or "since_last".'
+        )
     return (
-        f"The last count, {count:.0f} on {calendar.show(series.first + series.ends[-1])}, is far "
-        f"from the {expected:.0f} that the days before suggest, and it sways R. {remedy}If it is "
-        "an error or a backlog, mark it missing."
+        f"{incomplete}{_ABRUPT}. If the reporting did, mark those counts missing, or fit only the "
+        "dates since."
     )
+
+
+def _gaps(series: Series) -> np.ndarray:
+    """Flags for the zeros among large counts, but for a weekday that never has a report."""
+    zero, days = series.counts == 0, weekday(series.first + series.ends)
+    busy = uniform_filter1d(series.counts, 7) > _BUSY
+    return zero & busy & (np.bincount(days, ~zero)[days] > 0)
+
+
+def catching_up(series: Series, calendar: Calendar) -> str | None:
+    """A warning if the counts after gaps look like totals. A fit knows nothing of gaps."""
+    spans = np.diff(series.ends, prepend=series.ends[0] - series.lengths[0]) / series.lengths
+    plain, dates, high = (spans == 1) & (series.counts > 0), [], []
+    for i in np.flatnonzero(spans > 1):
+        near = series.daily[plain & (np.abs(series.ends - series.ends[i]) <= _NEAR)]
+        if len(near) > 2 and (usual := np.median(near)) > _BUSY / 2:
+            dates.append(series.first + series.ends[i])
+            high.append(series.daily[i] > usual * max(spans[i] ** 0.75, 2))
+    if sum(high) < max(2, len(high) / 2):
+        return None
+    return (
+        f"The counts after gaps, on {calendar.show(np.compress(high, dates))}, are as high as if "
+        'they made up for them, and that sways R. If they do, pass total_days="since_last".'
+    )
+
+
+def misfit_warnings(
+    padded: PaddedModel, posterior: Posterior, series: Series, calendar: Calendar
+) -> list[str]:
+    """What the check of fit finds, with the dates and a remedy."""
+    check, notes, dates = Check(padded, posterior), [], series.first + series.ends
+    runs = windows(np.arange(check.n), check.n)[0]
+    sets = sparse.vstack([runs, flags(_gaps(series) - 1, 1)], "csr")
+    if misses := check.misses(sets):
+        worst, *others = (np.sort(sets[[miss.number]].indices) for miss in misses)
+        shown = partial(calendar.show_runs, step=int(np.median(np.diff(dates))))
+        what = "counts of {} add up to" if len(worst) > 1 else "count of {} is"
+        more = f" The model also misses {shown(dates[np.hstack(others)])}." if others else ""
+        remedy = _remedy(series, misses, worst[0], worst[-1], "phi" not in posterior.mode[0])
+        notes.append(
+            f"The {what.format(shown(dates[worst]))} {misses[0]}, and that sways R.{more} {remedy}"
+        )
+    # Any other miss is in the counts, and may itself be what fights the prior.
+    fought = (check.fought() or check.drowned()) if not misses or _ABRUPT in notes[0] else []
+    widen = "Widen" if "rw.alpha" in posterior.mode[0] else f"{_ABRUPT}. Otherwise widen"
+    # The walk's own prior is wide enough for any step that the counts can show.
+    for name in (name for name in fought if name != "rw.alpha"):
+        notes.append(
+            f"The counts ask for faster changes in R than the prior on {name} allows, so R is too "
+            f"smooth and its intervals too narrow. {widen} that prior, as by {check.wider(name)}."
+        )
+    return notes

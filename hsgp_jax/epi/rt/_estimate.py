@@ -19,14 +19,14 @@ from ...tables._table import Table
 from .._calendar import Calendar, has_lull, read_days, read_groups, without_blank_rows
 from .._priors import check_likelihood
 from .._uncertain import DelayLike
-from ._build import Settings, Timing, read_kernel, read_population, read_timing
-from ._checks import leading_zeros, stray_last_count
+from ._build import Settings, Timing, read_kernel, read_population, read_timings
+from ._checks import catching_up, leading_zeros, misfit_warnings
 from ._fit import RegionalRtFit, RtFit
 from ._series import Series, read_series
 
 
 def _require_cases(series: Series, timing: Timing, calendar: Calendar) -> None:
-    if not series.counts.any():
+    if not series.reported.any():
         raise ValueError(
             "Every count is zero, so the data say nothing about R. Fit a period with cases."
         )
@@ -64,6 +64,7 @@ def estimate_rt(
     confirm: str = "confirm",
     truncation: DelayLike | None = None,
     population: Any = None,
+    imported: str | None = None,
 ) -> Any:
     """Estimate the reproduction number from counts by date, with EpiNow2's model.
 
@@ -85,7 +86,7 @@ def estimate_rt(
     Args:
         data: a table with a date and a count. A missing count or an absent date is unobserved.
         generation_time: probabilities for days 0, 1, ...; day 0 is removed. See `discretize`.
-            This, a delay and the truncation may each be an `UncertainDelay`.
+            This, a delay and the truncation may each be an `UncertainDelay`, or a dict by region.
         delay: the same from infection to report, or a list of delays in sequence.
         horizon: days to forecast.
         future: "latest" holds R at its last value; "project" lets it go on changing.
@@ -98,6 +99,8 @@ def estimate_rt(
         weekday: whether reports have a day-of-week effect.
         likelihood: "negative_binomial" or "poisson".
         total_days: how many days, up to its date, each count totals: a number or a column name.
+            With "since_last" a zero or a gap is no report, and each count totals the days since
+            the last.
         priors: for "R1", "i0", "alpha", "rho", "phi", "weekday" and "rw.alpha", as in `hs.fit`.
         prior_only: ignore the counts, to see what the priors imply.
         date: the name of the date column.
@@ -106,6 +109,8 @@ def estimate_rt(
             that are incomplete as of the table's last date.
         population: the people who were susceptible on the first day, or a dict by region. If only
             a share of infections is ever reported, multiply by that share.
+        imported: the name of a column of imported cases, which are part of `confirm`. They infect
+            others, but do not count as local transmission.
 
     `method`, `optimizer` and `key` are as for `hs.fit`.
     """
@@ -113,12 +118,16 @@ def estimate_rt(
     choose(gp_on, ("increments", "level"), "gp_on")
     check_likelihood(likelihood)
     method_name(method)
-    timing = read_timing(generation_time, delay, truncation)
     table = without_blank_rows(Table(data), [date, confirm])
     calendar = Calendar(table.kind, date, table.column(date).kind in TIMES, by)
     # A column that cannot be read is no single region's fault.
     read_days(table.column(date)), table.column(confirm).numbers("so it cannot hold counts.")
     codes, labels = read_groups(table, by)
+    timings = read_timings(
+        labels, generation_time=generation_time, delay=delay, truncation=truncation
+    )
+    if imported is not None:
+        table.column(imported).numbers("so it cannot hold counts.")
     series: dict[Hashable, Series] = {}
     people: dict[Any, float | None] = {}
     failures: dict[Hashable, str] = {}
@@ -133,10 +142,10 @@ def estimate_rt(
 
     def read(code: int) -> Series:
         region = read_series(
-            table.take(np.flatnonzero(codes == code)), calendar, confirm, total_days
+            table.take(np.flatnonzero(codes == code)), calendar, confirm, total_days, imported
         )
         if not prior_only:
-            _require_cases(region, timing, calendar)
+            _require_cases(region, timings[labels[code]], calendar)
         people[labels[code]] = read_population(population, labels[code], region)
         return region
 
@@ -146,7 +155,6 @@ def estimate_rt(
     weekday = bool(weekday) and any((region.lengths % 7).any() for region in series.values())
     with in_float64():
         settings = Settings(
-            timing,
             whole_number(horizon, "horizon", 0),
             future == "project",
             gp_on == "level",
@@ -159,7 +167,10 @@ def estimate_rt(
             priors,
             prior_only,
         )
-        models = {label: settings.model(region, people[label]) for label, region in series.items()}
+        models = {
+            label: settings.model(region, timings[label], people[label])
+            for label, region in series.items()
+        }
 
     def fitted(label: Hashable) -> RtFit:
         region, name = series[label], "" if by is None else f"{by} {label!r}: "
@@ -170,11 +181,9 @@ def estimate_rt(
         fit = RtFit._of(models[label], *options, calendar, region, label, future)
         if prior_only:
             return fit
-        warnings = [leading_zeros(region, calendar)]
-        warnings.append(stray_last_count(region, timing.arrived, calendar))
-        return fit._with(
-            _posterior=fit._posterior.with_warnings(*(note and name + note for note in warnings))
-        )
+        plain = leading_zeros(region, calendar) or catching_up(region, calendar)
+        notes = [plain] if plain else misfit_warnings(fit._padded, fit._posterior, region, calendar)
+        return fit._with(_posterior=fit._posterior.with_warnings(*(name + note for note in notes)))
 
     fits: dict[Hashable, RtFit] = {}
     with working("Fitting"):

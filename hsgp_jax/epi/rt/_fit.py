@@ -9,16 +9,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._arrays import Params, take
+from ..._arrays import Params, take, whole_number
 from ..._plot import Axes, Figure, band, figure_and_axes
 from ...inference._fit import Fit, Text, tails
 from ...inference._format import read_posterior, write_posterior
-from ...inference._posterior import generator
+from ...inference._posterior import Key, generator
 from ...likelihoods._family import family_named
 from ...priors._space import Space
 from ...saving._archive import Document
 from ...saving._priors import PriorReader
-from .._calendar import Calendar, weekday
+from .._calendar import Calendar, Levels, weekday
 from .._count_fit import CountFit
 from .._format import TABLE, read_table
 from ._format import read_rt, write_rt
@@ -29,23 +29,35 @@ class _Tables(abc.ABC):
     @abc.abstractmethod
     def _parts(self) -> list["RtFit"]: ...
 
-    def _table(self, name: str, level: float) -> Any:
+    def _table(self, name: str, level: Levels) -> Any:
         parts = self._parts()
         return parts[0]._calendar.table([part._columns(name, level) for part in parts])
 
-    def rt(self, level: float = 0.9) -> Any:
+    def rt(self, level: Levels = 0.9) -> Any:
         """The reproduction number by date of infection, the horizon included."""
         return self._table("rt", level)
 
-    def infections(self, level: float = 0.9) -> Any:
-        """The infections that will be reported, by date of infection."""
+    def infections(self, level: Levels = 0.9) -> Any:
+        """The infections that will be reported, by date of infection, with any imported ones."""
         return self._table("infections", level)
 
-    def reports(self, level: float = 0.9) -> Any:
+    def reports(self, level: Levels = 0.9) -> Any:
         """Posterior predictive daily counts, by date of report, once they are complete."""
         return self._table("reports", level)
 
-    def growth_rate(self, level: float = 0.9) -> Any:
+    def report_draws(self, key: Key = None, n: int | None = None) -> np.ndarray:
+        """Joint draws of the reports: (draws, rows), with the rows of `reports()`.
+
+        Add its columns up for weekly totals. With no argument they are the draws behind that table.
+        """
+        if key is None and n is None:
+            draws = [part._path("reports") for part in self._parts()]
+        else:
+            rng, n = generator(key), None if n is None else whole_number(n, "n")
+            draws = [part._simulate(rng, n) for part in self._parts()]
+        return np.hstack([each[: min(map(len, draws))] for each in draws], dtype=float)
+
+    def growth_rate(self, level: Levels = 0.9) -> Any:
         """The daily change in log infections."""
         return self._table("growth", level)
 
@@ -82,17 +94,29 @@ class RtFit(_Tables, CountFit):
     def _path(self, name: str) -> np.ndarray:
         """(draws, days) of one output."""
         if name not in self._paths:
-            logs = self._output(name, *self._draws, slice(self._model.length))
-            path = logs if name == "growth" else np.exp(np.minimum(logs, 600))
-            self._paths[name] = self._reported(path) if name == "reports" else path
+            path = self._of_draws(name, *self._draws)
+            if name == "reports":
+                path = self._reported(path, *self._draws, generator(self._posterior.seed + 1))
+            self._paths[name] = path
         return self._paths[name]
 
-    def _reported(self, means: np.ndarray) -> np.ndarray:
-        if "weekday" in self._derived:
-            means = means * 7 * self._derived["weekday"][:, weekday(self._days())]
-        family, rng = family_named(self._model.likelihood), generator(self._posterior.seed + 1)
-        params = take(self._posterior.hyper, self._draws[0][:, None])
-        return family._draw(rng, means, **family._keywords(params))
+    def _of_draws(self, name: str, index: np.ndarray, z: np.ndarray) -> np.ndarray:
+        logs = self._output(name, index, z, slice(self._model.length))
+        return logs if name == "growth" else np.exp(np.minimum(logs, 600))
+
+    def _simulate(self, rng: np.random.Generator, n: int | None) -> np.ndarray:
+        draws = self._sample(int(rng.integers(2**31)), n)
+        return self._reported(self._of_draws("reports", *draws), *draws, rng)
+
+    def _reported(
+        self, means: np.ndarray, index: np.ndarray, z: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        if (shares := self._weights(z).get("weekday")) is not None:
+            means = means * (shares / shares.mean(axis=1, keepdims=True))[:, weekday(self._days())]
+        family, imports = family_named(self._model.likelihood), self._model.imports
+        params = take(self._posterior.hyper, index[:, None])
+        local = family._draw(rng, means, **family._keywords(params))
+        return local if imports is None else local + rng.poisson(imports.reports, local.shape)
 
     @cached_property
     def _derived(self) -> dict[str, np.ndarray]:
@@ -105,7 +129,7 @@ class RtFit(_Tables, CountFit):
     def _days(self) -> np.ndarray:
         return self._series.first + np.arange(self._model.length)
 
-    def _columns(self, name: str, level: float) -> dict[str, np.ndarray]:
+    def _columns(self, name: str, level: Levels) -> dict[str, np.ndarray]:
         return self._calendar.columns(self._days(), self._group, self._path(name), level)
 
     def _document(self, rows: bool) -> Document:
@@ -156,7 +180,7 @@ class RtFit(_Tables, CountFit):
     def _draw(self, axes: list[Axes], level: float) -> None:
         series, dates = self._series, self._calendar.dates(self._days())
         middles = dates[series.ends] - (series.lengths - 1) // 2
-        axes[0].plot(middles, series.daily, ".", color="0.3", label="reported")
+        axes[0].plot(middles, series.reported / series.lengths, ".", color="0.3", label="reported")
         for ax, name, title in zip(
             axes, ("reports", "infections", "rt"), ("reports a day", "infections", "R"), strict=True
         ):
@@ -219,10 +243,11 @@ class RegionalRtFit(_Tables, Fit):
 
     @cached_property
     def params(self) -> Params:
-        """Name → (regions, ...)."""
+        """Name → (regions, ...), for the parameters that all regions have."""
         return {
             name: np.array([fit.params[name] for fit in self._parts()])
             for name in self._parts()[0].params
+            if all(name in fit.params for fit in self._parts())
         }
 
     @cached_property

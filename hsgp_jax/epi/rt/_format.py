@@ -11,6 +11,7 @@ from ...saving._priors import PriorReader, write_space
 from ...saving._records import Record
 from .._calendar import MAX_SPAN
 from .._format import read_delay, write_delay
+from ._imports import Imports
 from ._model import RtModel
 from ._series import Series
 
@@ -21,12 +22,22 @@ _SERIES = Record(
     end_days="ends",
     total_days="lengths",
     confirm="counts",
+    imported="imported",
+)
+_IMPORTS = Record(
+    Imports,
+    infections="infections",
+    reports="reports",
+    first_ratio="first_ratio",
+    unseen_ratios="unseen",
 )
 
 
 def write_rt(model: RtModel, series: Series, rows: bool) -> Document:
     return {
-        "series": _SERIES.write(series if rows else replace(series, counts=series.counts * np.nan)),
+        "series": _SERIES.write(
+            series if rows else replace(series, counts=series.counts * np.nan, imported=None)
+        ),
         "prior_only": not model.counts.seen.any(),
         "horizon": model.length - series.days,
         "process": model.design and write_design(model.design),
@@ -37,6 +48,7 @@ def write_rt(model: RtModel, series: Series, rows: bool) -> Document:
         "delay": list(map(write_delay, model.delays)),
         "truncation": write_delay(model.truncation),
         "population": model.population,
+        "imports": model.imports and _IMPORTS.write(model.imports),
         "likelihood": model.likelihood,
         "priors": write_space(Space.of(model.priors)),
     }
@@ -57,6 +69,7 @@ def read_rt(document: Document, priors: PriorReader) -> tuple[RtModel, Series]:
         delays=tuple(map(read_delay, document["delay"])),
         truncation=read_delay(document["truncation"]),
         population=document["population"],
+        imports=document["imports"] and _IMPORTS.read(document["imports"]),
         counts=series.as_counts(not document["prior_only"]),
         calendar=np.array([series.first, series.days, free, series.days + horizon]),
         length=series.days + horizon,

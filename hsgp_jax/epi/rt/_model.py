@@ -17,8 +17,9 @@ from .._calendar import weekday
 from .._counts import CountModel, Counts
 from .._delays import delayed
 from .._padding import padded_design, rounded_up
-from .._renewal import depleting_renewal, growth_rate, renewal
+from .._renewal import growth_rate, renew
 from .._uncertain import Delay, probabilities
+from ._imports import Imports
 
 
 class RtModel(CountModel):
@@ -32,6 +33,7 @@ class RtModel(CountModel):
     delays: tuple[Delay, ...]
     truncation: Delay | None
     population: Numeric | None
+    imports: Imports | None
     counts: Counts
     # The first date; and the days that are observed, over which R may change, and that are
     # reported. They are data, so that a padded model compiles once for any of them.
@@ -54,8 +56,9 @@ class RtModel(CountModel):
             design, masks["beta"] = padded_design(self.design)
         if steps:
             masks["steps"] = np.arange(steps) < self.steps
-        counts = self.counts.padded(length)
-        return replace(self, design=design, counts=counts, length=length, steps=steps or 0), masks
+        counts, imports = self.counts.padded(length), self.imports and self.imports.padded(length)
+        model = replace(self, design=design, counts=counts, imports=imports)
+        return replace(model, length=length, steps=steps or 0), masks
 
     def hyperparameters(self) -> Priors:
         weights = "R1", "i0", "weekday"
@@ -115,20 +118,25 @@ class RtModel(CountModel):
             return anchors
         return self.priors["R1"].log_prob(jnp.exp(anchors)) + anchors
 
-    def _infections(self, params: Params) -> tuple[Array, Array]:
-        """log R, and infections with the seeding days first."""
+    def _infections(self, params: Params) -> tuple[Array, Array, Array]:
+        """log R; and the local infections and all of them, with the seeding days first."""
         log_r, g = self.log_r(params), probabilities(self.generation_time, params, True)
-        seed = jnp.exp(params["i0"] + growth_rate(log_r[0], g) * np.arange(-self.seeding, 0.0))
+        imports, u = self.imports, self.seeding
+        # Local cases grow as if R were higher by the share of their infectors who were imported.
+        first = log_r[0] + (0 if imports is None else jnp.log1p(imports.first_ratio))
+        seed = jnp.exp(params["i0"] + growth_rate(first, g) * np.arange(-u, 0.0))
         # On the days that are padding, nothing may overflow.
         r = jnp.exp(log_r * (np.arange(self.length) < self.calendar[3]))
-        if self.population is None:
-            return log_r, jnp.concatenate([seed, renewal(r, g, seed)])
-        later, lowered = depleting_renewal(r, g, seed, self.population)
-        return log_r + lowered, jnp.concatenate([seed, later])
+        infectors, later = seed, None
+        if imports is not None:
+            infectors = seed * (1 + imports.unseen) + imports.infections[:u]
+            later = imports.infections[u:]
+        local, lowered = renew(r, g, infectors, self.population, later)
+        every = jnp.concatenate([infectors, local if later is None else local + later])
+        return log_r if lowered is None else log_r + lowered, jnp.concatenate([seed, local]), every
 
     def outputs(self, params: Params) -> dict[str, Array]:
-        (log_r, infections), day = self._infections(params), np.arange(self.length)
-        reports = infections
+        (log_r, reports, infections), day = self._infections(params), np.arange(self.length)
         for delay in self.delays:
             reports = delayed(reports, probabilities(delay, params))
         # The floors keep a dying epidemic's derivatives finite.

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._arrays import warn, whole_number
+from ..._arrays import take, warn, whole_number
 from ...tables._table import Table
 from .._calendar import Calendar, first_duplicate, read_counts, read_days
 from .._counts import Counts
@@ -20,7 +20,12 @@ class Series:
     days: int
     ends: np.ndarray
     lengths: np.ndarray
-    counts: np.ndarray
+    counts: np.ndarray  # of local cases
+    imported: np.ndarray | None
+
+    @property
+    def reported(self) -> np.ndarray:
+        return self.counts if self.imported is None else self.counts + self.imported
 
     @property
     def daily(self) -> np.ndarray:
@@ -38,6 +43,36 @@ class Series:
     def filled(self) -> np.ndarray:
         """The mean count of each day that was observed."""
         return np.repeat(self.daily, self.lengths)
+
+
+def _since_last(days: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The days since the last report.
+
+    The first spans as many as the report a week later, or else the next; or all the rows up to it,
+    if that gives it a daily rate more like the next one's.
+    """
+    lengths, rows = np.ones(len(days), int), np.flatnonzero(counts > 0)
+    rows = rows[np.argsort(days[rows])]
+    if len(rows) > 1:
+        lengths[rows[1:]], (first, second) = np.diff(days[rows]), rows[:2]
+        usual = lengths[rows[1 + np.argmax(days[rows[1:]] == days[first] + 7)]]
+        spans = np.array([usual, max(usual, days[first] - days.min() + 1)])
+        ratios = counts[first] / spans / (counts[second] / lengths[second])
+        lengths[first] = spans[np.argmin(np.abs(np.log(ratios)))]
+    return lengths
+
+
+def _imported(table: Table, name: str, counts: np.ndarray) -> np.ndarray:
+    imported = read_counts(column := table.column(name))
+    if (absent := np.isnan(imported) & ~np.isnan(counts) & (counts != 0)).any():
+        column.fail(absent, "it is needed wherever there are cases. Write 0 if none was imported.")
+    if (imported > counts).any():
+        column.fail(
+            imported > counts,
+            "that is more than all the cases, of which the imported ones are a part. Give the sum "
+            "of local and imported cases as confirm.",
+        )
+    return np.nan_to_num(imported)
 
 
 def _lengths(table: Table, days: np.ndarray, total_days: int | str | None) -> np.ndarray:
@@ -67,7 +102,11 @@ def _lengths(table: Table, days: np.ndarray, total_days: int | str | None) -> np
 
 
 def read_series(
-    table: Table, calendar: Calendar, confirm: str, total_days: int | str | None
+    table: Table,
+    calendar: Calendar,
+    confirm: str,
+    total_days: int | str | None,
+    imported: str | None,
 ) -> Series:
     column = table.column(calendar.date)
     days, counts = read_days(column), read_counts(table.column(confirm))
@@ -78,7 +117,12 @@ def read_series(
             f"The date {calendar.show(days[pair[0]])} is in rows {column.rows[pair[0]]} and "
             f"{column.rows[pair[1]]}. Add its counts up, or pass by= if they are different regions."
         )
-    lengths = _lengths(table, days, total_days)
+    imports = None if imported is None else _imported(table, imported, counts)
+    if isinstance(total_days, str) and total_days == "since_last" and total_days not in table:
+        counts = np.where(counts > 0, counts, np.nan)
+        lengths = _since_last(days, counts)
+    else:
+        lengths = _lengths(table, days, total_days)
     first, seen = int((days - lengths).min() + 1), np.flatnonzero(~np.isnan(counts))
     calendar.require_span(first, days.max())
     seen = seen[np.argsort(days[seen])]
@@ -94,4 +138,5 @@ def read_series(
             f"Too few days: {len(seen)} counts over {span} days. R needs at least 2 counts over "
             f"{MIN_DAYS} days, and two weeks to say much."
         )
-    return Series(first, span, days[seen] - first, lengths[seen], counts[seen])
+    local = counts if imports is None else counts - imports
+    return Series(first, span, *take((days - first, lengths, local, imports), seen))
