@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from . import (
     _report,
+    cliffs,
     first_calls,
     gaussian,
     habits,
@@ -22,11 +23,22 @@ from . import (
     transforms,
     versus_gpjax,
 )
-from .models import coverage, differential, fidelity, inference, large, longitudinal, nowcast, rt
+from .models import (
+    coverage,
+    differential,
+    families,
+    fidelity,
+    inference,
+    large,
+    longitudinal,
+    nowcast,
+    rt,
+)
 
 SUITES = {
     "core": [
         studies.studies,
+        cliffs.cliffs,
         layer.gradients,
         transforms.transforms,
         layer.strategies,
@@ -48,6 +60,7 @@ SUITES = {
         fidelity.fidelity,
         differential.differential,
         coverage.coverage,
+        families.families,
         memory.long_lived,
         habits.centering,
         inference.svi,
@@ -55,16 +68,19 @@ SUITES = {
         inference.nuts,
         longitudinal.longitudinal,
         longitudinal.exact,
+        cliffs.sweep,
         large.satellite,
         large.field,
         large.long_series,
         rt.rt_speed,
         rt.rt_coverage,
+        rt.rt_warnings,
         rt.rt_regions,
         nowcast.nowcast_speed,
         nowcast.nowcast_groups,
         nowcast.backtest,
         nowcast.calibration,
+        nowcast.few_cases,
     ],
 }
 

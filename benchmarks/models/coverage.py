@@ -29,17 +29,27 @@ SETTINGS = {
     "negative binomial": Setting("negative_binomial", 1.5),
     "binomial": Setting("binomial", 0.0),
     "beta-binomial": Setting("beta_binomial", 0.0),
+    "gamma": Setting("gamma", 1.5),
+    "beta": Setting("beta", 0.0),
+    "tweedie": Setting("tweedie", 1.0),
     "sparse poisson": Setting("poisson", -1.5, 2.0),
     "gaussian, 2-D": Setting("gaussian", 1.5, inputs=2),
     "poisson, 2-D": Setting("poisson", 1.5, inputs=2),
 }
 
 
-def _responses(likelihood: str, eta: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+def responses(likelihood: str, eta: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
     if likelihood == "gaussian":
         return {"y": eta + rng.uniform(0.1, 0.7) * rng.normal(size=len(eta))}
     if likelihood == "student_t":
         return {"y": eta + rng.uniform(0.1, 0.7) * rng.standard_t(4, len(eta))}
+    if likelihood == "gamma":
+        return {"y": rng.gamma(3, np.exp(eta) / 3)}
+    if likelihood == "beta":
+        return {"y": rng.beta(12 * expit(eta), 12 * expit(-eta)).clip(1e-12, 1 - 1e-12)}
+    if likelihood == "tweedie":
+        # The power is 1.5, and φ is 2.
+        return {"y": rng.gamma(rng.poisson(np.exp(eta / 2)), np.exp(eta / 2))}
     if likelihood in ("poisson", "negative_binomial"):
         extra = 1 if likelihood == "poisson" else rng.gamma(5, 1 / 5, len(eta))
         return {"y": rng.poisson(np.exp(eta) * extra)}
@@ -55,7 +65,7 @@ def _trial(setting: Setting, seed: int) -> tuple[float, bool, float]:
     r = cdist(scaled, scaled)
     root = np.linalg.cholesky((1 + r) * np.exp(-r) + 1e-10 * np.eye(POINTS))
     eta = setting.level + alpha * root @ rng.normal(size=POINTS)
-    data = _responses(setting.likelihood, eta, rng)
+    data = responses(setting.likelihood, eta, rng)
     kernel = hs.Matern32(rho=1.0 if inputs == 1 else np.ones(inputs))
     with warnings.catch_warnings(record=True, action="always") as caught:
         fit = hs.fit(kernel, x, likelihood=setting.likelihood, **data)

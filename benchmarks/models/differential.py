@@ -17,13 +17,15 @@ from scipy.special import expit, logsumexp, ndtr
 
 import hsgp_jax as hs
 from hsgp_jax.inference._posterior import Hyperdraws
+from hsgp_jax.regression import _core
 from hsgp_jax.regression.direct import _search
+from hsgp_jax.regression.iterative import _basis
 from hsgp_jax.regression.iterative import _fit as iterative
 
 from .._tools import Row
 from ._dense import COEFFICIENT_SD, CORRELATIONS, Posterior, Table, Term
 
-SOLVERS = ("rows", "knots", "blocked", "iterative")
+SOLVERS = ("rows", "knots", "blocked", "series", "iterative")
 # The most that a quiet fit may be off: a mean in posterior sds, and an sd as a share.
 MEAN_LIMIT, SD_LIMIT = 0.25, 0.1
 _NEW, _DRAWS, _STEP = 12, 300, 0.25
@@ -56,10 +58,11 @@ def _prior(design: Design, params: dict, a: Table, b: Table, slope: int = 0) -> 
 
 def design(seed: int) -> Design:
     """Seeds take the solvers in turn, and draw all else."""
-    rng, solver = np.random.default_rng(seed), SOLVERS[seed % 4]
+    rng, solver = np.random.default_rng(seed), SOLVERS[seed % len(SOLVERS)]
     n = int(rng.integers(30, 200) if solver == "rows" else rng.integers(300, 550))
     likelihood = rng.choice(3 * ["gaussian"] + ["poisson", "negative_binomial", "binomial"])
     terms = [_X, *_BY_LEVEL[rng.integers(2)]] if solver == "blocked" else _SHARED[rng.integers(4)]
+    terms = [*_BY_LEVEL[0], _X] if solver == "series" and _PLANE in terms else terms
     terms, v = [Term("intercept", column="one"), *terms], rng.normal(size=n)
     g = rng.permutation(n) % int(rng.integers(8, 16))
     data = {"x": _inputs(n, rng), "z": _inputs(n, rng), "v": v, "g": g, "levels": np.unique(g)}
@@ -74,9 +77,8 @@ def design(seed: int) -> Design:
             truth[f"{term.label}.alpha"] = rng.uniform(0.4, 1.0)
         if term.inputs:
             truth[f"{term.label}.rho"] = np.squeeze(10 ** rng.uniform(-0.2, 0.7, len(term.inputs)))
-    drawn = Design(
-        seed, solver, likelihood, rng.choice(list(CORRELATIONS)), terms, data, truth, False
-    )
+    kernel = rng.choice([name for name in CORRELATIONS if (name, solver) != ("se", "series")])
+    drawn = Design(seed, solver, likelihood, kernel, terms, data, truth, False)
     smooth = drawn._replace(terms=[term for term in terms if not term.column])
     values, vectors = np.linalg.eigh(_prior(smooth, truth, data, data))
     eta = vectors @ (np.sqrt(np.abs(values)) * rng.normal(size=n)) + 0.3 * v * (_LINE in terms)
@@ -100,9 +102,17 @@ def _fit(design: Design) -> hs.FormulaFit:
     priors = {t.label: dist.Normal(0.0, COEFFICIENT_SD) for t in design.terms if t.column}
     forced: dict[str, Any] = {
         "blocked": {
-            _search: {"block_of": lambda structure: structure.parts[-1 - ("zs" in labels[1])].path}
+            _core: {"series_term": lambda *_: None},
+            _search: {"block_of": lambda structure: structure.parts[-1 - ("zs" in labels[1])].path},
+        },
+        "series": {
+            _core: {
+                "series_term": lambda search, *_: 0 if search.structure.series is None else None
+            }
         },
         "iterative": {
+            # Half of the designs split whichever terms would gain by it.
+            _basis: {"_SPLIT_SIZE": design.seed % 2 * _basis._SPLIT_SIZE},
             iterative: {"MOST_KNOTS": 0, "evidently_large": lambda setup, data: 0},
         },
     }
@@ -232,9 +242,13 @@ def judge(seed: int) -> tuple[dict[str, float], list[str]]:
 def differential(quick: bool) -> Iterator[Row]:
     """300 designs, from the seed `HSGP_JAX_SEED` on. An error of 1 is at its limit."""
     first = int(os.environ.get("HSGP_JAX_SEED", 0))
-    results = {seed: judge(seed) for seed in range(first, first + (4 if quick else 300))}
+    results = {seed: judge(seed) for seed in range(first, first + (5 if quick else 300))}
     for solver in SOLVERS:
-        mine = {seed: result for seed, result in results.items() if SOLVERS[seed % 4] == solver}
+        mine = {
+            seed: result
+            for seed, result in results.items()
+            if SOLVERS[seed % len(SOLVERS)] == solver
+        }
         quiet = [
             (e, name, seed) for seed, r in mine.items() if not r[1] for name, e in r[0].items()
         ]

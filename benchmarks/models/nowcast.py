@@ -194,3 +194,49 @@ def calibration(quick: bool) -> Iterator[Row]:
                 for calibrate in (False, True)
             )
             yield {"group": name} | plain | {f"calibrated {k}": v for k, v in calibrated.items()}
+
+
+def _simulated(level: float, phi: float, seed: int) -> pd.DataFrame:
+    """40 dates and delays of 0 to 9, with a growth that is independent from day to day."""
+    rng, (day, delay) = np.random.default_rng(seed), np.indices((40, 10))
+    logs = np.cumsum(rng.normal(0, 0.08, 40))[:, None]
+    mean = level * np.exp(logs - logs.mean()) * epi.discretize(dist.LogNormal(1.0, 0.8), 9)
+    counts = rng.poisson(rng.gamma(phi, mean / phi)).cumsum(axis=1)
+    columns = {"reference_date": day, "report_date": day + delay, "confirm": counts}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+
+def _thinned(data: pd.DataFrame, share: float) -> pd.DataFrame:
+    """Each case is kept with this probability."""
+    data = data.sort_values(["reference_date", "report_date"]).dropna()
+    totals, dates = data.groupby("reference_date")["confirm"].cummax(), data["reference_date"]
+    new = totals.groupby(dates).diff().fillna(totals).astype(int)
+    kept = pd.Series(np.random.default_rng(0).binomial(new, share), data.index)
+    return data.assign(confirm=kept.groupby(dates).cumsum())
+
+
+def _few(name: str, windows: list[pd.DataFrame], forecast: Callable[..., Any], delay: int) -> Row:
+    covered, warned = [], 0
+    for window in windows:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            draws = forecast(window)[:, -7:]
+        late = (window["report_date"] - window["reference_date"]).to_numpy().astype("m8[D]")
+        truth = window["confirm"].to_numpy()[late.astype(int) == delay]
+        covered.append(_scores(draws, truth[-7:])[1])
+        warned += bool(caught)
+    row: Row = {"data": name, "nowcasts": len(windows), "warned": warned}
+    return row | {"90% coverage": np.mean(covered), "of the last date": np.mean(covered, 0)[-1]}
+
+
+def few_cases(quick: bool) -> Iterator[Row]:
+    """The default nowcast as counts fall: its last 7 dates, and how often the check speaks."""
+    for level, phi in ((200, 20), (200, 3), (20, 20), (5, 20), (1, 20))[-1 * quick :]:
+        tables = [_simulated(level, phi, seed) for seed in range(1 if quick else 40)]
+        name = f"simulated, {level} a day, phi = {phi}"
+        yield _few(name, tables, lambda t: epi.nowcast(t, 9, as_of=39).nowcast_draws(), 9)
+    if not quick and (path := data_file(FILE)):
+        data = dict(list(_read(path).groupby("age_group")))
+        real = {name: data[name] for name in ("00+", "00-04", "05-14")}
+        for name, table in (real | {"2% of 00+": _thinned(data["00+"], 0.02)}).items():
+            ends = pd.date_range("2021-05-18", periods=18, freq="9D")
+            yield _few(name, [_last_days(table, end, 40) for end in ends], _draws, 19)

@@ -1,6 +1,8 @@
 """The reproduction number: speed against plain NumPyro, regions, and calibration."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,9 +65,11 @@ def rt_speed(quick: bool) -> Iterator[Row]:
         yield speed_row(ours, peer)
 
 
-def _epidemic(r: np.ndarray, delays: Any, seed: int) -> dict[str, np.ndarray]:
+def _epidemic(
+    r: np.ndarray, delays: Any, seed: int, size: float = 50, phi: float = 40
+) -> dict[str, np.ndarray]:
     (g, delay), rng = delays, np.random.default_rng(seed)
-    infections = [50.0] * 14
+    infections = [size] * 14
     for value in np.r_[np.full(30, r[0]), r]:
         infections.append(value * np.dot(infections[:-15:-1], g[1:]))
     mean = np.convolve(infections, delay)[44 : 44 + len(r)] * np.resize(
@@ -73,7 +77,7 @@ def _epidemic(r: np.ndarray, delays: Any, seed: int) -> dict[str, np.ndarray]:
     )
     return {
         "date": np.datetime64("2024-01-01") + np.arange(len(r)),
-        "confirm": rng.poisson(rng.gamma(40, mean / 40)),
+        "confirm": rng.poisson(rng.gamma(phi, mean / phi)),
     }
 
 
@@ -85,16 +89,18 @@ def _smooth(seed: int) -> np.ndarray:
     )
 
 
+_SHAPES = {
+    "smooth": _smooth,
+    "abrupt": lambda seed: 1.3 - 0.5 * expit(2 * (np.arange(80) - 30 - seed % 20)),
+}
+
+
 def rt_coverage(quick: bool) -> Iterator[Row]:
     """80 simulated days: a smooth R, or one that falls from 1.3 to 0.8 within two days."""
     delays = _delays()
-    shapes = {
-        "smooth": _smooth,
-        "abrupt": lambda seed: 1.3 - 0.5 * expit(2 * (np.arange(80) - 30 - seed % 20)),
-    }
     models: dict[str, Any] = {"GP": {}, "weekly walk": {"kernel": None, "random_walk": 7}}
     for model, options in list(models.items())[: 1 if quick else 2]:
-        for shape, make in shapes.items():
+        for shape, make in _SHAPES.items():
             covered, errors = [], []
             for seed in range(1 if quick else 40):
                 r = make(seed)
@@ -109,6 +115,37 @@ def rt_coverage(quick: bool) -> Iterator[Row]:
                 "epidemics": len(covered),
                 "coverage": np.mean(covered),
                 "mean absolute error": np.mean(errors),
+            }
+
+
+def _from_the_prior(seed: int) -> np.ndarray:
+    rng, day = np.random.default_rng(seed), np.arange(79)
+    alpha, r = abs(rng.normal(0, 0.01)), np.sqrt(3) * np.abs(day - day[:, None]) / 21
+    steps = alpha * np.linalg.cholesky((1 + r) * np.exp(-r)) @ rng.normal(size=len(day))
+    path = np.append(0, np.cumsum(steps))
+    return np.exp(path - path.mean() + rng.normal(0, 0.05))
+
+
+def warns(call: Callable[[], Any]) -> bool:
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        call()
+    return bool(caught)
+
+
+def rt_warnings(quick: bool) -> Iterator[Row]:
+    """How often the check of fit speaks, on 80 days."""
+    delays, seeds = _delays(), range(1 if quick else 60)
+    for shape, make in ({"from the prior": _from_the_prior} | _SHAPES).items():
+        for size, phi in ((50, 40), (8, 40), (500, 5))[: 1 if quick else None]:
+            tables = [_epidemic(make(seed), delays, seed, size, phi) for seed in seeds]
+            tables = [table for table in tables if table["confirm"].any()]
+            count = sum(warns(partial(epi.estimate_rt, t, *delays, horizon=0)) for t in tables)
+            yield {
+                "R": shape,
+                "first cases": size,
+                "phi": phi,
+                "epidemics": len(tables),
+                "warned": count,
             }
 
 
