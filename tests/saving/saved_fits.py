@@ -8,6 +8,7 @@ import json
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -51,6 +52,24 @@ class Line(hs.Model):
     def log_likelihood(self, p):
         mean = jnp.linspace(*p["ends"], 24) + p["bend"] * np.sin(T / 4)
         return hs.likelihoods.gaussian(self.y, mean, p["sigma"])
+
+
+class Weibull(hs.likelihoods.Likelihood):
+    log_shape: jax.Array
+
+    def log_prob(self, y, eta):
+        time, died = y[:, 0], y[:, 1]
+        z = jnp.exp(self.log_shape) * (jnp.log(time) - eta)
+        return died * (self.log_shape + z - jnp.log(time)) - jnp.exp(z)
+
+    def mean(self, eta):
+        return jnp.exp(eta + jax.scipy.special.gammaln(1 + jnp.exp(-self.log_shape)))
+
+
+def series():
+    t = np.arange(700.0)
+    y = np.random.default_rng(0).normal(size=700).cumsum()
+    return hs.fit(hs.Matern12(), t, y, priors={"alpha": 20.0, "rho": 800.0, "sigma": 0.1})
 
 
 def zero_sum():
@@ -151,6 +170,23 @@ FITS = {
     "custom": lambda: hs.fit_model(Line(Y)),
     "weekly": weekly,
     "field": field,
+    "series": series,
+    "imports": lambda: epi.estimate_rt(
+        CASES | {"abroad": Y // 3}, [0, 0.5, 0.5], [0.3, 0.7], imported="abroad", weekday=False
+    ),
+    "closed": lambda: epi.nowcast(
+        REPORTS | {"confirm": REPORTS["confirm"] * (DAY + DELAY != 7)},
+        2,
+        as_of=7,
+        counts="increments",
+        closed=[7],
+    ),
+    "slopes": lambda: hs.regress(
+        "y ~ arm*log1p(t) + (1 + t|id) + (1|arm:visit)", TABLE | {"y": Y}, "tweedie"
+    ),
+    "censored": lambda: hs.regress(
+        "cbind(y + 1, y < 15) ~ gp(t)", TABLE | {"y": Y}, Weibull(jnp.zeros(())), priors=FIXED
+    ),
     "joint": lambda: hs.fit(
         hs.HSGP(hs.Matern32(), T, m=2100, c=2),
         T,
@@ -169,19 +205,20 @@ FITS = {
     ),
 }
 # The results of these come from draws, and NumPy does not promise to keep its streams.
-DRAWN = "rt", "regions", "nowcast", "renewal", "weekly", "custom", "field"
+DRAWN = "rt", "regions", "nowcast", "renewal", "weekly", "custom", "field", "imports", "closed"
 
 
 def results(name, fit):
     """Numbers that depend on everything in the file."""
     if name == "custom":
         values = np.r_[fit.params["ends"], fit.draws["ends"].std(axis=(0, 1))]
-    elif name in ("rt", "regions"):
+    elif name in ("rt", "regions", "imports"):
         values = fit.rt()["median"]
-    elif name in ("nowcast", "renewal", "weekly"):
+    elif name in ("nowcast", "renewal", "weekly", "closed"):
         values = fit.expected()["median"]
     else:
         new = {"formula": TABLE, "exact": TABLE, "zero_sum": SUBJECTS, "plane": PLANE}
+        new |= {"slopes": TABLE, "censored": TABLE}
         prediction = fit.predict((new | {"field": PLANE[3:]}).get(name, T[:5] + 0.5))
         values = prediction.mean if name == "joint" else np.r_[prediction.mean, prediction.std]
     return {

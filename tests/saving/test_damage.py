@@ -13,7 +13,7 @@ from saved_fits import FOLDER
 
 import hsgp_jax as hs
 
-VERSIONS = ["format1", "format2"]
+VERSIONS = ["format1", "format2", "format3"]
 
 
 def members(path):

@@ -18,9 +18,14 @@ from hsgp_jax import epi
 KEPT = FOLDER / "format2" / "kernel.fit"
 
 
+def load(path):
+    own = isinstance(document(path)["fit"].get("likelihood"), dict)
+    return hs.load(path, likelihood=saved_fits.Weibull if own else None)
+
+
 def again(fit, path, **options):
     fit.save(path / "fit", **options)
-    return hs.load(path / "fit")
+    return load(path / "fit")
 
 
 def document(path):
@@ -34,7 +39,7 @@ def document(path):
 def test_files_of_every_version_open_whole(path, tmp_path):
     kept = [json.loads(own.read_text()) for own in path.parent.glob("*results.json")]
     (expected,) = [own[path.stem] for own in kept if path.stem in own]
-    found = saved_fits.results(path.stem, fit := hs.load(path))
+    found = saved_fits.results(path.stem, fit := load(path))
     assert (found["names"], found["evidence"]) == (expected["names"], expected["evidence"])
     rtol = 0.02 if path.stem in saved_fits.DRAWN else 1e-7
     assert_allclose(found["values"], expected["values"], rtol=rtol, atol=1e-9)
@@ -47,6 +52,7 @@ def test_files_of_every_version_open_whole(path, tmp_path):
 def test_the_manual_defines_every_key_and_type():
     manual, words = (FOLDER.parents[1] / "docs" / "format.md").read_text(encoding="utf-8"), set()
     named = "estimates draws sample_stats hyperparameters typical_hyperparameters encodings inputs"
+    named += " computed_columns parameter_shapes attributes"
 
     def collect(node, users=False):
         for key, value in node.items() if isinstance(node, dict) else enumerate(node):
@@ -54,7 +60,7 @@ def test_the_manual_defines_every_key_and_type():
             if isinstance(value, dict | list):
                 collect(value, key in [*named.split(), "arguments"])
 
-    for path in FOLDER.glob("format2/*.fit"):
+    for path in FOLDER.glob("format3/*.fit"):
         collect(document(path))
     assert sorted(word for word in words if f"`{word}`" not in manual) == []
 
