@@ -32,7 +32,8 @@ from ..likelihoods._checks import constant_response, no_response, no_weight, req
 from ..likelihoods._continuous import Gaussian as GaussianNoise
 from ..optimize._implicit import stationary
 from ..optimize._steppers import require_optimizer
-from ..priors._defaults import GivenPriors, Priors
+from ..priors._defaults import GivenPriors
+from ..priors._ordered import OrderedPriors
 from ._climb import Summit, climb
 from ._data import Columns, Data, on_rows, read
 from ._hyper import Hyperparameters, chosen_priors
@@ -48,12 +49,13 @@ class Problem(NamedTuple):
     data: Data
     gp: HSGP
     likelihood: Likelihood
-    priors: Priors  # those that the caller chose
+    priors: OrderedPriors  # those that the caller chose
     origin: Array
 
     def objective(self) -> Approximate:
         responses = Responses.of(self.likelihood, self.data)
-        hyper = Hyperparameters.of(self.gp, self.data, responses, self.priors, self.origin)
+        priors = self.priors.by_name()
+        hyper = Hyperparameters.of(self.gp, self.data, responses, priors, self.origin)
         return Approximate(hyper, self.data.design(self.gp), responses.shifted(hyper.center))
 
     @property
@@ -192,17 +194,17 @@ def _fit(problem: Problem, optimizer: Optimizer, max_steps: int) -> Posterior:
 
 def _require_signal(problem: Problem) -> None:
     """What `fit` refuses of the rows as a whole."""
-    data, fixed = problem.data, problem.priors.get("sigma", 1.0)
+    data, sigma = problem.data, problem.priors.by_name().get("sigma")
     if is_traced(seen := data.weights > 0):
         return
     if not seen.any():
         raise no_response() if np.isnan(np.asarray(data.y)).all() else no_weight()
     if "se" in data.known:
-        if isinstance(fixed, np.ndarray) and fixed == 0:
+        if isinstance(sigma, np.ndarray) and sigma == 0:
             require_noise(data.known["se"], seen)
     elif problem.likelihood._link == "identity" and isinstance(data.y, np.ndarray):
         values = data.y[np.asarray(seen)]
-        if "sigma" not in problem.priors and not np.ptp(values):
+        if sigma is None and not np.ptp(values):
             raise constant_response(float(problem.origin + values[0]), len(values))
 
 
@@ -248,7 +250,7 @@ def fit_map(
     with beside(gp, x, columns):
         data, origin = read(gp, x, likelihood, columns, True)
         gp.kernel._require_single(gp._widths(), "fit_map, whose groups share a kernel,")
-        chosen = chosen_priors(gp, likelihood, priors, se is not None)
+        chosen = OrderedPriors(chosen_priors(gp, likelihood, priors, se is not None))
         problem = Problem(data, gp, likelihood, chosen, to_float(origin))
         _require_signal(problem)
         return _fit(problem, optimizer, max_steps)

@@ -1,4 +1,5 @@
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -56,8 +57,14 @@ def test_choices_follow_the_device_that_does_the_work(monkeypatch):
 def workers(*arguments):
     script = str(Path(__file__).with_name("sharded_worker.py"))
     processes = [
-        subprocess.Popen([sys.executable, script, *map(str, a)], stdout=subprocess.PIPE, text=True)
-        for a in arguments
+        subprocess.Popen(
+            [sys.executable, script, *map(str, a)],
+            stdout=subprocess.PIPE,
+            text=True,
+            # Nothing that they compile may depend on the order of a set.
+            env=os.environ | {"PYTHONHASHSEED": str(seed)},
+        )
+        for seed, a in enumerate(arguments, 1)
     ]
     try:
         outputs = [process.communicate(timeout=400)[0] for process in processes]
