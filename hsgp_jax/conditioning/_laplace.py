@@ -181,7 +181,9 @@ class Laplace(eqx.Module):
             constant = jax.lax.stop_gradient(self.factor)
             # A scale that has underflowed no longer matters.
             live = constant > 1e-30
-            ratio = 1 / (jnp.where(live, self.factor, 1) / jnp.where(live, constant, 1))
+            # Not a quotient of quotients, which XLA may merge into squares that underflow.
+            change = jnp.where(live, self.factor - constant, 0) / jnp.where(live, constant, 1)
+            ratio = 1 / (1 + change)
             frozen = Laplace(self.design, self.responses, constant)
 
         def gradient(flat: Array) -> Array:
