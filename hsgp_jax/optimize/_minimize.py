@@ -135,7 +135,8 @@ def minimize(
     )
 
     def run(carry: PyTree, until: int) -> PyTree:
-        return _run(loss, stepper, params, rest, args, carry, np.int32(min(until, max_steps)))
+        held = frozen((params, rest, args))
+        return _run(loss, stepper, *held, carry, np.int32(min(until, max_steps)))
 
     # The loss may close over a tracer, which only a first call reveals.
     carry, best = run(carry, max_steps if is_traced((params, rest, args)) else 0)
