@@ -44,7 +44,9 @@ def _absorbed(
     if not isinstance(series, SeriesAtRows) or term is series or rows.derivative:
         return 0.0, 1.0
     whole = np.maximum(term.variance(params, given_knots=True), 1e-300)
-    return np.minimum(whole, series.absorbed(params)), whole
+    # Terms without a slope gain new variance right beside a fitted row, and the series the most.
+    new = series.variance(params, given_knots=True) if series.term.order == 1 else 0
+    return np.clip(whole - new, 0, series.absorbed(params)), whole
 
 
 @dataclass(frozen=True, eq=False)
