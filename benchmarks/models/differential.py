@@ -101,8 +101,9 @@ def _fit(design: Design) -> hs.FormulaFit:
     labels = [term.label for term in design.terms[1:]]
     priors = {t.label: dist.Normal(0.0, COEFFICIENT_SD) for t in design.terms if t.column}
     forced: dict[str, Any] = {
+        "knots": (no_series := {_core: {"series_term": lambda *_: None}}),
         "blocked": {
-            _core: {"series_term": lambda *_: None},
+            **no_series,
             _search: {"block_of": lambda structure: structure.parts[-1 - ("zs" in labels[1])].path},
         },
         "series": {

@@ -9,7 +9,9 @@ import hsgp_jax as hs
 from benchmarks.models import differential
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 6, 7, 8, 10, 11, 12, 13, 21, 23, 53, 63, 29, 44])
+@pytest.mark.parametrize(
+    "seed", [0, 1, 2, 3, 5, 6, 7, 8, 10, 11, 12, 13, 21, 23, 53, 63, 29, 44, 30213]
+)
 def test_every_output_is_the_dense_one(seed):
     errors, warnings = differential.judge(seed)
     assert not warnings and len(errors) >= 8
