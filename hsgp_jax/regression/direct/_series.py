@@ -29,7 +29,9 @@ def markov_terms(setup: Setup, data: Observed) -> list[int]:
 def series_term(search: Search, optimum: Optimum, left: Sequence[Autocorrelation]) -> int | None:
     """The term with the most detail, if it needs more knots and a chain is affordable."""
     setup, params, subspaces = search.setup, optimum.point.state.params, optimum.subspaces
-    wanting = {*too_fine(left, FREE), *(each.term.number for each in subspaces if each.truncated)}
+    # A term that fills the cap may pass the coarse test, but it was denied its finer knots.
+    full = (each.term.number for each in subspaces if each.truncated or each.rank >= search.cap)
+    wanting = {*too_fine(left, FREE), *full}
     wanting &= set(markov_terms(setup, search.data))
     if search.structure.series is not None or not wanting:
         return None

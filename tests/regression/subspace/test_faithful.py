@@ -24,6 +24,11 @@ def test_awkward_designs(seed):
     assert not warned and mean_error < fidelity.MEAN_LIMIT and sd_error < fidelity.SD_LIMIT
 
 
+def test_a_term_that_just_fills_its_cap():
+    mean_error, sd_error, warned = fidelity.compare(fidelity.design(103, (800,)))
+    assert not warned and mean_error < fidelity.MEAN_LIMIT and sd_error < fidelity.SD_LIMIT
+
+
 @pytest.mark.parametrize("n", [200, 20_000])
 @pytest.mark.parametrize("layout", ["seasons", "stray", "tail"])
 def test_a_signal_is_found_however_its_inputs_are_spread(layout, n, rng):
