@@ -225,7 +225,7 @@ class KnotPredictor:
                 if cross[index].any():
                     duals[index] = each.solve(np.atleast_2d(cross[index]).T).T.reshape(index.shape)
                     cross[index] = each.across_levels(cross[index])
-            duals -= factor.solve(covariance.system.observe(cross[:, None])).latent[:, 0]
+            duals -= factor.recover(cross[:, None])[:, 0]
         hyper = Hyperdraws(posterior.hyper, np.tile(np.arange(count), 2))
         values = self.values(hyper, np.vstack([latent, 0 * latent]), rows, mask)
         return values[:count] - values[count:]

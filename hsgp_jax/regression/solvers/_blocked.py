@@ -129,6 +129,15 @@ class BlockedFactor(NamedTuple):
             lambda: white.T @ white + rest.T @ rest / noise - reduced.T @ reduced + border.misfit(),
         )
 
+    def recover(self, coordinates: np.ndarray) -> np.ndarray:
+        inner, cross, size = self.system.inner, _flat(self.cross), len(self.system.rest)
+        own = self.whiten @ inner @ coordinates[size:].reshape(len(inner), inner.shape[2], -1)
+        shared = np.pad(coordinates[:size], ((0, len(self.root) - size), (0, 0)))
+        reduced = self.root.T @ shared + solve_lower(self.root, cross.T @ _flat(own))
+        border = self.border.solve(reduced)
+        residual = own + self.cross @ (shared - border.mean)
+        return np.vstack([border.latent[:size], _flat(inner.mT @ (self.whiten.mT @ residual))])
+
     def traces(self) -> list[Callable[..., float]]:
         inner, border = self.whiten @ self.system.inner, self.border.precisions()
         shared = (_flat(self.cross) @ self.border.covariance()).reshape(self.cross.shape)

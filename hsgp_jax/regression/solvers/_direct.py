@@ -178,6 +178,9 @@ class DirectFactor(NamedTuple):
             lambda: white.T @ white + z.T @ z,
         )
 
+    def recover(self, coordinates: np.ndarray) -> np.ndarray:
+        return self.solve(self.system.observe(coordinates)).latent
+
     def _taken(self) -> Numeric:
         """V, such that C⁻¹ = (LLᵀ)⁻¹ - VVᵀ: the coefficients' part, by Woodbury's identity."""
         return solve_lower(self.lower, self.fixed @ self.coefficient_root.T, transposed=True)

@@ -49,6 +49,13 @@ class Factorization(Protocol):
 
     def solve(self, values: Numeric) -> Solution: ...
 
+    def recover(self, coordinates: np.ndarray) -> np.ndarray:
+        """The latent vector of `solve`, for the data that (size, k) coordinates give without noise.
+
+        A Gram matrix's ridge acts as more data, and here those see the coordinates too, as they do
+        in `explained`. Variances that are small differences of the two depend on that.
+        """
+
     def traces(self) -> list[Callable[..., float]]:
         """For each term, from a change in its covariance to that in log det C."""
 

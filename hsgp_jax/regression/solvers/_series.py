@@ -110,6 +110,13 @@ class SeriesFactor:
             np.vstack([mean, self.seen.chain @ duals]), np.vstack([latent, duals]), misfit
         )
 
+    def recover(self, coordinates: np.ndarray) -> np.ndarray:
+        others, series = np.split(coordinates, [self.white.shape[1]])
+        own = self.seen.whiten(self.system.norms[:, None] * series)
+        reduced = self.others.system.observe(others) + self.root.project(self.white.T @ own)[0]
+        mean, latent, _ = self.others.solve(reduced)
+        return np.vstack([latent, self._duals(own + self.white @ (others - mean))])
+
     @cached_property
     def _covariance(self) -> np.ndarray:
         return self.others.covariance()
