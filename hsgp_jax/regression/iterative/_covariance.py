@@ -23,6 +23,7 @@ from ._neighbors import covariances, terms_at
 from ._preconditioner import Layers, Preconditioner
 from ._spectra import Spectra, Spectrum
 from ._system import Basis, Solved, System, Whitener, run
+from ._ties import site_precision
 
 # Of the highest frequencies, which have next to no weight.
 _TRANSFORM_ERROR = 1e-3
@@ -32,7 +33,8 @@ _TAIL_SHARE = 0.3
 _OF_SD, _LOOSEST = 0.015, 3e-3
 # Rounding moves the mean by about ε √n · signal / noise of its sd. Above this that needs float64.
 _SHARPEST = 1e5
-# A tail with less than this share of the noise's variance is left white, however close the rows.
+# A tail with less than this share of its site's noise variance is left white, however close
+# the rows.
 _FAINT = 0.01
 # What that costs is measured on this many sets, of this many rows each.
 _NEIGHBORHOODS, _NEIGHBORS = 48, 64
@@ -116,7 +118,7 @@ class Covariance:
         self._preconditioner = Preconditioner(
             design, rows, params, layers, self.transform.basis, self._wide
         )
-        seen = gains * spectrum.tails * np.mean(precision) > _FAINT
+        seen = spectrum.tails * [site_precision(inputs, precision) for _, inputs in terms] > _FAINT
         self._extend(len(spectrum.variances), rows, params, seen)
         # The most iterations of any solve, and whether each met its tolerance.
         self.iterations, self.converged = 0, True

@@ -26,6 +26,7 @@ from ._covariance import Covariance, Transform
 from ._neighbors import terms_at
 from ._spectra import Spectra
 from ._tail import VISIBLE, Field, Tail
+from ._ties import Ties, site_precision
 
 # Variances come from this many draws, which are solved this many at a time.
 _DRAWS, _BATCH = 64, 4
@@ -115,25 +116,23 @@ class IterativePredictor(Uncached):
         if self.rows is None or self.observed is None:
             return None
         variances, _, tails = self._spectra(self.params, terms := terms_at(self.design, self.rows))
-        on_rows = [tails[term.number] * inputs.gain**2 for term, inputs in terms]
-        visible = np.array([np.mean(each * self.precision) for each in on_rows])
+        visible = tails * [site_precision(inputs, self.precision) for _, inputs in terms]
         seen = np.flatnonzero(visible > VISIBLE).tolist()
         if not seen:
             return None
-        transform, scales, data = (
-            Transform(self.design, self.rows, True),
+        transform, data = Transform(self.design, self.rows, True), self.observed
+        scales, ties = (
             variances**0.5,
-            self.observed,
+            Ties.of([terms[i][1] for i in seen], tails[seen], self.precision),
         )
         field = Field(lambda weights: transform(scales * weights), 0 * data.y, self.rows.columns)
-        linear, likelihood, tail = self._linear(field), data.likelihood(self.family), sum(on_rows)
+        linear, likelihood = self._linear(field), data.likelihood(self.family)
         eta, value = linear[0] + self.center @ linear[1:], np.zeros(len(data.y))
         for _ in range(_STEPS):
             slope = likelihood.slope(data.offset + eta + value, self.params)
-            residuals = value + slope / self.precision
-            value = tail / (tail + 1 / self.precision) * residuals
+            value = ties.fitted(residuals := value + slope / self.precision)
         shapes = [(TailShape.of(self.design, term, self.params), tails[term]) for term in seen]
-        return Tail(self.rows, terms, shapes, 1 / self.precision, field, eta + residuals)
+        return Tail(self.rows, shapes, ties, field, eta + residuals)
 
     def _field(self, rows: Rows, mask: np.ndarray) -> Field:
         (scales, tail), transform = self._at(self.params, rows, mask), self._transform(rows)
@@ -184,12 +183,13 @@ class IterativePredictor(Uncached):
         return linear[0] + latent @ linear[1:]
 
     def _roots(self, posterior: Posterior, field: Field, mask: np.ndarray) -> Iterator[np.ndarray]:
-        """Vectors over the rows whose outer products add up to the covariance, but for the tail."""
+        """Vectors over the rows whose outer products add up to the covariance, but for its white part."""
         (root,) = posterior.covariances or ()
         assert isinstance(root, CovarianceRoot)
         yield from root.matrix @ self._linear(field)[1:]
+        rng = np.random.default_rng(self.seed + 1)
         for deviation in self._kept if mask[len(self.design.coefficients) :].any() else ():
-            yield field.of_weights(deviation) / _DRAWS**0.5
+            yield (field.of_weights(deviation) + field.scatter(rng)) / _DRAWS**0.5
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         field = self._field(rows, mask)
@@ -210,7 +210,7 @@ class IterativePredictor(Uncached):
         field = self._field(rows, mask)
         out = rng.normal(size=(len(hyper.picks), len(field.sds))) * field.sds
         for row, deviation in zip(out, self._deviations(rng, len(hyper.picks)), strict=True):
-            row += field.of_weights(deviation)
+            row += field.of_weights(deviation) + field.scatter(rng)
         return out
 
     def prior_draws(
