@@ -32,7 +32,7 @@ from .direct._periods import find_periods, free_periods
 from .direct._residuals import Autocorrelation, autocorrelations_at, with_fine_structure
 from .direct._sampling import target
 from .direct._search import Optimum, Search, find_mode
-from .direct._series import in_series, markov_terms, series_term
+from .direct._series import in_series, markov_terms, series_rows, series_term
 from .direct._skewed import corrected_for_skewness
 from .direct._warps import across_warps
 from .iterative import _fit as iterative
@@ -140,7 +140,8 @@ def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation])
         expect_sampling(setup, optimum.subspaces, len(data.y), optimum.objective.knots.conjugate)
     posterior = posterior_of(setup, optimum.objective, mode, *rows, profiles)
     warnings = warnings_of(search, optimum, design, left, posterior)
-    return posterior.with_warnings(*warnings), design, KnotPredictor(optimum.objective.knots)
+    predictor = KnotPredictor(optimum.objective.knots, series_rows(search, optimum))
+    return posterior.with_warnings(*warnings), design, predictor
 
 
 def _fit_jointly(setup: Setup, data: Observed) -> Result:

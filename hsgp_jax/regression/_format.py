@@ -24,6 +24,7 @@ from .predictive._basis import BasisPredictor
 from .predictive._format1 import ArrowRoot, ExactPredictor, Format1Predictor, Layout
 from .predictive._kriging import KnotPredictor
 from .predictive._predictor import Predictor
+from .predictive._series import SeriesRows
 from .solvers._blocked import Blocked
 from .solvers._conditional import ConditionalCovariance
 from .solvers._direct import Dense, Direct, Leading, Selection
@@ -56,6 +57,7 @@ _REPRESENTATIONS = Kinds(
 _FACTORS = Record(
     Structure, factor_widths="widths", uses_basis="expanded", by_level="block", series_term="series"
 )
+_SERIES_ROWS = Record(SeriesRows, factor_inputs="inputs", leverages="leverages")
 _ENCODING = Record(
     Variable,
     column="column",
@@ -135,6 +137,8 @@ def _write_representation(predictor: Predictor, rows: bool) -> Document:
     document = {"basis": write_basis(predictor.design.expansion)}
     if isinstance(predictor, KnotPredictor):
         knots = predictor.knots
+        if predictor.series_rows is not None:
+            document["series_rows"] = _SERIES_ROWS.write(predictor.series_rows)
         return document | _REPRESENTATIONS.write(knots) | _FACTORS.write(knots.structure)
     document |= _REPRESENTATIONS.write(predictor)
     if isinstance(predictor, IterativePredictor):
@@ -148,7 +152,8 @@ def _read_representation(document: Document, design: Design, **fitted: object) -
     design = replace(design, expansion=read_basis(document["basis"], design.kernel))
     if document["type"] == "knots":
         structure = _FACTORS.read(document, design=design)
-        return KnotPredictor(_REPRESENTATIONS.read(document, structure=structure))
+        beside = _SERIES_ROWS.read(document["series_rows"]) if "series_rows" in document else None
+        return KnotPredictor(_REPRESENTATIONS.read(document, structure=structure), beside)
     if document["type"] == "field":
         rows = document["rows"] and read_rows(document["rows"])
         return _REPRESENTATIONS.read(document, design=design, rows=rows, **fitted)

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._arrays import take
 from ..._progress import report
 from ..model._observed import Observed
 from ..model._setup import Setup
+from ..predictive._series import SeriesRows
 from ..subspace._budgets import FREE
-from ..subspace._selection import without_knots
+from ..subspace._selection import series_leverages, without_knots
 from ..subspace._terms import Structure
 from ._residuals import Autocorrelation, too_fine
 from ._search import Optimum, Search
@@ -53,3 +55,14 @@ def in_series(
     rows, terms = search.data.rows, search.structure.terms
     rough = search.explore([without_knots(t, t.inputs(rows)) for t in terms], [u], optimum)
     return search, search.converge(rough, keep=True)
+
+
+def series_rows(search: Search, optimum: Optimum) -> SeriesRows | None:
+    """What predictions need of the fitted rows, if a series has other terms beside it."""
+    if search.structure.series is None or len(optimum.subspaces) == 1:
+        return None
+    series, point = optimum.subspaces[-1], optimum.point
+    examples = np.empty(series.rank, np.intp)
+    examples[series.sites.index[:, 0]] = np.arange(len(search.data.y))
+    leverages = series_leverages(series, point.state.params, optimum.objective.precision(point))
+    return take(SeriesRows(search.data.rows.inputs, leverages), examples)

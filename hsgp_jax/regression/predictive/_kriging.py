@@ -27,8 +27,8 @@ from ..subspace._sites import Cells, Sites, distinct_sites, has_many_values
 from ..subspace._terms import Inputs, SeriesCovariance, TermCovariance
 from ._derivative import beyond_basis, differences
 from ._layer import knots_layer
-from ._series import SeriesAtRows
-from ._terms import NEGLECTED, DerivativeAtRows, TermAtRows
+from ._series import SeriesAtRows, SeriesRows
+from ._terms import NEGLECTED, Correction, DerivativeAtRows, TermAtRows
 
 # The most numbers in the covariances between new sites and the knots.
 _CROSS_ENTRIES = 2**23
@@ -36,24 +36,13 @@ _CROSS_ENTRIES = 2**23
 AtRows: TypeAlias = TermAtRows | SeriesAtRows
 
 
-def _absorbed(
-    terms: Sequence[AtRows], term: AtRows, params: Params, rows: Rows
-) -> tuple[np.ndarray | float, np.ndarray | float]:
-    """How much of the variance of a term's remainder a series has taken up, and that variance."""
-    series = terms[-1]
-    if not isinstance(series, SeriesAtRows) or term is series or rows.derivative:
-        return 0.0, 1.0
-    whole = np.maximum(term.variance(params, given_knots=True), 1e-300)
-    # Terms without a slope gain new variance right beside a fitted row, and the series the most.
-    new = series.variance(params, given_knots=True) if series.term.order == 1 else 0
-    return np.clip(whole - new, 0, series.absorbed(params)), whole
-
-
 @dataclass(frozen=True, eq=False)
 class KnotPredictor:
     """The `Predictor` of the direct solvers. Its latent vectors hold each term's K⁻¹f(knots)."""
 
     knots: Knots
+    # Only where a series has other terms beside it.
+    series_rows: SeriesRows | None = None
 
     @property
     def design(self) -> Design:
@@ -161,6 +150,19 @@ class KnotPredictor:
     def _shown(self, terms: Sequence[AtRows], mask: np.ndarray) -> list[AtRows]:
         return [entry for entry in terms if mask[len(self.design.sds) + entry.term.number]]
 
+    def _corrections(self, terms: Sequence[AtRows], rows: Rows) -> list[Correction]:
+        """For each of the shown `terms`, what becomes of its remainder in their sum.
+
+        Knots were chosen with a series as noise. So what they leave at a fitted row was fitted as
+        part of the series: it cancels from the sum at that row, and is an error beside it.
+        """
+        series, fitted = terms[-1] if terms else None, self.series_rows
+        if not isinstance(series, SeriesAtRows) or fitted is None or rows.derivative:
+            return [Correction()] * len(terms)
+        others, typical = (t for t in terms if isinstance(t, TermAtRows)), self.knots.typical
+        nearest = series.nearest(fitted)
+        return [*(term.corrected(typical, rows, *nearest) for term in others), Correction()]
+
     def values(
         self, hyper: Hyperdraws, latent: np.ndarray, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
@@ -190,11 +192,14 @@ class KnotPredictor:
             part = slice(
                 start, start := start + len(terms[0].sites.index) if terms else len(columns)
             )
+            shown = self._shown(terms, mask)
+            corrections = self._corrections(shown, take(rows, part))
             for params, places in Hyperdraws(posterior.hyper, np.arange(count)).distinct():
                 covariance = posterior.covariances[places[0]] if posterior.covariances else None
-                for term in self._shown(terms, mask):
-                    out[places, part] += term.variance(params, given_knots=covariance is None)
-                    out[places, part] -= _absorbed(terms, term, params, rows)[0]
+                for term, (share, added) in zip(shown, corrections, strict=True):
+                    out[places, part] += term.variance(params, covariance is None) + added
+                    if np.any(share < 1):
+                        out[places, part] -= (1 - share) * term.variance(params, given_knots=True)
                 if isinstance(covariance, ConditionalCovariance):
                     crosses = [CrossCovariance(t.sites, t.cross(params), t.level) for t in terms]
                     out[places, part] -= covariance.factored()[1].explained(
@@ -241,12 +246,14 @@ class KnotPredictor:
         out = np.zeros((len(hyper.picks), len(rows.columns)))
         (terms,) = self._terms_at(rows, mask, True)
         negligible = NEGLECTED / self.knots.information if given_knots else 0.0
+        shown = self._shown(terms, mask)
+        corrections = self._corrections(shown, rows) if given_knots else [Correction()] * len(shown)
         for params, places in hyper.distinct():
-            for term in self._shown(terms, mask):
+            for term, (share, _) in zip(shown, corrections, strict=True):
                 draws = term.remainder(rng, params, len(places), given_knots, negligible).T
-                lost, whole = _absorbed(terms, term, params, rows) if given_knots else (0, 1)
-                out[places] += draws * np.sqrt(1 - lost / whole)
-        return out
+                out[places] += draws * np.sqrt(share)
+        added = sum(correction.added for correction in corrections)
+        return out + np.sqrt(added) * rng.normal(size=out.shape) if np.any(added) else out
 
     def prior_draws(
         self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray

@@ -1,18 +1,25 @@
 """A fitted Markov term at new rows, each of which reads the state at its own place."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._arrays import Params
+from ..._arrays import Params, take
 from ..model._design import Rows
 from ..subspace._markov import Chain, Probes
-from ..subspace._selection import VISIBILITY
 from ..subspace._sites import Sites
 from ..subspace._terms import Prepared, SeriesCovariance
 from ._derivative import shifted, stencil
+
+
+class SeriesRows(NamedTuple):
+    """One fitted row at each site of a series."""
+
+    inputs: Sequence[np.ndarray]  # of each factor
+    leverages: np.ndarray  # the share of a change in the row's response that the series follows
 
 
 @dataclass(frozen=True)
@@ -51,14 +58,17 @@ class SeriesAtRows:
     def values(self, params: Params, latent: np.ndarray) -> np.ndarray:
         return self.cross(params) @ latent.T[self.position]
 
-    def absorbed(self, params: Params) -> np.ndarray:
-        """On each row, the variance of another term's remainder that this one may have taken up.
-
-        The others' knots were chosen with the series as noise. So what they leave at a fitted row
-        was fitted as part of the series, and does not add to the variance of the sum.
-        """
-        novelty = self.term.chain(params, self.knots).novelty(self.places)
-        return 2 * VISIBILITY * self.weights[0] ** 2 * novelty
+    def nearest(self, fitted: SeriesRows) -> tuple[Rows, np.ndarray]:
+        """For each row, the `fitted` one at the nearest site, and its weight in the series here."""
+        sites = self.term.places(self.knots)
+        after = np.searchsorted(sites, self.places)
+        around = np.clip([after - 1, after], 0, len(sites) - 1)
+        apart = self.places - sites[around]
+        gaps = np.where(apart.real == 0, np.abs(apart), np.inf)
+        inputs, leverages = take(fitted, np.choose(gaps.argmin(axis=0), around))
+        gain = self.term.inputs(rows := Rows(np.zeros((len(after), 0)), tuple(inputs))).gain
+        linked = np.isfinite(gaps.min(axis=0)) & (gain != 0)
+        return rows, leverages * self.weights[0] / np.where(linked, gain, np.inf)
 
     def _joined(self, chain: Chain) -> tuple[Chain, np.ndarray, np.ndarray]:
         """The chain through both the knots and the rows, and where each lies in it."""

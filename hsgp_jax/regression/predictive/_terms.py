@@ -3,15 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..._arrays import Params, take
 from ..._linalg import solve_lower
+from ..model._design import Rows
 from ..subspace._pivoting import pivot, within_one
 from ..subspace._prior import JITTER
-from ..subspace._sites import Sites
+from ..subspace._sites import Sites, row_chunks
 from ..subspace._terms import Prepared, TermCovariance
 from ._derivative import Differences
 
@@ -19,6 +21,13 @@ from ._derivative import Differences
 NEGLECTED = 1e-3
 # A remainder's draws are joint up to this rank. Beyond it, sites are independent.
 _JOINT_RANK = 1024
+
+
+class Correction(NamedTuple):
+    """A remainder's variance on each row becomes `share` times itself, plus what is `added`."""
+
+    share: np.ndarray | float = 1.0
+    added: np.ndarray | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -90,6 +99,25 @@ class TermAtRows:
         carried = self.carried(params).T.reshape(len(blocks), self.sites.width, -1)
         known = True if self.level is None else self.level < self.term.levels
         return variance - known * self.sites.quadratic(carried @ carried.mT)
+
+    def corrected(
+        self, params: Params, rows: Rows, others: Rows, weights: np.ndarray
+    ) -> Correction:
+        """From Var r(row) to Var(r(row) - weight · r(other)), where r is what the knots leave."""
+        term, out = self.term, []
+        ours, theirs = term.inputs(rows), term.inputs(others)
+        root = term.prior(params, self.knots).root()
+        for part in row_chunks(len(weights), 2 * (len(root) + term.width)):
+            pairs = np.stack([ours.x[part], theirs.x[part]], axis=1)
+            points = term.prepare(pairs.reshape(2 * len(pairs), -1))
+            carried = solve_lower(root, term.matrix(params, points, self.knots).T)
+            carried = carried.T.reshape(len(pairs), 2, -1)
+            left = term.blocks(params, points, 2) - np.einsum("nik,njk->nij", carried, carried)
+            gains = np.transpose([ours.gain[part], -weights[part] * theirs.gain[part]])
+            out.append(gains[:, None] * left * gains[:, :, None])
+        pair = np.concatenate(out)
+        before, after = np.maximum([pair[:, 0, 0], pair.sum(axis=(1, 2))], 1e-300)
+        return Correction(np.minimum(after, before) / before, np.maximum(after - before, 0))
 
     def remainder(
         self, rng: np.random.Generator, params: Params, k: int, given_knots: bool, negligible: float

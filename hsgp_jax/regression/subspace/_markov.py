@@ -99,17 +99,6 @@ class Chain:
         """The filter that sees every site, all but exactly."""
         return Filter.of(self, np.full(len(self), 1 / _JITTER / self.variance))
 
-    def novelty(self, places: np.ndarray) -> np.ndarray:
-        """Roughly, the variance that its neighbors leave to the site nearest to each place."""
-        ahead = self.root.sds**2 * _JITTER * self.variance
-        left = np.minimum(ahead, np.append(ahead[1:], self.variance))
-        after = np.minimum(np.searchsorted(self.sites, places), len(self) - 1)
-        before = np.maximum(after - 1, 0)
-        gaps = [
-            np.where((d := places - self.sites[i]).real, np.inf, abs(d)) for i in (before, after)
-        ]
-        return left[np.where(gaps[0] < gaps[1], before, after)]
-
     def solve(self, values: np.ndarray) -> np.ndarray:
         """K⁻¹ times (m, k) values."""
         return self.root.whiten(self.root.whiten(values), True) / (_JITTER * self.variance)

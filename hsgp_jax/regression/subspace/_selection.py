@@ -159,13 +159,19 @@ def all_knots(term: TermCovariance, inputs: Inputs) -> Subspace:
     return Subspace(term, inputs, None, sites, sites.points, exact=True)
 
 
+def series_leverages(series: Subspace, params: Params, precision: Weights) -> np.ndarray:
+    """The share of a change in each row's response that a series follows, given the other terms."""
+    assert isinstance(series.term, SeriesCovariance)
+    chain, sites = series.term.chain(params, series.prepared), series.sites
+    seen = Filter.of(chain, sites.totals(precision))
+    return precision * Probes.at_sites(chain, sites).variances(seen)
+
+
 def beside_series(last: Subspace, params: Params, precision: Weights) -> Weights:
     """The precision of each row for the other terms, to which a series is more noise."""
     if not isinstance(last.term, SeriesCovariance):
         return precision
-    chain, sites = last.term.chain(params, last.prepared), last.sites
-    variances = Probes.at_sites(chain, sites).variances(Filter.of(chain, sites.totals(precision)))
-    return precision * np.maximum(1 - precision * variances, 1e-12)
+    return precision * np.maximum(1 - series_leverages(last, params, precision), 1e-12)
 
 
 def without_knots(term: TermCovariance, inputs: Inputs) -> Subspace:
