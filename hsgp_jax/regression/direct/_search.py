@@ -187,7 +187,7 @@ class Search:
             report(f"finding the mode in {objective.knots.size:,} directions")
             best = self._best(objective, subspaces, [point.u])
             optimum = Optimum(subspaces, solver, objective, best)
-            if keep and best.u is point.u:
+            if keep and best.u is point.u and not any(each.truncated for each in subspaces):
                 # The subspace was just built for this very mode.
                 break
             keep = True

@@ -37,13 +37,16 @@ def series_term(search: Search, optimum: Optimum, left: Sequence[Autocorrelation
     wanting &= set(markov_terms(setup, search.data))
     if search.structure.series is not None or not wanting:
         return None
+    sizes = {each.term.number: each.rank * (each.term.levels or 1) for each in subspaces}
     best = max(
-        (each for each in subspaces if each.term.number in wanting),
-        key=lambda each: (each.rank, -min(np.min(params[name]) for name in each.term.named("rho"))),
-    )
-    others = sum(each.rank * (each.term.levels or 1) for each in subspaces if each is not best)
-    affordable = len(search.data.y) * (len(setup.design.sds) + others) <= _MOST_ENTRIES
-    return best.term.number if affordable else None
+        (each.term for each in subspaces if each.term.number in wanting),
+        key=lambda term: (sizes[term.number], -min(np.min(params[n]) for n in term.named("rho"))),
+    ).number
+    # Beside a series, terms by level lose their blocks, which may cost more than it saves.
+    unblocked = sum(sizes[each.term.number] for each in subspaces if each.term.levels)
+    others = len(setup.design.sds) + sum(sizes.values()) - sizes[best]
+    worthwhile = unblocked <= 3 * sizes[best]
+    return best if worthwhile and len(search.data.y) * others <= _MOST_ENTRIES else None
 
 
 def in_series(

@@ -28,7 +28,8 @@ from ._basis import SizedBasis, fine_basis, narrow_axes
 from ._covariance import Covariance
 from ._newton import ConditionalMean, Newton
 from ._pilot import Known, Responses, pilot
-from ._predictor import UNSOLVED, IterativePredictor
+from ._predictor import IterativePredictor
+from ._system import UNSOLVED
 
 # From this many rows, even a first look at a term with several inputs is costly.
 _MANY_ROWS = 50_000
@@ -36,6 +37,8 @@ _MANY_ROWS = 50_000
 LARGE_BASIS = 8192
 # Rows times squared directions: beyond this a Gram matrix takes minutes.
 _MOST_WORK = 1e12
+# Knots hold what the data see less tightly than a basis does.
+_KNOTS_A_DIRECTION = 1.75
 # A basis is replaced at most this often. One with a single axis is finer than needed by this
 # factor.
 _MOST_BASES, _SPARE = 4, 3.0
@@ -60,7 +63,7 @@ _NARROW = (
 def is_possible(setup: Setup, data: Observed) -> bool:
     """Whether the model is one that this solver covers, on more rows than can be factored."""
     design, free = setup.design, setup.coordinates.positions
-    if design.expansion is None or design.moves or len(data.y) <= 1.5 * MOST_KNOTS:
+    if design.expansion is None or design.moves or len(data.y) <= MOST_KNOTS:
         return False
     stepped = any("step" in roles for roles in Structure.exact(design, data.rows).roles)
     plain = setup.options.optimizer is None and not set(design.coefficients) & set(free)
@@ -91,7 +94,7 @@ def _sized(
 
 def _most(data: Observed) -> float:
     """The most directions that the direct solver should take on these rows."""
-    return min(MOST_KNOTS, (_MOST_WORK / len(data.y)) ** 0.5)
+    return min(MOST_KNOTS / _KNOTS_A_DIRECTION, (_MOST_WORK / len(data.y)) ** 0.5)
 
 
 def plan(
@@ -107,7 +110,7 @@ def plan(
     """
     factors, requests = setup.design.terms[term], setup.terms.requests
     x = np.hstack([data.rows.inputs[i][:: max(len(data.y) // _MANY_ROWS, 1)] for i in factors])
-    if len(distinct_sites(x, x[:, 0])) <= MOST_KNOTS:
+    if len(distinct_sites(x, x[:, 0])) <= MOST_KNOTS * 2 // 3:
         return None
     u = pilot(setup, data.written_out(), term, starts, known or Known())
     sized = _sized(setup, data, u)
@@ -128,7 +131,7 @@ def plan_after(
 ) -> np.ndarray | None:
     """`plan`, if a direct fit gives reason for one. `left` is the structure in its residuals."""
     setup, data, u = search.setup, search.data, optimum.point.u
-    suspects = [term for term in too_fine(left, MOST_KNOTS / 4) if term != search.structure.series]
+    suspects = [term for term in too_fine(left, MOST_KNOTS / 6) if term != search.structure.series]
     short = [subspace for subspace in optimum.subspaces if subspace.truncated]
     if short and not suspects:
         term = max(short, key=lambda subspace: subspace.rank).term

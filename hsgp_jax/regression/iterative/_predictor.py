@@ -25,6 +25,7 @@ from ._close import TailShape
 from ._covariance import Covariance, Transform
 from ._neighbors import terms_at
 from ._spectra import Spectra
+from ._system import UNSOLVED
 from ._tail import VISIBLE, Field, Tail
 from ._ties import Ties, site_precision
 
@@ -34,11 +35,6 @@ _DRAWS, _BATCH = 64, 4
 _LOOSER = 3.0
 # Newton steps for the tail at each fitted row.
 _STEPS = 8
-
-UNSOLVED = (
-    "Conjugate gradients did not converge, so {} unreliable. That happens when the noise is tiny "
-    "beside a smooth signal: use a rougher kernel, or keep sigma from zero with priors=."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,7 +179,7 @@ class IterativePredictor(Uncached):
         return linear[0] + latent @ linear[1:]
 
     def _roots(self, posterior: Posterior, field: Field, mask: np.ndarray) -> Iterator[np.ndarray]:
-        """Vectors over the rows whose outer products add up to the covariance, but for its white part."""
+        """Vectors over the rows whose outer products add up to all but the white covariance."""
         (root,) = posterior.covariances or ()
         assert isinstance(root, CovarianceRoot)
         yield from root.matrix @ self._linear(field)[1:]

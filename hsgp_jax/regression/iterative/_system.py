@@ -22,6 +22,11 @@ from ._broad import Fold, folded
 MOST_ITERATIONS = 400
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
+UNSOLVED = (
+    "Conjugate gradients did not converge, so {} unreliable. That happens when the noise is tiny "
+    "beside a smooth signal: use a rougher kernel, or keep sigma from zero with priors=."
+)
+
 
 @cache
 def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:

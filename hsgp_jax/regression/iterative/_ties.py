@@ -13,8 +13,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
+from ..._arrays import warn
 from ..subspace._sites import distinct_sites
 from ..subspace._terms import Inputs
+from ._system import UNSOLVED
 
 _TOLERANCE = 1e-7
 
@@ -68,7 +70,12 @@ class Ties:
         return sparse.diags_array(1 / self.precision.diagonal())
 
     def _solve(self, b: np.ndarray) -> np.ndarray:
-        return cg(self.precision, b, rtol=_TOLERANCE, M=self._preconditioner)[0] if len(b) else b
+        if not len(b):
+            return b
+        solved, unfinished = cg(self.precision, b, rtol=_TOLERANCE, M=self._preconditioner)
+        if unfinished:
+            warn(UNSOLVED.format("predictions at tied inputs are"))
+        return solved
 
     def mean(self, residuals: np.ndarray) -> np.ndarray:
         """The posterior mean of the tail at each tied site."""

@@ -14,8 +14,8 @@ from ._terms import Structure, TermCovariance
 # A factorization of this size takes about a millisecond, so fewer directions save nothing. Under
 # NUTS every step pays for them.
 FREE, FREE_SAMPLED = 256, 40
-# The most knots of a term, unless it has a basis of its own, or the rows are hardly more.
-MOST_KNOTS = 2048
+# The most knots of a term, unless it has a basis of its own.
+MOST_KNOTS = 3072
 # The most numbers that couple the levels of a large factor to the other terms.
 _MOST_COUPLED = 2e7
 # The first subspace has no more than the free knots, and leaves out directions this visible.
@@ -44,7 +44,7 @@ def budget(subspace: Subspace, count: int, sampled: bool, first: bool, cap: floa
     """The `KnotBudget` of one of `count` terms: small in the `first` subspace, then growing."""
     term, n = subspace.term, len(subspace.inputs.x)
     free = (FREE_SAMPLED if sampled else FREE * 3 // 4) // count**2
-    most = max(n if n < 1.5 * MOST_KNOTS else MOST_KNOTS, min(term.width, n) * term.expanded)
+    most = max(min(n, MOST_KNOTS), min(term.width, n) * term.expanded)
     if term.levels:
         # The border is taken to be as wide as the free directions.
         fitting = math.sqrt(FREE**2 / 4 + _MOST_COUPLED / term.levels) - FREE / 2
@@ -53,7 +53,7 @@ def budget(subspace: Subspace, count: int, sampled: bool, first: bool, cap: floa
         least = 8 if term.levels else 24 if count <= 20 else 12
         share = FREE * 2 // max(2 * count, 3) // (math.isqrt(term.levels) or 1)
         most = min(most, max(share, least))
-        return KnotBudget(min(free, most) * (count == 1), most, _FIRST_VISIBILITY)
+        return KnotBudget(min(free, most) * (count == 1), most, _FIRST_VISIBILITY, rough=True)
     # A rough mode may ask for far too much.
     growth = max(4 * subspace.rank, 2 * FREE)
     most = int(min(most, growth if growth < 0.7 * most else most, cap))

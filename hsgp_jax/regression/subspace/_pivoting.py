@@ -5,7 +5,7 @@ Candidates are drawn by their remaining variance, and the pivots among them are 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack
@@ -18,6 +18,9 @@ ROUNDING = 2e-13
 _WHOLE, _BATCH = 384, 192
 # A batch ends at pivots this much smaller than its first, since better ones may lie outside it.
 _SPAN = 0.03
+
+# The covariance between the points of two index arrays, where None means all.
+Submatrix: TypeAlias = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
 
 
 class Pivots(NamedTuple):
@@ -46,7 +49,7 @@ def within_one(loss: np.ndarray, count: np.ndarray) -> np.ndarray:
 
 
 def pivot(
-    covariance: Callable[[np.ndarray, np.ndarray | None], np.ndarray],
+    covariance: Submatrix,
     variance: np.ndarray,
     weight: np.ndarray,
     enough: Callable[[np.ndarray, np.ndarray], np.ndarray],
@@ -55,9 +58,8 @@ def pivot(
 ) -> Pivots:
     """Take pivots until they are `enough`, or `most`.
 
-    `covariance(a, b)` is between the points of two index arrays, where None means all. `enough`
-    judges (k, points) weighted remaining variances after each of k numbers of pivots. `known` is a
-    factor to start from.
+    `enough` judges (k, points) weighted remaining variances after each of k numbers of pivots.
+    `known` is a factor to start from.
     """
     n, rng, floor = len(variance), np.random.default_rng(0), ROUNDING * variance
     factor = np.zeros((0, n)) if known is None else known

@@ -6,6 +6,7 @@ leave. Knots are added until the data could not see that remainder. The prior of
 then the term's covariance at the knots, for any hyperparameters, with no product to form.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,13 +17,14 @@ import numpy as np
 from ..._arrays import Params, take
 from ..._linalg import solve_lower
 from ._markov import Filter, Probes
-from ._pivoting import ROUNDING, pivot, within_one
+from ._pivoting import ROUNDING, pivot
+from ._refinement import MOST_ERROR, refined
 from ._sites import Cells, Sites, Weights, distinct_sites, has_many_values, row_chunks
 from ._terms import Inputs, Prepared, SeriesCovariance, TermCovariance
 
-# The one tolerance. A direction with prior variance λ, measured with noise variance σ², has the
-# visibility λ/σ². What is left out may have this much for each knot, and at any one site. The
-# posterior mean is then off by two or three times this many posterior sds.
+# The first tolerance. A direction with prior variance λ, measured with noise variance σ², has the
+# visibility λ/σ². What is left out may have this much for each knot, and at any one site.
+# `_refinement` then adds what the posterior needs.
 VISIBILITY = 0.025
 # Cost grows as the cube of the knots, so the tolerance follows their square: it is as above at this
 # many, and for a thousand it comes to about a nat in all.
@@ -35,9 +37,6 @@ _NOTHING = 1e-6
 # sites at which a subspace is checked.
 _CANDIDATES, _STORED, _CHECKED = 20_000, 2**26, 384
 _MOST_CELLS = 2**16
-# No site of a lone term keeps more prior variance than this share of its posterior variance, if
-# that can be had for this many operations.
-_UNEXPLAINED, _AFFORDABLE = 0.08, 2e10
 
 
 class KnotBudget(NamedTuple):
@@ -46,8 +45,9 @@ class KnotBudget(NamedTuple):
     free: int
     most: int
     visibility: float = VISIBILITY
-    # Whether the term is the whole predictor, so that its posterior can be told from it alone.
+    # Whether the term is the whole predictor, and whether the knots are only for a first look.
     alone: bool = False
+    rough: bool = False
 
     def allowed(self, rank: np.ndarray | int) -> np.ndarray:
         """The visibility that may be left out, which rises where knots become dear."""
@@ -108,6 +108,8 @@ class Subspace:
     truncated: bool = False
     # Whether every input is to stay a knot.
     exact: bool = False
+    # The visibility left out at which the posterior would no longer be sound.
+    tolerable: float = math.inf
 
     @property
     def rank(self) -> int:
@@ -205,6 +207,12 @@ def _per_level(inputs: Inputs, term: TermCovariance, precision: Weights) -> Weig
     return precision * shares[region]
 
 
+def _one_row(subspace: Subspace, precision: Weights) -> np.ndarray:
+    """The precision with which a typical row at each site sees the term."""
+    sites, gain = subspace.sites, subspace.inputs.gain
+    return sites.totals(precision * gain**2) / (sites.totals(1.0) + 1e-300)
+
+
 def _with_sites(
     old: Subspace, pilot: PilotCovariance, precision: Weights, budget: KnotBudget
 ) -> Subspace:
@@ -248,7 +256,7 @@ def _still_holds(
     loss = weight[index] * np.mean(list(map(missed, checked)), axis=0)
     directions = min(subspace.rank, _rows_a_level(subspace.inputs, term))
     worst = max(loss.mean() * len(weight) / directions, loss.max())
-    return bool(worst <= _SLACK * budget.allowed(subspace.rank))
+    return bool(worst <= min(_SLACK * budget.allowed(subspace.rank), subspace.tolerable))
 
 
 def _candidates(points: np.ndarray, weight: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -272,7 +280,8 @@ def choose_knots(
     """
     if old.exact:
         return old
-    term, precision = old.term, _per_level(old.inputs, old.term, precision)
+    term, row_precision = old.term, precision
+    precision = _per_level(old.inputs, term, row_precision)
     subspace = _with_sites(old, pilot, precision, budget)
     weight = subspace.sites.totals(precision)
     # One that was cut short for no lasting reason is finished.
@@ -294,19 +303,21 @@ def choose_knots(
 
     rows = _rows_a_level(subspace.inputs, term)
 
+    def worst(loss: np.ndarray, rank: np.ndarray | int) -> np.ndarray:
+        return np.maximum(loss.sum(axis=-1) / np.minimum(rank, rows), loss.max(axis=-1))
+
     def enough(loss: np.ndarray, rank: np.ndarray) -> np.ndarray:
-        total = loss.sum(axis=1)
-        worst = np.maximum(total / np.minimum(rank, rows), loss.max(axis=1))
-        unseen = worst <= budget.allowed(rank)
-        return unseen & ((rank >= budget.free) | (total <= _NOTHING))
+        unseen = worst(loss, rank) <= budget.allowed(rank)
+        return unseen & ((rank >= budget.free) | (loss.sum(axis=1) <= _NOTHING))
 
     variance = pilot.blocks(every[1])[:, 0, 0]
-    found = pivot(covariance, variance, weight, enough, budget.most)
-    if budget.alone and found.enough and 0 < len(found.chosen) ** 2 * len(index) < _AFFORDABLE:
-        # Where rows crowd together, the posterior is far narrower than the noise of any one.
-        allowed = _UNEXPLAINED * (found.posterior_variance(weight) + found.left) + 1e-300
-        room = budget.most - len(found.chosen)
-        found = found.then(pivot(covariance, variance, 1 / allowed, within_one, room, found.factor))
+    found, tolerable = pivot(covariance, variance, weight, enough, budget.most), math.inf
+    if len(found.chosen) and not budget.rough:
+        lone = _one_row(subspace, row_precision)[index] if term.levels else 0.0
+        strict = budget.alone and len(found.chosen) <= _DEAR
+        found, error = refined(found, covariance, variance, weight, lone, budget.most, strict)
+        if error > 0:
+            tolerable = float(worst(weight * found.left, len(found.chosen))) * MOST_ERROR / error
     if not len(found.chosen):
         # The term is zero on every row.
         return replace(
@@ -320,4 +331,6 @@ def choose_knots(
         basis = np.ascontiguousarray(solve_lower(lower, found.factor, transposed=True).T)
     elif subspace.cells is not None or len(points) * len(lower) <= _STORED:
         basis = basis[:]
-    return replace(subspace, knots=knots[0], basis=basis, truncated=not found.enough)
+    return replace(
+        subspace, knots=knots[0], basis=basis, truncated=not found.enough, tolerable=tolerable
+    )
