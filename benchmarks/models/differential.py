@@ -56,10 +56,15 @@ def _prior(design: Design, params: dict, a: Table, b: Table, slope: int = 0) -> 
     return sum(term.covariance(design.kernel, params, a, b, slope) for term in design.terms)
 
 
-def design(seed: int) -> Design:
-    """Seeds take the solvers in turn, and draw all else."""
+def design(seed: int, large: bool = False) -> Design:
+    """Seeds take the solvers in turn, and draw all else.
+
+    A `large` design has thousands of rows, where knots are dear. Its fit chooses the solver, and
+    its hyperparameters are fixed, since each set of them costs the dense process seconds.
+    """
     rng, solver = np.random.default_rng(seed), SOLVERS[seed % len(SOLVERS)]
     n = int(rng.integers(30, 200) if solver == "rows" else rng.integers(300, 550))
+    n = int(rng.integers(2100, 3600)) if large else n
     likelihood = rng.choice(3 * ["gaussian"] + ["poisson", "negative_binomial", "binomial"])
     terms = [_X, *_BY_LEVEL[rng.integers(2)]] if solver == "blocked" else _SHARED[rng.integers(4)]
     terms = [*_BY_LEVEL[0], _X] if solver == "series" and _PLANE in terms else terms
@@ -94,7 +99,7 @@ def design(seed: int) -> Design:
         data["y"] = rng.poisson(np.exp(eta) * mixing)
     if likelihood != "gaussian" and rng.random() < 0.3:
         data["w"] = rng.uniform(0.3, 1, n)
-    return drawn._replace(fitted=rng.random() < 0.5)
+    return drawn._replace(solver="chosen") if large else drawn._replace(fitted=rng.random() < 0.5)
 
 
 def _fit(design: Design) -> hs.FormulaFit:
@@ -182,7 +187,7 @@ def _quantile(shares: np.ndarray, means: np.ndarray, sds: np.ndarray, q: float) 
 
 def _errors(design: Design, fit: hs.FormulaFit) -> dict[str, float]:
     """Output → its largest error over what is allowed, which includes any Monte Carlo error."""
-    rng, data, solved = np.random.default_rng(0), design.data, design.solver == "iterative"
+    rng, data, solved = np.random.default_rng(0), design.data, "iterative solver" in fit.summary()
     rows = rng.integers(len(data["y"]), size=2 * _NEW)
     new = {name: v if name == "levels" else v[rows] for name, v in data.items()}
     # Half are fitted rows, and the rest lie near or between them.
@@ -220,8 +225,9 @@ def _errors(design: Design, fit: hs.FormulaFit) -> dict[str, float]:
             note("draws", (draws.mean(axis=0) - mean) / sd, MEAN_LIMIT + 3.5 * count**-0.5)
             note("draws", draws.std(axis=0) / sd - 1, SD_LIMIT + 3.5 * (2 * count) ** -0.5)
     at_mode = _exact(design, fit.params, new)[0] if design.fitted else denses[0]
+    nats = max(len(data["y"]) / 1000, 1)
     miss = fit.log_marginal_likelihood - at_mode.log_marginal_likelihood
-    note("marginal likelihood", np.array(miss), 1 + 3 * getattr(fit._predictor, "error", 0))
+    note("marginal likelihood", np.array(miss), nats + 3 * getattr(fit._predictor, "error", 0))
     if not solved:
         logs = np.log(shares)[:, None] - [dense.importance for dense in denses]
         pointwise = logsumexp(logs + [dense.held_out for dense in denses], 0) - logsumexp(logs, 0)
@@ -230,26 +236,26 @@ def _errors(design: Design, fit: hs.FormulaFit) -> dict[str, float]:
     return errors
 
 
-def judge(seed: int) -> tuple[dict[str, float], list[str]]:
+def judge(seed: int, large: bool = False) -> tuple[dict[str, float], list[str]]:
     """The errors of one design's fit, and its warnings."""
-    drawn = design(seed)
+    drawn = design(seed, large)
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         fit = _fit(drawn)
         used = {"rows": "direct", "knots": "direct"}.get(drawn.solver, drawn.solver)
-        assert f"{used} solver" in fit.summary(), f"seed {seed} did not take the {used} solver"
+        assert large or f"{used} solver" in fit.summary(), f"seed {seed} did not take its solver"
         return _errors(drawn, fit), [str(warning.message) for warning in caught]
 
 
 def differential(quick: bool) -> Iterator[Row]:
-    """300 designs, from the seed `HSGP_JAX_SEED` on. An error of 1 is at its limit."""
+    """300 designs, and 60 large ones, from the seed `HSGP_JAX_SEED` on. An error of 1 is a miss."""
     first = int(os.environ.get("HSGP_JAX_SEED", 0))
-    results = {seed: judge(seed) for seed in range(first, first + (5 if quick else 300))}
-    for solver in SOLVERS:
-        mine = {
-            seed: result
-            for seed, result in results.items()
-            if SOLVERS[seed % len(SOLVERS)] == solver
-        }
+    small, large = (range(first, first + n) for n in ((5, 1) if quick else (300, 60)))
+    groups = {
+        solver: [seed for seed in small if SOLVERS[seed % len(SOLVERS)] == solver]
+        for solver in SOLVERS
+    }
+    for solver, seeds in (groups | {"chosen": list(large)}).items():
+        mine = {seed: judge(seed, solver == "chosen") for seed in seeds}
         quiet = [
             (e, name, seed) for seed, r in mine.items() if not r[1] for name, e in r[0].items()
         ]

@@ -7,6 +7,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 import hsgp_jax as hs
 from benchmarks.models import differential
+from benchmarks.models._dense import Term
 
 
 @pytest.mark.parametrize(
@@ -16,6 +17,57 @@ def test_every_output_is_the_dense_one(seed):
     errors, warnings = differential.judge(seed)
     assert not warnings and len(errors) >= 8
     assert {name: error for name, error in errors.items() if not error <= 1} == {}
+
+
+@pytest.mark.parametrize("seed", [30278, 50928, 51048, 51298])
+def test_a_second_term_beside_a_series_with_little_noise(seed):
+    errors, warnings = differential.judge(seed)
+    assert not warnings and max(errors.values()) <= 1
+
+
+def drawn(solver, kernel, terms, sigma, rho, x, z):
+    """A design of these inputs, whose hyperparameters are fixed."""
+    n, rng, truth = len(x), np.random.default_rng(0), {"sigma": sigma}
+    data = {
+        "x": x,
+        "z": z,
+        "v": rng.normal(size=n),
+        "g": np.arange(n) % 10,
+        "levels": np.arange(10),
+    }
+    data |= {name: np.ones(n) for name in ("one", "w", "trials")} | {"offset": np.zeros(n)}
+    for term in terms:
+        truth[f"{term.label}.alpha"] = 0.8
+        if term.inputs:
+            truth[f"{term.label}.rho"] = np.squeeze(np.full(len(term.inputs), rho))
+    prior = sum(term.covariance(kernel, truth, data, data) for term in terms)
+    data["y"] = np.linalg.cholesky(prior + sigma**2 * np.eye(n)) @ rng.normal(size=n)
+    terms = [Term("intercept", column="one"), *terms]
+    return differential.Design(1, solver, "gaussian", kernel, terms, data, truth, False)
+
+
+def test_the_iterative_solver_where_many_rows_share_crossed_sites(rng):
+    terms, inputs = [Term("gp(x)", ("x",)), Term("gp(z)", ("z",))], rng.integers(0, 21, (2, 500))
+    design = drawn("iterative", "matern12", terms, 0.01, 2.0, *inputs / 2)
+    fit = differential._fit(design)
+    assert "iterative solver" in fit.summary()
+    assert max(differential._errors(design, fit).values()) <= 1
+
+
+@pytest.mark.parametrize(
+    "kernel, terms, sigma",
+    [
+        ("matern32", [Term("gp(x,z)", ("x", "z")), Term("(1|g)", (), "same")], 0.2),
+        ("matern12", [Term("gp(x)", ("x",)), Term("zs(g)*gp(x)", ("x",), "zero-sum")], 0.3),
+    ],
+)
+def test_several_terms_with_many_knots(kernel, terms, sigma, rng):
+    design = drawn("chosen", kernel, terms, sigma, 2.0, *rng.uniform(0, 10, (2, 2000)))
+    data = {name: column[:500] for name, column in design.data.items()}
+    mean, covariance = differential._exact(design, design.truth, data)[1]["predict"]
+    ours, sd = differential._fit(design).predict(), np.sqrt(np.diag(covariance))
+    assert np.max(np.abs(ours.mean[:500] - mean) / sd) < differential.MEAN_LIMIT
+    assert_allclose(ours.std[:500], sd, rtol=differential.SD_LIMIT)
 
 
 def test_the_net_catches_a_wrong_sd(monkeypatch):

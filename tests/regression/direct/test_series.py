@@ -77,3 +77,12 @@ def test_a_trend_and_a_season_take_it_unasked(rng):
     ahead = fit.predict({"t": 220 + t[:24]})
     assert_allclose(ahead.mean, np.sin(2 * np.pi * t[:24]), atol=0.15)
     assert_allclose(ahead.std, fit.params["gp(t).alpha"], rtol=0.05)
+
+
+def test_a_file_keeps_what_the_series_took_from_other_terms(rng, tmp_path):
+    t, z = rng.uniform(0, 10, (2, 600))
+    data = {"t": t, "z": z, "y": np.sin(z) + rng.normal(size=600)}
+    priors = {"alpha": 1.0, "gp(t).rho": 0.05, "gp(z).rho": 2.0, "sigma": 1e-3}
+    in_series("y ~ gp(t) + gp(z)", data, priors=priors).save(tmp_path / "fit", rows=False)
+    # The series follows every row, so the sum is known there as well as the noise allows.
+    assert_allclose(hs.load(tmp_path / "fit").predict(data).std, 1e-3, rtol=0.3)
