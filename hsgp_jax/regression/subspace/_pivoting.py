@@ -55,11 +55,12 @@ def pivot(
     enough: Callable[[np.ndarray, np.ndarray], np.ndarray],
     most: int,
     known: np.ndarray | None = None,
+    least: float = 0.0,
 ) -> Pivots:
     """Take pivots until they are `enough`, or `most`.
 
     `enough` judges (k, points) weighted remaining variances after each of k numbers of pivots.
-    `known` is a factor to start from.
+    `known` is a factor to start from. No point is taken whose weighted variance is `least` or less.
     """
     n, rng, floor = len(variance), np.random.default_rng(0), ROUNDING * variance
     factor = np.zeros((0, n)) if known is None else known
@@ -70,10 +71,10 @@ def pivot(
     )
     while len(index) < most and not done:
         loss = weight * left * (left > floor)
-        if not loss.max() > 0:
+        if not loss.max() > least:
             done = True
             break
-        batch = np.flatnonzero(loss > 0)
+        batch = np.flatnonzero(loss > least)
         if n > _WHOLE:
             drawn = np.log(loss[batch]) + rng.gumbel(size=len(batch))
             batch = np.union1d(
@@ -82,7 +83,7 @@ def pivot(
         root, old = np.sqrt(weight[batch]), factor[:rank, batch]
         among = covariance(batch, batch)
         scaled = (among - old.T @ old) * np.outer(root, root)
-        lowest = loss.max() * (_SPAN if n > _WHOLE else ROUNDING)
+        lowest = max(loss.max() * (_SPAN if n > _WHOLE else ROUNDING), least)
         lower, order, count, _ = lapack.dpstrf(scaled.T, lower=True, tol=lowest)
         order = order[: min(count, most - len(index))] - 1
         sound = np.diagonal(lower)[: len(order)] ** 2 > (weight * floor)[batch[order]]

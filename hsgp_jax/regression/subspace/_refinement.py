@@ -46,6 +46,8 @@ def refined(
     def enough(shares: np.ndarray, added: np.ndarray) -> np.ndarray:
         return shares.max(axis=1) <= _STRICT if strict else errors(shares, added) <= _ERROR
 
-    more = pivot(covariance, variance, per_variance, enough, most - rank, found.factor)
+    # A share that passes already, at any site, is worth no knot.
+    passing = _STRICT if strict else _ERROR / errors(np.ones((1, len(weight))), np.zeros(1))[0]
+    more = pivot(covariance, variance, per_variance, enough, most - rank, found.factor, passing)
     error = float(errors(per_variance * more.left, np.array([len(more.chosen)]))[0])
     return found.then(more)._replace(enough=found.enough and error <= MOST_ERROR), error
