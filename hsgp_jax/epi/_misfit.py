@@ -191,7 +191,7 @@ class Check:
         cells = self._padded.jacobian(params, point.state.vectors[0])[2]["cells"]
         logs = self._everything.of_cells(np.asarray(cells))
         means, white = np.exp(np.clip(logs[0], -50, 50)), point.state.root @ logs[1 + len(u) :]
-        weights = kept / (1 / means + 1 / params.get("phi", np.inf))
+        weights = kept / (1 / means + _dispersion(params))
         return point.log_likelihood, _Linearized(counts.values[: self.n], means, weights, white.T)
 
     def _quieter(self, params: Params, model: _Linearized) -> Params:

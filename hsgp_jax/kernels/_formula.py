@@ -1,6 +1,7 @@
 """Factors that only formulas need. Those that wrap a kernel use the library's own."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, final
 
@@ -61,11 +62,12 @@ class Walk(Leveled):
         return "walk", self.levels
 
 
-class Gain(Factor):
-    """Multiplies a term by its input: a mask for missing values, or a varying coefficient."""
+class _Multiplier(Factor):
+    """g(x) g(x′), which multiplies a term by g and needs no basis."""
 
+    @abstractmethod
     def _gain(self, x: Numeric) -> Numeric:
-        return x[:, 0]
+        """g on each row."""
 
     def _covariance(self, x1: Numeric, x2: Numeric) -> Array:
         return jnp.outer(self._gain(x1), self._gain(x2))
@@ -78,6 +80,13 @@ class Gain(Factor):
 
     def _locate(self, bases: Sequence[Any], x: Numeric, names: Sequence[str]) -> Located:
         return Located((), self._gain(x))
+
+
+class Gain(_Multiplier):
+    """Multiplies a term by its input: a mask for missing values, or a varying coefficient."""
+
+    def _gain(self, x: Numeric) -> Numeric:
+        return x[:, 0]
 
     def _roles(self, width: int) -> tuple[Role, ...]:
         return ("gain",)
@@ -122,7 +131,7 @@ def loading(sd: Numeric, corr: Numeric | None, column: int) -> Numeric:
 
 
 @final
-class Slopes(Factor):
+class Slopes(_Multiplier):
     """z(x)ᵀ ℓ ℓᵀ z(x′), where ℓ is one `column` of a root of the covariance of k random slopes.
 
     The sum over all k columns is the covariance of the line z(x)ᵀb.
@@ -146,18 +155,6 @@ class Slopes(Factor):
 
     def _gain(self, x: Numeric) -> Array:
         return dot(to_float(self.covariates(x)), loading(self.sd, self.corr, self.column))
-
-    def _covariance(self, x1: Numeric, x2: Numeric) -> Array:
-        return jnp.outer(self._gain(x1), self._gain(x2))
-
-    def _bases(self, x: Numeric, names: Sequence[str]) -> tuple[()]:
-        return ()
-
-    def _scales(self, bases: Sequence[Any]) -> Array:
-        return jnp.ones(1)
-
-    def _locate(self, bases: Sequence[Any], x: Numeric, names: Sequence[str]) -> Located:
-        return Located((), self._gain(x))
 
     def _moves(self) -> bool:
         return True
