@@ -174,6 +174,11 @@ def _exact(design: Design, params: dict, new: Table) -> tuple[Posterior, dict[st
         out[f"component {term.label}"] = dense.moments(cross, prior)
         prior = prior - with_level - with_level[:, None] + level @ shares
         out[f"centered {term.label}"] = dense.moments(cross - level, prior)
+    level = shares @ _prior(design, params, data, data)
+    ones = np.ones(len(new["x"]))
+    out["centered intercept"] = dense.moments(
+        np.outer(ones, level), np.diag(ones * (level @ shares))
+    )
     return dense, out
 
 

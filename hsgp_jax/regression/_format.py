@@ -144,6 +144,7 @@ def _write_representation(predictor: Predictor, rows: bool) -> Document:
     if isinstance(predictor, IterativePredictor):
         if rows and predictor.rows is not None:
             return document | {"rows": write_rows(predictor.rows)}
+        predictor.warn_without_rows()
         return document | {"rows": None, "row_precisions": None}
     return document
 

@@ -54,6 +54,26 @@ def test_the_iterative_solver_where_many_rows_share_crossed_sites(rng):
     assert max(differential._errors(design, fit).values()) <= 1
 
 
+def test_the_iterative_solver_at_stations_that_nearly_coincide(rng, tmp_path):
+    stations = rng.uniform(0, 10, (100, 2))
+    stations = np.vstack([stations, stations + 0.005 * rng.normal(size=(100, 2))]).repeat(2, axis=0)
+    design = drawn("iterative", "matern12", [Term("gp(x,z)", ("x", "z"))], 0.1, 1.0, *stations.T)
+    fit = differential._fit(design)
+    assert "iterative solver" in fit.summary()
+    assert max(differential._errors(design, fit).values()) <= 1
+    with pytest.warns(UserWarning, match="Save it with its rows"):
+        fit.save(tmp_path / "fit", rows=False)
+
+
+def test_the_level_of_a_long_series_is_that_of_all_its_rows(rng):
+    t, priors = np.arange(60_000.0), {"alpha": 10.0, "rho": 2000.0, "sigma": 0.2}
+    y = 0.3 * np.cumsum(rng.normal(size=len(t)))
+    fit = hs.regress("y ~ gp(t, kernel=matern12)", {"t": t, "y": y}, priors=priors)
+    level, sd = fit.components({"t": t[:1]}, center=True)["intercept"], 0.2 / len(t) ** 0.5
+    assert abs(level.mean[0] - y.mean()) < 0.05 * sd
+    assert_allclose([level.std[0], level.draws(0, 4000).std()], sd, rtol=0.04)
+
+
 @pytest.mark.parametrize(
     "kernel, terms, sigma",
     [

@@ -31,6 +31,9 @@ _TRANSFORM_ERROR = 1e-3
 _TAIL_SHARE = 0.3
 # Residuals are brought to this share of the posterior's sd, and to this share of the data at least.
 _OF_SD, _LOOSEST = 0.015, 3e-3
+# An error that is independent of a draw adds to its variance only in the second order. But the mean
+# over all rows is known far better than any one, so it is held to this share of its own sd too.
+_LOOSER, _OF_LEVEL = 3.0, 0.05
 # Rounding moves the mean by about ε √n · signal / noise of its sd. Above this that needs float64.
 _SHARPEST = 1e5
 # A tail with less than this share of its site's noise variance is left white, however close
@@ -107,6 +110,7 @@ class Covariance:
         # The posterior's variance is the noise's times the share of the rows that are parameters.
         share = np.clip(sum(_directions(design, *pair) for pair in enumerate(visible)) / n, 0.01, 1)
         self.tolerance = float(min(_OF_SD * (share * noise / signal) ** 0.5, _LOOSEST))
+        self.draw_tolerance = min(_LOOSER * self.tolerance, _OF_LEVEL * (noise / signal / n) ** 0.5)
         sharp = bool(signal / noise * n**0.5 > _SHARPEST)
         # The low rank's Gram matrix spans too many orders for float32.
         self._wide = sharp or layers.rank > 0

@@ -51,7 +51,7 @@ _OUTGROWN = "The data show more detail than the largest basis holds. Fit a short
 _MOST_LOST = 1e-3
 _CROWDED = (
     "Many rows lie closer together than the iterative solver's basis resolves, with so little "
-    "noise that their differences show. Among them, means may be off by a third of their sd. Fit "
+    "noise that their differences show. Among them, means may be off by half their sd. Fit "
     "a crowded region by itself, or average its rows and give weights=."
 )
 _NARROW = (

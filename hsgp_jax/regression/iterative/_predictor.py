@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._arrays import Params, Uncached, take, warn
+from ..._arrays import Params, Uncached, distinct_rows, take, warn
 from ...gp._hsgp import HSGP
 from ...inference._posterior import CovarianceRoot, Hyperdraws, Posterior
 from ...likelihoods._family import Family
@@ -31,10 +31,10 @@ from ._ties import Ties, site_precision
 
 # Variances come from this many draws, which are solved this many at a time.
 _DRAWS, _BATCH = 64, 4
-# An error that is independent of a draw adds to its variance only in the second order.
-_LOOSER = 3.0
 # Newton steps for the tail at each fitted row.
 _STEPS = 8
+# Without a tail that is this visible, some means are off by a quarter of their sd.
+_MISSED = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,12 +108,26 @@ class IterativePredictor(Uncached):
         return lambda weights: combine(transform(weights))
 
     @cached_property
+    def _visibilities(self) -> np.ndarray:
+        """For each term, its tail's variance over that of the noise at a typical row's site."""
+        assert self.rows is not None
+        tails = self._spectra(self.params, terms := terms_at(self.design, self.rows)).tails
+        return tails * [site_precision(inputs, self.precision) for _, inputs in terms]
+
+    def warn_without_rows(self) -> None:
+        """Warn if the means depend on the fitted rows, which a file is about to leave out."""
+        if self.rows is not None and self._visibilities.sum() > _MISSED:
+            warn(
+                "This fit's finest detail is read from its rows. Saved with rows=False, its means "
+                "at and near them may be off by several sds. Save it with its rows to keep them."
+            )
+
+    @cached_property
     def _tail(self) -> Tail | None:
         if self.rows is None or self.observed is None:
             return None
         variances, _, tails = self._spectra(self.params, terms := terms_at(self.design, self.rows))
-        visible = tails * [site_precision(inputs, self.precision) for _, inputs in terms]
-        seen = np.flatnonzero(visible > VISIBLE).tolist()
+        seen = np.flatnonzero(self._visibilities > VISIBLE).tolist()
         if not seen:
             return None
         transform, data = Transform(self.design, self.rows, True), self.observed
@@ -128,7 +142,7 @@ class IterativePredictor(Uncached):
             slope = likelihood.slope(data.offset + eta + value, self.params)
             value = ties.fitted(residuals := value + slope / self.precision)
         shapes = [(TailShape.of(self.design, term, self.params), tails[term]) for term in seen]
-        return Tail(self.rows, shapes, ties, field, eta + residuals)
+        return Tail(self.rows, shapes, ties, self.precision, field, eta + residuals)
 
     def _field(self, rows: Rows, mask: np.ndarray) -> Field:
         (scales, tail), transform = self._at(self.params, rows, mask), self._transform(rows)
@@ -161,7 +175,7 @@ class IterativePredictor(Uncached):
                 covariance.whiten(covariance.transform(w) + e)
                 for w, e in zip(priors, noises, strict=True)
             ]
-            solved = covariance.solve_white(whites, _LOOSER * covariance.tolerance)
+            solved = covariance.solve_white(whites, covariance.draw_tolerance)
             fitted = covariance.lift([result.white for result in solved]).weights
             for deviation in priors - covariance.prior.variances * fitted:
                 yield covariance.standardized(deviation).astype(np.float32)
@@ -194,17 +208,28 @@ class IterativePredictor(Uncached):
     def covariances_with_mean(
         self, posterior: Posterior, rows: Rows, mask: np.ndarray, others: Rows, shares: np.ndarray
     ) -> np.ndarray:
-        ours, theirs = (
-            self._roots(posterior, self._field(at, mask), mask) for at in (rows, others)
-        )
-        products = (a * (b @ shares) for a, b in zip(ours, theirs, strict=True))
-        return sum(products, np.zeros(len(rows.columns)))[None]
+        field, theirs = (self._field(at, mask) for at in (rows, others))
+        roots = (self._roots(posterior, each, mask) for each in (field, theirs))
+        products = (a * (b @ shares) for a, b in zip(*roots, strict=True))
+        sites = self._white_sites(mask, rows, others)
+        shared = np.bincount(sites[-len(shares) :], shares * theirs.sds, sites.max() + 1)
+        return sum(products, field.sds * shared[sites[: len(field.sds)]])[None]
+
+    def _white_sites(self, mask: np.ndarray, *tables: Rows) -> np.ndarray:
+        """For the rows of all `tables`, a code that is the same where the white part is.
+
+        Those are the sites of the shown term that has the largest tail.
+        """
+        terms, shown = terms_at(self.design, tables[0]), mask[len(self.design.coefficients) :]
+        term = terms[int(np.argmax(self._spectra(self.params, terms).tails * shown))][0]
+        x = np.vstack([np.c_[at.x, at.gain < 0] for at in map(term.inputs, tables)])
+        return distinct_rows(list(x.T), len(x))[1]
 
     def remainders(
         self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
-        field = self._field(rows, mask)
-        out = rng.normal(size=(len(hyper.picks), len(field.sds))) * field.sds
+        field, sites = self._field(rows, mask), self._white_sites(mask, rows)
+        out = rng.normal(size=(len(hyper.picks), sites.max() + 1))[:, sites] * field.sds
         for row, deviation in zip(out, self._deviations(rng, len(hyper.picks)), strict=True):
             row += field.of_weights(deviation) + field.scatter(rng)
         return out

@@ -36,8 +36,9 @@ class Ties:
     examples: np.ndarray
     owners: np.ndarray
     variances: np.ndarray
-    # (terms, rows): the gain of each row that is alone at its site, and 0 for the others.
-    lone_gains: np.ndarray
+    # Both (terms, rows): each row's tied site, or -1 if it is alone at its site; and its gain.
+    tied_at: np.ndarray
+    gains: np.ndarray
     # On each row, the variance of its own tails, and that with the noise.
     lone: np.ndarray
     noise: np.ndarray
@@ -45,19 +46,21 @@ class Ties:
     @classmethod
     def of(cls, terms: Sequence[Inputs], tails: np.ndarray, precision: np.ndarray) -> Self:
         """From the terms' inputs, and the variance of each one's tail for a gain of 1."""
-        blocks, examples, lone_gains = [], [], []
+        blocks, examples, tied_at = list[sparse.csr_array](), [], []
         for x, gain, _ in terms:
             sites = distinct_sites(x, gain)
             site = sites.index[:, 0]
             tied, rows = np.bincount(site, gain != 0) > 1, np.empty(len(sites), np.intp)
             rows[site] = np.arange(len(site))
+            numbers = sum(block.shape[1] for block in blocks) + np.cumsum(tied) - 1
+            tied_at.append(np.where(tied, numbers, -1)[site])
             blocks.append(sites.matrix[:, tied])
             examples.append(rows[tied])
-            lone_gains.append(gain * ~tied[site])
         owners = np.repeat(np.arange(len(terms)), list(map(len, examples)))
-        sites_of = sparse.hstack(blocks, format="csr"), np.concatenate(examples), owners
-        lone = tails @ np.square(lone_gains)
-        return cls(*sites_of, tails[owners], np.array(lone_gains), lone, lone + 1 / precision)
+        of_sites = sparse.hstack(blocks, format="csr"), np.concatenate(examples), owners
+        where, gains = np.array(tied_at), np.array([inputs.gain for inputs in terms])
+        lone = tails @ (gains**2 * (where < 0))
+        return cls(*of_sites, tails[owners], where, gains, lone, lone + 1 / precision)
 
     @cached_property
     def precision(self) -> sparse.csr_array:

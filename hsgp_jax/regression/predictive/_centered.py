@@ -16,6 +16,9 @@ from ._predictor import PredictorPosterior, predicting, values_at
 
 # The level of the posterior mean is taken over all rows, and that of the rest over this many.
 _MOST_ROWS = 20_000
+# A sample's noise is nothing beside a term's sd, but not beside the level's own. So that takes
+# this many rows times components.
+_MOST_FOR_LEVEL = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +33,10 @@ class Centered(PredictorPosterior):
     def _reference(self) -> tuple[PredictorPosterior, np.ndarray, float]:
         """f on a sample of the fitted rows, their shares, and what their mean lacks of f̄."""
         n, shift = len(self.weights), 0.0
-        index = np.sort(np.random.default_rng(0).permutation(n)[:_MOST_ROWS])
+        most = _MOST_FOR_LEVEL // len(self.posterior.probabilities) if self.level_only else 0
+        index = np.sort(np.random.default_rng(0).permutation(n)[: max(most, _MOST_ROWS)])
         shares = self.weights[index] / self.weights[index].sum()
-        if n > _MOST_ROWS:
+        if n > len(index):
             with predicting():
                 mean = values_at(self.predictor, *self.posterior.mode, self.fitted, self.mask)
             shift = np.average(mean, weights=self.weights) - mean[index] @ shares
@@ -74,6 +78,11 @@ class Centered(PredictorPosterior):
 
     def draws(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
         reference, shares, shift = self._reference
+        if len(shares) > _MOST_ROWS:
+            # The level alone, whose rows are too many to draw.
+            index, noise = self.sample(rng, n)[0], rng.normal(size=n)
+            level = self._level[index] + np.sqrt(np.maximum(self._level_variance[index], 0)) * noise
+            return index, level[:, None] + 0 * self.offset
         # Rows that are asked for twice would get two draws of what is white in them.
         same = jax.tree.all(jax.tree.map(np.array_equal, self.rows, reference.rows))
         if not (same or self.level_only):
