@@ -11,7 +11,7 @@ from benchmarks.models._dense import Term
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, 2, 3, 5, 6, 7, 8, 10, 11, 12, 13, 21, 23, 53, 63, 29, 44, 30213]
+    "seed", [0, 1, 2, 3, 5, 6, 7, 8, 10, 11, 12, 13, 21, 23, 53, 63, 29, 44, 30213, 70199]
 )
 def test_every_output_is_the_dense_one(seed):
     errors, warnings = differential.judge(seed)

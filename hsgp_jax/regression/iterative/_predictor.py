@@ -150,7 +150,9 @@ class IterativePredictor(Uncached):
         field = Field(
             lambda weights: transform(scales * weights), tail, np.asarray(rows.columns * mask[:p])
         )
-        if rows.derivative or not mask[p:].any() or self._tail is None:
+        # The tail's correlation is a table, which has a slope but no curvature.
+        curvature = rows.derivative is not None and rows.derivative.order > 1
+        if curvature or not mask[p:].any() or self._tail is None:
             return field
         return self._tail.conditioned(field, rows, mask[p:])
 

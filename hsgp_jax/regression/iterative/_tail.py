@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 
 from ..._linalg import add_to_diagonal
 from ..model._design import Rows
+from ..predictive._derivative import around_rows
 from ..subspace._sites import row_chunks
 from ._close import MOST_CLOSE, TailShape
 from ._neighbors import terms_at
@@ -88,7 +89,14 @@ class Tail:
     def _kriging(self, rows: Rows, shown: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """The (rows, readings) weights, and the variance that they explain."""
         at = [shape.places(rows) for shape, _ in self.shapes]
-        terms = terms_at(self.shapes[0][0].design, rows)
+        design, n = self.shapes[0][0].design, len(rows.columns)
+        # A slope is a combination of the values at some points around its row.
+        points, combine = around_rows(design, rows) if rows.derivative else (rows, np.asarray)
+        terms = terms_at(design, points)
+        around = [
+            shape.places(points).reshape(n, -1, x.shape[1])
+            for (shape, _), x in zip(self.shapes, at, strict=True)
+        ]
         found = (near := self._near(at)) < len(self._readings.noise)
         counts, weights, explained = found.sum(axis=1), np.zeros(near.shape), np.zeros(len(near))
         for k, new in _by_count(counts):
@@ -98,8 +106,10 @@ class Tail:
                 gains, close = self._readings.gains[i][sets, None], self._places[i][sets]
                 inner = add_to_diagonal(shape.correlations(close, close), _NUGGET)
                 among += variance * gains * inner * gains.mT
-                gains = gains * shown[shape.term] * terms[shape.term][1].gain[new, None, None]
-                cross += variance * gains * shape.correlations(close, at[i][new, None])
+                ours = shown[shape.term] * terms[shape.term][1].gain.reshape(n, 1, -1)[new]
+                cross += (
+                    variance * gains * combine(ours * shape.correlations(close, around[i][new]))
+                )
             solved = np.linalg.solve(add_to_diagonal(among, self._readings.noise[sets]), cross)
             weights[new, :k], explained[new] = solved[:, :, 0], np.sum(solved * cross, axis=(1, 2))
         entries = weights[found], near[found], np.append(0, np.cumsum(counts))

@@ -80,7 +80,8 @@ class Centered(PredictorPosterior):
         reference, shares, shift = self._reference
         if len(shares) > _MOST_ROWS:
             # The level alone, whose rows are too many to draw.
-            index, noise = self.sample(rng, n)[0], rng.normal(size=n)
+            chances = self.posterior.probabilities
+            index, noise = rng.choice(len(chances), n, p=chances), rng.normal(size=n)
             level = self._level[index] + np.sqrt(np.maximum(self._level_variance[index], 0)) * noise
             return index, level[:, None] + 0 * self.offset
         # Rows that are asked for twice would get two draws of what is white in them.
