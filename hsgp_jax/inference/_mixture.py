@@ -21,8 +21,9 @@ _PROBE, _NARROW = 1.65, 0.25
 _SCATTERED = 30
 # A design is orthogonal in runs of this many coordinates.
 _MOST_AXES = 24
-# A margin keeps to its block if moving that alone costs under this many times as much.
-_COUPLED = 1.3
+# A margin keeps to its block if moving that alone costs under this many times as much. The
+# tails of a term that is switched off are so flat that a tenth more can move a quantile by half.
+_COUPLED = 1.01
 
 
 def _fall(objective: Objective, center: Point, move: np.ndarray) -> tuple[Point, float]:
