@@ -20,8 +20,7 @@ from ..predictive._derivative import around_rows
 from ..subspace._sites import row_chunks
 from ._close import MOST_CLOSE, TailShape
 from ._neighbors import terms_at
-from ._readings import REACH, Readings, readings_of
-from ._ties import Ties
+from ._ties import REACH, Readings, Ties, readings_of
 
 # A tail with less than this share of its site's noise variance is left white.
 VISIBLE = 1e-3
