@@ -1,7 +1,8 @@
 """A dense Gaussian process in NumPy and SciPy, which shares no code with the library.
 
-Gaussian noise is exact. Counts take their marginal likelihood from Laplace's method, as the library
-defines it, and all else from expectation propagation, which is near exact for these likelihoods.
+Gaussian noise is exact, and Student's t is sampled. The others take their marginal likelihood from
+Laplace's method, as the library defines it, and all else from expectation propagation, which is
+near exact for them.
 """
 
 from collections.abc import Callable
@@ -9,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, lapack
 from scipy.special import logsumexp
 
-Table = dict[str, np.ndarray]
+from ._likelihoods import Table, log_density
+
 # The correlation at the distance r, minus its derivative over r, and the derivative's variance.
 CORRELATIONS: dict[str, tuple[Callable, Callable | None, float]] = {
     "se": (lambda r: np.exp(-(r**2) / 2), lambda r: np.exp(-(r**2) / 2), 1.0),
@@ -29,6 +31,8 @@ CORRELATIONS: dict[str, tuple[Callable, Callable | None, float]] = {
     ),
 }
 COEFFICIENT_SD = 5.0
+_DAMPING = 0.7
+_SWEEPS, _THINNING = 600, 4
 
 
 class Term(NamedTuple):
@@ -59,27 +63,12 @@ class Term(NamedTuple):
         return total * (-falling(r) * apart[0] / rho[0] if slope else value(r))
 
 
-def log_density(likelihood: str, data: Table, eta: np.ndarray, params: dict) -> np.ndarray:
-    """Of each row, unweighted. `eta` may have leading axes."""
-    y, h = data["y"], np.exp(np.clip(eta + data["offset"], -60, 60))
-    if likelihood == "gaussian":
-        return stats.norm.logpdf(y, eta + data["offset"], params["sigma"])
-    if likelihood == "binomial":
-        ways = stats.binom.logpmf(y, data["trials"], 0.5) + data["trials"] * np.log(2)
-        return ways + y * np.log(h) - data["trials"] * np.log1p(h)
-    if likelihood == "poisson":
-        return stats.poisson.logpmf(y, 1.0) + 1 + y * np.log(h) - h
-    phi = params["phi"]
-    ways = stats.nbinom.logpmf(y, phi, 0.5) + (y + phi) * np.log(2)
-    return ways + y * np.log(h / phi) - (y + phi) * np.log1p(h / phi)
-
-
 class Posterior:
     """Given the hyperparameters, by a Gaussian site for each row: a value and its precision."""
 
     def __init__(self, prior: np.ndarray, likelihood: str, data: Table, params: dict) -> None:
         self._prior, weights = prior, data["w"]
-        self._density = lambda eta: log_density(likelihood, data, eta, params)
+        self._density = log_density(likelihood, data, params)
         if likelihood == "gaussian":
             self._set(data["y"] - data["offset"], weights / params["sigma"] ** 2)
             self.log_marginal_likelihood = self._evidence(weights)
@@ -102,7 +91,7 @@ class Posterior:
 
     @property
     def _cavity(self) -> tuple[np.ndarray, np.ndarray]:
-        diagonal = np.diag(cho_solve(self._factor, np.eye(len(self._values))))
+        diagonal = np.diag(lapack.dpotri(self._factor[0])[0])
         return self._values - self._duals / diagonal, 1 / diagonal - 1 / self._precision
 
     def _excess(self, eta: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -138,14 +127,74 @@ class Posterior:
             shares = np.exp(logs - self.importance)
             first = np.sum(shares * eta, axis=0)
             second = np.sum(shares * (eta - first) ** 2, axis=0)
-            if np.max(np.abs(first - self._mean) / sd + np.abs(second / sd**2 - 1)) < 5e-3:
-                return
+            # Moves that are tiny on each row add up in the level, which is known far better.
+            moves = (first - self._mean) / sd**2
+            joint = moves @ (weighted := self._prior @ moves)
+            joint -= weighted @ cho_solve(self._factor, weighted)
+            # A row that would widen the posterior counts as flat.
             precision = np.maximum(1 / second - 1 / variance, 1e-7)
+            change = np.abs(moves) * sd + np.abs(precision - self._precision) * sd**2
+            if joint < 0.02**2 and change.max() < 5e-3:
+                return
             pull = first * precision + (first - mean) / variance
-            precision = (precision + self._precision) / 2
-            self._set((pull + self._values * self._precision) / 2 / precision, precision)
+            pull = _DAMPING * pull + (1 - _DAMPING) * self._values * self._precision
+            precision = _DAMPING * precision + (1 - _DAMPING) * self._precision
+            self._set(pull / precision, precision)
         raise RuntimeError("Expectation propagation did not converge.")
 
     def moments(self, cross: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the covariance of values whose `prior` and `cross` covariances are given."""
         return cross @ self._duals, prior - cross @ cho_solve(self._factor, cross.T)
+
+
+class Sampled:
+    """Student's t, by Gibbs's sampler: given a precision for each row, the noise is Gaussian.
+
+    Each precision is also integrated out given the others, by quadrature. What that changes has a
+    mean of zero, and adding it up over the rows takes most of the noise from the moments.
+    """
+
+    log_marginal_likelihood = None
+
+    def __init__(self, prior: np.ndarray, data: Table, params: dict) -> None:
+        self._y, self._weights, self._sigma = data["y"] - data["offset"], data["w"], params["sigma"]
+        self._density = log_density("student_t", data, params)
+        rng, n, (values, vectors) = np.random.default_rng(0), len(prior), np.linalg.eigh(prior)
+        unit, shape = params["nu"] * params["sigma"] ** 2, data["w"] * (params["nu"] + 1) / 2
+        root, precision, kept = vectors * np.sqrt(np.abs(values)), 2 * shape / unit, []
+        self._spread = np.zeros((n, n))
+        for sweep in range(-_SWEEPS // 10, _SWEEPS):
+            factor = cho_factor(prior + np.diag(1 / precision), check_finite=False)
+            if sweep >= 0 and sweep % _THINNING == 0:
+                kept.append(self._integrate(factor, precision))
+            f, noise = root @ rng.normal(size=n), rng.normal(size=n) / np.sqrt(precision)
+            f += prior @ cho_solve(factor, self._y - f - noise, check_finite=False)
+            precision = 2 * rng.gamma(shape) / (unit + (self._y - f) ** 2)
+        duals, moves, once, weighted = np.swapaxes(kept, 0, 1)
+        self._duals = np.mean(duals + moves, axis=0)
+        duals = duals - self._duals
+        self._spread = (self._spread + duals.T @ (duals + moves) + moves.T @ duals) / len(kept)
+        self.importance = np.log(len(kept)) - logsumexp(-weighted, 0)
+        self.held_out = logsumexp(once - weighted, 0) - logsumexp(-weighted, 0)
+
+    def _integrate(self, factor: tuple, precision: np.ndarray) -> list[np.ndarray]:
+        """The duals and their change; each row's density given the others, plain and weighted."""
+        inverse = np.triu(lapack.dpotri(factor[0])[0])
+        inverse += np.triu(inverse, 1).T
+        duals, diagonal = inverse @ self._y, np.diag(inverse)
+        mean, variance = self._y - duals / diagonal, 1 / diagonal - 1 / precision
+        # The product of that normal and the row's density may have a mode at the center of each.
+        steps = np.linspace(-7, 7, 71)[:, None]
+        eta = np.vstack([mean + np.sqrt(variance) * steps, self._y + self._sigma * np.sinh(steps)])
+        eta.sort(axis=0)
+        cavity = stats.norm.logpdf(eta, mean, np.sqrt(variance)) + np.log(np.gradient(eta, axis=0))
+        density = self._density(eta)
+        once, weighted = (logsumexp(cavity + w * density, 0) for w in (1, self._weights))
+        shares, own = np.exp(cavity + self._weights * density - weighted), variance * diagonal
+        apart = eta - (self._y - duals / precision)
+        first, second = (np.sum(shares * apart**k, axis=0) for k in (1, 2))
+        self._spread += (inverse * ((second - own / precision) / own**2)) @ inverse - inverse
+        return [duals, inverse @ (first / own), once, weighted]
+
+    def moments(self, cross: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return cross @ self._duals, prior + cross @ self._spread @ cross.T

@@ -13,7 +13,7 @@ from unittest import mock
 
 import numpy as np
 import numpyro.distributions as dist
-from scipy.special import expit, logsumexp, ndtr
+from scipy.special import logsumexp, ndtr
 
 import hsgp_jax as hs
 from hsgp_jax.inference._posterior import Hyperdraws
@@ -23,12 +23,14 @@ from hsgp_jax.regression.iterative import _basis
 from hsgp_jax.regression.iterative import _fit as iterative
 
 from .._tools import Row
-from ._dense import COEFFICIENT_SD, CORRELATIONS, Posterior, Table, Term
+from ._dense import COEFFICIENT_SD, CORRELATIONS, Posterior, Sampled, Term
+from ._likelihoods import Table, draw, parameters
 
 SOLVERS = ("rows", "knots", "blocked", "series", "iterative")
+OTHER_LIKELIHOODS = ("student_t", "gamma", "beta", "beta_binomial", "tweedie")
 # The most that a quiet fit may be off: a mean in posterior sds, and an sd as a share.
 MEAN_LIMIT, SD_LIMIT = 0.25, 0.1
-_NEW, _DRAWS, _STEP = 12, 300, 0.25
+_NEW, _DRAWS, _STEP = 50, 300, 0.25
 _X, _Z, _PLANE = Term("gp(x)", ("x",)), Term("gp(z)", ("z",)), Term("gp(x,z)", ("x", "z"))
 _LINE, _EFFECT = Term("v", column="v"), Term("(1|g)", (), "same")
 _SHARED = [[_X], [_X, _Z], [_X, _LINE, _EFFECT], [_PLANE]]
@@ -56,16 +58,19 @@ def _prior(design: Design, params: dict, a: Table, b: Table, slope: int = 0) -> 
     return sum(term.covariance(design.kernel, params, a, b, slope) for term in design.terms)
 
 
-def design(seed: int, large: bool = False) -> Design:
+def design(seed: int, large: bool = False, other: bool = False) -> Design:
     """Seeds take the solvers in turn, and draw all else.
 
     A `large` design has thousands of rows, where knots are dear. Its fit chooses the solver, and
     its hyperparameters are fixed, since each set of them costs the dense process seconds.
+    With `other`, seeds take the `OTHER_LIKELIHOODS` in turn too.
     """
     rng, solver = np.random.default_rng(seed), SOLVERS[seed % len(SOLVERS)]
     n = int(rng.integers(30, 200) if solver == "rows" else rng.integers(300, 550))
     n = int(rng.integers(2100, 3600)) if large else n
     likelihood = rng.choice(3 * ["gaussian"] + ["poisson", "negative_binomial", "binomial"])
+    if other:
+        likelihood = OTHER_LIKELIHOODS[seed // len(SOLVERS) % len(OTHER_LIKELIHOODS)]
     terms = [_X, *_BY_LEVEL[rng.integers(2)]] if solver == "blocked" else _SHARED[rng.integers(4)]
     terms = [*_BY_LEVEL[0], _X] if solver == "series" and _PLANE in terms else terms
     terms, v = [Term("intercept", column="one"), *terms], rng.normal(size=n)
@@ -73,10 +78,8 @@ def design(seed: int, large: bool = False) -> Design:
     data = {"x": _inputs(n, rng), "z": _inputs(n, rng), "v": v, "g": g, "levels": np.unique(g)}
     data |= {"one": np.ones(n), "offset": rng.normal(size=n) * rng.choice([0, 0.5])}
     data |= {"w": np.ones(n), "trials": np.full(n, rng.choice([1, 12]))}
-    truth: dict[str, Any] = (
-        {"sigma": 10 ** rng.uniform(-2.5, 0.3)} if likelihood == "gaussian" else {}
-    )
-    truth |= {"phi": 10 ** rng.uniform(0.3, 1.5)} if likelihood == "negative_binomial" else {}
+    data["trials"] = data["trials"] + 4 * (likelihood == "beta_binomial")
+    truth: dict[str, Any] = parameters(likelihood, rng)
     for term in terms:
         if not term.column:
             truth[f"{term.label}.alpha"] = rng.uniform(0.4, 1.0)
@@ -87,19 +90,15 @@ def design(seed: int, large: bool = False) -> Design:
     smooth = drawn._replace(terms=[term for term in terms if not term.column])
     values, vectors = np.linalg.eigh(_prior(smooth, truth, data, data))
     eta = vectors @ (np.sqrt(np.abs(values)) * rng.normal(size=n)) + 0.3 * v * (_LINE in terms)
-    eta += data["offset"] + rng.uniform(0, 3) * (likelihood != "binomial")
+    eta += data["offset"] + rng.uniform(0, 3) * (likelihood not in ("binomial", "beta", "beta_binomial"))
     if likelihood == "gaussian":
         data["w"] = rng.gamma(4, 1 / 4, n) if rng.random() < 0.3 else data["w"]
         data["w"] /= data["w"].mean()
-        data["y"] = eta + truth["sigma"] * rng.normal(size=n) / np.sqrt(data["w"])
-    elif likelihood == "binomial":
-        data["y"] = rng.binomial(data["trials"], expit(eta))
-    else:
-        mixing = rng.gamma(truth["phi"], 1 / truth["phi"], n) if "phi" in truth else 1
-        data["y"] = rng.poisson(np.exp(eta) * mixing)
+    data["y"] = draw(likelihood, eta, data, truth, rng)
     if likelihood != "gaussian" and rng.random() < 0.3:
         data["w"] = rng.uniform(0.3, 1, n)
-    return drawn._replace(solver="chosen") if large else drawn._replace(fitted=rng.random() < 0.5)
+    fitted = rng.random() < 0.5 and likelihood != "student_t"
+    return drawn._replace(solver="chosen") if large else drawn._replace(fitted=fitted)
 
 
 def _fit(design: Design) -> hs.FormulaFit:
@@ -132,7 +131,7 @@ def _fit(design: Design) -> hs.FormulaFit:
             design.likelihood,
             kernel=design.kernel,
             priors=priors | ({} if design.fitted else design.truth),
-            trials="trials" if design.likelihood == "binomial" else None,
+            trials="trials" if design.likelihood in ("binomial", "beta_binomial") else None,
             weights=None if np.all(table["w"] == 1) else "w",
         )
 
@@ -159,10 +158,15 @@ def _drifts(design: Design, fit: hs.FormulaFit, new: Table) -> Iterator[dict[str
         yield {name: (up[name][0] - down[name][0]) / (2 * _STEP) for name in up}
 
 
-def _exact(design: Design, params: dict, new: Table) -> tuple[Posterior, dict[str, Any]]:
+def _exact(design: Design, params: dict, new: Table) -> tuple[Posterior | Sampled, dict[str, Any]]:
     """The dense posterior, and the mean and the covariance of each output at the `new` rows."""
     data, kernel = design.data, design.kernel
-    dense = Posterior(_prior(design, params, data, data), design.likelihood, data, params)
+    priors = {term.label: term.covariance(kernel, params, data, data) for term in design.terms}
+    whole = sum(priors.values())
+    if design.likelihood == "student_t":
+        dense = Sampled(whole, data, params)
+    else:
+        dense = Posterior(whole, design.likelihood, data, params)
     out = {"predict": dense.moments(*(_prior(design, params, new, b) for b in (data, new)))}
     if kernel != "matern12":
         cross, prior = _prior(design, params, new, data, 1), _prior(design, params, new, new, 2)
@@ -170,11 +174,11 @@ def _exact(design: Design, params: dict, new: Table) -> tuple[Posterior, dict[st
     shares = data["w"] / data["w"].sum()
     for term in design.terms[1:]:
         cross, prior = (term.covariance(kernel, params, new, b) for b in (data, new))
-        level, with_level = shares @ term.covariance(kernel, params, data, data), cross @ shares
+        level, with_level = shares @ priors[term.label], cross @ shares
         out[f"component {term.label}"] = dense.moments(cross, prior)
         prior = prior - with_level - with_level[:, None] + level @ shares
         out[f"centered {term.label}"] = dense.moments(cross - level, prior)
-    level = shares @ _prior(design, params, data, data)
+    level = shares @ whole
     ones = np.ones(len(new["x"]))
     out["centered intercept"] = dense.moments(
         np.outer(ones, level), np.diag(ones * (level @ shares))
@@ -212,7 +216,8 @@ def _errors(design: Design, fit: hs.FormulaFit) -> dict[str, float]:
     errors: dict[str, float] = {}
 
     def note(name: str, error: np.ndarray, limit: float) -> None:
-        errors[name] = max(errors.get(name, 0), float(np.max(np.abs(error))) / limit)
+        largest = float(np.nan_to_num(np.max(np.abs(error)), nan=np.inf))
+        errors[name] = max(errors.get(name, 0), largest / limit)
 
     for name in outputs[0]:
         added = sum(drift[name] ** 2 for drift in drifts)
@@ -230,9 +235,10 @@ def _errors(design: Design, fit: hs.FormulaFit) -> dict[str, float]:
             note("draws", (draws.mean(axis=0) - mean) / sd, MEAN_LIMIT + 3.5 * count**-0.5)
             note("draws", draws.std(axis=0) / sd - 1, SD_LIMIT + 3.5 * (2 * count) ** -0.5)
     at_mode = _exact(design, fit.params, new)[0] if design.fitted else denses[0]
-    nats = max(len(data["y"]) / 1000, 1)
-    miss = fit.log_marginal_likelihood - at_mode.log_marginal_likelihood
-    note("marginal likelihood", np.array(miss), nats + 3 * getattr(fit._predictor, "error", 0))
+    if at_mode.log_marginal_likelihood is not None:
+        nats = max(len(data["y"]) / 1000, 1) + 3 * getattr(fit._predictor, "error", 0)
+        miss = fit.log_marginal_likelihood - at_mode.log_marginal_likelihood
+        note("marginal likelihood", np.array(miss), nats)
     if not solved:
         logs = np.log(shares)[:, None] - [dense.importance for dense in denses]
         pointwise = logsumexp(logs + [dense.held_out for dense in denses], 0) - logsumexp(logs, 0)
@@ -241,9 +247,9 @@ def _errors(design: Design, fit: hs.FormulaFit) -> dict[str, float]:
     return errors
 
 
-def judge(seed: int, large: bool = False) -> tuple[dict[str, float], list[str]]:
+def judge(seed: int, large: bool = False, other: bool = False) -> tuple[dict[str, float], list[str]]:
     """The errors of one design's fit, and its warnings."""
-    drawn = design(seed, large)
+    drawn = design(seed, large, other)
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         fit = _fit(drawn)
         used = {"rows": "direct", "knots": "direct"}.get(drawn.solver, drawn.solver)
