@@ -162,7 +162,9 @@ class Sampled:
         rng, n, (values, vectors) = np.random.default_rng(0), len(prior), np.linalg.eigh(prior)
         unit, shape = params["nu"] * params["sigma"] ** 2, data["w"] * (params["nu"] + 1) / 2
         root, precision, kept = vectors * np.sqrt(np.abs(values)), 2 * shape / unit, []
-        self._spread = np.zeros((n, n))
+        # All is kept as responses for one factor, since an inverse would lose the level's digits.
+        self._noise, self._spread = 1 / precision, np.zeros((n, n))
+        self._factor = cho_factor(prior + np.diag(self._noise))
         for sweep in range(-_SWEEPS // 10, _SWEEPS):
             factor = cho_factor(prior + np.diag(1 / precision), check_finite=False)
             if sweep >= 0 and sweep % _THINNING == 0:
@@ -170,31 +172,38 @@ class Sampled:
             f, noise = root @ rng.normal(size=n), rng.normal(size=n) / np.sqrt(precision)
             f += prior @ cho_solve(factor, self._y - f - noise, check_finite=False)
             precision = 2 * rng.gamma(shape) / (unit + (self._y - f) ** 2)
-        duals, moves, once, weighted = np.swapaxes(kept, 0, 1)
-        self._duals = np.mean(duals + moves, axis=0)
-        duals = duals - self._duals
-        self._spread = (self._spread + duals.T @ (duals + moves) + moves.T @ duals) / len(kept)
+        values, moves, once, weighted = np.swapaxes(kept, 0, 1)
+        self._values = np.mean(values + moves, axis=0)
+        values = values - self._values
+        self._spread = (self._spread + values.T @ (values + moves) + moves.T @ values) / len(kept)
         self.importance = np.log(len(kept)) - logsumexp(-weighted, 0)
         self.held_out = logsumexp(once - weighted, 0) - logsumexp(-weighted, 0)
 
     def _integrate(self, factor: tuple, precision: np.ndarray) -> list[np.ndarray]:
-        """The duals and their change; each row's density given the others, plain and weighted."""
+        """The responses, their change, and each row's held-out density, plain and weighted."""
         inverse = np.triu(lapack.dpotri(factor[0])[0])
         inverse += np.triu(inverse, 1).T
         duals, diagonal = inverse @ self._y, np.diag(inverse)
         mean, variance = self._y - duals / diagonal, 1 / diagonal - 1 / precision
-        # The product of that normal and the row's density may have a mode at the center of each.
-        steps = np.linspace(-7, 7, 71)[:, None]
-        eta = np.vstack([mean + np.sqrt(variance) * steps, self._y + self._sigma * np.sinh(steps)])
-        eta.sort(axis=0)
-        cavity = stats.norm.logpdf(eta, mean, np.sqrt(variance)) + np.log(np.gradient(eta, axis=0))
+        # The product of that normal and the row's density may have a mode at the center of each. So
+        # each has a grid, and at any point the finer one takes most of the weight.
+        steps, sd = np.linspace(-8, 8, 81)[:, None], np.sqrt(variance)
+        eta = np.array([mean + sd * steps, self._y + self._sigma * np.sinh(steps)])
+        even, stretched = 0.2 * sd, 0.2 * np.hypot(self._sigma, eta - self._y)
+        finer = even**4 * (stretched < 0.2 * self._sigma * np.cosh(8.1))
+        finer = finer / (finer + stretched**4 * (np.abs(eta - mean) < 8.1 * sd))
+        widths, eta = np.vstack([even * (1 - finer[0]), (stretched * finer)[1]]), np.vstack(eta)
+        cavity = stats.norm.logpdf(eta, mean, sd) + np.log(widths + 1e-300)
         density = self._density(eta)
         once, weighted = (logsumexp(cavity + w * density, 0) for w in (1, self._weights))
         shares, own = np.exp(cavity + self._weights * density - weighted), variance * diagonal
         apart = eta - (self._y - duals / precision)
         first, second = (np.sum(shares * apart**k, axis=0) for k in (1, 2))
-        self._spread += (inverse * ((second - own / precision) / own**2)) @ inverse - inverse
-        return [duals, inverse @ (first / own), once, weighted]
+        less = self._noise - 1 / precision
+        carry = np.eye(len(less)) + less[:, None] * inverse
+        self._spread += (carry * ((second - own / precision) / own**2)) @ carry.T - carry * less
+        return [self._y + less * duals, carry @ (first / own), once, weighted]
 
     def moments(self, cross: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return cross @ self._duals, prior + cross @ self._spread @ cross.T
+        gain = cho_solve(self._factor, cross.T).T
+        return gain @ self._values, prior - gain @ cross.T + gain @ self._spread @ gain.T

@@ -39,7 +39,10 @@ def log_density(likelihood: str, data: Table, params: dict) -> Callable[[np.ndar
         "beta_binomial": beta_binomial,
         "poisson": lambda h: y * np.log(h) - h - gammaln(y + 1),
         "negative_binomial": lambda h: (
-            y * np.log(h / phi) - (y + phi) * np.log1p(h / phi) - np.log(y + phi) - betaln(phi, y + 1)
+            y * np.log(h / phi)
+            - (y + phi) * np.log1p(h / phi)
+            - np.log(y + phi)
+            - betaln(phi, y + 1)
         ),
         "gamma": lambda h: stats.gamma.logpdf(y, shape, scale=h / shape),
         "beta": lambda h: stats.beta.logpdf(y, phi * h / (1 + h), phi / (1 + h)),

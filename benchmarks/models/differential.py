@@ -90,7 +90,9 @@ def design(seed: int, large: bool = False, other: bool = False) -> Design:
     smooth = drawn._replace(terms=[term for term in terms if not term.column])
     values, vectors = np.linalg.eigh(_prior(smooth, truth, data, data))
     eta = vectors @ (np.sqrt(np.abs(values)) * rng.normal(size=n)) + 0.3 * v * (_LINE in terms)
-    eta += data["offset"] + rng.uniform(0, 3) * (likelihood not in ("binomial", "beta", "beta_binomial"))
+    eta += data["offset"] + rng.uniform(0, 3) * (
+        likelihood not in ("binomial", "beta", "beta_binomial")
+    )
     if likelihood == "gaussian":
         data["w"] = rng.gamma(4, 1 / 4, n) if rng.random() < 0.3 else data["w"]
         data["w"] /= data["w"].mean()
@@ -247,7 +249,9 @@ def _errors(design: Design, fit: hs.FormulaFit) -> dict[str, float]:
     return errors
 
 
-def judge(seed: int, large: bool = False, other: bool = False) -> tuple[dict[str, float], list[str]]:
+def judge(
+    seed: int, large: bool = False, other: bool = False
+) -> tuple[dict[str, float], list[str]]:
     """The errors of one design's fit, and its warnings."""
     drawn = design(seed, large, other)
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
@@ -258,15 +262,16 @@ def judge(seed: int, large: bool = False, other: bool = False) -> tuple[dict[str
 
 
 def differential(quick: bool) -> Iterator[Row]:
-    """300 designs, and 60 large ones, from the seed `HSGP_JAX_SEED` on. An error of 1 is a miss."""
+    """460 designs, from the seed `HSGP_JAX_SEED` on. An error of 1 is a miss."""
     first = int(os.environ.get("HSGP_JAX_SEED", 0))
-    small, large = (range(first, first + n) for n in ((5, 1) if quick else (300, 60)))
+    small, large, other = (
+        range(first, first + n) for n in ((5, 1, 1) if quick else (300, 60, 100))
+    )
     groups = {
-        solver: [seed for seed in small if SOLVERS[seed % len(SOLVERS)] == solver]
-        for solver in SOLVERS
+        solver: [s for s in small if SOLVERS[s % len(SOLVERS)] == solver] for solver in SOLVERS
     }
-    for solver, seeds in (groups | {"chosen": list(large)}).items():
-        mine = {seed: judge(seed, solver == "chosen") for seed in seeds}
+    for solver, seeds in (groups | {"chosen": list(large), "each": list(other)}).items():
+        mine = {seed: judge(seed, solver == "chosen", solver == "each") for seed in seeds}
         quiet = [
             (e, name, seed) for seed, r in mine.items() if not r[1] for name, e in r[0].items()
         ]

@@ -103,6 +103,12 @@ class Posterior:
         mode = self.mode[0], self.mode[1][kept]
         return replace(self, mode=mode, latent=self.latent[:, kept], covariances=covariances)
 
+    def with_gaussians(self, each: Sequence[tuple[np.ndarray, LatentCovariance]]) -> "Posterior":
+        """With another mean and covariance for each component, of which the mode's is the first."""
+        means, covariances = zip(*each, strict=True)
+        mode = self.mode[0], means[0]
+        return replace(self, mode=mode, latent=np.array(means), covariances=list(covariances))
+
     def sampled(self, draw: Callable[[int, int], tuple[np.ndarray, bool]]) -> "Posterior":
         """With each Gaussian component k replaced by its share n of draws.
 

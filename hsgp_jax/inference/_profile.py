@@ -11,6 +11,7 @@ import numpy as np
 
 from .._progress import report
 from ._coordinates import Coordinates
+from ._metropolis import Metropolis
 from ._mixture import mixture_of, skewed_draws
 from ._mode import Mode, Objective, Point, descend
 from ._posterior import LAPLACE_DRAWS, LatentCovariance, Posterior
@@ -21,6 +22,11 @@ _SPACING, _STEPS, _DEPTH = 0.6, 14, 9.0
 _STIFF, _ROUGH = 1e8, 0.1
 # A slice with less probability than this is left out. The mixture has this many components.
 _NEGLIGIBLE, _COMPONENTS = 0.02, 80
+# A Gaussian will not do for a coordinate that has this much probability beyond its reach.
+OVERLOOKED = 0.1
+# A sampler makes this many draws, of which the mixture has every this manyth. Its slices are cheap,
+# so they count from this probability.
+_DRAWS, _THINNING, _SAMPLED = 450, 3, 0.004
 
 
 @dataclass(frozen=True)
@@ -110,3 +116,24 @@ def integrated(
         points += [point] if point.value < center.value + 2 * len(u) + 4 else []
     equal = np.full(len(points), 1 / len(points))
     return mixture_of(objective, mode, points, equal, rng.permutation(draws), coordinates)
+
+
+def sampled(objective: Objective, mode: Mode, slices: Profile, sampler: Metropolis) -> Posterior:
+    """The posterior of method "map", from a chain in each slice, or from one if there is one mode.
+
+    A chain would pass between modes too seldom to weigh them, so the slices keep their masses.
+    """
+    centers, masses, rng = [mode.point], np.ones(1), sampler.rng
+    if several := slices.beyond(mode) > OVERLOOKED:
+        kept = np.argsort(-slices.probabilities)[: np.sum(slices.probabilities >= _SAMPLED)]
+        centers, masses = [slices.points[k] for k in kept], slices.probabilities[kept]
+        steps = [step for step in sampler.steps if slices.axis not in step.block]
+        sampler, masses = replace(sampler, steps=steps), masses / masses.sum()
+    counts = np.ceil(masses * _DRAWS / _THINNING).astype(int)
+    chain = np.vstack(list(map(sampler.around, centers, _THINNING * counts)))
+    points = [mode.point, *(objective(u, gradient=False) for u in chain[::_THINNING])]
+    shares = np.repeat(masses / counts, counts)
+    draws = rng.choice(chain, LAPLACE_DRAWS, p=np.repeat(shares / _THINNING, _THINNING))
+    draws[:, slices.axis] += several * _SPACING * rng.uniform(-0.5, 0.5, len(draws))
+    shares = np.r_[shares.min(), shares]
+    return mixture_of(objective, mode, points, shares / shares.sum(), draws, sampler.coordinates)

@@ -157,24 +157,33 @@ class StudentT(Family):
         return cls._slope(y, eta, sigma, nu) * sigma * np.sqrt((nu + 3) / (nu + 1))
 
     @staticmethod
-    def _convolved(
+    def _tilted(
         y: np.ndarray,
         mean: np.ndarray,
         variance: np.ndarray,
         weight: Numeric,
         sigma: Numeric,
         nu: Numeric,
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # The product may have two modes. But (1 + t)^-a is the mean of exp(-g t) over a gamma
-        # variable g of shape a, and given g the average is in closed form.
+        # variable g of shape a, and given g the product is normal.
         unit, a = nu * sigma**2, weight * (nu + 1) / 2
-        t = (y - mean) ** 2 / unit
-        low = np.log(a / (1 + t + 2 * a * variance / unit)) - 4 / np.sqrt(a) - 8 / a
-        step, total = (np.log(a + 5 * np.sqrt(a) + 8) - low) / 48, np.full(len(t), -np.inf)
+        t, ratio, least = (y - mean) ** 2 / unit, 2 * variance / unit, 0.0
+        for _ in range(4):
+            least = a / (1 + t / (1 + least * ratio) ** 2)
+        # Small values of g add to the variance until the normal's own bounds it.
+        reach = np.minimum(8 / np.maximum(a - 1.5, 1e-3), 8 / a + np.log1p(a * ratio))
+        low, total = np.log(least) - 4 / np.sqrt(a) - reach, np.full(len(t), -np.inf)
+        step, moments = (np.log(a + 5 * np.sqrt(a) + 8) - low) / 48, np.zeros((2, len(t)))
         for g in (np.exp(low + i * step) for i in range(49)):
-            widened = 1 + 2 * g * variance / unit
-            total = np.logaddexp(total, a * np.log(g) - g - g * t / widened - np.log(widened) / 2)
-        return total + np.log(step) - gammaln(a) + weight * StudentT._density(y, y, sigma, nu)
+            kept = 1 / (1 + g * ratio)
+            log = a * np.log(g) - g - g * t * kept + np.log(kept) / 2
+            moments += np.exp(log - (total := np.logaddexp(total, log))) * (
+                [kept, kept**2] - moments
+            )
+        total += np.log(step) - gammaln(a) + weight * StudentT._density(y, y, sigma, nu)
+        kept, spread = moments[0], np.maximum(moments[1] - moments[0] ** 2, 0)
+        return total, y + kept * (mean - y), kept * variance + spread * (mean - y) ** 2
 
     @staticmethod
     def _as_normals(

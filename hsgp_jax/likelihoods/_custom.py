@@ -116,7 +116,7 @@ class Custom(Uncached):
     def _curvature(self, *arguments: Numeric, **keywords: Numeric) -> None:
         return None
 
-    _convolved = _curvature
+    _tilted = _curvature
 
     def _saturated(self, y: np.ndarray, trials: Numeric = None) -> np.ndarray:
         return winsorized(_first(y), None) if self.locates else np.full(len(y), self.level)

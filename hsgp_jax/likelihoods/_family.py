@@ -138,10 +138,10 @@ class Family(Likelihood):
         return (y - mean * kwargs.get("trials", 1)) / np.sqrt(variance + 1e-300)
 
     @staticmethod
-    def _convolved(
+    def _tilted(
         y: np.ndarray, mean: np.ndarray, variance: np.ndarray, *args: Numeric, **kwargs: Numeric
-    ) -> np.ndarray | None:
-        """log E exp(weight · ℓ) over a normal predictor, if Gauss-Hermite nodes would miss it."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """`RowLikelihood.tilted` for a row of some weight, if Gauss-Hermite nodes would miss it."""
         return None
 
     @staticmethod

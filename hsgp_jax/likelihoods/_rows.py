@@ -105,23 +105,6 @@ class RowLikelihood:
             return np.zeros(1)
         return self._constants(*(float(params[name]) for name in self.family._names))
 
-    def averaged(
-        self,
-        params: Params,
-        mean: np.ndarray,
-        variance: np.ndarray,
-        near: tuple[np.ndarray, np.ndarray],
-    ) -> np.ndarray:
-        """log E exp(ℓ) for each row, over a normal predictor with this `mean` and `variance`.
-
-        The integrand is `near` a normal with the given mean and variance, where the nodes are put.
-        """
-        weight = 1.0 if self.weights is None else self.weights
-        exact = self.family._convolved(self.y, mean, variance, weight, **self._keywords(params))
-        if exact is not None:
-            return exact
-        return self.tilted(params, mean, variance, near)[0]
-
     def tilted(
         self,
         params: Params,
@@ -129,7 +112,13 @@ class RowLikelihood:
         variance: np.ndarray,
         near: tuple[np.ndarray, np.ndarray],
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log mass, the mean and the variance of exp(ℓ) times that normal, by quadrature."""
+        """The log mass, the mean and the variance of exp(ℓ) times a normal density, for each row.
+
+        The product is `near` a normal with the given mean and variance, where the nodes are put.
+        """
+        weight = 1.0 if self.weights is None else self.weights
+        if known := self.family._tilted(self.y, mean, variance, weight, **self._keywords(params)):
+            return known
         (center, width), total = near, np.full(len(mean), -np.inf)
         if (widest := np.sqrt(width.max(initial=0))) > 1:
             # A likelihood may fall within one unit, which Gauss's nodes would step over.

@@ -18,7 +18,7 @@ from ..inference._mixture import at_mode, mixture
 from ..inference._mode import Mode, refine
 from ..inference._nuts import sample
 from ..inference._posterior import Posterior, generator
-from ..inference._profile import Profile, integrated
+from ..inference._profile import OVERLOOKED, Profile, integrated
 from ..inference.general._engine import NEWTON_LIMIT
 from ..likelihoods._custom import Custom
 from ..likelihoods._family import Family
@@ -29,12 +29,13 @@ from .direct._gaussian import GaussianObjective
 from .direct._joint import fit_weights
 from .direct._laplace import LaplaceObjective
 from .direct._periods import find_periods, free_periods
+from .direct._propagation import corrected_for_tails
 from .direct._residuals import Autocorrelation, autocorrelations_at, with_fine_structure
 from .direct._sampling import target
 from .direct._search import Optimum, Search, find_mode
 from .direct._series import in_series, markov_terms, series_rows, series_term
 from .direct._skewed import corrected_for_skewness
-from .direct._warps import across_warps
+from .direct._warps import across_warps, sampled_across
 from .iterative import _fit as iterative
 from .model._design import Design
 from .model._observed import Moments, Observed
@@ -49,8 +50,6 @@ from .subspace._budgets import FREE
 from .subspace._knots import Knots
 from .subspace._selection import Subspace
 
-# A Gaussian will not do for hyperparameters that have this much probability beyond its reach.
-_OVERLOOKED = 0.1
 # Up to this many rows a series costs less than more knots would, and less than a pilot would save.
 _SHORT_SERIES = 200_000
 # From this many entries in the terms' covariances, sampling takes far longer than compiling.
@@ -132,13 +131,15 @@ def _fit_marginally(setup: Setup, data: Observed) -> Result:
 def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation]) -> Result:
     """Polish the mode in its subspace, form the posterior there, and check it."""
     (optimum, profiles), setup, data = across_warps(search, optimum), search.setup, search.data
+    optimum = search.completed(optimum)
     mode = refine(optimum.objective, optimum.point, setup.options.optimizer)
     optimum = optimum._replace(point=mode.point)
     design = _with_basis(setup, optimum.objective.knots, mode.point.state.params, FINE)
     rows = data.rows.columns, optimum.subspaces
     if setup.method == "nuts":
         expect_sampling(setup, optimum.subspaces, len(data.y), optimum.objective.knots.conjugate)
-    posterior = posterior_of(setup, optimum.objective, mode, *rows, profiles)
+    posterior = sampled_across(search, optimum, mode, profiles)
+    posterior = posterior or posterior_of(setup, optimum.objective, mode, *rows, profiles)
     warnings = warnings_of(search, optimum, design, left, posterior)
     predictor = KnotPredictor(optimum.objective.knots, series_rows(search, optimum))
     return posterior.with_warnings(*warnings), design, predictor
@@ -196,7 +197,7 @@ def posterior_of(
         posterior = at_mode("joint_map", mode.point, mode.converged, coordinates, *latent)
     elif setup.method == "map" or nothing_to_sample:
         slices = max(profiles, key=lambda slices: slices.beyond(mode), default=None)
-        if slices is not None and slices.beyond(mode) > _OVERLOOKED:
+        if slices is not None and slices.beyond(mode) > OVERLOOKED:
             posterior = integrated(objective, mode, slices, coordinates, rng)
         else:
             posterior = mixture(objective, mode, coordinates, rng)[0]
@@ -207,4 +208,10 @@ def posterior_of(
         return sample(density, mode, mean, coordinates, setup.options.method, rng, heavy)
     if isinstance(objective, LaplaceObjective) and setup.options.family._link != "identity":
         return corrected_for_skewness(objective, mode.point, posterior, rng)
+    if (
+        isinstance(objective, LaplaceObjective)
+        and setup.options.family._robust
+        and not objective.joint
+    ):
+        return corrected_for_tails(objective, mode.point, posterior)
     return posterior

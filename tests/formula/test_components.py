@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -64,9 +65,37 @@ def test_a_warped_term_finds_its_short_mode(rng):
     assert fit.params["gp_vm(t).rho"] < 0.3 and fit.relevances()["gp_vm(t)"] > 0.7
 
 
+def test_a_warped_term_beside_one_that_may_be_zero_against_a_grid(rng):
+    since, z = rng.uniform(-20, 20, (2, 40))
+    y = np.tanh(since / 4) + 0.5 * rng.normal(size=40)
+    known = {"gp_ns(t).alpha": 1.0, "gp_ns(t).steepness": 0.5, "gp(z).rho": 5.0, "sigma": 0.5}
+    free = {"gp_ns(t).rho": dist.LogNormal(0.0, 1.0), "gp(z).alpha": dist.HalfNormal(1.0)}
+    data, priors = {"t": since, "z": z, "y": y}, known | free | {"intercept": dist.Normal(0.0, 2.0)}
+    fit = hs.regress("y ~ gp_ns(t) + gp(z)", data, kernel="se", priors=priors)
+
+    def se(x, rho):
+        return np.exp(-(((x[:, None] - x) / rho) ** 2) / 2)
+
+    grid = np.reshape(np.meshgrid(np.linspace(-4, 3, 36), np.linspace(-7, 1.5, 35)), (2, -1))
+    logs, means = -(grid[0] ** 2) / 2 - np.exp(2 * grid[1]) / 2 + grid[1], []
+    for i, (rho, alpha) in enumerate(np.exp(grid).T):
+        whole = se(np.tanh(since / 4), rho) + (small := alpha**2 * se(z, 5.0)) + 4 + np.eye(40) / 4
+        duals = np.linalg.solve(whole, y)
+        logs[i] -= (y @ duals + np.linalg.slogdet(whole)[1]) / 2
+        means.append(small @ duals)
+    shares, ours = np.exp(logs) / np.exp(logs).sum(), fit.components()["gp(z)"]
+    for name, values in zip(free, np.exp(grid), strict=True):
+        mean, sd = shares @ values, np.sqrt(np.cov(values, aweights=shares))
+        assert abs(fit.draws[name].mean() - mean) < 0.25 * sd
+    assert np.max(np.abs(ours.mean - shares @ means) / ours.std) < 0.1
+
+
 @pytest.mark.parametrize(
     "protein, published",
-    [("D6RAR4", [0.550, 0.059, 0.339]), ("Q86SR1", [0.482, 0.194, 0.278])],
+    [
+        ("P15085", [0.435, 0.013, 0.040, 0.008, 0.050, 0.453]),
+        ("Q86SR1", [0.482, 0.005, 0.194, 0.017, 0.024, 0.278]),
+    ],
 )
 def test_lgprs_proteins(protein, published):
     path = Path(os.environ.get("HSGP_JAX_DATA", ""), "proteins.csv")
@@ -74,5 +103,4 @@ def test_lgprs_proteins(protein, published):
         pytest.skip("HSGP_JAX_DATA has no proteins.csv")
     terms = "zs(id)*gp(age) + gp(age) + gp_vm(diseaseAge) + zs(sex)*gp(age) + zs(group)"
     fit = hs.regress(f"{protein} ~ {terms}", pd.read_csv(path), kernel="se", prior_set="lgpr")
-    ours = [fit.relevances()[label] for label in ("zs(id)*gp(age)", "gp_vm(diseaseAge)", "noise")]
-    assert_allclose(ours, published, rtol=0.3)
+    assert_allclose(list(fit.relevances().values()), published, rtol=0.3)

@@ -72,3 +72,17 @@ def test_derivatives_where_both_sides_of_a_deviance_tie(x64):
     for y, phi in ((10.0, 10.0), (0.0, 1.0)):
         assert_slope(lambda phi, y=y: ll.negative_binomial(y, 1.0, phi), phi)
     assert_slope(lambda eta: ll.beta_binomial(0.0, eta, 12.0, 0.2), 0.0)
+
+
+@pytest.mark.parametrize("nu, weight", [(3.0, 1.0), (2.2, 0.4), (20.0, 3.0)])
+def test_students_t_times_a_normal(nu, weight):
+    # Narrow and wide normals; the last two products have two modes.
+    mean, variance = np.array([[0.0, 1.0, 0.5, 6.0, 30.0], [0.01, 1.0, 400.0, 4.0, 80.0]])
+    eta = np.linspace(-150, 150, 300_001)[:, None]
+    product = stats.norm.pdf(eta, mean, variance**0.5) * stats.t.pdf(eta, nu, scale=0.5) ** weight
+    shares = product / product.sum(axis=0)
+    first = np.sum(shares * eta, axis=0)
+    ours = ll.StudentT._tilted(np.zeros(5), mean, variance, weight, 0.5, nu)
+    assert_allclose(ours[0], np.log(product.sum(axis=0) * 1e-3), atol=1e-3)
+    assert_allclose(ours[1], first, atol=1e-3, rtol=1e-3)
+    assert_allclose(ours[2], np.sum(shares * (eta - first) ** 2, axis=0), rtol=0.01)

@@ -25,6 +25,18 @@ def test_a_second_term_beside_a_series_with_little_noise(seed):
     assert not warnings and max(errors.values()) <= 1
 
 
+@pytest.mark.parametrize("seed", [0, 200, 5, 11, 15, 20])
+def test_the_other_likelihoods(seed):
+    errors, warnings = differential.judge(seed, other=True)
+    assert not warnings and max(errors.values()) <= 1
+
+
+@pytest.mark.parametrize("seed", [450, 1500, 4])
+def test_rows_that_could_be_signal_or_outlier_are_warned_of(seed):
+    with pytest.warns(UserWarning, match="either signal or outlier"):
+        differential._fit(differential.design(seed, other=True))
+
+
 def drawn(solver, kernel, terms, sigma, rho, x, z):
     """A design of these inputs, whose hyperparameters are fixed."""
     n, rng, truth = len(x), np.random.default_rng(0), {"sigma": sigma}

@@ -76,6 +76,11 @@ class LaplaceApproximation(NamedTuple):
     def variances(self) -> np.ndarray:
         return np.maximum(self.working.reduction.variances(self.factor), 0)
 
+    def gaussian(self, knots: Knots) -> tuple[np.ndarray, ConditionalCovariance]:
+        """The latent vector's mean and covariance."""
+        solved = self.working.reduction.system, self.prior, self.factor
+        return self.latent, ConditionalCovariance.of(knots, self.params, *solved)
+
 
 class Correction(NamedTuple):
     """A working Gaussian's value at one point, and what its gradient and curvature lack there."""

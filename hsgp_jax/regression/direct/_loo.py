@@ -72,13 +72,13 @@ def _row_densities(
     eta, slope, weights = at.working.eta, at.working.derivatives.slope, at.working.weights
     variances = variances + 1e-200
     cavity_means, cavity_variances = cavities(at.working, variances)
-    weighted = likelihood.averaged(at.params, cavity_means, cavity_variances, (eta, variances))
+    weighted = likelihood.tilted(at.params, cavity_means, cavity_variances, (eta, variances))[0]
     if likelihood.weights is None:
         return weighted, weighted
     variances = 1 / (1 / cavity_variances + weights / likelihood.weights)
     mean = cavity_means + variances * (slope + weights * (eta - cavity_means)) / likelihood.weights
     once = replace(likelihood, weights=None)
-    return once.averaged(at.params, cavity_means, cavity_variances, (mean, variances)), weighted
+    return once.tilted(at.params, cavity_means, cavity_variances, (mean, variances))[0], weighted
 
 
 def leave_one_out(
@@ -124,8 +124,8 @@ def leave_one_out(
             at = objective.expand(params, near, 1e-10)
             near, variances = at.working, at.variances()
             with np.errstate(over="ignore", invalid="ignore"):
-                if family._link != "identity" and variances.max() > _WIDE:
-                    at, variances = propagated(objective, at, variances, sites)
+                if family._robust or (family._link != "identity" and variances.max() > _WIDE):
+                    at, variances, _ = propagated(objective, at, variances, sites)
                     sites = at.working
                 density, weighted = _row_densities(likelihood, at, variances)
             importance = np.log(share) - weighted

@@ -24,6 +24,7 @@ from ..solvers._cost import expect_search
 from ..solvers._protocol import Solver
 from ..subspace._budgets import FREE, FREE_SAMPLED, block_of, budget, margin, pilot_at
 from ..subspace._knots import Knots
+from ..subspace._pursuit import with_missed_sites
 from ..subspace._selection import Subspace, all_knots, beside_series, choose_knots, without_knots
 from ..subspace._sites import Weights
 from ..subspace._terms import Structure
@@ -194,6 +195,18 @@ class Search:
         information, typical = self._information(precision), optimum.point.state.params
         knots = replace(optimum.objective.knots, information=information, typical=typical)
         return optimum._replace(objective=replace(optimum.objective, knots=knots))
+
+    def completed(self, optimum: Optimum) -> Optimum:
+        """With the knots that the residuals at this optimum ask for."""
+        old, _, objective, point = optimum
+        params, eta = point.state.params, self.predictor(optimum)
+        slopes = self.likelihood.slope(eta, params)
+        subspaces = [with_missed_sites(each, params, slopes) for each in old]
+        if all(a is b for a, b in zip(old, subspaces, strict=True)):
+            return optimum
+        solver, objective = self._objective(subspaces, objective.precision(point), params, eta)
+        point = replace(objective(point.u), correction=point.correction)
+        return Optimum(subspaces, solver, objective, point) if point.usable else optimum
 
 
 def find_mode(

@@ -196,19 +196,18 @@ def corrected_for_skewness(
 
         return posterior.sampled(draw)
     report("correcting for sparse counts")
-    means: list[np.ndarray] = []
-    covariances, sound, variances = [], [], 0 * variances
+    gaussians, sound, variances = (
+        list[tuple[np.ndarray, ConditionalCovariance]](),
+        [],
+        0 * variances,
+    )
     for params in (take(posterior.hyper, k) for k in range(len(posterior.probabilities))):
         at, widths, settled = _variational(objective, params, working, variances)
-        if not means:
+        if not gaussians:
             working, variances = at.working, widths
         sound.append(settled)
-        means.append(at.latent)
-        solved = at.working.reduction.system, at.prior, at.factor
-        covariances.append(ConditionalCovariance.of(objective.knots, params, *solved))
-    first = posterior.mode[0], means[0]
-    posterior = replace(posterior, mode=first, latent=np.array(means), covariances=covariances)
+        gaussians.append(at.gaussian(objective.knots))
     fault = "the latent intervals are too narrow" if all(sound) else "this fit is unreliable"
-    return posterior.with_warnings(
+    return posterior.with_gaussians(gaussians).with_warnings(
         None if all(sound) and bend < _HOPELESS else SPARSE.format(fault)
     )

@@ -109,6 +109,8 @@ class Covariance:
         layers = Layers.of(design, visible, n)
         # The posterior's variance is the noise's times the share of the rows that are parameters.
         share = np.clip(sum(_directions(design, *pair) for pair in enumerate(visible)) / n, 0.01, 1)
+        # Roughly, how much of a row's fitted value is its own response.
+        self.leverage = float(1 - (1 - share) / np.mean(precision) / noise)
         self.tolerance = float(min(_OF_SD * (share * noise / signal) ** 0.5, _LOOSEST))
         self.draw_tolerance = min(_LOOSER * self.tolerance, _OF_LEVEL * (noise / signal / n) ** 0.5)
         sharp = bool(signal / noise * n**0.5 > _SHARPEST)

@@ -13,7 +13,7 @@ from ...inference._coordinates import Coordinates
 from ...inference._mixture import at_mode
 from ...inference._mode import Point
 from ...inference._posterior import LAPLACE_DRAWS, CovarianceRoot, Posterior, generator
-from ...likelihoods._continuous import Gaussian
+from ...likelihoods._continuous import Gaussian, StudentT
 from ..direct._checks import autocorrelation_warning
 from ..direct._residuals import Autocorrelation, autocorrelations, too_fine
 from ..direct._search import Optimum, Search
@@ -44,11 +44,14 @@ _KNOTS_A_DIRECTION = 1.75
 _MOST_BASES, _SPARE = 4, 3.0
 # A predictor with this prior variance, and this share of rows with no events, is far from Gaussian.
 _WIDE, _NO_EVENTS = 1.0, 0.05
+# So is one under Student's t, from this leverage for each degree of freedom.
+_LOOSE = 0.08
 
 _OUTGROWN = "The data show more detail than the largest basis holds. Fit a shorter range of inputs."
 
-# The nats a row that the basis may lose. Means are then off by some 0.07 of their sd.
-_MOST_LOST = 1e-3
+# The nats a row that the basis may lose. Means are then off by some 0.05 of their sd, and the
+# worst of thousands by 0.2.
+_MOST_LOST = 6e-4
 _CROWDED = (
     "Many rows lie closer together than the iterative solver's basis resolves, with so little "
     "noise that their differences show. Among them, means may be off by half their sd. Fit "
@@ -160,6 +163,17 @@ def _sparse(mean: ConditionalMean) -> str | None:
         f"On {empty:.0%} of the rows the counts are nearly all zero, or all successes, and there "
         "the iterative solver's means and limits are too extreme. Fit such parts of the range "
         "alone."
+    )
+
+
+def _loose(setup: Setup, covariance: Covariance, mean: ConditionalMean) -> str | None:
+    """A warning if few rows with heavy-tailed noise hold the predictor, which then has tails."""
+    if setup.options.family is not StudentT or covariance.leverage < _LOOSE * mean.params["nu"]:
+        return None
+    return (
+        "The fit follows single rows, so under student_t many could be either signal or outlier. "
+        "The iterative solver takes the likelier of the two, so some means and intervals are off "
+        "by a quarter of their sd or more. Fit a part of the range, or use a smoother kernel."
     )
 
 
@@ -275,4 +289,4 @@ def _warnings_of(
         eta = data.y - mean.duals.rows[0] / mean.working.precision
     left = autocorrelations(setup, data, covariance.terms, mean.params, eta)
     unexplained = [autocorrelation_warning(setup, structure) for structure in left]
-    return [_sparse(mean), *unexplained]
+    return [_sparse(mean), _loose(setup, covariance, mean), *unexplained]

@@ -17,8 +17,8 @@ from ._predictor import PredictorPosterior, predicting, values_at
 # The level of the posterior mean is taken over all rows, and that of the rest over this many.
 _MOST_ROWS = 20_000
 # A sample's noise is nothing beside a term's sd, but not beside the level's own. So that takes
-# this many rows times components.
-_MOST_FOR_LEVEL = 2**22
+# this many rows times components, and this many rows for each direction that could add noise.
+_MOST_FOR_LEVEL, _A_DIRECTION = 2**22, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,8 @@ class Centered(PredictorPosterior):
     def _reference(self) -> tuple[PredictorPosterior, np.ndarray, float]:
         """f on a sample of the fitted rows, their shares, and what their mean lacks of f̄."""
         n, shift = len(self.weights), 0.0
-        most = _MOST_FOR_LEVEL // len(self.posterior.probabilities) if self.level_only else 0
+        count, size = self.posterior.latent.shape
+        most = max(_MOST_FOR_LEVEL // count, _A_DIRECTION * size) if self.level_only else 0
         index = np.sort(np.random.default_rng(0).permutation(n)[: max(most, _MOST_ROWS)])
         shares = self.weights[index] / self.weights[index].sum()
         if n > len(index):

@@ -87,7 +87,7 @@ class GramSolver:
         )
 
 
-def _loading(subspace: Subspace, root: np.ndarray) -> Loading:
+def row_loading(subspace: Subspace, root: np.ndarray) -> Loading:
     """The matrix from a term's knots to the rows, each times `root`, the root of its weight."""
     if subspace.basis is None and (sites := subspace.sites).width == 1:
         return Selection(sites.index[:, 0], root * sites.weights[:, 0], subspace.rank)
@@ -110,7 +110,7 @@ class RowSolver:
 
     def reduce(self, weights: Weights) -> Reduction:
         root = np.sqrt(np.broadcast_to(weights, len(self.columns.fixed)))
-        loadings = tuple(_loading(subspace, root) for subspace in self.columns.subspaces)
+        loadings = tuple(row_loading(subspace, root) for subspace in self.columns.subspaces)
         return Reduction(
             Direct(root[:, None] * np.asarray(self.columns.fixed), loadings, np.zeros((0, 0)), 0.0),
             lambda weighted: (weighted / root, float(weighted @ (weighted / weights))),

@@ -7,7 +7,6 @@ then the term's covariance at the knots, for any hyperparameters, with no produc
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +15,7 @@ import numpy as np
 
 from ..._arrays import Params, take
 from ..._linalg import solve_lower
+from ._interpolation import Kriging, PilotCovariance
 from ._markov import Filter, Probes
 from ._pivoting import ROUNDING, pivot
 from ._refinement import MOST_ERROR, refined
@@ -55,45 +55,6 @@ class KnotBudget(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PilotCovariance:
-    """A term's covariance for choosing knots: the mean over some hyperparameters.
-
-    Levels are taken as independent, so that each has knots of its own whatever ties them together.
-    """
-
-    term: TermCovariance
-    params: Sequence[Params]
-
-    def matrix(self, a: tuple[np.ndarray, Prepared], b: tuple[np.ndarray, Prepared]) -> np.ndarray:
-        total = self.term.matrix(self.params[0], a[1], b[1])
-        for params in self.params[1:]:
-            total += self.term.matrix(params, a[1], b[1])
-        for column in self.term.columns("level"):
-            total *= a[0][:, column, None] == b[0][:, column]
-        return total / len(self.params)
-
-    def blocks(self, points: Prepared, k: int = 1) -> np.ndarray:
-        return np.mean([self.term.blocks(params, points, k) for params in self.params], axis=0)
-
-
-@dataclass(frozen=True)
-class Kriging:
-    """The interpolation from the knots, for more sites than it could be stored at."""
-
-    pilot: PilotCovariance
-    points: np.ndarray
-    knots: tuple[np.ndarray, Prepared]
-    lower: np.ndarray
-
-    def __getitem__(self, index: np.ndarray | slice) -> np.ndarray:
-        x, out = self.points[index], []
-        for rows in row_chunks(len(x), len(self.lower) + self.pilot.term.width):
-            cross = self.pilot.matrix(self.knots, (x[rows], self.pilot.term.prepare(x[rows])))
-            out.append(solve_lower(self.lower, solve_lower(self.lower, cross), transposed=True).T)
-        return np.concatenate(out)
-
-
-@dataclass(frozen=True)
 class Subspace:
     """One term on the rows, as a linear map from its values at the knots: rows ← sites ← knots."""
 
@@ -102,7 +63,9 @@ class Subspace:
     cells: Cells | None
     sites: Sites
     knots: np.ndarray
-    # (sites, knots); None if every site is a knot.
+    # The interpolation, and that as a (sites, knots) matrix if there is room. Both are None if
+    # every site is a knot.
+    kriging: Kriging | None = None
     basis: np.ndarray | Kriging | None = None
     # Whether the budget ran out before the data stopped seeing more.
     truncated: bool = False
@@ -290,8 +253,9 @@ def choose_knots(
         if holds or subspace.rank >= budget.most:
             return replace(subspace, truncated=not holds)
     points = subspace.sites.points
+    whole = replace(subspace, knots=points, kriging=None, basis=None, truncated=False)
     if not term.columns("continuous", "step") or len(points) <= budget.free // 2:
-        return replace(subspace, knots=points, basis=None, truncated=False)
+        return whole
     index, weight = _candidates(
         points, weight, min(_CANDIDATES, max(_STORED // 2 // term.width, 2048))
     )
@@ -320,17 +284,15 @@ def choose_knots(
             tolerable = float(worst(weight * found.left, len(found.chosen))) * MOST_ERROR / error
     if not len(found.chosen):
         # The term is zero on every row.
-        return replace(
-            subspace, knots=points[:1], basis=np.zeros((len(points), 1)), truncated=False
-        )
+        return replace(whole, knots=points[:1], basis=np.zeros((len(points), 1)))
     if len(found.chosen) > 0.8 * len(points) and len(points) <= budget.most:
-        return replace(subspace, knots=points, basis=None, truncated=False)
+        return whole
     knots, lower = take(every, found.chosen), np.asfortranarray(found.factor[:, found.chosen].T)
-    basis: np.ndarray | Kriging = Kriging(pilot, points, knots, lower)
+    kriging = Kriging(pilot, points, knots, lower)
+    basis: np.ndarray | Kriging = kriging
     if len(index) == len(points):
         basis = np.ascontiguousarray(solve_lower(lower, found.factor, transposed=True).T)
     elif subspace.cells is not None or len(points) * len(lower) <= _STORED:
         basis = basis[:]
-    return replace(
-        subspace, knots=knots[0], basis=basis, truncated=not found.enough, tolerable=tolerable
-    )
+    chosen = replace(subspace, knots=knots[0], kriging=kriging, basis=basis)
+    return replace(chosen, truncated=not found.enough, tolerable=tolerable)

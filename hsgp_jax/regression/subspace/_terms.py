@@ -181,11 +181,11 @@ class TermCovariance:
         """Indices of the basis weights, which stand in for knots where the rows are not kept."""
         return tuple(np.indices(self._sizes).reshape(len(self._sizes), -1))
 
-    def _factor(self, i: int, params: Params, a: Prepared, b: Prepared) -> np.ndarray:
+    def factor(self, i: int, params: Params, a: Prepared, b: Prepared) -> np.ndarray:
         return self.covariances[i].matrix(leaves(self.slots[i], params), a[i], b[i])
 
     def matrix(self, params: Params, a: Prepared, b: Prepared) -> np.ndarray:
-        return reduce(operator.mul, (self._factor(i, params, a, b) for i in range(len(a))))
+        return reduce(operator.mul, (self.factor(i, params, a, b) for i in range(len(a))))
 
     def prior(self, params: Params, knots: Prepared) -> TermPrior:
         return TermPrior(self.matrix(params, knots, knots), self.levels, self.centered)
@@ -215,7 +215,7 @@ class TermCovariance:
                     continue
                 if others is None:
                     others = [
-                        self._factor(j, params, knots, knots) for j in range(len(knots)) if j != i
+                        self.factor(j, params, knots, knots) for j in range(len(knots)) if j != i
                     ]
                 for entry, unit in enumerate(np.eye(len(chain))):
                     tangent = {k: np.zeros_like(v) for k, v in held.items()}

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hsgp_jax as hs
 from benchmarks.models import fidelity
+from hsgp_jax.regression import _core
+from hsgp_jax.regression.subspace import _pursuit
 
 
 def dense(kernel, x, y, at, sigma):
@@ -134,3 +136,16 @@ def test_detail_that_the_data_lack_is_not_missed(chunked, rng):
     x = rng.uniform(-1, 1, 5000)
     y, gp = np.sin(9 * x) + 0.002 * rng.normal(size=5000), hs.HSGP(hs.Matern52(), x, m=60, c=3)
     assert "WARNING" not in (hs.fit(gp, [(x, y)]) if chunked else hs.fit(gp, x, y)).summary()
+
+
+def test_knots_that_the_residuals_ask_for_bring_the_mean_closer(rng, monkeypatch):
+    x = rng.uniform(0, 10, 1500)
+    y, r = np.sin(x) + 0.5 * rng.normal(size=len(x)), 3**0.5 / 2
+    mean, sd = dense(lambda d: (1 + r * d) * np.exp(-r * d), x, y, x, 0.5)
+    errors, fixed = [], {"alpha": 1, "rho": 2, "sigma": 0.5, "intercept": 0}
+    monkeypatch.setattr(_core, "series_term", lambda *_: None)
+    for gain in (np.inf, 1e-3):
+        monkeypatch.setattr(_pursuit, "_NOTICED", gain)
+        monkeypatch.setattr(_pursuit, "_WORTHWHILE", gain)
+        errors.append(np.abs(hs.fit(hs.Matern32(), x, y, priors=fixed).predict(x).mean - mean) / sd)
+    assert errors[1].max() < 0.7 * errors[0].max()
