@@ -1,5 +1,7 @@
 """A slice of the differential benchmark, and the cases that it was built for."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -14,27 +16,39 @@ from benchmarks.models._dense import Term
     "seed", [0, 1, 2, 3, 5, 6, 7, 8, 10, 11, 12, 13, 21, 23, 53, 63, 29, 44, 30213, 70199]
 )
 def test_every_output_is_the_dense_one(seed):
-    errors, warnings = differential.judge(seed)
-    assert not warnings and len(errors) >= 8
+    errors, caught = differential.judge(seed)
+    assert not caught and len(errors) >= 8
     assert {name: error for name, error in errors.items() if not error <= 1} == {}
 
 
 @pytest.mark.parametrize("seed", [30278, 50928, 51048, 51298])
 def test_a_second_term_beside_a_series_with_little_noise(seed):
-    errors, warnings = differential.judge(seed)
-    assert not warnings and max(errors.values()) <= 1
+    errors, caught = differential.judge(seed)
+    assert not caught and max(errors.values()) <= 1
 
 
 @pytest.mark.parametrize("seed", [0, 200, 5, 11, 15, 20])
 def test_the_other_likelihoods(seed):
-    errors, warnings = differential.judge(seed, other=True)
-    assert not warnings and max(errors.values()) <= 1
+    errors, caught = differential.judge(seed, other=True)
+    assert not caught and max(errors.values()) <= 1
 
 
-@pytest.mark.parametrize("seed", [450, 1500, 4])
+@pytest.mark.parametrize("seed", [450, 2, 4])
 def test_rows_that_could_be_signal_or_outlier_are_warned_of(seed):
     with pytest.warns(UserWarning, match="either signal or outlier"):
         differential._fit(differential.design(seed, other=True))
+
+
+@pytest.mark.parametrize("run", [2, 8])
+def test_a_run_of_outliers_is_warned_of_if_the_curve_might_follow_it(run):
+    rng, x = np.random.default_rng(0), np.linspace(0, 10, 400)
+    design = drawn("chosen", "matern52", [Term("gp(x)", ("x",))], 0.2, 1.5, x, rng.permutation(x))
+    design.data["y"][-run:] += 2
+    design = design._replace(likelihood="student_t", truth=design.truth | {"nu": 4.0})
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit = differential._fit(design)
+    assert any("signal or outlier" in str(each.message) for each in caught) == (run == 8)
+    assert (max(differential._errors(design, fit).values()) > 1) == (run == 8)
 
 
 def drawn(solver, kernel, terms, sigma, rho, x, z):

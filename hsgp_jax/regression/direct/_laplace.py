@@ -310,6 +310,13 @@ class LaplaceObjective:
             point, local, sensitivities, products + np.pad(2 * curvature, (1, 0)), slope
         )
 
+    def times_covariance(
+        self, working: WorkingGaussian, factor: Factorization, values: np.ndarray
+    ) -> np.ndarray:
+        """The working posterior covariance of the rows' predictors, times one value for each."""
+        reduced = working.reduction.project(values)[0]
+        return self.solver.apply(factor.solve(reduced[:, None]).mean[:, 0])
+
     def _under_true_curvature(
         self, working: WorkingGaussian, factor: Factorization, pull: np.ndarray
     ) -> np.ndarray:
@@ -323,10 +330,7 @@ class LaplaceObjective:
         if not (_is_damped(working) and pull.any()):
             return pull
 
-        def times_covariance(values: np.ndarray) -> np.ndarray:
-            reduced = working.reduction.project(values)[0]
-            return self.solver.apply(factor.solve(reduced[:, None]).mean[:, 0])
-
+        times_covariance = partial(self.times_covariance, working, factor)
         total, left, moved = 0 * pull, pull, times_covariance(pull)
         direction, along, first = left, moved, left @ moved
         for _ in range(_MAX_CORRECTIONS):

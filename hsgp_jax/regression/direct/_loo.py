@@ -125,7 +125,7 @@ def leave_one_out(
             near, variances = at.working, at.variances()
             with np.errstate(over="ignore", invalid="ignore"):
                 if family._robust or (family._link != "identity" and variances.max() > _WIDE):
-                    at, variances, _ = propagated(objective, at, variances, sites)
+                    at, variances = propagated(objective, at, variances, sites)
                     sites = at.working
                 density, weighted = _row_densities(likelihood, at, variances)
             importance = np.log(share) - weighted

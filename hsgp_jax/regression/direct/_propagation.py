@@ -6,9 +6,10 @@ rows with heavy-tailed noise hold the predictor, it has their tails, which no cu
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
+from scipy.special import softmax
 
 from ..._arrays import Params, take
 from ..._progress import report
@@ -22,21 +23,13 @@ from ._information import coefficient_shift
 from ._laplace import LaplaceApproximation, LaplaceObjective, WorkingGaussian
 from ._skewed import SHARP
 
-# The most sweeps, the share of each update that is taken, and the move in sds that ends them.
-_SWEEPS, _DAMPING, _SETTLED = 60, 0.6, 0.01
-# A row's predictor has two modes if its variance exceeds the Gaussian's by this factor. Under heavy
-# tails it settles within this many sweeps, unless its row competes with another to be the outlier:
-# then it still moves by this many sds.
-_TWO_MODES, _TAIL_SWEEPS, _RESTLESS = 1.2, 10, 0.03
-# Or both may settle halfway, and hold the predictor with sites that have all but faded. This is the
-# most for a row's leverage times the log of the factor by which its site has.
-_TORN = 1.4
-
-
-class Propagated(NamedTuple):
-    at: LaplaceApproximation
-    variances: np.ndarray  # of each row's predictor
-    doubtful: np.ndarray  # under heavy tails, the rows that no Gaussian follows, the worst first
+# The most sweeps, and those under heavy tails, where rows that compete to be the outlier never
+# settle. The share of each update that is taken, and the move in sds that ends them.
+_SWEEPS, _TAIL_SWEEPS, _DAMPING, _SETTLED = 60, 10, 0.6, 0.01
+# The Gaussian is checked at this many rows, at these sds, with this many of the nearest rows.
+_PROBES, _GRID, _NEIGHBORS = 8, 1.2 * np.arange(-20, 21), 200
+# These errors of a mean, in sds, and of an sd are warned of. The check finds some 85% of either.
+_MEAN_ERROR, _SD_ERROR = 0.21, 0.085
 
 
 def cavities(
@@ -79,7 +72,7 @@ def propagated(
     at: LaplaceApproximation,
     variances: np.ndarray,
     start: WorkingGaussian | None,
-) -> Propagated:
+) -> tuple[LaplaceApproximation, np.ndarray]:
     """`at` and its rows' `variances`, with sites that match each row's tilted mean and variance.
 
     The sweeps begin from the sites of `start`, if that is given.
@@ -89,7 +82,7 @@ def propagated(
         _one_copy(objective.likelihood),
     )
     if not len(rows):
-        return Propagated(at, variances, rows)
+        return at, variances
     likelihood, base = take((likelihood, objective.base), rows)
     # A site is exp(weighted · f - weights · f² / 2), where f is the predictor less its base.
     sites, start = np.array([at.working.weights, at.working.weighted]), start or at.working
@@ -116,13 +109,45 @@ def propagated(
             break
         pull = (mean - base) * precision + (mean - cavity[0]) / cavity[1]
         sites[:, rows] += _DAMPING * ([precision, pull] / shares[rows] - sites[:, rows])
-    if not likelihood.family._robust:
-        return Propagated(at, variances, rows[:0])
-    weights = at.working.weights[rows] * shares[rows]
-    fading = np.log(likelihood.derivatives(likelihood.y, at.params).weight / weights + 1e-300)
-    torn = weights * near[1] * fading
-    doubts = np.max([variance / near[1] / _TWO_MODES, moves / _RESTLESS, torn / _TORN], axis=0)
-    return Propagated(at, variances, rows[np.argsort(-doubts)[: np.sum(doubts > 1)]])
+    return at, variances
+
+
+def _margin(
+    likelihood: RowLikelihood, at: LaplaceApproximation, variances: np.ndarray, moves: np.ndarray
+) -> tuple[float, float]:
+    """The mean and the sd of t, which the Gaussian holds standard normal and to move each row so.
+
+    Given t, each row's likelihood takes the place of its site, as if the rows were independent
+    (Cseke and Heskes 2011). That shows what no single row does: a run of them that moves together.
+    """
+    rows = np.argsort(-np.abs(moves) / np.sqrt(variances))[:_NEIGHBORS]
+    shift, rows = np.outer(_GRID, moves[rows]).ravel(), np.tile(rows, len(_GRID))
+    working = at.working
+    eta, slope, weight = take((working.eta, working.derivatives.slope, working.weights), rows)
+    left, pull = np.maximum(variances - moves**2, 0)[rows], slope - weight * shift
+    left /= np.maximum(1 - weight * left, 1e-14)
+    cavity = eta + shift - left * pull, left
+    logs = take(likelihood, rows).tilted(at.params, *cavity, cavity)[0]
+    logs += (left * pull**2 - shift * (slope + pull)) / 2
+    shares = softmax(logs.reshape(len(_GRID), -1).sum(axis=1) - _GRID**2 / 2)
+    return (mean := shares @ _GRID), np.sqrt(shares @ (_GRID - mean) ** 2) + 1e-9
+
+
+def _doubtful_rows(
+    objective: LaplaceObjective, at: LaplaceApproximation, variances: np.ndarray
+) -> list[int]:
+    """Rows where the Gaussian errs, the worst first. It is checked where most sites have faded."""
+    spread = partial(objective.times_covariance, at.working, at.factor)
+    likelihood, weights, errors = objective.likelihood, at.working.weights, {}
+    faded = likelihood.derivatives(likelihood.y, at.params).weight - weights
+    score = spread(faded) / np.maximum(spread(weights), 0.3)
+    for _ in range(_PROBES):
+        i = int(np.argmax(score))
+        moves = spread(1.0 * (np.arange(len(score)) == i)) / variances[i] ** 0.5
+        mean, sd = _margin(likelihood, at, variances, moves)
+        errors[i] = max(abs(mean) / sd / _MEAN_ERROR, abs(1 / sd - 1) / _SD_ERROR)
+        score *= np.maximum(1 - moves**2 / variances, 0) ** 2
+    return sorted((i for i in errors if errors[i] > 1), key=errors.__getitem__, reverse=True)
 
 
 def corrected_for_tails(
@@ -134,7 +159,8 @@ def corrected_for_tails(
         return posterior
     report("correcting for heavy tails")
     at = objective.expand(params, working, 1e-2)
-    first, _, doubtful = propagated(objective, at, mode.state.variances, None)
+    first, variances = propagated(objective, at, mode.state.variances, None)
+    doubtful = _doubtful_rows(objective, first, variances)
 
     def component(k: int) -> tuple[np.ndarray, ConditionalCovariance]:
         params, at = take(posterior.hyper, k), first
@@ -143,14 +169,14 @@ def corrected_for_tails(
             at = _given(objective, params, first.working)
         elif k:
             at = objective.expand(params, working, 1e-2)
-            at = propagated(objective, at, at.variances(), first.working).at
+            at = propagated(objective, at, at.variances(), first.working)[0]
         return at.gaussian(objective.knots)
 
     components = in_threads(component, range(len(posterior.probabilities)), objective.costly)
     return posterior.with_gaussians(components).with_warnings(
-        f"Of the fitted rows, {doubtful[:5].tolist()} could be either signal or outlier. Near "
-        "them the posterior has two modes, so the means and the intervals there are unreliable. "
-        'Check those rows, or use method="nuts".'
-        if len(doubtful)
+        f"Of the fitted rows, those near {doubtful[:5]} could be either signal or outlier. "
+        "The posterior there has two modes or a long tail, so its means and intervals are "
+        'unreliable. Check those rows, or use method="nuts".'
+        if doubtful
         else None
     )

@@ -51,10 +51,8 @@ def _nonnormality(
     for _ in range(_PROBES):
         if score[i := np.argmax(score)] < WIDE:
             break
-        unit = working.reduction.project(1.0 * (np.arange(len(score)) == i))[0]
-        move = (
-            objective.solver.apply(at.factor.solve(unit[:, None]).mean[:, 0]) / variances[i] ** 0.5
-        )
+        unit = 1.0 * (np.arange(len(score)) == i)
+        move = objective.times_covariance(working, at.factor, unit) / variances[i] ** 0.5
         # The moments of a wide predictor's exponential come from far out.
         reach = np.clip(1.5 * variances[i] ** 0.5, 2, 6)
         for step in (reach * move, -reach * move):
@@ -196,11 +194,8 @@ def corrected_for_skewness(
 
         return posterior.sampled(draw)
     report("correcting for sparse counts")
-    gaussians, sound, variances = (
-        list[tuple[np.ndarray, ConditionalCovariance]](),
-        [],
-        0 * variances,
-    )
+    gaussians: list[tuple[np.ndarray, ConditionalCovariance]] = []
+    sound, variances = [], 0 * variances
     for params in (take(posterior.hyper, k) for k in range(len(posterior.probabilities))):
         at, widths, settled = _variational(objective, params, working, variances)
         if not gaussians:
