@@ -65,6 +65,7 @@ SUITES = {
         habits.centering,
         inference.svi,
         longitudinal.tutorial,
+        longitudinal.proteins,
         inference.nuts,
         longitudinal.longitudinal,
         longitudinal.exact,

@@ -78,6 +78,28 @@ def _tutorial(path: Path) -> tuple[float, float]:
     return seconds, min(float(effective_sample_size(np.log(draws))) for draws in varying)
 
 
+# The relevances in lgpr's paper (Timonen et al. 2021): of these terms, and then of the noise.
+_TERMS = "zs(id)*gp(age) + gp(age) + {}gp_vm(diseaseAge) + zs(sex)*gp(age) + zs(group)"
+_RELEVANCES = {
+    "P15085": [0.435, 0.013, 0.040, 0.008, 0.050, 0.453],
+    "D6RAR4": [0.550, 0.039, 0.059, 0.011, 0.001, 0.339],
+    "Q86SR1": [0.482, 0.005, 0.194, 0.017, 0.024, 0.278],
+    "P01009": [0.149, 0.010, 0.272, 0.001, 0.243, 0.325],
+}
+
+
+def proteins(quick: bool) -> Iterator[Row]:
+    """The default method's relevances, over those that lgpr's paper found by NUTS."""
+    if quick or not (path := data_file("proteins.csv")):
+        return
+    for protein, published in _RELEVANCES.items():
+        formula = f"{protein} ~ " + _TERMS.format("het(id)*" if protein == "P01009" else "")
+        fit, seconds = clock(hs.regress, formula, pd.read_csv(path), kernel="se", prior_set="lgpr")
+        ratios = np.divide(list(fit.relevances().values()), published).tolist()
+        names = "id × age", "age", "disease", "sex × age", "group", "noise"
+        yield {"protein": protein, **dict(zip(names, ratios, strict=True)), "s": seconds}
+
+
 def tutorial(quick: bool) -> Iterator[Row]:
     """lgpr's tutorial model by NUTS with its defaults, which must give no warning."""
     if not quick and (path := data_file("longitudinal.csv")):

@@ -320,6 +320,7 @@ class FormulaFit(LinearFit):
 
         In each draw the noise gets RSS / (RSS + ESS), of the residual and the explained sums of
         squares. The terms share the rest in proportion to their variances over the fitted rows.
+        With a Gaussian likelihood a draw is, as in lgpr, the mean given some hyperparameters.
         """
         return dict(zip([*self._labels, "noise"], self._relevances.tolist(), strict=True))
 

@@ -6,7 +6,7 @@ density of earlier draws, which soon follows the long tail and the wall of a ter
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, Self
+from typing import Protocol, Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -15,6 +15,7 @@ from .._arrays import Params
 from .._progress import report
 from ._coordinates import Coordinates
 from ._mode import Point
+from ._nuts import diagnose
 
 # The sweeps between renewals of the proposals, and those dropped at first and at each later mode.
 _ROUND, _WARM_UP, _SETTLING = 100, 30, 4
@@ -30,13 +31,6 @@ class Energy(Protocol):
 
     def moved(self, changes: Params) -> Self:
         """The same, with new values for some of them."""
-
-
-class Step(NamedTuple):
-    """Coordinates of u that move together, and the share of the sweeps in which they try to."""
-
-    block: list[int]
-    rate: float
 
 
 class _Proposals:
@@ -86,25 +80,25 @@ class Metropolis:
 
     energy: Callable[[Params], Energy]
     coordinates: Coordinates
-    steps: Sequence[Step]
+    blocks: Sequence[list[int]]  # coordinates of u that move together
     rng: np.random.Generator
     # Every draw so far, less its mode.
     _moves: list[np.ndarray] = field(default_factory=list)
 
     def around(self, mode: Point, n: int) -> np.ndarray:
-        """A chain of n draws of u. Coordinates that are in no step stay at the `mode`."""
-        rng, moves, of, u = self.rng, self._moves, self.coordinates, mode.u
+        """A chain of n draws of u. Coordinates that are in no block stay at the `mode`."""
+        rng, moves, of = self.rng, self._moves, self.coordinates
+        # A short chain from the mode itself would stay too near it.
+        u = mode.u + (moves[-1] if moves else 0)
         priors = {name: of.constrain(name, u[None, at])[1][0] for name, at in of.positions.items()}
         energy, dropped = self.energy(of.point(u)), _SETTLING if moves else _WARM_UP
         gaussian = rng.normal(size=(_WARM_UP, len(u))) @ mode.root.T
         for count in np.diff([0, *range(dropped, dropped + n, _ROUND), dropped + n]):
             known = mode.u + np.vstack([gaussian, *moves])
-            proposals = [_Proposals(step.block, known, count, of, rng) for step in self.steps]
+            proposals = [_Proposals(block, known, count, of, rng) for block in self.blocks]
             for sweep in range(count):
                 report("sampling the hyperparameters")
-                for step, each in zip(self.steps, proposals, strict=True):
-                    if rng.random() > step.rate:
-                        continue
+                for each in proposals:
                     trial, changes, logs = each.trial(u, sweep)
                     new, gain = energy.moved(changes), each.log_density(u) - each.log_density(trial)
                     gain += energy.value - new.value + sum(logs[k] - priors[k] for k in logs)
@@ -112,3 +106,9 @@ class Metropolis:
                         u, energy, priors = trial, new, priors | logs
                 moves.append(u - mode.u)
         return mode.u + moves[-n:]
+
+    def least_effective_size(self) -> float:
+        """Of any coordinate that moves, over all the chains so far."""
+        moving = sorted({i for block in self.blocks for i in block})
+        moves = np.array(self._moves)[None, _WARM_UP:, moving]
+        return float(np.nan_to_num(diagnose(moves)[1]).min(initial=np.inf))

@@ -4,6 +4,7 @@ That one is integrated on a grid, and the others by Laplace's method at each of 
 Tierney and Kadane (1986).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -23,10 +24,12 @@ _STIFF, _ROUGH = 1e8, 0.1
 # A slice with less probability than this is left out. The mixture has this many components.
 _NEGLIGIBLE, _COMPONENTS = 0.02, 80
 # A Gaussian will not do for a coordinate that has this much probability beyond its reach.
-OVERLOOKED = 0.1
+_OVERLOOKED = 0.1
 # A sampler makes this many draws, of which the mixture has every this manyth. Its slices are cheap,
 # so they count from this probability.
 _DRAWS, _THINNING, _SAMPLED = 450, 3, 0.004
+# The mean of this many independent draws errs by a quarter of their sd.
+_FEWEST = 16
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,12 @@ def profile(objective: Objective, start: Point, axis: int) -> Profile:
     return Profile(axis, points, masses / masses.sum())
 
 
+def most_overlooked(profiles: Sequence[Profile], mode: Mode) -> Profile | None:
+    """The profile that the Gaussian at `mode` misses most, unless it will do for all."""
+    slices = max(profiles, key=lambda slices: slices.beyond(mode), default=None)
+    return slices if slices and slices.beyond(mode) > _OVERLOOKED else None
+
+
 def integrated(
     objective: Objective,
     mode: Mode,
@@ -118,22 +127,31 @@ def integrated(
     return mixture_of(objective, mode, points, equal, rng.permutation(draws), coordinates)
 
 
-def sampled(objective: Objective, mode: Mode, slices: Profile, sampler: Metropolis) -> Posterior:
-    """The posterior of method "map", from a chain in each slice, or from one if there is one mode.
+def sampled(
+    objective: Objective, mode: Mode, slices: Profile | None, sampler: Metropolis
+) -> Posterior:
+    """The posterior of method "map", from a chain in each slice, or from one if there are none.
 
     A chain would pass between modes too seldom to weigh them, so the slices keep their masses.
     """
     centers, masses, rng = [mode.point], np.ones(1), sampler.rng
-    if several := slices.beyond(mode) > OVERLOOKED:
+    if slices:
         kept = np.argsort(-slices.probabilities)[: np.sum(slices.probabilities >= _SAMPLED)]
         centers, masses = [slices.points[k] for k in kept], slices.probabilities[kept]
-        steps = [step for step in sampler.steps if slices.axis not in step.block]
-        sampler, masses = replace(sampler, steps=steps), masses / masses.sum()
+        blocks = [block for block in sampler.blocks if slices.axis not in block]
+        sampler, masses = replace(sampler, blocks=blocks), masses / masses.sum()
     counts = np.ceil(masses * _DRAWS / _THINNING).astype(int)
     chain = np.vstack(list(map(sampler.around, centers, _THINNING * counts)))
     points = [mode.point, *(objective(u, gradient=False) for u in chain[::_THINNING])]
     shares = np.repeat(masses / counts, counts)
     draws = rng.choice(chain, LAPLACE_DRAWS, p=np.repeat(shares / _THINNING, _THINNING))
-    draws[:, slices.axis] += several * _SPACING * rng.uniform(-0.5, 0.5, len(draws))
+    if slices:
+        draws[:, slices.axis] += _SPACING * rng.uniform(-0.5, 0.5, len(draws))
     shares = np.r_[shares.min(), shares]
-    return mixture_of(objective, mode, points, shares / shares.sum(), draws, sampler.coordinates)
+    mixed = mixture_of(objective, mode, points, shares / shares.sum(), draws, sampler.coordinates)
+    return mixed.with_warnings(
+        f"The sampler of the hyperparameters has an effective sample size of only {size:.0f}, so "
+        'means may be off by a quarter of their sd or more. Use method="nuts".'
+        if (size := sampler.least_effective_size()) < _FEWEST
+        else None
+    )

@@ -85,6 +85,11 @@ def density(prior: dist.Distribution | None) -> Density | None:
         and type(getattr(prior.support, "base_constraint", prior.support)) is _REAL
     ):
         return Density(lambda u: u, lambda x: x, lambda u: 0 * u)
+    if kind is dist.Beta:
+        a, b = _numbers(prior.concentration1, prior.concentration0)
+        return _between(np.zeros(()), np.ones(()), np.zeros_like)._replace(
+            log_density=lambda u: -a * _softplus(-u) - b * _softplus(u) - betaln(a, b)
+        )
     if kind is dist.Gamma:
         shape, rate = _numbers(prior.concentration, prior.rate)
         constant = shape * np.log(rate) - gammaln(shape)

@@ -18,7 +18,7 @@ from ..inference._mixture import at_mode, mixture
 from ..inference._mode import Mode, refine
 from ..inference._nuts import sample
 from ..inference._posterior import Posterior, generator
-from ..inference._profile import OVERLOOKED, Profile, integrated
+from ..inference._profile import Profile, integrated, most_overlooked
 from ..inference.general._engine import NEWTON_LIMIT
 from ..likelihoods._custom import Custom
 from ..likelihoods._family import Family
@@ -35,7 +35,7 @@ from .direct._sampling import target
 from .direct._search import Optimum, Search, find_mode
 from .direct._series import in_series, markov_terms, series_rows, series_term
 from .direct._skewed import corrected_for_skewness
-from .direct._warps import across_warps, sampled_across
+from .direct._warps import across_warps, het_warning, sampled_across
 from .iterative import _fit as iterative
 from .model._design import Design
 from .model._observed import Moments, Observed
@@ -138,8 +138,9 @@ def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation])
     rows = data.rows.columns, optimum.subspaces
     if setup.method == "nuts":
         expect_sampling(setup, optimum.subspaces, len(data.y), optimum.objective.knots.conjugate)
-    posterior = sampled_across(search, optimum, mode, profiles)
-    posterior = posterior or posterior_of(setup, optimum.objective, mode, *rows, profiles)
+    if (posterior := sampled_across(search, optimum, mode, profiles)) is None:
+        posterior = posterior_of(setup, optimum.objective, mode, *rows, profiles)
+        posterior = posterior.with_warnings(het_warning(setup, posterior))
     warnings = warnings_of(search, optimum, design, left, posterior)
     predictor = KnotPredictor(optimum.objective.knots, series_rows(search, optimum))
     return posterior.with_warnings(*warnings), design, predictor
@@ -196,8 +197,7 @@ def posterior_of(
         latent = objective.conditional(mode.point)
         posterior = at_mode("joint_map", mode.point, mode.converged, coordinates, *latent)
     elif setup.method == "map" or nothing_to_sample:
-        slices = max(profiles, key=lambda slices: slices.beyond(mode), default=None)
-        if slices is not None and slices.beyond(mode) > OVERLOOKED:
+        if slices := most_overlooked(profiles, mode):
             posterior = integrated(objective, mode, slices, coordinates, rng)
         else:
             posterior = mixture(objective, mode, coordinates, rng)[0]

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
+from hsgp_jax.inference import _profile
 from hsgp_jax.regression.predictive import _centered
 
 
@@ -88,6 +89,14 @@ def test_a_warped_term_beside_one_that_may_be_zero_against_a_grid(rng):
         mean, sd = shares @ values, np.sqrt(np.cov(values, aweights=shares))
         assert abs(fit.draws[name].mean() - mean) < 0.25 * sd
     assert np.max(np.abs(ours.mean - shares @ means) / ours.std) < 0.1
+
+
+def test_a_chain_that_is_too_short_says_so(rng, monkeypatch):
+    monkeypatch.setattr(_profile, "_DRAWS", 12)
+    since = rng.uniform(-20, 20, 40)
+    data = {"t": since, "y": np.tanh(since / 4) + 0.5 * rng.normal(size=40)}
+    with pytest.warns(UserWarning, match="effective sample size of only"):
+        hs.regress("y ~ gp_ns(t)", data)
 
 
 @pytest.mark.parametrize(

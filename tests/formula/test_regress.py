@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -5,6 +7,8 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from scipy import stats
+from scipy.special import softmax
 
 import hsgp_jax as hs
 
@@ -195,6 +199,30 @@ def test_het_finds_the_responders(rng):
     fit = hs.regress("y ~ het(id)*gp_vm(since)", onsets(responds, np.zeros(6), rng), kernel="se")
     assert fit.levels == {"het(id)*gp_vm(since).het": [0, 1, 2, 3, 4, 5]}
     assert_array_equal(fit.params["het(id)*gp_vm(since).het"] > 0.3, responds)
+
+
+def test_loose_het_weights_are_warned_of_where_they_are_not_sampled(rng):
+    data = onsets(np.array([1, 0, 1, 1, 0, 1]), np.zeros(6), rng)
+    fit = partial(hs.regress, "y ~ het(id)*gp(since)", data, se=np.full(210, 0.1))
+    with pytest.warns(UserWarning, match='het is far from Gaussian.*method="nuts"'):
+        fit()
+    assert "Gaussian, so" not in fit(priors={"het": dist.Beta(20.0, 20.0)}).summary()
+
+
+def test_het_weights_against_a_grid(rng):
+    x, g = rng.uniform(0, 10, 24), np.arange(24) % 2
+    y = np.sin(x) * (1 - g / 2) + 0.5 * rng.normal(size=24)
+    known = {"alpha": 1.0, "rho": 2.0, "sigma": 0.5}
+    fit = hs.regress("y ~ 0 + het(g)*gp(x)", {"x": x, "g": g, "y": y}, kernel="se", priors=known)
+    levels = stats.beta(0.2, 0.2).ppf((np.arange(60) + 0.5) / 60)
+    grid, logs = np.reshape(np.meshgrid(levels, levels), (2, -1)).T, []
+    for b in np.sqrt(grid[:, g]):
+        whole = np.outer(b, b) * np.exp(-((x[:, None] - x) ** 2) / 8) + np.eye(24) / 4
+        logs.append(-(y @ np.linalg.solve(whole, y) + np.linalg.slogdet(whole)[1]) / 2)
+    shares, draws = softmax(logs), fit.draws["het(g)*gp(x).het"][0]
+    sd = np.sqrt(np.diag(np.cov(grid.T, aweights=shares)))
+    assert np.max(np.abs(draws.mean(axis=0) - shares @ grid) / sd) < 0.25
+    assert_allclose(draws.std(axis=0), sd, rtol=0.15)
 
 
 def test_unc_recovers_the_onsets(rng):

@@ -19,6 +19,7 @@ def test_written_out_priors(x64):
         priors += family._priors(3.0, False).values()
     u = np.linspace(-4, 3, 8)
     priors += [dist.Gamma(2.0, 3.0), dist.TruncatedNormal(1.0, 2.0, low=0.5), length_scale()]
+    priors += [dist.Beta(0.2, 0.2), dist.Beta(3.0, 0.5)]
     for prior in [*priors, dist.HalfNormal(0.3), dist.Normal(2.0, 3.0), dist.Uniform(-2.0, 5.0)]:
         own, (value, log_density) = density(prior), jax.jit(partial(constrain, prior))(u)
         assert_allclose(
