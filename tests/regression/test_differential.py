@@ -10,6 +10,7 @@ from scipy.linalg import cho_factor, cho_solve
 import hsgp_jax as hs
 from benchmarks.models import differential
 from benchmarks.models._dense import Term
+from hsgp_jax.regression.iterative import _newton
 
 
 @pytest.mark.parametrize(
@@ -70,6 +71,16 @@ def drawn(solver, kernel, terms, sigma, rho, x, z):
     data["y"] = np.linalg.cholesky(prior + sigma**2 * np.eye(n)) @ rng.normal(size=n)
     terms = [Term("intercept", column="one"), *terms]
     return differential.Design(1, solver, "gaussian", kernel, terms, data, truth, False)
+
+
+@pytest.mark.parametrize("seed, other", [(90029, True), (59, False)])
+def test_the_few_probes_of_a_long_fit_leave_no_noise_in_its_means(seed, other, monkeypatch):
+    monkeypatch.setattr(_newton, "_PROBE_ENTRIES", 1)
+    design = differential.design(seed, other=other)._replace(fitted=False)
+    mean, covariance = differential._exact(design, design.truth, design.data)[1]["predict"]
+    table = {name: design.data[name] for name in "xzvg"} | {"offset": 0 * mean}
+    errors = (differential._fit(design).predict(table).mean - mean) / np.sqrt(np.diag(covariance))
+    assert np.abs(errors).max() < 0.15
 
 
 def test_the_iterative_solver_where_many_rows_share_crossed_sites(rng):

@@ -37,6 +37,8 @@ _SETTLED = 0.01
 _STEP = 1e-4
 # The last solve for the mean is this many times finer than the rest.
 _FINER = 30
+# The probes may move a mean by this many of its sds.
+_MEAN_NOISE = 0.03
 
 
 class ConditionalMean(NamedTuple):
@@ -144,9 +146,11 @@ class Newton:
         rows, weights = (np.reshape([pair[i] for pair in slopes], shapes[i]) for i in (0, 1))
         return Duals(rows / (2 * _STEP), weights / (2 * _STEP))
 
-    def _traces(self, mean: ConditionalMean, count: int) -> tuple[list[np.ndarray], np.ndarray]:
+    def _traces(
+        self, mean: ConditionalMean, count: int, batch: int = 0
+    ) -> tuple[list[np.ndarray], np.ndarray]:
         """The diagonals of P and ΦᵀPΦ, for P = C⁻¹ less the coefficients' part; and log det C."""
-        covariance, rng = self.covariance, np.random.default_rng(self.seed)
+        covariance, rng = self.covariance, np.random.default_rng([self.seed, batch])
         probes = rng.choice(np.array([-1, 1], np.float32), (count, len(mean.eta)))
         solved = covariance.solve_white(list(probes), _PROBE_TOLERANCE)
         totals = [-np.sum((mean.root @ vectors[1:]) ** 2, axis=0) for vectors in mean.duals]
@@ -169,9 +173,7 @@ class Newton:
             covariance.transform(s * duals.weights[0]) + noise * duals.rows[0]
             for noise, s in zip(*slopes, strict=True)
         ]
-        # Half the change in the log determinant with each row's precision.
-        unfloored = derivatives is not None and precision == derivatives.weight
-        halves = (1 - diagonals[0] / precision) / precision / 2 * unfloored
+        halves = _halves(mean.working, diagonals[0])
         pull = halves * (0 if derivatives is None else derivatives.skew)
         columns = np.array([*directions, pull / precision])
         solved, products = covariance.solve(
@@ -189,21 +191,39 @@ class Newton:
             )
             log_likelihood += true - working
             gradient = gradient + products[-1, :-1]
-            mean, moved = self._shifted_mean(mean, solved, mean.root.T @ taken[:, -1])
+            mean, moved = self._shifted_mean(mean, solved, columns[-1])
             setup = self.responses.setup
             model = self.responses.likelihood, setup.coordinates
             slope, curvature = noise_derivatives(*model, u, mean.eta, halves, moved)
             gradient, information = gradient + slope, information + curvature
 
         def polished() -> tuple[ConditionalMean, np.ndarray, np.ndarray]:
-            fitted = covariance.solve(columns, covariance.tolerance)[0].weights[:-1]
-            weights = slopes.weights * duals.weights[0] - covariance.prior.variances * fitted
-            return self._refined(mode, mean), -taken[:, :-1].T @ mean.root, weights
+            if derivatives is not None:
+                steadier = self._steadier(mode, halves, moved, probes)
+                columns[-1] = steadier * derivatives.skew / precision
+            finer = covariance.solve(columns, covariance.tolerance)[0]
+            shifted = self._shifted_mean(mode, finer, columns[-1])[0] if derivatives else mode
+            fitted = covariance.prior.variances * finer.weights[:-1]
+            weights = slopes.weights * duals.weights[0] - fitted
+            return self._refined(mode, shifted), -taken[:, :-1].T @ mean.root, weights
 
         error = float(determinants.std(ddof=1)) / 2 / len(determinants) ** 0.5
         state = State(mean, error, polished)
         value = -log_likelihood - local.log_prior
         return Point(u, value, log_likelihood, state, gradient - local.gradient, information)
+
+    def _steadier(
+        self, mode: ConditionalMean, halves: np.ndarray, moved: np.ndarray, probes: int
+    ) -> np.ndarray:
+        """`halves` from more probes, if the noise of so few would show in the mean that they moved.
+
+        About half of the square of that move is their noise.
+        """
+        leverage = max(2 * halves @ (precision := mode.working.precision), 1)
+        wanted = precision @ moved**2 / leverage / 2 / _MEAN_NOISE**2
+        batches = range(1, math.ceil(min(wanted, _PROBES[1] / probes)))
+        more = sum(_halves(mode.working, self._traces(mode, probes, k)[0][0]) for k in batches)
+        return (halves + more) / (len(batches) + 1)
 
     def _refined(self, mode: ConditionalMean, mean: ConditionalMean) -> ConditionalMean:
         """`mean`, less the solver's error in the `mode` that it came from.
@@ -219,13 +239,14 @@ class Newton:
         return mean._replace(z=mean.z + finer.z - mode.z, duals=duals)
 
     def _shifted_mean(
-        self, mean: ConditionalMean, solved: Duals, z: np.ndarray
+        self, mean: ConditionalMean, solved: Duals, column: np.ndarray
     ) -> tuple[ConditionalMean, np.ndarray]:
-        """Move the mode to the mean, by subtracting the fit to the last column of `solved`.
+        """Move the mode to the mean, by subtracting the fit to `column`, the last of `solved`.
 
         Returns that mean, and the move of the predictor on each row.
         """
         covariance, columns = self.covariance, self.responses.data.rows.columns
+        z = mean.root.T @ (mean.root @ (mean.duals.rows[1:] @ column))
         shift = Duals(
             *(fitted[-1] - z @ each[1:] for fitted, each in zip(solved, mean.duals, strict=True))
         )
@@ -264,6 +285,13 @@ class Newton:
             yield point, False
             u, eta = _ahead(point), point.state.mean.eta
         yield self._descend(u, eta, self.probes)
+
+
+def _halves(working: WorkingGaussian, diagonal: np.ndarray) -> np.ndarray:
+    """Half the change in the log determinant with each row's precision, from the diagonal of P."""
+    _, precision, derivatives = working
+    unfloored = derivatives is not None and precision == derivatives.weight
+    return (1 - diagonal / precision) / precision / 2 * unfloored
 
 
 def _ahead(point: Point) -> np.ndarray:
