@@ -111,4 +111,4 @@ class Metropolis:
         """Of any coordinate that moves, over all the chains so far."""
         moving = sorted({i for block in self.blocks for i in block})
         moves = np.array(self._moves)[None, _WARM_UP:, moving]
-        return float(np.nan_to_num(diagnose(moves)[1]).min(initial=np.inf))
+        return float(np.nan_to_num(diagnose(moves)[1]).min()) if moving else np.inf

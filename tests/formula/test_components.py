@@ -91,6 +91,20 @@ def test_a_warped_term_beside_one_that_may_be_zero_against_a_grid(rng):
     assert np.max(np.abs(ours.mean - shares @ means) / ours.std) < 0.1
 
 
+def test_a_steepness_alone_against_a_grid(rng):
+    since = rng.uniform(-20, 20, 40)
+    y, known = np.tanh(since / 4) + 0.5 * rng.normal(size=40), {"alpha": 1, "rho": 2, "sigma": 0.5}
+    priors, grid = known | {"steepness": dist.LogNormal(-1.0, 1.5)}, np.linspace(-7, 5, 200)
+    fit = hs.regress("y ~ 0 + gp_ns(t)", {"t": since, "y": y}, kernel="se", priors=priors)
+    logs = -((grid + 1) ** 2) / 4.5
+    for i, x in enumerate(np.tanh(np.exp(grid)[:, None] * since / 2)):
+        whole = np.exp(-((x[:, None] - x) ** 2) / 8) + np.eye(40) / 4
+        logs[i] -= (y @ np.linalg.solve(whole, y) + np.linalg.slogdet(whole)[1]) / 2
+    shares, draws = np.exp(logs) / np.exp(logs).sum(), np.log(fit.draws["gp_ns(t).steepness"])
+    sd = np.sqrt(np.cov(grid, aweights=shares))
+    assert abs(draws.mean() - shares @ grid) < 0.25 * sd and abs(draws.std() / sd - 1) < 0.15
+
+
 def test_a_chain_that_is_too_short_says_so(rng, monkeypatch):
     monkeypatch.setattr(_profile, "_DRAWS", 12)
     since = rng.uniform(-20, 20, 40)
