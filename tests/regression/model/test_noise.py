@@ -63,6 +63,11 @@ RESPONSES = {
 }
 
 
+# An outlier that counts three times over can draw the curve to itself.
+TORN = pytest.mark.filterwarnings("ignore:.*either signal or outlier")
+
+
+@TORN
 @pytest.mark.parametrize(
     "likelihood, se", [*((name, None) for name in RESPONSES), ("gaussian", "se")]
 )
@@ -113,6 +118,7 @@ def test_student_t_is_that_of_nuts():
         assert_allclose(observed.interval(), drawn, atol=0.05)
 
 
+@TORN
 def test_columns_are_read_again_and_saved(tmp_path):
     table = TABLE.assign(y=RESPONSES["student_t"])
     fit = hs.regress("y ~ gp(t)", table, "student_t", se="se", weights="w", priors={"rho": 1.5})

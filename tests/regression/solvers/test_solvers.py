@@ -113,7 +113,7 @@ def recorded(monkeypatch):
         ("beta_binomial", "gp(t) + (1|id)", 300),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The posterior of .*shift")
+@pytest.mark.filterwarnings("ignore:The posterior of .*(shift|het) is far")
 def test_gradients(likelihood, formula, n, monkeypatch):
     searches = recorded(monkeypatch)
     trials = 12 if likelihood == "beta_binomial" else None
