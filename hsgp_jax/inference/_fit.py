@@ -127,6 +127,10 @@ class Fit(abc.ABC):
             )
         elif self.log_marginal_likelihood is not None:
             status += f", log marginal likelihood {self.log_marginal_likelihood:.2f}"
+        if (errors := self._posterior.sampling_error) is not None:
+            status += (
+                f"\nMonte Carlo error: up to {errors[0]:.2f} sd in means, {errors[1]:.0%} in sds"
+            )
         heads = ["", "estimate", "sd", f"{100 * low:g}%", f"{100 * high:g}%"]
         rows = [heads + ["r_hat", "ess"] * sampled]
         for name, estimate in self.params.items():

@@ -21,6 +21,7 @@ def write_posterior(
         "log_marginal_likelihood": posterior.log_marginal_likelihood,
         "warnings": posterior.warnings,
         "seed": posterior.seed,
+        "sampling_error": posterior.sampling_error,
         "estimates": _arrays(posterior.estimate),
         "draws": posterior.hyper_draws,
         "sample_stats": posterior.statistics,
@@ -61,6 +62,7 @@ def read_posterior(
         document["sample_stats"],
         document["warnings"],
         document["seed"],
+        document.get("sampling_error"),
     )
 
 

@@ -73,6 +73,8 @@ class Posterior:
     warnings: tuple[str, ...] = ()
     # For draws that are asked for without a key.
     seed: int = 0
+    # If "map" sampled the hyperparameters, the largest standard errors of a mean and of an sd.
+    sampling_error: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

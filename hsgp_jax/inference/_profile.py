@@ -12,7 +12,6 @@ import numpy as np
 
 from .._progress import report
 from ._coordinates import Coordinates
-from ._metropolis import Metropolis
 from ._mixture import mixture_of, skewed_draws
 from ._mode import Mode, Objective, Point, descend
 from ._posterior import LAPLACE_DRAWS, LatentCovariance, Posterior
@@ -25,11 +24,6 @@ _STIFF, _ROUGH = 1e8, 0.1
 _NEGLIGIBLE, _COMPONENTS = 0.02, 80
 # A Gaussian will not do for a coordinate that has this much probability beyond its reach.
 _OVERLOOKED = 0.1
-# A sampler makes this many draws, of which the mixture has every this manyth. Its slices are cheap,
-# so they count from this probability.
-_DRAWS, _THINNING, _SAMPLED = 450, 3, 0.004
-# The mean of this many independent draws errs by a quarter of their sd.
-_FEWEST = 16
 
 
 @dataclass(frozen=True)
@@ -97,6 +91,15 @@ def most_overlooked(profiles: Sequence[Profile], mode: Mode) -> Profile | None:
     return slices if slices and slices.beyond(mode) > _OVERLOOKED else None
 
 
+def within_slices(
+    draws: np.ndarray, slices: Profile | None, rng: np.random.Generator
+) -> np.ndarray:
+    """Spread draws of u, in place, from the values of the grid over its steps."""
+    if slices:
+        draws[:, slices.axis] += _SPACING * rng.uniform(-0.5, 0.5, len(draws))
+    return draws
+
+
 def integrated(
     objective: Objective,
     mode: Mode,
@@ -116,42 +119,10 @@ def integrated(
             noise = rng.normal(size=(count, len(center.u)))
             parts.append(skewed_draws(held, Mode(center, center.root, True), noise))
             centers += [center] * count
-    draws = np.concatenate(parts)
-    draws[:, slices.axis] += _SPACING * rng.uniform(-0.5, 0.5, len(draws))
-    points = [mode.point]
+    draws, points = within_slices(np.concatenate(parts), slices, rng), [mode.point]
     for i in (np.arange(_COMPONENTS) + 0.5) * len(draws) // _COMPONENTS:
         u, center = draws[int(i)], centers[int(i)]
         point = objective(u, center, gradient=False)
         points += [point] if point.value < center.value + 2 * len(u) + 4 else []
     equal = np.full(len(points), 1 / len(points))
     return mixture_of(objective, mode, points, equal, rng.permutation(draws), coordinates)
-
-
-def sampled(
-    objective: Objective, mode: Mode, slices: Profile | None, sampler: Metropolis
-) -> Posterior:
-    """The posterior of method "map", from a chain in each slice, or from one if there are none.
-
-    A chain would pass between modes too seldom to weigh them, so the slices keep their masses.
-    """
-    centers, masses, rng = [mode.point], np.ones(1), sampler.rng
-    if slices:
-        kept = np.argsort(-slices.probabilities)[: np.sum(slices.probabilities >= _SAMPLED)]
-        centers, masses = [slices.points[k] for k in kept], slices.probabilities[kept]
-        blocks = [block for block in sampler.blocks if slices.axis not in block]
-        sampler, masses = replace(sampler, blocks=blocks), masses / masses.sum()
-    counts = np.ceil(masses * _DRAWS / _THINNING).astype(int)
-    chain = np.vstack(list(map(sampler.around, centers, _THINNING * counts)))
-    points = [mode.point, *(objective(u, gradient=False) for u in chain[::_THINNING])]
-    shares = np.repeat(masses / counts, counts)
-    draws = rng.choice(chain, LAPLACE_DRAWS, p=np.repeat(shares / _THINNING, _THINNING))
-    if slices:
-        draws[:, slices.axis] += _SPACING * rng.uniform(-0.5, 0.5, len(draws))
-    shares = np.r_[shares.min(), shares]
-    mixed = mixture_of(objective, mode, points, shares / shares.sum(), draws, sampler.coordinates)
-    return mixed.with_warnings(
-        f"The sampler of the hyperparameters has an effective sample size of only {size:.0f}, so "
-        'means may be off by a quarter of their sd or more. Use method="nuts".'
-        if (size := sampler.least_effective_size()) < _FEWEST
-        else None
-    )

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
-from hsgp_jax.inference import _profile
+from hsgp_jax.inference import _sampled
 from hsgp_jax.regression.predictive import _centered
 
 
@@ -106,11 +106,11 @@ def test_a_steepness_alone_against_a_grid(rng):
 
 
 def test_a_chain_that_is_too_short_says_so(rng, monkeypatch):
-    monkeypatch.setattr(_profile, "_DRAWS", 12)
+    monkeypatch.setattr(_sampled, "_DRAWS", 6)
     since = rng.uniform(-20, 20, 40)
     data = {"t": since, "y": np.tanh(since / 4) + 0.5 * rng.normal(size=40)}
-    with pytest.warns(UserWarning, match="effective sample size of only"):
-        hs.regress("y ~ gp_ns(t)", data)
+    with pytest.warns(UserWarning, match="mixed poorly"):
+        hs.regress("y ~ gp_vm(t)", data)
 
 
 @pytest.mark.parametrize(

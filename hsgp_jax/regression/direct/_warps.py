@@ -11,7 +11,8 @@ from scipy.special import logit
 from ...inference._metropolis import Metropolis
 from ...inference._mode import Mode
 from ...inference._posterior import Posterior, generator
-from ...inference._profile import Profile, most_overlooked, profile, sampled
+from ...inference._profile import Profile, most_overlooked, profile
+from ...inference._sampled import sampled
 from ..model._setup import Setup
 from ..solvers._termwise import Termwise
 from ..subspace._selection import all_knots

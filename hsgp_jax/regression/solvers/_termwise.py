@@ -22,6 +22,8 @@ from ._dense import row_loading
 
 # Added to every covariance, to keep the factorization clear of subnormal numbers, which are slow.
 _FLOOR = 1e-30
+# The rows at which a chain's outputs are watched.
+_PROBES = 48
 
 
 class Termwise:
@@ -29,7 +31,8 @@ class Termwise:
 
     def __init__(self, knots: Knots, subspaces: Sequence[Subspace], data: Observed) -> None:
         root = np.sqrt(np.ones(len(data.y)) if data.weights is None else data.weights)
-        self._knots, self._count = knots, root @ root
+        self._knots, self._count, self._root = knots, root @ root, root
+        self._probes = np.random.default_rng(0).permutation(len(root))[:_PROBES]
         self._columns, self._y = root[:, None] * data.rows.columns, root * (data.y - data.offset)
         self._loadings = [row_loading(each, root) for each in subspaces]
         self._levels = [_between_levels(each) for each in subspaces]
@@ -57,20 +60,50 @@ class Termwise:
         forward = self._loadings[t].forward
         return np.ravel(forward(forward(reduce(operator.mul, factors)).T) * self._levels[t])
 
-    def value(self, params: Params, units: np.ndarray) -> float:
-        design, noise, n = self._knots.design, float(params["sigma"]) ** 2, len(self._y)
-        total = [math.prod(float(params[a]) ** 2 for a in each) for each in self._alphas] @ units
-        total[:: n + 1] += noise
+    def squares(self, params: Params) -> np.ndarray:
+        """Each term's α²."""
+        return np.array([math.prod(float(params[a]) ** 2 for a in each) for each in self._alphas])
+
+    def _factored(self, params: Params, units: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The factor of the rows' covariance, and the columns and y that it whitens.
+
+        The third is for the coefficients, by Woodbury's identity. Its last pivot is the root of 1
+        plus the misfit.
+        """
+        design, n, total = self._knots.design, len(self._y), self.squares(params) @ units
+        total[:: n + 1] += float(params["sigma"]) ** 2
         y = self._y - self._columns @ design.coefficient_means(params)
+        lower = cholesky(total.reshape(n, n))
+        white = solve_lower(lower, np.vstack([(self._columns * design.sds).T, y]).T)
+        return lower, white, cholesky(white.T @ white + np.eye(white.shape[1]))
+
+    def value(self, params: Params, units: np.ndarray) -> float:
         try:
-            lower = cholesky(total.reshape(n, n))
-            white = solve_lower(lower, np.vstack([(self._columns * design.sds).T, y]).T)
-            # The coefficients, by Woodbury's identity. The last pivot is 1 plus the misfit.
-            inner = cholesky(white.T @ white + np.eye(white.shape[1])).diagonal()
+            lower, _, inner = self._factored(params, units)
         except np.linalg.LinAlgError:
             return math.inf
+        inner, repeats = inner.diagonal(), self._count - len(self._y)
         determinant = np.log(lower.diagonal()).sum() + np.log(inner[:-1]).sum()
-        return determinant + (inner[-1] ** 2 + (self._count - n) * math.log(noise)) / 2
+        return determinant + inner[-1] ** 2 / 2 + repeats * math.log(params["sigma"])
+
+    def outputs(self, params: Params, units: np.ndarray) -> np.ndarray:
+        """At some rows, the means and variances of the noise and each term, plain and centered.
+
+        The noise is y less the prediction, so it stands for that.
+        """
+        (lower, white, inner), n, rows = self._factored(params, units), len(self._y), self._probes
+        priors = self.squares(params)[:, None, None] * units.reshape(-1, n, n)
+        # Each output is a combination of the weighted rows, from which the weights are undone.
+        undone, noise = 1 / self._root, params["sigma"] ** 2 * np.eye(n)[None, rows]
+        plain = np.concatenate([noise, priors[:, rows]]) * undone[rows, None]
+        cross = np.concatenate([plain, plain[1:] - (priors @ undone / n)[:, None]])
+        variances = cross[:, np.arange(len(rows)), rows] * undone[rows]
+        variances[len(plain) :] -= cross[len(plain) :] @ undone / n
+        seen = solve_lower(lower, cross.reshape(-1, n).T)
+        shared = solve_lower(inner, white.T @ seen)
+        taken = np.einsum("ij,ij->j", seen, seen) - np.sum(shared[:-1] ** 2, axis=0)
+        both = inner[-1, -1] * shared[-1], variances.ravel() - taken
+        return np.reshape(both, (2, *variances.shape))
 
 
 def _between_levels(subspace: Subspace) -> np.ndarray | float:
@@ -101,3 +134,10 @@ class Evaluated(NamedTuple):
                     factors[t][i] = model.factor(t, i, params)
                 units[t] = model.unit(t, factors[t])
         return Evaluated(model, params, factors, units, model.value(params, units))
+
+    def prior_variances(self) -> np.ndarray:
+        n = math.isqrt(self.units.shape[1])
+        return self.model.squares(self.params)[:, None] * self.units[:, :: n + 1]
+
+    def outputs(self) -> np.ndarray:
+        return self.model.outputs(self.params, self.units)

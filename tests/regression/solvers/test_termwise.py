@@ -3,6 +3,7 @@
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
 from hsgp_jax.regression import _core
@@ -25,3 +26,26 @@ def test_moves_change_it_as_they_do_the_marginal_likelihood(terms, rng, monkeypa
         energy = energy.moved({name: coordinates.point(u)[name]})
         fall = start.log_likelihood - objective(u, gradient=False).log_likelihood
         assert energy.value - first.value == pytest.approx(fall, abs=1e-6)
+
+
+def test_its_outputs_are_those_of_the_fit_with_the_same_hyperparameters(rng, monkeypatch):
+    x, v, y = rng.normal(size=(3, 40))
+    data, found = {"x": x, "v": v, "y": y + np.sin(x), "g": np.arange(40) % 5}, []
+    data["w"] = rng.uniform(0.2, 1, 40)
+    monkeypatch.setattr(_core, "sampled_across", lambda *given: found.extend(given))
+    priors = {"alpha": 0.7, "rho": 1.3, "sigma": 0.6}
+    fit = hs.regress("y ~ gp(x) + (1|g) + v", data, weights="w", priors=priors)
+    search, (subspaces, _, objective, start), *_ = found
+    model = Termwise(objective.knots, subspaces, search.data)
+    means, variances = model.at(search.setup.coordinates.point(start.u)).outputs()
+    rows, whole = model._probes, fit.predict()
+    assert_allclose(means[0], (data["y"] - whole.mean)[rows], atol=1e-5)
+    assert_allclose(variances[0], whole.std[rows] ** 2, rtol=1e-4)
+    for i, part in enumerate(["gp(x)", "(1|g)"], start=1):
+        plain = fit.components()[part]
+        assert_allclose(means[i], plain.mean[rows], atol=1e-5)
+        assert_allclose(variances[i], plain.std[rows] ** 2, rtol=1e-4)
+        draws = np.asarray(plain.draws(0, 20_000))
+        draws = (draws - draws.mean(axis=1, keepdims=True))[:, rows]
+        assert_allclose(means[i + 2], draws.mean(axis=0), atol=0.02)
+        assert_allclose(variances[i + 2], draws.var(axis=0), rtol=0.06)
