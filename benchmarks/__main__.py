@@ -33,6 +33,7 @@ from .models import (
     longitudinal,
     nowcast,
     rt,
+    warps,
 )
 
 SUITES = {
@@ -59,6 +60,7 @@ SUITES = {
     "models": [
         fidelity.fidelity,
         differential.differential,
+        warps.warps,
         coverage.coverage,
         families.families,
         memory.long_lived,
