@@ -21,7 +21,7 @@ _SPACING, _STEPS, _DEPTH = 0.6, 14, 9.0
 # The curvature that holds a coordinate in place, and the nats to which the others are optimized.
 _STIFF, _ROUGH = 1e8, 0.1
 # A slice with less probability than this is left out. The mixture has this many components.
-_NEGLIGIBLE, _COMPONENTS = 0.02, 80
+_NEGLIGIBLE, COMPONENTS = 0.001, 120
 # A Gaussian will not do for a coordinate that has this much probability beyond its reach.
 _OVERLOOKED = 0.1
 
@@ -85,10 +85,17 @@ def profile(objective: Objective, start: Point, axis: int) -> Profile:
     return Profile(axis, points, masses / masses.sum())
 
 
-def most_overlooked(profiles: Sequence[Profile], mode: Mode) -> Profile | None:
-    """The profile that the Gaussian at `mode` misses most, unless it will do for all."""
-    slices = max(profiles, key=lambda slices: slices.beyond(mode), default=None)
-    return slices if slices and slices.beyond(mode) > _OVERLOOKED else None
+def most_overlooked(profiles: Sequence[Profile], mode: Mode, wide: bool = False) -> Profile | None:
+    """The profile that the Gaussian at `mode` misses most, unless it will do for all.
+
+    With `wide`, it will not do for one that spreads over several steps either. A warp's effect is
+    so far from linear in its shape that the tails count, and a small design does not reach them.
+    """
+    if not profiles:
+        return None
+    slices = max(profiles, key=lambda slices: slices.beyond(mode))
+    missed = max(slices.beyond(mode), wide * (1 - slices.probabilities.max()))
+    return slices if missed > _OVERLOOKED else None
 
 
 def within_slices(
@@ -120,9 +127,13 @@ def integrated(
             parts.append(skewed_draws(held, Mode(center, center.root, True), noise))
             centers += [center] * count
     draws, points = within_slices(np.concatenate(parts), slices, rng), [mode.point]
-    for i in (np.arange(_COMPONENTS) + 0.5) * len(draws) // _COMPONENTS:
-        u, center = draws[int(i)], centers[int(i)]
-        point = objective(u, center, gradient=False)
-        points += [point] if point.value < center.value + 2 * len(u) + 4 else []
-    equal = np.full(len(points), 1 / len(points))
-    return mixture_of(objective, mode, points, equal, rng.permutation(draws), coordinates)
+    # Rare draws make up much of a term's variance, so more of them are taken, and they weigh less.
+    tilts = 1 + np.max((draws - draws.mean(axis=0)) ** 2 / draws.var(axis=0), axis=1)
+    shares, marks = [1 / tilts.max()], (np.arange(COMPONENTS) + 0.5) / COMPONENTS
+    for i in np.searchsorted(np.cumsum(tilts) / tilts.sum(), marks):
+        point = objective(draws[i], centers[i], gradient=False)
+        if point.value < centers[i].value + 2 * len(point.u) + 4:
+            points.append(point)
+            shares.append(1 / tilts[i])
+    probabilities = np.array(shares) / sum(shares)
+    return mixture_of(objective, mode, points, probabilities, rng.permutation(draws), coordinates)

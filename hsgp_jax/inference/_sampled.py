@@ -9,12 +9,12 @@ from ._metropolis import Chain, Metropolis
 from ._mixture import mixture_of
 from ._mode import Mode, Objective
 from ._posterior import LAPLACE_DRAWS, Posterior
-from ._profile import Profile, within_slices
+from ._profile import COMPONENTS, Profile, within_slices
 
 # A pass makes this many draws, and there are up to this many. They are cheap up to this many moves.
 _DRAWS, _PASSES, _CHEAP = 450, 3, 4000
-# The mixture has this many components. Slices are cheap, so they count from this probability.
-_COMPONENTS, _NEGLIGIBLE = 120, 0.004
+# A slice with less probability than this has no chain.
+_NEGLIGIBLE = 0.004
 # The standard errors of any mean, in sds, and of any sd, as a share, that end the passes while they
 # are cheap; and those that end them later, and beyond which there is a warning.
 _SMALL, _BEARABLE = np.array([0.08, 0.08]), np.array([0.15, 0.25])
@@ -54,7 +54,7 @@ class _Pooled(NamedTuple):
         return np.linalg.norm(np.add.reduceat(parts, np.concatenate(list(starts))), axis=0)
 
     def thinned(self) -> np.ndarray:
-        """Other weights, all but `_COMPONENTS` of them 0, with nearly the same moments.
+        """Other weights, all but `COMPONENTS` of them 0, with nearly the same moments.
 
         Of two draws that matter little, one takes the other's weight: the one that better undoes
         the error so far. The moments of u count too, for what the outputs do not show.
@@ -63,7 +63,7 @@ class _Pooled(NamedTuple):
         u /= np.sqrt(weights @ u**2) + 1e-9
         effects = np.hstack([self.effects.reshape(len(u), -1), u, (u**2 - 1) / 2])
         sizes, error = np.abs(effects).max(axis=1), np.zeros(effects.shape[1])
-        while (extra := len(left := np.flatnonzero(weights)) - _COMPONENTS) > 0:
+        while (extra := len(left := np.flatnonzero(weights)) - COMPONENTS) > 0:
             least = left[np.argsort((weights * sizes)[left])[: 2 * min(extra, len(left) // 4)]]
             for a, b in least.reshape(-1, 2):
                 step = effects[a] - effects[b]

@@ -197,7 +197,7 @@ def posterior_of(
         latent = objective.conditional(mode.point)
         posterior = at_mode("joint_map", mode.point, mode.converged, coordinates, *latent)
     elif setup.method == "map" or nothing_to_sample:
-        if slices := most_overlooked(profiles, mode):
+        if slices := most_overlooked(profiles, mode, wide=True):
             posterior = integrated(objective, mode, slices, coordinates, rng)
         else:
             posterior = mixture(objective, mode, coordinates, rng)[0]

@@ -39,7 +39,7 @@ def test_thinning_keeps_the_moments(rng):
     draws = chain(rng, 1350)
     pooled = _sampled._Pooled.of([draws], np.ones(1))
     few = pooled.thinned()
-    assert np.count_nonzero(few) == _sampled._COMPONENTS and few.sum() == pytest.approx(1)
+    assert np.count_nonzero(few) == _sampled.COMPONENTS and few.sum() == pytest.approx(1)
     assert_allclose(moments(few, draws.outputs), moments(pooled.weights, draws.outputs), atol=0.02)
 
 
