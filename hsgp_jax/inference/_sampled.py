@@ -100,8 +100,20 @@ def sampled(
     points = [mode.point, *(objective(u, gradient=False) for u in pooled.u[shares > 0])]
     shares = np.r_[pooled.weights.min(), shares[shares > 0]]
     mixed = mixture_of(objective, mode, points, shares / shares.sum(), draws, sampler.coordinates)
-    return replace(mixed, sampling_error=errors).with_warnings(
-        f"The sampler of the hyperparameters mixed poorly, so a term's mean may be off by "
+    return _with_errors(mixed, errors)
+
+
+def with_sampling_error(posterior: Posterior, outputs: np.ndarray) -> Posterior:
+    """For components that are independent draws, from their `outputs`, laid out as a chain's."""
+    chain = Chain(np.zeros((len(outputs), 0)), posterior.probabilities, outputs)
+    pooled = _Pooled.of([chain], np.ones(1))
+    errors = np.linalg.norm(pooled.weights[:, None, None] * pooled.effects, axis=0)
+    return _with_errors(posterior, errors.max(axis=1, initial=0))
+
+
+def _with_errors(posterior: Posterior, errors: np.ndarray) -> Posterior:
+    return replace(posterior, sampling_error=errors).with_warnings(
+        f"The hyperparameters were sampled poorly, so a term's mean may be off by "
         f'{errors[0]:.2f} sd, and its sd by {errors[1]:.0%}. Use method="nuts".'
         if np.any(errors > _BEARABLE)
         else None

@@ -5,7 +5,6 @@ where each term f_t is a Gaussian process. docs/architecture.md defines the word
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self, TypeAlias
 
@@ -35,7 +34,7 @@ from .direct._sampling import target
 from .direct._search import Optimum, Search, find_mode
 from .direct._series import in_series, markov_terms, series_rows, series_term
 from .direct._skewed import corrected_for_skewness
-from .direct._warps import across_warps, het_warning, sampled_across
+from .direct._warps import across_warps, checked_without_chain, sampled_across
 from .iterative import _fit as iterative
 from .model._design import Design
 from .model._observed import Moments, Observed
@@ -138,11 +137,12 @@ def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation])
     rows = data.rows.columns, optimum.subspaces
     if setup.method == "nuts":
         expect_sampling(setup, optimum.subspaces, len(data.y), optimum.objective.knots.conjugate)
-    if (posterior := sampled_across(search, optimum, mode, profiles)) is None:
-        posterior = posterior_of(setup, optimum.objective, mode, *rows, profiles)
-        posterior = posterior.with_warnings(het_warning(setup, posterior))
-    warnings = warnings_of(search, optimum, design, left, posterior)
     predictor = KnotPredictor(optimum.objective.knots, series_rows(search, optimum))
+    if (posterior := sampled_across(search, optimum, mode, profiles)) is None:
+        slices = most_overlooked(profiles, mode, wide=True)
+        posterior = posterior_of(setup, optimum.objective, mode, *rows, slices)
+        posterior = checked_without_chain(search, optimum, predictor, posterior, bool(slices))
+    warnings = warnings_of(search, optimum, design, left, posterior)
     return posterior.with_warnings(*warnings), design, predictor
 
 
@@ -188,7 +188,7 @@ def posterior_of(
     mode: Mode,
     columns: np.ndarray | None,
     subspaces: list[Subspace],
-    profiles: Sequence[Profile] = (),
+    slices: Profile | None = None,
 ) -> Posterior:
     """The posterior around `mode`: a Gaussian ("joint_map"), a mixture ("map") or draws."""
     rng, coordinates = generator(setup.options.key), setup.coordinates
@@ -197,7 +197,7 @@ def posterior_of(
         latent = objective.conditional(mode.point)
         posterior = at_mode("joint_map", mode.point, mode.converged, coordinates, *latent)
     elif setup.method == "map" or nothing_to_sample:
-        if slices := most_overlooked(profiles, mode, wide=True):
+        if slices:
             posterior = integrated(objective, mode, slices, coordinates, rng)
         else:
             posterior = mixture(objective, mode, coordinates, rng)[0]

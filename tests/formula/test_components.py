@@ -109,7 +109,7 @@ def test_a_chain_that_is_too_short_says_so(rng, monkeypatch):
     monkeypatch.setattr(_sampled, "_DRAWS", 6)
     since = rng.uniform(-20, 20, 40)
     data = {"t": since, "y": np.tanh(since / 4) + 0.5 * rng.normal(size=40)}
-    with pytest.warns(UserWarning, match="mixed poorly"):
+    with pytest.warns(UserWarning, match="sampled poorly"):
         hs.regress("y ~ gp_vm(t)", data)
 
 

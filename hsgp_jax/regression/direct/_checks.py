@@ -128,8 +128,7 @@ def balance_warning(search: Search, optimum: Optimum, posterior: Posterior) -> s
 
 def shift_warning(setup: Setup) -> str | None:
     """A level's onset could lie between any two of its visits, which no Gaussian follows."""
-    names = [name for kind, name in setup.terms.parameters() if kind == "shift"]
-    if setup.method == "nuts" or not set(names) & set(setup.coordinates.positions):
+    if setup.method == "nuts" or not (names := setup.free("shift")):
         return None
     return (
         f"The posterior of {names[0]} is far from Gaussian, so its intervals by "

@@ -8,14 +8,18 @@ each, and no gradient leads from one to the next.
 import numpy as np
 from scipy.special import logit
 
+from ..._arrays import take
 from ...inference._metropolis import Metropolis
 from ...inference._mode import Mode
 from ...inference._posterior import Posterior, generator
 from ...inference._profile import Profile, most_overlooked, profile
-from ...inference._sampled import sampled
+from ...inference._sampled import sampled, with_sampling_error
+from ...kernels._warped import VarianceMasked
 from ..model._setup import Setup
-from ..solvers._termwise import Termwise
-from ..subspace._selection import all_knots
+from ..predictive._kriging import KnotPredictor
+from ..predictive._predictor import PredictorPosterior
+from ..solvers._termwise import PROBES, Termwise
+from ..subspace._selection import Subspace, all_knots
 from ..subspace._terms import TermCovariance
 from ._residuals import BETTER
 from ._search import Optimum, Search
@@ -24,8 +28,8 @@ from ._search import Optimum, Search
 _MOST_KNOTS = 400
 # Up to this many Gaussian rows, some thousands of factorizations take seconds.
 _MOST_ROWS = 250
-# A `het` weight is loose if its logit has this sd.
-_LOOSE = 1.0
+# A `het` weight is loose if its logit has this sd, and a steepness if its log has this one.
+_LOOSE, _LOOSE_STEEPNESS = 1.0, 0.15
 
 
 def _is_sampled(search: Search, optimum: Optimum) -> bool:
@@ -37,24 +41,24 @@ def _is_sampled(search: Search, optimum: Optimum) -> bool:
     return plain and search.setup.method == "map" and len(search.data.y) <= _MOST_ROWS
 
 
-def _free_weights(setup: Setup) -> list[str]:
-    names = [name for kind, name in setup.terms.parameters() if kind == "het"]
-    return [name for name in names if name in setup.coordinates.positions]
+def _whole(subspace: Subspace) -> Subspace | None:
+    """The subspace with every input as a knot, if that is affordable."""
+    whole = all_knots(subspace.term, subspace.inputs)
+    return whole if whole.rank * (whole.term.levels or 1) <= _MOST_KNOTS else None
 
 
 def across_warps(search: Search, optimum: Optimum) -> tuple[Optimum, list[Profile]]:
     """The best mode along each warped term's shape, and the profile of the posterior along each."""
     positions, subspaces = search.setup.coordinates.positions, list(optimum.subspaces)
     axes: list[int] = []
-    for i, (term, inputs) in enumerate((each.term, each.inputs) for each in subspaces):
-        warps = [dict(slots) for slots in term.slots if "steepness" in dict(slots)]
+    for i, subspace in enumerate(subspaces):
+        warps = [dict(slots) for slots in subspace.term.slots if "steepness" in dict(slots)]
         shapes = [[w[kind] for kind in ("rho", "steepness") if w[kind] in positions] for w in warps]
         # A sampler follows the steepness by itself.
         count = 2 if search.setup.method == "map" and not _is_sampled(search, optimum) else 1
-        if free := [positions[name][0] for names in shapes for name in names[:count]]:
-            whole = all_knots(term, inputs)
-            if whole.rank * (term.levels or 1) <= _MOST_KNOTS:
-                subspaces[i], axes = whole, axes + free
+        free = [positions[name][0] for names in shapes for name in names[:count]]
+        if free and (whole := _whole(subspace)) is not None:
+            subspaces[i], axes = whole, axes + free
     if not axes:
         return optimum, []
     optimum, profiles = search.explore(subspaces, [optimum.point.u], optimum), []
@@ -81,7 +85,7 @@ def sampled_across(
     search: Search, optimum: Optimum, mode: Mode, profiles: list[Profile]
 ) -> Posterior | None:
     """The posterior of method "map" from draws of the hyperparameters, where those are cheap."""
-    if not ((profiles or _free_weights(search.setup)) and _is_sampled(search, optimum)):
+    if not ((profiles or search.setup.free("het")) and _is_sampled(search, optimum)):
         return None
     (subspaces, _, objective, _), coordinates = optimum, search.setup.coordinates
     energy = Termwise(objective.knots, subspaces, search.data).at
@@ -90,9 +94,45 @@ def sampled_across(
     return sampled(objective, mode, most_overlooked(profiles, mode), sampler)
 
 
-def het_warning(setup: Setup, posterior: Posterior) -> str | None:
-    """For a fit that was not sampled: a weight that the data leave loose piles up at 0 or 1."""
-    for name in _free_weights(setup) if setup.method == "map" else ():
+def checked_without_chain(
+    search: Search, optimum: Optimum, predictor: KnotPredictor, posterior: Posterior, gridded: bool
+) -> Posterior:
+    """With the error of the draws that a grid gave, and warnings of what it does not follow."""
+    if search.setup.method != "map":
+        return posterior
+    if gridded:
+        data, design = search.data, predictor.design
+        chosen = np.random.default_rng(0).permutation(len(data.y))[:PROBES]
+        rows, offset = take((data.rows, data.offset), chosen)
+        masks = np.eye(len(design.full_mask))[len(design.coefficients) :]
+        terms = [PredictorPosterior(predictor, posterior, rows, offset, mask) for mask in masks]
+        outputs = [(term.means(slice(None)), term.variances(slice(None))) for term in terms]
+        posterior = with_sampling_error(posterior, np.transpose(outputs, (2, 1, 0, 3)))
+    masked = [_mask_warning(search.setup, each, posterior) for each in optimum.subspaces]
+    return posterior.with_warnings(_het_warning(search.setup, posterior), *masked)
+
+
+def _mask_warning(setup: Setup, subspace: Subspace, posterior: Posterior) -> str | None:
+    """A mask that rises slowly lets a term trade its level with the others, and widens it."""
+    term = subspace.term
+    for i, slots in zip(term.factors, term.slots, strict=True):
+        name = dict(slots).get("steepness", "")
+        if (
+            isinstance(setup.design.parts[i].factor, VarianceMasked)
+            and np.log(posterior.hyper_draws.get(name, 1.0)).std() > _LOOSE_STEEPNESS
+            and _whole(subspace) is None
+        ):
+            return (
+                f'With over {_MOST_KNOTS} distinct inputs, "map" cannot integrate over {name}, so '
+                "that term's sds may be half too small, though predictions hold. Round the input "
+                'to fewer values, or use method="nuts".'
+            )
+    return None
+
+
+def _het_warning(setup: Setup, posterior: Posterior) -> str | None:
+    """A weight that the data leave loose piles up at 0 or 1."""
+    for name in setup.free("het"):
         logits = logit(np.clip(posterior.hyper_draws[name][0], 1e-9, 1 - 1e-9))
         if logits.std(axis=0).max() > _LOOSE:
             return (

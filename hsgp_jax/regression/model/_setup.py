@@ -73,6 +73,11 @@ class Setup:
         """Rough coefficients, to subtract from the response so that the rest keeps its digits."""
         return np.array([self.center * (name == "intercept") for name in self.design.coefficients])
 
+    def free(self, kind: str) -> list[str]:
+        """The terms' parameters of one kind that are fitted."""
+        names = [name for other, name in self.terms.parameters() if other == kind]
+        return [name for name in names if name in self.coordinates.positions]
+
     def starts(self) -> list[np.ndarray]:
         """Starting points u of the search, from a few length scales and the kernel's own."""
         terms, lengths = self.terms, LENGTHS[: 2 if len(self.design.terms) >= _MANY_TERMS else 3]
