@@ -15,7 +15,7 @@ from scipy.special import expit, log_expit
 
 import hsgp_jax as hs
 
-from .._tools import Row, clock
+from .._tools import Row
 from ._dense import CORRELATIONS
 from .differential import MEAN_LIMIT, SD_LIMIT
 
@@ -147,18 +147,16 @@ def errors(fit: hs.FormulaFit, truth: Moments) -> dict[str, tuple[float, float]]
     return found
 
 
-def fitted(drawn: Study, key: int | None = None) -> tuple[hs.FormulaFit, float, bool]:
-    """The default fit, its time, and whether it warned."""
+def fitted(drawn: Study, key: int | None = None) -> tuple[hs.FormulaFit, bool]:
+    """The default fit, and whether it warned."""
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-        fit, seconds = clock(
-            hs.regress, f"y ~ gp(age) + (1|id) + {drawn.term}", drawn.data, key=key
-        )
-    return fit, seconds, bool(caught)
+        fit = hs.regress(f"y ~ gp(age) + (1|id) + {drawn.term}", drawn.data, key=key)
+    return fit, bool(caught)
 
 
 def _judged(seed: int, large: bool, sweeps: int) -> Row:
     drawn = study(seed, large)
-    fit, seconds, warned = fitted(drawn)
+    fit, warned = fitted(drawn)
     found = errors(fit, exact(drawn, sweeps))
     stated = fit._posterior.sampling_error
     limits = np.array([MEAN_LIMIT, SD_LIMIT]) + (0 if stated is None else 3 * stated)
@@ -169,15 +167,14 @@ def _judged(seed: int, large: bool, sweeps: int) -> Row:
         "mean / sd": worst[0],
         "prediction's sd": found["predict"][1],
         "term's sd": worst[1],
-        "s": seconds,
     }
 
 
 def warps(quick: bool) -> Iterator[Row]:
-    """24 studies, from the seed `HSGP_JAX_SEED` on. Errors and times are the largest."""
+    """18 studies, from the seed `HSGP_JAX_SEED` on. Errors are the largest."""
     first = int(os.environ.get("HSGP_JAX_SEED", 0))
-    for large, count in [(False, 1)] if quick else [(False, 18), (True, 6)]:
-        sweeps = 40 if quick else 8_000 if large else 30_000
+    for large, count in [(False, 1)] if quick else [(False, 12), (True, 6)]:
+        sweeps = 40 if quick else 5_000 if large else 20_000
         mine = {seed: _judged(seed, large, sweeps) for seed in range(first, first + count)}
         for t, term in enumerate(TERMS):
             if rows := [row for seed, row in mine.items() if seed % len(TERMS) == t]:

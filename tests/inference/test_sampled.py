@@ -47,7 +47,7 @@ def test_thinning_keeps_the_moments(rng):
 
 def test_a_masked_term_against_a_long_dense_chain_and_its_error_is_saved(tmp_path):
     study = warps.study(3)
-    fit, _, warned = warps.fitted(study)
+    fit, warned = warps.fitted(study)
     stated = re.search(r"Monte Carlo error: up to (\S+) sd in means, (\d+)% in sds", fit.summary())
     assert not warned and float(stated[1]) < 0.1 and int(stated[2]) < 15
     found = warps.errors(fit, warps.exact(study, 2500))
@@ -59,7 +59,7 @@ def test_a_masked_term_against_a_long_dense_chain_and_its_error_is_saved(tmp_pat
 def test_a_grid_without_a_chain_against_the_chain(monkeypatch):
     """The steepness trades this term's level with the others', so the mode understates its sd."""
     study = warps.study(3, large=True)
-    fit, _, warned = warps.fitted(study)
+    fit, warned = warps.fitted(study)
     monkeypatch.setattr(_warps, "_MOST_ROWS", 260)
     chained = warps.fitted(study)[0].components()[study.term]
     found = warps.errors(fit, {study.term: (chained.mean, chained.std)})[study.term]
