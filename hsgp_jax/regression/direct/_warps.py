@@ -51,11 +51,11 @@ def across_warps(search: Search, optimum: Optimum) -> tuple[Optimum, list[Profil
     """The best mode along each warped term's shape, and the profile of the posterior along each."""
     positions, subspaces = search.setup.coordinates.positions, list(optimum.subspaces)
     axes: list[int] = []
+    # A sampler follows the steepness by itself.
+    count = 2 if search.setup.method == "map" and not _is_sampled(search, optimum) else 1
     for i, subspace in enumerate(subspaces):
         warps = [dict(slots) for slots in subspace.term.slots if "steepness" in dict(slots)]
         shapes = [[w[kind] for kind in ("rho", "steepness") if w[kind] in positions] for w in warps]
-        # A sampler follows the steepness by itself.
-        count = 2 if search.setup.method == "map" and not _is_sampled(search, optimum) else 1
         free = [positions[name][0] for names in shapes for name in names[:count]]
         if free and (whole := _whole(subspace)) is not None:
             subspaces[i], axes = whole, axes + free
