@@ -129,7 +129,8 @@ class Fit(abc.ABC):
             status += f", log marginal likelihood {self.log_marginal_likelihood:.2f}"
         if (errors := self._posterior.sampling_error) is not None:
             status += (
-                f"\nMonte Carlo error: up to {errors[0]:.2f} sd in means, {errors[1]:.0%} in sds"
+                f"\nlargest Monte Carlo standard error: {errors[0]:.2f} sd in a mean, "
+                f"{errors[1]:.0%} in an sd"
             )
         heads = ["", "estimate", "sd", f"{100 * low:g}%", f"{100 * high:g}%"]
         rows = [heads + ["r_hat", "ess"] * sampled]

@@ -16,8 +16,8 @@ from ._mixture import mixture_of, skewed_draws
 from ._mode import Mode, Objective, Point, descend
 from ._posterior import LAPLACE_DRAWS, LatentCovariance, Posterior
 
-# The grid's spacing in u, and its most steps each way. It ends this many nats below the best.
-_SPACING, _STEPS, _DEPTH = 0.6, 14, 9.0
+# The grid goes this far in u each way at most. It ends this many nats below the best.
+_RANGE, _DEPTH = 8.4, 9.0
 # The curvature that holds a coordinate in place, and the nats to which the others are optimized.
 _STIFF, _ROUGH = 1e8, 0.1
 # A slice with less probability than this is left out. The mixture has this many components.
@@ -52,6 +52,7 @@ class Profile(NamedTuple):
     """The conditional mode at each value of one coordinate, and the probability of its slice."""
 
     axis: int
+    spacing: float
     points: list[Point]
     probabilities: np.ndarray
 
@@ -62,17 +63,17 @@ class Profile(NamedTuple):
     def beyond(self, mode: Mode) -> float:
         """The probability of the slices that the Gaussian at `mode` all but rules out."""
         apart = np.abs([point.u[self.axis] for point in self.points] - mode.point.u[self.axis])
-        reach = 2 * np.linalg.norm(mode.root[self.axis]) + _SPACING / 2
+        reach = 2 * np.linalg.norm(mode.root[self.axis]) + self.spacing / 2
         return float(self.probabilities @ (apart > reach))
 
 
-def profile(objective: Objective, start: Point, axis: int) -> Profile:
+def profile(objective: Objective, start: Point, axis: int, spacing: float) -> Profile:
     """Follow the conditional mode both ways from `start`, until the posterior has died away."""
     held, unit = _Held(objective, axis), np.eye(len(start.u))[axis]
     points = [held(start.u, start)]
-    for step in (-_SPACING, _SPACING):
+    for step in (-spacing, spacing):
         point = points[0]
-        for _ in range(_STEPS):
+        for _ in range(round(_RANGE / spacing)):
             report("integrating over the hyperparameters")
             point = descend(held, held(point.u + step * unit, point), None, _ROUGH, 12)
             if not point.usable or point.value > min(p.value for p in points) + _DEPTH:
@@ -82,20 +83,29 @@ def profile(objective: Objective, start: Point, axis: int) -> Profile:
     points = [replace(point, correction=np.zeros(())) for point in points]
     logs = np.array([np.linalg.slogdet(point.root)[1] - point.value for point in points])
     masses = np.exp(logs - logs.max())
-    return Profile(axis, points, masses / masses.sum())
+    return Profile(axis, spacing, points, masses / masses.sum())
 
 
-def most_overlooked(profiles: Sequence[Profile], mode: Mode, wide: bool = False) -> Profile | None:
-    """The profile that the Gaussian at `mode` misses most, unless it will do for all.
+def most_overlooked(profiles: Sequence[Profile], mode: Mode) -> Profile | None:
+    """The profile that the Gaussian at `mode` misses most, unless it will do for all."""
+    slices = max(profiles, key=lambda slices: slices.beyond(mode), default=None)
+    return slices if slices and slices.beyond(mode) > _OVERLOOKED else None
 
-    With `wide`, it will not do for one that spreads over several steps either. A warp's effect is
-    so far from linear in its shape that the tails count, and a small design does not reach them.
+
+def finest(profiles: Sequence[Profile], mode: Mode) -> tuple[Profile | None, str | None]:
+    """Of those that span several steps; and a warning if Gaussians will not do for the others.
+
+    Even a Gaussian profile is of use. A warp's effect is so far from linear in its shape that the
+    tails count, and a small design does not reach them.
     """
-    if not profiles:
-        return None
-    slices = max(profiles, key=lambda slices: slices.beyond(mode))
-    missed = max(slices.beyond(mode), wide * (1 - slices.probabilities.max()))
-    return slices if missed > _OVERLOOKED else None
+    wide = [each for each in profiles if 1 - each.probabilities.max() > _OVERLOOKED]
+    best = min(wide, key=lambda each: (each.spacing, -each.beyond(mode)), default=None)
+    return best, (
+        'The posterior of the warped terms is far from Gaussian in several directions, so by "map" '
+        'their means may be off by half an sd, and their sds by a third. Use method="nuts".'
+        if most_overlooked([each for each in wide if each is not best], mode)
+        else None
+    )
 
 
 def within_slices(
@@ -103,7 +113,7 @@ def within_slices(
 ) -> np.ndarray:
     """Spread draws of u, in place, from the values of the grid over its steps."""
     if slices:
-        draws[:, slices.axis] += _SPACING * rng.uniform(-0.5, 0.5, len(draws))
+        draws[:, slices.axis] += slices.spacing * rng.uniform(-0.5, 0.5, len(draws))
     return draws
 
 
@@ -122,7 +132,7 @@ def integrated(
     for point, count in zip(slices.points, counts, strict=True):
         if count:
             # The profile may have been taken in another subspace.
-            center = held(point.u)
+            center = descend(held, held(point.u), None, _ROUGH / 10, 3)
             noise = rng.normal(size=(count, len(center.u)))
             parts.append(skewed_draws(held, Mode(center, center.root, True), noise))
             centers += [center] * count

@@ -17,7 +17,7 @@ from ..inference._mixture import at_mode, mixture
 from ..inference._mode import Mode, refine
 from ..inference._nuts import sample
 from ..inference._posterior import Posterior, generator
-from ..inference._profile import Profile, integrated, most_overlooked
+from ..inference._profile import Profile, finest, integrated
 from ..inference.general._engine import NEWTON_LIMIT
 from ..likelihoods._custom import Custom
 from ..likelihoods._family import Family
@@ -139,8 +139,8 @@ def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation])
         expect_sampling(setup, optimum.subspaces, len(data.y), optimum.objective.knots.conjugate)
     predictor = KnotPredictor(optimum.objective.knots, series_rows(search, optimum))
     if (posterior := sampled_across(search, optimum, mode, profiles)) is None:
-        slices = most_overlooked(profiles, mode, wide=True)
-        posterior = posterior_of(setup, optimum.objective, mode, *rows, slices)
+        slices, doubt = finest(profiles if setup.method == "map" else (), mode)
+        posterior = posterior_of(setup, optimum.objective, mode, *rows, slices).with_warnings(doubt)
         posterior = checked_without_chain(search, optimum, predictor, posterior, bool(slices))
     warnings = warnings_of(search, optimum, design, left, posterior)
     return posterior.with_warnings(*warnings), design, predictor

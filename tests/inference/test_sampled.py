@@ -1,12 +1,15 @@
 """The short chain behind "map" for warped terms: its stated error, and its thinning."""
 
+import itertools
 import re
 from dataclasses import replace
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
+from scipy.special import expit, softmax
 
 import hsgp_jax as hs
 from benchmarks.models import warps
@@ -48,7 +51,7 @@ def test_thinning_keeps_the_moments(rng):
 def test_a_masked_term_against_a_long_dense_chain_and_its_error_is_saved(tmp_path):
     study = warps.study(3)
     fit, warned = warps.fitted(study)
-    stated = re.search(r"Monte Carlo error: up to (\S+) sd in means, (\d+)% in sds", fit.summary())
+    stated = re.search(r"standard error: (\S+) sd in a mean, (\d+)% in an sd", fit.summary())
     assert not warned and float(stated[1]) < 0.1 and int(stated[2]) < 15
     found = warps.errors(fit, warps.exact(study, 2500))
     assert max(mean for mean, _ in found.values()) < 0.25 and found["predict"][1] < 0.1
@@ -56,15 +59,33 @@ def test_a_masked_term_against_a_long_dense_chain_and_its_error_is_saved(tmp_pat
     assert hs.load(tmp_path / "fit").summary() == fit.summary()
 
 
-def test_a_grid_without_a_chain_against_the_chain(monkeypatch):
-    """The steepness trades this term's level with the others', so the mode understates its sd."""
-    study = warps.study(3, large=True)
-    fit, warned = warps.fitted(study)
-    monkeypatch.setattr(_warps, "_MOST_ROWS", 260)
-    chained = warps.fitted(study)[0].components()[study.term]
-    found = warps.errors(fit, {study.term: (chained.mean, chained.std)})[study.term]
-    assert not warned and "Monte Carlo error" in fit.summary()
-    assert found[0] < 0.25 and found[1] < 0.3
+def test_a_grid_without_a_chain_against_quadrature(monkeypatch):
+    """A sharp effect beside little noise, so that the steepness has a rough posterior."""
+    monkeypatch.setattr(_warps, "_MOST_ROWS", 0)
+    rng = np.random.default_rng(2)
+    t = rng.uniform(-40, 40, 70)
+    y = 1.5 * expit(t / 2) + 0.75 * np.exp(-((t / 6) ** 2)) + 0.15 * rng.normal(size=70)
+    priors = {"alpha": 1.0, "sigma": 0.15, "steepness": dist.LogNormal(-1.0, 0.75)}
+    fit = hs.regress("y ~ 0 + gp_vm(t)", {"t": t, "y": y}, priors=priors)
+    logs, outputs = [], []
+    for r, s in itertools.product(np.linspace(-4, 4, 21), np.linspace(-4, 2, 61)):
+        x, gain = np.tanh(np.exp(s) * t / 2), expit(np.exp(s) * t + np.log(39))
+        z = 3**0.5 * np.abs(x[:, None] - x) / np.exp(r)
+        prior = np.outer(gain, gain) * (1 + z) * np.exp(-z)
+        inverse = np.linalg.inv(prior + 0.15**2 * np.eye(70))
+        logs.append(np.linalg.slogdet(inverse)[1] - y @ inverse @ y - r**2 - ((s + 1) / 0.75) ** 2)
+        outputs.append([[prior @ inverse @ y], [0.15**2 * np.sum(prior * inverse, axis=1)]])
+    mean, sd = moments(softmax(np.array(logs) / 2), np.array(outputs))
+    ours, rows = fit.predict(), sd > sd.max() / 4
+    assert np.max(np.abs(ours.mean - mean)[rows] / sd[rows]) < 0.25
+    assert_allclose(ours.std[rows], sd[rows], rtol=0.1)
+    assert "Monte Carlo" in fit.summary()
+
+
+def test_shapes_that_no_one_grid_follows_are_warned_of(monkeypatch):
+    monkeypatch.setattr(_warps, "_MOST_ROWS", 0)
+    with pytest.warns(UserWarning, match='in several directions.*method="nuts"'):
+        hs.regress("y ~ gp(age) + (1|id) + gp_ns(since)", warps.study(10).data)
 
 
 def test_the_stated_errors_of_independent_components_are_their_spread(rng):
@@ -85,4 +106,4 @@ def test_a_mask_with_too_many_inputs_for_a_grid_is_warned_of(rng):
         hs.regress("y ~ gp_vm(since)", data)
     assert not hs.regress("y ~ gp_ns(since)", data)._posterior.warnings
     rounded = hs.regress("y ~ gp_vm(since)", data | {"since": since.round()})
-    assert "Monte Carlo error" in rounded.summary()
+    assert "Monte Carlo" in rounded.summary()

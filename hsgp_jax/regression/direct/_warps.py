@@ -24,6 +24,8 @@ from ..subspace._terms import TermCovariance
 from ._residuals import BETTER
 from ._search import Optimum, Search
 
+# The grids' steps in the logs. The steepness moves each visit along the curve, so it is rougher.
+_STEPS = {"rho": 0.6, "steepness": 0.25}
 # The grid needs every input of the term as a knot, which is affordable up to this many.
 _MOST_KNOTS = 400
 # Up to this many Gaussian rows, some thousands of factorizations take seconds.
@@ -50,20 +52,20 @@ def _whole(subspace: Subspace) -> Subspace | None:
 def across_warps(search: Search, optimum: Optimum) -> tuple[Optimum, list[Profile]]:
     """The best mode along each warped term's shape, and the profile of the posterior along each."""
     positions, subspaces = search.setup.coordinates.positions, list(optimum.subspaces)
-    axes: list[int] = []
+    axes: list[tuple[int, float]] = []
     # A sampler follows the steepness by itself.
-    count = 2 if search.setup.method == "map" and not _is_sampled(search, optimum) else 1
+    both = search.setup.method == "map" and not _is_sampled(search, optimum)
     for i, subspace in enumerate(subspaces):
         warps = [dict(slots) for slots in subspace.term.slots if "steepness" in dict(slots)]
-        shapes = [[w[kind] for kind in ("rho", "steepness") if w[kind] in positions] for w in warps]
-        free = [positions[name][0] for names in shapes for name in names[:count]]
+        shapes = [[(w[k], step) for k, step in _STEPS.items() if w[k] in positions] for w in warps]
+        free = [(positions[name][0], step) for each in shapes for name, step in each[: 1 + both]]
         if free and (whole := _whole(subspace)) is not None:
             subspaces[i], axes = whole, axes + free
     if not axes:
         return optimum, []
     optimum, profiles = search.explore(subspaces, [optimum.point.u], optimum), []
-    for axis in axes:
-        profiles.append(profile(optimum.objective, optimum.point, axis))
+    for axis, step in axes:
+        profiles.append(profile(optimum.objective, optimum.point, axis, step))
         if (best := profiles[-1].best).value < optimum.point.value - BETTER / 4:
             # The others' profiles were taken around a mode that this one has displaced.
             optimum = search.converge(search.explore(subspaces, [best.u], optimum), keep=True)
@@ -124,8 +126,8 @@ def _mask_warning(setup: Setup, subspace: Subspace, posterior: Posterior) -> str
         ):
             return (
                 f'With over {_MOST_KNOTS} distinct inputs, "map" cannot integrate over {name}, so '
-                "that term's sds may be half too small, though predictions hold. Round the input "
-                'to fewer values, or use method="nuts".'
+                "that term's means may be off by half an sd, and its sds by more than half. Round "
+                'the input to fewer values, or use method="nuts".'
             )
     return None
 
