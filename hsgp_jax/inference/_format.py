@@ -21,7 +21,7 @@ def write_posterior(
         "log_marginal_likelihood": posterior.log_marginal_likelihood,
         "warnings": posterior.warnings,
         "seed": posterior.seed,
-        "sampling_error": posterior.sampling_error,
+        **({} if (error := posterior.sampling_error) is None else {"sampling_error": error}),
         "estimates": _arrays(posterior.estimate),
         "draws": posterior.hyper_draws,
         "sample_stats": posterior.statistics,
