@@ -139,6 +139,6 @@ def _het_warning(setup: Setup, posterior: Posterior) -> str | None:
         if logits.std(axis=0).max() > _LOOSE:
             return (
                 f'The posterior of {name} is far from Gaussian, so by "map" the means of that term '
-                'may be off by an sd, and its sds by half. Use method="nuts".'
+                'may be off by an sd or two, and its sds twofold. Use method="nuts".'
             )
     return None
