@@ -196,7 +196,9 @@ def onsets(size, shifts, rng):
 
 def test_het_finds_the_responders(rng):
     responds = np.array([1, 0, 1, 1, 0, 1])
-    fit = hs.regress("y ~ het(id)*gp_vm(since)", onsets(responds, np.zeros(6), rng), kernel="se")
+    data = onsets(responds, np.zeros(6), rng)
+    with pytest.warns(UserWarning, match='sds of that term may be off by half.*method="nuts"'):
+        fit = hs.regress("y ~ het(id)*gp_vm(since)", data, kernel="se")
     assert fit.levels == {"het(id)*gp_vm(since).het": [0, 1, 2, 3, 4, 5]}
     assert_array_equal(fit.params["het(id)*gp_vm(since).het"] > 0.3, responds)
 

@@ -93,7 +93,12 @@ def sampled_across(
     energy = Termwise(objective.knots, subspaces, search.data).at
     blocks = _blocks(objective.knots.terms, coordinates.positions)
     sampler = Metropolis(energy, coordinates, blocks, generator(search.setup.options.key))
-    return sampled(objective, mode, most_overlooked(profiles, mode), sampler)
+    posterior = sampled(objective, mode, most_overlooked(profiles, mode), sampler)
+    # Rare pairs of a weight and a shape make up much of the term's sd, and a short chain has few.
+    harm = "sds of that term may be off by half, though its means and the predictions are close"
+    return posterior.with_warnings(
+        _het_warning(search.setup, posterior, harm) if profiles else None
+    )
 
 
 def checked_without_chain(
@@ -111,7 +116,8 @@ def checked_without_chain(
         outputs = [(term.means(slice(None)), term.variances(slice(None))) for term in terms]
         posterior = with_sampling_error(posterior, np.transpose(outputs, (2, 1, 0, 3)))
     masked = [_mask_warning(search.setup, each, posterior) for each in optimum.subspaces]
-    return posterior.with_warnings(_het_warning(search.setup, posterior), *masked)
+    harm = "means of that term may be off by an sd or two, and its sds twofold"
+    return posterior.with_warnings(_het_warning(search.setup, posterior, harm), *masked)
 
 
 def _mask_warning(setup: Setup, subspace: Subspace, posterior: Posterior) -> str | None:
@@ -132,13 +138,13 @@ def _mask_warning(setup: Setup, subspace: Subspace, posterior: Posterior) -> str
     return None
 
 
-def _het_warning(setup: Setup, posterior: Posterior) -> str | None:
+def _het_warning(setup: Setup, posterior: Posterior, harm: str) -> str | None:
     """A weight that the data leave loose piles up at 0 or 1."""
     for name in setup.free("het"):
         logits = logit(np.clip(posterior.hyper_draws[name][0], 1e-9, 1 - 1e-9))
         if logits.std(axis=0).max() > _LOOSE:
             return (
-                f'The posterior of {name} is far from Gaussian, so by "map" the means of that term '
-                'may be off by an sd or two, and its sds twofold. Use method="nuts".'
+                f'The posterior of {name} is far from Gaussian, so by "map" the {harm}. '
+                'Use method="nuts".'
             )
     return None
