@@ -18,7 +18,7 @@ from ...kernels._warped import VarianceMasked
 from ..model._setup import Setup
 from ..predictive._kriging import KnotPredictor
 from ..predictive._predictor import PredictorPosterior
-from ..solvers._termwise import PROBES, Termwise
+from ..solvers._termwise import Termwise, probe_rows
 from ..subspace._selection import Subspace, all_knots
 from ..subspace._terms import TermCovariance
 from ._residuals import BETTER
@@ -109,9 +109,8 @@ def checked_without_chain(
         return posterior
     if gridded:
         data, design = search.data, predictor.design
-        chosen = np.random.default_rng(0).permutation(len(data.y))[:PROBES]
-        rows, offset = take((data.rows, data.offset), chosen)
-        masks = np.eye(len(design.full_mask))[len(design.coefficients) :]
+        rows, offset = take((data.rows, data.offset), probe_rows(len(data.y)))
+        masks = np.eye(len(design.terms), len(design.full_mask), len(design.coefficients))
         terms = [PredictorPosterior(predictor, posterior, rows, offset, mask) for mask in masks]
         outputs = [(term.means(slice(None)), term.variances(slice(None))) for term in terms]
         posterior = with_sampling_error(posterior, np.transpose(outputs, (2, 1, 0, 3)))

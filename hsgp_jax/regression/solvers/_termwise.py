@@ -22,8 +22,12 @@ from ._dense import row_loading
 
 # Added to every covariance, to keep the factorization clear of subnormal numbers, which are slow.
 _FLOOR = 1e-30
-# The rows at which a chain's outputs are watched.
-PROBES = 48
+_PROBES = 48
+
+
+def probe_rows(n: int) -> np.ndarray:
+    """The rows, out of n, at which the Monte Carlo error of a fit's outputs is judged."""
+    return np.random.default_rng(0).permutation(n)[:_PROBES]
 
 
 class Termwise:
@@ -32,7 +36,7 @@ class Termwise:
     def __init__(self, knots: Knots, subspaces: Sequence[Subspace], data: Observed) -> None:
         root = np.sqrt(np.ones(len(data.y)) if data.weights is None else data.weights)
         self._knots, self._count, self._root = knots, root @ root, root
-        self._probes = np.random.default_rng(0).permutation(len(root))[:PROBES]
+        self._probes = probe_rows(len(root))
         self._columns, self._y = root[:, None] * data.rows.columns, root * (data.y - data.offset)
         self._loadings = [row_loading(each, root) for each in subspaces]
         self._levels = [_between_levels(each) for each in subspaces]
