@@ -32,6 +32,11 @@ class Case(NamedTuple):
     # Whether it may scatter.
     scatters: bool = False
 
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The numbers of rows at which it is compiled for a TPU."""
+        return self.rows, *(_WITHIN_A_CHUNK if self.moved < math.inf else ())
+
 
 def _inputs(n: int, m: Any, grid: bool = False, **options: Any) -> tuple[hs.HSGP, np.ndarray]:
     dims = np.size(m)
@@ -77,7 +82,7 @@ def _solver(n: int) -> Program:
     return System.solve, system, ones, jnp.float32(1e-3)
 
 
-def cases() -> Iterator[Case]:
+def _cases() -> Iterator[Case]:
     million = 1_000_003
     for name, n, options in (
         ("scattered, m = 250", million, {"m": 250}),
@@ -102,6 +107,11 @@ def cases() -> Iterator[Case]:
     yield Case("fit_map, 1,000 series, m = 32", 200_000, partial(_fit, batch=1000), 5000)
     # Its preconditioner holds 272 bytes a row, and scatters to each block's neighbors.
     yield Case("iterative solve, m = 300 × 200", 300_007, _solver, 500, scatters=True)
+
+
+def cases(words: Sequence[str] = ()) -> list[Case]:
+    """With `words`, only those whose names have one of them."""
+    return [case for case in _cases() if not words or any(w in case.name for w in words)]
 
 
 def faults(case: Case, account: Account, moved: float) -> Iterator[str]:
@@ -153,6 +163,5 @@ def report(folder: Path, platform: str, words: Sequence[str]) -> bool:
         compiler = Compiler(platform, folder, Path(scratch))
         print(f"\n| {platform} | rows | bytes held a row | moved | compile s | calls | faults |")
         print("| --- " * 7 + "|")
-        chosen = [case for case in cases() if not words or any(w in case.name for w in words)]
-        passed = [check(compiler, case) for case in chosen]
+        passed = [check(compiler, case) for case in cases(words)]
     return bool(passed) and all(passed)

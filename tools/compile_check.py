@@ -12,18 +12,21 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def packages() -> list[str]:
-    """Those that go with the installed JAX; the last two hold CUDA's assembler and libdevice."""
-    (libtpu,) = {r.split(";")[0] for r in requires("jax") or () if r.startswith("libtpu")}
+def packages(platform: str) -> list[str]:
+    """Those that go with the installed JAX; CUDA's last two hold its assembler and libdevice."""
+    if platform == "tpu":
+        return list({r.split(";")[0] for r in requires("jax") or () if r.startswith("libtpu")})
     plugins = [f"jax-cuda13-{part}=={version('jaxlib')}" for part in ("pjrt", "plugin")]
-    return [libtpu, *plugins, "nvidia-cuda-nvcc==13.0.*", "nvidia-nvvm==13.0.*"]
+    return [*plugins, "nvidia-cuda-nvcc==13.0.*", "nvidia-nvvm==13.0.*"]
 
 
-def install() -> Path:
-    folder = ROOT / ".compilers" / f"{version('jaxlib')}-{sys.implementation.cache_tag}"
+def install(platform: str) -> Path | None:
+    """Its folder, or None if pip fails."""
+    folder = ROOT / ".compilers" / f"{platform}-{version('jaxlib')}-{sys.implementation.cache_tag}"
     if not (folder / "complete").exists():
         pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--upgrade"]
-        subprocess.run([*pip, "--target", folder, *packages()], check=True)
+        if subprocess.run([*pip, "--target", folder, *packages(platform)]).returncode:
+            return None
         (folder / "complete").touch()
     return folder
 
@@ -62,14 +65,22 @@ def inside(folder: str, platform: str, *words: str) -> None:
 
 def main(*words: str) -> None:
     """With `words`, only the programs whose names have one of them."""
-    prefix, folder = without_network(), install()
+    prefix, tpu, cuda = without_network(), install("tpu"), install("cuda")
+    if cuda is None:
+        sys.exit("The CUDA compiler could not be installed; pip says why above.")
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "TPU_SKIP_MDS_QUERY": "1"}
-    command = [*prefix, sys.executable, "-m", "tools.compile_check", "--inside", str(folder)]
-    runs = [
-        subprocess.run([*command, platform, *words], cwd=ROOT, env=environment)
-        for platform in ("tpu", "cuda")
-    ]
-    sys.exit(any(run.returncode for run in runs))
+
+    def passes(tool: str, *arguments: str) -> bool:
+        command = [*prefix, sys.executable, "-m", f"tools.{tool}", *arguments, *words]
+        return subprocess.run(command, cwd=ROOT, env=environment).returncode == 0
+
+    if tpu is None:
+        print("libtpu could not be installed, so nothing is compiled for a TPU.", flush=True)
+        sound = passes("fingerprints", "compare")
+    else:
+        sound = passes("compile_check", "--inside", str(tpu), "tpu")
+        sound = sound and passes("fingerprints", "record")
+    sys.exit(not (passes("compile_check", "--inside", str(cuda), "cuda") and sound))
 
 
 if __name__ == "__main__":
