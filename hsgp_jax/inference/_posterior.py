@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import starmap
 from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
@@ -12,6 +11,7 @@ from .._arrays import Params, take, warn
 from .._progress import report
 
 LAPLACE_DRAWS = 2000
+_AT_THE_MODE = 50
 SPARSE = 'Where the counts are nearly all zero, or all successes, {}. Use method="nuts".'
 
 Key: TypeAlias = jax.Array | int | None
@@ -118,13 +118,15 @@ class Posterior:
         """
         report("correcting for sparse counts")
         counts = np.diff(np.round(np.cumsum([0, *self.probabilities]) * LAPLACE_DRAWS)).astype(int)
-        draws, mixed = zip(*starmap(draw, enumerate(counts.tolist())), strict=True)
+        # The first gives the estimates, however little it weighs.
+        asked = enumerate([max(int(counts[0]), _AT_THE_MODE), *counts[1:].tolist()])
+        draws, mixed = zip(*(draw(k, n) for k, n in asked if n), strict=True)
         return replace(
             self,
             mode=(self.mode[0], draws[0].mean(axis=0)),
             probabilities=np.full(LAPLACE_DRAWS, 1 / LAPLACE_DRAWS),
             hyper=take(self.hyper, np.repeat(np.arange(len(counts)), counts)),
-            latent=np.concatenate(draws),
+            latent=np.concatenate([draws[0][: counts[0]], *draws[1:]]),
             covariances=None,
         ).with_warnings(
             None if np.mean(mixed) > 0.5 else SPARSE.format("the intervals are unreliable")

@@ -142,6 +142,9 @@ def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation])
         slices, doubt = finest(profiles if setup.method == "map" else (), mode)
         posterior = posterior_of(setup, optimum.objective, mode, *rows, slices).with_warnings(doubt)
         posterior = checked_without_chain(search, optimum, predictor, posterior, bool(slices))
+    else:
+        rng = generator(setup.options.key)
+        posterior = _corrected(setup, optimum.objective, mode, posterior, rng)
     warnings = warnings_of(search, optimum, design, left, posterior)
     return posterior.with_warnings(*warnings), design, predictor
 
@@ -206,12 +209,21 @@ def posterior_of(
         mean = objective.conditional(mode.point)[0]
         heavy = sum(index.shape[-1] ** 2 for index in objective.knots.positions) > _HEAVY
         return sample(density, mode, mean, coordinates, setup.options.method, rng, heavy)
-    if isinstance(objective, LaplaceObjective) and setup.options.family._link != "identity":
+    return _corrected(setup, objective, mode, posterior, rng)
+
+
+def _corrected(
+    setup: Setup,
+    objective: GaussianObjective | LaplaceObjective,
+    mode: Mode,
+    posterior: Posterior,
+    rng: np.random.Generator,
+) -> Posterior:
+    """With better components, where Laplace's Gaussians will not do."""
+    if not isinstance(objective, LaplaceObjective):
+        return posterior
+    if setup.options.family._link != "identity":
         return corrected_for_skewness(objective, mode.point, posterior, rng)
-    if (
-        isinstance(objective, LaplaceObjective)
-        and setup.options.family._robust
-        and not objective.joint
-    ):
+    if setup.options.family._robust and not objective.joint:
         return corrected_for_tails(objective, mode.point, posterior)
     return posterior

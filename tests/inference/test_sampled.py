@@ -59,6 +59,36 @@ def test_a_masked_term_against_a_long_dense_chain_and_its_error_is_saved(tmp_pat
     assert hs.load(tmp_path / "fit").summary() == fit.summary()
 
 
+def test_sparse_counts_with_a_warp_against_importance_sampling(rng):
+    """The prior's own draws, weighed by the likelihood, which so few counts allow."""
+    t = np.linspace(-20, 20, 14)
+    y = np.array([0, 0, 0, 0, 0, 0, 0, 0, 1, 0, 2, 1, 0, 1])
+    priors = {"alpha": dist.HalfNormal(2.0), "rho": 1.0, "steepness": dist.LogNormal(-1.0, 0.75)}
+    fit = hs.regress("y ~ 0 + gp_ns(t)", {"t": t, "y": y}, "poisson", priors=priors)
+    curves = []
+    for steepness in rng.lognormal(-1.0, 0.75, 400):
+        x = np.tanh(steepness * t / 2)
+        z = 3**0.5 * np.abs(x[:, None] - x)
+        unit = rng.multivariate_normal(0 * t, (1 + z) * np.exp(-z), 1000)
+        curves.append(unit * np.abs(2 * rng.normal(size=(1000, 1))))
+    curves = np.concatenate(curves)
+    weights = softmax(curves @ y - np.exp(curves).sum(axis=1))
+    mean, ours = weights @ curves, fit.predict()
+    sd = np.sqrt(weights @ (curves - mean) ** 2)
+    assert np.max(np.abs(ours.mean - mean) / sd) < 0.25
+    assert_allclose(ours.std, sd, rtol=0.1)
+    assert fit._posterior.covariances is None and np.isfinite(fit._posterior.mode[1]).all()
+
+
+def test_a_small_study_with_a_users_likelihood_is_warned_of():
+    class Normal(hs.likelihoods.Likelihood):
+        def log_prob(self, y, eta):
+            return -(((y - eta) / 0.4) ** 2) / 2
+
+    with pytest.warns(UserWarning, match='likelihood of your own.*method="nuts"'):
+        hs.regress("y ~ gp(age) + (1|id) + gp_vm(since)", warps.study(3).data, Normal())
+
+
 def test_a_grid_without_a_chain_against_quadrature(monkeypatch):
     """A sharp effect beside little noise, so that the steepness has a rough posterior."""
     monkeypatch.setattr(_warps, "_MOST_ROWS", 0)

@@ -15,10 +15,11 @@ from ...inference._posterior import Posterior, generator
 from ...inference._profile import Profile, most_overlooked, profile
 from ...inference._sampled import sampled, with_sampling_error
 from ...kernels._warped import VarianceMasked
+from ...likelihoods._custom import Custom
 from ..model._setup import Setup
 from ..predictive._kriging import KnotPredictor
 from ..predictive._predictor import PredictorPosterior
-from ..solvers._termwise import Termwise, probe_rows
+from ..solvers._termwise import LaplaceTermwise, Termwise, probe_rows
 from ..subspace._selection import Subspace, all_knots
 from ..subspace._terms import TermCovariance
 from ._residuals import BETTER
@@ -28,7 +29,7 @@ from ._search import Optimum, Search
 _STEPS = {"rho": 0.6, "steepness": 0.25}
 # The grid needs every input of the term as a knot, which is affordable up to this many.
 _MOST_KNOTS = 400
-# Up to this many Gaussian rows, some thousands of factorizations take seconds.
+# Up to this many rows, some thousands of factorizations take seconds.
 _MOST_ROWS = 250
 # A `het` weight is loose if its logit has this sd, and a steepness if its log has this one.
 _LOOSE, _LOOSE_STEEPNESS = 1.0, 0.15
@@ -36,10 +37,11 @@ _LOOSE, _LOOSE_STEEPNESS = 1.0, 0.15
 
 def _is_sampled(search: Search, optimum: Optimum) -> bool:
     """Whether draws of the hyperparameters are cheap, and a short chain of them will do."""
-    knots = optimum.objective.knots
-    plain = knots.conjugate and search.structure.series is None
+    knots, plain = optimum.objective.knots, search.structure.series is None
     # An onset may lie between any two visits, which takes a far longer chain.
     plain &= not any(term.named("shift") for term in knots.terms)
+    # A user's likelihood has flat priors, along which a chain could drift for ever.
+    plain &= not isinstance(search.setup.options.family, Custom)
     return plain and search.setup.method == "map" and len(search.data.y) <= _MOST_ROWS
 
 
@@ -90,7 +92,11 @@ def sampled_across(
     if not ((profiles or search.setup.free("het")) and _is_sampled(search, optimum)):
         return None
     (subspaces, _, objective, _), coordinates = optimum, search.setup.coordinates
-    energy = Termwise(objective.knots, subspaces, search.data).at
+    rows = objective.knots, subspaces, search.data
+    if objective.knots.conjugate:
+        energy = Termwise(*rows).at
+    else:
+        energy = LaplaceTermwise(*rows, search.likelihood, mode.point.state.working.eta).at
     blocks = _blocks(objective.knots.terms, coordinates.positions)
     sampler = Metropolis(energy, coordinates, blocks, generator(search.setup.options.key))
     posterior = sampled(objective, mode, most_overlooked(profiles, mode), sampler)
@@ -114,6 +120,11 @@ def checked_without_chain(
         terms = [PredictorPosterior(predictor, posterior, rows, offset, mask) for mask in masks]
         outputs = [(term.means(slice(None)), term.variances(slice(None))) for term in terms]
         posterior = with_sampling_error(posterior, np.transpose(outputs, (2, 1, 0, 3)))
+    if gridded and len(data.y) <= _MOST_ROWS and isinstance(search.setup.options.family, Custom):
+        posterior = posterior.with_warnings(
+            'With a likelihood of your own and so few rows, by "map" the means of the warped terms '
+            'may be off by half an sd, and their sds by a third. Use method="nuts".'
+        )
     masked = [_mask_warning(search.setup, each, posterior) for each in optimum.subspaces]
     harm = "means of that term may be off by an sd or two, and its sds twofold"
     return posterior.with_warnings(_het_warning(search.setup, posterior, harm), *masked)

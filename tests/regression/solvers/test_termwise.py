@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
 from hsgp_jax.regression import _core
-from hsgp_jax.regression.solvers._termwise import Termwise
+from hsgp_jax.regression.solvers import _termwise
+from hsgp_jax.regression.solvers._termwise import LaplaceTermwise, Termwise
 
 
 @pytest.mark.parametrize("terms", ["zs(g)*gp(x) + v", "gp(x, by=g) + (1|g) + gp(v)"])
@@ -28,6 +29,40 @@ def test_moves_change_it_as_they_do_the_marginal_likelihood(terms, rng, monkeypa
         assert energy.value - first.value == pytest.approx(fall, abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    "family", ["gaussian", "student_t", "poisson", "negative_binomial", "beta_binomial", "gamma"]
+)
+def test_other_likelihoods_follow_the_solvers_laplace(family, rng, monkeypatch):
+    x, v, offset = rng.normal(size=(3, 90))
+    data = {"x": x, "v": v, "o": offset / 4, "g": np.arange(90) % 9, "w": rng.uniform(0.5, 1, 90)}
+    y, options, found = rng.gamma(8, np.exp(1 + np.sin(x)) / 8), {}, []
+    data["y"] = np.log(y) if family in ("gaussian", "student_t") else y
+    if family == "gaussian":
+        data["se"], options = rng.uniform(0.1, 0.3, 90), {"se": "se"}
+    elif "binomial" in family or family == "poisson":
+        data["y"], data["n"] = rng.poisson(y), np.full(90, 40)
+        options = {"trials": "n"} if family == "beta_binomial" else {}
+    monkeypatch.setattr(_core, "sampled_across", lambda *given: found.extend(given))
+    monkeypatch.setattr(_termwise, "_TOLERANCE", 1e-9)
+    hs.regress("y ~ offset(o) + gp(x) + (1|g) + v", data, family, weights="w", **options)
+    search, (subspaces, _, objective, start), *_ = found
+    coordinates, u, rows = (
+        search.setup.coordinates,
+        start.u.copy(),
+        (search.data, search.likelihood),
+    )
+    model = LaplaceTermwise(objective.knots, subspaces, *rows, objective.start)
+    first = energy = model.at(coordinates.point(u))
+    for name, at in coordinates.positions.items():
+        u[at] += 0.5 * rng.normal(size=len(at))
+        energy, point = energy.moved({name: coordinates.point(u)[name]}), objective(u)
+        fall = start.log_likelihood - point.log_likelihood
+        assert energy.value - first.value == pytest.approx(fall, abs=0.01)
+        means, variances = energy.outputs()[:, 0]
+        assert_allclose(means, (point.state.working.eta - data["o"])[model._probes], atol=0.005)
+        assert_allclose(variances, point.state.variances[model._probes], rtol=0.01)
+
+
 def test_its_outputs_are_those_of_the_fit_with_the_same_hyperparameters(rng, monkeypatch):
     x, v, y = rng.normal(size=(3, 40))
     data, found = {"x": x, "v": v, "y": y + np.sin(x), "g": np.arange(40) % 5}, []
@@ -39,7 +74,7 @@ def test_its_outputs_are_those_of_the_fit_with_the_same_hyperparameters(rng, mon
     model = Termwise(objective.knots, subspaces, search.data)
     means, variances = model.at(search.setup.coordinates.point(start.u)).outputs()
     rows, whole = model._probes, fit.predict()
-    assert_allclose(means[0], (data["y"] - whole.mean)[rows], atol=1e-5)
+    assert_allclose(means[0], whole.mean[rows], atol=1e-5)
     assert_allclose(variances[0], whole.std[rows] ** 2, rtol=1e-4)
     for i, part in enumerate(["gp(x)", "(1|g)"], start=1):
         plain = fit.components()[part]
