@@ -60,6 +60,14 @@ class Profile(NamedTuple):
     def best(self) -> Point:
         return min(self.points, key=lambda point: point.value)
 
+    def quantiles(self, count: int = 100) -> np.ndarray:
+        """(count, d) values of u, each of which stands for as much probability as the others."""
+        order = np.argsort([point.u[self.axis] for point in self.points])
+        chosen = np.searchsorted(
+            self.probabilities[order].cumsum(), (np.arange(count) + 0.5) / count
+        )
+        return np.array([self.points[i].u for i in order[chosen]])
+
     def beyond(self, mode: Mode) -> float:
         """The probability of the slices that the Gaussian at `mode` all but rules out."""
         apart = np.abs([point.u[self.axis] for point in self.points] - mode.point.u[self.axis])

@@ -130,7 +130,7 @@ def _fit_marginally(setup: Setup, data: Observed) -> Result:
 def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation]) -> Result:
     """Polish the mode in its subspace, form the posterior there, and check it."""
     (optimum, profiles), setup, data = across_warps(search, optimum), search.setup, search.data
-    optimum = search.completed(optimum)
+    optimum = search.completed(search.widened(optimum) if setup.method == "nuts" else optimum)
     mode = refine(optimum.objective, optimum.point, setup.options.optimizer)
     optimum = optimum._replace(point=mode.point)
     design = _with_basis(setup, optimum.objective.knots, mode.point.state.params, FINE)

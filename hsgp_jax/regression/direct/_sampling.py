@@ -1,4 +1,4 @@
-"""A regression's density for NUTS, in the subspace of its `map` fit.
+"""A regression's density for NUTS, in a subspace that holds wherever the chains go.
 
 For a Gaussian likelihood the coordinates are integrated out, and drawn afterwards. Otherwise they
 are drawn from the working Gaussian at each u, and weighted by what that Gaussian misses; so the

@@ -15,6 +15,7 @@ import numpy as np
 from ..._arrays import Params
 from ..._progress import report
 from ...inference._mode import ROUGH, Point, explore
+from ...inference._profile import profile
 from ...likelihoods._continuous import Gaussian
 from ...likelihoods._rows import RowLikelihood
 from ..model._observed import Observed
@@ -25,7 +26,14 @@ from ..solvers._protocol import Solver
 from ..subspace._budgets import FREE, FREE_SAMPLED, block_of, budget, margin, pilot_at
 from ..subspace._knots import Knots
 from ..subspace._pursuit import with_missed_sites
-from ..subspace._selection import Subspace, all_knots, beside_series, choose_knots, without_knots
+from ..subspace._selection import (
+    KnotBudget,
+    Subspace,
+    all_knots,
+    beside_series,
+    choose_knots,
+    without_knots,
+)
 from ..subspace._sites import Weights
 from ..subspace._terms import Structure
 from ._gaussian import GaussianObjective, ReducedRows
@@ -33,6 +41,9 @@ from ._information import is_costly
 from ._laplace import LaplaceObjective, rows_precision
 
 _ROUNDS = 8
+# A ρ is loose if its log has this sd. It is then followed over a grid with this step, on knots
+# that are chosen for logs that are less by these amounts.
+_LOOSE, _STEP, _SHORTER = 0.25, 0.6, (0.0, 2.0, 4.0)
 
 
 class Optimum(NamedTuple):
@@ -169,6 +180,15 @@ class Search:
         rough = search.explore(subspaces, [optimum.point.u], optimum)
         return search, search.converge(rough, keep=True)
 
+    def _moved(self, optimum: Optimum, subspaces: list[Subspace], precision: Weights) -> Optimum:
+        """The optimum in these subspaces. It keeps its objective if the knots are the same."""
+        if all(a.knots is b.knots for a, b in zip(optimum.subspaces, subspaces, strict=True)):
+            return optimum._replace(subspaces=subspaces)
+        point, eta = optimum.point, self._start(optimum)
+        solver, objective = self._objective(subspaces, precision, point.state.params, eta)
+        report(f"finding the mode in {objective.knots.size:,} directions")
+        return Optimum(subspaces, solver, objective, self._best(objective, subspaces, [point.u]))
+
     def converge(self, optimum: Optimum, keep: bool = False) -> Optimum:
         """Rebuild the subspace, or with `keep` what is wrong of it, until it holds at the mode."""
         for attempt in range(_ROUNDS):
@@ -179,22 +199,50 @@ class Search:
                 for each in old
             ]
             subspaces = self._choose_knots(old, pilots, precision, False, keep)
-            if all(a.knots is b.knots for a, b in zip(old, subspaces, strict=True)):
-                optimum = optimum._replace(subspaces=subspaces)
+            optimum = self._moved(optimum, subspaces, precision)
+            if optimum.objective is objective:
                 break
-            solver, objective = self._objective(
-                subspaces, precision, point.state.params, self._start(optimum)
-            )
-            report(f"finding the mode in {objective.knots.size:,} directions")
-            best = self._best(objective, subspaces, [point.u])
-            optimum = Optimum(subspaces, solver, objective, best)
-            if keep and best.u is point.u and not any(each.truncated for each in subspaces):
+            if keep and optimum.point.u is point.u and not any(s.truncated for s in subspaces):
                 # The subspace was just built for this very mode.
                 break
             keep = True
         information, typical = self._information(precision), optimum.point.state.params
         knots = replace(optimum.objective.knots, information=information, typical=typical)
         return optimum._replace(objective=replace(optimum.objective, knots=knots))
+
+    def _visited(self, optimum: Optimum, i: int, precision: Weights) -> np.ndarray:
+        """Points u at which a sampler will meet term i: the quantiles of each ρ that is loose.
+
+        Knots hide what they cannot follow, so those are found with many more.
+        """
+        (subspaces, _, objective, point), coordinates = optimum, self.setup.coordinates
+        subspace, where = subspaces[i], coordinates.positions
+        near = margin(coordinates, subspace.term, point, False)
+        lengths = [k for name in subspace.term.named("rho") for k in where.get(name, ())]
+        loose = [k for k in lengths if np.linalg.norm(point.root[k]) > _LOOSE]
+        if subspace.basis is None or subspace.truncated or not loose:
+            return near
+        many = budget(subspace, 1, False, False, self.cap).free
+        if many > subspace.rank:
+            shorter = point.u - np.outer(_SHORTER, np.isin(np.arange(len(point.u)), loose))
+            pilot = pilot_at(coordinates, subspace.term, shorter)
+            wide = choose_knots(
+                subspace, pilot, precision, KnotBudget(many, many, rough=True), False
+            )
+            subspaces, params = [*subspaces[:i], wide, *subspaces[i + 1 :]], point.state.params
+            objective = self._objective(subspaces, precision, params, self._start(optimum))[1]
+        start = objective(point.u)
+        return np.vstack([near, *(profile(objective, start, k, _STEP).quantiles() for k in loose)])
+
+    def widened(self, optimum: Optimum) -> Optimum:
+        """In a subspace that holds wherever a sampler goes.
+
+        A weak term may as well be a slight, rapid wiggle as a slow trend, and the mode shows one.
+        """
+        old, precision = optimum.subspaces, optimum.objective.precision(optimum.point)
+        pilots = [self._visited(optimum, i, precision) for i in range(len(old))]
+        subspaces = self._choose_knots(old, pilots, precision, first=False, keep=True)
+        return self._moved(optimum, subspaces, precision)
 
     def completed(self, optimum: Optimum) -> Optimum:
         """With the knots that the residuals at this optimum ask for."""

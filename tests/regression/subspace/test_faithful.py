@@ -149,3 +149,28 @@ def test_knots_that_the_residuals_ask_for_bring_the_mean_closer(rng, monkeypatch
         monkeypatch.setattr(_pursuit, "_WORTHWHILE", gain)
         errors.append(np.abs(hs.fit(hs.Matern32(), x, y, priors=fixed).predict(x).mean - mean) / sd)
     assert errors[1].max() < 0.7 * errors[0].max()
+
+
+def test_nuts_follows_a_weak_term_to_length_scales_far_below_its_mode():
+    """Against a grid over the one ρ that is free. The mode alone needs few knots."""
+    rng = np.random.default_rng(12)
+    x, z, y = *rng.uniform(0, 10, (2, 130)), rng.normal(size=130)
+    priors = {"alpha": 0.4, "gp(z).rho": 5.0, "sigma": 0.95, "intercept": 0.0}
+    priors["gp(x).rho"] = dist.LogNormal(0.5, 1.5)
+    data, method = {"x": x, "z": z, "y": y}, hs.NUTS(2, 100, 1000)
+    ours = hs.regress("y ~ gp(x) + gp(z)", data, method=method, priors=priors).components()["gp(x)"]
+
+    def matern(v, rho):
+        return 0.4**2 * (1 + (r := 3**0.5 * np.abs(v[:, None] - v) / rho)) * np.exp(-r)
+
+    logs, moments = [], []
+    for log_rho in np.linspace(-6, 7, 80):
+        prior = matern(x, np.exp(log_rho))
+        total = prior + matern(z, 5.0) + 0.95**2 * np.eye(len(y))
+        mean, gain = prior @ (duals := np.linalg.solve(total, y)), np.linalg.solve(total, prior)
+        logs.append(-(y @ duals + np.linalg.slogdet(total)[1] + ((log_rho - 0.5) / 1.5) ** 2) / 2)
+        moments.append([mean, mean**2 + np.diag(prior - prior @ gain)])
+    mean, square = np.average(moments, 0, np.exp(logs - np.max(logs)))
+    sd = np.sqrt(square - mean**2)
+    assert np.max(np.abs(ours.mean - mean) / sd) < 0.15
+    assert_allclose(ours.std, sd, rtol=0.1)
