@@ -4,7 +4,7 @@ No program depends on the names or the number of the parameters, so a new model 
 """
 
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping
 from functools import cache
 from typing import NamedTuple
 
@@ -97,6 +97,10 @@ class Coordinates:
             name: _Parameter(prior, shape)
             for name, prior, shape in zip(space.names, space.priors, space.shapes, strict=True)
         }
+
+    def indices(self, names: Iterable[str]) -> list[int]:
+        """The entries of u that belong to these parameters. One that is fixed has none."""
+        return [i for name in names for i in self.positions.get(name, ())]
 
     def natural(self, rows: np.ndarray, only: Container[str] | None = None) -> Params:
         """Natural values for each row of coordinates: those fixed, and all or `only` some more."""

@@ -109,8 +109,8 @@ def finest(profiles: Sequence[Profile], mode: Mode) -> tuple[Profile | None, str
     wide = [each for each in profiles if 1 - each.probabilities.max() > _OVERLOOKED]
     best = min(wide, key=lambda each: (each.spacing, -each.beyond(mode)), default=None)
     return best, (
-        'The posterior of the warped terms is far from Gaussian in several directions, so by "map" '
-        'their means may be off by half an sd, and their sds by a third. Use method="nuts".'
+        "The posterior of the warped or weak terms is far from Gaussian in several directions, so "
+        'by "map" their means may be off by half an sd, and their sds by half. Use method="nuts".'
         if most_overlooked([each for each in wide if each is not best], mode)
         else None
     )

@@ -25,6 +25,7 @@ from ..priors._space import Space
 from ._degenerate import degeneracies
 from .direct._checks import warnings_of
 from .direct._gaussian import GaussianObjective
+from .direct._grids import across_warps, across_weak_terms, checked_without_chain, sampled_across
 from .direct._joint import fit_weights
 from .direct._laplace import LaplaceObjective
 from .direct._periods import find_periods, free_periods
@@ -34,7 +35,6 @@ from .direct._sampling import target
 from .direct._search import Optimum, Search, find_mode
 from .direct._series import in_series, markov_terms, series_rows, series_term
 from .direct._skewed import corrected_for_skewness
-from .direct._warps import across_warps, checked_without_chain, sampled_across
 from .iterative import _fit as iterative
 from .model._design import Design
 from .model._observed import Moments, Observed
@@ -139,7 +139,9 @@ def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation])
         expect_sampling(setup, optimum.subspaces, len(data.y), optimum.objective.knots.conjugate)
     predictor = KnotPredictor(optimum.objective.knots, series_rows(search, optimum))
     if (posterior := sampled_across(search, optimum, mode, profiles)) is None:
-        slices, doubt = finest(profiles if setup.method == "map" else (), mode)
+        slices, doubt = None, None
+        if setup.method == "map":
+            slices, doubt = finest(profiles or across_weak_terms(search, optimum, mode), mode)
         posterior = posterior_of(setup, optimum.objective, mode, *rows, slices).with_warnings(doubt)
         posterior = checked_without_chain(search, optimum, predictor, posterior, bool(slices))
     else:

@@ -15,7 +15,7 @@ import hsgp_jax as hs
 from benchmarks.models import warps
 from hsgp_jax.inference import _sampled
 from hsgp_jax.inference._metropolis import Chain
-from hsgp_jax.regression.direct import _warps
+from hsgp_jax.regression.direct import _grids
 
 
 def chain(rng, n=450, shift=0.0):
@@ -91,7 +91,7 @@ def test_a_small_study_with_a_users_likelihood_is_warned_of():
 
 def test_a_grid_without_a_chain_against_quadrature(monkeypatch):
     """A sharp effect beside little noise, so that the steepness has a rough posterior."""
-    monkeypatch.setattr(_warps, "_MOST_ROWS", 0)
+    monkeypatch.setattr(_grids, "_MOST_ROWS", 0)
     rng = np.random.default_rng(2)
     t = rng.uniform(-40, 40, 70)
     y = 1.5 * expit(t / 2) + 0.75 * np.exp(-((t / 6) ** 2)) + 0.15 * rng.normal(size=70)
@@ -113,7 +113,7 @@ def test_a_grid_without_a_chain_against_quadrature(monkeypatch):
 
 
 def test_shapes_that_no_one_grid_follows_are_warned_of(monkeypatch):
-    monkeypatch.setattr(_warps, "_MOST_ROWS", 0)
+    monkeypatch.setattr(_grids, "_MOST_ROWS", 0)
     with pytest.warns(UserWarning, match='in several directions.*method="nuts"'):
         hs.regress("y ~ gp(age) + (1|id) + gp_ns(since)", warps.study(10).data)
 

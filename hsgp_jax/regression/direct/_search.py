@@ -216,9 +216,9 @@ class Search:
         Knots hide what they cannot follow, so those are found with many more.
         """
         (subspaces, _, objective, point), coordinates = optimum, self.setup.coordinates
-        subspace, where = subspaces[i], coordinates.positions
+        subspace = subspaces[i]
         near = margin(coordinates, subspace.term, point, False)
-        lengths = [k for name in subspace.term.named("rho") for k in where.get(name, ())]
+        lengths = coordinates.indices(subspace.term.named("rho"))
         loose = [k for k in lengths if np.linalg.norm(point.root[k]) > _LOOSE]
         if subspace.basis is None or subspace.truncated or not loose:
             return near

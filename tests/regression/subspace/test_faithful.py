@@ -151,13 +151,16 @@ def test_knots_that_the_residuals_ask_for_bring_the_mean_closer(rng, monkeypatch
     assert errors[1].max() < 0.7 * errors[0].max()
 
 
-def test_nuts_follows_a_weak_term_to_length_scales_far_below_its_mode():
-    """Against a grid over the one ρ that is free. The mode alone needs few knots."""
-    rng = np.random.default_rng(12)
+@pytest.mark.parametrize(
+    "seed, method", [(12, hs.NUTS(2, 100, 1000)), (109, "map")], ids=["long mode", "short mode"]
+)
+def test_a_weak_term_is_followed_far_from_its_mode(seed, method):
+    """Noise, which may be a wiggle or a trend, against a grid over the one ρ that is free."""
+    rng = np.random.default_rng(seed)
     x, z, y = *rng.uniform(0, 10, (2, 130)), rng.normal(size=130)
     priors = {"alpha": 0.4, "gp(z).rho": 5.0, "sigma": 0.95, "intercept": 0.0}
     priors["gp(x).rho"] = dist.LogNormal(0.5, 1.5)
-    data, method = {"x": x, "z": z, "y": y}, hs.NUTS(2, 100, 1000)
+    data = {"x": x, "z": z, "y": y}
     ours = hs.regress("y ~ gp(x) + gp(z)", data, method=method, priors=priors).components()["gp(x)"]
 
     def matern(v, rho):

@@ -1,4 +1,4 @@
-"""The posterior of warped terms and of `het` weights, which no one Gaussian follows.
+"""Hyperparameters that no one Gaussian follows: those of warped, `het` and weak terms.
 
 A warp squeezes most of its input into two points, and stretches the time around the event. So a
 long ρ sees a step there, and far shorter ones see single visits: the posterior has a mode for
@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import logit
 
 from ..._arrays import take
+from ...inference._coordinates import Coordinates
 from ...inference._metropolis import Metropolis
 from ...inference._mode import Mode
 from ...inference._posterior import Posterior, generator
@@ -33,6 +34,9 @@ _MOST_KNOTS = 400
 _MOST_ROWS = 250
 # A `het` weight is loose if its logit has this sd, and a steepness if its log has this one.
 _LOOSE, _LOOSE_STEEPNESS = 1.0, 0.15
+# A term is weak if the log of its ρ has this sd, and raising that by this much, which flattens the
+# term, costs fewer nats than this. It takes a grid if a Gaussian would miss this share.
+_LOOSE_LENGTH, _FLAT, _WEAK, _MISSED = 0.35, 3.0, 7.0, 0.25
 
 
 def _is_sampled(search: Search, optimum: Optimum) -> bool:
@@ -75,14 +79,32 @@ def across_warps(search: Search, optimum: Optimum) -> tuple[Optimum, list[Profil
     return optimum, profiles
 
 
-def _blocks(terms: list[TermCovariance], where: dict[str, np.ndarray]) -> list[list[int]]:
+def across_weak_terms(search: Search, optimum: Optimum, mode: Mode) -> list[Profile]:
+    """The profile along each short ρ whose wiggles may well be noise.
+
+    Such a mode is narrow, and much of the posterior may lie at long ρ, where the term is flat.
+    The subspace holds there too. That is not so from a long ρ to a short one, which is left alone.
+    """
+    objective, point, coordinates = optimum.objective, mode.point, search.setup.coordinates
+    if objective.costly or point.information is None:
+        return []
+    # The prior pulls a short ρ upward.
+    short, flatter = coordinates.local(point.u).gradient > 0, point.u + _FLAT * np.eye(len(point.u))
+    profiles = [
+        profile(objective, point, k, _STEPS["rho"])
+        for k in coordinates.indices(search.setup.free("rho"))
+        if short[k]
+        and np.linalg.norm(mode.root[k]) > _LOOSE_LENGTH
+        and objective(flatter[k], point, gradient=False).value < point.value + _WEAK
+    ]
+    return [each for each in profiles if each.beyond(mode) > _MISSED]
+
+
+def _blocks(terms: list[TermCovariance], coordinates: Coordinates) -> list[list[int]]:
     """Each ρ with its α, and every other coordinate alone."""
-
-    def of(*names: str) -> list[int]:
-        return [i for name in names for i in where.get(name, ())]
-
-    pairs = [[i, *of(*term.named("alpha"))] for term in terms for i in of(*term.named("rho"))]
-    return [[i] for i in of(*where) if i not in {pair[0] for pair in pairs}] + pairs
+    of = coordinates.indices
+    pairs = [[i, *of(term.named("alpha"))] for term in terms for i in of(term.named("rho"))]
+    return [[i] for i in of(coordinates.positions) if i not in {pair[0] for pair in pairs}] + pairs
 
 
 def sampled_across(
@@ -97,7 +119,7 @@ def sampled_across(
         energy = Termwise(*rows).at
     else:
         energy = LaplaceTermwise(*rows, search.likelihood, mode.point.state.working.eta).at
-    blocks = _blocks(objective.knots.terms, coordinates.positions)
+    blocks = _blocks(objective.knots.terms, coordinates)
     sampler = Metropolis(energy, coordinates, blocks, generator(search.setup.options.key))
     posterior = sampled(objective, mode, most_overlooked(profiles, mode), sampler)
     # Rare pairs of a weight and a shape make up much of the term's sd, and a short chain has few.
@@ -120,7 +142,8 @@ def checked_without_chain(
         terms = [PredictorPosterior(predictor, posterior, rows, offset, mask) for mask in masks]
         outputs = [(term.means(slice(None)), term.variances(slice(None))) for term in terms]
         posterior = with_sampling_error(posterior, np.transpose(outputs, (2, 1, 0, 3)))
-    if gridded and len(data.y) <= _MOST_ROWS and isinstance(search.setup.options.family, Custom):
+    warped = gridded and any(term.named("steepness") for term in optimum.objective.knots.terms)
+    if warped and len(data.y) <= _MOST_ROWS and isinstance(search.setup.options.family, Custom):
         posterior = posterior.with_warnings(
             'With a likelihood of your own and so few rows, by "map" the means of the warped terms '
             'may be off by half an sd, and their sds by a third. Use method="nuts".'
