@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import hsgp_jax as hs
+from hsgp_jax.regression.direct import _grids
 
 LGPR = {
     "gp(age)": 0.4022,
@@ -203,7 +204,8 @@ def test_het_finds_the_responders(rng):
     assert_array_equal(fit.params["het(id)*gp_vm(since).het"] > 0.3, responds)
 
 
-def test_loose_het_weights_are_warned_of_where_they_are_not_sampled(rng):
+def test_loose_het_weights_are_warned_of_where_they_are_not_sampled(rng, monkeypatch):
+    monkeypatch.setattr(_grids, "_MOST_ROWS", 0)
     data = onsets(np.array([1, 0, 1, 1, 0, 1]), np.zeros(6), rng)
     fit = partial(hs.regress, "y ~ het(id)*gp(since)", data, se=np.full(210, 0.1))
     with pytest.warns(UserWarning, match='het is far from Gaussian.*method="nuts"'):
