@@ -125,11 +125,23 @@ def within_slices(
     return draws
 
 
+def _tilts(draws: np.ndarray, alphas: list[int]) -> np.ndarray:
+    """How much more often each draw is taken, to weigh that much less.
+
+    Rare draws make up much of a term's variance: those far out in u, and those of a large α.
+    """
+    variances = np.exp(2 * draws[:, alphas])
+    variances = np.minimum(variances, np.quantile(variances, 0.99, axis=0))
+    squares = np.hstack([(draws - draws.mean(axis=0)) ** 2, variances])
+    return 1 + np.max(squares / squares.mean(axis=0), axis=1)
+
+
 def integrated(
     objective: Objective,
     mode: Mode,
     slices: Profile,
     coordinates: Coordinates,
+    alphas: list[str],
     rng: np.random.Generator,
 ) -> Posterior:
     """The posterior of method "map", with its components and draws spread over the slices."""
@@ -145,8 +157,7 @@ def integrated(
             parts.append(skewed_draws(held, Mode(center, center.root, True), noise))
             centers += [center] * count
     draws, points = within_slices(np.concatenate(parts), slices, rng), [mode.point]
-    # Rare draws make up much of a term's variance, so more of them are taken, and they weigh less.
-    tilts = 1 + np.max((draws - draws.mean(axis=0)) ** 2 / draws.var(axis=0), axis=1)
+    tilts = _tilts(draws, coordinates.indices(alphas))
     shares, marks = [1 / tilts.max()], (np.arange(COMPONENTS) + 0.5) / COMPONENTS
     for i in np.searchsorted(np.cumsum(tilts) / tilts.sum(), marks):
         point = objective(draws[i], centers[i], gradient=False)

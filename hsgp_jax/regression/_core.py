@@ -203,7 +203,7 @@ def posterior_of(
         posterior = at_mode("joint_map", mode.point, mode.converged, coordinates, *latent)
     elif setup.method == "map" or nothing_to_sample:
         if slices:
-            posterior = integrated(objective, mode, slices, coordinates, rng)
+            posterior = integrated(objective, mode, slices, coordinates, setup.free("alpha"), rng)
         else:
             posterior = mixture(objective, mode, coordinates, rng)[0]
     else:
