@@ -381,7 +381,7 @@ def noise_derivatives(
 
     That takes each row's predictor as free to move alone, with the variance 2 · `halves`.
     """
-    free = [i for name in likelihood.family._names for i in coordinates.positions.get(name, ())]
+    free = coordinates.indices(likelihood.family._names)
     slope, curvature, unit = np.zeros(len(u)), np.zeros((len(u), len(u))), np.eye(len(u))
 
     def at(step: np.ndarray) -> tuple[float, np.ndarray]:

@@ -81,11 +81,7 @@ class Newton:
 
     def _set(self, u: np.ndarray, params: Params, working: WorkingGaussian) -> None:
         setup, built = self.responses.setup, self._built
-        noise = [
-            i
-            for name in setup.options.family._names
-            for i in setup.coordinates.positions.get(name, ())
-        ]
+        noise = setup.coordinates.indices(setup.options.family._names)
         # A noise that is far below the tail may move as it likes.
         tail = 0 if built is None else self.covariance.prior.tail / 10
         u, variances = np.delete(u, noise), 1 / working.precision

@@ -154,7 +154,7 @@ def pilot(
     terms = [pair for pair in terms_at(setup.design, few.rows) if pair[0].number not in known.terms]
     names = {name for each, _ in terms for slots in each.slots for _, name in slots}
     names |= set(setup.options.family._names)
-    free = [i for name, at in setup.coordinates.positions.items() if name in names for i in at]
+    free = sorted(setup.coordinates.indices(names))
     objective = _CompositeLikelihood(
         replace(responses, data=few), terms, sets, shares, eta[used], residuals[used], free
     )

@@ -83,8 +83,7 @@ def margin(
 
     Those lie about two posterior sds out, toward a larger α or a shorter ρ.
     """
-    root, where, moves = point.root, coordinates.positions, []
-    slots = [(kind, where[name]) for factor in term.slots for kind, name in factor if name in where]
+    root, moves = point.root, []
     for kind, sign in (
         ("alpha", 1),
         ("sd", 1),
@@ -95,7 +94,7 @@ def margin(
         ("period", 1),
         ("period", -1),
     ):
-        if index := [i for other, places in slots if other == kind for i in places]:
+        if index := coordinates.indices(term.named(kind)):
             axis = root[index].sum(axis=0)
             move = sign * _MARGIN * root @ axis / np.linalg.norm(axis)
             if kind == "shift":
@@ -104,6 +103,6 @@ def margin(
                 moves.append(move * min(1, _FURTHEST / reach))
     if outgrown:
         # A subspace holds its mode back, so one that is just enough would be outgrown again.
-        lengths = [i for kind, places in slots if kind == "rho" for i in places]
+        lengths = coordinates.indices(term.named("rho"))
         moves.append(-_FURTHEST / 3 * np.isin(np.arange(len(point.u)), lengths))
     return point.u + np.array([0 * point.u, *moves])
