@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -80,7 +81,9 @@ def covers(key: str, name: str) -> bool:
 
 def _checked(name: str, prior: Any, default: Any, may_vanish: bool) -> Any:
     shape = default.shape() if isinstance(default, dist.Distribution) else np.shape(default)
-    support: Any = getattr(default, "support", constraints.real)
+    # A transformed distribution computes its support, which under `jit` would be traced.
+    with jax.ensure_compile_time_eval():
+        support: Any = getattr(default, "support", constraints.real)
     low, high = (0, 1) if kind_of(name) in _UNIT else (-np.inf, np.inf)
     if kind_of(name) == "shift":
         low, high = float(np.min(support.lower_bound)), float(np.max(support.upper_bound))
