@@ -3,6 +3,8 @@
 Where a matrix is not positive definite, NumPy raises `LinAlgError` and JAX gives NaN.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from scipy.linalg import blas, lapack
 
 from ._arrays import Numeric, namespace
+from ._devices import map_factorizations
 
 # Relative ridges on a diagonal: the first that covers the rounding of the matrix is used.
 _RIDGES = (1e-14, 1e-12, 1e-10, 1e-8)
@@ -56,13 +59,15 @@ def diagonal(matrix: Numeric) -> Numeric:
     return matrix.diagonal(axis1=-2, axis2=-1)
 
 
+def _bytes_of_one(stack: Numeric) -> int:
+    return math.prod(stack.shape[1:]) * stack.dtype.itemsize
+
+
 def cholesky(matrix: Numeric) -> Numeric:
     """The lower factor of a matrix or a stack. A NumPy `matrix` may be overwritten."""
     if isinstance(matrix, jax.Array):
-        # jaxlib's batched LAPACK calls wait on the thread pool that they run in, and two at once
-        # can deadlock it. So a stack goes one matrix at a time.
         if matrix.ndim > 2:
-            return jax.lax.map(cholesky, matrix)
+            return map_factorizations(cholesky, matrix, _bytes_of_one(matrix))
         return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     if matrix.ndim > 2 or not matrix.size:
         return np.linalg.cholesky(matrix)
@@ -104,7 +109,7 @@ def invert_lower(lower: Numeric) -> Numeric:
     if lower.ndim == 2:
         return solve_lower(lower, np.eye(len(lower)))
     if isinstance(lower, jax.Array):
-        return jax.lax.map(invert_lower, lower)
+        return map_factorizations(invert_lower, lower, _bytes_of_one(lower))
     # Row by row over the whole stack, which LAPACK would take a matrix at a time.
     out, pivots = np.zeros_like(lower), 1 / diagonal(lower)
     for i in range(lower.shape[1]):

@@ -17,6 +17,7 @@ from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
 from .._arrays import Numeric, dot, float_dtype, namespace, to_float
+from .._devices import chunk_bytes
 from ._dense import column_product
 from ._grid import widest_angle
 from ._linear import LinearMap, Target
@@ -111,7 +112,8 @@ class Blocks(LinearMap):
 
     def _chunk(self, target: Target, rows: Sequence[Array], patches: Array) -> int:
         # Each chunk's transpose fills patches of its own, so a chunk is no smaller than those.
-        entries = max(2 * CHUNK_BYTES // (patches.itemsize * target.columns), patches.size)
+        budget = chunk_bytes(2 * CHUNK_BYTES, target.platform)
+        entries = max(budget // (patches.itemsize * target.columns), patches.size)
         return max(entries // (math.prod(self.terms) + rows[0].shape[1] * self.terms[0]), 1)
 
     def forward(self, target: Target, rows: Sequence[Array], weights: Array) -> Array:

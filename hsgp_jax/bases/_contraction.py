@@ -10,6 +10,7 @@ Rows lie along the last axis throughout, which a TPU pads to 128.
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -19,8 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._arrays import Numeric, dot, float_dtype, namespace, planned_rows, to_float
+from .._arrays import Numeric, dot, float_dtype, namespace, to_float
+from .._devices import GPU_CHUNK_BYTES
 from ._dense import column_product
+from ._linear import LinearMap, Target
 from ._rows import map_rows
 from ._waves import Wave
 
@@ -33,6 +36,11 @@ _SINE = 64
 MOST_WEIGHTS = 2**20
 # A TPU keeps a vector in tiles of this many numbers.
 _TILE = 1024
+# A chunk of this size stays in a CPU's cache.
+_CPU_CHUNK_BYTES = 2**21
+# A TPU fuses the sines into the matmul, and the time to compile that grows with the chunk.
+_TPU_CHUNK_BYTES = 2**22
+_TPU_CHUNK_ROWS = 4096
 
 
 @jax.custom_jvp
@@ -109,14 +117,59 @@ def _halves(sizes: Sequence[int]) -> tuple[list[int], list[int]]:
     return [i for i in indices if i not in inner], list(inner)
 
 
-def _chunk(platform: str, n: int, row_bytes: int) -> tuple[int, int]:
+def _chunk(platform: str, row_bytes: int) -> tuple[int, int]:
     """About how many rows are taken at once, and what their number is a multiple of."""
     if platform == "cpu":
-        return max(2**21 // row_bytes, 1), 1
-    # A TPU fuses the sines into the matmul, and the time to compile that grows with the rows. A GPU
-    # holds them, and wants few kernels.
-    rows = min(4096, 2**22 // row_bytes) if platform == "tpu" else max(n // 24, 2**21 // row_bytes)
-    return max(min(rows, 2**28 // row_bytes), _TILE), _TILE
+        return max(_CPU_CHUNK_BYTES // row_bytes, 1), 1
+    if platform == "tpu":
+        rows = min(_TPU_CHUNK_BYTES // row_bytes, _TPU_CHUNK_ROWS)
+    else:
+        rows = GPU_CHUNK_BYTES // row_bytes
+    return max(rows, _TILE), _TILE
+
+
+@dataclass(frozen=True)
+class _Contract(LinearMap):
+    """Of weights (levels, size). The rows are the waves' wholes, their rests, and any level."""
+
+    waves: tuple[Wave, ...]
+    platform: str
+
+    def forward(self, target: Target, rows: Sequence[Array], weights: Array) -> Array:
+        return self.values(rows, weights, target.copies)
+
+    def values(self, rows: Sequence[Array], weights: Array, copies: int = 1) -> Array:
+        """Each row's value, in chunks of which that many `copies` fit in the budget together."""
+        axes = len(self.waves)
+        has_level = len(rows) > 2 * axes
+        # A CPU scatters quickly, so there each row gathers its level's weights.
+        gathered = has_level and (self.platform == "cpu" or weights.size > MOST_WEIGHTS)
+        tensor, factors = _factors(self.waves, weights if has_level else weights[:1], not gathered)
+        tensor = tensor if has_level else tensor[0]
+        outer, inner = (list(range(1, tensor.ndim)), [0]) if gathered else _halves(tensor.shape)
+        height = math.prod(tensor.shape[i] for i in outer)
+        matrix = tensor.transpose(*outer, *inner).reshape(height, -1)
+
+        def contract(rows: Sequence[Array]) -> Array:
+            wholes = rows[:axes]
+            rests = rows[axes : 2 * axes]
+            vectors = [factor(wholes[factor.axis], rests[factor.axis]) for factor in factors]
+            if has_level:
+                levels = jnp.arange(len(weights), dtype=rows[-1].dtype)
+                vectors.insert(0, to_float(levels[:, None] == rows[-1][None]))
+            if gathered:
+                values = matrix.T[rows[-1]].T
+            else:
+                values = dot(matrix, column_product([vectors[i] for i in inner]))
+            for i in outer:
+                values = values.reshape(len(vectors[i]), -1, values.shape[-1])
+                values = jnp.sum(values * vectors[i][:, None], axis=0)
+            return values[0]
+
+        width = 2 * height + sum(len(factor.frequencies) for factor in factors)
+        width += 0 if gathered else matrix.shape[1]
+        row_bytes = copies * width * float_dtype().itemsize
+        return map_rows(contract, tuple(rows), *_chunk(self.platform, row_bytes))
 
 
 class Contraction(eqx.Module):
@@ -131,31 +184,13 @@ class Contraction(eqx.Module):
         return cls(tuple(wholes), tuple(map(to_float, rests)), platform)
 
     def apply(self, waves: Sequence[Wave], weights: Array, level: Array | None) -> Array:
-        # A CPU scatters quickly, so there each row gathers its level's weights.
-        gathered = level is not None and (self.platform == "cpu" or weights.size > MOST_WEIGHTS)
-        tensor, factors = _factors(waves, weights[:1] if level is None else weights, not gathered)
-        tensor = tensor[0] if level is None else tensor
-        outer, inner = (list(range(1, tensor.ndim)), [0]) if gathered else _halves(tensor.shape)
-        height = math.prod(tensor.shape[i] for i in outer)
-        matrix = tensor.transpose(*outer, *inner).reshape(height, -1)
-
-        def contract(rows: PyTree) -> Array:
-            wholes, rests, level = rows
-            vectors = [factor(wholes[factor.axis], rests[factor.axis]) for factor in factors]
-            if level is not None:
-                levels = jnp.arange(len(weights), dtype=level.dtype)
-                vectors.insert(0, to_float(levels[:, None] == level[None]))
-            if gathered:
-                values = matrix.T[level].T
-            else:
-                values = dot(matrix, column_product([vectors[i] for i in inner]))
-            for i in outer:
-                values = values.reshape(len(vectors[i]), -1, values.shape[-1])
-                values = jnp.sum(values * vectors[i][:, None], axis=0)
-            return values[0]
-
-        rows = self.wholes, self.rests, level
-        width = 2 * height + sum(len(factor.frequencies) for factor in factors)
-        width += 0 if gathered else matrix.shape[1]
-        n, row_bytes = planned_rows(jax.tree.leaves(rows)[0]), width * float_dtype().itemsize
-        return map_rows(contract, rows, *_chunk(self.platform, n, row_bytes))
+        rows = [*self.wholes, *self.rests]
+        if level is not None:
+            rows.append(level)
+        if self.platform in ("cpu", "tpu"):
+            return _Contract(tuple(waves), self.platform).values(rows, weights)
+        # A GPU's chunks are so large that a `vmap` must not multiply them. As a linear map they are
+        # sized when the program is compiled, by which time the batch is known.
+        contract = _Contract(tuple(wave.unit() for wave in waves), self.platform)
+        gain = math.prod(wave.gain for wave in waves)
+        return contract(gain * weights, *rows)

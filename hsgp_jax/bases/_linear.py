@@ -26,6 +26,8 @@ class Target(NamedTuple):
     platform: str
     # How many sets of weights a `vmap` applies to the same rows.
     columns: int
+    # The same, times the sets of rows that a `vmap` gives weights of their own.
+    copies: int
 
 
 class LinearMap(abc.ABC):
@@ -70,7 +72,9 @@ class _Call:
 def _evaluate(platform: str, operand: Array, *rows: Array, call: _Call) -> Array:
     sizes = zip(operand.shape, call.batch, strict=False)
     columns = math.prod(size for size, shared in sizes if not shared and isinstance(size, int))
-    target = Target(platform, columns)
+    batch_shape = operand.shape[: len(call.batch)]
+    copies = math.prod(size for size in batch_shape if isinstance(size, int))
+    target = Target(platform, columns, copies)
 
     def backward(rows: Sequence[Array], values: Array) -> Array:
         zeros = jnp.zeros_like(values, shape=call.weights_shape)
@@ -122,9 +126,14 @@ def _transpose(cotangent: Any, _: object, *rows: Array, call: _Call) -> list[Arr
     )
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[Any], call: _Call) -> tuple[Array, int]:
+def _batch(
+    mapped: Any, operands: Sequence[Array], axes: Sequence[Any], call: _Call
+) -> tuple[Array, int | None]:
+    """The rule for `vmap`, whose axis is `mapped`."""
+    if all(axis is None for axis in axes):
+        return call(*operands), None
     pairs = list(zip(operands, axes, strict=True))
-    size = next(a.shape[axis] for a, axis in pairs if axis is not None)
+    size = mapped.size
 
     def leading(a: Array, axis: int | None) -> Array:
         return jnp.broadcast_to(a, (size, *a.shape)) if axis is None else jnp.moveaxis(a, axis, 0)
@@ -149,7 +158,7 @@ _primitive.def_impl(_eagerly)
 _primitive.def_abstract_eval(_result_type)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
-batching.primitive_batchers[_primitive] = _batch
+batching.fancy_primitive_batchers[_primitive] = _batch
 for _platform in (None, "cpu", "tpu"):
     _lowering = mlir.lower_fun(partial(_evaluate, _platform or "gpu"), multiple_results=False)
     mlir.register_lowering(_primitive, _lowering, _platform)

@@ -23,6 +23,7 @@ from jaxtyping import Array, PyTree
 from numpy.polynomial import Polynomial
 
 from .._arrays import Numeric, dot, namespace, planned_rows, to_float
+from .._devices import chunk_bytes
 from ._rows import CHUNK_BYTES, fill_rows, map_rows
 from ._waves import Wave
 
@@ -134,5 +135,5 @@ class Scattered(eqx.Module):
             return value
 
         rows = (self.cell if level is None else self.cell + level * self.cells), self.offset
-        size = max(CHUNK_BYTES // (self.order * table.itemsize), 4 * len(table))
+        size = max(chunk_bytes(CHUNK_BYTES) // (self.order * table.itemsize), 4 * len(table))
         return (fill_rows if self.concrete else map_rows)(horner, rows, size)

@@ -18,6 +18,7 @@ from jaxtyping import Array
 from numpy.polynomial import chebyshev, legendre, polynomial
 
 from .._arrays import Numeric, dot, to_float
+from .._devices import chunk_bytes
 from ._linear import LinearMap, Target
 from ._rows import CHUNK_BYTES, fill_rows, sum_rows
 from ._waves import Wave
@@ -123,7 +124,8 @@ class Windows(LinearMap):
 
     def _chunk(self, target: Target, lattice: Array) -> int:
         # Each chunk's transpose fills a lattice of its own, so a chunk is no smaller than that.
-        entries = max(CHUNK_BYTES // (lattice.itemsize * target.columns), lattice.size)
+        budget = chunk_bytes(CHUNK_BYTES, target.platform)
+        entries = max(budget // (lattice.itemsize * target.columns), lattice.size)
         return max(entries // math.prod(bump.width for bump in self.bumps), 1)
 
     def forward(self, target: Target, rows: Sequence[Array], weights: Array) -> Array:

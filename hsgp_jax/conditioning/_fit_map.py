@@ -44,6 +44,9 @@ from ._reduced import Reduced
 from ._responses import Responses
 from .designs._linalg import diagonal_blocks, in_turn, inverse_root
 
+# With more entries in Φ than this, one fit fills an accelerator, and a batch would gain nothing.
+_BATCHED_ENTRIES = 2**24
+
 
 class Problem(NamedTuple):
     data: Data
@@ -185,8 +188,9 @@ def _fit(problem: Problem, optimizer: Optimizer, max_steps: int) -> Posterior:
     def run(data: Data, *rest: PyTree) -> Posterior:
         problem = Problem(data, *rest)
         search, held = partial(_search, optimizer, max_steps), frozen(problem)
-        # In a loop, no member of a batch waits for the slowest.
-        found = on_arrays(in_turn, search, held) if on_cpu() else search(held)
+        # In a loop, no member of a batch waits for the slowest, and only one holds its chunk.
+        looped = on_cpu() or len(data.y) * len(problem.gp.beta) > _BATCHED_ENTRIES
+        found = on_arrays(in_turn, search, held) if looped else search(held)
         return _with_derivatives(problem, found)
 
     return on_rows(run, *problem)

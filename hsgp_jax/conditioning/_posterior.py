@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._arrays import Numeric, Values, dot, is_traced, namespace, nan_unless, to_float
+from .._devices import chunk_entries
 from .._memory import require_memory
 from .._programs import quick_jit
 from ..bases._rows import beside, by_rows, map_rows
@@ -23,6 +24,7 @@ from ._laplace import Gaussian, Laplace
 from ._responses import Responses
 from .designs._linalg import epsilon, times
 
+# The loadings that a CPU or a TPU makes at once, for the sds of many rows.
 _CHUNK_ENTRIES = 2**21
 
 
@@ -192,7 +194,7 @@ def _deviations(posterior: Posterior, rows: tuple[Any, Numeric | None]) -> Array
         variances = map_rows(
             lambda rows: jnp.sum(posterior._loadings(*rows) ** 2, axis=-1).T,
             rows,
-            max(_CHUNK_ENTRIES // width, 1),
+            max(chunk_entries(_CHUNK_ENTRIES) // width, 1),
         )
         if rows[1] is None and posterior.gp.beta.ndim == 1:
             variances = variances[:, 0]

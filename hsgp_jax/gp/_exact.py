@@ -12,6 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import Numeric, Values, assemble, dot, float_dtype, is_traced
+from .._devices import map_factorizations
 from .._memory import require_memory
 from ..kernels._base import Kernel
 from ..kernels._stack import take
@@ -96,10 +97,13 @@ class ExactGP(GaussianProcess):
             return dot(kernel._combine(inputs, held), weights)
 
         if stack.shape:
-            # One after another, since batched LAPACK calls can deadlock.
-            flat, beta = stack.flat(), jnp.asarray(self._beta(beta))
-            groups = jnp.arange(stack.shape[0])
-            values = jax.lax.map(lambda g: function(take(flat, g), beta[:, g]), groups).T
+            kernels = stack.flat()
+            betas = jnp.asarray(self._beta(beta))
+            values = map_factorizations(
+                lambda group: function(take(kernels, group), betas[:, group]),
+                jnp.arange(stack.shape[0]),
+                len(betas) ** 2 * betas.dtype.itemsize,
+            ).T
         else:
             values = function(stack.kernel, self._beta(beta))
         index, guard = self._group(group, shape)

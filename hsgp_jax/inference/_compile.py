@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache, partial
 from threading import Lock
 from typing import Any, TypeVar
@@ -22,18 +22,48 @@ from .._programs import Options, kept_program, program, quick_options
 _BLAS_LOCK, _BLAS_BEFORE = Lock(), list[list[int]]()
 # Each thread holds its own matrices.
 _THREADS = 4
+# The GPU that would be the default device, while `in_float64` keeps the work on the host.
+_IDLE_GPU: ContextVar[Any] = ContextVar("idle_gpu", default=None)
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+def _host() -> Any:
+    """The host's CPU as a device, or None if `JAX_PLATFORMS` leaves it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
 @contextmanager
 def in_float64() -> Iterator[None]:
-    """float64 for this thread and block only. A TPU has none, so there the host does the work."""
+    """float64 on the host's CPU, for this thread and block only.
+
+    A sampler's leapfrog steps and an epidemic's days are small and come one after another, so a GPU
+    would spend its time on starting them. It is used only if `jax.default_device` names it. A TPU
+    has no float64, and is never used.
+    """
     with ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
         if platform() == "tpu":
-            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+            stack.enter_context(jax.default_device(_host()))
+        elif not on_cpu() and jax.default_device.value is None:
+            stack.enter_context(jax.default_device(_host()))
+            token = _IDLE_GPU.set(jax.local_devices()[0])
+            stack.callback(_IDLE_GPU.reset, token)
+        yield
+
+
+@contextmanager
+def for_many_rows(wide: bool) -> Iterator[None]:
+    """Within `in_float64`, go back to the GPU that it passed over, for work that fills one.
+
+    The block is in float64 if `wide`, and otherwise in float32.
+    """
+    device = _IDLE_GPU.get() or jax.default_device.value
+    with jax.enable_x64(wide), jax.default_device(device):
         yield
 
 

@@ -16,6 +16,7 @@ from jaxtyping import Array
 from .._arrays import Params
 from .._programs import quick_jit
 from .._progress import working
+from ..bases._rows import beside
 from ..conditioning._data import Columns, Data, on_rows, read
 from ..conditioning._fit_map import fit_map
 from ..conditioning._posterior import Posterior, scales_of
@@ -149,7 +150,7 @@ def fit_shards(
     """
     columns, wide = Columns(y, **extras._asdict()), y.dtype == np.float64
     with working("Fitting"), serial_blas():
-        with jax.enable_x64(wide):
+        with jax.enable_x64(wide), beside(y):
             likelihood = options.family()
             data = read(_layer(terms, terms.expansion), x, likelihood, columns)[0]
             center, scale = map(float, _level(likelihood, data))
@@ -163,7 +164,7 @@ def fit_shards(
                 break
             design = replace(design, expansion=wanted)
             require_hessian(design.size, 0)
-            with jax.enable_x64(wide):
+            with jax.enable_x64(wide), beside(y):
                 gp, given = _layer(terms, wanted), extras._asdict()
                 given |= {"priors": _priors(setup), "optimizer": options.optimizer}
                 fit = fit_map(gp, x, y, likelihood, **given)

@@ -13,7 +13,7 @@ from .._progress import report
 from ..conditioning._data import design_of
 from ..conditioning._reduced import products
 from ..gp._expansion import Expansion
-from ..inference._compile import Bound
+from ..inference._compile import Bound, for_many_rows
 from ..kernels._base import Kernel
 from ..likelihoods._family import Family
 from .model._design import Design
@@ -106,7 +106,7 @@ class Stream:
             for part, device in self._read():
                 if len(part.y):
                     guess = np.mean(part.y - part.offset, keepdims=True) if guess is None else guess
-                    with jax.default_device(device or jax.default_device.value):
+                    with jax.default_device(device) if device else for_many_rows(True):
                         stats = _reduce(design, part, guess)
                     total = stats if total is None else jax.tree.map(np.add, total, stats)
                 report()

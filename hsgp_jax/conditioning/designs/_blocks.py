@@ -15,14 +15,18 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ..._arrays import dot
+from ..._devices import chunk_entries
 from ...gp._expansion import Expansion
 from ...kernels._base import Kernel
 from ...kernels._parts import parts
 from ._base import Design
 from ._linalg import triangle
+from ._tall_qr import absorb_blocks
 
-# The most entries of A that are kept, and that are made at once if they cannot all be kept.
-_KEPT, _CHUNK = 2**24, 2**21
+# The most entries of A that a CPU or a TPU keeps between passes. A GPU keeps one of its chunks.
+_KEPT_ENTRIES = 2**24
+# Those that it makes at once if they cannot all be kept, which is few enough for its cache.
+_CHUNK_ENTRIES = 2**21
 
 
 class _Order(NamedTuple):
@@ -65,7 +69,8 @@ class Blocks(Design):
         n, k = len(jax.tree.leaves(rows)[0]), expansion.size + 1
         shards = jax.device_count() if n % jax.device_count() == 0 else 1
         share = n // shards
-        most = share if share * k <= _KEPT else max(_CHUNK // k, 2 * k)
+        kept = chunk_entries(_KEPT_ENTRIES)
+        most = share if share * k <= kept else max(chunk_entries(_CHUNK_ENTRIES) // k, 2 * k)
         if group is None:
             chunks, count, order = -(-share // most), 1, None
             width = -(-share // chunks)
@@ -73,7 +78,7 @@ class Blocks(Design):
             width = min(max(share // (2 * groups), 8), most)
             blocks = min(share // width + groups, share)
             # Each block also takes a k × k matrix.
-            chunks = -(-blocks * (width + k) * k // _KEPT)
+            chunks = -(-blocks * (width + k) * k // kept)
             count = -(-blocks // chunks)
             order = jax.vmap(lambda group: _sort(group, groups, chunks * count, width))(
                 group.reshape(shards, share)
@@ -170,12 +175,13 @@ class Blocks(Design):
 
     def triangle(self, precision: Array, y: Array) -> Array:
         shards, k = self.layout[1], self.expansion.size + 2
-        absorb, mesh = _absorb, jax.typeof(y).sharding.mesh
+        absorb = absorb_blocks
+        mesh = jax.typeof(y).sharding.mesh
         if shards > 1 and mesh.size == shards and not mesh.manual_axes:
             # The compiler cannot split a factorization, so it would gather the rows.
             spec = PartitionSpec(mesh.axis_names)
             absorb = jax.shard_map(
-                _absorb, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
+                absorb_blocks, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
             )
 
         def add(triangles: Array, entries: Array, owners: Any, root: Array, y: Array) -> PyTree:
@@ -192,16 +198,3 @@ class Blocks(Design):
 
 def _times(entries: Array, owners: Array | None, matrices: Array) -> Array:
     return dot(entries, matrices[0] if owners is None else matrices[owners])
-
-
-def _absorb(triangles: Array, rows: Array, owners: Array) -> Array:
-    """Each block of rows, (devices, blocks, width, k), taken into the triangle of its group."""
-    shards, count = owners.shape
-
-    def add(i: Array, triangles: Array) -> Array:
-        shard, block = jnp.divmod(i, count)
-        place = shard, owners[shard, block]
-        stacked = jnp.concatenate([triangles[place], rows[shard, block]])
-        return triangles.at[place].set(triangle(stacked))
-
-    return jax.lax.fori_loop(0, shards * count, add, triangles)

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh_tridiagonal
@@ -15,7 +14,7 @@ from ..._arrays import Numeric, Params, take, to_device, to_float
 from ..._linalg import add_to_diagonal
 from ..._progress import report
 from ...bases._waves import Sine
-from ...inference._compile import in_threads
+from ...inference._compile import for_many_rows, in_threads
 from ..model._design import Design, Rows
 from ._basis import places
 from ._close import TailShape
@@ -50,7 +49,7 @@ class Transform:
         self, design: Design, rows: Rows, wide: bool, tolerance: float | None = None
     ) -> None:
         self.wide = wide
-        with jax.enable_x64(wide):
+        with for_many_rows(wide):
             self.basis = Basis(
                 to_device(design.tables(rows, tolerance=tolerance)), design.expansion
             )
@@ -140,7 +139,7 @@ class Covariance:
             self._white.append(inputs.gain**2 * (np.diff(root.indptr) == 0))
         self._clustered, matrix = [root.shape[1] for root in roots], sparse.hstack(roots).tocoo()
         close = matrix.row.astype(np.int32), (size + matrix.col).astype(np.int32), matrix.data
-        with jax.enable_x64(self._wide):
+        with for_many_rows(self._wide):
             folds, close = to_device((self.spectra.folds, close if matrix.nnz else None))
         self.transform.basis = replace(self.transform.basis, folds=folds, close=close)
 
@@ -177,7 +176,7 @@ class Covariance:
                 params, self.terms, 1 / precision + _TAIL_SHARE * prior.tail
             )
         whitener, self._log_root = self._preconditioner.at(prior.spectrum.whole)
-        with jax.enable_x64(self._wide):
+        with for_many_rows(self._wide):
             variances, noise = to_device((to_float(prior.variances), to_float(self.noise)))
         self._system = System(self.transform.basis, variances, noise, whitener)
 

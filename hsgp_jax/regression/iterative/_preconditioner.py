@@ -9,14 +9,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from ..._arrays import Params, to_device, to_float
 from ..._progress import report
 from ...gp._points import Tables
 from ...gp._sizing import term_axes
-from ...inference._compile import in_threads
+from ...inference._compile import for_many_rows, in_threads
 from ..model._design import Design, Rows
 from ..subspace._sites import row_chunks
 from ._basis import places
@@ -87,14 +86,14 @@ class Preconditioner:
 
         parts = row_chunks(count, 8 * k * k)
         self._log_determinant = sum(in_threads(fill, parts, len(parts) > 1))
-        with jax.enable_x64(self._wide):
+        with for_many_rows(self._wide):
             sets, on_device = to_device((np.maximum(self._sets, 0), weights))
         self._local = Whitener(sets, on_device, len(noise))
         if self._layers.rank:
             self._gram = run(True, Whitener.gram, self._with(np.zeros((self._layers.rank,) * 2)))
 
     def _with(self, matrix: np.ndarray) -> Whitener:
-        with jax.enable_x64(True):
+        with for_many_rows(True):
             arrays = to_device((np.concatenate(self._index), to_float(matrix)))
         return replace(self._local, low_rank=LowRank(self._basis, *arrays))
 

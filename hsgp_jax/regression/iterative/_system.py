@@ -17,6 +17,7 @@ from ..._arrays import dot, to_float
 from ..._programs import compiled
 from ...gp._expansion import Expansion
 from ...gp._points import Tables
+from ...inference._compile import for_many_rows
 from ._broad import Fold, folded
 
 MOST_ITERATIONS = 400
@@ -36,7 +37,7 @@ def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:
 
 def run(wide: bool, method: Callable[..., Any], tree: PyTree, *arrays: PyTree) -> PyTree:
     """A method of one of these modules, compiled, from NumPy to NumPy; in float64 if `wide`."""
-    with jax.enable_x64(wide):
+    with for_many_rows(wide):
         result = _compiled(method)(tree, *map(to_float, arrays))
         return jax.tree.map(lambda a: np.asarray(a, np.float64), result)
 
