@@ -1,10 +1,11 @@
-"""python -m benchmarks [--quick] [core | models | a benchmark's name ...]"""
+"""python -m benchmarks [--quick] [core | models | gpu | a benchmark's name ...]"""
 
 import argparse
-import json
 import os
 import platform
-from importlib.metadata import version
+import sys
+from collections.abc import Callable, Iterator
+from importlib.metadata import distributions
 from pathlib import Path
 
 import jax
@@ -23,6 +24,9 @@ from . import (
     transforms,
     versus_gpjax,
 )
+from ._tools import Absent, Row
+from .gpu.fits import gpu_fits
+from .gpu.layer import gpu_layer
 from .models import (
     coverage,
     differential,
@@ -85,7 +89,38 @@ SUITES = {
         nowcast.calibration,
         nowcast.few_cases,
     ],
+    "gpu": [gpu_layer, gpu_fits],
 }
+# Those whose versions are recorded with the results, where they are installed.
+_PACKAGES = ("jax", "jaxlib", "numpy", "numpyro", "tinygp", "finufft", "gpjax", "gpytorch", "torch")
+
+
+def _machine() -> Row:
+    device = jnp.zeros(()).device
+    installed = {package.name: package.version for package in distributions()}
+    return {
+        "device": f"{device.device_kind} ({device.platform})",
+        "platform": platform.machine(),
+        "cores": os.cpu_count(),
+        "python": platform.python_version(),
+    } | {name: installed[name] for name in _PACKAGES if name in installed}
+
+
+def _run(benchmark: Callable[[bool], Iterator[Row]], run: Row, folder: Path) -> list[Row]:
+    """Its files are written after each row, so that a run which is cut short keeps what it has."""
+    name = benchmark.__name__
+    rows: list[Row] = []
+    try:
+        for row in benchmark(run["quick"]):
+            rows.append(row)
+            _report.write(name, rows, run, folder, [])
+    except Absent as reason:
+        print(f"Skipped {name}: {reason}", end="\n\n", flush=True)
+    if rows:
+        exponents = _report.plot(rows, folder / f"{name}.png") if "axis" in rows[0] else []
+        print(_report.write(name, rows, run, folder, exponents), end="\n\n", flush=True)
+    jax.clear_caches()
+    return rows
 
 
 def main() -> None:
@@ -102,29 +137,12 @@ def main() -> None:
     # peer's answer more coarsely than ours.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_default_matmul_precision", "highest")
-    device = jnp.zeros(()).device
-    machine = {
-        "device": f"{device.device_kind} ({device.platform})",
-        "platform": platform.machine(),
-        "cores": os.cpu_count(),
-    }
-    machine |= {name: version(name) for name in ("jax", "numpyro", "tinygp")}
+    run = {"machine": _machine(), "quick": options.quick}
+    faults = 0
     for benchmark in (f for name in options.names for f in choices[name]):
-        name, rows = benchmark.__name__, list(benchmark(options.quick))
-        if not rows:
-            continue
-        exponents = _report.plot(rows, options.output / f"{name}.png") if "axis" in rows[0] else []
-        text = "\n\n".join(
-            [
-                f"## {name}, on {machine['device']}",
-                *(_report.table(part) for part in (rows, exponents) if part),
-            ]
-        )
-        print(text, end="\n\n", flush=True)
-        (options.output / f"{name}.md").write_text(text + "\n", encoding="utf-8")
-        results = {"machine": machine, "quick": options.quick, "rows": rows, "exponents": exponents}
-        (options.output / f"{name}.json").write_text(json.dumps(results, indent=1, default=float))
-        jax.clear_caches()
+        faults += sum("fault" in row for row in _run(benchmark, run, options.output))
+    if faults:
+        sys.exit(f"{faults} rows of the tables above have a fault.")
 
 
 if __name__ == "__main__":

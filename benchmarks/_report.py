@@ -1,5 +1,6 @@
 """Rows of results as a Markdown table, fitted exponents and log-log plots."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -27,9 +28,22 @@ def _cell(value: Any) -> str:
 
 
 def table(rows: list[Row]) -> str:
-    names = [name for name in dict.fromkeys(name for row in rows for name in row) if name != "axis"]
+    """Rows are sorted by their "order", if they have one. Remarks come last in a row."""
+    rows = sorted(rows, key=lambda row: row.get("order", 0))
+    names = dict.fromkeys(name for row in rows for name in row if name not in ("axis", "order"))
+    names = sorted(names, key=lambda name: name in ("note", "fault"))
     lines = [names, ["---"] * len(names), *([_cell(row.get(n, "")) for n in names] for row in rows)]
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
+def write(name: str, rows: list[Row], run: Row, folder: Path, exponents: list[Row]) -> str:
+    """Write a benchmark's tables and its JSON into `folder`, and return the tables."""
+    heading = f"## {name}, on {run['machine']['device']}"
+    text = "\n\n".join([heading, *(table(part) for part in (rows, exponents) if part)])
+    (folder / f"{name}.md").write_text(text + "\n", encoding="utf-8")
+    results = run | {"rows": rows, "exponents": exponents}
+    (folder / f"{name}.json").write_text(json.dumps(results, indent=1, default=float))
+    return text
 
 
 def plot(rows: list[Row], path: Path) -> list[Row]:

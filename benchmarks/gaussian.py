@@ -6,24 +6,23 @@ from typing import Any
 
 import jax
 import numpy as np
-import tinygp
-from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import hsgp_jax as hs
-from hsgp_jax.sklearn import GPRegressor
 
-from ._tools import Row, agree, clock, compiled, isolated, noise, race, series
+from ._tools import Row, agree, clock, compiled, isolated, noise, peer, race, series
 from .pure import laplace_gradients
 
 PARAMS = (1.0, 0.3, 0.3)
 
 
 def _dense(params: Any, x: Any, y: Any) -> jax.Array:
+    tinygp = peer("tinygp")
     kernel = params[0] ** 2 * tinygp.kernels.Matern32(params[1])
     return tinygp.GaussianProcess(kernel, x, diag=params[2] ** 2).log_probability(y)
 
 
 def _quasiseparable(params: Any, x: Any, y: Any) -> jax.Array:
+    tinygp = peer("tinygp")
     kernel = tinygp.kernels.quasisep.Matern32(params[1], params[0])
     return tinygp.GaussianProcess(
         kernel, x, diag=params[2] ** 2, assume_sorted=True
@@ -45,6 +44,8 @@ def _sorted(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _gaussian_gradients(n: int) -> dict[str, tuple[Any, float]]:
+    # Imported here, so that its compile time does not include that.
+    peer("tinygp")
     x, y = _sorted(*_data(n))
     likelihood = hs.MarginalLikelihood(hs.HSGP(hs.Matern32(), x, m=256, c=1.8), x, y)
     return {
@@ -141,9 +142,16 @@ def fits(quick: bool) -> Iterator[Row]:
 
 def _estimator(n: int, ours: bool) -> tuple[list[float], np.ndarray, np.ndarray]:
     x, y = _data(n)
+    exact = peer("sklearn.gaussian_process")
+    kernels = exact.kernels
     # The peer starts near the optimum, and makes one start.
     kernel = kernels.ConstantKernel() * kernels.Matern(0.2, nu=2.5) + kernels.WhiteKernel(0.1)
-    model = GPRegressor() if ours else GaussianProcessRegressor(kernel, normalize_y=True)
+    if ours:
+        from hsgp_jax.sklearn import GPRegressor
+
+        model = GPRegressor()
+    else:
+        model = exact.GaussianProcessRegressor(kernel, normalize_y=True)
 
     def run() -> tuple[np.ndarray, np.ndarray]:
         return model.fit(x[:, None], y).predict(np.linspace(-1, 1, 1000)[:, None], return_std=True)

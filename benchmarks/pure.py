@@ -103,9 +103,11 @@ def single_precision(quick: bool) -> Iterator[Row]:
         yield row
 
 
-def _dense_laplace(params: Any, x: Any, y: Any) -> jax.Array:
-    """For counts, by Rasmussen and Williams' algorithm 3.1; a last step carries the derivative."""
-    k = hs.Matern32(*params)(x)
+def dense_laplace(k: jax.Array, y: Any) -> tuple[jax.Array, jax.Array]:
+    """The log marginal likelihood of counts, and K⁻¹ times the mode of their log means.
+
+    It is Rasmussen and Williams' algorithm 3.1, in which a last step carries the derivative.
+    """
 
     def step(k: jax.Array, f: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         root = jnp.exp(f / 2)
@@ -121,7 +123,8 @@ def _dense_laplace(params: Any, x: Any, y: Any) -> jax.Array:
         (jnp.log(y + 0.5), jnp.full_like(y, jnp.inf)),
     )
     f, duals, _ = step(k, mode)
-    return L.poisson(y, f).sum() - f @ duals / 2 - jnp.log(jnp.diag(step(k, f)[2])).sum()
+    lower = step(k, f)[2]
+    return L.poisson(y, f).sum() - f @ duals / 2 - jnp.log(jnp.diag(lower)).sum(), duals
 
 
 def laplace_gradients(n: int) -> dict[str, tuple[Any, float]]:
@@ -134,8 +137,11 @@ def laplace_gradients(n: int) -> dict[str, tuple[Any, float]]:
             eqx.tree_at(lambda gp: gp.kernel, gp, hs.Matern32(*params)), x, y, L.Poisson()
         ).log_marginal_likelihood
 
+    def dense(params: Any, x: Any, y: Any) -> jax.Array:
+        return dense_laplace(hs.Matern32(*params)(x), y)[0]
+
     gp = hs.HSGP(hs.Matern32(), x, m=256, c=1.8)
     return {
         "hsgp-jax, Laplace": compiled(jax.value_and_grad(ours), params, gp.prepare(x), y),
-        "dense Laplace": compiled(jax.value_and_grad(_dense_laplace), params, x, y),
+        "dense Laplace": compiled(jax.value_and_grad(dense), params, x, y),
     }

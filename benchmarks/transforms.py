@@ -3,12 +3,11 @@
 import itertools
 from collections.abc import Callable, Iterator
 
-import finufft
 import numpy as np
 
 import hsgp_jax as hs
 
-from ._tools import Row, agree, clock, compiled, noise, race
+from ._tools import Row, agree, clock, compiled, noise, peer, race
 from .layer import C, gradient, layer
 
 CASES = [
@@ -46,7 +45,7 @@ def _peers(x: np.ndarray, modes: np.ndarray) -> dict[str, Callable[[], np.ndarra
             "upsampfac": oversampling,
             "nthreads": threads,
         }
-        plan = finufft.Plan(2, modes.shape, isign=1, **options)
+        plan = peer("finufft").Plan(2, modes.shape, isign=1, **options)
         plan.setpts(*np.ascontiguousarray((x.T / C + 1) * np.pi / 2, np.float32))
 
         def call() -> np.ndarray:
@@ -69,8 +68,8 @@ def transforms(quick: bool) -> Iterator[Row]:
         ours, compiling = compiled(gradient(layer(gp)), params, points, y)
         raw, _ = compiled(gradient(layer(gp)), params, x, y)
         peers = _peers(x, _exponentials((np.asarray(gp.scales()) * params[2]).reshape(m)))
-        for peer in peers.values():
-            agree(layer(gp)(params, points), peer(), 1e-3)
+        for theirs in peers.values():
+            agree(layer(gp)(params, points), theirs(), 1e-3)
         agree(raw(), ours(), 1e-3)
         times = race({"ours": ours, "raw": raw} | peers, 0.3)
         best = min(times[name] for name in peers)

@@ -5,8 +5,6 @@ We fit to convergence. GPJax gets the fewest steps and inducing points that come
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 import jax
@@ -16,7 +14,7 @@ from scipy import special, stats
 
 import hsgp_jax as hs
 
-from ._tools import Row, clock, compiled, race, series
+from ._tools import Absent, Row, clock, compiled, peer, race, series
 from .pure import FAMILIES, responses
 
 # Nats a held-out row; and the seconds of one attempt, after which a method is given up.
@@ -129,11 +127,10 @@ def _compare(name: str, n: int) -> Row:
 
 def gpjax(quick: bool) -> Iterator[Row]:
     """Matérn 5/2 on scattered rows: ours in float32, and GPJax in the float64 that it asks for."""
-    if quick or not find_spec("gpjax"):
-        print("Skipped: the comparison with GPJax needs the gpjax extra, and has no quick form.")
-        return
+    if quick:
+        raise Absent("the comparison with GPJax has no quick form.")
     # Imported within a trace, it would keep tracers as its constants.
-    import_module("gpjax")
+    peer("gpjax")
     for name in ("gaussian", "poisson"):
         for n in (10**3, 10**4, 10**5):
             yield _compare(name, n)

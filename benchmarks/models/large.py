@@ -4,16 +4,16 @@ import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-import tinygp
 from scipy import optimize, stats
 
 import hsgp_jax as hs
 
-from .._tools import Row, clock, data_file, isolated, noise
+from .._tools import Row, clock, data_file, isolated, noise, peer
 from ..studies import has_mgcv
 
 TRUTH = {"alpha": 1.0, "sigma": 0.3}
@@ -95,7 +95,8 @@ def field(quick: bool) -> Iterator[Row]:
         yield row | {"peak GB": peak}
 
 
-def _process(params: jax.Array, x: np.ndarray) -> tinygp.GaussianProcess:
+def _process(params: jax.Array, x: np.ndarray) -> Any:
+    tinygp = peer("tinygp")
     kernel = tinygp.kernels.quasisep.Matern32(params[1], params[0])
     return tinygp.GaussianProcess(kernel, x, diag=params[2] ** 2, assume_sorted=True)
 
@@ -116,6 +117,8 @@ def _ours(x: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
 
 def _tinygp(x: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     """By L-BFGS from half to twice the truth, which is a better start than ours."""
+    # Imported here, so that its time does not include that.
+    peer("tinygp")
     jax.config.update("jax_enable_x64", True)
     step = jax.jit(
         jax.value_and_grad(

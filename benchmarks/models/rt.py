@@ -76,7 +76,7 @@ def _epidemic(
         [1.2, 1.1, 1, 1, 1, 0.9, 0.8], len(r)
     )
     return {
-        "date": np.datetime64("2024-01-01") + np.arange(len(r)),
+        "date": np.datetime64("2024-01-01") + np.arange(len(r)).astype("timedelta64[D]"),
         "confirm": rng.poisson(rng.gamma(phi, mean / phi)),
     }
 

@@ -1,0 +1,1 @@
+"""The `gpu` suite: the layer and the pure fits at sizes that fill an accelerator."""
