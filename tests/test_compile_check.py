@@ -4,9 +4,10 @@ import subprocess
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
-from tools import accounts, compile_check, compilers, fingerprints
+from tools import accounts, compile_check, compilers
 
 HEADER = "Iface\tDestination\tGateway\n"
 
@@ -41,41 +42,53 @@ def test_it_refuses_to_run_without_unshare(monkeypatch):
 
 def test_each_budget_can_fail():
     case = accounts.cases()[0]
-    sound = compilers.Account(1.0, 60 * case.rows, 0.0, False, "tensor<3xf32>", set())
-    assert not list(accounts.faults(case, sound, 200))
-    poor = compilers.Account(11.0, 70 * case.rows, 0.0, True, "callback tensor<3xf64>", set())
-    assert len(list(accounts.faults(case, poor, 300))) == 6
+    within = 30 * case.rows + 2**28
+    sound = compilers.Account(1.0, within, 60, 0.0, False, "tensor<3xf32>", set())
+    assert not list(accounts.faults(case, "cuda", sound, 200))
+    # A TPU has smaller chunks, and so more of them.
+    on_tpu = list(accounts.faults(case, "tpu", sound._replace(turns=1000), 200))
+    assert len(on_tpu) == 1 and "MB held" in on_tpu[0]
+    poor = compilers.Account(11.0, 2 * within, 70, 0.0, True, "callback tensor<3xf64>", set())
+    assert len(list(accounts.faults(case, "cuda", poor, 300))) == 7
 
 
-def test_only_the_program_on_record_passes_without_a_compiler(tmp_path, monkeypatch):
-    def case(on_tpu, on_cpu=jnp.sin):
-        def program(x):
-            return jax.lax.platform_dependent(x, tpu=on_tpu, default=on_cpu)
+def in_float64(x):
+    with jax.enable_x64(True):
+        return jnp.sin(x.astype(jnp.float64)).astype(x.dtype)
 
-        return accounts.Case("wave", 100, lambda n: (program, jnp.zeros(n)), 64, 250)
 
-    path, sine = tmp_path / "record.json", case(jnp.sin)
-    fingerprints.record([sine], path)
-    assert fingerprints.unchanged([case(jnp.sin, jnp.cos)], path)
-    for changed in (case(jnp.cos), sine._replace(held=32), sine._replace(name="new")):
-        assert not fingerprints.unchanged([sine, changed], path)
-    assert not fingerprints.unchanged([], path)
-    monkeypatch.setattr(jax, "__version__", "99.0.0")
-    assert not fingerprints.unchanged([sine], path)
+@pytest.mark.parametrize(
+    ("on_tpu", "fault"),
+    [
+        (lambda x: x.at[3].add(1), ""),
+        (lambda x: x.at[x.astype(jnp.int32)].add(1), "a scatter"),
+        (lambda x: jax.pure_callback(np.sin, jax.typeof(x), x), "a host callback"),
+        (in_float64, "float64"),
+    ],
+)
+def test_without_a_compiler_the_text_for_a_tpu_is_checked(on_tpu, fault, capsys):
+    def program(x):
+        return jax.lax.platform_dependent(x, tpu=on_tpu, default=jnp.sin)
+
+    case = accounts.Case("wave", 100, lambda n: (program, jnp.zeros(n)), 64, 0)
+    assert accounts.report_without_compiler([case]) == (not fault)
+    printed = capsys.readouterr().out
+    assert "Nothing was compiled" in printed and f"| wave | {fault} |" in printed
+    assert not accounts.report_without_compiler([])
 
 
 @pytest.mark.parametrize(
     ("missing", "failing", "steps", "passed"),
     [
-        ("", "", ["tpu", "record", "cuda"], True),
+        ("", "", ["tpu", "cuda"], True),
         ("", "tpu", ["tpu", "cuda"], False),
-        ("tpu", "", ["compare", "cuda"], True),
-        ("tpu", "compare", ["compare", "cuda"], False),
-        ("tpu", "cuda", ["compare", "cuda"], False),
+        ("tpu", "", ["--lower", "cuda"], True),
+        ("tpu", "--lower", ["--lower", "cuda"], False),
+        ("tpu", "cuda", ["--lower", "cuda"], False),
         ("cuda", "", [], False),
     ],
 )
-def test_the_record_is_written_only_after_the_compiler_passes(
+def test_a_tpu_program_is_compiled_wherever_libtpu_installs(
     missing, failing, steps, passed, monkeypatch
 ):
     taken = []

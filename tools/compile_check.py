@@ -1,6 +1,7 @@
 """Compile for a TPU and a GPU with their real compilers and no device, and hold to the budgets.
 
-The compilers go in a folder of their own. Only `inside` loads them, with no network.
+The compilers go in a folder of their own. Only `inside` loads them, with no network. Where pip
+cannot install libtpu, the programs are lowered for a TPU and their text is checked instead.
 """
 
 import os
@@ -63,6 +64,12 @@ def inside(folder: str, platform: str, *words: str) -> None:
     sys.exit(not accounts.report(Path(folder), platform, words))
 
 
+def lower_only(*words: str) -> None:
+    from . import accounts
+
+    sys.exit(not accounts.report_without_compiler(accounts.cases(words)))
+
+
 def main(*words: str) -> None:
     """With `words`, only the programs whose names have one of them."""
     prefix, tpu, cuda = without_network(), install("tpu"), install("cuda")
@@ -70,21 +77,19 @@ def main(*words: str) -> None:
         sys.exit("The CUDA compiler could not be installed; pip says why above.")
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "TPU_SKIP_MDS_QUERY": "1"}
 
-    def passes(tool: str, *arguments: str) -> bool:
-        command = [*prefix, sys.executable, "-m", f"tools.{tool}", *arguments, *words]
+    def passes(*arguments: str) -> bool:
+        command = [*prefix, sys.executable, "-m", "tools.compile_check", *arguments, *words]
         return subprocess.run(command, cwd=ROOT, env=environment).returncode == 0
 
-    if tpu is None:
-        print("libtpu could not be installed, so nothing is compiled for a TPU.", flush=True)
-        sound = passes("fingerprints", "compare")
-    else:
-        sound = passes("compile_check", "--inside", str(tpu), "tpu")
-        sound = sound and passes("fingerprints", "record")
-    sys.exit(not (passes("compile_check", "--inside", str(cuda), "cuda") and sound))
+    on_tpu = passes("--lower") if tpu is None else passes("--inside", str(tpu), "tpu")
+    on_gpu = passes("--inside", str(cuda), "cuda")
+    sys.exit(not (on_tpu and on_gpu))
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--inside"]:
         inside(*sys.argv[2:])
+    elif sys.argv[1:2] == ["--lower"]:
+        lower_only(*sys.argv[2:])
     else:
         main(*sys.argv[1:])

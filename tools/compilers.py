@@ -11,6 +11,7 @@ import jax
 from jax.experimental import topologies
 
 _FACTORIZATION = r'call_target="([^"]*(?:solver|Cholesky|Qr|Invert|trsm|Solve)[^"]*)'
+_KNOWN_TURNS = r'"known_trip_count":\{"n":"(\d+)"'
 _A100 = {
     "core_count": 108,
     "fpus_per_core": 64,
@@ -36,10 +37,25 @@ _A100 = {
 class Account(NamedTuple):
     seconds: float  # of the processor, to trace and compile
     held: int  # bytes of arguments and temporaries
+    turns: int  # the most of any loop whose length is known
     moved: float  # bytes read or written, with the body of a loop counted once; only for a TPU
     swaps: bool  # whether the code has a compare-and-swap; only for CUDA
     source: str  # as JAX wrote it
     calls: set[str]  # of the factorizations, as the compiler left them
+
+
+def lower_for_tpu(function: Callable[..., Any], *args: Any) -> str:
+    """The text of the program that JAX would give to a TPU's compiler, which this does not need."""
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), args)
+    traced = jax.jit(lambda *args: function(*args)).trace(*shapes)
+    try:
+        return traced.lower(lowering_platforms=("tpu",)).as_text()
+    except ValueError:
+        # A callback cannot be lowered without the device, but the trace names it too.
+        trace = str(traced.jaxpr)
+        if "callback" not in trace:
+            raise
+        return trace
 
 
 class Compiler:
@@ -80,6 +96,7 @@ class Compiler:
         return Account(
             seconds,
             memory.argument_size_in_bytes + memory.temp_size_in_bytes,
+            max(map(int, re.findall(_KNOWN_TURNS, program.as_text())), default=1),
             program.cost_analysis()["bytes accessed"] if self.platform == "tpu" else float("nan"),
             bool(re.search(r"\batom\.[\w.]*cas\b", code)),
             lowered.as_text(),
