@@ -3,10 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # The workers have a core each, so more threads would only spin against one another.
-test test-oldest: export OPENBLAS_NUM_THREADS := 1
+test test-full test-device test-oldest: export OPENBLAS_NUM_THREADS := 1
 PYTEST := python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-oldest lint notebooks bench bench-models bench-quick api install-check compile-check
+.PHONY: demo test test-full test-device test-oldest lint notebooks bench bench-gpu bench-models bench-quick api install-check compile-check
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -23,7 +23,14 @@ demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/$(PYTEST)
+	$(BIN)/$(PYTEST) -m "not slow"
+
+test-full: test
+	$(BIN)/$(PYTEST) -m slow
+
+# The core, on whatever device JAX finds. To take a GPU's branches on the CPU, add: PRETEND=gpu
+test-device: $(VENV)/.dev
+	$(BIN)/$(PYTEST) -m device $(if $(PRETEND),--pretend $(PRETEND))
 
 .venv-oldest/.ready: pyproject.toml
 	$(PYTHON) -m venv --clear .venv-oldest
@@ -48,11 +55,15 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --editable ".[gpjax]" "jax[$(JAX)]"
 	$(BIN)/python -m benchmarks core
 
+bench-gpu: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --editable ".[gpytorch]" "jax[$(JAX)]"
+	$(BIN)/python -m benchmarks gpu
+
 bench-models: $(VENV)/.dev
 	$(BIN)/python -m benchmarks models
 
 bench-quick: $(VENV)/.dev
-	$(BIN)/python -m benchmarks --quick --output output/benchmarks-quick core models
+	$(BIN)/python -m benchmarks --quick --output output/benchmarks-quick core models gpu
 
 api: $(VENV)/.dev
 	$(BIN)/python tools/api_reference.py

@@ -29,6 +29,7 @@ def exact():
     return solved.T @ Y, np.sqrt(np.diag(GP.covariance(NEW) - cross.T @ solved))
 
 
+@pytest.mark.slow
 def test_nuts_and_svi_predict_as_the_exact_posterior():
     mean, sd = exact()
 

@@ -4,6 +4,7 @@ import weakref
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from conftest import compilations
 
 import hsgp_jax as hs
@@ -18,6 +19,7 @@ def test_constants_that_are_equal_are_told_apart():
     assert names == []
 
 
+@pytest.mark.slow
 def test_a_program_is_let_go_after_64_others():
     def loss(a):
         return jnp.sum((a - 1) ** 2)

@@ -11,12 +11,14 @@ from hsgp_jax.sklearn import GPRegressor
 
 
 # Those checks fit noise and noiseless labels, of which a fit may well warn.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @parametrize_with_checks([GPRegressor()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 def test_a_pipeline_in_two_processes(rng):
     x = rng.normal(size=(200, 5))
     y = np.sin(2 * x[:, 0]) + x[:, 1] ** 2 + 0.1 * rng.normal(size=200)
@@ -36,6 +38,7 @@ def test_it_is_the_fit_and_answers_anywhere(rng):
     assert_allclose(GPRegressor().fit(x, np.full(80, 3.0)).predict(x), 3, atol=1e-3)
 
 
+@pytest.mark.quick_cases("10-*")
 @pytest.mark.parametrize(
     "columns, function, joint",
     [

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import hsgp_jax as hs
+from hsgp_jax._arrays import on_cpu
 
 KEY = jax.random.key(1)
 TOLERANCE = {"float32": 1e-5, "float64": 1e-8}
@@ -21,6 +22,11 @@ def assert_close(actual, expected, precision):
     assert (
         np.abs(np.asarray(actual) - expected).max() <= TOLERANCE[precision] * np.abs(expected).max()
     )
+
+
+def taken(strategy):
+    """What stands for a CPU's strategy on the device that the test runs on."""
+    return strategy if on_cpu() or strategy == "dense" else "contraction"
 
 
 def sines(x, m):
@@ -48,6 +54,7 @@ def assert_features(gp, x, strategy, precision, rng):
     assert_close(gradient, phi.T @ (cotangent[:, :1] * picked), precision)
 
 
+@pytest.mark.device
 @pytest.mark.parametrize("m", [5, 700])
 @pytest.mark.parametrize("inputs", INPUTS)
 def test_strategies_compute_the_defining_sum(inputs, m, precision, strict, rng):
@@ -60,12 +67,13 @@ def test_strategies_compute_the_defining_sum(inputs, m, precision, strict, rng):
     even = inputs in ("even", "descending") or (inputs, precision) == ("rounded", "float32")
     for strategy in ["dense", "scattered", "auto"] + ["grid"] * even:
         points = gp.prepare(x, strategy)
-        assert strategy in ("auto", points.strategy)
+        assert strategy == "auto" or points.strategy == taken(strategy)
         value, gradient = value_and_transpose(gp, points, cotangent)
         assert_close(value, phi @ np.asarray(gp.beta, np.float64), precision)
         assert_close(gradient, phi.T @ cotangent, precision)
 
 
+@pytest.mark.device
 def test_second_derivatives_and_vmap():
     x = np.linspace(3, 7, 500)
     gp = hs.HSGP(hs.Matern32(), x, m=40, key=KEY)
@@ -81,6 +89,7 @@ def test_second_derivatives_and_vmap():
         assert_close(hessians(gp.prepare(x, strategy)), hessians(gp.prepare(x, "dense")), "float32")
 
 
+@pytest.mark.quick_cases("grid-float32")
 @pytest.mark.parametrize(
     "strategy, precision",
     [("dense", "float32"), ("grid", "float32"), ("scattered", "float64")],
@@ -93,6 +102,7 @@ def test_periodic_levels_and_groups(strategy, precision, rng):
     assert_features(gp, x, strategy, precision, rng)
 
 
+@pytest.mark.device
 def test_long_traced_inputs_and_their_derivative(x64, rng):
     x = rng.uniform(3, 7, 300_007)
     gp = hs.HSGP(hs.Matern32(1, 0.2), [3, 7], m=100, c=1.5, key=KEY)
@@ -132,6 +142,8 @@ def assert_defining_sum(gp, x, points, precision, rng):
     assert_close(gradient, scales * transposed.ravel(), precision)
 
 
+@pytest.mark.quick_cases("float32-*")
+@pytest.mark.device
 @pytest.mark.parametrize("inputs", PLANES)
 def test_patches_compute_the_defining_sum(inputs, precision, strict, rng):
     x = PLANES[inputs](rng)
@@ -139,10 +151,11 @@ def test_patches_compute_the_defining_sum(inputs, precision, strict, rng):
     m = (9, 14, 6) if dims == 3 else (45, 23)
     gp = hs.HSGP(hs.Matern32(1, 1e-4), [[3] * dims, [7] * dims], m=m, c=1.5, key=KEY)
     points = gp.prepare(x, "scattered")
-    assert points.strategy == "patches"
+    assert points.strategy == taken("patches")
     assert_defining_sum(gp, x, points, precision, rng)
 
 
+@pytest.mark.slow
 def test_the_highest_frequencies_alone(precision, rng):
     x = rng.uniform(3, 7, (20_000, 2))
     gp = hs.HSGP(hs.Matern32(1, 1e-4), [[3, 3], [7, 7]], m=(60, 50), c=1.5)
@@ -151,6 +164,7 @@ def test_the_highest_frequencies_alone(precision, rng):
     assert_close(value, sines(x[:, 0], 60)[:, -1] * sines(x[:, 1], 50)[:, -1], precision)
 
 
+@pytest.mark.quick_cases("m0-*")
 @pytest.mark.parametrize(
     "m, n, strategy",
     [
@@ -167,6 +181,7 @@ def test_a_long_axis_many_chunks_and_few_points(m, n, strategy, x64, rng):
     assert_defining_sum(gp, x, points, "float64", rng)
 
 
+@pytest.mark.slow
 def test_a_product_with_a_period_levels_and_groups(rng):
     x = {
         "t": rng.uniform(-30, 30, 3001),
@@ -179,6 +194,7 @@ def test_a_product_with_a_period_levels_and_groups(rng):
     assert_features(gp, x, "scattered", "float32", rng)
 
 
+@pytest.mark.slow
 def test_traced_points_in_a_plane_and_their_derivatives(x64, rng):
     x = rng.uniform(3, 7, (60_001, 2))
     gp = hs.HSGP(hs.Matern32(1, 0.2), [[3, 3], [7, 7]], m=(70, 60), c=1.5, key=KEY)

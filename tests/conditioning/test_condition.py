@@ -37,6 +37,7 @@ def assert_dense(posterior, x, terms, new, tolerance=2e-3):
     assert_matches(posterior, dense, covariance(gp, new, x), covariance(gp, new), [new], tolerance)
 
 
+@pytest.mark.quick_cases("gaussian", "poisson")
 @pytest.mark.parametrize("name", [name for name in FAMILIES if name != "student_t"])
 def test_each_family_has_the_dense_posterior(name, rng, strict):
     y, known = simulate(name, 1 + np.sin(X), rng)
@@ -82,6 +83,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.quick_cases("plane")
 @pytest.mark.parametrize("name", KERNELS)
 def test_every_kind_of_kernel_on_prepared_points(name, rng):
     x = np.column_stack([X, rng.uniform(-5, 5, 80), rng.integers(0, 3, 80)])
@@ -91,6 +93,8 @@ def test_every_kind_of_kernel_on_prepared_points(name, rng):
     assert_dense(posterior, x, lambda f: stats.norm.logpdf(y, f, np.hypot(0.3, se)), x[:6])
 
 
+@pytest.mark.device
+@pytest.mark.quick_cases("*-Matern52*")
 @pytest.mark.parametrize("kernel", [hs.Matern52(1.2, 1.5), hs.Periodic(period=3.0)], ids=repr)
 def test_many_rows_on_one_axis(kernel, precision, rng):
     """They take a transform. Repeated rows are few to the dense answer, which weights them."""
@@ -100,6 +104,8 @@ def test_many_rows_on_one_axis(kernel, precision, rng):
     assert_dense(posterior, X, lambda f: 20 * log_density("poisson", y)(f), NEW, tolerance)
 
 
+@pytest.mark.device
+@pytest.mark.slow
 def test_groups_are_independent_series(rng):
     group = rng.choice([0, 1, 3], 80, p=[0.7, 0.2, 0.1])
     y, codes = simulate("poisson", np.sin(X + group), rng)[0], np.arange(7) % 4
@@ -115,6 +121,8 @@ def test_groups_are_independent_series(rng):
     assert_allclose(posterior.covariance(NEW)[:, :, 2], covariance(layer(), NEW), atol=1e-5)
 
 
+@pytest.mark.device
+@pytest.mark.quick_cases("float32")
 def test_gradients_in_everything_with_missing_rows(rng, precision):
     y = simulate("negative_binomial", 1 + np.sin(X), rng)[0]
     seen, moves = np.arange(80) % 7 > 0, rng.normal(size=(2, 80))
@@ -141,6 +149,7 @@ def test_gradients_in_everything_with_missing_rows(rng, precision):
     assert_allclose(jax.jit(jax.jacrev(ours))(at).T, slope(dense, at), tolerance, tolerance)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_those_in_y(rng, x64):
     y, move = rng.normal(size=(2, 80))
 
@@ -159,6 +168,7 @@ def test_second_derivatives_and_those_in_y(rng, x64):
     assert_allclose(jax.jit(jax.hessian(ours))(at), [expected] * 2, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.device
 def test_updates_in_a_scan_equal_all_the_rows_at_once(rng):
     y = simulate("gaussian", np.sin(X), rng)[0]
     first = hs.condition(layer(), X[:8], np.full(8, np.nan), L.Gaussian(0.3))
@@ -168,6 +178,7 @@ def test_updates_in_a_scan_equal_all_the_rows_at_once(rng):
     assert_dense(last, X, log_density("gaussian", y), NEW)
 
 
+@pytest.mark.slow
 def test_an_update_of_counts_takes_the_posterior_as_its_prior(rng):
     y = simulate("poisson", 1 + np.sin(X), rng)[0]
     first = hs.condition(layer(), X[:40], y[:40], L.Poisson(), offset=1.0)
@@ -182,6 +193,7 @@ def test_an_update_of_counts_takes_the_posterior_as_its_prior(rng):
     assert_allclose(gain, dense.evidence, atol=5e-3)
 
 
+@pytest.mark.device
 def test_a_draw_is_one_function_with_the_posteriors_moments(rng):
     posterior = hs.condition(layer(), X, simulate("gaussian", np.sin(X), rng)[0], L.Gaussian(0.3))
     draw = posterior.sample(jax.random.key(0))
@@ -193,6 +205,7 @@ def test_a_draw_is_one_function_with_the_posteriors_moments(rng):
     assert_allclose(np.cov(draws.T), posterior.covariance(NEW) / np.outer(sd, sd), atol=0.04)
 
 
+@pytest.mark.device
 def test_a_traced_bad_row_spoils_only_its_own_fit(rng):
     y = np.tile(simulate("poisson", np.sin(X), rng)[0], (6, 1))
     x, weights, offset = np.tile(X, (6, 1)), np.ones((6, 80)), np.zeros((6, 80))

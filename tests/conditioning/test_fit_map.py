@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import hsgp_jax as hs
+from hsgp_jax.conditioning._hyper import chosen_priors
 
 X = np.random.default_rng(1).uniform(0, 10, 200)
 NEW = np.linspace(0, 10, 7)
@@ -41,6 +42,7 @@ def assert_same_mode(posterior, fit, rtol=0.01):
     assert_allclose(posterior.log_marginal_likelihood, fit.log_marginal_likelihood, atol=0.05)
 
 
+@pytest.mark.quick_cases("gaussian", "poisson")
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_mode_of_fit(name, rng):
     y, known = simulate(name, 1 + np.sin(X), rng)
@@ -49,6 +51,7 @@ def test_the_mode_of_fit(name, rng):
     assert_same_mode(posterior, host_fit(layer(), X, y, name, **known))
 
 
+@pytest.mark.device
 @pytest.mark.parametrize("rho", [1e-3, 1e3])
 def test_a_poor_start_and_other_units_change_nothing(rho, rng):
     y = simulate("gaussian", np.sin(2.5 * X), rng)[0]
@@ -58,6 +61,7 @@ def test_a_poor_start_and_other_units_change_nothing(rho, rng):
     assert_allclose(posterior.mean(NEW), fit.predict(NEW).mean, atol=30)
 
 
+@pytest.mark.slow
 def test_priors_known_noise_weights_and_an_offset(rng):
     rows = {"se": rng.uniform(0, 0.4, 200), "weights": rng.uniform(0, 2, 200), "offset": X / 3}
     y = simulate("gaussian", 5 + np.sin(X) + X / 3, rng)[0]
@@ -67,6 +71,18 @@ def test_priors_known_noise_weights_and_an_offset(rng):
     assert_allclose(posterior.intercept, fit.params["intercept"], rtol=1e-3)
 
 
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_prior_for_each_parameter_can_be_given_under_jit(name):
+    likelihood = FAMILIES[name][0]()
+    priors = dict.fromkeys(["alpha", "rho", *likelihood._parameters()], dist.Beta(2.0, 2.0))
+    if name == "student_t":
+        priors["nu"] = dist.Uniform(3.0, 9.0)
+    chosen = []
+    jax.make_jaxpr(lambda: chosen.extend(chosen_priors(layer(), likelihood, priors, False)))()
+    assert set(chosen) == set(priors)
+
+
+@pytest.mark.slow
 def test_the_names_of_a_sum_with_a_warped_term(rng):
     kernel = hs.Warped(hs.SquaredExponential()) + hs.Periodic(period=2.0)
     gp, x = hs.HSGP(kernel, X - 5, m=(24, 4), c=(4.0, None)), X - 5
@@ -80,6 +96,7 @@ def test_the_names_of_a_sum_with_a_warped_term(rng):
     assert_allclose(*(jax.tree.leaves(gp.kernel) for gp in (posterior.gp, fit.model)), atol=0.01)
 
 
+@pytest.mark.quick_cases("adam")
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optax_optimizer(optimizer, rng):
     y = simulate("poisson", 1 + np.sin(X), rng)[0]
@@ -87,6 +104,7 @@ def test_any_optax_optimizer(optimizer, rng):
     assert_same_mode(posterior, host_fit(layer(), X, y, "poisson"))
 
 
+@pytest.mark.slow
 def test_a_search_that_is_cut_short_says_so(rng):
     y = simulate("gaussian", np.sin(X), rng)[0]
     assert not hs.fit_map(
@@ -94,6 +112,8 @@ def test_a_search_that_is_cut_short_says_so(rng):
     ).converged
 
 
+@pytest.mark.device
+@pytest.mark.quick_cases("gaussian")
 @pytest.mark.parametrize("name", ["gaussian", "poisson"])
 def test_groups_share_the_hyperparameters_and_the_intercept(name, rng):
     group, codes = rng.integers(0, 3, 200), np.arange(7) % 3
@@ -135,6 +155,7 @@ class Contaminated(L.Likelihood):
         )
 
 
+@pytest.mark.slow
 def test_a_likelihood_of_ones_own_has_its_leaves_fitted(rng):
     y = 300 + np.sin(X) + 0.2 * rng.normal(size=200) * np.where(rng.uniform(size=200) < 0.1, 10, 1)
     priors = {"alpha": 1.0, "rho": 2.0, "intercept": dist.Normal(300.0, 3.0)}
@@ -153,6 +174,8 @@ def test_a_likelihood_of_ones_own_has_its_leaves_fitted(rng):
     assert_allclose(posterior.log_marginal_likelihood, -best.fun, atol=0.02)
 
 
+@pytest.mark.device
+@pytest.mark.slow
 def test_a_ragged_batch_with_bad_members(rng):
     y = simulate("poisson", np.tile(1 + np.sin(X), (5, 1)), rng)[0]
     y[1, 120:], y[2], y[3, 5] = np.nan, np.nan, -1
@@ -164,6 +187,7 @@ def test_a_ragged_batch_with_bad_members(rng):
         assert_same_mode(jax.tree.map(lambda a, i=i: a[i], fits), fit)
 
 
+@pytest.mark.quick_cases("gaussian")
 @pytest.mark.parametrize("name", ["gaussian", "poisson"])
 def test_derivatives_are_implicit(name, rng, x64):
     y, move = simulate(name, 1 + np.sin(X), rng)[0], rng.normal(size=200)
@@ -181,6 +205,7 @@ def test_derivatives_are_implicit(name, rng, x64):
     assert_allclose(jax.jit(jax.jacrev(summary))(np.zeros(3)).T, expected, rtol=0.02, atol=2e-3)
 
 
+@pytest.mark.quick_cases("gaussian-1000")
 @pytest.mark.parametrize(
     ("name", "n"), [("gaussian", 1000), ("gaussian", 200_000), ("poisson", 200_000)]
 )
@@ -199,6 +224,7 @@ def test_float32_finds_float64s_mode(name, n, rng):
     assert_allclose(*found, rtol=0.01)
 
 
+@pytest.mark.device
 def test_gaussian_map_in_float32(rng):
     x = rng.uniform(-1, 1, 100_000)
     gp = hs.HSGP(hs.Matern52(1, 0.3), [-1, 1], m=128, c=3)

@@ -203,6 +203,19 @@ case(
 )
 
 
+@pytest.mark.slow_cases(
+    "multivariate",
+    "weeks",
+    "negative scale",
+    "distribution",
+    "twice",
+    "weights",
+    "regions",
+    "undated",
+    "delay family",
+    "cumulative truncation",
+    "nothing yet",
+)
 @pytest.mark.parametrize("name", CASES)
 def test_advice_works(name):
     CASES.follow(name)

@@ -22,6 +22,7 @@ def renewed(r, first, imported=0.0):
     return np.array(cases[4:])
 
 
+@pytest.mark.slow
 def test_a_sharp_outbreak_fights_the_prior():
     data = table([3, 16, 28, 58, 86, 105, 116, 71, 20, 16, 12, 7, 5, 2])
     generation = epi.discretize(dist.Gamma(4, 1.5), 14)
@@ -59,6 +60,7 @@ def test_a_changed_rhythm(counts):
         assert len(fit.rt()) == 77
 
 
+@pytest.mark.slow
 def test_an_abrupt_fall(rng):
     r = np.r_[np.full(28, 1.6), np.full(12, 0.8)]
     data = table(rng.poisson(renewed(np.r_[np.full(8, 1.6), r], 1.0)[8:]))
@@ -75,6 +77,7 @@ def test_overdispersion_under_poisson(rng):
     assert epi.estimate_rt(data, G).params["phi"] == pytest.approx(5, rel=0.4)
 
 
+@pytest.mark.quick_cases("delay0")
 @pytest.mark.parametrize("delay", [[1.0], [0, 0.2, 0.6, 0.2]])
 def test_imports_are_not_local_transmission(delay, rng, tmp_path):
     abroad = 100 + 80 * np.sin(np.arange(94) / 9)
@@ -89,6 +92,7 @@ def test_imports_are_not_local_transmission(delay, rng, tmp_path):
         epi.estimate_rt(table(local).assign(i=local + 1), G, imported="i")
 
 
+@pytest.mark.slow
 def test_a_burst_of_imports_starts_an_outbreak(rng):
     abroad, delay = 300.0 * (abs(np.arange(54) - 15.5) < 2), epi.discretize(dist.Gamma(4, 0.8), 15)
     means = renewed(np.full(50, 0.8), 0.0, abroad), abroad[4:]
@@ -114,6 +118,7 @@ def test_draws_levels_and_delays_by_region():
         epi.estimate_rt(data.assign(r="b"), {"a": G}, by="r")
 
 
+@pytest.mark.slow
 def test_sound_epidemics_are_quiet():
     assert not any("WARNING" in estimate(epidemic(SMOOTH, seed)).summary() for seed in range(8))
 
@@ -178,6 +183,7 @@ def test_counts_without_a_date_wait_for_an_open_day():
     assert_allclose(fit.missing_share()["median"], 0.2, atol=0.003)
 
 
+@pytest.mark.slow
 def test_a_backlog_and_a_slower_system(rng):
     counts = rng.poisson(200 * SHARES, (40, 5))
     backlog = counts * np.where(np.add.outer(range(40), range(5)) == 36, 5, 1)
@@ -191,6 +197,7 @@ def test_a_backlog_and_a_slower_system(rng):
     assert_allclose(found, counts.sum(axis=1), rtol=0.2)
 
 
+@pytest.mark.quick_cases("1")
 @pytest.mark.parametrize("step", [1, 7])
 def test_a_delay_belongs_to_the_day_of_infection(step):
     dates = 56 // step + 4 * (step > 1)

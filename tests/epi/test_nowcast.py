@@ -1,9 +1,10 @@
 import jax
+import long_chains
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-import pyarrow as pa
 import pytest
+from conftest import peer
 from numpy.testing import assert_allclose, assert_array_equal
 from outbreaks import START, day, frame, pmf
 from scipy import special, stats
@@ -24,6 +25,7 @@ PUBLISHED = {
 }
 
 
+@pytest.mark.slow_cases("nuts")
 @pytest.mark.parametrize(
     "method", ["map", hs.NUTS(2, 300, 1000, progress=False)], ids=["map", "nuts"]
 )
@@ -58,6 +60,7 @@ def test_delay_families_against_scipy(mu, v, x64):
         assert_allclose(beyond[:-1], np.cumsum(mass[::-1])[::-1][1:], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_drifting_delays_weekends_missing_dates_and_ascertainment(rng, tmp_path):
     t, d = np.arange(42), np.arange(7)
     mu, lost, seen = (
@@ -127,7 +130,7 @@ def test_groups_with_renewal_and_a_latent_delay(rng):
         parts.append(frame(counts).assign(place=name))
         finals += list(counts.sum(axis=1))
     fit = epi.nowcast(
-        pa.Table.from_pandas(pd.concat(parts), preserve_index=False),
+        peer("pyarrow").Table.from_pandas(pd.concat(parts), preserve_index=False),
         4,
         by="place",
         as_of=day(23),
@@ -143,7 +146,7 @@ def test_groups_with_renewal_and_a_latent_delay(rng):
         [2, 1],
         rtol=0.06,
     )
-    assert isinstance(fit.nowcast(), pa.Table) and len(fit.plot().axes) == 2
+    assert isinstance(fit.nowcast(), peer("pyarrow").Table) and len(fit.plot().axes) == 2
     assert_allclose(fit.nowcast()["mean"], finals, rtol=0.12)
     assert_allclose(fit.expected()["mean"], finals, rtol=0.15)
 
@@ -241,14 +244,9 @@ def test_bad_input(data, options, message):
         small(data, **options)
 
 
-def test_the_means_after_an_outbreak_are_those_of_nuts(rng):
-    day, delay = (a.ravel() for a in np.indices((30, 3)))
-    counts = rng.poisson(12 * np.exp(-(((day - 4) / 3) ** 2) / 2) / (1 + delay))
-    data = {"reference_date": day, "report_date": day + delay, "confirm": counts}
-    options = {"counts": "increments", "likelihood": "poisson", "priors": {"growth.alpha": 0.7}}
-    ours, nuts = (
-        epi.nowcast(data, 2, as_of=29, method=method, **options).expected()["mean"]
-        for method in ("map", hs.NUTS(2, 200, 1000))
-    )
+def test_the_means_after_an_outbreak_are_those_of_nuts():
+    data = long_chains.outbreak()
+    ours = epi.nowcast(data, **long_chains.OUTBREAK_OPTIONS).expected()["mean"]
+    nuts = long_chains.stored(long_chains.after_an_outbreak, data["confirm"])["mean"]
     assert_allclose(ours[:15], nuts[:15], rtol=0.15)
     assert_allclose(ours[15:].sum(), nuts[15:].sum(), rtol=0.15)

@@ -49,6 +49,7 @@ def test_weeks_are_steps_in_every_form():
         epi.nowcast(frame(WEEKS, step=7), 3)
 
 
+@pytest.mark.slow
 def test_weekly_dates_with_daily_reports_and_a_generation_time(rng, tmp_path):
     g, p = np.array([0, 0.2, 0.3, 0.3, 0.2]), pmf(stats.lognorm(0.7, scale=6), 20)
     weekly = 300 * np.exp(0.02 * np.arange(98)).reshape(14, 7).sum(axis=1)
@@ -119,6 +120,7 @@ def test_late_share_is_judged_on_dates_old_enough():
     assert fit.late_share == pytest.approx(30 / 140)
 
 
+@pytest.mark.slow
 def test_no_reports_on_weekends(rng):
     t, d = np.indices((42, 15))
     p = pmf(stats.lognorm(0.8, scale=2.5), 14)
@@ -141,6 +143,7 @@ def reports(rng, drift):
     return frame(counts), counts.sum(axis=1)[-7:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drift", [0.0, 0.35])
 @pytest.mark.filterwarnings("ignore:.*delays seem to have changed")
 def test_calibration_widens_only_where_delays_drift(drift, rng):
@@ -168,6 +171,7 @@ def test_calibration_sees_no_later_report_and_is_saved(rng, tmp_path):
         epi.nowcast(data[data.reference_date >= day(32)], 7, as_of=day(39), calibrate=True)
 
 
+@pytest.mark.slow
 def test_the_advice_for_drifting_delays_follows_them(data_dir):
     data = pd.read_csv(data_dir / "germany_hospitalisations.csv.gz")
     data = data.query("age_group == '00+' and reference_date >= '2021-06-15'")
@@ -181,6 +185,7 @@ def test_the_advice_for_drifting_delays_follows_them(data_dir):
     assert moving.log_marginal_likelihood > steady.log_marginal_likelihood + 3
 
 
+@pytest.mark.slow
 def test_a_longer_window_compiles_nothing(rng):
     data = frame(rng.poisson(np.outer(np.full(48, 100), SHARES)))
     options = {"growth": "~ 1 + gp(day)", "report_hazard": "~ (1|day_of_week)"}

@@ -4,9 +4,8 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-import polars as pl
 import pytest
-from conftest import compilations
+from conftest import compilations, in_polars, peer
 from numpy.testing import assert_allclose, assert_array_equal
 from outbreaks import DAY, SMOOTH, TWO, G, epidemic, estimate, table
 from scipy import integrate, optimize, stats
@@ -45,6 +44,7 @@ def test_the_parts(x64):
         assert_allclose(growth_rate(np.log(r), g), expected, atol=1e-9)
 
 
+@pytest.mark.slow_cases("nuts-*")
 @pytest.mark.parametrize("method, seed", [("map", 0), ("nuts", 0), ("nuts", 1)])
 def test_epinow2_vignette(method, seed, data_dir):
     """EpiNow2 publishes R 0.89 (0.70, 1.1) and 2226 infections for day 60."""
@@ -62,6 +62,7 @@ def test_epinow2_vignette(method, seed, data_dir):
         assert max(split_gelman_rubin(draws).max() for draws in fit.draws.values()) < 1.02
 
 
+@pytest.mark.slow
 def test_the_prior_alone_returns_the_prior_on_r1():
     prior = dist.LogNormal(0.4, 0.5)
     fit = estimate(
@@ -132,6 +133,7 @@ def test_other_models_of_r(options):
     )
 
 
+@pytest.mark.slow
 def test_missing_days_and_zeros():
     data = table([100, np.nan, 100])
     fits = [
@@ -142,7 +144,10 @@ def test_missing_days_and_zeros():
 
 
 def test_weekly_totals():
-    data = {"day": np.datetime64("2024-01-07") + 7 * np.arange(8), "cases": np.full(8, 700)}
+    data = {
+        "day": np.datetime64("2024-01-07") + np.timedelta64(7, "D") * np.arange(8),
+        "cases": np.full(8, 700),
+    }
     with pytest.warns(UserWarning, match="7 days apart"):
         fit = estimate(data, date="day", confirm="cases", horizon=0)
     assert isinstance(fit.rt(), dict) and fit.rt()["day"][0] == np.datetime64("2024-01-01")
@@ -159,7 +164,7 @@ def test_weekly_totals():
 
 def test_regions_share_a_program_and_fail_alone(fit, tmp_path):
     parts = {"a": epidemic(SMOOTH), "b": epidemic(SMOOTH[:58], 1), "c": table(np.zeros(60, int))}
-    data = pl.from_pandas(pd.concat(part.assign(region=name) for name, part in parts.items()))
+    data = in_polars(pd.concat(part.assign(region=name) for name, part in parts.items()))
     with compilations() as names, pytest.warns(UserWarning, match="'c': Every count is zero"):
         regions = estimate(data, by="region")
     assert not names and list(regions.failures) == ["c"] and regions.params["rho"].shape == (2,)
@@ -175,6 +180,7 @@ def test_regions_share_a_program_and_fail_alone(fit, tmp_path):
     assert len(loaded.plot().axes) == 6
 
 
+@pytest.mark.slow
 def test_millions_and_runs_of_zeros():
     assert_allclose(
         estimate(epidemic(SMOOTH, size=1e6)).rt()["median"][:50], SMOOTH[:50], atol=0.12
@@ -188,6 +194,7 @@ def test_millions_and_runs_of_zeros():
         assert fit.converged and np.isfinite(fit.reports().iloc[:, 1:].to_numpy()).all()
 
 
+@pytest.mark.slow
 def test_two_years():
     r = np.exp(0.25 * np.cos(np.arange(730) / 25))
     fit = estimate(epidemic(r))
@@ -224,6 +231,7 @@ def test_plain_numbers_are_discretized_inside_jit():
     assert_allclose(traced(1.0), G, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_regions_draw_independently():
     data = pd.concat([epidemic(SMOOTH).assign(place=name) for name in "ab"])
     for method in ("map", hs.NUTS(1, 250, 300)):
@@ -231,6 +239,7 @@ def test_regions_draw_independently():
             fit = estimate(data, by="place", method=method)
         for name in ("alpha", "phi", "R1"):
             assert abs(stats.spearmanr(*fit.draws[name][0].T)[0]) < 0.3
+    peer("arviz")
     statistics = fit.to_arviz().sample_stats
     assert statistics["diverging_by_region"].shape == (1, 300, 2)
     assert_array_equal(statistics["n_steps"], statistics["n_steps_by_region"].values.sum(axis=2))

@@ -41,6 +41,7 @@ def test_truncation_from_a_nowcast(rng):
     assert_allclose(fit.rt()["median"][69], 1.14, atol=0.03)
 
 
+@pytest.mark.slow
 def test_an_uncertain_truncation_is_learned():
     arrived = np.cumsum(pmf(stats.lognorm(0.6, scale=np.exp(0.9)), 9))[::-1]
     late = epi.UncertainDelay(dist.LogNormal, 9, loc=dist.Normal(0.8, 0.2), scale=0.6)
@@ -63,6 +64,7 @@ def test_uncertain_delays_are_discretized_as_known_ones(ours, theirs, x64):
     assert_allclose(mass / mass.sum(), pmf(theirs, 8), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_epinow2_with_its_priors_on_the_delays(data_dir, tmp_path):
     """EpiNow2 counts each of these priors once a day, and publishes R 0.89 (0.70, 1.1)."""
 
@@ -117,6 +119,7 @@ def test_susceptibles_deplete(rng):
     assert bounded.rt()["upper"].iloc[-1] < 1 < bounded.rt()["lower"][30]
 
 
+@pytest.mark.slow
 def test_no_draw_infects_more_people_than_there_are():
     data = table(np.round(5 * np.exp(0.15 * np.arange(30))))
     fit = epi.estimate_rt(data, *TIMING, horizon=60, population=20_000, method="joint_map")
@@ -124,6 +127,7 @@ def test_no_draw_infects_more_people_than_there_are():
     assert fit.infections(0.999)["upper"].max() < 20_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("last, totals", [(1000, 1), (5, 1), (7000, 7)])
 def test_a_last_count_far_out_of_line(last, totals):
     data = table(np.r_[np.full(69, 100 * totals), last])[totals - 1 :: totals]
@@ -135,6 +139,7 @@ def test_a_last_count_far_out_of_line(last, totals):
     )
 
 
+@pytest.mark.slow
 def test_leading_zeros():
     data = table(np.round(np.r_[np.zeros(50), 3 * np.exp(0.06 * np.arange(40))]))
     with pytest.warns(UserWarning, match="first 50 days.*Drop the rows before 2024-02-20"):
@@ -152,6 +157,7 @@ def test_a_longer_window_compiles_nothing():
     assert not names
 
 
+@pytest.mark.slow
 def test_gauss_newton_agrees_with_the_exact_hessian():
     fit = estimate(epidemic(SMOOTH), total_days=1)
     exact = hs.fit_model(fit.model)

@@ -58,6 +58,7 @@ def test_a_periodic_term_shows_one_period(rng):
         assert 2 < np.ptp(fit.plot().axes[0].get_xlim()) < 2.5
 
 
+@pytest.mark.slow
 def test_a_warped_term_finds_its_short_mode(rng):
     """Visits near the event differ, which only a ρ far below the prior's can follow."""
     since = np.r_[np.linspace(-6, 6, 25), rng.uniform(-80, 80, 75)]
@@ -113,6 +114,7 @@ def test_a_chain_that_is_too_short_says_so(rng, monkeypatch):
         hs.regress("y ~ gp_vm(t)", data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "protein, published",
     [

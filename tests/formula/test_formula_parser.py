@@ -96,6 +96,7 @@ TOKENS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=1000)
 @given(st.one_of(st.text(max_size=30), st.lists(st.sampled_from(TOKENS), max_size=14).map("".join)))
 def test_anything_parses_or_is_refused_cleanly(text):

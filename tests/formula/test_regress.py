@@ -4,7 +4,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
+from conftest import peer
 from numpy.testing import assert_allclose, assert_array_equal
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy import stats
@@ -23,6 +23,7 @@ LGPR = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exact, method", [(False, "map"), (True, "map"), (False, "nuts")])
 def test_lgpr_tutorial(exact, method, data_dir):
     """The relevances that lgpr's basic tutorial publishes (Timonen et al. 2021)."""
@@ -92,6 +93,7 @@ def everything():
     ]
 
 
+@pytest.mark.slow
 def test_every_term_agrees_with_the_exact_gp(everything):
     basis, exact = everything
     new = DATA[:30].assign(age=np.linspace(1, 9, 30), site=["u", "new", "other"] * 10)
@@ -142,7 +144,7 @@ def test_fixed_effects_match_least_squares():
     data = DATA.assign(y=DATA.y + 3 * DATA.dose, gamma=DATA.age)
     fit, ols = (
         hs.regress("y ~ dose + site + gamma", data),
-        smf.ols("y ~ site + dose + gamma", data).fit(),
+        peer("statsmodels.formula.api").ols("y ~ site + dose + gamma", data).fit(),
     )
     names = ["intercept", "site[v]", "site[w]", "dose", "`gamma`"]
     assert np.all(np.abs([fit.params[name] for name in names] - ols.params) < 0.02 * ols.bse)
@@ -195,6 +197,7 @@ def onsets(size, shifts, rng):
     return data | {"y": np.r_[effect, np.zeros(30)] + 0.2 * rng.normal(size=210)}
 
 
+@pytest.mark.slow
 def test_het_finds_the_responders(rng):
     responds = np.array([1, 0, 1, 1, 0, 1])
     data = onsets(responds, np.zeros(6), rng)
@@ -204,6 +207,7 @@ def test_het_finds_the_responders(rng):
     assert_array_equal(fit.params["het(id)*gp_vm(since).het"] > 0.3, responds)
 
 
+@pytest.mark.slow
 def test_loose_het_weights_are_warned_of_where_they_are_not_sampled(rng, monkeypatch):
     monkeypatch.setattr(_grids, "_MOST_ROWS", 0)
     data = onsets(np.array([1, 0, 1, 1, 0, 1]), np.zeros(6), rng)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
+from conftest import peer
 from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
@@ -43,7 +43,9 @@ def test_functions_equal_their_columns_also_after_loading(table, tmp_path):
 )
 def test_fixed_effects_match_least_squares(ours, theirs, table):
     found = hs.regress(f"log(y) ~ {ours}", table).predict(table)
-    expected = smf.ols(f"np.log(y) ~ {theirs}", table).fit().get_prediction()
+    expected = (
+        peer("statsmodels.formula.api").ols(f"np.log(y) ~ {theirs}", table).fit().get_prediction()
+    )
     assert_allclose(found.mean, expected.predicted_mean, atol=0.05 * expected.se_mean.min())
     assert_allclose(found.std, expected.se_mean, rtol=0.02)
 
@@ -72,6 +74,7 @@ def test_other_responses_are_not_compared(table):
         hs.compare({name: hs.regress(f"{name} ~ z", table) for name in ("y", "log(y)")})
 
 
+@pytest.mark.slow
 def test_cbind_gives_the_trials(table):
     bound = hs.regress("cbind(s, n - s) ~ gp(x)", table, "binomial")
     plain = hs.regress("s ~ gp(x)", table, "binomial", trials="n")

@@ -14,11 +14,13 @@ from conftest import assert_portable
 from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
+from hsgp_jax._arrays import dot
 
 X = np.linspace(0, 1, 3000)
 PLANE = np.column_stack([X, np.random.default_rng(0).uniform(size=3000)])
 
 
+@pytest.mark.slow
 def test_the_layer_as_an_accelerator_gets_it(accelerator):
     """Every kind of term gives the defining sum, and lowers for CUDA and TPU with no scatter."""
     line = hs.Matern(nu=2.0) + hs.Periodic() + hs.Warped(hs.Matern32())
@@ -30,7 +32,7 @@ def test_the_layer_as_an_accelerator_gets_it(accelerator):
         gp, points = jax.tree.unflatten(structure, leaves)
         return gp(points), jax.tree.leaves(jax.grad(lambda gp: jnp.sum(gp(points) ** 2))(gp))
 
-    expected = jax.jit(lambda gp: gp.features(x) @ (gp.scales() * gp.beta))(gp)
+    expected = jax.jit(lambda gp: dot(gp.features(x), gp.scales() * gp.beta))(gp)
     accelerator("gpu")
     assert gp.prepare(x).strategy == "dense+dense+contraction+contraction"
     for points in (gp.prepare(x, "scattered"), jnp.asarray(x)):
@@ -44,8 +46,9 @@ def test_choices_follow_the_device_that_does_the_work(monkeypatch):
     gp, cpu = hs.HSGP(hs.Matern32(), X, m=503, key=jax.random.key(0)), jax.devices("cpu")[0]
     expected, x = gp(X), X.astype(np.float32)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert gp.prepare(x).strategy == "contraction"
-    assert gp.prepare(jax.device_put(x, cpu)).strategy in ("grid", "scattered")
+    with jax.default_device(None):
+        assert gp.prepare(x).strategy == "contraction"
+        assert gp.prepare(jax.device_put(x, cpu)).strategy in ("grid", "scattered")
     with jax.default_device(cpu):
         assert gp.prepare(x).strategy in ("grid", "scattered")
     traced = jax.jit(lambda x: gp(x)).trace(x)
@@ -94,10 +97,32 @@ def assert_same(result, expected):
     assert_allclose(result["counts"], expected["counts"], rtol=0.01)
 
 
+def test_sharded_rows_give_the_fit_of_whole_ones():
+    code = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+import hsgp_jax as hs
+
+rng = np.random.default_rng(0)
+x = rng.uniform(size=600)
+y = np.sin(9 * x) + 0.3 * rng.normal(size=600)
+gp = hs.HSGP(hs.Matern52(1, 0.3), [0, 1], m=20, c=3)
+rows = jax.NamedSharding(jax.make_mesh((2,), ("rows",)), jax.P("rows"))
+fit = hs.condition(gp, *jax.device_put((x, y), rows), hs.likelihoods.Gaussian(0.3))
+sines = np.sin(np.outer(x + 1, np.arange(1, 21)) * np.pi / 3) / 1.5**0.5
+design = sines * np.asarray(gp.scales())
+beta = np.linalg.solve(design.T @ design + 0.09 * np.eye(20), design.T @ y)
+np.testing.assert_allclose(fit.gp.beta, beta, atol=5e-3)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.slow
 def test_four_devices(expected):
     assert_same(workers(["Explicit", 4])[0], expected)
 
 
+@pytest.mark.slow
 def test_two_processes_that_hold_their_own_rows(expected):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -106,6 +131,7 @@ def test_two_processes_that_hold_their_own_rows(expected):
         assert_same(result, expected)
 
 
+@pytest.mark.slow
 def test_a_default_device_is_followed_by_threads_and_chunks():
     code = """
 import jax, numpy as np

@@ -16,9 +16,12 @@ CUBE = hs.HSGP(hs.Matern52(1, 0.5), [[-1] * 3, [1] * 3], m=5, key=KEY)
 
 
 def written_out(gp, x):
-    return np.asarray(jax.jit(lambda gp: gp.features(x) @ (gp.scales() * gp.beta))(gp))
+    """By NumPy, since an accelerator's own matmul may keep only three digits."""
+    features, weights = jax.jit(lambda gp: (gp.features(x), gp.scales() * gp.beta))(gp)
+    return np.asarray(features) @ np.asarray(weights)
 
 
+@pytest.mark.device
 def test_points_and_batches(rng):
     x = rng.uniform(-1, 1, (5, 8, 3))
     expected = written_out(CUBE, x.reshape(-1, 3)).reshape(5, 8)
@@ -42,6 +45,7 @@ def test_batches_of_named_columns_and_groups(rng):
     assert_allclose(gp(x, np.arange(4)[:, None]), np.einsum("gtg->gt", expected), atol=1e-5)
 
 
+@pytest.mark.device
 def test_in_a_sequence_of_layers(rng):
     linear, x = eqx.nn.Linear(2, 3, key=KEY), rng.normal(size=(9, 2))
     net = eqx.nn.Sequential([linear, eqx.nn.Lambda(jnp.tanh), CUBE])
@@ -59,12 +63,15 @@ def test_a_vmap_over_points_is_the_batched_call(rng):
     assert flops(lambda gp: jax.vmap(eqx.filter_jit(gp))) < 1.2 * flops(lambda gp: gp)
 
 
+@pytest.mark.device
 def test_gradients_for_each_point(rng):
     x = rng.uniform(-1, 1, (7, 3))
     each = jax.vmap(jax.grad(lambda beta, x: CUBE(x, beta=beta)), (None, 0))
     assert_allclose(jax.jit(each)(CUBE.beta, x), CUBE.features(x) * CUBE.scales(), atol=1e-5)
 
 
+@pytest.mark.device
+@pytest.mark.slow_cases("True")
 @pytest.mark.parametrize("periodic", [False, True])
 def test_derivatives_of_high_order(periodic, rng):
     x, j = rng.uniform(-1, 1, 10**5).astype(np.float32), np.arange(1, 25)
@@ -87,6 +94,7 @@ def test_half_precision_does_not_round_a_period():
     assert_allclose(values, gp(x), atol=2e-3)
 
 
+@pytest.mark.device
 def test_padding_and_strays():
     gp = hs.HSGP(hs.Matern32().on(0) * hs.Categorical(2).on(1), [[0, 0], [10, 1]], m=8, key=KEY)
     x = np.array([[1.0, 0], [13, 1], [12.5, 1], [5, 2], [-3, 0]])
@@ -135,6 +143,8 @@ MAKERS = {
 }
 
 
+@pytest.mark.device
+@pytest.mark.quick_cases("matern", "no alpha")
 @pytest.mark.parametrize("name", MAKERS)
 def test_a_kernel_for_each_group(name, rng):
     x, group, make = rng.uniform(-1, 1, (30, 3)), rng.integers(0, 3, 30), MAKERS[name]
@@ -157,6 +167,7 @@ def test_a_kernel_for_each_group(name, rng):
     assert_allclose(with_slopes(picked), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_stack_is_sized_for_all_and_matches_the_exact_gp(x64):
     x, stack = np.linspace(-1, 1, 9), jax.vmap(hs.Matern52)(ALPHAS, RHOS)
     kernel = stack + hs.Periodic(0.3, 1.0)
@@ -256,6 +267,7 @@ TRANSFORMS = {
 }
 
 
+@pytest.mark.quick_cases("line-auto")
 @pytest.mark.parametrize("strategy", ["auto", "dense", "scattered", "grid"])
 @pytest.mark.parametrize("name", KERNELS)
 def test_transformations(name, strategy, rng):

@@ -48,6 +48,7 @@ def test_covariance_converges(name, x64):
     assert errors[1] < {"matern12": 5e-3, "rq": 1e-4, "matern32": 1e-5}.get(name, 1e-7)
 
 
+@pytest.mark.quick_cases("se", "matern12", "matern32", "warped")
 @pytest.mark.parametrize("name", DISTINCT)
 def test_automatic_size_holds_from_half_to_twice_rho(name, x64):
     x, make = np.linspace(-1, 1, 41), CONTINUOUS[name]
@@ -58,6 +59,8 @@ def test_automatic_size_holds_from_half_to_twice_rho(name, x64):
             assert covariance_error(moved, x) < (0.05 if name == "matern12" else 0.01)
 
 
+@pytest.mark.device
+@pytest.mark.quick_cases("0")
 @pytest.mark.parametrize("seed", range(4))
 def test_random_sums_and_products(seed, x64, strict):
     rng = np.random.default_rng(seed)
@@ -107,6 +110,7 @@ def test_basis_prop_counts_distinct_inputs():
     assert (gp.m, gp.c, gp.domain) == (3, 1.5, (-3.5, 17.5))
 
 
+@pytest.mark.quick_cases("se", "matern32", "periodic0", "warped")
 @pytest.mark.parametrize("name", DISTINCT)
 def test_gradients_match_finite_differences(name, x64, rng):
     gp = hs.HSGP(CONTINUOUS[name](1.0, 0.4), [-1, 1], m=8, key=KEY)
@@ -124,6 +128,7 @@ def test_gradients_match_finite_differences(name, x64, rng):
         assert_allclose(at[1][1], bend, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.quick_cases("se", "matern32")
 @pytest.mark.parametrize("name", DISTINCT)
 def test_no_nan_for_extreme_length_scales_in_float32(name, strict):
     x = np.linspace(-1, 1, 9)
@@ -159,6 +164,7 @@ def test_new_data_and_parameters_do_not_retrace(rng):
         call(moved, gp.prepare(rng.uniform(size=5000)))
 
 
+@pytest.mark.device
 def test_the_domain_is_guarded():
     gp = hs.HSGP(hs.Matern32(), [0, 10], m=16, c=1.5, groups=2, key=KEY)
     with pytest.raises(ValueError, match=r"x = 15 lies outside .* \[-2.5, 12.5\]"):
@@ -168,6 +174,7 @@ def test_the_domain_is_guarded():
     assert np.isnan(jax.grad(lambda x: gp(x)[0])(15.0))
 
 
+@pytest.mark.device
 @pytest.mark.parametrize("kernel", [hs.Matern32(1, 300), hs.Periodic(1, 1, period=100)])
 def test_timestamps_in_float32(kernel):
     x = np.arange(0.0, 1000, 7)
@@ -203,6 +210,7 @@ def test_integrate():
     assert_allclose(hs.integrate([1, 2, 3], center=2), [-0.5, 0.5, 2.5, 5.5])
 
 
+@pytest.mark.device
 def test_trains_inside_a_network_and_leaves_the_rest_alone(rng):
     class Net(eqx.Module):
         linear: eqx.nn.Linear
@@ -232,6 +240,7 @@ def test_trains_inside_a_network_and_leaves_the_rest_alone(rng):
     assert len(jax.tree.leaves(net.gp)) == 4
 
 
+@pytest.mark.slow
 def test_samples_inside_numpyro(rng):
     x = np.linspace(0, 1, 60)
     y = np.sin(6 * x) + 0.2 * rng.normal(size=60)

@@ -158,6 +158,7 @@ def descend(rate):
 case("learning rate", "smaller learning rate", descend(9.0), descend(0.9))
 
 
+@pytest.mark.slow_cases("modest basis")
 @pytest.mark.parametrize("name", CASES)
 def test_advice_works(name):
     CASES.follow(name)

@@ -1,11 +1,10 @@
-import arviz
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import optax
 import pytest
-from conftest import compilations
+from conftest import compilations, peer
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -32,6 +31,7 @@ def simulate(likelihood, x=X, seed=0):
     return {"y": rng.binomial(20, p), "trials": 20}
 
 
+@pytest.mark.quick_cases("gaussian")
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 def test_map_nuts_and_the_exact_gp_agree(likelihood):
     options = simulate(likelihood) | {"x": X, "likelihood": likelihood, "priors": PRIORS}
@@ -58,6 +58,7 @@ def test_map_nuts_and_the_exact_gp_agree(likelihood):
         assert_allclose(
             fits[1].log_likelihood().mean(axis=(0, 1)), pointwise.mean(axis=0), rtol=1e-6
         )
+        arviz = peer("arviz")
         loo = [arviz.loo(fit.to_arviz()) for fit in fits]
         elpd = [getattr(result, "elpd_loo", None) or result.elpd for result in loo]
         assert abs(elpd[0] - elpd[1]) < 1
@@ -84,6 +85,7 @@ class Decay(hs.Model):
 COUNTS = np.array([22.0, 31, 70, 118, 230])
 
 
+@pytest.mark.slow
 def test_evidence_against_quadrature():
     grid = np.linspace(-6, 6, 601)
     a, b = np.meshgrid(grid, grid, indexing="ij")
@@ -117,6 +119,7 @@ def test_implicit_gradient_of_a_nonlinear_model():
         assert_allclose(objective(u).gradient, slope, rtol=2e-3, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_counts_at_the_extremes(rng):
     x = np.linspace(0, 1, 100)
     huge = hs.fit(KERNEL, x, rng.poisson(np.exp(15 + np.sin(6 * x))), "negative_binomial")
@@ -172,6 +175,7 @@ class Shifted(Decay):
         return hs.likelihoods.gaussian(self.y, SHIFT + params["scale"] * params["z"][0], 0.01)
 
 
+@pytest.mark.slow
 def test_code_that_reads_a_global_sees_it_change(monkeypatch):
     def shifted(params):
         return params["z"][0] + SHIFT
@@ -189,11 +193,13 @@ def test_code_that_reads_a_global_sees_it_change(monkeypatch):
 
 
 def test_a_coefficient_named_like_a_dimension_reaches_arviz(rng):
+    peer("arviz")
     table = {name: rng.normal(size=30) for name in ("chain", "draw", "y")}
     fit = hs.regress("y ~ chain + draw", table)
     assert_allclose(fit.to_arviz().posterior["chain_"], fit.draws["chain"])
 
 
+@pytest.mark.slow
 def test_an_optimizer_that_accumulates_gradients():
     options = simulate("gaussian") | {"x": X, "priors": PRIORS}
     fit = hs.fit(KERNEL, optimizer=optax.MultiSteps(optax.adam(0.1), 2), **options)

@@ -26,6 +26,7 @@ def wait_for(text, screen):
         shown += os.read(screen, 4096)
 
 
+@pytest.mark.slow_cases("map")
 @pytest.mark.parametrize(
     "call, sign",
     [

@@ -4,6 +4,7 @@ import itertools
 import re
 from dataclasses import replace
 
+import long_chains
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -53,33 +54,24 @@ def test_a_masked_term_against_a_long_dense_chain_and_its_error_is_saved(tmp_pat
     fit, warned = warps.fitted(study)
     stated = re.search(r"standard error: (\S+) sd in a mean, (\d+)% in an sd", fit.summary())
     assert not warned and float(stated[1]) < 0.1 and int(stated[2]) < 15
-    found = warps.errors(fit, warps.exact(study, 2500))
+    found = warps.errors(fit, long_chains.stored(long_chains.masked_term, study.data["y"]))
     assert max(mean for mean, _ in found.values()) < 0.25 and found["predict"][1] < 0.1
     fit.save(tmp_path / "fit")
     assert hs.load(tmp_path / "fit").summary() == fit.summary()
 
 
-def test_sparse_counts_with_a_warp_against_importance_sampling(rng):
-    """The prior's own draws, weighed by the likelihood, which so few counts allow."""
-    t = np.linspace(-20, 20, 14)
-    y = np.array([0, 0, 0, 0, 0, 0, 0, 0, 1, 0, 2, 1, 0, 1])
+def test_sparse_counts_with_a_warp_against_importance_sampling():
+    data = {"t": long_chains.RARE_TIMES, "y": long_chains.RARE_COUNTS}
     priors = {"alpha": dist.HalfNormal(2.0), "rho": 1.0, "steepness": dist.LogNormal(-1.0, 0.75)}
-    fit = hs.regress("y ~ 0 + gp_ns(t)", {"t": t, "y": y}, "poisson", priors=priors)
-    curves = []
-    for steepness in rng.lognormal(-1.0, 0.75, 400):
-        x = np.tanh(steepness * t / 2)
-        z = 3**0.5 * np.abs(x[:, None] - x)
-        unit = rng.multivariate_normal(0 * t, (1 + z) * np.exp(-z), 1000)
-        curves.append(unit * np.abs(2 * rng.normal(size=(1000, 1))))
-    curves = np.concatenate(curves)
-    weights = softmax(curves @ y - np.exp(curves).sum(axis=1))
-    mean, ours = weights @ curves, fit.predict()
-    sd = np.sqrt(weights @ (curves - mean) ** 2)
+    fit = hs.regress("y ~ 0 + gp_ns(t)", data, "poisson", priors=priors)
+    mean, sd = long_chains.stored(long_chains.rare_counts, data["y"]).values()
+    ours = fit.predict()
     assert np.max(np.abs(ours.mean - mean) / sd) < 0.25
     assert_allclose(ours.std, sd, rtol=0.1)
     assert fit._posterior.covariances is None and np.isfinite(fit._posterior.mode[1]).all()
 
 
+@pytest.mark.slow
 def test_a_small_study_with_a_users_likelihood_is_warned_of():
     class Normal(hs.likelihoods.Likelihood):
         def log_prob(self, y, eta):
@@ -112,6 +104,7 @@ def test_a_grid_without_a_chain_against_quadrature(monkeypatch):
     assert "Monte Carlo" in fit.summary()
 
 
+@pytest.mark.slow
 def test_shapes_that_no_one_grid_follows_are_warned_of(monkeypatch):
     monkeypatch.setattr(_grids, "_MOST_ROWS", 0)
     with pytest.warns(UserWarning, match='in several directions.*method="nuts"'):

@@ -158,6 +158,7 @@ def test_bad_input(call, message):
         call()
 
 
+@pytest.mark.quick_cases("1.0", "0.2")
 @pytest.mark.parametrize("nu", [0.2, 0.5, 1.0, 1.5, 2.0, 2.5, 7.3, 39.0, None, "rq"])
 def test_closed_forms(nu, x64):
     others = {None: hs.SquaredExponential(), "rq": hs.RationalQuadratic(shape=0.7)}

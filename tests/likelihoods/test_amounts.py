@@ -3,10 +3,9 @@
 import jax
 import numpy as np
 import pytest
-import statsmodels.api as sm
+from conftest import peer
 from numpy.testing import assert_allclose
 from scipy import special, stats
-from statsmodels.othermod.betareg import BetaModel
 
 import hsgp_jax as hs
 from hsgp_jax import likelihoods as ll
@@ -55,13 +54,15 @@ def test_written_out_derivatives(name, x64, rng):
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_line_agrees_with_statsmodels(name, rng, tmp_path):
+    sm = peer("statsmodels.api")
+    BetaModel = peer("statsmodels.othermod.betareg").BetaModel
     z = rng.normal(size=2000)
     y, x, log = responses(name, 1 + 0.5 * z, rng), sm.add_constant(z), sm.families.links.Log()
     fit = hs.regress("y ~ z", {"y": y, "z": z}, name)
     family = sm.families.Gamma(log) if name == "gamma" else sm.families.Tweedie(log, 1.5)
-    peer = BetaModel(y, x).fit(disp=0) if name == "beta" else sm.GLM(y, x, family).fit()
-    names, errors = ("intercept", "z"), peer.bse[:2]
-    assert_allclose([fit.params[n] for n in names], peer.params[:2], atol=0.15 * errors.min())
+    theirs = BetaModel(y, x).fit(disp=0) if name == "beta" else sm.GLM(y, x, family).fit()
+    names, errors = ("intercept", "z"), theirs.bse[:2]
+    assert_allclose([fit.params[n] for n in names], theirs.params[:2], atol=0.15 * errors.min())
     assert_allclose([fit.draws[n].std() for n in names], errors, rtol=0.08)
     truth = {"gamma": {"shape": 3}, "beta": {"phi": 12}, "tweedie": {"phi": 2, "power": 1.5}}[name]
     assert_allclose([fit.params[n] for n in truth], list(truth.values()), rtol=0.1)
@@ -73,6 +74,7 @@ def test_a_line_agrees_with_statsmodels(name, rng, tmp_path):
     assert_allclose(hs.load(tmp_path / "fit").loo().elpd, fit.loo().elpd)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_every_method_finds_one_curve(name, rng):
     x = np.linspace(0, 10, 150)

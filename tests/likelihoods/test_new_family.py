@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-import statsmodels.api as sm
+from conftest import peer
 from jax.scipy.special import gammaln
 from numpy.testing import assert_allclose
 from scipy import special
@@ -51,6 +51,7 @@ def gamma(monkeypatch):
 
 
 def test_it_regresses_as_a_glm_does(gamma, rng, tmp_path):
+    sm = peer("statsmodels.api")
     z = rng.normal(size=2000)
     y = rng.gamma(4.0, np.exp(1 + 0.5 * z) / 4)
     fit = hs.regress("y ~ z", {"y": y, "z": z}, "waiting")
@@ -64,6 +65,7 @@ def test_it_regresses_as_a_glm_does(gamma, rng, tmp_path):
     assert_allclose(hs.load(tmp_path / "fit").loo().elpd, fit.loo().elpd)
 
 
+@pytest.mark.slow
 def test_the_host_and_jax_find_one_mode(gamma, rng):
     x = np.linspace(0, 10, 400)
     y = rng.gamma(4.0, np.exp(1 + np.sin(x)) / 4)

@@ -91,6 +91,7 @@ def test_bad_input():
         hs.minimize(bowl, jnp.zeros(3), 1.0, optimizer="adam")
 
 
+@pytest.mark.quick_cases("jacrev-0.0")
 @pytest.mark.parametrize(("mode", "start"), [(jax.jacfwd, 2.0), (jax.jacrev, 0.0)])
 def test_derivatives_are_implicit(mode, start):
     def closed_over(a):

@@ -11,6 +11,7 @@ from hsgp_jax.inference import _mixture
 from hsgp_jax.regression.model._coded import CodedColumns
 
 
+@pytest.mark.slow_cases("poisson-*")
 @pytest.mark.parametrize("likelihood, extra", [("gaussian", ""), ("poisson", " + gp(x, by=h)")])
 def test_a_large_factor_is_not_written_out(monkeypatch, rng, likelihood, extra, tmp_path):
     x, z, g, h = *rng.normal(size=(2, 900)), rng.integers(30, size=900), rng.integers(10, size=900)
@@ -49,6 +50,7 @@ def test_margins_by_blocks_are_those_of_the_whole(monkeypatch, rng):
         assert_allclose(found, truth, rtol=0.03, atol=0.01 * draws.std(), err_msg=name)
 
 
+@pytest.mark.slow
 def test_a_few_points_serve_for_many_terms(monkeypatch, rng):
     ours = hs.regress(*(problem := additive(rng, 16)))
     monkeypatch.setattr(_mixture, "_MOST_AXES", 120)
@@ -69,6 +71,7 @@ def test_a_derivative_at_many_points_is_that_at_few(rng, kernel):
     assert np.max(np.abs(fit.derivative(new).mean[:500] - few.mean) / few.std) < 0.02
 
 
+@pytest.mark.slow
 def test_nuts_on_few_rows_is_importance_sampling(rng):
     """Two terms on 12 rows have 25 coordinates, but NUTS moves 12."""
     x, z = rng.uniform(0, 4, (2, 12))

@@ -55,6 +55,7 @@ def test_the_memory_of_draws_is_linear_in_their_number(term):
     assert peaks[1] < 5 * peaks[0]
 
 
+@pytest.mark.slow
 def test_nuts_runs_in_the_blocked_subspace():
     data, formula = table(150), "y ~ gp(t) + zs(id)*gp(t)"
     options = {"kernel": "se", "priors": {"rho": 2.0}}

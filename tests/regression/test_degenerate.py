@@ -50,6 +50,7 @@ def test_repeated_rows_are_named_unless_there_is_no_noise(rng):
     assert hs.fit(hs.Matern32(), x[rows, 0], np.sin(4 * x[rows, 0])).params["sigma"] < 1e-3
 
 
+@pytest.mark.slow
 def test_ties_are_named_under_heavy_tails(x, rng):
     y = np.sin(x) + 0.2 * rng.normal(size=len(x))
     with pytest.warns(UserWarning, match="have ties"):
@@ -104,6 +105,7 @@ def test_a_direct_fit_keeps_its_variance_to_the_edge(x, rng):
     assert fit.predict([19.8]).std > 0.9 * fit.params["alpha"]
 
 
+@pytest.mark.slow
 def test_a_prediction_of_counts_pickles(x, rng):
     prediction = hs.fit(hs.Matern52(), x, rng.poisson(5, len(x)), "poisson").predict(
         x[:3], "observation"

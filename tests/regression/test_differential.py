@@ -13,6 +13,7 @@ from benchmarks.models._dense import Term
 from hsgp_jax.regression.iterative import _newton
 
 
+@pytest.mark.quick_cases("0", "3", "5", "7", "8", "10", "12", "13")
 @pytest.mark.parametrize(
     "seed", [0, 1, 2, 3, 5, 6, 7, 8, 10, 11, 12, 13, 21, 23, 53, 63, 29, 44, 30213, 70199]
 )
@@ -22,24 +23,28 @@ def test_every_output_is_the_dense_one(seed):
     assert {name: error for name, error in errors.items() if not error <= 1} == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [30278, 50928, 51048, 51298])
 def test_a_second_term_beside_a_series_with_little_noise(seed):
     errors, caught = differential.judge(seed)
     assert not caught and max(errors.values()) <= 1
 
 
+@pytest.mark.slow_cases("0", "11")
 @pytest.mark.parametrize("seed", [0, 200, 5, 11, 15, 20])
 def test_the_other_likelihoods(seed):
     errors, caught = differential.judge(seed, other=True)
     assert not caught and max(errors.values()) <= 1
 
 
+@pytest.mark.slow_cases("2", "4")
 @pytest.mark.parametrize("seed", [450, 2, 4])
 def test_rows_that_could_be_signal_or_outlier_are_warned_of(seed):
     with pytest.warns(UserWarning, match="either signal or outlier"):
         differential._fit(differential.design(seed, other=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", [2, 8])
 def test_a_run_of_outliers_is_warned_of_if_the_curve_might_follow_it(run):
     rng, x = np.random.default_rng(0), np.linspace(0, 10, 400)
@@ -73,6 +78,7 @@ def drawn(solver, kernel, terms, sigma, rho, x, z):
     return differential.Design(1, solver, "gaussian", kernel, terms, data, truth, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed, other", [(90029, True), (59, False)])
 def test_the_few_probes_of_a_long_fit_leave_no_noise_in_its_means(seed, other, monkeypatch):
     monkeypatch.setattr(_newton, "_PROBE_ENTRIES", 1)
@@ -83,6 +89,7 @@ def test_the_few_probes_of_a_long_fit_leave_no_noise_in_its_means(seed, other, m
     assert np.abs(errors).max() < 0.15
 
 
+@pytest.mark.slow
 def test_the_iterative_solver_where_many_rows_share_crossed_sites(rng):
     terms, inputs = [Term("gp(x)", ("x",)), Term("gp(z)", ("z",))], rng.integers(0, 21, (2, 500))
     design = drawn("iterative", "matern12", terms, 0.01, 2.0, *inputs / 2)
@@ -91,6 +98,7 @@ def test_the_iterative_solver_where_many_rows_share_crossed_sites(rng):
     assert max(differential._errors(design, fit).values()) <= 1
 
 
+@pytest.mark.slow
 def test_the_iterative_solver_at_stations_that_nearly_coincide(rng, tmp_path):
     stations = rng.uniform(0, 10, (100, 2))
     stations = np.vstack([stations, stations + 0.005 * rng.normal(size=(100, 2))]).repeat(2, axis=0)
@@ -111,6 +119,7 @@ def test_the_level_of_a_long_series_is_that_of_all_its_rows(rng):
     assert_allclose([level.std[0], level.draws(0, 4000).std()], sd, rtol=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel, terms, sigma",
     [

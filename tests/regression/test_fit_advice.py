@@ -276,6 +276,16 @@ case(
 )
 
 
+@pytest.mark.slow_cases(
+    "traced",
+    "no mode",
+    "sparse counts",
+    "exploding means",
+    "joint period",
+    "cut short",
+    "no m",
+    "no matrix",
+)
 @pytest.mark.parametrize("name", CASES)
 def test_advice_works(name):
     CASES.follow(name)

@@ -201,6 +201,7 @@ def test_joint_map_is_another_estimator(fit):
     assert_allclose(joint.predict(NEW).mean, fit.predict(NEW).mean, atol=0.2)
 
 
+@pytest.mark.slow
 def test_a_huge_basis_is_refused_but_joint_map_takes_it():
     x, y = data(n=2000)
     gp = hs.HSGP(KERNEL, x, m=10**5, c=3)
@@ -223,6 +224,7 @@ def test_chunks_are_read_once():
         hs.fit(AMPLE, [(X, Y), ([50.0], [1.0])])
 
 
+@pytest.mark.slow
 def test_the_pure_core_under_vmap(x64):
     gp, ys = hs.HSGP(hs.Matern52(1, 0.3), X, m=48, c=6), np.stack([Y, 10 * Y, Y[::-1]])
     fits = jax.jit(jax.vmap(lambda x, y: hs.gaussian_map(gp, x, y)))(np.stack([X, X, X[::-1]]), ys)

@@ -36,7 +36,7 @@ FORMULA = (
 )
 DAY, DELAY = (a.ravel() for a in np.indices((8, 3)))
 REPORTS = {"reference_date": DAY, "report_date": DAY + DELAY, "confirm": 30 // (1 + DELAY) + DAY}
-CASES = {"date": np.datetime64("2024-01-01") + T, "confirm": Y}
+CASES = {"date": np.datetime64("2024-01-01") + T.astype("timedelta64[D]"), "confirm": Y}
 FIXED = {"alpha": 1.0, "rho": 1.5}
 
 

@@ -85,6 +85,7 @@ def damaged(path, rng):
             yield zipped(contents | {a: contents[a].replace(b"1", b"2", 1)})
 
 
+@pytest.mark.slow_cases("*-regions")
 @pytest.mark.parametrize("name", ["exact", "regions", "custom"])
 @pytest.mark.parametrize("version", VERSIONS)
 def test_any_damage(version, name, load, rng, tmp_path):
@@ -165,6 +166,7 @@ def test_loading_runs_no_code(load, tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.slow
 def test_a_guess_at_a_lost_prior_stays_in_the_summary(load, tmp_path):
     def swap(node):
         is_i0 = node.get("numpyro") == "Normal" and node["arguments"]["scale"] == 2

@@ -65,6 +65,7 @@ def test_the_manual_defines_every_key_and_type():
     assert sorted(word for word in words if f"`{word}`" not in manual) == []
 
 
+@pytest.mark.slow
 def test_a_new_process_needs_only_the_file():
     code = "import sys, hsgp_jax as hs; print(hs.load(sys.argv[1]).predict([2.5]).std.tolist())"
     printed = subprocess.run(
@@ -154,6 +155,7 @@ class Anything(hs.Model):
         return -jnp.array([jnp.sum((p[name] - 0.7) ** 2) for name in self.priors])
 
 
+@pytest.mark.slow
 def test_whatever_saves_loads(tmp_path):
     halves = dist.Categorical(np.full(2, 0.5))
     priors = {
@@ -188,6 +190,7 @@ def test_a_support_of_the_users_comes_back_with_the_model(tmp_path):
     assert hs.load(tmp_path / "fit", model=model).summary() == fit.summary()
 
 
+@pytest.mark.slow
 def test_priors_of_the_users(tmp_path):
     plane = hs.fit(hs.Matern32(rho=[1, 1]), saved_fits.PLANE, Y, priors={"rho": Long(0.0, 1.0)})
     rt = epi.estimate_rt(CASES, [0, 1], kernel=None, weekday=False, priors={"i0": Wide(2.0, 3.0)})

@@ -3,9 +3,8 @@ import io
 
 import numpy as np
 import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
+from conftest import in_polars, peer
 from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
@@ -24,12 +23,14 @@ def fit():
 
 
 VARIANTS = {
-    "polars": lambda: pl.from_pandas(CLEAN),
+    "polars": lambda: in_polars(CLEAN),
     "polars lazy, categorical": lambda: (
-        pl.from_pandas(CLEAN).with_columns(pl.col("g").cast(pl.Categorical)).lazy()
+        in_polars(CLEAN)
+        .with_columns(peer("polars").col("g").cast(peer("polars").Categorical))
+        .lazy()
     ),
-    "arrow": lambda: pa.Table.from_pandas(CLEAN),
-    "arrow dictionary": lambda: pa.Table.from_pandas(CLEAN.astype({"g": "category"})),
+    "arrow": lambda: peer("pyarrow").Table.from_pandas(CLEAN),
+    "arrow dictionary": lambda: peer("pyarrow").Table.from_pandas(CLEAN.astype({"g": "category"})),
     "dict of arrays": lambda: {name: CLEAN[name].to_numpy() for name in CLEAN},
     "dict of lists": lambda: {
         "t": list(TIME.to_pydatetime()),
@@ -235,12 +236,15 @@ def test_a_decomposed_accent():
         assert hs.regress(f"y ~ gp({written})", {name: np.arange(200), "y": curve()}).converged
 
 
-@pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv])
-def test_a_title_above_the_header(read):
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_a_title_above_the_header(library):
+    read = peer(library).read_csv
     with pytest.raises(ValueError, match="title above its header: pass skiprows=1"):
         hs.regress("y ~ x", read(io.StringIO("Study,2020,final\nx,y,z\n1,2,3\n2,3,4")))
 
 
 def test_spaces_around_numbers():
     with pytest.raises(ValueError, match="because of the spaces"):
-        hs.regress("y ~ x", pl.DataFrame({"x": [1.0, 2.0, 3.0], "y": [" 2.5", "3.5", "1.5"]}))
+        hs.regress(
+            "y ~ x", peer("polars").DataFrame({"x": [1.0, 2.0, 3.0], "y": [" 2.5", "3.5", "1.5"]})
+        )

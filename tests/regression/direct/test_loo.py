@@ -1,7 +1,6 @@
-import arviz
 import numpy as np
 import pytest
-from IPython.core.formatters import DisplayFormatter
+from conftest import peer
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -14,6 +13,7 @@ Y = np.sin(X) + 0.3 * RNG.normal(size=40)
 COUNTS = RNG.poisson(np.exp(2 + np.sin(X)))
 
 
+@pytest.mark.slow_cases("3000-*")
 @pytest.mark.parametrize(
     "n, sigma, kernel", [(40, 0.3, "matern52"), (3000, 0.3, "matern52"), (400, 1e-4, "ou")]
 )
@@ -29,6 +29,7 @@ def test_fixed_hyperparameters_against_the_inverse(n, sigma, kernel, rng):
     assert_allclose([loo.elpd, loo.se], [loo.pointwise.sum(), n**0.5 * loo.pointwise.std()])
 
 
+@pytest.mark.slow_cases("student_t-*")
 @pytest.mark.parametrize(
     "likelihood, weights",
     [
@@ -56,11 +57,13 @@ def test_against_refitting(likelihood, weights):
     assert np.all(np.abs(ours - refitted) < 0.15 + shares * np.abs(refitted))
 
 
+@pytest.mark.slow_cases("gaussian-*")
 @pytest.mark.parametrize(
     "likelihood, method", [("negative_binomial", "map"), ("gaussian", hs.NUTS(2, 100, 500))]
 )
 @pytest.mark.filterwarnings("ignore:Estimated shape")
 def test_against_arviz(likelihood, method):
+    arviz = peer("arviz")
     y = (Y if likelihood == "gaussian" else COUNTS)[:-1]
     fit = hs.fit(KERNEL, X[:-1], y, likelihood, method, priors={"rho": 2.0})
     theirs = arviz.loo(fit.to_arviz())
@@ -87,5 +90,5 @@ def test_compare():
 
 def test_a_notebook_shows_the_summary():
     fit = hs.fit(KERNEL, X, Y)
-    shown = DisplayFormatter().format(fit)[0]
+    shown = peer("IPython.core.formatters").DisplayFormatter().format(fit)[0]
     assert shown["text/plain"] == fit.summary() and fit.summary() in shown["text/html"]

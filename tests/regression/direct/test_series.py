@@ -34,6 +34,7 @@ def in_series(*args, **options):
     return fit
 
 
+@pytest.mark.quick_cases("gp(s) + zs(g)-*")
 @pytest.mark.parametrize(
     "terms, likelihood, wrt",
     [

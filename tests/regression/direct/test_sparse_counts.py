@@ -24,6 +24,7 @@ def test_the_means_after_an_epidemic(likelihood):
     assert fit.plot().axes[0].get_ylim()[1] < 2 * Y.max()
 
 
+@pytest.mark.slow
 def test_the_posterior_is_that_of_nuts():
     fixed, at = {"alpha": 6.0, "rho": 35.0}, X[::17]
     ours = hs.fit(hs.Matern52(), X, Y, "poisson", priors=fixed).predict(at)

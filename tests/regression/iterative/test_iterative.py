@@ -43,6 +43,7 @@ def iteratively(*args, function=hs.regress, **options):
     return fit
 
 
+@pytest.mark.quick_cases("binomial-*")
 @pytest.mark.parametrize(
     "likelihood, terms",
     [
@@ -74,6 +75,7 @@ def fit():
     return iteratively("gaussian ~ gp(a, b) + t + z", DATA, key=3)
 
 
+@pytest.mark.slow
 def test_joint_draws_components_and_the_layer(fit, tmp_path):
     pair = {"a": [0.5, 0.505], "b": [0.5, 0.5], "t": [0, 0], "z": [0, 0]}
     prediction = fit.predict(pair)
@@ -94,6 +96,7 @@ def test_joint_draws_components_and_the_layer(fit, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_known_noise_weights_and_a_derivative():
     options = {"se": 0.1 + DATA["t"] / 4, "weights": (1 + DATA["site"] % 2) / 2}
     fits = [f("gaussian ~ gp(a, b) + t + z", DATA, **options) for f in (hs.regress, iteratively)]
@@ -103,6 +106,7 @@ def test_known_noise_weights_and_a_derivative():
     assert abs(np.mean(ours.std / theirs.std) - 1) < 0.06
 
 
+@pytest.mark.slow
 def test_the_same_key_and_a_saved_file_give_the_same_fit(fit, tmp_path):
     fit.save(tmp_path / "fit")
     for other in (
@@ -113,6 +117,7 @@ def test_the_same_key_and_a_saved_file_give_the_same_fit(fit, tmp_path):
         assert_array_equal(other.predict(NEW).interval(), fit.predict(NEW).interval())
 
 
+@pytest.mark.slow
 def test_what_it_cannot_do_is_refused_with_advice_that_works(fit):
     with pytest.raises(ValueError, match='Use method="map".*sample a part'):
         iteratively("gaussian ~ gp(a, b)", DATA, method="nuts")
@@ -135,6 +140,7 @@ def within(data, rows):
     return {name: column[rows] for name, column in data.items()}
 
 
+@pytest.mark.slow
 def test_a_solve_that_does_not_converge_says_so():
     def fitted(kernel, sigma):
         priors = {"alpha": 1.0, "rho": 0.3, "sigma": sigma}
@@ -149,6 +155,7 @@ def test_a_solve_that_does_not_converge_says_so():
     assert fitted("se", 0.05).converged and fitted("matern32", 1e-5).converged
 
 
+@pytest.mark.slow
 def test_a_basis_that_cannot_widen_says_so(monkeypatch, rng):
     monkeypatch.setitem(_basis._MOST, 2, 3000)
     data = DATA | {"y": waves(DATA) + 0.1 * rng.normal(size=N)}
@@ -157,6 +164,7 @@ def test_a_basis_that_cannot_widen_says_so(monkeypatch, rng):
     assert "WARNING" not in iteratively("y ~ gp(a, b, kernel=se)", data).summary()
 
 
+@pytest.mark.slow
 def test_a_basis_that_cannot_be_refined_says_so(monkeypatch, rng):
     monkeypatch.setitem(_basis._MOST, 2, 1000)
     data = table(n=3000)
@@ -168,6 +176,7 @@ def test_a_basis_that_cannot_be_refined_says_so(monkeypatch, rng):
     assert_allclose(part.params["sigma"], 0.1, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_sparse_counts_are_named(rng):
     empty, options = (
         DATA["a"] > 0.5,
@@ -184,6 +193,7 @@ def test_sparse_counts_are_named(rng):
     )
 
 
+@pytest.mark.slow
 def test_a_new_level_is_refused_and_the_other_components_serve():
     priors = {"alpha": 1.0, "rho": 0.3, "sigma": 0.1}
     fit = iteratively(
@@ -206,6 +216,7 @@ def test_a_solve_lowers_for_accelerators(fit):
     assert_portable(step, np.ones(N, np.float32), *leaves)
 
 
+@pytest.mark.slow
 def test_a_long_series_takes_it_unasked(rng):
     x = rng.uniform(0, 4000, 12_000)
     f = np.sin(x) + np.sin(0.37 * x + 1) + 0.5 * np.sin(1.9 * x)
@@ -216,6 +227,7 @@ def test_a_long_series_takes_it_unasked(rng):
     assert 0.86 < np.mean((lower < f) & (f < upper)) < 0.96
 
 
+@pytest.mark.slow
 def test_chunks_on_a_large_basis(rng):
     x = np.column_stack([DATA["a"], DATA["b"]])
     gp, fixed = hs.HSGP(hs.Matern32(), x, m=95, c=2.5), {"alpha": 1.0, "rho": 0.25}
@@ -226,6 +238,7 @@ def test_chunks_on_a_large_basis(rng):
     assert [ax.get_title() for ax in ours.plot().axes[:2]] == ["y: mean", "y: sd"]
 
 
+@pytest.mark.slow
 def test_the_solvers_error_is_not_taken_for_structure(rng):
     """Without noise, that error is most of the difference between the data and the mean."""
     x = np.column_stack([DATA["a"], DATA["b"]])
@@ -234,6 +247,7 @@ def test_the_solvers_error_is_not_taken_for_structure(rng):
     assert "WARNING" not in fit.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel, rho", [("matern12", 2.0), ("matern12", 0.2), ("matern32", 1.0)])
 def test_a_long_rho_is_split_over_a_narrow_basis(monkeypatch, kernel, rho):
     monkeypatch.setattr(_basis, "_SPLIT_SIZE", 0)
@@ -258,6 +272,7 @@ def test_a_long_rho_is_split_over_a_narrow_basis(monkeypatch, kernel, rho):
     assert fit.predict({"a": [1.02], "b": [0.5]}).std[0] > 0
 
 
+@pytest.mark.slow
 def test_rows_that_nearly_coincide_share_their_tail(rng):
     x = np.sort(rng.uniform(0, 300, 1500))
     prior = np.exp(-np.abs(x[:, None] - x))

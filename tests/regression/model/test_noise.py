@@ -89,6 +89,7 @@ def test_weights_are_repeated_rows(likelihood, se):
     assert weighted.relevances() == pytest.approx(repeated.relevances(), abs=0.01)
 
 
+@pytest.mark.quick_cases("120-1.0")
 @pytest.mark.parametrize("n, unit", [(120, 1.0), (120, 1e9), (5000, 1e-6)])
 def test_far_outliers_barely_move_the_curve(n, unit):
     x, y, _ = data(n, seed=2)
@@ -101,6 +102,7 @@ def test_far_outliers_barely_move_the_curve(n, unit):
     assert_allclose(fit.predict(NEW).std, clean.std, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_student_t_is_that_of_nuts():
     x, y, se = data(80, seed=4)
     y = np.sin(x) + np.hypot(0.2, se / 2) * np.random.default_rng(5).standard_t(3, 80)

@@ -12,6 +12,7 @@ def cycle(x, period):
     return np.exp(1.5 * np.sin(2 * np.pi * x / period)) / 2 + np.cos(4 * np.pi * x / period) / 2
 
 
+@pytest.mark.quick_cases("1-80")
 @pytest.mark.parametrize("seed, n", [(0, 80), (1, 80), (2, 150), (3, 3000)])
 def test_uneven_cycles(seed, n, tmp_path):
     rng = np.random.default_rng(seed)

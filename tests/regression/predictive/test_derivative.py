@@ -39,6 +39,7 @@ def data(n):
     return x, np.sin(1.5 * x) + 0.2 * rng.normal(size=n)
 
 
+@pytest.mark.slow_cases("*-2500")
 @pytest.mark.parametrize("n", [60, 2500])
 @pytest.mark.parametrize(
     "kernel, order", [("matern32", 1), ("matern52", 1), ("matern52", 2), ("se", 1), ("se", 3)]
@@ -61,6 +62,7 @@ def test_a_basis_that_suits_the_values_gives_the_whole_variance():
     assert np.max(np.abs(ours.mean - mean) / ours.std) < 0.25
 
 
+@pytest.mark.slow
 def test_every_kind_of_term_and_dates(rng):
     t, z, g = rng.uniform(0, 30, 300), rng.normal(size=300), rng.integers(0, 12, 300)
     y = (

@@ -49,6 +49,7 @@ def covariance(terms, a, b):
     return 0.49 * sum(parts[term] for term in terms) + 9 + 4 * np.outer(a["dose"], b["dose"])
 
 
+@pytest.mark.quick_cases("terms0-*", "terms1-*", "terms3-*")
 @pytest.mark.parametrize(
     "terms, n, distinct, solver",
     [
@@ -100,6 +101,7 @@ def recorded(monkeypatch):
     return found
 
 
+@pytest.mark.slow_cases("gaussian-gp(t, z)*", "gaussian-het*", "student_t-*")
 @pytest.mark.parametrize(
     "likelihood, formula, n",
     [

@@ -20,17 +20,20 @@ def dense(kernel, x, y, at, sigma):
     return y @ solved, np.sqrt(kernel(0.0) - np.sum(cross * solved.T, axis=1))
 
 
+@pytest.mark.slow_cases("1000", "1024")
 @pytest.mark.parametrize("seed", [1000, 1001, 1006, 1007, 1011, 1017, 1021, 1024])
 def test_awkward_designs(seed):
     mean_error, sd_error, warned = fidelity.compare(fidelity.design(seed, (300,)))
     assert not warned and mean_error < fidelity.MEAN_LIMIT and sd_error < fidelity.SD_LIMIT
 
 
+@pytest.mark.slow
 def test_a_term_that_just_fills_its_cap():
     mean_error, sd_error, warned = fidelity.compare(fidelity.design(103, (800,)))
     assert not warned and mean_error < fidelity.MEAN_LIMIT and sd_error < fidelity.SD_LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [200, 20_000])
 @pytest.mark.parametrize("layout", ["seasons", "stray", "tail"])
 def test_a_signal_is_found_however_its_inputs_are_spread(layout, n, rng):
@@ -106,6 +109,7 @@ def test_means_that_miss_the_counts_are_named(rng):
     assert "WARNING" not in hs.regress("y ~ x", table, "poisson").summary()
 
 
+@pytest.mark.slow_cases("True-*")
 @pytest.mark.parametrize(
     "m, c, noise, fault",
     [
@@ -151,6 +155,7 @@ def test_knots_that_the_residuals_ask_for_bring_the_mean_closer(rng, monkeypatch
     assert errors[1].max() < 0.7 * errors[0].max()
 
 
+@pytest.mark.slow_cases("long mode")
 @pytest.mark.parametrize(
     "seed, method", [(12, hs.NUTS(2, 100, 1000)), (109, "map")], ids=["long mode", "short mode"]
 )
