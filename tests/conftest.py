@@ -9,6 +9,7 @@ import matplotlib
 import numpy as np
 import pytest
 from hypothesis import settings
+from matplotlib import pyplot
 
 from benchmarks import _tools
 from benchmarks.gpu.pretend import pretend
@@ -83,6 +84,13 @@ def in_polars(table):
     # Polars reads pandas's columns through Arrow.
     peer("pyarrow")
     return peer("polars").from_pandas(table)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """Or the test that happens to open the twenty-first would get Matplotlib's warning."""
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture

@@ -237,7 +237,10 @@ def test_unc_recovers_the_onsets(rng):
     shifts = np.array([-5, -2, 0, 1, 3, 5.0])
     term = "unc(id,lower=-9,upper=9)*gp_vm(since)"
     data, priors = onsets(np.ones(6), shifts, rng), {"shift": dist.Normal(0, 5)}
-    with pytest.warns(UserWarning, match='shift is far from Gaussian.*method="nuts"'):
+    with (
+        pytest.warns(UserWarning, match="far from Gaussian in several directions"),
+        pytest.warns(UserWarning, match='shift is far from Gaussian.*method="nuts"'),
+    ):
         fit = hs.regress(f"y ~ {term}", data, kernel="se", priors=priors)
     found = fit.params[f"{term}.shift"]
     # A shift that all share is hard to tell from a change of shape.

@@ -179,7 +179,7 @@ class RtFit(_Tables, CountFit):
 
     def _draw(self, axes: list[Axes], level: float) -> None:
         series, dates = self._series, self._calendar.dates(self._days())
-        middles = dates[series.ends] - (series.lengths - 1) // 2
+        middles = self._calendar.dates(self._days()[series.ends] - (series.lengths - 1) // 2)
         axes[0].plot(middles, series.reported / series.lengths, ".", color="0.3", label="reported")
         for ax, name, title in zip(
             axes, ("reports", "infections", "rt"), ("reports a day", "infections", "R"), strict=True
