@@ -39,6 +39,8 @@ def table(rows: list[Row]) -> str:
 def write(name: str, rows: list[Row], run: Row, folder: Path, exponents: list[Row]) -> str:
     """Write a benchmark's tables and its JSON into `folder`, and return the tables."""
     heading = f"## {name}, on {run['machine']['device']}"
+    if run["quick"]:
+        heading += ": a quick run, whose times mean nothing"
     text = "\n\n".join([heading, *(table(part) for part in (rows, exponents) if part)])
     (folder / f"{name}.md").write_text(text + "\n", encoding="utf-8")
     results = run | {"rows": rows, "exponents": exponents}

@@ -6,6 +6,7 @@ it. A process can also be stopped when its time is up, and gives back the device
 
 import multiprocessing
 import os
+import sys
 import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -55,7 +56,7 @@ class Program(NamedTuple):
 
 def require_accelerator(quick: bool) -> None:
     if jax.default_backend() == "cpu" and not quick:
-        raise Absent("JAX finds no accelerator. With --quick the CPU takes a GPU's branches.")
+        sys.exit("JAX finds no accelerator. With --quick the CPU takes a GPU's branches.")
 
 
 def _work(job: Job, pipe: Connection) -> None:

@@ -155,6 +155,6 @@ def gpu_layer(quick: bool) -> Iterator[Row]:
             cases += [("scattered", n, dims, m) for dims, m in _FUNCTIONS.items()]
     jobs = []
     for layout, n, dims, m in cases:
-        labels = {"inputs": layout, "rows": n, "m": "×".join([str(m)] * dims)}
+        labels = {"points": layout, "rows": n, "m": "×".join([str(m)] * dims)}
         jobs.append(Job(labels, partial(_compile, layout, n, dims, m)))
     yield from run(jobs, _SECONDS)
