@@ -1,3 +1,4 @@
+import ast
 import re
 from pathlib import Path
 
@@ -13,9 +14,13 @@ def blocks(page):
 
 
 def require_imports(block):
-    for name in re.findall(r"^(?:from|import) (\w+)", block, re.MULTILINE):
-        if name != "hsgp_jax":
-            peer(name)
+    """Skip unless all that it takes from other packages can be imported."""
+    for node in ast.parse(block).body:
+        if isinstance(node, ast.ImportFrom) and not node.module.startswith("hsgp_jax"):
+            module = peer(node.module)
+            for alias in node.names:
+                if not hasattr(module, alias.name):
+                    peer(f"{node.module}.{alias.name}")
 
 
 @pytest.mark.quick_cases("README.md", "formulas.md", "nowcasting.md", "saving.md", "sizing.md")
