@@ -40,11 +40,13 @@ class LinearMap(abc.ABC):
         """The transpose. `zeros` has the type of the weights."""
         return jax.vjp(partial(self.forward, target, rows), zeros)[1](values)[0]
 
-    def derivative(self, index: int) -> "LinearMap":
-        """The map whose values are this one's derivatives in `rows[index]`."""
-        raise TypeError(
-            "Prepared points have no derivative. Differentiate with respect to raw inputs."
-        )
+    def derivative(self, index: int) -> "LinearMap | None":
+        """The map whose values are this one's derivatives in `rows[index]`.
+
+        It is None for the tables of concrete inputs, which are constants. They may still be given
+        a tangent of zeros, as everything is that an implicit derivative reads.
+        """
+        return None
 
     def __call__(self, weights: Array, *rows: Array) -> Array:
         # Under shard_map, this makes the weights vary as the rows do, so their gradient is summed.
@@ -111,11 +113,14 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[PyTree], call: _Call) -> t
     (operand, *rows), value = primals, call(*primals)
     parts = [] if isinstance(tangents[0], ad.Zero) else [call(tangents[0], *rows)]
     for index, moved in enumerate(tangents[1:]):
-        if not isinstance(moved, ad.Zero) and moved.dtype != jax.dtypes.float0:
-            slope, moved = replace(call, map=call.map.derivative(index)), call.spread(moved)
-            parts.append(
-                slope(operand * moved, *rows) if call.transposed else slope(*primals) * moved
-            )
+        if isinstance(moved, ad.Zero) or moved.dtype == jax.dtypes.float0:
+            continue
+        derivative = call.map.derivative(index)
+        if derivative is None:
+            continue
+        slope = replace(call, map=derivative)
+        moved = call.spread(moved)
+        parts.append(slope(operand * moved, *rows) if call.transposed else slope(*primals) * moved)
     return value, sum(parts[1:], parts[0]) if parts else jnp.zeros_like(value)
 
 

@@ -266,3 +266,21 @@ def test_traced_inputs_and_their_derivatives_on_an_accelerator(accelerator, x64,
     weights, omega = np.asarray(gp.scales() * gp.beta), np.arange(1, 101) * np.pi / 6
     assert_close(bend, -sines(x, 100) @ (omega**2 * weights), "float64")
     assert np.isnan(jax.jit(lambda x: gp(x))(x + 1.5)).tolist() == (x > 6.5).tolist()
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_prepared_points_inside_an_implicit_derivative(platform, accelerator, rng):
+    """It gives their tables a tangent of zeros. The root is the s for which s · Σf² = target."""
+    x = rng.uniform(3, 7, (1003, 2))
+    gp = hs.HSGP(hs.Matern32(), [[3, 3], [7, 7]], m=(6, 5), c=1.5, key=KEY)
+    accelerator(platform)
+
+    def root(target, points):
+        def excess(s):
+            return jnp.sum(gp(points, beta=s * gp.beta) * gp(points)) - target
+
+        return jax.lax.custom_root(excess, 1.0, lambda _, s: s, lambda line, b: b / line(1.0))
+
+    weights = np.asarray(gp.scales() * gp.beta).reshape(6, 5)
+    f = np.sum(sines(x[:, 0], 6) @ weights * sines(x[:, 1], 5), axis=1)
+    assert_close(jax.jit(jax.grad(root))(1.0, gp.prepare(x, "scattered")), 1 / (f @ f), "float32")
