@@ -65,9 +65,19 @@ def after_an_outbreak():
     return data["confirm"], {"mean": fit.expected()["mean"]}
 
 
+def _record(chain):
+    return json.loads(PATH.read_text(encoding="utf-8"))[chain.__name__]
+
+
+def masked_study():
+    """With the chain's own responses: new ones come from eigenvectors, which vary with LAPACK."""
+    study = warps.study(3)
+    return study._replace(data=study.data | {"y": np.array(_record(masked_term)["y"])})
+
+
 def stored(chain, y):
     """The moments that the function `chain` found, which must have been for these responses."""
-    record = json.loads(PATH.read_text(encoding="utf-8"))[chain.__name__]
+    record = _record(chain)
     assert_allclose(y, record["y"], atol=1e-5, err_msg=f"Other data than the chain's. {__doc__}")
     return {name: np.array(values) for name, values in record["moments"].items()}
 

@@ -20,7 +20,8 @@ def pretend(accelerator: str) -> Iterator[None]:
     plan = Planner.__call__
 
     def plan_for_the_default(planner: Planner, compiled_for: str, *arguments: Any) -> Any:
-        return plan(planner, platform(), *arguments)
+        device = platform() if compiled_for == "cpu" else compiled_for
+        return plan(planner, device, *arguments)
 
     with (
         mock.patch.object(jax, "default_backend", lambda: accelerator),

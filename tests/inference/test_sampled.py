@@ -50,7 +50,7 @@ def test_thinning_keeps_the_moments(rng):
 
 
 def test_a_masked_term_against_a_long_dense_chain_and_its_error_is_saved(tmp_path):
-    study = warps.study(3)
+    study = long_chains.masked_study()
     fit, warned = warps.fitted(study)
     stated = re.search(r"standard error: (\S+) sd in a mean, (\d+)% in an sd", fit.summary())
     assert not warned and float(stated[1]) < 0.1 and int(stated[2]) < 15

@@ -5,6 +5,7 @@ import numpyro.distributions as dist
 import optax
 import pytest
 from advice import GP, KERNEL, TABLE, Cases, X, Y, fitted, within
+from conftest import peer
 
 import hsgp_jax as hs
 from hsgp_jax.regression import _core
@@ -288,4 +289,6 @@ case(
 )
 @pytest.mark.parametrize("name", CASES)
 def test_advice_works(name):
+    if name == "pointwise":
+        peer("arviz")
     CASES.follow(name)
