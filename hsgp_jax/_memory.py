@@ -14,7 +14,8 @@ def memory_limit(gigabytes: float) -> Iterator[None]:
     """Within this block, allow dense matrices and their work space up to `gigabytes`.
 
     The default is 8 GB. A Gram matrix, an `ExactGP` or a stored Φ that needs more raises a
-    `MemoryError` before anything is allocated.
+    `MemoryError` before anything is allocated. The limit also decides from what size `condition`
+    and `fit_map` form no matrix.
     """
     token = _LIMIT.set(positive_constant(gigabytes, "gigabytes"))
     try:
@@ -23,9 +24,13 @@ def memory_limit(gigabytes: float) -> Iterator[None]:
         _LIMIT.reset(token)
 
 
+def fits_in_memory(nbytes: float) -> bool:
+    return nbytes / 1e9 <= _LIMIT.get()
+
+
 def require_memory(nbytes: float, what: str, remedy: str) -> None:
     needed = nbytes / 1e9
-    if needed > _LIMIT.get():
+    if not fits_in_memory(nbytes):
         raise MemoryError(
             f"{what} needs about {needed:,.3g} GB, above the limit of {_LIMIT.get():g} GB. "
             f"{remedy} To raise the limit, use `with hs.memory_limit(gigabytes): ...`."

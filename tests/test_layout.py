@@ -23,6 +23,7 @@ FLOORS = [
     "inference",
     "inference/general",
     "conditioning/designs",
+    "conditioning/matrix_free",
     "conditioning",
     "regression/model",
     "regression/subspace",

@@ -89,6 +89,12 @@ def _grouped_fit(n: int) -> Program:
     return fit, jnp.zeros(n), jnp.zeros(n), jnp.zeros(n, jnp.int32)
 
 
+def _large_fit(n: int) -> Program:
+    gp = _inputs(n, (200, 200))[0]
+    fit = partial(hs.fit_map, gp, likelihood=hs.likelihoods.Poisson())
+    return fit, jnp.zeros((n, 2)), jnp.zeros(n)
+
+
 def _solver(n: int) -> Program:
     gp, x = _inputs(n, (300, 200))
     basis, ones = Basis(gp.prepare(x)._tables, gp._expansion), jnp.ones(n)
@@ -142,6 +148,7 @@ def _cases() -> Iterator[Case]:
     )
     # A short series keeps its Φ, which is no larger than two of its m × m matrices once padded.
     yield Case("fit_map, 1,000 series, m = 32", 200_000, partial(_fit, batch=1000), 5000, 0)
+    yield Case("fit_map, m = 200 × 200", 100_003, _large_fit, 100, fit_chunks, platforms=("cuda",))
     # Its preconditioner holds 272 bytes a row, and scatters to each block's neighbors.
     yield Case("iterative solve, m = 300 × 200", 300_007, _solver, 500, layer_chunks, scatters=True)
 

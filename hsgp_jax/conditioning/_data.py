@@ -23,26 +23,34 @@ from .._arrays import (
     to_device,
     to_float,
 )
-from .._memory import require_memory
+from .._memory import fits_in_memory, require_memory
 from .._programs import on_arrays
 from ..bases._rows import by_rows
+from ..bases._traced import Traced
 from ..bases._waves import Harmonic, Sine
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP, expansion_of
-from ..gp._points import InputsLike, Points
+from ..gp._points import InputsLike, Points, Tables
 from ..gp._sharding import on_devices
 from ..kernels._base import Kernel, Located
 from ..kernels._inputs import Shape
 from ..kernels._parts import parts
+from ..kernels._stationary import Stationary
 from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import check_responses, columns_of, fitted_rows
 from .designs._base import Design
 from .designs._blocks import Blocks
 from .designs._cells import Cells, reduced_rows
 from .designs._toeplitz import Toeplitz
+from .matrix_free._transform import Transform
 
 # Up to here a transform runs no faster than the entries of A, and compiles more slowly.
 _FEW_ROWS = 1000
+# The dense algebra holds about this many matrices of m × m at once.
+_MATRICES = 8
+# The preconditioner takes the rows for an even spread. With fewer than this it is far off, and a
+# fit takes minutes or fails to converge.
+_MOST_FUNCTIONS_A_ROW = 2
 
 
 class Columns(NamedTuple):
@@ -67,6 +75,9 @@ class Data(eqx.Module):
     known: dict[str, Array]  # further arguments of `log_prob`
     bad: Array  # traced rows that would have raised
     others: Array | None = None  # further columns of the response
+    # Whether the basis is too large to factor; and then the tables of inputs that were concrete.
+    large: bool = eqx.field(static=True, default=False)
+    tables: Tables | None = None
 
     def cleaned(self) -> "Data":
         """With numbers that cannot make a NaN in every row that is missing or bad."""
@@ -81,11 +92,16 @@ class Data(eqx.Module):
         rows, offset, weights = jax.tree.map(
             lambda a: _where(seen, a, 0), (self.rows, self.offset, self.weights)
         )
-        return Data(rows, self.group, y, offset, weights, known, bad, others)
+        return Data(
+            rows, self.group, y, offset, weights, known, bad, others, self.large, self.tables
+        )
 
     def design(self, gp: HSGP) -> Design:
         expansion, groups = expansion_of(gp), count_groups(gp)
         return design_of(gp.kernel, expansion, self.rows, self.weights, self.group, groups)
+
+    def transform(self, gp: HSGP) -> Transform:
+        return Transform.of(expansion_of(gp), self.rows, self.tables)
 
 
 def design_of(
@@ -122,6 +138,31 @@ def count_groups(gp: HSGP) -> int:
     return gp.beta.size // len(gp.beta)
 
 
+def _dense_bytes(gp: HSGP) -> int:
+    return _MATRICES * count_groups(gp) * len(gp.beta) ** 2 * float_dtype().itemsize
+
+
+def is_large(gp: HSGP, n: int) -> bool:
+    """Whether a fit of `n` rows forms no matrix, as it does where it must and can."""
+    expansion = expansion_of(gp)
+    one_term = len(expansion.terms) == 1 and gp.beta.ndim == 1
+    stationary = all(isinstance(part.factor, Stationary) for part in parts(gp.kernel))
+    enough_rows = expansion.size <= _MOST_FUNCTIONS_A_ROW * n
+    covered = one_term and stationary and len(expansion.axes(0)) <= 3 and enough_rows
+    return covered and not fits_in_memory(_dense_bytes(gp))
+
+
+def _concrete_tables(gp: HSGP, x: InputsLike) -> Tables | None:
+    """Those of inputs that were concrete and whole, which are faster than those of traced ones."""
+    if not isinstance(x, Points):
+        inputs = gp._select(x)[0]
+        if is_traced(inputs) or any(map(is_sharded, inputs)):
+            return None
+        x = gp.prepare(x)
+    term: Any = x._checked(expansion_of(gp))._tables.terms[0]
+    return None if isinstance(term.plan, Traced) else x._tables
+
+
 def require_model(gp: Any, likelihood: Any) -> None:
     if not isinstance(gp, HSGP):
         raise TypeError(
@@ -135,11 +176,15 @@ def require_model(gp: Any, likelihood: Any) -> None:
         )
     if gp._stack(gp.kernel).shape and any(part.moves for part in parts(gp.kernel)):
         gp.kernel._require_single(gp._widths(), "The posterior of a warped layer")
-    size = len(gp.beta)
+
+
+def require_factorable(gp: HSGP) -> None:
     require_memory(
-        8 * count_groups(gp) * size**2 * float_dtype().itemsize,
-        f"The posterior covariance of {size:,} weights",
-        "Use a smaller m, or groups= in place of a categorical factor. hs.fit takes larger bases.",
+        _dense_bytes(gp),
+        f"The posterior covariance of {len(gp.beta):,} weights",
+        "Use a smaller m, or groups= in place of a categorical factor. hs.fit takes larger bases, "
+        "and so do condition and fit_map for one stationary term without groups, if it has at "
+        f"most {_MOST_FUNCTIONS_A_ROW} functions for each row.",
     )
 
 
@@ -223,6 +268,9 @@ def read(
             "or reshape x and y to one axis of rows."
         )
     n = math.prod(shape)
+    large = is_large(gp, n)
+    if not large:
+        require_factorable(gp)
     y = _column(y, "y", n)
     known = _known(likelihood, columns, y)
     offset = _column(0.0 if columns.offset is None else columns.offset, "offset", n, y)
@@ -240,7 +288,8 @@ def read(
     weights = namespace(seen, weights).where(seen, weights, 0)
     y, offset, weights, known, others = jax.tree.map(to_float, (y, offset, weights, known, others))
     bad = bad | unsound | (seen & stray)
-    return Data(rows, group, y, offset, weights, known, bad, others), origin
+    tables = _concrete_tables(gp, x) if large else None
+    return Data(rows, group, y, offset, weights, known, bad, others, large, tables), origin
 
 
 def on_rows(function: Callable[..., Any], data: Data, *shared: PyTree) -> PyTree:

@@ -21,7 +21,7 @@ from .._arrays import (
     to_float,
     whole_number,
 )
-from .._programs import on_arrays, quick_jit
+from .._programs import compiled, on_arrays, quick_jit
 from ..bases._rows import beside
 from ..gp._hsgp import HSGP
 from ..gp._points import InputsLike
@@ -38,6 +38,8 @@ from ._climb import Summit, climb
 from ._data import Columns, Data, on_rows, read
 from ._hyper import Hyperparameters, chosen_priors
 from ._laplace import Gaussian, Mode
+from ._large_condition import Solved, solve, without_derivative
+from ._large_search import Probed, search_by_probes
 from ._objectives import Approximate, Conjugate, Expanded
 from ._posterior import Posterior, prior
 from ._reduced import Reduced
@@ -55,11 +57,16 @@ class Problem(NamedTuple):
     priors: OrderedPriors  # those that the caller chose
     origin: Array
 
-    def objective(self) -> Approximate:
+    def centered(self) -> tuple[Hyperparameters, Responses]:
+        """The hyperparameters, and the responses with their center in the offset."""
         responses = Responses.of(self.likelihood, self.data)
         priors = self.priors.by_name()
         hyper = Hyperparameters.of(self.gp, self.data, responses, priors, self.origin)
-        return Approximate(hyper, self.data.design(self.gp), responses.shifted(hyper.center))
+        return hyper, responses.shifted(hyper.center)
+
+    def objective(self) -> Approximate:
+        hyper, responses = self.centered()
+        return Approximate(hyper, self.data.design(self.gp), responses)
 
     @property
     def is_conjugate(self) -> bool:
@@ -68,7 +75,7 @@ class Problem(NamedTuple):
         return type(self.likelihood) is GaussianNoise and not self.data.known and not moves
 
     def posterior(
-        self, hyper: Hyperparameters, u: Array, found: Gaussian, sound: Array
+        self, hyper: Hyperparameters, u: Array, found: Gaussian | Solved, sound: Array
     ) -> Posterior:
         setting = hyper.at(u)
         before = prior(setting.gp, setting.likelihood, hyper.level + setting.mean, hyper.spread)
@@ -196,6 +203,24 @@ def _fit(problem: Problem, optimizer: Optimizer, max_steps: int) -> Posterior:
     return on_rows(run, *problem)
 
 
+def _search_without_matrix(optimizer: Optimizer, max_steps: int, problem: Problem) -> Posterior:
+    hyper, responses = problem.centered()
+    objective = Probed(hyper, problem.data.transform(problem.gp), responses)
+    summit = search_by_probes(objective, optimizer, max_steps)
+    u, visited = summit.point.u, summit.point.state
+    found, converged = solve(objective.laplace(hyper.at(u)), (visited.z, visited.eta))
+    return problem.posterior(hyper, u, found, summit.converged & converged)
+
+
+@compiled
+def _fit_without_matrix(problem: Problem, optimizer: Optimizer, max_steps: int) -> Posterior:
+    def run(data: Data, *rest: PyTree) -> Posterior:
+        search = partial(_search_without_matrix, optimizer, max_steps)
+        return on_arrays(in_turn, search, Problem(data, *rest))
+
+    return on_rows(run, *without_derivative("The derivative of fit_map", problem))
+
+
 def _require_signal(problem: Problem) -> None:
     """What `fit` refuses of the rows as a whole."""
     data, sigma = problem.data, problem.priors.by_name().get("sigma")
@@ -236,6 +261,9 @@ def fit_map(
 
     It neither warns nor checks the basis: read `converged`, and `posterior.gp.accuracy()`.
 
+    One stationary term may have up to two functions for each row. Where its matrices would pass
+    the memory limit, none is formed: there is then one start, and the result has no derivative.
+
     Args:
         gp: the layer, which fixes the basis. Its ρ is one of four starts; its α and `beta` are
             not used. Groups share the hyperparameters and the intercept.
@@ -257,4 +285,5 @@ def fit_map(
         chosen = OrderedPriors(chosen_priors(gp, likelihood, priors, se is not None))
         problem = Problem(data, gp, likelihood, chosen, to_float(origin))
         _require_signal(problem)
-        return _fit(problem, optimizer, max_steps)
+        run = _fit_without_matrix if data.large else _fit
+        return run(problem, optimizer, max_steps)

@@ -63,6 +63,16 @@ def _scaled(factor: Array, values: Array) -> Array:
     return factor * values if values.ndim == 2 else factor[:, :, None] * values
 
 
+def held_scales(scales: Array) -> tuple[Array, Array]:
+    """The scales as constants, and those over the scales: ones, which carry the derivative."""
+    constant = jax.lax.stop_gradient(scales)
+    # A scale that has underflowed no longer matters.
+    live = constant > 1e-30
+    # Not a quotient of quotients, which XLA may merge into squares that underflow.
+    change = jnp.where(live, scales - constant, 0) / jnp.where(live, constant, 1)
+    return constant, 1 / (1 + change)
+
+
 class _Search(NamedTuple):
     mode: Mode
     # Where the likelihood is expanded. After the first step that is the predictor itself.
@@ -178,12 +188,7 @@ class Laplace(eqx.Module):
         """
         frozen, ratio = self, jnp.ones_like(mode.z)
         if self.factor.ndim == 2:
-            constant = jax.lax.stop_gradient(self.factor)
-            # A scale that has underflowed no longer matters.
-            live = constant > 1e-30
-            # Not a quotient of quotients, which XLA may merge into squares that underflow.
-            change = jnp.where(live, self.factor - constant, 0) / jnp.where(live, constant, 1)
-            ratio = 1 / (1 + change)
+            constant, ratio = held_scales(self.factor)
             frozen = Laplace(self.design, self.responses, constant)
 
         def gradient(flat: Array) -> Array:

@@ -24,7 +24,7 @@ from .designs._base import Design
 from .designs._linalg import diagonal, epsilon, shares, total, transposed_times
 
 
-def _log_scales(setting: Setting) -> Array:
+def log_scales(setting: Setting) -> Array:
     scales = setting.scales[0]
     return jnp.log(jnp.where(scales > 1e-30, scales, 1))
 
@@ -50,7 +50,7 @@ def _prior_slopes(log_prior: Callable[[Array], Array], u: Array) -> tuple[Array,
     return value, gradient, jnp.abs(bend)
 
 
-def _with_prior(point: Point, log_prior: Callable[[Array], Array]) -> Point:
+def with_prior(point: Point, log_prior: Callable[[Array], Array]) -> Point:
     value, gradient, curvature = _prior_slopes(log_prior, point.u)
     # Where the rows tell nothing of the curvature, that is left to be seen.
     curvature = jnp.diag(jnp.where(diagonal(point.information) == 0, 0, curvature))
@@ -88,7 +88,7 @@ class Conjugate:
         else:
             log_sigma = jnp.log(setting.likelihood._parameters()["sigma"])
         rest = log_sigma, setting.mean
-        return (_log_scales(setting), *rest), (setting.scales, *rest)
+        return (log_scales(setting), *rest), (setting.scales, *rest)
 
     def __call__(self, u: Array, near: Gaussian) -> Point:
         slopes, (scales, log_sigma, mean) = jax.jacfwd(self._parts, has_aux=True)(u)
@@ -108,9 +108,7 @@ class Conjugate:
         noisy = jnp.outer(noise_moves, noise_moves) != 0
         expected = _fisher_information(scale_moves, root) + jnp.where(noisy, average, 0)
         information = (average + expected) / 2
-        return _with_prior(
-            Point(u, -evidence, noise, gradient, information, found), self._log_prior
-        )
+        return with_prior(Point(u, -evidence, noise, gradient, information, found), self._log_prior)
 
 
 class Expanded(NamedTuple):
@@ -146,25 +144,27 @@ class Approximate:
             return -evidence, Expanded(mode, setting.scales, evidence)
 
         (value, state), gradient = jax.value_and_grad(objective, has_aux=True)(u)
-        moves = jax.jacfwd(lambda u: _log_scales(self.hyper.at(u)))(u)
+        moves = jax.jacfwd(lambda u: log_scales(self.hyper.at(u)))(u)
         z, root = state.mode[:2]
         information = (_average_information(moves, z, root) + _fisher_information(moves, root)) / 2
         if len(free := self.hyper.noise_positions):
-            information = information.at[np.ix_(free, free)].set(self._noise(u, state.mode.eta))
+            curvature = noise_curvature(self.hyper, self.responses, u, state.mode.eta)
+            information = information.at[np.ix_(free, free)].set(curvature)
         noise = state.mode.noise + 16 * epsilon() * (jnp.abs(value) + total(state.mode.z**2))
         value = jnp.where(state.mode.converged, value, jnp.inf)
-        return _with_prior(
+        return with_prior(
             Point(u, value, noise, gradient, information, state), self.hyper.log_prior
         )
 
-    def _noise(self, u: Array, eta: Array) -> Array:
-        """The curvature in the likelihood's parameters at a fixed predictor, made positive."""
-        free = self.hyper.noise_positions
 
-        def log_likelihood(values: Array) -> Array:
-            setting = self.hyper.at(u.at[free].set(values))
-            responses = replace(self.responses, likelihood=setting.likelihood)
-            return responses.shifted(setting.mean).terms(eta).sum()
+def noise_curvature(hyper: Hyperparameters, responses: Responses, u: Array, eta: Array) -> Array:
+    """The curvature in the likelihood's parameters at a fixed predictor, made positive."""
+    free = hyper.noise_positions
 
-        hessian = jnp.nan_to_num(jax.jacfwd(jax.jacfwd(log_likelihood))(u[free]))
-        return jnp.abs(hessian) if len(free) == 1 else made_positive(hessian)
+    def log_likelihood(values: Array) -> Array:
+        setting = hyper.at(u.at[free].set(values))
+        moved = replace(responses, likelihood=setting.likelihood)
+        return moved.shifted(setting.mean).terms(eta).sum()
+
+    hessian = jnp.nan_to_num(jax.jacfwd(jax.jacfwd(log_likelihood))(u[free]))
+    return jnp.abs(hessian) if len(free) == 1 else made_positive(hessian)

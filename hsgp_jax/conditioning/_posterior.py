@@ -12,17 +12,20 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._arrays import Numeric, Values, dot, is_traced, namespace, nan_unless, to_float
 from .._devices import chunk_entries
 from .._memory import require_memory
-from .._programs import quick_jit
+from .._programs import compiled, quick_jit
 from ..bases._rows import beside, by_rows, map_rows
 from ..gp._base import shaped
 from ..gp._hsgp import HSGP, expansion_of
 from ..gp._points import InputsLike
 from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import require_noise
-from ._data import Columns, Data, count_groups, locate, on_rows, read
+from ._data import Columns, Data, count_groups, locate, on_rows, read, require_factorable
 from ._laplace import Gaussian, Laplace
+from ._large_condition import Solved, solve, too_large, without_derivative
+from ._large_laplace import LargeLaplace
 from ._responses import Responses
 from .designs._linalg import epsilon, times
+from .matrix_free._precision import DRAWS, Precision
 
 # The loadings that a CPU or a TPU makes at once, for the sds of many rows.
 _CHUNK_ENTRIES = 2**21
@@ -66,7 +69,8 @@ class Posterior(eqx.Module):
     """
 
     # P, of shape (groups, k, k), with PPᵀ the covariance of `beta` and the standardized intercept.
-    _root: Array
+    # In a basis that is too large to factor, it is their `Precision` instead.
+    _root: Any
     # The prior sd of the intercept.
     _spread: Array
     gp: HSGP
@@ -83,6 +87,8 @@ class Posterior(eqx.Module):
         """The standard deviation at `x`, without the noise, in the shape of `mean`."""
         rows, shape = locate(self.gp, x)
         index, guard = self.gp._group(group, shape)
+        if self._is_large:
+            return shaped(_solved_deviations(*self._held("The derivative of std", rows)), shape)
         return shaped(_deviations(self, (rows, index)), shape, guard)
 
     def covariance(
@@ -104,11 +110,13 @@ class Posterior(eqx.Module):
         rows, shapes = zip(*(locate(self.gp, x) for x in (x1, x2)), strict=True)
         n1, n2 = map(math.prod, shapes)
         require_memory(
-            n1 * n2 * self._root.itemsize * (len(self._root) if group1 is None else 1),
+            n1 * n2 * self.intercept.itemsize * (count_groups(self.gp) if group1 is None else 1),
             f"A covariance of {n1:,} × {n2:,}",
             "Use std(x) or sample(key), or fewer rows.",
         )
         (index1, guard1), (index2, guard2) = map(self.gp._group, (group1, group2), shapes)
+        if self._is_large:
+            return self._solved_covariance(rows[0], rows[1], n1, n2)
         left, right = self._loadings(rows[0], index1), self._loadings(rows[1], index2)
         if index1 is None or index2 is None:
             within = jnp.moveaxis(dot(left, right.mT), 0, -1)
@@ -125,8 +133,11 @@ class Posterior(eqx.Module):
         The function is a pytree, so it can pass through `jit`, `vmap` and `scan`. Its `gp` and
         `intercept` hold what was drawn.
         """
-        noise = jax.random.normal(key, self._root.shape[:2], self._root.dtype)
-        z = times(self._root, noise.at[:, -1].set(noise[0, -1]))
+        if self._is_large:
+            z = _solved_draw(*self._held("The derivative of a draw in the fit", key))[None]
+        else:
+            noise = jax.random.normal(key, self._root.shape[:2], self._root.dtype)
+            z = times(self._root, noise.at[:, -1].set(noise[0, -1]))
         return _Draw(_moved(self.gp, z), self.intercept + self._spread * z[0, -1])
 
     def update(
@@ -146,9 +157,28 @@ class Posterior(eqx.Module):
         prior of the new rows, which is close to that once the earlier rows are many. The arguments
         are as for `condition`.
         """
+        if self._is_large:
+            raise too_large("update")
         columns = Columns(y, group, offset, weights, trials, se)
         with beside(self, x, columns):
             return _update(self, _read(self.gp, x, self.likelihood, columns))
+
+    @property
+    def _is_large(self) -> bool:
+        return isinstance(self._root, Precision)
+
+    def _held(self, what: str, *arguments: PyTree) -> tuple[Any, ...]:
+        """Its precision and the `arguments`, through which a derivative raises."""
+        # The precision carries none, but the weights move with all that it depends on.
+        _, arguments = without_derivative(what, (self.gp.beta, arguments))
+        return self._root, *arguments
+
+    def _solved_covariance(self, rows1: PyTree, rows2: PyTree, n1: int, n2: int) -> Array:
+        if min(n1, n2) > DRAWS:
+            raise too_large(f"A covariance between two sets of over {DRAWS} points")
+        if n1 > n2:
+            return self._solved_covariance(rows2, rows1, n2, n1).T
+        return _solved_covariance(*self._held("The derivative of covariance", rows1, rows2))
 
     def _weights_root(self) -> Array:
         return scales_of(self.gp, self._spread)[:, :, None] * self._root
@@ -161,7 +191,7 @@ class Posterior(eqx.Module):
             dot(entries[None], root) if index is None else dot(entries[:, None], root[index])[:, 0]
         )
 
-    def _after(self, found: Gaussian, converged: Array, bad: Array) -> "Posterior":
+    def _after(self, found: Gaussian | Solved, converged: Array, bad: Array) -> "Posterior":
         """With its weights moved by `found.z`, and the evidence of more rows."""
         # Added, so that a batch which masks this member keeps finite gradients.
         poison = to_float(nan_unless(~bad.any())) - 1
@@ -204,6 +234,15 @@ def _deviations(posterior: Posterior, rows: tuple[Any, Numeric | None]) -> Array
     return by_rows(run, rows, posterior)
 
 
+@compiled
+def _solved_deviations(precision: Precision, rows: PyTree) -> Array:
+    return jnp.sqrt(by_rows(lambda rows, precision: precision.variances(rows), rows, precision))
+
+
+_solved_covariance = compiled(Precision.covariance)
+_solved_draw = compiled(Precision.draw)
+
+
 def _read(gp: HSGP, x: InputsLike, likelihood: Likelihood, columns: Columns) -> Data:
     data = read(gp, x, likelihood, columns)[0]
     log_sigma = getattr(likelihood, "log_sigma", 0.0) if likelihood._link else 0.0
@@ -214,6 +253,8 @@ def _read(gp: HSGP, x: InputsLike, likelihood: Likelihood, columns: Columns) -> 
 
 @quick_jit
 def _update(before: Posterior, data: Data) -> Posterior:
+    require_factorable(before.gp)
+
     def run(data: Data, before: Posterior) -> Posterior:
         design, gp = data.design(before.gp), before.gp
         means = jnp.pad((gp.scales() * gp.beta).reshape(len(gp.beta), -1).T, ((0, 0), (0, 1)))
@@ -240,6 +281,16 @@ def conditioned(gp: HSGP, likelihood: Likelihood, data: Data) -> Posterior:
     return on_rows(run, data, gp, likelihood)
 
 
+@compiled
+def _conditioned_without_matrix(gp: HSGP, likelihood: Likelihood, data: Data) -> Posterior:
+    def run(data: Data, gp: HSGP, likelihood: Likelihood) -> Posterior:
+        responses = Responses.of(likelihood, data)
+        laplace = LargeLaplace(data.transform(gp), responses, scales_of(gp, 0.0)[0])
+        return prior(gp, likelihood)._after(*solve(laplace), data.bad)
+
+    return on_rows(run, data, gp, likelihood)
+
+
 def condition(
     gp: HSGP,
     x: InputsLike,
@@ -259,6 +310,10 @@ def condition(
     intercept: give the level of y as `offset`, or use `fit_map`. Concrete bad input raises, and
     traced bad input makes `converged` False.
 
+    One stationary term may have up to two functions for each row. Where its matrices would pass
+    the memory limit, none is formed: the marginal likelihood and the sds of many points are then
+    estimates, and only the mean and the marginal likelihood have a derivative.
+
     Args:
         gp: the layer, which gives the kernel and the basis. Its `beta` is not used.
         x: raw inputs, or `Points`. Traced inputs may be anything where `y` is NaN.
@@ -272,4 +327,6 @@ def condition(
     """
     columns = Columns(y, group, offset, weights, trials, se)
     with beside(gp, x, columns):
-        return conditioned(gp, likelihood, _read(gp, x, likelihood, columns))
+        data = _read(gp, x, likelihood, columns)
+        run = _conditioned_without_matrix if data.large else conditioned
+        return run(gp, likelihood, data)

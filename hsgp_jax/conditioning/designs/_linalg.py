@@ -34,7 +34,7 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
     return looped
 
 
-def one_at_a_time(factorization: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def one_at_a_time(factorization: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """A batch of them is a loop on a CPU, and one call on an accelerator.
 
     jaxlib's batched LAPACK calls wait on the thread pool that they run in, and two at once can

@@ -1,0 +1,118 @@
+"""A posterior's precision H = I + DAᵀWAD as an operator, and the uncertainty that it implies."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from ..._arrays import Numeric, dot, nan_unless, to_float
+from ..._devices import map_factorizations
+from ...gp._points import Tables
+from ._cg import Solution, conjugate_gradients
+from ._preconditioner import Preconditioner
+from ._transform import Transform
+
+# The sds of many points come from this many draws, so each has an error of 1/√(2 · 640) = 2.8%. The
+# worst of a million is then under 15%. Up to this many points, each takes a solve of its own.
+DRAWS = 640
+# The most draws whose values at the points are held together.
+_DRAWS_AT_ONCE = 16
+# The bounds on a solve's squared error, in posterior sds summed over all directions: of a draw that
+# is asked for, and of one among `DRAWS`, whose errors would take from the variance in
+# gaps.
+_DRAW_ERROR = 0.01
+_POOLED_ERROR = 0.1
+# The same for a covariance, as a share of the variance.
+_COVARIANCE_ERROR = 1e-3
+# A solve holds about this many vectors, of the weights and of the rows.
+_VECTORS = 16
+
+
+class Precision(eqx.Module):
+    transform: Transform
+    weights: Array  # W, for each row
+    scales: Array  # D, the prior sd of each weight, with the intercept's last
+    preconditioner: Preconditioner
+
+    def __call__(self, z: Array) -> Array:
+        """Hz."""
+        values = self.transform.apply(self.scales * z)
+        return z + self.scales * self.transform.transpose(self.weights * values)
+
+    def solve(self, b: Array, absolute: Numeric, relative: Numeric = 0.0) -> Solution:
+        """H⁻¹b, with an error e for which eᵀHe < `absolute` + `relative` · bᵀH⁻¹b."""
+        stiffness = self.preconditioner.stiffness
+        return conjugate_gradients(self, self.preconditioner, stiffness, b, absolute, relative)
+
+    def map(self, function: Callable[[Array], PyTree], count: int) -> PyTree:
+        """`function` of each number below `count`, where each call takes a solve."""
+        nbytes = _VECTORS * (self.weights.nbytes + self.scales.nbytes)
+        return map_factorizations(function, jnp.arange(count), nbytes)
+
+    def perturbation(self, key: PRNGKeyArray, prior: Callable[..., Array]) -> Array:
+        """A random b whose covariance is H, so that H⁻¹b has the posterior's.
+
+        `prior(key, shape, dtype)` draws the part that stands for I.
+        """
+        prior_key, rows_key = jax.random.split(key)
+        of_weights = prior(prior_key, self.scales.shape, self.scales.dtype)
+        noise = jax.random.normal(rows_key, self.weights.shape, self.weights.dtype)
+        return of_weights + self.scales * self.transform.transpose(jnp.sqrt(self.weights) * noise)
+
+    def draw(self, key: PRNGKeyArray, error: float = _DRAW_ERROR) -> Array:
+        """From N(0, H⁻¹). It is NaN if the solve fails."""
+        return _unless_failed(self.solve(self.perturbation(key, jax.random.normal), error))
+
+    def _loading(self, rows: PyTree, index: Array) -> Array:
+        """Da, for the row a of A at one of the located `rows`."""
+        row = jax.tree.map(lambda a: a[index][None], rows)
+        expansion = self.transform.expansion
+        features = expansion.features(0, expansion.settle(None, row, 0))
+        return self.scales * jnp.append(features[0], 1)
+
+    def _at(self, rows: PyTree, z: Array) -> Array:
+        """The predictor of the weights z at the located `rows`."""
+        expansion = self.transform.expansion
+        tables = Tables.build(None, expansion, rows, "auto")
+        weights = self.scales * z
+        return tables.total(None, expansion, weights[:-1]) + weights[-1]
+
+    def covariance(self, rows1: PyTree, rows2: PyTree) -> Array:
+        """Between the predictor at two sets of located rows, by a solve for each of the first."""
+
+        def line(index: Array) -> Array:
+            solution = self.solve(self._loading(rows1, index), 0.0, _COVARIANCE_ERROR**2)
+            return self._at(rows2, _unless_failed(solution))
+
+        return self.map(line, _count(rows1))
+
+    def variances(self, rows: PyTree) -> Array:
+        """Of the predictor at located rows: exact for a few, and otherwise from fixed draws."""
+
+        def exact(index: Array) -> Array:
+            loading = self._loading(rows, index)
+            return dot(loading, _unless_failed(self.solve(loading, 0.0, _COVARIANCE_ERROR)))
+
+        if _count(rows) <= DRAWS:
+            return self.map(exact, _count(rows))
+
+        def add(total: Array, key: PRNGKeyArray) -> tuple[Array, None]:
+            def square(index: Array) -> Array:
+                return self._at(rows, self.draw(jax.random.fold_in(key, index), _POOLED_ERROR)) ** 2
+
+            return total + self.map(square, _DRAWS_AT_ONCE).sum(axis=0), None
+
+        keys = jax.random.split(jax.random.key(0), DRAWS // _DRAWS_AT_ONCE)
+        zeros = jnp.zeros(_count(rows), self.scales.dtype)
+        return jax.lax.scan(add, zeros, keys)[0] / DRAWS
+
+
+def _count(rows: Any) -> int:
+    return len(jax.tree.leaves(rows)[0])
+
+
+def _unless_failed(solution: Solution) -> Array:
+    return solution.x * to_float(nan_unless(solution.converged))

@@ -1,0 +1,72 @@
+"""Products with A = [Φ 1] for one term of sines, and the cosine moments that give ΦᵀWΦ.
+
+2 sin iθ sin jθ = cos (i - j)θ - cos (i + j)θ. So along each axis an entry of ΦᵀWΦ is the difference
+of two moments C_k = Σ_n w_n cos kθ_n, and one adjoint transform gives them all.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ...bases._strategy import make_plan
+from ...bases._waves import Cosine, Sine
+from ...gp._expansion import Expansion
+from ...gp._points import Tables
+
+
+def _adjoint(linear: Callable[[Array], Array], size: int, values: Array) -> Array:
+    return jax.vjp(linear, jnp.zeros(size, values.dtype))[1](values)[0]
+
+
+class Transform(eqx.Module):
+    """A at the rows of a fit. Weights are flat, with the intercept last."""
+
+    tables: Tables
+    phases: tuple[Array, ...]
+    expansion: Expansion = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, expansion: Expansion, rows: PyTree, tables: Tables | None) -> "Transform":
+        """At located `rows`, whose `tables` may have been prepared."""
+        tables = tables or Tables.build(None, expansion, rows, "auto")
+        return cls(tables, expansion.settle(None, rows, 0).axes, expansion)
+
+    @property
+    def waves(self) -> list[Sine]:
+        axes: list[Any] = self.expansion.axes(0)
+        return axes
+
+    @jax.jit
+    def apply(self, weights: Array) -> Array:
+        """A @ weights, of shape (n,)."""
+        return self.tables.total(None, self.expansion, weights[:-1]) + weights[-1]
+
+    @jax.jit
+    def transpose(self, values: Array) -> Array:
+        """Aᵀ values, of shape (size + 1,)."""
+        return _adjoint(self.apply, self.expansion.size + 1, values)
+
+    def moments(self, precision: Array, axes: Sequence[int], orders: Sequence[int]) -> Array:
+        """Σ_n w_n ∏_a cos k_a θ_na over those `axes`, for each k_a from 0 to its order."""
+        waves = [Cosine(order) for order in orders]
+        plan = make_plan(waves, [self.phases[axis] for axis in axes])
+        shape = [wave.size for wave in waves]
+        flat = _adjoint(lambda w: plan.apply(waves, w[None], None), int(np.prod(shape)), precision)
+        return flat.reshape(shape)
+
+
+def gram_of(moments: Array, waves: Sequence[Sine]) -> Array:
+    """ΦᵀWΦ for the lowest q sines of each axis, from moments up to the order 2q."""
+    gram = moments
+    for wave, count in zip(waves, moments.shape, strict=True):
+        j = np.arange(1, count // 2 + 1)
+        pairs = gram[np.abs(j[:, None] - j)] - gram[j[:, None] + j]
+        # This axis's two indices go last, which brings the next axis's moments first.
+        gram = jnp.moveaxis(pairs, (0, 1), (-2, -1)) / (2 * wave.half_length)
+    size = int(np.prod(gram.shape[::2]))
+    return gram.transpose(*range(0, gram.ndim, 2), *range(1, gram.ndim, 2)).reshape(size, size)

@@ -1,0 +1,291 @@
+"""Pure fits that form no matrix, against dense algebra.
+
+A low memory limit makes a small basis count as large, and a small exact block leaves most of it to
+the iterations.
+"""
+
+import subprocess
+import sys
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import optax
+import pytest
+from conftest import assert_portable
+from dense_laplace import FAMILIES, L, covariance, laplace, log_density, simulate, slope
+from numpy.testing import assert_allclose
+
+import hsgp_jax as hs
+from hsgp_jax.conditioning import _large_laplace
+from hsgp_jax.conditioning.matrix_free import _cg, _preconditioner
+
+X = np.random.default_rng(1).uniform(0, 10, (500, 2))
+NEW = np.random.default_rng(2).uniform(-1, 11, (700, 2))
+F = np.sin(X[:, 0]) * np.cos(0.7 * X[:, 1])
+SEEN = np.abs(X - 4).max(axis=1) > 1.5
+# 280 functions would need 0.0025 GB in float32.
+LIMIT = 0.002
+
+
+@pytest.fixture(autouse=True)
+def large(monkeypatch):
+    monkeypatch.setattr(_preconditioner, "_BLOCK_SIZE", 30)
+    with hs.memory_limit(LIMIT):
+        yield
+
+
+def layer(alpha=0.8, rho=1.5):
+    return hs.HSGP(hs.Matern32(alpha, rho), [[0, 0], [10, 10]], m=(20, 14), c=1.4)
+
+
+def responses(name, rng):
+    y, known = simulate(name, 0.5 + F, rng)
+    return np.where(SEEN, y, np.nan), known
+
+
+def dense_answer(gp, x, terms, new):
+    with hs.memory_limit(8):
+        dense = laplace(covariance(gp, x), terms)
+        return *dense.predict(covariance(gp, new, x), covariance(gp, new)), dense.evidence
+
+
+def assert_dense(posterior, answer, new):
+    mean, joint, evidence = answer
+    sd = np.sqrt(np.diag(joint))
+    assert posterior.converged and posterior._is_large
+    assert np.abs((posterior.mean(new) - mean) / sd).max() < 0.1
+    assert_allclose(posterior.std(new[:20]), sd[:20], rtol=2e-3)
+    assert_allclose(posterior.log_marginal_likelihood, evidence, atol=1)
+
+
+@pytest.mark.device
+@pytest.mark.quick_cases("poisson")
+@pytest.mark.parametrize("name", ["gaussian", "poisson", "negative_binomial", "binomial"])
+def test_rows_with_a_gap_have_the_dense_posterior(name, rng, strict):
+    y, known = responses(name, rng)
+    weights = rng.uniform(0.5, 2, len(y))
+    likelihood = FAMILIES[name][0](*FAMILIES[name][1])
+    posterior = hs.condition(layer(), X, y, likelihood, offset=0.5, weights=weights, **known)
+
+    def terms(f):
+        return weights[SEEN] * log_density(name, y[SEEN])(f + 0.5)
+
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        assert_dense(posterior, dense_answer(layer(), X[SEEN], terms, NEW), NEW)
+
+
+LATTICE = np.indices((24, 20)).reshape(2, -1).T / 2.3
+OTHERS = {
+    "a series": (hs.Matern12(1, 0.5), X[:, 0], 300, 0.3),
+    "a lattice": (hs.Matern52(1, [1.0, 2.0]), LATTICE, (20, 14), 0.3),
+    "space times time": (
+        hs.Matern32(1, 3).on(0, 1) * hs.Matern12(None, 4).on(2),
+        np.column_stack([X, X[::-1, 0]]),
+        (7, 6, 7),
+        0.3,
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OTHERS)
+def test_other_inputs_and_kernels(name, precision, rng):
+    kernel, x, m, sigma = OTHERS[name]
+    gp = hs.HSGP(kernel, x, m=m, c=1.4, key=jax.random.key(0))
+    y = np.asarray(gp(x), float) + sigma * rng.normal(size=len(x))
+    posterior = hs.condition(gp, gp.prepare(x), y, L.Gaussian(sigma))
+    new = 0.9 * x[:200] + 0.01
+    assert_dense(posterior, dense_answer(gp, x, log_density("gaussian", y, [sigma]), new), new)
+
+
+@pytest.mark.slow
+def test_the_sds_of_a_map_its_covariances_and_its_draws(rng):
+    y = responses("gaussian", rng)[0]
+    posterior = hs.condition(layer(), X, y, L.Gaussian(0.3))
+    mean, joint, _ = dense_answer(layer(), X[SEEN], log_density("gaussian", y[SEEN]), NEW)
+    sd = np.sqrt(np.diag(joint))
+    correlation = joint / np.outer(sd, sd)
+
+    errors = posterior.std(NEW) / sd - 1
+    assert np.sqrt(np.mean(errors**2)) < 0.04 and np.abs(errors).max() < 0.15
+    assert np.array_equal(posterior.std(NEW) / sd - 1, errors)
+    found = posterior.covariance(NEW, NEW[:5]) / np.outer(sd, sd[:5])
+    assert_allclose(found, correlation[:, :5], atol=2e-3)
+
+    keys = jax.random.split(jax.random.key(1), 4000)
+    draws = jax.jit(jax.vmap(lambda key: posterior.sample(key)(NEW[:6])))(keys)
+    draws = (draws - mean[:6]) / sd[:6]
+    assert_allclose(draws.mean(axis=0), 0, atol=0.07)
+    assert_allclose(np.cov(draws.T), correlation[:6, :6], atol=0.09)
+
+
+@pytest.mark.slow
+def test_gradients_in_everything_against_dense_algebra(rng, monkeypatch):
+    """With so many probes that a bias would show."""
+    monkeypatch.setattr(_large_laplace, "_PROBED_ROWS", 2**30)
+    monkeypatch.setattr(_large_laplace, "_MOST_PROBES", 4000)
+    y = responses("negative_binomial", rng)[0]
+    moves = 0.1 * rng.normal(size=X.shape), rng.normal(size=len(X))
+
+    def ours(u):
+        gp = eqx.tree_at(lambda gp: gp.kernel, layer(), hs.Matern32(*jnp.exp(u[:2])))
+        likelihood = L.NegativeBinomial(jnp.exp(u[2]))
+        fit = hs.condition(gp, X + u[3] * moves[0], y, likelihood, offset=u[4] * moves[1])
+        return jnp.stack([fit.log_marginal_likelihood, fit.mean(NEW[0])])
+
+    def dense(u):
+        with jax.enable_x64(True):
+            gp = layer(*np.exp(u[:2]))
+        terms = log_density("negative_binomial", y[SEEN], [np.exp(u[2])])
+        x = (X + u[3] * moves[0])[SEEN]
+        mean, _, evidence = dense_answer(gp, x, lambda f: terms(f + u[4] * moves[1][SEEN]), NEW[:1])
+        return np.array([evidence, mean[0]])
+
+    at = np.array([0.3, 0.0, 1.6, 0, 0])
+    found, expected = jax.jit(jax.jacrev(ours))(at), slope(dense, at, 1e-3).T
+    assert np.abs(expected[0]).max() > 20
+    assert_allclose(found[0], expected[0], atol=0.5)
+    assert_allclose(found[1], expected[1], atol=0.01 * np.abs(expected[1]).max())
+
+
+def assert_near_the_dense_fit(posterior, dense):
+    """The probes move the hyperparameters a little, and so the loss is second order."""
+    assert posterior.converged and dense.converged and posterior._is_large
+    ours, theirs = (jax.tree.leaves((p.gp.kernel, p.likelihood)) for p in (posterior, dense))
+    assert_allclose(ours, theirs, atol=0.12)
+    assert np.abs((posterior.mean(NEW) - dense.mean(NEW)) / dense.std(NEW)).max() < 0.25
+    assert_allclose(posterior.log_marginal_likelihood, dense.log_marginal_likelihood, atol=1)
+
+
+@pytest.mark.quick_cases("gaussian")
+@pytest.mark.parametrize("name", ["gaussian", "student_t", "poisson", "negative_binomial"])
+def test_the_mode_of_the_dense_fit(name, rng):
+    y = responses(name, rng)[0]
+    posterior = hs.fit_map(layer(rho=300.0), X, y, FAMILIES[name][0]())
+    with hs.memory_limit(8):
+        assert_near_the_dense_fit(posterior, hs.fit_map(layer(), X, y, FAMILIES[name][0]()))
+
+
+@pytest.mark.slow
+def test_priors_known_noise_and_an_optimizer(rng):
+    y = responses("gaussian", rng)[0]
+    priors = {"alpha": 0.7, "rho": dist.Uniform(2.0, 9.0), "intercept": dist.Normal(1.0, 0.1)}
+    options = {"priors": priors, "se": rng.uniform(0, 0.3, len(y))}
+    posterior = hs.fit_map(layer(), X, y, L.Gaussian(), optimizer=optax.adam(0.1), **options)
+    with hs.memory_limit(8):
+        assert_near_the_dense_fit(posterior, hs.fit_map(layer(), X, y, L.Gaussian(), **options))
+
+
+@pytest.mark.slow
+@pytest.mark.device
+def test_a_traced_batch_with_a_bad_member(rng):
+    y = np.stack([responses("poisson", rng)[0] for _ in range(3)])
+    y[1, np.argmax(SEEN)] = -1
+    x = np.where(np.isnan(y)[..., None], np.nan, X)
+    fits = jax.jit(jax.vmap(lambda x, y: hs.fit_map(layer(), x, y, L.Poisson())))(x, y)
+    assert fits.converged.tolist() == [True, False, True] and np.isnan(fits.gp.beta[1]).all()
+    with hs.memory_limit(8):
+        dense = hs.fit_map(layer(), X, y[2], L.Poisson())
+    assert_near_the_dense_fit(jax.tree.map(lambda a: a[2], fits), dense)
+
+
+def test_what_cannot_be_done_is_named():
+    y = np.zeros(len(X))
+
+    def conditioned(rho):
+        gp = eqx.tree_at(lambda gp: gp.kernel, layer(), hs.Matern32(1.0, rho))
+        return hs.condition(gp, X, y, L.Poisson())
+
+    calls = {
+        "update": lambda rho: conditioned(rho).update(X, y),
+        "A covariance between": lambda rho: conditioned(rho).covariance(NEW),
+        "The derivative of std": jax.grad(lambda rho: conditioned(rho).std(NEW[0])),
+        "A second derivative": jax.hessian(lambda rho: conditioned(rho).log_marginal_likelihood),
+        "The derivative of fit_map": jax.grad(
+            lambda level: hs.fit_map(layer(), X, y, L.Poisson(), offset=level).intercept
+        ),
+    }
+    for name, call in calls.items():
+        with pytest.raises(NotImplementedError, match=f"^{name}.*too large to factor"):
+            jax.eval_shape(call, 1.0)
+    both = hs.HSGP(layer().kernel + hs.Matern52(), X, m=14)
+    for call in (
+        lambda: hs.MarginalLikelihood(hs.HSGP(hs.Matern32(), X, m=30), X, y),
+        lambda: hs.condition(both, X, y, L.Poisson()),
+        lambda: hs.fit_map(layer(), X[:139], y[:139], L.Poisson()),
+    ):
+        with pytest.raises(MemoryError, match="one stationary term"):
+            call()
+
+
+@pytest.mark.slow
+def test_a_solve_that_fails_has_not_converged(rng, monkeypatch):
+    monkeypatch.setattr(_cg, "MOST_ITERATIONS", 2)
+    posterior = hs.condition(layer(), X[:499], rng.normal(size=499), L.Gaussian(0.05))
+    assert not posterior.converged and np.isnan(posterior.std(NEW[:3])).all()
+
+
+@pytest.mark.slow
+def test_a_determinant_that_the_probes_cannot_settle_has_not_converged(rng):
+    """With little noise, and far more detail than the exact block holds. The means still hold."""
+    gp = hs.HSGP(hs.SquaredExponential(1, 1.5), X, m=(20, 14), c=1.4, key=jax.random.key(0))
+    y = np.asarray(gp(X), float) + 0.01 * rng.normal(size=len(X))
+    posterior = hs.condition(gp, X, y, L.Gaussian(0.01))
+    mean, joint, _ = dense_answer(gp, X, log_density("gaussian", y, [0.01]), NEW)
+    assert not posterior.converged
+    assert np.abs((posterior.mean(NEW) - mean) / np.sqrt(np.diag(joint))).max() < 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_conjugate_gradients_keep_their_bound(seed, x64):
+    rng = np.random.default_rng(seed)
+    vectors = np.linalg.qr(rng.normal(size=(200, 200)))[0]
+    matrix = vectors * np.exp(rng.uniform(-7, 0, 200)) @ vectors.T
+    x = 30 * rng.normal(size=200)
+    product = jnp.asarray(matrix).__matmul__
+    found = _cg.conjugate_gradients(product, lambda r: r, np.exp(7), matrix @ x, 0.01, 0.0)
+    error = found.x - x
+    assert found.converged and 1e-6 < error @ matrix @ error <= found.error <= 0.01
+
+
+@pytest.mark.slow
+def test_a_million_functions_lower_for_accelerators_with_no_large_matrix():
+    x, y = jax.ShapeDtypeStruct((10**6, 2), np.float32), jax.ShapeDtypeStruct((10**6,), np.float32)
+
+    def fit(x, y):
+        gp = hs.HSGP(hs.Matern32(1.0, 0.01), [[0, 0], [1, 1]], m=1000, c=1.1)
+        return jax.tree.leaves(hs.fit_map(gp, x, y, L.Poisson()))
+
+    with hs.memory_limit(8):
+        assert_portable(fit, x, y)
+        assert jax.jit(fit).lower(x, y).compile().memory_analysis().temp_size_in_bytes < 1.5e9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
+def test_sharded_rows(axis_type):
+    code = f"""
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+import hsgp_jax as hs
+
+rng = np.random.default_rng(0)
+x = rng.uniform(size=(660, 2))
+y = rng.poisson(np.exp(np.sin(9 * x[:, 0]))).astype(float)
+gp = hs.HSGP(hs.Matern32(1, 0.2), x, m=36, c=1.4)
+dense = hs.condition(gp, x, y, hs.likelihoods.Poisson())
+mesh = jax.make_mesh((2,), ("rows",), (jax.sharding.AxisType.{axis_type},))
+with hs.memory_limit(0.01):
+    rows = jax.device_put((x, y), jax.NamedSharding(mesh, jax.P("rows")))
+    fit = hs.condition(gp, *rows, hs.likelihoods.Poisson())
+assert fit.converged and fit._is_large
+sd = np.asarray(dense.std(x))
+assert np.abs((np.asarray(fit.mean(x)) - np.asarray(dense.mean(x))) / sd).max() < 0.1
+np.testing.assert_allclose(fit.std(x[:4]), sd[:4], rtol=2e-3)
+np.testing.assert_allclose(np.asarray(fit.std(rows[0])), sd, rtol=0.15)
+assert np.isfinite(np.asarray(fit.sample(jax.random.key(0))(x))).all()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
