@@ -11,38 +11,30 @@ import numpy as np
 import hsgp_jax as hs
 
 from .._tools import Row, clock, compiled, isolated
-from ..pure import FAMILIES, responses
+from ..pure import responses
 
 
 class Map(NamedTuple):
-    """Rows of a Matérn 3/2 field with α = 1 and a ρ of 10 units."""
+    """Poisson counts on a lattice, whose log mean is a Matérn 3/2 field with a ρ of 10 cells."""
 
-    likelihood: str
     sides: tuple[int, ...]
-    # None for a row in each cell of a lattice, or else so many scattered ones.
-    scattered: int | None
     m: tuple[int, ...]
     c: float
 
     def rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """x, y and the true predictor, which is drawn from a finer and wider basis."""
-        if self.scattered:
-            x = np.random.default_rng(1).uniform(0, self.sides, (self.scattered, len(self.sides)))
-        else:
-            x = np.indices(self.sides).reshape(len(self.sides), -1).T.astype(float)
+        x = np.indices(self.sides).reshape(len(self.sides), -1).T.astype(float)
         finer = [2 * m for m in self.m]
         field = hs.HSGP(hs.Matern32(1.0, 10.0), x, m=finer, c=1.3 * self.c, key=jax.random.key(1))
         truth = np.asarray(field(x), float) - 0.5
-        return x, responses(self.likelihood, truth), truth
+        return x, responses("poisson", truth), truth
 
 
 MAPS = {
-    "counts on 256 × 256 cells": Map("poisson", (256, 256), None, (200, 200), 1.2),
-    "10⁵ scattered rows": Map("gaussian", (316, 316), 10**5, (216, 216), 1.14),
-    "10⁶ scattered rows": Map("gaussian", (1000, 1000), 10**6, (630, 630), 1.05),
-    "counts on 64 × 64 × 100 cells": Map("poisson", (64, 64, 100), None, (48, 48, 72), 1.5),
+    "counts on 256 × 256 cells": Map((256, 256), (200, 200), 1.2),
+    "counts on 64 × 64 × 100 cells": Map((64, 64, 100), (48, 48, 72), 1.5),
 }
-_SMALL = Map("poisson", (96, 96), None, (128, 128), 1.6)
+_SMALL = Map((96, 96), (128, 128), 1.6)
 
 
 def _rmse(estimate: np.ndarray, truth: np.ndarray) -> float:
@@ -53,7 +45,7 @@ def _by_fit_map(case: Map) -> Row:
     x, y, truth = case.rows()
     gp = hs.HSGP(hs.Matern32(), x, m=case.m, c=case.c)
     points = gp.prepare(x)
-    fit = partial(hs.fit_map, gp, likelihood=FAMILIES[case.likelihood]())
+    fit = partial(hs.fit_map, gp, likelihood=hs.likelihoods.Poisson())
     call, compiling = compiled(fit, points, y)
     posterior, seconds = clock(call)
     assert posterior.converged
@@ -66,7 +58,7 @@ def _by_fit(case: Map) -> Row:
     x, y, truth = case.rows()
     # It gives notice of a long fit.
     with warnings.catch_warnings(action="ignore"):
-        fit, seconds = clock(hs.fit, hs.Matern32(), x, y, case.likelihood)
+        fit, seconds = clock(hs.fit, hs.Matern32(), x, y, "poisson")
     error = _rmse(fit.predict(x).mean, truth)
     return {"s": seconds, "rho": float(fit.params["rho"]), "RMSE": error}
 

@@ -38,6 +38,7 @@ from ..kernels._parts import parts
 from ..kernels._stationary import Stationary
 from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import check_responses, columns_of, fitted_rows
+from ..likelihoods._family import Family
 from .designs._base import Design
 from .designs._blocks import Blocks
 from .designs._cells import Cells, reduced_rows
@@ -142,13 +143,15 @@ def _dense_bytes(gp: HSGP) -> int:
     return _MATRICES * count_groups(gp) * len(gp.beta) ** 2 * float_dtype().itemsize
 
 
-def is_large(gp: HSGP, n: int) -> bool:
+def is_large(gp: HSGP, likelihood: Likelihood, n: int) -> bool:
     """Whether a fit of `n` rows forms no matrix, as it does where it must and can."""
     expansion = expansion_of(gp)
     one_term = len(expansion.terms) == 1 and gp.beta.ndim == 1
     stationary = all(isinstance(part.factor, Stationary) for part in parts(gp.kernel))
     enough_rows = expansion.size <= _MOST_FUNCTIONS_A_ROW * n
-    covered = one_term and stationary and len(expansion.axes(0)) <= 3 and enough_rows
+    # Continuous responses are often so precise that the solves take thousands of iterations.
+    counts = isinstance(likelihood, Family) and likelihood._discrete
+    covered = counts and enough_rows and one_term and stationary and len(expansion.axes(0)) <= 3
     return covered and not fits_in_memory(_dense_bytes(gp))
 
 
@@ -183,8 +186,8 @@ def require_factorable(gp: HSGP) -> None:
         _dense_bytes(gp),
         f"The posterior covariance of {len(gp.beta):,} weights",
         "Use a smaller m, or groups= in place of a categorical factor. hs.fit takes larger bases, "
-        "and so do condition and fit_map for one stationary term without groups, if it has at "
-        f"most {_MOST_FUNCTIONS_A_ROW} functions for each row.",
+        "and so do condition and fit_map for counts and one stationary term without groups, if "
+        f"it has at most {_MOST_FUNCTIONS_A_ROW} functions for each row.",
     )
 
 
@@ -268,7 +271,7 @@ def read(
             "or reshape x and y to one axis of rows."
         )
     n = math.prod(shape)
-    large = is_large(gp, n)
+    large = is_large(gp, likelihood, n)
     if not large:
         require_factorable(gp)
     y = _column(y, "y", n)

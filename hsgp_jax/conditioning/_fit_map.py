@@ -261,8 +261,8 @@ def fit_map(
 
     It neither warns nor checks the basis: read `converged`, and `posterior.gp.accuracy()`.
 
-    One stationary term may have up to two functions for each row. Where its matrices would pass
-    the memory limit, none is formed: there is then one start, and the result has no derivative.
+    For counts, one stationary term may have up to two functions for each row. Where its matrices
+    would pass the memory limit, none is formed: there is then one start, and no derivative.
 
     Args:
         gp: the layer, which fixes the basis. Its ρ is one of four starts; its α and `beta` are

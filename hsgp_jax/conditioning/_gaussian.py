@@ -14,7 +14,7 @@ from ..gp._points import InputsLike
 from ..kernels._base import Kernel
 from ..kernels._parts import parts
 from ..likelihoods._continuous import Gaussian
-from ._data import Columns, Data, on_rows, read, require_factorable
+from ._data import Columns, Data, on_rows, read
 from ._fit_map import fit_map
 from ._posterior import conditioned, scales_of
 from ._reduced import Reduced, products
@@ -103,7 +103,6 @@ class MarginalLikelihood(eqx.Module):
 
     def __init__(self, gp: HSGP, x: InputsLike, y: Values) -> None:
         _require_plain(gp, y)
-        require_factorable(gp)
         self._gp, data = gp, read(gp, x, Gaussian(), Columns(y))[0]
         moves = any(part.moves for part in parts(gp.kernel))
         self._rows = data if moves else _reduce(gp, data, is_traced((data.rows, data.y)))

@@ -17,7 +17,6 @@ from jaxtyping import Array
 from .._arrays import dot, to_float
 from ..gp._hsgp import expansion_of
 from ..inference._mode import ACCEPTED, Optimizer
-from ..likelihoods._continuous import Gaussian
 from ._climb import Point, Summit, climb
 from ._hyper import Hyperparameters, Setting
 from ._large_laplace import MODE_ERROR, LargeLaplace, LargeMode
@@ -92,24 +91,13 @@ class Probed:
     def _information(self, u: Array, laplace: LargeLaplace, mode: LargeMode) -> Array:
         """The average information (Gilmour, Thompson and Cullis 1995).
 
-        It is (pᵀp + sᵀWs - cᵀH⁻¹c)/2 with c = p - DAᵀWs. A coordinate that moves the log scales by
-        g has p = 2gz, and one that moves Gaussian rows' log precisions by h has s = -h · residual.
+        It is pᵀ(I - H⁻¹)p/2, where a coordinate that moves the log scales by g has p = 2gz.
         """
         precision = laplace.precision(mode)
         free = self.hyper.noise_positions
-        is_gaussian = type(laplace.responses.likelihood) is Gaussian
         moves = jax.jacfwd(lambda u: log_scales(self.hyper.at(u)))(u)
         pushes = 2 * moves.T * mode.z[None]
         information = dot(pushes, pushes.T)
-        if is_gaussian and len(free):
-            (sigma,) = free
-            slope = laplace.responses.slopes(mode.eta).slope
-            along = jnp.zeros_like(u).at[sigma].set(1)
-            _, change = jax.jvp(lambda u: self._weights(u, mode.eta), (u,), (along,))
-            weights = jnp.where(mode.weights > 0, mode.weights, 1)
-            weighted = -change / weights * slope
-            information = information.at[sigma, sigma].add(jnp.sum(weighted**2 / weights))
-            pushes = pushes.at[sigma].add(-laplace.pull(weighted))
 
         def solve(index: Array) -> Array:
             one = jnp.ones((), u.dtype)
@@ -118,13 +106,10 @@ class Probed:
 
         explained = dot(pushes, precision.map(solve, len(u)).T) if len(u) else 0 * information
         information = (information - (explained + explained.T) / 2) / 2
-        if len(free) and not is_gaussian:
+        if len(free):
             curvature = noise_curvature(self.hyper, self.responses, u, mode.eta)
             information = information.at[np.ix_(free, free)].set(curvature)
         return information
-
-    def _weights(self, u: Array, eta: Array) -> Array:
-        return self.laplace(self.hyper.at(u)).responses.slopes(eta).precision
 
 
 def _start(hyper: Hyperparameters) -> Array:

@@ -19,7 +19,7 @@ from ..gp._hsgp import HSGP, expansion_of
 from ..gp._points import InputsLike
 from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import require_noise
-from ._data import Columns, Data, count_groups, locate, on_rows, read, require_factorable
+from ._data import Columns, Data, count_groups, locate, on_rows, read
 from ._laplace import Gaussian, Laplace
 from ._large_condition import Solved, solve, too_large, without_derivative
 from ._large_laplace import LargeLaplace
@@ -253,8 +253,6 @@ def _read(gp: HSGP, x: InputsLike, likelihood: Likelihood, columns: Columns) -> 
 
 @quick_jit
 def _update(before: Posterior, data: Data) -> Posterior:
-    require_factorable(before.gp)
-
     def run(data: Data, before: Posterior) -> Posterior:
         design, gp = data.design(before.gp), before.gp
         means = jnp.pad((gp.scales() * gp.beta).reshape(len(gp.beta), -1).T, ((0, 0), (0, 1)))
@@ -310,9 +308,9 @@ def condition(
     intercept: give the level of y as `offset`, or use `fit_map`. Concrete bad input raises, and
     traced bad input makes `converged` False.
 
-    One stationary term may have up to two functions for each row. Where its matrices would pass
-    the memory limit, none is formed: the marginal likelihood and the sds of many points are then
-    estimates, and only the mean and the marginal likelihood have a derivative.
+    For counts, one stationary term may have up to two functions for each row. Where its matrices
+    would pass the memory limit, none is formed: the marginal likelihood and the sds of many points
+    are then estimates, and only the mean and the marginal likelihood have a derivative.
 
     Args:
         gp: the layer, which gives the kernel and the basis. Its `beta` is not used.

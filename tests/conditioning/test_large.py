@@ -63,7 +63,7 @@ def assert_dense(posterior, answer, new):
 
 @pytest.mark.device
 @pytest.mark.quick_cases("poisson")
-@pytest.mark.parametrize("name", ["gaussian", "poisson", "negative_binomial", "binomial"])
+@pytest.mark.parametrize("name", ["poisson", "negative_binomial", "binomial", "beta_binomial"])
 def test_rows_with_a_gap_have_the_dense_posterior(name, rng, strict):
     y, known = responses(name, rng)
     weights = rng.uniform(0.5, 2, len(y))
@@ -79,13 +79,12 @@ def test_rows_with_a_gap_have_the_dense_posterior(name, rng, strict):
 
 LATTICE = np.indices((24, 20)).reshape(2, -1).T / 2.3
 OTHERS = {
-    "a series": (hs.Matern12(1, 0.5), X[:, 0], 300, 0.3),
-    "a lattice": (hs.Matern52(1, [1.0, 2.0]), LATTICE, (20, 14), 0.3),
+    "a series": (hs.Matern12(1, 0.5), X[:, 0], 300),
+    "a lattice": (hs.Matern52(1, [1.0, 2.0]), LATTICE, (20, 14)),
     "space times time": (
         hs.Matern32(1, 3).on(0, 1) * hs.Matern12(None, 4).on(2),
         np.column_stack([X, X[::-1, 0]]),
         (7, 6, 7),
-        0.3,
     ),
 }
 
@@ -93,19 +92,20 @@ OTHERS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", OTHERS)
 def test_other_inputs_and_kernels(name, precision, rng):
-    kernel, x, m, sigma = OTHERS[name]
+    kernel, x, m = OTHERS[name]
     gp = hs.HSGP(kernel, x, m=m, c=1.4, key=jax.random.key(0))
-    y = np.asarray(gp(x), float) + sigma * rng.normal(size=len(x))
-    posterior = hs.condition(gp, gp.prepare(x), y, L.Gaussian(sigma))
+    y = simulate("poisson", np.asarray(gp(x), float), rng)[0]
+    posterior = hs.condition(gp, gp.prepare(x), y, L.Poisson())
     new = 0.9 * x[:200] + 0.01
-    assert_dense(posterior, dense_answer(gp, x, log_density("gaussian", y, [sigma]), new), new)
+    assert_dense(posterior, dense_answer(gp, x, log_density("poisson", y), new), new)
 
 
 @pytest.mark.slow
 def test_the_sds_of_a_map_its_covariances_and_its_draws(rng):
-    y = responses("gaussian", rng)[0]
-    posterior = hs.condition(layer(), X, y, L.Gaussian(0.3))
-    mean, joint, _ = dense_answer(layer(), X[SEEN], log_density("gaussian", y[SEEN]), NEW)
+    y = np.where(SEEN, simulate("poisson", 2.5 + F, rng)[0], np.nan)
+    posterior = hs.condition(layer(), X, y, L.Poisson(), offset=2.5)
+    terms = log_density("poisson", y[SEEN])
+    mean, joint, _ = dense_answer(layer(), X[SEEN], lambda f: terms(f + 2.5), NEW)
     sd = np.sqrt(np.diag(joint))
     correlation = joint / np.outer(sd, sd)
 
@@ -160,23 +160,24 @@ def assert_near_the_dense_fit(posterior, dense):
     assert_allclose(posterior.log_marginal_likelihood, dense.log_marginal_likelihood, atol=1)
 
 
-@pytest.mark.quick_cases("gaussian")
-@pytest.mark.parametrize("name", ["gaussian", "student_t", "poisson", "negative_binomial"])
+@pytest.mark.quick_cases("poisson")
+@pytest.mark.parametrize("name", ["poisson", "negative_binomial", "binomial"])
 def test_the_mode_of_the_dense_fit(name, rng):
-    y = responses(name, rng)[0]
-    posterior = hs.fit_map(layer(rho=300.0), X, y, FAMILIES[name][0]())
+    y, known = responses(name, rng)
+    posterior = hs.fit_map(layer(rho=300.0), X, y, FAMILIES[name][0](), **known)
     with hs.memory_limit(8):
-        assert_near_the_dense_fit(posterior, hs.fit_map(layer(), X, y, FAMILIES[name][0]()))
+        dense = hs.fit_map(layer(), X, y, FAMILIES[name][0](), **known)
+    assert_near_the_dense_fit(posterior, dense)
 
 
 @pytest.mark.slow
-def test_priors_known_noise_and_an_optimizer(rng):
-    y = responses("gaussian", rng)[0]
+def test_priors_an_offset_and_an_optimizer(rng):
+    y = responses("poisson", rng)[0]
     priors = {"alpha": 0.7, "rho": dist.Uniform(2.0, 9.0), "intercept": dist.Normal(1.0, 0.1)}
-    options = {"priors": priors, "se": rng.uniform(0, 0.3, len(y))}
-    posterior = hs.fit_map(layer(), X, y, L.Gaussian(), optimizer=optax.adam(0.1), **options)
+    options = {"priors": priors, "offset": rng.uniform(-0.8, -0.2, len(y))}
+    posterior = hs.fit_map(layer(), X, y, L.Poisson(), optimizer=optax.adam(0.1), **options)
     with hs.memory_limit(8):
-        assert_near_the_dense_fit(posterior, hs.fit_map(layer(), X, y, L.Gaussian(), **options))
+        assert_near_the_dense_fit(posterior, hs.fit_map(layer(), X, y, L.Poisson(), **options))
 
 
 @pytest.mark.slow
@@ -214,6 +215,7 @@ def test_what_cannot_be_done_is_named():
     both = hs.HSGP(layer().kernel + hs.Matern52(), X, m=14)
     for call in (
         lambda: hs.MarginalLikelihood(hs.HSGP(hs.Matern32(), X, m=30), X, y),
+        lambda: hs.fit_map(layer(), X, X[:, 0], L.Gaussian()),
         lambda: hs.condition(both, X, y, L.Poisson()),
         lambda: hs.fit_map(layer(), X[:139], y[:139], L.Poisson()),
     ):
@@ -224,17 +226,17 @@ def test_what_cannot_be_done_is_named():
 @pytest.mark.slow
 def test_a_solve_that_fails_has_not_converged(rng, monkeypatch):
     monkeypatch.setattr(_cg, "MOST_ITERATIONS", 2)
-    posterior = hs.condition(layer(), X[:499], rng.normal(size=499), L.Gaussian(0.05))
+    posterior = hs.condition(layer(), X[:499], rng.poisson(300, 499), L.Poisson(), offset=5.0)
     assert not posterior.converged and np.isnan(posterior.std(NEW[:3])).all()
 
 
 @pytest.mark.slow
 def test_a_determinant_that_the_probes_cannot_settle_has_not_converged(rng):
-    """With little noise, and far more detail than the exact block holds. The means still hold."""
+    """With huge counts, and far more detail than the exact block holds. The means still hold."""
     gp = hs.HSGP(hs.SquaredExponential(1, 1.5), X, m=(20, 14), c=1.4, key=jax.random.key(0))
-    y = np.asarray(gp(X), float) + 0.01 * rng.normal(size=len(X))
-    posterior = hs.condition(gp, X, y, L.Gaussian(0.01))
-    mean, joint, _ = dense_answer(gp, X, log_density("gaussian", y, [0.01]), NEW)
+    y = simulate("poisson", 9 + np.asarray(gp(X), float), rng)[0]
+    posterior = hs.condition(gp, X, y, L.Poisson(), offset=9.0)
+    mean, joint, _ = dense_answer(gp, X, lambda f: log_density("poisson", y)(f + 9), NEW)
     assert not posterior.converged
     assert np.abs((posterior.mean(NEW) - mean) / np.sqrt(np.diag(joint))).max() < 0.1
 

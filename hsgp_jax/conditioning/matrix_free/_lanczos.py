@@ -97,7 +97,10 @@ def log_determinant(precision: Precision, allowed: Array) -> tuple[Array, Array]
 
     def unfinished(average: _Average) -> Array:
         rough = _WANTED_STANDARD_ERRORS * average.standard_error > allowed
-        return (average.probes < _LEAST_PROBES) | (rough & (average.probes < _MOST_PROBES))
+        # Give up early where the most probes would clearly not do.
+        at_the_end = average.standard_error * jnp.sqrt(average.probes / _MOST_PROBES)
+        hopeful = (at_the_end < allowed) & (average.probes < _MOST_PROBES)
+        return (average.probes < _LEAST_PROBES) | (rough & hopeful)
 
     def add(average: _Average) -> _Average:
         return average.add(_quadrature(precision, average.probes.astype(jnp.int32), allowed))
