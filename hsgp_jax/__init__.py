@@ -28,9 +28,7 @@ if _TYPE_CHECKING:
     from . import epi, likelihoods
     from . import numpyro as numpyro
     from ._load import load
-    from .conditioning._fit_map import fit_map
-    from .conditioning._gaussian import GaussianMAP, MarginalLikelihood, gaussian_map
-    from .conditioning._posterior import Posterior, condition
+    from .conditioning._posterior import Posterior
     from .formula._fit import FormulaFit
     from .formula._regress import regress
     from .inference._fit import Fit
@@ -38,6 +36,9 @@ if _TYPE_CHECKING:
     from .inference.general._model import Model
     from .inference.general._model_fit import ModelFit, fit_model
     from .optimize._minimize import Result, minimize
+    from .pure._condition import condition
+    from .pure._fit_map import fit_map
+    from .pure._marginal import MarginalLikelihood
     from .regression._compare import compare
     from .regression._from_kernel import fit
     from .regression._kernel_fit import KernelFit
@@ -46,9 +47,7 @@ if _TYPE_CHECKING:
 # Imported on first use, so that the layer loads neither NumPyro nor Optax.
 _LAZY = {
     "._load": ["load"],
-    ".conditioning._fit_map": ["fit_map"],
-    ".conditioning._gaussian": ["GaussianMAP", "MarginalLikelihood", "gaussian_map"],
-    ".conditioning._posterior": ["Posterior", "condition"],
+    ".conditioning._posterior": ["Posterior"],
     ".formula._fit": ["FormulaFit"],
     ".formula._regress": ["regress"],
     ".inference._fit": ["Fit"],
@@ -56,6 +55,9 @@ _LAZY = {
     ".inference.general._model_fit": ["ModelFit", "fit_model"],
     ".inference._nuts": ["NUTS"],
     ".optimize._minimize": ["Result", "minimize"],
+    ".pure._condition": ["condition"],
+    ".pure._fit_map": ["fit_map"],
+    ".pure._marginal": ["MarginalLikelihood"],
     ".regression._compare": ["compare"],
     ".regression._from_kernel": ["fit"],
     ".regression._kernel_fit": ["KernelFit"],
@@ -68,7 +70,6 @@ __all__ = [
     "ExactGP",
     "Fit",
     "FormulaFit",
-    "GaussianMAP",
     "HSGP",
     "Kernel",
     "KernelFit",
@@ -97,7 +98,6 @@ __all__ = [
     "fit",
     "fit_map",
     "fit_model",
-    "gaussian_map",
     "integrate",
     "likelihoods",
     "load",

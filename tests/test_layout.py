@@ -25,6 +25,7 @@ FLOORS = [
     "conditioning/designs",
     "conditioning/matrix_free",
     "conditioning",
+    "pure",
     "regression/model",
     "regression/subspace",
     "regression/solvers",

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ive
 
-from ._waves import Harmonic, Sine
+from ._waves import Harmonic, Sine, Stretched
 
 # Distances, and frequencies, at which a kernel with ρ = 1 is tabulated.
 PROFILE_GRID = np.geomspace(1e-5, 1e7, 2400)
@@ -75,10 +75,21 @@ class Spectrum:
             total = 1.0 if wave.constant else 1 - variances[0]
             return max(1 - variances.sum(), 0.0) / max(total, 1e-9), 0.0
         assert self.profile is not None
+        if isinstance(wave, Stretched):
+            return self._stretched_errors(wave)
         last = (wave.m + 0.5) * np.pi / (2 * wave.half_length)
         near, far = (2 * (wave.c + s) * wave.half_range / self.rho for s in (-1, 1))
         images = _at(self.profile.correlation, near) + _at(self.profile.correlation, far)
         return min(_at(self.profile.tail, last * self.rho), 1.0), min(images, 1.0)
+
+    def _stretched_errors(self, wave: Stretched) -> tuple[float, float]:
+        """The second is what is lost by taking a longer ρ for the longest that the basis holds."""
+        assert self.profile is not None
+        held = min(self.rho, wave.longest)
+        last = (wave.m - wave.extra + 0.5) * np.pi / (2 * wave.half_length)
+        wanted = _at(self.profile.correlation, 2 * wave.half_range / self.rho)
+        given = _at(self.profile.correlation, 2 * wave.half_range / held)
+        return min(_at(self.profile.tail, last * held), 1.0), wanted - given
 
     def size_c(self, wave: Sine, tolerance: float, margin: float) -> Sine:
         """Widen the boundary for length scales up to `margin` times ρ."""

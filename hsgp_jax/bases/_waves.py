@@ -9,18 +9,30 @@ can pass their geometry as data and compile once for every data set of one shape
 
 import math
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from numpy.typing import DTypeLike
 
-from .._arrays import Numeric, is_traced, namespace, nan_unless, to_float, warn
+from .._arrays import Numeric, dot, is_traced, namespace, to_float
+from .._poison import poisoned
 
-# Radians of the last sine between neighboring floats, from which their rounding shows.
-_COARSE = 0.1
+# A `Stretched` basis accepts inputs within the first of these many half-ranges of their center, and
+# its sines have the second as their c. The gap keeps its covariance within 1% of the kernel's.
+_STRETCHED_REACH = 1.25
+_STRETCHED_C = 1.8
+# Near zero, the log of its frequencies grows by this from each function to the next.
+_STRETCH_RATE = 0.3
+# From this sine on, the stretched frequencies are those of the sines to within 10⁻³ of a step.
+_LAST_STRETCHED = 12
+# A stretched function is a sum of this many sines: to 10⁻⁴ of its size, and to 10⁻⁷.
+_FEWEST_FOLDED = 16
+_MOST_FOLDED = 32
+# Its rule integrates a spectrum well up to a ρ of this many radians of the lowest frequency.
+_LONGEST_RADIANS = 0.3
 
 
 def static(**options: Any) -> Any:
@@ -37,24 +49,6 @@ def _offset(x: Numeric, origin: Numeric) -> Numeric:
 
 def _inside(offset: Numeric) -> Numeric:
     return abs(offset) <= 1 + (4 * jnp.finfo(offset.dtype).eps if is_traced(offset) else 1e-9)
-
-
-def is_coarse(dtype: DTypeLike, reach: float, rate: float) -> bool:
-    """Whether floats up to `reach` lie too far apart for a wave of `rate` radians a unit."""
-    return _gap(dtype, reach) * rate > _COARSE
-
-
-def _gap(dtype: DTypeLike, reach: float) -> float:
-    return float(jnp.finfo(dtype).eps) * 2.0 ** (math.frexp(reach)[1] - 1)
-
-
-def warn_if_coarse(x: Numeric, name: str, reach: float, rate: float) -> None:
-    if jnp.issubdtype(x.dtype, jnp.floating) and is_coarse(x.dtype, reach, rate):
-        warn(
-            f"{name} is traced in {x.dtype}, whose values near {reach:.3g} lie "
-            f"{_gap(x.dtype, reach):.2g} apart: too coarse for this basis. Call gp.prepare(x) on "
-            "float64 inputs outside jit and pass the result, or subtract an origin from x first."
-        )
 
 
 def _exponentials(phase: Numeric, order: int) -> tuple[Numeric, Numeric]:
@@ -92,23 +86,31 @@ class Sine:
         return self.c * self.half_range
 
     @property
+    def reach(self) -> float:
+        """How far from the center an input is accepted."""
+        return self.half_length
+
+    @property
     def domain(self) -> tuple[float, float]:
-        return self.center - self.half_length, self.center + self.half_length
+        return self.center - self.reach, self.center + self.reach
+
+    @property
+    def rate(self) -> float:
+        """The highest angular frequency."""
+        return self.order * math.pi / (2 * self.half_length)
 
     def frequencies(self) -> Numeric:
         return to_float(np.arange(1, self.m + 1) * (np.pi / 2) / self.half_length)
 
     def contains(self, x: Numeric) -> Numeric:
-        return _inside(_offset(x, self.center) / self.half_length)
+        return _inside(_offset(x, self.center) / self.reach)
 
     def phase(self, x: Numeric, name: str = "x") -> Numeric:
-        offset = _offset(x, self.center) / self.half_length
+        distance = _offset(x, self.center)
+        offset = distance / self.half_length
         if is_traced(offset):
-            if not is_traced(self):
-                reach = max(map(abs, self.domain))
-                warn_if_coarse(x, name, reach, self.m * math.pi / (2 * self.half_length))
-            return (offset * nan_unless(_inside(offset)) + 1) / 4
-        if not (_inside(offset.min()) and _inside(offset.max())):
+            return (poisoned(offset, _inside(distance / self.reach)) + 1) / 4
+        if not (_inside(distance.min() / self.reach) and _inside(distance.max() / self.reach)):
             low, high = float(x.min()), float(x.max())
             culprit = low if -offset.min() > offset.max() else high
             low = min(low, self.center - self.half_range)
@@ -122,7 +124,7 @@ class Sine:
         return (offset + 1) / 4
 
     def features(self, phase: Numeric) -> Numeric:
-        return self.arrange(*_exponentials(phase, self.m))
+        return self.arrange(*_exponentials(phase, self.order))
 
     def arrange(self, cosines: Numeric, sines: Numeric, constant: Numeric = 1.0) -> Numeric:
         """Its functions, from the cosines and sines of frequencies 1 to m along the last axis."""
@@ -149,6 +151,98 @@ class Sine:
         return Cosine(self.m), _from_zero(_times_rate(weights, self.cosines()[0] * self.gain))
 
 
+def _stretch(m: int, extra: int) -> tuple[np.ndarray, np.ndarray]:
+    """ψ(j) and ψ′(j) for j = 1..m, where ψ(t) = asinh(exp(-r · extra) sinh rt) / r."""
+    j = np.arange(1.0, m + 1)
+    count = min(m, extra + _LAST_STRETCHED)
+    angles = _STRETCH_RATE * j[:count]
+    shrink = math.exp(-_STRETCH_RATE * extra)
+    inner = shrink * np.sinh(angles)
+    positions = np.arcsinh(inner) / _STRETCH_RATE
+    slopes = shrink * np.cosh(angles) / np.hypot(1, inner)
+    return np.append(positions, j[count:] - extra), np.append(slopes, np.ones(m - count))
+
+
+@cache
+def _folding(count: int, extra: int, sines: int) -> np.ndarray:
+    """The (count, sines) weights of the sines that make up the first stretched functions."""
+    positions, slopes = _stretch(count, extra)
+    nodes = np.cos(np.linspace(0, np.pi, 8 * sines))
+    # In quarter turns of the first sine, from the center.
+    places = nodes[:, None] * _STRETCHED_REACH / _STRETCHED_C
+    quarters = np.arange(1, count + 1) - extra
+    wanted = np.sqrt(slopes) * np.sin(np.pi / 2 * (positions * places + quarters))
+    given = np.sin(np.pi / 2 * np.arange(1, sines + 1) * (places + 1))
+    return np.linalg.lstsq(given, wanted, rcond=1e-9)[0].T
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stretched(Sine):
+    """Sines whose frequencies crowd toward zero, so that no boundary shows.
+
+    A sine basis is a quadrature of k(Δ) = ∫ S(ω) cos(ωΔ) dω / π in even steps of δ = π/2L, which
+    misses the narrow spectrum of a long ρ. Here the steps are even in t, where ω = δψ(t) grows
+    exponentially at first and then becomes δ(t - extra). Function j is
+
+        √(ψ′(j) / L) sin(δψ(j)(x - center) + (j - extra)π/2),
+
+    so all but the first few are plain sines. Within the domain those few are sums of sines too, and
+    their weights are *folded* into the sines', after which any transform applies.
+    """
+
+    extra: int = static(default=0)
+
+    @classmethod
+    def over(cls, wave: Sine, m: int, extra: int) -> "Stretched":
+        """On the range of `wave`. `extra` must be even."""
+        return cls(wave.center, wave.half_range, _STRETCHED_C, m, extra)
+
+    @property
+    def order(self) -> int:
+        return max(self.m - self.extra, _FEWEST_FOLDED)
+
+    @property
+    def reach(self) -> float:
+        return _STRETCHED_REACH * self.half_range
+
+    @property
+    def longest(self) -> float:
+        """The longest ρ that it can tell from a still longer one."""
+        lowest = _stretch(1, self.extra)[0][0] * math.pi / (2 * self.half_length)
+        return float(_LONGEST_RADIANS / lowest)
+
+    @property
+    def sines(self) -> Sine:
+        """Those into which it is folded."""
+        return Sine(self.center, self.half_range, self.c, self.order)
+
+    def frequencies(self) -> Numeric:
+        return to_float(_stretch(self.m, self.extra)[0] * (np.pi / 2) / self.half_length)
+
+    def _matrix(self) -> np.ndarray:
+        count = min(self.m, self.extra + _LAST_STRETCHED)
+        return _folding(count, self.extra, min(self.order, _MOST_FOLDED))
+
+    def arrange(self, cosines: Numeric, sines: Numeric, constant: Numeric = 1.0) -> Numeric:
+        matrix = self._matrix()
+        first = sines[..., : matrix.shape[1]]
+        xp = namespace(sines)
+        stretched = first @ matrix.T if xp is np else dot(first, to_float(matrix.T))
+        plain = sines[..., _LAST_STRETCHED : max(self.m - self.extra, 0)]
+        return xp.concatenate([stretched, plain], axis=-1) * self.gain
+
+    def fold(self, weights: Array) -> Array:
+        """The weights of `sines` that give the same function, along the last axis."""
+        matrix = self._matrix()
+        folded = dot(weights[..., : len(matrix)], to_float(matrix))
+        plain = weights[..., len(matrix) :]
+        leading = [(0, 0)] * (weights.ndim - 1)
+        folded = jnp.pad(folded, [*leading, (0, self.order - matrix.shape[1])])
+        after = self.order - _LAST_STRETCHED - plain.shape[-1]
+        return folded + jnp.pad(plain, [*leading, (_LAST_STRETCHED, after)])
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Harmonic:
@@ -167,6 +261,11 @@ class Harmonic:
     @property
     def order(self) -> int:
         return self.m
+
+    @property
+    def rate(self) -> float:
+        """The highest angular frequency."""
+        return 2 * math.pi * self.m / self.period
 
     def phase(self, x: Numeric, name: str = "x") -> Numeric:
         if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.integer):

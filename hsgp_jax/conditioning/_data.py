@@ -27,14 +27,16 @@ from .._memory import fits_in_memory, require_memory
 from .._programs import on_arrays
 from ..bases._rows import by_rows
 from ..bases._traced import Traced
-from ..bases._waves import Harmonic, Sine
+from ..bases._waves import Harmonic, Sine, Stretched
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP, expansion_of
 from ..gp._points import InputsLike, Points, Tables
 from ..gp._sharding import on_devices
 from ..kernels._base import Kernel, Located
+from ..kernels._categorical import Categorical, ZeroSum
 from ..kernels._inputs import Shape
 from ..kernels._parts import parts
+from ..kernels._periodic import Periodic
 from ..kernels._stationary import Stationary
 from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import check_responses, columns_of, fitted_rows
@@ -116,7 +118,7 @@ def design_of(
     """The cheapest form of A that keeps enough digits."""
     (wave, *others), n = [basis for bases in expansion.bases for basis in bases], len(weights)
     plain = not others and group is None and isinstance(rows[0], Located) and rows[0].gain is None
-    if plain and weights.dtype == np.float64:
+    if plain and weights.dtype == np.float64 and not isinstance(wave, Stretched):
         if isinstance(wave, Sine) and n > max(wave.m, _FEW_ROWS):
             return Toeplitz.build(wave, rows[0].axes[0])
     # Cells scatter into few places, which suits only a CPU.
@@ -139,8 +141,14 @@ def count_groups(gp: HSGP) -> int:
     return gp.beta.size // len(gp.beta)
 
 
-def _dense_bytes(gp: HSGP) -> int:
+def dense_bytes(gp: HSGP) -> int:
     return _MATRICES * count_groups(gp) * len(gp.beta) ** 2 * float_dtype().itemsize
+
+
+def sizes_itself(gp: HSGP) -> bool:
+    """Whether a fit chooses its basis, which takes kernels whose inputs their phases give back."""
+    plain = Stationary | Periodic | Categorical | ZeroSum
+    return gp._automatic and all(p.moves or isinstance(p.factor, plain) for p in parts(gp.kernel))
 
 
 def is_large(gp: HSGP, likelihood: Likelihood, n: int) -> bool:
@@ -151,8 +159,9 @@ def is_large(gp: HSGP, likelihood: Likelihood, n: int) -> bool:
     enough_rows = expansion.size <= _MOST_FUNCTIONS_A_ROW * n
     # Continuous responses are often so precise that the solves take thousands of iterations.
     counts = isinstance(likelihood, Family) and likelihood._discrete
-    covered = counts and enough_rows and one_term and stationary and len(expansion.axes(0)) <= 3
-    return covered and not fits_in_memory(_dense_bytes(gp))
+    sines = len(expansion.axes(0)) <= 3 and all(type(axis) is Sine for axis in expansion.axes(0))
+    covered = counts and enough_rows and one_term and stationary and sines
+    return covered and not fits_in_memory(dense_bytes(gp))
 
 
 def _concrete_tables(gp: HSGP, x: InputsLike) -> Tables | None:
@@ -183,7 +192,7 @@ def require_model(gp: Any, likelihood: Any) -> None:
 
 def require_factorable(gp: HSGP) -> None:
     require_memory(
-        _dense_bytes(gp),
+        dense_bytes(gp),
         f"The posterior covariance of {len(gp.beta):,} weights",
         "Use a smaller m, or groups= in place of a categorical factor. hs.fit takes larger bases, "
         "and so do condition and fit_map for counts and one stationary term without groups, if "
@@ -271,8 +280,8 @@ def read(
             "or reshape x and y to one axis of rows."
         )
     n = math.prod(shape)
-    large = is_large(gp, likelihood, n)
-    if not large:
+    large = not sizes_itself(gp) and is_large(gp, likelihood, n)
+    if not large and not sizes_itself(gp):
         require_factorable(gp)
     y = _column(y, "y", n)
     known = _known(likelihood, columns, y)

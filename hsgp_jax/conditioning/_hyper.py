@@ -33,6 +33,10 @@ from ._posterior import scales_of
 from ._responses import Responses
 from .designs._linalg import epsilon
 
+# A ρ is short for a basis if it is this many radians of the highest frequency. The basis still holds
+# it, and a signal cannot yet be taken for noise.
+_SHORT_RADIANS = 10.0
+
 
 def _names(likelihood: Likelihood, taken: Any) -> dict[str, str]:
     """The name of each of its parameters among the priors → its own."""
@@ -224,6 +228,29 @@ class Hyperparameters:
     def flexible(self) -> Array:
         """The start with the shortest length scales."""
         return self.starts[-1]
+
+    @property
+    def short(self) -> Array:
+        """The `flexible` start with each ρ short for its basis, unless its prior rules that out."""
+        u = self.flexible
+        bases: Any = expansion_of(self.gp).bases
+        for slots, waves in zip(self.slots, bases, strict=True):
+            name = dict(slots).get("rho")
+            if name not in self.priors or not all(isinstance(wave, Sine) for wave in waves):
+                continue
+            lengths = np.array([_SHORT_RADIANS / wave.rate for wave in waves])
+            places = self.positions(name)
+            lengths = lengths if len(places) > 1 else np.exp(np.log(lengths).mean())
+            short = jnp.ravel(self.priors[name].inverse(jnp.asarray(to_float(lengths))))
+            short = jnp.where(jnp.isfinite(short), short, u[places])
+            u = u.at[places].set(short, unique_indices=True)
+        return u
+
+    @property
+    def terms_with_free_rho(self) -> tuple[int, ...]:
+        free = [dict(slots).get("rho") in self.priors for slots in self.slots]
+        terms = enumerate(expansion_of(self.gp).terms)
+        return tuple(term for term, factors in terms if any(free[i] for i in factors))
 
     def log_prior(self, u: Array) -> Array:
         logs = (self.priors[name].log_density(free).sum() for name, _, free in self.space.pieces(u))

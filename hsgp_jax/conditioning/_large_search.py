@@ -5,17 +5,15 @@ search is `climb`'s. No log determinant is needed until the end: a step's gain i
 the gradient along it.
 """
 
-import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import dot, to_float
-from ..gp._hsgp import expansion_of
+from .._arrays import dot
 from ..inference._mode import ACCEPTED, Optimizer
 from ._climb import Point, Summit, climb
 from ._hyper import Hyperparameters, Setting
@@ -25,9 +23,6 @@ from ._responses import Responses
 from .matrix_free._cg import conjugate_gradients
 from .matrix_free._transform import Transform
 
-# The search starts where ρ times the highest frequency is this. The basis still holds such a short
-# ρ, the solves are at their quickest there, and a signal cannot yet be taken for noise.
-_START_RADIANS = 10.0
 # The weights' squared error in posterior sds may be this share of the nats that the step promised,
 # or at first of the rows.
 _ROUGH_MODE = 1e-3
@@ -112,26 +107,10 @@ class Probed:
         return information
 
 
-def _start(hyper: Hyperparameters) -> Array:
-    """With each ρ short for its basis, unless its prior rules that out."""
-    u = hyper.flexible
-    bases: Any = expansion_of(hyper.gp).bases
-    for slots, waves in zip(hyper.slots, bases, strict=True):
-        name = dict(slots).get("rho")
-        if name not in hyper.priors:
-            continue
-        lengths = np.array([_START_RADIANS / (w.m * math.pi / (2 * w.half_length)) for w in waves])
-        places = hyper.positions(name)
-        lengths = lengths if len(places) > 1 else np.exp(np.log(lengths).mean())
-        short = jnp.ravel(hyper.priors[name].inverse(jnp.asarray(to_float(lengths))))
-        short = jnp.where(jnp.isfinite(short), short, u[places])
-        u = u.at[places].set(short, unique_indices=True)
-    return u
-
-
 def search_by_probes(objective: Probed, optimizer: Optimizer, max_steps: int) -> Summit:
     """Its point's state is `Visited`."""
-    u = _start(objective.hyper)
+    # The solves are at their quickest there.
+    u = objective.hyper.short
     laplace = objective.laplace(objective.hyper.at(u))
     zeros = jnp.zeros_like(laplace.scales)
     solved = jnp.zeros((laplace.probe_count, len(zeros)), zeros.dtype)

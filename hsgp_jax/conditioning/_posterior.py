@@ -1,7 +1,9 @@
-"""The posterior of a layer's weights, and `condition`, which finds it."""
+"""The posterior of a pure fit, which its basis holds, or else its rows."""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, final
 
 import equinox as eqx
@@ -9,21 +11,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._arrays import Numeric, Values, dot, is_traced, namespace, nan_unless, to_float
+from .._arrays import Numeric, Values, dot, frozen, is_traced, namespace, nan_unless, to_float
 from .._devices import chunk_entries
 from .._memory import require_memory
+from .._poison import poisoned, without_strays
 from .._programs import compiled, quick_jit
 from ..bases._rows import beside, by_rows, map_rows
 from ..gp._base import shaped
-from ..gp._hsgp import HSGP, expansion_of
+from ..gp._expansion import Expansion
+from ..gp._hsgp import HSGP, expansion_of, on_basis
+from ..gp._nested import embed
 from ..gp._points import InputsLike
 from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import require_noise
-from ._data import Columns, Data, count_groups, locate, on_rows, read
+from ..likelihoods._continuous import Gaussian as GaussianNoise
+from ._data import Columns, Data, count_groups, design_of, locate, on_rows, read, sizes_itself
+from ._double import in_double
 from ._laplace import Gaussian, Laplace
-from ._large_condition import Solved, solve, too_large, without_derivative
-from ._large_laplace import LargeLaplace
+from ._large_condition import Solved, too_large, without_derivative
+from ._resolution import variance_ratio
 from ._responses import Responses
+from ._sites import Places, Prior, Sites, layer_values
 from .designs._linalg import epsilon, times
 from .matrix_free._precision import DRAWS, Precision
 
@@ -43,12 +51,37 @@ def _moved(gp: HSGP, z: Array) -> HSGP:
     return eqx.tree_at(lambda gp: gp.beta, gp, gp.beta + z[:, :-1].T.reshape(gp.beta.shape))
 
 
+def blank_root(gp: HSGP, span: Expansion) -> Array:
+    """Zeros in the shape of a root on the basis `span`."""
+    return jnp.zeros((count_groups(gp), span.size + 1, span.size + 1), gp.beta.dtype)
+
+
+def _either(
+    sites: Sites | None, exact: Callable[[], PyTree], in_basis: Callable[[], PyTree]
+) -> PyTree:
+    """By the `sites` if they are active, and otherwise by the basis."""
+    if sites is None:
+        return in_basis()
+    if not is_traced(sites.active):
+        return exact() if sites.active else in_basis()
+    # Under `vmap` both are computed, but for members that are not active `exact` does nothing.
+    return jax.tree.map(partial(jnp.where, sites.active), exact(), in_basis())
+
+
 class _Draw(eqx.Module):
     gp: HSGP
     intercept: Array
+    # From an exact posterior: a draw from the prior, and the sites whose mean is added to it.
+    _unconditional: "_Draw | None" = eqx.field(default=None, repr=False)
+    _kriging: tuple[Sites, Prior] | None = eqx.field(default=None, repr=False)
 
     def __call__(self, x: InputsLike, group: Values | None = None) -> Array:
-        return self.intercept + self.gp(x, group)
+        def exact() -> Array:
+            assert self._unconditional is not None and self._kriging is not None
+            return self._unconditional(x, group) + _kriged(Sites.means, *self._kriging, x, group)
+
+        sites = self._kriging and self._kriging[0]
+        return _either(sites, exact, lambda: self.intercept + self.gp(x, group))
 
 
 @final
@@ -60,12 +93,16 @@ class Posterior(eqx.Module):
     does, leave out the offset, and are differentiable.
 
     Attributes:
-        gp: the layer, with its kernel and with the posterior mode as `beta`.
+        gp: the layer, with its kernel and with the posterior mode as `beta`. Its m is the fit's
+            own, if the layer was given none. Where the fit took the exact GP, it follows the mean
+            as closely as its basis can.
         likelihood: the likelihood, with its parameters.
         intercept: the posterior mode of the intercept; 0 from `condition`.
         log_marginal_likelihood: log p(y | hyperparameters), of all the rows so far.
         converged: False if a search failed, or if a traced row was invalid. After an invalid row
             the mean and the marginal likelihood are NaN too.
+        resolved: whether the basis holds all that the rows can show, at these hyperparameters. If
+            it does not, and was the fit's to size, `converged` is False too.
     """
 
     # P, of shape (groups, k, k), with PPᵀ the covariance of `beta` and the standardized intercept.
@@ -78,18 +115,30 @@ class Posterior(eqx.Module):
     intercept: Array
     log_marginal_likelihood: Array
     converged: Array
+    resolved: Array
+    # The rows, if the posterior may be the exact GP's. Then `_root` is on the smaller basis `_span`.
+    _sites: Sites | None = eqx.field(default=None, repr=False)
+    _span: Expansion | None = eqx.field(default=None, static=True, repr=False)
 
     def mean(self, x: InputsLike, group: Values | None = None) -> Array:
         """The mean at `x`, in the shape that the layer gives."""
-        return self.intercept + self.gp(x, group)
+        exact = partial(_kriged, Sites.means, self._sites, self._prior, x, group)
+        return _either(self._sites, exact, lambda: self.intercept + self.gp(x, group))
 
     def std(self, x: InputsLike, group: Values | None = None) -> Array:
         """The standard deviation at `x`, without the noise, in the shape of `mean`."""
-        rows, shape = locate(self.gp, x)
-        index, guard = self.gp._group(group, shape)
-        if self._is_large:
-            return shaped(_solved_deviations(*self._held("The derivative of std", rows)), shape)
-        return shaped(_deviations(self, (rows, index)), shape, guard)
+
+        def exact() -> Array:
+            return _kriged(_exact_deviations, self._sites, self._prior, x, group)
+
+        def in_basis() -> Array:
+            rows, shape = locate(self.gp, x)
+            index, guard = self.gp._group(group, shape)
+            if self._is_large:
+                return shaped(_solved_deviations(*self._held("The derivative of std", rows)), shape)
+            return shaped(_deviations(self, Places(rows, index)), shape, guard)
+
+        return _either(self._sites, exact, in_basis)
 
     def covariance(
         self,
@@ -117,13 +166,10 @@ class Posterior(eqx.Module):
         (index1, guard1), (index2, guard2) = map(self.gp._group, (group1, group2), shapes)
         if self._is_large:
             return self._solved_covariance(rows[0], rows[1], n1, n2)
-        left, right = self._loadings(rows[0], index1), self._loadings(rows[1], index2)
-        if index1 is None or index2 is None:
-            within = jnp.moveaxis(dot(left, right.mT), 0, -1)
-            return within if self.gp.beta.ndim > 1 else within[:, :, 0]
-        # Groups share the intercept alone.
-        within = jnp.where(index1[:, None] == index2[None], dot(left[:, :-1], right[:, :-1].T), 0)
-        joint = within + jnp.outer(left[:, -1], right[:, -1])
+        first = Places(rows[0], index1)
+        second = Places(rows[1], index2)
+        exact = partial(_by_sites, Sites.covariance, self._sites, self._prior, (first, second))
+        joint = _either(self._sites, exact, partial(self._covariance, first, second))
         joint = joint if guard1 is None else joint * guard1[:, None]
         return joint if guard2 is None else joint * guard2[None]
 
@@ -137,8 +183,9 @@ class Posterior(eqx.Module):
             z = _solved_draw(*self._held("The derivative of a draw in the fit", key))[None]
         else:
             noise = jax.random.normal(key, self._root.shape[:2], self._root.dtype)
-            z = times(self._root, noise.at[:, -1].set(noise[0, -1]))
-        return _Draw(_moved(self.gp, z), self.intercept + self._spread * z[0, -1])
+            z = self._widened(times(self._root, noise.at[:, -1].set(noise[0, -1])))
+        draw = _Draw(_moved(self.gp, z), self.intercept + self._spread * z[0, -1])
+        return draw if self._sites is None else _exact_draw(self, draw, key)
 
     def update(
         self,
@@ -154,14 +201,14 @@ class Posterior(eqx.Module):
         """The posterior after more rows, with the same hyperparameters and the same shapes.
 
         For Gaussian noise it equals that of all the rows at once. Otherwise this posterior is the
-        prior of the new rows, which is close to that once the earlier rows are many. The arguments
-        are as for `condition`.
+        prior of the new rows, which is close to that once the earlier rows are many. The basis
+        cannot grow, so read `resolved`. The arguments are as for `condition`.
         """
         if self._is_large:
             raise too_large("update")
         columns = Columns(y, group, offset, weights, trials, se)
         with beside(self, x, columns):
-            return _update(self, _read(self.gp, x, self.likelihood, columns))
+            return _update(self, read_rows(self.gp, x, self.likelihood, columns))
 
     @property
     def _is_large(self) -> bool:
@@ -180,30 +227,73 @@ class Posterior(eqx.Module):
             return self._solved_covariance(rows2, rows1, n2, n1).T
         return _solved_covariance(*self._held("The derivative of covariance", rows1, rows2))
 
-    def _weights_root(self) -> Array:
-        return scales_of(self.gp, self._spread)[:, :, None] * self._root
+    @property
+    def _prior(self) -> Prior:
+        return Prior(self.gp, self._spread)
 
-    def _loadings(self, rows: PyTree, index: Numeric | None) -> Array:
+    def _spanned(self) -> HSGP:
+        """The layer whose weights `_root` is for."""
+        return self.gp if self._span is None else on_basis(self.gp, self._span)
+
+    def _widened(self, z: Array) -> Array:
+        """Weights of the `_spanned` layer, (groups, k), as those of `gp`."""
+        if self._span is None:
+            return z
+        weights = embed(z[:, :-1].T, self._span, expansion_of(self.gp))
+        return jnp.concatenate([weights.T, z[:, -1:]], axis=1)
+
+    def _weights_root(self) -> Array:
+        return scales_of(self._spanned(), self._spread)[:, :, None] * self._root
+
+    def _loadings(self, at: Places) -> Array:
         """Each row's covariance with the whitened weights: (n, k), or else (groups, n, k)."""
-        basis = expansion_of(self.gp).matrix(self.gp.kernel, rows)
-        entries, root = jnp.pad(basis, ((0, 0), (0, 1)), constant_values=1), self._weights_root()
-        return (
-            dot(entries[None], root) if index is None else dot(entries[:, None], root[index])[:, 0]
+        basis = expansion_of(self._spanned()).matrix(self.gp.kernel, at.rows)
+        entries = jnp.pad(basis, ((0, 0), (0, 1)), constant_values=1)
+        root = self._weights_root()
+        if at.group is None:
+            return dot(entries[None], root)
+        return dot(entries[:, None], root[at.group])[:, 0]
+
+    def _variances(self, at: Places) -> Array:
+        """By its basis."""
+        groups, k, _ = self._root.shape
+        width = k * (groups if at.group is None else k)
+        variances = map_rows(
+            lambda chunk: jnp.sum(self._loadings(chunk) ** 2, axis=-1).T,
+            at,
+            max(chunk_entries(_CHUNK_ENTRIES) // width, 1),
         )
+        return variances[:, 0] if at.group is None and self.gp.beta.ndim == 1 else variances
+
+    def _covariance(self, first: Places, second: Places) -> Array:
+        """By its basis."""
+        left = self._loadings(first)
+        right = self._loadings(second)
+        if first.group is None or second.group is None:
+            within = jnp.moveaxis(dot(left, right.mT), 0, -1)
+            return within if self.gp.beta.ndim > 1 else within[:, :, 0]
+        # Groups share the intercept alone.
+        same = first.group[:, None] == second.group[None]
+        within = jnp.where(same, dot(left[:, :-1], right[:, :-1].T), 0)
+        return within + jnp.outer(left[:, -1], right[:, -1])
+
+    def _judged(self, resolved: Array) -> "Posterior":
+        """After a check of its basis."""
+        converged = self.converged & resolved if sizes_itself(self.gp) else self.converged
+        return replace(self, resolved=self.resolved & resolved, converged=converged)
 
     def _after(self, found: Gaussian | Solved, converged: Array, bad: Array) -> "Posterior":
         """With its weights moved by `found.z`, and the evidence of more rows."""
         # Added, so that a batch which masks this member keeps finite gradients.
         poison = to_float(nan_unless(~bad.any())) - 1
         z = found.z + poison
-        return Posterior(
-            found.root,
-            self._spread,
-            _moved(self.gp, z),
-            self.likelihood,
-            self.intercept + self._spread * found.z[0, -1] + poison,
-            self.log_marginal_likelihood + found.evidence + poison,
-            self.converged & converged & jnp.isfinite(found.evidence) & ~bad.any(),
+        return replace(
+            self,
+            _root=found.root,
+            gp=_moved(self.gp, z),
+            intercept=self.intercept + self._spread * found.z[0, -1] + poison,
+            log_marginal_likelihood=self.log_marginal_likelihood + found.evidence + poison,
+            converged=self.converged & converged & jnp.isfinite(found.evidence) & ~bad.any(),
         )
 
 
@@ -213,25 +303,93 @@ def prior(
     """Before any rows, with the intercept N(`mean`, `spread`). It has no root yet."""
     spread, mean, zero = (jnp.asarray(to_float(a)) for a in (spread, mean, 0.0))
     gp = eqx.tree_at(lambda gp: gp.beta, gp, jnp.zeros(gp.beta.shape, zero.dtype))
-    return Posterior(zero, spread, gp, likelihood, mean, zero, jnp.array(True))
+    return Posterior(zero, spread, gp, likelihood, mean, zero, jnp.array(True), jnp.array(True))
+
+
+def _root_of(variances: Array) -> Array:
+    # The root has no derivative at 0, on the boundary of the domain.
+    return jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
 
 
 @quick_jit
-def _deviations(posterior: Posterior, rows: tuple[Any, Numeric | None]) -> Array:
-    def run(rows: PyTree, posterior: Posterior) -> Array:
-        groups, k, _ = posterior._root.shape
-        width = k * (groups if rows[1] is None else k)
-        variances = map_rows(
-            lambda rows: jnp.sum(posterior._loadings(*rows) ** 2, axis=-1).T,
-            rows,
-            max(chunk_entries(_CHUNK_ENTRIES) // width, 1),
-        )
-        if rows[1] is None and posterior.gp.beta.ndim == 1:
-            variances = variances[:, 0]
-        # The root has no derivative at 0, on the boundary of the domain.
-        return jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
+def _deviations(posterior: Posterior, at: Places) -> Array:
+    return by_rows(lambda at, posterior: _root_of(posterior._variances(at)), at, posterior)
 
-    return by_rows(run, rows, posterior)
+
+def _exact_deviations(sites: Sites, prior: Prior, at: Places) -> Array:
+    return _root_of(sites.variances(prior, at))
+
+
+def _if_active(method: Callable[..., PyTree], held: tuple[Sites, Prior], rest: PyTree) -> PyTree:
+    """`method(sites, prior, *rest)`, or zeros for sites that are not active."""
+    sites, prior = held
+    compute = jax.jit(partial(method, sites, prior, *rest))
+
+    def skip() -> PyTree:
+        return jax.tree.map(jnp.zeros_like, compute.eval_shape())
+
+    return jax.lax.cond(sites.active, compute, skip)
+
+
+@quick_jit
+def _by_sites(method: Callable[..., PyTree], sites: Sites, prior: Prior, rest: PyTree) -> PyTree:
+    return in_double(partial(_if_active, method), (sites, prior), rest)
+
+
+def _kriged(
+    method: Callable[..., Array],
+    sites: Sites | None,
+    prior: Prior,
+    x: InputsLike,
+    group: Values | None,
+) -> Array:
+    """`method(sites, prior, places)`, in the shape that the layer gives at `x`."""
+    rows, shape = locate(prior.gp, x)
+    index, guard = prior.gp._group(group, shape)
+
+    def run(at: Places, held: tuple[Sites, Prior]) -> Array:
+        rows, valid = without_strays(at.rows)
+        values = _by_sites(method, *held, (Places(rows, at.group),))
+        return (
+            values
+            if valid is None
+            else poisoned(values.T, jnp.broadcast_to(valid, values.T.shape)).T
+        )
+
+    return shaped(by_rows(run, Places(rows, index), (sites, prior)), shape, guard)
+
+
+def _conditional(
+    sites: Sites, prior: Prior, beta: Array, intercept: Array, noise: Array
+) -> tuple[Array, Array, Array, Array]:
+    """For a draw from the prior: its sites' b and a, and its weights and intercept given them."""
+    drawn = intercept + layer_values(prior.gp._with(prior.gp.kernel, beta), *sites.places)
+    given = sites.given(prior, drawn, noise)
+    coefficients = given.coefficients(prior)
+    beta = beta + prior.weights(sites.places, coefficients)
+    intercept = sites.level + intercept + prior.spread**2 * coefficients.sum()
+    return given.natural, given.solved, beta, intercept
+
+
+@quick_jit
+def _exact_draw(posterior: Posterior, in_basis: _Draw, key: PRNGKeyArray) -> _Draw:
+    """A draw by its sites if they are active, and otherwise the one `in_basis`."""
+    gp = posterior.gp
+    sites = posterior._sites
+    assert sites is not None
+    weights_key, intercept_key, rows_key = jax.random.split(key, 3)
+    beta = jax.random.normal(weights_key, gp.beta.shape, gp.beta.dtype)
+    intercept = posterior._spread * jax.random.normal(intercept_key, (), beta.dtype)
+    noise = jax.random.normal(rows_key, sites.precision.shape, beta.dtype)
+    unconditional = _Draw(gp._with(gp.kernel, beta), intercept)
+    drawn = beta, intercept, noise
+    natural, solved, beta, intercept = _by_sites(_conditional, sites, posterior._prior, drawn)
+    return _Draw(
+        gp._with(gp.kernel, jnp.where(sites.active, beta, in_basis.gp.beta)),
+        jnp.where(sites.active, intercept, in_basis.intercept),
+        unconditional,
+        (replace(sites, natural=natural, solved=solved), posterior._prior),
+    )
 
 
 @compiled
@@ -243,7 +401,8 @@ _solved_covariance = compiled(Precision.covariance)
 _solved_draw = compiled(Precision.draw)
 
 
-def _read(gp: HSGP, x: InputsLike, likelihood: Likelihood, columns: Columns) -> Data:
+def read_rows(gp: HSGP, x: InputsLike, likelihood: Likelihood, columns: Columns) -> Data:
+    """For a likelihood whose parameters are known."""
     data = read(gp, x, likelihood, columns)[0]
     log_sigma = getattr(likelihood, "log_sigma", 0.0) if likelihood._link else 0.0
     if not is_traced(log_sigma) and float(log_sigma) == -jnp.inf:
@@ -251,80 +410,59 @@ def _read(gp: HSGP, x: InputsLike, likelihood: Likelihood, columns: Columns) -> 
     return data
 
 
+def _in_basis(posterior: Posterior) -> Posterior:
+    """With the covariance that its sites give the weights of its `_span`, if they are active."""
+    sites = posterior._sites
+    if sites is None:
+        return posterior
+    gp = posterior._spanned()
+    rows, group = sites.places
+
+    def absorb() -> tuple[Array, Array]:
+        zeros = jnp.zeros_like(sites.precision)
+        design = design_of(
+            gp.kernel, expansion_of(gp), rows, sites.precision, group, count_groups(gp)
+        )
+        responses = Responses(GaussianNoise(), zeros, zeros, sites.precision, {}, zeros)
+        laplace = Laplace(design, responses, scales_of(gp, posterior._spread))
+        root = laplace.posterior(laplace.mode()).root
+        held = frozen(replace(posterior, _root=root))
+        ratio = variance_ratio(
+            frozen(gp), frozen(sites.places), sites.precision > 0, held._variances
+        )
+        return root, ratio <= 1
+
+    def keep() -> tuple[Array, Array]:
+        return posterior._root, jnp.array(True)
+
+    root, resolved = jax.lax.cond(sites.active, absorb, keep)
+    idle = replace(sites, active=jnp.array(False))
+    return replace(posterior, _root=root, _sites=idle)._judged(resolved)
+
+
 @quick_jit
 def _update(before: Posterior, data: Data) -> Posterior:
     def run(data: Data, before: Posterior) -> Posterior:
-        design, gp = data.design(before.gp), before.gp
-        means = jnp.pad((gp.scales() * gp.beta).reshape(len(gp.beta), -1).T, ((0, 0), (0, 1)))
+        before = _in_basis(before)
+        gp = before.gp
+        spanned = before._spanned()
+        design = data.design(spanned)
+        if before._span is None:
+            means = jnp.pad((gp.scales() * gp.beta).reshape(len(gp.beta), -1).T, ((0, 0), (0, 1)))
+            expected = design.apply(means)
+        else:
+            expected = layer_values(gp, data.rows, data.group)
         responses = Responses.of(before.likelihood, data).shifted(before.intercept)
-        laplace = Laplace(design, responses.shifted(design.apply(means)), before._weights_root())
+        laplace = Laplace(design, responses.shifted(expected), before._weights_root())
         mode = laplace.mode()
         z, root, evidence = laplace.posterior(mode)
-        found = Gaussian(times(before._root, z), dot(before._root, root), evidence)
+        found = Gaussian(before._widened(times(before._root, z)), dot(before._root, root), evidence)
         # The intercept is rounded, and the rows must not be precise enough to notice.
         precision = laplace.responses.slopes(mode.eta).precision
-        resolved = precision.max() * (epsilon() * before.intercept) ** 2 < 0.01
-        return before._after(found, mode.converged & resolved, data.bad)
+        sharp = precision.max() * (epsilon() * before.intercept) ** 2 < 0.01
+        after = before._after(found, mode.converged & sharp, data.bad)
+        places = frozen(Places(data.rows, data.group))
+        ratio = variance_ratio(frozen(spanned), places, data.weights > 0, frozen(after)._variances)
+        return after._judged(ratio <= 1)
 
     return on_rows(run, data, before)
-
-
-@quick_jit
-def conditioned(gp: HSGP, likelihood: Likelihood, data: Data) -> Posterior:
-    def run(data: Data, gp: HSGP, likelihood: Likelihood) -> Posterior:
-        laplace = Laplace(data.design(gp), Responses.of(likelihood, data), scales_of(gp, 0.0))
-        mode = laplace.mode()
-        return prior(gp, likelihood)._after(laplace.posterior(mode), mode.converged, data.bad)
-
-    return on_rows(run, data, gp, likelihood)
-
-
-@compiled
-def _conditioned_without_matrix(gp: HSGP, likelihood: Likelihood, data: Data) -> Posterior:
-    def run(data: Data, gp: HSGP, likelihood: Likelihood) -> Posterior:
-        responses = Responses.of(likelihood, data)
-        laplace = LargeLaplace(data.transform(gp), responses, scales_of(gp, 0.0)[0])
-        return prior(gp, likelihood)._after(*solve(laplace), data.bad)
-
-    return on_rows(run, data, gp, likelihood)
-
-
-def condition(
-    gp: HSGP,
-    x: InputsLike,
-    y: Values,
-    likelihood: Likelihood,
-    *,
-    group: Values | None = None,
-    offset: Values | None = None,
-    weights: Values | None = None,
-    trials: Values | None = None,
-    se: Values | None = None,
-) -> Posterior:
-    """The posterior of f, for y ~ likelihood(offset + f(x)) at fixed hyperparameters.
-
-    It is a pure function in JAX's dtype, for `jit`, `vmap`, `scan` and rows that are sharded. It
-    has derivatives of any order in the kernel, the likelihood, `x`, `y` and the offset. There is no
-    intercept: give the level of y as `offset`, or use `fit_map`. Concrete bad input raises, and
-    traced bad input makes `converged` False.
-
-    For counts, one stationary term may have up to two functions for each row. Where its matrices
-    would pass the memory limit, none is formed: the marginal likelihood and the sds of many points
-    are then estimates, and only the mean and the marginal likelihood have a derivative.
-
-    Args:
-        gp: the layer, which gives the kernel and the basis. Its `beta` is not used.
-        x: raw inputs, or `Points`. Traced inputs may be anything where `y` is NaN.
-        y: the responses, of shape (n,). NaN marks a missing row.
-        likelihood: an instance of `hs.likelihoods.Likelihood`.
-        group: each row's group, for a layer that has groups.
-        offset: a known part of the predictor, such as a log exposure.
-        weights: what each row's log likelihood is multiplied by.
-        trials: the number of trials, for the binomial likelihoods; 1 by default.
-        se: a known noise sd for each row, added in variance to σ².
-    """
-    columns = Columns(y, group, offset, weights, trials, se)
-    with beside(gp, x, columns):
-        data = _read(gp, x, likelihood, columns)
-        run = _conditioned_without_matrix if data.large else conditioned
-        return run(gp, likelihood, data)

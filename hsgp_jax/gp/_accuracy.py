@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..bases._waves import Sine
+from ..bases._waves import Sine, Stretched
 from ..kernels._base import Kernel
 from ..kernels._stack import Stack, take
 from ._expansion import Expansion
@@ -17,12 +17,16 @@ from ._sizing import PerAxis, Request, settings, size, spectra, term_axes, term_
 class Accuracy:
     """The errors of a basis at the kernel's current ρ.
 
+    It judges the prior alone. Precise or plentiful rows can show far more detail than that, and
+    `Posterior.resolved` tells whether the basis holds it.
+
     For a sum, each is that of the worst term. For a stack of kernels, it is that of the worst among
     the members that err most in all, or that have the shortest or the longest length scales.
 
     Attributes:
         truncation: the share of the variance that lies beyond the last frequency.
-        boundary: the share that the boundary removes at the edge of the inputs.
+        boundary: the share that the boundary removes at the edge of the inputs. With no boundary,
+            the correlation that a very long ρ loses across their range.
         variance_middle: the approximate variance over the exact, in the middle of the inputs.
         variance_edge: the same at their edge (a corner, in several dimensions).
         ok: whether the two errors together are within 1% (5% for Matérn 1/2).
@@ -79,6 +83,13 @@ def errors(kernel: Kernel, expansion: Expansion) -> np.ndarray:
     return np.concatenate([term_errors(member, expansion) for member in members]).T
 
 
+def shortfall(kernel: Kernel, expansion: Expansion) -> float:
+    """The largest error of a term, if that is well beyond its tolerance; or else 0."""
+    truncation, boundary, tolerance = errors(kernel, expansion)
+    total = truncation + boundary
+    return float(total.max()) if (total > 1.5 * tolerance).any() else 0.0
+
+
 def assess(kernel: Kernel, expansion: Expansion) -> Accuracy:
     def kept(member: Kernel, offset: float) -> float:
         shares = [_variance(member, expansion, i, offset) for i in range(len(expansion.bases))]
@@ -87,7 +98,9 @@ def assess(kernel: Kernel, expansion: Expansion) -> Accuracy:
     truncation, boundary, tolerance = errors(kernel, expansion)
     members = _worst_members(kernel, expansion)
     middle, edge = (min(kept(member, offset) for member in members) for offset in (0, 1))
-    mended = size(kernel, expansion, [Request() for _ in expansion.waves()], budget=10**7)
+    unbounded = [isinstance(wave, Stretched) for _, _, wave in expansion.waves()]
+    asked = [Request(None, math.inf if each else None) for each in unbounded]
+    mended = size(kernel, expansion, asked, budget=10**7)
     ok = bool(np.all(truncation + boundary <= tolerance))
     return Accuracy(
         float(truncation.max()), float(boundary.max()), middle, edge, ok, *settings(mended)

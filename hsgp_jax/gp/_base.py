@@ -20,6 +20,8 @@ from .._arrays import (
     to_float,
     whole_number,
 )
+from .._memory import require_memory
+from .._poison import poisoned
 from ..kernels._base import Kernel
 from ..kernels._inputs import Shape, as_rows, level_codes
 from ..kernels._stack import Stack
@@ -115,12 +117,17 @@ def require_kernel(kernel: Any) -> Kernel:
 
 def initial_beta(size: int, groups: int | None, key: PRNGKeyArray | None) -> Array:
     shape = (size,) if groups is None else (size, whole_number(groups, "groups"))
+    require_memory(
+        4 * math.prod(shape) * float_dtype().itemsize,
+        f"Training {' × '.join(f'{count:,}' for count in shape)} weights",
+        "Give fewer groups or a smaller m, or use a sum of kernels on fewer dimensions each.",
+    )
     if key is None:
         return to_device(np.zeros(shape, float_dtype()))
     return jax.random.normal(key, shape, float_dtype())
 
 
 def shaped(values: Array, shape: Shape, guard: Numeric | None = None) -> Array:
-    """Values for each row, times any `guard` of their groups, in the shape of the points."""
-    values = values if guard is None else values * guard
+    """Values for each row, NaN wherever the `guard` of their groups is, in the shape of the points."""
+    values = values if guard is None else poisoned(values, jnp.isfinite(guard))
     return values if len(shape) == 1 else values.reshape(shape + values.shape[1:])

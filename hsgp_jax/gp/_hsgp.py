@@ -1,6 +1,6 @@
 """The Hilbert-space approximation as a layer."""
 
-import math
+import hashlib
 from dataclasses import replace
 from typing import Any, final
 
@@ -27,17 +27,27 @@ from .._memory import require_memory
 from ..bases._dense import require_features
 from ..bases._rows import beside, by_rows
 from ..bases._strategy import STRATEGIES
-from ..bases._waves import Harmonic, Sine, is_coarse, warn_if_coarse
+from ..bases._waves import Sine, Stretched
 from ..kernels._base import Kernel
 from ..kernels._inputs import Shape, is_code
 from ..kernels._parts import parts
 from ..kernels._stack import Stack, take
-from ._accuracy import Accuracy, assess, errors
+from ._accuracy import Accuracy, assess, shortfall
 from ._base import GaussianProcess, initial_beta, require_kernel, shaped
 from ._expansion import Expansion
 from ._points import InputsLike, Points, Tables
+from ._rounding import CoarseAxis, coarse_axes
 from ._sharding import on_devices
-from ._sizing import PerAxis, requests, settings, size
+from ._sizing import (
+    PerAxis,
+    Request,
+    boundary_factor,
+    is_automatic,
+    requests,
+    require_few_functions,
+    settings,
+    size,
+)
 
 
 @final
@@ -48,7 +58,7 @@ class HSGP(GaussianProcess):
     on each it costs O(n q^D + m^(D+1)), where q is 5 to 16, or 1 for points on a lattice; beyond
     three axes that is no better than O(n m^D).
 
-    The only array leaves are the kernel's log parameters and `beta`.
+    Its only numbers that an optimizer can reach are the kernel's log parameters and `beta`.
 
     Args:
         kernel: any kernel, sum or product. With `groups` it may be a stack of one for each group,
@@ -56,17 +66,24 @@ class HSGP(GaussianProcess):
         x: inputs whose range fixes the domain for good; `[low, high]` will do.
         m: basis functions per axis (harmonics, if periodic): one number, or one for each
             continuous axis of the kernel, left to right. By default it is sized so that the
-            covariance is within 1% of α² (5% for Matérn 1/2) for half to twice the kernel's ρ.
-        c: the boundary, in half-ranges of `x` from their center. It is sized with `m`, and is 1.5
-            where `m` or `basis_prop` is given.
+            covariance is within 1% of α² (5% for Matérn 1/2) from half the kernel's ρ upward.
+        c: the boundary, in half-ranges of `x` from their center; 1.5 where `m` or `basis_prop` is
+            given. With neither m nor c, or with `math.inf`, there is no boundary, and a fit takes
+            as many functions as its rows need.
         basis_prop: sets m = ⌈basis_prop · T⌉ for T distinct inputs.
         groups: the number of independent functions, which share the basis.
         key: draws `beta` from its standard normal prior; without one it is zero.
     """
 
     _expansion: Expansion = eqx.field(static=True, repr=False)
-    # (factor, size of its inputs, radians a unit), for each period that float32 cannot resolve.
-    _distant: tuple[tuple[int, float, float], ...] = eqx.field(static=True, repr=False)
+    # The axes along which float32 cannot follow the basis.
+    _coarse: tuple[CoarseAxis, ...] = eqx.field(static=True, repr=False)
+    # Whether a fit is to size the basis.
+    _automatic: bool = eqx.field(static=True, repr=False)
+    # The error of a basis that was kept to its budget, if that is worth a warning; or else 0.
+    _shortfall: float = eqx.field(static=True, repr=False)
+    # Empty. Its shape is a checksum of the domain, which a checkpoint then has to match.
+    _same_domain: Array | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -84,22 +101,14 @@ class HSGP(GaussianProcess):
         expansion = Expansion.cover(kernel, inputs)
         asked = requests(expansion, inputs, m, c, basis_prop)
         self._expansion = expansion = size(kernel, expansion, asked)
-        require_memory(
-            4 * expansion.size * float_dtype().itemsize,
-            f"A basis of {expansion.size:,} functions",
-            "Give a smaller m, or use a sum of kernels on fewer dimensions each.",
-        )
+        require_few_functions(kernel, expansion, asked)
         self.beta = initial_beta(expansion.size, groups, key)
-        self._distant = _distant_periods(expansion, inputs)
+        self._coarse = coarse_axes(kernel, expansion, inputs)
+        self._automatic = is_automatic(expansion, asked)
+        self._same_domain = _domain_checksum(expansion)
         self._stack(kernel)
-        if len(asked) > 1 and all(a.m is None and a.c is None for a in asked):
-            truncation, boundary, tolerance = errors(kernel, expansion)
-            if (truncation + boundary > 1.5 * tolerance).any():
-                warn(
-                    f"To stay modest in size, this basis (m={self.m}) errs by up to "
-                    f"{(truncation + boundary).max():.0%} of the variance. gp.accuracy() gives the "
-                    "m and c that mend it."
-                )
+        budgeted = len(asked) > 1 and m is None and basis_prop is None and self._automatic
+        self._shortfall = shortfall(kernel, expansion) if budgeted else 0.0
 
     @property
     def m(self) -> Any:
@@ -108,7 +117,7 @@ class HSGP(GaussianProcess):
 
     @property
     def c(self) -> Any:
-        """The boundary factor, in the form of `m`; None for a periodic axis."""
+        """The boundary factor, in the form of `m`: infinite for none, and None if periodic."""
         return settings(self._expansion)[1]
 
     @property
@@ -164,6 +173,7 @@ class HSGP(GaussianProcess):
         makes this a pure function of them. `key` is ignored, as `eqx.nn.Sequential` needs. A
         concrete input outside the domain raises; a traced one gives NaN.
         """
+        self._warn_of_shortfall()
         points = x._checked(self._expansion) if isinstance(x, Points) else self._prepare(x)
         index, guard = self._group(group, points._shape)
         stack = self._stack(self._kernel(kernel))
@@ -188,6 +198,7 @@ class HSGP(GaussianProcess):
 
     def features(self, x: InputsLike) -> Array:
         """Φ, of shape (n, size), such that `gp(x) == gp.features(x) @ (gp.scales() * gp.beta)`."""
+        self._warn_of_shortfall()
         (inputs, shape), expansion = self._select(x), self._expansion
         require_features(planned_rows(inputs[0]), expansion.size)
         if any(part.moves for part in parts(self.kernel)):
@@ -229,12 +240,17 @@ class HSGP(GaussianProcess):
     def accuracy(self, *, kernel: Kernel | None = None) -> Accuracy:
         """The truncation and boundary error at the current ρ, and the m and c that mend them.
 
+        It judges the prior alone. `Posterior.resolved` tells whether a basis suits the data.
+
         `kernel` stands in for the layer's own. Pass a sampler's draws as one stack, such as
         `jax.vmap(hs.Matern32)(draws["alpha"], draws["rho"])`, to learn if the basis holds for all.
         """
         if is_traced(self._kernel(kernel)):
             raise TypeError("accuracy needs a concrete rho. Call it outside jit, on the results.")
         return assess(self._kernel(kernel), self._expansion)
+
+    def _with(self, kernel: Kernel, beta: Array) -> "HSGP":
+        return eqx.tree_at(lambda gp: (gp.kernel, gp.beta), self, (kernel, beta))
 
     def _widths(self) -> list[int]:
         return self._expansion.widths
@@ -247,23 +263,32 @@ class HSGP(GaussianProcess):
 
     def _select(self, x: Any) -> tuple[tuple[Numeric, ...], Shape]:
         inputs, shape = super()._select(x)
-        for factor, reach, rate in self._distant:
-            if is_traced(inputs[factor]):
-                warn_if_coarse(inputs[factor], self._expansion.names[factor][0], reach, rate)
+        for axis in self._coarse:
+            axis.check(x, inputs[axis.factor][:, axis.column])
         return inputs, shape
 
+    def _warn_of_shortfall(self) -> None:
+        """When the layer itself is used, since a fit would size a basis of its own."""
+        if self._shortfall:
+            warn(
+                f"To stay modest in size, this basis (m={self.m}) errs by up to "
+                f"{self._shortfall:.0%} of the variance. gp.accuracy() gives the m and c that mend "
+                "it."
+            )
 
-def _distant_periods(
-    expansion: Expansion, inputs: tuple[Numeric, ...]
-) -> tuple[tuple[int, float, float], ...]:
-    """A period has no domain, so only these inputs can tell how large traced ones will be."""
-    with jax.ensure_compile_time_eval():
-        sizes = [
-            (factor, float(abs(inputs[factor]).max()), 2 * math.pi * wave.m / wave.period)
-            for factor, _, wave in expansion.waves()
-            if isinstance(wave, Harmonic)
-        ]
-    return tuple(entry for entry in sizes if is_coarse(np.float32, *entry[1:]))
+
+def _domain_checksum(expansion: Expansion) -> Array | None:
+    """An array with no entries, whose shape depends on the axes that have no boundary."""
+    waves = [wave for _, _, wave in expansion.waves() if isinstance(wave, Stretched)]
+    if not waves:
+        return None
+    numbers = np.array(
+        [(wave.center, wave.half_range, wave.m, wave.extra) for wave in waves], "<f8"
+    )
+    digest = hashlib.sha256(numbers.tobytes()).digest()
+    # Short axes, since some optimizers keep a number for each index of each.
+    shape = (0, *(1 + byte % 64 for byte in digest[:4]))
+    return to_device(np.zeros(shape, float_dtype()))
 
 
 @eqx.filter_jit
@@ -294,5 +319,42 @@ def expansion_of(gp: HSGP) -> Expansion:
 
 
 def from_expansion(kernel: Kernel, expansion: Expansion, beta: Numeric) -> HSGP:
-    """A layer on a basis that is already sized."""
-    return assemble(HSGP, kernel=kernel, beta=beta, _expansion=expansion, _distant=())
+    """A layer on a basis that is already sized, which a fit takes as it is."""
+    return assemble(
+        HSGP,
+        kernel=kernel,
+        beta=beta,
+        _expansion=expansion,
+        _coarse=(),
+        _automatic=False,
+        _shortfall=0.0,
+        _same_domain=_domain_checksum(expansion),
+    )
+
+
+def on_basis(gp: HSGP, expansion: Expansion) -> HSGP:
+    """`gp` with zero weights, on another number of functions over the same domain."""
+    shape = (expansion.size, *gp.beta.shape[1:])
+    return assemble(
+        HSGP,
+        kernel=gp.kernel,
+        beta=to_device(np.zeros(shape, float_dtype())),
+        _expansion=expansion,
+        _coarse=gp._coarse,
+        _automatic=gp._automatic,
+        _shortfall=0.0,
+        _same_domain=_domain_checksum(expansion),
+    )
+
+
+def with_boundary(gp: HSGP) -> HSGP:
+    """`gp`, with textbook sines that are sized for its kernel along each axis that has none."""
+    asked = []
+    for _, _, wave in gp._expansion.waves():
+        unbounded = isinstance(wave, Stretched)
+        asked.append(Request() if unbounded else Request(wave.m, boundary_factor(wave)))
+    if Request() not in asked:
+        return gp
+    expansion = size(gp.kernel, gp._expansion, asked)
+    require_few_functions(gp.kernel, expansion, asked)
+    return from_expansion(gp.kernel, expansion, initial_beta(expansion.size, None, None))

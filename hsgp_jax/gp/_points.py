@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -12,14 +13,22 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._arrays import Numeric, Values, is_traced, nan_unless, on_cpu, platform, to_float
+from .._poison import poisoned, without_strays
 from ..bases._contraction import Contraction
 from ..bases._grid import Grid
 from ..bases._patches import Patches
+from ..bases._rows import by_rows
 from ..bases._strategy import Plan, make_plan
 from ..bases._traced import Traced
+from ..bases._waves import Sine, Stretched
 from ..kernels._base import Kernel, Located
 from ..kernels._inputs import Shape
 from ._expansion import Expansion
+
+
+def _transformed(expansion: Expansion, term: int) -> list[Any]:
+    """A term's axes as the transforms see them."""
+    return [axis.sines if isinstance(axis, Stretched) else axis for axis in expansion.axes(term)]
 
 
 class TermTables(eqx.Module):
@@ -28,29 +37,32 @@ class TermTables(eqx.Module):
     plan: Plan | None
     level: Array | None
     gain: Array | None
+    valid: Array | None  # for traced rows
 
     @classmethod
     def build(
         cls, expansion: Expansion, term: int, located: Located, strategy: str, **hints: Any
     ) -> "TermTables":
-        axes: list[Any] = expansion.axes(term)
+        axes = _transformed(expansion, term)
         discrete, waves = expansion.split(term)
+        located, valid = without_strays(located)
         level, levels = None, 1
         for i in discrete:
             level = located.axes[i] if level is None else level * axes[i].levels + located.axes[i]
             levels *= axes[i].levels
         if not waves:
             plan = None if on_cpu() else Contraction.build((), platform())
-            return cls(plan, level, located.gain)
+            return cls(plan, level, located.gain, valid)
         phases = [located.axes[i] for i in waves]
         bases = [axes[i] for i in waves]
-        return cls(make_plan(bases, phases, strategy, levels=levels, **hints), level, located.gain)
+        plan = make_plan(bases, phases, strategy, levels=levels, **hints)
+        return cls(plan, level, located.gain, valid)
 
     def strategy(self, expansion: Expansion, term: int) -> str:
         """For traced inputs, as it would be on the default device."""
         plan, (discrete, waves) = self.plan, expansion.split(term)
         if isinstance(plan, Traced):
-            axes: list[Any] = expansion.axes(term)
+            axes = _transformed(expansion, term)
             choose = partial(plan.planner, platform(), [axes[i] for i in waves])
             levels = math.prod(axes[i].levels for i in discrete)
             plan = jax.eval_shape(lambda phases: choose(phases, levels, 1), plan.phases)
@@ -66,6 +78,11 @@ class TermTables(eqx.Module):
             first = jnp.moveaxis(weights, i + 1, 0)
             expanded = axes[i].expand(first.reshape(len(first), -1))
             weights = jnp.moveaxis(expanded.reshape(-1, *first.shape[1:]), 0, i + 1)
+        for i in waves:
+            if isinstance(axes[i], Stretched):
+                folded = axes[i].fold(jnp.moveaxis(weights, i + 1, -1))
+                weights = jnp.moveaxis(folded, -1, i + 1)
+                axes[i] = axes[i].sines
         weights = weights.transpose(0, *(i + 1 for i in discrete + waves))
         weights = weights.reshape(-1, math.prod(axes[i].size for i in waves))
         level = self.level
@@ -73,9 +90,16 @@ class TermTables(eqx.Module):
             level = group if level is None else group * (len(weights) // sets) + level
         if self.plan is None:
             values = weights[0 if level is None else level, 0]
+        elif level is not None and isinstance(self.plan, Contraction | Traced):
+            # An accelerator multiplies each row by all levels' weights, so a NaN would spread.
+            sound = jnp.isfinite(weights).all(axis=1)
+            weights = jnp.where(sound[:, None], weights, 0)
+            values = self.plan.apply([axes[i] for i in waves], weights, level)
+            values = jnp.where(sound[level], values, jnp.nan)
         else:
             values = self.plan.apply([axes[i] for i in waves], weights, level)
-        return values if self.gain is None else values * self.gain
+        values = values if self.gain is None else values * self.gain
+        return values if self.valid is None else poisoned(values, self.valid)
 
 
 class Tables(eqx.Module):
@@ -169,9 +193,7 @@ class Points(eqx.Module):
     def _checked(self, expansion: Expansion) -> "Points":
         """These points, if they were prepared for this basis and can still be read."""
         if self._expansion != expansion:
-            raise ValueError(
-                "These points were prepared for another basis. Call gp.prepare(x) again."
-            )
+            return self._checked(self._expansion)._moved_to(expansion)
         if _shapes(self._tables) == self._table_shapes:
             return self
         # Where no two points share a table, a cut of every array is a cut of the points.
@@ -185,6 +207,21 @@ class Points(eqx.Module):
             "a row for each point. Take a minibatch with points[index]. Under shard_map, pass raw "
             "inputs."
         )
+
+    def _moved_to(self, expansion: Expansion) -> "Points":
+        """For the basis that a fit has sized, if these were prepared with no boundary."""
+        own = self._expansion
+        same_kernel = (own.layout, own.terms, own.widths) == (
+            expansion.layout,
+            expansion.terms,
+            expansion.widths,
+        )
+        if not same_kernel or any(type(wave) is Sine for _, _, wave in own.waves()):
+            raise ValueError(
+                "These points were prepared for another basis. Call gp.prepare(x) again."
+            )
+        tables, rows = _relocated(self._rows, own, expansion)
+        return Points._of(tables, rows, expansion, self._shape)
 
     @property
     def strategy(self) -> str:
@@ -234,6 +271,29 @@ def _minibatch(
         guard = jnp.repeat(to_float(guard).ravel(), math.prod(shape[1:]))
         rows = tuple(guarded(factor, guard) for factor in rows)
     return Tables.build(None, expansion, rows, "auto"), rows
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _relocated(rows: PyTree, source: Expansion, target: Expansion) -> tuple[Tables, Any]:
+    """The tables and rows for the `target`, from the rows that the `source` located."""
+
+    def phase(at: Array, old: Any, new: Any) -> Array:
+        if not isinstance(old, Sine):
+            return at
+        if (old.center, old.half_length, old.reach) == (new.center, new.half_length, new.reach):
+            return at
+        distance = (4 * at - 1) * old.half_length + (old.center - new.center)
+        return replace(new, center=0.0).phase(distance)
+
+    def move(rows: PyTree) -> tuple[Tables, Any]:
+        moved = list(rows)
+        for index, factor in enumerate(rows):
+            if isinstance(factor, Located):
+                axes = map(phase, factor.axes, source.bases[index], target.bases[index])
+                moved[index] = factor._replace(axes=tuple(axes))
+        return Tables.build(None, target, moved, "auto"), tuple(moved)
+
+    return by_rows(move, rows)
 
 
 # Inputs, raw or prepared.

@@ -5,6 +5,7 @@ restates it for them under `TYPE_CHECKING`.
 """
 
 import abc
+import dataclasses
 import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias, final
@@ -12,9 +13,10 @@ from typing import Any, Literal, NamedTuple, TypeAlias, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import wadler_lindig as wl
 from jaxtyping import Array
 
-from .._arrays import Numeric, Values, float_dtype, log_parameter
+from .._arrays import Numeric, Values, float_dtype, is_traced, log_parameter
 from ..bases._discrete import Discrete
 from ..bases._sizing import Spectrum
 from ..bases._waves import Harmonic, Sine
@@ -27,6 +29,8 @@ Role: TypeAlias = Literal["continuous", "step", "level", "gain"]
 
 
 LOGGED = ("alpha", "rho", "steepness", "period")
+# A parameter with more entries than this is printed by its shape.
+_MOST_PRINTED = 12
 
 
 class Located(NamedTuple):
@@ -127,8 +131,37 @@ def _require_kernel(other: object) -> Kernel:
     return other
 
 
+def _is_readable(value: object) -> bool:
+    """Whether it holds a few concrete numbers."""
+    if not isinstance(value, np.ndarray | np.floating | Array) or is_traced(value):
+        return False
+    return jnp.issubdtype(value.dtype, jnp.floating) and value.size <= _MOST_PRINTED
+
+
+def _rounded(values: np.ndarray) -> str:
+    if values.ndim == 0:
+        return f"{float(values):.4g}"
+    return f"[{', '.join(map(_rounded, values))}]"
+
+
 class Factor(Kernel):
     """A kernel that is no sum or product. Its inputs are (n, D) arrays."""
+
+    def __pdoc__(self, **options: Any) -> wl.AbstractDoc:
+        """How Equinox prints it: with α, ρ and the like in place of their logs, where known."""
+        shown = []
+        for field in dataclasses.fields(self):
+            name = field.name
+            value = getattr(self, name)
+            if not field.repr:
+                continue
+            document = wl.pdoc(value, **options)
+            if name.startswith("log_") and (value is None or _is_readable(value)):
+                name = name.removeprefix("log_")
+                document = wl.TextDoc("None" if value is None else _rounded(np.exp(value)))
+            shown.append(wl.TextDoc(f"{name}=") + document)
+        begin = wl.TextDoc(f"{type(self).__name__}(")
+        return wl.bracketed(begin, shown, wl.comma, wl.TextDoc(")"), options["indent"])
 
     @abc.abstractmethod
     def _covariance(self, x1: Numeric, x2: Numeric) -> Array: ...

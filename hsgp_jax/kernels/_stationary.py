@@ -23,7 +23,7 @@ from .._arrays import (
     to_float,
 )
 from ..bases._sizing import DEFAULT_C, PROFILE_GRID, Profile, Spectrum
-from ..bases._waves import Sine
+from ..bases._waves import Sine, Stretched
 from ._base import Located, Scaled, log_magnitude
 from ._bessel import log_scaled_k
 from ._closed import MOST_TABULATED, ClosedForm, gaussian, half_integer, matern, rational
@@ -62,11 +62,11 @@ class Stationary(Scaled):
     def log_spectral_density(self, omega: Values) -> Array:
         omega = to_float(as_numbers(omega, "omega"))
         if omega.ndim < 2 and self.log_rho.size == 1:
-            return self._log_spectral_density([omega])
-        return self._log_spectral_density(list(jnp.moveaxis(jnp.atleast_1d(omega), -1, 0)))
+            return self._log_spectral_density([omega], self._log_rhos(1))
+        axes = list(jnp.moveaxis(jnp.atleast_1d(omega), -1, 0))
+        return self._log_spectral_density(axes, self._log_rhos(len(axes)))
 
-    def _log_spectral_density(self, omega: Sequence[Numeric]) -> Array:
-        log_rho = self._log_rhos(len(omega))
+    def _log_spectral_density(self, omega: Sequence[Numeric], log_rho: Sequence[Array]) -> Array:
         u_squared: Any = sum((jnp.exp(r) * w) ** 2 for r, w in zip(log_rho, omega, strict=True))
         return 2 * self._log_alpha() + sum(log_rho) + self.log_density(u_squared, len(omega))
 
@@ -117,8 +117,13 @@ class Stationary(Scaled):
         omega = [basis.frequencies() for basis in bases]
         if len(omega) > 1:
             omega = jnp.meshgrid(*omega, indexing="ij", sparse=True)
+        log_rho = self._log_rhos(len(bases))
+        for axis, basis in enumerate(bases):
+            if isinstance(basis, Stretched):
+                # Its spectrum would slip below the lowest frequency, and take the variance along.
+                log_rho[axis] = jnp.minimum(log_rho[axis], math.log(basis.longest))
         # In logs: the root of an underflowed density has a NaN gradient.
-        return jnp.exp(self._log_spectral_density(omega) / 2).reshape(-1)
+        return jnp.exp(self._log_spectral_density(omega, log_rho) / 2).reshape(-1)
 
     def _locate(self, bases: Sequence[Sine], x: Numeric, names: Sequence[str]) -> Located:
         return Located(tuple(b.phase(x[:, i], names[i]) for i, b in enumerate(bases)))

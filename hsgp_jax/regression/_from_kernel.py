@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Numeric, Values, is_sharded
+from ..bases._waves import Sine
 from ..gp._base import require_kernel
 from ..gp._exact import ExactGP
 from ..gp._expansion import Expansion
-from ..gp._hsgp import HSGP, expansion_of
+from ..gp._hsgp import HSGP, expansion_of, with_boundary
 from ..gp._sizing import Request
 from ..inference._compile import in_float64
 from ..inference._mode import Optimizer
@@ -78,6 +79,22 @@ def _widen(
     return ends
 
 
+def _covering(layer: HSGP | None, ends: list[np.ndarray]) -> list[np.ndarray]:
+    """The `ends` of each factor's inputs, stretched to those that a `layer` was built on."""
+    if layer is None or not ends:
+        return ends
+    expansion = expansion_of(layer)
+    # For its errors: a wrong number of columns, or an input outside the domain.
+    expansion.locate(layer.kernel, ends)
+    factors = parts(layer.kernel)
+    for factor, axis, wave in expansion.waves():
+        if isinstance(wave, Sine) and not factors[factor].moves:
+            low, high = ends[factor][:, axis]
+            ends[factor][0, axis] = min(low, wave.center - wave.half_range)
+            ends[factor][1, axis] = max(high, wave.center + wave.half_range)
+    return ends
+
+
 def _terms(
     kernel: Kernel,
     gp: HSGP | ExactGP | None,
@@ -135,6 +152,7 @@ def fit(
     Args:
         kernel_or_gp: a kernel, which is followed in as much detail as the data can see; or an
             `HSGP` or `ExactGP`, which is used as it is, with a warning if the basis is too poor.
+            An `HSGP` that was given neither m nor c stands for its kernel and its domain.
         x: the inputs: (n,), (n, D), a table or a dict of columns. Dates count in days. Without
             `y`, an iterable of `(x, y)` chunks that is read once; that needs an `HSGP` and the
             Gaussian likelihood.
@@ -168,6 +186,12 @@ def fit(
         raise ValueError(
             "ranges is for a kernel; an HSGP has its domain already. Build it on wider inputs."
         )
+    # A default layer stands for its kernel and its domain, unless the rows can be read only once.
+    layer = gp if isinstance(gp, HSGP) and gp._automatic and y is not None else None
+    if layer is not None:
+        gp = None
+    elif isinstance(gp, HSGP):
+        gp = with_boundary(gp)
     extras = Extras(offset, trials, se, weights)
     require_aligned({"x": x, "y": y} | extras._asdict())
     fixed_basis = (
@@ -205,9 +229,10 @@ def fit(
             reader = InputReader.of(kernel, x)
             data, inputs = observe(kernel, reader, x, y, extras, options.family)
             summary = moments_of(data, options.family)
-            terms = _terms(kernel, gp, _widen(kernel, reader, inputs, ranges), summary.sds)
+            ends = _covering(layer, _widen(kernel, reader, inputs, ranges))
+            terms = _terms(kernel, gp, ends, summary.sds)
             return KernelFit(*fit_rows(terms, data, summary, options), reader)
-        ends = _widen(kernel, stream.reader, inputs, ranges)
+        ends = _covering(layer, _widen(kernel, stream.reader, inputs, ranges))
         terms = _terms(kernel, gp, ends, stream.moments().sds)
         if not reducible:
             return KernelFit(*fit_shards(terms, stream, x, y, extras, options), stream.reader)

@@ -18,7 +18,6 @@ from .._programs import quick_jit
 from .._progress import working
 from ..bases._rows import beside
 from ..conditioning._data import Columns, Data, on_rows, read
-from ..conditioning._fit_map import fit_map
 from ..conditioning._posterior import Posterior, scales_of
 from ..conditioning._reduced import Reduced
 from ..conditioning._responses import Responses
@@ -35,6 +34,7 @@ from ..kernels._parts import parts
 from ..likelihoods._base import Likelihood
 from ..likelihoods._rows import positive_weights
 from ..priors._defaults import Priors
+from ..pure._fit_map import fit_map
 from ._core import Fitted
 from ._stream_fit import STREAM_PASSES, basis_warning, on_weights
 from ._streams import Statistics, Stream

@@ -9,6 +9,9 @@ from scipy import stats
 
 import hsgp_jax as hs
 
+# These bases are small on purpose, and are compared with other algebra on the same basis.
+pytestmark = pytest.mark.filterwarnings("ignore:The rows show more detail")
+
 X = np.random.default_rng(1).uniform(0, 10, 80)
 NEW = np.linspace(0, 10, 7)
 

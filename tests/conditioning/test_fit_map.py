@@ -14,6 +14,9 @@ from scipy import optimize, stats
 import hsgp_jax as hs
 from hsgp_jax.conditioning._hyper import chosen_priors
 
+# These bases are small on purpose, and are compared with other algebra on the same basis.
+pytestmark = pytest.mark.filterwarnings("ignore:The rows show more detail")
+
 X = np.random.default_rng(1).uniform(0, 10, 200)
 NEW = np.linspace(0, 10, 7)
 
@@ -225,11 +228,11 @@ def test_float32_finds_float64s_mode(name, n, rng):
 
 
 @pytest.mark.device
-def test_gaussian_map_in_float32(rng):
+def test_many_rows_in_float32(rng):
     x = rng.uniform(-1, 1, 100_000)
     gp = hs.HSGP(hs.Matern52(1, 0.3), [-1, 1], m=128, c=3)
-    fit = hs.gaussian_map(gp, x, np.sin(9 * x) + 0.3 * rng.normal(size=len(x)))
-    assert fit.converged and abs(fit.model.kernel.rho - 0.59) < 0.01
+    fit = hs.fit_map(gp, x, np.sin(9 * x) + 0.3 * rng.normal(size=len(x)), L.Gaussian())
+    assert fit.converged and abs(fit.gp.kernel.rho - 0.59) < 0.01
 
 
 @pytest.mark.parametrize(

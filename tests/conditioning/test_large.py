@@ -274,6 +274,9 @@ import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 2)
 import hsgp_jax as hs
 
+# These bases are small on purpose, and are compared with other algebra on the same basis.
+pytestmark = pytest.mark.filterwarnings("ignore:The rows show more detail")
+
 rng = np.random.default_rng(0)
 x = rng.uniform(size=(660, 2))
 y = rng.poisson(np.exp(np.sin(9 * x[:, 0]))).astype(float)

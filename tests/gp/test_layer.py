@@ -90,8 +90,9 @@ def test_several_dimensions(x64, rng):
     assert hs.HSGP(hs.Matern32(1, (0.5, 2)), x, m=(40, 5)).beta.shape == (200,)
     gp = hs.HSGP(hs.Matern52(1, (0.5, 2)), x)
     assert gp.accuracy().ok and covariance_error(gp, x) < 0.01
+    modest = hs.HSGP(hs.Matern32(1, 0.1), rng.uniform(-1, 1, (30, 3)))
     with pytest.warns(UserWarning, match="errs by up to"):
-        modest = hs.HSGP(hs.Matern32(1, 0.1), rng.uniform(-1, 1, (30, 3)))
+        modest(np.zeros(3))
     assert modest.beta.size <= 10_000 and not modest.accuracy().ok
 
 

@@ -28,7 +28,7 @@ case(
     lambda: jax.jit(lambda y: hs.fit(GP, X, y))(Y),
     lambda: eqx.filter_jit(hs.fit_map)(GP, X, Y, hs.likelihoods.Gaussian()),
 )
-case("no basis", "use hs.fit", lambda: hs.gaussian_map(KERNEL, X, Y), fitted(KERNEL, X, Y))
+case("no basis", "use hs.fit", lambda: hs.MarginalLikelihood(KERNEL, X, Y), fitted(KERNEL, X, Y))
 case(
     "forecast",
     "ranges= that cover it",

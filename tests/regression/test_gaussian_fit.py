@@ -227,11 +227,13 @@ def test_chunks_are_read_once():
 @pytest.mark.slow
 def test_the_pure_core_under_vmap(x64):
     gp, ys = hs.HSGP(hs.Matern52(1, 0.3), X, m=48, c=6), np.stack([Y, 10 * Y, Y[::-1]])
-    fits = jax.jit(jax.vmap(lambda x, y: hs.gaussian_map(gp, x, y)))(np.stack([X, X, X[::-1]]), ys)
+    fits = jax.jit(jax.vmap(lambda x, y: hs.fit_map(gp, x, y, hs.likelihoods.Gaussian())))(
+        np.stack([X, X, X[::-1]]), ys
+    )
     whole = hs.fit(gp, X, Y)
     assert fits.converged.all()
-    assert_allclose(fits.sigma, whole.params["sigma"] * np.array([1, 10, 1]), rtol=2e-3)
-    assert_allclose(fits.model.kernel.rho, whole.params["rho"], rtol=4e-3)
+    assert_allclose(fits.likelihood.sigma, whole.params["sigma"] * np.array([1, 10, 1]), rtol=2e-3)
+    assert_allclose(fits.gp.kernel.rho, whole.params["rho"], rtol=4e-3)
 
 
 def test_marginal_likelihood_and_its_derivatives(x64):

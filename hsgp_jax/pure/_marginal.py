@@ -1,4 +1,4 @@
-"""`gaussian_map` and `MarginalLikelihood`: the pure fits, for Gaussian noise alone."""
+"""`MarginalLikelihood`: Gaussian rows that are read once, for any number of kernels."""
 
 from typing import Any
 
@@ -9,15 +9,15 @@ from jaxtyping import Array, PyTree
 
 from .._arrays import Values, as_numbers, dot, is_traced, require_finite, to_float
 from .._programs import quick_jit
+from ..conditioning._data import Columns, Data, on_rows, read, require_factorable
+from ..conditioning._posterior import scales_of
+from ..conditioning._reduced import Reduced, products
 from ..gp._hsgp import HSGP, expansion_of, with_kernel
 from ..gp._points import InputsLike
 from ..kernels._base import Kernel
 from ..kernels._parts import parts
 from ..likelihoods._continuous import Gaussian
-from ._data import Columns, Data, on_rows, read
-from ._fit_map import fit_map
-from ._posterior import conditioned, scales_of
-from ._reduced import Reduced, products
+from ._condition import conditioned
 
 
 def _require_plain(gp: Any, y: Values) -> None:
@@ -90,10 +90,16 @@ def _moving_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tu
     return _moving(*primals), jax.jvp(products, primals, tangents)[1][0]
 
 
+@quick_jit
+def _warped_evidence(data: Data, gp: HSGP, noise: Gaussian) -> Array:
+    return on_rows(conditioned, data, gp, noise).log_marginal_likelihood
+
+
 class MarginalLikelihood(eqx.Module):
     """log p(y | kernel, sigma) for y = f(x) + noise, with the weights of `gp` integrated out.
 
-    It is the `log_marginal_likelihood` of `condition`, but construction reads the data once. Each
+    It is the `log_marginal_likelihood` of `condition` on the layer's own basis, which it neither
+    sizes nor checks. Construction reads the data once, and each
     call then costs O(m³) whatever the number of rows, unless the kernel is warped, and is
     differentiable. It is a pytree, to pass to compiled functions as data.
     """
@@ -103,6 +109,7 @@ class MarginalLikelihood(eqx.Module):
 
     def __init__(self, gp: HSGP, x: InputsLike, y: Values) -> None:
         _require_plain(gp, y)
+        require_factorable(gp)
         self._gp, data = gp, read(gp, x, Gaussian(), Columns(y))[0]
         moves = any(part.moves for part in parts(gp.kernel))
         self._rows = data if moves else _reduce(gp, data, is_traced((data.rows, data.y)))
@@ -113,32 +120,6 @@ class MarginalLikelihood(eqx.Module):
         gp = with_kernel(self._gp, kernel)
         gp._stack(kernel)
         if isinstance(self._rows, Data):
-            return conditioned(gp, Gaussian(sigma), self._rows).log_marginal_likelihood
+            return _warped_evidence(self._rows, gp, Gaussian(sigma))
         reduced, moved = self._rows
         return _integrate(reduced, scales_of(gp, 0.0)[0], jnp.asarray(to_float(sigma)), moved)[0]
-
-
-class GaussianMAP(eqx.Module):
-    """What `gaussian_map` found. The fitted function is `intercept + model(x)`.
-
-    Attributes:
-        model: the layer, with the fitted kernel and the posterior mean of `beta`.
-        intercept: the posterior mean of the intercept.
-        sigma: the standard deviation of the noise.
-        log_marginal_likelihood: at these hyperparameters.
-        converged: whether the optimizer met its stopping rule.
-    """
-
-    model: HSGP
-    intercept: Array
-    sigma: Array
-    log_marginal_likelihood: Array
-    converged: Array
-
-
-def gaussian_map(gp: HSGP, x: InputsLike, y: Values) -> GaussianMAP:
-    """`fit_map` with Gaussian noise and the default priors, which returns point estimates alone."""
-    _require_plain(gp, y)
-    fit = fit_map(gp, x, y, Gaussian())
-    sigma = fit.likelihood._parameters()["sigma"]
-    return GaussianMAP(fit.gp, fit.intercept, sigma, fit.log_marginal_likelihood, fit.converged)

@@ -1,0 +1,1 @@
+"""`condition` and `fit_map`: which basis, or the rows themselves, and the search on each."""

@@ -1,0 +1,150 @@
+"""The rows size the fit: ever larger bases are tried, and last the rows themselves.
+
+A basis is quick where the function is smooth, however many the rows. The exact GP takes O(n³), so
+it comes at once if they are few, and never if they are too many.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+from jaxtyping import Array
+
+from .._arrays import is_traced
+from .._memory import fits_in_memory
+from ..bases._waves import Harmonic, Sine, Stretched
+from ..conditioning._data import count_groups, dense_bytes, require_factorable
+from ..conditioning._posterior import Posterior
+from ..conditioning._resolution import Shortfall
+from ..gp._expansion import Expansion
+from ..gp._hsgp import HSGP, expansion_of, on_basis
+from ..gp._nested import with_m, with_sizes
+
+# For a term of one, two, and more continuous axes: the m of each basis in turn; the least, where
+# it has to share; and how many of those crowd toward zero.
+_SIZES = ((128, 512, 2048), (36, 48, 64), (12, 14, 16))
+_LEAST = (45, 24, 4)
+_EXTRA = (18, 14, 6)
+# The terms share this many functions.
+_MOST_FUNCTIONS = 4096
+# A periodic spectrum falls so fast that this share of a sine's m will do for its harmonics.
+_HARMONICS = 0.25
+# The exact GP takes at most this many rows, and holds about this many of their matrices at once.
+MOST_ROWS = 8192
+_ROW_MATRICES = 8
+# A basis is cheaper than the rows if they are this many times its functions.
+_ROWS_A_FUNCTION = 1.5
+# The layer of an exact posterior has this many functions for each row along a lone axis, but no
+# fewer than the next. In several axes it has the last number.
+_FINE_A_ROW = 4
+_FINE_FEWEST = 512
+_FINE_IN_SEVERAL = 2**16
+# A larger basis is tried unless the errors are below this share of their limits.
+_COMFORT = 0.5
+
+
+class Step(NamedTuple):
+    """The outcome on one basis, or on the rows."""
+
+    posterior: Posterior
+    shortfall: Shortfall
+    u: Array  # the coordinates of any hyperparameters that were fitted
+    bad: Array  # whether a traced row was invalid, which no basis would mend
+
+    @property
+    def is_final(self) -> Array:
+        return self.bad | (self.posterior.converged & (self.shortfall.ratio <= _COMFORT))
+
+
+class Task(Protocol):
+    """`condition` or `fit_map`. Each method may start from the step that came `before`."""
+
+    def on_basis(self, gp: HSGP, before: Step | None) -> Step: ...
+
+    def on_larger_basis(self, gp: HSGP, before: Step) -> Step:
+        """The same for a traced step, which is kept if it is final."""
+
+    def on_rows(self, gp: HSGP, span: Expansion, before: Step | None) -> Step:
+        """Likewise kept. `gp` is the layer to return, and `span` the basis for an `update`."""
+
+
+def unless_final(
+    before: Step | None, keep: Callable[[Step], Step], go_on: Callable[[], Step]
+) -> Step:
+    if before is None:
+        return go_on()
+    return jax.lax.cond(before.is_final, lambda: keep(before), go_on)
+
+
+def _resized(wave: Sine | Harmonic, m: float, axes: int) -> Sine | Harmonic:
+    if isinstance(wave, Harmonic):
+        return with_m(wave, max(m * _HARMONICS, 4))
+    extra = _EXTRA[min(axes, len(_EXTRA)) - 1]
+    # With many axes there is little room for them.
+    return Stretched.over(wave, int(m), extra if axes <= len(_EXTRA) else 2)
+
+
+def _basis(gp: HSGP, rung: int) -> Expansion:
+    expansion = expansion_of(gp)
+
+    def choose(wave: Sine | Harmonic, axes: int, levels: int) -> Sine | Harmonic:
+        kind = min(axes, len(_SIZES)) - 1
+        share = (_MOST_FUNCTIONS / (levels * len(expansion.terms))) ** (1 / axes)
+        return _resized(wave, min(_SIZES[kind][rung], max(round(share), _LEAST[kind])), axes)
+
+    return with_sizes(expansion, choose)
+
+
+def _fine(gp: HSGP, span: Expansion, n: int) -> Expansion:
+    """For the layer of an exact posterior, which has all of the `span`."""
+    groups = count_groups(gp)
+
+    def choose(wave: Sine | Harmonic, axes: int, levels: int) -> Sine | Harmonic:
+        size = max(_FINE_A_ROW * n, _FINE_FEWEST) if axes == 1 else _FINE_IN_SEVERAL
+        m = (size / (groups * levels)) ** (1 / axes)
+        if isinstance(wave, Harmonic):
+            m = min(m, _FINE_FEWEST) * _HARMONICS
+        return with_m(wave, max(m, wave.m))
+
+    return with_sizes(span, choose)
+
+
+def _takes_rows(n: int) -> bool:
+    return n <= MOST_ROWS and fits_in_memory(_ROW_MATRICES * 8 * n**2)
+
+
+def _worth_trying(gp: HSGP, n: int) -> list[HSGP]:
+    """The layers, from the smallest."""
+    bases = dict.fromkeys(_basis(gp, rung) for rung in range(len(_SIZES[0])))
+    layers = [on_basis(gp, basis) for basis in bases]
+    groups = count_groups(gp)
+    if _takes_rows(n):
+        cheaper = n / (_ROWS_A_FUNCTION * math.cbrt(groups))
+        layers = [layer for layer in layers if len(layer.beta) < cheaper]
+        return [layer for layer in layers if fits_in_memory(dense_bytes(layer))]
+    require_factorable(layers[0])
+    return [layer for layer in layers if fits_in_memory(dense_bytes(layer))]
+
+
+def ascend(task: Task, gp: HSGP, n: int) -> Step:
+    """The first step that is final, or else the last.
+
+    Concrete steps are compiled only if they are needed. A traced first step has to be followed by
+    another in any case, so that one is the last.
+    """
+    layers = _worth_trying(gp, n)
+    step = None
+    for layer in layers:
+        step = task.on_basis(layer, step)
+        if is_traced(step):
+            break
+        if step.is_final:
+            return step
+    if _takes_rows(n):
+        span = _basis(gp, 0) if step is None else expansion_of(step.posterior.gp)
+        return task.on_rows(on_basis(gp, _fine(gp, span, n)), span, step)
+    assert step is not None
+    if is_traced(step) and len(layers) > 1:
+        return task.on_larger_basis(layers[-1], step)
+    return step

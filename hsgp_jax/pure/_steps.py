@@ -1,0 +1,105 @@
+"""What `condition` and `fit_map` share: the outcome of a step, and what the caller is told of it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import frozen, is_traced, warn
+from ..conditioning._data import Data, sizes_itself
+from ..conditioning._laplace import Gaussian
+from ..conditioning._posterior import Posterior, blank_root
+from ..conditioning._resolution import Shortfall, assess
+from ..conditioning._sites import Places, Prior, Sites, jitter
+from ..gp._expansion import Expansion
+from ..gp._hsgp import HSGP, expansion_of
+from ..gp._nested import embed
+from ._ladder import Step
+from ._row_laplace import RowGaussian
+
+# The exact GP's jitter may be this share of a row's noise variance.
+_JITTER_SHARE = 0.1
+
+
+def step_on_basis(
+    posterior: Posterior, data: Data, u: Array, origin: Array | float, fitted: Sequence[int] = ()
+) -> Step:
+    """With the check of its basis. `origin` was taken from the responses."""
+    held, data, origin = frozen((posterior, data, origin))
+    variances = None if held._is_large else held._variances
+    shortfall = assess(held.gp, held.intercept - origin, held.likelihood, data, variances, fitted)
+    return Step(posterior, shortfall, u, data.bad.any())
+
+
+def posterior_on_rows(
+    before: Posterior, span: Expansion, data: Data, found: RowGaussian, converged: Array, bad: Array
+) -> Posterior:
+    """From the prior, `before`, whose layer is to follow the exact mean as well as it can."""
+    places = Places(data.rows, data.group)
+    weights = Prior(before.gp, before._spread).weights(places, found.coefficients)
+    weights = weights.reshape(len(weights), -1).T
+    intercept = before._spread * found.coefficients.sum()
+    z = jnp.concatenate([weights, jnp.full_like(weights[:, :1], intercept)], axis=1)
+    root = blank_root(before.gp, span)
+    after = before._after(Gaussian(z, root, found.evidence), converged, bad)
+    level = before.intercept + jnp.where(bad.any(), jnp.nan, 0)
+    sites = Sites.of(places, found.precision, found.values, found.coefficients, level)
+    return replace(after, _sites=sites, _span=span)
+
+
+def step_on_rows(posterior: Posterior, data: Data, u: Array, least_std: Array) -> Step:
+    """Only rounding can keep the rows from showing all, where the device has no float64."""
+    held = frozen(posterior)
+    assert held._sites is not None
+    variances = Prior(held.gp, held._spread).variances(held._sites.places)
+    added = jitter(len(variances)) * variances * held._sites.precision
+    shortfall = Shortfall.of_exact(added.max() / _JITTER_SHARE, least_std)
+    return Step(posterior, shortfall, u, data.bad.any())
+
+
+def _with_layer(posterior: Posterior, gp: HSGP) -> Posterior:
+    """With its kernel and its weights in the larger layer `gp`."""
+    beta = embed(posterior.gp.beta, expansion_of(posterior.gp), expansion_of(gp))
+    return replace(posterior, gp=gp._with(posterior.gp.kernel, beta))
+
+
+def kept_beside_rows(step: Step, gp: HSGP, data: Data) -> Step:
+    """A step on a basis, in the form of one on the rows whose layer is `gp`."""
+    span = expansion_of(step.posterior.gp)
+    sites = Sites.unused(Places(data.rows, data.group))
+    posterior = replace(_with_layer(step.posterior, gp), _sites=sites, _span=span)
+    return step._replace(posterior=posterior)
+
+
+def kept_in_larger(step: Step, gp: HSGP) -> Step:
+    """A step in the form of one on the larger layer `gp`, whose further weights keep their prior."""
+    source = expansion_of(step.posterior.gp)
+    target = expansion_of(gp)
+
+    def widen(matrix: Array) -> Array:
+        """Along the last axis but one, at whose end stands the intercept."""
+        first = jnp.moveaxis(matrix, -2, 0)
+        wider = jnp.concatenate([embed(first[:-1], source, target), first[-1:]])
+        return jnp.moveaxis(wider, 0, -2)
+
+    root = step.posterior._root
+    held = widen(jnp.ones_like(root[:1, :, :1]))
+    root = widen(widen(root).mT).mT + (1 - held) * jnp.eye(target.size + 1, dtype=root.dtype)[None]
+    return step._replace(posterior=replace(_with_layer(step.posterior, gp), _root=root))
+
+
+def conclude(step: Step, gp: HSGP) -> Posterior:
+    """Its posterior with `resolved`. `gp` is the caller's layer."""
+    posterior = step.posterior._judged(step.shortfall.resolved)
+    if sizes_itself(gp) or is_traced(step.shortfall) or is_traced(posterior.converged):
+        return posterior
+    if posterior.converged and not posterior.resolved:
+        wanted = np.asarray(gp.m) * int(step.shortfall.factor)
+        warn(
+            f"The rows show more detail than this basis (m={gp.m}) holds, so the means or the sds "
+            f"are not the Gaussian process's. Use m={tuple(wanted.tolist()) if wanted.ndim else wanted}, "
+            "or give the HSGP neither m nor c."
+        )
+    return posterior
