@@ -25,6 +25,7 @@ from . import (
     versus_gpjax,
 )
 from ._tools import Absent, Row
+from .defaults.real import default_fits, default_sizes
 from .gpu.fits import gpu_fits
 from .gpu.layer import gpu_layer
 from .models import (
@@ -55,6 +56,8 @@ SUITES = {
         gaussian.error,
         gaussian.fits,
         gaussian.estimators,
+        default_fits,
+        default_sizes,
         pure.pure,
         pure.batches,
         pure.single_precision,

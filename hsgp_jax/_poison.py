@@ -35,6 +35,19 @@ def without_strays(rows: Tree) -> tuple[Tree, Array | None]:
     return jax.tree.unflatten(structure, leaves), valid
 
 
+def unless_zero(moves: Array, valid: Array) -> Array:
+    """Tangents or cotangents, with NaN for each that is neither `valid` nor 0."""
+    return jnp.where(valid | (moves == 0), moves, jnp.nan)
+
+
+def poisoned_tangent(tangent: Array, valid: Array) -> Array:
+    """`unless_zero`, which is its own transpose."""
+    # JAX transposes a solver as it is told to, without asking whether its code is linear.
+    return jax.lax.custom_linear_solve(
+        lambda moves: moves, tangent, lambda _, moves: unless_zero(moves, valid), symmetric=True
+    )
+
+
 @jax.custom_jvp
 def poisoned(values: Array, valid: Array) -> Array:
     """`values`, with NaN where they are not `valid`. There a derivative is NaN too, unless it is 0.
@@ -48,13 +61,4 @@ def poisoned(values: Array, valid: Array) -> Array:
 def _poisoned_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    values, valid = primals
-
-    def spare_zeros(_: object, moves: Array) -> Array:
-        return jnp.where(valid | (moves == 0), moves, jnp.nan)
-
-    # JAX transposes a solver as it is told to, without asking whether its code is linear.
-    tangent = jax.lax.custom_linear_solve(
-        lambda moves: moves, tangents[0], spare_zeros, symmetric=True
-    )
-    return poisoned(values, valid), tangent
+    return poisoned(*primals), poisoned_tangent(tangents[0], primals[1])

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -33,7 +34,9 @@ def require_features(n: int, size: int) -> None:
     )
 
 
-class Dense(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Dense:
     # Φᵀ, with which XLA's products are a quarter faster. Flat, so that no cut of it looks whole.
     features: Array
 

@@ -19,6 +19,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from .._poison import poisoned_tangent
 from ._rows import by_rows
 
 
@@ -120,7 +121,12 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[PyTree], call: _Call) -> t
             continue
         slope = replace(call, map=derivative)
         moved = call.spread(moved)
-        parts.append(slope(operand * moved, *rows) if call.transposed else slope(*primals) * moved)
+        if call.transposed:
+            parts.append(slope(operand * moved, *rows))
+            continue
+        rates = slope(*primals)
+        valid = jnp.isfinite(rates)
+        parts.append(poisoned_tangent(jnp.where(valid, rates, 1) * moved, valid))
     return value, sum(parts[1:], parts[0]) if parts else jnp.zeros_like(value)
 
 

@@ -13,6 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._poison import unless_zero, without_strays
 from ._linear import LinearMap, Target
 from ._waves import Wave
 
@@ -45,6 +46,12 @@ class _Series(LinearMap):
         phases, level = rows[: len(waves)], rows[-1] if len(rows) > len(waves) else None
         plan = self.planner(target.platform, waves, phases, levels, target.columns)
         return plan.apply(waves, weights.reshape(levels, -1), level)
+
+    def backward(self, target: Target, rows: Sequence[Array], values: Array, zeros: Array) -> Array:
+        """A row that strays has the phase NaN, and adds nothing if its value here is 0."""
+        rows, valid = without_strays(rows)
+        assert valid is not None
+        return super().backward(target, rows, unless_zero(values, valid), zeros)
 
 
 class Traced(eqx.Module):

@@ -47,8 +47,9 @@ def _offset(x: Numeric, origin: Numeric) -> Numeric:
     return to_float(x - coarse) - (origin - float(coarse))
 
 
-def _inside(offset: Numeric) -> Numeric:
-    return abs(offset) <= 1 + (4 * jnp.finfo(offset.dtype).eps if is_traced(offset) else 1e-9)
+def _inside(distance: Numeric, reach: float) -> Numeric:
+    slack = 4 * float(jnp.finfo(distance.dtype).eps) if is_traced(distance) else 1e-9
+    return abs(distance) <= reach * (1 + slack)
 
 
 def _exponentials(phase: Numeric, order: int) -> tuple[Numeric, Numeric]:
@@ -103,14 +104,14 @@ class Sine:
         return to_float(np.arange(1, self.m + 1) * (np.pi / 2) / self.half_length)
 
     def contains(self, x: Numeric) -> Numeric:
-        return _inside(_offset(x, self.center) / self.reach)
+        return _inside(_offset(x, self.center), self.reach)
 
     def phase(self, x: Numeric, name: str = "x") -> Numeric:
         distance = _offset(x, self.center)
         offset = distance / self.half_length
         if is_traced(offset):
-            return (poisoned(offset, _inside(distance / self.reach)) + 1) / 4
-        if not (_inside(distance.min() / self.reach) and _inside(distance.max() / self.reach)):
+            return (poisoned(offset, _inside(distance, self.reach)) + 1) / 4
+        if not (_inside(distance.min(), self.reach) and _inside(distance.max(), self.reach)):
             low, high = float(x.min()), float(x.max())
             culprit = low if -offset.min() > offset.max() else high
             low = min(low, self.center - self.half_range)

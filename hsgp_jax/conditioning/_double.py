@@ -37,8 +37,12 @@ def in_loop(function: Callable[..., PyTree], looped: PyTree) -> PyTree:
     return _call(function, looped, None, float_dtype() == np.float64)
 
 
+def _is_real(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
+
+
 def _cast(array: Array, real: np.dtype) -> Array:
-    return array.astype(real) if jnp.issubdtype(array.dtype, jnp.floating) else array
+    return array.astype(real) if _is_real(array) else array
 
 
 def _call(function: Callable[..., PyTree], looped: PyTree, batched: PyTree, x64: bool) -> PyTree:
@@ -92,7 +96,8 @@ def _partial(
         given = dict(zip(free, values, strict=True))
         arguments = [given.get(index, operand) for index, operand in enumerate(operands)]
         results = jaxpr_as_fun(jaxpr)(*arguments)
-        return [each for each in results if jnp.issubdtype(each.dtype, jnp.floating)]
+        pairs = zip(results, jaxpr.out_avals, strict=True)
+        return [result for result, kind in pairs if _is_real(kind)]
 
     return function
 
@@ -113,11 +118,9 @@ def _jvp(
 
     operands = [*primals, *(tangents[index] for index in moving)]
     pushed = iter(_bind(push, operands, [*loops, *[False] * len(moving)], x64))
+    kinds = jaxpr.out_avals
     return results, [
-        next(pushed)
-        if jnp.issubdtype(result.dtype, jnp.floating)
-        else ad.Zero(jax.typeof(result).to_tangent_aval())
-        for result in results
+        next(pushed) if _is_real(kind) else ad.Zero(kind.to_tangent_aval()) for kind in kinds
     ]
 
 

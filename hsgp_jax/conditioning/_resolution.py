@@ -21,14 +21,13 @@ from jaxtyping import Array
 from .._arrays import dot, to_float
 from ..bases._discrete import Discrete
 from ..bases._waves import Harmonic, Sine
-from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP, expansion_of, on_basis
 from ..gp._nested import embed, octaves, with_m, with_sizes
 from ..gp._points import Tables
 from ..likelihoods._base import Likelihood
 from ._data import Data, count_groups
 from ._responses import Responses
-from ._sites import Places
+from ._sites import Places, layer_values
 
 # The share of the posterior variance that may be left out, which takes 7% from an sd.
 _VARIANCE_SHARE = 0.15
@@ -38,11 +37,15 @@ _MEAN_ERROR = 0.25
 # own would gain this many nats. Noise alone gains half a nat on average.
 _POWER = 1.5
 _NATS = 12.0
-# The posterior is read at this many rows, evenly spaced among them all.
+# The posterior is read at this many rows, evenly spaced among them all, and the rows' density at
+# this many.
 _SAMPLED_ROWS = 256
-# A signal is sought among this many functions for each row, up to this many for a term.
-_FUNCTIONS_A_ROW = 4
-_MOST_SOUGHT = 2**13
+_DENSITY_ROWS = 4096
+# A signal is sought among this many functions for each row, up to this many for a term, by a
+# transform of this accuracy.
+_FUNCTIONS_A_ROW = 3
+_MOST_SOUGHT = 2**12
+_ROUGH_TRANSFORM = 1e-3
 
 
 class Shortfall(NamedTuple):
@@ -53,18 +56,13 @@ class Shortfall(NamedTuple):
     factor: Array  # by which m should grow
     least_std: Array  # of the posterior at the rows
 
-    @property
-    def resolved(self) -> Array:
-        return self.ratio <= 1
-
     @classmethod
     def of_exact(cls, ratio: Array, least_std: Array) -> "Shortfall":
         return cls(ratio, jnp.array(False), jnp.ones_like(ratio), least_std)
 
 
-def _finer(expansion: Expansion, rows: int, groups: int) -> Expansion:
-    """At least an octave finer, and as fine as that many `rows` could show."""
-    sought = min(_FUNCTIONS_A_ROW * rows, _MOST_SOUGHT) / groups
+def _finer(gp: HSGP, sought: float = 0) -> HSGP:
+    """A layer with all that matters of the prior's tail, and about `sought` functions a term."""
 
     def finer(wave: Sine | Harmonic, axes: int, levels: int) -> Sine | Harmonic:
         # Along a lone axis a rough spectrum falls slowly, and functions are cheap.
@@ -72,7 +70,7 @@ def _finer(expansion: Expansion, rows: int, groups: int) -> Expansion:
         wanted = 0 if isinstance(wave, Harmonic) else (sought / levels) ** (1 / axes)
         return with_m(wave, math.ceil(max(least, wanted)))
 
-    return with_sizes(expansion, finer)
+    return on_basis(gp, with_sizes(expansion_of(gp), finer))
 
 
 def _mean_square(basis: Any) -> float:
@@ -83,8 +81,9 @@ def _mean_square(basis: Any) -> float:
 
 
 class _Term(NamedTuple):
-    """One term of the finer basis."""
+    """One term of a finer basis."""
 
+    number: int
     part: slice
     octave: Array  # of each function beyond the basis; 0 for those that it has
     counts: np.ndarray  # of the functions in each octave
@@ -99,38 +98,40 @@ class _Term(NamedTuple):
 
 
 def _terms(gp: HSGP, fine: HSGP, rows: Any) -> list[_Term]:
+    """Those that have a continuous axis."""
     expansion = expansion_of(fine)
     scales = fine.scales().reshape(expansion.size, -1).T
     terms = []
     for term, part in enumerate(expansion.slices):
         along = octaves(expansion_of(gp), expansion, term)
-        top = max(int(axis.max()) for axis in along)
+        top = max((int(axis.max()) for axis in along), default=0)
         if not top:
             continue
         octave = reduce(jnp.maximum, jnp.meshgrid(*along, indexing="ij", sparse=True)).ravel()
         within = [math.prod(int(np.sum(axis <= k)) for axis in along) for k in range(top + 1)]
+        counts = np.diff(within, prepend=0)
         mean_square = math.prod(map(_mean_square, expansion.axes(term)))
         variances = mean_square * scales[:, part] ** 2
         gain = expansion.settle(gp.kernel, rows, term).gain
         gain = to_float(jnp.ones(Places(rows, None).count)) if gain is None else gain**2
-        terms.append(_Term(part, octave, np.diff(within, prepend=0), variances, mean_square, gain))
+        terms.append(_Term(term, part, octave, counts, variances, mean_square, gain))
     return terms
 
 
-def _sampled(tree: Any, n: int) -> Any:
-    step = -(-n // _SAMPLED_ROWS)
-    return jax.tree.map(lambda a: jax.lax.slice_in_dim(a, 0, n, step), tree)
+def _sampled(tree: Any, most: int = _SAMPLED_ROWS) -> Any:
+    """At `most` so many of its rows."""
+    return jax.tree.map(lambda a: jax.lax.slice_in_dim(a, 0, len(a), -(-len(a) // most)), tree)
 
 
-def _left_out(terms: Sequence[_Term], group: Array | None, n: int) -> Array:
+def _left_out(terms: Sequence[_Term], group: Array | None) -> Array:
     """(sampled rows, octaves): the prior variance in each octave beyond the basis, and above it."""
     top = max(len(term.counts) for term in terms)
-    total = jnp.zeros((), terms[0].gain.dtype)
+    total = jnp.zeros((1, 1), terms[0].gain.dtype)
     for term in terms:
         sums = jnp.pad(term.by_octave(term.variances), ((0, 0), (0, top - len(term.counts))))
         above = jax.lax.cumsum(sums[:, 1:], axis=1, reverse=True)
-        at_rows = above if len(above) == 1 else above[_sampled(group, n)]
-        total = total + at_rows * _sampled(term.gain, n)[:, None]
+        at_rows = above if len(above) == 1 else above[_sampled(group)]
+        total = total + at_rows * _sampled(term.gain)[:, None]
     return total
 
 
@@ -143,13 +144,63 @@ def variance_ratio(
     gp: HSGP, at: Places, seen: Array, variances: Callable[[Places], Array]
 ) -> Array:
     """The first of the three errors over its limit, which takes no pass over the rows."""
-    fine = on_basis(gp, _finer(expansion_of(gp), 0, 1))
-    at, seen = _sampled((at, seen), at.count)
-    terms = _terms(gp, fine, at.rows)
+    at, seen = _sampled((at, seen))
+    terms = _terms(gp, _finer(gp), at.rows)
     if not terms:
         return to_float(jnp.zeros(()))
-    left_out = _left_out(terms, at.group, at.count)[:, 0]
-    return _over(left_out, _VARIANCE_SHARE * variances(at), seen)
+    return _over(_left_out(terms, at.group)[:, 0], _VARIANCE_SHARE * variances(at), seen)
+
+
+def _transform(gp: HSGP, at: Places) -> Callable[[Array], Array]:
+    """Roughly Φ times weights in the shape of `beta`."""
+    expansion = expansion_of(gp)
+    tables = Tables.build(None, expansion, at.rows, "auto", tolerance=_ROUGH_TRANSFORM)
+    return lambda weights: tables.total(gp.kernel, expansion, weights, at.group)
+
+
+def _transposed(gp: HSGP, at: Places, values: Array) -> Array:
+    """Roughly Φᵀ values, as (groups, functions)."""
+    sums = jax.vjp(_transform(gp, at), jnp.zeros_like(gp.beta))[1](values)[0]
+    return sums.reshape(len(sums), -1).T
+
+
+def _group_sums(gp: HSGP, values: Array, group: Array | None) -> Array:
+    if group is None:
+        return values.sum()[None]
+    return jax.ops.segment_sum(values, group, count_groups(gp))
+
+
+def _crowding(near: HSGP, terms: Sequence[_Term], at: Places, squares: Array) -> list[Array]:
+    """For each term, how many of its functions speak of the same rows.
+
+    That is the domain's size times ∫ p², where p is the density of the rows, weighted by their
+    `squares`. By Parseval's identity it is a sum over the functions.
+    """
+    at, squares = _sampled((at, squares), _DENSITY_ROWS)
+    densities = _transposed(near, at, squares)
+    found = []
+    for term in terms:
+        masses = _group_sums(near, squares * _sampled(term.gain, _DENSITY_ROWS), at.group)
+        even = term.mean_square * jnp.sum(masses**2)
+        total = jnp.sum(densities[:, term.part] ** 2)
+        found.append(jnp.maximum(total / jnp.where(even > 0, even, 1), 1))
+    return found
+
+
+def _signal_octave(term: _Term, pulls: Array, masses: Array, crowding: Array, rows: Array) -> Array:
+    """The highest octave beyond the basis in which the residuals hold a signal; or else 0.
+
+    `pulls` is Φᵀ times the slopes, `masses` holds each group's total precision, and `rows` is their
+    effective number.
+    """
+    counts = to_float(term.counts)
+    of_noise = counts * term.mean_square * masses.sum()
+    power = term.by_octave(jnp.sum(pulls[:, term.part] ** 2, axis=0)) / of_noise
+    groups = masses.sum() ** 2 / jnp.sum(masses**2)
+    independent = 1 / (crowding / (groups * counts) + 1 / rows)
+    gain = independent * (power - 1 - jnp.log(power)) / 2
+    numbers = jnp.arange(len(counts), dtype=jnp.int32)
+    return jnp.max(jnp.where((power > _POWER) & (gain > _NATS), numbers, 0))
 
 
 def assess(
@@ -164,81 +215,60 @@ def assess(
 
     Args:
         variances: the posterior's at some places. Without it, the rows are taken to be evenly
-            spread.
+            spread over their part of the domain.
         fitted: the terms whose ρ was fitted.
     """
-    n = len(data.y)
-    coarse = expansion_of(gp)
-    expansion = _finer(coarse, n if fitted else 0, count_groups(gp))
-    fine = on_basis(gp, expansion)
-    tables = Tables.build(None, expansion, data.rows, "auto")
-
-    def apply(weights: Array) -> Array:
-        return tables.total(gp.kernel, expansion, weights, data.group)
-
-    values, transpose = jax.vjp(apply, fine.scales() * embed(gp.beta, coarse, expansion))
-    eta = data.offset + level + values
+    places = Places(data.rows, data.group)
+    eta = data.offset + level + layer_values(gp, *places)
     responses = Responses(
         likelihood, data.y, data.offset, data.weights, data.known, eta, data.others
     )
     slope, _, precision = responses.slopes(eta)
-    # Each is (groups, functions).
-    pulls, densities = (transpose(a)[0].reshape(expansion.size, -1).T for a in (slope, precision))
 
-    terms = _terms(gp, fine, data.rows)
-    seen = _sampled(data.weights > 0, n)
-    steps = jnp.zeros_like(pulls)
-    highest_signal = jnp.zeros((), jnp.int32)
-    even_variance = jnp.zeros((), eta.dtype)
-    for term in terms:
-        masses = _group_sums(precision * term.gain, data.group, count_groups(gp))
-        crowding = _crowding(term, densities[:, term.part], masses)
-        visibility = term.variances * masses[:, None] * crowding[0]
-        posterior = term.variances / (1 + visibility)
-        step = pulls[:, term.part] * posterior / term.mean_square
-        steps = steps.at[:, term.part].set(jnp.where(term.octave[None] > 0, step, 0))
-        even_variance += term.by_octave(posterior)[0, 0]
-        if expansion.slices.index(term.part) in fitted:
-            octave = _signal_octave(term, pulls[:, term.part], masses, crowding)
-            highest_signal = jnp.maximum(highest_signal, octave)
+    near = _finer(gp)
+    sought = min(_FUNCTIONS_A_ROW * places.count, _MOST_SOUGHT) / count_groups(gp)
+    far = _finer(gp, sought) if fitted else near
+    far_pulls = _transposed(far, places, slope)
+    pulls = embed(far_pulls.T, expansion_of(far), expansion_of(near)).T
+    terms = _terms(gp, near, data.rows)
+    masses = [_group_sums(gp, precision * term.gain, data.group) for term in terms]
+    crowding = _crowding(near, terms, places, slope**2)
 
+    seen = _sampled(data.weights > 0)
     if variances is None:
-        variance = jnp.broadcast_to(even_variance, seen.shape)
+        (term,) = terms
+        shrunk = term.variances / (1 + term.variances * masses[0][:, None] * crowding[0])
+        variance = jnp.broadcast_to(term.by_octave(shrunk)[0, 0], seen.shape)
     else:
-        variance = variances(_sampled(Places(data.rows, data.group), n))
+        variance = variances(_sampled(places))
     least_std = jnp.sqrt(jnp.min(jnp.where(seen, variance, jnp.inf)))
     if not terms:
         return Shortfall.of_exact(jnp.zeros_like(least_std), least_std)
-    left_out = _left_out(terms, data.group, n)
+
+    left_out = _left_out(terms, data.group)
     ratios = _over(left_out, _VARIANCE_SHARE * variance[:, None], seen[:, None])
-    moves = _sampled(apply(steps.T.reshape(fine.beta.shape)), n)
+
+    # One Newton step of each function that is left out, as if it were alone.
+    steps = jnp.zeros_like(pulls)
+    for term, mass in zip(terms, masses, strict=True):
+        shrunk = term.variances / (1 + term.variances * mass[:, None]) / term.mean_square
+        steps = steps.at[:, term.part].set(
+            jnp.where(term.octave[None] > 0, shrunk * pulls[:, term.part], 0)
+        )
+    moves = _transform(near, _sampled(places))(steps.T.reshape(near.beta.shape))
     mean_ratio = _over(jnp.abs(moves), _MEAN_ERROR * jnp.sqrt(variance), seen)
+
+    shares = slope**2 / jnp.sum(slope**2)
+    rows = 1 / jnp.sum(shares**2)
+    highest_signal = jnp.zeros((), jnp.int32)
+    for term, mass, crowded in zip(_terms(gp, far, data.rows), masses, crowding, strict=True):
+        if term.number in fitted:
+            octave = _signal_octave(term, far_pulls, mass, crowded, rows)
+            highest_signal = jnp.maximum(highest_signal, octave)
     signal = highest_signal > 0
+
     ratio = jnp.maximum(jnp.maximum(ratios[0], mean_ratio), jnp.where(signal, 2, 0))
-    # With room to spare, since ρ moves in the new basis.
-    doublings = jnp.maximum(jnp.sum(ratios > 0.25, dtype=jnp.int32), highest_signal + 1)
+    # With room to spare, since ρ moves in the new basis, and a signal brings a tail of its own.
+    doublings = jnp.sum(ratios > 0.25, dtype=jnp.int32)
+    doublings = jnp.maximum(doublings, jnp.where(signal, highest_signal + 2, 1))
     return Shortfall(ratio, signal, 2 ** to_float(doublings), least_std)
-
-
-def _group_sums(values: Array, group: Array | None, groups: int) -> Array:
-    return values.sum()[None] if group is None else jax.ops.segment_sum(values, group, groups)
-
-
-def _crowding(term: _Term, densities: Array, masses: Array) -> Array:
-    """How many functions speak of the same rows, up to each octave.
-
-    By Parseval's identity it is the domain's size times ∫ p², for the density p of the rows.
-    """
-    squares = jnp.cumsum(term.by_octave(jnp.sum(densities**2, axis=0)))
-    even = term.mean_square * jnp.sum(masses**2)
-    return jnp.maximum(squares / jnp.where(even > 0, even, 1), 1)
-
-
-def _signal_octave(term: _Term, pulls: Array, masses: Array, crowding: Array) -> Array:
-    """The highest octave beyond the basis in which the residuals hold a signal; or else 0."""
-    counts = to_float(term.counts)
-    power = term.by_octave(jnp.sum(pulls**2, axis=0)) / (counts * term.mean_square * masses.sum())
-    groups = masses.sum() ** 2 / jnp.sum(masses**2)
-    gain = groups * counts / crowding * (power - 1 - jnp.log(power)) / 2
-    numbers = jnp.arange(len(counts), dtype=jnp.int32)
-    return jnp.max(jnp.where((power > _POWER) & (gain > _NATS), numbers, 0))

@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +19,7 @@ from ..bases._patches import Patches
 from ..bases._rows import by_rows
 from ..bases._strategy import Plan, make_plan
 from ..bases._traced import Traced
-from ..bases._waves import Sine, Stretched
+from ..bases._waves import Sine, Stretched, static
 from ..kernels._base import Kernel, Located
 from ..kernels._inputs import Shape
 from ._expansion import Expansion
@@ -31,13 +30,15 @@ def _transformed(expansion: Expansion, term: int) -> list[Any]:
     return [axis.sines if isinstance(axis, Stretched) else axis for axis in expansion.axes(term)]
 
 
-class TermTables(eqx.Module):
+# Plain dataclasses, since JAX flattens those without Python, and a small call is mostly that.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class TermTables:
     """One term at fixed inputs. Its discrete axes are merged into one `level`."""
 
     plan: Plan | None
     level: Array | None
     gain: Array | None
-    valid: Array | None  # for traced rows
 
     @classmethod
     def build(
@@ -45,18 +46,17 @@ class TermTables(eqx.Module):
     ) -> "TermTables":
         axes = _transformed(expansion, term)
         discrete, waves = expansion.split(term)
-        located, valid = without_strays(located)
         level, levels = None, 1
         for i in discrete:
             level = located.axes[i] if level is None else level * axes[i].levels + located.axes[i]
             levels *= axes[i].levels
         if not waves:
             plan = None if on_cpu() else Contraction.build((), platform())
-            return cls(plan, level, located.gain, valid)
+            return cls(plan, level, located.gain)
         phases = [located.axes[i] for i in waves]
         bases = [axes[i] for i in waves]
         plan = make_plan(bases, phases, strategy, levels=levels, **hints)
-        return cls(plan, level, located.gain, valid)
+        return cls(plan, level, located.gain)
 
     def strategy(self, expansion: Expansion, term: int) -> str:
         """For traced inputs, as it would be on the default device."""
@@ -98,11 +98,14 @@ class TermTables(eqx.Module):
             values = jnp.where(sound[level], values, jnp.nan)
         else:
             values = self.plan.apply([axes[i] for i in waves], weights, level)
-        values = values if self.gain is None else values * self.gain
-        return values if self.valid is None else poisoned(values, self.valid)
+        gain, valid = without_strays(self.gain)
+        values = values if gain is None else values * gain
+        return values if valid is None else poisoned(values, valid)
 
 
-class Tables(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Tables:
     """Every term at fixed inputs. A term that its parameters move keeps its rows instead."""
 
     terms: tuple[TermTables | None, ...]
@@ -159,7 +162,9 @@ class Tables(eqx.Module):
         return sum(rest, first)
 
 
-class Points(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Points:
     """Inputs prepared by `HSGP.prepare`: a pytree of tables to pass around like data.
 
     `points[index]` takes a minibatch, for a slice or an array of row numbers, traced or not. Most
@@ -169,14 +174,17 @@ class Points(eqx.Module):
     _tables: Tables
     # As `Expansion.locate` gives them, for minibatches and for fits.
     _rows: tuple[Any, ...]
-    _expansion: Expansion = eqx.field(static=True, repr=False)
+    _expansion: Expansion = static()
     # Of the points, and of each array of the tables, as they were prepared.
-    _shape: Shape = eqx.field(static=True)
-    _table_shapes: tuple[Shape, ...] = eqx.field(static=True, repr=False)
+    _shape: Shape = static()
+    _table_shapes: tuple[Shape, ...] = static()
 
     @classmethod
     def _of(cls, tables: Tables, rows: PyTree, expansion: Expansion, shape: Shape) -> "Points":
         return cls(tables, rows, expansion, shape, _shapes(tables))
+
+    def __repr__(self) -> str:
+        return f"Points(shape={self._shape})"
 
     def __len__(self) -> int:
         return self._checked(self._expansion)._shape[0]

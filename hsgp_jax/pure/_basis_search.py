@@ -34,19 +34,25 @@ def search_gaussian(objective: Approximate, *options: object) -> tuple[Summit, G
 
 
 def search_laplace(
-    objective: Approximate, optimizer: Optimizer, max_steps: int, tolerance: float
+    objective: Approximate,
+    optimizer: Optimizer,
+    max_steps: int,
+    tolerance: float,
+    is_near: Array | bool,
 ) -> tuple[Summit, Gaussian]:
     """The starts are tried on Gaussian rows that stand in for the true ones.
 
-    That takes no pass over the rows, and leaves only a few steps for the true objective.
+    That takes no pass over the rows, and leaves only a few steps for the true objective. A start
+    that `is_near` the mode already stays where it is.
     """
     hyper, responses = objective.hyper, objective.responses
     u, free = hyper.flexible, hyper.noise_positions
     first = objective.laplace(hyper.at(u))
     precision, y = replace(responses, likelihood=first.responses.likelihood).stand_in(hyper.scale)
     reduced = Reduced.of(first.design, precision, y, responses.weights.sum())
+    rough_steps: Any = jnp.where(is_near, 0, max_steps)
     rough = _search_reduced(
-        Conjugate(hyper, reduced, True), hyper.starts, optimizer, max_steps, ROUGH
+        Conjugate(hyper, reduced, True), hyper.starts, optimizer, rough_steps, ROUGH
     )
     u = rough.point.u.at[free].set(u[free])
     (z, root, evidence), setting = rough.point.state, hyper.at(u)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._arrays import Values, to_float
+from .._arrays import Values, float_dtype, to_float
 from .._programs import compiled, quick_jit
 from ..bases._rows import beside
 from ..conditioning._data import Columns, Data, on_rows, sizes_itself
@@ -72,8 +72,9 @@ def _exact_step(data: Data, gp: HSGP, likelihood: Likelihood, span: Expansion) -
     mode = laplace.mode()
     found = laplace.posterior(mode)
     posterior = posterior_on_rows(before, span, data, found, mode.converged, data.bad)
+    # There is no intercept, whose level could cost digits.
     unknown = jnp.full_like(found.evidence, jnp.inf)
-    return step_on_rows(posterior, data, to_float(jnp.zeros(0)), unknown)
+    return step_on_rows(posterior, data, to_float(jnp.zeros(0)), unknown, float_dtype())
 
 
 @quick_jit

@@ -1,14 +1,12 @@
 """`fit_map`: the mode of the hyperparameters, and the posterior there."""
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from .._arrays import Values, frozen, is_traced, to_float, whole_number
+from .._arrays import Values, float_dtype, is_traced, to_float, whole_number
 from .._programs import compiled, quick_jit
 from ..bases._rows import beside
 from ..conditioning._data import Columns, Data, on_rows, read, sizes_itself
@@ -28,11 +26,6 @@ from ..priors._ordered import OrderedPriors
 from ._ladder import Step, ascend, unless_final
 from ._problem import Options, Problem, fit_on_basis, fit_on_rows
 from ._steps import conclude, kept_beside_rows, kept_in_larger
-
-# Rounding may move a mean by this many of its sds.
-_ROUNDING_SDS = 0.25
-# It is the level of y that costs the digits if that is this many times the range of y.
-_HIGH_LEVEL = 10
 
 
 def _cleaned(function: PyTree, problem: Problem, before: Step | None) -> Step:
@@ -66,10 +59,14 @@ def _on_larger_basis(options: Options, problem: Problem, before: Step) -> Step:
 
 @quick_jit
 def _on_rows(options: Options, problem: Problem, span: Expansion, before: Step | None) -> Step:
+    dtype = float_dtype()
+
     def choose(arguments: tuple[Problem, Step | None], _: None) -> Step:
         problem, before = arguments
         keep = partial(kept_beside_rows, gp=problem.gp, data=problem.data)
-        return unless_final(before, keep, partial(fit_on_rows, options, problem, span, before))
+        return unless_final(
+            before, keep, partial(fit_on_rows, options, problem, span, before, dtype)
+        )
 
     return _cleaned(partial(in_double, choose), problem, before)
 
@@ -89,35 +86,6 @@ class _Fitting(NamedTuple):
 
     def on_rows(self, gp: HSGP, span: Expansion, before: Step | None) -> Step:
         return _on_rows(self.options, self.problem._replace(gp=gp), span, before)
-
-
-@compiled
-def _loses_digits(level: Array, least_std: Array, y: Array, weights: Array) -> Array:
-    """Whether the `level` of y leaves the means too few digits for their sds."""
-    seen = weights > 0
-    extent = jnp.max(jnp.where(seen, y, -jnp.inf)) - jnp.min(jnp.where(seen, y, jnp.inf))
-    size = jnp.abs(level)
-    rounding = (jnp.nextafter(size, jnp.inf) - size) / 2
-    return (rounding > _ROUNDING_SDS * least_std) & (size > _HIGH_LEVEL * extent)
-
-
-def _with_enough_digits(step: Step, problem: Problem) -> Step:
-    """A fit whose means are rounded too coarsely is refused, or if traced has not converged."""
-    if problem.likelihood._link != "identity":
-        return step
-    posterior = step.posterior
-    least_std = step.shortfall.least_std
-    arguments = posterior.intercept, least_std, problem.data.y, problem.data.weights
-    lost = _loses_digits(*frozen(arguments))
-    if is_traced(lost):
-        return step._replace(posterior=replace(posterior, converged=posterior.converged & ~lost))
-    if lost:
-        level, std = (float(frozen(value)) for value in arguments[:2])
-        raise ValueError(
-            f"y lies near {level:.7g}, where {least_std.dtype} cannot hold means that are known to "
-            f"{std:.2g}. Subtract that level from y, give it as offset=, or use float64."
-        )
-    return step
 
 
 def _require_signal(problem: Problem) -> None:
@@ -187,4 +155,4 @@ def fit_map(
         _require_signal(problem)
         task = _Fitting(problem, Options(optimizer, max_steps))
         step = ascend(task, gp, len(data.y)) if sizes_itself(gp) else task.on_basis(gp, None)
-        return conclude(_with_enough_digits(step, problem), gp)
+        return conclude(step, gp)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
+import numpy as np
 from jaxtyping import Array
 
 from .._arrays import is_traced
@@ -23,7 +24,7 @@ from ..gp._nested import with_m, with_sizes
 
 # For a term of one, two, and more continuous axes: the m of each basis in turn; the least, where
 # it has to share; and how many of those crowd toward zero.
-_SIZES = ((128, 512, 2048), (36, 48, 64), (12, 14, 16))
+_SIZES = ((128, 256, 512, 1024, 2048), (36, 42, 48, 56, 64), (12, 13, 14, 15, 16))
 _LEAST = (45, 24, 4)
 _EXTRA = (18, 14, 6)
 # The terms share this many functions.
@@ -40,8 +41,10 @@ _ROWS_A_FUNCTION = 1.5
 _FINE_A_ROW = 4
 _FINE_FEWEST = 512
 _FINE_IN_SEVERAL = 2**16
-# A larger basis is tried unless the errors are below this share of their limits.
-_COMFORT = 0.5
+# From this many rows a pass over them costs more than the search, so a lone axis skips a basis.
+_MANY_ROWS = 50_000
+# Each larger basis divides the errors by about this.
+_GAIN_A_STEP = 16
 
 
 class Step(NamedTuple):
@@ -50,11 +53,9 @@ class Step(NamedTuple):
     posterior: Posterior
     shortfall: Shortfall
     u: Array  # the coordinates of any hyperparameters that were fitted
-    bad: Array  # whether a traced row was invalid, which no basis would mend
-
-    @property
-    def is_final(self) -> Array:
-        return self.bad | (self.posterior.converged & (self.shortfall.ratio <= _COMFORT))
+    is_final: Array  # whether nothing would be gained by a larger basis
+    is_doubtful: Array  # whether a larger basis may have its mode somewhere else
+    loses_digits: Array  # whether the level of y leaves the means too few
 
 
 class Task(Protocol):
@@ -124,7 +125,17 @@ def _worth_trying(gp: HSGP, n: int) -> list[HSGP]:
         layers = [layer for layer in layers if len(layer.beta) < cheaper]
         return [layer for layer in layers if fits_in_memory(dense_bytes(layer))]
     require_factorable(layers[0])
-    return [layer for layer in layers if fits_in_memory(dense_bytes(layer))]
+    layers = [layer for layer in layers if fits_in_memory(dense_bytes(layer))]
+    is_series = len(expansion_of(gp).axes(0)) == len(expansion_of(gp).terms) == groups == 1
+    return layers[1:] if is_series and n >= _MANY_ROWS and len(layers) > 1 else layers
+
+
+def _steps_ahead(shortfall: Shortfall) -> int:
+    """How far along the bases the next one lies."""
+    ratio, signal, factor, _ = jax.device_get(shortfall)
+    if signal:
+        return int(math.log2(factor)) - 1
+    return int(np.clip(np.nan_to_num(np.log(ratio + 1) / np.log(_GAIN_A_STEP)), 0, 4)) + 1
 
 
 def ascend(task: Task, gp: HSGP, n: int) -> Step:
@@ -134,17 +145,21 @@ def ascend(task: Task, gp: HSGP, n: int) -> Step:
     another in any case, so that one is the last.
     """
     layers = _worth_trying(gp, n)
+    last = len(layers) - 1
     step = None
-    for layer in layers:
-        step = task.on_basis(layer, step)
-        if is_traced(step):
+    index = 0
+    while index <= last:
+        step = task.on_basis(layers[index], step)
+        if is_traced(step.is_final) or index == last:
             break
         if step.is_final:
             return step
+        index += _steps_ahead(step.shortfall)
+        index = index if _takes_rows(n) else min(index, last)
+    if step is not None and not is_traced(step.is_final) and step.is_final:
+        return step
     if _takes_rows(n):
         span = _basis(gp, 0) if step is None else expansion_of(step.posterior.gp)
         return task.on_rows(on_basis(gp, _fine(gp, span, n)), span, step)
     assert step is not None
-    if is_traced(step) and len(layers) > 1:
-        return task.on_larger_basis(layers[-1], step)
-    return step
+    return task.on_larger_basis(layers[last], step) if index < last else step

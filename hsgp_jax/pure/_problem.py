@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import DTypeLike
 
 from .._arrays import dot, float_dtype, frozen, on_cpu
 from .._poison import poisoned
@@ -110,16 +111,26 @@ class SearchResult(NamedTuple):
     fitted: tuple[int, ...]  # the terms whose ρ was free
 
 
-def _search(options: Options, problem: Problem, earlier: Array | None) -> SearchResult:
+def _resumed(hyper: Hyperparameters, u: Array, is_doubtful: Array) -> Array:
+    """The starts after a smaller basis had its mode at `u`: that, and if in doubt a short ρ."""
+    earlier = jnp.where(jnp.isfinite(u).all(), u, hyper.flexible)
+    return jnp.stack([jnp.where(is_doubtful, hyper.short, jnp.nan), earlier])
+
+
+def _search(
+    options: Options, problem: Problem, earlier: tuple[Array, Array] | None
+) -> SearchResult:
     objective = problem.objective()
     hyper = objective.hyper
+    is_near = False
     if earlier is not None:
-        objective = replace(
-            objective, hyper=replace(hyper, starts=jnp.stack([earlier, hyper.short]))
-        )
-    search = search_gaussian if problem.is_conjugate else search_laplace
+        objective = replace(objective, hyper=replace(hyper, starts=_resumed(hyper, *earlier)))
+        is_near = ~earlier[1]
     tolerance = _SINGLE_TOLERANCE if float_dtype() == np.float32 else _DOUBLE_TOLERANCE
-    summit, found = search(objective, *options, tolerance)
+    if problem.is_conjugate:
+        summit, found = search_gaussian(objective, *options, tolerance)
+    else:
+        summit, found = search_laplace(objective, *options, tolerance, is_near)
     u = summit.point.u
     posterior = problem.posterior(hyper, u, found, summit.converged)
     return SearchResult(posterior, u, found.z, hyper.terms_with_free_rho)
@@ -190,7 +201,7 @@ def _implicitly(
 
 def search_on_basis(options: Options, problem: Problem, before: Step | None) -> SearchResult:
     search = partial(_search, options)
-    held = frozen((problem, before and before.u))
+    held = frozen((problem, before and (before.u, before.is_doubtful)))
     # In a loop, no member of a batch waits for the slowest, and only one holds its chunk.
     looped = on_cpu() or len(problem.data.y) * len(problem.gp.beta) > _BATCHED_ENTRIES
     found = on_arrays(in_turn, search, *held) if looped else search(*held)
@@ -217,19 +228,21 @@ def fit_on_basis(options: Options, problem: Problem, before: Step | None) -> Ste
     return step_on_basis(found.posterior, problem.data, found.u, problem.origin, found.fitted)
 
 
-def fit_on_rows(options: Options, problem: Problem, span: Expansion, before: Step | None) -> Step:
+def fit_on_rows(
+    options: Options, problem: Problem, span: Expansion, before: Step | None, dtype: DTypeLike
+) -> Step:
     held, before = frozen((problem, before))
     objective = held.objective_on_rows()
     hyper = objective.hyper
     if before is None:
         starts = jnp.vstack([hyper.starts, hyper.short])
     else:
-        # A basis that saw no signal beyond it has found the right mode, to within its errors.
-        doubtful = before.shortfall.signal | ~before.posterior.converged
-        starts = jnp.stack([before.u, jnp.where(doubtful, hyper.short, jnp.nan)])
+        starts = _resumed(hyper, before.u, before.is_doubtful)
     summit = climb(objective, starts, objective.blank(), *options, _ROWS_TOLERANCE)
     u = summit.point.u
     visited = summit.point.state
     posterior = held.posterior_on_rows(hyper, u, visited.found, summit.converged, span)
     found = SearchResult(posterior, u, visited.eta, hyper.terms_with_free_rho)
-    return step_on_rows(_with_derivatives(problem, found), problem.data, u, visited.least_std)
+    return step_on_rows(
+        _with_derivatives(problem, found), problem.data, u, visited.least_std, dtype
+    )

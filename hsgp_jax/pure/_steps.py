@@ -6,9 +6,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import DTypeLike
 
-from .._arrays import frozen, is_traced, warn
-from ..conditioning._data import Data, sizes_itself
+from .._arrays import float_dtype, frozen, is_traced, warn
+from ..conditioning._data import Data
 from ..conditioning._laplace import Gaussian
 from ..conditioning._posterior import Posterior, blank_root
 from ..conditioning._resolution import Shortfall, assess
@@ -21,6 +22,34 @@ from ._row_laplace import RowGaussian
 
 # The exact GP's jitter may be this share of a row's noise variance.
 _JITTER_SHARE = 0.1
+# A larger basis is tried unless the errors are below this share of their limits.
+_COMFORT = 0.5
+# Rounding may move a mean by this many of its sds.
+_ROUNDING_SDS = 0.25
+# It is the level of y that costs the digits if that is this many times the range of y.
+_HIGH_LEVEL = 10
+
+
+def _loses_digits(posterior: Posterior, least_std: Array, data: Data, dtype: DTypeLike) -> Array:
+    """Whether the level of y leaves means of that `dtype` too few digits for their sds."""
+    if posterior.likelihood._link != "identity":
+        return jnp.array(False)
+    seen = data.weights > 0
+    extent = jnp.max(data.y) - jnp.min(jnp.where(seen, data.y, jnp.inf))
+    level = jnp.abs(posterior.intercept)
+    rounding = float(jnp.finfo(dtype).eps) / 2 * jnp.exp2(jnp.floor(jnp.log2(level)))
+    return (rounding > _ROUNDING_SDS * least_std) & (level > _HIGH_LEVEL * extent)
+
+
+def _step(
+    posterior: Posterior, shortfall: Shortfall, data: Data, u: Array, dtype: DTypeLike
+) -> Step:
+    found = posterior.converged
+    lost = _loses_digits(*frozen((posterior, shortfall.least_std, data)), dtype)
+    judged = replace(posterior, converged=found & ~lost)._judged(shortfall.ratio <= 1)
+    # No basis would mend an invalid row.
+    is_final = data.bad.any() | lost | (found & (shortfall.ratio <= _COMFORT))
+    return Step(judged, shortfall, u, is_final, shortfall.signal | ~found, lost)
 
 
 def step_on_basis(
@@ -30,7 +59,7 @@ def step_on_basis(
     held, data, origin = frozen((posterior, data, origin))
     variances = None if held._is_large else held._variances
     shortfall = assess(held.gp, held.intercept - origin, held.likelihood, data, variances, fitted)
-    return Step(posterior, shortfall, u, data.bad.any())
+    return _step(posterior, shortfall, data, u, float_dtype())
 
 
 def posterior_on_rows(
@@ -49,14 +78,19 @@ def posterior_on_rows(
     return replace(after, _sites=sites, _span=span)
 
 
-def step_on_rows(posterior: Posterior, data: Data, u: Array, least_std: Array) -> Step:
-    """Only rounding can keep the rows from showing all, where the device has no float64."""
+def step_on_rows(
+    posterior: Posterior, data: Data, u: Array, least_std: Array, dtype: DTypeLike
+) -> Step:
+    """Only rounding can keep the rows from showing all, where the device has no float64.
+
+    `dtype` is that of the caller's results.
+    """
     held = frozen(posterior)
     assert held._sites is not None
     variances = Prior(held.gp, held._spread).variances(held._sites.places)
     added = jitter(len(variances)) * variances * held._sites.precision
     shortfall = Shortfall.of_exact(added.max() / _JITTER_SHARE, least_std)
-    return Step(posterior, shortfall, u, data.bad.any())
+    return _step(posterior, shortfall, data, u, dtype)
 
 
 def _with_layer(posterior: Posterior, gp: HSGP) -> Posterior:
@@ -91,15 +125,23 @@ def kept_in_larger(step: Step, gp: HSGP) -> Step:
 
 
 def conclude(step: Step, gp: HSGP) -> Posterior:
-    """Its posterior with `resolved`. `gp` is the caller's layer."""
-    posterior = step.posterior._judged(step.shortfall.resolved)
-    if sizes_itself(gp) or is_traced(step.shortfall) or is_traced(posterior.converged):
+    """Its posterior. A concrete one may be refused, or bring a warning about the caller's `gp`."""
+    posterior = step.posterior
+    flags = step.loses_digits, posterior.converged, posterior.resolved
+    if is_traced(flags):
         return posterior
-    if posterior.converged and not posterior.resolved:
-        wanted = np.asarray(gp.m) * int(step.shortfall.factor)
+    loses_digits, converged, resolved = map(np.asarray, flags)
+    if loses_digits:
+        level, std = frozen((posterior.intercept, step.shortfall.least_std))
+        raise ValueError(
+            f"y lies near {float(level):.7g}, where {level.dtype} cannot hold means that are known "
+            f"to {float(std):.2g}. Subtract that level from y, give it as offset=, or use float64."
+        )
+    if converged and not resolved:
+        wanted = np.asarray(gp.m) * int(frozen(step.shortfall.factor))
+        m = tuple(wanted.tolist()) if wanted.ndim else wanted
         warn(
             f"The rows show more detail than this basis (m={gp.m}) holds, so the means or the sds "
-            f"are not the Gaussian process's. Use m={tuple(wanted.tolist()) if wanted.ndim else wanted}, "
-            "or give the HSGP neither m nor c."
+            f"are not the Gaussian process's. Use m={m}, or give the HSGP neither m nor c."
         )
     return posterior

@@ -4,6 +4,7 @@
 in for the rows on each host, as it does in any fit whose passes over the rows are costly.
 """
 
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -167,7 +168,10 @@ def fit_shards(
             with jax.enable_x64(wide), beside(y):
                 gp, given = _layer(terms, wanted), extras._asdict()
                 given |= {"priors": _priors(setup), "optimizer": options.optimizer}
-                fit = fit_map(gp, x, y, likelihood, **given)
+                # The basis is sized and checked here.
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "The rows show more detail")
+                    fit = fit_map(gp, x, y, likelihood, **given)
                 expansion = _expand(fit, read(gp, x, likelihood, columns)[0])
                 params, information = _params(design, fit), float(expansion.information)
         gaussian, frozen, mode = _mode(setup, design, fit, expansion)

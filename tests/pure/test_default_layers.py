@@ -102,8 +102,9 @@ def test_rows_that_are_too_many_take_a_larger_basis(traced, monkeypatch):
     fit = jax.jit(fit) if traced else fit
     for y in (SMOOTH, np.sin(10 * LONG) + SMOOTH):
         assert_exact(fit(y), LONG, y)
-    # No basis of those sizes can follow noise so small.
-    unresolved = fit(np.cumsum(ROUGH - np.sin(25 * LONG)))
+    # No basis of those sizes can follow a series that is all but white and has no noise.
+    options = {"priors": {"sigma": 1e-3}}
+    unresolved = hs.fit_map(gp, LONG, ROUGH, Gaussian(), **options)
     assert not unresolved.resolved and not unresolved.converged
 
 
@@ -287,7 +288,7 @@ def test_an_update_that_its_basis_cannot_hold_has_not_converged():
 def test_a_stray_point_is_nan_and_spares_the_gradient():
     posterior = hs.condition(GP, X, Y, Gaussian(0.2))
     x = jnp.array([1.0, -999.0])
-    assert np.isnan(jax.jit(posterior.std)(x)).tolist() == [False, True]
+    assert np.isnan(jax.jit(lambda x: posterior.std(x))(x)).tolist() == [False, True]
     slopes = jax.jit(jax.grad(lambda x: jnp.where(x > 0, posterior.mean(x), 0).sum()))(x)
     assert np.isfinite(slopes).all() and slopes[0] != 0
 
