@@ -25,7 +25,7 @@ from . import (
     versus_gpjax,
 )
 from ._tools import Absent, Row
-from .defaults.real import default_fits, default_sizes
+from .defaults.real import default_fits, default_gradients, default_sizes
 from .gpu.fits import gpu_fits
 from .gpu.layer import gpu_layer
 from .models import (
@@ -47,6 +47,7 @@ SUITES = {
         studies.studies,
         cliffs.cliffs,
         layer.gradients,
+        layer.single_calls,
         transforms.transforms,
         layer.strategies,
         layer.scaling,
@@ -58,6 +59,7 @@ SUITES = {
         gaussian.estimators,
         default_fits,
         default_sizes,
+        default_gradients,
         pure.pure,
         pure.batches,
         pure.single_precision,

@@ -104,6 +104,24 @@ def gradients(quick: bool) -> Iterator[Row]:
                 yield _compare(*case, dtype)
 
 
+def single_calls(quick: bool) -> Iterator[Row]:
+    """Short series outside a compiled loop, where Python's part of a call counts."""
+    for n in (100,) if quick else (100, 250, 500):
+        gp, params, x, y = problem(n, n // 5, "scattered")
+        ours, _ = compiled(gradient(layer(gp)), params, gp.prepare(x), y)
+        peer, _ = compiled(gradient(numpyro_hsgp), params, numpyro_phi(x, gp.m), y)
+        agree(ours(), peer(), 3e-3)
+        times = race({"ours": ours, "peer": peer}, 2.0)
+        ratio = times["peer"] / times["ours"]
+        yield {
+            "T": n,
+            "m": gp.m,
+            "ours µs": 1e6 * times["ours"],
+            "NumPyro µs": 1e6 * times["peer"],
+            "ratio": ratio,
+        }
+
+
 def strategies(quick: bool) -> Iterator[Row]:
     """`auto` against each strategy, in float32."""
     sizes = [

@@ -29,7 +29,7 @@ y = np.log(births["births"].to_numpy())
 trend = hs.SquaredExponential(0.1, 2.0).on(0)
 season = hs.Periodic(0.05, 0.2, period=1.0, constant=False).on(0)
 weekdays = hs.Matern52(0.1, 20.0).on(0) * hs.ZeroSum(7).on(1)
-gp = hs.HSGP(trend + season + weekdays, x, m=(32, 90, 20), c=(1.6, None, 8.0))
+gp = hs.HSGP(trend + season + weekdays, x, m=(32, 150, 48), c=(1.6, None, 8.0))
 # Left free, the trend would also follow swings within a year.
 priors = {"se(0).alpha": 0.1, "se(0).rho": 2.0}
 
@@ -41,7 +41,7 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
 
 def components(fit: hs.Posterior) -> np.ndarray:
     """(terms, draws, days), each centered. The weights of the terms lie end to end."""
-    sizes = [32, 2 * 90, 20 * 6]
+    sizes = [32, 2 * 150, 48 * 6]
     masks = np.repeat(np.eye(3), sizes, axis=1)
     betas = jax.vmap(lambda key: fit.sample(key).gp.beta)(jax.random.split(jax.random.key(0), 200))
     features = fit.gp.features(x) * fit.gp.scales()

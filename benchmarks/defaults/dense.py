@@ -1,4 +1,4 @@
-"""The exact Matérn 5/2 GP under the default priors, in SciPy. It shares no code with the library."""
+"""The exact Matérn 5/2 GP under the default priors, in SciPy alone."""
 
 from typing import NamedTuple
 

@@ -4,13 +4,15 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 
 import hsgp_jax as hs
 from hsgp_jax.likelihoods import Gaussian, Poisson
 
-from .._tools import Row, clock, data, noise, race, series
+from .._tools import Row, agree, clock, compiled, data, noise, race, series
+from ..pure import dense_laplace
 from .dense import Exact, fit_exactly
 
 # The limits on a mean's error, in the exact sds, and on an sd's, as a share of it.
@@ -125,3 +127,33 @@ def default_sizes(quick: bool) -> Iterator[Row]:
             posterior, times = _beside_fit(x, y, likelihood)
             row = {"likelihood": type(likelihood).__name__, "rows": n, "m": posterior.gp.m} | times
             yield row if posterior.converged else row | {"fault": "not converged"}
+
+
+def default_gradients(quick: bool) -> Iterator[Row]:
+    """Of the log marginal likelihood of counts in α and ρ, by Laplace's method, in float64."""
+    for n in (100,) if quick else (100, 200, 500, 1000):
+        x, f = series(n)
+        y = np.random.default_rng(1).poisson(np.exp(1 + f)).astype(float)
+        with jax.enable_x64(True):
+            gp = hs.HSGP(hs.Matern52(1.0, 0.3), x)
+
+            def ours(kernel: hs.Kernel, x: jax.Array, y: jax.Array, gp: hs.HSGP = gp) -> jax.Array:
+                layer = eqx.tree_at(lambda gp: gp.kernel, gp, kernel)
+                return hs.condition(layer, x, y, Poisson()).log_marginal_likelihood
+
+            def dense(kernel: hs.Kernel, x: jax.Array, y: jax.Array) -> jax.Array:
+                return dense_laplace(kernel(x), y)[0]
+
+            calls = {
+                f.__name__: compiled(jax.value_and_grad(f), gp.kernel, x, y)[0]
+                for f in (ours, dense)
+            }
+            agree(calls["ours"](), calls["dense"](), 0.02)
+            seconds = race(calls)
+        ratio = seconds["dense"] / seconds["ours"]
+        yield {
+            "rows": n,
+            "ours ms": 1e3 * seconds["ours"],
+            "dense ms": 1e3 * seconds["dense"],
+            "ratio": ratio,
+        }

@@ -1,1 +1,1 @@
-"""Posteriors and MAP fits as pure functions, for any likelihood, in the dtype of their arrays."""
+"""The posterior of a pure fit and its algebra, for any likelihood, in the dtype of its arrays."""

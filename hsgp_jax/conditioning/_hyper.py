@@ -33,8 +33,8 @@ from ._posterior import scales_of
 from ._responses import Responses
 from .designs._linalg import epsilon
 
-# A ρ is short for a basis if it is this many radians of the highest frequency. The basis still holds
-# it, and a signal cannot yet be taken for noise.
+# A ρ is short for a basis if it is this many radians of the highest frequency. The basis still
+# holds it, and a signal cannot yet be taken for noise.
 _SHORT_RADIANS = 10.0
 
 

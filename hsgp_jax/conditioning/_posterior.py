@@ -116,7 +116,7 @@ class Posterior(eqx.Module):
     log_marginal_likelihood: Array
     converged: Array
     resolved: Array
-    # The rows, if the posterior may be the exact GP's. Then `_root` is on the smaller basis `_span`.
+    # The rows, if the posterior may be the exact GP's. `_root` is then on the basis `_span`.
     _sites: Sites | None = eqx.field(default=None, repr=False)
     _span: Expansion | None = eqx.field(default=None, static=True, repr=False)
 

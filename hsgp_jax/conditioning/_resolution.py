@@ -46,13 +46,15 @@ _DENSITY_ROWS = 4096
 _FUNCTIONS_A_ROW = 3
 _MOST_SOUGHT = 2**12
 _ROUGH_TRANSFORM = 1e-3
+# It is sought in at most this many rows, which show one with a thousandth of the noise's variance.
+_SEARCHED_ROWS = 2**21
 
 
 class Shortfall(NamedTuple):
     """What a basis lacks."""
 
     ratio: Array  # the worst of the three errors over its limit
-    signal: Array  # whether an octave holds one
+    signal: Array  # whether an octave holds one that the fitted spectrum does not hint at
     factor: Array  # by which m should grow
     least_std: Array  # of the posterior at the rows
 
@@ -113,7 +115,7 @@ def _terms(gp: HSGP, fine: HSGP, rows: Any) -> list[_Term]:
         mean_square = math.prod(map(_mean_square, expansion.axes(term)))
         variances = mean_square * scales[:, part] ** 2
         gain = expansion.settle(gp.kernel, rows, term).gain
-        gain = to_float(jnp.ones(Places(rows, None).count)) if gain is None else gain**2
+        gain = to_float(jnp.ones(Places(rows, None).size)) if gain is None else gain**2
         terms.append(_Term(term, part, octave, counts, variances, mean_square, gain))
     return terms
 
@@ -226,10 +228,14 @@ def assess(
     slope, _, precision = responses.slopes(eta)
 
     near = _finer(gp)
-    sought = min(_FUNCTIONS_A_ROW * places.count, _MOST_SOUGHT) / count_groups(gp)
+    sought = min(_FUNCTIONS_A_ROW * places.size, _MOST_SOUGHT) / count_groups(gp)
     far = _finer(gp, sought) if fitted else near
-    far_pulls = _transposed(far, places, slope)
-    pulls = embed(far_pulls.T, expansion_of(far), expansion_of(near)).T
+    searched, searched_slope = _sampled((places, slope), _SEARCHED_ROWS)
+    far_pulls = _transposed(far, searched, searched_slope)
+    if searched.size == places.size:
+        pulls = embed(far_pulls.T, expansion_of(far), expansion_of(near)).T
+    else:
+        pulls = _transposed(near, places, slope)
     terms = _terms(gp, near, data.rows)
     masses = [_group_sums(gp, precision * term.gain, data.group) for term in terms]
     crowding = _crowding(near, terms, places, slope**2)
@@ -258,12 +264,14 @@ def assess(
     moves = _transform(near, _sampled(places))(steps.T.reshape(near.beta.shape))
     mean_ratio = _over(jnp.abs(moves), _MEAN_ERROR * jnp.sqrt(variance), seen)
 
-    shares = slope**2 / jnp.sum(slope**2)
+    shares = searched_slope**2 / jnp.sum(searched_slope**2)
     rows = 1 / jnp.sum(shares**2)
     highest_signal = jnp.zeros((), jnp.int32)
     for term, mass, crowded in zip(_terms(gp, far, data.rows), masses, crowding, strict=True):
         if term.number in fitted:
-            octave = _signal_octave(term, far_pulls, mass, crowded, rows)
+            octave = _signal_octave(
+                term, far_pulls, mass * searched.size / places.size, crowded, rows
+            )
             highest_signal = jnp.maximum(highest_signal, octave)
     signal = highest_signal > 0
 
@@ -271,4 +279,6 @@ def assess(
     # With room to spare, since ρ moves in the new basis, and a signal brings a tail of its own.
     doublings = jnp.sum(ratios > 0.25, dtype=jnp.int32)
     doublings = jnp.maximum(doublings, jnp.where(signal, highest_signal + 2, 1))
-    return Shortfall(ratio, signal, 2 ** to_float(doublings), least_std)
+    # Where the spectrum is cut short too, a signal next to the basis is only its tail.
+    is_tail = (ratios[0] > 1) & (highest_signal == 1)
+    return Shortfall(ratio, signal & ~is_tail, 2 ** to_float(doublings), least_std)

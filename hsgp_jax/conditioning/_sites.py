@@ -44,14 +44,14 @@ class Places(NamedTuple):
     group: Array | None
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(jax.tree.leaves(self.rows)[0])
 
 
 def _inputs(gp: HSGP, rows: PyTree) -> tuple[list[Array], Array]:
     """Each factor's inputs, up to a shift; and a factor that is NaN where a code was invalid."""
     inputs = []
-    gain = to_float(jnp.ones(Places(rows, None).count))
+    gain = to_float(jnp.ones(Places(rows, None).size))
     for factor, bases in zip(rows, expansion_of(gp).bases, strict=True):
         if not isinstance(factor, Located):
             inputs.append(factor)
@@ -160,7 +160,7 @@ class Factored(NamedTuple):
 
 
 def _in_two_parts(values: Array) -> Array:
-    """(2, n) numbers that float32 holds, and whose sum has all but a few of the `values`' digits."""
+    """(2, n) numbers that float32 holds, and whose sum has nearly all the `values`' digits."""
     high = jax.lax.reduce_precision(values, exponent_bits=8, mantissa_bits=23)
     return jax.lax.stop_gradient(jnp.stack([high, values - high]))
 
@@ -184,7 +184,7 @@ class Sites(eqx.Module):
 
     @classmethod
     def unused(cls, places: Places) -> "Sites":
-        zeros = to_float(jnp.zeros(places.count))
+        zeros = to_float(jnp.zeros(places.size))
         return cls(places, zeros, zeros, jnp.stack([zeros, zeros]), zeros[0], jnp.array(False))
 
     def _factored(self, prior: Prior) -> Factored:
@@ -192,12 +192,12 @@ class Sites(eqx.Module):
 
     def _each_place(self, function: Callable[[Places], Array], prior: Prior, at: Places) -> Array:
         """`function`, a chunk at a time; and for every group, if the layer's are not given."""
-        size = max(chunk_entries(_CHUNK_ENTRIES) // self.places.count, 1)
+        size = max(chunk_entries(_CHUNK_ENTRIES) // self.places.size, 1)
         if at.group is not None or prior.gp.beta.ndim == 1:
             return map_rows(function, at, size)
 
         def in_group(group: Array) -> Array:
-            return map_rows(function, Places(at.rows, jnp.full(at.count, group)), size)
+            return map_rows(function, Places(at.rows, jnp.full(at.size, group)), size)
 
         return jax.lax.map(in_group, jnp.arange(prior.gp.beta.shape[1], dtype=jnp.int32)).T
 
@@ -228,7 +228,7 @@ class Sites(eqx.Module):
             return prior.covariance(first, second) - dot(left, right.T)
 
         def in_group(group: Array) -> Array:
-            return between(*(Places(at.rows, jnp.full(at.count, group)) for at in (first, second)))
+            return between(*(Places(at.rows, jnp.full(at.size, group)) for at in (first, second)))
 
         if first.group is not None or prior.gp.beta.ndim == 1:
             return between(first, second)

@@ -128,6 +128,6 @@ def initial_beta(size: int, groups: int | None, key: PRNGKeyArray | None) -> Arr
 
 
 def shaped(values: Array, shape: Shape, guard: Numeric | None = None) -> Array:
-    """Values for each row, NaN wherever the `guard` of their groups is, in the shape of the points."""
+    """Values for each row in the shape of the points, and NaN where any `guard` of groups is."""
     values = values if guard is None else poisoned(values, jnp.isfinite(guard))
     return values if len(shape) == 1 else values.reshape(shape + values.shape[1:])

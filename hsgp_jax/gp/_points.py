@@ -51,8 +51,8 @@ class TermTables:
             level = located.axes[i] if level is None else level * axes[i].levels + located.axes[i]
             levels *= axes[i].levels
         if not waves:
-            plan = None if on_cpu() else Contraction.build((), platform())
-            return cls(plan, level, located.gain)
+            lookup = None if on_cpu() else Contraction.build((), platform())
+            return cls(lookup, level, located.gain)
         phases = [located.axes[i] for i in waves]
         bases = [axes[i] for i in waves]
         plan = make_plan(bases, phases, strategy, levels=levels, **hints)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import DTypeLike
 
 from .._arrays import Numeric, is_traced, warn
 from ..bases._waves import Sine
@@ -19,6 +18,7 @@ from ._expansion import Expansion
 _COARSE_RADIANS = 0.1
 # An input is far from zero if it is this many times its range, or its period.
 _FAR = 4
+_SINGLE = np.dtype(np.float32)
 
 
 class CoarseAxis(NamedTuple):
@@ -31,18 +31,18 @@ class CoarseAxis(NamedTuple):
     rate: float  # the highest angular frequency
     is_far: bool
 
-    def gap(self, dtype: DTypeLike) -> float:
+    def gap(self, dtype: np.dtype) -> float:
         """Between the largest of its inputs and the next float."""
         return float(jnp.finfo(dtype).eps) * 2.0 ** (math.frexp(self.largest)[1] - 1)
 
-    def is_coarse(self, dtype: DTypeLike) -> bool:
+    def is_coarse(self, dtype: np.dtype) -> bool:
         return jnp.issubdtype(dtype, jnp.floating) and self.gap(dtype) * self.rate > _COARSE_RADIANS
 
     def check(self, x: object, values: Numeric) -> None:
         """Refuse `values`, taken from the caller's `x`, that an origin would mend; else warn."""
         dtype = values.dtype
         if isinstance(values, np.ndarray) and self.is_far and self._were_rounded(x, values):
-            dtype = np.dtype(np.float32)
+            dtype = _SINGLE
         if not self.is_coarse(dtype):
             return
         fact = (
@@ -62,14 +62,14 @@ class CoarseAxis(NamedTuple):
             dtypes += [leaf.dtype] if hasattr(leaf, "dtype") else list(getattr(leaf, "dtypes", ()))
         if not any(str(dtype).lower() == "float32" for dtype in dtypes):
             return False
-        are_whole = self.gap(np.float32) < 1 and not np.any(values % 1)
+        are_whole = self.gap(_SINGLE) < 1 and not np.any(values % 1)
         return not are_whole and np.array_equal(values, values.astype(np.float32))
 
 
 def coarse_axes(
     kernel: Kernel, expansion: Expansion, inputs: Sequence[Numeric]
 ) -> tuple[CoarseAxis, ...]:
-    """A period has no domain, so only the layer's `inputs` can tell how large later ones will be."""
+    """A period has no domain, so only the layer's `inputs` can tell how large later ones are."""
     factors = parts(kernel)
     axes = []
     for factor, column, wave in expansion.waves():
@@ -84,4 +84,4 @@ def coarse_axes(
             width = wave.period
         name = expansion.names[factor][column]
         axes.append(CoarseAxis(factor, column, name, largest, wave.rate, largest > _FAR * width))
-    return tuple(axis for axis in axes if axis.is_coarse(np.float32))
+    return tuple(axis for axis in axes if axis.is_coarse(_SINGLE))

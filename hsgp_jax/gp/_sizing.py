@@ -197,7 +197,8 @@ def require_few_functions(kernel: Kernel, expansion: Expansion, asked: Sequence[
                 f"{2 * wave.half_range:.3g}. Give rho in the units of that input, or rescale it."
             )
     raise MemoryError(
-        f"A basis of {expansion.size:,} functions is above the limit of {_MOST_FUNCTIONS:,}. {remedy}"
+        f"A basis of {expansion.size:,} functions is above the limit of {_MOST_FUNCTIONS:,}. "
+        + remedy
     )
 
 

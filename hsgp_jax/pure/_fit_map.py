@@ -133,8 +133,8 @@ def fit_map(
     would pass the memory limit, none is formed: there is then one start, and no derivative.
 
     Args:
-        gp: the layer, which gives the kernel and the domain. Its ρ is one of several starts; its α and `beta` are
-            not used. Groups share the hyperparameters and the intercept.
+        gp: the layer, which gives the kernel and the domain. Its ρ is one of several starts; its
+            α and `beta` are not used. Groups share the hyperparameters and the intercept.
         x: as for `condition`, and so are `y`, `group`, `offset`, `weights`, `trials` and `se`.
         likelihood: an instance of `hs.likelihoods.Likelihood`. Our families start from the
             data and not from their own values; to fix one of those, use `priors`.

@@ -43,8 +43,10 @@ _FINE_FEWEST = 512
 _FINE_IN_SEVERAL = 2**16
 # From this many rows a pass over them costs more than the search, so a lone axis skips a basis.
 _MANY_ROWS = 50_000
-# Each larger basis divides the errors by about this.
-_GAIN_A_STEP = 16
+# The errors of a basis fall about as this power of its highest frequency, and the next one aims at
+# this share of their limits.
+_ERROR_POWER = 4
+_AIM = 0.25
 
 
 class Step(NamedTuple):
@@ -130,12 +132,13 @@ def _worth_trying(gp: HSGP, n: int) -> list[HSGP]:
     return layers[1:] if is_series and n >= _MANY_ROWS and len(layers) > 1 else layers
 
 
-def _steps_ahead(shortfall: Shortfall) -> int:
-    """How far along the bases the next one lies."""
+def _next(layers: list[HSGP], index: int, shortfall: Shortfall) -> int:
+    """The first later layer that promises to mend the `shortfall`, or else their number."""
     ratio, signal, factor, _ = jax.device_get(shortfall)
-    if signal:
-        return int(math.log2(factor)) - 1
-    return int(np.clip(np.nan_to_num(np.log(ratio + 1) / np.log(_GAIN_A_STEP)), 0, 4)) + 1
+    growth = factor / 2 if signal else np.nan_to_num(ratio / _AIM) ** (1 / _ERROR_POWER)
+    orders = [max(wave.order for _, _, wave in expansion_of(gp).waves()) for gp in layers]
+    later = range(index + 1, len(layers))
+    return next((i for i in later if orders[i] >= growth * orders[index]), len(layers))
 
 
 def ascend(task: Task, gp: HSGP, n: int) -> Step:
@@ -154,7 +157,7 @@ def ascend(task: Task, gp: HSGP, n: int) -> Step:
             break
         if step.is_final:
             return step
-        index += _steps_ahead(step.shortfall)
+        index = _next(layers, index, step.shortfall)
         index = index if _takes_rows(n) else min(index, last)
     if step is not None and not is_traced(step.is_final) and step.is_final:
         return step

@@ -99,9 +99,9 @@ class MarginalLikelihood(eqx.Module):
     """log p(y | kernel, sigma) for y = f(x) + noise, with the weights of `gp` integrated out.
 
     It is the `log_marginal_likelihood` of `condition` on the layer's own basis, which it neither
-    sizes nor checks. Construction reads the data once, and each
-    call then costs O(m³) whatever the number of rows, unless the kernel is warped, and is
-    differentiable. It is a pytree, to pass to compiled functions as data.
+    sizes nor checks. Construction reads the data once, and each call then costs O(m³) whatever the
+    number of rows, unless the kernel is warped. It is differentiable, and is a pytree, to pass to
+    compiled functions as data.
     """
 
     _gp: HSGP

@@ -122,7 +122,7 @@ def _search(
 ) -> SearchResult:
     objective = problem.objective()
     hyper = objective.hyper
-    is_near = False
+    is_near: Array | bool = False
     if earlier is not None:
         objective = replace(objective, hyper=replace(hyper, starts=_resumed(hyper, *earlier)))
         is_near = ~earlier[1]

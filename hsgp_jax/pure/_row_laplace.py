@@ -28,6 +28,9 @@ _MAX_STEPS = 100
 # or once it stalls below the second.
 _SETTLED_POWER = 0.6
 _STALLED_POWER = 0.3
+# An inverse is found in this many strips, unless they would be too narrow to be quick.
+_STRIPS = 6
+_NARROWEST_STRIP = 256
 
 
 class RowMode(NamedTuple):
@@ -56,8 +59,20 @@ class _Search(NamedTuple):
 
 @jax.custom_jvp
 def inverse(matrix: Array, lower: Array) -> Array:
-    """Of a matrix whose Cholesky factor is known. The matrix carries the derivative."""
-    return cho_solve((lower, True), jnp.eye(len(lower), dtype=lower.dtype))
+    """Of a matrix whose Cholesky factor is known. The matrix carries the derivative.
+
+    Its lower triangle is found a strip of columns at a time, each from the factor's trailing block
+    alone, which takes under half the work of one whole solve.
+    """
+    n = len(lower)
+    width = max(-(-n // _STRIPS), _NARROWEST_STRIP)
+    strips = []
+    for start in range(0, n, width):
+        identity = jnp.eye(n - start, min(width, n - start), dtype=lower.dtype)
+        strip = cho_solve((lower[start:, start:], True), identity)
+        strips.append(jnp.pad(strip, ((start, 0), (0, 0))))
+    half = jnp.hstack(strips)
+    return half if width >= n else jnp.where(jnp.tri(n, dtype=bool), half, half.T)
 
 
 @inverse.defjvp
@@ -157,7 +172,7 @@ class RowLaplace(eqx.Module):
         ).mode
 
     def solvers(self, mode: RowMode) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-        """Products with (I + CK)⁻¹ and with its transpose, for the true curvatures C at the mode."""
+        """Products with (I + CK)⁻¹ and with its transpose, for the mode's true curvatures C."""
         if self.responses.likelihood._concave:
             return mode.factored.solve, mode.factored.solve_transposed
         held = frozen(self)

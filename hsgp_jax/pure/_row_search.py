@@ -17,6 +17,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import dot
+from .._devices import chunk_entries
+from ..bases._rows import map_rows
 from ..conditioning._climb import Point
 from ..conditioning._hyper import Hyperparameters
 from ..conditioning._objectives import noise_curvature, with_prior
@@ -24,6 +26,9 @@ from ..conditioning._responses import Responses
 from ..conditioning._sites import Places, Prior
 from ..conditioning.designs._linalg import epsilon
 from ._row_laplace import RowGaussian, RowLaplace, inverse
+
+# This many covariances and their derivatives stay in a CPU's cache.
+_CHUNK_ENTRIES = 2**16
 
 
 class Visited(NamedTuple):
@@ -40,10 +45,25 @@ class OnRows:
     places: Places
     responses: Responses  # with their center in the offset
 
-    def laplace(self, u: Array) -> RowLaplace:
+    def _at(self, u: Array) -> tuple[Prior, Responses]:
         setting = self.hyper.at(u)
         responses = replace(self.responses, likelihood=setting.likelihood).shifted(setting.mean)
-        return RowLaplace(Prior(setting.gp, self.hyper.spread).matrix(self.places), responses)
+        return Prior(setting.gp, self.hyper.spread), responses
+
+    def laplace(self, u: Array) -> RowLaplace:
+        prior, responses = self._at(u)
+        return RowLaplace(prior.matrix(self.places), responses)
+
+    def _products(self, prior: Prior, matrix: Array, vector: Array) -> tuple[Array, Array]:
+        """tr(`matrix` K) and K `vector`, by chunks, so that no derivative of K is held whole."""
+
+        def of_chunk(rows: tuple[Places, Array]) -> Array:
+            covariance = prior.covariance(rows[0], self.places)
+            return jnp.stack([jnp.sum(covariance * rows[1], axis=1), dot(covariance, vector)], 1)
+
+        size = max(chunk_entries(_CHUNK_ENTRIES) // len(vector), 1)
+        traces, values = map_rows(of_chunk, (self.places, matrix), size).T
+        return traces.sum(), values
 
     def blank(self) -> Visited:
         """The state before any evaluation."""
@@ -74,12 +94,12 @@ class OnRows:
 
         def to_first_order(u: Array) -> tuple[Array, Array]:
             """The log marginal likelihood but for a constant, and (K + W⁻¹)a."""
-            moved = self.laplace(u)
-            eta = moved.responses.offset + found.values
-            slopes = moved.responses.slopes(eta)
-            values = dot(moved.covariance, found.coefficients)
-            joint = moved.responses.terms(eta).sum() + dot(found.coefficients, values) / 2
-            volume = jnp.sum(explained * moved.covariance) + dot(variances, slopes.precision)
+            prior, responses = self._at(u)
+            eta = responses.offset + found.values
+            slopes = responses.slopes(eta)
+            trace, values = self._products(prior, explained, found.coefficients)
+            joint = responses.terms(eta).sum() + dot(found.coefficients, values) / 2
+            volume = trace + dot(variances, slopes.precision)
             of_mode = dot(adjoint, values) + dot(adjoint_values, slopes.slope)
             if laplace.is_conjugate:
                 values = values - found.coefficients * slopes.precision / roots**2 / roots**2

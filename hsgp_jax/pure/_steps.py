@@ -1,4 +1,4 @@
-"""What `condition` and `fit_map` share: the outcome of a step, and what the caller is told of it."""
+"""What `condition` and `fit_map` share: a step's outcome, and what the caller is told of it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -45,7 +45,7 @@ def _step(
     posterior: Posterior, shortfall: Shortfall, data: Data, u: Array, dtype: DTypeLike
 ) -> Step:
     found = posterior.converged
-    lost = _loses_digits(*frozen((posterior, shortfall.least_std, data)), dtype)
+    lost = _loses_digits(frozen(posterior), shortfall.least_std, frozen(data), dtype)
     judged = replace(posterior, converged=found & ~lost)._judged(shortfall.ratio <= 1)
     # No basis would mend an invalid row.
     is_final = data.bad.any() | lost | (found & (shortfall.ratio <= _COMFORT))
@@ -108,7 +108,7 @@ def kept_beside_rows(step: Step, gp: HSGP, data: Data) -> Step:
 
 
 def kept_in_larger(step: Step, gp: HSGP) -> Step:
-    """A step in the form of one on the larger layer `gp`, whose further weights keep their prior."""
+    """A step in the form of one on the larger layer `gp`. The new weights keep their prior."""
     source = expansion_of(step.posterior.gp)
     target = expansion_of(gp)
 
