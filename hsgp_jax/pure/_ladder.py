@@ -34,8 +34,10 @@ _HARMONICS = 0.25
 # The exact GP takes at most this many rows, and holds about this many of their matrices at once.
 MOST_ROWS = 8192
 _ROW_MATRICES = 8
-# A basis is cheaper than the rows if they are this many times its functions.
+# A basis is cheaper than the rows if they are this many times its functions, and this many more for
+# its fixed costs.
 _ROWS_A_FUNCTION = 1.5
+_FIXED_ROWS = 64
 # The layer of an exact posterior has this many functions for each row along a lone axis, but no
 # fewer than the next. In several axes it has the last number.
 _FINE_A_ROW = 4
@@ -123,7 +125,7 @@ def _worth_trying(gp: HSGP, n: int) -> list[HSGP]:
     layers = [on_basis(gp, basis) for basis in bases]
     groups = count_groups(gp)
     if _takes_rows(n):
-        cheaper = n / (_ROWS_A_FUNCTION * math.cbrt(groups))
+        cheaper = (n - _FIXED_ROWS) / (_ROWS_A_FUNCTION * math.cbrt(groups))
         layers = [layer for layer in layers if len(layer.beta) < cheaper]
         return [layer for layer in layers if fits_in_memory(dense_bytes(layer))]
     require_factorable(layers[0])

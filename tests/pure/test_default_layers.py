@@ -23,9 +23,9 @@ COUNTS = RNG.poisson(np.exp(1 + np.sin(X))).astype(float)
 NEW = np.linspace(-1, 11, 25)
 GP = hs.HSGP(hs.Matern52(1.2, 1.5), X)
 # Enough rows for a basis to be tried first, with one series that it holds and one that it does not.
-LONG = np.linspace(0, 10, 240)
-SMOOTH = np.sin(LONG) + 0.2 * RNG.normal(size=240)
-ROUGH = np.sin(25 * LONG) + 0.2 * RNG.normal(size=240)
+LONG = np.linspace(0, 10, 300)
+SMOOTH = np.sin(LONG) + 0.2 * RNG.normal(size=300)
+ROUGH = np.sin(30 * LONG) + 0.2 * RNG.normal(size=300)
 
 
 def dense(covariance, y, noise, n):
