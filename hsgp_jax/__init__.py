@@ -28,7 +28,6 @@ if _TYPE_CHECKING:
     from . import epi, likelihoods
     from . import numpyro as numpyro
     from ._load import load
-    from .conditioning._posterior import Posterior
     from .formula._fit import FormulaFit
     from .formula._regress import regress
     from .inference._fit import Fit
@@ -36,6 +35,7 @@ if _TYPE_CHECKING:
     from .inference.general._model import Model
     from .inference.general._model_fit import ModelFit, fit_model
     from .optimize._minimize import Result, minimize
+    from .posterior._base import Posterior
     from .pure._condition import condition
     from .pure._fit_map import fit_map
     from .pure._marginal import MarginalLikelihood
@@ -47,7 +47,6 @@ if _TYPE_CHECKING:
 # Imported on first use, so that the layer loads neither NumPyro nor Optax.
 _LAZY = {
     "._load": ["load"],
-    ".conditioning._posterior": ["Posterior"],
     ".formula._fit": ["FormulaFit"],
     ".formula._regress": ["regress"],
     ".inference._fit": ["Fit"],
@@ -55,6 +54,7 @@ _LAZY = {
     ".inference.general._model_fit": ["ModelFit", "fit_model"],
     ".inference._nuts": ["NUTS"],
     ".optimize._minimize": ["Result", "minimize"],
+    ".posterior._base": ["Posterior"],
     ".pure._condition": ["condition"],
     ".pure._fit_map": ["fit_map"],
     ".pure._marginal": ["MarginalLikelihood"],

@@ -25,6 +25,8 @@ FLOORS = [
     "conditioning/designs",
     "conditioning/matrix_free",
     "conditioning",
+    "posterior",
+    "joint",
     "pure",
     "regression/model",
     "regression/subspace",

@@ -60,6 +60,8 @@ DATA_SETS = [
     DataSet("MASS", "Boston", ("lstat",), "medv"),
     DataSet("carData", "Prestige", ("income",), "prestige"),
     DataSet("ISLR", "Wage", ("age",), "wage", every=2),
+    DataSet("ggplot2", "economics", ("rownames",), "pop"),
+    DataSet("MASS", "mammals", ("body",), "brain"),
     DataSet("MASS", "topo", ("x", "y"), "z"),
     DataSet("datasets", "airquality", ("Wind", "Temp"), "Ozone"),
     DataSet("datasets", "quakes", ("long", "lat"), "depth"),

@@ -15,12 +15,14 @@ from jaxtyping import Array, PyTree
 from .._arrays import dot
 from ..inference._mode import ACCEPTED, LEAST_CURVATURE, LONGEST_STEP, TIE, Optimizer
 from ..inference._newton import secant_update
+from ..optimize._implicit import stationary
 from .designs._linalg import diagonal, epsilon, inverse_root, select
 
 # Steps that may fail in a row, and that may bring nothing where little is left.
 _MAX_TRIALS, _PATIENCE = 8, 3
 # Two modes are not sought within this distance of each other in every coordinate.
 NEARBY = 0.5
+_MOST_RESTARTS = 3
 
 
 class Point(NamedTuple):
@@ -162,16 +164,20 @@ def climb(
     optimizer: Optimizer,
     max_steps: int,
     tolerance: float,
+    restart: Callable[[Array], Array] | None = None,
 ) -> Summit:
     """The best of the modes that the rows of `starts` lead to. An earlier one wins a near tie.
 
     A start that holds a NaN is skipped, and `state` is what the first evaluation is given.
+    `restart` makes one more start from the best mode, and does so again while that finds a better.
     """
     if not starts.shape[1]:
         point = objective(starts[0], state)
         return Summit(point, point.information, jnp.where(point.usable, 0, jnp.inf))
 
-    def from_start(rival: Summit, u: Array) -> tuple[Summit, None]:
+    def from_start(rival: Summit, u: Array) -> tuple[Summit, Array]:
+        """The better of the two modes, and whether that is the new one."""
+
         def step(search: _Search) -> _Search:
             if optimizer is None:
                 return _by_newton(objective, search, rival, tolerance)
@@ -184,6 +190,29 @@ def climb(
         ).summit
         margin = TIE + found.point.noise
         margin = jnp.where(found.converged & ~rival.converged, -margin, margin)
-        return select(found.point.value < rival.point.value - margin, found, rival), None
+        is_better = found.point.value < rival.point.value - margin
+        return select(is_better, found, rival), is_better
 
-    return jax.lax.scan(from_start, Summit.unknown(starts[0], state), starts)[0]
+    def take(carry: tuple[Summit, Array], slot: tuple[Array, Array]) -> tuple[Any, None]:
+        rival, is_fresh = carry
+        u, is_restart = slot
+        if restart is not None:
+            u = jnp.where(is_restart & is_fresh, restart(rival.point.u), u)
+        best, is_better = from_start(rival, u)
+        return (best, is_better | ~is_restart), None
+
+    count = 0 if restart is None else _MOST_RESTARTS
+    slots = jnp.pad(starts, ((0, count), (0, 0)), constant_values=jnp.nan)
+    are_restarts = jnp.arange(len(slots)) >= len(starts)
+    first = Summit.unknown(starts[0], state), jnp.array(True)
+    return jax.lax.scan(take, first, (slots, are_restarts))[0][0]
+
+
+def moving_mode(log_posterior: Callable[[Array], Array], u: Array) -> Array:
+    """The mode `u`, with its derivatives in all that the `log_posterior` reads."""
+
+    def solve(hessian: Any, b: Array) -> Array:
+        root = inverse_root(jax.vmap(hessian)(jnp.eye(len(b), dtype=b.dtype)))
+        return dot(dot(root, b), root)
+
+    return stationary(jax.grad(lambda u: -log_posterior(u)), u, solve) if len(u) else u

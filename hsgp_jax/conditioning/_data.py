@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -41,6 +42,7 @@ from ..kernels._stationary import Stationary
 from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import check_responses, columns_of, fitted_rows
 from ..likelihoods._family import Family
+from ._covariates import Scaling, read_covariates, shared_columns
 from .designs._base import Design
 from .designs._blocks import Blocks
 from .designs._cells import Cells, reduced_rows
@@ -65,10 +67,23 @@ class Columns(NamedTuple):
     weights: Any = None
     trials: Values | None = None
     se: Values | None = None
+    covariates: Values | None = None
+
+
+class Places(NamedTuple):
+    """Where a predictor is read."""
+
+    rows: Any  # as `Expansion.locate` gives them
+    group: Array | None
+    columns: Array  # [Z 1], or zeros to leave the covariates and the intercept out
+
+    @property
+    def size(self) -> int:
+        return len(self.columns)
 
 
 class Data(eqx.Module):
-    """Every array has an entry for each row."""
+    """Every array but the `scaling` has an entry for each row."""
 
     rows: Any  # as `Expansion.locate` gives them
     group: Array | None
@@ -81,6 +96,8 @@ class Data(eqx.Module):
     # Whether the basis is too large to factor; and then the tables of inputs that were concrete.
     large: bool = eqx.field(static=True, default=False)
     tables: Tables | None = None
+    covariates: Array | None = None  # standardized
+    scaling: Scaling | None = None
 
     def cleaned(self) -> "Data":
         """With numbers that cannot make a NaN in every row that is missing or bad."""
@@ -90,21 +107,46 @@ class Data(eqx.Module):
         bad = self.bad | ((self.weights > 0) & ~jnp.stack(finite).all(axis=0))
         seen = (self.weights > 0) & ~bad
         # The largest response lies in the support of any likelihood.
-        given = self.y, self.known, self.others
+        given: Any = self.y, self.known, self.others
         y, known, others = jax.tree.map(lambda a: _largest_where_not(seen, a), given)
-        rows, offset, weights = jax.tree.map(
-            lambda a: _where(seen, a, 0), (self.rows, self.offset, self.weights)
+        given = self.rows, self.offset, self.weights, self.covariates
+        rows, offset, weights, covariates = jax.tree.map(lambda a: _where(seen, a, 0), given)
+        return replace(
+            self,
+            rows=rows,
+            y=y,
+            offset=offset,
+            weights=weights,
+            known=known,
+            bad=bad,
+            others=others,
+            covariates=covariates,
         )
-        return Data(
-            rows, self.group, y, offset, weights, known, bad, others, self.large, self.tables
-        )
+
+    @property
+    def places(self) -> Places:
+        return Places(self.rows, self.group, shared_columns(self.covariates, self.weights))
 
     def design(self, gp: HSGP) -> Design:
-        expansion, groups = expansion_of(gp), count_groups(gp)
-        return design_of(gp.kernel, expansion, self.rows, self.weights, self.group, groups)
+        return design_at(gp, self.places, self.weights)
 
     def transform(self, gp: HSGP) -> Transform:
-        return Transform.of(expansion_of(gp), self.rows, self.tables)
+        return Transform.of(expansion_of(gp), self.rows, self.tables, self.covariates)
+
+
+def scales_of(gp: HSGP, spreads: Numeric) -> Array:
+    """The prior sd of each weight, (groups, k), where `spreads` are those of the shared ones."""
+    scales = gp.scales().reshape(len(gp.beta), -1).T
+    shared = jnp.broadcast_to(to_float(spreads), (len(scales), np.size(spreads)))
+    scales = jnp.concatenate([scales, shared], axis=1)
+    return jnp.broadcast_to(scales, (count_groups(gp), scales.shape[1]))
+
+
+def design_at(gp: HSGP, places: Places, weights: Array) -> Design:
+    rows, group, columns = places
+    if columns.shape[1] == 1:
+        return design_of(gp.kernel, expansion_of(gp), rows, weights, group, count_groups(gp))
+    return Blocks.build(gp.kernel, expansion_of(gp), rows, group, count_groups(gp), columns[:, :-1])
 
 
 def design_of(
@@ -261,12 +303,17 @@ def _groups(gp: HSGP, group: Values | None, n: int) -> tuple[Numeric | None, Num
 
 
 def read(
-    gp: HSGP, x: InputsLike, likelihood: Likelihood, columns: Columns, centered: bool = False
+    gp: HSGP,
+    x: InputsLike,
+    likelihood: Likelihood,
+    columns: Columns,
+    centered: bool = False,
+    scaling: Scaling | None = None,
 ) -> tuple[Data, float]:
     """The rows, and an origin that was taken from y. Only a `centered` one may be other than 0.
 
     Noise around the predictor depends on y less the offset alone. That is found before a concrete
-    response leaves float64.
+    response leaves float64. The covariates take an earlier fit's `scaling`, if there is one.
     """
     require_model(gp, likelihood)
     if columns.y is None:
@@ -298,10 +345,14 @@ def read(
             origin = float(np.median(y[seen][:: max(n // 1000, 1)]))
             y = y - origin
     weights = namespace(seen, weights).where(seen, weights, 0)
+    covariates, scaling, not_finite = read_covariates(columns.covariates, weights, scaling)
     y, offset, weights, known, others = jax.tree.map(to_float, (y, offset, weights, known, others))
-    bad = bad | unsound | (seen & stray)
+    bad = bad | unsound | not_finite | (seen & stray)
     tables = _concrete_tables(gp, x) if large else None
-    return Data(rows, group, y, offset, weights, known, bad, others, large, tables), origin
+    data = Data(
+        rows, group, y, offset, weights, known, bad, others, large, tables, covariates, scaling
+    )
+    return data, origin
 
 
 def on_rows(function: Callable[..., Any], data: Data, *shared: PyTree) -> PyTree:

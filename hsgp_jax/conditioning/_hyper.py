@@ -1,6 +1,8 @@
 """A pure fit's hyperparameters as one unconstrained vector u, with `fit`'s names and priors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +18,7 @@ from ..kernels._base import Located
 from ..likelihoods._base import Likelihood
 from ..likelihoods._continuous import Gaussian
 from ..likelihoods._family import Family
-from ..priors._defaults import GivenPriors, Priors, asks_for_period, resolve
+from ..priors._defaults import GivenPriors, Priors, asks_for_period, kind_of, resolve
 from ..priors._densities import Density, density
 from ..priors._hyperparameters import (
     LENGTHS,
@@ -28,14 +30,16 @@ from ..priors._hyperparameters import (
 )
 from ..priors._space import Space, constrain, unconstrain
 from ._climb import NEARBY
-from ._data import Data
-from ._posterior import scales_of
+from ._data import Data, scales_of, sizes_itself
 from ._responses import Responses
 from .designs._linalg import epsilon
 
 # A ρ is short for a basis if it is this many radians of the highest frequency. The basis still
 # holds it, and a signal cannot yet be taken for noise.
 _SHORT_RADIANS = 10.0
+# A restart has these shares of the best mode's ρ and σ.
+_RESTART_RHO = 0.4
+_RESTART_SIGMA = 0.3
 
 
 def _names(likelihood: Likelihood, taken: Any) -> dict[str, str]:
@@ -136,6 +140,20 @@ def _kernel_starts(
     return starts, plausible | (np.arange(len(starts)) != place)
 
 
+def _coefficient_spreads(data: Data, likelihood: Likelihood, scale: Array) -> Array:
+    count = 0 if data.covariates is None else data.covariates.shape[1]
+    return jnp.full(count, coefficient_width(type(likelihood) is Gaussian) * scale)
+
+
+def spreads_without_intercept(data: Data, responses: Responses) -> Array:
+    """The prior sds of the shared weights in `condition`."""
+    if data.covariates is None:
+        return to_float(jnp.zeros(1))
+    scale = responses.level()[1]
+    scale = jnp.where(scale > 0, scale, 1)
+    return jnp.append(_coefficient_spreads(data, responses.likelihood, scale), 0)
+
+
 class Setting(NamedTuple):
     """The model at one u."""
 
@@ -158,9 +176,10 @@ class Hyperparameters:
     center: Array
     level: Array
     scale: Array
-    # The intercept's prior, from that center, if it is normal.
+    # The mean of the intercept's prior, from that center, if it is normal.
     mean: Array
-    spread: Array
+    # The prior sds of the standardized coefficients, and that of the intercept.
+    spreads: Array
     # Whether the responses are all the same, and nothing else gives their noise.
     constant: Array
 
@@ -213,7 +232,8 @@ class Hyperparameters:
         values, tried = _kernel_starts(kernel, scale, space.names)
         stacked = jax.tree.map(lambda *a: jnp.array(a), *(start | rest for start in values))
         starts = jnp.where(tried[:, None], jax.vmap(coordinates)(stacked), jnp.nan)
-        numbers = center, level, scale, mean, spread, constant
+        spreads = jnp.append(_coefficient_spreads(data, likelihood, scale), spread)
+        numbers = center, level, scale, mean, spreads, constant
         return cls(gp, likelihood, kernel.slots, noise, space, priors, starts, *numbers)
 
     def positions(self, *names: str) -> np.ndarray:
@@ -246,6 +266,25 @@ class Hyperparameters:
             u = u.at[places].set(short, unique_indices=True)
         return u
 
+    def shortened(self, u: Array, rho: float, sigma: float) -> Array:
+        """`u` with each ρ and any σ multiplied by these, as far as their priors allow."""
+        for name, _, free in self.space.pieces(u):
+            factor = {"rho": rho, "sigma": sigma}.get(kind_of(name))
+            if factor is not None:
+                moved = self.priors[name].inverse(factor * self.priors[name].value(free))
+                moved = jnp.where(jnp.isfinite(moved), moved, free)
+                u = u.at[self.positions(name)].set(jnp.ravel(moved), unique_indices=True)
+        return u
+
+    @property
+    def restart(self) -> Callable[[Array], Array] | None:
+        """A strong trend draws every start to a long ρ, whose noise may hide a better mode."""
+        return (
+            partial(self.shortened, rho=_RESTART_RHO, sigma=_RESTART_SIGMA)
+            if sizes_itself(self.gp)
+            else None
+        )
+
     @property
     def terms_with_free_rho(self) -> tuple[int, ...]:
         free = [dict(slots).get("rho") in self.priors for slots in self.slots]
@@ -265,4 +304,4 @@ class Hyperparameters:
         gp = with_kernel(self.gp, kernel)
         likelihood = self.likelihood._at({field: params[n] for n, field in self.noise.items()})
         mean = params["intercept"] - self.level if "intercept" in params else self.mean
-        return Setting(gp, likelihood, scales_of(gp, self.spread), mean)
+        return Setting(gp, likelihood, scales_of(gp, self.spreads), mean)

@@ -97,6 +97,14 @@ class Laplace(eqx.Module):
     responses: Responses
     factor: Array
 
+    @property
+    def _shares(self) -> np.ndarray:
+        groups, size = self.factor.shape[:2]
+        return shares(groups, size, self.design.shared)
+
+    def _total(self, values: Array) -> Array:
+        return total(values, self.design.shared)
+
     def predictor(self, z: Array) -> Array:
         return self.responses.offset + self.design.apply(_scaled(self.factor, z))
 
@@ -107,25 +115,32 @@ class Laplace(eqx.Module):
 
     def _step(self, search: _Search, tolerance: float) -> _Search:
         (z, root, _, eta, *_), responses = search.mode, self.responses
+        shared = self.design.shared
         slope, curvature, precision = responses.slopes(search.anchor)
         gram = self.design.gram(precision, _scaled(self.factor, root))
-        scale = diagonal(white_precision := prior_precision(root) + gram)
-        update = covariance_root(white_precision + diagonal_blocks(search.damping * jnp.abs(scale)))
+        scale = diagonal(white_precision := prior_precision(root, shared) + gram)
+        update = covariance_root(
+            white_precision + diagonal_blocks(search.damping * jnp.abs(scale)), shared
+        )
         condition = jnp.max(scale * jnp.sum(update**2, axis=2))
         trusted = (search.damping == 0) & (epsilon() * condition < _TRUSTED)
         factored = jnp.isfinite(condition)
         root = exact_root = metric = dot(root, update)
-        gradient = self._pull(slope + precision * (search.anchor - eta)) - shares(*z.shape) * z
-        white = transposed_times(root, gradient)
+        gradient = self._pull(slope + precision * (search.anchor - eta)) - self._shares * z
+        white = transposed_times(root, gradient, shared)
         if not responses.likelihood._concave:
             # Near a mode, the true curvature converges far faster than its positive stand-in.
             excess = self.design.gram(precision - curvature, _scaled(self.factor, root))
-            identity = diagonal_blocks(jnp.broadcast_to(shares(*z.shape), z.shape))
-            exact_root = dot(root, covariance_root(identity - excess))
-            near = jnp.isfinite(exact_root).all() & (total(white**2) < z.size) & (search.steps > 0)
+            identity = diagonal_blocks(jnp.broadcast_to(self._shares, z.shape))
+            exact_root = dot(root, covariance_root(identity - excess, shared))
+            near = (
+                jnp.isfinite(exact_root).all()
+                & (self._total(white**2) < z.size)
+                & (search.steps > 0)
+            )
             metric, trusted = jnp.where(near, exact_root, root), trusted & near
-            white = transposed_times(metric, gradient)
-        step, decrement = times(metric, white), total(white**2)
+            white = transposed_times(metric, gradient, shared)
+        step, decrement = times(metric, white), self._total(white**2)
         noise = 8 * epsilon() * jnp.sqrt(jnp.sum(search.terms**2 + (slope * eta) ** 2))
         noise = jnp.where(jnp.isfinite(noise), noise, 0)
 
@@ -134,7 +149,7 @@ class Laplace(eqx.Module):
             eta = self.predictor(z + size * step)
             terms = responses.terms(eta)
             # Row by row, so that the sum keeps its digits.
-            gain = jnp.sum(terms - search.terms) - size * total(step * (z + size * step / 2))
+            gain = jnp.sum(terms - search.terms) - size * self._total(step * (z + size * step / 2))
             escaped = ~jnp.isfinite(search.terms.sum()) & jnp.isfinite(terms.sum())
             return _Trial(size, eta, terms, (gain >= -noise - tolerance) | escaped)
 
@@ -146,7 +161,7 @@ class Laplace(eqx.Module):
         )
         floor = has_stalled(decrement, search.decrement, self._floor(z, eta, precision), 0.25)
         # Under a wide prior, a run of zeros moves the determinant long after the joint density.
-        drift = jnp.sum(jnp.abs(scale - shares(*z.shape)))
+        drift = jnp.sum(jnp.abs(scale - self._shares))
         settled = drift**2 * decrement <= tolerance * search.decrement
         converged = (search.steps > 0) & trusted & (((decrement < tolerance) & settled) | floor)
         stuck = ~jnp.isfinite(decrement) | (~accepted & (search.steps > 0))
@@ -187,30 +202,33 @@ class Laplace(eqx.Module):
         terms that cancel. The mode has its implicit derivatives, of every order.
         """
         frozen, ratio = self, jnp.ones_like(mode.z)
+        shared = self.design.shared
         if self.factor.ndim == 2:
             constant, ratio = held_scales(self.factor)
             frozen = Laplace(self.design, self.responses, constant)
 
         def gradient(flat: Array) -> Array:
-            z = _unflatten(flat, mode.z.shape)
+            z = _unflatten(flat, mode.z.shape, shared)
             slope = frozen.responses.slopes(frozen.predictor(z)).slope
-            return _summed(shares(*z.shape) * ratio**2 * z - frozen._pull(slope))
+            return _summed(self._shares * ratio**2 * z - frozen._pull(slope), shared)
 
         def solve(_: object, flat: Array) -> Array:
-            values = _unflatten(flat, mode.z.shape) * shares(*mode.z.shape)
-            return _flatten(times(mode.exact_root, transposed_times(mode.exact_root, values)))
+            values = _unflatten(flat, mode.z.shape, shared) * self._shares
+            return _flatten(
+                times(mode.exact_root, transposed_times(mode.exact_root, values, shared)), shared
+            )
 
         return (
             frozen,
             ratio,
-            _unflatten(stationary(gradient, _flatten(mode.z), solve), mode.z.shape),
+            _unflatten(stationary(gradient, _flatten(mode.z, shared), solve), mode.z.shape, shared),
         )
 
     def _joint(self, mode: Mode) -> tuple[Array, Array, Array, Array, Array]:
         """All of the log marginal likelihood but -½ log det PᵀHP, and what that is made of."""
         frozen, ratio, z = self._attach(mode)
         eta, root = frozen.predictor(z), ratio[:, :, None] * mode.root
-        value = frozen.responses.terms(eta).sum() + total(
+        value = frozen.responses.terms(eta).sum() + self._total(
             jnp.log(diagonal(root)) - (ratio * z) ** 2 / 2
         )
         precision = frozen.responses.slopes(eta).precision
@@ -219,26 +237,29 @@ class Laplace(eqx.Module):
     def posterior(self, mode: Mode) -> Gaussian:
         """Differentiable any number of times."""
         value, z, root, weights_root, precision = self._joint(mode)
-        update = covariance_root(prior_precision(root) + self.design.gram(precision, weights_root))
-        return Gaussian(z, dot(root, update), value + total(jnp.log(diagonal(update))))
+        shared = self.design.shared
+        update = covariance_root(
+            prior_precision(root, shared) + self.design.gram(precision, weights_root), shared
+        )
+        return Gaussian(z, dot(root, update), value + self._total(jnp.log(diagonal(update))))
 
     def evidence(self, mode: Mode) -> Array:
         """The log marginal likelihood to first order, which needs no further factorization."""
         value, _, root, weights_root, precision = self._joint(mode)
         # Near I, the log determinant is the trace less the size.
         spread = jnp.sum(precision * self.design.variances(weights_root, precision))
-        return value - (spread + total(jnp.sum(root**2, axis=2) - 1)) / 2
+        return value - (spread + self._total(jnp.sum(root**2, axis=2) - 1)) / 2
 
 
-def _flatten(z: Array) -> Array:
-    """The distinct weights: each group's, and then the intercept."""
-    return jnp.append(z[:, :-1], z[0, -1])
+def _flatten(z: Array, shared: int) -> Array:
+    """The distinct weights: each group's, and then the shared ones."""
+    return jnp.append(z[:, :-shared], z[0, -shared:])
 
 
-def _summed(gradient: Array) -> Array:
-    return jnp.append(gradient[:, :-1], gradient[:, -1].sum())
+def _summed(gradient: Array, shared: int) -> Array:
+    return jnp.append(gradient[:, :-shared], gradient[:, -shared:].sum(axis=0))
 
 
-def _unflatten(flat: Array, shape: tuple[int, ...]) -> Array:
-    intercept = jnp.broadcast_to(flat[-1], (shape[0], 1))
-    return jnp.concatenate([flat[:-1].reshape(shape[0], -1), intercept], axis=1)
+def _unflatten(flat: Array, shape: tuple[int, ...], shared: int) -> Array:
+    last = jnp.broadcast_to(flat[None, -shared:], (shape[0], shared))
+    return jnp.concatenate([flat[:-shared].reshape(shape[0], -1), last], axis=1)

@@ -73,8 +73,9 @@ class Probed:
 
         gradient = jax.grad(loss)(u)
         value = near.value + dot(near.gradient + gradient, u - near.u) / 2
-        # The rows pin the intercept down.
-        visibility = jnp.append(mode.preconditioner.visibility, mode.weights.sum())
+        # The rows pin the shared weights down.
+        shared = jnp.full(len(self.hyper.spreads), mode.weights.sum())
+        visibility = jnp.append(mode.preconditioner.visibility, shared)
         state = Visited(
             u, value, gradient, mode.z, mode.eta, laplace.scales, visibility, probes.solved
         )

@@ -29,10 +29,11 @@ def log_scales(setting: Setting) -> Array:
     return jnp.log(jnp.where(scales > 1e-30, scales, 1))
 
 
-def _average_information(moves: Array, z: Array, root: Array) -> Array:
+def _average_information(moves: Array, z: Array, root: Array, shared: int) -> Array:
     """For log scales that move by `moves`, (k, coordinates)."""
-    moved, counted = moves.T[:, None] * z[None], shares(*z.shape)[None]
-    white = jax.vmap(transposed_times, (None, 0))(root, moved * counted)
+    moved = moves.T[:, None] * z[None]
+    counted = shares(len(z), z.shape[1], shared)[None]
+    white = jax.vmap(lambda each: transposed_times(root, each, shared))(moved * counted)
     products = moved[:, None] * moved[None] - white[:, None] * white[None]
     return 2 * jnp.sum(products * counted[None], axis=(2, 3))
 
@@ -96,7 +97,9 @@ class Conjugate:
         found, misfit, noise = self.reduced.solve(scales, jnp.exp(log_sigma), mean)
         z, root, evidence = found
         # The covariance of the rows is σ² times a function of the scales over σ.
-        moves, counted = scale_moves - noise_moves[None], shares(*z.shape)
+        moves = scale_moves - noise_moves[None]
+        shared = self.reduced.shared
+        counted = shares(len(z), z.shape[1], shared)
         used = jnp.sum(counted * (1 - jnp.sum(root**2, axis=2)), axis=0)
         squares = dot(jnp.sum(counted * z**2, axis=0), moves)
         gradient = dot(used, moves) - squares + (self.reduced.count - misfit) * noise_moves
@@ -104,7 +107,7 @@ class Conjugate:
             pull = self.reduced.residual_sum(scales * z, mean) * jnp.exp(-2 * log_sigma)
             gradient -= pull * mean_moves
         cross = jnp.outer(2 * squares + misfit * noise_moves, noise_moves)
-        average = _average_information(moves, z, root) + cross + cross.T
+        average = _average_information(moves, z, root, shared) + cross + cross.T
         noisy = jnp.outer(noise_moves, noise_moves) != 0
         expected = _fisher_information(scale_moves, root) + jnp.where(noisy, average, 0)
         information = (average + expected) / 2
@@ -146,11 +149,14 @@ class Approximate:
         (value, state), gradient = jax.value_and_grad(objective, has_aux=True)(u)
         moves = jax.jacfwd(lambda u: log_scales(self.hyper.at(u)))(u)
         z, root = state.mode[:2]
-        information = (_average_information(moves, z, root) + _fisher_information(moves, root)) / 2
+        shared = self.design.shared
+        information = (
+            _average_information(moves, z, root, shared) + _fisher_information(moves, root)
+        ) / 2
         if len(free := self.hyper.noise_positions):
             curvature = noise_curvature(self.hyper, self.responses, u, state.mode.eta)
             information = information.at[np.ix_(free, free)].set(curvature)
-        noise = state.mode.noise + 16 * epsilon() * (jnp.abs(value) + total(state.mode.z**2))
+        noise = state.mode.noise + 16 * epsilon() * (jnp.abs(value) + total(z**2, shared))
         value = jnp.where(state.mode.converged, value, jnp.inf)
         return with_prior(
             Point(u, value, noise, gradient, information, state), self.hyper.log_prior

@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from .._arrays import frozen
+from .._arrays import dot, frozen
 from ._laplace import Gaussian
 from .designs._base import Design
 from .designs._linalg import (
@@ -27,7 +27,7 @@ from .designs._linalg import (
     times,
     total,
     triangle,
-    with_intercept,
+    with_shared,
 )
 
 
@@ -57,13 +57,14 @@ class Reduced(eqx.Module):
 
     matrix: Array  # (groups, k + 1, k + 1)
     count: Array  # of the rows
+    shared: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, design: Design, precision: Array, y: Array, count: Array) -> "Reduced":
         design, precision, y, count = frozen((design, precision, y, count))
         if y.dtype == np.float64:
-            return cls(products(design, precision, y), count)
-        return cls(design.triangle(precision, y), count)
+            return cls(products(design, precision, y), count, design.shared)
+        return cls(design.triangle(precision, y), count, design.shared)
 
     @property
     def _squared(self) -> bool:
@@ -77,7 +78,9 @@ class Reduced(eqx.Module):
     def _upper(self, columns: Array, mean: Array) -> Array:
         """The triangle of [A y] with `mean` taken from y and its columns scaled, over the prior."""
         groups, k = len(columns), columns.shape[1] - 1
-        prior = np.broadcast_to(np.pad(shares(groups, k), ((0, 0), (0, 1))), columns.shape)
+        prior = np.broadcast_to(
+            np.pad(shares(groups, k, self.shared), ((0, 0), (0, 1))), columns.shape
+        )
 
         def transform(matrix: Array) -> Array:
             return matrix.at[:, :, -1].add(-mean * matrix[:, :, -2]) * columns[:, None]
@@ -94,19 +97,23 @@ class Reduced(eqx.Module):
         """For y ~ N(mean + A(scales · z), σ²W⁻¹). The evidence leaves out ½ log det W."""
         columns = jnp.pad(scales, ((0, 0), (0, 1)), constant_values=1) / sigma
         upper = self._upper(columns, mean)
-        # All groups speak of one intercept, each in a row [a b] of its triangle.
-        a, b = upper[:, -2, -2], upper[:, -2, -1]
-        precision = jnp.sum(a**2)
-        intercept = jnp.sum(a * b) / precision
-        misfit = jnp.sum((b - a * intercept) ** 2 + upper[:, -1, -1] ** 2)
+        own = scales.shape[1] - self.shared
+        # All groups speak of the shared weights, each in the last rows of its triangle.
+        corner = upper[:, own:, own:].reshape(-1, self.shared + 1)
+        corner = corner if len(upper) == 1 else triangle(corner)
+        last = one_at_a_time(_substitute)(corner[:-1])
+        shared = last[:, -1]
+        misfit = corner[-1, -1] ** 2
         # By substitution, since a product with the inverse would lose the weights' digits.
-        column = upper[:, :-2, -2]
-        sides = jnp.stack([column, upper[:, :-2, -1] - column * intercept], axis=2)
-        solved = each(one_at_a_time(_substitute), jnp.concatenate([upper[:, :-2, :-2], sides], 2))
-        root = with_intercept(solved[:, :, :-2], solved[:, :, -2], precision)
-        z = jnp.pad(solved[:, :, -1], ((0, 0), (0, 1)), constant_values=intercept)
+        border = upper[:, :own, own:-1]
+        rest = upper[:, :own, -1:] - dot(border, shared[None, :, None])
+        joined = jnp.concatenate([upper[:, :own, :own], border, rest], axis=2)
+        solved = each(one_at_a_time(_substitute), joined)
+        root = with_shared(solved[:, :, :own], solved[:, :, own:-1], last[:, :-1])
+        every = jnp.broadcast_to(shared[None], (len(upper), self.shared))
+        z = jnp.concatenate([solved[:, :, -1], every], axis=1)
         normalizer = self.count * jnp.log(sigma * math.sqrt(2 * math.pi))
-        evidence = total(jnp.log(jnp.abs(diagonal(root)))) - misfit / 2 - normalizer
+        evidence = total(jnp.log(jnp.abs(diagonal(root))), self.shared) - misfit / 2 - normalizer
         length = jnp.linalg.norm(upper[:, :, -1])
         rounded = length**2 if self._squared else length * math.sqrt(z.size)
         noise = 8 * epsilon() * (rounded + misfit + jnp.abs(normalizer))

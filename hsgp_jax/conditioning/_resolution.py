@@ -24,10 +24,7 @@ from ..bases._waves import Harmonic, Sine
 from ..gp._hsgp import HSGP, expansion_of, on_basis
 from ..gp._nested import embed, octaves, with_m, with_sizes
 from ..gp._points import Tables
-from ..likelihoods._base import Likelihood
-from ._data import Data, count_groups
-from ._responses import Responses
-from ._sites import Places, layer_values
+from ._data import Places, count_groups
 
 # The share of the posterior variance that may be left out, which takes 7% from an sd.
 _VARIANCE_SHARE = 0.15
@@ -42,8 +39,8 @@ _NATS = 12.0
 _SAMPLED_ROWS = 256
 _DENSITY_ROWS = 4096
 # A signal is sought among this many functions for each row, up to this many for a term, by a
-# transform of this accuracy.
-_FUNCTIONS_A_ROW = 3
+# transform of this accuracy. With more, evenly spaced rows would show aliases of slow signals.
+_FUNCTIONS_A_ROW = 2
 _MOST_SOUGHT = 2**12
 _ROUGH_TRANSFORM = 1e-3
 # It is sought in at most this many rows, which show one with a thousandth of the noise's variance.
@@ -115,12 +112,12 @@ def _terms(gp: HSGP, fine: HSGP, rows: Any) -> list[_Term]:
         mean_square = math.prod(map(_mean_square, expansion.axes(term)))
         variances = mean_square * scales[:, part] ** 2
         gain = expansion.settle(gp.kernel, rows, term).gain
-        gain = to_float(jnp.ones(Places(rows, None).size)) if gain is None else gain**2
+        gain = to_float(jnp.ones(len(jax.tree.leaves(rows)[0]))) if gain is None else gain**2
         terms.append(_Term(term, part, octave, counts, variances, mean_square, gain))
     return terms
 
 
-def _sampled(tree: Any, most: int = _SAMPLED_ROWS) -> Any:
+def sampled(tree: Any, most: int = _SAMPLED_ROWS) -> Any:
     """At `most` so many of its rows."""
     return jax.tree.map(lambda a: jax.lax.slice_in_dim(a, 0, len(a), -(-len(a) // most)), tree)
 
@@ -132,8 +129,8 @@ def _left_out(terms: Sequence[_Term], group: Array | None) -> Array:
     for term in terms:
         sums = jnp.pad(term.by_octave(term.variances), ((0, 0), (0, top - len(term.counts))))
         above = jax.lax.cumsum(sums[:, 1:], axis=1, reverse=True)
-        at_rows = above if len(above) == 1 else above[_sampled(group)]
-        total = total + at_rows * _sampled(term.gain)[:, None]
+        at_rows = above if len(above) == 1 else above[sampled(group)]
+        total = total + at_rows * sampled(term.gain)[:, None]
     return total
 
 
@@ -146,7 +143,7 @@ def variance_ratio(
     gp: HSGP, at: Places, seen: Array, variances: Callable[[Places], Array]
 ) -> Array:
     """The first of the three errors over its limit, which takes no pass over the rows."""
-    at, seen = _sampled((at, seen))
+    at, seen = sampled((at, seen))
     terms = _terms(gp, _finer(gp), at.rows)
     if not terms:
         return to_float(jnp.zeros(()))
@@ -178,11 +175,11 @@ def _crowding(near: HSGP, terms: Sequence[_Term], at: Places, squares: Array) ->
     That is the domain's size times ∫ p², where p is the density of the rows, weighted by their
     `squares`. By Parseval's identity it is a sum over the functions.
     """
-    at, squares = _sampled((at, squares), _DENSITY_ROWS)
+    at, squares = sampled((at, squares), _DENSITY_ROWS)
     densities = _transposed(near, at, squares)
     found = []
     for term in terms:
-        masses = _group_sums(near, squares * _sampled(term.gain, _DENSITY_ROWS), at.group)
+        masses = _group_sums(near, squares * sampled(term.gain, _DENSITY_ROWS), at.group)
         even = term.mean_square * jnp.sum(masses**2)
         total = jnp.sum(densities[:, term.part] ** 2)
         found.append(jnp.maximum(total / jnp.where(even > 0, even, 1), 1))
@@ -207,51 +204,46 @@ def _signal_octave(term: _Term, pulls: Array, masses: Array, crowding: Array, ro
 
 def assess(
     gp: HSGP,
-    level: Array,
-    likelihood: Likelihood,
-    data: Data,
+    places: Places,
+    seen: Array,
+    slope: Array,
+    precision: Array,
     variances: Callable[[Places], Array] | None,
     fitted: Sequence[int] = (),
 ) -> Shortfall:
-    """For a posterior whose mean is `level` + `gp`, on cleaned rows.
+    """For a posterior on the basis of `gp`, given the rows at these `places` that are `seen`.
 
     Args:
+        slope: of each row's log likelihood, at the posterior mode; and likewise its `precision`.
         variances: the posterior's at some places. Without it, the rows are taken to be evenly
             spread over their part of the domain.
         fitted: the terms whose ρ was fitted.
     """
-    places = Places(data.rows, data.group)
-    eta = data.offset + level + layer_values(gp, *places)
-    responses = Responses(
-        likelihood, data.y, data.offset, data.weights, data.known, eta, data.others
-    )
-    slope, _, precision = responses.slopes(eta)
-
     near = _finer(gp)
     sought = min(_FUNCTIONS_A_ROW * places.size, _MOST_SOUGHT) / count_groups(gp)
     far = _finer(gp, sought) if fitted else near
-    searched, searched_slope = _sampled((places, slope), _SEARCHED_ROWS)
+    searched, searched_slope = sampled((places, slope), _SEARCHED_ROWS)
     far_pulls = _transposed(far, searched, searched_slope)
     if searched.size == places.size:
         pulls = embed(far_pulls.T, expansion_of(far), expansion_of(near)).T
     else:
         pulls = _transposed(near, places, slope)
-    terms = _terms(gp, near, data.rows)
-    masses = [_group_sums(gp, precision * term.gain, data.group) for term in terms]
+    terms = _terms(gp, near, places.rows)
+    masses = [_group_sums(gp, precision * term.gain, places.group) for term in terms]
     crowding = _crowding(near, terms, places, slope**2)
 
-    seen = _sampled(data.weights > 0)
+    seen = sampled(seen)
     if variances is None:
         (term,) = terms
         shrunk = term.variances / (1 + term.variances * masses[0][:, None] * crowding[0])
         variance = jnp.broadcast_to(term.by_octave(shrunk)[0, 0], seen.shape)
     else:
-        variance = variances(_sampled(places))
+        variance = variances(sampled(places))
     least_std = jnp.sqrt(jnp.min(jnp.where(seen, variance, jnp.inf)))
     if not terms:
         return Shortfall.of_exact(jnp.zeros_like(least_std), least_std)
 
-    left_out = _left_out(terms, data.group)
+    left_out = _left_out(terms, places.group)
     ratios = _over(left_out, _VARIANCE_SHARE * variance[:, None], seen[:, None])
 
     # One Newton step of each function that is left out, as if it were alone.
@@ -261,13 +253,13 @@ def assess(
         steps = steps.at[:, term.part].set(
             jnp.where(term.octave[None] > 0, shrunk * pulls[:, term.part], 0)
         )
-    moves = _transform(near, _sampled(places))(steps.T.reshape(near.beta.shape))
+    moves = _transform(near, sampled(places))(steps.T.reshape(near.beta.shape))
     mean_ratio = _over(jnp.abs(moves), _MEAN_ERROR * jnp.sqrt(variance), seen)
 
     shares = searched_slope**2 / jnp.sum(searched_slope**2)
     rows = 1 / jnp.sum(shares**2)
     highest_signal = jnp.zeros((), jnp.int32)
-    for term, mass, crowded in zip(_terms(gp, far, data.rows), masses, crowding, strict=True):
+    for term, mass, crowded in zip(_terms(gp, far, places.rows), masses, crowding, strict=True):
         if term.number in fitted:
             octave = _signal_octave(
                 term, far_pulls, mass * searched.size / places.size, crowded, rows

@@ -12,7 +12,7 @@ B factors it again. All of this is meant to run `in_double`.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -22,12 +22,14 @@ from jaxtyping import Array, PyTree
 
 from .._arrays import dot, to_float
 from .._devices import chunk_entries
+from .._memory import fits_in_memory
 from ..bases._rows import map_rows
 from ..bases._waves import Harmonic, Sine
 from ..gp._hsgp import HSGP, expansion_of
 from ..gp._points import Tables
 from ..kernels._base import Kernel, Located
 from ..kernels._stack import take
+from ._data import Places
 from .designs._linalg import cholesky, epsilon
 
 # A row with less precision than this over the prior's variance is given that much, which changes
@@ -35,23 +37,24 @@ from .designs._linalg import cholesky, epsilon
 _LEAST_PRECISION = 1e-12
 # The covariances between new and old rows that a CPU or a TPU makes at once.
 _CHUNK_ENTRIES = 2**21
+# The exact GP takes at most this many rows, and holds about this many of their matrices at once.
+MOST_ROWS = 8192
+_ROW_MATRICES = 8
 
 
-class Places(NamedTuple):
-    """Inputs as `Expansion.locate` gives them, and the group of each."""
+# Some terms of a kernel's sum, or None for all.
+Terms: TypeAlias = tuple[int, ...] | None
 
-    rows: Any
-    group: Array | None
 
-    @property
-    def size(self) -> int:
-        return len(jax.tree.leaves(self.rows)[0])
+def takes_rows(n: int) -> bool:
+    """Whether the exact GP of n rows is affordable."""
+    return n <= MOST_ROWS and fits_in_memory(_ROW_MATRICES * 8 * n**2)
 
 
 def _inputs(gp: HSGP, rows: PyTree) -> tuple[list[Array], Array]:
     """Each factor's inputs, up to a shift; and a factor that is NaN where a code was invalid."""
     inputs = []
-    gain = to_float(jnp.ones(Places(rows, None).size))
+    gain = to_float(jnp.ones(len(jax.tree.leaves(rows)[0])))
     for factor, bases in zip(rows, expansion_of(gp).bases, strict=True):
         if not isinstance(factor, Located):
             inputs.append(factor)
@@ -69,31 +72,37 @@ def _inputs(gp: HSGP, rows: PyTree) -> tuple[list[Array], Array]:
 
 
 class Prior(eqx.Module):
-    """That of the predictor: the layer's kernel, and an intercept with the sd `spread`."""
+    """That of the predictor: the layer's kernel, and shared weights with the sds `spreads`."""
 
     gp: HSGP
-    spread: Array
+    spreads: Array
 
-    def covariance(self, first: Places, second: Places) -> Array:
+    def covariance(self, first: Places, second: Places, terms: Terms = None) -> Array:
+        return self.of_layer(first, second, terms) + dot(
+            first.columns * self.spreads[None] ** 2, second.columns.T
+        )
+
+    def of_layer(self, first: Places, second: Places, terms: Terms = None) -> Array:
+        """The covariance without the shared weights."""
         inputs, gain = _inputs(self.gp, first.rows)
         others, other_gain = _inputs(self.gp, second.rows)
         stack = self.gp._stack(self.gp.kernel)
 
         def line(kernel: Kernel, row: list[Array]) -> Array:
-            return kernel._combine([x[None] for x in row], others)[0]
+            return kernel._combine([x[None] for x in row], others, terms)[0]
 
         if stack.shape:
             matrix = eqx.filter_vmap(line)(take(stack.flat(), first.group), inputs)
         else:
-            matrix = self.gp.kernel._combine(inputs, others)
+            matrix = self.gp.kernel._combine(inputs, others, terms)
         if first.group is not None and second.group is not None:
             matrix = matrix * to_float(first.group[:, None] == second.group[None])
-        return matrix * gain[:, None] * other_gain[None] + self.spread**2
+        return matrix * gain[:, None] * other_gain[None]
 
-    def variances(self, places: Places) -> Array:
+    def variances(self, places: Places, terms: Terms = None) -> Array:
         def one(place: Places) -> Array:
             place = jax.tree.map(lambda a: a[None], place)
-            return self.covariance(place, place)[0, 0]
+            return self.covariance(place, place, terms)[0, 0]
 
         return jax.vmap(one)(places)
 
@@ -107,18 +116,16 @@ class Prior(eqx.Module):
 
         def values(beta: Array) -> Array:
             # The coefficients are large and cancel, so the transform must be right to rounding.
-            return layer_values(self.gp._with(self.gp.kernel, beta), *places, 64 * epsilon())
+            return layer_values(self.gp._with(self.gp.kernel, beta), places, 64 * epsilon())
 
         return jax.vjp(values, jnp.zeros_like(self.gp.beta))[1](coefficients)[0]
 
 
-def layer_values(
-    gp: HSGP, rows: PyTree, group: Array | None, tolerance: float | None = None
-) -> Array:
-    """The layer at located rows."""
+def layer_values(gp: HSGP, at: Places, tolerance: float | None = None) -> Array:
+    """The layer alone."""
     expansion = expansion_of(gp)
-    tables = Tables.build(None, expansion, rows, "auto", tolerance=tolerance)
-    return tables.total(gp.kernel, expansion, gp.scales() * gp.beta, group)
+    tables = Tables.build(None, expansion, at.rows, "auto", tolerance=tolerance)
+    return tables.total(gp.kernel, expansion, gp.scales() * gp.beta, at.group)
 
 
 def jitter(n: int) -> float:
@@ -197,24 +204,25 @@ class Sites(eqx.Module):
             return map_rows(function, at, size)
 
         def in_group(group: Array) -> Array:
-            return map_rows(function, Places(at.rows, jnp.full(at.size, group)), size)
+            return map_rows(function, at._replace(group=jnp.full(at.size, group)), size)
 
         return jax.lax.map(in_group, jnp.arange(prior.gp.beta.shape[1], dtype=jnp.int32)).T
 
-    def means(self, prior: Prior, at: Places) -> Array:
+    def means(self, prior: Prior, at: Places, terms: Terms) -> Array:
         coefficients = _coefficients((self, prior))
 
         def mean(chunk: Places) -> Array:
-            return dot(prior.covariance(chunk, self.places), coefficients)
+            values = dot(prior.covariance(chunk, self.places, terms), coefficients)
+            return values + self.level * chunk.columns[:, -1]
 
-        return self.level + self._each_place(mean, prior, at)
+        return self._each_place(mean, prior, at)
 
-    def variances(self, prior: Prior, at: Places) -> Array:
+    def variances(self, prior: Prior, at: Places, terms: Terms) -> Array:
         factored = self._factored(prior)
 
         def variance(chunk: Places) -> Array:
-            white = factored.whiten(prior.covariance(chunk, self.places))
-            return jnp.maximum(prior.variances(chunk) - jnp.sum(white**2, axis=1), 0)
+            white = factored.whiten(prior.covariance(chunk, self.places, terms))
+            return jnp.maximum(prior.variances(chunk, terms) - jnp.sum(white**2, axis=1), 0)
 
         return self._each_place(variance, prior, at)
 
@@ -228,12 +236,17 @@ class Sites(eqx.Module):
             return prior.covariance(first, second) - dot(left, right.T)
 
         def in_group(group: Array) -> Array:
-            return between(*(Places(at.rows, jnp.full(at.size, group)) for at in (first, second)))
+            return between(*(at._replace(group=jnp.full(at.size, group)) for at in (first, second)))
 
         if first.group is not None or prior.gp.beta.ndim == 1:
             return between(first, second)
         groups = jnp.arange(prior.gp.beta.shape[1], dtype=jnp.int32)
         return jnp.moveaxis(jax.lax.map(in_group, groups), 0, -1)
+
+    def shared_variances(self, prior: Prior) -> Array:
+        """Of the standardized coefficients and the intercept."""
+        white = self._factored(prior).whiten(prior.spreads[:, None] ** 2 * self.places.columns.T)
+        return prior.spreads**2 - jnp.sum(white**2, axis=1)
 
     def given(self, prior: Prior, drawn: Array, noise: Array) -> "Sites":
         """The sites whose mean turns a draw from the prior into one from the posterior.

@@ -14,12 +14,15 @@ from ..conditioning.designs._linalg import diagonal_blocks
 from ..inference._mode import ROUGH, Optimizer
 
 
-def _search_reduced(objective: Conjugate, starts: Array, *options: Any) -> Summit:
+def _search_reduced(
+    objective: Conjugate, starts: Array, optimizer: Optimizer, max_steps: Any, tolerance: float
+) -> Summit:
     z = jnp.zeros_like(objective.hyper.at(starts[0]).scales)
-    return climb(objective, starts, Gaussian(z, diagonal_blocks(z), z.sum()), *options)
+    blank = Gaussian(z, diagonal_blocks(z), z.sum())
+    return climb(objective, starts, blank, optimizer, max_steps, tolerance, objective.hyper.restart)
 
 
-def search_gaussian(objective: Approximate, *options: object) -> tuple[Summit, Gaussian]:
+def search_gaussian(objective: Approximate, *options: Any) -> tuple[Summit, Gaussian]:
     hyper, (y, weights) = objective.hyper, (objective.responses.y, objective.responses.weights)
     reduced = Reduced.of(objective.design, weights, y, weights.sum())
     starts = hyper.starts

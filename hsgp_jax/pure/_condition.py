@@ -8,20 +8,21 @@ import jax.numpy as jnp
 from .._arrays import Values, float_dtype, to_float
 from .._programs import compiled, quick_jit
 from ..bases._rows import beside
-from ..conditioning._data import Columns, Data, on_rows, sizes_itself
+from ..conditioning._data import Columns, Data, on_rows, scales_of, sizes_itself
 from ..conditioning._double import in_double, in_loop
+from ..conditioning._hyper import spreads_without_intercept
 from ..conditioning._laplace import Laplace
 from ..conditioning._large_condition import solve
 from ..conditioning._large_laplace import LargeLaplace
-from ..conditioning._posterior import Posterior, prior, read_rows, scales_of
 from ..conditioning._responses import Responses
-from ..conditioning._sites import Places, Prior
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP
 from ..gp._points import InputsLike
 from ..likelihoods._base import Likelihood
+from ..posterior._base import Posterior
+from ..posterior._row_laplace import RowLaplace
+from ..posterior._single import SinglePosterior, prior, read_rows
 from ._ladder import Step, ascend, unless_final
-from ._row_laplace import RowLaplace
 from ._steps import (
     conclude,
     kept_beside_rows,
@@ -32,15 +33,23 @@ from ._steps import (
 )
 
 
-def conditioned(data: Data, gp: HSGP, likelihood: Likelihood) -> Posterior:
+def _prior(data: Data, gp: HSGP, responses: Responses) -> SinglePosterior:
+    spreads = spreads_without_intercept(data, responses)
+    return prior(gp, responses.likelihood, 0.0, spreads, data.scaling)
+
+
+def conditioned(data: Data, gp: HSGP, likelihood: Likelihood) -> SinglePosterior:
     """On the layer's own basis, for cleaned rows."""
     responses = Responses.of(likelihood, data)
+    before = _prior(data, gp, responses)
+    scales = scales_of(gp, before._spreads)
     if data.large:
-        large = LargeLaplace(data.transform(gp), responses, scales_of(gp, 0.0)[0])
-        return prior(gp, likelihood)._after(*solve(large), data.bad)
-    laplace = Laplace(data.design(gp), responses, scales_of(gp, 0.0))
+        return before._after(
+            *solve(LargeLaplace(data.transform(gp), responses, scales[0])), data.bad
+        )
+    laplace = Laplace(data.design(gp), responses, scales)
     mode = laplace.mode()
-    return prior(gp, likelihood)._after(laplace.posterior(mode), mode.converged, data.bad)
+    return before._after(laplace.posterior(mode), mode.converged, data.bad)
 
 
 def _step(data: Data, gp: HSGP, likelihood: Likelihood) -> Step:
@@ -66,9 +75,9 @@ def _on_larger_basis(data: Data, gp: HSGP, likelihood: Likelihood, before: Step)
 
 
 def _exact_step(data: Data, gp: HSGP, likelihood: Likelihood, span: Expansion) -> Step:
-    before = prior(gp, likelihood)
-    covariance = Prior(gp, before._spread).matrix(Places(data.rows, data.group))
-    laplace = RowLaplace(covariance, Responses.of(likelihood, data))
+    responses = Responses.of(likelihood, data)
+    before = _prior(data, gp, responses)
+    laplace = RowLaplace(before._prior.matrix(data.places), responses)
     mode = laplace.mode()
     found = laplace.posterior(mode)
     posterior = posterior_on_rows(before, span, data, found, mode.converged, data.bad)
@@ -117,6 +126,7 @@ def condition(
     weights: Values | None = None,
     trials: Values | None = None,
     se: Values | None = None,
+    covariates: Values | None = None,
 ) -> Posterior:
     """The posterior of f, for y ~ likelihood(offset + f(x)) at fixed hyperparameters.
 
@@ -142,8 +152,10 @@ def condition(
         weights: what each row's log likelihood is multiplied by.
         trials: the number of trials, for the binomial likelihoods; 1 by default.
         se: a known noise sd for each row, added in variance to σ².
+        covariates: (n, p) columns with linear effects, which are integrated out. They are centered,
+            so they cannot stand in for an intercept.
     """
-    columns = Columns(y, group, offset, weights, trials, se)
+    columns = Columns(y, group, offset, weights, trials, se, covariates)
     with beside(gp, x, columns):
         data = read_rows(gp, x, likelihood, columns)
         task = _Conditioning(data, likelihood)

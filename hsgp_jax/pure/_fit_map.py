@@ -13,7 +13,6 @@ from ..conditioning._data import Columns, Data, on_rows, read, sizes_itself
 from ..conditioning._double import in_double, in_loop
 from ..conditioning._hyper import chosen_priors
 from ..conditioning._large_condition import without_derivative
-from ..conditioning._posterior import Posterior
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP
 from ..gp._points import InputsLike
@@ -21,6 +20,7 @@ from ..inference._mode import Optimizer
 from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import constant_response, no_response, no_weight, require_noise
 from ..optimize._steppers import require_optimizer
+from ..posterior._base import Posterior
 from ..priors._defaults import GivenPriors
 from ..priors._ordered import OrderedPriors
 from ._ladder import Step, ascend, unless_final
@@ -118,6 +118,7 @@ def fit_map(
     weights: Values | None = None,
     trials: Values | None = None,
     se: Values | None = None,
+    covariates: Values | None = None,
 ) -> Posterior:
     """Fit y ~ likelihood(intercept + offset + f(x)) by MAP, as a pure function.
 
@@ -135,7 +136,8 @@ def fit_map(
     Args:
         gp: the layer, which gives the kernel and the domain. Its ρ is one of several starts; its
             α and `beta` are not used. Groups share the hyperparameters and the intercept.
-        x: as for `condition`, and so are `y`, `group`, `offset`, `weights`, `trials` and `se`.
+        x: as for `condition`, and so are `y`, `group`, `offset`, `weights`, `trials`, `se` and
+            `covariates`.
         likelihood: an instance of `hs.likelihoods.Likelihood`. Our families start from the
             data and not from their own values; to fix one of those, use `priors`.
         priors: name → a NumPyro distribution or a number that fixes it, as for `fit`.
@@ -146,7 +148,7 @@ def fit_map(
     if max_steps is None:
         max_steps = 200 if optimizer is None else 5000
     max_steps = whole_number(max_steps, "max_steps")
-    columns = Columns(y, group, offset, weights, trials, se)
+    columns = Columns(y, group, offset, weights, trials, se, covariates)
     with beside(gp, x, columns):
         data, origin = read(gp, x, likelihood, columns, True)
         gp.kernel._require_single(gp._widths(), "fit_map, whose groups share a kernel,")

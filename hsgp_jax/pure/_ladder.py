@@ -14,35 +14,18 @@ from jaxtyping import Array
 
 from .._arrays import is_traced
 from .._memory import fits_in_memory
-from ..bases._waves import Harmonic, Sine, Stretched
 from ..conditioning._data import count_groups, dense_bytes, require_factorable
-from ..conditioning._posterior import Posterior
 from ..conditioning._resolution import Shortfall
+from ..conditioning._sites import takes_rows
 from ..gp._expansion import Expansion
+from ..gp._growth import fine_basis, growing_bases
 from ..gp._hsgp import HSGP, expansion_of, on_basis
-from ..gp._nested import with_m, with_sizes
+from ..posterior._single import SinglePosterior
 
-# For a term of one, two, and more continuous axes: the m of each basis in turn; the least, where
-# it has to share; and how many of those crowd toward zero.
-_SIZES = ((128, 256, 512, 1024, 2048), (36, 42, 48, 56, 64), (12, 13, 14, 15, 16))
-_LEAST = (45, 24, 4)
-_EXTRA = (18, 14, 6)
-# The terms share this many functions.
-_MOST_FUNCTIONS = 4096
-# A periodic spectrum falls so fast that this share of a sine's m will do for its harmonics.
-_HARMONICS = 0.25
-# The exact GP takes at most this many rows, and holds about this many of their matrices at once.
-MOST_ROWS = 8192
-_ROW_MATRICES = 8
 # A basis is cheaper than the rows if they are this many times its functions, and this many more for
 # its fixed costs.
 _ROWS_A_FUNCTION = 1.5
 _FIXED_ROWS = 64
-# The layer of an exact posterior has this many functions for each row along a lone axis, but no
-# fewer than the next. In several axes it has the last number.
-_FINE_A_ROW = 4
-_FINE_FEWEST = 512
-_FINE_IN_SEVERAL = 2**16
 # From this many rows a pass over them costs more than the search, so a lone axis skips a basis.
 _MANY_ROWS = 50_000
 # The errors of a basis fall about as this power of its highest frequency, and the next one aims at
@@ -54,7 +37,7 @@ _AIM = 0.25
 class Step(NamedTuple):
     """The outcome on one basis, or on the rows."""
 
-    posterior: Posterior
+    posterior: SinglePosterior
     shortfall: Shortfall
     u: Array  # the coordinates of any hyperparameters that were fitted
     is_final: Array  # whether nothing would be gained by a larger basis
@@ -82,49 +65,12 @@ def unless_final(
     return jax.lax.cond(before.is_final, lambda: keep(before), go_on)
 
 
-def _resized(wave: Sine | Harmonic, m: float, axes: int) -> Sine | Harmonic:
-    if isinstance(wave, Harmonic):
-        return with_m(wave, max(m * _HARMONICS, 4))
-    extra = _EXTRA[min(axes, len(_EXTRA)) - 1]
-    # With many axes there is little room for them.
-    return Stretched.over(wave, int(m), extra if axes <= len(_EXTRA) else 2)
-
-
-def _basis(gp: HSGP, rung: int) -> Expansion:
-    expansion = expansion_of(gp)
-
-    def choose(wave: Sine | Harmonic, axes: int, levels: int) -> Sine | Harmonic:
-        kind = min(axes, len(_SIZES)) - 1
-        share = (_MOST_FUNCTIONS / (levels * len(expansion.terms))) ** (1 / axes)
-        return _resized(wave, min(_SIZES[kind][rung], max(round(share), _LEAST[kind])), axes)
-
-    return with_sizes(expansion, choose)
-
-
-def _fine(gp: HSGP, span: Expansion, n: int) -> Expansion:
-    """For the layer of an exact posterior, which has all of the `span`."""
-    groups = count_groups(gp)
-
-    def choose(wave: Sine | Harmonic, axes: int, levels: int) -> Sine | Harmonic:
-        size = max(_FINE_A_ROW * n, _FINE_FEWEST) if axes == 1 else _FINE_IN_SEVERAL
-        m = (size / (groups * levels)) ** (1 / axes)
-        if isinstance(wave, Harmonic):
-            m = min(m, _FINE_FEWEST) * _HARMONICS
-        return with_m(wave, max(m, wave.m))
-
-    return with_sizes(span, choose)
-
-
-def _takes_rows(n: int) -> bool:
-    return n <= MOST_ROWS and fits_in_memory(_ROW_MATRICES * 8 * n**2)
-
-
 def _worth_trying(gp: HSGP, n: int) -> list[HSGP]:
     """The layers, from the smallest."""
-    bases = dict.fromkeys(_basis(gp, rung) for rung in range(len(_SIZES[0])))
+    bases = growing_bases(gp)
     layers = [on_basis(gp, basis) for basis in bases]
     groups = count_groups(gp)
-    if _takes_rows(n):
+    if takes_rows(n):
         cheaper = (n - _FIXED_ROWS) / (_ROWS_A_FUNCTION * math.cbrt(groups))
         layers = [layer for layer in layers if len(layer.beta) < cheaper]
         return [layer for layer in layers if fits_in_memory(dense_bytes(layer))]
@@ -160,11 +106,11 @@ def ascend(task: Task, gp: HSGP, n: int) -> Step:
         if step.is_final:
             return step
         index = _next(layers, index, step.shortfall)
-        index = index if _takes_rows(n) else min(index, last)
+        index = index if takes_rows(n) else min(index, last)
     if step is not None and not is_traced(step.is_final) and step.is_final:
         return step
-    if _takes_rows(n):
-        span = _basis(gp, 0) if step is None else expansion_of(step.posterior.gp)
-        return task.on_rows(on_basis(gp, _fine(gp, span, n)), span, step)
+    if takes_rows(n):
+        span = growing_bases(gp)[0] if step is None else expansion_of(step.posterior.gp)
+        return task.on_rows(on_basis(gp, fine_basis(gp, span, n)), span, step)
     assert step is not None
     return task.on_larger_basis(layers[last], step) if index < last else step

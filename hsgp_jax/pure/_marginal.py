@@ -9,8 +9,7 @@ from jaxtyping import Array, PyTree
 
 from .._arrays import Values, as_numbers, dot, is_traced, require_finite, to_float
 from .._programs import quick_jit
-from ..conditioning._data import Columns, Data, on_rows, read, require_factorable
-from ..conditioning._posterior import scales_of
+from ..conditioning._data import Columns, Data, on_rows, read, require_factorable, scales_of
 from ..conditioning._reduced import Reduced, products
 from ..gp._hsgp import HSGP, expansion_of, with_kernel
 from ..gp._points import InputsLike

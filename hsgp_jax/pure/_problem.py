@@ -1,6 +1,5 @@
 """One fit of the hyperparameters: on a basis, with or without a matrix, or on the rows."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,31 +11,29 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import DTypeLike
 
-from .._arrays import dot, float_dtype, frozen, on_cpu
+from .._arrays import float_dtype, frozen, on_cpu
 from .._poison import poisoned
 from .._programs import on_arrays
-from ..conditioning._climb import climb
+from ..conditioning._climb import climb, moving_mode
 from ..conditioning._data import Data
 from ..conditioning._hyper import Hyperparameters
 from ..conditioning._laplace import Gaussian
 from ..conditioning._large_condition import Solved, solve
 from ..conditioning._large_search import Probed, search_by_probes
 from ..conditioning._objectives import Approximate
-from ..conditioning._posterior import Posterior, prior
 from ..conditioning._responses import Responses
-from ..conditioning._sites import Places
-from ..conditioning.designs._linalg import in_turn, inverse_root
+from ..conditioning.designs._linalg import in_turn
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP
 from ..inference._mode import Optimizer
 from ..kernels._parts import parts
 from ..likelihoods._base import Likelihood
 from ..likelihoods._continuous import Gaussian as GaussianNoise
-from ..optimize._implicit import stationary
+from ..posterior._row_laplace import RowGaussian
+from ..posterior._single import SinglePosterior, prior
 from ..priors._ordered import OrderedPriors
 from ._basis_search import search_gaussian, search_laplace
 from ._ladder import Step
-from ._row_laplace import RowGaussian
 from ._row_search import OnRows
 from ._steps import posterior_on_rows, step_on_basis, step_on_rows
 
@@ -47,6 +44,8 @@ _BATCHED_ENTRIES = 2**24
 _SINGLE_TOLERANCE = 1e-6
 _DOUBLE_TOLERANCE = 1e-8
 _ROWS_TOLERANCE = 2e-4
+# Rows that crowd together can show a ρ of this share of the shortest usual start.
+_CROWDED = 0.2
 
 
 class Options(NamedTuple):
@@ -74,7 +73,7 @@ class Problem(NamedTuple):
 
     def objective_on_rows(self) -> OnRows:
         hyper, responses = self.centered()
-        return OnRows(hyper, Places(self.data.rows, self.data.group), responses)
+        return OnRows(hyper, self.data.places, responses)
 
     @property
     def is_conjugate(self) -> bool:
@@ -86,18 +85,24 @@ class Problem(NamedTuple):
     def is_bad(self) -> Array:
         return self.data.bad.any() | ~(self.data.weights > 0).any()
 
-    def prior(self, hyper: Hyperparameters, u: Array) -> Posterior:
+    def prior(self, hyper: Hyperparameters, u: Array) -> SinglePosterior:
         setting = hyper.at(u)
-        return prior(setting.gp, setting.likelihood, hyper.level + setting.mean, hyper.spread)
+        return prior(
+            setting.gp,
+            setting.likelihood,
+            hyper.level + setting.mean,
+            hyper.spreads,
+            self.data.scaling,
+        )
 
     def posterior(
         self, hyper: Hyperparameters, u: Array, found: Gaussian | Solved, sound: Array
-    ) -> Posterior:
+    ) -> SinglePosterior:
         return self.prior(hyper, u)._after(found, sound & ~hyper.constant, self.is_bad)
 
     def posterior_on_rows(
         self, hyper: Hyperparameters, u: Array, found: RowGaussian, sound: Array, span: Expansion
-    ) -> Posterior:
+    ) -> SinglePosterior:
         before = self.prior(hyper, u)
         return posterior_on_rows(
             before, span, self.data, found, sound & ~hyper.constant, self.is_bad
@@ -105,7 +110,7 @@ class Problem(NamedTuple):
 
 
 class SearchResult(NamedTuple):
-    posterior: Posterior
+    posterior: SinglePosterior
     u: Array
     near: Array  # the weights, or on the rows the predictor
     fitted: tuple[int, ...]  # the terms whose ρ was free
@@ -136,18 +141,7 @@ def _search(
     return SearchResult(posterior, u, found.z, hyper.terms_with_free_rho)
 
 
-def _moving_mode(evidence: Callable[[Array], Array], hyper: Hyperparameters, u: Array) -> Array:
-    """The mode `u`, with its derivatives in all that the `evidence` and the priors read."""
-
-    def solve(hessian: Any, b: Array) -> Array:
-        root = inverse_root(jax.vmap(hessian)(jnp.eye(len(b), dtype=b.dtype)))
-        return dot(dot(root, b), root)
-
-    gradient = jax.grad(lambda u: -evidence(u) - hyper.log_prior(u))
-    return stationary(gradient, u, solve) if len(u) else u
-
-
-def _again_on_basis(problem: Problem, found: SearchResult) -> Posterior:
+def _again_on_basis(problem: Problem, found: SearchResult) -> SinglePosterior:
     objective = problem.objective()
     hyper = objective.hyper
     there = objective.laplace(hyper.at(found.u))
@@ -156,11 +150,11 @@ def _again_on_basis(problem: Problem, found: SearchResult) -> Posterior:
     def gaussian(u: Array) -> Gaussian:
         return objective.laplace(hyper.at(u)).posterior(mode)
 
-    u = _moving_mode(lambda u: gaussian(u).evidence, hyper, found.u)
+    u = moving_mode(lambda u: gaussian(u).evidence + hyper.log_prior(u), found.u)
     return problem.posterior(hyper, u, gaussian(u), found.posterior.converged)
 
 
-def _again_on_rows(problem: Problem, found: SearchResult) -> Posterior:
+def _again_on_rows(problem: Problem, found: SearchResult) -> SinglePosterior:
     objective = problem.objective_on_rows()
     hyper = objective.hyper
     mode = objective.laplace(found.u).mode(found.near)
@@ -168,14 +162,14 @@ def _again_on_rows(problem: Problem, found: SearchResult) -> Posterior:
     def gaussian(u: Array) -> RowGaussian:
         return objective.laplace(u).posterior(mode)
 
-    u = _moving_mode(lambda u: gaussian(u).evidence, hyper, found.u)
+    u = moving_mode(lambda u: gaussian(u).evidence + hyper.log_prior(u), found.u)
     span = found.posterior._span
     assert span is not None
     return problem.posterior_on_rows(hyper, u, gaussian(u), found.posterior.converged, span)
 
 
 @eqx.filter_custom_jvp
-def _with_derivatives(problem: Problem, found: SearchResult) -> Posterior:
+def _with_derivatives(problem: Problem, found: SearchResult) -> SinglePosterior:
     """The posterior that was found. Nothing more is traced unless it is differentiated."""
     return found.posterior
 
@@ -189,7 +183,7 @@ def _implicitly(
     # Only a mode has a derivative.
     valid = found.posterior.converged
 
-    def again(problem: Problem) -> Posterior:
+    def again(problem: Problem) -> SinglePosterior:
         def mark(leaf: Any) -> Any:
             return poisoned(leaf, valid) if eqx.is_inexact_array(leaf) else leaf
 
@@ -235,10 +229,10 @@ def fit_on_rows(
     objective = held.objective_on_rows()
     hyper = objective.hyper
     if before is None:
-        starts = jnp.vstack([hyper.starts, hyper.short])
+        starts = jnp.vstack([hyper.starts, hyper.shortened(hyper.flexible, _CROWDED, 1.0)])
     else:
         starts = _resumed(hyper, before.u, before.is_doubtful)
-    summit = climb(objective, starts, objective.blank(), *options, _ROWS_TOLERANCE)
+    summit = climb(objective, starts, objective.blank(), *options, _ROWS_TOLERANCE, hyper.restart)
     u = summit.point.u
     visited = summit.point.state
     posterior = held.posterior_on_rows(hyper, u, visited.found, summit.converged, span)

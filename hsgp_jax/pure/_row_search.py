@@ -20,12 +20,13 @@ from .._arrays import dot
 from .._devices import chunk_entries
 from ..bases._rows import map_rows
 from ..conditioning._climb import Point
+from ..conditioning._data import Places
 from ..conditioning._hyper import Hyperparameters
 from ..conditioning._objectives import noise_curvature, with_prior
 from ..conditioning._responses import Responses
-from ..conditioning._sites import Places, Prior
+from ..conditioning._sites import Prior
 from ..conditioning.designs._linalg import epsilon
-from ._row_laplace import RowGaussian, RowLaplace, inverse
+from ..posterior._row_laplace import RowGaussian, RowLaplace, inverse
 
 # This many covariances and their derivatives stay in a CPU's cache.
 _CHUNK_ENTRIES = 2**16
@@ -48,7 +49,7 @@ class OnRows:
     def _at(self, u: Array) -> tuple[Prior, Responses]:
         setting = self.hyper.at(u)
         responses = replace(self.responses, likelihood=setting.likelihood).shifted(setting.mean)
-        return Prior(setting.gp, self.hyper.spread), responses
+        return Prior(setting.gp, self.hyper.spreads), responses
 
     def laplace(self, u: Array) -> RowLaplace:
         prior, responses = self._at(u)

@@ -18,8 +18,7 @@ from .._arrays import Params
 from .._programs import quick_jit
 from .._progress import working
 from ..bases._rows import beside
-from ..conditioning._data import Columns, Data, on_rows, read
-from ..conditioning._posterior import Posterior, scales_of
+from ..conditioning._data import Columns, Data, on_rows, read, scales_of
 from ..conditioning._reduced import Reduced
 from ..conditioning._responses import Responses
 from ..gp._base import initial_beta
@@ -34,6 +33,8 @@ from ..inference.general._model import require_hessian
 from ..kernels._parts import parts
 from ..likelihoods._base import Likelihood
 from ..likelihoods._rows import positive_weights
+from ..posterior._base import Posterior
+from ..posterior._single import SinglePosterior
 from ..priors._defaults import Priors
 from ..pure._fit_map import fit_map
 from ._core import Fitted
@@ -74,8 +75,8 @@ def _level(likelihood: Likelihood, data: Data) -> tuple[Array, Array]:
 
 
 @quick_jit
-def _expand(fit: Posterior, data: Data) -> _Expansion:
-    def run(data: Data, fit: Posterior) -> _Expansion:
+def _expand(fit: SinglePosterior, data: Data) -> _Expansion:
+    def run(data: Data, fit: SinglePosterior) -> _Expansion:
         design, responses = data.design(fit.gp), Responses.of(fit.likelihood, data)
         responses = responses.shifted(fit.intercept)
         f = design.apply(scales_of(fit.gp, 0.0) * jnp.append(fit.gp.beta, 0)[None])

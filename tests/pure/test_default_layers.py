@@ -13,8 +13,9 @@ import hsgp_jax as hs
 from benchmarks._tools import Absent
 from benchmarks.defaults.dense import fit_exactly
 from benchmarks.defaults.real import DATA_SETS, MEAN_LIMIT, STD_LIMIT, errors, places
+from hsgp_jax.conditioning import _sites
+from hsgp_jax.gp import _growth
 from hsgp_jax.likelihoods import Gaussian, NegativeBinomial, Poisson, StudentT
-from hsgp_jax.pure import _ladder
 
 RNG = np.random.default_rng(0)
 X = np.r_[0, 10, RNG.uniform(0, 10, 58)]
@@ -92,8 +93,8 @@ def test_traced_members_each_take_their_own_way():
 @pytest.mark.slow
 @pytest.mark.parametrize("traced", [False, True])
 def test_rows_that_are_too_many_take_a_larger_basis(traced, monkeypatch):
-    monkeypatch.setattr(_ladder, "MOST_ROWS", 0)
-    monkeypatch.setattr(_ladder, "_SIZES", ((64, 128, 400),) * 3)
+    monkeypatch.setattr(_sites, "MOST_ROWS", 0)
+    monkeypatch.setattr(_growth, "_SIZES", ((64, 128, 400),) * 3)
     gp = hs.HSGP(hs.Matern52(), LONG)
 
     def fit(y):
@@ -279,10 +280,16 @@ def test_updates_in_a_scan_reach_the_posterior_of_all_the_rows():
 
 
 @pytest.mark.slow
-def test_an_update_that_its_basis_cannot_hold_has_not_converged():
+def test_an_update_that_no_basis_holds_takes_the_rows_or_has_not_converged():
     gp = hs.HSGP(hs.Matern32(1.0, 0.02), X)
-    after = hs.condition(gp, X[:15], Y[:15], Gaussian(0.01)).update(X[15:30], Y[15:30])
-    assert not after.resolved and not after.converged
+    before = hs.condition(gp, X[:15], Y[:15], Gaussian(0.01))
+    whole = hs.condition(gp, X[:30], Y[:30], Gaussian(0.01))
+    after = before.update(X[15:30], Y[15:30])
+    assert after.converged
+    assert_allclose([after.mean(X), after.std(X)], [whole.mean(X), whole.std(X)], atol=1e-4)
+    assert_allclose(after.log_marginal_likelihood, whole.log_marginal_likelihood, rtol=1e-5)
+    traced = jax.jit(lambda y: before.update(X[15:30], y))(Y[15:30])
+    assert not traced.resolved and not traced.converged
 
 
 def test_a_stray_point_is_nan_and_spares_the_gradient():

@@ -1,4 +1,4 @@
-"""The matrix A = [Φ 1] at the rows of a fit, of which only products are ever needed."""
+"""The matrix A = [Φ Z 1] at the rows of a fit, of which only products are ever needed."""
 
 import abc
 from typing import Self
@@ -13,6 +13,11 @@ from ...kernels._base import Kernel
 
 class Design(eqx.Module):
     """Weights are (groups, k), and each row reads those of its group. W is diag(`precision`)."""
+
+    @property
+    def shared(self) -> int:
+        """The columns that all groups share: those of any covariates Z, and the intercept's."""
+        return 1
 
     @abc.abstractmethod
     def apply(self, weights: Array) -> Array:

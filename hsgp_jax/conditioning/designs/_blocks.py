@@ -52,7 +52,7 @@ def _sort(group: Array, groups: int, blocks: int, width: int) -> _Order:
 
 class Blocks(Design):
     kernel: Kernel
-    # Located rows, of the shape `layout`; and their entries of A, if those are kept.
+    # Located rows with any covariates, in the shape `layout`; and their entries of A, if kept.
     rows: Any
     kept: Array | None
     order: _Order | None
@@ -64,9 +64,16 @@ class Blocks(Design):
 
     @classmethod
     def build(
-        cls, kernel: Kernel, expansion: Expansion, rows: PyTree, group: Array | None, groups: int
+        cls,
+        kernel: Kernel,
+        expansion: Expansion,
+        rows: PyTree,
+        group: Array | None,
+        groups: int,
+        covariates: Array | None = None,
     ) -> "Blocks":
-        n, k = len(jax.tree.leaves(rows)[0]), expansion.size + 1
+        n = len(jax.tree.leaves(rows)[0])
+        k = expansion.size + 1 + (0 if covariates is None else covariates.shape[1])
         shards = jax.device_count() if n % jax.device_count() == 0 else 1
         share = n // shards
         kept = chunk_entries(_KEPT_ENTRIES)
@@ -84,7 +91,12 @@ class Blocks(Design):
                 group.reshape(shards, share)
             )
         empty = cls(kernel, None, None, order, expansion, (chunks, shards, count, width), n, groups)
-        return replace(empty, rows=jax.tree.map(empty._lay, rows))._keeping()
+        return replace(empty, rows=jax.tree.map(empty._lay, (rows, covariates)))._keeping()
+
+    @property
+    def shared(self) -> int:
+        covariates = self.rows[1]
+        return 1 if covariates is None else covariates.shape[-1] + 1
 
     def _keeping(self) -> "Blocks":
         if self.layout[0] > 1:
@@ -113,10 +125,10 @@ class Blocks(Design):
         return self.order and self.order.owner.reshape(shards, chunks, count).swapaxes(0, 1)
 
     def _entries(self, rows: PyTree) -> Array:
-        flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[3:]), rows)
-        entries = jnp.pad(
-            self.expansion.matrix(self.kernel, flat), ((0, 0), (0, 1)), constant_values=1
-        )
+        flat, covariates = jax.tree.map(lambda a: a.reshape(-1, *a.shape[3:]), rows)
+        entries = self.expansion.matrix(self.kernel, flat)
+        entries = entries if covariates is None else jnp.concatenate([entries, covariates], axis=1)
+        entries = jnp.pad(entries, ((0, 0), (0, 1)), constant_values=1)
         return entries.reshape(*self.layout[1:], -1)
 
     def _scan(self, function: Callable[..., Any], carry: PyTree, *laid: Array) -> PyTree:
@@ -154,7 +166,7 @@ class Blocks(Design):
                 return sums + dot(left.T, right)[None], None
             return sums.at[owners].add(dot(left.mT, right)), None
 
-        sums = jnp.zeros((self.groups, width, self.expansion.size + 1), values.dtype)
+        sums = jnp.zeros((self.groups, width, self.expansion.size + self.shared), values.dtype)
         return self._scan(add, sums, self._lay(values))[0]
 
     def apply(self, weights: Array) -> Array:
@@ -171,10 +183,10 @@ class Blocks(Design):
             entries = entries if root is None else _times(entries, owners, root)
             return entries, entries * precision
 
-        return self._by_group(sides, self.expansion.size + 1, precision)
+        return self._by_group(sides, self.expansion.size + self.shared, precision)
 
     def triangle(self, precision: Array, y: Array) -> Array:
-        shards, k = self.layout[1], self.expansion.size + 2
+        shards, k = self.layout[1], self.expansion.size + self.shared + 1
         absorb = absorb_blocks
         mesh = jax.typeof(y).sharding.mesh
         if shards > 1 and mesh.size == shards and not mesh.manual_axes:

@@ -1,9 +1,9 @@
-"""Algebra on the weights of a fit, which have the shape (groups, size + 1).
+"""Algebra on the weights of a fit, which have the shape (groups, k).
 
-Each group has its own weights, and then the intercept. That is one number for all groups, so it
-stands in every row. A precision matrix is a block for each group, and the intercept's entry is the
-sum of their last ones. With the intercept last, a factor of it is again a block for each group, so
-the cost is linear in the groups.
+Each group has its own weights, and then the `shared` ones: any covariates', and last the intercept.
+Those are the same numbers for all groups, so they stand in every row. A precision matrix is a block
+for each group, and that of the shared weights is the sum of their last parts. With those last, a
+factor of it is again a block for each group, so the cost is linear in the groups.
 """
 
 from collections.abc import Callable
@@ -86,14 +86,16 @@ def triangle(rows: Array) -> Array:
     return one_at_a_time(lambda rows: jnp.linalg.qr(rows, mode="r"))(rows)
 
 
-def shares(groups: int, size: int) -> np.ndarray:
+def shares(groups: int, size: int, shared: int) -> np.ndarray:
     """What each weight counts for in a sum over all groups, as (1, size)."""
-    return np.append(np.ones(size - 1), 1 / groups).astype(float_dtype())[None]
+    counts = np.append(np.ones(size - shared), np.full(shared, 1 / groups))
+    return counts.astype(float_dtype())[None]
 
 
-def total(values: Array) -> Array:
-    """The sum over the weights, with the intercept counted once."""
-    return jnp.sum(values if len(values) == 1 else values * shares(*values.shape))
+def total(values: Array, shared: int) -> Array:
+    """The sum over the weights, with each shared one counted once."""
+    groups, size = values.shape
+    return jnp.sum(values if groups == 1 else values * shares(groups, size, shared))
 
 
 def diagonal(blocks: Array) -> Array:
@@ -110,29 +112,33 @@ def times(blocks: Array, values: Array) -> Array:
     return dot(blocks, values[:, :, None])[:, :, 0]
 
 
-def transposed_times(root: Array, gradient: Array) -> Array:
-    """Pᵀg, for a gradient that holds each group's part of the intercept's."""
+def transposed_times(root: Array, gradient: Array, shared: int) -> Array:
+    """Pᵀg, for a gradient that holds each group's part of the shared weights'."""
     white = dot(gradient[:, None], root)[:, 0]
-    return white if len(white) == 1 else white.at[:, -1].set(white[:, -1].sum())
+    if len(white) == 1:
+        return white
+    return white.at[:, -shared:].set(white[:, -shared:].sum(axis=0, keepdims=True))
 
 
-def with_intercept(inverse: Array, solved: Array, precision: Array) -> Array:
-    """The inverse of [[U, column], [0, √precision]], from each group's U⁻¹ and U⁻¹ column."""
-    last = jnp.concatenate([-solved, jnp.ones_like(solved[:, :1])], axis=1)
-    inverse = jnp.pad(inverse, ((0, 0), (0, 1), (0, 0)))
-    return jnp.concatenate([inverse, last[:, :, None] * jax.lax.rsqrt(precision)], axis=2)
+def with_shared(inverse: Array, solved: Array, root: Array) -> Array:
+    """The inverse of [[U, B], [0, R]], from each group's U⁻¹ and U⁻¹B, and from `root`, R⁻¹."""
+    shared = len(root)
+    identity = jnp.broadcast_to(jnp.eye(shared, dtype=root.dtype), (len(solved), shared, shared))
+    last = dot(jnp.concatenate([-solved, identity], axis=1), root[None])
+    return jnp.concatenate([jnp.pad(inverse, ((0, 0), (0, shared), (0, 0))), last], axis=2)
 
 
-def covariance_root(precision: Array) -> Array:
+def covariance_root(precision: Array, shared: int) -> Array:
     """The upper triangular P with PᵀHP = I, so that PPᵀ is the inverse of the precision H."""
     if len(precision) == 1:
         return inverse_root(precision[0]).T[None]
-    inverse = jax.vmap(inverse_root)(precision[:, :-1, :-1])
-    column = times(inverse, precision[:, :-1, -1])
-    left = jnp.sum(precision[:, -1, -1] - jnp.sum(column**2, axis=1))
-    return with_intercept(inverse.mT, times(inverse.mT, column), left)
+    inverse = jax.vmap(inverse_root)(precision[:, :-shared, :-shared])
+    columns = dot(inverse, precision[:, :-shared, -shared:])
+    left = jnp.sum(precision[:, -shared:, -shared:] - dot(columns.mT, columns), axis=0)
+    return with_shared(inverse.mT, dot(inverse.mT, columns), inverse_root(left).T)
 
 
-def prior_precision(root: Array) -> Array:
+def prior_precision(root: Array, shared: int) -> Array:
     """PᵀP: the precision of standard normal weights Pv in the coordinates v."""
-    return dot(root.mT, root * shares(*root.shape[:2])[:, :, None])
+    groups, size, _ = root.shape
+    return dot(root.mT, root * shares(groups, size, shared)[:, :, None])

@@ -32,6 +32,8 @@ _VECTORS = 16
 
 
 class Precision(eqx.Module):
+    """Its methods take `rows` as a pair: located inputs, and their columns [Z 1]."""
+
     transform: Transform
     weights: Array  # W, for each row
     scales: Array  # D, the prior sd of each weight, with the intercept's last
@@ -68,17 +70,19 @@ class Precision(eqx.Module):
 
     def _loading(self, rows: PyTree, index: Array) -> Array:
         """Da, for the row a of A at one of the located `rows`."""
-        row = jax.tree.map(lambda a: a[index][None], rows)
+        row, columns = jax.tree.map(lambda a: a[index][None], rows)
         expansion = self.transform.expansion
         features = expansion.features(0, expansion.settle(None, row, 0))
-        return self.scales * jnp.append(features[0], 1)
+        return self.scales * jnp.append(features[0], columns[0])
 
     def _at(self, rows: PyTree, z: Array) -> Array:
         """The predictor of the weights z at the located `rows`."""
         expansion = self.transform.expansion
-        tables = Tables.build(None, expansion, rows, "auto")
+        tables = Tables.build(None, expansion, rows[0], "auto")
         weights = self.scales * z
-        return tables.total(None, expansion, weights[:-1]) + weights[-1]
+        return tables.total(None, expansion, weights[: expansion.size]) + dot(
+            rows[1], weights[expansion.size :]
+        )
 
     def covariance(self, rows1: PyTree, rows2: PyTree) -> Array:
         """Between the predictor at two sets of located rows, by a solve for each of the first."""
@@ -88,6 +92,16 @@ class Precision(eqx.Module):
             return self._at(rows2, _unless_failed(solution))
 
         return self.map(line, _count(rows1))
+
+    def last_variances(self, count: int) -> Array:
+        """Of the last `count` weights."""
+        size = len(self.scales)
+
+        def variance(index: Array) -> Array:
+            unit = to_float(jnp.arange(size, dtype=index.dtype) == size - count + index)
+            return dot(unit, _unless_failed(self.solve(unit, 0.0, _COVARIANCE_ERROR)))
+
+        return self.map(variance, count)
 
     def variances(self, rows: PyTree) -> Array:
         """Of the predictor at located rows: exact for a few, and otherwise from fixed draws."""

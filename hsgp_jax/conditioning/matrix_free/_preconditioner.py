@@ -99,14 +99,18 @@ def _block(transform: Transform, precision: Array) -> Array:
     waves = transform.waves
     shape = _block_shape(waves)
     moments = transform.moments(precision, range(len(waves)), [2 * q for q in shape])
-    border = _lowest(transform.transpose(precision), tuple(wave.m for wave in waves), shape)
-    top = jnp.concatenate([gram_of(moments, waves), border[:-1, None]], axis=1)
-    return jnp.concatenate([top, border[None]])
+    sizes = tuple(wave.m for wave in waves)
+    covariates = [] if transform.covariates is None else list(transform.covariates.T)
+    columns = jnp.stack([*(precision * column for column in covariates), precision])
+    border = jax.lax.map(lambda column: _lowest(transform.transpose(column), sizes, shape), columns)
+    top = jnp.concatenate([gram_of(moments, waves), border[:, : -len(border)].T], axis=1)
+    return jnp.concatenate([top, border])
 
 
 def _lowest(weights: Array, shape: tuple[int, ...], block: tuple[int, ...]) -> Array:
-    """The entries of the block, with the intercept last."""
-    return jnp.append(weights[:-1].reshape(shape)[tuple(map(slice, block))], weights[-1])
+    """The entries of the block, with those of any covariates and the intercept last."""
+    size = math.prod(shape)
+    return jnp.append(weights[:size].reshape(shape)[tuple(map(slice, block))], weights[size:])
 
 
 def _damped_inverse_root(matrix: Array) -> Array:
@@ -154,7 +158,7 @@ class Preconditioner(eqx.Module):
         lowest = _lowest(scales, *shapes)
         identity = jnp.eye(len(lowest), dtype=lowest.dtype)
         root = _damped_inverse_root(identity + lowest[:, None] * coverage.block * lowest[None])
-        visibility = coverage.density * scales[:-1].reshape(shapes[0]) ** 2
+        visibility = coverage.density * scales[: math.prod(shapes[0])].reshape(shapes[0]) ** 2
         corrections = tuple(
             margin and _correction(margin, visibility, axis)
             for axis, margin in enumerate(coverage.margins)
@@ -164,11 +168,12 @@ class Preconditioner(eqx.Module):
     def _joined(self, rest: Array, lowest: Array) -> Array:
         """Flat weights that are `rest`, in the shape of the basis, but for the block's `lowest`."""
         block = self.shapes[1]
-        whole = jax.lax.dynamic_update_slice(rest, lowest[:-1].reshape(block), [0] * len(block))
-        return jnp.append(whole, lowest[-1])
+        size = math.prod(block)
+        whole = jax.lax.dynamic_update_slice(rest, lowest[:size].reshape(block), [0] * len(block))
+        return jnp.append(whole, lowest[size:])
 
     def _rest(self, weights: Array) -> Array:
-        return weights[:-1].reshape(self.shapes[0])
+        return weights[: self.visibility.size].reshape(self.shapes[0])
 
     @property
     def _visibility_beyond_block(self) -> Array:
@@ -203,7 +208,9 @@ class Preconditioner(eqx.Module):
         for axis, correction in enumerate(self.corrections):
             if correction is not None:
                 extra += _along(correction, seen, axis)
-        return self.plain(residual) + jnp.pad((gain * extra).ravel(), (0, 1))
+        return self.plain(residual) + jnp.pad(
+            (gain * extra).ravel(), (0, len(residual) - extra.size)
+        )
 
 
 def _along(correction: _Correction, values: Array, axis: int) -> Array:

@@ -1,4 +1,4 @@
-"""Products with A = [Φ 1] for one term of sines, and the cosine moments that give ΦᵀWΦ.
+"""Products with A = [Φ Z 1] for one term of sines, and the cosine moments that give ΦᵀWΦ.
 
 2 sin iθ sin jθ = cos (i - j)θ - cos (i + j)θ. So along each axis an entry of ΦᵀWΦ is the difference
 of two moments C_k = Σ_n w_n cos kθ_n, and one adjoint transform gives them all.
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..._arrays import dot
 from ...bases._strategy import make_plan
 from ...bases._waves import Cosine, Sine
 from ...gp._expansion import Expansion
@@ -24,17 +25,20 @@ def _adjoint(linear: Callable[[Array], Array], size: int, values: Array) -> Arra
 
 
 class Transform(eqx.Module):
-    """A at the rows of a fit. Weights are flat, with the intercept last."""
+    """A at the rows of a fit. Weights are flat: Φ's, any covariates', and the intercept."""
 
     tables: Tables
     phases: tuple[Array, ...]
+    covariates: Array | None
     expansion: Expansion = eqx.field(static=True)
 
     @classmethod
-    def of(cls, expansion: Expansion, rows: PyTree, tables: Tables | None) -> "Transform":
+    def of(
+        cls, expansion: Expansion, rows: PyTree, tables: Tables | None, covariates: Array | None
+    ) -> "Transform":
         """At located `rows`, whose `tables` may have been prepared."""
         tables = tables or Tables.build(None, expansion, rows, "auto")
-        return cls(tables, expansion.settle(None, rows, 0).axes, expansion)
+        return cls(tables, expansion.settle(None, rows, 0).axes, covariates, expansion)
 
     @property
     def waves(self) -> list[Sine]:
@@ -44,12 +48,17 @@ class Transform(eqx.Module):
     @jax.jit
     def apply(self, weights: Array) -> Array:
         """A @ weights, of shape (n,)."""
-        return self.tables.total(None, self.expansion, weights[:-1]) + weights[-1]
+        size = self.expansion.size
+        values = self.tables.total(None, self.expansion, weights[:size]) + weights[-1]
+        return (
+            values if self.covariates is None else values + dot(self.covariates, weights[size:-1])
+        )
 
     @jax.jit
     def transpose(self, values: Array) -> Array:
-        """Aᵀ values, of shape (size + 1,)."""
-        return _adjoint(self.apply, self.expansion.size + 1, values)
+        """Aᵀ values, with an entry for each weight."""
+        shared = 1 if self.covariates is None else self.covariates.shape[1] + 1
+        return _adjoint(self.apply, self.expansion.size + shared, values)
 
     def moments(self, precision: Array, axes: Sequence[int], orders: Sequence[int]) -> Array:
         """Σ_n w_n ∏_a cos k_a θ_na over those `axes`, for each k_a from 0 to its order."""

@@ -1,0 +1,1 @@
+"""`Posterior`, the result of a pure fit, and its form for one predictor."""
