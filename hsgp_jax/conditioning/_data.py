@@ -217,7 +217,7 @@ def _concrete_tables(gp: HSGP, x: InputsLike) -> Tables | None:
     return None if isinstance(term.plan, Traced) else x._tables
 
 
-def require_model(gp: Any, likelihood: Any) -> None:
+def require_layer(gp: Any, likelihood: Any) -> None:
     if not isinstance(gp, HSGP):
         raise TypeError(
             "gp must be an HSGP, such as hs.HSGP(kernel, x), which fixes the basis. Otherwise use "
@@ -262,7 +262,7 @@ def locate(gp: HSGP, x: InputsLike, y: Numeric = 0.0) -> tuple[Any, Shape]:
     return to_device(by_rows(build, inputs)), shape
 
 
-def _column(values: Values, name: str, n: int, like: Numeric | None = None) -> Numeric:
+def column(values: Values, name: str, n: int, like: Numeric | None = None) -> Numeric:
     """One number will do if there is a column that it should be laid out `like`."""
     array = as_numbers(values, name)
     array = array if isinstance(array, np.ndarray) else to_float(array)
@@ -275,7 +275,7 @@ def _column(values: Values, name: str, n: int, like: Numeric | None = None) -> N
     return array.reshape(n)
 
 
-def _known(likelihood: Likelihood, columns: Columns, y: Numeric) -> dict[str, Numeric]:
+def known_columns(likelihood: Likelihood, columns: Columns, y: Numeric) -> dict[str, Numeric]:
     binomial = likelihood._link == "logit" and likelihood._takes("trials")
     trials = 1.0 if columns.trials is None and binomial else columns.trials
     given = {name: a for name, a in (("trials", trials), ("se", columns.se)) if a is not None}
@@ -288,7 +288,7 @@ def _known(likelihood: Likelihood, columns: Columns, y: Numeric) -> dict[str, Nu
             f"{name} {remedies[name].format(type(likelihood).__name__)}. A likelihood of your own "
             f"receives it if its log_prob has the argument {name}."
         )
-    return {name: _column(values, name, len(y), y) for name, values in given.items()}
+    return {name: column(values, name, len(y), y) for name, values in given.items()}
 
 
 def _groups(gp: HSGP, group: Values | None, n: int) -> tuple[Numeric | None, Numeric]:
@@ -315,7 +315,8 @@ def read(
     Noise around the predictor depends on y less the offset alone. That is found before a concrete
     response leaves float64. The covariates take an earlier fit's `scaling`, if there is one.
     """
-    require_model(gp, likelihood)
+    require_layer(gp, likelihood)
+    likelihood._require_predictors(0)
     if columns.y is None:
         raise TypeError("y is missing. Give a response for each row of x, or NaN.")
     y = as_numbers(columns.y, "y")
@@ -330,11 +331,11 @@ def read(
     large = not sizes_itself(gp) and is_large(gp, likelihood, n)
     if not large and not sizes_itself(gp):
         require_factorable(gp)
-    y = _column(y, "y", n)
-    known = _known(likelihood, columns, y)
-    offset = _column(0.0 if columns.offset is None else columns.offset, "offset", n, y)
+    y = column(y, "y", n)
+    known = known_columns(likelihood, columns, y)
+    offset = column(0.0 if columns.offset is None else columns.offset, "offset", n, y)
     bad = check_responses(type(likelihood), y, known.get("trials"))
-    weights = None if columns.weights is None else _column(columns.weights, "weights", n, y)
+    weights = None if columns.weights is None else column(columns.weights, "weights", n, y)
     seen, unsound = fitted_rows(y, offset, weights, known.get("se"))
     weights = namespace(y).ones_like(y) if weights is None else weights
     group, stray = _groups(gp, columns.group, n)

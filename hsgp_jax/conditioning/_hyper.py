@@ -31,7 +31,7 @@ from ..priors._hyperparameters import (
 from ..priors._space import Space, constrain, unconstrain
 from ._climb import NEARBY
 from ._data import Data, scales_of, sizes_itself
-from ._responses import Responses
+from ._responses import Responses, weighted_deviation
 from .designs._linalg import epsilon
 
 # A ρ is short for a basis if it is this many radians of the highest frequency. The basis still
@@ -76,16 +76,16 @@ def chosen_priors(gp: HSGP, likelihood: Likelihood, priors: GivenPriors, has_se:
     return jax.tree.map(lambda a: to_float(a) if isinstance(a, float | np.ndarray) else a, chosen)
 
 
-def _spreads(gp: HSGP, data: Data, responses: Responses) -> list[Array]:
+def input_spreads(gp: HSGP, located: Any, weights: Array) -> list[Array]:
     """The sd of each factor's inputs. One that happens to be constant gives no unit."""
 
     def spread(values: Array, unit: float) -> Array:
-        deviation = responses.deviation(to_float(values))
+        deviation = weighted_deviation(to_float(values), weights)
         varies = deviation > 4 * epsilon() * jnp.abs(values).max().astype(deviation.dtype)
         return jnp.where(varies, deviation * unit, 1)
 
     spreads = []
-    for rows, bases in zip(data.rows, expansion_of(gp).bases, strict=True):
+    for rows, bases in zip(located, expansion_of(gp).bases, strict=True):
         if isinstance(rows, Located):
             # The domain of a sine is half a turn of its phase.
             units = [4 * basis.half_length if isinstance(basis, Sine) else 1.0 for basis in bases]
@@ -95,16 +95,16 @@ def _spreads(gp: HSGP, data: Data, responses: Responses) -> list[Array]:
     return spreads
 
 
-def _in_units(prior: dist.Distribution, unit: Numeric) -> Density:
+def in_units(prior: dist.Distribution, unit: Numeric) -> Density:
     """Of a default prior, whose value is then multiplied by `unit`."""
     with jax.ensure_compile_time_eval():
-        plain = density(prior) or _as_given(prior)
+        plain = density(prior) or as_given(prior)
     return Density(
         lambda u: unit * plain.value(u), lambda x: plain.inverse(x / unit), plain.log_density
     )
 
 
-def _as_given(prior: dist.Distribution, step: Numeric = 1.0) -> Density:
+def as_given(prior: dist.Distribution, step: Numeric = 1.0) -> Density:
     """Of the caller's prior. One unit of its coordinate is a `step` of NumPyro's."""
     return Density(
         lambda u: constrain(prior, u * step)[0],
@@ -113,7 +113,7 @@ def _as_given(prior: dist.Distribution, step: Numeric = 1.0) -> Density:
     )
 
 
-def _start(prior: Density, shape: tuple[int, ...], value: Numeric | None) -> Array:
+def start_at(prior: Density, shape: tuple[int, ...], value: Numeric | None) -> Array:
     """The coordinates of a value; or roughly of the mode, if the prior rules that value out."""
     grid = jnp.asarray(to_float(np.sinh(np.linspace(-4, 4, 161))))
     logs = jax.vmap(lambda u: prior.log_density(jnp.broadcast_to(u, shape)).sum())(grid)
@@ -122,7 +122,7 @@ def _start(prior: Density, shape: tuple[int, ...], value: Numeric | None) -> Arr
     return jnp.where(jnp.isfinite(u), u, mode)
 
 
-def _kernel_starts(
+def kernel_starts(
     kernel: KernelParameters, scale: Array, free: tuple[str, ...]
 ) -> tuple[list[Params], Array]:
     """With whether each is to be tried. The last has the shortest length scales, and always is."""
@@ -205,23 +205,23 @@ class Hyperparameters:
             del entries["intercept"]
         space = Space.of(entries)
 
-        kernel = KernelParameters.of(gp.kernel, _spreads(gp, data, responses))
+        kernel = KernelParameters.of(gp.kernel, input_spreads(gp, data.rows, responses.weights))
         units = kernel.prior_units(scale) | ({"sigma": scale} if likelihood._link else {})
         priors = {
-            name: _as_given(prior) if name in chosen else _in_units(prior, units.get(name, 1.0))
+            name: as_given(prior) if name in chosen else in_units(prior, units.get(name, 1.0))
             for name, prior in zip(space.names, space.priors, strict=True)
         }
         if "intercept" in priors:
             # On the whole line its coordinate would have the units of y.
-            slope = jax.grad(priors["intercept"].value)(_start(priors["intercept"], (), level))
+            slope = jax.grad(priors["intercept"].value)(start_at(priors["intercept"], (), level))
             step = jnp.where(slope == 1, scale, jnp.minimum(scale / slope, 1))
-            priors["intercept"] = _as_given(chosen["intercept"], jax.lax.stop_gradient(step))
+            priors["intercept"] = as_given(chosen["intercept"], jax.lax.stop_gradient(step))
 
         def coordinates(values: Params) -> Array:
             found = {
                 name: priors[name].inverse(values[name])
                 if name in values and name not in chosen
-                else _start(priors[name], shape, values.get(name))
+                else start_at(priors[name], shape, values.get(name))
                 for name, shape in zip(space.names, space.shapes, strict=True)
             }
             return space.flatten(found, 0.0)
@@ -229,7 +229,7 @@ class Hyperparameters:
         given = likelihood._parameters()
         given |= likelihood._start(scale, level) if isinstance(likelihood, Family) else {}
         rest = {name: given[field] for name, field in noise.items()} | {"intercept": level}
-        values, tried = _kernel_starts(kernel, scale, space.names)
+        values, tried = kernel_starts(kernel, scale, space.names)
         stacked = jax.tree.map(lambda *a: jnp.array(a), *(start | rest for start in values))
         starts = jnp.where(tried[:, None], jax.vmap(coordinates)(stacked), jnp.nan)
         spreads = jnp.append(_coefficient_spreads(data, likelihood, scale), spread)

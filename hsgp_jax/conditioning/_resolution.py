@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import dot, to_float
+from .._arrays import dot, frozen, to_float
 from ..bases._discrete import Discrete
 from ..bases._waves import Harmonic, Sine
 from ..gp._hsgp import HSGP, expansion_of, on_basis
@@ -27,7 +27,7 @@ from ..gp._points import Tables
 from ._data import Places, count_groups
 
 # The share of the posterior variance that may be left out, which takes 7% from an sd.
-_VARIANCE_SHARE = 0.15
+VARIANCE_SHARE = 0.15
 # How far the mean may be off, in its sds.
 _MEAN_ERROR = 0.25
 # An octave holds a signal if its power is this many times that of noise, and if a variance of its
@@ -54,6 +54,15 @@ class Shortfall(NamedTuple):
     signal: Array  # whether an octave holds one that the fitted spectrum does not hint at
     factor: Array  # by which m should grow
     least_std: Array  # of the posterior at the rows
+
+    def advice(self, gp: HSGP, basis: str = "this basis") -> str:
+        """For the caller's layer, if it is concrete and not resolved."""
+        wanted = np.asarray(gp.m) * int(frozen(self.factor))
+        m = tuple(wanted.tolist()) if wanted.ndim else wanted
+        return (
+            f"The rows show more detail than {basis} (m={gp.m}) holds, so the means or the sds are "
+            f"not the Gaussian process's. Use m={m}, or give the HSGP neither m nor c."
+        )
 
     @classmethod
     def of_exact(cls, ratio: Array, least_std: Array) -> "Shortfall":
@@ -147,7 +156,7 @@ def variance_ratio(
     terms = _terms(gp, _finer(gp), at.rows)
     if not terms:
         return to_float(jnp.zeros(()))
-    return _over(_left_out(terms, at.group)[:, 0], _VARIANCE_SHARE * variances(at), seen)
+    return _over(_left_out(terms, at.group)[:, 0], VARIANCE_SHARE * variances(at), seen)
 
 
 def _transform(gp: HSGP, at: Places) -> Callable[[Array], Array]:
@@ -244,7 +253,7 @@ def assess(
         return Shortfall.of_exact(jnp.zeros_like(least_std), least_std)
 
     left_out = _left_out(terms, places.group)
-    ratios = _over(left_out, _VARIANCE_SHARE * variance[:, None], seen[:, None])
+    ratios = _over(left_out, VARIANCE_SHARE * variance[:, None], seen[:, None])
 
     # One Newton step of each function that is left out, as if it were alone.
     steps = jnp.zeros_like(pulls)

@@ -28,6 +28,16 @@ class Slopes(NamedTuple):
     precision: Array  # what Laplace's Gaussian takes for that, which is never negative
 
 
+def weighted_deviation(values: Array, weights: Array) -> Array:
+    """The sd of rows that count as many times as their weights."""
+    n = jnp.sum(weights)
+    mean = jnp.sum(weights * values) / n
+    squares = jnp.sum(weights * (values - mean) ** 2)
+    # The root has no derivative at 0.
+    root = jnp.sqrt(jnp.where(squares == 0, 1, squares) / jnp.maximum(n - 1, n / 2))
+    return jnp.where(squares == 0, 0, root)
+
+
 class Responses(eqx.Module):
     likelihood: Likelihood
     y: Array
@@ -101,13 +111,7 @@ class Responses(eqx.Module):
         return jnp.sum(self.weights * values) / jnp.sum(self.weights)
 
     def deviation(self, values: Array) -> Array:
-        """The sd of rows that count as many times as their weights."""
-        n = jnp.sum(self.weights)
-        squares = jnp.sum(self.weights * (values - self.mean(values)) ** 2)
-        # The root has no derivative at 0.
-        return jnp.sqrt(jnp.where(squares == 0, 1, squares) / jnp.maximum(n - 1, n / 2)) * (
-            squares != 0
-        )
+        return weighted_deviation(values, self.weights)
 
     def _residuals(self) -> Array:
         """y less the offset, with far outliers brought in if the likelihood may expect them."""

@@ -17,18 +17,23 @@ from ._functions import (
     tweedie,
 )
 from ._positive import Gamma, Tweedie
+from ._several import Coregional, Heteroscedastic, Softmax, ZeroInflatedPoisson
 
 __all__ = [
     "Beta",
     "BetaBinomial",
     "Binomial",
+    "Coregional",
     "Gamma",
     "Gaussian",
+    "Heteroscedastic",
     "Likelihood",
     "NegativeBinomial",
     "Poisson",
+    "Softmax",
     "StudentT",
     "Tweedie",
+    "ZeroInflatedPoisson",
     "beta",
     "beta_binomial",
     "binomial",

@@ -3,7 +3,7 @@
 import abc
 import inspect
 from collections.abc import Callable
-from typing import ClassVar, Literal, Self, TypeAlias
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,6 +13,8 @@ from jaxtyping import Array
 from .._arrays import Numeric, Params
 
 Link: TypeAlias = Literal["identity", "log", "logit"]
+# Responses, each with its probability in every row.
+Outcomes: TypeAlias = list[tuple[Array, Array]]
 
 
 def differentiated(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -28,6 +30,8 @@ class Likelihood(eqx.Module):
     under flat priors unless `priors` names their fields. If `log_prob` has an argument `trials` or
     `se`, it receives the fit's. y may be (rows, columns), as for censored times.
 
+    With a tuple of K layers, `condition` and `fit_map` give it `eta` of shape (n, K).
+
     For `fit` and `regress` it may also define `mean(eta)` and `sample(key, eta)`, which predictions
     of the kinds "mean" and "observation" need.
     """
@@ -38,6 +42,9 @@ class Likelihood(eqx.Module):
     _concave: ClassVar[bool] = False
     # Whether the level and the spread of the data are taken with far outliers brought in.
     _robust: ClassVar[bool] = True
+    # Whether y has a column for each of several outputs, any of which may be missing. They are
+    # independent given the predictors, and each parameter has a row for each.
+    _has_outputs: ClassVar[bool] = False
 
     @abc.abstractmethod
     def log_prob(self, y: Array, eta: Array) -> Array:
@@ -72,6 +79,33 @@ class Likelihood(eqx.Module):
         which a search for the hyperparameters would run into.
         """
         return jnp.maximum(curvature, 0)
+
+    def _require_predictors(self, count: int) -> None:
+        """Raise unless it takes a tuple of `count` layers, where 0 stands for a lone layer."""
+
+    def _require_exactly(self, wanted: int, count: int, meaning: str) -> None:
+        if count != wanted:
+            given = f"a tuple of {count}" if count else "a lone layer"
+            raise ValueError(
+                f"{type(self).__name__} takes a tuple of {wanted} layers, for {meaning}, but got "
+                f"{given}. Use hs.fit_map or hs.condition with such a tuple."
+            )
+
+    def _check_jointly(self, y: Numeric, count: int) -> Numeric:
+        """As `_check`, for `count` predictors."""
+        return False
+
+    def _outcomes(self, y: Array, eta: Array) -> Outcomes | None:
+        """Those over which the curvature averages to the expected information, if it knows any."""
+        return None
+
+    def _levels(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array] | None:
+        """The center and the scale of each of several predictors, if it knows them."""
+        return None
+
+    def _from_data(self, y: Array, weights: Array) -> tuple[Params, dict[str, Any]]:
+        """Where a joint fit starts its parameters, and the default priors of any."""
+        return self._parameters(), {}
 
     def _parameters(self) -> Params:
         """Name → value, in the units of its prior."""

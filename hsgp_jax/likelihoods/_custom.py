@@ -190,6 +190,7 @@ def family_of(likelihood: str | Likelihood) -> type[Family]:
     if isinstance(likelihood, Family):
         return type(likelihood)
     if isinstance(likelihood, Likelihood):
+        likelihood._require_predictors(0)
         for path, leaf in jax.tree.leaves_with_path(likelihood):
             if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.integer):
                 warn(

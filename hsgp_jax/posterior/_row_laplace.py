@@ -84,16 +84,16 @@ def _inverse_jvp(
 
 
 @jax.custom_jvp
-def _log_det(matrix: Array, lower: Array) -> Array:
+def log_det(matrix: Array, lower: Array) -> Array:
     """Likewise. Its derivative takes one inverse, where that of the factor would take four."""
     return 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
 
 
-@_log_det.defjvp
+@log_det.defjvp
 def _log_det_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    return _log_det(*primals), jnp.sum(inverse(*primals) * tangents[0])
+    return log_det(*primals), jnp.sum(inverse(*primals) * tangents[0])
 
 
 class RowLaplace(eqx.Module):
@@ -201,7 +201,7 @@ class RowLaplace(eqx.Module):
         precision = self.responses.slopes(eta).precision
         matrix = Factored.parts(self.covariance, precision)[1]
         joint = self.responses.terms(eta).sum() - dot(coefficients, values) / 2
-        evidence = joint - _log_det(matrix, mode.factored.lower) / 2
+        evidence = joint - log_det(matrix, mode.factored.lower) / 2
         return RowGaussian(coefficients, values, precision, evidence)
 
     def posterior(self, mode: RowMode) -> RowGaussian:

@@ -1,5 +1,6 @@
 """`condition`: the posterior at hyperparameters that are given."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from ..conditioning._responses import Responses
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP
 from ..gp._points import InputsLike
+from ..joint._fit import condition_jointly
 from ..likelihoods._base import Likelihood
 from ..posterior._base import Posterior
 from ..posterior._row_laplace import RowLaplace
@@ -116,7 +118,7 @@ class _Conditioning(NamedTuple):
 
 
 def condition(
-    gp: HSGP,
+    gp: HSGP | Sequence[HSGP],
     x: InputsLike,
     y: Values,
     likelihood: Likelihood,
@@ -143,7 +145,8 @@ def condition(
     are then estimates, and only the mean and the marginal likelihood have a derivative.
 
     Args:
-        gp: the layer, which gives the kernel and the domain. Its `beta` is not used.
+        gp: the layer, which gives the kernel and the domain. Its `beta` is not used. A tuple of
+            K layers makes K predictors, and `offset` is then (K,) or (n, K).
         x: raw inputs, or `Points`. Traced inputs may be anything where `y` is NaN.
         y: the responses, of shape (n,). NaN marks a missing row.
         likelihood: an instance of `hs.likelihoods.Likelihood`.
@@ -157,6 +160,8 @@ def condition(
     """
     columns = Columns(y, group, offset, weights, trials, se, covariates)
     with beside(gp, x, columns):
+        if isinstance(gp, Sequence):
+            return condition_jointly(tuple(gp), x, likelihood, columns)
         data = read_rows(gp, x, likelihood, columns)
         task = _Conditioning(data, likelihood)
         step = ascend(task, gp, len(data.y)) if sizes_itself(gp) else task.on_basis(gp, None)

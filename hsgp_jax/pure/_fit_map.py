@@ -1,5 +1,6 @@
 """`fit_map`: the mode of the hyperparameters, and the posterior there."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP
 from ..gp._points import InputsLike
 from ..inference._mode import Optimizer
+from ..joint._fit import fit_jointly
 from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import constant_response, no_response, no_weight, require_noise
 from ..optimize._steppers import require_optimizer
@@ -105,7 +107,7 @@ def _require_signal(problem: Problem) -> None:
 
 
 def fit_map(
-    gp: HSGP,
+    gp: HSGP | Sequence[HSGP],
     x: InputsLike,
     y: Values,
     likelihood: Likelihood,
@@ -135,7 +137,8 @@ def fit_map(
 
     Args:
         gp: the layer, which gives the kernel and the domain. Its ρ is one of several starts; its
-            α and `beta` are not used. Groups share the hyperparameters and the intercept.
+            α and `beta` are not used. Groups share the hyperparameters and the intercept. A tuple of
+            K layers makes K predictors, whose parameters are named "0.rho", "1.rho" and so on.
         x: as for `condition`, and so are `y`, `group`, `offset`, `weights`, `trials`, `se` and
             `covariates`.
         likelihood: an instance of `hs.likelihoods.Likelihood`. Our families start from the
@@ -150,6 +153,8 @@ def fit_map(
     max_steps = whole_number(max_steps, "max_steps")
     columns = Columns(y, group, offset, weights, trials, se, covariates)
     with beside(gp, x, columns):
+        if isinstance(gp, Sequence):
+            return fit_jointly(tuple(gp), x, likelihood, columns, priors, optimizer, max_steps)
         data, origin = read(gp, x, likelihood, columns, True)
         gp.kernel._require_single(gp._widths(), "fit_map, whose groups share a kernel,")
         chosen = OrderedPriors(chosen_priors(gp, likelihood, priors, se is not None))

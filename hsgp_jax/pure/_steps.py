@@ -159,10 +159,5 @@ def conclude(step: Step, gp: HSGP) -> SinglePosterior:
             f"to {float(std):.2g}. Subtract that level from y, give it as offset=, or use float64."
         )
     if converged and not resolved:
-        wanted = np.asarray(gp.m) * int(frozen(step.shortfall.factor))
-        m = tuple(wanted.tolist()) if wanted.ndim else wanted
-        warn(
-            f"The rows show more detail than this basis (m={gp.m}) holds, so the means or the sds "
-            f"are not the Gaussian process's. Use m={m}, or give the HSGP neither m nor c."
-        )
+        warn(step.shortfall.advice(gp))
     return posterior

@@ -172,7 +172,7 @@ def fit_shards(
                 # The basis is sized and checked here.
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "The rows show more detail")
-                    fit = fit_map(gp, x, y, likelihood, **given)
+                    fit: Any = fit_map(gp, x, y, likelihood, **given)
                 expansion = _expand(fit, read(gp, x, likelihood, columns)[0])
                 params, information = _params(design, fit), float(expansion.information)
         gaussian, frozen, mode = _mode(setup, design, fit, expansion)

@@ -1,0 +1,1 @@
+"""Pure fits of several predictors, whose weights have one joint posterior."""

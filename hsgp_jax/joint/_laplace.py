@@ -1,0 +1,198 @@
+"""Laplace's method for K predictors η_k = offset_k + A_k (Fz)_k, where z is standard normal.
+
+The posterior precision is H = I + FᵀGF, and G has the blocks A_kᵀ W_kl A_l, for each row's K × K
+precision W. F is diagonal, or else a root of an earlier posterior. The time is O(n (Σ m_k)²).
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array
+
+from .._arrays import dot, frozen
+from .._devices import chunk_entries
+from ..bases._rows import map_rows, sum_rows
+from ..conditioning._laplace import Gaussian
+from ..conditioning.designs._linalg import cholesky, epsilon, inverse_root, invert_lower
+from ..inference._newton import SHORTEST, SHRINK
+from ..optimize._implicit import stationary
+from ..posterior._row_laplace import log_det
+from ._predictor import split
+from ._rows import JointResponses
+
+_MAX_STEPS = 200
+# A loss of this power of the float's precision, in nats, may be rounding.
+_SLACK_POWER = 0.3
+# This many entries of the features stay in a CPU's cache.
+_CHUNK_ENTRIES = 2**18
+
+
+class JointMode(NamedTuple):
+    z: Array
+    eta: Array
+    lower: Array  # the factor of the true Hessian, as it was before the last step
+    converged: Array
+
+
+class _Search(NamedTuple):
+    mode: JointMode
+    anchor: Array  # where the likelihood is expanded; after the first step, the predictors
+    decrement: Array
+    steps: Array
+    stopped: Array
+
+
+class JointLaplace(eqx.Module):
+    features: tuple[Array, ...]  # each A_k, (n, m_k)
+    factor: Array
+    responses: JointResponses
+
+    def _split(self, values: Array) -> list[Array]:
+        return split(values, [each.shape[1] for each in self.features])
+
+    @property
+    def chunk(self) -> int:
+        """The rows that are taken at once."""
+        return max(chunk_entries(_CHUNK_ENTRIES) // len(self.factor), len(self.factor))
+
+    def scaled(self, values: Array, transposed: bool = False) -> Array:
+        """F or Fᵀ times a vector or a matrix."""
+        if self.factor.ndim == 1:
+            return self.factor.reshape(-1, *[1] * (values.ndim - 1)) * values
+        return dot(self.factor.T if transposed else self.factor, values)
+
+    def _values(self, z: Array) -> Array:
+        weights = self._split(self.scaled(z))
+        return jnp.stack(list(map(dot, self.features, weights)), axis=1)
+
+    def predictors(self, z: Array) -> Array:
+        return self.responses.offset + self._values(z)
+
+    def _pull(self, slope: Array) -> Array:
+        sums = [dot(slope[:, k], features) for k, features in enumerate(self.features)]
+        return self.scaled(jnp.concatenate(sums), transposed=True)
+
+    def _hessian(self, precision: Array) -> Array:
+        """H."""
+
+        def upper_blocks(features: tuple[Array, ...], precision: Array) -> list[list[Array]]:
+            return [
+                [
+                    dot(left.T, precision[:, k, j, None] * features[j])
+                    for j in range(k, len(features))
+                ]
+                for k, left in enumerate(features)
+            ]
+
+        upper = sum_rows(upper_blocks, self.features, precision, self.chunk)
+        lines = [[upper[j][k - j].T for j in range(k)] + upper[k] for k in range(len(upper))]
+        gram = self.scaled(self.scaled(jnp.block(lines), True).T, True)
+        return jnp.eye(len(gram), dtype=gram.dtype) + gram
+
+    def _gain(self, mode: JointMode, step: Array, move: Array, size: Array | float) -> Array:
+        """In the log joint density, where the `step` in z makes that `move` in the predictors."""
+        # Row by row, so that the sum keeps its digits.
+        before = self.responses.terms(mode.eta)
+        after = self.responses.terms(mode.eta + size * move)
+        gain = jnp.sum(after - before) - size * dot(step, mode.z + size * step / 2)
+        return jnp.nan_to_num(gain, nan=-jnp.inf)
+
+    def _step(self, search: _Search, tolerance: float) -> _Search:
+        mode = search.mode
+        is_later = search.steps > 0
+        slope, curvature, precision = self.responses.slopes(search.anchor)
+        expected = jnp.sum(precision * (search.anchor - mode.eta)[:, None], axis=2)
+        gradient = self._pull(slope + expected) - mode.z
+        lower = cholesky(self._hessian(precision))
+        step = cho_solve((lower, True), gradient)
+        move = self._values(step)
+        if not self.responses.likelihood._concave:
+            # Near a mode, the true curvature converges far faster than its positive stand-in.
+            lower = cholesky(self._hessian(curvature))
+            other = cho_solve((lower, True), gradient)
+            other_move = self._values(other)
+            gain = self._gain(mode, other, other_move, 1.0)
+            better = is_later & (gain > self._gain(mode, step, move, 1.0))
+            step = jnp.where(better, other, step)
+            move = jnp.where(better, other_move, move)
+        decrement = dot(gradient, step)
+
+        slack = epsilon() ** _SLACK_POWER
+        size = jax.lax.while_loop(
+            lambda size: (size > SHORTEST) & (self._gain(mode, step, move, size) < -slack),
+            lambda size: size / SHRINK,
+            jnp.ones_like(decrement),
+        )
+        accepted = size > SHORTEST
+        z = jnp.where(accepted, mode.z + size * step, mode.z)
+        eta = jnp.where(accepted, mode.eta + size * move, mode.eta)
+
+        stalled = (decrement < slack) & (decrement > search.decrement / 2)
+        is_peak = jnp.isfinite(lower[-1, -1])
+        converged = is_later & is_peak & ((decrement < tolerance) | stalled)
+        stuck = ~jnp.isfinite(decrement) | (is_later & ~accepted)
+        stopped = converged | stuck | (search.steps >= _MAX_STEPS)
+        return _Search(
+            JointMode(z, eta, lower, converged), eta, decrement, search.steps + 1, stopped
+        )
+
+    def mode(self, near: Array | None = None, tolerance: float = 1e-9) -> JointMode:
+        """From predictors that are `near` it, if any are known. It carries no derivative.
+
+        The `tolerance` is on the decrement before the last step, which is twice the nats it gains.
+        """
+        held, near = frozen((self, near))
+        offset = held.responses.offset
+        z = jnp.zeros(len(held.factor), offset.dtype)
+        no = jnp.array(False)
+        start = JointMode(z, offset, jnp.outer(z, z), no)
+        endless = jnp.full((), jnp.inf, z.dtype)
+        search = _Search(start, offset if near is None else near, endless, jnp.int32(0), no)
+        return jax.lax.while_loop(
+            lambda search: ~search.stopped, lambda search: held._step(search, tolerance), search
+        ).mode
+
+    def _at(self, mode: JointMode) -> tuple[Array, Array, Array]:
+        """The mode with its implicit derivatives, the log joint density there, and H."""
+
+        def gradient(z: Array) -> Array:
+            return z - self._pull(self.responses.slope(self.predictors(z)))
+
+        z = stationary(gradient, mode.z, lambda _, b: cho_solve((mode.lower, True), b))
+        eta = self.predictors(z)
+        joint = self.responses.terms(eta).sum() - dot(z, z) / 2
+        return z, joint, self._hessian(self.responses.slopes(eta).precision)
+
+    def posterior(self, mode: JointMode) -> Gaussian:
+        """Around the mode. It is differentiable any number of times."""
+        z, joint, hessian = self._at(mode)
+        root = inverse_root(hessian).T
+        return Gaussian(z, root, joint + jnp.log(jnp.diagonal(root)).sum())
+
+    def evidence(self, mode: JointMode) -> Gaussian:
+        """The same, with a cheaper derivative of the evidence alone."""
+        z, joint, hessian = self._at(mode)
+        lower = cholesky(jax.lax.stop_gradient(hessian))
+        return Gaussian(z, invert_lower(lower).T, joint - log_det(hessian, lower) / 2)
+
+    def centered(self, found: Gaussian) -> Gaussian:
+        """Moved from the mode to the mean, to first order, if the density is not concave.
+
+        The mode of a log sd is too low, since the other predictors have fitted some of the noise.
+        The move is -H⁻¹∇ tr(H⁻¹ H(z)) / 2 (Tierney and Kadane 1986).
+        """
+        if self.responses.likelihood._concave:
+            return found
+        roots = self._split(self.scaled(found.root))
+
+        def covariances(features: tuple[Array, ...]) -> Array:
+            loadings = jnp.stack(list(map(dot, features, roots)), axis=1)
+            return jnp.sum(loadings[:, :, None] * loadings[:, None], axis=3)
+
+        spread = map_rows(covariances, self.features, self.chunk)
+        skew = jax.grad(lambda eta: jnp.sum(self.responses.curvature(eta) * spread))
+        white = dot(self._pull(-skew(self.predictors(found.z)) / 2), found.root)
+        return found._replace(z=found.z + dot(found.root, white))
