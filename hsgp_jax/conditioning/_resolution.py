@@ -148,15 +148,16 @@ def _over(errors: Array, limits: Array, seen: Array) -> Array:
     return jnp.max(jnp.where(seen & (errors > 0), errors / limits, 0), axis=0)
 
 
-def variance_ratio(
-    gp: HSGP, at: Places, seen: Array, variances: Callable[[Places], Array]
-) -> Array:
-    """The first of the three errors over its limit, which takes no pass over the rows."""
+def variance_ratio(gp: HSGP, at: Places, seen: Array, variances: Array) -> Array:
+    """The first of the three errors over its limit, which takes no pass over the rows.
+
+    `variances` are the posterior's at the `sampled` places.
+    """
     at, seen = sampled((at, seen))
     terms = _terms(gp, _finer(gp), at.rows)
     if not terms:
         return to_float(jnp.zeros(()))
-    return _over(_left_out(terms, at.group)[:, 0], VARIANCE_SHARE * variances(at), seen)
+    return _over(_left_out(terms, at.group)[:, 0], VARIANCE_SHARE * variances, seen)
 
 
 def _transform(gp: HSGP, at: Places) -> Callable[[Array], Array]:
@@ -217,14 +218,14 @@ def assess(
     seen: Array,
     slope: Array,
     precision: Array,
-    variances: Callable[[Places], Array] | None,
+    variances: Array | None,
     fitted: Sequence[int] = (),
 ) -> Shortfall:
     """For a posterior on the basis of `gp`, given the rows at these `places` that are `seen`.
 
     Args:
         slope: of each row's log likelihood, at the posterior mode; and likewise its `precision`.
-        variances: the posterior's at some places. Without it, the rows are taken to be evenly
+        variances: the posterior's at the `sampled` places. Without them, the rows are taken to be evenly
             spread over their part of the domain.
         fitted: the terms whose ρ was fitted.
     """
@@ -247,7 +248,7 @@ def assess(
         shrunk = term.variances / (1 + term.variances * masses[0][:, None] * crowding[0])
         variance = jnp.broadcast_to(term.by_octave(shrunk)[0, 0], seen.shape)
     else:
-        variance = variances(sampled(places))
+        variance = variances
     least_std = jnp.sqrt(jnp.min(jnp.where(seen, variance, jnp.inf)))
     if not terms:
         return Shortfall.of_exact(jnp.zeros_like(least_std), least_std)

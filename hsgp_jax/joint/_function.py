@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,11 +11,10 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PyTree
 
-from .._arrays import Values, dot, to_float
-from .._devices import chunk_entries
+from .._arrays import Values, to_float
 from .._poison import poisoned, without_strays
 from .._programs import quick_jit
-from ..bases._rows import by_rows, map_rows
+from ..bases._rows import by_rows
 from ..conditioning._covariates import Scaling, at_points, shared_columns
 from ..conditioning._data import Places
 from ..conditioning._double import in_double
@@ -29,9 +27,6 @@ from ..posterior._base import at_origin, chosen_terms
 from ._predictor import Predictor, each_places, split
 from ._rows import locate_all
 
-# The features that a CPU or a TPU makes at once.
-_CHUNK_ENTRIES = 2**20
-
 
 class JointQuery(NamedTuple):
     """Where the predictors are asked, and for what."""
@@ -39,10 +34,6 @@ class JointQuery(NamedTuple):
     places: tuple[Places, ...]
     terms: Terms
     shape: Shape
-
-
-def chunk_rows(width: int) -> int:
-    return max(chunk_entries(_CHUNK_ENTRIES) // width, 1)
 
 
 @quick_jit
@@ -119,16 +110,17 @@ class JointFunction(eqx.Module):
         return replace(self, gp=tuple(gps), coefficients=coefficients, _level=level, _z=z)
 
     def _drawn(self, z: Array, unconditional: tuple[Array | None, ...]) -> "JointFunction":
-        """At the weights `z`, with the remainder of each `unconditional` draw beyond the anchors."""
+        """At the weights `z`, with each `unconditional` draw's remainder beyond the anchors."""
         weights = []
         for predictor, own, beta in zip(
             self._predictors, self._split(z), unconditional, strict=True
         ):
-            if beta is not None and predictor.anchors is not None:
-                values = predictor.layer(beta, predictor.anchors)
-                own = own.at[: predictor.own].add(
-                    -solve_triangular(predictor.lower(), values, lower=True)
-                )  # type: ignore[arg-type]
+            lower = predictor.lower()
+            if beta is not None and lower is not None and predictor.anchors is not None:
+                white = solve_triangular(
+                    lower, predictor.layer(beta, predictor.anchors), lower=True
+                )
+                own = own.at[: predictor.own].add(-white)
             weights.append(own)
         return replace(self, _unconditional=unconditional)._at(jnp.concatenate(weights))
 
@@ -137,12 +129,7 @@ class JointFunction(eqx.Module):
         each = zip(self._predictors, self._split(self._z), self._unconditional, places, strict=True)
         columns = []
         for predictor, z, added, at in each:
-            if predictor.anchors is None:
-                values = predictor.layer(z[: predictor.own], at, terms)
-                values = values + dot(at.columns, predictor.spreads * z[predictor.own :])
-            else:
-                features = partial(predictor.features, predictor.lower(), terms=terms)
-                values = map_rows(lambda at, f=features, z=z: dot(f(at), z), at, chunk_rows(len(z)))  # type: ignore[misc]
+            values = predictor.values(z, at, terms)
             columns.append(values if added is None else values + predictor.layer(added, at, terms))
         return jnp.stack(columns, axis=1) + places[0].columns[:, -1:] * self._center[None]
 

@@ -4,6 +4,7 @@ The posterior precision is H = I + FᵀGF, and G has the blocks A_kᵀ W_kl A_l,
 precision W. F is diagonal, or else a root of an earlier posterior. The time is O(n (Σ m_k)²).
 """
 
+import itertools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,9 +13,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array
 
-from .._arrays import dot, frozen
-from .._devices import chunk_entries
-from ..bases._rows import map_rows, sum_rows
+from .._arrays import dot, frozen, on_cpu
 from ..conditioning._laplace import Gaussian
 from ..conditioning.designs._linalg import cholesky, epsilon, inverse_root, invert_lower
 from ..inference._newton import SHORTEST, SHRINK
@@ -26,8 +25,24 @@ from ._rows import JointResponses
 _MAX_STEPS = 200
 # A loss of this power of the float's precision, in nats, may be rounding.
 _SLACK_POWER = 0.3
-# This many entries of the features stay in a CPU's cache.
-_CHUNK_ENTRIES = 2**18
+# The rows of a chunk on a CPU, whose features then stay in its cache.
+_CHUNK_ROWS = 2000
+# From this tolerance up, the last Newton step may take the Hessian of the one before.
+_ROUGH_TOLERANCE = 1e-3
+
+
+def in_chunks(values: Array) -> Array:
+    """(n, ...) as (chunks, ..., rows), padded with zeros. XLA's products are twice as fast so."""
+    n = len(values)
+    chunks = -(-n // _CHUNK_ROWS) if on_cpu() else 1
+    rows = -(-n // chunks)
+    padded = jnp.pad(values, [(0, chunks * rows - n)] + [(0, 0)] * (values.ndim - 1))
+    return jnp.moveaxis(padded.reshape(chunks, rows, *values.shape[1:]), 1, -1)
+
+
+def in_rows(chunks: Array, n: int) -> Array:
+    """The inverse of `in_chunks`."""
+    return jax.lax.collapse(jnp.moveaxis(chunks, -1, 1), 0, 2)[:n]
 
 
 class JointMode(NamedTuple):
@@ -46,17 +61,12 @@ class _Search(NamedTuple):
 
 
 class JointLaplace(eqx.Module):
-    features: tuple[Array, ...]  # each A_k, (n, m_k)
+    features: tuple[Array, ...]  # each A_k, `in_chunks`
     factor: Array
     responses: JointResponses
 
     def _split(self, values: Array) -> list[Array]:
         return split(values, [each.shape[1] for each in self.features])
-
-    @property
-    def chunk(self) -> int:
-        """The rows that are taken at once."""
-        return max(chunk_entries(_CHUNK_ENTRIES) // len(self.factor), len(self.factor))
 
     def scaled(self, values: Array, transposed: bool = False) -> Array:
         """F or Fᵀ times a vector or a matrix."""
@@ -66,30 +76,47 @@ class JointLaplace(eqx.Module):
 
     def _values(self, z: Array) -> Array:
         weights = self._split(self.scaled(z))
-        return jnp.stack(list(map(dot, self.features, weights)), axis=1)
+        values = [
+            jnp.sum(a * w[None, :, None], axis=1)
+            for a, w in zip(self.features, weights, strict=True)
+        ]
+        return in_rows(jnp.stack(values, axis=1), len(self.responses.weights))
 
     def predictors(self, z: Array) -> Array:
         return self.responses.offset + self._values(z)
 
+    def transposed(self, values: Array) -> Array:
+        """Each A_kᵀ times its column of the `values`, end to end."""
+        chunks = in_chunks(values)
+        sums = [dot(a, chunks[:, k, :, None]).sum(axis=0) for k, a in enumerate(self.features)]
+        return jnp.concatenate(sums)[:, 0]
+
     def _pull(self, slope: Array) -> Array:
-        sums = [dot(slope[:, k], features) for k, features in enumerate(self.features)]
-        return self.scaled(jnp.concatenate(sums), transposed=True)
+        return self.scaled(self.transposed(slope), transposed=True)
+
+    def gram(self, precision: Array) -> Array:
+        """G."""
+        count = len(self.features)
+
+        def add(sums: dict, chunk: tuple[tuple[Array, ...], Array]) -> tuple[dict, None]:
+            features, weights = chunk
+            blocks = {
+                (k, j): dot(features[k], (weights[k, j, None] * features[j]).T) for k, j in sums
+            }
+            return jax.tree.map(jnp.add, sums, blocks), None
+
+        sizes = [each.shape[1] for each in self.features]
+        pairs = itertools.combinations_with_replacement(range(count), 2)
+        zeros = {(k, j): jnp.zeros((sizes[k], sizes[j]), precision.dtype) for k, j in pairs}
+        chunks = self.features, in_chunks(precision)
+        upper = jax.lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, chunks)[0]
+        return jnp.block(
+            [[upper[k, j] if k <= j else upper[j, k].T for j in range(count)] for k in range(count)]
+        )
 
     def _hessian(self, precision: Array) -> Array:
         """H."""
-
-        def upper_blocks(features: tuple[Array, ...], precision: Array) -> list[list[Array]]:
-            return [
-                [
-                    dot(left.T, precision[:, k, j, None] * features[j])
-                    for j in range(k, len(features))
-                ]
-                for k, left in enumerate(features)
-            ]
-
-        upper = sum_rows(upper_blocks, self.features, precision, self.chunk)
-        lines = [[upper[j][k - j].T for j in range(k)] + upper[k] for k in range(len(upper))]
-        gram = self.scaled(self.scaled(jnp.block(lines), True).T, True)
+        gram = self.scaled(self.scaled(self.gram(precision), True).T, True)
         return jnp.eye(len(gram), dtype=gram.dtype) + gram
 
     def _gain(self, mode: JointMode, step: Array, move: Array, size: Array | float) -> Array:
@@ -133,6 +160,13 @@ class JointLaplace(eqx.Module):
         stalled = (decrement < slack) & (decrement > search.decrement / 2)
         is_peak = jnp.isfinite(lower[-1, -1])
         converged = is_later & is_peak & ((decrement < tolerance) | stalled)
+        if tolerance >= _ROUGH_TOLERANCE:
+            left = self._pull(self.responses.slope(eta)) - z
+            last = cho_solve((lower, True), left)
+            is_close = accepted & (dot(left, last) < tolerance)
+            z = jnp.where(is_close, z + last, z)
+            eta = jnp.where(is_close, eta + self._values(last), eta)
+            converged = converged | is_close
         stuck = ~jnp.isfinite(decrement) | (is_later & ~accepted)
         stopped = converged | stuck | (search.steps >= _MAX_STEPS)
         return _Search(
@@ -189,10 +223,10 @@ class JointLaplace(eqx.Module):
         roots = self._split(self.scaled(found.root))
 
         def covariances(features: tuple[Array, ...]) -> Array:
-            loadings = jnp.stack(list(map(dot, features, roots)), axis=1)
-            return jnp.sum(loadings[:, :, None] * loadings[:, None], axis=3)
+            loadings = jnp.stack([dot(root.T, a) for root, a in zip(roots, features, strict=True)])
+            return jnp.sum(loadings[:, None] * loadings[None], axis=2)
 
-        spread = map_rows(covariances, self.features, self.chunk)
+        spread = in_rows(jax.lax.map(covariances, self.features), len(self.responses.weights))
         skew = jax.grad(lambda eta: jnp.sum(self.responses.curvature(eta) * spread))
         white = dot(self._pull(-skew(self.predictors(found.z)) / 2), found.root)
         return found._replace(z=found.z + dot(found.root, white))

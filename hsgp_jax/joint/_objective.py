@@ -18,19 +18,24 @@ from jaxtyping import Array
 from .._arrays import dot, to_float
 from .._devices import chunk_entries
 from ..bases._rows import sum_rows
-from ..conditioning._climb import Point
+from ..conditioning._climb import Point, climb
 from ..conditioning._data import Data
 from ..conditioning._laplace import Gaussian
 from ..conditioning._objectives import with_prior
-from ..conditioning.designs._linalg import epsilon
+from ..conditioning.designs._linalg import epsilon, inverse_root
 from ..kernels._parts import parts
 from ._hyper import JointHyperparameters
-from ._laplace import JointLaplace
+from ._laplace import JointLaplace, in_chunks, in_rows
 from ._predictor import Predictor, each_places, split
 from ._rows import JointResponses
 
 # The weights' search ends at this decrement, after whose step they are within about 10⁻³ sd.
 _MODE_TOLERANCE = 1e-2
+# From this many rows, the search starts on Gaussian ones that stand in for them. Those are taken
+# at a mode with this decrement, and are searched to within these nats.
+_MANY_ROWS = 20_000
+_WORKING_TOLERANCE = 1.0
+_WORKING_NATS = 1e-4
 # This many mixed derivatives of the rows are made at once.
 _CHUNK_ENTRIES = 2**20
 
@@ -60,7 +65,7 @@ class JointObjective:
             moves = predictor.anchors is not None or any(
                 p.moves for p in parts(predictor.gp.kernel)
             )
-            kept.append(None if moves else predictor.fitted_features(at))
+            kept.append(None if moves else in_chunks(predictor.fitted_features(at)))
         return replace(bare, kept=tuple(kept))
 
     def predictors(self, u: Array) -> tuple[Predictor, ...]:
@@ -74,7 +79,7 @@ class JointObjective:
         predictors = self.predictors(u)
         places = each_places(self.data.rows, self.data.places.columns)
         features = tuple(
-            predictor.fitted_features(at) if kept is None else kept
+            in_chunks(predictor.fitted_features(at)) if kept is None else kept
             for predictor, at, kept in zip(predictors, places, self.kept, strict=True)
         )
         scales = jnp.concatenate([predictor.scales() for predictor in predictors])
@@ -108,6 +113,47 @@ class JointObjective:
         return with_prior(
             Point(u, value, noise, gradient, information, state), self.hyper.log_prior
         )
+
+    def rough_start(self, u: Array, max_steps: int) -> tuple[Array, Array]:
+        """A u nearer the mode, and its predictors, for rows that are many beside the weights.
+
+        They are replaced by their Gaussian at `u`, on which a step takes no pass over them.
+        """
+        size = self.hyper.kernel_size
+        laplace = self.laplace(u)
+        eta = laplace.mode(None, _WORKING_TOLERANCE).eta
+        slope, _, precision = laplace.responses.slopes(eta)
+        gram = laplace.gram(precision)
+        values = eta - laplace.responses.offset
+        pull = laplace.transposed(slope + jnp.sum(precision * values[:, None], axis=2))
+
+        def whole(own: Array) -> Array:
+            return jnp.concatenate([own, u[size:]])
+
+        def loss(own: Array) -> tuple[Array, Gaussian]:
+            scales = jnp.concatenate([each.scales() for each in self.predictors(whole(own))])
+            identity = jnp.eye(len(scales), dtype=scales.dtype)
+            root = inverse_root(identity + scales[:, None] * gram * scales[None]).T
+            white = dot(scales * pull, root)
+            evidence = dot(white, white) / 2 + jnp.log(jnp.diagonal(root)).sum()
+            return -evidence, Gaussian(dot(root, white), root, evidence)
+
+        def objective(own: Array, _: Gaussian) -> Point:
+            (value, found), gradient = jax.value_and_grad(loss, has_aux=True)(own)
+            information = self._of_kernels(whole(own), found)
+            point = Point(own, value, 64 * epsilon() * jnp.abs(value), gradient, information, found)
+            return with_prior(point, lambda own: self.hyper.log_prior(whole(own)))
+
+        best = climb(
+            objective, u[None, :size], self.blank().found, None, max_steps, _WORKING_NATS
+        ).point
+        return whole(best.u), self.laplace(whole(best.u)).predictors(best.state.z)
+
+    @property
+    def has_many_rows(self) -> bool:
+        """Whether a `rough_start` repays its compilation."""
+        is_fixed = all(kept is not None for kept in self.kept)
+        return is_fixed and self.hyper.kernel_size > 0 and len(self.data.weights) >= _MANY_ROWS
 
     def _of_kernels(self, u: Array, found: Gaussian) -> Array:
         """pᵀ(I - H⁻¹)p / 2, where p is the change of the prior covariance times the weights."""
@@ -148,7 +194,7 @@ class JointObjective:
             return jnp.concatenate([dot(each.T, mixed[:, :, k]) for k, each in enumerate(features)])
 
         chunk = max(chunk_entries(_CHUNK_ENTRIES) // (len(theta) * len(laplace.features)), 1)
-        rows = laplace.features, state.eta, every
+        rows = [in_rows(each, len(state.eta)) for each in laplace.features], state.eta, every
         mixed = sum_rows(mixed_of_chunk, rows, jnp.ones_like(self.data.weights), chunk)
         taken = dot(state.found.root.T, laplace.scaled(mixed, transposed=True))
 

@@ -22,9 +22,9 @@ from ..gp._points import InputsLike
 from ..likelihoods._base import Likelihood
 from ..posterior._base import Posterior
 from ..posterior._single import require_same_covariates, root_of, warn_of_update
-from ._function import JointFunction, answer, chunk_rows, doubled
-from ._laplace import JointLaplace
-from ._predictor import each_places
+from ._function import JointFunction, answer, doubled
+from ._laplace import JointLaplace, in_chunks
+from ._predictor import chunk_rows, each_places
 from ._rows import JointResponses, read_jointly
 
 
@@ -125,7 +125,7 @@ class JointPosterior(Posterior):
         return after
 
     def _reader(self, terms: Terms = None) -> Callable[[tuple[Places, ...]], tuple[Array, Array]]:
-        """A function of places: their (n, K, k) loadings, and their (n, K) remainders' variances."""
+        """A function of places: their (n, K, k) loadings, and (n, K) remainders' variances."""
         predictors = self._mean._predictors
         lowers = [predictor.lower() for predictor in predictors]
         roots = self._mean._split(self._root)
@@ -197,7 +197,7 @@ def _update(before: JointPosterior, data: Data) -> JointPosterior:
         mean = before._mean
         places = each_places(data.rows, data.places.columns)
         pairs = zip(mean._predictors, places, strict=True)
-        features = tuple(each.features(each.lower(), at) for each, at in pairs)
+        features = tuple(in_chunks(each.features(each.lower(), at)) for each, at in pairs)
         responses = JointResponses.of(before.likelihood, data).shifted(mean._values(places))
         laplace = JointLaplace(features, before._root, responses)
         mode = laplace.mode()
@@ -214,9 +214,7 @@ def _update(before: JointPosterior, data: Data) -> JointPosterior:
         resolved = []
         for k, predictor in enumerate(held._mean._predictors):
             if predictor.anchors is None:
-                ratio = variance_ratio(
-                    predictor.gp, places[k], seen, lambda _, k=k: variances[:, k]
-                )  # type: ignore[misc]
+                ratio = variance_ratio(predictor.gp, places[k], seen, variances[:, k])
             else:
                 ratio = (
                     jnp.where(seen, remainders[:, k] / variances[:, k], 0).max() / VARIANCE_SHARE

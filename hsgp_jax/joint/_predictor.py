@@ -18,6 +18,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from .._arrays import dot
+from .._devices import chunk_entries
+from ..bases._rows import map_rows
 from ..conditioning._data import Places
 from ..conditioning._sites import Prior, Terms, jitter, layer_values
 from ..conditioning.designs._linalg import cholesky
@@ -27,6 +29,12 @@ from ..posterior._function import term_mask
 # The share of the variance that is added at each anchor. With less, the derivative of L would lose
 # its digits where anchors all but coincide.
 _ANCHOR_JITTER = 1e-9
+# The features that a CPU or a TPU makes at once.
+_CHUNK_ENTRIES = 2**20
+
+
+def chunk_rows(width: int) -> int:
+    return max(chunk_entries(_CHUNK_ENTRIES) // width, 1)
 
 
 class Predictor(eqx.Module):
@@ -87,6 +95,16 @@ class Predictor(eqx.Module):
         """The layer's own values with these weights."""
         beta = beta if terms is None else beta * term_mask(self.gp, terms)
         return layer_values(self.gp._with(self.gp.kernel, beta), places)
+
+    def values(self, z: Array, places: Places, terms: Terms = None) -> Array:
+        """With the weights `z`."""
+        if self.anchors is None:
+            shared = dot(places.columns, self.spreads * z[self.own :])
+            return self.layer(z[: self.own], places, terms) + shared
+        lower = self.lower()
+        return map_rows(
+            lambda at: dot(self.features(lower, at, terms), z), places, chunk_rows(len(z))
+        )
 
     def beta(self, z: Array) -> Array:
         """With which the layer follows the weights `z`, as far as its basis can."""

@@ -21,7 +21,7 @@ from ..likelihoods._base import Likelihood
 from ..priors._ordered import OrderedPriors
 from ._function import JointFunction
 from ._hyper import JointHyperparameters, levels, shared_spreads
-from ._laplace import JointLaplace
+from ._laplace import JointLaplace, in_chunks
 from ._objective import JointObjective
 from ._posterior import JointPosterior, poisoned_if
 from ._predictor import Predictor, each_places
@@ -67,10 +67,8 @@ def _step(
         rows = places[k], seen, slope[:, k], precision[:, k, k]
         is_exact = predictor.anchors is not None
         shortfalls.append(
-            None
-            if is_exact
-            else assess(predictor.gp, *rows, lambda _, k=k: variances[:, k], fitted[k])
-        )  # type: ignore[misc]
+            None if is_exact else assess(predictor.gp, *rows, variances[:, k], fitted[k])
+        )
     rounding = float(jnp.finfo(dtype).eps) / 2 * jnp.abs(held._level)
     lost = jnp.any(sampled(seen)[:, None] & (rounding[None] > _ROUNDING_SDS * jnp.sqrt(variances)))
     posterior = eqx.tree_at(lambda p: p.converged, posterior, posterior.converged & ~lost)
@@ -94,7 +92,7 @@ def condition_on(data: Data, features: Features, likelihood: Likelihood) -> Join
             Predictor(gp, spreads, at if exact else None) for gp, spreads, at, exact in each
         )
         laplace = JointLaplace(
-            tuple(map(Predictor.fitted_features, predictors, places)),
+            tuple(map(in_chunks, map(Predictor.fitted_features, predictors, places))),
             jnp.concatenate([predictor.scales() for predictor in predictors]),
             responses,
         )
@@ -177,10 +175,14 @@ def fit_on(
         problem = _Problem(*arguments[:-1])
         objective = frozen(problem).objective()
         hyper = objective.hyper
-        starts = hyper.start[None]
-        if arguments[-1] is not None:
-            starts = jnp.stack([frozen(arguments[-1]), hyper.start])
-        summit = climb(objective, starts, objective.blank(), optimizer, max_steps, _TOLERANCE)
+        earlier = frozen(arguments[-1])
+        starts = hyper.start[None] if earlier is None else jnp.stack([earlier, hyper.start])
+        state = objective.blank()
+        if objective.has_many_rows:
+            start, eta = objective.rough_start(hyper.start, max_steps)
+            starts = start[None]
+            state = state._replace(eta=eta)
+        summit = climb(objective, starts, state, optimizer, max_steps, _TOLERANCE)
         u = summit.point.u
         found, eta = summit.point.state
         posterior = _posterior(objective, u, found, summit.converged)

@@ -125,7 +125,7 @@ class JointResponses(eqx.Module):
         if shape != data.weights.shape:
             raise ValueError(
                 f"With {count} layers, log_prob gets eta of shape (n, {count}) and must return a "
-                f"value for each of the n rows, but {type(likelihood).__name__}'s has shape {shape}."
+                f"value for each row, but {type(likelihood).__name__}'s has shape {shape}."
             )
         _require_every_predictor(likelihood, data)
         return cls(likelihood, data.y, data.offset, data.weights, data.known)

@@ -31,6 +31,11 @@ def _moments(values: Array, weights: Array) -> tuple[Array, Array]:
     return mean, jnp.sqrt(jnp.where(variance > 0, variance, 1))
 
 
+def _require_one_column(y: Numeric) -> None:
+    if y.ndim > 1:
+        raise ValueError(f"y must hold one response for each row, got the shape {y.shape}.")
+
+
 def _normal(y: Array, mean: Array, log_sd: Array) -> Array:
     return -(((y - mean) * jnp.exp(-log_sd)) ** 2) / 2 - log_sd - HALF_LOG_2PI
 
@@ -54,6 +59,10 @@ class Heteroscedastic(Likelihood):
 
     def _require_predictors(self, count: int) -> None:
         self._require_exactly(2, count, "the mean and the log sd")
+
+    def _check_jointly(self, y: Numeric, count: int) -> Numeric:
+        _require_one_column(y)
+        return False
 
     def _outcomes(self, y: Array, eta: Array) -> Outcomes:
         return _either_side(eta[:, 0], jnp.exp(eta[:, 1]))
@@ -88,6 +97,7 @@ class Softmax(Likelihood):
             raise ValueError("Softmax takes a tuple of layers, with one for each of its classes.")
 
     def _check_jointly(self, y: Numeric, count: int) -> Numeric:
+        _require_one_column(y)
         bad = (y < 0) | (y >= count) | (y % 1 > 0)
         reason = f"with {count} layers a class must be a whole number from 0 to {count - 1}"
         return refuse(bad, y, "y", reason)
@@ -116,6 +126,7 @@ class ZeroInflatedPoisson(Likelihood):
         self._require_exactly(2, count, "the log mean and the logit of an extra zero")
 
     def _check_jointly(self, y: Numeric, count: int) -> Numeric:
+        _require_one_column(y)
         return require_counts(y, "y")
 
     def _outcomes(self, y: Array, eta: Array) -> Outcomes:

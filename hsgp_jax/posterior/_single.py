@@ -29,7 +29,7 @@ from ..conditioning._data import (
 from ..conditioning._double import in_double
 from ..conditioning._laplace import Gaussian, Laplace
 from ..conditioning._large_condition import Solved, too_large, without_derivative
-from ..conditioning._resolution import variance_ratio
+from ..conditioning._resolution import sampled, variance_ratio
 from ..conditioning._responses import Responses
 from ..conditioning._sites import Prior, Sites, Terms, layer_values, takes_rows
 from ..conditioning.designs._linalg import epsilon, times
@@ -373,7 +373,9 @@ def _in_basis(posterior: SinglePosterior) -> SinglePosterior:
         laplace = Laplace(design, responses, scales_of(gp, posterior._spreads))
         root = laplace.posterior(laplace.mode()).root
         held, layer, places = frozen((replace(posterior, _root=root), gp, sites.places))
-        return root, variance_ratio(layer, places, sites.precision > 0, held._variances) <= 1
+        return root, variance_ratio(
+            layer, places, sites.precision > 0, held._variances(sampled(places))
+        ) <= 1
 
     def keep() -> tuple[Array, Array]:
         return posterior._root, jnp.array(True)
@@ -408,7 +410,8 @@ def _update(before: SinglePosterior, data: Data) -> SinglePosterior:
         sharp = precision.max() * (epsilon() * before._level) ** 2 < 0.01
         after = before._after(found, mode.converged & sharp, data.bad)
         held, layer, places = frozen((after, spanned, data.places))
-        return after._judged(variance_ratio(layer, places, data.weights > 0, held._variances) <= 1)
+        variances = held._variances(sampled(places))
+        return after._judged(variance_ratio(layer, places, data.weights > 0, variances) <= 1)
 
     return on_rows(run, data, before)
 

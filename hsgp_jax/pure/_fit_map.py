@@ -137,8 +137,8 @@ def fit_map(
 
     Args:
         gp: the layer, which gives the kernel and the domain. Its ρ is one of several starts; its
-            α and `beta` are not used. Groups share the hyperparameters and the intercept. A tuple of
-            K layers makes K predictors, whose parameters are named "0.rho", "1.rho" and so on.
+            α and `beta` are not used. Groups share the hyperparameters and the intercept. A tuple
+            of K layers makes K predictors, whose parameters are named "0.rho", "1.rho" and so on.
         x: as for `condition`, and so are `y`, `group`, `offset`, `weights`, `trials`, `se` and
             `covariates`.
         likelihood: an instance of `hs.likelihoods.Likelihood`. Our families start from the

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from .._arrays import dot, float_dtype, frozen, is_traced, warn
 from ..conditioning._data import Data, count_groups
-from ..conditioning._resolution import Shortfall, assess
+from ..conditioning._resolution import Shortfall, assess, sampled
 from ..conditioning._responses import Responses
 from ..conditioning._sites import Sites, jitter, layer_values
 from ..gp._expansion import Expansion
@@ -70,7 +70,7 @@ def step_on_basis(
         held.likelihood, data.y, data.offset, data.weights, data.known, eta, data.others
     )
     slope, _, precision = responses.slopes(eta)
-    variances = None if held._is_large else held._variances
+    variances = None if held._is_large else held._variances(sampled(places))
     shortfall = assess(held.gp, places, data.weights > 0, slope, precision, variances, fitted)
     return _step(posterior, shortfall, data, u, float_dtype())
 
