@@ -28,6 +28,8 @@ from ._tools import Absent, Row
 from .defaults.real import default_fits, default_gradients, default_sizes
 from .gpu.fits import gpu_fits
 from .gpu.layer import gpu_layer
+from .joint.accuracy import joint_coverage, motorcycle
+from .joint.speed import joint_gpjax, joint_sizes
 from .models import (
     coverage,
     differential,
@@ -65,6 +67,8 @@ SUITES = {
         pure.single_precision,
         maps.maps,
         versus_gpjax.gpjax,
+        joint_sizes,
+        joint_gpjax,
         memory.memory,
         first_calls.first_calls,
     ],
@@ -73,6 +77,8 @@ SUITES = {
         differential.differential,
         warps.warps,
         coverage.coverage,
+        joint_coverage,
+        motorcycle,
         families.families,
         memory.long_lived,
         habits.centering,

@@ -225,8 +225,8 @@ def assess(
 
     Args:
         slope: of each row's log likelihood, at the posterior mode; and likewise its `precision`.
-        variances: the posterior's at the `sampled` places. Without them, the rows are taken to be evenly
-            spread over their part of the domain.
+        variances: the posterior's at the `sampled` places. Without them, the rows are taken to be
+            evenly spread over their part of the domain.
         fitted: the terms whose ρ was fitted.
     """
     near = _finer(gp)

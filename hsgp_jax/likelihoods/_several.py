@@ -84,8 +84,8 @@ class Softmax(Likelihood):
     _concave: ClassVar[bool] = True
 
     def log_prob(self, y: Array, eta: Array) -> Array:
-        classes = jnp.arange(eta.shape[-1], dtype=eta.dtype)
-        chosen = jnp.asarray(y, eta.dtype)[..., None] == classes.reshape(*[1] * np.ndim(y), -1)
+        classes = to_float(np.arange(eta.shape[-1])).reshape(*[1] * np.ndim(y), -1)
+        chosen = to_float(y)[..., None] == classes
         return jnp.sum(jnp.where(chosen, jax.nn.log_softmax(eta), 0), axis=-1)
 
     def mean(self, eta: Array) -> Array:

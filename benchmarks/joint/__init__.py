@@ -1,0 +1,1 @@
+"""Fits of several predictors: how right they are, and how fast."""
