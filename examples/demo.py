@@ -40,12 +40,10 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def components(fit: hs.Posterior) -> np.ndarray:
-    """(terms, draws, days), each centered. The weights of the terms lie end to end."""
-    sizes = [32, 2 * 150, 48 * 6]
-    masks = np.repeat(np.eye(3), sizes, axis=1)
-    betas = jax.vmap(lambda key: fit.sample(key).gp.beta)(jax.random.split(jax.random.key(0), 200))
-    features = fit.gp.features(x) * fit.gp.scales()
-    parts = np.asarray(masks[:, None] * betas @ features.T)
+    """(terms, draws, days), each centered."""
+    draws = jax.vmap(fit.sample)(jax.random.split(jax.random.key(0), 200))
+    points = gp.prepare(x)
+    parts = np.array([jax.vmap(lambda draw, k=k: draw(points, term=k))(draws) for k in range(3)])
     return 100 * np.expm1(parts - parts.mean(axis=2, keepdims=True))
 
 

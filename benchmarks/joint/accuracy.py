@@ -34,7 +34,7 @@ _MODELS = {
 
 
 def _simulate(name: str, x: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Responses, and the truth of what the rows can tell: see `_identified`."""
+    """Responses, and the true predictors; for classes their differences, and for outputs those."""
     draws = []
     for alpha, rho, level in _MODELS[name][1]:
         z = np.sqrt(5) * np.abs(x[:, None] - x) / rho
@@ -52,19 +52,22 @@ def _simulate(name: str, x: np.ndarray, rng: np.random.Generator) -> tuple[np.nd
     return outputs + 0.5 * rng.normal(size=outputs.shape), outputs
 
 
-def _identified(name: str, gp: hs.HSGP, x: np.ndarray, y: jax.Array) -> tuple[jax.Array, ...]:
-    """The means and sds of the predictors; for classes their differences, for outputs those."""
+def _errors(
+    name: str, gp: hs.HSGP, x: np.ndarray, y: jax.Array, truth: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Those of the predictors, or for classes of their differences, in sds; and if it converged."""
     likelihood, predictors = _MODELS[name]
     fit = hs.fit_map((gp,) * len(predictors), x, y, likelihood)
     mean = fit.mean(x)
     covariance = jnp.einsum("iiab->iab", fit.covariance(x))
-    mixing: Any = np.eye(2)
-    if name == "softmax":
-        mixing = np.array([[-1.0, 1, 0], [-1, 0, 1]])
+    contrasts = np.array([[-1.0, 1, 0], [-1, 0, 1]]) if name == "softmax" else np.eye(2)
     if name == "coregional":
-        mixing = fit.likelihood.mixing  # type: ignore[attr-defined]
-    mean = mean @ mixing.T + getattr(fit.likelihood, "level", 0)
-    return mean, jnp.sqrt(jnp.einsum("ja,iab,jb->ij", mixing, covariance, mixing)), fit.converged
+        # The fit has its own coordinates for the predictors, in which the true outputs are put.
+        mixed: Any = fit.likelihood
+        weights = mixed.mixing / mixed.sigma[:, None]
+        truth = jnp.linalg.lstsq(weights, ((truth - mixed.level) / mixed.sigma).T)[0].T
+    std = jnp.sqrt(jnp.einsum("ja,iab,jb->ij", contrasts, covariance, contrasts))
+    return (mean @ contrasts.T - truth) / std, fit.converged
 
 
 def joint_coverage(quick: bool) -> Iterator[Row]:
@@ -77,10 +80,9 @@ def joint_coverage(quick: bool) -> Iterator[Row]:
             np.array,
             zip(*(_simulate(name, x, rng) for _ in range(2 if quick else 100)), strict=True),
         )
-        mean, std, converged = jax.jit(jax.vmap(partial(_identified, name, gp, x)))(
-            ys.astype(float)
-        )
-        covered = np.abs(mean - truths) < stats.norm.ppf(0.95) * std
+        fit = jax.jit(jax.vmap(partial(_errors, name, gp, x)))
+        errors, converged = fit(ys.astype(float), truths)
+        covered = np.abs(errors) < stats.norm.ppf(0.95)
         each = covered.mean(axis=(0, 1))
         yield {
             "model": name,
@@ -163,5 +165,6 @@ def motorcycle(quick: bool) -> Iterator[Row]:
         moments[:, held] = np.array([rest.mean(x), rest.std(x)])[:, held]
     row["held-out log density"] = log_density(y, *moments)
     if has_mgcv():
-        row["gaulss"] = log_density(y, *np.hsplit(_gaulss(x, y, folds), 2))
+        theirs = log_density(y, *np.hsplit(_gaulss(x, y, folds), 2))
+        row["over gaulss's"] = log_density(y, *moments) - theirs
     yield row

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from scipy import stats
 
 import hsgp_jax as hs
@@ -21,6 +22,7 @@ _HELD_OUT = 2000
 _NEAR = 0.002
 _PATIENCE = 30.0
 _INDUCING = 32
+_STEPS = (500, 1000, 2000, 4000, 8000, 16_000, 32_000)
 
 
 def _two_layers() -> tuple[hs.HSGP, hs.HSGP]:
@@ -53,7 +55,7 @@ def _our_noise(x: Any, y: Any, new: Any) -> tuple[Any, Any]:
     return fit.mean(new), fit.std(new)
 
 
-def _their_noise(steps: Any, x: Any, y: Any, new: Any) -> tuple[Any, Any]:
+def _their_noise(steps: int, x: Any, y: Any, new: Any) -> tuple[Any, Any]:
     import gpjax as gpx
     import paramax
 
@@ -65,11 +67,16 @@ def _their_noise(steps: Any, x: Any, y: Any, new: Any) -> tuple[Any, Any]:
     likelihood = gpx.likelihoods.HeteroscedasticGaussian(gpx.likelihoods.LogNormalTransform())
     model = gpx.gps.HeteroscedasticModel(prior(0.2, 0.0), likelihood, prior(0.5, -2.0))
     inducing = jnp.linspace(-1, 1, _INDUCING)[:, None]
-    family = gpx.fit_lbfgs(
+    family = gpx.fit(
         model=gpx.variational_families.HeteroscedasticVariationalFamily(model, inducing),
         objective=lambda family, data: -gpx.objectives.heteroscedastic_elbo(family, data),
         train_data=gpx.Dataset(x[:, None], y[:, None]),
-        max_iters=steps,
+        # Its bound forms a matrix of the rows, so minibatches are far quicker than L-BFGS.
+        optim=optax.adam(optax.cosine_decay_schedule(0.03, steps)),
+        num_iters=steps,
+        batch_size=256,
+        key=jax.random.key(0),
+        verbose=False,
         safe=False,
     )[0]
     found = paramax.unwrap(family).predict(new[:, None])
@@ -85,14 +92,11 @@ def _varying_noise() -> Row:
     score = log_density(y[_ROWS:], *ours())
     seconds = race({"": ours})[""]
     with jax.enable_x64(True):
-        program = jax.jit(_their_noise).lower(1, *rows).compile()
-        steps = 8
-        while True:
-            result, theirs = clock(program, steps, *rows)
+        for steps in _STEPS:
+            result, theirs = clock(compiled(partial(_their_noise, steps), *rows)[0])
             their_score = log_density(y[_ROWS:], *result)
-            if their_score > score - _NEAR or theirs > _PATIENCE or steps > 10**4:
+            if their_score > score - _NEAR or theirs > _PATIENCE:
                 break
-            steps += steps // 2
     return _row("heteroscedastic", score, seconds, their_score, theirs)
 
 
@@ -112,7 +116,7 @@ def _their_outputs(x: Any, y: Any, new: Any) -> tuple[Any, Any]:
     kernel = gpx.kernels.Matern52(lengthscale=0.2)
     model = paramax.unwrap(oilmm.create_oilmm_from_data(table, 2, jax.random.key(0), kernel))
     found = model.condition(table)(new[:, None])
-    mean, variance = (values.reshape(y.shape[1], -1).T for values in (found.mean, found.variance))
+    mean, variance = (values.reshape(len(new), -1) for values in (found.mean, found.variance))
     return mean, jnp.sqrt(variance + 0.3**2)
 
 

@@ -29,6 +29,9 @@ _SLACK_POWER = 0.3
 _CHUNK_ROWS = 2000
 # From this tolerance up, the last Newton step may take the Hessian of the one before.
 _ROUGH_TOLERANCE = 1e-3
+# The steps from the mode to the mean, and the share of each that is taken.
+_CENTERING_STEPS = 5
+_DAMPING = 0.7
 
 
 def in_chunks(values: Array) -> Array:
@@ -212,21 +215,37 @@ class JointLaplace(eqx.Module):
         lower = cholesky(jax.lax.stop_gradient(hessian))
         return Gaussian(z, invert_lower(lower).T, joint - log_det(hessian, lower) / 2)
 
+    def _covariances(self, root: Array) -> Array:
+        """(n, K, K): of each row's predictors, for weights whose covariance has this `root`."""
+        roots = self._split(self.scaled(root))
+
+        def of_chunk(features: tuple[Array, ...]) -> Array:
+            loadings = jnp.stack([dot(part.T, a) for part, a in zip(roots, features, strict=True)])
+            return jnp.sum(loadings[:, None] * loadings[None], axis=2)
+
+        return in_rows(jax.lax.map(of_chunk, self.features), len(self.responses.weights))
+
     def centered(self, found: Gaussian) -> Gaussian:
-        """Moved from the mode to the mean, to first order, if the density is not concave.
+        """Moved from the mode to the mean, if the density is not concave.
 
         The mode of a log sd is too low, since the other predictors have fitted some of the noise.
-        The move is -H⁻¹∇ tr(H⁻¹ H(z)) / 2 (Tierney and Kadane 1986).
+        At the mean the log posterior's slope is zero on average. To second order that adds
+        -∇ tr(CV) / 2 to each row's slope, for its curvature C and its predictors' covariance V.
         """
         if self.responses.likelihood._concave:
             return found
-        roots = self._split(self.scaled(found.root))
 
-        def covariances(features: tuple[Array, ...]) -> Array:
-            loadings = jnp.stack([dot(root.T, a) for root, a in zip(roots, features, strict=True)])
-            return jnp.sum(loadings[:, None] * loadings[None], axis=2)
+        def step(found: Gaussian, _: None) -> tuple[Gaussian, None]:
+            eta = self.predictors(found.z)
+            slopes = self.responses.slopes(eta)
+            root = inverse_root(self._hessian(slopes.precision)).T
+            spread = self._covariances(root)
+            skew = jax.grad(lambda eta: jnp.sum(self.responses.curvature(eta) * spread))(eta)
+            move = _DAMPING * dot(root, dot(self._pull(slopes.slope - skew / 2) - found.z, root))
+            # The expansion holds for about an sd.
+            variances = jnp.diagonal(spread, axis1=1, axis2=2)
+            squares = self._values(move) ** 2 / jnp.where(variances > 0, variances, 1)
+            move = move * jax.lax.rsqrt(jnp.maximum(squares.max(), 1))
+            return Gaussian(found.z + move, root, found.evidence), None
 
-        spread = in_rows(jax.lax.map(covariances, self.features), len(self.responses.weights))
-        skew = jax.grad(lambda eta: jnp.sum(self.responses.curvature(eta) * spread))
-        white = dot(self._pull(-skew(self.predictors(found.z)) / 2), found.root)
-        return found._replace(z=found.z + dot(found.root, white))
+        return jax.lax.scan(step, found, length=_CENTERING_STEPS)[0]

@@ -33,7 +33,7 @@ from ._rows import JointResponses
 _MODE_TOLERANCE = 1e-2
 # From this many rows, the search starts on Gaussian ones that stand in for them. Those are taken
 # at a mode with this decrement, and are searched to within these nats.
-_MANY_ROWS = 20_000
+_MANY_ROWS = 5000
 _WORKING_TOLERANCE = 1.0
 _WORKING_NATS = 1e-4
 # This many mixed derivatives of the rows are made at once.
