@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,8 +68,15 @@ def _their_noise(steps: int, x: Any, y: Any, new: Any) -> tuple[Any, Any]:
     likelihood = gpx.likelihoods.HeteroscedasticGaussian(gpx.likelihoods.LogNormalTransform())
     model = gpx.gps.HeteroscedasticModel(prior(0.2, 0.0), likelihood, prior(0.5, -2.0))
     inducing = jnp.linspace(-1, 1, _INDUCING)[:, None]
+    families = gpx.variational_families
+    # Whitened, since its default coordinates are too ill-conditioned to train.
+    whitened = [
+        families.WhitenedVariationalGaussian(each, inducing) for each in (model, model.noise_model)
+    ]
+    start = families.HeteroscedasticVariationalFamily(model, inducing)
+    start = eqx.tree_at(lambda q: [q.signal_variational, q.noise_variational], start, whitened)
     family = gpx.fit(
-        model=gpx.variational_families.HeteroscedasticVariationalFamily(model, inducing),
+        model=start,
         objective=lambda family, data: -gpx.objectives.heteroscedastic_elbo(family, data),
         train_data=gpx.Dataset(x[:, None], y[:, None]),
         # Its bound forms a matrix of the rows, so minibatches are far quicker than L-BFGS.

@@ -22,6 +22,8 @@ import hsgp_jax as hs
 from hsgp_jax.conditioning import _large_laplace
 from hsgp_jax.conditioning.matrix_free import _cg, _preconditioner
 
+# These bases are small on purpose, and are compared with other algebra on the same basis.
+pytestmark = pytest.mark.filterwarnings("ignore:The rows show more detail")
 X = np.random.default_rng(1).uniform(0, 10, (500, 2))
 NEW = np.random.default_rng(2).uniform(-1, 11, (700, 2))
 F = np.sin(X[:, 0]) * np.cos(0.7 * X[:, 1])
@@ -273,9 +275,6 @@ def test_sharded_rows(axis_type):
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 2)
 import hsgp_jax as hs
-
-# These bases are small on purpose, and are compared with other algebra on the same basis.
-pytestmark = pytest.mark.filterwarnings("ignore:The rows show more detail")
 
 rng = np.random.default_rng(0)
 x = rng.uniform(size=(660, 2))
