@@ -1,8 +1,9 @@
 """Columns with linear effects. They are standardized, so no result depends on origin or units."""
 
 import math
-from typing import NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,14 +16,16 @@ from ..kernels._inputs import Shape
 _CONSTANT_ROUNDINGS = 4
 
 
-class Scaling(NamedTuple):
+class Scaling(eqx.Module):
     """The mean and the sd of each column, over the rows of a fit."""
 
     center: Numeric
     unit: Numeric
+    # Of the columns, if they came in a table.
+    names: tuple[Any, ...] | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, columns: Numeric, weights: Numeric) -> "Scaling":
+    def of(cls, columns: Numeric, weights: Numeric, names: tuple[Any, ...] | None) -> "Scaling":
         xp = namespace(columns, weights)
         origin: Numeric = 0.0
         if xp is not np and isinstance(columns, np.ndarray):
@@ -40,7 +43,7 @@ class Scaling(NamedTuple):
         variance = squares / xp.maximum(count - 1, count / 2)
         rounding = _CONSTANT_ROUNDINGS * float(np.finfo(columns.dtype).eps) * abs(center)
         unit = xp.sqrt(xp.where(variance > rounding**2, variance, 1))
-        return cls(to_float(center + origin), to_float(unit))
+        return cls(to_float(center + origin), to_float(unit), names)
 
     def standardize(self, columns: Numeric) -> Numeric:
         """Concrete columns keep their float64 digits until the center is taken from them."""
@@ -52,11 +55,29 @@ class Scaling(NamedTuple):
         return (high - self.center[None] + low) / self.unit[None]
 
 
-def _as_columns(covariates: Values, shape: Shape, count: int | None = None) -> Numeric:
-    """(n, p), for points of this `shape`. `count` is p, if it is known."""
+def _names(covariates: Values) -> tuple[Any, ...] | None:
+    """Those of a table's columns."""
+    names = getattr(covariates, "columns", None)
+    return None if names is None else tuple(names)
+
+
+def _in_order(covariates: Any, scaling: Scaling | None) -> Values:
+    """A table's columns by the names that they had in the fit, if it was given a table too."""
+    names = _names(covariates)
+    if names is None or scaling is None or scaling.names in (None, names):
+        return covariates
+    missing = [name for name in scaling.names or () if name not in names]
+    if missing:
+        raise ValueError(f"covariates lacks the columns {missing}, which the fit had.")
+    return covariates[list(scaling.names or ())]
+
+
+def _as_columns(covariates: Values, shape: Shape, scaling: Scaling | None) -> Numeric:
+    """(n, p), for points of this `shape`, and in the order of any earlier fit's `scaling`."""
+    count = None if scaling is None else len(scaling.unit)
     if isinstance(covariates, dict):
         raise TypeError("covariates must be an array or a table, since a dict has no fixed order.")
-    array = as_numbers(covariates, "covariates")
+    array = as_numbers(_in_order(covariates, scaling), "covariates")
     array = array if isinstance(array, np.ndarray) else to_float(array)
     n = math.prod(shape)
     is_one_column = array.shape == shape and count in (None, 1)
@@ -88,10 +109,9 @@ def read_covariates(
     """The standardized columns of rows with these `weights`; their scaling; and the bad rows."""
     if covariates is None:
         return None, None, False
-    count = None if scaling is None else len(scaling.unit)
-    columns = _as_columns(covariates, weights.shape, count)
+    columns = _as_columns(covariates, weights.shape, scaling)
     bad = _unsound(columns, weights > 0)
-    scaling = scaling or Scaling.of(columns, weights)
+    scaling = scaling or Scaling.of(columns, weights, _names(covariates))
     return scaling.standardize(columns), scaling, bad
 
 
@@ -106,7 +126,7 @@ def at_points(scaling: Scaling | None, covariates: Values | None, shape: Shape) 
             f"This posterior has {len(scaling.unit)} covariates, so it needs covariates= too. For "
             "a term of the Gaussian process alone, give term=."
         )
-    columns = _as_columns(covariates, shape, len(scaling.unit))
+    columns = _as_columns(covariates, shape, scaling)
     _unsound(columns, True)
     return jnp.asarray(scaling.standardize(columns))
 

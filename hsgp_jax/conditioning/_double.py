@@ -22,14 +22,17 @@ from .._arrays import float_dtype, platform
 _DOUBLE_PLATFORMS = ("cpu", "gpu", "cuda", "rocm")
 
 
+def has_double() -> bool:
+    return platform() in _DOUBLE_PLATFORMS or float_dtype() == np.float64
+
+
 def in_double(function: Callable[..., PyTree], looped: PyTree, batched: PyTree = None) -> PyTree:
     """`function(looped, batched)` in float64 if the device has it, and its result in JAX's dtype.
 
     A `vmap` over any array of `looped` becomes a loop, so that a `cond` stays a choice and only one
     member's matrices are held. `function` may not close over traced values.
     """
-    is_double = platform() in _DOUBLE_PLATFORMS or float_dtype() == np.float64
-    return _call(function, looped, batched, is_double)
+    return _call(function, looped, batched, has_double())
 
 
 def in_loop(function: Callable[..., PyTree], looped: PyTree) -> PyTree:

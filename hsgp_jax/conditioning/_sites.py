@@ -30,6 +30,7 @@ from ..gp._points import Tables
 from ..kernels._base import Kernel, Located
 from ..kernels._stack import take
 from ._data import Places
+from ._double import has_double
 from .designs._linalg import cholesky, epsilon
 
 # A row with less precision than this over the prior's variance is given that much, which changes
@@ -47,8 +48,8 @@ Terms: TypeAlias = tuple[int, ...] | None
 
 
 def takes_rows(n: int) -> bool:
-    """Whether the exact GP of n rows is affordable."""
-    return n <= MOST_ROWS and fits_in_memory(_ROW_MATRICES * 8 * n**2)
+    """Whether the exact GP of n rows is affordable, and can be factored."""
+    return has_double() and n <= MOST_ROWS and fits_in_memory(_ROW_MATRICES * 8 * n**2)
 
 
 def _inputs(gp: HSGP, rows: PyTree) -> tuple[list[Array], Array]:

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from .._arrays import is_traced, warn
 from .._memory import fits_in_memory, require_memory
 from ..conditioning._data import Columns, Data, sizes_itself
+from ..conditioning._double import has_double
 from ..gp._growth import fine_basis, growing_bases
 from ..gp._hsgp import HSGP, on_basis
 from ..gp._points import InputsLike
@@ -37,7 +38,7 @@ def _choices(gp: HSGP, n: int) -> list[tuple[HSGP, bool]]:
     if not sizes_itself(gp):
         return [(gp, False)]
     bases = growing_bases(gp)
-    if n > _MOST_ANCHORS:
+    if n > _MOST_ANCHORS or not has_double():
         return [(on_basis(gp, basis), False) for basis in bases]
     smaller = [(on_basis(gp, basis), False) for basis in bases if basis.size < max(n, _SMALL_BASIS)]
     return [*smaller, (on_basis(gp, fine_basis(gp, bases[0], n)), True)]

@@ -87,8 +87,8 @@ class Likelihood(eqx.Module):
         if count != wanted:
             given = f"a tuple of {count}" if count else "a lone layer"
             raise ValueError(
-                f"{type(self).__name__} takes a tuple of {wanted} layers, for {meaning}, but got "
-                f"{given}. Use hs.fit_map or hs.condition with such a tuple."
+                f"{type(self).__name__} takes a tuple of {wanted} layer{'s' * (wanted > 1)}, for "
+                f"{meaning}, but got {given}. Use hs.fit_map or hs.condition with such a tuple."
             )
 
     def _check_jointly(self, y: Numeric, count: int) -> Numeric:

@@ -100,7 +100,7 @@ class Softmax(Likelihood):
         _require_one_column(y)
         bad = (y < 0) | (y >= count) | (y % 1 > 0)
         reason = f"with {count} layers a class must be a whole number from 0 to {count - 1}"
-        return refuse(bad, y, "y", reason)
+        return refuse(bad, y, "y", f"{reason}. np.unique(y, return_inverse=True) gives such codes")
 
     def _levels(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
         classes = jnp.arange(offset.shape[1], dtype=y.dtype)

@@ -102,7 +102,7 @@ def posterior_on_rows(
 def step_on_rows(
     posterior: SinglePosterior, data: Data, u: Array, least_std: Array, dtype: DTypeLike
 ) -> Step:
-    """Only rounding can keep the rows from showing all, where the device has no float64.
+    """Only rounding can keep the rows from showing all, if they have next to no noise.
 
     `dtype` is that of the caller's results.
     """

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from conftest import peer
 from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
@@ -45,7 +46,7 @@ def least_squares(posterior, x, z, y, same):
     return fitted[:-1], np.sqrt(np.diag(covariance))[:-1], predict
 
 
-@pytest.mark.quick_cases("exact", "groups in a basis")
+@pytest.mark.quick_cases("exact")
 @pytest.mark.parametrize(
     ("n", "groups", "m"),
     [(80, None, None), (600, None, None), (90, 3, None), (300, 3, (60, 8)), (300, None, (60, 8))],
@@ -86,7 +87,7 @@ def test_generalized_least_squares(n, groups, m):
     assert_allclose(np.std(values, axis=0), np.sqrt(np.diag(ours)), rtol=0.1)
 
 
-@pytest.mark.quick_cases("80-gaussian")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gaussian", "poisson"])
 @pytest.mark.parametrize("n", [80, 600])
 def test_the_priors_are_those_of_regress_whatever_the_origin_and_units(n, name):
@@ -161,6 +162,16 @@ def test_under_jit_vmap_and_grad(m):
     # The coefficients are all but linear in y, and a unit of their own column moves them by 1.
     slopes = jax.jit(jax.jacrev(lambda y: fit(z, y).coefficients))(y)
     assert_allclose(slopes @ (z - z.mean(0)) / z.std(0) * z.std(0)[:, None], np.eye(2), atol=0.01)
+
+
+def test_tables_are_matched_by_name():
+    x, z, _, _, y = simulate(80)
+    table = peer("pandas").DataFrame(z, columns=["year", "dose"])
+    posterior = hs.fit_map(hs.HSGP(KERNEL, [0, 10]), x, y, Gaussian(), covariates=table)
+    shuffled = table.assign(other=1.0)[["other", "dose", "year"]]
+    assert np.array_equal(posterior.mean(x, covariates=shuffled), posterior.mean(x, covariates=z))
+    with pytest.raises(ValueError, match=r"lacks the columns \['year'\]"):
+        posterior.std(x, covariates=shuffled[["other", "dose"]])
 
 
 def test_what_is_refused():

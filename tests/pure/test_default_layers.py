@@ -51,7 +51,7 @@ def assert_exact(posterior, x, y, counts=False):
     assert_allclose(posterior.log_marginal_likelihood, exact.log_marginal_likelihood, atol=0.5)
 
 
-@pytest.mark.quick_cases("trees", "AirPassengers", "discoveries")
+@pytest.mark.quick_cases("trees", "discoveries")
 @pytest.mark.parametrize(
     "each",
     [each for each in DATA_SETS if each.name not in ("quakes", "Wage")],
@@ -107,6 +107,14 @@ def test_rows_that_are_too_many_take_a_larger_basis(traced, monkeypatch):
     options = {"priors": {"sigma": 1e-3}}
     unresolved = hs.fit_map(gp, LONG, ROUGH, Gaussian(), **options)
     assert not unresolved.resolved and not unresolved.converged
+
+
+@pytest.mark.slow
+def test_a_device_without_float64_takes_only_bases(accelerator):
+    accelerator("tpu")
+    posterior = hs.fit_map(GP, X[:53], Y[:53], Gaussian())
+    assert posterior.gp.m == 128
+    assert_exact(posterior, X[:53], Y[:53])
 
 
 @pytest.mark.slow

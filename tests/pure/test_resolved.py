@@ -42,6 +42,7 @@ def test_it_tells_whether_the_answer_is_the_exact_gps(kind, rng):
     assert verdicts[-1] and not verdicts[0]
 
 
+@pytest.mark.slow
 def test_a_signal_that_the_fit_took_for_noise():
     """The flat curve has a long ρ, at which the basis is as good as exact."""
     y = np.sin(20 * X) + 0.2 * NOISE
