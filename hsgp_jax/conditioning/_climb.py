@@ -212,7 +212,7 @@ def moving_mode(log_posterior: Callable[[Array], Array], u: Array) -> Array:
     """The mode `u`, with its derivatives in all that the `log_posterior` reads."""
 
     def solve(hessian: Any, b: Array) -> Array:
-        root = inverse_root(jax.vmap(hessian)(jnp.eye(len(b), dtype=b.dtype)))
+        root = inverse_root(jax.lax.map(hessian, jnp.eye(len(b), dtype=b.dtype)))
         return dot(dot(root, b), root)
 
     return stationary(jax.grad(lambda u: -log_posterior(u)), u, solve) if len(u) else u

@@ -6,6 +6,7 @@ program after the block has ended. Here each of their rules enters the block aga
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
@@ -69,6 +70,25 @@ def _call(function: Callable[..., PyTree], looped: PyTree, batched: PyTree, x64:
     return eqx.combine(jax.tree.unflatten(shape, results), rest)
 
 
+@dataclass(frozen=True, eq=False)
+class _Program:
+    """The primitive's one parameter. JAX would rewrite a bare jaxpr outside the block."""
+
+    jaxpr: ClosedJaxpr
+    loops: tuple[bool, ...]  # for each operand, whether a `vmap` over it becomes a loop
+    x64: bool
+
+    def at(self, operands: Sequence[Array], given: dict[int, Array]) -> list[Array]:
+        """Its results, with the operands at some positions replaced."""
+        arguments = [given.get(index, operand) for index, operand in enumerate(operands)]
+        return jaxpr_as_fun(self.jaxpr)(*arguments)
+
+    def then(self, flat: Callable[..., Sequence[Array]], operands: Sequence[Array]) -> list[Array]:
+        """Call another program, whose operands start with this one's."""
+        loops = [*self.loops, *[False] * (len(operands) - len(self.loops))]
+        return _bind(flat, operands, loops, self.x64)
+
+
 def _bind(
     flat: Callable[..., Sequence[Array]],
     operands: Sequence[Array],
@@ -77,38 +97,36 @@ def _bind(
 ) -> list[Array]:
     with jax.enable_x64(x64):
         jaxpr = jax.make_jaxpr(flat)(*operands)
-    return _primitive.bind(*operands, jaxpr=jaxpr, loops=tuple(loops), x64=x64)
+    return _primitive.bind(*operands, program=_Program(jaxpr, tuple(loops), x64))
 
 
-def _evaluate(*operands: Array, jaxpr: ClosedJaxpr, loops: Any, x64: bool) -> list[Array]:
-    with jax.enable_x64(x64):
-        return jaxpr_as_fun(jaxpr)(*operands)
+def _evaluate(*operands: Array, program: _Program) -> list[Array]:
+    with jax.enable_x64(program.x64):
+        return program.at(operands, {})
 
 
-def _lower(context: Any, *operands: Any, **settings: Any) -> Any:
-    with jax.enable_x64(settings["x64"]):
-        return mlir.lower_fun(_evaluate)(context, *operands, **settings)
+def _lower(context: Any, *operands: Any, program: _Program) -> Any:
+    with jax.enable_x64(program.x64):
+        return mlir.lower_fun(_evaluate)(context, *operands, program=program)
 
 
 def _partial(
-    jaxpr: ClosedJaxpr, operands: Sequence[Any], free: Sequence[int]
-) -> Callable[..., Any]:
-    """Its floating-point results, as a function of the operands at the positions `free`."""
+    program: _Program, operands: Sequence[Array], free: Sequence[int], wanted: Sequence[int]
+) -> Callable[..., list[Array]]:
+    """Its `wanted` results, as a function of the operands at the positions `free`."""
 
     def function(*values: Array) -> list[Array]:
-        given = dict(zip(free, values, strict=True))
-        arguments = [given.get(index, operand) for index, operand in enumerate(operands)]
-        results = jaxpr_as_fun(jaxpr)(*arguments)
-        pairs = zip(results, jaxpr.out_avals, strict=True)
-        return [result for result, kind in pairs if _is_real(kind)]
+        results = program.at(operands, dict(zip(free, values, strict=True)))
+        return [results[index] for index in wanted]
 
     return function
 
 
 def _jvp(
-    primals: Sequence[Array], tangents: Sequence[Any], jaxpr: ClosedJaxpr, loops: Any, x64: bool
+    primals: Sequence[Array], tangents: Sequence[Any], program: _Program
 ) -> tuple[list[Array], list[Any]]:
-    results = _primitive.bind(*primals, jaxpr=jaxpr, loops=loops, x64=x64)
+    kinds = program.jaxpr.out_avals
+    real = [index for index, kind in enumerate(kinds) if _is_real(kind)]
     moving = [
         index
         for index, tangent in enumerate(tangents)
@@ -116,20 +134,16 @@ def _jvp(
     ]
 
     def push(*operands: Array) -> list[Array]:
-        function = _partial(jaxpr, operands[: len(primals)], moving)
+        function = _partial(program, operands[: len(primals)], moving, real)
         return jax.jvp(function, [operands[i] for i in moving], list(operands[len(primals) :]))[1]
 
-    operands = [*primals, *(tangents[index] for index in moving)]
-    pushed = iter(_bind(push, operands, [*loops, *[False] * len(moving)], x64))
-    kinds = jaxpr.out_avals
-    return results, [
-        next(pushed) if _is_real(kind) else ad.Zero(kind.to_tangent_aval()) for kind in kinds
-    ]
+    pushed = program.then(push, [*primals, *(tangents[index] for index in moving)])
+    by_position = dict(zip(real, pushed, strict=True))
+    slopes = [by_position.get(i, ad.Zero(kind.to_tangent_aval())) for i, kind in enumerate(kinds)]
+    return _primitive.bind(*primals, program=program), slopes
 
 
-def _transpose(
-    cotangents: Sequence[Any], *operands: Any, jaxpr: ClosedJaxpr, loops: Any, x64: bool
-) -> list[Array | None]:
+def _transpose(cotangents: Sequence[Any], *operands: Any, program: _Program) -> list[Array | None]:
     linear = [index for index, each in enumerate(operands) if ad.is_undefined_primal(each)]
     seeded = [index for index, each in enumerate(cotangents) if not isinstance(each, ad.Zero)]
     if not seeded:
@@ -140,52 +154,40 @@ def _transpose(
     ]
 
     def pull(*values: Array) -> list[Array]:
-        every = _partial(jaxpr, values[: len(filled)], linear)
-
-        def function(*free: Array) -> list[Array]:
-            results = every(*free)
-            return [results[index] for index in seeded]
-
+        function = _partial(program, values[: len(filled)], linear, seeded)
         pullback = jax.vjp(function, *(values[index] for index in linear))[1]
         return list(pullback(list(values[len(filled) :])))
 
-    seeds = [cotangents[index] for index in seeded]
-    pulled = _bind(pull, [*filled, *seeds], [*loops, *[False] * len(seeds)], x64)
+    pulled = program.then(pull, [*filled, *(cotangents[index] for index in seeded)])
     by_position = dict(zip(linear, pulled, strict=True))
     return [by_position.get(index) for index in range(len(operands))]
 
 
 def _batch(
-    _: Any,
-    operands: Sequence[Array],
-    axes: Sequence[Any],
-    jaxpr: ClosedJaxpr,
-    loops: Any,
-    x64: bool,
+    _: Any, operands: Sequence[Array], axes: Sequence[Any], program: _Program
 ) -> tuple[list[Array], list[int | None]]:
     mapped = [index for index, axis in enumerate(axes) if axis is not None]
     if not mapped:
-        results = _primitive.bind(*operands, jaxpr=jaxpr, loops=loops, x64=x64)
+        results = _primitive.bind(*operands, program=program)
         return results, [None] * len(results)
 
     def each(*values: Array) -> list[Array]:
         def member(slices: Sequence[Array]) -> list[Array]:
-            given = dict(zip(mapped, slices, strict=True))
-            return jaxpr_as_fun(jaxpr)(*(given.get(i, value) for i, value in enumerate(values)))
+            return program.at(values, dict(zip(mapped, slices, strict=True)))
 
         stacks = [jnp.moveaxis(values[index], axes[index], 0) for index in mapped]
-        if any(loops[index] for index in mapped):
+        if any(program.loops[index] for index in mapped):
             return jax.lax.map(member, stacks)
         return jax.vmap(member)(stacks)
 
-    results = _bind(each, operands, loops, x64)
+    results = program.then(each, operands)
     return results, [0] * len(results)
 
 
 _primitive = Primitive("hsgp_in_double")
 _primitive.multiple_results = True
 _primitive.def_impl(_evaluate)
-_primitive.def_abstract_eval(lambda *_, jaxpr, loops, x64: jaxpr.out_avals)
+_primitive.def_abstract_eval(lambda *_, program: program.jaxpr.out_avals)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.fancy_primitive_batchers[_primitive] = _batch

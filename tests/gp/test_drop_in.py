@@ -178,8 +178,7 @@ def test_a_stack_is_sized_for_all_and_matches_the_exact_gp(x64):
     assert_allclose(exact(x), np.einsum("gij,jg->ig", np.linalg.cholesky(each), exact.beta))
     y, noise = np.sin(3 * x), hs.likelihoods.Gaussian(0.3)
     posterior = hs.condition(gp, np.tile(x, 3), np.tile(y, 3), noise, group=np.repeat(range(3), 9))
-    prior = np.asarray(gp.covariance(x)).T
-    means = prior @ np.linalg.solve(prior + 0.09 * np.eye(9), y[None, :, None])
+    means = each @ np.linalg.solve(each + 0.09 * np.eye(9), y[None, :, None])
     assert_allclose(posterior.mean(x), means[..., 0].T, atol=1e-7)
 
 
