@@ -86,7 +86,7 @@ def pure(quick: bool) -> Iterator[Row]:
 def single_precision(quick: bool) -> Iterator[Row]:
     """The largest relative difference between the hyperparameters of float32 and of float64."""
     # The likelihood, the level of the predictor, and the sd of Gaussian noise.
-    cases = [("gaussian", 1e4, 0.3), ("gaussian", 1e4, 0.004), ("poisson", 1, 0)]
+    cases = [("gaussian", 1e3, 0.3), ("gaussian", 30, 0.004), ("poisson", 1, 0)]
     cases += [("poisson", 11, 0), ("negative_binomial", 7, 0)]
     for name, level, sigma in cases[1:2] if quick else cases:
         row: Row = {"likelihood": name, "level": float(level), "noise": sigma or ""}
