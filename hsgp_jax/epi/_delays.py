@@ -10,6 +10,7 @@ from numpyro.distributions import Distribution
 
 from .._arrays import Numeric, Values, as_numbers, dot, is_traced, namespace, to_float, whole_number
 from ..inference._compile import Bound
+from ..priors._support import bounds
 
 # Log densities up to a constant, in log x, x, the location μ and the positive parameter υ.
 FAMILIES = {
@@ -37,10 +38,7 @@ def _quadrature(max_delay: int, order: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _cdf(distribution: Distribution, x: Array) -> Array:
-    low, high = (
-        getattr(distribution.support, end, sign * jnp.inf)
-        for end, sign in (("lower_bound", -1), ("upper_bound", 1))
-    )
+    low, high = bounds(distribution)
     inside = (x > low) & (x < high)
     middle = jnp.minimum(jnp.maximum(low, 0) + 1, (jnp.maximum(low, 0) + high) / 2)
     return jnp.where(inside, distribution.cdf(jnp.where(inside, x, middle)), x >= high)

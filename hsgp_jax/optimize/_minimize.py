@@ -159,7 +159,8 @@ def minimize(
             bar.set_postfix(loss=float(carry[0].value), refresh=False)
             bar.update(int(carry[0].steps) - done)
             stride *= 4 if time.monotonic() - began < 0.1 else 1
-    state, history = jax.tree.map(np.asarray, carry)
+    # The optimizer's own state may hold a random key, which NumPy cannot.
+    state, history = jax.tree.map(np.asarray, (carry[0]._replace(inner=None), carry[1]))
     if not np.isfinite(state.value):
         raise ValueError(
             "The loss or its gradient is not finite at the start. Check the data for NaN."

@@ -118,7 +118,13 @@ class Descent(Stepper):
 
     def init(self, params: PyTree, dtype: Any) -> State:
         zero = jnp.zeros((), dtype)
-        return self._begin(params, dtype, (self.optimizer.init(params), zero, zero + jnp.inf, zero))
+        memory = self.optimizer.init(params)
+        if isinstance(memory, optax.LookaheadState):
+            raise TypeError(
+                "optax.lookahead keeps two copies of the parameters, and a search has one. Pass "
+                "the optimizer that it wraps."
+            )
+        return self._begin(params, dtype, (memory, zero, zero + jnp.inf, zero))
 
     def advance(self, state: State, value: Array, gradient: Any, loss: Any = None) -> State:
         memory, steepest, lowest, highest = state.inner

@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, PowerTransform
 
 from .._arrays import Numeric, as_numbers, choose, is_traced, namespace
+from ._support import bounds, with_true_support
 
 # Name → a distribution, or a number that fixes the parameter; and the same as a caller gives them.
 Priors: TypeAlias = dict[str, dist.Distribution | Numeric]
@@ -98,17 +99,17 @@ def _checked(name: str, prior: Any, default: Any, may_vanish: bool) -> Any:
         allowed = f"() or {shape}" if shape else "()"
         raise ValueError(f"The prior of {name} must have shape {allowed}, got {given}.")
     if isinstance(prior, dist.Distribution):
-        bounds = (
-            getattr(prior.support, "lower_bound", -np.inf),
-            getattr(prior.support, "upper_bound", np.inf),
-        )
-        if not is_traced(bounds) and (
-            np.any(np.asarray(bounds[0]) < low) or np.any(np.asarray(bounds[1]) > high)
+        # Its entries are independent already.
+        prior = prior.base_dist if type(prior) is dist.Independent else prior
+        ends = bounds(prior)
+        if not is_traced(ends) and (
+            np.any(np.asarray(ends[0]) < low) or np.any(np.asarray(ends[1]) > high)
         ):
             raise ValueError(
                 f"{name} lies in ({low:g}, {high:g}), but its {type(prior).__name__} prior reaches "
                 "outside. Use one such as HalfNormal, LogNormal or Beta, or truncate it."
             )
+        prior = with_true_support(prior)
         return prior if given == shape else prior.expand(shape)
     if hasattr(prior, "rvs") or isinstance(prior, str) or prior is None:
         raise TypeError(

@@ -13,6 +13,7 @@ from numpyro.distributions import Distribution, Normal
 from numpyro.distributions.transforms import biject_to
 
 from .._arrays import Numeric, Params, as_numbers
+from ._support import with_true_support
 
 
 class Space(eqx.Module):
@@ -34,6 +35,7 @@ class Space(eqx.Module):
                     raise ValueError(
                         f"The prior of {name} must be continuous, got {type(entry).__name__}."
                     )
+                entry = with_true_support(entry)
                 shape = entry.shape()
                 priors[name] = entry
                 shapes.append(

@@ -121,3 +121,14 @@ def test_no_nan_of_its_own(optimizer):
     with jax.debug_nans(True):
         results = run(jnp.ones(2)), jax.jit(run)(jnp.ones(2))
     assert all(r.converged and np.abs(r.model - 1).max() < 1e-2 for r in results)
+
+
+def test_an_optimizer_may_hold_a_key_but_not_two_models():
+    def loss(x):
+        return jnp.sum((x - 1) ** 2)
+
+    noisy = optax.noisy_sgd(0.1, eta=1e-6, key=jax.random.key(0))
+    found = hs.minimize(loss, jnp.zeros(3), optimizer=noisy, max_steps=200)
+    assert np.abs(found.model - 1).max() < 1e-2
+    with pytest.raises(TypeError, match="lookahead keeps two copies"):
+        hs.minimize(loss, jnp.zeros(3), optimizer=optax.lookahead(optax.sgd(0.1), 5, 0.5))
