@@ -13,7 +13,7 @@ from .inference.general._model import Model, Problem
 from .inference.general._model_fit import ModelFit
 from .likelihoods._base import Likelihood
 from .regression._kernel_fit import KernelFit
-from .saving import _format1, _format2
+from .saving import _format1, _format2, _format3
 from .saving._archive import VERSION, Archive
 from .saving._kernels import UnknownKernel
 from .saving._likelihoods import UnknownLikelihood, read_likelihood
@@ -54,6 +54,7 @@ def _read(file: IO[bytes], likelihood: Likelihood | type[Likelihood] | None) -> 
         else archive.document(header["fit"])
     )
     document = _format2.migrate(document) if header["version"] <= 2 else document
+    document = _format3.migrate(document) if header["version"] <= 3 else document
     if isinstance(saved := document.get("likelihood"), dict):
         saved["instance"] = read_likelihood(saved, likelihood)
     with in_float64():

@@ -136,7 +136,7 @@ def _conditional(priors: Moments, lower: np.ndarray, y: np.ndarray) -> Iterator[
 
 def errors(fit: hs.FormulaFit, truth: Moments) -> dict[str, tuple[float, float]]:
     """Output → the largest error of its mean, in sds, and of its sd, as a share."""
-    ours = {"predict": fit.predict()} | dict(fit.components())
+    ours = {"predict": fit.predict()} | dict(fit.components(center=False))
     ours |= {f"centered {name}": v for name, v in fit.components(center=True).items()}
     found = {}
     for name, (mean, sd) in truth.items():

@@ -1,5 +1,6 @@
 """Days, groups and counts from a table, and tables of results."""
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -17,6 +18,7 @@ WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", 
 MAX_SPAN = 5000
 # One interval's probability; or several, whose columns are then "lower_50" and so on.
 Levels: TypeAlias = float | Sequence[float]
+_RESULTS = r"mean|median|delay|(lower|upper)(_[\d.]+)?"
 
 
 def weekday(day: Any) -> Numeric:
@@ -77,6 +79,8 @@ def read_groups(table: Table, by: str | None) -> tuple[np.ndarray, tuple[Hashabl
         return np.zeros(len(table), int), (None,)
     if not isinstance(by, str):
         raise TypeError(f"by must name one column, got {by!r}. Join several into one first.")
+    if re.fullmatch(_RESULTS, by):
+        raise ValueError(f"The tables of results have a column {by!r} too. Rename yours.")
     table.column(by).require()
     return table.column(by).levels()
 

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -25,10 +25,10 @@ from ..kernels._stationary import (
     SquaredExponential,
 )
 from ..kernels._warped import VarianceMasked, Warped
-from ..priors._defaults import Priors
+from ..priors._defaults import Priors, covers
 from ..regression.model._terms import Terms
 from ..tables._table import Table, suggestion
-from ._effects import fixed_effects, measured
+from ._effects import fixed_effects, measured, orthogonalized
 from ._encoding import Encoding
 from ._slopes import CORRELATED, random_slopes
 from ._syntax import Call, Formula, FormulaError, Name, Term
@@ -293,13 +293,17 @@ def build(
     whole: Table,
     *,
     kernel: str,
-    center: bool,
+    with_priors: Collection[str] | None,
     ranges: Mapping[str, Values] | None = None,
     basis_prop: float | None = None,
     prefix: str = "",
     weights: np.ndarray | None = None,
 ) -> tuple[Encoding, Terms]:
-    """The encoding of `table`, and the terms to fit. `center` centers the fixed-effect columns."""
+    """The encoding of `table`, and the terms to fit.
+
+    Fixed-effect columns are centered and freed of their lower orders, as far as that leaves alone
+    the coefficients that are named `with_priors`. None keeps every column as it is.
+    """
     variables = Variables(table, whole, ranges, weights)
     builder = _Builder(formula, variables, kernel, basis_prop)
     effects = fixed_effects(formula.terms, formula.intercept, variables)
@@ -337,11 +341,17 @@ def build(
         tuple(prefix + name for name in effects),
     )
     encoding = Encoding(variables.found, tuple(effects.values()), labels, keys)
-    centered, sizes = measured(encoding, variables, formula.intercept, center and formula.intercept)
-    encoding, units = (
-        replace(encoding, effects=centered),
-        units | dict(zip(coefficients, sizes, strict=True)),
-    )
+    center = formula.intercept and with_priors is not None and "intercept" not in with_priors
+    centered, sizes = measured(encoding, variables, formula.intercept, center)
+    encoding = replace(encoding, effects=centered)
+    if with_priors is not None:
+        given = {
+            i for key in with_priors for i, name in enumerate(coefficients) if covers(key, name)
+        }
+        projections, resized = orthogonalized(encoding, variables, formula.intercept, given)
+        encoding = replace(encoding, projections=projections)
+        sizes = [resized.get(i, size) for i, size in enumerate(sizes)]
+    units |= zip(coefficients, sizes, strict=True)
     total, expansion = _summed(products) if products else None, None
     if total is not None:
         expansion = Expansion.cover(

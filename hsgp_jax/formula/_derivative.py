@@ -1,6 +1,8 @@
 """The derivative of a formula in one column, through any columns that are computed from it."""
 
+from dataclasses import replace
 from functools import reduce
+from itertools import compress
 
 import numpy as np
 
@@ -39,9 +41,16 @@ def derivative_rows(
     n: int,
     wrt: str | None,
     order: int,
+    mask: np.ndarray,
 ) -> tuple[Rows, np.ndarray | None]:
-    """Rows for the derivative, and what the chain rule multiplies it by on each, if anything."""
-    name, trees = _inputs(design, encoding, wrt)
+    """Rows for the derivative, and what the chain rule multiplies it by on each, if anything.
+
+    The terms that `mask` leaves out are taken not to vary.
+    """
+    fixed, random = np.split(mask, [len(encoding.effects)])
+    shown = {i for term in compress(design.terms, random) for i in term}
+    read_by = tuple(keys if i in shown else () for i, keys in enumerate(encoding.keys))
+    name, trees = _inputs(design, replace(encoding, keys=read_by), wrt)
 
     def read(source: str) -> Column:
         values = arrays[source + SOURCE] if source + SOURCE in arrays else arrays[source]
@@ -57,14 +66,14 @@ def derivative_rows(
         )
 
     columns = np.zeros((len(encoding.effects), n))
-    for column, effect in zip(columns, encoding.effects, strict=True):
+    for column, effect in compress(zip(columns, encoding.effects, strict=True), fixed):
         numbers = reduce(product, (trees[key] for key, code in effect.parts if code is None), ONE)
         indicators = Effect("", tuple(part for part in effect.parts if part[1] is not None))
         if (numbers := reduce(slope, [name] * order, numbers)) != ZERO:
             column[:] = at(numbers) * indicators.values(arrays, n)
-    inner = {key: slope(trees[key], name) for keys in encoding.keys for key in keys if key in trees}
+    inner = {key: slope(trees[key], name) for keys in read_by for key in keys if key in trees}
     inner = {key: value for key, value in inner.items() if value != ZERO}
-    axes = tuple(tuple(i for i, key in enumerate(keys) if key in inner) for keys in encoding.keys)
+    axes = tuple(tuple(i for i, key in enumerate(keys) if key in inner) for keys in read_by)
     first, *others = set(inner.values()) or [ONE]
     if others or (order > 1 and slope(first, name) != ZERO):
         through = list(dict.fromkeys(encoding.variables[key].column for key in inner))
@@ -74,5 +83,6 @@ def derivative_rows(
             "holds the others fixed, or take differences of the draws of predict()."
         )
     scales = None if first == ONE else at(first) ** order + 1e-100
-    columns = columns.T if scales is None else columns.T / scales[:, None]
+    columns = encoding.projected(columns.T)
+    columns = columns if scales is None else columns / scales[:, None]
     return Rows(columns, encoding.inputs(arrays), Derivative(order, axes, name)), scales

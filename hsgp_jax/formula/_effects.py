@@ -1,22 +1,31 @@
-"""The columns of fixed effects, and their sizes."""
+"""The columns of fixed effects, and their sizes.
+
+Each coefficient has a prior of its own, so the columns must not depend on where a covariate has its
+zero. Moving that zero adds lower-order terms to an interaction or a power. So the fit takes those
+out of it by least squares, and puts them back into the coefficients that it reports.
+"""
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from .._memory import require_memory
 from ..priors._defaults import KINDS
 from ..regression.model._observed import tally
-from ._encoding import Effect, Encoding
+from ..tables._expression import degree, sources
+from ._encoding import Effect, Encoding, Projection
 from ._syntax import Term
 from ._variables import Variables
 
 _FEW_ROWS = 20
 _RESERVED = {*KINDS, "noise"} - {"nu", "period"}
+# What lower-order terms leave of a column is rounding, below this share of its values.
+_ROUNDING = 1e-13
 
 
 def fixed_effects(
@@ -95,3 +104,82 @@ def measured(
         effects.append(replace(effect, center=float(mean)) if center and effect.parts else effect)
         units.append(size)
     return tuple(effects), units
+
+
+class _Order(NamedTuple):
+    """What places a fixed term among the others."""
+
+    columns: np.ndarray
+    degree: float
+    numbers: frozenset[str]  # the table's columns that its numeric parts are made of
+    factors: frozenset[str]
+
+    def includes(self, other: "_Order") -> bool:
+        return other.numbers <= self.numbers and other.factors <= self.factors
+
+
+def _orders(encoding: Encoding, variables: Variables) -> list[_Order]:
+    """The fixed terms but the intercept, from the lowest order to the highest."""
+    orders = []
+    for label, effect in {each.term: each for each in encoding.effects if each.parts}.items():
+        numeric = [key for key, code in effect.parts if code is None]
+        trees = [variables.table.expressions.get(key, ("column", key)) for key in numeric]
+        order = _Order(
+            columns=np.flatnonzero(encoding.mask(label)[: len(encoding.effects)]),
+            degree=sum(map(degree, trees)),
+            numbers=frozenset(source for tree in trees for source in sources(tree)),
+            factors=frozenset(key for key, code in effect.parts if code is not None),
+        )
+        orders.append(order)
+    return sorted(orders, key=lambda order: (order.degree, len(order.factors)))
+
+
+def orthogonalized(
+    encoding: Encoding, variables: Variables, intercept: bool, given: Container[int]
+) -> tuple[tuple[Projection, ...], dict[int, float]]:
+    """The projections that free each term of its lower orders, and its columns' new units.
+
+    A column whose coefficient was `given` a prior is taken out of no other, so that the prior is
+    of the coefficient that is reported.
+    """
+    effects = encoding.effects
+    arrays = encoding.arrays(variables.table)
+    n = len(variables.table)
+    weights = np.ones(n) if variables.weights is None else variables.weights
+    roots = np.sqrt(weights / weights.sum())[:, None]
+    remainders: dict[int, np.ndarray] = {}
+
+    def weighted(columns: Sequence[int]) -> np.ndarray:
+        values = [
+            remainders[i] if i in remainders else effects[i].values(arrays, n) for i in columns
+        ]
+        return roots * np.transpose(values)
+
+    orders = _orders(encoding, variables)
+    # With no intercept, the first factor has a column for every level, and stands in for it.
+    constant = None if intercept or not orders or orders[0].numbers else orders[0]
+    projections = []
+    units: dict[int, float] = {}
+    for place, order in enumerate(orders):
+        below = [other for other in orders[:place] if order.includes(other) or other is constant]
+        lower = [int(i) for other in below for i in other.columns if i not in given]
+        if not (order.numbers and lower):
+            continue
+        columns = order.columns.tolist()
+        own = weighted(columns)
+        others = weighted(lower)
+        sizes = np.linalg.norm(others, axis=0) + 1e-300
+        solution = np.linalg.lstsq(others / sizes, own)[0] / sizes[:, None]
+        left = own - others @ solution
+        uncentered = own + roots * encoding.centers[columns]
+        if np.linalg.norm(left) <= _ROUNDING * np.linalg.norm(uncentered):
+            continue
+        projections.append(Projection(order.columns, np.array(lower), solution))
+        remainders |= zip(columns, (left / roots).T, strict=True)
+        # The spread is that over the rows at the term's own levels.
+        levels = (tuple(part for part in effects[i].parts if part[1] is not None) for i in columns)
+        share = sum(
+            np.average(Effect("", each).values(arrays, n), weights=weights) for each in levels
+        )
+        units |= dict.fromkeys(columns, math.sqrt(share) / float(np.linalg.norm(left)))
+    return tuple(projections), units

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,6 +37,14 @@ class Effect:
         return product - self.center
 
 
+class Projection(NamedTuple):
+    """Takes `X[:, lower] @ weights` from `X[:, columns]`: from a term, its lower-order terms."""
+
+    columns: np.ndarray
+    lower: np.ndarray
+    weights: np.ndarray
+
+
 @dataclass(frozen=True)
 class Encoding:
     """All that a fit remembers of its table, to turn any other table into `Rows`."""
@@ -47,6 +56,52 @@ class Encoding:
     keys: tuple[tuple[str, ...], ...]
     # Name → how that column is computed from the table's.
     expressions: dict[str, Expression] = field(default_factory=dict)
+    # Applied in this order, to the effects' centered values.
+    projections: tuple[Projection, ...] = ()
+
+    @property
+    def centers(self) -> np.ndarray:
+        return np.array([effect.center for effect in self.effects])
+
+    def reported(self, coefficients: np.ndarray) -> np.ndarray:
+        """From (..., p) coefficients of the fitted columns to those of the formula's own."""
+        out = np.array(coefficients)
+        for columns, lower, weights in reversed(self.projections):
+            out[..., lower] -= out[..., columns] @ weights.T
+        # Only columns beside an intercept, which comes first, are centered.
+        out[..., :1] -= (out @ self.centers)[..., None]
+        return out
+
+    def fitted(self, coefficients: np.ndarray) -> np.ndarray:
+        """The inverse of `reported`."""
+        out = np.array(coefficients)
+        out[..., :1] += (out @ self.centers)[..., None]
+        for columns, lower, weights in self.projections:
+            out[..., lower] += out[..., columns] @ weights.T
+        return out
+
+    def projected(self, values: np.ndarray) -> np.ndarray:
+        """The fitted columns, (n, p), from the effects' centered values."""
+        out = np.array(values)
+        for columns, lower, weights in self.projections:
+            out[:, columns] -= out[:, lower] @ weights
+        return out
+
+    def without(self, fitted: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """The `fitted` columns, as if the formula's own were zero unless they are `kept`."""
+        values = np.array(fitted)
+        for columns, lower, weights in reversed(self.projections):
+            values[:, columns] += values[:, lower] @ weights
+        constant = values[:, :1] * kept[0]
+        plain = (values + values[:, :1] * self.centers) * kept
+        return self.projected(plain - constant * self.centers)
+
+    def with_lower_orders(self, kept: np.ndarray) -> np.ndarray:
+        """Which effects the fitted columns `kept` are made of."""
+        needed = kept.astype(bool)
+        for columns, lower, _ in reversed(self.projections):
+            needed[lower] |= needed[columns].any()
+        return needed
 
     def table(self, data: Values) -> Table:
         return table_for(self.variables.values(), data, self.expressions)
@@ -82,6 +137,12 @@ class Encoding:
         written = np.empty((len(places), n))
         for column, place in zip(written, places, strict=True):
             column[:] = self.effects[place].values(arrays, n)
+        by_place = dict(zip(places, written, strict=True))
+        for columns, lower, weights in self.projections:
+            others = [
+                by_place[i] if i in by_place else self.effects[i].values(arrays, n) for i in lower
+            ]
+            written[np.searchsorted(places, columns)] -= weights.T @ others
         return Rows(
             CodedColumns(written.T, places, factors) if factors else written.T, self.inputs(arrays)
         )

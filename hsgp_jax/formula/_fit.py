@@ -18,6 +18,12 @@ from ..regression._format import read_fitted, read_variables
 from ..regression.model._design import Rows
 from ..regression.model._observed import Extras
 from ..regression.predictive._basis import BasisPredictor
+from ..regression.predictive._centered import (
+    KnownTransfers,
+    Transfers,
+    net_means,
+    net_posterior,
+)
 from ..regression.predictive._kriging import KnotPredictor
 from ..regression.predictive._prediction import Prediction
 from ..saving._archive import Document
@@ -26,16 +32,20 @@ from ..saving._records import Record
 from ..tables._expression import sources
 from ..tables._table import Table, suggestion
 from ..tables._variable import Variable
+from ._centering import Centering
 from ._derivative import derivative_rows
-from ._encoding import Effect, Encoding
+from ._encoding import Effect, Encoding, Projection
 from ._parse import parse
 from ._plot import plot_components
 from ._slopes import at_zero, entries
 from ._syntax import compact
+from ._variables import SOURCE
 
 _RELEVANCE_DRAWS = 500
 _ABSENT = "`absent"
 _COLUMN = Record(Effect, term="term", product_of="parts", minus="center")
+_PROJECTION = Record(Projection, from_columns="columns", lower_columns="lower", times="weights")
+_TRANSFERS = Record(KnownTransfers, moves="moves", means="means", covariances="covariances")
 
 
 def _variance(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -65,6 +75,44 @@ class FormulaFit(LinearFit):
     _offsets: tuple[str, ...]
     _trials: str | None
     _se: str | None = None
+    # From a file that cannot give them from its rows.
+    _known_transfers: KnownTransfers | None = None
+
+    @cached_property
+    def _centering(self) -> Centering:
+        self._predictor.require("components(center=True)")
+        if not self._has_rows:
+            raise ValueError(
+                "Components are centered over the fitted rows, but this fit was saved with "
+                "rows=False. Pass the rows to predict at, and center=False."
+            )
+        fitted = self._predictor, self._posterior, self._fitted(), self._arrays
+        return Centering(self._design, self._encoding, *fitted)
+
+    @property
+    def _transfers(self) -> Transfers | KnownTransfers:
+        return self._known_transfers or self._centering.reported
+
+    def _named(self, fitted: np.ndarray) -> dict[str, np.ndarray]:
+        """Name → (draws,), from (draws, p) coefficients of the fitted columns."""
+        reported = self._encoding.reported(fitted).T
+        values = dict(zip(self._design.coefficients, reported, strict=True))
+        named = self._reported(values)
+        if self._encoding.centers.any():
+            # Even if it was fixed, that was at the columns' means, and not where they are zero.
+            named["intercept"] = values["intercept"]
+        return named
+
+    @property
+    def _coefficient_draws(self) -> dict[str, np.ndarray]:
+        design, posterior = self._design, self._posterior
+        if not design.coefficients:
+            return {}
+        if not len(self._transfers.moves):
+            index, weights = posterior.leading(len(design.coefficients))
+            return self._named(design.coefficient_values(posterior.hyper, index, weights))
+        net = net_posterior(design, posterior, self._transfers)
+        return self._named(net.sample(generator(posterior.seed), None)[1])
 
     @property
     def levels(self) -> dict[str, list[Any]]:
@@ -88,20 +136,19 @@ class FormulaFit(LinearFit):
         estimates = take(at_zero(self._design, take(self._posterior.estimate, None)), 0)
         if self.method == "nuts":
             estimates = {name: self._derived[name].mean(axis=0) for name in estimates}
-        return estimates | super()._derived_estimates()
+        means = self._named(net_means(self._design, self._posterior, self._transfers))
+        return estimates | {name: self._posterior.probabilities @ v for name, v in means.items()}
 
-    def _encode(self, x: Values, mask: np.ndarray | None = None) -> tuple[Rows, np.ndarray | None]:
+    def _arrays_at(self, table: Table, mask: np.ndarray) -> dict[str, np.ndarray]:
+        """The encoded columns, of which only those are read that the terms in `mask` need."""
         encoding, design = self._encoding, self._design
-        fixed, random = np.split(
-            design.full_mask if mask is None else mask, [len(encoding.effects)]
-        )
+        fixed, random = np.split(mask, [len(encoding.effects)])
         keys = {key for effect in compress(encoding.effects, fixed) for key, _ in effect.parts}
         keys |= {
             key for term in compress(design.terms, random) for i in term for key in encoding.keys[i]
         }
-        arrays = encoding.arrays(table := encoding.table(x), keys)
-        if (offset := read_offset(table, self._offsets)) is not None:
-            require_finite(offset, " + ".join(self._offsets))
+        keys |= {key + SOURCE for key in self._sources(keys)} & encoding.variables.keys()
+        arrays = encoding.arrays(table, keys)
         # What no term reads may be anything that the basis takes.
         waves = design.expansion.waves() if design.expansion else ()
         middles = {encoding.keys[i][axis]: getattr(wave, "center", 0.0) for i, axis, wave in waves}
@@ -109,16 +156,34 @@ class FormulaFit(LinearFit):
             arrays[key] = np.full(
                 len(table), middles.get(key, 0.0) * (encoding.variables[key].role == "number")
             )
-        return encoding.rows(arrays, len(table), isinstance(self._predictor, KnotPredictor)), offset
+        return arrays
+
+    def _sources(self, keys: set[str]) -> set[str]:
+        """The table's columns that the arrays `keys` are made of."""
+        columns = (self._encoding.variables[key].column for key in keys)
+        trees = (self._encoding.expressions.get(name, ("column", name)) for name in columns)
+        return {source for tree in trees for source in sources(tree)}
+
+    def _rows_at(self, table: Table, mask: np.ndarray) -> Rows:
+        coded = isinstance(self._predictor, KnotPredictor)
+        return self._encoding.rows(self._arrays_at(table, mask), len(table), coded)
+
+    def _encode(self, x: Values, mask: np.ndarray | None = None) -> tuple[Rows, np.ndarray | None]:
+        table = self._encoding.table(x)
+        rows = self._rows_at(table, self._design.full_mask if mask is None else mask)
+        offset = read_offset(table, self._offsets)
+        if offset is not None:
+            require_finite(offset, " + ".join(self._offsets))
+        return rows, offset
 
     def _masked(self, rows: Rows, mask: np.ndarray) -> tuple[Rows, np.ndarray]:
-        """A coefficient that is left out counts as 0, with the columns not centered."""
-        effects = self._encoding.effects
-        kept, centers = mask[: len(effects)], np.array([effect.center for effect in effects])
-        if kept.all() or not centers.any():
+        """A coefficient that is left out counts as 0, with the columns as the formula has them."""
+        encoding = self._encoding
+        kept, random = np.split(mask, [len(encoding.effects)])
+        if kept.all() or not (encoding.centers.any() or encoding.projections):
             return rows, mask
-        columns = (np.asarray(rows.columns) + centers) * kept - centers * kept[0]
-        return rows._replace(columns=columns), np.r_[1 + 0 * kept, mask[len(kept) :]]
+        columns = encoding.without(rows.columns, kept)
+        return rows._replace(columns=columns), np.r_[np.ones_like(kept), random]
 
     def _without(self, exclude: str | Sequence[str] | None) -> np.ndarray:
         """The mask that leaves out some terms, which are given by label or as in the formula."""
@@ -149,12 +214,16 @@ class FormulaFit(LinearFit):
 
     def _document(self, rows: bool) -> Document:
         encoding = self._encoding
-        return self._shared_document(encoding.variables, rows) | {
+        shared = self._shared_document(encoding.variables, rows)
+        transfers = self._known_transfers if rows else self._transfers
+        return shared | {
             "type": "regress",
             "inputs": self._arrays if rows else take(self._arrays, slice(0)) | self._absences,
             "formula": self._formula,
             "labels": self._labels,
             "coefficient_columns": list(map(_COLUMN.write, encoding.effects)),
+            "projections": list(map(_PROJECTION.write, encoding.projections)),
+            "term_means": transfers and _TRANSFERS.write(transfers),
             "kernel_terms": encoding.labels,
             "factor_inputs": encoding.keys,
             "computed_columns": encoding.expressions,
@@ -165,27 +234,20 @@ class FormulaFit(LinearFit):
     def _restored(cls, document: Document, priors: PriorReader) -> Self:
         effects = tuple(map(_COLUMN.read, document["coefficient_columns"]))
         terms, inputs = (document["kernel_terms"], document["factor_inputs"]), document["inputs"]
-        encoding = Encoding(read_variables(document), effects, *terms, document["computed_columns"])
+        projections = tuple(map(_PROJECTION.read, document["projections"]))
+        variables = read_variables(document)
+        encoding = Encoding(variables, effects, *terms, document["computed_columns"], projections)
         coded = document["representation"]["type"] == "knots"
         fitted = read_fitted(
             document, priors, encoding.rows(inputs, len(document["rows"]["y"]), coded)
         )
-        named = [document["named_columns"][name] for name in ("offset", "trials", "se")]
-        return cls(*fitted, document["formula"], document["labels"], encoding, inputs, *named)
+        offsets, trials, se = (document["named_columns"][n] for n in ("offset", "trials", "se"))
+        transfers = document["term_means"] and _TRANSFERS.read(document["term_means"])
+        text = document["formula"], document["labels"]
+        return cls(*fitted, *text, encoding, inputs, offsets, trials, se, transfers)
 
     def _variable(self, factor: int, axis: int) -> Variable:
         return self._encoding.variables[self._encoding.keys[factor][axis]]
-
-    def _reported(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        reported = super()._reported(values)
-        effects = zip(values, self._encoding.effects, strict=True)
-        centers = {name: effect.center for name, effect in effects if effect.center}
-        if centers:
-            # The columns were centered for the fit; the intercept is reported where they are zero.
-            reported["intercept"] = values["intercept"] - sum(
-                values[n] * c for n, c in centers.items()
-            )
-        return reported
 
     def predict(
         self,
@@ -218,6 +280,16 @@ class FormulaFit(LinearFit):
         trials, se = given(trials, self._trials, "trials"), given(se, self._se, "se")
         return self._predict(data, kind, Extras(offset, trials, se), mask=self._without(exclude))
 
+    def contrast(
+        self, a: Values, b: Values, *, exclude: str | Sequence[str] | None = None
+    ) -> Prediction:
+        """The posterior of η(a) - η(b), for each pair of rows of two tables of equal length.
+
+        What the two share cancels, so its interval is not that of two predictions taken apart.
+        The mean is exact, and the sd comes from 4,000 joint draws. `exclude` is as for `predict`.
+        """
+        return self._contrast(self.predict(a, exclude=exclude), self.predict(b, exclude=exclude))
+
     def prior_predictive(
         self,
         data: Values | None = None,
@@ -235,46 +307,73 @@ class FormulaFit(LinearFit):
         )
 
     def derivative(
-        self, x: Values | None = None, wrt: str | None = None, order: int = 1
+        self,
+        x: Values | None = None,
+        wrt: str | None = None,
+        order: int = 1,
+        *,
+        exclude: str | Sequence[str] | None = None,
     ) -> Prediction:
         """The posterior of the latent function's derivative at the rows of `x`, or the fitted ones.
 
         It is in the data's units, which for dates is per day, and leaves any offset out. `wrt` is a
         column's name, unless the `gp` terms read just one; or a computed one, such as "log(x)".
+        `exclude` is as for `predict`.
         """
-        encoding, order = self._encoding, whole_number(order, "order")
+        encoding = self._encoding
+        order = whole_number(order, "order")
+        mask = self._without(exclude)
         if x is None:
-            arrays, n = self._arrays, len(self._fitted().y)
+            arrays = self._arrays
+            n = len(self._fitted().y)
         else:
-            arrays, n = encoding.arrays(table := encoding.table(x)), len(table)
-        rows, scales = derivative_rows(self._design, encoding, arrays, n, wrt, order)
+            table = encoding.table(x)
+            arrays = self._arrays_at(table, mask)
+            n = len(table)
+        rows, scales = derivative_rows(self._design, encoding, arrays, n, wrt, order, mask)
         return self._derivative(rows, x is None, scales)
 
     def _component(self, rows: Rows, *labels: str, center: bool = False) -> Prediction:
-        if center and labels == ("intercept",):
-            return self._centered(rows, self._design.full_mask, level_only=True)
+        if center:
+            return Prediction(self._centering.component(labels[0], rows), self._family, "latent")
         mask = np.sum([self._encoding.mask(label) for label in labels], axis=0)
-        return self._centered(rows, mask) if center else self._without_offset(rows, "latent", mask)
+        return self._without_offset(rows, "latent", mask)
+
+    @property
+    def _can_center(self) -> bool:
+        """All can but a fit that was saved in format 1, or by "joint_map" with no covariance."""
+        return not isinstance(self._predictor, BasisPredictor)
 
     def components(
-        self, data: Values | None = None, *, center: bool = False
+        self,
+        data: Values | None = None,
+        *,
+        center: bool = True,
+        exclude: str | Sequence[str] | None = None,
     ) -> dict[str, Prediction]:
         """Label → that term's `Prediction` on the latent scale, at `data` or the fitted rows.
 
-        With "intercept" and the offset they add up to `predict`. Under the default prior of the
-        intercept, each fixed effect is taken relative to its mean over the fitted rows.
+        With "intercept" and the offset they add up to `predict`. Each draw of a term f is
+        f(x) - Σ w_i f(x_i) / Σ w_i, over the fitted rows and their weights, and "intercept" has all
+        those means. That takes away the term's level, which the data hardly determine, and leaves
+        the uncertainty of its shape. A term by the levels of a fixed factor is centered within each
+        level, and the factor has those means. `center=False` gives the terms as they were fitted.
 
-        With `center`, each draw of a term f is f(x) - Σ w_i f(x_i) / Σ w_i, over the fitted rows
-        and their weights, and "intercept" has all those means. That takes away the term's level,
-        which the data hardly determine, and leaves the uncertainty of its shape.
+        `exclude` leaves out terms, and `data` then needs none of the columns that only they read.
         """
-        rows = self._fitted().rows if data is None else self._encode(data)[0]
-        if data is not None:
+        encoding = self._encoding
+        center = center and self._can_center
+        mask = self._without(exclude)
+        if data is None:
+            rows = self._fitted().rows
+        else:
+            fixed, random = np.split(mask, [len(encoding.effects)])
+            read = np.r_[encoding.with_lower_orders(fixed), random]
+            rows = self._rows_at(encoding.table(data), read)
             self._check_domain(rows)
         labels = ["intercept"] * (center or "intercept" in self._design.coefficients)
-        return {
-            label: self._component(rows, label, center=center) for label in (*labels, *self._labels)
-        }
+        labels += [label for label in self._labels if mask @ encoding.mask(label)]
+        return {label: self._component(rows, label, center=center) for label in labels}
 
     @cached_property
     def _relevances(self) -> np.ndarray:
@@ -283,7 +382,7 @@ class FormulaFit(LinearFit):
         if isinstance(family, Custom):
             raise ValueError(
                 f"relevances() needs the residuals of the response, which {family._name} does not "
-                "define. Compare the variances of components(center=True)."
+                "define. Compare the variances of components()."
             )
         index = np.arange(len(posterior.probabilities))
         z = posterior.latent
@@ -297,7 +396,8 @@ class FormulaFit(LinearFit):
         y = data.y if data.trials is None else data.y / np.maximum(data.trials, 1)
         w = np.ones(len(y)) if data.weights is None else data.weights
         counted = slice(None) if data.trials is None else data.trials > 0
-        components = {label: component._latent for label, component in self.components().items()}
+        plain = self.components(center=False)
+        components = {label: component._latent for label, component in plain.items()}
         total, step = np.zeros(len(self._labels) + 1), max(1, 2**22 // (len(y) * len(components)))
         for part in (slice(start, start + step) for start in range(0, len(z), step)):
             values = {
@@ -343,10 +443,7 @@ class FormulaFit(LinearFit):
         `center` is as for `components`. A term of two inputs is drawn as maps of its mean and its
         sd, with the intercept added. A periodic term shows one period.
         """
-        # A fit that was saved in format 1 cannot be centered.
-        return plot_components(
-            self, level, center and not isinstance(self._predictor, BasisPredictor)
-        )
+        return plot_components(self, level, center and self._can_center)
 
     def _describe(self, level: float) -> list[str]:
         absences = [

@@ -13,7 +13,9 @@ def advice(columns: list[str], options: dict[str, str]) -> str:
     smooth = ", ".join(columns)
     if basis == "re":
         ours = f"(0 + {':'.join(inputs)} | {last})" if inputs else f"(1|{last})"
-    elif basis in ("fs", "sz") and inputs:
+    elif basis == "sz" and inputs:
+        ours = f"zs({columns[0]})*gp({', '.join(columns[1:])}), if {columns[0]} is the factor"
+    elif basis == "fs" and inputs:
         ours = f"gp({', '.join(inputs)}, by={last})"
     elif basis in ("cc", "cp"):
         ours = f"gp({smooth}, period=P), with the length of one cycle for P"

@@ -1,13 +1,16 @@
 """One panel for each component of a formula."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from .._dates import to_datetime
-from .._plot import Axes, Figure, band, figure_and_axes, maps, plane
+from .._plot import Axes, Figure, band, figure_and_axes, legend, maps, plane, rug
 from ..kernels._parts import common_period, parts
-from ..tables._column import TIMES
+from ..tables._column import TIMES, Column
+from ..tables._expression import computed, sources
+from ._variables import SOURCE
 
 _CURVES, _DOTS, _POINTS = 12, 40, 1200
 
@@ -34,12 +37,38 @@ def _period(fit: Any, label: str, key: str) -> float:
     return common_period([every[i] for i in term if key in fit._encoding.keys[i]])
 
 
+def _made_of(fit: Any, label: str, along: list[str]) -> dict[str, Any]:
+    """Key → expression, for the numbers in a fixed term that holds some of others.
+
+    I(x^2) beside x is such a term, and is then drawn along x. For any other this is empty.
+    """
+    encoding = fit._encoding
+    read = encoding.with_lower_orders(encoding.mask(label)[: len(encoding.effects)])
+    effects = compress(encoding.effects, read)
+    keys = dict.fromkeys(key for effect in effects for key, code in effect.parts if code is None)
+    if keys.keys() <= set(along):
+        return {}
+    return {key: encoding.expressions.get(key, ("column", key)) for key in keys}
+
+
+def _recomputed(points: dict[str, np.ndarray], trees: dict[str, Any]) -> dict[str, np.ndarray]:
+    def read(source: str) -> Column:
+        values = points[source + SOURCE] if source + SOURCE in points else points[source]
+        return Column(source, "float", values, None, np.arange(len(values)))
+
+    return {key: computed(key, tree, read, False).values for key, tree in trees.items()}
+
+
 def _panel(fit: Any, label: str, ax: Axes, level: float, center: bool) -> None:
     variables, arrays, keys = fit._encoding.variables, fit._arrays, _keys(fit, label)
     along, by, masks = (
         [k for k in keys if variables[k].role in roles]
         for roles in (("number", "step"), ("level",), ("present",))
     )
+    trees = _made_of(fit, label, along)
+    if trees:
+        plain = dict.fromkeys(source for tree in trees.values() for source in sources(tree))
+        along = [name + SOURCE if name + SOURCE in arrays else name for name in plain]
     rows = np.flatnonzero(
         np.all([arrays[key] > 0 for key in masks] + [np.ones(fit.n_observed, bool)], axis=0)
     )
@@ -69,28 +98,37 @@ def _panel(fit: Any, label: str, ax: Axes, level: float, center: bool) -> None:
         key: np.full(n, np.quantile(arrays[key][rows], 0.5, method="lower")) for key in along[1:]
     }
     points |= {key: np.tile(grid, len(shown)) for key in along[:1]}
+    points |= _recomputed(points, trees)
     component = fit._component(fit._encoding.rows(points, n), label, center=center)
     middle, lower, upper = (
         a.reshape(len(shown), -1) for a in (component.mean, *component.interval(level))
     )
     if not along:
-        ax.vlines(names, lower[:, 0], upper[:, 0])
-        ax.plot(names, middle[:, 0], "o")
+        places = np.arange(len(names))
+        ax.vlines(places, lower[:, 0], upper[:, 0])
+        ax.plot(places, middle[:, 0], "o")
+        ax.set_xticks(places, names, parse_math=False)
         ax.margins(x=0.5 / len(names))
         ax.tick_params(axis="x", labelrotation=90 if len(names) > 8 else 0)
         return
     variable = variables[along[0]]
-    x = np.array(variable.labels)[grid.astype(int)] if variable.role == "step" else grid
-    x = to_datetime(x) if variable.kind in TIMES else x
-    for i, name in enumerate(names):
-        band(ax, x, middle[i], lower[i], upper[i], 0.25 if len(names) < 4 else 0.06, label=name)
+
+    def placed(values: np.ndarray) -> np.ndarray:
+        x = np.array(variable.labels)[values.astype(int)] if variable.role == "step" else values
+        return to_datetime(x) if variable.kind in TIMES else x
+
+    shade = 0.25 if len(names) < 4 else 0.06
+    curves = zip(middle, lower, upper, strict=True)
+    lines = [band(ax, placed(grid), *curve, shade) for curve in curves]
+    period = _period(fit, label, along[0])
+    rug(ax, placed(seen if period == np.inf else seen.min() + (seen - seen.min()) % period))
     ax.set_xlabel(
         variable.column + "".join(f" (median {variables[key].column})" for key in along[1:])
     )
     if variable.kind in TIMES:
         ax.tick_params(axis="x", labelrotation=30)
     if 1 < len(names) <= 6:
-        ax.legend(frameon=False, fontsize=8)
+        legend(ax, lines, names)
 
 
 def _plane_keys(fit: Any, label: str) -> list[str]:

@@ -23,29 +23,56 @@ from ..regression.model._setup import Options
 from ..tables._column import TIMES
 from ..tables._expression import sources, with_readings
 from ..tables._table import Table, require_aligned
+from ..tables._totals import require_no_total_group, require_no_total_row
 from ..tables._variable import reading_of
 from ._build import build
 from ._encoding import Encoding
 from ._fit import FormulaFit, read_extra, read_offset
 from ._parse import parse
 from ._syntax import Formula, FormulaError, Name
-from ._variables import is_stray
+from ._variables import stray_rows
 
 
-def _with_strays(encoding: Encoding, formula: Formula, table: Table) -> Encoding:
-    """Mark the columns of `gp` and `rw` terms whose missing values look accidental.
+def _strays(formula: Formula, table: Table) -> dict[str, np.ndarray]:
+    """For each column of `gp` and `rw` terms, the rows where it seems to be missing by accident.
 
     A warped term's covariate is exempt: it is meant to be missing for those without its event.
     """
-    calls = [call for term in formula.terms for call in term.calls if call.function in ("gp", "rw")]
-    plain = {name.text for call in calls for name in call.columns}
+    calls = [call for term in formula.terms for call in term.calls]
+    warped = {n.text for call in calls if call.function in ("gp_ns", "gp_vm") for n in call.columns}
+    names = [name for call in calls if call.function in ("gp", "rw") for name in call.columns]
+    for name in names:
+        table.column(name)
+    return {name.text: stray_rows(table, name.text) for name in names if name.text not in warped}
+
+
+def _with_strays(encoding: Encoding, strays: dict[str, np.ndarray]) -> Encoding:
+    """Mark the masks that hide such rows, so that they are announced."""
+    columns = {name for name, rows in strays.items() if rows.any()}
     variables = {
-        key: replace(
-            v, stray=v.role == "present" and v.column in plain and is_stray(table, v.column)
-        )
+        key: replace(v, stray=v.role == "present" and v.column in columns)
         for key, v in encoding.variables.items()
     }
     return replace(encoding, variables=variables)
+
+
+def _require_no_totals(formula: Formula, table: Table, kept: np.ndarray) -> None:
+    """Refuse a last row, or a level of a factor, that holds the sums of the `kept` others."""
+    responses = [source for name in formula.responses for source in name.sources]
+    columns = {name.text: table.column(name) for name in (*responses, *formula.columns)}
+    rows = np.flatnonzero(kept)
+    numeric = {
+        name: column.numbers("")[rows]
+        for name, column in columns.items()
+        if column.kind in ("float", "integer")
+    }
+    response = responses[0].text
+    if response not in numeric or not len(rows):
+        return
+    require_no_total_row(numeric, response, rows[-1])
+    for name, column in columns.items():
+        if column.labels is not None and not column.missing[rows].any():
+            require_no_total_group(numeric[response], column.values[rows], column.labels, name)
 
 
 def _response(
@@ -120,7 +147,7 @@ def regress(
         formula: the response, `~`, and terms joined by `+`. Columns may be computed, as in
             `log(x)` or `I(x^2)`, but nothing is executed.
         data: a pandas, Polars or Arrow table, or a dict of arrays. Rows with a missing response are
-            skipped.
+            skipped, and so are those that lack the input of a `gp` or `rw` term by accident.
         kernel: for the `gp` terms that name none: "se", "ou", "matern12", "matern32", "matern52"
             or "rq".
         exact: use the dense O(n³) GP in place of the basis approximation.
@@ -151,12 +178,21 @@ def regress(
     whole.needed = ~np.isnan(y).reshape(len(y), -1).any(axis=1)
     if weights is not None:
         whole.needed &= vector(read_extra(whole, weights, "weights"), "weights", len(y)) > 0
+    _require_no_totals(parsed, whole, whole.needed)
+    if prior_set != "lgpr":
+        answered = np.flatnonzero(whole.needed)
+        y = np.array(y)
+        for rows_lacking in _strays(parsed, whole.take(answered)).values():
+            if not rows_lacking.all():
+                y[answered[rows_lacking]] = np.nan
+                whole.needed[answered[rows_lacking]] = False
 
     offsets: list[Any] = [*parsed.offsets, *([offset] if isinstance(offset, str) else [])]
     known = vector(0.0 if offset is None or isinstance(offset, str) else offset, "offset", len(y))
     if parsed.offsets and offset is not None:
         given = read_offset(whole, [offset]) if isinstance(offset, str) else known
         require_once(np.asarray(given), read_offset(whole, parsed.offsets))
+    needs_offset = bool(np.any(known[whole.needed]))
     known = known + (read_offset(whole, offsets) if offsets else 0)
     columns = {"trials": trials, "se": se, "weights": weights}
     extras = Extras(known, *(read_extra(whole, value, name) for name, value in columns.items()))
@@ -164,13 +200,12 @@ def regress(
     summary, table = moments_of(observed, family), whole.take(np.flatnonzero(kept))
 
     with in_float64():
-        center = "intercept" not in (priors or {})
         encoding, terms = build(
             parsed,
             table,
             whole,
             kernel=kernel,
-            center=center,
+            with_priors=list(map(str, priors or ())),
             ranges=ranges,
             weights=observed.weights,
         )
@@ -178,9 +213,12 @@ def regress(
             name: with_readings(tree, lambda source: reading_of(whole.column(source)))
             for name, tree in whole.expressions.items()
         }
-        encoding = replace(_with_strays(encoding, parsed, table), expressions=expressions)
+        encoding = replace(encoding, expressions=expressions)
+        if prior_set == "lgpr":
+            encoding = _with_strays(encoding, _strays(parsed, table))
         arrays = encoding.arrays(table)
-        observed = replace(observed, rows=encoding.rows(arrays, len(table), coded=True))
+        rows = encoding.rows(arrays, len(table), coded=True)
+        observed = replace(observed, rows=rows, needs_offset=needs_offset)
         terms = replace(terms, expansion=None, requests=()) if exact else terms
         fields = fit_rows(
             terms, observed, summary, Options(family, method, priors, prior_set, optimizer, key)

@@ -163,19 +163,20 @@ class Variables:
         return self._add("`".join([name.text, "level", *where]), variable)
 
 
-def is_stray(table: Table, name: str) -> bool:
-    """Whether a column is missing in some rows, other than for whole levels of some factor."""
+def stray_rows(table: Table, name: str) -> np.ndarray:
+    """Which rows lack a column by accident, and not because a whole level of some factor does.
+
+    A factor is taken as the cause if its levels of several rows hold most of the gaps.
+    """
     missing = table.column(name).missing
+    strays = missing
     for column in table.columns() if missing.any() else ():
-        values = np.where(column.missing, np.inf, column.values)
         if column.labels is None and np.any(column.values % 1 > 0):
             continue
-        # A totals row is a level of its own, and a row with no label is in none.
-        lacking, counts = np.unique(values[missing], return_counts=True)
-        if (
-            counts.max() > 1
-            and lacking[-1] < np.inf
-            and not np.isin(values[~missing], lacking).any()
-        ):
-            return False
-    return bool(missing.any())
+        # A row with no label is in no level.
+        lacking = missing & ~column.missing & ~np.isin(column.values, column.values[~missing])
+        counts = np.unique(column.values[lacking], return_counts=True)[1]
+        unexplained = missing & ~lacking
+        if 2 * counts[counts > 1].sum() > missing.sum() and unexplained.sum() < strays.sum():
+            strays = unexplained
+    return strays

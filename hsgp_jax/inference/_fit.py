@@ -15,6 +15,7 @@ from ..priors._space import Space
 from ..saving._archive import Document, write
 from ..saving._priors import PriorReader
 from ._compile import in_float64
+from ._format import without_quotations
 from ._nuts import diagnose
 from ._posterior import Posterior
 
@@ -177,11 +178,13 @@ class Fit(abc.ABC):
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
         """Write, atomically, one file that `hs.load` reads.
 
-        It holds the fitted rows too, unless `rows` is False. That does not make it anonymous: the
-        manual says what can still be read from it.
+        It holds the fitted rows too, unless `rows` is False, which is refused where they could be
+        worked out from the rest. That does not make it anonymous: the manual says what can still
+        be read from it.
         """
         with in_float64():
-            write(self._document(rows), path)
+            document = self._document(rows)
+            write(document if rows else without_quotations(document), path)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(self.summary())

@@ -1,5 +1,6 @@
 """A posterior: a mixture over the hyperparameters, with each component's weights."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +11,8 @@ from ..saving._records import Kinds, Record
 from ._posterior import CovarianceRoot, LatentCovariance, Posterior
 
 ROOTS = Kinds(root=Record(CovarianceRoot, matrix="matrix"))
+# A number or a date that is no argument's value.
+_NUMBER = re.compile(r"(?<![=\w.])\d([\d,.e+-]*\d)?")
 
 
 def write_posterior(
@@ -64,6 +67,18 @@ def read_posterior(
         document["seed"],
         document.get("sampling_error"),
     )
+
+
+def without_quotations(fit: Document) -> Document:
+    """An epidemic's document with no number in its warnings, which may quote the counts."""
+    if "regions" in fit:
+        regions = list(map(without_quotations, fit["regions"]))
+        failures = [(label, _NUMBER.sub("…", why)) for label, why in fit["failures"]]
+        return fit | {"regions": regions, "failures": failures}
+    if fit["type"] not in ("estimate_rt", "nowcast"):
+        return fit
+    warnings = [_NUMBER.sub("…", note) for note in fit["posterior"]["warnings"]]
+    return fit | {"posterior": fit["posterior"] | {"warnings": warnings}}
 
 
 def _arrays(values: Params) -> Params:

@@ -13,12 +13,11 @@ import numpy as np
 from .._progress import working
 from ..gp._exact import require_exact
 from ..inference._compile import serial_blas
-from ..inference._mixture import at_mode, mixture
+from ..inference._mixture import mixture
 from ..inference._mode import Mode, refine
 from ..inference._nuts import sample
 from ..inference._posterior import Posterior, generator
 from ..inference._profile import Profile, finest, integrated
-from ..inference.general._engine import NEWTON_LIMIT
 from ..likelihoods._custom import Custom
 from ..likelihoods._family import Family
 from ..priors._space import Space
@@ -26,11 +25,10 @@ from ._degenerate import degeneracies
 from .direct._checks import warnings_of
 from .direct._gaussian import GaussianObjective
 from .direct._grids import across_warps, across_weak_terms, checked_without_chain, sampled_across
-from .direct._joint import fit_weights
 from .direct._laplace import LaplaceObjective
 from .direct._periods import find_periods, free_periods
 from .direct._propagation import corrected_for_tails
-from .direct._residuals import Autocorrelation, autocorrelations_at, with_fine_structure
+from .direct._residuals import Autocorrelation, with_fine_structure
 from .direct._sampling import target
 from .direct._search import Optimum, Search, find_mode
 from .direct._series import in_series, markov_terms, series_rows, series_term
@@ -39,9 +37,8 @@ from .iterative import _fit as iterative
 from .model._design import Design
 from .model._observed import Moments, Observed
 from .model._setup import Options, Setup, set_up
-from .model._sizing import COARSE, FINE, Resolution, sized_basis
+from .model._sizing import FINE, sized_basis
 from .model._terms import Terms
-from .predictive._basis import BasisPredictor
 from .predictive._kriging import KnotPredictor
 from .predictive._predictor import Predictor
 from .solvers._cost import expect_sampling
@@ -78,7 +75,6 @@ class Fitted(NamedTuple):
 def fit_rows(terms: Terms, data: Observed, moments: Moments, options: Options) -> Fitted:
     """Fit rows that are held in memory. Both `fit` and `regress` end here, in float64."""
     with working("Fitting"), serial_blas():
-        data = data.written_out() if options.method == "joint_map" else data
         if isinstance(custom := options.family, Custom):
             known = {"trials": data.trials, "se": data.se}
             custom, center = custom.started(data.responses, data.offset, data.weights, **known)
@@ -87,14 +83,13 @@ def fit_rows(terms: Terms, data: Observed, moments: Moments, options: Options) -
         setup = set_up(terms, moments, options, data.se)
         if terms.kernel is not None and terms.expansion is None:
             require_exact(moments.count)
-        fit = _fit_jointly if setup.method == "joint_map" else _fit_marginally
-        posterior, design, predictor = fit(setup, data)
+        posterior, design, predictor = _fit_marginally(setup, data)
         posterior = posterior.with_warnings(*degeneracies(setup, data, posterior, predictor))
         return Fitted.of(setup, moments, (posterior, design, predictor), data)
 
 
 def _fit_marginally(setup: Setup, data: Observed) -> Result:
-    """The methods "map" and "nuts", which integrate the terms out.
+    """Choose a solver, and fit with the terms integrated out.
 
     Knots are tried first unless the model is evidently too large. While a series or the iterative
     solver may yet take over, they are capped.
@@ -133,7 +128,7 @@ def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation])
     optimum = search.completed(search.widened(optimum) if setup.method == "nuts" else optimum)
     mode = refine(optimum.objective, optimum.point, setup.options.optimizer)
     optimum = optimum._replace(point=mode.point)
-    design = _with_basis(setup, optimum.objective.knots, mode.point.state.params, FINE)
+    design = _with_basis(setup, optimum.objective.knots, mode.point.state.params)
     rows = data.rows.columns, optimum.subspaces
     if setup.method == "nuts":
         expect_sampling(setup, optimum.subspaces, len(data.y), optimum.objective.knots.conjugate)
@@ -151,39 +146,11 @@ def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation])
     return posterior.with_warnings(*warnings), design, predictor
 
 
-def _fit_jointly(setup: Setup, data: Observed) -> Result:
-    """The method "joint_map": the mode of the hyperparameters and the weights together.
-
-    Without the log determinant nothing stops a fine enough basis from fitting the noise, so a
-    marginal fit sizes the basis first.
-    """
-    starts, terms = setup.starts(), setup.terms
-    if free_periods(setup):
-        raise ValueError('"joint_map" cannot search for a period. Use method="map", or fix it.')
-    if unsized := any(request.m is None for request in terms.requests):
-        optimum, _ = with_fine_structure(*find_mode(setup, data, terms.expanded, starts))
-        design = _with_basis(setup, optimum.objective.knots, optimum.point.state.params, COARSE)
-        setup, starts = replace(setup, design=design), [optimum.point.u]
-    if setup.design.expansion and setup.design.size > NEWTON_LIMIT and not unsized:
-        return fit_weights(setup, data, starts[0]), setup.design, BasisPredictor(setup.design)
-    expanded = terms.expanded if terms.expansion is None else terms.with_waves
-    search, optimum = find_mode(setup, data, expanded, starts, joint=True)
-    mode = refine(optimum.objective, optimum.point, setup.options.optimizer)
-    posterior = posterior_of(setup, optimum.objective, mode, None, [])
-    left = autocorrelations_at(search, optimum)
-    warnings = warnings_of(search, optimum, setup.design, left, posterior)
-    return posterior.with_warnings(*warnings), setup.design, KnotPredictor(optimum.objective.knots)
-
-
-def _with_basis(
-    setup: Setup, knots: Knots, params: dict[str, np.ndarray], resolution: Resolution
-) -> Design:
+def _with_basis(setup: Setup, knots: Knots, params: dict[str, np.ndarray]) -> Design:
     """The design, with a basis that is wide and fine enough for the fitted hyperparameters."""
     if setup.design.expansion is None:
         return setup.design
-    expansion = sized_basis(
-        setup.design, params, setup.terms.requests, knots.information, resolution
-    )
+    expansion = sized_basis(setup.design, params, setup.terms.requests, knots.information, FINE)
     return replace(setup.design, expansion=expansion)
 
 
@@ -195,13 +162,10 @@ def posterior_of(
     subspaces: list[Subspace],
     slices: Profile | None = None,
 ) -> Posterior:
-    """The posterior around `mode`: a Gaussian ("joint_map"), a mixture ("map") or draws."""
+    """The posterior around `mode`: a mixture ("map") or draws."""
     rng, coordinates = generator(setup.options.key), setup.coordinates
     nothing_to_sample = isinstance(objective, GaussianObjective) and not coordinates.space.size
-    if setup.method == "joint_map":
-        latent = objective.conditional(mode.point)
-        posterior = at_mode("joint_map", mode.point, mode.converged, coordinates, *latent)
-    elif setup.method == "map" or nothing_to_sample:
+    if setup.method == "map" or nothing_to_sample:
         if slices:
             posterior = integrated(objective, mode, slices, coordinates, setup.free("alpha"), rng)
         else:
@@ -226,6 +190,6 @@ def _corrected(
         return posterior
     if setup.options.family._link != "identity":
         return corrected_for_skewness(objective, mode.point, posterior, rng)
-    if setup.options.family._robust and not objective.joint:
+    if setup.options.family._robust:
         return corrected_for_tails(objective, mode.point, posterior)
     return posterior

@@ -4,6 +4,7 @@ Each check gives a warning's text, or None.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -27,8 +28,14 @@ _WHITE, _NEARLY_WHITE = 0.25, 0.7
 _TRIED, _SEARCHED = 256, 50_000
 # Weights that add up to fewer rows than this are surely shares.
 _FEW_ROWS = 10
-# Counts are overdispersed from this many times their variance, as judged on this many rows.
-_DISPERSED, _JUDGED = 3.0, 1000
+# Dispersion is judged on at most this many rows.
+_JUDGED = 4000
+# It is warned of from this many times the variance, where 90% intervals cover 84%, if that is this
+# many standard errors above 1.
+_DISPERSED = 1.35
+_STANDARD_ERRORS = 4.0
+# No row counts for more than this, so that a few wild ones are no evidence.
+_WILDEST = 24.0
 
 
 def _nearest_correlation(term: TermCovariance, inputs: Inputs, params: Params) -> float:
@@ -165,13 +172,23 @@ def slight_weights(data: Observed) -> str | None:
 
 
 def overdispersion(setup: Setup, data: Observed, eta: np.ndarray) -> str | None:
-    """If counts whose likelihood has no parameter for it vary far more about their predictor."""
-    # A few wild rows are no evidence of that.
-    squares = np.minimum(data.likelihood(setup.options.family).residuals(eta, {}) ** 2, 25)
-    if squares.mean() < max(_DISPERSED, 1 + 4 * squares.std() / len(squares) ** 0.5):
+    """If counts whose likelihood has no parameter for it vary more about their predictor.
+
+    This is Dean's (1992) score test. With Pearson's residual r and the count's skewness γ, the
+    score r² - 1 - γr has a mean of 0 and a variance of at most 2, however small the counts are.
+    """
+    likelihood = replace(data.likelihood(setup.options.family), weights=None)
+    _, slope, variance, third = likelihood.derivatives(eta, {})
+    informative = variance > 0 if data.trials is None else (variance > 0) & (data.trials > 1)
+    slope, variance, third = take((slope, variance, third), informative)
+    if not len(slope):
+        return None
+    scores = (slope**2 - slope * third / variance) / variance - 1
+    ratio = 1 + np.minimum(scores, _WILDEST).mean()
+    if ratio < max(_DISPERSED, 1 + _STANDARD_ERRORS * np.sqrt(2 / len(scores))):
         return None
     return (
-        f"The residuals have at least {squares.mean():.1f} times the variance that is expected, so "
+        f"The residuals have at least {ratio:.1f} times the variance that is expected, so "
         f"the intervals are too narrow. {_noise_remedy(setup, data)}"
     )
 

@@ -28,17 +28,25 @@ from ..tables._table import require_aligned
 from ..tables._variable import Variable
 from ._core import Fitted
 from ._format import write_fitted
+from ._residuals import quantile_residuals
 from .direct._loo import LeaveOneOut, leave_one_out
 from .iterative._predictor import IterativePredictor
 from .model._design import Design, Rows
 from .model._observed import Extras, Observed, known_noise, require_once, vector
-from .predictive._centered import Centered
+from .predictive._contrast import Contrast
 from .predictive._custom import CustomPrediction
 from .predictive._derivative import require_smooth
 from .predictive._kriging import KnotPredictor
 from .predictive._prediction import Prediction
 from .predictive._predictor import Predictor, PredictorPosterior, Rescaled
 from .subspace._sites import row_chunks
+
+# A contrast's sds come from this many draws, which leave 1%; or 9%, where each draw is a solve.
+_CONTRAST_DRAWS = 4000
+_SOLVED_DRAWS = 64
+# A posterior holds a sum of the responses for each direction. With more than this many for each
+# row, those sums come near to giving the responses themselves.
+_MOST_DIRECTIONS = 0.75
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +66,7 @@ class LinearFit(Fit):
 
     @property
     def n_missing(self) -> int:
-        """The number of rows that were skipped for a missing response, or a weight of 0."""
+        """The number of rows that were skipped for a missing value, or a weight of 0."""
         return self._counts[1]
 
     @cached_property
@@ -137,13 +145,19 @@ class LinearFit(Fit):
             return CustomPrediction(latent, self._family, kind, *known)
         return Prediction(latent, self._family, kind, *known)
 
-    def _centered(self, rows: Rows, mask: np.ndarray, level_only: bool = False) -> Prediction:
-        """The terms that `mask` keeps, less their mean over the fitted rows; or else that mean."""
-        self._predictor.require("components(center=True)")
-        data, offset = self._fitted(), np.zeros(len(rows.columns))
-        weights = np.ones(len(data.y)) if data.weights is None else data.weights
-        latent = self._predictor, self._posterior, rows, offset, mask
-        return Prediction(Centered(*latent, data.rows, weights, level_only), self._family, "latent")
+    def _contrast(self, first: Prediction, second: Prediction) -> Prediction:
+        ours = first._latent
+        theirs = second._latent
+        if len(ours) != len(theirs):
+            raise ValueError(
+                f"A contrast pairs the rows of two tables, but they have {len(ours):,} and "
+                f"{len(theirs):,}. Repeat the rows of the shorter one."
+            )
+        count = _CONTRAST_DRAWS
+        if isinstance(self._predictor, IterativePredictor):
+            count = _SOLVED_DRAWS
+        plain = self._predictor, self._posterior, ours.rows, ours.offset, ours.mask
+        return Prediction(Contrast(*plain, theirs, count), self._family, "latent")
 
     def _check_domain(self, rows: Rows) -> None:
         """Raise outside the domain, and warn where the boundary has taken much of the variance."""
@@ -197,6 +211,12 @@ class LinearFit(Fit):
             trials = fitted.trials if trials is None else trials
             se = fitted.se if se is None else se
         else:
+            needs_offset = self._observed is not None and self._observed.needs_offset
+            if kind == "observation" and needs_offset and offset is None:
+                raise ValueError(
+                    'This fit had offset=, so kind="observation" needs it for the new rows too. '
+                    "With offset=0 they have a unit exposure."
+                )
             rows, held = self._encode(x, mask)
             if guarded or any(map(self._predictor.uses_basis, range(len(rows.inputs)))):
                 self._check_domain(rows)
@@ -257,6 +277,22 @@ class LinearFit(Fit):
         """
         return replace(self._loo, pointwise=self._loo.pointwise.copy())
 
+    def residuals(self, key: Key = None) -> np.ndarray:
+        """Quantile residuals of the fitted rows, (n,): standard normal if the model is right.
+
+        Each is Φ⁻¹(F(y_i)), for the distribution F of that response given the other rows. For
+        counts it is drawn from within F's step at y_i, which `key` seeds.
+        """
+        if isinstance(self._family, Custom):
+            raise ValueError(
+                f"residuals() needs a distribution function, which {self._family._name} does not "
+                'have. Compare the responses with the draws of predict(kind="observation").'
+            )
+        self._predictor.require("residuals()")
+        assert isinstance(self._predictor, KnotPredictor)
+        fitted = self._hyper, self._posterior, self._fitted(), self._family
+        return quantile_residuals(self._predictor, *fitted, key)
+
     def _prior_draws(self, prediction: Prediction, key: Key, n: int) -> np.ndarray:
         rng, n = generator(key), whole_number(n, "n")
         for name, prior in zip(self._hyper.names, self._hyper.priors, strict=True):
@@ -293,7 +329,27 @@ class LinearFit(Fit):
                 out[draws] = likelihood.log_prob(out[draws], params)
         return out
 
+    def _require_rows_apart(self) -> None:
+        """Refuse to save without its rows a fit that still holds them, or needs them."""
+        predictor = self._predictor
+        if isinstance(predictor, IterativePredictor):
+            if predictor.reads_rows:
+                raise ValueError(
+                    "This fit's finest detail is read from its rows, so with rows=False its means "
+                    "would move. Save it with its rows, or share its predictions."
+                )
+            return
+        directions = self._posterior.latent.shape[1]
+        if self._has_rows and directions > _MOST_DIRECTIONS * self.n_observed:
+            raise ValueError(
+                f"This fit has {directions:,} directions for {self.n_observed:,} rows, so its "
+                "responses could be worked out from a file with rows=False. Share its summary and "
+                "predictions, or save it with its rows and keep the file as you do the data."
+            )
+
     def _shared_document(self, variables: dict[str, Variable], rows: bool) -> Document:
+        if not rows:
+            self._require_rows_apart()
         fitted = Fitted(*(getattr(self, f"_{name}") for name in Fitted._fields))
         return write_fitted(fitted, variables, rows)
 
@@ -301,7 +357,7 @@ class LinearFit(Fit):
         return self._fitted().y
 
     def _describe(self, level: float) -> list[str]:
-        design, skipped = self._design, f" ({self.n_missing:,} skipped for a missing response"
+        design, skipped = self._design, f" ({self.n_missing:,} skipped for a missing value"
         weighted = self._observed is not None and self._observed.weights is not None
         skipped += " or a weight of 0)" if weighted else ")"
         lines = [

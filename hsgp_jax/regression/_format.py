@@ -78,6 +78,7 @@ _RESPONSES = Record(
     se="se",
     weights="weights",
     other_columns="others",
+    offset_was_given="needs_offset",
 )
 _CUSTOM = Record(Custom, level="level", spread="spread", y_is_near_eta="locates")
 
@@ -144,7 +145,6 @@ def _write_representation(predictor: Predictor, rows: bool) -> Document:
     if isinstance(predictor, IterativePredictor):
         if rows and predictor.rows is not None:
             return document | {"rows": write_rows(predictor.rows)}
-        predictor.warn_without_rows()
         return document | {"rows": None, "row_precisions": None}
     return document
 

@@ -161,8 +161,7 @@ def fit(
             "beta_binomial", "gamma", "beta" or "tweedie"; or a `Likelihood` of your own, whose y
             may be (n, columns).
         method: "map" integrates out the weights and optimizes the rest. "nuts", or an `hs.NUTS`,
-            samples. "joint_map" optimizes weights and all, which suits very large bases but
-            overestimates α and underestimates ρ, often several times over.
+            samples.
         priors: name → a NumPyro distribution in the data's units, or a number that fixes it.
         prior_set: "lgpr" for that package's priors in place of the weaker defaults.
         offset: a known part of the predictor, such as a log exposure.
@@ -196,7 +195,6 @@ def fit(
     require_aligned({"x": x, "y": y} | extras._asdict())
     fixed_basis = (
         not asks_for_period(priors)
-        and method_name(method) != "joint_map"
         and not isinstance(gp, ExactGP)
         and not any(part.moves for part in parts(kernel))
     )

@@ -82,7 +82,7 @@ class KernelFit(LinearFit):
 
         `kind` is "latent" (intercept + offset + f), "mean" (that through the inverse link) or
         "observation" (with noise). At new inputs the offset is zero unless it is given, and an
-        observation needs its `se` if the fit had one.
+        observation needs its offset and its `se` if the fit had them.
         """
         return self._predict(x, kind, Extras(offset, trials, se))
 

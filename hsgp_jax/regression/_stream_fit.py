@@ -116,6 +116,4 @@ def on_weights(
     structure = Structure(design, widths, (True,) * len(widths))
     knots = Knots(structure, (None,) * len(sizes), information, typical, conjugate)
     bias = None if pull is None else root.project(pull)[0]
-    return GaussianObjective(
-        knots, setup.coordinates, data, design.size > _COSTLY_WEIGHTS, False, bias
-    )
+    return GaussianObjective(knots, setup.coordinates, data, design.size > _COSTLY_WEIGHTS, bias)

@@ -20,7 +20,7 @@ from .._memory import require_memory
 # What JSON holds, with NumPy arrays among the leaves.
 Document: TypeAlias = Any
 
-FORMAT, VERSION = "hsgp-jax fit", 3
+FORMAT, VERSION = "hsgp-jax fit", 4
 _HEADER, _DIGEST = "fit.json", "fit.sha256"
 # Only format 1 deflates its document, which shrinks far less than this.
 _SMALL, _MOST_INFLATION = 2**20, 100

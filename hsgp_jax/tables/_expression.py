@@ -41,6 +41,20 @@ def sources(expression: Expression) -> Iterator[str]:
             yield from sources(operand)
 
 
+def degree(expression: Expression) -> float:
+    """Its degree as a polynomial, in which any function of columns counts as a column."""
+    operation, first, *rest = expression
+    if operation == "number":
+        return 0
+    if operation in ("+", "-"):
+        return max(degree(first), degree(rest[0]))
+    if operation in ("*", "/"):
+        return degree(first) + degree(rest[0])
+    if operation == "^" and rest[0][0] == "number":
+        return degree(first) * abs(rest[0][1])
+    return int(any(sources(expression)))
+
+
 def with_readings(expression: Expression, reading: Callable[[str], str]) -> Expression:
     """With how each column was read after its name, so that other tables are read alike."""
     operation, *operands = expression

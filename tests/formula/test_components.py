@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
+from hsgp_jax.formula import _centering
 from hsgp_jax.inference import _sampled
-from hsgp_jax.regression.predictive import _centered
 
 
 @pytest.fixture
@@ -31,14 +31,16 @@ def test_centered_components_add_up_and_are_their_draws(terms, data):
         draws = part.draws(0, 2000)
         assert_allclose(draws.std(axis=0), part.std, rtol=0.08)
         assert label == "intercept" or np.abs(draws @ data["w"]).max() < 1e-8
-    assert np.median(parts["gp(x)"].std) < 0.05 < 0.2 < np.median(fit.components()["gp(x)"].std)
+    plain = fit.components(center=False)
+    assert np.median(parts["gp(x)"].std) < 0.05 < 0.2 < np.median(plain["gp(x)"].std)
 
 
 def test_many_rows_are_centered_through_a_sample(data, monkeypatch):
     fit, new = hs.regress("y ~ gp(x) + gp(z)", data), {"x": [0.1, 0.9], "z": [0.5, 0.5]}
     whole = fit.components(new, center=True)["gp(x)"]
     mean, std = whole.mean, whole.std
-    monkeypatch.setattr(_centered, "_MOST_ROWS", 300)
+    monkeypatch.setattr(_centering, "_ROWS_OF_TERM", 300)
+    monkeypatch.setattr(_centering, "_ROWS_OF_GROUP", 300)
     sampled = fit.components(new, center=True)["gp(x)"]
     assert_allclose(sampled.mean, mean, atol=0.05 * std.min())
     assert_allclose([sampled.std, sampled.draws(0, 2000).std(axis=0)], [std, std], rtol=0.1)
@@ -85,7 +87,7 @@ def test_a_warped_term_beside_one_that_may_be_zero_against_a_grid(rng):
         duals = np.linalg.solve(whole, y)
         logs[i] -= (y @ duals + np.linalg.slogdet(whole)[1]) / 2
         means.append(small @ duals)
-    shares, ours = np.exp(logs) / np.exp(logs).sum(), fit.components()["gp(z)"]
+    shares, ours = np.exp(logs) / np.exp(logs).sum(), fit.components(center=False)["gp(z)"]
     for name, values in zip(free, np.exp(grid), strict=True):
         mean, sd = shares @ values, np.sqrt(np.cov(values, aweights=shares))
         assert abs(fit.draws[name].mean() - mean) < 0.25 * sd

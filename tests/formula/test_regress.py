@@ -98,7 +98,9 @@ def test_every_term_agrees_with_the_exact_gp(everything):
     basis, exact = everything
     new = DATA[:30].assign(age=np.linspace(1, 9, 30), site=["u", "new", "other"] * 10)
     assert_allclose(basis.log_marginal_likelihood, exact.log_marginal_likelihood, atol=0.02)
-    ours, theirs = (fit.components(new) | {"all": fit.predict(new)} for fit in everything)
+    ours, theirs = (
+        fit.components(new, center=False) | {"all": fit.predict(new)} for fit in everything
+    )
     for label in ours:
         assert_allclose(
             [ours[label].mean, ours[label].std],
@@ -117,12 +119,12 @@ def test_every_term_agrees_with_the_exact_gp(everything):
 
 def test_constraints_hold(everything):
     fit = everything[0]
-    levels = fit.components(DATA[DATA.visit == 0].assign(age=3.0))
+    levels = fit.components(DATA[DATA.visit == 0].assign(age=3.0), center=False)
     assert_allclose(levels["zs(id)*gp(age,m=24,c=3)"].draws(0, 20).sum(axis=1), 0, atol=1e-7)
     assert_array_equal(
         levels["categ(site)*gp_ns(since,m=16,c=4)"].std > 0, [True] * 4 + [False] * 4
     )
-    visits = fit.components(DATA[:4])
+    visits = fit.components(DATA[:4], center=False)
     assert_array_equal(visits["gp(visit,d=2,m=24,c=3)"].std > 0, [False, False, True, True])
     assert_array_equal(visits["rw(visit,by=sex)"].std > 0, [False, True, True, True])
     with pytest.raises(ValueError, match="'visit' is 10 in row 0.*ranges="):
@@ -170,7 +172,9 @@ def test_two_by_terms_in_any_order():
     )
     one = DATA.id == 3
     assert_allclose(other.predict(DATA[one]).mean, fit.predict(DATA).mean[one], atol=1e-3)
-    unseen = fit.components(DATA[:2].assign(id=99, age=[2.0, 4.0]))["gp(age,by=id,m=24,c=3)"]
+    unseen = fit.components(DATA[:2].assign(id=99, age=[2.0, 4.0]), center=False)[
+        "gp(age,by=id,m=24,c=3)"
+    ]
     assert_array_equal(unseen.mean, 0)
     assert_allclose(np.corrcoef(unseen.draws(0, 4000).T)[0, 1], np.exp(-0.5), atol=0.04)
 

@@ -102,7 +102,7 @@ def test_mgcv_is_translated(theirs, ours, table):
 
 def test_terms_are_left_out_without_their_columns(table):
     fit = hs.regress("log(y) ~ gp(log(x)) + I(z^2) + (1|h)", table)
-    parts = fit.components(table)
+    parts = fit.components(table, center=False)
     found = fit.predict(table[["x"]], exclude=["(1 | h)", "I(z^2)"]).mean
     assert_allclose(found, fit.predict(table.assign(z=0)).mean - parts["(1|h)"].mean, atol=1e-8)
     line = hs.regress("y ~ x + z", table)

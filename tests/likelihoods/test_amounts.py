@@ -81,10 +81,9 @@ def test_every_method_finds_one_curve(name, rng):
     y, gp = responses(name, np.sin(x), rng), hs.HSGP(hs.Matern52(1.0, 2.0), x, m=30, c=3.0)
     priors, new = {"alpha": 1.0, "rho": 2.0}, x[::15]
     host = hs.fit(gp, x, y, name, priors=priors).predict(new)
-    for method in (hs.NUTS(1, 150, 1000), "joint_map"):
-        other = hs.fit(gp, x, y, name, priors=priors, method=method).predict(new)
-        assert np.abs((other.mean - host.mean) / host.std).max() < 0.3
-        assert_allclose(other.std, host.std, rtol=0.15)
+    other = hs.fit(gp, x, y, name, priors=priors, method=hs.NUTS(1, 150, 1000)).predict(new)
+    assert np.abs((other.mean - host.mean) / host.std).max() < 0.3
+    assert_allclose(other.std, host.std, rtol=0.15)
     pure = hs.fit_map(gp, x, y, FAMILIES[name](), priors=priors)
     assert pure.converged and np.abs((pure.mean(new) - host.mean) / host.std).max() < 0.2
 

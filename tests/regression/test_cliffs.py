@@ -90,7 +90,7 @@ def test_nuts_on_few_rows_is_importance_sampling(rng):
     ]
     weights = np.prod(expit((2 * data["y"] - 1) * (0.5 + sum(terms))), axis=1)
     for label, draws in zip(("gp(x)", "gp(z)"), terms, strict=True):
-        mean, found = np.average(draws, 0, weights), fit.components()[label]
+        mean, found = np.average(draws, 0, weights), fit.components(center=False)[label]
         sd = np.average((draws - mean) ** 2, 0, weights) ** 0.5
         assert np.max(np.abs(found.mean - mean) / sd) < 0.12
         assert_allclose(found.std, sd, rtol=0.08)

@@ -106,7 +106,7 @@ def test_the_iterative_solver_at_stations_that_nearly_coincide(rng, tmp_path):
     fit = differential._fit(design)
     assert "iterative solver" in fit.summary()
     assert max(differential._errors(design, fit).values()) <= 1
-    with pytest.warns(UserWarning, match="Save it with its rows"):
+    with pytest.raises(ValueError, match="Save it with its rows"):
         fit.save(tmp_path / "fit", rows=False)
 
 

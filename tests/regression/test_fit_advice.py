@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -65,15 +67,22 @@ case("new trials", "trials=", successes, lambda: successes(trials=3).mean)
 FINE, FIXED = hs.HSGP(KERNEL, X, m=3000, c=40.0), {"alpha": 1.0, "rho": 1.5, "sigma": 0.2}
 case(
     "no matrix",
-    'smaller m, or method="joint_map"',
+    "smaller m, or give none",
     within(1e-3, fitted(FINE, X, Y)),
     within(1e-3, fitted(GP, X, Y)),
-    within(1e-3, fitted(FINE, X, Y, method="joint_map", priors=FIXED)),
+    within(1e-3, fitted(KERNEL, X, Y)),
 )
+case(
+    "joint",
+    '"map", with a kernel in place of a very large HSGP',
+    fitted(FINE, X, Y, method="joint_map"),
+    fitted(KERNEL, X, Y, method="map"),
+)
+JOINT = Path(__file__).parents[1] / "fixtures" / "format3" / "joint.fit"
 case(
     "no covariance",
     'method="map" with a smaller basis',
-    lambda: hs.fit(FINE, X, Y, method="joint_map", priors=FIXED).predict().std,
+    lambda: hs.load(JOINT).predict().std,
     lambda: hs.fit(GP, X, Y, priors=FIXED).predict().std,
 )
 STUCK = {"optimizer": optax.set_to_zero(), "priors": {"alpha": 1.0, "rho": 1.5}}
@@ -162,18 +171,10 @@ case(
     within(1e-3, lambda: hs.fit(KERNEL, X, Y).to_arviz()),
     within(1e-3, lambda: hs.fit(KERNEL, X, Y).loo()),
 )
-CYCLE = {"priors": {"period": dist.Uniform(5.0, 8.0), "rho": 2.0}}
-case(
-    "joint period",
-    'method="map", or fix it',
-    fitted(hs.Periodic(), X, Y, method="joint_map", **CYCLE),
-    fitted(hs.Periodic(), X, Y, **CYCLE),
-    fitted(hs.Periodic(), X, Y, method="joint_map", priors={"period": 6.3}),
-)
 case(
     "joint loo",
     'Refit with method="map"',
-    lambda: hs.fit(FINE, X, Y, method="joint_map", priors=FIXED).loo(),
+    lambda: hs.load(JOINT).loo(),
     lambda: hs.fit(GP, X, Y, priors=FIXED).loo(),
 )
 

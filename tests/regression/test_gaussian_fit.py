@@ -195,23 +195,10 @@ def test_lgpr_priors_are_the_stated_ones():
     assert_allclose(fit.params["intercept"], Y.mean())
 
 
-def test_joint_map_is_another_estimator(fit):
-    joint = hs.fit(KERNEL, X, Y, method="joint_map")
-    assert joint.converged and joint.params["alpha"] > fit.params["alpha"]
-    assert_allclose(joint.predict(NEW).mean, fit.predict(NEW).mean, atol=0.2)
-
-
-@pytest.mark.slow
-def test_a_huge_basis_is_refused_but_joint_map_takes_it():
+def test_a_huge_basis_is_refused():
     x, y = data(n=2000)
-    gp = hs.HSGP(KERNEL, x, m=10**5, c=3)
-    with pytest.raises(MemoryError, match="100,001 weights.*joint_map.*memory_limit"):
-        hs.fit(gp, x, y)
-    gp = hs.HSGP(KERNEL, x, m=3000, c=3)
-    fit = hs.fit(gp, x, y, method="joint_map", priors={"alpha": 1.0, "rho": 0.3})
-    assert_allclose(fit.predict(NEW).mean, 3 + np.sin(8 * NEW), atol=0.1)
-    with pytest.raises(ValueError, match="only point predictions"):
-        fit.predict(NEW).interval()
+    with pytest.raises(MemoryError, match="100,001 weights.*give none.*memory_limit"):
+        hs.fit(hs.HSGP(KERNEL, x, m=10**5, c=3), x, y)
 
 
 def test_chunks_are_read_once():

@@ -187,12 +187,8 @@ FITS = {
     "censored": lambda: hs.regress(
         "cbind(y + 1, y < 15) ~ gp(t)", TABLE | {"y": Y}, Weibull(jnp.zeros(())), priors=FIXED
     ),
-    "joint": lambda: hs.fit(
-        hs.HSGP(hs.Matern32(), T, m=2100, c=2),
-        T,
-        Y,
-        method="joint_map",
-        priors=FIXED | {"sigma": 1},
+    "centered": lambda: hs.regress(
+        "y ~ arm*visit + gp(t, by=arm)", TABLE | {"y": Y}, "poisson", offset=T / 50, priors=FIXED
     ),
     "noise": lambda: hs.fit(
         hs.Periodic(period=1),
@@ -218,9 +214,10 @@ def results(name, fit):
         values = fit.expected()["median"]
     else:
         new = {"formula": TABLE, "exact": TABLE, "zero_sum": SUBJECTS, "plane": PLANE}
-        new |= {"slopes": TABLE, "censored": TABLE}
+        new |= {"slopes": TABLE, "censored": TABLE, "centered": TABLE}
         prediction = fit.predict((new | {"field": PLANE[3:]}).get(name, T[:5] + 0.5))
         values = prediction.mean if name == "joint" else np.r_[prediction.mean, prediction.std]
+        values = np.r_[values, fit.params["arm[b]"]] if name == "centered" else values
     return {
         "names": list(fit.params),
         "evidence": fit.log_marginal_likelihood,

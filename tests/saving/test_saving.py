@@ -60,7 +60,7 @@ def test_the_manual_defines_every_key_and_type():
             if isinstance(value, dict | list):
                 collect(value, key in [*named.split(), "arguments"])
 
-    for path in FOLDER.glob("format3/*.fit"):
+    for path in FOLDER.glob("format[34]/*.fit"):
         collect(document(path))
     assert sorted(word for word in words if f"`{word}`" not in manual) == []
 
@@ -109,7 +109,8 @@ def test_without_rows(rng, tmp_path):
 
 @pytest.mark.parametrize("trials", [1, 9])
 def test_without_rows_trials_are_still_asked_for(trials, tmp_path):
-    fit = hs.fit(hs.Matern32(), T, Y % (trials + 1), "binomial", trials=trials, priors={"rho": 2.0})
+    x, y = np.tile([T, Y % (trials + 1)], 3)
+    fit = hs.fit(hs.Matern32(), x, y, "binomial", trials=trials, priors={"rho": 2.0})
     bare = again(again(fit, tmp_path, rows=False), tmp_path, rows=False)
     if trials == 1:
         assert_allclose(*(f.predict([1.0], "observation").mean for f in (fit, bare)))

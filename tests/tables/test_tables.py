@@ -200,11 +200,13 @@ def test_fit_counts_dates_in_days(name):
     assert fit.plot().axes[0].lines[0].get_xdata().dtype.kind == "M"
 
 
-def test_a_stray_missing_covariate_draws_a_warning():
+def test_a_stray_missing_covariate_is_skipped():
     table = pd.DataFrame({"x": np.arange(48.0), "g": GROUP, "y": Y})
-    totals = pd.concat([table, pd.DataFrame({"y": [3.0]})])
+    strayed = pd.concat([table, pd.DataFrame({"y": [3.0]})])
+    fit = hs.regress("y ~ gp(x)", strayed)
+    assert fit.params == hs.regress("y ~ gp(x)", table).params and fit.n_missing == 1
     with pytest.warns(UserWarning, match="'x' is missing in row 48"):
-        hs.regress("y ~ gp(x)", totals)
+        hs.regress("y ~ gp(x)", strayed, prior_set="lgpr")
     # Missing for a whole level, it is meant.
     fit = hs.regress("y ~ gp(x) + g", table.assign(x=table.x.where(GROUP == 1)))
     assert "where its terms are 0" in fit.summary()

@@ -193,7 +193,7 @@ def module(
         table,
         table,
         kernel="matern32",
-        center=False,
+        with_priors=None,
         basis_prop=BASIS_PROP,
         prefix=f"{name}.",
     )

@@ -9,6 +9,7 @@ import numpy as np
 from ..._arrays import Values, warn
 from ..._memory import require_memory
 from ...tables._table import Table
+from ...tables._totals import require_no_total_group
 from .._calendar import Calendar, first_duplicate, read_counts, read_days, read_groups
 from .._counts import Counts
 from ._closures import is_closed, merged, next_open, read_closed, undated_when_open
@@ -288,6 +289,8 @@ def read_triangle(
         arrived = np.diff(_filled(totals), axis=-1, prepend=0)
         totals = merged(totals, arrived, when, closed, delays, calendar)
     counts = np.where(np.isnan(totals), np.nan, np.diff(_filled(totals), axis=-1, prepend=0))
+    codes = np.repeat(np.arange(len(groups)), counts[0].size)
+    require_no_total_group(counts.ravel(), codes, groups, str(calendar.by))
     if late := _late_share(totals, delays):
         warn(
             f"{late:.1%} of the counts came more than max_delay={max_delay} days late. They are "

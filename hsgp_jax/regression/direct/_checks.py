@@ -80,19 +80,17 @@ def basis_warning(
     knots = optimum.objective.knots
     information = knots.information
     if not fault and (
-        search.joint
-        or not misses_detail(design, params, requests, information)
+        not misses_detail(design, params, requests, information)
         or not knots.uses_last_functions(params, optimum.point.state.latent)
     ):
         return None
-    if not search.joint:
-        # A poor basis distorts ρ and σ, so the advice is for those of the exact GP.
-        exact, _ = with_fine_structure(*search.exactly(optimum))
-        if not fault and exact.point.value > optimum.point.value + BETTER:
-            # The data have looked at that detail, and found none.
-            return None
-        params, information = exact.point.state.params, exact.objective.knots.information
-    return basis_advice(fault or DETAIL, design, params, requests, information, not search.joint)
+    # A poor basis distorts ρ and σ, so the advice is for those of the exact GP.
+    exact, _ = with_fine_structure(*search.exactly(optimum))
+    if not fault and exact.point.value > optimum.point.value + BETTER:
+        # The data have looked at that detail, and found none.
+        return None
+    params, information = exact.point.state.params, exact.objective.knots.information
+    return basis_advice(fault or DETAIL, design, params, requests, information, True)
 
 
 def balance_warning(search: Search, optimum: Optimum, posterior: Posterior) -> str | None:

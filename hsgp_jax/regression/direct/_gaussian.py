@@ -56,14 +56,13 @@ class GaussianObjective:
     """u → minus the log posterior of the hyperparameters, for Gaussian noise.
 
     With C the covariance of the reduced data y, that is (yᵀC⁻¹y + log det C) / 2 less the log
-    prior, up to terms in σ. With `joint` the coordinates are maximized over, which drops log det C.
+    prior, up to terms in σ.
     """
 
     knots: Knots
     coordinates: Coordinates
     data: ReducedRows
     costly: bool
-    joint: bool
     # Reduced data whose fit is to be taken from each mean of the latent vector.
     bias: np.ndarray | None = None
     weights: Weights = 1.0
@@ -88,13 +87,11 @@ class GaussianObjective:
         )
         covariance = ConditionalCovariance.of(knots, local.params, data.system, prior, factor)
         state = _AtMean(local.params, mean[:, 0], reported, covariance)
-        value = float(misfit / 2 if self.joint else -log_likelihood) - local.log_prior
+        value = -log_likelihood - local.log_prior
         point = Point(u, value, log_likelihood, state)
         if not gradient:
             return point
-        sensitivities = sensitivities_of(
-            knots, self.coordinates, local, prior, None if self.joint else factor, latent
-        )
+        sensitivities = sensitivities_of(knots, self.coordinates, local, prior, factor, latent)
         directions, outside = data.system.observe(sensitivities.moves), np.zeros(len(u) + 1)
         outside[0] = 1
         for i in self.coordinates.positions.get("sigma", ()) if knots.conjugate else ():

@@ -54,15 +54,15 @@ def sensitivities_of(
     coordinates: Coordinates,
     local: LocalPrior,
     prior: Prior,
-    factor: Factorization | None,
+    factor: Factorization,
     latent: np.ndarray,
 ) -> Sensitivities:
-    """The `Sensitivities` at one u. Without a `factor`, the log determinant is left out."""
+    """The `Sensitivities` at one u."""
     d, where = len(local.slopes), coordinates.positions
     moves, traces, shares = np.zeros((knots.size, d)), np.zeros(d), np.full(d, 0.5)
     magnitudes: list[tuple[int, np.ndarray]] = []
-    tracers = factor.traces() if factor else [lambda change: 0.0] * len(prior.terms)
-    freedom = len(prior.sds) - np.sum(factor.coefficient_root**2) if factor else 0.0
+    tracers = factor.traces()
+    freedom = len(prior.sds) - np.sum(factor.coefficient_root**2)
     for term, points, term_prior, index, trace in zip(
         knots.terms, knots.prepared, prior.terms, knots.positions, tracers, strict=True
     ):

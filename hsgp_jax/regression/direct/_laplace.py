@@ -154,7 +154,6 @@ class LaplaceObjective:
     base: np.ndarray  # the offset, and the coefficients' `guess`
     guess: np.ndarray
     start: np.ndarray  # a predictor near the mode
-    joint: bool
 
     @property
     def costly(self) -> bool:
@@ -169,10 +168,10 @@ class LaplaceObjective:
         return ReducedRows(working.reduction.system, working.values, 0.0, 0.0, self.guess)
 
     def around(self, point: Point) -> "LaplaceObjective | WorkingObjective":
-        if not self.costly or self.joint:
+        if not self.costly:
             return self
         data, bias = self.reduced(point), point.state.bias
-        gaussian = GaussianObjective(self.knots, self.coordinates, data, True, False, bias)
+        gaussian = GaussianObjective(self.knots, self.coordinates, data, True, bias)
         return WorkingObjective(gaussian, point, point.state.correction)
 
     def _working(
@@ -277,18 +276,16 @@ class LaplaceObjective:
         working, factor, last, energy = self._newton(prior, shift, local.params, start, tolerance)
         log_likelihood = -energy - float(factor.log_determinant) / 2
         state = _AtMode(local.params, last.mean + shift[:, 0], last.latent, working)
-        value = (energy if self.joint else -log_likelihood) - local.log_prior
+        value = -log_likelihood - local.log_prior
         point = Point(u, value, log_likelihood, state)
         if not gradient:
             return point
         system, project, variances = working.reduction
-        sensitivities = sensitivities_of(
-            knots, self.coordinates, local, prior, None if self.joint else factor, last.latent
-        )
+        sensitivities = sensitivities_of(knots, self.coordinates, local, prior, factor, last.latent)
         # Half the change in the log determinant with each row's weight, and so with its predictor.
-        eta_variances = None if self.joint else variances(factor)
+        eta_variances = variances(factor)
         unfloored = working.weights == working.derivatives.weight
-        halves = (0 if eta_variances is None else eta_variances / 2) * unfloored
+        halves = eta_variances / 2 * unfloored
         pull = self._under_true_curvature(working, factor, halves * working.derivatives.skew)
         bias, data = project(pull)[0], working.values[:, None] - system.observe(shift)
         solved = factor.solve(np.hstack([bias[:, None], data, system.observe(sensitivities.moves)]))
@@ -347,10 +344,9 @@ class LaplaceObjective:
         params, _, latent, working, *_ = point.state
         (system, project, variances), prior = working.reduction, self.knots.prior(params)
         factor = system.factor(prior)
-        if not self.joint:
-            # To first order in the skewness, this is how far the mean lies from the mode.
-            pull = variances(factor) * working.derivatives.skew / 2
-            latent = latent - factor.solve(project(pull)[0][:, None]).latent[:, 0]
+        # To first order in the skewness, this is how far the mean lies from the mode.
+        pull = variances(factor) * working.derivatives.skew / 2
+        latent = latent - factor.solve(project(pull)[0][:, None]).latent[:, 0]
         return latent, ConditionalCovariance.of(self.knots, params, system, prior, factor)
 
     def precision(self, point: Point) -> np.ndarray:

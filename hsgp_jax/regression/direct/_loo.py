@@ -5,8 +5,9 @@ as the other rows see it: exactly for Gaussian noise, and otherwise to Laplace's
 Mononen, Tolvanen, Sivula and Winther 2016). The hyperparameters are reweighted without the row.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -65,30 +66,44 @@ def _hyperparameters(posterior: Posterior, most: int) -> Iterator[tuple[Params, 
         yield params, probabilities[places].sum() / probabilities.sum()
 
 
-def _row_densities(
+class Cavities(NamedTuple):
+    """At one set of hyperparameters, each row's predictor and response as the others see them."""
+
+    params: Params
+    means: np.ndarray
+    variances: np.ndarray
+    log_densities: np.ndarray
+
+
+def _left_out(
     likelihood: RowLikelihood, at: LaplaceApproximation, variances: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's log predictive density given the others; and that of its weighted likelihood."""
+) -> tuple[Cavities, np.ndarray]:
+    """The rows' `Cavities`, and the log predictive density of each weighted likelihood."""
     eta, slope, weights = at.working.eta, at.working.derivatives.slope, at.working.weights
     variances = variances + 1e-200
-    cavity_means, cavity_variances = cavities(at.working, variances)
-    weighted = likelihood.tilted(at.params, cavity_means, cavity_variances, (eta, variances))[0]
+    cavity = cavity_means, cavity_variances = cavities(at.working, variances)
+    weighted = likelihood.tilted(at.params, *cavity, (eta, variances))[0]
     if likelihood.weights is None:
-        return weighted, weighted
+        return Cavities(at.params, *cavity, weighted), weighted
     variances = 1 / (1 / cavity_variances + weights / likelihood.weights)
     mean = cavity_means + variances * (slope + weights * (eta - cavity_means)) / likelihood.weights
     once = replace(likelihood, weights=None)
-    return once.tilted(at.params, cavity_means, cavity_variances, (mean, variances))[0], weighted
+    densities = once.tilted(at.params, *cavity, (mean, variances))[0]
+    return Cavities(at.params, *cavity, densities), weighted
 
 
-def leave_one_out(
+def averaged_without_each_row(
     predictor: KnotPredictor,
     hyper: Space,
     posterior: Posterior,
     data: Observed,
     family: type[Family],
-) -> LeaveOneOut:
-    """Choose knots again on the fitted rows, then average each row's density over the mixture."""
+    log_statistic: Callable[[Cavities], np.ndarray],
+) -> np.ndarray:
+    """The log of a statistic's mean over the mixture, as each row's posterior without it weighs it.
+
+    Knots are chosen again on the fitted rows. The last axis of the statistic is the rows'.
+    """
     knots = predictor.knots
     with in_float64(), serial_blas(), working("Leaving rows out"):
         sets = list(_hyperparameters(posterior, _DRAWS if knots.size <= FREE else _FEW_DRAWS))
@@ -116,9 +131,12 @@ def leave_one_out(
         solver = solver_for(data.rows.columns, subspaces)
         base = data.offset + data.rows.columns @ guess
         objective = LaplaceObjective(
-            knots, Coordinates(hyper), solver, likelihood, base, guess, eta, False
+            knots, Coordinates(hyper), solver, likelihood, base, guess, eta
         )
-        totals, near, sites = np.full((2, len(eta)), -np.inf), None, None
+        total = np.array(-np.inf)
+        mass = np.array(-np.inf)
+        near = None
+        sites = None
         for params, share in sets:
             report()
             at = objective.expand(params, near, 1e-10)
@@ -127,7 +145,20 @@ def leave_one_out(
                 if family._robust or (family._link != "identity" and variances.max() > _WIDE):
                     at, variances = propagated(objective, at, variances, sites)
                     sites = at.working
-                density, weighted = _row_densities(likelihood, at, variances)
-            importance = np.log(share) - weighted
-            totals = np.logaddexp(totals, [importance + density, importance])
-    return LeaveOneOut.of((totals[0] - totals[1]) * (1 if data.weights is None else data.weights))
+                left_out, weighted = _left_out(likelihood, at, variances)
+                importance = np.log(share) - weighted
+                total = np.logaddexp(total, importance + log_statistic(left_out))
+            mass = np.logaddexp(mass, importance)
+    return total - mass
+
+
+def leave_one_out(
+    predictor: KnotPredictor,
+    hyper: Space,
+    posterior: Posterior,
+    data: Observed,
+    family: type[Family],
+) -> LeaveOneOut:
+    fitted = predictor, hyper, posterior, data, family
+    densities = averaged_without_each_row(*fitted, lambda left_out: left_out.log_densities)
+    return LeaveOneOut.of(densities * (1 if data.weights is None else data.weights))

@@ -62,7 +62,6 @@ class Search:
     setup: Setup
     data: Observed
     structure: Structure
-    joint: bool
     # The most knots of a term, while another solver may yet take over.
     cap: float = math.inf
 
@@ -108,16 +107,14 @@ class Search:
         if not knots.conjugate:
             start = self.likelihood.saturated() if eta is None else eta
             rows = self.likelihood, self.base, setup.guess, start
-            return solver, LaplaceObjective(knots, setup.coordinates, solver, *rows, self.joint)
+            return solver, LaplaceObjective(knots, setup.coordinates, solver, *rows)
         response, weights = data.y - self.base, self._weights
         system, project, _ = solver.reduce(weights)
         values, held = project(weighted := weights * response)
         squares = max(weighted @ response - held, 0.0)
         reduced = ReducedRows(system, values, squares, self._information(weights), setup.guess)
         costly = is_costly(solver.work[1], knots, setup.coordinates)
-        return solver, GaussianObjective(
-            knots, setup.coordinates, reduced, costly, self.joint, None, weights
-        )
+        return solver, GaussianObjective(knots, setup.coordinates, reduced, costly, None, weights)
 
     def _choose_knots(
         self,
@@ -262,12 +259,11 @@ def find_mode(
     data: Observed,
     expanded: tuple[bool, ...],
     starts: Sequence[np.ndarray],
-    joint: bool = False,
     cap: float = math.inf,
 ) -> tuple[Search, Optimum]:
     """A rough mode, in a subspace that holds there."""
     structure = replace(Structure.exact(setup.design, data.rows), expanded=expanded)
-    search = Search(setup, data, structure, joint, cap)
+    search = Search(setup, data, structure, cap)
     exact, n = setup.design.expansion is None, len(data.y)
     if exact or n <= FREE:
         subspaces = [all_knots(term, term.inputs(data.rows)) for term in search.structure.terms]

@@ -5,7 +5,7 @@ of the weights is linear in it. What remains is drawn by moving a draw from the 
 data that are simulated from it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +20,7 @@ from ..model._observed import Observed
 from ..model._sizing import describe_basis
 from ..predictive._derivative import around_rows, beyond_basis
 from ..predictive._layer import basis_layer
+from ..predictive._predictor import Average
 from ._broad import SOUND
 from ._close import TailShape
 from ._covariance import Covariance, Transform
@@ -114,13 +115,10 @@ class IterativePredictor(Uncached):
         tails = self._spectra(self.params, terms := terms_at(self.design, self.rows)).tails
         return tails * [site_precision(inputs, self.precision) for _, inputs in terms]
 
-    def warn_without_rows(self) -> None:
-        """Warn if the means depend on the fitted rows, which a file is about to leave out."""
-        if self.rows is not None and self._visibilities.sum() > _MISSED:
-            warn(
-                "This fit's finest detail is read from its rows. Saved with rows=False, its means "
-                "at and near them may be off by several sds. Save it with its rows to keep them."
-            )
+    @property
+    def reads_rows(self) -> bool:
+        """Whether its means depend on the fitted rows."""
+        return self.rows is not None and self._visibilities.sum() > _MISSED
 
     @cached_property
     def _tail(self) -> Tail | None:
@@ -207,9 +205,23 @@ class IterativePredictor(Uncached):
         field = self._field(rows, mask)
         return sum((root**2 for root in self._roots(posterior, field, mask)), field.sds**2)[None]
 
-    def covariances_with_mean(
-        self, posterior: Posterior, rows: Rows, mask: np.ndarray, others: Rows, shares: np.ndarray
-    ) -> np.ndarray:
+    def covariances_of(self, posterior: Posterior, averages: Sequence[Average]) -> np.ndarray:
+        roots = []
+        white = []
+        for rows, mask, shares in averages:
+            field = self._field(rows, mask)
+            roots.append([root @ shares for root in self._roots(posterior, field, mask)])
+            by_site = np.bincount(self._white_sites(mask, rows), shares * field.sds)
+            white.append(by_site @ by_site)
+        root = np.transpose(roots)
+        (latent,) = posterior.covariances or ()
+        assert isinstance(latent, CovarianceRoot)
+        of_coefficients = latent.matrix[:, : len(self.design.sds)]
+        crosses = of_coefficients.T @ root[: len(of_coefficients)]
+        return np.vstack([crosses, root.T @ root + np.diag(white)])[None]
+
+    def covariances_with(self, posterior: Posterior, rows: Rows, average: Average) -> np.ndarray:
+        others, mask, shares = average
         field, theirs = (self._field(at, mask) for at in (rows, others))
         roots = (self._roots(posterior, each, mask) for each in (field, theirs))
         products = (a * (b @ shares) for a, b in zip(*roots, strict=True))
@@ -260,6 +272,11 @@ class IterativePredictor(Uncached):
             raise ValueError(
                 "The iterative solver's variances are too noisy for loo(). Compare such fits by "
                 "log_marginal_likelihood, or by their predictions of rows that you hold out."
+            )
+        if method == "residuals()":
+            raise ValueError(
+                "The iterative solver's variances are too noisy for residuals(). Take those of "
+                "rows that you hold out, from predict()."
             )
 
     def describe(self, design: Design) -> list[str]:

@@ -42,6 +42,10 @@ class Rows(NamedTuple):
     def written_out(self) -> "Rows":
         return self._replace(columns=np.asarray(self.columns))
 
+    def joined(self, other: "Rows") -> "Rows":
+        """These rows, and then the other's."""
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), self, other)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ from ...likelihoods._checks import (
 from ...likelihoods._continuous import Gaussian
 from ...likelihoods._family import Family
 from ...likelihoods._rows import RowLikelihood, winsorized
+from ...tables._totals import require_no_total_row
 from ._design import Rows
 from ._reading import InputReader
 
@@ -103,6 +104,8 @@ class Observed:
     weights: np.ndarray | None = None
     # (n, k): further columns of the response, for a user's likelihood.
     others: np.ndarray | None = None
+    # Whether an offset was given that new rows do not hold.
+    needs_offset: bool = False
 
     @classmethod
     def checked(
@@ -129,6 +132,7 @@ class Observed:
         if family._link in ("log", "logit"):
             _require_logged(family, *take((y, offset, trials), seen))
         whole = cls(rows, y, offset, trials, n - int(seen.sum()), se, weights, others)
+        whole = replace(whole, needs_offset=bool(offset[seen].any()))
         return whole if seen.all() else whole.take(seen), seen
 
     def take(self, index: np.ndarray) -> "Observed":
@@ -140,6 +144,7 @@ class Observed:
             trials,
             self.skipped,
             *take((self.se, self.weights, self.others), index),
+            self.needs_offset,
         )
 
     def written_out(self) -> "Observed":
@@ -187,7 +192,11 @@ def observe(
     for part, values in zip(parts(kernel), inputs, strict=True):
         part.check_codes(values)
     rows = Rows(np.ones((len(inputs[0]), 1)), inputs)
-    return Observed.checked(rows, y, extras, family)[0], inputs
+    data, seen = Observed.checked(rows, y, extras, family)
+    if seen.any():
+        columns = {"y": data.y, "x": data.rows.inputs[0][:, 0]}
+        require_no_total_row(columns, "y", np.flatnonzero(seen)[-1])
+    return data, inputs
 
 
 @dataclass(frozen=True)

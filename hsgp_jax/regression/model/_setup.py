@@ -38,7 +38,11 @@ class Options:
     key: Key
 
     def __post_init__(self) -> None:
-        method_name(self.method)
+        if method_name(self.method) == "joint_map":
+            raise ValueError(
+                'A regression has no method "joint_map", whose alpha and rho are biased. Use '
+                '"map", with a kernel in place of a very large HSGP.'
+            )
         check_prior_set(self.prior_set)
         require_optimizer(self.optimizer)
 

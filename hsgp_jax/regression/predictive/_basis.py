@@ -1,5 +1,6 @@
 """A fitted predictor as the standard normal weights of its basis, with no uncertainty."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +16,7 @@ from ...inference._posterior import Hyperdraws, Posterior
 from ..model._design import Design, Rows
 from ..model._sizing import describe_basis
 from ._layer import basis_layer
+from ._predictor import Average
 
 _ENTRIES = 2**22
 
@@ -63,9 +65,10 @@ class BasisPredictor(Uncached):
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         return np.zeros((len(posterior.probabilities), len(rows.columns)))
 
-    def covariances_with_mean(
-        self, posterior: Posterior, rows: Rows, mask: np.ndarray, others: Rows, shares: np.ndarray
-    ) -> np.ndarray:
+    def covariances_with(self, posterior: Posterior, rows: Rows, average: Average) -> np.ndarray:
+        raise NotImplementedError("`require` has refused this.")
+
+    def covariances_of(self, posterior: Posterior, averages: Sequence[Average]) -> np.ndarray:
         raise NotImplementedError("`require` has refused this.")
 
     def remainders(

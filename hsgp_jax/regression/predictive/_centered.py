@@ -1,95 +1,217 @@
-"""A term less its mean over the fitted rows.
+"""A term less its mean over the fitted rows, and the coefficients that take up such means.
 
-The data cannot tell a term's level from the intercept, or from the other terms' levels, and that
-uncertainty may be hundreds of times the uncertainty of its shape.
+The data cannot tell a term's level from the intercept, or from a factor's effect where each level
+has a curve. That uncertainty may be hundreds of times the uncertainty of the sum. The means are
+linear in the latent vector, so within each component of the posterior all of this stays Gaussian.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ..._arrays import take
-from ..model._design import Rows
-from ._predictor import PredictorPosterior, predicting, values_at
+from ...inference._posterior import CovarianceRoot, Posterior
+from ..model._design import Design
+from ..subspace._sites import row_chunks
+from ._predictor import Average, Predictor, PredictorPosterior, predicting, values_at
 
-# The level of the posterior mean is taken over all rows, and that of the rest over this many.
-_MOST_ROWS = 20_000
-# A sample's noise is nothing beside a term's sd, but not beside the level's own. So that takes
-# this many rows times components, and this many rows for each direction that could add noise.
-_MOST_FOR_LEVEL, _A_DIRECTION = 2**22, 20
+
+@dataclass(frozen=True, eq=False)
+class GroupMeans:
+    """The weighted means of a term over each group of the fitted rows.
+
+    Those of its posterior mode take all rows, and what differs from that at most `most` a group.
+    """
+
+    fitted: PredictorPosterior
+    weights: np.ndarray
+    members: Sequence[np.ndarray]  # the rows of each group
+    most: int
+
+    @cached_property
+    def samples(self) -> list[np.ndarray]:
+        rng = np.random.default_rng(0)
+        return [np.sort(rng.permutation(rows)[: self.most]) for rows in self.members]
+
+    @cached_property
+    def averages(self) -> list[Average]:
+        rows, mask = self.fitted.rows, self.fitted.mask
+        return [
+            Average(take(rows, sample), mask, self.weights[sample] / self.weights[sample].sum())
+            for sample in self.samples
+        ]
+
+    @cached_property
+    def shifts(self) -> np.ndarray:
+        """What each of the `averages` lacks of its group's mean."""
+        out = np.zeros(len(self.members))
+        if max(map(len, self.members)) <= self.most:
+            return out
+        fitted = self.fitted
+        with predicting():
+            mode = values_at(fitted.predictor, *fitted.posterior.mode, fitted.rows, fitted.mask)
+        for i, (rows, sample) in enumerate(zip(self.members, self.samples, strict=True)):
+            whole = np.average(mode[rows], weights=self.weights[rows])
+            out[i] = whole - mode[sample] @ self.averages[i].shares
+        return out
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """In each component of the posterior: (K, groups)."""
+        columns = []
+        for rows, _, shares in self.averages:
+            term = self.fitted.at(rows)
+            columns.append(sum(term.means(part) @ shares[part] for part in term.chunks()))
+        return np.transpose(columns) + self.shifts
 
 
 @dataclass(frozen=True, eq=False)
 class Centered(PredictorPosterior):
-    """f(x) - f̄, where f̄ is the weighted mean of f over the `fitted` rows; or f̄ alone."""
+    """f(x) - gain · f̄, where f̄ is the mean of f over the row's group of the fitted rows."""
 
-    fitted: Rows
-    weights: np.ndarray
-    level_only: bool = False
+    levels: GroupMeans
+    groups: np.ndarray
+    gains: np.ndarray
 
     @cached_property
-    def _reference(self) -> tuple[PredictorPosterior, np.ndarray, float]:
-        """f on a sample of the fitted rows, their shares, and what their mean lacks of f̄."""
-        n, shift = len(self.weights), 0.0
-        count, size = self.posterior.latent.shape
-        most = max(_MOST_FOR_LEVEL // count, _A_DIRECTION * size) if self.level_only else 0
-        index = np.sort(np.random.default_rng(0).permutation(n)[: max(most, _MOST_ROWS)])
-        shares = self.weights[index] / self.weights[index].sum()
-        if n > len(index):
-            with predicting():
-                mean = values_at(self.predictor, *self.posterior.mode, self.fitted, self.mask)
-            shift = np.average(mean, weights=self.weights) - mean[index] @ shares
-        return self._uncentered(take(self.fitted, index)), shares, float(shift)
-
-    def _uncentered(self, rows: Rows) -> PredictorPosterior:
-        offset = np.zeros(len(rows.columns))
-        return PredictorPosterior(self.predictor, self.posterior, rows, offset, self.mask)
-
-    def _covariances(self, rows: Rows) -> np.ndarray:
-        """Cov(f(x), f̄) within each component: (K, rows)."""
-        reference, shares, _ = self._reference
+    def _level_variances(self) -> np.ndarray:
         with predicting():
-            return self.predictor.covariances_with_mean(
-                self.posterior, rows, self.mask, reference.rows, shares
-            )
-
-    @cached_property
-    def _level(self) -> np.ndarray:
-        reference, shares, shift = self._reference
-        return shift + np.sum([reference.means(c) @ shares[c] for c in reference.chunks()], axis=0)
-
-    @cached_property
-    def _level_variance(self) -> np.ndarray:
-        reference, shares, _ = self._reference
-        parts = [self._covariances(take(reference.rows, c)) @ shares[c] for c in reference.chunks()]
-        return np.sum(parts, axis=0)
+            covariances = self.predictor.covariances_of(self.posterior, self.levels.averages)
+        return np.einsum("kii->ki", covariances[:, -len(self.levels.members) :])
 
     def means(self, part: slice) -> np.ndarray:
-        level = self._level[:, None] + 0 * self.offset[part]
-        return level if self.level_only else super().means(part) - level
+        return super().means(part) - self.levels.means[:, self.groups[part]] * self.gains[part]
 
     def variances(self, part: slice) -> np.ndarray:
-        self.posterior.require_spread()
-        total = self._level_variance[:, None] + 0 * self.offset[part]
-        if not self.level_only:
-            total += super().variances(part) - 2 * self._covariances(take(self.rows, part))
+        total = super().variances(part)
+        if not self.posterior.covariances:
+            return total
+        groups = self.groups[part]
+        crosses = np.zeros_like(total)
+        for group in np.unique(groups):
+            own = np.flatnonzero(groups == group)
+            rows = take(take(self.rows, part), own)
+            average = self.levels.averages[group]
+            with predicting():
+                crosses[:, own] = self.predictor.covariances_with(self.posterior, rows, average)
+        gains = self.gains[part]
+        total += gains**2 * self._level_variances[:, groups] - 2 * gains * crosses
         return np.maximum(total, 0)
 
     def draws(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
-        reference, shares, shift = self._reference
-        if len(shares) > _MOST_ROWS:
-            # The level alone, whose rows are too many to draw.
-            chances = self.posterior.probabilities
-            index, noise = rng.choice(len(chances), n, p=chances), rng.normal(size=n)
-            level = self._level[index] + np.sqrt(np.maximum(self._level_variance[index], 0)) * noise
-            return index, level[:, None] + 0 * self.offset
+        levels = self.levels
+        sampled = np.sort(np.concatenate(levels.samples))
+        reference = take(levels.fitted.rows, sampled)
         # Rows that are asked for twice would get two draws of what is white in them.
-        same = jax.tree.all(jax.tree.map(np.array_equal, self.rows, reference.rows))
-        if not (same or self.level_only):
-            both = jax.tree.map(lambda *a: np.concatenate(a), self.rows, reference.rows)
-            reference = self._uncentered(both)
-        index, draws = reference.draws(rng, n)
-        level = draws[:, -len(shares) :] @ shares[:, None] + shift + 0 * self.offset
-        return index, level if self.level_only else draws[:, : len(self)] - level
+        same = jax.tree.all(jax.tree.map(np.array_equal, self.rows.inputs, reference.inputs))
+        index, draws = self.at(self.rows if same else self.rows.joined(reference)).draws(rng, n)
+        at_reference = draws[:, -len(sampled) :]
+        means = [
+            at_reference[:, np.searchsorted(sampled, sample)] @ average.shares
+            for sample, average in zip(levels.samples, levels.averages, strict=True)
+        ]
+        level = np.transpose(means) + levels.shifts
+        return index, draws[:, : len(self)] - level[:, self.groups] * self.gains
+
+
+class KnownTransfers(NamedTuple):
+    """`Transfers` as a file holds them."""
+
+    moves: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Transfers:
+    """q means of terms, and the (q, p) `moves` by which each adds to the coefficients."""
+
+    predictor: Predictor
+    posterior: Posterior
+    levels: Sequence[GroupMeans]
+    moves: np.ndarray
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        none = np.zeros((len(self.posterior.probabilities), 0))
+        return np.hstack([none, *(each.means for each in self.levels)])
+
+    @cached_property
+    def covariances(self) -> np.ndarray | None:
+        """As `Predictor.covariances_of`; None where the posterior's components are draws."""
+        if not (self.posterior.covariances and self.levels):
+            return None
+        averages = [average for each in self.levels for average in each.averages]
+        with predicting():
+            return self.predictor.covariances_of(self.posterior, averages)
+
+
+def net_means(
+    design: Design, posterior: Posterior, transfers: Transfers | KnownTransfers
+) -> np.ndarray:
+    """The coefficients with the terms' means in them, in each component: (K, columns of moves)."""
+    index = np.arange(len(posterior.probabilities))
+    own = design.coefficient_values(posterior.hyper, index, posterior.latent)
+    out = transfers.means @ transfers.moves
+    out[:, : own.shape[1]] += own
+    return out
+
+
+def net_posterior(
+    design: Design, posterior: Posterior, transfers: Transfers | KnownTransfers
+) -> Posterior:
+    """The posterior whose latent vector is `net_means`.
+
+    With RᵀR the covariance of the coefficients' weights, and C theirs with the means, G = R⁻ᵀC
+    completes the root [[R, G], [0, S]] of both, in which SᵀS = Cov(means) - GᵀG.
+    """
+    p = len(design.sds)
+    moves = transfers.moves
+    roots = []
+    for k, covariance in enumerate(posterior.covariances or ()):
+        own = covariance.leading(p).matrix if p else np.zeros((0, 0))
+        root = np.zeros((p + len(moves), moves.shape[1]))
+        root[:p, :p] = own * design.sds
+        if transfers.covariances is not None:
+            crosses, among = np.split(transfers.covariances[k], [p])
+            shared = solve_triangular(own, crosses, trans="T")
+            variances, axes = np.linalg.eigh(among - shared.T @ shared)
+            rest = np.sqrt(np.maximum(variances, 0))[:, None] * axes.T
+            root += np.vstack([shared, rest]) @ moves
+        roots.append(CovarianceRoot(root))
+    means = net_means(design, posterior, transfers)
+    return replace(posterior, latent=means, covariances=roots or None)
+
+
+@dataclass(frozen=True, eq=False)
+class FixedPart(PredictorPosterior):
+    """`table[index]` times the entries `places` of the latent vector of a `net_posterior`."""
+
+    places: np.ndarray
+    table: np.ndarray
+    index: np.ndarray
+
+    def means(self, part: slice) -> np.ndarray:
+        distinct, inverse = np.unique(self.index[part], return_inverse=True)
+        return (self.posterior.latent[:, self.places] @ self.table[distinct].T)[:, inverse]
+
+    def variances(self, part: slice) -> np.ndarray:
+        distinct, inverse = np.unique(self.index[part], return_inverse=True)
+        out = np.zeros((len(self.posterior.probabilities), len(distinct)))
+        for k, covariance in enumerate(self.posterior.covariances or ()):
+            assert isinstance(covariance, CovarianceRoot)
+            root = covariance.matrix[:, self.places]
+            among = root.T @ root
+            for rows in row_chunks(len(distinct), len(among)):
+                columns = self.table[distinct[rows]]
+                out[k, rows] = np.einsum("ij,ij->i", columns @ among, columns)
+        return np.maximum(out, 0)[:, inverse]
+
+    def draws(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
+        index, latent = self.sample(rng, n)
+        return index, (latent[:, self.places] @ self.table.T)[:, self.index]

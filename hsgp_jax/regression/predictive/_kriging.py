@@ -27,6 +27,7 @@ from ..subspace._sites import Cells, Sites, distinct_sites, has_many_values
 from ..subspace._terms import Inputs, SeriesCovariance, TermCovariance
 from ._derivative import beyond_basis, differences
 from ._layer import knots_layer
+from ._predictor import Average
 from ._series import SeriesAtRows, SeriesRows
 from ._terms import NEGLECTED, Correction, DerivativeAtRows, TermAtRows
 
@@ -207,33 +208,46 @@ class KnotPredictor:
                     )
         return out
 
-    def covariances_with_mean(
-        self, posterior: Posterior, rows: Rows, mask: np.ndarray, others: Rows, shares: np.ndarray
-    ) -> np.ndarray:
-        """The predictor is linear in the latent vector, so this is its value at that covariance."""
-        count, sds = len(posterior.probabilities), self.design.sds
-        if not posterior.covariances:
-            return np.zeros((count, len(rows.columns)))
-        # The mean's prior covariance with the coordinates, and then with the latent vector.
-        crosses, start = np.zeros((count, self.knots.size)), 0
-        for terms in self._terms_at(others, mask) if self.knots.terms else ():
-            part = slice(start, start := start + len(terms[0].sites.index))
-            for k, term in itertools.product(range(count), self._shown(terms, mask)):
-                crosses[k, term.position] += term.summed(take(posterior.hyper, k), shares[part])
-        latent = np.zeros_like(crosses)
-        latent[:, : len(sds)] = sds * mask[: len(sds)] * (shares @ others.columns)
-        crosses[:, : len(sds)] = sds * latent[:, : len(sds)]
-        for cross, duals, covariance in zip(crosses, latent, posterior.covariances, strict=True):
+    def _summed(self, posterior: Posterior, average: Average) -> np.ndarray:
+        """Σ shares · k(rows, knots) in each component, laid out as the latent vector: (K, size)."""
+        count = len(posterior.probabilities)
+        out = np.zeros((count, self.knots.size))
+        start = 0
+        for terms in self._terms_at(average.rows, average.mask):
+            stop = start + len(terms[0].sites.index)
+            shares = average.shares[start:stop]
+            for k, term in itertools.product(range(count), self._shown(terms, average.mask)):
+                out[k, term.position] += term.summed(take(posterior.hyper, k), shares)
+            start = stop
+        return out
+
+    def _conditioned(
+        self, posterior: Posterior, averages: Sequence[Average]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each component: L, with the averages L z of its latent vector z; and Cov(L z, z)."""
+        summed = np.stack([self._summed(posterior, average) for average in averages], axis=1)
+        for crosses, covariance in zip(summed, posterior.covariances or (), strict=True):
             assert isinstance(covariance, ConditionalCovariance)
             prior, factor = covariance.factored()
-            for each, index in zip(prior.terms, self.knots.positions, strict=True):
-                if cross[index].any():
-                    duals[index] = each.solve(np.atleast_2d(cross[index]).T).T.reshape(index.shape)
-                    cross[index] = each.across_levels(cross[index])
-            duals -= factor.recover(cross[:, None])[:, 0]
-        hyper = Hyperdraws(posterior.hyper, np.tile(np.arange(count), 2))
-        values = self.values(hyper, np.vstack([latent, 0 * latent]), rows, mask)
-        return values[:count] - values[count:]
+            before = np.zeros_like(crosses)
+            for cross, duals in zip(crosses, before, strict=True):
+                for term, index in zip(prior.terms, self.knots.positions, strict=True):
+                    if cross[index].any():
+                        solved = term.solve(np.atleast_2d(cross[index]).T)
+                        duals[index] = solved.T.reshape(index.shape)
+                        cross[index] = term.across_levels(cross[index])
+            yield crosses, before - factor.recover(crosses.T).T
+
+    def covariances_with(self, posterior: Posterior, rows: Rows, average: Average) -> np.ndarray:
+        """A term is linear in the latent vector, so this is its value at that covariance."""
+        latent = np.vstack([each for _, each in self._conditioned(posterior, [average])])
+        hyper = Hyperdraws(posterior.hyper, np.arange(len(latent)))
+        return self.values(hyper, latent, rows, average.mask)
+
+    def covariances_of(self, posterior: Posterior, averages: Sequence[Average]) -> np.ndarray:
+        p = len(self.design.sds)
+        pairs = self._conditioned(posterior, averages)
+        return np.array([np.vstack([each.T[:p], linear @ each.T]) for linear, each in pairs])
 
     def remainders(
         self,

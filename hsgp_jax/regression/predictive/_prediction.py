@@ -123,7 +123,7 @@ class Prediction:
 
     @cached_property
     def mean(self) -> np.ndarray:
-        """The posterior mean at each row (for a `joint_map` fit with no covariance, the mode)."""
+        """The posterior mean at each row."""
         if not (self._normal or self._latent.posterior.pointlike):
             return self._each(self._moments)[0]
         eta = self._each(lambda part: self._weights @ self._part("means", part))

@@ -1,9 +1,9 @@
 """The posterior of a linear predictor, or of some of its terms, at given rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,6 +16,14 @@ from ...inference._posterior import Hyperdraws, Posterior
 from ..model._design import Design, Rows
 
 _ENTRIES = 2**24
+
+
+class Average(NamedTuple):
+    """Σ shares · f(rows), for the sum f of the terms that `mask` keeps. It keeps no coefficient."""
+
+    rows: Rows
+    mask: np.ndarray
+    shares: np.ndarray
 
 
 class Predictor(Protocol):
@@ -39,10 +47,11 @@ class Predictor(Protocol):
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         """The predictor's variance within each component of the posterior."""
 
-    def covariances_with_mean(
-        self, posterior: Posterior, rows: Rows, mask: np.ndarray, others: Rows, shares: np.ndarray
-    ) -> np.ndarray:
-        """Within each component, the predictor's covariance with `shares` @ its `others` values."""
+    def covariances_with(self, posterior: Posterior, rows: Rows, average: Average) -> np.ndarray:
+        """Within each component, the covariance of an average with its own terms at `rows`."""
+
+    def covariances_of(self, posterior: Posterior, averages: Sequence[Average]) -> np.ndarray:
+        """(K, p + q, q): of q averages, with the p coefficients' weights and with one another."""
 
     def remainders(
         self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
@@ -92,6 +101,11 @@ class PredictorPosterior:
 
     def __len__(self) -> int:
         return len(self.offset)
+
+    def at(self, rows: Rows) -> "PredictorPosterior":
+        """The same terms, plain and with no offset, at other rows."""
+        offset = np.zeros(len(rows.columns))
+        return PredictorPosterior(self.predictor, self.posterior, rows, offset, self.mask)
 
     def chunks(self) -> list[slice]:
         """Slices of the rows, short enough for every component's values to be held."""

@@ -276,7 +276,7 @@ class BasisCovariance(FactorCovariance):
             # Complex powers and their parts, and copies that are scaled or picked out.
             8 * 6 * len(x) * self.size,
             f"A fit of {self.size + 1:,} weights at {len(x):,} inputs",
-            'Use a smaller m, or method="joint_map", which forms no matrix.',
+            "Use a smaller m, or give none, so that the data set the detail.",
         )
         return np.ascontiguousarray(self._part.features(self._bases, x))
 

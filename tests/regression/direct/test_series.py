@@ -59,7 +59,7 @@ def test_it_is_the_exact_gp(terms, likelihood, wrt, tmp_path):
         assert_allclose(found.draws(0, 2000).std(axis=0), found.std, rtol=0.1, atol=1e-9)
     assert_allclose(*(fit.relevances()["noise"] for fit in (ours, exact)), rtol=0.03)
     assert ours.prior_predictive(new, n=3).shape == (3, 40)
-    ours.save(tmp_path / "fit", rows=False)
+    ours.save(tmp_path / "fit")
     for copy in (hs.load(tmp_path / "fit"), pickle.loads(pickle.dumps(ours))):
         assert_allclose(copy.predict(new).interval(), ours.predict(new).interval(), rtol=1e-9)
 
@@ -84,6 +84,6 @@ def test_a_file_keeps_what_the_series_took_from_other_terms(rng, tmp_path):
     t, z = rng.uniform(0, 10, (2, 600))
     data = {"t": t, "z": z, "y": np.sin(z) + rng.normal(size=600)}
     priors = {"alpha": 1.0, "gp(t).rho": 0.05, "gp(z).rho": 2.0, "sigma": 1e-3}
-    in_series("y ~ gp(t) + gp(z)", data, priors=priors).save(tmp_path / "fit", rows=False)
+    in_series("y ~ gp(t) + gp(z)", data, priors=priors).save(tmp_path / "fit")
     # The series follows every row, so the sum is known there as well as the noise allows.
     assert_allclose(hs.load(tmp_path / "fit").predict(data).std, 1e-3, rtol=0.3)

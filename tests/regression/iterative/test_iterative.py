@@ -83,12 +83,14 @@ def test_joint_draws_components_and_the_layer(fit, tmp_path):
     assert_allclose(draws.std(axis=0), prediction.std, rtol=0.3)
     assert np.all(np.abs(draws.mean(axis=0) - prediction.mean) < 0.25 * prediction.std)
     assert np.corrcoef(draws.T)[0, 1] > 0.9
-    parts = fit.components(NEW)
+    parts = fit.components(NEW, center=False)
     assert_allclose(sum(part.mean for part in parts.values()), fit.predict(NEW).mean, atol=1e-4)
     # The layer lacks the tail, as does a fit without its rows.
     fit.save(tmp_path / "fit", rows=False)
     assert_allclose(
-        fit.model(NEW), hs.load(tmp_path / "fit").components(NEW)["gp(a,b)"].mean, atol=1e-3
+        fit.model(NEW),
+        hs.load(tmp_path / "fit").components(NEW, center=False)["gp(a,b)"].mean,
+        atol=1e-3,
     )
     assert fit.prior_predictive(pair, n=3).shape == (3, 2)
     assert [ax.get_title() for ax in fit.plot().axes[:2]] == [
@@ -201,7 +203,7 @@ def test_a_new_level_is_refused_and_the_other_components_serve():
     )
     with pytest.raises(ValueError, match=r"new level.*other components\(\)"):
         _ = fit.predict(NEW | {"site": NEW["site"] + 4}).mean
-    field = fit.components(NEW)["gp(a,b,kernel=se)"].mean
+    field = fit.components(NEW, center=False)["gp(a,b,kernel=se)"].mean
     assert np.std(field - waves(NEW)) < 0.05
 
 

@@ -131,7 +131,7 @@ def test_columns_are_read_again_and_saved(tmp_path):
         fit.predict(table[["t"]], "observation", se=table.se).interval(),
     )
     assert loaded.loo().elpd == fit.loo().elpd
-    assert f"{np.sum(W == 0)} skipped for a missing response or a weight of 0" in loaded.summary()
+    assert f"{np.sum(W == 0)} skipped for a missing value or a weight of 0" in loaded.summary()
 
 
 @pytest.mark.parametrize(

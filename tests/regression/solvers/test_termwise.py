@@ -77,7 +77,7 @@ def test_its_outputs_are_those_of_the_fit_with_the_same_hyperparameters(rng, mon
     assert_allclose(means[0], whole.mean[rows], atol=1e-5)
     assert_allclose(variances[0], whole.std[rows] ** 2, rtol=1e-4)
     for i, part in enumerate(["gp(x)", "(1|g)"], start=1):
-        plain = fit.components()[part]
+        plain = fit.components(center=False)[part]
         assert_allclose(means[i], plain.mean[rows], atol=1e-5)
         assert_allclose(variances[i], plain.std[rows] ** 2, rtol=1e-4)
         draws = np.asarray(plain.draws(0, 20_000))

@@ -166,7 +166,9 @@ def test_a_weak_term_is_followed_far_from_its_mode(seed, method):
     priors = {"alpha": 0.4, "gp(z).rho": 5.0, "sigma": 0.95, "intercept": 0.0}
     priors["gp(x).rho"] = dist.LogNormal(0.5, 1.5)
     data = {"x": x, "z": z, "y": y}
-    ours = hs.regress("y ~ gp(x) + gp(z)", data, method=method, priors=priors).components()["gp(x)"]
+    ours = hs.regress("y ~ gp(x) + gp(z)", data, method=method, priors=priors).components(
+        center=False
+    )["gp(x)"]
 
     def matern(v, rho):
         return 0.4**2 * (1 + (r := 3**0.5 * np.abs(v[:, None] - v) / rho)) * np.exp(-r)

@@ -1,0 +1,212 @@
+"""Coefficients depend on no origin or unit, and are net of the GP terms that could absorb them."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import hsgp_jax as hs
+
+
+def least_squares(columns, y):
+    x = np.column_stack(columns).astype(float)
+    sizes = np.linalg.norm(x, axis=0)
+    inverse = np.linalg.pinv(x / sizes) / sizes[:, None]
+    estimates = inverse @ y
+    variance = np.sum((y - x @ estimates) ** 2) / (len(y) - len(sizes))
+    return estimates, np.sqrt(variance * np.sum(inverse**2, axis=1))
+
+
+def coefficients(fit, names):
+    return np.array([[fit.params[n], fit.draws[n].mean(), fit.draws[n].std()] for n in names]).T
+
+
+@pytest.fixture
+def years(rng):
+    year = np.tile(np.arange(2000, 2021), 10)
+    g = np.repeat([0, 1], 105)
+    y = 0.2 * (year - 2010) * (1 - 2 * g) + 0.02 * (year - 2010) ** 2 + rng.normal(size=210)
+    return pd.DataFrame({"year": year, "g": g, "arm": np.array(["a", "b"])[g], "y": y})
+
+
+@pytest.mark.parametrize(
+    "terms, columns",
+    [
+        ("year*g", lambda t, g: {"intercept": t**0, "year": t, "g": g, "year:g": t * g}),
+        ("I(year^2) + year", lambda t, g: {"intercept": t**0, "year": t, "I(year^2)": t**2}),
+        ("0 + arm + year", lambda t, g: {"arm[a]": 1 - g, "arm[b]": g, "year": t}),
+        (
+            "arm/year",
+            lambda t, g: {
+                "intercept": t**0,
+                "arm[b]": g,
+                "arm[a]:year": t * (1 - g),
+                "arm[b]:year": t * g,
+            },
+        ),
+    ],
+)
+def test_they_are_those_of_least_squares(terms, columns, years):
+    columns = columns(years.year.to_numpy(), years.g.to_numpy())
+    expected, errors = least_squares(list(columns.values()), years.y.to_numpy())
+    estimates, means, sds = coefficients(hs.regress(f"y ~ {terms}", years), columns)
+    assert np.abs((estimates - expected) / errors).max() < 0.02
+    assert np.abs((means - expected) / errors).max() < 0.1
+    assert_allclose(sds, errors, rtol=0.06)
+
+
+@pytest.mark.parametrize("likelihood", ["gaussian", "poisson"])
+def test_no_result_depends_on_an_origin_or_a_unit(likelihood, years, rng):
+    if likelihood == "poisson":
+        years["y"] = rng.poisson(np.exp(1 + 0.1 * (years.year - 2010) * (1 - 2 * years.g)))
+    moved = years.assign(year=(years.year - 2004) / 12, g=5 - 3 * years.g)
+    formula = "y ~ (year + I(year^2))*g"
+    first, second = (hs.regress(formula, table, likelihood) for table in (years, moved))
+    assert_allclose(first.log_marginal_likelihood, second.log_marginal_likelihood, atol=1e-5)
+    assert_allclose(first.predict(years).interval(), second.predict(moved).interval(), atol=1e-5)
+    for ours, theirs in zip(first.components().values(), second.components().values(), strict=True):
+        assert_allclose([ours.mean, ours.std], [theirs.mean, theirs.std], atol=1e-5)
+    slopes = first.derivative(wrt="year").mean, second.derivative(wrt="year").mean / 12
+    assert_allclose(*slopes, atol=1e-6)
+
+
+def test_exclusions_priors_and_slopes_are_of_the_formulas_own_coefficients(years):
+    fit = hs.regress("y ~ year*g", years, priors={"year": dist.Normal(0.1, 1e-5)})
+    b = fit.params
+    assert_allclose(b["year"], 0.1, atol=1e-4)
+    assert_allclose(fit.derivative(wrt="year").mean, b["year"] + b["year:g"] * years.g)
+    without = fit.predict(years[["year"]], exclude=["g", "year:g"]).mean
+    assert_allclose(without, b["intercept"] + b["year"] * years.year)
+    flat = fit.derivative(years[["year"]], "year", exclude=["g", "year:g"]).mean
+    assert_allclose(flat, b["year"])
+
+
+@pytest.fixture
+def curves(rng):
+    x = rng.uniform(0, 10, 200)
+    code = np.arange(200) % 2
+    z = rng.normal(2, 1, 200)
+    y = np.sin(x / 2) + code + 0.3 * rng.normal(size=200)
+    return pd.DataFrame({"x": x, "code": code, "g": np.array(["a", "b"])[code], "z": z, "y": y})
+
+
+FIXED = {"alpha": 1.0, "rho": 4.0, "sigma": 0.3}
+
+
+def dense_posterior(table, gain):
+    """Of f on each row, and then of an intercept and one coefficient, under flat priors."""
+    x = table.x.to_numpy()
+    r = np.sqrt(3) * np.abs(x[:, None] - x) / 4
+    same = np.equal.outer(*[table.code.to_numpy()] * 2) if gain is None else 1
+    prior = np.pad((1 + r) * np.exp(-r) * same, (0, 2)) + np.diag(np.r_[0 * x, 1e4, 1e4])
+    own = np.eye(200) if gain is None else np.diag(gain)
+    design = np.column_stack([own, np.ones(200), table.code if gain is None else gain])
+    solved = np.linalg.solve(design @ prior @ design.T + 0.09 * np.eye(200), design @ prior)
+    return solved.T @ table.y, prior - prior @ design.T @ solved
+
+
+def assert_linear(found, weights, posterior, rtol=0.02):
+    mean, covariance = posterior
+    sds = np.sqrt(np.einsum("ij,jk,ik->i", weights, covariance, weights))
+    assert np.abs((found[0] - weights @ mean) / sds).max() < 0.05
+    assert_allclose(found[1], sds, rtol=rtol)
+
+
+@pytest.mark.parametrize("fixed, name", [("g", "g[b]"), ("factor(code)", "factor(code)[1]")])
+def test_a_factor_takes_the_means_of_its_curves(fixed, name, curves, tmp_path):
+    fit = hs.regress(f"y ~ {fixed} + gp(x, by=g)", curves, priors=FIXED)
+    posterior = dense_posterior(curves, None)
+    a, b = (np.r_[(curves.code == level) / 100, 1, level] for level in (0, 1))
+    assert_linear(
+        coefficients(fit, ["intercept", name])[[0, 2]], np.array([a, b - a]), posterior, 0.06
+    )
+    parts = fit.components()
+    within = np.eye(200) - np.equal.outer(*[curves.code.to_numpy()] * 2) / 100
+    curve, effect = parts["gp(x,by=g)"], parts[fixed]
+    assert_linear((curve.mean, curve.std), np.pad(within, ((0, 0), (0, 2))), posterior)
+    assert_linear((effect.mean, effect.std), np.outer(curves.code - 0.5, b - a), posterior)
+    assert_allclose(curve.draws(0, 2000).std(axis=0), curve.std, rtol=0.08)
+    assert_allclose(sum(part.mean for part in parts.values()), fit.predict().mean, atol=1e-8)
+    fit.save(tmp_path / "fit")
+    assert hs.load(tmp_path / "fit").summary() == fit.summary()
+
+
+def test_a_slope_takes_the_mean_of_its_varying_part(curves):
+    curves["y"] = curves.z * np.sin(curves.x / 2) + curves.y - np.sin(curves.x / 2) - curves.code
+    fit = hs.regress("y ~ z + z*gp(x)", curves, priors=FIXED)
+    posterior = dense_posterior(curves, curves.z.to_numpy())
+    weights = np.r_[np.full(200, 1 / 200), 0, 1][None]
+    assert_linear(coefficients(fit, ["z"])[[0, 2]], weights, posterior, 0.06)
+    total = sum(part.mean for part in fit.components().values())
+    assert_allclose(total, fit.predict().mean, atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["map", pytest.param("nuts", marks=pytest.mark.slow)])
+def test_a_clear_group_effect_is_clear(method, curves):
+    fit = hs.regress("y ~ g + gp(x, by=g)", curves, method=method)
+    signal = (np.sin(curves.x / 2) + curves.code).groupby(curves.code).mean()
+    estimate, _, sd = coefficients(fit, ["g[b]"]).ravel()
+    assert_allclose(sd, 0.3 * np.sqrt(2 / 100), rtol=0.15)
+    assert abs(estimate - signal.diff().iloc[1]) < 3 * sd
+
+
+def test_subjects_stay_in_the_uncertainty_of_their_group(rng):
+    subject = np.repeat(np.arange(20), 10)
+    y = rng.normal(size=20)[subject] + 0.1 * rng.normal(size=200)
+    table = {"id": subject, "arm": subject % 2 == 1, "x": rng.uniform(size=200), "y": y}
+    fit = hs.regress("y ~ arm + gp(x, by=arm) + (1|id)", table)
+    means = y.reshape(20, 10).mean(axis=1)
+    error = least_squares([np.ones(20), np.arange(20) % 2], means)[1][1]
+    assert_allclose(fit.draws["arm[True]"].std(), error, rtol=0.2)
+
+
+def test_a_contrast_is_that_of_the_dense_posterior(curves):
+    fit = hs.regress("y ~ g + gp(x, by=g)", curves, priors=FIXED)
+    order = np.argsort(curves.x.to_numpy())
+    first, second = order[:-1:9], order[1::9]
+    whole = np.column_stack([np.eye(200), np.ones(200), curves.code])
+    found = fit.contrast(curves.iloc[first], curves.iloc[second])
+    weights = whole[first] - whole[second]
+    assert_linear((found.mean, found.std), weights, dense_posterior(curves, None), 0.06)
+    assert found.draws(0, 7).shape == (7, len(first))
+    with pytest.raises(ValueError, match="have 2 and 3"):
+        fit.contrast(curves[:2], curves[:3])
+
+
+def test_what_two_tables_share_cancels(curves):
+    fit = hs.regress("y ~ z + gp(x) + (1|g)", curves)
+    new = {"x": [1.0], "g": ["new"]}
+    found = fit.contrast(new | {"z": [3.0]}, new | {"z": [1.0]})
+    assert_allclose(found.mean, 2 * fit.params["z"], rtol=1e-6)
+    assert_allclose(found.std, 2 * fit.draws["z"].std(), rtol=0.06)
+
+
+def test_excluded_terms_need_no_columns(curves):
+    fit = hs.regress("y ~ z + gp(x) + gp(x, by=g)", curves)
+    others = ["z", "gp(x, by=g)"]
+    alone = fit.components(curves[["x"]], exclude=others)
+    assert list(alone) == ["intercept", "gp(x)"]
+    assert_allclose(alone["gp(x)"].interval(), fit.components()["gp(x)"].interval())
+    around = ({"x": [3 + step]} for step in (1e-4, -1e-4))
+    high, low = (fit.predict(at, exclude=others).mean for at in around)
+    slope = fit.derivative({"x": [3.0]}, exclude=others).mean
+    assert_allclose(slope, (high - low) / 2e-4, rtol=1e-3)
+
+
+def test_a_power_is_drawn_along_its_column(years):
+    fit = hs.regress("y ~ year + I(year^2)", years)
+    panel = fit.plot().axes[1]
+    x, y = panel.lines[1].get_data()
+    assert panel.get_xlabel() == "year"
+    assert_allclose(np.polyfit(x - 2010, y, 2)[0], fit.params["I(year^2)"], rtol=1e-5)
+    assert len(panel.collections[-1].get_segments()) == 21
+
+
+def test_names_stay_text_in_plots(curves):
+    names = ["$5_$10", "_other"]
+    table = curves.assign(g=np.array(names)[curves.code]).rename(columns={"x": "$a_$"})
+    figure = hs.regress("y ~ g + gp(`$a_$`, by=g)", table, priors=FIXED).plot()
+    figure.canvas.draw()
+    assert [text.get_text() for text in figure.axes[0].get_xticklabels()] == names
+    assert [text.get_text() for text in figure.axes[1].get_legend().get_texts()] == names
