@@ -1,10 +1,12 @@
 """Which part of each GP term belongs to the fixed effects, and the components that follow.
 
 A term is z · f(x, level), where z is any varying coefficient's column. If the fixed effects span z
-times each level's indicator, the data cannot tell f's mean within a level from them. That mean is
-then theirs, as under mgcv's constraints (Wood 2017, section 5.4.1). Any other term stays whole in
-the coefficients that are reported, as a random effect does, and its component gives its overall
-mean to the "intercept".
+times each level's indicator, the data cannot tell the mean of a level's curve from them. That mean
+is then theirs, as under mgcv's constraints (Wood 2017, section 5.4.1). It is taken over the x of
+all the fitted rows, so that levels are compared at the same x.
+
+Any other term stays whole in the coefficients that are reported, as a random effect does, and its
+component gives its overall mean to the "intercept".
 """
 
 from dataclasses import dataclass
@@ -13,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import distinct_rows
+from .._arrays import distinct_rows, take
 from ..inference._posterior import Posterior
 from ..kernels._formula import Gain
 from ..kernels._warped import VarianceMasked
@@ -31,10 +33,11 @@ from ._encoding import Effect, Encoding
 
 # A component's level is taken over this many rows in all, and at least that many of each group.
 _ROWS_OF_TERM = 20_000
-_ROWS_OF_GROUP = 2_000
+_ROWS_OF_GROUP = 200
 # A sample's noise is nothing beside a term's sd, but not beside a coefficient's. For those it has
 # this many rows for each direction that could add noise, which leaves sds within 3%.
 _ROWS_OF_DIRECTION = 20
+_FEWEST_ROWS = 2_000
 # The columns of indicators and small integers span another, or miss it by far more than this.
 _SPANNED = 1e-6
 
@@ -44,7 +47,8 @@ class _Split(NamedTuple):
 
     grouping: list[int]  # positions among the kernel's factors
     gains: list[int]
-    members: list[np.ndarray]  # the fitted rows of each group
+    examples: np.ndarray  # a fitted row of each group
+    present: np.ndarray | slice  # the fitted rows that the term is not masked on
     # (groups, p): what a mean adds to each reported coefficient. None if it adds to none.
     moves: np.ndarray | None
 
@@ -92,7 +96,7 @@ class Centering:
 
     def _split(self, label: str) -> _Split:
         n = len(self.data.y)
-        whole = _Split([], [], [np.arange(n)], None)
+        whole = _Split([], [], np.zeros(1, int), slice(None), None)
         encoding = self.encoding
         grouping = []
         gains: list[int] = []
@@ -119,8 +123,7 @@ class Centering:
         moves = _spanning(encoding.effects, self.arrays, keys, examples, groups, wanted)
         if moves is None:
             return whole
-        members = [np.flatnonzero(groups == group) for group in wanted]
-        return _Split(grouping + masks, gains, members, moves)
+        return _Split(grouping + masks, gains, examples[wanted], present[groups], moves)
 
     @cached_property
     def _splits(self) -> dict[str, _Split]:
@@ -138,14 +141,17 @@ class Centering:
     def _levels(self, label: str, most: int) -> GroupMeans:
         split = self._splits[label]
         rows = self.data.rows
-        inputs = [np.ones_like(x) if i in split.gains else x for i, x in enumerate(rows.inputs)]
-        term = self._plain(label, rows._replace(inputs=tuple(inputs)))
-        return GroupMeans(term, self._weights, split.members, most)
+        settings = [
+            {i: rows.inputs[i][row, 0] for i in split.grouping} | dict.fromkeys(split.gains, 1.0)
+            for row in split.examples
+        ]
+        rows, weights = take((rows, self._weights), split.present)
+        return GroupMeans(self._plain(label, rows), weights, settings, most)
 
     @cached_property
     def _fine_levels(self) -> dict[str, GroupMeans]:
         count, size = self.posterior.latent.shape
-        most = len(self.data.y) if count == 1 else max(_ROWS_OF_GROUP, _ROWS_OF_DIRECTION * size)
+        most = len(self.data.y) if count == 1 else max(_FEWEST_ROWS, _ROWS_OF_DIRECTION * size)
         return {label: self._levels(label, most) for label in self._splits}
 
     def _transfers(self, moves: dict[str, np.ndarray], width: int) -> Transfers:
@@ -199,11 +205,12 @@ class Centering:
 
     def _term(self, label: str, rows: Rows) -> Centered:
         split = self._splits[label]
-        count = len(split.members)
+        count = len(split.examples)
         n = len(rows.columns)
-        firsts = [members[0] for members in split.members]
         fitted = self.data.rows.inputs
-        columns = [np.r_[fitted[i][firsts, 0], rows.inputs[i][:, 0]] for i in split.grouping]
+        columns = [
+            np.r_[fitted[i][split.examples, 0], rows.inputs[i][:, 0]] for i in split.grouping
+        ]
         examples, codes = distinct_rows(columns, count + n)
         group_of_code = np.full(len(examples), -1)
         group_of_code[codes[:count]] = np.arange(count)

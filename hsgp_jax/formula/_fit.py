@@ -356,8 +356,8 @@ class FormulaFit(LinearFit):
         With "intercept" and the offset they add up to `predict`. Each draw of a term f is
         f(x) - Σ w_i f(x_i) / Σ w_i, over the fitted rows and their weights, and "intercept" has all
         those means. That takes away the term's level, which the data hardly determine, and leaves
-        the uncertainty of its shape. A term by the levels of a fixed factor is centered within each
-        level, and the factor has those means. `center=False` gives the terms as they were fitted.
+        the uncertainty of its shape. Where a fixed factor has a curve for each level, each is
+        centered, and the factor has their means. `center=False` gives the terms as fitted.
 
         `exclude` leaves out terms, and `data` then needs none of the columns that only they read.
         """

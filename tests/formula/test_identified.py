@@ -5,6 +5,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 
 import hsgp_jax as hs
 
@@ -95,15 +96,20 @@ FIXED = {"alpha": 1.0, "rho": 4.0, "sigma": 0.3}
 
 
 def dense_posterior(table, gain):
-    """Of f on each row, and then of an intercept and one coefficient, under flat priors."""
+    """Of two curves at every row's x, and then an intercept and a coefficient with flat priors."""
     x = table.x.to_numpy()
     r = np.sqrt(3) * np.abs(x[:, None] - x) / 4
-    same = np.equal.outer(*[table.code.to_numpy()] * 2) if gain is None else 1
-    prior = np.pad((1 + r) * np.exp(-r) * same, (0, 2)) + np.diag(np.r_[0 * x, 1e4, 1e4])
-    own = np.eye(200) if gain is None else np.diag(gain)
-    design = np.column_stack([own, np.ones(200), table.code if gain is None else gain])
+    prior = block_diag(*[(1 + r) * np.exp(-r)] * 2, 1e4, 1e4)
+    design = predictor(table, gain)
     solved = np.linalg.solve(design @ prior @ design.T + 0.09 * np.eye(200), design @ prior)
     return solved.T @ table.y, prior - prior @ design.T @ solved
+
+
+def predictor(table, gain=None):
+    """With a curve for each level; or with the first curve and the coefficient times a `gain`."""
+    first, second = (1 - table.code, table.code) if gain is None else (gain, 0 * gain)
+    column = table.code if gain is None else gain
+    return np.column_stack([np.diag(first), np.diag(second), np.ones(200), column])
 
 
 def assert_linear(found, weights, posterior, rtol=0.02):
@@ -117,14 +123,14 @@ def assert_linear(found, weights, posterior, rtol=0.02):
 def test_a_factor_takes_the_means_of_its_curves(fixed, name, curves, tmp_path):
     fit = hs.regress(f"y ~ {fixed} + gp(x, by=g)", curves, priors=FIXED)
     posterior = dense_posterior(curves, None)
-    a, b = (np.r_[(curves.code == level) / 100, 1, level] for level in (0, 1))
+    a, b = (np.r_[np.repeat([1 - level, level], 200) / 200, 1, level] for level in (0, 1))
     assert_linear(
         coefficients(fit, ["intercept", name])[[0, 2]], np.array([a, b - a]), posterior, 0.06
     )
     parts = fit.components()
-    within = np.eye(200) - np.equal.outer(*[curves.code.to_numpy()] * 2) / 100
+    within = predictor(curves) - np.array([a, b])[curves.code]
     curve, effect = parts["gp(x,by=g)"], parts[fixed]
-    assert_linear((curve.mean, curve.std), np.pad(within, ((0, 0), (0, 2))), posterior)
+    assert_linear((curve.mean, curve.std), within, posterior)
     assert_linear((effect.mean, effect.std), np.outer(curves.code - 0.5, b - a), posterior)
     assert_allclose(curve.draws(0, 2000).std(axis=0), curve.std, rtol=0.08)
     assert_allclose(sum(part.mean for part in parts.values()), fit.predict().mean, atol=1e-8)
@@ -136,7 +142,7 @@ def test_a_slope_takes_the_mean_of_its_varying_part(curves):
     curves["y"] = curves.z * np.sin(curves.x / 2) + curves.y - np.sin(curves.x / 2) - curves.code
     fit = hs.regress("y ~ z + z*gp(x)", curves, priors=FIXED)
     posterior = dense_posterior(curves, curves.z.to_numpy())
-    weights = np.r_[np.full(200, 1 / 200), 0, 1][None]
+    weights = np.r_[np.full(200, 1 / 200), np.zeros(201), 1][None]
     assert_linear(coefficients(fit, ["z"])[[0, 2]], weights, posterior, 0.06)
     total = sum(part.mean for part in fit.components().values())
     assert_allclose(total, fit.predict().mean, atol=1e-8)
@@ -145,10 +151,9 @@ def test_a_slope_takes_the_mean_of_its_varying_part(curves):
 @pytest.mark.parametrize("method", ["map", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_a_clear_group_effect_is_clear(method, curves):
     fit = hs.regress("y ~ g + gp(x, by=g)", curves, method=method)
-    signal = (np.sin(curves.x / 2) + curves.code).groupby(curves.code).mean()
     estimate, _, sd = coefficients(fit, ["g[b]"]).ravel()
     assert_allclose(sd, 0.3 * np.sqrt(2 / 100), rtol=0.15)
-    assert abs(estimate - signal.diff().iloc[1]) < 3 * sd
+    assert abs(estimate - 1) < 3 * sd
 
 
 def test_subjects_stay_in_the_uncertainty_of_their_group(rng):
@@ -165,7 +170,7 @@ def test_a_contrast_is_that_of_the_dense_posterior(curves):
     fit = hs.regress("y ~ g + gp(x, by=g)", curves, priors=FIXED)
     order = np.argsort(curves.x.to_numpy())
     first, second = order[:-1:9], order[1::9]
-    whole = np.column_stack([np.eye(200), np.ones(200), curves.code])
+    whole = predictor(curves)
     found = fit.contrast(curves.iloc[first], curves.iloc[second])
     weights = whole[first] - whole[second]
     assert_linear((found.mean, found.std), weights, dense_posterior(curves, None), 0.06)

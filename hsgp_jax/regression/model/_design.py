@@ -42,9 +42,9 @@ class Rows(NamedTuple):
     def written_out(self) -> "Rows":
         return self._replace(columns=np.asarray(self.columns))
 
-    def joined(self, other: "Rows") -> "Rows":
-        """These rows, and then the other's."""
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays), self, other)
+    def joined(self, *others: "Rows") -> "Rows":
+        """These rows, and then the others'."""
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), self, *others)
 
 
 @jax.tree_util.register_dataclass

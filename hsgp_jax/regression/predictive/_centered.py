@@ -5,7 +5,7 @@ has a curve. That uncertainty may be hundreds of times the uncertainty of the su
 linear in the latent vector, so within each component of the posterior all of this stays Gaussian.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,48 +16,53 @@ from scipy.linalg import solve_triangular
 
 from ..._arrays import take
 from ...inference._posterior import CovarianceRoot, Posterior
-from ..model._design import Design
+from ..model._design import Design, Rows
 from ..subspace._sites import row_chunks
 from ._predictor import Average, Predictor, PredictorPosterior, predicting, values_at
 
 
 @dataclass(frozen=True, eq=False)
 class GroupMeans:
-    """The weighted means of a term over each group of the fitted rows.
+    """The weighted mean of a term over the fitted rows, as if all were in each group in turn.
 
-    Those of its posterior mode take all rows, and what differs from that at most `most` a group.
+    Those of its posterior mode take all rows, and what differs from that at most `most`.
     """
 
     fitted: PredictorPosterior
     weights: np.ndarray
-    members: Sequence[np.ndarray]  # the rows of each group
+    # For each group: a factor's position → the input that it is given.
+    settings: Sequence[dict[int, float]]
     most: int
 
+    def _in_each_group(self, rows: Rows) -> Iterator[Rows]:
+        for setting in self.settings:
+            inputs = list(rows.inputs)
+            for i, value in setting.items():
+                inputs[i] = np.full_like(inputs[i], value)
+            yield rows._replace(inputs=tuple(inputs))
+
     @cached_property
-    def samples(self) -> list[np.ndarray]:
-        rng = np.random.default_rng(0)
-        return [np.sort(rng.permutation(rows)[: self.most]) for rows in self.members]
+    def _sample(self) -> np.ndarray:
+        return np.sort(np.random.default_rng(0).permutation(len(self.weights))[: self.most])
 
     @cached_property
     def averages(self) -> list[Average]:
-        rows, mask = self.fitted.rows, self.fitted.mask
-        return [
-            Average(take(rows, sample), mask, self.weights[sample] / self.weights[sample].sum())
-            for sample in self.samples
-        ]
+        shares = self.weights[self._sample] / self.weights[self._sample].sum()
+        groups = self._in_each_group(take(self.fitted.rows, self._sample))
+        return [Average(rows, self.fitted.mask, shares) for rows in groups]
 
     @cached_property
     def shifts(self) -> np.ndarray:
         """What each of the `averages` lacks of its group's mean."""
-        out = np.zeros(len(self.members))
-        if max(map(len, self.members)) <= self.most:
+        out = np.zeros(len(self.settings))
+        if len(self.weights) <= self.most:
             return out
         fitted = self.fitted
-        with predicting():
-            mode = values_at(fitted.predictor, *fitted.posterior.mode, fitted.rows, fitted.mask)
-        for i, (rows, sample) in enumerate(zip(self.members, self.samples, strict=True)):
-            whole = np.average(mode[rows], weights=self.weights[rows])
-            out[i] = whole - mode[sample] @ self.averages[i].shares
+        for i, rows in enumerate(self._in_each_group(fitted.rows)):
+            with predicting():
+                mode = values_at(fitted.predictor, *fitted.posterior.mode, rows, fitted.mask)
+            whole = np.average(mode, weights=self.weights)
+            out[i] = whole - mode[self._sample] @ self.averages[i].shares
         return out
 
     @cached_property
@@ -72,7 +77,7 @@ class GroupMeans:
 
 @dataclass(frozen=True, eq=False)
 class Centered(PredictorPosterior):
-    """f(x) - gain · f̄, where f̄ is the mean of f over the row's group of the fitted rows."""
+    """f(x) - gain · f̄, where f̄ is the mean that `levels` gives the row's group."""
 
     levels: GroupMeans
     groups: np.ndarray
@@ -82,7 +87,7 @@ class Centered(PredictorPosterior):
     def _level_variances(self) -> np.ndarray:
         with predicting():
             covariances = self.predictor.covariances_of(self.posterior, self.levels.averages)
-        return np.einsum("kii->ki", covariances[:, -len(self.levels.members) :])
+        return np.einsum("kii->ki", covariances[:, -len(self.levels.settings) :])
 
     def means(self, part: slice) -> np.ndarray:
         return super().means(part) - self.levels.means[:, self.groups[part]] * self.gains[part]
@@ -104,18 +109,13 @@ class Centered(PredictorPosterior):
         return np.maximum(total, 0)
 
     def draws(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
-        levels = self.levels
-        sampled = np.sort(np.concatenate(levels.samples))
-        reference = take(levels.fitted.rows, sampled)
+        averages = self.levels.averages
+        reference = Rows.joined(*(average.rows for average in averages))
         # Rows that are asked for twice would get two draws of what is white in them.
         same = jax.tree.all(jax.tree.map(np.array_equal, self.rows.inputs, reference.inputs))
         index, draws = self.at(self.rows if same else self.rows.joined(reference)).draws(rng, n)
-        at_reference = draws[:, -len(sampled) :]
-        means = [
-            at_reference[:, np.searchsorted(sampled, sample)] @ average.shares
-            for sample, average in zip(levels.samples, levels.averages, strict=True)
-        ]
-        level = np.transpose(means) + levels.shifts
+        by_group = draws[:, -len(reference.columns) :].reshape(n, len(averages), -1)
+        level = by_group @ averages[0].shares + self.levels.shifts
         return index, draws[:, : len(self)] - level[:, self.groups] * self.gains
 
 
