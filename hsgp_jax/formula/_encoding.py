@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Container, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,16 @@ class Effect:
         for key, code in self.parts:
             product = product * (arrays[key] if code is None else arrays[key] == code)
         return product - self.center
+
+
+def _with_ranks_of(table: Table, expression: Expression) -> Expression:
+    """A "rank" expression that knows the table's labels, by the ranks that it gives them now."""
+    operation, inner, labels, ranks = expression
+    found = table.computed(operation, inner).levels()[1]
+    unused = max(ranks) + 1
+    known = {label: unused + i for i, label in enumerate(found)}
+    known |= zip(labels, ranks, strict=True)
+    return operation, inner, tuple(known), tuple(known.values())
 
 
 class Projection(NamedTuple):
@@ -110,6 +120,20 @@ class Encoding:
         """All of them, or only those of some `keys`."""
         wanted = self.variables if keys is None else keys
         return {key: v.encode(table) for key, v in self.variables.items() if key in wanted}
+
+    def with_levels_of(self, data: Values, keys: Container[str]) -> "Encoding":
+        """With codes for the new levels in `data`, so that other tables' new levels get others."""
+        table = self.table(data)
+        variables = dict(self.variables)
+        expressions = dict(self.expressions)
+        for key, variable in self.variables.items():
+            if key not in keys or variable.role != "level" or variable.closed_by:
+                continue
+            found = table.column(variable.column).levels()[1]
+            variables[key] = replace(variable, labels=tuple(dict.fromkeys(variable.labels + found)))
+            if expressions.get(variable.column, ("column",))[0] == "rank":
+                expressions[variable.column] = _with_ranks_of(table, expressions[variable.column])
+        return replace(self, variables=variables, expressions=expressions)
 
     def _levels(self, arrays: dict[str, np.ndarray], n: int) -> Iterator[Levels]:
         """For each term of factors alone whose columns would be many numbers."""

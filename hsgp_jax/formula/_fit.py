@@ -1,7 +1,7 @@
 """The fit of a formula: predictions, components and relevances."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any, Self
@@ -139,15 +139,20 @@ class FormulaFit(LinearFit):
         means = self._named(net_means(self._design, self._posterior, self._transfers))
         return estimates | {name: self._posterior.probabilities @ v for name, v in means.items()}
 
-    def _arrays_at(self, table: Table, mask: np.ndarray) -> dict[str, np.ndarray]:
-        """The encoded columns, of which only those are read that the terms in `mask` need."""
+    def _keys(self, mask: np.ndarray) -> set[str]:
+        """Of the arrays that the terms in `mask` read."""
         encoding, design = self._encoding, self._design
         fixed, random = np.split(mask, [len(encoding.effects)])
         keys = {key for effect in compress(encoding.effects, fixed) for key, _ in effect.parts}
         keys |= {
             key for term in compress(design.terms, random) for i in term for key in encoding.keys[i]
         }
-        keys |= {key + SOURCE for key in self._sources(keys)} & encoding.variables.keys()
+        return keys | ({key + SOURCE for key in self._sources(keys)} & encoding.variables.keys())
+
+    def _arrays_at(self, table: Table, mask: np.ndarray) -> dict[str, np.ndarray]:
+        """The encoded columns, of which only those are read that the terms in `mask` need."""
+        encoding, design = self._encoding, self._design
+        keys = self._keys(mask)
         arrays = encoding.arrays(table, keys)
         # What no term reads may be anything that the basis takes.
         waves = design.expansion.waves() if design.expansion else ()
@@ -288,7 +293,10 @@ class FormulaFit(LinearFit):
         What the two share cancels, so its interval is not that of two predictions taken apart.
         The mean is exact, and the sd comes from 4,000 joint draws. `exclude` is as for `predict`.
         """
-        return self._contrast(self.predict(a, exclude=exclude), self.predict(b, exclude=exclude))
+        first = self.predict(a, exclude=exclude)
+        encoding = self._encoding.with_levels_of(a, self._keys(self._without(exclude)))
+        second = replace(self, _encoding=encoding).predict(b, exclude=exclude)
+        return self._contrast(first, second)
 
     def prior_predictive(
         self,

@@ -127,7 +127,8 @@ def computed(
                 column(operands[0]).levels(),
                 dict(zip(*operands[1:], strict=True)),
             )
-            ranks = [known.get(label, len(known) + i) for i, label in enumerate(found)]
+            unused = max(known.values()) + 1
+            ranks = [known.get(label, unused + i) for i, label in enumerate(found)]
             return Column(
                 name,
                 "category",

@@ -6,9 +6,10 @@ import numpy as np
 
 # A total may differ by this share from the sum of the values as they were rounded.
 _ROUNDING = 1e-3
-# A few small counts can add up by chance. It takes this many of the largest, in a lone column, or
-# this many totals in a group.
+# A few small counts can add up by chance. A lone column's total must be this many times its
+# largest, and a group's totals must agree against these odds.
 _BEYOND_CHANCE = 5
+_ODDS = 1e5
 
 
 def _is_total(values: np.ndarray) -> bool:
@@ -43,8 +44,10 @@ def require_no_total_group(
     others = table.sum(axis=0) - table
     agree = (np.abs(table - others) <= _ROUNDING * np.abs(table)).all(axis=1)
     # Where all groups but two are empty, either would be the other's total.
-    mixed = (np.count_nonzero(table, axis=0) > 2).sum() >= _BEYOND_CHANCE
-    if mixed and agree.any():
+    mixed = np.count_nonzero(table, axis=0) > 2
+    totals = np.abs(table[agree.argmax(), mixed])
+    odds = np.where(totals % 1 > 0, 1 / _ROUNDING, np.clip(totals, 1, 1 / _ROUNDING))
+    if agree.any() and np.log(odds).sum() > np.log(_ODDS):
         label = labels[int(present[agree.argmax()])]
         raise ValueError(
             f"The rows where {name} is {label!r} hold the sums of the other groups, so everything "

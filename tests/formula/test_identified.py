@@ -187,6 +187,15 @@ def test_what_two_tables_share_cancels(curves):
     assert_allclose(found.std, 2 * fit.draws["z"].std(), rtol=0.06)
 
 
+@pytest.mark.parametrize("terms", ["(1|id)", "(1|site/id)"])
+def test_two_new_subjects_differ(terms, rng):
+    subject = np.repeat(np.arange(300), 3)
+    y = rng.normal(size=300)[subject] + 0.3 * rng.normal(size=900)
+    fit = hs.regress(f"y ~ {terms}", {"id": subject, "site": subject // 3, "y": y})
+    first, second = ({"site": [0, 0], "id": new} for new in ([900, 901], [902, 901]))
+    assert_allclose(fit.contrast(first, second).std, [np.sqrt(2), 0], rtol=0.15, atol=1e-6)
+
+
 def test_excluded_terms_need_no_columns(curves):
     fit = hs.regress("y ~ z + gp(x) + gp(x, by=g)", curves)
     others = ["z", "gp(x, by=g)"]

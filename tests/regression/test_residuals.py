@@ -76,6 +76,10 @@ def test_totals_are_refused(rng):
     both = pd.concat([north, south, table.assign(g="all", y=north.y + south.y)])
     with pytest.raises(ValueError, match="g is 'all' hold the sums"):
         hs.regress("y ~ gp(x, by=g)", both)
+    small = {"g": np.repeat(["a", "b", "all"], 2), "y": [825, 108, 560, 425, 1385, 533]}
+    with pytest.raises(ValueError, match="g is 'all' hold the sums"):
+        hs.regress("y ~ g", small)
+    assert hs.regress("y ~ g", small | {"y": [1, 2, 3, 1, 4, 3]}).n_observed == 6
     day, delay = np.tile(np.divmod(np.arange(30), 3), 3)
     reports = {"reference_date": day, "report_date": day + delay, "confirm": both.y.to_numpy()}
     with pytest.raises(ValueError, match="g is 'all' hold the sums"):
