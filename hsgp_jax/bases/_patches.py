@@ -19,7 +19,7 @@ from jaxtyping import Array
 from .._arrays import Numeric, dot, float_dtype, is_traced, namespace, planned_rows, to_float
 from ._blocks import Blocks, Cut, in_blocks
 from ._scattered import Scattered
-from ._waves import Sine, Wave
+from ._waves import Sine, Wave, within_period
 from ._windows import LANES, Windowed, Windows, bumps
 
 # The last series fills whole vectors of the processor.
@@ -168,7 +168,7 @@ class _Axis(eqx.Module):
 
 def _locate(wave: Wave, side: Windowed | Cut, phase: Numeric) -> tuple[Numeric, Numeric]:
     """Each point's cell, and its place there, from -1 to 1."""
-    position = ((phase % 1 if wave.span == 1 else phase) - side.low) / side.width
+    position = (within_period(phase, wave.span) - side.low) / side.width
     cell = namespace(phase).clip(position.astype(np.int32), 0, side.cells - 1)
     return cell, 2 * (position - cell.astype(position.dtype)) - 1
 

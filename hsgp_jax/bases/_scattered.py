@@ -25,7 +25,7 @@ from numpy.polynomial import Polynomial
 from .._arrays import Numeric, dot, namespace, planned_rows, to_float
 from .._devices import chunk_bytes
 from ._rows import CHUNK_BYTES, fill_rows, map_rows
-from ._waves import Wave
+from ._waves import Wave, within_period
 
 
 @cache
@@ -81,7 +81,7 @@ class Scattered(eqx.Module):
         _, length, order, windowed = design(
             planned_rows(phase), wave.order, tables, tolerance, xp is np
         )
-        cells, position = int(length * span), (phase % 1 if span == 1 else phase) * length
+        cells, position = int(length * span), within_period(phase, span) * length
         cell = xp.clip(position.astype(np.int32), 0, cells - 1)
         offset = position - cell.astype(position.dtype) - 0.5
         if windowed:

@@ -342,3 +342,15 @@ def _from_zero(weights: Array) -> Array:
 
 
 Wave: TypeAlias = Sine | Harmonic | Cosine
+
+
+def within_period(phase: Numeric, span: float) -> Numeric:
+    """A phase, ready to be split into a cell and an offset. A `span` of 1 wraps around.
+
+    XLA repeats cheap arithmetic in each loop that needs it, and may round it differently in each,
+    so that a point on an edge gets one cell's number and the next cell's offset. It does not repeat
+    a remainder, which leaves a phase within a shorter span as it is.
+    """
+    if span == 1:
+        return phase % 1
+    return phase if namespace(phase) is np else jnp.fmod(phase, 1)

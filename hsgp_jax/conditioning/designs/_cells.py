@@ -18,7 +18,7 @@ from numpy.polynomial import chebyshev
 from ..._arrays import dot, to_float
 from ...bases._grid import widest_angle
 from ...bases._rows import sum_rows
-from ...bases._waves import Harmonic, Sine
+from ...bases._waves import Harmonic, Sine, within_period
 from ._base import Design
 from ._linalg import triangle
 
@@ -104,7 +104,7 @@ class Cells(Design):
     @classmethod
     def build(cls, wave: Sine | Harmonic, phase: Array, weights: Array) -> "Cells":
         cells = count_cells(wave)
-        position = (phase % 1 if wave.span == 1 else phase) * (cells / wave.span)
+        position = within_period(phase, wave.span) * (cells / wave.span)
         cell = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
         place = 2 * (position - cell.astype(position.dtype)) - 1
         center = _means(cell, cells, *jax.lax.stop_gradient((weights, place)))
