@@ -86,6 +86,10 @@ def fit_exactly(x: np.ndarray, y: np.ndarray, counts: bool, new: np.ndarray) -> 
     options = {"eps": 1e-5, "ftol": 1e-10}
     modes = [minimize(loss, u, method="L-BFGS-B", bounds=bounds, options=options) for u in starts]
     u = min(modes, key=lambda mode: mode.fun).x
+    # With little noise, rounding swamps those differences before the mode is reached.
+    simplex = u + 0.05 * np.eye(len(u) + 1, len(u), -1)
+    options = {"initial_simplex": simplex, "xatol": 2e-3, "fatol": 1e-3}
+    u = minimize(loss, u, method="Nelder-Mead", options=options).x
 
     alpha, rho, sigma = values(u)
     evidence, duals, roots, lower = posterior(u)

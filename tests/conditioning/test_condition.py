@@ -184,7 +184,8 @@ def test_updates_in_a_scan_equal_all_the_rows_at_once(rng):
 @pytest.mark.slow
 def test_an_update_of_counts_takes_the_posterior_as_its_prior(rng):
     y = simulate("poisson", 1 + np.sin(X), rng)[0]
-    first = hs.condition(layer(), X[:40], y[:40], L.Poisson(), offset=1.0)
+    gp = hs.HSGP(hs.Matern52(1.2, 1.5), [0, 10], m=96, c=2.0)
+    first = hs.condition(gp, X[:40], y[:40], L.Poisson(), offset=1.0)
     both = np.r_[X[40:], NEW]
     mean, k = np.asarray(first.mean(both), float), np.asarray(first.covariance(both), float)
     dense = laplace(k[:40, :40], lambda f: log_density("poisson", y[40:])(1 + mean[:40] + f))

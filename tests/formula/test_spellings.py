@@ -80,6 +80,7 @@ def test_cbind_gives_the_trials(table):
     plain = hs.regress("s ~ gp(x)", table, "binomial", trials="n")
     assert bound.log_marginal_likelihood == pytest.approx(plain.log_marginal_likelihood)
     assert_allclose(*(fit.predict(table, "observation").mean for fit in (bound, plain)))
+    table["s"] = np.random.default_rng(1).binomial(20, 0.3, len(table))
     bound = hs.regress("cbind(s, 20 - s) ~ z", table, "binomial")
     assert bound.params == hs.regress("s ~ z", table, "binomial", trials=20).params
 

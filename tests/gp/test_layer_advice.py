@@ -77,7 +77,7 @@ def accurate():
     assert hs.HSGP(ROUGH, CUBE, m=report.m, c=report.c).accuracy().ok
 
 
-case("modest basis", r"gp.accuracy\(\)", lambda: hs.HSGP(ROUGH, CUBE), accurate)
+case("modest basis", r"gp.accuracy\(\)", lambda: hs.HSGP(ROUGH, CUBE)(CUBE), accurate)
 CODES = np.unique(TABLE.g, return_inverse=True)[1]
 case(
     "codes",

@@ -101,9 +101,9 @@ def test_evidence_against_quadrature():
         hs.fit_model(Decay(COUNTS, 0.4)).log_marginal_likelihood, quadrature(eta), atol=0.01
     )
     level = np.array([0, 0, 1, 1, 1])
-    fit = hs.fit(
-        hs.Categorical(2), level, COUNTS, "poisson", priors={"alpha": 0.4, "intercept": 4.0}
-    )
+    priors = {"alpha": 0.4, "intercept": 4.0}
+    with pytest.warns(UserWarning, match="times the variance"):
+        fit = hs.fit(hs.Categorical(2), level, COUNTS, "poisson", priors=priors)
     assert_allclose(
         fit.log_marginal_likelihood,
         quadrature(4 + 0.4 * np.stack([a, b], -1)[..., level]),
