@@ -23,7 +23,7 @@ from ._model import Problem
 from ._trust import laplace_warning
 
 # Up to this many weights, "joint_map" uses Newton's method and so has a covariance.
-NEWTON_LIMIT = 2048
+_NEWTON_LIMIT = 2048
 
 
 class Hints(NamedTuple):
@@ -38,25 +38,22 @@ class Hints(NamedTuple):
     unknown: bool = False
 
 
-def _joint_energy(point: tuple[Array, Array], problem: Problem, scale: Array) -> Array:
-    return problem.energy(point[0] * scale, point[1])
+def _joint_energy(point: tuple[Array, Array], problem: Problem) -> Array:
+    return problem.energy(*point)
 
 
-def minimize_jointly(
+def _minimize_jointly(
     problem: Problem,
     coordinates: Coordinates,
     start: tuple[np.ndarray, np.ndarray],
-    scale: np.ndarray,
     optimizer: Optimizer,
 ) -> Posterior:
-    """The joint mode of (u, z) with no matrix. `scale` guesses the posterior sd of u."""
+    """The joint mode of (u, z) with no matrix."""
     as_array: Callable[[Any], Any] = lambda a: np.asarray(a) if isinstance(a, float) else a  # noqa: E731
-    first, problem = (start[0] / scale, start[1]), jax.tree.map(as_array, problem)
-    result = minimize(_joint_energy, first, problem, scale, optimizer=optimizer, rtol=1e-9)
+    problem = jax.tree.map(as_array, problem)
+    result = minimize(_joint_energy, start, problem, optimizer=optimizer, rtol=1e-9)
     u, z = map(np.asarray, result.model)
-    return at_mode(
-        "joint_map", Point(u * scale, result.loss), result.converged, coordinates, z, None
-    )
+    return at_mode("joint_map", Point(u, result.loss), result.converged, coordinates, z, None)
 
 
 def infer(
@@ -72,8 +69,8 @@ def infer(
     name, coordinates = method_name(method), Coordinates(problem.hyper)
     points = [coordinates.start(start) for start in starts]
     z = Coordinates(problem.latent).start(starts[0], search=False)
-    if name == "joint_map" and len(z) > NEWTON_LIMIT:
-        return minimize_jointly(problem, coordinates, (points[0], z), points[0] * 0 + 1, optimizer)
+    if name == "joint_map" and len(z) > _NEWTON_LIMIT:
+        return _minimize_jointly(problem, coordinates, (points[0], z), optimizer)
     with serial_blas(len(z)):
         report("finding the mode")
         objective, mode = Laplace(problem, z, name == "joint_map"), None
