@@ -12,7 +12,7 @@ from ..tables._column import Column
 from ..tables._expression import ONE, ZERO, Expression, computed, product, slope, sources
 from ._encoding import Effect, Encoding
 from ._syntax import compact
-from ._variables import SOURCE
+from ._variables import source_column
 
 
 def _inputs(
@@ -52,18 +52,15 @@ def derivative_rows(
     read_by = tuple(keys if i in shown else () for i, keys in enumerate(encoding.keys))
     name, trees = _inputs(design, replace(encoding, keys=read_by), wrt)
 
-    def read(source: str) -> Column:
-        values = arrays[source + SOURCE] if source + SOURCE in arrays else arrays[source]
-        return Column(source, "float", values, None, np.arange(n))
-
     def at(expression: Expression) -> np.ndarray:
         if not any(sources(expression)):
             expression = "+", expression, ("column", "")
         zeros = Column("", "float", np.zeros(n), None, np.arange(n))
         label = f"The derivative in {name}"
-        return np.nan_to_num(
-            computed(label, expression, lambda s: read(s) if s else zeros, True).values
+        column = computed(
+            label, expression, lambda s: source_column(s, arrays) if s else zeros, True
         )
+        return np.nan_to_num(column.values)
 
     columns = np.zeros((len(encoding.effects), n))
     for column, effect in compress(zip(columns, encoding.effects, strict=True), fixed):

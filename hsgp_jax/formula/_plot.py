@@ -1,5 +1,6 @@
 """One panel for each component of a formula."""
 
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -8,9 +9,9 @@ import numpy as np
 from .._dates import to_datetime
 from .._plot import Axes, Figure, band, figure_and_axes, legend, maps, plane, rug
 from ..kernels._parts import common_period, parts
-from ..tables._column import TIMES, Column
+from ..tables._column import TIMES
 from ..tables._expression import computed, sources
-from ._variables import SOURCE
+from ._variables import source_column, source_key
 
 _CURVES, _DOTS, _POINTS = 12, 40, 1200
 
@@ -51,14 +52,6 @@ def _made_of(fit: Any, label: str, along: list[str]) -> dict[str, Any]:
     return {key: encoding.expressions.get(key, ("column", key)) for key in keys}
 
 
-def _recomputed(points: dict[str, np.ndarray], trees: dict[str, Any]) -> dict[str, np.ndarray]:
-    def read(source: str) -> Column:
-        values = points[source + SOURCE] if source + SOURCE in points else points[source]
-        return Column(source, "float", values, None, np.arange(len(values)))
-
-    return {key: computed(key, tree, read, False).values for key, tree in trees.items()}
-
-
 def _panel(fit: Any, label: str, ax: Axes, level: float, center: bool) -> None:
     variables, arrays, keys = fit._encoding.variables, fit._arrays, _keys(fit, label)
     along, by, masks = (
@@ -68,7 +61,7 @@ def _panel(fit: Any, label: str, ax: Axes, level: float, center: bool) -> None:
     trees = _made_of(fit, label, along)
     if trees:
         plain = dict.fromkeys(source for tree in trees.values() for source in sources(tree))
-        along = [name + SOURCE if name + SOURCE in arrays else name for name in plain]
+        along = [source_key(name, arrays) for name in plain]
     rows = np.flatnonzero(
         np.all([arrays[key] > 0 for key in masks] + [np.ones(fit.n_observed, bool)], axis=0)
     )
@@ -98,7 +91,8 @@ def _panel(fit: Any, label: str, ax: Axes, level: float, center: bool) -> None:
         key: np.full(n, np.quantile(arrays[key][rows], 0.5, method="lower")) for key in along[1:]
     }
     points |= {key: np.tile(grid, len(shown)) for key in along[:1]}
-    points |= _recomputed(points, trees)
+    read = partial(source_column, arrays=points)
+    points |= {key: computed(key, tree, read, False).values for key, tree in trees.items()}
     component = fit._component(fit._encoding.rows(points, n), label, center=center)
     middle, lower, upper = (
         a.reshape(len(shown), -1) for a in (component.mean, *component.interval(level))

@@ -18,6 +18,17 @@ from ._syntax import Name
 SOURCE = "`source"
 
 
+def source_key(name: str, arrays: Mapping[str, np.ndarray]) -> str:
+    """Under which key the encoded `arrays` hold one of the table's numeric columns."""
+    return name + SOURCE if name + SOURCE in arrays else name
+
+
+def source_column(name: str, arrays: Mapping[str, np.ndarray]) -> Column:
+    """That column, for an expression to be computed from."""
+    values = arrays[source_key(name, arrays)]
+    return Column(name, "float", values, None, np.arange(len(values)))
+
+
 class Variables:
     """The encodings that a formula needs. `number`, `present`, `step` and `level` each add one.
 
