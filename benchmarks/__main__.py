@@ -39,10 +39,10 @@ from .models import (
     large,
     longitudinal,
     maps,
-    nowcast,
-    rt,
     warps,
+    weak,
 )
+from .outbreaks import nowcast, rt
 
 SUITES = {
     "core": [
@@ -75,6 +75,7 @@ SUITES = {
     "models": [
         fidelity.fidelity,
         differential.differential,
+        weak.weak_terms,
         warps.warps,
         coverage.coverage,
         joint_coverage,

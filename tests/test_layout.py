@@ -33,6 +33,7 @@ FLOORS = [
     "regression/solvers",
     "regression/predictive",
     "regression/direct",
+    "regression/integration",
     "regression/iterative",
     "regression",
     "formula",

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpyro.distributions import Distribution
 
 from .._arrays import Values
 from ..inference._compile import in_float64
@@ -15,11 +16,12 @@ from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import require_counts
 from ..likelihoods._custom import family_of
 from ..likelihoods._family import Family
-from ..priors._defaults import GivenPriors
+from ..priors._defaults import GivenPriors, covers
 from ..regression._core import fit_rows
 from ..regression.model._design import Rows
 from ..regression.model._observed import Extras, Observed, moments_of, require_once, vector
 from ..regression.model._setup import Options
+from ..regression.model._terms import Terms
 from ..tables._column import TIMES
 from ..tables._expression import sources, with_readings
 from ..tables._table import Table, require_aligned
@@ -109,11 +111,20 @@ def _response(
     return first.text, y, trials.text
 
 
+def _default_method(terms: Terms, priors: GivenPriors) -> str:
+    """NUTS if any onset is uncertain, since it may lie between any two visits."""
+    fixed = [key for key, prior in (priors or {}).items() if not isinstance(prior, Distribution)]
+    for kind, name in terms.parameters():
+        if kind == "shift" and not any(covers(key, name) for key in fixed):
+            return "nuts"
+    return "map"
+
+
 def regress(
     formula: str,
     data: Values,
     likelihood: str | Likelihood = "gaussian",
-    method: Method = "map",
+    method: Method | None = None,
     *,
     kernel: str = "matern32",
     exact: bool = False,
@@ -148,6 +159,7 @@ def regress(
             `log(x)` or `I(x^2)`, but nothing is executed.
         data: a pandas, Polars or Arrow table, or a dict of arrays. Rows with a missing response are
             skipped, and so are those that lack the input of a `gp` or `rw` term by accident.
+        method: as for `fit`. By default it is "map", or "nuts" for a model with an `unc` term.
         kernel: for the `gp` terms that name none: "se", "ou", "matern12", "matern32", "matern52"
             or "rq".
         exact: use the dense O(n³) GP in place of the basis approximation.
@@ -220,6 +232,7 @@ def regress(
         rows = encoding.rows(arrays, len(table), coded=True)
         observed = replace(observed, rows=rows, needs_offset=needs_offset)
         terms = replace(terms, expansion=None, requests=()) if exact else terms
+        method = _default_method(terms, priors) if method is None else method
         fields = fit_rows(
             terms, observed, summary, Options(family, method, priors, prior_set, optimizer, key)
         )

@@ -14,17 +14,16 @@ from .._progress import working
 from ..gp._exact import require_exact
 from ..inference._compile import serial_blas
 from ..inference._mixture import mixture
-from ..inference._mode import Mode, refine
+from ..inference._mode import Mode
 from ..inference._nuts import sample
 from ..inference._posterior import Posterior, generator
-from ..inference._profile import Profile, finest, integrated
 from ..likelihoods._custom import Custom
 from ..likelihoods._family import Family
 from ..priors._space import Space
 from ._degenerate import degeneracies
 from .direct._checks import warnings_of
 from .direct._gaussian import GaussianObjective
-from .direct._grids import across_warps, across_weak_terms, checked_without_chain, sampled_across
+from .direct._information import evaluation_work
 from .direct._laplace import LaplaceObjective
 from .direct._periods import find_periods, free_periods
 from .direct._propagation import corrected_for_tails
@@ -33,6 +32,8 @@ from .direct._sampling import target
 from .direct._search import Optimum, Search, find_mode
 from .direct._series import in_series, markov_terms, series_rows, series_term
 from .direct._skewed import corrected_for_skewness
+from .integration._survey import surveyed
+from .integration._weights import integrated
 from .iterative import _fit as iterative
 from .model._design import Design
 from .model._observed import Moments, Observed
@@ -124,24 +125,23 @@ def _fit_marginally(setup: Setup, data: Observed) -> Result:
 
 def _fit_directly(search: Search, optimum: Optimum, left: list[Autocorrelation]) -> Result:
     """Polish the mode in its subspace, form the posterior there, and check it."""
-    (optimum, profiles), setup, data = across_warps(search, optimum), search.setup, search.data
-    optimum = search.completed(search.widened(optimum) if setup.method == "nuts" else optimum)
-    mode = refine(optimum.objective, optimum.point, setup.options.optimizer)
-    optimum = optimum._replace(point=mode.point)
-    design = _with_basis(setup, optimum.objective.knots, mode.point.state.params)
-    rows = data.rows.columns, optimum.subspaces
+    setup = search.setup
+    data = search.data
+    rng = generator(setup.options.key)
+    if setup.method == "map":
+        search, optimum = search.unbiased(optimum)
+    optimum, mode, proposal = surveyed(search, optimum, rng)
+    objective = optimum.objective
+    design = _with_basis(setup, objective.knots, mode.point.state.params)
+    predictor = KnotPredictor(objective.knots, series_rows(search, optimum))
     if setup.method == "nuts":
-        expect_sampling(setup, optimum.subspaces, len(data.y), optimum.objective.knots.conjugate)
-    predictor = KnotPredictor(optimum.objective.knots, series_rows(search, optimum))
-    if (posterior := sampled_across(search, optimum, mode, profiles)) is None:
-        slices, doubt = None, None
-        if setup.method == "map":
-            slices, doubt = finest(profiles or across_weak_terms(search, optimum, mode), mode)
-        posterior = posterior_of(setup, optimum.objective, mode, *rows, slices).with_warnings(doubt)
-        posterior = checked_without_chain(search, optimum, predictor, posterior, bool(slices))
+        expect_sampling(setup, optimum.subspaces, len(data.y), objective.knots.conjugate)
+    if setup.method == "map" and proposal is not None:
+        work = evaluation_work(optimum.solver.work[1], objective.knots)
+        posterior = integrated(objective, proposal, setup.coordinates, work, rng)
+        posterior = _corrected(setup, objective, mode, posterior, rng)
     else:
-        rng = generator(setup.options.key)
-        posterior = _corrected(setup, optimum.objective, mode, posterior, rng)
+        posterior = posterior_of(setup, objective, mode, data.rows.columns, optimum.subspaces)
     warnings = warnings_of(search, optimum, design, left, posterior)
     return posterior.with_warnings(*warnings), design, predictor
 
@@ -160,16 +160,12 @@ def posterior_of(
     mode: Mode,
     columns: np.ndarray | None,
     subspaces: list[Subspace],
-    slices: Profile | None = None,
 ) -> Posterior:
     """The posterior around `mode`: a mixture ("map") or draws."""
     rng, coordinates = generator(setup.options.key), setup.coordinates
     nothing_to_sample = isinstance(objective, GaussianObjective) and not coordinates.space.size
     if setup.method == "map" or nothing_to_sample:
-        if slices:
-            posterior = integrated(objective, mode, slices, coordinates, setup.free("alpha"), rng)
-        else:
-            posterior = mixture(objective, mode, coordinates, rng)[0]
+        posterior = mixture(objective, mode, coordinates, rng)[0]
     else:
         density = target(objective, mode.point, columns, subspaces)
         mean = objective.conditional(mode.point)[0]

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
 from hsgp_jax.formula import _centering
-from hsgp_jax.inference import _sampled
 
 
 @pytest.fixture
@@ -105,14 +104,6 @@ def test_a_steepness_alone_against_a_grid(rng):
     shares, draws = np.exp(logs) / np.exp(logs).sum(), np.log(fit.draws["gp_ns(t).steepness"])
     sd = np.sqrt(np.cov(grid, aweights=shares))
     assert abs(draws.mean() - shares @ grid) < 0.25 * sd and abs(draws.std() / sd - 1) < 0.15
-
-
-def test_a_chain_that_is_too_short_says_so(rng, monkeypatch):
-    monkeypatch.setattr(_sampled, "_DRAWS", 6)
-    since = rng.uniform(-20, 20, 40)
-    data = {"t": since, "y": np.tanh(since / 4) + 0.5 * rng.normal(size=40)}
-    with pytest.warns(UserWarning, match="sampled poorly"):
-        hs.regress("y ~ gp_vm(t)", data)
 
 
 @pytest.mark.slow

@@ -1,5 +1,3 @@
-from functools import partial
-
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -11,7 +9,6 @@ from scipy import stats
 from scipy.special import softmax
 
 import hsgp_jax as hs
-from hsgp_jax.regression.direct import _grids
 
 LGPR = {
     "gp(age)": 0.4022,
@@ -205,20 +202,9 @@ def onsets(size, shifts, rng):
 def test_het_finds_the_responders(rng):
     responds = np.array([1, 0, 1, 1, 0, 1])
     data = onsets(responds, np.zeros(6), rng)
-    with pytest.warns(UserWarning, match='sds of that term may be off by half.*method="nuts"'):
-        fit = hs.regress("y ~ het(id)*gp_vm(since)", data, kernel="se")
+    fit = hs.regress("y ~ het(id)*gp_vm(since)", data, kernel="se")
     assert fit.levels == {"het(id)*gp_vm(since).het": [0, 1, 2, 3, 4, 5]}
     assert_array_equal(fit.params["het(id)*gp_vm(since).het"] > 0.3, responds)
-
-
-@pytest.mark.slow
-def test_loose_het_weights_are_warned_of_where_they_are_not_sampled(rng, monkeypatch):
-    monkeypatch.setattr(_grids, "_MOST_ROWS", 0)
-    data = onsets(np.array([1, 0, 1, 1, 0, 1]), np.zeros(6), rng)
-    fit = partial(hs.regress, "y ~ het(id)*gp(since)", data, se=np.full(210, 0.1))
-    with pytest.warns(UserWarning, match='het is far from Gaussian.*method="nuts"'):
-        fit()
-    assert "Gaussian, so" not in fit(priors={"het": dist.Beta(20.0, 20.0)}).summary()
 
 
 def test_het_weights_against_a_grid(rng):
@@ -237,15 +223,13 @@ def test_het_weights_against_a_grid(rng):
     assert_allclose(draws.std(axis=0), sd, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_unc_recovers_the_onsets(rng):
     shifts = np.array([-5, -2, 0, 1, 3, 5.0])
     term = "unc(id,lower=-9,upper=9)*gp_vm(since)"
     data, priors = onsets(np.ones(6), shifts, rng), {"shift": dist.Normal(0, 5)}
-    with (
-        pytest.warns(UserWarning, match="far from Gaussian in several directions"),
-        pytest.warns(UserWarning, match='shift is far from Gaussian.*method="nuts"'),
-    ):
-        fit = hs.regress(f"y ~ {term}", data, kernel="se", priors=priors)
+    with pytest.warns(UserWarning, match='shift is far from Gaussian.*method="nuts"'):
+        fit = hs.regress(f"y ~ {term}", data, method="map", kernel="se", priors=priors)
     found = fit.params[f"{term}.shift"]
     # A shift that all share is hard to tell from a change of shape.
     assert_allclose(found - found.mean(), shifts - shifts.mean(), atol=0.6)

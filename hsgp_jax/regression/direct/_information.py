@@ -31,10 +31,14 @@ def coefficient_shift(design: Design, params: Params, guess: Numeric, size: int)
     return namespace(shift).concatenate([shift, np.zeros(size - len(shift))])[:, None]
 
 
-def is_costly(work: float, knots: Knots, coordinates: Coordinates) -> bool:
+def evaluation_work(solver_work: float, knots: Knots) -> float:
+    """The operations of one evaluation: the solver's, and those of the terms' covariances."""
     dense = knots.positions[: None if knots.structure.series is None else -1]
-    work += sum(_TERM + _ENTRY * i.shape[-1] ** 2 for i in dense)
-    return work * max(coordinates.space.size, 3) > _COSTLY
+    return solver_work + sum(_TERM + _ENTRY * index.shape[-1] ** 2 for index in dense)
+
+
+def is_costly(work: float, knots: Knots, coordinates: Coordinates) -> bool:
+    return evaluation_work(work, knots) * max(coordinates.space.size, 3) > _COSTLY
 
 
 class Sensitivities(NamedTuple):

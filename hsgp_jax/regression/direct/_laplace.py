@@ -37,9 +37,13 @@ _TOLERANCES = {False: (1e-10, 1e-4), True: (1e-4, 1e-2)}
 _STEP = 1e-3
 # The most steps, and the tolerance, of a solve with the true curvature.
 _MAX_CORRECTIONS, _CORRECTED = 30, 1e-5
+# No count's likelihood has this many nats to gain. With more rows than this for each knot, no term
+# could follow a single one.
+_OVERREACH = 50.0
+_ROWS_A_KNOT = 10
 
 
-def _penalty(p: int, mean: np.ndarray, latent: np.ndarray) -> float:
+def penalty(p: int, mean: np.ndarray, latent: np.ndarray) -> float:
     """cᵀK⁻¹c, for coordinates c = `mean` with the prior covariance K."""
     return float(latent[:p] @ latent[:p] + latent[p:] @ mean[p:])
 
@@ -90,7 +94,7 @@ class Correction(NamedTuple):
     curvature: np.ndarray
 
 
-class _AtMode(NamedTuple):
+class AtMode(NamedTuple):
     params: Params
     mean: np.ndarray
     latent: np.ndarray
@@ -167,6 +171,29 @@ class LaplaceObjective:
         working = point.state.working
         return ReducedRows(working.reduction.system, working.values, 0.0, 0.0, self.guess)
 
+    def bounded(self, point: Point) -> ReducedRows:
+        """As `reduced`, for use far from `point`.
+
+        A row that is nearly linear there promises slope² / 2w nats to a fit that follows it. Its
+        weight is raised until that is at most twice what its true likelihood could gain.
+        """
+        working = point.state.working
+        slope = working.derivatives.slope
+        best = self.likelihood.derivatives(self.likelihood.saturated(), point.state.params).terms
+        attainable = np.maximum(best - working.derivatives.terms, 1)
+        weights = np.maximum(working.weights, slope**2 / (4 * attainable))
+        if np.array_equal(weights, working.weights):
+            return self.reduced(point)
+        system, project, _ = self.solver.reduce(weights)
+        values = project(weights * (working.eta - self.base) + slope)[0]
+        return ReducedRows(system, values, 0.0, 0.0, self.guess)
+
+    def overreaches(self, point: Point) -> bool:
+        """Whether the working Gaussian promises much for single rows that a term could follow."""
+        working = point.state.working
+        promised = working.derivatives.slope**2 / (2 * working.weights)
+        return promised.max() > _OVERREACH and len(promised) < _ROWS_A_KNOT * self.knots.size
+
     def around(self, point: Point) -> "LaplaceObjective | WorkingObjective":
         if not self.costly:
             return self
@@ -208,7 +235,7 @@ class LaplaceObjective:
 
         def iterate(mean: np.ndarray, latent: np.ndarray, eta: np.ndarray) -> _Iterate:
             derivatives = self.likelihood.derivatives(eta, params)
-            energy = _penalty(p, mean, latent) / 2 - derivatives.terms.sum() - constant
+            energy = penalty(p, mean, latent) / 2 - derivatives.terms.sum() - constant
             return _Iterate(mean, latent, eta, derivatives, energy)
 
         def solve(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -236,7 +263,7 @@ class LaplaceObjective:
             step = solve(working.values)
             if current is not None:
                 decrement = working.weights @ (step[2] - current.eta) ** 2
-                decrement += _penalty(p, step[0] - current.mean, step[1] - current.latent)
+                decrement += penalty(p, step[0] - current.mean, step[1] - current.latent)
                 if decrement < tolerance or has_stalled(decrement, previous, 1e-4, 0.7):
                     least = current.energy - decrement / 2
                     return working, factor, _Iterate(*step, *current[3:]), least
@@ -275,7 +302,7 @@ class LaplaceObjective:
         tolerance = _TOLERANCES[self.costly][not gradient]
         working, factor, last, energy = self._newton(prior, shift, local.params, start, tolerance)
         log_likelihood = -energy - float(factor.log_determinant) / 2
-        state = _AtMode(local.params, last.mean + shift[:, 0], last.latent, working)
+        state = AtMode(local.params, last.mean + shift[:, 0], last.latent, working)
         value = -log_likelihood - local.log_prior
         point = Point(u, value, log_likelihood, state)
         if not gradient:

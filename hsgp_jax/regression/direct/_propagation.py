@@ -54,7 +54,7 @@ def _given(
     return LaplaceApproximation(prior, params, sites, factor, solution.latent[:, 0])
 
 
-def _one_copy(likelihood: RowLikelihood) -> tuple[RowLikelihood, np.ndarray]:
+def one_copy(likelihood: RowLikelihood) -> tuple[RowLikelihood, np.ndarray]:
     """The likelihood of one of the identical rows that each weight stands for, and its share."""
     weights = np.ones(len(likelihood.y)) if likelihood.weights is None else likelihood.weights
     return replace(likelihood, weights=np.minimum(weights, 1)), 1 / np.maximum(weights, 1)
@@ -63,7 +63,7 @@ def _one_copy(likelihood: RowLikelihood) -> tuple[RowLikelihood, np.ndarray]:
 def _loose_rows(likelihood: RowLikelihood, params: Params, variances: np.ndarray) -> np.ndarray:
     """The rows whose likelihood may be far from normal over the spread of their predictor."""
     if likelihood.family._robust:
-        variances = variances * _one_copy(likelihood)[0].derivatives(likelihood.y, params).weight
+        variances = variances * one_copy(likelihood)[0].derivatives(likelihood.y, params).weight
     return np.flatnonzero(variances > SHARP)
 
 
@@ -72,14 +72,16 @@ def propagated(
     at: LaplaceApproximation,
     variances: np.ndarray,
     start: WorkingGaussian | None,
+    settled: float = _SETTLED,
 ) -> tuple[LaplaceApproximation, np.ndarray]:
     """`at` and its rows' `variances`, with sites that match each row's tilted mean and variance.
 
-    The sweeps begin from the sites of `start`, if that is given.
+    The sweeps begin from the sites of `start`, if that is given, and end once no row would move
+    by `settled` sds.
     """
     rows, (likelihood, shares) = (
         _loose_rows(objective.likelihood, at.params, variances),
-        _one_copy(objective.likelihood),
+        one_copy(objective.likelihood),
     )
     if not len(rows):
         return at, variances
@@ -105,7 +107,7 @@ def propagated(
         precision = np.maximum(1 / variance - 1 / cavity[1], 1e-8 / cavity[1])
         moves = np.abs(mean - near[0]) / np.sqrt(near[1])
         moves += np.abs(np.log(near[1] * (precision + 1 / cavity[1]))) / 2
-        if moves.max() < _SETTLED:
+        if moves.max() < settled:
             break
         pull = (mean - base) * precision + (mean - cavity[0]) / cavity[1]
         sites[:, rows] += _DAMPING * ([precision, pull] / shares[rows] - sites[:, rows])

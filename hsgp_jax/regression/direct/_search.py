@@ -5,7 +5,7 @@ rebuilt for that, and so on until it holds at the mode, which seldom takes a thi
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,7 +15,6 @@ import numpy as np
 from ..._arrays import Params
 from ..._progress import report
 from ...inference._mode import ROUGH, Point, explore
-from ...inference._profile import profile
 from ...likelihoods._continuous import Gaussian
 from ...likelihoods._rows import RowLikelihood
 from ..model._observed import Observed
@@ -39,11 +38,9 @@ from ..subspace._terms import Structure
 from ._gaussian import GaussianObjective, ReducedRows
 from ._information import is_costly
 from ._laplace import LaplaceObjective, rows_precision
+from ._propagated import PropagatedObjective, is_biased
 
 _ROUNDS = 8
-# A ρ is loose if its log has this sd. It is then followed over a grid with this step, on knots
-# that are chosen for logs that are less by these amounts.
-_LOOSE, _STEP, _SHORTER = 0.25, 0.6, (0.0, 2.0, 4.0)
 
 
 class Optimum(NamedTuple):
@@ -64,6 +61,8 @@ class Search:
     structure: Structure
     # The most knots of a term, while another solver may yet take over.
     cap: float = math.inf
+    # Whether expectation propagation takes the place of Laplace's method.
+    propagates: bool = False
 
     @cached_property
     def base(self) -> np.ndarray:
@@ -107,7 +106,8 @@ class Search:
         if not knots.conjugate:
             start = self.likelihood.saturated() if eta is None else eta
             rows = self.likelihood, self.base, setup.guess, start
-            return solver, LaplaceObjective(knots, setup.coordinates, solver, *rows)
+            kind = PropagatedObjective if self.propagates else LaplaceObjective
+            return solver, kind(knots, setup.coordinates, solver, *rows)
         response, weights = data.y - self.base, self._weights
         system, project, _ = solver.reduce(weights)
         values, held = project(weighted := weights * response)
@@ -177,6 +177,18 @@ class Search:
         rough = search.explore(subspaces, [optimum.point.u], optimum)
         return search, search.converge(rough, keep=True)
 
+    def unbiased(self, optimum: Optimum) -> tuple["Search", Optimum]:
+        """Search on by expectation propagation, if Laplace's method is biased at this optimum."""
+        subspaces, _, objective, point = optimum
+        if not is_biased(objective, point):
+            return self, optimum
+        search = replace(self, propagates=True)
+        precision = objective.precision(point)
+        eta = self._start(optimum)
+        solver, objective = search._objective(subspaces, precision, point.state.params, eta)
+        moved = Optimum(subspaces, solver, objective, self._best(objective, subspaces, [point.u]))
+        return search, search.converge(moved, keep=True)
+
     def _moved(self, optimum: Optimum, subspaces: list[Subspace], precision: Weights) -> Optimum:
         """The optimum in these subspaces. It keeps its objective if the knots are the same."""
         if all(a.knots is b.knots for a, b in zip(optimum.subspaces, subspaces, strict=True)):
@@ -207,51 +219,51 @@ class Search:
         knots = replace(optimum.objective.knots, information=information, typical=typical)
         return optimum._replace(objective=replace(optimum.objective, knots=knots))
 
-    def _visited(self, optimum: Optimum, i: int, precision: Weights) -> np.ndarray:
-        """Points u at which a sampler will meet term i: the quantiles of each ρ that is loose.
+    def _replaced(self, optimum: Optimum, subspaces: list[Subspace]) -> Optimum:
+        """The same mode in finer subspaces."""
+        old, _, objective, point = optimum
+        if all(a.knots is b.knots for a, b in zip(old, subspaces, strict=True)):
+            return optimum
+        precision = objective.precision(point)
+        eta = self._start(optimum)
+        solver, objective = self._objective(subspaces, precision, point.state.params, eta)
+        point = replace(objective(point.u), correction=point.correction)
+        return Optimum(subspaces, solver, objective, point) if point.usable else optimum
 
-        Knots hide what they cannot follow, so those are found with many more.
-        """
-        (subspaces, _, objective, point), coordinates = optimum, self.setup.coordinates
-        subspace = subspaces[i]
-        near = margin(coordinates, subspace.term, point, False)
-        lengths = coordinates.indices(subspace.term.named("rho"))
-        loose = [k for k in lengths if np.linalg.norm(point.root[k]) > _LOOSE]
-        if subspace.basis is None or subspace.truncated or not loose:
-            return near
-        many = budget(subspace, 1, False, False, self.cap).free
-        if many > subspace.rank:
-            shorter = point.u - np.outer(_SHORTER, np.isin(np.arange(len(point.u)), loose))
-            pilot = pilot_at(coordinates, subspace.term, shorter)
-            wide = choose_knots(
-                subspace, pilot, precision, KnotBudget(many, many, rough=True), False
-            )
-            subspaces, params = [*subspaces[:i], wide, *subspaces[i + 1 :]], point.state.params
-            objective = self._objective(subspaces, precision, params, self._start(optimum))[1]
-        start = objective(point.u)
-        return np.vstack([near, *(profile(objective, start, k, _STEP).quantiles() for k in loose)])
+    def restarted(self, optimum: Optimum, start: np.ndarray) -> Optimum:
+        """The mode that is reached from `start`, with these knots where they still hold."""
+        point = self._best(optimum.objective, optimum.subspaces, [start])
+        return self.converge(optimum._replace(point=point), keep=True)
 
-    def widened(self, optimum: Optimum) -> Optimum:
-        """In a subspace that holds wherever a sampler goes.
+    def widened(
+        self, optimum: Optimum, pilots: Mapping[int, np.ndarray], total: KnotBudget
+    ) -> Optimum:
+        """In a subspace that also holds at some (k, d) values of u for each of these terms.
 
         A weak term may as well be a slight, rapid wiggle as a slow trend, and the mode shows one.
+        Each term may have the `total` knots, over all its levels.
         """
-        old, precision = optimum.subspaces, optimum.objective.precision(optimum.point)
-        pilots = [self._visited(optimum, i, precision) for i in range(len(old))]
-        subspaces = self._choose_knots(old, pilots, precision, first=False, keep=True)
-        return self._moved(optimum, subspaces, precision)
+        precision = optimum.objective.precision(optimum.point)
+        subspaces = list(optimum.subspaces)
+        for position, points in pilots.items():
+            old = subspaces[position]
+            levels = old.term.levels or 1
+            allowed = total._replace(free=total.free // levels, most=total.most // levels)
+            if allowed.most <= old.rank:
+                continue
+            pilot = pilot_at(self.setup.coordinates, old.term, points)
+            new = choose_knots(old, pilot, precision, allowed, keep=old.rank >= allowed.free)
+            if new.rank > old.rank:
+                # It held at the mode, so running out of knots for the rest is no fault.
+                subspaces[position] = replace(new, truncated=old.truncated)
+        return self._replaced(optimum, subspaces)
 
     def completed(self, optimum: Optimum) -> Optimum:
         """With the knots that the residuals at this optimum ask for."""
-        old, _, objective, point = optimum
-        params, eta = point.state.params, self.predictor(optimum)
-        slopes = self.likelihood.slope(eta, params)
-        subspaces = [with_missed_sites(each, params, slopes) for each in old]
-        if all(a is b for a, b in zip(old, subspaces, strict=True)):
-            return optimum
-        solver, objective = self._objective(subspaces, objective.precision(point), params, eta)
-        point = replace(objective(point.u), correction=point.correction)
-        return Optimum(subspaces, solver, objective, point) if point.usable else optimum
+        params = optimum.point.state.params
+        slopes = self.likelihood.slope(self.predictor(optimum), params)
+        subspaces = [with_missed_sites(each, params, slopes) for each in optimum.subspaces]
+        return self._replaced(optimum, subspaces)
 
 
 def find_mode(

@@ -33,8 +33,11 @@ _PROBES, WIDE = 8, 0.2
 # Sampling takes some seconds at this many rows × directions, or for this many coordinates. A row's
 # likelihood costs as much as this many directions.
 _WORK, _MOST_COORDINATES, _ROW = 5e5, 700, 75
-# Rows may be thinned to this many for each direction that they determine.
+# Rows may be thinned to this many for each direction that they determine. More than the second
+# number for each, and than the third in all, would only cost time.
 _ROWS_A_DIRECTION = 12
+_AMPLE_ROWS_A_DIRECTION = 40
+_AMPLE_ROWS = 500
 _MOST_ROUNDS, _SETTLED = 60, 0.02
 # Over a predictor with less variance than this, any likelihood is as good as normal.
 SHARP = 0.01
@@ -86,6 +89,7 @@ def _sampled_rows(
     most = int(_WORK / (min(size, len(rows), 4 * leverage.sum() + 50) + _ROW))
     if size > _MOST_COORDINATES or min(len(rows), _ROWS_A_DIRECTION * leverage.sum()) > most:
         return None
+    most = min(most, max(int(_AMPLE_ROWS_A_DIRECTION * leverage.sum()), _AMPLE_ROWS))
     if len(rows) > most:
         paths = deviations(system, at.prior, at.factor, rng.normal(size=(size + system.rows, 6)))[0]
         signatures = np.transpose([objective.solver.apply(path)[rows] for path in paths.T])

@@ -18,6 +18,7 @@ from ...likelihoods._family import Family
 from ..model._design import Design, Rows
 from ..model._observed import Observed
 from ..model._sizing import describe_basis
+from ..predictive._dense import DenseConditional
 from ..predictive._derivative import around_rows, beyond_basis
 from ..predictive._layer import basis_layer
 from ..predictive._predictor import Average
@@ -32,6 +33,8 @@ from ._ties import Ties, site_precision
 
 # Variances come from this many draws, which are solved this many at a time.
 _DRAWS, _BATCH = 64, 4
+# Up to this many rows, exact variances cost less than those draws.
+_DENSE_ROWS = 4500
 # Newton steps for the tail at each fitted row.
 _STEPS = 8
 # Without a tail that is this visible, some means are off by a quarter of their sd.
@@ -76,6 +79,16 @@ class IterativePredictor(Uncached):
         covariance = Covariance(self.design, self.rows, self.tailed, self.params, self.precision)
         covariance.set(self.params, self.precision[covariance.order], True)
         return covariance
+
+    @property
+    def _is_dense(self) -> bool:
+        """Whether variances are exact. A term that was given its m has another covariance."""
+        return self.rows is not None and len(self.precision) <= _DENSE_ROWS and all(self.tailed)
+
+    @cached_property
+    def _dense(self) -> DenseConditional:
+        assert self.rows is not None
+        return DenseConditional(self.design, self.params, self.rows, self.precision)
 
     @cached_property
     def _spectra(self) -> Spectra:
@@ -192,17 +205,24 @@ class IterativePredictor(Uncached):
         linear = self._linear(self._field(rows, mask))
         return linear[0] + latent @ linear[1:]
 
-    def _roots(self, posterior: Posterior, field: Field, mask: np.ndarray) -> Iterator[np.ndarray]:
-        """Vectors over the rows whose outer products add up to all but the white covariance."""
+    def _of_latent(self, posterior: Posterior, field: Field) -> np.ndarray:
+        """A root of the covariance that the coefficients and the hyperparameters cause."""
         (root,) = posterior.covariances or ()
         assert isinstance(root, CovarianceRoot)
-        yield from root.matrix @ self._linear(field)[1:]
+        return root.matrix @ self._linear(field)[1:]
+
+    def _roots(self, posterior: Posterior, field: Field, mask: np.ndarray) -> Iterator[np.ndarray]:
+        """Vectors over the rows whose outer products add up to all but the white covariance."""
+        yield from self._of_latent(posterior, field)
         rng = np.random.default_rng(self.seed + 1)
         for deviation in self._kept if mask[len(self.design.coefficients) :].any() else ():
             yield (field.of_weights(deviation) + field.scatter(rng)) / _DRAWS**0.5
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         field = self._field(rows, mask)
+        if self._is_dense and not rows.derivative:
+            of_latent = np.sum(self._of_latent(posterior, field) ** 2, axis=0)
+            return (of_latent + self._dense.variances(rows, mask))[None]
         return sum((root**2 for root in self._roots(posterior, field, mask)), field.sds**2)[None]
 
     def covariances_of(self, posterior: Posterior, averages: Sequence[Average]) -> np.ndarray:
@@ -210,19 +230,28 @@ class IterativePredictor(Uncached):
         white = []
         for rows, mask, shares in averages:
             field = self._field(rows, mask)
+            if self._is_dense:
+                roots.append(self._of_latent(posterior, field) @ shares)
+                continue
             roots.append([root @ shares for root in self._roots(posterior, field, mask)])
             by_site = np.bincount(self._white_sites(mask, rows), shares * field.sds)
             white.append(by_site @ by_site)
+        rest = self._dense.covariances_of(averages) if self._is_dense else np.diag(white)
         root = np.transpose(roots)
         (latent,) = posterior.covariances or ()
         assert isinstance(latent, CovarianceRoot)
         of_coefficients = latent.matrix[:, : len(self.design.sds)]
         crosses = of_coefficients.T @ root[: len(of_coefficients)]
-        return np.vstack([crosses, root.T @ root + np.diag(white)])[None]
+        return np.vstack([crosses, root.T @ root + rest])[None]
 
     def covariances_with(self, posterior: Posterior, rows: Rows, average: Average) -> np.ndarray:
         others, mask, shares = average
         field, theirs = (self._field(at, mask) for at in (rows, others))
+        if self._is_dense:
+            of_latent = (
+                self._of_latent(posterior, theirs) @ shares @ self._of_latent(posterior, field)
+            )
+            return (of_latent + self._dense.covariances_with(rows, average))[None]
         roots = (self._roots(posterior, each, mask) for each in (field, theirs))
         products = (a * (b @ shares) for a, b in zip(*roots, strict=True))
         sites = self._white_sites(mask, rows, others)
@@ -280,9 +309,10 @@ class IterativePredictor(Uncached):
             )
 
     def describe(self, design: Design) -> list[str]:
+        of_sds = "derivatives" if self._is_dense else "predictions"
         return [
             f"iterative solver, up to {self.iterations} iterations a solve; "
             + describe_basis(design.expansion),
             f"Monte Carlo error: {self.error:.2g} in the log marginal likelihood, "
-            f"{(2 * _DRAWS) ** -0.5:.0%} in the sds of predictions",
+            f"{(2 * _DRAWS) ** -0.5:.0%} in the sds of {of_sds}",
         ]

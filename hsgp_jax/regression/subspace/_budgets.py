@@ -20,6 +20,12 @@ MOST_KNOTS = 3072
 _MOST_COUPLED = 2e7
 # The first subspace has no more than the free knots, and leaves out directions this visible.
 _FIRST_VISIBILITY = 0.3
+# Away from the mode, where each shape is unlikely, this much may be left out; and however many
+# terms there are, each may have this many knots.
+_WIDER_VISIBILITY = 0.05
+_FEWEST_WIDER = 24
+# For a term that is to be tabulated over several coordinates of its shape, at 3 ms an entry.
+ANY_SHAPE = KnotBudget(free=160, most=160, rough=True)
 # The pilot reaches this many posterior sds from the mode, but no further than this in u.
 _MARGIN, _FURTHEST = 2.0, 1.5
 
@@ -60,6 +66,14 @@ def budget(subspace: Subspace, count: int, sampled: bool, first: bool, cap: floa
     # A lone term can afford to be finer, and so can one whose knots all levels share.
     visibility = VISIBILITY * (1 if term.levels else min(count, 3)) / 3
     return KnotBudget(free, most, visibility, alone=count == 1 and not term.levels)
+
+
+def wider_budget(count: int, sampled: bool) -> KnotBudget:
+    """The `KnotBudget` of one of `count` terms whose knots are to hold far from the mode."""
+    if sampled:
+        return KnotBudget(_FEWEST_WIDER, 2 * FREE, VISIBILITY / 3, rough=True)
+    most = max(FREE // count, _FEWEST_WIDER)
+    return KnotBudget(_FEWEST_WIDER, most, _WIDER_VISIBILITY, rough=True)
 
 
 def pilot_at(coordinates: Coordinates, term: TermCovariance, points: np.ndarray) -> PilotCovariance:

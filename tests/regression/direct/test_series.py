@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 import hsgp_jax as hs
 from hsgp_jax.regression import _core
+from hsgp_jax.regression.integration import _survey
 
 
 def table(n, seed):
@@ -44,7 +45,9 @@ def in_series(*args, **options):
         ("gp(s) + zs(g)", "gaussian", "s"),
     ],
 )
-def test_it_is_the_exact_gp(terms, likelihood, wrt, tmp_path):
+def test_it_is_the_exact_gp(terms, likelihood, wrt, tmp_path, monkeypatch):
+    # A series takes no tables, so both fits are to integrate by the same design.
+    monkeypatch.setattr(_survey, "_LOOSE", np.inf)
     data, new = table(200, 0), table(40, 1)
     new |= {"t": new["t"] * 1.2 + 0.03, "g": new["g"] + ("by" in terms)}
     ours, exact = (

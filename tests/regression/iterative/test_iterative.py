@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import hsgp_jax as hs
 from benchmarks.models._dense import CORRELATIONS
-from hsgp_jax.regression.iterative import _basis, _fit
+from hsgp_jax.regression.iterative import _basis, _fit, _predictor
 from hsgp_jax.regression.iterative._covariance import Transform
 from hsgp_jax.regression.iterative._neighbors import terms_at
 
@@ -53,7 +53,9 @@ def iteratively(*args, function=hs.regress, **options):
         ("binomial", "0 + gp(a, b, kernel=matern52)"),
     ],
 )
-def test_both_solvers_agree(likelihood, terms):
+def test_both_solvers_agree(likelihood, terms, monkeypatch):
+    # As on many rows, the sds are to come from draws.
+    monkeypatch.setattr(_predictor, "_DENSE_ROWS", 0)
     formula = f"{likelihood} ~ {terms}"
     direct, ours = hs.regress(formula, DATA, likelihood), iteratively(formula, DATA, likelihood)
     assert "direct solver" in direct.summary() and ours.converged
@@ -68,6 +70,16 @@ def test_both_solvers_agree(likelihood, terms):
     ratios = prediction.std / theirs.std
     # From one key to the next that mean has an sd of up to 0.03, mostly by the hyperparameters.
     assert abs(ratios.mean() - 1) < 0.09 and ratios.std() < 0.11
+
+
+def test_sds_on_few_rows_are_exact():
+    formula = "gaussian ~ gp(a, b) + gp(t) + z"
+    priors = {"alpha": 0.7, "rho": 0.3, "sigma": 0.3}
+    exact = hs.regress(formula, DATA, priors=priors, exact=True)
+    ours = iteratively(formula, DATA, priors=priors)
+    assert_allclose(ours.predict(NEW).std, exact.predict(NEW).std, rtol=0.01)
+    for name, term in exact.components(NEW).items():
+        assert_allclose(ours.components(NEW)[name].std, term.std, rtol=0.02, err_msg=name)
 
 
 @pytest.fixture(scope="module")

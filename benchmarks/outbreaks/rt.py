@@ -13,7 +13,7 @@ from scipy.special import expit
 from hsgp_jax import epi
 
 from .._tools import Row, agree, clock, data_file, isolated
-from . import _epi_peers
+from . import _peers
 
 
 def _delays() -> tuple[np.ndarray, np.ndarray]:
@@ -39,7 +39,7 @@ def _ours(data: pd.DataFrame, delays: Any) -> tuple[float, float, np.ndarray]:
 
 
 def _peer(y: np.ndarray, delays: Any, steps: int) -> tuple[float, float, np.ndarray]:
-    return _epi_peers.sample(_epi_peers.rt_model, (y, *delays, _r1()), "R", steps)
+    return _peers.sample(_peers.rt_model, (y, *delays, _r1()), "R", steps)
 
 
 def speed_row(ours: Any, peer: Any) -> Row:

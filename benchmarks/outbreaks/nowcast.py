@@ -12,7 +12,7 @@ import pandas as pd
 from hsgp_jax import epi
 
 from .._tools import Row, agree, clock, data_file, isolated
-from . import _epi_peers
+from . import _peers
 from .rt import speed_row
 
 FILE = "germany_hospitalisations.csv.gz"
@@ -76,12 +76,12 @@ def nowcast_speed(quick: bool) -> Iterator[Row]:
         data = _window(path, "2021-08-22", 40)
         ours = isolated(_ours, data)[0]
         args = (
-            _epi_peers.nowcast_model,
+            _peers.nowcast_model,
             (_seen(_totals(data, 19)),),
             "nowcast",
             100 if quick else 500,
         )
-        peer = isolated(_epi_peers.sample, *args, devices=4)[0]
+        peer = isolated(_peers.sample, *args, devices=4)[0]
         agree(ours[2], peer[2], 0.1 if quick else 0.04)
         yield speed_row(ours, peer)
 

@@ -1,0 +1,1 @@
+"""The reproduction number and nowcasts: their speed, and how right they are."""

@@ -1,0 +1,1 @@
+"""Integrate over the hyperparameters: a table for each term, and exact weights for their draws."""
