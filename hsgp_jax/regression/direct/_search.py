@@ -251,6 +251,9 @@ class Search:
             allowed = total._replace(free=total.free // levels, most=total.most // levels)
             if allowed.most <= old.rank:
                 continue
+            if old.cells is None and old.rank < len(old.sites) <= allowed.free:
+                subspaces[position] = all_knots(old.term, old.inputs)
+                continue
             pilot = pilot_at(self.setup.coordinates, old.term, points)
             new = choose_knots(old, pilot, precision, allowed, keep=old.rank >= allowed.free)
             if new.rank > old.rank:

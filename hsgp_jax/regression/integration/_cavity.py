@@ -31,6 +31,8 @@ _ALPHA_REACH = 6.0
 _PROBES = 32
 # Smaller eigenvalues of AᵀC⁻¹A, as a share of the largest, are rounding.
 _ROUNDING = 1e-11
+# Added to every factor, to keep the algebra clear of subnormal numbers, which are slow.
+_FLOOR = 1e-30
 
 
 class Row(NamedTuple):
@@ -116,7 +118,8 @@ class Cavity:
         """One factor of the term, which is kept until its own parameters change."""
         key = b"".join(np.asarray(params[name]).tobytes() for _, name in self._term.slots[i])
         if i not in self._factors or self._factors[i][0] != key:
-            self._factors[i] = key, self._term.factor(i, params, self._knots, self._knots)
+            factor = self._term.factor(i, params, self._knots, self._knots)
+            self._factors[i] = key, factor + _FLOOR
         return self._factors[i][1]
 
     def _parts(self, u: np.ndarray) -> tuple[float, float, float]:
@@ -194,12 +197,14 @@ def _reduced(
     values = data.centered(knots.design, params, knots.size)
     products = without.solve(np.hstack([values, data.system.observe(units)])).misfit()
 
-    eigenvalues, vectors = eigh(products[1:, 1:], driver="evd")
+    # Knots may be seen on scales that lie many orders apart.
+    scales = np.sqrt(np.maximum(np.diagonal(products)[1:], 1e-200))
+    eigenvalues, vectors = eigh(products[1:, 1:] / np.outer(scales, scales), driver="evd")
     kept = eigenvalues >= _ROUNDING * eigenvalues[-1]
-    sizes = np.sqrt(np.maximum(eigenvalues[kept], 1e-300))
-    white = products[0, 1:] @ vectors[:, kept] / sizes
+    sizes = np.sqrt(np.maximum(eigenvalues[kept], 1e-200))
+    white = (products[0, 1:] / scales) @ vectors[:, kept] / sizes
     unexplained = products[0, 0] + data.squares / prior.noise - white @ white
-    return vectors[:, kept] * sizes, white, max(float(unexplained), 0.0)
+    return scales[:, None] * vectors[:, kept] * sizes, white, max(float(unexplained), 0.0)
 
 
 def _probes(knots: int) -> np.ndarray:

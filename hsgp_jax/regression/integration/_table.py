@@ -18,7 +18,7 @@ from ._cavity import ALPHA_STEP, Cavity, Row
 _LATTICE_AXES = 2
 # A lattice's step is at most these shares of the prior's sd, and of the sd at the mode.
 _STEP_IN_PRIOR_SDS = 0.4
-_STEP_IN_SDS = 1.3
+_STEP_IN_SDS = 1.8
 # A flat prior counts as one of this sd in u.
 _WIDEST_PRIOR = 1.5
 # A lattice ends this many nats below its best shape, which is deep enough to cross between modes.
@@ -141,7 +141,12 @@ def tabulate(
             return _from_chain(cavity, mode, rng)
         widest = _STEP_IN_PRIOR_SDS * prior_sds(prior_curvature)[axes]
         steps = np.minimum(widest, _STEP_IN_SDS * sds)
-        return _from_lattice(cavity, mode.point.u[axes], steps)
+        table = _from_lattice(cavity, mode.point.u[axes], steps)
+        while len(table.masses) == _MOST_SHAPES and np.any(steps < widest):
+            # The mode is far narrower than the rest.
+            steps = np.minimum(2 * steps, widest)
+            table = _from_lattice(cavity, mode.point.u[axes], steps)
+        return table
 
 
 def _table(cavity: Cavity, shapes: np.ndarray, rows: list[Row], steps: np.ndarray | None) -> Table:
