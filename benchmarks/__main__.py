@@ -98,10 +98,9 @@ SUITES = {
         rt.rt_warnings,
         rt.rt_regions,
         nowcast.nowcast_speed,
-        nowcast.nowcast_groups,
+        nowcast.nowcast_sizes,
         nowcast.backtest,
-        nowcast.calibration,
-        nowcast.few_cases,
+        nowcast.nowcast_kinds,
     ],
     "gpu": [gpu_layer, gpu_fits],
 }

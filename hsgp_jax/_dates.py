@@ -44,6 +44,13 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, str) and not value.strip() else value
 
 
+def period_days(value: Any) -> float:
+    """How long a pandas period lasts, or 0 for anything else."""
+    if type(value).__name__ != "Period":
+        return 0.0
+    return ((value + 1).start_time - value.start_time) / dt.timedelta(days=1)
+
+
 def local_days(time: dt.datetime) -> float:
     """By the time's own clock."""
     return ((time.replace(tzinfo=None) - _EPOCH) // dt.timedelta(microseconds=1)) / DAY

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import IO, Any
 
 from .epi.nowcast._fit import NowcastFit
+from .epi.nowcast._parts import NowcastInParts
 from .epi.rt._fit import RegionalRtFit, RtFit
 from .formula._fit import FormulaFit
 from .inference._compile import in_float64
@@ -27,6 +28,7 @@ _FITS: dict[str, type[Fit]] = {
     "estimate_rt": RtFit,
     "estimate_rt_by_region": RegionalRtFit,
     "nowcast": NowcastFit,
+    "nowcast_in_parts": NowcastInParts,
 }
 
 

@@ -26,6 +26,7 @@ OUTBREAK_OPTIONS = {
     "counts": "increments",
     "likelihood": "poisson",
     "priors": {"growth.alpha": 0.7},
+    "preset": "epinowcast",
 }
 
 

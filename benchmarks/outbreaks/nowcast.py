@@ -1,5 +1,6 @@
-"""Nowcasts of German COVID-19 hospitalisations: speed, scale, and a rolling backtest."""
+"""Nowcasts: speed, scale, simulations, and a backtest on German COVID-19 hospitalisations."""
 
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,15 +14,13 @@ from hsgp_jax import epi
 
 from .._tools import Row, agree, clock, data_file, isolated
 from . import _peers
+from ._reports import KINDS, Reports
 from .rt import speed_row
 
 FILE = "germany_hospitalisations.csv.gz"
 WEEKDAY = "~ (1|day_of_week)"
-GP_GROWTH: dict[str, Any] = {"growth": "~ 1 + gp(day)", "ascertainment": WEEKDAY}
-DRIFTING: dict[str, Any] = {
-    "delay_mean": "~ 1 + gp(day)",
-    "priors": {"delay_mean.alpha": dist.HalfNormal(1.0)},
-}
+# epinowcast's model as its reference page fits it.
+REFERENCE: dict[str, Any] = {"preset": "epinowcast", "report_hazard": WEEKDAY}
 LEVELS = (0.5, 0.8, 0.9)
 
 
@@ -34,9 +33,8 @@ def _last_days(data: pd.DataFrame, end: Any, days: int) -> pd.DataFrame:
     return data[(age >= 0) & (age < days)]
 
 
-def _window(path: Any, end: str, days: int, joint: bool = False) -> pd.DataFrame:
-    data = _read(path)
-    return _last_days(data[(data["age_group"] == "00+") != joint], end, days)
+def _window(path: Any, end: str, days: int) -> pd.DataFrame:
+    return _last_days(_read(path).query("age_group == '00+'"), end, days)
 
 
 def _totals(data: pd.DataFrame, max_delay: int) -> np.ndarray:
@@ -57,14 +55,12 @@ def _seen(totals: np.ndarray) -> np.ndarray:
 def _nowcast(data: pd.DataFrame, max_delay: int, **options: Any) -> epi.NowcastFit:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(days late|revised downward)")
-        return epi.nowcast(
-            data, max_delay, as_of=data["reference_date"].max(), report_hazard=WEEKDAY, **options
-        )
+        return epi.nowcast(data, max_delay, as_of=data["reference_date"].max(), **options)
 
 
-def _ours(data: pd.DataFrame) -> tuple[float, float, np.ndarray]:
+def _ours(data: pd.DataFrame, options: Any) -> tuple[float, float, np.ndarray]:
     def run() -> np.ndarray:
-        return _nowcast(data, 19).nowcast()["mean"].to_numpy()
+        return _nowcast(data, 19, **options).nowcast()["mean"].to_numpy()
 
     mean, first = clock(run)
     return first, min(clock(run)[1] for _ in range(3)), mean
@@ -74,7 +70,7 @@ def nowcast_speed(quick: bool) -> Iterator[Row]:
     """The fit and its table, against 4 chains of 500 + 500, on the published case."""
     if path := data_file(FILE):
         data = _window(path, "2021-08-22", 40)
-        ours = isolated(_ours, data)[0]
+        ours = isolated(_ours, data, REFERENCE)[0]
         args = (
             _peers.nowcast_model,
             (_seen(_totals(data, 19)),),
@@ -83,33 +79,28 @@ def nowcast_speed(quick: bool) -> Iterator[Row]:
         )
         peer = isolated(_peers.sample, *args, devices=4)[0]
         agree(ours[2], peer[2], 0.1 if quick else 0.04)
-        yield speed_row(ours, peer)
+        yield {"model": "preset"} | speed_row(ours, peer)
+        first, later, _ = isolated(_ours, data, {})[0]
+        yield {"model": "default", "first s": first, "later s": later}
 
 
-def _joint(data: pd.DataFrame, max_delay: int) -> float:
-    fit, seconds = clock(
-        _nowcast,
-        data,
-        max_delay,
-        by="age_group",
-        growth="~ 1 + gp(day, by=age_group)",
-        ascertainment=WEEKDAY,
-    )
+def _sized(groups: int, dates: int, max_delay: int) -> float:
+    rng = np.random.default_rng(0)
+    shares = epi.discretize(dist.Exponential(4 / max_delay), max_delay)
+    levels = 200 * np.exp(np.sin(np.arange(dates) / 20))
+    tables = [Reports(rng.poisson(np.outer(levels, shares))).table() for _ in range(groups)]
+    data = pd.concat(table.assign(group=group) for group, table in enumerate(tables))
+    fit, seconds = clock(_nowcast, data, max_delay, by="group")
     assert fit.converged
     return seconds + clock(fit.nowcast)[1]
 
 
-def nowcast_groups(quick: bool) -> Iterator[Row]:
-    if path := data_file(FILE):
-        days, max_delay = (14, 5) if quick else (60, 40)
-        seconds, peak = isolated(_joint, _window(path, "2021-10-01", days, joint=True), max_delay)
-        yield {
-            "groups": 6,
-            "days": days,
-            "max_delay": max_delay,
-            "first s": seconds,
-            "peak GB": peak,
-        }
+def nowcast_sizes(quick: bool) -> Iterator[Row]:
+    """The default's first call and its table, as the groups and the dates grow."""
+    sizes = [(2, 40), (20, 40), (1, 73), (1, 730)]
+    for groups, dates in [(2, 14)] if quick else sizes:
+        seconds, peak = isolated(_sized, groups, dates, 14)
+        yield {"groups": groups, "dates": dates, "first s": seconds, "peak GB": peak}
 
 
 def _chain_ladder(seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -153,90 +144,48 @@ def _draws(window: pd.DataFrame, **options: Any) -> np.ndarray:
 
 
 def backtest(quick: bool) -> Iterator[Row]:
-    """All ages, on the dates that the calibration was developed on."""
+    """All ages, and then the default on each age group; on other dates than it was developed on."""
     if path := data_file(FILE):
-        data, rng = _read(path).query("age_group == '00+'"), np.random.default_rng(0)
-        ends = pd.date_range("2021-06-01", periods=1 if quick else 15, freq="9D")
+        groups = dict(list(_read(path).groupby("age_group")))
+        rng = np.random.default_rng(0)
+        ends = pd.date_range("2021-05-20", periods=1 if quick else 18, freq="9D")
         forecasts = {
             "default": _draws,
-            "default, calibrated": partial(_draws, calibrate=True),
-            "GP growth": partial(_draws, **GP_GROWTH),
-            "GP growth, calibrated": partial(_draws, **GP_GROWTH, calibrate=True),
-            "GP growth, drifting delays": partial(_draws, **GP_GROWTH, **DRIFTING),
+            "preset": partial(_draws, preset="epinowcast"),
+            "preset with weekdays": partial(_draws, **REFERENCE),
             "chain ladder": lambda window: _chain_ladder(_seen(_totals(window, 19)), rng),
         }
-        for name, forecast in list(forecasts.items())[:: 5 if quick else 1]:
-            yield {"model": name, "dates": len(ends)} | _backtest(data, ends, forecast)
+        jobs = [("00+", name) for name in forecasts]
+        jobs += [(ages, "default") for ages in groups if ages != "00+" and not quick]
+        for ages, name in jobs:
+            with warnings.catch_warnings(action="ignore"):
+                scores = _backtest(groups[ages], ends, forecasts[name])
+            yield {"ages": ages, "model": name} | scores
 
 
-def _steady(seed: int) -> pd.DataFrame:
-    """Negative binomial counts with one log-normal delay throughout."""
-    rng, (day, delay) = np.random.default_rng(seed), np.indices((200, 20))
-    level = 200 * np.exp(np.sin(day / 20) + 0.5 * np.sin(day / 9))
-    shares = epi.discretize(dist.LogNormal(1.1, 1.2), 19)
-    counts = rng.poisson(rng.gamma(20, level * shares / 20)).cumsum(axis=1)
-    reference, report = (
-        pd.Timestamp("2021-04-06") + pd.to_timedelta(a.ravel(), "D") for a in (day, day + delay)
-    )
-    return pd.DataFrame(
-        {"reference_date": reference, "report_date": report, "confirm": counts.ravel()}
-    )
+def _ladder_totals(counts: np.ndarray) -> np.ndarray:
+    """The chain ladder's final count of each date, from what has come by the last."""
+    dates, delays = counts.shape
+    totals = counts.cumsum(axis=1).astype(float)
+    found = totals[np.arange(dates), np.minimum(np.arange(dates)[::-1], delays - 1)]
+    for delay in range(1, delays):
+        old = totals[: dates - delay]
+        found[dates - delay :] *= old[:, delay].sum() / max(old[:, delay - 1].sum(), 1)
+    return found
 
 
-def calibration(quick: bool) -> Iterator[Row]:
-    """GP growth on each age group and on a simulation, on dates between and beyond `backtest`'s."""
-    if path := data_file(FILE):
-        groups = dict(list(_read(path).groupby("age_group"))) | {"simulated": _steady(0)}
-        ends = pd.date_range("2021-05-18", periods=1 if quick else 18, freq="9D")
-        for name, data in list(groups.items())[-1 if quick else 0 :]:
-            plain, calibrated = (
-                _backtest(data, ends, partial(_draws, **GP_GROWTH, calibrate=calibrate))
-                for calibrate in (False, True)
-            )
-            yield {"group": name} | plain | {f"calibrated {k}": v for k, v in calibrated.items()}
-
-
-def _simulated(level: float, phi: float, seed: int) -> pd.DataFrame:
-    """40 dates and delays of 0 to 9, with a growth that is independent from day to day."""
-    rng, (day, delay) = np.random.default_rng(seed), np.indices((40, 10))
-    logs = np.cumsum(rng.normal(0, 0.08, 40))[:, None]
-    mean = level * np.exp(logs - logs.mean()) * epi.discretize(dist.LogNormal(1.0, 0.8), 9)
-    counts = rng.poisson(rng.gamma(phi, mean / phi)).cumsum(axis=1)
-    columns = {"reference_date": day, "report_date": day + delay, "confirm": counts}
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
-
-
-def _thinned(data: pd.DataFrame, share: float) -> pd.DataFrame:
-    """Each case is kept with this probability."""
-    data = data.sort_values(["reference_date", "report_date"]).dropna()
-    totals, dates = data.groupby("reference_date")["confirm"].cummax(), data["reference_date"]
-    new = totals.groupby(dates).diff().fillna(totals).astype(int)
-    kept = pd.Series(np.random.default_rng(0).binomial(new, share), data.index)
-    return data.assign(confirm=kept.groupby(dates).cumsum())
-
-
-def _few(name: str, windows: list[pd.DataFrame], forecast: Callable[..., Any], delay: int) -> Row:
-    covered, warned = [], 0
-    for window in windows:
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            draws = forecast(window)[:, -7:]
-        late = (window["report_date"] - window["reference_date"]).to_numpy().astype("m8[D]")
-        truth = window["confirm"].to_numpy()[late.astype(int) == delay]
-        covered.append(_scores(draws, truth[-7:])[1])
-        warned += bool(caught)
-    row: Row = {"data": name, "nowcasts": len(windows), "warned": warned}
-    return row | {"90% coverage": np.mean(covered), "of the last date": np.mean(covered, 0)[-1]}
-
-
-def few_cases(quick: bool) -> Iterator[Row]:
-    """The default nowcast as counts fall: its last 7 dates, and how often the check speaks."""
-    for level, phi in ((200, 20), (200, 3), (20, 20), (5, 20), (1, 20))[-1 * quick :]:
-        tables = [_simulated(level, phi, seed) for seed in range(1 if quick else 40)]
-        name = f"simulated, {level} a day, phi = {phi}"
-        yield _few(name, tables, lambda t: epi.nowcast(t, 9, as_of=39).nowcast_draws(), 9)
-    if not quick and (path := data_file(FILE)):
-        data = dict(list(_read(path).groupby("age_group")))
-        real = {name: data[name] for name in ("00+", "00-04", "05-14")}
-        for name, table in (real | {"2% of 00+": _thinned(data["00+"], 0.02)}).items():
-            ends = pd.date_range("2021-05-18", periods=18, freq="9D")
-            yield _few(name, [_last_days(table, end, 40) for end in ends], _draws, 19)
+def nowcast_kinds(quick: bool) -> Iterator[Row]:
+    """The default on the last 7 dates of simulated reports, from the seed `HSGP_JAX_SEED` on."""
+    first = int(os.environ.get("HSGP_JAX_SEED", 0))
+    for kind, make in list(KINDS.items())[: 1 if quick else None]:
+        scores = []
+        for seed in range(first, first + (1 if quick else 20)):
+            reports = make(np.random.default_rng(seed))
+            truth = reports.counts.sum(axis=1)[-7:]
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                draws = epi.nowcast(reports.table(), reports.max_delay).nowcast_draws()[:, -7:]
+            found = np.median(draws, axis=0), _ladder_totals(reports.counts)[-7:]
+            errors = np.abs(np.array(found) - truth).sum(axis=1) / max(truth.sum(), 1)
+            scores.append([*errors, _scores(draws, truth)[1].mean(), bool(caught)])
+        names = "error", "chain ladder's", "90% coverage", "warned"
+        yield {"kind": kind} | dict(zip(names, np.mean(scores, axis=0), strict=True))

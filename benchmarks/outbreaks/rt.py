@@ -1,5 +1,6 @@
 """The reproduction number: speed against plain NumPyro, regions, and calibration."""
 
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -14,6 +15,12 @@ from hsgp_jax import epi
 
 from .._tools import Row, agree, clock, data_file, isolated
 from . import _peers
+
+# A brief generation time and delay, and paths of R that a smooth prior finds hard.
+BRIEF = [0, 0.2, 0.3, 0.3, 0.2], [0.1, 0.3, 0.3, 0.2, 0.1]
+FALLING = 1.75 + 1.25 * np.cos(np.linspace(0, np.pi, 35))
+STEPPING = np.where(np.arange(60) < 40, 1.3, 0.8)
+_PUBLISHED: dict[str, Any] = {"preset": "epinow2"}
 
 
 def _delays() -> tuple[np.ndarray, np.ndarray]:
@@ -30,9 +37,10 @@ def _r1() -> dist.Distribution:
     return dist.LogNormal(0.581575, 0.472381)
 
 
-def _ours(data: pd.DataFrame, delays: Any) -> tuple[float, float, np.ndarray]:
+def _ours(data: pd.DataFrame, delays: Any, options: Any) -> tuple[float, float, np.ndarray]:
     def run() -> np.ndarray:
-        return epi.estimate_rt(data, *delays, priors={"R1": _r1()}).rt()["mean"].to_numpy()[:60]
+        fit = epi.estimate_rt(data, *delays, priors={"R1": _r1()}, **options)
+        return fit.rt()["mean"].to_numpy()[:60]
 
     mean, first = clock(run)
     return first, min(clock(run)[1] for _ in range(3)), mean
@@ -57,12 +65,14 @@ def rt_speed(quick: bool) -> Iterator[Row]:
     """The fit and its table of R, against 4 chains of 500 + 500, on the published 60 days."""
     if path := data_file("daily_cases.csv"):
         data, delays = pd.read_csv(path)[:60], _delays()
-        ours = isolated(_ours, data, delays)[0]
+        ours = isolated(_ours, data, delays, _PUBLISHED)[0]
         peer = isolated(
             _peer, data["confirm"].to_numpy(), delays, 100 if quick else 500, devices=4
         )[0]
         agree(ours[2], peer[2], 0.05 if quick else 0.01)
-        yield speed_row(ours, peer)
+        yield {"model": "preset"} | speed_row(ours, peer)
+        first, later, _ = isolated(_ours, data, delays, {})[0]
+        yield {"model": "default", "first s": first, "later s": later}
 
 
 def _epidemic(
@@ -81,6 +91,17 @@ def _epidemic(
     }
 
 
+def brief_epidemic(r: np.ndarray, seed: int, first: float, phi: float = 50) -> np.ndarray:
+    """Counts under the `BRIEF` delays, whose mean on the first day is `first`."""
+    g, delay = BRIEF
+    infections = [1.0] * len(g)
+    for value in np.r_[np.full(30, r[0]), r]:
+        infections.append(value * np.dot(infections[: -len(g) : -1], g[1:]))
+    mean = np.convolve(infections, delay, "valid")[-len(r) :]
+    rng = np.random.default_rng(seed)
+    return rng.poisson(rng.gamma(phi, first * mean / mean[0] / phi))
+
+
 def _smooth(seed: int) -> np.ndarray:
     rng = np.random.default_rng(seed)
     return np.exp(
@@ -95,27 +116,30 @@ _SHAPES = {
 }
 
 
+def _trial(shape: str, seed: int) -> tuple[np.ndarray, dict[str, np.ndarray], Any]:
+    """The true R, the table of counts, and the delays."""
+    if shape in _SHAPES:
+        r = _SHAPES[shape](seed)
+        return r, _epidemic(r, _delays(), seed), _delays()
+    r, first = {"3 to 0.5": (FALLING, 5), "a step": (STEPPING, 20)}[shape]
+    return r, {"date": np.arange(len(r)), "confirm": brief_epidemic(r, seed, first)}, BRIEF
+
+
 def rt_coverage(quick: bool) -> Iterator[Row]:
-    """80 simulated days: a smooth R, or one that falls from 1.3 to 0.8 within two days."""
-    delays = _delays()
-    models: dict[str, Any] = {"GP": {}, "weekly walk": {"kernel": None, "random_walk": 7}}
-    for model, options in list(models.items())[: 1 if quick else 2]:
-        for shape, make in _SHAPES.items():
-            covered, errors = [], []
-            for seed in range(1 if quick else 40):
-                r = make(seed)
-                table = epi.estimate_rt(
-                    _epidemic(r, delays, seed), *delays, horizon=0, **options
-                ).rt()
-                covered.append(np.mean((table["lower"] <= r) & (r <= table["upper"])))
-                errors.append(np.mean(np.abs(table["median"] - r)))
-            yield {
-                "model": model,
-                "R": shape,
-                "epidemics": len(covered),
-                "coverage": np.mean(covered),
-                "mean absolute error": np.mean(errors),
-            }
+    """Simulated epidemics, from the seed `HSGP_JAX_SEED` on."""
+    first = int(os.environ.get("HSGP_JAX_SEED", 0))
+    for shape in [*_SHAPES, "3 to 0.5", "a step"][: 1 if quick else None]:
+        for model, options in {"default": {}, "preset": _PUBLISHED}.items():
+            scores = []
+            for seed in range(first, first + (1 if quick else 40)):
+                r, data, delays = _trial(shape, seed)
+                with warnings.catch_warnings(action="ignore"):
+                    table = epi.estimate_rt(data, *delays, horizon=0, **options).rt()
+                errors = np.abs(table["median"] - r)
+                covered = (table["lower"] <= r) & (r <= table["upper"])
+                scores.append([covered.mean(), errors.mean(), errors[-1]])
+            names = "coverage", "mean absolute error", "on the last day"
+            yield {"R": shape, "model": model} | dict(zip(names, np.mean(scores, 0), strict=True))
 
 
 def _from_the_prior(seed: int) -> np.ndarray:

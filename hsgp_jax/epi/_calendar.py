@@ -13,12 +13,18 @@ from ..inference._fit import tails
 from ..tables._column import TIMES, Column
 from ..tables._read import read_column
 from ..tables._table import Table, make_table
+from ._limits import MOST_DAYS
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-MAX_SPAN = 5000
 # One interval's probability; or several, whose columns are then "lower_50" and so on.
 Levels: TypeAlias = float | Sequence[float]
-_RESULTS = r"mean|median|delay|(lower|upper)(_[\d.]+)?"
+_RESULTS = r"mean|median|delay|probability_above_1|(doubl|halv)ing_time|(lower|upper)(_[\d.]+)?"
+# Spreadsheets count days from the end of 1899, which puts the years 1968 to 2119 in this range.
+_SERIALS = 25_000, 80_000
+# Dates are stray if they are this few, and a stretch as long as their gap holds this many times
+# their rows.
+_FEW_DATES = 2
+_OUTNUMBERED = 10
 
 
 def weekday(day: Any) -> Numeric:
@@ -32,13 +38,50 @@ def read_days(column: Column) -> np.ndarray:
     if column.kind in TIMES:
         return np.floor(values if column.local is None else column.local)
     # Larger numbers are spreadsheet serials, yyyymmdd or timestamps, and would be misread.
-    if (bad := (values % 1 > 0) | (np.abs(values) > 25_000)).any():
+    serial = (values > _SERIALS[0]) & (values < _SERIALS[1])
+    if serial.any():
+        column.fail(
+            serial,
+            "that looks like a spreadsheet's serial date. If it is, convert it with "
+            'pd.to_datetime(column, unit="D", origin="1899-12-30").',
+        )
+    bad = (values % 1 > 0) | (np.abs(values) > _SERIALS[0])
+    if bad.any():
         column.fail(
             bad,
             "that is neither a date nor a day number. Convert it with pd.to_datetime(column, "
             "format=...) or unit=.",
         )
     return values
+
+
+def _stray_at_end(days: np.ndarray, least_gap: int) -> tuple[np.ndarray, int] | None:
+    """Flags for a few rows that lie far after all the others, and the days between."""
+    distinct = np.unique(days[~np.isnan(days)])
+    gaps = np.diff(distinct)
+    for count in range(min(_FEW_DATES, len(gaps) - 1), 0, -1):
+        gap = gaps[-count]
+        last = distinct[-count - 1]
+        beyond = days > last
+        before = (days > last - gap) & (days <= last)
+        usual = np.quantile(gaps[:-count], 0.95)
+        if gap >= max(least_gap, 3 * usual) and before.sum() >= _OUTNUMBERED * beyond.sum():
+            return beyond, int(gap)
+    return None
+
+
+def require_no_stray(
+    column: Column, days: np.ndarray, side: int, least_gap: int, otherwise: str
+) -> None:
+    """Refuse a date that lies far after the rest, for a `side` of 1, or far before, for -1."""
+    stray = _stray_at_end(side * days, least_gap)
+    if stray is not None:
+        rows, gap = stray
+        column.fail(
+            rows,
+            f"that is at least {gap:,} days {'after' if side > 0 else 'before'} the other dates, "
+            f"so it may be mistyped. Mend or drop the row; or, if it is right, {otherwise}.",
+        )
 
 
 def read_counts(column: Column, signed: bool = False) -> np.ndarray:
@@ -133,10 +176,10 @@ class Calendar:
         return days.astype(int)
 
     def require_span(self, first: float, last: float) -> None:
-        if last - first > MAX_SPAN:
+        if last - first > MOST_DAYS:
             raise ValueError(
                 f"The dates run from {self.show(first)} to {self.show(last)}, more than the limit "
-                f"of {MAX_SPAN} days. Look for a mistyped date, or fit a shorter stretch."
+                f"of {MOST_DAYS} days. Look for a mistyped date, or fit a shorter stretch."
             )
 
     def columns(

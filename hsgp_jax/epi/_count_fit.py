@@ -58,12 +58,18 @@ class CountFit(Uncached, ModelFit):
         key: Key,
         skewed: bool,
         *more: Any,
+        sparing: bool = False,
     ) -> Self:
-        """Fit `model`. `more` are the fields that a subclass adds."""
+        """Fit `model`. `more` are the fields that a subclass adds.
+
+        A `sparing` fit takes the smallest design of hyperparameters, for a model that has many.
+        """
         with in_float64(), working("Fitting"):
             padded, rng = PaddedModel(model), generator(key)
             problem = padded.problem
-            quicker = partial(GaussNewton, padded.jacobian) if is_elementwise(problem) else None
+            quicker = None
+            if is_elementwise(problem):
+                quicker = partial(GaussNewton, padded.jacobian, costly=sparing)
             hints = Hints(skewed, has_uncertain(model) and problem.hyper.size > 0, quicker)
             posterior = infer(problem, model.initial(), method, optimizer, rng, hints)
             posterior = posterior.cropped(padded.used).seeded(key, rng)

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import Distribution
 
-from .._arrays import Numeric, Values, as_numbers, dot, is_traced, namespace, to_float, whole_number
+from .._arrays import Numeric, Values, as_numbers, dot, is_traced, namespace, to_float
 from ..inference._compile import Bound
 from ..priors._support import bounds
+from ._limits import LONGEST_DELAY, within_limit
 
 # Log densities up to a constant, in log x, x, the location μ and the positive parameter υ.
 FAMILIES = {
@@ -21,6 +22,11 @@ FAMILIES = {
 }
 # Keeps the third derivative of a log probability finite.
 _FLOOR = 1e-60
+# The share of a delay that is cut off when `max_delay` is left out, and the most that may be.
+_NEGLIGIBLE_CUT = 1e-3
+_LARGEST_CUT = 0.1
+# With this much on day 0, a generation time is likelier to have been meant from day 1.
+_MOST_ON_DAY_ZERO = 0.2
 
 
 @cache
@@ -44,9 +50,38 @@ def _cdf(distribution: Distribution, x: Array) -> Array:
     return jnp.where(inside, distribution.cdf(jnp.where(inside, x, middle)), x >= high)
 
 
-def discretize(distribution: Distribution, max_delay: int) -> Numeric:
+def _concrete_cdf(distribution: Distribution, x: np.ndarray) -> np.ndarray:
+    # Plain numbers give plain probabilities, also while a caller is being traced.
+    with jax.core.eval_context():
+        return Bound(distribution)(_cdf, x)
+
+
+def _longest_delay(distribution: Distribution) -> int:
+    """The first day by which all but a negligible share has passed, or else the limit."""
+    if is_traced(distribution):
+        raise TypeError("max_delay sets a shape, so a traced distribution needs it given.")
+    beyond = 1 - _concrete_cdf(distribution, np.arange(float(LONGEST_DELAY)))
+    return int(np.sum(beyond > _NEGLIGIBLE_CUT))
+
+
+def _require_covered(cdf: np.ndarray, max_delay: int) -> None:
+    if not cdf[0] < 1e-6:
+        raise ValueError(
+            f"A delay cannot be negative, but {cdf[0]:.2%} of this one is. Truncate it at 0."
+        )
+    if not 1 - cdf[-1] <= _LARGEST_CUT:
+        raise ValueError(
+            f"{1 - cdf[-1]:.0%} of this delay is longer than max_delay={max_delay} days, and "
+            "cutting that off would shorten it. Leave max_delay out, or check its units: a gamma's "
+            "second argument is a rate."
+        )
+
+
+def discretize(distribution: Distribution, max_delay: int | None = None) -> Numeric:
     """The probabilities of a delay of 0 to `max_delay` days, from a continuous NumPyro
     distribution.
+
+    By default `max_delay` leaves out 0.1%. One that leaves out over 10% is refused.
 
     Both events are known only to the day, so the first is taken as uniform within its day: p_k ∝
     G(k + 1) - G(k), where G(x) = ∫₀¹ F(x - u) du for the CDF F. The result has the shape (max_delay
@@ -68,26 +103,22 @@ def discretize(distribution: Distribution, max_delay: int) -> Numeric:
             "discretize takes one continuous NumPyro distribution, such as dist.Gamma(2, 0.5); "
             f"got {distribution!r}."
         )
-    nodes, weights = _quadrature(whole_number(max_delay, "max_delay", 0), 64)
-    at, traced = np.r_[0.0, nodes], is_traced(distribution)
     try:
-        if traced:
+        max_delay = _longest_delay(distribution) if max_delay is None else max_delay
+        max_delay = within_limit(max_delay, "max_delay", 0, LONGEST_DELAY)
+        nodes, weights = _quadrature(max_delay, 64)
+        at = np.r_[0.0, nodes]
+        cdf: Numeric
+        if is_traced(distribution):
             cdf = _cdf(distribution, to_float(at))
         else:
-            # Plain numbers give plain probabilities, also while a caller is being traced.
-            with jax.core.eval_context():
-                cdf = Bound(distribution)(_cdf, at)
+            cdf = _concrete_cdf(distribution, at)
+            _require_covered(cdf, max_delay)
     except NotImplementedError:
         raise TypeError(
             f"{type(distribution).__name__} has no cdf in NumPyro. Pass daily probabilities "
             "directly."
         ) from None
-    if not traced and not (cdf[0] < 1e-6 < cdf[-1]):
-        raise ValueError(
-            f"A delay must lie between 0 and max_delay, but {cdf[0]:.2%} of this one is negative "
-            "and "
-            f"{1 - cdf[-1]:.2%} is longer. Truncate it at 0, or check its units."
-        )
     xp, panels = namespace(cdf), (cdf[1:] * weights.astype(cdf.dtype)).reshape(-1, 64).sum(axis=1)
     first = len(panels) - max_delay
     integrals = xp.concatenate([xp.zeros(1), panels[:first].sum(keepdims=True), panels[first:]])
@@ -169,6 +200,7 @@ def checked_pmf(values: Values, name: str, complete: bool = True) -> np.ndarray:
         raise ValueError(
             f"{name} must be an array of probabilities for days 0, 1, ...; got {values!r}."
         )
+    within_limit(pmf.shape[-1] - 1, f"The last day of {name}", 0, LONGEST_DELAY)
     if (bad := ~(np.isfinite(pmf) & (pmf >= 0))).any():
         at = tuple(np.argwhere(bad)[0])
         raise ValueError(
@@ -184,13 +216,27 @@ def checked_pmf(values: Values, name: str, complete: bool = True) -> np.ndarray:
     return pmf / total if complete else pmf
 
 
-def generation_pmf(values: Values) -> np.ndarray:
-    """Day 0 is set to zero, the rest renormalized, and trailing zeros dropped."""
+def require_from_day_zero(generation_time: np.ndarray) -> None:
+    """Refuse daily probabilities that seem to start at day 1."""
+    first = generation_time[..., 0].max()
+    if first >= _MOST_ON_DAY_ZERO:
+        raise ValueError(
+            f"generation_time has {first:.0%} on day 0, where no case infects another. If it "
+            "starts at day 1, put a 0 before it: one day is [0, 1]. If it starts at day 0, set "
+            "that to 0 and normalize the rest."
+        )
+
+
+def generation_pmf(values: Values, typed: bool = True) -> np.ndarray:
+    """Day 0 is set to zero, the rest renormalized, and trailing zeros dropped.
+
+    Probabilities that were `typed`, and are not those of a family, may have little on day 0.
+    """
     pmf = checked_pmf(values, "generation_time").copy()
+    if typed:
+        require_from_day_zero(pmf)
     pmf[..., 0] = 0
     if not pmf.sum(axis=-1).all():
-        raise ValueError(
-            "generation_time has all its mass on day 0. It starts at day 0, so one day is [0, 1]."
-        )
+        raise ValueError("generation_time has all its mass on day 0. Check its units.")
     longest = np.flatnonzero(pmf.reshape(-1, pmf.shape[-1]).any(axis=0))[-1]
     return (pmf / pmf.sum(axis=-1, keepdims=True))[..., : longest + 1]

@@ -5,7 +5,8 @@ from ..saving._priors import read_family, write_family
 from ..saving._records import Record
 from ..tables._table import KINDS
 from ._calendar import Calendar
-from ._uncertain import Delay, Parametric
+from ._limits import MOST_DAYS, within_limit
+from ._uncertain import Delay, Parametric, width
 
 TABLE = Record(Calendar, library="kind", date_column="date", has_dates="dated", by="by")
 
@@ -24,8 +25,11 @@ def write_delay(delay: Delay | None) -> Document:
 
 
 def read_delay(node: Document) -> Delay | None:
-    if not isinstance(node, dict):
-        return node
-    return Parametric(
-        read_family(node["family"]), node["max_delay"], node["name"], node["arguments"]
-    )
+    if node is None:
+        return None
+    delay = node
+    if isinstance(node, dict):
+        family = read_family(node["family"])
+        delay = Parametric(family, node["max_delay"], node["name"], node["arguments"])
+    within_limit(width(delay) - 1, "a delay", 0, MOST_DAYS)
+    return delay

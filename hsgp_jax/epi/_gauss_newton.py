@@ -109,8 +109,11 @@ class GaussNewton(Laplace):
     # The last step is not taken but allowed for, since the steps shrink only linearly.
     tolerance, value_tolerance = 1e-6, 3e-3
 
-    def __init__(self, jacobian: Jacobian, problem: Problem, z: np.ndarray) -> None:
+    def __init__(
+        self, jacobian: Jacobian, problem: Problem, z: np.ndarray, costly: bool = False
+    ) -> None:
         super().__init__(problem, z)
+        self.costly = costly
         counts, latent = problem.model.counts, problem.latent
         self._jacobian, self._coordinates = jacobian, Coordinates(problem.hyper)
         seen = np.append(counts.seen > 0, False)

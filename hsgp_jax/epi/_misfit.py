@@ -19,6 +19,7 @@ from ..inference._compile import in_float64, serial_blas
 from ..inference._coordinates import Coordinates
 from ..inference._mode import NoStart, explore
 from ..inference._posterior import Posterior
+from ..inference.general._model import Problem
 from ..priors._defaults import kind_of
 from ..priors._space import Space
 from ._count_fit import PaddedModel
@@ -30,8 +31,6 @@ _SDS, _SUSPECT = 4.5, 2.0
 _MOST_TRIED = 12
 # A prediction whose log has more variance than this says nothing.
 _VAGUE = 2.0
-# Reports come in heavier and lighter days, so their totals must also be this many times off.
-_RATIO = 2.0
 _QUARTILE = 0.6745  # of a standard normal
 RUNS = (1, 2, 3, 4, 5, 6, 7, 10, 14)
 # Misses widen the fitted noise, and would hide behind it. So its sd is taken from the median
@@ -41,6 +40,17 @@ _ALLOWANCE, _ENOUGH, _LARGE = 3.5, 5, 5.0
 _LEAST_PHI = 1.0
 # Real counts are never quite Poisson: the least sd of a log mean.
 _FLOOR = 0.05
+# The last counts are looked into if they are this many sds low. They are a shortfall if a step in
+# them gains this many nats in the model of the earlier counts, and this many over the fit itself.
+_HINT = 1.0
+_SHORTFALL = 6.0
+_STEP = 1.0
+# A last count that is this many times too high is treated alike.
+_BACKLOG = 4.0
+# A true fall that gains this share more than the step is no shortfall.
+_CLEARLY = 0.5
+# The least share of a pattern's information that the weights leave, which bounds their rounding.
+_LEAST_LEFT = 0.02
 # A prior is fought if the data pull log α against it this hard: a half normal's 95% quantile.
 _PULL = 1.96**2 - 1
 # Below this φ, noise may stand in for a signal that α forbids. A prior this wide is tried, and
@@ -61,6 +71,13 @@ class Miss(NamedTuple):
         return f"{self.observed:.0f}, where the other counts suggest {self.expected:.0f}"
 
 
+class Shortfall(NamedTuple):
+    """A fall in the last `miss.number` counts, and whether it is sharper than any true one."""
+
+    miss: Miss
+    is_step: bool
+
+
 class Scores(NamedTuple):
     """For each set: its total, what the other counts predict, and the variance of that's log."""
 
@@ -76,9 +93,9 @@ class Scores(NamedTuple):
         typical = np.median(np.abs(np.log((observed + 0.5) / expected))) / _QUARTILE
         return float(np.clip(typical**2 - np.median(variance + 1 / expected), 0, 0.2))
 
-    def sds(self, extra: float | None) -> np.ndarray:
-        """How far out each total is. With an `extra` variance, only large ratios count."""
-        y, mean, size = self.observed, self.expected, 1 / (self.variance + (extra or 0))
+    def sds(self, extra: float = 0.0, least_ratio: float = 1.0) -> np.ndarray:
+        """How far out each total is, given an `extra` variance; or 0 within the `least_ratio`."""
+        y, mean, size = self.observed, self.expected, 1 / (self.variance + extra)
         deviance = xlogy(y, y / mean) - (y + size) * np.log((y + size) / (mean + size))
         # Above the mean, a log-normal's tail is heavier than a gamma's. This lies between them.
         sds, ratio = np.sqrt(2 * np.maximum(deviance, 0)), np.log((y + 0.5) / (mean + 0.5))
@@ -86,7 +103,7 @@ class Scores(NamedTuple):
         sds = np.where(y > mean, np.minimum(sds, np.sqrt(sds * logs)), sds) * (
             self.variance < _VAGUE
         )
-        return sds if extra is None else sds * (np.abs(ratio) > np.log(_RATIO))
+        return sds * (np.abs(ratio) >= np.log(least_ratio))
 
 
 def windows(
@@ -134,6 +151,14 @@ class _Linearized:
         noise = dispersion * squares / mean**2 + _FLOOR**2
         return Scores(observed, mean * np.exp(shift), np.minimum(spread, 1e6) + noise)
 
+    def gains(self, patterns: np.ndarray) -> np.ndarray:
+        """The nats that a free multiple of each pattern of log means would gain: half the score."""
+        weighted = patterns * self.weights
+        pull = weighted @ (self.counts / self.means - 1)
+        taken = np.sum((weighted @ self.white) ** 2, axis=1)
+        whole = np.sum(weighted * patterns, axis=1) + 1e-9
+        return pull**2 / np.maximum(whole - taken, _LEAST_LEFT * whole) / 2
+
     def predicted(self, members: np.ndarray, dispersion: float) -> Scores:
         """The total of some counts that were left out."""
         shares = self.means[members] / (mean := self.means[members].sum())
@@ -152,6 +177,13 @@ class _Linearized:
         allowance = max(np.exp(_ALLOWANCE * 1.17 / free.sum() ** 0.5), 1.5)
         enough = np.flatnonzero(medians < (_QUARTILE / allowance) ** 2)
         return float(grid[enough[0], 0]) if len(enough) else fitted
+
+
+def _seeing(problem: Problem, kept: np.ndarray) -> Problem:
+    """The problem with only some of its counts."""
+    counts = problem.model.counts
+    seen = replace(counts, seen=np.pad(1.0 * kept, (0, len(counts.seen) - len(kept))))
+    return replace(problem, model=replace(problem.model, counts=seen))
 
 
 def _dispersion(params: Params) -> float:
@@ -181,9 +213,8 @@ class Check:
 
     def _refit(self, params: Params, kept: np.ndarray) -> tuple[float, _Linearized | None]:
         """The log marginal likelihood of the counts that are `kept`, and their model."""
-        problem, counts = self._padded.problem, self._padded.problem.model.counts
-        seen = replace(counts, seen=np.pad(1.0 * kept, (0, len(counts.seen) - self.n)))
-        problem = replace(problem, model=replace(problem.model, counts=seen))
+        problem = _seeing(self._padded.problem, kept)
+        counts = problem.model.counts
         u = self._coordinates.start(params, search=False)
         point = GaussNewton(self._padded.jacobian, problem, self._z)(u, gradient=False)
         if point.state is None:
@@ -208,11 +239,11 @@ class Check:
         moved = _dispersion(quieter) < _dispersion(params) / 2
         return self._refit(quieter, kept)[1] if moved else model, quieter
 
-    def misses(self, sets: sparse.csr_array, lenient: int = 0) -> list[Miss]:
+    def misses(self, sets: sparse.csr_array, lenient: int = 0, ratio: float = 1.0) -> list[Miss]:
         """Of (sets, counts) flags, the worst first.
 
         The first `lenient` sets are single dates. If there are any, all sets are allowed the
-        scatter that those show, and must be off by a large factor.
+        scatter that those show, and must be off by that `ratio`.
         """
         params, kept, found = dict(self._params), np.ones(self.n, bool), list[Miss]()
         tried = np.zeros(sets.shape[0], bool)
@@ -223,20 +254,65 @@ class Check:
             while model is not None and tried.sum() < _MOST_TRIED:
                 params = self._quieter(params, model)
                 scores = model.held_out(sets, _dispersion(params))
-                extra = scores.scatter(lenient) if lenient else None
-                sds = np.where(tried, 0, scores.sds(extra))
+                extra = scores.scatter(lenient) if lenient else 0.0
+                sds = np.where(tried, 0, scores.sds(extra, ratio))
                 if sds.max() <= _SUSPECT:
                     break
                 tried[worst := _worst(sets, sds)] = True
                 members = kept & (sets[[worst]].toarray()[0] > 0)
                 without, quieter = self._without(params, kept & ~members)
                 score = without and without.predicted(members, _dispersion(quieter))
-                if score and score.sds(extra)[0] > _SDS:
+                if score and score.sds(extra, ratio)[0] > _SDS:
                     found.append(Miss(worst, score.observed[0], score.expected[0]))
                     model, params, kept = without, quieter, kept & ~members
                 elif sds[worst] < _SDS:
                     break
         return found
+
+    def shortfall(self, most: int, ramps: np.ndarray) -> Shortfall | None:
+        """The last counts, up to `most`, if they are lower by a step that the model cannot make.
+
+        A flexible model bends toward such a step, and so hides it from `misses`. Here it competes
+        with the model of the earlier counts, in which the last ones have a free factor in common.
+        `ramps` are (k, counts): how each of k true and sudden falls would lower the log means.
+        """
+        if self.n < 3 * most + _ENOUGH:
+            return None
+        problem = self._padded.problem
+        everything = np.ones(self.n, bool)
+        runs = np.arange(self.n) >= self.n - np.arange(1, most + 1)[:, None]
+        sets = sparse.csr_array(1.0 * runs)
+        is_lone = np.arange(most) == 0
+        with in_float64(), serial_blas():
+            evidence, model = self._refit(self._params, everything)
+            if model is None:
+                return None
+            scores = model.held_out(sets, _dispersion(self._params))
+            is_low = scores.observed < scores.expected
+            values = problem.model.counts.values[: self.n]
+            is_leap = values[-1] > _BACKLOG * values[-2]
+            if np.max(scores.sds() * is_low) < _HINT and not is_leap:
+                return None
+            u = self._coordinates.start(self._params, search=False)
+            earlier = GaussNewton(self._padded.jacobian, _seeing(problem, ~runs[-1]), self._z)
+            calm = explore(earlier, [u], None).u
+            params = self._coordinates.point(calm)
+            calm_evidence, model = self._refit(params, everything)
+            if model is None:
+                return None
+            evidence += self._coordinates.local(u).log_prior
+            calm_evidence += self._coordinates.local(calm).log_prior
+        scores = model.held_out(sets, _dispersion(params))
+        is_backlog = is_lone & (scores.observed > _BACKLOG * scores.expected)
+        gains = model.gains(1.0 * runs) * ((scores.observed < scores.expected) | is_backlog)
+        best = int(np.argmax(gains))
+        advantage = calm_evidence + gains[best] - evidence
+        behind = model.gains(ramps).max() - gains[best]
+        if gains[best] < _SHORTFALL or advantage < _STEP or behind > _CLEARLY * gains[best]:
+            return None
+        miss = Miss(best + 1, scores.observed[best], scores.expected[best])
+        # One count has no shape to tell them apart by.
+        return Shortfall(miss, is_step=bool(behind < 0 or best == 0))
 
     def _magnitudes(self, below: float) -> list[str]:
         names = (name for name in self._coordinates.positions if kind_of(name) == "alpha")

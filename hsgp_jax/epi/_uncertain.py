@@ -12,11 +12,12 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 from numpyro.distributions import constraints
 
-from .._arrays import Numeric, Params, Values, as_numbers, whole_number
+from .._arrays import Numeric, Params, Values, as_numbers
 from ..inference._compile import in_float64
 from ..inference._coordinates import Coordinates
 from ..priors._space import Space
-from ._delays import daily_masses, discretize
+from ._delays import daily_masses, discretize, generation_pmf
+from ._limits import LONGEST_DELAY, within_limit
 
 _POSITIVE = type(constraints.positive), type(constraints.nonnegative)
 _EXAMPLE = "UncertainDelay(dist.LogNormal, max_delay=14, loc=dist.Normal(1.6, 0.1), scale=0.4)"
@@ -82,7 +83,7 @@ class UncertainDelay:
             name: _checked(name, value, isinstance(family.arg_constraints[name], _POSITIVE))
             for name, value in parameters.items()
         }
-        fields = family, whole_number(max_delay, "max_delay"), checked
+        fields = family, within_limit(max_delay, "max_delay", 1, LONGEST_DELAY), checked
         for name, value in zip(("family", "max_delay", "parameters"), fields, strict=True):
             object.__setattr__(self, name, value)
 
@@ -149,7 +150,10 @@ class Delays:
         with in_float64():
             coordinates = Coordinates(Space.of(priors))
             start = coordinates.point(coordinates.start({}))
-            typical = check(discretize(delay.at(start), value.max_delay))
+            typical = discretize(delay.at(start), value.max_delay)
+        if prefix.startswith("generation_time"):
+            typical = generation_pmf(typical, typed=False)
+        typical = check(typical)
         if not coordinates.space.size:
             return typical, typical
         self.priors |= priors

@@ -75,6 +75,8 @@ def without_quotations(fit: Document) -> Document:
         regions = list(map(without_quotations, fit["regions"]))
         failures = [(label, _NUMBER.sub("…", why)) for label, why in fit["failures"]]
         return fit | {"regions": regions, "failures": failures}
+    if "parts" in fit:
+        return fit | {"parts": [list(map(without_quotations, group)) for group in fit["parts"]]}
     if fit["type"] not in ("estimate_rt", "nowcast"):
         return fit
     warnings = [_NUMBER.sub("…", note) for note in fit["posterior"]["warnings"]]

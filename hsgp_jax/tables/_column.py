@@ -51,6 +51,8 @@ class Column:
     local: Any = None
     # Whether written dates have the day or the month first, where that is known.
     order: str | None = None
+    # For pandas periods, whose values are their starts, the days that each lasts.
+    spans: Any = None
 
     @property
     def missing(self) -> np.ndarray:
@@ -58,7 +60,9 @@ class Column:
 
     def take(self, index: np.ndarray) -> "Column":
         local = None if self.local is None else self.local[index]
-        return replace(self, values=self.values[index], rows=self.rows[index], local=local)
+        spans = None if self.spans is None else self.spans[index]
+        rows = self.rows[index]
+        return replace(self, values=self.values[index], rows=rows, local=local, spans=spans)
 
     def fail(self, bad: np.ndarray, problem: str) -> NoReturn:
         at = int(np.argmax(bad))

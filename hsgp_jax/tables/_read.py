@@ -13,7 +13,7 @@ import narwhals as nw
 import numpy as np
 
 from .._arrays import as_numbers, is_traced
-from .._dates import DAY, days, local_days, parse_time, plain
+from .._dates import DAY, days, local_days, parse_time, period_days, plain
 from ._column import TIMES, Column
 from ._written import TEXT, read_written
 
@@ -56,7 +56,9 @@ def _from_objects(
         times |= found
     zones = {time and time.tzinfo is not None for time in times.values()}
     if zones == {False}:
-        return continuous("time", lambda value: days(times[value]))
+        column = continuous("time", lambda value: days(times[value]))
+        spans = np.array([period_days(value) for value in index])
+        return replace(column, spans=spans[codes]) if spans.any() else column
     if zones == {True}:
         return continuous("zoned time", lambda v: days(times[v]), lambda v: local_days(times[v]))
     if present and all(isinstance(value, dt.timedelta) for value in present):

@@ -159,7 +159,13 @@ case(
     uncertain(LAPLACE),
     uncertain(dist.TruncatedDistribution(LAPLACE, low=0.0)),
 )
-case("span", "mistyped date, or fit a shorter stretch", rt([*range(11), 9000]), rt(range(12)))
+case("span", "mistyped date, or fit a shorter stretch", rt([*range(6), *range(9000, 9006)]), rt())
+case(
+    "stray",
+    "add the dates between",
+    rt([*range(11), 40]),
+    rt(range(41), [50] * 11 + [None] * 29 + [50]),
+)
 YEARS = pd.concat([TOTALS + [20 * i, 20 * i, 0] for i in range(50)])
 case(
     "large table",
@@ -170,7 +176,7 @@ case(
 case(
     "large Jacobian",
     "fewer dates or groups",
-    within(0.01, nowcast(YEARS)),
+    within(0.01, nowcast(YEARS, preset="epinowcast")),
     within(0.01, nowcast(TOTALS)),
 )
 MONTHS = (

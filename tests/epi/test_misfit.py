@@ -27,9 +27,12 @@ def test_a_sharp_outbreak_fights_the_prior():
     data = table([3, 16, 28, 58, 86, 105, 116, 71, 20, 16, 12, 7, 5, 2])
     generation = epi.discretize(dist.Gamma(4, 1.5), 14)
     with pytest.warns(UserWarning, match=r'"alpha": dist.HalfNormal\(0.3\)'):
-        epi.estimate_rt(data, generation)
-    r = epi.estimate_rt(data, generation, priors={"alpha": dist.HalfNormal(0.3)}).rt()["median"]
+        epi.estimate_rt(data, generation, preset="epinow2")
+    wider = {"alpha": dist.HalfNormal(0.3)}
+    r = epi.estimate_rt(data, generation, preset="epinow2", priors=wider).rt()["median"]
     assert 4 < r[0] < 6 and r[13] < 0.3
+    default = epi.estimate_rt(data, generation).rt()
+    assert np.all((default.lower < r) & (r < default.upper)) and default.upper[13] < 0.4
 
 
 @pytest.mark.parametrize("at", [69, 68, 63, 52])
@@ -37,7 +40,7 @@ def test_a_spike_is_named(at, rng):
     counts = rng.poisson(rng.gamma(30, 200 / 30, 70)).astype(float)
     counts[at] = 2000
     with pytest.warns(UserWarning, match=f"count of {day(at):%F} is 2000.*mark it missing"):
-        assert "WARNING" in epi.estimate_rt(table(counts), G).summary()
+        assert "WARNING" in epi.estimate_rt(table(counts), G, preset="epinow2").summary()
     counts[at] = np.nan
     assert_allclose(epi.estimate_rt(table(counts), G).rt()["median"], 1, atol=0.05)
 
@@ -54,7 +57,9 @@ def test_a_spike_is_named(at, rng):
 def test_a_changed_rhythm(counts):
     for data in (table(counts), table(counts)[counts > 0]):
         with pytest.warns(UserWarning, match='total_days="since_last"'):
-            epi.estimate_rt(data, G)
+            epi.estimate_rt(data, G, preset="epinow2")
+        with pytest.warns(UserWarning, match="total since the last report|set aside"):
+            assert_allclose(epi.estimate_rt(data, G).rt()["median"], 1, atol=0.02)
         fit = epi.estimate_rt(data, G, total_days="since_last")
         assert fit.report_draws()[:, -7:].sum(axis=1).mean() == pytest.approx(1400, rel=0.02)
         assert len(fit.rt()) == 77
@@ -65,8 +70,8 @@ def test_an_abrupt_fall(rng):
     r = np.r_[np.full(28, 1.6), np.full(12, 0.8)]
     data = table(rng.poisson(renewed(np.r_[np.full(8, 1.6), r], 1.0)[8:]))
     with pytest.warns(UserWarning, match="random_walk=7"):
-        epi.estimate_rt(data, G)
-    found = epi.estimate_rt(data, G, random_walk=7).rt()[28:40]
+        epi.estimate_rt(data, G, preset="epinow2")
+    found = epi.estimate_rt(data, G, random_walk=7, preset="epinow2").rt()[28:40]
     assert np.all((found.lower < 0.8) & (found.upper > 0.8))
 
 
@@ -155,13 +160,21 @@ def test_closed_dates(closed, form, rng, tmp_path):
     assert hs.load(tmp_path / "fit").delay_distribution().equals(fit.delay_distribution())
 
 
+@pytest.mark.slow
 def test_one_group_is_closed(rng):
     counts = rng.poisson(200 * SHARES, (2, 40, 5))
     parts = with_closures(counts[0], (38, 39)), counts[1]
     data = pd.concat(frame(part).assign(g=g) for g, part in zip("ab", parts, strict=True))
     with pytest.warns(UserWarning, match="2024-02-08 to 2024-02-09 in g 'a'.*dict by group"):
+        epi.nowcast(data, 4, by="g", as_of=day(39), preset="epinowcast")
+    with pytest.warns(UserWarning, match="g 'a': .*2024-02-08 to 2024-02-09.*closed="):
         epi.nowcast(data, 4, by="g", as_of=day(39))
-    found = epi.nowcast(data, 4, by="g", as_of=day(39), closed={"a": [day(38), day(39)]}).nowcast()
+    options = {"by": "g", "as_of": day(39), "closed": {"a": [day(38), day(39)]}}
+    found = epi.nowcast(data, 4, **options).nowcast(0.99)
+    assert np.all(
+        (found.lower <= counts.sum(axis=2).ravel()) & (counts.sum(axis=2).ravel() <= found.upper)
+    )
+    found = epi.nowcast(data, 4, preset="epinowcast", **options).nowcast()
     assert_allclose(found["mean"], counts.sum(axis=2).ravel(), rtol=0.15)
     assert found.observed[79] == counts[1, 39, 0]
 
@@ -191,10 +204,11 @@ def test_a_backlog_and_a_slower_system(rng):
         epi.nowcast(frame(backlog), 4, as_of=day(39))
     counts[28:] = rng.poisson(200 * np.array([0.05, 0.15, 0.3, 0.3, 0.2]), (12, 5))
     with pytest.warns(UserWarning, match="delay_mean="):
-        epi.nowcast(frame(counts), 4, as_of=day(39))
+        epi.nowcast(frame(counts), 4, as_of=day(39), preset="epinowcast")
     drift = {"delay_mean": "~ 1 + gp(day)", "priors": {"delay_mean.alpha": dist.HalfNormal(1)}}
-    found = epi.nowcast(frame(counts), 4, as_of=day(39), **drift).nowcast()["mean"]
-    assert_allclose(found, counts.sum(axis=1), rtol=0.2)
+    for options in ({}, drift | {"preset": "epinowcast"}):
+        found = epi.nowcast(frame(counts), 4, as_of=day(39), **options).nowcast()["mean"]
+        assert_allclose(found, counts.sum(axis=1), rtol=0.2)
 
 
 @pytest.mark.quick_cases("1")

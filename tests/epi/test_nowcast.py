@@ -35,7 +35,12 @@ def test_epinowcast_reference(method, data_dir):
     )
     with pytest.warns(UserWarning, match="days late"):
         fit = epi.nowcast(
-            data, 19, as_of="2021-08-22", report_hazard="~ (1|day_of_week)", method=method
+            data,
+            19,
+            as_of="2021-08-22",
+            report_hazard="~ (1|day_of_week)",
+            method=method,
+            preset="epinowcast",
         )
     rows = fit.nowcast().set_index("reference_date").loc[[f"2021-08-{day}" for day in PUBLISHED]]
     published = np.array(list(PUBLISHED.values()))
@@ -139,6 +144,7 @@ def test_groups_with_renewal_and_a_latent_delay(rng):
         generation_time=generation,
         latent_delay=latent,
         delay="gamma",
+        preset="epinowcast",
     )
     assert_allclose(fit.rt().to_pandas().groupby("place")["median"].median(), [1.1, 0.9], atol=0.02)
     assert_allclose(
@@ -157,7 +163,10 @@ COUNTS[2, 1] = 0
 
 def small(data, **options):
     return epi.nowcast(
-        data, 2, **{"as_of": day(9), "delay": None, "likelihood": "poisson"} | options
+        data,
+        2,
+        **{"as_of": day(9), "delay": None, "likelihood": "poisson", "preset": "epinowcast"}
+        | options,
     )
 
 

@@ -1,6 +1,7 @@
 """Reports as they really come: weekly, never on a weekend, with delays that drift."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import numpyro.distributions as dist
@@ -16,6 +17,7 @@ from hsgp_jax import epi
 
 WEEKS = np.tile([160, 120, 80, 40], (12, 1))
 SHARES = pmf(stats.lognorm(0.8, scale=2.5), 7)
+published = partial(epi.nowcast, preset="epinowcast")
 
 
 def cases_of(increments):
@@ -23,17 +25,17 @@ def cases_of(increments):
 
 
 def test_weeks_are_steps_in_every_form():
-    daily = epi.nowcast(frame(WEEKS), 3, as_of=day(11))
+    daily = published(frame(WEEKS), 3, as_of=day(11))
     increments = frame(WEEKS, False, step=7)
     # Reports that come three days into each week, nowcast between two of them.
     shifted = frame(WEEKS, step=7).assign(
         report_date=lambda t: t.report_date + pd.Timedelta(days=3)
     )
     fits = [
-        epi.nowcast(frame(WEEKS, step=7), 21, as_of=day(77)),
-        epi.nowcast(increments, 27, as_of=day(77), counts="increments"),
-        epi.nowcast(cases_of(increments), 21, as_of=day(80), counts="linelist"),
-        epi.nowcast(shifted[shifted.report_date <= day(80)], 24, as_of=day(85)),
+        published(frame(WEEKS, step=7), 21, as_of=day(77)),
+        published(increments, 27, as_of=day(77), counts="increments"),
+        published(cases_of(increments), 21, as_of=day(80), counts="linelist"),
+        published(shifted[shifted.report_date <= day(80)], 24, as_of=day(85)),
     ]
     for fit in fits:
         table = fit.nowcast()
@@ -46,7 +48,7 @@ def test_weeks_are_steps_in_every_form():
     assert list(fit.delay_distribution().delay[:4]) == [3, 10, 17, 24]
     assert_allclose(fit.growth_rate()["upper"], daily.growth_rate()["upper"] / 7)
     with pytest.raises(ValueError, match="It is in days: give 7 or more"):
-        epi.nowcast(frame(WEEKS, step=7), 3)
+        published(frame(WEEKS, step=7), 3)
 
 
 @pytest.mark.slow
@@ -58,7 +60,7 @@ def test_weekly_dates_with_daily_reports_and_a_generation_time(rng, tmp_path):
     extra = pd.DataFrame(
         {"report_date": pd.date_range(START, periods=112), "confirm": undated.round()}
     )
-    fit = epi.nowcast(
+    fit = published(
         pd.concat([frame(counts, step=7, lag=1), extra]),
         20,
         as_of=day(95),
@@ -84,12 +86,12 @@ def test_uneven_periods_are_named():
         warnings.catch_warnings(action="error"),
         pytest.raises(UserWarning, match="periods' numbers"),
     ):
-        epi.nowcast(data, 92, counts="increments")
+        published(data, 92, counts="increments")
 
 
 def test_an_uncertain_generation_time_and_latent_delay(rng):
     counts = rng.poisson(np.outer(2000 * np.exp(0.08 * np.arange(30)), SHARES))
-    fit = epi.nowcast(
+    fit = published(
         frame(counts),
         7,
         as_of=day(29),
@@ -116,7 +118,7 @@ def test_a_line_list_is_zero_up_to_as_of(rng):
 
 def test_late_share_is_judged_on_dates_old_enough():
     with pytest.warns(UserWarning, match="21.4% of the counts"):
-        fit = epi.nowcast(frame(np.tile([10] * 11 + [3] * 10, (30, 1))), 10, as_of=day(29))
+        fit = published(frame(np.tile([10] * 11 + [3] * 10, (30, 1))), 10, as_of=day(29))
     assert fit.late_share == pytest.approx(30 / 140)
 
 
@@ -127,10 +129,12 @@ def test_no_reports_on_weekends(rng):
     hazard = np.where((t + d) % 7 < 5, p / np.cumsum(p[::-1])[::-1], 0)
     counts = rng.poisson(300 * hazard * np.cumprod(np.c_[np.ones(42), 1 - hazard[:, :-1]], axis=1))
     with pytest.warns(UserWarning, match='Saturday or Sunday.*report_hazard="~ \\(1\\|day_of_week'):
-        epi.nowcast(frame(counts), 14, as_of=day(41))
-    fit = epi.nowcast(frame(counts), 14, as_of=day(41), report_hazard="~ (1|day_of_week)")
-    table, truth = fit.nowcast()[-7:], counts.sum(axis=1)[-7:]
-    assert np.sum((table.lower <= truth) & (truth <= table.upper)) >= 6
+        published(frame(counts), 14, as_of=day(41))
+    fit = published(frame(counts), 14, as_of=day(41), report_hazard="~ (1|day_of_week)")
+    truth = counts.sum(axis=1)[-7:]
+    for each in (fit, epi.nowcast(frame(counts), 14, as_of=day(41))):
+        table = each.nowcast()[-7:]
+        assert np.sum((table.lower <= truth) & (truth <= table.upper)) >= 6
 
 
 def reports(rng, drift):
@@ -151,7 +155,7 @@ def test_calibration_widens_only_where_delays_drift(drift, rng):
     for _ in range(8):
         data, truth = reports(rng, drift)
         for i, calibrate in enumerate((False, True)):
-            table = epi.nowcast(data, 7, as_of=day(39), calibrate=calibrate).nowcast()[-7:]
+            table = published(data, 7, as_of=day(39), calibrate=calibrate).nowcast()[-7:]
             covered[i] += np.mean((table.lower <= truth) & (truth <= table.upper)) / 8
             widths[i] += np.sum(table.upper - table.lower)
     assert covered[1] > 0.8
@@ -161,14 +165,14 @@ def test_calibration_widens_only_where_delays_drift(drift, rng):
 def test_calibration_sees_no_later_report_and_is_saved(rng, tmp_path):
     data = reports(rng, 0.35)[0]
     whole, cut = (
-        epi.nowcast(own, 7, as_of=day(39), calibrate=True)
+        published(own, 7, as_of=day(39), calibrate=True)
         for own in (data, data[data.report_date <= day(39)])
     )
     whole.save(tmp_path / "fit")
     for other in (cut, hs.load(tmp_path / "fit")):
         assert other.nowcast().equals(whole.nowcast()) and "calibrated" in other.summary()
     with pytest.warns(UserWarning, match="only 4 earlier nowcasts"):
-        epi.nowcast(data[data.reference_date >= day(32)], 7, as_of=day(39), calibrate=True)
+        published(data[data.reference_date >= day(32)], 7, as_of=day(39), calibrate=True)
 
 
 @pytest.mark.slow
@@ -178,7 +182,7 @@ def test_the_advice_for_drifting_delays_follows_them(data_dir):
     drifting = {"delay_mean": "~ 1 + gp(day)", "priors": {"delay_mean.alpha": dist.HalfNormal(1.0)}}
     with pytest.warns(UserWarning, match="days late"):
         steady, moving = (
-            epi.nowcast(data, 19, as_of="2021-08-22", report_hazard="~ (1|day_of_week)", **options)
+            published(data, 19, as_of="2021-08-22", report_hazard="~ (1|day_of_week)", **options)
             for options in ({}, drifting)
         )
     assert moving.params["delay_mean.gp(day).alpha"] > 0.2
@@ -189,9 +193,9 @@ def test_the_advice_for_drifting_delays_follows_them(data_dir):
 def test_a_longer_window_compiles_nothing(rng):
     data = frame(rng.poisson(np.outer(np.full(48, 100), SHARES)))
     options = {"growth": "~ 1 + gp(day)", "report_hazard": "~ (1|day_of_week)"}
-    epi.nowcast(data, 7, as_of=day(42), **options).summary()
+    published(data, 7, as_of=day(42), **options).summary()
     with compilations() as names:
         for last in (43, 44, 47):
-            fit = epi.nowcast(data, 7, as_of=day(last), **options)
+            fit = published(data, 7, as_of=day(last), **options)
             assert len(fit.nowcast()) == last + 1 and "growth.intercept" in fit.summary()
     assert not names

@@ -49,9 +49,9 @@ def test_the_parts(x64):
 def test_epinow2_vignette(method, seed, data_dir):
     """EpiNow2 publishes R 0.89 (0.70, 1.1) and 2226 infections for day 60."""
     method = hs.NUTS(4, 250, 500, progress=False) if method == "nuts" else method
-    fit = estimate(
-        pd.read_csv(data_dir / "daily_cases.csv")[:60], priors={"R1": TWO}, method=method, key=seed
-    )
+    data = pd.read_csv(data_dir / "daily_cases.csv")[:60]
+    assert estimate(data, priors={"R1": TWO}).latest()["median"][0] == pytest.approx(0.89, abs=0.05)
+    fit = estimate(data, priors={"R1": TWO}, method=method, key=seed, preset="epinow2")
     r = fit.rt().iloc[59]
     assert fit.converged and abs(r["median"] - 0.89) < 0.03
     assert_allclose([r.lower, r.upper], [0.70, 1.1], atol=0.06)
@@ -97,8 +97,7 @@ def test_recovery_tables_and_plot(fit):
         and len(fit.plot().axes) == 3
     )
     abrupt = np.where(DAY < 25, 1.3, 0.8)
-    with pytest.warns(UserWarning, match="random_walk=7"):
-        error = np.abs(estimate(epidemic(abrupt)).rt()["median"][:60] - abrupt)
+    error = np.abs(estimate(epidemic(abrupt)).rt()["median"][:60] - abrupt)
     assert error[5:15].max() < 0.1 and error[35:50].max() < 0.1
 
 
@@ -187,10 +186,14 @@ def test_millions_and_runs_of_zeros():
     )
     counts = np.r_[np.full(10, 8), np.zeros(40), np.arange(10)]
     with pytest.warns(UserWarning, match="zero for the first 59 days"):
-        lone = estimate(table(np.r_[np.zeros(59), 1]))
+        lone = estimate(table(np.r_[np.zeros(59), 1]), preset="epinow2")
     with pytest.warns(UserWarning, match="faster changes in R"):
-        revived = estimate(table(counts))
-    for fit in (revived, lone):
+        revived = estimate(table(counts), preset="epinow2")
+    with warnings.catch_warnings(action="ignore"):
+        by_default = estimate(table(np.r_[np.zeros(59), 1]))
+        revived_by_default = estimate(table(counts))
+    assert "zero for the first 59 days" in by_default.summary()
+    for fit in (revived, lone, by_default, revived_by_default):
         assert fit.converged and np.isfinite(fit.reports().iloc[:, 1:].to_numpy()).all()
 
 
@@ -211,11 +214,11 @@ def test_two_years():
         (table([5, 5]), {}, "Too few days"),
         (table([0] * 9), {}, "Every count is zero"),
         (table([5] * 9).assign(date=np.arange(20240101, 20240110)), {}, "neither a date"),
-        (table([5] * 9).assign(date=np.arange(45292, 45301)), {}, "neither a date"),
+        (table([5] * 9).assign(date=np.arange(45292, 45301)), {}, "serial date"),
         (table([5] * 9), {"total_days": 7}, "overlap"),
         (table([5] * 9), {"generation_time": [0, 0.5, 0.2]}, "sums to 0.7"),
         (table([5] * 9), {"generation_time": [0, 1.5, -0.5]}, "-0.5 on day 2"),
-        (table([5] * 9), {"generation_time": [1.0]}, "all its mass on day 0"),
+        (table([5] * 9), {"generation_time": [1.0]}, "100% on day 0"),
         (table([5] * 9), {"generation_time": TWO}, "epi.discretize"),
         (table([5] * 9), {"future": "hold"}, "Unknown future"),
         (table([5] * 9), {"priors": {"R0": 2}}, "unknown name 'R0'"),

@@ -21,7 +21,7 @@ CUT = table(np.round(GROWING * np.r_[np.ones(64), 0.95, 0.9, 0.8, 0.65, 0.45, 0.
 
 def test_truncation():
     with pytest.warns(UserWarning, match="2024-03-10.*truncation="):
-        assert epi.estimate_rt(CUT, *TIMING).rt()["median"][69] < 0.5
+        assert epi.estimate_rt(CUT, *TIMING, preset="epinow2").rt()["median"][69] < 0.5
     fit = epi.estimate_rt(CUT, *TIMING, truncation=LATE)
     assert_allclose(fit.rt()["median"][69], 1.14, atol=0.01)
     assert_allclose(fit.reports()["mean"][69], GROWING[69], rtol=0.03)
@@ -81,6 +81,7 @@ def test_epinow2_with_its_priors_on_the_delays(data_dir, tmp_path):
             DELAY[1],
         ],
         priors={"R1": TWO},
+        preset="epinow2",
     )
     assert fit.converged
     assert_allclose(
@@ -132,29 +133,32 @@ def test_no_draw_infects_more_people_than_there_are():
 def test_a_last_count_far_out_of_line(last, totals):
     data = table(np.r_[np.full(69, 100 * totals), last])[totals - 1 :: totals]
     with pytest.warns(UserWarning, match=f"2024-03-10 is {last},.*mark it missing"):
-        assert "WARNING" in epi.estimate_rt(data, *TIMING, total_days=totals).summary()
-    mended = data.assign(confirm=data.confirm.mask(data.index == 69))
-    assert_allclose(
-        epi.estimate_rt(mended, *TIMING, total_days=totals).rt()["median"], 1, atol=0.03
-    )
+        epi.estimate_rt(data, *TIMING, total_days=totals, preset="epinow2")
+    with pytest.warns(UserWarning, match=f"2024-03-10 is {last},.*set aside"):
+        fit = epi.estimate_rt(data, *TIMING, total_days=totals)
+    assert_allclose(fit.rt()["median"], 1, atol=0.03)
 
 
 @pytest.mark.slow
 def test_leading_zeros():
     data = table(np.round(np.r_[np.zeros(50), 3 * np.exp(0.06 * np.arange(40))]))
     with pytest.warns(UserWarning, match="first 50 days.*Drop the rows before 2024-02-20"):
-        epi.estimate_rt(data, *TIMING)
+        epi.estimate_rt(data, *TIMING, preset="epinow2")
+    with pytest.warns(UserWarning, match="50 days of zeros before 2024-02-20 are set aside"):
+        r = epi.estimate_rt(data, *TIMING).rt()
+    assert r.lower[50] < 1.3 < r.upper[50]
     r = epi.estimate_rt(data[data.date >= "2024-02-20"], *TIMING).rt()
     assert r.lower[0] < 1.3 < r.upper[0]
 
 
 def test_a_longer_window_compiles_nothing():
     data = epidemic(np.resize(SMOOTH, 70))
-    estimate(data[:60]).summary()
-    with compilations() as names:
-        for days in (61, 62, 66, 70):
-            assert len(estimate(data[:days]).reports()) == days + 7
-    assert not names
+    for preset, lengths in (("epinow2", (61, 62, 66, 70)), (None, (61, 63))):
+        estimate(data[:60], preset=preset).summary()
+        with compilations() as names:
+            for days in lengths:
+                assert len(estimate(data[:days], preset=preset).reports()) == days + 7
+        assert not names
 
 
 @pytest.mark.slow

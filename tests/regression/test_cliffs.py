@@ -8,6 +8,7 @@ from scipy.special import expit
 import hsgp_jax as hs
 from hsgp_jax.formula import _encoding
 from hsgp_jax.inference import _mixture
+from hsgp_jax.regression.integration import _survey
 from hsgp_jax.regression.model._coded import CodedColumns
 
 
@@ -52,6 +53,7 @@ def test_margins_by_blocks_are_those_of_the_whole(monkeypatch, rng):
 
 @pytest.mark.slow
 def test_a_few_points_serve_for_many_terms(monkeypatch, rng):
+    monkeypatch.setattr(_survey, "_LOOSE", np.inf)
     ours = hs.regress(*(problem := additive(rng, 16)))
     monkeypatch.setattr(_mixture, "_MOST_AXES", 120)
     theirs = hs.regress(*problem)

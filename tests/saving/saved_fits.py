@@ -6,6 +6,7 @@ public names, and overwrites nothing: the fixtures of a released version never c
 
 import json
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -82,16 +83,20 @@ def zero_sum():
     return hs.regress(formula, SUBJECTS | {"y": y}, kernel="se", priors=priors)
 
 
+epinow2 = partial(epi.estimate_rt, preset="epinow2")
+epinowcast = partial(epi.nowcast, preset="epinowcast")
+
+
 def regions():
     places = {"place": np.where(np.arange(36) < 24, "long", "short")}
     data = {name: np.r_[values, values[:12]] for name, values in CASES.items()} | places
     options = {"random_walk": 5, "priors": {"alpha": 0.05, "rho": 9.0, "phi": 50.0}}
-    return epi.estimate_rt(data, [0, 0.5, 0.5], [0.5, 0.5], by="place", weekday=False, **options)
+    return epinow2(data, [0, 0.5, 0.5], [0.5, 0.5], by="place", weekday=False, **options)
 
 
 def renewal():
     data = {name: np.tile(values, 2) for name, values in REPORTS.items()}
-    return epi.nowcast(
+    return epinowcast(
         data | {"age": np.repeat(["old", "young"], 24)},
         2,
         by="age",
@@ -104,9 +109,15 @@ def renewal():
     )
 
 
+def parts():
+    data = {name: np.tile(values, 2) for name, values in REPORTS.items()}
+    ages = {"age": np.repeat(["old", "young"], 24)}
+    return epi.nowcast(data | ages, 2, by="age", as_of=7, counts="increments")
+
+
 def weekly():
     weeks = {name: 7 * REPORTS[name] for name in ("reference_date", "report_date")}
-    return epi.nowcast(
+    return epinowcast(
         REPORTS | weeks,
         14,
         as_of=49,
@@ -144,7 +155,7 @@ FITS = {
         kernel="se",
         priors=FIXED | {"het": 0.5, "shift": 0.2, "steepness": 1.0},
     ),
-    "rt": lambda: epi.estimate_rt(
+    "rt": lambda: epinow2(
         CASES,
         [0, 0.5, 0.5],
         epi.UncertainDelay(dist.LogNormal, 5, loc=dist.Normal(0.5, 0.1), scale=0.4),
@@ -152,7 +163,7 @@ FITS = {
         weekday=False,
         priors={"alpha": 0.05, "rho": 9.0},
     ),
-    "nowcast": lambda: epi.nowcast(
+    "nowcast": lambda: epinowcast(
         REPORTS, 2, as_of=7, counts="increments", report_hazard="~ (1|day_of_week)"
     ),
     "plane": lambda: hs.fit(
@@ -169,12 +180,13 @@ FITS = {
     "renewal": renewal,
     "custom": lambda: hs.fit_model(Line(Y)),
     "weekly": weekly,
+    "parts": parts,
     "field": field,
     "series": series,
-    "imports": lambda: epi.estimate_rt(
+    "imports": lambda: epinow2(
         CASES | {"abroad": Y // 3}, [0, 0.5, 0.5], [0.3, 0.7], imported="abroad", weekday=False
     ),
-    "closed": lambda: epi.nowcast(
+    "closed": lambda: epinowcast(
         REPORTS | {"confirm": REPORTS["confirm"] * (DAY + DELAY != 7)},
         2,
         as_of=7,
@@ -201,7 +213,18 @@ FITS = {
     ),
 }
 # The results of these come from draws, and NumPy does not promise to keep its streams.
-DRAWN = "rt", "regions", "nowcast", "renewal", "weekly", "custom", "field", "imports", "closed"
+DRAWN = (
+    "rt",
+    "regions",
+    "nowcast",
+    "renewal",
+    "weekly",
+    "custom",
+    "field",
+    "imports",
+    "closed",
+    "parts",
+)
 
 
 def results(name, fit):
@@ -210,7 +233,7 @@ def results(name, fit):
         values = np.r_[fit.params["ends"], fit.draws["ends"].std(axis=(0, 1))]
     elif name in ("rt", "regions", "imports"):
         values = fit.rt()["median"]
-    elif name in ("nowcast", "renewal", "weekly", "closed"):
+    elif name in ("nowcast", "renewal", "weekly", "closed", "parts"):
         values = fit.expected()["median"]
     else:
         new = {"formula": TABLE, "exact": TABLE, "zero_sum": SUBJECTS, "plane": PLANE}

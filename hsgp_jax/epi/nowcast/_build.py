@@ -10,14 +10,14 @@ import numpyro.distributions as dist
 from ...priors._defaults import GivenPriors, Priors, overdispersion, resolve
 from .._delays import checked_pmf, generation_pmf
 from .._uncertain import Delay, DelayLike, Delays
+from ._defaults import Choice, flexible_priors, length_scale
 from ._model import DELAY_SD, GROWTH_SD, Clock, NowcastModel, delay_pairs
 from ._modules import Cells, Module, module
 from ._triangle import Triangle
 
 
 class Settings(NamedTuple):
-    formulas: dict[str, str | None]
-    delay: str | None
+    choice: Choice
     generation_time: DelayLike | None
     latent_delay: DelayLike | None
     share_delay_gp: bool
@@ -58,12 +58,9 @@ def _on_arrival(rows: np.ndarray, step: int) -> np.ndarray:
 
 
 def _modules(
-    formulas: dict[str, str | None],
-    cells: Cells,
-    growth_days: np.ndarray,
-    delay: str | None,
-    max_delay: int,
+    choice: Choice, cells: Cells, growth_days: np.ndarray, max_delay: int
 ) -> dict[str, Module]:
+    delay, formulas, automatic = choice
     # Elsewhere an intercept could not be told from one that the model has already.
     options: dict[str, dict[str, Any]] = {
         "ascertainment": {"intercept": False},
@@ -76,7 +73,8 @@ def _modules(
         if text is None:
             continue
         days = growth_days if name == "growth" else cells.triangle.days
-        built = module(name, text, cells, days, **options.get(name, {}))
+        rho = length_scale(cells.triangle.steps.size) if name in automatic else None
+        built = module(name, text, cells, days, rho=rho, **options.get(name, {}))
         if built is not None:
             modules[name] = built
         elif name in ("growth", "missing") or (name == "reference_hazard" and delay is None):
@@ -98,7 +96,7 @@ def _shared_gps(modules: dict[str, Module], has_sd: bool) -> tuple[tuple[int, st
 
 
 def build_model(cells: Cells, settings: Settings) -> NowcastModel:
-    triangle, delay, reader = cells.triangle, settings.delay, Delays()
+    triangle, delay, reader = cells.triangle, settings.choice.delay, Delays()
     (groups, dates, delays), steps = triangle.counts.shape, triangle.steps
     incomplete = partial(checked_pmf, name="latent_delay", complete=False)
     lagged, reach = _by_group(settings.latent_delay, "latent_delay", incomplete, triangle, reader)
@@ -111,9 +109,7 @@ def build_model(cells: Cells, settings: Settings) -> NowcastModel:
             f"Too few reference dates: there are {dates}, and growth needs more than "
             f"{(clock.seeds - clock.lead) // clock.ticks}."
         )
-    modules = _modules(
-        settings.formulas, cells, steps.first + steps.size * growing, delay, delays - 1
-    )
+    modules = _modules(settings.choice, cells, steps.first + steps.size * growing, delays - 1)
 
     known = np.argmax(~np.isnan(triangle.counts).all(axis=-1), axis=1)
     first, typical = triangle.observed[np.arange(groups), known], triangle.observed.mean(axis=1)
@@ -134,6 +130,8 @@ def build_model(cells: Cells, settings: Settings) -> NowcastModel:
         priors, starts = built.default_priors(
             steps.size if name == "growth" and not generation else 1
         )
+        if name in settings.choice.automatic:
+            priors |= flexible_priors(priors, steps.size, bool(generation))
         defaults, start = defaults | priors, start | starts
     shared = _shared_gps(modules, DELAY_SD in defaults) if settings.share_delay_gp else ()
     for _, _, name in shared:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from ..._progress import report
 from ...inference._compile import serial_blas
@@ -92,4 +93,5 @@ def estimate_spread(
         f"calibrate=True had only {origins} earlier nowcasts to learn from, so the intervals may "
         "still be too narrow. Give more reference dates."
     )
-    return _SPREADS[log_posterior.argmax(axis=0)], note if origins < _FEW_ORIGINS else None
+    medians = np.argmax(softmax(log_posterior, axis=0).cumsum(axis=0) >= 0.5, axis=0)
+    return _SPREADS[medians], note if origins < _FEW_ORIGINS else None

@@ -18,6 +18,10 @@ from ._triangle import Triangle
 _RECENT, _BEFORE = (4, 7, 10, 14, 21), 10
 # The longest run of report dates that is checked for one group alone.
 _GROUP_RUN = 4
+# Reports come in heavier and lighter days, so their totals must be this many times off. Those of
+# longer steps are steadier.
+_DAILY_RATIO = 2.0
+_WEEKLY_RATIO = 1.3
 _DRIFT = 'delay_mean="~ 1 + gp(day)" with priors={"delay_mean.alpha": dist.HalfNormal(1)}'
 
 
@@ -39,7 +43,17 @@ def _runs(
     return sparse.vstack([sets for sets, _ in found.values()], "csr"), runs
 
 
-def _of_reports(misses: list[Miss], runs: list[Run], calendar: Calendar, step: int) -> str:
+def _of_reports(
+    misses: list[Miss], runs: list[Run], triangle: Triangle, calendar: Calendar, drifts: bool
+) -> str:
+    step = triangle.steps.lag_size
+    worst = misses[0]
+    if step > 1 and runs[0].days[-1] > triangle.now - step and worst.observed < worst.expected:
+        return (
+            f"The last reports, of {calendar.show(runs[0].days)}{runs[0].where}, add up to "
+            f"{worst}, so the nowcast is too low. If they hold only a part of their {step} days, "
+            "give them the date on which they were made, or pass an earlier as_of=."
+        )
     silent = [run for miss, run in zip(misses, runs, strict=True) if miss.is_silent]
     by_group: dict[str, list[int]] = {}
     for run in silent or runs[:1]:
@@ -54,8 +68,16 @@ def _of_reports(misses: list[Miss], runs: list[Run], calendar: Calendar, step: i
     return (
         f"The reports of {shown} add up to {misses[0]}, so the nowcast is biased. If that is an "
         "error or a backlog from long ago, mend those rows; if it was a holiday, give "
-        f"report_hazard a covariate for it; if the delays changed, pass {_DRIFT}."
+        "report_hazard a covariate for it"
+        + ("." if drifts else f"; if the delays changed, pass {_DRIFT}.")
     )
+
+
+def _drifts(model: NowcastModel) -> bool:
+    of_delays = (
+        name for name in model.hyper if name.startswith(("delay_mean", "reference_hazard"))
+    )
+    return any("gp(day" in name for name in of_delays)
 
 
 def _knows_weekdays(model: NowcastModel) -> bool:
@@ -85,7 +107,8 @@ def misfit_warnings(
         flags(date, len(triangle.days)),
         sparse.csr_array(1.0 * np.reshape(recent, (-1, check.n))),
     ]
-    found, notes = check.misses(sparse.vstack(kinds, "csr"), len(reports)), []
+    ratio = _DAILY_RATIO if steps.lag_size == 1 else _WEEKLY_RATIO
+    found, notes = check.misses(sparse.vstack(kinds, "csr"), len(reports), ratio), []
     starts = np.cumsum([0, *(kind.shape[0] for kind in kinds)])
     of_runs, of_weekdays, of_dates, of_delays = (
         [miss._replace(number=miss.number - first) for miss in found if first <= miss.number < end]
@@ -101,19 +124,20 @@ def misfit_warnings(
         )
     elif of_runs:
         named = [runs[miss.number] for miss in of_runs]
-        notes.append(_of_reports(of_runs, named, calendar, steps.lag_size))
+        notes.append(_of_reports(of_runs, named, triangle, calendar, _drifts(model)))
     elif of_delays:
         members = recent[of_delays[0].number]
         notes.append(
             f"From {calendar.show(triangle.days[date[members].min()])} on, the reports at a "
             f"delay of {triangle.lags[delay[members][0]]} days add up to {of_delays[0]}, so the "
-            f"nowcast is biased. The delays seem to have changed: pass {_DRIFT}."
+            "nowcast is biased. The delays seem to have changed"
+            + (" abruptly: fit only the dates since." if _drifts(model) else f": pass {_DRIFT}.")
         )
     elif of_dates:
         notes.append(
             f"The count so far for {calendar.show(triangle.days[of_dates[0].number])} is "
             f"{of_dates[0]}, so the nowcast is biased. Mend its rows; or, if it is right, let each "
-            'date have its own level: leave growth= out, or add "(1|day)" to ascertainment.'
+            'date have its own level: pass growth=None, or add "(1|day)" to ascertainment.'
         )
     for name in () if found else check.fought():
         notes.append(

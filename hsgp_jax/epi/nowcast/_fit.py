@@ -17,6 +17,7 @@ from ...saving._priors import PriorReader
 from .._calendar import Calendar, Levels
 from .._count_fit import CountFit
 from .._format import TABLE, read_table
+from .._gauss_newton import is_elementwise
 from ._calibration import estimate_spread
 from ._checks import misfit_warnings
 from ._closures import deferred, is_closed
@@ -49,13 +50,17 @@ class NowcastFit(CountFit):
         groups, dates, delays = np.nonzero(cells)
         return self._output("cells", index, z, 0 * groups, groups, dates, delays)
 
-    def _simulate(self, key: Key, n: int | None) -> np.ndarray:
+    def _simulate(self, key: Key, n: int | None, shock: np.ndarray | None = None) -> np.ndarray:
+        """(draws, groups, dates). `shock` is each draw's standard normal, for the calibration."""
         triangle, rng = self._triangle, generator(key)
         index, z = self._sample(int(rng.integers(2**31)), n)
+        if not triangle.unseen.any():
+            return np.tile(triangle.observed, (len(z), 1, 1))
         logs = self._log_means(index, z, triangle.unseen)
         (groups, dates, _) = triangle.unseen.nonzero()
         # Groups share their reporting system, so they err together.
-        logs += rng.normal(size=(len(z), 1)) * (0 if self._spread is None else self._spread[groups])
+        shock = rng.normal(size=(len(z), 1)) if shock is None else shock
+        logs += shock * (0 if self._spread is None else self._spread[groups])
         means, phi = np.exp(np.minimum(logs, 600)), self._posterior.hyper.get("phi")
         if phi is not None:
             # A negative binomial is a Poisson with a gamma mean, and Poissons add up.
@@ -91,12 +96,26 @@ class NowcastFit(CountFit):
             values |= {name: column for name, column in named if name not in hyper}
         return dict(sorted(values.items()))
 
-    def _checked(self, calibrate: bool) -> Self:
+    def _checked(self, calibrate: bool | None, where: str) -> Self:
+        """With its calibration and its warnings, which begin with `where`.
+
+        A `calibrate` of None does what can be done, and says nothing.
+        """
         evidence = self._padded, self._posterior, self._triangle
-        spread, note = estimate_spread(*evidence) if calibrate else (None, None)
-        misfits = misfit_warnings(*evidence, self._calendar)
-        posterior = self._posterior.with_warnings(*misfits, note)
+        spread = None
+        notes = misfit_warnings(*evidence, self._calendar)
+        if calibrate or (calibrate is None and is_elementwise(self._padded.problem)):
+            spread, caveat = estimate_spread(*evidence)
+            if calibrate and caveat:
+                notes.append(caveat)
+        posterior = self._posterior.with_warnings(*(where + note for note in notes))
         return self._with(_posterior=posterior, _spread=spread)
+
+    def _delay_draws(self) -> np.ndarray:
+        """(draws, groups, dates, delays): the probability of each delay, but for closures."""
+        shape = self._triangle.counts.shape
+        logs = self._log_means(*self._sample(n=_DELAY_DRAWS), np.ones(shape, bool))
+        return softmax(logs.reshape(-1, *shape), axis=-1)
 
     def _by_group(self, days: np.ndarray, draws: np.ndarray, level: Levels, more: Params) -> Any:
         """A table, from (draws, groups, rows) and further columns that are (groups, rows)."""
@@ -146,9 +165,7 @@ class NowcastFit(CountFit):
         """The probability of each `delay` in days, by reference date, with hazards and closures."""
         triangle = self._triangle
         shape = triangle.counts.shape
-        logs = self._log_means(*self._sample(n=_DELAY_DRAWS), np.ones(shape, bool))
-        draws = softmax(logs.reshape(-1, *shape), axis=-1)
-        draws = deferred(draws, is_closed(triangle.reported[None], triangle.closed))
+        draws = deferred(self._delay_draws(), is_closed(triangle.reported[None], triangle.closed))
         days, delays = (a.ravel() for a in np.meshgrid(triangle.days, triangle.lags, indexing="ij"))
         by_cell = draws.reshape(len(draws), shape[0], -1)
         return self._by_group(days, by_cell, level, {"delay": np.tile(delays, (shape[0], 1))})
@@ -196,6 +213,8 @@ class NowcastFit(CountFit):
             ax.bar(dates, triangle.observed[g], width, color="0.8", label="reported so far")
             median, lower, upper = (columns[name] for name in ("median", "lower", "upper"))
             band(ax, dates, median, lower, upper, label=f"nowcast and {level:.0%} interval")
+            as_of = calendar.dates(triangle.now)
+            ax.axvline(as_of, color="0.4", linewidth=0.8, linestyle=":", label=f"as of {as_of}")
             ax.set(title="" if group is None else str(group), ylabel="count")
             ax.tick_params(axis="x", labelrotation=30)
         axes[0].legend(frameon=False, fontsize=8)

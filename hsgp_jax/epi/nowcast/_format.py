@@ -9,6 +9,7 @@ from ...saving._archive import Document
 from ...saving._priors import PriorReader
 from ...saving._records import Record
 from .._format import read_delay, write_delay
+from .._limits import MOST_DAYS, within_limit
 from ._model import NowcastModel, delay_pairs
 from ._modules import Predictor
 from ._steps import Steps
@@ -40,12 +41,21 @@ def _read_module(document: Document) -> Predictor:
     return Predictor(design, rows, *cells, f"{document['name']}.weights")
 
 
-def write_nowcast(model: NowcastModel, triangle: Triangle, rows: bool) -> Document:
+def write_reports(triangle: Triangle, rows: bool) -> Document:
     triangle = triangle if rows else triangle.totals_alone()
+    return _STEPS.write(triangle.steps) | _REPORTS.write(triangle) | {"totals_only": not rows}
+
+
+def read_reports(reports: Document) -> Triangle:
+    triangle = _REPORTS.read(reports, steps=_STEPS.read(reports))
+    within_limit(triangle.lags[-1], "its longest delay", 0, MOST_DAYS)
+    within_limit(triangle.days[-1] - triangle.days[0], "the span of its dates", 0, MOST_DAYS)
+    return triangle
+
+
+def write_nowcast(model: NowcastModel, triangle: Triangle, rows: bool) -> Document:
     return {
-        "reports": _STEPS.write(triangle.steps)
-        | _REPORTS.write(triangle)
-        | {"totals_only": not rows},
+        "reports": write_reports(triangle, rows),
         "modules": [_write_module(name, predictor) for name, predictor in model.predictors.items()],
         "delay": model.delay,
         "shared_gps": model.shared,
@@ -57,7 +67,7 @@ def write_nowcast(model: NowcastModel, triangle: Triangle, rows: bool) -> Docume
 
 def read_nowcast(document: Document, priors: PriorReader) -> tuple[NowcastModel, Triangle]:
     reports = document["reports"]
-    triangle = _REPORTS.read(reports, steps=_STEPS.read(reports))
+    triangle = read_reports(reports)
     predictors = {node["name"]: _read_module(node) for node in document["modules"]}
     counts = triangle.as_counts("missing" in predictors and not reports["totals_only"])
     if reports["totals_only"]:

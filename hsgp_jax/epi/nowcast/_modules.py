@@ -1,5 +1,6 @@
 """A nowcast's linear predictors: a formula, evaluated once for each distinct row of its cells."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from ..._arrays import Numeric, Params, dot
+from ...bases._waves import Harmonic, Sine
 from ...formula._build import SMOOTH, build
 from ...formula._parse import parse
 from ...formula._syntax import Name
@@ -25,6 +27,10 @@ from .._priors import LENGTH_SCALE, length_scale
 from ._triangle import Triangle
 
 BASIS_PROP = 0.2
+# A sized basis has its boundary this many ρ beyond the dates, and reaches this many radians a ρ. A
+# Matérn 3/2 then keeps 95% of its variance on the last date.
+_PADDING = 1.5
+_HIGHEST_FREQUENCY = 9.0
 
 
 def padded_length(n: int) -> int:
@@ -164,6 +170,13 @@ class Module:
         return Predictor(design, self.rows, self.offset, self.index, f"{self.name}.weights")
 
 
+def _sized(wave: Sine | Harmonic, rho: float) -> Sine:
+    assert isinstance(wave, Sine)
+    half_width = wave.half_range + _PADDING * rho
+    m = math.ceil(2 * half_width * _HIGHEST_FREQUENCY / rho / math.pi)
+    return replace(wave, c=half_width / wave.half_range, m=m)
+
+
 def module(
     name: str,
     text: str,
@@ -173,8 +186,12 @@ def module(
     delays: int = 0,
     reported: bool = False,
     intercept: bool = True,
+    rho: float | None = None,
 ) -> Module | None:
-    """The formula on groups × `days` (× `delays`). Without `intercept`, its own is held at zero."""
+    """The formula on groups × `days` (× `delays`). Without `intercept`, its own is held at zero.
+
+    Its smooth terms have epinowcast's basis, or one that is sized for `rho`.
+    """
     formula = parse(text)
     if formula.response is not None:
         formula.response.place.fail(f'The formula for {name} has no response; start it with "~".')
@@ -203,7 +220,10 @@ def module(
     if not (terms.coefficients or terms.kernel or formula.offsets):
         return None
     if terms.kernel is not None:
-        terms = replace(terms, expansion=size(terms.kernel, terms.expansion, terms.requests))
+        expansion = size(terms.kernel, terms.expansion, terms.requests)
+        if rho is not None:
+            expansion = expansion.with_waves([_sized(w, rho) for _, _, w in expansion.waves()])
+        terms = replace(terms, expansion=expansion)
     random = [term for term in formula.terms if not term.is_fixed]
     smooth = {
         i: f"{name}.{term.label}.alpha"

@@ -1,27 +1,31 @@
 """`nowcast`: from a table and formulas to the model."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
+from numpyro.distributions import Distribution
 
-from ..._arrays import Values, choose, warn, whole_number
+from ..._arrays import Values, choose, warn
 from ..._progress import working
 from ...inference._compile import in_float64
 from ...inference._mode import Optimizer
 from ...inference._nuts import Method
-from ...inference._posterior import Key
+from ...inference._posterior import Key, generator
 from ...priors._defaults import GivenPriors
 from ...tables._column import TIMES
 from ...tables._table import Table
 from .._calendar import Calendar, has_lull, without_blank_rows
 from .._delays import FAMILIES
-from .._priors import check_likelihood
+from .._limits import LONGEST_DELAY, within_limit
+from .._priors import check_likelihood, is_auto, is_published
 from .._uncertain import DelayLike, UncertainDelay
 from ._build import Settings, build_model
+from ._defaults import chosen, names_a_family
 from ._fit import NowcastFit
 from ._modules import Cells
-from ._triangle import read_triangle
+from ._parts import NowcastInParts, windows
+from ._triangle import Triangle, read_triangle
 
 
 def nowcast(
@@ -31,16 +35,16 @@ def nowcast(
     by: str | None = None,
     as_of: Any = None,
     counts: str = "cumulative",
-    growth: str | None = None,
+    growth: str | None = "auto",
     generation_time: DelayLike | None = None,
     latent_delay: DelayLike | None = None,
-    ascertainment: str | None = None,
-    delay: str | None = "lognormal",
-    delay_mean: str = "~ 1",
+    ascertainment: str | None = "auto",
+    delay: str | None = "auto",
+    delay_mean: str = "auto",
     delay_sd: str = "~ 1",
     share_delay_gp: bool = False,
-    reference_hazard: str | None = None,
-    report_hazard: str | None = None,
+    reference_hazard: str | None = "auto",
+    report_hazard: str | None = "auto",
     missing: str | None = None,
     covariates: Values | None = None,
     likelihood: str = "negative_binomial",
@@ -51,13 +55,16 @@ def nowcast(
     reference_date: str = "reference_date",
     report_date: str = "report_date",
     confirm: str = "confirm",
-    calibrate: bool = False,
+    calibrate: bool | None = None,
     closed: Values | Mapping[Hashable, Values] | None = None,
+    preset: str | None = None,
 ) -> NowcastFit:
-    """Predict the counts that are still to be reported, with epinowcast's model.
+    """Predict the counts that are still to be reported.
 
     The count for reference date t that arrives after d days has the mean λ_t · p_(t,d). The
     expected total λ_t grows at a modeled rate, and the delay's probabilities p sum to 1 over d.
+    This is epinowcast's framework. By default the growth is smooth, weekdays have their effects,
+    the delay has any shape and may drift, and the intervals are calibrated.
 
     ```python
     import numpy as np
@@ -71,22 +78,25 @@ def nowcast(
     ```
 
     Formulas see `day`, `week`, `day_of_week`, the `by` column, `delay` (the hazards only), and any
-    column that has one value for each date and group.
+    column that has one value for each date and group. A formula that is left at "auto" is the
+    default's, or the preset's; None leaves that part out.
 
     Args:
         data: a table of reference dates, report dates and counts. Dates a fixed number of days
             apart, such as weeks, are steps.
         max_delay: the longest delay, in days. Later reports are left out of fit and target alike.
-        by: a column of groups, which are fitted jointly.
+        by: a column of groups. The default model fits each alone; with a formula of your own or a
+            preset they are fitted jointly.
         as_of: use only what was reported by this date.
         counts: "cumulative" totals so far, daily "increments", or a "linelist" of one row a case.
-        growth: a formula for log R. By default it is independent from day to day.
+        growth: a formula for log R. With None it is independent from day to day.
         generation_time: probabilities for days 0, 1, ...; one step by default, so that log R is
             the growth rate. It may be an `UncertainDelay`, a dict by group, or (dates, K), where
             a row belongs to those who were infected on its date.
         latent_delay: the same, from the latent event to the reference date. It need not sum to 1.
         ascertainment: a formula for the log share that is ever counted.
-        delay: "lognormal", "exponential", "gamma", "loglogistic", or None for hazards alone.
+        delay: "lognormal", "exponential", "gamma", "loglogistic", or None for hazards alone. "auto"
+            is None, unless a preset, a formula or a prior of yours calls for the log-normal.
         delay_mean: a formula for the delay's μ.
         delay_sd: a formula for the log of its υ.
         share_delay_gp: add the `gp()` terms of `delay_mean` to `delay_sd`, with their own
@@ -100,9 +110,11 @@ def nowcast(
         reference_date: the name of that column.
         report_date: the name of that column.
         confirm: the name of the count column.
-        calibrate: widen the nowcast by the errors of earlier nowcasts within the same data.
+        calibrate: widen the nowcast by the errors of earlier nowcasts within the same data. By
+            default that is done unless there is a preset.
         closed: report dates on which nothing could be reported, such as holidays. What was due
             then arrives on the next open date. It may be a dict by group.
+        preset: "epinowcast" for that package's model and priors. Other arguments override it.
 
     `method`, `optimizer` and `key` are as for `hs.fit`.
     """
@@ -113,7 +125,8 @@ def nowcast(
             'The reporting delay is always estimated. Name its family, such as delay="lognormal", '
             'and give priors= for "delay_mean.intercept" and "delay_sd.intercept".'
         )
-    if delay is not None:
+    published = is_published(preset, "epinowcast")
+    if delay is not None and not is_auto(delay):
         choose(delay, FAMILIES, "delay")
     formulas = {
         "growth": growth,
@@ -124,34 +137,64 @@ def nowcast(
         "report_hazard": report_hazard,
         "missing": missing,
     }
-    for name in {None: ("delay_mean", "delay_sd"), "exponential": ("delay_sd",)}.get(delay, ()):
-        if (formulas.pop(name) or "~1").replace(" ", "") != "~1":
-            raise ValueError(
-                f"delay={delay!r} has no parameter for {name} to predict. Drop it, or choose "
-                "another family."
-            )
-    if delay is None and reference_hazard is None:
-        formulas["reference_hazard"] = "~ 1 + (1|delay)"
     table = without_blank_rows(
         Table(data), [reference_date, report_date] + [confirm] * (counts != "linelist")
     )
     calendar = Calendar(table.kind, reference_date, table.column(report_date).kind in TIMES, by)
-    max_delay = whole_number(max_delay, "max_delay")
+    max_delay = within_limit(max_delay, "max_delay", 1, LONGEST_DELAY)
     triangle = read_triangle(
         table, calendar, report_date, confirm, counts, max_delay, as_of, closed
-    )
-    cells = Cells(
-        triangle, calendar, table, report_date, None if covariates is None else Table(covariates)
     )
     if missing is None and (total := np.nansum(triangle.undated)):
         warn(
             f'{total:.0f} counts have no reference date and are left out. Pass missing="~ 1" to '
             "model them."
         )
-    settings = Settings(
-        formulas, delay, generation_time, latent_delay, share_delay_gp, likelihood, priors
-    )
+    known = None if covariates is None else Table(covariates)
+    parametric = share_delay_gp or names_a_family(priors)
+    if calibrate is None and published:
+        calibrate = False
+
+    def fitted(part: Triangle, key: Key) -> NowcastFit:
+        choice = chosen(delay, formulas, published, parametric, part, by)
+        settings = Settings(
+            choice, generation_time, latent_delay, share_delay_gp, likelihood, priors
+        )
+        model = build_model(Cells(part, calendar, table, report_date, known), settings)
+        options = method, optimizer, key, has_lull(part.observed)
+        return NowcastFit._of(model, *options, calendar, part, None, sparing=not published)
+
+    has_delays = generation_time is not None or latent_delay is not None
+    is_separable = not (published or has_delays) and _ties_nothing(formulas, priors)
     with in_float64(), working("Fitting"):
-        model = build_model(cells, settings)
-        options = method, optimizer, key, has_lull(triangle.observed)
-        return NowcastFit._of(model, *options, calendar, triangle, None)._checked(calibrate)
+        if is_separable and (len(triangle.groups) > 1 or len(windows(triangle)) > 1):
+            return _in_parts(fitted, triangle, calibrate, by, key)
+        return fitted(triangle, key)._checked(calibrate, "")
+
+
+def _ties_nothing(formulas: Mapping[str, str | None], priors: GivenPriors) -> bool:
+    """Whether no formula or prior of the caller's could be shared between groups or dates."""
+    has_formula = any(not is_auto(text) and text not in (None, "~ 1") for text in formulas.values())
+    given = priors.values() if isinstance(priors, Mapping) else ()
+    shapes = [p.shape() if isinstance(p, Distribution) else np.shape(p) for p in given]
+    return not has_formula and formulas["missing"] is None and not any(shapes)
+
+
+def _in_parts(
+    fitted: Callable[[Triangle, Key], NowcastFit],
+    triangle: Triangle,
+    calibrate: bool | None,
+    by: str | None,
+    key: Key,
+) -> NowcastFit:
+    """Only a group's last window has dates to predict, so only that is checked and calibrated."""
+    rng = generator(key)
+    parts = []
+    for group, label in enumerate(triangle.groups):
+        fits = [
+            fitted(triangle.part(group, dates), int(rng.integers(2**31)))
+            for dates in windows(triangle)
+        ]
+        where = "" if by is None else f"{by} {label!r}: "
+        parts.append([*fits[:-1], fits[-1]._checked(calibrate, where)])
+    return NowcastInParts.of(triangle, parts)

@@ -6,9 +6,20 @@ import numpy as np
 
 from ..._arrays import warn
 from .._calendar import Calendar
+from .._limits import MOST_DELAY_STEPS
 
 # A common divisor of fewer gaps between dates than this may be chance, unless it is whole weeks.
 _GAPS = 4
+
+
+def unfinished_step(reference: np.ndarray, report: np.ndarray) -> int | None:
+    """The days in a step, if both kinds of date keep to it but the last report comes days early."""
+    reports = np.unique(report).astype(int)
+    dates = np.unique(reference[reference < reports[-1]]).astype(int)
+    if min(len(reports), len(dates)) < _GAPS:
+        return None
+    step = int(np.gcd.reduce(np.r_[np.diff(reports[:-1]), np.diff(dates)]))
+    return step if reports[-1] - reports[-2] < step - 1 else None
 
 
 class Steps(NamedTuple):
@@ -50,7 +61,13 @@ class Steps(NamedTuple):
                 f"The reports are {self.lag_size} days apart, so max_delay={max_delay} leaves "
                 f"nothing to predict. It is in days: give {least} or more."
             )
-        return (max_delay - self.first_lag) // self.lag_size + 1
+        steps = (max_delay - self.first_lag) // self.lag_size
+        if steps > MOST_DELAY_STEPS:
+            raise ValueError(
+                f"max_delay={max_delay} is {steps} reports, above the limit of {MOST_DELAY_STEPS}. "
+                "Give the delay by which nearly all have come, or add the reports up by week."
+            )
+        return steps + 1
 
     def place(self, reference: np.ndarray, report: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The number of each row's date, and of its delay."""

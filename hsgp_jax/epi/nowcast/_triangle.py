@@ -10,10 +10,21 @@ from ..._arrays import Values, warn
 from ..._memory import require_memory
 from ...tables._table import Table
 from ...tables._totals import require_no_total_group
-from .._calendar import Calendar, first_duplicate, read_counts, read_days, read_groups
+from .._calendar import (
+    Calendar,
+    first_duplicate,
+    read_counts,
+    read_days,
+    read_groups,
+    require_no_stray,
+)
 from .._counts import Counts
 from ._closures import is_closed, merged, next_open, read_closed, undated_when_open
-from ._steps import Steps
+from ._steps import Steps, unfinished_step
+
+# A lone report this many days after the others is refused, and a reference date this many before.
+_STRAY_REPORT = 5
+_STRAY_DATE = 60
 
 
 @dataclass(frozen=True)
@@ -53,6 +64,19 @@ class Triangle:
     def reported(self) -> np.ndarray:
         """The report date of each date and delay."""
         return self.days[:, None] + self.lags
+
+    def part(self, group: int, dates: slice) -> "Triangle":
+        """One group on a run of the dates."""
+        skipped = self.steps.size * dates.start
+        own = slice(group, group + 1)
+        return replace(
+            self,
+            steps=self.steps._replace(first=self.steps.first + skipped),
+            groups=self.groups[own],
+            counts=self.counts[own, dates],
+            undated=self.undated[own, skipped:],
+            closed=self.closed[own],
+        )
 
     def totals_alone(self) -> "Triangle":
         """A copy with each date's whole count in its last known cell."""
@@ -133,6 +157,8 @@ def _late_share(totals: np.ndarray, kept: int) -> float:
     """The share that comes after the longest delay, by a chain ladder over the dates old enough."""
     known = ~np.isnan(totals)
     shown = np.cumsum(known[..., ::-1], axis=-1)[..., ::-1][..., kept:] > 0
+    # What had come before a date's first known total may have been on time.
+    shown &= np.cumsum(known, axis=-1)[..., kept - 1 : -1] > 0
     filled = _filled(totals)
     before, after = (
         (a * shown).sum(axis=(0, 1)) for a in (filled[..., kept - 1 : -1], filled[..., kept:])
@@ -141,6 +167,16 @@ def _late_share(totals: np.ndarray, kept: int) -> float:
         # With nothing on time to scale by, what has come so far is all there is to go on.
         return float((after - before).sum() / filled[..., -1].sum())
     return float(1 - np.prod(before[after > 0] / after[after > 0]))
+
+
+def _with_old_totals(totals: np.ndarray, kept: int) -> np.ndarray:
+    """A date that is first seen after the longest delay, as in a young archive, has that total."""
+    known = ~np.isnan(totals)
+    first = np.argmax(known, axis=-1)
+    group, date = np.nonzero(first >= kept)
+    totals = totals.copy()
+    totals[group, date, kept - 1] = totals[group, date, first[group, date]]
+    return totals
 
 
 class _Reports(NamedTuple):
@@ -179,7 +215,31 @@ def _read_reports(
             'and report dates. Pass by= if they are different groups, counts="linelist" if each '
             "row is a case, or drop one."
         )
+    require_no_stray(
+        table.column(calendar.date), reference, -1, _STRAY_DATE, "drop it all the same"
+    )
     return _Reports(group, reference, report, value), groups
+
+
+def _on_the_next_step(rows: _Reports, now: int, calendar: Calendar) -> tuple[_Reports, int, int]:
+    """With a last report that came early moved to its step; `now` likewise; and the last whole one.
+
+    It holds an unknown share of its step's reports, so it is not used, but its dates are predicted.
+    """
+    kept = rows.report <= now
+    step = unfinished_step(rows.reference[kept], rows.report[kept])
+    if step is None:
+        return rows, now, now
+    whole, early = np.unique(rows.report[kept])[-2:]
+    warn(
+        f"The last report, of {calendar.show(early)}, holds only {early - whole:.0f} of a step's "
+        f"{step} days, so it is left out. The nowcast is as of {calendar.show(whole)}."
+    )
+    reference = rows.reference
+    if (early - np.nanmin(reference)) % step:
+        reference = np.where(reference == early, whole + step, reference)
+    report = np.where(rows.report == early, whole + step, np.where(kept, rows.report, np.inf))
+    return rows._replace(reference=reference, report=report), int(whole + step), int(whole)
 
 
 def _date_count(
@@ -239,18 +299,25 @@ def read_triangle(
     closed_dates: object,
 ) -> Triangle:
     rows, groups = _read_reports(table, calendar, report_date, confirm, form)
-    (group, reference, report, value), cumulative = rows, form == "cumulative"
+    cumulative = form == "cumulative"
     order = table.column(report_date).order
-    now = int(report.max()) if as_of is None else int(calendar.read([as_of], "as_of", order)[0])
+    if as_of is None:
+        require_no_stray(table.column(report_date), rows.report, 1, _STRAY_REPORT, "pass as_of=")
+        now = int(rows.report.max())
+    else:
+        now = int(calendar.read([as_of], "as_of", order)[0])
     closed = read_closed(closed_dates, groups, calendar, order)
-    kept, dated = report <= now, ~np.isnan(reference)
-    if not (kept & dated).any():
+    dated = ~np.isnan(rows.reference)
+    if not np.any(dated & (rows.report <= now)):
         raise ValueError(
             f"No row with a reference date was reported by {calendar.show(now)}. Give a later "
             "as_of."
         )
+    rows, now, known_until = _on_the_next_step(rows, now, calendar)
+    group, reference, report, value = rows
+    kept = report <= now
     steps = Steps.of(reference[kept & dated], report[kept], calendar)
-    due = np.arange(report.max() + steps.lag_size, now + 1, steps.lag_size)
+    due = np.arange(min(report.max(), now) + steps.lag_size, now + 1, steps.lag_size)
     if cumulative and not is_closed(due[None], closed).all():
         raise ValueError(
             f"as_of is {calendar.show(now)}, but the last report is of "
@@ -284,7 +351,8 @@ def read_triangle(
         if form == "increments":
             _require_increments(cells, given)
         totals = np.where(when > now, np.nan, np.cumsum(cells, axis=-1))
-    totals = _revise(totals, cumulative, calendar, days)
+    totals = np.where(when > known_until, np.nan, totals)
+    totals = _with_old_totals(_revise(totals, cumulative, calendar, days), delays)
     if closed.size:
         arrived = np.diff(_filled(totals), axis=-1, prepend=0)
         totals = merged(totals, arrived, when, closed, delays, calendar)
@@ -307,4 +375,4 @@ def read_triangle(
             dateless & (value < 0), "a count without a reference date cannot be negative."
         )
     undated = undated_when_open(undated, steps, closed)
-    return Triangle(steps, now, groups, counts[..., :delays], undated, late, closed)
+    return Triangle(steps, known_until, groups, counts[..., :delays], undated, late, closed)

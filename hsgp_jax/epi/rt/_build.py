@@ -21,11 +21,22 @@ from ...priors._defaults import GivenPriors, Priors, default_prior, overdispersi
 from ...regression.model._design import Design
 from ...regression.model._terms import kernel_terms
 from .._delays import checked_pmf, generation_pmf
-from .._priors import LENGTH_SCALE, length_scale, log_moments
+from .._priors import LENGTH_SCALE, cut_log_normal, heavy_tailed, length_scale, log_moments
 from .._uncertain import Delay, DelayLike, Delays, UncertainDelay, width
 from ._imports import Imports, mean_delay
 from ._model import RtModel
 from ._series import Series
+
+# The default basis reaches this many radians a day, a period of six days: the generation time and
+# the delays hide what is faster.
+_HIGHEST_FREQUENCY = 1.0
+# The scale of α's prior, on the daily increments of log R and on its level.
+_OF_INCREMENTS = 0.01
+_OF_LEVEL = 0.2
+# The log-scale sd of ρ's prior, which allows for a step as well as a slow drift.
+_RHO_SPREAD = 1.0
+# Its ends, in days, beyond which the basis would not hold it.
+_RHO_RANGE = 1.5, 120.0
 
 
 class Timing(NamedTuple):
@@ -114,6 +125,12 @@ def read_population(population: Values, label: Hashable, series: Series) -> floa
     return people
 
 
+def _fine(wave: Sine) -> Sine:
+    """With enough sines for the highest frequency, whatever ρ turns out to be."""
+    needed = 2 * wave.c * wave.half_range * _HIGHEST_FREQUENCY / math.pi
+    return replace(wave, m=max(wave.m, math.ceil(needed)))
+
+
 @dataclass(frozen=True)
 class Settings:
     """The arguments of `estimate_rt` that all regions share, checked."""
@@ -129,24 +146,41 @@ class Settings:
     likelihood: str
     priors: GivenPriors
     prior_only: bool
+    published: bool
+
+    def _basis(self, kernel: Kernel, times: np.ndarray) -> Expansion:
+        expansion = Expansion.cover(kernel, select(kernel, times))
+        given = request(None, self.c, self.basis_prop, times)
+        requests = [given if isinstance(w, Sine) else Request() for _, _, w in expansion.waves()]
+        if self.published or given.m is not None:
+            return size(kernel, expansion, requests)
+        waves = [wave for _, _, wave in size(kernel, expansion, requests, margin=1.0).waves()]
+        return expansion.with_waves([_fine(w) if isinstance(w, Sine) else w for w in waves])
+
+    def _kernel_priors(self) -> Priors:
+        # With no dispersion to take it up, a flexible R would follow any excess noise.
+        if self.published or self.likelihood == "poisson":
+            return {"alpha": dist.HalfNormal(_OF_INCREMENTS), "rho": length_scale()}
+        return {
+            "alpha": heavy_tailed(_OF_LEVEL if self.on_level else _OF_INCREMENTS),
+            "rho": cut_log_normal(math.log(LENGTH_SCALE), _RHO_SPREAD, *_RHO_RANGE),
+        }
 
     def _process(self, days: int) -> tuple[Design | None, Priors, Params]:
         """The GP's design over the `days` on which R may change, its priors, and their starts."""
         if self.kernel is None:
             return None, {}, {}
         times = np.arange(1.0, days + self.on_level)
-        expansion = Expansion.cover(self.kernel, select(self.kernel, times))
-        given = request(None, self.c, self.basis_prop, times)
-        requests = [given if isinstance(w, Sine) else Request() for _, _, w in expansion.waves()]
-        expansion = size(self.kernel, expansion, requests)
+        expansion = self._basis(self.kernel, times)
+        usual = self._kernel_priors()
         sds = [np.array([LENGTH_SCALE])] * len(expansion.bases)
         terms, priors, start = kernel_terms(self.kernel, expansion, [], sds), {}, {}
         for kind, name in terms.parameters():
             unit = terms.units.get(name)
             if kind == "alpha":
-                priors[name], start[name] = dist.HalfNormal(0.01), 0.015
+                priors[name], start[name] = usual["alpha"], 0.015
             elif kind == "rho" and unit is not None:
-                priors[name], start[name] = length_scale(), LENGTH_SCALE
+                priors[name], start[name] = usual["rho"], LENGTH_SCALE
             else:
                 priors[name] = default_prior(kind, unit, None)
         return replace(terms, coefficients=()).design({}, expansion), priors, start

@@ -1,7 +1,7 @@
 """`estimate_rt`: from a table and settings to one model for each region."""
 
 import zlib
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
 
@@ -17,12 +17,18 @@ from ...priors._defaults import GivenPriors
 from ...tables._column import TIMES
 from ...tables._table import Table
 from .._calendar import Calendar, has_lull, read_days, read_groups, without_blank_rows
-from .._priors import check_likelihood
+from .._limits import LONGEST_HORIZON, within_limit
+from .._priors import check_likelihood, is_auto, is_published
 from .._uncertain import DelayLike
 from ._build import Settings, Timing, read_kernel, read_population, read_timings
-from ._checks import catching_up, leading_zeros, misfit_warnings
+from ._checks import SeriesCheck, across_gaps, catching_up, leading_zeros, without_leading_zeros
 from ._fit import RegionalRtFit, RtFit
 from ._series import Series, read_series
+
+_PUBLISHED_BASIS_PROP = 0.2
+_PUBLISHED_C = 1.5
+# One count that is far out can hide a second fault, but a third is only reported.
+_MOST_REFITS = 2
 
 
 def _require_cases(series: Series, timing: Timing, calendar: Calendar) -> None:
@@ -39,6 +45,53 @@ def _require_cases(series: Series, timing: Timing, calendar: Calendar) -> None:
         )
 
 
+def _or_preset(value: Any, theirs: float, published: bool) -> float | None:
+    if not is_auto(value):
+        return value
+    return theirs if published else None
+
+
+def _check(fit: RtFit) -> SeriesCheck:
+    return SeriesCheck(fit._padded, fit._posterior, fit._series, fit._calendar, fit._delay())
+
+
+def _as_given(
+    fit_series: Callable[[Series], RtFit], series: Series, calendar: Calendar
+) -> tuple[RtFit, list[str]]:
+    """The fit to every count, and what is amiss in it."""
+    fit = fit_series(series)
+    plain = leading_zeros(series, calendar) or catching_up(series, calendar)
+    return fit, [plain] if plain else _check(fit).warnings()
+
+
+def _mended(
+    fit_series: Callable[[Series], RtFit], series: Series, calendar: Calendar
+) -> tuple[RtFit, list[str]]:
+    """The fit without the counts that would mislead it; what was done, and what is still amiss."""
+    notes = []
+    for mend in (without_leading_zeros, across_gaps):
+        finding = mend(series, calendar)
+        if finding is not None:
+            notes.append(finding.note)
+            series = finding.series
+    fit = fit_series(series)
+    lone = leading_zeros(series, calendar)
+    if lone:
+        return fit, [*notes, lone]
+    check = _check(fit)
+    for _ in range(_MOST_REFITS):
+        finding = check.mended()
+        if finding is None:
+            break
+        notes.append(finding.note)
+        if finding.series is series:
+            return fit, notes
+        series = finding.series
+        fit = fit_series(series)
+        check = _check(fit)
+    return fit, notes + check.warnings()
+
+
 def estimate_rt(
     data: Values,
     generation_time: DelayLike,
@@ -49,8 +102,8 @@ def estimate_rt(
     by: str | None = None,
     kernel: Any = "matern32",
     gp_on: str = "increments",
-    basis_prop: float | None = 0.2,
-    c: float | None = 1.5,
+    basis_prop: float | str | None = "auto",
+    c: float | str | None = "auto",
     random_walk: int | None = None,
     weekday: bool = True,
     likelihood: str = "negative_binomial",
@@ -65,11 +118,15 @@ def estimate_rt(
     truncation: DelayLike | None = None,
     population: Any = None,
     imported: str | None = None,
+    counts: str | None = None,
+    set_aside: bool | None = None,
+    preset: str | None = None,
 ) -> Any:
-    """Estimate the reproduction number from counts by date, with EpiNow2's model.
+    """Estimate the reproduction number from counts by date.
 
     Infections are I_t = R_t Σ_k g_k I_(t-k), for the generation time g, and log R_t is a Gaussian
-    process. The mean count is Σ_k d_k I_(t-k), for the delay d, times a weekday effect.
+    process. The mean count is Σ_k d_k I_(t-k), for the delay d, times a weekday effect. This is
+    EpiNow2's model, with a finer basis and wider priors unless `preset` asks for its own.
 
     ```python
     import numpy as np
@@ -88,13 +145,13 @@ def estimate_rt(
         generation_time: probabilities for days 0, 1, ...; day 0 is removed. See `discretize`.
             This, a delay and the truncation may each be an `UncertainDelay`, or a dict by region.
         delay: the same from infection to report, or a list of delays in sequence.
-        horizon: days to forecast.
+        horizon: days to forecast, up to 365.
         future: "latest" holds R at its last value; "project" lets it go on changing.
         by: a column of regions, each fitted alone. One that fails is reported and left out.
         kernel: a name as in formulas, any kernel on one input (in days), or None for no GP.
         gp_on: whether the GP is on the "increments" of log R or on its "level".
-        basis_prop: basis functions per day. With `c`, None sizes the basis to a 1% tolerance.
-        c: the boundary factor.
+        basis_prop: basis functions per day. None sizes the basis, and "auto" leaves it to `preset`.
+        c: the boundary factor, likewise.
         random_walk: the days between the steps of a random walk on log R, such as 7.
         weekday: whether reports have a day-of-week effect.
         likelihood: "negative_binomial" or "poisson".
@@ -111,6 +168,11 @@ def estimate_rt(
             a share of infections is ever reported, multiply by that share.
         imported: the name of a column of imported cases, which are part of `confirm`. They infect
             others, but do not count as local transmission.
+        counts: "increments" for new cases, or "cumulative" for running totals. By default they are
+            new cases, but are refused if they look cumulative.
+        set_aside: whether to fit again without the counts that the check of fit names. By default
+            that is done unless there is a `preset`.
+        preset: "epinow2" for that package's basis and priors. Other arguments override it.
 
     `method`, `optimizer` and `key` are as for `hs.fit`.
     """
@@ -118,6 +180,10 @@ def estimate_rt(
     choose(gp_on, ("increments", "level"), "gp_on")
     check_likelihood(likelihood)
     method_name(method)
+    if counts is not None:
+        choose(counts, ("increments", "cumulative"), "counts")
+    published = is_published(preset, "epinow2")
+    set_aside = not published if set_aside is None else set_aside
     table = without_blank_rows(Table(data), [date, confirm])
     calendar = Calendar(table.kind, date, table.column(date).kind in TIMES, by)
     # A column that cannot be read is no single region's fault.
@@ -142,7 +208,12 @@ def estimate_rt(
 
     def read(code: int) -> Series:
         region = read_series(
-            table.take(np.flatnonzero(codes == code)), calendar, confirm, total_days, imported
+            table.take(np.flatnonzero(codes == code)),
+            calendar,
+            confirm,
+            total_days,
+            imported,
+            counts,
         )
         if not prior_only:
             _require_cases(region, timings[labels[code]], calendar)
@@ -155,34 +226,38 @@ def estimate_rt(
     weekday = bool(weekday) and any((region.lengths % 7).any() for region in series.values())
     with in_float64():
         settings = Settings(
-            whole_number(horizon, "horizon", 0),
+            within_limit(horizon, "horizon", 0, LONGEST_HORIZON),
             future == "project",
             gp_on == "level",
             read_kernel(kernel),
-            basis_prop,
-            c,
+            _or_preset(basis_prop, _PUBLISHED_BASIS_PROP, published),
+            _or_preset(c, _PUBLISHED_C, published),
             None if random_walk is None else whole_number(random_walk, "random_walk"),
             weekday,
             likelihood,
             priors,
             prior_only,
+            published,
         )
-        models = {
-            label: settings.model(region, timings[label], people[label])
-            for label, region in series.items()
-        }
+        # Settings that are wrong are no single region's fault.
+        for label, region in list(series.items())[:1]:
+            settings.model(region, timings[label], people[label])
 
-    def fitted(label: Hashable) -> RtFit:
-        region, name = series[label], "" if by is None else f"{by} {label!r}: "
+    def fit_series(label: Hashable, region: Series) -> RtFit:
         # Each region has random numbers of its own.
         seed = int(generator(key).integers(2**31)) + zlib.crc32(str(label).encode())
         skewed = not prior_only and (has_lull(region.filled) or population is not None)
         options = method, optimizer, key if label == labels[0] else seed, skewed
-        fit = RtFit._of(models[label], *options, calendar, region, label, future)
+        with in_float64():
+            model = settings.model(region, timings[label], people[label])
+        return RtFit._of(model, *options, calendar, region, label, future)
+
+    def fitted(label: Hashable) -> RtFit:
         if prior_only:
-            return fit
-        plain = leading_zeros(region, calendar) or catching_up(region, calendar)
-        notes = [plain] if plain else misfit_warnings(fit._padded, fit._posterior, region, calendar)
+            return fit_series(label, series[label])
+        checked = _mended if set_aside else _as_given
+        fit, notes = checked(partial(fit_series, label), series[label], calendar)
+        name = "" if by is None else f"{by} {label!r}: "
         return fit._with(_posterior=fit._posterior.with_warnings(*(name + note for note in notes)))
 
     fits: dict[Hashable, RtFit] = {}

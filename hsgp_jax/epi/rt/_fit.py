@@ -4,13 +4,14 @@ import abc
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
 
 from ..._arrays import Params, take, whole_number
 from ..._plot import Axes, Figure, band, figure_and_axes
+from ...inference._compile import in_float64
 from ...inference._fit import Fit, Text, tails
 from ...inference._format import read_posterior, write_posterior
 from ...inference._posterior import Key, generator
@@ -21,8 +22,17 @@ from ...saving._priors import PriorReader
 from .._calendar import Calendar, Levels, weekday
 from .._count_fit import CountFit
 from .._format import TABLE, read_table
+from .._uncertain import Delay, probabilities
 from ._format import read_rt, write_rt
 from ._series import Series
+
+# R counts as only partly informed until this share of a day's infections has been reported.
+_INFORMED = 0.9
+
+
+def _side_by_side(draws: list[np.ndarray]) -> np.ndarray:
+    count = min(map(len, draws))
+    return np.hstack([each[:count] for each in draws], dtype=float)
 
 
 class _Tables(abc.ABC):
@@ -36,6 +46,29 @@ class _Tables(abc.ABC):
     def rt(self, level: Levels = 0.9) -> Any:
         """The reproduction number by date of infection, the horizon included."""
         return self._table("rt", level)
+
+    def rt_draws(self, key: Key = None, n: int | None = None) -> np.ndarray:
+        """Joint draws of R: (draws, rows), with the rows of `rt()`.
+
+        With no argument they are the draws behind that table.
+        """
+        if key is None and n is None:
+            draws = [part._path("rt") for part in self._parts()]
+        else:
+            rng = generator(key)
+            n = None if n is None else whole_number(n, "n")
+            samples = [(part, part._sample(int(rng.integers(2**31)), n)) for part in self._parts()]
+            draws = [part._of_draws("rt", *sample) for part, sample in samples]
+        return _side_by_side(draws)
+
+    def latest(self, level: Levels = 0.9) -> Any:
+        """A row for each region, on its last date.
+
+        It has R as in `rt()`, the `probability_above_1`, and the `doubling_time` and
+        `halving_time` in days at the median growth rate. The one that does not apply is NaN.
+        """
+        parts = self._parts()
+        return parts[0]._calendar.table([part._latest(level) for part in parts])
 
     def infections(self, level: Levels = 0.9) -> Any:
         """The infections that will be reported, by date of infection, with any imported ones."""
@@ -55,7 +88,7 @@ class _Tables(abc.ABC):
         else:
             rng, n = generator(key), None if n is None else whole_number(n, "n")
             draws = [part._simulate(rng, n) for part in self._parts()]
-        return np.hstack([each[: min(map(len, draws))] for each in draws], dtype=float)
+        return _side_by_side(draws)
 
     def growth_rate(self, level: Levels = 0.9) -> Any:
         """The daily change in log infections."""
@@ -132,6 +165,29 @@ class RtFit(_Tables, CountFit):
     def _columns(self, name: str, level: Levels) -> dict[str, np.ndarray]:
         return self._calendar.columns(self._days(), self._group, self._path(name), level)
 
+    def _latest(self, level: Levels) -> dict[str, np.ndarray]:
+        last = [self._series.days - 1]
+        r = self._path("rt")[:, last]
+        rate = np.median(self._path("growth")[:, last], axis=0)
+        days = math.log(2) / np.maximum(np.abs(rate), 1e-300)
+        return self._calendar.columns(self._days()[last], self._group, r, level) | {
+            "probability_above_1": np.mean(r > 1, axis=0),
+            "doubling_time": np.where(rate > 0, days, np.nan),
+            "halving_time": np.where(rate > 0, np.nan, days),
+        }
+
+    def _delay(self, *more: Delay | None) -> np.ndarray:
+        """The daily probabilities of the whole delay to a report, and of any `more` after it."""
+        delays = [delay for delay in (*self._model.delays, *more) if delay is not None]
+        with in_float64():
+            parts = [np.asarray(probabilities(each, self._posterior.estimate)) for each in delays]
+        return reduce(np.convolve, parts)
+
+    def _last_informed(self) -> int:
+        """The last day whose infections have nearly all been reported."""
+        lag = np.searchsorted(np.cumsum(self._delay(self._model.truncation)), _INFORMED)
+        return max(int(self._series.ends[-1] - lag), 0)
+
     def _document(self, rows: bool) -> Document:
         return write_rt(self._model, self._series, rows) | {
             "type": "estimate_rt",
@@ -194,6 +250,9 @@ class RtFit(_Tables, CountFit):
                 band(ax, dates[part], middle, lower, upper, **style)
             ax.axvline(dates[series.days - 1], color="0.6", linewidth=0.8)
             ax.set_ylabel(title)
+        partly = dates[[self._last_informed(), series.days - 1]]
+        for ax in axes[1:] if partly[0] < partly[1] else ():
+            ax.axvspan(*partly, color="0.92", zorder=0, label="only partly informed")
         axes[2].axhline(1, color="0.4", linewidth=0.8)
         axes[2].tick_params(axis="x", labelrotation=30)
         axes[0].set_title("" if self._group is None else str(self._group))
@@ -207,7 +266,14 @@ def _figure(fits: list[RtFit], level: float) -> Figure:
     figure, axes = figure_and_axes(3 * len(fits), columns=len(fits), sharex="col")
     for i, fit in enumerate(fits):
         fit._draw(axes[i :: len(fits)], level)
+    of_r = axes[2 * len(fits) :]
+    lows, highs = zip(*(ax.get_ylim() for ax in of_r), strict=True)
+    for ax in of_r[1:]:
+        ax.sharey(of_r[0])
+    of_r[0].set_ylim(min(lows), max(highs))
     axes[0].legend(frameon=False, fontsize=8)
+    if of_r[0].patches:
+        of_r[0].legend(handles=of_r[0].patches, frameon=False, fontsize=8)
     return figure
 
 

@@ -9,8 +9,8 @@ from ...regression.model._format import read_design, write_design
 from ...saving._archive import Document
 from ...saving._priors import PriorReader, write_space
 from ...saving._records import Record
-from .._calendar import MAX_SPAN
 from .._format import read_delay, write_delay
+from .._limits import MOST_DAYS, within_limit
 from ._imports import Imports
 from ._model import RtModel
 from ._series import Series
@@ -56,9 +56,10 @@ def write_rt(model: RtModel, series: Series, rows: bool) -> Document:
 
 def read_rt(document: Document, priors: PriorReader) -> tuple[RtModel, Series]:
     series = _SERIES.read(document["series"])
-    horizon = document["horizon"]
+    # Earlier releases took a longer horizon than a caller may now give.
+    horizon = within_limit(document["horizon"], "its horizon", 0, MOST_DAYS)
     walk = document["random_walk"]
-    if not np.abs(series.lengths).sum(dtype=float) <= series.days <= MAX_SPAN + 1:
+    if not np.abs(series.lengths).sum(dtype=float) <= series.days <= MOST_DAYS + 1:
         raise ValueError("its series is longer than any that can be fitted")
     free = series.days + horizon * (document["future"] == "project")
     model = RtModel(
@@ -75,7 +76,7 @@ def read_rt(document: Document, priors: PriorReader) -> tuple[RtModel, Series]:
         length=series.days + horizon,
         random_walk=walk and walk["days"],
         steps=walk["count"] if walk else 0,
-        seeding=document["seeding_days"],
+        seeding=within_limit(document["seeding_days"], "its seeding", 0, MOST_DAYS),
         on_level=document["gp_on"] == "level",
         likelihood=document["likelihood"],
     )

@@ -4,12 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._arrays import take, warn, whole_number
+from ..._arrays import take, warn
 from ...tables._table import Table
-from .._calendar import Calendar, first_duplicate, read_counts, read_days
+from .._calendar import Calendar, first_duplicate, read_counts, read_days, require_no_stray
 from .._counts import Counts
+from .._limits import MOST_DAYS, within_limit
+from ._cumulative import differenced, require_not_cumulative
 
 MIN_DAYS = 3
+# A lone date this many days from all the others is refused.
+_STRAY_DAYS = 14
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,21 @@ class Series:
     @property
     def daily(self) -> np.ndarray:
         return self.counts / self.lengths
+
+    @property
+    def spans(self) -> np.ndarray:
+        """The days from the count before to each count."""
+        return np.diff(self.ends, prepend=self.ends[0] - self.lengths[0])
+
+    def without(self, numbers: np.ndarray) -> "Series":
+        """With these counts unobserved."""
+        kept = np.setdiff1d(np.arange(len(self.ends)), numbers)
+        fields = self.ends, self.lengths, self.counts, self.imported
+        return Series(self.first, self.days, *take(fields, kept))
+
+    def spanning_gaps(self) -> "Series":
+        """With each count as the total since the one before."""
+        return replace(self, lengths=self.spans)
 
     def as_counts(self, seen: bool = True) -> Counts:
         """The series as `Counts` whose cells are the days."""
@@ -75,6 +94,14 @@ def _imported(table: Table, name: str, counts: np.ndarray) -> np.ndarray:
     return np.nan_to_num(imported)
 
 
+def _step_before_short_end(gaps: np.ndarray) -> int | None:
+    """The spacing of dates that keep a rhythm, but for a last one that comes early."""
+    if len(gaps) < 4 or gaps[-1] >= gaps[:-1].min():
+        return None
+    step = int(gaps[:-1].min())
+    return None if np.any(gaps[:-1] % step) else step
+
+
 def _lengths(table: Table, days: np.ndarray, total_days: int | str | None) -> np.ndarray:
     if isinstance(total_days, str):
         column = table.column(total_days)
@@ -82,9 +109,17 @@ def _lengths(table: Table, days: np.ndarray, total_days: int | str | None) -> np
         if not np.all(lengths >= 1):
             column.fail(~(lengths >= 1), "each count must cover at least one day.")
         return lengths.astype(int)
-    if total_days is not None:
-        return np.full(len(days), whole_number(total_days, "total_days"))
     gaps = np.diff(np.sort(days))
+    step = _step_before_short_end(gaps)
+    if step is not None and total_days in (None, step):
+        warn(
+            f"The last date is {gaps[-1]} days after the one before, and the others are {step} "
+            "apart, so each count is taken as the total since the last. Pass total_days= as a "
+            "column to say otherwise."
+        )
+        return np.where(days == days.max(), gaps[-1], step)
+    if total_days is not None:
+        return np.full(len(days), within_limit(total_days, "total_days", 1, MOST_DAYS))
     # Two rows with one day between them are more likely a gap than a rhythm.
     if len(gaps) < 2 or gaps.min() == 1:
         return np.ones(len(days), int)
@@ -107,20 +142,39 @@ def read_series(
     confirm: str,
     total_days: int | str | None,
     imported: str | None,
+    form: str | None,
 ) -> Series:
+    """The series of a table whose counts have this `form`, if the caller has said which."""
     column = table.column(calendar.date)
     days, counts = read_days(column), read_counts(table.column(confirm))
     column.require()
+    for side in (-1, 1):
+        otherwise = "add the dates between, with missing counts"
+        require_no_stray(column, days, side, _STRAY_DAYS, otherwise)
     days = days.astype(int)
+    if column.spans is not None:
+        # A period's total runs to its end.
+        days = days + np.ceil(column.spans).astype(int) - 1
     if pair := first_duplicate(days):
         raise ValueError(
             f"The date {calendar.show(days[pair[0]])} is in rows {column.rows[pair[0]]} and "
             f"{column.rows[pair[1]]}. Add its counts up, or pass by= if they are different regions."
         )
     imports = None if imported is None else _imported(table, imported, counts)
-    if isinstance(total_days, str) and total_days == "since_last" and total_days not in table:
+    order = np.argsort(days)
+    if form is None:
+        require_not_cumulative(table.column(confirm), counts, order)
+    if form == "cumulative":
+        known = np.where(np.isnan(counts), 0.0, 1.0)
+        lengths = _since_last(days, known)
+        if imports is not None:
+            imports = differenced(table.column(str(imported)), imports + 0 * counts, order)
+        counts = differenced(table.column(confirm), counts, order)
+    elif isinstance(total_days, str) and total_days == "since_last" and total_days not in table:
         counts = np.where(counts > 0, counts, np.nan)
         lengths = _since_last(days, counts)
+    elif column.spans is not None and total_days is None:
+        lengths = np.ceil(column.spans).astype(int)
     else:
         lengths = _lengths(table, days, total_days)
     first, seen = int((days - lengths).min() + 1), np.flatnonzero(~np.isnan(counts))

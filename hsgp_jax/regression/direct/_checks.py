@@ -24,6 +24,8 @@ _STRUCTURED = 0.3
 # Means and counts are added up on at most this many rows. They may differ by this many standard
 # deviations, or by this factor.
 _ROWS, _SDS, _FACTOR = 1000, 6.0, 1.2
+# The posterior variance of a typical row's predictor from which propagation is biased too.
+_LOOSEST = 2.2
 
 
 def label(term: TermCovariance) -> str:
@@ -134,6 +136,19 @@ def shift_warning(setup: Setup) -> str | None:
     )
 
 
+def propagation_warning(search: Search, optimum: Optimum) -> str | None:
+    """Expectation propagation has a bias of its own, which passes a tenth at an sd of about 3."""
+    terms = optimum.objective.knots.terms
+    if not (search.propagates and any(term.levels or term.columns("level") for term in terms)):
+        return None
+    if np.median(optimum.point.state.variances) < _LOOSEST:
+        return None
+    return (
+        'The rows say so little of their own random effects that "map" may find the sd of those a '
+        'tenth to a quarter too small, and the coefficients with it. Use method="nuts".'
+    )
+
+
 def warnings_of(
     search: Search,
     optimum: Optimum,
@@ -148,4 +163,5 @@ def warnings_of(
         autocorrelation_warning(search.setup, structure) for structure in left if not any(causes)
     ]
     balance = balance_warning(search, optimum, posterior)
-    return [*causes, *unexplained, balance, shift_warning(search.setup)]
+    doubts = shift_warning(search.setup), propagation_warning(search, optimum)
+    return [*causes, *unexplained, balance, *doubts]

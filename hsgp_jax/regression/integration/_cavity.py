@@ -90,6 +90,12 @@ class Cavity:
         determinant, self._misfit, log_prior = self._parts(mode.u)
         self._at_mode = log_prior - determinant / 2
 
+    @property
+    def work(self) -> float:
+        """Roughly, the operations of one `log_density`."""
+        knots = len(self._root)
+        return 4 * knots**3 + 300 * knots**2 + 4e6
+
     def _at_alphas(self, alphas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """α², over that at the mode, and the log prior, for (k, 1 or 0) coordinates."""
         if not self._magnitudes:

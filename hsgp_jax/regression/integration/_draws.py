@@ -11,8 +11,12 @@ from scipy.special import ndtri
 from ...inference._mode import Mode
 from ._table import Table, stratified
 
-# A coordinate that is one sd out is taken to move an output by this many sds, where no table says.
-_SWAY = 0.25
+# The moments of u stand for what the outputs do not show, such as forecasts and leave-one-out. A
+# coordinate that is one sd out counts as moving an output by this many sds: one of a table, and
+# any other. So does a term that explains twice its usual share of the data.
+_SWAY_OF_TABLED = 0.15
+_SWAY_OF_OTHERS = 0.5
+_SWAY_OF_RELEVANCE = 0.4
 
 
 class Draws(NamedTuple):
@@ -41,21 +45,29 @@ class Proposal:
     scale_axes: list[int]
 
     @cached_property
-    def _others(self) -> np.ndarray:
+    def others(self) -> np.ndarray:
+        """The coordinates that no table covers."""
         tabled = [axis for table in self.tables for axis in table.axes]
         return np.setdiff1d(np.arange(len(self.mode.root)), tabled)
 
-    def _assembled(
-        self, entries: Sequence[np.ndarray], rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """u for one entry of each table, and the standard normals of the other coordinates."""
-        count = len(entries[0])
-        others = self._others
-        strata = rng.permuted(np.tile(np.arange(count), (len(others), 1)), axis=1).T
-        normal = ndtri((strata + rng.random(strata.shape)) / count)
-        root = np.linalg.cholesky(self.mode.root[others] @ self.mode.root[others].T)
+    @cached_property
+    def _root(self) -> np.ndarray:
+        rows = self.mode.root[self.others]
+        return np.linalg.cholesky(rows @ rows.T)
+
+    def _normal(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        strata = rng.permuted(np.tile(np.arange(count), (len(self.others), 1)), axis=1).T
+        return ndtri((strata + rng.random(strata.shape)) / count)
+
+    def entries(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(tables, count) entries, from each table's `proposal`."""
+        return np.array([_shuffled(table.proposal, count, rng) for table in self.tables])
+
+    def assembled(self, entries: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        """u for (tables, count) entries, and the standard normals of the other coordinates."""
+        count = len(normal)
         u = np.tile(self.mode.point.u, (count, 1))
-        u[:, others] += normal @ root.T
+        u[:, self.others] += normal @ self._root.T
 
         noise_axis = self.scale_axes[:1]
         noise_moves = u[:, noise_axis] - self.mode.point.u[noise_axis]
@@ -66,37 +78,44 @@ class Proposal:
             if table.scaled and noise_axis:
                 u[:, table.axes[-1:]] += noise_moves
         u[:, self.scale_axes] += log_scale[:, None]
-        return u, normal
+        return u
+
+    def normal_of(self, entries: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The standard normals with which one draw's `entries` give the other coordinates of u."""
+        center = self.assembled(entries[:, None], np.zeros((1, len(self.others))))[0]
+        return np.linalg.solve(self._root, (u - center)[self.others])
 
     def draw(self, count: int, rng: np.random.Generator) -> Draws:
-        """A Latin hypercube, from each table's `proposal`."""
-        entries = [_shuffled(table.proposal, count, rng) for table in self.tables]
-        u, normal = self._assembled(entries, rng)
+        """A Latin hypercube."""
+        return self.described(self.entries(count, rng), self._normal(count, rng))
+
+    def described(self, entries: np.ndarray, normal: np.ndarray) -> Draws:
+        """The `Draws` that `assembled` makes of these."""
+        u = self.assembled(entries, normal)
         log_proposal = -np.sum(normal**2, axis=1) / 2
-        log_tabled = np.zeros(count)
-        standardized = [normal]
-        effects = []
+        log_tabled = np.zeros(len(u))
+        outputs = []
+        proxies = [_SWAY_OF_OTHERS * _two_moments(normal)]
         for table, chosen in zip(self.tables, entries, strict=True):
             log_boost = np.log(table.proposal[chosen] / table.masses.ravel()[chosen])
             log_proposal += table.rows.log_density.ravel()[chosen] + log_boost
             log_tabled -= log_boost
-            standardized.append(_standardized(table, chosen))
-            effects.append(table.effects(chosen))
-        # The moments of u stand for what the outputs do not show, such as forecasts.
-        z = np.hstack(standardized)
-        effects.append(_SWAY * np.stack([z, (z**2 - 1) / 4], axis=1))
-        return Draws(u, log_proposal, log_tabled, np.concatenate(effects, axis=2))
+            outputs.append(table.effects(chosen))
+            proxies.append(_SWAY_OF_TABLED * _two_moments(_standardized(table, chosen)))
+            excess = table.relevance[chosen, None] - 1
+            proxies.append(_SWAY_OF_RELEVANCE * np.stack([excess, 0 * excess], axis=1))
+        return Draws(u, log_proposal, log_tabled, np.concatenate(outputs + proxies, axis=2))
 
-    def uncentered(self, outputs: int) -> np.ndarray:
-        """Flags for those of the draws' outputs that are a term's plain values."""
+    def largest(self, errors: np.ndarray) -> np.ndarray:
+        """(2,): the largest of (2, outputs) errors, among the terms' centered values."""
         halves = [table.rows.moments.shape[-1] // 2 for table in self.tables]
-        flags = np.concatenate([np.repeat([True, False], half) for half in halves])
-        return np.pad(flags, (0, outputs - len(flags)))
+        centered = np.concatenate([np.repeat([False, True], half) for half in halves])
+        return errors[:, np.flatnonzero(centered)].max(axis=1)
 
     def unweighted(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(count, d) draws from the product itself."""
         entries = [_shuffled(table.masses.ravel(), count, rng) for table in self.tables]
-        return self._assembled(entries, rng)[0]
+        return self.assembled(np.array(entries), self._normal(count, rng))
 
     def jittered(self, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draws spread evenly over their entries, so that their quantiles are smooth."""
@@ -108,6 +127,11 @@ class Proposal:
 
 def _shuffled(masses: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     return rng.permutation(stratified(masses, count, rng.random()))
+
+
+def _two_moments(z: np.ndarray) -> np.ndarray:
+    """The effects of standardized values on their own mean and sd."""
+    return np.stack([z, (z**2 - 1) / 2], axis=1)
 
 
 def _standardized(table: Table, entries: np.ndarray) -> np.ndarray:

@@ -70,7 +70,8 @@ def _loose_terms(search: Search, optimum: Optimum) -> dict[int, list[int]]:
         is_loose = np.any(np.diagonal(information)[axes] < _LOOSE**-2)
         if is_loose and knots.positions[position].size <= _MOST_KNOTS:
             loose[position] = axes
-    return loose
+    # With more terms than rows, any could take the place of any other, and no table holds.
+    return loose if len(loose) < search.likelihood.y.size else {}
 
 
 def _tabulated(

@@ -28,6 +28,8 @@ _MOST_SHAPES = 600
 _SWEEPS_A_RUN = 100
 _FEWEST_RUNS = 2
 _MOST_RUNS = 20
+# Nor does it take more operations than this, which is some ten seconds.
+_MOST_WORK = 4e11
 _SWEEPS_A_BATCH = 10
 _ACCEPTANCE = 0.35
 # The standard error at which a chain ends: of a mean in sds, and of an sd as a share.
@@ -88,6 +90,13 @@ class Table:
         tilted = masses * (1 + np.maximum(self.effects(slice(None))[:, 1].max(axis=1), 0))
         flattened = np.sqrt(masses)
         return (1 - _DEFENSIVE) * tilted / tilted.sum() + _DEFENSIVE * flattened / flattened.sum()
+
+    @cached_property
+    def relevance(self) -> np.ndarray:
+        """The mean square of each entry's centered means, over that of all; flattened."""
+        centered = np.split(self.rows.moments[:, :, 0], 2, axis=2)[1]
+        squares = np.mean(centered**2, axis=2).ravel() + 1e-300
+        return squares / (self.masses.ravel() @ squares)
 
     def standard_errors(self) -> np.ndarray:
         """(2, outputs): those that a chain leaves in each mean and sd, by batch means."""
@@ -236,7 +245,8 @@ def _from_chain(cavity: Cavity, mode: Mode, rng: np.random.Generator) -> Table:
         chain.sweep(tuning=(1 + sweep) ** -0.5)
     shapes = []
     rows = []
-    for run in range(1, _MOST_RUNS + 1):
+    affordable = _MOST_WORK / (cavity.work * len(cavity.shape_axes) * _SWEEPS_A_RUN)
+    for run in range(1, int(np.clip(affordable, _FEWEST_RUNS, _MOST_RUNS)) + 1):
         for _ in range(_SWEEPS_A_RUN):
             report()
             shape, row = chain.sweep(tuning=0.0)

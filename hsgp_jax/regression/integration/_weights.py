@@ -3,15 +3,15 @@
 The tables know their own moments exactly, so the draws only have to measure what the terms do to
 one another. With w the exact weights, v those of the tables' product and e a draw's effects on the
 outputs, that is Σ (w - v) e, whose variance is Σ (w - v)² e². This is the one check: it is the
-weights' effective size, as each output feels it. The one remedy is more draws.
-
-A few of the draws are then given new weights with the same moments, so that predictions are cheap.
+weights' effective size, as each output feels it. The remedy is more draws, from a chain on the
+same tables where the weights have degenerated.
 """
 
 from dataclasses import replace
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.special import softmax
 
 from ..._progress import report
@@ -21,7 +21,9 @@ from ...inference._mixture import mixture_of
 from ...inference._mode import Objective, Point
 from ...inference._posterior import LAPLACE_DRAWS, Posterior
 from ..direct._laplace import LaplaceObjective
+from ._chain import Chain, evaluations_a_sweep
 from ._draws import Draws, Proposal
+from ._thinning import thinned
 
 _FEWEST_DRAWS = 32
 _MOST_FIRST_DRAWS = 512
@@ -34,12 +36,18 @@ _THREADED_WORK = 2e8
 # Standard errors, of any mean in sds and of any sd as a share. The draws end below the first while
 # they are cheap, and later below the second. Beyond the third there is a warning.
 _SMALL = np.array([0.07, 0.07])
-_SMALL_IF_COSTLY = np.array([0.1, 0.15])
-_BEARABLE = np.array([0.2, 0.3])
-# The mixture has the fewest components that keep every moment this close, within these bounds.
+_SMALL_IF_COSTLY = np.array([0.11, 0.15])
+_BEARABLE = np.array([0.22, 0.35])
+# Weights give way to a chain if their effective size is under this share of at least this many
+# draws. It is judged after each run of sweeps.
+_DEGENERATE = 0.12
+_DRAWS_TO_TELL = 128
+_SWEEPS_A_RUN = 160
+_MOST_EVALUATIONS = 10_000
+# Errors that were judged from a smaller effective size than this cannot be trusted.
+_FEWEST_EFFECTIVE = 16
+# The mixture has the fewest components that keep every moment this close.
 _THINNING_ERROR = 0.08
-_FEWEST_COMPONENTS = 8
-_MOST_COMPONENTS = 120
 # With this effective size, half of the reported hyperparameters are resampled from the weighted
 # draws. The rest come from the tables, which are smooth but ignore one another.
 _TRUSTED_SIZE = 100
@@ -69,48 +77,103 @@ def correction(draws: Draws, values: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return weights, exact_mean - tabled_mean, errors
 
 
-def thinned(
-    effects: np.ndarray, target: np.ndarray, weights: np.ndarray, closeness: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Weights on few of the draws, with mean effects that close to `target`; and the errors.
+class _Estimate(NamedTuple):
+    """Weighted draws, with the posterior's mean effects and their standard errors."""
 
-    Each step adds the draw that best undoes the error so far, and solves for weights that are
-    not negative. A ridge keeps each weight from far exceeding what its draw has earned.
-    """
-    gaps = (effects - target).reshape(len(effects), -1)
-    penalties = closeness**2 * np.minimum(1 / (len(weights) * weights + 1e-300), 1e6)
-    sizes = np.sum(gaps**2, axis=1) + penalties
-    chosen = [int(np.argmin(sizes))]
-    shares = np.ones(1)
-    error = gaps[chosen[0]]
-    for count in range(2, min(_MOST_COMPONENTS, len(weights)) + 1):
-        loss = error @ error + penalties[chosen] @ shares**2
-        slopes = loss - gaps @ error
-        gains = slopes / np.sqrt(np.maximum(sizes + 2 * slopes - loss, 1e-300))
-        gains[chosen] = -np.inf
-        chosen.append(int(np.argmax(gains)))
-        # With a row of ones, the least squares solution is a multiple of the best on the simplex.
-        gram = gaps[chosen] @ gaps[chosen].T + np.diag(penalties[chosen]) + 1
-        lower = np.linalg.cholesky(gram)
-        shares = nnls(lower.T, np.linalg.solve(lower, np.ones(count)), maxiter=30 * count)[0]
-        shares /= shares.sum()
-        error = shares @ gaps[chosen]
-        if count >= _FEWEST_COMPONENTS and np.abs(error).max() < closeness:
-            break
-    few = np.zeros(len(weights))
-    few[chosen] = shares
-    return few, np.abs(error).reshape(2, -1)
+    draws: Draws
+    weights: np.ndarray
+    effects: np.ndarray
+    errors: np.ndarray
+    chained: bool = False
+
+    @property
+    def size(self) -> float:
+        return float(1 / (self.weights @ self.weights))
+
+    @property
+    def relative_errors(self) -> np.ndarray:
+        """In the posterior's own sds, where those exceed the tables'."""
+        variances = np.maximum(1 + 2 * self.effects[1] - self.effects[0] ** 2, 1)
+        return self.errors / [np.sqrt(variances), variances]
 
 
-def _reported(
-    proposal: Proposal, draws: Draws, weights: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def _reported(proposal: Proposal, estimate: _Estimate, rng: np.random.Generator) -> np.ndarray:
     """The draws of u that a summary shows."""
-    size = 1 / (weights @ weights)
-    count = round(LAPLACE_DRAWS * size / (size + _TRUSTED_SIZE))
+    draws, weights, _, _, chained = estimate
+    size = estimate.size
+    # The further the weights are from even, the less the tables alone are worth.
+    trusted = _TRUSTED_SIZE * min(2 * size / len(weights), 1) ** 2 * (not chained)
+    count = round(LAPLACE_DRAWS * size / (size + trusted))
     resampled = rng.choice(draws.u, count, p=weights)
     u = np.vstack([resampled, proposal.unweighted(LAPLACE_DRAWS - count, rng)])
     return proposal.jittered(rng.permutation(u), rng)
+
+
+class _Sampler:
+    """Draws until the errors are small. One evaluation of `model` takes `work` operations."""
+
+    def __init__(
+        self, model: Objective, proposal: Proposal, work: float, rng: np.random.Generator
+    ) -> None:
+        self._model = model
+        self._proposal = proposal
+        self._work = work
+        self._rng = rng
+        # Each point holds a factorization, so only the first few are kept.
+        self._kept: dict[bytes, Point] = {}
+
+    def _point(self, u: np.ndarray) -> Point:
+        report()
+        key = u.tobytes()
+        point = self._kept.get(key) or self._model(u, self._proposal.mode.point, gradient=False)
+        if len(self._kept) < _FEWEST_DRAWS:
+            self._kept[key] = point
+        return point
+
+    def _value(self, u: np.ndarray) -> float:
+        return self._point(u).value
+
+    def points(self, us: np.ndarray) -> list[Point]:
+        return in_threads(self._point, list(us), self._work > _THREADED_WORK)
+
+    def _values(self, draws: Draws) -> list[float]:
+        return in_threads(self._value, list(draws.u), self._work > _THREADED_WORK)
+
+    def _is_precise(self, estimate: _Estimate, evaluations: int) -> bool:
+        """The sd of a term's plain values rests on rare draws, which are pursued while cheap."""
+        if estimate.size < _FEWEST_EFFECTIVE:
+            return False
+        if evaluations * self._work < _CHEAP_WORK:
+            outputs = sum(table.rows.moments.shape[-1] for table in self._proposal.tables)
+            return bool(np.all(estimate.relative_errors[:, :outputs].max(axis=1) < _SMALL))
+        return bool(np.all(self._proposal.largest(estimate.relative_errors) < _SMALL_IF_COSTLY))
+
+    def _by_chain(self, runs: int) -> _Estimate:
+        chain = Chain(self._proposal, self._value, self._rng)
+        for run in range(1, runs + 1):
+            chain.run(_SWEEPS_A_RUN)
+            estimate = _Estimate(*chain.results(), chained=True)
+            sweeps = run * _SWEEPS_A_RUN
+            if self._is_precise(estimate, sweeps * evaluations_a_sweep(self._proposal)):
+                break
+        return estimate
+
+    def estimate(self, count: int) -> _Estimate:
+        """From `count` weighted draws, and then twice as many at a time."""
+        affordable = min(_MOST_WORK / self._work, _MOST_EVALUATIONS)
+        runs = int(affordable / _SWEEPS_A_RUN / evaluations_a_sweep(self._proposal))
+        draws = self._proposal.draw(count, self._rng)
+        values = self._values(draws)
+        while True:
+            estimate = _Estimate(draws, *correction(draws, np.array(values)))
+            count = len(values)
+            if runs and count >= _DRAWS_TO_TELL and estimate.size < _DEGENERATE * count:
+                return self._by_chain(runs)
+            if self._is_precise(estimate, count) or 2 * count > min(affordable, _MOST_DRAWS):
+                return estimate
+            more = self._proposal.draw(count, self._rng)
+            values += self._values(more)
+            draws = draws.joined(more)
 
 
 def integrated(
@@ -120,72 +183,44 @@ def integrated(
     work: float,
     rng: np.random.Generator,
 ) -> Posterior:
-    """The posterior, from rounds of draws that double until the errors are small.
-
-    Args:
-        work: The operations of one evaluation of the `objective`.
-    """
+    """The posterior, as a mixture over a few draws. An evaluation takes `work` operations."""
     report("integrating over the hyperparameters")
     mode = proposal.mode
-    threaded = work > _THREADED_WORK
     exact = isinstance(objective, LaplaceObjective) and objective.overreaches(mode.point)
     model = objective if exact else objective.around(mode.point)
     if model is not objective:
         mode = mode._replace(point=model(mode.point.u, gradient=False))
-
-    def evaluate(u: np.ndarray) -> Point:
-        report()
-        return model(u, mode.point, gradient=False)
-
-    def values_at(us: np.ndarray) -> list[float]:
-        return in_threads(lambda u: evaluate(u).value, list(us), threaded)
+    sampler = _Sampler(model, replace(proposal, mode=mode), work, rng)
 
     # A table with many shapes has that much detail to follow, and has itself cost as much.
     shapes = max(len(table.masses) for table in proposal.tables)
     count = max(min(shapes, _MOST_FIRST_DRAWS, int(_MOST_WORK / work)), _FEWEST_DRAWS)
+    estimate = sampler.estimate(count)
+    draws, weights, effects, _, chained = estimate
     closeness = _THINNING_ERROR * (_FEWEST_DRAWS / count) ** 0.3
-    draws = proposal.draw(count, rng)
-    # Each point holds a factorization, so only a few are kept.
-    first = in_threads(evaluate, list(draws.u[:_FEWEST_DRAWS]), threaded)
-    values = np.array([point.value for point in first] + values_at(draws.u[_FEWEST_DRAWS:]))
-    # A term's level trades with the others' and the intercept, so the sd of its plain values rests
-    # on rare draws. Those are pursued only while that is cheap.
-    judged = ~proposal.uncentered(draws.effects.shape[2])
-    while True:
-        weights, target, errors = correction(draws, values)
-        spent = len(values) * work
-        last = 2 * len(values) > _MOST_DRAWS or 2 * spent > _MOST_WORK
-        if spent < _CHEAP_WORK:
-            enough = np.all(errors.max(axis=1) < _SMALL)
-        else:
-            enough = np.all(errors[:, judged].max(axis=1) < _SMALL_IF_COSTLY)
-        if last or enough:
-            shares, lost = thinned(draws.effects, target, weights, closeness)
-            if last or lost[:, judged].max() < 2 * _THINNING_ERROR:
-                break
-        more = proposal.draw(len(values), rng)
-        values = np.append(values, values_at(more.u))
-        draws = draws.joined(more)
+    # A draw that the tables overrate is in a tail, where it must not stand for many.
+    overrated = 1 if chained else np.minimum(weights / softmax(draws.log_tabled), 1)
+    shares, lost = thinned(draws.effects, effects, weights * overrated, closeness)
 
-    kept = np.flatnonzero((shares > 0) & np.isfinite(values))
-    points = in_threads(
-        lambda i: first[i] if i < len(first) else evaluate(draws.u[i]), list(kept), threaded
-    )
+    kept = np.flatnonzero(shares)
+    points = sampler.points(draws.u[kept])
+    finite = np.isfinite([point.value for point in points])
     # The mode comes first, for the estimates, and weighs next to nothing.
-    probabilities = np.append(1e-6, shares[kept])
+    probabilities = np.append(1e-6, shares[kept][finite])
     posterior = mixture_of(
         model,
         mode,
-        [mode.point, *points],
+        [mode.point, *compress(points, finite)],
         probabilities / probabilities.sum(),
-        _reported(proposal, draws, weights, rng),
+        _reported(proposal, estimate, rng),
         coordinates,
     )
-    errors = np.hypot(errors, lost / 2)
-    chains = np.hstack([table.standard_errors() for table in proposal.tables])
-    errors[:, : chains.shape[1]] = np.hypot(errors[:, : chains.shape[1]], chains)
-    errors = errors[:, judged].max(axis=1)
-    return replace(posterior, sampling_error=errors).with_warnings(_warning(errors))
+    errors = np.hypot(estimate.relative_errors, lost / 2)
+    of_tables = np.hstack([table.standard_errors() for table in proposal.tables])
+    tabled = slice(of_tables.shape[1])
+    errors[:, tabled] = np.hypot(errors[:, tabled], of_tables)
+    largest = proposal.largest(errors)
+    return replace(posterior, sampling_error=largest).with_warnings(_warning(largest))
 
 
 def _warning(errors: np.ndarray) -> str | None:

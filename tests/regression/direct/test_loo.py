@@ -41,7 +41,11 @@ def test_fixed_hyperparameters_against_the_inverse(n, sigma, kernel, rng):
 )
 def test_against_refitting(likelihood, weights):
     y = {"poisson": COUNTS, "student_t": Y + 5 * (np.arange(40) == 3)}.get(likelihood, Y)
-    loo, rows = hs.fit(KERNEL, X, y, likelihood, weights=weights).loo(), [0, 3, 7, 20, 39]
+    rows = [0, 3, 7, 20, 39]
+    # An outlier's density rests on the few components with a large ν, which vary with the key.
+    keys = range(5 if likelihood == "student_t" else 1)
+    fits = [hs.fit(KERNEL, X, y, likelihood, weights=weights, key=key) for key in keys]
+    pointwise = np.median([fit.loo().pointwise for fit in fits], axis=0)
     refitted = []
     for i in rows:
         fit = hs.fit(
@@ -51,7 +55,7 @@ def test_against_refitting(likelihood, weights):
         noise = [draws[name][0] for name in ("sigma", "nu") if name in draws]
         logs = getattr(hs.likelihoods, likelihood)(y[i], f, *noise)
         refitted.append(special.logsumexp(logs, b=1 / 2000))
-    ours = loo.pointwise[rows] / (1 if weights is None else weights[rows])
+    ours = pointwise[rows] / (1 if weights is None else weights[rows])
     # The one outlier is all the evidence for a low ν, which reweighting cannot wholly undo.
     shares = np.where(np.array(refitted) < -10, 0.2, 0.05)
     assert np.all(np.abs(ours - refitted) < 0.15 + shares * np.abs(refitted))

@@ -15,6 +15,7 @@ import hsgp_jax as hs
 from benchmarks.models import warps, weak
 from hsgp_jax.regression.integration import _weights
 from hsgp_jax.regression.integration._draws import Draws
+from hsgp_jax.regression.integration._thinning import thinned
 
 
 def moments(weights, outputs):
@@ -45,7 +46,7 @@ def test_the_correction_is_unbiased_and_its_stated_errors_are_its_spread(rng):
 def test_thinning_keeps_the_moments_with_few_draws(rng):
     effects = standard_draws(rng, 500).effects
     target = np.array([[0.3, 0.0, -0.2], [0.1, 0.0, 0.0]])
-    few, errors = _weights.thinned(effects, target, np.full(500, 1 / 500), 0.02)
+    few, errors = thinned(effects, target, np.full(500, 1 / 500), 0.02)
     assert np.count_nonzero(few) < 20 and few.min() == 0 and few.sum() == pytest.approx(1)
     assert_allclose(np.abs(np.tensordot(few, effects, 1) - target), errors, atol=1e-12)
     assert errors.max() < 0.02
@@ -85,8 +86,27 @@ def test_a_term_of_pure_noise_against_quadrature(rng):
 
 
 def test_draws_that_are_too_few_say_so(monkeypatch):
-    monkeypatch.setattr(_weights, "_MOST_DRAWS", 32)
+    monkeypatch.setattr(_weights, "_MOST_EVALUATIONS", 32)
     assert weak.fitted(weak.study(14))[1]
+
+
+@pytest.mark.slow
+def test_the_chain_agrees_with_the_weights(monkeypatch):
+    study = weak.study(6)
+    weighted = weak.fitted(study)[0].components()
+    monkeypatch.setattr(_weights, "_DRAWS_TO_TELL", 0)
+    monkeypatch.setattr(_weights, "_DEGENERATE", 1.0)
+    moments = np.array([(weighted[f"gp(x{t})"].mean, weighted[f"gp(x{t})"].std) for t in range(5)])
+    of_mean, of_sd = weak.errors(weak.fitted(study)[0], moments[:, 0], moments[:, 1])
+    assert 0 < of_mean < 0.3 and of_sd < 0.15
+
+
+@pytest.mark.slow
+def test_a_very_large_sd_of_binary_pairs_is_warned_of(rng):
+    pair = np.repeat(np.arange(400), 2)
+    y = rng.binomial(1, expit(5 * rng.normal(size=400)[pair]))
+    with pytest.warns(UserWarning, match='a quarter too small.*method="nuts"'):
+        hs.regress("y ~ (1|pair)", {"y": y, "pair": pair}, "binomial")
 
 
 def test_the_sd_of_binary_pairs_against_quadrature(rng):

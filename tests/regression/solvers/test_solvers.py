@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 import hsgp_jax as hs
 from hsgp_jax.inference._compile import in_float64
 from hsgp_jax.regression import _core
+from hsgp_jax.regression.integration import _survey
 
 
 def table(n, subjects=20, distinct=None, seed=0):
@@ -115,13 +116,19 @@ def recorded(monkeypatch):
         ("beta_binomial", "gp(t) + (1|id)", 300),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The posterior of .*(shift|het) is far")
+@pytest.mark.filterwarnings("ignore:The posterior of .*shift is far")
 def test_gradients(likelihood, formula, n, monkeypatch):
     searches = recorded(monkeypatch)
     trials = 12 if likelihood == "beta_binomial" else None
     priors = {"dose": dist.Laplace(0.0, 1.0)}
+    monkeypatch.setattr(_survey, "_LOOSE", np.inf)
     fit = hs.regress(
-        f"{likelihood} ~ dose + {formula}", table(n), likelihood, priors=priors, trials=trials
+        f"{likelihood} ~ dose + {formula}",
+        table(n),
+        likelihood,
+        "map",
+        priors=priors,
+        trials=trials,
     )
     assert fit.converged
     objective, u = searches[0].objective, searches[0].point.u + 0.2
