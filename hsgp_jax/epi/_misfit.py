@@ -45,7 +45,7 @@ _FLOOR = 0.05
 _HINT = 1.0
 _SHORTFALL = 6.0
 _STEP = 1.0
-# A last count that is this many times too high is treated alike.
+# A last count that is this many times any of those before it is treated alike.
 _BACKLOG = 4.0
 # A true fall that gains this share more than the step is no shortfall.
 _CLEARLY = 0.5
@@ -269,6 +269,15 @@ class Check:
                     break
         return found
 
+    def _leap(self, params: Params) -> Shortfall | None:
+        """The last count, if the others at these hyperparameters put it far lower."""
+        is_last = np.arange(self.n) == self.n - 1
+        model = self._refit(params, ~is_last)[1]
+        score = model and model.predicted(is_last, _dispersion(params))
+        if not score or score.sds()[0] < _SDS:
+            return None
+        return Shortfall(Miss(1, score.observed[0], score.expected[0]), is_step=True)
+
     def shortfall(self, most: int, ramps: np.ndarray) -> Shortfall | None:
         """The last counts, up to `most`, if they are lower by a step that the model cannot make.
 
@@ -282,29 +291,29 @@ class Check:
         everything = np.ones(self.n, bool)
         runs = np.arange(self.n) >= self.n - np.arange(1, most + 1)[:, None]
         sets = sparse.csr_array(1.0 * runs)
-        is_lone = np.arange(most) == 0
+        values = problem.model.counts.values[: self.n]
+        is_leap = values[-1] > _BACKLOG * values[-1 - max(most, 2) : -1].max()
         with in_float64(), serial_blas():
             evidence, model = self._refit(self._params, everything)
             if model is None:
                 return None
             scores = model.held_out(sets, _dispersion(self._params))
             is_low = scores.observed < scores.expected
-            values = problem.model.counts.values[: self.n]
-            is_leap = values[-1] > _BACKLOG * values[-2]
             if np.max(scores.sds() * is_low) < _HINT and not is_leap:
                 return None
             u = self._coordinates.start(self._params, search=False)
             earlier = GaussNewton(self._padded.jacobian, _seeing(problem, ~runs[-1]), self._z)
             calm = explore(earlier, [u], None).u
             params = self._coordinates.point(calm)
+            if is_leap:
+                return self._leap(params)
             calm_evidence, model = self._refit(params, everything)
             if model is None:
                 return None
             evidence += self._coordinates.local(u).log_prior
             calm_evidence += self._coordinates.local(calm).log_prior
         scores = model.held_out(sets, _dispersion(params))
-        is_backlog = is_lone & (scores.observed > _BACKLOG * scores.expected)
-        gains = model.gains(1.0 * runs) * ((scores.observed < scores.expected) | is_backlog)
+        gains = model.gains(1.0 * runs) * (scores.observed < scores.expected)
         best = int(np.argmax(gains))
         advantage = calm_evidence + gains[best] - evidence
         behind = model.gains(ramps).max() - gains[best]

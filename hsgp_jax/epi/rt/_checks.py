@@ -63,8 +63,11 @@ def without_leading_zeros(series: Series, calendar: Calendar) -> Finding | None:
     first = _first_case(series)
     days = series.lengths[:first].sum()
     first_week = series.daily[first:][series.ends[first:] < series.ends[first] + 7]
-    if days < 2 or days * first_week.mean() < _MISSED_CASES or len(series.ends) - first < 2:
+    if days < 2 or days * first_week.mean() < _MISSED_CASES:
         return None
+    if len(series.ends) - first < 2:
+        warning = leading_zeros(series, calendar)
+        return Finding(warning, series) if warning else None
     note = (
         f"The {days} days of zeros before {calendar.show(series.first + series.ends[first])} are "
         "set aside, since they would overstate R where the cases begin. Results for those days are "

@@ -75,9 +75,6 @@ def _mended(
             notes.append(finding.note)
             series = finding.series
     fit = fit_series(series)
-    lone = leading_zeros(series, calendar)
-    if lone:
-        return fit, [*notes, lone]
     check = _check(fit)
     for _ in range(_MOST_REFITS):
         finding = check.mended()
