@@ -158,9 +158,9 @@ def backtest(quick: bool) -> Iterator[Row]:
         jobs = [("00+", name) for name in forecasts]
         jobs += [(ages, "default") for ages in groups if ages != "00+" and not quick]
         for ages, name in jobs:
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings(record=True, action="always") as caught:
                 scores = _backtest(groups[ages], ends, forecasts[name])
-            yield {"ages": ages, "model": name} | scores
+            yield {"ages": ages, "model": name} | scores | {"warnings": len(caught)}
 
 
 def _ladder_totals(counts: np.ndarray) -> np.ndarray:

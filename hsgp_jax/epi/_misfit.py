@@ -317,11 +317,13 @@ class Check:
         best = int(np.argmax(gains))
         advantage = calm_evidence + gains[best] - evidence
         behind = model.gains(ramps).max() - gains[best]
-        if gains[best] < _SHORTFALL or advantage < _STEP or behind > _CLEARLY * gains[best]:
+        if gains[best] < _SHORTFALL or advantage < _STEP:
             return None
         miss = Miss(best + 1, scores.observed[best], scores.expected[best])
         # One count has no shape to tell them apart by.
-        return Shortfall(miss, is_step=bool(behind < 0 or best == 0))
+        if best == 0 or behind < 0:
+            return Shortfall(miss, is_step=True)
+        return Shortfall(miss, is_step=False) if behind <= _CLEARLY * gains[best] else None
 
     def _magnitudes(self, below: float) -> list[str]:
         names = (name for name in self._coordinates.positions if kind_of(name) == "alpha")

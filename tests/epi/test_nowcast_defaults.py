@@ -141,3 +141,14 @@ def test_a_family_is_kept_where_the_caller_names_one_of_its_parts(rng):
     assert "hazard-only" in epi.nowcast(data, 14).summary()
     fit = epi.nowcast(data, 14, priors={"delay_mean.intercept": dist.Normal(0.0, 2.0)})
     assert "lognormal" in fit.summary() and "delay_mean.gp(day).alpha" in fit.params
+
+
+@pytest.mark.slow
+def test_reporting_that_begins_in_mid_outbreak_is_named(rng):
+    levels = 40 * np.exp(-(((np.arange(24) - 15) / 5) ** 2))
+    date, delay = np.indices((24, 16))
+    hazards = np.where(date + delay < 17, 0.002, 0.25)
+    waiting = np.cumprod(1 - hazards, axis=1) / (1 - hazards)
+    counts = rng.poisson(levels[:, None] * waiting * hazards)
+    with pytest.warns(UserWarning, match="cannot be told from more cases"):
+        epi.nowcast(Reports(counts).table(), 15)

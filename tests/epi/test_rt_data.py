@@ -146,9 +146,8 @@ def test_leading_zeros():
         epi.estimate_rt(data, *TIMING, preset="epinow2")
     with pytest.warns(UserWarning, match="50 days of zeros before 2024-02-20 are set aside"):
         r = epi.estimate_rt(data, *TIMING).rt()
-    assert r.lower[50] < 1.3 < r.upper[50]
-    r = epi.estimate_rt(data[data.date >= "2024-02-20"], *TIMING).rt()
     assert r.lower[0] < 1.3 < r.upper[0]
+    assert r.equals(epi.estimate_rt(data[data.date >= "2024-02-20"], *TIMING).rt())
 
 
 def test_a_longer_window_compiles_nothing():

@@ -62,7 +62,17 @@ def test_zeros_before_the_first_case_do_not_raise_r():
     counts = np.r_[np.zeros(9), brief_epidemic(np.full(51, 1.3), 0, 8)]
     with pytest.warns(UserWarning, match="9 days of zeros before 2024-01-10 are set aside"):
         r = fitted(counts).rt()
-    assert r["median"][9] == pytest.approx(1.3, abs=0.08)
+    assert len(r["median"]) == 51
+    assert r["median"][0] == pytest.approx(1.3, abs=0.08)
+
+
+@pytest.mark.slow
+def test_a_sharp_outbreak_is_not_taken_for_noise():
+    """Fatal attacks of cholera around Broad Street, from 19 August 1854 (Snow 1855)."""
+    attacks = [1, 1, 1, 0, 1, 1, 0, 1, 1, 1, 1, 8, 56, 143, 116, 54, 46, 36, 20, 28]
+    generation_time = epi.discretize(dist.Gamma(25 / 9, 5 / 9))
+    fit = epi.estimate_rt({"date": np.arange(20), "confirm": attacks}, generation_time)
+    assert fit.latest()["upper"][0] < 1
 
 
 def test_counts_that_make_up_for_gaps_are_totals(rng):

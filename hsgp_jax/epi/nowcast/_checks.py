@@ -11,6 +11,7 @@ from ...inference._posterior import Posterior
 from .._calendar import WEEKDAYS, Calendar, weekday
 from .._count_fit import PaddedModel
 from .._misfit import Check, Miss, flags, windows
+from ._defaults import is_upheaval
 from ._model import NowcastModel
 from ._triangle import Triangle
 
@@ -62,7 +63,7 @@ def _of_reports(
     if silent:
         return (
             f"Hardly anything was reported on {shown}, but the model expects reports then, so the "
-            "nowcast is biased. If nothing could be reported, list those dates in closed="
+            "nowcast may be biased. If nothing could be reported, list those dates in closed="
             + (", as a dict by group." if any(by_group) else ".")
         )
     return (
@@ -139,6 +140,12 @@ def misfit_warnings(
             f"{of_dates[0]}, so the nowcast is biased. Mend its rows; or, if it is right, let each "
             'date have its own level: pass growth=None, or add "(1|day)" to ascertainment.'
         )
+    elif is_upheaval(posterior.mode[0]):
+        return [
+            "The delays change so much over these dates, as when reporting has only just begun, "
+            "that faster reports cannot be told from more cases. The nowcast may be many times "
+            "too high or too low. Fit only the dates since reporting settled."
+        ]
     for name in () if found else check.fought():
         notes.append(
             f"The counts ask for a larger {name} than its prior allows, so the nowcast follows "

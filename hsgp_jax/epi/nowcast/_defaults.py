@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 
+from ..._arrays import Params
 from ...priors._defaults import GivenPriors, Priors
 from .._priors import LENGTH_SCALE, heavy_tailed, is_auto
 from ._triangle import Triangle
@@ -29,6 +30,8 @@ _OF_DATE = 0.3
 _OF_WEEKDAY = 1.0
 _OF_DELAY = 1.5
 _OF_DRIFT = 0.5
+# A drift of this many times that scale is an upheaval.
+_UPHEAVAL = 2.0
 # The scale of the trend in the daily growth rate, and of that in log R.
 _OF_GROWTH = 0.05
 _OF_LOG_R = 0.2
@@ -108,6 +111,12 @@ def chosen(
 def names_a_family(priors: GivenPriors) -> bool:
     """Whether any prior is of a parameter that only a family of delays has."""
     return isinstance(priors, Mapping) and any(str(key).startswith("delay_") for key in priors)
+
+
+def is_upheaval(params: Params) -> bool:
+    """Whether the default's hazards drift so far that they cannot be told from growth."""
+    drift = params.get(f"reference_hazard.{_EARLINESS}*gp(day).alpha", 0.0)
+    return bool(np.max(drift) > _UPHEAVAL * _OF_DRIFT)
 
 
 def length_scale(step: int) -> float:

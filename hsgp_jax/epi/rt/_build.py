@@ -37,6 +37,8 @@ _OF_LEVEL = 0.2
 _RHO_SPREAD = 1.0
 # Its ends, in days, beyond which the basis would not hold it.
 _RHO_RANGE = 1.5, 120.0
+# Where the search starts again, for an R that changes within days.
+_SHARP = {"alpha": 0.4, "rho": 3.0}
 
 
 class Timing(NamedTuple):
@@ -157,9 +159,19 @@ class Settings:
         waves = [wave for _, _, wave in size(kernel, expansion, requests, margin=1.0).waves()]
         return expansion.with_waves([_fine(w) if isinstance(w, Sine) else w for w in waves])
 
-    def _kernel_priors(self) -> Priors:
+    @property
+    def _is_flexible(self) -> bool:
         # With no dispersion to take it up, a flexible R would follow any excess noise.
-        if self.published or self.likelihood == "poisson":
+        return not self.published and self.likelihood != "poisson"
+
+    def _starts(self, start: Params) -> list[Params]:
+        """A sharp outbreak has two modes: a smooth R with much noise, and a quick R with little."""
+        if self._is_flexible and _SHARP.keys() <= start.keys():
+            return [start, start | _SHARP]
+        return [start]
+
+    def _kernel_priors(self) -> Priors:
+        if not self._is_flexible:
             return {"alpha": dist.HalfNormal(_OF_INCREMENTS), "rho": length_scale()}
         return {
             "alpha": heavy_tailed(_OF_LEVEL if self.on_level else _OF_INCREMENTS),
@@ -203,7 +215,7 @@ class Settings:
             defaults["weekday"] = dist.Dirichlet(np.ones(7))
         return RtModel(
             priors=resolve(defaults, self.priors),
-            start=start,
+            starts=self._starts(start),
             design=design,
             generation_time=timing.generation_time,
             delays=timing.delays,

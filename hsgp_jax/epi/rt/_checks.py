@@ -70,10 +70,9 @@ def without_leading_zeros(series: Series, calendar: Calendar) -> Finding | None:
         return Finding(warning, series) if warning else None
     note = (
         f"The {days} days of zeros before {calendar.show(series.first + series.ends[first])} are "
-        "set aside, since they would overstate R where the cases begin. Results for those days are "
-        "projected backward."
+        "set aside, since they would overstate R where the cases begin. The results start there."
     )
-    return Finding(note, series.without(np.arange(first)))
+    return Finding(note, series.since(first))
 
 
 def _remedy(series: Series, misses: list[Miss], first: int, last: int, poisson: bool) -> str:

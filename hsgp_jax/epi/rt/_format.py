@@ -64,7 +64,7 @@ def read_rt(document: Document, priors: PriorReader) -> tuple[RtModel, Series]:
     free = series.days + horizon * (document["future"] == "project")
     model = RtModel(
         priors=priors.entries(document["priors"]),
-        start={},
+        starts=[{}],
         design=document["process"] and read_design(document["process"]),
         generation_time=read_delay(document["generation_time"]),
         delays=tuple(map(read_delay, document["delay"])),

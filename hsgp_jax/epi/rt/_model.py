@@ -1,7 +1,7 @@
 """EpiNow2's model of infections and reports (Abbott et al. 2020)."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ class RtModel(CountModel):
     """log R is a GP or a walk; infections follow by renewal, and reports by the delays."""
 
     priors: Priors
-    start: dict[str, Any]
+    starts: list[Params]
     # The process, on the increments of log R or on its level.
     design: Design | None
     generation_time: Delay
@@ -82,7 +82,7 @@ class RtModel(CountModel):
         return weights | ({"steps": (self.steps,)} if self.steps else {})
 
     def initial(self) -> list[Params]:
-        return [self.start]
+        return self.starts
 
     def scales(self, params: Params) -> dict[str, Array]:
         scales = {"beta": self.design.scales(params)} if self.design else {}

@@ -46,6 +46,14 @@ class Series:
         fields = self.ends, self.lengths, self.counts, self.imported
         return Series(self.first, self.days, *take(fields, kept))
 
+    def since(self, number: int) -> "Series":
+        """From the first day of this count on."""
+        later = self.without(np.arange(number))
+        skipped = int(later.ends[0] - later.lengths[0] + 1)
+        return replace(
+            later, first=self.first + skipped, days=self.days - skipped, ends=later.ends - skipped
+        )
+
     def spanning_gaps(self) -> "Series":
         """With each count as the total since the one before."""
         return replace(self, lengths=self.spans)
