@@ -202,6 +202,19 @@ def _worst(sets: sparse.csr_array, sds: np.ndarray) -> int:
     )
 
 
+def _culprit(
+    sets: sparse.csr_array, members: np.ndarray, without: _Linearized, dispersion: float
+) -> int | None:
+    """The set of one count that explains a run's miss alone, as a huge spike does."""
+    spike = np.argmax(members * (without.counts - without.means))
+    rest = members & (np.arange(len(members)) != spike)
+    singles = np.flatnonzero(np.diff(sets.indptr) == 1)
+    own = singles[sets.indices[sets.indptr[singles]] == spike]
+    if not (len(own) and members[spike] and rest.any()):
+        return None
+    return int(own[0]) if without.predicted(rest, dispersion).sds()[0] < _SUSPECT else None
+
+
 class Check:
     """Of a fit's posterior, on the first `n` counts of its padded model."""
 
@@ -262,7 +275,13 @@ class Check:
                 members = kept & (sets[[worst]].toarray()[0] > 0)
                 without, quieter = self._without(params, kept & ~members)
                 score = without and without.predicted(members, _dispersion(quieter))
-                if score and score.sds(extra, ratio)[0] > _SDS:
+                if without and score and score.sds(extra, ratio)[0] > _SDS:
+                    lone = _culprit(sets, members, without, _dispersion(quieter))
+                    if lone is not None:
+                        worst = lone
+                        members = sets[[lone]].toarray()[0] > 0
+                        score = without.predicted(members, _dispersion(quieter))
+                        without, quieter = self._without(quieter, kept & ~members)
                     found.append(Miss(worst, score.observed[0], score.expected[0]))
                     model, params, kept = without, quieter, kept & ~members
                 elif sds[worst] < _SDS:

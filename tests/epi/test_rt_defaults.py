@@ -58,6 +58,13 @@ def test_incomplete_last_days_are_named_and_a_true_rise_is_kept():
         assert fitted(surge).latest()["lower"][0] > 1.3
 
 
+@pytest.mark.slow
+def test_a_huge_spike_takes_no_other_count_with_it(rng):
+    counts = np.where(np.arange(50) == 40, 30_000, rng.poisson(200, 50))
+    with pytest.warns(UserWarning, match="count of 2024-02-10 is 30000"):
+        assert "49 counts" in fitted(counts, [0, 0.5, 0.5], [1.0]).summary()
+
+
 def test_zeros_before_the_first_case_do_not_raise_r():
     counts = np.r_[np.zeros(9), brief_epidemic(np.full(51, 1.3), 0, 8)]
     with pytest.warns(UserWarning, match="9 days of zeros before 2024-01-10 are set aside"):

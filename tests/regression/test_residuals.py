@@ -109,11 +109,11 @@ def test_a_file_without_rows_does_not_give_them_away(rng, tmp_path):
         hs.regress("y ~ gp(x)", few).save(tmp_path / "few", rows=False)
     assert not list(tmp_path.iterdir())
     counts = np.where(np.arange(50) == 40, 31415, rng.poisson(200, 50))
-    with pytest.warns(UserWarning, match=r"add up to 3\d{4}"):
+    with pytest.warns(UserWarning, match="count of 40 is 31415"):
         fit = epi.estimate_rt({"date": np.arange(50), "confirm": counts}, [0, 0.5, 0.5], [1.0])
     fit.save(tmp_path / "rt", rows=False)
     summary = hs.load(tmp_path / "rt").summary()
-    assert "add up to …, where" in summary and "random_walk=7" in summary
+    assert "is …, where" in summary and "set aside" in summary and "31415" not in summary
 
 
 def test_a_region_column_cannot_take_the_name_of_a_result():

@@ -55,6 +55,11 @@ def test_a_number_fixes_it_and_other_kernels_have_none(rng):
         hs.fit(hs.Periodic(), x, y, priors={"period": 3}),
         hs.fit(hs.Periodic(period=3), x, y),
     )
+    assert fixed.log_marginal_likelihood == pytest.approx(plain.log_marginal_likelihood, abs=1e-3)
+    # With α and ρ held, no Monte Carlo error enters the means.
+    held = {"alpha": 1.0, "rho": 1.0}
+    fixed = hs.fit(hs.Periodic(), x, y, priors=held | {"period": 3})
+    plain = hs.fit(hs.Periodic(period=3), x, y, priors=held)
     assert_allclose(fixed.predict().mean, plain.predict().mean, atol=1e-4)
     with pytest.raises(ValueError, match="unknown name 'period'"):
         hs.fit(hs.Matern32(), x, y, priors=WIDE)
