@@ -9,9 +9,9 @@ _MOST_COMPONENTS = 120
 
 
 def thinned(
-    effects: np.ndarray, target: np.ndarray, weights: np.ndarray, closeness: float
+    effects: np.ndarray, target: np.ndarray, weights: np.ndarray, closeness: float, fewest: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Weights on few of the draws, with mean effects that close to `target`; and the errors.
+    """Weights on few draws, but `fewest`, with mean effects that close to `target`; and errors.
 
     Each step adds the draw that best undoes the error so far, and solves for weights that are
     not negative. A ridge keeps each weight from far exceeding what its draw has earned.
@@ -34,7 +34,7 @@ def thinned(
         shares = nnls(lower.T, np.linalg.solve(lower, np.ones(count)), maxiter=30 * count)[0]
         shares /= shares.sum()
         error = shares @ gaps[chosen]
-        if count >= _FEWEST_COMPONENTS and np.abs(error).max() < closeness:
+        if count >= max(fewest, _FEWEST_COMPONENTS) and np.abs(error).max() < closeness:
             break
     few = np.zeros(len(weights))
     few[chosen] = shares

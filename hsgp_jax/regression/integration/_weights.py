@@ -48,6 +48,8 @@ _MOST_EVALUATIONS = 10_000
 _FEWEST_EFFECTIVE = 16
 # The mixture has the fewest components that keep every moment this close.
 _THINNING_ERROR = 0.08
+# Relevances depend on all the terms at once, so they need more: one for this many of the shapes.
+_SHAPES_A_COMPONENT = 4
 # With this effective size, half of the reported hyperparameters are resampled from the weighted
 # draws. The rest come from the tables, which are smooth but ignore one another.
 _TRUSTED_SIZE = 100
@@ -200,7 +202,8 @@ def integrated(
     closeness = _THINNING_ERROR * (_FEWEST_DRAWS / count) ** 0.3
     # A draw that the tables overrate is in a tail, where it must not stand for many.
     overrated = 1 if chained else np.minimum(weights / softmax(draws.log_tabled), 1)
-    shares, lost = thinned(draws.effects, effects, weights * overrated, closeness)
+    fewest = count // _SHAPES_A_COMPONENT
+    shares, lost = thinned(draws.effects, effects, weights * overrated, closeness, fewest)
 
     kept = np.flatnonzero(shares)
     points = sampler.points(draws.u[kept])
