@@ -53,7 +53,8 @@ def plot(rows: list[Row], path: Path) -> list[Row]:
     points.
     """
     axes = list(dict.fromkeys(row["axis"] for row in rows))
-    measures, exponents = [name for name in _CURVES if name in rows[0]], []
+    measures = [name for name in _CURVES if name in rows[0]]
+    exponents = []
     figure = Figure(figsize=(4 * len(measures), 3.2 * len(axes)), layout="constrained")
     for panels, axis in zip(
         figure.subplots(len(axes), len(measures), squeeze=False), axes, strict=True

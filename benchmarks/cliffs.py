@@ -85,13 +85,15 @@ def intervals(likelihood: str, n: int) -> Row:
 
 
 def slopes(n: int) -> Row:
-    fit, x = _smooth_fit("gaussian"), series(n)[0]
+    fit = _smooth_fit("gaussian")
+    x = series(n)[0]
     mean, seconds = clock(lambda: fit.derivative(x).mean)
     return {"s": seconds, "RMSE": _rmse(mean, 9 * np.cos(9 * x) - 11.5 * np.sin(23 * x + 1))}
 
 
 def fixed_effect(levels: int, n: int) -> Row:
-    (x, f), g = series(n), np.random.default_rng(2).integers(levels, size=n)
+    (x, f) = series(n)
+    g = np.random.default_rng(2).integers(levels, size=n)
     labels = pd.Categorical.from_codes(g, [f"g{i}" for i in range(levels)])
     y = f + noise(levels, 3)[g] + 0.5 * noise(n)
     return _held_out("y ~ gp(x) + g", pd.DataFrame({"x": x, "g": labels, "y": y}))
@@ -100,7 +102,8 @@ def fixed_effect(levels: int, n: int) -> Row:
 def scattered(kernel: str, inputs: int, rho: float, sigma: float, n: int = 10_000) -> Row:
     """A draw in the unit cube, from 4,000 random waves of the kernel's spectrum."""
     rng = np.random.default_rng(0)
-    x, omega = rng.uniform(size=(n, inputs)), rng.normal(size=(inputs, 4000)) / rho
+    x = rng.uniform(size=(n, inputs))
+    omega = rng.normal(size=(inputs, 4000)) / rho
     omega /= 1 if kernel == "se" else np.sqrt(rng.chisquare(3, 4000) / 3)
     f = np.cos(x @ omega + rng.uniform(0, 2 * np.pi, 4000)).sum(axis=1) / 2000**0.5
     table = pd.DataFrame(x, columns=(names := [f"x{i}" for i in range(inputs)])).assign(
@@ -110,7 +113,8 @@ def scattered(kernel: str, inputs: int, rho: float, sigma: float, n: int = 10_00
 
 
 def levels(terms: str, count: int, n: int) -> Row:
-    (x, f), (a, b) = series(n), np.random.default_rng(2).integers(count, size=(2, n))
+    (x, f) = series(n)
+    (a, b) = np.random.default_rng(2).integers(count, size=(2, n))
     y = (
         f
         + noise(count, 3)[a]
@@ -123,7 +127,8 @@ def levels(terms: str, count: int, n: int) -> Row:
 
 def hourly(terms: str, n: int, likelihood: str = "gaussian") -> Row:
     """A trend that forgets in a few hours, and a daily cycle whose size drifts."""
-    t, kicks = np.arange(n) / 24, lfilter([0.08], [1, -1.6, 0.64], noise(n, 2))
+    t = np.arange(n) / 24
+    kicks = lfilter([0.08], [1, -1.6, 0.64], noise(n, 2))
     f = kicks + np.sin(2 * np.pi * t) * (1 + 0.3 * np.sin(t / 9) * ("*" in terms))
     y = (
         f + 0.1 * noise(n)

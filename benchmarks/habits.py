@@ -43,7 +43,8 @@ def single_points(quick: bool) -> Iterator[Row]:
 def minibatches(quick: bool) -> Iterator[Row]:
     """A value and gradient on random rows of a large set at m = 256, within a scan."""
     gp, params, x, y = problem(10**4 if quick else 10**6, 256, "scattered")
-    points, phi = gp.prepare(x), jax.jit(numpyro_phi, static_argnums=1)(x, 256)
+    points = gp.prepare(x)
+    phi = jax.jit(numpyro_phi, static_argnums=1)(x, 256)
 
     def epoch(function: Callable[..., Any], params: Any, inputs: Any, y: Any, rows: Any) -> Any:
         def step(params: Any, rows: Any) -> Any:
@@ -86,7 +87,8 @@ def _chain(function: Callable[..., Any], draws: int, inputs: Any, y: Any) -> jax
 
 def centering(quick: bool) -> Iterator[Row]:
     """NUTS on a Matérn 3/2 regression with m = 48, against `numpyro.contrib.hsgp` with Φ stored."""
-    m, draws = 48, 20 if quick else 1000
+    m = 48
+    draws = 20 if quick else 1000
     gp = hs.HSGP(hs.Matern32(1, 0.2), [-1, 1], m=m, c=C)
 
     def ours(centered: float, points: hs.Points, alpha: Any, rho: Any) -> jax.Array:

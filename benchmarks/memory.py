@@ -15,7 +15,8 @@ from ._tools import Row, compiled, isolated, race
 
 def _gradient(n: int, dims: int, m: int, raw: bool) -> float:
     rng = np.random.default_rng(0)
-    x, y = rng.uniform(size=(n, dims)), rng.normal(size=n).astype(np.float32)
+    x = rng.uniform(size=(n, dims))
+    y = rng.normal(size=n).astype(np.float32)
     gp = hs.HSGP(hs.Matern32(1, 0.2), x, m=m, key=jax.random.key(0))
     step = jax.grad(lambda gp, x, y: jnp.mean((gp(x) - y) ** 2))
     call, _ = compiled(step, gp, x if raw else gp.prepare(x), y)
@@ -55,7 +56,9 @@ def _epidemic(i: int, rng: np.random.Generator) -> None:
 
 
 def _many_fits(name: str, marks: tuple[int, ...]) -> list[Row]:
-    rng, rows, process = np.random.default_rng(0), [], Path("/proc/self")
+    rng = np.random.default_rng(0)
+    rows = []
+    process = Path("/proc/self")
     for i in range(1, marks[-1] + 1):
         {"fit": _regression, "estimate_rt": _epidemic}[name](i, rng)
         if i in marks:

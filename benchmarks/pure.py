@@ -33,14 +33,16 @@ def _parameters(fit: hs.Posterior) -> np.ndarray:
 
 def batches(quick: bool) -> Iterator[Row]:
     """Ragged series of up to 200 rows, m = 32, float32: one `vmap` against a loop of `fit`."""
-    count, (x, f) = 4 if quick else 1000, series(200)
+    count = 4 if quick else 1000
+    (x, f) = series(200)
     gp = hs.HSGP(hs.Matern32(1, 0.2), x, m=32)
     for name in ("poisson",) if quick else ("poisson", "gaussian"):
         ys = responses(name, np.tile(1 + f, (count, 1)))
         ys[np.arange(200) >= np.random.default_rng(2).integers(100, 201, (count, 1))] = np.nan
         one = eqx.Partial(hs.fit_map, gp, x, likelihood=FAMILIES[name]())
         batch, seconds = compiled(jax.vmap(one), ys)
-        together, some = batch(), ys[:20]
+        together = batch()
+        some = ys[:20]
 
         def loop(some: np.ndarray = some, name: str = name) -> list[hs.KernelFit]:
             with warnings.catch_warnings(action="ignore"):
@@ -91,7 +93,8 @@ def single_precision(quick: bool) -> Iterator[Row]:
     for name, level, sigma in cases[1:2] if quick else cases:
         row: Row = {"likelihood": name, "level": float(level), "noise": sigma or ""}
         for n in (10**3,) if quick else (10**3, 10**4, 10**5, 10**6):
-            (x, f), found = series(n), []
+            (x, f) = series(n)
+            found = []
             y = responses(name, level + f, sigma)
             for wide in (False, True):
                 with jax.enable_x64(wide):
@@ -130,7 +133,8 @@ def dense_laplace(k: jax.Array, y: Any) -> tuple[jax.Array, jax.Array]:
 def laplace_gradients(n: int) -> dict[str, tuple[Any, float]]:
     """For `gaussian.marginal`: each method's compiled value and gradient, on Poisson counts."""
     x, f = series(n)
-    y, params = responses("poisson", 1 + f), (1.0, 0.3)
+    y = responses("poisson", 1 + f)
+    params = (1.0, 0.3)
 
     def ours(params: Any, x: Any, y: Any) -> jax.Array:
         return hs.condition(

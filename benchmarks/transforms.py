@@ -63,7 +63,8 @@ def transforms(quick: bool) -> Iterator[Row]:
     for layout, n, m in [("scattered", 3001, (24, 20))] if quick else CASES:
         x = _inputs(layout, n, len(m))
         gp = hs.HSGP(hs.Matern32(1.0, 0.2), [[-1] * len(m), [1] * len(m)], m=m, c=C)
-        params, y = (1.0, 0.2, noise(gp.beta.size, 2)), noise(len(x))
+        params = (1.0, 0.2, noise(gp.beta.size, 2))
+        y = noise(len(x))
         points, preparing = clock(gp.prepare, x)
         ours, compiling = compiled(gradient(layer(gp)), params, points, y)
         raw, _ = compiled(gradient(layer(gp)), params, x, y)

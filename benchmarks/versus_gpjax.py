@@ -18,8 +18,10 @@ from ._tools import Absent, Row, clock, compiled, peer, race, series
 from .pure import FAMILIES, responses
 
 # Nats a held-out row; and the seconds of one attempt, after which a method is given up.
-_NEAR, _PATIENCE = 0.002, 10.0
-_HELD_OUT, _INDUCING = 2000, (24, 32, 48)
+_NEAR = 0.002
+_PATIENCE = 10.0
+_HELD_OUT = 2000
+_INDUCING = (24, 32, 48)
 _STEPS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256)
 
 
@@ -40,12 +42,15 @@ def _theirs(name: str, inducing: int, steps: Any, x: Any, y: Any, new: Any) -> t
     import gpjax as gpx
     import paramax
 
-    data, gaussian = gpx.Dataset(x[:, None], y[:, None]), name == "gaussian"
+    data = gpx.Dataset(x[:, None], y[:, None])
+    gaussian = name == "gaussian"
     prior = gpx.gps.Prior(
         mean_function=gpx.mean_functions.Constant(1.0), kernel=gpx.kernels.Matern52(lengthscale=0.2)
     )
     noise = gpx.likelihoods.Gaussian(obs_stddev=0.5) if gaussian else gpx.likelihoods.Poisson()
-    model, families, aims = prior * noise, gpx.variational_families, gpx.objectives
+    model = prior * noise
+    families = gpx.variational_families
+    aims = gpx.objectives
     z = jax.numpy.linspace(-1, 1, inducing)[:, None]
     if inducing and not gaussian:
         family = gpx.fit_natgrads(
@@ -62,7 +67,8 @@ def _theirs(name: str, inducing: int, steps: Any, x: Any, y: Any, new: Any) -> t
         return latent.mean, latent.variance, 0.0
     aim = aims.conjugate_mll if gaussian else aims.log_posterior_density
     if inducing:
-        model, aim = families.CollapsedVariationalGaussian(model, z), aims.collapsed_elbo
+        model = families.CollapsedVariationalGaussian(model, z)
+        aim = aims.collapsed_elbo
     elif not gaussian:
         model = gpx.gps.NonConjugateModel(prior, noise, 0 * data.y)
     if steps is not None:
@@ -83,9 +89,11 @@ def _quickest(
     name: str, inducing: int, rows: tuple[Any, ...], reached: Callable[[Any], bool], limit: float
 ) -> tuple[float, bool]:
     """The seconds of the shortest run that gets there; or else of the longest that was tried."""
-    run, seconds = partial(_theirs, name, inducing), 0.0
+    run = partial(_theirs, name, inducing)
+    seconds = 0.0
     # L-BFGS takes its number of steps as an argument, and natural gradients as a constant.
-    natural, program = inducing and name != "gaussian", jax.jit(run)
+    natural = inducing and name != "gaussian"
+    program = jax.jit(run)
     for steps in _STEPS[2:8] if natural else _STEPS:
         if natural or not steps:
             call = compiled(partial(run, steps or None), *rows)[0]
@@ -102,21 +110,25 @@ def _quickest(
 def _compare(name: str, n: int) -> Row:
     x, f = series(n + _HELD_OUT)
     y = responses(name, 1 + f)
-    rows, truth = (x[:n], y[:n], x[n:]), y[n:]
+    rows = (x[:n], y[:n], x[n:])
+    truth = y[n:]
     ours = compiled(partial(_ours, name), *rows)[0]
-    score, seconds = _score(name, truth, *ours()), race({"": ours})[""]
+    score = _score(name, truth, *ours())
+    seconds = race({"": ours})[""]
 
     def reached(result: Any) -> bool:
         return _score(name, truth, *result) > score - _NEAR
 
     with jax.enable_x64(True):
-        best, used = np.inf, 0
+        best = np.inf
+        used = 0
         for inducing in _INDUCING[::-1]:
             time, done = _quickest(name, inducing, rows, reached, min(best, _PATIENCE))
             if not done:
                 break
             if time < best:
-                best, used = time, inducing
+                best = time
+                used = inducing
         row = {"likelihood": name, "rows": n, "log density": score, "ours ms": 1e3 * seconds}
         row |= {"inducing points": used, "sparse ms": 1e3 * best, "sparse ratio": best / seconds}
         if n <= 10**4:

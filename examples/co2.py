@@ -14,10 +14,12 @@ from statsmodels.datasets import co2
 import hsgp_jax as hs
 
 HORIZON = 5
-EARLIER, SHOWN = (1970, 1973, 1976, 1979, 1982), (1987, 1992, 1997)
+EARLIER = (1970, 1973, 1976, 1979, 1982)
+SHOWN = (1987, 1992, 1997)
 
 SEASONS = hs.Periodic(period=1.0, constant=False)
-SMOOTH, MONTHS = hs.SquaredExponential(rho=60.0), hs.Matern32(rho=1.0)
+SMOOTH = hs.SquaredExponential(rho=60.0)
+MONTHS = hs.Matern32(rho=1.0)
 CANDIDATES = {
     "smooth trend": SMOOTH + MONTHS + SEASONS,
     "Matérn 5/2 trend": hs.Matern52(rho=40.0) + MONTHS + SEASONS,
@@ -42,7 +44,8 @@ def fit_before(origin: int, model: str) -> hs.Fit:
 def scores(fit: hs.Fit, origin: int) -> tuple[float, float, float]:
     """RMSE, coverage of the 90% interval and mean log density, in the years after `origin`."""
     ahead = (origin <= year) & (year < origin + HORIZON)
-    forecast, truth = fit.predict(year[ahead], kind="observation"), ppm[ahead]
+    forecast = fit.predict(year[ahead], kind="observation")
+    truth = ppm[ahead]
     lower, upper = forecast.interval(0.9)
     return (
         np.sqrt(np.mean((forecast.mean - truth) ** 2)),
@@ -65,8 +68,10 @@ def plot(fits: dict[int, hs.Fit], path: Path) -> None:
     figure = Figure(figsize=(10, 3.2), layout="constrained")
     for ax, (origin, fit) in zip(figure.subplots(1, len(fits)), fits.items(), strict=True):
         near = (origin - 4 <= year) & (year < origin + HORIZON)
-        x, y = year[near], ppm[near]
-        forecast, past = fit.predict(x, kind="observation"), x < origin
+        x = year[near]
+        y = ppm[near]
+        forecast = fit.predict(x, kind="observation")
+        past = x < origin
         ax.fill_between(x, *forecast.interval(0.9), alpha=0.3, lw=0, label="90% interval")
         ax.plot(x, forecast.mean, lw=0.8, label="mean")
         ax.plot(x[past], y[past], ".", ms=3, color="0.25", label="fitted")

@@ -68,7 +68,8 @@ def plot(parts: np.ndarray, path: Path) -> None:
 
 def compare_gradients(fit: hs.Posterior) -> None:
     """Of the log marginal likelihood in the kernel's parameters, each pass over all the rows."""
-    residuals, points = jnp.asarray(y - fit.intercept), gp.prepare(x)
+    residuals = jnp.asarray(y - fit.intercept)
+    points = gp.prepare(x)
 
     def hilbert(kernel: hs.Kernel, points: hs.Points, y: jax.Array) -> jax.Array:
         layer = eqx.tree_at(lambda gp: gp.kernel, gp, kernel)

@@ -69,12 +69,14 @@ def take(tree: Tree, index: Numeric) -> Tree:
 
 def distinct_rows(columns: Sequence[np.ndarray], n: int) -> tuple[np.ndarray, np.ndarray]:
     """One row for each distinct combination of the columns, and each row's number among those."""
-    codes, count = np.zeros(n, np.int64), 1
+    codes = np.zeros(n, np.int64)
+    count = 1
     for column in columns:
         values, inverse = np.unique(column, return_inverse=True)
         if count > 1:
             values, inverse = np.unique(codes * len(values) + inverse, return_inverse=True)
-        codes, count = inverse, len(values)
+        codes = inverse
+        count = len(values)
     examples = np.empty(count, np.int64)
     examples[codes] = np.arange(n)
     return examples, codes.astype(np.int32)
@@ -116,9 +118,11 @@ def warn(message: str) -> None:
     """Warn at the first line outside this package."""
     # Equinox wraps every method of a module.
     roots = str(Path(__file__).parent), str(Path(eqx.__file__).parent)
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(roots):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
 
 

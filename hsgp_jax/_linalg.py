@@ -46,9 +46,11 @@ def symmetric_product(left: Numeric, right: Numeric) -> Numeric:
     """left · rightᵀ, where that is known to be symmetric. Leading zeros in rows cost nothing."""
     if namespace(left, right) is jnp or left.size < 4 * _STRIP**2:
         return left @ right.T
-    out, step = np.empty((len(left), len(left))), max(2 * _STRIP, len(left) // 8)
+    out = np.empty((len(left), len(left)))
+    step = max(2 * _STRIP, len(left) // 8)
     for start in range(0, len(left), step):
-        strip, end = slice(start, start + step), start + step
+        strip = slice(start, start + step)
+        end = start + step
         first = np.argmax(right[strip].any(axis=0))
         np.matmul(left[:end, first:], right[strip, first:].T, out=out[:end, strip])
         out[strip, :start] = out[:start, strip].T
@@ -111,7 +113,8 @@ def invert_lower(lower: Numeric) -> Numeric:
     if isinstance(lower, jax.Array):
         return map_factorizations(invert_lower, lower, _bytes_of_one(lower))
     # Row by row over the whole stack, which LAPACK would take a matrix at a time.
-    out, pivots = np.zeros_like(lower), 1 / diagonal(lower)
+    out = np.zeros_like(lower)
+    pivots = 1 / diagonal(lower)
     for i in range(lower.shape[1]):
         out[:, i, :i] = -(lower[:, i, None, :i] @ out[:, :i, :i])[:, 0] * pivots[:, i, None]
         out[:, i, i] = pivots[:, i]

@@ -85,7 +85,8 @@ def load(
     ```
     """
     with open(path, "rb") as file:
-        zipped, fit = file.read(2) == b"PK", None
+        zipped = file.read(2) == b"PK"
+        fit = None
         try:
             fit = _read(file, likelihood)
         except (_OtherVersion, UnknownKernel, UnknownLikelihood, MemoryError, Warning):

@@ -9,7 +9,9 @@ from threading import Event, Thread
 
 from tqdm import tqdm
 
-_DELAY, _REFRESH = 3.0, 0.5  # seconds
+# seconds
+_DELAY = 3.0
+_REFRESH = 0.5
 
 
 def _watched() -> bool:
@@ -31,8 +33,10 @@ _STATUS: ContextVar[_Status | None] = ContextVar("status", default=None)
 @contextmanager
 def progress_bar(total: int, label: str, progress: bool | None) -> Iterator[tqdm]:
     """By default a bar appears only where it is seen, once a run has lasted a few seconds."""
-    shown, status = _watched() if progress is None else progress, _STATUS.get() or _Status()
-    delay, status.yielded = 0 if progress else _DELAY, True
+    shown = _watched() if progress is None else progress
+    status = _STATUS.get() or _Status()
+    delay = 0 if progress else _DELAY
+    status.yielded = True
     try:
         with tqdm(
             total=total, desc=label, delay=delay, disable=not shown, leave=False, position=0
@@ -51,7 +55,8 @@ def working(label: str) -> Iterator[None]:
     if _STATUS.get() is not None or not _watched():
         yield
         return
-    status, done = _Status(), Event()
+    status = _Status()
+    done = Event()
     # Made here, since tqdm's first bar loads a C module. In another thread that deadlocks against
     # threadpoolctl's search of the loaded libraries.
     line = tqdm(bar_format="{desc} [{elapsed}]", delay=_DELAY, leave=False, position=0, miniters=0)
@@ -63,7 +68,8 @@ def working(label: str) -> Iterator[None]:
                 line.desc = f"{label}: {status.stage or 'starting'}{steps}"
                 line.update(0)
 
-    thread, token = Thread(target=draw, daemon=True), _STATUS.set(status)
+    thread = Thread(target=draw, daemon=True)
+    token = _STATUS.set(status)
     thread.start()
     try:
         yield

@@ -59,7 +59,8 @@ def sample(
     (site,) = sites.values()
     points = x._checked(expansion_of(gp)) if isinstance(x, Points) else gp._prepare(x)
     kernel = gp.kernel if kernel is None else kernel
-    plates, members = site["cond_indep_stack"], beta.shape[: -gp.beta.ndim]
+    plates = site["cond_indep_stack"]
+    members = beta.shape[: -gp.beta.ndim]
     if not members:
         return numpyro.deterministic(name, gp(points, group, kernel=kernel, beta=beta))
     for plate in plates:
@@ -76,7 +77,9 @@ def sample(
 
 def _spread(gp: HSGP, kernel: Kernel | None, centered: Any) -> Array:
     """The prior sd of the site. Any positive one gives the same model, so it can have a floor."""
-    given, centered, shape = centered, as_numbers(centered, "centered"), gp.beta.shape
+    given = centered
+    centered = as_numbers(centered, "centered")
+    shape = gp.beta.shape
     if not is_traced(centered) and not np.all((centered >= 0) & (centered <= 1)):
         raise ValueError(f"centered must lie between 0 and 1, got {given}.")
     if centered.shape not in ((), shape, shape[:1], shape[:1] + (1,) * (len(shape) - 1)):
@@ -100,11 +103,13 @@ def _functions(
 
     Those axes become `members` in the result. A batch of points is paired with them.
     """
-    batch, groups = beta.shape[: -gp.beta.ndim], gp.beta.shape[1:]
+    batch = beta.shape[: -gp.beta.ndim]
+    groups = gp.beta.shape[1:]
     expansion_of(gp).require_match(kernel)
     stack = Stack.of(kernel, expansion_of(gp).widths)
     inner = groups if stack.shape[-1:] == groups else ()
-    given, sizes = stack.shape[::-1], (batch + inner)[::-1]
+    given = stack.shape[::-1]
+    sizes = (batch + inner)[::-1]
     if len(given) > len(sizes) or any(a not in (1, b) for a, b in zip(given, sizes, strict=False)):
         raise ValueError(
             f"The kernel is a stack of shape {stack.shape}, but the plates have the shape {batch}. "
@@ -112,7 +117,8 @@ def _functions(
         )
     count = math.prod(batch)
     kernels = stack.broadcast(batch + inner, (count, *inner)) if stack.shape else kernel
-    series, shape = None, points._shape
+    series = None
+    shape = points._shape
     if len(shape) > 1:
         series = _series_of(shape[:-1], members)
         points = replace(points, _shape=(math.prod(shape[:-1]), shape[-1]))

@@ -29,9 +29,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["GPRegressor"]
 
 # Up to this many columns always share a term, and up to this many do if they interact.
-_MOST_JOINT, _MOST_TOGETHER = 3, 10
+_MOST_JOINT = 3
+_MOST_TOGETHER = 10
 # The most searches for interactions, and the nats of marginal likelihood that they must gain.
-_ROUNDS, _BETTER = 3, 3.0
+_ROUNDS = 3
+_BETTER = 3.0
 
 
 def _joint(columns: list[int]) -> Kernel:
@@ -49,7 +51,8 @@ def _default_kernel(x: np.ndarray, trial: Callable[[Kernel], KernelFit]) -> Kern
         return _joint(columns)
     best = additive = reduce(operator.add, (Matern52().on(i) for i in columns))
     # Where interactions are strong, each fit lays bare the next.
-    fitted, groups = trial(best), list[list[int]]()
+    fitted = trial(best)
+    groups = list[list[int]]()
     for _ in range(_ROUNDS):
         data = fitted._fitted()
         rows = data.likelihood(fitted._family)
@@ -60,7 +63,9 @@ def _default_kernel(x: np.ndarray, trial: Callable[[Kernel], KernelFit]) -> Kern
         richer = trial(kernel)
         if (richer.log_marginal_likelihood or 0) < (fitted.log_marginal_likelihood or 0) + _BETTER:
             break
-        best, fitted, groups = kernel, richer, found
+        best = kernel
+        fitted = richer
+        groups = found
     return best
 
 
@@ -87,8 +92,12 @@ class GPRegressor(RegressorMixin, BaseEstimator):
         ranges: Values | None = None,
         random_state: Any = 0,
     ) -> None:
-        self.kernel, self.likelihood, self.method = kernel, likelihood, method
-        self.priors, self.ranges, self.random_state = priors, ranges, random_state
+        self.kernel = kernel
+        self.likelihood = likelihood
+        self.method = method
+        self.priors = priors
+        self.ranges = ranges
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """A row with the weight k counts as k rows."""
@@ -98,7 +107,8 @@ class GPRegressor(RegressorMixin, BaseEstimator):
             if sample_weight is None
             else vector(np.asarray(sample_weight), "sample_weight", len(y))
         )
-        seen, priors = weights != 0, self.priors
+        seen = weights != 0
+        priors = self.priors
         if not seen.any():
             raise ValueError("All the sample weights are zero, so there is nothing to fit.")
         if not np.ptp(y[seen]) and self.likelihood in ("gaussian", "student_t"):

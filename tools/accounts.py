@@ -97,7 +97,8 @@ def _large_fit(n: int) -> Program:
 
 def _solver(n: int) -> Program:
     gp, x = _inputs(n, (300, 200))
-    basis, ones = Basis(gp.prepare(x)._tables, gp._expansion), jnp.ones(n)
+    basis = Basis(gp.prepare(x)._tables, gp._expansion)
+    ones = jnp.ones(n)
     blocks = -(-n // 16)
     system = System(
         basis,
@@ -195,7 +196,8 @@ def _moved(compiler: Compiler, case: Case, account: Account) -> float:
 
 
 def check(compiler: Compiler, case: Case) -> bool:
-    account, moved = compiler.account(*case.build(case.rows)), math.nan
+    account = compiler.account(*case.build(case.rows))
+    moved = math.nan
     for _ in range(2):
         # Other work on the machine only ever adds to the time.
         if account.seconds > case.seconds:

@@ -73,7 +73,8 @@ def entries() -> Iterator[tuple[int, str, str, str | None]]:
 
 
 def _markdown(doc: str) -> str:
-    lines, fenced = [], False
+    lines = []
+    fenced = False
     for line in doc.splitlines():
         fenced ^= line.startswith("```")
         if fenced:

@@ -48,7 +48,8 @@ def without_network() -> list[str]:
 
 def require_isolation(net: Path = Path("/proc/self/net")) -> None:
     """Refuse unless this process has no route, and libtpu's metadata query is off."""
-    ipv4, ipv6 = (net / "route").read_text().splitlines()[1:], net / "ipv6_route"
+    ipv4 = (net / "route").read_text().splitlines()[1:]
+    ipv6 = net / "ipv6_route"
     lines = ipv6.read_text().splitlines() if ipv6.exists() else []
     connected = ipv4 or any(line.split()[-1] != "lo" for line in lines)
     if connected or os.environ.get("TPU_SKIP_MDS_QUERY") != "1":
@@ -72,7 +73,9 @@ def lower_only(*words: str) -> None:
 
 def main(*words: str) -> None:
     """With `words`, only the programs whose names have one of them."""
-    prefix, tpu, cuda = without_network(), install("tpu"), install("cuda")
+    prefix = without_network()
+    tpu = install("tpu")
+    cuda = install("cuda")
     if cuda is None:
         sys.exit("The CUDA compiler could not be installed; pip says why above.")
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "TPU_SKIP_MDS_QUERY": "1"}

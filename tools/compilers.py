@@ -62,7 +62,8 @@ class Compiler:
     """From here on the library takes this platform for JAX's default."""
 
     def __init__(self, platform: str, folder: Path, scratch: Path) -> None:
-        self.platform, self._scratch = platform, scratch
+        self.platform = platform
+        self._scratch = scratch
         if platform == "tpu":
             os.environ.update(
                 TPU_ACCELERATOR_TYPE="v5litepod-4",
@@ -86,10 +87,12 @@ class Compiler:
         shapes = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=self._sharding), args
         )
-        earlier, start = set(self._scratch.glob("*.ptx")), time.process_time()
+        earlier = set(self._scratch.glob("*.ptx"))
+        start = time.process_time()
         lowered = jax.jit(lambda *args: function(*args)).lower(*shapes)
         program = lowered.compile()
-        seconds, memory = time.process_time() - start, program.memory_analysis()
+        seconds = time.process_time() - start
+        memory = program.memory_analysis()
         code = "".join(path.read_text() for path in set(self._scratch.glob("*.ptx")) - earlier)
         if self.platform == "cuda" and not code:
             raise RuntimeError("The CUDA compiler left no code to inspect.")

@@ -96,7 +96,8 @@ def joint_coverage(quick: bool) -> Iterator[Row]:
 
 def log_density(y: np.ndarray, mean: Any, std: Any) -> float:
     """The mean predictive log density, for a normal mean and log sd with these (n, 2) moments."""
-    mean, std = np.asarray(mean, float), np.asarray(std, float)
+    mean = np.asarray(mean, float)
+    std = np.asarray(std, float)
     nodes, weights = special.roots_hermitenorm(30)
     variances = std[:, 0] ** 2 + np.exp(2 * (mean[:, 1] + std[:, 1] * nodes[:, None]))
     densities = weights @ stats.norm.pdf(y, mean[:, 0], np.sqrt(variances)) / weights.sum()

@@ -32,7 +32,8 @@ CORRELATIONS: dict[str, tuple[Callable, Callable | None, float]] = {
 }
 COEFFICIENT_SD = 5.0
 _DAMPING = 0.7
-_SWEEPS, _THINNING = 600, 4
+_SWEEPS = 600
+_THINNING = 4
 
 
 class Term(NamedTuple):
@@ -57,7 +58,8 @@ class Term(NamedTuple):
             return total * (not slope)
         rho = np.broadcast_to(params[f"{self.label}.rho"], len(self.inputs))
         apart = [(a[name][:, None] - b[name]) / r for name, r in zip(self.inputs, rho, strict=True)]
-        r, (value, falling, variance) = np.sqrt(sum(d**2 for d in apart)), CORRELATIONS[kernel]
+        r = np.sqrt(sum(d**2 for d in apart))
+        (value, falling, variance) = CORRELATIONS[kernel]
         if slope == 2:
             return total * variance / rho[0] ** 2
         return total * (-falling(r) * apart[0] / rho[0] if slope else value(r))
@@ -67,7 +69,8 @@ class Posterior:
     """Given the hyperparameters, by a Gaussian site for each row: a value and its precision."""
 
     def __init__(self, prior: np.ndarray, likelihood: str, data: Table, params: dict) -> None:
-        self._prior, weights = prior, data["w"]
+        self._prior = prior
+        weights = data["w"]
         self._density = log_density(likelihood, data, params)
         if likelihood == "gaussian":
             self._set(data["y"] - data["offset"], weights / params["sigma"] ** 2)
@@ -84,7 +87,8 @@ class Posterior:
         self._propagate(weights)
 
     def _set(self, values: np.ndarray, precision: np.ndarray) -> None:
-        self._values, self._precision = values, precision
+        self._values = values
+        self._precision = precision
         self._factor = cho_factor(self._prior + np.diag(1 / precision))
         self._duals = cho_solve(self._factor, values)
         self._mean = values - self._duals / precision
@@ -123,7 +127,8 @@ class Posterior:
             eta = self._mean + sd * nodes
             cavity = stats.norm.logpdf(eta, mean, np.sqrt(variance)) + np.log(0.1 * sd)
             logs = cavity + weights * (density := self._density(eta))
-            self.importance, self.held_out = logsumexp(logs, 0), logsumexp(cavity + density, 0)
+            self.importance = logsumexp(logs, 0)
+            self.held_out = logsumexp(cavity + density, 0)
             shares = np.exp(logs - self.importance)
             first = np.sum(shares * eta, axis=0)
             second = np.sum(shares * (eta - first) ** 2, axis=0)
@@ -157,19 +162,28 @@ class Sampled:
     log_marginal_likelihood = None
 
     def __init__(self, prior: np.ndarray, data: Table, params: dict) -> None:
-        self._y, self._weights, self._sigma = data["y"] - data["offset"], data["w"], params["sigma"]
+        self._y = data["y"] - data["offset"]
+        self._weights = data["w"]
+        self._sigma = params["sigma"]
         self._density = log_density("student_t", data, params)
-        rng, n, (values, vectors) = np.random.default_rng(0), len(prior), np.linalg.eigh(prior)
-        unit, shape = params["nu"] * params["sigma"] ** 2, data["w"] * (params["nu"] + 1) / 2
-        root, precision, kept = vectors * np.sqrt(np.abs(values)), 2 * shape / unit, []
+        rng = np.random.default_rng(0)
+        n = len(prior)
+        (values, vectors) = np.linalg.eigh(prior)
+        unit = params["nu"] * params["sigma"] ** 2
+        shape = data["w"] * (params["nu"] + 1) / 2
+        root = vectors * np.sqrt(np.abs(values))
+        precision = 2 * shape / unit
+        kept = []
         # All is kept as responses for one factor, since an inverse would lose the level's digits.
-        self._noise, self._spread = 1 / precision, np.zeros((n, n))
+        self._noise = 1 / precision
+        self._spread = np.zeros((n, n))
         self._factor = cho_factor(prior + np.diag(self._noise))
         for sweep in range(-_SWEEPS // 10, _SWEEPS):
             factor = cho_factor(prior + np.diag(1 / precision), check_finite=False)
             if sweep >= 0 and sweep % _THINNING == 0:
                 kept.append(self._integrate(factor, precision))
-            f, noise = root @ rng.normal(size=n), rng.normal(size=n) / np.sqrt(precision)
+            f = root @ rng.normal(size=n)
+            noise = rng.normal(size=n) / np.sqrt(precision)
             f += prior @ cho_solve(factor, self._y - f - noise, check_finite=False)
             precision = 2 * rng.gamma(shape) / (unit + (self._y - f) ** 2)
         values, moves, once, weighted = np.swapaxes(kept, 0, 1)
@@ -183,20 +197,26 @@ class Sampled:
         """The responses, their change, and each row's held-out density, plain and weighted."""
         inverse = np.triu(lapack.dpotri(factor[0])[0])
         inverse += np.triu(inverse, 1).T
-        duals, diagonal = inverse @ self._y, np.diag(inverse)
-        mean, variance = self._y - duals / diagonal, 1 / diagonal - 1 / precision
+        duals = inverse @ self._y
+        diagonal = np.diag(inverse)
+        mean = self._y - duals / diagonal
+        variance = 1 / diagonal - 1 / precision
         # The product of that normal and the row's density may have a mode at the center of each. So
         # each has a grid, and at any point the finer one takes most of the weight.
-        steps, sd = np.linspace(-8, 8, 81)[:, None], np.sqrt(variance)
+        steps = np.linspace(-8, 8, 81)[:, None]
+        sd = np.sqrt(variance)
         eta = np.array([mean + sd * steps, self._y + self._sigma * np.sinh(steps)])
-        even, stretched = 0.2 * sd, 0.2 * np.hypot(self._sigma, eta - self._y)
+        even = 0.2 * sd
+        stretched = 0.2 * np.hypot(self._sigma, eta - self._y)
         finer = even**4 * (stretched < 0.2 * self._sigma * np.cosh(8.1))
         finer = finer / (finer + stretched**4 * (np.abs(eta - mean) < 8.1 * sd))
-        widths, eta = np.vstack([even * (1 - finer[0]), (stretched * finer)[1]]), np.vstack(eta)
+        widths = np.vstack([even * (1 - finer[0]), (stretched * finer)[1]])
+        eta = np.vstack(eta)
         cavity = stats.norm.logpdf(eta, mean, sd) + np.log(widths + 1e-300)
         density = self._density(eta)
         once, weighted = (logsumexp(cavity + w * density, 0) for w in (1, self._weights))
-        shares, own = np.exp(cavity + self._weights * density - weighted), variance * diagonal
+        shares = np.exp(cavity + self._weights * density - weighted)
+        own = variance * diagonal
         apart = eta - (self._y - duals / precision)
         first, second = (np.sum(shares * apart**k, axis=0) for k in (1, 2))
         less = self._noise - 1 / precision

@@ -11,7 +11,8 @@ Table = dict[str, np.ndarray]
 
 def _tweedie_constant(y: np.ndarray, phi: float, power: float) -> np.ndarray:
     """The part of the log density that is free of the mean: a sum over the number of amounts."""
-    safe, shape = np.where(y > 0, y, 1), (2 - power) / (power - 1)
+    safe = np.where(y > 0, y, 1)
+    shape = (2 - power) / (power - 1)
     rate = safe ** (2 - power) / (phi * (2 - power))
     j = np.arange(1, 2 * rate.max() + 40)[:, None]
     logs = j * np.log(rate) / (power - 1) + j * shape * np.log(shape)
@@ -20,7 +21,9 @@ def _tweedie_constant(y: np.ndarray, phi: float, power: float) -> np.ndarray:
 
 def log_density(likelihood: str, data: Table, params: dict) -> Callable[[np.ndarray], np.ndarray]:
     """From the predictor, which may have leading axes, to each row's unweighted log density."""
-    y, trials, offset = data["y"], data["trials"], data["offset"]
+    y = data["y"]
+    trials = data["trials"]
+    offset = data["offset"]
     if likelihood == "gaussian":
         return lambda eta: stats.norm.logpdf(y, eta + offset, params["sigma"])
     if likelihood == "student_t":
@@ -71,7 +74,9 @@ def draw(
     likelihood: str, eta: np.ndarray, data: Table, params: dict, rng: np.random.Generator
 ) -> np.ndarray:
     """A response for each row, whose predictor `eta` includes the offset."""
-    n, h, p = len(eta), np.exp(eta), expit(eta)
+    n = len(eta)
+    h = np.exp(eta)
+    p = expit(eta)
     match likelihood:
         case "gaussian":
             return eta + params["sigma"] * rng.normal(size=n) / np.sqrt(data["w"])
@@ -90,6 +95,7 @@ def draw(
             return rng.gamma(params["shape"], h / params["shape"])
         case "beta":
             return np.clip(rng.beta(params["phi"] * p, params["phi"] * (1 - p)), 1e-12, 1 - 1e-12)
-    phi, power = params["phi"], params["power"]
+    phi = params["phi"]
+    power = params["power"]
     amounts = rng.poisson(h ** (2 - power) / (phi * (2 - power)))
     return rng.gamma(amounts * (2 - power) / (power - 1), phi * (power - 1) * h ** (power - 1))

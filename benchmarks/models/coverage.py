@@ -12,7 +12,8 @@ import hsgp_jax as hs
 
 from .._tools import Row
 
-POINTS, TRIALS = 150, 12
+POINTS = 150
+TRIALS = 12
 
 
 class Setting(NamedTuple):
@@ -59,8 +60,10 @@ def responses(likelihood: str, eta: np.ndarray, rng: np.random.Generator) -> dic
 
 def _trial(setting: Setting, seed: int) -> tuple[float, bool, float]:
     """The coverage, whether the fit warned, and the share of zeros."""
-    rng, inputs = np.random.default_rng(seed), setting.inputs
-    x, alpha = rng.uniform(size=(POINTS, inputs)), setting.magnitude * rng.uniform(0.5, 1.5)
+    rng = np.random.default_rng(seed)
+    inputs = setting.inputs
+    x = rng.uniform(size=(POINTS, inputs))
+    alpha = setting.magnitude * rng.uniform(0.5, 1.5)
     scaled = np.sqrt(3) * x / np.exp(rng.uniform(np.log(0.07 * inputs), np.log(0.5), inputs))
     r = cdist(scaled, scaled)
     root = np.linalg.cholesky((1 + r) * np.exp(-r) + 1e-10 * np.eye(POINTS))

@@ -29,10 +29,16 @@ from ._likelihoods import Table, draw, parameters
 SOLVERS = ("rows", "knots", "blocked", "series", "iterative")
 OTHER_LIKELIHOODS = ("student_t", "gamma", "beta", "beta_binomial", "tweedie")
 # The most that a quiet fit may be off: a mean in posterior sds, and an sd as a share.
-MEAN_LIMIT, SD_LIMIT = 0.25, 0.1
-_NEW, _DRAWS, _STEP = 50, 300, 0.25
-_X, _Z, _PLANE = Term("gp(x)", ("x",)), Term("gp(z)", ("z",)), Term("gp(x,z)", ("x", "z"))
-_LINE, _EFFECT = Term("v", column="v"), Term("(1|g)", (), "same")
+MEAN_LIMIT = 0.25
+SD_LIMIT = 0.1
+_NEW = 50
+_DRAWS = 300
+_STEP = 0.25
+_X = Term("gp(x)", ("x",))
+_Z = Term("gp(z)", ("z",))
+_PLANE = Term("gp(x,z)", ("x", "z"))
+_LINE = Term("v", column="v")
+_EFFECT = Term("(1|g)", (), "same")
 _SHARED = [[_X], [_X, _Z], [_X, _LINE, _EFFECT], [_PLANE]]
 _BY_LEVEL = [Term("gp(x,by=g)", ("x",), "same")], [Term("zs(g)*gp(x)", ("x",), "zero-sum"), _LINE]
 
@@ -65,7 +71,8 @@ def design(seed: int, large: bool = False, other: bool = False) -> Design:
     its hyperparameters are fixed, since each set of them costs the dense process seconds.
     With `other`, seeds take the `OTHER_LIKELIHOODS` in turn too.
     """
-    rng, solver = np.random.default_rng(seed), SOLVERS[seed % len(SOLVERS)]
+    rng = np.random.default_rng(seed)
+    solver = SOLVERS[seed % len(SOLVERS)]
     n = int(rng.integers(30, 200) if solver == "rows" else rng.integers(300, 550))
     n = int(rng.integers(2100, 3600)) if large else n
     likelihood = rng.choice(3 * ["gaussian"] + ["poisson", "negative_binomial", "binomial"])
@@ -73,7 +80,8 @@ def design(seed: int, large: bool = False, other: bool = False) -> Design:
         likelihood = OTHER_LIKELIHOODS[seed // len(SOLVERS) % len(OTHER_LIKELIHOODS)]
     terms = [_X, *_BY_LEVEL[rng.integers(2)]] if solver == "blocked" else _SHARED[rng.integers(4)]
     terms = [*_BY_LEVEL[0], _X] if solver == "series" and _PLANE in terms else terms
-    terms, v = [Term("intercept", column="one"), *terms], rng.normal(size=n)
+    terms = [Term("intercept", column="one"), *terms]
+    v = rng.normal(size=n)
     g = rng.permutation(n) % int(rng.integers(8, 16))
     data = {"x": _inputs(n, rng), "z": _inputs(n, rng), "v": v, "g": g, "levels": np.unique(g)}
     data |= {"one": np.ones(n), "offset": rng.normal(size=n) * rng.choice([0, 0.5])}
@@ -162,7 +170,8 @@ def _drifts(design: Design, fit: hs.FormulaFit, new: Table) -> Iterator[dict[str
 
 def _exact(design: Design, params: dict, new: Table) -> tuple[Posterior | Sampled, dict[str, Any]]:
     """The dense posterior, and the mean and the covariance of each output at the `new` rows."""
-    data, kernel = design.data, design.kernel
+    data = design.data
+    kernel = design.kernel
     priors = {term.label: term.covariance(kernel, params, data, data) for term in design.terms}
     whole = sum(priors.values())
     if design.likelihood == "student_t":
@@ -171,12 +180,14 @@ def _exact(design: Design, params: dict, new: Table) -> tuple[Posterior | Sample
         dense = Posterior(whole, design.likelihood, data, params)
     out = {"predict": dense.moments(*(_prior(design, params, new, b) for b in (data, new)))}
     if kernel != "matern12":
-        cross, prior = _prior(design, params, new, data, 1), _prior(design, params, new, new, 2)
+        cross = _prior(design, params, new, data, 1)
+        prior = _prior(design, params, new, new, 2)
         out["derivative"] = dense.moments(cross, prior)
     shares = data["w"] / data["w"].sum()
     for term in design.terms[1:]:
         cross, prior = (term.covariance(kernel, params, new, b) for b in (data, new))
-        level, with_level = shares @ priors[term.label], cross @ shares
+        level = shares @ priors[term.label]
+        with_level = cross @ shares
         out[f"component {term.label}"] = dense.moments(cross, prior)
         prior = prior - with_level - with_level[:, None] + level @ shares
         out[f"centered {term.label}"] = dense.moments(cross - level, prior)
@@ -189,16 +200,20 @@ def _exact(design: Design, params: dict, new: Table) -> tuple[Posterior | Sample
 
 
 def _quantile(shares: np.ndarray, means: np.ndarray, sds: np.ndarray, q: float) -> np.ndarray:
-    low, high = (means - 6 * sds).min(axis=0), (means + 6 * sds).max(axis=0)
+    low = (means - 6 * sds).min(axis=0)
+    high = (means + 6 * sds).max(axis=0)
     for _ in range(40):
         below = shares @ ndtr(((middle := (low + high) / 2) - means) / sds) < q
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
+        low = np.where(below, middle, low)
+        high = np.where(below, high, middle)
     return low
 
 
 def _errors(design: Design, fit: hs.FormulaFit) -> dict[str, float]:
     """Output → its largest error over what is allowed, which includes any Monte Carlo error."""
-    rng, data, solved = np.random.default_rng(0), design.data, "iterative solver" in fit.summary()
+    rng = np.random.default_rng(0)
+    data = design.data
+    solved = "iterative solver" in fit.summary()
     rows = rng.integers(len(data["y"]), size=2 * _NEW)
     new = {name: v if name == "levels" else v[rows] for name, v in data.items()}
     # Half are fitted rows, and the rest lie near or between them.
@@ -225,7 +240,8 @@ def _errors(design: Design, fit: hs.FormulaFit) -> dict[str, float]:
         added = sum(drift[name] ** 2 for drift in drifts)
         means = np.array([output[name][0] for output in outputs])
         sds = np.sqrt([np.diag(output[name][1]) + added for output in outputs])
-        mean, kind = shares @ means, name.split()[0]
+        mean = shares @ means
+        kind = name.split()[0]
         sd = np.sqrt(shares @ (sds**2 + (means - mean) ** 2))
         note(f"{kind} mean", (ours[name].mean - mean) / sd, MEAN_LIMIT)
         note(f"{kind} sd", ours[name].std / sd - 1, SD_LIMIT + noise)

@@ -21,7 +21,8 @@ KERNELS = {
 }
 LAYOUTS = ("even", "clustered", "long-tailed", "tied", "stray", "two scales")
 # The most that a default fit may differ: its mean in posterior sds, and its sd as a share.
-MEAN_LIMIT, SD_LIMIT = 0.25, 0.1
+MEAN_LIMIT = 0.25
+SD_LIMIT = 0.1
 
 
 class Design(NamedTuple):
@@ -53,7 +54,8 @@ def design(seed: int, sizes: tuple[int, ...]) -> Design:
     rng = np.random.default_rng(seed)
     layout, kernel = list(itertools.product(LAYOUTS, KERNELS))[seed * 7 % 36]
     x = _inputs(layout, sizes[seed // 36 % len(sizes)], rng)
-    frequencies, phases = rng.uniform(0.5, 3.5, 3), rng.uniform(0, 2 * np.pi, 3)
+    frequencies = rng.uniform(0.5, 3.5, 3)
+    phases = rng.uniform(0, 2 * np.pi, 3)
     f = np.sin(x[:, None] * frequencies + phases).sum(axis=1) / 1.2
     y = f + 10 ** rng.uniform(-3, 0) * rng.normal(size=len(x))
     ranges = (x.min(), x.max() + 2 * np.ptp(x)) if rng.random() < 0.5 else None

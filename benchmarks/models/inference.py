@@ -100,7 +100,8 @@ def svi(quick: bool) -> Iterator[Row]:
     guide = autoguide.AutoNormal(model, init_loc_fn=init_to_value(values=start), init_scale=0.01)
     schedule = optax.exponential_decay(0.03, 1000, 0.3, end_value=3e-4)
     inference = SVI(model, guide, optax.adam(schedule), Trace_ELBO())
-    state, seconds = inference.init(jax.random.key(0), *args), 0.0
+    state = inference.init(jax.random.key(0), *args)
+    seconds = 0.0
     advance = (
         jax.jit(
             lambda state, args: jax.lax.scan(
@@ -112,7 +113,8 @@ def svi(quick: bool) -> Iterator[Row]:
     )
     for done in range(1, rounds + 1):  # noqa: B007
         state, spent = clock(advance, state, args)
-        seconds, p = seconds + spent, guide.median(inference.get_params(state))
+        seconds = seconds + spent
+        p = guide.median(inference.get_params(state))
         f = p["intercept"] + numpyro_hsgp((p["alpha"], p["rho"], p["beta"]), args[1])
         if (distance := float(np.sqrt(np.mean(((f - mean) / sd) ** 2)))) < 0.5:
             break

@@ -45,7 +45,8 @@ def _bam(table: pd.DataFrame) -> Row:
     table = table[table.truth.notna()].assign(y=lambda t: t.seen, test=lambda t: t.seen.isna() * 1)
     formula = f'y ~ te(lon, lat, bs="ps", k=c({BAM_KNOTS}, {BAM_KNOTS * 3 // 5}))'
     with tempfile.TemporaryDirectory() as folder:
-        source, output = Path(folder, "table.csv"), Path(folder, "predicted.csv")
+        source = Path(folder, "table.csv")
+        output = Path(folder, "predicted.csv")
         table.to_csv(source, index=False)
         command = [
             "Rscript",
@@ -125,7 +126,8 @@ def _tinygp(x: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray, np.ndarray
             lambda u, x, y: -_process(jax.numpy.exp(u), x).log_probability(y) / len(y)
         )
     )
-    start, options = np.log([0.7, 40.0, 0.5]), {"ftol": 0.05 / len(y), "gtol": 0}
+    start = np.log([0.7, 40.0, 0.5])
+    options = {"ftol": 0.05 / len(y), "gtol": 0}
     found, seconds = clock(
         optimize.minimize, step, start, (x, y), "L-BFGS-B", True, options=options
     )

@@ -22,7 +22,8 @@ FORMULAS = {
 
 def _fit(formula: str, subjects: int, exact: bool) -> tuple[float, np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
-    who, age = np.repeat(np.arange(subjects), 100), rng.uniform(0, 10, 100 * subjects)
+    who = np.repeat(np.arange(subjects), 100)
+    age = rng.uniform(0, 10, 100 * subjects)
     weights = 0.3 * rng.normal(size=(3, subjects))[:, who]
     own = weights[0] + ("1|" not in formula) * (
         weights[1] * np.sin(age / 2) + weights[2] * np.cos(age / 2)

@@ -23,8 +23,14 @@ TERMS = ("gp_vm(since)", "gp_ns(since)", "het(id)*gp_vm(since)")
 _MATERN = CORRELATIONS["matern32"][0]
 # The log of each: α and ρ of age, α of the subjects, α, ρ and steepness of the event, and σ.
 # The logits of the `het` weights follow.
-_ALPHAS, _RHO, _WARPED_RHO, _STEEPNESS, _SIGMA, _SCALARS = [0, 2, 3], 1, 4, 5, 6, 7
-_STEPS, _THINNING = np.array([0.15, 0.5, 1.5, 4.0]), 2
+_ALPHAS = [0, 2, 3]
+_RHO = 1
+_WARPED_RHO = 4
+_STEEPNESS = 5
+_SIGMA = 6
+_SCALARS = 7
+_STEPS = np.array([0.15, 0.5, 1.5, 4.0])
+_THINNING = 2
 
 Moments = dict[str, np.ndarray]
 
@@ -44,7 +50,8 @@ class Study(NamedTuple):
         age, who, since = (self.data[name] for name in ("age", "id", "since"))
         if t < 2:
             return 1.0 * (who[:, None] == who) if t else _apart(age, u[_RHO])
-        steep, gain = np.exp(u[_STEEPNESS]) * np.nan_to_num(since), 1.0 * np.isfinite(since)
+        steep = np.exp(u[_STEEPNESS]) * np.nan_to_num(since)
+        gain = 1.0 * np.isfinite(since)
         gain *= expit(steep + np.log(39)) if "vm" in self.term else 1
         gain *= np.sqrt(expit(u[_SCALARS:]))[who] if self.weights else 1
         return np.outer(gain, gain) * _apart(np.tanh(steep / 2), u[_WARPED_RHO])
@@ -63,7 +70,8 @@ def study(seed: int, large: bool = False) -> Study:
     since = np.where(who < subjects // 2, age - rng.uniform(25, 55, subjects)[who], np.nan)
     drawn = Study(TERMS[seed % len(TERMS)], {"id": who, "age": age, "since": since})
     logs = np.r_[0, rng.uniform(2.3, 3.5), 0, 0, rng.normal(0, 0.7), rng.normal(-1, 0.5), 0]
-    u, y = np.r_[logs, rng.logistic(0, 5, drawn.weights)], 0.4 * rng.normal(size=len(who))
+    u = np.r_[logs, rng.logistic(0, 5, drawn.weights)]
+    y = 0.4 * rng.normal(size=len(who))
     for t, alpha in enumerate([0.8, 0.5, rng.choice([0, 0.5, 1, 1.5])]):
         values, vectors = np.linalg.eigh(drawn.covariance(t, u))
         y += alpha * vectors @ (np.sqrt(np.abs(values)) * rng.normal(size=len(y)))
@@ -72,13 +80,19 @@ def study(seed: int, large: bool = False) -> Study:
 
 def exact(drawn: Study, sweeps: int) -> Moments:
     """The mean and sd of each output at the rows, by Metropolis's method one entry at a time."""
-    y, rng = drawn.data["y"], np.random.default_rng(0)
-    n, scale, center, y = len(y), y.std(), y.mean(), y - y.mean()
+    y = drawn.data["y"]
+    rng = np.random.default_rng(0)
+    n = len(y)
+    scale = y.std()
+    center = y.mean()
+    y = y - y.mean()
     normal = [_RHO, _WARPED_RHO, _STEEPNESS]
     means = np.log([drawn.data["age"].std(), 1, 1 / np.nanstd(drawn.data["since"])]) + [-0.5, 0, 2]
 
     def density(u: np.ndarray, units: list[np.ndarray]) -> tuple[float, np.ndarray]:
-        alphas, sigma, logits = np.exp(u[_ALPHAS]), np.exp(u[_SIGMA]), u[_SCALARS:]
+        alphas = np.exp(u[_ALPHAS])
+        sigma = np.exp(u[_SIGMA])
+        logits = u[_SCALARS:]
         total = sum(map(np.multiply, alphas**2, units)) + 100 * scale**2
         total[np.diag_indices(n)] += sigma**2
         lower, failed = lapack.dpotrf(total.T, lower=True, overwrite_a=True)
@@ -93,18 +107,24 @@ def exact(drawn: Study, sweeps: int) -> Moments:
     u = np.r_[np.full(_SCALARS, np.log(scale / 2)), np.zeros(drawn.weights)]
     u[normal] = means
     units = [drawn.covariance(t, u) for t in range(3)]
-    (value, lower), sums, count = density(u, units), {}, 0.0
+    (value, lower) = density(u, units)
+    sums = {}
+    count = 0.0
     # Subjects with no event leave their weights at the prior, which changes nothing.
-    entries, kept = range(_SCALARS + drawn.weights // 2), range(sweeps // 20, sweeps, _THINNING)
+    entries = range(_SCALARS + drawn.weights // 2)
+    kept = range(sweeps // 20, sweeps, _THINNING)
     for sweep in range(sweeps):
         for i in entries:
-            trial, moved = u.copy(), list(units)
+            trial = u.copy()
+            moved = list(units)
             trial[i] += rng.choice(_STEPS) * rng.normal() * (5 if i >= _SCALARS else 1)
             if i not in (*_ALPHAS, _SIGMA):
                 t = 0 if i == _RHO else 2
                 moved[t] = drawn.covariance(t, trial)
             if (new := density(trial, moved))[0] - value > -rng.exponential():
-                u, units, (value, lower) = trial, moved, new
+                u = trial
+                units = moved
+                (value, lower) = new
         if sweep in kept:
             priors = list(map(np.multiply, np.exp(2 * u[_ALPHAS]), units))
             count += (weight := 1 / _boost(u, scale, means[2]))
@@ -127,10 +147,12 @@ def _conditional(priors: Moments, lower: np.ndarray, y: np.ndarray) -> Iterator[
     inverse = solve_triangular(lower, np.eye(len(y)), lower=True)
     white = inverse @ y
     for name, prior in priors.items():
-        seen, level = inverse @ prior, prior.mean(axis=0)
+        seen = inverse @ prior
+        level = prior.mean(axis=0)
         yield name, (white @ seen, np.diag(prior) - np.sum(seen**2, axis=0))
         if name != "predict":
-            seen, variance = seen - seen.mean(axis=1)[:, None], np.diag(prior) - 2 * level
+            seen = seen - seen.mean(axis=1)[:, None]
+            variance = np.diag(prior) - 2 * level
             yield f"centered {name}", (white @ seen, variance + level.mean() - np.sum(seen**2, 0))
 
 

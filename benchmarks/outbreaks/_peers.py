@@ -21,8 +21,10 @@ def _counts(mean: jax.Array, scale: float, y: Any) -> None:
 
 
 def rt_model(y: np.ndarray, g: np.ndarray, delay: np.ndarray, r1: dist.Distribution) -> None:
-    days, lags = len(y), np.arange(1, len(g))
-    half, m = 1.5 * (days - 2) / 2, int(np.ceil(0.2 * (days - 1)))
+    days = len(y)
+    lags = np.arange(1, len(g))
+    half = 1.5 * (days - 2) / 2
+    m = int(np.ceil(0.2 * (days - 1)))
     omega = np.arange(1, m + 1) * np.pi / (2 * half)
     phi = np.sin(np.outer(np.arange(days - 1) - (days - 2) / 2 + half, omega)) / np.sqrt(half)
     alpha = numpyro.sample("alpha", dist.HalfNormal(0.01))
@@ -36,7 +38,8 @@ def rt_model(y: np.ndarray, g: np.ndarray, delay: np.ndarray, r1: dist.Distribut
         - path.mean()
     )
     numpyro.factor("R1", r1.log_prob(jnp.exp(log_r[0])) + log_r[0])
-    r, rate = numpyro.deterministic("R", jnp.exp(log_r)), 0.0
+    r = numpyro.deterministic("R", jnp.exp(log_r))
+    rate = 0.0
     for _ in range(4):
         tilted = g[1:] * jnp.exp(-rate * lags)
         rate += (log_r[0] + jnp.log(tilted.sum())) * tilted.sum() / (tilted @ lags)
@@ -67,7 +70,8 @@ def nowcast_model(counts: np.ndarray) -> None:
     )
     first = numpyro.sample("first", dist.Normal(np.log1p(np.nansum(counts[0])), 1))
     expected = jnp.exp(first + jnp.concatenate([jnp.zeros(1), jnp.cumsum(steps)]))
-    mu, v = numpyro.sample("mu", dist.Normal()), numpyro.sample("v", dist.HalfNormal(1))
+    mu = numpyro.sample("mu", dist.Normal())
+    v = numpyro.sample("v", dist.HalfNormal(1))
     # The integral of the log-normal CDF, in closed form.
     x = np.arange(1.0, delays + 1)
     z = (np.log(x) - mu) / v

@@ -109,7 +109,8 @@ def _chain_ladder(seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     draws = np.tile(known[:, 0], (2000, 1))
     for d in range(1, seen.shape[1]):
         have = ~np.isnan(known[:, d])
-        before, after = known[have, d - 1], known[have, d]
+        before = known[have, d - 1]
+        after = known[have, d]
         ratios = rng.choice(after / before, size=draws.shape, p=before / before.sum())
         draws = np.where(have, known[:, d], draws * ratios)
     return draws

@@ -64,7 +64,8 @@ def speed_row(ours: Any, peer: Any) -> Row:
 def rt_speed(quick: bool) -> Iterator[Row]:
     """The fit and its table of R, against 4 chains of 500 + 500, on the published 60 days."""
     if path := data_file("daily_cases.csv"):
-        data, delays = pd.read_csv(path)[:60], _delays()
+        data = pd.read_csv(path)[:60]
+        delays = _delays()
         ours = isolated(_ours, data, delays, _PUBLISHED)[0]
         peer = isolated(
             _peer, data["confirm"].to_numpy(), delays, 100 if quick else 500, devices=4
@@ -78,7 +79,8 @@ def rt_speed(quick: bool) -> Iterator[Row]:
 def _epidemic(
     r: np.ndarray, delays: Any, seed: int, size: float = 50, phi: float = 40
 ) -> dict[str, np.ndarray]:
-    (g, delay), rng = delays, np.random.default_rng(seed)
+    (g, delay) = delays
+    rng = np.random.default_rng(seed)
     infections = [size] * 14
     for value in np.r_[np.full(30, r[0]), r]:
         infections.append(value * np.dot(infections[:-15:-1], g[1:]))
@@ -143,8 +145,10 @@ def rt_coverage(quick: bool) -> Iterator[Row]:
 
 
 def _from_the_prior(seed: int) -> np.ndarray:
-    rng, day = np.random.default_rng(seed), np.arange(79)
-    alpha, r = abs(rng.normal(0, 0.01)), np.sqrt(3) * np.abs(day - day[:, None]) / 21
+    rng = np.random.default_rng(seed)
+    day = np.arange(79)
+    alpha = abs(rng.normal(0, 0.01))
+    r = np.sqrt(3) * np.abs(day - day[:, None]) / 21
     steps = alpha * np.linalg.cholesky((1 + r) * np.exp(-r)) @ rng.normal(size=len(day))
     path = np.append(0, np.cumsum(steps))
     return np.exp(path - path.mean() + rng.normal(0, 0.05))
@@ -158,7 +162,8 @@ def warns(call: Callable[[], Any]) -> bool:
 
 def rt_warnings(quick: bool) -> Iterator[Row]:
     """How often the check of fit speaks, on 80 days."""
-    delays, seeds = _delays(), range(1 if quick else 60)
+    delays = _delays()
+    seeds = range(1 if quick else 60)
     for shape, make in ({"from the prior": _from_the_prior} | _SHAPES).items():
         for size, phi in ((50, 40), (8, 40), (500, 5))[: 1 if quick else None]:
             tables = [_epidemic(make(seed), delays, seed, size, phi) for seed in seeds]

@@ -26,7 +26,8 @@ from ._waves import Wave
 
 # The last axes take powers, whose sum needs only Horner's rule. Their rounding grows as e to the
 # radians in half a cell, so there are few of them and few radians. Other axes take Chebyshev's.
-_WRITTEN, _RADIANS = 2, 3.5
+_WRITTEN = 2
+_RADIANS = 3.5
 # The most values of polynomials that are stored.
 _STORED = 2**24
 
@@ -62,14 +63,16 @@ class Cut(NamedTuple):
 
 def in_blocks(patch: np.ndarray, patches: int, block: int) -> tuple[np.ndarray, np.ndarray]:
     """(blocks, block) points, each block within one patch; and where each point lies among them."""
-    order, counts = np.argsort(patch, kind="stable"), np.bincount(patch, minlength=patches)
+    order = np.argsort(patch, kind="stable")
+    counts = np.bincount(patch, minlength=patches)
     padded = -(-counts // block) * block
     slots = np.empty(len(patch), np.int32)
     slots[order] = np.arange(len(patch)) + np.repeat(
         np.cumsum(padded - counts) - (padded - counts), counts
     )
     # Rounded up, so that other points of the same number mostly share the program.
-    blocks, step = padded.sum() // block, 1 << max((len(patch) // block).bit_length() - 4, 0)
+    blocks = padded.sum() // block
+    step = 1 << max((len(patch) // block).bit_length() - 4, 0)
     points = np.zeros(-(-blocks // step) * step * block, np.intp)
     points[slots] = np.arange(len(patch))
     return points.reshape(-1, block), slots
@@ -87,7 +90,8 @@ class Blocks(LinearMap):
 
     def _polynomials(self, axis: int, place: Numeric) -> Numeric:
         """Along a new first axis."""
-        rows, powers = [place**0, place], axis >= len(self.terms) - _WRITTEN
+        rows = [place**0, place]
+        powers = axis >= len(self.terms) - _WRITTEN
         while len(rows) < self.terms[axis]:
             rows.append(place * rows[-1] if powers else 2 * place * rows[-1] - rows[-2])
         return namespace(place).stack(rows)

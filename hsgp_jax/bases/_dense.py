@@ -46,7 +46,8 @@ class Dense:
             pairs = zip(waves, phases, strict=True)
             return row_product([wave.features(phase[part]) for wave, phase in pairs])
 
-        n, size = planned_rows(phases[0]), math.prod(wave.size for wave in waves)
+        n = planned_rows(phases[0])
+        size = math.prod(wave.size for wave in waves)
         require_features(n, size)
         if namespace(*phases) is not np:
             return cls(to_float(rows(slice(None))).T.ravel())

@@ -18,7 +18,8 @@ from numpy.polynomial import chebyshev
 from .._arrays import dot, to_float
 from ._waves import Wave
 
-_MAX_NODES, _LONG = 48, 2**15
+_MAX_NODES = 48
+_LONG = 2**15
 
 
 def spacing(wave: Wave, phase: np.ndarray, tolerance: float) -> tuple[float, Any] | None:
@@ -97,8 +98,10 @@ class Grid(eqx.Module):
         nodes: int,
         plan_nodes: Callable[[np.ndarray], Any],
     ) -> "Grid":
-        n, (step, jitter) = len(phase), even
-        points, half = chebyshev.chebpts1(nodes), step * rows / 2
+        n = len(phase)
+        (step, jitter) = even
+        points = chebyshev.chebpts1(nodes)
+        half = step * rows / 2
         middles = phase[0] + step * (np.arange(-(-n // rows)) * rows + (rows - 1) / 2)
         to_series = np.linalg.inv(chebyshev.chebvander(points, nodes - 1))
         targets = (2 * np.arange(rows) + 1 - rows) / rows

@@ -111,7 +111,8 @@ def _eagerly(*operands: Array, call: _Call) -> Array:
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[PyTree], call: _Call) -> tuple[Array, Array]:
-    (operand, *rows), value = primals, call(*primals)
+    (operand, *rows) = primals
+    value = call(*primals)
     parts = [] if isinstance(tangents[0], ad.Zero) else [call(tangents[0], *rows)]
     for index, moved in enumerate(tangents[1:]):
         if isinstance(moved, ad.Zero) or moved.dtype == jax.dtypes.float0:
@@ -156,7 +157,8 @@ def _batch(
         return replace(call, batch=(True, *call.batch))(leading(*pairs[0]), *rows), 0
 
     def as_one(rows: Sequence[Array], weights: Array) -> Array:
-        at, lead = sum(call.batch), len(call.batch)
+        at = sum(call.batch)
+        lead = len(call.batch)
         rows = [jnp.moveaxis(row, 0, at) for row in rows]
         values = call(weights, *(jax.lax.collapse(row, at, at + 2) for row in rows))
         return jnp.moveaxis(values.reshape(values.shape[:lead] + rows[0].shape[at:]), lead, 0)

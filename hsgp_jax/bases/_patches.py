@@ -23,17 +23,26 @@ from ._waves import Sine, Wave, within_period
 from ._windows import LANES, Windowed, Windows, bumps
 
 # The last series fills whole vectors of the processor.
-_TERMS, _LAST_TERMS, _BLOCKS = (5, 6, 8, 10, 12, 16), (8, 12, 16), (16, 32)
+_TERMS = (5, 6, 8, 10, 12, 16)
+_LAST_TERMS = (8, 12, 16)
+_BLOCKS = (16, 32)
 # The most numbers in the lattice, and in the matrix of one of its axes.
-_MOST_ENTRIES, _MOST_DENSE = 2**25, 2**23
+_MOST_ENTRIES = 2**25
+_MOST_DENSE = 2**23
 # Nanoseconds for a value and its gradient on a CPU: for a multiply-add in a large matmul and in a
 # block, a number of the lattice and of a block's patch, a point, and a line of a window.
-MATMUL, _SHARED, _ENTRY, _PATCH, _POINT, _LINE = 0.05, 0.18, 4.0, 2.5, 15.0, 20.0
+MATMUL = 0.05
+_SHARED = 0.18
+_ENTRY = 4.0
+_PATCH = 2.5
+_POINT = 15.0
+_LINE = 20.0
 # A line's cost doubles with this many numbers in the lattice, as that leaves the cache.
 _CACHED = 2**19
 # An axis that is transformed costs like this many functions. A lattice costs this many times more
 # if its gradient has to be summed over devices.
-_TRANSFORM, _SENT = 2000, 150
+_TRANSFORM = 2000
+_SENT = 150
 
 
 class Listed(NamedTuple):
@@ -85,8 +94,10 @@ def _order(waves: Sequence[Wave], sizes: Sequence[int]) -> list[int]:
 
 
 def _cost(n: int, levels: int, waves: Sequence[Wave], sides: Sequence[Side], block: int) -> float:
-    size, lattice = levels * math.prod(wave.size for wave in waves), 0.0
-    sizes, terms = [side.size for side in sides], [side.terms for side in sides if side.terms > 1]
+    size = levels * math.prod(wave.size for wave in waves)
+    lattice = 0.0
+    sizes = [side.size for side in sides]
+    terms = [side.terms for side in sides if side.terms > 1]
     for i in _order(waves, sizes):
         size = size // waves[i].size * sizes[i]
         stored = sizes[i] * waves[i].size <= _MOST_DENSE
@@ -113,7 +124,8 @@ def design(
     waves: Sequence[Wave], phases: Sequence[Numeric], levels: int, shared: bool, tolerance: float
 ) -> Layout:
     """The cheapest accurate layout. Patches are `shared` if all points read the same weights."""
-    n, tolerance = planned_rows(phases[0]), 2 * tolerance / len(waves)
+    n = planned_rows(phases[0])
+    tolerance = 2 * tolerance / len(waves)
     windows: list[list[Side]] = []
     cuts: list[list[Side]] = []
     for wave, phase in zip(waves, phases, strict=True):
@@ -157,7 +169,8 @@ class _Axis(eqx.Module):
 
     def __call__(self, wave: Wave, weights: Array) -> Array:
         """Along the last axis."""
-        flat, line = weights.reshape(-1, wave.size), self.line
+        flat = weights.reshape(-1, wave.size)
+        line = self.line
         if line is None or self.to_series is None or self.gains is None:
             values = dot(flat, self.matrix)
         else:
@@ -194,7 +207,9 @@ class Patches(eqx.Module):
                 site = site * np.int32(side.size) + side.codes
             else:
                 cell, place = _locate(wave, side, phase)
-                series, cells, places = [*series, side], [*cells, cell], [*places, place]
+                series = [*series, side]
+                cells = [*cells, cell]
+                places = [*places, place]
         blocks = Blocks(tuple(side.terms for side in series))
         to_series = map(blocks.to_series, itertools.count())
         axes = tuple(
@@ -230,7 +245,8 @@ class Patches(eqx.Module):
             return every[level, jnp.arange(len(level), dtype=level.dtype)]
         lattice = self._lattice(waves, weights)
         if isinstance(reader, Blocks):
-            count, pairs = len(reader.terms), zip(lattice.shape[1:], reader.terms, strict=True)
+            count = len(reader.terms)
+            pairs = zip(lattice.shape[1:], reader.terms, strict=True)
             lattice = lattice.reshape(-1, *(k for n, terms in pairs for k in (n // terms, terms)))
             patches = lattice.transpose(0, *range(1, 2 * count, 2), *range(2, 2 * count + 1, 2))
             values = reader(patches.reshape(-1, *reader.terms), *self.rows).ravel()

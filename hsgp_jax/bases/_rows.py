@@ -66,7 +66,8 @@ class _Chunks(NamedTuple):
     @classmethod
     def of(cls, n: int, size: int, multiple: int = 1) -> "_Chunks":
         devices = jax.device_count() if n % jax.device_count() == 0 else 1
-        share, least = n // devices, -(-n // size)
+        share = n // devices
+        least = -(-n // size)
         # A count that divides the rows saves a padded copy.
         steps = next((s for s in range(least, 2 * least) if share % (s * multiple) == 0), least)
         width = -(-share // (steps * multiple)) * multiple
@@ -74,14 +75,16 @@ class _Chunks(NamedTuple):
 
     def stack(self, rows: Array, pad: str = "edge") -> Array:
         """As (steps, the rows of a chunk, ...)."""
-        (shards, share, steps, width), rest = self, rows.shape[1:]
+        (shards, share, steps, width) = self
+        rest = rows.shape[1:]
         padding = [(0, 0)] * len(shards) + [(0, steps * width - share)] + [(0, 0)] * len(rest)
         rows = jnp.pad(rows.reshape(*shards, share, *rest), padding, mode=pad)
         rows = jnp.moveaxis(rows.reshape(*shards, steps, width, *rest), len(shards), 0)
         return rows.reshape(steps, -1, *rest)
 
     def unstack(self, chunks: Array) -> Array:
-        (shards, share, steps, width), rest = self, chunks.shape[2:]
+        (shards, share, steps, width) = self
+        rest = chunks.shape[2:]
         rows = jnp.moveaxis(chunks.reshape(steps, *shards, width, *rest), 0, len(shards))
         rows = rows.reshape(*shards, steps * width, *rest)
         return jax.lax.slice_in_dim(rows, 0, share, axis=len(shards)).reshape(-1, *rest)

@@ -31,7 +31,8 @@ from ._waves import Wave, within_period
 @cache
 def _pieces(order: int) -> np.ndarray:
     """Row l: the l-th B-spline that overlaps a cell, in powers of the offset from its middle."""
-    u, zero = Polynomial([0.5, 1.0]), Polynomial([0.0])
+    u = Polynomial([0.5, 1.0])
+    zero = Polynomial([0.0])
     pieces = [Polynomial([1.0])]
     for p in range(2, order + 1):
         padded = [zero, *pieces, zero]
@@ -81,7 +82,8 @@ class Scattered(eqx.Module):
         _, length, order, windowed = design(
             planned_rows(phase), wave.order, tables, tolerance, xp is np
         )
-        cells, position = int(length * span), within_period(phase, span) * length
+        cells = int(length * span)
+        position = within_period(phase, span) * length
         cell = xp.clip(position.astype(np.int32), 0, cells - 1)
         offset = position - cell.astype(position.dtype) - 0.5
         if windowed:
@@ -100,14 +102,16 @@ class Scattered(eqx.Module):
             * self.length
             / 4
         )
-        spectrum, turn = wave.spectrum(weights), 1j * np.exp(2j * np.pi * k)
+        spectrum = wave.spectrum(weights)
+        turn = 1j * np.exp(2j * np.pi * k)
         rising = spectrum * (gain * (1 + turn)).astype(spectrum.dtype)[None]
         falling = jnp.conj(spectrum * (gain * (1 - turn)).astype(spectrum.dtype)[None])
         gap = self.length // 2 - wave.order
         packed = jnp.pad(rising, ((0, 0), (0, gap))) + jnp.pad(falling[:, ::-1], ((0, 0), (gap, 0)))
         # The last entry is frequency zero again.
         packed = packed[:, :-1] + jnp.pad(packed[:, -1:], ((0, 0), (0, self.length // 2 - 1)))
-        pairs, needed = jnp.fft.ifft(packed), self.cells + self.order
+        pairs = jnp.fft.ifft(packed)
+        needed = self.cells + self.order
         if needed > self.length:
             pairs = jnp.concatenate([pairs, pairs[:, : self.order]], axis=1)
         pairs = pairs[:, : (needed + 1) // 2]

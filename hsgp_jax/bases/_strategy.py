@@ -48,7 +48,8 @@ def _several(
     columns: int,
     error: float,
 ) -> Plan:
-    n, sizes = planned_rows(phases[0]), [wave.size for wave in waves]
+    n = planned_rows(phases[0])
+    sizes = [wave.size for wave in waves]
     size = math.prod(sizes)
     if strategy == "auto" and n * size <= 2**18 and not is_traced(phases):
         return Dense.build(waves, phases)
@@ -121,12 +122,14 @@ def _transform(
     tolerance: float | None,
 ) -> Plan:
     """The cheapest plan on a CPU."""
-    n, size = planned_rows(phases[0]), math.prod(wave.size for wave in waves)
+    n = planned_rows(phases[0])
+    size = math.prod(wave.size for wave in waves)
     # A third of the promised 1e-5 and 1e-8, which leaves room for rounding.
     error = tolerance or (3e-6 if float_dtype() == np.float32 else 3e-9)
     if len(waves) > 1:
         return _several(waves, phases, strategy, levels, columns, error)
-    wave, phase = waves[0], phases[0]
+    wave = waves[0]
+    phase = phases[0]
 
     def costs(n: int, columns: int, levels: int) -> dict[str, float]:
         traced = is_traced(phase)

@@ -38,12 +38,14 @@ class _Series(LinearMap):
         return replace(self, along=tuple(sorted((*self.along, index))))
 
     def forward(self, target: Target, rows: Sequence[Array], weights: Array) -> Array:
-        waves, levels = list(self.waves), len(weights)
+        waves = list(self.waves)
+        levels = len(weights)
         weights = weights.reshape(levels, *(wave.size for wave in waves))
         for i in self.along:
             waves[i], weights = waves[i].derivative(jnp.moveaxis(weights, i + 1, -1))
             weights = jnp.moveaxis(weights, -1, i + 1)
-        phases, level = rows[: len(waves)], rows[-1] if len(rows) > len(waves) else None
+        phases = rows[: len(waves)]
+        level = rows[-1] if len(rows) > len(waves) else None
         plan = self.planner(target.platform, waves, phases, levels, target.columns)
         return plan.apply(waves, weights.reshape(levels, -1), level)
 

@@ -112,7 +112,8 @@ class Sine:
         if is_traced(offset):
             return (poisoned(offset, _inside(distance, self.reach)) + 1) / 4
         if not (_inside(distance.min(), self.reach) and _inside(distance.max(), self.reach)):
-            low, high = float(x.min()), float(x.max())
+            low = float(x.min())
+            high = float(x.max())
             culprit = low if -offset.min() > offset.max() else high
             low = min(low, self.center - self.half_range)
             high = max(high, self.center + self.half_range)
@@ -288,7 +289,8 @@ class Harmonic:
         return k, np.arange(self.size) >= self.size - self.m
 
     def spectrum(self, weights: Array) -> Array:
-        cosines, sines = weights[..., : -self.m], weights[..., -self.m :]
+        cosines = weights[..., : -self.m]
+        sines = weights[..., -self.m :]
         return jax.lax.complex(
             cosines if self.constant else _from_zero(cosines), -_from_zero(sines)
         )

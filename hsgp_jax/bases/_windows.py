@@ -55,7 +55,8 @@ class Bump(NamedTuple):
 
 @cache
 def _pieces(bump: Bump) -> np.ndarray:
-    width, offsets = bump.width, chebyshev.chebpts1(bump.width + 3) / 2
+    width = bump.width
+    offsets = chebyshev.chebpts1(bump.width + 3) / 2
     shape = np.pi * math.sqrt((width * (1 - 0.5 / bump.oversampling)) ** 2 - 0.8)
     places = (2 * (np.arange(width) - offsets[:, None]) - width + 1) / width
     heights = np.i0(shape * np.sqrt(1 - places**2)) / np.i0(shape)
@@ -129,7 +130,8 @@ class Windows(LinearMap):
         return max(entries // math.prod(bump.width for bump in self.bumps), 1)
 
     def forward(self, target: Target, rows: Sequence[Array], weights: Array) -> Array:
-        count, width = len(self.bumps), self.bumps[-1].width
+        count = len(self.bumps)
+        width = self.bumps[-1].width
         strides = [math.prod(weights.shape[axis + 1 :]) for axis in range(count + 1)]
         numbers = jax.lax.GatherDimensionNumbers((1,), (), (0,))
         gather = partial(jax.lax.gather, weights.ravel(), mode="promise_in_bounds")

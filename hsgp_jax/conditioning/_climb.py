@@ -19,7 +19,8 @@ from ..optimize._implicit import stationary
 from .designs._linalg import diagonal, epsilon, inverse_root, select
 
 # Steps that may fail in a row, and that may bring nothing where little is left.
-_MAX_TRIALS, _PATIENCE = 8, 3
+_MAX_TRIALS = 8
+_PATIENCE = 3
 # Two modes are not sought within this distance of each other in every coordinate.
 NEARBY = 0.5
 _MOST_RESTARTS = 3
@@ -50,7 +51,8 @@ class Summit(NamedTuple):
 
     @classmethod
     def unknown(cls, u: Array, state: PyTree) -> "Summit":
-        endless, flat = jnp.full((), jnp.inf, u.dtype), jnp.zeros((len(u), len(u)), u.dtype)
+        endless = jnp.full((), jnp.inf, u.dtype)
+        flat = jnp.zeros((len(u), len(u)), u.dtype)
         return cls(Point(u, endless, jnp.zeros_like(endless), 0 * u, flat, state), flat, endless)
 
     @property
@@ -94,8 +96,11 @@ class _Search(NamedTuple):
 
 def _by_newton(objective: Objective, search: _Search, rival: Summit, tolerance: float) -> _Search:
     best, hessian, left = search.summit
-    point, step = objective(search.trial, best.state), search.trial - best.u
-    slope, rise, first = dot(best.gradient, step), point.value - best.value, search.steps == 0
+    point = objective(search.trial, best.state)
+    step = search.trial - best.u
+    slope = dot(best.gradient, step)
+    rise = point.value - best.value
+    first = search.steps == 0
     # With many or precise rows the value is rounded more coarsely than the gradient.
     blurred = jnp.abs(rise) <= point.noise + best.noise
     rise = jnp.where(blurred, (slope + dot(point.gradient, step)) / 2, rise)
@@ -183,7 +188,8 @@ def climb(
                 return _by_newton(objective, search, rival, tolerance)
             return _by_optax(optimizer, objective, search, rival, tolerance)
 
-        zero, memory = jnp.int32(0), None if optimizer is None else optimizer.init(u)
+        zero = jnp.int32(0)
+        memory = None if optimizer is None else optimizer.init(u)
         search = _Search(Summit.unknown(u, state), u, zero, zero, jnp.isnan(u).any(), memory)
         found = jax.lax.while_loop(
             lambda s: ~s.stopped & (s.steps <= max_steps), step, search

@@ -158,7 +158,8 @@ def design_of(
     groups: int = 1,
 ) -> Design:
     """The cheapest form of A that keeps enough digits."""
-    (wave, *others), n = [basis for bases in expansion.bases for basis in bases], len(weights)
+    (wave, *others) = [basis for bases in expansion.bases for basis in bases]
+    n = len(weights)
     plain = not others and group is None and isinstance(rows[0], Located) and rows[0].gain is None
     if plain and weights.dtype == np.float64 and not isinstance(wave, Stretched):
         if isinstance(wave, Sine) and n > max(wave.m, _FEW_ROWS):

@@ -52,7 +52,8 @@ def _default_priors(gp: HSGP, likelihood: Likelihood) -> tuple[dict[str, Any], d
     kernel = KernelParameters.of(gp.kernel, [np.ones(len(n)) for n in expansion_of(gp).names])
     with jax.ensure_compile_time_eval():
         priors = kernel.kernel_priors(1.0, None) | {"intercept": dist.Normal()}
-        names, values = _names(likelihood, priors), likelihood._parameters()
+        names = _names(likelihood, priors)
+        values = likelihood._parameters()
         known = likelihood._priors(1.0, False) if isinstance(likelihood, Family) else {}
         for name, field in names.items():
             flat = dist.ImproperUniform(dist.constraints.real, values[field].shape, ())
@@ -188,19 +189,23 @@ class Hyperparameters:
         cls, gp: HSGP, data: Data, responses: Responses, chosen: dict[str, Any], origin: Array
     ) -> "Hyperparameters":
         """`origin` was taken from the responses, so the intercept's prior lies that far off."""
-        likelihood, (center, scale) = responses.likelihood, responses.level()
+        likelihood = responses.likelihood
+        (center, scale) = responses.level()
         constant = ~(scale > 4 * epsilon() * jnp.abs(center)) & (likelihood._link == "identity")
         level = origin + center
         scale = jnp.where(constant, jnp.maximum(jnp.abs(level), 1), scale)
         constant &= "sigma" not in chosen and "se" not in data.known
 
         defaults, noise = _default_priors(gp, likelihood)
-        entries, width = defaults | chosen, coefficient_width(type(likelihood) is Gaussian)
-        mean, spread = jnp.zeros_like(scale), jnp.zeros_like(scale)
+        entries = defaults | chosen
+        width = coefficient_width(type(likelihood) is Gaussian)
+        mean = jnp.zeros_like(scale)
+        spread = jnp.zeros_like(scale)
         if "intercept" not in chosen:
             spread = width * scale
         elif type(intercept := chosen["intercept"]) is dist.Normal:
-            mean, spread = to_float(intercept.loc) - level, spread + to_float(intercept.scale)
+            mean = to_float(intercept.loc) - level
+            spread = spread + to_float(intercept.scale)
         if type(entries["intercept"]) is dist.Normal:
             del entries["intercept"]
         space = Space.of(entries)

@@ -114,7 +114,8 @@ class Laplace(eqx.Module):
         return _scaled(transposed, self.design.transpose(slope))
 
     def _step(self, search: _Search, tolerance: float) -> _Search:
-        (z, root, _, eta, *_), responses = search.mode, self.responses
+        (z, root, _, eta, *_) = search.mode
+        responses = self.responses
         shared = self.design.shared
         slope, curvature, precision = responses.slopes(search.anchor)
         gram = self.design.gram(precision, _scaled(self.factor, root))
@@ -138,9 +139,11 @@ class Laplace(eqx.Module):
                 & (self._total(white**2) < z.size)
                 & (search.steps > 0)
             )
-            metric, trusted = jnp.where(near, exact_root, root), trusted & near
+            metric = jnp.where(near, exact_root, root)
+            trusted = trusted & near
             white = transposed_times(metric, gradient, shared)
-        step, decrement = times(metric, white), self._total(white**2)
+        step = times(metric, white)
+        decrement = self._total(white**2)
         noise = 8 * epsilon() * jnp.sqrt(jnp.sum(search.terms**2 + (slope * eta) ** 2))
         noise = jnp.where(jnp.isfinite(noise), noise, 0)
 
@@ -166,7 +169,8 @@ class Laplace(eqx.Module):
         converged = (search.steps > 0) & trusted & (((decrement < tolerance) & settled) | floor)
         stuck = ~jnp.isfinite(decrement) | (~accepted & (search.steps > 0))
         stopped = converged | stuck | (search.steps >= _MAX_STEPS)
-        mode, zero = Mode(z, root, exact_root, eta, noise, converged), jnp.zeros_like(decrement)
+        mode = Mode(z, root, exact_root, eta, noise, converged)
+        zero = jnp.zeros_like(decrement)
         moved = _Search(mode, eta, terms, zero, decrement, search.steps + 1, stopped)
         damping = jnp.maximum(16 * search.damping, 16 * math.sqrt(z.shape[1]) * epsilon())
         return select(factored, moved, search._replace(damping=damping, stopped=damping > 1))
@@ -185,8 +189,10 @@ class Laplace(eqx.Module):
         held, near = frozen((self, near))
         z, anchor = near or (jnp.zeros(self.factor.shape[:2], float_dtype()), held.responses.start)
         tolerance = tolerance or (1e-4 if float_dtype() == np.float32 else 1e-10)
-        eta, identity = held.predictor(z), diagonal_blocks(jnp.ones_like(z))
-        endless, no = jnp.full((), jnp.inf, z.dtype), jnp.array(False)
+        eta = held.predictor(z)
+        identity = diagonal_blocks(jnp.ones_like(z))
+        endless = jnp.full((), jnp.inf, z.dtype)
+        no = jnp.array(False)
         mode = Mode(z, identity, identity, eta, endless, no)
         search = _Search(
             mode, anchor, held.responses.terms(eta), 0 * z[0, 0], endless, jnp.int32(0), no
@@ -201,7 +207,8 @@ class Laplace(eqx.Module):
         The data pin down the weights Fz and not z, so derivatives at fixed weights have no large
         terms that cancel. The mode has its implicit derivatives, of every order.
         """
-        frozen, ratio = self, jnp.ones_like(mode.z)
+        frozen = self
+        ratio = jnp.ones_like(mode.z)
         shared = self.design.shared
         if self.factor.ndim == 2:
             constant, ratio = held_scales(self.factor)
@@ -227,7 +234,8 @@ class Laplace(eqx.Module):
     def _joint(self, mode: Mode) -> tuple[Array, Array, Array, Array, Array]:
         """All of the log marginal likelihood but -½ log det PᵀHP, and what that is made of."""
         frozen, ratio, z = self._attach(mode)
-        eta, root = frozen.predictor(z), ratio[:, :, None] * mode.root
+        eta = frozen.predictor(z)
+        root = ratio[:, :, None] * mode.root
         value = frozen.responses.terms(eta).sum() + self._total(
             jnp.log(diagonal(root)) - (ratio * z) ** 2 / 2
         )

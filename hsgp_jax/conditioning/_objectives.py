@@ -75,7 +75,8 @@ class Conjugate:
     stand_in: bool
 
     def _log_prior(self, u: Array) -> Array:
-        free, start = self.hyper.noise_positions, self.hyper.flexible
+        free = self.hyper.noise_positions
+        start = self.hyper.flexible
         if not (self.stand_in and len(free)):
             return self.hyper.log_prior(u)
         return (
@@ -83,7 +84,8 @@ class Conjugate:
         )
 
     def _parts(self, u: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        setting, first = self.hyper.at(u), self.hyper.noise_positions[:1]
+        setting = self.hyper.at(u)
+        first = self.hyper.noise_positions[:1]
         if self.stand_in:
             log_sigma = jnp.sum((u - self.hyper.flexible)[first])
         else:
@@ -137,7 +139,8 @@ class Approximate:
     def __call__(self, u: Array, near: Expanded) -> Point:
         def objective(u: Array) -> tuple[Array, Expanded]:
             setting = self.hyper.at(u)
-            laplace, last = self.laplace(setting), near.mode
+            laplace = self.laplace(setting)
+            last = near.mode
             # Weights that the rows pin down stay as they were, and the rest follow their prior.
             ratio = jnp.nan_to_num(jnp.clip(setting.scales / near.scales, 1e-6, 1e6), nan=1)
             free = jnp.minimum(jnp.sum(last.root**2, axis=2), 1)

@@ -77,7 +77,8 @@ class Reduced(eqx.Module):
 
     def _upper(self, columns: Array, mean: Array) -> Array:
         """The triangle of [A y] with `mean` taken from y and its columns scaled, over the prior."""
-        groups, k = len(columns), columns.shape[1] - 1
+        groups = len(columns)
+        k = columns.shape[1] - 1
         prior = np.broadcast_to(
             np.pad(shares(groups, k, self.shared), ((0, 0), (0, 1))), columns.shape
         )

@@ -15,9 +15,11 @@ from ..likelihoods._family import Family
 from ._data import Data
 
 # Halvings of an interval, and the widest predictor of a likelihood whose link is not known.
-_HALVINGS, _WIDEST = 32, 40.0
+_HALVINGS = 32
+_WIDEST = 40.0
 # A stand-in for a row takes this many steps, and lies within this many of its own sds.
-_ROW_STEPS, _FARTHEST = 4, 5.0
+_ROW_STEPS = 4
+_FARTHEST = 5.0
 
 
 class Slopes(NamedTuple):
@@ -71,7 +73,8 @@ class Responses(eqx.Module):
         return self.weights * self.likelihood.log_prob(self._whole, eta, **self.known)
 
     def slopes(self, eta: Array) -> Slopes:
-        eta, likelihood = jnp.where(self.weights > 0, eta, self.start), self.likelihood
+        eta = jnp.where(self.weights > 0, eta, self.start)
+        likelihood = self.likelihood
         arguments = likelihood._arguments(**self.known)
         first = partial(likelihood._slope, self._whole, **arguments)
         slope, bend = jax.jvp(first, (eta,), (jnp.ones_like(eta),))
@@ -136,7 +139,8 @@ class Responses(eqx.Module):
 
     def _locates(self, residuals: Array) -> Array:
         """Whether the predictor is in the units of y: no shift or stretch of y fits y better."""
-        center, spread = self.mean(residuals), self.deviation(residuals)
+        center = self.mean(residuals)
+        spread = self.deviation(residuals)
 
         def fit(move: Array) -> Array:
             eta = self.offset + residuals + move[0] * (residuals - center) + move[1] * spread
@@ -157,12 +161,14 @@ class Responses(eqx.Module):
 
     def level(self) -> tuple[Array, Array]:
         """The center and the spread of the responses, on the scale of the predictor."""
-        link, one = self.likelihood._link, jnp.ones((), self.y.dtype)
+        link = self.likelihood._link
+        one = jnp.ones((), self.y.dtype)
         if isinstance(self.likelihood, Family) and link != "identity":
             rows = self.y, self.offset, self.weights, self.known.get("trials")
             return self.likelihood._level(*rows), one
         residuals = self.start - self.offset
-        center, spread = self.mean(residuals), self.deviation(residuals)
+        center = self.mean(residuals)
+        spread = self.deviation(residuals)
         if link:
             return center, spread
 

@@ -65,7 +65,8 @@ class CountFit(Uncached, ModelFit):
         A `sparing` fit takes the smallest design of hyperparameters, for a model that has many.
         """
         with in_float64(), working("Fitting"):
-            padded, rng = PaddedModel(model), generator(key)
+            padded = PaddedModel(model)
+            rng = generator(key)
             problem = padded.problem
             quicker = None
             if is_elementwise(problem):
@@ -113,13 +114,17 @@ class CountFit(Uncached, ModelFit):
 
     def _output(self, name: str, index: np.ndarray, z: np.ndarray, *at: Any) -> np.ndarray:
         """The output `name` for draws of `_sample`. The index `at` leaves its padding out."""
-        posterior, padded, problem = self._posterior, self._padded, self._padded.problem
+        posterior = self._posterior
+        padded = self._padded
+        problem = self._padded.problem
         if not self._linearized:
             bundle = replace(problem.model, counts=None), problem.latent
             outputs = over_draws(_outputs, bundle, take(posterior.hyper, index), padded.pad(z))
             return outputs[name][:, *at]
-        rows, parts = 1 + problem.hyper.size + np.flatnonzero(padded.used), []
-        components, order = np.unique(index), np.argsort(index, kind="stable")
+        rows = 1 + problem.hyper.size + np.flatnonzero(padded.used)
+        parts = []
+        components = np.unique(index)
+        order = np.argsort(index, kind="stable")
         with in_float64(), serial_blas():
             for k in components:
                 center = posterior.latent[k]

@@ -83,6 +83,7 @@ class CountModel(Model):
         return jnp.sum(self.anchor_prior(self.anchors(params)))
 
     def log_likelihood(self, params: Params) -> Array:
-        counts, eta = self.counts, self.counts.log_means(self.outputs(params)["cells"])
+        counts = self.counts
+        eta = self.counts.log_means(self.outputs(params)["cells"])
         rows = RowLikelihood(family_named(self.likelihood), counts.values, weights=counts.seen)
         return rows.log_prob(eta, params)

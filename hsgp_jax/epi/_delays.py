@@ -35,7 +35,8 @@ def _quadrature(max_delay: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     singular.
     """
     t, w = np.polynomial.legendre.leggauss(order)
-    t, w = (t + 1) / 2, w / 2
+    t = (t + 1) / 2
+    w = w / 2
     edges = np.array([0, 1, 3, 8, 24, 80.0])
     first = np.exp(-(edges[:-1, None] + np.diff(edges)[:, None] * t))
     nodes = np.concatenate([first, np.arange(1, max_delay + 1)[:, None] + t])
@@ -119,7 +120,8 @@ def discretize(distribution: Distribution, max_delay: int | None = None) -> Nume
             f"{type(distribution).__name__} has no cdf in NumPyro. Pass daily probabilities "
             "directly."
         ) from None
-    xp, panels = namespace(cdf), (cdf[1:] * weights.astype(cdf.dtype)).reshape(-1, 64).sum(axis=1)
+    xp = namespace(cdf)
+    panels = (cdf[1:] * weights.astype(cdf.dtype)).reshape(-1, 64).sum(axis=1)
     first = len(panels) - max_delay
     integrals = xp.concatenate([xp.zeros(1), panels[:first].sum(keepdims=True), panels[first:]])
     probabilities = xp.maximum(xp.diff(integrals), 0)
@@ -168,20 +170,23 @@ def convolve(infections: Values, delay: Values | None) -> Array:
     print(epi.convolve([10.0, 20.0, 40.0], [0.5, 0.5]))  # [5, 15, 30]
     ```
     """
-    infections, delay = jnp.asarray(to_float(infections)), jnp.asarray(to_float(delay))
+    infections = jnp.asarray(to_float(infections))
+    delay = jnp.asarray(to_float(delay))
     if infections.ndim != 1 or not delay.ndim or delay.shape[:-1] not in ((), infections.shape):
         raise ValueError(
             f"infections must be (days,) and delay (K,) or (days, K); got {infections.shape} and "
             f"{delay.shape}."
         )
-    n, k = len(infections), delay.shape[-1]
+    n = len(infections)
+    k = delay.shape[-1]
     windows = jnp.pad(infections, (k - 1, 0))[np.arange(n)[:, None] + np.arange(k - 1, -1, -1)]
     return dot(windows, delay) if delay.ndim == 1 else jnp.sum(windows * delay, axis=1)
 
 
 def delayed(infections: Array, delay: Array) -> Array:
     """`convolve` for one delay. For a short series a matrix is several times faster."""
-    n, k = len(infections), len(delay)
+    n = len(infections)
+    k = len(delay)
     if n > 320:
         return convolve(infections, delay)
     lags = np.arange(n) - np.arange(n)[:, None]

@@ -27,14 +27,18 @@ from ..likelihoods._rows import RowLikelihood
 from ..priors._space import Space
 
 # For differences in u. A prior's curvature is itself differenced, so a shorter step would be noisy.
-_STEP, _PHI_STEP = 1e-4, 3e-3
+_STEP = 1e-4
+_PHI_STEP = 3e-3
 # The weights' mode is extrapolated over moves of u up to this long.
 _LINEAR = 1.0
 
 
 def _jacobian(bundle: tuple[Problem, int], packed: Array) -> tuple[Array, Array, dict[str, Array]]:
-    (problem, cells), d, p = bundle, bundle[0].hyper.size, bundle[0].latent.size
-    model, (natural, z, *warm) = problem.model, jnp.split(packed, np.cumsum([d, p, p, p]))
+    (problem, cells) = bundle
+    d = bundle[0].hyper.size
+    p = bundle[0].latent.size
+    model = problem.model
+    (natural, z, *warm) = jnp.split(packed, np.cumsum([d, p, p, p]))
     x = jnp.append(natural, carried(z, problem.log_scales(natural), tuple(warm)))
 
     def outputs(x: Array) -> tuple[Array, dict[str, Array]]:
@@ -43,7 +47,8 @@ def _jacobian(bundle: tuple[Problem, int], packed: Array) -> tuple[Array, Array,
 
     values, slopes = along_each(lambda v: jax.jvp(outputs, (x,), (v,)), d + p, cells)
     small, large = jax.tree.map(lambda a, b: jnp.concatenate([a[:1], b]), values, slopes)
-    prior, anchors = jax.value_and_grad(lambda a: model.anchor_prior(a).sum()), small[0, p:]
+    prior = jax.value_and_grad(lambda a: model.anchor_prior(a).sum())
+    anchors = small[0, p:]
     (value, slope), (_, bend) = jax.jvp(prior, (anchors,), (jnp.ones_like(anchors),))
     # One array crosses to the device, or back, much sooner than several.
     return jnp.hstack([x[d:], value, slope, bend]), small, large
@@ -53,7 +58,8 @@ class Jacobian:
     """Outputs, each stacked on its slope in each natural hyperparameter and then in each weight."""
 
     def __init__(self, problem: Problem) -> None:
-        cells, size = problem.model.cell_count, problem.latent.size
+        cells = problem.model.cell_count
+        size = problem.latent.size
         require_memory(
             32 * cells * size,
             f"The Jacobian of {cells:,} cells in {size:,} weights",
@@ -107,19 +113,23 @@ class GaussNewton(Laplace):
     """`Laplace`, with JᵀWJ plus the prior's curvature as the Hessian, for the Jacobian J."""
 
     # The last step is not taken but allowed for, since the steps shrink only linearly.
-    tolerance, value_tolerance = 1e-6, 3e-3
+    tolerance = 1e-6
+    value_tolerance = 3e-3
 
     def __init__(
         self, jacobian: Jacobian, problem: Problem, z: np.ndarray, costly: bool = False
     ) -> None:
         super().__init__(problem, z)
         self.costly = costly
-        counts, latent = problem.model.counts, problem.latent
-        self._jacobian, self._coordinates = jacobian, Coordinates(problem.hyper)
+        counts = problem.model.counts
+        latent = problem.latent
+        self._jacobian = jacobian
+        self._coordinates = Coordinates(problem.hyper)
         seen = np.append(counts.seen > 0, False)
         family = family_named(problem.model.likelihood)
         self._likelihood = RowLikelihood(family, counts.values[seen[:-1]])
-        self._cells, self._starts = counts.cells[seen[counts.owners]], None
+        self._cells = counts.cells[seen[counts.owners]]
+        self._starts = None
         if counts.merged:
             self._starts = np.flatnonzero(np.diff(counts.owners[seen[counts.owners]], prepend=-1))
         self._phi = problem.hyper.positions.get("phi", ())
@@ -137,10 +147,13 @@ class GaussNewton(Laplace):
 
     def _prior(self, z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Minus the weights' log prior, with its gradient and its curvature."""
-        shaped, gradient, curvature = self._shaped.local(z[self._at]), z.copy(), np.ones(len(z))
+        shaped = self._shaped.local(z[self._at])
+        gradient = z.copy()
+        curvature = np.ones(len(z))
         gradient[self._at] = 0
         energy = (gradient @ gradient + (len(z) - len(self._at)) * np.log(2 * np.pi)) / 2
-        gradient[self._at], curvature[self._at] = -shaped.gradient, np.maximum(shaped.curvature, 0)
+        gradient[self._at] = -shaped.gradient
+        curvature[self._at] = np.maximum(shaped.curvature, 0)
         return energy - shaped.log_prior, gradient, curvature
 
     def of_cells(self, cells: np.ndarray) -> np.ndarray:
@@ -157,20 +170,29 @@ class GaussNewton(Laplace):
     def _local(
         self, u: np.ndarray, z: np.ndarray, near: Quadratic | None = None, damping: float = 0.0
     ) -> Quadratic:
-        params, d = self._coordinates.point(u), len(u)
+        params = self._coordinates.point(u)
+        d = len(u)
         if near and near.slopes and np.abs(u - near.slopes.u).max(initial=0) < _LINEAR:
             z = z + (u - near.slopes.u) @ near.slopes.drift
-        p, (*arrays, outputs) = len(z), self._jacobian(params, z, near)
+        p = len(z)
+        (*arrays, outputs) = self._jacobian(params, z, near)
         first, small = map(np.asarray, arrays)
-        z, anchored, log_scales, anchors = first[:p], first[p:], small[:, :p], small[:, p:]
-        counts, k = self.of_cells(np.asarray(outputs["cells"])), anchors.shape[1]
+        z = first[:p]
+        anchored = first[p:]
+        log_scales = small[:, :p]
+        anchors = small[:, p:]
+        counts = self.of_cells(np.asarray(outputs["cells"]))
+        k = anchors.shape[1]
         derivatives = self._likelihood.derivatives(counts[0], params)
-        white, pull = counts[1:] * np.sqrt(derivatives.weight), counts[1:] @ derivatives.slope
-        gram, (energy, gradient, curvature) = white @ white.T, self._prior(z)
+        white = counts[1:] * np.sqrt(derivatives.weight)
+        pull = counts[1:] @ derivatives.slope
+        gram = white @ white.T
+        (energy, gradient, curvature) = self._prior(z)
         if k:
             pull += anchors[1:] @ anchored[1 : 1 + k]
             gram += (anchors[1:] * np.maximum(-anchored[1 + k :], 0)) @ anchors[1:].T
-        gradient, hessian = gradient - pull[d:], gram[d:, d:].copy()
+        gradient = gradient - pull[d:]
+        hessian = gram[d:, d:].copy()
         diagonal = np.diagonal(hessian) + curvature
         np.fill_diagonal(hessian, diagonal + damping * (1 + diagonal))
         lower, failed = lapack.dpotrf(hessian, lower=True)
@@ -186,11 +208,15 @@ class GaussNewton(Laplace):
 
     def _slopes(self, local: Quadratic, hyper: LocalPrior) -> tuple[_Slopes, np.ndarray]:
         """Derivatives in u, with the average information of Gilmour, Thompson and Cullis (1995)."""
-        (u, counts, log_scales, pull, gram), root = local.slopes, local.root
-        (z, step, diagonal, _), d = local.vectors, len(u)
+        (u, counts, log_scales, pull, gram) = local.slopes
+        root = local.root
+        (z, step, diagonal, _) = local.vectors
+        d = len(u)
         chain = hyper.slopes
-        cross, scaling = gram[d:, :d] * chain, log_scales[1 : 1 + d].T * chain
-        taken, slope = root @ cross, -pull[:d] * chain - hyper.gradient
+        cross = gram[d:, :d] * chain
+        scaling = log_scales[1 : 1 + d].T * chain
+        taken = root @ cross
+        slope = -pull[:d] * chain - hyper.gradient
         scaled = scaling.any(axis=0)
         gain = np.sqrt(1 + scaled)
         information = (gram[:d, :d] * np.outer(chain, chain) - taken.T @ taken) * np.outer(

@@ -27,7 +27,8 @@ from ._gauss_newton import GaussNewton
 
 # A set misses if it is this many sds out. A series offers some hundreds of sets. One that seems
 # this far out is refitted to see.
-_SDS, _SUSPECT = 4.5, 2.0
+_SDS = 4.5
+_SUSPECT = 2.0
 _MOST_TRIED = 12
 # A prediction whose log has more variance than this says nothing.
 _VAGUE = 2.0
@@ -35,7 +36,9 @@ _QUARTILE = 0.6745  # of a standard normal
 RUNS = (1, 2, 3, 4, 5, 6, 7, 10, 14)
 # Misses widen the fitted noise, and would hide behind it. So its sd is taken from the median
 # residual, plus this many of that's standard errors, if this many counts have a mean above this.
-_ALLOWANCE, _ENOUGH, _LARGE = 3.5, 5, 5.0
+_ALLOWANCE = 3.5
+_ENOUGH = 5
+_LARGE = 5.0
 # Nor is noise ever taken to have an sd above its mean.
 _LEAST_PHI = 1.0
 # Real counts are never quite Poisson: the least sd of a log mean.
@@ -55,7 +58,9 @@ _LEAST_LEFT = 0.02
 _PULL = 1.96**2 - 1
 # Below this φ, noise may stand in for a signal that α forbids. A prior this wide is tried, and
 # must gain this many nats.
-_NOISY, _WIDE, _GAIN = 10.0, 0.3, 3.0
+_NOISY = 10.0
+_WIDE = 0.3
+_GAIN = 3.0
 
 
 class Miss(NamedTuple):
@@ -95,10 +100,13 @@ class Scores(NamedTuple):
 
     def sds(self, extra: float = 0.0, least_ratio: float = 1.0) -> np.ndarray:
         """How far out each total is, given an `extra` variance; or 0 within the `least_ratio`."""
-        y, mean, size = self.observed, self.expected, 1 / (self.variance + extra)
+        y = self.observed
+        mean = self.expected
+        size = 1 / (self.variance + extra)
         deviance = xlogy(y, y / mean) - (y + size) * np.log((y + size) / (mean + size))
         # Above the mean, a log-normal's tail is heavier than a gamma's. This lies between them.
-        sds, ratio = np.sqrt(2 * np.maximum(deviance, 0)), np.log((y + 0.5) / (mean + 0.5))
+        sds = np.sqrt(2 * np.maximum(deviance, 0))
+        ratio = np.log((y + 0.5) / (mean + 0.5))
         logs = np.abs(ratio) / np.sqrt(1 / size + 1 / (y + 0.5))
         sds = np.where(y > mean, np.minimum(sds, np.sqrt(sds * logs)), sds) * (
             self.variance < _VAGUE
@@ -135,7 +143,8 @@ class _Linearized:
 
     def held_out(self, sets: sparse.csr_array, dispersion: float) -> Scores:
         """Each set's total, given the rest: as if its counts had a free factor in common."""
-        kept, residuals = self.weights > 0, self.counts / self.means - 1
+        kept = self.weights > 0
+        residuals = self.counts / self.means - 1
         sums = sets @ np.column_stack(
             [
                 self.weights,
@@ -171,7 +180,8 @@ class _Linearized:
         free = 1 - self.weights[large] * np.sum(self.white[large] ** 2, axis=1)
         if free.sum() < _ENOUGH:
             return fitted
-        means, grid = self.means[large], fitted * np.geomspace(1e-3, 1, 25)[:, None]
+        means = self.means[large]
+        grid = fitted * np.geomspace(1e-3, 1, 25)[:, None]
         squares = (self.counts[large] / means - 1) ** 2 / np.maximum(free, 0.05)
         medians = np.median(squares / (grid + 1 / means), axis=1)
         allowance = max(np.exp(_ALLOWANCE * 1.17 / free.sum() ** 0.5), 1.5)
@@ -193,7 +203,8 @@ def _dispersion(params: Params) -> float:
 def _worst(sets: sparse.csr_array, sds: np.ndarray) -> int:
     """A lone spike drags the fit, and so makes runs of its neighbors miss. It comes first."""
     single = np.diff(sets.indptr) == 1
-    worst, lone = int(np.argmax(sds)), int(np.argmax(sds * single))
+    worst = int(np.argmax(sds))
+    lone = int(np.argmax(sds * single))
     if not single[lone] or sds[lone] <= _SUSPECT:
         return worst
     apart = sets[worst, sets.indices[sets.indptr[lone]]] == 0
@@ -219,8 +230,10 @@ class Check:
     """Of a fit's posterior, on the first `n` counts of its padded model."""
 
     def __init__(self, padded: PaddedModel, posterior: Posterior) -> None:
-        self._padded, self._coordinates = padded, Coordinates(padded.problem.hyper)
-        self._params, self._z = posterior.mode[0], padded.pad(posterior.mode[1])
+        self._padded = padded
+        self._coordinates = Coordinates(padded.problem.hyper)
+        self._params = posterior.mode[0]
+        self._z = padded.pad(posterior.mode[1])
         self.n = int(padded.problem.model.counts.seen.sum())
         self._everything = GaussNewton(padded.jacobian, padded.problem, self._z)
 
@@ -234,7 +247,8 @@ class Check:
             return -np.inf, None
         cells = self._padded.jacobian(params, point.state.vectors[0])[2]["cells"]
         logs = self._everything.of_cells(np.asarray(cells))
-        means, white = np.exp(np.clip(logs[0], -50, 50)), point.state.root @ logs[1 + len(u) :]
+        means = np.exp(np.clip(logs[0], -50, 50))
+        white = point.state.root @ logs[1 + len(u) :]
         weights = kept / (1 / means + _dispersion(params))
         return point.log_likelihood, _Linearized(counts.values[: self.n], means, weights, white.T)
 
@@ -258,7 +272,9 @@ class Check:
         The first `lenient` sets are single dates. If there are any, all sets are allowed the
         scatter that those show, and must be off by that `ratio`.
         """
-        params, kept, found = dict(self._params), np.ones(self.n, bool), list[Miss]()
+        params = dict(self._params)
+        kept = np.ones(self.n, bool)
+        found = list[Miss]()
         tried = np.zeros(sets.shape[0], bool)
         with in_float64(), serial_blas():
             if "phi" in self._coordinates.positions:
@@ -283,7 +299,9 @@ class Check:
                         score = without.predicted(members, _dispersion(quieter))
                         without, quieter = self._without(quieter, kept & ~members)
                     found.append(Miss(worst, score.observed[0], score.expected[0]))
-                    model, params, kept = without, quieter, kept & ~members
+                    model = without
+                    params = quieter
+                    kept = kept & ~members
                 elif sds[worst] < _SDS:
                     break
         return found
@@ -363,7 +381,8 @@ class Check:
 
     def drowned(self) -> list[str]:
         """The magnitudes whose priors are so tight that the fit takes their signal for noise."""
-        problem, params = self._padded.problem, self._params
+        problem = self._padded.problem
+        params = self._params
         names = self._magnitudes(_WIDE / 3)
         if not names or "phi" not in self._coordinates.positions or params["phi"] > _NOISY:
             return []

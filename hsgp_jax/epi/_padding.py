@@ -22,7 +22,8 @@ def extended(values: np.ndarray, n: int, axis: int = 0) -> np.ndarray:
 
 def padded_design(design: Design) -> tuple[Design, np.ndarray]:
     """The design with its m rounded up, and a flag for each weight that it had before."""
-    expansion, masks = design.expansion, [np.ones(len(design.coefficients), bool)]
+    expansion = design.expansion
+    masks = [np.ones(len(design.coefficients), bool)]
     if expansion is None:
         return design, masks[0]
     waves = [

@@ -63,12 +63,14 @@ def renew(
     oldest_first = jnp.broadcast_to(g[..., :0:-1], (len(r), k))
 
     def step(state: tuple[Array, Any], day: tuple[Array, Array, Any]) -> tuple[Any, Any]:
-        (window, log_share), factor = state, None
+        (window, log_share) = state
+        factor = None
         new = day[0] * jnp.sum(window * day[1])
         if population is not None:
             risk = new / population + 1e-100
             factor = log_share + jnp.log(-jnp.expm1(-risk) / risk)
-            new, log_share = new * jnp.exp(factor), log_share - risk
+            new = new * jnp.exp(factor)
+            log_share = log_share - risk
         infected = new if imports is None else new + day[2]
         return (jnp.concatenate([window[1:], infected[None]]), log_share), (new, factor)
 

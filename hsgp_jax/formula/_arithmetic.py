@@ -15,7 +15,8 @@ _SIGN = 4
 
 class _Reader:
     def __init__(self, place: Place) -> None:
-        self._text, self._end = place.text, place.end
+        self._text = place.text
+        self._end = place.end
         found = TOKEN.finditer(place.text, place.start, place.end)
         self._tokens = [token for token in found if token.lastgroup != "space"][::-1]
 
@@ -85,7 +86,8 @@ class _Reader:
 
     def name(self) -> Name:
         start = self.position
-        expression, place = self.expression(), Place(self._text, start, self.position)
+        expression = self.expression()
+        place = Place(self._text, start, self.position)
         if not any(sources(expression)):
             place.fail("This has no column in it.")
         if _has_factor(expression[1] if expression[0] == "factor" else expression):

@@ -46,7 +46,8 @@ KERNELS: dict[str, Callable[..., Any]] = {
 SMOOTH = ("gp", "gp_ns", "gp_vm")
 # From this many levels a group is eliminated together with those that are nested in it, unless
 # that would give it this many times as many as it has.
-_MANY_PARENTS, _UNEVEN = 100, 10
+_MANY_PARENTS = 100
+_UNEVEN = 10
 
 
 @dataclass(frozen=True)
@@ -83,14 +84,17 @@ class _Builder:
 
     def _group(self, call: Call, alpha: float | None) -> list[_Piece]:
         """The factors of a group. One that is nested may be its parent times its rank in that."""
-        name, table = call.columns[0], self.variables.table
+        name = call.columns[0]
+        table = self.variables.table
         if parent := call.options.get("within"):
             for each in (parent, name):
                 table.column(each).require()
-            (codes, labels), outer = table.column(name).levels(), table.column(parent).levels()[0]
+            (codes, labels) = table.column(name).levels()
+            outer = table.column(parent).levels()[0]
             parents = np.zeros(len(labels), int)
             parents[codes] = outer
-            order, counts = np.argsort(parents, kind="stable"), np.bincount(parents)
+            order = np.argsort(parents, kind="stable")
+            counts = np.bincount(parents)
             if len(counts) >= _MANY_PARENTS and counts.max() < _UNEVEN * counts.mean():
                 ranks = np.argsort(order) - (np.cumsum(counts) - counts)[parents]
                 rank = "rank", name.expression, labels, tuple(ranks.tolist())
@@ -104,18 +108,21 @@ class _Builder:
         """The kernel's terms for one of the formula, each with the priors of its special kinds."""
         if (call := term.calls[0]).function != "slopes":
             return [self._pieces(term)]
-        (factors, keys, units), group = random_slopes(call, self.variables), self._group(call, None)
+        (factors, keys, units) = random_slopes(call, self.variables)
+        group = self._group(call, None)
         priors = {}
         if (corr := factors[0].corr) is not None:
             priors["corr"] = dist.Uniform(corr - 1, corr + 1)
-        names, span = CORRELATED if priors else {}, np.zeros((2, len(keys)))
+        names = CORRELATED if priors else {}
+        span = np.zeros((2, len(keys)))
         return [
             ([_Piece(f, keys, span, units={"sd": units}, names=names), *group], priors)
             for f in factors
         ]
 
     def _base_kernel(self, call: Call, alpha: float | None, alone: bool) -> Any:
-        period, dims = call.options.get("period"), len(call.columns)
+        period = call.options.get("period")
+        dims = len(call.columns)
         name = (
             call.options["kernel"].text
             if "kernel" in call.options
@@ -137,7 +144,8 @@ class _Builder:
 
     def _smooth(self, call: Call, term: Term, alpha: float | None) -> _Piece:
         """The factor of a `gp`, `gp_ns` or `gp_vm` call."""
-        variables, options = self.variables, call.options
+        variables = self.variables
+        options = call.options
         values = [variables.observed(name, call.function) for name in call.columns]
         spans = np.array([variables.span(name) for name in call.columns]).T
         columns = zip(call.columns, values, spans.T, strict=True)
@@ -190,7 +198,8 @@ class _Builder:
 
     def _piece(self, call: Call, term: Term, alpha: float | None) -> _Piece:
         """The factor of any one call. Only a term's first factor has an `alpha`."""
-        variables, name = self.variables, call.columns[0]
+        variables = self.variables
+        name = call.columns[0]
         if call.function in SMOOTH:
             return self._smooth(call, term, alpha)
         if call.function == "zs":
@@ -273,7 +282,8 @@ class _Builder:
                 "unc() shifts one covariate, so its term needs exactly one gp(), gp_ns() or "
                 "gp_vm() of one column, without d=."
             )
-        piece, ones = pieces[smooth[0]], np.ones(self._levels(key))
+        piece = pieces[smooth[0]]
+        ones = np.ones(self._levels(key))
         factor = Shifted(piece.factor, 0 * ones, (float(lower), float(upper)))
         pieces[smooth[0]] = replace(
             piece, factor=factor, keys=(*piece.keys, key), span=np.pad(piece.span, ((0, 0), (0, 1)))
@@ -310,7 +320,9 @@ def build(
     random = [
         (term, *p) for term in formula.terms if not term.is_fixed for p in builder.products(term)
     ]
-    pieces, products, slots = [], [], []
+    pieces = []
+    products = []
+    slots = []
     units: dict[str, Any] = {}
     priors: dict[str, Any] = {}
     shifts: dict[Any, str] = {}
@@ -336,10 +348,8 @@ def build(
     variables.check_ranges()
 
     labels = tuple(term.label for term, _, _ in random)
-    keys, coefficients = (
-        tuple(piece.keys for piece in pieces),
-        tuple(prefix + name for name in effects),
-    )
+    keys = tuple(piece.keys for piece in pieces)
+    coefficients = tuple(prefix + name for name in effects)
     encoding = Encoding(variables.found, tuple(effects.values()), labels, keys)
     center = formula.intercept and with_priors is not None and "intercept" not in with_priors
     centered, sizes = measured(encoding, variables, formula.intercept, center)
@@ -352,7 +362,8 @@ def build(
         encoding = replace(encoding, projections=projections)
         sizes = [resized.get(i, size) for i, size in enumerate(sizes)]
     units |= zip(coefficients, sizes, strict=True)
-    total, expansion = _summed(products) if products else None, None
+    total = _summed(products) if products else None
+    expansion = None
     if total is not None:
         expansion = Expansion.cover(
             total, [np.zeros((1, 1)) if p.span is None else p.span for p in pieces]

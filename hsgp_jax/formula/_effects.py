@@ -48,7 +48,8 @@ def fixed_effects(
                 continue
             key = variables.level(name, term.label)
             rest = frozenset(n.text for n in names) - {name.text}
-            variable, drop = variables.found[key], rest in spanned if rest else constant
+            variable = variables.found[key]
+            drop = rest in spanned if rest else constant
             if len(variable.labels) < 2:
                 name.place.fail(
                     f"Column {name.text!r} has one level, so it has no effect to estimate. "
@@ -71,7 +72,8 @@ def fixed_effects(
             "Use (1|g) for a factor with many levels.",
         )
         for choice in itertools.product(*choices):
-            name_, label = ":".join(text for text, _ in choice), term.label
+            name_ = ":".join(text for text, _ in choice)
+            label = term.label
             # A column may share its name with a hyperparameter.
             name_, label = (f"`{text}`" if text in _RESERVED else text for text in (name_, label))
             effects[name_] = Effect(label, tuple(part for _, part in choice))
@@ -82,17 +84,21 @@ def measured(
     encoding: Encoding, variables: Variables, intercept: bool, center: bool
 ) -> tuple[tuple[Effect, ...], list[float]]:
     """The encoding's effects, less their means if `center`; and the unit of each coefficient."""
-    arrays, n, weights = encoding.arrays(variables.table), len(variables.table), variables.weights
+    arrays = encoding.arrays(variables.table)
+    n = len(variables.table)
+    weights = variables.weights
     shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
 
     @cache
     def unit(numeric: tuple[tuple[str, None], ...]) -> tuple[float, bool]:
         """The reciprocal of the size of a product of numbers, and whether that varies."""
         numbers = Effect("", numeric).values(arrays, n)
-        (count, _, squares), varies = tally(numbers, weights), bool(np.ptp(numbers))
+        (count, _, squares) = tally(numbers, weights)
+        varies = bool(np.ptp(numbers))
         return 1 / ((math.sqrt(squares / count) if varies else abs(numbers[0])) or 1.0), varies
 
-    effects, units = [], []
+    effects = []
+    units = []
     means = shares @ encoding.rows(arrays, n, coded=True).columns
     for effect, mean in zip(encoding.effects, means, strict=True):
         size, varies = unit(numeric := tuple(part for part in effect.parts if part[1] is None))

@@ -15,7 +15,8 @@ from ..tables._table import Table
 from ..tables._variable import Variable, table_for
 
 # A term is coded by level if it has more columns than this, and more entries than that.
-_FEW, _ENTRIES = 16, 2**20
+_FEW = 16
+_ENTRIES = 2**20
 
 
 @dataclass(frozen=True)
@@ -153,10 +154,8 @@ class Encoding:
 
     def rows(self, arrays: dict[str, np.ndarray], n: int, coded: bool = False) -> Rows:
         """If `coded`, the columns of large factors are not written out."""
-        factors, every = (
-            tuple(self._levels(arrays, n)) if coded else (),
-            np.arange(len(self.effects)),
-        )
+        factors = tuple(self._levels(arrays, n)) if coded else ()
+        every = np.arange(len(self.effects))
         places = np.setdiff1d(every, [i for factor in factors for i in every[factor.columns]])
         written = np.empty((len(places), n))
         for column, place in zip(written, places, strict=True):

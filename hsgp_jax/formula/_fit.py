@@ -105,7 +105,8 @@ class FormulaFit(LinearFit):
 
     @property
     def _coefficient_draws(self) -> dict[str, np.ndarray]:
-        design, posterior = self._design, self._posterior
+        design = self._design
+        posterior = self._posterior
         if not design.coefficients:
             return {}
         if not len(self._transfers.moves):
@@ -141,7 +142,8 @@ class FormulaFit(LinearFit):
 
     def _keys(self, mask: np.ndarray) -> set[str]:
         """Of the arrays that the terms in `mask` read."""
-        encoding, design = self._encoding, self._design
+        encoding = self._encoding
+        design = self._design
         fixed, random = np.split(mask, [len(encoding.effects)])
         keys = {key for effect in compress(encoding.effects, fixed) for key, _ in effect.parts}
         keys |= {
@@ -151,7 +153,8 @@ class FormulaFit(LinearFit):
 
     def _arrays_at(self, table: Table, mask: np.ndarray) -> dict[str, np.ndarray]:
         """The encoded columns, of which only those are read that the terms in `mask` need."""
-        encoding, design = self._encoding, self._design
+        encoding = self._encoding
+        design = self._design
         keys = self._keys(mask)
         arrays = encoding.arrays(table, keys)
         # What no term reads may be anything that the basis takes.
@@ -192,7 +195,8 @@ class FormulaFit(LinearFit):
 
     def _without(self, exclude: str | Sequence[str] | None) -> np.ndarray:
         """The mask that leaves out some terms, which are given by label or as in the formula."""
-        mask, labels = self._design.full_mask, [*self._labels, "intercept"]
+        mask = self._design.full_mask
+        labels = [*self._labels, "intercept"]
         for text in [exclude] if isinstance(exclude, str) else exclude or ():
             known = compact(text) in labels or text.startswith("s(")
             for label in (
@@ -238,7 +242,8 @@ class FormulaFit(LinearFit):
     @classmethod
     def _restored(cls, document: Document, priors: PriorReader) -> Self:
         effects = tuple(map(_COLUMN.read, document["coefficient_columns"]))
-        terms, inputs = (document["kernel_terms"], document["factor_inputs"]), document["inputs"]
+        terms = (document["kernel_terms"], document["factor_inputs"])
+        inputs = document["inputs"]
         projections = tuple(map(_PROJECTION.read, document["projections"]))
         variables = read_variables(document)
         encoding = Encoding(variables, effects, *terms, document["computed_columns"], projections)
@@ -277,12 +282,14 @@ class FormulaFit(LinearFit):
         def given(value: object, fitted: str | None, name: str) -> Any:
             if data is None or kind != "observation":
                 return None if isinstance(value, str) else value
-            table, tree = self._encoding.table(data), self._encoding.expressions.get(fitted or "")
+            table = self._encoding.table(data)
+            tree = self._encoding.expressions.get(fitted or "")
             if value is None and tree and not all(source in table for source in sources(tree)):
                 return None
             return read_extra(table, fitted if value is None else value, name)
 
-        trials, se = given(trials, self._trials, "trials"), given(se, self._se, "se")
+        trials = given(trials, self._trials, "trials")
+        se = given(se, self._se, "se")
         return self._predict(data, kind, Extras(offset, trials, se), mask=self._without(exclude))
 
     def contrast(
@@ -386,7 +393,9 @@ class FormulaFit(LinearFit):
     @cached_property
     def _relevances(self) -> np.ndarray:
         """Each term's relevance and then the noise's, averaged over the posterior."""
-        data, posterior, family = self._fitted(), self._posterior, self._family
+        data = self._fitted()
+        posterior = self._posterior
+        family = self._family
         if isinstance(family, Custom):
             raise ValueError(
                 f"relevances() needs the residuals of the response, which {family._name} does not "
@@ -406,7 +415,8 @@ class FormulaFit(LinearFit):
         counted = slice(None) if data.trials is None else data.trials > 0
         plain = self.components(center=False)
         components = {label: component._latent for label, component in plain.items()}
-        total, step = np.zeros(len(self._labels) + 1), max(1, 2**22 // (len(y) * len(components)))
+        total = np.zeros(len(self._labels) + 1)
+        step = max(1, 2**22 // (len(y) * len(components)))
         for part in (slice(start, start + step) for start in range(0, len(z), step)):
             values = {
                 label: component.values(index[part], z[part])

@@ -8,7 +8,8 @@ OPTIONS = ("bs", "k")
 
 def advice(columns: list[str], options: dict[str, str]) -> str:
     """For a smooth of these `columns`. Both are given as their text."""
-    basis, by = unquoted(options.get("bs", "tp")), options.get("by")
+    basis = unquoted(options.get("bs", "tp"))
+    by = options.get("by")
     *inputs, last = columns = columns or ["x"]
     smooth = ", ".join(columns)
     if basis == "re":

@@ -12,7 +12,9 @@ from . import _mgcv
 from ._arithmetic import TRANSFORMS, read_name, read_names
 from ._syntax import TOKEN, Call, Formula, FormulaError, Name, Place, Term, compact, unquoted
 
-MAX_LENGTH, MAX_DEPTH, MAX_OPERATORS = 4000, 10, 200
+MAX_LENGTH = 4000
+MAX_DEPTH = 10
+MAX_OPERATORS = 200
 
 _BASIS = ("kernel", "m", "c", "basis_prop")
 # Function → (most columns, options).
@@ -47,16 +49,21 @@ def _disguise(text: str) -> str:
     So does a whole computed column, such as log(x + 1), and what an offset holds.
     """
     out: list[str] = []
-    position, depth, operators, last = 0, 0, 0, ("", 0)
+    position = 0
+    depth = 0
+    operators = 0
+    last = ("", 0)
     # Where such a stretch began among the tokens, the depth there, and whether it keeps its ends.
     hidden: tuple[int, int, bool] | None = None
     while position < len(text):
-        match, here = TOKEN.match(text, position), Place(text, position, position + 1)
+        match = TOKEN.match(text, position)
+        here = Place(text, position, position + 1)
         if match is None:
             what = "is not closed" if text[position] in "`'\"" else "has no meaning here"
             remedy = _OF_R.get(text[position], "Put an unusual column name in backticks.")
             here.fail(f"{text[position]!r} {what}. {remedy}")
-        token, position = match.group(), match.end()
+        token = match.group()
+        position = match.end()
         if token == "(" and not hidden and last[0] in (*TRANSFORMS, "offset"):
             hidden = (len(out) + 1, depth, True) if last[0] == "offset" else (last[1], depth, False)
         depth += (token in "([") - (token in ")]")
@@ -71,7 +78,8 @@ def _disguise(text: str) -> str:
             out.append(("_" if match.lastgroup != "space" else " ") * len(token))
         last = last if match.lastgroup == "space" else (token, len(out) - 1)
         if hidden and depth == hidden[1]:
-            stretch, hidden = slice(hidden[0], len(out) - hidden[2]), None
+            stretch = slice(hidden[0], len(out) - hidden[2])
+            hidden = None
             out[stretch] = ["_" * len(part) for part in out[stretch]]
     return "".join(out)
 
@@ -135,7 +143,8 @@ class _Reader:
     def column(self, node: ast.AST) -> Name:
         name = self.atom(node)
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult):
-            a, b = self.source(node.left), self.source(node.right)
+            a = self.source(node.left)
+            b = self.source(node.right)
             self.place(node).fail(
                 f"An interaction cannot stand here. For a curve in each level write gp({a}, "
                 f"by={b}), and for a surface gp({a}, {b})."
@@ -154,7 +163,8 @@ class _Reader:
         return -value if negative else value
 
     def call(self, node: ast.Call) -> Call:
-        function, place = self.source(node.func), self.place(node)
+        function = self.source(node.func)
+        place = self.place(node)
         given = dict(compact(self.source(k)).partition("=")[::2] for k in node.keywords)
         if function in _mgcv.SMOOTHS or (function == "gp" and set(given) & set(_mgcv.OPTIONS)):
             place.fail(_mgcv.advice([compact(self.source(arg)) for arg in node.args], given))
@@ -220,7 +230,9 @@ class _Reader:
 
     def _operands(self, node: ast.BinOp) -> tuple[list[ast.AST], list[type]]:
         """A run of products and powers, which Python gives one precedence, laid flat."""
-        left, operands, operators = node.left, list[ast.AST]([node.left]), list[type]()
+        left = node.left
+        operands = list[ast.AST]([node.left])
+        operators = list[type]()
         if (
             isinstance(left, ast.BinOp)
             and type(left.op) in _BINDING
@@ -233,7 +245,8 @@ class _Reader:
         if not operators:
             return self.products(operands[0])
         i = min(reversed(range(len(operators))), key=lambda i: _BINDING[operators[i]])
-        left, place = self._crossed(operands[: i + 1], operators[:i]), self.place(operands[i + 1])
+        left = self._crossed(operands[: i + 1], operators[:i])
+        place = self.place(operands[i + 1])
         if operators[i] is ast.Mod:
             if not isinstance(power := self.atom(operands[i + 1]), int) or len(left) < 2:
                 place.fail("For a power of a column write I(x^2). (a + b)^2 crosses the terms.")
@@ -264,7 +277,8 @@ class _Reader:
 
     def grouped(self, node: ast.BinOp) -> list[Term]:
         """The terms of (1|g), (1 + t|g), (1 + t||g) or (1|a/b)."""
-        place, bar = self.place(node), "||" if "||" in self._between(node) else "|"
+        place = self.place(node)
+        bar = "||" if "||" in self._between(node) else "|"
         if not self.text[: place.start].rstrip().endswith("("):
             place.fail("Put a term with a | within brackets, as in (1|g) or (1 + t|g).")
         intercept, slopes, offsets = self.terms(node.left)
@@ -274,10 +288,12 @@ class _Reader:
                 "gp(x, by=g)."
             )
         options = {"terms": tuple(slopes), "intercept": intercept, "correlated": bar == "|"}
-        terms, groups = [], self.products(node.right)
+        terms = []
+        groups = self.products(node.right)
         effects = compact(self.text[place.start : place.end]).split("|")[0]
         for group in groups:
-            name, label = group[0], f"({effects}{bar}{_spelled(group)})"
+            name = group[0]
+            label = f"({effects}{bar}{_spelled(group)})"
             if len(group) > 1:
                 name = Name(
                     _spelled(group), self.place(node.right), ("levels", *(n.tree for n in group))
@@ -288,7 +304,9 @@ class _Reader:
 
     def terms(self, root: ast.AST) -> tuple[bool, list[Term], list[Name]]:
         """Of a sum: whether it has an intercept, its terms, and its offsets."""
-        intercept, offsets, written = True, [], set()
+        intercept = True
+        offsets = []
+        written = set()
         terms: dict[tuple[str, ...], Term] = {}
         for node, subtracted in self.summands(root):
             if (constant := self.atom(node)) in (0, 1):
@@ -359,7 +377,8 @@ def _with_parents(terms: list[Term]) -> list[Term]:
     groups = {call.columns[0].tree: call.columns[0] for call in calls}
     marked = []
     for term in terms:
-        call, tree = term.calls[0], term.calls[0].columns[0].tree
+        call = term.calls[0]
+        tree = term.calls[0].columns[0].tree
         if len(term.calls) == 1 and tree[0] == "levels" and tree[1] in groups:
             term = Term(
                 term.label, (replace(call, options=call.options | {"within": groups[tree[1]]}),)

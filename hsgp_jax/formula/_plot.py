@@ -13,7 +13,9 @@ from ..tables._column import TIMES
 from ..tables._expression import computed, sources
 from ._variables import source_column, source_key
 
-_CURVES, _DOTS, _POINTS = 12, 40, 1200
+_CURVES = 12
+_DOTS = 40
+_POINTS = 1200
 
 
 def _keys(fit: Any, label: str) -> list[str]:
@@ -34,7 +36,8 @@ def _period(fit: Any, label: str, key: str) -> float:
     """After which a term repeats along the input `key`; infinite if it does not."""
     if label not in fit._encoding.labels:
         return np.inf
-    term, every = fit._design.terms[fit._encoding.labels.index(label)], parts(fit._kernel)
+    term = fit._design.terms[fit._encoding.labels.index(label)]
+    every = parts(fit._kernel)
     return common_period([every[i] for i in term if key in fit._encoding.keys[i]])
 
 
@@ -53,7 +56,9 @@ def _made_of(fit: Any, label: str, along: list[str]) -> dict[str, Any]:
 
 
 def _panel(fit: Any, label: str, ax: Axes, level: float, center: bool) -> None:
-    variables, arrays, keys = fit._encoding.variables, fit._arrays, _keys(fit, label)
+    variables = fit._encoding.variables
+    arrays = fit._arrays
+    keys = _keys(fit, label)
     along, by, masks = (
         [k for k in keys if variables[k].role in roles]
         for roles in (("number", "step"), ("level",), ("present",))
@@ -127,7 +132,8 @@ def _panel(fit: Any, label: str, ax: Axes, level: float, center: bool) -> None:
 
 def _plane_keys(fit: Any, label: str) -> list[str]:
     """The inputs of a term, if they are two continuous ones and it has no levels."""
-    variables, keys = fit._encoding.variables, _keys(fit, label)
+    variables = fit._encoding.variables
+    keys = _keys(fit, label)
     if label not in fit._encoding.labels:
         return []
     inputs = [key for key in keys if variables[key].role != "present"]
@@ -140,7 +146,8 @@ def _plane_keys(fit: Any, label: str) -> list[str]:
 
 
 def _maps(fit: Any, label: str, keys: list[str], axes: list[Axes], center: bool) -> None:
-    variables, arrays = fit._encoding.variables, fit._arrays
+    variables = fit._encoding.variables
+    arrays = fit._arrays
     grid = plane(*(arrays[key] for key in keys))
     n = grid[0].size
     points = {
@@ -149,7 +156,8 @@ def _maps(fit: Any, label: str, keys: list[str], axes: list[Axes], center: bool)
     }
     points |= {key: values.ravel() for key, values in zip(keys, grid, strict=True)}
     # A map is read on the scale of the response, so it has the intercept too.
-    rows, labels = fit._encoding.rows(points, n), [label]
+    rows = fit._encoding.rows(points, n)
+    labels = [label]
     labels += ["intercept"] * (center or "intercept" in fit._design.coefficients)
     pieces = [fit._component(rows, each, center=True) for each in labels] if center else []
     pieces = pieces or [fit._component(rows, *labels)]

@@ -171,7 +171,9 @@ def regress(
 
     The other arguments are as for `fit`.
     """
-    parsed, whole, family = parse(formula), Table(data), family_of(likelihood)
+    parsed = parse(formula)
+    whole = Table(data)
+    family = family_of(likelihood)
     require_aligned(
         {"data": data, "offset": offset, "trials": trials, "se": se, "weights": weights}
     )
@@ -209,7 +211,8 @@ def regress(
     columns = {"trials": trials, "se": se, "weights": weights}
     extras = Extras(known, *(read_extra(whole, value, name) for name, value in columns.items()))
     observed, kept = Observed.checked(Rows(np.empty((len(y), 0)), ()), y, extras, family, response)
-    summary, table = moments_of(observed, family), whole.take(np.flatnonzero(kept))
+    summary = moments_of(observed, family)
+    table = whole.take(np.flatnonzero(kept))
 
     with in_float64():
         encoding, terms = build(

@@ -30,15 +30,15 @@ def random_slopes(call: Call, variables: Variables) -> RandomSlopes:
     they are uncorrelated: at zero, or else at the end of its range that is nearest to zero.
     """
     terms, intercept, correlated = map(call.options.get, ("terms", "intercept", "correlated"))
-    effects, n = (
-        fixed_effects(terms or (), bool(intercept), variables).values(),
-        len(variables.table),
-    )
+    effects = fixed_effects(terms or (), bool(intercept), variables).values()
+    n = len(variables.table)
     keys = tuple(dict.fromkeys(key for effect in effects for key, _ in effect.parts))
     arrays = {key: variables.found[key].encode(variables.table) for key in keys}
-    origins, sizes = [], []
+    origins = []
+    sizes = []
     for effect in effects:
-        z, numeric = effect.values(arrays, n), any(code is None for _, code in effect.parts)
+        z = effect.values(arrays, n)
+        numeric = any(code is None for _, code in effect.parts)
         if intercept and effect.parts and not np.ptp(z):
             call.place.fail(f"{effect.term} is constant, so it can have no slope. Drop it here.")
         mean = float(np.average(z, weights=variables.weights)) * bool(intercept and numeric)
@@ -72,7 +72,8 @@ def at_zero(design: Design, params: Params) -> Params:
         # (draws, k, k), where `loading` takes the draws as a trailing axis.
         root = np.transpose([loading(sd, corr, j) for j in range(len(sd))])
         root[:, 0] -= np.array(slopes.origins) @ root
-        sds, label = np.linalg.norm(root, axis=2), names["sd"].rpartition(".")[0]
+        sds = np.linalg.norm(root, axis=2)
+        label = names["sd"].rpartition(".")[0]
         root /= sds[:, :, None]
         out |= {
             f"{label}.sd": sds,

@@ -47,7 +47,9 @@ class Variables:
             raise TypeError(
                 "With a formula, ranges must be a dict from column names to (low, high)."
             )
-        self.table, self.whole, self.ranges = table, whole, dict(ranges or {})
+        self.table = table
+        self.whole = whole
+        self.ranges = dict(ranges or {})
         self.weights = weights
         self.found: dict[str, Variable] = {}
         self._widened: set[str] = set()
@@ -134,7 +136,8 @@ class Variables:
     def step(self, name: Name, label: str) -> str:
         column = self.table.column(name)
         times = np.unique(self.whole.column(name).numbers(""))
-        times, end = times[~np.isnan(times)], self.span(name)[1]
+        times = times[~np.isnan(times)]
+        end = self.span(name)[1]
         if end > times[-1] and len(times) > 1:
             gap = np.diff(times).min()
             if not np.allclose(np.diff(times), gap) or (end - times[-1]) / gap > 1e6:

@@ -63,10 +63,12 @@ def _variance(kernel: Kernel, expansion: Expansion, index: int, offset: float) -
 def _worst_members(kernel: Kernel, expansion: Expansion) -> list[Kernel]:
     """Of a stack. Along several axes errors add up, so the worst need be extreme along none."""
     stack = Stack.of(kernel, expansion.widths)
-    members, joint = stack.extremes(), [axes for axes in term_axes(expansion) if len(axes) > 1]
+    members = stack.extremes()
+    joint = [axes for axes in term_axes(expansion) if len(axes) > 1]
     if not (stack.shape and joint):
         return members
-    flat, lost = stack.on_host(), []
+    flat = stack.on_host()
+    lost = []
     pairs = zip(spectra(members[0], expansion), expansion.waves(), strict=True)
     for spectrum, (factor, axis, wave) in pairs:
         rho = np.exp(flat._factors()[factor][0]._parameters()["rho"])

@@ -86,7 +86,8 @@ class ExactGP(GaussianProcess):
         key: PRNGKeyArray | None = None,
     ) -> Array:
         """The function at `x`, by default its own inputs. The arguments are as for `HSGP`."""
-        stack, held = self._stack(self.kernel if kernel is None else kernel), self._inputs.arrays
+        stack = self._stack(self.kernel if kernel is None else kernel)
+        held = self._inputs.arrays
         inputs, shape = (held, held[0].shape[:1]) if x is None else self._select(x)
 
         def function(kernel: Kernel, beta: Array) -> Array:

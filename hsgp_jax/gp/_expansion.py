@@ -41,7 +41,8 @@ class Expansion:
                 "x fixes the domain, so it cannot be traced. Build the HSGP outside jit, or on "
                 "concrete bounds such as [low, high]."
             )
-        bases, names = [], []
+        bases = []
+        names = []
         for (factor, path), x in zip(kernel._factors(), inputs, strict=True):
             names.append(tuple(column_name(path, i, x.shape[1]) for i in range(x.shape[1])))
             with jax.ensure_compile_time_eval():

@@ -123,7 +123,8 @@ class HSGP(GaussianProcess):
     @property
     def domain(self) -> Any:
         """The (low, high) of the inputs that are accepted, in the form of `m`."""
-        factors, unbounded = self.kernel._factors(), (-float("inf"), float("inf"))
+        factors = self.kernel._factors()
+        unbounded = (-float("inf"), float("inf"))
         domains = tuple(
             wave.domain if isinstance(wave, Sine) and not factors[i][0]._moves() else unbounded
             for i, _, wave in self._expansion.waves()
@@ -187,7 +188,8 @@ class HSGP(GaussianProcess):
         """
         inputs, shape = self._select(x)
         self._expansion.require_widths(inputs)
-        factors, checks = parts(self.kernel), [jnp.isfinite(x).all(axis=1) for x in inputs]
+        factors = parts(self.kernel)
+        checks = [jnp.isfinite(x).all(axis=1) for x in inputs]
         for i, axis, wave in self._expansion.waves():
             if isinstance(wave, Sine) and not factors[i].moves:
                 checks.append(wave.contains(inputs[i][:, axis]))
@@ -199,7 +201,8 @@ class HSGP(GaussianProcess):
     def features(self, x: InputsLike) -> Array:
         """Φ, of shape (n, size), such that `gp(x) == gp.features(x) @ (gp.scales() * gp.beta)`."""
         self._warn_of_shortfall()
-        (inputs, shape), expansion = self._select(x), self._expansion
+        (inputs, shape) = self._select(x)
+        expansion = self._expansion
         require_features(planned_rows(inputs[0]), expansion.size)
         if any(part.moves for part in parts(self.kernel)):
             self.kernel._require_single(self._widths(), "Φ of a warped kernel")
@@ -296,7 +299,8 @@ def _evaluate(
     kernel: Kernel, beta: Array, tables: Tables, group: Numeric | None, expansion: Expansion
 ) -> Array:
     def total(rows: PyTree, kernel: Kernel, beta: Array) -> Array:
-        (tables, group), stack = rows, Stack.of(kernel, expansion.widths)
+        (tables, group) = rows
+        stack = Stack.of(kernel, expansion.widths)
         scales = expansion.stacked_scales(stack)
         if not stack.shape:
             weights = beta * (scales if beta.ndim == 1 else scales[:, None])

@@ -46,7 +46,8 @@ class TermTables:
     ) -> "TermTables":
         axes = _transformed(expansion, term)
         discrete, waves = expansion.split(term)
-        level, levels = None, 1
+        level = None
+        levels = 1
         for i in discrete:
             level = located.axes[i] if level is None else level * axes[i].levels + located.axes[i]
             levels *= axes[i].levels
@@ -60,7 +61,8 @@ class TermTables:
 
     def strategy(self, expansion: Expansion, term: int) -> str:
         """For traced inputs, as it would be on the default device."""
-        plan, (discrete, waves) = self.plan, expansion.split(term)
+        plan = self.plan
+        (discrete, waves) = expansion.split(term)
         if isinstance(plan, Traced):
             axes = _transformed(expansion, term)
             choose = partial(plan.planner, platform(), [axes[i] for i in waves])

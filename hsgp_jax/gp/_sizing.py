@@ -146,13 +146,15 @@ def size(
 
     For a stack of kernels, that holds for every member.
     """
-    axes, groups = list(expansion.waves()), term_axes(expansion)
+    axes = list(expansion.waves())
+    groups = term_axes(expansion)
     members = cache(Stack.of(kernel, expansion.widths).extremes)
 
     def sized(i: int, strain: int) -> Any:
         factor, axis, _ = axes[i]
         wave: Any = axes[i][2]
-        m, c = asked[i].m, asked[i].c
+        m = asked[i].m
+        c = asked[i].c
         width = max(len(group) for group in groups if i in group)
         unbounded = isinstance(wave, Sine) and c == math.inf
         if isinstance(wave, Sine) and not unbounded:

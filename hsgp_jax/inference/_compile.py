@@ -19,7 +19,8 @@ from .._arrays import on_cpu, platform
 from .._programs import Options, kept_program, program, quick_options
 
 # The limit is process-wide. Each running fit has an entry, with the counts from before the first.
-_BLAS_LOCK, _BLAS_BEFORE = Lock(), list[list[int]]()
+_BLAS_LOCK = Lock()
+_BLAS_BEFORE = list[list[int]]()
 # Each thread holds its own matrices.
 _THREADS = 4
 # The GPU that would be the default device, while `in_float64` keeps the work on the host.
@@ -152,7 +153,8 @@ class Bound:
     """
 
     def __init__(self, tree: PyTree, quickly: bool = True) -> None:
-        self.tree, self._quickly = tree, quickly
+        self.tree = tree
+        self._quickly = quickly
         leaves, self._structure = jax.tree.flatten(tree)
         self._constants = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
         with in_float64():

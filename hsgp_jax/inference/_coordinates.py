@@ -44,14 +44,16 @@ class _Parameter:
     """One prior's transform and log density: in closed form if it has one, or else compiled."""
 
     def __init__(self, prior: Distribution | None, shape: tuple[int, ...]) -> None:
-        self.shape, self.natural_shape = shape, shape if prior is None else prior.shape()
+        self.shape = shape
+        self.natural_shape = shape if prior is None else prior.shape()
         self._density = density(prior)
         if not self._density:
             self._bound = Bound(prior)
 
     def constrain(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The natural value and the log density of each row of coordinates."""
-        n, free = len(rows), rows.reshape(len(rows), *self.shape)
+        n = len(rows)
+        free = rows.reshape(len(rows), *self.shape)
         if self._density:
             with np.errstate(over="ignore"):
                 log_density = self._density.log_density(free).reshape(rows.shape).sum(axis=1)
@@ -79,7 +81,8 @@ class _Parameter:
     def mode(self) -> np.ndarray:
         """Roughly, the most probable point of the prior: all coordinates at once, then each."""
         size = math.prod(self.shape)
-        point, grid = np.zeros(size), np.sinh(np.linspace(-14, 14, 1401))
+        point = np.zeros(size)
+        grid = np.sinh(np.linspace(-14, 14, 1401))
         for moved in [slice(None), *range(size if 1 < size <= 8 else 0)]:
             rows = np.tile(point, (len(grid), 1))
             rows.T[moved] = grid
@@ -92,7 +95,8 @@ class Coordinates:
     """Between a model's natural parameters and the flat, unconstrained vector u."""
 
     def __init__(self, space: Space) -> None:
-        self.space, self.positions = space, space.positions
+        self.space = space
+        self.positions = space.positions
         self._parameters = {
             name: _Parameter(prior, shape)
             for name, prior, shape in zip(space.names, space.priors, space.shapes, strict=True)
@@ -131,15 +135,20 @@ class Coordinates:
 
     def local(self, u: np.ndarray) -> LocalPrior:
         """The values, the log prior and their derivatives at u, for entrywise transforms."""
-        params, log_prior = dict(self.space.fixed), 0.0
+        params = dict(self.space.fixed)
+        log_prior = 0.0
         gradient, curvature, slopes = np.zeros((3, len(u)))
         for name, parameter in self._parameters.items():
             index = self.positions[name]
             natural, log_density = parameter.constrain(u[index] + _stencil(k := len(index)))
-            up, down, middle = log_density[:k], log_density[k:-1], log_density[-1]
+            up = log_density[:k]
+            down = log_density[k:-1]
+            middle = log_density[-1]
             change = (natural[:k] - natural[k:-1]).reshape(k, k).diagonal()
-            params[name], log_prior = natural[-1], log_prior + middle
-            gradient[index], slopes[index] = (up - down) / (2 * _STEP), change / (2 * _STEP)
+            params[name] = natural[-1]
+            log_prior = log_prior + middle
+            gradient[index] = (up - down) / (2 * _STEP)
+            slopes[index] = change / (2 * _STEP)
             curvature[index] = (2 * middle - up - down) / _STEP**2
         return LocalPrior(params, float(log_prior), gradient, curvature, slopes)
 

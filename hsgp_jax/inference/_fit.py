@@ -119,7 +119,8 @@ class Fit(abc.ABC):
     def summary(self, level: float = 0.9) -> str:
         """The model, its diagnostics, and each parameter with a central interval of `level`."""
         low, high = tails(level)
-        sampled, (chains, count) = self.method == "nuts", self._posterior.shape
+        sampled = self.method == "nuts"
+        (chains, count) = self._posterior.shape
         status = f"method {self.method}: {'converged' if self.converged else 'NOT CONVERGED'}"
         if sampled:
             status += (

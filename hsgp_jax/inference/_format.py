@@ -45,7 +45,8 @@ def read_posterior(
 ) -> Posterior:
     """The inverse of `write_posterior`. `read` makes each component's covariance."""
     parts, mode, evidence = (document[k] for k in ("components", "mode", "log_marginal_likelihood"))
-    hyper, covariances = parts["hyperparameters"], parts["covariances"]
+    hyper = parts["hyperparameters"]
+    covariances = parts["covariances"]
     arrays = [parts["probabilities"], parts["weights"], *hyper.values()]
     arrays += [covariances] if covariances else []
     if len(set(map(len, arrays))) > 1 or parts["weights"].shape[1:] != mode["weights"].shape:

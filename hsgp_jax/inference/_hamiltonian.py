@@ -12,9 +12,12 @@ import numpy as np
 
 from .._progress import report
 
-_WARMUP, _KEPT_A_CHAIN, _CHAINS = 14, 12, (8, 32)
+_WARMUP = 14
+_KEPT_A_CHAIN = 12
+_CHAINS = (8, 32)
 # The longest trajectory, in radians of the rotation, and the most steps that it may take.
-_TURN, _MOST_STEPS = 2.2, 64
+_TURN = 2.2
+_MOST_STEPS = 64
 _ACCEPTANCE = 0.8
 # Chains have mixed if successive draws are less correlated than this.
 _STICKY = 0.8
@@ -32,7 +35,10 @@ def _move(potential: Potential, e: np.ndarray, step: float, rng: np.random.Gener
     """Advance each chain in place, and return the probability with which it moved."""
     # A chain that is stuck at a wall is freed by a shorter step.
     h = step * rng.uniform(0.4, 1.0, (len(e), 1))
-    cos, sin, q, p = np.cos(h), np.sin(h), e, rng.normal(size=e.shape)
+    cos = np.cos(h)
+    sin = np.sin(h)
+    q = e
+    p = rng.normal(size=e.shape)
     before = potential.value(q) + np.sum(q**2 + p**2, axis=1) / 2
     kick = h / 2 * potential.gradient(q)
     for _ in range(min(math.ceil(_TURN / step), _MOST_STEPS)):
@@ -52,7 +58,9 @@ def hamiltonian_draws(
 ) -> tuple[np.ndarray, bool]:
     """(n, size) draws, and whether their chains mixed. The chains start at zero."""
     chains = chains or int(np.clip(n // _KEPT_A_CHAIN, *_CHAINS))
-    e, step, kept = np.zeros((chains, potential.size)), 0.3, []
+    e = np.zeros((chains, potential.size))
+    step = 0.3
+    kept = []
     with np.errstate(all="ignore"):
         for i in range(_WARMUP + max(-(-n // chains), 4)):
             report()

@@ -16,7 +16,8 @@ from ._posterior import LAPLACE_DRAWS, LatentCovariance, Posterior
 # Design points lie this many standard deviations out in every coordinate.
 _REACH = 1.1
 # Each margin is probed at its 5% and 95% quantiles, unless its sd is too small for skewness.
-_PROBE, _NARROW = 1.65, 0.25
+_PROBE = 1.65
+_NARROW = 0.25
 # The outermost but one of this many points lies at a margin's 5% quantile.
 _SCATTERED = 30
 # A design is orthogonal in runs of this many coordinates.
@@ -36,7 +37,8 @@ def _corners(d: int, costly: bool) -> np.ndarray:
     """Points with mean 0 and covariance I, or nearly so, none of them far out along one axis."""
     if d > _MOST_AXES:
         # Coordinates that are far apart in u belong to different terms, which hardly interact.
-        simplex, rng = _corners(_MOST_AXES, costly), np.random.default_rng(0)
+        simplex = _corners(_MOST_AXES, costly)
+        rng = np.random.default_rng(0)
         return np.hstack([rng.permutation(simplex) for _ in range(0, d, _MOST_AXES)])[:, :d]
     if d > (2 if costly else 8):
         # As few as there can be: a simplex, from Hartley's matrix.
@@ -54,13 +56,16 @@ def design_points(objective: Objective, mode: Mode) -> tuple[list[Point], np.nda
     outside one standard deviation in each coordinate. Each is moved along its ray until the
     posterior has fallen as far as a Gaussian's would, which follows skewness.
     """
-    center, d = mode.point, len(mode.point.u)
+    center = mode.point
+    d = len(mode.point.u)
     if not d:
         return [center], np.ones(1)
-    corners, slack = _corners(d, objective.costly), 0.2 if objective.costly else 0.08
+    corners = _corners(d, objective.costly)
+    slack = 0.2 if objective.costly else 0.08
 
     def along(corner: np.ndarray) -> tuple[Point, float] | None:
-        length, found = 1.0, None
+        length = 1.0
+        found = None
         for _ in range(3):
             point, fall = _fall(objective, center, _REACH * length * mode.root @ corner)
             found = (point, length) if fall < 4 * d + 4 else found
@@ -81,18 +86,20 @@ def skewed_draws(objective: Objective, mode: Mode, noise: np.ndarray) -> np.ndar
     A magnitude that may be zero has a long left tail and a wall on the right, which a Gaussian
     would overshoot many times over.
     """
-    center, covariance, costly = mode.point, mode.root @ mode.root.T, objective.costly
-    draws, sds = noise @ mode.root.T, np.sqrt(np.diag(covariance))
-    hessian, blocks = (
-        np.linalg.inv(covariance),
-        objective.blocks(center) if isinstance(objective, Separable) else [],
-    )
+    center = mode.point
+    covariance = mode.root @ mode.root.T
+    costly = objective.costly
+    draws = noise @ mode.root.T
+    sds = np.sqrt(np.diag(covariance))
+    hessian = np.linalg.inv(covariance)
+    blocks = objective.blocks(center) if isinstance(objective, Separable) else []
     block_of = {i: block for block in blocks for i in block.coordinates}
 
     def along(i: int, move: np.ndarray) -> float:
         """The fall along a margin. One that keeps to a block is taken as quadratic outside it."""
         if block := block_of.get(i):
-            inside, whole = move[block.coordinates], move @ hessian @ move / 2
+            inside = move[block.coordinates]
+            whole = move @ hessian @ move / 2
             part = inside @ hessian[np.ix_(block.coordinates, block.coordinates)] @ inside / 2
             if part < _COUPLED * whole:
                 return block.rise(inside) + whole - part
@@ -100,7 +107,9 @@ def skewed_draws(objective: Objective, mode: Mode, noise: np.ndarray) -> np.ndar
 
     def stretch(margin: tuple[int, int]) -> None:
         # Pairs of how far the posterior has fallen and how far u has moved, both in sds.
-        (i, side), knots, step = margin, [(0.0, 0.0)], _PROBE
+        (i, side) = margin
+        knots = [(0.0, 0.0)]
+        step = _PROBE
         for _ in range(2):
             fall = along(i, side * step * covariance[i] / sds[i])
             score = math.sqrt(2 * np.clip(fall, 0.05, 200))
@@ -125,7 +134,8 @@ def _scattered_points(
     objective: Objective, mode: Mode, draws: np.ndarray, rng: np.random.Generator
 ) -> tuple[list[Point], np.ndarray]:
     """The mode, and a Latin hypercube with the margins and correlations of `draws`."""
-    n, d = _SCATTERED, draws.shape[1]
+    n = _SCATTERED
+    d = draws.shape[1]
     normal = rng.normal(size=(n, d))
     white = np.linalg.qr(normal - normal.mean(axis=0))[0] if d < n else normal
     ranks = np.argsort(np.argsort(white @ mode.root.T, axis=0), axis=0)
@@ -150,7 +160,8 @@ def mixture(
     """
     report("integrating over the hyperparameters")
     if (model := objective.around(mode.point)) is not objective:
-        objective, mode = model, mode._replace(point=model(mode.point.u, gradient=False))
+        objective = model
+        mode = mode._replace(point=model(mode.point.u, gradient=False))
     draws = skewed_draws(objective, mode, rng.normal(size=(LAPLACE_DRAWS, len(mode.point.u))))
     points, probabilities = (
         _scattered_points(objective, mode, draws, rng)
@@ -196,7 +207,8 @@ def at_mode(
             "Look for terms that the data cannot tell apart, give firmer priors, or try "
             'method="nuts".'
         )
-    estimate, hyper = coordinates.point(point.u), coordinates.natural(point.u[None])
+    estimate = coordinates.point(point.u)
+    hyper = coordinates.natural(point.u[None])
     return Posterior(
         method,
         converged,

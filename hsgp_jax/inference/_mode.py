@@ -22,15 +22,19 @@ Optimizer: TypeAlias = optax.GradientTransformation | None
 
 # In nats of log posterior left to gain: enough to compare optima, what `converged` promises, and
 # what is sought where steps are cheap.
-ROUGH, ACCEPTED, _FINE = 0.02, 2e-3, 1e-7
+ROUGH = 0.02
+ACCEPTED = 2e-3
+_FINE = 1e-7
 # A later start has to be this much better than an earlier one.
 TIE = 0.5
 # For differences of the gradient, in posterior standard deviations.
 _STEP = 0.02
 # No coordinate has a posterior sd above 10, or moves further than this in one Newton step.
-LEAST_CURVATURE, LONGEST_STEP = 0.01, 1.5
+LEAST_CURVATURE = 0.01
+LONGEST_STEP = 1.5
 # A step that leaves this share of its slope is followed by one of up to this many times its length.
-_CREEPING, _FASTEST = 0.6, 4.0
+_CREEPING = 0.6
+_FASTEST = 4.0
 # Vectors are padded to a multiple of this, so that most models share one compiled optimizer.
 _PAD = 16
 # An optimizer that has gained nothing in this many steps is stopped.
@@ -134,7 +138,8 @@ def bounded_step(gradient: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 def _line_search(
     objective: Surface, start: Point, step: np.ndarray, root: np.ndarray
 ) -> Point | None:
-    size, slope = 1.0, start.gradient @ step
+    size = 1.0
+    slope = start.gradient @ step
     for _ in range(8):
         report()
         point = objective(start.u + size * step, start)
@@ -174,10 +179,12 @@ def _newton(
     """
     last = None
     for _ in range(limit):
-        root, correction = best.root, best.correction
+        root = best.root
+        correction = best.correction
         if nats_left(best, root) < atol:
             break
-        step, model = bounded_step(best.gradient, root @ root), objective.around(best)
+        step = bounded_step(best.gradient, root @ root)
+        model = objective.around(best)
         if rival and best.value > rival.value:
             apart = np.linalg.solve(rival.root, best.u + step - rival.u)
             if apart @ apart < len(step):
@@ -185,7 +192,8 @@ def _newton(
         if model is not objective:
             ahead = _newton(model, best, max(atol, nats_left(best, root) / 300) / 2, 8)
             if (ahead.u - best.u) @ best.gradient < 0:
-                step, correction = ahead.u - best.u, ahead.correction
+                step = ahead.u - best.u
+                correction = ahead.correction
         point = _line_search(objective, best, _hastened(step, last, best) if last else step, root)
         if point is None:
             break
@@ -219,7 +227,8 @@ def _searches(optimizer: optax.GradientTransformation) -> bool:
 
 def warm_up() -> None:
     """Compile L-BFGS."""
-    stepper, zeros = Bound(LBFGS(0.0, 0.0)), np.zeros(_PAD)
+    stepper = Bound(LBFGS(0.0, 0.0))
+    zeros = np.zeros(_PAD)
     stepper.device(_advance, stepper.device(_init, zeros), np.float64(0), zeros)
 
 
@@ -241,11 +250,15 @@ def descend(
     if optimizer is None or _searches(optimizer):
         stepper = Bound(LBFGS(0.0, atol))
     else:
-        stepper, metric, limit = Bound(Descent(0.0, atol, optimizer)), np.eye(d), 25 * limit
+        stepper = Bound(Descent(0.0, atol, optimizer))
+        metric = np.eye(d)
+        limit = 25 * limit
     if metric is None:
         metric = np.eye(d) if start.information is None else start.root
     metric = np.pad(metric, ((0, 0), (0, -d % _PAD)))
-    state, best, point = stepper.device(_init, np.zeros(metric.shape[1])), start, start
+    state = stepper.device(_init, np.zeros(metric.shape[1]))
+    best = start
+    point = start
     improved = 0
     for step in range(limit):
         gradient = np.broadcast_to(point.gradient, d) @ metric
@@ -257,7 +270,8 @@ def descend(
         # A leap of many orders of magnitude is refused without the cost of trying it.
         point = objective(u, best) if np.abs(u - best.u).max() < 8 else Point(u, math.inf)
         if point.usable and point.value < best.value:
-            best, improved = point, step
+            best = point
+            improved = step
     return best
 
 
@@ -287,12 +301,14 @@ def explore(
 
 def _measured_hessian(objective: Surface, point: Point, root: np.ndarray) -> np.ndarray:
     # Differenced along the covariance's axes, so that stiff directions do not swamp soft ones.
-    d, slopes = len(point.u), []
+    d = len(point.u)
+    slopes = []
     for axis in root.T:
         report()
         near = objective(point.u + _STEP * axis, point)
         slopes.append((near.gradient - point.gradient) @ root / _STEP)
-    back, white = np.linalg.inv(root), np.reshape(slopes, (d, d))
+    back = np.linalg.inv(root)
+    white = np.reshape(slopes, (d, d))
     return back.T @ (white + white.T) @ back / 2
 
 
@@ -309,10 +325,12 @@ def refine(objective: Surface, point: Point, optimizer: Optimizer, trusting: boo
         if (trusting or objective.costly) and nats_left(point, root) < ACCEPTED:
             return Mode(point, root, True)
     for _ in range(6):
-        hessian, measured = _measured_hessian(objective, point, root), point
+        hessian = _measured_hessian(objective, point, root)
+        measured = point
         if not np.isfinite(hessian).all():
             break
-        (values, vectors), root = np.linalg.eigh(hessian), inverse_root(hessian)
+        (values, vectors) = np.linalg.eigh(hessian)
+        root = inverse_root(hessian)
         if np.any(values < 0):
             # A saddle, as between two terms that could swap roles.
             sides = (point.u + side * root @ vectors[:, 0] for side in (0.3, -0.3))

@@ -12,7 +12,8 @@ from .._arrays import Numeric, namespace
 Trial = TypeVar("Trial")
 
 # A step is cut to a third at a time, and given up when it is this small a share of Newton's.
-SHRINK, SHORTEST = 3, 1e-12
+SHRINK = 3
+SHORTEST = 1e-12
 
 
 def has_stalled(decrement: Numeric, previous: Numeric, floor: Numeric, rate: float) -> Numeric:
@@ -40,7 +41,8 @@ def backtrack(attempt: Callable[[float], tuple[Trial, float | None]]) -> Trial |
 
 def secant_update(hessian: Numeric, step: Numeric, change: Numeric) -> Numeric:
     """The BFGS update for a `change` of the gradient, damped as by Powell to stay positive."""
-    xp, expected = namespace(hessian), (hessian * step[None]).sum(axis=1)
+    xp = namespace(hessian)
+    expected = (hessian * step[None]).sum(axis=1)
     bend = (expected * step).sum()
     ratio = xp.minimum((change * step).sum() / bend, 0.2)
     change = change + (0.2 - ratio) / (1 - ratio) * (expected - change)

@@ -27,7 +27,8 @@ from ._posterior import Posterior
 
 # A chain returns to Python about this often, in seconds, so that Ctrl-C is heard; and at least
 # once in this many draws.
-_RESPONSE, _STRIDE = 0.25, 32
+_RESPONSE = 0.25
+_STRIDE = 32
 # Of the latent values, this many are checked for convergence.
 _WATCHED = 200
 # A potential above that of any point, so that the first proposal is accepted.
@@ -169,14 +170,17 @@ def _chains(
     """u, the `Draw` and the sampler's statistics, each led by (chains, draws)."""
     settings = float(options.target_accept), options.warmup, options.max_depth
     sampler = Bound(_Sampler(target, mode.point.u, mode.root, *settings), quickly=not heavy)
-    size, total, stop = len(mode.point.u) + target.size, options.warmup + options.draws, Event()
+    size = len(mode.point.u) + target.size
+    total = options.warmup + options.draws
+    stop = Event()
     report("compiling the sampler")
     # Once, here, rather than in every thread.
     center = _evaluated(sampler, sampler.device(_begin, np.zeros(size), np.int64(0)))
 
     def start() -> HMCState:
         for width in 0.5 ** np.arange(20):
-            position, seed = width * rng.normal(size=size), np.int64(rng.integers(2**31))
+            position = width * rng.normal(size=size)
+            seed = np.int64(rng.integers(2**31))
             state = _evaluated(sampler, sampler.device(_begin, position, seed))
             # Far up a wall, a chain would spend its warm-up shrinking the step.
             if float(state.potential_energy) < float(center.potential_energy) + 10 * size + 100:
@@ -184,7 +188,9 @@ def _chains(
         return state
 
     def chain(state: HMCState) -> PyTree:
-        parts, done, stride = [], 0, 1
+        parts = []
+        done = 0
+        stride = 1
         while done < total and not stop.is_set():
             began = time.monotonic()
             count = min(stride, (options.warmup if done < options.warmup else total) - done)
@@ -230,7 +236,8 @@ def sample(
         f"NUTS is not to be trusted here: {'; '.join(faults)}. Pass method=hs.NUTS(...) with more "
         "draws or a higher target_accept, or give firmer priors."
     )
-    shape, count = u.shape[:2], u.shape[0] * u.shape[1]
+    shape = u.shape[:2]
+    count = u.shape[0] * u.shape[1]
     hyper = coordinates.natural(u.reshape(count, -1))
     return Posterior(
         "nuts",

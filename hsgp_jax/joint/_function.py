@@ -95,7 +95,8 @@ class JointFunction(eqx.Module):
 
     def _at(self, z: Array) -> "JointFunction":
         """With these weights. Call it `in_double`."""
-        gps, shared = [], []
+        gps = []
+        shared = []
         for predictor, own, added in zip(
             self._predictors, self._split(z), self._unconditional, strict=True
         ):

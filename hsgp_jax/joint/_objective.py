@@ -213,7 +213,8 @@ class JointObjective:
     def _coloring(self) -> tuple[np.ndarray, np.ndarray]:
         """For each of the likelihood's coordinates, its output, and its place among that one's."""
         shapes = dict(zip(self.hyper.space.names, self.hyper.space.shapes, strict=True))
-        owners, colors = [], []
+        owners = []
+        colors = []
         taken = 0
         for name in self.hyper.likelihood_names:
             outputs = shapes[name][0] if self.hyper.likelihood._has_outputs else 1

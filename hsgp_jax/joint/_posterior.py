@@ -131,7 +131,8 @@ class JointPosterior(Posterior):
         roots = self._mean._split(self._root)
 
         def read(places: tuple[Places, ...]) -> tuple[Array, Array]:
-            loadings, remainders = [], []
+            loadings = []
+            remainders = []
             for predictor, lower, root, at in zip(predictors, lowers, roots, places, strict=True):
                 features = predictor.features(lower, at, terms)
                 loadings.append(dot(features, root))

@@ -43,7 +43,8 @@ def _log_scaled_k_jvp(
     nu: float, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
     # (z^ν K_ν)' = -z^ν K_(ν-1), so no derivative passes through the quadrature.
-    (z,), (dz,) = primals, tangents
+    (z,) = primals
+    (dz,) = tangents
     value = log_scaled_k(nu, z)
     return value, (1 - z * jnp.exp(log_scaled_k(nu - 1, z) - value)) * dz
 

@@ -19,7 +19,11 @@ ClosedForm: TypeAlias = Callable[[Numeric, ModuleType], Evaluated]
 
 # A Matérn correlation is tabulated up to this smoothness, beyond which K_ν overflows too soon: over
 # this range of log z, in this many pieces to a unit, each a polynomial with this many terms.
-MOST_TABULATED, _LOWEST, _HIGHEST, _PIECES, _TERMS = 40.0, -70, 7, 16, 7
+MOST_TABULATED = 40.0
+_LOWEST = -70
+_HIGHEST = 7
+_PIECES = 16
+_TERMS = 7
 
 
 def gaussian(r: Numeric, xp: ModuleType) -> Evaluated:

@@ -120,9 +120,11 @@ def loading(sd: Numeric, corr: Numeric | None, column: int) -> Numeric:
     `corr` is the lower triangle of partial correlations, each given the entries before both, which
     are free between -1 and 1 (Lewandowski, Kurowicka and Joe 2009). None means that all are 0.
     """
-    xp, entries = namespace(sd, corr), []
+    xp = namespace(sd, corr)
+    entries = []
     for row in range(len(sd)):
-        first, entry = row * (row - 1) // 2, sd[row] * (row == column)
+        first = row * (row - 1) // 2
+        entry = sd[row] * (row == column)
         if corr is not None and row >= column:
             entry = sd[row] * xp.prod(xp.sqrt(1 - corr[first : first + column] ** 2), axis=0)
             entry = entry * corr[first + column] if row > column else entry
@@ -147,7 +149,8 @@ class Slopes(_Multiplier):
 
     def covariates(self, x: Numeric) -> Numeric:
         """z, of shape (n, k)."""
-        xp, columns = namespace(x), []
+        xp = namespace(x)
+        columns = []
         for parts, origin in zip(self.products, self.origins, strict=True):
             factors = (x[:, i] if code is None else x[:, i] == code for i, code in parts)
             columns.append(math.prod(factors, start=xp.ones_like(x[:, 0])) - origin)

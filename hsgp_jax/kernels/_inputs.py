@@ -122,9 +122,11 @@ def differences(x1: Numeric, x2: Numeric) -> list[Numeric]:
         )
     if namespace(x1, x2) is np:
         origin = x1[:1]
-        x1, x2 = jnp.asarray(to_float(x1 - origin)), jnp.asarray(to_float(x2 - origin))
+        x1 = jnp.asarray(to_float(x1 - origin))
+        x2 = jnp.asarray(to_float(x2 - origin))
     elif x1.dtype != x2.dtype:
-        x1, x2 = to_float(x1), to_float(x2)
+        x1 = to_float(x1)
+        x2 = to_float(x2)
     return [to_float(x1[:, None, i] - x2[None, :, i]) for i in range(x1.shape[1])]
 
 
@@ -147,7 +149,8 @@ def is_code(x: Numeric, levels: int) -> Numeric:
 
 def level_codes(x: Numeric, levels: int, name: str) -> tuple[Numeric, Numeric | None]:
     """Integer codes, and for unchecked ones a factor that is NaN where they are invalid."""
-    codes, valid = _nearest_code(x, levels), is_code(x, levels)
+    codes = _nearest_code(x, levels)
+    valid = is_code(x, levels)
     if is_traced(valid) or is_sharded(valid):
         return codes, nan_unless(valid)
     if not valid.all():

@@ -104,7 +104,8 @@ class Stationary(Scaled):
             self._log_rhos(x.shape[1])
         bases = []
         for axis, name in enumerate(names):
-            low, high = float(x[:, axis].min()), float(x[:, axis].max())
+            low = float(x[:, axis].min())
+            high = float(x[:, axis].max())
             if low == high:
                 raise ValueError(
                     f"{name} is constant ({low:g}), so it spans no domain. Drop it, or give the "
@@ -196,7 +197,8 @@ class _MaternFamily(Stationary):
         return round(self.nu + 0.5) if self.nu in (0.5, 1.5, 2.5) else 0
 
     def log_density(self, u_squared: Array, dims: int) -> Array:
-        nu, half = self.nu, dims / 2
+        nu = self.nu
+        half = dims / 2
         constant = half * math.log(2 * math.pi / nu) + math.lgamma(nu + half) - math.lgamma(nu)
         return constant - (nu + half) * jnp.log1p(u_squared / (2 * nu))
 
@@ -280,7 +282,8 @@ class RationalQuadratic(Stationary):
         return partial(rational, self.shape)
 
     def log_density(self, u_squared: Array, dims: int) -> Array:
-        a, half = self.shape, dims / 2
+        a = self.shape
+        half = dims / 2
         constant = (1 - a + half) * math.log(2) + half * math.log(2 * math.pi * a) - math.lgamma(a)
         return constant + _log_bessel(a - half, 2 * a * u_squared)
 

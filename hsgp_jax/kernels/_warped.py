@@ -79,7 +79,8 @@ class VarianceMasked(Warp):
         self, kernel: Stationary, steepness: Values = 0.5, h1: float = 0.025, h2: float = 1.0
     ) -> None:
         super().__init__(kernel, steepness)
-        self.h1, self.h2 = positive_constant(h1, "h1"), positive_constant(h2, "h2")
+        self.h1 = positive_constant(h1, "h1")
+        self.h2 = positive_constant(h2, "h2")
         if self.h1 >= 1:
             raise ValueError(f"h1 must lie between 0 and 1, got {h1!r}.")
 

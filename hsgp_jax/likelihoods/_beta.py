@@ -18,7 +18,8 @@ from ._special import deviance, gamma_rest, logistic, stacked
 
 def _shapes(y: Numeric, eta: Numeric, phi: Numeric) -> tuple[Numeric, Numeric, Numeric]:
     """The beta distribution's a and b, and how many logits y lies above its mean."""
-    (p, q), xp = logistic(eta), namespace(eta)
+    (p, q) = logistic(eta)
+    xp = namespace(eta)
     return phi * p, phi * q, xp.log(y) - xp.log1p(-y) - eta
 
 
@@ -41,7 +42,8 @@ class Beta(Family):
 
     @staticmethod
     def _density(y: Numeric, eta: Numeric, phi: Numeric) -> Numeric:
-        (a, b, excess), xp = _shapes(y, eta, phi), namespace(eta)
+        (a, b, excess) = _shapes(y, eta, phi)
+        xp = namespace(eta)
         rests = gamma_rest(stacked(phi, a, b))
         return deviance(b, a, excess) + rests[0] - rests[1] - rests[2] - xp.log(y) - xp.log1p(-y)
 
@@ -79,10 +81,13 @@ class Beta(Family):
     def _derivatives(cls, y: np.ndarray, eta: np.ndarray, phi: Numeric) -> Derivatives:
         # Further out the third derivative in a would overflow.
         eta = np.clip(eta, -92, 92)
-        (a, b, _), slope = _shapes(y, eta, phi), cls._slope(y, eta, phi)
+        (a, b, _) = _shapes(y, eta, phi)
+        slope = cls._slope(y, eta, phi)
         # Minus ℓ's derivatives in a, where a + b is held; and then a's in the predictor.
-        second, third = zeta(2, a) + zeta(2, b), 2 * (zeta(3, b) - zeta(3, a))
-        rate, bend = a * b / phi, (b - a) / phi
+        second = zeta(2, a) + zeta(2, b)
+        third = 2 * (zeta(3, b) - zeta(3, a))
+        rate = a * b / phi
+        bend = (b - a) / phi
         return Derivatives(
             cls._density(y, eta, phi),
             slope,

@@ -24,8 +24,10 @@ def logit_slope(failures: Numeric, successes: Numeric, p: Numeric, q: Numeric) -
 
 def logit_derivatives(failures: Numeric, successes: Numeric, logit: np.ndarray) -> Derivatives:
     """Of the same, from one exponential."""
-    (p, q), total = logistic(logit), failures + successes
-    softplus, weight = np.log1p(p / q) + np.maximum(logit - 300, 0), total * p * q
+    (p, q) = logistic(logit)
+    total = failures + successes
+    softplus = np.log1p(p / q) + np.maximum(logit - 300, 0)
+    weight = total * p * q
     slope = logit_slope(failures, successes, p, q)
     return Derivatives(successes * logit - total * softplus, slope, weight, weight * (q - p))
 
@@ -103,7 +105,8 @@ class BetaBinomial(Family):
         a, b, excess = _beta_shapes(y, eta, trials, gamma)
         # Bayes' rule holds at any probability; at the posterior mean every term is small.
         rests = gamma_rest(stacked(a + y, b + (trials - y), a + b + trials, a, b, a + b))
-        gain, binomial = rests[:3] - rests[3:], Binomial._density(y, eta + excess, trials)
+        gain = rests[:3] - rests[3:]
+        binomial = Binomial._density(y, eta + excess, trials)
         return binomial + deviance(b, a, excess) + gain[0] + gain[1] - gain[2]
 
     @staticmethod
@@ -122,8 +125,10 @@ class BetaBinomial(Family):
     def _cdf(y: np.ndarray, mean: np.ndarray, trials: Numeric, gamma: Numeric) -> np.ndarray | None:
         if np.max(trials) > _MOST_SUMMED:
             return None
-        total, mean = (1 - gamma) / np.maximum(gamma, 1e-9), np.clip(mean, 1e-12, 1 - 1e-12)
-        a, b = mean * total, (1 - mean) * total
+        total = (1 - gamma) / np.maximum(gamma, 1e-9)
+        mean = np.clip(mean, 1e-12, 1 - 1e-12)
+        a = mean * total
+        b = (1 - mean) * total
         out = np.exp(log := betaln(a, b + trials) - betaln(a, b))
         for k in range(int(y.max())):
             rest = np.maximum(trials - k - 1, 0)
@@ -147,12 +152,15 @@ class BetaBinomial(Family):
         cls, y: np.ndarray, eta: np.ndarray, trials: Numeric, gamma: Numeric
     ) -> Derivatives:
         # Further out the third derivative in a would overflow.
-        eta, failures = np.clip(eta, -92, 92), trials - y
-        (a, b, _), slope = _beta_shapes(y, eta, trials, gamma), cls._slope(y, eta, trials, gamma)
+        eta = np.clip(eta, -92, 92)
+        failures = trials - y
+        (a, b, _) = _beta_shapes(y, eta, trials, gamma)
+        slope = cls._slope(y, eta, trials, gamma)
         # ℓ's derivatives in a, where a + b is held; and then a's in the predictor.
         second = zeta(2, a + y) - zeta(2, a) + (zeta(2, b + failures) - zeta(2, b))
         third = 2 * (zeta(3, a) - zeta(3, a + y) + (zeta(3, b + failures) - zeta(3, b)))
-        rate, bend = a * b / (a + b), (b - a) / (a + b)
+        rate = a * b / (a + b)
+        bend = (b - a) / (a + b)
         return Derivatives(
             cls._density(y, eta, trials, gamma),
             slope,

@@ -93,9 +93,11 @@ def fitted_rows(
     y: Numeric, offset: Numeric, weights: Numeric | None, se: Numeric | None
 ) -> tuple[Numeric, Numeric]:
     """Which rows have a response and a weight above zero; and which break a rule."""
-    seen, bad = y == y, False
+    seen = y == y
+    bad = False
     if weights is not None:
-        bad, seen = require_sound(weights, seen, "weights"), seen & (weights > 0)
+        bad = require_sound(weights, seen, "weights")
+        seen = seen & (weights > 0)
     if se is not None:
         bad = bad | require_sound(se, seen, "se")
     endless = seen & ~(abs(offset) < np.inf)

@@ -138,7 +138,8 @@ class StudentT(Family):
     def _derivatives(
         cls, y: np.ndarray, eta: np.ndarray, sigma: Numeric, nu: Numeric
     ) -> Derivatives:
-        slope, (weight, share) = cls._slope(y, eta, sigma, nu), _faded_weight(y - eta, sigma, nu)
+        slope = cls._slope(y, eta, sigma, nu)
+        (weight, share) = _faded_weight(y - eta, sigma, nu)
         skew = weight * (1 + share / (share + _FADED)) * 2 * slope / (nu + 1)
         return Derivatives(cls._density(y, eta, sigma, nu), slope, weight, skew)
 
@@ -167,14 +168,19 @@ class StudentT(Family):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # The product may have two modes. But (1 + t)^-a is the mean of exp(-g t) over a gamma
         # variable g of shape a, and given g the product is normal.
-        unit, a = nu * sigma**2, weight * (nu + 1) / 2
-        t, ratio, least = (y - mean) ** 2 / unit, 2 * variance / unit, 0.0
+        unit = nu * sigma**2
+        a = weight * (nu + 1) / 2
+        t = (y - mean) ** 2 / unit
+        ratio = 2 * variance / unit
+        least = 0.0
         for _ in range(4):
             least = a / (1 + t / (1 + least * ratio) ** 2)
         # Small values of g add to the variance until the normal's own bounds it.
         reach = np.minimum(8 / np.maximum(a - 1.5, 1e-3), 8 / a + np.log1p(a * ratio))
-        low, total = np.log(least) - 4 / np.sqrt(a) - reach, np.full(len(t), -np.inf)
-        step, moments = (np.log(a + 5 * np.sqrt(a) + 8) - low) / 48, np.zeros((2, len(t)))
+        low = np.log(least) - 4 / np.sqrt(a) - reach
+        total = np.full(len(t), -np.inf)
+        step = (np.log(a + 5 * np.sqrt(a) + 8) - low) / 48
+        moments = np.zeros((2, len(t)))
         for g in (np.exp(low + i * step) for i in range(49)):
             kept = 1 / (1 + g * ratio)
             log = a * np.log(g) - g - g * t * kept + np.log(kept) / 2
@@ -182,7 +188,8 @@ class StudentT(Family):
                 [kept, kept**2] - moments
             )
         total += np.log(step) - gammaln(a) + weight * StudentT._density(y, y, sigma, nu)
-        kept, spread = moments[0], np.maximum(moments[1] - moments[0] ** 2, 0)
+        kept = moments[0]
+        spread = np.maximum(moments[1] - moments[0] ** 2, 0)
         return total, y + kept * (mean - y), kept * variance + spread * (mean - y) ** 2
 
     @staticmethod

@@ -35,7 +35,10 @@ class Custom(Uncached):
     level: float = 0.0
     spread: float = 1.0
     locates: bool = False
-    _link, _discrete, _robust, _partial_terms = None, False, False, False
+    _link = None
+    _discrete = False
+    _robust = False
+    _partial_terms = False
 
     @property
     def _name(self) -> str:
@@ -135,7 +138,8 @@ class Custom(Uncached):
     ) -> tuple[Self, float]:
         """A copy that suits these rows, and their best constant predictor, less the offset."""
         shares = np.full(len(y), 1 / len(y)) if weights is None else weights / weights.sum()
-        known, given = {k: a for k, a in known.items() if a is not None}, self._start(1.0)
+        known = {k: a for k, a in known.items() if a is not None}
+        given = self._start(1.0)
         if (shape := jax.eval_shape(self._log_prob, y, offset, given, known).shape) != offset.shape:
             raise ValueError(
                 f"log_prob must return a value for each of the {len(y)} rows, but {self._name}'s "

@@ -201,7 +201,8 @@ class Family(Likelihood):
     @classmethod
     def _level(cls, y: Numeric, offset: Numeric, weights: Numeric, trials: Numeric) -> Numeric:
         """Under a log or a logit link, roughly the intercept that matches the mean response."""
-        xp, half = namespace(y, weights), 0.5 * cls._discrete
+        xp = namespace(y, weights)
+        half = 0.5 * cls._discrete
         if cls._link == "log":
             top = xp.where(weights > 0, offset, -np.inf).max()
             exposure = xp.sum(weights * xp.exp(xp.minimum(offset - top, 0)))

@@ -18,7 +18,8 @@ from ._family import Derivatives, Family
 from ._special import gamma_rest
 
 # Tweedie's series is summed at this many terms, which reach this many sds from the largest.
-_TERMS, _SDS = 32, 6.5
+_TERMS = 32
+_SDS = 6.5
 
 
 @final
@@ -83,7 +84,8 @@ def _log_peak(y: Numeric, phi: Numeric, power: Numeric) -> Numeric:
     they are smooth in j, so the trapezoid rule needs only some.
     """
     xp = namespace(y, phi, power)
-    rate, shape = y ** (2 - power) / (phi * (2 - power)), (2 - power) / (power - 1)
+    rate = y ** (2 - power) / (phi * (2 - power))
+    shape = (2 - power) / (power - 1)
     held = rate, power
     middle, p = jax.lax.stop_gradient(held) if xp is jnp else held
     reach = _SDS * xp.sqrt(middle * (p - 1)) + 2
@@ -100,7 +102,8 @@ def _log_peak(y: Numeric, phi: Numeric, power: Numeric) -> Numeric:
 
 def _log_ratio(y: Numeric, eta: Numeric, phi: Numeric, power: Numeric) -> Numeric:
     """Tweedie's log density, less that of the mean y."""
-    xp, (a, b) = namespace(eta), (2 - power, power - 1)
+    xp = namespace(eta)
+    (a, b) = (2 - power, power - 1)
     safe = xp.where(y > 0, y, 1)
     excess = eta - xp.log(safe)
     rest = xp.where(y > 0, xp.expm1(-b * excess) / b, 1 / a)
@@ -182,7 +185,9 @@ class Tweedie(Family):
     def _derivatives(
         cls, y: np.ndarray, eta: np.ndarray, phi: Numeric, power: Numeric
     ) -> Derivatives:
-        a, b = 2 - power, power - 1
-        up, down = np.exp(a * eta) / phi, y * np.exp(-b * eta) / phi
+        a = 2 - power
+        b = power - 1
+        up = np.exp(a * eta) / phi
+        down = y * np.exp(-b * eta) / phi
         terms = _log_ratio(y, eta, phi, power)
         return Derivatives(terms, down - up, a * up + b * down, a**2 * up - b**2 * down)

@@ -86,7 +86,8 @@ class RowLikelihood:
         """Counts repeat, so each distinct one is worked out once."""
         columns = [self.y] if self.trials is None else [self.y, self.trials]
         examples, index = distinct_rows(columns, len(self.y))
-        family, (y, trials) = self.family, take((self.y, self.trials), examples)
+        family = self.family
+        (y, trials) = take((self.y, self.trials), examples)
         eta = family._saturated(y, trials)
 
         @lru_cache(maxsize=3)
@@ -119,7 +120,8 @@ class RowLikelihood:
         weight = 1.0 if self.weights is None else self.weights
         if known := self.family._tilted(self.y, mean, variance, weight, **self._keywords(params)):
             return known
-        (center, width), total = near, np.full(len(mean), -np.inf)
+        (center, width) = near
+        total = np.full(len(mean), -np.inf)
         if (widest := np.sqrt(width.max(initial=0))) > 1:
             # A likelihood may fall within one unit, which Gauss's nodes would step over.
             nodes = np.linspace(-7, 7, int(min(16 * widest + 17, 400)))
@@ -133,6 +135,7 @@ class RowLikelihood:
             ratio = (node**2 - (eta - mean) ** 2 / variance + np.log(width / variance)) / 2
             log = np.fmax(self.derivatives(eta, params).terms + ratio + np.log(mass), -1e300)
             share = np.exp(log - (total := np.logaddexp(total, log)))
-            first, second = first + share * (node - first), second + share * (node**2 - second)
+            first = first + share * (node - first)
+            second = second + share * (node**2 - second)
         moments = center + first * np.sqrt(width), np.maximum(second - first**2, 1e-3) * width
         return total + self.constants(params), *moments

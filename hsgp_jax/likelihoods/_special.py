@@ -18,9 +18,11 @@ HALF_LOG_2PI = math.log(2 * math.pi) / 2
 
 
 def _stirling(x: Numeric, order: int) -> Numeric:
-    xp, (rise, count) = namespace(x), (8, 6) if x.dtype == np.float64 else (4, 4)
+    xp = namespace(x)
+    (rise, count) = (8, 6) if x.dtype == np.float64 else (4, 4)
     # The climb from x to x + rise has terms that cancel, which a large x is spared.
-    small, sign = x < rise, (-1) ** order
+    small = x < rise
+    sign = (-1) ** order
     r = 1 / xp.where(small, x + rise, x)
     terms = [c * math.perm(2 * i + order, order) for i, c in enumerate(_STIRLING[:count])]
     series = sign * r ** (order + 1) * reduce(lambda total, c: total * (r * r) + c, terms[::-1])
@@ -70,8 +72,11 @@ def deviance(
 ) -> Numeric:
     """A binomial log likelihood less its maximum, `excess` logits above the best one."""
     # One choice for both, since at a tie `minimum` would split its derivative between the sides.
-    xp, total, fewer = namespace(excess), failures + successes, successes <= failures
-    least, excess = xp.where(fewer, successes, failures), xp.where(fewer, excess, -excess)
+    xp = namespace(excess)
+    total = failures + successes
+    fewer = successes <= failures
+    least = xp.where(fewer, successes, failures)
+    excess = xp.where(fewer, excess, -excess)
     share = xp.where(empty, 1 / xp.maximum(total, 1), least / xp.where(empty, 1, total))
     return least * excess - total * xp.log1p(share * (xp.expm1(excess) + xp.where(empty, 1, 0)))
 
@@ -79,7 +84,8 @@ def deviance(
 def binomial_deviance(failures: Numeric, successes: Numeric, logit: Numeric) -> Numeric:
     """A binomial log likelihood at `logit`, less its maximum."""
     # With nothing on one side the best logit is infinite, so one count stands in for it.
-    xp, empty = namespace(logit), (failures == 0) | (successes == 0)
+    xp = namespace(logit)
+    empty = (failures == 0) | (successes == 0)
     a, b = (xp.where(empty, xp.maximum(n, 1), n) for n in (failures, successes))
     return deviance(failures, successes, logit - xp.log(b / a), empty)
 

@@ -49,7 +49,8 @@ def minimum(
 @minimum.defjvp
 def _minimum_jvp(loss: Callable[..., Array], primals: PyTree, tangents: Any) -> Any:
     point, value = minimum(loss, *primals)
-    converged, args = primals[2], primals[3:]
+    converged = primals[2]
+    args = primals[3:]
     gradient = jax.grad(loss)
 
     def hessian(step: Array) -> Array:

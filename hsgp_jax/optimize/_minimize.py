@@ -117,7 +117,8 @@ def minimize(
     max_steps = whole_number(max_steps, "max_steps")
     params, fixed = eqx.partition(model, True if trainable is None else trainable)
     params, other = eqx.partition(params, eqx.is_inexact_array)
-    rest, leaves = eqx.combine(fixed, other), jax.tree.leaves(params)
+    rest = eqx.combine(fixed, other)
+    leaves = jax.tree.leaves(params)
     if not leaves:
         raise ValueError(
             "The model has no floating-point array to train. Hold parameters as arrays, not Python "

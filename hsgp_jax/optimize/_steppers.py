@@ -48,7 +48,8 @@ class Stepper(eqx.Module):
     atol: float
 
     def _begin(self, params: PyTree, dtype: Any, inner: Any) -> State:
-        infinite, zero = jnp.array(jnp.inf, dtype), jnp.zeros((), jnp.int32)
+        infinite = jnp.array(jnp.inf, dtype)
+        zero = jnp.zeros((), jnp.int32)
         return State(params, params, infinite, infinite, zero - 1, zero, inner)
 
     def _threshold(self, first: Array, value: Array) -> Array:
@@ -60,13 +61,15 @@ class LBFGS(Stepper):
     """Optax's L-BFGS direction on a flat vector, with a search for Wolfe's conditions."""
 
     def init(self, params: Array, dtype: Any) -> State:
-        zero, count = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
+        zero = jnp.zeros((), dtype)
+        count = jnp.zeros((), jnp.int32)
         memory = optax.scale_by_lbfgs(20).init(params)
         search = _Search(memory, jnp.zeros_like(params), zero, zero + 1, zero, zero, count, count)
         return self._begin(params, dtype, search)
 
     def advance(self, state: State, value: Array, gradient: Array, loss: Any = None) -> State:
-        s, start = state.inner, state.steps < 0
+        s = state.inner
+        start = state.steps < 0
         first = jnp.where(start, value, state.first)
         threshold = self._threshold(first, jnp.where(start, value, state.value))
         slope = jnp.sum(gradient * s.direction).astype(value.dtype)
@@ -82,7 +85,8 @@ class LBFGS(Stepper):
             (state.value - value <= threshold) & (-promise <= threshold), s.calm + 1, 0
         )
         done = (calm >= _CALM_STEPS) | (promise == 0)
-        zero, one = jnp.zeros_like(value), jnp.ones_like(value)
+        zero = jnp.zeros_like(value)
+        one = jnp.ones_like(value)
         moved = State(
             state.trial + direction,
             state.trial,
@@ -93,7 +97,8 @@ class LBFGS(Stepper):
             _Search(memory, direction, promise, one, zero, zero + jnp.inf, 0 * s.trials, calm),
         )
 
-        low, high = jnp.where(lower, s.size, s.low), jnp.where(lower, s.high, s.size)
+        low = jnp.where(lower, s.size, s.low)
+        high = jnp.where(lower, s.high, s.size)
         parabola = -s.slope * s.size / (2 * (value - state.value - s.slope * s.size))
         shrink = jnp.where(finite, jnp.clip(jnp.nan_to_num(parabola), 0.1, 0.5), 0.1)
         size = jnp.where(
@@ -128,7 +133,8 @@ class Descent(Stepper):
 
     def advance(self, state: State, value: Array, gradient: Any, loss: Any = None) -> State:
         memory, steepest, lowest, highest = state.inner
-        steps, norm = state.steps + 1, optax.tree.norm(gradient).astype(value.dtype)
+        steps = state.steps + 1
+        norm = optax.tree.norm(gradient).astype(value.dtype)
         first = jnp.where(steps == 0, value, state.first)
         updates, memory = optax.with_extra_args_support(self.optimizer).update(
             gradient, memory, state.trial, value=value, grad=gradient, value_fn=loss

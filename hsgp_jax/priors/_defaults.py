@@ -72,7 +72,8 @@ def default_prior(kind: str, unit: Numeric, prior_set: str | None) -> dist.Distr
 
 def covers(key: str, name: str) -> bool:
     """A key covers its own name, and every name of its kind under its prefix."""
-    key, name = key.replace(" ", ""), name.replace(" ", "")
+    key = key.replace(" ", "")
+    name = name.replace(" ", "")
     prefix, _, kind = key.rpartition(".")
     known = kind in KINDS or (kind in _OF_SLOPES and "." in name)
     return key == name or (
@@ -87,7 +88,8 @@ def _checked(name: str, prior: Any, default: Any, may_vanish: bool) -> Any:
         support: Any = getattr(default, "support", constraints.real)
     low, high = (0, 1) if kind_of(name) in _UNIT else (-np.inf, np.inf)
     if kind_of(name) == "shift":
-        low, high = float(np.min(support.lower_bound)), float(np.max(support.upper_bound))
+        low = float(np.min(support.lower_bound))
+        high = float(np.max(support.upper_bound))
         if isinstance(prior, dist.TwoSidedTruncatedDistribution.supported_types):
             prior = dist.TruncatedDistribution(prior, low=low, high=high)
     elif kind_of(name) in _BOUNDED and hasattr(support, "upper_bound"):

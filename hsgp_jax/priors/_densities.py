@@ -71,7 +71,8 @@ def density(prior: dist.Distribution | None) -> Density | None:
     """None for a prior that needs NumPyro."""
     if prior is None:
         return Density(lambda u: u, lambda x: x, _normal)
-    kind, base = type(prior), getattr(prior, "base_dist", prior)
+    kind = type(prior)
+    base = getattr(prior, "base_dist", prior)
     if kind is dist.Normal:
         loc, scale = _numbers(prior.loc, prior.scale)
         return Density(lambda u: loc + scale * u, lambda x: (x - loc) / scale, _normal)
@@ -104,7 +105,8 @@ def density(prior: dist.Distribution | None) -> Density | None:
         return _cut_log_normal(base, prior)
     if kind is dist.FoldedDistribution and type(base) is dist.StudentT:
         df, loc, scale = _numbers(base.df, base.loc, base.scale)
-        origin, constant = np.log(scale * np.sqrt(df)), math.log(2) - betaln(df / 2, 0.5)
+        origin = np.log(scale * np.sqrt(df))
+        constant = math.log(2) - betaln(df / 2, 0.5)
         if not loc.any():
             return _above(
                 0.0,
@@ -118,22 +120,26 @@ def density(prior: dist.Distribution | None) -> Density | None:
 def _cut_log_normal(
     base: dist.TwoSidedTruncatedDistribution, prior: dist.TransformedDistribution
 ) -> Density | None:
-    support, normal = prior.support, base.base_dist
+    support = prior.support
+    normal = base.base_dist
     if list(map(type, prior.transforms)) != [ExpTransform] or type(normal) is not dist.Normal:
         return None
     if not hasattr(support, "upper_bound"):
         return None
     low, high, loc, scale = _numbers(base.low, base.high, normal.loc, normal.scale)
     mass = ndtr((high - loc) / scale) - ndtr((low - loc) / scale)
-    constant, of_log = np.log(mass), _log_of(normal)
+    constant = np.log(mass)
+    of_log = _log_of(normal)
     least, most = _numbers(support.lower_bound, support.upper_bound)
     return _between(least, most, lambda x: of_log(log := namespace(x).log(x)) - log - constant)
 
 
 def _transformed(prior: dist.TransformedDistribution) -> Density | None:
     """For a power of a half-normal or log-normal variable, or such a variable moved upward."""
-    base, (*first, last) = prior.base_dist, prior.transforms
-    floor, kinds = getattr(prior.support, "lower_bound", None), [type(base), *map(type, first)]
+    base = prior.base_dist
+    (*first, last) = prior.transforms
+    floor = getattr(prior.support, "lower_bound", None)
+    kinds = [type(base), *map(type, first)]
     if floor is None or kinds not in ([dist.HalfNormal], [dist.Normal, ExpTransform]):
         return None
     of_log = _log_of(base)

@@ -44,7 +44,9 @@ def _label(part: Part) -> str:
 
 def _free_magnitudes(kernel: Kernel) -> set[int]:
     """One α in each product: the data could not tell a second from it."""
-    terms, factors, free = products(kernel), parts(kernel), set[int]()
+    terms = products(kernel)
+    factors = parts(kernel)
+    free = set[int]()
     for term in terms:
         candidates = [i for i in term if "alpha" in factors[i].parameters]
         if candidates and not free & set(term):
@@ -65,9 +67,13 @@ class KernelParameters:
     @classmethod
     def of(cls, kernel: Kernel, sds: Sequence[Numeric]) -> "KernelParameters":
         """For factors whose inputs have the standard deviations `sds`."""
-        factors, free = parts(kernel), _free_magnitudes(kernel)
-        labels, seen = list(map(_label, factors)), Counter[str]()
-        slots, units, guess = [], {}, {}
+        factors = parts(kernel)
+        free = _free_magnitudes(kernel)
+        labels = list(map(_label, factors))
+        seen = Counter[str]()
+        slots = []
+        units = {}
+        guess = {}
         for i, (part, label, spread) in enumerate(zip(factors, labels, sds, strict=True)):
             seen[label] += 1
             prefix = f"{label}_{seen[label]}." if labels.count(label) > 1 else f"{label}."
@@ -110,7 +116,8 @@ class KernelParameters:
 
     def start(self, scale: Numeric, length: float) -> Params:
         """Equal shares of the variance, and length scales of `length` input sds."""
-        values, count = {}, len(products(self.kernel)) or 1
+        values = {}
+        count = len(products(self.kernel)) or 1
         for kind, name in self.parameters():
             unit = self.units.get(name)
             if kind in ("alpha", "sd"):

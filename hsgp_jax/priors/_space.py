@@ -28,7 +28,9 @@ class Space(eqx.Module):
     @classmethod
     def of(cls, entries: dict[str, Any]) -> "Space":
         """From name → distribution, shape of standard normals (a tuple), or fixed value."""
-        priors, shapes, fixed = {}, [], {}
+        priors = {}
+        shapes = []
+        fixed = {}
         for name, entry in entries.items():
             if isinstance(entry, Distribution):
                 if entry.support is None or entry.support.is_discrete:
@@ -73,7 +75,8 @@ class Space(eqx.Module):
 
     def constrain(self, flat: Array) -> tuple[dict[str, Array], Array]:
         """Natural values, and the log prior density of `flat`."""
-        values, density = dict(self.fixed), jnp.zeros((), flat.dtype)
+        values = dict(self.fixed)
+        density = jnp.zeros((), flat.dtype)
         for name, prior, free in self.pieces(flat):
             values[name], log_density = constrain(prior, free)
             density += jnp.sum(log_density)

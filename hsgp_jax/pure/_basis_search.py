@@ -23,7 +23,8 @@ def _search_reduced(
 
 
 def search_gaussian(objective: Approximate, *options: Any) -> tuple[Summit, Gaussian]:
-    hyper, (y, weights) = objective.hyper, (objective.responses.y, objective.responses.weights)
+    hyper = objective.hyper
+    (y, weights) = (objective.responses.y, objective.responses.weights)
     reduced = Reduced.of(objective.design, weights, y, weights.sum())
     starts = hyper.starts
     if len(hyper.noise_positions):
@@ -48,8 +49,10 @@ def search_laplace(
     That takes no pass over the rows, and leaves only a few steps for the true objective. A start
     that `is_near` the mode already stays where it is.
     """
-    hyper, responses = objective.hyper, objective.responses
-    u, free = hyper.flexible, hyper.noise_positions
+    hyper = objective.hyper
+    responses = objective.responses
+    u = hyper.flexible
+    free = hyper.noise_positions
     first = objective.laplace(hyper.at(u))
     precision, y = replace(responses, likelihood=first.responses.likelihood).stand_in(hyper.scale)
     reduced = Reduced.of(first.design, precision, y, responses.weights.sum())
@@ -58,7 +61,8 @@ def search_laplace(
         Conjugate(hyper, reduced, True), hyper.starts, optimizer, rough_steps, ROUGH
     )
     u = rough.point.u.at[free].set(u[free])
-    (z, root, evidence), setting = rough.point.state, hyper.at(u)
+    (z, root, evidence) = rough.point.state
+    setting = hyper.at(u)
     mode = Mode(z, root, root, objective.laplace(setting).predictor(z), evidence, jnp.array(False))
     summit = climb(
         objective,

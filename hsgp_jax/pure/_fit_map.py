@@ -92,7 +92,8 @@ class _Fitting(NamedTuple):
 
 def _require_signal(problem: Problem) -> None:
     """What `fit` refuses of the rows as a whole."""
-    data, sigma = problem.data, problem.priors.by_name().get("sigma")
+    data = problem.data
+    sigma = problem.priors.by_name().get("sigma")
     if is_traced(seen := data.weights > 0):
         return
     if not seen.any():

@@ -41,9 +41,11 @@ def _integrate(reduced: Reduced, scales: Array, sigma: Array, moved: Array | Non
 @_integrate.defjvp
 def _integrate_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> Any:
     # In closed form, and from its own results, so that every order is cheap.
-    (reduced, scales, sigma, _), (_, d_scales, d_sigma, d_gram) = primals, tangents
+    (reduced, scales, sigma, _) = primals
+    (_, d_scales, d_sigma, d_gram) = tangents
     results = _, misfit, z, covariance = _integrate(*primals)
-    live, noise = scales > 1e-30, d_sigma / sigma
+    live = scales > 1e-30
+    noise = d_sigma / sigma
     move = jnp.where(live, d_scales, 0) / jnp.where(live, scales, 1) - noise
     d_misfit = -2 * (jnp.sum(move * z**2) + misfit * noise)
     d_log_det = 2 * jnp.sum(move * (1 - jnp.diagonal(covariance)))
@@ -51,7 +53,8 @@ def _integrate_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) ->
     bend = jnp.diag(-2 * move)
     if d_gram is not None:
         columns = jnp.append(scales, 1) / sigma
-        d_gram, residual = d_gram * jnp.outer(columns, columns), jnp.append(-z, 1)
+        d_gram = d_gram * jnp.outer(columns, columns)
+        residual = jnp.append(-z, 1)
         d_misfit += dot(residual, dot(d_gram, residual))
         d_log_det += jnp.sum(covariance * d_gram[:-1, :-1])
         d_z += dot(covariance, dot(d_gram, residual)[:-1])
@@ -109,7 +112,8 @@ class MarginalLikelihood(eqx.Module):
     def __init__(self, gp: HSGP, x: InputsLike, y: Values) -> None:
         _require_plain(gp, y)
         require_factorable(gp)
-        self._gp, data = gp, read(gp, x, Gaussian(), Columns(y))[0]
+        self._gp = gp
+        data = read(gp, x, Gaussian(), Columns(y))[0]
         moves = any(part.moves for part in parts(gp.kernel))
         self._rows = data if moves else _reduce(gp, data, is_traced((data.rows, data.y)))
 

@@ -68,8 +68,10 @@ class Fitted(NamedTuple):
 
     @classmethod
     def of(cls, setup: Setup, moments: Moments, result: Result, observed: Observed | None) -> Self:
-        (posterior, design, predictor), counts = result, (moments.count, moments.skipped)
-        space, family = setup.coordinates.space, setup.options.family
+        (posterior, design, predictor) = result
+        counts = (moments.count, moments.skipped)
+        space = setup.coordinates.space
+        family = setup.options.family
         return cls(posterior, space, design, predictor, family, observed, counts)
 
 
@@ -95,7 +97,8 @@ def _fit_marginally(setup: Setup, data: Observed) -> Result:
     Knots are tried first unless the model is evidently too large. While a series or the iterative
     solver may yet take over, they are capped.
     """
-    starts, large = setup.starts(), iterative.is_possible(setup, data)
+    starts = setup.starts()
+    large = iterative.is_possible(setup, data)
     term = iterative.evidently_large(setup, data) if large else None
     if term is not None and (u := iterative.plan(setup, data, term, starts[:3:2])) is not None:
         return iterative.fit_iteratively(setup, data, u)
@@ -162,7 +165,8 @@ def posterior_of(
     subspaces: list[Subspace],
 ) -> Posterior:
     """The posterior around `mode`: a mixture ("map") or draws."""
-    rng, coordinates = generator(setup.options.key), setup.coordinates
+    rng = generator(setup.options.key)
+    coordinates = setup.coordinates
     nothing_to_sample = isinstance(objective, GaussianObjective) and not coordinates.space.size
     if setup.method == "map" or nothing_to_sample:
         posterior = mixture(objective, mode, coordinates, rng)[0]

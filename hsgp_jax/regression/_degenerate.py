@@ -23,9 +23,11 @@ from .subspace._terms import Inputs, Structure, TermCovariance
 _NOISELESS = 3e-3
 # A term is white below this correlation between nearest rows; and where the likelihood has no
 # parameter for the noise, below that.
-_WHITE, _NEARLY_WHITE = 0.25, 0.7
+_WHITE = 0.25
+_NEARLY_WHITE = 0.7
 # Nearest rows are sought for this many, among at most this many.
-_TRIED, _SEARCHED = 256, 50_000
+_TRIED = 256
+_SEARCHED = 50_000
 # Weights that add up to fewer rows than this are surely shares.
 _FEW_ROWS = 10
 # Dispersion is judged on at most this many rows.
@@ -40,7 +42,8 @@ _WILDEST = 24.0
 
 def _nearest_correlation(term: TermCovariance, inputs: Inputs, params: Params) -> float:
     """The median prior correlation of a row with the next that differs; 1 if most are repeated."""
-    x, along = inputs.x[inputs.gain != 0], term.columns("continuous")
+    x = inputs.x[inputs.gain != 0]
+    along = term.columns("continuous")
     if len(x) > _SEARCHED:
         x = x[x[:, along[0]] <= np.quantile(x[:_SEARCHED, along[0]], _SEARCHED / len(x))]
     points = x[distinct_rows(list(x.T), len(x))[0]]
@@ -84,7 +87,8 @@ def _could_be_overdispersed(family: type[Family], data: Observed) -> bool:
 
 def white_terms(setup: Setup, data: Observed, params: Params) -> Iterator[str]:
     """For each term that varies freely from one row to the next, and so is noise."""
-    family, free = setup.options.family, setup.coordinates.positions
+    family = setup.options.family
+    free = setup.coordinates.positions
     if not (family._names or _could_be_overdispersed(family, data)):
         return
     for term in Structure.exact(setup.design, data.rows).terms:
@@ -197,7 +201,8 @@ def degeneracies(
     setup: Setup, data: Observed, posterior: Posterior, predictor: Predictor
 ) -> list[str | None]:
     """The warnings of all these checks. Of those that would name one cause, only the first."""
-    params, collapsed = posterior.mode[0], None
+    params = posterior.mode[0]
+    collapsed = None
     if setup.options.family._link == "identity" and "sigma" in setup.coordinates.positions:
         collapsed = tied_responses(setup, data, params) or repeated_rows(setup, data, params)
     faults: list[str | None] = [collapsed] if collapsed else [*white_terms(setup, data, params)]

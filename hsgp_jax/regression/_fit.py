@@ -99,7 +99,8 @@ class LinearFit(Fit):
         return self._reported(self._coefficients(*self._posterior.leading(p))) if p else {}
 
     def _derived_estimates(self) -> Params:
-        probabilities, z = self._posterior.probabilities, self._posterior.latent
+        probabilities = self._posterior.probabilities
+        z = self._posterior.latent
         values = self._reported(self._coefficients(np.arange(len(z)), z))
         return {name: probabilities @ v for name, v in values.items()}
 
@@ -166,9 +167,11 @@ class LinearFit(Fit):
             factor = parts(self._kernel)[i]
             if not isinstance(design.expansion.bases[i][axis], Sine) or factor.moves:
                 continue
-            x, name = rows.inputs[i][:, axis], design.expansion.names[i][axis]
+            x = rows.inputs[i][:, axis]
+            name = design.expansion.names[i][axis]
             far = x[np.argmax(np.abs(x - wave.center))]
-            reach, variable = abs(far - wave.center), self._variable(i, axis)
+            reach = abs(far - wave.center)
+            variable = self._variable(i, axis)
             at, low, high = (
                 show(float(v), variable.kind if variable else "float") for v in (far, *wave.domain)
             )
@@ -204,10 +207,12 @@ class LinearFit(Fit):
         """
         offset, trials, se, _ = extras
         require_aligned({"the new rows": x} | extras._asdict())
-        held, counted = None, self._family._takes("trials")
+        held = None
+        counted = self._family._takes("trials")
         if x is None:
             fitted = self._fitted()
-            rows, held = fitted.rows, fitted.offset if offset is None else None
+            rows = fitted.rows
+            held = fitted.offset if offset is None else None
             trials = fitted.trials if trials is None else trials
             se = fitted.se if se is None else se
         else:
@@ -294,7 +299,8 @@ class LinearFit(Fit):
         return quantile_residuals(self._predictor, *fitted, key)
 
     def _prior_draws(self, prediction: Prediction, key: Key, n: int) -> np.ndarray:
-        rng, n = generator(key), whole_number(n, "n")
+        rng = generator(key)
+        n = whole_number(n, "n")
         for name, prior in zip(self._hyper.names, self._hyper.priors, strict=True):
             if isinstance(prior, ImproperUniform):
                 raise ValueError(
@@ -320,7 +326,8 @@ class LinearFit(Fit):
             "To compare models use fit.loo(), which forms no such matrix. The parameters' draws "
             "are in fit.draws.",
         )
-        latent, likelihood = self._latent(data.rows, data.offset), data.likelihood(self._family)
+        latent = self._latent(data.rows, data.offset)
+        likelihood = data.likelihood(self._family)
         index, z = latent.sample(generator(None), None)
         out = latent.values(index, z)
         for draws in row_chunks(*out.shape):
@@ -357,7 +364,8 @@ class LinearFit(Fit):
         return self._fitted().y
 
     def _describe(self, level: float) -> list[str]:
-        design, skipped = self._design, f" ({self.n_missing:,} skipped for a missing value"
+        design = self._design
+        skipped = f" ({self.n_missing:,} skipped for a missing value"
         weighted = self._observed is not None and self._observed.weights is not None
         skipped += " or a weight of 0)" if weighted else ")"
         lines = [
@@ -368,7 +376,8 @@ class LinearFit(Fit):
 
     def _scatter(self, ax: Axes, x: np.ndarray) -> None:
         """Plot the responses on the scale of the mean, with the offset taken out."""
-        data, link = self._fitted(), self._family._link
+        data = self._fitted()
+        link = self._family._link
         y = (
             data.y / np.exp(data.offset)
             if link in ("log", "logit")

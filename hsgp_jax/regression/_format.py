@@ -195,9 +195,11 @@ def read_variables(document: Document) -> dict[str, Variable]:
 
 def read_fitted(document: Document, priors: PriorReader, rows: Rows | None) -> Fitted:
     """The inverse of `write_fitted`. Each kind of fit reads its inputs, and passes the `rows`."""
-    design, data = read_design(document["predictor"]), document["rows"]
+    design = read_design(document["predictor"])
+    data = document["rows"]
     observed = data and _RESPONSES.read(data, rows=rows, skipped=document["n_missing"])
-    family, center = _read_family(document["likelihood"]), document["posterior"]["mode"]["weights"]
+    family = _read_family(document["likelihood"])
+    center = document["posterior"]["mode"]["weights"]
     fitted = {"observed": observed, "family": family, "center": center}
     predictor = _read_representation(document["representation"], design, **fitted)
     return Fitted(

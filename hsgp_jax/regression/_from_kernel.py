@@ -210,7 +210,8 @@ def fit(
                     "weights or fitted period. For other chunks, use hs.Posterior.update."
                 )
             expansion = expansion_of(gp)
-            stream, inputs = from_chunks(kernel, expansion, x, options.family), ()
+            stream = from_chunks(kernel, expansion, x, options.family)
+            inputs = ()
             bare = _terms(kernel, gp, (), [np.ones(len(n)) for n in expansion.names])
             read_once(stream, bare.design({"intercept": 0.0}, expansion))
         elif is_sharded(y) and (reducible or not y.is_fully_addressable):
@@ -222,7 +223,8 @@ def fit(
                     '"map"; or "nuts" for Gaussian noise with no se or weights. hs.fit_map takes '
                     "warped ones."
                 )
-            stream, inputs = from_shards(kernel, x, y, extras, options.family), select(kernel, x)
+            stream = from_shards(kernel, x, y, extras, options.family)
+            inputs = select(kernel, x)
         else:
             reader = InputReader.of(kernel, x)
             data, inputs = observe(kernel, reader, x, y, extras, options.family)

@@ -11,9 +11,13 @@ from scipy.stats import chi2, rankdata
 # (columns, degree): each test is on products of that many columns' polynomials, to that degree.
 _TESTS = (2, 1), (2, 3), (2, 6), (3, 1), (3, 2)
 # The chance of any false find; the most rows that are tested on, tests of one kind, and finds.
-_LEVEL, _ROWS, _MOST_TESTS, _MOST_FOUND = 0.01, 5000, 1000, 12
+_LEVEL = 0.01
+_ROWS = 5000
+_MOST_TESTS = 1000
+_MOST_FOUND = 12
 # The test of all columns at once takes the pairs of this many rows, and needs this many sds.
-_PAIRED, _SDS = 1500, 3.0
+_PAIRED = 1500
+_SDS = 3.0
 
 
 def _polynomials(column: np.ndarray) -> np.ndarray:
@@ -41,10 +45,13 @@ def _all_interact(bases: list[np.ndarray], residuals: np.ndarray) -> bool:
 
     That is the score test of a product kernel without its additive part.
     """
-    r, product, additive = residuals[:_PAIRED], 1.0, 1.0
+    r = residuals[:_PAIRED]
+    product = 1.0
+    additive = 1.0
     for basis in bases:
         kernel = basis[:_PAIRED, :2] @ basis[:_PAIRED, :2].T * len(basis) / len(bases)
-        product, additive = product * (1 + kernel), additive + kernel
+        product = product * (1 + kernel)
+        additive = additive + kernel
     pairs = np.triu((product - additive) * np.outer(r, r), 1)
     return bool(pairs.sum() > _SDS * np.linalg.norm(pairs))
 
@@ -56,7 +63,9 @@ def interacting(x: np.ndarray, residuals: np.ndarray, known: list[list[int]]) ->
     Groups that are `known` stay together.
     """
     rows = np.random.default_rng(0).permutation(len(x))[:_ROWS]
-    bases, residuals, d = list(map(_polynomials, x[rows].T)), residuals[rows], x.shape[1]
+    bases = list(map(_polynomials, x[rows].T))
+    residuals = residuals[rows]
+    d = x.shape[1]
     tests = [
         (columns, degree)
         for size, degree in _TESTS

@@ -31,7 +31,8 @@ class KernelFit(LinearFit):
     _reader: InputReader
 
     def _document(self, rows: bool) -> Document:
-        data, reader = self._observed, self._reader
+        data = self._observed
+        reader = self._reader
         return self._shared_document(reader.variables, rows) | {
             "type": "fit",
             "inputs": data and take(data.rows.inputs, slice(None if rows else 0)),
@@ -41,7 +42,8 @@ class KernelFit(LinearFit):
 
     @classmethod
     def _restored(cls, document: Document, priors: PriorReader) -> Self:
-        data, order = document["rows"], document["column_order"]
+        data = document["rows"]
+        order = document["column_order"]
         rows = data and Rows(np.ones((len(data["y"]), 1)), document["inputs"])
         reader = InputReader(order, read_variables(document), document["column_count"])
         return cls(*read_fitted(document, priors, rows), reader)
@@ -95,7 +97,8 @@ class KernelFit(LinearFit):
         for dates is per day, and leaves any offset out. With several inputs, `wrt` is a column's
         name or number.
         """
-        every, reader = self._design.parts, self._reader
+        every = self._design.parts
+        reader = self._reader
         sources = [
             [] if part.levels else reader.sources(part, width)
             for part, width in zip(every, self._widths, strict=True)
@@ -146,13 +149,17 @@ class KernelFit(LinearFit):
 
     def _maps(self, columns: list[tuple[np.ndarray, list[tuple[int, int]]]], ax: Axes) -> Figure:
         figure, axes = figure_and_axes(2, ax, columns=2)
-        grid, every = plane(columns[0][0], columns[1][0]), self._design.parts
-        n, names, shown = grid[0].size, [], []
+        grid = plane(columns[0][0], columns[1][0])
+        every = self._design.parts
+        n = grid[0].size
+        names = []
+        shown = []
         inputs = tuple(np.empty((n, width)) for width in self._widths)
         for values, (_, readers) in zip(grid, columns, strict=True):
             for factor, axis in readers:
                 inputs[factor][:, axis] = values.ravel()
-            labels, width = self._reader.columns(every[factor]), self._widths[factor]
+            labels = self._reader.columns(every[factor])
+            width = self._widths[factor]
             names.append((labels if len(labels) == width else every[factor].names(width))[axis])
             shown.append(to_datetime(values) if self._variable(factor, axis) else values)
         prediction = self._without_offset(Rows(np.ones((n, 1)), inputs), self._shown)
@@ -169,7 +176,8 @@ class KernelFit(LinearFit):
         if len(columns := self._columns()) == 2:
             return self._maps(columns, ax)
         figure, (ax,) = figure_and_axes(1, ax)
-        design, data = self._design, self._fitted() if self._has_rows else None
+        design = self._design
+        data = self._fitted() if self._has_rows else None
         factors = design.parts
         several = len({f.path for f in factors}) > 1 or max(self._widths) > 1
         if several or any(f.levels for f in factors):
@@ -179,7 +187,8 @@ class KernelFit(LinearFit):
             ax.set(xlabel="fitted mean", ylabel="observed")
             return figure
         if x is not None:
-            grid, period = np.sort(self._encode(x)[0].inputs[0][:, 0]), np.inf
+            grid = np.sort(self._encode(x)[0].inputs[0][:, 0])
+            period = np.inf
         else:
             waves = design.expansion.waves() if design.expansion and not design.moves else ()
             sines = [wave for _, _, wave in waves if isinstance(wave, Sine)]

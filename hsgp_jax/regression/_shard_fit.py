@@ -77,10 +77,12 @@ def _level(likelihood: Likelihood, data: Data) -> tuple[Array, Array]:
 @quick_jit
 def _expand(fit: SinglePosterior, data: Data) -> _Expansion:
     def run(data: Data, fit: SinglePosterior) -> _Expansion:
-        design, responses = data.design(fit.gp), Responses.of(fit.likelihood, data)
+        design = data.design(fit.gp)
+        responses = Responses.of(fit.likelihood, data)
         responses = responses.shifted(fit.intercept)
         f = design.apply(scales_of(fit.gp, 0.0) * jnp.append(fit.gp.beta, 0)[None])
-        eta, names = responses.offset + f, list(fit.likelihood._parameters())
+        eta = responses.offset + f
+        names = list(fit.likelihood._parameters())
         (slope, _, precision), (*_, skew) = jax.jvp(responses.slopes, (eta,), (jnp.ones_like(eta),))
         variances = design.variances(fit._weights_root(), precision)
         precision = positive_weights(precision, slope)
@@ -107,7 +109,8 @@ def _layer(terms: Terms, expansion: Expansion) -> HSGP:
 
 
 def _priors(setup: Setup) -> Priors:
-    space, design = setup.coordinates.space, setup.design
+    space = setup.coordinates.space
+    design = setup.design
     normal = {"intercept": dist.Normal(design.means[0], design.sds[0])} if design.sds[0] else {}
     return dict(zip(space.names, space.priors, strict=True)) | space.fixed | normal
 
@@ -123,13 +126,16 @@ def _mode(
     setup: Setup, design: Design, fit: Posterior, expansion: _Expansion
 ) -> tuple[GaussianObjective, WorkingObjective, Mode]:
     """The working Gaussian's objective; the same, tilted to peak where `fit` does; its mode."""
-    coordinates, params = setup.coordinates, _params(design, fit)
+    coordinates = setup.coordinates
+    params = _params(design, fit)
     statistics = Statistics.of(expansion.reduced.products()[0], 0.0)
-    guess, information = params["intercept"][None], float(expansion.information)
+    guess = params["intercept"][None]
+    information = float(expansion.information)
     bias = np.roll(np.asarray(expansion.bias, np.float64), 1)
     gaussian = on_weights(setup, design, statistics, guess, information, params, False, bias)
     u = coordinates.start(params)
-    point, slopes = gaussian(u), coordinates.local(u).slopes
+    point = gaussian(u)
+    slopes = coordinates.local(u).slopes
     chain = np.zeros((len(names := setup.options.family._names), len(u)))
     for row, name in enumerate(names):
         index = np.asarray(coordinates.positions.get(name, ()), int)
@@ -150,7 +156,8 @@ def fit_shards(
 
     Call it in float64. The devices work in the dtype of `y`.
     """
-    columns, wide = Columns(y, **extras._asdict()), y.dtype == np.float64
+    columns = Columns(y, **extras._asdict())
+    wide = y.dtype == np.float64
     with working("Fitting"), serial_blas():
         with jax.enable_x64(wide), beside(y):
             likelihood = options.family()
@@ -158,7 +165,8 @@ def fit_shards(
             center, scale = map(float, _level(likelihood, data))
         moments = replace(stream.moments(), center=center, scale=scale)
         setup = set_up(terms, moments, options, None if extras.se is None else np.ones(1))
-        params, design = setup.coordinates.point(setup.starts()[-1]), setup.design
+        params = setup.coordinates.point(setup.starts()[-1])
+        design = setup.design
         information = moments.count / (scale / 3) ** 2
         for attempt in range(STREAM_PASSES):
             wanted = sized_basis(setup.design, params, terms.requests, information, COARSE)
@@ -167,14 +175,16 @@ def fit_shards(
             design = replace(design, expansion=wanted)
             require_hessian(design.size, 0)
             with jax.enable_x64(wide), beside(y):
-                gp, given = _layer(terms, wanted), extras._asdict()
+                gp = _layer(terms, wanted)
+                given = extras._asdict()
                 given |= {"priors": _priors(setup), "optimizer": options.optimizer}
                 # The basis is sized and checked here.
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "The rows show more detail")
                     fit: Any = fit_map(gp, x, y, likelihood, **given)
                 expansion = _expand(fit, read(gp, x, likelihood, columns)[0])
-                params, information = _params(design, fit), float(expansion.information)
+                params = _params(design, fit)
+                information = float(expansion.information)
         gaussian, frozen, mode = _mode(setup, design, fit, expansion)
         posterior = mixture(frozen, mode, setup.coordinates, generator(options.key))[0]
         sparse = options.family._discrete and expansion.skewness > _SKEWED

@@ -32,7 +32,8 @@ from .subspace._knots import Knots
 from .subspace._terms import Structure
 
 # The most times that sharded rows are read, and the size from which their basis is costly.
-STREAM_PASSES, _COSTLY_WEIGHTS = 4, 1024
+STREAM_PASSES = 4
+_COSTLY_WEIGHTS = 1024
 _UNCAPPED = COARSE._replace(most=10**9)
 
 
@@ -56,8 +57,10 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
         if all(r.m for r in terms.requests) and terms.expansion.size > LARGE_BASIS:
             return fit_rows(terms, stream.gathered(), moments, options)
         setup = set_up(terms, moments, options)
-        starts, n = setup.starts(), moments.count
-        params, design = setup.coordinates.point(starts[-1]), setup.design
+        starts = setup.starts()
+        n = moments.count
+        params = setup.coordinates.point(starts[-1])
+        design = setup.design
         for attempt in range(STREAM_PASSES):
             information = n / float(params["sigma"]) ** 2
             wanted = sized_basis(setup.design, params, terms.requests, information, COARSE)
@@ -84,8 +87,10 @@ def basis_warning(
     terms: Terms, objective: GaussianObjective, mode: Point, information: float
 ) -> str | None:
     """Advice on m and c, if the basis lacks variance or detail at the fitted hyperparameters."""
-    knots, params = objective.knots, mode.state.params
-    design, given = knots.design, [replace(r, m=r.m or 1) for r in terms.requests]
+    knots = objective.knots
+    params = mode.state.params
+    design = knots.design
+    given = [replace(r, m=r.m or 1) for r in terms.requests]
     fault = variance_warning(design, params, given)
     coarse = misses_detail(design, params, given, information)
     if coarse and knots.uses_last_functions(params, mode.state.latent):

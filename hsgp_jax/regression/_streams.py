@@ -58,7 +58,8 @@ class Stream:
     def __init__(
         self, read: Callable[[], Iterable[tuple[Observed, Any]]], across_processes: bool
     ) -> None:
-        self._read, self._across = read, across_processes
+        self._read = read
+        self._across = across_processes
         self._last: Any = None
         self.reader = InputReader()
 
@@ -138,7 +139,8 @@ def from_chunks(
                 if len(chunk[1]):
                     x, y, offset = (*chunk, None)[:3]
                     if first:
-                        stream.reader, first = InputReader.of(kernel, x), False
+                        stream.reader = InputReader.of(kernel, x)
+                        first = False
                     part, inputs = observe(kernel, stream.reader, x, y, Extras(offset), likelihood)
                     expansion.locate(kernel, inputs)
                     yield part, None

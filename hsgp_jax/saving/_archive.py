@@ -20,10 +20,13 @@ from .._memory import require_memory
 # What JSON holds, with NumPy arrays among the leaves.
 Document: TypeAlias = Any
 
-FORMAT, VERSION = "hsgp-jax fit", 4
-_HEADER, _DIGEST = "fit.json", "fit.sha256"
+FORMAT = "hsgp-jax fit"
+VERSION = 4
+_HEADER = "fit.json"
+_DIGEST = "fit.sha256"
 # Only format 1 deflates its document, which shrinks far less than this.
-_SMALL, _MOST_INFLATION = 2**20, 100
+_SMALL = 2**20
+_MOST_INFLATION = 100
 
 
 def _digest(data: bytes | memoryview) -> str:
@@ -101,7 +104,8 @@ class Archive:
     """Reads a member only when it is asked for, whole and checked. Damage raises any exception."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        length, self._zip = file.seek(0, os.SEEK_END), zipfile.ZipFile(file)
+        length = file.seek(0, os.SEEK_END)
+        self._zip = zipfile.ZipFile(file)
         self._members = {info.filename: info for info in self._zip.infolist()}
         self._arrays: dict[str, np.ndarray] = {}
         sizes = [(info.file_size, info.compress_size) for info in self._zip.infolist()]

@@ -100,7 +100,8 @@ def _space(space: Document, support: Document = _REAL) -> Document:
 def _guessed_supports(space: Document) -> tuple[Document, tuple[str, ...]]:
     """An epidemic's weights, with a support guessed for each prior that was lost; and warnings."""
     guesses = {"delay_sd.intercept": "positive", "weekday": "simplex"}
-    document, warnings = _space(space, None), []
+    document = _space(space, None)
+    warnings = []
     for entry in document:
         if "unsaved" in (entry.get("prior") or ()):
             name = guesses.get(entry["name"], "real")
@@ -177,7 +178,9 @@ def _encoding(old: Document) -> Document:
 
 
 def _regression(old: Document) -> Document:
-    design, data, anchors = _design(old["design"]), old["observed"], old["design"]["anchors"]
+    design = _design(old["design"])
+    data = old["observed"]
+    anchors = old["design"]["anchors"]
     document = {
         "likelihood": old["likelihood"],
         "predictor": design,
@@ -246,7 +249,10 @@ def _rt_priors(old: Document, weights: Document) -> Document:
 
 def _rt(old: Document) -> Document:
     """A fit of R in format 2. Format 1 padded a short region with sines that it did not use."""
-    model, series, latent, walk = old["model"], old["series"], old["latent"], old["model"]["walk"]
+    model = old["model"]
+    series = old["series"]
+    latent = old["latent"]
+    walk = old["model"]["walk"]
     kept = [
         model["active"] if name == "beta" else np.ones(np.prod(shape, dtype=int))
         for name, shape in zip(latent["names"], latent["shapes"], strict=True)
@@ -299,7 +305,9 @@ def _by_date(delays: np.ndarray | None, dates: int) -> Document:
 
 
 def _nowcast(old: Document) -> Document:
-    model, triangle, dates = old["model"], old["triangle"], old["triangle"]["counts"].shape[1]
+    model = old["model"]
+    triangle = old["triangle"]
+    dates = old["triangle"]["counts"].shape[1]
     weights, warnings = _guessed_supports(old["latent"])
     modules = [
         {

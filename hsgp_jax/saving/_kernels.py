@@ -17,7 +17,8 @@ from ._archive import Document
 from ._records import Kinds, Record
 
 _SCALED = {"log_alpha": "log_alpha"}
-_SMOOTH, _LEVELED = _SCALED | {"log_rho": "log_rho"}, _SCALED | {"levels": "levels"}
+_SMOOTH = _SCALED | {"log_rho": "log_rho"}
+_LEVELED = _SCALED | {"levels": "levels"}
 _WARP = {"of": "kernel", "log_steepness": "log_steepness"}
 _KERNELS = Kinds(
     squared_exponential=Record(stationary.SquaredExponential, **_SMOOTH),
@@ -66,7 +67,8 @@ class UnknownKernel(ValueError):
 
 def _own_kernel(name: str) -> type:
     """A user's kernel class, among those that the program has defined. Nothing is imported."""
-    classes, matches = [stationary.Stationary], []
+    classes = [stationary.Stationary]
+    matches = []
     for cls in classes:
         classes += cls.__subclasses__()
         matches += [cls] * (cls.__qualname__ == name)

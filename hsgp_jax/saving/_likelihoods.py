@@ -28,7 +28,8 @@ def write_likelihood(likelihood: Likelihood) -> Document:
 
 def read_likelihood(document: Document, given: Likelihood | type[Likelihood] | None) -> Likelihood:
     """The saved likelihood, of the class that the caller has `given`, or like their instance."""
-    name, fields = document["class"], document["attributes"]
+    name = document["class"]
+    fields = document["attributes"]
     cls = given if isinstance(given, type) else type(given)
     if cls.__name__ != name or not issubclass(cls, Likelihood):
         raise UnknownLikelihood(

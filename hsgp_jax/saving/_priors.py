@@ -55,7 +55,8 @@ class Unsaved(dist.Distribution):
     pytree_data_fields = ("_support",)
 
     def __init__(self, shape: tuple[int, ...], support: constraints.Constraint | None) -> None:
-        self._support, batch = support, len(shape) - (0 if support is None else support.event_dim)
+        self._support = support
+        batch = len(shape) - (0 if support is None else support.event_dim)
         super().__init__(shape[:batch], shape[batch:], validate_args=False)
 
     @property
@@ -81,7 +82,8 @@ def _write_support(support: Any) -> Document:
     for name, attributes in _BOUNDED.items():
         if type(support) is getattr(constraints, name):
             return {"constraint": name, "arguments": [getattr(support, a) for a in attributes]}
-    base, dims = _write_support(support.base_constraint), support.reinterpreted_batch_ndims
+    base = _write_support(support.base_constraint)
+    dims = support.reinterpreted_batch_ndims
     return {"constraint": "independent", "arguments": (base, dims)} if dims else base
 
 
@@ -147,7 +149,8 @@ class PriorReader:
         }
 
     def space(self, document: Document) -> Space:
-        free, entries = [p for p in document if "value" not in p], self.entries(document)
+        free = [p for p in document if "value" not in p]
+        entries = self.entries(document)
         priors = tuple(entries[p["name"]] if p["prior"] else None for p in free)
         fixed = {p["name"]: p["value"] for p in document if "value" in p}
         return Space(priors, fixed, tuple(p["name"] for p in free), tuple(p["shape"] for p in free))

@@ -10,7 +10,8 @@ class Record:
     """Maps a class to a document, as key=attribute. Keys never change; attributes may."""
 
     def __init__(self, cls: Any, **attributes: str) -> None:
-        self.cls, self._attributes = cls, attributes
+        self.cls = cls
+        self._attributes = attributes
 
     def write(self, value: object) -> Document:
         return {key: getattr(value, name) for key, name in self._attributes.items()}

@@ -109,7 +109,8 @@ class Column:
         """Refuse text that holds numbers or dates. Unless `strictly`, digits may be labels."""
         if self.kind != "text":
             return
-        present, numeric = ~self.missing, self._text_where(_NUMBER.fullmatch)
+        present = ~self.missing
+        numeric = self._text_where(_NUMBER.fullmatch)
         iso = self._text_where(lambda text: parse_time(text) is not None)
         if (dates := self._text_where(_OTHER_DATE.fullmatch)).any():
             self._refuse_dates(dates)

@@ -28,7 +28,8 @@ _OPERATIONS = FUNCTIONS | COMPARISONS
 _OPERATIONS |= {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
 # Their first operand alone is an expression.
 _LABELED = ("is", "rank")
-ZERO, ONE = ("number", 0), ("number", 1)
+ZERO = ("number", 0)
+ONE = ("number", 1)
 
 
 def sources(expression: Expression) -> Iterator[str]:
@@ -123,10 +124,8 @@ def computed(
             missing = np.any([codes < 0 for codes, _ in parts], axis=0)
             return Column(name, "category", np.where(missing, -1, codes), tuple(labels), like.rows)
         if operation == "rank":
-            (codes, found), known = (
-                column(operands[0]).levels(),
-                dict(zip(*operands[1:], strict=True)),
-            )
+            (codes, found) = column(operands[0]).levels()
+            known = dict(zip(*operands[1:], strict=True))
             unused = max(known.values()) + 1
             ranks = [known.get(label, unused + i) for i, label in enumerate(found)]
             return Column(

@@ -19,7 +19,8 @@ from ._written import TEXT, read_written
 
 # Besides an order of day and month, a column may be read with one of these: a fit's times count
 # from 1970, or from the nanosecond that follows the word.
-EPOCH, SINCE = "epoch", "since "
+EPOCH = "epoch"
+SINCE = "since "
 # Days since 1970 resolve a third of a microsecond, so times this many microseconds apart need more.
 _FINE = 30
 
@@ -186,7 +187,8 @@ def read_column(name: str, source: Any, order: str | None = None) -> Column:
     """
     series = nw.from_native(source, series_only=True, pass_through=True)
     origin, order = (order, None) if order and order.startswith(SINCE) else (None, order)
-    fresh, order = order is None, None if order == EPOCH else order
+    fresh = order is None
+    order = None if order == EPOCH else order
     if isinstance(series, nw.Series):
         column = _from_series(name, series, order)
     elif np.ndim(source) != 1:

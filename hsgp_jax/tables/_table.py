@@ -78,7 +78,8 @@ class Table:
         if isinstance(frame, nw.LazyFrame):
             frame = frame.collect()
         if isinstance(frame, Mapping):
-            self.kind, self._sources = "dict", dict(frame)
+            self.kind = "dict"
+            self._sources = dict(frame)
         elif isinstance(frame, nw.DataFrame):
             self.kind = frame.implementation.value
             self._sources = {str(name): frame.get_column(name) for name in frame.columns}
@@ -139,12 +140,12 @@ class Table:
     def take(self, index: np.ndarray) -> "Table":
         """These rows, which keep their numbers in messages."""
         part = Table(self._sources, self._orders)
-        part.kind, part._columns, part._asked = self.kind, self._columns, self._asked
-        part._repeated, part.expressions, part.needed = (
-            self._repeated,
-            self.expressions,
-            self.needed,
-        )
+        part.kind = self.kind
+        part._columns = self._columns
+        part._asked = self._asked
+        part._repeated = self._repeated
+        part.expressions = self.expressions
+        part.needed = self.needed
         part._index = index if self._index is None else self._index[index]
         return part
 
@@ -195,7 +196,8 @@ class Table:
         return next((i for i, row in rows if folded(name) in map(folded, map(str, row))), 0)
 
     def _absent(self, name: str) -> str:
-        names, hint = self.names, suggestion(name, self.names)
+        names = self.names
+        hint = suggestion(name, self.names)
         if name in self._repeated:
             return f"The table has several columns named {name!r}. Rename or drop all but one."
         if any(n.startswith("sep=") for n in names):

@@ -77,7 +77,8 @@ class Variable:
         return out
 
     def _require_kind(self, column: Column, labels: tuple[Hashable, ...]) -> None:
-        now, before = _family(column.kind, labels), _family(self.kind, self.labels)
+        now = _family(column.kind, labels)
+        before = _family(self.kind, self.labels)
         if now != before:
             raise ValueError(
                 f"Column {self.column!r} is {now} here but was {before} in the fit. Convert it to "
@@ -90,7 +91,8 @@ class Variable:
         require_distinct(self.column, self.labels + labels)
         if self.role == "step":
             # Times that `ranges` added were computed, and may differ in their last digits.
-            times, given = np.array(self.labels), np.array(labels, float)
+            times = np.array(self.labels)
+            given = np.array(labels, float)
             nearest = times[np.searchsorted((times[1:] + times[:-1]) / 2, given)]
             near = np.abs(nearest - given) <= 1e-6 * np.diff(times).min(initial=np.ptp(times))
             labels = tuple(np.where(near, nearest, given).tolist())

@@ -5,7 +5,9 @@ import re
 from collections.abc import Sequence
 
 # The order of a column's numeric dates. `TEXT` says that it is not to be read as dates at all.
-DAY_FIRST, MONTH_FIRST, TEXT = "day first", "month first", "text"
+DAY_FIRST = "day first"
+MONTH_FIRST = "month first"
+TEXT = "text"
 
 _MONTHS = "january february march april may june july august september october november december"
 _CLOCK = r"(?:[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?)?"

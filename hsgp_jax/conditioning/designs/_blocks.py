@@ -38,7 +38,8 @@ class _Order(NamedTuple):
 
 
 def _sort(group: Array, groups: int, blocks: int, width: int) -> _Order:
-    n, order = len(group), jnp.argsort(group).astype(jnp.int32)
+    n = len(group)
+    order = jnp.argsort(group).astype(jnp.int32)
     edges = jnp.searchsorted(group[order], jnp.arange(groups + 1, dtype=group.dtype))
     counts = -(-jnp.diff(edges) // width)
     ends = jnp.cumsum(counts).astype(edges.dtype)
@@ -79,7 +80,9 @@ class Blocks(Design):
         kept = chunk_entries(_KEPT_ENTRIES)
         most = share if share * k <= kept else max(chunk_entries(_CHUNK_ENTRIES) // k, 2 * k)
         if group is None:
-            chunks, count, order = -(-share // most), 1, None
+            chunks = -(-share // most)
+            count = 1
+            order = None
             width = -(-share // chunks)
         else:
             width = min(max(share // (2 * groups), 8), most)
@@ -109,7 +112,8 @@ class Blocks(Design):
 
     def _lay(self, values: Array) -> Array:
         """Rows in the shape `layout`, padded with zeros."""
-        (chunks, shards, count, width), rest = self.layout, values.shape[1:]
+        (chunks, shards, count, width) = self.layout
+        rest = values.shape[1:]
         values = values.reshape(shards, -1, *rest)
         if self.order is None:
             padding = [(0, 0), (0, chunks * width - values.shape[1])] + [(0, 0)] * len(rest)
@@ -186,7 +190,8 @@ class Blocks(Design):
         return self._by_group(sides, self.expansion.size + self.shared, precision)
 
     def triangle(self, precision: Array, y: Array) -> Array:
-        shards, k = self.layout[1], self.expansion.size + self.shared + 1
+        shards = self.layout[1]
+        k = self.expansion.size + self.shared + 1
         absorb = absorb_blocks
         mesh = jax.typeof(y).sharding.mesh
         if shards > 1 and mesh.size == shards and not mesh.manual_axes:

@@ -22,7 +22,8 @@ from ...bases._waves import Harmonic, Sine, within_period
 from ._base import Design
 from ._linalg import triangle
 
-_TERMS, _TOLERANCE = 8, 3e-6
+_TERMS = 8
+_TOLERANCE = 3e-6
 # The moments of this many rows stay in a CPU's cache.
 _CHUNK = 2**15
 # A power that differs from the lower ones by less than this share of its squares is taken for them.
@@ -50,12 +51,14 @@ def _coefficients(wave: Sine | Harmonic, cells: int) -> Array:
     """(cells, terms, k): A in powers of the place in a cell, which runs from -1 to 1."""
     # The middles lie at odd multiples of 1/steps turns, so their angles are found in integers.
     steps = round(2 * cells / wave.span)
-    odd, j = 2 * jnp.arange(cells) + 1, jnp.arange(1, wave.order + 1)
+    odd = 2 * jnp.arange(cells) + 1
+    j = jnp.arange(1, wave.order + 1)
     turn = (odd[:, None, None] * j[None, None]) % steps
     angles = 2 * np.pi * np.arange(steps) / steps
     cos, sin = (jnp.asarray(to_float(f(angles)))[turn] for f in (np.cos, np.sin))
     series = _series(wave.order, steps)[None]
-    real, imaginary = to_float(series.real), to_float(series.imag)
+    real = to_float(series.real)
+    imaginary = to_float(series.imag)
     one = jnp.broadcast_to(to_float(np.eye(_TERMS, 1)), (cells, _TERMS, 1))
     basis = wave.arrange(cos * real - sin * imaginary, sin * real + cos * imaginary, one)
     return jnp.concatenate([basis, one], axis=2)
@@ -138,7 +141,8 @@ class Cells(Design):
         return flat.reshape(self.coefficients.shape)
 
     def gram(self, precision: Array, root: Array | None = None) -> Array:
-        table, k = self._times(root), self.coefficients.shape[2]
+        table = self._times(root)
+        k = self.coefficients.shape[2]
         weighted = dot(self._moments(precision, 2 * _TERMS - 1)[:, _HANKEL], table)
         return dot(table.reshape(-1, k).T, weighted.reshape(-1, k))[None]
 

@@ -29,7 +29,8 @@ def _by_group(
     value: object, name: str, check: Callable[[Any], np.ndarray], triangle: Triangle, reader: Delays
 ) -> tuple[tuple[Delay, ...], np.ndarray]:
     """Each group's delay, (K,) or (dates, K), from one or a dict; with the mean total of each."""
-    groups, dates = triangle.groups, len(triangle.days)
+    groups = triangle.groups
+    dates = len(triangle.days)
     if value is None:
         return (), np.ones(len(groups))
     if not isinstance(value, Mapping):
@@ -96,8 +97,11 @@ def _shared_gps(modules: dict[str, Module], has_sd: bool) -> tuple[tuple[int, st
 
 
 def build_model(cells: Cells, settings: Settings) -> NowcastModel:
-    triangle, delay, reader = cells.triangle, settings.choice.delay, Delays()
-    (groups, dates, delays), steps = triangle.counts.shape, triangle.steps
+    triangle = cells.triangle
+    delay = settings.choice.delay
+    reader = Delays()
+    (groups, dates, delays) = triangle.counts.shape
+    steps = triangle.steps
     incomplete = partial(checked_pmf, name="latent_delay", complete=False)
     lagged, reach = _by_group(settings.latent_delay, "latent_delay", incomplete, triangle, reader)
     generation, _ = _by_group(
@@ -112,7 +116,8 @@ def build_model(cells: Cells, settings: Settings) -> NowcastModel:
     modules = _modules(settings.choice, cells, steps.first + steps.size * growing, delays - 1)
 
     known = np.argmax(~np.isnan(triangle.counts).all(axis=-1), axis=1)
-    first, typical = triangle.observed[np.arange(groups), known], triangle.observed.mean(axis=1)
+    first = triangle.observed[np.arange(groups), known]
+    typical = triangle.observed.mean(axis=1)
     seeds = np.zeros((groups, clock.seeds)) - np.log(clock.ticks)
     defaults = {"log_initial": dist.Normal(seeds + np.log1p(first)[:, None], 1.0)} | reader.priors
     start = {"log_initial": seeds + np.log((typical + 0.5) / reach)[:, None]} | reader.start
@@ -122,9 +127,11 @@ def build_model(cells: Cells, settings: Settings) -> NowcastModel:
         start[GROWTH_SD] = np.full(groups, 0.3)
         latent["growth.steps"] = groups, len(growing)
     if delay not in (None, "exponential"):
-        defaults[DELAY_SD], start[DELAY_SD] = dist.HalfNormal(1.0), 0.3 if delay == "gamma" else 1.0
+        defaults[DELAY_SD] = dist.HalfNormal(1.0)
+        start[DELAY_SD] = 0.3 if delay == "gamma" else 1.0
     if settings.likelihood == "negative_binomial":
-        defaults["phi"], start["phi"] = overdispersion(1.0), 10.0
+        defaults["phi"] = overdispersion(1.0)
+        start["phi"] = 10.0
     for name, built in modules.items():
         # With no generation time, the growth is that over a whole step.
         priors, starts = built.default_priors(
@@ -132,10 +139,12 @@ def build_model(cells: Cells, settings: Settings) -> NowcastModel:
         )
         if name in settings.choice.automatic:
             priors |= flexible_priors(priors, steps.size, bool(generation))
-        defaults, start = defaults | priors, start | starts
+        defaults = defaults | priors
+        start = start | starts
     shared = _shared_gps(modules, DELAY_SD in defaults) if settings.share_delay_gp else ()
     for _, _, name in shared:
-        defaults[name], start[name] = dist.HalfNormal(0.05), 0.02
+        defaults[name] = dist.HalfNormal(0.05)
+        start[name] = 0.02
 
     hyper = resolve(defaults, settings.priors)
     predictors = {name: built.predictor(hyper) for name, built in modules.items()}

@@ -20,9 +20,12 @@ from .._gauss_newton import GaussNewton, is_elementwise
 from ._triangle import Triangle
 
 # The most origins, a step apart; the fewest that say much; and the fewest dates before one.
-_ORIGINS, _FEW_ORIGINS, _DATES = 21, 7, 4
+_ORIGINS = 21
+_FEW_ORIGINS = 7
+_DATES = 4
 # The spreads that are tried, and the scale of their half-normal prior, which matters for few cases.
-_SPREADS, _PRIOR = np.linspace(0, 1.5, 151), 0.5
+_SPREADS = np.linspace(0, 1.5, 151)
+_PRIOR = 0.5
 
 
 class Forecasts(NamedTuple):
@@ -35,7 +38,8 @@ class Forecasts(NamedTuple):
 
     def log_densities(self) -> np.ndarray:
         """(spreads, forecasts), up to a constant, by Laplace's method."""
-        y, variance = self.outcome, self.variance + _SPREADS[:, None] ** 2
+        y = self.outcome
+        variance = self.variance + _SPREADS[:, None] ** 2
         x = (self.center / variance + (y + 0.5) * np.log(y + 0.5)) / (1 / variance + y + 0.5)
         for _ in range(10):
             slope = y - np.exp(x) - (x - self.center) / variance
@@ -47,13 +51,18 @@ class Forecasts(NamedTuple):
 def _forecasts(
     padded: PaddedModel, posterior: Posterior, triangle: Triangle
 ) -> Iterator[Forecasts]:
-    problem, (params, z), model = padded.problem, posterior.mode, padded.problem.model
-    counts, u, z = model.counts, Coordinates(problem.hyper).start(params), padded.pad(z)
+    problem = padded.problem
+    (params, z) = posterior.mode
+    model = padded.problem.model
+    counts = model.counts
+    u = Coordinates(problem.hyper).start(params)
+    z = padded.pad(z)
     whole = GaussNewton(padded.jacobian, problem, z)
     n = int(counts.seen.sum())
     step = triangle.steps.size
     undated, group, date, delay = np.unravel_index(counts.last_cells(), model.cell_shape)
-    day, reported = triangle.days[date], triangle.reported[date, delay]
+    day = triangle.days[date]
+    reported = triangle.reported[date, delay]
     for origin in triangle.now - step * np.arange(1, _ORIGINS + 1):
         later = np.flatnonzero((reported > origin) & (day <= origin) & (undated == 0))
         if np.sum(triangle.days <= origin) < _DATES or not len(later):
@@ -65,7 +74,8 @@ def _forecasts(
             continue
         z = state.vectors[0]
         stacked = whole.of_cells(np.asarray(padded.jacobian(params, z)[2]["cells"]))[:, later]
-        means, white = np.exp(stacked[0]), state.root @ stacked[1 + len(u) :]
+        means = np.exp(stacked[0])
+        white = state.root @ stacked[1 + len(u) :]
         starts = np.flatnonzero(np.diff((group * len(triangle.days) + date)[later], prepend=-1))
         total, squares, count = np.add.reduceat([means, means**2, counts.values[later]], starts, 1)
         variance = np.sum(np.add.reduceat(white * means, starts, axis=1) ** 2, axis=0) / total**2
@@ -82,12 +92,14 @@ def estimate_spread(
     if not is_elementwise(padded.problem):
         raise ValueError("calibrate=True takes no multivariate prior. Give each entry its own.")
     report("calibrating")
-    groups, origins = np.arange(len(triangle.groups)), 0
+    groups = np.arange(len(triangle.groups))
+    origins = 0
     log_posterior = np.outer(-((_SPREADS / _PRIOR) ** 2) / 2, np.ones(len(groups)))
     with serial_blas():
         for forecasts in _forecasts(padded, posterior, triangle):
             # One origin's errors share a sign, so together they count as one observation.
-            members, origins = forecasts.group[:, None] == groups, origins + 1
+            members = forecasts.group[:, None] == groups
+            origins = origins + 1
             log_posterior += forecasts.log_densities() @ members / np.maximum(members.sum(0), 1)
     note = (
         f"calibrate=True had only {origins} earlier nowcasts to learn from, so the intervals may "

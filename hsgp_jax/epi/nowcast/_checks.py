@@ -16,7 +16,8 @@ from ._model import NowcastModel
 from ._triangle import Triangle
 
 # Each of the first delays is checked on this many of the last dates, if this many precede them.
-_RECENT, _BEFORE = (4, 7, 10, 14, 21), 10
+_RECENT = (4, 7, 10, 14, 21)
+_BEFORE = 10
 # The longest run of report dates that is checked for one group alone.
 _GROUP_RUN = 4
 # Reports come in heavier and lighter days, so their totals must be this many times off. Those of
@@ -91,10 +92,13 @@ def misfit_warnings(
     padded: PaddedModel, posterior: Posterior, triangle: Triangle, calendar: Calendar
 ) -> list[str]:
     """What the check finds, with the dates and a remedy."""
-    check, model, steps = Check(padded, posterior), padded.problem.model, triangle.steps
+    check = Check(padded, posterior)
+    model = padded.problem.model
+    steps = triangle.steps
     _, group, date, delay = np.unravel_index(model.counts.last_cells(), model.cell_shape)
     reported = triangle.reported[date, delay]
-    (by_run, runs), reports = _runs(reported, group, triangle.groups, calendar.by), set(reported)
+    (by_run, runs) = _runs(reported, group, triangle.groups, calendar.by)
+    reports = set(reported)
     # The last delay takes all that is left, whatever the hazards.
     weekly = (delay < model.max_delay) & (
         len(reports) >= 14 and steps.lag_size == 1 and not _knows_weekdays(model)
@@ -109,7 +113,8 @@ def misfit_warnings(
         sparse.csr_array(1.0 * np.reshape(recent, (-1, check.n))),
     ]
     ratio = _DAILY_RATIO if steps.lag_size == 1 else _WEEKLY_RATIO
-    found, notes = check.misses(sparse.vstack(kinds, "csr"), len(reports), ratio), []
+    found = check.misses(sparse.vstack(kinds, "csr"), len(reports), ratio)
+    notes = []
     starts = np.cumsum([0, *(kind.shape[0] for kind in kinds)])
     of_runs, of_weekdays, of_dates, of_delays = (
         [miss._replace(number=miss.number - first) for miss in found if first <= miss.number < end]

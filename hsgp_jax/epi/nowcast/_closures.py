@@ -53,8 +53,10 @@ def merged(
     `arrived` holds their increments, and `when` their report dates. What was due by the last of the
     modeled `delays` counts as on time if it came on the next open date.
     """
-    shut, known = is_closed(when[None], closed), ~np.isnan(totals).all(axis=0)
-    (days, index), busy = np.unique(when[known], return_inverse=True), []
+    shut = is_closed(when[None], closed)
+    known = ~np.isnan(totals).all(axis=0)
+    (days, index) = np.unique(when[known], return_inverse=True)
+    busy = []
     for new, off in zip(arrived, is_closed(days[None], closed), strict=True):
         if off.all():
             raise ValueError("closed holds every report date. List only those with no reports.")
@@ -76,8 +78,10 @@ def merged(
 
 def undated_when_open(undated: np.ndarray, steps: Steps, closed: np.ndarray) -> np.ndarray:
     """(groups, days) counts without a reference date, moved off the closed days."""
-    days, undated = steps.first + np.arange(undated.shape[1])[None], undated.copy()
-    shut, opened = is_closed(days, closed), next_open(days, closed, steps.lag_size) - steps.first
+    days = steps.first + np.arange(undated.shape[1])[None]
+    undated = undated.copy()
+    shut = is_closed(days, closed)
+    opened = next_open(days, closed, steps.lag_size) - steps.first
     for group, day in np.argwhere(shut & (opened < undated.shape[1])):
         undated[group, opened[group, day]] += np.nan_to_num(undated[group, day])
     return np.where(shut, np.nan, undated)

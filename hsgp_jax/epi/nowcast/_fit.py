@@ -52,7 +52,8 @@ class NowcastFit(CountFit):
 
     def _simulate(self, key: Key, n: int | None, shock: np.ndarray | None = None) -> np.ndarray:
         """(draws, groups, dates). `shock` is each draw's standard normal, for the calibration."""
-        triangle, rng = self._triangle, generator(key)
+        triangle = self._triangle
+        rng = generator(key)
         index, z = self._sample(int(rng.integers(2**31)), n)
         if not triangle.unseen.any():
             return np.tile(triangle.observed, (len(z), 1, 1))
@@ -61,7 +62,8 @@ class NowcastFit(CountFit):
         # Groups share their reporting system, so they err together.
         shock = rng.normal(size=(len(z), 1)) if shock is None else shock
         logs += shock * (0 if self._spread is None else self._spread[groups])
-        means, phi = np.exp(np.minimum(logs, 600)), self._posterior.hyper.get("phi")
+        means = np.exp(np.minimum(logs, 600))
+        phi = self._posterior.hyper.get("phi")
         if phi is not None:
             # A negative binomial is a Poisson with a gamma mean, and Poissons add up.
             means *= rng.standard_gamma(phi[index, None], means.shape) / phi[index, None]
@@ -87,7 +89,8 @@ class NowcastFit(CountFit):
 
     @cached_property
     def _derived(self) -> dict[str, np.ndarray]:
-        (index, z), hyper = self._sample(), self._posterior.hyper
+        (index, z) = self._sample()
+        hyper = self._posterior.hyper
         weights = self._weights(z)
         values = {n: weights[n] for n in (DELAY_SD, "log_initial") if n in weights}
         for predictor in self._model.predictors.values():
@@ -187,7 +190,8 @@ class NowcastFit(CountFit):
         return cls(fit._posterior, fit._hyper, fit._latent, model, *more)
 
     def _describe(self, level: float) -> list[str]:
-        triangle, model = self._triangle, self._model
+        triangle = self._triangle
+        model = self._model
         groups = f"{len(triangle.groups)} groups, " * (len(triangle.groups) > 1)
         steps = triangle.steps
         lines = [
@@ -204,7 +208,8 @@ class NowcastFit(CountFit):
 
     def plot(self, *, level: float = 0.9) -> Figure:
         """Draw what is reported so far and the nowcast, for each group, and return the figure."""
-        triangle, calendar = self._triangle, self._calendar
+        triangle = self._triangle
+        calendar = self._calendar
         figure, axes = figure_and_axes(len(triangle.groups), columns=min(len(triangle.groups), 3))
         dates = calendar.dates(triangle.days)
         for g, (group, ax) in enumerate(zip(triangle.groups, axes, strict=True)):

@@ -36,7 +36,8 @@ def _write_module(name: str, predictor: Predictor) -> Document:
 
 
 def _read_module(document: Document) -> Predictor:
-    design, rows = read_design(document["predictor"]), read_rows(document)
+    design = read_design(document["predictor"])
+    rows = read_rows(document)
     cells = document["offset"], document["row_of_each_cell"]
     return Predictor(design, rows, *cells, f"{document['name']}.weights")
 

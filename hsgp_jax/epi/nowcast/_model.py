@@ -34,7 +34,8 @@ def _by_day(
     delays: tuple[Delay, ...], params: Params, days: np.ndarray, from_day_one: bool
 ) -> Array:
     """(groups, days, K): each group's probabilities, on these days from the first date."""
-    most, stack = max(map(width, delays)), []
+    most = max(map(width, delays))
+    stack = []
     for delay in delays:
         pmf = probabilities(delay, params, from_day_one)
         pmf = pmf[days] if pmf.ndim > 1 else jnp.broadcast_to(pmf, (len(days), len(pmf)))
@@ -109,8 +110,11 @@ class NowcastModel(CountModel):
         return Clock.of(self.step, self.generation_times, self.latent_delays)
 
     def padded(self) -> tuple[Self, dict[str, np.ndarray]]:
-        (kinds, groups, given, delays), latent = self.cell_shape, dict(self.latent)
-        dates, predictors, masks = rounded_up(given, 16), {}, {}
+        (kinds, groups, given, delays) = self.cell_shape
+        latent = dict(self.latent)
+        dates = rounded_up(given, 16)
+        predictors = {}
+        masks = {}
         for name, predictor in self.predictors.items():
             predictors[name], masks[predictor.name] = predictor.padded(dates - given)
             latent[predictor.name] = masks[predictor.name].shape
@@ -159,9 +163,12 @@ class NowcastModel(CountModel):
             log_r = params[GROWTH_SD][:, None] * params["growth.steps"]
         else:
             log_r = self.predictors["growth"](params)
-        seed, clock, (groups, count) = params["log_initial"], self.clock, self.pair_index.shape
+        seed = params["log_initial"]
+        clock = self.clock
+        (groups, count) = self.pair_index.shape
         dates = clock.dates(count)
-        growing, nearest = dates[clock.seeds :], np.maximum(np.arange(len(dates)) - clock.lead, 0)
+        growing = dates[clock.seeds :]
+        nearest = np.maximum(np.arange(len(dates)) - clock.lead, 0)
         by_tick = log_r[:, growing - growing[0]] if clock.ticks > 1 else log_r
         if self.generation_times:
             g = _by_day(self.generation_times, params, nearest[clock.seeds :], True)
@@ -179,7 +186,8 @@ class NowcastModel(CountModel):
         return log_r, rate, logs + self._optional("ascertainment", params)
 
     def _delay_parameters(self, params: Params) -> tuple[Array, Array]:
-        mean, (rows, sd_rows) = self.predictors.get("delay_mean"), self.pairs.T
+        mean = self.predictors.get("delay_mean")
+        (rows, sd_rows) = self.pairs.T
         mu = mean.distinct(params)[rows] if mean else jnp.zeros(len(rows))
         sd = self.predictors.get("delay_sd")
         log_v = sd.distinct(params)[sd_rows] if sd else jnp.zeros(len(rows))
@@ -209,8 +217,10 @@ class NowcastModel(CountModel):
         return jnp.pad(logits, last) - _running_sum(jnp.pad(jax.nn.softplus(logits), last))
 
     def outputs(self, params: Params) -> dict[str, Array]:
-        (log_r, rate, expected), log_p = self._expected(params), self._log_probabilities(params)
-        outputs, kinds = {"growth": log_r, "rate": rate, "expected": expected}, expected[None]
+        (log_r, rate, expected) = self._expected(params)
+        log_p = self._log_probabilities(params)
+        outputs = {"growth": log_r, "rate": rate, "expected": expected}
+        kinds = expected[None]
         if "missing" in self.predictors:
             logit = outputs["missing"] = self.predictors["missing"](params)
             kinds = kinds - jax.nn.softplus(jnp.stack([logit, -logit]))

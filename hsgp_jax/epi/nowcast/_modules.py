@@ -63,7 +63,8 @@ class Predictor(eqx.Module):
 
     def padded(self, more: int) -> tuple["Predictor", np.ndarray]:
         """The predictor for `more` dates, and a flag for each weight that it had before."""
-        (design, used), n = padded_design(self.design), padded_length(len(self.offset))
+        (design, used) = padded_design(self.design)
+        n = padded_length(len(self.offset))
         rows, offset = jax.tree.map(lambda a: extended(a, n), (self.rows, self.offset))
         index = extended(self.index, self.index.shape[1] + more, axis=1)
         return Predictor(design, rows, offset, index, self.name), used
@@ -82,7 +83,9 @@ class Cells:
     def column(
         self, name: Name, group: np.ndarray, day: np.ndarray, delay: Any, reported: bool
     ) -> Column:
-        since, by, text = day - self.triangle.steps.first, self.calendar.by, name.text
+        since = day - self.triangle.steps.first
+        by = self.calendar.by
+        text = name.text
         date = self.report_date if reported else self.calendar.date
         whole = {"day": since, "week": since // 7} | ({} if delay is None else {"delay": delay})
         rows = np.arange(len(day))
@@ -115,7 +118,8 @@ class Cells:
         column = table.column(name)
         by = self.calendar.by if self.calendar.by and self.calendar.by in table else None
         codes, labels = read_groups(table, by)
-        days, found = read_days(table.column(date)), dict[Any, Any]()
+        days = read_days(table.column(date))
+        found = dict[Any, Any]()
         for row in np.flatnonzero(~column.missing & ~np.isnan(days)):
             first = found.setdefault((labels[codes[row]], int(days[row])), row)
             if column.values[first] != column.values[row]:
@@ -155,9 +159,11 @@ class Module:
             unit = self.terms.units.get(name)
             if kind == "alpha":
                 scale = 0.05 * days if name in self.smooth.values() else 1.0
-                priors[name], start[name] = dist.HalfNormal(scale), min(scale, 0.2)
+                priors[name] = dist.HalfNormal(scale)
+                start[name] = min(scale, 0.2)
             elif kind == "rho" and unit is not None:
-                priors[name], start[name] = length_scale(), LENGTH_SCALE
+                priors[name] = length_scale()
+                start[name] = LENGTH_SCALE
                 priors[name] = (
                     priors[name].expand(np.shape(unit)) if np.ndim(unit) else priors[name]
                 )

@@ -33,7 +33,8 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, reference: np.ndarray, report: np.ndarray, calendar: Calendar) -> "Steps":
         dates, reports = (np.unique(days).astype(int) for days in (reference, report))
-        gaps, first = np.diff(dates), int(dates[0])
+        gaps = np.diff(dates)
+        first = int(dates[0])
         size = int(np.gcd.reduce(gaps)) or 1
         if size > 1 and (len(gaps) >= _GAPS or size % 7 == 0 or len(gaps) > 1 == len(set(gaps))):
             lag_size = int(np.gcd.reduce(np.append(np.diff(reports), size)))
@@ -71,5 +72,6 @@ class Steps(NamedTuple):
 
     def place(self, reference: np.ndarray, report: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The number of each row's date, and of its delay."""
-        dates, lags = reference - self.first, report - reference - self.first_lag
+        dates = reference - self.first
+        lags = report - reference - self.first_lag
         return (dates // self.size).astype(int), (lags // self.lag_size).astype(int)

@@ -86,9 +86,11 @@ class Triangle:
 
     def as_counts(self, with_undated: bool) -> Counts:
         """As `Counts` whose cells are (1 or 2, groups, dates, delays): dated, then undated."""
-        known, cells = ~np.isnan(self.counts).ravel(), np.flatnonzero(~self.unseen)
+        known = ~np.isnan(self.counts).ravel()
+        cells = np.flatnonzero(~self.unseen)
         # A cell of unknown count belongs to the next known one.
-        values, owners = self.counts.ravel()[known], (np.cumsum(known) - known)[cells]
+        values = self.counts.ravel()[known]
+        owners = (np.cumsum(known) - known)[cells]
         if not with_undated:
             return Counts.of(values, owners, cells)
         group, day = np.broadcast_arrays(np.arange(len(self.groups))[:, None, None], self.reported)
@@ -192,7 +194,8 @@ def _read_reports(
     table: Table, calendar: Calendar, report_date: str, confirm: str, form: str
 ) -> tuple[_Reports, tuple[Hashable, ...]]:
     reported = table.column(report_date)
-    reference, report = read_days(table.column(calendar.date)), read_days(reported)
+    reference = read_days(table.column(calendar.date))
+    report = read_days(reported)
     reported.require()
     group, groups = read_groups(table, calendar.by)
     value = (
@@ -246,7 +249,8 @@ def _date_count(
     rows: _Reports, steps: Steps, now: int, max_delay: int, zeros: bool, calendar: Calendar
 ) -> int:
     """The number of reference dates. With `zeros` a date with no row had no case, up to `now`."""
-    last, latest = np.nanmax(rows.reference), rows.report.max()
+    last = np.nanmax(rows.reference)
+    latest = rows.report.max()
     # Otherwise reports that go on long after the last date show that the table was cut there.
     if zeros and (now > latest or now - last <= max_delay + steps.size - 1):
         last = now
@@ -334,9 +338,12 @@ def read_triangle(
         f"A table of {shape} groups, dates and delays",
         "Fit a shorter stretch of dates.",
     )
-    cells, given, days = np.zeros(shape), np.zeros(shape, bool), steps.days(dates)
+    cells = np.zeros(shape)
+    given = np.zeros(shape, bool)
+    days = steps.days(dates)
     np.add.at(cells, at, value[kept & dated])
-    given[at], when = True, days[:, None] + steps.lags(shape[2])
+    given[at] = True
+    when = days[:, None] + steps.lags(shape[2])
     if cumulative:
         issued = np.isin(when, report[kept]) & (when <= now)
         expected = (~is_closed(when[None], closed) & (when <= now)).any(axis=-1)

@@ -77,7 +77,8 @@ def read_timing(generation_time: DelayLike, delay: Any, truncation: DelayLike | 
     typical = reduce(np.convolve, [pmf for _, pmf in parts], np.ones(1))
     known = [part for part, _ in parts if isinstance(part, np.ndarray)]
     uncertain = [part for part, _ in parts if not isinstance(part, np.ndarray)]
-    late, lateness = None, np.ones(1)
+    late = None
+    lateness = np.ones(1)
     if truncation is not None:
         late, lateness = reader.read(truncation, "truncation", partial(_one, "truncation"))
     delays = (reduce(np.convolve, known, np.ones(1)), *uncertain)
@@ -118,7 +119,8 @@ def read_population(population: Values, label: Hashable, series: Series) -> floa
     if population is None:
         return None
     population = for_region(population, "population", label)
-    people, cases = positive_constant(population, "population"), series.counts.sum()
+    people = positive_constant(population, "population")
+    cases = series.counts.sum()
     if cases >= people:
         raise ValueError(
             f"There are {cases:,.0f} cases in a population of {people:,.0f}. Give the number of "
@@ -186,19 +188,24 @@ class Settings:
         expansion = self._basis(self.kernel, times)
         usual = self._kernel_priors()
         sds = [np.array([LENGTH_SCALE])] * len(expansion.bases)
-        terms, priors, start = kernel_terms(self.kernel, expansion, [], sds), {}, {}
+        terms = kernel_terms(self.kernel, expansion, [], sds)
+        priors = {}
+        start = {}
         for kind, name in terms.parameters():
             unit = terms.units.get(name)
             if kind == "alpha":
-                priors[name], start[name] = usual["alpha"], 0.015
+                priors[name] = usual["alpha"]
+                start[name] = 0.015
             elif kind == "rho" and unit is not None:
-                priors[name], start[name] = usual["rho"], LENGTH_SCALE
+                priors[name] = usual["rho"]
+                start[name] = LENGTH_SCALE
             else:
                 priors[name] = default_prior(kind, unit, None)
         return replace(terms, coefficients=()).design({}, expansion), priors, start
 
     def model(self, series: Series, timing: Timing, population: float | None) -> RtModel:
-        free, length = series.days + self.horizon * self.project, series.days + self.horizon
+        free = series.days + self.horizon * self.project
+        length = series.days + self.horizon
         imports = None
         if series.imported is not None:
             imports = Imports.of(series, timing.arrived, timing.typical, timing.seeding, length)
@@ -208,9 +215,11 @@ class Settings:
         defaults |= process | timing.parameters.priors
         start |= {"i0": np.log(series.daily + 0.5).mean()} | timing.parameters.start
         if self.random_walk:
-            defaults["rw.alpha"], start["rw.alpha"] = dist.HalfNormal(0.1), 0.1
+            defaults["rw.alpha"] = dist.HalfNormal(0.1)
+            start["rw.alpha"] = 0.1
         if self.likelihood == "negative_binomial":
-            defaults["phi"], start["phi"] = overdispersion(0.25), 10.0
+            defaults["phi"] = overdispersion(0.25)
+            start["phi"] = 10.0
         if self.weekday:
             defaults["weekday"] = dist.Dirichlet(np.ones(7))
         return RtModel(

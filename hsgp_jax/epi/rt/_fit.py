@@ -86,7 +86,8 @@ class _Tables(abc.ABC):
         if key is None and n is None:
             draws = [part._path("reports") for part in self._parts()]
         else:
-            rng, n = generator(key), None if n is None else whole_number(n, "n")
+            rng = generator(key)
+            n = None if n is None else whole_number(n, "n")
             draws = [part._simulate(rng, n) for part in self._parts()]
         return _side_by_side(draws)
 
@@ -146,7 +147,8 @@ class RtFit(_Tables, CountFit):
     ) -> np.ndarray:
         if (shares := self._weights(z).get("weekday")) is not None:
             means = means * (shares / shares.mean(axis=1, keepdims=True))[:, weekday(self._days())]
-        family, imports = family_named(self._model.likelihood), self._model.imports
+        family = family_named(self._model.likelihood)
+        imports = self._model.imports
         params = take(self._posterior.hyper, index[:, None])
         local = family._draw(rng, means, **family._keywords(params))
         return local if imports is None else local + rng.poisson(imports.reports, local.shape)
@@ -200,7 +202,8 @@ class RtFit(_Tables, CountFit):
     @classmethod
     def _restored(cls, document: Document, priors: PriorReader) -> Self:
         model, series = read_rt(document, priors)
-        hyper, latent = Space.of(model.hyperparameters()), Space.of(model.weights())
+        hyper = Space.of(model.hyperparameters())
+        latent = Space.of(model.weights())
         more = read_table(document["table"]), series, document["region"], document["future"]
         return cls(read_posterior(document["posterior"]), hyper, latent, model, *more)
 
@@ -208,7 +211,8 @@ class RtFit(_Tables, CountFit):
         return self._series.counts
 
     def _describe(self, level: float) -> list[str]:
-        series, (low, high) = self._series, tails(level)
+        series = self._series
+        (low, high) = tails(level)
         r, infections, rate = (
             self._path(name)[:, series.days - 1] for name in ("rt", "infections", "growth")
         )
@@ -234,7 +238,8 @@ class RtFit(_Tables, CountFit):
         ]
 
     def _draw(self, axes: list[Axes], level: float) -> None:
-        series, dates = self._series, self._calendar.dates(self._days())
+        series = self._series
+        dates = self._calendar.dates(self._days())
         middles = self._calendar.dates(self._days()[series.ends] - (series.lengths - 1) // 2)
         axes[0].plot(middles, series.reported / series.lengths, ".", color="0.3", label="reported")
         for ax, name, title in zip(

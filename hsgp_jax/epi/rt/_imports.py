@@ -25,7 +25,8 @@ def _deconvolved(reports: np.ndarray, delay: np.ndarray, days: int) -> np.ndarra
     They start as the reports, shifted. Richardson and Lucy's iteration sharpens them until they
     explain the reports to within Poisson noise (Goldstein et al. 2009).
     """
-    earlier, y = len(delay) - 1 - mean_delay(delay), reports[:days]
+    earlier = len(delay) - 1 - mean_delay(delay)
+    y = reports[:days]
     x = np.r_[np.full(earlier, y[:3].mean()), reports]
     known = x[: days + len(delay) - 1]
     for _ in range(_MOST_STEPS):
@@ -52,7 +53,8 @@ class Imports(eqx.Module):
     ) -> Self:
         """`arrived` is the share of a count that is in by each age, and `delay` a typical one."""
         assert series.imported is not None
-        cells, lag = series.as_counts(), mean_delay(delay)
+        cells = series.as_counts()
+        lag = mean_delay(delay)
         share = arrived[np.minimum(series.days - 1 - cells.cells, len(arrived) - 1)]
         exposure = np.maximum(np.bincount(cells.owners, share), 1e-9)
         late = series.ends > series.ends[-1] - _RECENT

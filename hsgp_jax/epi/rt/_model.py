@@ -50,13 +50,16 @@ class RtModel(CountModel):
         return self.length
 
     def padded(self) -> tuple[Self, dict[str, np.ndarray]]:
-        length, masks, design = rounded_up(self.length, 16), {}, None
+        length = rounded_up(self.length, 16)
+        masks = {}
+        design = None
         steps = self.random_walk and max(self.steps, (length - 1) // self.random_walk)
         if self.design:
             design, masks["beta"] = padded_design(self.design)
         if steps:
             masks["steps"] = np.arange(steps) < self.steps
-        counts, imports = self.counts.padded(length), self.imports and self.imports.padded(length)
+        counts = self.counts.padded(length)
+        imports = self.imports and self.imports.padded(length)
         model = replace(self, design=design, counts=counts, imports=imports)
         return replace(model, length=length, steps=steps or 0), masks
 
@@ -89,8 +92,11 @@ class RtModel(CountModel):
         return scales | ({"steps": params["rw.alpha"]} if self.steps else {})
 
     def log_r(self, params: Params) -> Array:
-        (_, observed, free, _), day = self.calendar, np.arange(self.length)
-        path, level, held = jnp.zeros(self.length), jnp.zeros(()), jnp.minimum(day, free - 1)
+        (_, observed, free, _) = self.calendar
+        day = np.arange(self.length)
+        path = jnp.zeros(self.length)
+        level = jnp.zeros(())
+        held = jnp.minimum(day, free - 1)
         if self.design:
             times = 1.0 + (held if self.on_level else jnp.minimum(day[:-1], free - 2))
             rows = Rows(np.zeros((len(times), 0)), (times[:, None],) * len(self.design.slots))
@@ -120,14 +126,17 @@ class RtModel(CountModel):
 
     def _infections(self, params: Params) -> tuple[Array, Array, Array]:
         """log R; and the local infections and all of them, with the seeding days first."""
-        log_r, g = self.log_r(params), probabilities(self.generation_time, params, True)
-        imports, u = self.imports, self.seeding
+        log_r = self.log_r(params)
+        g = probabilities(self.generation_time, params, True)
+        imports = self.imports
+        u = self.seeding
         # Local cases grow as if R were higher by the share of their infectors who were imported.
         first = log_r[0] + (0 if imports is None else jnp.log1p(imports.first_ratio))
         seed = jnp.exp(params["i0"] + growth_rate(first, g) * np.arange(-u, 0.0))
         # On the days that are padding, nothing may overflow.
         r = jnp.exp(log_r * (np.arange(self.length) < self.calendar[3]))
-        infectors, later = seed, None
+        infectors = seed
+        later = None
         if imports is not None:
             infectors = seed * (1 + imports.unseen) + imports.infections[:u]
             later = imports.infections[u:]
@@ -136,7 +145,8 @@ class RtModel(CountModel):
         return log_r if lowered is None else log_r + lowered, jnp.concatenate([seed, local]), every
 
     def outputs(self, params: Params) -> dict[str, Array]:
-        (log_r, reports, infections), day = self._infections(params), np.arange(self.length)
+        (log_r, reports, infections) = self._infections(params)
+        day = np.arange(self.length)
         for delay in self.delays:
             reports = delayed(reports, probabilities(delay, params))
         # The floors keep a dying epidemic's derivatives finite.

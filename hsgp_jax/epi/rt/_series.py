@@ -78,10 +78,12 @@ def _since_last(days: np.ndarray, counts: np.ndarray) -> np.ndarray:
     The first spans as many as the report a week later, or else the next; or all the rows up to it,
     if that gives it a daily rate more like the next one's.
     """
-    lengths, rows = np.ones(len(days), int), np.flatnonzero(counts > 0)
+    lengths = np.ones(len(days), int)
+    rows = np.flatnonzero(counts > 0)
     rows = rows[np.argsort(days[rows])]
     if len(rows) > 1:
-        lengths[rows[1:]], (first, second) = np.diff(days[rows]), rows[:2]
+        lengths[rows[1:]] = np.diff(days[rows])
+        (first, second) = rows[:2]
         usual = lengths[rows[1 + np.argmax(days[rows[1:]] == days[first] + 7)]]
         spans = np.array([usual, max(usual, days[first] - days.min() + 1)])
         ratios = counts[first] / spans / (counts[second] / lengths[second])
@@ -154,7 +156,8 @@ def read_series(
 ) -> Series:
     """The series of a table whose counts have this `form`, if the caller has said which."""
     column = table.column(calendar.date)
-    days, counts = read_days(column), read_counts(table.column(confirm))
+    days = read_days(column)
+    counts = read_counts(table.column(confirm))
     column.require()
     for side in (-1, 1):
         otherwise = "add the dates between, with missing counts"
@@ -185,7 +188,8 @@ def read_series(
         lengths = np.ceil(column.spans).astype(int)
     else:
         lengths = _lengths(table, days, total_days)
-    first, seen = int((days - lengths).min() + 1), np.flatnonzero(~np.isnan(counts))
+    first = int((days - lengths).min() + 1)
+    seen = np.flatnonzero(~np.isnan(counts))
     calendar.require_span(first, days.max())
     seen = seen[np.argsort(days[seen])]
     if (overlap := np.diff(days[seen]) < lengths[seen][1:]).any():

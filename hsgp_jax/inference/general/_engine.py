@@ -66,14 +66,16 @@ def infer(
 ) -> Posterior:
     """A general model's posterior by `method`, from the best of `starts`. Call it in float64."""
     require_optimizer(optimizer)
-    name, coordinates = method_name(method), Coordinates(problem.hyper)
+    name = method_name(method)
+    coordinates = Coordinates(problem.hyper)
     points = [coordinates.start(start) for start in starts]
     z = Coordinates(problem.latent).start(starts[0], search=False)
     if name == "joint_map" and len(z) > _NEWTON_LIMIT:
         return _minimize_jointly(problem, coordinates, (points[0], z), optimizer)
     with serial_blas(len(z)):
         report("finding the mode")
-        objective, mode = Laplace(problem, z, name == "joint_map"), None
+        objective = Laplace(problem, z, name == "joint_map")
+        mode = None
         if hints.quicker and name != "joint_map":
             with suppress(NoStart):
                 mode = (quick := hints.quicker(problem, z)).mode(points, optimizer)

@@ -27,7 +27,8 @@ from ._model import Problem, require_hessian
 
 _MAX_NEWTON = 200
 # Limits for differencing: on rows × weights × hyperparameters, and on the Hessian's diagonal.
-_SMALL_WORK, _WELL_CONDITIONED = 5e5, 1e8
+_SMALL_WORK = 5e5
+_WELL_CONDITIONED = 1e8
 
 
 def rescaling(diagonal: Numeric, log_ratio: Numeric) -> tuple[Numeric, Numeric]:
@@ -36,7 +37,8 @@ def rescaling(diagonal: Numeric, log_ratio: Numeric) -> tuple[Numeric, Numeric]:
     A weight that the data determine shrinks as its scale grows; one that they do not stays put.
     """
     xp = namespace(diagonal, log_ratio)
-    ratio, precision = xp.exp(xp.clip(log_ratio, -30, 30)), xp.maximum(diagonal, 1)
+    ratio = xp.exp(xp.clip(log_ratio, -30, 30))
+    precision = xp.maximum(diagonal, 1)
     variance = precision / (1 + ratio**2 * (precision - 1))
     return ratio * variance, xp.sqrt(variance)
 
@@ -71,7 +73,8 @@ def _expand(
     damped = hessian + jnp.diag(damping * (1 + jnp.abs(diagonal)))
     lower = jax.lax.linalg.cholesky(damped, symmetrize_input=False)
     root = solve_triangular(lower, jnp.eye(len(z)), lower=True)
-    step, log_determinant = (root @ gradient) @ root, 2 * jnp.log(jnp.diagonal(lower)).sum()
+    step = (root @ gradient) @ root
+    log_determinant = 2 * jnp.log(jnp.diagonal(lower)).sum()
     numbers = [energy, step @ gradient, log_determinant, problem.hyper.constrain(u)[1]]
     return Quadratic(jnp.stack(numbers), jnp.stack([z, step, diagonal, log_scales]), root, slopes)
 
@@ -98,11 +101,14 @@ class Laplace:
 
     costly = False
     # On the Newton decrement. Gradients are differenced in their turn, so they need more digits.
-    tolerance, value_tolerance = 1e-11, 1e-6
+    tolerance = 1e-11
+    value_tolerance = 1e-6
 
     def __init__(self, problem: Problem, z: np.ndarray, joint: bool = False) -> None:
         require_hessian(len(z), problem.hyper.size)
-        self.problem, self.initial, self.joint = problem, z, joint
+        self.problem = problem
+        self.initial = z
+        self.joint = joint
 
     @cached_property
     def bound(self) -> Bound:
@@ -129,7 +135,8 @@ class Laplace:
         self, u: np.ndarray, start: Quadratic, size: float
     ) -> tuple[Quadratic, float | None]:
         """Try `size` of Newton's step for `backtrack`, and judge it by Armijo's rule."""
-        (energy, decrement), (z, step) = start.numbers[:2], start.vectors[:2]
+        (energy, decrement) = start.numbers[:2]
+        (z, step) = start.vectors[:2]
         trial = self._local(u, z - size * step)
         rise = trial.numbers[0] - energy
         if rise <= 1e-9 * (1 + abs(energy)) - 1e-4 * size * decrement:
@@ -138,9 +145,11 @@ class Laplace:
 
     def _solve(self, u: np.ndarray, near: Quadratic | None, tolerance: float) -> Quadratic | None:
         current = self._local(u, self.initial if near is None else near.vectors[0], near)
-        damping, previous = 0.0, math.inf
+        damping = 0.0
+        previous = math.inf
         for _ in range(_MAX_NEWTON):
-            (energy, decrement), z = current.numbers[:2], current.vectors[0]
+            (energy, decrement) = current.numbers[:2]
+            z = current.vectors[0]
             if not np.isfinite(energy) or damping > 1e12:
                 return None
             if not np.isfinite(decrement):
@@ -158,7 +167,8 @@ class Laplace:
         return None
 
     def _gradient(self, u: np.ndarray, local: Quadratic) -> np.ndarray:
-        z, stiffness = local.vectors[0], local.vectors[2].max()
+        z = local.vectors[0]
+        stiffness = local.vectors[2].max()
         if self.joint:
             return self.bound(_slope, u, z)
         if not (self._small and stiffness < _WELL_CONDITIONED):
@@ -169,7 +179,8 @@ class Laplace:
         return self._differenced(u, local, max(1e-6, math.sqrt(np.finfo(float).eps * stiffness)))
 
     def _differenced(self, u: np.ndarray, local: Quadratic, h: float) -> np.ndarray:
-        z, tangents = local.vectors[0], zip(np.eye(len(u)), drift_of(local), strict=True)
+        z = local.vectors[0]
+        tangents = zip(np.eye(len(u)), drift_of(local), strict=True)
         moved = np.array([self._local(u + h * du, z + h * dz).numbers[2] for du, dz in tangents])
         return np.asarray(local.slopes.energy) + (moved - local.numbers[2]) / (2 * h)
 
@@ -196,7 +207,8 @@ class Laplace:
 
     def draws(self, point: Point, n: int, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
         """n draws of the weights given u, by sampling; and whether their chains mixed."""
-        mean, root = point.state.vectors[0], point.state.root
+        mean = point.state.vectors[0]
+        root = point.state.root
 
         def both(e: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return self.bound(_potentials, point.u, mean, root, e)
@@ -207,7 +219,9 @@ class Laplace:
 
     def target(self, mode: Mode) -> "Whitened":
         """The model in coordinates that this approximation whitens, for NUTS."""
-        local, u, h = mode.point.state, mode.point.u, 1e-5
+        local = mode.point.state
+        u = mode.point.u
+        h = 1e-5
         z, _, diagonal, log_scales = local.vectors
         # How the mode moves with u, beyond what the weights' scales explain.
         explained = [

@@ -74,7 +74,8 @@ class Problem(eqx.Module):
 
     @classmethod
     def of(cls, model: Model) -> "Problem":
-        hyper, latent = Space.of(model.hyperparameters()), Space.of(model.weights())
+        hyper = Space.of(model.hyperparameters())
+        latent = Space.of(model.weights())
         if shared := set(hyper.names) & set(latent.names):
             raise ValueError(f"{sorted(shared)} cannot be both hyperparameters and weights.")
         if not latent.size:
@@ -83,7 +84,8 @@ class Problem(eqx.Module):
 
     def params(self, u: Array, z: Array) -> tuple[dict[str, Array], Array]:
         kept = z if self.used is None else z * self.used
-        (hyper, a), (latent, b) = self.hyper.constrain(u), self.latent.constrain(kept)
+        (hyper, a) = self.hyper.constrain(u)
+        (latent, b) = self.latent.constrain(kept)
         return hyper | latent, a + b - (0 if self.used is None else jnp.sum((z - kept) ** 2) / 2)
 
     def energy(self, u: Array, z: Array) -> Array:

@@ -49,7 +49,8 @@ def over_draws(
     foreign: bool = False,
 ) -> PyTree:
     """`function(model, params)` for each row of `hyper` and `z`. A user's code is `foreign`."""
-    bound, program = Bound(bundle), (_batched.__wrapped__ if foreign else _batched)(function)
+    bound = Bound(bundle)
+    program = (_batched.__wrapped__ if foreign else _batched)(function)
     if foreign:
         bound.afresh(program)
     batches = np.resize(np.arange(len(z)), (-(-len(z) // _BATCH), _BATCH))
@@ -181,7 +182,8 @@ def fit_model(
         # The caller may go on to change their arrays.
         model = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, model)
     with in_float64(), working("Fitting"):
-        problem, starts = Problem.of(model), model.initial()
+        problem = Problem.of(model)
+        starts = model.initial()
         _require_known(problem, starts)
         at = np.zeros(problem.hyper.size), np.zeros(problem.latent.size)
         problem = replace(problem, fingerprint=Bound(problem).fingerprint(Problem.energy, *at))

@@ -15,10 +15,14 @@ from ._laplace import Laplace
 from ._model import Problem
 
 # The most axes that are followed, and the nodes along each, in its sds, with their spacings.
-_AXES, _GRID = 48, np.linspace(-3.6, 3.6, 25)
-_NODES, _SPACINGS = 1.5 * np.sinh(_GRID), 1.5 * np.cosh(_GRID) * (_GRID[1] - _GRID[0])
+_AXES = 48
+_GRID = np.linspace(-3.6, 3.6, 25)
+_NODES = 1.5 * np.sinh(_GRID)
+_SPACINGS = 1.5 * np.cosh(_GRID) * (_GRID[1] - _GRID[0])
 # A hyperparameter may be off by this many of its sds; and this share of the axes by this factor.
-_BIAS, _SHARE, _WIDER = 0.5, 0.2, 1.5
+_BIAS = 0.5
+_SHARE = 0.2
+_WIDER = 1.5
 
 
 def _along(problem: Problem, u: Array, z: Array, axes: Array) -> Array:
@@ -30,7 +34,8 @@ def _along(problem: Problem, u: Array, z: Array, axes: Array) -> Array:
 
 def _ratios(objective: Laplace, point: Point) -> tuple[float, np.ndarray]:
     """The log of the true mass over the Gaussian's, and each axis's true rms spread in its sds."""
-    z, root = point.state.vectors[0], np.asarray(point.state.root)
+    z = point.state.vectors[0]
+    root = np.asarray(point.state.root)
     index = np.unique(np.linspace(0, len(z) - 1, _AXES).astype(int))
     energies = np.nan_to_num(objective.bound(_along, point.u, z, root[index]), nan=np.inf)
     logs = point.state.numbers[0] - energies + np.log(_SPACINGS / np.sqrt(2 * np.pi))
@@ -40,7 +45,9 @@ def _ratios(objective: Laplace, point: Point) -> tuple[float, np.ndarray]:
 
 def laplace_warning(objective: Laplace, mode: Mode) -> str | None:
     """If the weights' posterior is so far from Gaussian that the fit is misled."""
-    (error, spreads), center, slopes = _ratios(objective, mode.point), mode.point, []
+    (error, spreads) = _ratios(objective, mode.point)
+    center = mode.point
+    slopes = []
     # Without such an error, it has no slope to speak of.
     for axis in mode.root.T if abs(error) > _BIAS / 2 else ():
         sides = [objective(center.u + side * axis / 2, center, gradient=False) for side in (1, -1)]

@@ -23,7 +23,9 @@ from ._skewed import WIDE
 _STRUCTURED = 0.3
 # Means and counts are added up on at most this many rows. They may differ by this many standard
 # deviations, or by this factor.
-_ROWS, _SDS, _FACTOR = 1000, 6.0, 1.2
+_ROWS = 1000
+_SDS = 6.0
+_FACTOR = 1.2
 # The posterior variance of a typical row's predictor from which propagation is biased too.
 _LOOSEST = 2.2
 
@@ -51,7 +53,8 @@ def truncation_warning(subspace: Subspace) -> str | None:
 
 def autocorrelation_warning(setup: Setup, structure: Autocorrelation) -> str | None:
     """If neighboring residuals correlate strongly. A term with α and ρ fixed is left alone."""
-    term, free = structure.term, setup.coordinates.positions
+    term = structure.term
+    free = setup.coordinates.positions
     fitted = any(name in free for name in term.named("alpha") + term.named("rho"))
     if structure.distinct < _STRUCTURED or not fitted:
         return None
@@ -68,7 +71,8 @@ def basis_warning(
     search: Search, optimum: Optimum, design: Design, left: Sequence[Autocorrelation]
 ) -> str | None:
     """If a basis that was given its m hides variance or detail, with advice on m and c."""
-    requests, params = search.setup.terms.requests, optimum.point.state.params
+    requests = search.setup.terms.requests
+    params = optimum.point.state.params
     if not any(request.m for request in requests):
         return None
     fault = variance_warning(design, params, requests)
@@ -91,13 +95,16 @@ def basis_warning(
     if not fault and exact.point.value > optimum.point.value + BETTER:
         # The data have looked at that detail, and found none.
         return None
-    params, information = exact.point.state.params, exact.objective.knots.information
+    params = exact.point.state.params
+    information = exact.objective.knots.information
     return basis_advice(fault or DETAIL, design, params, requests, information, True)
 
 
 def balance_warning(search: Search, optimum: Optimum, posterior: Posterior) -> str | None:
     """If the fitted means do not add up to the counts, as with an intercept they should."""
-    data, family, state = search.data, search.setup.options.family, optimum.point.state
+    data = search.data
+    family = search.setup.options.family
+    state = optimum.point.state
     design = optimum.objective.knots.design
     if not family._discrete or "intercept" not in design.coefficients:
         return None
@@ -108,11 +115,13 @@ def balance_warning(search: Search, optimum: Optimum, posterior: Posterior) -> s
     # A probability is bounded, but the exponential of a wide predictor may be anything.
     wide = family._link == "log" and (state.variances is None or state.variances.max() > WIDE)
     if wide:
-        predictor, at = KnotPredictor(optimum.objective.knots), take(data.rows, rows)
+        predictor = KnotPredictor(optimum.objective.knots)
+        at = take(data.rows, rows)
         latent = PredictorPosterior(predictor, posterior, at, data.offset[rows], design.full_mask)
         means = Prediction(latent, family, "mean", None).mean
     w = np.ones(len(rows)) if data.weights is None else data.weights[rows]
-    means, y = w * means, w * y
+    means = w * means
+    y = w * y
     variances = family._variance(mode, **family._keywords(state.params, trials))
     sd = math.sqrt(np.maximum(w, w**2) @ variances + 1)
     low, high = sorted([means.sum(), y.sum()])

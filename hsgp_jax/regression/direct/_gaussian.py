@@ -74,12 +74,15 @@ class GaussianObjective:
         return infinite_on_failure(lambda: self._evaluate(u, gradient), u)
 
     def _evaluate(self, u: np.ndarray, gradient: bool) -> Point:
-        knots, data, local = self.knots, self.data, self.coordinates.local(u)
+        knots = self.knots
+        data = self.data
+        local = self.coordinates.local(u)
         prior = knots.prior(local.params)
         values = data.centered(knots.design, local.params, knots.size)
         factor = data.system.factor(prior)
         solution = factor.solve(values)
-        misfit, latent = data.misfit(prior, solution), solution.latent[:, 0]
+        misfit = data.misfit(prior, solution)
+        latent = solution.latent[:, 0]
         log_likelihood = -float(misfit + factor.log_determinant) / 2
         mean = solution.mean + coefficient_shift(knots.design, local.params, data.guess, knots.size)
         reported = (
@@ -92,7 +95,8 @@ class GaussianObjective:
         if not gradient:
             return point
         sensitivities = sensitivities_of(knots, self.coordinates, local, prior, factor, latent)
-        directions, outside = data.system.observe(sensitivities.moves), np.zeros(len(u) + 1)
+        directions = data.system.observe(sensitivities.moves)
+        outside = np.zeros(len(u) + 1)
         outside[0] = 1
         for i in self.coordinates.positions.get("sigma", ()) if knots.conjugate else ():
             chain = 2 * local.slopes[i] / local.params["sigma"]
@@ -109,7 +113,9 @@ class GaussianObjective:
         With P = AᵀC⁻¹A and the duals a, a change Δ in the term's covariance adds
         (log det(I + PΔ) - aᵀΔ(I + PΔ)⁻¹a) / 2.
         """
-        knots, where, params = self.knots, self.coordinates.positions, point.state.params
+        knots = self.knots
+        where = self.coordinates.positions
+        params = point.state.params
         if len(knots.terms) < 2 or not isinstance(self.data.system, Direct):
             return []
         prior, factor = point.state.covariance.factored()
@@ -117,21 +123,26 @@ class GaussianObjective:
         names = [
             [n for slots in term.slots for _, n in slots if n in where] for term in knots.terms
         ]
-        uses, precisions = Counter(name for each in names for name in each), factor.precisions()
+        uses = Counter(name for each in names for name in each)
+        precisions = factor.precisions()
 
         def rise(t: int, move: np.ndarray) -> float:
-            u, moved, total = point.u.copy(), dict(params), 0.0
+            u = point.u.copy()
+            moved = dict(params)
+            total = 0.0
             u[[i for name in names[t] for i in where[name]]] += move
             for name in names[t]:
                 values, logs = self.coordinates.constrain(
                     name, np.array([u, point.u])[:, where[name]]
                 )
-                moved[name], total = values[0], total + logs[1] - logs[0]
+                moved[name] = values[0]
+                total = total + logs[1] - logs[0]
             change = (
                 knots.terms[t].prior(moved, knots.prepared[t]).covariance
                 - prior.terms[t].covariance
             )
-            duals, matrix = latent[knots.positions[t]], add_to_diagonal(precisions[t] @ change, 1.0)
+            duals = latent[knots.positions[t]]
+            matrix = add_to_diagonal(precisions[t] @ change, 1.0)
             lower_upper = lu_factor(matrix, check_finite=False)
             determinant = np.log(np.abs(np.diagonal(lower_upper[0]))).sum()
             return (

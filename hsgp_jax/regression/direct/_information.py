@@ -22,7 +22,9 @@ from ..subspace._prior import Prior
 
 # Evaluations are costly where one for each hyperparameter comes to this many operations, some
 # hundredths of a second. A term takes as long as this many, and so does an entry of its covariance.
-_COSTLY, _TERM, _ENTRY = 5e8, 4e6, 300
+_COSTLY = 5e8
+_TERM = 4e6
+_ENTRY = 300
 
 
 def coefficient_shift(design: Design, params: Params, guess: Numeric, size: int) -> Numeric:
@@ -62,8 +64,11 @@ def sensitivities_of(
     latent: np.ndarray,
 ) -> Sensitivities:
     """The `Sensitivities` at one u."""
-    d, where = len(local.slopes), coordinates.positions
-    moves, traces, shares = np.zeros((knots.size, d)), np.zeros(d), np.full(d, 0.5)
+    d = len(local.slopes)
+    where = coordinates.positions
+    moves = np.zeros((knots.size, d))
+    traces = np.zeros(d)
+    shares = np.full(d, 0.5)
     magnitudes: list[tuple[int, np.ndarray]] = []
     tracers = factor.traces()
     freedom = len(prior.sds) - np.sum(factor.coefficient_root**2)
@@ -71,7 +76,8 @@ def sensitivities_of(
         knots.terms, knots.prepared, prior.terms, knots.positions, tracers, strict=True
     ):
         duals = term_prior.across_levels(latent[index])
-        freedom, before = freedom + trace(term_prior.covariance), traces.copy()
+        freedom = freedom + trace(term_prior.covariance)
+        before = traces.copy()
         for name, entry, chain, slope in term.slopes(
             local.params, points, term_prior.covariance, list(where)
         ):
@@ -85,7 +91,8 @@ def sensitivities_of(
             magnitudes.append((alphas[0], share / share[alphas[0]]))
     for j, name in enumerate(knots.design.coefficients):
         for i in where.get(name, ()):
-            moves[j, i], shares[i] = local.slopes[i], 1.0
+            moves[j, i] = local.slopes[i]
+            shares[i] = 1.0
     return Sensitivities(moves, traces, shares, magnitudes, freedom)
 
 

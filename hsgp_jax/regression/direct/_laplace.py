@@ -36,7 +36,8 @@ _TOLERANCES = {False: (1e-10, 1e-4), True: (1e-4, 1e-2)}
 # For differences in the coordinate of a likelihood's parameter.
 _STEP = 1e-3
 # The most steps, and the tolerance, of a solve with the true curvature.
-_MAX_CORRECTIONS, _CORRECTED = 30, 1e-5
+_MAX_CORRECTIONS = 30
+_CORRECTED = 1e-5
 # No count's likelihood has this many nats to gain. With more rows than this for each knot, no term
 # could follow a single one.
 _OVERREACH = 50.0
@@ -118,7 +119,8 @@ class WorkingObjective:
     costly: bool = True
 
     def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
-        (value, slope, curvature), step = self.correction, u - self.origin.u
+        (value, slope, curvature) = self.correction
+        step = u - self.origin.u
         point = self.gaussian(u, near, gradient)
         rise = point.value - value + step @ (slope + curvature @ step / 2)
         point = replace(
@@ -197,7 +199,8 @@ class LaplaceObjective:
     def around(self, point: Point) -> "LaplaceObjective | WorkingObjective":
         if not self.costly:
             return self
-        data, bias = self.reduced(point), point.state.bias
+        data = self.reduced(point)
+        bias = point.state.bias
         gaussian = GaussianObjective(self.knots, self.coordinates, data, True, bias)
         return WorkingObjective(gaussian, point, point.state.correction)
 
@@ -254,7 +257,9 @@ class LaplaceObjective:
         working = working or self._working(
             self.start, params, self.likelihood.derivatives(self.start, params)
         )
-        current, previous, system = None, math.inf, working.reduction.system
+        current = None
+        previous = math.inf
+        system = working.reduction.system
         factor = system.factor(prior)
         for _ in range(_MAX_NEWTON):
             if system is not working.reduction.system:
@@ -295,7 +300,8 @@ class LaplaceObjective:
         return LaplaceApproximation(prior, params, working, factor, last.latent)
 
     def _evaluate(self, u: np.ndarray, near: Point | None, gradient: bool) -> Point:
-        knots, local = self.knots, self.coordinates.local(u)
+        knots = self.knots
+        local = self.coordinates.local(u)
         prior = knots.prior(local.params)
         shift = coefficient_shift(knots.design, local.params, self.guess, knots.size)
         start = near.state.working if near else None
@@ -314,10 +320,12 @@ class LaplaceObjective:
         unfloored = working.weights == working.derivatives.weight
         halves = eta_variances / 2 * unfloored
         pull = self._under_true_curvature(working, factor, halves * working.derivatives.skew)
-        bias, data = project(pull)[0], working.values[:, None] - system.observe(shift)
+        bias = project(pull)[0]
+        data = working.values[:, None] - system.observe(shift)
         solved = factor.solve(np.hstack([bias[:, None], data, system.observe(sensitivities.moves)]))
         misfit = solved.misfit()
-        products, slope = misfit[1:, 1:], misfit[0, 2:]
+        products = misfit[1:, 1:]
+        slope = misfit[0, 2:]
         curvature = np.zeros((len(u), len(u)))
         if self.likelihood.family._names:
             moved = self.solver.apply(solved.mean[:, 0])
@@ -355,21 +363,29 @@ class LaplaceObjective:
             return pull
 
         times_covariance = partial(self.times_covariance, working, factor)
-        total, left, moved = 0 * pull, pull, times_covariance(pull)
-        direction, along, first = left, moved, left @ moved
+        total = 0 * pull
+        left = pull
+        moved = times_covariance(pull)
+        direction = left
+        along = moved
+        first = left @ moved
         for _ in range(_MAX_CORRECTIONS):
-            image, norm = direction - working.added * along, left @ moved
+            image = direction - working.added * along
+            norm = left @ moved
             if norm <= _CORRECTED**2 * first or not along @ image > 1e-3 * (along @ direction):
                 break
             size = norm / (along @ image)
-            total, left = total + size * direction, left - size * image
+            total = total + size * direction
+            left = left - size * image
             ratio = left @ (moved := times_covariance(left)) / norm
-            direction, along = left + ratio * direction, moved + ratio * along
+            direction = left + ratio * direction
+            along = moved + ratio * along
         return total + left
 
     def conditional(self, point: Point) -> tuple[np.ndarray, ConditionalCovariance]:
         params, _, latent, working, *_ = point.state
-        (system, project, variances), prior = working.reduction, self.knots.prior(params)
+        (system, project, variances) = working.reduction
+        prior = self.knots.prior(params)
         factor = system.factor(prior)
         # To first order in the skewness, this is how far the mean lies from the mode.
         pull = variances(factor) * working.derivatives.skew / 2
@@ -405,7 +421,9 @@ def noise_derivatives(
     That takes each row's predictor as free to move alone, with the variance 2 · `halves`.
     """
     free = coordinates.indices(likelihood.family._names)
-    slope, curvature, unit = np.zeros(len(u)), np.zeros((len(u), len(u))), np.eye(len(u))
+    slope = np.zeros(len(u))
+    curvature = np.zeros((len(u), len(u)))
+    unit = np.eye(len(u))
 
     def at(step: np.ndarray) -> tuple[float, np.ndarray]:
         """The value, with what the determinant and the mode's move add; and each row's pulls."""
@@ -420,10 +438,14 @@ def noise_derivatives(
 
     if not free:
         return slope, curvature
-    middle, rises, pulls = at(0 * u)[0], {}, []
+    middle = at(0 * u)[0]
+    rises = {}
+    pulls = []
     for i in free:
-        up, down = at(unit[i]), at(-unit[i])
-        slope[i], rises[i] = (up[0] - down[0]) / (2 * _STEP), up[0] - middle
+        up = at(unit[i])
+        down = at(-unit[i])
+        slope[i] = (up[0] - down[0]) / (2 * _STEP)
+        rises[i] = up[0] - middle
         curvature[i, i] = (up[0] + down[0] - 2 * middle) / _STEP**2
         pulls.append((up[1] - down[1]) / (2 * _STEP))
     for i, j in itertools.combinations(free, 2):

@@ -38,7 +38,8 @@ from ._laplace import LaplaceApproximation, LaplaceObjective, rows_precision
 from ._propagation import cavities, propagated
 
 # Of a sampler's hyperparameters this many are used; fewer where the fit has many directions.
-_DRAWS, _FEW_DRAWS = 128, 24
+_DRAWS = 128
+_FEW_DRAWS = 24
 # From this variance of any row's predictor, the sites of counts come from expectation propagation.
 _WIDE = 0.5
 
@@ -79,7 +80,9 @@ def _left_out(
     likelihood: RowLikelihood, at: LaplaceApproximation, variances: np.ndarray
 ) -> tuple[Cavities, np.ndarray]:
     """The rows' `Cavities`, and the log predictive density of each weighted likelihood."""
-    eta, slope, weights = at.working.eta, at.working.derivatives.slope, at.working.weights
+    eta = at.working.eta
+    slope = at.working.derivatives.slope
+    weights = at.working.weights
     variances = variances + 1e-200
     cavity = cavity_means, cavity_variances = cavities(at.working, variances)
     weighted = likelihood.tilted(at.params, *cavity, (eta, variances))[0]
@@ -107,17 +110,20 @@ def averaged_without_each_row(
     knots = predictor.knots
     with in_float64(), serial_blas(), working("Leaving rows out"):
         sets = list(_hyperparameters(posterior, _DRAWS if knots.size <= FREE else _FEW_DRAWS))
-        likelihood, design = data.likelihood(family), knots.design
+        likelihood = data.likelihood(family)
+        design = knots.design
         eta = data.offset + values_at(predictor, *posterior.mode, data.rows, design.full_mask)
         derivatives = likelihood.derivatives(eta, posterior.mode[0])
         precision: Weights = rows_precision(likelihood.precisions(derivatives))
         pilots = [params for params, _ in sets[:: max(len(sets) // 4, 1)]]
         begin = all_knots if design.expansion is None else without_knots
-        subspaces, starts = [], [begin(term, term.inputs(data.rows)) for term in knots.terms]
+        subspaces = []
+        starts = [begin(term, term.inputs(data.rows)) for term in knots.terms]
         if len(starts) > 1:
             precision = beside_series(starts[-1], posterior.mode[0], precision)
         for start, points in zip(starts, knots.prepared, strict=True):
-            term, rank = start.term, len(points[0])
+            term = start.term
+            rank = len(points[0])
             budget = KnotBudget(
                 rank, rank if term.levels else max(rank, MOST_KNOTS), VISIBILITY / 3
             )
@@ -140,7 +146,8 @@ def averaged_without_each_row(
         for params, share in sets:
             report()
             at = objective.expand(params, near, 1e-10)
-            near, variances = at.working, at.variances()
+            near = at.working
+            variances = at.variances()
             with np.errstate(over="ignore", invalid="ignore"):
                 if family._robust or (family._link != "identity" and variances.max() > _WIDE):
                     at, variances = propagated(objective, at, variances, sites)

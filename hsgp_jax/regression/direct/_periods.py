@@ -9,7 +9,8 @@ from ..model._setup import Setup
 from ._search import Optimum, Search, find_mode
 
 # Periods that are climbed, if their rough scores are within this many nats of the best.
-_CLIMBED, _PROMISING = 4, 25.0
+_CLIMBED = 4
+_PROMISING = 25.0
 # A second mode that is within this many nats of the first is named.
 _RIVAL = 2.5
 
@@ -36,7 +37,8 @@ def _signal(
     search: Search, optimum: Optimum, factor: int, first: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The working response less all the terms but a factor's, and its precisions."""
-    params, knots = optimum.point.state.params, optimum.objective.knots
+    params = optimum.point.state.params
+    knots = optimum.objective.knots
     others = optimum.point.state.mean.copy()
     for term, index in zip(knots.terms, knots.positions, strict=True):
         # At a wrong period, a flexible term may have taken the cycle for itself.
@@ -51,13 +53,16 @@ def _signal(
 
 def find_periods(setup: Setup, data: Observed) -> tuple[Search, Optimum, list[str]]:
     """The best mode, and a warning for each period that has a rival."""
-    coordinates, starts, expanded = setup.coordinates, setup.starts(), setup.terms.expanded
+    coordinates = setup.coordinates
+    starts = setup.starts()
+    expanded = setup.terms.expanded
     (search, optimum) = find_mode(setup, data, expanded, starts[:2])
     warnings = {}
     names = free_periods(setup)
     for name, factor in [*names.items()] * min(len(names), 2):
         report(f"searching for {name}")
-        x, prior = data.rows.inputs[factor][:, 0], prior_of_frequency(coordinates, name)
+        x = data.rows.inputs[factor][:, 0]
+        prior = prior_of_frequency(coordinates, name)
         proposed: list[float] = []
         for first in (False, True)[: len(setup.design.terms)]:
             ranked = likely_periods(x, *_signal(search, optimum, factor, first), prior)
@@ -79,7 +84,8 @@ def find_periods(setup: Setup, data: Observed) -> tuple[Search, Optimum, list[st
         periods = [float(mode.point.state.params[name]) for _, mode in near]
         # Whatever repeats once also repeats after two periods, so the shortest of those is meant.
         chosen = max(range(len(near)), key=lambda i: _repeats(periods[0], periods[i], np.ptp(x)))
-        (search, optimum), best = near[chosen], periods[chosen]
+        (search, optimum) = near[chosen]
+        best = periods[chosen]
         rivals = [period for period in periods if not _repeats(period, best, np.ptp(x))]
         warnings[name] = rivals and (
             f"{name} is {best:.6g}, but {rivals[0]:.6g} fits about as well, and the intervals "

@@ -25,11 +25,17 @@ from ._skewed import SHARP
 
 # The most sweeps, and those under heavy tails, where rows that compete to be the outlier never
 # settle. The share of each update that is taken, and the move in sds that ends them.
-_SWEEPS, _TAIL_SWEEPS, _DAMPING, _SETTLED = 60, 10, 0.6, 0.01
+_SWEEPS = 60
+_TAIL_SWEEPS = 10
+_DAMPING = 0.6
+_SETTLED = 0.01
 # The Gaussian is checked at this many rows, at these sds, with this many of the nearest rows.
-_PROBES, _GRID, _NEIGHBORS = 8, 1.2 * np.arange(-20, 21), 200
+_PROBES = 8
+_GRID = 1.2 * np.arange(-20, 21)
+_NEIGHBORS = 200
 # These errors of a mean, in sds, and of an sd are warned of. The check finds some 85% of either.
-_MEAN_ERROR, _SD_ERROR = 0.21, 0.085
+_MEAN_ERROR = 0.21
+_SD_ERROR = 0.085
 
 
 def cavities(
@@ -44,7 +50,8 @@ def _given(
     objective: LaplaceObjective, params: Params, sites: WorkingGaussian
 ) -> LaplaceApproximation:
     """The posterior under some `sites`, whose predictor and slopes are brought up to date."""
-    knots, system = objective.knots, sites.reduction.system
+    knots = objective.knots
+    system = sites.reduction.system
     shift = coefficient_shift(knots.design, params, objective.guess, knots.size)
     factor = system.factor(prior := knots.prior(params))
     solution = factor.solve(sites.values[:, None] - system.observe(shift))
@@ -79,15 +86,14 @@ def propagated(
     The sweeps begin from the sites of `start`, if that is given, and end once no row would move
     by `settled` sds.
     """
-    rows, (likelihood, shares) = (
-        _loose_rows(objective.likelihood, at.params, variances),
-        one_copy(objective.likelihood),
-    )
+    rows = _loose_rows(objective.likelihood, at.params, variances)
+    (likelihood, shares) = one_copy(objective.likelihood)
     if not len(rows):
         return at, variances
     likelihood, base = take((likelihood, objective.base), rows)
     # A site is exp(weighted · f - weights · f² / 2), where f is the predictor less its base.
-    sites, start = np.array([at.working.weights, at.working.weighted]), start or at.working
+    sites = np.array([at.working.weights, at.working.weighted])
+    start = start or at.working
     sites[:, rows] = start.weights[rows], start.weighted[rows]
     for _ in range(_TAIL_SWEEPS if likelihood.family._robust else _SWEEPS):
         report()
@@ -123,10 +129,12 @@ def _margin(
     (Cseke and Heskes 2011). That shows what no single row does: a run of them that moves together.
     """
     rows = np.argsort(-np.abs(moves) / np.sqrt(variances))[:_NEIGHBORS]
-    shift, rows = np.outer(_GRID, moves[rows]).ravel(), np.tile(rows, len(_GRID))
+    shift = np.outer(_GRID, moves[rows]).ravel()
+    rows = np.tile(rows, len(_GRID))
     working = at.working
     eta, slope, weight = take((working.eta, working.derivatives.slope, working.weights), rows)
-    left, pull = np.maximum(variances - moves**2, 0)[rows], slope - weight * shift
+    left = np.maximum(variances - moves**2, 0)[rows]
+    pull = slope - weight * shift
     left /= np.maximum(1 - weight * left, 1e-14)
     cavity = eta + shift - left * pull, left
     logs = take(likelihood, rows).tilted(at.params, *cavity, cavity)[0]
@@ -140,7 +148,9 @@ def _doubtful_rows(
 ) -> list[int]:
     """Rows where the Gaussian errs, the worst first. It is checked where most sites have faded."""
     spread = partial(objective.times_covariance, at.working, at.factor)
-    likelihood, weights, errors = objective.likelihood, at.working.weights, {}
+    likelihood = objective.likelihood
+    weights = at.working.weights
+    errors = {}
     faded = likelihood.derivatives(likelihood.y, at.params).weight - weights
     score = spread(faded) / np.maximum(spread(weights), 0.3)
     for _ in range(_PROBES):
@@ -156,7 +166,8 @@ def corrected_for_tails(
     objective: LaplaceObjective, mode: Point, posterior: Posterior
 ) -> Posterior:
     """The posterior under heavy-tailed noise, with propagated Gaussians in place of Laplace's."""
-    params, working = mode.state.params, mode.state.working
+    params = mode.state.params
+    working = mode.state.working
     if not len(_loose_rows(objective.likelihood, params, mode.state.variances)):
         return posterior
     report("correcting for heavy tails")
@@ -165,7 +176,8 @@ def corrected_for_tails(
     doubtful = _doubtful_rows(objective, first, variances)
 
     def component(k: int) -> tuple[np.ndarray, ConditionalCovariance]:
-        params, at = take(posterior.hyper, k), first
+        params = take(posterior.hyper, k)
+        at = first
         if k and objective.costly:
             # As in Laplace's mixture, one working Gaussian serves every component.
             at = _given(objective, params, first.working)

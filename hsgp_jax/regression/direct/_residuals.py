@@ -18,9 +18,11 @@ from ..subspace._terms import Inputs, TermCovariance
 from ._search import Optimum, Search
 
 # Residuals are compared on at most this many rows, from this many parts of an input's range.
-_ROWS, _WINDOWS = 50_000, 50
+_ROWS = 50_000
+_WINDOWS = 50
 # Neighbors agree if their correlation is above this, and this many standard errors from zero.
-_CORRELATION, _SIGNIFICANCE = 0.02, 4.0
+_CORRELATION = 0.02
+_SIGNIFICANCE = 4.0
 # Another optimum has to be this many nats better.
 BETTER = 2.0
 
@@ -37,7 +39,8 @@ class Autocorrelation(NamedTuple):
 
 def _compared(term: TermCovariance, inputs: Inputs) -> np.ndarray:
     """The rows whose residuals are compared, in random order so that ties say nothing."""
-    x, rng = inputs.x[:, term.columns("continuous")[0]], np.random.default_rng(0)
+    x = inputs.x[:, term.columns("continuous")[0]]
+    rng = np.random.default_rng(0)
     if len(x) > 2 * _ROWS:
         # All rows of some narrow windows: a sample of the whole would lose its finest structure.
         place = (x - x.min()) * (_WINDOWS / (np.ptp(x) or 1))
@@ -64,7 +67,8 @@ def _neighbors(term: TermCovariance, inputs: Inputs) -> tuple[np.ndarray, np.nda
 
 def _agreement(x: np.ndarray, r: np.ndarray) -> tuple[float, np.ndarray, float] | None:
     """The fields of an `Autocorrelation` of residuals `r` in order; None if it is insignificant."""
-    products, apart = r[1:] * r[:-1], (x[1:] != x[:-1]).any(axis=1)
+    products = r[1:] * r[:-1]
+    apart = (x[1:] != x[:-1]).any(axis=1)
     total = products.sum()
     # The residuals are standardized, so the divisor makes this a share of the noise at most.
     variance = max(r @ r, len(r)) / len(r)
@@ -132,9 +136,11 @@ def with_fine_structure(search: Search, optimum: Optimum) -> tuple[Optimum, list
 
     Returns the better optimum, and the autocorrelation that is left there.
     """
-    setup, left = search.setup, autocorrelations_at(search, optimum)
+    setup = search.setup
+    left = autocorrelations_at(search, optimum)
     for _ in range(2):
-        params, changes = optimum.point.state.params, Params()
+        params = optimum.point.state.params
+        changes = Params()
         known = setup.options.family._link is not None
         sigma = params.get("sigma", 0.5) if known else setup.scale / 2
         noise = math.hypot(sigma, setup.known_noise)
@@ -154,5 +160,6 @@ def with_fine_structure(search: Search, optimum: Optimum) -> tuple[Optimum, list
         other = search.converge(search.explore(optimum.subspaces, [start], optimum), keep=True)
         if other.point.value > optimum.point.value - BETTER:
             break
-        optimum, left = other, autocorrelations_at(search, other)
+        optimum = other
+        left = autocorrelations_at(search, other)
     return optimum, left

@@ -53,7 +53,8 @@ def _gaussian_energy(covariance: Array, fixed: Array, values: Array) -> Array:
 
 def _with_slopes(covariance: Array, fixed: Array, values: Array) -> tuple[Array, Array, Array]:
     root = invert_lower(lower := cholesky(covariance))
-    white, seen = dot(root, values), dot(root, fixed)
+    white = dot(root, values)
+    seen = dot(root, fixed)
     inner = cholesky(add_to_diagonal(dot(seen.T, seen), 1.0))
     taken = solve_lower(inner, seen.T)
     z = solve_lower(inner, dot(taken, white), transposed=True)
@@ -108,11 +109,10 @@ class Marginal(NamedTuple):
     def potential(self, u: Array, e: Array) -> Array:
         if not isinstance(system := self.data.system, Direct):
             return self.given(u).energy
-        (params, log_prior, prior), data = self.prior(u), self.data
-        values, fixed = (
-            data.centered(self.design, params, prior.size),
-            system.fixed * prior.sds[None],
-        )
+        (params, log_prior, prior) = self.prior(u)
+        data = self.data
+        values = data.centered(self.design, params, prior.size)
+        fixed = system.fixed * prior.sds[None]
         noise = (data.rows - system.rows) * jnp.log(prior.noise) + data.squares / prior.noise
         return _gaussian_energy(system.covariance(prior), fixed, values) + noise / 2 - log_prior
 
@@ -134,7 +134,8 @@ class _Map(NamedTuple):
 
     @classmethod
     def of(cls, position: np.ndarray, subspace: Subspace) -> "_Map":
-        basis, sites = None if subspace.basis is None else subspace.basis[:], subspace.sites
+        basis = None if subspace.basis is None else subspace.basis[:]
+        sites = subspace.sites
         return cls(position, basis, sites.index, sites.weights, subspace.inputs.level)
 
     def __call__(self, coordinates: Array) -> Array:
@@ -157,7 +158,8 @@ class Reweighted(NamedTuple):
     likelihood: RowLikelihood
 
     def _draw(self, u: Array, e: Array) -> tuple[_GaussianFit, Array, Array]:
-        given, data = self.working.given(u), self.working.data
+        given = self.working.given(u)
+        data = self.working.data
         values, latent = deviations(data.system, given.prior, given.factor, e[:, None])
         shift = coefficient_shift(self.working.design, given.params, data.guess, len(values))
         coordinates = given.solution.mean + values + shift
@@ -186,9 +188,11 @@ class OnRows(NamedTuple):
 
     def _draw(self, u: Array, e: Array) -> tuple[Params, Array, Prior, Array, Array]:
         """The hyperparameters, the working energy, the prior, and f less its prior mean, then f."""
-        (params, log_prior, prior), system = self.model.prior(u), self.model.data.system
+        (params, log_prior, prior) = self.model.prior(u)
+        system = self.model.data.system
         assert isinstance(system, Direct)
-        fixed, root = system.fixed * prior.sds[None], jnp.sqrt(self.weights)[:, None]
+        fixed = system.fixed * prior.sds[None]
+        root = jnp.sqrt(self.weights)[:, None]
         covariance = system.covariance(prior._replace(noise=0.0)) + dot(fixed, fixed.T)
         prior = prior._replace(noise=JITTER * jnp.max(jnp.diagonal(covariance)))
         mean = -self.model.data.centered(self.model.design, params, prior.size)
@@ -205,8 +209,10 @@ class OnRows(NamedTuple):
         return energy + _beyond_working(self, params, e, f)
 
     def record(self, u: Array, e: Array, key: Array) -> Draw:
-        (_, _, prior, values, f), system = self._draw(u, e), self.model.data.system
-        factor, noise = system.factor(prior), jax.random.normal(key, (prior.size + system.rows, 1))
+        (_, _, prior, values, f) = self._draw(u, e)
+        system = self.model.data.system
+        factor = system.factor(prior)
+        noise = jax.random.normal(key, (prior.size + system.rows, 1))
         latent = factor.solve(values).latent + deviations(system, prior, factor, noise)[1]
         return Draw(latent[:, 0], None, f)
 
@@ -223,15 +229,18 @@ def target(
     columns: np.ndarray | None,
     subspaces: list[Subspace],
 ) -> Marginal | Reweighted | OnRows:
-    space, knots = objective.coordinates.space, objective.knots
+    space = objective.coordinates.space
+    knots = objective.knots
     if isinstance(objective, GaussianObjective):
         return Marginal.of(space, knots, objective.data)
-    working, data = mode.state.working, objective.reduced(mode)
+    working = mode.state.working
+    data = objective.reduced(mode)
     expansion = objective.base, working.weights, working.weighted
     if isinstance(objective.solver, RowSolver):
         n = len(working.weights)
         data = data._replace(system=objective.solver.reduce(1.0).system, values=np.zeros(n))
         return OnRows(Marginal.of(space, knots, data), n, *expansion, objective.likelihood)
     maps = tuple(map(_Map.of, knots.positions, subspaces))
-    marginal, size = Marginal.of(space, knots, data), knots.size + data.system.rows
+    marginal = Marginal.of(space, knots, data)
+    size = knots.size + data.system.rows
     return Reweighted(marginal, size, np.asarray(columns), maps, *expansion, objective.likelihood)

@@ -96,7 +96,9 @@ class Search:
         eta: np.ndarray | None,
     ) -> tuple[Solver, GaussianObjective | LaplaceObjective]:
         """Reduce the rows onto these subspaces: exactly for Gaussian noise, or else for Laplace."""
-        setup, data, solver = self.setup, self.data, solver_for(self.data.rows.columns, subspaces)
+        setup = self.setup
+        data = self.data
+        solver = solver_for(self.data.rows.columns, subspaces)
         points = tuple(subspace.knots for subspace in subspaces)
         family = setup.options.family
         expect_search(setup, solver, subspaces, len(data.y), data.is_conjugate(family))
@@ -108,7 +110,8 @@ class Search:
             rows = self.likelihood, self.base, setup.guess, start
             kind = PropagatedObjective if self.propagates else LaplaceObjective
             return solver, kind(knots, setup.coordinates, solver, *rows)
-        response, weights = data.y - self.base, self._weights
+        response = data.y - self.base
+        weights = self._weights
         system, project, _ = solver.reduce(weights)
         values, held = project(weighted := weights * response)
         squares = max(weighted @ response - held, 0.0)
@@ -124,7 +127,8 @@ class Search:
         first: bool,
         keep: bool,
     ) -> list[Subspace]:
-        coordinates, sampled = self.setup.coordinates, self.setup.method == "nuts"
+        coordinates = self.setup.coordinates
+        sampled = self.setup.method == "nuts"
         chosen = []
         if len(old) > 1:
             precision = beside_series(old[-1], coordinates.point(pilots[-1][0]), precision)
@@ -156,7 +160,8 @@ class Search:
         The knots are few, unless an optimum `like` this one has chosen them.
         """
         report("trying the starting points")
-        typical, family = self.setup.coordinates.point(starts[0]), self.setup.options.family
+        typical = self.setup.coordinates.point(starts[0])
+        family = self.setup.options.family
         eta = self._start(like)
         if self.data.is_conjugate(family):
             precision = self._weights / float(typical["sigma"]) ** 2
@@ -193,7 +198,8 @@ class Search:
         """The optimum in these subspaces. It keeps its objective if the knots are the same."""
         if all(a.knots is b.knots for a, b in zip(optimum.subspaces, subspaces, strict=True)):
             return optimum._replace(subspaces=subspaces)
-        point, eta = optimum.point, self._start(optimum)
+        point = optimum.point
+        eta = self._start(optimum)
         solver, objective = self._objective(subspaces, precision, point.state.params, eta)
         report(f"finding the mode in {objective.knots.size:,} directions")
         return Optimum(subspaces, solver, objective, self._best(objective, subspaces, [point.u]))
@@ -215,7 +221,8 @@ class Search:
                 # The subspace was just built for this very mode.
                 break
             keep = True
-        information, typical = self._information(precision), optimum.point.state.params
+        information = self._information(precision)
+        typical = optimum.point.state.params
         knots = replace(optimum.objective.knots, information=information, typical=typical)
         return optimum._replace(objective=replace(optimum.objective, knots=knots))
 
@@ -279,7 +286,8 @@ def find_mode(
     """A rough mode, in a subspace that holds there."""
     structure = replace(Structure.exact(setup.design, data.rows), expanded=expanded)
     search = Search(setup, data, structure, cap)
-    exact, n = setup.design.expansion is None, len(data.y)
+    exact = setup.design.expansion is None
+    n = len(data.y)
     if exact or n <= FREE:
         subspaces = [all_knots(term, term.inputs(data.rows)) for term in search.structure.terms]
         free = FREE

@@ -30,7 +30,9 @@ def markov_terms(setup: Setup, data: Observed) -> list[int]:
 
 def series_term(search: Search, optimum: Optimum, left: Sequence[Autocorrelation]) -> int | None:
     """The term with the most detail, if it needs more knots and a chain is affordable."""
-    setup, params, subspaces = search.setup, optimum.point.state.params, optimum.subspaces
+    setup = search.setup
+    params = optimum.point.state.params
+    subspaces = optimum.subspaces
     # A term that fills the cap may pass the coarse test, but it was denied its finer knots.
     full = (each.term.number for each in subspaces if each.truncated or each.rank >= search.cap)
     wanting = {*too_fine(left, FREE), *full}
@@ -55,7 +57,8 @@ def in_series(
     """Search again from `u`, with a knot at every site of one term."""
     report("following the series")
     search = replace(search, structure=replace(search.structure, block=None, series=number))
-    rows, terms = search.data.rows, search.structure.terms
+    rows = search.data.rows
+    terms = search.structure.terms
     rough = search.explore([without_knots(t, t.inputs(rows)) for t in terms], [u], optimum)
     return search, search.converge(rough, keep=True)
 
@@ -64,7 +67,8 @@ def series_rows(search: Search, optimum: Optimum) -> SeriesRows | None:
     """What predictions need of the fitted rows, if a series has other terms beside it."""
     if search.structure.series is None or len(optimum.subspaces) == 1:
         return None
-    series, point = optimum.subspaces[-1], optimum.point
+    series = optimum.subspaces[-1]
+    point = optimum.point
     examples = np.empty(series.rank, np.intp)
     examples[series.sites.index[:, 0]] = np.arange(len(search.data.y))
     leverages = series_leverages(series, point.state.params, optimum.objective.precision(point))

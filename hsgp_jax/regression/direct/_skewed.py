@@ -29,16 +29,20 @@ _BENT = 1.4
 # This far off, the variational Gaussian is no good either.
 _HOPELESS = 5.0
 # The bend is probed along this many rows, of those whose predictor has at least this variance.
-_PROBES, WIDE = 8, 0.2
+_PROBES = 8
+WIDE = 0.2
 # Sampling takes some seconds at this many rows × directions, or for this many coordinates. A row's
 # likelihood costs as much as this many directions.
-_WORK, _MOST_COORDINATES, _ROW = 5e5, 700, 75
+_WORK = 5e5
+_MOST_COORDINATES = 700
+_ROW = 75
 # Rows may be thinned to this many for each direction that they determine. More than the second
 # number for each, and than the third in all, would only cost time.
 _ROWS_A_DIRECTION = 12
 _AMPLE_ROWS_A_DIRECTION = 40
 _AMPLE_ROWS = 500
-_MOST_ROUNDS, _SETTLED = 60, 0.02
+_MOST_ROUNDS = 60
+_SETTLED = 0.02
 # Over a predictor with less variance than this, any likelihood is as good as normal.
 SHARP = 0.01
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(12)
@@ -48,7 +52,8 @@ def _nonnormality(
     objective: LaplaceObjective, at: LaplaceApproximation, variances: np.ndarray
 ) -> float:
     """The most nats by which the posterior leaves its Gaussian, along a few rows' predictors."""
-    working, worst = at.working, 0.0
+    working = at.working
+    worst = 0.0
     terms, slope, _, skew = working.derivatives
     score = variances * np.minimum(np.abs(skew) / working.weights, 1) ** 2
     for _ in range(_PROBES):
@@ -83,9 +88,12 @@ def _sampled_rows(
     rng: np.random.Generator,
 ) -> _Rows | None:
     """The rows that a sampler should follow, thinned if need be; None if still too many."""
-    system, size, sharp = at.working.reduction.system, objective.knots.size, variances <= SHARP
+    system = at.working.reduction.system
+    size = objective.knots.size
+    sharp = variances <= SHARP
     rows = np.flatnonzero(~sharp)
-    leverage, chance = (at.working.weights * variances)[rows], np.ones(len(rows))
+    leverage = (at.working.weights * variances)[rows]
+    chance = np.ones(len(rows))
     most = int(_WORK / (min(size, len(rows), 4 * leverage.sum() + 50) + _ROW))
     if size > _MOST_COORDINATES or min(len(rows), _ROWS_A_DIRECTION * leverage.sum()) > most:
         return None
@@ -97,7 +105,8 @@ def _sampled_rows(
         # Rows that are flat at the mode have no leverage, but they are the wall.
         chance = np.minimum(most / 2 * (leverage[order] / leverage.sum() + 1 / len(rows)), 1)
         picked = np.diff(np.floor(rng.random() + np.cumsum([0, *chance]))) > 0
-        rows, chance = rows[order][picked], chance[picked]
+        rows = rows[order][picked]
+        chance = chance[picked]
     features = np.transpose([objective.solver.apply(unit)[rows] for unit in np.eye(size)])
     return _Rows(rows, 1 / chance, features, sharp)
 
@@ -124,7 +133,8 @@ def _draws(
     variances, axes = np.linalg.eigh(moves @ moves.T if wide else moves.T @ moves)
     axes = axes[:, variances > SHARP]
     axes = moves.T @ axes / np.sqrt(variances[variances > SHARP]) if wide else axes
-    moves, likelihood = moves @ axes, take(objective.likelihood, rows.chosen)
+    moves = moves @ axes
+    likelihood = take(objective.likelihood, rows.chosen)
 
     def value(e: np.ndarray) -> np.ndarray:
         step = e @ moves.T
@@ -146,8 +156,10 @@ class _Smoothed(RowLikelihood):
 
     def __init__(self, plain: RowLikelihood, variances: np.ndarray) -> None:
         super().__init__(plain.family, plain.y, plain.trials, plain.se, plain.weights)
-        self._plain, self._rows = plain, np.flatnonzero(variances > SHARP)
-        self._wide, self._sds = take(plain, self._rows), np.sqrt(variances[self._rows])
+        self._plain = plain
+        self._rows = np.flatnonzero(variances > SHARP)
+        self._wide = take(plain, self._rows)
+        self._sds = np.sqrt(variances[self._rows])
 
     def derivatives(self, eta: np.ndarray, params: Params) -> Derivatives:
         arrays = np.array(self._plain.derivatives(eta, params))
@@ -165,12 +177,15 @@ def _variational(
     objective: LaplaceObjective, params: Params, near: WorkingGaussian, variances: np.ndarray
 ) -> tuple[LaplaceApproximation, np.ndarray, bool]:
     """The mode of the likelihood as smoothed by its own posterior `variances`, by iteration."""
-    pace, change = np.full(len(variances), 0.7), 0 * variances
+    pace = np.full(len(variances), 0.7)
+    change = 0 * variances
     for _ in range(_MOST_ROUNDS):
         report()
         smoothed = _Smoothed(objective.likelihood, variances)
         at = replace(objective, likelihood=smoothed).expand(params, near, 0.1)
-        near, before, change = at.working, change, at.variances() - variances
+        near = at.working
+        before = change
+        change = at.variances() - variances
         if np.max(np.abs(change) / (1 + variances)) < _SETTLED:
             return at, variances, True
         # Each unit of variance raises the expected count by 65%, so a wide row easily overshoots.
@@ -183,7 +198,8 @@ def corrected_for_skewness(
     objective: LaplaceObjective, mode: Point, posterior: Posterior, rng: np.random.Generator
 ) -> Posterior:
     """The posterior, with draws or variational Gaussians if Laplace's will not do."""
-    working, variances = mode.state.working, mode.state.variances
+    working = mode.state.working
+    variances = mode.state.variances
     if variances is not None and variances.max() < WIDE:
         return posterior
     at = objective.expand(mode.state.params, working, 1e-2)
@@ -199,11 +215,13 @@ def corrected_for_skewness(
         return posterior.sampled(draw)
     report("correcting for sparse counts")
     gaussians: list[tuple[np.ndarray, ConditionalCovariance]] = []
-    sound, variances = [], 0 * variances
+    sound = []
+    variances = 0 * variances
     for params in (take(posterior.hyper, k) for k in range(len(posterior.probabilities))):
         at, widths, settled = _variational(objective, params, working, variances)
         if not gaussians:
-            working, variances = at.working, widths
+            working = at.working
+            variances = widths
         sound.append(settled)
         gaussians.append(at.gaussian(objective.knots))
     fault = "the latent intervals are too narrow" if all(sound) else "this fit is unreliable"

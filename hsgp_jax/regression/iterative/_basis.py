@@ -19,16 +19,19 @@ from ._broad import NARROW_C, broad_size, sines_needed
 
 # Over the shortest scale of the basis, what is left out may be this visible. Or else, by the number
 # of axes, that scale holds this few rows, so that each has its own.
-_VISIBILITY, _ROWS_A_CELL = 0.03, {1: 0.25, 2: 0.4, 3: 0.5}
+_VISIBILITY = 0.03
+_ROWS_A_CELL = {1: 0.25, 2: 0.4, 3: 0.5}
 # What the boundary may take of the variance at the edge, for a ρ this much longer than expected.
-_BOUNDARY, _MARGIN = 0.01, 1.3
+_BOUNDARY = 0.01
+_MARGIN = 1.3
 # The most functions in a term, by its number of axes.
 _MOST = {0: math.inf, 1: 2**22, 2: 2**21, 3: 2**20}
 # Up to this many functions cost less than compiling for another basis.
 _CHEAP = 2**17
 # A term is split if its boundary would take it beyond this many functions, and to this many times
 # as many as the split has.
-_SPLIT_SIZE, _SPLIT_GAIN = 2**16, 1.5
+_SPLIT_SIZE = 2**16
+_SPLIT_GAIN = 1.5
 
 
 class SizedBasis(NamedTuple):
@@ -60,7 +63,8 @@ def _narrowed(sines: dict[int, Sine], size: int) -> dict[int, Sine]:
 
 def narrow_axes(design: Design, tailed: Sequence[bool], params: Params) -> frozenset[int]:
     """The axes, among `waves()`, whose boundary is too near for these ρ and which can be split."""
-    expansion, along = design.expansion, spectra(design.kernel_at(params), design.expansion)
+    expansion = design.expansion
+    along = spectra(design.kernel_at(params), design.expansion)
     pairs = zip(term_axes(expansion), tailed, strict=True)
     given = {i for group, free in pairs for i in group if not free}
     return frozenset(
@@ -84,9 +88,12 @@ def fine_basis(
     `information` is the sum of the rows' precisions. Terms whose functions are cheap reach up to
     `spare` times as high.
     """
-    expansion, n = as_requested(design.expansion, requests), len(rows.columns)
-    axes, along = list(expansion.waves()), spectra(design.kernel_at(params), expansion)
-    strengths, groups = signals(design, params, information), term_axes(expansion)
+    expansion = as_requested(design.expansion, requests)
+    n = len(rows.columns)
+    axes = list(expansion.waves())
+    along = spectra(design.kernel_at(params), expansion)
+    strengths = signals(design, params, information)
+    groups = term_axes(expansion)
     waves = [
         wave if r.m else replace(wave, m=4) for (_, _, wave), r in zip(axes, requests, strict=True)
     ]
@@ -157,7 +164,8 @@ def places(design: Design, rows: Rows, params: Params | None, term: int) -> np.n
 
     Without `params` the unit is each input's sd. Different levels lie far apart.
     """
-    expansion, columns = design.expansion, []
+    expansion = design.expansion
+    columns = []
     along = spectra(design.kernel_at(params), expansion) if params else None
     for i, (factor, axis, wave) in enumerate(expansion.waves()):
         if factor in design.terms[term]:

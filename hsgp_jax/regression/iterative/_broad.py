@@ -25,10 +25,13 @@ NARROW_C = 1.25
 # The share of the padding over which the broad part is right.
 SOUND = 0.3
 # ω₀ times the padding, and the last frequency over ω₀.
-_CUTOFF, _REACH = 3.0, 3.0
+_CUTOFF = 3.0
+_REACH = 3.0
 # Frequencies lie this far apart, over the half range. Near zero that shrinks by `_RATE` in the log
 # from each to the next, down to this share, which serves a ρ of twenty times the range.
-_SPACING, _RATE, _CLOSEST = 2.0, 0.7, 0.01
+_SPACING = 2.0
+_RATE = 0.7
+_CLOSEST = 0.01
 
 
 def _cutoff(wave: Sine) -> float:
@@ -60,10 +63,12 @@ def _window(wave: Sine, omega: np.ndarray) -> np.ndarray:
 
 def _in_sines(wave: Sine) -> np.ndarray:
     """The (broad functions, sines) weights that give the nodes' cosines, then their sines."""
-    (omega, weights), first = _quadrature(wave), replace(wave, m=sines_needed(wave))
+    (omega, weights) = _quadrature(wave)
+    first = replace(wave, m=sines_needed(wave))
     reach = wave.half_range + SOUND * (wave.half_length - wave.half_range)
     x = reach * np.cos(np.linspace(0, np.pi, 4 * first.m))
-    angles, gains = np.outer(x, omega), np.sqrt(weights * _window(wave, omega) / np.pi)
+    angles = np.outer(x, omega)
+    gains = np.sqrt(weights * _window(wave, omega) / np.pi)
     waves = np.hstack([np.cos(angles) * gains, np.sin(angles) * gains])
     return np.linalg.lstsq(first.features((x / wave.half_length + 1) / 4), waves, rcond=1e-7)[0].T
 
@@ -93,7 +98,8 @@ class Fold(eqx.Module):
         return tuple(size if matrix is None else len(matrix) for size, matrix in pairs)
 
     def __call__(self, broad: Numeric) -> Numeric:
-        xp, tensor = namespace(broad), broad.reshape(self.broad_shape)
+        xp = namespace(broad)
+        tensor = broad.reshape(self.broad_shape)
         product = np.matmul if xp is np else dot
         for axis, matrix in enumerate(self.matrices):
             if matrix is not None:
@@ -104,7 +110,8 @@ class Fold(eqx.Module):
 
 def folded(folds: tuple[Fold, ...], weights: Numeric, size: int) -> Numeric:
     """The `size` weights of the basis, from `weights` that go on with those of each fold."""
-    total, start = weights[:size], size
+    total = weights[:size]
+    start = size
     for fold in folds:
         total = total + fold(weights[start : (start := start + math.prod(fold.broad_shape))])
     return total
@@ -121,7 +128,8 @@ class Split(NamedTuple):
 
 def splits(expansion: Expansion, narrow: frozenset[int]) -> list[Split]:
     """A `Split` for each term with any of the `narrow` axes, which count along `waves()`."""
-    waves, out = [wave for _, _, wave in expansion.waves()], []
+    waves = [wave for _, _, wave in expansion.waves()]
+    out = []
     split = {i: wave for i in narrow if isinstance(wave := waves[i], Sine)}
     nodes = expansion.with_waves(
         [

@@ -23,7 +23,9 @@ from ..model._design import Design, Rows
 
 # Sites are linked to this many neighbors within this many radians, in clusters of at most this
 # many.
-_LINKS, _LINKED, MOST_CLOSE = 3, 1.5, 16
+_LINKS = 3
+_LINKED = 1.5
+MOST_CLOSE = 16
 _RADIANS = np.geomspace(1e-5, 10, 400)
 # By the number of axes: the mean of a plane wave over all directions, and the radius of a ball that
 # has about the frequencies of the unit cube.
@@ -33,7 +35,8 @@ _SHELLS = {1: (np.cos, 1.0), 2: (j0, 1.11), 3: (lambda r: np.sinc(r / np.pi), 1.
 @lru_cache(maxsize=32)
 def _log_variogram(power: float, axes: int) -> np.ndarray:
     """log(1 - correlation) at `_RADIANS`, if the variance beyond ω ≥ 1 is 1 / ω^`power`."""
-    (shell, radius), edges = _SHELLS[axes], np.geomspace(1, 10 ** (7 / power**0.5), 1501)
+    (shell, radius) = _SHELLS[axes]
+    edges = np.geomspace(1, 10 ** (7 / power**0.5), 1501)
     omega = radius * np.sqrt(edges[1:] * edges[:-1])
     return np.log((1 - shell(np.outer(_RADIANS, omega))) @ -np.diff(edges**-power))
 
@@ -50,7 +53,8 @@ class TailShape:
     @classmethod
     def of(cls, design: Design, term: int, params: Params) -> Self:
         along = spectra(design.kernel_at(params), design.expansion)
-        waves, group = list(design.expansion.waves()), term_axes(design.expansion)[term]
+        waves = list(design.expansion.waves())
+        group = term_axes(design.expansion)[term]
         sines = [(along[i], wave) for i in group if isinstance(wave := waves[i][2], Sine)]
         spectrum, wave = sines[0]
         last = wave.m * np.pi / (2 * wave.half_length) * spectrum.rho
@@ -59,7 +63,9 @@ class TailShape:
 
     def places(self, rows: Rows) -> np.ndarray:
         """The rows in radians of the last function on each axis. Different levels lie far apart."""
-        members, every, columns = self.design.terms[self.term], self.design.parts, []
+        members = self.design.terms[self.term]
+        every = self.design.parts
+        columns = []
         for factor, axis, wave in self.design.expansion.waves():
             x = rows.inputs[factor][:, axis]
             if factor in members and isinstance(wave, Sine):
@@ -77,7 +83,8 @@ class TailShape:
 
     def ignored(self, rows: Rows, sets: np.ndarray) -> np.ndarray:
         """Within each of (sets, k) rows, the correlation that `root` leaves out."""
-        at, root = self.places(rows)[sets], self.root(rows)
+        at = self.places(rows)[sets]
+        root = self.root(rows)
         kept = np.array([(root[index] @ root[index].T).toarray() for index in sets])
         return (self.correlations(at, at) - kept) * (1 - np.eye(sets.shape[1]))
 
@@ -85,7 +92,10 @@ class TailShape:
         """B, such that BBᵀ is the correlation within clusters. A row in none has no entries."""
         at = self.places(rows)
         examples, site = distinct_rows(list(at.T), len(at))
-        at, ties, entries, used = at[examples], np.bincount(site), [], 0
+        at = at[examples]
+        ties = np.bincount(site)
+        entries = []
+        used = 0
         for members in _clusters(at):
             if members.shape[1] == 1:
                 members = members[ties[members[:, 0]] > 1]
@@ -100,7 +110,8 @@ class TailShape:
 
 def _clusters(at: np.ndarray) -> list[np.ndarray]:
     """For each size, the (clusters, size) places that are linked, or alone."""
-    tree, n = KDTree(at, balanced_tree=False), len(at)
+    tree = KDTree(at, balanced_tree=False)
+    n = len(at)
     near = tree.query(at, _LINKS + 1, distance_upper_bound=_LINKED, workers=-1)[1]
     i, k = np.nonzero(near < n)
     labels = connected_components(sparse.csr_array((i >= 0, (i, near[i, k])), (n, n)), False)[1]

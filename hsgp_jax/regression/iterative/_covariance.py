@@ -29,17 +29,20 @@ _TRANSFORM_ERROR = 1e-3
 # The preconditioner has the exact kernel, and takes this much of a white tail for noise as well.
 _TAIL_SHARE = 0.3
 # Residuals are brought to this share of the posterior's sd, and to this share of the data at least.
-_OF_SD, _LOOSEST = 0.015, 3e-3
+_OF_SD = 0.015
+_LOOSEST = 3e-3
 # An error that is independent of a draw adds to its variance only in the second order. But the mean
 # over all rows is known far better than any one, so it is held to this share of its own sd too.
-_LOOSER, _OF_LEVEL = 3.0, 0.05
+_LOOSER = 3.0
+_OF_LEVEL = 0.05
 # Rounding moves the mean by about ε √n · signal / noise of its sd. Above this that needs float64.
 _SHARPEST = 1e5
 # A tail with less than this share of its site's noise variance is left white, however close
 # the rows.
 _FAINT = 0.01
 # What that costs is measured on this many sets, of this many rows each.
-_NEIGHBORHOODS, _NEIGHBORS = 48, 64
+_NEIGHBORHOODS = 48
+_NEIGHBORS = 64
 
 
 class Transform:
@@ -99,7 +102,9 @@ class Covariance:
         params: Params,
         precision: np.ndarray,
     ) -> None:
-        self.design, self.spectra, n = design, Spectra(design, tailed, params), len(precision)
+        self.design = design
+        self.spectra = Spectra(design, tailed, params)
+        n = len(precision)
         spectrum = self.spectra(params, terms := terms_at(design, rows))
         gains = np.array([np.mean(inputs.gain**2) for _, inputs in terms])
         signal = gains @ [term.variance(params, inputs.x) for term, inputs in terms]
@@ -126,18 +131,22 @@ class Covariance:
         seen = spectrum.tails * [site_precision(inputs, precision) for _, inputs in terms] > _FAINT
         self._extend(len(spectrum.variances), rows, params, seen)
         # The most iterations of any solve, and whether each met its tolerance.
-        self.iterations, self.converged = 0, True
+        self.iterations = 0
+        self.converged = True
 
     def _extend(self, size: int, rows: Rows, params: Params, seen: np.ndarray) -> None:
         """Add the folds to the basis, and columns for the clusters of the tails that are `seen`."""
-        n, roots, self._white = len(rows.columns), [], []
+        n = len(rows.columns)
+        roots = []
+        self._white = []
         for (term, inputs), visible in zip(self.terms, seen, strict=True):
             root = sparse.csr_array((n, 0))
             if visible:
                 root = TailShape.of(self.design, term.number, params).root(rows)
             roots.append(sparse.diags_array(inputs.gain) @ root)
             self._white.append(inputs.gain**2 * (np.diff(root.indptr) == 0))
-        self._clustered, matrix = [root.shape[1] for root in roots], sparse.hstack(roots).tocoo()
+        self._clustered = [root.shape[1] for root in roots]
+        matrix = sparse.hstack(roots).tocoo()
         close = matrix.row.astype(np.int32), (size + matrix.col).astype(np.int32), matrix.data
         with for_many_rows(self._wide):
             folds, close = to_device((self.spectra.folds, close if matrix.nnz else None))
@@ -150,7 +159,8 @@ class Covariance:
         """
         if not (seen := np.flatnonzero(self._clustered).tolist()):
             return 0.0
-        at, tails = places(self.design, self._rows, params, seen[0]), self.prior.spectrum.tails
+        at = places(self.design, self._rows, params, seen[0])
+        tails = self.prior.spectrum.tails
         centers = at[np.linspace(0, len(at) - 1, _NEIGHBORHOODS).astype(int)]
         sets = KDTree(at, balanced_tree=False).query(centers, min(_NEIGHBORS, len(at)))[1]
         exact = sum(covariances(term, inputs, sets, params) for term, inputs in self.terms)
@@ -218,7 +228,8 @@ class Covariance:
         """An estimate of log det C from each solve of ±1 entries, by Lanczos's quadrature."""
         estimates = []
         for white, _, count, steps, ratios in probes:
-            steps, ratios = steps[: int(count)], ratios[: int(count) - 1]
+            steps = steps[: int(count)]
+            ratios = ratios[: int(count) - 1]
             diagonal = 1 / steps + np.r_[0, ratios / steps[:-1]]
             values, vectors = eigh_tridiagonal(diagonal, np.sqrt(ratios) / steps[:-1])
             estimates.append(len(white) * vectors[0] ** 2 @ np.log(values))

@@ -41,9 +41,11 @@ _MOST_WORK = 1e12
 _KNOTS_A_DIRECTION = 1.75
 # A basis is replaced at most this often. One with a single axis is finer than needed by this
 # factor.
-_MOST_BASES, _SPARE = 4, 3.0
+_MOST_BASES = 4
+_SPARE = 3.0
 # A predictor with this prior variance, and this share of rows with no events, is far from Gaussian.
-_WIDE, _NO_EVENTS = 1.0, 0.05
+_WIDE = 1.0
+_NO_EVENTS = 0.05
 # So is one under Student's t, from this leverage for each degree of freedom.
 _LOOSE = 0.08
 
@@ -65,7 +67,8 @@ _NARROW = (
 
 def is_possible(setup: Setup, data: Observed) -> bool:
     """Whether the model is one that this solver covers, on more rows than can be factored."""
-    design, free = setup.design, setup.coordinates.positions
+    design = setup.design
+    free = setup.coordinates.positions
     if design.expansion is None or design.moves or len(data.y) <= MOST_KNOTS:
         return False
     stepped = any("step" in roles for roles in Structure.exact(design, data.rows).roles)
@@ -75,7 +78,8 @@ def is_possible(setup: Setup, data: Observed) -> bool:
 
 def evidently_large(setup: Setup, data: Observed) -> int | None:
     """A term, if any, for which the direct solver should not even be tried first."""
-    expansion, requests = setup.design.expansion, setup.terms.requests
+    expansion = setup.design.expansion
+    requests = setup.terms.requests
     for term, group in enumerate(term_axes(expansion)):
         given = group and all(requests[i].m for i in group)
         if given and np.prod(expansion.shape(term)) > LARGE_BASIS:
@@ -88,7 +92,8 @@ def evidently_large(setup: Setup, data: Observed) -> int | None:
 def _sized(
     setup: Setup, data: Observed, u: np.ndarray, eta: np.ndarray | None = None, spare: float = 1.0
 ) -> SizedBasis:
-    responses, params = Responses(setup, data), setup.coordinates.point(u)
+    responses = Responses(setup, data)
+    params = setup.coordinates.point(u)
     precision = responses.working(params, responses.start(params) if eta is None else eta).precision
     return fine_basis(
         setup.design, data.rows, params, setup.terms.requests, float(precision.sum()), spare
@@ -111,7 +116,8 @@ def plan(
 
     None if the direct solver can hold what the data show, or if no basis can.
     """
-    factors, requests = setup.design.terms[term], setup.terms.requests
+    factors = setup.design.terms[term]
+    requests = setup.terms.requests
     x = np.hstack([data.rows.inputs[i][:: max(len(data.y) // _MANY_ROWS, 1)] for i in factors])
     if len(distinct_sites(x, x[:, 0])) <= MOST_KNOTS * 2 // 3:
         return None
@@ -133,7 +139,9 @@ def plan_after(
     search: Search, optimum: Optimum, left: Sequence[Autocorrelation]
 ) -> np.ndarray | None:
     """`plan`, if a direct fit gives reason for one. `left` is the structure in its residuals."""
-    setup, data, u = search.setup, search.data, optimum.point.u
+    setup = search.setup
+    data = search.data
+    u = optimum.point.u
     suspects = [term for term in too_fine(left, MOST_KNOTS / 6) if term != search.structure.series]
     short = [subspace for subspace in optimum.subspaces if subspace.truncated]
     if short and not suspects:
@@ -142,7 +150,8 @@ def plan_after(
             suspects.append(term.number)
     if not suspects:
         return None
-    knots, mean = optimum.objective.knots, optimum.point.state.mean.copy()
+    knots = optimum.objective.knots
+    mean = optimum.point.state.mean.copy()
     for each, index in zip(knots.terms, knots.positions, strict=True):
         mean[index] *= each.number != suspects[0]
     others = [each.number for each in knots.terms if each.number != suspects[0]]
@@ -179,7 +188,8 @@ def _loose(setup: Setup, covariance: Covariance, mean: ConditionalMean) -> str |
 
 def _expect(setup: Setup, n: int, size: int) -> None:
     """Give notice of a long fit: some six steps, of solves that take some seven products each."""
-    p, plain = len(setup.design.sds), setup.options.family is Gaussian
+    p = len(setup.design.sds)
+    plain = setup.options.family is Gaussian
     solves = min(2**21 / n, 20) + 2 * (p + 1) * (1 if plain else 3) + setup.coordinates.space.size
     product = 1e-7 * n * min(len(setup.design.terms), 2) + 3e-8 * size
     cause = (
@@ -198,8 +208,12 @@ def fit_iteratively(
     setup: Setup, data: Observed, u: np.ndarray
 ) -> tuple[Posterior, Design, IterativePredictor]:
     """Find the mode, resize the basis for it, and repeat until the basis suits."""
-    rng, coordinates, data = generator(setup.options.key), setup.coordinates, data.written_out()
-    seed, requests, whole = int(rng.integers(2**31)), setup.terms.requests, Responses(setup, data)
+    rng = generator(setup.options.key)
+    coordinates = setup.coordinates
+    data = data.written_out()
+    seed = int(rng.integers(2**31))
+    requests = setup.terms.requests
+    whole = Responses(setup, data)
     tailed = tuple(
         not any(requests[i].m for i in group) for group in term_axes(setup.design.expansion)
     )
@@ -208,16 +222,19 @@ def fit_iteratively(
         expansion = _sized(setup, data, u, eta, _SPARE).expansion
         _expect(setup, len(data.y), expansion.size)
         report(f"finding the mode in {expansion.size:,} functions")
-        design, params = replace(setup.design, expansion=expansion), coordinates.point(u)
+        design = replace(setup.design, expansion=expansion)
+        params = coordinates.point(u)
         covariance = Covariance(
             design, data.rows, tailed, params, whole.working(params, eta).precision
         )
-        order, back = covariance.order, np.argsort(covariance.order)
+        order = covariance.order
+        back = np.argsort(covariance.order)
         newton = Newton(Responses(setup, data.take(order)), covariance, seed)
         # A basis that does not suit is given up before the costly steps, if there is another.
         for found in newton.search(u, eta[order]):
             point, converged = found
-            (mean, error, _), u = point.state, point.u
+            (mean, error, _) = point.state
+            u = point.u
             sized = _sized(setup, data, u, eta := mean.eta[back])
             wide, fine = covers(design.expansion, sized.expansion)
             narrow = covariance.spectra.narrow
@@ -278,7 +295,8 @@ def _warnings_of(
     """What this solver's checks find wrong. `data` is in the order of the covariance."""
     if not covariance.converged:
         return [UNSOLVED.format("this fit is")]
-    design, requests = covariance.design, setup.terms.requests
+    design = covariance.design
+    requests = setup.terms.requests
     if fault := variance_warning(design, mean.params, requests):
         return [
             basis_advice(fault, design, mean.params, requests, mean.working.precision.sum(), False)

@@ -21,7 +21,8 @@ TermsAtRows: TypeAlias = Sequence[tuple[TermCovariance, Inputs]]
 # A set that lacks a row has this in its place.
 ABSENT = -1
 # A lone row has this many neighbors, and a block has this many for each of its rows.
-_ALONE, _EACH = 15, 3
+_ALONE = 15
+_EACH = 3
 # Rows are searched in runs that each lengthen the order by this factor: lone rows, and blocks.
 _GROWTH = 1.25, 4.0
 _LAST = np.iinfo(np.int64).max
@@ -52,8 +53,13 @@ def earlier_neighbors(
     Rows may be neighbors in any of several `places`. With a `share`, only that many blocks of each
     run are given, which covers all scales. The second result is how many each stands for.
     """
-    n, count, found, shares, start = len(places[0]), max(_EACH * block, _ALONE), [], [], 0
-    order, asked = np.random.default_rng(0).permutation(n), max(2 * block, 2 * _ALONE - 4)
+    n = len(places[0])
+    count = max(_EACH * block, _ALONE)
+    found = []
+    shares = []
+    start = 0
+    order = np.random.default_rng(0).permutation(n)
+    asked = max(2 * block, 2 * _ALONE - 4)
     while start < n:
         end = min(max(int(start * _GROWTH[block > 1]), 2 * count) // block * block, n)
         if block > 1:

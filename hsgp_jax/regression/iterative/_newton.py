@@ -22,14 +22,18 @@ from ._pilot import Responses, WorkingGaussian
 
 # Probes number this many entries in all, within these bounds. With R of them, the hyperparameters
 # err by about 1/√R of their posterior sds.
-_PROBE_ENTRIES, _PROBES = 2**21, (3, 32)
+_PROBE_ENTRIES = 2**21
+_PROBES = (3, 32)
 # This many will do for the first steps.
 _FIRST_PROBES = 4
 # A step is halved if the value rises by this many of its errors. Secants correct the information
 # once a step gains under this many nats for each hyperparameter.
-_RISE, _SECANT = 5.0, 10.0
-_PROBE_TOLERANCE, _CURVATURE_TOLERANCE = 0.01, 0.1
-_MOST_STEPS, _MOST_RENEWALS = 20, 25
+_RISE = 5.0
+_SECANT = 10.0
+_PROBE_TOLERANCE = 0.01
+_CURVATURE_TOLERANCE = 0.1
+_MOST_STEPS = 20
+_MOST_RENEWALS = 25
 # The preconditioner is rebuilt once u, or the log of the rows' noise variances, has moved this far.
 _STALE = 0.4
 # A working Gaussian has settled once a step moves the predictor by this much, in noise sds.
@@ -80,11 +84,13 @@ class Newton:
         return int(np.clip(_PROBE_ENTRIES // (len(self.responses.data.y) + sum(solid)), *_PROBES))
 
     def _set(self, u: np.ndarray, params: Params, working: WorkingGaussian) -> None:
-        setup, built = self.responses.setup, self._built
+        setup = self.responses.setup
+        built = self._built
         noise = setup.coordinates.indices(setup.options.family._names)
         # A noise that is far below the tail may move as it likes.
         tail = 0 if built is None else self.covariance.prior.tail / 10
-        u, variances = np.delete(u, noise), 1 / working.precision
+        u = np.delete(u, noise)
+        variances = 1 / working.precision
         moved = (
             built is None
             or np.abs(u - built[0]).max(initial=0) > _STALE
@@ -96,9 +102,12 @@ class Newton:
     def _gaussian(
         self, params: Params, working: WorkingGaussian, finer: float = 1
     ) -> ConditionalMean:
-        covariance, data, design = self.covariance, self.responses.data, self.responses.setup.design
+        covariance = self.covariance
+        data = self.responses.data
+        design = self.responses.setup.design
         base = data.offset + data.rows.columns @ design.coefficient_means(params)
-        columns, residuals = data.rows.columns * design.sds, working.response - base
+        columns = data.rows.columns * design.sds
+        residuals = working.response - base
         # Taking a first guess out leaves the solver's tolerance to the rest.
         root = np.sqrt(working.precision)
         guess = np.linalg.lstsq(columns * root[:, None], residuals * root)[0]
@@ -106,11 +115,13 @@ class Newton:
             np.vstack([residuals - columns @ guess, columns.T]), covariance.tolerance / finer
         )
         lower = np.linalg.cholesky(np.eye(len(guess)) + products[1:, 1:])
-        inverse, pull = np.linalg.inv(lower), products[1:, 0] - guess
+        inverse = np.linalg.inv(lower)
+        pull = products[1:, 0] - guess
         change = inverse.T @ inverse @ pull
         mixing = np.eye(len(products))
         mixing[0, 1:] = -change
-        duals, z = duals.combined(mixing), guess + change
+        duals = duals.combined(mixing)
+        z = guess + change
         eta = base + columns @ z + covariance.signal(duals.rows[0], duals.weights[0])
         misfit = products[0, 0] + guess @ guess - pull @ change + 2 * np.log(np.diag(lower)).sum()
         return ConditionalMean(params, working, eta, z, inverse, duals, float(misfit))
@@ -131,13 +142,16 @@ class Newton:
 
     def _slopes(self, u: np.ndarray) -> Duals:
         """The derivatives of each row's noise and of S, along each coordinate of u."""
-        covariance, coordinates, slopes = self.covariance, self.responses.setup.coordinates, []
+        covariance = self.covariance
+        coordinates = self.responses.setup.coordinates
+        slopes = []
         for du in _STEP * np.eye(len(u)):
             ends = [coordinates.point(u + side * du) for side in (1, -1)]
             up, down = map(covariance.prior_at, ends)
             noise = ends[0]["sigma"] ** 2 - ends[1]["sigma"] ** 2 if self.responses.plain else 0.0
             slopes.append((up.tail - down.tail + noise, up.variances - down.variances))
-        n, size = len(covariance.noise), len(covariance.prior.variances)
+        n = len(covariance.noise)
+        size = len(covariance.prior.variances)
         shapes = (len(u), n), (len(u), size)
         rows, weights = (np.reshape([pair[i] for pair in slopes], shapes[i]) for i in (0, 1))
         return Duals(rows / (2 * _STEP), weights / (2 * _STEP))
@@ -146,7 +160,8 @@ class Newton:
         self, mean: ConditionalMean, count: int, batch: int = 0
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """The diagonals of P and ΦᵀPΦ, for P = C⁻¹ less the coefficients' part; and log det C."""
-        covariance, rng = self.covariance, np.random.default_rng([self.seed, batch])
+        covariance = self.covariance
+        rng = np.random.default_rng([self.seed, batch])
         probes = rng.choice(np.array([-1, 1], np.float32), (count, len(mean.eta)))
         solved = covariance.solve_white(list(probes), _PROBE_TOLERANCE)
         totals = [-np.sum((mean.root @ vectors[1:]) ** 2, axis=0) for vectors in mean.duals]
@@ -156,9 +171,11 @@ class Newton:
         return totals, covariance.log_determinants(solved)
 
     def __call__(self, u: np.ndarray, eta: np.ndarray, probes: int) -> Point:
-        covariance, local = self.covariance, self.responses.setup.coordinates.local(u)
+        covariance = self.covariance
+        local = self.responses.setup.coordinates.local(u)
         mean = mode = self.mean(u, local.params, eta)
-        (_, precision, derivatives), duals = mean.working, mean.duals
+        (_, precision, derivatives) = mean.working
+        duals = mean.duals
         diagonals, determinants = self._traces(mean, probes)
         log_likelihood = -(mean.misfit + determinants.mean() + len(eta) * math.log(2 * math.pi)) / 2
         slopes = self._slopes(u)
@@ -191,7 +208,8 @@ class Newton:
             setup = self.responses.setup
             model = self.responses.likelihood, setup.coordinates
             slope, curvature = noise_derivatives(*model, u, mean.eta, halves, moved)
-            gradient, information = gradient + slope, information + curvature
+            gradient = gradient + slope
+            information = information + curvature
 
         def polished() -> tuple[ConditionalMean, np.ndarray, np.ndarray]:
             if derivatives is not None:
@@ -241,7 +259,8 @@ class Newton:
 
         Returns that mean, and the move of the predictor on each row.
         """
-        covariance, columns = self.covariance, self.responses.data.rows.columns
+        covariance = self.covariance
+        columns = self.responses.data.rows.columns
         z = mean.root.T @ (mean.root @ (mean.duals.rows[1:] @ column))
         shift = Duals(
             *(fitted[-1] - z @ each[1:] for fitted, each in zip(solved, mean.duals, strict=True))
@@ -271,7 +290,8 @@ class Newton:
             # Where the kernel does not quite suit the data, the information misjudges the steps.
             near = last and last.value - point.value < _SECANT * len(u)
             last = with_secant(last, point, last.correction) if last and near else point
-            u, eta = _ahead(last), point.state.mean.eta
+            u = _ahead(last)
+            eta = point.state.mean.eta
         return point, False
 
     def search(self, u: np.ndarray, eta: np.ndarray) -> Iterator[tuple[Point, bool]]:
@@ -279,7 +299,8 @@ class Newton:
         if self.probes > _FIRST_PROBES and len(u):
             point = self._descend(u, eta, _FIRST_PROBES)[0]
             yield point, False
-            u, eta = _ahead(point), point.state.mean.eta
+            u = _ahead(point)
+            eta = point.state.mean.eta
         yield self._descend(u, eta, self.probes)
 
 

@@ -21,7 +21,9 @@ from ._basis import places
 from ._neighbors import ABSENT, TermsAtRows, covariances, earlier_neighbors, terms_at, whiteners
 
 # Conditionals at each scale; the step for differences; and the nats within which a pilot will do.
-_SHARE, _STEP, _ROUGH = 150, 1e-4, 0.1
+_SHARE = 150
+_STEP = 1e-4
+_ROUGH = 0.1
 # Responses with this mean precision are each a fair estimate of their own predictor.
 _INFORMATIVE = 2.0
 
@@ -107,10 +109,8 @@ class _CompositeLikelihood:
 
     def _evaluate(self, u: np.ndarray) -> Point:
         coordinates = self.responses.setup.coordinates
-        local, names = (
-            coordinates.local(u),
-            {i: k for k, v in coordinates.positions.items() for i in v},
-        )
+        local = coordinates.local(u)
+        names = {i: k for k, v in coordinates.positions.items() for i in v}
         known = [covariances(*pair, self.sets, local.params) for pair in self.terms]
         here = self._conditionals(local.params, self._signal(local.params, known, ""))
         z = here[0] * np.exp(-here[1])
@@ -122,7 +122,8 @@ class _CompositeLikelihood:
         slopes = np.zeros((len(u), *here.shape))
         for i, change in zip(self.free, in_threads(step, self.free, True), strict=True):
             slopes[i] = change / _STEP
-        means, logs = slopes[:, 0] * np.exp(-here[1]), slopes[:, 1]
+        means = slopes[:, 0] * np.exp(-here[1])
+        logs = slopes[:, 1]
         value = float(self.shares @ (z**2 / 2 + here[1])) - local.log_prior
         gradient = (means * z + logs * (1 - z**2)) @ self.shares - local.gradient
         information = (means * self.shares) @ means.T + 2 * (logs * self.shares) @ logs.T
@@ -144,8 +145,10 @@ def pilot(
 ) -> np.ndarray:
     """A rough mode u, from neighbors along the inputs of one `term`. What is `known` is kept."""
     report("looking at the detail in the data")
-    responses, params = Responses(setup, data), setup.coordinates.point(starts[0])
-    eta, columns = responses.start(params), data.rows.columns
+    responses = Responses(setup, data)
+    params = setup.coordinates.point(starts[0])
+    eta = responses.start(params)
+    columns = data.rows.columns
     residuals = responses.working(params, eta).response - data.offset - known.values
     residuals = residuals - columns @ np.linalg.lstsq(columns, residuals)[0]
     sets, shares = earlier_neighbors([places(setup.design, data.rows, None, term)], 1, _SHARE)

@@ -24,10 +24,14 @@ from ._system import Basis, LowRank, Whitener, run
 
 # Functions this visible are taken out. They number at most this many, and each costs a transform
 # of every such term, on at most this many rows in all. A further axis multiplies a row by this.
-_VISIBLE, _MOST_RANK, _MOST_WORK, _AXIS = 0.3, 1500, 2**29, 32
+_VISIBLE = 0.3
+_MOST_RANK = 1500
+_MOST_WORK = 2**29
+_AXIS = 32
 # Larger blocks take fewer iterations, above all for smooth kernels, but more memory. So they have
 # this many rows, and the more only while there are this many numbers in all.
-_BLOCKS, _ENTRIES = (16, 64), 2**23
+_BLOCKS = (16, 64)
+_ENTRIES = 2**23
 
 
 class Layers(NamedTuple):
@@ -39,7 +43,8 @@ class Layers(NamedTuple):
     @classmethod
     def of(cls, design: Design, visibilities: Sequence[np.ndarray], n: int) -> "Layers":
         visible = [np.flatnonzero(each > _VISIBLE) for each in visibilities]
-        order, groups = np.argsort(list(map(len, visible))).tolist(), term_axes(design.expansion)
+        order = np.argsort(list(map(len, visible))).tolist()
+        groups = term_axes(design.expansion)
         order.remove(main := [term for term in order if groups[term]][-1])
         ranks = np.cumsum([len(visible[term]) for term in order])
         costs = np.cumsum([_AXIS ** max(len(groups[term]) - 1, 0) for term in order])
@@ -57,7 +62,9 @@ class Preconditioner:
     def __init__(
         self, design: Design, rows: Rows, params: Params, layers: Layers, basis: Basis, wide: bool
     ) -> None:
-        self._layers, self._wide, expansion = layers, wide, design.expansion
+        self._layers = layers
+        self._wide = wide
+        expansion = design.expansion
         at = [places(design, rows, params, term) for term in layers.local]
         least, most = _BLOCKS if len(at) > 1 or at[0].shape[1] > 1 else _BLOCKS[:1] * 2
         self._block = int(
@@ -66,7 +73,8 @@ class Preconditioner:
         self._sets = earlier_neighbors(at, self._block)[0]
         few = replace(expansion, terms=tuple(expansion.terms[term] for term in layers.functions))
         tables = Tables(tuple(basis.tables.terms[term] for term in layers.functions), ())
-        self._basis, pairs = Basis(tables, few), list(layers.functions.items())
+        self._basis = Basis(tables, few)
+        pairs = list(layers.functions.items())
         # Where the visible functions lie in the whole basis, and in that of their terms alone.
         self._functions = [expansion.slices[term].start + index for term, index in pairs]
         self._index = [few.slices[i].start + index for i, (_, index) in enumerate(pairs)]
@@ -74,7 +82,8 @@ class Preconditioner:
     def rebuild(self, params: Params, terms: TermsAtRows, noise: np.ndarray) -> None:
         """The costly part, which still serves at hyperparameters nearby."""
         report()
-        block, (count, k) = self._block, self._sets.shape
+        block = self._block
+        (count, k) = self._sets.shape
         weights = np.empty((count, k, block), np.float64 if self._wide else np.float32)
 
         def fill(part: slice) -> float:
@@ -103,6 +112,7 @@ class Preconditioner:
             return self._local, self._log_determinant
         sds = np.sqrt(variances[np.concatenate(self._functions)])[:, None]
         values, vectors = np.linalg.eigh(sds * self._gram * sds.T)
-        roots, scaled = np.sqrt(1 + np.maximum(values, 0)), sds * vectors
+        roots = np.sqrt(1 + np.maximum(values, 0))
+        scaled = sds * vectors
         whitener = self._with(scaled / (roots * (roots + 1)) @ scaled.T)
         return whitener, self._log_determinant - np.log(roots).sum()

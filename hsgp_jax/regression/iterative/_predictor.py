@@ -32,7 +32,8 @@ from ._tail import VISIBLE, Field, Tail
 from ._ties import Ties, site_precision
 
 # Variances come from this many draws, which are solved this many at a time.
-_DRAWS, _BATCH = 64, 4
+_DRAWS = 64
+_BATCH = 4
 # Up to this many rows, exact variances cost less than those draws.
 _DENSE_ROWS = 4500
 # Newton steps for the tail at each fitted row.
@@ -141,14 +142,15 @@ class IterativePredictor(Uncached):
         seen = np.flatnonzero(self._visibilities > VISIBLE).tolist()
         if not seen:
             return None
-        transform, data = Transform(self.design, self.rows, True), self.observed
-        scales, ties = (
-            variances**0.5,
-            Ties.of([terms[i][1] for i in seen], tails[seen], self.precision),
-        )
+        transform = Transform(self.design, self.rows, True)
+        data = self.observed
+        scales = variances**0.5
+        ties = Ties.of([terms[i][1] for i in seen], tails[seen], self.precision)
         field = Field(lambda weights: transform(scales * weights), 0 * data.y, self.rows.columns)
-        linear, likelihood = self._linear(field), data.likelihood(self.family)
-        eta, value = linear[0] + self.center @ linear[1:], np.zeros(len(data.y))
+        linear = self._linear(field)
+        likelihood = data.likelihood(self.family)
+        eta = linear[0] + self.center @ linear[1:]
+        value = np.zeros(len(data.y))
         for _ in range(_STEPS):
             slope = likelihood.slope(data.offset + eta + value, self.params)
             value = ties.fitted(residuals := value + slope / self.precision)
@@ -156,7 +158,8 @@ class IterativePredictor(Uncached):
         return Tail(self.rows, shapes, ties, self.precision, field, eta + residuals)
 
     def _field(self, rows: Rows, mask: np.ndarray) -> Field:
-        (scales, tail), transform = self._at(self.params, rows, mask), self._transform(rows)
+        (scales, tail) = self._at(self.params, rows, mask)
+        transform = self._transform(rows)
         p = len(self.design.coefficients)
         field = Field(
             lambda weights: transform(scales * weights), tail, np.asarray(rows.columns * mask[:p])
@@ -169,7 +172,8 @@ class IterativePredictor(Uncached):
 
     def _linear(self, field: Field) -> np.ndarray:
         """The predictor at z = 0, and its slope in each of z."""
-        means, columns = self.design.coefficient_means(self.params), field.columns
+        means = self.design.coefficient_means(self.params)
+        columns = field.columns
         fixed = np.vstack([columns @ means, (columns * self.design.sds).T])
         out = np.array([field.of_weights(row) for row in self.weights])
         out[: len(fixed)] += fixed
@@ -263,7 +267,8 @@ class IterativePredictor(Uncached):
 
         Those are the sites of the shown term that has the largest tail.
         """
-        terms, shown = terms_at(self.design, tables[0]), mask[len(self.design.coefficients) :]
+        terms = terms_at(self.design, tables[0])
+        shown = mask[len(self.design.coefficients) :]
         term = terms[int(np.argmax(self._spectra(self.params, terms).tails * shown))][0]
         x = np.vstack([np.c_[at.x, at.gain < 0] for at in map(term.inputs, tables)])
         return distinct_rows(list(x.T), len(x))[1]
@@ -271,7 +276,8 @@ class IterativePredictor(Uncached):
     def remainders(
         self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
-        field, sites = self._field(rows, mask), self._white_sites(mask, rows)
+        field = self._field(rows, mask)
+        sites = self._white_sites(mask, rows)
         out = rng.normal(size=(len(hyper.picks), sites.max() + 1))[:, sites] * field.sds
         for row, deviation in zip(out, self._deviations(rng, len(hyper.picks)), strict=True):
             row += field.of_weights(deviation) + field.scatter(rng)
@@ -280,7 +286,9 @@ class IterativePredictor(Uncached):
     def prior_draws(
         self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
-        design, transform, out = self.design, self._transform(rows), []
+        design = self.design
+        transform = self._transform(rows)
+        out = []
         terms = terms_at(design, rows)
         for params in (take(hyper.sets, k) for k in hyper.picks):
             scales, tail = self._at(params, rows, mask)

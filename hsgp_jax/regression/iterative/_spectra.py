@@ -21,8 +21,10 @@ from ._neighbors import TermsAtRows
 
 # Gauss's rule on (0, 1), mapped below and above the last frequency of an axis, in units of it.
 _T, _W = np.polynomial.legendre.leggauss(24)
-_T, _W = (_T + 1) / 2, _W / 2
-_NODES, _MASSES = np.r_[_T**3, 1 / _T], np.r_[3 * _T**2 * _W, _W / _T**2]
+_T = (_T + 1) / 2
+_W = _W / 2
+_NODES = np.r_[_T**3, 1 / _T]
+_MASSES = np.r_[3 * _T**2 * _W, _W / _T**2]
 
 
 def _beyond(factor: Stationary, bases: Sequence[Sine]) -> Array:
@@ -40,7 +42,8 @@ def _spectra(
     bundle: tuple[Design, list[Expansion]], params: Params
 ) -> tuple[Array, list[Array], Array]:
     """S at the basis's frequencies and at each split's nodes, and each term's share beyond both."""
-    (design, nodes), kernel = bundle, bundle[0].kernel_at(params)
+    (design, nodes) = bundle
+    kernel = bundle[0].kernel_at(params)
     kept = [
         jnp.log1p(-_beyond(part.factor, bases)) if isinstance(part.factor, Stationary) else 0.0
         for part, bases in zip(parts(kernel), design.expansion.bases, strict=True)
@@ -63,8 +66,10 @@ class Spectra:
     """
 
     def __init__(self, design: Design, tailed: Sequence[bool], typical: Params) -> None:
-        self.narrow, self._tailed = narrow_axes(design, tailed, typical), np.array(tailed)
-        self._expansion, self._splits = design.expansion, splits(design.expansion, self.narrow)
+        self.narrow = narrow_axes(design, tailed, typical)
+        self._tailed = np.array(tailed)
+        self._expansion = design.expansion
+        self._splits = splits(design.expansion, self.narrow)
         self._bound = Bound((design, [split.nodes for split in self._splits]))
         self.folds = tuple(split.fold for split in self._splits)
 

@@ -88,7 +88,8 @@ class Tail:
     def _kriging(self, rows: Rows, shown: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """The (rows, readings) weights, and the variance that they explain."""
         at = [shape.places(rows) for shape, _ in self.shapes]
-        design, n = self.shapes[0][0].design, len(rows.columns)
+        design = self.shapes[0][0].design
+        n = len(rows.columns)
         # A slope is a combination of the values at some points around its row.
         points, combine = around_rows(design, rows) if rows.derivative else (rows, np.asarray)
         terms = terms_at(design, points)
@@ -97,12 +98,16 @@ class Tail:
             for (shape, _), x in zip(self.shapes, at, strict=True)
         ]
         found = (near := self._near(at)) < len(self._readings.noise)
-        counts, weights, explained = found.sum(axis=1), np.zeros(near.shape), np.zeros(len(near))
+        counts = found.sum(axis=1)
+        weights = np.zeros(near.shape)
+        explained = np.zeros(len(near))
         for k, new in _by_count(counts):
             sets = near[new, :k]
-            among, cross = np.zeros((len(new), k, k)), np.zeros((len(new), k, 1))
+            among = np.zeros((len(new), k, k))
+            cross = np.zeros((len(new), k, 1))
             for i, (shape, variance) in enumerate(self.shapes):
-                gains, close = self._readings.gains[i][sets, None], self._places[i][sets]
+                gains = self._readings.gains[i][sets, None]
+                close = self._places[i][sets]
                 inner = add_to_diagonal(shape.correlations(close, close), _NUGGET)
                 among += variance * gains * inner * gains.mT
                 ours = shown[shape.term] * terms[shape.term][1].gain.reshape(n, 1, -1)[new]
@@ -110,7 +115,8 @@ class Tail:
                     variance * gains * combine(ours * shape.correlations(close, around[i][new]))
                 )
             solved = np.linalg.solve(add_to_diagonal(among, self._readings.noise[sets]), cross)
-            weights[new, :k], explained[new] = solved[:, :, 0], np.sum(solved * cross, axis=(1, 2))
+            weights[new, :k] = solved[:, :, 0]
+            explained[new] = np.sum(solved * cross, axis=(1, 2))
         entries = weights[found], near[found], np.append(0, np.cumsum(counts))
         return sparse.csr_array(entries, (len(near), len(self._readings.noise))), explained
 
@@ -119,7 +125,8 @@ class Tail:
         weights, explained = self._kriging(rows, shown)
         if not explained.any():
             return field
-        ties, readings = self.ties, self._readings
+        ties = self.ties
+        readings = self._readings
         on_ties = weights @ readings.of_ties
 
         def kriged(residuals: np.ndarray) -> np.ndarray:

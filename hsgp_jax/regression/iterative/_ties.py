@@ -56,11 +56,14 @@ class Ties:
     @classmethod
     def of(cls, terms: Sequence[Inputs], tails: np.ndarray, precision: np.ndarray) -> Self:
         """From the terms' inputs, and the variance of each one's tail for a gain of 1."""
-        blocks, examples, tied_at = list[sparse.csr_array](), [], []
+        blocks = list[sparse.csr_array]()
+        examples = []
+        tied_at = []
         for x, gain, _ in terms:
             sites = distinct_sites(x, gain)
             site = sites.index[:, 0]
-            tied, rows = np.bincount(site, gain != 0) > 1, np.empty(len(sites), np.intp)
+            tied = np.bincount(site, gain != 0) > 1
+            rows = np.empty(len(sites), np.intp)
             rows[site] = np.arange(len(site))
             numbers = sum(block.shape[1] for block in blocks) + np.cumsum(tied) - 1
             tied_at.append(np.where(tied, numbers, -1)[site])
@@ -68,7 +71,8 @@ class Ties:
             examples.append(rows[tied])
         owners = np.repeat(np.arange(len(terms)), list(map(len, examples)))
         of_sites = sparse.hstack(blocks, format="csr"), np.concatenate(examples), owners
-        where, gains = np.array(tied_at), np.array([inputs.gain for inputs in terms])
+        where = np.array(tied_at)
+        gains = np.array([inputs.gain for inputs in terms])
         lone = tails @ (gains**2 * (where < 0))
         return cls(*of_sites, tails[owners], where, gains, lone, lone + 1 / precision)
 
@@ -117,7 +121,8 @@ class Readings(NamedTuple):
 
 def _groups(ties: Ties, direct: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`distinct_rows` in the tails that are not read `direct`, and each row's gains for those."""
-    n, gains = len(ties.noise), ties.gains * ~np.append(direct, False)[ties.tied_at]
+    n = len(ties.noise)
+    gains = ties.gains * ~np.append(direct, False)[ties.tied_at]
     if not len(direct):
         return np.arange(n), np.arange(n), gains
     sites = np.where(ties.tied_at < 0, -1 - np.arange(n), ties.tied_at) * (gains != 0)
@@ -128,7 +133,8 @@ def _isolated(ties: Ties, places: list[np.ndarray]) -> np.ndarray:
     """Whether each tied site is beyond the reach of every other site of its term."""
     out = np.zeros(len(ties.owners), bool)
     for term in np.unique(ties.owners):
-        at, tied = places[term], places[term][ties.examples[ties.owners == term]]
+        at = places[term]
+        tied = places[term][ties.examples[ties.owners == term]]
         tree = KDTree(np.vstack([tied, at[ties.tied_at[term] < 0]]), balanced_tree=False)
         second = tree.query(tied, 2, distance_upper_bound=REACH)[0][:, 1]
         out[ties.owners == term] = np.isinf(second)
@@ -150,7 +156,9 @@ def readings_of(ties: Ties, places: list[np.ndarray], precision: np.ndarray) -> 
             split = np.bincount(sites[sites >= 0], minlength=len(direct)) > most
             if np.any(more := eligible & split & ~direct):
                 examples, group, gains = _groups(ties, direct := direct | more)
-    totals, n, read = np.bincount(group, precision), len(group), np.flatnonzero(direct)
+    totals = np.bincount(group, precision)
+    n = len(group)
+    read = np.flatnonzero(direct)
     entries = precision / totals[group], (group, np.arange(n))
     means = sparse.csr_array(entries, (len(totals) + len(read), n))
     entries = np.ones(len(read)), (len(totals) + np.arange(len(read)), read)

@@ -18,9 +18,11 @@ def write_design(design: Design) -> Document:
 
 
 def read_design(document: Document) -> Design:
-    kernel, entries = read_kernel(document["kernel"]), document["coefficients"]
+    kernel = read_kernel(document["kernel"])
+    entries = document["coefficients"]
     means, sds = (np.array([c[key] for c in entries], float) for key in ("mean", "sd"))
-    names, basis = tuple(c["name"] for c in entries), read_basis(document["basis"], kernel)
+    names = tuple(c["name"] for c in entries)
+    basis = read_basis(document["basis"], kernel)
     return Design(kernel, basis, means, sds, names, document["parameter_names"])
 
 

@@ -112,9 +112,11 @@ class Observed:
         cls, rows: Rows, y: Values, extras: Extras, family: type[Family], name: str = "y"
     ) -> tuple["Observed", np.ndarray]:
         """Check the responses and drop the missing. Also returns which rows were kept."""
-        n, (offset, trials, se, weights) = len(rows.columns), extras
+        n = len(rows.columns)
+        (offset, trials, se, weights) = extras
         y, others = (y, None) if is_traced(y) else columns_of(family, as_numbers(y, name), n)
-        y, others = vector(y, name, n, False), None if others is None else np.array(others, float)
+        y = vector(y, name, n, False)
+        others = None if others is None else np.array(others, float)
         offset = vector(0.0 if offset is None else offset, "offset", n)
         if family._takes("trials") and (trials is not None or family._link):
             trials = vector(1.0 if trials is None else trials, "trials", n)
@@ -243,7 +245,9 @@ def moments_of(data: Observed, family: type[Family]) -> Moments:
 
 def moments(pieces: Iterable[Observed], across_processes: bool = False) -> Moments:
     """The `Moments` of rows that come in pieces, pooled over the processes if need be."""
-    tallies, counts, widths = [], np.zeros(2, int), []
+    tallies = []
+    counts = np.zeros(2, int)
+    widths = []
     for part in pieces:
         tallies.append(_tally(part))
         counts += len(part.y), part.skipped
@@ -254,7 +258,8 @@ def moments(pieces: Iterable[Observed], across_processes: bool = False) -> Momen
         )
     table = np.array(tallies)
     if across_processes:
-        table, counts = np.concatenate(gather(table)), gather(counts[None]).sum(axis=(0, 1))
+        table = np.concatenate(gather(table))
+        counts = gather(counts[None]).sum(axis=(0, 1))
     if not counts[0]:
         raise no_response()
     totals, means, squares = table.transpose(1, 0, 2)

@@ -23,20 +23,27 @@ from ._terms import Terms
 # The prior's range ends where its density has fallen by this many nats.
 _DEPTH = 8.0
 # Harmonics that add to a periodogram, frequencies to the width of a peak, and the most of those.
-_HARMONICS, _OVERSAMPLING, _MOST_FREQUENCIES = 4, 16, 2**21
+_HARMONICS = 4
+_OVERSAMPLING = 16
+_MOST_FREQUENCIES = 2**21
 # Peaks of each periodogram that are scored, on this many rows; and the harmonics of that score.
-_PEAKS, _ROWS, _SCORED = 8, 3000, 12
+_PEAKS = 8
+_ROWS = 3000
+_SCORED = 12
 
 
 def with_free_periods(terms: Terms, priors: Any) -> Terms:
     """The terms, with a parameter and a default prior for each period that `priors` names."""
     if not asks_for_period(priors) or terms.kernel is None:
         return terms
-    factors, slots, defaults = [part.factor for part in parts(terms.kernel)], list(terms.slots), {}
+    factors = [part.factor for part in parts(terms.kernel)]
+    slots = list(terms.slots)
+    defaults = {}
     for i, factor in enumerate(factors):
         name = "period".join(dict(slots[i]).get("rho", "").rsplit("rho", 1))
         if isinstance(factor, Periodic) and any(covers(key, name) for key in priors):
-            factors[i], slots[i] = FreePeriod.of(factor), (*slots[i], ("period", name))
+            factors[i] = FreePeriod.of(factor)
+            slots[i] = (*slots[i], ("period", name))
             defaults[name] = dist.LogNormal(math.log(factor.period), 1.0)
     kernel = with_factors(terms.kernel, factors)
     expansion = terms.expansion and terms.expansion.with_periods(kernel)
@@ -82,13 +89,16 @@ def _evidence(x: np.ndarray, r: np.ndarray, root: np.ndarray) -> Callable[[float
     It takes the best of a few shapes and sizes of cycle, with the noise's scale profiled out.
     `root` is the square root of each row's precision.
     """
-    orders, r = np.arange(1, _SCORED + 1), root * r
+    orders = np.arange(1, _SCORED + 1)
+    r = root * r
 
     def evidence(frequency: float) -> float:
         waves = np.cumprod(np.tile(np.exp(2j * np.pi * frequency * x)[:, None], _SCORED), axis=1)
         features = root[:, None] * np.hstack([waves.real, waves.imag])
         features -= np.outer(root, root @ features) / (root @ root)
-        gram, projection, best = features.T @ features, r @ features, -np.inf
+        gram = features.T @ features
+        projection = r @ features
+        best = -np.inf
         for decay in (0.2, 0.5, 0.85):
             scales = np.tile(decay**orders, 2)
             values, vectors = np.linalg.eigh(gram * np.outer(scales, scales))
@@ -107,8 +117,11 @@ def likely_periods(
     x: np.ndarray, r: np.ndarray, precision: np.ndarray, prior: tuple[np.ndarray, np.ndarray]
 ) -> list[tuple[float, float]]:
     """(period, roughly its log posterior), best first, for a cycle along `x` in the values `r`."""
-    x, (low, high), weights = x - x.min(), prior[0][[0, -1]], precision / precision.mean()
-    step, r = 1 / (_OVERSAMPLING * (np.ptp(x) or 1)), r - np.average(r, weights=weights)
+    x = x - x.min()
+    (low, high) = prior[0][[0, -1]]
+    weights = precision / precision.mean()
+    step = 1 / (_OVERSAMPLING * (np.ptp(x) or 1))
+    r = r - np.average(r, weights=weights)
     if (count := int((high - low) / step) + 2) > _MOST_FREQUENCIES:
         raise ValueError(
             f"The prior allows periods from {1 / high:.3g} to {1 / low:.3g}, which is "
@@ -122,14 +135,16 @@ def likely_periods(
     # Beside a trend, a peak stands out only from its own surroundings.
     stride = _OVERSAMPLING // 2
     floors = median_filter(powers[0, ::stride], 41, mode="reflect").repeat(stride)
-    scale, logs = np.sum((weights * r) ** 2) + 1e-300, np.interp(grid, *prior)
+    scale = np.sum((weights * r) ** 2) + 1e-300
+    logs = np.interp(grid, *prior)
     harmonic = 0.7 ** np.arange(_HARMONICS) @ powers
     spectra = powers[0] / scale, harmonic / scale, powers[0] / (floors[:count] + 1e-300)
     peaks = np.unique([*np.concatenate([grid[_peaks(spectrum + logs)] for spectrum in spectra])])
     strongest = grid[_peaks(spectra[0] + logs)[:2]]
     peaks = np.concatenate([peaks, strongest / 2, strongest / 3, strongest * 2])
     rows = np.random.default_rng(0).permutation(len(x))[:_ROWS]
-    evidence, found = _evidence(x[rows], r[rows], np.sqrt(weights[rows])), []
+    evidence = _evidence(x[rows], r[rows], np.sqrt(weights[rows]))
+    found = []
     for peak in peaks[(peaks >= low) & (peaks <= high)]:
         best = -np.inf, peak
         for width in (step, step / 4, step / 16):

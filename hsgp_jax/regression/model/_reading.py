@@ -94,7 +94,8 @@ class InputReader:
         return table_for(self.variables.values(), x)
 
     def _numbers(self, table: Table, name: str) -> Numeric:
-        source, variable = table.source(name), self.variables.get(name)
+        source = table.source(name)
+        variable = self.variables.get(name)
         if variable and variable.role == "level":
             return variable.encode(table)
         if is_plain(source):
@@ -110,7 +111,8 @@ class InputReader:
 
     def select(self, kernel: Kernel, x: Any) -> tuple[Numeric, ...]:
         """Each factor's (n, D) inputs."""
-        table, picked = self._table(x), {}
+        table = self._table(x)
+        picked = {}
         for part in {part.path: part for part in parts(kernel)}.values():
             if not is_table(x):
                 source = x if _named(part) else self._numbers(table, table.names[0])

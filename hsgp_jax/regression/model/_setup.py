@@ -84,7 +84,8 @@ class Setup:
 
     def starts(self) -> list[np.ndarray]:
         """Starting points u of the search, from a few length scales and the kernel's own."""
-        terms, lengths = self.terms, LENGTHS[: 2 if len(self.design.terms) >= _MANY_TERMS else 3]
+        terms = self.terms
+        lengths = LENGTHS[: 2 if len(self.design.terms) >= _MANY_TERMS else 3]
         noise = self.options.family._start(self.scale, self.center) | {"intercept": self.center}
         starts: list[Params] = [terms.start(self.scale, length) | noise for length in lengths]
         given = {name: np.exp(np.asarray(log, np.float64)) for name, log in terms.guess.items()}
@@ -98,7 +99,9 @@ class Setup:
 
 def set_up(terms: Terms, moments: Moments, options: Options, se: np.ndarray | None = None) -> Setup:
     """Resolve the priors in the data's units, and lay out the hyperparameters and the design."""
-    terms, family, center = with_free_periods(terms, options.priors), options.family, moments.center
+    terms = with_free_periods(terms, options.priors)
+    family = options.family
+    center = moments.center
     constant = moments.scale <= 1e-14 * abs(center)
     scale = max(abs(center), 1.0) if constant else moments.scale
     width = coefficient_width(family is Gaussian)
@@ -116,5 +119,6 @@ def set_up(terms: Terms, moments: Moments, options: Options, se: np.ndarray | No
         raise constant_response(center, moments.count)
     coordinates = Coordinates(Space.of(terms.hyperparameters(priors)))
     expansion = terms.expansion and as_requested(terms.expansion, terms.requests)
-    design, typical_se = terms.design(priors, expansion), 0.0 if se is None else np.median(se)
+    design = terms.design(priors, expansion)
+    typical_se = 0.0 if se is None else np.median(se)
     return Setup(terms, options, design, coordinates, center, scale, float(typical_se))

@@ -35,7 +35,8 @@ class Resolution(NamedTuple):
 
 
 # For a basis that is only evaluated, and for one whose Gram matrix is factored.
-FINE, COARSE = Resolution(1e-3, 0.1, 64.0, 2**17), Resolution(0.1, math.inf, 16.0, 1536)
+FINE = Resolution(1e-3, 0.1, 64.0, 2**17)
+COARSE = Resolution(0.1, math.inf, 16.0, 1536)
 _MOST_WEIGHTS = 2**23
 # A basis is too coarse if the first function that it lacks would be this visible.
 _MISSED = 3.0
@@ -79,7 +80,8 @@ def signals(design: Design, params: Params, information: float) -> list[float]:
 
     An axis that is in several terms takes the largest.
     """
-    expansion, pairs = design.expansion, zip(design.parts, design.slots, strict=True)
+    expansion = design.expansion
+    pairs = zip(design.parts, design.slots, strict=True)
     held = [part.parameters | leaves(slots, params) for part, slots in pairs]
     logs = [sum(float(held[j].get("alpha", 0.0)) for j in t) for t in expansion.terms]
     terms = [math.exp(2 * log) * information / _levels(expansion, t) for t, log in enumerate(logs)]
@@ -103,7 +105,8 @@ def sized_basis(
     """
     expansion = as_requested(design.expansion, requests)
     strengths = signals(design, params, information)
-    groups, waves = term_axes(expansion), [wave for _, _, wave in expansion.waves()]
+    groups = term_axes(expansion)
+    waves = [wave for _, _, wave in expansion.waves()]
     for i, spectrum in enumerate(spectra(design.kernel_at(params), expansion)):
         wave = waves[i]
         tolerance = spectrum.tolerance / max(len(group) for group in groups if i in group)
@@ -140,7 +143,8 @@ def misses_detail(
     design: Design, params: Params, requests: Sequence[Request], information: float
 ) -> bool:
     """Whether the data could see the first function beyond an m that was given."""
-    expansion, strengths = design.expansion, signals(design, params, information)
+    expansion = design.expansion
+    strengths = signals(design, params, information)
     axes = zip(spectra(design.kernel_at(params), expansion), expansion.waves(), strict=True)
     # Along several axes at once the signal is spread too thinly for this test.
     return any(

@@ -52,8 +52,10 @@ class BasisPredictor(Uncached):
     def values(
         self, hyper: Hyperdraws, latent: np.ndarray, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
-        n, rows = len(rows.columns), padded(rows)
-        out, cost = np.empty((len(latent), n)), 32 * max(len(rows.columns), self.size)
+        n = len(rows.columns)
+        rows = padded(rows)
+        out = np.empty((len(latent), n))
+        cost = 32 * max(len(rows.columns), self.size)
         batch = 1 << int(np.log2(np.clip(_ENTRIES // cost, 1, 64)))
         for start in range(0, len(latent), batch):
             draws = np.minimum(np.arange(start, start + batch), len(latent) - 1)

@@ -17,7 +17,8 @@ from ._prediction import Prediction
 from ._quantiles import strata
 
 # The draws behind each row's summaries, and the rows that are drawn at once.
-_DRAWS, _ROWS = 8000, 256
+_DRAWS = 8000
+_ROWS = 256
 
 
 @quick_jit
@@ -51,7 +52,9 @@ class CustomPrediction(Prediction):
 
     def _summaries(self, part: slice, probabilities: tuple[float, ...]) -> np.ndarray:
         """The mean, the sd and some quantiles, along the first axis. The rows are the last."""
-        (means, sds), grid, out = self._components(part), strata(_DRAWS), []
+        (means, sds) = self._components(part)
+        grid = strata(_DRAWS)
+        out = []
         index = np.searchsorted(np.cumsum(self._weights), grid)
         normal = generator(0).permutation(ndtri(grid))[:, None]
         for start in range(0, means.shape[1], _ROWS):

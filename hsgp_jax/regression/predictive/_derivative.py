@@ -18,7 +18,9 @@ from ..model._design import Derivative, Design, Rows
 from ..subspace._terms import Inputs, Prepared, Structure, TermCovariance
 
 # Steps are tried on this many rows, over this many halvings. The best must give this accuracy.
-_TRIED, _HALVINGS, _ACCURACY = 8, 56, 0.01
+_TRIED = 8
+_HALVINGS = 56
+_ACCURACY = 0.01
 # Differences that shrink more slowly than this with each halving are taken not to converge.
 _SLOWEST = 0.9
 # A basis is differenced over this many radians of its last function.
@@ -110,7 +112,8 @@ def differences(
     """The stencil for a term's derivative at `rows`; None if it is constant along the input."""
     derivative = rows.derivative
     assert derivative is not None
-    (columns, gains), gain = term.along(derivative), term.inputs(rows).gain
+    (columns, gains) = term.along(derivative)
+    gain = term.inputs(rows).gain
     if not columns:
         # A polynomial, for which any step is exact.
         vanishes = gains < derivative.order
@@ -158,7 +161,8 @@ def basis_step(design: Design, derivative: Derivative) -> float:
 def around_rows(design: Design, rows: Rows) -> tuple[Rows, Callable[[np.ndarray], np.ndarray]]:
     """For a basis: rows at which to evaluate it, and the map from there to the derivative."""
     assert rows.derivative is not None
-    step, (offsets, weights) = basis_step(design, rows.derivative), stencil(rows.derivative.order)
+    step = basis_step(design, rows.derivative)
+    (offsets, weights) = stencil(rows.derivative.order)
     weights = weights / step**rows.derivative.order
     around = shifted(rows, step * offsets)
     return around, lambda v: v.reshape(*v.shape[:-1], -1, len(weights)) @ weights
@@ -171,7 +175,8 @@ def beyond_basis(
 
     It is often far more than the share of the values' variance that lies there.
     """
-    every, total = parts(design.kernel_at(params)), 0.0
+    every = parts(design.kernel_at(params))
+    total = 0.0
     for i, axis, wave in design.expansion.waves():
         differentiated = i in term.factors and axis in derivative.axes[i]
         if differentiated and isinstance(wave, Sine) and not every[i].moves:

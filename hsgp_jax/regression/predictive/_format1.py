@@ -48,7 +48,8 @@ class ArrowRoot(NamedTuple):
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         layout = self.layout
         noise = rng.normal(size=(len(layout.position), n))
-        outer, inner = self.border.T @ noise[layout.border], noise[layout.blocks]
+        outer = self.border.T @ noise[layout.border]
+        inner = noise[layout.blocks]
         if self.null is not None:
             inner = inner - self.null @ np.einsum("gqr,gqn->rn", self.null, inner)
         blocks = self.blocks.mT @ (inner - self.cross @ outer)
@@ -73,7 +74,8 @@ class _Basis(NamedTuple):
     block: Path | None
 
     def _block_axis(self, term: int) -> int | None:
-        design, every = self.design, self.design.parts
+        design = self.design
+        every = self.design.parts
         paths = [every[i].path for i in design.terms[term] for _ in design.expansion.bases[i]]
         for axis, (path, basis) in enumerate(zip(paths, design.expansion.axes(term), strict=True)):
             if path == self.block and isinstance(basis, Indicators | Contrasts | Centered):
@@ -83,7 +85,8 @@ class _Basis(NamedTuple):
     def variance(
         self, rows: Rows, mask: Array, params: Params, root: CovarianceRoot | ArrowRoot
     ) -> Array:
-        design, scales = self.design, self.design.scales(params, mask)
+        design = self.design
+        scales = self.design.scales(params, mask)
         if isinstance(root, CovarianceRoot):
             return jnp.sum(
                 ((design.features(params, rows) * scales[None]) @ root.matrix.T) ** 2, axis=1
@@ -94,19 +97,24 @@ class _Basis(NamedTuple):
         inner = []
         located = expansion.locate(kernel, rows.inputs)
         for term in range(len(design.terms)):
-            settled, axis = expansion.settle(kernel, located, term), self._block_axis(term)
+            settled = expansion.settle(kernel, located, term)
+            axis = self._block_axis(term)
             features = expansion.features(term, settled, axis)
             if axis is None:
                 outer.append(features)
             else:
-                basis, level = expansion.axes(term)[axis], settled.axes[axis]
+                basis = expansion.axes(term)[axis]
+                level = settled.axes[axis]
                 inner.append(features * (basis.gain if isinstance(basis, Centered) else 1))
-        border, blocks = scales[root.layout.border][None], scales[root.layout.blocks][level]
+        border = scales[root.layout.border][None]
+        blocks = scales[root.layout.blocks][level]
         return root.variance(jnp.hstack(outer) * border, jnp.hstack(inner) * blocks, level)
 
     def remainder(self, rows: Rows, mask: Array, params: Params) -> Array:
         """The prior covariance at levels that are new."""
-        kernel, x, n = self.design.kernel_at(params), rows.inputs, len(rows.columns)
+        kernel = self.design.kernel_at(params)
+        x = rows.inputs
+        n = len(rows.columns)
         novel = [p.novel(at) for p, at in zip(parts(kernel), x, strict=True)]
         total = jnp.zeros((n, n))
         for t, term in enumerate(self.design.terms):
@@ -123,7 +131,8 @@ class _Anchors(NamedTuple):
     anchors: tuple[Numeric, ...]
 
     def _masked(self, a: Sequence[Array], b: Sequence[Array], mask: Array, params: Params) -> Array:
-        kernel, shares = self.design.kernel_at(params), mask[len(self.design.coefficients) :]
+        kernel = self.design.kernel_at(params)
+        shares = mask[len(self.design.coefficients) :]
         terms = (shares[t] * covariance(kernel, a, b, [t]) for t in range(len(shares)))
         return sum(terms, jnp.zeros(()))
 
@@ -183,7 +192,9 @@ class Format1Predictor(BasisPredictor):
         return any(flags is not None and flags.any() for flags in novel)
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
-        n, remainder, rows = len(rows.columns), self._has_remainder(rows), padded(rows)
+        n = len(rows.columns)
+        remainder = self._has_remainder(rows)
+        rows = padded(rows)
         out = np.zeros((len(posterior.probabilities), n))
         for k in range(len(out)) if remainder or posterior.covariances else ():
             params = take(posterior.hyper, k)
@@ -223,7 +234,8 @@ class ExactPredictor(Format1Predictor):
     def values(
         self, hyper: Hyperdraws, latent: np.ndarray, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
-        n, rows = len(rows.columns), padded(rows)
+        n = len(rows.columns)
+        rows = padded(rows)
         out = np.empty((len(latent), n))
         for k in np.unique(hyper.picks):
             # Padded too, for components that are drawn different numbers of times.

@@ -67,7 +67,8 @@ class KnotPredictor:
         return distinct_sites(inputs.x, inputs.gain)
 
     def _derivative_at(self, number: int, rows: Rows) -> TermAtRows | None:
-        term, n = self.knots.terms[number], len(rows.columns)
+        term = self.knots.terms[number]
+        n = len(rows.columns)
         found = differences(self.knots.structure, term, rows, self.knots.typical)
         inputs = term.inputs(rows)
         if found is None or rows.derivative is None:
@@ -83,9 +84,11 @@ class KnotPredictor:
         self, number: int, rows: Rows, params: Params, latent: np.ndarray
     ) -> TermAtRows | None:
         """For values alone: a derivative by cubics that follow that of one latent vector."""
-        term, slope = self.knots.terms[number], rows.derivative
+        term = self.knots.terms[number]
+        slope = rows.derivative
         assert slope is not None
-        (columns, gains), (x, gain, level) = term.along(slope), term.inputs(rows)
+        (columns, gains) = term.along(slope)
+        (x, gain, level) = term.inputs(rows)
         plain = not gains and level is None and len(columns) == x.shape[1]
         if not plain or isinstance(term, SeriesCovariance) or not has_many_values(x[:, 0]):
             return None
@@ -116,7 +119,10 @@ class KnotPredictor:
         self, rows: Rows, mask: np.ndarray, whole: bool = False
     ) -> Iterator[list[AtRows]]:
         """The terms on consecutive runs of the rows. One that is masked has a gain of zero."""
-        n, p, found, entries = len(rows.columns), len(self.design.sds), [], 0
+        n = len(rows.columns)
+        p = len(self.design.sds)
+        found = []
+        entries = 0
         # Columns that are coded have to be written out.
         entries += n * p * isinstance(rows.columns, CodedColumns)
         for term, knots in zip(self.knots.terms, self.knots.prepared, strict=True):
@@ -157,10 +163,12 @@ class KnotPredictor:
         Knots were chosen with a series as noise. So what they leave at a fitted row was fitted as
         part of the series: it cancels from the sum at that row, and is an error beside it.
         """
-        series, fitted = terms[-1] if terms else None, self.series_rows
+        series = terms[-1] if terms else None
+        fitted = self.series_rows
         if not isinstance(series, SeriesAtRows) or fitted is None or rows.derivative:
             return [Correction()] * len(terms)
-        others, typical = (t for t in terms if isinstance(t, TermAtRows)), self.knots.typical
+        others = (t for t in terms if isinstance(t, TermAtRows))
+        typical = self.knots.typical
         nearest = series.nearest(fitted)
         return [*(term.corrected(typical, rows, *nearest) for term in others), Correction()]
 
@@ -170,8 +178,10 @@ class KnotPredictor:
         coefficients = (
             self.design.coefficient_values(*hyper, latent) * mask[: rows.columns.shape[1]]
         )
-        out, start = (rows.columns @ coefficients.T).T.copy(), 0
-        p, mask = rows.columns.shape[1], mask.copy()
+        out = (rows.columns @ coefficients.T).T.copy()
+        start = 0
+        p = rows.columns.shape[1]
+        mask = mask.copy()
         for i, each in enumerate(self.knots.terms if rows.derivative else ()):
             first = take(hyper.sets, hyper.picks[0]), latent[0]
             if mask[p + each.number] and (slope := self._slope_on_cells(i, rows, *first)):
@@ -186,7 +196,8 @@ class KnotPredictor:
         return out
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
-        count, start = len(posterior.probabilities), 0
+        count = len(posterior.probabilities)
+        start = 0
         out = np.zeros((count, len(rows.columns)))
         columns = rows.columns * mask[: rows.columns.shape[1]]
         for terms in self._terms_at(rows, mask):

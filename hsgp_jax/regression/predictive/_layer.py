@@ -24,9 +24,11 @@ from ._predictor import Predictor, values_at
 
 # The basis is doubled until the layer is this near the fit at the knots, in typical posterior sds,
 # or has this many functions in a term.
-_NEAR, _MOST = 0.1, 2**20
+_NEAR = 0.1
+_MOST = 2**20
 # Beyond this, an exact GP takes its place, if the rows are no more than this.
-_FAR, _EXACT_ROWS = 1.0, 5000
+_FAR = 1.0
+_EXACT_ROWS = 5000
 
 
 def _project_term(
@@ -47,7 +49,9 @@ def _weights(
     knots: Knots, expansion: Expansion, params: Params, latent: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """β, and the layer's largest distance from the fit at the knots, in typical posterior sds."""
-    kernel, beta, worst = knots.design.kernel_at(params), np.empty(expansion.size), 0.0
+    kernel = knots.design.kernel_at(params)
+    beta = np.empty(expansion.size)
+    worst = 0.0
     for term, points, index, prior in zip(
         knots.terms, knots.points, knots.positions, knots.prior(params).terms, strict=True
     ):
@@ -108,13 +112,16 @@ def _refined(
         better, nearer = _weights(knots, finer, params, latent)
         if 0.9 * distance < nearer < _FAR:
             break
-        expansion, beta, distance = finer, better, nearer
+        expansion = finer
+        beta = better
+        distance = nearer
     return expansion, beta, distance
 
 
 def _whitened(predictor: Predictor, params: Params, latent: np.ndarray, rows: Rows) -> np.ndarray:
     """The weights β of an `ExactGP` on the rows: L⁻¹f, for K = LLᵀ and the fitted values f."""
-    design, p = predictor.design, rows.columns.shape[1]
+    design = predictor.design
+    p = rows.columns.shape[1]
     values = values_at(predictor, params, latent, rows, np.arange(p + len(design.terms)) >= p)
     return solve_lower(Bound((design.kernel_at(params), rows.inputs))(_root), values[:, None])[:, 0]
 
@@ -135,7 +142,8 @@ def knots_layer(
     with in_float64(), serial_blas():
         if not exact:
             expansion, beta, distance = _refined(knots, design.expansion, params, latent)
-            design, free = replace(design, expansion=expansion), not any(knots.structure.expanded)
+            design = replace(design, expansion=expansion)
+            free = not any(knots.structure.expanded)
             exact = (
                 distance > _FAR and free and rows is not None and len(rows.columns) <= _EXACT_ROWS
             )

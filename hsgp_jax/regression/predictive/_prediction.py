@@ -46,8 +46,12 @@ class Prediction:
         se: np.ndarray | None = None,
     ) -> None:
         choose(kind, ("latent", "mean", "observation"), "kind")
-        self._latent, self._family, self._kind, self._trials = latent, family, kind, trials
-        self._weights, self._se = latent.posterior.probabilities, se
+        self._latent = latent
+        self._family = family
+        self._kind = kind
+        self._trials = trials
+        self._weights = latent.posterior.probabilities
+        self._se = se
         self._normal = kind == "latent" or family._link == "identity"
         self._kept: dict[Any, np.ndarray] = {}
 
@@ -73,31 +77,37 @@ class Prediction:
 
     def _with_noise(self, part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """An observation as a mixture of normals (weights, means, sds); None if it is not one."""
-        (means, sds), weights = self._components(part), self._weights
-        levels, masses = ndtr(_NODES)[:, None, None], _MASSES / _MASSES.sum()
+        (means, sds) = self._components(part)
+        weights = self._weights
+        levels = ndtr(_NODES)[:, None, None]
+        masses = _MASSES / _MASSES.sum()
         if len(weights) > MANY:
             levels = generator(2).permutation(strata(len(weights)))[None, :, None]
             masses = np.ones(1)
         keywords = self._keywords(self._latent.posterior.hyper, slice(None), part)
         if (noise := self._family._as_normals(levels, masses, **keywords)) is None:
             return None
-        masses, sds = noise[0], np.sqrt(sds**2 + noise[1])
+        masses = noise[0]
+        sds = np.sqrt(sds**2 + noise[1])
         means, sds = (np.broadcast_to(a, sds.shape).reshape(-1, sds.shape[2]) for a in (means, sds))
         return np.outer(masses, weights).ravel(), means, sds
 
     def _moments(self, part: slice) -> np.ndarray:
         """The mean and the variance on some rows, (2, rows), on the scale that was asked for."""
-        (means, sds), weights = self._components(part), self._weights
+        (means, sds) = self._components(part)
+        weights = self._weights
         noise = self._keywords(self._latent.posterior.hyper, slice(None), part)
         if self._normal:
-            mean, observed = weights @ means, self._kind == "observation"
+            mean = weights @ means
+            observed = self._kind == "observation"
             added = self._family._variance(means, **noise) if observed else 0
             return np.array([mean, weights @ (sds**2 + added + (means - mean) ** 2)])
         if self._family._link == "log":
             return self._lognormal_moments(means, sds, noise)
         trials = noise.get("trials", 1)
         origin = self._family._inverse_link(weights @ means) * trials
-        first, second = 0.0, 0.0
+        first = 0.0
+        second = 0.0
         nodes, masses = np.polynomial.hermite_e.hermegauss(5 if len(weights) > MANY else 32)
         for node, mass in zip(nodes, masses / masses.sum(), strict=True):
             h = self._family._inverse_link(means + node * sds)
@@ -157,7 +167,8 @@ class Prediction:
         return lower, upper
 
     def _observed_quantiles(self, part: slice, probabilities: tuple[float, float]) -> np.ndarray:
-        hyper, trials = self._latent.posterior.hyper, take(self._trials, part)
+        hyper = self._latent.posterior.hyper
+        trials = take(self._trials, part)
         mixture = Observations.of(
             self._family, self._weights, *self._components(part), hyper, trials
         )
@@ -167,10 +178,13 @@ class Prediction:
 
     def _simulated_quantiles(self, part: slice, probabilities: tuple[float, float]) -> np.ndarray:
         """Quantiles of observations by simulation, with the same random numbers for every row."""
-        (means, sds), grid, family = self._components(part), strata(_COUNT_DRAWS), self._family
+        (means, sds) = self._components(part)
+        grid = strata(_COUNT_DRAWS)
+        family = self._family
         index = np.searchsorted(np.cumsum(self._weights), grid)
         params = {name: self._latent.posterior.hyper[name][index] for name in family._names}
-        normal, ends = generator(0).permutation(ndtri(grid)), []
+        normal = generator(0).permutation(ndtri(grid))
+        ends = []
         for row in range(means.shape[1]):
             mean = family._inverse_link(means[index, row] + sds[index, row] * normal)
             known = take((self._trials, self._se), part.start + row)
@@ -180,7 +194,8 @@ class Prediction:
 
     def draws(self, key: Key = None, n: int = 1000) -> np.ndarray:
         """`n` joint draws over the rows: (n, rows)."""
-        rng, latent = generator(key), self._latent
+        rng = generator(key)
+        latent = self._latent
         return self._on_scale(rng, latent.posterior.hyper, *latent.draws(rng, whole_number(n, "n")))
 
     def _on_scale(
@@ -189,5 +204,6 @@ class Prediction:
         """Turn draws of the predictor into the `kind`. Draw i has the set `index[i]` of `hyper`."""
         if self._kind != "observation":
             return eta if self._kind == "latent" else self._family._inverse_link(eta)
-        mean, keywords = self._family._inverse_link(eta), self._keywords(hyper, index, slice(None))
+        mean = self._family._inverse_link(eta)
+        keywords = self._keywords(hyper, index, slice(None))
         return self._family._draw(rng, mean, **keywords).astype(float)

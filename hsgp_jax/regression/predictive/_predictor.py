@@ -117,7 +117,8 @@ class PredictorPosterior:
     ) -> np.ndarray:
         """The predictor for latent vectors of the components `index`: (len(index), rows)."""
         with predicting():
-            rows, hyper = take(self.rows, part), Hyperdraws(self.posterior.hyper, index)
+            rows = take(self.rows, part)
+            hyper = Hyperdraws(self.posterior.hyper, index)
             out = self.predictor.values(hyper, latent, rows, self.mask)
         if np.isnan(out).any():
             raise ValueError(

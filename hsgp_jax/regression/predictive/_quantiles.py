@@ -24,7 +24,8 @@ _NODES = {3: 0.1, 6: 0.6, 14: 2.5, 40: 10.0, 120: 36.0}
 _ACCURACY = 1e-3
 # A parameter that varies by under this share of itself is taken as known. Otherwise its components
 # are averaged in this many groups.
-_STEADY, _GROUPS = 0.1, 4
+_STEADY = 0.1
+_GROUPS = 4
 
 
 def strata(n: int) -> np.ndarray:
@@ -37,13 +38,20 @@ def _as_draws(means: np.ndarray, sds: np.ndarray) -> np.ndarray:
 
 
 def _newton(weights: np.ndarray, means: np.ndarray, sds: np.ndarray, q: float) -> np.ndarray:
-    quantiles, sds = means + ndtri(q) * sds, np.maximum(sds, 1e-150)
-    low, high, out = quantiles.min(axis=0), quantiles.max(axis=0), weights @ quantiles
-    rows, x, scale = np.arange(len(out)), out.copy(), sds.min(axis=0) + 1e-6 * weights @ sds
+    quantiles = means + ndtri(q) * sds
+    sds = np.maximum(sds, 1e-150)
+    low = quantiles.min(axis=0)
+    high = quantiles.max(axis=0)
+    out = weights @ quantiles
+    rows = np.arange(len(out))
+    x = out.copy()
+    scale = sds.min(axis=0) + 1e-6 * weights @ sds
     for _ in range(_MOST_STEPS):
         z = np.clip((x - means) / sds, -37, 37)
-        excess, density = weights @ ndtr(z) - q, weights @ (np.exp(-z * z / 2) / sds)
-        low, high = np.where(excess < 0, x, low), np.where(excess < 0, high, x)
+        excess = weights @ ndtr(z) - q
+        density = weights @ (np.exp(-z * z / 2) / sds)
+        low = np.where(excess < 0, x, low)
+        high = np.where(excess < 0, high, x)
         ahead = x - excess * (2 * np.pi) ** 0.5 / (density + 1e-300)
         out[rows] = ahead = np.where((low <= ahead) & (ahead <= high), ahead, (low + high) / 2)
         if not (left := np.abs(ahead - x) > _LAST_STEP * scale).any():
@@ -128,12 +136,11 @@ class Observations:
 
     def _nodes(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """The predictor at some normal scores, (scores, rows), by a cubic through its quantiles."""
-        known, mixture = (
-            np.array([-2.0, -0.7, 0.7, 2.0]),
-            (self.weights, self.means[:, rows], self.sds[:, rows]),
-        )
+        known = np.array([-2.0, -0.7, 0.7, 2.0])
+        mixture = (self.weights, self.means[:, rows], self.sds[:, rows])
         quantiles = np.array([normal_quantile(*mixture, ndtr(z)) for z in known])
-        inside, fit = np.clip(scores, -2, 2), np.linalg.solve(np.vander(known), quantiles)
+        inside = np.clip(scores, -2, 2)
+        fit = np.linalg.solve(np.vander(known), quantiles)
         slopes = (quantiles[[1, 3]] - quantiles[[0, 2]])[(scores > 0) * 1] / (known[1] - known[0])
         return np.vander(inside, 4) @ fit + (scores - inside)[:, None] * slopes
 
@@ -141,14 +148,15 @@ class Observations:
         self, rows: np.ndarray, count: int, y: np.ndarray, sd: np.ndarray, q: float
     ) -> np.ndarray:
         """The least y whose probability reaches q, by secants in normal scores within a bracket."""
-        family, (scores, masses) = self.family, np.polynomial.hermite_e.hermegauss(count)
-        scores, masses = scores[masses > 1e-6], masses[masses > 1e-6] / masses[masses > 1e-6].sum()
-        means, whole, out = (
-            family._inverse_link(self._nodes(rows, scores)),
-            family._discrete,
-            y.copy(),
-        )
-        low, at = np.full(len(y), -1.0 * whole), np.arange(len(y))
+        family = self.family
+        (scores, masses) = np.polynomial.hermite_e.hermegauss(count)
+        scores = scores[masses > 1e-6]
+        masses = masses[masses > 1e-6] / masses[masses > 1e-6].sum()
+        means = family._inverse_link(self._nodes(rows, scores))
+        whole = family._discrete
+        out = y.copy()
+        low = np.full(len(y), -1.0 * whole)
+        at = np.arange(len(y))
         high = self.trials[rows] if family._link == "logit" else np.full(len(y), np.inf)
         last = y, np.full(len(y), np.nan)
         for _ in range(_MOST_STEPS):
@@ -157,7 +165,8 @@ class Observations:
                 for p, v in self.noises
             )
             miss = ndtri(np.clip(below, 1e-12, 1 - 1e-12)) - ndtri(q)
-            low, high = np.where(miss < 0, y, low), np.where(miss < 0, high, y)
+            low = np.where(miss < 0, y, low)
+            high = np.where(miss < 0, high, y)
             out[at] = high if whole else y
             left = high - low > np.maximum(1, 1e-6 * low) if whole else np.abs(miss) > _ACCURACY
             if not left.any():
@@ -172,7 +181,8 @@ class Observations:
                 np.ceil((low + high) / 2) if whole else (low + high) / 2,
                 2 * y + whole,
             )
-            last, y = (y, miss), np.where((low < ahead) & (ahead < high), ahead, middle)
+            last = (y, miss)
+            y = np.where((low < ahead) & (ahead < high), ahead, middle)
             at, y, sd, low, high, last = take((at, y, sd, low, high, last), left)
         return out
 
@@ -181,15 +191,14 @@ class Observations:
         variance = self.weights @ (self.sds**2 + (self.means - center) ** 2)
         # What matters is the noise where the predictor is at its own quantile.
         edge = center + ndtri(q) * np.sqrt(variance)
-        (slope, noise), family = self._noise(edge), self.family
+        (slope, noise) = self._noise(edge)
+        family = self.family
         # Its sd is taken as at most 1, since a count near zero still falls away within that.
         ratio = variance / np.minimum(np.minimum(noise, self._noise(center)[1]), 1)
         kinds = np.searchsorted(list(_NODES.values()), ratio)
         sharp = (kinds == len(_NODES)) & (variance > _NODES[120] * noise)
-        kinds, sd = (
-            np.where(sharp, -1, np.minimum(kinds, len(_NODES) - 1)),
-            np.sqrt(variance + np.minimum(noise, 1)),
-        )
+        kinds = np.where(sharp, -1, np.minimum(kinds, len(_NODES) - 1))
+        sd = np.sqrt(variance + np.minimum(noise, 1))
         eta = center + ndtri(q) * sd
         if sharp.any():
             sds = np.sqrt(self.sds[:, sharp] ** 2 + noise[sharp])

@@ -42,7 +42,8 @@ class SeriesAtRows:
         weights = np.outer(np.eye(term.order)[0], gain)
         if slope := rows.derivative:
             # Leibniz's rule. A gain is a low power of the input, so the stencil is exact.
-            (offsets, shares), step = stencil(slope.order, 2), 1 + np.abs(gain).max()
+            (offsets, shares) = stencil(slope.order, 2)
+            step = 1 + np.abs(gain).max()
             gains = term.inputs(shifted(rows, step * offsets)).gain.reshape(len(x), -1)
             columns, powers = term.along(slope)
             for k in range(term.order):
@@ -88,7 +89,8 @@ class SeriesAtRows:
     ) -> np.ndarray:
         """(rows, k) draws from the prior; if `given_knots`, less what their own knots predict."""
         probes = self.cross(params)
-        (joined, knots, rows), chain = self._joined(probes.chain), probes.chain
+        (joined, knots, rows) = self._joined(probes.chain)
+        chain = probes.chain
         states = joined.states(rng.normal(size=(chain.order, k, len(joined))))
         draws = np.sum(probes.scaled * states[:, :, rows], axis=0).T
         if given_knots:

@@ -65,14 +65,18 @@ class TermAtRows:
 
     def values(self, params: Params, latent: np.ndarray) -> np.ndarray:
         """The term on each row, k(x, knots) · duals: (rows, k), for (k, size) latent vectors."""
-        cross, duals, levels = self.cross(params), latent.T[self.position], self.term.levels
+        cross = self.cross(params)
+        duals = latent.T[self.position]
+        levels = self.term.levels
         if self.level is None:
             return self.sites.matrix @ (cross @ duals)
         if self.term.centered:
             duals = (duals - duals.mean(axis=0)) * levels / (levels - 1)
-        features, out = self.sites.matrix @ cross, np.zeros((len(self.level), len(latent)))
+        features = self.sites.matrix @ cross
+        out = np.zeros((len(self.level), len(latent)))
         if len(latent) == 1:
-            known, at = self.level < levels, np.minimum(self.level, levels - 1)
+            known = self.level < levels
+            at = np.minimum(self.level, levels - 1)
             return (known * np.einsum("ij,ij->i", features, duals[at, :, 0]))[:, None]
         for level, rows in self.groups():
             out[rows] = features[rows] @ duals[level] if level < levels else 0
@@ -104,8 +108,10 @@ class TermAtRows:
         self, params: Params, rows: Rows, others: Rows, weights: np.ndarray
     ) -> Correction:
         """From Var r(row) to Var(r(row) - weight · r(other)), where r is what the knots leave."""
-        term, out = self.term, []
-        ours, theirs = term.inputs(rows), term.inputs(others)
+        term = self.term
+        out = []
+        ours = term.inputs(rows)
+        theirs = term.inputs(others)
         root = term.prior(params, self.knots).root()
         for part in row_chunks(len(weights), 2 * (len(root) + term.width)):
             pairs = np.stack([ours.x[part], theirs.x[part]], axis=1)
@@ -123,19 +129,22 @@ class TermAtRows:
         self, rng: np.random.Generator, params: Params, k: int, given_knots: bool, negligible: float
     ) -> np.ndarray:
         """(rows, k) draws from the prior, or of what the knots leave of it."""
-        term, n = self.term, len(self.sites)
+        term = self.term
+        n = len(self.sites)
         carried = self.carried(params) if given_knots else np.zeros((0, n))
         variance = self._blocks(params, 1)[:, 0, 0]
         left = np.maximum(variance - np.sum(carried**2, axis=0), 0)
         # Each site is followed to a small share of its own variance.
         weight = 1 / (NEGLECTED * left + negligible + self._rounding * variance + 1e-300)
 
-        root, apart = carried[:0], np.zeros(n)
+        root = carried[:0]
+        apart = np.zeros(n)
         if np.max(weight * left) > 1:
             found = pivot(
                 partial(self._among, params), variance, weight, within_one, _JOINT_RANK, carried
             )
-            root, apart = found.factor, apart if found.enough else np.sqrt(found.left)
+            root = found.factor
+            apart = apart if found.enough else np.sqrt(found.left)
 
         def draw(sites: np.ndarray | slice, noise: np.ndarray) -> np.ndarray:
             sds = apart[sites]
@@ -144,7 +153,8 @@ class TermAtRows:
 
         if self.level is None:
             return self.sites.matrix @ draw(slice(None), rng.normal(size=(len(root), k)))
-        groups, out = list(self.groups()), np.empty((len(self.level), k))
+        groups = list(self.groups())
+        out = np.empty((len(self.level), k))
         noise = rng.normal(size=(len(groups), len(root), k))
         if term.centered:
             absent = (term.levels - len(groups)) ** 0.5 * rng.normal(size=noise.shape[1:])

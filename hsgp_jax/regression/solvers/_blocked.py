@@ -59,7 +59,8 @@ class Blocked(NamedTuple):
         return self.inner.shape[0] * self.inner.shape[1] + len(self.rest)
 
     def observe(self, coordinates: Numeric) -> Numeric:
-        border, by_level = coordinates[: len(self.rest)], coordinates[len(self.rest) :]
+        border = coordinates[: len(self.rest)]
+        by_level = coordinates[len(self.rest) :]
         levels = _flat(self.inner @ by_level.reshape(len(self.inner), self.inner.shape[2], -1))
         return namespace(levels).concatenate(
             [levels + _flat(self.cross) @ border, self.rest @ border]
@@ -113,7 +114,9 @@ class BlockedFactor(NamedTuple):
         return self.border.coefficient_root
 
     def solve(self, values: Numeric) -> Solution:
-        system, xp, noise = self.system, namespace(self.root, values), self.prior.noise
+        system = self.system
+        xp = namespace(self.root, values)
+        noise = self.prior.noise
         levels, k, size = system.cross.shape
         white = _flat(self.whiten @ values[: levels * k].reshape(levels, k, -1))
         rest = values[levels * k :]
@@ -130,7 +133,9 @@ class BlockedFactor(NamedTuple):
         )
 
     def recover(self, coordinates: np.ndarray) -> np.ndarray:
-        inner, cross, size = self.system.inner, _flat(self.cross), len(self.system.rest)
+        inner = self.system.inner
+        cross = _flat(self.cross)
+        size = len(self.system.rest)
         own = self.whiten @ inner @ coordinates[size:].reshape(len(inner), inner.shape[2], -1)
         shared = np.pad(coordinates[:size], ((0, len(self.root) - size), (0, 0)))
         reduced = self.root.T @ shared + solve_lower(self.root, cross.T @ _flat(own))
@@ -139,7 +144,8 @@ class BlockedFactor(NamedTuple):
         return np.vstack([border.latent[:size], _flat(inner.mT @ (self.whiten.mT @ residual))])
 
     def traces(self) -> list[Callable[..., float]]:
-        inner, border = self.whiten @ self.system.inner, self.border.precisions()
+        inner = self.whiten @ self.system.inner
+        border = self.border.precisions()
         shared = (_flat(self.cross) @ self.border.covariance()).reshape(self.cross.shape)
         total = _flat(inner).T @ _flat(inner - (shared @ self.cross.mT) @ inner)
         count = sum(not term.levels for term in self.prior.terms)
@@ -151,20 +157,26 @@ class BlockedFactor(NamedTuple):
         return list(map(trace_with, precisions))
 
     def explained(self, columns: np.ndarray, terms: Sequence[CrossCovariance]) -> np.ndarray:
-        seen, p, out = self.whiten @ self.system.inner, columns.shape[1], []
-        priors, (levels, k, size) = _by_level(self.prior), self.cross.shape
-        count, level = len(terms) - len(priors), terms[-1].level
+        seen = self.whiten @ self.system.inner
+        p = columns.shape[1]
+        out = []
+        priors = _by_level(self.prior)
+        (levels, k, size) = self.cross.shape
+        count = len(terms) - len(priors)
+        level = terms[-1].level
         assert level is not None
         for rows in row_chunks(len(columns), k * (len(self.covariance) + size)):
             crosses = [term.sites.rows(rows) @ term.covariance for term in terms]
             # A new level has no data.
-            known, at = (level[rows] < levels)[:, None], np.minimum(level[rows], levels - 1)
+            known = (level[rows] < levels)[:, None]
+            at = np.minimum(level[rows], levels - 1)
             pairs = list(zip(priors, crosses[count:], strict=True))
             inner = np.hstack([known * term.gain * cross for (term, _), cross in pairs])[:, None]
             outer = crosses[:count] + [c / (1 - levels) for (term, _), c in pairs if term.centered]
             # Given the border's coordinates, a level's part of the predictor is linear in them.
             white = inner @ seen[at].mT
-            linear, total = -(white @ self.cross[at])[:, 0], np.sum(white**2, axis=(1, 2))
+            linear = -(white @ self.cross[at])[:, 0]
+            total = np.sum(white**2, axis=(1, 2))
             for i, (term, index) in enumerate(
                 zip(self.border.prior.terms, self.border.prior.positions(), strict=True)
             ):
@@ -196,17 +208,20 @@ class BlockedSolver:
 
     @property
     def work(self) -> tuple[float, float]:
-        width, entries = self._rank + self.border.size, self.levels * self._depth
+        width = self._rank + self.border.size
+        entries = self.levels * self._depth
         rows = len(self.level) * width * (2 * self._rank + 100)
         return self.border.work + rows, 4 * entries * width * (width + 50)
 
     @cached_property
     def _tiles(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Batches of levels with equally many rows: the (m,) levels and their (m, rows) indices."""
-        order, tiles = np.argsort(self.level, kind="stable"), []
+        order = np.argsort(self.level, kind="stable")
+        tiles = []
         counts = np.bincount(self.level, minlength=self.levels)
         for done in range(0, counts.max(), _TILE):
-            starts, left = np.cumsum(counts) - counts + done, np.clip(counts - done, 0, _TILE)
+            starts = np.cumsum(counts) - counts + done
+            left = np.clip(counts - done, 0, _TILE)
             for count in np.unique(left[left > 0]):
                 levels = np.flatnonzero(left == count)
                 for part in row_chunks(len(levels), count * (self._rank + self.border.size)):
@@ -245,7 +260,8 @@ class BlockedSolver:
     def _variances(self, factor: BlockedFactor) -> np.ndarray:
         seen = factor.whiten @ factor.system.inner @ factor.covariance
         centered = [at for term, at in _by_level(factor.prior) if term.centered]
-        covariance, out = factor.border.covariance(), np.empty(len(self.level))
+        covariance = factor.border.covariance()
+        out = np.empty(len(self.level))
         for levels, rows, inner, outer in self._features():
             outer = np.concatenate([outer, *(inner[:, :, at] for at in centered)], axis=2)
             white = inner @ seen[levels].mT
@@ -261,12 +277,16 @@ class BlockedSolver:
 
     def _by_rows(self, weights: np.ndarray) -> Reduction:
         """For levels with fewer rows than coordinates: the reduced data are the rows, padded."""
-        shape, size, root = (self.levels, self._depth), self.border.size, np.sqrt(weights)
-        within, cross = np.zeros((*shape, self._rank)), np.zeros((*shape, size))
+        shape = (self.levels, self._depth)
+        size = self.border.size
+        root = np.sqrt(weights)
+        within = np.zeros((*shape, self._rank))
+        cross = np.zeros((*shape, size))
         slots = np.empty(len(weights), np.intp)
         for levels, rows, inner, outer in self._features():
             at = levels, slice(rows.shape[1])
-            within[at], cross[at] = inner * root[rows][:, :, None], outer * root[rows][:, :, None]
+            within[at] = inner * root[rows][:, :, None]
+            cross[at] = outer * root[rows][:, :, None]
             slots[rows] = self._depth * levels[:, None] + np.arange(rows.shape[1])
         system = Blocked(within, cross, np.zeros((size, size)))
 
@@ -288,7 +308,8 @@ class BlockedSolver:
         lower = semidefinite_cholesky(
             within, diagonal(within) + diagonal(within).mean(axis=0), 1e-13
         )
-        whiten, gram = invert_lower(lower), self.border.gram(weights)
+        whiten = invert_lower(lower)
+        gram = self.border.gram(weights)
         cross = whiten @ cross
         rest = semidefinite_cholesky(gram - _flat(cross).T @ _flat(cross), diagonal(gram))
 

@@ -13,7 +13,8 @@ from ..subspace._selection import Kriging, Subspace
 from ..subspace._sites import Pairs, Sites, Weights, row_chunks
 
 # A term is worked on by site if its sites have this many rows each, and there are enough rows.
-_ROWS_A_SITE, _FEW_ENTRIES = 4, 2**17
+_ROWS_A_SITE = 4
+_FEW_ENTRIES = 2**17
 # Columns that are written out are kept, up to this many numbers.
 _KEPT = 2**25
 
@@ -52,9 +53,12 @@ class Columns:
     """The (n, size) matrix Z: the coefficients' `fixed` columns, then those of each subspace."""
 
     def __init__(self, fixed: Numeric, subspaces: Sequence[Subspace]) -> None:
-        self.fixed, self.subspaces, (n, p) = fixed, subspaces, fixed.shape
+        self.fixed = fixed
+        self.subspaces = subspaces
+        (n, p) = fixed.shape
         self.widths = [p, *(subspace.rank for subspace in subspaces)]
-        self.size, ends = sum(self.widths), np.cumsum(self.widths).tolist()
+        self.size = sum(self.widths)
+        ends = np.cumsum(self.widths).tolist()
         spans = itertools.starmap(slice, itertools.pairwise(ends))
         places = list(zip(subspaces, spans, strict=True))
         self._coded: list[tuple[Subspace | _Factor, slice]] = [
@@ -108,7 +112,8 @@ class Columns:
     def gram(self, weights: Weights) -> np.ndarray:
         """ZᵀWZ, for W the diagonal of `weights`. A scalar in their place must be 1."""
         root = np.sqrt(weights).reshape(-1, 1)
-        out, k = np.empty((self.size, self.size)), len(self._dense)
+        out = np.empty((self.size, self.size))
+        k = len(self._dense)
         among = np.zeros((k, k))
         sums = [np.zeros((len(subspace.sites), k)) for subspace, _ in self._coded]
         for rows, dense in self._chunks():
@@ -135,7 +140,8 @@ class Columns:
 
     def variances(self, covariance: np.ndarray) -> np.ndarray:
         """The diagonal of Z Σ Zᵀ."""
-        among, total = covariance[np.ix_(self._dense, self._dense)], np.empty(len(self.fixed))
+        among = covariance[np.ix_(self._dense, self._dense)]
+        total = np.empty(len(self.fixed))
         crosses = [
             2 * _at_sites(subspace, covariance[at, self._dense]) for subspace, at in self._coded
         ]

@@ -46,7 +46,8 @@ def expect_search(
     setup: Setup, solver: Solver, subspaces: Sequence[Subspace], n: int, conjugate: bool
 ) -> None:
     """Give notice of a long search for the mode, with the mixture around it."""
-    p, count = len(setup.design.sds), 10 + min(setup.coordinates.space.size, 30)
+    p = len(setup.design.sds)
+    count = 10 + min(setup.coordinates.space.size, 30)
     seconds = count * _gradient(n, p, subspaces, solver) * (1 if conjugate else 2)
     setup.expect(
         seconds + (1 if conjugate else 20) * solver.work[0] / 3 / _RATE, *_cause(n, p, subspaces)
@@ -57,11 +58,13 @@ def expect_sampling(setup: Setup, subspaces: Sequence[Subspace], n: int, conjuga
     """Give notice of a long run of NUTS, which factors the reduced data at each of its steps."""
     options = setup.options.method if isinstance(setup.options.method, NUTS) else NUTS()
     shared = len(setup.design.sds) + sum(s.rank for s in subspaces if not s.term.levels)
-    rows, coupled = min(n, shared), sum(s.rank * s.term.levels for s in subspaces)
+    rows = min(n, shared)
+    coupled = sum(s.rank * s.term.levels for s in subspaces)
     step = 5e-5 + 1e-8 * sum(s.rank**2 for s in subspaces) + 1e-10 * rows**2 * (rows + 3 * coupled)
     dimensions = setup.coordinates.space.size
     if not conjugate:
-        step, dimensions = 3 * step + 5e-8 * n, dimensions + min(n, 2 * (shared + coupled))
+        step = 3 * step + 5e-8 * n
+        dimensions = dimensions + min(n, 2 * (shared + coupled))
     draws = (options.warmup + options.draws) * -(-options.chains // 2)
     setup.expect(
         step * draws * min(7 * dimensions**0.25, 2**options.max_depth),

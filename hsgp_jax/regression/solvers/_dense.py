@@ -14,21 +14,26 @@ from ._direct import Dense, Direct, Leading, Loading, Selection
 from ._protocol import Reduction
 
 # A term is observed `Leading` from this many knots, if its Gram matrix is this well conditioned.
-_LEADING_RANK, _LEADING_CONDITION = 48, 1e6
+_LEADING_RANK = 48
+_LEADING_CONDITION = 1e6
 
 
 def reduce_gram(gram: np.ndarray, widths: Sequence[int]) -> tuple[Direct, "GramRoot"]:
     """The system of data whose Gram matrix is ZᵀWZ, and the map from ZᵀWy to its reduced data."""
     largest = int(np.argmax([0, *widths[1:]]))
     start = sum(widths[:largest])
-    first, lower, colored = slice(0, 0), np.zeros((0, 0)), np.zeros((0, 0))
+    first = slice(0, 0)
+    lower = np.zeros((0, 0))
+    colored = np.zeros((0, 0))
     if largest and widths[largest] >= _LEADING_RANK:
         block = slice(start, start + widths[largest])
         root = semidefinite_cholesky(gram[block, block])
         covariance = inverse(root)
         scales = diagonal(gram)[block]
         if scales.min() > 0 and np.max(diagonal(covariance) * scales) < _LEADING_CONDITION:
-            first, lower, colored = block, root, covariance
+            first = block
+            lower = root
+            colored = covariance
     rest = np.delete(np.arange(len(gram)), first)
     half = solve_lower(lower, gram[first][:, rest])
     remaining = semidefinite_cholesky(
@@ -71,7 +76,8 @@ class GramSolver:
 
     @property
     def work(self) -> tuple[float, float]:
-        size, largest = self.columns.size, max(self.columns.widths)
+        size = self.columns.size
+        largest = max(self.columns.widths)
         return self.columns.work + size**3, size**2 * (size + 6 * (size - largest))
 
     def apply(self, coordinates: np.ndarray) -> np.ndarray:

@@ -123,7 +123,8 @@ class Direct(NamedTuple):
 
     def covariance(self, prior: Prior) -> Numeric:
         """C, less the coefficients' part."""
-        q, r = self.rows, len(self.colored)
+        q = self.rows
+        r = len(self.colored)
         xp = namespace(self.fixed, prior.noise)
         pairs = list(zip(self.loadings, prior.terms, strict=True))
         # Loadings that are matrices share one product.
@@ -137,7 +138,8 @@ class Direct(NamedTuple):
         return add_to_diagonal(total, white)
 
     def factor(self, prior: Prior) -> "DirectFactor":
-        lower, q = cholesky(self.covariance(prior)), self.rows
+        lower = cholesky(self.covariance(prior))
+        q = self.rows
         fixed = solve_lower(lower, self.fixed * prior.sds[None])
         inner = cholesky(add_to_diagonal(fixed.T @ fixed, 1.0))
         noise = q * namespace(prior.noise).log(prior.noise) + self.log_colored
@@ -215,7 +217,8 @@ class DirectFactor(NamedTuple):
 
     def covariance(self) -> Numeric:
         """The posterior covariance of the coordinates."""
-        xp, p = namespace(self.lower), len(self.prior.sds)
+        xp = namespace(self.lower)
+        p = len(self.prior.sds)
         pairs = list(zip(self.system.loadings, self.prior.terms, strict=True))
         seen = [xp.zeros_like(self.fixed), *(a.forward(term.covariance) for a, term in pairs)]
         white = solve_lower(self.lower, xp.concatenate(seen, axis=1))

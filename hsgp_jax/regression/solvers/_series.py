@@ -28,7 +28,8 @@ from ._protocol import CrossCovariance, Reduction, Solution
 # The step in the log of the series' variance or ρ, for the slope of the log determinant.
 _STEP = 1e-5
 # The filter costs as much at each site as this many operations of a matmul, and each column this.
-_SITE, _COLUMN = 15_000, 150
+_SITE = 15_000
+_COLUMN = 150
 
 
 class Series(NamedTuple):
@@ -93,11 +94,14 @@ class SeriesFactor:
 
     def solve(self, values: Numeric) -> Solution:
         first, rest = np.split(values, [len(self.white)])
-        first, within, p = self.seen.whiten(first), self.system.within, len(self.others.prior.sds)
+        first = self.seen.whiten(first)
+        within = self.system.within
+        p = len(self.others.prior.sds)
         mean, latent, _ = self.others.solve(
             self.root.project(self.white.T @ first + within.T @ rest)[0]
         )
-        first, rest = first - self.white @ mean, rest - within @ mean
+        first = first - self.white @ mean
+        rest = rest - within @ mean
         duals = self._duals(first)
 
         def misfit() -> np.ndarray:
@@ -123,7 +127,8 @@ class SeriesFactor:
 
     def _slope(self, name: str) -> float:
         """The derivative of log det C in the log of one field of the chain."""
-        chain, noise = self.seen.chain, self.others.prior.noise
+        chain = self.seen.chain
+        noise = self.others.prior.noise
         moved = replace(chain, **{name: getattr(chain, name) * math.exp(_STEP)})
         seen, _, gram = self.system.filtered(moved, noise)
         rise = 2 * np.log(seen.sds / self.seen.sds).sum()
@@ -142,13 +147,16 @@ class SeriesFactor:
         return probes @ self._duals(self.white)
 
     def explained(self, columns: np.ndarray, terms: Sequence[CrossCovariance]) -> np.ndarray:
-        probes, prior = terms[-1].covariance, self.others.prior
+        probes = terms[-1].covariance
+        prior = self.others.prior
         assert isinstance(probes, Probes)
-        total, taken = probes.variances() - probes.variances(self.seen), self._taken(probes)
+        total = probes.variances() - probes.variances(self.seen)
+        taken = self._taken(probes)
         for rows in row_chunks(len(columns), taken.shape[1]):
             crosses = []
             for term, each, index in zip(terms, prior.terms, prior.positions(), strict=False):
-                cross, less = term.sites.rows(rows) @ term.covariance, taken[rows][:, index]
+                cross = term.sites.rows(rows) @ term.covariance
+                less = taken[rows][:, index]
                 crosses.append(left := cross - less @ each.covariance)
                 total[rows] += np.einsum("ij,ij->i", less, cross + left)
             fixed = columns[rows] - taken[rows, : columns.shape[1]]
@@ -157,7 +165,8 @@ class SeriesFactor:
 
     def variances(self, columns: Columns, probes: Probes) -> np.ndarray:
         """The predictor's posterior variance on the fitted rows, where `probes` is the series."""
-        total, taken = probes.variances(self.seen), self._taken(probes)
+        total = probes.variances(self.seen)
+        taken = self._taken(probes)
         for rows in row_chunks(*taken.shape):
             left = columns.features(rows) - taken[rows]
             total[rows] += np.einsum("ij,ij->i", left @ self._covariance, left)
@@ -181,7 +190,9 @@ class SeriesSolver:
         return self.columns.apply(others) + self.series.sites.matrix @ series
 
     def reduce(self, weights: Weights) -> Reduction:
-        columns, sites, n = self.columns, self.series.sites, len(self.columns.fixed)
+        columns = self.columns
+        sites = self.series.sites
+        n = len(self.columns.fixed)
         norms = np.sqrt(sites.totals(weights))
         inverse = 1 / np.where(norms > 0, norms, np.inf)
         between = np.zeros((len(sites), columns.size))
@@ -189,7 +200,8 @@ class SeriesSolver:
             weighted = sparse.diags_array(np.broadcast_to(weights, n)[rows]) @ sites.rows(rows)
             between += weighted.T @ columns.features(rows)
         between *= inverse[:, None]
-        lower, tied = np.zeros((columns.size, 0)), np.count_nonzero(norms) < n
+        lower = np.zeros((columns.size, 0))
+        tied = np.count_nonzero(norms) < n
         if tied:
             gram = columns.gram(weights)
             lower = semidefinite_cholesky(gram - between.T @ between, diagonal(gram))

@@ -13,7 +13,8 @@ from ._terms import Structure, TermCovariance
 
 # A factorization of this size takes about a millisecond, so fewer directions save nothing. Under
 # NUTS every step pays for them.
-FREE, FREE_SAMPLED = 256, 40
+FREE = 256
+FREE_SAMPLED = 40
 # The most knots of a term, unless it has a basis of its own.
 MOST_KNOTS = 3072
 # The most numbers that couple the levels of a large factor to the other terms.
@@ -27,12 +28,14 @@ _FEWEST_WIDER = 24
 # For a term that is to be tabulated over several coordinates of its shape, at 3 ms an entry.
 ANY_SHAPE = KnotBudget(free=160, most=160, rough=True)
 # The pilot reaches this many posterior sds from the mode, but no further than this in u.
-_MARGIN, _FURTHEST = 2.0, 1.5
+_MARGIN = 2.0
+_FURTHEST = 1.5
 
 
 def block_of(structure: Structure) -> Path | None:
     """The column, if any, whose levels are most worth eliminating one at a time."""
-    every, sizes = structure.parts, dict[Path | None, list[tuple[int, int]]]()
+    every = structure.parts
+    sizes = dict[Path | None, list[tuple[int, int]]]()
     for number, term in enumerate(structure.products):
         smooth = any({"continuous", "step"} & set(structure.roles[i]) for i in term)
         for path, i in structure.by_level(number).items():
@@ -48,13 +51,15 @@ def block_of(structure: Structure) -> Path | None:
 
 def budget(subspace: Subspace, count: int, sampled: bool, first: bool, cap: float) -> KnotBudget:
     """The `KnotBudget` of one of `count` terms: small in the `first` subspace, then growing."""
-    term, n = subspace.term, len(subspace.inputs.x)
+    term = subspace.term
+    n = len(subspace.inputs.x)
     free = (FREE_SAMPLED if sampled else FREE * 3 // 4) // count**2
     most = max(min(n, MOST_KNOTS), min(term.width, n) * term.expanded)
     if term.levels:
         # The border is taken to be as wide as the free directions.
         fitting = math.sqrt(FREE**2 / 4 + _MOST_COUPLED / term.levels) - FREE / 2
-        free, most = min(free, FREE * 4 // term.levels), min(most, max(int(fitting), 12))
+        free = min(free, FREE * 4 // term.levels)
+        most = min(most, max(int(fitting), 12))
     if first:
         least = 8 if term.levels else 24 if count <= 20 else 12
         share = FREE * 2 // max(2 * count, 3) // (math.isqrt(term.levels) or 1)
@@ -97,7 +102,8 @@ def margin(
 
     Those lie about two posterior sds out, toward a larger α or a shorter ρ.
     """
-    root, moves = point.root, []
+    root = point.root
+    moves = []
     for kind, sign in (
         ("alpha", 1),
         ("sd", 1),

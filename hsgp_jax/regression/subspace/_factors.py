@@ -26,7 +26,8 @@ from ...kernels._periodic import Periodic
 
 _TILE = 128
 # `blocks` runs on this many cells at once, of this many points or more.
-_CELLS, _POINTS = 256, 5
+_CELLS = 256
+_POINTS = 5
 
 # From a factor's parameters (α, ρ and the steepness as logs) and two sets of prepared points.
 Covariance: TypeAlias = Callable[[Params, Numeric, Numeric], Numeric]
@@ -84,7 +85,8 @@ def _in_units_of_rho(leaves: Params, a: Numeric, b: Numeric) -> list[Numeric]:
 
 def _closed(factor: Factor, held: Params, leaves: Params, a: Numeric, b: Numeric) -> Numeric:
     """α² · correlation(distance / ρ), with the parameters `held` where `leaves` has none."""
-    leaves, form = held | leaves, Part(factor).closed_form
+    leaves = held | leaves
+    form = Part(factor).closed_form
     assert form is not None
     r = _distances(*_in_units_of_rho(leaves, a, b))
     return namespace(r).exp(2 * leaves["alpha"]) * form(r, namespace(r))[0]
@@ -113,7 +115,8 @@ def _moving(factor: Factor, bases: Sequence[Basis], leaves: Params, a: Array, b:
 def _levels(log_alpha: Numeric, other: float, leaves: Params, a: Numeric, b: Numeric) -> Numeric:
     """α² for equal levels and `other` times that otherwise. With no column, a constant α²."""
     log_alpha = leaves.get("alpha", log_alpha)
-    xp, same = namespace(a, log_alpha), (a[..., :, None, :] == b[..., None, :, :]).all(axis=-1)
+    xp = namespace(a, log_alpha)
+    same = (a[..., :, None, :] == b[..., None, :, :]).all(axis=-1)
     return xp.exp(2 * log_alpha) * xp.where(same, 1.0, other)
 
 
@@ -145,12 +148,15 @@ class TiledCovariance(FactorCovariance):
     """Any covariance that JAX can trace."""
 
     def __init__(self, function: Covariance) -> None:
-        self.function, self._bound = function, Bound(function)
+        self.function = function
+        self._bound = Bound(function)
 
     def _assemble(
         self, tile: Callable[..., Array], args: tuple[Params, ...], a: np.ndarray, b: np.ndarray
     ) -> np.ndarray:
-        out, columns, run = np.empty((len(a), len(b))), _padded(b, _TILE), self._bound.program(tile)
+        out = np.empty((len(a), len(b)))
+        columns = _padded(b, _TILE)
+        run = self._bound.program(tile)
         for i, rows in enumerate(_padded(a, _TILE)):
             # A whole row of tiles is under way before the first is waited for.
             results = [run(*args, rows, part) for part in columns[: i + 1 if a is b else None]]
@@ -169,7 +175,8 @@ class TiledCovariance(FactorCovariance):
         return self._assemble(_tile_slope, (leaves, tangent), a, a)
 
     def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
-        (n, k, _), run = cells.shape, self._bound.program(_tile_blocks)
+        (n, k, _) = cells.shape
+        run = self._bound.program(_tile_blocks)
         runs = _padded(cells[:, np.minimum(np.arange(max(_POINTS, k)), k - 1)], _CELLS)
         return np.concatenate([run(leaves, part) for part in runs])[:n, :k, :k]
 
@@ -183,18 +190,23 @@ class ClosedFormCovariance(FactorCovariance):
     """A stationary kernel with a closed form, in NumPy."""
 
     def __init__(self, part: Part, form: ClosedForm) -> None:
-        self._form, self._held = form, _held(part)
+        self._form = form
+        self._held = _held(part)
         self.function = Partial(_closed, part.factor, self._held)
 
     def _assemble(
         self, leaves: Params, a: np.ndarray, b: np.ndarray, strip: Callable[..., np.ndarray]
     ) -> np.ndarray:
-        leaves, out, same = self._held | leaves, np.empty((len(a), len(b))), a is b
+        leaves = self._held | leaves
+        out = np.empty((len(a), len(b)))
+        same = a is b
         a, b = _in_units_of_rho(leaves, a, b)
         # A strip at a time stays in the cache, and half of a symmetric matrix is skipped.
-        step, variance = max(16, _TILE**2 // len(b)), np.exp(2 * leaves["alpha"])
+        step = max(16, _TILE**2 // len(b))
+        variance = np.exp(2 * leaves["alpha"])
         for start in range(0, len(a), step):
-            rows, end = slice(start, start + step), start + step if same else None
+            rows = slice(start, start + step)
+            end = start + step if same else None
             np.multiply(strip(a[rows], b[:end]), variance, out=out[rows, :end])
             if same:
                 out[:start, rows] = out[rows, :start].T
@@ -219,7 +231,8 @@ class ClosedFormCovariance(FactorCovariance):
 def _on_circle(share: Numeric, held: Params, leaves: Params, a: Numeric, b: Numeric) -> Numeric:
     """A squared exponential of the chord between points on a circle, less a `share` of its mean."""
     leaves = held | leaves
-    xp, rate = namespace(a, leaves["rho"]), namespace(leaves["rho"]).exp(-2 * leaves["rho"])
+    xp = namespace(a, leaves["rho"])
+    rate = namespace(leaves["rho"]).exp(-2 * leaves["rho"])
     mean = share * (i0e if xp is np else jax.scipy.special.i0e)(rate)
     return xp.exp(2 * leaves["alpha"]) * (xp.exp(-rate * _distances(a, b) ** 2 / 2) - mean)
 
@@ -228,7 +241,8 @@ class PeriodicCovariance(FactorCovariance):
     """A periodic kernel whose period is fixed, in NumPy."""
 
     def __init__(self, part: Part, kernel: Periodic) -> None:
-        self._held, self._kernel = _held(part), kernel
+        self._held = _held(part)
+        self._kernel = kernel
         self.function = Partial(_on_circle, float(not kernel.constant), self._held)
 
     def prepare(self, x: np.ndarray) -> np.ndarray:
@@ -251,7 +265,8 @@ class SlopesCovariance(FactorCovariance):
     """One part of some random slopes, in NumPy."""
 
     def __init__(self, slopes: Slopes) -> None:
-        self.function, self._slopes = Partial(_of_slopes, slopes.column), slopes
+        self.function = Partial(_of_slopes, slopes.column)
+        self._slopes = slopes
 
     def prepare(self, x: np.ndarray) -> np.ndarray:
         return self._slopes.covariates(x)
@@ -267,7 +282,8 @@ class BasisCovariance(FactorCovariance):
 
     def __init__(self, part: Part, bases: Sequence[Basis]) -> None:
         self.function = Partial(_stored, part.factor, bases)
-        self._part, self._bases = part, bases
+        self._part = part
+        self._bases = bases
         self._bound = Bound(Partial(_variances, part.factor, bases))
         self.size = int(np.prod([basis.size for basis in bases]))
 

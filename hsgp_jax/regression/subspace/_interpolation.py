@@ -44,7 +44,8 @@ class Kriging:
     lower: np.ndarray
 
     def __getitem__(self, index: np.ndarray | slice) -> np.ndarray:
-        x, out = self.points[index], []
+        x = self.points[index]
+        out = []
         for rows in row_chunks(len(x), len(self.lower) + self.pilot.term.width):
             cross = self.pilot.matrix(self.knots, (x[rows], self.pilot.term.prepare(x[rows])))
             out.append(solve_lower(self.lower, solve_lower(self.lower, cross), transposed=True).T)
@@ -52,11 +53,10 @@ class Kriging:
 
     def extended(self, index: np.ndarray) -> "Kriging":
         """With a knot at each of these sites too, unless the others determine it."""
-        pilot, new = self.pilot, (self.points[index], self.pilot.term.prepare(self.points[index]))
-        known, among = (
-            solve_lower(self.lower, pilot.matrix(self.knots, new)),
-            pilot.matrix(new, new),
-        )
+        pilot = self.pilot
+        new = (self.points[index], self.pilot.term.prepare(self.points[index]))
+        known = solve_lower(self.lower, pilot.matrix(self.knots, new))
+        among = pilot.matrix(new, new)
         more = pivot(
             lambda a, b: among[a] if b is None else among[np.ix_(a, b)],
             np.diagonal(among),
@@ -72,7 +72,8 @@ class Kriging:
 
     def widened(self, basis: np.ndarray) -> np.ndarray:
         """`self[:]`, from that matrix as it was before the knots were `extended`."""
-        r, every = basis.shape[1], (self.points, self.pilot.term.prepare(self.points))
+        r = basis.shape[1]
+        every = (self.points, self.pilot.term.prepare(self.points))
         old, new = (take(self.knots, part) for part in (slice(r), slice(r, None)))
         left = self.pilot.matrix(new, every) - self.pilot.matrix(new, old) @ basis.T
         added = solve_lower(

@@ -138,7 +138,9 @@ class Filter:
 
     @classmethod
     def of(cls, chain: Chain, precision: np.ndarray) -> Self:
-        steps, added, p = chain.steps, chain.innovations, precision * chain.variance
+        steps = chain.steps
+        added = chain.innovations
+        p = precision * chain.variance
         weight = p / (1 + p * np.maximum(added[0, 0], 0))
         pull = added[:, :1] * weight
         filtered = riccati(
@@ -199,15 +201,18 @@ class Probes:
     @cached_property
     def _around(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The site at or before each place and the one after, with the transitions from and to."""
-        sites, after = self.chain.sites, np.searchsorted(self.chain.sites, self.places, "right")
-        i, j = np.maximum(after - 1, 0), np.minimum(after, len(sites) - 1)
+        sites = self.chain.sites
+        after = np.searchsorted(self.chain.sites, self.places, "right")
+        i = np.maximum(after - 1, 0)
+        j = np.minimum(after, len(sites) - 1)
         since = np.where(after > 0, self.places - sites[i], 1)
         until = np.where(after < len(sites), sites[j] - self.places, 1)
         return i, j, self.chain.transitions(since), self.chain.transitions(until)
 
     def __matmul__(self, duals: np.ndarray) -> np.ndarray:
         """Their covariance with the sites, times (m, k) duals."""
-        (i, j, since, until), chain = self._around, self.chain
+        (i, j, since, until) = self._around
+        chain = self.chain
         left = times(transposed(self.scaled), since)
         right = transposed(times(until, chain.stationary, self.scaled))
         out = np.empty((duals.shape[1], len(i)))
@@ -218,7 +223,8 @@ class Probes:
 
     def variances(self, seen: Filter | None = None) -> np.ndarray:
         """A priori, or given the sites as a filter has `seen` them."""
-        stationary, row = self.chain.stationary, transposed(self.scaled)
+        stationary = self.chain.stationary
+        row = transposed(self.scaled)
         if seen is None:
             return sandwich(row, stationary)[0, 0]
         i, j, since, until = self._around

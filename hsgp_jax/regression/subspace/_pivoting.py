@@ -15,7 +15,8 @@ from ..._linalg import add_to_diagonal, semidefinite_cholesky, solve_lower
 # Below this share of a point's variance, what remains of it is rounding.
 ROUNDING = 2e-13
 # Up to this many points are all candidates at once. Otherwise there are this many a batch.
-_WHOLE, _BATCH = 384, 192
+_WHOLE = 384
+_BATCH = 192
 # A batch ends at pivots this much smaller than its first, since better ones may lie outside it.
 _SPAN = 0.03
 
@@ -33,7 +34,8 @@ class Pivots(NamedTuple):
 
     def then(self, more: "Pivots") -> "Pivots":
         """This factorization, continued by `more`."""
-        chosen, factor = np.append(self.chosen, more.chosen), np.vstack([self.factor, more.factor])
+        chosen = np.append(self.chosen, more.chosen)
+        factor = np.vstack([self.factor, more.factor])
         return Pivots(chosen, factor, more.left, self.enough)
 
     def posterior_variance(self, precision: np.ndarray) -> np.ndarray:
@@ -62,10 +64,14 @@ def pivot(
     `enough` judges (k, points) weighted remaining variances after each of k numbers of pivots.
     `known` is a factor to start from. No point is taken whose weighted variance is `least` or less.
     """
-    n, rng, floor = len(variance), np.random.default_rng(0), ROUNDING * variance
+    n = len(variance)
+    rng = np.random.default_rng(0)
+    floor = ROUNDING * variance
     factor = np.zeros((0, n)) if known is None else known
-    start, index = len(factor), np.zeros(0, int)
-    rank, left = start, variance - np.einsum("ij,ij->j", factor, factor)
+    start = len(factor)
+    index = np.zeros(0, int)
+    rank = start
+    left = variance - np.einsum("ij,ij->j", factor, factor)
     done = known is not None and bool(
         enough((weight * left * (left > floor))[None], np.zeros(1))[0]
     )
@@ -80,7 +86,8 @@ def pivot(
             batch = np.union1d(
                 batch[np.argsort(-drawn)[: _BATCH - 32]], batch[np.argsort(-loss[batch])[:32]]
             )
-        root, old = np.sqrt(weight[batch]), factor[:rank, batch]
+        root = np.sqrt(weight[batch])
+        old = factor[:rank, batch]
         among = covariance(batch, batch)
         scaled = (among - old.T @ old) * np.outer(root, root)
         lowest = max(loss.max() * (_SPAN if n > _WHOLE else ROUNDING), least)
@@ -92,16 +99,20 @@ def pivot(
             # The running variances have drifted from the matrix's by rounding.
             left[batch] = 0
             continue
-        chosen, k = batch[order], len(order)
+        chosen = batch[order]
+        k = len(order)
         columns = among[order] if len(batch) == n else covariance(chosen, None)
         lower = np.tril(lower[:k, :k]) / root[order, None]
         new = solve_lower(lower, columns - old[:, order].T @ factor[:rank])
         after = left - np.cumsum(new**2, axis=0)
         met = enough(weight * after * (after > floor), len(index) + 1 + np.arange(k))
-        done, k = bool(met.any()), int(met.argmax()) + 1 if met.any() else k
+        done = bool(met.any())
+        k = int(met.argmax()) + 1 if met.any() else k
         if rank + k > len(factor):
             factor = np.concatenate([factor[:rank], np.empty((min(max(rank, 2 * k), most), n))])
-        factor[rank : rank + k], rank, left = new[:k], rank + k, after[k - 1].copy()
+        factor[rank : rank + k] = new[:k]
+        rank = rank + k
+        left = after[k - 1].copy()
         index = np.append(index, chosen[:k])
         left[index] = 0
     return Pivots(index, factor[start:rank], np.where(left > floor, left, 0), done)

@@ -68,10 +68,14 @@ class Prior(NamedTuple):
 
     def draw(self, noise: Numeric) -> tuple[Numeric, Numeric]:
         """The coordinates and latent vectors that standard normal (size, k) noise stands for."""
-        p, k, xp = len(self.sds), noise.shape[1], namespace(noise, self.noise)
-        shared, by_level = [(self.sds[:, None] * noise[:p], noise[:p])], []
+        p = len(self.sds)
+        k = noise.shape[1]
+        xp = namespace(noise, self.noise)
+        shared = [(self.sds[:, None] * noise[:p], noise[:p])]
+        by_level = []
         for term, index in zip(self.terms, self.positions(), strict=True):
-            standard, r = term.across_levels(noise[index]) / term.gain**0.5, index.shape[-1]
+            standard = term.across_levels(noise[index]) / term.gain**0.5
+            r = index.shape[-1]
             values, duals = term.draw(xp.moveaxis(standard, -2, 0).reshape(r, -1))
             pair = values, duals / term.gain
             if term.levels:
@@ -87,7 +91,9 @@ class Prior(NamedTuple):
 
 def positions(p: int, terms: Sequence[tuple[int, int]]) -> list[np.ndarray]:
     """Where terms of the given (rank, levels) lie, after p coefficients."""
-    width, start, out = sum(rank for rank, levels in terms if levels), p, []
+    width = sum(rank for rank, levels in terms if levels)
+    start = p
+    out = []
     for rank, levels in terms:
         index = np.arange(start, start + rank)
         out.append(index + width * np.arange(levels)[:, None] if levels else index)

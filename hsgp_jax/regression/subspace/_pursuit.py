@@ -19,14 +19,17 @@ from ._sites import row_chunks
 
 # No knot is added until one would gain this many sds; then all are that would gain that many. A
 # derivative errs by about half of the largest gain, and a value by a third.
-_NOTICED, _WORTHWHILE = 0.3, 0.18
+_NOTICED = 0.3
+_WORTHWHILE = 0.18
 # The sites that are tried, and the most that are added, for each knot.
-_TRIED, _ADDED = 4, 0.25
+_TRIED = 4
+_ADDED = 0.25
 
 
 def _at_sites(subspace: Subspace, slopes: np.ndarray) -> sparse.csr_array:
     """The rows' slopes, added up for each site and level."""
-    n, level = len(slopes), subspace.inputs.level
+    n = len(slopes)
+    level = subspace.inputs.level
     if level is None:
         return sparse.csr_array((subspace.sites.matrix.T @ slopes)[:, None])
     by_level = sparse.csr_array((slopes, level, np.arange(n + 1)), (n, subspace.term.levels))
@@ -35,18 +38,22 @@ def _at_sites(subspace: Subspace, slopes: np.ndarray) -> sparse.csr_array:
 
 def _missed_sites(subspace: Subspace, params: Params, slopes: np.ndarray) -> list[int]:
     """The sites that are worth a knot, the best first."""
-    term, rank, points = subspace.term, subspace.rank, subspace.sites.points
+    term = subspace.term
+    rank = subspace.rank
+    points = subspace.sites.points
     tried = np.sort(np.random.default_rng(0).permutation(len(points))[: _TRIED * rank])
     both = term.prepare(np.vstack([subspace.knots, points[tried]]))
     duals = _at_sites(subspace, slopes)
     totals = np.zeros((duals.shape[1], len(both[0])))
     for part in row_chunks(len(points), len(both[0]) + term.width):
         totals += duals[part].T @ term.matrix(params, term.prepare(points[part]), both)
-    at, root = take(both, slice(rank, None)), term.prior(params, subspace.prepared).root()
+    at = take(both, slice(rank, None))
+    root = term.prior(params, subspace.prepared).root()
     carried = solve_lower(root, term.matrix(params, at, subspace.prepared).T)
     lacking = totals[:, rank:] - solve_lower(root, totals[:, :rank].T).T @ carried
     variance = term.blocks(params, at)[:, 0, 0]
-    left, chosen = variance - np.sum(carried**2, axis=0), list[int]()
+    left = variance - np.sum(carried**2, axis=0)
+    chosen = list[int]()
     added = np.zeros((int(_ADDED * rank) + 1, len(tried)))
     for count in range(len(added)):
         sds = np.sqrt(np.where(left > 100 * JITTER * variance, left, np.inf))
@@ -67,6 +74,7 @@ def with_missed_sites(subspace: Subspace, params: Params, slopes: np.ndarray) ->
         return subspace
     if not (sites := _missed_sites(subspace, params, slopes)):
         return subspace
-    kriging, stored = subspace.kriging.extended(np.array(sites)), subspace.basis
+    kriging = subspace.kriging.extended(np.array(sites))
+    stored = subspace.basis
     basis = kriging.widened(stored) if isinstance(stored, np.ndarray) else kriging
     return replace(subspace, knots=kriging.knots[0], kriging=kriging, basis=basis)

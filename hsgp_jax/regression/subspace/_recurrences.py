@@ -38,7 +38,9 @@ def _halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _woven(first: np.ndarray, odd: np.ndarray, even: np.ndarray) -> np.ndarray:
     out = np.empty((*odd.shape[:2], 1 + odd.shape[2] + even.shape[2]))
-    out[..., 0], out[..., 1::2], out[..., 2::2] = first[..., 0], odd, even
+    out[..., 0] = first[..., 0]
+    out[..., 1::2] = odd
+    out[..., 2::2] = even
     return out
 
 
@@ -102,24 +104,30 @@ class Triangle:
     def __init__(
         self, steps: np.ndarray, gains: np.ndarray, seen: np.ndarray, own: np.ndarray
     ) -> None:
-        q, runs = len(steps), -(-len(own) // _RUN)
+        q = len(steps)
+        runs = -(-len(own) // _RUN)
 
         def by_run(values: np.ndarray) -> np.ndarray:
             padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -len(own) % _RUN)])
             return np.moveaxis(padded.reshape(*values.shape[:-1], runs, _RUN), -1, 0).copy()
 
         # Both are linear in the state before the run, and then in its y.
-        state, out = np.zeros((q, q + _RUN, runs)), np.zeros((_RUN, q + _RUN, runs))
+        state = np.zeros((q, q + _RUN, runs))
+        out = np.zeros((_RUN, q + _RUN, runs))
         state[range(q), range(q)] = 1
         for i, (step, gain, row, entry) in enumerate(
             zip(*map(by_run, (steps, gains, seen, own)), strict=True)
         ):
             known = state[:, : q + i]
-            out[i, : q + i], out[i, q + i] = times(row[None], known)[0], entry
-            state[:, : q + i], state[:, q + i] = times(step, known), gain
+            out[i, : q + i] = times(row[None], known)[0]
+            out[i, q + i] = entry
+            state[:, : q + i] = times(step, known)
+            state[:, q + i] = gain
         out = np.moveaxis(out, 2, 0).copy()
-        self._steps, self._gains = state[:, :q], np.moveaxis(state[:, q:], 2, 0).copy()
-        self._seen, self._within = out[:, :, :q], out[:, :, q:]
+        self._steps = state[:, :q]
+        self._gains = np.moveaxis(state[:, q:], 2, 0).copy()
+        self._seen = out[:, :, :q]
+        self._within = out[:, :, q:]
 
     def _by_run(self, values: np.ndarray) -> np.ndarray:
         padded = np.pad(values, ((0, -len(values) % _RUN), (0, 0)))
@@ -127,13 +135,15 @@ class Triangle:
 
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
         y = self._by_run(values)
-        out, states = self._within @ y, linear(self._steps, np.moveaxis(self._gains @ y, 0, 2))
+        out = self._within @ y
+        states = linear(self._steps, np.moveaxis(self._gains @ y, 0, 2))
         out[1:] += self._seen[1:] @ np.moveaxis(states, 2, 0)[:-1].copy()
         return out.reshape(len(y) * _RUN, y.shape[2])[: len(values)]
 
     def transposed_times(self, values: np.ndarray) -> np.ndarray:
         y = self._by_run(values)
-        out, later = self._within.mT @ y, np.moveaxis(self._seen.mT @ y, 0, 2)
+        out = self._within.mT @ y
+        later = np.moveaxis(self._seen.mT @ y, 0, 2)
         states = backward(self._steps, earlier(later[..., ::-1])[..., ::-1])
         out += self._gains.mT @ np.moveaxis(states, 2, 0).copy()
         return out.reshape(len(y) * _RUN, y.shape[2])[: len(values)]

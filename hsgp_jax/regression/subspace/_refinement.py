@@ -12,7 +12,8 @@ from ._sites import Weights
 
 # Knots are added until that error is the first of these at the worst site. Beyond the second, a
 # subspace is too small: the error is random, and the largest of thousands is about twice its size.
-_ERROR, MOST_ERROR = 0.1, 0.13
+_ERROR = 0.1
+MOST_ERROR = 0.13
 # The most v / P, where knots are cheap enough to be strict.
 _STRICT = 0.08
 # The leverage may all lie where rows crowd together, so spare knots lower h only this far.
@@ -33,7 +34,8 @@ def refined(
     For a term by level, `weight` spreads a typical level's precision over all levels' sites. One
     level has a whole row at each, and `lone` is that row's precision.
     """
-    rank, held = len(found.chosen), found.posterior_variance(weight)
+    rank = len(found.chosen)
+    held = found.posterior_variance(weight)
     precision = 1 / (held + found.left + 1e-300) + np.maximum(lone - weight, 0)
     # Where the data say nothing, predictions restore all that was left.
     per_variance = np.maximum(precision - 1 / (variance + 1e-300), 0)

@@ -30,12 +30,15 @@ VISIBILITY = 0.025
 # many, and for a thousand it comes to about a nat in all.
 _DEAR = 450
 # A cell's interpolation may hide a tenth of that. A subspace is kept until it leaves out twice it.
-_CELL_SHARE, _SLACK = 0.1, 2.0
+_CELL_SHARE = 0.1
+_SLACK = 2.0
 # Knots that cost nothing are added until this little is left out in all.
 _NOTHING = 1e-6
 # The most sites among which knots are sought, the most numbers kept for them, and the number of
 # sites at which a subspace is checked.
-_CANDIDATES, _STORED, _CHECKED = 20_000, 2**26, 384
+_CANDIDATES = 20_000
+_STORED = 2**26
+_CHECKED = 384
 _MOST_CELLS = 2**16
 
 
@@ -127,7 +130,8 @@ def all_knots(term: TermCovariance, inputs: Inputs) -> Subspace:
 def series_leverages(series: Subspace, params: Params, precision: Weights) -> np.ndarray:
     """The share of a change in each row's response that a series follows, given the other terms."""
     assert isinstance(series.term, SeriesCovariance)
-    chain, sites = series.term.chain(params, series.prepared), series.sites
+    chain = series.term.chain(params, series.prepared)
+    sites = series.sites
     seen = Filter.of(chain, sites.totals(precision))
     return precision * Probes.at_sites(chain, sites).variances(seen)
 
@@ -172,7 +176,8 @@ def _per_level(inputs: Inputs, term: TermCovariance, precision: Weights) -> Weig
 
 def _one_row(subspace: Subspace, precision: Weights) -> np.ndarray:
     """The precision with which a typical row at each site sees the term."""
-    sites, gain = subspace.sites, subspace.inputs.gain
+    sites = subspace.sites
+    gain = subspace.inputs.gain
     return sites.totals(precision * gain**2) / (sites.totals(1.0) + 1e-300)
 
 
@@ -243,7 +248,8 @@ def choose_knots(
     """
     if old.exact:
         return old
-    term, row_precision = old.term, precision
+    term = old.term
+    row_precision = precision
     precision = _per_level(old.inputs, term, row_precision)
     subspace = _with_sites(old, pilot, precision, budget)
     weight = subspace.sites.totals(precision)
@@ -275,7 +281,8 @@ def choose_knots(
         return unseen & ((rank >= budget.free) | (loss.sum(axis=1) <= _NOTHING))
 
     variance = pilot.blocks(every[1])[:, 0, 0]
-    found, tolerable = pivot(covariance, variance, weight, enough, budget.most), math.inf
+    found = pivot(covariance, variance, weight, enough, budget.most)
+    tolerable = math.inf
     if len(found.chosen) and not budget.rough:
         lone = _one_row(subspace, row_precision)[index] if term.levels else 0.0
         strict = budget.alone and len(found.chosen) <= _DEAR
@@ -287,7 +294,8 @@ def choose_knots(
         return replace(whole, knots=points[:1], basis=np.zeros((len(points), 1)))
     if len(found.chosen) > 0.8 * len(points) and len(points) <= budget.most:
         return whole
-    knots, lower = take(every, found.chosen), np.asfortranarray(found.factor[:, found.chosen].T)
+    knots = take(every, found.chosen)
+    lower = np.asfortranarray(found.factor[:, found.chosen].T)
     kriging = Kriging(pilot, points, knots, lower)
     basis: np.ndarray | Kriging = kriging
     if len(index) == len(points):

@@ -29,7 +29,8 @@ _NODES = chebpts1(4)
 # From the powers of a row's place in its cell to the weights of the nodes.
 _LAGRANGE = np.linalg.inv(np.vander(_NODES, increasing=True))
 # The nodes, and the end of the cell, where the interpolant errs most; and that error.
-_PROBES, _ERROR = np.append(_NODES, 1.0), np.append(_LAGRANGE.sum(axis=0), -1.0)
+_PROBES = np.append(_NODES, 1.0)
+_ERROR = np.append(_LAGRANGE.sum(axis=0), -1.0)
 # A table of pairs of sites pays up to this many entries a row.
 _TABLE_ENTRIES = 32
 
@@ -97,14 +98,16 @@ class Pairs:
     """Products of two terms' site matrices S and T, by counting rows for each pair of sites."""
 
     def __init__(self, a: Sites, b: Sites, keep: bool = False) -> None:
-        self.a, self.b = a, b
+        self.a = a
+        self.b = b
         self._tabulated = len(a) * len(b) <= min(_TABLE_ENTRIES * len(a.index), 2**24)
         self._kept: list[sparse.csr_array] = []
         self._kept = list(self._matrices()) if keep and self._tabulated and a is not b else []
 
     def _matrices(self) -> Iterator[sparse.csr_array]:
         """Rows by pairs of sites, for each of the sites that a row has in T."""
-        a, b = self.a, self.b
+        a = self.a
+        b = self.b
         yield from self._kept
         for j in () if self._kept else range(b.width):
             index = a.index * np.int32(len(b)) + b.index[:, j, None]
@@ -121,7 +124,8 @@ class Pairs:
 
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The diagonal of S left rightᵀ Tᵀ."""
-        a, b = self.a, self.b
+        a = self.a
+        b = self.b
         if a is b:
             first, second = (x.reshape(-1, a.width, x.shape[1]) for x in (left, right))
             return a.quadratic(first @ second.mT)
@@ -168,7 +172,8 @@ class Cells:
     def _extent(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each cell's middle, half width, and number of rows."""
         ends = np.append(self.starts[1:], len(self.values))
-        low, high = self.values[self.starts], self.values[ends - 1]
+        low = self.values[self.starts]
+        high = self.values[ends - 1]
         return (low + high) / 2, (high - low) / 2, ends - self.starts
 
     def refined(
@@ -182,7 +187,8 @@ class Cells:
 
         `covariances` maps (cells, k) inputs to (cells, k, k). The flag says if `most` cells did.
         """
-        cells, fresh = self, np.ones(len(self), bool)
+        cells = self
+        fresh = np.ones(len(self), bool)
         while True:
             middle, half, count = (a[fresh] for a in cells._extent())
             blocks = covariances(middle[:, None] + half[:, None] * _PROBES)
@@ -198,7 +204,9 @@ class Cells:
 
     def _find(self, column: np.ndarray) -> np.ndarray:
         """The cell of each value: by a table of even bins, and a search in those with an edge."""
-        edges, low, bins = self.values[self.starts], self.values[0], 2**16
+        edges = self.values[self.starts]
+        low = self.values[0]
+        bins = 2**16
         scale = (bins - 1) / (self.values[-1] - low)
         crossed = np.bincount(((edges - low) * scale).astype(np.intp), minlength=bins)
         table = np.where(crossed, -1, np.cumsum(crossed) - 1).astype(np.int32)
@@ -212,8 +220,10 @@ class Cells:
 
         The columns `along` hold this input, and any others hold codes of levels.
         """
-        column, (middle, half, _) = x[:, along[0]], self._extent()
-        cell, scale = self._find(column), 1 / np.where(half > 0, half, 1)
+        column = x[:, along[0]]
+        (middle, half, _) = self._extent()
+        cell = self._find(column)
+        scale = 1 / np.where(half > 0, half, 1)
         weights = np.empty((len(x), len(_NODES)))
         for rows in row_chunks(len(x), 64):
             place = (column[rows] - middle.take(cell[rows])) * scale.take(cell[rows])
@@ -224,9 +234,12 @@ class Cells:
             np.matmul(powers.T, _LAGRANGE, out=weights[rows])
         if others := [x[:, i] for i in range(x.shape[1]) if i not in along]:
             examples, codes = distinct_rows([*others, cell], len(x))
-            points, occupied = x[examples], cell[examples]
+            points = x[examples]
+            occupied = cell[examples]
         else:
-            codes, points, occupied = cell, np.empty((len(self), x.shape[1])), np.arange(len(self))
+            codes = cell
+            points = np.empty((len(self), x.shape[1]))
+            occupied = np.arange(len(self))
         points = np.repeat(points, len(_NODES), axis=0)
         points[:, along] = (middle[occupied, None] + half[occupied, None] * _NODES).reshape(-1, 1)
         index = np.arange(len(points), dtype=np.int32).reshape(-1, len(_NODES)).take(codes, axis=0)

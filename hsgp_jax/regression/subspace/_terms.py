@@ -96,7 +96,8 @@ class Structure(Uncached):
 
     def by_level(self, number: int) -> dict[Path | None, int]:
         """Column → factor, for the categorical factors whose levels could share a term's knots."""
-        every, members = self.parts, self.products[number]
+        every = self.parts
+        members = self.products[number]
         coded = [i for i in members if "level" in self.roles[i]]
         # Levels with parameters of their own differ in their covariance.
         if not all(every[i].levels for i in coded):
@@ -113,9 +114,12 @@ class TermCovariance:
     """
 
     def __init__(self, structure: Structure, number: int) -> None:
-        design, expanded = structure.design, structure.expanded
-        every, members = structure.parts, structure.products[number]
-        self.number, self.expanded = number, any(expanded[i] for i in members)
+        design = structure.design
+        expanded = structure.expanded
+        every = structure.parts
+        members = structure.products[number]
+        self.number = number
+        self.expanded = any(expanded[i] for i in members)
         self._gains = [i for i in members if structure.roles[i] == ("gain",)]
         self.factors = [i for i in members if i not in self._gains]
         self.block = structure.by_level(number).get(structure.block)
@@ -139,7 +143,8 @@ class TermCovariance:
         self.width = len(self.roles) + sum(self._sizes)
         pairs = zip(self.factors, roles, strict=True)
         smooth = [every[i] for i, kinds in pairs if "continuous" in kinds]
-        self.periods, self.repeats = {p.period for p in smooth}, any(p.repeats for p in smooth)
+        self.periods = {p.period for p in smooth}
+        self.repeats = any(p.repeats for p in smooth)
 
     def columns(self, *roles: str) -> list[int]:
         return [i for i, role in enumerate(self.roles) if role in roles]
@@ -155,7 +160,8 @@ class TermCovariance:
         return columns, sum(len(slope.axes[i]) for i in self._gains)
 
     def inputs(self, rows: Rows) -> Inputs:
-        n, blocks = len(rows.columns), [rows.inputs[i] for i in self.factors if i != self.block]
+        n = len(rows.columns)
+        blocks = [rows.inputs[i] for i in self.factors if i != self.block]
         x = blocks[0] if len(blocks) == 1 else np.hstack([np.zeros((n, 0)), *blocks])
         if len(self.periods) == 1 and (period := min(self.periods, key=bool)):
             x = np.where(np.array(self.roles) == "continuous", x % period, x)
@@ -207,7 +213,8 @@ class TermCovariance:
     ) -> Iterator[tuple[str, int, float, Any]]:
         """(name, entry, factor, matrix), where factor · matrix is a `free` parameter's slope."""
         for i, slots in enumerate(self.slots):
-            held, others = leaves(slots, params), None
+            held = leaves(slots, params)
+            others = None
             for kind, name in (slot for slot in slots if slot[1] in free):
                 chain = 1 / np.ravel(params[name]) if kind in LOGGED else np.ones(held[kind].size)
                 if kind == "alpha":
@@ -233,7 +240,8 @@ class SeriesCovariance(TermCovariance):
 
     def __init__(self, structure: Structure, number: int) -> None:
         super().__init__(structure, number)
-        self.order, self._along = structure.markov_order(number), self.columns("continuous")[0]
+        self.order = structure.markov_order(number)
+        self._along = self.columns("continuous")[0]
         self._given = structure.parts[self.factors[self._along]].parameters
 
     def places(self, points: Prepared) -> np.ndarray:
