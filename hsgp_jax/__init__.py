@@ -23,6 +23,16 @@ from .kernels._stationary import (
     Stationary,
 )
 from .kernels._warped import VarianceMasked, Warped
+from .reporting._warnings import (
+    ApproximationWarning,
+    BasisWarning,
+    ConvergenceWarning,
+    DataWarning,
+    HSGPWarning,
+    ModelWarning,
+    SavingWarning,
+    SlowFitWarning,
+)
 
 if _TYPE_CHECKING:
     from . import epi, likelihoods
@@ -66,11 +76,16 @@ _LAZY = {
 
 __all__ = [
     "Accuracy",
+    "ApproximationWarning",
+    "BasisWarning",
     "Categorical",
+    "ConvergenceWarning",
+    "DataWarning",
     "ExactGP",
     "Fit",
     "FormulaFit",
     "HSGP",
+    "HSGPWarning",
     "Kernel",
     "KernelFit",
     "MarginalLikelihood",
@@ -80,6 +95,7 @@ __all__ = [
     "Matern52",
     "Model",
     "ModelFit",
+    "ModelWarning",
     "NUTS",
     "Periodic",
     "Points",
@@ -87,6 +103,8 @@ __all__ = [
     "Prediction",
     "RationalQuadratic",
     "Result",
+    "SavingWarning",
+    "SlowFitWarning",
     "SquaredExponential",
     "Stationary",
     "VarianceMasked",

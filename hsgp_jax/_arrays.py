@@ -4,14 +4,10 @@ Concrete inputs stay in NumPy float64 until they are centered; only then do they
 """
 
 import dataclasses
-import inspect
 import numbers
-import warnings
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -112,18 +108,6 @@ def dot(a: Numeric, b: Numeric) -> Array:
 def nan_unless(valid: Numeric) -> Array:
     """A factor that poisons a value and its gradient, for inputs that cannot be checked."""
     return jnp.where(valid, 1.0, jnp.nan)
-
-
-def warn(message: str) -> None:
-    """Warn at the first line outside this package."""
-    # Equinox wraps every method of a module.
-    roots = str(Path(__file__).parent), str(Path(eqx.__file__).parent)
-    frame = inspect.currentframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(roots):
-        frame = frame.f_back
-        level = level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def _holds_times(array: np.ndarray) -> bool:

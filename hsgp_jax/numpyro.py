@@ -11,11 +11,12 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from ._arrays import Values, as_numbers, frozen, is_traced, to_float, warn
+from ._arrays import Values, as_numbers, frozen, is_traced, to_float
 from .gp._hsgp import HSGP, expansion_of
 from .gp._points import InputsLike, Points
 from .kernels._base import Kernel
 from .kernels._stack import Stack
+from .reporting._warnings import warn
 
 __all__ = ["sample"]
 

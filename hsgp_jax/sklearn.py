@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ._arrays import Values, warn
+from ._arrays import Values
 from ._extras import extra
 from .inference._nuts import Method
 from .kernels._base import Kernel
@@ -19,6 +19,7 @@ from .regression._interactions import interacting
 from .regression._kernel_fit import KernelFit
 from .regression.model._observed import Extras, vector
 from .regression.predictive._prediction import Prediction
+from .reporting._warnings import warn
 
 extra("sklearn", "sklearn")
 

@@ -12,6 +12,7 @@ FILES = sorted(PACKAGE.rglob("*.py"))
 # A folder imports only from itself and from those before it. "" holds the shared helpers.
 FLOORS = [
     "",
+    "reporting",
     "bases",
     "kernels",
     "gp",

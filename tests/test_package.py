@@ -35,7 +35,7 @@ assert not loaded, loaded
 
 
 def test_a_missing_extra_is_named(monkeypatch):
-    from hsgp_jax._plot import figure_and_axes
+    from hsgp_jax.reporting._plot import figure_and_axes
 
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="'plot' extra"):

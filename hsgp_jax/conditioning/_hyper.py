@@ -29,7 +29,7 @@ from ..priors._hyperparameters import (
     kernel_at,
 )
 from ..priors._space import Space, constrain, unconstrain
-from ._climb import NEARBY
+from ._average_information import NEARBY
 from ._data import Data, scales_of, sizes_itself
 from ._responses import Responses, weighted_deviation
 from .designs._linalg import epsilon

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from .._arrays import dot
 from ..inference._mode import ACCEPTED, Optimizer
-from ._climb import Point, Summit, climb
+from ._average_information import Point, Summit, climb
 from ._hyper import Hyperparameters, Setting
 from ._large_laplace import MODE_ERROR, LargeLaplace, LargeMode
 from ._objectives import log_scales, noise_curvature, with_prior

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from .._arrays import dot, float_dtype
 from ..inference._newton import made_positive
-from ._climb import Point
+from ._average_information import Point
 from ._hyper import Hyperparameters, Setting
 from ._laplace import Gaussian, Laplace, Mode
 from ._reduced import Reduced

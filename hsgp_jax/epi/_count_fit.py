@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import Params, Uncached, take
-from .._progress import working
 from ..inference._compile import in_float64, serial_blas
 from ..inference._coordinates import Coordinates
 from ..inference._mode import Optimizer
@@ -18,6 +17,7 @@ from ..inference.general._engine import Hints, infer
 from ..inference.general._model import Problem
 from ..inference.general._model_fit import ModelFit, over_draws
 from ..priors._space import Space
+from ..reporting._progress import working
 from ._counts import CountModel
 from ._gauss_newton import GaussNewton, Jacobian, is_elementwise
 from ._uncertain import has_uncertain

@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 
 from .._arrays import Params, Values, require_finite, take, whole_number
-from .._plot import Figure
 from ..inference._posterior import Key, generator
 from ..likelihoods._continuous import Gaussian
 from ..likelihoods._custom import Custom
@@ -26,6 +25,7 @@ from ..regression.predictive._centered import (
 )
 from ..regression.predictive._kriging import KnotPredictor
 from ..regression.predictive._prediction import Prediction
+from ..reporting._plot import Figure
 from ..saving._archive import Document
 from ..saving._priors import PriorReader
 from ..saving._records import Record

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._dates import to_datetime
-from .._plot import Axes, Figure, band, figure_and_axes, legend, maps, plane, rug
 from ..kernels._parts import common_period, parts
+from ..reporting._plot import Axes, Figure, band, figure_and_axes, legend, maps, plane, rug
 from ..tables._column import TIMES
 from ..tables._expression import computed, sources
 from ._variables import source_column, source_key

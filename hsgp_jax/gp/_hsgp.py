@@ -21,7 +21,6 @@ from .._arrays import (
     is_traced,
     planned_rows,
     to_device,
-    warn,
 )
 from .._memory import require_memory
 from ..bases._dense import require_features
@@ -32,6 +31,7 @@ from ..kernels._base import Kernel
 from ..kernels._inputs import Shape, is_code
 from ..kernels._parts import parts
 from ..kernels._stack import Stack, take
+from ..reporting._warnings import warn
 from ._accuracy import Accuracy, assess, shortfall
 from ._base import GaussianProcess, initial_beta, require_kernel, shaped
 from ._expansion import Expansion

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Numeric, is_traced, warn
+from .._arrays import Numeric, is_traced
 from ..bases._waves import Sine
 from ..kernels._base import Kernel
 from ..kernels._parts import parts
+from ..reporting._warnings import warn
 from ._expansion import Expansion
 
 # Radians of the last wave between neighboring floats, from which their rounding shows.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._progress import report
+from ..reporting._progress import report
 
 _WARMUP = 14
 _KEPT_A_CHAIN = 12

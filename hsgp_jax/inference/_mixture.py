@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import hadamard
 
-from .._arrays import take, warn
-from .._progress import report
+from .._arrays import take
+from ..reporting._progress import report
+from ..reporting._warnings import warn
 from ._compile import in_threads
 from ._coordinates import Coordinates
 from ._mode import Mode, Objective, Point, Separable

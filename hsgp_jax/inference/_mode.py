@@ -12,8 +12,8 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from .._progress import report
 from ..optimize._steppers import LBFGS, RUNNING, Descent, State
+from ..reporting._progress import report
 from ._compile import Bound, in_float64
 from ._newton import secant_update
 from ._posterior import LatentCovariance

@@ -19,7 +19,7 @@ from numpyro.infer.util import ParamInfo
 from scipy.special import ndtri
 
 from .._arrays import Numeric, choose, take, whole_number
-from .._progress import progress_bar, report
+from ..reporting._progress import progress_bar, report
 from ._compile import Bound
 from ._coordinates import Coordinates
 from ._mode import Mode

@@ -7,8 +7,9 @@ from typing import NamedTuple, Protocol, TypeAlias
 import jax
 import numpy as np
 
-from .._arrays import Params, take, warn
-from .._progress import report
+from .._arrays import Params, take
+from ..reporting._progress import report
+from ..reporting._warnings import HSGPWarning, warn
 
 LAPLACE_DRAWS = 2000
 _AT_THE_MODE = 50
@@ -86,11 +87,12 @@ class Posterior:
         """Whether it is a mode alone, with no uncertainty."""
         return self.covariances is None and len(self.probabilities) == 1
 
-    def with_warnings(self, *warnings: str | None) -> "Posterior":
+    def with_warnings(self, *warnings: HSGPWarning | str | None) -> "Posterior":
         """Issue each warning that is not None, and record it for the summary."""
-        for note in filter(None, warnings):
-            warn(note)
-        return replace(self, warnings=(*self.warnings, *filter(None, warnings)))
+        found = list(filter(None, warnings))
+        for warning in found:
+            warn(warning)
+        return replace(self, warnings=(*self.warnings, *map(str, found)))
 
     def seeded(self, key: Key, rng: np.random.Generator) -> "Posterior":
         """A copy whose `seed` follows from the fit's `key`."""

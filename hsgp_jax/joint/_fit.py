@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import is_traced, warn
+from .._arrays import is_traced
 from .._memory import fits_in_memory, require_memory
 from ..conditioning._data import Columns, Data, sizes_itself
 from ..conditioning._double import has_double
@@ -17,6 +17,7 @@ from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import no_response
 from ..priors._defaults import GivenPriors
 from ..priors._ordered import OrderedPriors
+from ..reporting._warnings import warn
 from ._hyper import chosen_priors
 from ._posterior import JointPosterior
 from ._programs import Features, JointStep, condition_on, fit_on

@@ -18,7 +18,7 @@ from jaxtyping import Array
 from .._arrays import dot, to_float
 from .._devices import chunk_entries
 from ..bases._rows import sum_rows
-from ..conditioning._climb import Point, climb
+from ..conditioning._average_information import Point, climb
 from ..conditioning._data import Data
 from ..conditioning._laplace import Gaussian
 from ..conditioning._objectives import with_prior

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._arrays import float_dtype, frozen, to_float
 from .._poison import poisoned
 from .._programs import quick_jit
-from ..conditioning._climb import climb, moving_mode
+from ..conditioning._average_information import climb, moving_mode
 from ..conditioning._data import Data, on_rows
 from ..conditioning._double import in_double
 from ..conditioning._laplace import Gaussian

@@ -13,8 +13,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 from scipy.optimize import minimize
 
-from .._arrays import Numeric, Params, Uncached, namespace, warn
+from .._arrays import Numeric, Params, Uncached, namespace
 from .._programs import quick_jit
+from ..reporting._warnings import warn
 from ._base import Likelihood, differentiated
 from ._family import Derivatives, Family, family_named
 from ._rows import winsorized

@@ -11,9 +11,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._arrays import frozen, is_traced, warn, whole_number
+from .._arrays import frozen, is_traced, whole_number
 from .._programs import compiled
-from .._progress import progress_bar
+from ..reporting._progress import progress_bar
+from ..reporting._warnings import warn
 from ._implicit import minimum
 from ._steppers import CONVERGED, LBFGS, NOT_FINITE, RUNNING, Descent, require_optimizer
 

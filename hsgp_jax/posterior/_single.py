@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._arrays import Numeric, Values, dot, frozen, is_traced, namespace, nan_unless, to_float, warn
+from .._arrays import Numeric, Values, dot, frozen, is_traced, namespace, nan_unless, to_float
 from .._devices import chunk_entries
 from .._memory import require_memory
 from .._programs import compiled, quick_jit
@@ -42,6 +42,7 @@ from ..gp._points import InputsLike
 from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import require_noise
 from ..likelihoods._continuous import Gaussian as GaussianNoise
+from ..reporting._warnings import warn
 from ._append import appended
 from ._base import Posterior
 from ._function import Function, Query, by_sites, either, exact_draw, kriged, term_mask

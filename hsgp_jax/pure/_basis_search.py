@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..conditioning._climb import Summit, climb
+from ..conditioning._average_information import Summit, climb
 from ..conditioning._laplace import Gaussian, Mode
 from ..conditioning._objectives import Approximate, Conjugate, Expanded
 from ..conditioning._reduced import Reduced

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from .._arrays import float_dtype, frozen, on_cpu
 from .._poison import poisoned
 from .._programs import on_arrays
-from ..conditioning._climb import climb, moving_mode
+from ..conditioning._average_information import climb, moving_mode
 from ..conditioning._data import Data
 from ..conditioning._hyper import Hyperparameters
 from ..conditioning._laplace import Gaussian

@@ -19,7 +19,7 @@ from jaxtyping import Array
 from .._arrays import dot
 from .._devices import chunk_entries
 from ..bases._rows import map_rows
-from ..conditioning._climb import Point
+from ..conditioning._average_information import Point
 from ..conditioning._data import Places
 from ..conditioning._hyper import Hyperparameters
 from ..conditioning._objectives import noise_curvature, with_prior

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import DTypeLike
 
-from .._arrays import dot, float_dtype, frozen, is_traced, warn
+from .._arrays import dot, float_dtype, frozen, is_traced
 from ..conditioning._data import Data, count_groups
 from ..conditioning._resolution import Shortfall, assess, sampled
 from ..conditioning._responses import Responses
@@ -18,6 +18,7 @@ from ..gp._hsgp import HSGP, expansion_of
 from ..gp._nested import embed
 from ..posterior._row_laplace import RowGaussian
 from ..posterior._single import SinglePosterior
+from ..reporting._warnings import warn
 from ._ladder import Step
 
 # The exact GP's jitter may be this share of a row's noise variance.

@@ -10,7 +10,6 @@ from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from .._progress import working
 from ..gp._exact import require_exact
 from ..inference._compile import serial_blas
 from ..inference._mixture import mixture
@@ -20,6 +19,7 @@ from ..inference._posterior import Posterior, generator
 from ..likelihoods._custom import Custom
 from ..likelihoods._family import Family
 from ..priors._space import Space
+from ..reporting._progress import working
 from ._degenerate import degeneracies
 from .direct._checks import warnings_of
 from .direct._gaussian import GaussianObjective

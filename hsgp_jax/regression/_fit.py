@@ -10,9 +10,8 @@ import jax
 import numpy as np
 from numpyro.distributions import ImproperUniform
 
-from .._arrays import Params, Values, require_finite, take, warn, whole_number
+from .._arrays import Params, Values, require_finite, take, whole_number
 from .._memory import require_memory
-from .._plot import Axes
 from ..bases._waves import Sine
 from ..inference._compile import in_float64
 from ..inference._fit import Fit
@@ -22,6 +21,8 @@ from ..kernels._parts import parts
 from ..likelihoods._checks import require_counts
 from ..likelihoods._custom import Custom
 from ..likelihoods._family import Family
+from ..reporting._plot import Axes
+from ..reporting._warnings import warn
 from ..saving._archive import Document
 from ..tables._column import show
 from ..tables._table import require_aligned

@@ -7,11 +7,11 @@ import numpy as np
 
 from .._arrays import Values, take, whole_number
 from .._dates import to_datetime
-from .._plot import Axes, Figure, band, figure_and_axes, maps, plane
 from ..bases._waves import Sine
 from ..inference._posterior import Key
 from ..kernels._parts import common_period, parts
 from ..likelihoods._custom import Custom
+from ..reporting._plot import Axes, Figure, band, figure_and_axes, maps, plane
 from ..saving._archive import Document
 from ..saving._priors import PriorReader
 from ..tables._variable import Variable

@@ -16,7 +16,6 @@ from jaxtyping import Array
 
 from .._arrays import Params
 from .._programs import quick_jit
-from .._progress import working
 from ..bases._rows import beside
 from ..conditioning._data import Columns, Data, on_rows, read, scales_of
 from ..conditioning._reduced import Reduced
@@ -37,6 +36,7 @@ from ..posterior._base import Posterior
 from ..posterior._single import SinglePosterior
 from ..priors._defaults import Priors
 from ..pure._fit_map import fit_map
+from ..reporting._progress import working
 from ._core import Fitted
 from ._stream_fit import STREAM_PASSES, basis_warning, on_weights
 from ._streams import Statistics, Stream

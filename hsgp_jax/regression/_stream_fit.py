@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Params
-from .._progress import working
 from ..inference._compile import serial_blas
 from ..inference._mode import Point, explore, refine
 from ..inference.general._model import require_hessian
+from ..reporting._progress import working
 from ._core import Fitted, fit_rows, posterior_of
 from ._streams import Statistics, Stream
 from .direct._gaussian import GaussianObjective, ReducedRows

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import Values, is_sharded, take
-from .._progress import report
 from ..conditioning._data import design_of
 from ..conditioning._reduced import products
 from ..gp._expansion import Expansion
 from ..inference._compile import Bound, for_many_rows
 from ..kernels._base import Kernel
 from ..likelihoods._family import Family
+from ..reporting._progress import report
 from .model._design import Design
 from .model._observed import Extras, Moments, Observed, gather, moments, observe
 from .model._reading import InputReader

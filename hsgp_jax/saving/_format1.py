@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Numeric, warn
+from .._arrays import Numeric
+from ..reporting._warnings import warn
 from ._archive import Archive, Document
 from ._priors import RESTATED
 

@@ -12,9 +12,9 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 from numpyro.distributions import constraints, transforms
 
-from .._arrays import warn
 from ..priors._defaults import Priors
 from ..priors._space import Space
+from ..reporting._warnings import warn
 from ._archive import Document
 
 # Where NumPyro keeps a constructor's argument under another name.

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Values, warn
+from .._arrays import Values
+from ..reporting._warnings import warn
 from ._column import TIMES, Column, require_distinct, show
 from ._expression import Expression, readings
 from ._read import EPOCH

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from ..._progress import report
 from ...inference._compile import serial_blas
 from ...inference._coordinates import Coordinates
 from ...inference._posterior import Posterior
+from ...reporting._progress import report
 from .._count_fit import PaddedModel
 from .._gauss_newton import GaussNewton, is_elementwise
 from ._triangle import Triangle

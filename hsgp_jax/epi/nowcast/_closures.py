@@ -8,7 +8,7 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from ..._arrays import warn
+from ...reporting._warnings import warn
 from .._calendar import Calendar
 from ._steps import Steps
 

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from ..._arrays import Params, take, whole_number
-from ..._plot import Figure, band, figure_and_axes
 from ...inference._posterior import Key, generator
 from ...inference.general._model_fit import ModelFit
 from ...likelihoods._counts import Poisson
+from ...reporting._plot import Figure, band, figure_and_axes
 from ...saving._archive import Document
 from ...saving._priors import PriorReader
 from .._calendar import Calendar, Levels

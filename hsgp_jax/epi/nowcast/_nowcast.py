@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import Distribution
 
-from ..._arrays import Values, choose, warn
-from ..._progress import working
+from ..._arrays import Values, choose
 from ...inference._compile import in_float64
 from ...inference._mode import Optimizer
 from ...inference._nuts import Method
 from ...inference._posterior import Key, generator
 from ...priors._defaults import GivenPriors
+from ...reporting._progress import working
+from ...reporting._warnings import warn
 from ...tables._column import TIMES
 from ...tables._table import Table
 from .._calendar import Calendar, has_lull, without_blank_rows

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import warn
+from ...reporting._warnings import warn
 from .._calendar import Calendar
 from .._limits import MOST_DELAY_STEPS
 

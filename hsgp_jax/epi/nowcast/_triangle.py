@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import Values, warn
+from ..._arrays import Values
 from ..._memory import require_memory
+from ...reporting._warnings import warn
 from ...tables._table import Table
 from ...tables._totals import require_no_total_group
 from .._calendar import (

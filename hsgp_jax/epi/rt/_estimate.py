@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Values, choose, warn, whole_number
-from ..._progress import working
+from ..._arrays import Values, choose, whole_number
 from ...inference._compile import in_float64
 from ...inference._mode import Optimizer
 from ...inference._nuts import Method, method_name
 from ...inference._posterior import Key, generator
 from ...priors._defaults import GivenPriors
+from ...reporting._progress import working
+from ...reporting._warnings import warn
 from ...tables._column import TIMES
 from ...tables._table import Table
 from .._calendar import Calendar, has_lull, read_days, read_groups, without_blank_rows

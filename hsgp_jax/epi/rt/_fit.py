@@ -10,13 +10,13 @@ from typing import Any, Self
 import numpy as np
 
 from ..._arrays import Params, take, whole_number
-from ..._plot import Axes, Figure, band, figure_and_axes
 from ...inference._compile import in_float64
 from ...inference._fit import Fit, Text, tails
 from ...inference._format import read_posterior, write_posterior
 from ...inference._posterior import Key, generator
 from ...likelihoods._family import family_named
 from ...priors._space import Space
+from ...reporting._plot import Axes, Figure, band, figure_and_axes
 from ...saving._archive import Document
 from ...saving._priors import PriorReader
 from .._calendar import Calendar, Levels, weekday

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._arrays import take, warn
+from ..._arrays import take
+from ...reporting._warnings import warn
 from ...tables._table import Table
 from .._calendar import Calendar, first_duplicate, read_counts, read_days, require_no_stray
 from .._counts import Counts

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._arrays import Numeric
-from ..._progress import report
 from ...optimize._minimize import minimize
 from ...optimize._steppers import require_optimizer
+from ...reporting._progress import report
 from .._compile import serial_blas
 from .._coordinates import Coordinates
 from .._mixture import at_mode, mixture

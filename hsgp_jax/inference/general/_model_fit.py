@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..._arrays import Params, take, whole_number
-from ..._progress import working
 from ...priors._space import Space
+from ...reporting._progress import working
 from ...saving._archive import Document
 from ...saving._priors import PriorReader, write_space
 from .._compile import Bound, in_float64

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Params
-from ..._progress import report, working
 from ...inference._compile import in_float64, serial_blas
 from ...inference._coordinates import Coordinates
 from ...inference._posterior import Hyperdraws, Posterior
 from ...likelihoods._family import Family
 from ...likelihoods._rows import RowLikelihood
 from ...priors._space import Space
+from ...reporting._progress import report, working
 from ..model._observed import Observed
 from ..predictive._kriging import KnotPredictor
 from ..predictive._predictor import values_at

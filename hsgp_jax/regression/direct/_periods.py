@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._progress import report
+from ...reporting._progress import report
 from ..model._observed import Observed
 from ..model._period import likely_periods, prior_of_frequency
 from ..model._setup import Setup

@@ -12,11 +12,11 @@ import numpy as np
 from scipy.special import softmax
 
 from ..._arrays import Params, take
-from ..._progress import report
 from ...inference._compile import in_threads
 from ...inference._mode import Point
 from ...inference._posterior import Posterior
 from ...likelihoods._rows import RowLikelihood
+from ...reporting._progress import report
 from ..solvers._conditional import ConditionalCovariance
 from ..subspace._sites import Weights
 from ._information import coefficient_shift

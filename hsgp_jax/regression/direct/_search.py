@@ -13,18 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Params
-from ..._progress import report
 from ...inference._mode import ROUGH, Point, explore
 from ...likelihoods._continuous import Gaussian
 from ...likelihoods._rows import RowLikelihood
+from ...reporting._progress import report
 from ..model._observed import Observed
 from ..model._setup import Setup
 from ..solvers._choice import solver_for
 from ..solvers._cost import expect_search
 from ..solvers._protocol import Solver
 from ..subspace._budgets import FREE, FREE_SAMPLED, block_of, budget, margin, pilot_at
+from ..subspace._greedy_knots import with_missed_sites
 from ..subspace._knots import Knots
-from ..subspace._pursuit import with_missed_sites
 from ..subspace._selection import (
     KnotBudget,
     Subspace,

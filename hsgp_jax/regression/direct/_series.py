@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import take
-from ..._progress import report
+from ...reporting._progress import report
 from ..model._observed import Observed
 from ..model._setup import Setup
 from ..predictive._series import SeriesRows

@@ -13,12 +13,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..._arrays import Params, take
-from ..._progress import report
 from ...inference._hamiltonian import Potential, hamiltonian_draws
 from ...inference._mode import Point
 from ...inference._posterior import SPARSE, Posterior
 from ...likelihoods._family import Derivatives
 from ...likelihoods._rows import RowLikelihood
+from ...reporting._progress import report
 from ..solvers._conditional import ConditionalCovariance
 from ..solvers._protocol import deviations
 from ._laplace import LaplaceApproximation, LaplaceObjective, WorkingGaussian

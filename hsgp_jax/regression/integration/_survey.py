@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import hadamard
 
-from ..._progress import report
 from ...inference._mode import TIE, Mode, refine
+from ...reporting._progress import report
 from ..direct._gaussian import GaussianObjective
 from ..direct._search import Optimum, Search
 from ..subspace._budgets import ANY_SHAPE, wider_budget

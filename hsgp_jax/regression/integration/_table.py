@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import softmax
 
-from ..._progress import report
 from ...inference._mode import Mode
+from ...reporting._progress import report
 from ._cavity import ALPHA_STEP, Cavity, Row
 
 _LATTICE_AXES = 2

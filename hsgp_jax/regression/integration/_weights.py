@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from ..._progress import report
 from ...inference._compile import in_threads
 from ...inference._coordinates import Coordinates
 from ...inference._mixture import mixture_of
 from ...inference._mode import Objective, Point
 from ...inference._posterior import LAPLACE_DRAWS, Posterior
+from ...reporting._progress import report
 from ..direct._laplace import LaplaceObjective
 from ._chain import Chain, evaluations_a_sweep
 from ._draws import Draws, Proposal

@@ -15,7 +15,7 @@ from ...gp._sizing import Request, spectra, term_axes
 from ..model._design import Design, Rows
 from ..model._sizing import as_requested, signals
 from ..subspace._sites import distinct_sites
-from ._broad import NARROW_C, broad_size, sines_needed
+from ._low_frequencies import NARROW_C, broad_size, sines_needed
 
 # Over the shortest scale of the basis, what is left out may be this visible. Or else, by the number
 # of axes, that scale holds this few rows, so that each has its own.

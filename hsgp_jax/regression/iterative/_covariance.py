@@ -12,12 +12,12 @@ from scipy.spatial import KDTree
 
 from ..._arrays import Numeric, Params, take, to_device, to_float
 from ..._linalg import add_to_diagonal
-from ..._progress import report
 from ...bases._waves import Sine
 from ...inference._compile import for_many_rows, in_threads
+from ...reporting._progress import report
 from ..model._design import Design, Rows
 from ._basis import places
-from ._close import TailShape
+from ._clusters import TailShape
 from ._neighbors import covariances, terms_at
 from ._preconditioner import Layers, Preconditioner
 from ._spectra import Spectra, Spectrum

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import take
-from ..._progress import report
 from ...gp._sizing import term_axes
 from ...inference._coordinates import Coordinates
 from ...inference._mixture import at_mode
 from ...inference._mode import Point
 from ...inference._posterior import LAPLACE_DRAWS, CovarianceRoot, Posterior, generator
 from ...likelihoods._continuous import Gaussian, StudentT
+from ...reporting._progress import report
 from ..direct._checks import autocorrelation_warning
 from ..direct._residuals import Autocorrelation, autocorrelations, too_fine
 from ..direct._search import Optimum, Search

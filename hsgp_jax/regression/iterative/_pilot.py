@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Params
-from ..._progress import report
 from ...inference._compile import in_threads
 from ...inference._mode import Point, explore
 from ...inference._newton import working_weights
 from ...likelihoods._family import Derivatives
 from ...likelihoods._rows import RowLikelihood
+from ...reporting._progress import report
 from ..direct._information import infinite_on_failure
 from ..model._observed import Observed
 from ..model._setup import Setup

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Params, to_device, to_float
-from ..._progress import report
 from ...gp._points import Tables
 from ...gp._sizing import term_axes
 from ...inference._compile import for_many_rows, in_threads
+from ...reporting._progress import report
 from ..model._design import Design, Rows
 from ..subspace._sites import row_chunks
 from ._basis import places

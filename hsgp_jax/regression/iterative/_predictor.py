@@ -11,10 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._arrays import Params, Uncached, distinct_rows, take, warn
+from ..._arrays import Params, Uncached, distinct_rows, take
 from ...gp._hsgp import HSGP
 from ...inference._posterior import CovarianceRoot, Hyperdraws, Posterior
 from ...likelihoods._family import Family
+from ...reporting._warnings import warn
 from ..model._design import Design, Rows
 from ..model._observed import Observed
 from ..model._sizing import describe_basis
@@ -22,9 +23,9 @@ from ..predictive._dense import DenseConditional
 from ..predictive._derivative import around_rows, beyond_basis
 from ..predictive._layer import basis_layer
 from ..predictive._predictor import Average
-from ._broad import SOUND
-from ._close import TailShape
+from ._clusters import TailShape
 from ._covariance import Covariance, Transform
+from ._low_frequencies import SOUND
 from ._neighbors import terms_at
 from ._spectra import Spectra
 from ._system import UNSOLVED

@@ -16,7 +16,7 @@ from ...kernels._parts import parts
 from ...kernels._stationary import Stationary
 from ..model._design import Design
 from ._basis import narrow_axes
-from ._broad import folded, splits
+from ._low_frequencies import folded, splits
 from ._neighbors import TermsAtRows
 
 # Gauss's rule on (0, 1), mapped below and above the last frequency of an axis, in units of it.

@@ -18,7 +18,7 @@ from ..._programs import compiled
 from ...gp._expansion import Expansion
 from ...gp._points import Tables
 from ...inference._compile import for_many_rows
-from ._broad import Fold, folded
+from ._low_frequencies import Fold, folded
 
 MOST_ITERATIONS = 400
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}

@@ -18,7 +18,7 @@ from ..._linalg import add_to_diagonal
 from ..model._design import Rows
 from ..predictive._derivative import around_rows
 from ..subspace._sites import row_chunks
-from ._close import MOST_CLOSE, TailShape
+from ._clusters import MOST_CLOSE, TailShape
 from ._neighbors import terms_at
 from ._ties import REACH, Readings, Ties, readings_of
 

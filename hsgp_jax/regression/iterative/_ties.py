@@ -17,10 +17,11 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 from scipy.spatial import KDTree
 
-from ..._arrays import distinct_rows, warn
+from ..._arrays import distinct_rows
+from ...reporting._warnings import warn
 from ..subspace._sites import distinct_sites
 from ..subspace._terms import Inputs
-from ._close import MOST_CLOSE
+from ._clusters import MOST_CLOSE
 from ._system import UNSOLVED
 
 _TOLERANCE = 1e-7

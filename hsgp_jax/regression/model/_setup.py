@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..._arrays import Params, warn
+from ..._arrays import Params
 from ...inference._coordinates import Coordinates
 from ...inference._mode import Optimizer
 from ...inference._nuts import Method, method_name
@@ -16,6 +16,7 @@ from ...optimize._steppers import require_optimizer
 from ...priors._defaults import GivenPriors, check_prior_set, resolve
 from ...priors._hyperparameters import LENGTHS, PLAUSIBLE, coefficient_width
 from ...priors._space import Space
+from ...reporting._warnings import warn
 from ._design import Design
 from ._observed import Moments
 from ._period import with_free_periods

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..._arrays import Params, choose, take, whole_number
-from ..._progress import working
 from ...inference._fit import tails
 from ...inference._posterior import Key, generator
 from ...likelihoods._family import Family
+from ...reporting._progress import working
 from ._predictor import PredictorPosterior
 from ._quantiles import MANY, Observations, normal_quantile, strata
 

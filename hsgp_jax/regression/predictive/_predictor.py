@@ -8,11 +8,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..._arrays import Params, take
-from ..._progress import report, working
 from ...gp._exact import ExactGP
 from ...gp._hsgp import HSGP
 from ...inference._compile import in_float64, serial_blas
 from ...inference._posterior import Hyperdraws, Posterior
+from ...reporting._progress import report, working
 from ..model._design import Design, Rows
 
 _ENTRIES = 2**24

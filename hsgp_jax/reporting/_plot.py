@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._extras import extra
+from .._extras import extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

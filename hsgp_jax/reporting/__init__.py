@@ -1,0 +1,1 @@
+"""What a user is shown beside a result: warnings, progress and plots."""
