@@ -90,7 +90,7 @@ def test_imports_stand_at_the_top():
     assert nested == {"__init__.py"}
 
 
-@pytest.mark.parametrize("top", ["hsgp_jax", "tests", "benchmarks", "tools"])
+@pytest.mark.parametrize("top", ["hsgp_jax", "tests", "benchmarks", "references", "tools"])
 def test_no_folder_is_crowded(top):
     folders = {path.parent for path in (ROOT / top).rglob("*.py")}
     sizes = {folder: sum(path.is_file() for path in folder.iterdir()) for folder in folders}

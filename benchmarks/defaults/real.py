@@ -10,10 +10,10 @@ import numpy as np
 
 import hsgp_jax as hs
 from hsgp_jax.likelihoods import Gaussian, Poisson
+from references.exact_fit import ExactFit, fit_exactly
 
 from .._tools import Row, agree, clock, compiled, data, noise, race, series
 from ..pure import dense_laplace
-from .dense import Exact, fit_exactly
 
 # The limits on a mean's error, in the exact sds, and on an sd's, as a share of it.
 MEAN_LIMIT = 0.25
@@ -80,7 +80,7 @@ def places(x: np.ndarray) -> np.ndarray:
     return np.concatenate([x, np.random.default_rng(0).uniform(x.min(0), x.max(0), shape)])
 
 
-def errors(posterior: hs.Posterior, exact: Exact, new: np.ndarray) -> tuple[float, float]:
+def errors(posterior: hs.Posterior, exact: ExactFit, new: np.ndarray) -> tuple[float, float]:
     """The worst of the means, in the exact sds, and the worst of the sds, as a share."""
     means = np.abs(posterior.mean(new) - exact.mean) / exact.std
     stds = np.abs(posterior.std(new) / exact.std - 1)

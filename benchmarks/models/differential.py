@@ -21,10 +21,12 @@ from hsgp_jax.regression import _core
 from hsgp_jax.regression.direct import _search
 from hsgp_jax.regression.iterative import _basis
 from hsgp_jax.regression.iterative import _fit as iterative
+from references.dense_posterior import DensePosterior
+from references.kernels import COEFFICIENT_SD, CORRELATIONS, Term
+from references.likelihoods import Table, draw_parameters, draw_responses
+from references.student_t_gibbs import StudentTPosterior
 
 from .._tools import Row
-from ._dense import COEFFICIENT_SD, CORRELATIONS, Posterior, Sampled, Term
-from ._likelihoods import Table, draw, parameters
 
 SOLVERS = ("rows", "knots", "blocked", "series", "iterative")
 OTHER_LIKELIHOODS = ("student_t", "gamma", "beta", "beta_binomial", "tweedie")
@@ -87,7 +89,7 @@ def design(seed: int, large: bool = False, other: bool = False) -> Design:
     data |= {"one": np.ones(n), "offset": rng.normal(size=n) * rng.choice([0, 0.5])}
     data |= {"w": np.ones(n), "trials": np.full(n, rng.choice([1, 12]))}
     data["trials"] = data["trials"] + 4 * (likelihood == "beta_binomial")
-    truth: dict[str, Any] = parameters(likelihood, rng)
+    truth: dict[str, Any] = draw_parameters(likelihood, rng)
     for term in terms:
         if not term.column:
             truth[f"{term.label}.alpha"] = rng.uniform(0.4, 1.0)
@@ -104,7 +106,7 @@ def design(seed: int, large: bool = False, other: bool = False) -> Design:
     if likelihood == "gaussian":
         data["w"] = rng.gamma(4, 1 / 4, n) if rng.random() < 0.3 else data["w"]
         data["w"] /= data["w"].mean()
-    data["y"] = draw(likelihood, eta, data, truth, rng)
+    data["y"] = draw_responses(likelihood, eta, data, truth, rng)
     if likelihood != "gaussian" and rng.random() < 0.3:
         data["w"] = rng.uniform(0.3, 1, n)
     fitted = rng.random() < 0.5 and likelihood != "student_t"
@@ -168,16 +170,18 @@ def _drifts(design: Design, fit: hs.FormulaFit, new: Table) -> Iterator[dict[str
         yield {name: (up[name][0] - down[name][0]) / (2 * _STEP) for name in up}
 
 
-def _exact(design: Design, params: dict, new: Table) -> tuple[Posterior | Sampled, dict[str, Any]]:
+def _exact(
+    design: Design, params: dict, new: Table
+) -> tuple[DensePosterior | StudentTPosterior, dict[str, Any]]:
     """The dense posterior, and the mean and the covariance of each output at the `new` rows."""
     data = design.data
     kernel = design.kernel
     priors = {term.label: term.covariance(kernel, params, data, data) for term in design.terms}
     whole = sum(priors.values())
     if design.likelihood == "student_t":
-        dense = Sampled(whole, data, params)
+        dense = StudentTPosterior(whole, data, params)
     else:
-        dense = Posterior(whole, design.likelihood, data, params)
+        dense = DensePosterior(whole, design.likelihood, data, params)
     out = {"predict": dense.moments(*(_prior(design, params, new, b) for b in (data, new)))}
     if kernel != "matern12":
         cross = _prior(design, params, new, data, 1)
@@ -258,7 +262,7 @@ def _errors(design: Design, fit: hs.FormulaFit) -> dict[str, float]:
         miss = fit.log_marginal_likelihood - at_mode.log_marginal_likelihood
         note("marginal likelihood", np.array(miss), nats)
     if not solved:
-        logs = np.log(shares)[:, None] - [dense.importance for dense in denses]
+        logs = np.log(shares)[:, None] - [dense.weighted_held_out for dense in denses]
         pointwise = logsumexp(logs + [dense.held_out for dense in denses], 0) - logsumexp(logs, 0)
         loo = fit.loo()
         note("loo", np.array(loo.elpd - data["w"] @ pointwise), MEAN_LIMIT * max(loo.se, 1))

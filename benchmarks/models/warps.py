@@ -14,13 +14,13 @@ from scipy.linalg import lapack, solve_triangular
 from scipy.special import expit, log_expit
 
 import hsgp_jax as hs
+from references.kernels import CORRELATIONS
 
 from .._tools import Row
-from ._dense import CORRELATIONS
 from .differential import MEAN_LIMIT, SD_LIMIT
 
 TERMS = ("gp_vm(since)", "gp_ns(since)", "het(id)*gp_vm(since)")
-_MATERN = CORRELATIONS["matern32"][0]
+_MATERN = CORRELATIONS["matern32"].value
 # The log of each: α and ρ of age, α of the subjects, α, ρ and steepness of the event, and σ.
 # The logits of the `het` weights follow.
 _ALPHAS = [0, 2, 3]

@@ -13,13 +13,13 @@ import numpy as np
 from scipy.linalg import cho_solve, lapack
 
 import hsgp_jax as hs
+from references.kernels import CORRELATIONS
 
 from .._tools import Row, clock
-from ._dense import CORRELATIONS
 
 MEAN_LIMIT = 0.3  # posterior sds, at any row
 SD_LIMIT = 0.25  # as a share, at a term's median row
-_MATERN = CORRELATIONS["matern32"][0]
+_MATERN = CORRELATIONS["matern32"].value
 _STEPS = (0.3, 1.0, 2.0)
 _DRAWS_A_SWEEP = 32
 

@@ -11,11 +11,11 @@ from scipy import optimize, stats
 
 import hsgp_jax as hs
 from benchmarks._tools import Absent
-from benchmarks.defaults.dense import fit_exactly
 from benchmarks.defaults.real import DATA_SETS, MEAN_LIMIT, STD_LIMIT, errors, places
 from hsgp_jax.conditioning import _sites
 from hsgp_jax.gp import _growth
 from hsgp_jax.likelihoods import Gaussian, NegativeBinomial, Poisson, StudentT
+from references.exact_fit import fit_exactly
 
 RNG = np.random.default_rng(0)
 X = np.r_[0, 10, RNG.uniform(0, 10, 58)]

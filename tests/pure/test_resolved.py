@@ -9,8 +9,8 @@ import numpyro.distributions as dist
 import pytest
 
 import hsgp_jax as hs
-from benchmarks.defaults.dense import fit_exactly
 from hsgp_jax.likelihoods import Gaussian, Poisson
+from references.exact_fit import fit_exactly
 
 X = np.random.default_rng(0).uniform(0, 10, 400)
 NOISE = np.random.default_rng(1).normal(size=400)

@@ -9,8 +9,8 @@ from scipy.linalg import cho_factor, cho_solve
 
 import hsgp_jax as hs
 from benchmarks.models import differential
-from benchmarks.models._dense import Term
 from hsgp_jax.regression.iterative import _newton
+from references.kernels import Term
 
 
 @pytest.mark.quick_cases("0", "3", "5", "7", "8", "10", "12", "13")

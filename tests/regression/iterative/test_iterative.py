@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 import hsgp_jax as hs
-from benchmarks.models._dense import CORRELATIONS
 from hsgp_jax.regression.iterative import _basis, _fit, _predictor
 from hsgp_jax.regression.iterative._covariance import Transform
 from hsgp_jax.regression.iterative._neighbors import terms_at
+from references.kernels import CORRELATIONS
 
 N = 700
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks.models._dense import CORRELATIONS
 from hsgp_jax.regression.subspace._markov import Chain, Filter, Probes
+from references.kernels import CORRELATIONS
 
 
 def dense(order, a, b):
