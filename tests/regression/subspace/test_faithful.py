@@ -149,8 +149,8 @@ def test_knots_that_the_residuals_ask_for_bring_the_mean_closer(rng, monkeypatch
     errors, fixed = [], {"alpha": 1, "rho": 2, "sigma": 0.5, "intercept": 0}
     monkeypatch.setattr(_core, "series_term", lambda *_: None)
     for gain in (np.inf, 1e-3):
-        monkeypatch.setattr(_greedy_knots, "_NOTICED", gain)
-        monkeypatch.setattr(_greedy_knots, "_WORTHWHILE", gain)
+        monkeypatch.setattr(_greedy_knots, "_TRIGGER_GAIN_SDS", gain)
+        monkeypatch.setattr(_greedy_knots, "_WORTHWHILE_GAIN_SDS", gain)
         errors.append(np.abs(hs.fit(hs.Matern32(), x, y, priors=fixed).predict(x).mean - mean) / sd)
     assert errors[1].max() < 0.7 * errors[0].max()
 
