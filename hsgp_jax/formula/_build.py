@@ -1,11 +1,16 @@
-"""From a parsed formula to a kernel, fixed-effect columns, and the names of their parameters."""
+"""From a parsed formula to a kernel, fixed-effect columns, and the names of their parameters.
+
+Each term that is no fixed effect becomes a product of factors, one or more for each of its calls,
+and the kernel is the sum of those products. Only the first factor of a product has an α.
+"""
 
 import math
 import operator
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
@@ -26,12 +31,14 @@ from ..kernels._stationary import (
 )
 from ..kernels._warped import VarianceMasked, Warped
 from ..priors._defaults import Priors, covers
+from ..priors._hyperparameters import Slots
 from ..regression.model._terms import Terms
+from ..tables._column import TIMES
 from ..tables._table import Table, suggestion
 from ._effects import fixed_effects, measured, orthogonalized
 from ._encoding import Encoding
-from ._slopes import CORRELATED, random_slopes
-from ._syntax import Call, Formula, FormulaError, Name, Term
+from ._slopes import CORRELATED_NAMES, random_slopes
+from ._syntax import SMOOTH, WARPED, Call, Formula, FormulaError, Name, Term
 from ._variables import Variables
 
 KERNELS: dict[str, Callable[..., Any]] = {
@@ -43,231 +50,326 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "rq": RationalQuadratic,
     "periodic": Periodic,
 }
-SMOOTH = ("gp", "gp_ns", "gp_vm")
-# From this many levels a group is eliminated together with those that are nested in it, unless
-# that would give it this many times as many as it has.
-_MANY_PARENTS = 100
-_UNEVEN = 10
+
+# These change a term's other factors, and so are applied after them.
+_MODIFIERS = ("het", "unc")
+# From this many levels, it pays to eliminate a group together with those that are nested in it.
+_FEWEST_PARENTS = 100
+# That pads every parent to the size of the largest, which may be this many times the mean.
+_MOST_PADDING_FACTOR = 10
+# Of the Beta prior of a level's share in het(), which favors a full response or none.
+_HET_CONCENTRATION = 0.2
 
 
 @dataclass(frozen=True)
-class _Piece:
-    """A factor, the arrays that it reads, and what sizing and priors need to know of it."""
+class _FactorPiece:
+    """A factor of the kernel, with what sizing and priors need to know of it.
+
+    Attributes:
+        factor: the factor.
+        keys: those of the encoded arrays that it reads.
+        span: (2, D) the lowest and highest inputs to cover, where the domain matters.
+        requests: what was asked of its basis, for each axis.
+        units: kind of parameter → the unit of its default prior.
+        magnitude: what it multiplies the unit of the term's α by.
+        names: kind of parameter → its name, where those differ.
+    """
 
     factor: Factor
     keys: tuple[str, ...]
-    span: Any = None  # (2, D), where the domain matters
+    span: Any = None
     requests: tuple[Request, ...] = ()
-    units: Any = None  # kind → unit
-    magnitude: float = 1.0  # its factor in the unit of the term's alpha
-    names: Any = None  # kind → name, where those differ
+    units: dict[str, Any] = field(default_factory=dict)
+    magnitude: float = 1.0
+    names: dict[str, str] = field(default_factory=dict)
 
 
-class _Builder:
-    """Turns each call of a formula into a factor of the kernel, and registers its columns."""
+class _KernelProduct(NamedTuple):
+    """One term of the kernel, with the priors of any kinds of parameter that have their own."""
+
+    label: str
+    pieces: list[_FactorPiece]
+    priors: Priors
+
+    def kernel(self) -> Kernel:
+        return reduce(operator.mul, [piece.factor.on(*piece.keys) for piece in self.pieces])
+
+
+class _KernelBuilder:
+    """Turns each call of a formula into factors of the kernel, and registers its columns."""
 
     def __init__(
         self, formula: Formula, variables: Variables, kernel: str, basis_prop: float | None
     ) -> None:
         choose(kernel, KERNELS, "kernel")
-        self.formula = formula
-        self.variables = variables
-        self.kernel = kernel
-        self.basis_prop = basis_prop
+        self._formula = formula
+        self._variables = variables
+        self._default_kernel = kernel
+        self._basis_prop = basis_prop
 
-    def _levels(self, key: str) -> int:
-        return len(self.variables.found[key].labels)
+    def products(self, term: Term) -> list[_KernelProduct]:
+        """Return the kernel's terms for one of the formula's. Only random slopes have several."""
+        if term.calls[0].function == "slopes":
+            return self._slopes(term)
 
-    def _open(self, name: Name, alpha: float | None) -> _Piece:
-        key = self.variables.level(name, None)
-        return _Piece(OpenLevels(self._levels(key), alpha), (key,))
+        pieces: list[_FactorPiece] = []
+        masks: list[Name] = []
+        alpha: float | None = 1.0
+        for call in term.calls:
+            if call.function in _MODIFIERS:
+                continue
 
-    def _group(self, call: Call, alpha: float | None) -> list[_Piece]:
-        """The factors of a group. One that is nested may be its parent times its rank in that."""
+            pieces += self._pieces_of(call, term, alpha)
+            if call.function != "column":
+                alpha = None
+            if "by" in call.options:
+                pieces.append(self._independent_levels(call.options["by"], alpha=None))
+            for name in self._masked_columns(call):
+                masks.append(name)
+                pieces.append(_FactorPiece(Gain(), (self._variables.present(name),)))
+
+        priors = self._apply_modifiers(term, pieces, masks, has_kernel=alpha is None)
+        return [_KernelProduct(term.label, pieces, priors)]
+
+    def _pieces_of(self, call: Call, term: Term, alpha: float | None) -> list[_FactorPiece]:
+        """Return the factors of one call. Any error then points to that call in the formula."""
+        try:
+            if call.function == "categ":
+                return self._group(call, alpha)
+            if call.function in SMOOTH:
+                return [self._smooth(call, term, alpha)]
+            if call.function == "zs":
+                return [self._zero_sum(call, term, alpha)]
+            if call.function == "rw":
+                return [self._random_walk(call, term, alpha)]
+            return [self._multiplier(call)]
+        except FormulaError:
+            raise
+        except ValueError as error:
+            call.place.fail(str(error))
+
+    def _level_count(self, key: str) -> int:
+        return len(self._variables.found[key].labels)
+
+    def _independent_levels(self, name: Name, alpha: float | None) -> _FactorPiece:
+        key = self._variables.level(name, closed_by=None)
+        return _FactorPiece(OpenLevels(self._level_count(key), alpha), (key,))
+
+    def _rank_within(self, name: Name, parent: Name) -> Name | None:
+        """Return the column of a nested level's rank within its parent, if it pays to use that."""
+        table = self._variables.table
+        table.column(parent).require()
+        table.column(name).require()
+        codes, labels = table.column(name).levels()
+        parent_codes, _ = table.column(parent).levels()
+
+        parent_of_level = np.zeros(len(labels), int)
+        parent_of_level[codes] = parent_codes
+        sizes = np.bincount(parent_of_level)
+        if len(sizes) < _FEWEST_PARENTS or sizes.max() >= _MOST_PADDING_FACTOR * sizes.mean():
+            return None
+
+        place_when_sorted = np.argsort(np.argsort(parent_of_level, kind="stable"))
+        first_place_of_parent = np.cumsum(sizes) - sizes
+        ranks = place_when_sorted - first_place_of_parent[parent_of_level]
+        expression = ("rank", name.expression, labels, tuple(ranks.tolist()))
+        return Name(f"{name.text}`rank", name.place, expression)
+
+    def _group(self, call: Call, alpha: float | None) -> list[_FactorPiece]:
+        """Return the factors of a group. A nested one may be its parent times its rank in that."""
         name = call.columns[0]
-        table = self.variables.table
-        if parent := call.options.get("within"):
-            for each in (parent, name):
-                table.column(each).require()
-            (codes, labels) = table.column(name).levels()
-            outer = table.column(parent).levels()[0]
-            parents = np.zeros(len(labels), int)
-            parents[codes] = outer
-            order = np.argsort(parents, kind="stable")
-            counts = np.bincount(parents)
-            if len(counts) >= _MANY_PARENTS and counts.max() < _UNEVEN * counts.mean():
-                ranks = np.argsort(order) - (np.cumsum(counts) - counts)[parents]
-                rank = "rank", name.expression, labels, tuple(ranks.tolist())
-                return [
-                    self._open(parent, alpha),
-                    self._open(Name(f"{name.text}`rank", name.place, rank), None),
-                ]
-        return [self._open(name, alpha)]
+        parent = call.options.get("within")
+        rank = self._rank_within(name, parent) if parent else None
+        if parent is None or rank is None:
+            return [self._independent_levels(name, alpha)]
+        return [self._independent_levels(parent, alpha), self._independent_levels(rank, None)]
 
-    def products(self, term: Term) -> list[tuple[list[_Piece], Priors]]:
-        """The kernel's terms for one of the formula, each with the priors of its special kinds."""
-        if (call := term.calls[0]).function != "slopes":
-            return [self._pieces(term)]
-        (factors, keys, units) = random_slopes(call, self.variables)
-        group = self._group(call, None)
+    def _slopes(self, term: Term) -> list[_KernelProduct]:
+        (call,) = term.calls
+        factors, keys, sd_units = random_slopes(call, self._variables)
+        group = self._group(call, alpha=None)
+
         priors = {}
-        if (corr := factors[0].corr) is not None:
-            priors["corr"] = dist.Uniform(corr - 1, corr + 1)
-        names = CORRELATED if priors else {}
-        span = np.zeros((2, len(keys)))
-        return [
-            ([_Piece(f, keys, span, units={"sd": units}, names=names), *group], priors)
-            for f in factors
-        ]
+        names = {}
+        if factors[0].corr is not None:
+            ones = np.ones_like(factors[0].corr)
+            priors["corr"] = dist.Uniform(-ones, ones)
+            names = CORRELATED_NAMES
 
-    def _base_kernel(self, call: Call, alpha: float | None, alone: bool) -> Any:
+        span = np.zeros((2, len(keys)))
+        products = []
+        for factor in factors:
+            piece = _FactorPiece(factor, keys, span, units={"sd": sd_units}, names=names)
+            products.append(_KernelProduct(term.label, [piece, *group], priors))
+        return products
+
+    def _stationary_kernel(self, call: Call, alpha: float | None, alone: bool) -> Any:
+        """Return the kernel that a smooth call names. `alone` says that it is its whole term."""
         period = call.options.get("period")
-        dims = len(call.columns)
-        name = (
-            call.options["kernel"].text
-            if "kernel" in call.options
-            else self.kernel
-            if period is None
-            else "periodic"
-        )
+        dimensions = len(call.columns)
+
+        name = self._default_kernel if period is None else "periodic"
+        if "kernel" in call.options:
+            name = call.options["kernel"].text
         if name not in KERNELS:
             call.place.fail(
                 f"Unknown kernel {name!r}.{suggestion(name, KERNELS)} Choose from "
                 f"{', '.join(KERNELS)}."
             )
-        if (name == "periodic") != (period is not None) or (period is not None and dims > 1):
+
+        if name != "periodic" and period is None:
+            return KERNELS[name](alpha, 1.0 if dimensions == 1 else np.ones(dimensions))
+        if name != "periodic" or period is None or dimensions > 1:
             call.place.fail("period= and the periodic kernel go together, in gp() of one column.")
-        if period is None:
-            return KERNELS[name](alpha, 1.0 if dims == 1 else np.ones(dims))
+
         # On its own, its constant would only compete with the intercept.
-        return Periodic(alpha, 1.0, period, constant=not (alone and self.formula.intercept))
+        return Periodic(alpha, 1.0, period, constant=not (alone and self._formula.intercept))
 
-    def _smooth(self, call: Call, term: Term, alpha: float | None) -> _Piece:
-        """The factor of a `gp`, `gp_ns` or `gp_vm` call."""
-        variables = self.variables
+    def _basis_requests(self, call: Call, values: list[np.ndarray]) -> tuple[Request, ...]:
         options = call.options
+        default_prop = None if "m" in options else self._basis_prop
+        sizes = per_axis(options.get("m"), "m", len(values))
+        boundaries = per_axis(options.get("c"), "c", len(values))
+        props = per_axis(options.get("basis_prop", default_prop), "basis_prop", len(values))
+        return tuple(request(*axis) for axis in zip(sizes, boundaries, props, values, strict=True))
+
+    def _smooth(self, call: Call, term: Term, alpha: float | None) -> _FactorPiece:
+        """Return the factor of a `gp`, `gp_ns` or `gp_vm` call."""
+        variables = self._variables
         values = [variables.observed(name, call.function) for name in call.columns]
-        spans = np.array([variables.span(name) for name in call.columns]).T
-        columns = zip(call.columns, values, spans.T, strict=True)
-        sds = np.array([variables.sd(n) if np.ptp(v) else np.ptp(s) or 1.0 for n, v, s in columns])
-        d = whole_number(options.get("d", 0), "d", 0)
-        kernel = self._base_kernel(
-            call, alpha, len(term.calls) == 1 and "by" not in options and not d
-        )
-        units = {} if isinstance(kernel, Periodic) else {"rho": sds if len(values) > 1 else sds[0]}
-        given = {"m": None, "c": None, "basis_prop": None if "m" in options else self.basis_prop}
-        settings = [
-            per_axis(options.get(n, default), n, len(values)) for n, default in given.items()
-        ]
-        axes = zip(*settings, values, strict=True)
-        requests = tuple(request(*axis) for axis in axes)
-        if d:
-            if len(values) > 1:
-                call.place.fail("d= integrates over one column only.")
-            key = variables.step(call.columns[0], term.label)
-            times = variables.found[key].labels
-            if len(times) < d + 2:
-                call.place.fail(f"d={d} needs at least {d + 2} distinct times, got {len(times)}.")
-            magnitude = min(1.0, 10 / len(times)) ** d
-            return _Piece(Integrated(kernel, times, d), (key,), None, requests, units, magnitude)
-        if call.function != "gp":
-            if variables.table.column(call.columns[0]).kind.endswith("time"):
-                call.place.fail(
-                    f"{call.function}() needs the time since an event, with the event at 0; "
-                    "subtract its date."
-                )
-            kernel = (Warped if call.function == "gp_ns" else VarianceMasked)(kernel)
-            units = {"steepness": sds[0]}
-        masked = self._masked(call)
-        keys = tuple(
-            variables.number(n, float(s.mean()) if n in masked else None)
-            for n, s in zip(call.columns, spans.T, strict=True)
-        )
-        return _Piece(kernel, keys, spans, requests, units)
+        spans = [variables.span(name) for name in call.columns]
 
-    def _masked(self, call: Call) -> list[Name]:
-        """The call's columns whose missing values make the term zero on that row.
+        # A constant column has no sd, so its unit comes from its span.
+        sds = []
+        for name, observed, span in zip(call.columns, values, spans, strict=True):
+            sds.append(variables.sd(name) if np.ptp(observed) else np.ptp(span) or 1.0)
 
-        A warped term always has its own, which is missing for those without the event.
-        """
-        if call.function not in (*SMOOTH, "rw"):
-            return []
-        always = call.function in ("gp_ns", "gp_vm")
-        column = self.variables.table.column
-        return [name for name in call.columns if always or column(name).missing.any()]
+        integrals = whole_number(call.options.get("d", 0), "d", 0)
+        alone = len(term.calls) == 1 and "by" not in call.options and not integrals
+        kernel = self._stationary_kernel(call, alpha, alone)
+        requests = self._basis_requests(call, values)
 
-    def _piece(self, call: Call, term: Term, alpha: float | None) -> _Piece:
-        """The factor of any one call. Only a term's first factor has an `alpha`."""
-        variables = self.variables
+        units: dict[str, Any] = {}
+        if not isinstance(kernel, Periodic):
+            units["rho"] = np.array(sds) if len(sds) > 1 else np.float64(sds[0])
+        if integrals:
+            piece = self._integrated(call, term, kernel, integrals)
+            return replace(piece, requests=requests, units=units)
+        if call.function in WARPED:
+            kernel = self._warped(call, kernel)
+            units = {"steepness": np.float64(sds[0])}
+
+        # A masked value may be anything within the domain.
+        masked = self._masked_columns(call)
+        keys = []
+        for name, span in zip(call.columns, spans, strict=True):
+            keys.append(variables.number(name, fill=float(span.mean()) if name in masked else None))
+        return _FactorPiece(kernel, tuple(keys), np.array(spans).T, requests, units)
+
+    def _integrated(self, call: Call, term: Term, kernel: Any, order: int) -> _FactorPiece:
+        if len(call.columns) > 1:
+            call.place.fail("d= integrates over one column only.")
+
+        key = self._variables.step(call.columns[0], term.label)
+        times = self._variables.found[key].labels
+        if len(times) < order + 2:
+            call.place.fail(
+                f"d={order} needs at least {order + 2} distinct times, got {len(times)}."
+            )
+
+        # Each sum grows with the number of times, so α is scaled down to match.
+        magnitude = min(1.0, 10 / len(times)) ** order
+        return _FactorPiece(Integrated(kernel, times, order), (key,), magnitude=magnitude)
+
+    def _warped(self, call: Call, kernel: Any) -> Factor:
+        if self._variables.table.column(call.columns[0]).kind in TIMES:
+            call.place.fail(
+                f"{call.function}() needs the time since an event, with the event at 0; "
+                "subtract its date."
+            )
+        return Warped(kernel) if call.function == "gp_ns" else VarianceMasked(kernel)
+
+    def _zero_sum(self, call: Call, term: Term, alpha: float | None) -> _FactorPiece:
         name = call.columns[0]
-        if call.function in SMOOTH:
-            return self._smooth(call, term, alpha)
-        if call.function == "zs":
-            key = variables.level(name, term.label)
-            if self._levels(key) < 2:
-                call.place.fail(
-                    f"Column {name.text!r} has one level, so its zero-sum effect is nothing. Drop "
-                    "the term."
-                )
-            return _Piece(ZeroSum(self._levels(key), alpha), (key,))
-        if call.function == "rw":
-            variables.observed(name, "rw")
-            key = variables.step(name, term.label)
-            if (steps := self._levels(key)) < 2:
-                call.place.fail(
-                    f"Column {name.text!r} is constant, so the walk has no step. Drop the term."
-                )
-            return _Piece(Walk(steps, alpha), (key,), magnitude=min(1.0, 3 / math.sqrt(steps)))
+        key = self._variables.level(name, term.label)
+        if self._level_count(key) < 2:
+            call.place.fail(
+                f"Column {name.text!r} has one level, so its zero-sum effect is nothing. Drop "
+                "the term."
+            )
+        return _FactorPiece(ZeroSum(self._level_count(key), alpha), (key,))
+
+    def _random_walk(self, call: Call, term: Term, alpha: float | None) -> _FactorPiece:
+        name = call.columns[0]
+        self._variables.observed(name, "rw")
+        key = self._variables.step(name, term.label)
+        steps = self._level_count(key)
+        if steps < 2:
+            call.place.fail(
+                f"Column {name.text!r} is constant, so the walk has no step. Drop the term."
+            )
+
+        # A walk spreads as the root of its steps, so α is scaled down to match.
+        magnitude = min(1.0, 3 / math.sqrt(steps))
+        return _FactorPiece(Walk(steps, alpha), (key,), magnitude=magnitude)
+
+    def _multiplier(self, call: Call) -> _FactorPiece:
+        """Return the factor of a plain column, which makes its term a varying coefficient."""
+        variables = self._variables
+        name = call.columns[0]
         if variables.is_factor(name):
             call.place.fail(
                 f"Column {name.text!r} is a factor. Multiply by zs({name.text}) or "
                 f"categ({name.text})."
             )
-        variables.observed(name, "a product")
-        total, mean, squares = variables.tally(name)
-        size = math.sqrt(mean**2 + squares / total)
-        return _Piece(Gain(), (variables.number(name),), magnitude=1 / (size or 1.0))
 
-    def _pieces(self, term: Term) -> tuple[list[_Piece], dict[str, Any]]:
-        """The term's factors, and the priors of its `het` and `shift`."""
-        pieces: list[_Piece] = []
+        variables.observed(name, "a product")
+        total_weight, mean, squares = variables.tally(name)
+        root_mean_square = math.sqrt(mean**2 + squares / total_weight) or 1.0
+        return _FactorPiece(Gain(), (variables.number(name),), magnitude=1 / root_mean_square)
+
+    def _masked_columns(self, call: Call) -> list[Name]:
+        """Return the call's columns whose missing values make the term zero on that row.
+
+        A warped term always has its own, which is missing for those without the event.
+        """
+        if call.function in WARPED:
+            return list(call.columns)
+        if call.function in ("gp", "rw"):
+            table = self._variables.table
+            return [name for name in call.columns if table.column(name).missing.any()]
+        return []
+
+    def _apply_modifiers(
+        self, term: Term, pieces: list[_FactorPiece], masks: list[Name], has_kernel: bool
+    ) -> Priors:
+        """Apply a term's het() and unc() to its `pieces` in place, and return their priors."""
+        modifiers = [call for call in term.calls if call.function in _MODIFIERS]
+        uses = Counter(call.function for call in modifiers)
+        needed_with = tuple(dict.fromkeys(name.text for name in masks))
+
         priors: Priors = {}
-        alpha: float | None = 1.0
-        for call in (c for c in term.calls if c.function not in ("het", "unc")):
-            try:
-                grouped = call.function == "categ"
-                pieces += self._group(call, alpha) if grouped else [self._piece(call, term, alpha)]
-            except FormulaError:
-                raise
-            except ValueError as error:
-                call.place.fail(str(error))
-            alpha = alpha if call.function == "column" else None
-            pieces += [self._open(call.options["by"], None)] if "by" in call.options else []
-            pieces += [
-                _Piece(Gain(), (self.variables.present(name),)) for name in self._masked(call)
-            ]
-        where = tuple(
-            dict.fromkeys(name.text for call in term.calls for name in self._masked(call))
-        )
-        for call in (c for c in term.calls if c.function in ("het", "unc")):
-            if alpha is not None or sum(c.function == call.function for c in term.calls) > 1:
+        for call in modifiers:
+            if not has_kernel or uses[call.function] > 1:
                 call.place.fail(
                     f"{call.function}() modifies a kernel, once, as in "
                     f"{call.function}(id)*gp_vm(x)."
                 )
-            key = self.variables.level(call.columns[0], term.label, where)
-            if call.function == "het":
-                pieces.append(_Piece(Heterogeneous(np.full(self._levels(key), 0.5)), (key,)))
-                priors["het"] = dist.Beta(
-                    np.full(self._levels(key), 0.2), np.full(self._levels(key), 0.2)
-                )
-            else:
-                priors["shift"] = self._shift(call, pieces, key)
-        return pieces, priors
 
-    def _shift(self, call: Call, pieces: list[_Piece], key: str) -> Any:
-        """Wrap the term's continuous factor in place, and return the prior of the shifts."""
-        lower, upper = (call.options.get(name) for name in ("lower", "upper"))
+            key = self._variables.level(call.columns[0], term.label, needed_with)
+            if call.function == "unc":
+                priors["shift"] = self._apply_shifts(call, pieces, key)
+                continue
+
+            ones = np.ones(self._level_count(key))
+            pieces.append(_FactorPiece(Heterogeneous(0.5 * ones), (key,)))
+            priors["het"] = dist.Beta(_HET_CONCENTRATION * ones, _HET_CONCENTRATION * ones)
+        return priors
+
+    def _apply_shifts(self, call: Call, pieces: list[_FactorPiece], key: str) -> dist.Uniform:
+        """Shift the term's continuous factor by level, in place, and return the shifts' prior."""
+        lower = call.options.get("lower")
+        upper = call.options.get("upper")
         if not (
             isinstance(lower, int | float)
             and isinstance(upper, int | float)
@@ -276,25 +378,86 @@ class _Builder:
             call.place.fail(
                 "unc() needs the bounds of the shift, as in unc(id, lower=-12, upper=0)."
             )
-        smooth = [i for i, piece in enumerate(pieces) if piece.span is not None]
-        if len(smooth) != 1 or len(pieces[smooth[0]].keys) != 1:
+
+        continuous = [i for i, piece in enumerate(pieces) if piece.span is not None]
+        if len(continuous) != 1 or len(pieces[continuous[0]].keys) != 1:
             call.place.fail(
                 "unc() shifts one covariate, so its term needs exactly one gp(), gp_ns() or "
                 "gp_vm() of one column, without d=."
             )
-        piece = pieces[smooth[0]]
-        ones = np.ones(self._levels(key))
-        factor = Shifted(piece.factor, 0 * ones, (float(lower), float(upper)))
-        pieces[smooth[0]] = replace(
-            piece, factor=factor, keys=(*piece.keys, key), span=np.pad(piece.span, ((0, 0), (0, 1)))
+
+        piece = pieces[continuous[0]]
+        level_count = self._level_count(key)
+        pieces[continuous[0]] = replace(
+            piece,
+            factor=Shifted(piece.factor, np.zeros(level_count), (float(lower), float(upper))),
+            keys=(*piece.keys, key),
+            span=np.pad(piece.span, ((0, 0), (0, 1))),
         )
+        ones = np.ones(level_count)
         return dist.Uniform(lower * ones, upper * ones)
 
 
-def _summed(kernels: Sequence[Kernel]) -> Kernel:
-    """As a balanced tree, since every walk of a long chain would be deep and slow."""
+def _name_parameters(
+    products: list[_KernelProduct], prefix: str
+) -> tuple[Slots, dict[str, Any], Priors]:
+    """Return the (kind, name) of each factor's parameters; and by name, their units and priors."""
+    slots = []
+    units = {}
+    priors = {}
+    shift_names: dict[Any, str] = {}
+
+    for product in products:
+        alpha_unit = math.prod(piece.magnitude for piece in product.pieces)
+        counts: Counter[str] = Counter()
+
+        for piece in product.pieces:
+            names = {}
+            for kind in piece.factor._parameters():
+                counts[kind] += 1
+                suffix = f"_{counts[kind]}" if counts[kind] > 1 else ""
+                name = f"{prefix}{product.label}.{piece.names.get(kind, kind)}{suffix}"
+                if kind == "shift" and isinstance(piece.factor, Shifted):
+                    # An onset is one unknown, however many terms use it.
+                    name = shift_names.setdefault((piece.keys, piece.factor.bounds), name)
+
+                names[kind] = name
+                units[name] = alpha_unit if kind == "alpha" else piece.units.get(kind)
+                if kind in product.priors:
+                    priors[name] = product.priors[kind]
+            slots.append(tuple(names.items()))
+
+    return tuple(slots), units, priors
+
+
+def _standardized(
+    encoding: Encoding,
+    variables: Variables,
+    intercept: bool,
+    coefficients: Sequence[str],
+    with_priors: Collection[str] | None,
+) -> tuple[Encoding, list[float]]:
+    """Return the encoding with its columns centered and projected, and each coefficient's unit."""
+    center = intercept and with_priors is not None and "intercept" not in with_priors
+    effects, units = measured(encoding, variables, intercept, center)
+    encoding = replace(encoding, effects=effects)
+    if with_priors is None:
+        return encoding, units
+
+    given = {
+        i for i, name in enumerate(coefficients) if any(covers(key, name) for key in with_priors)
+    }
+    projections, new_units = orthogonalized(encoding, variables, intercept, given)
+    units = [new_units.get(i, unit) for i, unit in enumerate(units)]
+    return replace(encoding, projections=projections), units
+
+
+def _balanced_sum(kernels: Sequence[Kernel]) -> Kernel:
+    """Return the sum as a balanced tree, since every walk of a long chain is deep and slow."""
+    if len(kernels) == 1:
+        return kernels[0]
     half = (len(kernels) + 1) // 2
-    return kernels[0] if len(kernels) == 1 else _summed(kernels[:half]) + _summed(kernels[half:])
+    return _balanced_sum(kernels[:half]) + _balanced_sum(kernels[half:])
 
 
 def build(
@@ -309,66 +472,53 @@ def build(
     prefix: str = "",
     weights: np.ndarray | None = None,
 ) -> tuple[Encoding, Terms]:
-    """The encoding of `table`, and the terms to fit.
+    """Return how a formula encodes a table, and the terms to fit.
 
-    Fixed-effect columns are centered and freed of their lower orders, as far as that leaves alone
-    the coefficients that are named `with_priors`. None keeps every column as it is.
+    Args:
+        formula: the parsed formula.
+        table: the rows to fit.
+        whole: those and any rows without a response, which the domain covers too.
+        kernel: for the smooth terms that name none.
+        with_priors: the names of the parameters that were given priors. Fixed-effect columns are
+            centered and freed of their lower orders, as far as that leaves those alone. None keeps
+            every column as it is.
+        ranges: column → (low, high), to widen its domain.
+        basis_prop: for the smooth terms that give no size of their basis.
+        prefix: begins the name of every parameter.
+        weights: (n,) those of the rows to fit.
     """
     variables = Variables(table, whole, ranges, weights)
-    builder = _Builder(formula, variables, kernel, basis_prop)
+    builder = _KernelBuilder(formula, variables, kernel, basis_prop)
     effects = fixed_effects(formula.terms, formula.intercept, variables)
-    random = [
-        (term, *p) for term in formula.terms if not term.is_fixed for p in builder.products(term)
-    ]
-    pieces = []
+
     products = []
-    slots = []
-    units: dict[str, Any] = {}
-    priors: dict[str, Any] = {}
-    shifts: dict[Any, str] = {}
-    for term, factors, special in random:
-        products.append(reduce(operator.mul, [piece.factor.on(*piece.keys) for piece in factors]))
-        taken: list[str] = []
-        for piece in factors:
-            names = {}
-            for kind in piece.factor._parameters():
-                taken.append(kind)
-                name = f"{prefix}{term.label}.{(piece.names or {}).get(kind, kind)}" + (
-                    f"_{taken.count(kind)}" if taken.count(kind) > 1 else ""
-                )
-                if kind == "shift":
-                    # An onset is one unknown, however many terms use it.
-                    name = shifts.setdefault((piece.keys, piece.factor.bounds), name)  # type: ignore[attr-defined]
-                names[kind] = name
-                magnitude = math.prod(p.magnitude for p in factors)
-                units[name] = magnitude if kind == "alpha" else (piece.units or {}).get(kind)
-                priors |= {name: special[kind]} if kind in special else {}
-            slots.append(tuple(names.items()))
-        pieces += factors
+    for term in formula.terms:
+        if not term.is_fixed:
+            products += builder.products(term)
+
+    kernels = [product.kernel() for product in products]
+    pieces = [piece for product in products for piece in product.pieces]
+    slots, units, priors = _name_parameters(products, prefix)
     variables.check_ranges()
 
-    labels = tuple(term.label for term, _, _ in random)
-    keys = tuple(piece.keys for piece in pieces)
-    coefficients = tuple(prefix + name for name in effects)
-    encoding = Encoding(variables.found, tuple(effects.values()), labels, keys)
-    center = formula.intercept and with_priors is not None and "intercept" not in with_priors
-    centered, sizes = measured(encoding, variables, formula.intercept, center)
-    encoding = replace(encoding, effects=centered)
-    if with_priors is not None:
-        given = {
-            i for key in with_priors for i, name in enumerate(coefficients) if covers(key, name)
-        }
-        projections, resized = orthogonalized(encoding, variables, formula.intercept, given)
-        encoding = replace(encoding, projections=projections)
-        sizes = [resized.get(i, size) for i, size in enumerate(sizes)]
-    units |= zip(coefficients, sizes, strict=True)
-    total = _summed(products) if products else None
-    expansion = None
-    if total is not None:
-        expansion = Expansion.cover(
-            total, [np.zeros((1, 1)) if p.span is None else p.span for p in pieces]
-        )
-    requests = [axis for piece in pieces for axis in piece.requests]
-    return encoding, Terms(
-        total, tuple(slots), units, {}, expansion, requests, coefficients, priors
+    encoding = Encoding(
+        variables.found,
+        effects=tuple(effects.values()),
+        labels=tuple(product.label for product in products),
+        keys=tuple(piece.keys for piece in pieces),
     )
+    coefficients = tuple(prefix + name for name in effects)
+    encoding, coefficient_units = _standardized(
+        encoding, variables, formula.intercept, coefficients, with_priors
+    )
+    units.update(zip(coefficients, coefficient_units, strict=True))
+
+    total = None
+    expansion = None
+    if kernels:
+        total = _balanced_sum(kernels)
+        spans = [np.zeros((1, 1)) if piece.span is None else piece.span for piece in pieces]
+        expansion = Expansion.cover(total, spans)
+
+    requests = [axis for piece in pieces for axis in piece.requests]
+    return encoding, Terms(total, slots, units, {}, expansion, requests, coefficients, priors)

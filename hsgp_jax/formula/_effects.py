@@ -1,8 +1,12 @@
-"""The columns of fixed effects, and their sizes.
+"""The columns of fixed effects, and the units of their coefficients.
 
 Each coefficient has a prior of its own, so the columns must not depend on where a covariate has its
 zero. Moving that zero adds lower-order terms to an interaction or a power. So the fit takes those
-out of it by least squares, and puts them back into the coefficients that it reports.
+out of it by weighted least squares,
+
+    X_term ← X_term - X_lower B,
+
+and puts them back into the coefficients that it reports.
 """
 
 import itertools
@@ -18,132 +22,171 @@ from .._memory import require_memory
 from ..priors._defaults import KINDS
 from ..regression.model._observed import tally
 from ..tables._expression import degree, sources
-from ._encoding import Effect, Encoding, Projection
-from ._syntax import Term
+from ._encoding import Effect, EffectPart, Encoding, Projection, product_of
+from ._syntax import Name, Term
 from ._variables import Variables
 
-_FEW_ROWS = 20
-_RESERVED = {*KINDS, "noise"} - {"nu", "period"}
+# In a table up to this long, a factor with a level for every row may well be meant.
+_MOST_ROWS_WITH_OWN_LEVELS = 20
+# A column may share its name with a hyperparameter, and its coefficient is then put in backticks.
+_RESERVED_NAMES = {*KINDS, "noise"} - {"nu", "period"}
 # What lower-order terms leave of a column is rounding, below this share of its values.
-_ROUNDING = 1e-13
+_ROUNDING_SHARE = 1e-13
+
+
+def _escaped(name: str) -> str:
+    return f"`{name}`" if name in _RESERVED_NAMES else name
+
+
+def _indicators(
+    name: Name, term: Term, variables: Variables, drop_first: bool
+) -> list[tuple[str, EffectPart]]:
+    """Return the name and the indicator of each of a factor's levels."""
+    key = variables.level(name, term.label)
+    variable = variables.found[key]
+    level_count = len(variable.labels)
+
+    if level_count < 2:
+        name.fail(
+            f"Column {name.text!r} has one level, so it has no effect to estimate. Drop the term."
+        )
+    if level_count == len(variables.table) and level_count > _MOST_ROWS_WITH_OWN_LEVELS:
+        name.fail(
+            f"Column {name.text!r} has a different level in every row, like an ID, so its effects "
+            "would leave nothing to learn from. Drop the term; or, if it holds numbers, convert it."
+        )
+
+    codes = range(1 if drop_first else 0, level_count)
+    return [(f"{name.text}[{variable.label(code)}]", (key, code)) for code in codes]
+
+
+def _require_room(term: Term, column_count: int, stored_rows: int) -> None:
+    """Refuse a term whose columns, and a fit's twenty or so square matrices, would not fit."""
+    require_memory(
+        8 * column_count * (stored_rows + 20 * column_count),
+        f"The fixed effect {term.label}, with {column_count:,} columns,",
+        "Use (1|g) for a factor with many levels.",
+    )
 
 
 def fixed_effects(
     terms: Sequence[Term], intercept: bool, variables: Variables
 ) -> dict[str, Effect]:
-    """Name → fixed-effect column, in treatment coding.
+    """Return name → fixed-effect column, in treatment coding.
 
     As in R, a factor drops its first level if the term without it is in the formula.
     """
-    fixed = [term for term in terms if term.is_fixed]
-    spanned = {frozenset(call.columns[0].text for call in term.calls) for term in fixed}
+    fixed_terms = [term for term in terms if term.is_fixed]
+    in_formula = {frozenset(call.columns[0].text for call in term.calls) for term in fixed_terms}
     effects = {"intercept": Effect("intercept", ())} if intercept else {}
-    constant = intercept
-    for term in fixed:
+    spans_constant = intercept
+
+    for term in fixed_terms:
         names = [call.columns[0] for call in term.calls]
-        choices: list[list[tuple[str, tuple[str, int | None]]]] = []
+        choices: list[list[tuple[str, EffectPart]]] = []
+        has_numbers = False
         for name in names:
             if not variables.is_factor(name):
                 choices.append([(name.text, (variables.number(name), None))])
+                has_numbers = True
                 continue
-            key = variables.level(name, term.label)
-            rest = frozenset(n.text for n in names) - {name.text}
-            variable = variables.found[key]
-            drop = rest in spanned if rest else constant
-            if len(variable.labels) < 2:
-                name.place.fail(
-                    f"Column {name.text!r} has one level, so it has no effect to estimate. "
-                    "Drop the term."
-                )
-            if len(variable.labels) == len(variables.table) > _FEW_ROWS:
-                name.place.fail(
-                    f"Column {name.text!r} has a different level in every row, like an ID, so "
-                    "its effects would leave nothing to learn from. Drop the term; or, if it "
-                    "holds numbers, convert it."
-                )
-            constant |= not rest
-            codes = range(drop, len(variable.labels))
-            choices.append([(f"{name.text}[{variable.label(i)}]", (key, i)) for i in codes])
-        count = math.prod(map(len, choices))
-        coded = all(code is not None for choice in choices for _, (_, code) in choice[:1])
-        require_memory(
-            8 * count * (len(variables.table) * (not coded) + 20 * count),
-            f"The fixed effect {term.label}, with {count:,} columns,",
-            "Use (1|g) for a factor with many levels.",
-        )
-        for choice in itertools.product(*choices):
-            name_ = ":".join(text for text, _ in choice)
-            label = term.label
-            # A column may share its name with a hyperparameter.
-            name_, label = (f"`{text}`" if text in _RESERVED else text for text in (name_, label))
-            effects[name_] = Effect(label, tuple(part for _, part in choice))
+
+            others = frozenset(other.text for other in names) - {name.text}
+            drop_first = others in in_formula if others else spans_constant
+            choices.append(_indicators(name, term, variables, drop_first))
+            if not others:
+                spans_constant = True
+
+        # The columns of factors alone are held as codes.
+        column_count = math.prod(len(choice) for choice in choices)
+        _require_room(term, column_count, len(variables.table) if has_numbers else 0)
+
+        for combination in itertools.product(*choices):
+            texts, parts = zip(*combination, strict=True)
+            effects[_escaped(":".join(texts))] = Effect(_escaped(term.label), parts)
+
     return effects
 
 
 def measured(
     encoding: Encoding, variables: Variables, intercept: bool, center: bool
 ) -> tuple[tuple[Effect, ...], list[float]]:
-    """The encoding's effects, less their means if `center`; and the unit of each coefficient."""
+    """Return the encoding's effects, less their means if `center`; and each coefficient's unit."""
     arrays = encoding.arrays(variables.table)
     n = len(variables.table)
     weights = variables.weights
     shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
+    means = shares @ encoding.rows(arrays, n, coded=True).columns
 
+    # The many levels of a factor share their numeric parts.
     @cache
-    def unit(numeric: tuple[tuple[str, None], ...]) -> tuple[float, bool]:
-        """The reciprocal of the size of a product of numbers, and whether that varies."""
-        numbers = Effect("", numeric).values(arrays, n)
-        (count, _, squares) = tally(numbers, weights)
-        varies = bool(np.ptp(numbers))
-        return 1 / ((math.sqrt(squares / count) if varies else abs(numbers[0])) or 1.0), varies
+    def size_of(parts: tuple[EffectPart, ...]) -> tuple[float, bool]:
+        """Return the sd of a product of numbers, or its size if constant; and whether it varies."""
+        values = product_of(parts, arrays, n)
+        if not np.ptp(values):
+            return abs(values[0]), False
+        total_weight, _, squares = tally(values, weights)
+        return math.sqrt(squares / total_weight), True
 
     effects = []
     units = []
-    means = shares @ encoding.rows(arrays, n, coded=True).columns
     for effect, mean in zip(encoding.effects, means, strict=True):
-        size, varies = unit(numeric := tuple(part for part in effect.parts if part[1] is None))
-        if numeric and numeric == effect.parts and intercept and not varies:
+        size, varies = size_of(effect.numeric_parts)
+        is_numeric = effect.numeric_parts and not effect.indicator_parts
+        if intercept and is_numeric and not varies:
             raise ValueError(
                 f"{effect.term} is constant, so it cannot be told from the intercept. Drop the "
                 "term."
             )
+
         effects.append(replace(effect, center=float(mean)) if center and effect.parts else effect)
-        units.append(size)
+        units.append(1 / (size or 1.0))
+
     return tuple(effects), units
 
 
-class _Order(NamedTuple):
-    """What places a fixed term among the others."""
+class _FixedTerm(NamedTuple):
+    """What places a fixed term among the others.
+
+    Attributes:
+        columns: the indices of its effects.
+        degree: its degree as a polynomial in the table's columns.
+        numbers: the table's columns that its numeric parts are made of.
+        factors: the keys of its factors.
+    """
 
     columns: np.ndarray
     degree: float
-    numbers: frozenset[str]  # the table's columns that its numeric parts are made of
+    numbers: frozenset[str]
     factors: frozenset[str]
 
-    def includes(self, other: "_Order") -> bool:
+    def includes(self, other: "_FixedTerm") -> bool:
         return other.numbers <= self.numbers and other.factors <= self.factors
 
 
-def _orders(encoding: Encoding, variables: Variables) -> list[_Order]:
-    """The fixed terms but the intercept, from the lowest order to the highest."""
-    orders = []
-    for label, effect in {each.term: each for each in encoding.effects if each.parts}.items():
-        numeric = [key for key, code in effect.parts if code is None]
-        trees = [variables.table.expressions.get(key, ("column", key)) for key in numeric]
-        order = _Order(
-            columns=np.flatnonzero(encoding.mask(label)[: len(encoding.effects)]),
-            degree=sum(map(degree, trees)),
+def _terms_by_order(encoding: Encoding, variables: Variables) -> list[_FixedTerm]:
+    """Return the fixed terms but the intercept, from the lowest order to the highest."""
+    expressions = variables.table.expressions
+    examples = {effect.term: effect for effect in encoding.effects if effect.parts}
+
+    terms = []
+    for label, effect in examples.items():
+        trees = [expressions.get(key, ("column", key)) for key, _ in effect.numeric_parts]
+        own_effects, _ = encoding.split(encoding.mask(label))
+        term = _FixedTerm(
+            columns=np.flatnonzero(own_effects),
+            degree=sum(degree(tree) for tree in trees),
             numbers=frozenset(source for tree in trees for source in sources(tree)),
-            factors=frozenset(key for key, code in effect.parts if code is not None),
+            factors=frozenset(key for key, _ in effect.indicator_parts),
         )
-        orders.append(order)
-    return sorted(orders, key=lambda order: (order.degree, len(order.factors)))
+        terms.append(term)
+    return sorted(terms, key=lambda term: (term.degree, len(term.factors)))
 
 
 def orthogonalized(
     encoding: Encoding, variables: Variables, intercept: bool, given: Container[int]
 ) -> tuple[tuple[Projection, ...], dict[int, float]]:
-    """The projections that free each term of its lower orders, and its columns' new units.
+    """Return the projections that free each term of its lower orders, and its columns' new units.
 
     A column whose coefficient was `given` a prior is taken out of no other, so that the prior is
     of the coefficient that is reported.
@@ -152,40 +195,47 @@ def orthogonalized(
     arrays = encoding.arrays(variables.table)
     n = len(variables.table)
     weights = np.ones(n) if variables.weights is None else variables.weights
-    roots = np.sqrt(weights / weights.sum())[:, None]
-    remainders: dict[int, np.ndarray] = {}
+    root_weights = np.sqrt(weights / weights.sum())[:, None]
+    projected: dict[int, np.ndarray] = {}
 
     def weighted(columns: Sequence[int]) -> np.ndarray:
-        values = [
-            remainders[i] if i in remainders else effects[i].values(arrays, n) for i in columns
-        ]
-        return roots * np.transpose(values)
+        """Return some columns as they are so far, times the roots of the weights."""
+        values = [projected[i] if i in projected else effects[i].values(arrays, n) for i in columns]
+        return root_weights * np.transpose(values)
 
-    orders = _orders(encoding, variables)
     # With no intercept, the first factor has a column for every level, and stands in for it.
-    constant = None if intercept or not orders or orders[0].numbers else orders[0]
+    terms = _terms_by_order(encoding, variables)
+    constant = None
+    if terms and not intercept and not terms[0].numbers:
+        constant = terms[0]
+
     projections = []
     units: dict[int, float] = {}
-    for place, order in enumerate(orders):
-        below = [other for other in orders[:place] if order.includes(other) or other is constant]
+    for position, term in enumerate(terms):
+        below = [other for other in terms[:position] if term.includes(other) or other is constant]
         lower = [int(i) for other in below for i in other.columns if i not in given]
-        if not (order.numbers and lower):
+        if not term.numbers or not lower:
             continue
-        columns = order.columns.tolist()
+
+        columns = term.columns.tolist()
         own = weighted(columns)
-        others = weighted(lower)
-        sizes = np.linalg.norm(others, axis=0) + 1e-300
-        solution = np.linalg.lstsq(others / sizes, own)[0] / sizes[:, None]
-        left = own - others @ solution
-        uncentered = own + roots * encoding.centers[columns]
-        if np.linalg.norm(left) <= _ROUNDING * np.linalg.norm(uncentered):
+        lower_values = weighted(lower)
+        norms = np.linalg.norm(lower_values, axis=0) + 1e-300
+        solution = np.linalg.lstsq(lower_values / norms, own)[0] / norms[:, None]
+        remainder = own - lower_values @ solution
+
+        # A term that its lower orders span stays as it is, rather than become rounding.
+        remainder_norm = float(np.linalg.norm(remainder))
+        uncentered_norm = np.linalg.norm(own + root_weights * encoding.centers[columns])
+        if remainder_norm <= _ROUNDING_SHARE * uncentered_norm:
             continue
-        projections.append(Projection(order.columns, np.array(lower), solution))
-        remainders |= zip(columns, (left / roots).T, strict=True)
+
+        projections.append(Projection(term.columns, np.array(lower), solution))
+        projected.update(zip(columns, (remainder / root_weights).T, strict=True))
+
         # The spread is that over the rows at the term's own levels.
-        levels = (tuple(part for part in effects[i].parts if part[1] is not None) for i in columns)
-        share = sum(
-            np.average(Effect("", each).values(arrays, n), weights=weights) for each in levels
-        )
-        units |= dict.fromkeys(columns, math.sqrt(share) / float(np.linalg.norm(left)))
+        indicators = (product_of(effects[i].indicator_parts, arrays, n) for i in columns)
+        share_of_rows = sum(np.average(indicator, weights=weights) for indicator in indicators)
+        units |= dict.fromkeys(columns, math.sqrt(share_of_rows) / remainder_norm)
+
     return tuple(projections), units

@@ -10,7 +10,6 @@ import numpy as np
 
 from .._arrays import Params, Values, require_finite, take, whole_number
 from ..inference._posterior import Key, generator
-from ..likelihoods._continuous import Gaussian
 from ..likelihoods._custom import Custom
 from ..regression._fit import LinearFit
 from ..regression._format import read_fitted, read_variables
@@ -37,227 +36,56 @@ from ._derivative import derivative_rows
 from ._encoding import Effect, Encoding, Projection
 from ._parse import parse
 from ._plot import plot_components
-from ._slopes import at_zero, entries
+from ._relevance import relevances
+from ._slopes import entry_names, slopes_at_zero
 from ._syntax import compact
-from ._variables import SOURCE
+from ._variables import SOURCE_SUFFIX, read_extra, read_offset
 
-_RELEVANCE_DRAWS = 500
-_ABSENT = "`absent"
-_COLUMN = Record(Effect, term="term", product_of="parts", minus="center")
+# Ends the key under which a fit that was saved without its rows counts a column's missing values.
+_ABSENT_SUFFIX = "`absent"
+
+_EFFECT = Record(Effect, term="term", product_of="parts", minus="center")
 _PROJECTION = Record(Projection, from_columns="columns", lower_columns="lower", times="weights")
 _TRANSFERS = Record(KnownTransfers, moves="moves", means="means", covariances="covariances")
 
 
-def _variance(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.average((values - np.average(values, 1, weights)[:, None]) ** 2, 1, weights)
-
-
-def read_offset(table: Table, names: Any) -> np.ndarray | None:
-    columns = [table.column(name).numbers("so it cannot be an offset.") for name in names]
-    return np.sum(columns, axis=0) if columns else None
-
-
-def read_extra(table: Table, value: object, name: str) -> Any:
-    """The argument `name`, or the column that it names."""
-    if isinstance(value, str):
-        return table.column(value).numbers(f"so it cannot be the {name}.")
-    return value
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class FormulaFit(LinearFit):
-    """What `regress` returns. A term's label is its text without spaces."""
+    """What `regress` returns. A term's label is its text without spaces.
+
+    Example:
+        rng = np.random.default_rng(0)
+        age, dose = rng.uniform(0, 10, (2, 200))
+        y = np.sin(age) + 0.2 * dose + 0.3 * rng.normal(size=200)
+        fit = hs.regress("y ~ gp(age) + dose", {"age": age, "dose": dose, "y": y})
+
+        prediction = fit.predict({"age": [2.0, 5.0], "dose": [1.0, 1.0]})
+        lower, upper = prediction.interval(0.9)  # (2,) each
+        shares = fit.relevances()  # for "gp(age)", "dose" and "noise"
+    """
 
     _formula: str
     _labels: tuple[str, ...]
     _encoding: Encoding
+    # The encoded arrays of the fitted rows.
     _arrays: dict[str, np.ndarray]
+    # The names of the columns that gave these in the fit, to be read from new tables too.
     _offsets: tuple[str, ...]
     _trials: str | None
     _se: str | None = None
     # From a file that cannot give them from its rows.
     _known_transfers: KnownTransfers | None = None
 
-    @cached_property
-    def _centering(self) -> Centering:
-        self._predictor.require("components(center=True)")
-        if not self._has_rows:
-            raise ValueError(
-                "Components are centered over the fitted rows, but this fit was saved with "
-                "rows=False. Pass the rows to predict at, and center=False."
-            )
-        fitted = self._predictor, self._posterior, self._fitted(), self._arrays
-        return Centering(self._design, self._encoding, *fitted)
-
-    @property
-    def _transfers(self) -> Transfers | KnownTransfers:
-        return self._known_transfers or self._centering.reported
-
-    def _named(self, fitted: np.ndarray) -> dict[str, np.ndarray]:
-        """Name → (draws,), from (draws, p) coefficients of the fitted columns."""
-        reported = self._encoding.reported(fitted).T
-        values = dict(zip(self._design.coefficients, reported, strict=True))
-        named = self._reported(values)
-        if self._encoding.centers.any():
-            # Even if it was fixed, that was at the columns' means, and not where they are zero.
-            named["intercept"] = values["intercept"]
-        return named
-
-    @property
-    def _coefficient_draws(self) -> dict[str, np.ndarray]:
-        design = self._design
-        posterior = self._posterior
-        if not design.coefficients:
-            return {}
-        if not len(self._transfers.moves):
-            index, weights = posterior.leading(len(design.coefficients))
-            return self._named(design.coefficient_values(posterior.hyper, index, weights))
-        net = net_posterior(design, posterior, self._transfers)
-        return self._named(net.sample(generator(posterior.seed), None)[1])
-
     @property
     def levels(self) -> dict[str, list[Any]]:
         """What each entry belongs to: a level for `het` and `shift`, a column for random slopes."""
-        pairs = zip(self._design.slots, self._encoding.keys, strict=True)
-        return {
-            name: list(self._encoding.variables[keys[-1]].labels)
-            for slots, keys in pairs
-            for kind, name in slots
-            if kind in ("het", "shift")
-        } | entries(self._design, self._encoding)
-
-    @cached_property
-    def _derived(self) -> dict[str, np.ndarray]:
-        draws = {
-            name: v.reshape(-1, *v.shape[2:]) for name, v in self._posterior.hyper_draws.items()
-        }
-        return at_zero(self._design, draws) | self._coefficient_draws
-
-    def _derived_estimates(self) -> Params:
-        estimates = take(at_zero(self._design, take(self._posterior.estimate, None)), 0)
-        if self.method == "nuts":
-            estimates = {name: self._derived[name].mean(axis=0) for name in estimates}
-        means = self._named(net_means(self._design, self._posterior, self._transfers))
-        return estimates | {name: self._posterior.probabilities @ v for name, v in means.items()}
-
-    def _keys(self, mask: np.ndarray) -> set[str]:
-        """Of the arrays that the terms in `mask` read."""
         encoding = self._encoding
-        design = self._design
-        fixed, random = np.split(mask, [len(encoding.effects)])
-        keys = {key for effect in compress(encoding.effects, fixed) for key, _ in effect.parts}
-        keys |= {
-            key for term in compress(design.terms, random) for i in term for key in encoding.keys[i]
-        }
-        return keys | ({key + SOURCE for key in self._sources(keys)} & encoding.variables.keys())
-
-    def _arrays_at(self, table: Table, mask: np.ndarray) -> dict[str, np.ndarray]:
-        """The encoded columns, of which only those are read that the terms in `mask` need."""
-        encoding = self._encoding
-        design = self._design
-        keys = self._keys(mask)
-        arrays = encoding.arrays(table, keys)
-        # What no term reads may be anything that the basis takes.
-        waves = design.expansion.waves() if design.expansion else ()
-        middles = {encoding.keys[i][axis]: getattr(wave, "center", 0.0) for i, axis, wave in waves}
-        for key in encoding.variables.keys() - keys:
-            arrays[key] = np.full(
-                len(table), middles.get(key, 0.0) * (encoding.variables[key].role == "number")
-            )
-        return arrays
-
-    def _sources(self, keys: set[str]) -> set[str]:
-        """The table's columns that the arrays `keys` are made of."""
-        columns = (self._encoding.variables[key].column for key in keys)
-        trees = (self._encoding.expressions.get(name, ("column", name)) for name in columns)
-        return {source for tree in trees for source in sources(tree)}
-
-    def _rows_at(self, table: Table, mask: np.ndarray) -> Rows:
-        coded = isinstance(self._predictor, KnotPredictor)
-        return self._encoding.rows(self._arrays_at(table, mask), len(table), coded)
-
-    def _encode(self, x: Values, mask: np.ndarray | None = None) -> tuple[Rows, np.ndarray | None]:
-        table = self._encoding.table(x)
-        rows = self._rows_at(table, self._design.full_mask if mask is None else mask)
-        offset = read_offset(table, self._offsets)
-        if offset is not None:
-            require_finite(offset, " + ".join(self._offsets))
-        return rows, offset
-
-    def _masked(self, rows: Rows, mask: np.ndarray) -> tuple[Rows, np.ndarray]:
-        """A coefficient that is left out counts as 0, with the columns as the formula has them."""
-        encoding = self._encoding
-        kept, random = np.split(mask, [len(encoding.effects)])
-        if kept.all() or not (encoding.centers.any() or encoding.projections):
-            return rows, mask
-        columns = encoding.without(rows.columns, kept)
-        return rows._replace(columns=columns), np.r_[np.ones_like(kept), random]
-
-    def _without(self, exclude: str | Sequence[str] | None) -> np.ndarray:
-        """The mask that leaves out some terms, which are given by label or as in the formula."""
-        mask = self._design.full_mask
-        labels = [*self._labels, "intercept"]
-        for text in [exclude] if isinstance(exclude, str) else exclude or ():
-            known = compact(text) in labels or text.startswith("s(")
-            for label in (
-                [compact(text)] if known else [t.label for t in parse(f"~{text}").terms] or [text]
-            ):
-                if label not in labels:
-                    raise ValueError(
-                        f"exclude names {label!r}, which is no term of this fit."
-                        f"{suggestion(label, labels)} Its terms are {', '.join(self._labels)}."
-                    )
-                mask *= 1 - self._encoding.mask(label)
-        return mask
-
-    @property
-    def _absences(self) -> dict[str, np.ndarray]:
-        """For each column that masks a term, how many fitted rows lack it, if any do."""
-        masks = {
-            key: v.column for key, v in self._encoding.variables.items() if v.role == "present"
-        }
-        counts = {f"{name}{_ABSENT}": np.sum(self._arrays[key] == 0) for key, name in masks.items()}
-        # A fit that was saved without its rows has only these counts.
-        counts = {key: self._arrays.get(key, np.array([n])) for key, n in counts.items()}
-        return {key: n for key, n in counts.items() if n[0]}
-
-    def _document(self, rows: bool) -> Document:
-        encoding = self._encoding
-        shared = self._shared_document(encoding.variables, rows)
-        transfers = self._known_transfers if rows else self._transfers
-        return shared | {
-            "type": "regress",
-            "inputs": self._arrays if rows else take(self._arrays, slice(0)) | self._absences,
-            "formula": self._formula,
-            "labels": self._labels,
-            "coefficient_columns": list(map(_COLUMN.write, encoding.effects)),
-            "projections": list(map(_PROJECTION.write, encoding.projections)),
-            "term_means": transfers and _TRANSFERS.write(transfers),
-            "kernel_terms": encoding.labels,
-            "factor_inputs": encoding.keys,
-            "computed_columns": encoding.expressions,
-            "named_columns": {"offset": self._offsets, "trials": self._trials, "se": self._se},
-        }
-
-    @classmethod
-    def _restored(cls, document: Document, priors: PriorReader) -> Self:
-        effects = tuple(map(_COLUMN.read, document["coefficient_columns"]))
-        terms = (document["kernel_terms"], document["factor_inputs"])
-        inputs = document["inputs"]
-        projections = tuple(map(_PROJECTION.read, document["projections"]))
-        variables = read_variables(document)
-        encoding = Encoding(variables, effects, *terms, document["computed_columns"], projections)
-        coded = document["representation"]["type"] == "knots"
-        fitted = read_fitted(
-            document, priors, encoding.rows(inputs, len(document["rows"]["y"]), coded)
-        )
-        offsets, trials, se = (document["named_columns"][n] for n in ("offset", "trials", "se"))
-        transfers = document["term_means"] and _TRANSFERS.read(document["term_means"])
-        text = document["formula"], document["labels"]
-        return cls(*fitted, *text, encoding, inputs, offsets, trials, se, transfers)
-
-    def _variable(self, factor: int, axis: int) -> Variable:
-        return self._encoding.variables[self._encoding.keys[factor][axis]]
+        levels = {}
+        for slots, keys in zip(self._design.slots, encoding.keys, strict=True):
+            for kind, name in slots:
+                if kind in ("het", "shift"):
+                    levels[name] = list(encoding.variables[keys[-1]].labels)
+        return levels | entry_names(self._design, encoding)
 
     def predict(
         self,
@@ -269,39 +97,54 @@ class FormulaFit(LinearFit):
         se: Any = None,
         exclude: str | Sequence[str] | None = None,
     ) -> Prediction:
-        """The posterior at the rows of `data`, by default the fitted ones.
+        """Return the posterior at the rows of a table.
 
-        `kind` is "latent", "mean" (through the inverse link) or "observation" (with noise). Any
-        offset, trials or `se` that was a column in the fit is read from `data`. A new level of
-        `(1|g)`, `categ(g)` or `by=g` is a draw from the prior; of any other term it is an error.
+        A new level of `(1|g)`, `categ(g)` or `by=g` is a draw from the prior. Of any other term it
+        is an error. Any offset, trials or `se` that was a column in the fit is read from `data`.
 
-        `exclude` leaves out terms, such as "(1|id)" for the curve of a typical subject, by
-        setting them to zero. `data` then needs none of the columns that only they read.
+        Args:
+            data: a table of n rows. By default, the fitted ones.
+            kind: "latent", "mean" (through the inverse link) or "observation" (with noise).
+            offset: (n,) to add to the linear predictor.
+            trials: (n,) or a column name, for observations of a binomial likelihood.
+            se: (n,) or a column name, for a known noise sd of each observation.
+            exclude: terms to set to zero, such as "(1|id)" for the curve of a typical subject.
+                `data` then needs none of the columns that only they read.
+
+        Returns:
+            A `Prediction` of shape (n,).
         """
-
-        def given(value: object, fitted: str | None, name: str) -> Any:
-            if data is None or kind != "observation":
-                return None if isinstance(value, str) else value
+        if data is not None and kind == "observation":
             table = self._encoding.table(data)
-            tree = self._encoding.expressions.get(fitted or "")
-            if value is None and tree and not all(source in table for source in sources(tree)):
-                return None
-            return read_extra(table, fitted if value is None else value, name)
+            trials = self._extra_at(table, trials, self._trials, "trials")
+            se = self._extra_at(table, se, self._se, "se")
+        else:
+            trials = None if isinstance(trials, str) else trials
+            se = None if isinstance(se, str) else se
 
-        trials = given(trials, self._trials, "trials")
-        se = given(se, self._se, "se")
-        return self._predict(data, kind, Extras(offset, trials, se), mask=self._without(exclude))
+        extras = Extras(offset, trials, se)
+        return self._predict(data, kind, extras, mask=self._mask_without(exclude))
 
     def contrast(
         self, a: Values, b: Values, *, exclude: str | Sequence[str] | None = None
     ) -> Prediction:
-        """The posterior of η(a) - η(b), for each pair of rows of two tables of equal length.
+        """Return the posterior of the difference η(a) - η(b) between two linear predictors.
 
         What the two share cancels, so its interval is not that of two predictions taken apart.
-        The mean is exact, and the sd comes from 4,000 joint draws. `exclude` is as for `predict`.
+
+        Args:
+            a: a table of n rows.
+            b: another, whose rows are paired with those in order.
+            exclude: as for `predict`.
+
+        Returns:
+            A `Prediction` of shape (n,). Its mean is exact, and its sd is from 4,000 joint draws.
         """
         first = self.predict(a, exclude=exclude)
-        encoding = self._encoding.with_levels_of(a, self._keys(self._without(exclude)))
+
+        # A level that is new in both tables is one level only if it has one name.
+        keys = self._keys_read_by(self._mask_without(exclude))
+        encoding = self._encoding.with_levels_of(a, keys)
         second = replace(self, _encoding=encoding).predict(b, exclude=exclude)
         return self._contrast(first, second)
 
@@ -316,10 +159,17 @@ class FormulaFit(LinearFit):
         n: int = 100,
         se: Values | None = None,
     ) -> np.ndarray:
-        """`n` draws from the priors alone, (n, rows), in this fit's basis. See `predict`."""
-        return self._prior_draws(
-            self.predict(data, kind, offset=offset, trials=trials, se=se), key, n
-        )
+        """Draw from the priors alone, in this fit's basis. Other arguments are as for `predict`.
+
+        Args:
+            key: a seed or a JAX key.
+            n: the number of draws.
+
+        Returns:
+            The draws, of shape (n, rows).
+        """
+        prediction = self.predict(data, kind, offset=offset, trials=trials, se=se)
+        return self._prior_draws(prediction, key, n)
 
     def derivative(
         self,
@@ -329,35 +179,32 @@ class FormulaFit(LinearFit):
         *,
         exclude: str | Sequence[str] | None = None,
     ) -> Prediction:
-        """The posterior of the latent function's derivative at the rows of `x`, or the fitted ones.
+        """Return the posterior of the latent function's derivative, which leaves any offset out.
 
-        It is in the data's units, which for dates is per day, and leaves any offset out. `wrt` is a
-        column's name, unless the `gp` terms read just one; or a computed one, such as "log(x)".
-        `exclude` is as for `predict`.
+        Args:
+            x: a table of n rows. By default, the fitted ones.
+            wrt: the column to differentiate by, which may be a computed one such as "log(x)". It
+                can be left out if the `gp` terms read just one.
+            order: the order of the derivative.
+            exclude: as for `predict`.
+
+        Returns:
+            A `Prediction` of shape (n,), in the data's units. For dates that is per day.
         """
         encoding = self._encoding
         order = whole_number(order, "order")
-        mask = self._without(exclude)
+        mask = self._mask_without(exclude)
+
         if x is None:
             arrays = self._arrays
-            n = len(self._fitted().y)
+            row_count = len(self._fitted().y)
         else:
             table = encoding.table(x)
             arrays = self._arrays_at(table, mask)
-            n = len(table)
-        rows, scales = derivative_rows(self._design, encoding, arrays, n, wrt, order, mask)
+            row_count = len(table)
+
+        rows, scales = derivative_rows(self._design, encoding, arrays, row_count, wrt, order, mask)
         return self._derivative(rows, x is None, scales)
-
-    def _component(self, rows: Rows, *labels: str, center: bool = False) -> Prediction:
-        if center:
-            return Prediction(self._centering.component(labels[0], rows), self._family, "latent")
-        mask = np.sum([self._encoding.mask(label) for label in labels], axis=0)
-        return self._without_offset(rows, "latent", mask)
-
-    @property
-    def _can_center(self) -> bool:
-        """All can but a fit that was saved in format 1, or by "joint_map" with no covariance."""
-        return not isinstance(self._predictor, BasisPredictor)
 
     def components(
         self,
@@ -366,108 +213,354 @@ class FormulaFit(LinearFit):
         center: bool = True,
         exclude: str | Sequence[str] | None = None,
     ) -> dict[str, Prediction]:
-        """Label → that term's `Prediction` on the latent scale, at `data` or the fitted rows.
+        """Return the posterior of each term on its own, on the latent scale.
 
-        With "intercept" and the offset they add up to `predict`. Each draw of a term f is
-        f(x) - Σ w_i f(x_i) / Σ w_i, over the fitted rows and their weights, and "intercept" has all
-        those means. That takes away the term's level, which the data hardly determine, and leaves
-        the uncertainty of its shape. Where a fixed factor has a curve for each level, each is
-        centered, and the factor has their means. `center=False` gives the terms as fitted.
+        Each draw of a centered term f is f(x) - Σ w_i f(x_i) / Σ w_i, over the fitted rows and
+        their weights, and "intercept" has all those means. That takes away the term's level, which
+        the data hardly determine, and leaves the uncertainty of its shape. Where a fixed factor has
+        a curve for each level, each is centered, and the factor has their means.
 
-        `exclude` leaves out terms, and `data` then needs none of the columns that only they read.
+        Args:
+            data: a table of n rows. By default, the fitted ones.
+            center: whether to center the terms, or else give them as fitted.
+            exclude: terms to leave out. `data` then needs none of the columns that only they read.
+
+        Returns:
+            Label → a `Prediction` of shape (n,). With the offset they add up to `predict`.
         """
         encoding = self._encoding
         center = center and self._can_center
-        mask = self._without(exclude)
+        mask = self._mask_without(exclude)
+
         if data is None:
             rows = self._fitted().rows
         else:
-            fixed, random = np.split(mask, [len(encoding.effects)])
-            read = np.r_[encoding.with_lower_orders(fixed), random]
-            rows = self._rows_at(encoding.table(data), read)
+            fixed_mask, kernel_mask = encoding.split(mask)
+            needed = np.concatenate([encoding.with_lower_orders(fixed_mask), kernel_mask])
+            rows = self._rows_at(encoding.table(data), needed)
             self._check_domain(rows)
-        labels = ["intercept"] * (center or "intercept" in self._design.coefficients)
-        labels += [label for label in self._labels if mask @ encoding.mask(label)]
+
+        labels = [label for label in self._labels if mask @ encoding.mask(label)]
+        if center or "intercept" in self._design.coefficients:
+            labels.insert(0, "intercept")
         return {label: self._component(rows, label, center=center) for label in labels}
+
+    def relevances(self) -> dict[str, float]:
+        """Return the share of the response's variance that each term explains.
+
+        In each draw the noise gets RSS / (RSS + ESS), of the residual and the explained sums of
+        squares. The terms share the rest in proportion to their variances over the fitted rows.
+        With a Gaussian likelihood a draw is, as in lgpr, the mean given some hyperparameters.
+
+        Returns:
+            Label → share, and then "noise" → the rest. They add up to 1.
+        """
+        return dict(zip([*self._labels, "noise"], self._relevances.tolist(), strict=True))
+
+    def select(self, threshold: float = 0.95) -> list[str]:
+        """Return the fewest terms whose relevances, with that of the noise, reach a threshold.
+
+        Args:
+            threshold: a share of the response's variance, above 0 and at most 1.
+
+        Returns:
+            "noise", and then the labels of those terms by falling relevance.
+        """
+        if not 0 < threshold <= 1:
+            raise ValueError(
+                f"threshold must lie between 0 and 1, such as 0.95; got {threshold!r}."
+            )
+
+        shares = self.relevances()
+        chosen = ["noise"]
+        for label in sorted(self._labels, key=lambda label: shares[label], reverse=True):
+            if sum(shares[other] for other in chosen) < threshold:
+                chosen.append(label)
+        return chosen
+
+    def plot(self, *, level: float = 0.9, center: bool = True) -> Figure:
+        """Draw each component with its interval. This needs the `plot` extra.
+
+        A term of two inputs is drawn as maps of its mean and its sd, with the intercept added. A
+        periodic term shows one period.
+
+        Args:
+            level: the probability of the intervals.
+            center: as for `components`.
+
+        Returns:
+            The Matplotlib figure.
+        """
+        return plot_components(self, level, center and self._can_center)
+
+    # New tables.
+
+    def _mask_without(self, exclude: str | Sequence[str] | None) -> np.ndarray:
+        """Return the mask that leaves out some terms, given by label or as in the formula."""
+        mask = self._design.full_mask
+        known = [*self._labels, "intercept"]
+        texts = [exclude] if isinstance(exclude, str) else exclude or ()
+
+        for text in texts:
+            # One of mgcv's smooths would get advice on formulas, where the fit's terms help more.
+            if compact(text) in known or text.startswith("s("):
+                labels = [compact(text)]
+            else:
+                labels = [term.label for term in parse(f"~{text}").terms] or [text]
+
+            for label in labels:
+                if label not in known:
+                    raise ValueError(
+                        f"exclude names {label!r}, which is no term of this fit."
+                        f"{suggestion(label, known)} Its terms are {', '.join(self._labels)}."
+                    )
+                mask *= 1 - self._encoding.mask(label)
+        return mask
+
+    def _keys_read_by(self, mask: np.ndarray) -> set[str]:
+        """Return the keys of the arrays that the terms in `mask` read, or are computed from."""
+        encoding = self._encoding
+        fixed_mask, kernel_mask = encoding.split(mask)
+
+        keys: set[str] = set()
+        for effect in compress(encoding.effects, fixed_mask):
+            keys.update(key for key, _ in effect.parts)
+        for factors in compress(self._design.terms, kernel_mask):
+            keys.update(key for i in factors for key in encoding.keys[i])
+
+        trees = [encoding.tree(encoding.variables[key].column) for key in keys]
+        source_keys = {source + SOURCE_SUFFIX for tree in trees for source in sources(tree)}
+        return keys | (source_keys & encoding.variables.keys())
+
+    def _arrays_at(self, table: Table, mask: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the encoded arrays, reading only the columns that the terms in `mask` need."""
+        encoding = self._encoding
+        arrays = encoding.arrays(table, self._keys_read_by(mask))
+
+        # What no term reads may be anything that the basis takes.
+        middles = {}
+        if self._design.expansion:
+            for factor, axis, wave in self._design.expansion.waves():
+                middles[encoding.keys[factor][axis]] = getattr(wave, "center", 0.0)
+
+        for key, variable in encoding.variables.items():
+            if key not in arrays:
+                filler = middles.get(key, 0.0) if variable.role == "number" else 0.0
+                arrays[key] = np.full(len(table), filler)
+        return arrays
+
+    def _rows_at(self, table: Table, mask: np.ndarray) -> Rows:
+        arrays = self._arrays_at(table, mask)
+        coded = isinstance(self._predictor, KnotPredictor)
+        return self._encoding.rows(arrays, len(table), coded)
+
+    def _extra_at(self, table: Table, given: object, fitted_column: str | None, name: str) -> Any:
+        """Return the trials or the `se` of new rows: those `given`, or else the fit's column."""
+        if given is not None:
+            return read_extra(table, given, name)
+
+        # The trials of a cbind() are computed from responses, which new rows need not have.
+        tree = self._encoding.expressions.get(fitted_column or "")
+        if tree and not all(source in table for source in sources(tree)):
+            return None
+        return read_extra(table, fitted_column, name)
+
+    def _encode(self, x: Values, mask: np.ndarray | None = None) -> tuple[Rows, np.ndarray | None]:
+        table = self._encoding.table(x)
+        rows = self._rows_at(table, self._design.full_mask if mask is None else mask)
+
+        offset = read_offset(table, self._offsets)
+        if offset is not None:
+            require_finite(offset, " + ".join(self._offsets))
+        return rows, offset
+
+    def _masked(self, rows: Rows, mask: np.ndarray) -> tuple[Rows, np.ndarray]:
+        """Return rows and a mask that set the coefficients of the formula's own columns to 0."""
+        encoding = self._encoding
+        fixed_mask, kernel_mask = encoding.split(mask)
+        columns_were_changed = encoding.centers.any() or encoding.projections
+        if fixed_mask.all() or not columns_were_changed:
+            return rows, mask
+
+        rows = rows._replace(columns=encoding.without(rows.columns, fixed_mask))
+        return rows, np.concatenate([np.ones_like(fixed_mask), kernel_mask])
+
+    def _variable(self, factor: int, axis: int) -> Variable:
+        return self._encoding.variables[self._encoding.keys[factor][axis]]
+
+    # Components.
+
+    @property
+    def _can_center(self) -> bool:
+        """All can but a fit that was saved in format 1, or by "joint_map" with no covariance."""
+        return not isinstance(self._predictor, BasisPredictor)
+
+    @cached_property
+    def _centering(self) -> Centering:
+        self._predictor.require("components(center=True)")
+        if not self._has_rows:
+            raise ValueError(
+                "Components are centered over the fitted rows, but this fit was saved with "
+                "rows=False. Pass the rows to predict at, and center=False."
+            )
+        return Centering(
+            self._design,
+            self._encoding,
+            self._predictor,
+            self._posterior,
+            self._fitted(),
+            self._arrays,
+        )
+
+    def _component(self, rows: Rows, *labels: str, center: bool = False) -> Prediction:
+        """Return the sum of some terms as fitted, or a single one centered."""
+        if center:
+            (label,) = labels
+            return Prediction(self._centering.component(label, rows), self._family, "latent")
+
+        mask = np.sum([self._encoding.mask(label) for label in labels], axis=0)
+        return self._without_offset(rows, "latent", mask)
 
     @cached_property
     def _relevances(self) -> np.ndarray:
-        """Each term's relevance and then the noise's, averaged over the posterior."""
         data = self._fitted()
-        posterior = self._posterior
         family = self._family
         if isinstance(family, Custom):
             raise ValueError(
                 f"relevances() needs the residuals of the response, which {family._name} does not "
                 "define. Compare the variances of components()."
             )
-        index = np.arange(len(posterior.probabilities))
-        z = posterior.latent
-        probabilities = posterior.probabilities
-        whole = self._latent(data.rows, data.offset)
-        if posterior.conditional_means is not None:
-            z = posterior.conditional_means
-        elif family is not Gaussian and posterior.covariances is not None:
-            index, z = whole.sample(generator(None), _RELEVANCE_DRAWS)
-            probabilities = np.full(len(z), 1 / len(z))
-        y = data.y if data.trials is None else data.y / np.maximum(data.trials, 1)
-        w = np.ones(len(y)) if data.weights is None else data.weights
-        counted = slice(None) if data.trials is None else data.trials > 0
-        plain = self.components(center=False)
-        components = {label: component._latent for label, component in plain.items()}
-        total = np.zeros(len(self._labels) + 1)
-        step = max(1, 2**22 // (len(y) * len(components)))
-        for part in (slice(start, start + step) for start in range(0, len(z), step)):
-            values = {
-                label: component.values(index[part], z[part])
-                for label, component in components.items()
-            }
-            h = family._inverse_link(sum(values.values(), data.offset))[:, counted]
-            residual = np.average((y[counted] - h) ** 2, 1, w[counted])
-            fitted = _variance(h, w[counted])
-            noise = residual / (residual + fitted) if self._labels else np.ones(len(h))
-            variances = np.reshape(
-                [_variance(values[label], w) for label in self._labels], (-1, len(h))
-            )
-            explained = (1 - noise) * variances / np.maximum(variances.sum(axis=0), 1e-300)
-            total += np.vstack([explained, noise]) @ probabilities[part]
-        return total
 
-    def relevances(self) -> dict[str, float]:
-        """Label → the share of the response's variance that it explains; "noise" has the rest.
+        predictor = self._latent(data.rows, data.offset)
+        predictions = self.components(center=False)
+        components = {label: prediction._latent for label, prediction in predictions.items()}
+        return relevances(data, self._posterior, family, predictor, components, self._labels)
 
-        In each draw the noise gets RSS / (RSS + ESS), of the residual and the explained sums of
-        squares. The terms share the rest in proportion to their variances over the fitted rows.
-        With a Gaussian likelihood a draw is, as in lgpr, the mean given some hyperparameters.
-        """
-        return dict(zip([*self._labels, "noise"], self._relevances.tolist(), strict=True))
+    # The parameters as they are reported.
 
-    def select(self, threshold: float = 0.95) -> list[str]:
-        """The labels "noise", then terms by falling relevance, until they reach `threshold`."""
-        if not 0 < threshold <= 1:
-            raise ValueError(
-                f"threshold must lie between 0 and 1, such as 0.95; got {threshold!r}."
-            )
-        relevances = self.relevances()
-        chosen = ["noise"]
-        for label in sorted(self._labels, key=relevances.__getitem__, reverse=True):
-            if sum(relevances[other] for other in chosen) < threshold:
-                chosen.append(label)
-        return chosen
+    @property
+    def _transfers(self) -> Transfers | KnownTransfers:
+        """What the means of the kernel's terms add to the coefficients."""
+        return self._known_transfers or self._centering.reported
 
-    def plot(self, *, level: float = 0.9, center: bool = True) -> Figure:
-        """Draw each component with its interval, and return the figure (the `plot` extra).
+    def _named_coefficients(self, fitted: np.ndarray) -> dict[str, np.ndarray]:
+        """Return name → (draws,), from (draws, p) coefficients of the fitted columns."""
+        reported = self._encoding.reported(fitted).T
+        values = dict(zip(self._design.coefficients, reported, strict=True))
+        named = self._reported(values)
+        if self._encoding.centers.any():
+            # Even if it was fixed, that was at the columns' means, and not where they are zero.
+            named["intercept"] = values["intercept"]
+        return named
 
-        `center` is as for `components`. A term of two inputs is drawn as maps of its mean and its
-        sd, with the intercept added. A periodic term shows one period.
-        """
-        return plot_components(self, level, center and self._can_center)
+    @property
+    def _coefficient_draws(self) -> dict[str, np.ndarray]:
+        design = self._design
+        posterior = self._posterior
+        if not design.coefficients:
+            return {}
+
+        if len(self._transfers.moves):
+            net = net_posterior(design, posterior, self._transfers)
+            _, draws = net.sample(generator(posterior.seed), None)
+        else:
+            index, weights = posterior.leading(len(design.coefficients))
+            draws = design.coefficient_values(posterior.hyper, index, weights)
+        return self._named_coefficients(draws)
+
+    @cached_property
+    def _derived(self) -> dict[str, np.ndarray]:
+        by_chain = self._posterior.hyper_draws
+        pooled = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in by_chain.items()}
+        return slopes_at_zero(self._design, pooled) | self._coefficient_draws
+
+    def _derived_estimates(self) -> Params:
+        posterior = self._posterior
+        as_one_draw = take(posterior.estimate, None)
+        estimates = take(slopes_at_zero(self._design, as_one_draw), 0)
+        if self.method == "nuts":
+            estimates = {name: self._derived[name].mean(axis=0) for name in estimates}
+
+        component_means = net_means(self._design, posterior, self._transfers)
+        for name, means in self._named_coefficients(component_means).items():
+            estimates[name] = posterior.probabilities @ means
+        return estimates
+
+    @property
+    def _absences(self) -> dict[str, np.ndarray]:
+        """For each column that masks a term, the (1,) count of fitted rows that lack it, if any."""
+        counts = {}
+        for key, variable in self._encoding.variables.items():
+            if variable.role != "present":
+                continue
+
+            # A fit that was saved without its rows has only these counts.
+            count_key = variable.column + _ABSENT_SUFFIX
+            count = self._arrays.get(count_key, np.array([np.sum(self._arrays[key] == 0)]))
+            if count[0]:
+                counts[count_key] = count
+        return counts
 
     def _describe(self, level: float) -> list[str]:
-        absences = [
-            f"{key.removesuffix(_ABSENT)} is missing in {count:,} rows, where its terms are 0"
-            for key, (count,) in self._absences.items()
-        ]
-        named = entries(self._design, self._encoding).items()
-        slopes = [f"{name} is of {', '.join(each)}" for name, each in named if name.endswith(".sd")]
-        return [self._formula, *super()._describe(level), *absences, *slopes]
+        lines = [self._formula, *super()._describe(level)]
+        for key, (count,) in self._absences.items():
+            column = key.removesuffix(_ABSENT_SUFFIX)
+            lines.append(f"{column} is missing in {count:,} rows, where its terms are 0")
+        for name, entries in entry_names(self._design, self._encoding).items():
+            if name.endswith(".sd"):
+                lines.append(f"{name} is of {', '.join(entries)}")
+        return lines
+
+    # Saving.
+
+    def _document(self, rows: bool) -> Document:
+        encoding = self._encoding
+        shared = self._shared_document(encoding.variables, rows)
+        if rows:
+            inputs = self._arrays
+            transfers: Transfers | KnownTransfers | None = self._known_transfers
+        else:
+            inputs = take(self._arrays, slice(0)) | self._absences
+            transfers = self._transfers
+
+        return shared | {
+            "type": "regress",
+            "inputs": inputs,
+            "formula": self._formula,
+            "labels": self._labels,
+            "coefficient_columns": [_EFFECT.write(effect) for effect in encoding.effects],
+            "projections": [_PROJECTION.write(each) for each in encoding.projections],
+            "term_means": _TRANSFERS.write(transfers) if transfers else None,
+            "kernel_terms": encoding.labels,
+            "factor_inputs": encoding.keys,
+            "computed_columns": encoding.expressions,
+            "named_columns": {"offset": self._offsets, "trials": self._trials, "se": self._se},
+        }
+
+    @classmethod
+    def _restored(cls, document: Document, priors: PriorReader) -> Self:
+        encoding = Encoding(
+            variables=read_variables(document),
+            effects=tuple(_EFFECT.read(node) for node in document["coefficient_columns"]),
+            labels=document["kernel_terms"],
+            keys=document["factor_inputs"],
+            expressions=document["computed_columns"],
+            projections=tuple(_PROJECTION.read(node) for node in document["projections"]),
+        )
+        coded = document["representation"]["type"] == "knots"
+        rows = encoding.rows(document["inputs"], len(document["rows"]["y"]), coded)
+        shared_fields = read_fitted(document, priors, rows)
+
+        named_columns = document["named_columns"]
+        term_means = document["term_means"]
+        return cls(
+            *shared_fields,
+            _formula=document["formula"],
+            _labels=document["labels"],
+            _encoding=encoding,
+            _arrays=document["inputs"],
+            _offsets=named_columns["offset"],
+            _trials=named_columns["trials"],
+            _se=named_columns["se"],
+            _known_transfers=_TRANSFERS.read(term_means) if term_means else None,
+        )

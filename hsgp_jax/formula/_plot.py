@@ -1,8 +1,11 @@
-"""One panel for each component of a formula."""
+"""One panel for each component of a formula.
+
+`fit` is always a `FormulaFit`, whose module imports this one.
+"""
 
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,178 +13,271 @@ from .._dates import to_datetime
 from ..kernels._parts import common_period, parts
 from ..reporting._plot import Axes, Figure, band, figure_and_axes, legend, maps, plane, rug
 from ..tables._column import TIMES
-from ..tables._expression import computed, sources
+from ..tables._expression import Expression, computed, sources
+from ..tables._variable import Variable
 from ._variables import source_column, source_key
 
-_CURVES = 12
-_DOTS = 40
-_POINTS = 1200
+# More levels than these could not be told apart in one panel.
+_MOST_CURVES = 12
+_MOST_DOTS = 40
+_MOST_CURVES_IN_LEGEND = 6
+_MOST_HORIZONTAL_NAMES = 8
+# The curves of a panel share these, so that each panel takes about as long to predict.
+_POINTS_PER_PANEL = 1200
 
 
-def _keys(fit: Any, label: str) -> list[str]:
+class _PanelLayout(NamedTuple):
+    """What the panel of one term shows.
+
+    Attributes:
+        label: the term's.
+        along: the keys of its continuous inputs. The first is the horizontal axis.
+        computed: key → expression, for the arrays that have to be computed from those.
+        rows: the fitted rows on which it is not masked.
+        examples: a fitted row for each combination of levels that is drawn.
+        names: the name of each of those.
+        level_count: the number of combinations, drawn or not.
+    """
+
+    label: str
+    along: list[str]
+    computed: dict[str, Expression]
+    rows: np.ndarray
+    examples: np.ndarray
+    names: list[str]
+    level_count: int
+
+
+def _factors_of(fit: Any, label: str) -> tuple[int, ...]:
+    """Return the indices of a term's factors in the kernel, which a fixed term has none of."""
+    labels = fit._encoding.labels
+    return fit._design.terms[labels.index(label)] if label in labels else ()
+
+
+def _is_smooth(fit: Any, factor: int) -> bool:
+    return "rho" in fit._design.parts[factor].parameters
+
+
+def _keys_of(fit: Any, label: str) -> list[str]:
+    """Return the keys of the arrays that a term reads."""
     encoding = fit._encoding
     keys = [key for effect in encoding.effects if effect.term == label for key, _ in effect.parts]
-    if label in encoding.labels:
-        # Continuous factors first, so that a varying coefficient is drawn along its kernel's input.
-        factors = parts(fit._design.kernel)
-        term = sorted(
-            fit._design.terms[encoding.labels.index(label)],
-            key=lambda i: "rho" not in factors[i].parameters,
-        )
-        keys += [key for factor in term for key in encoding.keys[factor]]
+
+    # Smooth factors first, so that a varying coefficient is drawn along its kernel's input.
+    for factor in sorted(_factors_of(fit, label), key=lambda i: not _is_smooth(fit, i)):
+        keys += encoding.keys[factor]
     return list(dict.fromkeys(keys))
 
 
 def _period(fit: Any, label: str, key: str) -> float:
-    """After which a term repeats along the input `key`; infinite if it does not."""
-    if label not in fit._encoding.labels:
+    """Return the period of a term along the input `key`, or infinity if it has none."""
+    factors = _factors_of(fit, label)
+    if not factors:
         return np.inf
-    term = fit._design.terms[fit._encoding.labels.index(label)]
-    every = parts(fit._kernel)
-    return common_period([every[i] for i in term if key in fit._encoding.keys[i]])
+
+    fitted_parts = parts(fit._kernel)
+    return common_period([fitted_parts[i] for i in factors if key in fit._encoding.keys[i]])
 
 
-def _made_of(fit: Any, label: str, along: list[str]) -> dict[str, Any]:
-    """Key → expression, for the numbers in a fixed term that holds some of others.
+def _with_lower_orders(fit: Any, label: str, along: list[str]) -> dict[str, Expression]:
+    """Return key → expression, for the numbers in a fixed term that holds some of other terms.
 
     I(x^2) beside x is such a term, and is then drawn along x. For any other this is empty.
     """
     encoding = fit._encoding
-    read = encoding.with_lower_orders(encoding.mask(label)[: len(encoding.effects)])
-    effects = compress(encoding.effects, read)
-    keys = dict.fromkeys(key for effect in effects for key, code in effect.parts if code is None)
-    if keys.keys() <= set(along):
-        return {}
-    return {key: encoding.expressions.get(key, ("column", key)) for key in keys}
+    own_effects, _ = encoding.split(encoding.mask(label))
+    effects = compress(encoding.effects, encoding.with_lower_orders(own_effects))
+
+    trees = {key: encoding.tree(key) for effect in effects for key, _ in effect.numeric_parts}
+    return {} if trees.keys() <= set(along) else trees
 
 
-def _panel(fit: Any, label: str, ax: Axes, level: float, center: bool) -> None:
+def _layout(fit: Any, label: str) -> _PanelLayout:
     variables = fit._encoding.variables
     arrays = fit._arrays
-    keys = _keys(fit, label)
-    along, by, masks = (
-        [k for k in keys if variables[k].role in roles]
-        for roles in (("number", "step"), ("level",), ("present",))
-    )
-    trees = _made_of(fit, label, along)
+    keys = _keys_of(fit, label)
+    along = [key for key in keys if variables[key].role in ("number", "step")]
+    factors = [key for key in keys if variables[key].role == "level"]
+    masks = [key for key in keys if variables[key].role == "present"]
+
+    trees = _with_lower_orders(fit, label, along)
     if trees:
-        plain = dict.fromkeys(source for tree in trees.values() for source in sources(tree))
-        along = [source_key(name, arrays) for name in plain]
-    rows = np.flatnonzero(
-        np.all([arrays[key] > 0 for key in masks] + [np.ones(fit.n_observed, bool)], axis=0)
-    )
-    # One fitted row stands for each combination of levels.
-    codes = np.array([arrays[key][rows] for key in by] or [0 * rows]).T
-    first = rows[np.unique(codes, axis=0, return_index=True)[1]]
-    shown = first[: _CURVES if along else _DOTS]
-    names = [
-        ", ".join(dict.fromkeys(variables[key].label(int(arrays[key][row])) for key in by))
-        for row in shown
-    ]
-    ax.set_title(
-        label + (f" ({len(shown)} of {len(first)} levels)" if len(shown) < len(first) else ""),
-        fontsize=10,
-    )
-    ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-    grid = np.zeros(1)
-    if along:
-        seen = arrays[along[0]][rows]
-        end = min(seen.max(), seen.min() + _period(fit, label, along[0]))
-        even = np.linspace(seen.min(), end, _POINTS // len(shown))
-        grid = np.unique(seen) if variables[along[0]].role == "step" else even
-    points = {key: np.repeat(values[shown], len(grid)) for key, values in arrays.items()}
-    n = len(shown) * len(grid)
-    # Other continuous inputs are held at a middle value.
-    points |= {
-        key: np.full(n, np.quantile(arrays[key][rows], 0.5, method="lower")) for key in along[1:]
-    }
-    points |= {key: np.tile(grid, len(shown)) for key in along[:1]}
+        columns = dict.fromkeys(source for tree in trees.values() for source in sources(tree))
+        along = [source_key(column, arrays) for column in columns]
+
+    is_present = np.ones(fit.n_observed, bool)
+    for key in masks:
+        is_present &= arrays[key] > 0
+    rows = np.flatnonzero(is_present)
+
+    codes = [arrays[key][rows] for key in factors] or [np.zeros(len(rows))]
+    _, first_rows = np.unique(np.transpose(codes), axis=0, return_index=True)
+    examples = rows[first_rows[: _MOST_CURVES if along else _MOST_DOTS]]
+
+    names = []
+    for row in examples:
+        levels = [variables[key].label(int(arrays[key][row])) for key in factors]
+        names.append(", ".join(dict.fromkeys(levels)))
+    return _PanelLayout(label, along, trees, rows, examples, names, len(first_rows))
+
+
+def _bands(
+    fit: Any, layout: _PanelLayout, grid: np.ndarray, level: float, center: bool
+) -> np.ndarray:
+    """Return the term's mean and the two ends of its interval, as (3, levels, grid)."""
+    arrays = fit._arrays
+    level_count = len(layout.examples)
+    point_count = level_count * len(grid)
+    points = {key: np.repeat(values[layout.examples], len(grid)) for key, values in arrays.items()}
+
+    # The first continuous input runs over the grid, and the others are held at a middle value.
+    if layout.along:
+        points[layout.along[0]] = np.tile(grid, level_count)
+    for key in layout.along[1:]:
+        median = np.quantile(arrays[key][layout.rows], 0.5, method="lower")
+        points[key] = np.full(point_count, median)
+
     read = partial(source_column, arrays=points)
-    points |= {key: computed(key, tree, read, False).values for key, tree in trees.items()}
-    component = fit._component(fit._encoding.rows(points, n), label, center=center)
-    middle, lower, upper = (
-        a.reshape(len(shown), -1) for a in (component.mean, *component.interval(level))
-    )
-    if not along:
-        places = np.arange(len(names))
-        ax.vlines(places, lower[:, 0], upper[:, 0])
-        ax.plot(places, middle[:, 0], "o")
-        ax.set_xticks(places, names, parse_math=False)
-        ax.margins(x=0.5 / len(names))
-        ax.tick_params(axis="x", labelrotation=90 if len(names) > 8 else 0)
-        return
-    variable = variables[along[0]]
+    points |= {
+        key: computed(key, tree, read, needed=False).values for key, tree in layout.computed.items()
+    }
 
-    def placed(values: np.ndarray) -> np.ndarray:
-        x = np.array(variable.labels)[values.astype(int)] if variable.role == "step" else values
-        return to_datetime(x) if variable.kind in TIMES else x
+    rows = fit._encoding.rows(points, point_count)
+    component = fit._component(rows, layout.label, center=center)
+    return np.reshape([component.mean, *component.interval(level)], (3, level_count, -1))
 
-    shade = 0.25 if len(names) < 4 else 0.06
-    curves = zip(middle, lower, upper, strict=True)
-    lines = [band(ax, placed(grid), *curve, shade) for curve in curves]
-    period = _period(fit, label, along[0])
-    rug(ax, placed(seen if period == np.inf else seen.min() + (seen - seen.min()) % period))
-    ax.set_xlabel(
-        variable.column + "".join(f" (median {variables[key].column})" for key in along[1:])
-    )
+
+def _on_axis(variable: Variable, values: np.ndarray) -> np.ndarray:
+    """Return encoded values as the numbers or dates that they stand for."""
+    if variable.role == "step":
+        values = np.array(variable.labels)[values.astype(int)]
+    return to_datetime(values) if variable.kind in TIMES else values
+
+
+def _draw_dots(fit: Any, layout: _PanelLayout, ax: Axes, level: float, center: bool) -> None:
+    """Draw a term with no continuous input, as a dot and a bar for each level."""
+    means, lower, upper = _bands(fit, layout, np.zeros(1), level, center)[:, :, 0]
+    count = len(layout.names)
+    positions = np.arange(count)
+
+    ax.vlines(positions, lower, upper)
+    ax.plot(positions, means, "o")
+    ax.set_xticks(positions, layout.names, parse_math=False)
+    ax.margins(x=0.5 / count)
+    ax.tick_params(axis="x", labelrotation=90 if count > _MOST_HORIZONTAL_NAMES else 0)
+
+
+def _draw_curves(fit: Any, layout: _PanelLayout, ax: Axes, level: float, center: bool) -> None:
+    """Draw a term along its first continuous input, as a curve and a band for each level."""
+    variables = fit._encoding.variables
+    key, *held_keys = layout.along
+    variable = variables[key]
+    count = len(layout.names)
+
+    observed = fit._arrays[key][layout.rows]
+    start = observed.min()
+    period = _period(fit, layout.label, key)
+    if variable.role == "step":
+        grid = np.unique(observed)
+    else:
+        grid = np.linspace(start, min(observed.max(), start + period), _POINTS_PER_PANEL // count)
+
+    # Many bands overlap, so each is fainter.
+    opacity = 0.25 if count < 4 else 0.06
+    lines = []
+    for mean, lower, upper in zip(*_bands(fit, layout, grid, level, center), strict=True):
+        lines.append(band(ax, _on_axis(variable, grid), mean, lower, upper, opacity))
+
+    if period != np.inf:
+        observed = start + (observed - start) % period
+    rug(ax, _on_axis(variable, observed))
+
+    held = "".join(f" (median {variables[other].column})" for other in held_keys)
+    ax.set_xlabel(variable.column + held)
     if variable.kind in TIMES:
         ax.tick_params(axis="x", labelrotation=30)
-    if 1 < len(names) <= 6:
-        legend(ax, lines, names)
+    if 1 < count <= _MOST_CURVES_IN_LEGEND:
+        legend(ax, lines, layout.names)
 
 
-def _plane_keys(fit: Any, label: str) -> list[str]:
-    """The inputs of a term, if they are two continuous ones and it has no levels."""
+def _draw_panel(fit: Any, label: str, ax: Axes, level: float, center: bool) -> None:
+    layout = _layout(fit, label)
+
+    title = label
+    if len(layout.examples) < layout.level_count:
+        title += f" ({len(layout.examples)} of {layout.level_count} levels)"
+    ax.set_title(title, fontsize=10)
+    ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+
+    if layout.along:
+        _draw_curves(fit, layout, ax, level, center)
+    else:
+        _draw_dots(fit, layout, ax, level, center)
+
+
+def _surface_keys(fit: Any, label: str) -> list[str]:
+    """Return the inputs of a term that is smooth in two numbers and has no levels, or else none."""
+    encoding = fit._encoding
+    roles = {key: encoding.variables[key].role for key in _keys_of(fit, label)}
+    inputs = [key for key, role in roles.items() if role != "present"]
+
+    smooth_factors = [i for i in _factors_of(fit, label) if _is_smooth(fit, i)]
+    smooth_count = sum(len(encoding.keys[i]) for i in smooth_factors)
+    if smooth_count == 2 and [roles[key] for key in inputs] == ["number", "number"]:
+        return inputs
+    return []
+
+
+def _draw_maps(fit: Any, label: str, keys: list[str], axes: list[Axes], center: bool) -> None:
+    """Draw the mean and the sd of a surface."""
     variables = fit._encoding.variables
-    keys = _keys(fit, label)
-    if label not in fit._encoding.labels:
-        return []
-    inputs = [key for key in keys if variables[key].role != "present"]
-    factors = fit._design.terms[fit._encoding.labels.index(label)]
-    every = parts(fit._design.kernel)
-    smooth = sum(len(fit._encoding.keys[i]) for i in factors if "rho" in every[i].parameters)
-    return (
-        inputs if smooth == 2 and [variables[key].role for key in inputs] == ["number"] * 2 else []
-    )
+    x_key, y_key = keys
+    x, y = plane(fit._arrays[x_key], fit._arrays[y_key])
 
+    points = {}
+    for key, values in fit._arrays.items():
+        points[key] = np.full(x.size, 1.0 if variables[key].role == "present" else values[0])
+    points[x_key] = x.ravel()
+    points[y_key] = y.ravel()
+    rows = fit._encoding.rows(points, x.size)
 
-def _maps(fit: Any, label: str, keys: list[str], axes: list[Axes], center: bool) -> None:
-    variables = fit._encoding.variables
-    arrays = fit._arrays
-    grid = plane(*(arrays[key] for key in keys))
-    n = grid[0].size
-    points = {
-        key: np.full(n, 1.0 if variables[key].role == "present" else values[0])
-        for key, values in arrays.items()
-    }
-    points |= {key: values.ravel() for key, values in zip(keys, grid, strict=True)}
     # A map is read on the scale of the response, so it has the intercept too.
-    rows = fit._encoding.rows(points, n)
     labels = [label]
-    labels += ["intercept"] * (center or "intercept" in fit._design.coefficients)
-    pieces = [fit._component(rows, each, center=True) for each in labels] if center else []
-    pieces = pieces or [fit._component(rows, *labels)]
-    # A centered term is all but independent of the mean level.
-    mean, variance = np.sum([(p.mean, p.std**2) for p in pieces], axis=0)
-    x, y = (
-        to_datetime(a) if variables[key].kind in TIMES else a
-        for key, a in zip(keys, grid, strict=True)
-    )
+    if center or "intercept" in fit._design.coefficients:
+        labels.append("intercept")
+
+    if center:
+        # A centered term is all but independent of the mean level, so their variances add.
+        components = [fit._component(rows, each, center=True) for each in labels]
+    else:
+        components = [fit._component(rows, *labels)]
+    mean = np.sum([component.mean for component in components], axis=0)
+    variance = np.sum([component.std**2 for component in components], axis=0)
+
+    x = _on_axis(variables[x_key], x)
+    y = _on_axis(variables[y_key], y)
     names = [variables[key].column for key in keys]
     maps(axes, x, y, mean, np.sqrt(variance), names, " + ".join(labels))
 
 
 def plot_components(fit: Any, level: float, center: bool) -> Figure:
+    """Return a figure with a panel for each term, or two for a surface."""
     if not fit._labels:
         raise ValueError("This formula has only an intercept, so there is no component to draw.")
+    # This raises for a fit that was saved without its rows.
     fit._fitted()
-    planes = {label: _plane_keys(fit, label) for label in fit._labels}
-    count = len(planes) + sum(map(bool, planes.values()))
-    figure, axes = figure_and_axes(count, columns=min(count, 2 if any(planes.values()) else 3))
+
+    keys = {label: _surface_keys(fit, label) for label in fit._labels}
+    surfaces = [label for label in keys if keys[label]]
+    others = [label for label in keys if not keys[label]]
+
+    panel_count = 2 * len(surfaces) + len(others)
+    column_count = min(panel_count, 2 if surfaces else 3)
+    figure, axes = figure_and_axes(panel_count, columns=column_count)
+
     # Maps come first, so that each pair has a row.
-    for label in sorted(planes, key=lambda label: not planes[label]):
-        if planes[label]:
-            _maps(fit, label, planes[label], [axes.pop(0), axes.pop(0)], center)
-        else:
-            _panel(fit, label, axes.pop(0), level, center)
+    for label in surfaces:
+        _draw_maps(fit, label, keys[label], [axes.pop(0), axes.pop(0)], center)
+    for label in others:
+        _draw_panel(fit, label, axes.pop(0), level, center)
     return figure

@@ -1,8 +1,13 @@
-"""`regress`: a formula and a table."""
+"""`regress`: a formula and a table.
+
+The response is read and checked first, and the rows to skip are found. `_build` then turns the
+formula into a kernel and columns, and the table into rows of a design. From there on the fit is
+that of `regression`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpyro.distributions import Distribution
@@ -23,39 +28,93 @@ from ..regression.model._observed import Extras, Observed, moments_of, require_o
 from ..regression.model._setup import Options
 from ..regression.model._terms import Terms
 from ..tables._column import TIMES
-from ..tables._expression import sources, with_readings
+from ..tables._expression import has_column, with_readings
 from ..tables._table import Table, require_aligned
 from ..tables._totals import require_no_total_group, require_no_total_row
 from ..tables._variable import reading_of
 from ._build import build
 from ._encoding import Encoding
-from ._fit import FormulaFit, read_extra, read_offset
+from ._fit import FormulaFit
 from ._parse import parse
-from ._syntax import Formula, FormulaError, Name
-from ._variables import stray_rows
+from ._syntax import WARPED, Formula, FormulaError, Name
+from ._variables import read_extra, read_offset, stray_rows
 
 
-def _strays(formula: Formula, table: Table) -> dict[str, np.ndarray]:
-    """For each column of `gp` and `rw` terms, the rows where it seems to be missing by accident.
+class _FormulaResponse(NamedTuple):
+    """The left side of a formula.
 
-    A warped term's covariate is exempt: it is meant to be missing for those without its event.
+    Attributes:
+        name: its first column's, for messages.
+        y: (n,) its values, or (n, k) for a likelihood of several columns.
+        trials: for cbind(successes, failures), their number or the name of their column.
     """
-    calls = [call for term in formula.terms for call in term.calls]
-    warped = {n.text for call in calls if call.function in ("gp_ns", "gp_vm") for n in call.columns}
-    names = [name for call in calls if call.function in ("gp", "rw") for name in call.columns]
-    for name in names:
-        table.column(name)
-    return {name.text: stray_rows(table, name.text) for name in names if name.text not in warped}
+
+    name: str
+    y: np.ndarray
+    trials: str | float | None = None
 
 
-def _with_strays(encoding: Encoding, strays: dict[str, np.ndarray]) -> Encoding:
-    """Mark the masks that hide such rows, so that they are announced."""
-    columns = {name for name, rows in strays.items() if rows.any()}
-    variables = {
-        key: replace(v, stray=v.role == "present" and v.column in columns)
-        for key, v in encoding.variables.items()
-    }
-    return replace(encoding, variables=variables)
+def _require_something_to_fit(formula: Formula) -> None:
+    if formula.response is None:
+        raise FormulaError('The formula needs a response before the ~, as in "y ~ gp(x)".')
+    if not formula.terms and not formula.intercept:
+        raise FormulaError(
+            "The formula has neither a term nor an intercept, so there is nothing to fit."
+        )
+
+
+def _require_response_on_left_only(formula: Formula) -> None:
+    """Refuse a term that is the response, or the only column that it is computed from."""
+    responses = formula.responses
+    sources = {source.text for name in responses for source in name.sources}
+    for name in formula.columns:
+        is_successes = len(responses) > 1 and name.text == responses[0].text
+        if is_successes or sources == {name.text}:
+            name.fail(f"{name.text!r} is the response, so it would explain itself. Drop the term.")
+
+
+def _trials_of(successes: Name, failures: Name, table: Table) -> str | float:
+    """Return the number of trials in a cbind(), or add their column and return its name."""
+    tree = ("+", successes.tree, failures.tree)
+
+    # In cbind(s, n - s), new rows need only n.
+    match failures.tree:
+        case ("-", ("number", count), subtracted) if subtracted == successes.tree:
+            return count
+        case ("-", total, subtracted) if subtracted == successes.tree and has_column(total):
+            tree = total
+
+    trials = Name(f"{successes.text}+({failures.text})", successes.place, tree)
+    table.column(trials)
+    return trials.text
+
+
+def _read_response(formula: Formula, table: Table, family: type[Family]) -> _FormulaResponse:
+    _require_response_on_left_only(formula)
+
+    columns = []
+    for name in formula.responses:
+        column = table.column(name)
+        if column.kind in TIMES:
+            name.fail(f"Column {name.text!r} holds dates; the response must be numeric.")
+        use = "so it cannot be the response. Code two classes as 0 and 1."
+        columns.append(column.numbers(use, booleans=True))
+
+    first, *others = formula.responses
+    if not others:
+        return _FormulaResponse(first.text, columns[0])
+    if family._link is None:
+        return _FormulaResponse(first.text, np.column_stack(columns))
+    if len(others) > 1 or not family._takes("trials"):
+        others[-1].fail(
+            'cbind() takes successes and failures, with likelihood="binomial" or "beta_binomial"; '
+            "or else the columns of a likelihood of your own."
+        )
+
+    successes, failures = columns
+    require_counts(failures, others[0].text)
+    y = np.where(np.isnan(failures), np.nan, successes)
+    return _FormulaResponse(first.text, y, _trials_of(first, others[0], table))
 
 
 def _require_no_totals(formula: Formula, table: Table, kept: np.ndarray) -> None:
@@ -68,56 +127,103 @@ def _require_no_totals(formula: Formula, table: Table, kept: np.ndarray) -> None
         for name, column in columns.items()
         if column.kind in ("float", "integer")
     }
+
     response = responses[0].text
     if response not in numeric or not len(rows):
         return
+
     require_no_total_row(numeric, response, rows[-1])
     for name, column in columns.items():
         if column.labels is not None and not column.missing[rows].any():
             require_no_total_group(numeric[response], column.values[rows], column.labels, name)
 
 
-def _response(
-    formula: Formula, table: Table, family: type[Family]
-) -> tuple[str, np.ndarray, str | float | None]:
-    """Its name and values; and for cbind(successes, failures), the trials or their column."""
-    first, *others = names = formula.responses
-    read = {source.text for name in names for source in name.sources}
-    for name in formula.columns:
-        if read == {name.text} or (name.text == first.text and others):
-            name.fail(f"{name.text!r} is the response, so it would explain itself. Drop the term.")
-    columns = []
+def _strays(formula: Formula, table: Table) -> dict[str, np.ndarray]:
+    """Return, for each column of `gp` and `rw` terms, the rows that seem to lack it by accident.
+
+    A warped term's covariate is exempt: it is meant to be missing for those without its event.
+    """
+    calls = [call for term in formula.terms for call in term.calls]
+    exempt = {name.text for call in calls if call.function in WARPED for name in call.columns}
+    names = [name for call in calls if call.function in ("gp", "rw") for name in call.columns]
+
+    # The table learns how to compute a column only from its `Name`.
     for name in names:
-        if (column := table.column(name)).kind in TIMES:
-            name.fail(f"Column {name.text!r} holds dates; the response must be numeric.")
-        use = "so it cannot be the response. Code two classes as 0 and 1."
-        columns.append(column.numbers(use, booleans=True))
-    if not others or family._link is None:
-        return first.text, np.column_stack(columns) if others else columns[0], None
-    if len(others) > 1 or not family._takes("trials"):
-        others[-1].fail(
-            'cbind() takes successes and failures, with likelihood="binomial" or "beta_binomial"; '
-            "or else the columns of a likelihood of your own."
-        )
-    require_counts(columns[1], others[0].text)
-    tree = "+", first.tree, others[0].tree
-    # In cbind(s, n - s), new rows need only n.
-    tree = tree[2][1] if tree[2][0] == "-" and tree[2][2] == first.tree else tree
-    y = np.where(np.isnan(columns[1]), np.nan, columns[0])
-    if tree[0] == "number":
-        return first.text, y, np.asarray(tree[1]).item()
-    tree = tree if any(sources(tree)) else ("+", first.tree, others[0].tree)
-    table.column(trials := Name(f"{first.text}+({others[0].text})", first.place, tree))
-    return first.text, y, trials.text
+        table.column(name)
+    return {name.text: stray_rows(table, name.text) for name in names if name.text not in exempt}
+
+
+def _skipped_strays(formula: Formula, table: Table, needed: np.ndarray) -> np.ndarray:
+    """Return a flag for each row: whether it is `needed`, but lacks an input by accident."""
+    answered = np.flatnonzero(needed)
+    skipped = np.zeros(len(needed), bool)
+    for is_stray in _strays(formula, table.take(answered)).values():
+        # A column with no value at all gets an error of its own.
+        if not is_stray.all():
+            skipped[answered[is_stray]] = True
+    return skipped
+
+
+def _announcing_strays(encoding: Encoding, strays: dict[str, np.ndarray]) -> Encoding:
+    """Return the encoding with a mark on each mask that hides such rows, so that it warns."""
+    columns = {name for name, is_stray in strays.items() if is_stray.any()}
+    variables = {
+        key: replace(variable, stray=variable.role == "present" and variable.column in columns)
+        for key, variable in encoding.variables.items()
+    }
+    return replace(encoding, variables=variables)
+
+
+def _read_offsets(
+    formula: Formula, table: Table, offset: Values | None, needed: np.ndarray
+) -> tuple[np.ndarray, tuple[str, ...], bool]:
+    """Add up the `offset` argument and the formula's offset() terms.
+
+    Returns:
+        The (n,) sum, the names of the columns in it, and whether new rows will need an array too.
+    """
+    columns: list[str | Name] = list(formula.offsets)
+    if isinstance(offset, str):
+        columns.append(offset)
+    array = vector(
+        0.0 if offset is None or isinstance(offset, str) else offset, "offset", len(needed)
+    )
+
+    if formula.offsets and offset is not None:
+        given = read_offset(table, [offset]) if isinstance(offset, str) else array
+        require_once(np.asarray(given), read_offset(table, formula.offsets))
+
+    total = array + (read_offset(table, columns) if columns else 0)
+    names = tuple(name if isinstance(name, str) else name.text for name in columns)
+    return total, names, bool(np.any(array[needed]))
+
+
+def _with_expressions(encoding: Encoding, table: Table) -> Encoding:
+    """Return the encoding with the table's computed columns, and how their sources were read."""
+
+    def reading(source: str) -> str:
+        return reading_of(table.column(source))
+
+    expressions = {name: with_readings(tree, reading) for name, tree in table.expressions.items()}
+    return replace(encoding, expressions=expressions)
 
 
 def _default_method(terms: Terms, priors: GivenPriors) -> str:
-    """NUTS if any onset is uncertain, since it may lie between any two visits."""
+    """Return "nuts" if any onset is uncertain, since it may lie between any two visits."""
     fixed = [key for key, prior in (priors or {}).items() if not isinstance(prior, Distribution)]
     for kind, name in terms.parameters():
         if kind == "shift" and not any(covers(key, name) for key in fixed):
             return "nuts"
     return "map"
+
+
+def _labels(formula: Formula, encoding: Encoding) -> tuple[str, ...]:
+    """Return each term's label, in backticks if a hyperparameter or the intercept has that name."""
+    labels = []
+    for term in formula.terms:
+        is_reserved = term.label == "intercept" or not encoding.mask(term.label).any()
+        labels.append(f"`{term.label}`" if is_reserved else term.label)
+    return tuple(labels)
 
 
 def regress(
@@ -143,33 +249,42 @@ def regress(
     The model is y ~ likelihood(link⁻¹(η)), with η = intercept + offset + Σ_j b_j x_j + Σ_t f_t.
     Each plain column x_j has a coefficient b_j, and every other term is a Gaussian process f_t.
 
-    ```python
-    import numpy as np
-    import hsgp_jax as hs
-
-    rng = np.random.default_rng(0)
-    age, site = rng.uniform(0, 10, 300), rng.integers(0, 5, 300)
-    data = {"age": age, "site": site, "y": rng.poisson(np.exp(1 + np.sin(age) + 0.2 * site))}
-    fit = hs.regress("y ~ gp(age) + (1|site)", data, "poisson")
-    trend = fit.components()["gp(age)"].mean  # (300,)
-    ```
-
     Args:
         formula: the response, `~`, and terms joined by `+`. Columns may be computed, as in
             `log(x)` or `I(x^2)`, but nothing is executed.
-        data: a pandas, Polars or Arrow table, or a dict of arrays. Rows with a missing response are
-            skipped, and so are those that lack the input of a `gp` or `rw` term by accident.
+        data: a pandas, Polars or Arrow table of n rows, or a dict of (n,) arrays. Rows with a
+            missing response are skipped, and so are those that lack the input of a `gp` or `rw`
+            term by accident.
+        likelihood: a name such as "gaussian" or "poisson", or a `Likelihood`, as for `fit`.
         method: as for `fit`. By default it is "map", or "nuts" for a model with an `unc` term.
         kernel: for the `gp` terms that name none: "se", "ou", "matern12", "matern32", "matern52"
             or "rq".
         exact: use the dense O(n³) GP in place of the basis approximation.
-        offset: an array or a column name, added to any `offset()` terms.
-        trials: an array or a column name, for the binomial likelihoods.
+        priors: name → a NumPyro distribution, or a value at which to fix it, as for `fit`.
+        prior_set: the name of another set of default priors, as for `fit`.
+        offset: (n,) or a column name, added to any `offset()` terms.
+        trials: (n,) or a column name, for the binomial likelihoods.
         ranges: column → (low, high), to widen its domain for forecasts.
-        se: an array or a column name, for a known noise sd on each row.
-        weights: an array or a column name, to multiply each row's log likelihood.
+        optimizer: what searches for the mode, as for `fit`.
+        key: a seed or a JAX key, for any random draws.
+        se: (n,) or a column name, for a known noise sd on each row.
+        weights: (n,) or a column name, to multiply each row's log likelihood.
 
-    The other arguments are as for `fit`.
+    Returns:
+        A `FormulaFit`.
+
+    Raises:
+        ValueError: if the formula cannot be read, or a column is absent or ambiguous. The message
+            points to the place in the formula, or to the row.
+
+    Example:
+        rng = np.random.default_rng(0)
+        age = rng.uniform(0, 10, 300)
+        site = rng.integers(0, 5, 300)
+        y = rng.poisson(np.exp(1 + np.sin(age) + 0.2 * site))
+
+        fit = hs.regress("y ~ gp(age) + (1|site)", {"age": age, "site": site, "y": y}, "poisson")
+        trend = fit.components()["gp(age)"].mean  # (300,)
     """
     parsed = parse(formula)
     whole = Table(data)
@@ -177,41 +292,39 @@ def regress(
     require_aligned(
         {"data": data, "offset": offset, "trials": trials, "se": se, "weights": weights}
     )
-    if parsed.response is None:
-        raise FormulaError('The formula needs a response before the ~, as in "y ~ gp(x)".')
-    if not (parsed.terms or parsed.intercept):
-        raise FormulaError(
-            "The formula has neither a term nor an intercept, so there is nothing to fit."
-        )
-    response, y, bound = _response(parsed, whole, family)
-    if bound is not None:
+    _require_something_to_fit(parsed)
+
+    response = _read_response(parsed, whole, family)
+    if response.trials is not None:
         if trials is not None:
             raise ValueError("cbind(successes, failures) gives the trials already. Drop trials=.")
-        trials = bound
-    # A row that is skipped need not lie in the domain of any function.
-    whole.needed = ~np.isnan(y).reshape(len(y), -1).any(axis=1)
-    if weights is not None:
-        whole.needed &= vector(read_extra(whole, weights, "weights"), "weights", len(y)) > 0
-    _require_no_totals(parsed, whole, whole.needed)
-    if prior_set != "lgpr":
-        answered = np.flatnonzero(whole.needed)
-        y = np.array(y)
-        for rows_lacking in _strays(parsed, whole.take(answered)).values():
-            if not rows_lacking.all():
-                y[answered[rows_lacking]] = np.nan
-                whole.needed[answered[rows_lacking]] = False
+        trials = response.trials
 
-    offsets: list[Any] = [*parsed.offsets, *([offset] if isinstance(offset, str) else [])]
-    known = vector(0.0 if offset is None or isinstance(offset, str) else offset, "offset", len(y))
-    if parsed.offsets and offset is not None:
-        given = read_offset(whole, [offset]) if isinstance(offset, str) else known
-        require_once(np.asarray(given), read_offset(whole, parsed.offsets))
-    needs_offset = bool(np.any(known[whole.needed]))
-    known = known + (read_offset(whole, offsets) if offsets else 0)
-    columns = {"trials": trials, "se": se, "weights": weights}
-    extras = Extras(known, *(read_extra(whole, value, name) for name, value in columns.items()))
-    observed, kept = Observed.checked(Rows(np.empty((len(y), 0)), ()), y, extras, family, response)
-    summary = moments_of(observed, family)
+    # A row that is skipped need not lie in the domain of any function. The table shares `needed`.
+    y = np.array(response.y)
+    needed = ~np.isnan(y).reshape(len(y), -1).any(axis=1)
+    whole.needed = needed
+    if weights is not None:
+        needed &= vector(read_extra(whole, weights, "weights"), "weights", len(y)) > 0
+    _require_no_totals(parsed, whole, needed)
+
+    # lgpr keeps a row that lacks an input, and takes the term to be zero there.
+    keeps_strays = prior_set == "lgpr"
+    if not keeps_strays:
+        skipped = _skipped_strays(parsed, whole, needed)
+        y[skipped] = np.nan
+        needed[skipped] = False
+
+    total_offset, offset_columns, needs_offset = _read_offsets(parsed, whole, offset, needed)
+    extras = Extras(
+        total_offset,
+        read_extra(whole, trials, "trials"),
+        read_extra(whole, se, "se"),
+        read_extra(whole, weights, "weights"),
+    )
+    no_design = Rows(np.empty((len(y), 0)), ())
+    observed, kept = Observed.checked(no_design, y, extras, family, response.name)
+    moments = moments_of(observed, family)
     table = whole.take(np.flatnonzero(kept))
 
     with in_float64():
@@ -220,36 +333,31 @@ def regress(
             table,
             whole,
             kernel=kernel,
-            with_priors=list(map(str, priors or ())),
+            with_priors=[str(name) for name in priors or ()],
             ranges=ranges,
             weights=observed.weights,
         )
-        expressions = {
-            name: with_readings(tree, lambda source: reading_of(whole.column(source)))
-            for name, tree in whole.expressions.items()
-        }
-        encoding = replace(encoding, expressions=expressions)
-        if prior_set == "lgpr":
-            encoding = _with_strays(encoding, _strays(parsed, table))
+        encoding = _with_expressions(encoding, whole)
+        if keeps_strays:
+            encoding = _announcing_strays(encoding, _strays(parsed, table))
+        if exact:
+            terms = replace(terms, expansion=None, requests=())
+        if method is None:
+            method = _default_method(terms, priors)
+
         arrays = encoding.arrays(table)
         rows = encoding.rows(arrays, len(table), coded=True)
         observed = replace(observed, rows=rows, needs_offset=needs_offset)
-        terms = replace(terms, expansion=None, requests=()) if exact else terms
-        method = _default_method(terms, priors) if method is None else method
-        fields = fit_rows(
-            terms, observed, summary, Options(family, method, priors, prior_set, optimizer, key)
-        )
-    labels = [
-        f"`{t.label}`" if not encoding.mask(t.label).any() or t.label == "intercept" else t.label
-        for t in parsed.terms
-    ]
+        options = Options(family, method, priors, prior_set, optimizer, key)
+        shared_fields = fit_rows(terms, observed, moments, options)
+
     return FormulaFit(
-        *fields,
+        *shared_fields,
         _formula=formula,
-        _labels=tuple(labels),
+        _labels=_labels(parsed, encoding),
         _encoding=encoding,
         _arrays=arrays,
-        _offsets=tuple(name if isinstance(name, str) else name.text for name in offsets),
+        _offsets=offset_columns,
         _trials=trials if isinstance(trials, str) else None,
         _se=se if isinstance(se, str) else None,
     )

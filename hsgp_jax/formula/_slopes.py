@@ -1,6 +1,11 @@
-"""Random slopes: the factors of (1 + t|g), and their covariance as lme4 reports it."""
+"""Random slopes: the factors of (1 + t|g), and their covariance as lme4 reports it.
 
-from collections.abc import Sequence
+Each level of g has k coefficients with the covariance L Lᵀ. The kernel has a term for each column
+of L, of rank one within a level. The covariates are fitted from an origin within their range, and
+the sds and correlations are then moved to where they are zero.
+"""
+
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,87 +19,131 @@ from ._syntax import Call
 from ._variables import Variables
 
 # The names of the parameters of correlated slopes, whose origin is the covariates' mean.
-CORRELATED = {"sd": "centered_sd", "corr": "partial_corr"}
+CORRELATED_NAMES = {"sd": "centered_sd", "corr": "partial_corr"}
 
 
 class RandomSlopes(NamedTuple):
-    factors: list[Slopes]  # one for each column of the root of their covariance
+    """The parts of one term of random slopes.
+
+    Attributes:
+        factors: one for each column of L.
+        keys: those of the arrays that they all read.
+        units: (k,) the unit of each sd.
+    """
+
+    factors: list[Slopes]
     keys: tuple[str, ...]
-    units: np.ndarray  # of each sd
+    units: np.ndarray
 
 
 def random_slopes(call: Call, variables: Variables) -> RandomSlopes:
-    """Beside an intercept, each covariate counts from an origin that moves with it.
+    """Return the factors of a "slopes" call.
 
-    That is its mean, which changes nothing if they are correlated. If they are not, it is where
-    they are uncorrelated: at zero, or else at the end of its range that is nearest to zero.
+    Beside an intercept, each covariate counts from an origin that moves with it. That is its mean,
+    which changes nothing if they are correlated. If they are not, it is where they are
+    uncorrelated: at zero, or else at the end of its range that is nearest to zero.
     """
-    terms, intercept, correlated = map(call.options.get, ("terms", "intercept", "correlated"))
-    effects = fixed_effects(terms or (), bool(intercept), variables).values()
-    n = len(variables.table)
+    intercept = call.options["intercept"]
+    correlated = call.options["correlated"]
+    effects = fixed_effects(call.options["terms"], intercept, variables).values()
     keys = tuple(dict.fromkeys(key for effect in effects for key, _ in effect.parts))
     arrays = {key: variables.found[key].encode(variables.table) for key in keys}
+
     origins = []
     sizes = []
+    products = []
     for effect in effects:
-        z = effect.values(arrays, n)
-        numeric = any(code is None for _, code in effect.parts)
-        if intercept and effect.parts and not np.ptp(z):
+        values = effect.values(arrays, len(variables.table))
+        if intercept and effect.parts and not np.ptp(values):
             call.place.fail(f"{effect.term} is constant, so it can have no slope. Drop it here.")
-        mean = float(np.average(z, weights=variables.weights)) * bool(intercept and numeric)
-        origins.append(mean if correlated or not mean else float(np.clip(0, z.min(), z.max())))
-        sizes.append(
-            np.average((z - mean) ** 2, weights=variables.weights) ** 0.5 if numeric else 1
-        )
-    products = tuple(tuple((keys.index(key), code) for key, code in e.parts) for e in effects)
-    k = len(products)
-    corr = np.zeros(k * (k - 1) // 2) if correlated and k > 1 else None
-    factors = [Slopes(np.ones(k), corr, j, products, tuple(origins)) for j in range(k)]
-    return RandomSlopes(factors, keys, 1 / np.where(sizes, sizes, 1))
 
+        mean = 0.0
+        origin = 0.0
+        if intercept and effect.numeric_parts:
+            mean = float(np.average(values, weights=variables.weights))
+            origin = mean if correlated else float(np.clip(0, values.min(), values.max()))
 
-def _firsts(design: Design) -> list[tuple[int, Slopes, dict[str, str]]]:
-    """The first factor of each set of slopes, with its place and the names of its parameters."""
-    factors = ((i, part.factor) for i, part in enumerate(design.parts))
-    return [
-        (i, f, dict(design.slots[i])) for i, f in factors if isinstance(f, Slopes) and not f.column
+        size = 1.0
+        if effect.numeric_parts:
+            size = np.average((values - mean) ** 2, weights=variables.weights) ** 0.5
+
+        origins.append(origin)
+        sizes.append(size or 1.0)
+        products.append(tuple((keys.index(key), code) for key, code in effect.parts))
+
+    count = len(products)
+    correlations = np.zeros(count * (count - 1) // 2) if correlated and count > 1 else None
+    factors = [
+        Slopes(np.ones(count), correlations, column, tuple(products), tuple(origins))
+        for column in range(count)
     ]
+    return RandomSlopes(factors, keys, 1 / np.array(sizes))
 
 
-def at_zero(design: Design, params: Params) -> Params:
-    """The sds and correlations of correlated slopes where their covariates are zero.
+def _first_factors(design: Design) -> Iterator[tuple[int, Slopes, dict[str, str]]]:
+    """Yield the first factor of each set of slopes, with its index and its parameters' names."""
+    for i, part in enumerate(design.parts):
+        if isinstance(part.factor, Slopes) and part.factor.column == 0:
+            yield i, part.factor, dict(design.slots[i])
 
-    The parameters have a leading axis of draws.
+
+def _term_of(parameter: str) -> str:
+    label, _, _ = parameter.rpartition(".")
+    return label
+
+
+def slopes_at_zero(design: Design, params: Params) -> Params:
+    """Return the sds and correlations of correlated slopes where their covariates are zero.
+
+    The parameters, and the results, have a leading axis of draws.
     """
-    out: Params = {}
-    for _, slopes, names in (each for each in _firsts(design) if "corr" in each[2]):
-        sd, corr = (params[names[kind]].T for kind in ("sd", "corr"))
-        # (draws, k, k), where `loading` takes the draws as a trailing axis.
-        root = np.transpose([loading(sd, corr, j) for j in range(len(sd))])
+    moved: Params = {}
+    for _, slopes, names in _first_factors(design):
+        if "corr" not in names:
+            continue
+
+        # `loading` takes the draws as a trailing axis. The root is (draws, k, k).
+        centered_sds = params[names["sd"]].T
+        partial_correlations = params[names["corr"]].T
+        count = len(centered_sds)
+        root = np.transpose([loading(centered_sds, partial_correlations, j) for j in range(count)])
+
+        # The intercept at zero is that at the origin, less each slope times its origin.
         root[:, 0] -= np.array(slopes.origins) @ root
         sds = np.linalg.norm(root, axis=2)
-        label = names["sd"].rpartition(".")[0]
         root /= sds[:, :, None]
-        out |= {
-            f"{label}.sd": sds,
-            f"{label}.corr": (root @ root.mT)[:, *np.tril_indices(len(sd), -1)],
-        }
-    return out
+        correlations = root @ root.mT
+
+        label = _term_of(names["sd"])
+        rows, columns = np.tril_indices(count, -1)
+        moved[f"{label}.sd"] = sds
+        moved[f"{label}.corr"] = correlations[:, rows, columns]
+    return moved
 
 
-def entries(design: Design, encoding: Encoding) -> dict[str, list[str]]:
-    """What each entry of the slopes' parameters belongs to."""
-    out: dict[str, list[str]] = {}
-    for i, slopes, names in _firsts(design):
-        columns = [_named(parts, encoding, encoding.keys[i]) for parts in slopes.products]
-        pairs = [f"{first}, {last}" for j, last in enumerate(columns) for first in columns[:j]]
-        label = names["sd"].rpartition(".")[0]
-        out |= {names["sd"]: columns, f"{label}.sd": columns}
-        out |= {names["corr"]: pairs, f"{label}.corr": pairs} if "corr" in names else {}
-    return out
-
-
-def _named(parts: Sequence[tuple[int, int | None]], encoding: Encoding, keys: Sequence[str]) -> str:
-    read = [(encoding.variables[keys[i]], code) for i, code in parts]
-    names = [v.column if code is None else f"{v.column}[{v.label(code)}]" for v, code in read]
+def _covariate_name(
+    parts: Sequence[tuple[int, int | None]], encoding: Encoding, keys: Sequence[str]
+) -> str:
+    names = []
+    for i, code in parts:
+        variable = encoding.variables[keys[i]]
+        level = "" if code is None else f"[{variable.label(code)}]"
+        names.append(variable.column + level)
     return ":".join(names) or "intercept"
+
+
+def entry_names(design: Design, encoding: Encoding) -> dict[str, list[str]]:
+    """Return, for each parameter of random slopes, what each of its entries belongs to."""
+    entries: dict[str, list[str]] = {}
+    for i, slopes, names in _first_factors(design):
+        label = _term_of(names["sd"])
+        columns = [_covariate_name(parts, encoding, encoding.keys[i]) for parts in slopes.products]
+        entries[names["sd"]] = columns
+        entries[f"{label}.sd"] = columns
+
+        if "corr" in names:
+            below_diagonal = zip(*np.tril_indices(len(columns), -1), strict=True)
+            pairs = [f"{columns[first]}, {columns[last]}" for last, first in below_diagonal]
+            entries[names["corr"]] = pairs
+            entries[f"{label}.corr"] = pairs
+    return entries

@@ -2,33 +2,77 @@
 
 import re
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
-from ..tables._expression import Expression, sources
+from ..tables._expression import FUNCTIONS, Expression, sources
 
 TOKEN = re.compile(
-    r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
-    | (?P<word>`[^`]+` | "[^"]*" | '[^']*' | [^\W\d][\w.\u0300-\u036f]*)
-    | (?P<space>\s) | (?P<symbol>\*\* | \|\| | [<>=!]= | [-+*/^:|(),=~<>\[\]])""",
+    r"""
+    (?P<number> (?:[0-9]+\.?[0-9]*|\.[0-9]+) (?:[eE][-+]?[0-9]+)? (?![\w.]) )
+    | (?P<word> `[^`]+` | "[^"]*" | '[^']*' | [^\W\d][\w.\u0300-\u036f]* )
+    | (?P<space> \s )
+    | (?P<symbol> \*\* | \|\| | [<>=!]= | [-+*/^:|(),=~<>\[\]] )
+    """,
     re.VERBOSE,
 )
 
+# The functions that compute a column, of which these make levels of it.
+FACTOR_FUNCTIONS = ("factor", "as.factor", "C")
+TRANSFORMS = (*FUNCTIONS, "I", *FACTOR_FUNCTIONS)
+
+# The functions that make a smooth term, of which these warp the time since an event.
+WARPED = ("gp_ns", "gp_vm")
+SMOOTH = ("gp", *WARPED)
+
+# How much of a long formula an error shows around its fault, to fit on about one line.
+_CHARACTERS_BEFORE = 60
+_CHARACTERS_AFTER = 40
+
+
+class TermFunction(NamedTuple):
+    """What a function that makes a term may be given."""
+
+    most_columns: int
+    options: tuple[str, ...] = ()
+
+
+_BASIS_OPTIONS = ("kernel", "m", "c", "basis_prop")
+TERM_FUNCTIONS = {
+    "gp": TermFunction(8, ("by", "period", "d", *_BASIS_OPTIONS)),
+    "gp_ns": TermFunction(1, ("by", *_BASIS_OPTIONS)),
+    "gp_vm": TermFunction(1, ("by", *_BASIS_OPTIONS)),
+    "rw": TermFunction(1, ("by",)),
+    "zs": TermFunction(1),
+    "categ": TermFunction(1),
+    "het": TermFunction(1),
+    "unc": TermFunction(1, ("lower", "upper")),
+    "offset": TermFunction(1),
+}
+
 
 class FormulaError(ValueError):
-    pass
+    """A fault in a formula, or between it and the table."""
 
 
 @dataclass(frozen=True)
 class Place:
+    """The characters from `start` up to `end` of a formula's whole `text`."""
+
     text: str
     start: int
     end: int
 
+    @property
+    def excerpt(self) -> str:
+        return self.text[self.start : self.end]
+
     def fail(self, message: str) -> NoReturn:
-        left = max(0, self.start - 60)
-        shown = re.sub(r"\s", " ", self.text[left : self.end + 40])
-        carets = " " * (self.start - left) + "^" * max(1, self.end - self.start)
-        raise FormulaError(f"{message}\n    {shown}\n    {carets}")
+        """Raise a `FormulaError` that shows the formula, with carets under this place."""
+        first_shown = max(0, self.start - _CHARACTERS_BEFORE)
+        shown = re.sub(r"\s", " ", self.text[first_shown : self.end + _CHARACTERS_AFTER])
+        indent = " " * (self.start - first_shown)
+        carets = "^" * max(1, self.end - self.start)
+        raise FormulaError(f"{message}\n    {shown}\n    {indent}{carets}")
 
 
 @dataclass(frozen=True)
@@ -41,10 +85,12 @@ class Name:
 
     @property
     def tree(self) -> Expression:
+        """Its expression, even if it is only a column."""
         return self.expression or ("column", self.text)
 
     @property
     def sources(self) -> list["Name"]:
+        """The table's columns that it is made of, once each."""
         return [Name(text, self.place) for text in dict.fromkeys(sources(self.tree))]
 
     def fail(self, message: str) -> NoReturn:
@@ -67,18 +113,23 @@ class Call:
 
 @dataclass(frozen=True)
 class Term:
+    """A product of calls. Its label is its text without spaces."""
+
     label: str
     calls: tuple[Call, ...]
 
     @property
     def is_fixed(self) -> bool:
+        """Whether it is a fixed effect, with no kernel in it."""
         return all(call.function == "column" for call in self.calls)
 
 
 @dataclass(frozen=True)
 class Formula:
+    """A parsed formula. It has several `responses` if they were given in cbind()."""
+
     text: str
-    responses: tuple[Name, ...]  # several for cbind()
+    responses: tuple[Name, ...]
     intercept: bool
     terms: tuple[Term, ...]
     offsets: tuple[Name, ...]
@@ -91,15 +142,53 @@ class Formula:
     def columns(self) -> list[Name]:
         """Each mention of a column of the table on the right of the ~."""
         calls = [call for term in self.terms for call in term.calls]
-        calls += [c for call in calls for t in call.options.get("terms", ()) for c in t.calls]
-        named = [name for call in calls for name in (*call.columns, call.options.get("by"))]
-        return [source for name in (*filter(None, named), *self.offsets) for source in name.sources]
+        slopes = [term for call in calls for term in call.options.get("terms", ())]
+        calls += [call for term in slopes for call in term.calls]
+
+        names: list[Name] = []
+        for call in calls:
+            names.extend(call.columns)
+            if "by" in call.options:
+                names.append(call.options["by"])
+        names.extend(self.offsets)
+
+        return [source for name in names for source in name.sources]
 
 
 def compact(text: str) -> str:
-    """Without spaces, but for those within backticks."""
-    return re.sub(r"(`[^`]*`)|\s", lambda match: match.group(1) or "", text)
+    """Return a text without spaces, but for those within backticks."""
+    return re.sub(r"(`[^`]*`)|\s", r"\1", text)
 
 
 def unquoted(word: str) -> str:
     return word[1:-1] if word[0] in "`'\"" else word
+
+
+def is_mgcv_smooth(function: str, options: dict[str, str]) -> bool:
+    """Return whether a call is written as for R's mgcv."""
+    if function == "gp":
+        return "bs" in options or "k" in options
+    return function in ("s", "te", "ti", "t2")
+
+
+def mgcv_advice(columns: list[str], options: dict[str, str]) -> str:
+    """Return a message with our spelling of an mgcv smooth, whose parts are given as text."""
+    columns = columns or ["x"]
+    *inputs, last = columns
+    arguments = ", ".join(columns)
+    basis = unquoted(options.get("bs", "tp"))
+    by = options.get("by")
+
+    if basis == "re":
+        ours = f"(0 + {':'.join(inputs)} | {last})" if inputs else f"(1|{last})"
+    elif basis == "sz" and inputs:
+        ours = f"zs({columns[0]})*gp({', '.join(columns[1:])}), if {columns[0]} is the factor"
+    elif basis == "fs" and inputs:
+        ours = f"gp({', '.join(inputs)}, by={last})"
+    elif basis in ("cc", "cp"):
+        ours = f"gp({arguments}, period=P), with the length of one cycle for P"
+    elif by:
+        ours = f"gp({arguments}, by={by}) if {by} is a factor, or else {by}*gp({arguments})"
+    else:
+        ours = f"gp({arguments})"
+    return f"That is mgcv's spelling. Write {ours}. There is no k: the data set the detail."

@@ -38,7 +38,7 @@ def test_many_rows_are_centered_through_a_sample(data, monkeypatch):
     fit, new = hs.regress("y ~ gp(x) + gp(z)", data), {"x": [0.1, 0.9], "z": [0.5, 0.5]}
     whole = fit.components(new, center=True)["gp(x)"]
     mean, std = whole.mean, whole.std
-    monkeypatch.setattr(_centering, "_ROWS_OF_TERM", 300)
+    monkeypatch.setattr(_centering, "_SAMPLED_ROWS_PER_TERM", 300)
     sampled = fit.components(new, center=True)["gp(x)"]
     assert_allclose(sampled.mean, mean, atol=0.05 * std.min())
     assert_allclose([sampled.std, sampled.draws(0, 2000).std(axis=0)], [std, std], rtol=0.1)
