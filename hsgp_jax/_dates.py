@@ -1,4 +1,7 @@
-"""Dates and times as days since 1970, for the layer and for tables alike."""
+"""Dates and times as days since 1970, for the layer and for tables alike.
+
+pandas is no dependency, so its scalars are recognized by the names of their types.
+"""
 
 import datetime as dt
 import re
@@ -7,68 +10,103 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-DAY = 86_400e6  # microseconds
+MICROSECONDS_PER_DAY = 86_400e6
+
 _EPOCH = dt.datetime(1970, 1, 1)
-_ISO = re.compile(r"(\d{4})[-/.](\d{1,2})(?:[-/.](\d{1,2})([T ].+)?)?")
+_ONE_DAY = dt.timedelta(days=1)
+# Looser than ISO 8601: it takes 2021/3/28 and 2021-03. Stricter too: 20210328 may be an ID.
+_YEAR_FIRST = re.compile(
+    r"(?P<year>\d{4})[-/.](?P<month>\d{1,2})(?:[-/.](?P<day>\d{1,2})(?P<clock>[T ].+)?)?"
+)
 
 
-def parse_time(value: Any) -> dt.datetime | None:
-    """From a date, a time or year-first text; otherwise None."""
-    if isinstance(value, dt.date):
-        return (
-            value
-            if isinstance(value, dt.datetime)
-            else dt.datetime(value.year, value.month, value.day)
-        )
-    match = _ISO.fullmatch(value.strip()) if isinstance(value, str) else None
-    # 2021.5 is a number.
-    if match is None or (match[3] is None and "-" not in value):
-        return None
+def time_from_fields(year: str, month: str, day: str, clock: str = "") -> dt.datetime | None:
+    """Return the time that these texts spell, or None if there is no such time.
+
+    `clock` is empty, or a separator and then a time of day as in ISO 8601.
+    """
     try:
-        return dt.datetime.fromisoformat(
-            f"{match[1]}-{match[2]:0>2}-{match[3] or 1:0>2}{match[4] or ''}"
-        )
+        return dt.datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}{clock}")
     except ValueError:
         return None
 
 
-def plain(value: Any) -> Any:
-    """A Python value, or None for every spelling of a missing one."""
-    if isinstance(value, np.datetime64 | np.timedelta64):
-        value = value.astype(f"{value.dtype.str[1:3]}[us]")
-    value = value.item() if isinstance(value, np.generic) else value
-    if type(value).__name__ == "Period":
-        value = value.to_timestamp()
-    if value is None or type(value).__name__ in ("NAType", "NaTType") or value != value:
+def parse_time(value: Any) -> dt.datetime | None:
+    """Return a date, a time or text that begins with its year as a time, and otherwise None."""
+    if isinstance(value, dt.datetime):
+        return value
+    if isinstance(value, dt.date):
+        return dt.datetime.combine(value, dt.time())
+    if not isinstance(value, str):
         return None
-    return None if isinstance(value, str) and not value.strip() else value
+
+    match = _YEAR_FIRST.fullmatch(value.strip())
+    if match is None:
+        return None
+
+    # 2021-05 is a month, but 2021.5 is a number.
+    year, month, day, clock = match.groups(default="")
+    if not day and "-" not in value:
+        return None
+    return time_from_fields(year, month, day or "1", clock)
+
+
+def _is_period(value: Any) -> bool:
+    return type(value).__name__ == "Period"
+
+
+def python_value(value: Any) -> Any:
+    """Return a scalar of NumPy or pandas as Python's, and every kind of missing value as None."""
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        # In any finer unit, `item` gives an integer.
+        value = value.astype(f"{value.dtype.kind}8[us]")
+    if isinstance(value, np.generic):
+        value = value.item()
+    if _is_period(value):
+        value = value.to_timestamp()
+
+    if type(value).__name__ in ("NAType", "NaTType") or value != value:
+        return None
+    if isinstance(value, str) and not value.strip():
+        return None
+    return value
 
 
 def period_days(value: Any) -> float:
-    """How long a pandas period lasts, or 0 for anything else."""
-    if type(value).__name__ != "Period":
+    """Return how many days a pandas period lasts, or 0 for anything else."""
+    if not _is_period(value):
         return 0.0
-    return ((value + 1).start_time - value.start_time) / dt.timedelta(days=1)
+    return ((value + 1).start_time - value.start_time) / _ONE_DAY
 
 
 def local_days(time: dt.datetime) -> float:
-    """By the time's own clock."""
-    return ((time.replace(tzinfo=None) - _EPOCH) // dt.timedelta(microseconds=1)) / DAY
+    """Return the days since 1970 by the time's own clock."""
+    elapsed = time.replace(tzinfo=None) - _EPOCH
+    # Through whole microseconds, as a column of times is, so that equal times stay equal.
+    microseconds = elapsed // dt.timedelta(microseconds=1)
+    return microseconds / MICROSECONDS_PER_DAY
 
 
 def days(time: dt.datetime) -> float:
-    """In UTC, if the time has a zone."""
-    return local_days(time if time.tzinfo is None else time.astimezone(dt.UTC))
+    """Return the days since 1970, in UTC if the time has a zone."""
+    if time.tzinfo is not None:
+        time = time.astimezone(dt.UTC)
+    return local_days(time)
 
 
 def as_days(value: object) -> Any:
-    """A date or a duration in days, a missing value as NaN, and anything else as it is."""
-    value = plain(value)
+    """Return a date or a duration in days, a missing value as NaN, and anything else as it is."""
+    value = python_value(value)
+    if value is None:
+        return np.nan
     if isinstance(value, dt.timedelta):
-        return value / dt.timedelta(days=1)
+        return value / _ONE_DAY
+
     time = parse_time(value)
-    return days(time) if time else np.nan if value is None else value
+    return value if time is None else days(time)
 
 
 def to_datetime(values: ArrayLike) -> np.ndarray:
-    return np.round(np.asarray(values) * DAY).astype("datetime64[us]")
+    """Return days since 1970 as NumPy's times, to the nearest microsecond."""
+    microseconds = np.round(np.asarray(values) * MICROSECONDS_PER_DAY)
+    return microseconds.astype("datetime64[us]")

@@ -5,29 +5,34 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 
 # A total may differ by this share from the sum of the values as they were rounded.
-_ROUNDING = 1e-3
-# A few small counts can add up by chance. A lone column's total must be this many times its
-# largest, and a group's totals must agree against these odds.
-_BEYOND_CHANCE = 5
-_ODDS = 1e5
+_ROUNDING_SHARE = 1e-3
+# A series that doubles ends in its own sum too, but its last value is only twice the one before.
+_LEAST_RATIO_TO_LARGEST = 2.1
+# A few small counts can add up by chance, so a total in one column alone must stand out further.
+_LEAST_RATIO_IF_ALONE = 5
+# For the same reason, a group's totals must agree against these odds.
+_LEAST_ODDS = 1e5
 
 
-def _is_total(values: np.ndarray) -> bool:
+def _ends_in_total(values: np.ndarray) -> bool:
+    last = values[-1]
     others = values[:-1][~np.isnan(values[:-1])]
-    close = abs(others.sum() - values[-1]) <= _ROUNDING * abs(values[-1])
-    # A series that doubles has this sum too, but its last is only twice the one before.
-    return bool(close and abs(values[-1]) > 2.1 * np.abs(others).max(initial=0) > 0)
+    largest = np.abs(others).max(initial=0)
+
+    is_sum = abs(others.sum() - last) <= _ROUNDING_SHARE * abs(last)
+    return bool(is_sum and largest > 0 and abs(last) > _LEAST_RATIO_TO_LARGEST * largest)
 
 
 def require_no_total_row(columns: Mapping[str, np.ndarray], response: str, row: int) -> None:
     """Refuse numeric `columns` whose last row, which is numbered `row`, holds their sums."""
-    totals = [name for name, values in columns.items() if _is_total(values)]
-    if response not in totals:
+    summed = [name for name, values in columns.items() if _ends_in_total(values)]
+    if response not in summed:
         return
-    y = np.abs(columns[response])
-    if len(totals) > 1 or y[-1] > _BEYOND_CHANCE * np.nanmax(y[:-1]):
+
+    sizes = np.abs(columns[response])
+    if len(summed) > 1 or sizes[-1] > _LEAST_RATIO_IF_ALONE * np.nanmax(sizes[:-1]):
         raise ValueError(
-            f"Row {row} holds the sum of the rows above it, in {' and '.join(totals)}, so it "
+            f"Row {row} holds the sum of the rows above it, in {' and '.join(summed)}, so it "
             "would be fitted as one huge observation. Drop that row."
         )
 
@@ -37,18 +42,27 @@ def require_no_total_group(
 ) -> None:
     """Refuse a group whose values are, in their order, the sums of all the other groups'."""
     sizes = np.bincount(codes)
-    present = np.flatnonzero(sizes)
-    if len(present) < 3 or np.ptp(sizes[present]):
+    groups = np.flatnonzero(sizes)
+    if len(groups) < 3 or np.ptp(sizes[groups]):
         return
-    table = np.nan_to_num(values[np.argsort(codes, kind="stable")]).reshape(len(present), -1)
-    others = table.sum(axis=0) - table
-    agree = (np.abs(table - others) <= _ROUNDING * np.abs(table)).all(axis=1)
+
+    by_group = np.nan_to_num(values[np.argsort(codes, kind="stable")]).reshape(len(groups), -1)
+    sums_of_others = by_group.sum(axis=0) - by_group
+    agrees = np.abs(by_group - sums_of_others) <= _ROUNDING_SHARE * np.abs(by_group)
+    is_total = agrees.all(axis=1)
+    if not is_total.any():
+        return
+
     # Where all groups but two are empty, either would be the other's total.
-    mixed = np.count_nonzero(table, axis=0) > 2
-    totals = np.abs(table[agree.argmax(), mixed])
-    odds = np.where(totals % 1 > 0, 1 / _ROUNDING, np.clip(totals, 1, 1 / _ROUNDING))
-    if agree.any() and np.log(odds).sum() > np.log(_ODDS):
-        label = labels[int(present[agree.argmax()])]
+    suspect = is_total.argmax()
+    is_telling = np.count_nonzero(by_group, axis=0) > 2
+    totals = np.abs(by_group[suspect, is_telling])
+
+    # A count of k is taken to agree by chance once in k, and no number more rarely than rounding.
+    longest_odds = 1 / _ROUNDING_SHARE
+    odds = np.where(totals % 1 > 0, longest_odds, np.clip(totals, 1, longest_odds))
+    if np.log(odds).sum() > np.log(_LEAST_ODDS):
+        label = labels[int(groups[suspect])]
         raise ValueError(
             f"The rows where {name} is {label!r} hold the sums of the other groups, so everything "
             "would count twice. Drop them, or fit them alone."

@@ -1,59 +1,95 @@
-"""Dates as people write them: 13/03/2020, 3/13/2020, 13.03.2020, 13 Mar 2020, March 13, 2020."""
+"""Dates as people write them: 13/03/2020, 3/13/2020, 13.03.2020, 13 Mar 2020, March 13, 2020.
+
+The order of day and month is never guessed. A column is read only if a single order fits every one
+of its dates, or if both orders give the same dates.
+
+The fields are only put in order here, and `datetime.fromisoformat` reads and checks them.
+`strptime` would read the names of months in the language of the process's locale, so that one table
+could be read in two ways, and it does not know "Sept".
+"""
 
 import datetime as dt
 import re
 from collections.abc import Sequence
 
-# The order of a column's numeric dates. `TEXT` says that it is not to be read as dates at all.
+from .._dates import time_from_fields
+
+# The order of a column's dates. `TEXT` says that it is not to be read as dates at all.
 DAY_FIRST = "day first"
 MONTH_FIRST = "month first"
 TEXT = "text"
 
 _MONTHS = "january february march april may june july august september october november december"
-_CLOCK = r"(?:[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?)?"
-# A year has four digits, since 13/03/20 may as well begin with it.
-_WRITTEN = re.compile(r"(\d{1,2}|[a-z]+)[-/., ]+(\d{1,2}|[a-z]+)[-/., ]+(\d{4})" + _CLOCK)
-
-
-def _month(word: str) -> int:
-    if word.isdigit():
-        return int(word)
-    names = enumerate(_MONTHS.split(), 1)
-    return next((i for i, name in names if len(word) >= 3 and name.startswith(word)), 0)
+# From each name, or its first three letters or more, to its number.
+_MONTH_NUMBERS = {
+    name[:length]: str(number)
+    for number, name in enumerate(_MONTHS.split(), start=1)
+    for length in range(3, len(name) + 1)
+}
+_WRITTEN = re.compile(
+    r"""
+    (\d{1,2}|[a-z]+) [-/.,\ ]+       # the day or the month
+    (\d{1,2}|[a-z]+) [-/.,\ ]+       # the other of them
+    (\d{4})                          # four digits, since 13/03/20 may as well begin with its year
+    (?:
+        [,\ ]+ (\d{1,2})             # the hour
+        (:\d\d(?::\d\d(?:\.\d+)?)?)  # the minutes and seconds
+        \ ? ([ap]m)?
+    )?
+    """,
+    re.VERBOSE,
+)
 
 
 def _parse(text: str, order: str) -> dt.datetime | None:
-    if not (match := _WRITTEN.fullmatch(text.strip().casefold())):
+    """Return the time that a text spells in this order, or None. A month's name overrules it."""
+    match = _WRITTEN.fullmatch(text.strip().casefold())
+    if match is None:
         return None
-    day, month, year, hour, minute, second, half = match.groups()
-    if day.isalpha() or (order == MONTH_FIRST and month.isdigit()):
-        day, month = month, day
-    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour or 0)
-    try:
-        time = dt.datetime(int(year), _month(month), int(day), hours, int(minute or 0))
-    except ValueError:
-        return None
-    return time + dt.timedelta(seconds=float(second or 0))
+
+    first, second, year, hour, minutes, half_of_day = match.groups()
+    month_is_first = first.isalpha() or (order == MONTH_FIRST and second.isdigit())
+    month = first if month_is_first else second
+    day = second if month_is_first else first
+
+    if half_of_day:
+        noon = 12 if half_of_day == "pm" else 0
+        hour = str(noon + int(hour) % 12)
+    clock = f" {hour:0>2}{minutes}" if hour else ""
+    return time_from_fields(year, _MONTH_NUMBERS.get(month, month), day, clock)
+
+
+def _parse_all(texts: Sequence[str], order: str) -> dict[str, dt.datetime]:
+    """Return text → time in this order, or nothing unless every text has one."""
+    times = {}
+    for text in texts:
+        time = _parse(text, order)
+        if time is None:
+            return {}
+        times[text] = time
+    return times
 
 
 def read_written(
     texts: Sequence[str], order: str | None
 ) -> tuple[dict[str, dt.datetime], str | None]:
-    """Each text's time, in the given order or else the only one that fits them all; and that order.
+    """Read written dates in the given order, or else in the only one that fits them all.
 
-    There are no times if no order fits, or if two fit and disagree.
+    Returns:
+        Text → time, which is empty if no order fits or if two fit and disagree. Then the order, or
+        None if it is still unknown.
     """
-    readings = {}
-    for candidate in (DAY_FIRST, MONTH_FIRST) if order is None else {order} - {TEXT}:
-        times = {}
-        for text in texts:
-            if (time := _parse(text, candidate)) is None:
-                break
-            times[text] = time
-        else:
-            readings[candidate] = times
-    if len(readings) == 1:
-        ((order, times),) = readings.items()
-        return times, order
-    agreed = readings and readings[DAY_FIRST] == readings[MONTH_FIRST]
-    return readings[DAY_FIRST] if agreed else {}, order
+    if order == TEXT:
+        return {}, order
+    if order is not None:
+        return _parse_all(texts, order), order
+
+    day_first = _parse_all(texts, DAY_FIRST)
+    month_first = _parse_all(texts, MONTH_FIRST)
+    if day_first == month_first:
+        return day_first, None
+    if not month_first:
+        return day_first, DAY_FIRST
+    if not day_first:
+        return month_first, MONTH_FIRST
+    return {}, None
