@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Numeric
-from ..reporting._warnings import warn
+from ..reporting._warnings import SavingWarning, warn
 from ._archive import Archive, Document
 from ._priors import RESTATED
 
@@ -26,18 +26,25 @@ _RENAMED: dict[str, tuple[str, dict[str, str]]] = {
     "contrasts": ("helmert", {}),
     "centered": ("centered_one_hot", {}),
     "cumulative": ("cumulative_sum", {"wave": "of", "d": "order"}),
-} | {
-    name: (name, {"kernel": "of", "left": "first", "right": "second"})
-    for name in (
-        "squared_exponential matern matern12 matern32 matern52 rational_quadratic periodic "
-        "categorical zero_sum warped variance_masked on sum product"
-    ).split()
 }
-_REAL = {"constraint": "real", "arguments": ()}
+# The kernels that kept their names.
+_SAME_NAME = (
+    "squared_exponential matern matern12 matern32 matern52 rational_quadratic periodic "
+    "categorical zero_sum warped variance_masked on sum product"
+).split()
+_KEYS_OF_OPERANDS = {"kernel": "of", "left": "first", "right": "second"}
+_RENAMED |= {name: (name, _KEYS_OF_OPERANDS) for name in _SAME_NAME}
+
+# The supports of the default priors of an epidemic's weights, where those are not real.
+_DEFAULT_SUPPORTS = {"delay_sd.intercept": "positive", "weekday": "simplex"}
+
+
+def _support(name: str) -> Document:
+    return {"constraint": name, "arguments": ()}
 
 
 def _decoded(node: Document, archive: Archive, tagged: bool = False) -> Document:
-    """A node of format 1 as plain data.
+    """Return a node of format 1 as plain data.
 
     Kernels, bases and priors come out as in format 2, and other objects as dicts with their
     "class". In a kernel of the user's, lists and dicts stay `tagged`.
@@ -50,70 +57,85 @@ def _decoded(node: Document, archive: Archive, tagged: bool = False) -> Document
         case list():
             return tuple(_decoded(item, archive, tagged) for item in node)
         case {"array": name}:
-            return archive.array(f"{name}.npy", False)
+            return archive.array(f"{name}.npy", named_by_content=False)
         case {"float": text}:
             return float(text)
         case {"list": _} | {"dict": _} if tagged:
-            return each(node, True)
+            return each(node, tagged=True)
         case {"list": items}:
             return _decoded(items, archive)
         case {"dict": pairs}:
             return dict(_decoded(pairs, archive))
+
         case {"constraint": name}:
-            return {"constraint": name, "arguments": ()}
+            return _support(name)
         case {"interval": bounds}:
             return {"constraint": "interval", "arguments": _decoded(bounds, archive)}
         case {"numpyro": name, "arguments": given}:
             left_out = RESTATED if "scale_tril" in given else ()
-            return {
-                "numpyro": name,
-                "arguments": {k: v for k, v in each(given).items() if k not in left_out},
-            }
+            arguments = {key: value for key, value in each(given).items() if key not in left_out}
+            return {"numpyro": name, "arguments": arguments}
+
         case {"kernel": name, "fields": fields}:
-            return {"type": "custom", "name": name, "attributes": each(fields, True)}
+            return {"type": "custom", "name": name, "attributes": each(fields, tagged=True)}
         case {"class": name, "fields": fields} if name in _RENAMED:
-            kind, keys = _RENAMED[name]
-            return {"type": kind} | {keys.get(k, k): v for k, v in each(fields).items()}
+            new_type, new_keys = _RENAMED[name]
+            renamed = {new_keys.get(key, key): value for key, value in each(fields).items()}
+            return {"type": new_type} | renamed
         case {"class": name, "fields": fields}:
             return {"class": name} | each(fields)
     return node
 
 
-def _prior(prior: Any, shape: tuple[int, ...], support: Document) -> Document:
-    """A prior of format 2. One that was lost, in whole or in part, is given `support`."""
-
-    def lost(node: Document) -> bool:
-        parts = node.values() if isinstance(node, dict) else node if isinstance(node, tuple) else ()
-        return (isinstance(node, dict) and "lost" in node) or any(map(lost, parts))
-
-    return {"unsaved": shape, "support": support} if lost(prior) else prior
-
-
-def _space(space: Document, support: Document = _REAL) -> Document:
-    """Named priors in format 2. Hyperparameters are natural values, so they need no `support`."""
-    triples = zip(space["names"], space["shapes"], space["priors"], strict=True)
-    free = [
-        {"name": n, "shape": shape, "prior": _prior(p, shape, support)} for n, shape, p in triples
-    ]
-    return free + [{"name": name, "value": value} for name, value in space["fixed"].items()]
+def _has_lost_part(node: Document) -> bool:
+    """Return whether format 1 failed to save a prior, or any part of it."""
+    if isinstance(node, dict):
+        return "lost" in node or _has_lost_part(tuple(node.values()))
+    if isinstance(node, tuple):
+        return any(_has_lost_part(item) for item in node)
+    return False
 
 
-def _guessed_supports(space: Document) -> tuple[Document, tuple[str, ...]]:
-    """An epidemic's weights, with a support guessed for each prior that was lost; and warnings."""
-    guesses = {"delay_sd.intercept": "positive", "weekday": "simplex"}
-    document = _space(space, None)
-    warnings = []
-    for entry in document:
-        if "unsaved" in (entry.get("prior") or ()):
-            name = guesses.get(entry["name"], "real")
-            warnings.append(
-                f"The file lacks the prior of {entry['name']}, whose support is taken to be "
-                f"{name}. If it was not, the results are wrong: refit."
-            )
-            warn(warnings[-1])
-            shape = (7,) if name == "simplex" else entry["shape"]
-            entry["prior"] = {"unsaved": shape, "support": {"constraint": name, "arguments": ()}}
-    return document, tuple(warnings)
+def _space(space: Document, support: Document) -> Document:
+    """Return named priors in format 2. Any that was lost is given this `support`."""
+    entries = []
+    for name, shape, prior in zip(space["names"], space["shapes"], space["priors"], strict=True):
+        if _has_lost_part(prior):
+            prior = {"unsaved": shape, "support": support}
+        entries.append({"name": name, "shape": shape, "prior": prior})
+
+    for name, value in space["fixed"].items():
+        entries.append({"name": name, "value": value})
+    return entries
+
+
+def _hyperparameters(old: Document) -> Document:
+    # They were saved as natural values, so any support will do.
+    return _space(old["hyper"], _support("real"))
+
+
+def _epidemic_weights(space: Document) -> tuple[Document, tuple[str, ...]]:
+    """Return an epidemic's weights, with a support guessed for each lost prior; and warnings."""
+    entries = _space(space, support=None)
+    messages = []
+    for entry in entries:
+        prior = entry.get("prior") or {}
+        if "unsaved" not in prior:
+            continue
+
+        guess = _DEFAULT_SUPPORTS.get(entry["name"], "real")
+        message = (
+            f"The file lacks the prior of {entry['name']}, whose support is taken to be "
+            f"{guess}. If it was not, the results are wrong: refit."
+        )
+        warn(SavingWarning(message))
+        messages.append(message)
+
+        # The days of the week have one coordinate fewer than they have values.
+        shape = (7,) if guess == "simplex" else entry["shape"]
+        entry["prior"] = {"unsaved": shape, "support": _support(guess)}
+
+    return entries, tuple(messages)
 
 
 def _covariance(root: Document, layout: Document, kept: Numeric) -> Document:
@@ -133,34 +155,51 @@ def _covariance(root: Document, layout: Document, kept: Numeric) -> Document:
 
 
 def _posterior(old: Document, kept: Numeric = 1) -> Document:
-    """The posterior in format 2, without the weights that the model ignored, where `kept` is 0."""
-    roots = old["roots"]
-    return {key: old[key] for key in ("method", "converged", "log_marginal_likelihood")} | {
+    """Return the posterior in format 2, with zeros for the unused weights, where `kept` is 0."""
+    mode_hyperparameters, mode_weights = old["mode"][:2]
+    covariances = old["roots"]
+    if covariances:
+        covariances = [_covariance(root, old["layout"], kept) for root in old["roots"]]
+
+    return {
+        "method": old["method"],
+        "converged": old["converged"],
+        "log_marginal_likelihood": old["log_marginal_likelihood"],
         "warnings": (),
         "seed": 0,
         "estimates": old["estimate"],
         "draws": old["hyper_draws"],
         "sample_stats": old["statistics"],
-        "mode": {"hyperparameters": old["mode"][0], "weights": old["mode"][1] * kept},
+        "mode": {"hyperparameters": mode_hyperparameters, "weights": mode_weights * kept},
         "components": {
             "probabilities": old["shares"],
             "hyperparameters": old["hyper"],
             "weights": old["latent"] * kept,
             "mean_weights": old["conditional_means"],
-            "covariances": roots and [_covariance(root, old["layout"], kept) for root in roots],
+            "covariances": covariances,
         },
     }
 
 
 def _design(old: Document) -> Document:
-    triples = zip(old["coefficients"], old["means"], old["spreads"], strict=True)
+    coefficients = [
+        {"name": name, "mean": mean, "sd": sd}
+        for name, mean, sd in zip(old["coefficients"], old["means"], old["spreads"], strict=True)
+    ]
+
+    basis = None
     expansion = old["expansion"]
-    factors = expansion and zip(expansion["names"], expansion["bases"], strict=True)
+    if expansion:
+        basis = [
+            {"inputs": names, "axes": axes}
+            for names, axes in zip(expansion["names"], expansion["bases"], strict=True)
+        ]
+
     return {
-        "coefficients": [{"name": name, "mean": mean, "sd": sd} for name, mean, sd in triples],
+        "coefficients": coefficients,
         "kernel": old["kernel"],
         "parameter_names": old["slots"],
-        "basis": factors and [{"inputs": names, "axes": axes} for names, axes in factors],
+        "basis": basis,
     }
 
 
@@ -180,12 +219,14 @@ def _encoding(old: Document) -> Document:
 
 def _regression(old: Document) -> Document:
     design = _design(old["design"])
-    data = old["observed"]
     anchors = old["design"]["anchors"]
+    observed = old["observed"]
+    rows = observed | {"se": None, "weights": None} if observed else None
+
     document = {
         "likelihood": old["likelihood"],
         "predictor": design,
-        "hyperparameters": _space(old["hyper"]),
+        "hyperparameters": _hyperparameters(old),
         "representation": {
             "type": "basis" if anchors is None else "whitened",
             "basis": design["basis"],
@@ -195,11 +236,17 @@ def _regression(old: Document) -> Document:
         "posterior": _posterior(old["posterior"]),
         "n_observed": old["counts"][0],
         "n_missing": old["counts"][1],
-        "rows": data and data | {"se": None, "weights": None},
+        "rows": rows,
     }
     if old["class"] == "kernel_fit":
-        reading = {"encodings": {}, "column_order": (), "column_count": 1}
-        return document | reading | {"type": "fit", "inputs": data and data["rows"]["inputs"]}
+        return document | {
+            "type": "fit",
+            "inputs": observed["rows"]["inputs"] if observed else None,
+            "encodings": {},
+            "column_order": (),
+            "column_count": 1,
+        }
+
     encoding = old["encoding"]
     return document | {
         "type": "regress",
@@ -220,8 +267,8 @@ def _regression(old: Document) -> Document:
 def _model(old: Document) -> Document:
     return {
         "type": "fit_model",
-        "hyperparameters": _space(old["hyper"]),
-        "weights": _space(old["latent"], None),
+        "hyperparameters": _hyperparameters(old),
+        "weights": _space(old["latent"], support=None),
         "posterior": _posterior(old["posterior"]),
     }
 
@@ -236,31 +283,44 @@ def _table(old: Document) -> Document:
 
 
 def _rt_priors(old: Document, weights: Document) -> Document:
-    known = {node["name"]: node for node in (*_space(old["hyper"]), *weights)}
+    """Return the priors that the user gave, with any that was lost as the fit's spaces have it."""
+    fitted = {entry["name"]: entry for entry in (*_hyperparameters(old), *weights)}
 
-    def entry(name: str, prior: Any) -> Document:
+    entries = []
+    for name, prior in old["model"]["priors"].items():
         if not isinstance(prior, dict):
-            return {"name": name, "value": prior}
-        whole = _prior(prior, (), {"constraint": "positive", "arguments": ()})
-        lost = "unsaved" in whole and name in known
-        return known[name] if lost else {"name": name, "shape": (), "prior": whole}
+            entries.append({"name": name, "value": prior})
+        elif not _has_lost_part(prior):
+            entries.append({"name": name, "shape": (), "prior": prior})
+        elif name in fitted:
+            entries.append(fitted[name])
+        else:
+            unsaved = {"unsaved": (), "support": _support("positive")}
+            entries.append({"name": name, "shape": (), "prior": unsaved})
+    return entries
 
-    return [entry(name, prior) for name, prior in old["model"]["priors"].items()]
+
+def _random_walk(model: Document) -> Document:
+    step_of_day = model["walk"]
+    if step_of_day is None:
+        return None
+
+    # A walk that never stepped has no spacing to show.
+    days = int(np.argmax(step_of_day > 0)) or len(step_of_day)
+    return {"days": days, "count": model["steps"]}
 
 
 def _rt(old: Document) -> Document:
-    """A fit of R in format 2. Format 1 padded a short region with sines that it did not use."""
     model = old["model"]
     series = old["series"]
     latent = old["latent"]
-    walk = old["model"]["walk"]
+    weights, warnings = _epidemic_weights(latent)
+
+    # Format 1 padded a short region with sines that it did not use.
     kept = [
         model["active"] if name == "beta" else np.ones(np.prod(shape, dtype=int))
         for name, shape in zip(latent["names"], latent["shapes"], strict=True)
     ]
-    # A walk that never stepped has no spacing to show.
-    days = None if walk is None else int(np.argmax(walk > 0)) or len(walk)
-    weights, warnings = _guessed_supports(latent)
     return {
         "type": "estimate_rt",
         "table": _table(old["calendar"]),
@@ -275,9 +335,9 @@ def _rt(old: Document) -> Document:
         "prior_only": not model["seen"].any(),
         "horizon": int(old["horizon"]),
         "future": old["future"],
-        "process": model["design"] and _design(model["design"]),
+        "process": _design(model["design"]) if model["design"] else None,
         "gp_on": "level" if model["on_level"] else "increments",
-        "random_walk": days and {"days": days, "count": model["steps"]},
+        "random_walk": _random_walk(model),
         "seeding_days": model["seeding"],
         "generation_time": model["generation_time"],
         "delay": (model["delay"],),
@@ -290,26 +350,29 @@ def _rt(old: Document) -> Document:
 
 
 def _regions(old: Document) -> Document:
-    regions = list(map(_rt, old["regions"].values()))
     return {
         "type": "estimate_rt_by_region",
-        "regions": regions,
+        "regions": [_rt(region) for region in old["regions"].values()],
         "failures": list(old["failures"].items()),
     }
 
 
 def _by_date(delays: np.ndarray | None, dates: int) -> Document:
-    """Delays by date, from (groups, latent days, K) whose last days are the last dates."""
+    """Return (dates, K) delays for each group, from (groups, latent days, K) that end alike."""
     if delays is None:
         return ()
-    return tuple(delays[:, np.maximum(np.arange(-dates, 0), -delays.shape[1])])
+
+    # Counted from the end. Any dates before the first latent day take its delay.
+    days = np.maximum(np.arange(-dates, 0), -delays.shape[1])
+    return tuple(delays[:, days])
 
 
 def _nowcast(old: Document) -> Document:
     model = old["model"]
     triangle = old["triangle"]
-    dates = old["triangle"]["counts"].shape[1]
-    weights, warnings = _guessed_supports(old["latent"])
+    dates = triangle["counts"].shape[1]
+    weights, warnings = _epidemic_weights(old["latent"])
+
     modules = [
         {
             "name": name,
@@ -343,21 +406,25 @@ def _nowcast(old: Document) -> Document:
         "latent_delay": _by_date(model["latent_delay"], dates),
         "likelihood": model["likelihood"],
         "calibration": None,
-        "hyperparameters": _space(old["hyper"]),
+        "hyperparameters": _hyperparameters(old),
         "weights": weights,
         "posterior": _posterior(old["posterior"]) | {"warnings": warnings},
     }
 
 
+# By the "class" of the fit in format 1.
+_MIGRATIONS = {
+    "kernel_fit": _regression,
+    "formula_fit": _regression,
+    "model_fit": _model,
+    "rt_fit": _rt,
+    "regional_rt_fit": _regions,
+    "nowcast_fit": _nowcast,
+}
+
+
 def migrate(node: Document, archive: Archive) -> Document:
+    """Return the document of format 2 for the fit in a header of format 1."""
     old = _decoded(node, archive)
     archive.check_the_rest()
-    kinds = {
-        "kernel_fit": _regression,
-        "formula_fit": _regression,
-        "model_fit": _model,
-        "rt_fit": _rt,
-        "regional_rt_fit": _regions,
-        "nowcast_fit": _nowcast,
-    }
-    return kinds[old["class"]](old)
+    return _MIGRATIONS[old["class"]](old)

@@ -5,25 +5,40 @@ import numpy as np
 from ._archive import Document
 
 
+def _regression(fit: Document) -> Document:
+    fit = dict(fit)
+    if fit["representation"]["type"] == "knots":
+        fit["representation"] = fit["representation"] | {"series_term": None}
+    if fit["rows"]:
+        fit["rows"] = fit["rows"] | {"other_columns": None}
+    if fit["type"] == "regress":
+        fit["computed_columns"] = {}
+    return fit
+
+
+def _nowcast(fit: Document) -> Document:
+    fit = dict(fit)
+    reports = fit["reports"]
+
+    # A delay that varied had a row for each step, fitted as belonging to the date on which it ends.
+    for name in ("generation_time", "latent_delay"):
+        fit[name] = [
+            np.repeat(delay, reports["step"], axis=0) if np.ndim(delay) > 1 else delay
+            for delay in fit[name]
+        ]
+
+    fit["reports"] = reports | {"closed": np.zeros((len(reports["groups"]), 0))}
+    return fit
+
+
 def migrate(fit: Document) -> Document:
-    if fit.get("representation", {}).get("type") == "knots":
-        fit = fit | {"representation": fit["representation"] | {"series_term": None}}
-    if fit["type"] in ("fit", "regress"):
-        fit = fit | {"rows": fit["rows"] and fit["rows"] | {"other_columns": None}}
     match fit["type"]:
-        case "regress":
-            return fit | {"computed_columns": {}}
+        case "fit" | "regress":
+            return _regression(fit)
         case "estimate_rt":
             return fit | {"imports": None, "series": fit["series"] | {"imported": None}}
         case "estimate_rt_by_region":
-            return fit | {"regions": list(map(migrate, fit["regions"]))}
+            return fit | {"regions": [migrate(region) for region in fit["regions"]]}
         case "nowcast":
-            step = fit["reports"]["step"]
-            # Its rows were fitted as belonging to the date on which a delay ends.
-            by_day = {
-                name: [np.repeat(d, step, axis=0) if np.ndim(d) > 1 else d for d in fit[name]]
-                for name in ("generation_time", "latent_delay")
-            }
-            closed = np.zeros((len(fit["reports"]["groups"]), 0))
-            return fit | by_day | {"reports": fit["reports"] | {"closed": closed}}
+            return _nowcast(fit)
     return fit

@@ -16,10 +16,12 @@ from ..kernels._warped import VarianceMasked, Warped
 from ._archive import Document
 from ._records import Kinds, Record
 
+# The keys that several kernels share.
 _SCALED = {"log_alpha": "log_alpha"}
 _SMOOTH = _SCALED | {"log_rho": "log_rho"}
 _LEVELED = _SCALED | {"levels": "levels"}
 _WARP = {"of": "kernel", "log_steepness": "log_steepness"}
+
 _KERNELS = Kinds(
     squared_exponential=Record(stationary.SquaredExponential, **_SMOOTH),
     matern=Record(stationary.Matern, **_SMOOTH, nu="nu"),
@@ -62,75 +64,108 @@ _BASES = Kinds(
 
 
 class UnknownKernel(ValueError):
-    pass
+    """The file needs a kernel class of the user's that the program has not defined."""
 
 
-def _own_kernel(name: str) -> type:
-    """A user's kernel class, among those that the program has defined. Nothing is imported."""
+def _find_user_kernel(name: str) -> type:
+    """Return a user's kernel class, among those that the program has defined.
+
+    Nothing is imported, so a file can run no code.
+    """
+    # The list grows as it is walked, until it holds every descendant.
     classes = [stationary.Stationary]
-    matches = []
     for cls in classes:
-        classes += cls.__subclasses__()
-        matches += [cls] * (cls.__qualname__ == name)
+        classes.extend(cls.__subclasses__())
+
+    matches = [cls for cls in classes if cls.__qualname__ == name]
     if not matches:
         raise UnknownKernel(
             f"This fit uses your kernel class {name}. Define or import it before loading."
         )
+    # A notebook may have defined it several times.
     return matches[-1]
 
 
+def _read_user_kernel(name: str, attributes: Document) -> Kernel:
+    cls = _find_user_kernel(name)
+    fields = {}
+    for field in dataclasses.fields(cls):
+        # Format 1 dropped leading underscores, and only the class can say where they were.
+        key = field.name if field.name in attributes else field.name.lstrip("_")
+        fields[field.name] = read_kernel(attributes[key])
+    return assemble(cls, **fields)
+
+
+def write_fields(module: Any) -> Document:
+    """Return name → document, for every field of a user's own kernel or likelihood."""
+    names = [field.name for field in dataclasses.fields(module)]
+    return {name: write_kernel(getattr(module, name)) for name in names}
+
+
 def write_kernel(value: object) -> Document:
-    """The document of a kernel, or of a value that one holds."""
+    """Return the document of a kernel, or of a value that one holds.
+
+    Lists and dicts are tagged, since a document's own lists are read back as tuples.
+    """
+    if isinstance(value, tuple):
+        return tuple(write_kernel(item) for item in value)
+    if isinstance(value, list):
+        return {"list": write_kernel(tuple(value))}
     if isinstance(value, dict):
         return {"dict": [write_kernel(pair) for pair in value.items()]}
-    if isinstance(value, list | tuple):
-        items = tuple(map(write_kernel, value))
-        return items if isinstance(value, tuple) else {"list": items}
     if not isinstance(value, Kernel):
         return value
-    if isinstance(value, stationary.Stationary) and type(value).__module__ != stationary.__name__:
-        attributes = {
-            f.name: write_kernel(getattr(value, f.name)) for f in dataclasses.fields(value)
-        }
-        return {"type": "custom", "name": type(value).__qualname__, "attributes": attributes}
+
+    cls = type(value)
+    if issubclass(cls, stationary.Stationary) and cls.__module__ != stationary.__name__:
+        return {"type": "custom", "name": cls.__qualname__, "attributes": write_fields(value)}
     return {key: write_kernel(part) for key, part in _KERNELS.write(value).items()}
 
 
 def read_kernel(node: Document) -> Document:
+    """Return the kernel, or the value, that `write_kernel` wrote."""
     match node:
         case {"type": "custom", "name": name, "attributes": attributes}:
-            cls = _own_kernel(name)
-            names = [field.name for field in dataclasses.fields(cls)]
-            # Format 1 dropped leading underscores, and only the class can say where they were.
-            given = {n: attributes[n if n in attributes else n.lstrip("_")] for n in names}
-            return assemble(cls, **{n: read_kernel(value) for n, value in given.items()})
+            return _read_user_kernel(name, attributes)
         case {"type": _}:
             return _KERNELS.read({key: read_kernel(part) for key, part in node.items()})
         case {"dict": pairs}:
-            return dict(map(read_kernel, pairs))
+            return dict(read_kernel(pair) for pair in pairs)
         case {"list": items}:
-            return list(map(read_kernel, items))
-    return tuple(map(read_kernel, node)) if isinstance(node, tuple) else node
+            return [read_kernel(item) for item in items]
+        case tuple():
+            return tuple(read_kernel(item) for item in node)
+    return node
 
 
 def _write_axis(basis: Any) -> Document:
+    """Return the document of one axis's basis, which may be made "of" another."""
     document = _BASES.write(basis)
-    return document | {"of": _write_axis(document["of"])} if document.get("of") else document
+    if document.get("of"):
+        document["of"] = _write_axis(document["of"])
+    return document
 
 
 def _read_axis(document: Document) -> Any:
-    return _BASES.read(document | {"of": document.get("of") and _read_axis(document["of"])})
+    inner = _read_axis(document["of"]) if document.get("of") else None
+    return _BASES.read(document | {"of": inner})
 
 
 def write_basis(expansion: Expansion | None) -> Document:
-    return expansion and [
-        {"inputs": names, "axes": list(map(_write_axis, bases))}
+    """Return, for each factor, the names of its inputs and the basis on each axis."""
+    if expansion is None:
+        return None
+    return [
+        {"inputs": names, "axes": [_write_axis(basis) for basis in bases]}
         for names, bases in zip(expansion.names, expansion.bases, strict=True)
     ]
 
 
 def read_basis(document: Document, kernel: Kernel) -> Expansion | None:
+    """Return the expansion of `kernel` that `write_basis` wrote."""
     if document is None:
         return None
+
     bases = tuple(tuple(map(_read_axis, factor["axes"])) for factor in document)
-    return Expansion.of(kernel, bases, tuple(factor["inputs"] for factor in document))
+    names = tuple(factor["inputs"] for factor in document)
+    return Expansion.of(kernel, bases, names)

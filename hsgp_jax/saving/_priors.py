@@ -1,4 +1,8 @@
-"""Priors, by the names and arguments that NumPyro gives them."""
+"""Priors, by the names and arguments that NumPyro gives them.
+
+A prior that cannot be saved leaves its shape and support, which is all that a loaded fit needs for
+anything but draws from the prior.
+"""
 
 import inspect
 import math
@@ -14,16 +18,18 @@ from numpyro.distributions import constraints, transforms
 
 from ..priors._defaults import Priors
 from ..priors._space import Space
-from ..reporting._warnings import warn
+from ..reporting._warnings import SavingWarning, warn
 from ._archive import Document
 
 # Where NumPyro keeps a constructor's argument under another name.
-_ATTRIBUTES = {"base_distribution": "base_dist"}
+_ATTRIBUTE_OF_ARGUMENT = {"base_distribution": "base_dist"}
 # Arguments that restate `scale_tril`, of which a constructor takes only one.
-RESTATED = "covariance_matrix", "precision_matrix", "scale_matrix", "rate_matrix"
-# Arguments that are sizes. A dimension is that of a square matrix.
-_SIZES = "batch_shape", "event_shape", "num_steps", "dimension", "dimension"
-_SUPPORTS = {
+RESTATED = ("covariance_matrix", "precision_matrix", "scale_matrix", "rate_matrix")
+# Arguments that are sizes. A dimension is that of a square matrix, so it counts twice.
+_SIZE_ARGUMENTS = ("batch_shape", "event_shape", "num_steps", "dimension", "dimension")
+
+# The constraints that take no argument.
+_PLAIN_SUPPORTS = {
     name: getattr(constraints, name)
     for name in (
         "real positive nonnegative unit_interval softplus_positive circular real_vector simplex "
@@ -32,7 +38,8 @@ _SUPPORTS = {
         "positive_semidefinite"
     ).split()
 }
-_BOUNDED = {
+# The others, with the attributes that hold their arguments.
+_SUPPORT_ARGUMENTS = {
     "interval": ("lower_bound", "upper_bound"),
     "greater_than": ("lower_bound",),
     "greater_than_eq": ("lower_bound",),
@@ -41,10 +48,11 @@ _BOUNDED = {
 }
 
 
-def _known(name: str) -> type:
-    """A class by name, from two of NumPyro's modules only, so that a file names no other code."""
+def _numpyro_class(name: str) -> type:
+    """Return a class from two of NumPyro's modules only, so that a file can name no other code."""
     for module, base in ((dist, dist.Distribution), (transforms, transforms.Transform)):
-        if isinstance(cls := vars(module).get(name), type) and issubclass(cls, base):
+        cls = vars(module).get(name)
+        if isinstance(cls, type) and issubclass(cls, base):
             return cls
     raise TypeError(f"{name} is not one of NumPyro's classes.")
 
@@ -56,8 +64,9 @@ class Unsaved(dist.Distribution):
 
     def __init__(self, shape: tuple[int, ...], support: constraints.Constraint | None) -> None:
         self._support = support
-        batch = len(shape) - (0 if support is None else support.event_dim)
-        super().__init__(shape[:batch], shape[batch:], validate_args=False)
+        event_dims = 0 if support is None else support.event_dim
+        batch_dims = len(shape) - event_dims
+        super().__init__(shape[:batch_dims], shape[batch_dims:], validate_args=False)
 
     @property
     def support(self) -> constraints.Constraint:  # type: ignore[override]
@@ -76,98 +85,135 @@ class Unsaved(dist.Distribution):
 
 
 def _write_support(support: Any) -> Document:
-    for name, known in _SUPPORTS.items():
+    """Return a constraint's document. One that is unknown raises `AttributeError`."""
+    for name, known in _PLAIN_SUPPORTS.items():
         if type(support) is type(known):
             return {"constraint": name, "arguments": ()}
-    for name, attributes in _BOUNDED.items():
+
+    for name, attributes in _SUPPORT_ARGUMENTS.items():
         if type(support) is getattr(constraints, name):
-            return {"constraint": name, "arguments": [getattr(support, a) for a in attributes]}
+            arguments = [getattr(support, attribute) for attribute in attributes]
+            return {"constraint": name, "arguments": arguments}
+
     base = _write_support(support.base_constraint)
-    dims = support.reinterpreted_batch_ndims
-    return {"constraint": "independent", "arguments": (base, dims)} if dims else base
+    event_dims = support.reinterpreted_batch_ndims
+    if not event_dims:
+        return base
+    return {"constraint": "independent", "arguments": (base, event_dims)}
 
 
-def _write(value: object) -> Document:
+def _constructor_arguments(cls: type) -> list[str]:
+    """Return the names of the arguments that suffice to build a distribution or a transform."""
+    _self, *parameters = inspect.signature(cls.__init__).parameters.values()  # type: ignore[misc]
+    names = [each.name for each in parameters if each.kind is each.POSITIONAL_OR_KEYWORD]
+
+    left_out = {"validate_args"}
+    if "scale_tril" in names:
+        left_out.update(RESTATED)
+    return [name for name in names if name not in left_out]
+
+
+def _write_value(value: object) -> Document:
+    """Return the document of a distribution, or of any argument of one."""
     if isinstance(value, constraints.Constraint):
         return _write_support(value)
     if isinstance(value, list | tuple):
-        return tuple(map(_write, value))
-    if not isinstance(value, dist.Distribution | transforms.Transform):
-        if not isinstance(value, str | int | float | np.generic | np.ndarray | jax.Array | None):
-            raise TypeError(f"{type(value).__name__} is no plain value.")
+        return tuple(_write_value(item) for item in value)
+    if isinstance(value, str | int | float | np.generic | np.ndarray | jax.Array | None):
         return value
-    if _known(name := type(value).__name__) is not type(value):
-        raise TypeError(f"{name} is not NumPyro's own class.")
-    _, *parameters = inspect.signature(type(value).__init__).parameters.values()
-    names = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
-    left_out = "validate_args", *(RESTATED if "scale_tril" in names else ())
-    arguments = {n: getattr(value, _ATTRIBUTES.get(n, n)) for n in names if n not in left_out}
-    return {"numpyro": name, "arguments": {n: _write(v) for n, v in arguments.items()}}
+
+    cls = type(value)
+    if _numpyro_class(cls.__name__) is not cls:
+        raise TypeError(f"{cls.__name__} is not NumPyro's own class.")
+
+    arguments = {}
+    for name in _constructor_arguments(cls):
+        attribute = _ATTRIBUTE_OF_ARGUMENT.get(name, name)
+        arguments[name] = _write_value(getattr(value, attribute))
+    return {"numpyro": cls.__name__, "arguments": arguments}
 
 
-def _entries(arguments: dict[str, Any]) -> int:
-    """Roughly, the most numbers that a constructor could allocate."""
-    sizes = [np.ravel(arguments[name]).tolist() for name in _SIZES if name in arguments]
-    entries = math.prod(abs(size) for shape in sizes for size in shape)
-    shapes = [v.shape for v in arguments.values() if isinstance(v, np.ndarray)]
+def _allocated_entries(arguments: dict[str, Any]) -> int:
+    """Return, roughly, the most numbers that a constructor could allocate for these arguments."""
+    entries = 1
+    for name in _SIZE_ARGUMENTS:
+        sizes = np.ravel(arguments.get(name, ())).tolist()
+        entries *= math.prod(abs(size) for size in sizes)
+
+    shapes = [value.shape for value in arguments.values() if isinstance(value, np.ndarray)]
     with suppress(ValueError):
         entries *= math.prod(np.broadcast_shapes(*shapes))
     return entries
 
 
 class PriorReader:
-    """Reads priors, none of which can be much larger than the file that holds its posterior."""
+    """Reads priors, none of which can be much larger than the file that holds its posterior.
+
+    Args:
+        most: the most numbers that one prior may hold.
+    """
 
     def __init__(self, most: float = math.inf) -> None:
         self._most = most
 
-    def _read(self, node: Document) -> Any:
+    def read(self, node: Document) -> Any:
+        """Return the distribution in a document, or any argument of one."""
         match node:
-            case tuple():
-                return (
-                    list(map(self._read, node)) if any(isinstance(n, dict) for n in node) else node
-                )
+            case tuple() if any(isinstance(item, dict) for item in node):
+                return [self.read(item) for item in node]
+
             case {"constraint": name, "arguments": arguments}:
-                takes = name in (*_BOUNDED, "independent")
-                return (
-                    getattr(constraints, name)(*self._read(arguments)) if takes else _SUPPORTS[name]
-                )
-            case {"numpyro": name, "arguments": given}:
-                arguments = {key: self._read(value) for key, value in given.items()}
-                if _entries(arguments) > self._most:
+                if name in _SUPPORT_ARGUMENTS or name == "independent":
+                    return getattr(constraints, name)(*self.read(arguments))
+                return _PLAIN_SUPPORTS[name]
+
+            case {"numpyro": name, "arguments": saved}:
+                arguments = {key: self.read(value) for key, value in saved.items()}
+                if _allocated_entries(arguments) > self._most:
                     raise ValueError(f"its {name} prior is far larger than the fit")
-                return _known(name)(**arguments)
+                return _numpyro_class(name)(**arguments)
+
             case {"unsaved": shape, "support": support}:
-                return Unsaved(shape, support and self._read(support))
+                return Unsaved(shape, self.read(support))
         return node
 
     def entries(self, document: Document) -> Priors:
-        """Name → a prior, the shape of standard normal weights, or a fixed value."""
-        return {
-            p["name"]: p["value"] if "value" in p else self._read(p["prior"] or p["shape"])
-            for p in document
-        }
+        """Return name → a prior, the shape of standard normal weights, or a fixed value."""
+        entries: Priors = {}
+        for entry in document:
+            if "value" in entry:
+                entries[entry["name"]] = entry["value"]
+            else:
+                entries[entry["name"]] = self.read(entry["prior"] or entry["shape"])
+        return entries
 
     def space(self, document: Document) -> Space:
-        free = [p for p in document if "value" not in p]
-        entries = self.entries(document)
-        priors = tuple(entries[p["name"]] if p["prior"] else None for p in free)
-        fixed = {p["name"]: p["value"] for p in document if "value" in p}
-        return Space(priors, fixed, tuple(p["name"] for p in free), tuple(p["shape"] for p in free))
+        """Return the parameters that `write_space` wrote."""
+        fixed = {entry["name"]: entry["value"] for entry in document if "value" in entry}
+        free = [entry for entry in document if "value" not in entry]
+
+        priors = tuple(self.read(entry["prior"]) for entry in free)
+        names = tuple(entry["name"] for entry in free)
+        shapes = tuple(entry["shape"] for entry in free)
+        return Space(priors, fixed, names, shapes)
 
 
 def _write_prior(name: str, prior: dist.Distribution) -> Document:
-    """The whole prior, if that reads back as it was; otherwise its shape and support."""
+    """Return the whole prior, if that reads back as it was, and otherwise its shape and support."""
     if not isinstance(prior, Unsaved):
         # NumPyro's constructors raise many kinds of exception.
         with suppress(Exception):
-            copy = PriorReader()._read(document := _write(prior))
-            if copy.shape() == prior.shape():
+            document = _write_value(prior)
+            if PriorReader().read(document).shape() == prior.shape():
                 return document
+
         warn(
-            f"The {type(prior).__name__} prior of {name} cannot be saved, so the loaded fit will "
-            "have no prior draws."
+            SavingWarning(
+                f"The {type(prior).__name__} prior of {name} cannot be saved, so the loaded fit "
+                "will have no prior draws."
+            )
         )
+
     support = None
     with suppress(AttributeError, ValueError):
         support = _write_support(prior.support)
@@ -175,22 +221,23 @@ def _write_prior(name: str, prior: dist.Distribution) -> Document:
 
 
 def write_space(space: Space) -> Document:
-    free = [
-        {
-            "name": name,
-            "shape": shape,
-            "prior": None if prior is None else _write_prior(name, prior),
-        }
-        for name, prior, shape in zip(space.names, space.priors, space.shapes, strict=True)
-    ]
-    return free + [{"name": name, "value": value} for name, value in space.fixed.items()]
+    """Return an entry for each parameter: the free ones with their priors, then the fixed ones."""
+    entries = []
+    for name, prior, shape in zip(space.names, space.priors, space.shapes, strict=True):
+        saved_prior = None if prior is None else _write_prior(name, prior)
+        entries.append({"name": name, "shape": shape, "prior": saved_prior})
+
+    for name, value in space.fixed.items():
+        entries.append({"name": name, "value": value})
+    return entries
 
 
 def write_family(family: type) -> str:
+    """Return the name of a delay's distribution, which must be one of NumPyro's."""
     if vars(dist).get(family.__name__) is not family:
         raise TypeError(f"A delay of your own class {family.__name__} cannot be saved.")
     return family.__name__
 
 
 def read_family(name: str) -> type:
-    return _known(name)
+    return _numpyro_class(name)

@@ -17,8 +17,14 @@ class Record:
         return {key: getattr(value, name) for key, name in self._attributes.items()}
 
     def read(self, document: Document, **more: Any) -> Any:
-        fields = {name: document[key] for key, name in self._attributes.items()} | more
-        return self.cls(**fields) if issubclass(self.cls, tuple) else assemble(self.cls, **fields)
+        """Return the object in a document, with any `more` attributes that it does not hold."""
+        fields = {name: document[key] for key, name in self._attributes.items()}
+        fields |= more
+
+        if issubclass(self.cls, tuple):
+            return self.cls(**fields)
+        # A constructor may take other arguments than the fields that it sets.
+        return assemble(self.cls, **fields)
 
 
 class Kinds(dict[str, Record]):
