@@ -75,3 +75,19 @@ def test_links_lead_somewhere():
 def test_the_readme_lists_every_page():
     listed = {file for file, _ in links(README)}
     assert set(MANUAL) <= listed
+
+
+def anchors(page):
+    """Those of the page's headings, as GitHub spells them."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def test_anchors_name_a_heading():
+    broken = [
+        f"{page.name}: {file.name}#{anchor}"
+        for page in PAGES
+        for file, anchor in links(page)
+        if anchor and anchor not in anchors(file)
+    ]
+    assert not broken
