@@ -1,4 +1,7 @@
-"""Run pure functions of a model in float64, compiled once for every model of one structure."""
+"""Where a fit on the host runs: in float64, on the CPU, and on how many threads.
+
+`Bound` runs pure functions of a model there, compiled once for every model of one structure.
+"""
 
 import hashlib
 import os
@@ -18,11 +21,15 @@ from threadpoolctl import ThreadpoolController
 from .._arrays import on_cpu, platform
 from .._programs import Options, kept_program, program, quick_options
 
-# The limit is process-wide. Each running fit has an entry, with the counts from before the first.
+# Each thread of `in_threads` holds its own matrices, so there are at most this many.
+_MOST_THREADS = 4
+# Matrices with more rows than this repay the threads of BLAS.
+_THREADED_BLAS_ROWS = 1500
+
+# The limit on BLAS's threads is process-wide, and fits may overlap.
 _BLAS_LOCK = Lock()
-_BLAS_BEFORE = list[list[int]]()
-# Each thread holds its own matrices.
-_THREADS = 4
+# An entry for each running fit, each with the thread counts from before the first of them.
+_SAVED_BLAS_THREADS: list[list[int]] = []
 # The GPU that would be the default device, while `in_float64` keeps the work on the host.
 _IDLE_GPU: ContextVar[Any] = ContextVar("idle_gpu", default=None)
 
@@ -30,7 +37,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def _host() -> Any:
+def _host_device() -> Any:
     """The host's CPU as a device, or None if `JAX_PLATFORMS` leaves it out."""
     try:
         return jax.local_devices(backend="cpu")[0]
@@ -49,9 +56,9 @@ def in_float64() -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
         if platform() == "tpu":
-            stack.enter_context(jax.default_device(_host()))
+            stack.enter_context(jax.default_device(_host_device()))
         elif not on_cpu() and jax.default_device.value is None:
-            stack.enter_context(jax.default_device(_host()))
+            stack.enter_context(jax.default_device(_host_device()))
             token = _IDLE_GPU.set(jax.local_devices()[0])
             stack.callback(_IDLE_GPU.reset, token)
         yield
@@ -70,47 +77,55 @@ def for_many_rows(wide: bool) -> Iterator[None]:
 
 @cache
 def _blas() -> ThreadpoolController:
+    """The BLAS libraries of this process."""
     import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls)
 
     return ThreadpoolController().select(user_api="blas")
 
 
 def _blas_threads() -> list[int]:
+    """The thread count of each library."""
     return [library.num_threads for library in _blas().lib_controllers]
 
 
 def _set_blas_threads(counts: list[int]) -> None:
-    """Where fits overlap, the first to end restores the limit too soon, and the last too low."""
+    """Set the thread count of each library, for the whole process."""
+    if counts == _blas_threads():
+        return
 
-    def run() -> None:
+    def set_counts() -> None:
         for library, count in zip(_blas().lib_controllers, counts, strict=True):
             library.set_num_threads(count)
 
-    if counts != _blas_threads():
-        # threadpoolctl leaves a shared limit to the thread that set it, for as long as that lives.
-        with ThreadPoolExecutor(1) as pool:
-            pool.submit(run).result()
+    # threadpoolctl leaves a shared limit to the thread that set it, for as long as that lives.
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(set_counts).result()
 
 
 @contextmanager
 def serial_blas(size: int = 0) -> Iterator[None]:
-    """Hold BLAS to one thread, unless the matrices are large.
+    """Hold BLAS to one thread, unless the matrices have a large `size`.
 
     NumPy, SciPy and XLA each have a pool, whose idle threads spin against the one that is working.
     """
-    if size > 1500:
+    if size > _THREADED_BLAS_ROWS:
         yield
         return
+
     with _BLAS_LOCK:
-        _BLAS_BEFORE.append(_BLAS_BEFORE[0] if _BLAS_BEFORE else _blas_threads())
+        original = _SAVED_BLAS_THREADS[0] if _SAVED_BLAS_THREADS else _blas_threads()
+        _SAVED_BLAS_THREADS.append(original)
         limit = _blas().limit(limits=1, user_api="blas").__enter__()
     try:
         yield
     finally:
         with _BLAS_LOCK:
             limit.__exit__(None, None, None)
-            before = _BLAS_BEFORE.pop()
-            _set_blas_threads([1] * len(before) if _BLAS_BEFORE else before)
+            _SAVED_BLAS_THREADS.pop()
+            # Where fits overlap, the first to end has lifted the limit too soon, and the last has
+            # restored the limit itself.
+            others_are_running = bool(_SAVED_BLAS_THREADS)
+            _set_blas_threads([1] * len(original) if others_are_running else original)
 
 
 def in_threads(
@@ -118,15 +133,16 @@ def in_threads(
 ) -> list[Result]:
     """`function` of each item, in float64, on a few threads if that is `worthwhile`."""
     if not worthwhile:
-        return list(map(function, items))
+        return [function(item) for item in items]
 
+    # A new thread inherits neither JAX's settings nor the context's variables.
     device = jax.default_device.value
 
     def run(item: Item) -> Result:
         with jax.default_device(device), in_float64():
             return function(item)
 
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS))
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
     try:
         jobs = [pool.submit(copy_context().run, run, item) for item in items]
         return [job.result() for job in jobs]
@@ -134,14 +150,16 @@ def in_threads(
         pool.shutdown(cancel_futures=True)
 
 
-def _is_data(leaf: PyTree) -> bool:
+def _is_argument(leaf: PyTree) -> bool:
+    """Whether a leaf is passed to a program, and not compiled into it."""
     return isinstance(leaf, float | np.ndarray | np.number | jax.Array)
 
 
-def _widen(leaf: PyTree) -> Any:
-    if isinstance(leaf, float) or (
-        leaf.dtype != np.float64 and jax.dtypes.issubdtype(leaf.dtype, np.floating)
-    ):
+def _as_float64(leaf: PyTree) -> Any:
+    """A float of any width as float64. Other arrays stay as they are."""
+    if isinstance(leaf, float):
+        return np.asarray(leaf, np.float64)
+    if leaf.dtype != np.float64 and jax.dtypes.issubdtype(leaf.dtype, np.floating):
         return np.asarray(leaf, np.float64)
     return leaf
 
@@ -150,45 +168,55 @@ class Bound:
     """A pytree on the device in float64, to call compiled functions of: `bound(function, *args)`.
 
     Its arrays and floats are arguments, never constants, so trees of one structure share programs.
+
+    Args:
+        tree: the first argument of each function.
+        quickly: whether to favor a short compilation over the fastest code.
     """
 
     def __init__(self, tree: PyTree, quickly: bool = True) -> None:
         self.tree = tree
         self._quickly = quickly
-        leaves, self._structure = jax.tree.flatten(tree)
-        self._constants = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
-        with in_float64():
-            self._arrays = jax.device_put([_widen(leaf) for leaf in leaves if _is_data(leaf)])
         self._programs: dict[Any, Any] = {}
-        # A thread does not inherit it.
+        # It is kept because another thread would not inherit it.
         self._device = jax.default_device.value
 
-    def _recipe(self) -> tuple[Any, tuple[Any, ...], Options]:
-        return self._structure, self._constants, quick_options(on_cpu()) if self._quickly else ()
-
-    def program(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function` with the tree as its first argument, to be called within `in_float64`."""
-        if function not in self._programs:
-            shapes = tuple(array.shape for array in self._arrays)
-            kept = kept_program(shapes, function, *self._recipe())
-            self._programs[function] = partial(kept, self._arrays)
-        return self._programs[function]
-
-    def afresh(self, function: Callable[..., Any]) -> None:
-        """Trace `function` anew for this tree alone, as code that may read globals needs."""
-        self._programs[function] = partial(program(function, *self._recipe()), self._arrays)
-
-    def fingerprint(self, function: Callable[..., Any], *args: PyTree) -> str:
-        """A digest of what `function` computes, with whatever it reads besides its arguments."""
-        fresh = program(function, *self._recipe())
+        leaves, self._structure = jax.tree.flatten(tree)
+        self._constants = tuple(None if _is_argument(leaf) else leaf for leaf in leaves)
         with in_float64():
-            return hashlib.sha256(fresh.lower(self._arrays, *args).as_text().encode()).hexdigest()
+            arguments = [_as_float64(leaf) for leaf in leaves if _is_argument(leaf)]
+            self._arrays = jax.device_put(arguments)
+
+    def __call__(self, function: Callable[..., Any], *args: PyTree) -> Any:
+        """`function(tree, *args)`, as NumPy arrays."""
+        return jax.tree.map(np.asarray, self.device(function, *args))
 
     def device(self, function: Callable[..., Any], *args: PyTree) -> PyTree:
         """`function(tree, *args)`, left on the device."""
         with jax.default_device(self._device), in_float64():
             return self.program(function)(*args)
 
-    def __call__(self, function: Callable[..., Any], *args: PyTree) -> Any:
-        """`function(tree, *args)`, as NumPy arrays."""
-        return jax.tree.map(np.asarray, self.device(function, *args))
+    def program(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function` with the tree as its first argument, to be called within `in_float64`."""
+        if function not in self._programs:
+            shapes = tuple(array.shape for array in self._arrays)
+            shared_program = kept_program(shapes, function, *self._recipe())
+            self._programs[function] = partial(shared_program, self._arrays)
+        return self._programs[function]
+
+    def afresh(self, function: Callable[..., Any]) -> None:
+        """Trace `function` anew for this tree alone, as code that may read globals needs."""
+        own_program = program(function, *self._recipe())
+        self._programs[function] = partial(own_program, self._arrays)
+
+    def fingerprint(self, function: Callable[..., Any], *args: PyTree) -> str:
+        """A digest of what `function` computes, with whatever it reads besides its arguments."""
+        own_program = program(function, *self._recipe())
+        with in_float64():
+            text = own_program.lower(self._arrays, *args).as_text()
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def _recipe(self) -> tuple[Any, tuple[Any, ...], Options]:
+        """What a program is made from, besides its function."""
+        options = quick_options(on_cpu()) if self._quickly else ()
+        return self._structure, self._constants, options

@@ -1,4 +1,4 @@
-"""What every fit can do."""
+"""`Fit`: what every fitted model can do, whatever the model and the method."""
 
 import abc
 import html
@@ -15,21 +15,30 @@ from ..priors._space import Space
 from ..saving._archive import Document, write
 from ..saving._priors import PriorReader
 from ._compile import in_float64
-from ._format import without_quotations
+from ._format import without_quoted_counts
 from ._nuts import diagnose
 from ._posterior import Posterior
 
+# A parameter with more entries than this would swamp the summary, and is left out of it.
+_MOST_SUMMARIZED_ENTRIES = 40
+# A column of the summary holds a number such as -1.234e-05, and a space.
+_COLUMN_CHARACTERS = 11
+
 
 def tails(level: float) -> tuple[float, float]:
+    """The probabilities of the two ends of a central interval."""
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
     return (1 - level) / 2, (1 + level) / 2
 
 
 def aligned(rows: list[list[str]], width: int) -> list[str]:
-    """Lines of a table whose first column holds names."""
-    names = max(len(row[0]) for row in rows)
-    return [row[0].ljust(names) + "".join(cell.rjust(width) for cell in row[1:]) for row in rows]
+    """The lines of a table whose first column holds names, and whose others have this `width`."""
+    name_width = max(len(row[0]) for row in rows)
+    lines = []
+    for name, *cells in rows:
+        lines.append(name.ljust(name_width) + "".join(cell.rjust(width) for cell in cells))
+    return lines
 
 
 class Text(str):
@@ -39,9 +48,36 @@ class Text(str):
         return str(self)
 
 
+def _with_arviz_names(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The same draws, under names that ArviZ can hold."""
+    dimensions = {"chain", "draw"}
+    for name, values in draws.items():
+        dimensions |= {f"{name}_dim_{axis}" for axis in range(values.ndim - 2)}
+
+    renamed = {}
+    for name, values in draws.items():
+        # A slash would be read as a path, and a dimension's name would hide the parameter.
+        key = name.replace("/", "∕")
+        while key in dimensions or (key != name and key in draws):
+            key += "_"
+        renamed[key] = values
+    return renamed
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(abc.ABC):
-    """A fitted model, whatever the model and the method. Results are NumPy float64 arrays."""
+    """A fitted model, whatever the model and the method.
+
+    `fit`, `regress`, `fit_model` and the epidemic models each return a subclass, which adds its own
+    predictions. Results are NumPy float64 arrays.
+
+    Example:
+        x = np.linspace(0, 10, 100)
+        y = np.sin(x) + 0.2 * np.random.default_rng(0).normal(size=100)
+        fit = hs.fit(hs.Matern52(), x, y)
+        print(fit.converged, fit.params["rho"])
+        print(fit.summary())
+    """
 
     _posterior: Posterior
     _hyper: Space
@@ -64,30 +100,93 @@ class Fit(abc.ABC):
     @cached_property
     def params(self) -> Params:
         """Name → estimate, in the data's units: the mode of a hyperparameter (mean under NUTS)."""
-        names = *self._hyper.names, *self._hyper.fixed
+        names = [*self._hyper.names, *self._hyper.fixed]
         estimates = {name: self._posterior.estimate[name] for name in names}
         estimates |= self._derived_estimates()
-        return {name: float(v) if np.ndim(v) == 0 else v for name, v in estimates.items()}
+        return {
+            name: float(value) if np.ndim(value) == 0 else value
+            for name, value in estimates.items()
+        }
 
     @cached_property
     def draws(self) -> dict[str, np.ndarray]:
         """Name → (chains, draws, ...). Under `map`, from each parameter's approximation."""
-        shape = self._posterior.shape
-        derived = {name: v.reshape(*shape, *v.shape[1:]) for name, v in self._derived.items()}
-        return {name: (self._posterior.hyper_draws | derived)[name] for name in self.params}
+        by_chain = dict(self._posterior.hyper_draws)
+        for name, values in self._derived.items():
+            by_chain[name] = values.reshape(*self._posterior.shape, *values.shape[1:])
+        return {name: by_chain[name] for name in self.params}
 
     @property
     @abc.abstractmethod
     def model(self) -> Any:
         """The fitted model."""
 
-    @cached_property
-    def _derived(self) -> dict[str, np.ndarray]:
-        """Draws of the reported parameters that are not hyperparameters."""
-        return {}
+    def log_likelihood(self) -> np.ndarray:
+        """The log density of each observation under each draw.
 
-    def _derived_estimates(self) -> Params:
-        return {name: draws.mean(axis=0) for name, draws in self._derived.items()}
+        Returns:
+            An array of shape (chains, draws, observations).
+        """
+        return self._pointwise().reshape(*self._posterior.shape, -1)
+
+    def summary(self, level: float = 0.9) -> str:
+        """Describe the model, its diagnostics and its parameters.
+
+        Args:
+            level: the probability within each parameter's central interval.
+
+        Returns:
+            Text to print, with any warnings of the fit and a row for each parameter.
+        """
+        table = aligned(self._parameter_table(level), _COLUMN_CHARACTERS)
+        warnings = [f"WARNING: {warning}" for warning in self._posterior.warnings]
+        return Text("\n".join([*self._describe(level), self._status(), *warnings, "", *table]))
+
+    def to_arviz(self) -> Any:
+        """Convert the fit for ArviZ, which the `arviz` extra installs.
+
+        A parameter that is named like one of ArviZ's dimensions, such as `chain`, gains a `_`.
+
+        Returns:
+            What `arviz.from_dict` makes of the draws, the pointwise log likelihood, and any
+            sampler statistics and observations.
+        """
+        arviz = extra("arviz", "arviz")
+        varying = {name: draws for name, draws in self.draws.items() if draws.min() < draws.max()}
+        groups = {
+            "posterior": _with_arviz_names(varying or self.draws),
+            "log_likelihood": {"y": self.log_likelihood()},
+        }
+
+        statistics = self._statistics()
+        if statistics:
+            groups["sample_stats"] = statistics
+        observed = self._observations()
+        if observed is not None:
+            groups["observed_data"] = {"y": observed}
+
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups)
+        return arviz.from_dict(groups)
+
+    def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
+        """Write, atomically, one file that `hs.load` reads.
+
+        Args:
+            path: where to write it.
+            rows: whether it holds the fitted rows too. Leaving them out does not make it anonymous:
+                the manual says what can still be read from it.
+
+        Raises:
+            ValueError: if `rows` is False, and the rows could be worked out from the rest.
+        """
+        with in_float64():
+            document = self._document(rows)
+            if not rows:
+                document = without_quoted_counts(document)
+            write(document, path)
+
+    # What each kind of fit supplies.
 
     @abc.abstractmethod
     def _pointwise(self) -> np.ndarray:
@@ -102,90 +201,80 @@ class Fit(abc.ABC):
     def _restored(cls, document: Document, priors: PriorReader) -> Self:
         """The fit that a document holds."""
 
+    @cached_property
+    def _derived(self) -> dict[str, np.ndarray]:
+        """Name → (draws, ...), for the reported parameters that are not hyperparameters."""
+        return {}
+
+    def _derived_estimates(self) -> Params:
+        """The entries of `params` for those."""
+        return {name: draws.mean(axis=0) for name, draws in self._derived.items()}
+
     def _describe(self, level: float) -> list[str]:
         """Lines for the head of the summary."""
         return []
 
     def _observations(self) -> np.ndarray | None:
+        """The responses, for ArviZ."""
         return None
 
     def _statistics(self) -> dict[str, np.ndarray]:
+        """The sampler's statistics, for ArviZ."""
         return self._posterior.statistics
 
-    def log_likelihood(self) -> np.ndarray:
-        """The log density of each observation under each draw: (chains, draws, observations)."""
-        return self._pointwise().reshape(*self._posterior.shape, -1)
+    # The parts of the summary.
 
-    def summary(self, level: float = 0.9) -> str:
-        """The model, its diagnostics, and each parameter with a central interval of `level`."""
-        low, high = tails(level)
-        sampled = self.method == "nuts"
-        (chains, count) = self._posterior.shape
+    def _status(self) -> str:
+        """The method, and how well it did."""
+        posterior = self._posterior
         status = f"method {self.method}: {'converged' if self.converged else 'NOT CONVERGED'}"
-        if sampled:
-            status += (
-                f", {chains} chains of {count} draws, "
-                f"{self._posterior.statistics['diverging'].sum()} divergences"
-            )
+        if self.method == "nuts":
+            chains, draws = posterior.shape
+            divergences = posterior.statistics["diverging"].sum()
+            status += f", {chains} chains of {draws} draws, {divergences} divergences"
         elif self.log_marginal_likelihood is not None:
             status += f", log marginal likelihood {self.log_marginal_likelihood:.2f}"
-        if (errors := self._posterior.sampling_error) is not None:
+
+        if posterior.sampling_error is not None:
+            mean_error, sd_error = posterior.sampling_error
             status += (
-                f"\nlargest Monte Carlo standard error: {errors[0]:.2f} sd in a mean, "
-                f"{errors[1]:.0%} in an sd"
+                f"\nlargest Monte Carlo standard error: {mean_error:.2f} sd in a mean, "
+                f"{sd_error:.0%} in an sd"
             )
-        heads = ["", "estimate", "sd", f"{100 * low:g}%", f"{100 * high:g}%"]
-        rows = [heads + ["r_hat", "ess"] * sampled]
+        return status
+
+    def _parameter_table(self, level: float) -> list[list[str]]:
+        """A row of headings, and one for each entry of each parameter."""
+        low, high = tails(level)
+        headings = ["", "estimate", "sd", f"{100 * low:g}%", f"{100 * high:g}%"]
+        if self.method == "nuts":
+            headings += ["r_hat", "ess"]
+
+        rows = [headings]
         for name, estimate in self.params.items():
-            for index in np.ndindex(np.shape(estimate)) if np.size(estimate) <= 40 else ():
-                draws = self.draws[name][(..., *index)]
-                label = name + (str(list(index)) if index else "")
-                row = [label, f"{np.asarray(estimate)[index]:.4g}"]
-                if draws.min() == draws.max():
-                    rows.append([*row, "fixed" if name in self._hyper.fixed else "-"])
-                    continue
-                row += [f"{value:.4g}" for value in (draws.std(), *np.quantile(draws, [low, high]))]
-                if sampled:
-                    r_hat, ess = diagnose(draws)
-                    row += [f"{r_hat:.3f}", f"{ess:.0f}"]
-                rows.append(row)
-        warnings = [f"WARNING: {note}" for note in self._posterior.warnings]
-        return Text("\n".join([*self._describe(level), status, *warnings, "", *aligned(rows, 11)]))
+            if np.size(estimate) <= _MOST_SUMMARIZED_ENTRIES:
+                for index in np.ndindex(np.shape(estimate)):
+                    rows.append(self._parameter_row(name, index, low, high))
+        return rows
 
-    def to_arviz(self) -> Any:
-        """Draws, pointwise log likelihood and sampler statistics for ArviZ (the `arviz` extra).
+    def _parameter_row(
+        self, name: str, index: tuple[int, ...], low: float, high: float
+    ) -> list[str]:
+        label = f"{name}{list(index)}" if index else name
+        estimate = np.asarray(self.params[name])[index]
+        row = [label, f"{estimate:.4g}"]
 
-        A parameter that is named like one of ArviZ's dimensions, such as `chain`, gains a `_`.
-        """
-        arviz = extra("arviz", "arviz")
-        varying = {name: v for name, v in self.draws.items() if v.min() < v.max()} or self.draws
-        taken = {"chain", "draw"}
-        taken |= {f"{name}_dim_{i}" for name, v in varying.items() for i in range(v.ndim - 2)}
-        posterior = {}
-        for name, values in varying.items():
-            # A slash would be read as a path, and a dimension's name would hide the parameter.
-            key = name.replace("/", "∕")
-            while key in taken or (key != name and key in varying):
-                key += "_"
-            posterior[key] = values
-        groups = {"posterior": posterior, "log_likelihood": {"y": self.log_likelihood()}}
-        if statistics := self._statistics():
-            groups["sample_stats"] = statistics
-        if (observed := self._observations()) is not None:
-            groups["observed_data"] = {"y": observed}
-        by_keyword = arviz.__version__.startswith("0.")
-        return arviz.from_dict(**groups) if by_keyword else arviz.from_dict(groups)
+        entry: Any = (..., *index)
+        draws = self.draws[name][entry]
+        if draws.min() == draws.max():
+            return [*row, "fixed" if name in self._hyper.fixed else "-"]
 
-    def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
-        """Write, atomically, one file that `hs.load` reads.
-
-        It holds the fitted rows too, unless `rows` is False, which is refused where they could be
-        worked out from the rest. That does not make it anonymous: the manual says what can still
-        be read from it.
-        """
-        with in_float64():
-            document = self._document(rows)
-            write(document if rows else without_quotations(document), path)
+        lower, upper = np.quantile(draws, [low, high])
+        row += [f"{draws.std():.4g}", f"{lower:.4g}", f"{upper:.4g}"]
+        if self.method == "nuts":
+            r_hat, effective_draws = diagnose(draws)
+            row += [f"{r_hat:.3f}", f"{effective_draws:.0f}"]
+        return row
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(self.summary())

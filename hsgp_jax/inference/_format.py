@@ -1,4 +1,4 @@
-"""A posterior: a mixture over the hyperparameters, with each component's weights."""
+"""A posterior as a part of a saved document, laid out as docs/format.md says."""
 
 import re
 from collections.abc import Callable
@@ -10,79 +10,117 @@ from ..saving._archive import Document
 from ..saving._records import Kinds, Record
 from ._posterior import CovarianceRoot, LatentCovariance, Posterior
 
+# Writes and reads a component's covariance, for the fits that hold it as a root.
 ROOTS = Kinds(root=Record(CovarianceRoot, matrix="matrix"))
 # A number or a date that is no argument's value.
 _NUMBER = re.compile(r"(?<![=\w.])\d([\d,.e+-]*\d)?")
 
 
+def _as_arrays(values: Params) -> Params:
+    return {name: np.asarray(value) for name, value in values.items()}
+
+
 def write_posterior(
     posterior: Posterior, write: Callable[[LatentCovariance], Document] = ROOTS.write
 ) -> Document:
-    return {
+    """The posterior's document. `write` makes that of each component's covariance."""
+    document: Document = {
         "method": posterior.method,
         "converged": bool(posterior.converged),
         "log_marginal_likelihood": posterior.log_marginal_likelihood,
         "warnings": posterior.warnings,
         "seed": posterior.seed,
-        **({} if (error := posterior.sampling_error) is None else {"sampling_error": error}),
-        "estimates": _arrays(posterior.estimate),
+    }
+    if posterior.sampling_error is not None:
+        document["sampling_error"] = posterior.sampling_error
+
+    covariances = None
+    if posterior.covariances is not None:
+        covariances = [write(covariance) for covariance in posterior.covariances]
+
+    mode_hyper, mode_latent = posterior.mode
+    return document | {
+        "estimates": _as_arrays(posterior.estimate),
         "draws": posterior.hyper_draws,
         "sample_stats": posterior.statistics,
-        "mode": {"hyperparameters": posterior.mode[0], "weights": posterior.mode[1]},
+        "mode": {"hyperparameters": mode_hyper, "weights": mode_latent},
         "components": {
             "probabilities": posterior.probabilities,
             "hyperparameters": posterior.hyper,
             "weights": posterior.latent,
             "mean_weights": posterior.conditional_means,
-            "covariances": posterior.covariances and list(map(write, posterior.covariances)),
+            "covariances": covariances,
         },
     }
 
 
-def read_posterior(
-    document: Document,
-    read: Callable[[Document, Params], LatentCovariance] = lambda node, _: ROOTS.read(node),
-) -> Posterior:
-    """The inverse of `write_posterior`. `read` makes each component's covariance."""
-    parts, mode, evidence = (document[k] for k in ("components", "mode", "log_marginal_likelihood"))
-    hyper = parts["hyperparameters"]
-    covariances = parts["covariances"]
-    arrays = [parts["probabilities"], parts["weights"], *hyper.values()]
-    arrays += [covariances] if covariances else []
-    if len(set(map(len, arrays))) > 1 or parts["weights"].shape[1:] != mode["weights"].shape:
+def _read_root(node: Document, hyper: Params) -> LatentCovariance:
+    return ROOTS.read(node)
+
+
+def _require_matching_sizes(components: Document, mode: Document) -> None:
+    per_component = [components["probabilities"], components["weights"]]
+    per_component += components["hyperparameters"].values()
+    if components["covariances"]:
+        per_component.append(components["covariances"])
+
+    counts = {len(values) for values in per_component}
+    if len(counts) > 1 or components["weights"].shape[1:] != mode["weights"].shape:
         raise ValueError("the parts of its posterior differ in size")
+
+
+def read_posterior(
+    document: Document, read: Callable[[Document, Params], LatentCovariance] = _read_root
+) -> Posterior:
+    """The inverse of `write_posterior`.
+
+    `read` makes each component's covariance, from its document and its hyperparameters.
+    """
+    components = document["components"]
+    mode = document["mode"]
+    evidence = document["log_marginal_likelihood"]
+    _require_matching_sizes(components, mode)
+
+    hyper = components["hyperparameters"]
+    covariances = components["covariances"]
+    if covariances:
+        covariances = [read(node, take(hyper, index)) for index, node in enumerate(covariances)]
+
     return Posterior(
-        document["method"],
-        document["converged"],
-        None if evidence is None else float(evidence),
-        _arrays(document["estimates"]),
-        (_arrays(mode["hyperparameters"]), mode["weights"]),
-        document["draws"],
-        parts["probabilities"],
-        hyper,
-        parts["weights"],
-        covariances and [read(c, take(hyper, k)) for k, c in enumerate(covariances)],
-        parts["mean_weights"],
-        document["sample_stats"],
-        document["warnings"],
-        document["seed"],
-        document.get("sampling_error"),
+        method=document["method"],
+        converged=document["converged"],
+        log_marginal_likelihood=None if evidence is None else float(evidence),
+        estimate=_as_arrays(document["estimates"]),
+        mode=(_as_arrays(mode["hyperparameters"]), mode["weights"]),
+        hyper_draws=document["draws"],
+        probabilities=components["probabilities"],
+        hyper=hyper,
+        latent=components["weights"],
+        covariances=covariances,
+        conditional_means=components["mean_weights"],
+        statistics=document["sample_stats"],
+        warnings=document["warnings"],
+        seed=document["seed"],
+        sampling_error=document.get("sampling_error"),
     )
 
 
-def without_quotations(fit: Document) -> Document:
-    """An epidemic's document with no number in its warnings, which may quote the counts."""
+def _without_numbers(text: str) -> str:
+    return _NUMBER.sub("…", text)
+
+
+def without_quoted_counts(fit: Document) -> Document:
+    """A fit's document, with no number in an epidemic's warnings, which may quote its counts."""
     if "regions" in fit:
-        regions = list(map(without_quotations, fit["regions"]))
-        failures = [(label, _NUMBER.sub("…", why)) for label, why in fit["failures"]]
+        regions = [without_quoted_counts(region) for region in fit["regions"]]
+        failures = [(label, _without_numbers(reason)) for label, reason in fit["failures"]]
         return fit | {"regions": regions, "failures": failures}
+
     if "parts" in fit:
-        return fit | {"parts": [list(map(without_quotations, group)) for group in fit["parts"]]}
+        parts = [list(map(without_quoted_counts, group)) for group in fit["parts"]]
+        return fit | {"parts": parts}
+
     if fit["type"] not in ("estimate_rt", "nowcast"):
         return fit
-    warnings = [_NUMBER.sub("…", note) for note in fit["posterior"]["warnings"]]
+    warnings = [_without_numbers(warning) for warning in fit["posterior"]["warnings"]]
     return fit | {"posterior": fit["posterior"] | {"warnings": warnings}}
-
-
-def _arrays(values: Params) -> Params:
-    return {name: np.asarray(value) for name, value in values.items()}

@@ -1,10 +1,19 @@
-"""NumPyro's NUTS, in coordinates that the Laplace approximation makes nearly standard normal."""
+"""NumPyro's NUTS, in coordinates that the Laplace approximation makes nearly standard normal.
 
+The sampler's position is (v, e). The hyperparameters are u = mode + root · v, for a root of their
+covariance at the mode, and the model's own coordinates e give the latent vector.
+
+Each chain runs on a thread of its own. It advances by short compiled runs that are driven from
+Python, so that a progress bar can move and Ctrl-C is heard.
+"""
+
+import math
 import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from threading import Event
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -20,19 +29,29 @@ from scipy.special import ndtri
 
 from .._arrays import Numeric, choose, take, whole_number
 from ..reporting._progress import progress_bar, report
+from ..reporting._warnings import ConvergenceWarning
 from ._compile import Bound
 from ._coordinates import Coordinates
 from ._mode import Mode
 from ._posterior import Posterior
 
-# A chain returns to Python about this often, in seconds, so that Ctrl-C is heard; and at least
-# once in this many draws.
-_RESPONSE = 0.25
-_STRIDE = 32
-# Of the latent values, this many are checked for convergence.
-_WATCHED = 200
+# A chain returns to Python about this often, so that Ctrl-C is heard.
+_RUN_SECONDS = 0.25
+# A compiled run has room for this many draws.
+_MOST_DRAWS_A_RUN = 32
+# Only this many of the latent values are checked for convergence, to bound the cost of that.
+_WATCHED_VALUES = 200
 # A potential above that of any point, so that the first proposal is accepted.
-_UNKNOWN = 1e300
+_UNKNOWN_POTENTIAL = 1e300
+# A dense mass matrix follows correlations, but its estimate gets noisier with each coordinate.
+_MOST_DENSE_COORDINATES = 12
+
+# Chains whose split R-hat is above this disagree with each other, or with themselves.
+_MOST_R_HAT = 1.05
+# Fewer effective draws than this leave a mean an error of over 0.1 sd.
+_LEAST_EFFECTIVE_DRAWS = 100
+# The share of draws that may diverge: a trade between false alarms and a region that was missed.
+_MOST_DIVERGING_SHARE = 0.005
 
 
 @dataclass(frozen=True)
@@ -46,6 +65,16 @@ class NUTS:
         target_accept: raise it toward 1 to remove divergences, at the cost of time.
         max_depth: a draw takes at most 2 ** max_depth gradients.
         progress: True or False shows or hides a progress bar; by default long runs have one.
+
+    Raises:
+        ValueError: if a count is too small, or `target_accept` does not lie between 0 and 1.
+
+    Example:
+        x = np.linspace(0, 10, 30)
+        y = np.sin(x) + 0.2 * np.random.default_rng(0).normal(size=30)
+        method = hs.NUTS(chains=2, warmup=300, draws=500)
+        fit = hs.fit(hs.Matern52(), x, y, method=method)
+        print(fit.draws["rho"].shape)
     """
 
     chains: int = 4
@@ -56,8 +85,10 @@ class NUTS:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        for name, least in (("chains", 1), ("warmup", 20), ("draws", 10), ("max_depth", 1)):
-            whole_number(getattr(self, name), name, least)
+        whole_number(self.chains, "chains", 1)
+        whole_number(self.warmup, "warmup", 20)
+        whole_number(self.draws, "draws", 10)
+        whole_number(self.max_depth, "max_depth", 1)
         if not 0 < self.target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, got {self.target_accept!r}.")
 
@@ -66,6 +97,7 @@ Method: TypeAlias = str | NUTS
 
 
 def method_name(method: Method) -> str:
+    """The caller's `method`, checked, as one of "map", "nuts" and "joint_map"."""
     if isinstance(method, NUTS):
         return "nuts"
     choose(method, ("map", "nuts", "joint_map"), "method")
@@ -73,31 +105,36 @@ def method_name(method: Method) -> str:
 
 
 class Draw(NamedTuple):
+    """What a model keeps of one position of the sampler."""
+
     latent: Numeric
     mean: Numeric | None  # of the latent vector given u, where that is known
     watched: Numeric  # values whose convergence is to be checked
 
 
-class Target(Protocol):
+class NutsTarget(Protocol):
     """A pytree: a density over u and `size` more coordinates e, which are near standard normal."""
 
     @property
     def size(self) -> int: ...
 
-    def potential(self, u: Array, e: Array) -> Array: ...
+    def potential(self, u: Array, e: Array) -> Array:
+        """Minus the log density."""
 
-    def record(self, u: Array, e: Array, key: Array) -> Draw: ...
+    def record(self, u: Array, e: Array, key: Array) -> Draw:
+        """What to keep of this position. The key is for any part that is drawn exactly."""
 
 
-class _Sampler(eqx.Module):
-    target: Target
-    center: Numeric
-    root: Numeric
+class _NutsSampler(eqx.Module):
+    target: NutsTarget
+    center: Numeric  # the mode of u
+    root: Numeric  # of the covariance of u
     target_accept: float
     warmup: int = eqx.field(static=True)
     max_depth: int = eqx.field(static=True)
 
     def split(self, position: Array) -> tuple[Array, Array]:
+        """u and e."""
         d = len(self.center)
         return self.center + self.root @ position[:d], position[d:]
 
@@ -105,12 +142,13 @@ class _Sampler(eqx.Module):
         return self.target.potential(*self.split(position))
 
     def kernel(self, start: ParamInfo, key: Array) -> tuple[HMCState, Callable[..., HMCState]]:
+        """NumPyro's first state and its transition, which works only once that has been made."""
         init, step = hmc(self.potential, algo="NUTS")
         state = init(
             start,
             self.warmup,
             step_size=0.2,
-            dense_mass=len(start.z) <= 12,
+            dense_mass=len(start.z) <= _MOST_DENSE_COORDINATES,
             target_accept_prob=self.target_accept,
             trajectory_length=None,
             max_tree_depth=self.max_depth,
@@ -120,103 +158,140 @@ class _Sampler(eqx.Module):
 
 
 def _strongly_typed(leaf: PyTree) -> Array:
+    """Without a weak dtype, with which the first state would need a program of its own."""
     leaf = jnp.asarray(leaf)
     is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
     return leaf if is_key else jnp.asarray(leaf, leaf.dtype)
 
 
-def _begin(sampler: _Sampler, position: Array, seed: Array) -> HMCState:
-    """The sampler's first state. Its potential is a placeholder until `_evaluated` has run."""
-    start = ParamInfo(position, jnp.asarray(_UNKNOWN), jnp.zeros_like(position))
-    return sampler.kernel(start, jax.random.key(seed))[0]
+def _unevaluated_state(sampler: _NutsSampler, position: Array, seed: Array) -> HMCState:
+    """A first state, whose potential and gradient are placeholders."""
+    start = ParamInfo(position, jnp.asarray(_UNKNOWN_POTENTIAL), jnp.zeros_like(position))
+    state, _ = sampler.kernel(start, jax.random.key(seed))
+    return state
 
 
-def _continue(sampler: _Sampler, state: HMCState, count: Array) -> tuple[HMCState, PyTree]:
-    """`count` more draws, at the front of arrays of `_STRIDE`."""
+def _record(sampler: _NutsSampler, state: HMCState) -> tuple[Array, Draw, dict[str, Array]]:
+    """What is kept of a state: u, the model's `Draw`, and the sampler's statistics."""
+    u, e = sampler.split(state.z)
+    draw = sampler.target.record(u, e, jax.random.fold_in(state.rng_key, 7))
+    stride = max(math.ceil(len(draw.watched) / _WATCHED_VALUES), 1)
+    statistics = {"diverging": state.diverging, "energy": state.energy, "n_steps": state.num_steps}
+    return u, draw._replace(watched=draw.watched[::stride]), statistics
+
+
+def _run(sampler: _NutsSampler, state: HMCState, count: Array) -> tuple[HMCState, PyTree]:
+    """Take `count` draws. Their records lie at the front of arrays of `_MOST_DRAWS_A_RUN`."""
     start = ParamInfo(state.z, state.potential_energy, state.z_grad)
-    step = sampler.kernel(start, state.rng_key)[1]
+    _, transition = sampler.kernel(start, state.rng_key)
 
-    def outputs(state: HMCState) -> PyTree:
-        u, e = sampler.split(state.z)
-        draw = sampler.target.record(u, e, jax.random.fold_in(state.rng_key, 7))
-        watched = draw.watched[:: -(-len(draw.watched) // _WATCHED) or 1]
-        stats = {"diverging": state.diverging, "energy": state.energy, "n_steps": state.num_steps}
-        return u, draw._replace(watched=watched), stats
+    def take_draw(index: Array, carry: tuple[HMCState, PyTree]) -> tuple[HMCState, PyTree]:
+        state, records = carry
+        state = transition(state)
+        record = _record(sampler, state)
+        return state, jax.tree.map(lambda kept, new: kept.at[index].set(new), records, record)
 
-    def advance(i: Array, carry: tuple[HMCState, PyTree]) -> tuple[HMCState, PyTree]:
-        state = step(carry[0])
-        return state, jax.tree.map(lambda kept, new: kept.at[i].set(new), carry[1], outputs(state))
-
-    shapes = jax.eval_shape(outputs, state)
-    empty = jax.tree.map(lambda a: jnp.zeros((_STRIDE, *a.shape), a.dtype), shapes)
-    return jax.lax.fori_loop(0, count, advance, (state, empty))
+    shapes = jax.eval_shape(partial(_record, sampler), state)
+    empty = jax.tree.map(lambda one: jnp.zeros((_MOST_DRAWS_A_RUN, *one.shape), one.dtype), shapes)
+    return jax.lax.fori_loop(0, count, take_draw, (state, empty))
 
 
-def _evaluated(sampler: Bound, state: HMCState) -> HMCState:
-    """The state with its potential and gradient, found by one draw that is too heavy to move.
+def _state_at(sampler: Bound, position: np.ndarray, seed: int) -> HMCState:
+    """A first state, with its potential and gradient.
 
-    A program of their own would compile the model a second time.
+    Those come from one draw with an infinite mass, which cannot move. A program of their own would
+    compile the model a second time.
     """
-    adapted = state.adapt_state
-    still = np.zeros(adapted.inverse_mass_matrix.shape)
-    held = state._replace(adapt_state=adapted._replace(inverse_mass_matrix=still))
-    found = sampler.device(_continue, held, np.int64(1))[0]
-    return state._replace(potential_energy=found.potential_energy, z_grad=found.z_grad)
+    state = sampler.device(_unevaluated_state, position, np.int64(seed))
+    adaptation = state.adapt_state
+    immovable = adaptation._replace(
+        inverse_mass_matrix=np.zeros(adaptation.inverse_mass_matrix.shape)
+    )
+    evaluated, _ = sampler.device(_run, state._replace(adapt_state=immovable), np.int64(1))
+    return state._replace(potential_energy=evaluated.potential_energy, z_grad=evaluated.z_grad)
 
 
-def _chains(
-    target: Target, mode: Mode, options: NUTS, rng: np.random.Generator, heavy: bool
+def _random_start(
+    sampler: Bound, size: int, potential_at_mode: float, rng: np.random.Generator
+) -> HMCState:
+    """A standard normal position, whose sd is halved while its potential is far too high."""
+    # Far up a wall, a chain would spend its warm-up shrinking the step.
+    highest = potential_at_mode + 10 * size + 100
+    for sd in 0.5 ** np.arange(20):
+        position = sd * rng.normal(size=size)
+        state = _state_at(sampler, position, seed=int(rng.integers(2**31)))
+        if float(state.potential_energy) < highest:
+            break
+    return state
+
+
+def _run_chain(
+    sampler: Bound, options: NUTS, on_draws: Callable[[int], object], stop: Event, state: HMCState
 ) -> PyTree:
-    """u, the `Draw` and the sampler's statistics, each led by (chains, draws)."""
-    settings = float(options.target_accept), options.warmup, options.max_depth
-    sampler = Bound(_Sampler(target, mode.point.u, mode.root, *settings), quickly=not heavy)
-    size = len(mode.point.u) + target.size
+    """One chain's records after warm-up, or None if it was told to `stop` first."""
     total = options.warmup + options.draws
-    stop = Event()
+    kept = []
+    done = 0
+    run_length = 1
+    while done < total:
+        if stop.is_set():
+            return None
+        began = time.monotonic()
+
+        is_warmup = done < options.warmup
+        phase_end = options.warmup if is_warmup else total
+        count = min(run_length, phase_end - done)
+        state, records = sampler.device(_run, state, np.int64(count))
+        # The copy to the host waits for the run, so that the time below is its own.
+        records = take(jax.tree.map(np.asarray, records), np.arange(count))
+        if not is_warmup:
+            kept.append(records)
+        done += count
+        on_draws(count)
+
+        seconds = time.monotonic() - began + 1e-9
+        affordable = int(count * _RUN_SECONDS / seconds)
+        run_length = max(1, min(affordable, 2 * run_length, _MOST_DRAWS_A_RUN))
+    return jax.tree.map(lambda *runs: np.concatenate(runs), *kept)
+
+
+def _run_chains(
+    target: NutsTarget, mode: Mode, options: NUTS, rng: np.random.Generator, heavy: bool
+) -> PyTree:
+    """u, the `Draw` and the sampler's statistics, each with the leading shape (chains, draws)."""
+    unbound = _NutsSampler(
+        target=target,
+        center=mode.point.u,
+        root=mode.root,
+        target_accept=float(options.target_accept),
+        warmup=options.warmup,
+        max_depth=options.max_depth,
+    )
+    sampler = Bound(unbound, quickly=not heavy)
+    size = len(mode.point.u) + target.size
+
+    # This compiles the programs once, and not in every thread.
     report("compiling the sampler")
-    # Once, here, rather than in every thread.
-    center = _evaluated(sampler, sampler.device(_begin, np.zeros(size), np.int64(0)))
+    potential_at_mode = float(_state_at(sampler, np.zeros(size), seed=0).potential_energy)
+    starts = [_random_start(sampler, size, potential_at_mode, rng) for _ in range(options.chains)]
 
-    def start() -> HMCState:
-        for width in 0.5 ** np.arange(20):
-            position = width * rng.normal(size=size)
-            seed = np.int64(rng.integers(2**31))
-            state = _evaluated(sampler, sampler.device(_begin, position, seed))
-            # Far up a wall, a chain would spend its warm-up shrinking the step.
-            if float(state.potential_energy) < float(center.potential_energy) + 10 * size + 100:
-                break
-        return state
-
-    def chain(state: HMCState) -> PyTree:
-        parts = []
-        done = 0
-        stride = 1
-        while done < total and not stop.is_set():
-            began = time.monotonic()
-            count = min(stride, (options.warmup if done < options.warmup else total) - done)
-            state, part = sampler.device(_continue, state, np.int64(count))
-            part = take(jax.tree.map(np.asarray, part), np.arange(count))
-            parts += [part] if done >= options.warmup else []
-            done += count
-            bar.update(count)
-            fitting = int(count * _RESPONSE / (time.monotonic() - began + 1e-9))
-            stride = max(1, min(fitting, 2 * stride, _STRIDE))
-        return parts and jax.tree.map(lambda *p: np.concatenate(p), *parts)
-
-    states = [start() for _ in range(options.chains)]
+    total_draws = (options.warmup + options.draws) * options.chains
+    threads = min(options.chains, os.cpu_count() or 1)
+    stop = Event()
     with (
-        progress_bar(total * options.chains, "NUTS", options.progress) as bar,
-        ThreadPoolExecutor(min(options.chains, os.cpu_count() or 1)) as pool,
+        progress_bar(total_draws, "NUTS", options.progress) as bar,
+        ThreadPoolExecutor(threads) as pool,
     ):
         try:
-            chains = list(pool.map(chain, states))
+            chains = list(pool.map(partial(_run_chain, sampler, options, bar.update, stop), starts))
         finally:
+            # After an error or Ctrl-C, the pool would otherwise wait for every chain to end.
             stop.set()
-    return jax.tree.map(lambda *c: np.stack(c), *chains)
+    return jax.tree.map(lambda *each: np.stack(each), *chains)
 
 
 def sample(
-    target: Target,
+    target: NutsTarget,
     mode: Mode,
     latent_at_mode: np.ndarray,
     coordinates: Coordinates,
@@ -228,47 +303,62 @@ def sample(
 
     A `heavy` target repays a thorough compilation.
     """
-    u, draws, statistics = _chains(
-        target, mode, method if isinstance(method, NUTS) else NUTS(), rng, heavy
-    )
-    faults = _faults(np.concatenate([u, draws.watched], axis=2), statistics["diverging"])
-    note = (
-        f"NUTS is not to be trusted here: {'; '.join(faults)}. Pass method=hs.NUTS(...) with more "
-        "draws or a higher target_accept, or give firmer priors."
-    )
+    options = method if isinstance(method, NUTS) else NUTS()
+    u, draws, statistics = _run_chains(target, mode, options, rng, heavy)
+    watched = np.concatenate([u, draws.watched], axis=2)
+    warning = _check_chains(watched, statistics["diverging"])
+
     shape = u.shape[:2]
-    count = u.shape[0] * u.shape[1]
+    count = math.prod(shape)
     hyper = coordinates.natural(u.reshape(count, -1))
-    return Posterior(
-        "nuts",
-        not faults,
-        mode.point.log_likelihood,
-        {name: values.mean(axis=0) for name, values in hyper.items()},
-        (coordinates.point(mode.point.u), latent_at_mode),
-        {name: values.reshape(*shape, *values.shape[1:]) for name, values in hyper.items()},
-        np.full(count, 1 / count),
-        hyper,
-        draws.latent.reshape(count, -1),
+    by_chain = {name: values.reshape(*shape, *values.shape[1:]) for name, values in hyper.items()}
+    posterior = Posterior(
+        method="nuts",
+        converged=warning is None,
+        log_marginal_likelihood=mode.point.log_likelihood,
+        estimate={name: values.mean(axis=0) for name, values in hyper.items()},
+        mode=(coordinates.point(mode.point.u), latent_at_mode),
+        hyper_draws=by_chain,
+        probabilities=np.full(count, 1 / count),
+        hyper=hyper,
+        latent=draws.latent.reshape(count, -1),
         conditional_means=None if draws.mean is None else draws.mean.reshape(count, -1),
         statistics=statistics,
-    ).with_warnings(note if faults else None)
+    )
+    return posterior.with_warnings(warning)
 
 
 def diagnose(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Split R-hat and effective sample size of (chains, draws, ...), on ranks for heavy tails."""
-    flat = draws.reshape(-1, *draws.shape[2:])
-    ranks = np.argsort(np.argsort(flat, axis=0, kind="stable"), axis=0)
-    scores = ndtri((ranks + 0.5) / len(flat)).reshape(draws.shape)
+    """The split R-hat and the effective sample size of (chains, draws, ...) values.
+
+    Both are found from the normal scores of their ranks, so that heavy tails do no harm.
+    """
+    pooled = draws.reshape(-1, *draws.shape[2:])
+    ranks = np.argsort(np.argsort(pooled, axis=0, kind="stable"), axis=0)
+    scores = ndtri((ranks + 0.5) / len(pooled)).reshape(draws.shape)
     return split_gelman_rubin(scores), np.abs(effective_sample_size(scores))
 
 
-def _faults(draws: np.ndarray, diverging: np.ndarray) -> list[str]:
+def _check_chains(draws: np.ndarray, diverging: np.ndarray) -> ConvergenceWarning | None:
+    """What is wrong with (chains, draws, values) draws, if anything."""
     # A value that is known, such as the start of a walk, has nothing to converge.
-    known = np.ptp(draws, axis=(0, 1)) == 0
-    r_hat, ess = diagnose(draws if known.all() else draws[..., ~known])
-    checks = [
-        (not r_hat.max() <= 1.05, f"R-hat reaches {r_hat.max():.2f}"),
-        (not ess.min() >= 100, f"the effective sample size falls to {ess.min():.0f}"),
-        (diverging.mean() > 0.005, f"{diverging.sum()} of {diverging.size} draws diverged"),
-    ]
-    return [message for failed, message in checks if failed]
+    varies = np.ptp(draws, axis=(0, 1)) != 0
+    if varies.any():
+        draws = draws[..., varies]
+    r_hat, effective_draws = diagnose(draws)
+
+    # The comparisons are negated so that NaN fails them.
+    faults = []
+    if not r_hat.max() <= _MOST_R_HAT:
+        faults.append(f"R-hat reaches {r_hat.max():.2f}")
+    if not effective_draws.min() >= _LEAST_EFFECTIVE_DRAWS:
+        faults.append(f"the effective sample size falls to {effective_draws.min():.0f}")
+    if diverging.mean() > _MOST_DIVERGING_SHARE:
+        faults.append(f"{diverging.sum()} of {diverging.size} draws diverged")
+
+    if not faults:
+        return None
+    return ConvergenceWarning(
+        f"NUTS is not to be trusted here: {'; '.join(faults)}. Pass method=hs.NUTS(...) with more "
+        "draws or a higher target_accept, or give firmer priors."
+    )

@@ -1,4 +1,8 @@
-"""What every method returns: a weighted set of hyperparameters, each with its latent vector."""
+"""What every method returns: a weighted set of hyperparameters, each with its latent vector.
+
+Under "map" there are a few components, each with a Gaussian latent vector. Under NUTS each draw is
+a component, with no covariance. Predictions and summaries then need not know the method.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,10 +13,13 @@ import numpy as np
 
 from .._arrays import Params, take
 from ..reporting._progress import report
-from ..reporting._warnings import HSGPWarning, warn
+from ..reporting._warnings import ApproximationWarning, HSGPWarning, warn
 
+# The draws that stand for a mixture. They give a mean to about 2% of its sd.
 LAPLACE_DRAWS = 2000
-_AT_THE_MODE = 50
+# The first component gives the estimates, so it gets this many draws however little it weighs.
+_LEAST_DRAWS_AT_MODE = 50
+# The text of a warning, with a place for what is wrong.
 SPARSE = 'Where the counts are nearly all zero, or all successes, {}. Use method="nuts".'
 
 Key: TypeAlias = jax.Array | int | None
@@ -20,10 +27,14 @@ Key: TypeAlias = jax.Array | int | None
 
 def generator(key: Key) -> np.random.Generator:
     """A NumPy generator from a JAX key or an integer. None means 0, so results repeat."""
-    if key is None or isinstance(key, int | np.integer):
-        return np.random.default_rng(key or 0)
+    if key is None:
+        return np.random.default_rng(0)
+    if isinstance(key, int | np.integer):
+        return np.random.default_rng(key)
+
     try:
-        return np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+        words = np.asarray(jax.random.key_data(key)).tolist()
+        return np.random.default_rng(words)
     except TypeError:
         raise TypeError(f"key must be a JAX random key or an integer, got {key!r}.") from None
 
@@ -39,7 +50,7 @@ class LatentCovariance(Protocol):
 
 
 class CovarianceRoot(NamedTuple):
-    """A covariance, given by a root R = `matrix` such that it is RᵀR."""
+    """The covariance RᵀR, for a root R = `matrix` of shape (rank, size)."""
 
     matrix: np.ndarray
 
@@ -54,33 +65,48 @@ class CovarianceRoot(NamedTuple):
 class Posterior:
     """A mixture of K components, each a set of hyperparameters with a Gaussian latent vector.
 
-    Without `covariances` the components are single draws, as under NUTS.
+    Attributes:
+        method: "map", "nuts" or "joint_map".
+        converged: whether the search reached a mode, or the sampler passed its checks.
+        log_marginal_likelihood: log p(data | hyperparameters) at their mode, if it is known.
+        estimate: the hyperparameters at their mode, or under NUTS their mean.
+        mode: the most probable hyperparameters, and their latent vector.
+        hyper_draws: name → (chains, draws, ...), for the hyperparameters' own intervals.
+        probabilities: those of the components, (K,).
+        hyper: name → (K, ...), each component's hyperparameters.
+        latent: the mean of each component's latent vector, (K, size), unconstrained.
+        covariances: one for each component. Without them the components are single draws.
+        conditional_means: under NUTS with a Gaussian likelihood, the mean of the latent vector
+            given each draw's hyperparameters, (K, size).
+        statistics: name → (chains, draws), from the sampler.
+        warnings: what the fit's checks found wrong.
+        seed: for draws that are asked for without a key.
+        sampling_error: if "map" sampled the hyperparameters, the largest standard errors of a mean
+            and of an sd, (2,).
     """
 
     method: str
     converged: bool
     log_marginal_likelihood: float | None
-    estimate: Params  # the hyperparameters at their mode, or mean
-    mode: tuple[Params, np.ndarray]  # the most probable ones, with their latent vector
-    hyper_draws: Params  # (chains, draws, ...)
-    probabilities: np.ndarray  # (K,)
-    hyper: Params  # (K, ...)
-    latent: np.ndarray  # (K, size), unconstrained
+    estimate: Params
+    mode: tuple[Params, np.ndarray]
+    hyper_draws: Params
+    probabilities: np.ndarray
+    hyper: Params
+    latent: np.ndarray
     covariances: Sequence[LatentCovariance] | None = None
-    # Under NUTS with a Gaussian likelihood, the mean of the latent vector given each draw.
     conditional_means: np.ndarray | None = None
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
-    # What the fit's checks found wrong.
     warnings: tuple[str, ...] = ()
-    # For draws that are asked for without a key.
     seed: int = 0
-    # If "map" sampled the hyperparameters, the largest standard errors of a mean and of an sd.
     sampling_error: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         """(chains, draws)."""
-        return self.statistics["diverging"].shape if self.method == "nuts" else (1, LAPLACE_DRAWS)
+        if self.method == "nuts":
+            return self.statistics["diverging"].shape
+        return 1, LAPLACE_DRAWS
 
     @property
     def pointlike(self) -> bool:
@@ -89,52 +115,73 @@ class Posterior:
 
     def with_warnings(self, *warnings: HSGPWarning | str | None) -> "Posterior":
         """Issue each warning that is not None, and record it for the summary."""
-        found = list(filter(None, warnings))
-        for warning in found:
+        issued = [warning for warning in warnings if warning]
+        for warning in issued:
             warn(warning)
-        return replace(self, warnings=(*self.warnings, *map(str, found)))
+        return replace(self, warnings=(*self.warnings, *map(str, issued)))
 
     def seeded(self, key: Key, rng: np.random.Generator) -> "Posterior":
-        """A copy whose `seed` follows from the fit's `key`."""
-        return replace(self, seed=0 if key is None else int(rng.integers(2**31)))
+        """A copy whose `seed` follows from the fit's `key`, of which `rng` was made."""
+        seed = 0 if key is None else int(rng.integers(2**31))
+        return replace(self, seed=seed)
 
     def cropped(self, kept: np.ndarray) -> "Posterior":
-        """The margin of the latent entries `kept`. Its covariances must be `CovarianceRoot`s."""
-        roots = [c.matrix[:, kept] for c in self.covariances or () if isinstance(c, CovarianceRoot)]
-        covariances = self.covariances and [
-            CovarianceRoot(root[root.any(axis=1)]) for root in roots
-        ]
-        mode = self.mode[0], self.mode[1][kept]
-        return replace(self, mode=mode, latent=self.latent[:, kept], covariances=covariances)
+        """The margin of the latent entries `kept`. Any covariances must be `CovarianceRoot`s."""
+        covariances = None
+        if self.covariances is not None:
+            covariances = []
+            for covariance in self.covariances:
+                assert isinstance(covariance, CovarianceRoot)
+                root = covariance.matrix[:, kept]
+                covariances.append(CovarianceRoot(root[root.any(axis=1)]))
+
+        hyper, latent = self.mode
+        return replace(
+            self, mode=(hyper, latent[kept]), latent=self.latent[:, kept], covariances=covariances
+        )
 
     def with_gaussians(self, each: Sequence[tuple[np.ndarray, LatentCovariance]]) -> "Posterior":
         """With another mean and covariance for each component, of which the mode's is the first."""
         means, covariances = zip(*each, strict=True)
-        mode = self.mode[0], means[0]
-        return replace(self, mode=mode, latent=np.array(means), covariances=list(covariances))
-
-    def sampled(self, draw: Callable[[int, int], tuple[np.ndarray, bool]]) -> "Posterior":
-        """With each Gaussian component k replaced by its share n of draws.
-
-        `draw(k, n)` gives those, and says whether their chains mixed.
-        """
-        report("correcting for sparse counts")
-        counts = np.diff(np.round(np.cumsum([0, *self.probabilities]) * LAPLACE_DRAWS)).astype(int)
-        # The first gives the estimates, however little it weighs.
-        asked = enumerate([max(int(counts[0]), _AT_THE_MODE), *counts[1:].tolist()])
-        draws, mixed = zip(*(draw(k, n) for k, n in asked if n), strict=True)
+        hyper, _ = self.mode
         return replace(
-            self,
-            mode=(self.mode[0], draws[0].mean(axis=0)),
-            probabilities=np.full(LAPLACE_DRAWS, 1 / LAPLACE_DRAWS),
-            hyper=take(self.hyper, np.repeat(np.arange(len(counts)), counts)),
-            latent=np.concatenate([draws[0][: counts[0]], *draws[1:]]),
-            covariances=None,
-        ).with_warnings(
-            None if np.mean(mixed) > 0.5 else SPARSE.format("the intervals are unreliable")
+            self, mode=(hyper, means[0]), latent=np.array(means), covariances=list(covariances)
         )
 
+    def sampled(self, draw: Callable[[int, int], tuple[np.ndarray, bool]]) -> "Posterior":
+        """With each Gaussian component replaced by its share of `LAPLACE_DRAWS` draws.
+
+        `draw(k, n)` gives (n, size) draws for component k, and says whether their chains mixed.
+        """
+        report("correcting for sparse counts")
+        edges = np.round(np.cumsum([0, *self.probabilities]) * LAPLACE_DRAWS)
+        counts = np.diff(edges).astype(int)
+
+        at_mode, mode_has_mixed = draw(0, max(int(counts[0]), _LEAST_DRAWS_AT_MODE))
+        latent = [at_mode[: counts[0]]]
+        have_mixed = [mode_has_mixed]
+        for component in range(1, len(counts)):
+            if counts[component] > 0:
+                draws, has_mixed = draw(component, int(counts[component]))
+                latent.append(draws)
+                have_mixed.append(has_mixed)
+
+        hyper, _ = self.mode
+        posterior = replace(
+            self,
+            mode=(hyper, at_mode.mean(axis=0)),
+            probabilities=np.full(LAPLACE_DRAWS, 1 / LAPLACE_DRAWS),
+            hyper=take(self.hyper, np.repeat(np.arange(len(counts)), counts)),
+            latent=np.concatenate(latent),
+            covariances=None,
+        )
+        if np.mean(have_mixed) > 0.5:
+            return posterior
+        warning = ApproximationWarning(SPARSE.format("the intervals are unreliable"))
+        return posterior.with_warnings(warning)
+
     def require_spread(self) -> None:
+        """Raise if it has no uncertainty to report."""
         if self.pointlike:
             raise ValueError(
                 'This "joint_map" fit has too many weights for a covariance, so it gives only '
@@ -142,44 +189,58 @@ class Posterior:
             )
 
     def sample(self, rng: np.random.Generator, n: int | None) -> tuple[np.ndarray, np.ndarray]:
-        """The component of each of n draws, and its latent vector. None keeps NUTS's order."""
+        """The component of each of n draws, (n,), and its latent vector, (n, size).
+
+        If n is None they are as many as `shape` says, and NUTS's keep their order.
+        """
         self.require_spread()
         count = len(self.probabilities)
         if self.covariances is None:
-            index = np.arange(count) if n is None else np.resize(rng.permutation(count), n)
-            return index, self.latent[index]
-        n = n or LAPLACE_DRAWS
+            components = np.arange(count) if n is None else np.resize(rng.permutation(count), n)
+            return components, self.latent[components]
+
         # Systematic sampling gives each component its share exactly.
-        index = np.searchsorted(np.cumsum(self.probabilities), (np.arange(n) + rng.random()) / n)
-        index = rng.permutation(np.minimum(index, count - 1))
-        latent = self.latent[index]
-        for k, covariance in enumerate(self.covariances):
-            if len(rows := np.flatnonzero(index == k)):
+        n = n or LAPLACE_DRAWS
+        evenly_spaced = (np.arange(n) + rng.random()) / n
+        components = np.searchsorted(np.cumsum(self.probabilities), evenly_spaced)
+        components = rng.permutation(np.minimum(components, count - 1))
+
+        latent = self.latent[components]
+        for component, covariance in enumerate(self.covariances):
+            rows = np.flatnonzero(components == component)
+            if len(rows):
                 latent[rows] += covariance.draw(rng, len(rows))
-        return index, latent
+        return components, latent
 
     def leading(self, p: int) -> tuple[np.ndarray, np.ndarray]:
-        """`sample` for the first p entries alone."""
+        """`sample` for the first p latent entries alone, with the posterior's own seed."""
         if self.pointlike:
             return np.zeros(LAPLACE_DRAWS, int), self.latent[:, :p].repeat(LAPLACE_DRAWS, axis=0)
-        covariances = self.covariances and [
-            covariance.leading(p) for covariance in self.covariances
-        ]
-        part = replace(self, latent=self.latent[:, :p], covariances=covariances)
-        return part.sample(generator(self.seed), None)
+
+        covariances = None
+        if self.covariances is not None:
+            covariances = [covariance.leading(p) for covariance in self.covariances]
+        margin = replace(self, latent=self.latent[:, :p], covariances=covariances)
+        return margin.sample(generator(self.seed), None)
 
 
 class Hyperdraws(NamedTuple):
     """The hyperparameters of some draws: draw i has the set `picks[i]` of `sets`."""
 
-    sets: Params
-    picks: np.ndarray
+    sets: Params  # name → (K, ...)
+    picks: np.ndarray  # (draws,)
 
     def distinct(self) -> Iterator[tuple[Params, np.ndarray]]:
-        """Each distinct set of hyperparameters, with the draws that have it."""
+        """Each distinct set of hyperparameters, with the indices of the draws that have it."""
         sets, picks = self
-        columns = [values[picks].reshape(len(picks), -1) for values in sets.values()]
-        codes = np.unique(np.column_stack([0 * picks, *columns]), axis=0, return_inverse=True)[1]
-        order = np.argsort(codes.ravel(), kind="stable")
-        for draws in np.split(order, np.flatnonzero(np.diff(codes.ravel()[order])) + 1):
-            yield {name: values[picks[draws[0]]] for name, values in sets.items()}, draws
+        # The column of zeros serves a model that has no hyperparameters.
+        columns = [np.zeros_like(picks)]
+        columns += [values[picks].reshape(len(picks), -1) for values in sets.values()]
+        _, codes = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
+        codes = codes.ravel()
+
+        order = np.argsort(codes, kind="stable")
+        boundaries = np.flatnonzero(np.diff(codes[order])) + 1
+        for draws in np.split(order, boundaries):
+            component = picks[draws[0]]
+            yield {name: values[component] for name, values in sets.items()}, draws
