@@ -1,9 +1,15 @@
-"""The rows of a pure fit: checked where they are concrete, and made harmless where they are not."""
+"""The rows of a pure fit.
 
-import itertools
+`read` checks the caller's arguments and gathers them into `Data`. A concrete value that is invalid
+raises there. A traced one cannot, so its row is flagged as `bad`, and the fit reports that it has
+not converged. Every compiled program then starts with `on_rows`, which gives the bad and the
+missing rows harmless numbers, so that they make no NaN in a value or a gradient.
+"""
+
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,7 +26,6 @@ from .._arrays import (
     is_sharded,
     is_traced,
     namespace,
-    on_cpu,
     to_device,
     to_float,
 )
@@ -28,12 +33,11 @@ from .._memory import fits_in_memory, require_memory
 from .._programs import on_arrays
 from ..bases._rows import by_rows
 from ..bases._traced import Traced
-from ..bases._waves import Harmonic, Sine, Stretched
-from ..gp._expansion import Expansion
+from ..bases._waves import Sine
 from ..gp._hsgp import HSGP, expansion_of
 from ..gp._points import InputsLike, Points, Tables
 from ..gp._sharding import on_devices
-from ..kernels._base import Kernel, Located
+from ..kernels._base import Kernel
 from ..kernels._categorical import Categorical, ZeroSum
 from ..kernels._inputs import Shape
 from ..kernels._parts import parts
@@ -43,14 +47,13 @@ from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import check_responses, columns_of, fitted_rows
 from ..likelihoods._family import Family
 from ._covariates import Scaling, read_covariates, shared_columns
-from .designs._base import Design
-from .designs._blocks import Blocks
-from .designs._cells import Cells, reduced_rows
-from .designs._toeplitz import Toeplitz
+from .designs._base import DesignMatrix
+from .designs._blocks import BlockDesign, warps_inputs
+from .designs._choice import design_of
 from .matrix_free._transform import Transform
 
-# Up to here a transform runs no faster than the entries of A, and compiles more slowly.
-_FEW_ROWS = 1000
+# The origin of y is the median of about this many rows, since it need only lie among them.
+_ORIGIN_ROWS = 1000
 # The dense algebra holds about this many matrices of m × m at once.
 _MATRICES = 8
 # The preconditioner takes the rows for an even spread. With fewer than this it is far off, and a
@@ -59,7 +62,7 @@ _MOST_FUNCTIONS_A_ROW = 2
 
 
 class Columns(NamedTuple):
-    """What a caller may give for each row, besides its inputs."""
+    """What a caller may give for each row besides its inputs, before any check."""
 
     y: Any
     group: Values | None = None
@@ -71,11 +74,11 @@ class Columns(NamedTuple):
 
 
 class Places(NamedTuple):
-    """Where a predictor is read."""
+    """The n points at which a predictor is read: the rows of a fit, or new ones."""
 
-    rows: Any  # as `Expansion.locate` gives them
-    group: Array | None
-    columns: Array  # [Z 1], or zeros to leave the covariates and the intercept out
+    rows: Any  # the inputs, as `Expansion.locate` gives them
+    group: Array | None  # (n,)
+    columns: Array  # [Z 1], (n, p + 1); or zeros, to leave the covariates and the intercept out
 
     @property
     def size(self) -> int:
@@ -83,115 +86,133 @@ class Places(NamedTuple):
 
 
 class Data(eqx.Module):
-    """Every array but the `scaling` has an entry for each row."""
+    """The checked rows of a fit. Every array but those of `scaling` has an entry for each row.
 
-    rows: Any  # as `Expansion.locate` gives them
+    Attributes:
+        rows: the inputs, as `Expansion.locate` gives them.
+        group: each row's group, if the layer has groups.
+        y: the response, or its first column.
+        offset: the known part of the predictor. With an identity link it is taken from y instead.
+        weights: the factor on each row's log likelihood, which is zero where y is missing.
+        known: further arguments of the likelihood's `log_prob`, such as `trials`.
+        bad: flags the traced rows that would have raised.
+        others: any further columns of the response.
+        large: whether the basis is too large to factor.
+        tables: for a large basis, the transform's tables if the inputs were concrete.
+        covariates: the standardized covariates, (n, p).
+        scaling: how those were standardized.
+    """
+
+    rows: Any
     group: Array | None
     y: Array
     offset: Array
-    weights: Array  # zero where the response is missing
-    known: dict[str, Array]  # further arguments of `log_prob`
-    bad: Array  # traced rows that would have raised
-    others: Array | None = None  # further columns of the response
-    # Whether the basis is too large to factor; and then the tables of inputs that were concrete.
+    weights: Array
+    known: dict[str, Array]
+    bad: Array
+    others: Array | None = None
     large: bool = eqx.field(static=True, default=False)
     tables: Tables | None = None
-    covariates: Array | None = None  # standardized
+    covariates: Array | None = None
     scaling: Scaling | None = None
 
     def cleaned(self) -> "Data":
         """With numbers that cannot make a NaN in every row that is missing or bad."""
-        finite = [
-            jnp.isfinite(a).reshape(len(a), -1).all(axis=1) for a in jax.tree.leaves(self.rows)
-        ]
-        bad = self.bad | ((self.weights > 0) & ~jnp.stack(finite).all(axis=0))
-        seen = (self.weights > 0) & ~bad
+        has_weight = self.weights > 0
+        bad = self.bad | (has_weight & ~_finite_rows(self.rows))
+        seen = has_weight & ~bad
+
+        def or_zero(tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda values: _where_seen(seen, values, 0), tree)
+
         # The largest response lies in the support of any likelihood.
-        given: Any = self.y, self.known, self.others
-        y, known, others = jax.tree.map(lambda a: _largest_where_not(seen, a), given)
-        given = self.rows, self.offset, self.weights, self.covariates
-        rows, offset, weights, covariates = jax.tree.map(lambda a: _where(seen, a, 0), given)
+        def or_largest(tree: PyTree) -> PyTree:
+            return jax.tree.map(partial(_fill_with_largest, seen), tree)
+
         return replace(
             self,
-            rows=rows,
-            y=y,
-            offset=offset,
-            weights=weights,
-            known=known,
+            y=or_largest(self.y),
+            known=or_largest(self.known),
+            others=or_largest(self.others),
+            rows=or_zero(self.rows),
+            offset=or_zero(self.offset),
+            weights=or_zero(self.weights),
+            covariates=or_zero(self.covariates),
             bad=bad,
-            others=others,
-            covariates=covariates,
         )
 
     @property
     def places(self) -> Places:
         return Places(self.rows, self.group, shared_columns(self.covariates, self.weights))
 
-    def design(self, gp: HSGP) -> Design:
+    def design(self, gp: HSGP) -> DesignMatrix:
+        """The matrix A of the layer's basis at these rows."""
         return design_at(gp, self.places, self.weights)
 
     def transform(self, gp: HSGP) -> Transform:
+        """The same as an operator, for a basis that is `large`."""
         return Transform.of(expansion_of(gp), self.rows, self.tables, self.covariates)
 
 
-def scales_of(gp: HSGP, spreads: Numeric) -> Array:
-    """The prior sd of each weight, (groups, k), where `spreads` are those of the shared ones."""
-    scales = gp.scales().reshape(len(gp.beta), -1).T
-    shared = jnp.broadcast_to(to_float(spreads), (len(scales), np.size(spreads)))
-    scales = jnp.concatenate([scales, shared], axis=1)
-    return jnp.broadcast_to(scales, (count_groups(gp), scales.shape[1]))
+def _finite_rows(rows: PyTree) -> Array:
+    """Whether each row is finite in every array of the tree, (n,)."""
+    flags = []
+    for leaf in jax.tree.leaves(rows):
+        flags.append(jnp.isfinite(leaf).reshape(len(leaf), -1).all(axis=1))
+    return jnp.stack(flags).all(axis=0)
 
 
-def design_at(gp: HSGP, places: Places, weights: Array) -> Design:
-    rows, group, columns = places
-    if columns.shape[1] == 1:
-        return design_of(gp.kernel, expansion_of(gp), rows, weights, group, count_groups(gp))
-    return Blocks.build(gp.kernel, expansion_of(gp), rows, group, count_groups(gp), columns[:, :-1])
-
-
-def design_of(
-    kernel: Kernel,
-    expansion: Expansion,
-    rows: PyTree,
-    weights: Array,
-    group: Array | None = None,
-    groups: int = 1,
-) -> Design:
-    """The cheapest form of A that keeps enough digits."""
-    (wave, *others) = [basis for bases in expansion.bases for basis in bases]
-    n = len(weights)
-    plain = not others and group is None and isinstance(rows[0], Located) and rows[0].gain is None
-    if plain and weights.dtype == np.float64 and not isinstance(wave, Stretched):
-        if isinstance(wave, Sine) and n > max(wave.m, _FEW_ROWS):
-            return Toeplitz.build(wave, rows[0].axes[0])
-    # Cells scatter into few places, which suits only a CPU.
-    elif plain and isinstance(wave, Sine | Harmonic) and n > 2 * reduced_rows(wave) and on_cpu():
-        return Cells.build(wave, rows[0].axes[0], weights)
-    return Blocks.build(kernel, expansion, rows, group, groups)
-
-
-def _where(seen: Array, values: Array, other: Numeric) -> Array:
+def _where_seen(seen: Array, values: Array, other: Numeric) -> Array:
+    """`values`, of shape (n, ...), in the rows that are `seen`, and `other` in the rest."""
     return jnp.where(seen.reshape(-1, *[1] * (values.ndim - 1)), values, other)
 
 
-def _largest_where_not(seen: Array, values: Array) -> Array:
-    least = jnp.iinfo(values.dtype).min if values.dtype.kind in "iu" else -jnp.inf
-    largest = jax.lax.stop_gradient(_where(seen, values, least)).max(axis=0, keepdims=True)
-    return _where(seen, values, jnp.where(seen.any(), largest, 1))
+def _fill_with_largest(seen: Array, values: Array) -> Array:
+    """`values`, with the largest of those that are `seen` in every other row."""
+    lowest = jnp.iinfo(values.dtype).min if values.dtype.kind in "iu" else -jnp.inf
+    candidates = jax.lax.stop_gradient(_where_seen(seen, values, lowest))
+    largest = candidates.max(axis=0, keepdims=True)
+    return _where_seen(seen, values, jnp.where(seen.any(), largest, 1))
+
+
+def scales_of(gp: HSGP, spreads: Numeric) -> Array:
+    """The prior sd of each weight, (groups, k): the layer's, and then the shared `spreads`."""
+    own = gp.scales().reshape(len(gp.beta), -1).T
+    shared = jnp.broadcast_to(to_float(spreads), (len(own), np.size(spreads)))
+    scales = jnp.concatenate([own, shared], axis=1)
+    return jnp.broadcast_to(scales, (count_groups(gp), scales.shape[1]))
+
+
+def design_at(gp: HSGP, places: Places, weights: Array) -> DesignMatrix:
+    """The matrix A of the layer's basis at these places, whose rows have these `weights`."""
+    expansion = expansion_of(gp)
+    groups = count_groups(gp)
+    if places.columns.shape[1] == 1:
+        return design_of(gp.kernel, expansion, places.rows, weights, places.group, groups)
+
+    covariates = places.columns[:, :-1]
+    return BlockDesign.build(gp.kernel, expansion, places.rows, places.group, groups, covariates)
 
 
 def count_groups(gp: HSGP) -> int:
+    """The layer's groups, or 1 if it has none."""
     return gp.beta.size // len(gp.beta)
 
 
 def dense_bytes(gp: HSGP) -> int:
+    """Roughly the memory that a fit takes if it factors the precision of the layer's weights."""
     return _MATRICES * count_groups(gp) * len(gp.beta) ** 2 * float_dtype().itemsize
 
 
-def sizes_itself(gp: HSGP) -> bool:
-    """Whether a fit chooses its basis, which takes kernels whose inputs their phases give back."""
+def _keeps_inputs(kernel: Kernel) -> bool:
+    """Whether its inputs can be recovered from the located rows, as the exact GP needs."""
     plain = Stationary | Periodic | Categorical | ZeroSum
-    return gp._automatic and all(p.moves or isinstance(p.factor, plain) for p in parts(gp.kernel))
+    return all(part.moves or isinstance(part.factor, plain) for part in parts(kernel))
+
+
+def sizes_itself(gp: HSGP) -> bool:
+    """Whether a fit chooses the basis, as it does for a layer that was given neither m nor c."""
+    return gp._automatic and _keeps_inputs(gp.kernel)
 
 
 def is_large(gp: HSGP, likelihood: Likelihood, n: int) -> bool:
@@ -208,17 +229,22 @@ def is_large(gp: HSGP, likelihood: Likelihood, n: int) -> bool:
 
 
 def _concrete_tables(gp: HSGP, x: InputsLike) -> Tables | None:
-    """Those of inputs that were concrete and whole, which are faster than those of traced ones."""
+    """The transform's tables, if the inputs are concrete and on one device.
+
+    Those are faster than the tables that a compiled program would make for itself.
+    """
     if not isinstance(x, Points):
-        inputs = gp._select(x)[0]
+        inputs, _ = gp._select(x)
         if is_traced(inputs) or any(map(is_sharded, inputs)):
             return None
         x = gp.prepare(x)
+
     term: Any = x._checked(expansion_of(gp))._tables.terms[0]
     return None if isinstance(term.plan, Traced) else x._tables
 
 
 def require_layer(gp: Any, likelihood: Any) -> None:
+    """Raise unless these are a layer and a likelihood that a pure fit can take."""
     if not isinstance(gp, HSGP):
         raise TypeError(
             "gp must be an HSGP, such as hs.HSGP(kernel, x), which fixes the basis. Otherwise use "
@@ -229,7 +255,7 @@ def require_layer(gp: Any, likelihood: Any) -> None:
             "likelihood must be an instance of hs.likelihoods.Likelihood, such as "
             f"hs.likelihoods.Poisson(), got {likelihood!r}."
         )
-    if gp._stack(gp.kernel).shape and any(part.moves for part in parts(gp.kernel)):
+    if gp._stack(gp.kernel).shape and warps_inputs(gp.kernel):
         gp.kernel._require_single(gp._widths(), "The posterior of a warped layer")
 
 
@@ -244,7 +270,10 @@ def require_factorable(gp: HSGP) -> None:
 
 
 def locate(gp: HSGP, x: InputsLike, y: Numeric = 0.0) -> tuple[Any, Shape]:
-    """The rows of raw or prepared `x`, and their shape. Where `y` is NaN, traced ones may stray."""
+    """Raw or prepared inputs as `Expansion.locate` gives them, and the shape of their points.
+
+    Where the response `y` is NaN, a traced input may be anything.
+    """
     expansion = expansion_of(gp)
     if isinstance(x, Points):
         points = x._checked(expansion)
@@ -256,20 +285,24 @@ def locate(gp: HSGP, x: InputsLike, y: Numeric = 0.0) -> tuple[Any, Shape]:
     inputs, shape = gp._select(x)
     if any(map(is_sharded, inputs)):
         return on_devices(build, inputs, gp.kernel, expansion), shape
+
     if is_traced(inputs) and np.size(y) == inputs[0].shape[0]:
         # An input outside the domain would have a NaN gradient, however little its row counts.
         seen = ~jnp.isnan(jnp.reshape(y, -1))
-        inputs = tuple(_largest_where_not(seen, a) if is_traced(a) else a for a in inputs)
+        inputs = tuple(_fill_with_largest(seen, one) if is_traced(one) else one for one in inputs)
     return to_device(by_rows(build, inputs)), shape
 
 
 def column(values: Values, name: str, n: int, like: Numeric | None = None) -> Numeric:
-    """One number will do if there is a column that it should be laid out `like`."""
+    """The argument `name` as an (n,) array. Given a column to be `like`, one number will do."""
     array = as_numbers(values, name)
-    array = array if isinstance(array, np.ndarray) else to_float(array)
+    if not isinstance(array, np.ndarray):
+        array = to_float(array)
     if array.ndim == 0 and like is not None:
         return namespace(like).zeros_like(like) + array
-    if array.shape not in ((n,), (n, 1)) and not (array.ndim == 0 and n == 1):
+
+    is_one_row = array.ndim == 0 and n == 1
+    if array.shape not in ((n,), (n, 1)) and not is_one_row:
         raise ValueError(
             f"{name} must have one value for each of the {n} rows, got shape {array.shape}."
         )
@@ -277,30 +310,48 @@ def column(values: Values, name: str, n: int, like: Numeric | None = None) -> Nu
 
 
 def known_columns(likelihood: Likelihood, columns: Columns, y: Numeric) -> dict[str, Numeric]:
-    binomial = likelihood._link == "logit" and likelihood._takes("trials")
-    trials = 1.0 if columns.trials is None and binomial else columns.trials
-    given = {name: a for name, a in (("trials", trials), ("se", columns.se)) if a is not None}
+    """`trials` and `se` as (n,) arrays, by name, for the likelihood's `log_prob`."""
+    given: dict[str, Values] = {}
+    if columns.trials is not None:
+        given["trials"] = columns.trials
+    elif likelihood._link == "logit" and likelihood._takes("trials"):
+        given["trials"] = 1.0
+    if columns.se is not None:
+        given["se"] = columns.se
+
     remedies = {
         "trials": "is for the binomial likelihoods, not {}. For exposure use offset",
         "se": "is for Gaussian and StudentT, not {}. To count some rows for less, use weights",
     }
-    for name in itertools.filterfalse(likelihood._takes, given):
-        raise ValueError(
-            f"{name} {remedies[name].format(type(likelihood).__name__)}. A likelihood of your own "
-            f"receives it if its log_prob has the argument {name}."
-        )
-    return {name: column(values, name, len(y), y) for name, values in given.items()}
+    for name in given:
+        if not likelihood._takes(name):
+            remedy = remedies[name].format(type(likelihood).__name__)
+            raise ValueError(
+                f"{name} {remedy}. A likelihood of your own receives it if its log_prob has the "
+                f"argument {name}."
+            )
+    return {name: column(values, name, len(y), like=y) for name, values in given.items()}
 
 
-def _groups(gp: HSGP, group: Values | None, n: int) -> tuple[Numeric | None, Numeric]:
-    """Each row's code, and whether it is invalid."""
+def _read_groups(gp: HSGP, group: Values | None, n: int) -> tuple[Numeric | None, Numeric]:
+    """Each row's group as an index, and a flag for each traced one that is invalid."""
     if group is None and gp.beta.ndim > 1:
         raise ValueError(
             "This HSGP has groups, so group= must give each row's. Stack the series into one x "
             "and one y."
         )
     codes, guard = gp._group(group, (n,))
-    return codes, False if guard is None else jnp.isnan(guard)
+    if guard is None:
+        return codes, False
+    return codes, jnp.isnan(guard)
+
+
+def _origin_of(y: Numeric, seen: Numeric) -> float:
+    """A typical value of a concrete response, or else 0."""
+    if namespace(y, seen) is not np or not seen.any():
+        return 0.0
+    stride = max(len(y) // _ORIGIN_ROWS, 1)
+    return float(np.median(y[seen][::stride]))
 
 
 def read(
@@ -311,10 +362,14 @@ def read(
     centered: bool = False,
     scaling: Scaling | None = None,
 ) -> tuple[Data, float]:
-    """The rows, and an origin that was taken from y. Only a `centered` one may be other than 0.
+    """Check the arguments of a pure fit, and gather them into its rows.
 
-    Noise around the predictor depends on y less the offset alone. That is found before a concrete
-    response leaves float64. The covariates take an earlier fit's `scaling`, if there is one.
+    Args:
+        centered: whether the fit has an intercept, so that an origin may be taken from y.
+        scaling: that of an earlier fit's covariates, if these rows are added to it.
+
+    Returns:
+        The rows, and the origin that was taken from y, which is 0 unless it was `centered`.
     """
     require_layer(gp, likelihood)
     likelihood._require_predictors(0)
@@ -322,6 +377,7 @@ def read(
         raise TypeError("y is missing. Give a response for each row of x, or NaN.")
     y = as_numbers(columns.y, "y")
     y, others = columns_of(likelihood, y, len(y) if np.ndim(y) else 1)
+
     rows, shape = locate(gp, x, y)
     if len(shape) > 1:
         raise ValueError(
@@ -332,36 +388,58 @@ def read(
     large = not sizes_itself(gp) and is_large(gp, likelihood, n)
     if not large and not sizes_itself(gp):
         require_factorable(gp)
+
     y = column(y, "y", n)
     known = known_columns(likelihood, columns, y)
-    offset = column(0.0 if columns.offset is None else columns.offset, "offset", n, y)
-    bad = check_responses(type(likelihood), y, known.get("trials"))
-    weights = None if columns.weights is None else column(columns.weights, "weights", n, y)
-    seen, unsound = fitted_rows(y, offset, weights, known.get("se"))
-    weights = namespace(y).ones_like(y) if weights is None else weights
-    group, stray = _groups(gp, columns.group, n)
+    offset = column(0.0 if columns.offset is None else columns.offset, "offset", n, like=y)
+    bad_response = check_responses(type(likelihood), y, known.get("trials"))
+
+    weights = None if columns.weights is None else column(columns.weights, "weights", n, like=y)
+    seen, bad_extras = fitted_rows(y, offset, weights, known.get("se"))
+    if weights is None:
+        weights = namespace(y).ones_like(y)
+    weights = namespace(seen, weights).where(seen, weights, 0)
+    group, bad_group = _read_groups(gp, columns.group, n)
+
+    # Noise around the predictor depends only on the difference of the two, so what is known of that
+    # is taken before a concrete response leaves float64.
     origin = 0.0
     if likelihood._link == "identity":
-        y, offset = y - offset, namespace(y).zeros_like(y)
-        if centered and namespace(y, seen) is np and seen.any():
-            origin = float(np.median(y[seen][:: max(n // 1000, 1)]))
+        no_offset = namespace(y).zeros_like(y)
+        y = y - offset
+        offset = no_offset
+        if centered:
+            origin = _origin_of(y, seen)
             y = y - origin
-    weights = namespace(seen, weights).where(seen, weights, 0)
-    covariates, scaling, not_finite = read_covariates(columns.covariates, weights, scaling)
-    y, offset, weights, known, others = jax.tree.map(to_float, (y, offset, weights, known, others))
-    bad = bad | unsound | not_finite | (seen & stray)
-    tables = _concrete_tables(gp, x) if large else None
+
+    covariates, scaling, bad_covariates = read_covariates(columns.covariates, weights, scaling)
     data = Data(
-        rows, group, y, offset, weights, known, bad, others, large, tables, covariates, scaling
+        rows=rows,
+        group=group,
+        y=to_float(y),
+        offset=to_float(offset),
+        weights=to_float(weights),
+        known=jax.tree.map(to_float, known),
+        bad=bad_response | bad_extras | bad_covariates | (seen & bad_group),
+        others=jax.tree.map(to_float, others),
+        large=large,
+        tables=_concrete_tables(gp, x) if large else None,
+        covariates=covariates,
+        scaling=scaling,
     )
     return data, origin
 
 
 def on_rows(function: Callable[..., Any], data: Data, *shared: PyTree) -> PyTree:
-    """`function(data, *shared)` of the cleaned rows, wherever they lie. It returns no rows."""
-    return on_arrays(
-        lambda run: lambda *arrays: by_rows(run, *arrays, summed=True),
-        lambda data, *shared: function(data.cleaned(), *shared),
-        data,
-        *shared,
-    )
+    """`function(data.cleaned(), *shared)`, on whichever devices hold the rows.
+
+    The result is whole on each device, and is not sharded as the rows are.
+    """
+
+    def on_cleaned(data: Data, *shared: PyTree) -> PyTree:
+        return function(data.cleaned(), *shared)
+
+    def across_devices(run: Callable[..., Any]) -> Callable[..., Any]:
+        return partial(by_rows, run, summed=True)
+
+    return on_arrays(across_devices, on_cleaned, data, *shared)

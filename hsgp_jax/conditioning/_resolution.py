@@ -1,11 +1,16 @@
-"""Whether a basis holds all that the rows can show.
+"""Check whether a basis holds all that the rows can show.
 
-The functions that it leaves out are those of a finer basis. They matter in any of three ways:
+The functions that it leaves out are those of a finer basis. They are sorted into octaves: the first
+reaches up to twice the highest frequency of the basis, the second to four times, and so on. They
+matter in any of three ways:
 
-- their prior variance is a notable share of the posterior's at some row;
-- with them, the residuals would move the mean at some row by a notable share of its sd;
-- the residuals have far more power in some octave of them than noise has, so that a fit of ρ would
-  have made use of them. No spectrum at the fitted ρ can tell that.
+1. Their prior variance is a notable share of the posterior's at some row, so the sds are too small.
+2. Given the residuals, they would move the mean at some row by a notable share of its sd.
+3. The residuals have far more power in some octave than noise has, so that a fit of ρ would have
+   made use of it. The spectrum at the fitted ρ cannot tell that, since ρ was fitted without it.
+
+Each error is divided by its limit, and the basis is enough if the largest ratio is at most 1. The
+check takes a few rough transforms, and no factorization.
 """
 
 import math
@@ -29,34 +34,47 @@ from ._data import Places, count_groups
 # The share of the posterior variance that may be left out, which takes 7% from an sd.
 VARIANCE_SHARE = 0.15
 # How far the mean may be off, in its sds.
-_MEAN_ERROR = 0.25
-# An octave holds a signal if its power is this many times that of noise, and if a variance of its
-# own would gain this many nats. Noise alone gains half a nat on average.
-_POWER = 1.5
-_NATS = 12.0
-# The posterior is read at this many rows, evenly spaced among them all, and the rows' density at
-# this many.
+_MEAN_ERROR_SDS = 0.25
+# An octave holds a signal only if its power is this many times that of noise.
+_SIGNAL_POWER_RATIO = 1.5
+# A variance of its own must also gain this much. Noise alone gains half a nat on average.
+_SIGNAL_NATS = 12.0
+# A signal is reported as this many times its limit, so that the basis fails.
+_SIGNAL_RATIO = 2
+# An advised basis aims at this share of the limits, since ρ moves once the basis has grown.
+AIMED_RATIO = 0.25
+
+# The posterior variance costs O(m²) a row, so it is read at only this many, evenly spaced.
 _SAMPLED_ROWS = 256
+# The density of the rows takes a transform, and is read at this many.
 _DENSITY_ROWS = 4096
-# A signal is sought among this many functions for each row, up to this many for a term, by a
-# transform of this accuracy. With more, evenly spaced rows would show aliases of slow signals.
-_FUNCTIONS_A_ROW = 2
-_MOST_SOUGHT = 2**12
-_ROUGH_TRANSFORM = 1e-3
-# It is sought in at most this many rows, which show one with a thousandth of the noise's variance.
+# A signal is sought in at most this many rows, which show one with a thousandth of the noise's
+# variance.
 _SEARCHED_ROWS = 2**21
+# It is sought among this many functions for each row. With more, evenly spaced rows would show
+# aliases of slow signals.
+_FUNCTIONS_A_ROW = 2
+# That number is capped for each term, to bound the cost of the transform.
+_MOST_SOUGHT_FUNCTIONS = 2**12
+# The relative error of the transforms, whose results are only compared with rough limits.
+_TRANSFORM_TOLERANCE = 1e-3
 
 
 class Shortfall(NamedTuple):
     """What a basis lacks."""
 
-    ratio: Array  # the worst of the three errors over its limit
-    signal: Array  # whether an octave holds one that the fitted spectrum does not hint at
+    ratio: Array  # the worst of the three errors, over its limit
+    signal: Array  # whether an octave holds a signal that the fitted spectrum does not hint at
     factor: Array  # by which m should grow
-    least_std: Array  # of the posterior at the rows
+    least_std: Array  # the smallest posterior sd at the rows
+
+    @classmethod
+    def of_exact(cls, ratio: Array, least_std: Array) -> "Shortfall":
+        """For a posterior that leaves out no function."""
+        return cls(ratio, jnp.array(False), jnp.ones_like(ratio), least_std)
 
     def advice(self, gp: HSGP, basis: str = "this basis") -> str:
-        """For the caller's layer, if it is concrete and not resolved."""
+        """The text of a warning about the caller's layer. The shortfall must be concrete."""
         wanted = np.asarray(gp.m) * int(frozen(self.factor))
         m = tuple(wanted.tolist()) if wanted.ndim else wanted
         return (
@@ -64,87 +82,111 @@ class Shortfall(NamedTuple):
             f"not the Gaussian process's. Use m={m}, or give the HSGP neither m nor c."
         )
 
-    @classmethod
-    def of_exact(cls, ratio: Array, least_std: Array) -> "Shortfall":
-        return cls(ratio, jnp.array(False), jnp.ones_like(ratio), least_std)
+
+class _FinerTerm(NamedTuple):
+    """One term of the kernel's sum, in a finer basis."""
+
+    number: int  # among the terms
+    columns: slice  # of its functions, among all those of the finer basis
+    octave: Array  # of each function; 0 for those that the fitted basis has
+    counts: np.ndarray  # of the functions in each octave
+    variances: Array  # (groups or 1, functions): what each adds to the prior at a typical input
+    mean_square: float  # of one function, at a typical input
+    squared_gain: Array  # (n,): the square of any factor by which each row multiplies the term
+
+    def by_octave(self, values: Array) -> Array:
+        """Sums along the last axis, from (..., functions) to (..., octaves)."""
+        numbers = jnp.arange(len(self.counts), dtype=jnp.int32)
+        is_member = self.octave[:, None] == numbers[None]
+        return dot(values, to_float(is_member))
 
 
-def _finer(gp: HSGP, sought: float = 0) -> HSGP:
+def sampled(tree: Any, most: int = _SAMPLED_ROWS) -> Any:
+    """Every array of the tree at evenly spaced rows, of which there are at most `most`."""
+
+    def thin(values: Array) -> Array:
+        stride = math.ceil(len(values) / most)
+        return jax.lax.slice_in_dim(values, 0, len(values), stride)
+
+    return jax.tree.map(thin, tree)
+
+
+def _finer_layer(gp: HSGP, sought: float = 0) -> HSGP:
     """A layer with all that matters of the prior's tail, and about `sought` functions a term."""
 
-    def finer(wave: Sine | Harmonic, axes: int, levels: int) -> Sine | Harmonic:
-        # Along a lone axis a rough spectrum falls slowly, and functions are cheap.
-        least = wave.m * (4 if axes == 1 and wave.m < _MOST_SOUGHT else 2 if axes < 3 else 1.5)
-        wanted = 0 if isinstance(wave, Harmonic) else (sought / levels) ** (1 / axes)
-        return with_m(wave, math.ceil(max(least, wanted)))
+    def refine(wave: Sine | Harmonic, axes: int, levels: int) -> Sine | Harmonic:
+        if axes == 1 and wave.m < _MOST_SOUGHT_FUNCTIONS:
+            # Along a lone axis a rough spectrum falls slowly, and functions are cheap.
+            growth = 4.0
+        elif axes < 3:
+            growth = 2.0
+        else:
+            growth = 1.5
 
-    return on_basis(gp, with_sizes(expansion_of(gp), finer))
+        wanted = 0 if isinstance(wave, Harmonic) else (sought / levels) ** (1 / axes)
+        return with_m(wave, math.ceil(max(growth * wave.m, wanted)))
+
+    return on_basis(gp, with_sizes(expansion_of(gp), refine))
 
 
 def _mean_square(basis: Any) -> float:
-    """Of one of its functions, at a typical input."""
+    """The square of one of its functions, at a typical input."""
     if isinstance(basis, Discrete):
         return 1 / basis.size
     return basis.gain**2 / 2
 
 
-class _Term(NamedTuple):
-    """One term of a finer basis."""
+def _finer_terms(gp: HSGP, finer: HSGP, rows: Any) -> list[_FinerTerm]:
+    """The terms in which `finer` has more functions than `gp`: those with a continuous axis."""
+    expansion = expansion_of(finer)
+    scales = finer.scales().reshape(expansion.size, -1).T
+    n = len(jax.tree.leaves(rows)[0])
 
-    number: int
-    part: slice
-    octave: Array  # of each function beyond the basis; 0 for those that it has
-    counts: np.ndarray  # of the functions in each octave
-    variances: Array  # (groups or 1, functions): what each adds to the prior at a typical input
-    mean_square: float
-    gain: Array  # squared, at each row
-
-    def by_octave(self, values: Array) -> Array:
-        """The sums along the last axis."""
-        members = self.octave[:, None] == jnp.arange(len(self.counts), dtype=jnp.int32)[None]
-        return dot(values, to_float(members))
-
-
-def _terms(gp: HSGP, fine: HSGP, rows: Any) -> list[_Term]:
-    """Those that have a continuous axis."""
-    expansion = expansion_of(fine)
-    scales = fine.scales().reshape(expansion.size, -1).T
     terms = []
-    for term, part in enumerate(expansion.slices):
-        along = octaves(expansion_of(gp), expansion, term)
-        top = max((int(axis.max()) for axis in along), default=0)
-        if not top:
+    for number, columns in enumerate(expansion.slices):
+        by_axis = octaves(expansion_of(gp), expansion, number)
+        highest = max((int(axis.max()) for axis in by_axis), default=0)
+        if highest == 0:
             continue
-        octave = reduce(jnp.maximum, jnp.meshgrid(*along, indexing="ij", sparse=True)).ravel()
-        within = [math.prod(int(np.sum(axis <= k)) for axis in along) for k in range(top + 1)]
-        counts = np.diff(within, prepend=0)
-        mean_square = math.prod(map(_mean_square, expansion.axes(term)))
-        variances = mean_square * scales[:, part] ** 2
-        gain = expansion.settle(gp.kernel, rows, term).gain
-        gain = to_float(jnp.ones(len(jax.tree.leaves(rows)[0]))) if gain is None else gain**2
-        terms.append(_Term(term, part, octave, counts, variances, mean_square, gain))
+
+        # A product of functions lies in the highest octave of its factors.
+        octave = reduce(jnp.maximum, jnp.meshgrid(*by_axis, indexing="ij", sparse=True)).ravel()
+        counts_up_to = []
+        for limit in range(highest + 1):
+            counts_up_to.append(math.prod(int(np.sum(axis <= limit)) for axis in by_axis))
+
+        mean_square = math.prod(map(_mean_square, expansion.axes(number)))
+        gain = expansion.settle(gp.kernel, rows, number).gain
+        term = _FinerTerm(
+            number=number,
+            columns=columns,
+            octave=octave,
+            counts=np.diff(counts_up_to, prepend=0),
+            variances=mean_square * scales[:, columns] ** 2,
+            mean_square=mean_square,
+            squared_gain=to_float(jnp.ones(n)) if gain is None else gain**2,
+        )
+        terms.append(term)
     return terms
 
 
-def sampled(tree: Any, most: int = _SAMPLED_ROWS) -> Any:
-    """At `most` so many of its rows."""
-    return jax.tree.map(lambda a: jax.lax.slice_in_dim(a, 0, len(a), -(-len(a) // most)), tree)
-
-
-def _left_out(terms: Sequence[_Term], group: Array | None) -> Array:
-    """(sampled rows, octaves): the prior variance in each octave beyond the basis, and above it."""
-    top = max(len(term.counts) for term in terms)
-    total = jnp.zeros((1, 1), terms[0].gain.dtype)
+def _left_out_variances(terms: Sequence[_FinerTerm], group: Array | None) -> Array:
+    """(sampled rows, octaves): the prior variance left out after 0, 1, … doublings of m."""
+    width = max(len(term.counts) for term in terms)
+    total = jnp.zeros((1, 1), terms[0].squared_gain.dtype)
     for term in terms:
-        sums = jnp.pad(term.by_octave(term.variances), ((0, 0), (0, top - len(term.counts))))
-        above = jax.lax.cumsum(sums[:, 1:], axis=1, reverse=True)
-        at_rows = above if len(above) == 1 else above[sampled(group)]
-        total = total + at_rows * sampled(term.gain)[:, None]
+        in_octave = term.by_octave(term.variances)
+        in_octave = jnp.pad(in_octave, ((0, 0), (0, width - len(term.counts))))
+        from_octave_on = jax.lax.cumsum(in_octave[:, 1:], axis=1, reverse=True)
+        if len(from_octave_on) > 1:
+            # Each group has a kernel of its own.
+            from_octave_on = from_octave_on[sampled(group)]
+        total += from_octave_on * sampled(term.squared_gain)[:, None]
     return total
 
 
-def _over(errors: Array, limits: Array, seen: Array) -> Array:
-    """The largest ratio among the rows that are `seen`, along the first axis."""
+def _worst_ratio(errors: Array, limits: Array, seen: Array) -> Array:
+    """The largest of errors / limits along the first axis, among the rows that are `seen`."""
     return jnp.max(jnp.where(seen & (errors > 0), errors / limits, 0), axis=0)
 
 
@@ -154,62 +196,114 @@ def variance_ratio(gp: HSGP, at: Places, seen: Array, variances: Array) -> Array
     `variances` are the posterior's at the `sampled` places.
     """
     at, seen = sampled((at, seen))
-    terms = _terms(gp, _finer(gp), at.rows)
+    terms = _finer_terms(gp, _finer_layer(gp), at.rows)
     if not terms:
         return to_float(jnp.zeros(()))
-    return _over(_left_out(terms, at.group)[:, 0], VARIANCE_SHARE * variances, seen)
+
+    left_out = _left_out_variances(terms, at.group)[:, 0]
+    return _worst_ratio(left_out, VARIANCE_SHARE * variances, seen)
 
 
-def _transform(gp: HSGP, at: Places) -> Callable[[Array], Array]:
-    """Roughly Φ times weights in the shape of `beta`."""
+def _rough_transform(gp: HSGP, at: Places) -> Callable[[Array], Array]:
+    """The function that gives roughly Φ times weights in the shape of the layer's `beta`."""
     expansion = expansion_of(gp)
-    tables = Tables.build(None, expansion, at.rows, "auto", tolerance=_ROUGH_TRANSFORM)
+    tables = Tables.build(None, expansion, at.rows, "auto", tolerance=_TRANSFORM_TOLERANCE)
     return lambda weights: tables.total(gp.kernel, expansion, weights, at.group)
 
 
-def _transposed(gp: HSGP, at: Places, values: Array) -> Array:
+def _rough_adjoint(gp: HSGP, at: Places, values: Array) -> Array:
     """Roughly Φᵀ values, as (groups, functions)."""
-    sums = jax.vjp(_transform(gp, at), jnp.zeros_like(gp.beta))[1](values)[0]
+    _, pullback = jax.vjp(_rough_transform(gp, at), jnp.zeros_like(gp.beta))
+    (sums,) = pullback(values)
     return sums.reshape(len(sums), -1).T
 
 
 def _group_sums(gp: HSGP, values: Array, group: Array | None) -> Array:
+    """From (n,) to (groups,)."""
     if group is None:
         return values.sum()[None]
     return jax.ops.segment_sum(values, group, count_groups(gp))
 
 
-def _crowding(near: HSGP, terms: Sequence[_Term], at: Places, squares: Array) -> list[Array]:
-    """For each term, how many of its functions speak of the same rows.
+def _crowding(finer: HSGP, terms: Sequence[_FinerTerm], at: Places, squares: Array) -> list[Array]:
+    """For each term, how many of its functions speak of the same rows: 1 if those are even.
 
     That is the domain's size times ∫ p², where p is the density of the rows, weighted by their
     `squares`. By Parseval's identity it is a sum over the functions.
     """
     at, squares = sampled((at, squares), _DENSITY_ROWS)
-    densities = _transposed(near, at, squares)
-    found = []
+    density_coefficients = _rough_adjoint(finer, at, squares)
+
+    crowding = []
     for term in terms:
-        masses = _group_sums(near, squares * sampled(term.gain, _DENSITY_ROWS), at.group)
-        even = term.mean_square * jnp.sum(masses**2)
-        total = jnp.sum(densities[:, term.part] ** 2)
-        found.append(jnp.maximum(total / jnp.where(even > 0, even, 1), 1))
-    return found
+        gained_squares = squares * sampled(term.squared_gain, _DENSITY_ROWS)
+        masses = _group_sums(finer, gained_squares, at.group)
+        if_even = term.mean_square * jnp.sum(masses**2)
+        actual = jnp.sum(density_coefficients[:, term.columns] ** 2)
+        crowding.append(jnp.maximum(actual / jnp.where(if_even > 0, if_even, 1), 1))
+    return crowding
 
 
-def _signal_octave(term: _Term, pulls: Array, masses: Array, crowding: Array, rows: Array) -> Array:
+def _variance_for_even_rows(term: _FinerTerm, masses: Array, crowding: Array) -> Array:
+    """The posterior variance, if the rows lay evenly over their part of the domain."""
+    shrunk = term.variances / (1 + term.variances * masses[:, None] * crowding)
+    return term.by_octave(shrunk)[0, 0]
+
+
+def _moves_of_mean(
+    finer: HSGP, terms: Sequence[_FinerTerm], masses: Sequence[Array], gradient: Array, at: Places
+) -> Array:
+    """How far the functions that are left out would move the mean at the `sampled` places.
+
+    Each takes one Newton step, as if it were alone.
+    """
+    steps = jnp.zeros_like(gradient)
+    for term, mass in zip(terms, masses, strict=True):
+        weight_variances = term.variances / (1 + term.variances * mass[:, None]) / term.mean_square
+        is_left_out = term.octave[None] > 0
+        step = jnp.where(is_left_out, weight_variances * gradient[:, term.columns], 0)
+        steps = steps.at[:, term.columns].set(step)
+
+    return _rough_transform(finer, sampled(at))(steps.T.reshape(finer.beta.shape))
+
+
+def _signal_octave(
+    term: _FinerTerm, gradient: Array, masses: Array, crowding: Array, effective_rows: Array
+) -> Array:
     """The highest octave beyond the basis in which the residuals hold a signal; or else 0.
 
-    `pulls` is Φᵀ times the slopes, `masses` holds each group's total precision, and `rows` is their
-    effective number.
+    If N independent normal numbers have a mean square of r, a variance of their own raises their
+    log likelihood by N (r - 1 - log r) / 2.
     """
     counts = to_float(term.counts)
-    of_noise = counts * term.mean_square * masses.sum()
-    power = term.by_octave(jnp.sum(pulls[:, term.part] ** 2, axis=0)) / of_noise
-    groups = masses.sum() ** 2 / jnp.sum(masses**2)
-    independent = 1 / (crowding / (groups * counts) + 1 / rows)
-    gain = independent * (power - 1 - jnp.log(power)) / 2
+    noise_power = counts * term.mean_square * masses.sum()
+    power_ratio = term.by_octave(jnp.sum(gradient[:, term.columns] ** 2, axis=0)) / noise_power
+
+    effective_groups = masses.sum() ** 2 / jnp.sum(masses**2)
+    independent = 1 / (crowding / (effective_groups * counts) + 1 / effective_rows)
+    nats = independent * (power_ratio - 1 - jnp.log(power_ratio)) / 2
+
+    has_signal = (power_ratio > _SIGNAL_POWER_RATIO) & (nats > _SIGNAL_NATS)
     numbers = jnp.arange(len(counts), dtype=jnp.int32)
-    return jnp.max(jnp.where((power > _POWER) & (gain > _NATS), numbers, 0))
+    return jnp.max(jnp.where(has_signal, numbers, 0))
+
+
+def _verdict(
+    variance_ratios: Array, mean_ratio: Array, signal_octave: Array, least_std: Array
+) -> Shortfall:
+    """From the three errors. `variance_ratios` has the first for each doubling of m."""
+    has_signal = signal_octave > 0
+    signal_ratio = jnp.where(has_signal, _SIGNAL_RATIO, 0)
+    ratio = jnp.maximum(jnp.maximum(variance_ratios[0], mean_ratio), signal_ratio)
+
+    # A signal brings a tail of its own, which takes two more octaves.
+    for_variance = jnp.sum(variance_ratios > AIMED_RATIO, dtype=jnp.int32)
+    for_signal = jnp.where(has_signal, signal_octave + 2, 1)
+    doublings = jnp.maximum(for_variance, for_signal)
+
+    # Where the spectrum is cut short too, a signal next to the basis is only its tail.
+    is_tail = (variance_ratios[0] > 1) & (signal_octave == 1)
+    return Shortfall(ratio, has_signal & ~is_tail, 2 ** to_float(doublings), least_std)
 
 
 def assess(
@@ -221,66 +315,58 @@ def assess(
     variances: Array | None,
     fitted: Sequence[int] = (),
 ) -> Shortfall:
-    """For a posterior on the basis of `gp`, given the rows at these `places` that are `seen`.
+    """Measure the three errors of a posterior on the basis of `gp`.
 
     Args:
-        slope: of each row's log likelihood, at the posterior mode; and likewise its `precision`.
+        places: the rows of the fit.
+        seen: which of them have weight, (n,).
+        slope: that of each row's log likelihood at the posterior mode, (n,). For Gaussian noise it
+            is the residual over σ².
+        precision: each row's precision there, (n,).
         variances: the posterior's at the `sampled` places. Without them, the rows are taken to be
             evenly spread over their part of the domain.
-        fitted: the terms whose ρ was fitted.
+        fitted: the terms whose ρ was fitted. Only there is a signal sought.
     """
-    near = _finer(gp)
-    sought = min(_FUNCTIONS_A_ROW * places.size, _MOST_SOUGHT) / count_groups(gp)
-    far = _finer(gp, sought) if fitted else near
+    finer = _finer_layer(gp)
+    sought = min(_FUNCTIONS_A_ROW * places.size, _MOST_SOUGHT_FUNCTIONS) / count_groups(gp)
+    finest = _finer_layer(gp, sought) if fitted else finer
+
+    # Φᵀ slope is the gradient of the log likelihood in the weights of those layers.
     searched, searched_slope = sampled((places, slope), _SEARCHED_ROWS)
-    far_pulls = _transposed(far, searched, searched_slope)
+    finest_gradient = _rough_adjoint(finest, searched, searched_slope)
     if searched.size == places.size:
-        pulls = embed(far_pulls.T, expansion_of(far), expansion_of(near)).T
+        gradient = embed(finest_gradient.T, expansion_of(finest), expansion_of(finer)).T
     else:
-        pulls = _transposed(near, places, slope)
-    terms = _terms(gp, near, places.rows)
-    masses = [_group_sums(gp, precision * term.gain, places.group) for term in terms]
-    crowding = _crowding(near, terms, places, slope**2)
+        gradient = _rough_adjoint(finer, places, slope)
+
+    # A term's mass is the sum of the precisions with which each group's rows measure it.
+    terms = _finer_terms(gp, finer, places.rows)
+    masses = [_group_sums(gp, precision * term.squared_gain, places.group) for term in terms]
+    crowding = _crowding(finer, terms, places, slope**2)
 
     seen = sampled(seen)
     if variances is None:
-        (term,) = terms
-        shrunk = term.variances / (1 + term.variances * masses[0][:, None] * crowding[0])
-        variance = jnp.broadcast_to(term.by_octave(shrunk)[0, 0], seen.shape)
-    else:
-        variance = variances
-    least_std = jnp.sqrt(jnp.min(jnp.where(seen, variance, jnp.inf)))
+        (only_term,) = terms
+        variance = _variance_for_even_rows(only_term, masses[0], crowding[0])
+        variances = jnp.broadcast_to(variance, seen.shape)
+    least_std = jnp.sqrt(jnp.min(jnp.where(seen, variances, jnp.inf)))
     if not terms:
         return Shortfall.of_exact(jnp.zeros_like(least_std), least_std)
 
-    left_out = _left_out(terms, places.group)
-    ratios = _over(left_out, VARIANCE_SHARE * variance[:, None], seen[:, None])
+    left_out = _left_out_variances(terms, places.group)
+    variance_ratios = _worst_ratio(left_out, VARIANCE_SHARE * variances[:, None], seen[:, None])
 
-    # One Newton step of each function that is left out, as if it were alone.
-    steps = jnp.zeros_like(pulls)
-    for term, mass in zip(terms, masses, strict=True):
-        shrunk = term.variances / (1 + term.variances * mass[:, None]) / term.mean_square
-        steps = steps.at[:, term.part].set(
-            jnp.where(term.octave[None] > 0, shrunk * pulls[:, term.part], 0)
-        )
-    moves = _transform(near, sampled(places))(steps.T.reshape(near.beta.shape))
-    mean_ratio = _over(jnp.abs(moves), _MEAN_ERROR * jnp.sqrt(variance), seen)
+    moves = _moves_of_mean(finer, terms, masses, gradient, places)
+    mean_ratio = _worst_ratio(jnp.abs(moves), _MEAN_ERROR_SDS * jnp.sqrt(variances), seen)
 
-    shares = searched_slope**2 / jnp.sum(searched_slope**2)
-    rows = 1 / jnp.sum(shares**2)
-    highest_signal = jnp.zeros((), jnp.int32)
-    for term, mass, crowded in zip(_terms(gp, far, places.rows), masses, crowding, strict=True):
+    power_shares = searched_slope**2 / jnp.sum(searched_slope**2)
+    effective_rows = 1 / jnp.sum(power_shares**2)
+    signal_octave = jnp.zeros((), jnp.int32)
+    finest_terms = _finer_terms(gp, finest, places.rows)
+    for term, mass, crowded in zip(finest_terms, masses, crowding, strict=True):
         if term.number in fitted:
-            octave = _signal_octave(
-                term, far_pulls, mass * searched.size / places.size, crowded, rows
-            )
-            highest_signal = jnp.maximum(highest_signal, octave)
-    signal = highest_signal > 0
+            searched_mass = mass * searched.size / places.size
+            octave = _signal_octave(term, finest_gradient, searched_mass, crowded, effective_rows)
+            signal_octave = jnp.maximum(signal_octave, octave)
 
-    ratio = jnp.maximum(jnp.maximum(ratios[0], mean_ratio), jnp.where(signal, 2, 0))
-    # With room to spare, since ρ moves in the new basis, and a signal brings a tail of its own.
-    doublings = jnp.sum(ratios > 0.25, dtype=jnp.int32)
-    doublings = jnp.maximum(doublings, jnp.where(signal, highest_signal + 2, 1))
-    # Where the spectrum is cut short too, a signal next to the basis is only its tail.
-    is_tail = (ratios[0] > 1) & (highest_signal == 1)
-    return Shortfall(ratio, signal & ~is_tail, 2 ** to_float(doublings), least_std)
+    return _verdict(variance_ratios, mean_ratio, signal_octave, least_std)

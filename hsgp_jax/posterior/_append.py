@@ -1,4 +1,8 @@
-"""More rows for the exact GP, whose posterior so far is their prior."""
+"""Add rows to the exact GP.
+
+The posterior so far is the prior of the new rows. Laplace's method on them alone gives their sites,
+which join the old ones. The old sites stay as they were, which is exact for Gaussian noise.
+"""
 
 from dataclasses import replace
 
@@ -9,27 +13,32 @@ from jaxtyping import Array
 from .._arrays import dot
 from ..conditioning._data import Data
 from ..conditioning._responses import Responses
-from ..conditioning._sites import Factored, Prior, Sites
+from ..conditioning._sites import GaussianSites, Prior, SiteFactor
 from ..likelihoods._base import Likelihood
 from ._row_laplace import RowLaplace
 
 
-def appended(
-    sites: Sites, prior: Prior, likelihood: Likelihood, data: Data
-) -> tuple[Sites, Array, Array]:
+def append_sites(
+    sites: GaussianSites, prior: Prior, likelihood: Likelihood, data: Data
+) -> tuple[GaussianSites, Array, Array]:
     """The sites of the old rows and the new; the new rows' evidence; and whether that converged."""
-    places = data.places
-    means = replace(sites, level=0 * sites.level).means(prior, places, None)
+    new_places = data.places
+    # The level is kept apart, since it may be far larger than the rest.
+    without_level = replace(sites, level=0 * sites.level)
+    means = without_level.means(prior, new_places, None)
     responses = Responses.of(likelihood, data).shifted(sites.level + means)
-    laplace = RowLaplace(sites.covariance(prior, places, places), responses)
+
+    laplace = RowLaplace(sites.covariance(prior, new_places, new_places), responses)
     mode = laplace.mode()
     found = laplace.posterior(mode)
-    natural = found.precision * (means + found.values) + found.coefficients
+    new_natural = found.precision * (means + found.values) + found.coefficients
 
-    old = sites.places, sites.precision, sites.natural
-    new = places, found.precision, natural
+    old = (sites.places, sites.precision, sites.natural)
+    new = (new_places, found.precision, new_natural)
     places, precision, natural = jax.tree.map(lambda *both: jnp.concatenate(both), old, new)
+
     covariance = prior.matrix(places)
-    coefficients = Factored.of(covariance, precision).solve(natural)
-    joined = Sites.of(places, precision, dot(covariance, coefficients), coefficients, sites.level)
+    coefficients = SiteFactor.of(covariance, precision).solve(natural)
+    values = dot(covariance, coefficients)
+    joined = GaussianSites.of(places, precision, values, coefficients, sites.level)
     return joined, found.evidence, mode.converged

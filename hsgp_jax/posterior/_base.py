@@ -19,32 +19,34 @@ def at_origin(level: Array, coefficients: Array | None, scaling: Scaling | None)
     """The intercept where the covariates are zero, from the `level` at their center."""
     if scaling is None or coefficients is None:
         return level
-    # Any axis of predictors comes last, and any axes from `vmap` first.
+
+    # Any axes from `vmap` come before that of the covariates, and any axis of predictors after it.
     axis = scaling.center.ndim - 1
     center = jnp.expand_dims(scaling.center, range(axis + 1, coefficients.ndim))
     return level - jnp.sum(center * coefficients, axis=axis)
 
 
 def chosen_terms(gp: HSGP, term: int | None, covariates: Values | None) -> tuple[int, ...] | None:
-    """The caller's `term`, checked; or None for the whole predictor."""
+    """The caller's `term`, checked and in a tuple; or None for the whole predictor."""
     if term is None:
         return None
     if covariates is not None:
         raise ValueError("A term leaves out the covariates. Give term= or covariates=, not both.")
+
     count = len(expansion_of(gp).terms)
     if whole_number(term, "term", 0) >= count:
-        raise ValueError(
-            f"term is {term}, but the kernel has {count} term{'s' * (count > 1)}, counted from 0."
-        )
+        noun = "terms" if count > 1 else "term"
+        raise ValueError(f"term is {term}, but the kernel has {count} {noun}, counted from 0.")
     return (int(term),)
 
 
 class Posterior(eqx.Module):
     """The Gaussian posterior of intercept + covariates · coefficients + f(x).
 
-    It comes from `condition` or `fit_map`. It is exact for Gaussian noise, and otherwise Laplace's
-    approximation. It takes the hyperparameters as known. Its methods take raw or prepared inputs
-    and a `group` as the layer does, leave out the offset, and are differentiable.
+    It comes from `condition` or `fit_map`, and is a pytree. It is exact for Gaussian noise, and
+    otherwise Laplace's approximation. It takes the hyperparameters as known. Its methods take raw
+    or prepared inputs and a `group` as the layer does, leave out the offset, and are
+    differentiable.
 
     With a tuple of K layers, `gp` is a tuple, and the intercept, the coefficients, the means and
     the sds all have a last axis of K.
@@ -55,16 +57,27 @@ class Posterior(eqx.Module):
             as closely as its basis can.
         likelihood: the likelihood, with its parameters.
         coefficients: the covariates' effects, of shape (p,), in their own units; or None.
-        coefficient_std: their standard deviations.
+        coefficient_std: their standard deviations, of shape (p,); or None.
         log_marginal_likelihood: log p(y | hyperparameters), of all the rows so far.
         converged: False if a search failed, or if a traced row was invalid. After an invalid row
             the mean and the marginal likelihood are NaN too.
         resolved: whether the basis holds all that the rows can show, at these hyperparameters. If
             it does not, and was the fit's to size, `converged` is False too.
+
+    Example:
+        x = np.linspace(0, 10, 100)
+        gp = hs.HSGP(hs.Matern52(alpha=1.0, rho=2.0), x, m=60)
+        posterior = hs.condition(gp, x, np.sin(x), hs.likelihoods.Gaussian(sigma=0.2))
+        new_x = np.array([2.5, 7.5])
+        mean = posterior.mean(new_x)
+        std = posterior.std(new_x)
+        draw = posterior.sample(jax.random.key(0))
+        values = draw(new_x)
     """
 
-    # The intercept at the center of the covariates, and that center.
+    # The intercept at the center of the covariates.
     _level: Array
+    # That center, and the covariates' units.
     _scaling: Scaling | None
     gp: Any
     likelihood: Likelihood
@@ -76,7 +89,7 @@ class Posterior(eqx.Module):
 
     @property
     def intercept(self) -> Array:
-        """Its posterior mean, where the covariates are zero. `condition` fits none."""
+        """The intercept's posterior mean, where the covariates are zero. `condition` fits none."""
         return at_origin(self._level, self.coefficients, self._scaling)
 
     @abc.abstractmethod
@@ -88,14 +101,18 @@ class Posterior(eqx.Module):
         covariates: Values | None = None,
         term: int | None = None,
     ) -> Array:
-        """The mean at `x`, in the shape that the layer gives.
+        """The posterior mean of the predictor at `x`.
 
         Args:
-            x: raw inputs, or `Points`.
-            group: each point's group, for a layer that has groups.
-            covariates: their values at each point, if the fit had any.
+            x: n raw inputs, or `Points`.
+            group: each point's group, (n,), for a layer that has groups.
+            covariates: their values at each point, (n, p), if the fit had any.
             term: one term of the kernel's sum, counted from 0 and with products multiplied out. It
                 comes without the intercept and the covariates.
+
+        Returns:
+            The means, in the shape that the layer gives: (n,); or (n, groups), if the layer has
+            groups and `group` is not given.
         """
 
     @abc.abstractmethod
@@ -107,7 +124,14 @@ class Posterior(eqx.Module):
         covariates: Values | None = None,
         term: int | None = None,
     ) -> Array:
-        """The standard deviation at `x`, without the noise. The arguments are as for `mean`."""
+        """The posterior standard deviation of the predictor at `x`, without the noise.
+
+        Args:
+            x: as for `mean`, and so are `group`, `covariates` and `term`.
+
+        Returns:
+            The standard deviations, in the shape of the means.
+        """
 
     @abc.abstractmethod
     def covariance(
@@ -120,18 +144,32 @@ class Posterior(eqx.Module):
         covariates1: Values | None = None,
         covariates2: Values | None = None,
     ) -> Array:
-        """The (n1, n2) covariance between `x1` and `x2`, which is `x1` by default.
+        """The posterior covariance of the predictor between two sets of points.
 
-        `group1` and `group2` give the group of each row. Without them a layer with groups has the
-        covariance within each group: (n1, n2, groups). With K predictors it is (n1, n2, K, K).
+        Args:
+            x1: n1 raw inputs, or `Points`.
+            x2: n2 more. By default they are `x1` again, with its groups and covariates.
+            group1: the group of each point of `x1`, (n1,).
+            group2: the same for `x2`. Give both or neither.
+            covariates1: their values at `x1`, (n1, p), if the fit had any.
+            covariates2: the same for `x2`.
+
+        Returns:
+            An (n1, n2) array. If the layer has groups and none are given, it is the covariance
+            within each group, (n1, n2, groups). With K predictors it is (n1, n2, K, K).
         """
 
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray) -> Callable[..., Array]:
-        """One draw, as a function with the arguments of `mean` that is the same wherever asked.
+        """Draw one function from the posterior.
 
-        The function is a pytree, so it can pass through `jit`, `vmap` and `scan`. Its `gp`,
-        `intercept` and `coefficients` hold what was drawn.
+        Args:
+            key: a JAX random key.
+
+        Returns:
+            A function with the arguments of `mean`, which is the same draw wherever it is asked. It
+            is a pytree, so it can pass through `jit`, `vmap` and `scan`. Its `gp`, `intercept` and
+            `coefficients` hold what was drawn.
         """
 
     @abc.abstractmethod
@@ -147,10 +185,17 @@ class Posterior(eqx.Module):
         se: Values | None = None,
         covariates: Values | None = None,
     ) -> "Posterior":
-        """The posterior after more rows, with the same hyperparameters and the same shapes.
+        """Condition on more rows, at the same hyperparameters.
 
-        For Gaussian noise it equals that of all the rows at once. Otherwise this posterior is the
-        prior of the new rows, which is close to that once the earlier rows are many. The basis
-        cannot grow, so read `resolved`. Only a concrete exact GP that no basis can hold takes the
-        rows themselves, and grows. The arguments are as for `condition`.
+        For Gaussian noise the result equals the posterior of all the rows at once. Otherwise this
+        posterior is the prior of the new rows, which is close to that once the earlier rows are
+        many.
+
+        Args:
+            x: as for `condition`, and so are the other arguments.
+
+        Returns:
+            A posterior with the same shapes, so that it can be carried through `scan`. Its basis
+            cannot grow, so read `resolved`. Only a concrete exact GP that no basis can hold takes
+            the rows themselves, and grows.
         """

@@ -1,4 +1,12 @@
-"""A posterior's mean, or a draw from it, as a function: in a basis, or by the exact GP's sites."""
+"""A posterior's mean, or a draw from it, as a function of new points.
+
+Usually that is a layer with fitted weights, plus the intercept and the covariates' effects. If the
+fit took the exact GP, the function is k(x)ᵀa from its sites instead. Under a trace it may not be
+known which of the two holds, so both are kept, and the sites say whether they are `active`.
+
+A draw from the exact GP follows Matheron's rule: a draw from the prior, which comes from the
+layer's basis, plus the exact posterior mean of what that draw leaves of the data.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,7 +26,7 @@ from ..bases._rows import by_rows
 from ..conditioning._covariates import Scaling, at_points, shared_columns
 from ..conditioning._data import Places, locate
 from ..conditioning._double import in_double
-from ..conditioning._sites import Prior, Sites, Terms, layer_values
+from ..conditioning._sites import GaussianSites, Prior, Terms, layer_values
 from ..gp._base import shaped
 from ..gp._hsgp import HSGP, expansion_of
 from ..gp._points import InputsLike
@@ -26,13 +34,13 @@ from ..kernels._inputs import Shape
 from ._base import at_origin, chosen_terms
 
 
-class Query(NamedTuple):
-    """Where a posterior is asked, and for what."""
+class PosteriorQuery(NamedTuple):
+    """The checked arguments of `mean` or `std`: where a posterior is asked, and for what."""
 
     places: Places
     terms: Terms
-    shape: Shape
-    guard: Numeric | None  # NaN for a traced group that is invalid
+    shape: Shape  # of the points
+    guard: Numeric | None  # a factor for each point, which is NaN if its traced group is invalid
 
     @classmethod
     def of(
@@ -43,21 +51,22 @@ class Query(NamedTuple):
         group: Values | None,
         covariates: Values | None,
         term: int | None = None,
-    ) -> "Query":
+    ) -> "PosteriorQuery":
         terms = chosen_terms(gp, term, covariates)
         rows, shape = locate(gp, x)
-        index, guard = gp._group(group, shape)
-        first = jax.tree.leaves(rows)[0]
+        group_index, guard = gp._group(group, shape)
+
+        any_input = jax.tree.leaves(rows)[0]
         if terms is None:
-            columns = shared_columns(at_points(scaling, covariates, shape), first)
+            columns = shared_columns(at_points(scaling, covariates, shape), like=any_input)
         else:
-            count = 1 if scaling is None else len(scaling.unit) + 1
-            columns = to_float(np.zeros((len(first), count)))
-        return cls(Places(rows, index, columns), terms, shape, guard)
+            shared = 1 if scaling is None else len(scaling.unit) + 1
+            columns = to_float(np.zeros((len(any_input), shared)))
+        return cls(Places(rows, group_index, columns), terms, shape, guard)
 
 
 def term_mask(gp: HSGP, terms: tuple[int, ...]) -> np.ndarray:
-    """1 for each weight of those terms, and 0 for the others."""
+    """1 for each basis function of those terms, and 0 for the others: (m,)."""
     expansion = expansion_of(gp)
     mask = np.zeros(expansion.size)
     for term in terms:
@@ -65,60 +74,73 @@ def term_mask(gp: HSGP, terms: tuple[int, ...]) -> np.ndarray:
     return to_float(mask)
 
 
-def either(sites: Sites | None, exact: Callable[[], Array], in_basis: Callable[[], Array]) -> Array:
-    """By the `sites` if they are active, and otherwise by the basis."""
+def exact_or_basis(
+    sites: GaussianSites | None, exact: Callable[[], Array], in_basis: Callable[[], Array]
+) -> Array:
+    """`exact()` if the `sites` are active, and otherwise `in_basis()`."""
     if sites is None:
         return in_basis()
-    if not is_traced(sites.active):
-        return exact() if sites.active else in_basis()
-    # Both are traced, but for sites that are not active `exact` does nothing.
-    return jnp.where(sites.active, exact(), in_basis())
+    if is_traced(sites.active):
+        # Both are traced, but for sites that are not active `exact` does nothing.
+        return jnp.where(sites.active, exact(), in_basis())
+    return exact() if sites.active else in_basis()
 
 
 @quick_jit
-def by_sites(
-    method: Callable[..., PyTree], sites: Sites, prior: Prior, rest: tuple[PyTree, ...]
+def call_if_active(
+    method: Callable[..., PyTree],
+    sites: GaussianSites,
+    prior: Prior,
+    arguments: tuple[PyTree, ...],
 ) -> PyTree:
-    """`method(sites, prior, *rest)` in float64, or zeros for sites that are not active."""
+    """`method(sites, prior, *arguments)` in float64, or zeros for sites that are not active."""
 
-    def if_active(held: tuple[Sites, Prior], rest: tuple[PyTree, ...]) -> PyTree:
-        compute = jax.jit(partial(method, *held, *rest))
+    def run(posterior: tuple[GaussianSites, Prior], arguments: tuple[PyTree, ...]) -> PyTree:
+        sites, prior = posterior
+        # Jitted, so that the two branches share one trace.
+        compute = jax.jit(partial(method, sites, prior, *arguments))
 
         def skip() -> PyTree:
             return jax.tree.map(jnp.zeros_like, compute.eval_shape())
 
-        return jax.lax.cond(held[0].active, compute, skip)
+        return jax.lax.cond(sites.active, compute, skip)
 
-    return in_double(if_active, (sites, prior), rest)
+    return in_double(run, (sites, prior), arguments)
 
 
-def kriged(method: Callable[..., Array], sites: Sites | None, prior: Prior, query: Query) -> Array:
-    """`method(sites, prior, places, terms)`, in the shape of the points."""
+def answer_by_sites(
+    method: Callable[..., Array], sites: GaussianSites | None, prior: Prior, query: PosteriorQuery
+) -> Array:
+    """`method(sites, prior, places, terms)` in the points' shape, with NaN at invalid ones."""
 
-    def run(places: Places, held: tuple[Sites, Prior]) -> Array:
-        places, valid = without_strays(places)
-        values = by_sites(method, *held, (places, query.terms))
-        if valid is None:
+    def run(places: Places, posterior: tuple[GaussianSites, Prior]) -> Array:
+        places, is_valid = without_strays(places)
+        values = call_if_active(method, *posterior, (places, query.terms))
+        if is_valid is None:
             return values
-        return poisoned(values, jnp.broadcast_to(valid, values.T.shape).T)
+        # The points lie along the first axis.
+        return poisoned(values, jnp.broadcast_to(is_valid, values.T.shape).T)
 
-    return shaped(by_rows(run, query.places, (sites, prior)), query.shape, query.guard)
+    values = by_rows(run, query.places, (sites, prior))
+    return shaped(values, query.shape, query.guard)
 
 
-class Function(eqx.Module):
-    """intercept + covariates · coefficients + gp(x)."""
+class PosteriorFunction(eqx.Module):
+    """The function intercept + covariates · coefficients + gp(x).
+
+    Attributes:
+        gp: the layer, with the function's weights.
+        coefficients: the covariates' effects in their own units, (p,); or None.
+    """
 
     gp: HSGP
     coefficients: Array | None
-    _level: Array  # the intercept at the center of the covariates
+    # The intercept at the center of the covariates.
+    _level: Array
     _scaling: Scaling | None
     # If these sites are active, the function is their mean instead, plus any `_unconditional` draw.
-    _kriging: tuple[Sites, Prior] | None = eqx.field(default=None, repr=False)
-    _unconditional: "Function | None" = eqx.field(default=None, repr=False)
-
-    @property
-    def intercept(self) -> Array:
-        return at_origin(self._level, self.coefficients, self._scaling)
+    _kriging: tuple[GaussianSites, Prior] | None = eqx.field(default=None, repr=False)
+    _unconditional: "PosteriorFunction | None" = eqx.field(default=None, repr=False)
 
     def __call__(
         self,
@@ -128,16 +150,38 @@ class Function(eqx.Module):
         covariates: Values | None = None,
         term: int | None = None,
     ) -> Array:
+        """Its values, with the arguments and the shape of `Posterior.mean`."""
+        in_basis = partial(self._in_basis, x, group, covariates, term)
+        if self._kriging is None:
+            return in_basis()
+        sites, prior = self._kriging
+
         def exact() -> Array:
-            assert self._kriging is not None
-            query = Query.of(self.gp, self._scaling, x, group, covariates, term)
-            values = kriged(Sites.means, *self._kriging, query)
+            query = PosteriorQuery.of(self.gp, self._scaling, x, group, covariates, term)
+            values = answer_by_sites(GaussianSites.means, sites, prior, query)
             if self._unconditional is None:
                 return values
             return values + self._unconditional(x, group, covariates=covariates, term=term)
 
-        in_basis = partial(self._in_basis, x, group, covariates, term)
-        return either(self._kriging and self._kriging[0], exact, in_basis)
+        return exact_or_basis(sites, exact, in_basis)
+
+    @property
+    def intercept(self) -> Array:
+        """The intercept, where the covariates are zero."""
+        return at_origin(self._level, self.coefficients, self._scaling)
+
+    @property
+    def shared(self) -> Array:
+        """The standardized coefficients, and then the intercept at their center: (p + 1,)."""
+        if self._scaling is None:
+            return self._level[None]
+        return jnp.append(self.coefficients * self._scaling.unit, self._level)
+
+    def with_weights(self, beta: Array, shared: Array) -> "PosteriorFunction":
+        """The function in the same basis that has this `beta` and these `shared` weights."""
+        gp = self.gp._with(self.gp.kernel, beta)
+        coefficients = None if self._scaling is None else shared[:-1] / self._scaling.unit
+        return PosteriorFunction(gp, coefficients, shared[-1], self._scaling)
 
     def _in_basis(
         self, x: InputsLike, group: Values | None, covariates: Values | None, term: int | None
@@ -147,58 +191,58 @@ class Function(eqx.Module):
         if terms is not None:
             mask = term_mask(gp, terms).reshape(-1, *[1] * (gp.beta.ndim - 1))
             return gp(x, group, beta=mask * gp.beta)
+
         values = self._level + gp(x, group)
         has_group_axis = gp.beta.ndim > 1 and group is None
         shape = values.shape[:-1] if has_group_axis else values.shape
         standardized = at_points(self._scaling, covariates, shape)
         if standardized is None or self._scaling is None:
             return values
-        effects = dot(standardized, self.coefficients * self._scaling.unit)
-        return values + effects.reshape(*shape, *[1] * has_group_axis)
 
-    def with_weights(self, beta: Array, shared: Array) -> "Function":
-        """With these weights, and the standardized coefficients and the level in `shared`."""
-        coefficients = None if self._scaling is None else shared[:-1] / self._scaling.unit
-        return Function(
-            self.gp._with(self.gp.kernel, beta), coefficients, shared[-1], self._scaling
-        )
-
-    @property
-    def shared(self) -> Array:
-        """What `with_weights` takes."""
-        if self._scaling is None:
-            return self._level[None]
-        return jnp.append(self.coefficients * self._scaling.unit, self._level)
+        effects = dot(standardized, self.coefficients * self._scaling.unit).reshape(shape)
+        if has_group_axis:
+            effects = effects[..., None]
+        return values + effects
 
 
-def _conditional(
-    sites: Sites, prior: Prior, beta: Array, shared: Array, noise: Array
+def _condition_draw(
+    sites: GaussianSites, prior: Prior, beta: Array, shared: Array, noise: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """For a draw from the prior: its sites' b and a, and its weights given them."""
+    """Matheron's rule, for the draw from the prior that has the weights `beta` and `shared`.
+
+    Returns:
+        The `natural` and the `solved` vectors of the sites that correct the draw; and the `beta`
+        and the `shared` weights of the corrected draw, as far as the basis holds it.
+    """
     places = sites.places
-    drawn = layer_values(prior.gp._with(prior.gp.kernel, beta), places) + dot(
-        places.columns, shared
-    )
-    given = sites.given(prior, drawn, noise)
-    coefficients = given.coefficients(prior)
+    layer = prior.gp._with(prior.gp.kernel, beta)
+    at_rows = layer_values(layer, places) + dot(places.columns, shared)
+
+    correction = sites.for_draw(prior, at_rows, noise)
+    coefficients = correction.coefficients(prior)
     beta = beta + prior.weights(places, coefficients)
-    shared = shared + prior.spreads**2 * dot(coefficients, places.columns)
-    return given.natural, given.solved, beta, shared.at[-1].add(sites.level)
+    shared = shared + prior.shared_weights(places, coefficients)
+    return correction.natural, correction.solved, beta, shared.at[-1].add(sites.level)
 
 
 @quick_jit
-def exact_draw(sites: Sites, prior: Prior, in_basis: Function, key: PRNGKeyArray) -> Function:
-    """A draw by the `sites` if they are active, and otherwise the one `in_basis`."""
+def exact_draw(
+    sites: GaussianSites, prior: Prior, in_basis: PosteriorFunction, key: PRNGKeyArray
+) -> PosteriorFunction:
+    """A draw by the `sites` if they are active, and otherwise the draw `in_basis`."""
     dtype = prior.gp.beta.dtype
-    weights_key, shared_key, rows_key = jax.random.split(key, 3)
-    beta = jax.random.normal(weights_key, prior.gp.beta.shape, dtype)
-    shared = prior.spreads * jax.random.normal(shared_key, prior.spreads.shape, dtype)
-    noise = jax.random.normal(rows_key, sites.precision.shape, dtype)
-    unconditional = in_basis.with_weights(beta, shared)
-    natural, solved, beta, shared = by_sites(_conditional, sites, prior, (beta, shared, noise))
+    beta_key, shared_key, noise_key = jax.random.split(key, 3)
+    prior_beta = jax.random.normal(beta_key, prior.gp.beta.shape, dtype)
+    prior_shared = prior.spreads * jax.random.normal(shared_key, prior.spreads.shape, dtype)
+    noise = jax.random.normal(noise_key, sites.precision.shape, dtype)
+
+    drawn = (prior_beta, prior_shared, noise)
+    natural, solved, beta, shared = call_if_active(_condition_draw, sites, prior, drawn)
     beta = jnp.where(sites.active, beta, in_basis.gp.beta)
     shared = jnp.where(sites.active, shared, in_basis.shared)
-    kriging = replace(sites, natural=natural, solved=solved), prior
+
     return replace(
-        in_basis.with_weights(beta, shared), _kriging=kriging, _unconditional=unconditional
+        in_basis.with_weights(beta, shared),
+        _kriging=(replace(sites, natural=natural, solved=solved), prior),
+        _unconditional=in_basis.with_weights(prior_beta, prior_shared),
     )

@@ -1,76 +1,100 @@
-"""The search for the mode of the hyperparameters, with the weights of a basis integrated out."""
+"""The search for the mode of the hyperparameters, with the weights of a basis integrated out.
+
+Gaussian rows are reduced once, and after that the search never reads them. Any other likelihood
+needs several passes over the rows for each evaluation. So its starts are first tried on Gaussian
+rows that stand in for the true ones, which leaves only a few steps for the true objective.
+"""
 
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..conditioning._average_information import Summit, climb
-from ..conditioning._laplace import Gaussian, Mode
-from ..conditioning._objectives import Approximate, Conjugate, Expanded
+from ..conditioning._laplace import Gaussian, WeightMode
+from ..conditioning._objectives import BasisObjective, BasisState, ReducedObjective
 from ..conditioning._reduced import Reduced
 from ..conditioning.designs._linalg import diagonal_blocks
 from ..inference._mode import ROUGH, Optimizer
 
+# With this many rows for each weight, least squares leave enough residuals to estimate σ.
+_ROWS_A_WEIGHT = 2
+
 
 def _search_reduced(
-    objective: Conjugate, starts: Array, optimizer: Optimizer, max_steps: Any, tolerance: float
+    objective: ReducedObjective,
+    starts: Array,
+    optimizer: Optimizer,
+    max_steps: int | Array,
+    tolerance: float,
 ) -> Summit:
-    z = jnp.zeros_like(objective.hyper.at(starts[0]).scales)
-    blank = Gaussian(z, diagonal_blocks(z), z.sum())
-    return climb(objective, starts, blank, optimizer, max_steps, tolerance, objective.hyper.restart)
-
-
-def search_gaussian(objective: Approximate, *options: Any) -> tuple[Summit, Gaussian]:
+    """The best mode, whose state is the weights' posterior there."""
     hyper = objective.hyper
-    (y, weights) = (objective.responses.y, objective.responses.weights)
-    reduced = Reduced.of(objective.design, weights, y, weights.sum())
+    # The objective reads no state, so only its shapes matter.
+    z = jnp.zeros_like(hyper.at(starts[0]).scales)
+    state = Gaussian(z, diagonal_blocks(z), z.sum())
+    return climb(objective, starts, state, optimizer, max_steps, tolerance, hyper.restart)
+
+
+def search_gaussian(
+    objective: BasisObjective, optimizer: Optimizer, max_steps: int, tolerance: float
+) -> tuple[Summit, Gaussian]:
+    """The mode for Gaussian noise, and the weights' posterior there."""
+    hyper = objective.hyper
+    weights = objective.responses.weights
+    reduced = Reduced.of(objective.design, weights, objective.responses.y, weights.sum())
+
     starts = hyper.starts
     if len(hyper.noise_positions):
-        # With far more rows than weights, least squares know σ before any search.
-        known = jnp.sum(weights > 0) > 2 * reduced.matrix[:, 0].size
-        nearer = hyper.priors["sigma"].inverse(reduced.least_squares_noise())
-        usable = known & (nearer < hyper.flexible[-1])
-        starts = starts.at[:, -1].set(jnp.where(usable, nearer, starts[:, -1]))
-    summit = _search_reduced(Conjugate(hyper, reduced, False), starts, *options)
-    return summit, summit.point.state
+        # σ is the last coordinate. Least squares may show that it lies below its usual start.
+        has_many_rows = jnp.sum(weights > 0) > _ROWS_A_WEIGHT * reduced.matrix[:, 0].size
+        estimate = hyper.priors["sigma"].inverse(reduced.least_squares_noise())
+        takes_estimate = has_many_rows & (estimate < hyper.flexible[-1])
+        starts = starts.at[:, -1].set(jnp.where(takes_estimate, estimate, starts[:, -1]))
+
+    exact = ReducedObjective(hyper, reduced, is_stand_in=False)
+    best = _search_reduced(exact, starts, optimizer, max_steps, tolerance)
+    return best, best.point.state
+
+
+def _stand_in(objective: BasisObjective) -> ReducedObjective:
+    """The objective of Gaussian rows that say roughly what the true ones do."""
+    hyper = objective.hyper
+    setting = hyper.at(hyper.flexible)
+    design = objective.design.at(setting.gp.kernel)
+    responses = replace(objective.responses, likelihood=setting.likelihood)
+
+    precision, values = responses.stand_in(hyper.scale)
+    reduced = Reduced.of(design, precision, values, responses.weights.sum())
+    return ReducedObjective(hyper, reduced, is_stand_in=True)
 
 
 def search_laplace(
-    objective: Approximate,
+    objective: BasisObjective,
     optimizer: Optimizer,
     max_steps: int,
     tolerance: float,
-    is_near: Array | bool,
+    starts_near_mode: Array | bool,
 ) -> tuple[Summit, Gaussian]:
-    """The starts are tried on Gaussian rows that stand in for the true ones.
+    """The mode for any likelihood, and Laplace's posterior of the weights there.
 
-    That takes no pass over the rows, and leaves only a few steps for the true objective. A start
-    that `is_near` the mode already stays where it is.
+    If the search `starts_near_mode`, the stand-ins give it only its first weights.
     """
     hyper = objective.hyper
-    responses = objective.responses
-    u = hyper.flexible
-    free = hyper.noise_positions
-    first = objective.laplace(hyper.at(u))
-    precision, y = replace(responses, likelihood=first.responses.likelihood).stand_in(hyper.scale)
-    reduced = Reduced.of(first.design, precision, y, responses.weights.sum())
-    rough_steps: Any = jnp.where(is_near, 0, max_steps)
-    rough = _search_reduced(
-        Conjugate(hyper, reduced, True), hyper.starts, optimizer, rough_steps, ROUGH
-    )
-    u = rough.point.u.at[free].set(u[free])
-    (z, root, evidence) = rough.point.state
+    rough_steps = jnp.where(starts_near_mode, 0, max_steps)
+    rough = _search_reduced(_stand_in(objective), hyper.starts, optimizer, rough_steps, ROUGH)
+
+    # The stand-ins say nothing of the likelihood's own parameters, which go back to their start.
+    positions = hyper.noise_positions
+    u = rough.point.u.at[positions].set(hyper.flexible[positions])
     setting = hyper.at(u)
-    mode = Mode(z, root, root, objective.laplace(setting).predictor(z), evidence, jnp.array(False))
-    summit = climb(
-        objective,
-        u[None],
-        Expanded(mode, setting.scales, evidence),
-        optimizer,
-        max_steps,
-        tolerance,
-    )
-    mode, _, evidence = summit.point.state
-    return summit, Gaussian(mode.z, mode.root, evidence)
+
+    # Of this first state, only the weights, their root, the predictor and the scales are read.
+    z, root, evidence = rough.point.state
+    eta = objective.laplace(setting).predictor(z)
+    mode = WeightMode(z, root, root, eta, rounding=evidence, converged=jnp.array(False))
+    state = BasisState(mode, setting.scales, evidence)
+
+    best = climb(objective, u[None], state, optimizer, max_steps, tolerance)
+    state = best.point.state
+    return best, Gaussian(state.mode.z, state.mode.root, state.evidence)

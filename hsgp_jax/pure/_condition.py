@@ -1,18 +1,20 @@
-"""`condition`: the posterior at hyperparameters that are given."""
+"""`condition`: the posterior at hyperparameters that are given.
+
+It is `fit_map` without the search, and without an intercept. On each basis of the ladder it applies
+Laplace's method once, which for Gaussian noise is exact.
+"""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array
+from numpy.typing import DTypeLike
 
-from .._arrays import Values, float_dtype, to_float
-from .._programs import compiled, quick_jit
+from .._arrays import Values, to_float
 from ..bases._rows import beside
-from ..conditioning._data import Columns, Data, on_rows, scales_of, sizes_itself
-from ..conditioning._double import in_double, in_loop
+from ..conditioning._data import Columns, Data, scales_of
 from ..conditioning._hyper import spreads_without_intercept
-from ..conditioning._laplace import Laplace
+from ..conditioning._laplace import BasisLaplace
 from ..conditioning._large_condition import solve
 from ..conditioning._large_laplace import LargeLaplace
 from ..conditioning._responses import Responses
@@ -23,98 +25,59 @@ from ..joint._fit import condition_jointly
 from ..likelihoods._base import Likelihood
 from ..posterior._base import Posterior
 from ..posterior._row_laplace import RowLaplace
-from ..posterior._single import SinglePosterior, prior, read_rows
-from ._ladder import Step, ascend, unless_final
-from ._steps import (
-    conclude,
-    kept_beside_rows,
-    kept_in_larger,
-    posterior_on_rows,
-    step_on_basis,
-    step_on_rows,
-)
+from ..posterior._single import SinglePosterior, read_rows
+from ._ladder import LadderTask, run_ladder
+from ._steps import LadderStep, check_basis, check_exact, exact_posterior
 
 
 def _prior(data: Data, gp: HSGP, responses: Responses) -> SinglePosterior:
     spreads = spreads_without_intercept(data, responses)
-    return prior(gp, responses.likelihood, 0.0, spreads, data.scaling)
+    return SinglePosterior._before_rows(gp, responses.likelihood, 0.0, spreads, data.scaling)
 
 
-def conditioned(data: Data, gp: HSGP, likelihood: Likelihood) -> SinglePosterior:
-    """On the layer's own basis, for cleaned rows."""
+def _no_hyperparameters() -> Array:
+    return to_float(jnp.zeros(0))
+
+
+def condition_on_basis(data: Data, gp: HSGP, likelihood: Likelihood) -> SinglePosterior:
+    """The posterior on the layer's own basis, unchecked, for rows that are cleaned."""
     responses = Responses.of(likelihood, data)
-    before = _prior(data, gp, responses)
-    scales = scales_of(gp, before._spreads)
+    prior = _prior(data, gp, responses)
+    scales = scales_of(gp, prior._spreads)
+
     if data.large:
-        return before._after(
-            *solve(LargeLaplace(data.transform(gp), responses, scales[0])), data.bad
-        )
-    laplace = Laplace(data.design(gp), responses, scales)
+        solved, converged = solve(LargeLaplace(data.transform(gp), responses, scales[0]))
+        return prior._with_weights(solved, converged, data.bad)
+
+    laplace = BasisLaplace(data.design(gp), responses, scales)
     mode = laplace.mode()
-    return before._after(laplace.posterior(mode), mode.converged, data.bad)
+    return prior._with_weights(laplace.posterior(mode), mode.converged, data.bad)
 
 
-def _step(data: Data, gp: HSGP, likelihood: Likelihood) -> Step:
-    return step_on_basis(conditioned(data, gp, likelihood), data, to_float(jnp.zeros(0)), 0.0)
+class _ConditionTask(LadderTask):
+    """The work of `condition`."""
 
-
-def _on_basis(data: Data, gp: HSGP, likelihood: Likelihood) -> Step:
-    return on_rows(_step, data, gp, likelihood)
-
-
-_dense = quick_jit(_on_basis)
-_without_matrix = compiled(_on_basis)
-
-
-@quick_jit
-def _on_larger_basis(data: Data, gp: HSGP, likelihood: Likelihood, before: Step) -> Step:
-    def choose(arguments: tuple[Data, HSGP, Likelihood, Step], _: None) -> Step:
-        data, gp, likelihood, before = arguments
-        go_on = partial(_step, data, gp, likelihood)
-        return unless_final(before, lambda step: kept_in_larger(step, gp), go_on)
-
-    return on_rows(lambda *arguments: in_loop(choose, arguments), data, gp, likelihood, before)
-
-
-def _exact_step(data: Data, gp: HSGP, likelihood: Likelihood, span: Expansion) -> Step:
-    responses = Responses.of(likelihood, data)
-    before = _prior(data, gp, responses)
-    laplace = RowLaplace(before._prior.matrix(data.places), responses)
-    mode = laplace.mode()
-    found = laplace.posterior(mode)
-    posterior = posterior_on_rows(before, span, data, found, mode.converged, data.bad)
-    # There is no intercept, whose level could cost digits.
-    unknown = jnp.full_like(found.evidence, jnp.inf)
-    return step_on_rows(posterior, data, to_float(jnp.zeros(0)), unknown, float_dtype())
-
-
-@quick_jit
-def _on_rows(
-    data: Data, gp: HSGP, likelihood: Likelihood, span: Expansion, before: Step | None
-) -> Step:
-    def choose(arguments: tuple[Data, HSGP, Likelihood, Step | None], _: None) -> Step:
-        data, gp, likelihood, before = arguments
-        go_on = partial(_exact_step, data, gp, likelihood, span)
-        return unless_final(before, lambda step: kept_beside_rows(step, gp, data), go_on)
-
-    return on_rows(lambda *arguments: in_double(choose, arguments), data, gp, likelihood, before)
-
-
-class _Conditioning(NamedTuple):
-    """The ladder's `Task`."""
-
-    data: Data
     likelihood: Likelihood
 
-    def on_basis(self, gp: HSGP, before: Step | None) -> Step:
-        run = _without_matrix if self.data.large else _dense
-        return run(self.data, gp, self.likelihood)
+    resumes = False
 
-    def on_larger_basis(self, gp: HSGP, before: Step) -> Step:
-        return _on_larger_basis(self.data, gp, self.likelihood, before)
+    def fit_basis(self, before: LadderStep | None) -> LadderStep:
+        posterior = condition_on_basis(self.data, self.gp, self.likelihood)
+        return check_basis(posterior, self.data, _no_hyperparameters(), origin=0.0)
 
-    def on_rows(self, gp: HSGP, span: Expansion, before: Step | None) -> Step:
-        return _on_rows(self.data, gp, self.likelihood, span, before)
+    def fit_exact(self, span: Expansion, before: LadderStep | None, dtype: DTypeLike) -> LadderStep:
+        data = self.data
+        responses = Responses.of(self.likelihood, data)
+        prior = _prior(data, self.gp, responses)
+
+        laplace = RowLaplace(prior._prior.matrix(data.places), responses)
+        mode = laplace.mode()
+        found = laplace.posterior(mode)
+        posterior = exact_posterior(prior, span, data, found, mode.converged, data.bad)
+
+        # The least sd only tells whether the intercept's level costs digits, and there is none.
+        least_std = jnp.full_like(found.evidence, jnp.inf)
+        return check_exact(posterior, data, _no_hyperparameters(), least_std, dtype)
 
 
 def condition(
@@ -134,11 +97,10 @@ def condition(
 
     It is a pure function in JAX's dtype, for `jit`, `vmap`, `scan` and rows that are sharded. It
     has derivatives of any order in the kernel, the likelihood, `x`, `y` and the offset. There is no
-    intercept: give the level of y as `offset`, or use `fit_map`. Concrete bad input raises, and
-    traced bad input makes `converged` False.
+    intercept: give the level of y as `offset`, or use `fit_map`.
 
     On a layer that was given neither m nor c the answer is the exact GP's, and the rows size the
-    basis. Any other layer is used as it is, with a warning if it is not `resolved`.
+    basis. Any other layer is used as it is, with a `BasisWarning` if it is not `resolved`.
 
     For counts, one stationary term may have up to two functions for each row. Where its matrices
     would pass the memory limit, none is formed: the marginal likelihood and the sds of many points
@@ -147,22 +109,35 @@ def condition(
     Args:
         gp: the layer, which gives the kernel and the domain. Its `beta` is not used. A tuple of
             K layers makes K predictors, and `offset` is then (K,) or (n, K).
-        x: raw inputs, or `Points`. Traced inputs may be anything where `y` is NaN.
+        x: n raw inputs, or `Points`. Traced inputs may be anything where `y` is NaN.
         y: the responses, of shape (n,). NaN marks a missing row.
         likelihood: an instance of `hs.likelihoods.Likelihood`.
-        group: each row's group, for a layer that has groups.
-        offset: a known part of the predictor, such as a log exposure.
-        weights: what each row's log likelihood is multiplied by.
-        trials: the number of trials, for the binomial likelihoods; 1 by default.
-        se: a known noise sd for each row, added in variance to σ².
+        group: each row's group, (n,), for a layer that has groups.
+        offset: a known part of the predictor, such as a log exposure: (n,), or one number.
+        weights: what each row's log likelihood is multiplied by, (n,).
+        trials: the number of trials, (n,), for the binomial likelihoods; 1 by default.
+        se: a known noise sd for each row, (n,), which is added in variance to σ².
         covariates: (n, p) columns with linear effects, which are integrated out. They are centered,
             so they cannot stand in for an intercept.
+
+    Returns:
+        The `Posterior`, with its `log_marginal_likelihood`.
+
+    Raises:
+        ValueError: if a concrete argument is invalid, such as a negative count or an input outside
+            the domain. A traced one cannot raise, and makes `converged` False instead.
+
+    Example:
+        x = np.linspace(0, 10, 100)
+        counts = np.random.default_rng(0).poisson(np.exp(np.sin(x)))
+        gp = hs.HSGP(hs.Matern52(alpha=1.0, rho=2.0), x, m=40)
+        posterior = hs.condition(gp, x, counts, hs.likelihoods.Poisson())
+        log_rate = posterior.mean(x)
     """
     columns = Columns(y, group, offset, weights, trials, se, covariates)
     with beside(gp, x, columns):
         if isinstance(gp, Sequence):
             return condition_jointly(tuple(gp), x, likelihood, columns)
+
         data = read_rows(gp, x, likelihood, columns)
-        task = _Conditioning(data, likelihood)
-        step = ascend(task, gp, len(data.y)) if sizes_itself(gp) else task.on_basis(gp, None)
-        return conclude(step, gp)
+        return run_ladder(_ConditionTask(data, gp, likelihood))

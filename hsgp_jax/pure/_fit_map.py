@@ -1,20 +1,35 @@
-"""`fit_map`: the mode of the hyperparameters, and the posterior there."""
+"""`fit_map`: the mode of the hyperparameters, and the posterior there.
+
+The model is y ~ likelihood(intercept + offset + f(x)), where f is a basis with normal weights, or
+the exact GP. With u the unconstrained hyperparameters of the kernel and the likelihood, it finds
+
+    û = argmax log p(y | u) + log p(u),
+
+where the weights and the intercept are integrated out of p(y | u): exactly for Gaussian noise, and
+otherwise by Laplace's method. The result is their Gaussian posterior at û.
+
+A call is three nested loops. From the outside in:
+
+1. *Which basis?* `_ladder` tries ever larger ones, and last the exact GP, until a check finds that
+   one holds all that the rows can show. A layer that was given m or c has only its own.
+2. *Which hyperparameters?* On each basis, `_map_task` sets up u with its priors and starts, and
+   `conditioning/_average_information` takes quasi-Newton steps from each start.
+3. *Which weights?* Each evaluation of p(y | u) finds their mode. For Gaussian rows that is one
+   factorization (`conditioning/_reduced`), and for others Newton's method (`conditioning/_laplace`,
+   or `posterior/_row_laplace` for the exact GP).
+
+Before them, `conditioning/_data` checks the rows. No loop is differentiated: the derivatives of the
+result come from the equations that the two modes solve.
+"""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import PyTree
 
-from .._arrays import Values, float_dtype, is_traced, to_float, whole_number
-from .._programs import compiled, quick_jit
+from .._arrays import Values, is_traced, to_float, whole_number
 from ..bases._rows import beside
-from ..conditioning._data import Columns, Data, on_rows, read, sizes_itself
-from ..conditioning._double import in_double, in_loop
+from ..conditioning._data import Columns, read
 from ..conditioning._hyper import chosen_priors
-from ..conditioning._large_condition import without_derivative
-from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP
 from ..gp._points import InputsLike
 from ..inference._mode import Optimizer
@@ -25,86 +40,33 @@ from ..optimize._steppers import require_optimizer
 from ..posterior._base import Posterior
 from ..priors._defaults import GivenPriors
 from ..priors._ordered import OrderedPriors
-from ._ladder import Step, ascend, unless_final
-from ._problem import Options, Problem, fit_on_basis, fit_on_rows
-from ._steps import conclude, kept_beside_rows, kept_in_larger
+from ._ladder import run_ladder
+from ._map_task import MapTask
+
+# The default limit on quasi-Newton steps from each start, which a sound search does not come near.
+_NEWTON_STEPS = 200
+# An Optax optimizer may know nothing of the curvature, and need far more.
+_OPTAX_STEPS = 5000
 
 
-def _cleaned(function: PyTree, problem: Problem, before: Step | None) -> Step:
-    """`function((problem, before), None)`, once the rows are cleaned."""
-
-    def run(data: Data, rest: PyTree, before: Step | None) -> Step:
-        return function((Problem(data, *rest), before))
-
-    return on_rows(run, problem.data, problem[1:], before)
-
-
-def _on_basis(options: Options, problem: Problem, before: Step | None) -> Step:
-    if problem.data.large:
-        problem = without_derivative("The derivative of fit_map", problem)
-    return _cleaned(lambda arguments: fit_on_basis(options, *arguments), problem, before)
-
-
-_dense = quick_jit(_on_basis)
-_without_matrix = compiled(_on_basis)
-
-
-@quick_jit
-def _on_larger_basis(options: Options, problem: Problem, before: Step) -> Step:
-    def choose(arguments: tuple[Problem, Step], _: None) -> Step:
-        problem, before = arguments
-        go_on = partial(fit_on_basis, options, problem, before)
-        return unless_final(before, lambda step: kept_in_larger(step, problem.gp), go_on)
-
-    return _cleaned(partial(in_loop, choose), problem, before)
-
-
-@quick_jit
-def _on_rows(options: Options, problem: Problem, span: Expansion, before: Step | None) -> Step:
-    dtype = float_dtype()
-
-    def choose(arguments: tuple[Problem, Step | None], _: None) -> Step:
-        problem, before = arguments
-        keep = partial(kept_beside_rows, gp=problem.gp, data=problem.data)
-        return unless_final(
-            before, keep, partial(fit_on_rows, options, problem, span, before, dtype)
-        )
-
-    return _cleaned(partial(in_double, choose), problem, before)
-
-
-class _Fitting(NamedTuple):
-    """The ladder's `Task`."""
-
-    problem: Problem
-    options: Options
-
-    def on_basis(self, gp: HSGP, before: Step | None) -> Step:
-        run = _without_matrix if self.problem.data.large else _dense
-        return run(self.options, self.problem._replace(gp=gp), before)
-
-    def on_larger_basis(self, gp: HSGP, before: Step) -> Step:
-        return _on_larger_basis(self.options, self.problem._replace(gp=gp), before)
-
-    def on_rows(self, gp: HSGP, span: Expansion, before: Step | None) -> Step:
-        return _on_rows(self.options, self.problem._replace(gp=gp), span, before)
-
-
-def _require_signal(problem: Problem) -> None:
-    """What `fit` refuses of the rows as a whole."""
-    data = problem.data
-    sigma = problem.priors.by_name().get("sigma")
-    if is_traced(seen := data.weights > 0):
+def _require_signal(task: MapTask) -> None:
+    """Refuse concrete rows that as a whole cannot be fitted, as `fit` does."""
+    data = task.data
+    seen = data.weights > 0
+    if is_traced(seen):
         return
     if not seen.any():
         raise no_response() if np.isnan(np.asarray(data.y)).all() else no_weight()
+
+    sigma_prior = task.priors.by_name().get("sigma")
     if "se" in data.known:
-        if isinstance(sigma, np.ndarray) and sigma == 0:
+        is_fixed_at_zero = isinstance(sigma_prior, np.ndarray) and sigma_prior == 0
+        if is_fixed_at_zero:
             require_noise(data.known["se"], seen)
-    elif problem.likelihood._link == "identity" and isinstance(data.y, np.ndarray):
+    elif task.likelihood._link == "identity" and isinstance(data.y, np.ndarray):
         values = data.y[np.asarray(seen)]
-        if sigma is None and not np.ptp(values):
-            raise constant_response(float(problem.origin + values[0]), len(values))
+        if sigma_prior is None and np.ptp(values) == 0:
+            raise constant_response(float(task.origin + values[0]), len(values))
 
 
 def fit_map(
@@ -126,12 +88,12 @@ def fit_map(
     """Fit y ~ likelihood(intercept + offset + f(x)) by MAP, as a pure function.
 
     It finds the posterior mode of the kernel's and the likelihood's parameters, with the weights
-    and the intercept integrated out, and returns the `Posterior` there. That is the mode of `fit`
-    on the same layer, but the work is done where the arrays are, in JAX's dtype, and under `jit`,
-    `vmap` and `scan`. Derivatives of the result are implicit, and NaN unless it converged.
+    and the intercept integrated out. That is the mode of `fit` on the same layer, but the work is
+    done where the arrays are, in JAX's dtype, and under `jit`, `vmap` and `scan`. Derivatives of
+    the result are implicit, and NaN unless it converged.
 
     On a layer that was given neither m nor c the answer is the exact GP's, and the rows size the
-    basis. Any other layer is used as it is, with a warning if it is not `resolved`.
+    basis. Any other layer is used as it is, with a `BasisWarning` if it is not `resolved`.
 
     For counts, one stationary term may have up to two functions for each row. Where its matrices
     would pass the memory limit, none is formed: there is then one start, and no derivative.
@@ -140,27 +102,45 @@ def fit_map(
         gp: the layer, which gives the kernel and the domain. Its ρ is one of several starts; its
             α and `beta` are not used. Groups share the hyperparameters and the intercept. A tuple
             of K layers makes K predictors, whose parameters are named "0.rho", "1.rho" and so on.
-        x: as for `condition`, and so are `y`, `group`, `offset`, `weights`, `trials`, `se` and
-            `covariates`.
-        likelihood: an instance of `hs.likelihoods.Likelihood`. Our families start from the
+        x: n raw inputs, or `Points`. Traced inputs may be anything where `y` is NaN.
+        y: the responses, of shape (n,). NaN marks a missing row.
+        likelihood: an instance of `hs.likelihoods.Likelihood`. The built-in families start from the
             data and not from their own values; to fix one of those, use `priors`.
         priors: name → a NumPyro distribution or a number that fixes it, as for `fit`.
         optimizer: any Optax optimizer, in place of quasi-Newton steps.
         max_steps: the most steps from each start: 200 by default, or 5,000 with an `optimizer`.
+        group: as for `condition`, and so are `offset`, `weights`, `trials`, `se` and `covariates`.
+
+    Returns:
+        The `Posterior` at the mode. The fitted parameters are in its `gp.kernel` and its
+        `likelihood`, and `converged` says whether the search succeeded.
+
+    Raises:
+        ValueError: if a concrete argument is invalid, or if the responses are all missing or, with
+            nothing to give their noise, all the same. Traced ones make `converged` False instead.
+
+    Example:
+        x = np.linspace(0, 10, 200)
+        y = np.sin(x) + 0.2 * np.random.default_rng(0).normal(size=200)
+        gp = hs.HSGP(hs.Matern52(), x, m=60, c=3.0)
+        posterior = hs.fit_map(gp, x, y, hs.likelihoods.Gaussian())
+        print(posterior.gp.kernel.rho, posterior.likelihood.sigma)
+        mean = posterior.mean(x)
     """
     require_optimizer(optimizer)
     if max_steps is None:
-        max_steps = 200 if optimizer is None else 5000
+        max_steps = _NEWTON_STEPS if optimizer is None else _OPTAX_STEPS
     max_steps = whole_number(max_steps, "max_steps")
+
     columns = Columns(y, group, offset, weights, trials, se, covariates)
     with beside(gp, x, columns):
         if isinstance(gp, Sequence):
             return fit_jointly(tuple(gp), x, likelihood, columns, priors, optimizer, max_steps)
-        data, origin = read(gp, x, likelihood, columns, True)
+
+        data, origin = read(gp, x, likelihood, columns, centered=True)
         gp.kernel._require_single(gp._widths(), "fit_map, whose groups share a kernel,")
-        chosen = OrderedPriors(chosen_priors(gp, likelihood, priors, se is not None))
-        problem = Problem(data, gp, likelihood, chosen, to_float(origin))
-        _require_signal(problem)
-        task = _Fitting(problem, Options(optimizer, max_steps))
-        step = ascend(task, gp, len(data.y)) if sizes_itself(gp) else task.on_basis(gp, None)
-        return conclude(step, gp)
+        chosen = OrderedPriors(chosen_priors(gp, likelihood, priors, has_se=se is not None))
+
+        task = MapTask(data, gp, likelihood, chosen, to_float(origin), optimizer, max_steps)
+        _require_signal(task)
+        return run_ladder(task)

@@ -1,7 +1,8 @@
-"""What `condition` and `fit_map` share: a step's outcome, and what the caller is told of it."""
+"""One step of the ladder: a posterior with its check, and what the caller is told of the last."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,23 +13,34 @@ from .._arrays import dot, float_dtype, frozen, is_traced
 from ..conditioning._data import Data, count_groups
 from ..conditioning._resolution import Shortfall, assess, sampled
 from ..conditioning._responses import Responses
-from ..conditioning._sites import Sites, jitter, layer_values
+from ..conditioning._sites import GaussianSites, jitter, layer_values
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP, expansion_of
 from ..gp._nested import embed
 from ..posterior._row_laplace import RowGaussian
 from ..posterior._single import SinglePosterior
-from ..reporting._warnings import warn
-from ._ladder import Step
+from ..reporting._warnings import BasisWarning, warn
 
-# The exact GP's jitter may be this share of a row's noise variance.
+# The exact GP's jitter acts as further noise, so it may be only this share of a row's own.
 _JITTER_SHARE = 0.1
-# A larger basis is tried unless the errors are below this share of their limits.
-_COMFORT = 0.5
-# Rounding may move a mean by this many of its sds.
+# The check is rough, so a larger basis is tried unless the errors are below this share of their
+# limits.
+_COMFORTABLE_RATIO = 0.5
+# Rounding may move a mean by this many of its sds, as the functions that a basis lacks may.
 _ROUNDING_SDS = 0.25
-# It is the level of y that costs the digits if that is this many times the range of y.
-_HIGH_LEVEL = 10
+# Subtracting the level of y is a remedy only if that level is this many times the range of y.
+_HIGH_LEVEL_RANGES = 10
+
+
+class LadderStep(NamedTuple):
+    """The outcome on one basis, or with the exact GP."""
+
+    posterior: SinglePosterior
+    shortfall: Shortfall
+    u: Array  # the coordinates of any hyperparameters that were fitted
+    is_final: Array  # whether nothing would be gained by a larger basis
+    is_doubtful: Array  # whether a larger basis may have its mode somewhere else
+    loses_digits: Array  # whether the level of y leaves the means too few digits
 
 
 def _loses_digits(
@@ -37,121 +49,149 @@ def _loses_digits(
     """Whether the level of y leaves means of that `dtype` too few digits for their sds."""
     if posterior.likelihood._link != "identity":
         return jnp.array(False)
-    seen = data.weights > 0
-    extent = jnp.max(data.y) - jnp.min(jnp.where(seen, data.y, jnp.inf))
+
+    # Cleaning gave the rows without weight the largest y.
+    y_range = jnp.max(data.y) - jnp.min(jnp.where(data.weights > 0, data.y, jnp.inf))
     level = jnp.abs(posterior._level)
-    rounding = float(jnp.finfo(dtype).eps) / 2 * jnp.exp2(jnp.floor(jnp.log2(level)))
-    return (rounding > _ROUNDING_SDS * least_std) & (level > _HIGH_LEVEL * extent)
+    half_spacing = float(jnp.finfo(dtype).eps) / 2 * jnp.exp2(jnp.floor(jnp.log2(level)))
+    return (half_spacing > _ROUNDING_SDS * least_std) & (level > _HIGH_LEVEL_RANGES * y_range)
 
 
-def _step(
+def _judge(
     posterior: SinglePosterior, shortfall: Shortfall, data: Data, u: Array, dtype: DTypeLike
-) -> Step:
-    found = posterior.converged
-    lost = _loses_digits(frozen(posterior), shortfall.least_std, frozen(data), dtype)
-    judged = replace(posterior, converged=found & ~lost)._judged(shortfall.ratio <= 1)
-    # No basis would mend an invalid row.
-    is_final = data.bad.any() | lost | (found & (shortfall.ratio <= _COMFORT))
-    return Step(judged, shortfall, u, is_final, shortfall.signal | ~found, lost)
+) -> LadderStep:
+    """Record the `shortfall` in the posterior's flags, and decide whether the ladder ends here."""
+    found_mode = posterior.converged
+    loses_digits = _loses_digits(frozen(posterior), shortfall.least_std, frozen(data), dtype)
+    posterior = replace(posterior, converged=found_mode & ~loses_digits)
+
+    # No basis would mend an invalid row, or the rounding of the level.
+    is_hopeless = data.bad.any() | loses_digits
+    is_comfortable = found_mode & (shortfall.ratio <= _COMFORTABLE_RATIO)
+    return LadderStep(
+        posterior=posterior._with_verdict(shortfall.ratio <= 1),
+        shortfall=shortfall,
+        u=u,
+        is_final=is_hopeless | is_comfortable,
+        is_doubtful=shortfall.signal | ~found_mode,
+        loses_digits=loses_digits,
+    )
 
 
-def step_on_basis(
+def check_basis(
     posterior: SinglePosterior,
     data: Data,
     u: Array,
     origin: Array | float,
     fitted: Sequence[int] = (),
-) -> Step:
-    """With the check of its basis. `origin` was taken from the responses."""
+) -> LadderStep:
+    """The step for a posterior on a basis.
+
+    Args:
+        u: the hyperparameters that were fitted.
+        origin: what was taken from the responses in `data`.
+        fitted: the terms whose ρ was fitted.
+    """
     held, data, origin = frozen((posterior, data, origin))
     places = data.places
-    shared = held._function.shared.at[-1].add(-origin)
+
+    shared = held._basis_mean.shared.at[-1].add(-origin)
     eta = data.offset + dot(places.columns, shared) + layer_values(held.gp, places)
     responses = Responses(
         held.likelihood, data.y, data.offset, data.weights, data.known, eta, data.others
     )
     slope, _, precision = responses.slopes(eta)
-    variances = None if held._is_large else held._variances(sampled(places))
+
+    variances = None if held._is_large else held._basis_covariance.variances(sampled(places))
     shortfall = assess(held.gp, places, data.weights > 0, slope, precision, variances, fitted)
-    return _step(posterior, shortfall, data, u, float_dtype())
+    return _judge(posterior, shortfall, data, u, float_dtype())
 
 
-def posterior_on_rows(
-    before: SinglePosterior,
+def exact_posterior(
+    prior: SinglePosterior,
     span: Expansion,
     data: Data,
     found: RowGaussian,
     converged: Array,
     bad: Array,
 ) -> SinglePosterior:
-    """From the prior, `before`, whose layer is to follow the exact mean as well as it can."""
-    # Only an `update` needs the root, and fills it in.
-    size = span.size + len(before._spreads)
-    root = jnp.zeros((count_groups(before.gp), size, size), found.evidence.dtype)
+    """The posterior whose sites were `found`. A `bad` row makes its mean and evidence NaN."""
     poison = jnp.where(bad.any(), jnp.nan, 0)
     coefficients = found.coefficients + poison
-    sites = Sites.of(data.places, found.precision, found.values, coefficients, before._level)
+    sites = GaussianSites.of(data.places, found.precision, found.values, coefficients, prior._level)
+
+    # Only an `update` needs the root, and fills it in.
+    k = span.size + len(prior._spreads)
+    empty_root = jnp.zeros((count_groups(prior.gp), k, k), found.evidence.dtype)
     return replace(
-        before._by_rows(sites, coefficients),
-        _root=root,
+        prior._with_sites(sites, coefficients),
+        _root=empty_root,
         _span=span,
         log_marginal_likelihood=found.evidence + poison,
         converged=converged & jnp.isfinite(found.evidence) & ~bad.any(),
     )
 
 
-def step_on_rows(
+def check_exact(
     posterior: SinglePosterior, data: Data, u: Array, least_std: Array, dtype: DTypeLike
-) -> Step:
-    """Only rounding can keep the rows from showing all, if they have next to no noise.
+) -> LadderStep:
+    """The step for the exact GP, whose results will be rounded to `dtype`.
 
-    `dtype` is that of the caller's results.
+    It leaves out no function. Only its jitter can hide detail, if the rows have next to no noise.
     """
     held = frozen(posterior)
-    assert held._sites is not None
-    variances = held._prior.variances(held._sites.places)
-    added = jitter(len(variances)) * variances * held._sites.precision
-    shortfall = Shortfall.of_exact(added.max() / _JITTER_SHARE, least_std)
-    return _step(posterior, shortfall, data, u, dtype)
+    sites = held._sites
+    assert sites is not None
+
+    variances = held._prior.variances(sites.places)
+    jitter_shares = jitter(len(variances)) * variances * sites.precision
+    shortfall = Shortfall.of_exact(jitter_shares.max() / _JITTER_SHARE, least_std)
+    return _judge(posterior, shortfall, data, u, dtype)
 
 
-def _with_layer(posterior: SinglePosterior, gp: HSGP) -> SinglePosterior:
-    """With its kernel and its weights in the larger layer `gp`."""
+def _in_larger_layer(posterior: SinglePosterior, gp: HSGP) -> SinglePosterior:
+    """With the same kernel and mean, in the larger basis of `gp`."""
     beta = embed(posterior.gp.beta, expansion_of(posterior.gp), expansion_of(gp))
     return replace(posterior, gp=gp._with(posterior.gp.kernel, beta))
 
 
-def kept_beside_rows(step: Step, gp: HSGP, data: Data) -> Step:
-    """A step on a basis, in the form of one on the rows whose layer is `gp`."""
-    span = expansion_of(step.posterior.gp)
-    sites = Sites.unused(data.places)
-    posterior = replace(_with_layer(step.posterior, gp), _sites=sites, _span=span)
+def pad_to_exact(step: LadderStep, gp: HSGP, data: Data) -> LadderStep:
+    """A step on a basis, with the structure of an exact one whose layer is `gp`, for a `cond`."""
+    posterior = replace(
+        _in_larger_layer(step.posterior, gp),
+        _sites=GaussianSites.unused(data.places),
+        _span=expansion_of(step.posterior.gp),
+    )
     return step._replace(posterior=posterior)
 
 
-def kept_in_larger(step: Step, gp: HSGP) -> Step:
-    """A step in the form of one on the larger layer `gp`. The new weights keep their prior."""
+def pad_to_larger_basis(step: LadderStep, gp: HSGP) -> LadderStep:
+    """A step with the structure of one on the larger layer `gp`. New weights keep their prior."""
     source = expansion_of(step.posterior.gp)
     target = expansion_of(gp)
 
-    def widen(matrix: Array) -> Array:
-        """Along the last axis but one, at whose end stand the shared weights."""
-        first = jnp.moveaxis(matrix, -2, 0)
-        wider = jnp.concatenate([embed(first[: source.size], source, target), first[source.size :]])
-        return jnp.moveaxis(wider, 0, -2)
+    def pad_rows(blocks: Array) -> Array:
+        """Give each group's matrix a row of zeros for each new weight."""
+        rows = jnp.moveaxis(blocks, -2, 0)
+        own = embed(rows[: source.size], source, target)
+        return jnp.moveaxis(jnp.concatenate([own, rows[source.size :]]), 0, -2)
 
     root = step.posterior._root
-    held = widen(jnp.ones_like(root[:1, :, :1]))
-    root = widen(widen(root).mT).mT + (1 - held) * jnp.eye(held.shape[1], dtype=root.dtype)[None]
-    return step._replace(posterior=replace(_with_layer(step.posterior, gp), _root=root))
+    padded = pad_rows(pad_rows(root).mT).mT
+    is_new = 1 - pad_rows(jnp.ones_like(root[:1, :, :1]))
+    identity = jnp.eye(is_new.shape[1], dtype=root.dtype)
+
+    posterior = _in_larger_layer(step.posterior, gp)
+    return step._replace(posterior=replace(posterior, _root=padded + is_new * identity[None]))
 
 
-def conclude(step: Step, gp: HSGP) -> SinglePosterior:
-    """Its posterior. A concrete one may be refused, or bring a warning about the caller's `gp`."""
+def conclude(step: LadderStep, gp: HSGP) -> SinglePosterior:
+    """The last step's posterior. A concrete one may raise, or warn about the caller's `gp`."""
     posterior = step.posterior
-    flags = step.loses_digits, posterior.converged, posterior.resolved
+    flags = (step.loses_digits, posterior.converged, posterior.resolved)
     if is_traced(flags):
         return posterior
+
     loses_digits, converged, resolved = map(np.asarray, flags)
     if loses_digits:
         level, std = frozen((posterior._level, step.shortfall.least_std))
@@ -160,5 +200,5 @@ def conclude(step: Step, gp: HSGP) -> SinglePosterior:
             f"to {float(std):.2g}. Subtract that level from y, give it as offset=, or use float64."
         )
     if converged and not resolved:
-        warn(step.shortfall.advice(gp))
+        warn(BasisWarning(step.shortfall.advice(gp)))
     return posterior

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import hsgp_jax as hs
 from hsgp_jax import _devices
 from hsgp_jax.conditioning._data import Columns, read
-from hsgp_jax.conditioning.designs._blocks import Blocks
+from hsgp_jax.conditioning.designs._blocks import BlockDesign
 
 pytestmark = pytest.mark.device
 
@@ -27,7 +27,7 @@ GROUPS = {
 def triangles_of(gp, data):
     data = data.cleaned()
     design = data.design(gp)
-    assert isinstance(design, Blocks)
+    assert isinstance(design, BlockDesign)
     return design.triangle(data.weights, data.y)
 
 

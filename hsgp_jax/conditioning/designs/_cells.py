@@ -1,9 +1,16 @@
-"""One continuous axis in float32: O(n + m³).
+"""The design matrix of one continuous axis, in float32.
 
-Within a narrow cell every basis function is a short polynomial, so A = BT, where B holds the powers
-of each row's place in its cell and T holds the coefficients. BᵀWB is then a small matrix of moments
-for each cell. Its rounding errors are relative to what a function does within one cell, so they
-spare the directions that the rows cannot see, which those of AᵀWA would swamp.
+The domain is cut into narrow cells, within which every basis function is a short polynomial. So
+
+    A = BT,    AᵀWA = Tᵀ(BᵀWB)T,
+
+where B holds the powers of each row's position in its cell, and T holds the polynomials'
+coefficients. BᵀWB is a small Hankel matrix for each cell, made of the moments Σ w · position^p, so
+the cost is O(n + m³).
+
+The rounding errors of those moments are relative to what a function does within one cell. They
+therefore spare the combinations of functions that the rows say little about, which the errors of a
+directly formed AᵀWA would swamp.
 """
 
 import math
@@ -19,151 +26,204 @@ from ..._arrays import dot, to_float
 from ...bases._grid import widest_angle
 from ...bases._rows import sum_rows
 from ...bases._waves import Harmonic, Sine, within_period
-from ._base import Design
-from ._linalg import triangle
+from ._base import DesignMatrix
+from ._linalg import qr_triangle
 
+# The terms of each polynomial. More would allow wider cells, at more work for each row.
 _TERMS = 8
-_TOLERANCE = 3e-6
+# The polynomials' error for the fastest function, which is some tens of float32's roundings.
+_POLYNOMIAL_ERROR = 3e-6
 # The moments of this many rows stay in a CPU's cache.
-_CHUNK = 2**15
+_CHUNK_ROWS = 2**15
 # A power that differs from the lower ones by less than this share of its squares is taken for them.
-_DEPENDENT = 1e-5
+_DEPENDENT_SHARE = 1e-5
+
+# The product of the powers i and j is the power `_HANKEL[i, j]`, of which there are `_MOMENTS`.
 _HANKEL = np.add.outer(np.arange(_TERMS), np.arange(_TERMS))
+_MOMENTS = 2 * _TERMS - 1
 
 
-def count_cells(wave: Sine | Harmonic) -> int:
-    return math.ceil(np.pi * wave.order * wave.span / widest_angle(_TERMS, _TOLERANCE))
+def _count_cells(wave: Sine | Harmonic) -> int:
+    """The fewest cells in which the wave's fastest function is a polynomial."""
+    return math.ceil(np.pi * wave.order * wave.span / widest_angle(_TERMS, _POLYNOMIAL_ERROR))
 
 
-def reduced_rows(wave: Sine | Harmonic) -> int:
-    return count_cells(wave) * _TERMS
+def count_reduced_rows(wave: Sine | Harmonic) -> int:
+    """The rows of T, to which any number of rows of A are reduced."""
+    return _count_cells(wave) * _TERMS
 
 
 @cache
-def _series(order: int, steps: int) -> np.ndarray:
-    """exp(2πi j u / steps) in powers of u on [-1, 1], as (terms, j)."""
+def _exponential_series(order: int, steps: int) -> np.ndarray:
+    """exp(2πi j u / steps) in powers of u on [-1, 1], for j = 1 … order, as (terms, order)."""
     nodes = chebyshev.chebpts1(_TERMS)
     values = np.exp(2j * np.pi / steps * np.outer(nodes, np.arange(1, order + 1)))
     return np.linalg.solve(np.vander(nodes, increasing=True), values)
 
 
 def _coefficients(wave: Sine | Harmonic, cells: int) -> Array:
-    """(cells, terms, k): A in powers of the place in a cell, which runs from -1 to 1."""
+    """T, as (cells, terms, k), for a position that runs from -1 to 1 across each cell."""
     # The middles lie at odd multiples of 1/steps turns, so their angles are found in integers.
     steps = round(2 * cells / wave.span)
-    odd = 2 * jnp.arange(cells) + 1
-    j = jnp.arange(1, wave.order + 1)
-    turn = (odd[:, None, None] * j[None, None]) % steps
+    middles = 2 * jnp.arange(cells) + 1
+    frequencies = jnp.arange(1, wave.order + 1)
+    angle_index = (middles[:, None, None] * frequencies[None, None]) % steps
     angles = 2 * np.pi * np.arange(steps) / steps
-    cos, sin = (jnp.asarray(to_float(f(angles)))[turn] for f in (np.cos, np.sin))
-    series = _series(wave.order, steps)[None]
+    cos = jnp.asarray(to_float(np.cos(angles)))[angle_index]
+    sin = jnp.asarray(to_float(np.sin(angles)))[angle_index]
+
+    # Each cell's series is the one around zero, rotated to the cell's middle.
+    series = _exponential_series(wave.order, steps)[None]
     real = to_float(series.real)
     imaginary = to_float(series.imag)
-    one = jnp.broadcast_to(to_float(np.eye(_TERMS, 1)), (cells, _TERMS, 1))
-    basis = wave.arrange(cos * real - sin * imaginary, sin * real + cos * imaginary, one)
-    return jnp.concatenate([basis, one], axis=2)
+    cosines = cos * real - sin * imaginary
+    sines = sin * real + cos * imaginary
+
+    constant = jnp.broadcast_to(to_float(np.eye(_TERMS, 1)), (cells, _TERMS, 1))
+    basis = wave.arrange(cosines, sines, constant)
+    return jnp.concatenate([basis, constant], axis=2)
 
 
-def _powers(place: Array, count: int) -> list[Array]:
-    powers = [jnp.ones_like(place)]
+def _powers(values: Array, count: int) -> list[Array]:
+    """values^p, for p below `count`."""
+    powers = [jnp.ones_like(values)]
     while len(powers) < count:
-        powers.append(powers[-1] * place)
+        powers.append(powers[-1] * values)
     return powers
 
 
-def _eliminate(moments: Array) -> Array:
+def _recentering(centers: Array) -> Array:
+    """(cells, terms, terms): from coefficients in powers of u to those in powers of u - center."""
+    new_power, old_power = np.indices((_TERMS, _TERMS))
+    binomials = to_float(np.vectorize(math.comb)(old_power, new_power))
+    center_powers = jnp.stack(_powers(centers, _TERMS), axis=1)
+    return center_powers[:, np.maximum(old_power - new_power, 0)] * binomials[None]
+
+
+def _semidefinite_cholesky(moments: Array) -> Array:
     """Each cell's Cholesky factor, transposed, with a row of zeros for each dependent power."""
-    floor = _DEPENDENT * jnp.diagonal(moments, axis1=1, axis2=2)
+    least_pivots = _DEPENDENT_SHARE * jnp.diagonal(moments, axis1=1, axis2=2)
 
-    def step(left: Array, i: Array) -> tuple[Array, Array]:
-        pivot = left[:, i, i]
-        row = left[:, i] * jnp.where(pivot > floor[:, i], jax.lax.rsqrt(pivot), 0)[:, None]
-        return left - row[:, :, None] * row[:, None, :], row
+    def eliminate(remainder: Array, power: Array) -> tuple[Array, Array]:
+        pivot = remainder[:, power, power]
+        scale = jnp.where(pivot > least_pivots[:, power], jax.lax.rsqrt(pivot), 0)
+        row = remainder[:, power] * scale[:, None]
+        return remainder - row[:, :, None] * row[:, None, :], row
 
-    return jax.lax.scan(step, moments, jnp.arange(moments.shape[1]))[1].swapaxes(0, 1)
-
-
-def _sums(cell: Array, cells: int, values: Array, place: Array, count: int) -> Array:
-    """Σ values · place^p in each cell, for p below `count`."""
-
-    def add(rows: tuple[Array, Array], values: Array) -> Array:
-        terms = jnp.stack([values * power for power in _powers(rows[1], count)], axis=1)
-        return jax.ops.segment_sum(terms, rows[0], cells, mode="promise_in_bounds")
-
-    return sum_rows(add, (cell, place), values, _CHUNK)
+    _, rows = jax.lax.scan(eliminate, moments, jnp.arange(moments.shape[1]))
+    return rows.swapaxes(0, 1)
 
 
-def _means(cell: Array, cells: int, weights: Array, values: Array) -> Array:
-    mass, moment = _sums(cell, cells, weights, values, 2).T
-    return moment / jnp.where(mass > 0, mass, 1)
+def _cell_moments(cell: Array, cells: int, values: Array, position: Array, count: int) -> Array:
+    """Σ values · position^p in each cell, for p below `count`, as (cells, count)."""
+
+    def of_chunk(rows: tuple[Array, Array], values: Array) -> Array:
+        cell, position = rows
+        terms = jnp.stack([values * power for power in _powers(position, count)], axis=1)
+        return jax.ops.segment_sum(terms, cell, cells, mode="promise_in_bounds")
+
+    return sum_rows(of_chunk, (cell, position), values, _CHUNK_ROWS)
 
 
-class Cells(Design):
+def _cell_means(cell: Array, cells: int, weights: Array, values: Array) -> Array:
+    """The weighted mean of the `values` in each cell, or 0 in an empty one."""
+    masses, sums = _cell_moments(cell, cells, weights, values, 2).T
+    return sums / jnp.where(masses > 0, masses, 1)
+
+
+class CellDesign(DesignMatrix):
+    """A = [Φ 1] = BT.
+
+    Attributes:
+        cell: each row's cell, (n,).
+        position: each row's place in its cell, (n,). It is measured from the mean of the cell's
+            rows, so that tied rows say nothing of a slope.
+        coefficients: T, (cells, terms, k).
+    """
+
     cell: Array
-    # From the mean of the cell's rows, so that tied rows say nothing of a slope.
-    place: Array
+    position: Array
     coefficients: Array
 
     @classmethod
-    def build(cls, wave: Sine | Harmonic, phase: Array, weights: Array) -> "Cells":
-        cells = count_cells(wave)
-        position = within_period(phase, wave.span) * (cells / wave.span)
-        cell = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
-        place = 2 * (position - cell.astype(position.dtype)) - 1
-        center = _means(cell, cells, *jax.lax.stop_gradient((weights, place)))
-        low, high = np.indices((_TERMS, _TERMS))
-        binomials = to_float(np.vectorize(math.comb)(high, low))[None]
-        shift = jnp.stack(_powers(center, _TERMS), axis=1)[:, np.maximum(high - low, 0)] * binomials
-        return cls(cell, place - center[cell], dot(shift, _coefficients(wave, cells)))
+    def build(cls, wave: Sine | Harmonic, phase: Array, weights: Array) -> "CellDesign":
+        cells = _count_cells(wave)
+        in_cell_widths = within_period(phase, wave.span) * (cells / wave.span)
+        cell = jnp.clip(in_cell_widths.astype(jnp.int32), 0, cells - 1)
+        position = 2 * (in_cell_widths - cell.astype(in_cell_widths.dtype)) - 1
+
+        centers = _cell_means(cell, cells, *jax.lax.stop_gradient((weights, position)))
+        coefficients = dot(_recentering(centers), _coefficients(wave, cells))
+        return cls(cell, position - centers[cell], coefficients)
 
     @property
-    def _flat(self) -> Array:
+    def _flat_coefficients(self) -> Array:
+        """T, as (cells · terms, k)."""
         return self.coefficients.reshape(-1, self.coefficients.shape[2])
 
-    def _moments(self, values: Array, count: int) -> Array:
-        return _sums(self.cell, len(self.coefficients), values, self.place, count)
+    def _coefficients_times(self, root: Array | None) -> Array:
+        """TP, as (cells, terms, k)."""
+        if root is None:
+            return self.coefficients
+        return dot(self._flat_coefficients, root[0]).reshape(self.coefficients.shape)
 
-    def _polynomial(self, table: Array) -> Array:
-        value = jnp.zeros_like(self.place)
-        for column in table.T[::-1]:
-            at = column.at[self.cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            value = value * self.place + at
-        return value
+    def _moments(self, values: Array, count: int) -> Array:
+        return _cell_moments(self.cell, len(self.coefficients), values, self.position, count)
+
+    def _moment_matrices(self, precision: Array) -> Array:
+        """BᵀWB, as (cells, terms, terms)."""
+        return self._moments(precision, _MOMENTS)[:, _HANKEL]
+
+    def _evaluate(self, polynomials: Array) -> Array:
+        """Each row's value of its cell's polynomial, from (cells, powers), by Horner's rule."""
+        values = jnp.zeros_like(self.position)
+        for by_cell in polynomials.T[::-1]:
+            by_row = by_cell.at[self.cell].get(
+                mode="promise_in_bounds", wrap_negative_indices=False
+            )
+            values = values * self.position + by_row
+        return values
 
     def apply(self, weights: Array) -> Array:
-        return self._polynomial(dot(self._flat, weights[0]).reshape(-1, _TERMS))
+        polynomials = dot(self._flat_coefficients, weights[0]).reshape(-1, _TERMS)
+        return self._evaluate(polynomials)
 
     def transpose(self, values: Array) -> Array:
-        return dot(self._moments(values, _TERMS).reshape(1, -1), self._flat)
-
-    def _times(self, root: Array | None) -> Array:
-        flat = self._flat if root is None else dot(self._flat, root[0])
-        return flat.reshape(self.coefficients.shape)
+        return dot(self._moments(values, _TERMS).reshape(1, -1), self._flat_coefficients)
 
     def gram(self, precision: Array, root: Array | None = None) -> Array:
-        table = self._times(root)
         k = self.coefficients.shape[2]
-        weighted = dot(self._moments(precision, 2 * _TERMS - 1)[:, _HANKEL], table)
-        return dot(table.reshape(-1, k).T, weighted.reshape(-1, k))[None]
+        coefficients = self._coefficients_times(root)
+        weighted = dot(self._moment_matrices(precision), coefficients)
+        return dot(coefficients.reshape(-1, k).T, weighted.reshape(-1, k))[None]
 
     def variances(self, root: Array, like: Array) -> Array:
-        table = self._times(root)
-        same_power = to_float(np.eye(2 * _TERMS - 1)[_HANKEL.ravel()])
-        return self._polynomial(dot(dot(table, table.mT).reshape(len(table), -1), same_power))
+        # A sum of squared polynomials is a polynomial of twice the degree.
+        coefficients = self._coefficients_times(root)
+        products = dot(coefficients, coefficients.mT).reshape(len(coefficients), -1)
+        by_power = to_float(np.eye(_MOMENTS)[_HANKEL.ravel()])
+        return self._evaluate(dot(products, by_power))
 
     def triangle(self, precision: Array, y: Array) -> Array:
         cells, _, k = self.coefficients.shape
+
         # Each cell's mean is taken out, so that the sums of squares keep their digits.
-        means = _means(self.cell, cells, precision, y)
-        y = y - means[self.cell]
-        border = self._moments(precision * y, _TERMS)
-        corner = self._moments(precision * y**2, 1)
-        moments = self._moments(precision, 2 * _TERMS - 1)[:, _HANKEL]
-        last = jnp.concatenate([border, corner], axis=1)[:, None]
-        upper = _eliminate(
-            jnp.concatenate([jnp.concatenate([moments, border[:, :, None]], axis=2), last], axis=1)
-        )
+        means = _cell_means(self.cell, cells, precision, y)
+        centered = y - means[self.cell]
+
+        # The triangle of [B y] in each cell.
+        border = self._moments(precision * centered, _TERMS)
+        corner = self._moments(precision * centered**2, 1)
+        top = jnp.concatenate([self._moment_matrices(precision), border[:, :, None]], axis=2)
+        bottom = jnp.concatenate([border, corner], axis=1)[:, None]
+        upper = _semidefinite_cholesky(jnp.concatenate([top, bottom], axis=1))
+
+        # Its rows, with the means put back, stand in for the cell's rows of [A y].
         entries = dot(upper[:, :-1, :-1], self.coefficients).reshape(-1, k)
-        fitted = (upper[:, :-1, -1] + upper[:, :-1, 0] * means[:, None]).reshape(-1, 1)
-        left = jnp.pad(jnp.linalg.norm(upper[:, -1, -1])[None, None], ((0, 0), (k, 0)))
-        return triangle(jnp.concatenate([jnp.concatenate([entries, fitted], axis=1), left]))[None]
+        responses = (upper[:, :-1, -1] + upper[:, :-1, 0] * means[:, None]).reshape(-1, 1)
+        reduced_rows = jnp.concatenate([entries, responses], axis=1)
+
+        # One more row holds what no polynomial explains.
+        unexplained = jnp.linalg.norm(upper[:, -1, -1])
+        last_row = jnp.pad(unexplained[None, None], ((0, 0), (k, 0)))
+        return qr_triangle(jnp.concatenate([reduced_rows, last_row]))[None]

@@ -1,9 +1,11 @@
-"""Algebra on the weights of a fit, which have the shape (groups, k).
+"""Linear algebra on the weights of a fit, which have the shape (groups, k).
 
 Each group has its own weights, and then the `shared` ones: any covariates', and last the intercept.
-Those are the same numbers for all groups, so they stand in every row. A precision matrix is a block
-for each group, and that of the shared weights is the sum of their last parts. With those last, a
-factor of it is again a block for each group, so the cost is linear in the groups.
+Those are the same numbers for all groups, so they stand in every row of the array.
+
+A precision matrix is held as a k × k block for each group, and that of the shared weights is the
+sum of the blocks' last corners. Because the shared weights come last, a triangular root of the
+covariance is again a block for each group, so the cost is linear in the number of groups.
 """
 
 from collections.abc import Callable
@@ -18,13 +20,17 @@ from jaxtyping import Array, PyTree
 
 from ..._arrays import dot, float_dtype, on_cpu
 
+# A prior sd below this has underflowed, or soon would in float32, and no longer matters.
+NEGLIGIBLE_SCALE = 1e-30
+
 
 def epsilon() -> float:
+    """The relative spacing of JAX's current float type."""
     return float(np.finfo(float_dtype()).eps)
 
 
-def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, which `vmap` turns into a loop."""
+def looped_under_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, such that `vmap` runs it for one member of the batch after another."""
 
     def looped(*args: PyTree) -> PyTree:
         # Traced here, so that the loop need not trace it again.
@@ -35,37 +41,43 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def one_at_a_time(factorization: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    """A batch of them is a loop on a CPU, and one call on an accelerator.
+    """`factorization`, such that a batch is a loop on a CPU and one call on an accelerator.
 
     jaxlib's batched LAPACK calls wait on the thread pool that they run in, and two at once can
     deadlock it.
     """
+    looped = looped_under_vmap(factorization)
     if on_cpu():
-        return in_turn(factorization)
-    return partial(jax.lax.platform_dependent, cpu=in_turn(factorization), default=factorization)
+        return looped
+    return partial(jax.lax.platform_dependent, cpu=looped, default=factorization)
 
 
-def select(condition: Array, a: Any, b: Any) -> Any:
-    """Of two trees. XLA would compile the condition anew for each leaf of a `where`."""
-    return jax.lax.cond(condition, lambda: a, lambda: b)
+def select_tree(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """One of two pytrees. With a `where` for each leaf, XLA would compile the condition anew."""
+    return jax.lax.cond(condition, lambda: if_true, lambda: if_false)
 
 
-def each(function: Callable[..., Any], *blocks: Array) -> PyTree:
-    """`function` of each group's block."""
-    if len(blocks[0]) == 1:
-        return jax.tree.map(lambda a: a[None], function(*(block[0] for block in blocks)))
-    return jax.vmap(function)(*blocks)
+def map_groups(function: Callable[..., Any], *blocks: Array) -> PyTree:
+    """`vmap(function)(*blocks)`, but a plain call if there is only one group."""
+    if len(blocks[0]) > 1:
+        return jax.vmap(function)(*blocks)
 
-
-def invert_lower(lower: Array) -> Array:
-    """From XL = I and not from LX = I, since rounding spares only the equation that is solved."""
-    return jax.lax.linalg.triangular_solve(
-        lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True
-    )
+    result = function(*(block[0] for block in blocks))
+    return jax.tree.map(lambda leaf: leaf[None], result)
 
 
 def cholesky(matrix: Array) -> Array:
+    """The lower triangular L with LLᵀ = `matrix`, of which only the lower triangle is read."""
     return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def invert_lower(lower: Array) -> Array:
+    """The inverse X of a lower triangular L.
+
+    It solves XL = I and not LX = I, since rounding spares only the equation that is solved.
+    """
+    identity = jnp.eye(len(lower), dtype=lower.dtype)
+    return jax.lax.linalg.triangular_solve(lower, identity, lower=True)
 
 
 @jax.custom_jvp
@@ -76,69 +88,98 @@ def inverse_root(matrix: Array) -> Array:
 
 @inverse_root.defjvp
 def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """With X = L⁻¹, dX = -tril(X dM Xᵀ) X, where tril also halves the diagonal."""
     root = inverse_root(*primals)
-    lower = jnp.tri(len(root), dtype=root.dtype) - jnp.eye(len(root), dtype=root.dtype) / 2
-    return root, -dot(lower * dot(dot(root, tangents[0]), root.T), root)
+    size = len(root)
+    mask = jnp.tri(size, dtype=root.dtype) - jnp.eye(size, dtype=root.dtype) / 2
+    whitened_tangent = dot(dot(root, tangents[0]), root.T)
+    return root, -dot(mask * whitened_tangent, root)
 
 
-def triangle(rows: Array) -> Array:
+def qr_triangle(rows: Array) -> Array:
     """The R of a QR factorization, for a matrix that is no wider than it is tall."""
-    return one_at_a_time(lambda rows: jnp.linalg.qr(rows, mode="r"))(rows)
+    return one_at_a_time(partial(jnp.linalg.qr, mode="r"))(rows)
 
 
-def shares(groups: int, size: int, shared: int) -> np.ndarray:
-    """What each weight counts for in a sum over all groups, as (1, size)."""
-    counts = np.append(np.ones(size - shared), np.full(shared, 1 / groups))
-    return counts.astype(float_dtype())[None]
+def weight_shares(groups: int, size: int, shared: int) -> np.ndarray:
+    """What each weight counts for in a sum over all groups, as (1, size).
+
+    A group's own weight counts for 1, and each copy of a shared one for 1 / groups.
+    """
+    shares = np.append(np.ones(size - shared), np.full(shared, 1 / groups))
+    return shares.astype(float_dtype())[None]
 
 
-def total(values: Array, shared: int) -> Array:
-    """The sum over the weights, with each shared one counted once."""
+def sum_over_weights(values: Array, shared: int) -> Array:
+    """The sum of a (groups, k) array, with each shared weight counted once."""
     groups, size = values.shape
-    return jnp.sum(values if groups == 1 else values * shares(groups, size, shared))
+    if groups == 1:
+        return jnp.sum(values)
+    return jnp.sum(values * weight_shares(groups, size, shared))
 
 
 def diagonal(blocks: Array) -> Array:
-    # As a slice, which XLA fuses with what reads it.
-    *rest, k, _ = blocks.shape
-    return jax.lax.slice_in_dim(blocks.reshape(*rest, k * k), 0, k * k, k + 1, len(rest))
+    """The diagonal of each block, from (..., k, k) to (..., k)."""
+    # As a strided slice, which XLA fuses with what reads it.
+    *batch, size, _ = blocks.shape
+    flat = blocks.reshape(*batch, size * size)
+    return jax.lax.slice_in_dim(flat, 0, size * size, stride=size + 1, axis=len(batch))
 
 
 def diagonal_blocks(values: Array) -> Array:
+    """A diagonal matrix for each group, from (groups, k) to (groups, k, k)."""
     return values[:, :, None] * jnp.eye(values.shape[1], dtype=values.dtype)[None]
 
 
-def times(blocks: Array, values: Array) -> Array:
+def block_matvec(blocks: Array, values: Array) -> Array:
+    """Each group's block times its vector, as (groups, k)."""
     return dot(blocks, values[:, :, None])[:, :, 0]
 
 
-def transposed_times(root: Array, gradient: Array, shared: int) -> Array:
-    """Pᵀg, for a gradient that holds each group's part of the shared weights'."""
+def whiten_gradient(root: Array, gradient: Array, shared: int) -> Array:
+    """Pᵀg, as (groups, k), where each group holds its own part of the shared weights' gradient."""
     white = dot(gradient[:, None], root)[:, 0]
     if len(white) == 1:
         return white
     return white.at[:, -shared:].set(white[:, -shared:].sum(axis=0, keepdims=True))
 
 
-def with_shared(inverse: Array, solved: Array, root: Array) -> Array:
-    """The inverse of [[U, B], [0, R]], from each group's U⁻¹ and U⁻¹B, and from `root`, R⁻¹."""
-    shared = len(root)
-    identity = jnp.broadcast_to(jnp.eye(shared, dtype=root.dtype), (len(solved), shared, shared))
-    last = dot(jnp.concatenate([-solved, identity], axis=1), root[None])
-    return jnp.concatenate([jnp.pad(inverse, ((0, 0), (0, shared), (0, 0))), last], axis=2)
+def block_triangular_inverse(own_inverse: Array, solved: Array, shared_inverse: Array) -> Array:
+    """The inverse of each group's [[U, B], [0, R]], which is [[U⁻¹, -U⁻¹BR⁻¹], [0, R⁻¹]].
+
+    Args:
+        own_inverse: U⁻¹, (groups, own, own).
+        solved: U⁻¹B, (groups, own, shared).
+        shared_inverse: R⁻¹, (shared, shared), which is the same for all groups.
+    """
+    groups = len(solved)
+    shared = len(shared_inverse)
+    identity = jnp.eye(shared, dtype=shared_inverse.dtype)
+    identities = jnp.broadcast_to(identity, (groups, shared, shared))
+
+    shared_columns = dot(jnp.concatenate([-solved, identities], axis=1), shared_inverse[None])
+    own_columns = jnp.pad(own_inverse, ((0, 0), (0, shared), (0, 0)))
+    return jnp.concatenate([own_columns, shared_columns], axis=2)
 
 
 def covariance_root(precision: Array, shared: int) -> Array:
-    """The upper triangular P with PᵀHP = I, so that PPᵀ is the inverse of the precision H."""
+    """The upper triangular P with PᵀHP = I, so that PPᵀ is the inverse of the precision H.
+
+    Both have the shape (groups, k, k). Each group's own weights are eliminated first, which leaves
+    a Schur complement for the shared ones.
+    """
     if len(precision) == 1:
         return inverse_root(precision[0]).T[None]
-    inverse = jax.vmap(inverse_root)(precision[:, :-shared, :-shared])
-    columns = dot(inverse, precision[:, :-shared, -shared:])
-    left = jnp.sum(precision[:, -shared:, -shared:] - dot(columns.mT, columns), axis=0)
-    return with_shared(inverse.mT, dot(inverse.mT, columns), inverse_root(left).T)
+
+    own_root = jax.vmap(inverse_root)(precision[:, :-shared, :-shared])
+    border = dot(own_root, precision[:, :-shared, -shared:])
+    complement = jnp.sum(precision[:, -shared:, -shared:] - dot(border.mT, border), axis=0)
+    solved = dot(own_root.mT, border)
+    return block_triangular_inverse(own_root.mT, solved, inverse_root(complement).T)
 
 
 def prior_precision(root: Array, shared: int) -> Array:
-    """PᵀP: the precision of standard normal weights Pv in the coordinates v."""
+    """PᵀP: the precision of standard normal weights z = Pv in the coordinates v."""
     groups, size, _ = root.shape
-    return dot(root.mT, root * shares(groups, size, shared)[:, :, None])
+    shares = weight_shares(groups, size, shared)
+    return dot(root.mT, root * shares[:, :, None])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._arrays import on_cpu
-from ._linalg import each, triangle
+from ._linalg import map_groups, qr_triangle
 
 
 def absorb_blocks(triangles: Array, rows: Array, owners: Array) -> Array:
@@ -26,49 +26,60 @@ def absorb_blocks(triangles: Array, rows: Array, owners: Array) -> Array:
     """
     if on_cpu():
         return _along_a_chain(triangles, rows, owners)
-    return each(_up_a_tree, triangles, rows, owners)
+    return map_groups(_up_a_tree, triangles, rows, owners)
 
 
 def _along_a_chain(triangles: Array, rows: Array, owners: Array) -> Array:
-    shards, count = owners.shape
+    """`absorb_blocks`, one block after another."""
+    devices, blocks = owners.shape
 
-    def add(i: Array, triangles: Array) -> Array:
-        shard, block = jnp.divmod(i, count)
-        place = shard, owners[shard, block]
-        stacked = jnp.concatenate([triangles[place], rows[shard, block]])
-        return triangles.at[place].set(triangle(stacked))
+    def absorb(index: Array, triangles: Array) -> Array:
+        device, block = jnp.divmod(index, blocks)
+        group = owners[device, block]
+        stacked = jnp.concatenate([triangles[device, group], rows[device, block]])
+        return triangles.at[device, group].set(qr_triangle(stacked))
 
-    return jax.lax.fori_loop(0, shards * count, add, triangles)
+    return jax.lax.fori_loop(0, devices * blocks, absorb, triangles)
 
 
 def _merge(upper: Array, lower: Array) -> Array:
     """The triangle of each pair of matrices, one above the other."""
-    return each(triangle, jnp.concatenate([upper, lower], axis=1))
+    return map_groups(qr_triangle, jnp.concatenate([upper, lower], axis=1))
 
 
 def _up_a_tree(triangles: Array, rows: Array, owners: Array) -> Array:
-    """For one device. After r rounds, each block holds the 2^r from it on, within its group."""
-    count = len(owners)
-    if len(triangles) == 1 and count == 1:
+    """`absorb_blocks` for one device, so without the first axis.
+
+    After r rounds, each block holds the triangle of the 2^r blocks from it on, within its group.
+    """
+    blocks = len(owners)
+    if len(triangles) == 1 and blocks == 1:
         return _merge(triangles, rows)
-    index = jnp.arange(count, dtype=owners.dtype)
-    is_first = (index == 0) | (owners != jnp.roll(owners, 1))
-    position = index - jax.lax.cummax(jnp.where(is_first, index, 0))
+
+    index = jnp.arange(blocks, dtype=owners.dtype)
+    starts_group = (index == 0) | (owners != jnp.roll(owners, 1))
+    position_in_group = index - jax.lax.cummax(jnp.where(starts_group, index, 0))
+
     # The last group owns all the blocks of padding, and those need no round.
     has_rows = jnp.any(rows != 0, axis=(1, 2))
-    deepest = jnp.max(jnp.where(has_rows, position, 0))
+    last_position = jnp.max(jnp.where(has_rows, position_in_group, 0))
 
-    def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def is_unfinished(state: tuple[Array, Array]) -> Array:
+        stride, _ = state
+        return stride <= last_position
+
+    def merge_pairs(state: tuple[Array, Array]) -> tuple[Array, Array]:
         stride, held = state
-        partner = jnp.minimum(index + stride, count - 1)
-        joins = (index + stride < count) & (owners[partner] == owners)
-        below = jnp.where(joins[:, None, None], held[partner], 0)
+        partner = jnp.minimum(index + stride, blocks - 1)
+        has_partner = (index + stride < blocks) & (owners[partner] == owners)
+        below = jnp.where(has_partner[:, None, None], held[partner], 0)
         return 2 * stride, _merge(held, below)
 
-    earlier = jnp.where(is_first[:, None, None], triangles[owners], 0)
+    earlier = jnp.where(starts_group[:, None, None], triangles[owners], 0)
     leaves = _merge(earlier, rows)
-    start = jnp.ones_like(deepest), leaves
-    _, merged = jax.lax.while_loop(lambda state: state[0] <= deepest, double, start)
+    first_stride = jnp.ones_like(last_position)
+    _, merged = jax.lax.while_loop(is_unfinished, merge_pairs, (first_stride, leaves))
+
     # Only a group's first block has all of its rows. The others are written out of range.
-    places = jnp.where(is_first, owners, len(triangles) + index)
-    return triangles.at[places].set(merged, mode="drop", unique_indices=True)
+    destinations = jnp.where(starts_group, owners, len(triangles) + index)
+    return triangles.at[destinations].set(merged, mode="drop", unique_indices=True)
