@@ -1,4 +1,7 @@
-"""Proportions that are not counted."""
+"""Proportions that are not counted: the beta distribution, by its mean and its precision.
+
+With p = logistic(eta), the shapes are a = φ p and b = φ (1 - p).
+"""
 
 from typing import ClassVar, final
 
@@ -13,24 +16,55 @@ from ..priors._defaults import overdispersion
 from ._base import Link
 from ._checks import refuse
 from ._family import Derivatives, Family
-from ._special import deviance, gamma_rest, logistic, stacked
+from ._special import TINY, deviance, gamma_rest, logistic, stacked
+
+# Beyond this predictor the third derivative in a shape would overflow.
+MAX_LOGIT = 92
+
+
+def weight_and_skew(
+    a: Numeric, b: Numeric, total: Numeric, slope: Numeric, second: Numeric, third: Numeric
+) -> tuple[Numeric, Numeric]:
+    """Return -ℓ″ and -ℓ‴ in the predictor, by the chain rule through a = total · logistic(eta).
+
+    `slope` is ℓ′ in the predictor. `second` and `third` are minus ℓ's second and third derivatives
+    in the shape a, while `total` = a + b is held.
+    """
+    # The first derivative of a in the predictor, and the next two as multiples of it.
+    rate = a * b / total
+    bend = (b - a) / total
+    twist = 1 - 6 * rate / total
+
+    weight = second * rate**2 - slope * bend
+    skew = third * rate**3 + 3 * second * rate**2 * bend - slope * twist
+    return weight, skew
 
 
 def _shapes(y: Numeric, eta: Numeric, phi: Numeric) -> tuple[Numeric, Numeric, Numeric]:
-    """The beta distribution's a and b, and how many logits y lies above its mean."""
-    (p, q) = logistic(eta)
+    """Return the shapes a and b, and how many logits y lies above its mean."""
     xp = namespace(eta)
-    return phi * p, phi * q, xp.log(y) - xp.log1p(-y) - eta
+    mean, complement = logistic(eta)
+    excess = xp.log(y) - xp.log1p(-y) - eta
+    return phi * mean, phi * complement, excess
 
 
 @final
 class Beta(Family):
-    """Responses between 0 and 1, with mean h = logistic eta and variance h(1 - h)/(1 + φ)."""
+    """Responses between 0 and 1, with mean h = logistic eta and variance h(1 - h)/(1 + φ).
+
+    Args:
+        phi: the precision φ, one positive number.
+
+    Example:
+        likelihood = hs.likelihoods.Beta(phi=20.0)
+        print(likelihood.log_prob(jnp.array([0.2, 0.7]), eta=jnp.zeros(2)))
+    """
 
     log_phi: Array
+
     _name: ClassVar[str] = "beta"
-    _starts: ClassVar[dict[str, float]] = {"phi": 10.0}
     _link: ClassVar[Link] = "logit"
+    _starts: ClassVar[dict[str, float]] = {"phi": 10.0}
 
     def __init__(self, phi: Numeric = 10.0) -> None:
         self.log_phi = log_parameter(phi, "phi")
@@ -42,10 +76,11 @@ class Beta(Family):
 
     @staticmethod
     def _density(y: Numeric, eta: Numeric, phi: Numeric) -> Numeric:
-        (a, b, excess) = _shapes(y, eta, phi)
         xp = namespace(eta)
-        rests = gamma_rest(stacked(phi, a, b))
-        return deviance(b, a, excess) + rests[0] - rests[1] - rests[2] - xp.log(y) - xp.log1p(-y)
+        a, b, excess = _shapes(y, eta, phi)
+        rest_of_phi, rest_of_a, rest_of_b = gamma_rest(stacked(phi, a, b))
+        density_of_logit = deviance(b, a, excess) + rest_of_phi - rest_of_a - rest_of_b
+        return density_of_logit - xp.log(y) - xp.log1p(-y)
 
     @staticmethod
     def _variance(mean: np.ndarray, phi: Numeric) -> np.ndarray:
@@ -53,11 +88,15 @@ class Beta(Family):
 
     @staticmethod
     def _draw(rng: np.random.Generator, mean: np.ndarray, phi: Numeric) -> np.ndarray:
-        return rng.beta(mean * phi + 1e-300, (1 - mean) * phi + 1e-300)
+        a = mean * phi + TINY
+        b = (1 - mean) * phi + TINY
+        return rng.beta(a, b)
 
     @staticmethod
     def _cdf(y: np.ndarray, mean: np.ndarray, phi: Numeric) -> np.ndarray:
-        return betainc(mean * phi + 1e-300, (1 - mean) * phi + 1e-300, y)
+        a = mean * phi + TINY
+        b = (1 - mean) * phi + TINY
+        return betainc(a, b, y)
 
     @staticmethod
     def _priors(scale: float, lgpr: bool) -> dict[str, dist.Distribution]:
@@ -74,23 +113,18 @@ class Beta(Family):
     @classmethod
     def _slope(cls, y: Numeric, eta: Numeric, phi: Numeric) -> Numeric:
         a, b, excess = _shapes(y, eta, phi)
-        rests = gamma_rest(stacked(a, b), 1)
-        return a * b / phi * (excess - rests[0] + rests[1])
+        rest_of_a, rest_of_b = gamma_rest(stacked(a, b), order=1)
+        slope_in_a = excess - rest_of_a + rest_of_b
+        return a * b / phi * slope_in_a
 
     @classmethod
     def _derivatives(cls, y: np.ndarray, eta: np.ndarray, phi: Numeric) -> Derivatives:
-        # Further out the third derivative in a would overflow.
-        eta = np.clip(eta, -92, 92)
-        (a, b, _) = _shapes(y, eta, phi)
+        eta = np.clip(eta, -MAX_LOGIT, MAX_LOGIT)
+        a, b, _ = _shapes(y, eta, phi)
         slope = cls._slope(y, eta, phi)
-        # Minus ℓ's derivatives in a, where a + b is held; and then a's in the predictor.
+
+        # The derivatives of log Γ beyond the first are Hurwitz's zeta functions.
         second = zeta(2, a) + zeta(2, b)
         third = 2 * (zeta(3, b) - zeta(3, a))
-        rate = a * b / phi
-        bend = (b - a) / phi
-        return Derivatives(
-            cls._density(y, eta, phi),
-            slope,
-            second * rate**2 - slope * bend,
-            third * rate**3 + 3 * second * rate**2 * bend - slope * (1 - 6 * rate / phi),
-        )
+        weight, skew = weight_and_skew(a, b, phi, slope, second, third)
+        return Derivatives(cls._density(y, eta, phi), slope, weight, skew)

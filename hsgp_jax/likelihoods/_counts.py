@@ -1,4 +1,4 @@
-"""Counts with no upper limit."""
+"""Counts with no upper limit: the Poisson and the negative binomial distribution."""
 
 from typing import ClassVar, final
 
@@ -13,12 +13,22 @@ from ..priors._defaults import overdispersion
 from ._base import Link
 from ._binomial import logit_derivatives, logit_slope
 from ._family import Derivatives, Family
-from ._special import binomial_deviance, factorial_rest, gamma_rest, logistic
+from ._special import MAX_DISPERSION, binomial_deviance, factorial_rest, gamma_rest, logistic
+
+# NumPy draws no Poisson count with a mean much above this. The noise is then a billionth of it.
+_MAX_DRAWN_MEAN = 1e18
+# Beyond this multiple of the mean, φ / (φ + mean) loses its digits, and the counts are Poisson's.
+_MAX_PHI_OVER_MEAN = 1e8
 
 
 @final
 class Poisson(Family):
-    """y ~ Poisson(exp eta)."""
+    """y ~ Poisson(exp eta).
+
+    Example:
+        likelihood = hs.likelihoods.Poisson()
+        print(likelihood.log_prob(jnp.array([0, 3]), eta=jnp.zeros(2)))
+    """
 
     _name: ClassVar[str] = "poisson"
     _link: ClassVar[Link] = "log"
@@ -28,9 +38,11 @@ class Poisson(Family):
     @staticmethod
     def _density(y: Numeric, eta: Numeric) -> Numeric:
         xp = namespace(eta)
-        safe = xp.where(y > 0, y, 1)
-        excess = eta - xp.log(safe)
-        return y * excess - safe * xp.expm1(excess) + (y - safe) - factorial_rest(y)
+        positive_y = xp.where(y > 0, y, 1)
+        excess = eta - xp.log(positive_y)
+        # The last term is zero unless y is, and then takes back the 1 that stood in for it.
+        below_maximum = y * excess - positive_y * xp.expm1(excess) + (y - positive_y)
+        return below_maximum - factorial_rest(y)
 
     @staticmethod
     def _variance(mean: np.ndarray) -> np.ndarray:
@@ -38,8 +50,8 @@ class Poisson(Family):
 
     @staticmethod
     def _draw(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-        # Beyond NumPy's limit the noise is below float64's resolution of the mean anyway.
-        return np.where(mean < 1e18, rng.poisson(np.minimum(mean, 1e18)), mean)
+        counts = rng.poisson(np.minimum(mean, _MAX_DRAWN_MEAN))
+        return np.where(mean < _MAX_DRAWN_MEAN, counts, mean)
 
     @staticmethod
     def _cdf(y: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -52,34 +64,46 @@ class Poisson(Family):
     @classmethod
     def _derivatives(cls, y: np.ndarray, eta: np.ndarray) -> Derivatives:
         mean = np.exp(eta)
-        return Derivatives(y * eta - mean, y - mean, mean, mean)
+        return Derivatives(terms=y * eta - mean, slope=y - mean, weight=mean, skew=mean)
 
 
 @final
 class NegativeBinomial(Family):
-    """Counts with the mean h = exp eta and the variance h + h²/φ."""
+    """Counts with the mean h = exp eta and the variance h + h²/φ.
+
+    Args:
+        phi: φ, one positive number.
+
+    Example:
+        likelihood = hs.likelihoods.NegativeBinomial(phi=5.0)
+        print(likelihood.log_prob(jnp.array([0, 3]), eta=jnp.zeros(2)))
+    """
 
     log_phi: Array
+
     _name: ClassVar[str] = "negative_binomial"
-    _starts: ClassVar[dict[str, float]] = {"phi": 10.0}
     _link: ClassVar[Link] = "log"
     _concave: ClassVar[bool] = True
     _discrete: ClassVar[bool] = True
+    _starts: ClassVar[dict[str, float]] = {"phi": 10.0}
 
     def __init__(self, phi: Numeric = 10.0) -> None:
         self.log_phi = log_parameter(phi, "phi")
 
     @property
     def phi(self) -> Array:
-        """The larger it is, the nearer the counts are to Poisson's."""
+        """The inverse of the overdispersion. The larger it is, the nearer y is to Poisson."""
         return jnp.exp(self.log_phi)
 
     @staticmethod
     def _density(y: Numeric, eta: Numeric, phi: Numeric) -> Numeric:
         xp = namespace(eta)
-        phi = xp.minimum(phi, 1e18)
-        rest = gamma_rest(y + phi) - gamma_rest(phi) - factorial_rest(y)
-        return rest + binomial_deviance(phi, y, eta - xp.log(phi))
+        phi = xp.minimum(phi, MAX_DISPERSION)
+        maximum = gamma_rest(y + phi) - gamma_rest(phi) - factorial_rest(y)
+
+        # In eta it is a binomial likelihood with φ failures.
+        logit = eta - xp.log(phi)
+        return maximum + binomial_deviance(phi, y, logit)
 
     @staticmethod
     def _variance(mean: np.ndarray, phi: Numeric) -> np.ndarray:
@@ -87,22 +111,27 @@ class NegativeBinomial(Family):
 
     @staticmethod
     def _draw(rng: np.random.Generator, mean: np.ndarray, phi: Numeric) -> np.ndarray:
-        return Poisson._draw(rng, rng.gamma(phi, mean / phi))
+        rate = rng.gamma(phi, mean / phi)
+        return Poisson._draw(rng, rate)
 
     @staticmethod
     def _cdf(y: np.ndarray, mean: np.ndarray, phi: Numeric) -> np.ndarray:
-        phi = np.minimum(phi, 1e8 * (1 + mean))
+        phi = np.minimum(phi, _MAX_PHI_OVER_MEAN * (1 + mean))
         return betainc(phi, y + 1, phi / (phi + mean))
 
     @staticmethod
     def _priors(scale: float, lgpr: bool) -> dict[str, dist.Distribution]:
-        return {"phi": dist.LogNormal(0.5, 0.5) if lgpr else overdispersion(1.0)}
+        if lgpr:
+            return {"phi": dist.LogNormal(0.5, 0.5)}
+        return {"phi": overdispersion(1.0)}
 
     @classmethod
     def _slope(cls, y: Numeric, eta: Numeric, phi: Numeric) -> Numeric:
-        return logit_slope(phi, y, *logistic(eta - namespace(phi).log(phi)))
+        logit = eta - namespace(phi).log(phi)
+        p, q = logistic(logit)
+        return logit_slope(phi, y, p, q)
 
     @classmethod
     def _derivatives(cls, y: np.ndarray, eta: np.ndarray, phi: Numeric) -> Derivatives:
-        # In eta it is a binomial likelihood with φ failures.
-        return logit_derivatives(phi, y, eta - np.log(phi))
+        logit = eta - np.log(phi)
+        return logit_derivatives(phi, y, logit)
