@@ -16,29 +16,43 @@ from ._defaults import Priors
 
 
 @dataclass
-class _Place:
+class _LeafMarker:
+    """Stands in for a leaf, and holds its index in NumPyro's order."""
+
     index: int
 
 
-def _places(tree: Any) -> Iterator[int]:
-    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Distribution)):
-        if isinstance(node, Distribution):
-            yield from _places(vars(node))  # JAX sorts a dict by its keys
-        elif isinstance(node, _Place):
+def _is_distribution(node: Any) -> bool:
+    return isinstance(node, Distribution)
+
+
+def _indices_by_field_name(tree: Any) -> Iterator[int]:
+    """Yield the index of each marker, taking every distribution's fields alphabetically."""
+    for node in jax.tree.leaves(tree, is_leaf=_is_distribution):
+        if _is_distribution(node):
+            # JAX sorts a dict by its keys.
+            yield from _indices_by_field_name(vars(node))
+        elif isinstance(node, _LeafMarker):
             yield node.index
 
 
 class OrderedPriors(eqx.Module):
+    """A dict of priors, which can be an argument of a program that several processes run."""
+
     _leaves: list[Any]
     _structure: Any = eqx.field(static=True)
+    # For each of `_leaves`, its index in NumPyro's order.
     _order: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, priors: Priors) -> None:
         leaves, self._structure = jax.tree.flatten(priors)
-        places = jax.tree.unflatten(self._structure, map(_Place, range(len(leaves))))
-        self._order = tuple(_places(places))
+        markers = [_LeafMarker(index) for index in range(len(leaves))]
+        marked_priors = jax.tree.unflatten(self._structure, markers)
+        self._order = tuple(_indices_by_field_name(marked_priors))
         self._leaves = [leaves[index] for index in self._order]
 
     def by_name(self) -> Priors:
-        placed = dict(zip(self._order, self._leaves, strict=True))
-        return jax.tree.unflatten(self._structure, [placed[index] for index in sorted(placed)])
+        """Return the dict again."""
+        leaf_at = dict(zip(self._order, self._leaves, strict=True))
+        leaves = [leaf_at[index] for index in sorted(leaf_at)]
+        return jax.tree.unflatten(self._structure, leaves)
