@@ -1,4 +1,10 @@
-"""Run one of the three methods on a general model."""
+"""Run one of the three methods on a general model, with hyperparameters u and weights z.
+
+- "map" finds the mode of u with z integrated out by Laplace's method. Its posterior is a mixture of
+  the Gaussians of z over a small design of u around that mode.
+- "joint_map" finds the mode of u and z together.
+- "nuts" samples both, in coordinates that the Gaussian at the mode of "map" has whitened.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -15,45 +21,32 @@ from ...reporting._progress import report
 from .._compile import serial_blas
 from .._coordinates import Coordinates
 from .._mixture import at_mode, mixture
-from .._mode import NoStart, Optimizer, Point
+from .._mode import Mode, NoStart, Optimizer, Point
 from .._nuts import Method, method_name, sample
 from .._posterior import Posterior
 from ._laplace import Laplace
 from ._model import Problem
 from ._trust import laplace_warning
 
-# Up to this many weights, "joint_map" uses Newton's method and so has a covariance.
-_NEWTON_LIMIT = 2048
+# Up to this many weights, "joint_map" uses Newton's method and so has a covariance. Each step takes
+# cubic time, so beyond that it uses `minimize`.
+_MAX_NEWTON_WEIGHTS = 2048
 
 
 class Hints(NamedTuple):
-    """What a caller knows of its model."""
+    """What a caller knows of its model.
 
-    # Under "map": whether to sample the weights at each u, and to scatter those into the tails.
+    Attributes:
+        skewed: whether "map" should sample the weights at each u, since no Gaussian will do.
+        scattered: whether "map" should scatter its design of u into the tails.
+        quicker: makes an objective with an approximate Hessian, which is used if it converges.
+        unknown: whether nothing is known of the posterior's shape, so that "map" has to check it.
+    """
+
     skewed: bool = False
     scattered: bool = False
-    # An objective with an approximate Hessian, to be used if it converges.
     quicker: Callable[[Problem, np.ndarray], Laplace] | None = None
-    # Whether nothing is known of the posterior's shape, so that "map" has to check it.
     unknown: bool = False
-
-
-def _joint_energy(point: tuple[Array, Array], problem: Problem) -> Array:
-    return problem.energy(*point)
-
-
-def _minimize_jointly(
-    problem: Problem,
-    coordinates: Coordinates,
-    start: tuple[np.ndarray, np.ndarray],
-    optimizer: Optimizer,
-) -> Posterior:
-    """The joint mode of (u, z) with no matrix."""
-    as_array: Callable[[Any], Any] = lambda a: np.asarray(a) if isinstance(a, float) else a  # noqa: E731
-    problem = jax.tree.map(as_array, problem)
-    result = minimize(_joint_energy, start, problem, optimizer=optimizer, rtol=1e-9)
-    u, z = map(np.asarray, result.model)
-    return at_mode("joint_map", Point(u, result.loss), result.converged, coordinates, z, None)
 
 
 def infer(
@@ -64,32 +57,84 @@ def infer(
     rng: np.random.Generator,
     hints: Hints,
 ) -> Posterior:
-    """A general model's posterior by `method`, from the best of `starts`. Call it in float64."""
+    """Return a general model's posterior, from the best of `starts`. Call it in float64."""
     require_optimizer(optimizer)
     name = method_name(method)
     coordinates = Coordinates(problem.hyper)
-    points = [coordinates.start(start) for start in starts]
-    z = Coordinates(problem.latent).start(starts[0], search=False)
-    if name == "joint_map" and len(z) > _NEWTON_LIMIT:
-        return _minimize_jointly(problem, coordinates, (points[0], z), optimizer)
-    with serial_blas(len(z)):
+    u_starts = [coordinates.start(start) for start in starts]
+    z_start = Coordinates(problem.latent).start(starts[0], search=False)
+
+    is_joint = name == "joint_map"
+    if is_joint and len(z_start) > _MAX_NEWTON_WEIGHTS:
+        return _minimize_jointly(problem, coordinates, (u_starts[0], z_start), optimizer)
+
+    with serial_blas(len(z_start)):
         report("finding the mode")
-        objective = Laplace(problem, z, name == "joint_map")
-        mode = None
-        if hints.quicker and name != "joint_map":
-            with suppress(NoStart):
-                mode = (quick := hints.quicker(problem, z)).mode(points, optimizer)
-                objective = quick if mode.converged else objective
-        if mode is None or not mode.converged:
-            mode = objective.mode(points, optimizer)
+        objective, mode = _find_mode(problem, u_starts, z_start, optimizer, is_joint, hints)
         if name == "map":
-            posterior, design = mixture(objective, mode, coordinates, rng, hints.scattered)
-            if hints.unknown and mode.converged:
-                return posterior.with_warnings(laplace_warning(objective, mode))
-            if not hints.skewed:
-                return posterior
-            return posterior.sampled(lambda k, n: objective.draws(design[k], n, rng))
+            return _mixture_posterior(objective, mode, coordinates, rng, hints)
+
         mean, covariance = objective.conditional(mode.point)
-        if name == "joint_map":
+        if is_joint:
             return at_mode("joint_map", mode.point, mode.converged, coordinates, mean, covariance)
         return sample(objective.target(mode), mode, mean, coordinates, method, rng)
+
+
+def _find_mode(
+    problem: Problem,
+    u_starts: list[np.ndarray],
+    z_start: np.ndarray,
+    optimizer: Optimizer,
+    is_joint: bool,
+    hints: Hints,
+) -> tuple[Laplace, Mode]:
+    """Return the objective that found the mode, and that mode. A quicker one is tried first."""
+    if hints.quicker is not None and not is_joint:
+        with suppress(NoStart):
+            quick = hints.quicker(problem, z_start)
+            mode = quick.mode(u_starts, optimizer)
+            if mode.converged:
+                return quick, mode
+
+    exact = Laplace(problem, z_start, is_joint)
+    return exact, exact.mode(u_starts, optimizer)
+
+
+def _mixture_posterior(
+    objective: Laplace, mode: Mode, coordinates: Coordinates, rng: np.random.Generator, hints: Hints
+) -> Posterior:
+    """Return the posterior of "map", checked or sampled if the `hints` ask for that."""
+    posterior, design = mixture(objective, mode, coordinates, rng, hints.scattered)
+
+    def draws_at(index: int, n: int) -> tuple[np.ndarray, bool]:
+        return objective.draws(design[index], n, rng)
+
+    if hints.unknown and mode.converged:
+        return posterior.with_warnings(laplace_warning(objective, mode))
+    if hints.skewed:
+        return posterior.sampled(draws_at)
+    return posterior
+
+
+def _joint_energy(point: tuple[Array, Array], problem: Problem) -> Array:
+    u, z = point
+    return problem.energy(u, z)
+
+
+def _float_to_array(leaf: Any) -> Any:
+    return np.asarray(leaf) if isinstance(leaf, float) else leaf
+
+
+def _minimize_jointly(
+    problem: Problem,
+    coordinates: Coordinates,
+    start: tuple[np.ndarray, np.ndarray],
+    optimizer: Optimizer,
+) -> Posterior:
+    """Return the joint mode of (u, z), which is found with no matrix and so has no covariance."""
+    # As arrays, so that other numbers need no other program.
+    problem = jax.tree.map(_float_to_array, problem)
+    result = minimize(_joint_energy, start, problem, optimizer=optimizer, rtol=1e-9)
+
+    u, z = map(np.asarray, result.model)
+    return at_mode("joint_map", Point(u, result.loss), result.converged, coordinates, z, None)

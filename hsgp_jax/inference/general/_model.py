@@ -1,6 +1,13 @@
-"""The general model that the engine fits, and its derivatives."""
+"""The general model that the engine fits, and its derivatives.
+
+The hyperparameters are one unconstrained vector u, of length d, and the weights another, z, of
+length p. The energy E(u, z) is minus their log joint density with the data, and H is its Hessian
+in z. A `Model` has no linear predictor to exploit, so all derivatives are automatic. Its data, its
+priors and its domain are arguments of the compiled programs, so that those are reused.
+"""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,8 +21,11 @@ from ..._memory import require_memory
 from ...priors._defaults import Priors
 from ...priors._space import Space
 
-# Directions are pushed through a model in batches of about this many likelihood terms.
+# Directions are pushed through a model in batches of about this many likelihood terms, which
+# bounds the memory.
 _BATCH_ENTRIES = 2**19
+# A weight's scale is raised to this, so that its log is finite.
+_MIN_SCALE = 1e-100
 
 
 class Model(eqx.Module):
@@ -25,30 +35,49 @@ class Model(eqx.Module):
     out by Laplace's method. The likelihood may depend on both in any smooth way. Hold the data in
     fields: arrays and floats there are traced, so new data of the same shape need no compilation.
     Every `params` below maps the names of both kinds of parameter to their natural values.
+
+    Example:
+        import numpyro.distributions as dist
+
+        class Rates(hs.Model):
+            counts: np.ndarray  # (groups,)
+
+            def hyperparameters(self):
+                return {"level": dist.Normal(0.0, 3.0), "spread": dist.HalfNormal(1.0)}
+
+            def weights(self):
+                return {"z": self.counts.shape}
+
+            def log_likelihood(self, params):
+                log_rates = params["level"] + params["spread"] * params["z"]
+                return hs.likelihoods.poisson(self.counts, log_rates)
+
+        fit = hs.fit_model(Rates(np.array([12.0, 30.0, 21.0, 9.0, 44.0, 17.0])))
+        print(fit.params["spread"])
     """
 
     @abc.abstractmethod
     def hyperparameters(self) -> Priors:
-        """Name → a NumPyro distribution (the prior), or a number (a fixed value)."""
+        """Return, by name, a NumPyro distribution (the prior) or a number (a fixed value)."""
 
     @abc.abstractmethod
     def weights(self) -> Priors:
-        """Name → a shape tuple, for standard normal weights, or a NumPyro distribution."""
+        """Return, by name, a shape tuple for standard normal weights, or a NumPyro distribution."""
 
     @abc.abstractmethod
     def log_likelihood(self, params: dict[str, Array]) -> Array:
-        """The log density of each observation."""
+        """Return the log density of each observation, (n,)."""
 
     def log_prior(self, params: dict[str, Array]) -> Array:
-        """A further log prior, such as one on a derived quantity. Zero by default."""
+        """Return a further log prior, such as one on a derived quantity: a scalar, by default 0."""
         return jnp.zeros(())
 
     def initial(self) -> list[Params]:
-        """Starting values for some or all names, one dict per start. The best optimum is kept."""
+        """Return a dict for each start, with values for any names. The best optimum is kept."""
         return [{}]
 
     def scales(self, params: dict[str, Array]) -> dict[str, Array]:
-        """Name → what those weights are multiplied by in the model, such as `gp.scales()`.
+        """Return, by name, what the model multiplies those weights by, such as `gp.scales()`.
 
         `params` holds only the hyperparameters here. This is a hint that leaves the posterior as it
         is, and makes Newton's method and NUTS much faster when the data are informative.
@@ -56,106 +85,159 @@ class Model(eqx.Module):
         return {}
 
 
-class Slopes(NamedTuple):
-    energy: Array  # ∂E/∂u
-    mixed: Array  # ∂²E/∂z∂u
+class EnergySlopes(NamedTuple):
+    """The derivatives of the energy that involve u.
+
+    Attributes:
+        energy: ∂E/∂u, (d,).
+        mixed: ∂²E/∂z∂u, (p, d).
+    """
+
+    energy: Array
+    mixed: Array
 
 
 class Problem(eqx.Module):
-    """A model in flat unconstrained coordinates: u for hyperparameters and z for weights."""
+    """A model as a function of the flat vectors u and z.
+
+    Attributes:
+        model: the `Model`.
+        hyper: the hyperparameters' names and priors.
+        latent: the weights' names and priors.
+        fingerprint: tells apart models of one class, which otherwise share their programs.
+        used: (p,), with 0 for each standard normal weight that is only padding. The model sees
+            those as zero. None if there are none.
+    """
 
     model: Any
     hyper: Space
     latent: Space
-    # Programs are shared by models of one class, unless this tells them apart.
     fingerprint: str = eqx.field(static=True, default="")
-    # 0 for each standard normal weight that is only padding. The model sees those as zero.
     used: Numeric | None = None
 
     @classmethod
     def of(cls, model: Model) -> "Problem":
         hyper = Space.of(model.hyperparameters())
         latent = Space.of(model.weights())
-        if shared := set(hyper.names) & set(latent.names):
-            raise ValueError(f"{sorted(shared)} cannot be both hyperparameters and weights.")
+
+        shared_names = set(hyper.names) & set(latent.names)
+        if shared_names:
+            raise ValueError(f"{sorted(shared_names)} cannot be both hyperparameters and weights.")
         if not latent.size:
             raise ValueError("The model has no weights. Declare at least one in weights().")
         return cls(model, hyper, latent)
 
-    def params(self, u: Array, z: Array) -> tuple[dict[str, Array], Array]:
-        kept = z if self.used is None else z * self.used
-        (hyper, a) = self.hyper.constrain(u)
-        (latent, b) = self.latent.constrain(kept)
-        return hyper | latent, a + b - (0 if self.used is None else jnp.sum((z - kept) ** 2) / 2)
-
-    def energy(self, u: Array, z: Array) -> Array:
-        """Minus the log joint density."""
-        params, log_prior = self.params(u, z)
-        log_prior += self.model.log_prior(params)
-        return -(log_prior + jnp.sum(self.model.log_likelihood(params)))
-
-    def log_scales(self, u: Array) -> Array:
-        scales = self.latent.flatten(self.model.scales(self.hyper.constrain(u)[0]), 1.0)
-        return jnp.log(jnp.maximum(jnp.abs(scales), 1e-100))
-
     @property
     def rows(self) -> int:
         """A guess at the number of likelihood terms, which saves tracing the model for it."""
-        lengths = [len(a) for a in jax.tree.leaves(self.model) if getattr(a, "ndim", 0)]
+        lengths = [len(leaf) for leaf in jax.tree.leaves(self.model) if getattr(leaf, "ndim", 0)]
         return max([1, *lengths])
 
-    def curvature(self, u: Array, z: Array) -> tuple[Array, Array, Array, Slopes]:
-        """The energy, its gradient and Hessian in z, and the derivatives that involve u."""
-        both = jax.value_and_grad(self.energy, argnums=(0, 1))
-        (value, (slope, gradient)), jvp = jax.linearize(lambda z: both(u, z), z)
-        mixed, hessian = along_each(lambda v: jvp(v)[1], len(z), self.rows)
-        return value, gradient, hessian, Slopes(slope, mixed)
+    def params(self, u: Array, z: Array) -> tuple[dict[str, Array], Array]:
+        """Return the natural values of all parameters, and the log prior density of (u, z)."""
+        used_z = z if self.used is None else z * self.used
+        hyperparameters, log_prior_of_u = self.hyper.constrain(u)
+        weights, log_prior_of_z = self.latent.constrain(used_z)
 
-    def gradient(self, u: Array, z: Array, root: Array, slopes: Slopes) -> Array:
-        """d/du of energy + ½ log det H along the mode z(u), where rootᵀ root = H⁻¹.
+        log_prior = log_prior_of_u + log_prior_of_z
+        if self.used is not None:
+            # The padding keeps its prior, so that H stays invertible.
+            log_prior -= jnp.sum((z - used_z) ** 2) / 2
+        return hyperparameters | weights, log_prior
+
+    def energy(self, u: Array, z: Array) -> Array:
+        """Return E, minus the log joint density."""
+        params, log_prior = self.params(u, z)
+        log_prior += self.model.log_prior(params)
+        log_likelihood = jnp.sum(self.model.log_likelihood(params))
+        return -(log_prior + log_likelihood)
+
+    def log_scales(self, u: Array) -> Array:
+        """Return the log of what the model multiplies each weight by, (p,)."""
+        hyperparameters, _ = self.hyper.constrain(u)
+        scales = self.latent.flatten(self.model.scales(hyperparameters), default=1.0)
+        return jnp.log(jnp.maximum(jnp.abs(scales), _MIN_SCALE))
+
+    def curvature(self, u: Array, z: Array) -> tuple[Array, Array, Array, EnergySlopes]:
+        """Return E, its gradient in z, (p,), H, (p, p), and the derivatives that involve u."""
+        energy_and_gradients = jax.value_and_grad(self.energy, argnums=(0, 1))
+        (energy, gradients), linearized = jax.linearize(lambda z: energy_and_gradients(u, z), z)
+        gradient_in_u, gradient_in_z = gradients
+
+        def change_of_gradients(direction: Array) -> tuple[Array, Array]:
+            _, changes = linearized(direction)
+            return changes
+
+        mixed, hessian = along_each(change_of_gradients, len(z), self.rows)
+        return energy, gradient_in_z, hessian, EnergySlopes(gradient_in_u, mixed)
+
+    def gradient(self, u: Array, z: Array, root: Array, slopes: EnergySlopes) -> Array:
+        """Return d/du of E + ½ log det H along the mode z(u), (d,), where rootᵀ root = H⁻¹.
 
         By the implicit function theorem dz/du = -H⁻¹ ∂²E/∂z∂u, so Newton's iterations are never
-        differentiated. With H⁻¹ = Σ r rᵀ held fixed, d log det H is the change in Σ rᵀHr.
+        differentiated. With H⁻¹ = Σ r rᵀ held fixed, over the rows r of `root`, the change in
+        log det H is that in Σ rᵀHr.
         """
 
-        def bend(u: Array, z: Array, directions: Array) -> Array:
-            def along(r: Array) -> Array:
-                def slope(z: Array) -> Array:
-                    return jax.jvp(lambda z: self.energy(u, z), (z,), (r,))[1]
+        def half_trace(u: Array, z: Array, directions: Array) -> Array:
+            curvatures = jax.vmap(self._curvature_along, in_axes=(None, None, 0))(u, z, directions)
+            return jnp.sum(curvatures) / 2
 
-                return jax.jvp(slope, (z,), (r,))[1]
+        def gradients_of_batch(directions: Array) -> tuple[Array, Array]:
+            return jax.grad(half_trace, argnums=(0, 1))(u, z, directions)
 
-            return jnp.sum(jax.vmap(along)(directions)) / 2
+        in_u, in_z = _map_batches(gradients_of_batch, _in_batches(root, self.rows))
+        through_mode = (root @ in_z.sum(axis=0)) @ root @ slopes.mixed
+        return slopes.energy + in_u.sum(axis=0) - through_mode
 
-        batches = _in_batches(root, max(1, _BATCH_ENTRIES // self.rows))
-        parts = _map(lambda directions: jax.grad(bend, argnums=(0, 1))(u, z, directions), batches)
-        by_u, by_z = (part.sum(0) for part in parts)
-        return slopes.energy + by_u - (root @ by_z) @ root @ slopes.mixed
+    def _curvature_along(self, u: Array, z: Array, direction: Array) -> Array:
+        """Return rᵀHr for the `direction` r."""
+
+        def slope(z: Array) -> Array:
+            _, change = jax.jvp(lambda z: self.energy(u, z), (z,), (direction,))
+            return change
+
+        _, curvature = jax.jvp(slope, (z,), (direction,))
+        return curvature
 
 
 def require_hessian(size: int, hyperparameters: int) -> None:
+    """Raise unless a fit of `size` weights and this many `hyperparameters` fits in memory."""
     # The work space, and one factor for each design point of the hyperparameters.
+    matrix_count = 8 + 4 * min(hyperparameters, 16)
+    matrix_bytes = 8 * size**2
     require_memory(
-        8 * size**2 * (8 + 4 * min(hyperparameters, 16)),
+        matrix_count * matrix_bytes,
         f"The Gram matrix of {size:,} weights",
         'Use a smaller m, or method="joint_map", which forms no matrix.',
     )
 
 
 def along_each(function: Callable[[Array], Any], size: int, rows: int) -> PyTree:
-    """`function` of each unit vector, stacked, for a model with about this many `rows`."""
-    batches = _in_batches(jnp.eye(size), max(1, _BATCH_ENTRIES // rows))
-    parts = _map(jax.vmap(function), batches)
-    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:])[:size], parts)
+    """Return `function` of each of `size` unit vectors, stacked, for a model of about `rows`."""
+
+    def unbatch(results: Array) -> Array:
+        return jax.lax.collapse(results, 0, 2)[:size]
+
+    batches = _in_batches(jnp.eye(size), rows)
+    return jax.tree.map(unbatch, _map_batches(jax.vmap(function), batches))
 
 
-def _in_batches(rows: Array, most: int) -> Array:
-    count = -(-len(rows) // most)
-    width = -(-len(rows) // count)
-    return jnp.pad(rows, ((0, count * width - len(rows)), (0, 0))).reshape(count, width, -1)
+def _in_batches(directions: Array, rows: int) -> Array:
+    """Split (k, p) directions into (batches, width, p), padded with zeros.
+
+    The batches are all of one width, so that the model is traced once. A `batch_size` in
+    `jax.lax.map` would trace it again for the remainder.
+    """
+    max_width = max(1, _BATCH_ENTRIES // rows)
+    count = math.ceil(len(directions) / max_width)
+    width = math.ceil(len(directions) / count)
+    padding = count * width - len(directions)
+    return jnp.pad(directions, ((0, padding), (0, 0))).reshape(count, width, -1)
 
 
-def _map(function: Any, batches: Array) -> PyTree:
+def _map_batches(function: Callable[[Array], PyTree], batches: Array) -> PyTree:
+    """Do what `jax.lax.map` does, with no loop for a lone batch."""
     if len(batches) > 1:
         return jax.lax.map(function, batches)
-    return jax.tree.map(lambda a: a[None], function(batches[0]))
+    return jax.tree.map(lambda result: result[None], function(batches[0]))

@@ -10,56 +10,84 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import logsumexp
 
+from ...reporting._warnings import ApproximationWarning
 from .._mode import Mode, Point
 from ._laplace import Laplace
 from ._model import Problem
 
-# The most axes that are followed, and the nodes along each, in its sds, with their spacings.
-_AXES = 48
+# The most axes that are followed, each at the cost of one quadrature. They stand for all the rest.
+_MAX_AXES = 48
+# The nodes are the sinh of an even grid, so that they reach some 27 sds into a heavy tail.
 _GRID = np.linspace(-3.6, 3.6, 25)
-_NODES = 1.5 * np.sinh(_GRID)
-_SPACINGS = 1.5 * np.cosh(_GRID) * (_GRID[1] - _GRID[0])
-# A hyperparameter may be off by this many of its sds; and this share of the axes by this factor.
-_BIAS = 0.5
-_SHARE = 0.2
-_WIDER = 1.5
+_NODES_SDS = 1.5 * np.sinh(_GRID)
+_SPACINGS_SDS = 1.5 * np.cosh(_GRID) * (_GRID[1] - _GRID[0])
+
+# These three trade missed faults against needless warnings.
+# The hyperparameters may be off by this many of their sds.
+_MAX_BIAS_SDS = 0.5
+# An axis is too narrow if its true spread is larger by this factor.
+_MAX_SPREAD_RATIO = 1.5
+# This share of the axes may be too narrow.
+_MAX_NARROW_SHARE = 0.2
 
 
-def _along(problem: Problem, u: Array, z: Array, axes: Array) -> Array:
-    def line(axis: Array) -> Array:
-        return jax.vmap(lambda t: problem.energy(u, z + t * axis))(_NODES)
+def _energies_along(problem: Problem, u: Array, z: Array, axes: Array) -> Array:
+    """Return the energy at each node of each of the `axes` through z: (axes, nodes)."""
 
-    return jax.lax.map(line, axes)
+    def along_axis(axis: Array) -> Array:
+        return jax.vmap(lambda node: problem.energy(u, z + node * axis))(_NODES_SDS)
 
-
-def _ratios(objective: Laplace, point: Point) -> tuple[float, np.ndarray]:
-    """The log of the true mass over the Gaussian's, and each axis's true rms spread in its sds."""
-    z = point.state.vectors[0]
-    root = np.asarray(point.state.root)
-    index = np.unique(np.linspace(0, len(z) - 1, _AXES).astype(int))
-    energies = np.nan_to_num(objective.bound(_along, point.u, z, root[index]), nan=np.inf)
-    logs = point.state.numbers[0] - energies + np.log(_SPACINGS / np.sqrt(2 * np.pi))
-    masses = logsumexp(logs, axis=1, keepdims=True)
-    return len(z) * float(masses.mean()), np.sqrt(np.exp(logs - masses) @ _NODES**2)
+    return jax.lax.map(along_axis, axes)
 
 
-def laplace_warning(objective: Laplace, mode: Mode) -> str | None:
-    """If the weights' posterior is so far from Gaussian that the fit is misled."""
-    (error, spreads) = _ratios(objective, mode.point)
+def _compare_with_gaussian(objective: Laplace, point: Point) -> tuple[float, np.ndarray]:
+    """Return the log of the true mass over the Gaussian's, and each axis's rms spread in sds."""
+    local = point.state
+    size = len(local.z)
+    followed = np.unique(np.linspace(0, size - 1, _MAX_AXES).astype(int))
+    axes = np.asarray(local.root)[followed]
+
+    energies = objective.bound(_energies_along, point.u, local.z, axes)
+    energies = np.nan_to_num(energies, nan=np.inf)
+    log_terms = local.energy - energies + np.log(_SPACINGS_SDS / np.sqrt(2 * np.pi))
+
+    log_masses = logsumexp(log_terms, axis=1, keepdims=True)
+    spreads = np.sqrt(np.exp(log_terms - log_masses) @ _NODES_SDS**2)
+    return size * float(log_masses.mean()), spreads
+
+
+def _bias_sds(objective: Laplace, mode: Mode) -> float:
+    """Return how far the error of the marginal likelihood moves the mode, in posterior sds.
+
+    In coordinates that make the posterior standard normal, that is the length of its gradient.
+    """
     center = mode.point
     slopes = []
-    # Without such an error, it has no slope to speak of.
-    for axis in mode.root.T if abs(error) > _BIAS / 2 else ():
-        sides = [objective(center.u + side * axis / 2, center, gradient=False) for side in (1, -1)]
-        if all(np.isfinite(point.value) for point in sides):
-            slopes.append(_ratios(objective, sides[0])[0] - _ratios(objective, sides[1])[0])
-    if (bias := float(np.linalg.norm(slopes))) > _BIAS:
+    for axis in mode.root.T:
+        above = objective(center.u + axis / 2, center, gradient=False)
+        below = objective(center.u - axis / 2, center, gradient=False)
+        if np.isfinite(above.value) and np.isfinite(below.value):
+            error_above, _ = _compare_with_gaussian(objective, above)
+            error_below, _ = _compare_with_gaussian(objective, below)
+            slopes.append(error_above - error_below)
+    return float(np.linalg.norm(slopes))
+
+
+def laplace_warning(objective: Laplace, mode: Mode) -> ApproximationWarning | None:
+    """Return a warning if the weights' posterior is so far from Gaussian that the fit is misled."""
+    error, spreads = _compare_with_gaussian(objective, mode.point)
+    narrow_share = np.mean(spreads > _MAX_SPREAD_RATIO)
+    # A small error has no slope to speak of.
+    bias = _bias_sds(objective, mode) if abs(error) > _MAX_BIAS_SDS / 2 else 0.0
+
+    if bias > _MAX_BIAS_SDS:
         fault = f"the hyperparameters are off by about {bias:.1f} of their sds"
-    elif np.mean(spreads > _WIDER) > _SHARE:
-        fault = f"the intervals of {np.mean(spreads > _WIDER):.0%} of the weights are too narrow"
+    elif narrow_share > _MAX_NARROW_SHARE:
+        fault = f"the intervals of {narrow_share:.0%} of the weights are too narrow"
     else:
         return None
-    return (
+
+    return ApproximationWarning(
         f"The weights' posterior is far from Gaussian, as with heavy-tailed priors, so {fault}. "
         'Use method="nuts".'
     )
