@@ -1,4 +1,12 @@
-"""The derivative of an optimum, from the equation that it solves."""
+"""The derivative of an optimum, from the equation that it solves.
+
+At a minimum x of a loss with the arguments a, the gradient g(x, a) is zero. By the implicit
+function theorem it stays zero if
+
+    dx = -H⁻¹ (∂g/∂a) da,
+
+where H = ∂g/∂x is the Hessian. So the steps that found x are never differentiated.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,37 +19,58 @@ from jaxtyping import Array, PyTree
 
 from .._arrays import nan_unless
 
+# Conjugate gradients aim at a relative residual of the float's precision to this power, which
+# leaves a margin above rounding.
+_TARGET_RESIDUAL_POWER = 0.75
+# They have failed if it is still above the precision to this power: about 1% in float32.
+_ACCEPTED_RESIDUAL_POWER = 0.3
+
 
 def stationary(
     gradient: Callable[[Array], Array], point: Array, solve: Callable[..., Array]
 ) -> Array:
-    """`point`, where `gradient` is zero, with derivatives of every order in all that that reads.
+    """Return `point`, with derivatives of every order in all that `gradient` closes over.
 
-    `solve(hessian, b)` gives H⁻¹b, where `hessian` multiplies by H, the gradient's Jacobian.
+    Args:
+        gradient: a function that is zero at `point`.
+        point: a vector.
+        solve: `solve(hessian, b)` gives H⁻¹b, where the function `hessian` multiplies by H.
     """
+
+    def already_solved(_: Callable[[Array], Array], start: Array) -> Array:
+        return start
 
     def tangent_solve(hessian: Callable[[Array], Array], b: Array) -> Array:
         return jax.lax.custom_linear_solve(hessian, b, solve, symmetric=True)
 
     start = jax.lax.stop_gradient(point)
-    return jax.lax.custom_root(gradient, start, lambda _, start: start, tangent_solve)
+    return jax.lax.custom_root(gradient, start, already_solved, tangent_solve)
+
+
+def _nan_unless(is_valid: Array, values: Array) -> Array:
+    return values * nan_unless(is_valid).astype(values.dtype)
 
 
 def _conjugate_gradients(hessian: Callable[[Array], Array], b: Array) -> Array:
-    """NaN if they fail."""
+    """Return H⁻¹b, or NaN if the iterations fail, as they may for a singular H."""
     eps = float(jnp.finfo(b.dtype).eps)
-    solution = cg(hessian, b, tol=eps**0.75, maxiter=10 * len(b) + 100)[0]
-    error = jnp.linalg.norm(hessian(solution) - b)
-    return solution * nan_unless(error <= eps**0.3 * jnp.linalg.norm(b)).astype(b.dtype)
+    # Without rounding, len(b) iterations would be enough.
+    max_iterations = 10 * len(b) + 100
+    solution, _ = cg(hessian, b, tol=eps**_TARGET_RESIDUAL_POWER, maxiter=max_iterations)
+
+    residual = jnp.linalg.norm(hessian(solution) - b)
+    is_solved = residual <= eps**_ACCEPTED_RESIDUAL_POWER * jnp.linalg.norm(b)
+    return _nan_unless(is_solved, solution)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def minimum(
     loss: Callable[..., Array], point: Array, value: Array, converged: Array, *args: PyTree
 ) -> tuple[Array, Array]:
-    """A `point` that minimizes `loss(point, *args)`, and the `value` there, as functions of `args`.
+    """Return a `point` that minimizes `loss(point, *args)`, and the `value` there.
 
-    The loss is not traced again unless they are differentiated.
+    Both have derivatives in `args`, which are NaN unless the search `converged`. The loss is not
+    traced again unless they are differentiated.
     """
     return point, value
 
@@ -51,14 +80,22 @@ def _minimum_jvp(loss: Callable[..., Array], primals: PyTree, tangents: Any) -> 
     point, value = minimum(loss, *primals)
     converged = primals[2]
     args = primals[3:]
-    gradient = jax.grad(loss)
+    args_tangent = tangents[3:]
 
-    def hessian(step: Array) -> Array:
-        return jax.jvp(lambda point: gradient(point, *args), (point,), (step,))[1]
+    def gradient(point: Array) -> Array:
+        return jax.grad(loss)(point, *args)
 
-    # The gradient stays zero, so to first order the point's move leaves the value as it is.
-    d_value, pull = jax.jvp(partial(jax.value_and_grad(loss), point), args, tangents[3:])[1]
-    d_point = jax.lax.custom_linear_solve(hessian, -pull, _conjugate_gradients, symmetric=True)
-    return (point, value), tuple(
-        d * nan_unless(converged).astype(d.dtype) for d in (d_point, d_value)
+    def hessian(direction: Array) -> Array:
+        _, product = jax.jvp(gradient, (point,), (direction,))
+        return product
+
+    # The gradient is zero, so to first order the point's move leaves the value as it is.
+    at_fixed_point = partial(jax.value_and_grad(loss), point)
+    _, (value_tangent, gradient_tangent) = jax.jvp(at_fixed_point, args, args_tangent)
+    point_tangent = jax.lax.custom_linear_solve(
+        hessian, -gradient_tangent, _conjugate_gradients, symmetric=True
     )
+
+    point_tangent = _nan_unless(converged, point_tangent)
+    value_tangent = _nan_unless(converged, value_tangent)
+    return (point, value), (point_tangent, value_tangent)
