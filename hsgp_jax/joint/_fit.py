@@ -1,6 +1,12 @@
-"""`condition` and `fit_map` for a tuple of layers: which features each predictor gets."""
+"""`condition` and `fit_map` for a tuple of layers: which features each predictor gets.
+
+A layer that was given its size keeps it. Any other has a ladder of growing bases, whose top is the
+exact GP with the rows as its anchors, if they are few enough. After each fit, every predictor whose
+basis falls short moves up one rung. A traced fit cannot choose, and stays on the first.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -17,91 +23,132 @@ from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import no_response
 from ..priors._defaults import GivenPriors
 from ..priors._ordered import OrderedPriors
-from ..reporting._warnings import warn
+from ..reporting._warnings import BasisWarning, warn
 from ._hyper import chosen_priors
 from ._posterior import JointPosterior
-from ._programs import Features, JointStep, condition_on, fit_on
+from ._programs import JointFeatures, JointStep, condition_on, fit_on
 from ._rows import read_jointly
 
-# A basis up to this size is tried however few the rows, since it lets `update` take any others.
-_SMALL_BASIS = 300
+# A basis below this size is tried however few the rows, since it lets `update` take any others.
+_SMALL_BASIS_FUNCTIONS = 300
 # With more rows than this as anchors, a fit would take many minutes.
-_MOST_ANCHORS = 2000
-# A fit holds about this many copies of the features, and this many matrices of the weights.
+_MAX_ANCHOR_ROWS = 2000
+# For the estimate of memory: a fit holds about this many copies of the (n, p) features.
 _FEATURE_COPIES = 3
-_MATRICES = 12
-# A larger basis is tried unless the errors are below this share of their limits.
-_COMFORT = 0.5
+# It also holds about this many (p, p) matrices.
+_SQUARE_MATRICES = 12
+# A larger basis is tried unless the errors are below this share of their limits, which leaves a
+# margin since they are only estimates.
+_COMFORTABLE_ERROR_SHARE = 0.5
 
 
-def _choices(gp: HSGP, n: int) -> list[tuple[HSGP, bool]]:
-    """The layers that one predictor may take in turn, and whether the rows are then its anchors."""
+class _JointRung(NamedTuple):
+    """One choice of features for one predictor."""
+
+    gp: HSGP
+    anchored: bool
+
+
+def _ladder(gp: HSGP, n: int) -> list[_JointRung]:
+    """Return the features that one predictor may take in turn, in a fit of `n` rows."""
     if not sizes_itself(gp):
-        return [(gp, False)]
+        return [_JointRung(gp, anchored=False)]
+
     bases = growing_bases(gp)
-    if n > _MOST_ANCHORS or not has_double():
-        return [(on_basis(gp, basis), False) for basis in bases]
-    smaller = [(on_basis(gp, basis), False) for basis in bases if basis.size < max(n, _SMALL_BASIS)]
-    return [*smaller, (on_basis(gp, fine_basis(gp, bases[0], n)), True)]
+    if n > _MAX_ANCHOR_ROWS or not has_double():
+        return [_JointRung(on_basis(gp, basis), anchored=False) for basis in bases]
+
+    # A basis with more functions than rows would cost more than the exact GP does.
+    worthwhile = [basis for basis in bases if basis.size < max(n, _SMALL_BASIS_FUNCTIONS)]
+    ladder = [_JointRung(on_basis(gp, basis), anchored=False) for basis in worthwhile]
+    ladder.append(_JointRung(on_basis(gp, fine_basis(gp, bases[0], n)), anchored=True))
+    return ladder
 
 
-def _weights(features: Features, n: int) -> int:
-    return sum(n if exact else len(gp.beta) for gp, exact in zip(*features, strict=True))
+def _features_at(ladders: list[list[_JointRung]], heights: list[int]) -> JointFeatures:
+    rungs = [ladder[height] for ladder, height in zip(ladders, heights, strict=True)]
+    gps = tuple(rung.gp for rung in rungs)
+    anchored = tuple(rung.anchored for rung in rungs)
+    return JointFeatures(gps, anchored)
 
 
-def _bytes(features: Features, n: int) -> int:
-    size = _weights(features, n)
-    return 8 * size * (_FEATURE_COPIES * n + _MATRICES * size)
+def _next_heights(
+    ladders: list[list[_JointRung]], heights: list[int], step: JointStep
+) -> list[int]:
+    """Return the `heights`, raised by one for each basis that falls short and has a rung above."""
+    raised = []
+    for ladder, height, shortfall in zip(ladders, heights, step.shortfalls, strict=True):
+        falls_short = shortfall is not None and shortfall.ratio > _COMFORTABLE_ERROR_SHARE
+        can_rise = height + 1 < len(ladder)
+        raised.append(height + 1 if falls_short and can_rise else height)
+    return raised
+
+
+def _weight_count(features: JointFeatures, n: int) -> int:
+    count = 0
+    for gp, anchored in zip(features.gps, features.anchored, strict=True):
+        count += n if anchored else len(gp.beta)
+    return count
+
+
+def _bytes_needed(features: JointFeatures, n: int) -> int:
+    size = _weight_count(features, n)
+    return 8 * size * (_FEATURE_COPIES * n + _SQUARE_MATRICES * size)
 
 
 def _ascend(
-    run: Callable[[Features, Array | None], JointStep], gps: tuple[HSGP, ...], data: Data
+    run: Callable[[JointFeatures, Array | None], JointStep], gps: tuple[HSGP, ...], data: Data
 ) -> JointPosterior:
-    """Grow each basis that falls short. A traced fit has only its first."""
+    """Fit by `run(features, earlier_u)`, and grow each basis that falls short."""
     n = len(data.weights)
-    choices = [_choices(gp, n) for gp in gps]
-
-    def features(levels: list[int]) -> Features:
-        return Features(
-            *zip(*(each[level] for each, level in zip(choices, levels, strict=True)), strict=True)
-        )
-
-    levels = [0] * len(gps)
+    ladders = [_ladder(gp, n) for gp in gps]
+    heights = [0] * len(gps)
+    features = _features_at(ladders, heights)
     require_memory(
-        _bytes(features(levels), n),
-        f"A joint fit of {_weights(features(levels), n):,} weights on {n:,} rows",
+        _bytes_needed(features, n),
+        f"A joint fit of {_weight_count(features, n):,} weights on {n:,} rows",
         "Give the layers a smaller m, or take the rows a part at a time with Posterior.update.",
     )
-    step = run(features(levels), None)
+
+    step = run(features, None)
     while not is_traced(step.loses_digits):
-        higher = [
-            min(level + (shortfall is not None and bool(shortfall.ratio > _COMFORT)), len(each) - 1)
-            for level, shortfall, each in zip(levels, step.shortfalls, choices, strict=True)
-        ]
-        if higher == levels or not fits_in_memory(_bytes(features(higher), n)):
-            _report(step, gps)
+        next_heights = _next_heights(ladders, heights, step)
+        features = _features_at(ladders, next_heights)
+        if next_heights == heights or not fits_in_memory(_bytes_needed(features, n)):
+            _report_faults(step, gps)
             break
-        levels = higher
-        step = run(features(levels), step.u)
+
+        heights = next_heights
+        step = run(features, step.u)
     return step.posterior
 
 
-def _report(step: JointStep, gps: tuple[HSGP, ...]) -> None:
+def _report_faults(step: JointStep, gps: tuple[HSGP, ...]) -> None:
+    """Raise if the last fit has lost its digits, and warn of each basis that is still too small."""
     if step.loses_digits:
         raise ValueError(
             "An intercept is so large that float32 cannot hold the means to within their sds. "
             "Subtract the level from y, or use float64."
         )
+    if not step.posterior.converged:
+        return
+
     for index, (gp, shortfall) in enumerate(zip(gps, step.shortfalls, strict=True)):
-        if step.posterior.converged and shortfall is not None and shortfall.ratio > 1:
-            warn(shortfall.advice(gp, f"the basis of layer {index}"))
+        if shortfall is not None and shortfall.ratio > 1:
+            advice = shortfall.advice(gp, f"the basis of layer {index}")
+            warn(BasisWarning(str(advice)))
 
 
 def condition_jointly(
     gps: tuple[HSGP, ...], x: InputsLike, likelihood: Likelihood, columns: Columns
 ) -> JointPosterior:
+    """Do the work of `condition` for a tuple of layers."""
     data = read_jointly(gps, x, likelihood, columns)
-    return _ascend(lambda features, _: condition_on(data, features, likelihood), gps, data)
+
+    def run(features: JointFeatures, _: Array | None) -> JointStep:
+        return condition_on(data, features, likelihood)
+
+    return _ascend(run, gps, data)
 
 
 def fit_jointly(
@@ -113,12 +160,13 @@ def fit_jointly(
     optimizer: Optimizer,
     max_steps: int,
 ) -> JointPosterior:
+    """Do the work of `fit_map` for a tuple of layers."""
     data = read_jointly(gps, x, likelihood, columns)
     if isinstance(data.weights, np.ndarray) and not data.weights.any():
         raise no_response()
     chosen = OrderedPriors(chosen_priors(gps, likelihood, priors))
 
-    def run(features: Features, earlier: Array | None) -> JointStep:
+    def run(features: JointFeatures, earlier: Array | None) -> JointStep:
         return fit_on(data, features, likelihood, chosen, optimizer, max_steps, earlier)
 
     return _ascend(run, gps, data)

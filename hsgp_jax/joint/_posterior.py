@@ -1,4 +1,9 @@
-"""The posterior of several predictors, with the covariance between them."""
+"""The posterior of several predictors, with the covariance between them.
+
+The weights are Normal(z, PPᵀ). So at any point predictor k is its mean, plus its loadings (its
+features times its rows of P) times standard normal noise, plus any remainder beyond its anchors.
+An update takes that Gaussian as the prior of Laplace's method on the new rows.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,16 +27,18 @@ from ..gp._points import InputsLike
 from ..likelihoods._base import Likelihood
 from ..posterior._base import Posterior
 from ..posterior._single import require_same_covariates, root_of, warn_of_update
-from ._function import JointFunction, answer, doubled
+from ._function import JointFunction, answer, call_in_double
 from ._laplace import JointLaplace, in_chunks
-from ._predictor import chunk_rows, each_places
+from ._predictor import chunk_rows, fitted_places
 from ._rows import JointResponses, read_jointly
 
 
 @final
 class JointPosterior(Posterior):
+    """The `Posterior` of a tuple of layers, which documents the public methods."""
+
     _mean: JointFunction = eqx.field(repr=False)
-    _root: Array = eqx.field(repr=False)  # P, with PPᵀ the covariance of the weights
+    _root: Array = eqx.field(repr=False)  # P, (p, p)
 
     @classmethod
     def of(
@@ -42,14 +49,20 @@ class JointPosterior(Posterior):
         evidence: Array,
         converged: Array,
     ) -> "JointPosterior":
-        std = None
-        if mean._scaling is not None:
-            pairs = zip(mean._predictors, mean._split(root), strict=True)
-            norms = [jnp.linalg.norm(rows[each.own : -1], axis=1) for each, rows in pairs]
-            std = (mean._spreads[:, :-1] * jnp.stack(norms)).T / mean._scaling.unit[:, None]
-        converged = converged & jnp.isfinite(evidence)
-        public = mean.gp, likelihood, mean.coefficients, std, evidence, converged, jnp.array(True)
-        return cls(mean._level, mean._scaling, *public, mean, root)
+        """Assemble the posterior. It counts as resolved until `_judged` says otherwise."""
+        return cls(
+            _level=mean._level,
+            _scaling=mean._scaling,
+            gp=mean.gp,
+            likelihood=likelihood,
+            coefficients=mean.coefficients,
+            coefficient_std=_coefficient_std(mean, root),
+            log_marginal_likelihood=evidence,
+            converged=converged & jnp.isfinite(evidence),
+            resolved=jnp.array(True),
+            _mean=mean,
+            _root=root,
+        )
 
     def mean(
         self,
@@ -84,25 +97,32 @@ class JointPosterior(Posterior):
     ) -> Array:
         if x2 is None:
             x2 = x1
-            covariates2 = covariates1 if covariates2 is None else covariates2
+            if covariates2 is None:
+                covariates2 = covariates1
+
         first = self._mean._query(x1, group1, covariates1).places
         second = self._mean._query(x2, group2, covariates2).places
+        n1 = first[0].size
+        n2 = second[0].size
         require_memory(
-            8 * first[0].size * second[0].size * len(self.gp) ** 2,
-            f"A covariance of {first[0].size:,} × {second[0].size:,}",
+            8 * n1 * n2 * len(self.gp) ** 2,
+            f"A covariance of {n1:,} × {n2:,}",
             "Use std(x) or sample(key), or fewer rows.",
         )
-        return doubled(JointPosterior._covariance, self, (first, second))
+        return call_in_double(JointPosterior._covariance, self, (first, second))
 
     def sample(self, key: PRNGKeyArray) -> JointFunction:
-        weights_key, *keys = jax.random.split(key, len(self.gp) + 1)
+        weights_key, *layer_keys = jax.random.split(key, len(self.gp) + 1)
         noise = jax.random.normal(weights_key, self._mean._z.shape, self._root.dtype)
-        unconditional = tuple(
-            None if anchors is None else jax.random.normal(key, gp.beta.shape, noise.dtype)
-            for key, gp, anchors in zip(keys, self.gp, self._mean._anchors, strict=True)
-        )
         z = self._mean._z + dot(self._root, noise)
-        return doubled(JointFunction._drawn, self._mean, (z, unconditional))
+
+        prior_betas: list[Array | None] = []
+        for layer_key, gp, anchors in zip(layer_keys, self.gp, self._mean._anchors, strict=True):
+            if anchors is None:
+                prior_betas.append(None)
+            else:
+                prior_betas.append(jax.random.normal(layer_key, gp.beta.shape, noise.dtype))
+        return call_in_double(JointFunction._drawn, self._mean, (z, tuple(prior_betas)))
 
     def update(
         self,
@@ -119,76 +139,129 @@ class JointPosterior(Posterior):
         require_same_covariates(self._scaling, covariates)
         columns = Columns(y, group, offset, weights, trials, se, covariates)
         with beside(self, x, columns):
-            after = _update(self, read_jointly(self.gp, x, self.likelihood, columns, self._scaling))
-        if not is_traced(after) and self.resolved and not after.resolved:
-            warn_of_update()
-        return after
+            data = read_jointly(self.gp, x, self.likelihood, columns, self._scaling)
+            updated = _update(self, data)
 
-    def _reader(self, terms: Terms = None) -> Callable[[tuple[Places, ...]], tuple[Array, Array]]:
-        """A function of places: their (n, K, k) loadings, and (n, K) remainders' variances."""
+        if not is_traced(updated) and self.resolved and not updated.resolved:
+            warn_of_update()
+        return updated
+
+    def _loadings_function(
+        self, terms: Terms = None
+    ) -> Callable[[tuple[Places, ...]], tuple[Array, Array]]:
+        """Return a function from places to (n, K, p) loadings and (n, K) remainders' variances.
+
+        It factors the covariances of any anchors once, however many chunks it is called on.
+        """
         predictors = self._mean._predictors
         lowers = [predictor.lower() for predictor in predictors]
         roots = self._mean._split(self._root)
 
-        def read(places: tuple[Places, ...]) -> tuple[Array, Array]:
+        def loadings_at(places: tuple[Places, ...]) -> tuple[Array, Array]:
             loadings = []
             remainders = []
-            for predictor, lower, root, at in zip(predictors, lowers, roots, places, strict=True):
-                features = predictor.features(lower, at, terms)
-                loadings.append(dot(features, root))
-                remainders.append(predictor.remainder(features, at, terms))
+            for k, predictor in enumerate(predictors):
+                features = predictor.features(lowers[k], places[k], terms)
+                loadings.append(dot(features, roots[k]))
+                remainders.append(predictor.remainder(features, places[k], terms))
             return jnp.stack(loadings, axis=1), jnp.stack(remainders, axis=1)
 
-        return read
+        return loadings_at
 
     def _deviations(self, places: tuple[Places, ...], terms: Terms) -> Array:
-        read = self._reader(terms)
+        """Return each predictor's sd, (n, K)."""
+        loadings_at = self._loadings_function(terms)
 
-        def variances(places: tuple[Places, ...]) -> Array:
-            loadings, remainders = read(places)
+        def variances(chunk: tuple[Places, ...]) -> Array:
+            loadings, remainders = loadings_at(chunk)
             return jnp.sum(loadings**2, axis=2) + remainders
 
-        return root_of(map_rows(variances, places, chunk_rows(len(self._root) * len(places))))
+        entries_per_row = len(self._root) * len(places)
+        return root_of(map_rows(variances, places, chunk_rows(entries_per_row)))
 
     def _covariance(self, first: tuple[Places, ...], second: tuple[Places, ...]) -> Array:
-        read = self._reader()
-        joint = jnp.einsum("iak,jbk->ijab", read(first)[0], read(second)[0], precision="highest")
-        for k, predictor in enumerate(self._mean._predictors):
-            if predictor.anchors is not None:
-                lower = predictor.lower()
-                held = dot(
-                    predictor.features(lower, first[k]), predictor.features(lower, second[k]).T
-                )
-                joint = joint.at[:, :, k, k].add(
-                    predictor.prior.covariance(first[k], second[k]) - held
-                )
-        return joint
+        """Return the covariance between two sets of places, (n1, n2, K, K)."""
+        loadings_at = self._loadings_function()
+        first_loadings, _ = loadings_at(first)
+        second_loadings, _ = loadings_at(second)
+        covariance = jnp.einsum(
+            "iak,jbk->ijab", first_loadings, second_loadings, precision="highest"
+        )
 
-    def _pinned(self, places: tuple[Places, ...]) -> tuple[Array, Array]:
-        """(n, K): each predictor's variance given the others there, and that of its remainder.
+        for k, predictor in enumerate(self._mean._predictors):
+            if predictor.anchors is None:
+                continue
+            lower = predictor.lower()
+            first_features = predictor.features(lower, first[k])
+            second_features = predictor.features(lower, second[k])
+            explained = dot(first_features, second_features.T)
+            remainder = predictor.prior.covariance(first[k], second[k]) - explained
+            covariance = covariance.at[:, :, k, k].add(remainder)
+        return covariance
+
+    def _conditional_variances(self, places: tuple[Places, ...]) -> tuple[Array, Array]:
+        """Return each predictor's variance given the others there, and its remainder's: (n, K).
 
         The rows may tell only the differences of the predictors, and a basis must hold those.
         """
-        loadings, remainders = self._reader()(places)
+        loadings, remainders = self._loadings_function()(places)
         covariances = jnp.sum(loadings[:, :, None] * loadings[:, None], axis=3)
-        precisions = jax.lax.map(lambda each: jnp.diagonal(jnp.linalg.inv(each)), covariances)
         marginal = jnp.diagonal(covariances, axis1=1, axis2=2)
+
+        # A row at a time, since jaxlib's batched LAPACK calls can deadlock.
+        precisions = jax.lax.map(lambda matrix: jnp.diagonal(jnp.linalg.inv(matrix)), covariances)
         return jnp.where(precisions > 0, 1 / precisions, marginal), remainders
 
     def _judged(self, resolved: list[Array]) -> "JointPosterior":
-        """After a check of each predictor's basis."""
+        """Return a copy that records whether each predictor's basis is `resolved`.
+
+        A fit has not converged if a basis that was its own to size falls short.
+        """
         converged = self.converged
-        for gp, each in zip(self.gp, resolved, strict=True):
-            converged = converged & each if sizes_itself(gp) else converged
-        return replace(
-            self, converged=converged, resolved=self.resolved & jnp.stack(resolved).all()
-        )
+        for gp, is_resolved in zip(self.gp, resolved, strict=True):
+            if sizes_itself(gp):
+                converged = converged & is_resolved
+
+        all_resolved = self.resolved & jnp.stack(resolved).all()
+        return replace(self, converged=converged, resolved=all_resolved)
 
 
-def poisoned_if(bad: Array, found: Gaussian) -> Gaussian:
-    """Added, so that a batch which masks this member keeps finite gradients."""
+def _coefficient_std(mean: JointFunction, root: Array) -> Array | None:
+    """Return the sds of the covariates' effects, (covariates, K), or None if there are none."""
+    if mean._scaling is None:
+        return None
+
+    weight_sds = []
+    for predictor, own_root in zip(mean._predictors, mean._split(root), strict=True):
+        coefficient_rows = own_root[predictor.gp_size : -1]
+        weight_sds.append(jnp.linalg.norm(coefficient_rows, axis=1))
+
+    standardized_sds = mean._spreads[:, :-1] * jnp.stack(weight_sds)
+    return standardized_sds.T / mean._scaling.unit[:, None]
+
+
+def poisoned_if(bad: Array, gaussian: Gaussian) -> Gaussian:
+    """Return the Gaussian, with NaN as its mean and its evidence if it is `bad`."""
+    # Added, so that a batch which masks this member keeps finite gradients.
     poison = jnp.where(bad, jnp.nan, 0)
-    return Gaussian(found.z + poison, found.root, found.evidence + poison)
+    return Gaussian(gaussian.z + poison, gaussian.root, gaussian.evidence + poison)
+
+
+def _resolved_at(posterior: JointPosterior, data: Data) -> list[Array]:
+    """Return whether each predictor's features hold what the posterior knows at these rows."""
+    rows = sampled((fitted_places(data), data.weights > 0))
+    posterior, (places, seen) = frozen((posterior, rows))
+    variances, remainders = posterior._conditional_variances(places)
+
+    resolved = []
+    for k, predictor in enumerate(posterior._mean._predictors):
+        if predictor.anchors is None:
+            ratio = variance_ratio(predictor.gp, places[k], seen, variances[:, k])
+        else:
+            remainder_shares = jnp.where(seen, remainders[:, k] / variances[:, k], 0)
+            ratio = remainder_shares.max() / VARIANCE_SHARE
+        resolved.append(ratio <= 1)
+    return resolved
 
 
 @quick_jit
@@ -196,31 +269,25 @@ def _update(before: JointPosterior, data: Data) -> JointPosterior:
     def run(arguments: tuple[Data, JointPosterior], _: None) -> JointPosterior:
         data, before = arguments
         mean = before._mean
-        places = each_places(data.rows, data.places.columns)
-        pairs = zip(mean._predictors, places, strict=True)
-        features = tuple(in_chunks(each.features(each.lower(), at)) for each, at in pairs)
+        places = fitted_places(data)
+        features = []
+        for predictor, own_places in zip(mean._predictors, places, strict=True):
+            features.append(in_chunks(predictor.features(predictor.lower(), own_places)))
+
+        # The new weights are those that are standard normal under the earlier posterior.
         responses = JointResponses.of(before.likelihood, data).shifted(mean._values(places))
-        laplace = JointLaplace(features, before._root, responses)
+        laplace = JointLaplace(tuple(features), before._root, responses)
         mode = laplace.mode()
-        z, root, evidence = poisoned_if(data.bad.any(), laplace.centered(laplace.posterior(mode)))
+        gaussian = poisoned_if(data.bad.any(), laplace.centered(laplace.posterior(mode)))
+
         after = JointPosterior.of(
-            mean._at(mean._z + dot(before._root, z)),
-            dot(before._root, root),
-            before.likelihood,
-            before.log_marginal_likelihood + evidence,
-            before.converged & mode.converged,
+            mean=mean._at(mean._z + dot(before._root, gaussian.z)),
+            root=dot(before._root, gaussian.root),
+            likelihood=before.likelihood,
+            evidence=before.log_marginal_likelihood + gaussian.evidence,
+            converged=before.converged & mode.converged,
         )
-        held, places, seen = frozen((after, *sampled((places, data.weights > 0))))
-        variances, remainders = held._pinned(places)
-        resolved = []
-        for k, predictor in enumerate(held._mean._predictors):
-            if predictor.anchors is None:
-                ratio = variance_ratio(predictor.gp, places[k], seen, variances[:, k])
-            else:
-                ratio = (
-                    jnp.where(seen, remainders[:, k] / variances[:, k], 0).max() / VARIANCE_SHARE
-                )
-            resolved.append(before.resolved & (ratio <= 1))
+        resolved = [before.resolved & is_resolved for is_resolved in _resolved_at(after, data)]
         return after._judged(resolved)
 
     return on_rows(lambda *arguments: in_double(run, arguments), data, before)

@@ -1,4 +1,9 @@
-"""One joint fit on given features, with the check of each predictor's basis."""
+"""One joint fit on given features, with the check of each predictor's basis.
+
+`condition_on` takes the hyperparameters as they are, and `fit_on` searches for their mode. That
+search carries no derivative. Those of its result come from the equation that the mode solves, and
+are traced only if they are asked for.
+"""
 
 from typing import Any, NamedTuple
 
@@ -24,90 +29,115 @@ from ._hyper import JointHyperparameters, levels, shared_spreads
 from ._laplace import JointLaplace, in_chunks
 from ._objective import JointObjective
 from ._posterior import JointPosterior, poisoned_if
-from ._predictor import Predictor, each_places
+from ._predictor import all_scales, build_predictors, fitted_places
 from ._rows import JointResponses
 
-# The nats that a search may leave, which puts its mode within 5% of a posterior sd.
-_TOLERANCE = 1e-3
-# Rounding may move a mean by this many of its sds.
-_ROUNDING_SDS = 0.25
+# What a search may leave, which puts its mode within 5% of a posterior sd.
+_TOLERANCE_NATS = 1e-3
+# Rounding may move a mean by this many of its sds, which adds about 3% to its error.
+_MAX_ROUNDING_SDS = 0.25
 
 
-class Features(NamedTuple):
-    """What each predictor is made of: a layer's basis, or the rows as its anchors."""
+class JointFeatures(NamedTuple):
+    """What each predictor is made of: its layer's basis or, if it is `anchored`, the rows."""
 
     gps: tuple[HSGP, ...]
     anchored: tuple[bool, ...]
 
 
 class JointStep(NamedTuple):
+    """A fit on one set of features.
+
+    Attributes:
+        posterior: the result.
+        shortfalls: the check of each predictor's basis, or None for one with anchors.
+        u: the coordinates of any hyperparameters that were fitted.
+        loses_digits: whether an intercept is so large that it leaves the means too few.
+    """
+
     posterior: JointPosterior
-    shortfalls: tuple[Shortfall | None, ...]  # None for a predictor with anchors
-    u: Array  # the coordinates of any hyperparameters that were fitted
-    loses_digits: Array  # whether a level leaves the means too few
+    shortfalls: tuple[Shortfall | None, ...]
+    u: Array
+    loses_digits: Array
 
 
-def _step(
+def _checked_step(
     posterior: JointPosterior,
     data: Data,
     eta: Array,
     u: Array,
-    fitted: tuple[tuple[int, ...], ...],
-    dtype: Any,
+    free_terms: tuple[tuple[int, ...], ...],
+    caller_dtype: Any,
 ) -> JointStep:
-    """`eta` is the mode, `fitted` each layer's terms with a free ρ, and `dtype` the caller's."""
-    held, data, eta = frozen((posterior, data, eta))
-    places = each_places(data.rows, data.places.columns)
+    """Check the bases and the precision of a posterior.
+
+    `eta` holds the predictors at the mode, (n, K), and `free_terms` each layer's terms that have a
+    fitted ρ.
+    """
+    checked, data, eta = frozen((posterior, data, eta))
+    places = fitted_places(data)
     seen = data.weights > 0
-    responses = JointResponses(held.likelihood, data.y, eta, data.weights, data.known)
-    slope, _, precision = responses.slopes(eta)
-    variances = held._pinned(sampled(places))[0]
+    responses = JointResponses(checked.likelihood, data.y, eta, data.weights, data.known)
+    slope, _, precision = responses.derivatives(eta)
+    variances, _ = checked._conditional_variances(sampled(places))
+
     shortfalls: list[Shortfall | None] = []
-    for k, predictor in enumerate(held._mean._predictors):
-        rows = places[k], seen, slope[:, k], precision[:, k, k]
-        is_exact = predictor.anchors is not None
-        shortfalls.append(
-            None if is_exact else assess(predictor.gp, *rows, variances[:, k], fitted[k])
-        )
-    rounding = float(jnp.finfo(dtype).eps) / 2 * jnp.abs(held._level)
-    lost = jnp.any(sampled(seen)[:, None] & (rounding[None] > _ROUNDING_SDS * jnp.sqrt(variances)))
-    posterior = eqx.tree_at(lambda p: p.converged, posterior, posterior.converged & ~lost)
-    resolved = [jnp.array(True) if each is None else each.ratio <= 1 for each in shortfalls]
-    return JointStep(posterior._judged(resolved), tuple(shortfalls), u, lost)
+    resolved = []
+    for k, predictor in enumerate(checked._mean._predictors):
+        if predictor.anchors is None:
+            rows = (places[k], seen, slope[:, k], precision[:, k, k])
+            shortfall = assess(predictor.gp, *rows, variances[:, k], free_terms[k])
+            shortfalls.append(shortfall)
+            resolved.append(shortfall.ratio <= 1)
+        else:
+            shortfalls.append(None)
+            resolved.append(jnp.array(True))
+
+    rounding = float(jnp.finfo(caller_dtype).eps) / 2 * jnp.abs(checked._level)
+    is_too_coarse = rounding[None] > _MAX_ROUNDING_SDS * jnp.sqrt(variances)
+    loses_digits = jnp.any(sampled(seen)[:, None] & is_too_coarse)
+
+    converged = posterior.converged & ~loses_digits
+    posterior = eqx.tree_at(lambda tree: tree.converged, posterior, converged)
+    return JointStep(posterior._judged(resolved), tuple(shortfalls), u, loses_digits)
 
 
 @quick_jit
-def condition_on(data: Data, features: Features, likelihood: Likelihood) -> JointStep:
-    dtype = float_dtype()
+def condition_on(data: Data, features: JointFeatures, likelihood: Likelihood) -> JointStep:
+    """Return the posterior for the layers' own kernels and the likelihood's own parameters."""
+    caller_dtype = float_dtype()
 
-    def run(arguments: tuple[Data, Features, Likelihood], _: None) -> JointStep:
-        data, (gps, anchored), likelihood = arguments
+    def run(arguments: tuple[Data, JointFeatures, Likelihood], _: None) -> JointStep:
+        data, features, likelihood = arguments
         responses = JointResponses.of(likelihood, data)
+
         # It has no intercepts, but the search may start from their best values.
-        start, scales = levels(responses)
-        center = jnp.zeros_like(start)
-        places = each_places(data.rows, data.places.columns)
-        each = zip(gps, shared_spreads(data, scales, center), places, anchored, strict=True)
-        predictors = tuple(
-            Predictor(gp, spreads, at if exact else None) for gp, spreads, at, exact in each
-        )
-        laplace = JointLaplace(
-            tuple(map(in_chunks, map(Predictor.fitted_features, predictors, places))),
-            jnp.concatenate([predictor.scales() for predictor in predictors]),
-            responses,
-        )
-        mode = laplace.mode(data.offset + start[None])
+        best_level, scales = levels(responses)
+        zeros = jnp.zeros_like(best_level)
+        spreads = shared_spreads(data, scales, intercept_sds=zeros)
+        predictors = build_predictors(features.gps, spreads, features.anchored, data)
+
+        chunks = []
+        for predictor, places in zip(predictors, fitted_places(data), strict=True):
+            chunks.append(in_chunks(predictor.fitted_features(places)))
+        laplace = JointLaplace(tuple(chunks), all_scales(predictors), responses)
+        mode = laplace.mode(near=data.offset + best_level[None])
         z, root, evidence = poisoned_if(data.bad.any(), laplace.centered(laplace.posterior(mode)))
-        mean = JointFunction.of(predictors, center, data.scaling, z)
+
+        mean = JointFunction.of(predictors, zeros, data.scaling, z)
         posterior = JointPosterior.of(mean, root, likelihood, evidence, mode.converged)
-        return _step(posterior, data, mode.eta, to_float(jnp.zeros(0)), ((),) * len(gps), dtype)
+        no_u = to_float(jnp.zeros(0))
+        no_free_terms = ((),) * len(predictors)
+        return _checked_step(posterior, data, mode.eta, no_u, no_free_terms, caller_dtype)
 
     return on_rows(lambda *arguments: in_double(run, arguments), data, features, likelihood)
 
 
-class _Problem(NamedTuple):
+class _JointProblem(NamedTuple):
+    """All that a fit depends on, and so may be differentiated in."""
+
     data: Data
-    features: Features
+    features: JointFeatures
     likelihood: Likelihood
     priors: OrderedPriors
 
@@ -118,77 +148,101 @@ class _Problem(NamedTuple):
 
 
 def _posterior(
-    objective: JointObjective, u: Array, found: Gaussian, converged: Array
+    objective: JointObjective, u: Array, gaussian: Gaussian, converged: Array
 ) -> JointPosterior:
+    """Return the posterior at u, from the `gaussian` at the weights' mode."""
     data = objective.data
-    bad = data.bad.any() | ~(data.weights > 0).any()
-    z, root, evidence = poisoned_if(bad, objective.laplace(u).centered(found))
+    has_rows = (data.weights > 0).any()
+    bad = data.bad.any() | ~has_rows
+    z, root, evidence = poisoned_if(bad, objective.laplace(u).centered(gaussian))
+
     mean = JointFunction.of(objective.predictors(u), objective.hyper.center, data.scaling, z)
-    return JointPosterior.of(mean, root, objective.hyper.at(u)[1], evidence, converged)
+    likelihood = objective.hyper.likelihood_at(u)
+    return JointPosterior.of(mean, root, likelihood, evidence, converged)
 
 
 @eqx.filter_custom_jvp
 def _with_derivatives(
-    problem: _Problem, found: tuple[JointPosterior, Array, Array]
+    problem: _JointProblem, found: tuple[JointPosterior, Array, Array]
 ) -> JointPosterior:
-    """The posterior that was found, with its u and its mode. Nothing more is traced otherwise."""
-    return found[0]
+    """Return the posterior that was `found`, with its implicit derivatives in the `problem`.
+
+    `found` also holds its u, and its predictors at the mode.
+    """
+    posterior, _, _ = found
+    return posterior
 
 
 @_with_derivatives.def_jvp
-def _implicitly(primals: Any, tangents: Any) -> Any:
+def _with_derivatives_jvp(primals: Any, tangents: Any) -> Any:
     problem, (posterior, u, eta) = primals
+    problem_tangent, _ = tangents
 
-    def again(problem: _Problem) -> JointPosterior:
+    def only_if_converged(leaf: Any) -> Any:
+        # Only a mode has a derivative.
+        return poisoned(leaf, posterior.converged) if eqx.is_inexact_array(leaf) else leaf
+
+    def rebuild(problem: _JointProblem) -> JointPosterior:
         objective = problem.objective()
-        mode = objective.laplace(u).mode(eta)
+        mode = objective.laplace(u).mode(near=eta)
 
-        def gaussian(u: Array) -> Gaussian:
+        def gaussian_at(u: Array) -> Gaussian:
             return objective.laplace(u).posterior(mode)
 
-        moving = moving_mode(lambda u: gaussian(u).evidence + objective.hyper.log_prior(u), u)
-        found = _posterior(objective, moving, gaussian(moving), posterior.converged)
-        # Only a mode has a derivative.
-        return jax.tree.map(
-            lambda a: poisoned(a, posterior.converged) if eqx.is_inexact_array(a) else a, found
-        )
+        def log_posterior(u: Array) -> Array:
+            return gaussian_at(u).evidence + objective.hyper.log_prior(u)
 
-    return _with_derivatives(*primals), eqx.filter_jvp(again, (problem,), tangents[:1])[1]
+        moving_u = moving_mode(log_posterior, u)
+        rebuilt = _posterior(objective, moving_u, gaussian_at(moving_u), posterior.converged)
+        return jax.tree.map(only_if_converged, rebuilt)
+
+    primal = _with_derivatives(*primals)
+    _, tangent = eqx.filter_jvp(rebuild, (problem,), (problem_tangent,))
+    return primal, tangent
 
 
 @quick_jit
 def fit_on(
     data: Data,
-    features: Features,
+    features: JointFeatures,
     likelihood: Likelihood,
     priors: OrderedPriors,
     optimizer: Optimizer,
     max_steps: int,
     earlier: Array | None,
 ) -> JointStep:
-    """Its search also starts from the `earlier` mode of smaller bases, if there is one."""
-    dtype = float_dtype()
+    """Return the posterior at the mode of the hyperparameters.
+
+    The search also starts from `earlier`, the mode u of smaller bases, if there is one.
+    """
+    caller_dtype = float_dtype()
 
     def run(
-        arguments: tuple[Data, Features, Likelihood, OrderedPriors, Array | None], _: None
+        arguments: tuple[Data, JointFeatures, Likelihood, OrderedPriors, Array | None], _: None
     ) -> JointStep:
-        problem = _Problem(*arguments[:-1])
+        data, features, likelihood, priors, earlier = arguments
+        problem = _JointProblem(data, features, likelihood, priors)
         objective = frozen(problem).objective()
         hyper = objective.hyper
-        earlier = frozen(arguments[-1])
-        starts = hyper.start[None] if earlier is None else jnp.stack([earlier, hyper.start])
+
         state = objective.blank()
         if objective.has_many_rows:
             start, eta = objective.rough_start(hyper.start, max_steps)
             starts = start[None]
             state = state._replace(eta=eta)
-        summit = climb(objective, starts, state, optimizer, max_steps, _TOLERANCE)
-        u = summit.point.u
-        found, eta = summit.point.state
-        posterior = _posterior(objective, u, found, summit.converged)
-        posterior = _with_derivatives(problem, (posterior, u, eta))
-        fitted = tuple(map(hyper.terms_with_free_rho, range(len(hyper.gps))))
-        return _step(posterior, problem.data, eta, u, fitted, dtype)
+        elif earlier is None:
+            starts = hyper.start[None]
+        else:
+            starts = jnp.stack([frozen(earlier), hyper.start])
 
-    shared = features, likelihood, priors, earlier
+        summit = climb(objective, starts, state, optimizer, max_steps, _TOLERANCE_NATS)
+        u = summit.point.u
+        gaussian, eta = summit.point.state
+        posterior = _posterior(objective, u, gaussian, summit.converged)
+        posterior = _with_derivatives(problem, (posterior, u, eta))
+
+        free_terms = tuple(hyper.terms_with_free_rho(k) for k in range(len(hyper.gps)))
+        return _checked_step(posterior, data, eta, u, free_terms, caller_dtype)
+
+    shared = (features, likelihood, priors, earlier)
     return on_rows(lambda *arguments: in_double(run, arguments), data, *shared)
