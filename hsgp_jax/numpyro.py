@@ -1,4 +1,9 @@
-"""The layer as one statement of a NumPyro model."""
+"""The layer as one statement of a NumPyro model.
+
+The layer is f(x) = Σ_j s_j φ_j(x) β_j, with standard normal weights β and their scales s. The site
+that is sampled holds s^centered · β. That is β itself at 0, which suits weak data, and the
+coefficients of the basis functions at 1, which suits data that pin them down.
+"""
 
 import math
 from dataclasses import replace
@@ -11,17 +16,20 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from ._arrays import Values, as_numbers, frozen, is_traced, to_float
+from ._arrays import Numeric, Values, as_numbers, frozen, is_traced, to_float
 from .gp._hsgp import HSGP, expansion_of
 from .gp._points import InputsLike, Points
 from .kernels._base import Kernel
 from .kernels._stack import Stack
-from .reporting._warnings import warn
+from .reporting._warnings import ModelWarning, warn
 
 __all__ = ["sample"]
 
-# Weights whose prior sd is below this share of the largest are not centered any further.
-_LEAST = 1e-4
+# Weights whose prior sd is below this share of the largest are not centered any further, since an
+# sd that underflows has no density. Any positive floor gives the same model.
+_MIN_SCALE_SHARE = 1e-4
+# The floor for a layer whose own scales have all underflowed.
+_MIN_SCALE = 1e-10
 
 
 def sample(
@@ -37,116 +45,183 @@ def sample(
 
     The weights are the site `name + "_weights"`, in the shape of `gp.beta`. They have the prior
     N(0, s^centered), where s is `gp.scales(kernel=kernel)`; the model is the same for any
-    `centered`. Within plates, each member has a function of its own. The rows then take the last
-    axis, unless a plate holds it already.
+    `centered`.
 
     Args:
-        name: of the deterministic site that holds f.
+        name: the name of the deterministic site that holds f.
         gp: the layer, which gives the basis. Its `beta` is not used.
         x: raw inputs, or `Points`. Within plates, a batch of (members, n, D) gives each member
             its own.
         kernel: in place of the layer's own, usually made from sampled α and ρ. It may be a stack,
             with a kernel for each group or for each member of the plates.
-        group: each row's group, for a layer that has groups.
+        group: each row's group, (n,), for a layer that has groups.
         centered: from 0, for weak data, to 1, for data that pin the weights down; as in
             `LocScaleReparam`. One number, or an array with one for each weight.
+
+    Returns:
+        f(x), as `gp(x, group)` gives it. Within plates, each member has a function of its own, and
+        the plates' axes come first. The rows then take the last axis, unless a plate holds it
+        already.
+
+    Raises:
+        TypeError: if `gp` is not an `HSGP`.
+        ValueError: if `centered` lies outside [0, 1], or if it, a stack of kernels or a batch of
+            inputs has the wrong shape.
+
+    Example:
+        import numpyro
+        import numpyro.distributions as dist
+        from hsgp_jax.numpyro import sample
+
+        x = np.linspace(0, 10, 100)
+        gp = hs.HSGP(hs.Matern52(1.0, 2.0), x)
+
+        def model(y=None):
+            alpha = numpyro.sample("alpha", dist.HalfNormal(1.0))
+            f = sample("f", gp, x, kernel=hs.Matern52(alpha, 2.0))
+            numpyro.sample("y", dist.Normal(f, 0.2), obs=y)
+
+        prior = numpyro.infer.Predictive(model, num_samples=5)(jax.random.key(0))
+        print(prior["f"].shape)  # (5, 100)
     """
     if not isinstance(gp, HSGP):
         raise TypeError(f"gp must be an HSGP, such as hs.HSGP(kernel, x), got {type(gp).__name__}.")
-    spread = _spread(gp, kernel, centered)
-    prior = dist.Normal(0.0, spread).to_event(gp.beta.ndim)
+
+    site_sd = _site_sd(gp, kernel, centered)
+    prior = dist.Normal(0.0, site_sd).to_event(gp.beta.ndim)
+    # The trace tells which plates are open.
     with numpyro.handlers.trace() as sites:
-        beta = numpyro.sample(f"{name}_weights", prior) / spread
+        beta = numpyro.sample(f"{name}_weights", prior) / site_sd
     (site,) = sites.values()
-    points = x._checked(expansion_of(gp)) if isinstance(x, Points) else gp._prepare(x)
-    kernel = gp.kernel if kernel is None else kernel
     plates = site["cond_indep_stack"]
+
+    points = x._checked(expansion_of(gp)) if isinstance(x, Points) else gp._prepare(x)
+    if kernel is None:
+        kernel = gp.kernel
+
     members = beta.shape[: -gp.beta.ndim]
     if not members:
         return numpyro.deterministic(name, gp(points, group, kernel=kernel, beta=beta))
+
+    _warn_if_in_plate_of_rows(name, plates, members, points)
+    last_axis_is_free = members[-1] == 1 and all(plate.dim != -1 for plate in plates)
+    if plates and points._shape and last_axis_is_free:
+        # The rows take that axis.
+        members = members[:-1]
+
+    values = _evaluate_members(gp, points, group, kernel, beta, members)
+    return numpyro.deterministic(name, values)
+
+
+def _warn_if_in_plate_of_rows(
+    name: str, plates: list[Any], members: tuple[int, ...], points: Points
+) -> None:
+    matches_rows = members[-1] > 1 and points._shape == members[-1:]
     for plate in plates:
-        if plate.dim == -1 and members[-1] > 1 and points._shape == members[-1:]:
-            warn(
+        if plate.dim == -1 and matches_rows:
+            message = (
                 f"{name!r} is sampled in the plate {plate.name!r}, which has as many members as x "
                 "has rows, and each member gets a function of its own. If that is the plate of "
                 f"the rows, sample {name!r} outside it."
             )
-    if plates and points._shape and members[-1] == 1 and all(plate.dim != -1 for plate in plates):
-        members = members[:-1]
-    return numpyro.deterministic(name, _functions(gp, points, group, kernel, beta, members))
+            warn(ModelWarning(message))
 
 
-def _spread(gp: HSGP, kernel: Kernel | None, centered: Any) -> Array:
-    """The prior sd of the site. Any positive one gives the same model, so it can have a floor."""
-    given = centered
-    centered = as_numbers(centered, "centered")
-    shape = gp.beta.shape
+def _checked_centered(given: Any, shape: tuple[int, ...]) -> Numeric:
+    """Return `centered` as numbers, or raise unless it suits weights of this `shape`."""
+    centered = as_numbers(given, "centered")
     if not is_traced(centered) and not np.all((centered >= 0) & (centered <= 1)):
         raise ValueError(f"centered must lie between 0 and 1, got {given}.")
-    if centered.shape not in ((), shape, shape[:1], shape[:1] + (1,) * (len(shape) - 1)):
+
+    per_function = shape[:1]
+    as_column = per_function + (1,) * (len(shape) - 1)
+    if centered.shape not in ((), shape, per_function, as_column):
         raise ValueError(
             f"centered must be one number, or one for each of the {shape[0]} weights; got shape "
             f"{centered.shape}."
         )
+    return centered
+
+
+def _site_sd(gp: HSGP, kernel: Kernel | None, centered: Any) -> Array:
+    """Return the site's prior sd, in the shape of `gp.beta` after any axes of a stacked kernel."""
+    shape = gp.beta.shape
+    centered = _checked_centered(centered, shape)
     if not is_traced(centered) and not centered.any():
         return jnp.ones(shape, gp.beta.dtype)
-    centered = to_float(centered).reshape(centered.shape + (1,) * (len(shape) - centered.ndim))
-    floor = jnp.maximum(_LEAST * frozen(gp.scales()).max(), 1e-10)
+
+    group_axes = (1,) * (len(shape) - centered.ndim)
+    power = to_float(centered).reshape(centered.shape + group_axes)
+
+    floor = jnp.maximum(_MIN_SCALE_SHARE * frozen(gp.scales()).max(), _MIN_SCALE)
     scales = jnp.maximum(gp.scales(kernel=kernel), floor)
-    scales = jnp.broadcast_to(scales, scales.shape[: -len(shape)] + shape)
-    return scales ** jnp.broadcast_to(centered, scales.shape)
+    stack_shape = scales.shape[: -len(shape)]
+    scales = jnp.broadcast_to(scales, stack_shape + shape)
+    return scales ** jnp.broadcast_to(power, scales.shape)
 
 
-def _functions(
-    gp: HSGP, points: Points, group: Any, kernel: Kernel, beta: Array, members: tuple[int, ...]
-) -> Array:
-    """The layer, for `beta` with the plates' axes in front, which the kernel may have too.
+def _kernel_of_each(gp: HSGP, kernel: Kernel, batch: tuple[int, ...]) -> tuple[Kernel, Any]:
+    """Return the kernel for the plates' `batch`, flattened, and its `in_axes` for `filter_vmap`."""
+    expansion = expansion_of(gp)
+    expansion.require_match(kernel)
+    stack = Stack.of(kernel, expansion.widths)
+    if not stack.shape:
+        return kernel, None
 
-    Those axes become `members` in the result. A batch of points is paired with them.
-    """
-    batch = beta.shape[: -gp.beta.ndim]
     groups = gp.beta.shape[1:]
-    expansion_of(gp).require_match(kernel)
-    stack = Stack.of(kernel, expansion_of(gp).widths)
-    inner = groups if stack.shape[-1:] == groups else ()
-    given = stack.shape[::-1]
-    sizes = (batch + inner)[::-1]
-    if len(given) > len(sizes) or any(a not in (1, b) for a, b in zip(given, sizes, strict=False)):
+    group_axes = groups if stack.shape[-1:] == groups else ()
+    wanted = batch + group_axes
+
+    aligned_sizes = zip(reversed(stack.shape), reversed(wanted), strict=False)
+    sizes_agree = all(size in (1, wanted_size) for size, wanted_size in aligned_sizes)
+    if len(stack.shape) > len(wanted) or not sizes_agree:
         raise ValueError(
             f"The kernel is a stack of shape {stack.shape}, but the plates have the shape {batch}. "
             "Give one kernel, or one for each member."
         )
-    count = math.prod(batch)
-    kernels = stack.broadcast(batch + inner, (count, *inner)) if stack.shape else kernel
+    return stack.broadcast(wanted, (math.prod(batch), *group_axes)), eqx.if_array(0)
+
+
+def _evaluate_members(
+    gp: HSGP, points: Points, group: Any, kernel: Kernel, beta: Array, members: tuple[int, ...]
+) -> Array:
+    """Return the layer's values for a `beta` with the plates' axes in front.
+
+    The kernel may have those axes too, and a batch of points is paired with them. In the result
+    they have the shape `members`.
+    """
+    batch = beta.shape[: -gp.beta.ndim]
+    betas = beta.reshape(math.prod(batch), *gp.beta.shape)
+    kernels, kernel_axes = _kernel_of_each(gp, kernel, batch)
+
     series = None
     shape = points._shape
     if len(shape) > 1:
-        series = _series_of(shape[:-1], members)
+        series = _series_of_members(shape[:-1], members)
         points = replace(points, _shape=(math.prod(shape[:-1]), shape[-1]))
         if group is not None:
             # For its errors, while the codes are concrete.
             gp._group(group, shape)
             group = jnp.broadcast_to(jnp.asarray(group), shape).reshape(points._shape)
 
-    def one(kernel: Kernel, beta: Array, series: Array | None) -> Array:
+    def of_member(kernel: Kernel, beta: Array, series: Array | None) -> Array:
         if series is None:
             return gp(points, group, kernel=kernel, beta=beta)
-        return gp(
-            points[series], None if group is None else group[series], kernel=kernel, beta=beta
-        )
+        own_group = None if group is None else group[series]
+        return gp(points[series], own_group, kernel=kernel, beta=beta)
 
-    each = eqx.filter_vmap(one, in_axes=(eqx.if_array(0) if stack.shape else None, 0, 0))
-    values = each(kernels, beta.reshape(count, *gp.beta.shape), series)
+    values = eqx.filter_vmap(of_member, in_axes=(kernel_axes, 0, 0))(kernels, betas, series)
     return values.reshape(members + values.shape[1:])
 
 
-def _series_of(batch: tuple[int, ...], members: tuple[int, ...]) -> Array:
-    """For each member of the plates, the number of its series in a `batch` of them."""
+def _series_of_members(batch: tuple[int, ...], members: tuple[int, ...]) -> Array:
+    """Return, for each member of the plates, the flat index of its series in a `batch` of them."""
+    indices = np.arange(math.prod(batch)).reshape(batch)
     try:
-        numbers = np.broadcast_to(np.arange(math.prod(batch)).reshape(batch), members)
+        of_members = np.broadcast_to(indices, members)
     except ValueError:
         raise ValueError(
             f"x is a batch of {batch} series, but the plates have the shape {members}. Give one "
             "series for all the members, or one for each."
         ) from None
-    return jnp.asarray(numbers.ravel(), jnp.int32)
+    return jnp.asarray(of_members.ravel(), jnp.int32)
