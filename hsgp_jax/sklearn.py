@@ -1,10 +1,15 @@
-"""A Gaussian process regressor for scikit-learn (the `sklearn` extra)."""
+"""A Gaussian process regressor for scikit-learn (the `sklearn` extra).
+
+On many columns one joint kernel would be costly, and a sum of one term for each column would miss
+their interactions. So the default kernel starts as that sum, and gains a joint term for each group
+of columns that the residuals show to interact, for as long as the marginal likelihood rises.
+"""
 
 import operator
 import warnings
 from collections.abc import Callable
-from functools import partial, reduce
-from typing import Any, Self
+from functools import reduce
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -19,7 +24,7 @@ from .regression._interactions import interacting
 from .regression._kernel_fit import KernelFit
 from .regression.model._observed import Extras, vector
 from .regression.predictive._prediction import Prediction
-from .reporting._warnings import warn
+from .reporting._warnings import HSGPWarning, warn
 
 extra("sklearn", "sklearn")
 
@@ -29,45 +34,105 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 __all__ = ["GPRegressor"]
 
-# Up to this many columns always share a term, and up to this many do if they interact.
-_MOST_JOINT = 3
-_MOST_TOGETHER = 10
-# The most searches for interactions, and the nats of marginal likelihood that they must gain.
-_ROUNDS = 3
-_BETTER = 3.0
+# Up to this many columns always share one term, which is cheap in so few dimensions.
+_MAX_ALWAYS_JOINT_COLUMNS = 3
+# Up to this many share a term if they interact. Its cost grows fast with their number.
+_MAX_INTERACTING_COLUMNS = 10
+# The most searches for interactions, each of which costs a fit.
+_MAX_ROUNDS = 3
+# What new terms must add to the log marginal likelihood: a Bayes factor of about 20.
+_MIN_GAIN_NATS = 3.0
+# A constant response says nothing of the noise, whose sd is then fixed at this share of it.
+_CONSTANT_NOISE_SHARE = 1e-3
 
 
-def _joint(columns: list[int]) -> Kernel:
-    return Matern52(rho=np.ones(len(columns)) if len(columns) > 1 else 1.0).on(columns)
+class _Trial(NamedTuple):
+    """A fit by "map" whose warnings are held back, since it may be discarded."""
+
+    kernel: Kernel
+    fit: KernelFit
+    held_warnings: list[warnings.WarningMessage]
+
+    @classmethod
+    def of(cls, kernel: Kernel, fit_kernel: Callable[[Kernel, Method], KernelFit]) -> "_Trial":
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as held:
+            fitted = fit_kernel(kernel, "map")
+        return cls(kernel, fitted, held)
+
+    @property
+    def evidence(self) -> float:
+        return self.fit.log_marginal_likelihood or 0.0
+
+    def issue_warnings(self) -> None:
+        for held in self.held_warnings:
+            if isinstance(held.message, HSGPWarning):
+                warn(held.message)
+            else:
+                warnings.warn_explicit(held.message, held.category, held.filename, held.lineno)
 
 
-def _default_kernel(x: np.ndarray, trial: Callable[[Kernel], KernelFit]) -> Kernel:
-    """On the columns of the fitted rows `x` that vary. `trial` fits a kernel to those rows."""
+def _joint_term(columns: list[int]) -> Kernel:
+    """Return a Matérn 5/2 kernel on the columns, with a length scale for each."""
+    rho = np.ones(len(columns)) if len(columns) > 1 else 1.0
+    return Matern52(rho=rho).on(columns)
+
+
+def _varying_columns(x: np.ndarray) -> list[int]:
     columns = np.flatnonzero(np.ptp(x, axis=0)).tolist()
     if not columns:
         raise ValueError(
             f"No column of X varies over its {len(x)} sample(s), so there is nothing to fit."
         )
-    if len(columns) <= _MOST_JOINT:
-        return _joint(columns)
-    best = additive = reduce(operator.add, (Matern52().on(i) for i in columns))
+    return columns
+
+
+def _residuals(fitted: KernelFit) -> np.ndarray:
+    likelihood = fitted._fitted().likelihood(fitted._family)
+    return likelihood.residuals(fitted.predict().mean, fitted.params)
+
+
+def _search_interactions(
+    x: np.ndarray, columns: list[int], fit_kernel: Callable[[Kernel, Method], KernelFit]
+) -> _Trial:
+    """Return the best fit of a term for each column, plus joint terms. `x` has the fitted rows."""
+    additive = reduce(operator.add, [Matern52().on(column) for column in columns])
+    best = _Trial.of(additive, fit_kernel)
+    groups: list[list[int]] = []
+
     # Where interactions are strong, each fit lays bare the next.
-    fitted = trial(best)
-    groups = list[list[int]]()
-    for _ in range(_ROUNDS):
-        data = fitted._fitted()
-        rows = data.likelihood(fitted._family)
-        found = interacting(x, rows.residuals(fitted.predict().mean, fitted.params), groups)
-        if found == groups or max(map(len, found)) > _MOST_TOGETHER:
+    for _ in range(_MAX_ROUNDS):
+        found = interacting(x, _residuals(best.fit), groups)
+        if found == groups or max(map(len, found)) > _MAX_INTERACTING_COLUMNS:
             break
-        kernel = reduce(operator.add, map(_joint, found), additive)
-        richer = trial(kernel)
-        if (richer.log_marginal_likelihood or 0) < (fitted.log_marginal_likelihood or 0) + _BETTER:
+
+        kernel = reduce(operator.add, map(_joint_term, found), additive)
+        richer = _Trial.of(kernel, fit_kernel)
+        if richer.evidence < best.evidence + _MIN_GAIN_NATS:
             break
-        best = kernel
-        fitted = richer
+
+        best = richer
         groups = found
     return best
+
+
+def _fit_default_kernel(
+    x: np.ndarray, method: Method, fit_kernel: Callable[[Kernel, Method], KernelFit]
+) -> KernelFit:
+    """Choose a kernel for the fitted rows `x`, and return its fit by `method`."""
+    columns = _varying_columns(x)
+    if len(columns) <= _MAX_ALWAYS_JOINT_COLUMNS:
+        return fit_kernel(_joint_term(columns), method)
+
+    best = _search_interactions(x, columns, fit_kernel)
+    if method != "map" or not best.fit.converged:
+        return fit_kernel(best.kernel, method)
+
+    best.issue_warnings()
+    return best.fit
+
+
+def _draw_key(random_state: Any) -> int:
+    return int(check_random_state(random_state).randint(2**31))
 
 
 class GPRegressor(RegressorMixin, BaseEstimator):
@@ -78,9 +143,21 @@ class GPRegressor(RegressorMixin, BaseEstimator):
             in one joint term for up to three columns, and above that a term for each column, plus a
             joint term for each group of columns that the residuals show to interact.
         likelihood: "gaussian", "student_t", "poisson" or "negative_binomial".
-        random_state: for the fit's own draws.
+        method: as for `hs.fit`.
+        priors: as for `hs.fit`.
+        ranges: as for `hs.fit`.
+        random_state: seeds the fit's own draws.
 
-    `method`, `priors` and `ranges` are as for `hs.fit`. After fitting, `fit_` is the `KernelFit`.
+    Attributes:
+        fit_: the `KernelFit`, after fitting.
+
+    Example:
+        from hsgp_jax.sklearn import GPRegressor
+
+        rng = np.random.default_rng(0)
+        X = rng.uniform(0, 10, (100, 1))
+        y = np.sin(X[:, 0]) + 0.2 * rng.normal(size=100)
+        mean, std = GPRegressor().fit(X, y).predict([[2.5], [5.0]], return_std=True)
     """
 
     def __init__(
@@ -101,52 +178,87 @@ class GPRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """A row with the weight k counts as k rows."""
+        """Fit the model.
+
+        Args:
+            X: the inputs, (n, D).
+            y: the responses, (n,).
+            sample_weight: (n,). A row with the weight k counts as k rows.
+
+        Returns:
+            This estimator, with its `fit_`.
+        """
         x, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
-        weights = (
-            np.ones(len(y))
-            if sample_weight is None
-            else vector(np.asarray(sample_weight), "sample_weight", len(y))
-        )
-        seen = weights != 0
-        priors = self.priors
+
+        weights = None
+        seen = np.ones(len(y), bool)
+        if sample_weight is not None:
+            weights = vector(np.asarray(sample_weight), "sample_weight", len(y))
+            seen = weights != 0
         if not seen.any():
             raise ValueError("All the sample weights are zero, so there is nothing to fit.")
-        if not np.ptp(y[seen]) and self.likelihood in ("gaussian", "student_t"):
-            # A fold may be constant, and says nothing of the noise then.
-            priors = {"sigma": 1e-3 * max(abs(y[seen][0]), 1)} | dict(priors or {})
-        key = int(check_random_state(self.random_state).randint(2**31))
-        trials: list[tuple[Kernel, KernelFit]] = []
 
-        def fitted(kernel: Kernel, method: Method) -> KernelFit:
-            given = None if sample_weight is None else weights
-            run = partial(fit, priors=priors, ranges=self.ranges, key=key, weights=given)
-            return run(kernel, x, y, self.likelihood, method)
+        priors = self._priors_for(y[seen])
+        key = _draw_key(self.random_state)
 
-        def trial(kernel: Kernel) -> KernelFit:
-            # Only the fit that is kept has anything to warn of.
-            with warnings.catch_warnings(action="ignore", category=UserWarning):
-                trials.append((kernel, fitted(kernel, "map")))
-            return trials[-1][1]
+        def fit_kernel(kernel: Kernel, method: Method) -> KernelFit:
+            return fit(
+                kernel,
+                x,
+                y,
+                self.likelihood,
+                method,
+                priors=priors,
+                ranges=self.ranges,
+                key=key,
+                weights=weights,
+            )
 
-        kernel = _default_kernel(x[seen], trial) if self.kernel is None else self.kernel
-        kept = [f for k, f in trials if k is kernel and f.converged and self.method == "map"]
-        self.fit_ = kept[0] if kept else fitted(kernel, self.method)
-        for message in kept[0]._posterior.warnings if kept else ():
-            warn(message)
+        if self.kernel is None:
+            self.fit_ = _fit_default_kernel(x[seen], self.method, fit_kernel)
+        else:
+            self.fit_ = fit_kernel(self.kernel, self.method)
         return self
+
+    def predict(self, X: Values, return_std: bool = False) -> Any:
+        """Predict the mean of y.
+
+        Args:
+            X: the inputs, (n, D).
+            return_std: whether to return the posterior sd too, which leaves the noise out.
+
+        Returns:
+            The posterior mean, (n,); or with `return_std`, that and the sd.
+        """
+        prediction = self._prediction(X)
+        if return_std:
+            return prediction.mean, prediction.std
+        return prediction.mean
+
+    def sample_y(self, X: Values, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
+        """Draw the function from its posterior, without noise.
+
+        Args:
+            X: the inputs, (n, D).
+            n_samples: the number of draws.
+            random_state: seeds them.
+
+        Returns:
+            Joint draws, (n, n_samples).
+        """
+        key = _draw_key(random_state)
+        return self._prediction(X).draws(key, n_samples).T
+
+    def _priors_for(self, y: np.ndarray) -> GivenPriors:
+        """Return the user's priors, with σ fixed if y is constant, as one fold's may be."""
+        has_sigma = self.likelihood in ("gaussian", "student_t")
+        if np.ptp(y) > 0 or not has_sigma:
+            return self.priors
+
+        sigma = _CONSTANT_NOISE_SHARE * max(abs(y[0]), 1)
+        return {"sigma": sigma} | dict(self.priors or {})
 
     def _prediction(self, X: Values) -> Prediction:
         check_is_fitted(self)
         x = validate_data(self, X, dtype=np.float64, reset=False)
         return self.fit_._predict(x, "mean", Extras(), guarded=False)
-
-    def predict(self, X: Values, return_std: bool = False) -> Any:
-        """The posterior mean, and with `return_std` its sd too, which leaves the noise out."""
-        prediction = self._prediction(X)
-        return (prediction.mean, prediction.std) if return_std else prediction.mean
-
-    def sample_y(self, X: Values, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
-        """Joint draws of the function, without noise: (rows, n_samples)."""
-        key = int(check_random_state(random_state).randint(2**31))
-        return self._prediction(X).draws(key, n_samples).T

@@ -7,6 +7,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import hsgp_jax as hs
+from hsgp_jax.reporting._warnings import warn
 from hsgp_jax.sklearn import GPRegressor
 
 
@@ -53,3 +54,23 @@ def test_the_default_finds_interactions(columns, function, joint, rng):
     model = GPRegressor().fit(x[:400], y[:400])
     assert model.score(x[400:], y[400:]) > 0.95
     assert [np.size(v) for v in model.fit_.params.values() if np.ndim(v)] == joint
+
+
+def test_only_the_kept_fit_warns_and_in_its_own_category(rng, monkeypatch):
+    fits = []
+
+    def fit_and_warn(*args, **kwargs):
+        fits.append(hs.fit(*args, **kwargs))
+        warn(hs.ModelWarning(f"fit {len(fits)}"))
+        return fits[-1]
+
+    monkeypatch.setattr("hsgp_jax.sklearn.fit", fit_and_warn)
+    x = rng.uniform(-1, 1, (150, 4))
+    y = x[:, 0] * x[:, 1] + 0.05 * rng.normal(size=150)
+    with pytest.warns(hs.ModelWarning) as caught:
+        model = GPRegressor().fit(x, y)
+
+    kept = fits.index(model.fit_) + 1
+    assert kept > 1
+    assert [str(warning.message) for warning in caught] == [f"fit {kept}"]
+    assert caught[0].filename == __file__
