@@ -176,12 +176,11 @@ class KernelParameters:
         term_count = max(len(products(self.kernel)), 1)
         values = {}
         for kind, name in self.parameters():
-            unit = self.units.get(name)
             if kind in _MAGNITUDES:
                 values[name] = self._magnitude(name, scale) / term_count**0.5
-            elif kind == "rho" and unit is None:
+            elif kind == "rho" and self.units.get(name) is None:
                 # A ρ with no unit, such as a periodic kernel's, starts between ½ and 1.
                 values[name] = max(1.4 * length, 0.5)
             elif kind == "rho":
-                values[name] = length * unit
+                values[name] = length * self.units[name]
         return values
