@@ -45,7 +45,6 @@ from ..kernels._periodic import Periodic
 from ..kernels._stationary import Stationary
 from ..likelihoods._base import Likelihood
 from ..likelihoods._checks import check_responses, columns_of, fitted_rows
-from ..likelihoods._family import Family
 from ._covariates import Scaling, read_covariates, shared_columns
 from .designs._base import DesignMatrix
 from .designs._blocks import BlockDesign, warps_inputs
@@ -215,16 +214,14 @@ def sizes_itself(gp: HSGP) -> bool:
     return gp._automatic and _keeps_inputs(gp.kernel)
 
 
-def is_large(gp: HSGP, likelihood: Likelihood, n: int) -> bool:
+def is_large(gp: HSGP, n: int) -> bool:
     """Whether a fit of `n` rows forms no matrix, as it does where it must and can."""
     expansion = expansion_of(gp)
     one_term = len(expansion.terms) == 1 and gp.beta.ndim == 1
     stationary = all(isinstance(part.factor, Stationary) for part in parts(gp.kernel))
     enough_rows = expansion.size <= _MOST_FUNCTIONS_A_ROW * n
-    # Continuous responses are often so precise that the solves take thousands of iterations.
-    counts = isinstance(likelihood, Family) and likelihood._discrete
     sines = len(expansion.axes(0)) <= 3 and all(type(axis) is Sine for axis in expansion.axes(0))
-    covered = counts and enough_rows and one_term and stationary and sines
+    covered = enough_rows and one_term and stationary and sines
     return covered and not fits_in_memory(dense_bytes(gp))
 
 
@@ -264,7 +261,7 @@ def require_factorable(gp: HSGP) -> None:
         dense_bytes(gp),
         f"The posterior covariance of {len(gp.beta):,} weights",
         "Use a smaller m, or groups= in place of a categorical factor. hs.fit takes larger bases, "
-        "and so do condition and fit_map for counts and one stationary term without groups, if "
+        "and so do condition and fit_map for one stationary term without groups, if "
         f"it has at most {_MOST_FUNCTIONS_A_ROW} functions for each row.",
     )
 
@@ -385,7 +382,7 @@ def read(
             "or reshape x and y to one axis of rows."
         )
     n = math.prod(shape)
-    large = not sizes_itself(gp) and is_large(gp, likelihood, n)
+    large = not sizes_itself(gp) and is_large(gp, n)
     if not large and not sizes_itself(gp):
         require_factorable(gp)
 

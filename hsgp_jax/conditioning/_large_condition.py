@@ -4,21 +4,29 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._arrays import frozen
-from ._large_laplace import MODE_ERROR, LargeLaplace, LargeMode
+from .._arrays import frozen, to_float
+from .._programs import compiled
+from ..bases._rows import by_rows
+from ._large_laplace import PROBE_ERROR, LargeLaplace, LargeMode
+from .matrix_free._lanczos import log_determinant
 from .matrix_free._precision import Precision
 
 # The squared error of the mode's derivative, as a share of it.
 _DERIVATIVE_ERROR = 1e-6
+# The log marginal likelihood may err by a nat, or by one for each of this many rows.
+_ROWS_A_NAT = 1000
 
 
-class Solved(NamedTuple):
-    """A posterior N(z, H⁻¹), and the log marginal likelihood."""
+class LargeGaussian(NamedTuple):
+    """A posterior N(z, H⁻¹)."""
 
     z: Array  # (1, k)
     root: Precision  # H, which stands in for a root of its inverse
+    # The log marginal likelihood plus `half_log_determinant`, which may cost more than the fit, and
+    # so waits until it is asked for. The derivative is that of the log marginal likelihood.
     evidence: Array
 
 
@@ -56,7 +64,13 @@ def _with_derivatives(
 def _by_probes(primals: PyTree, tangents: PyTree) -> PyTree:
     laplace, mode, evidence = primals
     laplace = without_derivative("A second derivative", laplace)
-    probes = laplace.probes(mode, None, MODE_ERROR)
+    precision = laplace.precision(mode)
+    perturbations = laplace.perturbations(mode)
+
+    def probe(index: Array) -> Array:
+        return precision.solve(perturbations[index], PROBE_ERROR).x
+
+    probes = precision.map(probe, len(perturbations))
 
     def tangent(laplace: LargeLaplace) -> tuple[Array, Array]:
         return laplace.tangent(mode, probes, _DERIVATIVE_ERROR)
@@ -64,9 +78,24 @@ def _by_probes(primals: PyTree, tangents: PyTree) -> PyTree:
     return (mode.z, evidence), eqx.filter_jvp(tangent, (laplace,), tangents[:1])[1]
 
 
-def solve(laplace: LargeLaplace, near: tuple[Array, Array] | None = None) -> tuple[Solved, Array]:
-    """The posterior, with first derivatives in its mode and its evidence; and if it converged."""
-    mode = laplace.mode(near, MODE_ERROR)
-    evidence, accurate = laplace.evidence(mode)
-    z, evidence = _with_derivatives(laplace, *frozen((mode, evidence)))
-    return Solved(z[None], laplace.precision(mode), evidence), mode.converged & accurate
+def posterior_at(laplace: LargeLaplace, mode: LargeMode) -> LargeGaussian:
+    """The posterior, with first derivatives in its mode and its evidence."""
+    z, evidence = _with_derivatives(laplace, *frozen((mode, laplace.log_joint(mode))))
+    return LargeGaussian(z[None], laplace.precision(mode), evidence)
+
+
+@compiled
+def half_log_determinant(precision: Precision) -> Array:
+    """(log det H)/2, for one fit or for a batch that `vmap` returned. It is NaN if it is unsure."""
+
+    def estimate(precision: Precision) -> Array:
+        rows = to_float(jnp.sum(precision.weights > 0))
+        allowed_nats = jnp.maximum(rows / _ROWS_A_NAT, 1)
+        return log_determinant(precision, 2 * allowed_nats) / 2
+
+    batched = estimate
+    for _ in precision.scales.shape[:-1]:
+        batched = jax.vmap(batched)
+    return by_rows(
+        lambda _, precision: batched(precision), precision.weights, precision, summed=True
+    )

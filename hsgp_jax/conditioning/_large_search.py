@@ -3,6 +3,11 @@
 The gradient comes from fixed probes, so it is a smooth function of the hyperparameters, and the
 search is `climb`'s. No log determinant is needed until the end: a step's gain is the integral of
 the gradient along it.
+
+The steps use the average information (Gilmour, Thompson and Cullis 1995), U - EH⁻¹Eᵀ/2. There U is
+the curvature while the weights z are held, and the second term is what they absorb. A coordinate
+that moves the log scales by g has the row 2gz in E, and U is half the products of such rows. A
+parameter of the likelihood that moves the rows' slopes by t has the row DAᵀt.
 """
 
 from dataclasses import dataclass, replace
@@ -11,36 +16,65 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from .._arrays import dot
-from ..inference._mode import ACCEPTED, Optimizer
+from ..inference._mode import ACCEPTED, LEAST_CURVATURE, Optimizer
 from ._average_information import Point, Summit, climb
 from ._hyper import Hyperparameters, Setting
-from ._large_laplace import MODE_ERROR, LargeLaplace, LargeMode
+from ._large_laplace import MODE_ERROR, PROBE_ERROR, LargeLaplace, LargeMode
 from ._objectives import log_scales, noise_curvature, with_prior
 from ._responses import Responses
-from .matrix_free._cg import conjugate_gradients
+from .designs._linalg import cholesky, epsilon, one_at_a_time
 from .matrix_free._transform import Transform
 
 # The weights' squared error in posterior sds may be this share of the nats that the step promised,
-# or at first of the rows.
+# or at first of the number of rows.
 _ROUGH_MODE = 1e-3
-# The squared error of a solve that only steers the search, as a share of its result.
-_ROUGH_SOLVE = 1e-3
+# The squared error of the mode's derivative, as a share of it.
+_ROUGH_DERIVATIVE = 1e-3
+# The same for the solves of the information, which only steers the search.
+_ROUGH_INFORMATION = 1e-2
+# The roundings of its diagonal that let a singular information be factored.
+_RIDGE_ROUNDINGS = 32
+# A scale that changes by more than this factor says no more of where its weight will go.
+_LARGEST_RATIO = 1e6
+# The probes' own noise costs up to half a nat for each coordinate, over their number. The search
+# ends once this share of that is left to gain.
+_SHARE_OF_NOISE = 0.05
 
 
-class Visited(NamedTuple):
+class ProbedState(NamedTuple):
     """What one evaluation leaves for the next."""
 
     u: Array
     value: Array  # minus the log marginal likelihood, but for a constant
     gradient: Array
-    z: Array
-    eta: Array
     scales: Array
-    visibility: Array  # of each weight
-    solved: Array  # the probes' solutions
+    mode: LargeMode
+    is_rough: Array  # whether the mode's error may exceed `MODE_ERROR`
+    probes: Array
+
+
+def _cholesky(information: Array) -> Array:
+    """The lower factor of a matrix that is positive semidefinite but for rounding; else NaN."""
+    ridge = LEAST_CURVATURE + _RIDGE_ROUNDINGS * epsilon() * jnp.diag(information)
+    return one_at_a_time(cholesky)(information + jnp.diag(ridge))
+
+
+def _carried_over(near: ProbedState, scales: Array) -> tuple[Array, Array]:
+    """Guesses at the weights and the probes under new `scales`.
+
+    Weights that the rows pin down keep their effect, and the rest follow their prior.
+    """
+    ratio = jnp.clip(scales / near.scales, 1 / _LARGEST_RATIO, _LARGEST_RATIO)
+    ratio = jnp.nan_to_num(ratio, nan=1)
+    of_basis = near.mode.preconditioner.visibility
+    of_shared = jnp.full(len(scales) - of_basis.size, near.mode.weights.sum())
+    visibility = jnp.append(of_basis, of_shared)
+    shrink = (1 + visibility) / (1 + visibility * ratio**2)
+    return near.mode.z * ratio * shrink, near.probes * jnp.sqrt(shrink)[None]
 
 
 @dataclass(frozen=True)
@@ -55,66 +89,93 @@ class Probed:
         responses = replace(self.responses, likelihood=setting.likelihood).shifted(setting.mean)
         return LargeLaplace(self.transform, responses, setting.scales[0])
 
-    def __call__(self, u: Array, near: Visited) -> Point:
+    def __call__(self, u: Array, near: ProbedState) -> Point:
         laplace = self.laplace(self.hyper.at(u))
-        # Weights that the rows pin down stay as they were, and the rest follow their prior.
-        ratio = jnp.nan_to_num(jnp.clip(laplace.scales / near.scales, 1e-6, 1e6), nan=1)
-        shrink = (1 + near.visibility) / (1 + near.visibility * ratio**2)
+        z, probes = _carried_over(near, laplace.scales)
         promised = jnp.abs(dot(near.gradient, u - near.u))
-        is_first = ~near.z.any()
-        tolerance = jnp.maximum(
-            _ROUGH_MODE * jnp.where(is_first, len(near.eta), promised), MODE_ERROR
+        at_stake = jnp.where(near.mode.converged, promised, len(near.mode.eta))
+        slack = jnp.maximum(_ROUGH_MODE * at_stake / MODE_ERROR, 1)
+        mode = laplace.mode((z, near.mode.eta), slack * MODE_ERROR)
+
+        # α and ρ push nearly alike. Whitened, their difference is solved to an accuracy of its own.
+        held, pushes = self._held_curvature(u, laplace, mode)
+        lower = _cholesky(held)
+        white = solve_triangular(lower, pushes, lower=True)
+
+        # All solves share one loop, which is then compiled once.
+        count = len(probes)
+        is_probe = np.arange(count + len(u)) < count
+        solved, are_solved = laplace.precision(mode).solve_each(
+            jnp.concatenate([laplace.perturbations(mode), white]),
+            absolute=jnp.where(is_probe, slack * PROBE_ERROR, 0),
+            relative=jnp.where(is_probe, 0, _ROUGH_INFORMATION),
+            guesses=jnp.concatenate([probes, jnp.zeros_like(white)]),
         )
-        mode = laplace.mode((near.z * ratio * shrink, near.eta), tolerance)
-        probes = laplace.probes(mode, near.solved * jnp.sqrt(shrink)[None], tolerance)
+        probes = solved[:count]
+
+        absorbed = dot(pushes, dot(lower, solved[count:]).T)
+        information = held - (absorbed + absorbed.T) / 4
+        # Only Gaussian noise is sure to leave that positive definite.
+        information = jnp.where(jnp.isfinite(_cholesky(information)).all(), information, held)
 
         def loss(u: Array) -> Array:
-            return -self.laplace(self.hyper.at(u)).tangent(mode, probes, _ROUGH_SOLVE)[1]
+            _, evidence = self.laplace(self.hyper.at(u)).tangent(mode, probes, _ROUGH_DERIVATIVE)
+            return -evidence
 
         gradient = jax.grad(loss)(u)
         value = near.value + dot(near.gradient + gradient, u - near.u) / 2
-        # The rows pin the shared weights down.
-        shared = jnp.full(len(self.hyper.spreads), mode.weights.sum())
-        visibility = jnp.append(mode.preconditioner.visibility, shared)
-        state = Visited(
-            u, value, gradient, mode.z, mode.eta, laplace.scales, visibility, probes.solved
-        )
-        value = jnp.where(mode.converged & probes.converged, value, jnp.inf)
-        information = self._information(u, laplace, mode)
+        state = ProbedState(u, value, gradient, laplace.scales, mode, slack > 1, probes)
+        value = jnp.where(mode.converged & are_solved[:count].all(), value, jnp.inf)
         point = Point(u, value, jnp.zeros_like(value), gradient, information, state)
         return with_prior(point, self.hyper.log_prior)
 
-    def _information(self, u: Array, laplace: LargeLaplace, mode: LargeMode) -> Array:
-        """The average information (Gilmour, Thompson and Cullis 1995).
-
-        It is pᵀ(I - H⁻¹)p/2, where a coordinate that moves the log scales by g has p = 2gz.
-        """
-        precision = laplace.precision(mode)
-        free = self.hyper.noise_positions
+    def _held_curvature(
+        self, u: Array, laplace: LargeLaplace, mode: LargeMode
+    ) -> tuple[Array, Array]:
+        """U, of shape (coordinates, coordinates); and E, of shape (coordinates, weights)."""
         moves = jax.jacfwd(lambda u: log_scales(self.hyper.at(u)))(u)
         pushes = 2 * moves.T * mode.z[None]
-        information = dot(pushes, pushes.T)
+        held = dot(pushes, pushes.T) / 2
+        free = self.hyper.noise_positions
+        if not len(free):
+            return held, pushes
 
-        def solve(index: Array) -> Array:
-            one = jnp.ones((), u.dtype)
-            arguments = precision, mode.preconditioner, one, pushes[index], 0.0, _ROUGH_SOLVE
-            return conjugate_gradients(*arguments).x
+        def slopes(noise: Array) -> Array:
+            setting = self.hyper.at(u.at[free].set(noise))
+            return self.laplace(setting).responses.slopes(mode.eta).slope
 
-        explained = dot(pushes, precision.map(solve, len(u)).T) if len(u) else 0 * information
-        information = (information - (explained + explained.T) / 2) / 2
-        if len(free):
-            curvature = noise_curvature(self.hyper, self.responses, u, mode.eta)
-            information = information.at[np.ix_(free, free)].set(curvature)
-        return information
+        slope_moves = jax.jacfwd(slopes)(u[free]).T
+        pushes = pushes.at[free].set(jax.lax.map(laplace.pull, slope_moves))
+        curvature = noise_curvature(self.hyper, self.responses, u, mode.eta)
+        return held.at[np.ix_(free, free)].set(curvature), pushes
 
 
-def search_by_probes(objective: Probed, optimizer: Optimizer, max_steps: int) -> Summit:
-    """Its point's state is `Visited`."""
+def search_by_probes(
+    objective: Probed, optimizer: Optimizer, max_steps: int
+) -> tuple[Array, LargeMode]:
+    """The mode u of the hyperparameters, and that of the weights there.
+
+    The second has converged only if both have.
+    """
     # The solves are at their quickest there.
     u = objective.hyper.short
     laplace = objective.laplace(objective.hyper.at(u))
-    zeros = jnp.zeros_like(laplace.scales)
-    solved = jnp.zeros((laplace.probe_count, len(zeros)), zeros.dtype)
-    start = laplace.responses.start
-    state = Visited(u, zeros[0], 0 * u, zeros, start, laplace.scales, zeros, solved)
-    return climb(objective, u[None], state, optimizer, max_steps, ACCEPTED)
+    probes = jnp.zeros((laplace.probe_count, len(laplace.scales)), u.dtype)
+    zero = jnp.zeros((), u.dtype)
+    blank = ProbedState(u, zero, 0 * u, laplace.scales, laplace.blank(), jnp.array(True), probes)
+    tolerance = max(_SHARE_OF_NOISE * len(u) / 2 / laplace.probe_count, ACCEPTED)
+
+    def is_unfinished(state: tuple[Summit, Array]) -> Array:
+        summit, is_first = state
+        # A long step may land on the mode, with weights that are still rough.
+        return is_first | (summit.point.state.is_rough & (summit.left < tolerance))
+
+    def search(state: tuple[Summit, Array]) -> tuple[Summit, Array]:
+        point = state[0].point
+        summit = climb(objective, point.u[None], point.state, optimizer, max_steps, tolerance)
+        return summit, jnp.array(False)
+
+    start = Summit.unknown(u, blank), jnp.array(True)
+    summit, _ = jax.lax.while_loop(is_unfinished, search, start)
+    mode = summit.point.state.mode
+    return summit.point.u, mode._replace(converged=mode.converged & (summit.left < tolerance))

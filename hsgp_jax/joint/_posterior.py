@@ -57,7 +57,7 @@ class JointPosterior(Posterior):
             likelihood=likelihood,
             coefficients=mean.coefficients,
             coefficient_std=_coefficient_std(mean, root),
-            log_marginal_likelihood=evidence,
+            _evidence=evidence,
             converged=converged & jnp.isfinite(evidence),
             resolved=jnp.array(True),
             _mean=mean,
@@ -284,7 +284,7 @@ def _update(before: JointPosterior, data: Data) -> JointPosterior:
             mean=mean._at(mean._z + dot(before._root, gaussian.z)),
             root=dot(before._root, gaussian.root),
             likelihood=before.likelihood,
-            evidence=before.log_marginal_likelihood + gaussian.evidence,
+            evidence=before._evidence + gaussian.evidence,
             converged=before.converged & mode.converged,
         )
         resolved = [before.resolved & is_resolved for is_resolved in _resolved_at(after, data)]

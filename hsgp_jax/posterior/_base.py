@@ -58,7 +58,6 @@ class Posterior(eqx.Module):
         likelihood: the likelihood, with its parameters.
         coefficients: the covariates' effects, of shape (p,), in their own units; or None.
         coefficient_std: their standard deviations, of shape (p,); or None.
-        log_marginal_likelihood: log p(y | hyperparameters), of all the rows so far.
         converged: False if a search failed, or if a traced row was invalid. After an invalid row
             the mean and the marginal likelihood are NaN too.
         resolved: whether the basis holds all that the rows can show, at these hyperparameters. If
@@ -83,9 +82,19 @@ class Posterior(eqx.Module):
     likelihood: Likelihood
     coefficients: Any
     coefficient_std: Any
-    log_marginal_likelihood: Array
+    # The log marginal likelihood; in a large basis, without its determinant.
+    _evidence: Array = eqx.field(repr=False)
     converged: Array
     resolved: Array
+
+    @property
+    def log_marginal_likelihood(self) -> Array:
+        """log p(y | hyperparameters), of all the rows so far.
+
+        In a basis that is too large to factor, it is estimated each time that it is read. It is
+        then NaN if the estimate cannot be brought within a nat, or a nat for each 1,000 rows.
+        """
+        return self._evidence
 
     @property
     def intercept(self) -> Array:

@@ -38,7 +38,12 @@ from ..conditioning._data import (
 )
 from ..conditioning._double import in_double
 from ..conditioning._laplace import BasisLaplace, Gaussian
-from ..conditioning._large_condition import Solved, too_large, without_derivative
+from ..conditioning._large_condition import (
+    LargeGaussian,
+    half_log_determinant,
+    too_large,
+    without_derivative,
+)
 from ..conditioning._responses import Responses
 from ..conditioning._sites import GaussianSites, Prior, Terms, affords_exact, layer_values
 from ..conditioning.designs._base import DesignMatrix
@@ -101,12 +106,18 @@ class SinglePosterior(Posterior):
             likelihood=likelihood,
             coefficients=no_effects,
             coefficient_std=no_effects,
-            log_marginal_likelihood=zero,
+            _evidence=zero,
             converged=jnp.array(True),
             resolved=jnp.array(True),
             _root=zero,
             _spreads=spreads,
         )
+
+    @property
+    def log_marginal_likelihood(self) -> Array:
+        if self._is_large:
+            return self._evidence - half_log_determinant(self._root)
+        return self._evidence
 
     def mean(
         self,
@@ -303,7 +314,7 @@ class SinglePosterior(Posterior):
         return after._with_shared_variances(sites.shared_variances(prior))
 
     def _with_weights(
-        self, found: Gaussian | Solved, converged: Array, bad: Array
+        self, found: Gaussian | LargeGaussian, converged: Array, bad: Array
     ) -> "SinglePosterior":
         """After more rows, which move the weights by `found.z` and give them `found.root`.
 
@@ -319,7 +330,7 @@ class SinglePosterior(Posterior):
             gp=self.gp._with(self.gp.kernel, mean.gp.beta + poison),
             _level=mean._level + poison,
             coefficients=None if mean.coefficients is None else mean.coefficients + poison,
-            log_marginal_likelihood=self.log_marginal_likelihood + found.evidence + poison,
+            _evidence=self._evidence + found.evidence + poison,
             converged=self.converged & converged & jnp.isfinite(found.evidence) & is_valid,
         )
         if self._scaling is None:
@@ -479,7 +490,7 @@ def _update_exactly(before: SinglePosterior, data: Data) -> SinglePosterior:
         sites, evidence, converged = append_sites(before._sites, prior, before.likelihood, data)
         return replace(
             before._with_sites(sites, sites.coefficients(prior)),
-            log_marginal_likelihood=before.log_marginal_likelihood + evidence,
+            _evidence=before._evidence + evidence,
             converged=before.converged & converged & jnp.isfinite(evidence),
         )
 

@@ -15,7 +15,7 @@ from ..bases._rows import beside
 from ..conditioning._data import Columns, Data, scales_of
 from ..conditioning._hyper import spreads_without_intercept
 from ..conditioning._laplace import BasisLaplace
-from ..conditioning._large_condition import solve
+from ..conditioning._large_condition import posterior_at
 from ..conditioning._large_laplace import LargeLaplace
 from ..conditioning._responses import Responses
 from ..gp._expansion import Expansion
@@ -46,8 +46,9 @@ def condition_on_basis(data: Data, gp: HSGP, likelihood: Likelihood) -> SinglePo
     scales = scales_of(gp, prior._spreads)
 
     if data.large:
-        solved, converged = solve(LargeLaplace(data.transform(gp), responses, scales[0]))
-        return prior._with_weights(solved, converged, data.bad)
+        large = LargeLaplace(data.transform(gp), responses, scales[0])
+        large_mode = large.mode()
+        return prior._with_weights(posterior_at(large, large_mode), large_mode.converged, data.bad)
 
     laplace = BasisLaplace(data.design(gp), responses, scales)
     mode = laplace.mode()

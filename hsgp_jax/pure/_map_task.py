@@ -24,7 +24,7 @@ from .._programs import on_arrays
 from ..conditioning._average_information import climb, moving_mode
 from ..conditioning._hyper import Hyperparameters
 from ..conditioning._laplace import Gaussian
-from ..conditioning._large_condition import Solved, solve, without_derivative
+from ..conditioning._large_condition import LargeGaussian, posterior_at, without_derivative
 from ..conditioning._large_search import Probed, search_by_probes
 from ..conditioning._objectives import BasisObjective
 from ..conditioning._responses import Responses
@@ -125,7 +125,7 @@ class MapTask(LadderTask):
         return ExactObjective(hyper, self.data.places, responses)
 
     def basis_posterior(
-        self, hyper: Hyperparameters, u: Array, found: Gaussian | Solved, converged: Array
+        self, hyper: Hyperparameters, u: Array, found: Gaussian | LargeGaussian, converged: Array
     ) -> SinglePosterior:
         """The `Posterior` at `u`, from the weights' Gaussian that was `found` there."""
         converged = converged & ~hyper.is_degenerate
@@ -203,13 +203,9 @@ def _search_basis(task: MapTask, earlier: _EarlierMode | None) -> _FoundMode:
 def _search_large_basis(task: MapTask) -> _FoundMode:
     hyper, responses = task.set_up()
     objective = Probed(hyper, task.data.transform(task.gp), responses)
-    best = search_by_probes(objective, task.optimizer, task.max_steps)
-
-    # The search solved only roughly, and found no determinant.
-    u = best.point.u
-    state = best.point.state
-    weights, converged = solve(objective.laplace(hyper.at(u)), (state.z, state.eta))
-    posterior = task.basis_posterior(hyper, u, weights, best.converged & converged)
+    u, mode = search_by_probes(objective, task.optimizer, task.max_steps)
+    weights = posterior_at(objective.laplace(hyper.at(u)), mode)
+    posterior = task.basis_posterior(hyper, u, weights, mode.converged)
     return _FoundMode(posterior, u, weights.z, hyper.terms_with_free_rho)
 
 

@@ -127,7 +127,7 @@ def exact_posterior(
         prior._with_sites(sites, coefficients),
         _root=empty_root,
         _span=span,
-        log_marginal_likelihood=found.evidence + poison,
+        _evidence=found.evidence + poison,
         converged=converged & jnp.isfinite(found.evidence) & ~bad.any(),
     )
 

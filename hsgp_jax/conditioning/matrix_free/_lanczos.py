@@ -8,6 +8,12 @@ follows from the steps that conjugate gradients take on Hx = Rs. In turn
 
 Each step adds one term to (T + tI)⁻¹₁₁, from one more pivot of its Cholesky factorization. So T is
 never stored, and the integral of the first term is log T₁₁.
+
+Gaps in the rows make B far from the identity. Two things keep that cheap:
+
+- The levels of `_multilevel` sum to an operator C that is near log B and whose trace is known. So
+  the probes need only estimate the trace of log B - C, with a quarter to a tenth of the variance.
+- What the late steps add is nearly the same for all probes. So only a few probes take them.
 """
 
 from typing import NamedTuple
@@ -18,61 +24,72 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._arrays import to_float
+from ..designs._linalg import select
 from ._cg import MOST_ITERATIONS, Iterate
+from ._multilevel import apply_levels
 from ._precision import Precision
 
 # The t of the trapezoidal rule, a step of 1 apart in their log, at which it errs by about 10⁻⁸.
 _SHIFTS = np.exp(np.arange(-30.0, 21.0))
-# The fewest probes whose spread says anything of their error, and the most that are taken.
+# The fewest probes whose spread says anything of their error.
 _LEAST_PROBES = 4
+# With more probes than this a fit would take many minutes.
 _MOST_PROBES = 1024
-# Probes are added until the allowed error is this many standard errors; and it must be this many.
+# Probes are added until the allowed error is this many standard errors.
 _WANTED_STANDARD_ERRORS = 3
+# If they run out first, this many will do.
 _NEEDED_STANDARD_ERRORS = 2
-# The weight that the quadrature has not yet placed, as a share of the allowed error. It errs by the
-# log of a ratio of eigenvalues, which is a few nats at most.
-_UNPLACED = 0.05
+# The quadrature has converged once the weight that it has not yet placed is this share of the
+# allowed error. Its own error is then under that weight.
+_UNPLACED_SHARE = 0.1
+# The steps that every probe takes. The sd of what the later ones add is then about a tenth of theirs.
+_EARLY_STEPS = 16
+# This many of the first probes take the late steps, so that they have a spread.
+_FIRST_FULL_PROBES = 2
+# After those, one in this many does.
+_PROBES_A_FULL_ONE = 16
 
 
-class _Resolvent(NamedTuple):
+class _Quadrature(NamedTuple):
     """The Cholesky factorization of T + tI so far, for each shift t."""
 
     iterate: Iterate
     excess: Array  # by how much the last pivot exceeds that of T alone, which is 1 / length
     squared: Array  # the square of the last entry in the first column of the unit factor's inverse
     value: Array  # log(T)₁₁
+    early_value: Array  # the same after the early steps
 
 
-def _quadrature(precision: Precision, index: Array, allowed: Array) -> Array:
-    """sᵀ log(B) s for the probe of this number, or NaN if the iterations run out."""
+def _quadrature(precision: Precision, signs: Array, allowed: Array, steps: Array) -> _Quadrature:
+    """Take steps on the probe `signs` until its quadrature has converged, or at most `steps`."""
     plain = precision.preconditioner.plain
     shifts = jnp.asarray(to_float(_SHIFTS))
-    key = jax.random.fold_in(jax.random.key(0), index)
-    signs = jax.random.rademacher(key, precision.scales.shape, precision.scales.dtype)
 
-    def is_placed(state: _Resolvent) -> Array:
-        return state.iterate.least <= _UNPLACED * allowed
+    def unfinished(state: _Quadrature) -> Array:
+        is_placed = state.iterate.least <= _UNPLACED_SHARE * allowed
+        can_go_on = jnp.isfinite(state.value) & (state.iterate.steps < steps)
+        return can_go_on & ~is_placed
 
-    def unfinished(state: _Resolvent) -> Array:
-        can_go_on = jnp.isfinite(state.value) & (state.iterate.steps < MOST_ITERATIONS)
-        return can_go_on & ~is_placed(state)
-
-    def step(state: _Resolvent) -> _Resolvent:
+    def step(state: _Quadrature) -> _Quadrature:
         before = state.iterate
         after = before.advance(precision, plain)
         is_first = before.steps == 0
-        # The last pivot of T over that of T + tI.
-        share = 1 / (1 + before.length * state.excess)
-        excess = shifts + before.ratio * state.excess * share
-        squared = jnp.where(is_first, 1, state.squared * before.ratio * share**2)
-        term = jnp.sum(shifts * squared / (1 / after.length + excess))
-        value = state.value - jnp.where(is_first, jnp.log(after.length), term)
-        return _Resolvent(after, excess, squared, value)
 
-    start = Iterate.start(plain, precision.preconditioner.colored(signs))
+        # The last pivot of T over that of T + tI.
+        pivot_ratio = 1 / (1 + before.length * state.excess)
+        excess = shifts + before.ratio * state.excess * pivot_ratio
+        squared = jnp.where(is_first, 1, state.squared * before.ratio * pivot_ratio**2)
+        integral = jnp.sum(shifts * squared / (1 / after.length + excess))
+        value = state.value - jnp.where(is_first, jnp.log(after.length), integral)
+
+        early_value = jnp.where(after.steps <= _EARLY_STEPS, value, state.early_value)
+        return _Quadrature(after, excess, squared, value, early_value)
+
+    iterate = Iterate.start(precision.preconditioner.colored(signs))
+    iterate = iterate.advance(jnp.zeros_like, plain)
     zeros = jnp.zeros_like(shifts)
-    last = jax.lax.while_loop(unfinished, step, _Resolvent(start, zeros, zeros, zeros[0]))
-    return jnp.where(is_placed(last), signs.size * last.value, jnp.nan)
+    start = _Quadrature(iterate, zeros, zeros, zeros[0], zeros[0])
+    return jax.lax.while_loop(unfinished, step, start)
 
 
 class _Average(NamedTuple):
@@ -85,27 +102,61 @@ class _Average(NamedTuple):
     def add(self, value: Array) -> "_Average":
         probes = self.probes + 1
         mean = self.mean + (value - self.mean) / probes
-        return _Average(probes, mean, self.squares + (value - self.mean) * (value - mean))
+        squares = self.squares + (value - self.mean) * (value - mean)
+        return _Average(probes, mean, squares)
+
+    @property
+    def variance(self) -> Array:
+        """Of the mean."""
+        return self.squares / (self.probes * (self.probes - 1))
+
+
+class _Estimate(NamedTuple):
+    early: _Average  # of sᵀ(log B - C)s, from the early steps
+    late: _Average  # of what the late steps add; NaN if they ran out
 
     @property
     def standard_error(self) -> Array:
-        return jnp.sqrt(self.squares / (self.probes * (self.probes - 1)))
+        return jnp.sqrt(self.early.variance + self.late.variance)
 
 
-def log_determinant(precision: Precision, allowed: Array) -> tuple[Array, Array]:
-    """log det H from as many probes as an error of `allowed` needs; and whether those sufficed."""
+def log_determinant(precision: Precision, allowed: Array) -> Array:
+    """log det H from as many probes as an error of `allowed` needs; NaN if they do not suffice."""
+    preconditioner = precision.preconditioner
+    levels = preconditioner.logarithm_levels()
+    shape = preconditioner.visibility.shape
 
-    def unfinished(average: _Average) -> Array:
-        rough = _WANTED_STANDARD_ERRORS * average.standard_error > allowed
+    def unfinished(estimate: _Estimate) -> Array:
+        probes = estimate.early.probes
+        is_rough = _WANTED_STANDARD_ERRORS * estimate.standard_error > allowed
         # Give up early where the most probes would clearly not do.
-        at_the_end = average.standard_error * jnp.sqrt(average.probes / _MOST_PROBES)
-        hopeful = (at_the_end < allowed) & (average.probes < _MOST_PROBES)
-        return (average.probes < _LEAST_PROBES) | (rough & hopeful)
+        final_error = estimate.standard_error * jnp.sqrt(probes / _MOST_PROBES)
+        is_hopeful = (final_error < allowed) & (probes < _MOST_PROBES)
+        needs_more = (probes < _LEAST_PROBES) | (is_rough & is_hopeful)
+        return needs_more & jnp.isfinite(estimate.late.mean)
 
-    def add(average: _Average) -> _Average:
-        return average.add(_quadrature(precision, average.probes.astype(jnp.int32), allowed))
+    def add_probe(estimate: _Estimate) -> _Estimate:
+        index = estimate.early.probes.astype(jnp.int32)
+        key = jax.random.fold_in(jax.random.key(0), index)
+        signs = jax.random.rademacher(key, precision.scales.shape, precision.scales.dtype)
+        shaped = signs[: preconditioner.visibility.size].reshape(shape)
+        control = jnp.sum(shaped * apply_levels(levels, shaped))
+
+        is_full = (index < _FIRST_FULL_PROBES) | (index % _PROBES_A_FULL_ONE == 0)
+        steps = jnp.where(is_full, MOST_ITERATIONS, _EARLY_STEPS)
+        last = _quadrature(precision, signs, allowed, steps)
+        early = signs.size * last.early_value - control
+        late = signs.size * (last.value - last.early_value)
+        late = jnp.where(last.iterate.steps < MOST_ITERATIONS, late, jnp.nan)
+        return _Estimate(
+            estimate.early.add(early), select(is_full, estimate.late.add(late), estimate.late)
+        )
 
     zero = jnp.zeros_like(allowed)
-    average = jax.lax.while_loop(unfinished, add, _Average(zero, zero, zero))
-    value = precision.preconditioner.log_determinant + average.mean
-    return value, _NEEDED_STANDARD_ERRORS * average.standard_error <= allowed
+    empty = _Average(zero, zero, zero)
+    estimate = jax.lax.while_loop(unfinished, add_probe, _Estimate(empty, empty))
+
+    known = preconditioner.log_determinant + sum(level.trace() for level in levels)
+    total = known + estimate.early.mean + estimate.late.mean
+    is_settled = _NEEDED_STANDARD_ERRORS * estimate.standard_error <= allowed
+    return jnp.where(is_settled, total, jnp.nan)

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from ..._arrays import Numeric, dot, nan_unless, to_float
 from ..._devices import map_factorizations
 from ...gp._points import Tables
-from ._cg import Solution, conjugate_gradients
+from ._cg import LinearSolution, conjugate_gradients
 from ._preconditioner import Preconditioner
 from ._transform import Transform
 
@@ -20,10 +20,9 @@ from ._transform import Transform
 DRAWS = 640
 # The most draws whose values at the points are held together.
 _DRAWS_AT_ONCE = 16
-# The bounds on a solve's squared error, in posterior sds summed over all directions: of a draw that
-# is asked for, and of one among `DRAWS`, whose errors would take from the variance in
-# gaps.
+# The bound on the squared error of a draw, in posterior sds summed over all directions.
 _DRAW_ERROR = 0.01
+# The same for one among `DRAWS`. A larger error would take from the variance in gaps.
 _POOLED_ERROR = 0.1
 # The same for a covariance, as a share of the variance.
 _COVARIANCE_ERROR = 1e-3
@@ -44,10 +43,24 @@ class Precision(eqx.Module):
         values = self.transform.apply(self.scales * z)
         return z + self.scales * self.transform.transpose(self.weights * values)
 
-    def solve(self, b: Array, absolute: Numeric, relative: Numeric = 0.0) -> Solution:
+    def solve(
+        self, b: Array, absolute: Numeric, relative: Numeric = 0.0, guess: Array | None = None
+    ) -> LinearSolution:
         """H⁻¹b, with an error e for which eᵀHe < `absolute` + `relative` · bᵀH⁻¹b."""
-        stiffness = self.preconditioner.stiffness
-        return conjugate_gradients(self, self.preconditioner, stiffness, b, absolute, relative)
+        preconditioner = self.preconditioner
+        stiffness = preconditioner.stiffness
+        return conjugate_gradients(self, preconditioner, stiffness, b, absolute, relative, guess)
+
+    def solve_each(
+        self, vectors: Array, absolute: Array, relative: Array, guesses: Array
+    ) -> tuple[Array, Array]:
+        """`solve` along the first axis of each argument: the solutions, and whether they held."""
+
+        def solve(index: Array) -> tuple[Array, Array]:
+            solution = self.solve(vectors[index], absolute[index], relative[index], guesses[index])
+            return solution.x, solution.converged
+
+        return self.map(solve, len(vectors))
 
     def map(self, function: Callable[[Array], PyTree], count: int) -> PyTree:
         """`function` of each number below `count`, where each call takes a solve."""
@@ -80,9 +93,8 @@ class Precision(eqx.Module):
         expansion = self.transform.expansion
         tables = Tables.build(None, expansion, rows[0], "auto")
         weights = self.scales * z
-        return tables.total(None, expansion, weights[: expansion.size]) + dot(
-            rows[1], weights[expansion.size :]
-        )
+        of_basis = tables.total(None, expansion, weights[: expansion.size])
+        return of_basis + dot(rows[1], weights[expansion.size :])
 
     def covariance(self, rows1: PyTree, rows2: PyTree) -> Array:
         """Between the predictor at two sets of located rows, by a solve for each of the first."""
@@ -128,5 +140,5 @@ def _count(rows: Any) -> int:
     return len(jax.tree.leaves(rows)[0])
 
 
-def _unless_failed(solution: Solution) -> Array:
+def _unless_failed(solution: LinearSolution) -> Array:
     return solution.x * to_float(nan_unless(solution.converged))

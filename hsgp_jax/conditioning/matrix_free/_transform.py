@@ -60,10 +60,10 @@ class Transform(eqx.Module):
         shared = 1 if self.covariates is None else self.covariates.shape[1] + 1
         return _adjoint(self.apply, self.expansion.size + shared, values)
 
-    def moments(self, precision: Array, axes: Sequence[int], orders: Sequence[int]) -> Array:
-        """Σ_n w_n ∏_a cos k_a θ_na over those `axes`, for each k_a from 0 to its order."""
+    def moments(self, precision: Array, orders: Sequence[int]) -> Array:
+        """Σ_n w_n ∏_a cos k_a θ_na over the axes a, for each k_a from 0 to its order."""
         waves = [Cosine(order) for order in orders]
-        plan = make_plan(waves, [self.phases[axis] for axis in axes])
+        plan = make_plan(waves, self.phases)
         shape = [wave.size for wave in waves]
         flat = _adjoint(lambda w: plan.apply(waves, w[None], None), int(np.prod(shape)), precision)
         return flat.reshape(shape)
