@@ -52,7 +52,7 @@ notebooks: $(VENV)/.dev
 # With JAX's build for an NVIDIA GPU, if there is one. Name another with: make bench JAX=cuda12
 JAX ?= $(if $(shell command -v nvidia-smi),cuda13,cpu)
 bench: $(VENV)/.dev
-	$(BIN)/python -m pip install --quiet --editable ".[gpjax]" "jax[$(JAX)]"
+	$(BIN)/python -m pip install --quiet --editable ".[gpjax,gpboost]" "jax[$(JAX)]"
 	$(BIN)/python -m benchmarks core
 
 bench-gpu: $(VENV)/.dev

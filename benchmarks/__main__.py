@@ -28,6 +28,7 @@ from ._tools import Absent, Row
 from .defaults.real import default_fits, default_gradients, default_sizes
 from .gpu.fits import gpu_fits
 from .gpu.layer import gpu_layer
+from .gpu.maps import gpu_maps
 from .joint.accuracy import joint_coverage, motorcycle
 from .joint.speed import joint_gpjax, joint_sizes
 from .models import (
@@ -102,10 +103,21 @@ SUITES = {
         nowcast.backtest,
         nowcast.nowcast_kinds,
     ],
-    "gpu": [gpu_layer, gpu_fits],
+    "gpu": [gpu_layer, gpu_fits, gpu_maps],
 }
 # Those whose versions are recorded with the results, where they are installed.
-_PACKAGES = ("jax", "jaxlib", "numpy", "numpyro", "tinygp", "finufft", "gpjax", "gpytorch", "torch")
+_PACKAGES = (
+    "jax",
+    "jaxlib",
+    "numpy",
+    "numpyro",
+    "tinygp",
+    "finufft",
+    "gpjax",
+    "gpboost",
+    "gpytorch",
+    "torch",
+)
 
 
 def _machine() -> Row:

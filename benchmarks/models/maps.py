@@ -1,72 +1,91 @@
-"""`fit_map` in bases too large to factor, beside `fit` on the same rows, in a process each."""
+"""`fit_map` in bases too large to factor, beside `fit` and GPBoost, in a process each."""
 
+import multiprocessing
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
 
-import jax
 import numpy as np
 
 import hsgp_jax as hs
 
-from .._tools import Row, clock, compiled, isolated
-from ..pure import responses
+from .._tools import Absent, Row, clock, compiled, isolated, peer
+from ._maps import Map, counts, elevations, field, satellite
 
-
-class Map(NamedTuple):
-    """Poisson counts on a lattice, whose log mean is a Matérn 3/2 field with a ρ of 10 cells."""
-
-    sides: tuple[int, ...]
-    m: tuple[int, ...]
-    c: float
-
-    def rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """x, y and the true predictor, which is drawn from a finer and wider basis."""
-        x = np.indices(self.sides).reshape(len(self.sides), -1).T.astype(float)
-        finer = [2 * m for m in self.m]
-        field = hs.HSGP(hs.Matern32(1.0, 10.0), x, m=finer, c=1.3 * self.c, key=jax.random.key(1))
-        truth = np.asarray(field(x), float) - 0.5
-        return x, responses("poisson", truth), truth
-
-
-MAPS = {
-    "counts on 256 × 256 cells": Map((256, 256), (200, 200), 1.2),
-    "counts on 64 × 64 × 100 cells": Map((64, 64, 100), (48, 48, 72), 1.5),
+MAPS: dict[str, Callable[[], Map]] = {
+    "counts on 256 × 256 cells": partial(counts, (256, 256), (200, 200), 1.2),
+    "counts on 64 × 64 × 100 cells": partial(counts, (64, 64, 100), (48, 48, 72), 1.5),
+    "a field at 10⁵ scattered rows": partial(field, 10**5, 192, 1.12),
+    "a field at 10⁶ scattered rows": partial(field, 10**6, 560, 1.05),
+    "a satellite's temperatures": satellite,
+    "20,000 elevations": elevations,
 }
-_SMALL = Map((96, 96), (128, 128), 1.6)
+_QUICK_MAPS = {"counts on 96 × 96 cells": partial(counts, (96, 96), (128, 128), 1.6)}
+# GPBoost is stopped after this long.
+_PEER_SECONDS = 300
 
 
-def _rmse(estimate: np.ndarray, truth: np.ndarray) -> float:
-    return float(np.sqrt(np.mean((estimate - truth) ** 2)))
+def _cells(case: Map, rho: np.ndarray, mean: np.ndarray) -> Row:
+    """With the geometric mean of the length scales, if each input has one."""
+    return {"rho": float(np.exp(np.log(rho).mean())), "RMSE": case.rmse(mean)}
 
 
 def _by_fit_map(case: Map) -> Row:
-    x, y, truth = case.rows()
-    gp = hs.HSGP(hs.Matern32(), x, m=case.m, c=case.c)
-    points = gp.prepare(x)
-    fit = partial(hs.fit_map, gp, likelihood=hs.likelihoods.Poisson())
-    call, compiling = compiled(fit, points, y)
+    gp = case.layer
+    fit = partial(hs.fit_map, gp, likelihood=case.likelihood)
+    call, compiling = compiled(fit, gp.prepare(case.x), case.y)
     posterior, seconds = clock(call)
     assert posterior.converged
-    rho = float(posterior.gp.kernel.rho)
-    error = _rmse(posterior.mean(points), truth)
-    return {"s": seconds, "compile s": compiling, "rho": rho, "RMSE": error}
+    cells = _cells(case, posterior.gp.kernel.rho, posterior.mean(case.new_x))
+    return {"s": seconds, "compile s": compiling} | cells
 
 
 def _by_fit(case: Map) -> Row:
-    x, y, truth = case.rows()
+    """`fit` sizes its own basis, and its time includes its compilation."""
     # It gives notice of a long fit.
     with warnings.catch_warnings(action="ignore"):
-        fit, seconds = clock(hs.fit, hs.Matern32(), x, y, "poisson")
-    error = _rmse(fit.predict(x).mean, truth)
-    return {"s": seconds, "rho": float(fit.params["rho"]), "RMSE": error}
+        fit, seconds = clock(hs.fit, case.kernel, case.x, case.y, case.family)
+    return {"s": seconds} | _cells(case, fit.params["rho"], fit.predict(case.new_x).mean)
+
+
+def _by_gpboost(case: Map) -> Row:
+    """With Vecchia's approximation, an intercept, and every other default."""
+    seen = ~np.isnan(case.y)
+    model = peer("gpboost").GPModel(
+        gp_coords=case.x[seen],
+        cov_function="matern" if case.is_isotropic else "matern_ard",
+        cov_fct_shape=case.smoothness,
+        likelihood=case.family,
+        gp_approx="vecchia",
+    )
+    _, seconds = clock(model.fit, y=case.y[seen], X=np.ones((seen.sum(), 1)))
+    ones = np.ones((len(case.new_x), 1))
+    mean = model.predict(gp_coords_pred=case.new_x, X_pred=ones, predict_response=False)["mu"]
+    ranges = 1 if case.is_isotropic else case.x.shape[1]
+    return {"s": seconds} | _cells(case, np.ravel(model.get_cov_pars())[-ranges:], mean)
+
+
+def _gpboost_in_time(case: Map) -> Row:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(_by_gpboost, (case,)).get(_PEER_SECONDS)
+        except multiprocessing.TimeoutError:
+            return {"note": f"stopped after {_PEER_SECONDS} s"}
+        except Absent as reason:
+            return {"note": f"skipped: {reason}"}
 
 
 def maps(quick: bool) -> Iterator[Row]:
-    """`fit` sizes its own basis, and its time includes its compilation."""
-    for name, case in ({"counts on 96 × 96 cells": _SMALL} if quick else MAPS).items():
-        methods = {"fit_map": _by_fit_map} | ({} if quick else {"fit": _by_fit})
-        for method, run in methods.items():
-            row, peak = isolated(run, case)
-            yield {"rows": name, "method": method} | row | {"peak GB": peak}
+    """Simulated and real maps, with the hyperparameters."""
+    for name, build in (_QUICK_MAPS if quick else MAPS).items():
+        try:
+            case = build()
+        except Absent as reason:
+            yield {"rows": name, "note": f"skipped: {reason}"}
+            continue
+        row, peak = isolated(_by_fit_map, case)
+        yield {"rows": name, "method": "fit_map"} | row | {"peak GB": peak}
+        if not quick:
+            row, peak = isolated(_by_fit, case)
+            yield {"rows": name, "method": "fit"} | row | {"peak GB": peak}
+            yield {"rows": name, "method": "GPBoost"} | _gpboost_in_time(case)

@@ -55,9 +55,6 @@ from .matrix_free._transform import Transform
 _ORIGIN_ROWS = 1000
 # The dense algebra holds about this many matrices of m × m at once.
 _MATRICES = 8
-# The preconditioner takes the rows for an even spread. With fewer than this it is far off, and a
-# fit takes minutes or fails to converge.
-_MOST_FUNCTIONS_A_ROW = 2
 
 
 class Columns(NamedTuple):
@@ -214,14 +211,13 @@ def sizes_itself(gp: HSGP) -> bool:
     return gp._automatic and _keeps_inputs(gp.kernel)
 
 
-def is_large(gp: HSGP, n: int) -> bool:
-    """Whether a fit of `n` rows forms no matrix, as it does where it must and can."""
+def is_large(gp: HSGP) -> bool:
+    """Whether a fit forms no matrix, as it does where it must and can."""
     expansion = expansion_of(gp)
     one_term = len(expansion.terms) == 1 and gp.beta.ndim == 1
     stationary = all(isinstance(part.factor, Stationary) for part in parts(gp.kernel))
-    enough_rows = expansion.size <= _MOST_FUNCTIONS_A_ROW * n
     sines = len(expansion.axes(0)) <= 3 and all(type(axis) is Sine for axis in expansion.axes(0))
-    covered = enough_rows and one_term and stationary and sines
+    covered = one_term and stationary and sines
     return covered and not fits_in_memory(dense_bytes(gp))
 
 
@@ -261,8 +257,8 @@ def require_factorable(gp: HSGP) -> None:
         dense_bytes(gp),
         f"The posterior covariance of {len(gp.beta):,} weights",
         "Use a smaller m, or groups= in place of a categorical factor. hs.fit takes larger bases, "
-        "and so do condition and fit_map for one stationary term without groups, if "
-        f"it has at most {_MOST_FUNCTIONS_A_ROW} functions for each row.",
+        "and so do condition and fit_map for one stationary term of up to three inputs, without "
+        "groups.",
     )
 
 
@@ -382,7 +378,7 @@ def read(
             "or reshape x and y to one axis of rows."
         )
     n = math.prod(shape)
-    large = not sizes_itself(gp) and is_large(gp, n)
+    large = not sizes_itself(gp) and is_large(gp)
     if not large and not sizes_itself(gp):
         require_factorable(gp)
 

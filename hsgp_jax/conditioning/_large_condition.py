@@ -96,6 +96,5 @@ def half_log_determinant(precision: Precision) -> Array:
     batched = estimate
     for _ in precision.scales.shape[:-1]:
         batched = jax.vmap(batched)
-    return by_rows(
-        lambda _, precision: batched(precision), precision.weights, precision, summed=True
-    )
+    # The weights tell how the rows are sharded.
+    return by_rows(lambda _, whole: batched(whole), precision.weights, precision, summed=True)

@@ -168,7 +168,7 @@ def search_by_probes(
     def is_unfinished(state: tuple[Summit, Array]) -> Array:
         summit, is_first = state
         # A long step may land on the mode, with weights that are still rough.
-        return is_first | (summit.point.state.is_rough & (summit.left < tolerance))
+        return is_first | (summit.point.state.is_rough & (summit.nats_left < tolerance))
 
     def search(state: tuple[Summit, Array]) -> tuple[Summit, Array]:
         point = state[0].point
@@ -178,4 +178,4 @@ def search_by_probes(
     start = Summit.unknown(u, blank), jnp.array(True)
     summit, _ = jax.lax.while_loop(is_unfinished, search, start)
     mode = summit.point.state.mode
-    return summit.point.u, mode._replace(converged=mode.converged & (summit.left < tolerance))
+    return summit.point.u, mode._replace(converged=mode.converged & (summit.nats_left < tolerance))

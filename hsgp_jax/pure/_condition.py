@@ -103,9 +103,9 @@ def condition(
     On a layer that was given neither m nor c the answer is the exact GP's, and the rows size the
     basis. Any other layer is used as it is, with a `BasisWarning` if it is not `resolved`.
 
-    For counts, one stationary term may have up to two functions for each row. Where its matrices
-    would pass the memory limit, none is formed: the marginal likelihood and the sds of many points
-    are then estimates, and only the mean and the marginal likelihood have a derivative.
+    One stationary term may have about a million functions. Where its matrices would pass the
+    memory limit, none is formed: the marginal likelihood and the sds of many points are then
+    estimates, and only the mean and the marginal likelihood have a derivative.
 
     Args:
         gp: the layer, which gives the kernel and the domain. Its `beta` is not used. A tuple of

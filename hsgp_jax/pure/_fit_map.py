@@ -95,8 +95,8 @@ def fit_map(
     On a layer that was given neither m nor c the answer is the exact GP's, and the rows size the
     basis. Any other layer is used as it is, with a `BasisWarning` if it is not `resolved`.
 
-    For counts, one stationary term may have up to two functions for each row. Where its matrices
-    would pass the memory limit, none is formed: there is then one start, and no derivative.
+    One stationary term may have about a million functions. Where its matrices would pass the
+    memory limit, none is formed: there is then one start, and no derivative.
 
     Args:
         gp: the layer, which gives the kernel and the domain. Its ρ is one of several starts; its

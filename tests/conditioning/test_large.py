@@ -17,10 +17,11 @@ import pytest
 from conftest import assert_portable
 from dense_laplace import FAMILIES, L, covariance, laplace, log_density, simulate, slope
 from numpy.testing import assert_allclose
+from scipy import fft, stats
 
 import hsgp_jax as hs
 from hsgp_jax.conditioning import _large_laplace
-from hsgp_jax.conditioning.matrix_free import _cg, _preconditioner
+from hsgp_jax.conditioning.matrix_free import _cg, _lattice, _multilevel, _preconditioner
 
 # These bases are small on purpose, and are compared with other algebra on the same basis.
 pytestmark = pytest.mark.filterwarnings("ignore:The rows show more detail")
@@ -64,8 +65,8 @@ def assert_dense(posterior, answer, new):
 
 
 @pytest.mark.device
-@pytest.mark.quick_cases("poisson")
-@pytest.mark.parametrize("name", ["poisson", "negative_binomial", "binomial", "beta_binomial"])
+@pytest.mark.quick_cases("poisson", "gaussian")
+@pytest.mark.parametrize("name", [name for name in FAMILIES if name != "student_t"])
 def test_rows_with_a_gap_have_the_dense_posterior(name, rng, strict):
     y, known = responses(name, rng)
     weights = rng.uniform(0.5, 2, len(y))
@@ -125,28 +126,29 @@ def test_the_sds_of_a_map_its_covariances_and_its_draws(rng):
 
 
 @pytest.mark.slow
-def test_gradients_in_everything_against_dense_algebra(rng, monkeypatch):
+@pytest.mark.parametrize("name", ["negative_binomial", "gaussian"])
+def test_gradients_in_everything_against_dense_algebra(name, rng, monkeypatch):
     """With so many probes that a bias would show."""
     monkeypatch.setattr(_large_laplace, "_PROBED_ROWS", 2**30)
     monkeypatch.setattr(_large_laplace, "_MOST_PROBES", 4000)
-    y = responses("negative_binomial", rng)[0]
+    y = responses(name, rng)[0]
     moves = 0.1 * rng.normal(size=X.shape), rng.normal(size=len(X))
 
     def ours(u):
         gp = eqx.tree_at(lambda gp: gp.kernel, layer(), hs.Matern32(*jnp.exp(u[:2])))
-        likelihood = L.NegativeBinomial(jnp.exp(u[2]))
+        likelihood = FAMILIES[name][0](jnp.exp(u[2]))
         fit = hs.condition(gp, X + u[3] * moves[0], y, likelihood, offset=u[4] * moves[1])
         return jnp.stack([fit.log_marginal_likelihood, fit.mean(NEW[0])])
 
     def dense(u):
         with jax.enable_x64(True):
             gp = layer(*np.exp(u[:2]))
-        terms = log_density("negative_binomial", y[SEEN], [np.exp(u[2])])
+        terms = log_density(name, y[SEEN], [np.exp(u[2])])
         x = (X + u[3] * moves[0])[SEEN]
         mean, _, evidence = dense_answer(gp, x, lambda f: terms(f + u[4] * moves[1][SEEN]), NEW[:1])
         return np.array([evidence, mean[0]])
 
-    at = np.array([0.3, 0.0, 1.6, 0, 0])
+    at = np.array([0.3, 0.0, np.log(FAMILIES[name][1][0]), 0, 0])
     found, expected = jax.jit(jax.jacrev(ours))(at), slope(dense, at, 1e-3).T
     assert np.abs(expected[0]).max() > 20
     assert_allclose(found[0], expected[0], atol=0.5)
@@ -162,8 +164,8 @@ def assert_near_the_dense_fit(posterior, dense):
     assert_allclose(posterior.log_marginal_likelihood, dense.log_marginal_likelihood, atol=1)
 
 
-@pytest.mark.quick_cases("poisson")
-@pytest.mark.parametrize("name", ["poisson", "negative_binomial", "binomial"])
+@pytest.mark.quick_cases("gaussian")
+@pytest.mark.parametrize("name", FAMILIES)
 def test_the_mode_of_the_dense_fit(name, rng):
     y, known = responses(name, rng)
     posterior = hs.fit_map(layer(rho=300.0), X, y, FAMILIES[name][0](), **known)
@@ -193,6 +195,8 @@ def test_a_traced_batch_with_a_bad_member(rng):
     with hs.memory_limit(8):
         dense = hs.fit_map(layer(), X, y[2], L.Poisson())
     assert_near_the_dense_fit(jax.tree.map(lambda a: a[2], fits), dense)
+    evidence = fits.log_marginal_likelihood
+    assert np.isnan(evidence[1]) and abs(evidence[2] - dense.log_marginal_likelihood) < 1
 
 
 def test_what_cannot_be_done_is_named():
@@ -217,9 +221,7 @@ def test_what_cannot_be_done_is_named():
     both = hs.HSGP(layer().kernel + hs.Matern52(), X, m=14)
     for call in (
         lambda: hs.MarginalLikelihood(hs.HSGP(hs.Matern32(), X, m=30), X, y),
-        lambda: hs.fit_map(layer(), X, X[:, 0], L.Gaussian()),
         lambda: hs.condition(both, X, y, L.Poisson()),
-        lambda: hs.fit_map(layer(), X[:139], y[:139], L.Poisson()),
     ):
         with pytest.raises(MemoryError, match="one stationary term"):
             call()
@@ -233,14 +235,53 @@ def test_a_solve_that_fails_has_not_converged(rng, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_determinant_that_the_probes_cannot_settle_has_not_converged(rng):
+def test_a_determinant_that_the_probes_cannot_settle_is_nan(rng):
     """With huge counts, and far more detail than the exact block holds. The means still hold."""
     gp = hs.HSGP(hs.SquaredExponential(1, 1.5), X, m=(20, 14), c=1.4, key=jax.random.key(0))
     y = simulate("poisson", 9 + np.asarray(gp(X), float), rng)[0]
     posterior = hs.condition(gp, X, y, L.Poisson(), offset=9.0)
     mean, joint, _ = dense_answer(gp, X, lambda f: log_density("poisson", y)(f + 9), NEW)
-    assert not posterior.converged
+    assert posterior.converged and np.isnan(posterior.log_marginal_likelihood)
     assert np.abs((posterior.mean(NEW) - mean) / np.sqrt(np.diag(joint))).max() < 0.1
+
+
+@pytest.mark.slow
+def test_fewer_rows_than_functions_with_known_noise(rng):
+    x = X[:60]
+    se = rng.uniform(0.1, 0.5, len(x))
+    y = rng.normal(F[:60], se)
+    posterior = hs.condition(layer(), x, y, L.Gaussian(0.0), se=se)
+    assert_dense(posterior, dense_answer(layer(), x, stats.norm(y, se).logpdf, NEW), NEW)
+
+
+@pytest.mark.slow
+def test_a_precise_map_with_a_hole_takes_few_iterations(rng):
+    x = np.indices((48, 48)).reshape(2, -1).T.astype(float)
+    gp = hs.HSGP(hs.Matern32(1.0, 6.0), x, m=64, c=1.3, key=jax.random.key(0))
+    y = np.where(np.hypot(*(x - 20).T) < 10, np.nan, rng.normal(gp(x), 0.05))
+    precision = hs.condition(gp, x, y, L.Gaussian(0.05))._root
+    b = precision.perturbation(jax.random.key(1), jax.random.normal)
+    preconditioner = precision.preconditioner
+    with_levels, without = (
+        _cg.conjugate_gradients(precision, each, 1.0, b, 0.01, 0.0)
+        for each in (preconditioner, preconditioner.plain)
+    )
+    assert with_levels.converged and 5 * with_levels.iterations < without.iterations
+
+
+@pytest.mark.parametrize("counts", [(13,), (6, 11), (3, 4, 5)])
+def test_a_level_against_its_matrix(counts, rng, x64):
+    lattice = _lattice.SineLattice(counts)
+    psi = np.ones((1, 1))
+    for count, intervals in zip(counts, lattice.intervals, strict=True):
+        psi = np.kron(psi, fft.dst(np.eye(intervals - 1), type=1, norm="ortho")[:, :count])
+    gains, weights = rng.normal(size=(2, *counts))
+    factors = rng.normal(size=np.array(lattice.intervals) - 1)
+    scaled = psi * gains.ravel()
+    matrix = scaled.T * factors.ravel() @ scaled
+    level = _multilevel.Level(jnp.asarray(gains), jnp.asarray(factors))
+    assert_allclose(level(weights).ravel(), matrix @ weights.ravel(), atol=1e-12)
+    assert_allclose(level.trace(), np.trace(matrix), atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -261,7 +302,8 @@ def test_a_million_functions_lower_for_accelerators_with_no_large_matrix():
 
     def fit(x, y):
         gp = hs.HSGP(hs.Matern32(1.0, 0.01), [[0, 0], [1, 1]], m=1000, c=1.1)
-        return jax.tree.leaves(hs.fit_map(gp, x, y, L.Poisson()))
+        posterior = hs.fit_map(gp, x, y, L.Poisson())
+        return jax.tree.leaves(posterior), posterior.log_marginal_likelihood
 
     with hs.memory_limit(8):
         assert_portable(fit, x, y)
@@ -288,6 +330,7 @@ with hs.memory_limit(0.01):
 assert fit.converged and fit._is_large
 sd = np.asarray(dense.std(x))
 assert np.abs((np.asarray(fit.mean(x)) - np.asarray(dense.mean(x))) / sd).max() < 0.1
+assert abs(float(fit.log_marginal_likelihood) - float(dense.log_marginal_likelihood)) < 1
 np.testing.assert_allclose(fit.std(x[:4]), sd[:4], rtol=2e-3)
 np.testing.assert_allclose(np.asarray(fit.std(rows[0])), sd, rtol=0.15)
 assert np.isfinite(np.asarray(fit.sample(jax.random.key(0))(x))).all()

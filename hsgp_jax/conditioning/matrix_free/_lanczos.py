@@ -24,7 +24,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._arrays import to_float
-from ..designs._linalg import select
+from ..designs._linalg import select_tree
 from ._cg import MOST_ITERATIONS, Iterate
 from ._multilevel import apply_levels
 from ._precision import Precision
@@ -42,7 +42,7 @@ _NEEDED_STANDARD_ERRORS = 2
 # The quadrature has converged once the weight that it has not yet placed is this share of the
 # allowed error. Its own error is then under that weight.
 _UNPLACED_SHARE = 0.1
-# The steps that every probe takes. The sd of what the later ones add is then about a tenth of theirs.
+# The steps that every probe takes. The sd of what the later ones add is about a tenth of theirs.
 _EARLY_STEPS = 16
 # This many of the first probes take the late steps, so that they have a spread.
 _FIRST_FULL_PROBES = 2
@@ -149,7 +149,7 @@ def log_determinant(precision: Precision, allowed: Array) -> Array:
         late = signs.size * (last.value - last.early_value)
         late = jnp.where(last.iterate.steps < MOST_ITERATIONS, late, jnp.nan)
         return _Estimate(
-            estimate.early.add(early), select(is_full, estimate.late.add(late), estimate.late)
+            estimate.early.add(early), select_tree(is_full, estimate.late.add(late), estimate.late)
         )
 
     zero = jnp.zeros_like(allowed)

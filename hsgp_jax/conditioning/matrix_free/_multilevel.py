@@ -1,16 +1,16 @@
 """Where the rows are sparse or missing, at each scale; and what that does to H.
 
 With the precision ν in each unit of volume, a function of prior variance S has the *visibility*
-λ = νS. If the rows were spread evenly, H would be the diagonal 1 + λ. Where they have only the share
-φ(x) of that density, it acts like 1 + φλ. In a gap that is 1, so the diagonal is λ times too stiff.
+λ = νS. If the rows were spread evenly, H would be the diagonal 1 + λ. Where they have a share φ(x)
+of that density, it acts like 1 + φλ. In a gap that is 1, so the diagonal is far too stiff.
 
-No one basis is local both in x and in the frequency, so each octave of frequencies gets a lattice of
-its own, with a smooth bump at each node, in the manner of Bramble, Pasciak and Xu (1990). A level is
-the operator
+No one basis is local both in x and in frequency. So each octave of frequencies gets a lattice of
+its own, with a smooth bump at each node, in the manner of Bramble, Pasciak and Xu (1990). A level
+is the operator
 
     g Ψᵀ diag(χ) Ψ g,
 
-where the filter g is diagonal in the basis, Ψ takes weights to the nodes, and χ is a function of the
+where the filter g is diagonal in the basis, Ψ takes weights to the nodes, and χ depends on the
 density that each bump meets. Sums of levels stand in for two things:
 
 - the part of H⁻¹ that the diagonal lacks, which makes a preconditioner (`inverse_levels`);
