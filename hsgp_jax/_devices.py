@@ -17,22 +17,28 @@ GPU_CHUNK_BYTES = 2**28
 
 
 def chunk_bytes(elsewhere: int, device: str | None = None) -> int:
-    """The bytes that one chunk of rows may fill: `GPU_CHUNK_BYTES` on a GPU, or else `elsewhere`.
+    """Return the bytes that one chunk of rows may fill.
 
-    `device` is the name of a platform, and by default that of the default device.
+    Args:
+        elsewhere: the answer on a CPU or a TPU. On a GPU it is `GPU_CHUNK_BYTES`.
+        device: the name of a platform; by default that of the default device.
     """
-    device = device or platform()
-    return elsewhere if device in ("cpu", "tpu") else GPU_CHUNK_BYTES
+    if device is None:
+        device = platform()
+
+    if device in ("cpu", "tpu"):
+        return elsewhere
+    return GPU_CHUNK_BYTES
 
 
 def chunk_entries(elsewhere: int) -> int:
-    """`chunk_bytes` for the default device, counted in numbers of JAX's float type."""
+    """Return `chunk_bytes` for the default device, counted in numbers of JAX's float type."""
     itemsize = float_dtype().itemsize
     return chunk_bytes(elsewhere * itemsize) // itemsize
 
 
 def map_factorizations(function: Callable[[Array], PyTree], stack: Array, nbytes: int) -> PyTree:
-    """`function` along the first axis of `stack`, where each call factors a matrix of `nbytes`.
+    """Map `function`, which factors a matrix of `nbytes`, over the first axis of `stack`.
 
     An accelerator takes a chunk of matrices in one batched call. A CPU takes one at a time, because
     jaxlib's batched LAPACK calls wait on the thread pool that they run in, and two at once can
@@ -41,7 +47,10 @@ def map_factorizations(function: Callable[[Array], PyTree], stack: Array, nbytes
     one_by_one = partial(jax.lax.map, function)
     if on_cpu():
         return one_by_one(stack)
-    at_once = max(min(GPU_CHUNK_BYTES // max(nbytes, 1), len(stack)), 1)
-    batched = partial(jax.lax.map, function, batch_size=at_once)
+
+    matrices_in_chunk = GPU_CHUNK_BYTES // max(nbytes, 1)
+    batch_size = max(min(matrices_in_chunk, len(stack)), 1)
+    batched = partial(jax.lax.map, function, batch_size=batch_size)
+
     # The program may yet be compiled for the CPU, if its arguments lie there.
     return jax.lax.platform_dependent(stack, cpu=one_by_one, default=batched)

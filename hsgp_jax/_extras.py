@@ -5,11 +5,12 @@ from typing import Any
 
 
 def extra(module: str, name: str) -> Any:
-    """Import a module that one of the package's extras provides."""
+    """Import `module`, or say how to install the extra `name`, which provides it."""
     try:
         return import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0]
         raise ImportError(
-            f"This needs {module.split('.')[0]}, from hsgp-jax's {name!r} extra. Install it with "
-            f'pip install ".[{name}]" in the checkout, or pip install {module.split(".")[0]}.'
+            f"This needs {package}, from hsgp-jax's {name!r} extra. Install it with "
+            f'pip install ".[{name}]" in the checkout, or pip install {package}.'
         ) from error

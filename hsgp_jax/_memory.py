@@ -6,32 +6,45 @@ from contextvars import ContextVar
 
 from ._arrays import positive_constant
 
-_LIMIT: ContextVar[float] = ContextVar("memory_limit", default=8.0)
+_BYTES_PER_GIGABYTE = 1e9
+# The default trades the largest dense problem against the risk of exhausting a small machine.
+_LIMIT_GIGABYTES: ContextVar[float] = ContextVar("memory_limit", default=8.0)
 
 
 @contextmanager
 def memory_limit(gigabytes: float) -> Iterator[None]:
-    """Within this block, allow dense matrices and their work space up to `gigabytes`.
+    """Set how much memory dense matrices may take, within a `with` block.
 
-    The default is 8 GB. A Gram matrix, an `ExactGP` or a stored Φ that needs more raises a
-    `MemoryError` before anything is allocated. The limit also decides from what size `condition`
-    and `fit_map` form no matrix.
+    A Gram matrix, an `ExactGP` or a stored Φ that needs more raises a `MemoryError` before anything
+    is allocated. The limit also decides from what size `condition` and `fit_map` form no matrix.
+
+    Args:
+        gigabytes: the limit for a matrix and its work space. Outside such a block it is 8.
+
+    Example:
+        with hs.memory_limit(32):
+            gp = hs.ExactGP(hs.Matern32(), np.linspace(0, 10, 200))
     """
-    token = _LIMIT.set(positive_constant(gigabytes, "gigabytes"))
+    token = _LIMIT_GIGABYTES.set(positive_constant(gigabytes, "gigabytes"))
     try:
         yield
     finally:
-        _LIMIT.reset(token)
+        _LIMIT_GIGABYTES.reset(token)
 
 
 def fits_in_memory(nbytes: float) -> bool:
-    return nbytes / 1e9 <= _LIMIT.get()
+    """Return whether `nbytes` is within the current limit."""
+    return nbytes / _BYTES_PER_GIGABYTE <= _LIMIT_GIGABYTES.get()
 
 
 def require_memory(nbytes: float, what: str, remedy: str) -> None:
-    needed = nbytes / 1e9
-    if not fits_in_memory(nbytes):
-        raise MemoryError(
-            f"{what} needs about {needed:,.3g} GB, above the limit of {_LIMIT.get():g} GB. "
-            f"{remedy} To raise the limit, use `with hs.memory_limit(gigabytes): ...`."
-        )
+    """Raise a `MemoryError` that names `what` and the `remedy`, if `nbytes` is above the limit."""
+    if fits_in_memory(nbytes):
+        return
+
+    needed = nbytes / _BYTES_PER_GIGABYTE
+    limit = _LIMIT_GIGABYTES.get()
+    raise MemoryError(
+        f"{what} needs about {needed:,.3g} GB, above the limit of {limit:g} GB. "
+        f"{remedy} To raise the limit, use `with hs.memory_limit(gigabytes): ...`."
+    )

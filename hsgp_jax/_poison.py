@@ -1,7 +1,10 @@
 """NaN for traced rows that would have raised, without spoiling the rows that are sound.
 
+A *stray* is a traced row that is invalid, such as an input outside the domain. To *poison* it is to
+make its value NaN, and its derivative too wherever that is used.
+
 A factor of NaN would do for the values, but its gradient is 0 · NaN even where a loss has masked
-the row out. So such a row is computed from harmless numbers, and marked only at the end.
+the row out. So a stray is computed from harmless numbers, and poisoned only at the end.
 """
 
 import jax
@@ -10,49 +13,61 @@ from jaxtyping import Array
 
 from ._arrays import Tree, is_traced
 
-# Any number would do that is a valid phase.
-_STAND_IN = 0.25
+# Any number would do that is a valid phase of every basis.
+_HARMLESS_VALUE = 0.25
 
 
 @jax.custom_jvp
 def _made_finite(values: Array) -> Array:
-    """`values`, with a harmless number for each NaN. Derivatives pass through unchanged."""
-    return jnp.where(jnp.isfinite(values), values, _STAND_IN)
+    """Replace each NaN or infinity by a harmless number. Derivatives pass through unchanged."""
+    return jnp.where(jnp.isfinite(values), values, _HARMLESS_VALUE)
 
 
 _made_finite.defjvps(lambda tangent, result, values: tangent)
 
 
 def without_strays(rows: Tree) -> tuple[Tree, Array | None]:
-    """The `rows` with harmless numbers for any traced NaN; and which had none, if any is traced."""
+    """Replace the NaNs in a tree of traced rows by harmless numbers.
+
+    Returns:
+        The mended tree, and whether each row was finite throughout, of shape (n,). The second is
+        None if no float in the tree is traced.
+    """
     leaves, structure = jax.tree.flatten(rows)
+
     valid = None
     for index, leaf in enumerate(leaves):
-        if is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating):
-            finite = jnp.isfinite(leaf).all(axis=tuple(range(1, leaf.ndim)))
-            valid = finite if valid is None else valid & finite
-            leaves[index] = _made_finite(leaf)
+        if not (is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)):
+            continue
+        within_row = tuple(range(1, leaf.ndim))
+        finite = jnp.isfinite(leaf).all(axis=within_row)
+        valid = finite if valid is None else valid & finite
+        leaves[index] = _made_finite(leaf)
+
     return jax.tree.unflatten(structure, leaves), valid
 
 
-def unless_zero(moves: Array, valid: Array) -> Array:
-    """Tangents or cotangents, with NaN for each that is neither `valid` nor 0."""
-    return jnp.where(valid | (moves == 0), moves, jnp.nan)
+def poisoned_unless_zero(tangent: Array, valid: Array) -> Array:
+    """Return a tangent or cotangent with NaN wherever it is neither `valid` nor 0."""
+    return jnp.where(valid | (tangent == 0), tangent, jnp.nan)
 
 
 def poisoned_tangent(tangent: Array, valid: Array) -> Array:
-    """`unless_zero`, which is its own transpose."""
+    """Apply `poisoned_unless_zero` as a linear map that is its own transpose."""
+
+    def solve(matvec: object, right_side: Array) -> Array:
+        return poisoned_unless_zero(right_side, valid)
+
     # JAX transposes a solver as it is told to, without asking whether its code is linear.
-    return jax.lax.custom_linear_solve(
-        lambda moves: moves, tangent, lambda _, moves: unless_zero(moves, valid), symmetric=True
-    )
+    return jax.lax.custom_linear_solve(lambda vector: vector, tangent, solve, symmetric=True)
 
 
 @jax.custom_jvp
 def poisoned(values: Array, valid: Array) -> Array:
-    """`values`, with NaN where they are not `valid`. There a derivative is NaN too, unless it is 0.
+    """Return `values`, with NaN where they are not `valid`.
 
-    So an invalid row whose cotangent is zero adds nothing to a gradient.
+    There a derivative is NaN too, unless it is 0. So an invalid row whose cotangent is zero adds
+    nothing to a gradient.
     """
     return jnp.where(valid, values, jnp.nan)
 
@@ -61,4 +76,6 @@ def poisoned(values: Array, valid: Array) -> Array:
 def _poisoned_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    return poisoned(*primals), poisoned_tangent(tangents[0], primals[1])
+    values, valid = primals
+    values_tangent, _ = tangents
+    return poisoned(values, valid), poisoned_tangent(values_tangent, valid)
