@@ -1,4 +1,8 @@
-"""Factors that only formulas need. Those that wrap a kernel use the library's own."""
+"""Factors that only formulas need.
+
+They are the random effects, walks, varying coefficients and shifts that a formula's terms are built
+from. The formula's encoder has checked their inputs, so they do not check again.
+"""
 
 import math
 from abc import abstractmethod
@@ -17,25 +21,27 @@ from ._categorical import Leveled
 
 
 def _codes(x: Numeric) -> Numeric:
-    """The last column, which the formula's encoder has checked."""
+    """Return the last column of `x` as integer codes, of shape (n,)."""
     return x[:, -1].astype(np.int32)
 
 
 @final
 class OpenLevels(Leveled):
-    """`Categorical`, but a code beyond the fitted levels is a new draw from the prior."""
+    """Like `Categorical`, but a code beyond the fitted levels is a new draw from the prior."""
 
     if TYPE_CHECKING:
 
         def __init__(self, levels: int, alpha: Values | None = 1.0) -> None: ...
 
     def _covariance(self, x1: Numeric, x2: Numeric) -> Array:
-        return self.alpha**2 * (_codes(x1)[:, None] == _codes(x2)[None, :])
+        same_level = _codes(x1)[:, None] == _codes(x2)[None, :]
+        return self.alpha**2 * same_level
 
     def _locate(self, bases: Sequence[Discrete], x: Numeric, names: Sequence[str]) -> Located:
-        return Located(
-            (namespace(x).minimum(_codes(x), self.levels - 1),), to_float(~self._novel(x))
-        )
+        # A new level has no weight, so it reads the last level's with a gain of zero.
+        codes = namespace(x).minimum(_codes(x), self.levels - 1)
+        gain = to_float(~self._novel(x))
+        return Located((codes,), gain)
 
     def _novel(self, x: Numeric) -> Numeric:
         return x[:, 0] >= self.levels
@@ -43,7 +49,7 @@ class OpenLevels(Leveled):
 
 @final
 class Walk(Leveled):
-    """A random walk over numbered steps, from 0."""
+    """A random walk over numbered steps, which starts at 0: k(s, t) = α² min(s, t)."""
 
     if TYPE_CHECKING:
 
@@ -63,11 +69,11 @@ class Walk(Leveled):
 
 
 class _Multiplier(Factor):
-    """g(x) g(x′), which multiplies a term by g and needs no basis."""
+    """The kernel g(x) g(x′), which multiplies a term by g and needs no basis."""
 
     @abstractmethod
     def _gain(self, x: Numeric) -> Numeric:
-        """g on each row."""
+        """Return g on each row, of shape (n,)."""
 
     def _covariance(self, x1: Numeric, x2: Numeric) -> Array:
         return jnp.outer(self._gain(x1), self._gain(x2))
@@ -97,7 +103,11 @@ class Gain(_Multiplier):
 
 @final
 class Heterogeneous(Gain):
-    """Multiplies a term by the root of each level's share."""
+    """Gives each level its own share of a term's variance.
+
+    Attributes:
+        het: the shares, of shape (levels,). The term is multiplied by their roots.
+    """
 
     het: Numeric
 
@@ -115,55 +125,82 @@ class Heterogeneous(Gain):
 
 
 def loading(sd: Numeric, corr: Numeric | None, column: int) -> Numeric:
-    """One column of the Cholesky factor of the covariance with these k sds.
+    """Return one `column` of the Cholesky factor L of the covariance of k random slopes.
 
-    `corr` is the lower triangle of partial correlations, each given the entries before both, which
-    are free between -1 and 1 (Lewandowski, Kurowicka and Joe 2009). None means that all are 0.
+    The correlations are given as partial ones, p_ij for j < i, each conditional on the entries
+    before both. These are free between -1 and 1 (Lewandowski, Kurowicka and Joe 2009), and
+
+        L_ij = sd_i p_ij ∏_(l<j) √(1 - p_il²),    with p_ii = 1.
+
+    Args:
+        sd: the standard deviations, of shape (k, ...).
+        corr: the p_ij row by row, of shape (k (k - 1) / 2, ...). None means that all are 0.
+        column: j.
     """
     xp = namespace(sd, corr)
+
     entries = []
     for row in range(len(sd)):
-        first = row * (row - 1) // 2
-        entry = sd[row] * (row == column)
-        if corr is not None and row >= column:
-            entry = sd[row] * xp.prod(xp.sqrt(1 - corr[first : first + column] ** 2), axis=0)
-            entry = entry * corr[first + column] if row > column else entry
+        if corr is None or row < column:
+            entries.append(sd[row] if row == column else 0 * sd[row])
+            continue
+
+        row_start = row * (row - 1) // 2
+        earlier = corr[row_start : row_start + column]
+        entry = sd[row] * xp.prod(xp.sqrt(1 - earlier**2), axis=0)
+        if row > column:
+            entry = entry * corr[row_start + column]
         entries.append(entry)
+
     return xp.stack(entries)
 
 
 @final
 class Slopes(_Multiplier):
-    """z(x)ᵀ ℓ ℓᵀ z(x′), where ℓ is one `column` of a root of the covariance of k random slopes.
+    """The kernel z(x)ᵀ ℓ ℓᵀ z(x′), where ℓ is one column of the `loading` of k random slopes.
 
     The sum over all k columns is the covariance of the line z(x)ᵀb.
+
+    Attributes:
+        sd: the slopes' standard deviations, of shape (k,).
+        corr: their partial correlations, or None if they are independent.
+        column: which column ℓ is.
+        products: for each entry of z, what it is a product of. The pair (i, None) is input i, and
+            (i, code) is the indicator that input i equals that code.
+        origins: what is subtracted from each of those products.
     """
 
     sd: Numeric
     corr: Numeric | None
     column: int = eqx.field(static=True)
-    # Each entry of z is a product of inputs (position, None) and indicators (position, code), less
-    # its origin.
     products: tuple[tuple[tuple[int, int | None], ...], ...] = eqx.field(static=True)
     origins: tuple[float, ...] = eqx.field(static=True)
 
     def covariates(self, x: Numeric) -> Numeric:
-        """z, of shape (n, k)."""
+        """Return z, of shape (n, k)."""
         xp = namespace(x)
+
+        def value_of(position: int, code: int | None) -> Numeric:
+            return x[:, position] if code is None else x[:, position] == code
+
         columns = []
         for parts, origin in zip(self.products, self.origins, strict=True):
-            factors = (x[:, i] if code is None else x[:, i] == code for i, code in parts)
-            columns.append(math.prod(factors, start=xp.ones_like(x[:, 0])) - origin)
+            values = [value_of(position, code) for position, code in parts]
+            product = math.prod(values, start=xp.ones_like(x[:, 0]))
+            columns.append(product - origin)
         return xp.stack(columns, axis=1)
 
     def _gain(self, x: Numeric) -> Array:
-        return dot(to_float(self.covariates(x)), loading(self.sd, self.corr, self.column))
+        covariates = to_float(self.covariates(x))
+        return dot(covariates, loading(self.sd, self.corr, self.column))
 
     def _moves(self) -> bool:
         return True
 
     def _parameters(self) -> dict[str, Array]:
-        return {"sd": self.sd} | ({} if self.corr is None else {"corr": self.corr})
+        if self.corr is None:
+            return {"sd": self.sd}
+        return {"sd": self.sd, "corr": self.corr}
 
     def _signature(self) -> Hashable:
         return "slopes", self.column, self.products
@@ -171,21 +208,30 @@ class Slopes(_Multiplier):
 
 @final
 class Shifted(Wrapper):
-    """A kernel on its first column less the shift of the level in its second."""
+    """A kernel on x - shift[level], where x is the first column and the level is the second.
+
+    Attributes:
+        kernel: any factor on one continuous input.
+        shift: one for each level.
+        bounds: the least and the greatest shift, for which the basis leaves room.
+    """
 
     kernel: Any
     shift: Numeric
     bounds: tuple[float, float] = eqx.field(static=True)
 
     def _moved(self, x: Numeric) -> Array:
+        """Return the shifted input, of shape (n, 1)."""
         return x[:, :1] - jnp.asarray(self.shift)[_codes(x), None]
 
     def _covariance(self, x1: Numeric, x2: Numeric) -> Array:
         return self.kernel._covariance(self._moved(x1), self._moved(x2))
 
     def _bases(self, x: Numeric, names: Sequence[str]) -> Any:
-        ends = [[x[:, 0].min() - self.bounds[1]], [x[:, 0].max() - self.bounds[0]]]
-        return self.kernel._bases(np.array(ends), names[:1])
+        min_shift, max_shift = self.bounds
+        low = x[:, 0].min() - max_shift
+        high = x[:, 0].max() - min_shift
+        return self.kernel._bases(np.array([[low], [high]]), names[:1])
 
     def _locate(self, bases: Sequence[Any], x: Numeric, names: Sequence[str]) -> Located:
         return self.kernel._locate(bases, self._moved(x), names[:1])
@@ -205,21 +251,31 @@ class Shifted(Wrapper):
 
 @final
 class Integrated(Wrapper):
-    """The d-fold cumulative sum of a process at `times`. Its input numbers those times."""
+    """The d-fold cumulative sum of a process. Its input is a position among `times`.
+
+    Attributes:
+        kernel: that of the increments, which lie at all but the first d times.
+        times: in increasing order.
+        d: the number of sums. The first d values are 0.
+    """
 
     kernel: Any
     times: tuple[float, ...] = eqx.field(static=True)
     d: int = eqx.field(static=True)
 
-    def _increments(self) -> np.ndarray:
+    def _increment_times(self) -> np.ndarray:
         return np.array(self.times[self.d :])[:, None]
 
     def _covariance(self, x1: Numeric, x2: Numeric) -> Array:
-        steps = self.kernel._covariance(self._increments(), self._increments())
-        return accumulate(accumulate(steps, self.d).T, self.d)[_codes(x1)][:, _codes(x2)]
+        times = self._increment_times()
+        of_increments = self.kernel._covariance(times, times)
+
+        summed_one_way = accumulate(of_increments, self.d)
+        of_sums = accumulate(summed_one_way.T, self.d)
+        return of_sums[_codes(x1)][:, _codes(x2)]
 
     def _bases(self, x: Numeric, names: Sequence[str]) -> tuple[Cumulative]:
-        (wave,) = self.kernel._bases(self._increments(), names)
+        (wave,) = self.kernel._bases(self._increment_times(), names)
         return (Cumulative(len(self.times), self.d, wave, self.times),)
 
     def _scales(self, bases: Sequence[Cumulative]) -> Array:

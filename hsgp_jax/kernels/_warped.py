@@ -1,4 +1,9 @@
-"""Kernels for change that is concentrated around x = 0, such as the onset of a disease."""
+"""Kernels for change that is concentrated around x = 0, such as the onset of a disease.
+
+A stationary kernel k is applied to the warped input w(x) = tanh(a x / 2), where a is the steepness.
+Far from 0 the warp is flat, and so are the functions. A mask v(x) can also take the variance away
+before 0, which gives v(x) v(x′) k(w(x), w(x′)). Both kernels are those of the R package lgpr.
+"""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -18,6 +23,8 @@ from ._stationary import Stationary
 
 
 class Warp(Wrapper):
+    """A stationary kernel on the warped input."""
+
     kernel: Stationary
     log_steepness: Array
 
@@ -27,24 +34,29 @@ class Warp(Wrapper):
                 f"{type(self).__name__} takes a stationary kernel, got {type(kernel).__name__}. "
                 "Apply .on(...), sums and products outside it."
             )
+
         self.kernel = kernel
         self.log_steepness = log_parameter(steepness, "steepness")
 
     @property
     def steepness(self) -> Array:
-        """a in tanh(a x / 2), per unit of the input."""
+        """The a in tanh(a x / 2), per unit of the input."""
         return jnp.exp(self.log_steepness)
 
     def _warp(self, x: Numeric) -> Array:
-        return jnp.tanh(self.steepness * to_float(one_column(x, self)) / 2)[:, None]
+        """Return w(x), of shape (n, 1)."""
+        column = to_float(one_column(x, self))
+        return jnp.tanh(self.steepness * column / 2)[:, None]
 
     def _covariance(self, x1: Numeric, x2: Numeric) -> Array:
         return self.kernel._covariance(self._warp(x1), self._warp(x2))
 
     def _bases(self, x: Numeric, names: Sequence[str]) -> tuple[Sine, ...]:
-        # The whole range of tanh, so that no steepness can push a point out of the domain.
         one_column(x, self)
-        return self.kernel._bases(np.array([[-1.0], [1.0]]), names)
+
+        # The whole range of tanh, so that no steepness can push a point out of the domain.
+        warped_range = np.array([[-1.0], [1.0]])
+        return self.kernel._bases(warped_range, names)
 
     def _locate(self, bases: Sequence[Sine], x: Numeric, names: Sequence[str]) -> Located:
         return self.kernel._locate(bases, self._warp(x), names)
@@ -58,7 +70,16 @@ class Warp(Wrapper):
 
 @final
 class Warped(Warp):
-    """A stationary `kernel` on tanh(steepness · x / 2). Its ρ is on that scale, from -1 to 1."""
+    """A stationary kernel on w(x) = tanh(steepness · x / 2), whose functions change near x = 0.
+
+    Args:
+        kernel: a stationary kernel on one input. Its ρ is on the scale of w, from -1 to 1.
+        steepness: per unit of x. Most change lies within about 4 / steepness of 0. Fits learn it.
+
+    Example:
+        kernel = hs.Warped(hs.SquaredExponential(rho=0.5), steepness=0.5)
+        covariance = kernel([-40.0, -30.0, 0.0, 10.0])  # The first two are almost one point.
+    """
 
     if TYPE_CHECKING:
 
@@ -69,7 +90,17 @@ class Warped(Warp):
 class VarianceMasked(Warp):
     """The warped kernel times v(x) v(x′), so that it vanishes well before x = 0.
 
-    v(x) = logistic(steepness · h2 · x - logit h1), which is 1 - h1 at x = 0.
+    The mask is v(x) = logistic(steepness · h2 · x - logit h1).
+
+    Args:
+        kernel: a stationary kernel on one input, as for `Warped`.
+        steepness: of both the warp and the mask, per unit of x. Fits learn it.
+        h1: how far the mask falls short of 1 at x = 0, between 0 and 1. It is fixed.
+        h2: the steepness of the mask relative to that of the warp. It is fixed.
+
+    Example:
+        kernel = hs.VarianceMasked(hs.SquaredExponential(rho=0.5))
+        variances = jnp.diagonal(kernel([-30.0, 0.0, 30.0]))  # About 0, 0.95 and 1.
     """
 
     h1: float = eqx.field(static=True)
@@ -85,11 +116,15 @@ class VarianceMasked(Warp):
             raise ValueError(f"h1 must lie between 0 and 1, got {h1!r}.")
 
     def _mask(self, x: Numeric) -> Array:
-        logit = math.log(self.h1 / (1 - self.h1))
-        return jax.nn.sigmoid(self.steepness * self.h2 * to_float(x[:, 0]) - logit)
+        """Return v(x), of shape (n,)."""
+        logit_h1 = math.log(self.h1 / (1 - self.h1))
+        slope = self.steepness * self.h2
+        return jax.nn.sigmoid(slope * to_float(x[:, 0]) - logit_h1)
 
     def _covariance(self, x1: Numeric, x2: Numeric) -> Array:
-        return super()._covariance(x1, x2) * jnp.outer(self._mask(x1), self._mask(x2))
+        warped = super()._covariance(x1, x2)
+        return warped * jnp.outer(self._mask(x1), self._mask(x2))
 
     def _locate(self, bases: Sequence[Sine], x: Numeric, names: Sequence[str]) -> Located:
-        return super()._locate(bases, x, names)._replace(gain=self._mask(x))
+        warped = super()._locate(bases, x, names)
+        return Located(warped.axes, gain=self._mask(x))
