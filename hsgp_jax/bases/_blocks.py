@@ -1,5 +1,12 @@
 """Concrete points, sorted into blocks that share a cell, and so the coefficients of a polynomial.
 
+Each axis is cut into cells so narrow that the series is a short polynomial within each. Over all
+axes a cell then has a *patch* of coefficients c, and a point at the place t in it has the value
+
+    f(t) = Σ c[i₁, ..., i_D] p_i₁(t₁) ⋯ p_i_D(t_D),    -1 ≤ t ≤ 1.
+
+A block of points gathers its patch once, and its transpose scatters once.
+
 Both directions are written out as sums of products, which XLA turns into one vectorized loop: along
 a block's points for the values, and along the last axis for the transpose. Its batched matmuls of
 this size are three to five times slower.
@@ -16,30 +23,42 @@ import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
-from .._arrays import Numeric, dot, float_dtype, namespace, to_float
+from .._arrays import Numeric, ceil_divide, dot, float_dtype, namespace, to_float
 from .._devices import chunk_bytes
 from ._dense import column_product
 from ._grid import widest_angle
-from ._linear import LinearMap, Target
+from ._linear import CompileTarget, LinearMap
 from ._rows import CHUNK_BYTES, fill_rows, sum_rows
 from ._waves import Wave
 
-# The last axes take powers, whose sum needs only Horner's rule. Their rounding grows as e to the
-# radians in half a cell, so there are few of them and few radians. Other axes take Chebyshev's.
-_WRITTEN = 2
-_RADIANS = 3.5
-# The most values of polynomials that are stored.
-_STORED = 2**24
+# This many last axes take powers for their p_i, whose sum needs only Horner's rule. Powers round
+# worse than Chebyshev's polynomials, which the other axes take.
+_POWER_AXES = 2
+# The rounding of powers grows as e to the radians of a wave in half a cell, so those are bounded.
+_MAX_HALF_CELL_RADIANS = 3.5
+# Up to this many values of the p_i are stored for the transpose. It trades memory for speed.
+_MAX_STORED_ENTRIES = 2**24
 
 
-def _stored(values: Array) -> Array:
-    """Through a matmul, which XLA stores. It would compute them anew wherever they are read."""
+def _materialized(values: Array) -> Array:
+    """Return `values` by way of a matmul, whose result XLA stores.
+
+    It would otherwise compute them anew wherever they are read.
+    """
     flat = values.reshape(-1, values.shape[-1])
-    return dot(flat, np.eye(flat.shape[1], dtype=values.dtype)).reshape(values.shape)
+    identity = np.eye(flat.shape[1], dtype=values.dtype)
+    return dot(flat, identity).reshape(values.shape)
 
 
 class Cut(NamedTuple):
-    """An axis of equal cells from the phase `low` on, each with a series of `terms`."""
+    """An axis that is cut into equal cells, with a polynomial on each.
+
+    Attributes:
+        cells: their number.
+        low: the phase at which the first begins.
+        width: of each, in turns.
+        terms: the number of coefficients of each polynomial.
+    """
 
     cells: int
     low: float
@@ -48,129 +67,175 @@ class Cut(NamedTuple):
 
     @classmethod
     def of(cls, wave: Wave, low: float, high: float, terms: int, tolerance: float) -> "Cut":
-        radians = min(widest_angle(terms, tolerance), _RADIANS)
+        """Cut the phases from `low` to `high` into the fewest cells that meet the tolerance."""
+        radians = min(widest_angle(terms, tolerance), _MAX_HALF_CELL_RADIANS)
         cells = math.ceil(np.pi * wave.order * (high - low) / radians)
         return cls(cells, low, (high - low) / cells, terms)
 
     @property
     def size(self) -> int:
+        """Its length in the lattice."""
         return self.cells * self.terms
 
     def nodes(self) -> np.ndarray:
-        within = (chebyshev.chebpts1(self.terms) + 1) / 2
-        return (self.low + self.width * (np.arange(self.cells)[:, None] + within)).ravel()
+        """Return the phases of each cell's Chebyshev nodes, of shape (size,)."""
+        within_cell = (chebyshev.chebpts1(self.terms) + 1) / 2
+        positions = np.arange(self.cells)[:, None] + within_cell
+        return (self.low + self.width * positions).ravel()
 
 
 def in_blocks(patch: np.ndarray, patches: int, block: int) -> tuple[np.ndarray, np.ndarray]:
-    """(blocks, block) points, each block within one patch; and where each point lies among them."""
-    order = np.argsort(patch, kind="stable")
+    """Sort points into blocks that each lie within one patch.
+
+    Args:
+        patch: each point's patch, of shape (n,).
+        patches: the number of patches.
+        block: the number of slots in a block.
+
+    Returns:
+        The point in each slot, of shape (blocks, block), with point 0 in those that are spare; and
+        the flat slot of each point, of shape (n,).
+    """
+    n = len(patch)
     counts = np.bincount(patch, minlength=patches)
-    padded = -(-counts // block) * block
-    slots = np.empty(len(patch), np.int32)
-    slots[order] = np.arange(len(patch)) + np.repeat(
-        np.cumsum(padded - counts) - (padded - counts), counts
-    )
-    # Rounded up, so that other points of the same number mostly share the program.
-    blocks = padded.sum() // block
-    step = 1 << max((len(patch) // block).bit_length() - 4, 0)
-    points = np.zeros(-(-blocks // step) * step * block, np.intp)
-    points[slots] = np.arange(len(patch))
+    padded_counts = ceil_divide(counts, block) * block
+    padding = padded_counts - counts
+    padding_before = np.cumsum(padding) - padding
+
+    slots = np.empty(n, np.int32)
+    slots[np.argsort(patch, kind="stable")] = np.arange(n) + np.repeat(padding_before, counts)
+
+    # Rounded up by at most an eighth, so that other sets of n points mostly share the program.
+    step = 1 << max((n // block).bit_length() - 4, 0)
+    blocks = ceil_divide(padded_counts.sum() // block, step) * step
+
+    points = np.zeros(blocks * block, np.intp)
+    points[slots] = np.arange(n)
     return points.reshape(-1, block), slots
 
 
 @dataclass(frozen=True)
-class Blocks(LinearMap):
-    """Of patches of coefficients, (cells, a number of terms for each axis...).
+class BlockPolynomials(LinearMap):
+    """The map from patches, of shape (cells, *terms), to values of shape (blocks, block).
 
-    The rows are each point's place in its cell, from -1 to 1, along each axis, (blocks, block);
-    each block's cell; and, if they are stored, each axis's polynomials, (blocks, block, terms).
+    Its rows are, in order: each point's place along each axis, (blocks, block); each block's cell,
+    (blocks,); and, if they are stored, each axis's polynomials, (blocks, block, terms).
     """
 
     terms: tuple[int, ...]
 
     def _polynomials(self, axis: int, place: Numeric) -> Numeric:
-        """Along a new first axis."""
-        rows = [place**0, place]
-        powers = axis >= len(self.terms) - _WRITTEN
-        while len(rows) < self.terms[axis]:
-            rows.append(place * rows[-1] if powers else 2 * place * rows[-1] - rows[-2])
-        return namespace(place).stack(rows)
+        """Return the p_i of one axis at `place`, along a new first axis."""
+        takes_powers = axis >= len(self.terms) - _POWER_AXES
+
+        values = [place**0, place]
+        while len(values) < self.terms[axis]:
+            if takes_powers:
+                values.append(place * values[-1])
+            else:
+                values.append(2 * place * values[-1] - values[-2])
+        return namespace(place).stack(values)
 
     def to_series(self, axis: int) -> np.ndarray:
-        """From the values at a cell's nodes to its coefficients."""
-        return np.linalg.inv(self._polynomials(axis, chebyshev.chebpts1(self.terms[axis])).T)
+        """Return the matrix that turns the values at a cell's nodes into its coefficients."""
+        at_nodes = self._polynomials(axis, chebyshev.chebpts1(self.terms[axis]))
+        return np.linalg.inv(at_nodes.T)
 
     def rows(self, places: Sequence[np.ndarray], cell: np.ndarray) -> tuple[np.ndarray, ...]:
-        stored = enumerate(places if places[0].size * sum(self.terms) <= _STORED else ())
-        tables = (np.moveaxis(self._polynomials(*pair), 0, -1) for pair in stored)
-        return (
-            *map(to_float, places),
-            cell,
-            *(np.ascontiguousarray(t, float_dtype()) for t in tables),
-        )
+        """Return its rows, given the points' places along each axis and each block's cell."""
+        rows = [to_float(place) for place in places]
+        rows.append(cell)
+
+        if places[0].size * sum(self.terms) <= _MAX_STORED_ENTRIES:
+            for axis, place in enumerate(places):
+                table = np.moveaxis(self._polynomials(axis, place), 0, -1)
+                rows.append(np.ascontiguousarray(table, float_dtype()))
+        return tuple(rows)
 
     def _table(self, rows: Sequence[Array], axis: int) -> Array:
-        if stored := rows[len(self.terms) + 1 :]:
+        """Return one axis's polynomials, stored or not, of shape (blocks, block, terms)."""
+        stored = rows[len(self.terms) + 1 :]
+        if stored:
             return stored[axis]
-        return _stored(jnp.moveaxis(self._polynomials(axis, rows[axis]), 0, -1))
+        return _materialized(jnp.moveaxis(self._polynomials(axis, rows[axis]), 0, -1))
 
-    def _chunk(self, target: Target, rows: Sequence[Array], patches: Array) -> int:
-        # Each chunk's transpose fills patches of its own, so a chunk is no smaller than those.
+    def _blocks_per_chunk(
+        self, target: CompileTarget, rows: Sequence[Array], patches: Array
+    ) -> int:
         budget = chunk_bytes(2 * CHUNK_BYTES, target.platform)
+        # Each chunk's transpose fills patches of its own, so a chunk is no smaller than those.
         entries = max(budget // (patches.itemsize * target.columns), patches.size)
-        return max(entries // (math.prod(self.terms) + rows[0].shape[1] * self.terms[0]), 1)
+        entries_per_block = math.prod(self.terms) + rows[0].shape[1] * self.terms[0]
+        return max(entries // entries_per_block, 1)
 
-    def forward(self, target: Target, rows: Sequence[Array], weights: Array) -> Array:
-        count = len(self.terms)
-        looped = max(count - _WRITTEN, 0)
-        # One slab for each product of the looped axes' polynomials.
-        slabs = math.prod(self.terms[:looped])
-        table = weights.reshape(len(weights) * slabs, -1)
+    def _horner(self, places: Sequence[Array], coefficients: Array, axis: int, at: int) -> Array:
+        """Sum the powers of `axis` and of all later axes, for each point of each block.
 
-        def written(rows: Sequence[Array], slab: Numeric) -> Array:
-            patches = table.at[rows[count] * slabs + slab].get(
+        `coefficients` is flat for each block, and `at` is the flat index of the axes before.
+        """
+        if axis == len(self.terms):
+            return coefficients[:, at : at + 1]
+
+        terms = self.terms[axis]
+        indices = reversed(range(at * terms, (at + 1) * terms))
+        value, *lower = [self._horner(places, coefficients, axis + 1, index) for index in indices]
+        for coefficient in lower:
+            value = value * places[axis] + coefficient
+        return value
+
+    def forward(self, target: CompileTarget, rows: Sequence[Array], weights: Array) -> Array:
+        dims = len(self.terms)
+        # The axes that take Chebyshev's polynomials are looped over. For each product of those, a
+        # patch has a slab of coefficients of the other axes' powers.
+        looped_axes = max(dims - _POWER_AXES, 0)
+        slab_count = math.prod(self.terms[:looped_axes])
+        slabs = weights.reshape(len(weights) * slab_count, -1)
+
+        def evaluate_slab(rows: Sequence[Array], slab: Numeric) -> Array:
+            cell = rows[dims]
+            coefficients = slabs.at[cell * slab_count + slab].get(
                 mode="promise_in_bounds", wrap_negative_indices=False
             )
-
-            def horner(first: int, axis: int) -> Array:
-                if axis == count:
-                    return patches[:, first : first + 1]
-                terms = range(first * self.terms[axis], (first + 1) * self.terms[axis])
-                value, *rest = (horner(i, axis + 1) for i in reversed(terms))
-                for term in rest:
-                    value = value * rows[axis] + term
-                return value
-
-            return horner(0, looped)
+            return self._horner(rows[:dims], coefficients, looped_axes, at=0)
 
         def evaluate(rows: Sequence[Array]) -> Array:
-            if not looped:
-                return _stored(written(rows, 0))
-            factors = column_product([self._polynomials(i, rows[i].ravel()) for i in range(looped)])
+            if looped_axes == 0:
+                return _materialized(evaluate_slab(rows, 0))
 
-            def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
-                return total + term[0] * written(rows, term[1]), None
+            shape = rows[0].shape
+            by_axis = [self._polynomials(axis, rows[axis].ravel()) for axis in range(looped_axes)]
+            products = column_product(by_axis).reshape(-1, *shape)
 
-            terms = factors.reshape(-1, *rows[0].shape), jnp.arange(slabs, dtype=np.int32)
-            return jax.lax.scan(add, jnp.zeros_like(weights, shape=rows[0].shape), terms)[0]
+            def add_slab(total: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+                product, slab = step
+                return total + product * evaluate_slab(rows, slab), None
 
-        return fill_rows(evaluate, rows, self._chunk(target, rows, weights))
+            steps = (products, jnp.arange(slab_count, dtype=np.int32))
+            total, _ = jax.lax.scan(add_slab, jnp.zeros_like(weights, shape=shape), steps)
+            return total
 
-    def backward(self, target: Target, rows: Sequence[Array], values: Array, zeros: Array) -> Array:
-        count = len(self.terms)
+        return fill_rows(evaluate, rows, self._blocks_per_chunk(target, rows, weights))
+
+    def backward(
+        self, target: CompileTarget, rows: Sequence[Array], values: Array, zeros: Array
+    ) -> Array:
+        dims = len(self.terms)
 
         def spread(rows: Sequence[Array], values: Array) -> Array:
-            tables = [self._table(rows, axis) for axis in range(count)]
+            tables = [self._table(rows, axis) for axis in range(dims)]
 
-            def product(point: int) -> Array:
-                patch = values[:, point]
+            def patch_of(slot: int) -> Array:
+                """Return what the point in one slot of each block adds, (blocks, *terms)."""
+                patch = values[:, slot]
                 for axis, table in enumerate(tables):
-                    patch = patch[..., None] * jnp.expand_dims(table[:, point], range(1, axis + 1))
+                    polynomials = jnp.expand_dims(table[:, slot], range(1, axis + 1))
+                    patch = patch[..., None] * polynomials
                 return patch
 
-            first, *rest = map(product, range(values.shape[1]))
-            return zeros.at[rows[count]].add(
-                sum(rest, first), mode="promise_in_bounds", wrap_negative_indices=False
+            first, *others = [patch_of(slot) for slot in range(values.shape[1])]
+            cell = rows[dims]
+            return zeros.at[cell].add(
+                sum(others, first), mode="promise_in_bounds", wrap_negative_indices=False
             )
 
-        return sum_rows(spread, rows, values, self._chunk(target, rows, zeros))
+        return sum_rows(spread, rows, values, self._blocks_per_chunk(target, rows, zeros))

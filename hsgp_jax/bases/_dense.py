@@ -1,10 +1,9 @@
-"""Apply Φ from its entries, which are stored."""
+"""Apply Φ from its entries, which are stored. For few rows or functions nothing is faster."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +14,33 @@ from .._arrays import Numeric, dot, float_dtype, namespace, planned_rows, to_flo
 from .._memory import require_memory
 from ._waves import Wave
 
+# NumPy makes Φ about this many entries at a time, so that its temporaries stay in the cache.
+_STRIP_ENTRIES = 2**15
+# With fewer rows in a strip, Python's loop would cost more than the cache saves.
+_MIN_STRIP_ROWS = 16
+
 
 def row_product(blocks: Sequence[Numeric]) -> Numeric:
-    """The row-wise tensor product, with the last block's index running fastest."""
-    return reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(a.shape[0], -1), blocks)
+    """Return the row-wise tensor product of blocks (n, a), (n, b), ..., of shape (n, a · b ⋯).
+
+    The last block's index runs fastest.
+    """
+    product = blocks[0]
+    for block in blocks[1:]:
+        product = (product[:, :, None] * block[:, None, :]).reshape(product.shape[0], -1)
+    return product
 
 
 def column_product(blocks: Sequence[Array]) -> Array:
-    """The same for blocks whose rows lie along the last axis."""
-    return reduce(lambda a, b: (a[:, None] * b[None]).reshape(-1, a.shape[1]), blocks)
+    """Return `row_product` for blocks whose rows lie along the last axis: (a · b ⋯, n)."""
+    product = blocks[0]
+    for block in blocks[1:]:
+        product = (product[:, None] * block[None]).reshape(-1, product.shape[1])
+    return product
 
 
 def require_features(n: int, size: int) -> None:
+    """Raise a `MemoryError` if a Φ of shape (n, size) would not fit."""
     require_memory(
         n * size * float_dtype().itemsize,
         f"A stored Φ of {n:,} × {size:,}",
@@ -36,29 +50,43 @@ def require_features(n: int, size: int) -> None:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Dense:
-    # Φᵀ, with which XLA's products are a quarter faster. Flat, so that no cut of it looks whole.
+class StoredFeatures:
+    """The plan that multiplies by Φ.
+
+    Attributes:
+        features: Φᵀ, with which XLA's products are a quarter faster. It is flat, so that no cut of
+            it can be mistaken for the Φ of fewer rows.
+    """
+
+    name: ClassVar[str] = "dense"
+
     features: Array
 
     @classmethod
-    def build(cls, waves: Sequence[Wave], phases: Sequence[Numeric]) -> "Dense":
-        def rows(part: slice) -> Numeric:
+    def build(cls, waves: Sequence[Wave], phases: Sequence[Numeric]) -> "StoredFeatures":
+        """Evaluate the product of `waves` at their `phases`, each of shape (n,)."""
+
+        def features_at(rows: slice) -> Numeric:
             pairs = zip(waves, phases, strict=True)
-            return row_product([wave.features(phase[part]) for wave, phase in pairs])
+            return row_product([wave.features(phase[rows]) for wave, phase in pairs])
 
         n = planned_rows(phases[0])
         size = math.prod(wave.size for wave in waves)
         require_features(n, size)
-        if namespace(*phases) is not np:
-            return cls(to_float(rows(slice(None))).T.ravel())
-        features: Any = np.empty((size, n), float_dtype())
-        step = max(16, 2**15 // size)
+
+        if namespace(*phases) is jnp:
+            return cls(to_float(features_at(slice(None))).T.ravel())
+
+        transposed: Any = np.empty((size, n), float_dtype())
+        step = max(_MIN_STRIP_ROWS, _STRIP_ENTRIES // size)
         for start in range(0, n, step):
-            features[:, start : start + step] = rows(slice(start, start + step)).T
-        return cls(features.ravel())
+            rows = slice(start, start + step)
+            transposed[:, rows] = features_at(rows).T
+        return cls(transposed.ravel())
 
     def apply(self, waves: Sequence[Wave], weights: Array, level: Array | None) -> Array:
-        features = self.features.reshape(weights.shape[1], -1)
+        """Return each row's value, of shape (n,), for weights of shape (levels, size)."""
+        transposed = self.features.reshape(weights.shape[1], -1)
         if level is None:
-            return dot(weights[0], features)
-        return jnp.sum(features.T * weights[level], axis=1)
+            return dot(weights[0], transposed)
+        return jnp.sum(transposed.T * weights[level], axis=1)

@@ -18,18 +18,23 @@ from ._waves import Harmonic, Sine, static
 
 @dataclass(frozen=True)
 class Discrete(abc.ABC):
+    """A basis of functions on the integers 0 to `levels` - 1."""
+
     levels: int = static()
 
     @property
     def size(self) -> int:
+        """The number of functions."""
         return self.levels
 
     @abc.abstractmethod
     def expand(self, weights: Array) -> Array:
-        """(size, k) weights to (levels, k) values."""
+        """Turn weights of shape (size, k) into values of shape (levels, k)."""
 
     def features(self, level: Numeric) -> Array:
-        return self.expand(jnp.eye(self.size, dtype=float_dtype()))[level]
+        """Return its functions at each row's level, of shape (n, size)."""
+        by_level = self.expand(jnp.eye(self.size, dtype=float_dtype()))
+        return by_level[level]
 
 
 @jax.tree_util.register_dataclass
@@ -44,37 +49,51 @@ class Indicators(Discrete):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Contrasts(Discrete):
-    """Helmert's orthonormal contrasts, scaled to unit variance at every level."""
+    """Helmert's orthonormal contrasts, scaled to unit variance at every level.
+
+    Contrast j is proportional to +1 on the first j levels and -j on the next, for j from 1.
+    """
 
     @property
     def size(self) -> int:
         return self.levels - 1
 
     def expand(self, weights: Array) -> Array:
-        # Contrast j is +1 on the first j levels and -j on the next.
         j = np.arange(1.0, self.levels)[:, None]
-        scaled = weights * to_float(np.sqrt(self.levels / (self.size * j * (j + 1))))
-        later = jax.lax.cumsum(scaled, reverse=True)
-        return jnp.pad(later, ((0, 1), (0, 0))) - jnp.pad(to_float(j) * scaled, ((1, 0), (0, 0)))
+        normalizers = np.sqrt(self.levels / (self.size * j * (j + 1)))
+        scaled = weights * to_float(normalizers)
+
+        # A level gets +1 from each later contrast, and -j from its own.
+        from_later = jnp.pad(jax.lax.cumsum(scaled, reverse=True), ((0, 1), (0, 0)))
+        from_own = jnp.pad(to_float(j) * scaled, ((1, 0), (0, 0)))
+        return from_later - from_own
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Centered(Discrete):
-    """The covariance of `Contrasts` with one weight per level, which keeps a Hessian sparse."""
+    """Indicators less their mean. They have the covariance of `Contrasts`, and a sparse Hessian."""
 
     @property
     def gain(self) -> float:
+        """The factor that restores unit variance after centering."""
         return (self.levels / (self.levels - 1)) ** 0.5
 
     def expand(self, weights: Array) -> Array:
-        return (weights - weights.mean(axis=0, keepdims=True)) * self.gain
+        centered = weights - weights.mean(axis=0, keepdims=True)
+        return centered * self.gain
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Cumulative(Discrete):
-    """The d-fold cumulative sum of increments: independent ones, or a sine series at `times`."""
+    """The d-fold cumulative sum of increments. Its levels are steps in time.
+
+    Attributes:
+        d: the number of sums. The first d steps have no increment, and the value 0.
+        wave: the basis of the increments, or None for a weight each.
+        times: the input of that basis at each step.
+    """
 
     d: int = static(default=1)
     wave: Sine | Harmonic | None = None
@@ -82,18 +101,23 @@ class Cumulative(Discrete):
 
     @property
     def size(self) -> int:
-        return self.levels - self.d if self.wave is None else self.wave.size
+        if self.wave is None:
+            return self.levels - self.d
+        return self.wave.size
 
     def expand(self, weights: Array) -> Array:
-        if self.wave is not None:
-            phase = self.wave.phase(np.array(self.times[self.d :]))
-            weights = dot(to_float(self.wave.features(phase)), weights)
-        return accumulate(weights, self.d)
+        if self.wave is None:
+            return accumulate(weights, self.d)
+
+        phase = self.wave.phase(np.array(self.times[self.d :]))
+        increments = dot(to_float(self.wave.features(phase)), weights)
+        return accumulate(increments, self.d)
 
 
 def accumulate(values: Array, d: int) -> Array:
     """Put d zeros first and take d cumulative sums, along the first axis."""
-    values = jnp.pad(values, [(d, 0)] + [(0, 0)] * (values.ndim - 1))
+    padding = [(d, 0)] + [(0, 0)] * (values.ndim - 1)
+    values = jnp.pad(values, padding)
     for _ in range(d):
         values = jnp.cumsum(values, axis=0)
     return values

@@ -1,4 +1,8 @@
-"""How far an HSGP's covariance is from its kernel's."""
+"""How far an HSGP's covariance is from its kernel's.
+
+`bases/_sizing.py` has the two errors of one axis. Here they are gathered over the terms of a
+kernel and the members of a stack, and checked against the variance that the basis really has.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,16 +16,23 @@ from ..kernels._stack import Stack, take
 from ._expansion import Expansion
 from ._sizing import PerAxis, Request, settings, size, spectra, term_axes, term_errors
 
+# An error is worth a warning from this multiple of its tolerance on, so that a near miss is not.
+_WARNING_TOLERANCES = 1.5
+# The m that is advised may give a term this many weights: far more than a default layer takes.
+_ADVICE_BUDGET_WEIGHTS = 10**7
+# A stack's errors are computed at this many quantiles of ρ and interpolated, to bound the work.
+_RHO_QUANTILES = 65
+
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The errors of a basis at the kernel's current ρ.
+    """The errors of a basis at the kernel's current ρ, as `HSGP.accuracy` returns them.
 
     It judges the prior alone. Precise or plentiful rows can show far more detail than that, and
     `Posterior.resolved` tells whether the basis holds it.
 
-    For a sum, each is that of the worst term. For a stack of kernels, it is that of the worst among
-    the members that err most in all, or that have the shortest or the longest length scales.
+    For a sum, each figure is that of the worst term. For a stack of kernels, it is that of the
+    worst among the members that err most in all, or that have the shortest or the longest ρ.
 
     Attributes:
         truncation: the share of the variance that lies beyond the last frequency.
@@ -32,6 +43,12 @@ class Accuracy:
         ok: whether the two errors together are within 1% (5% for Matérn 1/2).
         m: the m that meets that tolerance, with room for ρ to halve or double.
         c: the c that goes with it.
+
+    Example:
+        kernel = hs.Matern32(rho=0.5)
+        accuracy = hs.HSGP(kernel, [0, 10], m=10).accuracy()
+        if not accuracy.ok:
+            gp = hs.HSGP(kernel, [0, 10], m=accuracy.m, c=accuracy.c)
     """
 
     truncation: float
@@ -43,67 +60,119 @@ class Accuracy:
     c: PerAxis
 
 
-def _variance(kernel: Kernel, expansion: Expansion, index: int, offset: float) -> float:
-    """The share of one factor's variance that is kept, `offset` half-ranges from the center."""
-    factor = kernel._factors()[index][0]
-    axes = zip(spectra(kernel, expansion), expansion.waves(), strict=True)
-    pairs = [(spectrum, wave) for spectrum, (i, _, wave) in axes if i == index]
-    if not pairs:
+def _factor_variance(kernel: Kernel, expansion: Expansion, index: int, offset: float) -> float:
+    """Return the share of one factor's variance that is kept, `offset` half-ranges off center."""
+    own_spectra = []
+    waves: list[Any] = []
+    for spectrum, (owner, _, wave) in zip(
+        spectra(kernel, expansion), expansion.waves(), strict=True
+    ):
+        if owner == index:
+            own_spectra.append(spectrum)
+            waves.append(wave)
+
+    # A discrete basis is exact.
+    if not waves:
         return 1.0
-    if not isinstance(pairs[0][1], Sine):
-        return 1 - pairs[0][0].errors(pairs[0][1])[0]
-    sines: list[Any] = [wave for _, wave in pairs]
+
+    # Harmonics lose the same share everywhere.
+    if not isinstance(waves[0], Sine):
+        truncation, _ = own_spectra[0].errors(waves[0])
+        return 1 - truncation
+
+    factor: Any = kernel._factors()[index][0]
     scales = np.asarray(factor._scales(expansion.bases[index]), np.float64)
-    variance = (scales.reshape([wave.m for wave in sines]) / float(factor.alpha)) ** 2  # type: ignore[attr-defined]
-    for wave in reversed(sines):
-        variance = variance @ wave.features(np.array([(offset / wave.c + 1) / 4]))[0] ** 2
+    scales = scales.reshape([wave.m for wave in waves])
+
+    # Σ_j S_j φ_j(x)² / α², summed over one axis at a time.
+    variance = (scales / float(factor.alpha)) ** 2
+    for wave in reversed(waves):
+        phase = np.array([(offset / wave.c + 1) / 4])
+        variance = variance @ wave.features(phase)[0] ** 2
     return float(variance)
 
 
+def _least_variance(members: list[Kernel], expansion: Expansion, offset: float) -> float:
+    """Return the least share of its variance that any term of any of the `members` keeps."""
+    factors = range(len(expansion.bases))
+
+    term_shares = []
+    for member in members:
+        shares = [_factor_variance(member, expansion, index, offset) for index in factors]
+        for term in expansion.terms:
+            term_shares.append(math.prod(shares[index] for index in term))
+    return min(term_shares)
+
+
+def _errors_by_member(flat: Kernel, example: Kernel, expansion: Expansion) -> np.ndarray:
+    """Return the total error of each member of a `flat` stack, of shape (axes, members).
+
+    `example` is any one member.
+    """
+    totals = []
+    for spectrum, (factor, axis, wave) in zip(
+        spectra(example, expansion), expansion.waves(), strict=True
+    ):
+        rhos = np.exp(flat._factors()[factor][0]._parameters()["rho"])
+        if rhos.ndim > 1:
+            rhos = rhos[:, axis]
+
+        quantiles = np.quantile(rhos, np.linspace(0, 1, _RHO_QUANTILES), method="nearest")
+        grid = np.unique(quantiles)
+        on_grid = [sum(replace(spectrum, rho=rho).errors(wave)) for rho in grid.tolist()]
+        totals.append(np.interp(rhos, grid, on_grid))
+    return np.array(totals)
+
+
 def _worst_members(kernel: Kernel, expansion: Expansion) -> list[Kernel]:
-    """Of a stack. Along several axes errors add up, so the worst need be extreme along none."""
+    """Return the members of a stack that may have the largest errors, or the one kernel."""
     stack = Stack.of(kernel, expansion.widths)
     members = stack.extremes()
-    joint = [axes for axes in term_axes(expansion) if len(axes) > 1]
-    if not (stack.shape and joint):
+
+    # Along several axes errors add up, so the worst member need be extreme along none.
+    joint_axes = [axes for axes in term_axes(expansion) if len(axes) > 1]
+    if not stack.shape or not joint_axes:
         return members
+
     flat = stack.on_host()
-    lost = []
-    pairs = zip(spectra(members[0], expansion), expansion.waves(), strict=True)
-    for spectrum, (factor, axis, wave) in pairs:
-        rho = np.exp(flat._factors()[factor][0]._parameters()["rho"])
-        rho = rho if rho.ndim == 1 else rho[:, axis]
-        grid = np.unique(np.quantile(rho, np.linspace(0, 1, 65), method="nearest"))
-        table = [sum(replace(spectrum, rho=value).errors(wave)) for value in grid.tolist()]
-        lost.append(np.interp(rho, grid, table))
-    return members + [take(flat, np.array(lost)[axes].sum(axis=0).argmax()) for axes in joint]
+    totals = _errors_by_member(flat, members[0], expansion)
+    for axes in joint_axes:
+        worst = totals[axes].sum(axis=0).argmax()
+        members.append(take(flat, worst))
+    return members
 
 
-def errors(kernel: Kernel, expansion: Expansion) -> np.ndarray:
-    """The truncation, boundary error and tolerance of every term of a stack's worst members."""
-    members = _worst_members(kernel, expansion)
+def _errors(members: list[Kernel], expansion: Expansion) -> np.ndarray:
+    """Return the truncation, boundary error and tolerance, of shape (3, members × terms)."""
     return np.concatenate([term_errors(member, expansion) for member in members]).T
 
 
 def shortfall(kernel: Kernel, expansion: Expansion) -> float:
-    """The largest error of a term, if that is well beyond its tolerance; or else 0."""
-    truncation, boundary, tolerance = errors(kernel, expansion)
+    """Return the largest error of a term if any is well beyond its tolerance, and otherwise 0."""
+    truncation, boundary, tolerance = _errors(_worst_members(kernel, expansion), expansion)
     total = truncation + boundary
-    return float(total.max()) if (total > 1.5 * tolerance).any() else 0.0
+    if np.any(total > _WARNING_TOLERANCES * tolerance):
+        return float(total.max())
+    return 0.0
 
 
 def assess(kernel: Kernel, expansion: Expansion) -> Accuracy:
-    def kept(member: Kernel, offset: float) -> float:
-        shares = [_variance(member, expansion, i, offset) for i in range(len(expansion.bases))]
-        return min(math.prod(shares[i] for i in term) for term in expansion.terms)
-
-    truncation, boundary, tolerance = errors(kernel, expansion)
+    """Judge a basis for a concrete kernel, or for a stack of them."""
     members = _worst_members(kernel, expansion)
-    middle, edge = (min(kept(member, offset) for member in members) for offset in (0, 1))
-    unbounded = [isinstance(wave, Stretched) for _, _, wave in expansion.waves()]
-    asked = [Request(None, math.inf if each else None) for each in unbounded]
-    mended = size(kernel, expansion, asked, budget=10**7)
-    ok = bool(np.all(truncation + boundary <= tolerance))
+    truncation, boundary, tolerance = _errors(members, expansion)
+
+    # The advice is for the same kind of basis along each axis.
+    asked = []
+    for _, _, wave in expansion.waves():
+        asked.append(Request(c=math.inf) if isinstance(wave, Stretched) else Request())
+    advised_m, advised_c = settings(size(kernel, expansion, asked, budget=_ADVICE_BUDGET_WEIGHTS))
+
     return Accuracy(
-        float(truncation.max()), float(boundary.max()), middle, edge, ok, *settings(mended)
+        truncation=float(truncation.max()),
+        boundary=float(boundary.max()),
+        variance_middle=_least_variance(members, expansion, offset=0),
+        variance_edge=_least_variance(members, expansion, offset=1),
+        ok=bool(np.all(truncation + boundary <= tolerance)),
+        m=advised_m,
+        c=advised_c,
     )

@@ -26,8 +26,18 @@ from ..kernels._base import Kernel
 from ..kernels._inputs import Shape, as_rows, level_codes
 from ..kernels._stack import Stack
 
+# Training holds the weights, their gradient, and the two moments of an optimizer such as Adam.
+_TRAINING_COPIES = 4
+
 
 class GaussianProcess(eqx.Module):
+    """A function that is linear in `beta`, and is a draw from the GP if that is standard normal.
+
+    Attributes:
+        kernel: one kernel, or a stack of one for each group.
+        beta: the weights, of shape (size,) or (size, groups).
+    """
+
     kernel: Kernel
     beta: Array
 
@@ -40,31 +50,50 @@ class GaussianProcess(eqx.Module):
         kernel: Kernel | None = None,
         beta: Values | None = None,
         key: PRNGKeyArray | None = None,
-    ) -> Array: ...
+    ) -> Array:
+        """Evaluate the function at `x`."""
 
     @abc.abstractmethod
     def _widths(self) -> list[int]:
-        """The number of inputs of each factor of the kernel."""
+        """Return the number of inputs of each factor of the kernel."""
 
     def log_prior(self) -> Array:
-        """The standard normal log density of `beta`."""
-        return -(jnp.sum(self.beta**2) + self.beta.size * math.log(2 * math.pi)) / 2
+        """Return the standard normal log density of `beta`, a scalar.
+
+        Subtract it from a loss to train the weights toward their posterior mode.
+        """
+        sum_of_squares = jnp.sum(self.beta**2)
+        return -(sum_of_squares + self.beta.size * math.log(2 * math.pi)) / 2
 
     def sample(self, key: PRNGKeyArray, x: Values, shape: int | tuple[int, ...] = ()) -> Array:
-        """Draws from the prior at `x`, with `shape` in front of the shape of `gp(x)`."""
+        """Draw functions from the prior.
+
+        Args:
+            key: a JAX random key.
+            x: the inputs, as for a call.
+            shape: the number of draws, or their shape. By default there is one.
+
+        Returns:
+            The draws at `x`, with `shape` in front of the shape of `gp(x)`.
+        """
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
-        betas = jax.random.normal(key, (math.prod(shape), *self.beta.shape), self.beta.dtype)
+        count = math.prod(shape)
+
+        betas = jax.random.normal(key, (count, *self.beta.shape), self.beta.dtype)
         draws = jax.vmap(lambda beta: self(x, beta=beta))(betas)
         return draws.reshape(shape + draws.shape[1:])
 
     def _select(self, x: Any) -> tuple[tuple[Numeric, ...], Shape]:
-        """Each factor's (n, D) inputs, and the shape in which `x` holds those n points."""
-        x, shape = as_rows(x, [path for _, path in self.kernel._factors()], self._widths())
-        inputs = self.kernel._select(x)
-        return inputs, inputs[0].shape[:1] if shape is None else shape
+        """Return each factor's (n, D) inputs, and the shape in which `x` holds those n points."""
+        paths = [path for _, path in self.kernel._factors()]
+        rows, shape = as_rows(x, paths, self._widths())
+        inputs = self.kernel._select(rows)
+        if shape is None:
+            shape = inputs[0].shape[:1]
+        return inputs, shape
 
     def _stack(self, kernel: Kernel) -> Stack:
-        """Of one kernel, or of one for each group."""
+        """Check that `kernel` is one kernel or one for each group, and return it as a stack."""
         stack = Stack.of(kernel, self._widths())
         if stack.shape not in ((), self.beta.shape[1:]):
             held = f"{self.beta.shape[1]} groups" if self.beta.ndim > 1 else "no groups"
@@ -76,8 +105,10 @@ class GaussianProcess(eqx.Module):
         return stack
 
     def _beta(self, beta: Values | None) -> Numeric:
+        """Return the caller's weights, checked, or else its own."""
         if beta is None:
             return self.beta
+
         beta = to_float(beta)
         if beta.shape != self.beta.shape:
             raise ValueError(
@@ -87,7 +118,7 @@ class GaussianProcess(eqx.Module):
         return beta
 
     def _group(self, group: Values | None, shape: Shape) -> tuple[Numeric | None, Numeric | None]:
-        """The `level_codes` of the rows, for points of this shape."""
+        """Return each row's group and its guard, as `level_codes` does, for points of a `shape`."""
         if group is None:
             return None, None
         if self.beta.ndim == 1:
@@ -95,39 +126,57 @@ class GaussianProcess(eqx.Module):
                 "group= needs a process that was built with groups=. It is the second argument; "
                 "give kernel, beta and key by name."
             )
+
         group = as_numbers(group, "group")
         wanted = shape or (1,)
-        # Only a batch is broadcast: in a single series, one entry for many rows is a mistake.
-        fits = len(wanted) > 1 and group.ndim == len(wanted)
-        fits = fits and all(a == b or a == 1 for a, b in zip(group.shape, wanted, strict=True))
-        if group.shape not in ((), wanted) and not fits:
+        if group.shape not in ((), wanted) and not _broadcasts_over_batch(group.shape, wanted):
+            rows = " × ".join(str(size) for size in wanted)
             raise ValueError(
-                f"group must have one entry for each of the {' × '.join(map(str, wanted))} rows, "
-                f"got {group.shape}."
+                f"group must have one entry for each of the {rows} rows, got {group.shape}."
             )
-        group = namespace(group).broadcast_to(group, wanted).reshape(-1)
-        return level_codes(group, self.beta.shape[1], "group")
+
+        by_row = namespace(group).broadcast_to(group, wanted).reshape(-1)
+        return level_codes(by_row, self.beta.shape[1], "group")
+
+
+def _broadcasts_over_batch(shape: Shape, wanted: Shape) -> bool:
+    # Only a batch is broadcast: in a single series, one entry for many rows is a mistake.
+    if len(wanted) < 2 or len(shape) != len(wanted):
+        return False
+    return all(size in (1, full) for size, full in zip(shape, wanted, strict=True))
 
 
 def require_kernel(kernel: Any) -> Kernel:
+    """Check that a constructor's first argument is a kernel, and return it."""
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be a kernel such as hs.Matern32(), got {kernel!r}.")
     return kernel
 
 
 def initial_beta(size: int, groups: int | None, key: PRNGKeyArray | None) -> Array:
+    """Return weights of shape (size,) or (size, groups): standard normal, or zero with no key."""
     shape = (size,) if groups is None else (size, whole_number(groups, "groups"))
+
+    described = " × ".join(f"{count:,}" for count in shape)
     require_memory(
-        4 * math.prod(shape) * float_dtype().itemsize,
-        f"Training {' × '.join(f'{count:,}' for count in shape)} weights",
+        _TRAINING_COPIES * math.prod(shape) * float_dtype().itemsize,
+        f"Training {described} weights",
         "Give fewer groups or a smaller m, or use a sum of kernels on fewer dimensions each.",
     )
+
     if key is None:
         return to_device(np.zeros(shape, float_dtype()))
     return jax.random.normal(key, shape, float_dtype())
 
 
 def shaped(values: Array, shape: Shape, guard: Numeric | None = None) -> Array:
-    """Values for each row in the shape of the points, and NaN where any `guard` of groups is."""
-    values = values if guard is None else poisoned(values, jnp.isfinite(guard))
-    return values if len(shape) == 1 else values.reshape(shape + values.shape[1:])
+    """Give `values`, which have one row for each point, the `shape` that the points had.
+
+    They become NaN wherever the `guard` of the rows' groups is.
+    """
+    if guard is not None:
+        values = poisoned(values, jnp.isfinite(guard))
+
+    if len(shape) == 1:
+        return values
+    return values.reshape(shape + values.shape[1:])

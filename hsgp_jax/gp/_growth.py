@@ -1,59 +1,78 @@
-"""The bases that a fit may give a layer which has no m of its own."""
+"""The bases that a fit may give a layer which has no m of its own.
+
+Such a fit climbs a ladder of bases with no boundary, until one holds all the detail in the data.
+Each has all the functions of the one before, so that a fit on one can start the next. The sizes
+trade the number of rungs, each of which is compiled, against the work wasted on the last.
+"""
 
 from ..bases._waves import Harmonic, Sine, Stretched
 from ._expansion import Expansion
 from ._hsgp import HSGP, expansion_of
 from ._nested import with_m, with_sizes
 
-# For a term of one, two, and more continuous axes: the m of each basis in turn; the least, where
-# it has to share; and how many of those crowd toward zero.
+# The m of each rung, for a term of one, two, and more continuous axes.
 _SIZES = ((128, 256, 512, 1024, 2048), (36, 42, 48, 56, 64), (12, 13, 14, 15, 16))
-_LEAST = (45, 24, 4)
-_EXTRA = (18, 14, 6)
-# The terms share this many functions.
-_MOST_FUNCTIONS = 4096
+# The terms share this many functions, since a fit's cost is cubic in their number.
+_MAX_SHARED_FUNCTIONS = 4096
+# Sharing leaves an axis at least this m, for the same three kinds of term.
+_MIN_SHARED_M = (45, 24, 4)
+# How many functions crowd toward zero, on a term of one, two, three, and more axes. They hold a
+# longer ρ, but many axes leave little room for them.
+_CROWDED_FUNCTIONS = (18, 14, 6, 2)
 # A periodic spectrum falls so fast that this share of a sine's m will do for its harmonics.
-_HARMONICS = 0.25
-# The layer of an exact posterior has this many functions for each row along a lone axis, but no
-# fewer than the next. In several axes it has the last number.
-_FINE_A_ROW = 4
-_FINE_FEWEST = 512
-_FINE_IN_SEVERAL = 2**16
+_HARMONICS_PER_SINE = 0.25
+# As many as automatic sizing gives any axis.
+_MIN_HARMONICS = 4
+
+# The layer of an exact posterior is only evaluated, never factored, so it can be much finer. Along
+# a lone axis it has this many functions for each row.
+_FINE_FUNCTIONS_PER_ROW = 4
+# Few rows may still lie close together, so it has no fewer than this.
+_MIN_FINE_FUNCTIONS = 512
+# A term of several axes has this many in all, which trades detail against the cost of a call.
+_FINE_FUNCTIONS_ON_SEVERAL_AXES = 2**16
 
 
-def _resized(wave: Sine | Harmonic, m: float, axes: int) -> Sine | Harmonic:
-    if isinstance(wave, Harmonic):
-        return with_m(wave, max(m * _HARMONICS, 4))
-    extra = _EXTRA[min(axes, len(_EXTRA)) - 1]
-    # With many axes there is little room for them.
-    return Stretched.over(wave, int(m), extra if axes <= len(_EXTRA) else 2)
+def _for_axes(options: tuple[int, ...], axes: int) -> int:
+    """Pick the option for a term of that many axes. The last option serves for all larger terms."""
+    return options[min(axes, len(options)) - 1]
 
 
-def _basis(gp: HSGP, rung: int) -> Expansion:
-    expansion = expansion_of(gp)
+def _basis_on_rung(expansion: Expansion, rung: int) -> Expansion:
+    full_sizes = tuple(sizes[rung] for sizes in _SIZES)
 
-    def choose(wave: Sine | Harmonic, axes: int, levels: int) -> Sine | Harmonic:
-        kind = min(axes, len(_SIZES)) - 1
-        share = (_MOST_FUNCTIONS / (levels * len(expansion.terms))) ** (1 / axes)
-        return _resized(wave, min(_SIZES[kind][rung], max(round(share), _LEAST[kind])), axes)
+    def resize(wave: Sine | Harmonic, axes: int, levels: int) -> Sine | Harmonic:
+        functions_per_level = _MAX_SHARED_FUNCTIONS / (levels * len(expansion.terms))
+        shared_m = max(round(functions_per_level ** (1 / axes)), _for_axes(_MIN_SHARED_M, axes))
+        m = min(_for_axes(full_sizes, axes), shared_m)
 
-    return with_sizes(expansion, choose)
+        if isinstance(wave, Harmonic):
+            return with_m(wave, max(m * _HARMONICS_PER_SINE, _MIN_HARMONICS))
+        return Stretched.over(wave, m, _for_axes(_CROWDED_FUNCTIONS, axes))
+
+    return with_sizes(expansion, resize)
 
 
 def growing_bases(gp: HSGP) -> list[Expansion]:
-    """Over the domain of `gp`, from the smallest. Each has all of the one before."""
-    return list(dict.fromkeys(_basis(gp, rung) for rung in range(len(_SIZES[0]))))
+    """Return the distinct bases of the ladder over the domain of `gp`, from the smallest."""
+    rungs = range(len(_SIZES[0]))
+    bases = [_basis_on_rung(expansion_of(gp), rung) for rung in rungs]
+    return list(dict.fromkeys(bases))
 
 
 def fine_basis(gp: HSGP, span: Expansion, n: int) -> Expansion:
-    """For the layer of an exact posterior, which has all of the `span`."""
+    """Return the basis for the layer of an exact posterior on `n` rows. It contains `span`."""
     groups = gp.beta.size // len(gp.beta)
 
-    def choose(wave: Sine | Harmonic, axes: int, levels: int) -> Sine | Harmonic:
-        size = max(_FINE_A_ROW * n, _FINE_FEWEST) if axes == 1 else _FINE_IN_SEVERAL
-        m = (size / (groups * levels)) ** (1 / axes)
+    def resize(wave: Sine | Harmonic, axes: int, levels: int) -> Sine | Harmonic:
+        if axes == 1:
+            functions = max(_FINE_FUNCTIONS_PER_ROW * n, _MIN_FINE_FUNCTIONS)
+        else:
+            functions = _FINE_FUNCTIONS_ON_SEVERAL_AXES
+
+        m = (functions / (groups * levels)) ** (1 / axes)
         if isinstance(wave, Harmonic):
-            m = min(m, _FINE_FEWEST) * _HARMONICS
+            m = min(m, _MIN_FINE_FUNCTIONS) * _HARMONICS_PER_SINE
         return with_m(wave, max(m, wave.m))
 
-    return with_sizes(span, choose)
+    return with_sizes(span, resize)

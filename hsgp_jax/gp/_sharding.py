@@ -14,16 +14,23 @@ from ..kernels._base import Kernel
 from ._expansion import Expansion
 
 
+def _require_within_domain(inputs: Sequence[Numeric], kernel: Kernel, expansion: Expansion) -> None:
+    """Raise for an input outside the domain. Only the ends of each column reach the host."""
+    factors = [factor for factor, _ in kernel._factors()]
+    for index, axis, wave in expansion.waves():
+        if isinstance(wave, Sine) and not factors[index]._moves():
+            column = inputs[index][:, axis]
+            ends = np.array([float(column.min()), float(column.max())])
+            wave.phase(ends, expansion.names[index][axis])
+
+
 def on_devices(
     build: Callable[[Any], Any], inputs: Sequence[Numeric], kernel: Kernel, expansion: Expansion
 ) -> PyTree:
-    """Tables for concrete sharded inputs, built where the rows are."""
-    factors = kernel._factors()
+    """Return `build(inputs)` for concrete sharded inputs, computed where the rows are."""
     with jax.ensure_compile_time_eval():
-        for factor, axis, wave in expansion.waves():
-            if isinstance(wave, Sine) and not factors[factor][0]._moves():
-                column = inputs[factor][:, axis]
-                ends = np.array([float(column.min()), float(column.max())])
-                wave.phase(ends, expansion.names[factor][axis])
-        cast = [x if is_sharded(x) else np.asarray(x, float_dtype()) for x in inputs]
-        return jax.jit(lambda rows: by_rows(build, rows))(cast)
+        # Within the jitted function they are traced, and would give NaN in place of an error.
+        _require_within_domain(inputs, kernel, expansion)
+
+        arrays = [x if is_sharded(x) else np.asarray(x, float_dtype()) for x in inputs]
+        return jax.jit(lambda rows: by_rows(build, rows))(arrays)

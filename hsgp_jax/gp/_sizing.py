@@ -1,6 +1,11 @@
-"""Turn the user's m, c and basis_prop into a sized expansion, and judge one."""
+"""Turn the user's m, c and basis_prop into a sized expansion, and judge one.
 
-import itertools
+Each axis that is left to be sized gets the smallest basis whose errors (`bases/_sizing.py`) are
+within a tolerance, for every ρ from half to twice the kernel's. A term of several axes divides the
+tolerance among them. Its size is the product of theirs, so it also has a budget. While it is over
+that, its axes are *relaxed* step by step: first the margin on ρ goes, and then the tolerance grows.
+"""
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,26 +15,32 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._arrays import Numeric, positive_constant, whole_number
-from ..bases._sizing import DEFAULT_C, Spectrum
+from ..bases._sizing import DEFAULT_C, TOLERANCE, Spectrum
 from ..bases._waves import Harmonic, Sine, Stretched
 from ..kernels._base import Kernel
 from ..kernels._stack import Stack
 from ._expansion import Expansion
 
-# The most weights that automatic sizing gives to a term with several continuous axes.
-_BUDGET = 10_000
-# The most functions that crowd toward zero, on a term's only axis and on one of several. They hold
-# a ρ of up to 38 and 11 times the range.
-_EXTRA_ALONE = 18
-_EXTRA_AMONG_SEVERAL = 14
-# The least automatic m with no boundary, for a term of one, two, and more axes.
-_FEWEST = (45, 25, 15)
-# A layer with more functions than this needs gigabytes for each call.
-_MOST_FUNCTIONS = 2**25
-
-
 # A setting for all continuous axes, or one for each. None leaves it to be sized.
 PerAxis: TypeAlias = float | Sequence[float | None] | np.ndarray | None
+
+# Automatic sizing trades accuracy for speed once a term of several axes has this many weights.
+_BUDGET_WEIGHTS = 10_000
+# A layer with more functions than this needs gigabytes for each call.
+_MAX_FUNCTIONS = 2**25
+# On a term's only axis, up to this many functions crowd toward zero. They hold a ρ of 38 ranges.
+_MAX_CROWDED_ALONE = 18
+# On one axis of several each function costs more. This many hold a ρ of 11 ranges.
+_MAX_CROWDED_AMONG_SEVERAL = 14
+# The least automatic m with no boundary, for a term of one, two, and more axes. The first is the
+# least that has all of `_MAX_CROWDED_ALONE`.
+_MIN_STRETCHED_M = (45, 25, 15)
+# The margin on ρ goes in this many steps of relaxation. Small steps leave little budget unused.
+_MARGIN_STEPS = 4
+# Each later step multiplies the tolerance by this.
+_TOLERANCE_GROWTH = 1.3
+# By this step the tolerance is far above 1, so that no axis could shrink further.
+_MAX_RELAXATION_STEPS = 30
 
 
 @dataclass(frozen=True)
@@ -44,8 +55,10 @@ class Request:
 
 
 def per_axis(value: Any, name: str, axes: int) -> list[Any]:
+    """Turn the setting `name`, given for all axes or for each, into a list of one for each."""
     if not isinstance(value, list | tuple) and np.ndim(value) == 0:
         return [value] * axes
+
     if len(value) != axes:
         raise ValueError(
             f"{name} has {len(value)} entries but the kernel has {axes} continuous axes. Give one "
@@ -55,9 +68,10 @@ def per_axis(value: Any, name: str, axes: int) -> list[Any]:
 
 
 def request(m: Any, c: Any, basis_prop: PerAxis, x: Numeric, unbounded: bool = False) -> Request:
-    """Check one axis's options. `x` is its inputs, whose distinct values `basis_prop` counts.
+    """Check the user's settings for one axis.
 
-    c may be infinite if the basis may be `unbounded`.
+    `x` is its inputs, whose distinct values `basis_prop` counts. c may be infinite only if the
+    basis may be `unbounded`.
     """
     if basis_prop is not None:
         if m is not None:
@@ -65,13 +79,18 @@ def request(m: Any, c: Any, basis_prop: PerAxis, x: Numeric, unbounded: bool = F
                 "Give m or basis_prop, not both: basis_prop sets m = ⌈basis_prop · T⌉."
             )
         share = positive_constant(basis_prop, "basis_prop")
-        m = math.ceil(round(share * len(np.unique(np.asarray(x))), 9))
-    if c is not None and not (unbounded and isinstance(c, float) and c == math.inf):
+        distinct = len(np.unique(np.asarray(x)))
+        # Rounded first, since 0.1 · 30 is a little above 3.
+        m = math.ceil(round(share * distinct, 9))
+
+    has_no_boundary = unbounded and isinstance(c, float) and c == math.inf
+    if c is not None and not has_no_boundary:
         c = positive_constant(c, "c")
         if c <= 1:
             raise ValueError(
                 f"c must exceed 1, so that the boundary lies beyond the data; got {c:g}."
             )
+
     if m is None:
         return Request(None, c)
     return Request(whole_number(m, "m"), DEFAULT_C if c is None else c)
@@ -80,59 +99,121 @@ def request(m: Any, c: Any, basis_prop: PerAxis, x: Numeric, unbounded: bool = F
 def requests(
     expansion: Expansion, inputs: Sequence[Numeric], m: PerAxis, c: PerAxis, basis_prop: PerAxis
 ) -> list[Request]:
+    """Check a layer's settings, and return a request for each wave of the expansion."""
     waves = list(expansion.waves())
-    given = {"m": m, "c": c, "basis_prop": basis_prop}
-    options = zip(*(per_axis(v, name, len(waves)) for name, v in given.items()), strict=True)
-    asked = [
-        request(m, c, share, inputs[factor][:, axis], unbounded=True)
-        for (m, c, share), (factor, axis, _) in zip(options, waves, strict=True)
-    ]
+    ms = per_axis(m, "m", len(waves))
+    cs = per_axis(c, "c", len(waves))
+    shares = per_axis(basis_prop, "basis_prop", len(waves))
+
+    asked = []
+    for index, (factor, axis, _) in enumerate(waves):
+        x = inputs[factor][:, axis]
+        asked.append(request(ms[index], cs[index], shares[index], x, unbounded=True))
+
+    # With no settings at all there is no boundary.
     if all(each == Request() for each in asked):
-        return [Request(None, math.inf)] * len(asked)
+        return [Request(c=math.inf)] * len(asked)
     return asked
 
 
 def is_automatic(expansion: Expansion, asked: Sequence[Request]) -> bool:
-    """Whether a fit is to size this basis: it has no boundary, and no m was its only setting."""
-    pairs = zip(expansion.waves(), asked, strict=True)
-    bounded = any(isinstance(wave, Sine) and each.c != math.inf for (_, _, wave), each in pairs)
-    return not bounded and any(each.c == math.inf for each in asked)
-
-
-def stretched(wave: Sine, m: int, axes: int) -> Stretched:
-    """m functions with no boundary, for a term with that many continuous `axes`."""
-    most = _EXTRA_ALONE if axes == 1 else _EXTRA_AMONG_SEVERAL
-    return Stretched.over(wave, m, min(2 * (m // 5), most))
-
-
-def _size_stretched(
-    wave: Sine, ends: Sequence[Spectrum], tolerance: float, margin: float, axes: int, budget: int
-) -> Stretched:
-    """The smallest that has enough plain sines for the shortest ρ, and holds the longest."""
-    share = min(int(budget ** (1 / axes)), _FEWEST[0])
-    fewest = min(_FEWEST[min(axes, len(_FEWEST)) - 1], share)
-    first = stretched(wave, fewest, axes)
-    sines = max(end.size_m(first, tolerance, margin) for end in ends)
-    rho = max(end.rho for end in ends) * margin
-    # Once the budget has taken the margin, a long ρ gets no more than its axis's share.
-    enough = _FEWEST[0] if margin > 1 else share
-    for m in itertools.count(max(fewest, sines)):
-        found = stretched(wave, m, axes)
-        holds_rho = found.longest >= rho or m >= enough
-        if m - found.extra >= sines and holds_rho:
-            break
-    return found
+    """Return whether a fit is to size this basis: some c is infinite, and every sine's is."""
+    for (_, _, wave), each in zip(expansion.waves(), asked, strict=True):
+        if isinstance(wave, Sine) and each.c != math.inf:
+            return False
+    return any(each.c == math.inf for each in asked)
 
 
 def spectra(kernel: Kernel, expansion: Expansion) -> list[Spectrum]:
-    factors = kernel._factors()
-    return [factors[factor][0]._spectrum(axis) for factor, axis, _ in expansion.waves()]
+    """Return the spectrum of one concrete kernel along each of `expansion.waves()`."""
+    factors = [factor for factor, _ in kernel._factors()]
+    return [factors[index]._spectrum(axis) for index, axis, _ in expansion.waves()]
 
 
 def term_axes(expansion: Expansion) -> list[list[int]]:
-    """For each term, the positions of its axes among `expansion.waves()`."""
+    """Return, for each term, the positions of its axes among `expansion.waves()`."""
     owners = [factor for factor, _, _ in expansion.waves()]
-    return [[i for i, owner in enumerate(owners) if owner in term] for term in expansion.terms]
+
+    by_term = []
+    for term in expansion.terms:
+        by_term.append([position for position, owner in enumerate(owners) if owner in term])
+    return by_term
+
+
+def _stretched(wave: Sine, m: int, axes: int) -> Stretched:
+    """Return m functions with no boundary, for a term with that many continuous `axes`."""
+    most = _MAX_CROWDED_ALONE if axes == 1 else _MAX_CROWDED_AMONG_SEVERAL
+    # Their number must be even, and they take at most two fifths of the functions.
+    crowded = min(2 * (m // 5), most)
+    return Stretched.over(wave, m, crowded)
+
+
+def _size_stretched(
+    wave: Sine,
+    extremes: Sequence[Spectrum],
+    tolerance: float,
+    margin: float,
+    axes: int,
+    budget: int,
+) -> Stretched:
+    """Return the smallest basis with no boundary that holds both the shortest and longest ρ."""
+    share_of_budget = min(int(budget ** (1 / axes)), _MIN_STRETCHED_M[0])
+    min_m = min(_MIN_STRETCHED_M[min(axes, len(_MIN_STRETCHED_M)) - 1], share_of_budget)
+
+    smallest = _stretched(wave, min_m, axes)
+    sines_needed = max(spectrum.size_m(smallest, tolerance, margin) for spectrum in extremes)
+    longest_rho = max(spectrum.rho for spectrum in extremes) * margin
+    # Once the budget has taken the margin, a long ρ gets no more than its axis's share.
+    max_m_for_long_rho = _MIN_STRETCHED_M[0] if margin > 1 else share_of_budget
+
+    m = max(min_m, sines_needed)
+    while True:
+        basis = _stretched(wave, m, axes)
+        holds_shortest = m - basis.extra >= sines_needed
+        holds_longest = basis.longest >= longest_rho or m >= max_m_for_long_rho
+        if holds_shortest and holds_longest:
+            return basis
+        m += 1
+
+
+def _with_asked_boundary(wave: Sine | Harmonic, c: float | None) -> Sine | Harmonic:
+    """Return plain sines with that c, or with their own if it is None. Harmonics have none."""
+    if not isinstance(wave, Sine):
+        return wave
+    return Sine(wave.center, wave.half_range, wave.c if c is None else c, wave.m)
+
+
+def _given_basis(wave: Sine | Harmonic, m: int, c: float | None, axes: int) -> Sine | Harmonic:
+    """Return the basis for an axis whose m was asked for."""
+    if isinstance(wave, Sine) and c == math.inf:
+        return _stretched(wave, m, axes)
+    return replace(_with_asked_boundary(wave, c), m=m)
+
+
+def _fitted_basis(
+    wave: Sine | Harmonic,
+    c: float | None,
+    extremes: Sequence[Spectrum],
+    axes: int,
+    margin: float,
+    budget: int,
+    relaxation: int,
+) -> Sine | Harmonic:
+    """Return the basis for an axis whose m is left to be sized, for all of its `extremes` of ρ."""
+    margin = margin ** max(0.0, 1 - relaxation / _MARGIN_STEPS)
+    growth = _TOLERANCE_GROWTH ** max(0, relaxation - _MARGIN_STEPS)
+    tolerance = extremes[0].tolerance * growth / axes
+
+    if isinstance(wave, Sine) and c == math.inf:
+        return _size_stretched(wave, extremes, tolerance, margin, axes, budget)
+
+    wave = _with_asked_boundary(wave, c)
+    if isinstance(wave, Sine) and c is None:
+        widened = [spectrum.size_c(wave, tolerance, margin) for spectrum in extremes]
+        wave = max(widened, key=lambda sine: sine.c)
+
+    m = max(spectrum.size_m(wave, tolerance, margin) for spectrum in extremes)
+    return replace(wave, m=m)
 
 
 def size(
@@ -140,91 +221,110 @@ def size(
     expansion: Expansion,
     asked: Sequence[Request],
     margin: float = 2.0,
-    budget: int = _BUDGET,
+    budget: int = _BUDGET_WEIGHTS,
 ) -> Expansion:
-    """Meet the tolerance for ρ / margin to ρ · margin, or come as near as the budget allows.
+    """Size each wave of an expansion.
 
-    For a stack of kernels, that holds for every member.
+    Args:
+        kernel: one kernel, or a stack, for every member of which the basis must hold.
+        expansion: gives the domains.
+        asked: a request for each of its waves.
+        margin: the tolerance is met from ρ / margin to ρ · margin, as far as the budget allows.
+        budget: the most weights for a term of several axes.
     """
-    axes = list(expansion.waves())
-    groups = term_axes(expansion)
-    members = cache(Stack.of(kernel, expansion.widths).extremes)
+    unsized = list(expansion.waves())
+    axes_by_term = term_axes(expansion)
+    # Deferred, since a traced kernel has no extremes, and needs none if every m is given.
+    extreme_members = cache(Stack.of(kernel, expansion.widths).extremes)
 
-    def sized(i: int, strain: int) -> Any:
-        factor, axis, _ = axes[i]
-        wave: Any = axes[i][2]
-        m = asked[i].m
-        c = asked[i].c
-        width = max(len(group) for group in groups if i in group)
-        unbounded = isinstance(wave, Sine) and c == math.inf
-        if isinstance(wave, Sine) and not unbounded:
-            wave = Sine(wave.center, wave.half_range, wave.c if c is None else c, wave.m)
-        if m is not None:
-            return stretched(wave, m, width) if unbounded else replace(wave, m=m)
-        ends = [member._factors()[factor][0]._spectrum(axis) for member in members()]
-        # Under strain the margin goes first, and then the tolerance.
-        reach = margin ** max(0.0, 1 - strain / 4)
-        tolerance = ends[0].tolerance * 1.3 ** max(0, strain - 4)
-        tolerance /= width
-        if unbounded:
-            return _size_stretched(wave, ends, tolerance, reach, width, budget)
-        if isinstance(wave, Sine) and c is None:
-            wave = max((end.size_c(wave, tolerance, reach) for end in ends), key=lambda w: w.c)
-        return replace(wave, m=max(end.size_m(wave, tolerance, reach) for end in ends))
+    def size_wave(index: int, relaxation: int) -> Sine | Harmonic:
+        factor, axis, wave = unsized[index]
+        wanted = asked[index]
+        axis_count = max(len(axes) for axes in axes_by_term if index in axes)
+        if wanted.m is not None:
+            return _given_basis(wave, wanted.m, wanted.c, axis_count)
 
-    strains = [0] * len(axes)
-    waves = [sized(i, 0) for i in range(len(axes))]
-    for group in (g for g in groups if len(g) > 1):
-        while math.prod(waves[i].size for i in group) > budget and strains[group[0]] < 30:
-            for i in group:
-                strains[i] += 1
-                waves[i] = sized(i, strains[i])
+        factors = [member._factors()[factor][0] for member in extreme_members()]
+        extremes = [each._spectrum(axis) for each in factors]
+        return _fitted_basis(wave, wanted.c, extremes, axis_count, margin, budget, relaxation)
+
+    relaxations = [0] * len(unsized)
+    waves = [size_wave(index, 0) for index in range(len(unsized))]
+
+    for axes in axes_by_term:
+        while len(axes) > 1 and relaxations[axes[0]] < _MAX_RELAXATION_STEPS:
+            if math.prod(waves[index].size for index in axes) <= budget:
+                break
+            for index in axes:
+                relaxations[index] += 1
+                waves[index] = size_wave(index, relaxations[index])
+
     return expansion.with_waves(waves)
 
 
-def require_few_functions(kernel: Kernel, expansion: Expansion, asked: Sequence[Request]) -> None:
-    """Refuse a basis beyond the limit, and name the length scale that asked for it, if one did."""
-    if expansion.size <= _MOST_FUNCTIONS:
-        return
-    remedy = "Give a smaller m, or use a sum of kernels on fewer dimensions each."
+def _remedy_for_size(kernel: Kernel, expansion: Expansion, asked: Sequence[Request]) -> str:
+    """Say how to shrink a basis, and name the length scale that asked for it if one did."""
+    general = "Give a smaller m, or use a sum of kernels on fewer dimensions each."
     waves = list(expansion.waves())
-    if waves:
-        widest = int(np.argmax([wave.size for _, _, wave in waves]))
-        factor, axis, wave = waves[widest]
-        if asked[widest].m is None and isinstance(wave, Sine):
-            members = Stack.of(kernel, expansion.widths).extremes()
-            rho = min(spectra(member, expansion)[widest].rho for member in members)
-            remedy = (
-                f"The kernel's rho is {rho:.3g}, but {expansion.names[factor][axis]} ranges over "
-                f"{2 * wave.half_range:.3g}. Give rho in the units of that input, or rescale it."
-            )
-    raise MemoryError(
-        f"A basis of {expansion.size:,} functions is above the limit of {_MOST_FUNCTIONS:,}. "
-        + remedy
+    if not waves:
+        return general
+
+    largest = int(np.argmax([wave.size for _, _, wave in waves]))
+    factor, axis, wave = waves[largest]
+    if asked[largest].m is not None or not isinstance(wave, Sine):
+        return general
+
+    members = Stack.of(kernel, expansion.widths).extremes()
+    rho = min(spectra(member, expansion)[largest].rho for member in members)
+    return (
+        f"The kernel's rho is {rho:.3g}, but {expansion.names[factor][axis]} ranges over "
+        f"{2 * wave.half_range:.3g}. Give rho in the units of that input, or rescale it."
     )
+
+
+def require_few_functions(kernel: Kernel, expansion: Expansion, asked: Sequence[Request]) -> None:
+    """Raise a `MemoryError` for a basis that is too large to evaluate."""
+    if expansion.size > _MAX_FUNCTIONS:
+        raise MemoryError(
+            f"A basis of {expansion.size:,} functions is above the limit of {_MAX_FUNCTIONS:,}. "
+            + _remedy_for_size(kernel, expansion, asked)
+        )
 
 
 def term_errors(kernel: Kernel, expansion: Expansion) -> np.ndarray:
-    """(truncation, boundary, tolerance) for each term, as fractions of its variance."""
-    pairs = zip(spectra(kernel, expansion), expansion.waves(), strict=True)
-    table = np.array([(*s.errors(wave), s.tolerance) for s, (_, _, wave) in pairs]).reshape(-1, 3)
-    return np.array(
-        [
-            (*(1 - np.prod(1 - table[group, :2], axis=0)), table[group, 2].max(initial=0.01))
-            for group in term_axes(expansion)
-        ]
-    )
+    """Return each term's truncation, boundary error and tolerance, of shape (terms, 3).
+
+    All are shares of the term's variance.
+    """
+    errors = []
+    tolerances = []
+    for spectrum, (_, _, wave) in zip(spectra(kernel, expansion), expansion.waves(), strict=True):
+        errors.append(spectrum.errors(wave))
+        tolerances.append(spectrum.tolerance)
+    # The shares that the axes of a term keep multiply.
+    kept = 1 - np.array(errors).reshape(-1, 2)
+
+    rows = []
+    for axes in term_axes(expansion):
+        truncation, boundary = 1 - np.prod(kept[axes], axis=0)
+        tolerance = max((tolerances[axis] for axis in axes), default=TOLERANCE)
+        rows.append((truncation, boundary, tolerance))
+    return np.array(rows)
 
 
 def boundary_factor(wave: Sine | Harmonic) -> float | None:
-    """c as a user would pass it."""
+    """Return c as a user would pass it: infinite for no boundary, and None for harmonics."""
     if isinstance(wave, Stretched):
         return math.inf
-    return wave.c if isinstance(wave, Sine) else None
+    if isinstance(wave, Sine):
+        return wave.c
+    return None
 
 
 def settings(expansion: Expansion) -> tuple[Any, Any]:
-    """m and c as a user would pass them: a number for one axis, else a tuple."""
-    m = tuple(wave.m for _, _, wave in expansion.waves())
-    c = tuple(boundary_factor(wave) for _, _, wave in expansion.waves())
-    return (m[0], c[0]) if len(m) == 1 else (m, c)
+    """Return m and c as a user would pass them: numbers for one axis, and otherwise tuples."""
+    ms = tuple(wave.m for _, _, wave in expansion.waves())
+    cs = tuple(boundary_factor(wave) for _, _, wave in expansion.waves())
+    if len(ms) == 1:
+        return ms[0], cs[0]
+    return ms, cs
