@@ -21,7 +21,7 @@ _MIN_SHARED_M = (45, 24, 4)
 _CROWDED_FUNCTIONS = (18, 14, 6, 2)
 # A periodic spectrum falls so fast that this share of a sine's m will do for its harmonics.
 _HARMONICS_PER_SINE = 0.25
-# As many as automatic sizing gives any axis.
+# The least m that automatic sizing gives any axis.
 _MIN_HARMONICS = 4
 
 # The layer of an exact posterior is only evaluated, never factored, so it can be much finer. Along

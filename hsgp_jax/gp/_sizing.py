@@ -39,7 +39,7 @@ _MIN_STRETCHED_M = (45, 25, 15)
 _MARGIN_STEPS = 4
 # Each later step multiplies the tolerance by this.
 _TOLERANCE_GROWTH = 1.3
-# By this step the tolerance is far above 1, so that no axis could shrink further.
+# By this step the tolerance has grown 900-fold, so that further steps would gain nothing.
 _MAX_RELAXATION_STEPS = 30
 
 
@@ -80,7 +80,7 @@ def request(m: Any, c: Any, basis_prop: PerAxis, x: Numeric, unbounded: bool = F
             )
         share = positive_constant(basis_prop, "basis_prop")
         distinct = len(np.unique(np.asarray(x)))
-        # Rounded first, since 0.1 · 30 is a little above 3.
+        # Rounded first, since 0.07 · 100 is a little above 7 in floats.
         m = math.ceil(round(share * distinct, 9))
 
     has_no_boundary = unbounded and isinstance(c, float) and c == math.inf
