@@ -90,7 +90,7 @@ def _class_entries(name: str, cls: type, public: list[Any]) -> Iterator[Entry]:
     base = next((base for base in cls.__mro__[1:] if base in public), None)
     if doc and base is not None:
         summary, *rest = doc.split("\n\n", 1)
-        doc = "\n\n".join([f"{summary} A `{base.__name__}`.", *rest])
+        doc = "\n\n".join([f"{summary} A subclass of `{base.__name__}`.", *rest])
 
     # Only the library makes a `Prediction`.
     signature = "" if cls is hs.Prediction else _signature(cls.__init__)
