@@ -1,8 +1,14 @@
-"""What the saved fits of `fit` and `regress` have in common."""
+"""What the saved fits of `fit` and `regress` have in common; docs/format.md defines it.
+
+Each `Record` below reads key=attribute. The keys are the file format, and never change. The
+attributes are those of the classes, and may.
+"""
 
 from dataclasses import replace
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from .._arrays import Params
 from ..inference._format import ROOTS, read_posterior, write_posterior
@@ -21,17 +27,18 @@ from .model._design import Design, Rows
 from .model._format import read_design, read_rows, write_design, write_rows
 from .model._observed import Observed
 from .predictive._basis import BasisPredictor
-from .predictive._format1 import ArrowRoot, ExactPredictor, Format1Predictor, Layout
+from .predictive._format1 import ArrowLayout, ArrowRoot, ExactPredictor, Format1Predictor
 from .predictive._kriging import KnotPredictor
 from .predictive._predictor import Predictor
 from .predictive._series import SeriesRows
-from .solvers._blocked import Blocked
+from .solvers._blocked import BlockedSystem
 from .solvers._conditional import ConditionalCovariance
-from .solvers._direct import Dense, Direct, Leading, Selection
-from .solvers._series import Series
+from .solvers._direct import DenseLoading, Direct, LeadingLoading, SelectionLoading
+from .solvers._series import SeriesSystem
 from .subspace._knots import Knots
 from .subspace._terms import Structure
 
+# What a posterior's latent vectors mean.
 _REPRESENTATIONS = Kinds(
     knots=Record(
         Knots,
@@ -54,7 +61,7 @@ _REPRESENTATIONS = Kinds(
         monte_carlo_error="error",
     ),
 )
-_FACTORS = Record(
+_STRUCTURE = Record(
     Structure, factor_widths="widths", uses_basis="expanded", by_level="block", series_term="series"
 )
 _SERIES_ROWS = Record(SeriesRows, factor_inputs="inputs", leverages="leverages")
@@ -82,6 +89,7 @@ _RESPONSES = Record(
 )
 _CUSTOM = Record(Custom, level="level", spread="spread", y_is_near_eta="locates")
 
+# How a component of the posterior holds the covariance of its latent vector.
 _COVARIANCES = Kinds(
     **ROOTS,
     root_by_level=Record(
@@ -95,119 +103,146 @@ _COVARIANCES = Kinds(
         noise_log_determinant="log_colored",
     ),
     reduced_by_site=Record(
-        Series, sites_on_others="between", ties_on_others="within", sites_on_own="norms"
+        SeriesSystem, sites_on_others="between", ties_on_others="within", sites_on_own="norms"
     ),
     reduced_by_level=Record(
-        Blocked, levels_on_own="inner", levels_on_shared="cross", others_on_shared="rest"
+        BlockedSystem, levels_on_own="inner", levels_on_shared="cross", others_on_shared="rest"
     ),
 )
 _LOADINGS = Kinds(
-    matrix=Record(Dense, matrix="matrix"),
-    identity=Record(Leading, height="rows", width="rank"),
-    one_a_row=Record(Selection, positions="index", values="gain", width="rank"),
+    matrix=Record(DenseLoading, matrix="matrix"),
+    identity=Record(LeadingLoading, height="rows", width="rank"),
+    one_a_row=Record(SelectionLoading, positions="index", values="gain", width="rank"),
 )
-_PLACES = Record(
-    Layout, shared_weights="border", level_weights="blocks", order="position", summed="zero_sum"
+_ARROW_LAYOUT = Record(
+    ArrowLayout,
+    shared_weights="border",
+    level_weights="blocks",
+    order="position",
+    summed="zero_sum",
 )
-
-
-def _write_covariance(covariance: LatentCovariance) -> Document:
-    if isinstance(covariance, ArrowRoot):
-        return _COVARIANCES.write(covariance) | _PLACES.write(covariance.layout)
-    if not isinstance(covariance, ConditionalCovariance):
-        return _COVARIANCES.write(covariance)
-    document = _COVARIANCES.write(covariance.system)
-    document["root_of_coefficients"] = covariance.coefficient_root
-    if "on_terms" in document:
-        document["on_terms"] = list(map(_LOADINGS.write, document["on_terms"]))
-    return document
-
-
-def _read_covariance(predictor: Predictor, document: Document, params: Params) -> LatentCovariance:
-    if document["type"] == "root_by_level":
-        return _COVARIANCES.read(document, layout=_PLACES.read(document))
-    if document["type"] == "root":
-        return _COVARIANCES.read(document)
-    loadings = tuple(map(_LOADINGS.read, document.get("on_terms", ())))
-    system = _COVARIANCES.read(document | {"on_terms": loadings})
-    assert isinstance(predictor, KnotPredictor)
-    return ConditionalCovariance(predictor.knots, params, system, document["root_of_coefficients"])
-
-
-def _write_representation(predictor: Predictor, rows: bool) -> Document:
-    document = {"basis": write_basis(predictor.design.expansion)}
-    if isinstance(predictor, KnotPredictor):
-        knots = predictor.knots
-        if predictor.series_rows is not None:
-            document["series_rows"] = _SERIES_ROWS.write(predictor.series_rows)
-        return document | _REPRESENTATIONS.write(knots) | _FACTORS.write(knots.structure)
-    document |= _REPRESENTATIONS.write(predictor)
-    if isinstance(predictor, IterativePredictor):
-        if rows and predictor.rows is not None:
-            return document | {"rows": write_rows(predictor.rows)}
-        return document | {"rows": None, "row_precisions": None}
-    return document
-
-
-def _read_representation(document: Document, design: Design, **fitted: object) -> Predictor:
-    design = replace(design, expansion=read_basis(document["basis"], design.kernel))
-    if document["type"] == "knots":
-        structure = _FACTORS.read(document, design=design)
-        beside = _SERIES_ROWS.read(document["series_rows"]) if "series_rows" in document else None
-        return KnotPredictor(_REPRESENTATIONS.read(document, structure=structure), beside)
-    if document["type"] == "field":
-        rows = document["rows"] and read_rows(document["rows"])
-        return _REPRESENTATIONS.read(document, design=design, rows=rows, **fitted)
-    return _REPRESENTATIONS.read(document, design=design)
-
-
-def _write_family(family: Any) -> Document:
-    if not isinstance(family, Custom):
-        return family._name
-    return _CUSTOM.write(family) | write_likelihood(family.likelihood)
-
-
-def _read_family(document: Document) -> Any:
-    """`load` has put the `instance` of a user's likelihood into its document."""
-    if isinstance(document, str):
-        return family_named(document)
-    return _CUSTOM.read(document, likelihood=document["instance"])
 
 
 def write_fitted(fit: Fitted, variables: dict[str, Variable], rows: bool) -> Document:
-    data = fit.observed if rows or fit.observed is None else fit.observed.emptied()
+    """The document of a fit, with its responses unless `rows` is False, but not its inputs."""
+    data = fit.observed
+    if data is not None and not rows:
+        data = data.emptied()
+    n_observed, n_missing = fit.counts
     return {
         "likelihood": _write_family(fit.family),
         "predictor": write_design(fit.design),
         "hyperparameters": write_space(fit.hyper),
         "representation": _write_representation(fit.predictor, rows),
         "posterior": write_posterior(fit.posterior, _write_covariance),
-        "n_observed": fit.counts[0],
-        "n_missing": fit.counts[1],
-        "rows": data and _RESPONSES.write(data),
+        "n_observed": n_observed,
+        "n_missing": n_missing,
+        "rows": None if data is None else _RESPONSES.write(data),
         "encodings": {name: _ENCODING.write(variable) for name, variable in variables.items()},
     }
-
-
-def read_variables(document: Document) -> dict[str, Variable]:
-    return {name: _ENCODING.read(node) for name, node in document["encodings"].items()}
 
 
 def read_fitted(document: Document, priors: PriorReader, rows: Rows | None) -> Fitted:
     """The inverse of `write_fitted`. Each kind of fit reads its inputs, and passes the `rows`."""
     design = read_design(document["predictor"])
-    data = document["rows"]
-    observed = data and _RESPONSES.read(data, rows=rows, skipped=document["n_missing"])
+    observed = None
+    if document["rows"]:
+        observed = _RESPONSES.read(document["rows"], rows=rows, skipped=document["n_missing"])
     family = _read_family(document["likelihood"])
-    center = document["posterior"]["mode"]["weights"]
-    fitted = {"observed": observed, "family": family, "center": center}
-    predictor = _read_representation(document["representation"], design, **fitted)
+
+    mode = document["posterior"]["mode"]["weights"]
+    predictor = _read_representation(document["representation"], design, observed, family, mode)
     return Fitted(
-        read_posterior(document["posterior"], partial(_read_covariance, predictor)),
-        priors.space(document["hyperparameters"]),
-        design,
-        predictor,
-        family,
-        observed,
-        (document["n_observed"], document["n_missing"]),
+        posterior=read_posterior(document["posterior"], partial(_read_covariance, predictor)),
+        hyper=priors.space(document["hyperparameters"]),
+        design=design,
+        predictor=predictor,
+        family=family,
+        observed=observed,
+        counts=(document["n_observed"], document["n_missing"]),
     )
+
+
+def read_variables(document: Document) -> dict[str, Variable]:
+    """Name → encoding, for each column that the fit reads as dates or levels."""
+    return {name: _ENCODING.read(node) for name, node in document["encodings"].items()}
+
+
+def _write_family(family: Any) -> Document:
+    if isinstance(family, Custom):
+        return _CUSTOM.write(family) | write_likelihood(family.likelihood)
+    return family._name
+
+
+def _read_family(document: Document) -> Any:
+    if isinstance(document, str):
+        return family_named(document)
+    # `load` has put the instance of a user's likelihood into its document.
+    return _CUSTOM.read(document, likelihood=document["instance"])
+
+
+def _write_representation(predictor: Predictor, rows: bool) -> Document:
+    document = {"basis": write_basis(predictor.design.expansion)}
+
+    if isinstance(predictor, KnotPredictor):
+        if predictor.series_rows is not None:
+            document["series_rows"] = _SERIES_ROWS.write(predictor.series_rows)
+        document |= _REPRESENTATIONS.write(predictor.knots)
+        document |= _STRUCTURE.write(predictor.knots.structure)
+        return document
+
+    document |= _REPRESENTATIONS.write(predictor)
+    if isinstance(predictor, IterativePredictor):
+        if rows and predictor.rows is not None:
+            document["rows"] = write_rows(predictor.rows)
+        else:
+            document["rows"] = None
+            document["row_precisions"] = None
+    return document
+
+
+def _read_representation(
+    document: Document, design: Design, observed: Observed | None, family: Any, mode: np.ndarray
+) -> Predictor:
+    """The predictor. Only the iterative one needs the rows, the family and the latent `mode`."""
+    design = replace(design, expansion=read_basis(document["basis"], design.kernel))
+
+    if document["type"] == "knots":
+        structure = _STRUCTURE.read(document, design=design)
+        knots = _REPRESENTATIONS.read(document, structure=structure)
+        if "series_rows" in document:
+            return KnotPredictor(knots, _SERIES_ROWS.read(document["series_rows"]))
+        return KnotPredictor(knots)
+
+    if document["type"] == "field":
+        rows = read_rows(document["rows"]) if document["rows"] else None
+        return _REPRESENTATIONS.read(
+            document, design=design, rows=rows, observed=observed, family=family, center=mode
+        )
+
+    return _REPRESENTATIONS.read(document, design=design)
+
+
+def _write_covariance(covariance: LatentCovariance) -> Document:
+    if isinstance(covariance, ArrowRoot):
+        return _COVARIANCES.write(covariance) | _ARROW_LAYOUT.write(covariance.layout)
+    if not isinstance(covariance, ConditionalCovariance):
+        return _COVARIANCES.write(covariance)
+
+    document = _COVARIANCES.write(covariance.system)
+    document["root_of_coefficients"] = covariance.coefficient_root
+    if "on_terms" in document:
+        document["on_terms"] = [_LOADINGS.write(loading) for loading in document["on_terms"]]
+    return document
+
+
+def _read_covariance(predictor: Predictor, document: Document, params: Params) -> LatentCovariance:
+    if document["type"] == "root_by_level":
+        return _COVARIANCES.read(document, layout=_ARROW_LAYOUT.read(document))
+    if document["type"] == "root":
+        return _COVARIANCES.read(document)
+
+    assert isinstance(predictor, KnotPredictor)
+    loadings = tuple(_LOADINGS.read(loading) for loading in document.get("on_terms", ()))
+    system = _COVARIANCES.read(document | {"on_terms": loadings})
+    return ConditionalCovariance(predictor.knots, params, system, document["root_of_coefficients"])

@@ -1,4 +1,9 @@
-"""A Gaussian fit of rows that are reduced where they lie, to the weights of a basis."""
+"""A Gaussian fit of rows that are never held together, from their sufficient statistics.
+
+In a basis Φ, all that Gaussian rows say is in ΦᵀΦ, Φᵀy and yᵀy. Those add up over chunks or shards,
+so each part is reduced where it lies. The hyperparameters are then fitted as in any direct fit,
+with the weights of the basis in the place of values at knots.
+"""
 
 import math
 from dataclasses import replace
@@ -10,7 +15,9 @@ from ..inference._compile import serial_blas
 from ..inference._mode import Point, explore, refine
 from ..inference.general._model import require_hessian
 from ..reporting._progress import working
-from ._core import Fitted, fit_rows, posterior_of
+from ..reporting._warnings import BasisWarning
+from ._core import Fitted, fit_rows
+from ._outcome import Outcome, posterior_around
 from ._streams import Statistics, Stream
 from .direct._gaussian import GaussianObjective, ReducedRows
 from .iterative._fit import LARGE_BASIS
@@ -31,10 +38,12 @@ from .solvers._dense import reduce_gram
 from .subspace._knots import Knots
 from .subspace._terms import Structure
 
-# The most times that sharded rows are read, and the size from which their basis is costly.
-STREAM_PASSES = 4
+# The most bases that are tried on sharded rows. Each costs a pass over all of them.
+MOST_PASSES = 4
+# From this many weights a factorization is costly, and the search takes fewer of them.
 _COSTLY_WEIGHTS = 1024
-_UNCAPPED = COARSE._replace(most=10**9)
+# For the basis that the data ask for, however large.
+_UNCAPPED = COARSE._replace(most_functions=10**9)
 
 
 def read_once(stream: Stream, design: Design) -> None:
@@ -54,51 +63,62 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
     """
     with working("Fitting"), serial_blas():
         moments = stream.moments()
-        if all(r.m for r in terms.requests) and terms.expansion.size > LARGE_BASIS:
+        is_given = all(request.m for request in terms.requests)
+        if is_given and terms.expansion.size > LARGE_BASIS:
             return fit_rows(terms, stream.gathered(), moments, options)
+
         setup = set_up(terms, moments, options)
         starts = setup.starts()
-        n = moments.count
         params = setup.coordinates.point(starts[-1])
+        information = moments.count / float(params["sigma"]) ** 2
         design = setup.design
-        for attempt in range(STREAM_PASSES):
-            information = n / float(params["sigma"]) ** 2
+
+        # The basis depends on the hyperparameters, and their fit on the basis.
+        for attempt in range(MOST_PASSES):
             wanted = sized_basis(setup.design, params, terms.requests, information, COARSE)
-            if attempt and all(covers(design.expansion, wanted)):
+            if attempt > 0 and all(covers(design.expansion, wanted)):
                 break
             design = replace(design, expansion=wanted)
             require_hessian(design.size, 0)
-            objective = on_weights(setup, design, *stream.reduce(design), information, params)
+
+            statistics, guess = stream.reduce(design)
+            objective = objective_in_basis(setup, design, statistics, guess, information, params)
             point = explore(objective, starts, options.optimizer)
             params = point.state.params
-            information = n / float(params["sigma"]) ** 2
-            whole = sized_basis(setup.design, params, terms.requests, information, _UNCAPPED)
-            if whole.size > LARGE_BASIS and whole.size > 2 * design.size:
+            information = moments.count / float(params["sigma"]) ** 2
+
+            needed = sized_basis(setup.design, params, terms.requests, information, _UNCAPPED)
+            if needed.size > max(LARGE_BASIS, 2 * design.size):
                 return fit_rows(terms, stream.gathered(), moments, options)
+
         mode = refine(objective, point, options.optimizer)
-        posterior = posterior_of(setup, objective, mode, None, [])
-        posterior = posterior.with_warnings(
-            basis_warning(terms, objective, mode.point, information)
-        )
-    return Fitted.of(setup, moments, (posterior, design, KnotPredictor(objective.knots)), None)
+        posterior = posterior_around(setup, objective, mode, columns=None, subspaces=[])
+        posterior = posterior.with_warnings(poor_basis(terms, objective, mode.point, information))
+
+    outcome = Outcome(posterior, design, KnotPredictor(objective.knots))
+    return Fitted.of(setup, moments, outcome, observed=None)
 
 
-def basis_warning(
+def poor_basis(
     terms: Terms, objective: GaussianObjective, mode: Point, information: float
-) -> str | None:
+) -> BasisWarning | None:
     """Advice on m and c, if the basis lacks variance or detail at the fitted hyperparameters."""
     knots = objective.knots
-    params = mode.state.params
     design = knots.design
-    given = [replace(r, m=r.m or 1) for r in terms.requests]
-    fault = variance_warning(design, params, given)
-    coarse = misses_detail(design, params, given, information)
-    if coarse and knots.uses_last_functions(params, mode.state.latent):
-        fault = fault or DETAIL
-    return fault and basis_advice(fault, design, params, given, information, trusted=False)
+    params = mode.state.params
+    # Only axes that were given their m are checked, and here the fit rests on every one.
+    requests = [replace(request, m=request.m or 1) for request in terms.requests]
+
+    fault = variance_warning(design, params, requests)
+    if fault is None:
+        is_coarse = misses_detail(design, params, requests, information)
+        if not (is_coarse and knots.uses_last_functions(params, mode.state.latent)):
+            return None
+        fault = DETAIL
+    return BasisWarning(basis_advice(fault, design, params, requests, information, trusted=False))
 
 
-def on_weights(
+def objective_in_basis(
     setup: Setup,
     design: Design,
     statistics: Statistics,
@@ -110,15 +130,26 @@ def on_weights(
 ) -> GaussianObjective:
     """The objective of rows that are known only by their `statistics` in the basis of `design`.
 
-    The fit to a projection `pull` is taken from each mean.
+    Args:
+        guess: the (1,) intercept that was subtracted from the responses.
+        information: the sum of the rows' precisions.
+        typical: hyperparameters near the mode.
+        conjugate: whether the noise has the variance σ², or the statistics hold its precisions.
+        pull: a (size,) projection onto the basis, whose fit is taken from each posterior mean.
     """
-    gram, projection, squares, rows = statistics
-    sizes = [math.prod(design.expansion.shape(t)) for t in range(len(design.terms))]
-    system, root = reduce_gram(np.asarray(gram), [1, *sizes])
-    values, held = root.project(np.asarray(projection))
-    data = ReducedRows(system, values, max(float(squares) - held, 0.0), float(rows), guess)
-    widths = tuple(map(len, design.expansion.names))
-    structure = Structure(design, widths, (True,) * len(widths))
-    knots = Knots(structure, (None,) * len(sizes), information, typical, conjugate)
+    expansion = design.expansion
+    term_sizes = [math.prod(expansion.shape(term)) for term in range(len(design.terms))]
+    system, root = reduce_gram(np.asarray(statistics.gram), [1, *term_sizes])
+    values, held_squares = root.project(np.asarray(statistics.projection))
+    other_squares = max(float(statistics.squares) - held_squares, 0.0)
+    data = ReducedRows(system, values, other_squares, float(statistics.rows), guess)
+
+    widths = tuple(len(names) for names in expansion.names)
+    all_expanded = (True,) * len(widths)
+    no_points = (None,) * len(term_sizes)
+    structure = Structure(design, widths, all_expanded)
+    knots = Knots(structure, no_points, information, typical, conjugate)
+
     bias = None if pull is None else root.project(pull)[0]
-    return GaussianObjective(knots, setup.coordinates, data, design.size > _COSTLY_WEIGHTS, bias)
+    is_costly = design.size > _COSTLY_WEIGHTS
+    return GaussianObjective(knots, setup.coordinates, data, is_costly, bias)

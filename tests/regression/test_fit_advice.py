@@ -10,7 +10,7 @@ from advice import GP, KERNEL, TABLE, Cases, X, Y, fitted, within
 from conftest import peer
 
 import hsgp_jax as hs
-from hsgp_jax.regression import _core
+from hsgp_jax.regression import _outcome
 from hsgp_jax.regression.direct import _skewed
 from hsgp_jax.regression.subspace import _budgets
 
@@ -123,7 +123,7 @@ case(
     lambda: sparse("map"),
     lambda: sparse(hs.NUTS(2, 200, 600, 0.98)),
 )
-UNCORRECTED = _core, "corrected_for_skewness", lambda objective, point, posterior, rng: posterior
+UNCORRECTED = _outcome, "corrected_for_skewness", lambda objective, point, posterior, rng: posterior
 case(
     "exploding means",
     'add up to.*or else use method="nuts"',

@@ -8,9 +8,9 @@ from ._design import Design, Rows
 
 
 def write_design(design: Design) -> Document:
-    triples = zip(design.coefficients, design.means.tolist(), design.sds.tolist(), strict=True)
+    priors = zip(design.coefficients, design.means.tolist(), design.sds.tolist(), strict=True)
     return {
-        "coefficients": [{"name": name, "mean": mean, "sd": sd} for name, mean, sd in triples],
+        "coefficients": [{"name": name, "mean": mean, "sd": sd} for name, mean, sd in priors],
         "kernel": write_kernel(design.kernel),
         "parameter_names": design.slots,
         "basis": write_basis(design.expansion),
@@ -19,11 +19,15 @@ def write_design(design: Design) -> Document:
 
 def read_design(document: Document) -> Design:
     kernel = read_kernel(document["kernel"])
-    entries = document["coefficients"]
-    means, sds = (np.array([c[key] for c in entries], float) for key in ("mean", "sd"))
-    names = tuple(c["name"] for c in entries)
-    basis = read_basis(document["basis"], kernel)
-    return Design(kernel, basis, means, sds, names, document["parameter_names"])
+    coefficients = document["coefficients"]
+    return Design(
+        kernel=kernel,
+        expansion=read_basis(document["basis"], kernel),
+        means=np.array([coefficient["mean"] for coefficient in coefficients], float),
+        sds=np.array([coefficient["sd"] for coefficient in coefficients], float),
+        coefficients=tuple(coefficient["name"] for coefficient in coefficients),
+        slots=document["parameter_names"],
+    )
 
 
 def write_rows(rows: Rows) -> Document:

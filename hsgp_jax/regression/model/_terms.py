@@ -20,28 +20,31 @@ class Terms(KernelParameters):
     """A kernel's parameters, with the coefficients beside them and the basis that was asked for.
 
     The `units` of a coefficient are its size relative to the response's.
+
+    Attributes:
+        expansion: the kernel's `Expansion`; None without a kernel, or for an exact GP.
+        requests: the m and c that the caller gave, for each axis of the expansion that has an m.
+        coefficients: the names of the fixed effects.
+        priors: the default priors that do not follow from a unit.
     """
 
-    expansion: Any  # None without a kernel, or for an exact GP
-    requests: Sequence[Request]  # for each axis of the expansion that has an m
+    expansion: Any
+    requests: Sequence[Request]
     coefficients: tuple[str, ...]
-    # Priors that do not follow from a unit.
     priors: Priors
-
-    @property
-    def with_waves(self) -> tuple[bool, ...]:
-        """Whether each factor has a basis to be sized."""
-        owners = [factor for factor, _, _ in self.expansion.waves()] if self.expansion else []
-        return tuple(i in owners for i in range(len(self.slots)))
 
     @property
     def expanded(self) -> tuple[bool, ...]:
         """Whether each factor was given its m, and so is its basis expansion and not exact."""
         waves = self.expansion.waves() if self.expansion else ()
-        free = [
-            i for (i, _, _), request in zip(waves, self.requests, strict=True) if request.m is None
-        ]
-        return tuple(has and i not in free for i, has in enumerate(self.with_waves))
+        given = set()
+        left_free = set()
+        for (factor, _, _), request in zip(waves, self.requests, strict=True):
+            if request.m is None:
+                left_free.add(factor)
+            else:
+                given.add(factor)
+        return tuple(factor in given - left_free for factor in range(len(self.slots)))
 
     def default_priors(
         self, center: Numeric, scale: Numeric, width: float, prior_set: str | None
@@ -52,24 +55,45 @@ class Terms(KernelParameters):
         """
         priors = self.kernel_priors(scale, prior_set, self.priors)
         for name in self.coefficients:
-            if name == "intercept":
-                priors[name] = center if prior_set == "lgpr" else dist.Normal(center, width * scale)
-            else:
+            if name != "intercept":
                 priors[name] = dist.Normal(0.0, width * scale * self.units[name])
+            elif prior_set == "lgpr":
+                priors[name] = center
+            else:
+                priors[name] = dist.Normal(center, width * scale)
         return priors | self.priors
 
     def design(self, priors: Priors, expansion: Expansion | None) -> Design:
-        """Coefficients with a normal prior become weights. `hyperparameters` keeps the rest."""
-        given = [priors[name] for name in self.coefficients]
-        normal = [prior if type(prior) is dist.Normal else None for prior in given]
-        pairs = [(0.0, 0.0) if prior is None else (prior.loc, prior.scale) for prior in normal]
-        xp = namespace(*(value for pair in pairs for value in pair))
-        means, sds = xp.asarray(pairs, dtype=float).reshape(-1, 2).T
-        return Design(self.kernel, expansion, means, sds, self.coefficients, self.slots)
+        """The design in which coefficients with a normal prior are weights, to be integrated out.
+
+        The others are left to `hyperparameters`, and have a mean and an sd of 0 here.
+        """
+        means = []
+        sds = []
+        for name in self.coefficients:
+            prior = priors[name]
+            means.append(prior.loc if _is_normal(prior) else 0.0)
+            sds.append(prior.scale if _is_normal(prior) else 0.0)
+
+        xp = namespace(*means, *sds)
+        return Design(
+            kernel=self.kernel,
+            expansion=expansion,
+            means=xp.asarray(means, dtype=float).ravel(),
+            sds=xp.asarray(sds, dtype=float).ravel(),
+            coefficients=self.coefficients,
+            slots=self.slots,
+        )
 
     def hyperparameters(self, priors: Priors) -> Priors:
-        weights = [name for name in self.coefficients if type(priors[name]) is dist.Normal]
+        """The priors of everything that `design` does not make a weight."""
+        weights = {name for name in self.coefficients if _is_normal(priors[name])}
         return {name: prior for name, prior in priors.items() if name not in weights}
+
+
+def _is_normal(prior: Any) -> bool:
+    # A subclass may have another density.
+    return type(prior) is dist.Normal
 
 
 def kernel_terms(
@@ -81,5 +105,12 @@ def kernel_terms(
     """An intercept and a kernel, whose factors' inputs have the standard deviations `sds`."""
     named = KernelParameters.of(kernel, sds)
     return Terms(
-        kernel, named.slots, named.units, named.guess, expansion, requests, ("intercept",), {}
+        kernel,
+        named.slots,
+        named.units,
+        named.guess,
+        expansion=expansion,
+        requests=requests,
+        coefficients=("intercept",),
+        priors={},
     )

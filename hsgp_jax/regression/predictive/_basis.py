@@ -1,4 +1,8 @@
-"""A fitted predictor as the standard normal weights of its basis, with no uncertainty."""
+"""A fitted predictor as the standard normal weights of its basis, with no uncertainty.
+
+No fit makes one. It serves saved fits whose posterior has no covariance, and is the base of the
+predictors for format 1.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,18 +22,33 @@ from ..model._sizing import describe_basis
 from ._layer import basis_layer
 from ._predictor import Average
 
-_ENTRIES = 2**22
+# Draws are transformed in batches of about this many rows or weights in all, which trades the
+# memory of a call against the number of calls.
+_BATCH_ENTRIES = 2**17
+# And of at most this many draws, since a short batch is padded to the full size.
+_MOST_BATCH_DRAWS = 64
 
 
-def _values(design: Design, rows: Rows, mask: Array, params: Params, z: Array) -> Array:
-    tables = design.tables(rows, columns=len(z))
-    return jax.vmap(lambda params, z: design.predictor(params, rows, tables, z, mask))(params, z)
+def next_power_of_two(n: int) -> int:
+    """The least power of two that is at least n."""
+    return 2 ** (n - 1).bit_length()
 
 
 def padded(rows: Rows) -> Rows:
     """The rows, with the last repeated up to a power of two, so that few shapes are compiled."""
     n = len(rows.columns)
-    return take(rows, np.minimum(np.arange(1 << max(6, (n - 1).bit_length())), n - 1))
+    index = np.arange(max(64, next_power_of_two(n)))
+    return take(rows, np.minimum(index, n - 1))
+
+
+def _batch_values(design: Design, rows: Rows, mask: Array, params: Params, z: Array) -> Array:
+    """The predictor, (draws, rows), for each draw's hyperparameters and weights z."""
+    tables = design.tables(rows, columns=len(z))
+
+    def one_draw(params: Params, z: Array) -> Array:
+        return design.predictor(params, rows, tables, z, mask)
+
+    return jax.vmap(one_draw)(params, z)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,31 +57,33 @@ class BasisPredictor(Uncached):
 
     design: Design
 
-    def uses_basis(self, factor: int) -> bool:
-        return True
-
     @cached_property
-    def bound(self) -> Bound:
+    def _programs(self) -> Bound:
         return Bound(self.design)
 
     @property
     def size(self) -> int:
+        """The length of a latent vector."""
         return self.design.size
+
+    def uses_basis(self, factor: int) -> bool:
+        return True
 
     def values(
         self, hyper: Hyperdraws, latent: np.ndarray, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
         n = len(rows.columns)
         rows = padded(rows)
-        out = np.empty((len(latent), n))
-        cost = 32 * max(len(rows.columns), self.size)
-        batch = 1 << int(np.log2(np.clip(_ENTRIES // cost, 1, 64)))
-        for start in range(0, len(latent), batch):
-            draws = np.minimum(np.arange(start, start + batch), len(latent) - 1)
-            out[draws] = self.bound(
-                _values, rows, mask, take(hyper.sets, hyper.picks[draws]), latent[draws]
-            )[:, :n]
-        return out
+        affordable = _BATCH_ENTRIES // max(len(rows.columns), self.size)
+        batch_size = 2 ** int(np.log2(np.clip(affordable, 1, _MOST_BATCH_DRAWS)))
+
+        values = np.empty((len(latent), n))
+        for start in range(0, len(latent), batch_size):
+            # The last batch repeats its last draw, to keep the compiled shape.
+            draws = np.minimum(np.arange(start, start + batch_size), len(latent) - 1)
+            params = take(hyper.sets, hyper.picks[draws])
+            values[draws] = self._programs(_batch_values, rows, mask, params, latent[draws])[:, :n]
+        return values
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         return np.zeros((len(posterior.probabilities), len(rows.columns)))
@@ -87,7 +108,8 @@ class BasisPredictor(Uncached):
     def layer(
         self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None
     ) -> HSGP | ExactGP:
-        return basis_layer(design, params, latent[len(design.coefficients) :])
+        beta = latent[len(design.coefficients) :]
+        return basis_layer(design, params, beta)
 
     def require(self, method: str) -> None:
         raise ValueError(
@@ -96,5 +118,6 @@ class BasisPredictor(Uncached):
         )
 
     def describe(self, design: Design) -> list[str]:
-        has_basis = design.expansion and any(design.expansion.waves())
-        return [describe_basis(design.expansion)] if has_basis else []
+        if design.expansion is None or not any(design.expansion.waves()):
+            return []
+        return [describe_basis(design.expansion)]

@@ -1,8 +1,12 @@
 """A term less its mean over the fitted rows, and the coefficients that take up such means.
 
 The data cannot tell a term's level from the intercept, or from a factor's effect where each level
-has a curve. That uncertainty may be hundreds of times the uncertainty of the sum. The means are
-linear in the latent vector, so within each component of the posterior all of this stays Gaussian.
+has a curve. That uncertainty may be hundreds of times the uncertainty of the sum. So a term is
+shown as f - f̄, and its mean f̄ is moved into the coefficients.
+
+The means are linear in the latent vector, so within each component of the posterior all of this
+stays Gaussian. Var(f - f̄) = Var(f) + Var(f̄) - 2 Cov(f, f̄), and the covariances with a mean take
+one more solve. The same covariances give those of the coefficients.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,54 +29,67 @@ from ._predictor import Average, Predictor, PredictorPosterior, predicting, valu
 class GroupMeans:
     """The weighted mean of a term over the fitted rows, as if all were in each group in turn.
 
-    Those of its posterior mode take all rows, and what differs from that at most `most`.
+    The mean of the term's posterior mode is taken over all rows. What a component or a draw differs
+    from that by is averaged over a sample of them.
+
+    Attributes:
+        fitted: the term at the n fitted rows.
+        weights: (n,), of those rows.
+        settings: for each group, a factor's position → the input that it is given.
+        most: the size of the sample.
     """
 
     fitted: PredictorPosterior
     weights: np.ndarray
-    # For each group: a factor's position → the input that it is given.
     settings: Sequence[dict[int, float]]
     most: int
 
     def _in_each_group(self, rows: Rows) -> Iterator[Rows]:
         for setting in self.settings:
             inputs = list(rows.inputs)
-            for i, value in setting.items():
-                inputs[i] = np.full_like(inputs[i], value)
+            for factor, value in setting.items():
+                inputs[factor] = np.full_like(inputs[factor], value)
             yield rows._replace(inputs=tuple(inputs))
 
     @cached_property
     def _sample(self) -> np.ndarray:
-        return np.sort(np.random.default_rng(0).permutation(len(self.weights))[: self.most])
+        shuffled = np.random.default_rng(0).permutation(len(self.weights))
+        return np.sort(shuffled[: self.most])
 
     @cached_property
     def averages(self) -> list[Average]:
-        shares = self.weights[self._sample] / self.weights[self._sample].sum()
+        """Each group's mean over the sample."""
+        weights = self.weights[self._sample]
+        shares = weights / weights.sum()
         groups = self._in_each_group(take(self.fitted.rows, self._sample))
         return [Average(rows, self.fitted.mask, shares) for rows in groups]
 
     @cached_property
     def shifts(self) -> np.ndarray:
-        """What each of the `averages` lacks of its group's mean."""
-        out = np.zeros(len(self.settings))
+        """What each of the `averages` lacks of its group's mean over all rows: (groups,)."""
+        shifts = np.zeros(len(self.settings))
         if len(self.weights) <= self.most:
-            return out
+            return shifts
+
         fitted = self.fitted
-        for i, rows in enumerate(self._in_each_group(fitted.rows)):
+        params, latent = fitted.posterior.mode
+        for group, rows in enumerate(self._in_each_group(fitted.rows)):
             with predicting():
-                mode = values_at(fitted.predictor, *fitted.posterior.mode, rows, fitted.mask)
-            whole = np.average(mode, weights=self.weights)
-            out[i] = whole - mode[self._sample] @ self.averages[i].shares
-        return out
+                values = values_at(fitted.predictor, params, latent, rows, fitted.mask)
+            over_all = np.average(values, weights=self.weights)
+            over_sample = values[self._sample] @ self.averages[group].shares
+            shifts[group] = over_all - over_sample
+        return shifts
 
     @cached_property
     def means(self) -> np.ndarray:
-        """In each component of the posterior: (K, groups)."""
-        columns = []
-        for rows, _, shares in self.averages:
-            term = self.fitted.at(rows)
-            columns.append(sum(term.means(part) @ shares[part] for part in term.chunks()))
-        return np.transpose(columns) + self.shifts
+        """The groups' means in each component of the posterior: (K, groups)."""
+        means = np.zeros((len(self.fitted.posterior.probabilities), len(self.settings)))
+        for group, average in enumerate(self.averages):
+            term = self.fitted.at(average.rows)
+            for part in term.chunks():
+                means[:, group] += term.means(part) @ average.shares[part]
+        return means + self.shifts
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,43 +97,55 @@ class Centered(PredictorPosterior):
     """f(x) - gain · f̄, where f̄ is the mean that `levels` gives the row's group."""
 
     levels: GroupMeans
-    groups: np.ndarray
-    gains: np.ndarray
+    groups: np.ndarray  # (n,)
+    gains: np.ndarray  # (n,)
 
     @cached_property
     def _level_variances(self) -> np.ndarray:
+        """Var(f̄) in each component: (K, groups)."""
         with predicting():
             covariances = self.predictor.covariances_of(self.posterior, self.levels.averages)
-        return np.einsum("kii->ki", covariances[:, -len(self.levels.settings) :])
+        among_levels = covariances[:, -len(self.levels.settings) :]
+        return np.einsum("kii->ki", among_levels)
 
     def means(self, part: slice) -> np.ndarray:
-        return super().means(part) - self.levels.means[:, self.groups[part]] * self.gains[part]
+        levels = self.levels.means[:, self.groups[part]]
+        return super().means(part) - levels * self.gains[part]
 
     def variances(self, part: slice) -> np.ndarray:
-        total = super().variances(part)
+        variances = super().variances(part)
         if not self.posterior.covariances:
-            return total
+            # Each component is one draw, in which the mean is known.
+            return variances
+
         groups = self.groups[part]
-        crosses = np.zeros_like(total)
+        rows = take(self.rows, part)
+        with_level = np.zeros_like(variances)
         for group in np.unique(groups):
-            own = np.flatnonzero(groups == group)
-            rows = take(take(self.rows, part), own)
-            average = self.levels.averages[group]
+            members = np.flatnonzero(groups == group)
             with predicting():
-                crosses[:, own] = self.predictor.covariances_with(self.posterior, rows, average)
+                with_level[:, members] = self.predictor.covariances_with(
+                    self.posterior, take(rows, members), self.levels.averages[group]
+                )
+
         gains = self.gains[part]
-        total += gains**2 * self._level_variances[:, groups] - 2 * gains * crosses
-        return np.maximum(total, 0)
+        variances += gains**2 * self._level_variances[:, groups] - 2 * gains * with_level
+        return np.maximum(variances, 0)
 
     def draws(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
         averages = self.levels.averages
-        reference = Rows.joined(*(average.rows for average in averages))
+        averaged_rows = Rows.joined(*(average.rows for average in averages))
+
         # Rows that are asked for twice would get two draws of what is white in them.
-        same = jax.tree.all(jax.tree.map(np.array_equal, self.rows.inputs, reference.inputs))
-        index, draws = self.at(self.rows if same else self.rows.joined(reference)).draws(rng, n)
-        by_group = draws[:, -len(reference.columns) :].reshape(n, len(averages), -1)
-        level = by_group @ averages[0].shares + self.levels.shifts
-        return index, draws[:, : len(self)] - level[:, self.groups] * self.gains
+        are_same = jax.tree.all(
+            jax.tree.map(np.array_equal, self.rows.inputs, averaged_rows.inputs)
+        )
+        all_rows = self.rows if are_same else self.rows.joined(averaged_rows)
+        index, draws = self.at(all_rows).draws(rng, n)
+
+        by_group = draws[:, -len(averaged_rows.columns) :].reshape(n, len(averages), -1)
+        levels = by_group @ averages[0].shares + self.levels.shifts
+        return index, draws[:, : len(self)] - levels[:, self.groups] * self.gains
 
 
 class KnownTransfers(NamedTuple):
@@ -129,7 +158,10 @@ class KnownTransfers(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Transfers:
-    """q means of terms, and the (q, p) `moves` by which each adds to the coefficients."""
+    """q means of terms, and the (q, columns) `moves` by which each adds to the coefficients.
+
+    The first p columns are the coefficients of the design.
+    """
 
     predictor: Predictor
     posterior: Posterior
@@ -138,15 +170,16 @@ class Transfers:
 
     @cached_property
     def means(self) -> np.ndarray:
-        none = np.zeros((len(self.posterior.probabilities), 0))
-        return np.hstack([none, *(each.means for each in self.levels)])
+        """The terms' means in each component: (K, q)."""
+        no_means = np.zeros((len(self.posterior.probabilities), 0))
+        return np.hstack([no_means, *(level.means for level in self.levels)])
 
     @cached_property
     def covariances(self) -> np.ndarray | None:
-        """As `Predictor.covariances_of`; None where the posterior's components are draws."""
+        """(K, p + q, q), as `Predictor.covariances_of`; None where the components are draws."""
         if not (self.posterior.covariances and self.levels):
             return None
-        averages = [average for each in self.levels for average in each.averages]
+        averages = [average for level in self.levels for average in level.averages]
         with predicting():
             return self.predictor.covariances_of(self.posterior, averages)
 
@@ -155,11 +188,11 @@ def net_means(
     design: Design, posterior: Posterior, transfers: Transfers | KnownTransfers
 ) -> np.ndarray:
     """The coefficients with the terms' means in them, in each component: (K, columns of moves)."""
-    index = np.arange(len(posterior.probabilities))
-    own = design.coefficient_values(posterior.hyper, index, posterior.latent)
-    out = transfers.means @ transfers.moves
-    out[:, : own.shape[1]] += own
-    return out
+    components = np.arange(len(posterior.probabilities))
+    coefficients = design.coefficient_values(posterior.hyper, components, posterior.latent)
+    net = transfers.means @ transfers.moves
+    net[:, : coefficients.shape[1]] += coefficients
+    return net
 
 
 def net_posterior(
@@ -172,18 +205,22 @@ def net_posterior(
     """
     p = len(design.sds)
     moves = transfers.moves
+
     roots = []
-    for k, covariance in enumerate(posterior.covariances or ()):
-        own = covariance.leading(p).matrix if p else np.zeros((0, 0))
+    for component, covariance in enumerate(posterior.covariances or ()):
+        weights_root = covariance.leading(p).matrix if p else np.zeros((0, 0))
         root = np.zeros((p + len(moves), moves.shape[1]))
-        root[:p, :p] = own * design.sds
+        root[:p, :p] = weights_root * design.sds
+
         if transfers.covariances is not None:
-            crosses, among = np.split(transfers.covariances[k], [p])
-            shared = solve_triangular(own, crosses, trans="T")
-            variances, axes = np.linalg.eigh(among - shared.T @ shared)
-            rest = np.sqrt(np.maximum(variances, 0))[:, None] * axes.T
-            root += np.vstack([shared, rest]) @ moves
+            with_weights, among_means = np.split(transfers.covariances[component], [p])
+            shared = solve_triangular(weights_root, with_weights, trans="T")
+            # What is left may be singular, so it has no Cholesky factor.
+            variances, axes = np.linalg.eigh(among_means - shared.T @ shared)
+            own = np.sqrt(np.maximum(variances, 0))[:, None] * axes.T
+            root += np.vstack([shared, own]) @ moves
         roots.append(CovarianceRoot(root))
+
     means = net_means(design, posterior, transfers)
     return replace(posterior, latent=means, covariances=roots or None)
 
@@ -192,26 +229,29 @@ def net_posterior(
 class FixedPart(PredictorPosterior):
     """`table[index]` times the entries `places` of the latent vector of a `net_posterior`."""
 
-    places: np.ndarray
-    table: np.ndarray
-    index: np.ndarray
+    places: np.ndarray  # (k,)
+    table: np.ndarray  # (distinct rows, k)
+    index: np.ndarray  # (n,)
 
     def means(self, part: slice) -> np.ndarray:
         distinct, inverse = np.unique(self.index[part], return_inverse=True)
-        return (self.posterior.latent[:, self.places] @ self.table[distinct].T)[:, inverse]
+        means = self.posterior.latent[:, self.places] @ self.table[distinct].T
+        return means[:, inverse]
 
     def variances(self, part: slice) -> np.ndarray:
         distinct, inverse = np.unique(self.index[part], return_inverse=True)
-        out = np.zeros((len(self.posterior.probabilities), len(distinct)))
-        for k, covariance in enumerate(self.posterior.covariances or ()):
+        variances = np.zeros((len(self.posterior.probabilities), len(distinct)))
+
+        for component, covariance in enumerate(self.posterior.covariances or ()):
             assert isinstance(covariance, CovarianceRoot)
             root = covariance.matrix[:, self.places]
-            among = root.T @ root
-            for rows in row_chunks(len(distinct), len(among)):
+            among_places = root.T @ root
+            for rows in row_chunks(len(distinct), len(among_places)):
                 columns = self.table[distinct[rows]]
-                out[k, rows] = np.einsum("ij,ij->i", columns @ among, columns)
-        return np.maximum(out, 0)[:, inverse]
+                variances[component, rows] = np.einsum("ij,ij->i", columns @ among_places, columns)
+        return np.maximum(variances, 0)[:, inverse]
 
     def draws(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
-        index, latent = self.sample(rng, n)
-        return index, (latent[:, self.places] @ self.table.T)[:, self.index]
+        components, latent = self.sample(rng, n)
+        values = latent[:, self.places] @ self.table.T
+        return components, values[:, self.index]

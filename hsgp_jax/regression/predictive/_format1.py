@@ -1,13 +1,15 @@
 """Posteriors over all the standard normal weights of a basis, as format 1 saved them.
 
-Each component has a root of their covariance: dense, or with one block for each level of a large
-factor. The weights of an exact GP whiten its values at the fitted inputs, its anchors.
+No fit makes these. They let such files be loaded and predicted from.
+
+Each component has a root of the weights' covariance: dense, or with one block for each level of a
+large factor. The weights of an exact GP whiten its values at the fitted inputs, its anchors.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,13 +27,18 @@ from ...inference._posterior import CovarianceRoot, Hyperdraws, Posterior
 from ...kernels._inputs import Path
 from ...kernels._parts import covariance, parts
 from ..model._design import Design, Rows
-from ._basis import BasisPredictor, padded
+from ._basis import BasisPredictor, next_power_of_two, padded
 from ._layer import exact_layer
 
+# The numbers in the features of one chunk of rows, which is 8 MiB.
 _CHUNK_ENTRIES = 2**20
+# The rows in one chunk of the remainder's variance, for which each needs little memory.
+_REMAINDER_CHUNK_ROWS = 1024
 
 
-class Layout(NamedTuple):
+class ArrowLayout(NamedTuple):
+    """Which weights all levels share, and which belong to one level."""
+
     border: Numeric  # (p,): the weights that all levels share
     blocks: Numeric  # (levels, q): the weights of each level
     position: Numeric  # where each weight lies in [border, blocks.ravel()]
@@ -39,142 +46,181 @@ class Layout(NamedTuple):
 
 
 class ArrowRoot(NamedTuple):
-    border: Numeric  # L⁻¹ of the Schur complement
-    blocks: Numeric  # L⁻¹ of each block
-    cross: Numeric  # the whitened cross terms
+    """A covariance whose inverse is an arrow matrix: a block for each level, and a dense border."""
+
+    border: Numeric  # (p, p): L⁻¹ of the Schur complement
+    blocks: Numeric  # (levels, q, q): L⁻¹ of each block
+    cross: Numeric  # (levels, q, p): the whitened cross terms
     null: Numeric | None  # (levels, q, r): the whitened constraints, orthonormal
-    layout: Layout
+    layout: ArrowLayout
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """(n, size) deviations from the mean: the border's, then each level's given those."""
         layout = self.layout
         noise = rng.normal(size=(len(layout.position), n))
-        outer = self.border.T @ noise[layout.border]
-        inner = noise[layout.blocks]
+        border = self.border.T @ noise[layout.border]
+
+        level_noise = noise[layout.blocks]
         if self.null is not None:
-            inner = inner - self.null @ np.einsum("gqr,gqn->rn", self.null, inner)
-        blocks = self.blocks.mT @ (inner - self.cross @ outer)
-        return np.concatenate([outer, blocks.reshape(-1, n)])[layout.position].T
+            violations = np.einsum("gqr,gqn->rn", self.null, level_noise)
+            level_noise = level_noise - self.null @ violations
+        blocks = self.blocks.mT @ (level_noise - self.cross @ border)
+
+        stacked = np.concatenate([border, blocks.reshape(-1, n)])
+        return stacked[layout.position].T
 
     def leading(self, p: int) -> CovarianceRoot:
         return CovarianceRoot(self.border).leading(p)
 
-    def variance(self, outer: Array, inner: Array, level: Array) -> Array:
-        white = (self.blocks[level] @ inner[:, :, None]).mT
-        total = jnp.sum(white**2, axis=(1, 2))
+    def variance(self, on_border: Array, on_level: Array, level: Array) -> Array:
+        """The variance of rows with (n, p) and (n, q) features, which are in the (n,) levels."""
+        white = (self.blocks[level] @ on_level[:, :, None]).mT
+        given_border = jnp.sum(white**2, axis=(1, 2))
         if self.null is not None:
-            total -= jnp.sum((white @ self.null[level]) ** 2, axis=(1, 2))
-        outer = outer - (white @ self.cross[level])[:, 0]
-        return total + jnp.sum((outer @ self.border.T) ** 2, axis=1)
+            given_border -= jnp.sum((white @ self.null[level]) ** 2, axis=(1, 2))
+
+        slopes = on_border - (white @ self.cross[level])[:, 0]
+        return given_border + jnp.sum((slopes @ self.border.T) ** 2, axis=1)
 
 
-class _Basis(NamedTuple):
-    """Posterior variances of a predictor that is given by the weights of a basis."""
+class _BasisWeights(NamedTuple):
+    """The variances of a predictor that is given by the weights of a basis."""
 
     design: Design
+    # The column whose levels have the blocks.
     block: Path | None
 
+    def variance(
+        self, rows: Rows, mask: Array, params: Params, root: CovarianceRoot | ArrowRoot
+    ) -> Array:
+        """What the weights' covariance gives each row: (n,)."""
+        scales = self.design.scales(params, mask)
+        if isinstance(root, CovarianceRoot):
+            features = self.design.features(params, rows) * scales[None]
+            return jnp.sum((features @ root.matrix.T) ** 2, axis=1)
+
+        on_border, on_level, level = self._split_features(rows, params)
+        border_scales = scales[root.layout.border][None]
+        level_scales = scales[root.layout.blocks][level]
+        return root.variance(on_border * border_scales, on_level * level_scales, level)
+
+    def remainder(self, rows: Rows, mask: Array, params: Params) -> Array:
+        """The prior covariance at levels that are new, which no weight holds: (n, n)."""
+        kernel = self.design.kernel_at(params)
+        x = rows.inputs
+        n, p = rows.columns.shape
+        novel = [part.novel(values) for part, values in zip(parts(kernel), x, strict=True)]
+
+        total = jnp.zeros((n, n))
+        for term, factors in enumerate(self.design.terms):
+            flags = [each for each in (novel[factor] for factor in factors) if each is not None]
+            if flags:
+                is_new = jnp.stack(flags).any(axis=0) * mask[p + term]
+                total += jnp.outer(is_new, is_new) * covariance(kernel, x, x, [term])
+        return total
+
     def _block_axis(self, term: int) -> int | None:
+        """The axis of a term that holds the blocks' levels, if any."""
         design = self.design
-        every = self.design.parts
-        paths = [every[i].path for i in design.terms[term] for _ in design.expansion.bases[i]]
+        paths = []
+        for factor in design.terms[term]:
+            paths += [design.parts[factor].path] * len(design.expansion.bases[factor])
+
         for axis, (path, basis) in enumerate(zip(paths, design.expansion.axes(term), strict=True)):
             if path == self.block and isinstance(basis, Indicators | Contrasts | Centered):
                 return axis
         return None
 
-    def variance(
-        self, rows: Rows, mask: Array, params: Params, root: CovarianceRoot | ArrowRoot
-    ) -> Array:
-        design = self.design
-        scales = self.design.scales(params, mask)
-        if isinstance(root, CovarianceRoot):
-            return jnp.sum(
-                ((design.features(params, rows) * scales[None]) @ root.matrix.T) ** 2, axis=1
-            )
-        kernel = design.kernel_at(params)
-        expansion = design.expansion
-        outer = [rows.columns]
-        inner = []
+    def _split_features(self, rows: Rows, params: Params) -> tuple[Array, Array, Array]:
+        """The rows' features on the border and on their own level's block, and that level."""
+        kernel = self.design.kernel_at(params)
+        expansion = self.design.expansion
         located = expansion.locate(kernel, rows.inputs)
-        for term in range(len(design.terms)):
+
+        on_border = [rows.columns]
+        on_level = []
+        for term in range(len(self.design.terms)):
             settled = expansion.settle(kernel, located, term)
             axis = self._block_axis(term)
             features = expansion.features(term, settled, axis)
             if axis is None:
-                outer.append(features)
-            else:
-                basis = expansion.axes(term)[axis]
-                level = settled.axes[axis]
-                inner.append(features * (basis.gain if isinstance(basis, Centered) else 1))
-        border = scales[root.layout.border][None]
-        blocks = scales[root.layout.blocks][level]
-        return root.variance(jnp.hstack(outer) * border, jnp.hstack(inner) * blocks, level)
-
-    def remainder(self, rows: Rows, mask: Array, params: Params) -> Array:
-        """The prior covariance at levels that are new."""
-        kernel = self.design.kernel_at(params)
-        x = rows.inputs
-        n = len(rows.columns)
-        novel = [p.novel(at) for p, at in zip(parts(kernel), x, strict=True)]
-        total = jnp.zeros((n, n))
-        for t, term in enumerate(self.design.terms):
-            if flags := [flag for i in term if (flag := novel[i]) is not None]:
-                new = jnp.stack(flags).any(axis=0) * mask[rows.columns.shape[1] + t]
-                total += jnp.outer(new, new) * covariance(kernel, x, x, [t])
-        return total
+                on_border.append(features)
+                continue
+            basis = expansion.axes(term)[axis]
+            gain = basis.gain if isinstance(basis, Centered) else 1
+            on_level.append(features * gain)
+            level = settled.axes[axis]
+        return jnp.hstack(on_border), jnp.hstack(on_level), level
 
 
-class _Anchors(NamedTuple):
+class _AnchorWeights(NamedTuple):
     """The same for an exact GP, whose weights whiten its values at the `anchors`."""
 
     design: Design
     anchors: tuple[Numeric, ...]
 
-    def _masked(self, a: Sequence[Array], b: Sequence[Array], mask: Array, params: Params) -> Array:
-        kernel = self.design.kernel_at(params)
-        shares = mask[len(self.design.coefficients) :]
-        terms = (shares[t] * covariance(kernel, a, b, [t]) for t in range(len(shares)))
-        return sum(terms, jnp.zeros(()))
-
-    def _features(self, rows: Rows, mask: Array, params: Params) -> Array:
-        root = jittered_cholesky(
-            covariance(self.design.kernel_at(params), self.anchors, self.anchors)
-        )
-        cross = self._masked(self.anchors, rows.inputs, mask, params)
-        return solve_triangular(root, cross, lower=True).T
-
-    def _scaled(self, rows: Rows, mask: Array, params: Params) -> Array:
-        sds = self.design.sds * mask[: len(self.design.sds)]
-        return jnp.hstack([rows.columns * sds[None], self._features(rows, mask, params)])
-
     def values(self, rows: Rows, mask: Array, params: Params, z: Array) -> Array:
+        """The predictor for (draws, size) weights z: (draws, n)."""
         means = self.design.coefficient_means(params) * mask[: len(self.design.sds)]
-        return z @ self._scaled(rows, mask, params).T + (rows.columns @ means)[None]
+        return z @ self._all_features(rows, mask, params).T + (rows.columns @ means)[None]
 
-    def variance(self, rows: Rows, mask: Array, params: Params, root: CovarianceRoot) -> Array:
-        return jnp.sum((self._scaled(rows, mask, params) @ root.matrix.T) ** 2, axis=1)
+    def variance(
+        self, rows: Rows, mask: Array, params: Params, root: CovarianceRoot | ArrowRoot
+    ) -> Array:
+        assert isinstance(root, CovarianceRoot)
+        return jnp.sum((self._all_features(rows, mask, params) @ root.matrix.T) ** 2, axis=1)
 
     def remainder(self, rows: Rows, mask: Array, params: Params) -> Array:
-        known = self._features(rows, mask, params)
-        return self._masked(rows.inputs, rows.inputs, mask, params) - known @ known.T
+        """The prior covariance given the values at the anchors: (n, n)."""
+        features = self._term_features(rows, mask, params)
+        return self._prior(rows.inputs, rows.inputs, mask, params) - features @ features.T
+
+    def _prior(self, a: Sequence[Array], b: Sequence[Array], mask: Array, params: Params) -> Array:
+        """The covariance of the terms that `mask` keeps, between two sets of inputs."""
+        kernel = self.design.kernel_at(params)
+        term_mask = mask[len(self.design.coefficients) :]
+        total = jnp.zeros(())
+        for term in range(len(term_mask)):
+            total = total + term_mask[term] * covariance(kernel, a, b, [term])
+        return total
+
+    def _term_features(self, rows: Rows, mask: Array, params: Params) -> Array:
+        """(L⁻¹ k(anchors, rows))ᵀ, where LLᵀ is the covariance at the anchors."""
+        kernel = self.design.kernel_at(params)
+        lower = jittered_cholesky(covariance(kernel, self.anchors, self.anchors))
+        cross = self._prior(self.anchors, rows.inputs, mask, params)
+        return solve_triangular(lower, cross, lower=True).T
+
+    def _all_features(self, rows: Rows, mask: Array, params: Params) -> Array:
+        sds = self.design.sds * mask[: len(self.design.sds)]
+        return jnp.hstack([rows.columns * sds[None], self._term_features(rows, mask, params)])
+
+
+_SavedWeights: TypeAlias = _BasisWeights | _AnchorWeights
 
 
 def _variance(
-    model: Any, rows: Rows, mask: Array, params: Params, root: CovarianceRoot | ArrowRoot
+    weights: _SavedWeights,
+    rows: Rows,
+    mask: Array,
+    params: Params,
+    root: CovarianceRoot | ArrowRoot,
 ) -> Array:
-    width = sum(a[0].size for a in root[:3])
-    chunk = max(64, _CHUNK_ENTRIES // width)
-    return map_rows(lambda rows: model.variance(rows, mask, params, root), rows, chunk)
+    entries_per_row = sum(matrix[0].size for matrix in root[:3])
+    chunk_rows = max(64, _CHUNK_ENTRIES // entries_per_row)
+    return map_rows(lambda chunk: weights.variance(chunk, mask, params, root), rows, chunk_rows)
 
 
-def _remaining_variance(model: Any, rows: Rows, mask: Array, params: Params) -> Array:
-    one = jax.vmap(lambda row: model.remainder(take(row, None), mask, params)[0, 0])
-    return jnp.maximum(map_rows(one, rows, 1024), 0)
+def _remainder_variance(weights: _SavedWeights, rows: Rows, mask: Array, params: Params) -> Array:
+    def of_one_row(row: Rows) -> Array:
+        return weights.remainder(take(row, None), mask, params)[0, 0]
+
+    return jnp.maximum(map_rows(jax.vmap(of_one_row), rows, _REMAINDER_CHUNK_ROWS), 0)
 
 
-def _remaining_root(model: Any, rows: Rows, mask: Array, params: Params) -> Array:
-    values, vectors = jnp.linalg.eigh(model.remainder(rows, mask, params))
-    return vectors * jnp.sqrt(jnp.maximum(values, 0))[None]
+def _remainder_root(weights: _SavedWeights, rows: Rows, mask: Array, params: Params) -> Array:
+    variances, axes = jnp.linalg.eigh(weights.remainder(rows, mask, params))
+    return axes * jnp.sqrt(jnp.maximum(variances, 0))[None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,34 +230,44 @@ class Format1Predictor(BasisPredictor):
     block: Path | None
 
     @cached_property
-    def _model(self) -> Bound:
-        return Bound(_Basis(self.design, self.block))
+    def _on_weights(self) -> Bound:
+        return Bound(_BasisWeights(self.design, self.block))
 
     def _has_remainder(self, rows: Rows) -> bool:
-        novel = [p.novel(x) for p, x in zip(self.design.parts, rows.inputs, strict=True)]
+        """Whether any row has a level that is new."""
+        novel = [part.novel(x) for part, x in zip(self.design.parts, rows.inputs, strict=True)]
         return any(flags is not None and flags.any() for flags in novel)
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         n = len(rows.columns)
-        remainder = self._has_remainder(rows)
+        variances = np.zeros((len(posterior.probabilities), n))
+        has_remainder = self._has_remainder(rows)
+        if not (has_remainder or posterior.covariances):
+            return variances
+
         rows = padded(rows)
-        out = np.zeros((len(posterior.probabilities), n))
-        for k in range(len(out)) if remainder or posterior.covariances else ():
-            params = take(posterior.hyper, k)
+        for component in range(len(variances)):
+            params = take(posterior.hyper, component)
             if posterior.covariances:
-                out[k] += self._model(_variance, rows, mask, params, posterior.covariances[k])[:n]
-            if remainder:
-                out[k] += self._model(_remaining_variance, rows, mask, params)[:n]
-        return out
+                root = posterior.covariances[component]
+                variances[component] += self._on_weights(_variance, rows, mask, params, root)[:n]
+            if has_remainder:
+                remainder = self._on_weights(_remainder_variance, rows, mask, params)
+                variances[component] += remainder[:n]
+        return variances
 
     def remainders(
         self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
-        out = np.zeros((len(hyper.picks), len(rows.columns)))
-        for k in np.unique(hyper.picks) if self._has_remainder(rows) else ():
-            root = self._model(_remaining_root, rows, mask, take(hyper.sets, k))
-            out[hyper.picks == k] = rng.normal(size=(np.sum(hyper.picks == k), len(root))) @ root.T
-        return out
+        draws = np.zeros((len(hyper.picks), len(rows.columns)))
+        if not self._has_remainder(rows):
+            return draws
+
+        for pick in np.unique(hyper.picks):
+            places = np.flatnonzero(hyper.picks == pick)
+            root = self._on_weights(_remainder_root, rows, mask, take(hyper.sets, pick))
+            draws[places] = rng.normal(size=(len(places), len(root))) @ root.T
+        return draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,8 +277,8 @@ class ExactPredictor(Format1Predictor):
     anchors: tuple[Numeric, ...]
 
     @cached_property
-    def _model(self) -> Bound:
-        return Bound(_Anchors(self.design, self.anchors))
+    def _on_weights(self) -> Bound:
+        return Bound(_AnchorWeights(self.design, self.anchors))
 
     @property
     def size(self) -> int:
@@ -236,19 +292,21 @@ class ExactPredictor(Format1Predictor):
     ) -> np.ndarray:
         n = len(rows.columns)
         rows = padded(rows)
-        out = np.empty((len(latent), n))
-        for k in np.unique(hyper.picks):
+
+        values = np.empty((len(latent), n))
+        for pick in np.unique(hyper.picks):
+            places = np.flatnonzero(hyper.picks == pick)
             # Padded too, for components that are drawn different numbers of times.
-            draws = np.flatnonzero(hyper.picks == k)
-            z = latent[np.resize(draws, 1 << (len(draws) - 1).bit_length())]
-            values = self._model(_Anchors.values, rows, mask, take(hyper.sets, k), z)
-            out[draws] = values[: len(draws), :n]
-        return out
+            z = latent[np.resize(places, next_power_of_two(len(places)))]
+            found = self._on_weights(_AnchorWeights.values, rows, mask, take(hyper.sets, pick), z)
+            values[places] = found[: len(places), :n]
+        return values
 
     def layer(
         self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None
     ) -> HSGP | ExactGP:
-        return exact_layer(design, params, self.anchors, latent[len(design.coefficients) :])
+        beta = latent[len(design.coefficients) :]
+        return exact_layer(design, params, self.anchors, beta)
 
     def describe(self, design: Design) -> list[str]:
         return ["exact GP"]

@@ -1,6 +1,12 @@
-"""The layer that holds a fit's mean at the mode, which is `fit.model`."""
+"""The layer that holds a fit's mean at the mode, which is `fit.model`.
+
+A term's mean is k(x, knots) · duals. In a basis, k(x, x') ≈ Φ(x) S Φ(x')ᵀ, so the layer with the
+weights β = √S Φ(knots)ᵀ duals has the same mean, as far as the basis holds the kernel. Its distance
+from the fit is measured at the knots, and the basis is doubled until that is small.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,108 +28,23 @@ from ..model._sizing import capped
 from ..subspace._knots import Knots
 from ._predictor import Predictor, values_at
 
-# The basis is doubled until the layer is this near the fit at the knots, in typical posterior sds,
-# or has this many functions in a term.
-_NEAR = 0.1
-_MOST = 2**20
-# Beyond this, an exact GP takes its place, if the rows are no more than this.
-_FAR = 1.0
-_EXACT_ROWS = 5000
+# A layer this near the fit at the knots, in typical posterior sds, cannot be told from it.
+_NEAR_SDS = 0.1
+# A layer further than this is not the fit, and an exact GP takes its place if it can.
+_FAR_SDS = 1.0
+# The most functions in a term, which bounds the cost of every call of the layer.
+_MOST_FUNCTIONS = 2**20
+# The most rows of that exact GP, whose calls cost their cube.
+_MOST_EXACT_ROWS = 5000
 
 
-def _project_term(
-    bundle: tuple[Kernel, Expansion, TermTables, int], duals: Array
-) -> tuple[Array, Array]:
-    """One term's β = √S Φᵀ duals, and its values Φ √S β at the knots."""
-    kernel, expansion, tables, term = bundle
-    scales = expansion.scales(kernel)[expansion.slices[term]]
+class _Projection(NamedTuple):
+    """A fit's mean in a basis."""
 
-    def values(beta: Array) -> Array:
-        return tables.apply(expansion, term, (scales * beta)[None], None)
-
-    (beta,) = jax.vjp(values, scales)[1](duals)
-    return beta, values(beta)
-
-
-def _weights(
-    knots: Knots, expansion: Expansion, params: Params, latent: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """β, and the layer's largest distance from the fit at the knots, in typical posterior sds."""
-    kernel = knots.design.kernel_at(params)
-    beta = np.empty(expansion.size)
-    worst = 0.0
-    for term, points, index, prior in zip(
-        knots.terms, knots.points, knots.positions, knots.prior(params).terms, strict=True
-    ):
-        duals, part = latent[index], expansion.slices[number := term.number]
-        if points is None:
-            beta[part] = np.sqrt(np.diagonal(prior.covariance)) * duals
-            continue
-        located = term.by_factor(points)
-        settled = jax.tree.map(np.asarray, expansion.settle(kernel, located, number))
-        tables = TermTables.build(expansion, number, settled, "auto")
-        beta[part], values = Bound((kernel, expansion, tables, number))(
-            _project_term, duals.ravel()
-        )
-        error = np.abs(values - np.ravel(prior.across_levels(duals) @ prior.covariance)).max()
-        worst = max(worst, error * np.sqrt(knots.information / index.size))
-    return beta, worst
-
-
-def _on_device(kernel: Kernel, beta: Numeric) -> tuple[Kernel, Array]:
-    factors = [
-        p.factor.settled() if isinstance(p.factor, FreePeriod) else p.factor for p in parts(kernel)
-    ]
-    kernel = with_factors(kernel, factors)
-    return to_device(jax.tree.map(lambda a: to_float(np.asarray(a)), (kernel, beta)))
-
-
-def basis_layer(design: Design, params: Params, beta: Numeric) -> HSGP:
-    kernel, beta = _on_device(design.kernel_at(params), beta)
-    return from_expansion(kernel, design.expansion.with_periods(kernel), beta)
-
-
-def exact_layer(
-    design: Design, params: Params, inputs: tuple[Numeric, ...], beta: Numeric
-) -> ExactGP:
-    kernel, beta = _on_device(design.kernel_at(params), beta)
-    return exact_from_inputs(kernel, inputs, beta)
-
-
-def _root(bundle: tuple[Kernel, tuple[Array, ...]]) -> Array:
-    return jittered_cholesky(covariance(bundle[0], bundle[1], bundle[1]))
-
-
-def _refined(
-    knots: Knots, expansion: Expansion, params: Params, latent: np.ndarray
-) -> tuple[Expansion, np.ndarray, float]:
-    """The expansion, β and distance of `_weights`, doubling m until the layer is near the fit."""
-    beta, distance = _weights(knots, expansion, params, latent)
-    requests = [
-        Request(w.m if knots.structure.expanded[i] else None) for i, _, w in expansion.waves()
-    ]
-    while distance > _NEAR:
-        pairs = zip(requests, expansion.waves(), strict=True)
-        finer = capped(
-            expansion, [replace(w, m=r.m or 2 * w.m) for r, (_, _, w) in pairs], requests, _MOST
-        )
-        if finer.size < 1.1 * expansion.size:
-            break
-        better, nearer = _weights(knots, finer, params, latent)
-        if 0.9 * distance < nearer < _FAR:
-            break
-        expansion = finer
-        beta = better
-        distance = nearer
-    return expansion, beta, distance
-
-
-def _whitened(predictor: Predictor, params: Params, latent: np.ndarray, rows: Rows) -> np.ndarray:
-    """The weights β of an `ExactGP` on the rows: L⁻¹f, for K = LLᵀ and the fitted values f."""
-    design = predictor.design
-    p = rows.columns.shape[1]
-    values = values_at(predictor, params, latent, rows, np.arange(p + len(design.terms)) >= p)
-    return solve_lower(Bound((design.kernel_at(params), rows.inputs))(_root), values[:, None])[:, 0]
+    expansion: Expansion
+    beta: np.ndarray
+    # Its largest distance from the fit at the knots, in typical posterior sds.
+    distance: float
 
 
 def knots_layer(
@@ -136,19 +57,133 @@ def knots_layer(
 ) -> HSGP | ExactGP:
     """A layer with the fit's mean: an `HSGP` on the basis of `design`, made finer if need be.
 
-    It is an `ExactGP` on the fitted `rows` if the fit was exact, or if no basis comes near.
+    It is an `ExactGP` on the fitted `rows` if the fit was exact, or if no basis comes near. The
+    work is in float64, but the layer is built outside that, in the caller's precision.
     """
-    exact = design.expansion is None
+    if design.expansion is not None:
+        with in_float64(), serial_blas():
+            projection = _refined_projection(knots, design.expansion, params, latent)
+        design = replace(design, expansion=projection.expansion)
+
+        has_few_rows = rows is not None and len(rows.columns) <= _MOST_EXACT_ROWS
+        basis_was_given = any(knots.structure.expanded)
+        if basis_was_given or not (projection.distance > _FAR_SDS and has_few_rows):
+            return basis_layer(design, params, projection.beta)
+
+    assert rows is not None
     with in_float64(), serial_blas():
-        if not exact:
-            expansion, beta, distance = _refined(knots, design.expansion, params, latent)
-            design = replace(design, expansion=expansion)
-            free = not any(knots.structure.expanded)
-            exact = (
-                distance > _FAR and free and rows is not None and len(rows.columns) <= _EXACT_ROWS
-            )
-        if exact and rows:
-            beta = _whitened(predictor, params, latent, rows)
-    if exact and rows:
-        return exact_layer(design, params, rows.inputs, beta)
-    return basis_layer(design, params, beta)
+        beta = _exact_weights(predictor, params, latent, rows)
+    return exact_layer(design, params, rows.inputs, beta)
+
+
+def basis_layer(design: Design, params: Params, beta: Numeric) -> HSGP:
+    """The `HSGP` on the basis of `design`, with these hyperparameters and weights."""
+    kernel, beta = _on_device(design.kernel_at(params), beta)
+    return from_expansion(kernel, design.expansion.with_periods(kernel), beta)
+
+
+def exact_layer(
+    design: Design, params: Params, inputs: tuple[Numeric, ...], beta: Numeric
+) -> ExactGP:
+    """The `ExactGP` on each factor's `inputs`, with these hyperparameters and weights."""
+    kernel, beta = _on_device(design.kernel_at(params), beta)
+    return exact_from_inputs(kernel, inputs, beta)
+
+
+def _on_device(kernel: Kernel, beta: Numeric) -> tuple[Kernel, Array]:
+    """The kernel and its weights as JAX arrays, with any fitted period as a plain, fixed one."""
+    factors = [part.factor for part in parts(kernel)]
+    factors = [each.settled() if isinstance(each, FreePeriod) else each for each in factors]
+    kernel = with_factors(kernel, factors)
+    return to_device(jax.tree.map(lambda leaf: to_float(np.asarray(leaf)), (kernel, beta)))
+
+
+def _refined_projection(
+    knots: Knots, expansion: Expansion, params: Params, latent: np.ndarray
+) -> _Projection:
+    """The projection onto `expansion`, with each m that was not given doubled until it is near."""
+    requests = [
+        Request(wave.m if knots.structure.expanded[factor] else None)
+        for factor, _, wave in expansion.waves()
+    ]
+
+    best = _projection(knots, expansion, params, latent)
+    while best.distance > _NEAR_SDS:
+        doubled = [
+            replace(wave, m=request.m or 2 * wave.m)
+            for request, (_, _, wave) in zip(requests, best.expansion.waves(), strict=True)
+        ]
+        finer = capped(best.expansion, doubled, requests, _MOST_FUNCTIONS)
+        cannot_grow = finer.size < 1.1 * best.expansion.size
+        if cannot_grow:
+            break
+
+        candidate = _projection(knots, finer, params, latent)
+        has_stalled_nearby = 0.9 * best.distance < candidate.distance < _FAR_SDS
+        if has_stalled_nearby:
+            break
+        best = candidate
+    return best
+
+
+def _projection(
+    knots: Knots, expansion: Expansion, params: Params, latent: np.ndarray
+) -> _Projection:
+    kernel = knots.design.kernel_at(params)
+    priors = knots.prior(params).terms
+    beta = np.empty(expansion.size)
+    distance = 0.0
+
+    for term, points, index, prior in zip(
+        knots.terms, knots.points, knots.positions, priors, strict=True
+    ):
+        duals = latent[index]
+        place = expansion.slices[term.number]
+        if points is None:
+            # This term's coordinates are its weights already, times their prior sds.
+            beta[place] = np.sqrt(np.diagonal(prior.covariance)) * duals
+            continue
+
+        settled = expansion.settle(kernel, term.by_factor(points), term.number)
+        tables = TermTables.build(expansion, term.number, jax.tree.map(np.asarray, settled), "auto")
+        programs = Bound((kernel, expansion, tables, term.number))
+        beta[place], in_basis = programs(_project_term, duals.ravel())
+
+        fitted = np.ravel(prior.across_levels(duals) @ prior.covariance)
+        typical_precision = knots.information / index.size
+        distance = max(distance, np.abs(in_basis - fitted).max() * np.sqrt(typical_precision))
+    return _Projection(expansion, beta, distance)
+
+
+def _project_term(
+    bundle: tuple[Kernel, Expansion, TermTables, int], duals: Array
+) -> tuple[Array, Array]:
+    """One term's β = √S Φᵀ duals, and its values Φ √S β at the knots."""
+    kernel, expansion, tables, term = bundle
+    scales = expansion.scales(kernel)[expansion.slices[term]]
+
+    def values(beta: Array) -> Array:
+        return tables.apply(expansion, term, (scales * beta)[None], None)
+
+    # The map is linear, so its transpose is the same at any point.
+    _, transpose = jax.vjp(values, scales)
+    (beta,) = transpose(duals)
+    return beta, values(beta)
+
+
+def _exact_weights(
+    predictor: Predictor, params: Params, latent: np.ndarray, rows: Rows
+) -> np.ndarray:
+    """The weights β of an `ExactGP` on the rows: L⁻¹f, for K = LLᵀ and the fitted values f."""
+    design = predictor.design
+    p = rows.columns.shape[1]
+    only_terms = np.arange(p + len(design.terms)) >= p
+    values = values_at(predictor, params, latent, rows, only_terms)
+
+    lower = Bound((design.kernel_at(params), rows.inputs))(_prior_root)
+    return solve_lower(lower, values[:, None])[:, 0]
+
+
+def _prior_root(bundle: tuple[Kernel, tuple[Array, ...]]) -> Array:
+    kernel, inputs = bundle
+    return jittered_cholesky(covariance(kernel, inputs, inputs))

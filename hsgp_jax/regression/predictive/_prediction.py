@@ -1,8 +1,16 @@
-"""Predictive distributions on the latent, mean and observation scales."""
+"""Predictive distributions on the latent, mean and observation scales.
+
+At each row the predictor η is a mixture of K normals. The mean response is h = link⁻¹(η), and an
+observation adds the likelihood's noise to that.
+
+Moments are in closed form under the identity and log links, and by Gauss-Hermite quadrature under
+the logit. Quantiles of η and of h are those of the mixture. An observation's come from the first of
+these that applies: a wider mixture of normals, quadrature over its distribution function, or
+simulation.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -12,29 +20,38 @@ from ...inference._fit import tails
 from ...inference._posterior import Key, generator
 from ...likelihoods._family import Family
 from ...reporting._progress import working
-from ._predictor import PredictorPosterior
-from ._quantiles import MANY, Observations, normal_quantile, strata
+from ._predictor import CHUNK_ENTRIES, PredictorPosterior
+from ._quantiles import MOST_COMPONENTS, Observations, normal_nodes, normal_quantile, strata
 
-_COUNT_DRAWS = 8000
-_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(16)
+# The stratified draws behind a simulated summary. They leave 400 beyond each end of a 90% interval.
+_SIMULATED_DRAWS = 8000
+# Quadrature nodes for the noise: over its scale, or over the predictor for its mean variance.
+_NOISE_NODES = 16
+# Nodes over each component for the moments of a probability, which may be nearly a step in η.
+_LOGIT_NODES = 32
+# Fewer do where the components are draws, which are narrow and average out each other's errors.
+_LOGIT_NODES_FOR_DRAWS = 5
+# Exponents are cut off here, so that a variance, with three such factors, stays finite.
+_LARGEST_EXPONENT = 200
 
 
 class Prediction:
     """The posterior at n rows, with the uncertainty of the hyperparameters θ in it.
 
     It is the mixture Σ_k p_k · p(value | θ_k, data), over a small design of θ or the sampler's
-    draws. `mean`, `std` and the ends of `interval` have the shape (n,). Each is computed when it is
-    first asked for, and no row's result depends on the others.
+    draws. Each summary is computed when it is first asked for, and no row's result depends on the
+    others. A fit's `predict` and `derivative` return one.
 
-    ```python
-    import numpy as np
-    import hsgp_jax as hs
+    Attributes:
+        mean: the posterior mean at each row, (n,).
+        std: the posterior standard deviation at each row, (n,).
 
-    x = np.linspace(0, 10, 200)
-    y = np.sin(x) + 0.2 * np.random.default_rng(0).normal(size=200)
-    new = hs.fit(hs.Matern52(), x, y).predict([2.5, 5.0, 7.5], "observation")
-    print(new.mean, new.std, new.draws(n=100).shape)  # the last is (100, 3)
-    ```
+    Example:
+        x = np.linspace(0, 10, 200)
+        y = np.sin(x) + 0.2 * np.random.default_rng(0).normal(size=200)
+        new = hs.fit(hs.Matern52(), x, y).predict([2.5, 5.0, 7.5], "observation")
+        low, high = new.interval(0.9)
+        print(new.mean, new.std, new.draws(n=100).shape)  # the last is (100, 3)
     """
 
     def __init__(
@@ -50,160 +67,242 @@ class Prediction:
         self._family = family
         self._kind = kind
         self._trials = trials
-        self._weights = latent.posterior.probabilities
         self._se = se
-        self._normal = kind == "latent" or family._link == "identity"
-        self._kept: dict[Any, np.ndarray] = {}
-
-    def _part(self, name: str, part: slice) -> np.ndarray:
-        """The "means" or "variances" of each mixture component on some rows; cached if small."""
-        key = name, part.start
-        values = self._kept[key] if key in self._kept else getattr(self._latent, name)(part)
-        if len(self._latent) * len(self._weights) <= 2**24:
-            self._kept[key] = values
-        return values
-
-    def _each(self, function: Callable[[slice], np.ndarray]) -> np.ndarray:
-        with working("Predicting"):
-            return np.concatenate([function(part) for part in self._latent.chunks()], axis=-1)
-
-    def _components(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
-        return self._part("means", part), np.sqrt(self._part("variances", part))
-
-    def _keywords(self, hyper: Params, index: np.ndarray | slice, rows: slice) -> Params:
-        """The arguments of the family's formulas, shaped to broadcast over (components, rows)."""
-        params = {name: hyper[name][index][:, None] for name in self._family._names}
-        return self._family._keywords(params, *take((self._trials, self._se), rows))
-
-    def _with_noise(self, part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """An observation as a mixture of normals (weights, means, sds); None if it is not one."""
-        (means, sds) = self._components(part)
-        weights = self._weights
-        levels = ndtr(_NODES)[:, None, None]
-        masses = _MASSES / _MASSES.sum()
-        if len(weights) > MANY:
-            levels = generator(2).permutation(strata(len(weights)))[None, :, None]
-            masses = np.ones(1)
-        keywords = self._keywords(self._latent.posterior.hyper, slice(None), part)
-        if (noise := self._family._as_normals(levels, masses, **keywords)) is None:
-            return None
-        masses = noise[0]
-        sds = np.sqrt(sds**2 + noise[1])
-        means, sds = (np.broadcast_to(a, sds.shape).reshape(-1, sds.shape[2]) for a in (means, sds))
-        return np.outer(masses, weights).ravel(), means, sds
-
-    def _moments(self, part: slice) -> np.ndarray:
-        """The mean and the variance on some rows, (2, rows), on the scale that was asked for."""
-        (means, sds) = self._components(part)
-        weights = self._weights
-        noise = self._keywords(self._latent.posterior.hyper, slice(None), part)
-        if self._normal:
-            mean = weights @ means
-            observed = self._kind == "observation"
-            added = self._family._variance(means, **noise) if observed else 0
-            return np.array([mean, weights @ (sds**2 + added + (means - mean) ** 2)])
-        if self._family._link == "log":
-            return self._lognormal_moments(means, sds, noise)
-        trials = noise.get("trials", 1)
-        origin = self._family._inverse_link(weights @ means) * trials
-        first = 0.0
-        second = 0.0
-        nodes, masses = np.polynomial.hermite_e.hermegauss(5 if len(weights) > MANY else 32)
-        for node, mass in zip(nodes, masses / masses.sum(), strict=True):
-            h = self._family._inverse_link(means + node * sds)
-            added = self._family._variance(h, **noise) if self._kind == "observation" else 0
-            first += mass * weights @ (h * trials - origin)
-            second += mass * weights @ ((h * trials - origin) ** 2 + added)
-        return np.array([origin + first, second - first**2])
-
-    def _lognormal_moments(self, means: np.ndarray, sds: np.ndarray, noise: Params) -> np.ndarray:
-        expected, growth = (np.exp(np.minimum(a, 200)) for a in (means + sds**2 / 2, sds**2))
-        mean = self._weights @ expected
-        variance = (expected - mean) ** 2 + expected**2 * (growth - 1)
-        if self._kind == "observation":
-            added = self._family._variance
-            low, middle, high, top = (added(k * expected, **noise) for k in range(4))
-            if np.allclose(top - low, 3 * (high - middle), atol=0):
-                # The noise's variance is quadratic in h, so its mean needs only h's two moments.
-                variance += middle + (growth - 1) * (low - 2 * middle + high) / 2
-            else:
-                nodes = zip(_NODES, _MASSES / _MASSES.sum(), strict=True)
-                variance += sum(mass * added(np.exp(means + z * sds), **noise) for z, mass in nodes)
-        return np.array([mean, self._weights @ variance])
+        self._weights = latent.posterior.probabilities
+        # Whether the values are on the predictor's own scale.
+        self._is_linear = kind == "latent" or family._link == "identity"
+        # The components' means and variances, by the first row of their chunk.
+        self._kept_means: dict[int, np.ndarray] = {}
+        self._kept_variances: dict[int, np.ndarray] = {}
 
     @cached_property
     def mean(self) -> np.ndarray:
-        """The posterior mean at each row."""
-        if not (self._normal or self._latent.posterior.pointlike):
-            return self._each(self._moments)[0]
-        eta = self._each(lambda part: self._weights @ self._part("means", part))
+        """The posterior mean at each row, (n,)."""
+        if not (self._is_linear or self._latent.posterior.pointlike):
+            return self._by_chunks(self._moments)[0]
+
+        # These need no variances, which cost far more than means.
+        eta = self._by_chunks(lambda part: self._weights @ self._means(part))
+        if self._is_linear:
+            return eta
         trials = 1 if self._trials is None else self._trials
-        return eta if self._normal else self._family._inverse_link(eta) * trials
+        return self._family._inverse_link(eta) * trials
 
     @cached_property
     def std(self) -> np.ndarray:
-        """The posterior standard deviation at each row."""
-        return np.sqrt(np.maximum(self._each(self._moments)[1], 0))
+        """The posterior standard deviation at each row, (n,)."""
+        _, variance = self._by_chunks(self._moments)
+        return np.sqrt(np.maximum(variance, 0))
 
     def interval(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends of the central interval with probability `level`."""
+        """The central interval at each row.
+
+        Args:
+            level: the probability that it holds, between 0 and 1.
+
+        Returns:
+            Its lower and upper ends, each of shape (n,).
+        """
         probabilities = tails(level)
 
         if self._trials is not None and np.all(self._trials == 1):
-            lower, upper = ((1 - self.mean < q).astype(float) for q in probabilities)
+            chance_of_zero = 1 - self.mean
+            lower, upper = ((chance_of_zero < q).astype(float) for q in probabilities)
             return lower, upper
 
-        def quantiles(part: slice) -> np.ndarray:
-            observed = self._kind == "observation"
-            mixture = (
-                self._with_noise(part) if observed else (self._weights, *self._components(part))
-            )
-            if mixture is None:
-                return self._observed_quantiles(part, probabilities)
-            ends = np.array([normal_quantile(*mixture, q) for q in probabilities])
-            return ends if self._normal else self._family._inverse_link(ends)
-
-        lower, upper = self._each(quantiles)
+        lower, upper = self._by_chunks(lambda part: self._quantiles(part, probabilities))
         return lower, upper
 
-    def _observed_quantiles(self, part: slice, probabilities: tuple[float, float]) -> np.ndarray:
-        hyper = self._latent.posterior.hyper
-        trials = take(self._trials, part)
-        mixture = Observations.of(
-            self._family, self._weights, *self._components(part), hyper, trials
-        )
-        if mixture is None:
-            return self._simulated_quantiles(part, probabilities)
-        return np.array([mixture.quantile(q) for q in probabilities])
-
-    def _simulated_quantiles(self, part: slice, probabilities: tuple[float, float]) -> np.ndarray:
-        """Quantiles of observations by simulation, with the same random numbers for every row."""
-        (means, sds) = self._components(part)
-        grid = strata(_COUNT_DRAWS)
-        family = self._family
-        index = np.searchsorted(np.cumsum(self._weights), grid)
-        params = {name: self._latent.posterior.hyper[name][index] for name in family._names}
-        normal = generator(0).permutation(ndtri(grid))
-        ends = []
-        for row in range(means.shape[1]):
-            mean = family._inverse_link(means[index, row] + sds[index, row] * normal)
-            known = take((self._trials, self._se), part.start + row)
-            draws = family._draw(generator(1), mean, **family._keywords(params, *known))
-            ends.append(np.quantile(draws, probabilities, method="inverted_cdf"))
-        return np.array(ends, float).T
-
     def draws(self, key: Key = None, n: int = 1000) -> np.ndarray:
-        """`n` joint draws over the rows: (n, rows)."""
+        """Joint draws over the rows.
+
+        Args:
+            key: a JAX key or an integer. Without one, results repeat.
+            n: the number of draws.
+
+        Returns:
+            The draws, of shape (n, rows).
+        """
         rng = generator(key)
-        latent = self._latent
-        return self._on_scale(rng, latent.posterior.hyper, *latent.draws(rng, whole_number(n, "n")))
+        index, eta = self._latent.draws(rng, whole_number(n, "n"))
+        return self._on_scale(rng, self._latent.posterior.hyper, index, eta)
 
     def _on_scale(
         self, rng: np.random.Generator, hyper: Params, index: np.ndarray, eta: np.ndarray
     ) -> np.ndarray:
         """Turn draws of the predictor into the `kind`. Draw i has the set `index[i]` of `hyper`."""
-        if self._kind != "observation":
-            return eta if self._kind == "latent" else self._family._inverse_link(eta)
+        if self._kind == "latent":
+            return eta
         mean = self._family._inverse_link(eta)
+        if self._kind == "mean":
+            return mean
         keywords = self._keywords(hyper, index, slice(None))
         return self._family._draw(rng, mean, **keywords).astype(float)
+
+    # The mixture's components, a chunk of rows at a time.
+
+    def _by_chunks(self, function: Callable[[slice], np.ndarray]) -> np.ndarray:
+        """The results of `function` on each chunk of the rows, joined along their last axis."""
+        with working("Predicting"):
+            return np.concatenate([function(part) for part in self._latent.chunks()], axis=-1)
+
+    def _kept_if_small(
+        self, kept: dict[int, np.ndarray], compute: Callable[[slice], np.ndarray], part: slice
+    ) -> np.ndarray:
+        if part.start in kept:
+            return kept[part.start]
+        values = compute(part)
+        if len(self._latent) * len(self._weights) <= CHUNK_ENTRIES:
+            kept[part.start] = values
+        return values
+
+    def _means(self, part: slice) -> np.ndarray:
+        return self._kept_if_small(self._kept_means, self._latent.means, part)
+
+    def _components(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The predictor's means and sds in each component, each (K, rows)."""
+        means = self._means(part)
+        variances = self._kept_if_small(self._kept_variances, self._latent.variances, part)
+        return means, np.sqrt(variances)
+
+    def _keywords(self, hyper: Params, index: np.ndarray | slice, rows: slice) -> Params:
+        """The arguments of the family's formulas, shaped to broadcast over (components, rows)."""
+        params = {name: hyper[name][index][:, None] for name in self._family._names}
+        return self._family._keywords(params, take(self._trials, rows), take(self._se, rows))
+
+    # Moments. Each of these returns the mean and the variance, as (2, rows).
+
+    def _moments(self, part: slice) -> np.ndarray:
+        means, sds = self._components(part)
+        noise = self._keywords(self._latent.posterior.hyper, slice(None), part)
+        if self._is_linear:
+            return self._linear_moments(means, sds, noise)
+        if self._family._link == "log":
+            return self._lognormal_moments(means, sds, noise)
+        return self._moments_by_quadrature(means, sds, noise)
+
+    def _noise_variance(self, response_mean: np.ndarray, noise: Params) -> np.ndarray | float:
+        if self._kind != "observation":
+            return 0.0
+        return self._family._variance(response_mean, **noise)
+
+    def _linear_moments(self, means: np.ndarray, sds: np.ndarray, noise: Params) -> np.ndarray:
+        mean = self._weights @ means
+        variances = sds**2 + self._noise_variance(means, noise) + (means - mean) ** 2
+        return np.array([mean, self._weights @ variances])
+
+    def _lognormal_moments(self, means: np.ndarray, sds: np.ndarray, noise: Params) -> np.ndarray:
+        # In each component, E[h] and E[h²] / E[h]².
+        expected = np.exp(np.minimum(means + sds**2 / 2, _LARGEST_EXPONENT))
+        inflation = np.exp(np.minimum(sds**2, _LARGEST_EXPONENT))
+
+        mean = self._weights @ expected
+        variances = (expected - mean) ** 2 + expected**2 * (inflation - 1)
+        if self._kind != "observation":
+            return np.array([mean, self._weights @ variances])
+
+        # The noise's variance at 0, 1, 2 and 3 times E[h] shows whether it is quadratic in h.
+        at_0, at_1, at_2, at_3 = (self._family._variance(k * expected, **noise) for k in range(4))
+        if np.allclose(at_3 - at_0, 3 * (at_2 - at_1), atol=0):
+            # Its mean then needs only the two moments of h.
+            variances += at_1 + (inflation - 1) * (at_0 - 2 * at_1 + at_2) / 2
+        else:
+            for node, mass in zip(*normal_nodes(_NOISE_NODES), strict=True):
+                variances += mass * self._family._variance(np.exp(means + node * sds), **noise)
+        return np.array([mean, self._weights @ variances])
+
+    def _moments_by_quadrature(
+        self, means: np.ndarray, sds: np.ndarray, noise: Params
+    ) -> np.ndarray:
+        weights = self._weights
+        trials = noise.get("trials", 1)
+        node_count = _LOGIT_NODES_FOR_DRAWS if len(weights) > MOST_COMPONENTS else _LOGIT_NODES
+
+        # Moments about a point near the mean keep the digits of a small variance.
+        origin = self._family._inverse_link(weights @ means) * trials
+        first = 0.0
+        second = 0.0
+        for node, mass in zip(*normal_nodes(node_count), strict=True):
+            probability = self._family._inverse_link(means + node * sds)
+            deviation = probability * trials - origin
+            first += mass * weights @ deviation
+            second += mass * weights @ (deviation**2 + self._noise_variance(probability, noise))
+        return np.array([origin + first, second - first**2])
+
+    # Quantiles.
+
+    def _quantiles(self, part: slice, probabilities: tuple[float, float]) -> np.ndarray:
+        """The quantiles at both probabilities: (2, rows)."""
+        means, sds = self._components(part)
+
+        if self._kind != "observation":
+            ends = np.array([normal_quantile(self._weights, means, sds, q) for q in probabilities])
+            return ends if self._is_linear else self._family._inverse_link(ends)
+
+        mixture = self._with_normal_noise(part, means, sds)
+        if mixture is not None:
+            ends = np.array([normal_quantile(*mixture, q) for q in probabilities])
+            return ends if self._is_linear else self._family._inverse_link(ends)
+
+        hyper = self._latent.posterior.hyper
+        trials = take(self._trials, part)
+        observations = Observations.of(self._family, self._weights, means, sds, hyper, trials)
+        if observations is not None:
+            return np.array([observations.quantile(q) for q in probabilities])
+
+        return self._simulated_quantiles(part, means, sds, probabilities)
+
+    def _with_normal_noise(
+        self, part: slice, means: np.ndarray, sds: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """An observation as a mixture of normals (weights, means, sds); None if it is not one.
+
+        Student's t is one, over the quantiles of its random scale.
+        """
+        weights = self._weights
+        if len(weights) > MOST_COMPONENTS:
+            # Each draw takes one quantile of its own.
+            levels = generator(2).permutation(strata(len(weights)))[None, :, None]
+            masses = np.ones(1)
+        else:
+            nodes, masses = normal_nodes(_NOISE_NODES)
+            levels = ndtr(nodes)[:, None, None]
+
+        keywords = self._keywords(self._latent.posterior.hyper, slice(None), part)
+        noise = self._family._as_normals(levels, masses, **keywords)
+        if noise is None:
+            return None
+
+        noise_masses, noise_variances = noise
+        total_sds = np.sqrt(sds**2 + noise_variances)
+        row_count = total_sds.shape[2]
+        return (
+            np.outer(noise_masses, weights).ravel(),
+            np.broadcast_to(means, total_sds.shape).reshape(-1, row_count),
+            total_sds.reshape(-1, row_count),
+        )
+
+    def _stratified_draws(self) -> tuple[np.ndarray, np.ndarray]:
+        """The component and the normal score of each simulated draw, which all rows share."""
+        grid = strata(_SIMULATED_DRAWS)
+        index = np.searchsorted(np.cumsum(self._weights), grid)
+        scores = generator(0).permutation(ndtri(grid))
+        return index, scores
+
+    def _simulated_quantiles(
+        self, part: slice, means: np.ndarray, sds: np.ndarray, probabilities: tuple[float, float]
+    ) -> np.ndarray:
+        """Quantiles of observations by simulation, with the same random numbers for every row."""
+        family = self._family
+        index, scores = self._stratified_draws()
+        params = {name: self._latent.posterior.hyper[name][index] for name in family._names}
+
+        ends = []
+        for row in range(means.shape[1]):
+            response_mean = family._inverse_link(means[index, row] + sds[index, row] * scores)
+            trials, se = take((self._trials, self._se), part.start + row)
+            draws = family._draw(
+                generator(1), response_mean, **family._keywords(params, trials, se)
+            )
+            ends.append(np.quantile(draws, probabilities, method="inverted_cdf"))
+        return np.array(ends, float).T

@@ -1,4 +1,9 @@
-"""The posterior of a linear predictor, or of some of its terms, at given rows."""
+"""The posterior of a linear predictor, or of some of its terms, at given rows.
+
+A fit's posterior is a mixture of K components, each with a set of hyperparameters and a Gaussian
+latent vector. What that vector means depends on the solver, and a `Predictor` turns it into values
+at rows. `PredictorPosterior` puts the two together, and is all that a `Prediction` sees.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +20,8 @@ from ...inference._posterior import Hyperdraws, Posterior
 from ...reporting._progress import report, working
 from ..model._design import Design, Rows
 
-_ENTRIES = 2**24
+# The most numbers in one array of values or of latent vectors, which is 128 MiB.
+CHUNK_ENTRIES = 2**24
 
 
 class Average(NamedTuple):
@@ -27,10 +33,10 @@ class Average(NamedTuple):
 
 
 class Predictor(Protocol):
-    """Turns a posterior's latent vectors into the linear predictor at any rows.
+    """Turns a posterior's latent vectors into the linear predictor at any n rows.
 
-    A latent vector begins with the coefficients; what follows depends on the solver. `mask` is 1 or
-    0 for each coefficient, then for each term. Results are (draws, rows).
+    A latent vector begins with the p coefficients; what follows depends on the solver. `mask` is 1
+    or 0 for each coefficient, then for each term. `hyper` gives each draw its hyperparameters.
     """
 
     @property
@@ -42,13 +48,14 @@ class Predictor(Protocol):
 
     def values(
         self, hyper: Hyperdraws, latent: np.ndarray, rows: Rows, mask: np.ndarray
-    ) -> np.ndarray: ...
+    ) -> np.ndarray:
+        """The predictor for (draws, size) latent vectors: (draws, n)."""
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
-        """The predictor's variance within each component of the posterior."""
+        """The predictor's variance within each component of the posterior: (K, n)."""
 
     def covariances_with(self, posterior: Posterior, rows: Rows, average: Average) -> np.ndarray:
-        """Within each component, the covariance of an average with its own terms at `rows`."""
+        """Within each component, the covariance of an average with its terms at `rows`: (K, n)."""
 
     def covariances_of(self, posterior: Posterior, averages: Sequence[Average]) -> np.ndarray:
         """(K, p + q, q): of q averages, with the p coefficients' weights and with one another."""
@@ -56,11 +63,12 @@ class Predictor(Protocol):
     def remainders(
         self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
-        """Draws of what a latent vector does not determine, such as the effect of a new level."""
+        """(draws, n) of what a latent vector does not determine, such as a new level's effect."""
 
     def prior_draws(
         self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
-    ) -> np.ndarray: ...
+    ) -> np.ndarray:
+        """(draws, n) of the predictor under its prior."""
 
     def layer(
         self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None
@@ -77,13 +85,14 @@ class Predictor(Protocol):
 def values_at(
     predictor: Predictor, params: Params, latent: np.ndarray, rows: Rows, mask: np.ndarray
 ) -> np.ndarray:
-    """The predictor on each row, for one set of hyperparameters and one latent vector."""
-    hyper = Hyperdraws(take(params, None), np.zeros(1, int))
-    return predictor.values(hyper, latent[None], rows, mask)[0]
+    """The predictor on each row, (n,), for one set of hyperparameters and one latent vector."""
+    one_draw = Hyperdraws(take(params, None), np.zeros(1, int))
+    return predictor.values(one_draw, latent[None], rows, mask)[0]
 
 
 @contextmanager
 def predicting() -> Iterator[None]:
+    """The setting of all work on predictions: float64, one BLAS thread, and a line of progress."""
     with in_float64(), serial_blas(), working("Predicting"):
         report()
         yield
@@ -91,7 +100,10 @@ def predicting() -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class PredictorPosterior:
-    """The posterior of the linear predictor at some rows: a mixture of K Gaussians, or K draws."""
+    """The posterior of the linear predictor at some rows: a mixture of K Gaussians, or K draws.
+
+    Subclasses are linear functions of the predictor, and override `means`, `variances` and `draws`.
+    """
 
     predictor: Predictor
     posterior: Posterior
@@ -109,7 +121,10 @@ class PredictorPosterior:
 
     def chunks(self) -> list[slice]:
         """Slices of the rows, short enough for every component's values to be held."""
-        size = 1 << int(np.log2(np.clip(_ENTRIES // len(self.posterior.probabilities), 64, 2**20)))
+        components = len(self.posterior.probabilities)
+        most_rows = np.clip(CHUNK_ENTRIES // components, 64, 2**20)
+        # A predictor that compiles its code pads the rows to a power of two.
+        size = 2 ** int(np.log2(most_rows))
         return [slice(start, start + size) for start in range(0, len(self), size)]
 
     def values(
@@ -117,49 +132,55 @@ class PredictorPosterior:
     ) -> np.ndarray:
         """The predictor for latent vectors of the components `index`: (len(index), rows)."""
         with predicting():
-            rows = take(self.rows, part)
             hyper = Hyperdraws(self.posterior.hyper, index)
-            out = self.predictor.values(hyper, latent, rows, self.mask)
-        if np.isnan(out).any():
+            values = self.predictor.values(hyper, latent, take(self.rows, part), self.mask)
+
+        is_outside = np.isnan(values).any(axis=0)
+        if is_outside.any():
+            row = (part.start or 0) + is_outside.argmax()
             raise ValueError(
-                f"Row {np.isnan(out).any(axis=0).argmax() + (part.start or 0)} lies outside the "
-                "domain of the basis once it is shifted. Refit with wider ranges=."
+                f"Row {row} lies outside the domain of the basis once it is shifted. Refit with "
+                "wider ranges=."
             )
-        return out + self.offset[part]
+        return values + self.offset[part]
 
     def means(self, part: slice) -> np.ndarray:
         """The predictor's mean in each component of the posterior: (K, rows)."""
-        return self.values(
-            np.arange(len(self.posterior.probabilities)), self.posterior.latent, part
-        )
+        components = np.arange(len(self.posterior.probabilities))
+        return self.values(components, self.posterior.latent, part)
 
     def variances(self, part: slice) -> np.ndarray:
+        """Its variance in each component: (K, rows)."""
         self.posterior.require_spread()
         with predicting():
-            return np.maximum(
-                self.predictor.variances(self.posterior, take(self.rows, part), self.mask), 0
-            )
+            variances = self.predictor.variances(self.posterior, take(self.rows, part), self.mask)
+        # They are differences, which rounding can take below zero.
+        return np.maximum(variances, 0)
 
     def sample(self, rng: np.random.Generator, n: int | None) -> tuple[np.ndarray, np.ndarray]:
-        """As `Posterior.sample`."""
+        """The component of each of n draws, and its latent vector, as `Posterior.sample`."""
         with predicting():
             return self.posterior.sample(rng, n)
 
     def draws(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """The component of each of n joint draws, and its values."""
-        if n > (most := max(_ENTRIES // self.posterior.latent.shape[1], 1)):
-            batches = [
-                PredictorPosterior.draws(self, rng, min(most, n - i)) for i in range(0, n, most)
-            ]
-            index, values = map(np.concatenate, zip(*batches, strict=True))
-            return index, values
+        """The component of each of n joint draws, (n,), and its values, (n, rows)."""
+        batch_size = max(CHUNK_ENTRIES // self.posterior.latent.shape[1], 1)
+        if n <= batch_size:
+            return self._draw_batch(rng, n)
+
+        sizes = [min(batch_size, n - start) for start in range(0, n, batch_size)]
+        indices, values = zip(*[self._draw_batch(rng, size) for size in sizes], strict=True)
+        return np.concatenate(indices), np.concatenate(values)
+
+    def _draw_batch(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
         with predicting():
             index, latent = self.posterior.sample(rng, n)
             hyper = Hyperdraws(self.posterior.hyper, index)
-            rest = self.predictor.remainders(rng, hyper, self.rows, self.mask)
-            return index, self.values(index, latent) + rest
+            remainders = self.predictor.remainders(rng, hyper, self.rows, self.mask)
+            return index, self.values(index, latent) + remainders
 
     def prior_draws(self, rng: np.random.Generator, hyper: Hyperdraws) -> np.ndarray:
+        """(draws, rows) of the predictor under its prior, with the offset."""
         with predicting():
             return self.predictor.prior_draws(rng, hyper, self.rows, self.mask) + self.offset
 

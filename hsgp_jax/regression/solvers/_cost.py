@@ -1,45 +1,25 @@
-"""Rough times on two cores, good to a factor of two, and what to do about long ones."""
+"""Rough times of direct fits, so that a long one can say so beforehand, with a remedy.
 
+They are for two cores, and good to a factor of two. The factors in the formulas are empirical.
+"""
+
+import math
 from collections.abc import Sequence
 
 from ...inference._nuts import NUTS
 from ..model._setup import Setup
 from ..subspace._selection import Subspace
-from ..subspace._terms import SeriesCovariance
+from ._choice import has_series, has_terms_by_level
 from ._protocol import Solver
 
-# Operations in a second, as `Solver.work` counts them.
-_RATE = 1e10
-
-
-def _gradient(n: int, p: int, subspaces: Sequence[Subspace], solver: Solver) -> float:
-    """The seconds of one value and gradient, once the rows are reduced."""
-    if subspaces and isinstance(subspaces[-1].term, SeriesCovariance):
-        return 1.7 * solver.work[1] / _RATE
-    if subspaces and subspaces[-1].term.levels:
-        return solver.work[1] / 3 / _RATE
-    ranks = [subspace.rank for subspace in subspaces]
-    rows = min(n, p + sum(ranks))
-    return rows**2 * (rows + 2.5 * p + (sum(ranks) - max(ranks, default=0)) / 2) / _RATE
-
-
-def _cause(n: int, p: int, subspaces: Sequence[Subspace]) -> tuple[str, str]:
-    shared = [subspace for subspace in subspaces if not subspace.term.levels]
-    largest = max((subspace.rank for subspace in shared), default=0)
-    if p > max(largest, 300):
-        return f"it has {p:,} fixed effects", "Use (1|g) for a factor with many levels."
-    if largest < 500 and len(subspaces) > 10:
-        return (
-            f"it has {len(subspaces)} terms",
-            "Drop terms, or enter the weak ones as plain columns.",
-        )
-    if largest < 500 and len(shared) < len(subspaces):
-        levels = f"it has terms for each of {subspaces[-1].term.levels:,} levels"
-        return levels, "Fit some of the levels, or give those terms a smoother kernel."
-    return (
-        f"its {n:,} rows show {largest:,} directions in one term",
-        "Fit a part of the rows, or averages of them with weights=, or use a smoother kernel.",
-    )
+# As `Solver.work` counts operations.
+_OPERATIONS_PER_SECOND = 1e10
+# A term with fewer knots than this is not what makes a fit slow.
+_MANY_KNOTS = 500
+# Nor are this many fixed effects.
+_FEW_COEFFICIENTS = 300
+# Nor this many terms.
+_FEW_TERMS = 10
 
 
 def expect_search(
@@ -47,27 +27,81 @@ def expect_search(
 ) -> None:
     """Give notice of a long search for the mode, with the mixture around it."""
     p = len(setup.design.sds)
-    count = 10 + min(setup.coordinates.space.size, 30)
-    seconds = count * _gradient(n, p, subspaces, solver) * (1 if conjugate else 2)
-    setup.expect(
-        seconds + (1 if conjugate else 20) * solver.work[0] / 3 / _RATE, *_cause(n, p, subspaces)
-    )
+    evaluations = 10 + min(setup.coordinates.space.size, 30)
+    reductions = 1
+    if not conjugate:
+        # Laplace's method reduces the rows and factors again at its Newton steps.
+        evaluations *= 2
+        reductions = 20
+
+    reduce_work, _ = solver.work
+    evaluating = evaluations * _evaluation_seconds(n, p, subspaces, solver)
+    reducing = reductions * reduce_work / 3 / _OPERATIONS_PER_SECOND
+    reason, remedy = _cause(n, p, subspaces)
+    setup.expect(evaluating + reducing, reason, remedy)
 
 
 def expect_sampling(setup: Setup, subspaces: Sequence[Subspace], n: int, conjugate: bool) -> None:
     """Give notice of a long run of NUTS, which factors the reduced data at each of its steps."""
-    options = setup.options.method if isinstance(setup.options.method, NUTS) else NUTS()
-    shared = len(setup.design.sds) + sum(s.rank for s in subspaces if not s.term.levels)
+    nuts = setup.options.method if isinstance(setup.options.method, NUTS) else NUTS()
+    shared_knots = sum(subspace.rank for subspace in subspaces if not subspace.term.levels)
+    shared = len(setup.design.sds) + shared_knots
+    over_all_levels = sum(subspace.rank * subspace.term.levels for subspace in subspaces)
     rows = min(n, shared)
-    coupled = sum(s.rank * s.term.levels for s in subspaces)
-    step = 5e-5 + 1e-8 * sum(s.rank**2 for s in subspaces) + 1e-10 * rows**2 * (rows + 3 * coupled)
+
+    overhead = 5e-5
+    kernel_matrices = 1e-8 * sum(subspace.rank**2 for subspace in subspaces)
+    factoring = rows**2 * (rows + 3 * over_all_levels) / _OPERATIONS_PER_SECOND
+    step_seconds = overhead + kernel_matrices + factoring
     dimensions = setup.coordinates.space.size
     if not conjugate:
-        step = 3 * step + 5e-8 * n
-        dimensions = dimensions + min(n, 2 * (shared + coupled))
-    draws = (options.warmup + options.draws) * -(-options.chains // 2)
+        # The terms are sampled too, and each step passes over the rows.
+        step_seconds = 3 * step_seconds + 5e-8 * n
+        dimensions += min(n, 2 * (shared + over_all_levels))
+
+    draws_per_core = (nuts.warmup + nuts.draws) * math.ceil(nuts.chains / 2)
+    steps_per_draw = min(7 * dimensions**0.25, 2**nuts.max_depth)
+    directions = min(n, shared + over_all_levels)
     setup.expect(
-        step * draws * min(7 * dimensions**0.25, 2**options.max_depth),
-        f"NUTS works in {min(n, shared + coupled):,} directions at each of its many steps",
+        step_seconds * draws_per_core * steps_per_draw,
+        f"NUTS works in {directions:,} directions at each of its many steps",
         'Use method="map", or fewer draws by method=hs.NUTS(...).',
+    )
+
+
+def _evaluation_seconds(n: int, p: int, subspaces: Sequence[Subspace], solver: Solver) -> float:
+    """The time of one value and gradient, once the n rows are reduced."""
+    _, factor_work = solver.work
+    if has_series(subspaces):
+        return 1.7 * factor_work / _OPERATIONS_PER_SECOND
+    if has_terms_by_level(subspaces):
+        return factor_work / 3 / _OPERATIONS_PER_SECOND
+
+    ranks = [subspace.rank for subspace in subspaces]
+    rows = min(n, p + sum(ranks))
+    # The largest term needs no product with its loading.
+    other_knots = sum(ranks) - max(ranks, default=0)
+    return rows**2 * (rows + 2.5 * p + other_knots / 2) / _OPERATIONS_PER_SECOND
+
+
+def _cause(n: int, p: int, subspaces: Sequence[Subspace]) -> tuple[str, str]:
+    """The likeliest reason why a fit of n rows and p coefficients is slow, and its remedy."""
+    shared_ranks = [subspace.rank for subspace in subspaces if not subspace.term.levels]
+    largest = max(shared_ranks, default=0)
+
+    if p > max(largest, _FEW_COEFFICIENTS):
+        return f"it has {p:,} fixed effects", "Use (1|g) for a factor with many levels."
+    if largest < _MANY_KNOTS and len(subspaces) > _FEW_TERMS:
+        return (
+            f"it has {len(subspaces)} terms",
+            "Drop terms, or enter the weak ones as plain columns.",
+        )
+    if largest < _MANY_KNOTS and has_terms_by_level(subspaces):
+        return (
+            f"it has terms for each of {subspaces[-1].term.levels:,} levels",
+            "Fit some of the levels, or give those terms a smoother kernel.",
+        )
+    return (
+        f"its {n:,} rows show {largest:,} directions in one term",
+        "Fit a part of the rows, or averages of them with weights=, or use a smoother kernel.",
     )

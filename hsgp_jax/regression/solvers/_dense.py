@@ -1,4 +1,13 @@
-"""The two ways to reduce rows to a `Direct` system: by their Gram matrix, or as they are."""
+"""The two ways to reduce rows to a `Direct` system: by their Gram matrix, or as they are.
+
+With ZᵀWZ = LLᵀ, the reduced data L⁻¹ZᵀWy see the coordinates through Lᵀ, under white noise. There
+is one of them for each coordinate, however many rows there are. With fewer rows than coordinates,
+the rows times the roots of their weights are already the shorter description.
+
+The reduced data of the largest term are multiplied by the inverse of its own block of Lᵀ. They then
+see its coordinates directly, under colored noise, which spares the products with its covariance at
+every set of hyperparameters.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,51 +18,23 @@ import numpy as np
 from ..._linalg import diagonal, inverse, log_determinant, semidefinite_cholesky, solve_lower
 from ..subspace._selection import Subspace
 from ..subspace._sites import Weights
-from ._columns import Columns
-from ._direct import Dense, Direct, Leading, Loading, Selection
+from ._columns import RowMatrix
+from ._direct import DenseLoading, Direct, DirectFactor, LeadingLoading, Loading, SelectionLoading
 from ._protocol import Reduction
 
-# A term is observed `Leading` from this many knots, if its Gram matrix is this well conditioned.
-_LEADING_RANK = 48
-_LEADING_CONDITION = 1e6
-
-
-def reduce_gram(gram: np.ndarray, widths: Sequence[int]) -> tuple[Direct, "GramRoot"]:
-    """The system of data whose Gram matrix is ZᵀWZ, and the map from ZᵀWy to its reduced data."""
-    largest = int(np.argmax([0, *widths[1:]]))
-    start = sum(widths[:largest])
-    first = slice(0, 0)
-    lower = np.zeros((0, 0))
-    colored = np.zeros((0, 0))
-    if largest and widths[largest] >= _LEADING_RANK:
-        block = slice(start, start + widths[largest])
-        root = semidefinite_cholesky(gram[block, block])
-        covariance = inverse(root)
-        scales = diagonal(gram)[block]
-        if scales.min() > 0 and np.max(diagonal(covariance) * scales) < _LEADING_CONDITION:
-            first = block
-            lower = root
-            colored = covariance
-    rest = np.delete(np.arange(len(gram)), first)
-    half = solve_lower(lower, gram[first][:, rest])
-    remaining = semidefinite_cholesky(
-        gram[np.ix_(rest, rest)] - half.T @ half, diagonal(gram)[rest]
-    )
-    matrix = np.vstack([solve_lower(lower, half, transposed=True), remaining.T])
-    system = Direct.white(
-        matrix, [0 if len(lower) and i == largest else w for i, w in enumerate(widths)]
-    )
-    if len(lower):
-        loadings = list(system.loadings)
-        loadings[largest - 1] = Leading(len(lower), len(gram))
-        system = Direct(system.fixed, tuple(loadings), colored, -log_determinant(lower))
-    return system, GramRoot(first, rest, lower, half, remaining)
+# A term with fewer knots than this gains too little from being seen directly.
+_LEAST_LEADING_KNOTS = 48
+# Its Gram block is inverted for that, which may cost up to this factor in accuracy.
+_MOST_LEADING_CONDITION = 1e6
 
 
 class GramRoot(NamedTuple):
-    """A Cholesky factor of ZᵀWZ, with the `first` coordinates before the `rest`."""
+    """The Cholesky factor [[lower, 0], [halfᵀ, remaining]] of a reordered ZᵀWZ.
 
-    first: slice
+    The `leading` coordinates come first, and may be none. The `rest` follow.
+    """
+
+    leading: slice
     rest: np.ndarray
     lower: np.ndarray
     half: np.ndarray
@@ -62,23 +43,83 @@ class GramRoot(NamedTuple):
     def project(self, b: np.ndarray) -> tuple[np.ndarray, float]:
         """From b = ZᵀWy, for one y or several, to the reduced data and what they hold of yᵀWy."""
         columns = b[:, None] if b.ndim == 1 else b
-        white = solve_lower(self.lower, columns[self.first])
-        rest = solve_lower(self.remaining, columns[self.rest] - self.half.T @ white)
-        values = np.vstack([solve_lower(self.lower, white, transposed=True), rest])
-        return values.reshape(b.shape), float(np.sum(white**2) + np.sum(rest**2))
+        white_leading = solve_lower(self.lower, columns[self.leading])
+        white_rest = solve_lower(self.remaining, columns[self.rest] - self.half.T @ white_leading)
+
+        colored_leading = solve_lower(self.lower, white_leading, transposed=True)
+        values = np.vstack([colored_leading, white_rest]).reshape(b.shape)
+        squares = float(np.sum(white_leading**2) + np.sum(white_rest**2))
+        return values, squares
+
+
+class _LeadingTerm(NamedTuple):
+    """The term that is seen directly, with its Gram block's Cholesky factor and inverse."""
+
+    number: int | None
+    place: slice
+    lower: np.ndarray
+    inverse: np.ndarray
+
+
+def _leading_term(gram: np.ndarray, widths: Sequence[int]) -> _LeadingTerm:
+    """The largest term, if it is large and well determined enough; otherwise an empty one."""
+    none = _LeadingTerm(None, slice(0, 0), np.zeros((0, 0)), np.zeros((0, 0)))
+    ranks = widths[1:]
+    if max(ranks, default=0) < _LEAST_LEADING_KNOTS:
+        return none
+
+    number = int(np.argmax(ranks))
+    start = sum(widths[: number + 1])
+    place = slice(start, start + ranks[number])
+    lower = semidefinite_cholesky(gram[place, place])
+    block_inverse = inverse(lower)
+
+    scales = diagonal(gram)[place]
+    if scales.min() > 0 and np.max(diagonal(block_inverse) * scales) < _MOST_LEADING_CONDITION:
+        return _LeadingTerm(number, place, lower, block_inverse)
+    return none
+
+
+def reduce_gram(gram: np.ndarray, widths: Sequence[int]) -> tuple[Direct, GramRoot]:
+    """The system of data whose Gram matrix is ZᵀWZ, and the map from ZᵀWy to its reduced data.
+
+    `widths` holds the number of coefficients, then each term's number of knots.
+    """
+    leading = _leading_term(gram, widths)
+    rest = np.delete(np.arange(len(gram)), leading.place)
+    half = solve_lower(leading.lower, gram[leading.place][:, rest])
+    remaining = semidefinite_cholesky(
+        gram[np.ix_(rest, rest)] - half.T @ half, diagonal(gram)[rest]
+    )
+    root = GramRoot(leading.place, rest, leading.lower, half, remaining)
+
+    # How the reduced data see all coordinates but the leading ones.
+    matrix = np.vstack([solve_lower(leading.lower, half, transposed=True), remaining.T])
+    if leading.number is None:
+        return Direct.white(matrix, widths), root
+
+    other_widths = list(widths)
+    other_widths[leading.number + 1] = 0
+    others = Direct.white(matrix, other_widths)
+    loadings = list(others.loadings)
+    loadings[leading.number] = LeadingLoading(len(leading.lower), len(gram))
+    system = Direct(others.fixed, tuple(loadings), leading.inverse, -log_determinant(leading.lower))
+    return system, root
 
 
 @dataclass(frozen=True)
 class GramSolver:
     """For more rows than coordinates: the reduced data are one number for each coordinate."""
 
-    columns: Columns
+    columns: RowMatrix
 
     @property
     def work(self) -> tuple[float, float]:
         size = self.columns.size
-        largest = max(self.columns.widths)
-        return self.columns.work + size**3, size**2 * (size + 6 * (size - largest))
+        not_leading = size - max(self.columns.widths)
+        reduce_work = self.columns.work + size**3
+        factor_work = size**2 * (size + 6 * not_leading)
+        return reduce_work, factor_work
 
     def apply(self, coordinates: np.ndarray) -> np.ndarray:
         return self.columns.apply(coordinates)
@@ -86,39 +127,52 @@ class GramSolver:
     def reduce(self, weights: Weights) -> Reduction:
         columns = self.columns
         system, root = reduce_gram(columns.gram(weights), columns.widths)
-        return Reduction(
-            system,
-            lambda weighted: root.project(columns.transpose(weighted)),
-            lambda factor: columns.variances(factor.covariance()),
-        )
 
+        def project(weighted: np.ndarray) -> tuple[np.ndarray, float]:
+            return root.project(columns.transpose(weighted))
 
-def row_loading(subspace: Subspace, root: np.ndarray) -> Loading:
-    """The matrix from a term's knots to the rows, each times `root`, the root of its weight."""
-    if subspace.basis is None and (sites := subspace.sites).width == 1:
-        return Selection(sites.index[:, 0], root * sites.weights[:, 0], subspace.rank)
-    return Dense(root[:, None] * subspace.features(slice(None)))
+        def variances(factor: DirectFactor) -> np.ndarray:
+            return columns.variances(factor.covariance())
+
+        return Reduction(system, project, variances)
 
 
 @dataclass(frozen=True)
 class RowSolver:
     """For few rows: they are the reduced data themselves."""
 
-    columns: Columns
+    columns: RowMatrix
 
     @property
     def work(self) -> tuple[float, float]:
         n = len(self.columns.fixed)
-        return n * self.columns.size, n**2 * (n + 200 * len(self.columns.subspaces))
+        reduce_work = n * self.columns.size
+        # Each term's kernel is evaluated at up to n² pairs, at some 200 operations each.
+        factor_work = n**2 * (n + 200 * len(self.columns.subspaces))
+        return reduce_work, factor_work
 
     def apply(self, coordinates: np.ndarray) -> np.ndarray:
         return self.columns.apply(coordinates)
 
     def reduce(self, weights: Weights) -> Reduction:
         root = np.sqrt(np.broadcast_to(weights, len(self.columns.fixed)))
-        loadings = tuple(row_loading(subspace, root) for subspace in self.columns.subspaces)
-        return Reduction(
-            Direct(root[:, None] * np.asarray(self.columns.fixed), loadings, np.zeros((0, 0)), 0.0),
-            lambda weighted: (weighted / root, float(weighted @ (weighted / weights))),
-            lambda factor: factor.leverages() / weights,
-        )
+        fixed = root[:, None] * np.asarray(self.columns.fixed)
+        loadings = tuple(_row_loading(subspace, root) for subspace in self.columns.subspaces)
+        system = Direct(fixed, loadings, colored=np.zeros((0, 0)), log_colored=0.0)
+
+        def project(weighted: np.ndarray) -> tuple[np.ndarray, float]:
+            return weighted / root, float(weighted @ (weighted / weights))
+
+        def variances(factor: DirectFactor) -> np.ndarray:
+            return factor.leverages() / weights
+
+        return Reduction(system, project, variances)
+
+
+def _row_loading(subspace: Subspace, root: np.ndarray) -> Loading:
+    """The matrix from a term's knots to the rows, each times `root`, the root of its weight."""
+    sites = subspace.sites
+    each_row_is_at_a_knot = subspace.basis is None and sites.width == 1
+    if each_row_is_at_a_knot:
+        return SelectionLoading(sites.index[:, 0], root * sites.weights[:, 0], subspace.rank)
+    return DenseLoading(root[:, None] * subspace.features(slice(None)))

@@ -1,11 +1,18 @@
-"""What a solver is, in three stages that change at three rates.
+"""What a direct solver is, in three stages that change at three rates.
 
 The model is response = Zc + noise, with noise variance s / w on a row of weight w. The coordinates
-c are the coefficients, then each term's values at its knots; terms by level come last, as one
-(levels, knots) array.
+c are the coefficients, then each term's values f at its knots; terms by level come last, as one
+(levels, knots) array. A posterior stores them as a latent vector: each coefficient in units of its
+prior sd, then each term's duals K⁻¹f, where K is its prior covariance at the knots.
 
-A `Solver` knows the rows. Given their weights it reduces them to a `System`, which knows no row
-and no hyperparameter. Given a `Prior`, that makes a `Factorization`, which answers questions.
+1. A `Solver` knows the rows. It is made once for each choice of knots.
+2. Given the rows' weights, it reduces them to a `System`: as few numbers as carry all that they say
+   of c. That knows no row and no hyperparameter, so Gaussian rows are reduced only once.
+3. Given a `Prior`, the system makes a `Factorization`, which answers questions. That happens for
+   each set of hyperparameters.
+
+The algebra runs on NumPy and LAPACK, so that nothing is compiled. NUTS traces the same source,
+which is why much of it takes its array functions from `namespace`.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,8 +29,7 @@ class Solution(NamedTuple):
     """The posterior mean for each of k sets of reduced data Y, whose covariance is C."""
 
     mean: Numeric  # (size, k): the coordinates
-    # (size, k): each coefficient in units of its prior sd, then each term's K⁻¹ mean, its duals.
-    latent: Numeric
+    latent: Numeric  # (size, k): the same as latent vectors
     # (k, k): YᵀC⁻¹Y. It is made on request, since for draws k is in the thousands.
     misfit: Callable[[], Numeric]
 
@@ -31,9 +37,13 @@ class Solution(NamedTuple):
 class CrossCovariance(NamedTuple):
     """The prior covariance between one term at new rows and at its knots."""
 
-    sites: Sites
-    covariance: Any  # (sites, r), with the knots; for a series, its `Probes`
+    sites: Sites  # the distinct inputs through which the rows reach the term
+    covariance: Any  # (sites, knots); for a series, its `Probes`
     level: np.ndarray | None  # of each row, for a term by level
+
+    def at(self, rows: slice) -> np.ndarray:
+        """The covariance of some rows with the knots: (rows, knots)."""
+        return self.sites.rows(rows) @ self.covariance
 
 
 class Factorization(Protocol):
@@ -47,7 +57,8 @@ class Factorization(Protocol):
     def coefficient_root(self) -> Numeric:
         """R, with RᵀR the posterior covariance of the coefficients' part of the latent vector."""
 
-    def solve(self, values: Numeric) -> Solution: ...
+    def solve(self, values: Numeric) -> Solution:
+        """The posterior means, given (rows, k) reduced data."""
 
     def recover(self, coordinates: np.ndarray) -> np.ndarray:
         """The latent vector of `solve`, for the data that (size, k) coordinates give without noise.
@@ -57,10 +68,13 @@ class Factorization(Protocol):
         """
 
     def traces(self) -> list[Callable[..., float]]:
-        """For each term, from a change in its covariance to that in log det C."""
+        """For each term, the linear map from a change in its covariance to that in log det C."""
 
     def explained(self, columns: np.ndarray, terms: Sequence[CrossCovariance]) -> np.ndarray:
-        """The terms' prior variance at new rows, less the predictor's posterior variance."""
+        """The terms' prior variance at n new rows, less the predictor's posterior variance: (n,).
+
+        `columns` holds the (n, p) columns of the coefficients there.
+        """
 
 
 class System(Protocol):
@@ -76,7 +90,8 @@ class System(Protocol):
     def noise(self, standard: Numeric) -> Numeric:
         """The noise of the reduced data for s = 1, from (rows, k) standard normals."""
 
-    def factor(self, prior: Prior) -> Factorization: ...
+    def factor(self, prior: Prior) -> Factorization:
+        """Factor the covariance that the reduced data have under this prior."""
 
 
 class Reduction(NamedTuple):
@@ -106,12 +121,12 @@ class Solver(Protocol):
 def deviations(
     system: System, prior: Prior, factor: Factorization, noise: Numeric
 ) -> tuple[Numeric, Numeric]:
-    """Posterior draws of the coordinates and of the latent vector, less their means.
+    """Posterior draws of the coordinates and of the latent vector, less their means: (size, k).
 
     A draw from the prior is moved by the fit to data that are simulated from it (Matheron's rule).
     `noise` is standard normal, (prior.size + system.rows, k).
     """
-    values, latent = prior.draw(noise[: prior.size])
-    simulated = system.observe(values) + prior.noise**0.5 * system.noise(noise[prior.size :])
+    coordinates, latent = prior.draw(noise[: prior.size])
+    simulated = system.observe(coordinates) + prior.noise**0.5 * system.noise(noise[prior.size :])
     fitted = factor.solve(simulated)
-    return values - fitted.mean, latent - fitted.latent
+    return coordinates - fitted.mean, latent - fitted.latent

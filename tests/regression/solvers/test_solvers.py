@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 
 import hsgp_jax as hs
 from hsgp_jax.inference._compile import in_float64
-from hsgp_jax.regression import _core
+from hsgp_jax.regression import _checks
 from hsgp_jax.regression.integration import _survey
 
 
@@ -97,8 +97,14 @@ def test_against_the_dense_gp(terms, n, distinct, solver, monkeypatch):
 
 def recorded(monkeypatch):
     """What the search found, for each fit that is made from here on."""
-    found, faults = [], _core.warnings_of
-    monkeypatch.setattr(_core, "warnings_of", lambda *args: found.append(args[1]) or faults(*args))
+    found = []
+    faults = _checks.warnings_of
+
+    def record(search, optimum, *rest):
+        found.append(optimum)
+        return faults(search, optimum, *rest)
+
+    monkeypatch.setattr(_checks, "warnings_of", record)
     return found
 
 
