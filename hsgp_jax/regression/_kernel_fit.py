@@ -153,7 +153,7 @@ class KernelFit(LinearFit):
             x: the curve's points. By default they span the fitted inputs, or one period of a
                 periodic kernel.
             level: the probability of the interval.
-            ax: Matplotlib axes to draw on, or two of them for maps.
+            ax: Matplotlib axes to draw on. Of two maps, it gets only that of the mean.
 
         Returns:
             The Matplotlib figure.

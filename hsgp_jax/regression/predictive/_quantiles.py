@@ -35,7 +35,7 @@ _LARGEST_SCORE = 37
 # serve. Beyond the last, the noise is as good as normal on the scale of the link.
 _NODES_FOR_RATIO = {3: 0.1, 6: 0.6, 14: 2.5, 40: 10.0, 120: 36.0}
 # Nodes with less than this mass cannot move a quantile, and are left out.
-_LEAST_MASS = 1e-6
+_LEAST_MASS = 4e-7
 # A parameter of the noise whose log has a smaller sd than this is taken as known.
 _STEADY_LOG_SD = 0.1
 # Otherwise its components are averaged in this many groups. Each is one more quadrature.
@@ -266,8 +266,7 @@ class Observations:
         `sd` is a guess at the rise of y for each normal score, which the secants then replace.
         """
         scores, masses = normal_nodes(node_count)
-        # The bound is on the masses of the weight function exp(-z² / 2), whose total is √(2π).
-        kept = masses * np.sqrt(2 * np.pi) > _LEAST_MASS
+        kept = masses > _LEAST_MASS
         masses = masses[kept] / masses[kept].sum()
         response_means = self.family._inverse_link(self._predictor_at(rows, scores[kept]))
 
