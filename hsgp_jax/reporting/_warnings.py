@@ -11,7 +11,11 @@ class HSGPWarning(UserWarning):
     """The base class of every warning that this package issues.
 
     Example:
-        warnings.simplefilter("error", hs.HSGPWarning)
+        import warnings
+
+        x = np.linspace(0, 10, 50)
+        with warnings.catch_warnings(action="error", category=hs.HSGPWarning):
+            fit = hs.fit(hs.Matern52(), x, np.random.default_rng(0).normal(np.sin(x), 0.3))
     """
 
 

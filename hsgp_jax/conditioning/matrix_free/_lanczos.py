@@ -22,6 +22,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy.special import ndtr, stdtrit
 
 from ..._arrays import to_float
 from ..designs._linalg import select_tree
@@ -35,8 +36,9 @@ _SHIFTS = np.exp(np.arange(-30.0, 21.0))
 _LEAST_PROBES = 4
 # With more probes than this a fit would take many minutes.
 _MOST_PROBES = 1024
-# Probes are added until the allowed error is this many standard errors.
-_WANTED_STANDARD_ERRORS = 3
+# Probes are added until the allowed error is as unlikely as three sds of a normal are. By their
+# number, that is this many standard errors: Student's t, since a few may agree by chance.
+_WANTED_STANDARD_ERRORS = stdtrit(np.maximum(np.arange(_MOST_PROBES + 1) - 1, 1), ndtr(3.0))
 # If they run out first, this many will do.
 _NEEDED_STANDARD_ERRORS = 2
 # The quadrature has converged once the weight that it has not yet placed is this share of the
@@ -128,7 +130,8 @@ def log_determinant(precision: Precision, allowed: Array) -> Array:
 
     def unfinished(estimate: _Estimate) -> Array:
         probes = estimate.early.probes
-        is_rough = _WANTED_STANDARD_ERRORS * estimate.standard_error > allowed
+        wanted = jnp.asarray(to_float(_WANTED_STANDARD_ERRORS))[probes.astype(jnp.int32)]
+        is_rough = wanted * estimate.standard_error > allowed
         # Give up early where the most probes would clearly not do.
         final_error = estimate.standard_error * jnp.sqrt(probes / _MOST_PROBES)
         is_hopeful = (final_error < allowed) & (probes < _MOST_PROBES)
