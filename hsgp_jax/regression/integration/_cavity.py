@@ -6,13 +6,15 @@ the covariance α²K, and RᵀKR has the eigenvalues λ and eigenvectors U, then
 
     -2 log p(y) = Σ log(1 + α²λ) + Σ c² / (1 + α²λ) + a constant.
 
-So one small eigendecomposition for each *shape* K gives every α. Where the noise is fitted, σ and
-every α may also be multiplied by one factor, the *overall scale*, which only divides the misfit.
-Each entry takes the best such factor, so that a rapid wiggle can trade places with the noise.
+So one small eigendecomposition for each *shape* K gives every α. The first sum is the log
+determinant, and the rest is the *misfit*.
+
+Where the noise is fitted, σ and every α may also be multiplied by one factor, the *overall scale*,
+which only divides the misfit. Each entry takes the best such factor, so that a rapid variation can
+trade places with the noise.
 """
 
-import operator
-from functools import reduce
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,33 +26,66 @@ from ...inference._mode import Point
 from ..direct._gaussian import GaussianObjective
 from ..subspace._prior import TermPrior
 
-# In u, about the mode. The step is twice the narrowest posterior that a table is made for.
+# The spacing of the grid of α, in u. It is the sd of the narrowest posterior that gets a table.
 ALPHA_STEP = 0.15
+# How far that grid reaches to each side of the mode, in u: a factor of 400 in α.
 _ALPHA_REACH = 6.0
-# A term's means and variances are followed at this many of its knots.
-_PROBES = 32
+# A term's outputs are its values at this many knots. A table's memory grows in proportion.
+_PROBED_KNOTS = 32
 # Smaller eigenvalues of AᵀC⁻¹A, as a share of the largest, are rounding.
-_ROUNDING = 1e-11
+_ROUNDING_SHARE = 1e-11
 # Added to every factor, to keep the algebra clear of subnormal numbers, which are slow.
-_FLOOR = 1e-30
+_COVARIANCE_FLOOR = 1e-30
 
 
-class Row(NamedTuple):
-    """One shape, at each α of the grid."""
+class ShapeRow(NamedTuple):
+    """One shape, at each α of a grid.
 
-    log_density: np.ndarray  # (alphas,), which is 0 at the mode
-    log_scale: np.ndarray  # (alphas,)
-    # (alphas, 2, outputs): the term's mean and variance at some knots, plain and then centered.
+    Attributes:
+        log_density: (alphas,), the log posterior, less that at the mode.
+        log_scale: (alphas,), the log of the best overall scale.
+        moments: (alphas, 2, outputs), the conditional mean and variance of each output. The first
+            half of the outputs are plain, and the second half centered.
+    """
+
+    log_density: np.ndarray
+    log_scale: np.ndarray
     moments: np.ndarray
 
 
+class _Evidence(NamedTuple):
+    """R and w of the formula above, and the part of the misfit that the term could never take."""
+
+    root: np.ndarray  # (knots, rank)
+    white: np.ndarray  # (rank,)
+    unexplained: float
+
+
+class _Factored(NamedTuple):
+    """The formula above at one u, by a Cholesky factor L of I + α²RᵀKR."""
+
+    covariance: np.ndarray  # α²K
+    cross: np.ndarray  # α²KR
+    lower: np.ndarray  # L
+    white: np.ndarray  # L⁻¹w
+    misfit: float
+    log_density_without_misfit: float
+
+
 class Cavity:
-    """What the data say of term number `position`, given the rest of the model at `mode`.
+    """What the data say of one term, given the rest of the model at the mode.
+
+    Args:
+        objective: The Gaussian objective, or for another likelihood that of its working Gaussian.
+        mode: Where the other hyperparameters are held.
+        position: The term's place among `objective.knots.terms`.
+        axes: The coordinates of u that belong to this term alone.
+        scale_axes: The coordinates that the overall scale moves; none if σ is not fitted.
 
     Attributes:
         alpha_axes: The coordinate of u that scales the term, if one does.
-        shape_axes: Its other coordinates.
-        alphas: The grid of the first, (alphas, 1 or 0).
+        shape_axes: The term's other coordinates.
+        alphas: The grid of the first, (alphas, 1); or (1, 0) if there is none.
     """
 
     def __init__(
@@ -67,40 +102,106 @@ class Cavity:
         self._knots = objective.knots.prepared[position]
         self._mode = mode.u
         self._params = coordinates.point(mode.u)
-        self._names = [name for name, at in coordinates.positions.items() if at[0] in axes]
-        self._factors: dict[int, tuple[bytes, np.ndarray]] = {}
+        self._last_factors: dict[int, tuple[bytes, np.ndarray]] = {}
 
-        magnitudes = [name for name in self._term.named("alpha") if name in self._names][:1]
-        self.alpha_axes = coordinates.indices(magnitudes)
+        names = [name for name, index in coordinates.positions.items() if index[0] in axes]
+        self._alpha_names = [name for name in self._term.named("alpha") if name in names][:1]
+        self._shape_names = [name for name in names if name not in self._alpha_names]
+        self.alpha_axes = coordinates.indices(self._alpha_names)
         self.shape_axes = [axis for axis in axes if axis not in self.alpha_axes]
-        self._names = [name for name in self._names if name not in magnitudes]
-        self._magnitudes = magnitudes
-        self.alphas = np.zeros((1, 0))
-        if magnitudes:
-            steps = round(_ALPHA_REACH / ALPHA_STEP)
-            self.alphas = mode.u[self.alpha_axes] + ALPHA_STEP * np.c_[-steps : steps + 1]
-        self._squares, self._alpha_prior = self._at_alphas(self.alphas)
 
-        self._root, self._white, self._unexplained = _reduced(objective, self._params, position)
-        self._probes = _probes(len(self._root))
-        self._scale_curvature = np.inf
+        self.alphas = np.zeros((1, 0))
+        if self._alpha_names:
+            steps = round(_ALPHA_REACH / ALPHA_STEP)
+            offsets = ALPHA_STEP * np.arange(-steps, steps + 1)
+            self.alphas = mode.u[self.alpha_axes] + offsets[:, None]
+        self._alpha_squares, self._alpha_log_prior = self._at_alphas(self.alphas)
+
+        self._evidence = _evidence_of(objective, self._params, position)
+        self._probes = _probes(len(self._evidence.root))
+
+        # An infinitely firm prior holds the overall scale at 1.
+        self._scale_curvature = math.inf
         if scale_axes:
             curvature = coordinates.local(mode.u).curvature[scale_axes]
             self._scale_curvature = np.maximum(curvature, 0).sum()
-        determinant, self._misfit, log_prior = self._parts(mode.u)
-        self._at_mode = log_prior - determinant / 2
+
+        at_mode = self._factored(mode.u)
+        self._misfit_at_mode = at_mode.misfit
+        self._log_density_at_mode = at_mode.log_density_without_misfit
 
     @property
     def work(self) -> float:
-        """Roughly, the operations of one `log_density`."""
-        knots = len(self._root)
+        """Roughly, the operations of one shape: the algebra, the kernel, and Python's overhead."""
+        knots = len(self._evidence.root)
         return 4 * knots**3 + 300 * knots**2 + 4e6
 
+    def row(self, shape: np.ndarray) -> ShapeRow | None:
+        """One shape at every α of the grid, or None if its covariance is not finite."""
+        u = self._mode.copy()
+        u[self.shape_axes] = shape
+        covariance, shape_log_prior = self._at_shape(u)
+        root, white, unexplained = self._evidence
+        cross = covariance @ root
+        if not np.isfinite(cross).all():
+            return None
+
+        eigenvalues, vectors = eigh(root.T @ cross, driver="evd", check_finite=False)
+        projected = white @ vectors
+        squares = self._alpha_squares[:, None]
+        inflation = 1 + squares * np.maximum(eigenvalues, 0)
+
+        misfit = unexplained + (projected**2 / inflation).sum(axis=1)
+        log_scale, rise = self._best_scale(misfit)
+        log_determinant = np.log(inflation).sum(axis=1)
+        log_density = rise + shape_log_prior + self._alpha_log_prior - log_determinant / 2
+        log_density -= self._log_density_at_mode
+        log_density = np.nan_to_num(log_density, nan=-np.inf, neginf=-np.inf)
+
+        loadings = (self._probes @ cross @ vectors).T
+        means = (squares * projected / inflation) @ loadings
+        explained = (squares / inflation) @ loadings**2
+        variances = squares * (self._prior_variances(covariance) - explained)
+        variances = np.maximum(variances, 0) * np.exp(2 * log_scale)[:, None]
+        return ShapeRow(log_density, log_scale, np.stack([means, variances], axis=1))
+
+    def entry(self, u: np.ndarray) -> ShapeRow | None:
+        """As `row`, for the shape and the one α of u, which is several times cheaper."""
+        try:
+            factored = self._factored(u)
+        except np.linalg.LinAlgError:
+            return None
+
+        log_scale, rise = self._best_scale(np.array([factored.misfit]))
+        log_density = rise + factored.log_density_without_misfit - self._log_density_at_mode
+        if not np.isfinite(log_density[0]):
+            return None
+
+        loadings = solve_lower(factored.lower, (self._probes @ factored.cross).T)
+        means = factored.white @ loadings
+        variances = self._prior_variances(factored.covariance) - np.sum(loadings**2, axis=0)
+        variances = np.maximum(variances, 0) * np.exp(2 * log_scale)
+        return ShapeRow(log_density, log_scale, np.array([[means, variances]]))
+
+    def _factored(self, u: np.ndarray) -> _Factored:
+        unit_covariance, shape_log_prior = self._at_shape(u)
+        squares, alpha_log_prior = self._at_alphas(u[None, self.alpha_axes])
+        root, white, unexplained = self._evidence
+
+        covariance = squares[0] * unit_covariance
+        cross = covariance @ root
+        lower = cholesky(add_to_diagonal(root.T @ cross, 1.0))
+        white = solve_lower(lower, white[:, None])[:, 0]
+
+        misfit = unexplained + white @ white
+        log_density = shape_log_prior + alpha_log_prior[0] - np.log(np.diagonal(lower)).sum()
+        return _Factored(covariance, cross, lower, white, misfit, log_density)
+
     def _at_alphas(self, alphas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """α², over that at the mode, and the log prior, for (k, 1 or 0) coordinates."""
-        if not self._magnitudes:
+        """α², over that at the mode, and α's log prior: each (k,), for k rows of the grid."""
+        if not self._alpha_names:
             return np.ones(1), np.zeros(1)
-        (name,) = self._magnitudes
+        name = self._alpha_names[0]
         values, log_prior = self._coordinates.constrain(name, alphas)
         return (values / self._params[name]) ** 2, log_prior
 
@@ -108,113 +209,85 @@ class Cavity:
         """The term's covariance with the shape of u and the mode's α, and the shape's log prior."""
         params = dict(self._params)
         log_prior = 0.0
-        for name in self._names:
-            row = u[None, self._coordinates.positions[name]]
-            values, log_densities = self._coordinates.constrain(name, row)
+        for name in self._shape_names:
+            unconstrained = u[None, self._coordinates.positions[name]]
+            values, log_densities = self._coordinates.constrain(name, unconstrained)
             params[name] = values[0]
             log_prior += log_densities[0]
-        factors = (self._factor(i, params) for i in range(len(self._knots)))
-        covariance = reduce(operator.mul, factors)
-        if self._term.levels:
-            prior = TermPrior(None, self._term.levels, self._term.centered)
-            covariance = np.kron(prior.across_levels(np.eye(self._term.levels)), covariance)
+
+        covariance = self._factor(0, params)
+        for number in range(1, len(self._knots)):
+            covariance = covariance * self._factor(number, params)
+
+        levels = self._term.levels
+        if levels:
+            prior = TermPrior(None, levels, self._term.centered)
+            covariance = np.kron(prior.across_levels(np.eye(levels)), covariance)
         return covariance, log_prior
 
-    def _factor(self, i: int, params: Params) -> np.ndarray:
-        """One factor of the term, which is kept until its own parameters change."""
-        key = b"".join(np.asarray(params[name]).tobytes() for _, name in self._term.slots[i])
-        if i not in self._factors or self._factors[i][0] != key:
-            factor = self._term.factor(i, params, self._knots, self._knots)
-            self._factors[i] = key, factor + _FLOOR
-        return self._factors[i][1]
+    def _factor(self, number: int, params: Params) -> np.ndarray:
+        """One factor of the term at the knots, which is kept until its own parameters change."""
+        slots = self._term.slots[number]
+        key = b"".join(np.asarray(params[name]).tobytes() for _, name in slots)
+        last = self._last_factors.get(number)
+        if last is not None and last[0] == key:
+            return last[1]
 
-    def _parts(self, u: np.ndarray) -> tuple[float, float, float]:
-        """The log determinant, the misfit and the log prior at u, by one Cholesky factor."""
-        covariance, log_prior = self._at_shape(u)
-        squares, alpha_prior = self._at_alphas(u[None, self.alpha_axes])
-        seen = squares[0] * (self._root.T @ covariance @ self._root)
-        lower = cholesky(add_to_diagonal(seen, 1.0))
-        white = solve_lower(lower, self._white[:, None])[:, 0]
-        determinant = 2 * np.log(np.diagonal(lower)).sum()
-        return determinant, self._unexplained + white @ white, log_prior + alpha_prior[0]
+        factor = self._term.factor(number, params, self._knots, self._knots) + _COVARIANCE_FLOOR
+        self._last_factors[number] = (key, factor)
+        return factor
 
-    def _rescaled(self, misfit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log of the best overall scale for a `misfit`, and the rise in log density with it.
+    def _prior_variances(self, covariance: np.ndarray) -> np.ndarray:
+        return np.sum((self._probes @ covariance) * self._probes, axis=1)
 
-        The mode's own misfit counts the degrees of freedom, since the scale is stationary there.
+    def _best_scale(self, misfit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log of the best overall scale for each misfit, and the log density that results.
+
+        That density is relative to the mode's, and leaves out the determinant and the term's prior.
         """
-        freedom = self._misfit
-        if np.isinf(self._scale_curvature):
+        # The scale is stationary at the mode, so the misfit there counts the degrees of freedom.
+        freedom = self._misfit_at_mode
+        if math.isinf(self._scale_curvature):
             return np.zeros_like(misfit), (freedom - misfit) / 2
-        share = 2 * freedom / (2 * freedom + self._scale_curvature)
-        log_scale = share * np.log(misfit / freedom) / 2
+
+        share_of_data = 2 * freedom / (2 * freedom + self._scale_curvature)
+        log_scale = share_of_data * np.log(misfit / freedom) / 2
         rise = (freedom - misfit * np.exp(-2 * log_scale)) / 2 - freedom * log_scale
         return log_scale, rise - self._scale_curvature * log_scale**2 / 2
 
-    def log_density(self, u: np.ndarray) -> float:
-        """The log posterior at one u, which is 0 at the mode."""
-        try:
-            determinant, misfit, log_prior = self._parts(u)
-        except np.linalg.LinAlgError:
-            return -np.inf
-        rise = self._rescaled(np.asarray(misfit))[1]
-        value = float(rise + log_prior - determinant / 2 - self._at_mode)
-        return value if np.isfinite(value) else -np.inf
 
-    def row(self, shape: np.ndarray) -> Row | None:
-        """The `Row` of one shape, or None if its covariance is not finite."""
-        u = self._mode.copy()
-        u[self.shape_axes] = shape
-        covariance, log_prior = self._at_shape(u)
-        cross = covariance @ self._root
-        if not np.isfinite(cross).all():
-            return None
-        eigenvalues, vectors = eigh(self._root.T @ cross, driver="evd", check_finite=False)
-        projected = self._white @ vectors
-        squares = self._squares[:, None]
-        inflation = 1 + squares * np.maximum(eigenvalues, 0)
-
-        log_scale, rise = self._rescaled(self._unexplained + (projected**2 / inflation).sum(axis=1))
-        log_density = rise + log_prior + self._alpha_prior - np.log(inflation).sum(axis=1) / 2
-
-        loadings = (self._probes @ cross @ vectors).T
-        prior_variances = np.sum((self._probes @ covariance) * self._probes, axis=1)
-        means = (squares * projected / inflation) @ loadings
-        variances = squares * (prior_variances - (squares / inflation) @ loadings**2)
-        variances = np.maximum(variances, 0) * np.exp(2 * log_scale)[:, None]
-        log_density = np.nan_to_num(log_density - self._at_mode, nan=-np.inf, neginf=-np.inf)
-        return Row(log_density, log_scale, np.stack([means, variances], axis=1))
-
-
-def _reduced(
-    objective: GaussianObjective, params: Params, position: int
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """R and w, and the part of the misfit yᵀC⁻¹y that no covariance of the term could take."""
+def _evidence_of(objective: GaussianObjective, params: Params, position: int) -> _Evidence:
+    """Factor the model without one term, and reduce what the data say of that term."""
     knots = objective.knots
     data = objective.data
     prior = knots.prior(params)
     terms = list(prior.terms)
     terms[position] = terms[position]._replace(covariance=0 * terms[position].covariance)
-    without = data.system.factor(prior._replace(terms=tuple(terms)))
+    factor_without = data.system.factor(prior._replace(terms=tuple(terms)))
 
+    # The products under C⁻¹ among y and the columns of A.
     index = knots.positions[position].ravel()
     units = np.zeros((knots.size, len(index)))
     units[index, np.arange(len(index))] = 1
     values = data.centered(knots.design, params, knots.size)
-    products = without.solve(np.hstack([values, data.system.observe(units)])).misfit()
+    products = factor_without.solve(np.hstack([values, data.system.observe(units)])).misfit()
 
     # Knots may be seen on scales that lie many orders apart.
     scales = np.sqrt(np.maximum(np.diagonal(products)[1:], 1e-200))
-    eigenvalues, vectors = eigh(products[1:, 1:] / np.outer(scales, scales), driver="evd")
-    kept = eigenvalues >= _ROUNDING * eigenvalues[-1]
-    sizes = np.sqrt(np.maximum(eigenvalues[kept], 1e-200))
-    white = (products[0, 1:] / scales) @ vectors[:, kept] / sizes
+    correlations = products[1:, 1:] / np.outer(scales, scales)
+    eigenvalues, vectors = eigh(correlations, driver="evd")
+    is_kept = eigenvalues >= _ROUNDING_SHARE * eigenvalues[-1]
+    vectors = vectors[:, is_kept]
+    lengths = np.sqrt(np.maximum(eigenvalues[is_kept], 1e-200))
+
+    root = scales[:, None] * vectors * lengths
+    white = (products[0, 1:] / scales) @ vectors / lengths
     unexplained = products[0, 0] + data.squares / prior.noise - white @ white
-    return scales[:, None] * vectors[:, kept] * sizes, white, max(float(unexplained), 0.0)
+    return _Evidence(root, white, max(float(unexplained), 0.0))
 
 
 def _probes(knots: int) -> np.ndarray:
     """(outputs, knots): some of the knots' values, and then the same less the mean of all."""
-    chosen = np.random.default_rng(0).permutation(knots)[:_PROBES]
+    chosen = np.random.default_rng(0).permutation(knots)[:_PROBED_KNOTS]
     plain = np.eye(knots)[chosen]
     return np.vstack([plain, plain - 1 / knots])

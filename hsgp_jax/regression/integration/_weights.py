@@ -1,10 +1,14 @@
 """The posterior of method "map" from the tables' draws, each weighed by the exact posterior.
 
-The tables know their own moments exactly, so the draws only have to measure what the terms do to
-one another. With w the exact weights, v those of the tables' product and e a draw's effects on the
-outputs, that is Σ (w - v) e, whose variance is Σ (w - v)² e². This is the one check: it is the
-weights' effective size, as each output feels it. The remedy is more draws, from a chain on the
-same tables where the weights have degenerated.
+The tables know their own moments, so the draws only have to measure what the terms do to one
+another. With w the exact weights, v those of the tables' product and e a draw's effects on the
+outputs, that is
+
+    Σ (w - v) e,    whose variance is    Σ (w - v)² e².
+
+This is the one check: it is the weights' effective size, as each output feels it. The remedy is
+more draws, from a chain on the same tables where the weights have degenerated. Weights are
+truncated as by Ionides (2008).
 """
 
 from dataclasses import replace
@@ -20,162 +24,73 @@ from ...inference._mixture import mixture_of
 from ...inference._mode import Objective, Point
 from ...inference._posterior import LAPLACE_DRAWS, Posterior
 from ...reporting._progress import report
+from ...reporting._warnings import ApproximationWarning
 from ..direct._laplace import LaplaceObjective
-from ._chain import Chain, evaluations_a_sweep
 from ._draws import Draws, Proposal
+from ._entry_chain import EntryChain, evaluations_a_sweep
 from ._thinning import thinned
 
+# The first batch has about as many draws as a design around the mode takes evaluations.
 _FEWEST_DRAWS = 32
+# It has one for each shape of the largest table, up to this many.
 _MOST_FIRST_DRAWS = 512
+# Weights that need more draws than this are little better for them.
 _MOST_DRAWS = 4096
-# Operations, of which the first take a fraction of a second and the second some seconds.
+# A bound on a chain whose evaluations are so small that Python's overhead is most of their time.
+_MOST_EVALUATIONS = 10_000
+# This many operations take a fraction of a second.
 _CHEAP_WORK = 2e9
+# This many take some seconds.
 _MOST_WORK = 2e11
 # Smaller evaluations than this are mostly Python, which threads would only slow down.
 _THREADED_WORK = 2e8
-# Standard errors, of any mean in sds and of any sd as a share. The draws end below the first while
-# they are cheap, and later below the second. Beyond the third there is a warning.
-_SMALL = np.array([0.07, 0.07])
-_SMALL_IF_COSTLY = np.array([0.11, 0.15])
-_BEARABLE = np.array([0.22, 0.35])
-# Weights give way to a chain if their effective size is under this share of at least this many
-# draws. It is judged after each run of sweeps.
-_DEGENERATE = 0.12
-_DRAWS_TO_TELL = 128
-_SWEEPS_A_RUN = 160
-_MOST_EVALUATIONS = 10_000
+
+# Standard errors are pairs: of a mean in sds, and of an sd as a share. While the draws are cheap,
+# they go on until every output's are below these.
+_SMALL_ERRORS = np.array([0.07, 0.07])
+# Later it is enough that the centered outputs' are below these, which the summary and plots show.
+_SMALL_ERRORS_IF_COSTLY = np.array([0.11, 0.15])
+# Beyond these the fit warns.
+_BEARABLE_ERRORS = np.array([0.22, 0.35])
 # Errors that were judged from a smaller effective size than this cannot be trusted.
-_FEWEST_EFFECTIVE = 16
-# The mixture has the fewest components that keep every moment this close.
+_FEWEST_EFFECTIVE_DRAWS = 16
+
+# Weights give way to a chain if their effective size is under this share of the draws.
+_DEGENERATE_SHARE = 0.12
+# That share is too noisy to judge from fewer draws than this.
+_DRAWS_TO_TELL = 128
+# The chain is judged after each run of this many sweeps, which is eight of its batches.
+_SWEEPS_A_RUN = 160
+
+# The mixture has the fewest components that keep every mean effect this close, or somewhat closer
+# where there are many draws.
 _THINNING_ERROR = 0.08
-# Relevances depend on all the terms at once, so they need more: one for this many of the shapes.
-_SHAPES_A_COMPONENT = 4
+# Relevances depend on all the terms at once, so they need a component for this many first draws.
+_DRAWS_A_COMPONENT = 4
 # With this effective size, half of the reported hyperparameters are resampled from the weighted
 # draws. The rest come from the tables, which are smooth but ignore one another.
-_TRUSTED_SIZE = 100
-
-
-def _truncated(log_weights: np.ndarray) -> np.ndarray:
-    """Weights that add up to 1, none over √n times their mean (Ionides 2008)."""
-    weights = softmax(log_weights)
-    weights = np.minimum(weights, len(weights) ** -0.5)
-    return weights / weights.sum()
-
-
-def correction(draws: Draws, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The weights, the mean effects under them, and the standard errors of those.
-
-    `values` are minus the log posterior at the draws.
-    """
-    weights = _truncated(-values - draws.log_proposal)
-    tabled = _truncated(draws.log_tabled)
-    exact_mean = np.tensordot(weights, draws.effects, 1)
-    tabled_mean = np.tensordot(tabled, draws.effects, 1)
-    # A draw that outweighs the others is its own mean, so each is measured from the others'.
-    leverage = weights / np.maximum(1 - weights, 1e-3)
-    influence = leverage[:, None, None] * (draws.effects - exact_mean)
-    influence -= (tabled / (1 - tabled))[:, None, None] * (draws.effects - tabled_mean)
-    errors = np.linalg.norm(influence, axis=0)
-    return weights, exact_mean - tabled_mean, errors
+_SIZE_THAT_TABLES_ARE_WORTH = 100
 
 
 class _Estimate(NamedTuple):
-    """Weighted draws, with the posterior's mean effects and their standard errors."""
+    """Weighted draws, with the posterior's (2, outputs) mean effects and their standard errors."""
 
     draws: Draws
     weights: np.ndarray
     effects: np.ndarray
     errors: np.ndarray
-    chained: bool = False
+    is_chained: bool = False
 
     @property
-    def size(self) -> float:
+    def effective_size(self) -> float:
         return float(1 / (self.weights @ self.weights))
 
     @property
     def relative_errors(self) -> np.ndarray:
-        """In the posterior's own sds, where those exceed the tables'."""
-        variances = np.maximum(1 + 2 * self.effects[1] - self.effects[0] ** 2, 1)
-        return self.errors / [np.sqrt(variances), variances]
-
-
-def _reported(proposal: Proposal, estimate: _Estimate, rng: np.random.Generator) -> np.ndarray:
-    """The draws of u that a summary shows."""
-    draws, weights, _, _, chained = estimate
-    size = estimate.size
-    # The further the weights are from even, the less the tables alone are worth.
-    trusted = _TRUSTED_SIZE * min(2 * size / len(weights), 1) ** 2 * (not chained)
-    count = round(LAPLACE_DRAWS * size / (size + trusted))
-    resampled = rng.choice(draws.u, count, p=weights)
-    u = np.vstack([resampled, proposal.unweighted(LAPLACE_DRAWS - count, rng)])
-    return proposal.jittered(rng.permutation(u), rng)
-
-
-class _Sampler:
-    """Draws until the errors are small. One evaluation of `model` takes `work` operations."""
-
-    def __init__(
-        self, model: Objective, proposal: Proposal, work: float, rng: np.random.Generator
-    ) -> None:
-        self._model = model
-        self._proposal = proposal
-        self._work = work
-        self._rng = rng
-        # Each point holds a factorization, so only the first few are kept.
-        self._kept: dict[bytes, Point] = {}
-
-    def _point(self, u: np.ndarray) -> Point:
-        report()
-        key = u.tobytes()
-        point = self._kept.get(key) or self._model(u, self._proposal.mode.point, gradient=False)
-        if len(self._kept) < _FEWEST_DRAWS:
-            self._kept[key] = point
-        return point
-
-    def _value(self, u: np.ndarray) -> float:
-        return self._point(u).value
-
-    def points(self, us: np.ndarray) -> list[Point]:
-        return in_threads(self._point, list(us), self._work > _THREADED_WORK)
-
-    def _values(self, draws: Draws) -> list[float]:
-        return in_threads(self._value, list(draws.u), self._work > _THREADED_WORK)
-
-    def _is_precise(self, estimate: _Estimate, evaluations: int) -> bool:
-        """The sd of a term's plain values rests on rare draws, which are pursued while cheap."""
-        if estimate.size < _FEWEST_EFFECTIVE:
-            return False
-        if evaluations * self._work < _CHEAP_WORK:
-            outputs = sum(table.rows.moments.shape[-1] for table in self._proposal.tables)
-            return bool(np.all(estimate.relative_errors[:, :outputs].max(axis=1) < _SMALL))
-        return bool(np.all(self._proposal.largest(estimate.relative_errors) < _SMALL_IF_COSTLY))
-
-    def _by_chain(self, runs: int) -> _Estimate:
-        chain = Chain(self._proposal, self._value, self._rng)
-        for run in range(1, runs + 1):
-            chain.run(_SWEEPS_A_RUN)
-            estimate = _Estimate(*chain.results(), chained=True)
-            sweeps = run * _SWEEPS_A_RUN
-            if self._is_precise(estimate, sweeps * evaluations_a_sweep(self._proposal)):
-                break
-        return estimate
-
-    def estimate(self, count: int) -> _Estimate:
-        """From `count` weighted draws, and then twice as many at a time."""
-        affordable = min(_MOST_WORK / self._work, _MOST_EVALUATIONS)
-        runs = int(affordable / _SWEEPS_A_RUN / evaluations_a_sweep(self._proposal))
-        draws = self._proposal.draw(count, self._rng)
-        values = self._values(draws)
-        while True:
-            estimate = _Estimate(draws, *correction(draws, np.array(values)))
-            count = len(values)
-            if runs and count >= _DRAWS_TO_TELL and estimate.size < _DEGENERATE * count:
-                return self._by_chain(runs)
-            if self._is_precise(estimate, count) or 2 * count > min(affordable, _MOST_DRAWS):
-                return estimate
-            more = self._proposal.draw(count, self._rng)
-            values += self._values(more)
-            draws = draws.joined(more)
+        """The errors in the posterior's own sds, where those exceed the tables'."""
+        on_mean, on_sd = self.effects
+        variance_ratios = np.maximum(1 + 2 * on_sd - on_mean**2, 1)
+        return self.errors / [np.sqrt(variance_ratios), variance_ratios]
 
 
 def integrated(
@@ -188,48 +103,190 @@ def integrated(
     """The posterior, as a mixture over a few draws. An evaluation takes `work` operations."""
     report("integrating over the hyperparameters")
     mode = proposal.mode
-    exact = isinstance(objective, LaplaceObjective) and objective.overreaches(mode.point)
-    model = objective if exact else objective.around(mode.point)
+    model = _stand_in(objective, mode.point)
     if model is not objective:
         mode = mode._replace(point=model(mode.point.u, gradient=False))
-    sampler = _Sampler(model, replace(proposal, mode=mode), work, rng)
+    sampler = _ImportanceSampler(model, replace(proposal, mode=mode), work, rng)
 
     # A table with many shapes has that much detail to follow, and has itself cost as much.
-    shapes = max(len(table.masses) for table in proposal.tables)
-    count = max(min(shapes, _MOST_FIRST_DRAWS, int(_MOST_WORK / work)), _FEWEST_DRAWS)
-    estimate = sampler.estimate(count)
-    draws, weights, effects, _, chained = estimate
-    closeness = _THINNING_ERROR * (_FEWEST_DRAWS / count) ** 0.3
-    # A draw that the tables overrate is in a tail, where it must not stand for many.
-    overrated = 1 if chained else np.minimum(weights / softmax(draws.log_tabled), 1)
-    fewest = count // _SHAPES_A_COMPONENT
-    shares, lost = thinned(draws.effects, effects, weights * overrated, closeness, fewest)
+    most_shapes = max(len(table.masses) for table in proposal.tables)
+    first_draws = min(most_shapes, _MOST_FIRST_DRAWS, int(_MOST_WORK / work))
+    first_draws = max(first_draws, _FEWEST_DRAWS)
+    estimate = sampler.estimate(first_draws)
+    shares, thinning_errors = _component_shares(estimate, first_draws)
 
     kept = np.flatnonzero(shares)
-    points = sampler.points(draws.u[kept])
-    finite = np.isfinite([point.value for point in points])
+    points = sampler.points(estimate.draws.u[kept])
+    is_finite = np.isfinite([point.value for point in points])
     # The mode comes first, for the estimates, and weighs next to nothing.
-    probabilities = np.append(1e-6, shares[kept][finite])
-    posterior = mixture_of(
-        model,
-        mode,
-        [mode.point, *compress(points, finite)],
-        probabilities / probabilities.sum(),
-        _reported(proposal, estimate, rng),
-        coordinates,
-    )
-    errors = np.hypot(estimate.relative_errors, lost / 2)
-    of_tables = np.hstack([table.standard_errors() for table in proposal.tables])
-    tabled = slice(of_tables.shape[1])
-    errors[:, tabled] = np.hypot(errors[:, tabled], of_tables)
-    largest = proposal.largest(errors)
-    return replace(posterior, sampling_error=largest).with_warnings(_warning(largest))
+    components = [mode.point, *compress(points, is_finite)]
+    probabilities = np.append(1e-6, shares[kept][is_finite])
+    probabilities /= probabilities.sum()
+
+    reported_draws = _reported_draws(proposal, estimate, rng)
+    posterior = mixture_of(model, mode, components, probabilities, reported_draws, coordinates)
+    errors = _sampling_error(proposal, estimate, thinning_errors)
+    return replace(posterior, sampling_error=errors).with_warnings(_sampling_warning(errors))
 
 
-def _warning(errors: np.ndarray) -> str | None:
-    if np.all(errors < _BEARABLE):
+def correction(draws: Draws, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The (draws,) weights, the (2, outputs) mean effects under them, and the errors of those.
+
+    `values` are minus the log posterior at the draws.
+    """
+    exact_weights = _truncated(-values - draws.log_proposal)
+    tabled_weights = _truncated(draws.log_tabled)
+    exact_mean = np.tensordot(exact_weights, draws.effects, 1)
+    tabled_mean = np.tensordot(tabled_weights, draws.effects, 1)
+
+    # A draw that outweighs the others is its own mean, so each is measured from the others'.
+    exact_leverage = exact_weights / np.maximum(1 - exact_weights, 1e-3)
+    tabled_leverage = tabled_weights / (1 - tabled_weights)
+    influence = exact_leverage[:, None, None] * (draws.effects - exact_mean)
+    influence -= tabled_leverage[:, None, None] * (draws.effects - tabled_mean)
+    return exact_weights, exact_mean - tabled_mean, np.linalg.norm(influence, axis=0)
+
+
+def _truncated(log_weights: np.ndarray) -> np.ndarray:
+    """n weights that add up to 1, after any over √n times their mean is cut to that."""
+    weights = np.minimum(softmax(log_weights), len(log_weights) ** -0.5)
+    return weights / weights.sum()
+
+
+class _ImportanceSampler:
+    """Draws until the errors are small. One evaluation of `model` takes `work` operations."""
+
+    def __init__(
+        self, model: Objective, proposal: Proposal, work: float, rng: np.random.Generator
+    ) -> None:
+        self._model = model
+        self._proposal = proposal
+        self._work = work
+        self._rng = rng
+        # Each point holds a factorization, so only the first few are kept.
+        self._kept_points: dict[bytes, Point] = {}
+
+    def estimate(self, first_draws: int) -> _Estimate:
+        """Weigh some draws, and double their number until that is enough or a chain is better."""
+        affordable = min(_MOST_WORK / self._work, _MOST_EVALUATIONS)
+        affordable_runs = int(affordable / _SWEEPS_A_RUN / evaluations_a_sweep(self._proposal))
+
+        draws = self._proposal.draw(first_draws, self._rng)
+        values = self._values(draws)
+        while True:
+            count = len(values)
+            estimate = _Estimate(draws, *correction(draws, np.array(values)))
+
+            is_degenerate = estimate.effective_size < _DEGENERATE_SHARE * count
+            if is_degenerate and count >= _DRAWS_TO_TELL and affordable_runs:
+                return self._estimate_by_chain(affordable_runs)
+            if self._is_precise(estimate, count) or 2 * count > min(affordable, _MOST_DRAWS):
+                return estimate
+
+            more = self._proposal.draw(count, self._rng)
+            values += self._values(more)
+            draws = draws.joined(more)
+
+    def points(self, us: np.ndarray) -> list[Point]:
+        """The model at each of (k, d) values of u."""
+        return in_threads(self._point, list(us), self._work > _THREADED_WORK)
+
+    def _estimate_by_chain(self, most_runs: int) -> _Estimate:
+        chain = EntryChain(self._proposal, self._value, self._rng)
+        evaluations_a_run = _SWEEPS_A_RUN * evaluations_a_sweep(self._proposal)
+        for run in range(1, most_runs + 1):
+            chain.run(_SWEEPS_A_RUN)
+            estimate = _Estimate(*chain.results(), is_chained=True)
+            if self._is_precise(estimate, run * evaluations_a_run):
+                break
+        return estimate
+
+    def _is_precise(self, estimate: _Estimate, evaluations: int) -> bool:
+        if estimate.effective_size < _FEWEST_EFFECTIVE_DRAWS:
+            return False
+
+        is_centered = self._proposal.is_centered
+        errors = estimate.relative_errors[:, : len(is_centered)]
+        # The sd of a term's plain values rests on rare draws. They are pursued while that costs
+        # little, in itself or beside the tables.
+        work_of_tables = sum(table.work for table in self._proposal.tables)
+        if evaluations * self._work < max(_CHEAP_WORK, work_of_tables):
+            return bool(np.all(errors.max(axis=1) < _SMALL_ERRORS))
+        return bool(np.all(errors[:, is_centered].max(axis=1) < _SMALL_ERRORS_IF_COSTLY))
+
+    def _point(self, u: np.ndarray) -> Point:
+        report()
+        key = u.tobytes()
+        point = self._kept_points.get(key)
+        if point is None:
+            point = self._model(u, self._proposal.mode.point, gradient=False)
+        if len(self._kept_points) < _FEWEST_DRAWS:
+            self._kept_points[key] = point
+        return point
+
+    def _value(self, u: np.ndarray) -> float:
+        return self._point(u).value
+
+    def _values(self, draws: Draws) -> list[float]:
+        return in_threads(self._value, list(draws.u), self._work > _THREADED_WORK)
+
+
+def _stand_in(objective: Objective, mode: Point) -> Objective:
+    """The objective that weighs the draws: a cheaper one, if that holds far from the mode."""
+    if isinstance(objective, LaplaceObjective) and objective.overreaches(mode):
+        return objective
+    return objective.around(mode)
+
+
+def _component_shares(estimate: _Estimate, first_draws: int) -> tuple[np.ndarray, np.ndarray]:
+    """The (draws,) shares in the mixture, mostly zero, and the (2, outputs) errors they leave."""
+    draws = estimate.draws
+    earned = estimate.weights
+    if not estimate.is_chained:
+        # A draw that the tables overrate is in a tail, where it must not stand for many.
+        earned = earned * np.minimum(earned / softmax(draws.log_tabled), 1)
+
+    closeness = _THINNING_ERROR * (_FEWEST_DRAWS / first_draws) ** 0.3
+    fewest = first_draws // _DRAWS_A_COMPONENT
+    return thinned(draws.effects, estimate.effects, earned, closeness, fewest)
+
+
+def _reported_draws(
+    proposal: Proposal, estimate: _Estimate, rng: np.random.Generator
+) -> np.ndarray:
+    """The draws of u that a summary shows: some resampled, and the rest from the tables."""
+    size = estimate.effective_size
+    worth_of_tables = 0.0
+    if not estimate.is_chained:
+        # The further the weights are from even, the less the tables alone are worth.
+        evenness = min(2 * size / len(estimate.weights), 1)
+        worth_of_tables = _SIZE_THAT_TABLES_ARE_WORTH * evenness**2
+
+    count = round(LAPLACE_DRAWS * size / (size + worth_of_tables))
+    resampled = rng.choice(estimate.draws.u, count, p=estimate.weights)
+    from_tables = proposal.draw_unweighted(LAPLACE_DRAWS - count, rng)
+    shuffled = rng.permutation(np.vstack([resampled, from_tables]))
+    return proposal.jittered(shuffled, rng)
+
+
+def _sampling_error(
+    proposal: Proposal, estimate: _Estimate, thinning_errors: np.ndarray
+) -> np.ndarray:
+    """(2,): the largest standard error of a mean, and of an sd.
+
+    That of the draws counts only in the centered outputs. That of the tables counts in all.
+    """
+    outputs = len(proposal.is_centered)
+    # The thinning's error is known outright, and counts as two standard errors.
+    of_draws = np.hypot(estimate.relative_errors, thinning_errors / 2)[:, :outputs]
+    of_tables = np.hstack([table.standard_errors for table in proposal.tables])
+    return np.hypot(np.where(proposal.is_centered, of_draws, 0), of_tables).max(axis=1)
+
+
+def _sampling_warning(errors: np.ndarray) -> ApproximationWarning | None:
+    if np.all(errors < _BEARABLE_ERRORS):
         return None
-    return (
+    return ApproximationWarning(
         f"The hyperparameters were sampled poorly, so a term's mean may be off by "
         f'{errors[0]:.2f} sd, and its sd by {errors[1]:.0%}. Use method="nuts".'
     )

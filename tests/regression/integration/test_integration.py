@@ -95,7 +95,7 @@ def test_the_chain_agrees_with_the_weights(monkeypatch):
     study = weak.study(6)
     weighted = weak.fitted(study)[0].components()
     monkeypatch.setattr(_weights, "_DRAWS_TO_TELL", 0)
-    monkeypatch.setattr(_weights, "_DEGENERATE", 1.0)
+    monkeypatch.setattr(_weights, "_DEGENERATE_SHARE", 1.0)
     moments = np.array([(weighted[f"gp(x{t})"].mean, weighted[f"gp(x{t})"].std) for t in range(5)])
     of_mean, of_sd = weak.errors(weak.fitted(study)[0], moments[:, 0], moments[:, 1])
     assert 0 < of_mean < 0.3 and of_sd < 0.15
