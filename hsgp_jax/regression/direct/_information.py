@@ -1,8 +1,13 @@
 """What the objectives share: the slope and curvature of the hyperparameters' posterior.
 
-With C the covariance of the reduced data y and a = C⁻¹y, each hyperparameter has a direction ∂C a
-among the data. The products of those under C⁻¹ give the gradient, and also the average information
-(Gilmour, Thompson and Cullis 1995), which stands in for the Hessian.
+Let C be the covariance of the reduced data y, and a = C⁻¹y. Each hyperparameter has a *direction*
+v = ∂C a among the data. Minus the log likelihood then has
+
+    the gradient             (∂ log det C - yᵀC⁻¹v) / 2,
+    the average information  vᵢᵀC⁻¹vⱼ / 2    (Gilmour, Thompson and Cullis 1995).
+
+The average information stands in for the Hessian. It is never negative, and takes only one solve
+for all the directions.
 """
 
 import math
@@ -20,39 +25,58 @@ from ..solvers._protocol import Factorization
 from ..subspace._knots import Knots
 from ..subspace._prior import Prior
 
-# Evaluations are costly where one for each hyperparameter comes to this many operations, some
-# hundredths of a second. A term takes as long as this many, and so does an entry of its covariance.
-_COSTLY = 5e8
-_TERM = 4e6
-_ENTRY = 300
+# Evaluations are costly where one for each hyperparameter comes to this many operations, which is
+# some hundredths of a second.
+_COSTLY_WORK = 5e8
+# The Python that forms one term's covariance takes as long as this many operations.
+_WORK_A_TERM = 4e6
+# So does the kernel, for each entry of that covariance.
+_WORK_AN_ENTRY = 300
+# The most curvature in log α that is added for a term that the data hardly need. A steeper slope
+# means that α is merely too large, which the average information does see.
+_MOST_ADDED_CURVATURE = 1.5
+
+
+class Sensitivities(NamedTuple):
+    """How the model changes along each of the d coordinates of u.
+
+    Attributes:
+        moves: (size, d), ∂K times the duals; or the change in a coefficient's prior mean.
+        traces: (d,), ∂ log det C.
+        shares: (d,), ½ for a parameter of the covariance, and 1 for one of the mean.
+        magnitudes: For each term with a free α, its coordinate, and the term's own (d,) part of
+            `traces` over that of α.
+        freedom: The effective number of parameters.
+    """
+
+    moves: np.ndarray
+    traces: np.ndarray
+    shares: np.ndarray
+    magnitudes: list[tuple[int, np.ndarray]]
+    freedom: float
 
 
 def coefficient_shift(design: Design, params: Params, guess: Numeric, size: int) -> Numeric:
-    """The coordinates' prior mean, once the coefficients' `guess` is taken from the response."""
-    shift = design.coefficient_means(params) - guess
-    return namespace(shift).concatenate([shift, np.zeros(size - len(shift))])[:, None]
+    """The coordinates' (size, 1) prior mean, once the coefficients' `guess` is taken from y."""
+    of_coefficients = design.coefficient_means(params) - guess
+    of_terms = np.zeros(size - len(of_coefficients))
+    return namespace(of_coefficients).concatenate([of_coefficients, of_terms])[:, None]
 
 
 def evaluation_work(solver_work: float, knots: Knots) -> float:
     """The operations of one evaluation: the solver's, and those of the terms' covariances."""
-    dense = knots.positions[: None if knots.structure.series is None else -1]
-    return solver_work + sum(_TERM + _ENTRY * index.shape[-1] ** 2 for index in dense)
+    positions = knots.positions
+    if knots.structure.series is not None:
+        # A series comes last, and has no matrix.
+        positions = positions[:-1]
+    ranks = [index.shape[-1] for index in positions]
+    return solver_work + sum(_WORK_A_TERM + _WORK_AN_ENTRY * rank**2 for rank in ranks)
 
 
-def is_costly(work: float, knots: Knots, coordinates: Coordinates) -> bool:
-    return evaluation_work(work, knots) * max(coordinates.space.size, 3) > _COSTLY
-
-
-class Sensitivities(NamedTuple):
-    """How the model changes along each of the d coordinates of u."""
-
-    moves: np.ndarray  # (size, d): ∂K · duals, or the change in a coefficient's mean
-    traces: np.ndarray  # ∂ log det C
-    # ½ for a parameter of the covariance, and 1 for one of the mean.
-    shares: np.ndarray
-    # For each term with a free α: its coordinate, and the term's own `traces` over that of α.
-    magnitudes: list[tuple[int, np.ndarray]]
-    freedom: float  # the effective number of parameters
+def is_costly(solver_work: float, knots: Knots, coordinates: Coordinates) -> bool:
+    """Whether evaluations are worth sparing, at some cost in polish."""
+    evaluations = max(coordinates.space.size, 3)
+    return evaluations * evaluation_work(solver_work, knots) > _COSTLY_WORK
 
 
 def sensitivities_of(
@@ -63,36 +87,39 @@ def sensitivities_of(
     factor: Factorization,
     latent: np.ndarray,
 ) -> Sensitivities:
-    """The `Sensitivities` at one u."""
+    """The `Sensitivities` at one u, given the prior, the factor and the latent mean there."""
     d = len(local.slopes)
-    where = coordinates.positions
+    axes_of = coordinates.positions
     moves = np.zeros((knots.size, d))
     traces = np.zeros(d)
     shares = np.full(d, 0.5)
-    magnitudes: list[tuple[int, np.ndarray]] = []
-    tracers = factor.traces()
+    magnitudes = []
     freedom = len(prior.sds) - np.sum(factor.coefficient_root**2)
-    for term, points, term_prior, index, trace in zip(
-        knots.terms, knots.prepared, prior.terms, knots.positions, tracers, strict=True
-    ):
+
+    by_term = zip(
+        knots.terms, knots.prepared, prior.terms, knots.positions, factor.traces(), strict=True
+    )
+    for term, points, term_prior, index, trace_of in by_term:
         duals = term_prior.across_levels(latent[index])
-        freedom = freedom + trace(term_prior.covariance)
-        before = traces.copy()
-        for name, entry, chain, slope in term.slopes(
-            local.params, points, term_prior.covariance, list(where)
-        ):
-            i = where[name][entry]
-            moves[index, i] += chain * local.slopes[i] * (duals @ slope)
-            traces[i] += chain * local.slopes[i] * trace(slope)
-        alphas = [
-            where[n][0] for slots in term.slots for k, n in slots if k == "alpha" and n in where
-        ]
-        if alphas and (share := traces - before)[alphas[0]] > 0:
-            magnitudes.append((alphas[0], share / share[alphas[0]]))
-    for j, name in enumerate(knots.design.coefficients):
-        for i in where.get(name, ()):
-            moves[j, i] = local.slopes[i]
-            shares[i] = 1.0
+        freedom += trace_of(term_prior.covariance)
+
+        traces_before = traces.copy()
+        slopes = term.slopes(local.params, points, term_prior.covariance, list(axes_of))
+        for name, entry, multiplier, slope in slopes:
+            axis = axes_of[name][entry]
+            chain_rule = multiplier * local.slopes[axis]
+            moves[index, axis] += chain_rule * (duals @ slope)
+            traces[axis] += chain_rule * trace_of(slope)
+
+        own_traces = traces - traces_before
+        alpha_axes = coordinates.indices(term.named("alpha"))
+        if alpha_axes and own_traces[alpha_axes[0]] > 0:
+            magnitudes.append((alpha_axes[0], own_traces / own_traces[alpha_axes[0]]))
+
+    for column, name in enumerate(knots.design.coefficients):
+        for axis in axes_of.get(name, ()):
+            moves[column, axis] = local.slopes[axis]
+            shares[axis] = 1.0
     return Sensitivities(moves, traces, shares, magnitudes, freedom)
 
 
@@ -101,23 +128,25 @@ def with_derivatives(
     local: LocalPrior,
     sensitivities: Sensitivities,
     products: np.ndarray,
-    extra: np.ndarray,
+    extra_slope: np.ndarray,
 ) -> Point:
     """`point`, with the gradient and the average information of its value.
 
-    `products` is VᵀC⁻¹V, (d + 1, d + 1), where V holds the data and then each direction ∂C a.
-    `extra` is added to the gradient.
+    `products` is VᵀC⁻¹V, (d + 1, d + 1), where V holds the data and then each direction.
+    `extra_slope` is added to the gradient.
     """
-    gradient = (
-        sensitivities.traces / 2 - sensitivities.shares * products[0, 1:] + extra - local.gradient
-    )
-    information = products[1:, 1:] * np.sqrt(np.outer(sensitivities.shares, sensitivities.shares))
+    shares = sensitivities.shares
+    likelihood_slope = sensitivities.traces / 2 - shares * products[0, 1:] + extra_slope
+    gradient = likelihood_slope - local.gradient
+
+    information = products[1:, 1:] * np.sqrt(np.outer(shares, shares))
     information += np.diag(np.maximum(local.curvature, 0))
     # The likelihood of a term that the data hardly need is near exp(-cα²), whose curvature in
     # log α is as large as its slope. The average information has none of that.
-    for i, direction in sensitivities.magnitudes:
-        missing = np.clip(gradient[i] + local.gradient[i], 0, 1.5)
+    for axis, direction in sensitivities.magnitudes:
+        missing = np.clip(gradient[axis] + local.gradient[axis], 0, _MOST_ADDED_CURVATURE)
         information += missing * np.outer(direction, direction)
+
     if not np.isfinite(information).all():
         return Point(point.u, math.inf)
     return replace(point, gradient=gradient, information=information)

@@ -1,11 +1,16 @@
 """Leave-one-out cross-validation from one fit.
 
 Given the hyperparameters, dividing a row's Gaussian site out of the posterior leaves its predictor
-as the other rows see it: exactly for Gaussian noise, and otherwise to Laplace's accuracy (Vehtari,
-Mononen, Tolvanen, Sivula and Winther 2016). The hyperparameters are reweighted without the row.
+as the other rows see it, which is its *cavity*. That is exact for Gaussian noise, and otherwise has
+Laplace's accuracy (Vehtari, Mononen, Tolvanen, Sivula and Winther 2016). Wide posteriors, and
+Student's t, take their sites from expectation propagation instead.
+
+The hyperparameters are reweighted without the row. If component k of the mixture has the
+probability π_k, and gives row i the density p_ik from its cavity, then without that row it weighs
+in proportion to π_k / p_ik.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -24,10 +29,12 @@ from ..predictive._kriging import KnotPredictor
 from ..predictive._predictor import values_at
 from ..solvers._choice import solver_for
 from ..subspace._budgets import FREE, MOST_KNOTS
+from ..subspace._knots import Knots
 from ..subspace._selection import (
     VISIBILITY,
     KnotBudget,
     PilotCovariance,
+    Subspace,
     all_knots,
     beside_series,
     choose_knots,
@@ -37,16 +44,33 @@ from ..subspace._sites import Weights
 from ._laplace import LaplaceApproximation, LaplaceObjective, rows_precision
 from ._propagation import cavities, propagated
 
-# Of a sampler's hyperparameters this many are used; fewer where the fit has many directions.
+# About this many of a sampler's draws of the hyperparameters are used.
 _DRAWS = 128
-_FEW_DRAWS = 24
+# Each takes a factorization, so a fit with many directions uses only this many.
+_DRAWS_IF_COSTLY = 24
+# Knots are chosen for about this many of those.
+_PILOTS = 4
+# A cavity is a small difference where a row has much leverage, so the mode is found to rounding.
+_MODE_TOLERANCE = 1e-10
 # From this variance of any row's predictor, the sites of counts come from expectation propagation.
-_WIDE = 0.5
+_PROPAGATED_VARIANCE = 0.5
 
 
 @dataclass(frozen=True)
 class LeaveOneOut:
-    """The expected log predictive density, its standard error, and each row's part in it."""
+    """How well a fit predicts each row from all the others.
+
+    Attributes:
+        elpd: The expected log predictive density, summed over the fitted rows. Higher is better.
+        se: Its standard error.
+        pointwise: (n,), each row's part in it.
+
+    Example:
+        x = np.linspace(0, 10, 50)
+        y = np.sin(x) + np.random.default_rng(0).normal(0, 0.3, 50)
+        loo = hs.fit(hs.Matern52(), x, y).loo()
+        print(loo.elpd, loo.se)
+    """
 
     elpd: float
     se: float
@@ -54,21 +78,20 @@ class LeaveOneOut:
 
     @classmethod
     def of(cls, pointwise: np.ndarray) -> "LeaveOneOut":
+        """From each row's log predictive density."""
         se = np.sqrt(len(pointwise) * pointwise.var())
         return cls(float(pointwise.sum()), float(se), pointwise)
 
 
-def _hyperparameters(posterior: Posterior, most: int) -> Iterator[tuple[Params, float]]:
-    index = np.arange(len(posterior.probabilities))
-    if posterior.method == "nuts":
-        index = index[:: max(len(index) // most, 1)]
-    for params, places in Hyperdraws(posterior.hyper, index).distinct():
-        probabilities = posterior.probabilities[index]
-        yield params, probabilities[places].sum() / probabilities.sum()
-
-
 class Cavities(NamedTuple):
-    """At one set of hyperparameters, each row's predictor and response as the others see them."""
+    """At one set of hyperparameters, each row as the others see it.
+
+    Attributes:
+        params: The hyperparameters.
+        means: (n,), of the predictor.
+        variances: (n,), of the predictor.
+        log_densities: (n,), of the response, counted once whatever its weight.
+    """
 
     params: Params
     means: np.ndarray
@@ -76,23 +99,20 @@ class Cavities(NamedTuple):
     log_densities: np.ndarray
 
 
-def _left_out(
-    likelihood: RowLikelihood, at: LaplaceApproximation, variances: np.ndarray
-) -> tuple[Cavities, np.ndarray]:
-    """The rows' `Cavities`, and the log predictive density of each weighted likelihood."""
-    eta = at.working.eta
-    slope = at.working.derivatives.slope
-    weights = at.working.weights
-    variances = variances + 1e-200
-    cavity = cavity_means, cavity_variances = cavities(at.working, variances)
-    weighted = likelihood.tilted(at.params, *cavity, (eta, variances))[0]
-    if likelihood.weights is None:
-        return Cavities(at.params, *cavity, weighted), weighted
-    variances = 1 / (1 / cavity_variances + weights / likelihood.weights)
-    mean = cavity_means + variances * (slope + weights * (eta - cavity_means)) / likelihood.weights
-    once = replace(likelihood, weights=None)
-    densities = once.tilted(at.params, *cavity, (mean, variances))[0]
-    return Cavities(at.params, *cavity, densities), weighted
+def leave_one_out(
+    predictor: KnotPredictor,
+    hyper: Space,
+    posterior: Posterior,
+    data: Observed,
+    family: type[Family],
+) -> LeaveOneOut:
+    """The log density of each fitted row given the others, times its weight."""
+    log_densities = averaged_without_each_row(
+        predictor, hyper, posterior, data, family, lambda left_out: left_out.log_densities
+    )
+    if data.weights is not None:
+        log_densities = log_densities * data.weights
+    return LeaveOneOut.of(log_densities)
 
 
 def averaged_without_each_row(
@@ -103,69 +123,127 @@ def averaged_without_each_row(
     family: type[Family],
     log_statistic: Callable[[Cavities], np.ndarray],
 ) -> np.ndarray:
-    """The log of a statistic's mean over the mixture, as each row's posterior without it weighs it.
+    """The log of a statistic's mean over the mixture, as the posterior without each row weighs it.
 
-    Knots are chosen again on the fitted rows. The last axis of the statistic is the rows'.
+    The last axis of the statistic, and of the result, is the rows'.
     """
-    knots = predictor.knots
     with in_float64(), serial_blas(), working("Leaving rows out"):
-        sets = list(_hyperparameters(posterior, _DRAWS if knots.size <= FREE else _FEW_DRAWS))
-        likelihood = data.likelihood(family)
-        design = knots.design
-        eta = data.offset + values_at(predictor, *posterior.mode, data.rows, design.full_mask)
-        derivatives = likelihood.derivatives(eta, posterior.mode[0])
-        precision: Weights = rows_precision(likelihood.precisions(derivatives))
-        pilots = [params for params, _ in sets[:: max(len(sets) // 4, 1)]]
-        begin = all_knots if design.expansion is None else without_knots
-        subspaces = []
-        starts = [begin(term, term.inputs(data.rows)) for term in knots.terms]
-        if len(starts) > 1:
-            precision = beside_series(starts[-1], posterior.mode[0], precision)
-        for start, points in zip(starts, knots.prepared, strict=True):
-            term = start.term
-            rank = len(points[0])
-            budget = KnotBudget(
-                rank, rank if term.levels else max(rank, MOST_KNOTS), VISIBILITY / 3
-            )
-            subspaces.append(
-                choose_knots(start, PilotCovariance(term, pilots), precision, budget, False)
-            )
-        knots = replace(
-            knots, points=tuple(subspace.knots for subspace in subspaces), conjugate=False
-        )
-        guess = design.coefficient_means(posterior.mode[0])
-        solver = solver_for(data.rows.columns, subspaces)
-        base = data.offset + data.rows.columns @ guess
-        objective = LaplaceObjective(
-            knots, Coordinates(hyper), solver, likelihood, base, guess, eta
-        )
-        total = np.array(-np.inf)
-        mass = np.array(-np.inf)
-        near = None
-        sites = None
-        for params, share in sets:
+        most_draws = _DRAWS if predictor.knots.size <= FREE else _DRAWS_IF_COSTLY
+        components, probabilities = _distinct_components(posterior, most_draws)
+        objective = _objective_on_rows(predictor, hyper, posterior, data, family, components)
+
+        log_total = np.array(-np.inf)
+        log_mass = np.array(-np.inf)
+        # Each component starts from the one before.
+        last_working = None
+        last_sites = None
+        for params, probability in zip(components, probabilities, strict=True):
             report()
-            at = objective.expand(params, near, 1e-10)
-            near = at.working
-            variances = at.variances()
+            approximation = objective.expand(params, last_working, _MODE_TOLERANCE)
+            last_working = approximation.working
+            variances = approximation.variances()
+
             with np.errstate(over="ignore", invalid="ignore"):
-                if family._robust or (family._link != "identity" and variances.max() > _WIDE):
-                    at, variances = propagated(objective, at, variances, sites)
-                    sites = at.working
-                left_out, weighted = _left_out(likelihood, at, variances)
-                importance = np.log(share) - weighted
-                total = np.logaddexp(total, importance + log_statistic(left_out))
-            mass = np.logaddexp(mass, importance)
-    return total - mass
+                if _needs_propagation(family, variances):
+                    approximation, variances = propagated(
+                        objective, approximation, variances, last_sites
+                    )
+                    last_sites = approximation.working
+                left_out, log_densities = _left_out(objective.likelihood, approximation, variances)
+                log_weights = np.log(probability) - log_densities
+                log_total = np.logaddexp(log_total, log_weights + log_statistic(left_out))
+            log_mass = np.logaddexp(log_mass, log_weights)
+    return log_total - log_mass
 
 
-def leave_one_out(
+def _distinct_components(posterior: Posterior, most_draws: int) -> tuple[list[Params], list[float]]:
+    """The mixture's distinct hyperparameters and their probabilities. NUTS's are thinned."""
+    index = np.arange(len(posterior.probabilities))
+    if posterior.method == "nuts":
+        index = index[:: max(len(index) // most_draws, 1)]
+    kept_probabilities = posterior.probabilities[index]
+
+    components = []
+    probabilities = []
+    for params, places in Hyperdraws(posterior.hyper, index).distinct():
+        components.append(params)
+        probabilities.append(kept_probabilities[places].sum() / kept_probabilities.sum())
+    return components, probabilities
+
+
+def _objective_on_rows(
     predictor: KnotPredictor,
     hyper: Space,
     posterior: Posterior,
     data: Observed,
     family: type[Family],
-) -> LeaveOneOut:
-    fitted = predictor, hyper, posterior, data, family
-    densities = averaged_without_each_row(*fitted, lambda left_out: left_out.log_densities)
-    return LeaveOneOut.of(densities * (1 if data.weights is None else data.weights))
+    components: Sequence[Params],
+) -> LaplaceObjective:
+    """The model on its fitted rows again, since a fit keeps no map from its knots to them.
+
+    Gaussian rows are treated like any others, for which Laplace's method is exact.
+    """
+    design = predictor.knots.design
+    params, latent = posterior.mode
+    likelihood = data.likelihood(family)
+    eta = data.offset + values_at(predictor, params, latent, data.rows, design.full_mask)
+    precision = rows_precision(likelihood.precisions(likelihood.derivatives(eta, params)))
+
+    pilots = list(components[:: max(len(components) // _PILOTS, 1)])
+    subspaces = _subspaces_on_rows(predictor.knots, data, params, pilots, precision)
+    points = tuple(subspace.knots for subspace in subspaces)
+    knots = replace(predictor.knots, points=points, conjugate=False)
+
+    solver = solver_for(data.rows.columns, subspaces)
+    guess = design.coefficient_means(params)
+    base = data.offset + data.rows.columns @ guess
+    return LaplaceObjective(knots, Coordinates(hyper), solver, likelihood, base, guess, eta)
+
+
+def _subspaces_on_rows(
+    knots: Knots, data: Observed, params: Params, pilots: list[Params], precision: Weights
+) -> list[Subspace]:
+    """Subspaces for all the `pilots`, with at least as many knots as the fit had."""
+    starting_subspace = all_knots if knots.design.expansion is None else without_knots
+    starts = [starting_subspace(term, term.inputs(data.rows)) for term in knots.terms]
+    if len(starts) > 1:
+        precision = beside_series(starts[-1], params, precision)
+
+    subspaces = []
+    for start, fitted_knots in zip(starts, knots.prepared, strict=True):
+        rank = len(fitted_knots[0])
+        most = rank if start.term.levels else max(rank, MOST_KNOTS)
+        budget = KnotBudget(free=rank, most=most, visibility=VISIBILITY / 3)
+        pilot = PilotCovariance(start.term, pilots)
+        subspaces.append(choose_knots(start, pilot, precision, budget, keep=False))
+    return subspaces
+
+
+def _needs_propagation(family: type[Family], variances: np.ndarray) -> bool:
+    if family._robust:
+        return True
+    return family._link != "identity" and variances.max() > _PROPAGATED_VARIANCE
+
+
+def _left_out(
+    likelihood: RowLikelihood, approximation: LaplaceApproximation, variances: np.ndarray
+) -> tuple[Cavities, np.ndarray]:
+    """The rows' `Cavities`, and the (n,) log predictive density of each row with its weight."""
+    params = approximation.params
+    sites = approximation.working
+    variances = variances + 1e-200
+    cavity_means, cavity_variances = cavities(sites, variances)
+    with_weights, _, _ = likelihood.tilted(
+        params, cavity_means, cavity_variances, (sites.eta, variances)
+    )
+    if likelihood.weights is None:
+        return Cavities(params, cavity_means, cavity_variances, with_weights), with_weights
+
+    # The quadrature for one copy of a row is centered on the cavity times one copy's site.
+    near_variances = 1 / (1 / cavity_variances + sites.weights / likelihood.weights)
+    slopes_at_cavity = sites.derivatives.slope + sites.weights * (sites.eta - cavity_means)
+    near_means = cavity_means + near_variances * slopes_at_cavity / likelihood.weights
+    once, _, _ = replace(likelihood, weights=None).tilted(
+        params, cavity_means, cavity_variances, (near_means, near_variances)
+    )
+    return Cavities(params, cavity_means, cavity_variances, once), with_weights

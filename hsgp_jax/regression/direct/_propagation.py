@@ -1,8 +1,16 @@
-"""Expectation propagation (Minka 2001), for cavities where Laplace's are too far from the truth.
+"""Expectation propagation (Minka 2001), for posteriors where Laplace's is too far from the truth.
 
 Where the responses are separated, or all zero, nearly every row is flat at the mode. Laplace's
 Gaussian is then almost the prior, although those rows together rule half of it out. And where few
 rows with heavy-tailed noise hold the predictor, it has their tails, which no curvature shows.
+
+Each row's likelihood is replaced by a Gaussian *site*. The posterior of a row's predictor with its
+own site divided out is its *cavity*, and the cavity times the true likelihood is its *tilted*
+distribution. Each sweep moves every site toward the one that gives the tilted mean and variance.
+Only the rows whose predictor is loose take part; the rest keep Laplace's sites.
+
+Under heavy tails the result is checked on a few margins, by the correction of Cseke and Heskes
+(2011).
 """
 
 from dataclasses import replace
@@ -17,48 +25,41 @@ from ...inference._mode import Point
 from ...inference._posterior import Posterior
 from ...likelihoods._rows import RowLikelihood
 from ...reporting._progress import report
+from ...reporting._warnings import ApproximationWarning
 from ..solvers._conditional import ConditionalCovariance
 from ..subspace._sites import Weights
-from ._information import coefficient_shift
-from ._laplace import LaplaceApproximation, LaplaceObjective, WorkingGaussian
-from ._skewed import SHARP
+from ._irls import WorkingGaussian, times_covariance
+from ._laplace import COSTLY_TOLERANCE_FOR_VALUE, LaplaceApproximation, LaplaceObjective
+from ._skewed import SHARP_VARIANCE
 
-# The most sweeps, and those under heavy tails, where rows that compete to be the outlier never
-# settle. The share of each update that is taken, and the move in sds that ends them.
-_SWEEPS = 60
-_TAIL_SWEEPS = 10
+# A bound on the sweeps, each of which reduces and factors the rows.
+_MOST_SWEEPS = 60
+# Under heavy tails, rows that compete to be the outlier never settle.
+_MOST_SWEEPS_FOR_TAILS = 10
+# All sites move at once, so each takes only this share of its update.
 _DAMPING = 0.6
-_SETTLED = 0.01
-# The Gaussian is checked at this many rows, at these sds, with this many of the nearest rows.
-_PROBES = 8
-_GRID = 1.2 * np.arange(-20, 21)
-_NEIGHBORS = 200
-# These errors of a mean, in sds, and of an sd are warned of. The check finds some 85% of either.
-_MEAN_ERROR = 0.21
-_SD_ERROR = 0.085
+# The sweeps end once no row's mean or sd would move by more than this.
+SETTLED_IN_SDS = 0.01
+
+# The Gaussian is checked on the margins of this many rows, each of which takes a solve.
+_CHECKED_ROWS = 8
+# A margin is evaluated at these sds, which reach far enough to find a second mode.
+_MARGIN_GRID_IN_SDS = 1.2 * np.arange(-20, 21)
+# It is corrected by the likelihoods of this many rows, those that move most with it.
+_NEIGHBORING_ROWS = 200
+# The check finds some 85% of an error, so it warns at that share of a quarter of an sd in a mean.
+_MEAN_ERROR_IN_SDS = 0.21
+# Likewise, at that share of a tenth in an sd.
+_SD_ERROR_SHARE = 0.085
 
 
 def cavities(
     working: WorkingGaussian, variances: np.ndarray, share: Weights = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the variance of each row's predictor, with a `share` of its site divided out."""
-    without = variances / np.maximum(1 - share * working.weights * variances, 1e-14)
-    return working.eta - without * share * working.derivatives.slope, without
-
-
-def _given(
-    objective: LaplaceObjective, params: Params, sites: WorkingGaussian
-) -> LaplaceApproximation:
-    """The posterior under some `sites`, whose predictor and slopes are brought up to date."""
-    knots = objective.knots
-    system = sites.reduction.system
-    shift = coefficient_shift(knots.design, params, objective.guess, knots.size)
-    factor = system.factor(prior := knots.prior(params))
-    solution = factor.solve(sites.values[:, None] - system.observe(shift))
-    f = objective.solver.apply((solution.mean + shift)[:, 0])
-    slopes = sites.derivatives._replace(slope=sites.weighted - sites.weights * f)
-    sites = sites._replace(eta=objective.base + f, derivatives=slopes, added=0 * f)
-    return LaplaceApproximation(prior, params, sites, factor, solution.latent[:, 0])
+    cavity_variances = variances / np.maximum(1 - share * working.weights * variances, 1e-14)
+    cavity_means = working.eta - cavity_variances * share * working.derivatives.slope
+    return cavity_means, cavity_variances
 
 
 def one_copy(likelihood: RowLikelihood) -> tuple[RowLikelihood, np.ndarray]:
@@ -67,130 +68,204 @@ def one_copy(likelihood: RowLikelihood) -> tuple[RowLikelihood, np.ndarray]:
     return replace(likelihood, weights=np.minimum(weights, 1)), 1 / np.maximum(weights, 1)
 
 
-def _loose_rows(likelihood: RowLikelihood, params: Params, variances: np.ndarray) -> np.ndarray:
-    """The rows whose likelihood may be far from normal over the spread of their predictor."""
-    if likelihood.family._robust:
-        variances = variances * one_copy(likelihood)[0].derivatives(likelihood.y, params).weight
-    return np.flatnonzero(variances > SHARP)
-
-
 def propagated(
     objective: LaplaceObjective,
-    at: LaplaceApproximation,
+    approximation: LaplaceApproximation,
     variances: np.ndarray,
     start: WorkingGaussian | None,
-    settled: float = _SETTLED,
+    settled: float = SETTLED_IN_SDS,
 ) -> tuple[LaplaceApproximation, np.ndarray]:
-    """`at` and its rows' `variances`, with sites that match each row's tilted mean and variance.
+    """Replace Laplace's sites by ones that match each row's tilted mean and variance.
 
-    The sweeps begin from the sites of `start`, if that is given, and end once no row would move
-    by `settled` sds.
+    Args:
+        objective: The model.
+        approximation: Laplace's Gaussian at one set of hyperparameters.
+        variances: (n,), those of the rows' predictors under it.
+        start: Sites to begin from, such as those of nearby hyperparameters.
+        settled: The move of any row, in sds, at which the sweeps end.
+
+    Returns:
+        The Gaussian under the new sites, and its rows' variances.
     """
-    rows = _loose_rows(objective.likelihood, at.params, variances)
-    (likelihood, shares) = one_copy(objective.likelihood)
+    params = approximation.params
+    rows = _loose_rows(objective.likelihood, params, variances)
     if not len(rows):
-        return at, variances
-    likelihood, base = take((likelihood, objective.base), rows)
+        return approximation, variances
+
+    likelihood, shares = one_copy(objective.likelihood)
+    likelihood = take(likelihood, rows)
+    base = objective.base[rows]
+
     # A site is exp(weighted · f - weights · f² / 2), where f is the predictor less its base.
-    sites = np.array([at.working.weights, at.working.weighted])
-    start = start or at.working
-    sites[:, rows] = start.weights[rows], start.weighted[rows]
-    for _ in range(_TAIL_SWEEPS if likelihood.family._robust else _SWEEPS):
+    sites = np.array([approximation.working.weights, approximation.working.weighted])
+    if start is not None:
+        sites[0, rows] = start.weights[rows]
+        sites[1, rows] = start.weighted[rows]
+
+    most_sweeps = _MOST_SWEEPS_FOR_TAILS if likelihood.family._robust else _MOST_SWEEPS
+    for _ in range(most_sweeps):
         report()
-        weights, weighted = sites.copy()
-        reduction = objective.solver.reduce(weights)
-        values = reduction.project(weighted)[0]
-        working = at.working._replace(
-            weights=weights, weighted=weighted, reduction=reduction, values=values
+        working = _with_sites(objective, approximation.working, *sites.copy())
+        approximation = _posterior_under(objective, params, working)
+        variances = approximation.variances() + 1e-200
+
+        cavity_mean, cavity_variance = take(
+            cavities(approximation.working, variances, shares), rows
         )
-        at = _given(objective, at.params, working)
-        variances = at.variances() + 1e-200
-        cavity, near = take(
-            (cavities(at.working, variances, shares), (at.working.eta, variances)), rows
+        mean = approximation.working.eta[rows]
+        variance = variances[rows]
+        _, tilted_mean, tilted_variance = likelihood.tilted(
+            params, cavity_mean, cavity_variance, (mean, variance)
         )
-        _, mean, variance = likelihood.tilted(at.params, *cavity, near)
         # A row that would widen the posterior counts as flat.
-        precision = np.maximum(1 / variance - 1 / cavity[1], 1e-8 / cavity[1])
-        moves = np.abs(mean - near[0]) / np.sqrt(near[1])
-        moves += np.abs(np.log(near[1] * (precision + 1 / cavity[1]))) / 2
-        if moves.max() < settled:
+        weights = np.maximum(1 / tilted_variance - 1 / cavity_variance, 1e-8 / cavity_variance)
+
+        mean_moves = np.abs(tilted_mean - mean) / np.sqrt(variance)
+        sd_moves = np.abs(np.log(variance * (weights + 1 / cavity_variance))) / 2
+        if np.max(mean_moves + sd_moves) < settled:
             break
-        pull = (mean - base) * precision + (mean - cavity[0]) / cavity[1]
-        sites[:, rows] += _DAMPING * ([precision, pull] / shares[rows] - sites[:, rows])
-    return at, variances
 
-
-def _margin(
-    likelihood: RowLikelihood, at: LaplaceApproximation, variances: np.ndarray, moves: np.ndarray
-) -> tuple[float, float]:
-    """The mean and the sd of t, which the Gaussian holds standard normal and to move each row so.
-
-    Given t, each row's likelihood takes the place of its site, as if the rows were independent
-    (Cseke and Heskes 2011). That shows what no single row does: a run of them that moves together.
-    """
-    rows = np.argsort(-np.abs(moves) / np.sqrt(variances))[:_NEIGHBORS]
-    shift = np.outer(_GRID, moves[rows]).ravel()
-    rows = np.tile(rows, len(_GRID))
-    working = at.working
-    eta, slope, weight = take((working.eta, working.derivatives.slope, working.weights), rows)
-    left = np.maximum(variances - moves**2, 0)[rows]
-    pull = slope - weight * shift
-    left /= np.maximum(1 - weight * left, 1e-14)
-    cavity = eta + shift - left * pull, left
-    logs = take(likelihood, rows).tilted(at.params, *cavity, cavity)[0]
-    logs += (left * pull**2 - shift * (slope + pull)) / 2
-    shares = softmax(logs.reshape(len(_GRID), -1).sum(axis=1) - _GRID**2 / 2)
-    return (mean := shares @ _GRID), np.sqrt(shares @ (_GRID - mean) ** 2) + 1e-9
-
-
-def _doubtful_rows(
-    objective: LaplaceObjective, at: LaplaceApproximation, variances: np.ndarray
-) -> list[int]:
-    """Rows where the Gaussian errs, the worst first. It is checked where most sites have faded."""
-    spread = partial(objective.times_covariance, at.working, at.factor)
-    likelihood = objective.likelihood
-    weights = at.working.weights
-    errors = {}
-    faded = likelihood.derivatives(likelihood.y, at.params).weight - weights
-    score = spread(faded) / np.maximum(spread(weights), 0.3)
-    for _ in range(_PROBES):
-        i = int(np.argmax(score))
-        moves = spread(1.0 * (np.arange(len(score)) == i)) / variances[i] ** 0.5
-        mean, sd = _margin(likelihood, at, variances, moves)
-        errors[i] = max(abs(mean) / sd / _MEAN_ERROR, abs(1 / sd - 1) / _SD_ERROR)
-        score *= np.maximum(1 - moves**2 / variances, 0) ** 2
-    return sorted((i for i in errors if errors[i] > 1), key=errors.__getitem__, reverse=True)
+        weighted = (tilted_mean - base) * weights + (tilted_mean - cavity_mean) / cavity_variance
+        matched_sites = np.array([weights, weighted]) / shares[rows]
+        sites[:, rows] += _DAMPING * (matched_sites - sites[:, rows])
+    return approximation, variances
 
 
 def corrected_for_tails(
     objective: LaplaceObjective, mode: Point, posterior: Posterior
 ) -> Posterior:
     """The posterior under heavy-tailed noise, with propagated Gaussians in place of Laplace's."""
-    params = mode.state.params
-    working = mode.state.working
-    if not len(_loose_rows(objective.likelihood, params, mode.state.variances)):
+    state = mode.state
+    if not len(_loose_rows(objective.likelihood, state.params, state.variances)):
         return posterior
-    report("correcting for heavy tails")
-    at = objective.expand(params, working, 1e-2)
-    first, variances = propagated(objective, at, mode.state.variances, None)
-    doubtful = _doubtful_rows(objective, first, variances)
 
-    def component(k: int) -> tuple[np.ndarray, ConditionalCovariance]:
-        params = take(posterior.hyper, k)
-        at = first
-        if k and objective.costly:
+    report("correcting for heavy tails")
+    laplace_at_mode = objective.expand(state.params, state.working, COSTLY_TOLERANCE_FOR_VALUE)
+    at_mode, variances = propagated(objective, laplace_at_mode, state.variances, start=None)
+    doubtful_rows = _doubtful_rows(objective, at_mode, variances)
+
+    def component(number: int) -> tuple[np.ndarray, ConditionalCovariance]:
+        params = take(posterior.hyper, number)
+        if number == 0:
+            approximation = at_mode
+        elif objective.costly:
             # As in Laplace's mixture, one working Gaussian serves every component.
-            at = _given(objective, params, first.working)
-        elif k:
-            at = objective.expand(params, working, 1e-2)
-            at = propagated(objective, at, at.variances(), first.working)[0]
-        return at.gaussian(objective.knots)
+            approximation = _posterior_under(objective, params, at_mode.working)
+        else:
+            laplace = objective.expand(params, state.working, COSTLY_TOLERANCE_FOR_VALUE)
+            approximation, _ = propagated(objective, laplace, laplace.variances(), at_mode.working)
+        return approximation.gaussian(objective.knots)
 
     components = in_threads(component, range(len(posterior.probabilities)), objective.costly)
-    return posterior.with_gaussians(components).with_warnings(
-        f"Of the fitted rows, those near {doubtful[:5]} could be either signal or outlier. "
+    return posterior.with_gaussians(components).with_warnings(_outlier_warning(doubtful_rows))
+
+
+def _loose_rows(likelihood: RowLikelihood, params: Params, variances: np.ndarray) -> np.ndarray:
+    """The rows whose likelihood may be far from normal over the spread of their predictor."""
+    if likelihood.family._robust:
+        # Such a predictor has the units of y, so it is measured by the noise.
+        single_rows, _ = one_copy(likelihood)
+        variances = variances * single_rows.derivatives(likelihood.y, params).weight
+    return np.flatnonzero(variances > SHARP_VARIANCE)
+
+
+def _with_sites(
+    objective: LaplaceObjective, working: WorkingGaussian, weights: np.ndarray, weighted: np.ndarray
+) -> WorkingGaussian:
+    reduction = objective.solver.reduce(weights)
+    values, _ = reduction.project(weighted)
+    return working._replace(weights=weights, weighted=weighted, reduction=reduction, values=values)
+
+
+def _posterior_under(
+    objective: LaplaceObjective, params: Params, sites: WorkingGaussian
+) -> LaplaceApproximation:
+    """The Gaussian under some sites, whose predictor and slopes are brought up to date."""
+    system = sites.reduction.system
+    shift = objective.shift(params)
+    prior = objective.knots.prior(params)
+    factor = system.factor(prior)
+    solution = factor.solve(sites.values[:, None] - system.observe(shift))
+
+    f = objective.solver.apply((solution.mean + shift)[:, 0])
+    derivatives = sites.derivatives._replace(slope=sites.weighted - sites.weights * f)
+    sites = sites._replace(eta=objective.base + f, derivatives=derivatives, excess=np.zeros_like(f))
+    return LaplaceApproximation(prior, params, sites, factor, solution.latent[:, 0])
+
+
+def _doubtful_rows(
+    objective: LaplaceObjective, approximation: LaplaceApproximation, variances: np.ndarray
+) -> list[int]:
+    """Rows where the Gaussian errs, the worst first. It is checked where most sites have faded."""
+    likelihood = objective.likelihood
+    working = approximation.working
+    smoothed = partial(times_covariance, objective.solver, working, approximation.factor)
+
+    full_weights = likelihood.derivatives(likelihood.y, approximation.params).weight
+    faded_weights = full_weights - working.weights
+    scores = smoothed(faded_weights) / np.maximum(smoothed(working.weights), 0.3)
+
+    errors = {}
+    for _ in range(_CHECKED_ROWS):
+        row = int(np.argmax(scores))
+        unit = np.zeros(len(scores))
+        unit[row] = 1
+        moves = smoothed(unit) / variances[row] ** 0.5
+
+        mean, sd = _corrected_margin(likelihood, approximation, variances, moves)
+        mean_error = abs(mean) / sd / _MEAN_ERROR_IN_SDS
+        sd_error = abs(1 / sd - 1) / _SD_ERROR_SHARE
+        errors[row] = max(mean_error, sd_error)
+        # Rows that move with this one have now been checked too.
+        scores *= np.maximum(1 - moves**2 / variances, 0) ** 2
+
+    doubtful = [row for row, error in errors.items() if error > 1]
+    return sorted(doubtful, key=lambda row: errors[row], reverse=True)
+
+
+def _corrected_margin(
+    likelihood: RowLikelihood,
+    approximation: LaplaceApproximation,
+    variances: np.ndarray,
+    moves: np.ndarray,
+) -> tuple[float, float]:
+    """The mean and the sd of a margin t, which is standard normal under the Gaussian.
+
+    A unit of t moves the rows' predictors by the (n,) `moves`. Given t, each row's likelihood takes
+    the place of its site, as if the rows were independent. That shows what no single row does: a
+    run of them that moves together.
+    """
+    grid = _MARGIN_GRID_IN_SDS
+    working = approximation.working
+    neighbors = np.argsort(-np.abs(moves) / np.sqrt(variances))[:_NEIGHBORING_ROWS]
+
+    # One entry for each pair of a value of t and a neighbor.
+    rows = np.tile(neighbors, len(grid))
+    shifts = np.outer(grid, moves[neighbors]).ravel()
+    weights = working.weights[rows]
+    slopes = working.derivatives.slope[rows]
+    shifted_slopes = slopes - weights * shifts
+
+    variances_given_t = np.maximum(variances - moves**2, 0)[rows]
+    cavity_variances = variances_given_t / np.maximum(1 - weights * variances_given_t, 1e-14)
+    cavity_means = working.eta[rows] + shifts - cavity_variances * shifted_slopes
+    cavity = (cavity_means, cavity_variances)
+
+    log_masses, _, _ = take(likelihood, rows).tilted(approximation.params, *cavity, cavity)
+    log_sites = (shifts * (slopes + shifted_slopes) - cavity_variances * shifted_slopes**2) / 2
+    log_corrections = (log_masses - log_sites).reshape(len(grid), -1).sum(axis=1)
+
+    masses = softmax(log_corrections - grid**2 / 2)
+    mean = masses @ grid
+    sd = np.sqrt(masses @ (grid - mean) ** 2) + 1e-9
+    return mean, sd
+
+
+def _outlier_warning(doubtful_rows: list[int]) -> ApproximationWarning | None:
+    if not doubtful_rows:
+        return None
+    return ApproximationWarning(
+        f"Of the fitted rows, those near {doubtful_rows[:5]} could be either signal or outlier. "
         "The posterior there has two modes or a long tail, so its means and intervals are "
         'unreliable. Check those rows, or use method="nuts".'
-        if doubtful
-        else None
     )
