@@ -48,6 +48,9 @@ _COSTLY_TOLERANCE_FOR_GRADIENT = 1e-4
 COSTLY_TOLERANCE_FOR_VALUE = 1e-2
 # An evaluation near the last one reduces and factors the rows about this many times.
 _STEPS_AN_EVALUATION = 3
+# A step's passes over the rows are bound by memory and by the likelihood. They take at least this
+# many times as long as a factorization with as many operations.
+_SLOWNESS_OF_PASSES = 3
 # For central differences in the coordinate of a likelihood's parameter. A shorter step would put
 # rounding into the curvature.
 DIFFERENCE_STEP = 1e-3
@@ -179,8 +182,9 @@ class LaplaceObjective:
     @property
     def costly(self) -> bool:
         """Whether evaluations are worth sparing."""
-        work = _STEPS_AN_EVALUATION * sum(self.solver.work)
-        return is_costly(work, self.knots, self.coordinates)
+        of_passes, of_factor = self.solver.work
+        work_a_step = _SLOWNESS_OF_PASSES * of_passes + of_factor
+        return is_costly(_STEPS_AN_EVALUATION * work_a_step, self.knots, self.coordinates)
 
     def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
         return infinite_on_failure(lambda: self._evaluate(u, near, gradient), u)
@@ -212,6 +216,12 @@ class LaplaceObjective:
     def shift(self, params: Params) -> np.ndarray:
         """The (size, 1) prior mean of the coordinates."""
         return coefficient_shift(self.knots.design, params, self.guess, self.knots.size)
+
+    def tolerance(self, gradient: bool) -> float:
+        """The decrement at which the search for the coordinates' mode may end."""
+        if self.costly:
+            return _COSTLY_TOLERANCE_FOR_GRADIENT if gradient else COSTLY_TOLERANCE_FOR_VALUE
+        return _TOLERANCE_FOR_GRADIENT if gradient else _TOLERANCE_FOR_VALUE
 
     def expand(
         self, params: Params, near: WorkingGaussian | None, tolerance: float = 1e-6
@@ -268,16 +278,11 @@ class LaplaceObjective:
             near = search.working_at(self.start)
         return search.run(near, tolerance)
 
-    def _tolerance(self, gradient: bool) -> float:
-        if self.costly:
-            return _COSTLY_TOLERANCE_FOR_GRADIENT if gradient else COSTLY_TOLERANCE_FOR_VALUE
-        return _TOLERANCE_FOR_GRADIENT if gradient else _TOLERANCE_FOR_VALUE
-
     def _evaluate(self, u: np.ndarray, near: Point | None, gradient: bool) -> Point:
         local = self.coordinates.local(u)
         prior = self.knots.prior(local.params)
         start = None if near is None else near.state.working
-        mode = self._find_mode(local.params, prior, start, self._tolerance(gradient))
+        mode = self._find_mode(local.params, prior, start, self.tolerance(gradient))
 
         log_likelihood = -mode.energy - float(mode.factor.log_determinant) / 2
         mean = mode.position.mean + self.shift(local.params)[:, 0]

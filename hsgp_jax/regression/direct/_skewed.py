@@ -107,7 +107,8 @@ def corrected_for_skewness(
         return _with_variational_gaussians(objective, working, posterior, bend)
 
     def draw(number: int, count: int) -> tuple[np.ndarray, bool]:
-        component = objective.expand(take(posterior.hyper, number), working)
+        params = take(posterior.hyper, number)
+        component = objective.expand(params, working, objective.tolerance(gradient=False))
         return _draw_latents(objective, component, rows, count, rng)
 
     return posterior.sampled(draw)
