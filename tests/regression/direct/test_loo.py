@@ -1,3 +1,5 @@
+"""Leave-one-out cross-validation, against the inverse covariance, refits and ArviZ."""
+
 import numpy as np
 import pytest
 from conftest import peer
@@ -19,10 +21,16 @@ COUNTS = RNG.poisson(np.exp(2 + np.sin(X)))
 )
 def test_fixed_hyperparameters_against_the_inverse(n, sigma, kernel, rng):
     x = np.r_[rng.uniform(0, 10, n - 1), 14.0]
-    r = np.abs(x[:, None] - x) * (1 if kernel == "ou" else 5**0.5) / 2
-    covariance = np.exp(-r) * (1 if kernel == "ou" else 1 + r + r**2 / 3) + sigma**2 * np.eye(n)
-    y, inverse = np.linalg.cholesky(covariance) @ rng.normal(size=n), np.linalg.inv(covariance)
+    r = np.abs(x[:, None] - x) / 2
+    if kernel == "ou":
+        correlation = np.exp(-r)
+    else:
+        correlation = np.exp(-(5**0.5) * r) * (1 + 5**0.5 * r + 5 * r**2 / 3)
+    covariance = correlation + sigma**2 * np.eye(n)
+    y = np.linalg.cholesky(covariance) @ rng.normal(size=n)
+    inverse = np.linalg.inv(covariance)
     sd = np.diag(inverse) ** -0.5
+
     fixed = {"alpha": 1.0, "rho": 2.0, "sigma": sigma, "intercept": 0.0}
     loo = hs.regress("y ~ gp(x)", {"x": x, "y": y}, kernel=kernel, priors=fixed).loo()
     assert_allclose(loo.pointwise, stats.norm(0, sd).logpdf(inverse @ y * sd**2), atol=0.01)
@@ -46,15 +54,16 @@ def test_against_refitting(likelihood, weights):
     keys = range(5 if likelihood == "student_t" else 1)
     fits = [hs.fit(KERNEL, X, y, likelihood, weights=weights, key=key) for key in keys]
     pointwise = np.median([fit.loo().pointwise for fit in fits], axis=0)
+
     refitted = []
-    for i in rows:
-        fit = hs.fit(
-            KERNEL, X, np.where(np.arange(40) == i, np.nan, y), likelihood, weights=weights
-        )
-        f, draws = fit.predict(X[i : i + 1]).draws(0, 2000)[:, 0], fit.draws
-        noise = [draws[name][0] for name in ("sigma", "nu") if name in draws]
-        logs = getattr(hs.likelihoods, likelihood)(y[i], f, *noise)
-        refitted.append(special.logsumexp(logs, b=1 / 2000))
+    for row in rows:
+        without_row = np.where(np.arange(40) == row, np.nan, y)
+        fit = hs.fit(KERNEL, X, without_row, likelihood, weights=weights)
+        f = fit.predict(X[row : row + 1]).draws(0, 2000)[:, 0]
+        noise = [fit.draws[name][0] for name in ("sigma", "nu") if name in fit.draws]
+        log_densities = getattr(hs.likelihoods, likelihood)(y[row], f, *noise)
+        refitted.append(special.logsumexp(log_densities, b=1 / 2000))
+
     ours = pointwise[rows] / (1 if weights is None else weights[rows])
     # The one outlier is all the evidence for a low ν, which reweighting cannot wholly undo.
     shares = np.where(np.array(refitted) < -10, 0.2, 0.05)
@@ -79,12 +88,14 @@ def test_compare():
     table = {"x": X, "y": Y}
     fits = {name: hs.regress(f"y ~ {name}", table) for name in ("1", "gp(x)", "x")}
     result = hs.compare(fits)
-    assert result["model"][0] == "gp(x)" and result["difference"][0] == 0
+    assert result["model"][0] == "gp(x)"
+    assert result["difference"][0] == 0
+
     gap = fits[result["model"][1]].loo().pointwise - fits["gp(x)"].loo().pointwise
-    assert_allclose(
-        [result["difference"][1], result["difference_se"][1]], [gap.sum(), gap.std() * 40**0.5]
-    )
+    assert_allclose(result["difference"][1], gap.sum())
+    assert_allclose(result["difference_se"][1], gap.std() * 40**0.5)
     assert repr(result).splitlines()[1].startswith("gp(x)")
+
     for other in ({"x": X[1:], "y": Y[1:]}, {"x": X[::-1], "y": Y[::-1]}):
         with pytest.raises(ValueError, match="different rows"):
             hs.compare(fits | {"other": hs.regress("y ~ x", other)})
@@ -95,4 +106,5 @@ def test_compare():
 def test_a_notebook_shows_the_summary():
     fit = hs.fit(KERNEL, X, Y)
     shown = peer("IPython.core.formatters").DisplayFormatter().format(fit)[0]
-    assert shown["text/plain"] == fit.summary() and fit.summary() in shown["text/html"]
+    assert shown["text/plain"] == fit.summary()
+    assert fit.summary() in shown["text/html"]

@@ -14,7 +14,9 @@ from hsgp_jax.regression.integration import _survey
 
 def table(n, seed):
     rng = np.random.default_rng(seed)
-    t, z, g = rng.uniform(0, 20, n).round(1), rng.normal(size=n), rng.integers(0, 3, n)
+    t = rng.uniform(0, 20, n).round(1)
+    z = rng.normal(size=n)
+    g = rng.integers(0, 3, n)
     f = np.sin(t + g) * (1 + z / 3) + np.sin(2 * np.pi * t / 3)
     return {
         "t": t,
@@ -26,10 +28,13 @@ def table(n, seed):
 
 
 def in_series(*args, **options):
+    """`regress`, with its first term as a series however small that is."""
+
+    def first_term_once(search, *_):
+        return 0 if search.structure.series is None else None
+
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            _core, "series_term", lambda search, *_: None if search.structure.series == 0 else 0
-        )
+        patch.setattr(_core, "series_term", first_term_once)
         fit = hs.regress(*args, **options)
     assert "series solver" in fit.summary()
     return fit
@@ -48,20 +53,23 @@ def in_series(*args, **options):
 def test_it_is_the_exact_gp(terms, likelihood, wrt, tmp_path, monkeypatch):
     # A series takes no tables, so both fits are to integrate by the same design.
     monkeypatch.setattr(_survey, "_LOOSE", np.inf)
-    data, new = table(200, 0), table(40, 1)
+    data = table(200, 0)
+    new = table(40, 1)
     new |= {"t": new["t"] * 1.2 + 0.03, "g": new["g"] + ("by" in terms)}
-    ours, exact = (
-        f(f"y ~ {terms}", data, likelihood, exact=f is hs.regress) for f in (in_series, hs.regress)
-    )
+    ours = in_series(f"y ~ {terms}", data, likelihood)
+    exact = hs.regress(f"y ~ {terms}", data, likelihood, exact=True)
+
     assert_allclose(ours.log_marginal_likelihood, exact.log_marginal_likelihood, atol=0.1)
     assert_allclose(ours.loo().pointwise, exact.loo().pointwise, atol=0.03)
     for method in (lambda fit: fit.predict(new), lambda fit: fit.derivative(new, wrt)):
-        found, truth = method(ours), method(exact)
+        found = method(ours)
+        truth = method(exact)
         assert np.all(np.abs(found.mean - truth.mean) <= 0.05 * truth.std + 1e-9)
         assert_allclose(found.std, truth.std, rtol=0.05, atol=1e-9)
         assert_allclose(found.draws(0, 2000).std(axis=0), found.std, rtol=0.1, atol=1e-9)
-    assert_allclose(*(fit.relevances()["noise"] for fit in (ours, exact)), rtol=0.03)
+    assert_allclose(ours.relevances()["noise"], exact.relevances()["noise"], rtol=0.03)
     assert ours.prior_predictive(new, n=3).shape == (3, 40)
+
     ours.save(tmp_path / "fit")
     for copy in (hs.load(tmp_path / "fit"), pickle.loads(pickle.dumps(ours))):
         assert_allclose(copy.predict(new).interval(), ours.predict(new).interval(), rtol=1e-9)
@@ -73,10 +81,13 @@ def test_a_trend_and_a_season_take_it_unasked(rng):
     data = {"t": t, "y": f + 0.1 * rng.normal(size=len(t))}
     fit = hs.regress("y ~ gp(t) + gp(t, period=1)", data)
     assert "series solver" in fit.summary()
-    lower, upper = (prediction := fit.predict()).interval(0.9)
+
+    prediction = fit.predict()
+    lower, upper = prediction.interval(0.9)
     assert 0.87 < np.mean((lower < f) & (f < upper)) < 0.93
     layer = fit.model(data) + fit.params["intercept"]
     assert np.max(np.abs(layer - prediction.mean) / prediction.std) < 0.25
+
     # Far ahead, only the season is left.
     ahead = fit.predict({"t": 220 + t[:24]})
     assert_allclose(ahead.mean, np.sin(2 * np.pi * t[:24]), atol=0.15)
