@@ -30,8 +30,13 @@ from ..subspace._prior import TermPrior
 ALPHA_STEP = 0.15
 # How far that grid reaches to each side of the mode, in u: a factor of 400 in α.
 _ALPHA_REACH = 6.0
-# A term's outputs are its values at this many knots. A table's memory grows in proportion.
-_PROBED_KNOTS = 32
+# A term's outputs are its values at some knots, and only those are sure to come out right. One
+# coordinate of a shape may move a few knots alone, so there are this many for each.
+_PROBES_A_COORDINATE = 8
+# This many follow a curve that all the coordinates move as a whole.
+_FEWEST_PROBES = 32
+# A table's memory grows in proportion to them.
+_MOST_PROBES = 96
 # Smaller eigenvalues of AᵀC⁻¹A, as a share of the largest, are rounding.
 _ROUNDING_SHARE = 1e-11
 # Added to every factor, to keep the algebra clear of subnormal numbers, which are slow.
@@ -118,7 +123,7 @@ class Cavity:
         self._alpha_squares, self._alpha_log_prior = self._at_alphas(self.alphas)
 
         self._evidence = _evidence_of(objective, self._params, position)
-        self._probes = _probes(len(self._evidence.root))
+        self._probes = _probes(len(self._evidence.root), len(self.shape_axes))
 
         # An infinitely firm prior holds the overall scale at 1.
         self._scale_curvature = math.inf
@@ -286,8 +291,9 @@ def _evidence_of(objective: GaussianObjective, params: Params, position: int) ->
     return _Evidence(root, white, max(float(unexplained), 0.0))
 
 
-def _probes(knots: int) -> np.ndarray:
+def _probes(knots: int, shape_coordinates: int) -> np.ndarray:
     """(outputs, knots): some of the knots' values, and then the same less the mean of all."""
-    chosen = np.random.default_rng(0).permutation(knots)[:_PROBED_KNOTS]
+    count = np.clip(_PROBES_A_COORDINATE * shape_coordinates, _FEWEST_PROBES, _MOST_PROBES)
+    chosen = np.random.default_rng(0).permutation(knots)[:count]
     plain = np.eye(knots)[chosen]
     return np.vstack([plain, plain - 1 / knots])

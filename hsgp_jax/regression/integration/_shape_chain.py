@@ -28,10 +28,10 @@ _ACCEPTANCE_RATE = 0.35
 # The chain is judged after each run of this many visits.
 _VISITS_A_RUN = 100
 # Fewer visits would give batches too short to show the chain's error.
-_FEWEST_VISITS = 300
-# A table of this many shapes takes up to 170 MB. A longer chain keeps only some of its sweeps.
-_MOST_VISITS = 2000
-# A chain takes no more operations than this, which is up to a minute.
+_FEWEST_VISITS = 200
+# The visits' moments take about this much at most. A longer chain keeps only some of its sweeps.
+_MOST_STORED_BYTES = 2e8
+# A chain takes no more operations than this, which is about a minute.
 _MOST_WORK = 6e11
 # Nor does it take more sweeps than this, since a small term's are mostly Python's overhead.
 _MOST_SWEEPS = 10_000
@@ -146,7 +146,8 @@ def _run_until_steady(chain: _ShapeChain, most_sweeps: float) -> tuple[list[_Vis
         if is_finished and len(visits) >= _FEWEST_VISITS:
             return visits, sweeps
 
-        if len(visits) >= _MOST_VISITS:
+        is_full = len(visits) * visit.row.moments.nbytes > _MOST_STORED_BYTES
+        if is_full:
             # Successive sweeps are so alike that half of them say nearly as much as all.
             visits = visits[1::2]
             sweeps_a_visit *= 2
@@ -167,5 +168,5 @@ def _standard_errors(visits: list[_Visit]) -> np.ndarray:
     moments = _moments_of(visits)
     effects = OutputMoments.of(weights, moments).effects(moments)
     influence = weights[:, None, None] * effects
-    batch_sums = influence.reshape(_BATCHES, -1, *influence.shape[1:]).sum(axis=1)
+    batch_sums = [batch.sum(axis=0) for batch in np.array_split(influence, _BATCHES)]
     return np.linalg.norm(batch_sums, axis=0)

@@ -52,6 +52,9 @@ _SMALL_ERRORS = np.array([0.07, 0.07])
 _SMALL_ERRORS_IF_COSTLY = np.array([0.11, 0.15])
 # Beyond these the fit warns.
 _BEARABLE_ERRORS = np.array([0.22, 0.35])
+# It also warns if a table's own chain has run out of time with a larger one than this. The worst
+# row of a term can be three such errors off, which is then over a quarter.
+_BEARABLE_ERROR_OF_TABLE = 0.25 / 3
 # Errors that were judged from a smaller effective size than this cannot be trusted.
 _FEWEST_EFFECTIVE_DRAWS = 16
 
@@ -126,7 +129,8 @@ def integrated(
     reported_draws = _reported_draws(proposal, estimate, rng)
     posterior = mixture_of(model, mode, components, probabilities, reported_draws, coordinates)
     errors = _sampling_error(proposal, estimate, thinning_errors)
-    return replace(posterior, sampling_error=errors).with_warnings(_sampling_warning(errors))
+    warning = _sampling_warning(proposal, errors)
+    return replace(posterior, sampling_error=errors).with_warnings(warning)
 
 
 def correction(draws: Draws, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -283,9 +287,14 @@ def _sampling_error(
     return np.hypot(np.where(proposal.is_centered, of_draws, 0), of_tables).max(axis=1)
 
 
-def _sampling_warning(errors: np.ndarray) -> ApproximationWarning | None:
+def _sampling_warning(proposal: Proposal, errors: np.ndarray) -> ApproximationWarning | None:
+    error_of_tables = max(table.standard_errors.max() for table in proposal.tables)
     if np.all(errors < _BEARABLE_ERRORS):
-        return None
+        if error_of_tables < _BEARABLE_ERROR_OF_TABLE:
+            return None
+        # The message is of the worst row.
+        errors = 3 * errors
+
     return ApproximationWarning(
         f"The hyperparameters were sampled poorly, so a term's mean may be off by "
         f'{errors[0]:.2f} sd, and its sd by {errors[1]:.0%}. Use method="nuts".'

@@ -13,7 +13,7 @@ from scipy.special import expit, softmax
 
 import hsgp_jax as hs
 from benchmarks.models import differential, warps, weak
-from hsgp_jax.regression.integration import _survey, _weights
+from hsgp_jax.regression.integration import _shape_chain, _survey, _weights
 from hsgp_jax.regression.integration._draws import Draws
 from hsgp_jax.regression.integration._thinning import thinned
 
@@ -132,6 +132,14 @@ def test_draws_that_are_too_few_say_so(monkeypatch):
     monkeypatch.setattr(_weights, "_MOST_EVALUATIONS", 32)
     _, warned = weak.fitted(weak.study(14))
     assert warned
+
+
+@pytest.mark.slow
+def test_a_shape_chain_that_runs_out_of_time_says_so(monkeypatch):
+    monkeypatch.setattr(_shape_chain, "_MOST_SWEEPS", 0)
+    data = warps.study(1007).data
+    with pytest.warns(hs.ApproximationWarning, match="sampled poorly"):
+        hs.regress("y ~ gp(age) + (1|id) + het(id)*gp_vm(since)", data)
 
 
 @pytest.mark.slow
