@@ -75,13 +75,13 @@ class _FollowedRows(NamedTuple):
     """The rows whose true likelihood the sampler follows.
 
     Attributes:
-        index: (k,), their numbers.
+        numbers: (k,), their places among all the rows.
         counts: (k,), how many rows each stands for.
         features: (k, size), the map from the coordinates to their predictors.
         is_sharp: (n,), for every row, whether it stays Gaussian instead.
     """
 
-    index: np.ndarray
+    numbers: np.ndarray
     counts: np.ndarray
     features: np.ndarray
     is_sharp: np.ndarray
@@ -210,7 +210,7 @@ def _draw_latents(
     """(count, size) latent vectors from the true posterior at one u, and whether chains mixed."""
     working = approximation.working
     weights = working.weights * np.where(rows.is_sharp, 1, 1e-12)
-    weights[rows.index] = working.weights[rows.index] * rows.counts
+    weights[rows.numbers] = working.weights[rows.numbers] * rows.counts
 
     # The Gaussian of those weights, as linear maps of standard normal noise.
     system = objective.solver.reduce(weights).system
@@ -249,10 +249,10 @@ def _beyond_gaussian(
 ) -> Potential:
     """The energy that the Gaussian misses, for noise that `to_rows` maps to the predictors."""
     params = approximation.params
-    likelihood = take(likelihood, rows.index)
-    eta = approximation.working.eta[rows.index]
-    slope = approximation.working.derivatives.slope[rows.index]
-    weights = approximation.working.weights[rows.index]
+    likelihood = take(likelihood, rows.numbers)
+    eta = approximation.working.eta[rows.numbers]
+    slope = approximation.working.derivatives.slope[rows.numbers]
+    weights = approximation.working.weights[rows.numbers]
     counted_to_rows = to_rows * rows.counts[:, None]
 
     def value(noise: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ _MOST_SWEEPS = 10_000
 # Errors are judged by the means of this many batches, which lengthen with the chain.
 _BATCHES = 20
 # The standard error at which the chain ends: of a mean in sds, and of an sd as a share.
-_STEADY_ERROR = 0.06
+STEADY_ERROR = 0.06
 
 
 class _Visit(NamedTuple):
@@ -142,7 +142,7 @@ def _run_until_steady(chain: _ShapeChain, most_sweeps: float) -> tuple[list[_Vis
             visits.append(visit)
         sweeps += _VISITS_A_RUN * sweeps_a_visit
 
-        is_finished = sweeps >= most_sweeps or _standard_errors(visits).max() < _STEADY_ERROR
+        is_finished = sweeps >= most_sweeps or _standard_errors(visits).max() < STEADY_ERROR
         if is_finished and len(visits) >= _FEWEST_VISITS:
             return visits, sweeps
 

@@ -28,6 +28,7 @@ from ...reporting._warnings import ApproximationWarning
 from ..direct._laplace import LaplaceObjective
 from ._draws import Draws, Proposal
 from ._entry_chain import EntryChain, evaluations_a_sweep
+from ._shape_chain import STEADY_ERROR
 from ._thinning import thinned
 
 # The first batch has about as many draws as a design around the mode takes evaluations.
@@ -52,9 +53,8 @@ _SMALL_ERRORS = np.array([0.07, 0.07])
 _SMALL_ERRORS_IF_COSTLY = np.array([0.11, 0.15])
 # Beyond these the fit warns.
 _BEARABLE_ERRORS = np.array([0.22, 0.35])
-# It also warns if a table's own chain has run out of time with a larger one than this. The worst
-# row of a term can be three such errors off, which is then over a quarter.
-_BEARABLE_ERROR_OF_TABLE = 0.25 / 3
+# The worst row of a term whose table comes from a chain is up to this many standard errors off.
+_WORST_ROW_IN_ERRORS = 4
 # Errors that were judged from a smaller effective size than this cannot be trusted.
 _FEWEST_EFFECTIVE_DRAWS = 16
 
@@ -288,12 +288,11 @@ def _sampling_error(
 
 
 def _sampling_warning(proposal: Proposal, errors: np.ndarray) -> ApproximationWarning | None:
-    error_of_tables = max(table.standard_errors.max() for table in proposal.tables)
+    """If the errors are large, or a table's chain ran out of time before its sds were steady."""
     if np.all(errors < _BEARABLE_ERRORS):
-        if error_of_tables < _BEARABLE_ERROR_OF_TABLE:
+        if all(table.standard_errors[1].max() < STEADY_ERROR for table in proposal.tables):
             return None
-        # The message is of the worst row.
-        errors = 3 * errors
+        errors = _WORST_ROW_IN_ERRORS * errors
 
     return ApproximationWarning(
         f"The hyperparameters were sampled poorly, so a term's mean may be off by "
