@@ -1,4 +1,8 @@
-"""The reproduction number and nowcasts, on the library's own layer and engine."""
+"""Models of outbreaks: the reproduction number, and nowcasts of counts that are reported late.
+
+Both are models of counts (`_counts`). They are fitted by a Gauss-Newton form of Laplace's method
+(`_gauss_newton`), and share one check of fit (`_misfit`).
+"""
 
 from ._delays import convolve, discretize
 from ._renewal import log_r_path, renewal

@@ -1,5 +1,14 @@
-"""Fitting a model of counts, and drawing its outputs, through a copy with its sizes rounded up."""
+"""Fitting a model of counts, and drawing its outputs.
 
+The compiled programs see a copy of the model whose dates, sines and counts are rounded up, so that
+series of similar lengths share them. The posterior is cropped to the real weights afterward.
+
+The parameters of an uncertain delay are hyperparameters. They may be most of R's uncertainty, so
+the posterior's mixture then takes its points from a Latin hypercube, which reaches into the tails
+where a design of moments would not.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -18,30 +27,51 @@ from ..inference.general._model import Problem
 from ..inference.general._model_fit import ModelFit, over_draws
 from ..priors._space import Space
 from ..reporting._progress import working
+from ..reporting._warnings import HSGPWarning
 from ._counts import CountModel
-from ._gauss_newton import GaussNewton, Jacobian, is_elementwise
+from ._gauss_newton import GaussNewton, OutputJacobian, is_elementwise
 from ._uncertain import has_uncertain
+
+# The exponential of this is still far from overflow in float64, so sums of draws stay finite.
+_MAX_LOG = 600
+
+
+def capped_exp(logs: np.ndarray) -> np.ndarray:
+    return np.exp(np.minimum(logs, _MAX_LOG))
+
+
+def new_seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**31))
 
 
 class PaddedModel:
-    """A model with its sizes rounded up, to share programs. `used` flags the real weights."""
+    """A model with its sizes rounded up.
+
+    Attributes:
+        used: (padded weights,), flags for the weights of the real model.
+        problem: the padded model with its parameters.
+        jacobian: the compiled program of its outputs and their slopes.
+    """
 
     def __init__(self, model: CountModel) -> None:
         padded, masks = model.padded()
         problem = Problem.of(padded)
+
         self.used = np.ones(problem.latent.size, bool)
         for name, mask in masks.items():
             self.used[problem.latent.positions[name]] = mask.ravel()
+
         self.problem = replace(problem, used=self.used.astype(float))
-        self.jacobian = Jacobian(self.problem)
+        self.jacobian = OutputJacobian(self.problem)
 
     def pad(self, z: np.ndarray) -> np.ndarray:
-        wide = np.zeros((*z.shape[:-1], len(self.used)))
-        wide[..., self.used] = z
-        return wide
+        """Widen (..., weights) to (..., padded weights) with zeros."""
+        padded = np.zeros((*z.shape[:-1], len(self.used)))
+        padded[..., self.used] = z
+        return padded
 
 
-def _outputs(model: CountModel, params: Params) -> dict[str, Array]:
+def _model_outputs(model: CountModel, params: Params) -> dict[str, Array]:
     return model.outputs(params)
 
 
@@ -50,31 +80,40 @@ class CountFit(Uncached, ModelFit):
     """What the fits of `estimate_rt` and `nowcast` share."""
 
     @classmethod
-    def _of(
+    def _fitted(
         cls,
         model: CountModel,
         method: Method,
         optimizer: Optimizer,
         key: Key,
+        *,
         skewed: bool,
-        *more: Any,
-        sparing: bool = False,
+        costly: bool = False,
+        **fields: Any,
     ) -> Self:
-        """Fit `model`. `more` are the fields that a subclass adds.
+        """Fit a model.
 
-        A `sparing` fit takes the smallest design of hyperparameters, for a model that has many.
+        Args:
+            skewed: whether the weights are far from Gaussian, so that "map" should sample them.
+            costly: take the smallest design of hyperparameters, for a model that has many.
+            **fields: those that the subclass adds.
         """
         with in_float64(), working("Fitting"):
             padded = PaddedModel(model)
-            rng = generator(key)
             problem = padded.problem
-            quicker = None
+
+            # The general engine takes over if this does not apply, or does not converge.
+            gauss_newton = None
             if is_elementwise(problem):
-                quicker = partial(GaussNewton, padded.jacobian, costly=sparing)
-            hints = Hints(skewed, has_uncertain(model) and problem.hyper.size > 0, quicker)
+                gauss_newton = partial(GaussNewton, padded.jacobian, costly=costly)
+            needs_tails = has_uncertain(model) and problem.hyper.size > 0
+            hints = Hints(skewed, needs_tails, gauss_newton)
+
+            rng = generator(key)
             posterior = infer(problem, model.initial(), method, optimizer, rng, hints)
             posterior = posterior.cropped(padded.used).seeded(key, rng)
-            fit = cls(posterior, problem.hyper, Space.of(model.weights()), model, *more)
+            fit = cls(posterior, problem.hyper, Space.of(model.weights()), model, **fields)
+
         vars(fit)["_padded"] = padded
         return fit
 
@@ -83,19 +122,24 @@ class CountFit(Uncached, ModelFit):
         with in_float64():
             return PaddedModel(self._model)
 
+    def _with(self, **fields: Any) -> Self:
+        """Return a copy with other fields, which shares this fit's padded model."""
+        copy = replace(self, **fields)
+        vars(copy)["_padded"] = self._padded
+        return copy
+
+    def _with_warnings(self, warnings: Iterable[HSGPWarning], prefix: str) -> Self:
+        """Issue the warnings, each after `prefix`, and return a copy that records them."""
+        prefixed = [type(warning)(f"{prefix}{warning}") for warning in warnings]
+        return self._with(_posterior=self._posterior.with_warnings(*prefixed))
+
     @property
-    def _linearized(self) -> bool:
+    def _is_linearized(self) -> bool:
         """Whether outputs are drawn from the model's tangent, as they are for Gaussian weights.
 
         Such weights stray from the data where the model bends, and its tangent does not.
         """
         return self._posterior.covariances is not None
-
-    def _with(self, **fields: Any) -> Self:
-        """A copy with other fields, which shares this one's padded model."""
-        copy = replace(self, **fields)
-        vars(copy)["_padded"] = self._padded
-        return copy
 
     @property
     def _has_rows(self) -> bool:
@@ -107,28 +151,42 @@ class CountFit(Uncached, ModelFit):
         return super()._pointwise()
 
     def _sample(self, key: Key = None, n: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        return self._posterior.sample(generator(self._posterior.seed if key is None else key), n)
+        """Return each draw's component of the posterior, (n,), and its weights, (n, weights)."""
+        rng = generator(self._posterior.seed if key is None else key)
+        return self._posterior.sample(rng, n)
 
-    def _weights(self, z: np.ndarray) -> Params:
+    def _named_weights(self, z: np.ndarray) -> Params:
         return Coordinates(self._latent).natural(z)
 
-    def _output(self, name: str, index: np.ndarray, z: np.ndarray, *at: Any) -> np.ndarray:
-        """The output `name` for draws of `_sample`. The index `at` leaves its padding out."""
+    def _output(self, name: str, components: np.ndarray, z: np.ndarray, *at: Any) -> np.ndarray:
+        """Return `outputs[name][at]` for each draw of `_sample`. `at` must skip the padding."""
+        if self._is_linearized:
+            return self._tangent_output(name, components, z, at)
+
+        problem = self._padded.problem
+        bundle = (replace(problem.model, counts=None), problem.latent)
+        hyper = take(self._posterior.hyper, components)
+        outputs = over_draws(_model_outputs, bundle, hyper, self._padded.pad(z))
+        return outputs[name][:, *at]
+
+    def _tangent_output(
+        self, name: str, components: np.ndarray, z: np.ndarray, at: tuple[Any, ...]
+    ) -> np.ndarray:
+        """Return `_output` with the model linearized at the center of each draw's component."""
         posterior = self._posterior
         padded = self._padded
-        problem = self._padded.problem
-        if not self._linearized:
-            bundle = replace(problem.model, counts=None), problem.latent
-            outputs = over_draws(_outputs, bundle, take(posterior.hyper, index), padded.pad(z))
-            return outputs[name][:, *at]
-        rows = 1 + problem.hyper.size + np.flatnonzero(padded.used)
+        slope_rows = 1 + padded.problem.hyper.size + np.flatnonzero(padded.used)
+
         parts = []
-        components = np.unique(index)
-        order = np.argsort(index, kind="stable")
         with in_float64(), serial_blas():
-            for k in components:
-                center = posterior.latent[k]
-                outputs = padded.jacobian(take(posterior.hyper, k), padded.pad(center))[2]
+            for component in np.unique(components):
+                center = posterior.latent[component]
+                outputs = padded.jacobian.outputs(
+                    take(posterior.hyper, component), padded.pad(center)
+                )
                 stacked = np.asarray(outputs[name])[:, *at]
-                parts.append(stacked[0] + np.tensordot(z[index == k] - center, stacked[rows], 1))
-        return np.concatenate(parts)[np.argsort(order)]
+                deviations = z[components == component] - center
+                parts.append(stacked[0] + np.tensordot(deviations, stacked[slope_rows], 1))
+
+        by_component = np.argsort(components, kind="stable")
+        return np.concatenate(parts)[np.argsort(by_component)]

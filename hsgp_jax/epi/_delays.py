@@ -1,4 +1,14 @@
-"""Delay distributions on whole days."""
+"""Delay distributions on whole days.
+
+Both ends of a delay are known only to the day. If the first event is uniform within its day, a
+continuous delay with CDF F and density f ends k days later with probability
+
+    p_k = G(k + 1) - G(k),   where G(x) = ∫₀¹ F(x - u) du,
+        = ∫ f(x) max(1 - |x - k|, 0) dx.
+
+`discretize` uses the first form. Models whose delays have parameters use the second, which needs
+no CDF (JAX lacks the higher derivatives of the gamma's) and is accurate in the tails.
+"""
 
 from functools import cache
 
@@ -11,44 +21,82 @@ from numpyro.distributions import Distribution
 from .._arrays import Numeric, Values, as_numbers, dot, is_traced, namespace, to_float
 from ..inference._compile import Bound
 from ..priors._support import bounds
-from ._limits import LONGEST_DELAY, within_limit
+from ._limits import MAX_DELAY_DAYS, within_limit
 
-# Log densities up to a constant, in log x, x, the location μ and the positive parameter υ.
-FAMILIES = {
-    "lognormal": lambda log_x, x, mu, v: -(((log_x - mu) / v) ** 2) / 2 - log_x,
-    "exponential": lambda log_x, x, mu, v: -x * jnp.exp(-mu),
-    "gamma": lambda log_x, x, mu, v: (jnp.exp(mu) - 1) * log_x - v * x,
-    "loglogistic": lambda log_x, x, mu, v: (v - 1) * log_x - 2 * jax.nn.softplus(v * (log_x - mu)),
-}
 # Keeps the third derivative of a log probability finite.
-_FLOOR = 1e-60
-# The share of a delay that is cut off when `max_delay` is left out, and the most that may be.
-_NEGLIGIBLE_CUT = 1e-3
-_LARGEST_CUT = 0.1
+_MASS_FLOOR = 1e-60
+# The share of a delay that is cut off when `max_delay` is left out.
+_NEGLIGIBLE_CUT_SHARE = 1e-3
+# Cutting off more than this would shorten the delay enough to bias R.
+_MAX_CUT_SHARE = 0.1
 # With this much on day 0, a generation time is likelier to have been meant from day 1.
-_MOST_ON_DAY_ZERO = 0.2
+_MAX_DAY_ZERO_SHARE = 0.2
+# Probabilities that were rounded to two digits may miss a sum of 1 by this much.
+_SUM_TOLERANCE = 0.011
+# Up to this length, a product with a matrix is several times faster than a gather of windows.
+_MAX_MATRIX_DAYS = 320
+# The edges of the first day's panels, in -log x, since a density may be singular at 0.
+_FIRST_DAY_EDGES = np.array([0, 1, 3, 8, 24, 80.0])
+# Gauss-Legendre nodes in a panel. They trade digits for time, so the integrals that a fit repeats
+# for every date take the fewest.
+_CDF_NODES = 64
+_DENSITY_NODES = 16
+_FAMILY_NODES = 8
+
+
+def _lognormal(log_x: Numeric, x: Numeric, mu: Array, v: Array) -> Array:
+    return -(((log_x - mu) / v) ** 2) / 2 - log_x
+
+
+def _exponential(log_x: Numeric, x: Numeric, mu: Array, v: Array) -> Array:
+    return -x * jnp.exp(-mu)
+
+
+def _gamma(log_x: Numeric, x: Numeric, mu: Array, v: Array) -> Array:
+    return (jnp.exp(mu) - 1) * log_x - v * x
+
+
+def _loglogistic(log_x: Numeric, x: Numeric, mu: Array, v: Array) -> Array:
+    return (v - 1) * log_x - 2 * jax.nn.softplus(v * (log_x - mu))
+
+
+# A nowcast's delay families: log densities up to a constant, with a location μ and a positive υ.
+DELAY_FAMILIES = {
+    "lognormal": _lognormal,
+    "exponential": _exponential,
+    "gamma": _gamma,
+    "loglogistic": _loglogistic,
+}
 
 
 @cache
 def _quadrature(max_delay: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, max_delay + 1]; the first day in log x, where a density may be
-    singular.
+    """Return nodes and weights on [0, max_delay + 1], in panels of `order` nodes.
+
+    The first day has several panels, and each later day has one.
     """
-    t, w = np.polynomial.legendre.leggauss(order)
-    t = (t + 1) / 2
-    w = w / 2
-    edges = np.array([0, 1, 3, 8, 24, 80.0])
-    first = np.exp(-(edges[:-1, None] + np.diff(edges)[:, None] * t))
-    nodes = np.concatenate([first, np.arange(1, max_delay + 1)[:, None] + t])
-    weights = np.concatenate([first * np.diff(edges)[:, None] * w, np.tile(w, (max_delay, 1))])
-    return nodes.ravel(), weights.ravel()
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    unit_nodes = (nodes + 1) / 2
+    unit_weights = weights / 2
+
+    widths = np.diff(_FIRST_DAY_EDGES)[:, None]
+    first_nodes = np.exp(-(_FIRST_DAY_EDGES[:-1, None] + widths * unit_nodes))
+    first_weights = first_nodes * widths * unit_weights
+
+    later_nodes = np.arange(1, max_delay + 1)[:, None] + unit_nodes
+    later_weights = np.tile(unit_weights, (max_delay, 1))
+    return np.append(first_nodes, later_nodes), np.append(first_weights, later_weights)
 
 
 def _cdf(distribution: Distribution, x: Array) -> Array:
+    """Evaluate the CDF, also outside the support, where NumPyro's may be NaN."""
     low, high = bounds(distribution)
-    inside = (x > low) & (x < high)
-    middle = jnp.minimum(jnp.maximum(low, 0) + 1, (jnp.maximum(low, 0) + high) / 2)
-    return jnp.where(inside, distribution.cdf(jnp.where(inside, x, middle)), x >= high)
+    is_inside = (x > low) & (x < high)
+
+    start = jnp.maximum(low, 0)
+    safe_point = jnp.minimum(start + 1, (start + high) / 2)
+    inside = distribution.cdf(jnp.where(is_inside, x, safe_point))
+    return jnp.where(is_inside, inside, x >= high)
 
 
 def _concrete_cdf(distribution: Distribution, x: np.ndarray) -> np.ndarray:
@@ -58,117 +106,145 @@ def _concrete_cdf(distribution: Distribution, x: np.ndarray) -> np.ndarray:
 
 
 def _longest_delay(distribution: Distribution) -> int:
-    """The first day by which all but a negligible share has passed, or else the limit."""
+    """Return the first day by which all but a negligible share has passed, or else the limit."""
     if is_traced(distribution):
         raise TypeError("max_delay sets a shape, so a traced distribution needs it given.")
-    beyond = 1 - _concrete_cdf(distribution, np.arange(float(LONGEST_DELAY)))
-    return int(np.sum(beyond > _NEGLIGIBLE_CUT))
+
+    survival = 1 - _concrete_cdf(distribution, np.arange(float(MAX_DELAY_DAYS)))
+    return int(np.sum(survival > _NEGLIGIBLE_CUT_SHARE))
 
 
 def _require_covered(cdf: np.ndarray, max_delay: int) -> None:
-    if not cdf[0] < 1e-6:
+    """Raise unless the delay lies between 0 and `max_delay`. The tests fail for NaN too."""
+    negative_share = cdf[0]
+    if not negative_share < 1e-6:
         raise ValueError(
-            f"A delay cannot be negative, but {cdf[0]:.2%} of this one is. Truncate it at 0."
+            f"A delay cannot be negative, but {negative_share:.2%} of this one is. Truncate it "
+            "at 0."
         )
-    if not 1 - cdf[-1] <= _LARGEST_CUT:
+
+    cut_share = 1 - cdf[-1]
+    if not cut_share <= _MAX_CUT_SHARE:
         raise ValueError(
-            f"{1 - cdf[-1]:.0%} of this delay is longer than max_delay={max_delay} days, and "
+            f"{cut_share:.0%} of this delay is longer than max_delay={max_delay} days, and "
             "cutting that off would shorten it. Leave max_delay out, or check its units: a gamma's "
             "second argument is a rate."
         )
 
 
+def _discretized(distribution: Distribution, max_delay: int) -> Numeric:
+    nodes, weights = _quadrature(max_delay, _CDF_NODES)
+    points = np.append(0.0, nodes)
+
+    cdf: Numeric
+    if is_traced(distribution):
+        cdf = _cdf(distribution, to_float(points))
+    else:
+        cdf = _concrete_cdf(distribution, points)
+        _require_covered(cdf, max_delay)
+
+    xp = namespace(cdf)
+    terms = cdf[1:] * weights.astype(cdf.dtype)
+    panels = terms.reshape(-1, _CDF_NODES).sum(axis=1)
+    first_day_panels = len(panels) - max_delay
+    first_day = panels[:first_day_panels].sum(keepdims=True)
+
+    # G(0), G(1), ..., G(max_delay + 1).
+    integrals = xp.concatenate([xp.zeros(1), first_day, panels[first_day_panels:]])
+    probabilities = xp.maximum(xp.diff(integrals), 0)
+    return probabilities / probabilities.sum()
+
+
 def discretize(distribution: Distribution, max_delay: int | None = None) -> Numeric:
-    """The probabilities of a delay of 0 to `max_delay` days, from a continuous NumPyro
-    distribution.
+    """Turn a continuous distribution into the probabilities of a delay of 0, 1, 2, ... days.
 
-    By default `max_delay` leaves out 0.1%. One that leaves out over 10% is refused.
+    Both events are known only to the day, so the first is taken as uniform within its day:
+    p_k ∝ G(k + 1) - G(k), where G(x) = ∫₀¹ F(x - u) du for the CDF F.
 
-    Both events are known only to the day, so the first is taken as uniform within its day: p_k ∝
-    G(k + 1) - G(k), where G(x) = ∫₀¹ F(x - u) du for the CDF F. The result has the shape (max_delay
-    + 1,) and sums to 1. It is a NumPy array, unless the distribution's parameters are traced.
+    Args:
+        distribution: a continuous NumPyro distribution of one number, in days.
+        max_delay: the last day to keep. By default it leaves out 0.1% of the distribution.
 
-    ```python
-    import numpyro.distributions as dist
-    from hsgp_jax import epi
+    Returns:
+        (max_delay + 1,) probabilities that sum to 1. They are a NumPy array, unless the
+        distribution's parameters are traced.
 
-    incubation = epi.discretize(dist.LogNormal(1.6, 0.42), max_delay=14)  # (15,)
-    ```
+    Raises:
+        ValueError: if the delay can be negative, or `max_delay` cuts off over 10% of it.
+        TypeError: if the distribution is discrete, or NumPyro has no CDF for it.
+
+    Example:
+        import numpyro.distributions as dist
+
+        incubation = hs.epi.discretize(dist.LogNormal(1.6, 0.42), max_delay=14)  # (15,)
     """
-    if (
-        not isinstance(distribution, Distribution)
-        or distribution.shape()
-        or distribution.support.is_discrete
-    ):
+    is_scalar = isinstance(distribution, Distribution) and not distribution.shape()
+    if not is_scalar or distribution.support.is_discrete:
         raise TypeError(
             "discretize takes one continuous NumPyro distribution, such as dist.Gamma(2, 0.5); "
             f"got {distribution!r}."
         )
+
     try:
-        max_delay = _longest_delay(distribution) if max_delay is None else max_delay
-        max_delay = within_limit(max_delay, "max_delay", 0, LONGEST_DELAY)
-        nodes, weights = _quadrature(max_delay, 64)
-        at = np.r_[0.0, nodes]
-        cdf: Numeric
-        if is_traced(distribution):
-            cdf = _cdf(distribution, to_float(at))
-        else:
-            cdf = _concrete_cdf(distribution, at)
-            _require_covered(cdf, max_delay)
+        if max_delay is None:
+            max_delay = _longest_delay(distribution)
+        return _discretized(distribution, within_limit(max_delay, "max_delay", 0, MAX_DELAY_DAYS))
     except NotImplementedError:
         raise TypeError(
             f"{type(distribution).__name__} has no cdf in NumPyro. Pass daily probabilities "
             "directly."
         ) from None
-    xp = namespace(cdf)
-    panels = (cdf[1:] * weights.astype(cdf.dtype)).reshape(-1, 64).sum(axis=1)
-    first = len(panels) - max_delay
-    integrals = xp.concatenate([xp.zeros(1), panels[:first].sum(keepdims=True), panels[first:]])
-    probabilities = xp.maximum(xp.diff(integrals), 0)
-    return probabilities / probabilities.sum()
-
-
-def delay_masses(family: str, mu: Array, v: Array, max_delay: int) -> tuple[Array, Array]:
-    """Unnormalized (rows, max_delay + 1) daily probabilities, and the mass beyond each day.
-
-    This is `discretize` integrated by parts: the density against a triangle around each day. It
-    needs no CDF, whose higher derivatives JAX lacks for the gamma, and it is accurate in the tails.
-    """
-    nodes, weights = _quadrature(max_delay, 8)
-    triangles = _triangles(nodes, max_delay)
-    beyond = np.cumsum(triangles[:, ::-1], axis=1)[:, ::-1] - triangles
-    log_density = FAMILIES[family](np.log(nodes)[None], nodes[None], mu[:, None], v[:, None])
-    mass = _relative(log_density + np.log(weights)[None])
-    return dot(mass, triangles) + _FLOOR, dot(mass, np.maximum(beyond, 0)) + _FLOOR
-
-
-def daily_masses(distribution: Distribution, max_delay: int) -> Array:
-    """The first of `delay_masses`, for any distribution with a smooth density."""
-    nodes, weights = _quadrature(max_delay, 16)
-    mass = _relative(distribution.log_prob(nodes) + np.log(weights))
-    return dot(mass, _triangles(nodes, max_delay)) + _FLOOR
 
 
 def _triangles(nodes: np.ndarray, max_delay: int) -> np.ndarray:
-    return np.maximum(1 - np.abs(nodes[:, None] - np.arange(max_delay + 1)), 0)
+    """Return (nodes, days): the share of the density at each node that falls to each day."""
+    distances = np.abs(nodes[:, None] - np.arange(max_delay + 1))
+    return np.maximum(1 - distances, 0)
 
 
-def _relative(log_mass: Array) -> Array:
-    return jnp.exp(log_mass - jax.lax.stop_gradient(log_mass.max(axis=-1, keepdims=True)))
+def _relative_to_peak(log_mass: Array) -> Array:
+    peak = jax.lax.stop_gradient(log_mass.max(axis=-1, keepdims=True))
+    return jnp.exp(log_mass - peak)
+
+
+def delay_masses(family: str, mu: Array, v: Array, max_delay: int) -> tuple[Array, Array]:
+    """Discretize one of the `DELAY_FAMILIES` for each of the (rows,) parameters `mu` and `v`.
+
+    Returns:
+        The mass on each day and the mass on all later days, both (rows, max_delay + 1), up to a
+        factor for each row.
+    """
+    nodes, weights = _quadrature(max_delay, _FAMILY_NODES)
+    on_day = _triangles(nodes, max_delay)
+    from_day = np.cumsum(on_day[:, ::-1], axis=1)[:, ::-1]
+    after_day = np.maximum(from_day - on_day, 0)
+
+    log_density = DELAY_FAMILIES[family](np.log(nodes)[None], nodes[None], mu[:, None], v[:, None])
+    mass = _relative_to_peak(log_density + np.log(weights)[None])
+    return dot(mass, on_day) + _MASS_FLOOR, dot(mass, after_day) + _MASS_FLOOR
+
+
+def daily_masses(distribution: Distribution, max_delay: int) -> Array:
+    """Return the (max_delay + 1,) daily masses of any smooth density, up to a factor."""
+    nodes, weights = _quadrature(max_delay, _DENSITY_NODES)
+    mass = _relative_to_peak(distribution.log_prob(nodes) + np.log(weights))
+    return dot(mass, _triangles(nodes, max_delay)) + _MASS_FLOOR
 
 
 def convolve(infections: Values, delay: Values | None) -> Array:
-    """Expected reports on each day: Σ_k delay[k] · infections[t - k], with none before the first
-    day.
+    """Return the expected reports on each day t: Σ_k delay[k] · infections[t - k].
 
-    `infections` and the result are (days,). `delay` is (K,), or (days, K) if it changes with the
-    day of the report. Pure and differentiable.
+    There are no infections before the first day. The function is pure and differentiable.
 
-    ```python
-    from hsgp_jax import epi
+    Args:
+        infections: (days,).
+        delay: (K,) probabilities from day 0; or (days, K), with a row for each day of report.
 
-    print(epi.convolve([10.0, 20.0, 40.0], [0.5, 0.5]))  # [5, 15, 30]
-    ```
+    Returns:
+        (days,) expected reports.
+
+    Example:
+        reports = hs.epi.convolve([10.0, 20.0, 40.0], [0.5, 0.5])  # [5, 15, 30]
     """
     infections = jnp.asarray(to_float(infections))
     delay = jnp.asarray(to_float(delay))
@@ -177,71 +253,99 @@ def convolve(infections: Values, delay: Values | None) -> Array:
             f"infections must be (days,) and delay (K,) or (days, K); got {infections.shape} and "
             f"{delay.shape}."
         )
-    n = len(infections)
-    k = delay.shape[-1]
-    windows = jnp.pad(infections, (k - 1, 0))[np.arange(n)[:, None] + np.arange(k - 1, -1, -1)]
-    return dot(windows, delay) if delay.ndim == 1 else jnp.sum(windows * delay, axis=1)
+
+    longest = delay.shape[-1] - 1
+    padded = jnp.pad(infections, (longest, 0))
+    # Row t holds the infections of days t, t - 1, ..., t - longest.
+    history = padded[np.arange(len(infections))[:, None] + np.arange(longest, -1, -1)]
+
+    if delay.ndim == 1:
+        return dot(history, delay)
+    return jnp.sum(history * delay, axis=1)
 
 
-def delayed(infections: Array, delay: Array) -> Array:
-    """`convolve` for one delay. For a short series a matrix is several times faster."""
-    n = len(infections)
-    k = len(delay)
-    if n > 320:
+def convolve_fixed(infections: Array, delay: Array) -> Array:
+    """Return `convolve` for a (K,) delay, by whichever method is faster."""
+    if len(infections) > _MAX_MATRIX_DAYS:
         return convolve(infections, delay)
-    lags = np.arange(n) - np.arange(n)[:, None]
-    return dot(infections, jnp.append(delay, 0)[np.where((lags >= 0) & (lags < k), lags, k)])
+
+    days = np.arange(len(infections))
+    lags = days - days[:, None]
+    is_possible = (lags >= 0) & (lags < len(delay))
+    matrix = jnp.append(delay, 0)[np.where(is_possible, lags, len(delay))]
+    return dot(infections, matrix)
+
+
+def _bad_sum(name: str, total: float) -> ValueError:
+    message = (
+        f"{name} sums to {total:.4g}, so it is not a distribution. Normalize it, or use "
+        "epi.discretize."
+    )
+    if total > 1:
+        message += " If it is cumulative, take its differences."
+    return ValueError(message)
 
 
 def checked_pmf(values: Values, name: str, complete: bool = True) -> np.ndarray:
-    """Probabilities for days 0, 1, ... along the last axis. If `complete`, they must sum to 1."""
+    """Return the argument `name` as probabilities for days 0, 1, ... along its last axis.
+
+    If `complete`, they must sum to 1. Otherwise any positive sum is kept as it is.
+    """
     if isinstance(values, Distribution):
         raise TypeError(
             f"{name} must be daily probabilities. Get them with epi.discretize(distribution, "
             "max_delay), or pass an epi.UncertainDelay."
         )
+
     pmf = as_numbers(values, name)
     if not pmf.ndim or not pmf.size:
         raise ValueError(
             f"{name} must be an array of probabilities for days 0, 1, ...; got {values!r}."
         )
-    within_limit(pmf.shape[-1] - 1, f"The last day of {name}", 0, LONGEST_DELAY)
-    if (bad := ~(np.isfinite(pmf) & (pmf >= 0))).any():
-        at = tuple(np.argwhere(bad)[0])
+    within_limit(pmf.shape[-1] - 1, f"The last day of {name}", 0, MAX_DELAY_DAYS)
+
+    is_valid = np.isfinite(pmf) & (pmf >= 0)
+    if not is_valid.all():
+        at = tuple(np.argwhere(~is_valid)[0])
         raise ValueError(
             f"{name} is {pmf[at]:g} on day {at[-1]}; probabilities must be finite and not negative."
         )
-    total = pmf.sum(axis=-1, keepdims=True)
-    worst = total.flat[np.argmax(np.abs(total - 1))] if complete else total.min()
-    if abs(worst - 1) > 0.011 if complete else worst == 0:
-        raise ValueError(
-            f"{name} sums to {worst:.4g}, so it is not a distribution. Normalize it, or use "
-            "epi.discretize." + " If it is cumulative, take its differences." * bool(worst > 1)
-        )
-    return pmf / total if complete else pmf
+
+    totals = pmf.sum(axis=-1, keepdims=True)
+    if not complete:
+        if totals.min() == 0:
+            raise _bad_sum(name, 0)
+        return pmf
+
+    worst_total = totals.flat[np.argmax(np.abs(totals - 1))]
+    if abs(worst_total - 1) > _SUM_TOLERANCE:
+        raise _bad_sum(name, worst_total)
+    return pmf / totals
 
 
-def require_from_day_zero(generation_time: np.ndarray) -> None:
-    """Refuse daily probabilities that seem to start at day 1."""
-    first = generation_time[..., 0].max()
-    if first >= _MOST_ON_DAY_ZERO:
+def without_day_zero(pmf: np.ndarray) -> np.ndarray:
+    """Return a generation time with day 0 set to zero, renormalized, and no trailing zeros."""
+    pmf = pmf.copy()
+    pmf[..., 0] = 0
+
+    totals = pmf.sum(axis=-1, keepdims=True)
+    if not totals.all():
+        raise ValueError("generation_time has all its mass on day 0. Check its units.")
+
+    has_mass = pmf.reshape(-1, pmf.shape[-1]).any(axis=0)
+    last_day = np.flatnonzero(has_mass)[-1]
+    return pmf[..., : last_day + 1] / totals
+
+
+def checked_generation_time(values: Values) -> np.ndarray:
+    """Return a caller's generation time `without_day_zero`, unless it seems to start at day 1."""
+    pmf = checked_pmf(values, "generation_time")
+
+    on_day_zero = pmf[..., 0].max()
+    if on_day_zero >= _MAX_DAY_ZERO_SHARE:
         raise ValueError(
-            f"generation_time has {first:.0%} on day 0, where no case infects another. If it "
+            f"generation_time has {on_day_zero:.0%} on day 0, where no case infects another. If it "
             "starts at day 1, put a 0 before it: one day is [0, 1]. If it starts at day 0, set "
             "that to 0 and normalize the rest."
         )
-
-
-def generation_pmf(values: Values, typed: bool = True) -> np.ndarray:
-    """Day 0 is set to zero, the rest renormalized, and trailing zeros dropped.
-
-    Probabilities that were `typed`, and are not those of a family, may have little on day 0.
-    """
-    pmf = checked_pmf(values, "generation_time").copy()
-    if typed:
-        require_from_day_zero(pmf)
-    pmf[..., 0] = 0
-    if not pmf.sum(axis=-1).all():
-        raise ValueError("generation_time has all its mass on day 0. Check its units.")
-    longest = np.flatnonzero(pmf.reshape(-1, pmf.shape[-1]).any(axis=0))[-1]
-    return (pmf / pmf.sum(axis=-1, keepdims=True))[..., : longest + 1]
+    return without_day_zero(pmf)

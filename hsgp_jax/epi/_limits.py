@@ -1,17 +1,20 @@
-"""The largest sizes that the epidemic models take, from a caller or from a saved file."""
+"""The largest sizes that the epidemic models take, from a caller or from a saved file.
+
+They lie beyond any real use, so a larger value is a slip of units, and is refused before it can
+exhaust the memory.
+"""
 
 from .._arrays import whole_number
 
-# Each is in days.
-MOST_DAYS = 5000
-LONGEST_HORIZON = 365
-LONGEST_DELAY = 1000
-# The delays of a nowcast, counted in the steps between its reports.
-MOST_DELAY_STEPS = 200
+MAX_SPAN_DAYS = 5000
+MAX_HORIZON_DAYS = 365
+MAX_DELAY_DAYS = 1000
+# A nowcast has a weight for each delay, so its delays are also limited in steps between reports.
+MAX_DELAY_STEPS = 200
 
 
 def within_limit(value: object, name: str, least: int, most: int) -> int:
-    """`value` as a whole number from `least` to `most`."""
+    """Return `value` as a whole number of days, or raise if it is not from `least` to `most`."""
     number = whole_number(value, name, least)
     if number > most:
         raise ValueError(

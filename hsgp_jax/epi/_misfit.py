@@ -1,398 +1,422 @@
 """The check of fit: which sets of counts the others do not predict, and which priors they fight.
 
-A set is a date, a run of dates, or whatever else a model proposes. Its total is compared with the
-predictive distribution given all the other counts, in the model as it is linearized at the mode.
-The worst set is left out and the weights are refitted, until the rest agree.
+Each model proposes sets of counts, such as single dates and runs of dates. Then:
+
+1. `_held_out` predicts each set's total from the other counts, in the linearized model.
+2. The worst set is confirmed by refitting the weights without it.
+3. A confirmed set stays out, and the rest are scored again, until they agree.
+
+Throughout, φ is raised to what the median residual needs, since misses inflate the noise that
+would hide them. A shortfall in the last counts would bend a flexible model toward it, so it is
+judged apart, against a fit to the earlier counts.
 """
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
 from scipy import sparse
-from scipy.special import xlogy
 
-from .._arrays import Params, take
+from .._arrays import Params
 from ..inference._compile import in_float64, serial_blas
 from ..inference._coordinates import Coordinates
 from ..inference._mode import NoStart, explore
 from ..inference._posterior import Posterior
-from ..inference.general._model import Problem
 from ..priors._defaults import kind_of
 from ..priors._space import Space
 from ._count_fit import PaddedModel
+from ._counts import with_only
 from ._gauss_newton import GaussNewton
+from ._held_out import MIN_FREE_COUNTS, HeldOutTotals, LinearizedCounts
 
-# A set misses if it is this many sds out. A series offers some hundreds of sets. One that seems
-# this far out is refitted to see.
-_SDS = 4.5
-_SUSPECT = 2.0
-_MOST_TRIED = 12
-# A prediction whose log has more variance than this says nothing.
-_VAGUE = 2.0
-_QUARTILE = 0.6745  # of a standard normal
-RUNS = (1, 2, 3, 4, 5, 6, 7, 10, 14)
-# Misses widen the fitted noise, and would hide behind it. So its sd is taken from the median
-# residual, plus this many of that's standard errors, if this many counts have a mean above this.
-_ALLOWANCE = 3.5
-_ENOUGH = 5
-_LARGE = 5.0
-# Nor is noise ever taken to have an sd above its mean.
-_LEAST_PHI = 1.0
-# Real counts are never quite Poisson: the least sd of a log mean.
-_FLOOR = 0.05
-# The last counts are looked into if they are this many sds low. They are a shortfall if a step in
-# them gains this many nats in the model of the earlier counts, and this many over the fit itself.
-_HINT = 1.0
-_SHORTFALL = 6.0
-_STEP = 1.0
-# A last count that is this many times any of those before it is treated alike.
-_BACKLOG = 4.0
-# A true fall that gains this share more than the step is no shortfall.
-_CLEARLY = 0.5
-# The least share of a pattern's information that the weights leave, which bounds their rounding.
-_LEAST_LEFT = 0.02
-# A prior is fought if the data pull log α against it this hard: a half normal's 95% quantile.
-_PULL = 1.96**2 - 1
-# Below this φ, noise may stand in for a signal that α forbids. A prior this wide is tried, and
-# must gain this many nats.
-_NOISY = 10.0
-_WIDE = 0.3
-_GAIN = 3.0
+# A set misses if it is this far out. A series offers hundreds of sets, so the bar is high.
+_MISS_SDS = 4.5
+# The linearized model understates a large miss, so a set that seems this far out is refitted.
+_SUSPECT_SDS = 2.0
+# Bounds the time of the check.
+_MAX_SETS_TRIED = 12
+# The noise is never taken to have an sd above its mean.
+_MIN_PHI = 1.0
+# A set with less than this share of what is expected had hardly any report.
+_SILENT_SHARE = 0.2
+
+# The last counts are looked into if they seem this low. The fit has bent toward them already.
+_SHORTFALL_HINT_SDS = 1.0
+# A step in them must gain this much in the model of the earlier counts.
+_SHORTFALL_GAIN_NATS = 6.0
+# With the step, that model must also beat the fit itself by this much.
+_SHORTFALL_ADVANTAGE_NATS = 1.0
+# A true fall that gains this share more than the step does is no shortfall.
+_TRUE_FALL_MARGIN = 0.5
+# A last count that is this many times those before it bends the fit as a shortfall does.
+_BACKLOG_RATIO = 4.0
+# A last total of several days is often unfinished, and is one set among no others. So it is set
+# aside at a lower bar, which the true falls of real weekly series stay under.
+_UNFINISHED_SDS = 3.0
+# It is named, but kept, beyond the normal's lowest 1%.
+_DOUBTFUL_SDS = 2.33
+
+# A prior is fought if its slope in log α is steeper than a half normal's at its 95% quantile.
+_FOUGHT_SLOPE = 1.96**2 - 1
+# A magnitude this large, on a log or logit scale, holds no ordinary change back.
+_LARGE_MAGNITUDE = 1.0
+# Below this φ, noise may stand in for a signal that the prior of α forbids.
+_NOISY_PHI = 10.0
+# The scale of a half normal that lets α follow a sharp outbreak.
+_WIDE_SCALE = 0.3
+# The wide prior is advised only if it gains this much, which is 20 times the likelihood.
+_WIDE_GAIN_NATS = 3.0
 
 
-class Miss(NamedTuple):
+class CountMiss(NamedTuple):
+    """A set of counts whose total the other counts do not predict."""
+
     number: int  # of the set
     observed: float
     expected: float
 
+    @classmethod
+    def of(cls, number: int, totals: HeldOutTotals, row: int = 0) -> "CountMiss":
+        return cls(number, totals.observed[row], totals.expected[row])
+
+    @property
+    def is_low(self) -> bool:
+        return self.observed < self.expected
+
     @property
     def is_silent(self) -> bool:
-        return self.observed < 0.2 * self.expected
+        return self.observed < _SILENT_SHARE * self.expected
 
     def __str__(self) -> str:
         return f"{self.observed:.0f}, where the other counts suggest {self.expected:.0f}"
 
 
-class Shortfall(NamedTuple):
-    """A fall in the last `miss.number` counts, and whether it is sharper than any true one."""
+class EndMiss(NamedTuple):
+    """A miss of the last `miss.number` counts."""
 
-    miss: Miss
-    is_step: bool
-
-
-class Scores(NamedTuple):
-    """For each set: its total, what the other counts predict, and the variance of that's log."""
-
-    observed: np.ndarray
-    expected: np.ndarray
-    variance: np.ndarray
-
-    def scatter(self, count: int) -> float:
-        """The variance that the first `count` sets typically have, beyond their own."""
-        observed, expected, variance = take(self, np.flatnonzero(self.expected[:count] > 10))
-        if not len(observed):
-            return 0.0
-        typical = np.median(np.abs(np.log((observed + 0.5) / expected))) / _QUARTILE
-        return float(np.clip(typical**2 - np.median(variance + 1 / expected), 0, 0.2))
-
-    def sds(self, extra: float = 0.0, least_ratio: float = 1.0) -> np.ndarray:
-        """How far out each total is, given an `extra` variance; or 0 within the `least_ratio`."""
-        y = self.observed
-        mean = self.expected
-        size = 1 / (self.variance + extra)
-        deviance = xlogy(y, y / mean) - (y + size) * np.log((y + size) / (mean + size))
-        # Above the mean, a log-normal's tail is heavier than a gamma's. This lies between them.
-        sds = np.sqrt(2 * np.maximum(deviance, 0))
-        ratio = np.log((y + 0.5) / (mean + 0.5))
-        logs = np.abs(ratio) / np.sqrt(1 / size + 1 / (y + 0.5))
-        sds = np.where(y > mean, np.minimum(sds, np.sqrt(sds * logs)), sds) * (
-            self.variance < _VAGUE
-        )
-        return sds * (np.abs(ratio) >= np.log(least_ratio))
+    miss: CountMiss
+    is_artifact: bool  # whether the reporting explains it better than the epidemic does
 
 
-def windows(
-    places: np.ndarray, count: int, longest: int = RUNS[-1]
-) -> tuple[sparse.csr_array, np.ndarray]:
-    """The runs of `count` places as (sets, counts) flags, with the first and last place of each."""
-    ends = np.array(
-        [(i, i + k - 1) for k in RUNS if k <= longest for i in range(count - k + 1)]
-    ).reshape(-1, 2)
-    lengths = ends[:, 1] + 1 - ends[:, 0]
-    starts = np.append(0, np.cumsum(lengths))
-    members = np.arange(starts[-1]) - np.repeat(starts[:-1] - ends[:, 0], lengths)
-    runs = sparse.csr_array((np.ones(len(members)), members, starts), (len(ends), count))
-    return runs @ flags(places, count), ends
+class _PartialFit(NamedTuple):
+    """The weights refitted to the counts that are `kept`, at the hyperparameters `params`."""
+
+    params: Params
+    kept: np.ndarray
+    model: LinearizedCounts
+    log_evidence: float
+
+    @property
+    def dispersion(self) -> float:
+        """1/φ, which is 0 for a Poisson."""
+        return float(1 / self.params.get("phi", np.inf))
+
+    def held_out(self, sets: sparse.csr_array) -> HeldOutTotals:
+        return self.model.held_out(sets, self.dispersion)
+
+    def predicted(self, members: np.ndarray) -> HeldOutTotals:
+        return self.model.predicted(members, self.dispersion)
 
 
-def flags(labels: np.ndarray, count: int) -> sparse.csr_array:
-    """(count, counts): which counts have each label. A negative label is none."""
-    index = np.flatnonzero(labels >= 0)
-    return sparse.csr_array((np.ones(len(index)), (labels[index], index)), (count, len(labels)))
+def _members(sets: sparse.csr_array, number: int) -> np.ndarray:
+    """Return (counts,) flags for one set."""
+    return sets[[number]].toarray()[0] > 0
 
 
-@dataclass(frozen=True)
-class _Linearized:
-    counts: np.ndarray
-    means: np.ndarray
-    weights: np.ndarray  # 0 for a count that is left out
-    white: np.ndarray  # (counts, weights): the slopes of the log means, in posterior sds
+def _worst_set(sets: sparse.csr_array, sds: np.ndarray) -> int:
+    """Return the set to try next.
 
-    def held_out(self, sets: sparse.csr_array, dispersion: float) -> Scores:
-        """Each set's total, given the rest: as if its counts had a free factor in common."""
-        kept = self.weights > 0
-        residuals = self.counts / self.means - 1
-        sums = sets @ np.column_stack(
-            [
-                self.weights,
-                self.weights * residuals,
-                *(kept * [self.counts, self.means, self.means**2]),
-            ]
-        )
-        weight, pull, observed, mean, squares = (sums + [1e-100, 0, 0, 1e-100, 0]).T
-        taken = np.sum((sets @ (self.weights[:, None] * self.white)) ** 2, axis=1)
-        leverage = np.minimum(taken / weight, 1 - 1e-9)
-        spread = leverage / (1 - leverage) / weight
-        shift = np.clip(-pull * spread, -30, 30)
-        noise = dispersion * squares / mean**2 + _FLOOR**2
-        return Scores(observed, mean * np.exp(shift), np.minimum(spread, 1e6) + noise)
-
-    def gains(self, patterns: np.ndarray) -> np.ndarray:
-        """The nats that a free multiple of each pattern of log means would gain: half the score."""
-        weighted = patterns * self.weights
-        pull = weighted @ (self.counts / self.means - 1)
-        taken = np.sum((weighted @ self.white) ** 2, axis=1)
-        whole = np.sum(weighted * patterns, axis=1) + 1e-9
-        return pull**2 / np.maximum(whole - taken, _LEAST_LEFT * whole) / 2
-
-    def predicted(self, members: np.ndarray, dispersion: float) -> Scores:
-        """The total of some counts that were left out."""
-        shares = self.means[members] / (mean := self.means[members].sum())
-        variance = np.sum((shares @ self.white[members]) ** 2) + dispersion * shares @ shares
-        return Scores(*np.array([[self.counts[members].sum()], [mean], [variance + _FLOOR**2]]))
-
-    def dispersion(self, fitted: float) -> float:
-        """1/φ, but no more than most of the counts need."""
-        large = (self.weights > 0) & (self.means > _LARGE)
-        free = 1 - self.weights[large] * np.sum(self.white[large] ** 2, axis=1)
-        if free.sum() < _ENOUGH:
-            return fitted
-        means = self.means[large]
-        grid = fitted * np.geomspace(1e-3, 1, 25)[:, None]
-        squares = (self.counts[large] / means - 1) ** 2 / np.maximum(free, 0.05)
-        medians = np.median(squares / (grid + 1 / means), axis=1)
-        allowance = max(np.exp(_ALLOWANCE * 1.17 / free.sum() ** 0.5), 1.5)
-        enough = np.flatnonzero(medians < (_QUARTILE / allowance) ** 2)
-        return float(grid[enough[0], 0]) if len(enough) else fitted
-
-
-def _seeing(problem: Problem, kept: np.ndarray) -> Problem:
-    """The problem with only some of its counts."""
-    counts = problem.model.counts
-    seen = replace(counts, seen=np.pad(1.0 * kept, (0, len(counts.seen) - len(kept))))
-    return replace(problem, model=replace(problem.model, counts=seen))
-
-
-def _dispersion(params: Params) -> float:
-    return float(1 / params.get("phi", np.inf))
-
-
-def _worst(sets: sparse.csr_array, sds: np.ndarray) -> int:
-    """A lone spike drags the fit, and so makes runs of its neighbors miss. It comes first."""
-    single = np.diff(sets.indptr) == 1
+    A lone spike drags the fit, and so makes runs of its neighbors miss. It comes first if it is
+    nearly as far out as the worst set, or if it misses and lies outside that set.
+    """
+    is_single = np.diff(sets.indptr) == 1
     worst = int(np.argmax(sds))
-    lone = int(np.argmax(sds * single))
-    if not single[lone] or sds[lone] <= _SUSPECT:
+    lone = int(np.argmax(sds * is_single))
+    if not is_single[lone] or sds[lone] <= _SUSPECT_SDS:
         return worst
-    apart = sets[worst, sets.indices[sets.indptr[lone]]] == 0
-    return (
-        lone if sds[lone] > (min(_SDS, 0.8 * sds[worst]) if apart else 0.8 * sds[worst]) else worst
-    )
+
+    if sds[lone] > 0.8 * sds[worst]:
+        return lone
+    is_outside = not np.any(_members(sets, worst) & _members(sets, lone))
+    return lone if is_outside and sds[lone] > _MISS_SDS else worst
 
 
-def _culprit(
-    sets: sparse.csr_array, members: np.ndarray, without: _Linearized, dispersion: float
-) -> int | None:
-    """The set of one count that explains a run's miss alone, as a huge spike does."""
-    spike = np.argmax(members * (without.counts - without.means))
-    rest = members & (np.arange(len(members)) != spike)
+def _lone_cause(sets: sparse.csr_array, members: np.ndarray, without: _PartialFit) -> int | None:
+    """Return the set of the one count that explains a run's miss, if there is such a count.
+
+    A huge spike bends the fit so far that `_worst_set` cannot tell it from its neighbors. It stands
+    out only in the fit `without` the whole run.
+    """
+    excess = without.model.counts - without.model.means
+    spike = np.argmax(members * excess)
+    rest = members.copy()
+    rest[spike] = False
+
     singles = np.flatnonzero(np.diff(sets.indptr) == 1)
-    own = singles[sets.indices[sets.indptr[singles]] == spike]
-    if not (len(own) and members[spike] and rest.any()):
+    own_sets = singles[sets.indices[sets.indptr[singles]] == spike]
+    if not (len(own_sets) and members[spike] and rest.any()):
         return None
-    return int(own[0]) if without.predicted(rest, dispersion).sds()[0] < _SUSPECT else None
+
+    if without.predicted(rest).sds()[0] < _SUSPECT_SDS:
+        return int(own_sets[0])
+    return None
 
 
-class Check:
-    """Of a fit's posterior, on the first `n` counts of its padded model."""
+class MisfitCheck:
+    """The check of one fit. `count` is the number of real counts, which precede the padding."""
 
     def __init__(self, padded: PaddedModel, posterior: Posterior) -> None:
-        self._padded = padded
+        params, z = posterior.mode
+        self._problem = padded.problem
+        self._jacobian = padded.jacobian
         self._coordinates = Coordinates(padded.problem.hyper)
-        self._params = posterior.mode[0]
-        self._z = padded.pad(posterior.mode[1])
-        self.n = int(padded.problem.model.counts.seen.sum())
-        self._everything = GaussNewton(padded.jacobian, padded.problem, self._z)
+        self._params = params
+        self._z = padded.pad(z)
+        self._objective = GaussNewton(self._jacobian, self._problem, self._z)
 
-    def _refit(self, params: Params, kept: np.ndarray) -> tuple[float, _Linearized | None]:
-        """The log marginal likelihood of the counts that are `kept`, and their model."""
-        problem = _seeing(self._padded.problem, kept)
-        counts = problem.model.counts
-        u = self._coordinates.start(params, search=False)
-        point = GaussNewton(self._padded.jacobian, problem, self._z)(u, gradient=False)
+        self.count = int(padded.problem.model.counts.seen.sum())
+        self._values = padded.problem.model.counts.values[: self.count]
+        self._all_counts = np.ones(self.count, bool)
+        self._has_free_phi = "phi" in self._coordinates.positions
+
+    def _unconstrained(self, params: Params) -> np.ndarray:
+        return self._coordinates.start(params, search=False)
+
+    def _objective_of(self, kept: np.ndarray) -> GaussNewton:
+        return GaussNewton(self._jacobian, with_only(self._problem, kept), self._z)
+
+    def _refit(self, params: Params, kept: np.ndarray) -> _PartialFit | None:
+        """Refit the weights to the counts that are `kept`. Return None if they find no mode."""
+        u = self._unconstrained(params)
+        point = self._objective_of(kept)(u, gradient=False)
         if point.state is None:
-            return -np.inf, None
-        cells = self._padded.jacobian(params, point.state.vectors[0])[2]["cells"]
-        logs = self._everything.of_cells(np.asarray(cells))
-        means = np.exp(np.clip(logs[0], -50, 50))
-        white = point.state.root @ logs[1 + len(u) :]
-        weights = kept / (1 / means + _dispersion(params))
-        return point.log_likelihood, _Linearized(counts.values[: self.n], means, weights, white.T)
+            return None
 
-    def _quieter(self, params: Params, model: _Linearized) -> Params:
-        free = "phi" in self._coordinates.positions
-        return params | (
-            {"phi": np.asarray(1 / model.dispersion(_dispersion(params)))} if free else {}
-        )
+        cells = self._jacobian.outputs(params, point.state.vectors[0])["cells"]
+        stacked = self._objective.count_log_means(cells)
+        means = np.exp(np.clip(stacked[0], -50, 50))
+        slopes = point.state.root @ stacked[1 + len(u) :]
+        weights = kept / (1 / means + 1 / params.get("phi", np.inf))
 
-    def _without(self, params: Params, kept: np.ndarray) -> tuple[_Linearized | None, Params]:
-        """The model of the counts that are `kept`, with no more noise than they need."""
-        if (model := self._refit(params, kept)[1]) is None:
-            return None, params
-        quieter = self._quieter(params, model)
-        moved = _dispersion(quieter) < _dispersion(params) / 2
-        return self._refit(quieter, kept)[1] if moved else model, quieter
+        model = LinearizedCounts(self._values, means, weights, slopes.T)
+        return _PartialFit(params, kept, model, point.log_likelihood)
 
-    def misses(self, sets: sparse.csr_array, lenient: int = 0, ratio: float = 1.0) -> list[Miss]:
-        """Of (sets, counts) flags, the worst first.
+    def _with_robust_noise(self, fit: _PartialFit) -> _PartialFit:
+        """Raise φ to what most counts need, without refitting."""
+        if not self._has_free_phi:
+            return fit
+        phi = 1 / fit.model.robust_dispersion(fit.dispersion)
+        return fit._replace(params=fit.params | {"phi": np.asarray(phi)})
 
-        The first `lenient` sets are single dates. If there are any, all sets are allowed the
-        scatter that those show, and must be off by that `ratio`.
+    def _refit_robustly(self, params: Params, kept: np.ndarray) -> _PartialFit | None:
+        """Refit with no more noise than the counts that are `kept` need."""
+        fit = self._refit(params, kept)
+        if fit is None:
+            return None
+
+        robust = self._with_robust_noise(fit)
+        if robust.dispersion < fit.dispersion / 2:
+            return self._refit(robust.params, kept)
+        return robust
+
+    def misses(
+        self, sets: sparse.csr_array, single_dates: int = 0, min_ratio: float = 1.0
+    ) -> list[CountMiss]:
+        """Return the sets that miss, the worst first.
+
+        Args:
+            sets: (sets, counts) flags.
+            single_dates: how many of the first sets are single dates whose scatter is natural.
+                Every set is allowed that scatter too.
+            min_ratio: the factor by which a total must be off to miss.
         """
         params = dict(self._params)
-        kept = np.ones(self.n, bool)
-        found = list[Miss]()
-        tried = np.zeros(sets.shape[0], bool)
+        found = []
+        is_tried = np.zeros(sets.shape[0], bool)
+
         with in_float64(), serial_blas():
-            if "phi" in self._coordinates.positions:
-                params["phi"] = np.maximum(params["phi"], _LEAST_PHI)
-            model = self._refit(params, kept)[1]
-            while model is not None and tried.sum() < _MOST_TRIED:
-                params = self._quieter(params, model)
-                scores = model.held_out(sets, _dispersion(params))
-                extra = scores.scatter(lenient) if lenient else 0.0
-                sds = np.where(tried, 0, scores.sds(extra, ratio))
-                if sds.max() <= _SUSPECT:
+            if self._has_free_phi:
+                params["phi"] = np.maximum(params["phi"], _MIN_PHI)
+            fit = self._refit(params, self._all_counts)
+
+            while fit is not None and is_tried.sum() < _MAX_SETS_TRIED:
+                fit = self._with_robust_noise(fit)
+                totals = fit.held_out(sets)
+                scatter = totals.scatter(single_dates)
+                sds = np.where(is_tried, 0, totals.sds(scatter, min_ratio))
+                if sds.max() <= _SUSPECT_SDS:
                     break
-                tried[worst := _worst(sets, sds)] = True
-                members = kept & (sets[[worst]].toarray()[0] > 0)
-                without, quieter = self._without(params, kept & ~members)
-                score = without and without.predicted(members, _dispersion(quieter))
-                if without and score and score.sds(extra, ratio)[0] > _SDS:
-                    lone = _culprit(sets, members, without, _dispersion(quieter))
-                    if lone is not None:
-                        worst = lone
-                        members = sets[[lone]].toarray()[0] > 0
-                        score = without.predicted(members, _dispersion(quieter))
-                        without, quieter = self._without(quieter, kept & ~members)
-                    found.append(Miss(worst, score.observed[0], score.expected[0]))
-                    model = without
-                    params = quieter
-                    kept = kept & ~members
-                elif sds[worst] < _SDS:
+
+                number = _worst_set(sets, sds)
+                is_tried[number] = True
+                confirmed = self._confirm(fit, sets, number, scatter, min_ratio)
+                if confirmed is not None:
+                    miss, fit = confirmed
+                    found.append(miss)
+                elif sds[number] < _MISS_SDS:
                     break
+
         return found
 
-    def _leap(self, params: Params) -> Shortfall | None:
-        """The last count, if the others at these hyperparameters put it far lower."""
-        is_last = np.arange(self.n) == self.n - 1
-        model = self._refit(params, ~is_last)[1]
-        score = model and model.predicted(is_last, _dispersion(params))
-        if not score or score.sds()[0] < _SDS:
+    def _confirm(
+        self,
+        fit: _PartialFit,
+        sets: sparse.csr_array,
+        number: int,
+        scatter: float,
+        min_ratio: float,
+    ) -> tuple[CountMiss, _PartialFit | None] | None:
+        """Refit without a set. If it misses, return the miss and the fit that leaves it out."""
+        members = fit.kept & _members(sets, number)
+        without = self._refit_robustly(fit.params, fit.kept & ~members)
+        if without is None:
             return None
-        return Shortfall(Miss(1, score.observed[0], score.expected[0]), is_step=True)
 
-    def shortfall(self, most: int, ramps: np.ndarray) -> Shortfall | None:
-        """The last counts, up to `most`, if they are lower by a step that the model cannot make.
+        total = without.predicted(members)
+        if not total.sds(scatter, min_ratio)[0] > _MISS_SDS:
+            return None
 
-        A flexible model bends toward such a step, and so hides it from `misses`. Here it competes
-        with the model of the earlier counts, in which the last ones have a free factor in common.
-        `ramps` are (k, counts): how each of k true and sudden falls would lower the log means.
+        lone = _lone_cause(sets, members, without)
+        if lone is None:
+            return CountMiss.of(number, total), without
+
+        members = _members(sets, lone)
+        miss = CountMiss.of(lone, without.predicted(members))
+        return miss, self._refit_robustly(without.params, fit.kept & ~members)
+
+    def end_miss(self, most: int, true_falls: np.ndarray, is_period: bool) -> EndMiss | None:
+        """Look for a step in the last counts, which a flexible model would hide from `misses`.
+
+        Args:
+            most: how many of the last counts may be incomplete.
+            true_falls: (falls, counts), how true and sudden falls would lower the log means.
+            is_period: whether the last count totals several days, which may not all be over.
         """
-        if self.n < 3 * most + _ENOUGH:
+        if self.count < 3 * most + MIN_FREE_COUNTS:
             return None
-        problem = self._padded.problem
-        everything = np.ones(self.n, bool)
-        runs = np.arange(self.n) >= self.n - np.arange(1, most + 1)[:, None]
-        sets = sparse.csr_array(1.0 * runs)
-        values = problem.model.counts.values[: self.n]
-        is_leap = values[-1] > _BACKLOG * values[-1 - max(most, 2) : -1].max()
+
+        # Row k flags the last k + 1 counts.
+        runs = np.arange(self.count) >= self.count - np.arange(1, most + 1)[:, None]
+        before_last = self._values[-1 - max(most, 2) : -1]
+        is_backlog = self._values[-1] > _BACKLOG_RATIO * before_last.max()
+
         with in_float64(), serial_blas():
-            evidence, model = self._refit(self._params, everything)
-            if model is None:
+            fit = self._refit(self._params, self._all_counts)
+            if fit is None:
                 return None
-            scores = model.held_out(sets, _dispersion(self._params))
-            is_low = scores.observed < scores.expected
-            if np.max(scores.sds() * is_low) < _HINT and not is_leap:
+
+            totals = fit.held_out(sparse.csr_array(runs.astype(float)))
+            low_sds = np.where(totals.observed < totals.expected, totals.sds(), 0)
+            if low_sds.max() < _SHORTFALL_HINT_SDS and not (is_backlog or is_period):
                 return None
-            u = self._coordinates.start(self._params, search=False)
-            earlier = GaussNewton(self._padded.jacobian, _seeing(problem, ~runs[-1]), self._z)
-            calm = explore(earlier, [u], None).u
-            params = self._coordinates.point(calm)
-            if is_leap:
-                return self._leap(params)
-            calm_evidence, model = self._refit(params, everything)
-            if model is None:
-                return None
-            evidence += self._coordinates.local(u).log_prior
-            calm_evidence += self._coordinates.local(calm).log_prior
-        scores = model.held_out(sets, _dispersion(params))
-        gains = model.gains(1.0 * runs) * (scores.observed < scores.expected)
-        best = int(np.argmax(gains))
-        advantage = calm_evidence + gains[best] - evidence
-        behind = model.gains(ramps).max() - gains[best]
-        if gains[best] < _SHORTFALL or advantage < _STEP:
+
+            u = self._unconstrained(self._params)
+            earlier_u = explore(self._objective_of(~runs[-1]), [u], None).u
+            if not (is_backlog or is_period):
+                return self._shortfall(fit, earlier_u, runs, true_falls)
+
+            last = self._last_count(self._coordinates.point(earlier_u), is_backlog)
+            if is_backlog or (last is not None and last.is_artifact):
+                return last
+            return self._shortfall(fit, earlier_u, runs, true_falls) or last
+
+    def _last_count(self, params: Params, is_backlog: bool) -> EndMiss | None:
+        """Judge the last count by the others, as a backlog or else as an unfinished period."""
+        is_last = np.arange(self.count) == self.count - 1
+        fit = self._refit(params, ~is_last)
+        if fit is None:
             return None
-        miss = Miss(best + 1, scores.observed[best], scores.expected[best])
-        # One count has no shape to tell them apart by.
-        if best == 0 or behind < 0:
-            return Shortfall(miss, is_step=True)
-        return Shortfall(miss, is_step=False) if behind <= _CLEARLY * gains[best] else None
 
-    def _magnitudes(self, below: float) -> list[str]:
-        names = (name for name in self._coordinates.positions if kind_of(name) == "alpha")
-        return [name for name in names if np.max(self._params[name]) < below]
+        total = fit.predicted(is_last)
+        sds = total.sds()[0]
+        miss = CountMiss.of(1, total)
+        if is_backlog:
+            return EndMiss(miss, is_artifact=True) if sds >= _MISS_SDS else None
+        if miss.is_low and sds >= _DOUBTFUL_SDS:
+            return EndMiss(miss, is_artifact=sds >= _UNFINISHED_SDS)
+        return None
 
-    def wider(self, name: str) -> str:
-        """A prior that would not be fought, as an argument."""
-        scale = float(f"{max(3 * np.max(self._params[name]), _WIDE):.1g}")
-        return f'priors={{"{name}": dist.HalfNormal({scale:g})}}'
+    def _shortfall(
+        self, fit: _PartialFit, earlier_u: np.ndarray, runs: np.ndarray, true_falls: np.ndarray
+    ) -> EndMiss | None:
+        """Let a step in each of the last `runs` compete with the `fit`, and with `true_falls`.
 
-    def fought(self) -> list[str]:
-        """The magnitudes that the counts have pulled far into the tails of their priors."""
+        The step is added to the model whose hyperparameters, `earlier_u`, suit the earlier counts.
+        """
+        calm = self._refit(self._coordinates.point(earlier_u), self._all_counts)
+        if calm is None:
+            return None
+
+        steps = runs.astype(float)
+        totals = calm.held_out(sparse.csr_array(steps))
+        gains = np.where(totals.observed < totals.expected, calm.model.gains(steps), 0)
+        best = int(np.argmax(gains))
+        gain = gains[best]
+
+        fit_log_prior = self._coordinates.local(self._unconstrained(fit.params)).log_prior
+        calm_log_prior = self._coordinates.local(earlier_u).log_prior
+        advantage = calm.log_evidence + calm_log_prior + gain - (fit.log_evidence + fit_log_prior)
+        if gain < _SHORTFALL_GAIN_NATS or advantage < _SHORTFALL_ADVANTAGE_NATS:
+            return None
+
+        miss = CountMiss.of(best + 1, totals, row=best)
+        lead_of_true_fall = calm.model.gains(true_falls).max() - gain
+        # One count has no shape by which to tell a step from a fall.
+        if best == 0 or lead_of_true_fall < 0:
+            return EndMiss(miss, is_artifact=True)
+        if lead_of_true_fall <= _TRUE_FALL_MARGIN * gain:
+            return EndMiss(miss, is_artifact=False)
+        return None
+
+    def _magnitudes(self) -> dict[str, float]:
+        """Return the largest entry of each free α, by name."""
+        names = [name for name in self._coordinates.positions if kind_of(name) == "alpha"]
+        return {name: np.max(self._params[name]) for name in names}
+
+    def wider_prior(self, name: str) -> str:
+        """Return the text of an argument with a prior that would not be fought."""
+        scale = max(3 * np.max(self._params[name]), _WIDE_SCALE)
+        rounded = float(f"{scale:.1g}")
+        return f'priors={{"{name}": dist.HalfNormal({rounded:g})}}'
+
+    def fought(self, large: bool = False) -> list[str]:
+        """Return the magnitudes that the counts have pulled far into the tails of their priors.
+
+        By default these are the small ones, which a wider prior would set free. With `large` they
+        are the others, which show that the counts change beyond anything that the model is for.
+        """
         with in_float64():
-            pulls = -self._coordinates.local(self._coordinates.start(self._params, False)).gradient
-        where = self._coordinates.positions
-        # One that is large already holds nothing back.
-        return [name for name in self._magnitudes(1.0) if pulls[where[name]].max() > _PULL]
+            slopes = -self._coordinates.local(self._unconstrained(self._params)).gradient
+
+        names = []
+        for name, magnitude in self._magnitudes().items():
+            is_fought = slopes[self._coordinates.positions[name]].max() > _FOUGHT_SLOPE
+            is_large = magnitude >= _LARGE_MAGNITUDE
+            if is_fought and is_large == large:
+                names.append(name)
+        return names
 
     def drowned(self) -> list[str]:
-        """The magnitudes whose priors are so tight that the fit takes their signal for noise."""
-        problem = self._padded.problem
+        """Return the magnitudes whose priors are so tight that their signal is taken for noise."""
         params = self._params
-        names = self._magnitudes(_WIDE / 3)
-        if not names or "phi" not in self._coordinates.positions or params["phi"] > _NOISY:
+        names = [name for name, value in self._magnitudes().items() if value < _WIDE_SCALE / 3]
+        if not names or not self._has_free_phi or params["phi"] > _NOISY_PHI:
             return []
+
         with in_float64(), serial_blas():
-            wide = {name: dist.HalfNormal(np.full(np.shape(params[name]), _WIDE)) for name in names}
-            problem = replace(problem, hyper=Space.of(problem.model.hyperparameters() | wide))
-            start = params | {name: p.scale for name, p in wide.items()} | {"phi": _NOISY}
-            objective = GaussNewton(self._padded.jacobian, problem, self._z)
-            with suppress(NoStart):
-                best = explore(objective, [Coordinates(problem.hyper).start(start)], None)
-                now = self._refit(params, np.ones(self.n, bool))[0]
-                return names if best.log_likelihood > now + _GAIN else []
+            scales = {name: np.full(np.shape(params[name]), _WIDE_SCALE) for name in names}
+            wide_priors = {name: dist.HalfNormal(scale) for name, scale in scales.items()}
+            hyper = Space.of(self._problem.model.hyperparameters() | wide_priors)
+            objective = GaussNewton(self._jacobian, replace(self._problem, hyper=hyper), self._z)
+
+            start = params | scales | {"phi": _NOISY_PHI}
+            try:
+                wide = explore(objective, [Coordinates(hyper).start(start)], None)
+            except NoStart:
+                return []
+            fit = self._refit(params, self._all_counts)
+
+        if fit is None or wide.log_likelihood > fit.log_evidence + _WIDE_GAIN_NATS:
+            return names
         return []

@@ -1,4 +1,9 @@
-"""The path of log R and the renewal equation, as pure functions."""
+"""The path of log R and the renewal equation, as pure functions.
+
+With g_k the probability that k days pass from one infection to the next, the infections of day t
+are I_t = R_t Λ_t, where Λ_t = Σ_{k≥1} g_k I_(t-k) is that day's infectiousness. Under a constant R
+they grow at the rate r that solves R Σ_k g_k exp(-r k) = 1.
+"""
 
 from functools import partial
 from typing import Any
@@ -10,98 +15,129 @@ from jaxtyping import Array
 from .._arrays import Values, to_float
 from ..gp._integrate import integrate
 
+# The equation for the rate is convex, so Newton's method converges, and a fixed count traces well.
+_NEWTON_STEPS = 12
+
 
 def log_r_path(mean: Any, increments: Any, observed: int | None = None) -> Array:
-    """log R on each day, from its daily `increments`, with `mean` its mean over the `observed`
-    days.
+    """Add up the daily increments of log R, around a given mean.
 
-    The result is one day longer than `increments`. Centering on the observed days alone (all, by
-    default) keeps the past from moving with the horizon.
+    Centering on the observed days alone keeps the past from moving with the length of a forecast.
+
+    Args:
+        mean: the mean of log R over the observed days.
+        increments: (days - 1,) changes from each day to the next.
+        observed: how many of the first days are observed. By default, all.
+
+    Returns:
+        (days,) values of log R.
+
+    Example:
+        log_r = hs.epi.log_r_path(0.2, np.full(29, -0.01))  # (30,)
     """
-    return mean + integrate(
-        increments, center=len(increments) + 1 if observed is None else observed
-    )
+    if observed is None:
+        observed = len(increments) + 1
+    return mean + integrate(increments, center=observed)
 
 
 def renewal(r: Values, generation_time: Values, seed: Values) -> Array:
-    """Infections on each day of `r`: I_t = r_t Σ_{k≥1} generation_time[k] · I_(t-k).
+    """Return the infections on each day t: I_t = r[t] Σ_{k≥1} generation_time[k] · I_(t-k).
 
-    `r` and the result are (days,). `generation_time` starts at day 0, which is not used; it is
-    (K,), or (days, K) if it changes. `seed` holds the infections on the days before the first,
-    oldest first; earlier ones are zero.
+    The function is pure and differentiable.
 
-    ```python
-    from hsgp_jax import epi
+    Args:
+        r: (days,) reproduction numbers.
+        generation_time: (K,) probabilities from day 0, which is not used; or (days, K), with a row
+            for each day on which the new infections happen.
+        seed: the infections on the days before the first, oldest first. Earlier ones are zero.
 
-    print(epi.renewal([2.0, 2.0, 0.5], [0.0, 1.0], seed=[10.0]))  # [20, 40, 20]
-    ```
+    Returns:
+        (days,) infections.
+
+    Example:
+        infections = hs.epi.renewal([2.0, 2.0, 0.5], [0.0, 1.0], seed=[10.0])  # [20, 40, 20]
     """
-    r, g, seed = (jnp.asarray(to_float(a)) for a in (r, generation_time, seed))
-    if (
-        r.ndim != 1
-        or seed.ndim != 1
-        or not g.ndim
-        or g.shape[:-1] not in ((), r.shape)
-        or g.shape[-1] < 2
-    ):
+    r = jnp.asarray(to_float(r))
+    generation_time = jnp.asarray(to_float(generation_time))
+    seed = jnp.asarray(to_float(seed))
+
+    has_lags = generation_time.ndim > 0 and generation_time.shape[-1] >= 2
+    has_matching_rows = generation_time.shape[:-1] in ((), r.shape)
+    if r.ndim != 1 or seed.ndim != 1 or not (has_lags and has_matching_rows):
         raise ValueError(
             "r must be (days,), seed (U,), and generation_time (K,) or (days, K) with K ≥ 2; got "
-            f"{r.shape}, {seed.shape} and {g.shape}."
+            f"{r.shape}, {seed.shape} and {generation_time.shape}."
         )
-    return renew(r, g, seed, None, None)[0]
+
+    infections, _ = local_infections(r, generation_time, seed, population=None, imports=None)
+    return infections
 
 
-def renew(
-    r: Array, g: Array, seed: Array, population: Array | None, imports: Array | None
+def local_infections(
+    r: Array, generation_time: Array, seed: Array, population: Array | None, imports: Array | None
 ) -> tuple[Array, Array | None]:
-    """Local infections, and the log of the factor by which any lack of susceptibles lowers R.
+    """Run the renewal equation, with any finite population and imported cases.
 
-    Each of the S susceptibles escapes a day's infectiousness Λ with probability exp(-r Λ / N). Each
-    day's `imports` add to the infectiousness of later days.
+    In a `population` of N, each susceptible escapes a day's infectiousness Λ with probability
+    exp(-r Λ / N). The (days,) `imports` add to the infectiousness of later days.
+
+    Returns:
+        The (days,) local infections; and, with a population, the (days,) log of the factor by which
+        the lack of susceptibles lowers R.
     """
-    k = g.shape[-1] - 1
-    oldest_first = jnp.broadcast_to(g[..., :0:-1], (len(r), k))
+    longest = generation_time.shape[-1] - 1
+    oldest_first = jnp.broadcast_to(generation_time[..., :0:-1], (len(r), longest))
 
-    def step(state: tuple[Array, Any], day: tuple[Array, Array, Any]) -> tuple[Any, Any]:
-        (window, log_share) = state
-        factor = None
-        new = day[0] * jnp.sum(window * day[1])
+    def step(state: tuple[Array, Any], today: tuple[Array, Array, Any]) -> tuple[Any, Any]:
+        history, log_susceptible_share = state
+        r_today, weights, imported = today
+        local = r_today * jnp.sum(history * weights)
+
+        log_depletion = None
         if population is not None:
-            risk = new / population + 1e-100
-            factor = log_share + jnp.log(-jnp.expm1(-risk) / risk)
-            new = new * jnp.exp(factor)
-            log_share = log_share - risk
-        infected = new if imports is None else new + day[2]
-        return (jnp.concatenate([window[1:], infected[None]]), log_share), (new, factor)
+            # The floor keeps the ratio below from being 0 / 0.
+            risk = local / population + 1e-100
+            log_depletion = log_susceptible_share + jnp.log(-jnp.expm1(-risk) / risk)
+            local = local * jnp.exp(log_depletion)
+            log_susceptible_share = log_susceptible_share - risk
 
-    first = jnp.pad(seed, (k, 0))[-k:], None if population is None else -seed.sum() / population
-    return jax.lax.scan(step, first, (r, oldest_first, imports))[1]
+        infected = local if imports is None else local + imported
+        history = jnp.concatenate([history[1:], infected[None]])
+        return (history, log_susceptible_share), (local, log_depletion)
+
+    history = jnp.pad(seed, (longest, 0))[-longest:]
+    log_susceptible_share = None if population is None else -seed.sum() / population
+    _, results = jax.lax.scan(step, (history, log_susceptible_share), (r, oldest_first, imports))
+    return results
 
 
-def _tilted(rate: Array, g: Array) -> tuple[Array, Array]:
-    """log Σ g_k exp(-rate · k), and the mean of k under those weights."""
-    k = jnp.arange(len(g), dtype=g.dtype)
-    weights = g * jnp.exp(-rate * k)
-    return jnp.log(weights.sum()), jnp.sum(k * weights) / weights.sum()
+def _discounted(rate: Array, generation_time: Array) -> tuple[Array, Array]:
+    """Return log Σ g_k exp(-rate · k), and the mean of k under those weights."""
+    lags = jnp.arange(len(generation_time), dtype=generation_time.dtype)
+    weights = generation_time * jnp.exp(-rate * lags)
+    return jnp.log(weights.sum()), jnp.sum(lags * weights) / weights.sum()
 
 
 @jax.custom_jvp
-def growth_rate(log_r: Array, g: Array) -> Array:
-    """The rate at which R Σ g_k exp(-rate · k) = 1. Newton's method converges, as the log is
-    convex.
-    """
+def growth_rate(log_r: Array, generation_time: Array) -> Array:
+    """Return the daily rate of exponential growth that a constant R implies."""
 
-    def improve(_: int, rate: Array) -> Array:
-        log_sum, mean = _tilted(rate, g)
-        return rate + (log_r + log_sum) / mean
+    def newton_step(_: int, rate: Array) -> Array:
+        log_sum, mean_lag = _discounted(rate, generation_time)
+        return rate + (log_r + log_sum) / mean_lag
 
-    return jax.lax.fori_loop(0, 12, improve, jnp.zeros_like(log_r))
+    return jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, jnp.zeros_like(log_r))
 
 
 @growth_rate.defjvp
 def _growth_rate_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    rate = growth_rate(*primals)
-    (_, mean), (change, _) = jax.jvp(partial(_tilted, rate), primals[1:], tangents[1:])
-    return rate, (tangents[0] + change) / mean
+    """Differentiate the equation that the rate solves, and not the steps that found it."""
+    log_r, generation_time = primals
+    log_r_dot, generation_time_dot = tangents
+    rate = growth_rate(log_r, generation_time)
+
+    at_rate = partial(_discounted, rate)
+    (_, mean_lag), (log_sum_dot, _) = jax.jvp(at_rate, (generation_time,), (generation_time_dot,))
+    return rate, (log_r_dot + log_sum_dot) / mean_lag

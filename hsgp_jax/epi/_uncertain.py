@@ -1,6 +1,7 @@
 """Delays whose parameters have priors."""
 
 import inspect
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -16,57 +17,75 @@ from .._arrays import Numeric, Params, Values, as_numbers
 from ..inference._compile import in_float64
 from ..inference._coordinates import Coordinates
 from ..priors._space import Space
-from ._delays import daily_masses, discretize, generation_pmf
-from ._limits import LONGEST_DELAY, within_limit
+from ._delays import checked_pmf, daily_masses, discretize, without_day_zero
+from ._limits import MAX_DELAY_DAYS, within_limit
 
-_POSITIVE = type(constraints.positive), type(constraints.nonnegative)
+_POSITIVE = (type(constraints.positive), type(constraints.nonnegative))
 _EXAMPLE = "UncertainDelay(dist.LogNormal, max_delay=14, loc=dist.Normal(1.6, 0.1), scale=0.4)"
 
 
-def _arguments(family: Any) -> dict[str, bool]:
-    """Whether each of the family's parameters is required."""
-    supports = (*_POSITIVE, type(constraints.real))
-    if dist.Distribution not in getattr(family, "__mro__", ()):
+def _require_delay_family(family: Any) -> None:
+    is_distribution_class = isinstance(family, type) and issubclass(family, dist.Distribution)
+    if not is_distribution_class:
         raise TypeError(
             f"family must be one of NumPyro's classes, as in {_EXAMPLE}; got {family!r}."
         )
-    if type(family.support) not in supports:
+    if type(family.support) not in (*_POSITIVE, type(constraints.real)):
         raise ValueError(
             f"{family.__name__} is not continuous on all positive numbers. Use a family such as "
             "dist.LogNormal, dist.Gamma or dist.Weibull."
         )
-    found = inspect.signature(family.__init__).parameters
-    return {
-        name: p.default is p.empty for name, p in found.items() if name in family.arg_constraints
-    }
 
 
-def _checked(name: str, value: object, positive: bool) -> Any:
-    if not isinstance(value, dist.Distribution):
-        number = as_numbers(value, name)
-        if number.ndim or not np.isfinite(number) or (positive and number <= 0):
-            raise ValueError(
-                f"{name} must be a prior or one {'positive ' * positive}number, got {value!r}."
-            )
-        return float(number)
-    if value.shape() or value.support.is_discrete:
+def _require_arguments(family: Any, given: set[str]) -> None:
+    """Raise unless the names `given` are the family's parameters, with none missing."""
+    signature = inspect.signature(family.__init__).parameters
+    known = [name for name in signature if name in family.arg_constraints]
+    required = {name for name in known if signature[name].default is inspect.Parameter.empty}
+
+    if not required <= given <= set(known):
+        raise TypeError(f"{family.__name__} takes {' and '.join(known)}, but got {sorted(given)}.")
+
+
+def _checked_number(name: str, value: object, positive: bool) -> float:
+    number = as_numbers(value, name)
+    if number.ndim or not np.isfinite(number) or (positive and number <= 0):
+        kind = "positive number" if positive else "number"
+        raise ValueError(f"{name} must be a prior or one {kind}, got {value!r}.")
+    return float(number)
+
+
+def _checked_prior(name: str, prior: dist.Distribution, positive: bool) -> dist.Distribution:
+    if prior.shape() or prior.support.is_discrete:
         raise ValueError(f"The prior of {name} must be continuous and of one number.")
-    if not positive or getattr(value.support, "lower_bound", -1) >= 0:
-        return value
-    if type(value) is not dist.Normal:
+
+    can_be_negative = getattr(prior.support, "lower_bound", -np.inf) < 0
+    if not (positive and can_be_negative):
+        return prior
+
+    if type(prior) is not dist.Normal:
         raise ValueError(
-            f"{name} is positive, but its {type(value).__name__} prior is not. Truncate it at 0."
+            f"{name} is positive, but its {type(prior).__name__} prior is not. Truncate it at 0."
         )
-    return dist.TruncatedDistribution(value, low=0.0)
+    return dist.TruncatedDistribution(prior, low=0.0)
 
 
 @dataclass(frozen=True, init=False, eq=False)
 class UncertainDelay:
-    """A delay of 0 to `max_delay` days, from a family with a prior or a number for each parameter.
+    """A delay distribution whose parameters are estimated with the rest of the model.
 
-    `family` is one of NumPyro's classes, such as `dist.LogNormal` or `dist.Gamma`, and `parameters`
-    are its arguments. A normal prior on a positive one is cut at 0. The fit reports them by names
-    such as "delay.loc".
+    A fit reports the parameters by names such as "delay.loc".
+
+    Args:
+        family: one of NumPyro's classes, such as `dist.LogNormal` or `dist.Gamma`.
+        max_delay: the longest delay, in days.
+        **parameters: a prior or a number for each of the family's arguments. A normal prior on a
+            positive argument is cut at 0.
+
+    Example:
+        import numpyro.distributions as dist
+
+        delay = hs.epi.UncertainDelay(dist.LogNormal, 14, loc=dist.Normal(1.6, 0.1), scale=0.4)
     """
 
     family: type[dist.Distribution]
@@ -74,26 +93,25 @@ class UncertainDelay:
     parameters: dict[str, Any]
 
     def __init__(self, family: Any, max_delay: int, **parameters: Any) -> None:
-        known = _arguments(family)
-        if set(parameters) - set(known) or any(known[n] for n in set(known) - set(parameters)):
-            raise TypeError(
-                f"{family.__name__} takes {' and '.join(known)}, but got {sorted(parameters)}."
-            )
-        checked = {
-            name: _checked(name, value, isinstance(family.arg_constraints[name], _POSITIVE))
-            for name, value in parameters.items()
-        }
-        fields = family, within_limit(max_delay, "max_delay", 1, LONGEST_DELAY), checked
-        for name, value in zip(("family", "max_delay", "parameters"), fields, strict=True):
-            object.__setattr__(self, name, value)
+        _require_delay_family(family)
+        _require_arguments(family, set(parameters))
+
+        checked: dict[str, Any] = {}
+        for name, value in parameters.items():
+            positive = isinstance(family.arg_constraints[name], _POSITIVE)
+            if isinstance(value, dist.Distribution):
+                checked[name] = _checked_prior(name, value, positive)
+            else:
+                checked[name] = _checked_number(name, value, positive)
+        max_delay = within_limit(max_delay, "max_delay", 1, MAX_DELAY_DAYS)
+
+        object.__setattr__(self, "family", family)
+        object.__setattr__(self, "max_delay", max_delay)
+        object.__setattr__(self, "parameters", checked)
 
 
-# A delay as a caller gives it: daily probabilities, a list or a dict of delays, or a family.
-DelayLike: TypeAlias = Values | UncertainDelay
-
-
-class Parametric(eqx.Module):
-    """An uncertain delay in a model, whose parameters are named `prefix`.argument."""
+class ParametricDelay(eqx.Module):
+    """An `UncertainDelay` inside a model, whose parameters are named `prefix`.argument."""
 
     family: type[dist.Distribution] = eqx.field(static=True)
     max_delay: int = eqx.field(static=True)
@@ -105,57 +123,77 @@ class Parametric(eqx.Module):
         return [f"{self.prefix}.{argument}" for argument in self.arguments]
 
     def at(self, params: Params) -> dist.Distribution:
-        values = zip(self.arguments, self.names, strict=True)
-        return self.family(**{argument: params[name] for argument, name in values})
+        """Return the distribution that these parameters give."""
+        pairs = zip(self.arguments, self.names, strict=True)
+        return self.family(**{argument: params[name] for argument, name in pairs})
 
 
-# Daily probabilities, or what makes them.
-Delay: TypeAlias = Numeric | Parametric
+# A delay as a caller gives it: daily probabilities, a list or a dict of delays, or a family.
+DelayLike: TypeAlias = Values | UncertainDelay
+# A delay as a model holds it.
+Delay: TypeAlias = Numeric | ParametricDelay
 
 
-def probabilities(delay: Delay, params: Params, from_day_one: bool = False) -> Array:
-    """A delay's daily probabilities at `params`.
+def daily_probabilities(delay: Delay, params: Params, from_day_one: bool = False) -> Array:
+    """Return a delay's probabilities for days 0, 1, ... at `params`.
 
-    `from_day_one` removes day 0 of an uncertain generation time; a known one lacks it already.
+    `from_day_one` removes day 0 of an uncertain generation time. A known one lacks it already.
     """
-    if not isinstance(delay, Parametric):
+    if not isinstance(delay, ParametricDelay):
         return delay
+
     mass = daily_masses(delay.at(params), delay.max_delay)
-    mass = mass.at[0].set(0) if from_day_one else mass
+    if from_day_one:
+        mass = mass.at[0].set(0)
     return mass / jnp.sum(mass)
 
 
-def width(delay: Delay) -> int:
-    return delay.max_delay + 1 if isinstance(delay, Parametric) else delay.shape[-1]
+def delay_length(delay: Delay) -> int:
+    """Return the number of a delay's daily probabilities."""
+    if isinstance(delay, ParametricDelay):
+        return delay.max_delay + 1
+    return delay.shape[-1]
 
 
 def has_uncertain(model: Any) -> bool:
-    leaves = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Parametric))
-    return any(isinstance(leaf, Parametric) for leaf in leaves)
+    leaves = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, ParametricDelay))
+    return any(isinstance(leaf, ParametricDelay) for leaf in leaves)
 
 
-class Delays:
-    """Reads a model's delays, and collects the priors and starting values of their parameters."""
+class DelayReader:
+    """Reads a model's delays, and collects the `priors` and the `start` of their parameters."""
 
     def __init__(self) -> None:
         self.priors: dict[str, Any] = {}
         self.start: Params = {}
 
-    def read(self, value: object, prefix: str, check: Any) -> tuple[Delay, np.ndarray]:
-        """The delay, and its probabilities, at the priors' modes if it is uncertain."""
+    def read(
+        self, value: object, prefix: str, check: Callable[[Any], np.ndarray]
+    ) -> tuple[Delay, np.ndarray]:
+        """Return the delay for the model, and its typical probabilities as `check` returns them.
+
+        Those of an uncertain delay are at the modes of its priors.
+        """
         if not isinstance(value, UncertainDelay):
-            return (known := check(value)), known
-        delay = Parametric(value.family, value.max_delay, prefix, tuple(value.parameters))
+            known = check(value)
+            return known, known
+
+        delay = ParametricDelay(value.family, value.max_delay, prefix, tuple(value.parameters))
         priors = dict(zip(delay.names, value.parameters.values(), strict=True))
         with in_float64():
             coordinates = Coordinates(Space.of(priors))
             start = coordinates.point(coordinates.start({}))
             typical = discretize(delay.at(start), value.max_delay)
+
         if prefix.startswith("generation_time"):
-            typical = generation_pmf(typical, typed=False)
+            # A family's day 0 cannot be a slip, so it is removed before `check` could refuse it.
+            typical = without_day_zero(checked_pmf(typical, "generation_time"))
         typical = check(typical)
-        if not coordinates.space.size:
+
+        is_fixed = not coordinates.space.size
+        if is_fixed:
             return typical, typical
-        self.priors |= priors
-        self.start |= start
+
+        self.priors.update(priors)
+        self.start.update(start)
         return delay, typical

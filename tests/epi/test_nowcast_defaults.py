@@ -70,7 +70,7 @@ def test_windows_agree_with_one_fit_of_all_the_dates(rng, monkeypatch):
     levels = 500 * np.exp(np.sin(np.arange(170) / 20))
     data = Reports(rng.poisson(np.outer(levels, SHARES))).table()
     parts = epi.nowcast(data, 3)
-    monkeypatch.setattr(_parts, "_WINDOW", 1000)
+    monkeypatch.setattr(_parts, "_WINDOW_DATES", 1000)
     whole = epi.nowcast(data, 3)
     assert "3 windows" in parts.summary() and "windows" not in whole.summary()
     for name, options in (("nowcast", {"rtol": 0.01}), ("expected", {"rtol": 0.03})):

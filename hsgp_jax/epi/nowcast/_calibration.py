@@ -1,11 +1,19 @@
 """How far a nowcast errs beyond its own intervals, judged by earlier nowcasts within its data.
 
-The model is refitted to what had been reported at each earlier origin, at the fit's
-hyperparameters, and predicts for each date what came from then until now.
+Real delays drift, so one nowcast's errors share a sign, and the model's intervals are too narrow.
+All that is unreported is therefore multiplied by exp(s ε), for one standard normal ε.
+
+To estimate the *spread* s, the weights are refitted to what had been reported at each of some
+earlier *origins*, at the fit's hyperparameters. Each refit predicts, for every date, what came from
+its origin until now. That count is taken as Poisson, with a log mean that is normal and has s² more
+variance than the refit gives it. s is the posterior median under a half-normal prior.
+
+One origin's errors share a sign, so together they count as one observation. Within it, each date
+weighs by its share of what was still to come. The last few reports of a nearly complete date err
+far more in relative terms, and would otherwise widen the recent dates, which are what matters.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,95 +23,135 @@ from ...inference._compile import serial_blas
 from ...inference._coordinates import Coordinates
 from ...inference._posterior import Posterior
 from ...reporting._progress import report
+from ...reporting._warnings import ApproximationWarning
 from .._count_fit import PaddedModel
+from .._counts import with_only
 from .._gauss_newton import GaussNewton, is_elementwise
-from ._triangle import Triangle
+from ._triangle import ReportingTriangle
 
-# The most origins, a step apart; the fewest that say much; and the fewest dates before one.
-_ORIGINS = 21
-_FEW_ORIGINS = 7
-_DATES = 4
-# The spreads that are tried, and the scale of their half-normal prior, which matters for few cases.
+# The origins are a step apart. Each takes a refit, and three weeks of days hold each weekday alike.
+_MAX_ORIGINS = 21
+# Fewer origins than a week's say little.
+_MIN_ORIGINS = 7
+# An origin needs this many dates before it to show a trend.
+_MIN_DATES = 4
+# The grid of the spread's posterior, which reaches three times the scale of its prior.
 _SPREADS = np.linspace(0, 1.5, 151)
-_PRIOR = 0.5
+# That scale matters only where cases are few.
+_SPREAD_PRIOR_SCALE = 0.5
+# From a weighted mean of the prediction and the outcome, Newton's method needs no more.
+_NEWTON_STEPS = 10
 
 
-class Forecasts(NamedTuple):
-    """From one origin, for each group and date: a Poisson count whose mean is log-normal."""
+class _PastForecasts(NamedTuple):
+    """What one origin predicted. Each field has an entry for each group and incomplete date."""
 
     group: np.ndarray
     outcome: np.ndarray
+    expected: np.ndarray
+    # The mean and the variance of the log of the outcome's Poisson mean.
     center: np.ndarray
     variance: np.ndarray
 
     def log_densities(self) -> np.ndarray:
-        """(spreads, forecasts), up to a constant, by Laplace's method."""
-        y = self.outcome
+        """Return the outcomes' (spreads, forecasts) log densities, up to a constant for each.
+
+        The log mean is integrated out by Laplace's method.
+        """
         variance = self.variance + _SPREADS[:, None] ** 2
-        x = (self.center / variance + (y + 0.5) * np.log(y + 0.5)) / (1 / variance + y + 0.5)
-        for _ in range(10):
-            slope = y - np.exp(x) - (x - self.center) / variance
-            x += np.clip(slope / (np.exp(x) + 1 / variance), -1, 1)
-        prior = (x - self.center) ** 2 / variance + np.log1p(variance * np.exp(x))
-        return y * x - np.exp(x) - prior / 2
+        count = self.outcome + 0.5
+        mode = (self.center / variance + count * np.log(count)) / (1 / variance + count)
+
+        for _ in range(_NEWTON_STEPS):
+            slope = self.outcome - np.exp(mode) - (mode - self.center) / variance
+            curvature = np.exp(mode) + 1 / variance
+            mode += np.clip(slope / curvature, -1, 1)
+
+        log_poisson = self.outcome * mode - np.exp(mode)
+        penalty = (mode - self.center) ** 2 / variance + np.log1p(variance * np.exp(mode))
+        return log_poisson - penalty / 2
+
+    def log_likelihood(self, group_count: int) -> np.ndarray:
+        """Return (spreads, groups): the mean of each group's log densities, weighted by size."""
+        sizes = self.expected[:, None] * (self.group[:, None] == np.arange(group_count))
+        weights = sizes / np.maximum(sizes.sum(axis=0), np.finfo(float).tiny)
+        return self.log_densities() @ weights
 
 
-def _forecasts(
-    padded: PaddedModel, posterior: Posterior, triangle: Triangle
-) -> Iterator[Forecasts]:
+def _past_forecasts(
+    padded: PaddedModel, posterior: Posterior, triangle: ReportingTriangle
+) -> Iterator[_PastForecasts]:
     problem = padded.problem
-    (params, z) = posterior.mode
-    model = padded.problem.model
-    counts = model.counts
+    counts = problem.model.counts
+    params, z = posterior.mode
     u = Coordinates(problem.hyper).start(params)
     z = padded.pad(z)
-    whole = GaussNewton(padded.jacobian, problem, z)
-    n = int(counts.seen.sum())
-    step = triangle.steps.size
-    undated, group, date, delay = np.unravel_index(counts.last_cells(), model.cell_shape)
-    day = triangle.days[date]
-    reported = triangle.reported[date, delay]
-    for origin in triangle.now - step * np.arange(1, _ORIGINS + 1):
-        later = np.flatnonzero((reported > origin) & (day <= origin) & (undated == 0))
-        if np.sum(triangle.days <= origin) < _DATES or not len(later):
+    all_counts = GaussNewton(padded.jacobian, problem, z)
+
+    kind, group, date, delay = np.unravel_index(counts.last_cells(), problem.model.cell_shape)
+    report_date = triangle.report_dates[date, delay]
+    group_and_date = group * len(triangle.days) + date
+
+    for origin in triangle.now - triangle.steps.size * np.arange(1, _MAX_ORIGINS + 1):
+        is_reported = report_date <= origin
+        later = np.flatnonzero(~is_reported & (triangle.days[date] <= origin) & (kind == 0))
+        if np.sum(triangle.days <= origin) < _MIN_DATES or not len(later):
             continue
+
         report()
-        seen = np.pad(1.0 * (reported <= origin), (0, len(counts.seen) - n))
-        past = replace(problem, model=replace(model, counts=replace(counts, seen=seen)))
-        if (state := GaussNewton(padded.jacobian, past, z)(u, gradient=False).state) is None:
+        past = GaussNewton(padded.jacobian, with_only(problem, is_reported), z)
+        refit = past(u, gradient=False).state
+        if refit is None:
             continue
-        z = state.vectors[0]
-        stacked = whole.of_cells(np.asarray(padded.jacobian(params, z)[2]["cells"]))[:, later]
+        z = refit.vectors[0]
+
+        cells = padded.jacobian.outputs(params, z)["cells"]
+        stacked = all_counts.count_log_means(cells)[:, later]
         means = np.exp(stacked[0])
-        white = state.root @ stacked[1 + len(u) :]
-        starts = np.flatnonzero(np.diff((group * len(triangle.days) + date)[later], prepend=-1))
-        total, squares, count = np.add.reduceat([means, means**2, counts.values[later]], starts, 1)
-        variance = np.sum(np.add.reduceat(white * means, starts, axis=1) ** 2, axis=0) / total**2
-        noise = np.log1p(squares / total**2 / params.get("phi", np.inf))
-        yield Forecasts(
-            group[later[starts]], count, np.log(total) - noise / 2, variance + noise + 1e-9
+        slopes = refit.root @ stacked[1 + len(u) :]
+
+        # Add up the later counts of each group and date.
+        starts = np.flatnonzero(np.diff(group_and_date[later], prepend=-1))
+        outcome = np.add.reduceat(counts.values[later], starts)
+        expected = np.add.reduceat(means, starts)
+        squared_means = np.add.reduceat(means**2, starts)
+        total_slopes = np.add.reduceat(slopes * means, starts, axis=1)
+
+        # The negative binomial's gamma noise is matched by a log-normal.
+        noise_variance = np.log1p(squared_means / expected**2 / params.get("phi", np.inf))
+        weight_variance = np.sum(total_slopes**2, axis=0) / expected**2
+        yield _PastForecasts(
+            group=group[later[starts]],
+            outcome=outcome,
+            expected=expected,
+            center=np.log(expected) - noise_variance / 2,
+            variance=weight_variance + noise_variance + 1e-9,
         )
 
 
 def estimate_spread(
-    padded: PaddedModel, posterior: Posterior, triangle: Triangle
-) -> tuple[np.ndarray, str | None]:
-    """For each group, the sd of the log of a factor on what is unreported; and any warning."""
+    padded: PaddedModel, posterior: Posterior, triangle: ReportingTriangle
+) -> tuple[np.ndarray, ApproximationWarning | None]:
+    """Return the (groups,) spread, and a warning if it rests on few origins."""
     if not is_elementwise(padded.problem):
         raise ValueError("calibrate=True takes no multivariate prior. Give each entry its own.")
     report("calibrating")
-    groups = np.arange(len(triangle.groups))
-    origins = 0
-    log_posterior = np.outer(-((_SPREADS / _PRIOR) ** 2) / 2, np.ones(len(groups)))
+
+    group_count = len(triangle.groups)
+    log_prior = -((_SPREADS / _SPREAD_PRIOR_SCALE) ** 2) / 2
+    log_posterior = np.tile(log_prior[:, None], (1, group_count))
+    origin_count = 0
     with serial_blas():
-        for forecasts in _forecasts(padded, posterior, triangle):
-            # One origin's errors share a sign, so together they count as one observation.
-            members = forecasts.group[:, None] == groups
-            origins = origins + 1
-            log_posterior += forecasts.log_densities() @ members / np.maximum(members.sum(0), 1)
-    note = (
-        f"calibrate=True had only {origins} earlier nowcasts to learn from, so the intervals may "
-        "still be too narrow. Give more reference dates."
+        for forecasts in _past_forecasts(padded, posterior, triangle):
+            log_posterior += forecasts.log_likelihood(group_count)
+            origin_count += 1
+
+    cdf = softmax(log_posterior, axis=0).cumsum(axis=0)
+    spread = _SPREADS[np.argmax(cdf >= 0.5, axis=0)]
+    if origin_count >= _MIN_ORIGINS:
+        return spread, None
+
+    return spread, ApproximationWarning(
+        f"calibrate=True had only {origin_count} earlier nowcasts to learn from, so the intervals "
+        "may still be too narrow. Give more reference dates."
     )
-    medians = np.argmax(softmax(log_posterior, axis=0).cumsum(axis=0) >= 0.5, axis=0)
-    return _SPREADS[medians], note if origins < _FEW_ORIGINS else None

@@ -1,146 +1,165 @@
 """The model that a nowcast takes wherever an argument is left at "auto".
 
+It is only a choice of formulas and priors. For the expected total λ_t of date t, and the hazard
+h_(t,d) of a report after d days:
+
     log λ_t         = a smooth trend + a weekday effect + an effect of the date itself
     logit h_(t,d)   = a level for each delay + a drift in t that fades with d + the report's weekday
 
-Each part has a magnitude whose prior lets it shrink away. The hazards are linear in their weights,
-which keeps the fit quick and sure where a delay is far from any family.
+Each part has a magnitude whose prior lets it shrink away. There is no delay family beside the free
+hazards, since the Gauss-Newton search fails on the curved ridge between the two. The hazards alone
+are linear in their weights.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
 
-from ..._arrays import Params
 from ...priors._defaults import GivenPriors, Priors
-from .._priors import LENGTH_SCALE, heavy_tailed, is_auto
-from ._triangle import Triangle
+from .._priors import LENGTH_SCALE_DAYS, half_cauchy, is_auto
+from ._triangle import ReportingTriangle
 
-_WEEKDAY = "(1|day_of_week)"
+_WEEKDAY_TERM = "(1|day_of_week)"
 # When reporting slows, the hazards of the first days fall the most.
-_EARLINESS = "I(2.5/(1+delay)^0.7)"
-_PUBLISHED = {"delay_mean": "~ 1"}
-# A smooth term's ρ is fixed, since a few dozen dates say next to nothing of it. It is at least
-# this many steps.
-_FEWEST_STEPS = 5
-# Half-normal scales: of a date's own level, a weekday's, each delay's hazard, and the drift.
-_OF_DATE = 0.3
-_OF_WEEKDAY = 1.0
-_OF_DELAY = 1.5
-_OF_DRIFT = 0.5
-# A drift of this many times that scale is an upheaval.
-_UPHEAVAL = 2.0
-# The scale of the trend in the daily growth rate, and of that in log R.
-_OF_GROWTH = 0.05
-_OF_LOG_R = 0.2
+_DRIFT_TERM = "I(2.5/(1+delay)^0.7)*gp(day)"
+DRIFT_MAGNITUDE = f"reference_hazard.{_DRIFT_TERM}.alpha"
+_PUBLISHED_FORMULAS = {"delay_mean": "~ 1"}
+# The modules that would predict a parameter which this family of delays lacks.
+_UNUSED_MODULES = {None: ("delay_mean", "delay_sd"), "exponential": ("delay_sd",)}
+
+# A smooth term's ρ is fixed, since a few dozen dates say next to nothing of it. Over fewer steps
+# than this, a trend could not be told from the dates' own effects.
+_MIN_RHO_STEPS = 5
+
+# The scales of the magnitudes' half-normal priors, in logs or logits. A smaller scale gives
+# steadier nowcasts, and a larger one follows real changes sooner.
+_DATE_SCALE = 0.3
+_WEEKDAY_SCALE = 1.0
+_DELAY_SCALE = 1.5
+_DRIFT_SCALE = 0.5
+# The same for the half-Cauchy prior of the trend, in the daily growth rate or in log R.
+_GROWTH_SCALE = 0.05
+_LOG_R_SCALE = 0.2
 
 
-class Choice(NamedTuple):
-    """A delay family and each module's formula; and the modules that were left to the default."""
+class FormulaChoice(NamedTuple):
+    """A nowcast's arguments with each "auto" filled in."""
 
-    delay: str | None
-    formulas: dict[str, str | None]
-    automatic: frozenset[str]
-
-
-def _family(delay: str | None, formulas: Mapping[str, str | None], parametric: bool) -> str | None:
-    if not is_auto(delay):
-        return delay
-    has_mean = not is_auto(formulas["delay_mean"])
-    has_sd = not _is_constant(formulas["delay_sd"])
-    return "lognormal" if parametric or has_mean or has_sd else None
+    delay: str | None  # the family
+    formulas: dict[str, str | None]  # by module
+    automatic: frozenset[str]  # the modules that take the default's priors
 
 
 def _is_constant(formula: str | None) -> bool:
-    return is_auto(formula) or (formula or "~1").replace(" ", "") == "~1"
+    return not formula or is_auto(formula) or formula.replace(" ", "") == "~1"
 
 
-def _sum(*terms: str | None) -> str:
-    return "~ " + " + ".join(filter(None, terms))
+def _delay_family(
+    delay: str | None, formulas: Mapping[str, str | None], needs_family: bool
+) -> str | None:
+    if not is_auto(delay):
+        return delay
+
+    has_mean = not is_auto(formulas["delay_mean"])
+    has_sd = not _is_constant(formulas["delay_sd"])
+    return "lognormal" if needs_family or has_mean or has_sd else None
 
 
-def _flexible(triangle: Triangle, by: str | None, delay: str | None) -> dict[str, str | None]:
-    """The default formulas, of which each has only the parts that these dates can show."""
-    groups, dates, delays = triangle.counts.shape
-    group = f"`{by}`" if groups > 1 else None
-    reports = np.unique(triangle.reported[~np.isnan(triangle.counts).all(axis=0)])
-    has_daily_dates = triangle.steps.size == 1 and dates > 7
-    has_daily_reports = len(reports) > 7 and np.median(np.diff(reports)) == 1
-    smooth = "gp(day)" if dates > 3 else None
-    of_group = group and f"(1|{group})"
-    drift = smooth and f"{_EARLINESS}*{smooth}"
-    hazards = _sum("1", "(1|delay)" if delays > 2 else None, drift, of_group)
-    return {
-        "growth": _sum("1", smooth and (f"gp(day, by={group})" if group else smooth)),
-        "ascertainment": _sum(
-            f"(1|day:{group})" if group else "(1|day)", _WEEKDAY if has_daily_dates else None
-        ),
-        "delay_mean": _sum("1", smooth, of_group),
-        "reference_hazard": hazards if delay is None else None,
-        "report_hazard": _sum(_WEEKDAY) if has_daily_reports else None,
-    }
+def _default_formulas(
+    triangle: ReportingTriangle, by: str | None, delay: str | None
+) -> dict[str, str]:
+    """Return each module's default formula, with only the terms that these dates can show."""
+    group_count, date_count, delay_count = triangle.counts.shape
+    has_groups = group_count > 1
+    reports = np.unique(triangle.report_dates[~np.isnan(triangle.counts).all(axis=0)])
+
+    growth = ["1"]
+    ascertainment = [f"(1|day:`{by}`)" if has_groups else "(1|day)"]
+    delay_mean = ["1"]
+    hazard = ["1"]
+
+    if delay_count > 2:
+        hazard.append("(1|delay)")
+    if date_count > 3:
+        growth.append(f"gp(day, by=`{by}`)" if has_groups else "gp(day)")
+        delay_mean.append("gp(day)")
+        hazard.append(_DRIFT_TERM)
+    if has_groups:
+        delay_mean.append(f"(1|`{by}`)")
+        hazard.append(f"(1|`{by}`)")
+    if triangle.steps.size == 1 and date_count > 7:
+        ascertainment.append(_WEEKDAY_TERM)
+
+    terms = {"growth": growth, "ascertainment": ascertainment, "delay_mean": delay_mean}
+    if delay is None:
+        terms["reference_hazard"] = hazard
+    if len(reports) > 7 and np.median(np.diff(reports)) == 1:
+        terms["report_hazard"] = [_WEEKDAY_TERM]
+    return {name: "~ " + " + ".join(own) for name, own in terms.items()}
 
 
-def chosen(
+def choose_formulas(
     delay: str | None,
     formulas: Mapping[str, str | None],
-    published: bool,
-    parametric: bool,
-    triangle: Triangle,
+    triangle: ReportingTriangle,
+    *,
     by: str | None,
-) -> Choice:
-    """The arguments with each "auto" filled in. `parametric` asks for a family of delays."""
-    delay = _family(delay, formulas, published or parametric)
-    given = dict(formulas)
-    for name in {None: ("delay_mean", "delay_sd"), "exponential": ("delay_sd",)}.get(delay, ()):
-        if not _is_constant(given.pop(name)):
+    published: bool,
+    needs_family: bool,
+) -> FormulaChoice:
+    """Fill in each "auto". `needs_family` says that another argument calls for a delay family."""
+    delay = _delay_family(delay, formulas, published or needs_family)
+
+    chosen = dict(formulas)
+    for name in _UNUSED_MODULES.get(delay, ()):
+        if not _is_constant(chosen.pop(name)):
             raise ValueError(
                 f"delay={delay!r} has no parameter for {name} to predict. Drop it, or choose "
                 "another family."
             )
-    left = [name for name, formula in given.items() if is_auto(formula)]
-    defaults = _PUBLISHED if published else _flexible(triangle, by, delay)
-    given |= {name: defaults.get(name) for name in left}
-    if delay is None and given["reference_hazard"] is None:
-        given["reference_hazard"] = "~ 1 + (1|delay)"
-    return Choice(delay, given, frozenset(() if published else left))
+
+    defaults = _PUBLISHED_FORMULAS if published else _default_formulas(triangle, by, delay)
+    left_to_us = [name for name, formula in chosen.items() if is_auto(formula)]
+    for name in left_to_us:
+        chosen[name] = defaults.get(name)
+    if delay is None and chosen["reference_hazard"] is None:
+        chosen["reference_hazard"] = "~ 1 + (1|delay)"
+
+    return FormulaChoice(delay, chosen, frozenset(() if published else left_to_us))
 
 
 def names_a_family(priors: GivenPriors) -> bool:
     """Whether any prior is of a parameter that only a family of delays has."""
-    return isinstance(priors, Mapping) and any(str(key).startswith("delay_") for key in priors)
+    return isinstance(priors, Mapping) and any(str(name).startswith("delay_") for name in priors)
 
 
-def is_upheaval(params: Params) -> bool:
-    """Whether the default's hazards drift so far that they cannot be told from growth."""
-    drift = params.get(f"reference_hazard.{_EARLINESS}*gp(day).alpha", 0.0)
-    return bool(np.max(drift) > _UPHEAVAL * _OF_DRIFT)
+def fixed_rho(step: int) -> float:
+    """Return the ρ of the default's smooth terms in days, for dates that are `step` days apart."""
+    return max(LENGTH_SCALE_DAYS, _MIN_RHO_STEPS * step)
 
 
-def length_scale(step: int) -> float:
-    """The ρ of the default's smooth terms, in days."""
-    return max(LENGTH_SCALE, _FEWEST_STEPS * step)
+def default_model_priors(names: Iterable[str], step: int, is_log_r: bool) -> Priors:
+    """Return the default model's own priors, for those of the parameters `names` that have one.
 
-
-def flexible_priors(names: Priors, step: int, is_log_r: bool) -> Priors:
-    """The default's priors for one of its modules, in the place of those with these `names`."""
+    `is_log_r` says that the growth is log R, as it is with a generation time.
+    """
     priors: Priors = {}
     for name in names:
         module, term = name.split(".", 1)
         if term.endswith(".rho"):
-            priors[name] = np.asarray(float(length_scale(step)))
+            priors[name] = np.asarray(float(fixed_rho(step)))
         elif module == "growth" and term.endswith(".alpha"):
-            priors[name] = heavy_tailed(_OF_LOG_R if is_log_r else _OF_GROWTH * step)
+            priors[name] = half_cauchy(_LOG_R_SCALE if is_log_r else _GROWTH_SCALE * step)
         elif name == "reference_hazard.intercept":
             priors[name] = dist.Normal(-1.0, 1.5)
         elif "gp(day" in term:
-            priors[name] = dist.HalfNormal(_OF_DRIFT)
+            priors[name] = dist.HalfNormal(_DRIFT_SCALE)
         elif term.startswith("(1|delay)"):
-            priors[name] = dist.HalfNormal(_OF_DELAY)
-        elif term.startswith(_WEEKDAY):
-            priors[name] = dist.HalfNormal(_OF_WEEKDAY)
+            priors[name] = dist.HalfNormal(_DELAY_SCALE)
+        elif term.startswith(_WEEKDAY_TERM):
+            priors[name] = dist.HalfNormal(_WEEKDAY_SCALE)
         elif module == "ascertainment":
-            priors[name] = dist.HalfNormal(_OF_DATE)
+            priors[name] = dist.HalfNormal(_DATE_SCALE)
     return priors

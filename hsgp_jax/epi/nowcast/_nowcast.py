@@ -1,4 +1,4 @@
-"""`nowcast`: from a table and formulas to the model."""
+"""`nowcast`: from a table and formulas to a fit, whole or in parts."""
 
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
@@ -13,20 +13,72 @@ from ...inference._nuts import Method
 from ...inference._posterior import Key, generator
 from ...priors._defaults import GivenPriors
 from ...reporting._progress import working
-from ...reporting._warnings import warn
+from ...reporting._warnings import DataWarning, warn
 from ...tables._column import TIMES
 from ...tables._table import Table
-from .._calendar import Calendar, has_lull, without_blank_rows
-from .._delays import FAMILIES
-from .._limits import LONGEST_DELAY, within_limit
+from .._calendar import Calendar
+from .._columns import require_count_column, without_blank_rows
+from .._count_fit import new_seed
+from .._counts import has_lull
+from .._delays import DELAY_FAMILIES
+from .._limits import MAX_DELAY_DAYS, within_limit
 from .._priors import check_likelihood, is_auto, is_published
 from .._uncertain import DelayLike, UncertainDelay
-from ._build import Settings, build_model
-from ._defaults import chosen, names_a_family
+from ._build import NowcastSettings, build_model
+from ._defaults import choose_formulas, names_a_family
 from ._fit import NowcastFit
-from ._modules import Cells
-from ._parts import NowcastInParts, windows
-from ._triangle import Triangle, read_triangle
+from ._modules import FormulaColumns
+from ._parts import NowcastInParts, date_windows
+from ._reading import read_triangle
+from ._triangle import ReportingTriangle
+
+
+def _check_delay_family(delay: object) -> None:
+    if isinstance(delay, UncertainDelay):
+        raise TypeError(
+            'The reporting delay is always estimated. Name its family, such as delay="lognormal", '
+            'and give priors= for "delay_mean.intercept" and "delay_sd.intercept".'
+        )
+    if delay is not None and not is_auto(delay):
+        choose(delay, DELAY_FAMILIES, "delay")
+
+
+def _needs_joint_fit(formulas: Mapping[str, str | None], settings: NowcastSettings) -> bool:
+    """Whether a delay, formula or prior of the caller's could tie groups or dates together."""
+    if settings.generation_time is not None or settings.latent_delay is not None:
+        return True
+    if formulas["missing"] is not None:
+        return True
+    if any(not is_auto(text) and text not in (None, "~ 1") for text in formulas.values()):
+        return True
+
+    priors = settings.priors.values() if isinstance(settings.priors, Mapping) else ()
+    for prior in priors:
+        shape = prior.shape() if isinstance(prior, Distribution) else np.shape(prior)
+        if shape:
+            return True
+    return False
+
+
+def _fit_in_parts(
+    fit_part: Callable[[ReportingTriangle, Key], NowcastFit],
+    triangle: ReportingTriangle,
+    calibrate: bool | None,
+    by: str | None,
+    key: Key,
+) -> NowcastFit:
+    rng = generator(key)
+    parts = []
+    for group, label in enumerate(triangle.groups):
+        windows = []
+        for dates in date_windows(triangle):
+            windows.append(fit_part(triangle.part(group, dates), new_seed(rng)))
+
+        # Only the last window has dates to predict, so only that is checked and calibrated.
+        prefix = "" if by is None else f"{by} {label!r}: "
+        windows[-1] = windows[-1]._checked(calibrate, prefix)
+        parts.append(windows)
+    return NowcastInParts.of(triangle, parts)
 
 
 def nowcast(
@@ -67,17 +119,6 @@ def nowcast(
     This is epinowcast's framework. By default the growth is smooth, weekdays have their effects,
     the delay has any shape and may drift, and the intervals are calibrated.
 
-    ```python
-    import numpy as np
-    from hsgp_jax import epi
-
-    day, delay = (a.ravel() for a in np.indices((30, 8)))
-    new = np.random.default_rng(0).poisson(60 * np.exp(0.03 * day - 0.4 * delay))
-    data = {"reference_date": day, "report_date": day + delay, "confirm": new}
-    fit = epi.nowcast(data, max_delay=7, counts="increments", as_of=29)
-    table = fit.nowcast()  # a row for each date: observed, mean, median, lower, upper
-    ```
-
     Formulas see `day`, `week`, `day_of_week`, the `by` column, `delay` (the hazards only), and any
     column that has one value for each date and group. A formula that is left at "auto" is the
     default's, or the preset's; None leaves that part out.
@@ -108,6 +149,9 @@ def nowcast(
         covariates: a table with a `date` column (and the `by` column, if it differs by group).
         likelihood: "negative_binomial" or "poisson".
         priors: by module, such as "delay_mean.intercept" or "growth.alpha"; and "phi".
+        method: as for `hs.fit`.
+        optimizer: as for `hs.fit`.
+        key: as for `hs.fit`.
         reference_date: the name of that column.
         report_date: the name of that column.
         confirm: the name of the count column.
@@ -117,18 +161,55 @@ def nowcast(
             then arrives on the next open date. It may be a dict by group.
         preset: "epinowcast" for that package's model and priors. Other arguments override it.
 
-    `method`, `optimizer` and `key` are as for `hs.fit`.
+    Returns:
+        A `NowcastFit`.
+
+    Raises:
+        ValueError: if the table is ambiguous, as with a date that looks mistyped or counts of
+            another form than `counts` says. The message names the cause and a remedy.
+
+    Example:
+        day, delay = np.indices((30, 8)).reshape(2, -1)
+        new = np.random.default_rng(0).poisson(60 * np.exp(0.03 * day - 0.4 * delay))
+        data = {"reference_date": day, "report_date": day + delay, "confirm": new}
+        fit = hs.epi.nowcast(data, max_delay=7, counts="increments", as_of=29)
+        table = fit.nowcast()  # a row for each date: observed, mean, median, lower, upper
     """
     choose(counts, ("cumulative", "increments", "linelist"), "counts")
     check_likelihood(likelihood)
-    if isinstance(delay, UncertainDelay):
-        raise TypeError(
-            'The reporting delay is always estimated. Name its family, such as delay="lognormal", '
-            'and give priors= for "delay_mean.intercept" and "delay_sd.intercept".'
-        )
+    _check_delay_family(delay)
     published = is_published(preset, "epinowcast")
-    if delay is not None and not is_auto(delay):
-        choose(delay, FAMILIES, "delay")
+    if calibrate is None and published:
+        calibrate = False
+
+    table = Table(data)
+    names = [reference_date, report_date]
+    if counts != "linelist":
+        require_count_column(table, names, confirm, 'pass counts="linelist"')
+        names.append(confirm)
+    table = without_blank_rows(table, names)
+    is_dated = table.column(report_date).kind in TIMES
+    calendar = Calendar(table.kind, reference_date, dated=is_dated, by=by)
+
+    triangle = read_triangle(
+        table,
+        calendar,
+        report_date=report_date,
+        confirm=confirm,
+        form=counts,
+        max_delay=within_limit(max_delay, "max_delay", 1, MAX_DELAY_DAYS),
+        as_of=as_of,
+        closed_dates=closed,
+    )
+    undated_total = np.nansum(triangle.undated)
+    if missing is None and undated_total:
+        warn(
+            DataWarning(
+                f"{undated_total:.0f} counts have no reference date and are left out. Pass "
+                'missing="~ 1" to model them.'
+            )
+        )
+
     formulas = {
         "growth": growth,
         "ascertainment": ascertainment,
@@ -138,64 +219,29 @@ def nowcast(
         "report_hazard": report_hazard,
         "missing": missing,
     }
-    table = without_blank_rows(
-        Table(data), [reference_date, report_date] + [confirm] * (counts != "linelist")
-    )
-    calendar = Calendar(table.kind, reference_date, table.column(report_date).kind in TIMES, by)
-    max_delay = within_limit(max_delay, "max_delay", 1, LONGEST_DELAY)
-    triangle = read_triangle(
-        table, calendar, report_date, confirm, counts, max_delay, as_of, closed
-    )
-    if missing is None and (total := np.nansum(triangle.undated)):
-        warn(
-            f'{total:.0f} counts have no reference date and are left out. Pass missing="~ 1" to '
-            "model them."
-        )
-    known = None if covariates is None else Table(covariates)
-    parametric = share_delay_gp or names_a_family(priors)
-    if calibrate is None and published:
-        calibrate = False
+    settings = NowcastSettings(generation_time, latent_delay, share_delay_gp, likelihood, priors)
+    covariate_table = None if covariates is None else Table(covariates)
+    needs_family = share_delay_gp or names_a_family(priors)
 
-    def fitted(part: Triangle, key: Key) -> NowcastFit:
-        choice = chosen(delay, formulas, published, parametric, part, by)
-        settings = Settings(
-            choice, generation_time, latent_delay, share_delay_gp, likelihood, priors
+    def fit_part(part: ReportingTriangle, part_key: Key) -> NowcastFit:
+        choice = choose_formulas(
+            delay, formulas, part, by=by, published=published, needs_family=needs_family
         )
-        model = build_model(Cells(part, calendar, table, report_date, known), settings)
-        options = method, optimizer, key, has_lull(part.observed)
-        return NowcastFit._of(model, *options, calendar, part, None, sparing=not published)
+        source = FormulaColumns(part, calendar, table, report_date, covariate_table)
+        return NowcastFit._fitted(
+            build_model(source, choice, settings),
+            method,
+            optimizer,
+            part_key,
+            skewed=has_lull(part.observed),
+            costly=not published,
+            _calendar=calendar,
+            _triangle=part,
+            _spread=None,
+        )
 
-    has_delays = generation_time is not None or latent_delay is not None
-    is_separable = not (published or has_delays) and _ties_nothing(formulas, priors)
+    is_one_part = len(triangle.groups) == 1 and len(date_windows(triangle)) == 1
     with in_float64(), working("Fitting"):
-        if is_separable and (len(triangle.groups) > 1 or len(windows(triangle)) > 1):
-            return _in_parts(fitted, triangle, calibrate, by, key)
-        return fitted(triangle, key)._checked(calibrate, "")
-
-
-def _ties_nothing(formulas: Mapping[str, str | None], priors: GivenPriors) -> bool:
-    """Whether no formula or prior of the caller's could be shared between groups or dates."""
-    has_formula = any(not is_auto(text) and text not in (None, "~ 1") for text in formulas.values())
-    given = priors.values() if isinstance(priors, Mapping) else ()
-    shapes = [p.shape() if isinstance(p, Distribution) else np.shape(p) for p in given]
-    return not has_formula and formulas["missing"] is None and not any(shapes)
-
-
-def _in_parts(
-    fitted: Callable[[Triangle, Key], NowcastFit],
-    triangle: Triangle,
-    calibrate: bool | None,
-    by: str | None,
-    key: Key,
-) -> NowcastFit:
-    """Only a group's last window has dates to predict, so only that is checked and calibrated."""
-    rng = generator(key)
-    parts = []
-    for group, label in enumerate(triangle.groups):
-        fits = [
-            fitted(triangle.part(group, dates), int(rng.integers(2**31)))
-            for dates in windows(triangle)
-        ]
-        where = "" if by is None else f"{by} {label!r}: "
-        parts.append([*fits[:-1], fits[-1]._checked(calibrate, where)])
-    return NowcastInParts.of(triangle, parts)
+        if is_one_part or published or _needs_joint_fit(formulas, settings):
+            return fit_part(triangle, key)._checked(calibrate, prefix="")
+        return _fit_in_parts(fit_part, triangle, calibrate, by, key)

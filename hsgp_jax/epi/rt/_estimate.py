@@ -1,93 +1,118 @@
-"""`estimate_rt`: from a table and settings to one model for each region."""
+"""`estimate_rt`: from a table and settings to a fit for each region."""
 
-import zlib
-from collections.abc import Callable, Hashable
-from functools import partial
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from ..._arrays import Values, choose, whole_number
+from ..._arrays import Values, choose, positive_constant, whole_number
 from ...inference._compile import in_float64
 from ...inference._mode import Optimizer
 from ...inference._nuts import Method, method_name
-from ...inference._posterior import Key, generator
+from ...inference._posterior import Key
 from ...priors._defaults import GivenPriors
 from ...reporting._progress import working
-from ...reporting._warnings import warn
+from ...reporting._warnings import DataWarning, warn
 from ...tables._column import TIMES
 from ...tables._table import Table
-from .._calendar import Calendar, has_lull, read_days, read_groups, without_blank_rows
-from .._limits import LONGEST_HORIZON, within_limit
+from .._calendar import Calendar
+from .._columns import (
+    read_days,
+    read_groups,
+    read_numbers,
+    require_count_column,
+    without_blank_rows,
+)
+from .._limits import MAX_HORIZON_DAYS, within_limit
 from .._priors import check_likelihood, is_auto, is_published
 from .._uncertain import DelayLike
-from ._build import Settings, Timing, read_kernel, read_population, read_timings
-from ._checks import SeriesCheck, across_gaps, catching_up, leading_zeros, without_leading_zeros
+from ._build import RtSettings, read_kernel
 from ._fit import RegionalRtFit, RtFit
-from ._series import Series, read_series
+from ._fitter import RegionFitter, RtRegion, own_key
+from ._reading import read_series
+from ._series import CountSeries
+from ._timing import RtTiming, for_region, read_timings
 
+# EpiNow2's basis: functions for each day, and the boundary factor.
 _PUBLISHED_BASIS_PROP = 0.2
 _PUBLISHED_C = 1.5
-# One count that is far out can hide a second fault, but a third is only reported.
-_MOST_REFITS = 2
 
 
-def _require_cases(series: Series, timing: Timing, calendar: Calendar) -> None:
+def _require_cases(series: CountSeries, timing: RtTiming, calendar: Calendar) -> None:
+    """Raise if there are no cases, or there are some where the truncation allows none."""
     if not series.reported.any():
         raise ValueError(
             "Every count is zero, so the data say nothing about R. Fit a period with cases."
         )
-    oldest = np.minimum(series.days - series.ends + series.lengths - 2, len(timing.arrived) - 1)
-    if (early := (timing.arrived[oldest] == 0) & (series.counts > 0)).any():
+
+    first_days = series.ends - series.lengths + 1
+    oldest_ages = np.minimum(series.days - 1 - first_days, len(timing.arrived) - 1)
+    is_too_early = (timing.arrived[oldest_ages] == 0) & (series.counts > 0)
+    if is_too_early.any():
         raise ValueError(
             f"By truncation nothing has arrived yet for "
-            f"{calendar.show(series.first + series.ends[early])}, which has cases. It starts at 0 "
+            f"{calendar.show(series.dates[is_too_early])}, which has cases. It starts at 0 "
             "days late, on the table's last date: add rows with missing counts up to today."
         )
 
 
-def _or_preset(value: Any, theirs: float, published: bool) -> float | None:
+def _read_population(population: Values, label: Hashable, series: CountSeries) -> float | None:
+    if population is None:
+        return None
+
+    people = positive_constant(for_region(population, "population", label), "population")
+    cases = series.counts.sum()
+    if cases >= people:
+        raise ValueError(
+            f"There are {cases:,.0f} cases in a population of {people:,.0f}. Give the number of "
+            "people who were susceptible on the first day."
+        )
+    return people
+
+
+def _or_preset(value: Any, published_value: float, published: bool) -> float | None:
     if not is_auto(value):
         return value
-    return theirs if published else None
+    return published_value if published else None
 
 
-def _check(fit: RtFit) -> SeriesCheck:
-    return SeriesCheck(fit._padded, fit._posterior, fit._series, fit._calendar, fit._delay())
+def _has_local_memory(settings: RtSettings, kernel: Any) -> bool:
+    """Whether the prior of R is known to tie no distant days together, so that windows suit it.
+
+    A constant R and a periodic one do tie them, and so may a caller's own kernel.
+    """
+    if kernel is None:
+        return settings.random_walk is not None
+    return isinstance(kernel, str) and kernel != "periodic"
 
 
-def _as_given(
-    fit_series: Callable[[Series], RtFit], series: Series, calendar: Calendar
-) -> tuple[RtFit, list[str]]:
-    """The fit to every count, and what is amiss in it."""
-    fit = fit_series(series)
-    plain = leading_zeros(series, calendar) or catching_up(series, calendar)
-    return fit, [plain] if plain else _check(fit).warnings()
+@contextmanager
+def _recording_failure(label: Hashable, failures: dict[Hashable, str], by: Any) -> Iterator[None]:
+    """Record a region's `ValueError` and go on, unless the table has no regions."""
+    try:
+        yield
+    except ValueError as error:
+        if by is None:
+            raise
+        failures[label] = str(error)
 
 
-def _mended(
-    fit_series: Callable[[Series], RtFit], series: Series, calendar: Calendar
-) -> tuple[RtFit, list[str]]:
-    """The fit without the counts that would mislead it; what was done, and what is still amiss."""
-    notes = []
-    for mend in (without_leading_zeros, across_gaps):
-        finding = mend(series, calendar)
-        if finding is not None:
-            notes.append(finding.note)
-            series = finding.series
-    fit = fit_series(series)
-    check = _check(fit)
-    for _ in range(_MOST_REFITS):
-        finding = check.mended()
-        if finding is None:
-            break
-        notes.append(finding.note)
-        if finding.series is series:
-            return fit, notes
-        series = finding.series
-        fit = fit_series(series)
-        check = _check(fit)
-    return fit, notes + check.warnings()
+def _regional_fit(
+    fits: dict[Hashable, RtFit], failures: dict[Hashable, str], by: str
+) -> RegionalRtFit:
+    reasons = " ".join(f"{by} {label!r}: {reason}" for label, reason in failures.items())
+    if not fits:
+        raise ValueError(f"No region could be fitted. {reasons}")
+
+    if failures:
+        warn(
+            DataWarning(
+                f"{len(failures)} of {len(fits) + len(failures)} regions failed and are left out "
+                f"(see fit.failures). {reasons}"
+            )
+        )
+    return RegionalRtFit._of(fits, failures)
 
 
 def estimate_rt(
@@ -124,19 +149,8 @@ def estimate_rt(
 
     Infections are I_t = R_t Σ_k g_k I_(t-k), for the generation time g, and log R_t is a Gaussian
     process. The mean count is Σ_k d_k I_(t-k), for the delay d, times a weekday effect. This is
-    EpiNow2's model, with a finer basis and wider priors unless `preset` asks for its own.
-
-    ```python
-    import numpy as np
-    from hsgp_jax import epi
-
-    day = np.arange(40)
-    data = {"date": day, "confirm": np.random.default_rng(0).poisson(50 * np.exp(0.03 * day))}
-    fit = epi.estimate_rt(data, generation_time=[0, 0.3, 0.4, 0.3], delay=[0.2, 0.5, 0.3])
-    r = fit.rt()  # a row for each day: date, mean, median, lower, upper
-    ```
-
-    Returns an `RtFit`, or with `by` a `RegionalRtFit`.
+    EpiNow2's model, with a finer basis and wider priors unless `preset` asks for its own. A series
+    of over 400 days is fitted in overlapping windows, so that the time is linear in the days.
 
     Args:
         data: a table with a date and a count. A missing count or an absent date is unobserved.
@@ -158,6 +172,9 @@ def estimate_rt(
             the last.
         priors: for "R1", "i0", "alpha", "rho", "phi", "weekday" and "rw.alpha", as in `hs.fit`.
         prior_only: ignore the counts, to see what the priors imply.
+        method: as for `hs.fit`.
+        optimizer: as for `hs.fit`.
+        key: as for `hs.fit`.
         date: the name of the date column.
         confirm: the name of the count column.
         truncation: the probabilities of a count arriving 0, 1, ... days after its date, for counts
@@ -170,9 +187,21 @@ def estimate_rt(
             new cases, but are refused if they look cumulative.
         set_aside: whether to fit again without the counts that the check of fit names. By default
             that is done unless there is a `preset`.
-        preset: "epinow2" for that package's basis and priors. Other arguments override it.
+        preset: "epinow2" for that package's basis and priors, in one fit of all the days. Other
+            arguments override it.
 
-    `method`, `optimizer` and `key` are as for `hs.fit`.
+    Returns:
+        An `RtFit`, or with `by` a `RegionalRtFit`.
+
+    Raises:
+        ValueError: if the table is ambiguous, as with a date that looks mistyped or counts that
+            look cumulative. The message names the row and a remedy.
+
+    Example:
+        day = np.arange(40)
+        data = {"date": day, "confirm": np.random.default_rng(0).poisson(50 * np.exp(0.03 * day))}
+        fit = hs.epi.estimate_rt(data, generation_time=[0, 0.3, 0.4, 0.3], delay=[0.2, 0.5, 0.3])
+        r = fit.rt()  # a row for each day: date, mean, median, lower, upper
     """
     choose(future, ("latest", "project"), "future")
     choose(gp_on, ("increments", "level"), "gp_on")
@@ -181,96 +210,74 @@ def estimate_rt(
     if counts is not None:
         choose(counts, ("increments", "cumulative"), "counts")
     published = is_published(preset, "epinow2")
-    set_aside = not published if set_aside is None else set_aside
-    table = without_blank_rows(Table(data), [date, confirm])
-    calendar = Calendar(table.kind, date, table.column(date).kind in TIMES, by)
-    # A column that cannot be read is no single region's fault.
-    read_days(table.column(date)), table.column(confirm).numbers("so it cannot hold counts.")
-    codes, labels = read_groups(table, by)
-    timings = read_timings(
-        labels, generation_time=generation_time, delay=delay, truncation=truncation
-    )
+
+    table = Table(data)
+    require_count_column(table, [date], confirm, "count the rows of each date first")
+    table = without_blank_rows(table, [date, confirm])
+    calendar = Calendar(table.kind, date, dated=table.column(date).kind in TIMES, by=by)
+
+    # A column that cannot be read is no single region's fault, so it raises here.
+    read_days(table.column(date))
+    read_numbers(table.column(confirm))
     if imported is not None:
-        table.column(imported).numbers("so it cannot hold counts.")
-    series: dict[Hashable, Series] = {}
-    people: dict[Any, float | None] = {}
+        read_numbers(table.column(imported))
+
+    codes, labels = read_groups(table, by)
+    timings = read_timings(labels, generation_time, delay, truncation)
+
+    regions = []
     failures: dict[Hashable, str] = {}
-
-    def attempt(label: Hashable, work: Any, results: dict[Hashable, Any]) -> None:
-        try:
-            results[label] = work()
-        except ValueError as error:
-            if by is None:
-                raise
-            failures[label] = str(error)
-
-    def read(code: int) -> Series:
-        region = read_series(
-            table.take(np.flatnonzero(codes == code)),
-            calendar,
-            confirm,
-            total_days,
-            imported,
-            counts,
-        )
-        if not prior_only:
-            _require_cases(region, timings[labels[code]], calendar)
-        people[labels[code]] = read_population(population, labels[code], region)
-        return region
-
     for code, label in enumerate(labels):
-        attempt(label, partial(read, code), series)
+        with _recording_failure(label, failures, by):
+            series = read_series(
+                table.take(np.flatnonzero(codes == code)),
+                calendar,
+                confirm=confirm,
+                total_days=total_days,
+                imported=imported,
+                form=counts,
+            )
+            if not prior_only:
+                _require_cases(series, timings[label], calendar)
+            people = _read_population(population, label, series)
+            regions.append(RtRegion(label, series, timings[label], people))
+
     # Totals of whole weeks say nothing of the weekdays.
-    weekday = bool(weekday) and any((region.lengths % 7).any() for region in series.values())
+    shows_weekdays = any((region.series.lengths % 7).any() for region in regions)
     with in_float64():
-        settings = Settings(
-            within_limit(horizon, "horizon", 0, LONGEST_HORIZON),
-            future == "project",
-            gp_on == "level",
-            read_kernel(kernel),
-            _or_preset(basis_prop, _PUBLISHED_BASIS_PROP, published),
-            _or_preset(c, _PUBLISHED_C, published),
-            None if random_walk is None else whole_number(random_walk, "random_walk"),
-            weekday,
-            likelihood,
-            priors,
-            prior_only,
-            published,
+        settings = RtSettings(
+            horizon=within_limit(horizon, "horizon", 0, MAX_HORIZON_DAYS),
+            project=future == "project",
+            on_level=gp_on == "level",
+            kernel=read_kernel(kernel),
+            basis_prop=_or_preset(basis_prop, _PUBLISHED_BASIS_PROP, published),
+            c=_or_preset(c, _PUBLISHED_C, published),
+            random_walk=None if random_walk is None else whole_number(random_walk, "random_walk"),
+            weekday=bool(weekday) and shows_weekdays,
+            likelihood=likelihood,
+            priors=priors,
+            prior_only=prior_only,
+            published=published,
         )
-        # Settings that are wrong are no single region's fault.
-        for label, region in list(series.items())[:1]:
-            settings.model(region, timings[label], people[label])
+        # Nor are wrong settings any region's fault, so a first model is built here to raise.
+        if regions:
+            settings.model(regions[0].series, regions[0].timing, regions[0].population)
 
-    def fit_series(label: Hashable, region: Series) -> RtFit:
-        # Each region has random numbers of its own.
-        seed = int(generator(key).integers(2**31)) + zlib.crc32(str(label).encode())
-        skewed = not prior_only and (has_lull(region.filled) or population is not None)
-        options = method, optimizer, key if label == labels[0] else seed, skewed
-        with in_float64():
-            model = settings.model(region, timings[label], people[label])
-        return RtFit._of(model, *options, calendar, region, label, future)
-
-    def fitted(label: Hashable) -> RtFit:
-        if prior_only:
-            return fit_series(label, series[label])
-        checked = _mended if set_aside else _as_given
-        fit, notes = checked(partial(fit_series, label), series[label], calendar)
-        name = "" if by is None else f"{by} {label!r}: "
-        return fit._with(_posterior=fit._posterior.with_warnings(*(name + note for note in notes)))
-
-    fits: dict[Hashable, RtFit] = {}
+    fitter = RegionFitter(
+        settings,
+        calendar,
+        method,
+        optimizer,
+        set_aside=not published if set_aside is None else set_aside,
+        may_split=not published and _has_local_memory(settings, kernel),
+    )
+    fits = {}
     with working("Fitting"):
-        for label in series:
-            attempt(label, partial(fitted, label), fits)
+        for region in regions:
+            region_key = key if region.label == labels[0] else own_key(key, region.label)
+            with _recording_failure(region.label, failures, by):
+                fits[region.label] = fitter.fit(region, region_key)
+
     if by is None:
         return fits[None]
-    report = " ".join(f"{by} {label!r}: {reason}" for label, reason in failures.items())
-    if not fits:
-        raise ValueError(f"No region could be fitted. {report}")
-    if failures:
-        warn(
-            f"{len(failures)} of {len(labels)} regions failed and are left out (see "
-            f"fit.failures). {report}"
-        )
-    first = next(iter(fits.values()))
-    return RegionalRtFit(first._posterior, first._hyper, fits, failures)
+    return _regional_fit(fits, failures, by)

@@ -1,4 +1,8 @@
-"""Imported cases, which infect others but were not infected here."""
+"""Imported cases, which infect others but were not infected here.
+
+They are taken as known. Their dates of infection are estimated once, before the fit, by Richardson
+and Lucy's deconvolution of the delay (Goldstein et al. 2009).
+"""
 
 from dataclasses import replace
 from typing import Self
@@ -8,65 +12,93 @@ import numpy as np
 
 from ..._arrays import Numeric
 from .._padding import extended
-from ._series import Series
+from ._series import CountSeries
 
-# Beyond the last count, imports go on at their mean over this many days.
-_RECENT = 7
-_MOST_STEPS = 60
+# Imports are averaged over a week, which takes out the weekday effect.
+_AVERAGED_DAYS = 7
+# Bounds the time, for reports that no infections explain.
+_MAX_DECONVOLUTION_STEPS = 60
 
 
 def mean_delay(delay: np.ndarray) -> int:
+    """Return the mean of daily probabilities, to the nearest day."""
     return round(float(delay @ np.arange(len(delay))))
 
 
 def _deconvolved(reports: np.ndarray, delay: np.ndarray, days: int) -> np.ndarray:
-    """Infections from one mean delay before the `reports`, of which the first `days` are known.
+    """Return infections from one mean delay before the `reports`, whose first `days` are known.
 
-    They start as the reports, shifted. Richardson and Lucy's iteration sharpens them until they
-    explain the reports to within Poisson noise (Goldstein et al. 2009).
+    They start as the reports, shifted. The iteration sharpens them until they explain the reports
+    to within Poisson noise, since further steps would fit that noise.
     """
-    earlier = len(delay) - 1 - mean_delay(delay)
-    y = reports[:days]
-    x = np.r_[np.full(earlier, y[:3].mean()), reports]
-    known = x[: days + len(delay) - 1]
-    for _ in range(_MOST_STEPS):
-        fitted = np.convolve(known, delay, "valid")
-        if np.sum((y - fitted) ** 2 / (fitted + 0.5)) <= np.count_nonzero(y):
+    observed = reports[:days]
+    lead = len(delay) - 1 - mean_delay(delay)
+    infections = np.append(np.full(lead, observed[:3].mean()), reports)
+    informed = slice(days + len(delay) - 1)
+
+    for _ in range(_MAX_DECONVOLUTION_STEPS):
+        fitted = np.convolve(infections[informed], delay, "valid")
+        chi_square = np.sum((observed - fitted) ** 2 / (fitted + 0.5))
+        if chi_square <= np.count_nonzero(observed):
             break
-        known *= 1 + np.convolve(y / (fitted + 1e-12) - 1, delay[::-1])
-    return np.maximum(x[earlier:], 0)
+        relative_errors = observed / (fitted + 1e-12) - 1
+        infections[informed] *= 1 + np.convolve(relative_errors, delay[::-1])
+
+    return np.maximum(infections[lead:], 0)
 
 
-class Imports(eqx.Module):
-    """They are taken as known, and their dates of infection are estimated from the delay alone."""
+def _daily_reports(series: CountSeries, arrived: np.ndarray, length: int) -> np.ndarray:
+    """Return the complete imported cases on each of `length` days of report.
 
-    infections: Numeric  # on the seeding days, and then on each day
-    reports: Numeric  # on each day, once complete
-    # Imported cases for each local one in the first week; and the same on each seeding day that is
-    # too early for its imports to be in the data, with 0 on the others.
+    What has not arrived yet, or lies beyond the last count, is taken at the rate of the last week.
+    """
+    assert series.imported is not None
+    counts = series.as_counts()
+    ages = np.minimum(series.days - 1 - counts.cells, len(arrived) - 1)
+    complete_days = np.maximum(np.bincount(counts.owners, arrived[ages]), 1e-9)
+
+    is_recent = series.ends > series.ends[-1] - _AVERAGED_DAYS
+    recent_rate = series.imported[is_recent].sum() / complete_days[is_recent].sum()
+    to_come = (series.lengths - complete_days) * recent_rate
+    rates = (series.imported + to_come) / series.lengths
+    return np.interp(np.arange(length), counts.cells, rates[counts.owners], right=recent_rate)
+
+
+class ImportedCases(eqx.Module):
+    """The imported cases of a model.
+
+    Attributes:
+        infections: (seeding days + days,), by date of infection.
+        reports: (days,), by date of report, once complete.
+        first_ratio: the imported cases for each local one in the first week.
+        unseen: (seeding days,), that ratio on the days that are too early for their imports to be
+            in the data, and 0 on the others.
+    """
+
+    infections: Numeric
+    reports: Numeric
     first_ratio: Numeric
     unseen: Numeric
 
     @classmethod
     def of(
-        cls, series: Series, arrived: np.ndarray, delay: np.ndarray, seeding: int, length: int
+        cls, series: CountSeries, arrived: np.ndarray, delay: np.ndarray, seeding: int, length: int
     ) -> Self:
-        """`arrived` is the share of a count that is in by each age, and `delay` a typical one."""
+        """Estimate them for `length` days, after `seeding` days.
+
+        Args:
+            arrived: the share of a count that is in by each age.
+            delay: the typical daily probabilities of the delay to a report.
+        """
         assert series.imported is not None
-        cells = series.as_counts()
         lag = mean_delay(delay)
-        share = arrived[np.minimum(series.days - 1 - cells.cells, len(arrived) - 1)]
-        exposure = np.maximum(np.bincount(cells.owners, share), 1e-9)
-        late = series.ends > series.ends[-1] - _RECENT
-        recent = series.imported[late].sum() / exposure[late].sum()
-        # What has not arrived yet is taken at the recent rate.
-        daily = (series.imported + (series.lengths - exposure) * recent) / series.lengths
-        reports = np.interp(np.arange(length + lag), cells.cells, daily[cells.owners], right=recent)
-        early = series.ends < series.ends[0] + _RECENT
-        ratio = series.imported[early].sum() / (series.counts[early].sum() + 0.5)
+        reports = _daily_reports(series, arrived, length + lag)
         infections = np.pad(_deconvolved(reports, delay, series.days), (seeding - lag, 0))
-        unseen = ratio * (np.arange(-seeding, 0) < -lag)
-        return cls(infections, reports[:length], np.asarray(ratio), unseen)
+
+        is_early = series.ends < series.ends[0] + _AVERAGED_DAYS
+        first_ratio = series.imported[is_early].sum() / (series.counts[is_early].sum() + 0.5)
+        unseen = np.where(np.arange(-seeding, 0) < -lag, first_ratio, 0.0)
+        return cls(infections, reports[:length], np.asarray(first_ratio), unseen)
 
     def padded(self, length: int) -> Self:
         infections = extended(self.infections, len(self.unseen) + length)

@@ -1,4 +1,15 @@
-"""EpiNow2's model of infections and reports (Abbott et al. 2020)."""
+"""EpiNow2's model of infections and reports (Abbott et al. 2020).
+
+    log R_t   a Gaussian process on its daily increments or its level, a random walk, or both
+    I_t     = R_t Σ_k g_k I_(t-k)           infections, for the generation time g
+    μ_t     = w_t a_t Σ_k d_k I_(t-k)       expected reports, for the delay d
+
+Here w_t is the weekday's effect, and a_t is the share of day t's count that has arrived. Before the
+first day, infections grow at the rate that R₁ implies, toward exp(i0).
+
+The path of log R is centered on its mean over the observed days. The counts determine that mean
+far better than R₁, so it is the free parameter, although the prior is on R₁.
+"""
 
 from dataclasses import replace
 from typing import Self
@@ -14,29 +25,43 @@ from ...gp._integrate import integrate
 from ...priors._defaults import Priors
 from ...regression.model._design import Design, Rows
 from .._calendar import weekday
-from .._counts import CountModel, Counts
-from .._delays import delayed
-from .._padding import padded_design, rounded_up
-from .._renewal import growth_rate, renew
-from .._uncertain import Delay, probabilities
-from ._imports import Imports
+from .._counts import CellCounts, CountModel
+from .._delays import convolve_fixed
+from .._padding import DATE_MULTIPLE, padded_design, rounded_up
+from .._renewal import growth_rate, local_infections
+from .._uncertain import Delay, daily_probabilities
+from ._imports import ImportedCases
+
+# These have priors by name, but are fitted with the weights.
+_NAMED_WEIGHTS = ("R1", "i0", "weekday")
+# Floors that keep the derivatives of a dying epidemic's logs finite.
+_INFECTION_FLOOR = 1e-100
+_REPORT_FLOOR = 1e-30
 
 
 class RtModel(CountModel):
-    """log R is a GP or a walk; infections follow by renewal, and reports by the delays."""
+    """The model of one series. Its cells are the days.
+
+    Attributes:
+        starts: where the search for the hyperparameters begins.
+        design: the Gaussian process, if there is one.
+        calendar: the first date; then the numbers of days that are observed, over which R may
+            change, and that have results. They are data, so that padded models share a program.
+        length: the days that are computed, with the horizon and any padding.
+        random_walk: the days between the walk's steps, of which there are `steps`.
+        seeding: the days of infections before the first date.
+        on_level: whether the process is on log R itself, and not on its increments.
+    """
 
     priors: Priors
     starts: list[Params]
-    # The process, on the increments of log R or on its level.
     design: Design | None
     generation_time: Delay
     delays: tuple[Delay, ...]
     truncation: Delay | None
     population: Numeric | None
-    imports: Imports | None
-    counts: Counts
-    # The first date; and the days that are observed, over which R may change, and that are
-    # reported. They are data, so that a padded model compiles once for any of them.
+    imports: ImportedCases | None
+    counts: CellCounts
     calendar: Numeric
     length: int = eqx.field(static=True)
     random_walk: int | None = eqx.field(static=True)
@@ -49,114 +74,169 @@ class RtModel(CountModel):
     def cell_count(self) -> int:
         return self.length
 
+    @property
+    def _has_free_r1(self) -> bool:
+        return not eqx.is_array(self.priors["R1"])
+
     def padded(self) -> tuple[Self, dict[str, np.ndarray]]:
-        length = rounded_up(self.length, 16)
+        length = rounded_up(self.length, DATE_MULTIPLE)
         masks = {}
+
         design = None
-        steps = self.random_walk and max(self.steps, (length - 1) // self.random_walk)
-        if self.design:
+        if self.design is not None:
             design, masks["beta"] = padded_design(self.design)
-        if steps:
+
+        steps = 0
+        if self.random_walk is not None:
+            steps = max(self.steps, (length - 1) // self.random_walk)
             masks["steps"] = np.arange(steps) < self.steps
+
+        imports = None if self.imports is None else self.imports.padded(length)
         counts = self.counts.padded(length)
-        imports = self.imports and self.imports.padded(length)
-        model = replace(self, design=design, counts=counts, imports=imports)
-        return replace(model, length=length, steps=steps or 0), masks
+        model = replace(
+            self, design=design, counts=counts, imports=imports, length=length, steps=steps
+        )
+        return model, masks
 
     def hyperparameters(self) -> Priors:
-        weights = "R1", "i0", "weekday"
-        return {name: p for name, p in sorted(self.priors.items()) if name not in weights}
-
-    @property
-    def _free_start(self) -> bool:
-        return not eqx.is_array(self.priors["R1"])
+        names = sorted(name for name in self.priors if name not in _NAMED_WEIGHTS)
+        return {name: self.priors[name] for name in names}
 
     def weights(self) -> Priors:
         weights = {"i0": self.priors["i0"]}
-        if self._free_start:
+        if self._has_free_r1:
             weights["mean_log_r"] = dist.ImproperUniform(dist.constraints.real, (), ())
+
         if "weekday" in self.priors:
-            # Gamma variables over their sum are Dirichlet, and compile faster than stick-breaking.
             prior = self.priors["weekday"]
-            weights["weekday"] = (
-                dist.Gamma(prior.concentration, 1.0) if type(prior) is dist.Dirichlet else prior
-            )
-        weights |= {"beta": (self.design.size,)} if self.design else {}
-        return weights | ({"steps": (self.steps,)} if self.steps else {})
+            # Gamma variables over their sum are Dirichlet, and compile faster than stick-breaking.
+            if type(prior) is dist.Dirichlet:
+                prior = dist.Gamma(prior.concentration, 1.0)
+            weights["weekday"] = prior
+
+        if self.design is not None:
+            weights["beta"] = (self.design.size,)
+        if self.steps:
+            weights["steps"] = (self.steps,)
+        return weights
 
     def initial(self) -> list[Params]:
         return self.starts
 
     def scales(self, params: Params) -> dict[str, Array]:
-        scales = {"beta": self.design.scales(params)} if self.design else {}
-        return scales | ({"steps": params["rw.alpha"]} if self.steps else {})
+        scales = {}
+        if self.design is not None:
+            scales["beta"] = self.design.scales(params)
+        if self.steps:
+            scales["steps"] = params["rw.alpha"]
+        return scales
+
+    def _process(self, design: Design, params: Params) -> Array:
+        """Return the Gaussian process's part of log R, which is held after the last free day."""
+        _, _, free_days, _ = self.calendar
+        day = np.arange(self.length)
+        if self.on_level:
+            times = 1.0 + jnp.minimum(day, free_days - 1)
+        else:
+            times = 1.0 + jnp.minimum(day[:-1], free_days - 2)
+
+        rows = Rows(np.zeros((len(times), 0)), (times[:, None],) * len(design.slots))
+        features = design.features(params, rows)
+        if not self.on_level:
+            is_free = day[1:] < free_days
+            features = integrate(features * is_free[:, None])
+        return dot(features, design.scales(params) * params["beta"])
 
     def log_r(self, params: Params) -> Array:
-        (_, observed, free, _) = self.calendar
+        """Return log R on each day, before any lack of susceptibles."""
+        _, observed_days, free_days, _ = self.calendar
         day = np.arange(self.length)
-        path = jnp.zeros(self.length)
-        level = jnp.zeros(())
-        held = jnp.minimum(day, free - 1)
-        if self.design:
-            times = 1.0 + (held if self.on_level else jnp.minimum(day[:-1], free - 2))
-            rows = Rows(np.zeros((len(times), 0)), (times[:, None],) * len(self.design.slots))
-            features = self.design.features(params, rows)
-            weights = self.design.scales(params) * params["beta"]
-            if self.on_level:
-                level = dot(features, weights)
-            else:
-                path = dot(integrate(features * (day[1:] < free)[:, None]), weights)
-        if self.random_walk:
-            path += params["rw.alpha"] * integrate(params["steps"])[held // self.random_walk]
-        path = path - dot((day < observed) / observed, path) + level
-        return (
-            params["mean_log_r"] + path
-            if self._free_start
-            else jnp.log(self.priors["R1"]) + path - path[0]
-        )
+
+        # What is summed from increments has no level of its own, and is centered.
+        summed = jnp.zeros(self.length)
+        stationary = jnp.zeros(())
+        if self.design is not None and self.on_level:
+            stationary = self._process(self.design, params)
+        elif self.design is not None:
+            summed = self._process(self.design, params)
+
+        if self.random_walk is not None:
+            step_of_day = jnp.minimum(day, free_days - 1) // self.random_walk
+            summed += params["rw.alpha"] * integrate(params["steps"])[step_of_day]
+
+        observed_mean = dot((day < observed_days) / observed_days, summed)
+        path = summed - observed_mean + stationary
+        if self._has_free_r1:
+            return params["mean_log_r"] + path
+        return jnp.log(self.priors["R1"]) + path - path[0]
 
     def anchors(self, params: Params) -> Array:
-        return self.log_r(params)[:1] if self._free_start else jnp.zeros(0)
+        return self.log_r(params)[:1] if self._has_free_r1 else jnp.zeros(0)
 
     def anchor_prior(self, anchors: Array) -> Array:
-        # The prior is on R₁ and the free parameter is the mean of log R; the Jacobian is R₁.
-        if not self._free_start:
+        if not self._has_free_r1:
             return anchors
+        # The prior is on R₁ and the anchor is its log, so the Jacobian is R₁.
         return self.priors["R1"].log_prob(jnp.exp(anchors)) + anchors
 
     def _infections(self, params: Params) -> tuple[Array, Array, Array]:
-        """log R; and the local infections and all of them, with the seeding days first."""
+        """Return the effective log R; and the local and all infections, seeding days first."""
         log_r = self.log_r(params)
-        g = probabilities(self.generation_time, params, True)
+        generation_time = daily_probabilities(self.generation_time, params, from_day_one=True)
         imports = self.imports
-        u = self.seeding
+
         # Local cases grow as if R were higher by the share of their infectors who were imported.
-        first = log_r[0] + (0 if imports is None else jnp.log1p(imports.first_ratio))
-        seed = jnp.exp(params["i0"] + growth_rate(first, g) * np.arange(-u, 0.0))
-        # On the days that are padding, nothing may overflow.
-        r = jnp.exp(log_r * (np.arange(self.length) < self.calendar[3]))
-        infectors = seed
-        later = None
+        seed_log_r = log_r[0]
         if imports is not None:
-            infectors = seed * (1 + imports.unseen) + imports.infections[:u]
-            later = imports.infections[u:]
-        local, lowered = renew(r, g, infectors, self.population, later)
-        every = jnp.concatenate([infectors, local if later is None else local + later])
-        return log_r if lowered is None else log_r + lowered, jnp.concatenate([seed, local]), every
+            seed_log_r += jnp.log1p(imports.first_ratio)
+        seed_rate = growth_rate(seed_log_r, generation_time)
+        local_seed = jnp.exp(params["i0"] + seed_rate * np.arange(-self.seeding, 0.0))
+
+        seed = local_seed
+        imported = None
+        if imports is not None:
+            seed = local_seed * (1 + imports.unseen) + imports.infections[: self.seeding]
+            imported = imports.infections[self.seeding :]
+
+        # R is 1 on the days that are padding, so that nothing overflows there.
+        _, _, _, real_days = self.calendar
+        r = jnp.exp(log_r * (np.arange(self.length) < real_days))
+        local, log_depletion = local_infections(r, generation_time, seed, self.population, imported)
+
+        if log_depletion is not None:
+            log_r += log_depletion
+        everyone = local if imported is None else local + imported
+        return log_r, jnp.concatenate([local_seed, local]), jnp.concatenate([seed, everyone])
 
     def outputs(self, params: Params) -> dict[str, Array]:
-        (log_r, reports, infections) = self._infections(params)
+        """Return (days,) logs of "rt", "infections", "reports" and "cells", and the "growth".
+
+        The reports are local and complete, and have no weekday effect.
+        """
+        first_date, observed_days, _, _ = self.calendar
         day = np.arange(self.length)
+        log_r, local, everyone = self._infections(params)
+
+        reports = local
         for delay in self.delays:
-            reports = delayed(reports, probabilities(delay, params))
-        # The floors keep a dying epidemic's derivatives finite.
-        logs = jnp.log(infections[self.seeding - 1 :] + 1e-100)
-        cells = reports = jnp.log(reports[self.seeding :] + 1e-30)
+            reports = convolve_fixed(reports, daily_probabilities(delay, params))
+        log_reports = jnp.log(reports[self.seeding :] + _REPORT_FLOOR)
+        # From the last seeding day on, so that the first date has a growth rate.
+        log_infections = jnp.log(everyone[self.seeding - 1 :] + _INFECTION_FLOOR)
+
+        cells = log_reports
         if "weekday" in params:
-            effect = jnp.log(7 * params["weekday"] / params["weekday"].sum())
-            cells += effect[weekday(self.calendar[0] + day)]
+            log_effects = jnp.log(7 * params["weekday"] / params["weekday"].sum())
+            cells += log_effects[weekday(first_date + day)]
         if self.truncation is not None:
-            arrived = jnp.log(jnp.cumsum(probabilities(self.truncation, params)) + 1e-30)
-            cells += arrived[jnp.clip(self.calendar[1] - 1 - day, 0, len(arrived) - 1)]
-        paths = {"rt": log_r, "infections": logs[1:], "growth": jnp.diff(logs), "reports": reports}
-        return paths | {"cells": cells}
+            arrived = jnp.cumsum(daily_probabilities(self.truncation, params))
+            ages = jnp.clip(observed_days - 1 - day, 0, len(arrived) - 1)
+            cells += jnp.log(arrived + _REPORT_FLOOR)[ages]
+
+        return {
+            "rt": log_r,
+            "infections": log_infections[1:],
+            "growth": jnp.diff(log_infections),
+            "reports": log_reports,
+            "cells": cells,
+        }
