@@ -149,7 +149,8 @@ def backtest(quick: bool) -> Iterator[Row]:
     if path := data_file(FILE):
         groups = dict(list(_read(path).groupby("age_group")))
         rng = np.random.default_rng(0)
-        ends = pd.date_range("2021-05-20", periods=1 if quick else 18, freq="9D")
+        # One nowcast's errors share a sign, so coverage needs many dates to be known to 3 points.
+        ends = pd.date_range("2021-05-21", periods=1 if quick else 54, freq="3D")
         forecasts = {
             "default": _draws,
             "preset": partial(_draws, preset="epinowcast"),
@@ -160,7 +161,8 @@ def backtest(quick: bool) -> Iterator[Row]:
         jobs += [(ages, "default") for ages in groups if ages != "00+" and not quick]
         for ages, name in jobs:
             with warnings.catch_warnings(record=True, action="always") as caught:
-                scores = _backtest(groups[ages], ends, forecasts[name])
+                own_ends = ends if ages == "00+" else ends[::3]
+                scores = _backtest(groups[ages], own_ends, forecasts[name])
             yield {"ages": ages, "model": name} | scores | {"warnings": len(caught)}
 
 

@@ -179,7 +179,7 @@ def rt_warnings(quick: bool) -> Iterator[Row]:
 
 
 def rt_regions(quick: bool) -> Iterator[Row]:
-    """Once compiled; 80 days a region."""
+    """Once compiled: many regions of 80 days, and then one region of many days."""
     delays = _delays()
     epi.estimate_rt(_epidemic(_smooth(0), delays, 0), *delays, horizon=0).rt()
     for count in (2,) if quick else (4, 16, 64):
@@ -189,4 +189,11 @@ def rt_regions(quick: bool) -> Iterator[Row]:
         seconds = clock(
             lambda data=data: epi.estimate_rt(data, *delays, horizon=0, by="region").rt()
         )[1]
-        yield {"regions": count, "s": seconds, "s a region": seconds / count}
+        yield {"regions": count, "days": 80, "s": seconds, "ms a day": 1e3 * seconds / (80 * count)}
+
+    for days in () if quick else (500, 1500, 5000):
+        data = _epidemic(np.exp(0.15 * np.cos(np.arange(days) / 12)), delays, 0)
+        with warnings.catch_warnings(action="ignore"):
+            runs = [clock(lambda data=data: epi.estimate_rt(data, *delays).rt()) for _ in range(2)]
+        seconds = runs[-1][1]
+        yield {"regions": 1, "days": days, "s": seconds, "ms a day": 1e3 * seconds / days}

@@ -22,12 +22,15 @@ _FIRST_SERIAL_DAY = 25_000
 _LAST_SERIAL_DAY = 80_000
 # More dates than this are a stretch of data, and not slips of the hand.
 _MAX_MISTYPED_DATES = 2
-# A table's usual gap is this quantile of its gaps, which covers weekends but not a single hole.
+# The usual gap is judged near the end in question, since reports grow denser as an outbreak does.
+# This many days hold two weekends.
+_NEARBY_DAYS = 14
+# It is this quantile of the gaps there, which covers weekends but not a single hole.
 _USUAL_GAP_QUANTILE = 0.95
 # Rows are lone if a stretch as long as the gap before them holds this many times as many.
 _LONE_ROW_RATIO = 10
-# Dates keep a step only if all but this share of them do. Sparse dates seldom do so by chance.
-_MAX_OFF_STEP_SHARE = 0.2
+# Fewer sparse dates than this can keep a step by chance.
+_MIN_DATES_ON_STEP = 7
 # Sparse daily dates often lie two days apart, so a step must be longer to be evidence.
 _MIN_STEP_DAYS = 3
 
@@ -138,7 +141,7 @@ class EndGap(NamedTuple):
 
     rows: np.ndarray  # flags for the rows beyond the gap
     days: int
-    usual_days: float  # the usual gap between the other dates
+    usual_days: float  # the usual gap between the other dates nearby
     side: str  # "before" or "after" the other dates
     is_lone: bool  # whether the rows beyond are far fewer than the table would have in that time
 
@@ -166,10 +169,12 @@ def end_gaps(days: np.ndarray, side: str) -> list[EndGap]:
         gap = gaps[-count]
         edge = distinct[-count - 1]
         is_beyond = outward > edge
-        is_within = (outward > edge - gap) & (outward <= edge)
 
-        usual = float(np.quantile(gaps[:-count], _USUAL_GAP_QUANTILE))
+        is_within = (outward > edge - gap) & (outward <= edge)
         is_lone = bool(is_within.sum() >= _LONE_ROW_RATIO * is_beyond.sum())
+
+        is_nearby = distinct[1:-count] > edge - max(gap, _NEARBY_DAYS)
+        usual = float(np.quantile(gaps[:-count][is_nearby], _USUAL_GAP_QUANTILE))
         found.append(EndGap(is_beyond, int(gap), usual, side, is_lone))
     return found
 
@@ -197,7 +202,7 @@ def require_on_step(column: Column, days: np.ndarray, otherwise: str) -> None:
     phases = distinct % step
     is_odd_date = phases != np.bincount(phases).argmax()
     is_odd_row = np.isin(days, distinct[is_odd_date])
-    if 0 < is_odd_row.sum() <= _MAX_MISTYPED_DATES and is_odd_date.mean() <= _MAX_OFF_STEP_SHARE:
+    if 0 < is_odd_row.sum() <= _MAX_MISTYPED_DATES and np.sum(~is_odd_date) >= _MIN_DATES_ON_STEP:
         column.fail(
             is_odd_row,
             f"the other dates keep a step of {step} days, so it may be mistyped. Mend the row; or, "

@@ -203,3 +203,10 @@ def test_a_weekly_report_of_regions(tmp_path):
     )
     (shaded,) = left.patches
     assert shaded.get_label() == "only partly informed" and shaded.get_width() == 3
+
+
+def test_the_legend_covers_no_panel(rng):
+    figure = fitted(rng.poisson(200, 60)).plot()
+    figure.draw_without_rendering()
+    (legend,) = figure.legends
+    assert not any(legend.get_window_extent().overlaps(ax.bbox) for ax in figure.axes)

@@ -6,7 +6,8 @@ All that is unreported is therefore multiplied by exp(s ε), for one standard no
 To estimate the *spread* s, the weights are refitted to what had been reported at each of some
 earlier *origins*, at the fit's hyperparameters. Each refit predicts, for every date, what came from
 its origin until now. That count is taken as Poisson, with a log mean that is normal and has s² more
-variance than the refit gives it. s is the posterior median under a half-normal prior.
+variance than the refit gives it. So few origins leave s uncertain, and each draw of the nowcast
+takes its own from the posterior of s, under a half-normal prior.
 
 One origin's errors share a sign, so together they count as one observation. Within it, each date
 weighs by its share of what was still to come. The last few reports of a nearly complete date err
@@ -39,6 +40,8 @@ _MIN_DATES = 4
 _SPREADS = np.linspace(0, 1.5, 151)
 # That scale matters only where cases are few.
 _SPREAD_PRIOR_SCALE = 0.5
+# The posterior is kept as this many equally likely values, which reach into both 5% tails.
+_KEPT_SPREADS = 20
 # From a weighted mean of the prediction and the outcome, Newton's method needs no more.
 _NEWTON_STEPS = 10
 
@@ -132,7 +135,7 @@ def _past_forecasts(
 def estimate_spread(
     padded: PaddedModel, posterior: Posterior, triangle: ReportingTriangle
 ) -> tuple[np.ndarray, ApproximationWarning | None]:
-    """Return the (groups,) spread, and a warning if it rests on few origins."""
+    """Return (values, groups) equally likely spreads, and a warning if origins are few."""
     if not is_elementwise(padded.problem):
         raise ValueError("calibrate=True takes no multivariate prior. Give each entry its own.")
     report("calibrating")
@@ -147,7 +150,8 @@ def estimate_spread(
             origin_count += 1
 
     cdf = softmax(log_posterior, axis=0).cumsum(axis=0)
-    spread = _SPREADS[np.argmax(cdf >= 0.5, axis=0)]
+    levels = (np.arange(_KEPT_SPREADS) + 0.5) / _KEPT_SPREADS
+    spread = _SPREADS[np.argmax(cdf >= levels[:, None, None], axis=1)]
     if origin_count >= _MIN_ORIGINS:
         return spread, None
 

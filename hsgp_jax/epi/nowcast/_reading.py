@@ -113,8 +113,9 @@ def _require_rows_on_step(
     report = np.where(is_earlier, rows.report, np.nan)
     require_on_step(table.column(calendar.date), reference, "give it the date of its period")
 
-    has_daily_dates = np.any(np.diff(np.unique(reference)) == 1)
-    if not has_daily_dates:
+    # Daily reference dates have a daily grid, on which any report date is right.
+    dates = np.unique(reference[~np.isnan(reference)]).astype(int)
+    if np.gcd.reduce(np.diff(dates)) > 1:
         require_on_step(table.column(report_date), report, "give it the date of the next report")
 
 
