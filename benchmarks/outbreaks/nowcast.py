@@ -150,7 +150,7 @@ def backtest(quick: bool) -> Iterator[Row]:
         groups = dict(list(_read(path).groupby("age_group")))
         rng = np.random.default_rng(0)
         # One nowcast's errors share a sign, so coverage needs many dates to be known to 3 points.
-        ends = pd.date_range("2021-05-21", periods=1 if quick else 54, freq="3D")
+        ends = pd.date_range("2021-05-20", periods=1 if quick else 54, freq="3D")
         forecasts = {
             "default": _draws,
             "preset": partial(_draws, preset="epinowcast"),

@@ -3,8 +3,7 @@
 Each model proposes sets of counts, such as single dates and runs of dates. Then:
 
 1. `_held_out` predicts each set's total from the other counts, in the linearized model.
-2. The worst set is confirmed by refitting the weights without it. If one of its counts explains
-   the miss alone, only that count is blamed.
+2. The worst set is confirmed by refitting the weights without it.
 3. A confirmed set stays out, and the rest are scored again, until they agree.
 
 Throughout, φ is raised to what the median residual needs, since misses inflate the noise that
@@ -125,12 +124,29 @@ def _members(sets: sparse.csr_array, number: int) -> np.ndarray:
     return sets[[number]].toarray()[0] > 0
 
 
+def _worst_set(sets: sparse.csr_array, sds: np.ndarray) -> int:
+    """Return the set to try next.
+
+    A lone spike drags the fit, and so makes runs of its neighbors miss. It comes first if it is
+    nearly as far out as the worst set, or if it misses and lies outside that set.
+    """
+    is_single = np.diff(sets.indptr) == 1
+    worst = int(np.argmax(sds))
+    lone = int(np.argmax(sds * is_single))
+    if not is_single[lone] or sds[lone] <= _SUSPECT_SDS:
+        return worst
+
+    if sds[lone] > 0.8 * sds[worst]:
+        return lone
+    is_outside = not np.any(_members(sets, worst) & _members(sets, lone))
+    return lone if is_outside and sds[lone] > _MISS_SDS else worst
+
+
 def _lone_cause(sets: sparse.csr_array, members: np.ndarray, without: _PartialFit) -> int | None:
     """Return the set of the one count that explains a run's miss, if there is such a count.
 
-    A spike drags the fit, and so makes the runs around it miss as well. It stands out from its
-    neighbors in the fit `without` the whole run. It is the cause if the rest of the run agrees with
-    that fit, or if it misses by more than the rest do, as when a second spike is still in the fit.
+    A huge spike bends the fit so far that `_worst_set` cannot tell it from its neighbors. It stands
+    out only in the fit `without` the whole run.
     """
     excess = without.model.counts - without.model.means
     spike = np.argmax(members * excess)
@@ -142,9 +158,7 @@ def _lone_cause(sets: sparse.csr_array, members: np.ndarray, without: _PartialFi
     if not (len(own_sets) and members[spike] and rest.any()):
         return None
 
-    spike_sds = without.predicted(members & ~rest).sds()[0]
-    rest_sds = without.predicted(rest).sds()[0]
-    if rest_sds < _SUSPECT_SDS or spike_sds > max(rest_sds, _MISS_SDS):
+    if without.predicted(rest).sds()[0] < _SUSPECT_SDS:
         return int(own_sets[0])
     return None
 
@@ -234,7 +248,7 @@ class MisfitCheck:
                 if sds.max() <= _SUSPECT_SDS:
                     break
 
-                number = int(np.argmax(sds))
+                number = _worst_set(sets, sds)
                 is_tried[number] = True
                 confirmed = self._confirm(fit, sets, number, scatter, min_ratio)
                 if confirmed is not None:

@@ -152,10 +152,3 @@ def test_reporting_that_begins_in_mid_outbreak_is_named(rng):
     counts = rng.poisson(levels[:, None] * waiting * hazards)
     with pytest.warns(UserWarning, match="cannot be told from more cases"):
         epi.nowcast(Reports(counts).table(), 15)
-
-
-def test_erratic_last_reports_of_old_dates_do_not_widen_the_recent_ones(rng):
-    shares = np.r_[0.2, 0.2, 0.15, 0.15, 0.1, 0.1, np.full(9, 0.002)]
-    factors = np.exp(rng.normal(size=(40, 1)) * (np.arange(15) > 5))
-    fit = epi.nowcast(Reports(rng.poisson(2000 * shares * factors)).table(), 14)
-    assert np.median(fit._spread) < 0.15

@@ -6,12 +6,11 @@ All that is unreported is therefore multiplied by exp(s ε), for one standard no
 To estimate the *spread* s, the weights are refitted to what had been reported at each of some
 earlier *origins*, at the fit's hyperparameters. Each refit predicts, for every date, what came from
 its origin until now. That count is taken as Poisson, with a log mean that is normal and has s² more
-variance than the refit gives it. So few origins leave s uncertain, and each draw of the nowcast
-takes its own from the posterior of s, under a half-normal prior.
+variance than the refit gives it. s is the posterior median under a half-normal prior.
 
-One origin's errors share a sign, so together they count as one observation. Within it, each date
-weighs by its share of what was still to come. The last few reports of a nearly complete date err
-far more in relative terms, and would otherwise widen the recent dates, which are what matters.
+One origin's errors share a sign, so together they count as one observation. Its dates weigh alike,
+so erratic last reports of old dates widen the recent ones too. Weighing them by size avoids that,
+but rests on so few dates that it follows a true drift less well.
 """
 
 from collections.abc import Iterator
@@ -40,8 +39,6 @@ _MIN_DATES = 4
 _SPREADS = np.linspace(0, 1.5, 151)
 # That scale matters only where cases are few.
 _SPREAD_PRIOR_SCALE = 0.5
-# The posterior is kept as this many equally likely values, which reach into both 5% tails.
-_KEPT_SPREADS = 20
 # From a weighted mean of the prediction and the outcome, Newton's method needs no more.
 _NEWTON_STEPS = 10
 
@@ -51,7 +48,6 @@ class _PastForecasts(NamedTuple):
 
     group: np.ndarray
     outcome: np.ndarray
-    expected: np.ndarray
     # The mean and the variance of the log of the outcome's Poisson mean.
     center: np.ndarray
     variance: np.ndarray
@@ -75,10 +71,9 @@ class _PastForecasts(NamedTuple):
         return log_poisson - penalty / 2
 
     def log_likelihood(self, group_count: int) -> np.ndarray:
-        """Return (spreads, groups): the mean of each group's log densities, weighted by size."""
-        sizes = self.expected[:, None] * (self.group[:, None] == np.arange(group_count))
-        weights = sizes / np.maximum(sizes.sum(axis=0), np.finfo(float).tiny)
-        return self.log_densities() @ weights
+        """Return (spreads, groups): the mean of each group's log densities."""
+        is_member = self.group[:, None] == np.arange(group_count)
+        return self.log_densities() @ is_member / np.maximum(is_member.sum(axis=0), 1)
 
 
 def _past_forecasts(
@@ -126,7 +121,6 @@ def _past_forecasts(
         yield _PastForecasts(
             group=group[later[starts]],
             outcome=outcome,
-            expected=expected,
             center=np.log(expected) - noise_variance / 2,
             variance=weight_variance + noise_variance + 1e-9,
         )
@@ -135,7 +129,7 @@ def _past_forecasts(
 def estimate_spread(
     padded: PaddedModel, posterior: Posterior, triangle: ReportingTriangle
 ) -> tuple[np.ndarray, ApproximationWarning | None]:
-    """Return (values, groups) equally likely spreads, and a warning if origins are few."""
+    """Return the (groups,) spread, and a warning if it rests on few origins."""
     if not is_elementwise(padded.problem):
         raise ValueError("calibrate=True takes no multivariate prior. Give each entry its own.")
     report("calibrating")
@@ -150,8 +144,7 @@ def estimate_spread(
             origin_count += 1
 
     cdf = softmax(log_posterior, axis=0).cumsum(axis=0)
-    levels = (np.arange(_KEPT_SPREADS) + 0.5) / _KEPT_SPREADS
-    spread = _SPREADS[np.argmax(cdf >= levels[:, None, None], axis=1)]
+    spread = _SPREADS[np.argmax(cdf >= 0.5, axis=0)]
     if origin_count >= _MIN_ORIGINS:
         return spread, None
 

@@ -47,8 +47,7 @@ class NowcastFit(CountFit):
 
     _calendar: Calendar
     _triangle: ReportingTriangle
-    # If calibrated: (values, groups) equally likely sds of the log of a factor on all that is
-    # unreported. A saved fit may have one for each group instead.
+    # If calibrated: for each group, the sd of the log of a factor on all that is unreported.
     _spread: np.ndarray | None
 
     @property
@@ -100,8 +99,7 @@ class NowcastFit(CountFit):
         if shock is None:
             shock = rng.normal(size=(len(z), 1))
         if self._spread is not None:
-            spreads = self._spread if self._spread.ndim == 1 else rng.choice(self._spread, len(z))
-            log_means += shock * spreads[..., groups]
+            log_means += shock * self._spread[groups]
         means = capped_exp(log_means)
 
         # A negative binomial is a Poisson with a gamma mean, and a date's Poissons add up.
@@ -274,8 +272,7 @@ class NowcastFit(CountFit):
             f"{triangle.late_share:.1%} of the counts came later and are left out",
         ]
         if self._spread is not None:
-            medians = np.median(np.atleast_2d(self._spread), axis=0)
-            spreads = ", ".join(f"{sd:.2f}" for sd in medians)
+            spreads = ", ".join(f"{sd:.2f}" for sd in self._spread)
             lines.append(f"calibrated: what is unreported has a further log-scale sd of {spreads}")
         return lines
 
