@@ -1,15 +1,16 @@
-"""A long ρ on a narrow basis: the spectrum is split in two, as in Ewald's sums.
+"""A long ρ on a narrow basis: the spectrum S is split in two, as in Ewald's sums.
 
 With a window g = (1 + q) exp(-q), where q = ω²/ω₀², the part S·(1 - g) has a range of a few 1/ω₀,
-so a near boundary does it little harm. The rest, S·g, is smooth. It needs no boundary, being an
-integral over a few frequencies that crowd toward zero. Within the data those waves are sums of the
-basis's first sines, so their weights are *folded* into it, and one transform serves both parts.
+so a near boundary does it little harm. The *broad* part, S·g, is smooth. It needs no boundary,
+being an integral over a few frequencies that crowd toward zero. Within the data those waves are
+sums of the basis's first sines, so their weights are *folded* into it, and one transform serves
+both parts.
 """
 
 import math
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,57 +21,70 @@ from ...bases._waves import Sine
 from ...gp._expansion import Expansion
 from ...gp._sizing import term_axes
 
-# The c of an axis that is split.
+# The c of an axis that is split. A nearer boundary would need more frequencies in the broad part.
 NARROW_C = 1.25
-# The share of the padding over which the broad part is right.
-SOUND = 0.3
-# ω₀ times the padding, and the last frequency over ω₀.
-_CUTOFF = 3.0
-_REACH = 3.0
-# Frequencies lie this far apart, over the half range. Near zero that shrinks by `_RATE` in the log
-# from each to the next, down to this share, which serves a ρ of twenty times the range.
-_SPACING = 2.0
-_RATE = 0.7
-_CLOSEST = 0.01
+# The share of the padding over which the broad part is right. The sines must vanish at its end.
+SOUND_SHARE = 0.3
+# ω₀ times the padding, so that the padding spans the range of the fine part.
+_CUTOFF_RADIANS = 3.0
+# The last frequency over ω₀, where the window has fallen to 0.001.
+_REACH_IN_CUTOFFS = 3.0
+# The spacing of the frequencies times the half range. A wider one aliases sooner.
+_SPACING_RADIANS = 2.0
+# Near zero the spacing shrinks by this much in the log, from each frequency to the next.
+_LOG_SHRINKAGE = 0.7
+# It shrinks down to this share, which serves a ρ of twenty times the range.
+_CLOSEST_SHARE = 0.01
 
 
 def _cutoff(wave: Sine) -> float:
-    return _CUTOFF / (wave.half_length - wave.half_range)
+    """ω₀."""
+    return _CUTOFF_RADIANS / (wave.half_length - wave.half_range)
 
 
 def sines_needed(wave: Sine) -> int:
     """How many of an axis's sines it takes to follow the broad part."""
-    return math.ceil(2 * _REACH * _cutoff(wave) * 2 * wave.half_length / np.pi)
+    return math.ceil(2 * _REACH_IN_CUTOFFS * _cutoff(wave) * 2 * wave.half_length / np.pi)
 
 
 def _quadrature(wave: Sine) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for ∫ dω from zero: the midpoint rule, in a stretched variable."""
-    spacing = _SPACING / wave.half_range
-    count = _REACH * _cutoff(wave) / spacing + math.log(1 / _CLOSEST) / _RATE
-    t = _RATE * (np.arange(math.ceil(count)) + 0.5)
-    inner = _CLOSEST * np.sinh(t)
-    return spacing / _RATE * np.arcsinh(inner), spacing * _CLOSEST * np.cosh(t) / np.hypot(1, inner)
+    spacing = _SPACING_RADIANS / wave.half_range
+    even_count = _REACH_IN_CUTOFFS * _cutoff(wave) / spacing
+    crowded_count = math.log(1 / _CLOSEST_SHARE) / _LOG_SHRINKAGE
+    midpoints = _LOG_SHRINKAGE * (np.arange(math.ceil(even_count + crowded_count)) + 0.5)
+
+    inner = _CLOSEST_SHARE * np.sinh(midpoints)
+    nodes = spacing / _LOG_SHRINKAGE * np.arcsinh(inner)
+    weights = spacing * _CLOSEST_SHARE * np.cosh(midpoints) / np.hypot(1, inner)
+    return nodes, weights
 
 
 def broad_size(wave: Sine) -> int:
-    return 2 * len(_quadrature(wave)[0])
+    """The number of an axis's broad functions: a cosine and a sine at each node."""
+    nodes, _ = _quadrature(wave)
+    return 2 * len(nodes)
 
 
 def _window(wave: Sine, omega: np.ndarray) -> np.ndarray:
+    """g(ω)."""
     q = (omega / _cutoff(wave)) ** 2
     return (1 + q) * np.exp(-q)
 
 
 def _in_sines(wave: Sine) -> np.ndarray:
     """The (broad functions, sines) weights that give the nodes' cosines, then their sines."""
-    (omega, weights) = _quadrature(wave)
+    omega, weights = _quadrature(wave)
     first = replace(wave, m=sines_needed(wave))
-    reach = wave.half_range + SOUND * (wave.half_length - wave.half_range)
+    reach = wave.half_range + SOUND_SHARE * (wave.half_length - wave.half_range)
+    # Chebyshev's points keep the error of a least-squares fit even.
     x = reach * np.cos(np.linspace(0, np.pi, 4 * first.m))
+
     angles = np.outer(x, omega)
     gains = np.sqrt(weights * _window(wave, omega) / np.pi)
-    waves = np.hstack([np.cos(angles) * gains, np.sin(angles) * gains])
-    return np.linalg.lstsq(first.features((x / wave.half_length + 1) / 4), waves, rcond=1e-7)[0].T
+    broad = np.hstack([np.cos(angles) * gains, np.sin(angles) * gains])
+    sines = first.features((x / wave.half_length + 1) / 4)
+    return np.linalg.lstsq(sines, broad, rcond=1e-7)[0].T
 
 
 @jax.tree_util.register_dataclass
@@ -99,11 +113,14 @@ class Fold(eqx.Module):
 
     def __call__(self, broad: Numeric) -> Numeric:
         xp = namespace(broad)
-        tensor = broad.reshape(self.broad_shape)
         product = np.matmul if xp is np else dot
+
+        tensor = broad.reshape(self.broad_shape)
         for axis, matrix in enumerate(self.matrices):
             if matrix is not None:
-                tensor = xp.moveaxis(product(xp.moveaxis(tensor, axis, -1), matrix), -1, axis)
+                axis_last = xp.moveaxis(tensor, axis, -1)
+                tensor = xp.moveaxis(product(axis_last, matrix), -1, axis)
+
         missing = [(0, size - held) for size, held in zip(self.shape, tensor.shape, strict=True)]
         return xp.pad(xp.pad(tensor, missing).ravel(), self.padding)
 
@@ -113,7 +130,9 @@ def folded(folds: tuple[Fold, ...], weights: Numeric, size: int) -> Numeric:
     total = weights[:size]
     start = size
     for fold in folds:
-        total = total + fold(weights[start : (start := start + math.prod(fold.broad_shape))])
+        end = start + math.prod(fold.broad_shape)
+        total = total + fold(weights[start:end])
+        start = end
     return total
 
 
@@ -126,32 +145,31 @@ class Split(NamedTuple):
     rest: np.ndarray  # 1 - g, for each of the term's functions
 
 
+def _split(expansion: Expansion, nodes: Expansion, term: int) -> Split:
+    """One term's `Split`, where `nodes` has `_Nodes` for the axes that are split."""
+    matrices: list[np.ndarray | None] = []
+    windows = []
+    for wave, node in zip(expansion.axes(term), nodes.axes(term), strict=True):
+        if isinstance(node, _Nodes) and isinstance(wave, Sine):
+            matrices.append(_in_sines(wave))
+            windows.append(_window(wave, np.asarray(wave.frequencies())))
+        else:
+            matrices.append(None)
+            windows.append(np.ones(wave.size))
+
+    part = expansion.slices[term]
+    fold = Fold(tuple(matrices), expansion.shape(term), (part.start, expansion.size - part.stop))
+    alone = replace(nodes, terms=(expansion.terms[term],))
+    return Split(term, alone, fold, 1 - reduce(np.multiply.outer, windows).ravel())
+
+
 def splits(expansion: Expansion, narrow: frozenset[int]) -> list[Split]:
     """A `Split` for each term with any of the `narrow` axes, which count along `waves()`."""
-    waves = [wave for _, _, wave in expansion.waves()]
-    out = []
-    split = {i: wave for i in narrow if isinstance(wave := waves[i], Sine)}
-    nodes = expansion.with_waves(
-        [
-            _Nodes(np.tile(_quadrature(split[i])[0], 2)) if i in split else w
-            for i, w in enumerate(waves)
-        ]
-    )
-    for term, (group, part) in enumerate(zip(term_axes(expansion), expansion.slices, strict=True)):
-        if narrow.isdisjoint(group):
-            continue
-        matrices: list[np.ndarray | None] = []
-        windows = []
-        for axis, node in zip(expansion.axes(term), nodes.axes(term), strict=True):
-            if isinstance(node, _Nodes) and isinstance(axis, Sine):
-                matrices.append(_in_sines(axis))
-                windows.append(_window(axis, np.asarray(axis.frequencies())))
-            else:
-                matrices.append(None)
-                windows.append(np.ones(axis.size))
-        fold = Fold(
-            tuple(matrices), expansion.shape(term), (part.start, expansion.size - part.stop)
-        )
-        alone = replace(nodes, terms=(expansion.terms[term],))
-        out.append(Split(term, alone, fold, 1 - reduce(np.multiply.outer, windows).ravel()))
-    return out
+    waves: list[Any] = [wave for _, _, wave in expansion.waves()]
+    for axis in narrow:
+        omega, _ = _quadrature(waves[axis])
+        waves[axis] = _Nodes(np.tile(omega, 2))
+    nodes = expansion.with_waves(waves)
+
+    terms = [term for term, group in enumerate(term_axes(expansion)) if narrow.intersection(group)]
+    return [_split(expansion, nodes, term) for term in terms]

@@ -1,5 +1,7 @@
 """Blocks of rows given the nearest of the rows before them, in a random order (Vecchia 1988).
 
+    p(y) ≈ ∏_b p(y_b | the nearest rows before the block b)
+
 These conditionals are a sparse root of the inverse covariance. It follows gaps and clusters, which
 a preconditioner that is diagonal in the basis cannot, and a sample of them is a cheap likelihood.
 """
@@ -20,15 +22,21 @@ TermsAtRows: TypeAlias = Sequence[tuple[TermCovariance, Inputs]]
 
 # A set that lacks a row has this in its place.
 ABSENT = -1
-# A lone row has this many neighbors, and a block has this many for each of its rows.
-_ALONE = 15
-_EACH = 3
-# Rows are searched in runs that each lengthen the order by this factor: lone rows, and blocks.
-_GROWTH = 1.25, 4.0
+# The fewest neighbors of a set. More are more accurate, at a cost that grows as their cube.
+_LEAST_NEIGHBORS = 15
+# A block has this many neighbors for each of its rows.
+_NEIGHBORS_A_ROW = 3
+# Rows are searched in runs, each of which lengthens the order by a factor and builds a tree. Lone
+# rows take short runs, so that most of a row's nearest in the tree precede it.
+_GROWTH_FOR_ROWS = 1.25
+# Blocks take long ones, in which each block is compact.
+_GROWTH_FOR_BLOCKS = 4.0
+# A sort key that follows all real ones.
 _LAST = np.iinfo(np.int64).max
 
 
 def terms_at(design: Design, rows: Rows) -> TermsAtRows:
+    """Each term's exact covariance, with its inputs at these rows."""
     return [(term, term.inputs(rows)) for term in Structure.exact(design, rows).terms]
 
 
@@ -37,42 +45,55 @@ def _nearest_earlier(near: np.ndarray, firsts: np.ndarray, count: int) -> np.nda
 
     Every row gets its nearest before any gets its second nearest.
     """
-    earlier = near < firsts[:, None, None]
-    keys = np.where(earlier, near << 32 | np.cumsum(earlier, axis=2), _LAST).reshape(len(near), -1)
-    keys.sort(axis=1)
-    fresh = (np.diff(keys >> 32, prepend=-1) > 0) & (keys < _LAST)
-    keys = np.sort(np.where(fresh, keys << 32 | keys >> 32, _LAST), axis=1)[:, :count]
-    return np.where(keys < _LAST, keys & 0xFFFFFFFF, ABSENT)
+    is_earlier = near < firsts[:, None, None]
+    rank = np.cumsum(is_earlier, axis=2)
+
+    # A key holds a neighbor in its high half and its rank in the low one, so one sort orders both.
+    by_neighbor = np.where(is_earlier, near << 32 | rank, _LAST).reshape(len(near), -1)
+    by_neighbor.sort(axis=1)
+    is_best_rank = (np.diff(by_neighbor >> 32, prepend=-1) > 0) & (by_neighbor < _LAST)
+
+    swapped = np.where(is_best_rank, by_neighbor << 32 | by_neighbor >> 32, _LAST)
+    by_rank = np.sort(swapped, axis=1)[:, :count]
+    return np.where(by_rank < _LAST, by_rank & 0xFFFFFFFF, ABSENT)
 
 
 def earlier_neighbors(
-    places: Sequence[np.ndarray], block: int, share: int | None = None
+    places: Sequence[np.ndarray], block: int, most_blocks: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """(blocks, k + block) indices: the neighbors of some rows that lie close, then those rows.
 
-    Rows may be neighbors in any of several `places`. With a `share`, only that many blocks of each
-    run are given, which covers all scales. The second result is how many each stands for.
+    Rows may be neighbors in any of several `places`. Only `most_blocks` of each run are given,
+    which still covers all scales. The second result is how many blocks each stands for.
     """
     n = len(places[0])
-    count = max(_EACH * block, _ALONE)
+    count = max(_NEIGHBORS_A_ROW * block, _LEAST_NEIGHBORS)
+    candidates = max(2 * block, 2 * _LEAST_NEIGHBORS - 4)
+    growth = _GROWTH_FOR_BLOCKS if block > 1 else _GROWTH_FOR_ROWS
+    order = np.random.default_rng(0).permutation(n)
+
     found = []
     shares = []
     start = 0
-    order = np.random.default_rng(0).permutation(n)
-    asked = max(2 * block, 2 * _ALONE - 4)
     while start < n:
-        end = min(max(int(start * _GROWTH[block > 1]), 2 * count) // block * block, n)
+        wanted = max(int(start * growth), 2 * count)
+        end = min(wanted // block * block, n)
         if block > 1:
-            order[start:end] = order[start:end][KDTree(places[0][order[start:end]], block).indices]
+            run = order[start:end]
+            order[start:end] = run[KDTree(places[0][run], block).indices]
         trees = [KDTree(at[order[:end]], balanced_tree=False, compact_nodes=False) for at in places]
-        firsts = np.arange(start, end, block)[:share]
-        for part in row_chunks(len(firsts), block * asked):
+
+        all_firsts = np.arange(start, end, block)
+        firsts = all_firsts[:most_blocks]
+        for part in row_chunks(len(firsts), block * candidates):
             rows = firsts[part, None] + np.arange(block)
-            near = [t.query(t.data[np.minimum(rows, end - 1)], asked, workers=-1)[1] for t in trees]
+            inside = np.minimum(rows, end - 1)
+            near = [tree.query(tree.data[inside], candidates, workers=-1)[1] for tree in trees]
             sets = np.hstack([_nearest_earlier(np.hstack(near), firsts[part], count), rows])
-            real = (sets != ABSENT) & (sets < n)
-            found.append(np.where(real, order[sets * real], ABSENT).astype(np.int32))
-        shares.append(np.full(len(firsts), -((start - end) // block) / len(firsts)))
+            is_real = (sets != ABSENT) & (sets < n)
+            found.append(np.where(is_real, order[sets * is_real], ABSENT).astype(np.int32))
+
+        shares.append(np.full(len(firsts), len(all_firsts) / len(firsts)))
         start = end
     return np.concatenate(found), np.concatenate(shares)
 
@@ -80,10 +101,12 @@ def earlier_neighbors(
 def covariances(
     term: TermCovariance, inputs: Inputs, sets: np.ndarray, params: Params
 ) -> np.ndarray:
-    """A term's exact covariance within each of (sets, k) rows."""
+    """A term's exact covariance within each of (sets, k) rows, of shape (sets, k, k)."""
     blocks = term.blocks(params, term.prepare(inputs.x[sets.ravel()]), sets.shape[1])
     gains = inputs.gain[sets] * (sets != ABSENT)
-    return blocks * gains[:, None] * gains[:, :, None] if np.any(gains != 1) else blocks
+    if np.all(gains == 1):
+        return blocks
+    return blocks * gains[:, None] * gains[:, :, None]
 
 
 def whiteners(signal: np.ndarray, noise: np.ndarray, block: int) -> np.ndarray:
@@ -91,9 +114,10 @@ def whiteners(signal: np.ndarray, noise: np.ndarray, block: int) -> np.ndarray:
 
     `signal` is the (sets, k, k) covariance, which is overwritten, and `noise` is (sets, k).
     """
-    total = add_to_diagonal(signal, noise + 1e-12 * signal.diagonal(axis1=1, axis2=2))
-    last = np.asfortranarray(np.eye(noise.shape[1])[:, -block:])
+    jitter = 1e-12 * signal.diagonal(axis1=1, axis2=2)
+    total = add_to_diagonal(signal, noise + jitter)
+    last_columns = np.asfortranarray(np.eye(noise.shape[1])[:, -block:])
     if block == 1:
-        column = np.linalg.solve(total, last[None])
+        column = np.linalg.solve(total, last_columns[None])
         return column / np.sqrt(column[:, -1:])
-    return np.array([solve_lower(cholesky(each), last, transposed=True) for each in total])
+    return np.array([solve_lower(cholesky(each), last_columns, transposed=True) for each in total])

@@ -1,8 +1,14 @@
-"""The mode of the hyperparameters by average-information steps, with traces from fixed ±1 probes.
+"""The mode of the hyperparameters by average-information steps, with traces from fixed probes.
+
+Let C be the covariance of the rows, P its inverse less the part of the coefficients, which are
+integrated out exactly, and a = Py. Along the coordinates u_i, minus the log likelihood has
+
+    the gradient       (tr(P dC_i) - aᵀ dC_i a) / 2,
+    the information    (dC_i a)ᵀ P (dC_j a) / 2    (Gilmour, Thompson and Cullis 1995).
 
 Values are too noisy for a line search, so the steps seek a root of the gradient, and only one that
-is plainly too long is halved. Counts are a
-working Gaussian that is renewed at each step, with the terms that make its gradient Laplace's.
+is plainly too long is halved. Other likelihoods are Gaussian rows that are renewed at each step,
+with the terms that make the gradient Laplace's.
 """
 
 import math
@@ -17,39 +23,43 @@ from ...gp._sizing import term_axes
 from ...inference._mode import Point, bounded_step, nats_left, with_secant
 from ...likelihoods._continuous import Gaussian
 from ..direct._laplace import noise_derivatives
-from ._covariance import Covariance, Duals
-from ._pilot import Responses, WorkingGaussian
+from ._covariance import PROBE_TOLERANCE, Covariance, Duals
+from ._pilot import DIFFERENCE_STEP, WorkingModel, WorkingRows
 
-# Probes number this many entries in all, within these bounds. With R of them, the hyperparameters
-# err by about 1/√R of their posterior sds.
+# With R probes the hyperparameters err by about 1/√R of their posterior sds, which are small where
+# the rows are many. So the probes have this many entries in all.
 _PROBE_ENTRIES = 2**21
-_PROBES = (3, 32)
-# This many will do for the first steps.
+# Three probes leave 0.6 of an sd.
+_LEAST_PROBES = 3
+# This many leave under 0.2.
+_MOST_PROBES = 32
+# This many will do for the first steps, which are far longer than their error.
 _FIRST_PROBES = 4
-# A step is halved if the value rises by this many of its errors. Secants correct the information
-# once a step gains under this many nats for each hyperparameter.
-_RISE = 5.0
-_SECANT = 10.0
-_PROBE_TOLERANCE = 0.01
+# A step is halved if the value rises by this many of its standard errors.
+_RISE_IN_ERRORS = 5.0
+# Secants correct the information once a step gains under this many nats for each hyperparameter.
+_SECANT_NATS = 10.0
+# The tolerance of solves that only steer the search.
 _CURVATURE_TOLERANCE = 0.1
+# A search takes a handful of steps, so this many mean failure.
 _MOST_STEPS = 20
+# The same for the renewals of the working rows within one step.
 _MOST_RENEWALS = 25
 # The preconditioner is rebuilt once u, or the log of the rows' noise variances, has moved this far.
-_STALE = 0.4
-# A working Gaussian has settled once a step moves the predictor by this much, in noise sds.
-_SETTLED = 0.01
-_STEP = 1e-4
+_STALE_DISTANCE = 0.4
+# The working rows have settled once a step moves the predictor by this much, in noise sds.
+_SETTLED_SDS = 0.01
 # The last solve for the mean is this many times finer than the rest.
-_FINER = 30
+_FINAL_REFINEMENT = 30
 # The probes may move a mean by this many of its sds.
-_MEAN_NOISE = 0.03
+_MEAN_NOISE_SDS = 0.03
 
 
 class ConditionalMean(NamedTuple):
     """The posterior mean given the hyperparameters, with the solves that it came from."""
 
     params: Params
-    working: WorkingGaussian
+    working: WorkingRows
     eta: np.ndarray
     z: np.ndarray  # the coefficients, in units of their prior sds
     root: np.ndarray  # R, with RᵀR their covariance
@@ -57,85 +67,121 @@ class ConditionalMean(NamedTuple):
     misfit: float  # minus twice the log likelihood, but for log det C and 2π
 
 
-class State(NamedTuple):
+class Polished(NamedTuple):
+    """The mean from finer solves than a step takes, and its slopes along each coordinate of u."""
+
+    mean: ConditionalMean
+    coefficient_slopes: np.ndarray  # of z
+    weight_slopes: np.ndarray  # of the solver's weights, where z is held
+
+
+class ProbedFit(NamedTuple):
+    """The state of a point of the search."""
+
     mean: ConditionalMean
     error: float  # of the log marginal likelihood
-    # The mean again; and along each coordinate of u the slopes of z, and of the weights where z is
-    # held. Those take finer solves than a step does, so they are found on request, at the end.
-    polished: Callable[[], tuple[ConditionalMean, np.ndarray, np.ndarray]]
+    polished: Callable[[], Polished]  # costly, so it is called only at the end
+
+
+def _half_variances(working: WorkingRows, diagonal: np.ndarray) -> np.ndarray:
+    """Half the change in the log determinant with each row's precision, from the diagonal of P.
+
+    That is half the predictor's posterior variance; or zero where the precision is at its floor.
+    """
+    if working.derivatives is None:
+        return np.zeros_like(diagonal)
+    precision = working.precision
+    halves = (1 - diagonal / precision) / precision / 2
+    return np.where(precision == working.derivatives.weight, halves, 0)
+
+
+def _ahead(point: Point) -> np.ndarray:
+    """Where Newton's step from a point leads."""
+    return point.u + bounded_step(point.gradient, point.root @ point.root)
 
 
 @dataclass
-class Newton:
+class ProbedSearch:
     """u → a noisy log posterior with its gradient and information; and the search on those."""
 
-    responses: Responses  # in the order of the covariance
+    model: WorkingModel  # in the order of the covariance
     covariance: Covariance
     seed: int
-    # What the preconditioner was built for.
-    _built: tuple[np.ndarray, np.ndarray] | None = None
+    # The kernel's coordinates and the rows' noise variances that the preconditioner was built for.
+    _built_for: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def probes(self) -> int:
         expansion = self.covariance.design.expansion
-        # With three axes, a function costs as much as a row.
-        axes = enumerate(term_axes(expansion))
-        solid = [math.prod(expansion.shape(t)) for t, group in axes if len(group) > 2]
-        return int(np.clip(_PROBE_ENTRIES // (len(self.responses.data.y) + sum(solid)), *_PROBES))
+        entries = len(self.model.data.y)
+        for term, axes in enumerate(term_axes(expansion)):
+            # With three axes, a function costs as much as a row.
+            if len(axes) > 2:
+                entries += math.prod(expansion.shape(term))
+        return int(np.clip(_PROBE_ENTRIES // entries, _LEAST_PROBES, _MOST_PROBES))
 
-    def _set(self, u: np.ndarray, params: Params, working: WorkingGaussian) -> None:
-        setup = self.responses.setup
-        built = self._built
-        noise = setup.coordinates.indices(setup.options.family._names)
+    def _is_stale(self, kernel_u: np.ndarray, variances: np.ndarray) -> bool:
+        """Whether the preconditioner was built for a covariance that is too unlike this one."""
+        if self._built_for is None:
+            return True
+        old_u, old_variances = self._built_for
+        if np.abs(kernel_u - old_u).max(initial=0) > _STALE_DISTANCE:
+            return True
         # A noise that is far below the tail may move as it likes.
-        tail = 0 if built is None else self.covariance.prior.tail / 10
-        u = np.delete(u, noise)
-        variances = 1 / working.precision
-        moved = (
-            built is None
-            or np.abs(u - built[0]).max(initial=0) > _STALE
-            or np.mean(np.log((variances + tail) / (built[1] + tail)) ** 2) > _STALE**2
-        )
-        self._built = (u, variances) if moved else built
-        self.covariance.set(params, working.precision, bool(moved))
+        floor = self.covariance.prior.tail / 10
+        log_ratios = np.log((variances + floor) / (old_variances + floor))
+        return bool(np.mean(log_ratios**2) > _STALE_DISTANCE**2)
 
-    def _gaussian(
-        self, params: Params, working: WorkingGaussian, finer: float = 1
+    def _set(self, u: np.ndarray, params: Params, working: WorkingRows) -> None:
+        setup = self.model.setup
+        kernel_u = np.delete(u, setup.coordinates.indices(setup.options.family._names))
+        variances = 1 / working.precision
+        is_stale = self._is_stale(kernel_u, variances)
+        if is_stale:
+            self._built_for = kernel_u, variances
+        self.covariance.set(params, working.precision, is_stale)
+
+    def _gaussian_mean(
+        self, params: Params, working: WorkingRows, refinement: float = 1
     ) -> ConditionalMean:
+        """The posterior mean given these Gaussian rows, for which the covariance has been set."""
         covariance = self.covariance
-        data = self.responses.data
-        design = self.responses.setup.design
+        data = self.model.data
+        design = self.model.setup.design
         base = data.offset + data.rows.columns @ design.coefficient_means(params)
         columns = data.rows.columns * design.sds
         residuals = working.response - base
+
         # Taking a first guess out leaves the solver's tolerance to the rest.
-        root = np.sqrt(working.precision)
-        guess = np.linalg.lstsq(columns * root[:, None], residuals * root)[0]
-        duals, products = covariance.solve(
-            np.vstack([residuals - columns @ guess, columns.T]), covariance.tolerance / finer
-        )
+        root_precision = np.sqrt(working.precision)
+        guess = np.linalg.lstsq(columns * root_precision[:, None], residuals * root_precision)[0]
+        vectors = np.vstack([residuals - columns @ guess, columns.T])
+        duals, products = covariance.solve(vectors, covariance.tolerance / refinement)
+
         lower = np.linalg.cholesky(np.eye(len(guess)) + products[1:, 1:])
-        inverse = np.linalg.inv(lower)
+        root = np.linalg.inv(lower)
         pull = products[1:, 0] - guess
-        change = inverse.T @ inverse @ pull
+        change = root.T @ root @ pull
+        z = guess + change
+
         mixing = np.eye(len(products))
         mixing[0, 1:] = -change
         duals = duals.combined(mixing)
-        z = guess + change
         eta = base + columns @ z + covariance.signal(duals.rows[0], duals.weights[0])
         misfit = products[0, 0] + guess @ guess - pull @ change + 2 * np.log(np.diag(lower)).sum()
-        return ConditionalMean(params, working, eta, z, inverse, duals, float(misfit))
+        return ConditionalMean(params, working, eta, z, root, duals, float(misfit))
 
-    def mean(self, u: np.ndarray, params: Params, eta: np.ndarray) -> ConditionalMean:
+    def _mode(self, u: np.ndarray, params: Params, eta: np.ndarray) -> ConditionalMean:
+        """The mode of the predictor, by Newton's method from `eta`."""
+        is_gaussian = self.model.setup.options.family is Gaussian
         for _ in range(_MOST_RENEWALS):
-            working = self.responses.working(params, eta)
+            working = self.model.working(params, eta)
             self._set(u, params, working)
-            mean = self._gaussian(params, working)
+            mean = self._gaussian_mean(params, working)
             step = mean.eta - eta
-            exact = self.responses.setup.options.family is Gaussian
-            if exact or np.mean(working.precision * step**2) < _SETTLED**2:
+            if is_gaussian or np.mean(working.precision * step**2) < _SETTLED_SDS**2:
                 return mean
-            reach = self.responses.likelihood.reach(eta, params)
+            reach = self.model.likelihood.reach(eta, params)
             eta = eta + np.clip(step, -reach, reach)
         self.covariance.converged = False
         return mean
@@ -143,133 +189,151 @@ class Newton:
     def _slopes(self, u: np.ndarray) -> Duals:
         """The derivatives of each row's noise and of S, along each coordinate of u."""
         covariance = self.covariance
-        coordinates = self.responses.setup.coordinates
-        slopes = []
-        for du in _STEP * np.eye(len(u)):
-            ends = [coordinates.point(u + side * du) for side in (1, -1)]
-            up, down = map(covariance.prior_at, ends)
-            noise = ends[0]["sigma"] ** 2 - ends[1]["sigma"] ** 2 if self.responses.plain else 0.0
-            slopes.append((up.tail - down.tail + noise, up.variances - down.variances))
-        n = len(covariance.noise)
-        size = len(covariance.prior.variances)
-        shapes = (len(u), n), (len(u), size)
-        rows, weights = (np.reshape([pair[i] for pair in slopes], shapes[i]) for i in (0, 1))
-        return Duals(rows / (2 * _STEP), weights / (2 * _STEP))
+        coordinates = self.model.setup.coordinates
+        of_noise = np.empty((len(u), len(covariance.noise)))
+        of_variances = np.empty((len(u), len(covariance.prior.variances)))
+        for i, step in enumerate(DIFFERENCE_STEP * np.eye(len(u))):
+            above = coordinates.point(u + step)
+            below = coordinates.point(u - step)
+            prior_above = covariance.prior_at(above)
+            prior_below = covariance.prior_at(below)
+            of_variances[i] = prior_above.variances - prior_below.variances
+            of_noise[i] = prior_above.tail - prior_below.tail
+            if self.model.is_plain:
+                of_noise[i] += above["sigma"] ** 2 - below["sigma"] ** 2
+        return Duals(of_noise / (2 * DIFFERENCE_STEP), of_variances / (2 * DIFFERENCE_STEP))
 
     def _traces(
         self, mean: ConditionalMean, count: int, batch: int = 0
-    ) -> tuple[list[np.ndarray], np.ndarray]:
-        """The diagonals of P and ΦᵀPΦ, for P = C⁻¹ less the coefficients' part; and log det C."""
-        covariance = self.covariance
+    ) -> tuple[Duals, np.ndarray]:
+        """The diagonals of P and ΦᵀPΦ, and each probe's log det C."""
         rng = np.random.default_rng([self.seed, batch])
-        probes = rng.choice(np.array([-1, 1], np.float32), (count, len(mean.eta)))
-        solved = covariance.solve_white(list(probes), _PROBE_TOLERANCE)
-        totals = [-np.sum((mean.root @ vectors[1:]) ** 2, axis=0) for vectors in mean.duals]
-        for probe, result in zip(probes, solved, strict=True):
-            for total, pair in zip(totals, covariance.lift([probe, result.white]), strict=True):
-                total += pair[0] * pair[1] / len(probes)
-        return totals, covariance.log_determinants(solved)
+        diagonals, log_determinants = self.covariance.probe(rng, count)
+        for diagonal, duals in zip(diagonals, mean.duals, strict=True):
+            diagonal -= np.sum((mean.root @ duals[1:]) ** 2, axis=0)
+        return diagonals, log_determinants
+
+    def _excess_log_likelihood(self, mode: ConditionalMean) -> float:
+        """The log likelihood of the responses, less that of their working rows."""
+        _, precision, derivatives = mode.working
+        assert derivatives is not None
+        true = derivatives.terms.sum() + self.model.likelihood.constants(mode.params).sum()
+        working = -np.sum(derivatives.slope**2 / precision - np.log(precision / (2 * np.pi))) / 2
+        return true - working
 
     def __call__(self, u: np.ndarray, eta: np.ndarray, probes: int) -> Point:
+        """Minus the log posterior at u. `eta` is a predictor near the mode."""
         covariance = self.covariance
-        local = self.responses.setup.coordinates.local(u)
-        mean = mode = self.mean(u, local.params, eta)
-        (_, precision, derivatives) = mean.working
-        duals = mean.duals
-        diagonals, determinants = self._traces(mean, probes)
-        log_likelihood = -(mean.misfit + determinants.mean() + len(eta) * math.log(2 * math.pi)) / 2
+        coordinates = self.model.setup.coordinates
+        local = coordinates.local(u)
+        mode = self._mode(u, local.params, eta)
+        _, precision, derivatives = mode.working
+        duals = mode.duals
+
+        diagonals, log_determinants = self._traces(mode, probes)
+        log_normalizer = len(eta) * math.log(2 * math.pi)
+        log_likelihood = -(mode.misfit + log_determinants.mean() + log_normalizer) / 2
+        error = float(log_determinants.std(ddof=1)) / 2 / len(log_determinants) ** 0.5
+
         slopes = self._slopes(u)
-        gradient = (
-            sum(s @ (d - a[0] ** 2) for s, d, a in zip(slopes, diagonals, duals, strict=True)) / 2
-        )
-        directions = [
-            covariance.transform(s * duals.weights[0]) + noise * duals.rows[0]
-            for noise, s in zip(*slopes, strict=True)
-        ]
-        halves = _halves(mean.working, diagonals[0])
-        pull = halves * (0 if derivatives is None else derivatives.skew)
-        columns = np.array([*directions, pull / precision])
-        solved, products = covariance.solve(
-            columns, _CURVATURE_TOLERANCE if derivatives is None else _PROBE_TOLERANCE
-        )
-        taken = mean.root @ (duals.rows[1:] @ columns.T)
-        products = products - taken.T @ taken
+        through_noise = slopes.rows @ (diagonals.rows - duals.rows[0] ** 2)
+        through_weights = slopes.weights @ (diagonals.weights - duals.weights[0] ** 2)
+        gradient = (through_noise + through_weights) / 2
+
+        # The vectors dC_i a, and last the one whose fit is the mode less the mean.
+        halves = _half_variances(mode.working, diagonals.rows)
+        columns = np.zeros((len(u) + 1, len(eta)))
+        for i in range(len(u)):
+            signal = covariance.transform(slopes.weights[i] * duals.weights[0])
+            columns[i] = signal + slopes.rows[i] * duals.rows[0]
+        if derivatives is not None:
+            columns[-1] = halves * derivatives.skew / precision
+
+        tolerance = _CURVATURE_TOLERANCE if derivatives is None else PROBE_TOLERANCE
+        solved, products = covariance.solve(columns, tolerance)
+        absorbed = mode.root @ (duals.rows[1:] @ columns.T)
+        products = products - absorbed.T @ absorbed
         information = products[:-1, :-1] / 2 + np.diag(np.maximum(local.curvature, 0))
         # As a magnitude fades, the curvature in its log is twice its slope.
         information += np.diag(np.clip(2 * gradient, 0, 3))
+
+        mean = mode
         if derivatives is not None:
-            true = derivatives.terms.sum() + self.responses.likelihood.constants(local.params).sum()
-            working = (
-                -np.sum(derivatives.slope**2 / precision - np.log(precision / (2 * np.pi))) / 2
+            log_likelihood += self._excess_log_likelihood(mode)
+            mean, shift = self._shifted_mean(mode, solved, columns[-1])
+            noise_slope, noise_curvature = noise_derivatives(
+                self.model.likelihood, coordinates, u, mean.eta, halves, shift
             )
-            log_likelihood += true - working
-            gradient = gradient + products[-1, :-1]
-            mean, moved = self._shifted_mean(mean, solved, columns[-1])
-            setup = self.responses.setup
-            model = self.responses.likelihood, setup.coordinates
-            slope, curvature = noise_derivatives(*model, u, mean.eta, halves, moved)
-            gradient = gradient + slope
-            information = information + curvature
+            gradient = gradient + products[-1, :-1] + noise_slope
+            information = information + noise_curvature
 
-        def polished() -> tuple[ConditionalMean, np.ndarray, np.ndarray]:
+        def polished() -> Polished:
             if derivatives is not None:
-                steadier = self._steadier(mode, halves, moved, probes)
+                steadier = self._steadier(mode, halves, shift, probes)
                 columns[-1] = steadier * derivatives.skew / precision
-            finer = covariance.solve(columns, covariance.tolerance)[0]
+            finer, _ = covariance.solve(columns, covariance.tolerance)
             shifted = self._shifted_mean(mode, finer, columns[-1])[0] if derivatives else mode
-            fitted = covariance.prior.variances * finer.weights[:-1]
-            weights = slopes.weights * duals.weights[0] - fitted
-            return self._refined(mode, shifted), -taken[:, :-1].T @ mean.root, weights
 
-        error = float(determinants.std(ddof=1)) / 2 / len(determinants) ** 0.5
-        state = State(mean, error, polished)
+            fitted = covariance.prior.variances * finer.weights[:-1]
+            weight_slopes = slopes.weights * duals.weights[0] - fitted
+            coefficient_slopes = -absorbed[:, :-1].T @ mode.root
+            return Polished(self._refined(mode, shifted), coefficient_slopes, weight_slopes)
+
+        state = ProbedFit(mean, error, polished)
         value = -log_likelihood - local.log_prior
         return Point(u, value, log_likelihood, state, gradient - local.gradient, information)
 
     def _steadier(
-        self, mode: ConditionalMean, halves: np.ndarray, moved: np.ndarray, probes: int
+        self, mode: ConditionalMean, halves: np.ndarray, shift: np.ndarray, probes: int
     ) -> np.ndarray:
-        """`halves` from more probes, if the noise of so few would show in the mean that they moved.
+        """`halves` from more probes, if the noise of so few would show in the mean's `shift`.
 
-        About half of the square of that move is their noise.
+        About half of the square of that shift is their noise.
         """
-        leverage = max(2 * halves @ (precision := mode.working.precision), 1)
-        wanted = precision @ moved**2 / leverage / 2 / _MEAN_NOISE**2
-        batches = range(1, math.ceil(min(wanted, _PROBES[1] / probes)))
-        more = sum(_halves(mode.working, self._traces(mode, probes, k)[0][0]) for k in batches)
-        return (halves + more) / (len(batches) + 1)
+        precision = mode.working.precision
+        leverage = max(2 * halves @ precision, 1)
+        wanted = precision @ shift**2 / leverage / 2 / _MEAN_NOISE_SDS**2
+        batches = max(math.ceil(min(wanted, _MOST_PROBES / probes)), 1)
+
+        total = halves.copy()
+        for batch in range(1, batches):
+            diagonals, _ = self._traces(mode, probes, batch)
+            total += _half_variances(mode.working, diagonals.rows)
+        return total / batches
 
     def _refined(self, mode: ConditionalMean, mean: ConditionalMean) -> ConditionalMean:
         """`mean`, less the solver's error in the `mode` that it came from.
 
         That error gathers in the level and the broadest features, which are known best.
         """
+        # Rounding may keep this solve from its tolerance, and it is an improvement even so.
         converged = self.covariance.converged
-        finer = self._gaussian(mode.params, mode.working, _FINER)
+        finer = self._gaussian_mean(mode.params, mode.working, _FINAL_REFINEMENT)
         self.covariance.converged = converged
-        duals = Duals(
-            *(a + b - c for a, b, c in zip(mean.duals, finer.duals, mode.duals, strict=True))
-        )
-        return mean._replace(z=mean.z + finer.z - mode.z, duals=duals)
+
+        rows = mean.duals.rows + finer.duals.rows - mode.duals.rows
+        weights = mean.duals.weights + finer.duals.weights - mode.duals.weights
+        return mean._replace(z=mean.z + finer.z - mode.z, duals=Duals(rows, weights))
 
     def _shifted_mean(
-        self, mean: ConditionalMean, solved: Duals, column: np.ndarray
+        self, mode: ConditionalMean, solved: Duals, column: np.ndarray
     ) -> tuple[ConditionalMean, np.ndarray]:
         """Move the mode to the mean, by subtracting the fit to `column`, the last of `solved`.
 
         Returns that mean, and the move of the predictor on each row.
         """
-        covariance = self.covariance
-        columns = self.responses.data.rows.columns
-        z = mean.root.T @ (mean.root @ (mean.duals.rows[1:] @ column))
-        shift = Duals(
-            *(fitted[-1] - z @ each[1:] for fitted, each in zip(solved, mean.duals, strict=True))
-        )
-        moved = covariance.signal(shift.rows, shift.weights)
-        pairs = zip(shift, mean.duals, strict=True)
-        duals = Duals(*(np.vstack([each[0] - move, each[1:]]) for move, each in pairs))
-        coefficients = self.responses.setup.design.sds * z
-        return mean._replace(z=mean.z - z, duals=duals), moved + columns @ coefficients
+        z = mode.root.T @ (mode.root @ (mode.duals.rows[1:] @ column))
+        of_rows = solved.rows[-1] - z @ mode.duals.rows[1:]
+        of_weights = solved.weights[-1] - z @ mode.duals.weights[1:]
+
+        duals = Duals(mode.duals.rows.copy(), mode.duals.weights.copy())
+        duals.rows[0] -= of_rows
+        duals.weights[0] -= of_weights
+
+        coefficients = self.model.setup.design.sds * z
+        shift = self.covariance.signal(of_rows, of_weights)
+        shift = shift + self.model.data.rows.columns @ coefficients
+        return mode._replace(z=mode.z - z, duals=duals), shift
 
     def _descend(self, u: np.ndarray, eta: np.ndarray, probes: int) -> tuple[Point, bool]:
         """Steps from u. Returns the last point, and whether the probes take it for the mode."""
@@ -277,7 +341,8 @@ class Newton:
         for _ in range(_MOST_STEPS):
             self.covariance.converged = True
             point = self(u, eta, probes)
-            if last and not point.value < last.value + 1 + _RISE * last.state.error:
+            # Written so that a NaN counts as a rise.
+            if last and not point.value < last.value + 1 + _RISE_IN_ERRORS * last.state.error:
                 u = (u + last.u) / 2
                 continue
             if not point.usable:
@@ -285,11 +350,15 @@ class Newton:
                     "The iterative solver broke down. Check the data for extreme values, and that "
                     "the priors and fixed values suit their units."
                 )
+            # The probes' own noise costs half a nat for each coordinate, over their number.
             if nats_left(point, point.root) <= len(u) / probes / 2:
                 return point, True
+
             # Where the kernel does not quite suit the data, the information misjudges the steps.
-            near = last and last.value - point.value < _SECANT * len(u)
-            last = with_secant(last, point, last.correction) if last and near else point
+            if last and last.value - point.value < _SECANT_NATS * len(u):
+                last = with_secant(last, point, last.correction)
+            else:
+                last = point
             u = _ahead(last)
             eta = point.state.mean.eta
         return point, False
@@ -297,19 +366,8 @@ class Newton:
     def search(self, u: np.ndarray, eta: np.ndarray) -> Iterator[tuple[Point, bool]]:
         """Ever better points, each with whether it is the mode: by few probes, and then by all."""
         if self.probes > _FIRST_PROBES and len(u):
-            point = self._descend(u, eta, _FIRST_PROBES)[0]
+            point, _ = self._descend(u, eta, _FIRST_PROBES)
             yield point, False
             u = _ahead(point)
             eta = point.state.mean.eta
         yield self._descend(u, eta, self.probes)
-
-
-def _halves(working: WorkingGaussian, diagonal: np.ndarray) -> np.ndarray:
-    """Half the change in the log determinant with each row's precision, from the diagonal of P."""
-    _, precision, derivatives = working
-    unfloored = derivatives is not None and precision == derivatives.weight
-    return (1 - diagonal / precision) / precision / 2 * unfloored
-
-
-def _ahead(point: Point) -> np.ndarray:
-    return point.u + bounded_step(point.gradient, point.root @ point.root)

@@ -1,4 +1,9 @@
-"""Rough hyperparameters from a few thousand conditionals, whatever the number of rows."""
+"""Rough hyperparameters from a few thousand conditionals, whatever the number of rows.
+
+The log likelihood is about the sum over the rows of log p(y_i | its nearest earlier rows), after
+Vecchia (1988). A sample of those conditionals from each scale stands for them all. The mode of that
+sum tells how many directions the data can see, and so which solver and basis they need.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,25 +25,31 @@ from ..model._setup import Setup
 from ._basis import places
 from ._neighbors import ABSENT, TermsAtRows, covariances, earlier_neighbors, terms_at, whiteners
 
-# Conditionals at each scale; the step for differences; and the nats within which a pilot will do.
-_SHARE = 150
-_STEP = 1e-4
-_ROUGH = 0.1
+# The conditionals that are sampled at each scale. More would cost time, for a closer start.
+_ROWS_A_SCALE = 150
+# The step in u for finite differences, which balances their bias against rounding.
+DIFFERENCE_STEP = 1e-4
+# The search stops within this many nats of the sample's mode, which is rougher than that itself.
+_ROUGH_NATS = 0.1
 # Responses with this mean precision are each a fair estimate of their own predictor.
-_INFORMATIVE = 2.0
+_INFORMATIVE_PRECISION = 2.0
+# No working response lies more sds out than this, where float32 would lose the rest.
+_MOST_WORKING_SDS = 10.0
+# A row's noise variance is the inverse of its precision, and this keeps it finite.
+_LEAST_PRECISION = 1e-6
 
 
-class WorkingGaussian(NamedTuple):
-    """The Gaussian that matches the likelihood at one predictor."""
+class WorkingRows(NamedTuple):
+    """The Gaussian rows that match the likelihood at one predictor."""
 
     response: np.ndarray
     precision: np.ndarray
-    derivatives: Derivatives | None
+    derivatives: Derivatives | None  # None if the noise is plain
 
 
 @dataclass(frozen=True)
-class Responses:
-    """The rows with their likelihood, which give a working Gaussian at any predictor."""
+class WorkingModel:
+    """The rows with their likelihood, which give `WorkingRows` at any predictor."""
 
     setup: Setup
     data: Observed
@@ -48,27 +59,31 @@ class Responses:
         return self.data.likelihood(self.setup.options.family)
 
     @property
-    def plain(self) -> bool:
+    def is_plain(self) -> bool:
         """Whether the noise is Gaussian, and alike on every row."""
         return self.data.is_conjugate(self.setup.options.family) and self.data.weights is None
 
-    def working(self, params: Params, eta: np.ndarray) -> WorkingGaussian:
-        if self.plain:
-            return WorkingGaussian(
-                self.data.y, np.full(len(eta), float(params["sigma"]) ** -2), None
-            )
+    @property
+    def _has_link(self) -> bool:
+        return self.setup.options.family._link != "identity"
+
+    def working(self, params: Params, eta: np.ndarray) -> WorkingRows:
+        if self.is_plain:
+            precision = np.full(len(eta), float(params["sigma"]) ** -2)
+            return WorkingRows(self.data.y, precision, None)
+
         derivatives = self.likelihood.derivatives(eta, params)
         precision = derivatives.weight
-        if self.setup.options.family._link != "identity":
-            # No working response lies more than ten sds out, where float32 would lose the rest.
-            precision = working_weights(precision - 1e-6, derivatives.slope, 10.0) + 1e-6
-        return WorkingGaussian(eta + derivatives.slope / precision, precision, derivatives)
+        if self._has_link:
+            excess = precision - _LEAST_PRECISION
+            excess = working_weights(excess, derivatives.slope, _MOST_WORKING_SDS)
+            precision = excess + _LEAST_PRECISION
+        return WorkingRows(eta + derivatives.slope / precision, precision, derivatives)
 
     def start(self, params: Params) -> np.ndarray:
-        """A predictor to expand about."""
+        """A predictor to expand about: each response's own, unless they say too little."""
         level = self.data.offset + self.data.rows.columns @ self.setup.guess
-        counted = self.setup.options.family._link != "identity"
-        if counted and self.working(params, level).precision.mean() < _INFORMATIVE:
+        if self._has_link and self.working(params, level).precision.mean() < _INFORMATIVE_PRECISION:
             return level
         return self.likelihood.saturated()
 
@@ -77,10 +92,10 @@ class Responses:
 class _CompositeLikelihood:
     """u → minus the log of the prior times the product of some rows' conditionals."""
 
-    responses: Responses
+    model: WorkingModel
     terms: TermsAtRows
-    sets: np.ndarray
-    shares: np.ndarray
+    sets: np.ndarray  # (conditionals, k): the neighbors, and then the row itself
+    shares: np.ndarray  # how many rows each conditional stands for
     eta: np.ndarray
     residuals: np.ndarray
     free: list[int]  # the coordinates that these terms and the noise depend on
@@ -89,47 +104,54 @@ class _CompositeLikelihood:
     def around(self, point: Point) -> "_CompositeLikelihood":
         return self
 
-    def _conditionals(self, params: Params, signal: np.ndarray) -> np.ndarray:
-        """Each row's innovation, and the log of its sd."""
-        noise = 1 / self.responses.working(params, self.eta).precision
-        rows = whiteners(signal, noise[self.sets], 1)[:, :, 0]
-        innovations = np.sum(rows * self.residuals[self.sets], axis=1) / rows[:, -1]
-        return np.array([innovations, -np.log(rows[:, -1])])
-
-    def _signal(self, params: Params, known: Sequence[np.ndarray], moved: str) -> np.ndarray:
-        """The sets' covariance, from the `known` one of each term that has no parameter `moved`."""
-        total = np.zeros_like(known[0])
-        for (term, inputs), old in zip(self.terms, known, strict=True):
-            stale = any(name == moved for slots in term.slots for _, name in slots)
-            total += covariances(term, inputs, self.sets, params) if stale else old
-        return total
-
     def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
         return infinite_on_failure(lambda: self._evaluate(u), u)
 
-    def _evaluate(self, u: np.ndarray) -> Point:
-        coordinates = self.responses.setup.coordinates
-        local = coordinates.local(u)
-        names = {i: k for k, v in coordinates.positions.items() for i in v}
-        known = [covariances(*pair, self.sets, local.params) for pair in self.terms]
-        here = self._conditionals(local.params, self._signal(local.params, known, ""))
-        z = here[0] * np.exp(-here[1])
+    def _conditionals(self, params: Params, signal: np.ndarray) -> np.ndarray:
+        """(2, conditionals): each row's innovation, and the log of its sd."""
+        noise = 1 / self.model.working(params, self.eta).precision
+        weights = whiteners(signal, noise[self.sets], 1)[:, :, 0]
+        inverse_sds = weights[:, -1]
+        innovations = np.sum(weights * self.residuals[self.sets], axis=1) / inverse_sds
+        return np.array([innovations, -np.log(inverse_sds)])
 
-        def step(i: int) -> np.ndarray:
-            params = coordinates.point(u + _STEP * (np.arange(len(u)) == i))
+    def _signal(self, params: Params, known: Sequence[np.ndarray], moved: str | None) -> np.ndarray:
+        """The sets' covariance, from the `known` one of each term that has no parameter `moved`."""
+        total = np.zeros_like(known[0])
+        for (term, inputs), old in zip(self.terms, known, strict=True):
+            is_stale = any(name == moved for slots in term.slots for _, name in slots)
+            total += covariances(term, inputs, self.sets, params) if is_stale else old
+        return total
+
+    def _evaluate(self, u: np.ndarray) -> Point:
+        coordinates = self.model.setup.coordinates
+        local = coordinates.local(u)
+        names = {i: name for name, indices in coordinates.positions.items() for i in indices}
+        known = [covariances(*pair, self.sets, local.params) for pair in self.terms]
+        here = self._conditionals(local.params, self._signal(local.params, known, None))
+
+        def change_along(i: int) -> np.ndarray:
+            params = coordinates.point(u + DIFFERENCE_STEP * np.eye(len(u))[i])
             return self._conditionals(params, self._signal(params, known, names[i])) - here
 
         slopes = np.zeros((len(u), *here.shape))
-        for i, change in zip(self.free, in_threads(step, self.free, True), strict=True):
-            slopes[i] = change / _STEP
-        means = slopes[:, 0] * np.exp(-here[1])
-        logs = slopes[:, 1]
-        value = float(self.shares @ (z**2 / 2 + here[1])) - local.log_prior
-        gradient = (means * z + logs * (1 - z**2)) @ self.shares - local.gradient
-        information = (means * self.shares) @ means.T + 2 * (logs * self.shares) @ logs.T
+        for i, change in zip(self.free, in_threads(change_along, self.free, True), strict=True):
+            slopes[i] = change / DIFFERENCE_STEP
+
+        innovations, log_sds = here
+        z = innovations * np.exp(-log_sds)
+        value = float(self.shares @ (z**2 / 2 + log_sds)) - local.log_prior
+
+        mean_slopes = slopes[:, 0] * np.exp(-log_sds)
+        sd_slopes = slopes[:, 1]
+        gradient = (mean_slopes * z + sd_slopes * (1 - z**2)) @ self.shares - local.gradient
+        is_held = ~np.isin(np.arange(len(u)), self.free)
+        gradient[is_held] = 0
+
+        # Fisher's information, with a ridge for the coordinates that are held.
+        information = (mean_slopes * self.shares) @ mean_slopes.T
+        information += 2 * (sd_slopes * self.shares) @ sd_slopes.T
         information += np.diag(np.maximum(local.curvature, 0) + 0.1)
-        held = ~np.isin(np.arange(len(u)), self.free)
-        gradient[held] = 0
         return Point(u, value, gradient=gradient, information=information)
 
 
@@ -145,20 +167,29 @@ def pilot(
 ) -> np.ndarray:
     """A rough mode u, from neighbors along the inputs of one `term`. What is `known` is kept."""
     report("looking at the detail in the data")
-    responses = Responses(setup, data)
+    model = WorkingModel(setup, data)
     params = setup.coordinates.point(starts[0])
-    eta = responses.start(params)
+    eta = model.start(params)
+
     columns = data.rows.columns
-    residuals = responses.working(params, eta).response - data.offset - known.values
+    residuals = model.working(params, eta).response - data.offset - known.values
     residuals = residuals - columns @ np.linalg.lstsq(columns, residuals)[0]
-    sets, shares = earlier_neighbors([places(setup.design, data.rows, None, term)], 1, _SHARE)
-    few = data.take(used := np.unique(sets[sets != ABSENT]))
+
+    at = places(setup.design, data.rows, None, term)
+    sets, shares = earlier_neighbors([at], 1, _ROWS_A_SCALE)
+    used = np.unique(sets[sets != ABSENT])
+    sample = data.take(used)
     sets = np.where(sets == ABSENT, ABSENT, np.searchsorted(used, sets))
-    terms = [pair for pair in terms_at(setup.design, few.rows) if pair[0].number not in known.terms]
-    names = {name for each, _ in terms for slots in each.slots for _, name in slots}
-    names |= set(setup.options.family._names)
+
+    terms = []
+    names = set(setup.options.family._names)
+    for each, inputs in terms_at(setup.design, sample.rows):
+        if each.number not in known.terms:
+            terms.append((each, inputs))
+            names.update(name for slots in each.slots for _, name in slots)
     free = sorted(setup.coordinates.indices(names))
+
     objective = _CompositeLikelihood(
-        replace(responses, data=few), terms, sets, shares, eta[used], residuals[used], free
+        replace(model, data=sample), terms, sets, shares, eta[used], residuals[used], free
     )
-    return explore(objective, starts, None, _ROUGH * shares.mean()).u
+    return explore(objective, starts, None, _ROUGH_NATS * shares.mean()).u

@@ -2,7 +2,8 @@
 
 The latent vector z holds the coefficients, and the hyperparameters in their posterior sds. The mean
 of the weights is linear in it. What remains is drawn by moving a draw from the prior by the fit to
-data that are simulated from it.
+data that are simulated from it. On few rows, `predictive/_dense` has the variances exactly. What is
+finer than the basis is kriged from the fitted rows nearby, in `_tail`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -24,23 +25,31 @@ from ..predictive._derivative import around_rows, beyond_basis
 from ..predictive._layer import basis_layer
 from ..predictive._predictor import Average
 from ._clusters import TailShape
-from ._covariance import Covariance, Transform
-from ._low_frequencies import SOUND
+from ._covariance import Covariance, HostTransform
+from ._low_frequencies import SOUND_SHARE
 from ._neighbors import terms_at
 from ._spectra import Spectra
-from ._system import UNSOLVED
-from ._tail import VISIBLE, Field, Tail
+from ._system import unsolved_warning
+from ._tail import LEAST_VISIBILITY, Field, Tail
 from ._ties import Ties, site_precision
 
-# Variances come from this many draws, which are solved this many at a time.
+# Variances come from this many draws, so each sd has an error of 1/√(2 · 64) = 9%.
 _DRAWS = 64
-_BATCH = 4
+# This many draws are solved together, one on each thread.
+_DRAWS_AT_ONCE = 4
 # Up to this many rows, exact variances cost less than those draws.
 _DENSE_ROWS = 4500
-# Newton steps for the tail at each fitted row.
-_STEPS = 8
+# Newton's steps for the tail at each fitted row. It is small beside the rest, so a few suffice.
+_TAIL_STEPS = 8
 # Without a tail that is this visible, some means are off by a quarter of their sd.
-_MISSED = 0.03
+_NEEDED_VISIBILITY = 0.03
+
+
+def _latent_root(posterior: Posterior) -> np.ndarray:
+    """R, such that RᵀR is the posterior covariance of z."""
+    (root,) = posterior.covariances or ()
+    assert isinstance(root, CovarianceRoot)
+    return root.matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +78,7 @@ class IterativePredictor(Uncached):
 
     def sound_padding(self, axis: int) -> float:
         """The share of the padding that has its whole variance, on one of the basis's `waves()`."""
-        return SOUND if axis in self._spectra.narrow else 0.0
+        return SOUND_SHARE if axis in self._spectra.narrow else 0.0
 
     @cached_property
     def _covariance(self) -> Covariance:
@@ -96,112 +105,122 @@ class IterativePredictor(Uncached):
     def _spectra(self) -> Spectra:
         return Spectra(self.design, self.tailed, self.params)
 
-    def _at(self, params: Params, rows: Rows, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _shown_terms(self, mask: np.ndarray) -> np.ndarray:
+        """The terms' part of a mask, which starts with the coefficients'."""
+        return mask[len(self.design.coefficients) :]
+
+    def _sds(self, params: Params, rows: Rows, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sd of each weight, and that of the tail on each row, for the terms that are shown."""
         for part, x in zip(self.design.parts, rows.inputs, strict=True):
-            if (novel := part.novel(x)) is not None and np.any(novel):
+            is_novel = part.novel(x)
+            if is_novel is not None and np.any(is_novel):
                 name = part.names(1)[0].split("`")[0]
                 raise ValueError(
                     f"{name} has a new level, which a fit by the iterative solver cannot take. "
                     "Predict at a level that was fitted, and take the other components()."
                 )
-        shown = mask[len(self.design.coefficients) :]
-        variances, _, tails = self._spectra(params, terms := terms_at(self.design, rows))
+
+        shown = self._shown_terms(mask)
+        terms = terms_at(self.design, rows)
+        variances, _, tails = self._spectra(params, terms)
         tail = np.zeros(len(rows.columns))
-        for term, inputs in (pair for pair in terms if shown[pair[0].number]):
+        for term, inputs in terms:
+            if not shown[term.number]:
+                continue
             if rows.derivative:
                 tail += beyond_basis(self.design, params, rows.derivative, term, inputs)
             else:
                 tail += tails[term.number] * inputs.gain**2
+
         sizes = [part.stop - part.start for part in self.design.expansion.slices]
         return np.sqrt(variances) * np.repeat(shown, sizes), np.sqrt(tail)
 
     def _transform(self, rows: Rows) -> Callable[[np.ndarray], np.ndarray]:
+        """weights → Φ weights at the rows, or the derivative that they ask for."""
         if not rows.derivative:
-            return Transform(self.design, rows, False)
+            return HostTransform(self.design, rows, wide=False)
         around, combine = around_rows(self.design, rows)
-        transform = Transform(self.design, around, True)
+        # Differences of nearby values need float64.
+        transform = HostTransform(self.design, around, wide=True)
         return lambda weights: combine(transform(weights))
 
     @cached_property
     def _visibilities(self) -> np.ndarray:
         """For each term, its tail's variance over that of the noise at a typical row's site."""
         assert self.rows is not None
-        tails = self._spectra(self.params, terms := terms_at(self.design, self.rows)).tails
+        terms = terms_at(self.design, self.rows)
+        tails = self._spectra(self.params, terms).tails
         return tails * [site_precision(inputs, self.precision) for _, inputs in terms]
 
     @property
     def reads_rows(self) -> bool:
         """Whether its means depend on the fitted rows."""
-        return self.rows is not None and self._visibilities.sum() > _MISSED
+        return self.rows is not None and self._visibilities.sum() > _NEEDED_VISIBILITY
 
     @cached_property
     def _tail(self) -> Tail | None:
+        """What the fitted rows say of the tail; None if they cannot see it, or were not saved."""
         if self.rows is None or self.observed is None:
             return None
-        variances, _, tails = self._spectra(self.params, terms := terms_at(self.design, self.rows))
-        seen = np.flatnonzero(self._visibilities > VISIBLE).tolist()
+        seen = np.flatnonzero(self._visibilities > LEAST_VISIBILITY).tolist()
         if not seen:
             return None
-        transform = Transform(self.design, self.rows, True)
+
         data = self.observed
+        terms = terms_at(self.design, self.rows)
+        variances, _, tails = self._spectra(self.params, terms)
         scales = variances**0.5
-        ties = Ties.of([terms[i][1] for i in seen], tails[seen], self.precision)
-        field = Field(lambda weights: transform(scales * weights), 0 * data.y, self.rows.columns)
+        transform = HostTransform(self.design, self.rows, wide=True)
+        no_sds = np.zeros(len(data.y))
+        field = Field(lambda weights: transform(scales * weights), no_sds, self.rows.columns)
         linear = self._linear(field)
-        likelihood = data.likelihood(self.family)
         eta = linear[0] + self.center @ linear[1:]
-        value = np.zeros(len(data.y))
-        for _ in range(_STEPS):
-            slope = likelihood.slope(data.offset + eta + value, self.params)
-            value = ties.fitted(residuals := value + slope / self.precision)
+
+        ties = Ties.of([terms[term][1] for term in seen], tails[seen], self.precision)
+        likelihood = data.likelihood(self.family)
+        tail = np.zeros(len(data.y))
+        for _ in range(_TAIL_STEPS):
+            slope = likelihood.slope(data.offset + eta + tail, self.params)
+            residuals = tail + slope / self.precision
+            tail = ties.fitted(residuals)
+
         shapes = [(TailShape.of(self.design, term, self.params), tails[term]) for term in seen]
         return Tail(self.rows, shapes, ties, self.precision, field, eta + residuals)
 
     def _field(self, rows: Rows, mask: np.ndarray) -> Field:
-        (scales, tail) = self._at(self.params, rows, mask)
+        """The coefficients and terms that `mask` shows, at some rows."""
+        scales, tail_sds = self._sds(self.params, rows, mask)
         transform = self._transform(rows)
-        p = len(self.design.coefficients)
-        field = Field(
-            lambda weights: transform(scales * weights), tail, np.asarray(rows.columns * mask[:p])
-        )
+        columns = np.asarray(rows.columns * mask[: len(self.design.coefficients)])
+        field = Field(lambda weights: transform(scales * weights), tail_sds, columns)
+
         # The tail's correlation is a table, which has a slope but no curvature.
-        curvature = rows.derivative is not None and rows.derivative.order > 1
-        if curvature or not mask[p:].any() or self._tail is None:
+        is_curvature = rows.derivative is not None and rows.derivative.order > 1
+        shown = self._shown_terms(mask)
+        if is_curvature or not shown.any() or self._tail is None:
             return field
-        return self._tail.conditioned(field, rows, mask[p:])
+        return self._tail.conditioned(field, rows, shown)
 
     def _linear(self, field: Field) -> np.ndarray:
-        """The predictor at z = 0, and its slope in each of z."""
+        """The predictor at z = 0, and its slope in each of z: (1 + len(z), rows)."""
         means = self.design.coefficient_means(self.params)
-        columns = field.columns
-        fixed = np.vstack([columns @ means, (columns * self.design.sds).T])
-        out = np.array([field.of_weights(row) for row in self.weights])
-        out[: len(fixed)] += fixed
-        out[0] += field.constant
-        return out
+        fixed = np.vstack([field.columns @ means, (field.columns * self.design.sds).T])
+        linear = np.array([field.of_weights(weights) for weights in self.weights])
+        linear[: len(fixed)] += fixed
+        linear[0] += field.constant
+        return linear
 
-    def _deviations(self, rng: np.random.Generator, n: int) -> Iterator[np.ndarray]:
-        """n posterior draws of the weights less their mean, given the coefficients."""
+    def _deviations(self, rng: np.random.Generator, count: int) -> Iterator[np.ndarray]:
+        """Posterior draws of the weights less their mean, given the coefficients."""
         covariance = self._covariance
-        scales = np.sqrt(covariance.prior.variances)
-        for start in range(0, n, _BATCH):
-            priors = scales * rng.normal(size=(min(_BATCH, n - start), len(scales)))
-            sds = np.sqrt(covariance.noise)
-            noises = rng.normal(size=(len(priors), len(sds))) * sds
-            whites = [
-                covariance.whiten(covariance.transform(w) + e)
-                for w, e in zip(priors, noises, strict=True)
-            ]
-            solved = covariance.solve_white(whites, covariance.draw_tolerance)
-            fitted = covariance.lift([result.white for result in solved]).weights
-            for deviation in priors - covariance.prior.variances * fitted:
+        for start in range(0, count, _DRAWS_AT_ONCE):
+            for deviation in covariance.deviations(rng, min(_DRAWS_AT_ONCE, count - start)):
                 yield covariance.standardized(deviation).astype(np.float32)
         if not covariance.converged:
-            warn(UNSOLVED.format("these sds and draws are"))
+            warn(unsolved_warning("these sds and draws are"))
 
     @cached_property
-    def _kept(self) -> list[np.ndarray]:
+    def _kept_deviations(self) -> list[np.ndarray]:
         return list(self._deviations(np.random.default_rng(self.seed), _DRAWS))
 
     def values(
@@ -212,15 +231,15 @@ class IterativePredictor(Uncached):
 
     def _of_latent(self, posterior: Posterior, field: Field) -> np.ndarray:
         """A root of the covariance that the coefficients and the hyperparameters cause."""
-        (root,) = posterior.covariances or ()
-        assert isinstance(root, CovarianceRoot)
-        return root.matrix @ self._linear(field)[1:]
+        return _latent_root(posterior) @ self._linear(field)[1:]
 
     def _roots(self, posterior: Posterior, field: Field, mask: np.ndarray) -> Iterator[np.ndarray]:
         """Vectors over the rows whose outer products add up to all but the white covariance."""
         yield from self._of_latent(posterior, field)
+        if not self._shown_terms(mask).any():
+            return
         rng = np.random.default_rng(self.seed + 1)
-        for deviation in self._kept if mask[len(self.design.coefficients) :].any() else ():
+        for deviation in self._kept_deviations:
             yield (field.of_weights(deviation) + field.scatter(rng)) / _DRAWS**0.5
 
     def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
@@ -228,11 +247,15 @@ class IterativePredictor(Uncached):
         if self._is_dense and not rows.derivative:
             of_latent = np.sum(self._of_latent(posterior, field) ** 2, axis=0)
             return (of_latent + self._dense.variances(rows, mask))[None]
-        return sum((root**2 for root in self._roots(posterior, field, mask)), field.sds**2)[None]
+
+        total = field.sds**2
+        for root in self._roots(posterior, field, mask):
+            total += root**2
+        return total[None]
 
     def covariances_of(self, posterior: Posterior, averages: Sequence[Average]) -> np.ndarray:
         roots = []
-        white = []
+        white_variances = []
         for rows, mask, shares in averages:
             field = self._field(rows, mask)
             if self._is_dense:
@@ -240,28 +263,32 @@ class IterativePredictor(Uncached):
                 continue
             roots.append([root @ shares for root in self._roots(posterior, field, mask)])
             by_site = np.bincount(self._white_sites(mask, rows), shares * field.sds)
-            white.append(by_site @ by_site)
-        rest = self._dense.covariances_of(averages) if self._is_dense else np.diag(white)
+            white_variances.append(by_site @ by_site)
+
         root = np.transpose(roots)
-        (latent,) = posterior.covariances or ()
-        assert isinstance(latent, CovarianceRoot)
-        of_coefficients = latent.matrix[:, : len(self.design.sds)]
-        crosses = of_coefficients.T @ root[: len(of_coefficients)]
-        return np.vstack([crosses, root.T @ root + rest])[None]
+        rest = self._dense.covariances_of(averages) if self._is_dense else np.diag(white_variances)
+        of_coefficients = _latent_root(posterior)[:, : len(self.design.sds)]
+        with_coefficients = of_coefficients.T @ root[: len(of_coefficients)]
+        return np.vstack([with_coefficients, root.T @ root + rest])[None]
 
     def covariances_with(self, posterior: Posterior, rows: Rows, average: Average) -> np.ndarray:
-        others, mask, shares = average
-        field, theirs = (self._field(at, mask) for at in (rows, others))
+        averaged_rows, mask, shares = average
+        field = self._field(rows, mask)
+        averaged = self._field(averaged_rows, mask)
         if self._is_dense:
-            of_latent = (
-                self._of_latent(posterior, theirs) @ shares @ self._of_latent(posterior, field)
-            )
+            of_average = self._of_latent(posterior, averaged) @ shares
+            of_latent = of_average @ self._of_latent(posterior, field)
             return (of_latent + self._dense.covariances_with(rows, average))[None]
-        roots = (self._roots(posterior, each, mask) for each in (field, theirs))
-        products = (a * (b @ shares) for a, b in zip(*roots, strict=True))
-        sites = self._white_sites(mask, rows, others)
-        shared = np.bincount(sites[-len(shares) :], shares * theirs.sds, sites.max() + 1)
-        return sum(products, field.sds * shared[sites[: len(field.sds)]])[None]
+
+        sites = self._white_sites(mask, rows, averaged_rows)
+        by_site = np.bincount(sites[-len(shares) :], shares * averaged.sds, sites.max() + 1)
+        total = field.sds * by_site[sites[: len(field.sds)]]
+
+        roots = self._roots(posterior, field, mask)
+        averaged_roots = self._roots(posterior, averaged, mask)
+        for root, averaged_root in zip(roots, averaged_roots, strict=True):
+            total += root * (averaged_root @ shares)
+        return total[None]
 
     def _white_sites(self, mask: np.ndarray, *tables: Rows) -> np.ndarray:
         """For the rows of all `tables`, a code that is the same where the white part is.
@@ -269,38 +296,44 @@ class IterativePredictor(Uncached):
         Those are the sites of the shown term that has the largest tail.
         """
         terms = terms_at(self.design, tables[0])
-        shown = mask[len(self.design.coefficients) :]
-        term = terms[int(np.argmax(self._spectra(self.params, terms).tails * shown))][0]
-        x = np.vstack([np.c_[at.x, at.gain < 0] for at in map(term.inputs, tables)])
-        return distinct_rows(list(x.T), len(x))[1]
+        shown_tails = self._spectra(self.params, terms).tails * self._shown_terms(mask)
+        term, _ = terms[int(np.argmax(shown_tails))]
+        x = np.vstack([np.c_[inputs.x, inputs.gain < 0] for inputs in map(term.inputs, tables)])
+        _, codes = distinct_rows(list(x.T), len(x))
+        return codes
 
     def remainders(
         self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
+        count = len(hyper.picks)
         field = self._field(rows, mask)
         sites = self._white_sites(mask, rows)
-        out = rng.normal(size=(len(hyper.picks), sites.max() + 1))[:, sites] * field.sds
-        for row, deviation in zip(out, self._deviations(rng, len(hyper.picks)), strict=True):
-            row += field.of_weights(deviation) + field.scatter(rng)
-        return out
+        draws = rng.normal(size=(count, sites.max() + 1))[:, sites] * field.sds
+        for draw, deviation in zip(draws, self._deviations(rng, count), strict=True):
+            draw += field.of_weights(deviation) + field.scatter(rng)
+        return draws
 
     def prior_draws(
         self, rng: np.random.Generator, hyper: Hyperdraws, rows: Rows, mask: np.ndarray
     ) -> np.ndarray:
         design = self.design
         transform = self._transform(rows)
-        out = []
         terms = terms_at(design, rows)
-        for params in (take(hyper.sets, k) for k in hyper.picks):
-            scales, tail = self._at(params, rows, mask)
+
+        draws = []
+        for pick in hyper.picks:
+            params = take(hyper.sets, pick)
+            scales, tail_sds = self._sds(params, rows, mask)
             z = rng.normal(size=len(design.sds))
             coefficients = design.coefficient_means(params) + design.sds * z
+
             spectrum = self._spectra(params, terms)
             weights = np.sqrt(spectrum.variances) * rng.normal(size=len(spectrum.variances))
-            field = transform(scales * self._spectra.standardized(spectrum, weights))
-            field = field + tail * rng.normal(size=len(tail))
-            out.append(field + rows.columns @ (coefficients * mask[: len(coefficients)]))
-        return np.array(out)
+            of_basis = transform(scales * self._spectra.standardized(spectrum, weights))
+            of_tail = tail_sds * rng.normal(size=len(tail_sds))
+            fixed = rows.columns @ (coefficients * mask[: len(coefficients)])
+            draws.append(of_basis + of_tail + fixed)
+        return np.array(draws)
 
     def layer(self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None) -> HSGP:
         return basis_layer(design, params, self.weights[0] + latent @ self.weights[1:])

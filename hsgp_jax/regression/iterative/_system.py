@@ -1,6 +1,8 @@
-"""Conjugate gradients on the covariance of the rows, C = Φ S Φᵀ + noise, in one compiled loop.
+"""Conjugate gradients on the covariance of the rows, C = ΦSΦᵀ + noise, in one compiled loop.
 
-A cheap U with UUᵀ ≈ C⁻¹ whitens it, and the loop works on A = UᵀCU, which is near the identity.
+Φ holds the basis's functions at the rows, and S the prior variances of their weights. A cheap U
+with UUᵀ ≈ C⁻¹ whitens C, and the loop works on A = UᵀCU, which is near the identity. On a map with
+large gaps that takes under ten iterations. `_preconditioner` builds U.
 """
 
 from collections.abc import Callable
@@ -18,50 +20,63 @@ from ..._programs import compiled
 from ...gp._expansion import Expansion
 from ...gp._points import Tables
 from ...inference._compile import for_many_rows
+from ...reporting._warnings import ConvergenceWarning
 from ._low_frequencies import Fold, folded
 
-MOST_ITERATIONS = 400
+# A solve usually takes tens of iterations at most, so this many mean failure.
+_MOST_ITERATIONS = 400
+# The indices are built here and always valid, so gathers and scatters need not check them.
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
-UNSOLVED = (
-    "Conjugate gradients did not converge, so {} unreliable. That happens when the noise is tiny "
-    "beside a smooth signal: use a rougher kernel, or keep sigma from zero with priors=."
-)
+
+def unsolved_warning(subject: str) -> ConvergenceWarning:
+    """The warning for a failed solve. `subject` ends in its verb, as in "this fit is"."""
+    return ConvergenceWarning(
+        f"Conjugate gradients did not converge, so {subject} unreliable. That happens when the "
+        "noise is tiny beside a smooth signal: use a rougher kernel, or keep sigma from zero with "
+        "priors=."
+    )
 
 
 @cache
 def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:
-    # Only the loop runs long enough to repay a thorough compilation.
-    return compiled(method, quickly=method is not System.solve)
+    # Only a loop runs long enough to repay a thorough compilation.
+    is_loop = method.__name__ == "solve"
+    return compiled(method, quickly=not is_loop)
 
 
 def run(wide: bool, method: Callable[..., Any], tree: PyTree, *arrays: PyTree) -> PyTree:
-    """A method of one of these modules, compiled, from NumPy to NumPy; in float64 if `wide`."""
+    """`method(tree, *arrays)`, compiled, from NumPy to NumPy; in float64 if `wide`."""
     with for_many_rows(wide):
         result = _compiled(method)(tree, *map(to_float, arrays))
-        return jax.tree.map(lambda a: np.asarray(a, np.float64), result)
+        return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), result)
 
 
 def _transposed(linear: Callable[[Array], Array], size: int, values: Array) -> Array:
-    return jax.vjp(linear, jnp.zeros(size, values.dtype))[1](values)[0]
+    """Aᵀ values, for the `linear` map A of vectors with `size` entries."""
+    _, pullback = jax.vjp(linear, jnp.zeros(size, values.dtype))
+    return pullback(values)[0]
 
 
 class Basis(eqx.Module):
-    """Φ at some rows. Its weights may go on with those of `folds`, and of clusters' tails."""
+    """Φ at some rows. The basis's weights are followed by those of any folds and clusters."""
 
     tables: Tables
     expansion: Expansion = eqx.field(static=True)
     folds: tuple[Fold, ...] = ()
-    # The rows, the weights and the values of a sparse matrix.
-    close: tuple[Array, Array, Array] | None = None
+    # The clusters' sparse columns of Φ: the row, the column and the value of each entry.
+    clusters: tuple[Array, Array, Array] | None = None
 
     def apply(self, weights: Array) -> Array:
-        size = self.expansion.size
-        total = self.tables.total(None, self.expansion, folded(self.folds, weights, size))
-        if self.close is None:
+        """Φ weights, of shape (n,)."""
+        of_basis = folded(self.folds, weights, self.expansion.size)
+        total = self.tables.total(None, self.expansion, of_basis)
+        if self.clusters is None:
             return total
-        rows, columns, values = self.close
-        return total.at[rows].add(values * weights.at[columns].get(**_UNCHECKED), **_UNCHECKED)
+
+        rows, columns, entries = self.clusters
+        products = entries * weights.at[columns].get(**_UNCHECKED)
+        return total.at[rows].add(products, **_UNCHECKED)
 
 
 class LowRank(NamedTuple):
@@ -81,46 +96,60 @@ class Whitener(eqx.Module):
     rows: int = eqx.field(static=True)
     low_rank: LowRank | None = None
 
-    def _local(self, values: Array) -> Array:
+    def _innovations(self, values: Array) -> Array:
+        """Nᵀ values."""
         near = values.at[self.sets].get(**_UNCHECKED)
         return dot(near[:, None], self.weights).ravel()[: self.rows]
 
-    def _functions(self, weights: Array) -> Array:
+    def _whitened_functions(self, weights: Array) -> Array:
+        """V weights."""
         assert self.low_rank is not None
-        basis, index, _ = self.low_rank
-        spread = jnp.zeros(basis.expansion.size, weights.dtype).at[index].add(weights, **_UNCHECKED)
-        return self._local(basis.apply(spread))
+        basis, functions, _ = self.low_rank
+        zeros = jnp.zeros(basis.expansion.size, weights.dtype)
+        all_weights = zeros.at[functions].add(weights, **_UNCHECKED)
+        return self._innovations(basis.apply(all_weights))
 
     def _shrink(self, white: Array) -> Array:
+        """(I - VMVᵀ) white."""
         if self.low_rank is None:
             return white
-        seen = _transposed(self._functions, len(self.low_rank.functions), white)
-        return white - self._functions(dot(self.low_rank.matrix, seen))
+        projection = _transposed(self._whitened_functions, len(self.low_rank.functions), white)
+        return white - self._whitened_functions(dot(self.low_rank.matrix, projection))
 
     def gram(self) -> Array:
         """VᵀV."""
         assert self.low_rank is not None
         rank = len(self.low_rank.functions)
-        return jax.lax.map(
-            lambda unit: _transposed(self._functions, rank, self._functions(unit)), jnp.eye(rank)
-        )
+
+        def column(unit: Array) -> Array:
+            return _transposed(self._whitened_functions, rank, self._whitened_functions(unit))
+
+        return jax.lax.map(column, jnp.eye(rank))
 
     def whiten(self, values: Array) -> Array:
         """Uᵀ values."""
-        return self._shrink(self._local(values))
+        return self._shrink(self._innovations(values))
 
     def spread(self, white: Array) -> Array:
         """U white."""
-        return _transposed(self._local, self.rows, self._shrink(white))
+        return _transposed(self._innovations, self.rows, self._shrink(white))
 
 
-class Solved(NamedTuple):
+class WhiteSolution(NamedTuple):
+    """What conjugate gradients found for Ax = b."""
+
     white: Array  # A⁻¹b
     residual: Array  # its norm, over that of b
     iterations: Array
     # The step sizes and the ratios of squared residuals, which hold Lanczos's matrix.
     steps: Array
     ratios: Array
+
+
+class _Recurrence(NamedTuple):
+    solution: WhiteSolution
+    residual: Array
+    direction: Array
 
 
 class System(eqx.Module):
@@ -137,31 +166,39 @@ class System(eqx.Module):
         return duals, _transposed(self.basis.apply, len(self.variances), duals)
 
     def product(self, white: Array) -> Array:
+        """A white."""
         duals, projection = self.lift(white)
         signal = self.basis.apply(self.variances * projection)
         return self.whitener.whiten(signal + self.noise * duals)
 
-    def solve(self, b: Array, tolerance: Array) -> Solved:
+    def solve(self, b: Array, tolerance: Array) -> WhiteSolution:
         """A⁻¹b by conjugate gradients, until the residual is `tolerance` of b."""
-        scale = jnp.sum(b * b) + jnp.finfo(b.dtype).tiny
+        b_squared = jnp.sum(b * b) + jnp.finfo(b.dtype).tiny
 
-        def unfinished(state: tuple[Solved, Array, Array]) -> Array:
-            return (state[0].residual > tolerance) & (state[0].iterations < MOST_ITERATIONS)
+        def relative_norm(residual: Array) -> Array:
+            return jnp.sqrt(jnp.sum(residual * residual) / b_squared)
 
-        def iterate(state: tuple[Solved, Array, Array]) -> tuple[Solved, Array, Array]:
-            (x, norm, i, steps, ratios), r, direction = state
+        def unfinished(state: _Recurrence) -> Array:
+            solution = state.solution
+            return (solution.residual > tolerance) & (solution.iterations < _MOST_ITERATIONS)
+
+        def iterate(state: _Recurrence) -> _Recurrence:
+            before, residual, direction = state
             moved = self.product(direction)
-            step = scale * norm**2 / jnp.sum(direction * moved)
-            r = r - step * moved
-            shorter = jnp.sqrt(jnp.sum(r * r) / scale)
-            ratio = (shorter / norm) ** 2
-            solved = Solved(
-                x + step * direction, shorter, i + 1, steps.at[i].set(step), ratios.at[i].set(ratio)
-            )
-            return solved, r, r + ratio * direction
+            step = b_squared * before.residual**2 / jnp.sum(direction * moved)
+            residual = residual - step * moved
 
-        none = jnp.zeros(MOST_ITERATIONS, b.dtype)
-        start = Solved(
-            jnp.zeros_like(b), jnp.sqrt(jnp.sum(b * b) / scale), jnp.int32(0), none, none
-        )
-        return jax.lax.while_loop(unfinished, iterate, (start, b, b))[0]
+            norm = relative_norm(residual)
+            ratio = (norm / before.residual) ** 2
+            after = WhiteSolution(
+                white=before.white + step * direction,
+                residual=norm,
+                iterations=before.iterations + 1,
+                steps=before.steps.at[before.iterations].set(step),
+                ratios=before.ratios.at[before.iterations].set(ratio),
+            )
+            return _Recurrence(after, residual, residual + ratio * direction)
+
+        blank = jnp.zeros(_MOST_ITERATIONS, b.dtype)
+        start = WhiteSolution(jnp.zeros_like(b), relative_norm(b), jnp.int32(0), blank, blank)
+        return jax.lax.while_loop(unfinished, iterate, _Recurrence(start, b, b)).solution

@@ -20,10 +20,10 @@ from ..predictive._derivative import around_rows
 from ..subspace._sites import row_chunks
 from ._clusters import MOST_CLOSE, TailShape
 from ._neighbors import terms_at
-from ._ties import REACH, Readings, Ties, readings_of
+from ._ties import REACH_RADIANS, Readings, Ties, readings_of
 
 # A tail with less than this share of its site's noise variance is left white.
-VISIBLE = 1e-3
+LEAST_VISIBILITY = 1e-3
 # The share of a tail that is white, which covers the error of its tabulated correlation.
 _NUGGET = 1e-6
 
@@ -41,9 +41,10 @@ class Field(NamedTuple):
 
 def _by_count(counts: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """Each count but zero, with the rows that have it, a chunk at a time."""
-    for k in np.unique(counts[counts > 0]):
-        rows = np.flatnonzero(counts == k)
-        yield from ((k, rows[part]) for part in row_chunks(len(rows), k * k))
+    for count in np.unique(counts[counts > 0]):
+        rows = np.flatnonzero(counts == count)
+        for part in row_chunks(len(rows), count**2):
+            yield count, rows[part]
 
 
 @dataclass(frozen=True)
@@ -71,75 +72,86 @@ class Tail:
     @cached_property
     def _trees(self) -> list[tuple[KDTree, np.ndarray]]:
         """For each tail, the readings that have it, and their numbers with one more for none."""
-        return [
-            (KDTree(at[has], balanced_tree=False), np.append(np.flatnonzero(has), len(has)))
-            for at, has in zip(self._places, self._readings.gains != 0, strict=True)
-        ]
+        trees = []
+        for at, has_tail in zip(self._places, self._readings.gains != 0, strict=True):
+            numbers = np.append(np.flatnonzero(has_tail), len(has_tail))
+            trees.append((KDTree(at[has_tail], balanced_tree=False), numbers))
+        return trees
 
-    def _near(self, at: list[np.ndarray]) -> np.ndarray:
+    def _near(self, rows: Rows) -> np.ndarray:
         """The readings near each new row in any tail, padded with the number of readings."""
-        each = [
-            numbers[tree.query(x, MOST_CLOSE, distance_upper_bound=REACH, workers=-1)[1]]
-            for (tree, numbers), x in zip(self._trees, at, strict=True)
-        ]
-        near = np.sort(np.hstack(each))
-        return np.sort(np.where(np.diff(near, prepend=-1) > 0, near, len(self._readings.noise)))
+        by_tail = []
+        for (shape, _), (tree, numbers) in zip(self.shapes, self._trees, strict=True):
+            at = shape.places(rows)
+            _, found = tree.query(at, MOST_CLOSE, distance_upper_bound=REACH_RADIANS, workers=-1)
+            by_tail.append(numbers[found])
+
+        near = np.sort(np.hstack(by_tail))
+        is_first = np.diff(near, prepend=-1) > 0
+        return np.sort(np.where(is_first, near, len(self._readings.noise)))
 
     def _kriging(self, rows: Rows, shown: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """The (rows, readings) weights, and the variance that they explain."""
-        at = [shape.places(rows) for shape, _ in self.shapes]
+        readings = self._readings
         design = self.shapes[0][0].design
         n = len(rows.columns)
+
         # A slope is a combination of the values at some points around its row.
         points, combine = around_rows(design, rows) if rows.derivative else (rows, np.asarray)
         terms = terms_at(design, points)
-        around = [
-            shape.places(points).reshape(n, -1, x.shape[1])
-            for (shape, _), x in zip(self.shapes, at, strict=True)
-        ]
-        found = (near := self._near(at)) < len(self._readings.noise)
-        counts = found.sum(axis=1)
+        new_places = []
+        new_gains = []
+        for shape, _ in self.shapes:
+            at = shape.places(points)
+            new_places.append(at.reshape(n, -1, at.shape[1]))
+            new_gains.append(shown[shape.term] * terms[shape.term][1].gain.reshape(n, 1, -1))
+
+        near = self._near(rows)
+        is_found = near < len(readings.noise)
+        counts = is_found.sum(axis=1)
         weights = np.zeros(near.shape)
-        explained = np.zeros(len(near))
-        for k, new in _by_count(counts):
-            sets = near[new, :k]
-            among = np.zeros((len(new), k, k))
-            cross = np.zeros((len(new), k, 1))
+        explained = np.zeros(n)
+        for count, new in _by_count(counts):
+            sets = near[new, :count]
+            among = np.zeros((len(new), count, count))
+            cross = np.zeros((len(new), count, 1))
             for i, (shape, variance) in enumerate(self.shapes):
-                gains = self._readings.gains[i][sets, None]
+                gains = readings.gains[i][sets, None]
                 close = self._places[i][sets]
-                inner = add_to_diagonal(shape.correlations(close, close), _NUGGET)
-                among += variance * gains * inner * gains.mT
-                ours = shown[shape.term] * terms[shape.term][1].gain.reshape(n, 1, -1)[new]
-                cross += (
-                    variance * gains * combine(ours * shape.correlations(close, around[i][new]))
-                )
-            solved = np.linalg.solve(add_to_diagonal(among, self._readings.noise[sets]), cross)
-            weights[new, :k] = solved[:, :, 0]
+                correlations = add_to_diagonal(shape.correlations(close, close), _NUGGET)
+                among += variance * gains * correlations * gains.mT
+                with_new = new_gains[i][new] * shape.correlations(close, new_places[i][new])
+                cross += variance * gains * combine(with_new)
+
+            solved = np.linalg.solve(add_to_diagonal(among, readings.noise[sets]), cross)
+            weights[new, :count] = solved[:, :, 0]
             explained[new] = np.sum(solved * cross, axis=(1, 2))
-        entries = weights[found], near[found], np.append(0, np.cumsum(counts))
-        return sparse.csr_array(entries, (len(near), len(self._readings.noise))), explained
+
+        entries = weights[is_found], near[is_found], np.append(0, np.cumsum(counts))
+        return sparse.csr_array(entries, (n, len(readings.noise))), explained
 
     def conditioned(self, field: Field, rows: Rows, shown: np.ndarray) -> Field:
         """`field`, with the tail of the terms that are `shown` given the readings nearby."""
         weights, explained = self._kriging(rows, shown)
         if not explained.any():
             return field
-        ties = self.ties
-        readings = self._readings
-        on_ties = weights @ readings.of_ties
+        on_ties = weights @ self._readings.of_ties
 
         def kriged(residuals: np.ndarray) -> np.ndarray:
-            tied = on_ties @ ties.mean(residuals) if on_ties.nnz else 0
-            return weights @ (readings.of_rows @ residuals) + tied
+            tied = on_ties @ self.ties.mean(residuals) if on_ties.nnz else 0
+            return weights @ (self._readings.of_rows @ residuals) + tied
 
-        columns = np.reshape(
-            [kriged(column) for column in self.rows.columns.T], (-1, len(explained))
-        )
+        def of_weights(basis_weights: np.ndarray) -> np.ndarray:
+            return field.of_weights(basis_weights) - kriged(self.field.of_weights(basis_weights))
+
+        def scatter(rng: np.random.Generator) -> np.ndarray | float:
+            return on_ties @ self.ties.deviation(rng) if on_ties.nnz else 0.0
+
+        kriged_columns = [kriged(column) for column in self.rows.columns.T]
         return Field(
-            lambda w: field.of_weights(w) - kriged(self.field.of_weights(w)),
-            np.sqrt(np.maximum(field.sds**2 - explained, 0)),
-            field.columns - columns.T,
-            kriged(self.responses),
-            lambda rng: on_ties @ ties.deviation(rng) if on_ties.nnz else 0.0,
+            of_weights=of_weights,
+            sds=np.sqrt(np.maximum(field.sds**2 - explained, 0)),
+            columns=field.columns - np.reshape(kriged_columns, (-1, len(explained))).T,
+            constant=kriged(self.responses),
+            scatter=scatter,
         )

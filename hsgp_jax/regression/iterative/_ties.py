@@ -3,8 +3,8 @@
 There it is a random effect. A site may have any number of rows, and they link it to other terms'
 sites far away, so no neighborhood holds all that bears on it: these are solved for together.
 
-For kriging, rows that agree in every tail are averaged into one reading. Where another term keeps a
-site's rows apart, as years do a station's, the tail at one kind of site is read directly.
+For kriging, rows that agree in every tail are averaged into one *reading*. Where another term keeps
+a site's rows apart, as years do a station's, the tail at one kind of site is read directly.
 """
 
 from collections.abc import Sequence
@@ -22,14 +22,15 @@ from ...reporting._warnings import warn
 from ..subspace._sites import distinct_sites
 from ..subspace._terms import Inputs
 from ._clusters import MOST_CLOSE
-from ._system import UNSOLVED
+from ._system import unsolved_warning
 
+# The relative residual of a solve. These are sparse and in float64, so a fine one is cheap.
 _TOLERANCE = 1e-7
-# Rows further apart than this, in radians, say nothing of each other's tail.
-REACH = 4.5
+# Rows further apart than this say nothing of each other's tail.
+REACH_RADIANS = 4.5
 # `Ties` takes its sites as independent, however close. This share of the variance that each one's
 # rows leave to it is taken for noise, so that kriging does not magnify their differences.
-_TIED_NOISE = 0.02
+_TIED_NOISE_SHARE = 0.02
 
 
 def site_precision(inputs: Inputs, precision: np.ndarray) -> float:
@@ -43,45 +44,53 @@ class Ties:
     """Residuals = `loadings` · the tails at tied sites + the other rows' own tails + noise."""
 
     loadings: sparse.csr_array  # (rows, tied sites)
-    # For each tied site: one of its rows, which of the terms it belongs to, and its prior variance.
-    examples: np.ndarray
-    owners: np.ndarray
-    variances: np.ndarray
-    # Both (terms, rows): each row's tied site, or -1 if it is alone at its site; and its gain.
-    tied_at: np.ndarray
-    gains: np.ndarray
-    # On each row, the variance of its own tails, and that with the noise.
-    lone: np.ndarray
-    noise: np.ndarray
+    examples: np.ndarray  # for each tied site, one of its rows
+    owners: np.ndarray  # for each tied site, which of the terms it belongs to
+    variances: np.ndarray  # for each tied site, its prior variance
+    tied_at: np.ndarray  # (terms, rows): each row's tied site, or -1 if it is alone at its site
+    gains: np.ndarray  # (terms, rows)
+    lone: np.ndarray  # on each row, the variance of the tails that it shares with no other
+    noise: np.ndarray  # that with the variance of its noise
 
     @classmethod
     def of(cls, terms: Sequence[Inputs], tails: np.ndarray, precision: np.ndarray) -> Self:
         """From the terms' inputs, and the variance of each one's tail for a gain of 1."""
-        blocks = list[sparse.csr_array]()
+        blocks = []
         examples = []
-        tied_at = []
-        for x, gain, _ in terms:
-            sites = distinct_sites(x, gain)
+        tied_at = np.empty((len(terms), len(precision)), np.intp)
+        count = 0
+        for term, inputs in enumerate(terms):
+            sites = distinct_sites(inputs.x, inputs.gain)
             site = sites.index[:, 0]
-            tied = np.bincount(site, gain != 0) > 1
-            rows = np.empty(len(sites), np.intp)
-            rows[site] = np.arange(len(site))
-            numbers = sum(block.shape[1] for block in blocks) + np.cumsum(tied) - 1
-            tied_at.append(np.where(tied, numbers, -1)[site])
-            blocks.append(sites.matrix[:, tied])
-            examples.append(rows[tied])
+            is_tied = np.bincount(site, inputs.gain != 0) > 1
+            a_row = np.empty(len(sites), np.intp)
+            a_row[site] = np.arange(len(site))
+
+            numbers = count + np.cumsum(is_tied) - 1
+            count += is_tied.sum()
+            tied_at[term] = np.where(is_tied, numbers, -1)[site]
+            blocks.append(sites.matrix[:, is_tied])
+            examples.append(a_row[is_tied])
+
         owners = np.repeat(np.arange(len(terms)), list(map(len, examples)))
-        of_sites = sparse.hstack(blocks, format="csr"), np.concatenate(examples), owners
-        where = np.array(tied_at)
         gains = np.array([inputs.gain for inputs in terms])
-        lone = tails @ (gains**2 * (where < 0))
-        return cls(*of_sites, tails[owners], where, gains, lone, lone + 1 / precision)
+        lone = tails @ np.where(tied_at < 0, gains**2, 0)
+        return cls(
+            loadings=sparse.hstack(blocks, format="csr"),
+            examples=np.concatenate(examples),
+            owners=owners,
+            variances=tails[owners],
+            tied_at=tied_at,
+            gains=gains,
+            lone=lone,
+            noise=lone + 1 / precision,
+        )
 
     @cached_property
     def precision(self) -> sparse.csr_array:
         """Of the tails at the tied sites, given the residuals."""
-        seen = self.loadings.T @ sparse.diags_array(1 / self.noise) @ self.loadings
-        return sparse.csr_array(seen + sparse.diags_array(1 / self.variances))
+        of_rows = self.loadings.T @ sparse.diags_array(1 / self.noise) @ self.loadings
+        return sparse.csr_array(of_rows + sparse.diags_array(1 / self.variances))
 
     @cached_property
     def _preconditioner(self) -> sparse.dia_array:
@@ -90,10 +99,10 @@ class Ties:
     def _solve(self, b: np.ndarray) -> np.ndarray:
         if not len(b):
             return b
-        solved, unfinished = cg(self.precision, b, rtol=_TOLERANCE, M=self._preconditioner)
+        solution, unfinished = cg(self.precision, b, rtol=_TOLERANCE, M=self._preconditioner)
         if unfinished:
-            warn(UNSOLVED.format("predictions at tied inputs are"))
-        return solved
+            warn(unsolved_warning("predictions at tied inputs are"))
+        return solution
 
     def mean(self, residuals: np.ndarray) -> np.ndarray:
         """The posterior mean of the tail at each tied site."""
@@ -101,8 +110,9 @@ class Ties:
 
     def deviation(self, rng: np.random.Generator) -> np.ndarray:
         """A posterior draw of those tails, less their mean."""
-        rows, sites = (rng.normal(size=len(v)) / np.sqrt(v) for v in (self.noise, self.variances))
-        return self._solve(self.loadings.T @ rows + sites)
+        of_rows = rng.normal(size=len(self.noise)) / np.sqrt(self.noise)
+        of_prior = rng.normal(size=len(self.variances)) / np.sqrt(self.variances)
+        return self._solve(self.loadings.T @ of_rows + of_prior)
 
     def fitted(self, residuals: np.ndarray) -> np.ndarray:
         """The posterior mean of all the tails on each row."""
@@ -120,54 +130,82 @@ class Readings(NamedTuple):
     noise: np.ndarray
 
 
-def _groups(ties: Ties, direct: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`distinct_rows` in the tails that are not read `direct`, and each row's gains for those."""
-    n = len(ties.noise)
-    gains = ties.gains * ~np.append(direct, False)[ties.tied_at]
-    if not len(direct):
-        return np.arange(n), np.arange(n), gains
-    sites = np.where(ties.tied_at < 0, -1 - np.arange(n), ties.tied_at) * (gains != 0)
-    return *distinct_rows([*sites, *gains], n), gains
+class _RowGroups(NamedTuple):
+    """Rows that agree in all the tails that are not read directly."""
+
+    examples: np.ndarray  # a row of each group
+    group: np.ndarray  # of each row
+    gains: np.ndarray  # (terms, rows), for those tails
+
+
+def _row_groups(ties: Ties, is_direct: np.ndarray) -> _RowGroups:
+    rows = np.arange(len(ties.noise))
+    # The appended entry is for the lone rows, whose site is -1.
+    gains = ties.gains * ~np.append(is_direct, False)[ties.tied_at]
+    if not len(is_direct):
+        return _RowGroups(rows, rows, gains)
+
+    sites = np.where(ties.tied_at < 0, -1 - rows, ties.tied_at)
+    sites = np.where(gains != 0, sites, 0)
+    examples, group = distinct_rows([*sites, *gains], len(rows))
+    return _RowGroups(examples, group, gains)
 
 
 def _isolated(ties: Ties, places: list[np.ndarray]) -> np.ndarray:
     """Whether each tied site is beyond the reach of every other site of its term."""
-    out = np.zeros(len(ties.owners), bool)
+    is_isolated = np.zeros(len(ties.owners), bool)
     for term in np.unique(ties.owners):
-        at = places[term]
-        tied = places[term][ties.examples[ties.owners == term]]
-        tree = KDTree(np.vstack([tied, at[ties.tied_at[term] < 0]]), balanced_tree=False)
-        second = tree.query(tied, 2, distance_upper_bound=REACH)[0][:, 1]
-        out[ties.owners == term] = np.isinf(second)
-    return out
+        is_owned = ties.owners == term
+        tied = places[term][ties.examples[is_owned]]
+        lone = places[term][ties.tied_at[term] < 0]
+        tree = KDTree(np.vstack([tied, lone]), balanced_tree=False)
+        distances, _ = tree.query(tied, 2, distance_upper_bound=REACH_RADIANS)
+        is_isolated[is_owned] = np.isinf(distances[:, 1])
+    return is_isolated
+
+
+def _direct_sites(ties: Ties, places: list[np.ndarray]) -> tuple[np.ndarray, _RowGroups]:
+    """Whether each tied site is read directly, and the groups of rows that result.
+
+    That is exact if the site is isolated. Any other is read so only if its rows would crowd their
+    neighbors out.
+    """
+    is_direct = np.zeros(len(ties.owners), bool)
+    groups = _row_groups(ties, is_direct)
+    for is_eligible, most_groups in ((_isolated(ties, places), 1), (True, MOST_CLOSE // 2)):
+        # Terms with the fewest sites come first, since taking those out joins the most rows.
+        for term in np.argsort(np.bincount(ties.owners)):
+            sites = ties.tied_at[term, groups.examples]
+            is_split = np.bincount(sites[sites >= 0], minlength=len(is_direct)) > most_groups
+            is_new = is_eligible & is_split & ~is_direct
+            if is_new.any():
+                is_direct = is_direct | is_new
+                groups = _row_groups(ties, is_direct)
+    return is_direct, groups
 
 
 def readings_of(ties: Ties, places: list[np.ndarray], precision: np.ndarray) -> Readings:
-    """Given where the rows lie in each tail, and their `precision`.
+    """The mean of each group of rows, then each site that is read directly.
 
-    Reading a site directly is exact if it is isolated. Any other is read so only if its rows would
-    crowd their neighbors out.
+    `places` are where the rows lie in each tail.
     """
-    direct = np.zeros(len(ties.owners), bool)
-    examples, group, gains = _groups(ties, direct)
-    for eligible, most in ((_isolated(ties, places), 1), (True, MOST_CLOSE // 2)):
-        # Terms with the fewest sites come first, since taking those out joins the most rows.
-        for term in np.argsort(np.bincount(ties.owners)):
-            sites = ties.tied_at[term, examples]
-            split = np.bincount(sites[sites >= 0], minlength=len(direct)) > most
-            if np.any(more := eligible & split & ~direct):
-                examples, group, gains = _groups(ties, direct := direct | more)
+    is_direct, (examples, group, gains) = _direct_sites(ties, places)
+    direct = np.flatnonzero(is_direct)
     totals = np.bincount(group, precision)
+    count = len(totals) + len(direct)
     n = len(group)
-    read = np.flatnonzero(direct)
-    entries = precision / totals[group], (group, np.arange(n))
-    means = sparse.csr_array(entries, (len(totals) + len(read), n))
-    entries = np.ones(len(read)), (len(totals) + np.arange(len(read)), read)
-    picks = sparse.csr_array(entries, (means.shape[0], len(direct)))
+    sites = len(is_direct)
+
+    means = sparse.csr_array((precision / totals[group], (group, np.arange(n))), (count, n))
+    numbers = np.arange(len(totals), count)
+    picks = sparse.csr_array((np.ones(len(direct)), (numbers, direct)), (count, sites))
+    # What is read directly is taken out of the groups' means.
+    only_direct = sparse.diags_array(is_direct.astype(float), shape=(sites, sites))
+    direct_gains = np.arange(len(gains))[:, None] == ties.owners[direct]
     return Readings(
-        means,
-        picks - means @ ties.loadings @ sparse.diags_array(1.0 * direct, shape=(len(direct),) * 2),
-        np.append(examples, ties.examples[read]),
-        np.hstack([gains[:, examples], np.arange(len(gains))[:, None] == ties.owners[read]]),
-        np.append(1 / totals, _TIED_NOISE / ties.precision.diagonal()[read]),
+        of_rows=means,
+        of_ties=picks - means @ ties.loadings @ only_direct,
+        examples=np.append(examples, ties.examples[direct]),
+        gains=np.hstack([gains[:, examples], direct_gains]),
+        noise=np.append(1 / totals, _TIED_NOISE_SHARE / ties.precision.diagonal()[direct]),
     )

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import hsgp_jax as hs
 from hsgp_jax.regression.iterative import _basis, _fit, _predictor
-from hsgp_jax.regression.iterative._covariance import Transform
+from hsgp_jax.regression.iterative._covariance import HostTransform
 from hsgp_jax.regression.iterative._neighbors import terms_at
 from references.kernels import CORRELATIONS
 
@@ -163,7 +163,7 @@ def test_a_solve_that_does_not_converge_says_so():
         )
 
     with pytest.warns(
-        UserWarning, match="did not converge.*rougher kernel, or keep sigma from zero"
+        hs.ConvergenceWarning, match="did not converge.*rougher kernel, or keep sigma from zero"
     ):
         assert not fitted("se", 1e-7).converged
     assert fitted("se", 0.05).converged and fitted("matern32", 1e-5).converged
@@ -171,20 +171,20 @@ def test_a_solve_that_does_not_converge_says_so():
 
 @pytest.mark.slow
 def test_a_basis_that_cannot_widen_says_so(monkeypatch, rng):
-    monkeypatch.setitem(_basis._MOST, 2, 3000)
+    monkeypatch.setitem(_basis._MOST_FUNCTIONS, 2, 3000)
     data = DATA | {"y": waves(DATA) + 0.1 * rng.normal(size=N)}
-    with pytest.warns(UserWarning, match="rho is too long.*use a smoother one"):
+    with pytest.warns(hs.BasisWarning, match="rho is too long.*use a smoother one"):
         iteratively("y ~ gp(a, b, kernel=matern52)", data)
     assert "WARNING" not in iteratively("y ~ gp(a, b, kernel=se)", data).summary()
 
 
 @pytest.mark.slow
 def test_a_basis_that_cannot_be_refined_says_so(monkeypatch, rng):
-    monkeypatch.setitem(_basis._MOST, 2, 1000)
+    monkeypatch.setitem(_basis._MOST_FUNCTIONS, 2, 1000)
     data = table(n=3000)
     spike = 4 * np.exp(-((np.hypot(data["a"] - 0.5, data["b"] - 0.5) / 0.03) ** 2))
     data["y"] = waves(data) + spike + 0.1 * rng.normal(size=3000)
-    with pytest.warns(UserWarning, match="largest basis holds. Fit a shorter range"):
+    with pytest.warns(hs.BasisWarning, match="largest basis holds. Fit a shorter range"):
         iteratively("y ~ gp(a, b, kernel=se)", data)
     part = iteratively("y ~ gp(a, b, kernel=se)", within(data, np.abs(data["a"] - 0.5) < 0.2))
     assert_allclose(part.params["sigma"], 0.1, rtol=0.1)
@@ -197,7 +197,9 @@ def test_sparse_counts_are_named(rng):
         {"likelihood": "poisson", "priors": {"alpha": 5.0, "rho": 0.4}},
     )
     data = DATA | {"y": rng.poisson(np.exp(3 + waves(DATA)) * ~empty)}
-    with pytest.warns(UserWarning, match="nearly all zero.*Fit such parts of the range alone"):
+    with pytest.warns(
+        hs.ApproximationWarning, match="nearly all zero.*Fit such parts of the range alone"
+    ):
         iteratively("y ~ gp(a, b, kernel=se)", data, **options)
     assert (
         hs.regress("y ~ gp(a, b, kernel=se)", within(data, empty), **options)
@@ -274,7 +276,7 @@ def test_a_long_rho_is_split_over_a_narrow_basis(monkeypatch, kernel, rho):
     spectrum = spectra(predictor.params, terms_at(predictor.design, predictor.rows))
     with jax.enable_x64(True):
         basis = replace(
-            Transform(predictor.design, predictor.rows, True).basis, folds=spectra.folds
+            HostTransform(predictor.design, predictor.rows, True).basis, folds=spectra.folds
         )
         unit = np.eye(N)[corner]
         (weights,) = jax.vjp(basis.apply, spectrum.variances)[1](unit)
