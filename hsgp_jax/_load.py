@@ -10,7 +10,7 @@ from .epi.rt._fit import RegionalRtFit, RtFit
 from .formula._fit import FormulaFit
 from .inference._compile import in_float64
 from .inference._fit import Fit
-from .inference.general._model import Model, Problem
+from .inference.general._model import FlatModel, Model
 from .inference.general._model_fit import ModelFit
 from .likelihoods._base import Likelihood
 from .regression._kernel_fit import KernelFit
@@ -94,7 +94,7 @@ def _with_model(fit: Fit, model: Model, path: str | os.PathLike[str]) -> ModelFi
         )
 
     with in_float64():
-        latent = Problem.of(model).latent
+        latent = FlatModel.of(model).latent
 
     saved = fit._latent
     if latent.names != saved.names or latent.shapes != saved.shapes:

@@ -14,7 +14,7 @@ import numpy as np
 
 import hsgp_jax as hs
 from benchmarks.gpu.pretend import pretend
-from hsgp_jax.regression.iterative._system import Basis, System, Whitener
+from hsgp_jax.regression.iterative._system import BasisAtRows, WhitenedSystem, Whitener
 
 from .compilers import Account, Compiler, lower_for_tpu
 
@@ -97,16 +97,16 @@ def _large_fit(n: int) -> Program:
 
 def _solver(n: int) -> Program:
     gp, x = _inputs(n, (300, 200))
-    basis = Basis(gp.prepare(x)._tables, gp._expansion)
+    basis = BasisAtRows(gp.prepare(x)._tables, gp._expansion)
     ones = jnp.ones(n)
     blocks = -(-n // 16)
-    system = System(
+    system = WhitenedSystem(
         basis,
         gp.scales(),
         ones,
         Whitener(jnp.zeros((blocks, 64), jnp.int32), jnp.ones((blocks, 64, 16)), n),
     )
-    return System.solve, system, ones, jnp.float32(1e-3)
+    return WhitenedSystem.solve, system, ones, jnp.float32(1e-3)
 
 
 def _cases() -> Iterator[Case]:

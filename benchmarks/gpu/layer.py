@@ -66,7 +66,7 @@ def _transforms(gp: hs.HSGP, x: np.ndarray, layout: str) -> Iterator[tuple[str, 
             Cut.of(wave, *_patches._reach(wave, phase), _CELL_TERMS, _TRANSFORM_ERROR)
             for wave, phase in zip(waves, phases, strict=True)
         )
-        cells = _patches.Layout(0.0, _CELL_ROWS, cuts)
+        cells = _patches.PatchLayout(0.0, _CELL_ROWS, cuts)
         yield "sorted into cells", _patches.Patches.build(waves, phases, cells)
     # Rows that serve two sets of weights are never sorted.
     yield "gather and scatter", _strategy._transform(waves, phases, "scattered", 1, 2, None)

@@ -71,7 +71,7 @@ class Contrasts(Discrete):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Centered(Discrete):
+class CenteredIndicators(Discrete):
     """Indicators less their mean. They have the covariance of `Contrasts`, and a sparse Hessian."""
 
     @property

@@ -89,7 +89,7 @@ class Listed(NamedTuple):
 Side: TypeAlias = Listed | Windowed | Cut
 
 
-class Layout(NamedTuple):
+class PatchLayout(NamedTuple):
     """A lattice, and how points read it.
 
     Attributes:
@@ -218,7 +218,7 @@ def _side_options(
 
 def design(
     waves: Sequence[Wave], phases: Sequence[Numeric], levels: int, shared: bool, tolerance: float
-) -> Layout:
+) -> PatchLayout:
     """Return the cheapest accurate layout.
 
     Args:
@@ -249,7 +249,7 @@ def design(
         counted_points = n // (_CROSS_DEVICE_SLOWDOWN * jax.device_count())
 
     sides, block = min(choices, key=lambda choice: _cost(counted_points, levels, waves, *choice))
-    return Layout(_cost(n, levels, waves, sides, block), block, sides)
+    return PatchLayout(_cost(n, levels, waves, sides, block), block, sides)
 
 
 class _AxisTransform(eqx.Module):
@@ -344,7 +344,9 @@ class Patches(eqx.Module):
     terms: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def build(cls, waves: Sequence[Wave], phases: Sequence[Numeric], layout: Layout) -> "Patches":
+    def build(
+        cls, waves: Sequence[Wave], phases: Sequence[Numeric], layout: PatchLayout
+    ) -> "Patches":
         """Make the tables for a layout from `design`."""
         site = namespace(phases[0]).zeros_like(phases[0], np.int32)
         interpolated: list[Any] = []

@@ -111,7 +111,7 @@ def _sines_up_to(wave: Sine, frequency: float, rho: float) -> int:
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class AxisSpectrum:
     """What sizing needs to know of a kernel along one axis. A periodic one has no profile."""
 
     rho: float

@@ -45,7 +45,7 @@ NEARBY = 0.5
 _MOST_RESTARTS = 3
 
 
-class Point(NamedTuple):
+class TracedPoint(NamedTuple):
     """One evaluation of the objective, for d hyperparameters."""
 
     u: Array  # (d,)
@@ -62,22 +62,22 @@ class Point(NamedTuple):
 
 
 # A function of u, and of the state at a point nearby.
-TracedObjective: TypeAlias = Callable[[Array, Any], Point]
+TracedObjective: TypeAlias = Callable[[Array, Any], TracedPoint]
 
 
-class Summit(NamedTuple):
+class SearchOptimum(NamedTuple):
     """The best point of a search."""
 
-    point: Point
+    point: TracedPoint
     hessian: Array  # the information there, with any corrections by secants
     nats_left: Array  # what Newton's step promises to gain
 
     @classmethod
-    def unknown(cls, u: Array, state: PyTree) -> "Summit":
+    def unknown(cls, u: Array, state: PyTree) -> "SearchOptimum":
         """A placeholder that any usable point beats."""
         infinity = jnp.full((), jnp.inf, u.dtype)
         flat = jnp.zeros((len(u), len(u)), u.dtype)
-        point = Point(u, infinity, jnp.zeros_like(infinity), jnp.zeros_like(u), flat, state)
+        point = TracedPoint(u, infinity, jnp.zeros_like(infinity), jnp.zeros_like(u), flat, state)
         return cls(point, flat, infinity)
 
     @property
@@ -88,7 +88,7 @@ class Summit(NamedTuple):
 class _ModeSearch(NamedTuple):
     """The state of the search from one start."""
 
-    best: Summit
+    best: SearchOptimum
     trial: Array  # the u to evaluate next
     idle_steps: Array  # those in a row that have failed, or brought next to nothing
     steps: Array
@@ -115,7 +115,7 @@ def _with_least_curvature(information: Array) -> Array:
     return information + LEAST_CURVATURE * jnp.eye(len(information), dtype=information.dtype)
 
 
-def _leads_to(rival: Summit, point: Point, step: Array) -> Array:
+def _leads_to(rival: SearchOptimum, point: TracedPoint, step: Array) -> Array:
     """Whether the step ends within the posterior's bulk around a better mode that is known."""
     apart = point.u + step - rival.point.u
     squared_sds = jnp.sum(rival.hessian * jnp.outer(apart, apart))
@@ -124,7 +124,7 @@ def _leads_to(rival: Summit, point: Point, step: Array) -> Array:
 
 
 def _quasi_newton_iteration(
-    objective: TracedObjective, rival: Summit, tolerance: float, search: _ModeSearch
+    objective: TracedObjective, rival: SearchOptimum, tolerance: float, search: _ModeSearch
 ) -> _ModeSearch:
     """Evaluate the trial, and propose the next: a step on from it, or a shorter step toward it."""
     best, hessian, nats_left = search.best
@@ -160,7 +160,7 @@ def _quasi_newton_iteration(
         is_done = (promised < tolerance) | (idle_steps >= _PATIENCE_STEPS)
         stopped = is_done | _leads_to(rival, point, next_step)
 
-        new_best = Summit(point, next_hessian, promised)
+        new_best = SearchOptimum(point, next_hessian, promised)
         return _ModeSearch(new_best, point.u + next_step, idle_steps, steps, stopped)
 
     def retreat() -> _ModeSearch:
@@ -176,7 +176,7 @@ def _quasi_newton_iteration(
 def _optax_iteration(
     optimizer: optax.GradientTransformation,
     objective: TracedObjective,
-    rival: Summit,
+    rival: SearchOptimum,
     tolerance: float,
     search: _ModeSearch,
 ) -> _ModeSearch:
@@ -203,7 +203,7 @@ def _optax_iteration(
     is_blurred = jnp.abs(point.value - last_best.value) <= point.noise + last_best.noise
     is_nearer = nats_left < search.best.nats_left
     is_better = point.usable & jnp.where(is_blurred, is_nearer, point.value < last_best.value)
-    best = select_tree(is_better, Summit(point, hessian, nats_left), search.best)
+    best = select_tree(is_better, SearchOptimum(point, hessian, nats_left), search.best)
 
     return search._replace(
         best=best,
@@ -214,14 +214,14 @@ def _optax_iteration(
     )
 
 
-def _beats(found: Summit, rival: Summit) -> Array:
+def _beats(found: SearchOptimum, rival: SearchOptimum) -> Array:
     """Whether a mode replaces an earlier one, which wins a near tie unless it did not converge."""
     margin = TIE + found.point.noise
     margin = jnp.where(found.converged & ~rival.converged, -margin, margin)
     return found.point.value < rival.point.value - margin
 
 
-def climb(
+def find_best_mode(
     objective: TracedObjective,
     starts: Array,
     state: PyTree,
@@ -229,7 +229,7 @@ def climb(
     max_steps: int | Array,
     tolerance: float,
     restart: Callable[[Array], Array] | None = None,
-) -> Summit:
+) -> SearchOptimum:
     """Search from each start, and return the best of the modes that they lead to.
 
     Args:
@@ -243,12 +243,12 @@ def climb(
     """
     if starts.shape[1] == 0:
         point = objective(starts[0], state)
-        return Summit(point, point.information, jnp.where(point.usable, 0, jnp.inf))
+        return SearchOptimum(point, point.information, jnp.where(point.usable, 0, jnp.inf))
 
     def goes_on(search: _ModeSearch) -> Array:
         return ~search.stopped & (search.steps <= max_steps)
 
-    def search_from(u: Array, rival: Summit) -> Summit:
+    def search_from(u: Array, rival: SearchOptimum) -> SearchOptimum:
         if optimizer is None:
             iteration = partial(_quasi_newton_iteration, objective, rival, tolerance)
             optimizer_state = None
@@ -257,7 +257,7 @@ def climb(
             optimizer_state = optimizer.init(u)
 
         start = _ModeSearch(
-            best=Summit.unknown(u, state),
+            best=SearchOptimum.unknown(u, state),
             trial=u,
             idle_steps=jnp.int32(0),
             steps=jnp.int32(0),
@@ -266,7 +266,9 @@ def climb(
         )
         return jax.lax.while_loop(goes_on, iteration, start).best
 
-    def try_start(carry: tuple[Summit, Array], slot: tuple[Array, Array]) -> tuple[Any, None]:
+    def try_start(
+        carry: tuple[SearchOptimum, Array], slot: tuple[Array, Array]
+    ) -> tuple[Any, None]:
         rival, may_restart = carry
         u, is_restart = slot
         if restart is not None:
@@ -281,12 +283,12 @@ def climb(
     slots = jnp.pad(starts, ((0, restarts), (0, 0)), constant_values=jnp.nan)
     are_restarts = jnp.arange(len(slots)) >= len(starts)
 
-    before_any = (Summit.unknown(starts[0], state), jnp.array(True))
+    before_any = (SearchOptimum.unknown(starts[0], state), jnp.array(True))
     (best, _), _ = jax.lax.scan(try_start, before_any, (slots, are_restarts))
     return best
 
 
-def moving_mode(log_posterior: Callable[[Array], Array], u: Array) -> Array:
+def differentiable_mode(log_posterior: Callable[[Array], Array], u: Array) -> Array:
     """The mode `u`, with its implicit derivatives in all that the `log_posterior` reads."""
     if len(u) == 0:
         return u

@@ -2,8 +2,8 @@
 
 `read` checks the caller's arguments and gathers them into `Data`. A concrete value that is invalid
 raises there. A traced one cannot, so its row is flagged as `bad`, and the fit reports that it has
-not converged. Every compiled program then starts with `on_rows`, which gives the bad and the
-missing rows harmless numbers, so that they make no NaN in a value or a gradient.
+not converged. Every compiled program then starts with `on_cleaned_rows`, which gives the bad and
+the missing rows harmless numbers, so that they make no NaN in a value or a gradient.
 """
 
 import math
@@ -57,7 +57,7 @@ _ORIGIN_ROWS = 1000
 _MATRICES = 8
 
 
-class Columns(NamedTuple):
+class RowArguments(NamedTuple):
     """What a caller may give for each row besides its inputs, before any check."""
 
     y: Any
@@ -302,7 +302,7 @@ def column(values: Values, name: str, n: int, like: Numeric | None = None) -> Nu
     return array.reshape(n)
 
 
-def known_columns(likelihood: Likelihood, columns: Columns, y: Numeric) -> dict[str, Numeric]:
+def known_columns(likelihood: Likelihood, columns: RowArguments, y: Numeric) -> dict[str, Numeric]:
     """`trials` and `se` as (n,) arrays, by name, for the likelihood's `log_prob`."""
     given: dict[str, Values] = {}
     if columns.trials is not None:
@@ -351,7 +351,7 @@ def read(
     gp: HSGP,
     x: InputsLike,
     likelihood: Likelihood,
-    columns: Columns,
+    columns: RowArguments,
     centered: bool = False,
     scaling: Scaling | None = None,
 ) -> tuple[Data, float]:
@@ -423,7 +423,7 @@ def read(
     return data, origin
 
 
-def on_rows(function: Callable[..., Any], data: Data, *shared: PyTree) -> PyTree:
+def on_cleaned_rows(function: Callable[..., Any], data: Data, *shared: PyTree) -> PyTree:
     """`function(data.cleaned(), *shared)`, on whichever devices hold the rows.
 
     The result is whole on each device, and is not sharded as the rows are.

@@ -39,7 +39,7 @@ from ..priors._space import Space, constrain, unconstrain
 from ._average_information import NEARBY
 from ._covariates import CONSTANT_ROUNDINGS
 from ._data import Data, scales_of, sizes_itself
-from ._responses import Responses, weighted_deviation
+from ._responses import TracedResponses, weighted_deviation
 from .designs._linalg import epsilon
 
 # A ρ is short for a basis if it is this many radians of the highest frequency. The basis still
@@ -198,7 +198,7 @@ def _covariate_spreads(data: Data, likelihood: Likelihood, scale: Array) -> Arra
     return jnp.full(count, _coefficient_spread(likelihood, scale))
 
 
-def spreads_without_intercept(data: Data, responses: Responses) -> Array:
+def spreads_without_intercept(data: Data, responses: TracedResponses) -> Array:
     """The prior sds of the shared weights in `condition`, (p + 1,). The intercept's is 0."""
     if data.covariates is None:
         return to_float(jnp.zeros(1))
@@ -248,7 +248,7 @@ def _start_coordinates(
     return space.flatten(coordinates, 0.0)
 
 
-class Setting(NamedTuple):
+class HyperSetting(NamedTuple):
     """The model at one u."""
 
     gp: HSGP
@@ -291,7 +291,7 @@ class Hyperparameters:
 
     @classmethod
     def of(
-        cls, gp: HSGP, data: Data, responses: Responses, chosen: dict[str, Any], origin: Array
+        cls, gp: HSGP, data: Data, responses: TracedResponses, chosen: dict[str, Any], origin: Array
     ) -> "Hyperparameters":
         """For the priors that the caller has `chosen`, and responses that have lost an `origin`."""
         likelihood = responses.likelihood
@@ -349,7 +349,7 @@ class Hyperparameters:
             is_degenerate=is_constant & has_default_noise,
         )
 
-    def at(self, u: Array) -> Setting:
+    def at(self, u: Array) -> HyperSetting:
         """The layer, the likelihood and the weights' prior at the coordinates `u`."""
         params: Params = {}
         for name, value in self.space.fixed.items():
@@ -360,7 +360,9 @@ class Hyperparameters:
         gp = with_kernel(self.gp, kernel_at(self.gp.kernel, self.slots, params))
         of_likelihood = {own: params[name] for name, own in self.likelihood_names.items()}
         mean = params["intercept"] - self.level if "intercept" in params else self.mean
-        return Setting(gp, self.likelihood._at(of_likelihood), scales_of(gp, self.spreads), mean)
+        return HyperSetting(
+            gp, self.likelihood._at(of_likelihood), scales_of(gp, self.spreads), mean
+        )
 
     def log_prior(self, u: Array) -> Array:
         """The log density of u, which includes the Jacobian of its transform."""

@@ -29,7 +29,7 @@ from jaxtyping import Array
 from .._arrays import dot, float_dtype, frozen
 from ..inference._newton import MAX_WEIGHT_STEPS, SHORTEST, SHRINK, has_stalled
 from ..optimize._implicit import stationary
-from ._responses import Responses
+from ._responses import TracedResponses
 from .designs._base import DesignMatrix
 from .designs._linalg import (
     NEGLIGIBLE_SCALE,
@@ -68,7 +68,7 @@ class WeightMode(NamedTuple):
     converged: Array
 
 
-class Gaussian(NamedTuple):
+class WeightGaussian(NamedTuple):
     """The weights' posterior N(z, PPᵀ), and the log marginal likelihood."""
 
     z: Array  # (groups, k)
@@ -134,7 +134,7 @@ class BasisLaplace(eqx.Module):
     """
 
     design: DesignMatrix
-    responses: Responses
+    responses: TracedResponses
     factor: Array
 
     def predictor(self, z: Array) -> Array:
@@ -174,7 +174,7 @@ class BasisLaplace(eqx.Module):
         )
         return end.mode
 
-    def posterior(self, mode: WeightMode) -> Gaussian:
+    def posterior(self, mode: WeightMode) -> WeightGaussian:
         """Laplace's approximation at the `mode`, which is differentiable any number of times."""
         at_mode = self._at_mode(mode)
         shared = self.design.shared
@@ -184,7 +184,7 @@ class BasisLaplace(eqx.Module):
         correction = covariance_root(of_prior + of_rows, shared)
 
         evidence = at_mode.value + self._sum(jnp.log(diagonal(correction)))
-        return Gaussian(at_mode.z, dot(at_mode.root, correction), evidence)
+        return WeightGaussian(at_mode.z, dot(at_mode.root, correction), evidence)
 
     def evidence(self, mode: WeightMode) -> Array:
         """The log marginal likelihood with its first derivatives, by no further factorization."""

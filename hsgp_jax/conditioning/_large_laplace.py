@@ -22,7 +22,7 @@ from ..inference._newton import SHORTEST, SHRINK
 from ..likelihoods._continuous import Gaussian
 from ..optimize._implicit import stationary
 from ._laplace import held_scales
-from ._responses import Responses
+from ._responses import TracedResponses
 from .designs._linalg import epsilon
 from .matrix_free._cg import Linear, conjugate_gradients
 from .matrix_free._precision import Precision
@@ -73,7 +73,7 @@ class LargeLaplace(eqx.Module):
     """The posterior of the weights at one setting of the hyperparameters."""
 
     transform: Transform
-    responses: Responses
+    responses: TracedResponses
     scales: Array  # D, with the intercept's last
 
     def predictor(self, z: Array) -> Array:

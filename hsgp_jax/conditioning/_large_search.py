@@ -1,8 +1,8 @@
 """The mode of the hyperparameters in a basis that is too large to factor.
 
 The gradient comes from fixed probes, so it is a smooth function of the hyperparameters, and the
-search is `climb`'s. No log determinant is needed until the end: a step's gain is the integral of
-the gradient along it.
+search is `find_best_mode`'s. No log determinant is needed until the end: a step's gain is the
+integral of the gradient along it.
 
 The steps use the average information (Gilmour, Thompson and Cullis 1995), U - EH⁻¹Eᵀ/2. There U is
 the curvature while the weights z are held, and the second term is what they absorb. A coordinate
@@ -21,11 +21,11 @@ from jaxtyping import Array
 
 from .._arrays import dot
 from ..inference._mode import ACCEPTED, LEAST_CURVATURE, Optimizer
-from ._average_information import Point, Summit, climb
-from ._hyper import Hyperparameters, Setting
+from ._average_information import SearchOptimum, TracedPoint, find_best_mode
+from ._hyper import Hyperparameters, HyperSetting
 from ._large_laplace import MODE_ERROR, PROBE_ERROR, LargeLaplace, LargeMode
 from ._objectives import log_scales, noise_curvature, with_prior
-from ._responses import Responses
+from ._responses import TracedResponses
 from .designs._linalg import cholesky, epsilon, one_at_a_time
 from .matrix_free._transform import Transform
 
@@ -79,17 +79,17 @@ def _carried_over(near: ProbedState, scales: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Probed:
-    """Minus the log posterior of the hyperparameters, for `climb`."""
+    """Minus the log posterior of the hyperparameters, for `find_best_mode`."""
 
     hyper: Hyperparameters
     transform: Transform
-    responses: Responses  # with their center in the offset
+    responses: TracedResponses  # with their center in the offset
 
-    def laplace(self, setting: Setting) -> LargeLaplace:
+    def laplace(self, setting: HyperSetting) -> LargeLaplace:
         responses = replace(self.responses, likelihood=setting.likelihood).shifted(setting.mean)
         return LargeLaplace(self.transform, responses, setting.scales[0])
 
-    def __call__(self, u: Array, near: ProbedState) -> Point:
+    def __call__(self, u: Array, near: ProbedState) -> TracedPoint:
         laplace = self.laplace(self.hyper.at(u))
         z, probes = _carried_over(near, laplace.scales)
         promised = jnp.abs(dot(near.gradient, u - near.u))
@@ -126,7 +126,7 @@ class Probed:
         value = near.value + dot(near.gradient + gradient, u - near.u) / 2
         state = ProbedState(u, value, gradient, laplace.scales, mode, slack > 1, probes)
         value = jnp.where(mode.converged & are_solved[:count].all(), value, jnp.inf)
-        point = Point(u, value, jnp.zeros_like(value), gradient, information, state)
+        point = TracedPoint(u, value, jnp.zeros_like(value), gradient, information, state)
         return with_prior(point, self.hyper.log_prior)
 
     def _held_curvature(
@@ -165,17 +165,19 @@ def search_by_probes(
     blank = ProbedState(u, zero, 0 * u, laplace.scales, laplace.blank(), jnp.array(True), probes)
     tolerance = max(_SHARE_OF_NOISE * len(u) / 2 / laplace.probe_count, ACCEPTED)
 
-    def is_unfinished(state: tuple[Summit, Array]) -> Array:
+    def is_unfinished(state: tuple[SearchOptimum, Array]) -> Array:
         summit, is_first = state
         # A long step may land on the mode, with weights that are still rough.
         return is_first | (summit.point.state.is_rough & (summit.nats_left < tolerance))
 
-    def search(state: tuple[Summit, Array]) -> tuple[Summit, Array]:
+    def search(state: tuple[SearchOptimum, Array]) -> tuple[SearchOptimum, Array]:
         point = state[0].point
-        summit = climb(objective, point.u[None], point.state, optimizer, max_steps, tolerance)
+        summit = find_best_mode(
+            objective, point.u[None], point.state, optimizer, max_steps, tolerance
+        )
         return summit, jnp.array(False)
 
-    start = Summit.unknown(u, blank), jnp.array(True)
+    start = SearchOptimum.unknown(u, blank), jnp.array(True)
     summit, _ = jax.lax.while_loop(is_unfinished, search, start)
     mode = summit.point.state.mode
     return summit.point.u, mode._replace(converged=mode.converged & (summit.nats_left < tolerance))

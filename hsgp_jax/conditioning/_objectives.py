@@ -22,11 +22,11 @@ from jaxtyping import Array
 
 from .._arrays import dot, float_dtype
 from ..inference._newton import made_positive
-from ._average_information import Point
-from ._hyper import Hyperparameters, Setting
-from ._laplace import BasisLaplace, Gaussian, WeightMode
+from ._average_information import TracedPoint
+from ._hyper import Hyperparameters, HyperSetting
+from ._laplace import BasisLaplace, WeightGaussian, WeightMode
 from ._reduced import Reduced
-from ._responses import Responses
+from ._responses import TracedResponses
 from .designs._base import DesignMatrix
 from .designs._linalg import (
     NEGLIGIBLE_SCALE,
@@ -46,7 +46,7 @@ _FLOAT64_DECREMENT = 1e-6
 _LARGEST_RESCALING = 1e6
 
 
-def log_scales(setting: Setting) -> Array:
+def log_scales(setting: HyperSetting) -> Array:
     """The log of each weight's prior sd, (k,); or 0 where that sd is negligible."""
     scales = setting.scales[0]
     return jnp.log(jnp.where(scales > NEGLIGIBLE_SCALE, scales, 1))
@@ -68,7 +68,7 @@ def _fisher_information(moves: Array, root: Array) -> Array:
     return 2 * dot(moves.T, dot(jnp.sum(explained**2, axis=0), moves))
 
 
-def with_prior(point: Point, log_prior: Callable[[Array], Array]) -> Point:
+def with_prior(point: TracedPoint, log_prior: Callable[[Array], Array]) -> TracedPoint:
     """From minus the log marginal likelihood at a point to minus the log posterior."""
     # The prior is a sum over the coordinates, so one tangent gives the diagonal of its Hessian.
     ones = jnp.ones_like(point.u)
@@ -83,12 +83,14 @@ def with_prior(point: Point, log_prior: Callable[[Array], Array]) -> Point:
     )
 
 
-def responses_at(responses: Responses, setting: Setting) -> Responses:
+def responses_at(responses: TracedResponses, setting: HyperSetting) -> TracedResponses:
     """With the setting's likelihood, and with the mean of its intercept in the offset."""
     return replace(responses, likelihood=setting.likelihood).shifted(setting.mean)
 
 
-def noise_curvature(hyper: Hyperparameters, responses: Responses, u: Array, eta: Array) -> Array:
+def noise_curvature(
+    hyper: Hyperparameters, responses: TracedResponses, u: Array, eta: Array
+) -> Array:
     """The Hessian in the likelihood's own coordinates at the predictor `eta`, made positive."""
     positions = hyper.noise_positions
 
@@ -116,7 +118,7 @@ class ReducedObjective:
     reduced: Reduced
     is_stand_in: bool
 
-    def __call__(self, u: Array, near: Gaussian) -> Point:
+    def __call__(self, u: Array, near: WeightGaussian) -> TracedPoint:
         jacobians, (scales, log_sigma, mean) = jax.jacfwd(self._parameters, has_aux=True)(u)
         scale_moves, noise_moves, mean_moves = jacobians
         posterior, misfit, rounding = self.reduced.solve(scales, jnp.exp(log_sigma), mean)
@@ -142,7 +144,7 @@ class ReducedObjective:
         expected = _fisher_information(scale_moves, root) + jnp.where(is_noise, average, 0)
         information = (average + expected) / 2
 
-        point = Point(u, -evidence, rounding, gradient, information, posterior)
+        point = TracedPoint(u, -evidence, rounding, gradient, information, posterior)
         return with_prior(point, self._log_prior)
 
     def _parameters(self, u: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
@@ -193,13 +195,13 @@ class BasisObjective:
 
     hyper: Hyperparameters
     design: DesignMatrix
-    responses: Responses  # with their center in the offset
+    responses: TracedResponses  # with their center in the offset
 
-    def laplace(self, setting: Setting) -> BasisLaplace:
+    def laplace(self, setting: HyperSetting) -> BasisLaplace:
         responses = responses_at(self.responses, setting)
         return BasisLaplace(self.design.at(setting.gp.kernel), responses, setting.scales)
 
-    def __call__(self, u: Array, near: BasisState) -> Point:
+    def __call__(self, u: Array, near: BasisState) -> TracedPoint:
         tolerance = _FLOAT32_DECREMENT if float_dtype() == np.float32 else _FLOAT64_DECREMENT
 
         def loss(u: Array) -> tuple[Array, BasisState]:
@@ -216,7 +218,7 @@ class BasisObjective:
         squared_weights = sum_over_weights(mode.z**2, self.design.shared)
         rounding = mode.rounding + 16 * epsilon() * (jnp.abs(value) + squared_weights)
         value = jnp.where(mode.converged, value, jnp.inf)
-        point = Point(u, value, rounding, gradient, information, state)
+        point = TracedPoint(u, value, rounding, gradient, information, state)
         return with_prior(point, self.hyper.log_prior)
 
     def _information(self, u: Array, mode: WeightMode) -> Array:

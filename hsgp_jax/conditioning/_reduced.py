@@ -25,7 +25,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from .._arrays import dot, frozen
-from ._laplace import Gaussian
+from ._laplace import WeightGaussian
 from .designs._base import DesignMatrix
 from .designs._linalg import (
     block_matvec,
@@ -68,7 +68,7 @@ def _back_substitute(joined: Array) -> Array:
 class ReducedSolution(NamedTuple):
     """The exact posterior of the weights at one set of hyperparameters."""
 
-    posterior: Gaussian
+    posterior: WeightGaussian
     misfit: Array  # r², which is yᵀK⁻¹y for the covariance K of the rows
     rounding: Array  # how far rounding may move the log marginal likelihood, in nats
 
@@ -158,7 +158,7 @@ class Reduced(eqx.Module):
         y_norm = jnp.linalg.norm(upper[:, :, -1])
         canceled = y_norm**2 if self._holds_products else y_norm * math.sqrt(z.size)
         rounding = 8 * epsilon() * (canceled + misfit + jnp.abs(normalizer))
-        return ReducedSolution(Gaussian(z, root, evidence), misfit, rounding)
+        return ReducedSolution(WeightGaussian(z, root, evidence), misfit, rounding)
 
     def least_squares_noise(self) -> Array:
         """Roughly the sd of the residuals that a fit with no prior would leave."""

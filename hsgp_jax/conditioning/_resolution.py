@@ -60,7 +60,7 @@ _MOST_SOUGHT_FUNCTIONS = 2**12
 _TRANSFORM_TOLERANCE = 1e-3
 
 
-class Shortfall(NamedTuple):
+class BasisShortfall(NamedTuple):
     """What a basis lacks."""
 
     ratio: Array  # the worst of the three errors, over its limit
@@ -69,7 +69,7 @@ class Shortfall(NamedTuple):
     least_std: Array  # the smallest posterior sd at the rows
 
     @classmethod
-    def of_exact(cls, ratio: Array, least_std: Array) -> "Shortfall":
+    def of_exact(cls, ratio: Array, least_std: Array) -> "BasisShortfall":
         """For a posterior that leaves out no function."""
         return cls(ratio, jnp.array(False), jnp.ones_like(ratio), least_std)
 
@@ -290,7 +290,7 @@ def _signal_octave(
 
 def _verdict(
     variance_ratios: Array, mean_ratio: Array, signal_octave: Array, least_std: Array
-) -> Shortfall:
+) -> BasisShortfall:
     """From the three errors. `variance_ratios` has the first for each doubling of m."""
     has_signal = signal_octave > 0
     signal_ratio = jnp.where(has_signal, _SIGNAL_RATIO, 0)
@@ -303,10 +303,10 @@ def _verdict(
 
     # Where the spectrum is cut short too, a signal next to the basis is only its tail.
     is_tail = (variance_ratios[0] > 1) & (signal_octave == 1)
-    return Shortfall(ratio, has_signal & ~is_tail, 2 ** to_float(doublings), least_std)
+    return BasisShortfall(ratio, has_signal & ~is_tail, 2 ** to_float(doublings), least_std)
 
 
-def assess(
+def assess_basis(
     gp: HSGP,
     places: Places,
     seen: Array,
@@ -314,7 +314,7 @@ def assess(
     precision: Array,
     variances: Array | None,
     fitted: Sequence[int] = (),
-) -> Shortfall:
+) -> BasisShortfall:
     """Measure the three errors of a posterior on the basis of `gp`.
 
     Args:
@@ -351,7 +351,7 @@ def assess(
         variances = jnp.broadcast_to(variance, seen.shape)
     least_std = jnp.sqrt(jnp.min(jnp.where(seen, variances, jnp.inf)))
     if not terms:
-        return Shortfall.of_exact(jnp.zeros_like(least_std), least_std)
+        return BasisShortfall.of_exact(jnp.zeros_like(least_std), least_std)
 
     left_out = _left_out_variances(terms, places.group)
     variance_ratios = _worst_ratio(left_out, VARIANCE_SHARE * variances[:, None], seen[:, None])

@@ -1,6 +1,6 @@
 """A likelihood at the rows of a fit.
 
-`Responses` gives each row's log likelihood ℓ(η) and the derivatives in the predictor η that
+`TracedResponses` gives each row's log likelihood ℓ(η) and the derivatives in the predictor η that
 Laplace's method takes. It also reads from y what a fit needs before it starts: a predictor near
 each response, and the center and the spread that set the default priors.
 
@@ -53,7 +53,7 @@ def weighted_deviation(values: Array, weights: Array) -> Array:
     return jnp.where(is_constant, 0, deviation)
 
 
-class Responses(eqx.Module):
+class TracedResponses(eqx.Module):
     """A likelihood with its data. The arrays are as in `Data`.
 
     Attributes:
@@ -70,7 +70,7 @@ class Responses(eqx.Module):
     others: Array | None = None
 
     @classmethod
-    def of(cls, likelihood: Likelihood, data: Data) -> "Responses":
+    def of(cls, likelihood: Likelihood, data: Data) -> "TracedResponses":
         """From cleaned rows. It raises unless `log_prob` gives a value for each of them."""
         responses = cls(
             likelihood,
@@ -106,7 +106,7 @@ class Responses(eqx.Module):
         precision = self.likelihood._precision(self.y, eta, curvature, **arguments)
         return RowSlopes(self.weights * slope, self.weights * curvature, self.weights * precision)
 
-    def shifted(self, level: Array) -> "Responses":
+    def shifted(self, level: Array) -> "TracedResponses":
         """With `level` added to the offset; or taken from y, where that keeps more digits."""
         if self.likelihood._link == "identity":
             return replace(self, y=self.y - level, start=self.start - level)

@@ -96,7 +96,7 @@ def _kernel_inputs(gp: HSGP, rows: PyTree) -> tuple[list[Array], Array]:
     return inputs, gain
 
 
-class Prior(eqx.Module):
+class PredictorPrior(eqx.Module):
     """The exact prior of the predictor.
 
     Attributes:
@@ -210,12 +210,12 @@ def _in_group(places: Places, group: Array) -> Places:
     return places._replace(group=jnp.full(places.size, group))
 
 
-def _wants_every_group(prior: Prior, places: Places) -> bool:
+def _wants_every_group(prior: PredictorPrior, places: Places) -> bool:
     """Whether the layer has groups, and the places name none."""
     return places.group is None and prior.gp.beta.ndim > 1
 
 
-def _group_numbers(prior: Prior) -> Array:
+def _group_numbers(prior: PredictorPrior) -> Array:
     return jnp.arange(count_groups(prior.gp), dtype=jnp.int32)
 
 
@@ -256,11 +256,11 @@ class GaussianSites(eqx.Module):
         solved = jnp.stack([zeros, zeros])
         return cls(places, zeros, zeros, solved, zeros[0], active=jnp.array(False))
 
-    def coefficients(self, prior: Prior) -> Array:
+    def coefficients(self, prior: PredictorPrior) -> Array:
         """a, of shape (n,), with its derivatives in the sites and the prior."""
         return _kept_coefficients((self, prior))
 
-    def means(self, prior: Prior, at: Places, terms: Terms) -> Array:
+    def means(self, prior: PredictorPrior, at: Places, terms: Terms) -> Array:
         """The posterior mean: (points,); or (points, groups), if the points name no groups."""
         coefficients = self.coefficients(prior)
 
@@ -270,7 +270,7 @@ class GaussianSites(eqx.Module):
 
         return self._by_chunks(mean, prior, at)
 
-    def variances(self, prior: Prior, at: Places, terms: Terms) -> Array:
+    def variances(self, prior: PredictorPrior, at: Places, terms: Terms) -> Array:
         """The posterior variance, in the shape of the `means`."""
         factor = self._factor(prior)
 
@@ -280,7 +280,7 @@ class GaussianSites(eqx.Module):
 
         return self._by_chunks(variance, prior, at)
 
-    def covariance(self, prior: Prior, first: Places, second: Places) -> Array:
+    def covariance(self, prior: PredictorPrior, first: Places, second: Places) -> Array:
         """The posterior covariance: (n1, n2); or (n1, n2, groups), if the points name no groups."""
         factor = self._factor(prior)
 
@@ -296,13 +296,13 @@ class GaussianSites(eqx.Module):
             return between(first, second)
         return jnp.moveaxis(jax.lax.map(within, _group_numbers(prior)), 0, -1)
 
-    def shared_variances(self, prior: Prior) -> Array:
+    def shared_variances(self, prior: PredictorPrior) -> Array:
         """The posterior variances of the standardized coefficients and the intercept, (p + 1,)."""
         with_rows = prior.spreads[:, None] ** 2 * self.places.columns.T
         white = self._factor(prior).whiten(with_rows)
         return prior.spreads**2 - jnp.sum(white**2, axis=1)
 
-    def for_draw(self, prior: Prior, drawn: Array, noise: Array) -> "GaussianSites":
+    def for_draw(self, prior: PredictorPrior, drawn: Array, noise: Array) -> "GaussianSites":
         """The sites whose mean turns a draw from the prior into one from the posterior.
 
         This is Matheron's rule. `drawn` is the prior's draw at the rows, and `noise` is standard
@@ -312,10 +312,12 @@ class GaussianSites(eqx.Module):
         natural = self.natural - self.precision * drawn - factor.roots * noise
         return replace(self, natural=natural, solved=_in_two_parts(factor.solve(natural)))
 
-    def _factor(self, prior: Prior) -> SiteFactor:
+    def _factor(self, prior: PredictorPrior) -> SiteFactor:
         return SiteFactor.of(prior.matrix(self.places), self.precision)
 
-    def _by_chunks(self, function: Callable[[Places], Array], prior: Prior, at: Places) -> Array:
+    def _by_chunks(
+        self, function: Callable[[Places], Array], prior: PredictorPrior, at: Places
+    ) -> Array:
         """`function` of the points, a chunk at a time; and in every group, if they name none."""
         chunk_size = max(chunk_entries(CHUNK_ENTRIES) // self.places.size, 1)
         if not _wants_every_group(prior, at):
@@ -328,7 +330,7 @@ class GaussianSites(eqx.Module):
 
 
 @eqx.filter_custom_jvp
-def _kept_coefficients(posterior: tuple[GaussianSites, Prior]) -> Array:
+def _kept_coefficients(posterior: tuple[GaussianSites, PredictorPrior]) -> Array:
     """a, as it was kept. Only its derivative has to factor B."""
     sites, _ = posterior
     return sites.solved.sum(axis=0)
@@ -336,7 +338,7 @@ def _kept_coefficients(posterior: tuple[GaussianSites, Prior]) -> Array:
 
 @_kept_coefficients.def_jvp
 def _kept_coefficients_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    def solve(posterior: tuple[GaussianSites, Prior]) -> Array:
+    def solve(posterior: tuple[GaussianSites, PredictorPrior]) -> Array:
         sites, prior = posterior
         return sites._factor(prior).solve(sites.natural)
 

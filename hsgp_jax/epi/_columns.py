@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..tables._column import TIMES, Column
-from ..tables._table import Table
+from ..tables._table import DataTable
 
 # The columns of the tables of results, which a column of groups must not overwrite.
 _RESULT_COLUMNS = (
@@ -90,7 +90,7 @@ def read_counts(column: Column, signed: bool = False) -> np.ndarray:
     return counts
 
 
-def read_groups(table: Table, by: str | None) -> tuple[np.ndarray, tuple[Hashable, ...]]:
+def read_groups(table: DataTable, by: str | None) -> tuple[np.ndarray, tuple[Hashable, ...]]:
     """Return the number of each row's group, and the groups' labels: (None,) without `by`."""
     if by is None:
         return np.zeros(len(table), int), (None,)
@@ -104,7 +104,9 @@ def read_groups(table: Table, by: str | None) -> tuple[np.ndarray, tuple[Hashabl
     return column.levels()
 
 
-def require_count_column(table: Table, dates: list[str], confirm: str, line_list_hint: str) -> None:
+def require_count_column(
+    table: DataTable, dates: list[str], confirm: str, line_list_hint: str
+) -> None:
     """Raise if a table has its `dates` but no counts, with a hint in case it is a line list."""
     for name in dates:
         table.column(name)
@@ -117,7 +119,7 @@ def require_count_column(table: Table, dates: list[str], confirm: str, line_list
         raise ValueError(f"{error} If each row is a case, {line_list_hint}.") from None
 
 
-def without_blank_rows(table: Table, names: list[str]) -> Table:
+def without_blank_rows(table: DataTable, names: list[str]) -> DataTable:
     """Drop the rows in which all of these columns are missing."""
     is_blank = np.all([table.column(name).missing for name in names], axis=0)
     if is_blank.all():

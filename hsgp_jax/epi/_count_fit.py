@@ -23,7 +23,7 @@ from ..inference._mode import Optimizer
 from ..inference._nuts import Method
 from ..inference._posterior import Key, generator
 from ..inference.general._engine import Hints, infer
-from ..inference.general._model import Problem
+from ..inference.general._model import FlatModel
 from ..inference.general._model_fit import ModelFit, over_draws
 from ..priors._space import Space
 from ..reporting._progress import working
@@ -55,7 +55,7 @@ class PaddedModel:
 
     def __init__(self, model: CountModel) -> None:
         padded, masks = model.padded()
-        problem = Problem.of(padded)
+        problem = FlatModel.of(padded)
 
         self.used = np.ones(problem.latent.size, bool)
         for name, mask in masks.items():

@@ -17,7 +17,7 @@ from jaxtyping import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._arrays import Numeric, Params
-from ..inference.general._model import Model, Problem
+from ..inference.general._model import FlatModel, Model
 from ..likelihoods._family import family_named
 from ..likelihoods._rows import RowLikelihood
 from ._padding import DATE_MULTIPLE, rounded_up
@@ -127,7 +127,7 @@ class CountModel(Model):
         return rows.log_prob(log_means, params)
 
 
-def with_only(problem: Problem, kept: np.ndarray) -> Problem:
+def with_only(problem: FlatModel, kept: np.ndarray) -> FlatModel:
     """Return the problem of a `CountModel` that sees only the counts flagged in `kept`."""
     counts = problem.model.counts
     seen = _padded_to(kept.astype(float), len(counts.seen))

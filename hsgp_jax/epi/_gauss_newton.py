@@ -28,9 +28,9 @@ from .._arrays import Params
 from .._memory import require_memory
 from ..inference._compile import Bound
 from ..inference._coordinates import Coordinates, LocalPrior
-from ..inference._mode import Mode, Optimizer, Point, explore, refine
-from ..inference.general._laplace import Laplace, Quadratic, carried, warm_start
-from ..inference.general._model import Problem, along_each
+from ..inference._mode import HyperMode, HyperPoint, Optimizer, explore, refine
+from ..inference.general._laplace import AutodiffLaplace, Quadratic, carried, warm_start
+from ..inference.general._model import FlatModel, along_each
 from ..likelihoods._family import family_named
 from ..likelihoods._rows import RowLikelihood
 from ..priors._space import Space
@@ -45,7 +45,9 @@ _MAX_EXTRAPOLATED_MOVE = 1.0
 _BYTES_PER_JACOBIAN_ENTRY = 32
 
 
-def _jacobian(bundle: tuple[Problem, int], packed: Array) -> tuple[Array, Array, dict[str, Array]]:
+def _jacobian(
+    bundle: tuple[FlatModel, int], packed: Array
+) -> tuple[Array, Array, dict[str, Array]]:
     """The program behind `OutputJacobian`.
 
     Its small arguments and results are packed, since one array crosses to the device, or back,
@@ -101,7 +103,7 @@ class OutputJacobian:
     Call it in float64.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: FlatModel) -> None:
         cell_count = problem.model.cell_count
         weight_count = problem.latent.size
         require_memory(
@@ -166,7 +168,7 @@ class _HyperDerivatives(NamedTuple):
     acts_through_scales: bool
 
 
-def is_elementwise(problem: Problem) -> bool:
+def is_elementwise(problem: FlatModel) -> bool:
     """Whether every prior acts on each coordinate alone, as `GaussNewton` needs."""
     priors = (*problem.hyper.priors, *problem.latent.priors)
     return not any(prior is not None and prior.event_shape for prior in priors)
@@ -180,8 +182,8 @@ def _inverse_cholesky(hessian: np.ndarray) -> np.ndarray:
     return lapack.dtrtri(lower, lower=True)[0]
 
 
-class GaussNewton(Laplace):
-    """`Laplace` with the Hessian of the linearized model. It replaces only the derivatives."""
+class GaussNewton(AutodiffLaplace):
+    """`AutodiffLaplace` with the Hessian of the linearized model. Only the derivatives differ."""
 
     # Looser than exact Newton's, since these steps shrink only linearly. The last one is not taken,
     # but `_point` allows for it.
@@ -189,7 +191,7 @@ class GaussNewton(Laplace):
     value_tolerance = 3e-3
 
     def __init__(
-        self, jacobian: OutputJacobian, problem: Problem, z: np.ndarray, costly: bool = False
+        self, jacobian: OutputJacobian, problem: FlatModel, z: np.ndarray, costly: bool = False
     ) -> None:
         super().__init__(problem, z)
         self.costly = costly
@@ -219,7 +221,7 @@ class GaussNewton(Laplace):
         self._non_normal = Coordinates(Space.of(non_normal))
         self._non_normal_positions = np.concatenate(positions)
 
-    def mode(self, starts: Sequence[np.ndarray], optimizer: Optimizer) -> Mode:
+    def mode(self, starts: Sequence[np.ndarray], optimizer: Optimizer) -> HyperMode:
         point = explore(self, starts, optimizer)
         return refine(self, point, optimizer, trusting=point.state.slopes.acts_through_scales)
 
@@ -360,7 +362,7 @@ class GaussNewton(Laplace):
         derivatives = _HyperDerivatives(gradient - step @ mixed, mixed, u, drift, not acts_directly)
         return derivatives, information
 
-    def _point(self, u: np.ndarray, local: Quadratic, gradient: bool) -> Point:
+    def _point(self, u: np.ndarray, local: Quadratic, gradient: bool) -> HyperPoint:
         prior = self._coordinates.local(u)
 
         if gradient:

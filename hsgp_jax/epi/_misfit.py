@@ -22,7 +22,7 @@ from .._arrays import Params
 from ..inference._compile import in_float64, serial_blas
 from ..inference._coordinates import Coordinates
 from ..inference._mode import NoStart, explore
-from ..inference._posterior import Posterior
+from ..inference._posterior import MixturePosterior
 from ..priors._defaults import kind_of
 from ..priors._space import Space
 from ._count_fit import PaddedModel
@@ -166,7 +166,7 @@ def _lone_cause(sets: sparse.csr_array, members: np.ndarray, without: _PartialFi
 class MisfitCheck:
     """The check of one fit. `count` is the number of real counts, which precede the padding."""
 
-    def __init__(self, padded: PaddedModel, posterior: Posterior) -> None:
+    def __init__(self, padded: PaddedModel, posterior: MixturePosterior) -> None:
         params, z = posterior.mode
         self._problem = padded.problem
         self._jacobian = padded.jacobian

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..bases._dense import row_product
 from ..bases._waves import Sine
-from ..regression.model._design import Design
+from ..regression.model._design import RegressionDesign
 
 # Sizes are rounded to multiples of these. Larger ones would save compilations and waste work.
 DATE_MULTIPLE = 16
@@ -25,7 +25,7 @@ def extended(values: np.ndarray, n: int, axis: int = 0) -> np.ndarray:
     return np.take(values, np.arange(n), axis, mode="clip")
 
 
-def padded_design(design: Design) -> tuple[Design, np.ndarray]:
+def padded_design(design: RegressionDesign) -> tuple[RegressionDesign, np.ndarray]:
     """Round up the number of sines in each of a design's bases.
 
     Returns:

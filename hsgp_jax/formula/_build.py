@@ -34,7 +34,7 @@ from ..priors._defaults import Priors, covers
 from ..priors._hyperparameters import Slots
 from ..regression.model._terms import Terms
 from ..tables._column import TIMES
-from ..tables._table import Table, suggestion
+from ..tables._table import DataTable, suggestion
 from ._effects import fixed_effects, measured, orthogonalized
 from ._encoding import Encoding
 from ._slopes import CORRELATED_NAMES, random_slopes
@@ -462,8 +462,8 @@ def _balanced_sum(kernels: Sequence[Kernel]) -> Kernel:
 
 def build(
     formula: Formula,
-    table: Table,
-    whole: Table,
+    table: DataTable,
+    whole: DataTable,
     *,
     kernel: str,
     with_priors: Collection[str] | None,

@@ -22,19 +22,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import distinct_rows, take
-from ..inference._posterior import Posterior
+from ..inference._posterior import MixturePosterior
 from ..kernels._formula import Gain
 from ..kernels._warped import VarianceMasked
-from ..regression.model._design import Design, Rows
+from ..regression.model._design import RegressionDesign, Rows
 from ..regression.model._observed import Observed
 from ..regression.predictive._centered import (
-    Centered,
+    CenteredTerm,
     FixedPart,
     GroupMeans,
     Transfers,
     net_posterior,
 )
-from ..regression.predictive._predictor import Predictor, PredictorPosterior
+from ..regression.predictive._predictor import FittedPredictor, PredictorPosterior
 from ._encoding import Effect, Encoding, product_of
 
 # A component's mean is taken over a sample of this many rows, whose noise is nothing beside its sd.
@@ -118,10 +118,10 @@ def _spanning_coefficients(
 class Centering:
     """A formula's fit, with each term's mean moved to where it belongs."""
 
-    design: Design
+    design: RegressionDesign
     encoding: Encoding
-    predictor: Predictor
-    posterior: Posterior
+    predictor: FittedPredictor
+    posterior: MixturePosterior
     data: Observed
     arrays: dict[str, np.ndarray]
 
@@ -222,7 +222,7 @@ class Centering:
         return self._transfers(moves, len(is_normal))
 
     @cached_property
-    def _net_posterior(self) -> Posterior:
+    def _net_posterior(self) -> MixturePosterior:
         """That of the p fitted coefficients, and then of the means that none of them takes."""
         count = len(self.design.sds)
         moves = {}
@@ -269,7 +269,7 @@ class Centering:
         group_of_code[codes[:group_count]] = np.arange(group_count)
         return group_of_code[codes[group_count:]]
 
-    def _kernel_component(self, label: str, rows: Rows) -> Centered:
+    def _kernel_component(self, label: str, rows: Rows) -> CenteredTerm:
         split = self._splits[label]
         groups = self._groups_of(split, rows)
 
@@ -283,7 +283,9 @@ class Centering:
 
         offset = np.zeros(len(rows.columns))
         mask = self.encoding.mask(label)
-        return Centered(self.predictor, self.posterior, rows, offset, mask, means, groups, gains)
+        return CenteredTerm(
+            self.predictor, self.posterior, rows, offset, mask, means, groups, gains
+        )
 
     def component(self, label: str, rows: Rows) -> PredictorPosterior:
         """Return one term, or the "intercept", at `rows`. Together they are the predictor."""

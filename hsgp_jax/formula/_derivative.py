@@ -12,7 +12,7 @@ from itertools import compress
 
 import numpy as np
 
-from ..regression.model._design import Derivative, Design, Rows
+from ..regression.model._design import Derivative, RegressionDesign, Rows
 from ..regression.predictive._derivative import chosen_input
 from ..tables._column import Column, float_column
 from ..tables._expression import ONE, ZERO, Expression, computed, product, slope, sources
@@ -25,7 +25,7 @@ _FactorKeys = tuple[tuple[str, ...], ...]
 
 
 def _choose_column(
-    design: Design, encoding: Encoding, factor_keys: _FactorKeys, wrt: str | None
+    design: RegressionDesign, encoding: Encoding, factor_keys: _FactorKeys, wrt: str | None
 ) -> tuple[str, dict[str, Expression]]:
     """Return the column to differentiate by, and each numeric array as an expression."""
     columns = {
@@ -100,7 +100,7 @@ def _inner_derivative(
 
 
 def derivative_rows(
-    design: Design,
+    design: RegressionDesign,
     encoding: Encoding,
     arrays: dict[str, np.ndarray],
     n: int,

@@ -18,7 +18,7 @@ from .._arrays import Values, distinct_rows
 from ..regression.model._coded import CodedColumns, Levels
 from ..regression.model._design import Rows
 from ..tables._expression import Expression
-from ..tables._table import Table
+from ..tables._table import DataTable
 from ..tables._variable import Variable, table_for
 
 # A term of factors is held as codes if it has more columns than this, as few are quicker written,
@@ -70,7 +70,7 @@ class Projection(NamedTuple):
     weights: np.ndarray
 
 
-def _with_ranks_of(table: Table, expression: Expression) -> Expression:
+def _with_ranks_of(table: DataTable, expression: Expression) -> Expression:
     """Return a "rank" expression that knows the table's labels, by the ranks it gives them now."""
     operation, operand, labels, ranks = expression
     _, table_labels = table.computed(operation, operand).levels()
@@ -160,11 +160,11 @@ class Encoding:
             needed[lower] |= needed[columns].any()
         return needed
 
-    def table(self, data: Values) -> Table:
+    def table(self, data: Values) -> DataTable:
         """Return new data as a table whose columns are read as the fit's were."""
         return table_for(self.variables.values(), data, self.expressions)
 
-    def arrays(self, table: Table, keys: Container[str] | None = None) -> dict[str, np.ndarray]:
+    def arrays(self, table: DataTable, keys: Container[str] | None = None) -> dict[str, np.ndarray]:
         """Return key → (n,) encoded array, for all the variables or only those of some `keys`."""
         return {
             key: variable.encode(table)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arrays import Params, Values, require_finite, take, whole_number
 from ..inference._posterior import Key, generator
-from ..likelihoods._custom import Custom
+from ..likelihoods._custom import CustomFamily
 from ..regression._fit import LinearFit
 from ..regression._format import read_fitted, read_variables
 from ..regression.model._design import Rows
@@ -29,7 +29,7 @@ from ..saving._archive import Document
 from ..saving._priors import PriorReader
 from ..saving._records import Record
 from ..tables._expression import sources
-from ..tables._table import Table, suggestion
+from ..tables._table import DataTable, suggestion
 from ..tables._variable import Variable
 from ._centering import Centering
 from ._derivative import derivative_rows
@@ -332,7 +332,7 @@ class FormulaFit(LinearFit):
         source_keys = {source + SOURCE_SUFFIX for tree in trees for source in sources(tree)}
         return keys | (source_keys & encoding.variables.keys())
 
-    def _arrays_at(self, table: Table, mask: np.ndarray) -> dict[str, np.ndarray]:
+    def _arrays_at(self, table: DataTable, mask: np.ndarray) -> dict[str, np.ndarray]:
         """Return the encoded arrays, reading only the columns that the terms in `mask` need."""
         encoding = self._encoding
         arrays = encoding.arrays(table, self._keys_read_by(mask))
@@ -349,12 +349,14 @@ class FormulaFit(LinearFit):
                 arrays[key] = np.full(len(table), filler)
         return arrays
 
-    def _rows_at(self, table: Table, mask: np.ndarray) -> Rows:
+    def _rows_at(self, table: DataTable, mask: np.ndarray) -> Rows:
         arrays = self._arrays_at(table, mask)
         coded = isinstance(self._predictor, KnotPredictor)
         return self._encoding.rows(arrays, len(table), coded)
 
-    def _extra_at(self, table: Table, given: object, fitted_column: str | None, name: str) -> Any:
+    def _extra_at(
+        self, table: DataTable, given: object, fitted_column: str | None, name: str
+    ) -> Any:
         """Return the trials or the `se` of new rows: those `given`, or else the fit's column."""
         if given is not None:
             return read_extra(table, given, name)
@@ -425,7 +427,7 @@ class FormulaFit(LinearFit):
     def _relevances(self) -> np.ndarray:
         data = self._fitted()
         family = self._family
-        if isinstance(family, Custom):
+        if isinstance(family, CustomFamily):
             raise ValueError(
                 f"relevances() needs the residuals of the response, which {family._name} does not "
                 "define. Compare the variances of components()."

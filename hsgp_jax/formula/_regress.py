@@ -25,11 +25,11 @@ from ..priors._defaults import GivenPriors, covers
 from ..regression._core import fit_rows
 from ..regression.model._design import Rows
 from ..regression.model._observed import Extras, Observed, moments_of, require_once, vector
-from ..regression.model._setup import Options
+from ..regression.model._setup import RegressionOptions
 from ..regression.model._terms import Terms
 from ..tables._column import TIMES
 from ..tables._expression import has_column, with_readings
-from ..tables._table import Table, require_aligned
+from ..tables._table import DataTable, require_aligned
 from ..tables._totals import require_no_total_group, require_no_total_row
 from ..tables._variable import reading_of
 from ._build import build
@@ -73,7 +73,7 @@ def _require_response_on_left_only(formula: Formula) -> None:
             name.fail(f"{name.text!r} is the response, so it would explain itself. Drop the term.")
 
 
-def _trials_of(successes: Name, failures: Name, table: Table) -> str | float:
+def _trials_of(successes: Name, failures: Name, table: DataTable) -> str | float:
     """Return the number of trials in a cbind(), or add their column and return its name."""
     tree = ("+", successes.tree, failures.tree)
 
@@ -89,7 +89,7 @@ def _trials_of(successes: Name, failures: Name, table: Table) -> str | float:
     return trials.text
 
 
-def _read_response(formula: Formula, table: Table, family: type[Family]) -> _FormulaResponse:
+def _read_response(formula: Formula, table: DataTable, family: type[Family]) -> _FormulaResponse:
     _require_response_on_left_only(formula)
 
     columns = []
@@ -117,7 +117,7 @@ def _read_response(formula: Formula, table: Table, family: type[Family]) -> _For
     return _FormulaResponse(first.text, y, _trials_of(first, others[0], table))
 
 
-def _require_no_totals(formula: Formula, table: Table, kept: np.ndarray) -> None:
+def _require_no_totals(formula: Formula, table: DataTable, kept: np.ndarray) -> None:
     """Refuse a last row, or a level of a factor, that holds the sums of the `kept` others."""
     responses = [source for name in formula.responses for source in name.sources]
     columns = {name.text: table.column(name) for name in (*responses, *formula.columns)}
@@ -138,7 +138,7 @@ def _require_no_totals(formula: Formula, table: Table, kept: np.ndarray) -> None
             require_no_total_group(numeric[response], column.values[rows], column.labels, name)
 
 
-def _strays(formula: Formula, table: Table) -> dict[str, np.ndarray]:
+def _strays(formula: Formula, table: DataTable) -> dict[str, np.ndarray]:
     """Return, for each column of `gp` and `rw` terms, the rows that seem to lack it by accident.
 
     A warped term's covariate is exempt: it is meant to be missing for those without its event.
@@ -153,7 +153,7 @@ def _strays(formula: Formula, table: Table) -> dict[str, np.ndarray]:
     return {name.text: stray_rows(table, name.text) for name in names if name.text not in exempt}
 
 
-def _skipped_strays(formula: Formula, table: Table, needed: np.ndarray) -> np.ndarray:
+def _skipped_strays(formula: Formula, table: DataTable, needed: np.ndarray) -> np.ndarray:
     """Return a flag for each row: whether it is `needed`, but lacks an input by accident."""
     answered = np.flatnonzero(needed)
     skipped = np.zeros(len(needed), bool)
@@ -175,7 +175,7 @@ def _announcing_strays(encoding: Encoding, strays: dict[str, np.ndarray]) -> Enc
 
 
 def _read_offsets(
-    formula: Formula, table: Table, offset: Values | None, needed: np.ndarray
+    formula: Formula, table: DataTable, offset: Values | None, needed: np.ndarray
 ) -> tuple[np.ndarray, tuple[str, ...], bool]:
     """Add up the `offset` argument and the formula's offset() terms.
 
@@ -198,7 +198,7 @@ def _read_offsets(
     return total, names, bool(np.any(array[needed]))
 
 
-def _with_expressions(encoding: Encoding, table: Table) -> Encoding:
+def _with_expressions(encoding: Encoding, table: DataTable) -> Encoding:
     """Return the encoding with the table's computed columns, and how their sources were read."""
 
     def reading(source: str) -> str:
@@ -287,7 +287,7 @@ def regress(
         trend = fit.components()["gp(age)"].mean  # (300,)
     """
     parsed = parse(formula)
-    whole = Table(data)
+    whole = DataTable(data)
     family = family_of(likelihood)
     require_aligned(
         {"data": data, "offset": offset, "trials": trials, "se": se, "weights": weights}
@@ -348,7 +348,7 @@ def regress(
         arrays = encoding.arrays(table)
         rows = encoding.rows(arrays, len(table), coded=True)
         observed = replace(observed, rows=rows, needs_offset=needs_offset)
-        options = Options(family, method, priors, prior_set, optimizer, key)
+        options = RegressionOptions(family, method, priors, prior_set, optimizer, key)
         shared_fields = fit_rows(terms, observed, moments, options)
 
     return FormulaFit(

@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..inference._posterior import Posterior, generator
+from ..inference._posterior import MixturePosterior, generator
 from ..likelihoods._continuous import Gaussian
 from ..likelihoods._family import Family
 from ..regression.model._observed import Observed
@@ -31,7 +31,7 @@ def _variances(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _draws(
-    posterior: Posterior, family: type[Family], predictor: PredictorPosterior
+    posterior: MixturePosterior, family: type[Family], predictor: PredictorPosterior
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each draw's component of the posterior, its latent vector and its probability.
 
@@ -49,7 +49,7 @@ def _draws(
 
 def relevances(
     data: Observed,
-    posterior: Posterior,
+    posterior: MixturePosterior,
     family: type[Family],
     predictor: PredictorPosterior,
     components: Mapping[str, PredictorPosterior],

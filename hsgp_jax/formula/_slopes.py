@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Params
-from ..kernels._formula import Slopes, loading
-from ..regression.model._design import Design
+from ..kernels._formula import SlopeLoading, loading
+from ..regression.model._design import RegressionDesign
 from ._effects import fixed_effects
 from ._encoding import Encoding
 from ._syntax import Call
@@ -31,7 +31,7 @@ class RandomSlopes(NamedTuple):
         units: (k,) the unit of each sd.
     """
 
-    factors: list[Slopes]
+    factors: list[SlopeLoading]
     keys: tuple[str, ...]
     units: np.ndarray
 
@@ -74,16 +74,16 @@ def random_slopes(call: Call, variables: Variables) -> RandomSlopes:
     count = len(products)
     correlations = np.zeros(count * (count - 1) // 2) if correlated and count > 1 else None
     factors = [
-        Slopes(np.ones(count), correlations, column, tuple(products), tuple(origins))
+        SlopeLoading(np.ones(count), correlations, column, tuple(products), tuple(origins))
         for column in range(count)
     ]
     return RandomSlopes(factors, keys, 1 / np.array(sizes))
 
 
-def _first_factors(design: Design) -> Iterator[tuple[int, Slopes, dict[str, str]]]:
+def _first_factors(design: RegressionDesign) -> Iterator[tuple[int, SlopeLoading, dict[str, str]]]:
     """Yield the first factor of each set of slopes, with its index and its parameters' names."""
     for i, part in enumerate(design.parts):
-        if isinstance(part.factor, Slopes) and part.factor.column == 0:
+        if isinstance(part.factor, SlopeLoading) and part.factor.column == 0:
             yield i, part.factor, dict(design.slots[i])
 
 
@@ -92,7 +92,7 @@ def _term_of(parameter: str) -> str:
     return label
 
 
-def slopes_at_zero(design: Design, params: Params) -> Params:
+def slopes_at_zero(design: RegressionDesign, params: Params) -> Params:
     """Return the sds and correlations of correlated slopes where their covariates are zero.
 
     The parameters, and the results, have a leading axis of draws.
@@ -132,7 +132,7 @@ def _covariate_name(
     return ":".join(names) or "intercept"
 
 
-def entry_names(design: Design, encoding: Encoding) -> dict[str, list[str]]:
+def entry_names(design: RegressionDesign, encoding: Encoding) -> dict[str, list[str]]:
     """Return, for each parameter of random slopes, what each of its entries belongs to."""
     entries: dict[str, list[str]] = {}
     for i, slopes, names in _first_factors(design):

@@ -15,7 +15,7 @@ from ..regression.model._observed import deviation, tally
 from ..tables._column import TIMES, Column, float_column
 from ..tables._expression import computed
 from ..tables._read import EPOCH, read_column
-from ..tables._table import Table, suggestion
+from ..tables._table import DataTable, suggestion
 from ..tables._variable import Variable
 from ._syntax import Name
 
@@ -39,13 +39,13 @@ def source_column(name: str, arrays: Mapping[str, np.ndarray]) -> Column:
     return float_column(name, arrays[source_key(name, arrays)])
 
 
-def read_offset(table: Table, names: Iterable[str | Name]) -> np.ndarray | None:
+def read_offset(table: DataTable, names: Iterable[str | Name]) -> np.ndarray | None:
     """Return the sum of some columns, or None if there are none."""
     columns = [table.column(name).numbers("so it cannot be an offset.") for name in names]
     return np.sum(columns, axis=0) if columns else None
 
 
-def read_extra(table: Table, value: object, name: str) -> Any:
+def read_extra(table: DataTable, value: object, name: str) -> Any:
     """Return the value of the argument `name`, or the column that it names."""
     if isinstance(value, str):
         return table.column(value).numbers(f"so it cannot be the {name}.")
@@ -68,8 +68,8 @@ class Variables:
 
     def __init__(
         self,
-        table: Table,
-        whole: Table,
+        table: DataTable,
+        whole: DataTable,
         ranges: Mapping[str, Values] | None,
         weights: np.ndarray | None,
     ) -> None:
@@ -227,7 +227,7 @@ class Variables:
         return self._add("`".join([name.text, "level", *where]), variable)
 
 
-def stray_rows(table: Table, name: str) -> np.ndarray:
+def stray_rows(table: DataTable, name: str) -> np.ndarray:
     """Return a flag for each row that lacks a column by accident, and not as its whole level does.
 
     A factor is taken as the cause if its levels of several rows hold most of the gaps.

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._arrays import Numeric, positive_constant, whole_number
-from ..bases._sizing import DEFAULT_C, TOLERANCE, Spectrum
+from ..bases._sizing import DEFAULT_C, TOLERANCE, AxisSpectrum
 from ..bases._waves import Harmonic, Sine, Stretched
 from ..kernels._base import Kernel
 from ..kernels._stack import Stack
@@ -124,7 +124,7 @@ def is_automatic(expansion: Expansion, asked: Sequence[Request]) -> bool:
     return any(each.c == math.inf for each in asked)
 
 
-def spectra(kernel: Kernel, expansion: Expansion) -> list[Spectrum]:
+def spectra(kernel: Kernel, expansion: Expansion) -> list[AxisSpectrum]:
     """Return the spectrum of one concrete kernel along each of `expansion.waves()`."""
     factors = [factor for factor, _ in kernel._factors()]
     return [factors[index]._spectrum(axis) for index, axis, _ in expansion.waves()]
@@ -150,7 +150,7 @@ def _stretched(wave: Sine, m: int, axes: int) -> Stretched:
 
 def _size_stretched(
     wave: Sine,
-    extremes: Sequence[Spectrum],
+    extremes: Sequence[AxisSpectrum],
     tolerance: float,
     margin: float,
     axes: int,
@@ -193,7 +193,7 @@ def _given_basis(wave: Sine | Harmonic, m: int, c: float | None, axes: int) -> S
 def _fitted_basis(
     wave: Sine | Harmonic,
     c: float | None,
-    extremes: Sequence[Spectrum],
+    extremes: Sequence[AxisSpectrum],
     axes: int,
     margin: float,
     budget: int,

@@ -17,7 +17,7 @@ from ..saving._priors import PriorReader
 from ._compile import in_float64
 from ._format import without_quoted_counts
 from ._nuts import diagnose
-from ._posterior import Posterior
+from ._posterior import MixturePosterior
 
 # A parameter with more entries than this would swamp the summary, and is left out of it.
 _MOST_SUMMARIZED_ENTRIES = 40
@@ -79,7 +79,7 @@ class Fit(abc.ABC):
         print(fit.summary())
     """
 
-    _posterior: Posterior
+    _posterior: MixturePosterior
     _hyper: Space
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Params, take
 from ..saving._archive import Document
 from ..saving._records import Kinds, Record
-from ._posterior import CovarianceRoot, LatentCovariance, Posterior
+from ._posterior import CovarianceRoot, LatentCovariance, MixturePosterior
 
 # Writes and reads a component's covariance, for the fits that hold it as a root.
 ROOTS = Kinds(root=Record(CovarianceRoot, matrix="matrix"))
@@ -21,7 +21,7 @@ def _as_arrays(values: Params) -> Params:
 
 
 def write_posterior(
-    posterior: Posterior, write: Callable[[LatentCovariance], Document] = ROOTS.write
+    posterior: MixturePosterior, write: Callable[[LatentCovariance], Document] = ROOTS.write
 ) -> Document:
     """The posterior's document. `write` makes that of each component's covariance."""
     document: Document = {
@@ -71,7 +71,7 @@ def _require_matching_sizes(components: Document, mode: Document) -> None:
 
 def read_posterior(
     document: Document, read: Callable[[Document, Params], LatentCovariance] = _read_root
-) -> Posterior:
+) -> MixturePosterior:
     """The inverse of `write_posterior`.
 
     `read` makes each component's covariance, from its document and its hyperparameters.
@@ -86,7 +86,7 @@ def read_posterior(
     if covariances:
         covariances = [read(node, take(hyper, index)) for index, node in enumerate(covariances)]
 
-    return Posterior(
+    return MixturePosterior(
         method=document["method"],
         converged=document["converged"],
         log_marginal_likelihood=None if evidence is None else float(evidence),

@@ -25,8 +25,8 @@ from ..reporting._progress import report
 from ..reporting._warnings import ConvergenceWarning, warn
 from ._compile import in_threads
 from ._coordinates import Coordinates
-from ._mode import Mode, Objective, Point, Separable
-from ._posterior import LAPLACE_DRAWS, LatentCovariance, Posterior
+from ._mode import HyperMode, HyperPoint, Objective, Separable
+from ._posterior import LAPLACE_DRAWS, LatentCovariance, MixturePosterior
 
 # Corners lie this many sds out in every coordinate. Beyond 1, that leaves some weight for the mode.
 _CORNER_SDS = 1.1
@@ -43,7 +43,9 @@ _SCATTERED_POINTS = 30
 _COUPLED = 1.01
 
 
-def _evaluate_move(objective: Objective, center: Point, move: np.ndarray) -> tuple[Point, float]:
+def _evaluate_move(
+    objective: Objective, center: HyperPoint, move: np.ndarray
+) -> tuple[HyperPoint, float]:
     """The point at `center` plus `move`, and the nats by which the log posterior falls to it."""
     report()
     point = objective(center.u + move, center, gradient=False)
@@ -76,7 +78,7 @@ def _corners(d: int, costly: bool) -> np.ndarray:
     return np.vstack([half, -half])
 
 
-def _design_points(objective: Objective, mode: Mode) -> tuple[list[Point], np.ndarray]:
+def _design_points(objective: Objective, mode: HyperMode) -> tuple[list[HyperPoint], np.ndarray]:
     """The points of the design, with the mode first, and their probabilities.
 
     Each corner is moved along its ray until the posterior has fallen as far as a Gaussian's would,
@@ -91,7 +93,7 @@ def _design_points(objective: Objective, mode: Mode) -> tuple[list[Point], np.nd
     gaussian_fall = _CORNER_SDS**2 * d / 2
     tolerance = 0.2 if objective.costly else 0.08
 
-    def place(corner: np.ndarray) -> tuple[Point, float] | None:
+    def place(corner: np.ndarray) -> tuple[HyperPoint, float] | None:
         """The corner's point and the stretch of its ray; or None if that is not in the bulk."""
         stretch = 1.0
         placed = None
@@ -118,7 +120,7 @@ def _design_points(objective: Objective, mode: Mode) -> tuple[list[Point], np.nd
     return points, np.array(weights) / np.sum(weights)
 
 
-def _margin_falls(objective: Objective, mode: Mode) -> Callable[[int, np.ndarray], float]:
+def _margin_falls(objective: Objective, mode: HyperMode) -> Callable[[int, np.ndarray], float]:
     """The function from a coordinate, and a move along its margin, to the log posterior's fall."""
     center = mode.point
     hessian = np.linalg.inv(mode.root @ mode.root.T)
@@ -166,7 +168,7 @@ def _stretch(scores: np.ndarray, fall_at: Callable[[float], float], costly: bool
     return np.interp(scores, known_scores, distances) + slope * beyond
 
 
-def _skewed_draws(objective: Objective, mode: Mode, noise: np.ndarray) -> np.ndarray:
+def _skewed_draws(objective: Objective, mode: HyperMode, noise: np.ndarray) -> np.ndarray:
     """Draws of u from standard normal `noise`, (draws, d), with each margin stretched to fit.
 
     A magnitude that may be zero has a long left tail and a wall on the right, which a Gaussian
@@ -196,8 +198,8 @@ def _skewed_draws(objective: Objective, mode: Mode, noise: np.ndarray) -> np.nda
 
 
 def _scattered_points(
-    objective: Objective, mode: Mode, draws: np.ndarray, rng: np.random.Generator
-) -> tuple[list[Point], np.ndarray]:
+    objective: Objective, mode: HyperMode, draws: np.ndarray, rng: np.random.Generator
+) -> tuple[list[HyperPoint], np.ndarray]:
     """The mode and a Latin hypercube, with the margins of `draws`; and their probabilities."""
     n = _SCATTERED_POINTS
     d = draws.shape[1]
@@ -221,11 +223,11 @@ def _scattered_points(
 
 def mixture(
     objective: Objective,
-    mode: Mode,
+    mode: HyperMode,
     coordinates: Coordinates,
     rng: np.random.Generator,
     scattered: bool = False,
-) -> tuple[Posterior, list[Point]]:
+) -> tuple[MixturePosterior, list[HyperPoint]]:
     """The posterior of method "map", and the point of each of its components.
 
     A design gives moments, which is enough while the components overlap. Where u itself is most of
@@ -247,12 +249,12 @@ def mixture(
 
 def mixture_of(
     objective: Objective,
-    mode: Mode,
-    points: list[Point],
+    mode: HyperMode,
+    points: list[HyperPoint],
     probabilities: np.ndarray,
     draws: np.ndarray,
     coordinates: Coordinates,
-) -> Posterior:
+) -> MixturePosterior:
     """The posterior with a component at each of `points`, the mode first, and `draws` of u."""
     means, covariances = zip(*map(objective.conditional, points), strict=True)
     posterior = at_mode("map", mode.point, mode.converged, coordinates, means[0], covariances[0])
@@ -269,12 +271,12 @@ def mixture_of(
 
 def at_mode(
     method: str,
-    point: Point,
+    point: HyperPoint,
     converged: bool,
     coordinates: Coordinates,
     mean: np.ndarray,
     covariance: LatentCovariance | None,
-) -> Posterior:
+) -> MixturePosterior:
     """A posterior with one component, and so with no uncertainty in the hyperparameters."""
     if not converged:
         message = (
@@ -286,7 +288,7 @@ def at_mode(
 
     estimate = coordinates.point(point.u)
     hyper = coordinates.natural(point.u[None])
-    return Posterior(
+    return MixturePosterior(
         method=method,
         converged=converged,
         log_marginal_likelihood=None if covariance is None else point.log_likelihood,

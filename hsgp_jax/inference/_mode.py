@@ -28,7 +28,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from ..optimize._steppers import LBFGS, RUNNING, Descent, State
+from ..optimize._steppers import LBFGS, RUNNING, Descent, StepperState
 from ..reporting._progress import report
 from ._compile import Bound, in_float64
 from ._newton import MAX_TRIALS, SECANT_NATS, is_sufficient_decrease, secant_update, shortening
@@ -76,7 +76,7 @@ _SADDLE_SDS = 0.3
 
 
 @dataclass(frozen=True)
-class Point:
+class HyperPoint:
     """One evaluation of the objective, for d hyperparameters.
 
     Attributes:
@@ -115,19 +115,21 @@ class Surface(Protocol):
     def costly(self) -> bool:
         """Whether evaluations are worth sparing, at some cost in accuracy."""
 
-    def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
+    def __call__(
+        self, u: np.ndarray, near: HyperPoint | None = None, gradient: bool = True
+    ) -> HyperPoint:
         """Evaluate at `u`, starting any inner search from `near`."""
 
-    def around(self, point: Point) -> "Surface":
+    def around(self, point: HyperPoint) -> "Surface":
         """A cheaper surface with the same value and gradient at `point`, or else this one."""
 
 
 class Objective(Surface, Protocol):
     """A `Surface` that also gives the latent vector's posterior at each u."""
 
-    def around(self, point: Point) -> "Objective": ...
+    def around(self, point: HyperPoint) -> "Objective": ...
 
-    def conditional(self, point: Point) -> tuple[np.ndarray, LatentCovariance]:
+    def conditional(self, point: HyperPoint) -> tuple[np.ndarray, LatentCovariance]:
         """The mean and the covariance of the latent vector, given the u of `point`."""
 
 
@@ -143,17 +145,17 @@ class Block(NamedTuple):
 class Separable(Protocol):
     """An objective that has such blocks."""
 
-    def blocks(self, point: Point) -> list[Block]: ...
+    def blocks(self, point: HyperPoint) -> list[Block]: ...
 
 
 class NoStart(ValueError):
     """The objective is not finite at any starting point."""
 
 
-class Mode(NamedTuple):
+class HyperMode(NamedTuple):
     """The result of `refine`."""
 
-    point: Point
+    point: HyperPoint
     root: np.ndarray  # A, (d, d), with AAᵀ the covariance of u
     converged: bool
 
@@ -165,7 +167,7 @@ def inverse_root(hessian: np.ndarray) -> np.ndarray:
     return (vectors / np.sqrt(curvatures)) @ vectors.T
 
 
-def nats_left(point: Point, root: np.ndarray) -> float:
+def nats_left(point: HyperPoint, root: np.ndarray) -> float:
     """gᵀH⁻¹g / 2, the log posterior that Newton's step would gain, for H⁻¹ = root rootᵀ."""
     return float(np.sum((point.gradient @ root) ** 2) / 2)
 
@@ -189,14 +191,14 @@ def bounded_step(gradient: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return step * LONGEST_STEP / np.abs(step).max()
 
 
-def with_secant(old: Point, new: Point, correction: np.ndarray) -> Point:
+def with_secant(old: HyperPoint, new: HyperPoint, correction: np.ndarray) -> HyperPoint:
     """`new`, whose information plus `correction` has had the secant update from `old`."""
     hessian_root = np.linalg.inv(replace(new, correction=correction).root)
     hessian = secant_update(hessian_root @ hessian_root, new.u - old.u, new.gradient - old.gradient)
     return replace(new, correction=hessian - new.information)
 
 
-def _line_search(objective: Surface, start: Point, step: np.ndarray) -> Point | None:
+def _line_search(objective: Surface, start: HyperPoint, step: np.ndarray) -> HyperPoint | None:
     """The first point along the step that is low enough, from all of it downward; or None."""
     size = 1.0
     slope = start.gradient @ step
@@ -214,7 +216,7 @@ def _line_search(objective: Surface, start: Point, step: np.ndarray) -> Point | 
     return None
 
 
-def _lengthened(step: np.ndarray, previous: Point, best: Point) -> np.ndarray:
+def _lengthened(step: np.ndarray, previous: HyperPoint, best: HyperPoint) -> np.ndarray:
     """`step`, lengthened along the last move if that has left most of its slope."""
     move = best.u - previous.u
     slope_before = previous.gradient @ move
@@ -232,7 +234,7 @@ def _lengthened(step: np.ndarray, previous: Point, best: Point) -> np.ndarray:
     return step + move * np.clip(wanted - planned, 0, most)
 
 
-def _leads_to(rival: Point | None, point: Point, step: np.ndarray) -> bool:
+def _leads_to(rival: HyperPoint | None, point: HyperPoint, step: np.ndarray) -> bool:
     """Whether the step ends within the posterior's bulk around a better optimum that is known."""
     if rival is None or not point.value > rival.value:
         return False
@@ -241,8 +243,12 @@ def _leads_to(rival: Point | None, point: Point, step: np.ndarray) -> bool:
 
 
 def _descend_by_newton(
-    objective: Surface, start: Point, atol: float, max_steps: int, rival: Point | None = None
-) -> Point:
+    objective: Surface,
+    start: HyperPoint,
+    atol: float,
+    max_steps: int,
+    rival: HyperPoint | None = None,
+) -> HyperPoint:
     """Take Newton's steps until `atol` nats are left, or until they lead to the `rival`."""
     best = start
     # The point before the best, if the step from it may have been too short.
@@ -280,13 +286,13 @@ def _descend_by_newton(
     return best
 
 
-def _init_stepper(stepper: LBFGS | Descent, origin: Array) -> State:
+def _init_stepper(stepper: LBFGS | Descent, origin: Array) -> StepperState:
     return stepper.init(origin, jnp.float64)
 
 
 def _advance_stepper(
-    stepper: LBFGS | Descent, state: State, value: Array, gradient: Array
-) -> State:
+    stepper: LBFGS | Descent, state: StepperState, value: Array, gradient: Array
+) -> StepperState:
     return stepper.advance(state, value, gradient)
 
 
@@ -315,8 +321,8 @@ def _has_line_search(optimizer: optax.GradientTransformation) -> bool:
 
 
 def _descend_by_stepper(
-    objective: Surface, start: Point, stepper: Bound, metric: np.ndarray, max_steps: int
-) -> Point:
+    objective: Surface, start: HyperPoint, stepper: Bound, metric: np.ndarray, max_steps: int
+) -> HyperPoint:
     """Follow a compiled optimizer, which works in coordinates v with u = start + `metric` v."""
     d = len(start.u)
     metric = np.pad(metric, ((0, 0), (0, -d % _PADDED_MULTIPLE)))
@@ -334,7 +340,7 @@ def _descend_by_stepper(
         report()
         u = start.u + metric @ np.asarray(state.trial)
         is_plausible = np.abs(u - best.u).max() < _LONGEST_LEAP
-        point = objective(u, best) if is_plausible else Point(u, math.inf)
+        point = objective(u, best) if is_plausible else HyperPoint(u, math.inf)
         if point.usable and point.value < best.value:
             best = point
             last_improvement = step
@@ -343,13 +349,13 @@ def _descend_by_stepper(
 
 def descend(
     objective: Surface,
-    start: Point,
+    start: HyperPoint,
     optimizer: Optimizer,
     atol: float = ROUGH,
     max_steps: int = 80,
     metric: np.ndarray | None = None,
-    rival: Point | None = None,
-) -> Point:
+    rival: HyperPoint | None = None,
+) -> HyperPoint:
     """Minimize from one start, and return the best point.
 
     Args:
@@ -376,11 +382,11 @@ def descend(
 
 def explore(
     objective: Surface, starts: Sequence[np.ndarray], optimizer: Optimizer, atol: float = ROUGH
-) -> Point:
+) -> HyperPoint:
     """The best of rough optima from several starts. An earlier start wins a near tie."""
-    best: Point | None = None
+    best: HyperPoint | None = None
 
-    def beats_best(point: Point) -> bool:
+    def beats_best(point: HyperPoint) -> bool:
         return best is None or point.value < best.value - TIE
 
     for u in starts:
@@ -405,7 +411,7 @@ def explore(
     return best
 
 
-def _measure_hessian(objective: Surface, point: Point, root: np.ndarray) -> np.ndarray:
+def _measure_hessian(objective: Surface, point: HyperPoint, root: np.ndarray) -> np.ndarray:
     """The (d, d) Hessian, by forward differences of the gradient."""
     # Along the axes of the covariance root rootᵀ, so that stiff directions do not swamp soft ones.
     rows = []
@@ -420,7 +426,9 @@ def _measure_hessian(objective: Surface, point: Point, root: np.ndarray) -> np.n
     return whitening.T @ (white_hessian + white_hessian.T) @ whitening / 2
 
 
-def _leave_saddle(objective: Surface, point: Point, root: np.ndarray, axis: np.ndarray) -> Point:
+def _leave_saddle(
+    objective: Surface, point: HyperPoint, root: np.ndarray, axis: np.ndarray
+) -> HyperPoint:
     """The lowest of the point and its two neighbors along an `axis` of negative curvature."""
     candidates = [point]
     for sds in (_SADDLE_SDS, -_SADDLE_SDS):
@@ -428,7 +436,9 @@ def _leave_saddle(objective: Surface, point: Point, root: np.ndarray, axis: np.n
     return min(candidates, key=lambda candidate: candidate.value)
 
 
-def refine(objective: Surface, point: Point, optimizer: Optimizer, trusting: bool = False) -> Mode:
+def refine(
+    objective: Surface, point: HyperPoint, optimizer: Optimizer, trusting: bool = False
+) -> HyperMode:
     """Converge from a rough optimum, and find the covariance of u there.
 
     If `trusting`, or for a costly objective, the information may stand in for the true Hessian.
@@ -439,7 +449,7 @@ def refine(objective: Surface, point: Point, optimizer: Optimizer, trusting: boo
         point = descend(objective, point, optimizer, ACCEPTED / 2)
         root = point.root
         if (trusting or objective.costly) and nats_left(point, root) < ACCEPTED:
-            return Mode(point, root, converged=True)
+            return HyperMode(point, root, converged=True)
 
     for _ in range(_REFINEMENTS):
         hessian = _measure_hessian(objective, point, root)
@@ -462,5 +472,5 @@ def refine(objective: Surface, point: Point, optimizer: Optimizer, trusting: boo
         gained = measured_value - point.value
         is_settled = max(nats_left(point, root), gained) < ACCEPTED
         if is_settled and np.all(curvatures > -LEAST_CURVATURE):
-            return Mode(point, root, converged=True)
-    return Mode(point, root, converged=False)
+            return HyperMode(point, root, converged=True)
+    return HyperMode(point, root, converged=False)

@@ -32,8 +32,8 @@ from ..reporting._progress import progress_bar, report
 from ..reporting._warnings import ConvergenceWarning
 from ._compile import Bound
 from ._coordinates import Coordinates
-from ._mode import Mode
-from ._posterior import Posterior
+from ._mode import HyperMode
+from ._posterior import MixturePosterior
 
 # A chain returns to Python about this often, so that Ctrl-C is heard.
 _RUN_SECONDS = 0.25
@@ -256,7 +256,7 @@ def _run_chain(
 
 
 def _run_chains(
-    target: NutsTarget, mode: Mode, options: NUTS, rng: np.random.Generator, heavy: bool
+    target: NutsTarget, mode: HyperMode, options: NUTS, rng: np.random.Generator, heavy: bool
 ) -> PyTree:
     """u, the `Draw` and the sampler's statistics, each with the leading shape (chains, draws)."""
     unbound = _NutsSampler(
@@ -292,13 +292,13 @@ def _run_chains(
 
 def sample(
     target: NutsTarget,
-    mode: Mode,
+    mode: HyperMode,
     latent_at_mode: np.ndarray,
     coordinates: Coordinates,
     method: Method,
     rng: np.random.Generator,
     heavy: bool = False,
-) -> Posterior:
+) -> MixturePosterior:
     """Run NUTS on `target` from around `mode`, check the chains, and return their posterior.
 
     A `heavy` target repays a thorough compilation.
@@ -312,7 +312,7 @@ def sample(
     count = math.prod(shape)
     hyper = coordinates.natural(u.reshape(count, -1))
     by_chain = {name: values.reshape(*shape, *values.shape[1:]) for name, values in hyper.items()}
-    posterior = Posterior(
+    posterior = MixturePosterior(
         method="nuts",
         converged=warning is None,
         log_marginal_likelihood=mode.point.log_likelihood,

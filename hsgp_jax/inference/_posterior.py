@@ -62,7 +62,7 @@ class CovarianceRoot(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Posterior:
+class MixturePosterior:
     """A mixture of K components, each a set of hyperparameters with a Gaussian latent vector.
 
     Attributes:
@@ -113,19 +113,19 @@ class Posterior:
         """Whether it is a mode alone, with no uncertainty."""
         return self.covariances is None and len(self.probabilities) == 1
 
-    def with_warnings(self, *warnings: HSGPWarning | str | None) -> "Posterior":
+    def with_warnings(self, *warnings: HSGPWarning | None) -> "MixturePosterior":
         """Issue each warning that is not None, and record it for the summary."""
         issued = [warning for warning in warnings if warning]
         for warning in issued:
             warn(warning)
         return replace(self, warnings=(*self.warnings, *map(str, issued)))
 
-    def seeded(self, key: Key, rng: np.random.Generator) -> "Posterior":
+    def seeded(self, key: Key, rng: np.random.Generator) -> "MixturePosterior":
         """A copy whose `seed` follows from the fit's `key`, of which `rng` was made."""
         seed = 0 if key is None else int(rng.integers(2**31))
         return replace(self, seed=seed)
 
-    def cropped(self, kept: np.ndarray) -> "Posterior":
+    def cropped(self, kept: np.ndarray) -> "MixturePosterior":
         """The margin of the latent entries `kept`. Any covariances must be `CovarianceRoot`s."""
         covariances = None
         if self.covariances is not None:
@@ -140,7 +140,9 @@ class Posterior:
             self, mode=(hyper, latent[kept]), latent=self.latent[:, kept], covariances=covariances
         )
 
-    def with_gaussians(self, each: Sequence[tuple[np.ndarray, LatentCovariance]]) -> "Posterior":
+    def with_gaussians(
+        self, each: Sequence[tuple[np.ndarray, LatentCovariance]]
+    ) -> "MixturePosterior":
         """With another mean and covariance for each component, of which the mode's is the first."""
         means, covariances = zip(*each, strict=True)
         hyper, _ = self.mode
@@ -148,7 +150,7 @@ class Posterior:
             self, mode=(hyper, means[0]), latent=np.array(means), covariances=list(covariances)
         )
 
-    def sampled(self, draw: Callable[[int, int], tuple[np.ndarray, bool]]) -> "Posterior":
+    def sampled(self, draw: Callable[[int, int], tuple[np.ndarray, bool]]) -> "MixturePosterior":
         """With each Gaussian component replaced by its share of `LAPLACE_DRAWS` draws.
 
         `draw(k, n)` gives (n, size) draws for component k, and says whether their chains mixed.

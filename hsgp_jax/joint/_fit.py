@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from .._arrays import is_traced
 from .._memory import fits_in_memory, require_memory
-from ..conditioning._data import Columns, Data, sizes_itself
+from ..conditioning._data import Data, RowArguments, sizes_itself
 from ..conditioning._double import has_double
 from ..gp._growth import fine_basis, growing_bases
 from ..gp._hsgp import HSGP, on_basis
@@ -136,11 +136,11 @@ def _report_faults(step: JointStep, gps: tuple[HSGP, ...]) -> None:
     for index, (gp, shortfall) in enumerate(zip(gps, step.shortfalls, strict=True)):
         if shortfall is not None and shortfall.ratio > 1:
             advice = shortfall.advice(gp, f"the basis of layer {index}")
-            warn(BasisWarning(str(advice)))
+            warn(BasisWarning(advice))
 
 
 def condition_jointly(
-    gps: tuple[HSGP, ...], x: InputsLike, likelihood: Likelihood, columns: Columns
+    gps: tuple[HSGP, ...], x: InputsLike, likelihood: Likelihood, columns: RowArguments
 ) -> JointPosterior:
     """Do the work of `condition` for a tuple of layers."""
     data = read_jointly(gps, x, likelihood, columns)
@@ -155,7 +155,7 @@ def fit_jointly(
     gps: tuple[HSGP, ...],
     x: InputsLike,
     likelihood: Likelihood,
-    columns: Columns,
+    columns: RowArguments,
     priors: GivenPriors,
     optimizer: Optimizer,
     max_steps: int,

@@ -21,7 +21,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array
 
 from .._arrays import dot, frozen, on_cpu
-from ..conditioning._laplace import Gaussian
+from ..conditioning._laplace import WeightGaussian
 from ..conditioning.designs._linalg import cholesky, epsilon, inverse_root, invert_lower
 from ..inference._newton import SHORTEST, SHRINK, has_stalled
 from ..optimize._implicit import stationary
@@ -288,19 +288,19 @@ class JointLaplace(eqx.Module):
         hessian = self._hessian(self.responses.derivatives(eta).precision)
         return z, log_joint, hessian
 
-    def posterior(self, mode: JointMode) -> Gaussian:
+    def posterior(self, mode: JointMode) -> WeightGaussian:
         """Return the Gaussian around the mode, which is differentiable any number of times."""
         z, log_joint, hessian = self._at(mode)
         root = inverse_root(hessian).T
         evidence = log_joint + jnp.log(jnp.diagonal(root)).sum()
-        return Gaussian(z, root, evidence)
+        return WeightGaussian(z, root, evidence)
 
-    def evidence(self, mode: JointMode) -> Gaussian:
+    def evidence(self, mode: JointMode) -> WeightGaussian:
         """Return the same Gaussian, with a cheaper derivative of the evidence alone."""
         z, log_joint, hessian = self._at(mode)
         lower = cholesky(jax.lax.stop_gradient(hessian))
         evidence = log_joint - log_det(hessian, lower) / 2
-        return Gaussian(z, invert_lower(lower).T, evidence)
+        return WeightGaussian(z, invert_lower(lower).T, evidence)
 
     def _covariances(self, root: Array) -> Array:
         """Return each row's covariance of its predictors, (n, K, K), given that `root` for z."""
@@ -313,7 +313,7 @@ class JointLaplace(eqx.Module):
 
         return in_rows(jax.lax.map(of_chunk, self.features), len(self.responses.weights))
 
-    def centered(self, gaussian: Gaussian) -> Gaussian:
+    def centered(self, gaussian: WeightGaussian) -> WeightGaussian:
         """Move the Gaussian from the mode to the mean, if the density is not concave.
 
         The mode of a log sd is too low, since the other predictors have fitted some of the noise.
@@ -323,7 +323,7 @@ class JointLaplace(eqx.Module):
         if self.responses.likelihood._concave:
             return gaussian
 
-        def step(gaussian: Gaussian, _: None) -> tuple[Gaussian, None]:
+        def step(gaussian: WeightGaussian, _: None) -> tuple[WeightGaussian, None]:
             eta = self.predictors(gaussian.z)
             derivatives = self.responses.derivatives(eta)
             root = inverse_root(self._hessian(derivatives.precision)).T
@@ -340,7 +340,7 @@ class JointLaplace(eqx.Module):
             variances = jnp.diagonal(covariances, axis1=1, axis2=2)
             squared_sds = self._values(move) ** 2 / jnp.where(variances > 0, variances, 1)
             move = move * jax.lax.rsqrt(jnp.maximum(squared_sds.max(), 1))
-            return Gaussian(gaussian.z + move, root, gaussian.evidence), None
+            return WeightGaussian(gaussian.z + move, root, gaussian.evidence), None
 
         gaussian, _ = jax.lax.scan(step, gaussian, length=_CENTERING_STEPS)
         return gaussian

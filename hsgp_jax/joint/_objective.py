@@ -1,4 +1,4 @@
-"""Minus the log posterior of several predictors' hyperparameters u, for `climb`.
+"""Minus the log posterior of several predictors' hyperparameters u, for `find_best_mode`.
 
 The weights z are integrated out by Laplace's method, where their posterior precision is H. The
 objective's Hessian in u is taken to have two blocks. The kernels' is the average information
@@ -29,9 +29,9 @@ from jaxtyping import Array
 
 from .._arrays import dot, to_float
 from ..bases._rows import sum_rows
-from ..conditioning._average_information import Point, climb
+from ..conditioning._average_information import TracedPoint, find_best_mode
 from ..conditioning._data import Data
-from ..conditioning._laplace import Gaussian
+from ..conditioning._laplace import WeightGaussian
 from ..conditioning._objectives import with_prior
 from ..conditioning.designs._linalg import epsilon, inverse_root
 from ..kernels._parts import parts
@@ -62,7 +62,7 @@ _STAND_IN_NATS = 1e-4
 class JointEvaluation(NamedTuple):
     """What one evaluation leaves for the next: the weights' posterior, and the predictors."""
 
-    gaussian: Gaussian
+    gaussian: WeightGaussian
     eta: Array
 
 
@@ -128,10 +128,10 @@ class JointObjective:
         start = self.hyper.start
         size = sum(predictor.size for predictor in self.predictors(start))
         z = jnp.zeros(size, start.dtype)
-        gaussian = Gaussian(z, root=jnp.outer(z, z), evidence=z[0])
+        gaussian = WeightGaussian(z, root=jnp.outer(z, z), evidence=z[0])
         return JointEvaluation(gaussian, eta=self.data.offset + self.hyper.center[None])
 
-    def __call__(self, u: Array, near: JointEvaluation) -> Point:
+    def __call__(self, u: Array, near: JointEvaluation) -> TracedPoint:
         """Evaluate u. The weights' search starts from the evaluation `near`."""
 
         def loss(u: Array) -> tuple[Array, tuple[JointEvaluation, Array]]:
@@ -148,7 +148,7 @@ class JointObjective:
 
         noise = _MODE_DECREMENT**2 + _rounding_of(value)
         value = jnp.where(converged, value, jnp.inf)
-        point = Point(u, value, noise, gradient, information, evaluation)
+        point = TracedPoint(u, value, noise, gradient, information, evaluation)
         return with_prior(point, self.hyper.log_prior)
 
     @property
@@ -177,26 +177,30 @@ class JointObjective:
         def log_prior(kernel_u: Array) -> Array:
             return self.hyper.log_prior(whole(kernel_u))
 
-        def loss(kernel_u: Array) -> tuple[Array, Gaussian]:
+        def loss(kernel_u: Array) -> tuple[Array, WeightGaussian]:
             scales = all_scales(self.predictors(whole(kernel_u)))
             identity = jnp.eye(len(scales), dtype=scales.dtype)
             root = inverse_root(identity + scales[:, None] * gram * scales[None]).T
             white = dot(scales * pull, root)
             evidence = dot(white, white) / 2 + jnp.log(jnp.diagonal(root)).sum()
-            return -evidence, Gaussian(dot(root, white), root, evidence)
+            return -evidence, WeightGaussian(dot(root, white), root, evidence)
 
-        def objective(kernel_u: Array, _: Gaussian) -> Point:
+        def objective(kernel_u: Array, _: WeightGaussian) -> TracedPoint:
             (value, gaussian), gradient = jax.value_and_grad(loss, has_aux=True)(kernel_u)
             information = self._kernel_information(whole(kernel_u), gaussian)
-            point = Point(kernel_u, value, _rounding_of(value), gradient, information, gaussian)
+            point = TracedPoint(
+                kernel_u, value, _rounding_of(value), gradient, information, gaussian
+            )
             return with_prior(point, log_prior)
 
         starts = u[None, :kernel_size]
-        summit = climb(objective, starts, self.blank().gaussian, None, max_steps, _STAND_IN_NATS)
+        summit = find_best_mode(
+            objective, starts, self.blank().gaussian, None, max_steps, _STAND_IN_NATS
+        )
         best_u = whole(summit.point.u)
         return best_u, self.laplace(best_u).predictors(summit.point.state.z)
 
-    def _kernel_information(self, u: Array, gaussian: Gaussian) -> Array:
+    def _kernel_information(self, u: Array, gaussian: WeightGaussian) -> Array:
         """Return the kernels' block of the Hessian, Pᵀ(I - H⁻¹)P / 2."""
         kernel_size = self.hyper.kernel_size
         predictors = self.predictors(u)

@@ -18,9 +18,9 @@ from .._arrays import Values, dot, frozen, is_traced
 from .._memory import require_memory
 from .._programs import quick_jit
 from ..bases._rows import beside, map_rows
-from ..conditioning._data import Columns, Data, Places, on_rows, sizes_itself
+from ..conditioning._data import Data, Places, RowArguments, on_cleaned_rows, sizes_itself
 from ..conditioning._double import in_double
-from ..conditioning._laplace import Gaussian
+from ..conditioning._laplace import WeightGaussian
 from ..conditioning._resolution import VARIANCE_SHARE, sampled, variance_ratio
 from ..conditioning._sites import Terms
 from ..gp._points import InputsLike
@@ -137,7 +137,7 @@ class JointPosterior(Posterior):
         covariates: Values | None = None,
     ) -> "JointPosterior":
         require_same_covariates(self._scaling, covariates)
-        columns = Columns(y, group, offset, weights, trials, se, covariates)
+        columns = RowArguments(y, group, offset, weights, trials, se, covariates)
         with beside(self, x, columns):
             data = read_jointly(self.gp, x, self.likelihood, columns, self._scaling)
             updated = _update(self, data)
@@ -240,11 +240,11 @@ def _coefficient_std(mean: JointFunction, root: Array) -> Array | None:
     return standardized_sds.T / mean._scaling.unit[:, None]
 
 
-def poisoned_if(bad: Array, gaussian: Gaussian) -> Gaussian:
+def poisoned_if(bad: Array, gaussian: WeightGaussian) -> WeightGaussian:
     """Return the Gaussian, with NaN as its mean and its evidence if it is `bad`."""
     # Added, so that a batch which masks this member keeps finite gradients.
     poison = jnp.where(bad, jnp.nan, 0)
-    return Gaussian(gaussian.z + poison, gaussian.root, gaussian.evidence + poison)
+    return WeightGaussian(gaussian.z + poison, gaussian.root, gaussian.evidence + poison)
 
 
 def _resolved_at(posterior: JointPosterior, data: Data) -> list[Array]:
@@ -290,4 +290,4 @@ def _update(before: JointPosterior, data: Data) -> JointPosterior:
         resolved = [before.resolved & is_resolved for is_resolved in _resolved_at(after, data)]
         return after._judged(resolved)
 
-    return on_rows(lambda *arguments: in_double(run, arguments), data, before)
+    return on_cleaned_rows(lambda *arguments: in_double(run, arguments), data, before)

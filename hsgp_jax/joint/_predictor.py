@@ -21,7 +21,7 @@ from .._arrays import dot
 from .._devices import chunk_entries
 from ..bases._rows import map_rows
 from ..conditioning._data import Data, Places
-from ..conditioning._sites import Prior, Terms, jitter, layer_values
+from ..conditioning._sites import PredictorPrior, Terms, jitter, layer_values
 from ..conditioning.designs._linalg import cholesky
 from ..gp._hsgp import HSGP, expansion_of
 from ..posterior._function import term_mask
@@ -67,9 +67,9 @@ class JointPredictor(eqx.Module):
         return self.gp_size + len(self.spreads)
 
     @property
-    def prior(self) -> Prior:
+    def prior(self) -> PredictorPrior:
         """The exact prior of the predictor."""
-        return Prior(self.gp, self.spreads)
+        return PredictorPrior(self.gp, self.spreads)
 
     def anchor_covariance(self) -> Array:
         """Return k(X, X), with a little added to its diagonal."""

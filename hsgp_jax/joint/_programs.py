@@ -15,11 +15,11 @@ from jaxtyping import Array
 from .._arrays import float_dtype, frozen, to_float
 from .._poison import poisoned
 from .._programs import quick_jit
-from ..conditioning._average_information import climb, moving_mode
-from ..conditioning._data import Data, on_rows
+from ..conditioning._average_information import differentiable_mode, find_best_mode
+from ..conditioning._data import Data, on_cleaned_rows
 from ..conditioning._double import in_double
-from ..conditioning._laplace import Gaussian
-from ..conditioning._resolution import Shortfall, assess, sampled
+from ..conditioning._laplace import WeightGaussian
+from ..conditioning._resolution import BasisShortfall, assess_basis, sampled
 from ..gp._hsgp import HSGP
 from ..inference._mode import Optimizer
 from ..likelihoods._base import Likelihood
@@ -56,7 +56,7 @@ class JointStep(NamedTuple):
     """
 
     posterior: JointPosterior
-    shortfalls: tuple[Shortfall | None, ...]
+    shortfalls: tuple[BasisShortfall | None, ...]
     u: Array
     loses_digits: Array
 
@@ -81,12 +81,12 @@ def _checked_step(
     slope, _, precision = responses.derivatives(eta)
     variances, _ = checked._conditional_variances(sampled(places))
 
-    shortfalls: list[Shortfall | None] = []
+    shortfalls: list[BasisShortfall | None] = []
     resolved = []
     for k, predictor in enumerate(checked._mean._predictors):
         if predictor.anchors is None:
             rows = (places[k], seen, slope[:, k], precision[:, k, k])
-            shortfall = assess(predictor.gp, *rows, variances[:, k], free_terms[k])
+            shortfall = assess_basis(predictor.gp, *rows, variances[:, k], free_terms[k])
             shortfalls.append(shortfall)
             resolved.append(shortfall.ratio <= 1)
         else:
@@ -130,7 +130,7 @@ def condition_on(data: Data, features: JointFeatures, likelihood: Likelihood) ->
         no_free_terms = ((),) * len(predictors)
         return _checked_step(posterior, data, mode.eta, no_u, no_free_terms, caller_dtype)
 
-    return on_rows(lambda *arguments: in_double(run, arguments), data, features, likelihood)
+    return on_cleaned_rows(lambda *arguments: in_double(run, arguments), data, features, likelihood)
 
 
 class _JointProblem(NamedTuple):
@@ -148,7 +148,7 @@ class _JointProblem(NamedTuple):
 
 
 def _posterior(
-    objective: JointObjective, u: Array, gaussian: Gaussian, converged: Array
+    objective: JointObjective, u: Array, gaussian: WeightGaussian, converged: Array
 ) -> JointPosterior:
     """Return the posterior at u, from the `gaussian` at the weights' mode."""
     data = objective.data
@@ -186,13 +186,13 @@ def _with_derivatives_jvp(primals: Any, tangents: Any) -> Any:
         objective = problem.objective()
         mode = objective.laplace(u).mode(near=eta)
 
-        def gaussian_at(u: Array) -> Gaussian:
+        def gaussian_at(u: Array) -> WeightGaussian:
             return objective.laplace(u).posterior(mode)
 
         def log_posterior(u: Array) -> Array:
             return gaussian_at(u).evidence + objective.hyper.log_prior(u)
 
-        moving_u = moving_mode(log_posterior, u)
+        moving_u = differentiable_mode(log_posterior, u)
         rebuilt = _posterior(objective, moving_u, gaussian_at(moving_u), posterior.converged)
         return jax.tree.map(only_if_converged, rebuilt)
 
@@ -235,7 +235,7 @@ def fit_on(
         else:
             starts = jnp.stack([frozen(earlier), hyper.start])
 
-        summit = climb(objective, starts, state, optimizer, max_steps, _TOLERANCE_NATS)
+        summit = find_best_mode(objective, starts, state, optimizer, max_steps, _TOLERANCE_NATS)
         u = summit.point.u
         gaussian, eta = summit.point.state
         posterior = _posterior(objective, u, gaussian, summit.converged)
@@ -245,4 +245,4 @@ def fit_on(
         return _checked_step(posterior, data, eta, u, free_terms, caller_dtype)
 
     shared = (features, likelihood, priors, earlier)
-    return on_rows(lambda *arguments: in_double(run, arguments), data, *shared)
+    return on_cleaned_rows(lambda *arguments: in_double(run, arguments), data, *shared)

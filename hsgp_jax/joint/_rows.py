@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from .._arrays import Numeric, Values, as_numbers, namespace, to_float
 from ..conditioning._covariates import Scaling, read_covariates
-from ..conditioning._data import Columns, Data, column, known_columns, locate, require_layer
+from ..conditioning._data import Data, RowArguments, column, known_columns, locate, require_layer
 from ..gp._hsgp import HSGP
 from ..gp._points import InputsLike
 from ..kernels._inputs import Shape
@@ -110,7 +110,7 @@ def read_jointly(
     gps: tuple[HSGP, ...],
     x: InputsLike,
     likelihood: Likelihood,
-    columns: Columns,
+    columns: RowArguments,
     scaling: Scaling | None = None,
 ) -> Data:
     """Check the caller's arguments, and return them as `Data`.

@@ -28,7 +28,7 @@ from jaxtyping import Array
 
 from .._arrays import Numeric, Values, float_dtype, is_traced, log_parameter
 from ..bases._discrete import Discrete
-from ..bases._sizing import Spectrum
+from ..bases._sizing import AxisSpectrum
 from ..bases._waves import Harmonic, Sine
 from ._inputs import Path, column_name, same_length, select
 
@@ -281,7 +281,7 @@ class Factor(Kernel):
         """Flag the rows whose level the basis lacks. None means that it accepts no such rows."""
         return None
 
-    def _spectrum(self, axis: int) -> Spectrum:
+    def _spectrum(self, axis: int) -> AxisSpectrum:
         """Return what is needed to size the basis along one axis."""
         raise NotImplementedError(f"{type(self).__name__} has no axis to size.")
 
@@ -368,7 +368,7 @@ class Wrapper(Factor):
     def _scales(self, bases: Sequence[Any]) -> Array:
         return self.kernel._scales(bases)
 
-    def _spectrum(self, axis: int) -> Spectrum:
+    def _spectrum(self, axis: int) -> AxisSpectrum:
         return self.kernel._spectrum(axis)
 
     def _parameters(self) -> dict[str, Array]:

@@ -156,7 +156,7 @@ def loading(sd: Numeric, corr: Numeric | None, column: int) -> Numeric:
 
 
 @final
-class Slopes(_Multiplier):
+class SlopeLoading(_Multiplier):
     """The kernel z(x)ᵀ ℓ ℓᵀ z(x′), where ℓ is one column of the `loading` of k random slopes.
 
     The sum over all k columns is the covariance of the line z(x)ᵀb.

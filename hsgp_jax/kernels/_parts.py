@@ -14,11 +14,11 @@ from jaxtyping import Array
 
 from .._arrays import Numeric
 from ..bases._dense import row_product
-from ..bases._sizing import Spectrum
+from ..bases._sizing import AxisSpectrum
 from . import _inputs
 from ._base import Basis, Factor, Kernel, Role, TermIndices, Wrapper
 from ._categorical import Leveled
-from ._closed import ClosedForm
+from ._closed_forms import ClosedForm
 from ._inputs import Path, column_name
 from ._periodic import FreePeriod, Periodic
 from ._stationary import Stationary
@@ -101,7 +101,7 @@ class Part:
         """Return the exact (n1, n2) covariance between inputs from `select`."""
         return self.factor._covariance(x1, x2)
 
-    def spectrum(self, axis: int) -> Spectrum:
+    def spectrum(self, axis: int) -> AxisSpectrum:
         """Return what is needed to size its basis along one axis."""
         return self.factor._spectrum(axis)
 

@@ -27,7 +27,7 @@ from .._arrays import (
     positive_constant,
     to_float,
 )
-from ..bases._sizing import Spectrum
+from ..bases._sizing import AxisSpectrum
 from ..bases._waves import Harmonic
 from ._base import Located, Scaled, Wrapper, log_magnitude
 from ._bessel import log_i0e, log_ive
@@ -108,10 +108,10 @@ class Periodic(Scaled):
     def _signature(self) -> Hashable:
         return "periodic", self.period, self.constant
 
-    def _spectrum(self, axis: int) -> Spectrum:
+    def _spectrum(self, axis: int) -> AxisSpectrum:
         if is_traced(self.log_rho):
             raise TypeError("A basis cannot be sized from a traced rho. Give m.")
-        return Spectrum(math.exp(float(self.log_rho)))
+        return AxisSpectrum(math.exp(float(self.log_rho)))
 
 
 @final

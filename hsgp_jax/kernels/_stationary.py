@@ -32,11 +32,11 @@ from .._arrays import (
     positive_constant,
     to_float,
 )
-from ..bases._sizing import DEFAULT_C, PROFILE_GRID, Profile, Spectrum
+from ..bases._sizing import DEFAULT_C, PROFILE_GRID, AxisSpectrum, Profile
 from ..bases._waves import Sine, Stretched
 from ._base import Located, Scaled, log_magnitude
 from ._bessel import log_scaled_k
-from ._closed import MAX_TABULATED_NU, ClosedForm, gaussian, half_integer, matern, rational
+from ._closed_forms import MAX_TABULATED_NU, ClosedForm, gaussian, half_integer, matern, rational
 from ._inputs import differences
 
 # For these ν a Matérn correlation is a polynomial times an exponential.
@@ -196,14 +196,14 @@ class Stationary(Scaled):
     def _signature(self) -> Hashable:
         return "stationary"
 
-    def _spectrum(self, axis: int) -> Spectrum:
+    def _spectrum(self, axis: int) -> AxisSpectrum:
         if is_traced(self.log_rho):
             raise TypeError("A basis cannot be sized from a traced rho. Give m (and c).")
 
         log_rho = np.asarray(self.log_rho, np.float64)
         if log_rho.ndim > 0:
             log_rho = log_rho[axis]
-        return Spectrum(math.exp(log_rho), _profile_of(self))
+        return AxisSpectrum(math.exp(log_rho), _profile_of(self))
 
 
 @eqx.filter_jit

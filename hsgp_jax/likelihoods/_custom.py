@@ -1,7 +1,7 @@
 """A user's own `Likelihood`, in the part that a `Family` plays for the fits on the host.
 
 Nothing is known of its link or of its parameters' units. So its derivatives come from JAX, and
-`Custom.started` finds the level and the spread of its predictor by trying it on the data.
+`CustomFamily.started` finds the level and the spread of its predictor by trying it on the data.
 """
 
 from collections.abc import Callable
@@ -35,7 +35,7 @@ _FAR_OFF_NATS_PER_ROW = 1
 
 
 @dataclass(frozen=True, eq=False)
-class Custom(Uncached):
+class CustomFamily(Uncached):
     """A user's likelihood, with those members of a `Family`'s class that the host uses.
 
     Attributes:
@@ -302,14 +302,14 @@ def _warn_of_integer_leaves(likelihood: Likelihood) -> None:
 
 
 def family_of(likelihood: str | Likelihood) -> type[Family]:
-    """Return the family, or the `Custom` in its place, that a fit's `likelihood=` stands for."""
+    """Return the family, or the `CustomFamily` in its place, that `likelihood=` stands for."""
     if isinstance(likelihood, Family):
         return type(likelihood)
 
     if isinstance(likelihood, Likelihood):
         likelihood._require_predictors(0)
         _warn_of_integer_leaves(likelihood)
-        return cast(type[Family], Custom(likelihood))
+        return cast(type[Family], CustomFamily(likelihood))
 
     if isinstance(likelihood, type):
         raise TypeError(

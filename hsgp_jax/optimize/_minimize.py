@@ -21,7 +21,15 @@ from .._programs import compiled
 from ..reporting._progress import progress_bar
 from ..reporting._warnings import ConvergenceWarning, warn
 from ._implicit import minimum
-from ._steppers import CONVERGED, LBFGS, NOT_FINITE, RUNNING, Descent, State, require_optimizer
+from ._steppers import (
+    CONVERGED,
+    LBFGS,
+    NOT_FINITE,
+    RUNNING,
+    Descent,
+    StepperState,
+    require_optimizer,
+)
 
 # The default `rtol` in float32, which is about ten roundings of the loss.
 _FLOAT32_RTOL = 1e-6
@@ -76,7 +84,7 @@ class _Task(NamedTuple):
 class _Run(NamedTuple):
     """What the loop carries."""
 
-    state: State
+    state: StepperState
     history: Array  # (max_steps + 1,)
 
 

@@ -1,8 +1,8 @@
 """Optimizers as state machines that are told one loss and gradient at a time.
 
-A driver evaluates the loss at `State.trial`, passes the result to `advance`, and repeats while the
-status is `RUNNING`. The loss is then traced once, however the line search goes, and the same
-machine can run inside a compiled loop or be driven from Python.
+A driver evaluates the loss at `StepperState.trial`, passes the result to `advance`, and repeats
+while the status is `RUNNING`. The loss is then traced once, however the line search goes, and the
+same machine can run inside a compiled loop or be driven from Python.
 
 `LBFGS` takes its direction p from Optax, and searches along it for a step size t that meets the
 weak Wolfe conditions (Nocedal and Wright, Numerical Optimization, chapter 3):
@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PyTree
 
-# The values of `State.status`.
+# The values of `StepperState.status`.
 RUNNING = 0
 CONVERGED = 1
 STALLED = 2
@@ -52,7 +52,7 @@ _WINDOW_STEPS = 50
 _SETTLED_GRADIENT_SHARE = 0.01
 
 
-class State(NamedTuple):
+class StepperState(NamedTuple):
     """What a stepper knows between two evaluations of the loss.
 
     Attributes:
@@ -106,9 +106,9 @@ class Stepper(eqx.Module):
     rtol: float
     atol: float
 
-    def _begin(self, params: PyTree, dtype: Any, inner: Any) -> State:
+    def _begin(self, params: PyTree, dtype: Any, inner: Any) -> StepperState:
         unknown = jnp.array(jnp.inf, dtype)
-        return State(
+        return StepperState(
             trial=params,
             best=params,
             value=unknown,
@@ -128,7 +128,7 @@ class Stepper(eqx.Module):
 class LBFGS(Stepper):
     """Optax's L-BFGS direction on a flat vector, with a search for Wolfe's conditions."""
 
-    def init(self, params: Array, dtype: Any) -> State:
+    def init(self, params: Array, dtype: Any) -> StepperState:
         """Return the state that asks for the loss at `params`. `dtype` is that of the loss."""
         zero = jnp.zeros((), dtype)
         search = _LineSearch(
@@ -143,7 +143,9 @@ class LBFGS(Stepper):
         )
         return self._begin(params, dtype, search)
 
-    def advance(self, state: State, value: Array, gradient: Array, loss: Any = None) -> State:
+    def advance(
+        self, state: StepperState, value: Array, gradient: Array, loss: Any = None
+    ) -> StepperState:
         """Return the next state, given the loss's `value` and `gradient` at the trial."""
         search = state.inner
         is_start = state.steps < 0
@@ -164,8 +166,8 @@ class LBFGS(Stepper):
         return _select(is_accepted, if_accepted, if_rejected)
 
     def _take_step(
-        self, state: State, value: Array, gradient: Array, first: Array, negligible: Array
-    ) -> State:
+        self, state: StepperState, value: Array, gradient: Array, first: Array, negligible: Array
+    ) -> StepperState:
         """Move to the trial, and begin a search along the next direction."""
         search = state.inner
         lbfgs = optax.scale_by_lbfgs(_MEMORY_STEPS)
@@ -190,7 +192,7 @@ class LBFGS(Stepper):
             trials=jnp.zeros_like(search.trials),
             calm_steps=calm_steps,
         )
-        return State(
+        return StepperState(
             trial=state.trial + direction,
             best=state.trial,
             value=value,
@@ -201,8 +203,13 @@ class LBFGS(Stepper):
         )
 
     def _try_again(
-        self, state: State, value: Array, is_finite: Array, is_lower: Array, negligible: Array
-    ) -> State:
+        self,
+        state: StepperState,
+        value: Array,
+        is_finite: Array,
+        is_lower: Array,
+        negligible: Array,
+    ) -> StepperState:
         """Choose another step size along the same direction, or give up."""
         search = state.inner
         # A trial that was lower, and yet was rejected, was still too steep.
@@ -245,7 +252,7 @@ class Descent(Stepper):
 
     optimizer: Any = eqx.field(static=True)
 
-    def init(self, params: PyTree, dtype: Any) -> State:
+    def init(self, params: PyTree, dtype: Any) -> StepperState:
         """Return the state that asks for the loss at `params`. `dtype` is that of the loss."""
         memory = self.optimizer.init(params)
         if isinstance(memory, optax.LookaheadState):
@@ -258,7 +265,9 @@ class Descent(Stepper):
         window = _DescentWindow(memory, steepest=zero, lowest=zero + jnp.inf, highest=zero)
         return self._begin(params, dtype, window)
 
-    def advance(self, state: State, value: Array, gradient: Any, loss: Any = None) -> State:
+    def advance(
+        self, state: StepperState, value: Array, gradient: Any, loss: Any = None
+    ) -> StepperState:
         """Return the next state, given the loss's `value` and `gradient` at the trial.
 
         Only an optimizer with a line search of its own needs the function `loss`.
@@ -287,7 +296,7 @@ class Descent(Stepper):
         status = jnp.where(jnp.isfinite(value) & jnp.isfinite(norm), status, NOT_FINITE)
 
         is_better = jnp.isfinite(value) & (value < state.value)
-        return State(
+        return StepperState(
             trial=optax.apply_updates(state.trial, updates),
             best=_select(is_better, state.trial, state.best),
             value=jnp.where(is_better, value, state.value),

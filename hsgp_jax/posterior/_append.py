@@ -12,21 +12,21 @@ from jaxtyping import Array
 
 from .._arrays import dot
 from ..conditioning._data import Data
-from ..conditioning._responses import Responses
-from ..conditioning._sites import GaussianSites, Prior, SiteFactor
+from ..conditioning._responses import TracedResponses
+from ..conditioning._sites import GaussianSites, PredictorPrior, SiteFactor
 from ..likelihoods._base import Likelihood
 from ._row_laplace import RowLaplace
 
 
 def append_sites(
-    sites: GaussianSites, prior: Prior, likelihood: Likelihood, data: Data
+    sites: GaussianSites, prior: PredictorPrior, likelihood: Likelihood, data: Data
 ) -> tuple[GaussianSites, Array, Array]:
     """The sites of the old rows and the new; the new rows' evidence; and whether that converged."""
     new_places = data.places
     # The level is kept apart, since it may be far larger than the rest.
     without_level = replace(sites, level=0 * sites.level)
     means = without_level.means(prior, new_places, None)
-    responses = Responses.of(likelihood, data).shifted(sites.level + means)
+    responses = TracedResponses.of(likelihood, data).shifted(sites.level + means)
 
     laplace = RowLaplace(sites.covariance(prior, new_places, new_places), responses)
     mode = laplace.mode()

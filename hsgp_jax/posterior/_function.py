@@ -26,7 +26,7 @@ from ..bases._rows import by_rows
 from ..conditioning._covariates import Scaling, at_points, shared_columns
 from ..conditioning._data import Places, locate
 from ..conditioning._double import in_double
-from ..conditioning._sites import GaussianSites, Prior, Terms, layer_values
+from ..conditioning._sites import GaussianSites, PredictorPrior, Terms, layer_values
 from ..gp._base import shaped
 from ..gp._hsgp import HSGP, expansion_of
 from ..gp._points import InputsLike
@@ -90,12 +90,14 @@ def exact_or_basis(
 def call_if_active(
     method: Callable[..., PyTree],
     sites: GaussianSites,
-    prior: Prior,
+    prior: PredictorPrior,
     arguments: tuple[PyTree, ...],
 ) -> PyTree:
     """`method(sites, prior, *arguments)` in float64, or zeros for sites that are not active."""
 
-    def run(posterior: tuple[GaussianSites, Prior], arguments: tuple[PyTree, ...]) -> PyTree:
+    def run(
+        posterior: tuple[GaussianSites, PredictorPrior], arguments: tuple[PyTree, ...]
+    ) -> PyTree:
         sites, prior = posterior
         # Jitted, so that the two branches share one trace.
         compute = jax.jit(partial(method, sites, prior, *arguments))
@@ -109,11 +111,14 @@ def call_if_active(
 
 
 def answer_by_sites(
-    method: Callable[..., Array], sites: GaussianSites | None, prior: Prior, query: PosteriorQuery
+    method: Callable[..., Array],
+    sites: GaussianSites | None,
+    prior: PredictorPrior,
+    query: PosteriorQuery,
 ) -> Array:
     """`method(sites, prior, places, terms)` in the points' shape, with NaN at invalid ones."""
 
-    def run(places: Places, posterior: tuple[GaussianSites, Prior]) -> Array:
+    def run(places: Places, posterior: tuple[GaussianSites, PredictorPrior]) -> Array:
         places, is_valid = without_strays(places)
         values = call_if_active(method, *posterior, (places, query.terms))
         if is_valid is None:
@@ -139,7 +144,7 @@ class PosteriorFunction(eqx.Module):
     _level: Array
     _scaling: Scaling | None
     # If these sites are active, the function is their mean instead, plus any `_unconditional` draw.
-    _kriging: tuple[GaussianSites, Prior] | None = eqx.field(default=None, repr=False)
+    _kriging: tuple[GaussianSites, PredictorPrior] | None = eqx.field(default=None, repr=False)
     _unconditional: "PosteriorFunction | None" = eqx.field(default=None, repr=False)
 
     def __call__(
@@ -206,7 +211,7 @@ class PosteriorFunction(eqx.Module):
 
 
 def _condition_draw(
-    sites: GaussianSites, prior: Prior, beta: Array, shared: Array, noise: Array
+    sites: GaussianSites, prior: PredictorPrior, beta: Array, shared: Array, noise: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Matheron's rule, for the draw from the prior that has the weights `beta` and `shared`.
 
@@ -227,7 +232,7 @@ def _condition_draw(
 
 @quick_jit
 def exact_draw(
-    sites: GaussianSites, prior: Prior, in_basis: PosteriorFunction, key: PRNGKeyArray
+    sites: GaussianSites, prior: PredictorPrior, in_basis: PosteriorFunction, key: PRNGKeyArray
 ) -> PosteriorFunction:
     """A draw by the `sites` if they are active, and otherwise the draw `in_basis`."""
     dtype = prior.gp.beta.dtype

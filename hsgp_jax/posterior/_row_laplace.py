@@ -21,7 +21,7 @@ from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 from jaxtyping import Array
 
 from .._arrays import dot, frozen
-from ..conditioning._responses import Responses
+from ..conditioning._responses import TracedResponses
 from ..conditioning._sites import SiteFactor
 from ..conditioning.designs._linalg import epsilon
 from ..inference._newton import MAX_WEIGHT_STEPS, SHORTEST, SHRINK, has_stalled
@@ -122,7 +122,7 @@ class RowLaplace(eqx.Module):
     """
 
     covariance: Array
-    responses: Responses
+    responses: TracedResponses
 
     @property
     def is_conjugate(self) -> bool:

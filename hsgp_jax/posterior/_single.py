@@ -26,26 +26,26 @@ from .._programs import compiled, quick_jit
 from ..bases._rows import beside, by_rows
 from ..conditioning._covariates import Scaling
 from ..conditioning._data import (
-    Columns,
     Data,
     Places,
+    RowArguments,
     count_groups,
     design_at,
-    on_rows,
+    on_cleaned_rows,
     read,
     scales_of,
     sizes_itself,
 )
 from ..conditioning._double import in_double
-from ..conditioning._laplace import BasisLaplace, Gaussian
+from ..conditioning._laplace import BasisLaplace, WeightGaussian
 from ..conditioning._large_condition import (
     LargeGaussian,
     half_log_determinant,
     too_large,
     without_derivative,
 )
-from ..conditioning._responses import Responses
-from ..conditioning._sites import GaussianSites, Prior, Terms, affords_exact, layer_values
+from ..conditioning._responses import TracedResponses
+from ..conditioning._sites import GaussianSites, PredictorPrior, Terms, affords_exact, layer_values
 from ..conditioning.designs._base import DesignMatrix
 from ..conditioning.designs._linalg import block_matvec, epsilon
 from ..conditioning.matrix_free._precision import DRAWS, Precision
@@ -219,7 +219,7 @@ class SinglePosterior(Posterior):
             raise too_large("update")
         require_same_covariates(self._scaling, covariates)
 
-        columns = Columns(y, group, offset, weights, trials, se, covariates)
+        columns = RowArguments(y, group, offset, weights, trials, se, covariates)
         with beside(self, x, columns):
             data = read_rows(self.gp, x, self.likelihood, columns, self._scaling)
             after = _update_in_basis(self, data)
@@ -240,8 +240,8 @@ class SinglePosterior(Posterior):
         return isinstance(self._root, Precision)
 
     @property
-    def _prior(self) -> Prior:
-        return Prior(self.gp, self._spreads)
+    def _prior(self) -> PredictorPrior:
+        return PredictorPrior(self.gp, self._spreads)
 
     @property
     def _basis_mean(self) -> PosteriorFunction:
@@ -314,7 +314,7 @@ class SinglePosterior(Posterior):
         return after._with_shared_variances(sites.shared_variances(prior))
 
     def _with_weights(
-        self, found: Gaussian | LargeGaussian, converged: Array, bad: Array
+        self, found: WeightGaussian | LargeGaussian, converged: Array, bad: Array
     ) -> "SinglePosterior":
         """After more rows, which move the weights by `found.z` and give them `found.root`.
 
@@ -358,7 +358,7 @@ def _basis_std(posterior: SinglePosterior, at: Places, terms: Terms) -> Array:
     return by_rows(std, at, posterior)
 
 
-def _exact_std(sites: GaussianSites, prior: Prior, at: Places, terms: Terms) -> Array:
+def _exact_std(sites: GaussianSites, prior: PredictorPrior, at: Places, terms: Terms) -> Array:
     return root_of(sites.variances(prior, at, terms))
 
 
@@ -395,7 +395,7 @@ def read_rows(
     gp: HSGP,
     x: InputsLike,
     likelihood: Likelihood,
-    columns: Columns,
+    columns: RowArguments,
     scaling: Scaling | None = None,
 ) -> Data:
     """Check the rows for a likelihood whose parameters are known. With σ = 0, each needs an se."""
@@ -418,7 +418,7 @@ def _sites_into_basis(posterior: SinglePosterior) -> SinglePosterior:
     def absorb() -> tuple[Array, Array]:
         # The covariance depends on the sites' precisions alone, so their values may be zero.
         zeros = jnp.zeros_like(sites.precision)
-        responses = Responses(
+        responses = TracedResponses(
             GaussianNoise(), y=zeros, offset=zeros, weights=sites.precision, known={}, start=zeros
         )
         design = design_at(covariance.gp, sites.places, sites.precision)
@@ -457,7 +457,7 @@ def _update_in_basis(before: SinglePosterior, data: Data) -> SinglePosterior:
         before = _sites_into_basis(before)
         covariance = before._basis_covariance
         design = data.design(covariance.gp)
-        responses = Responses.of(before.likelihood, data).shifted(before._level)
+        responses = TracedResponses.of(before.likelihood, data).shifted(before._level)
         responses = responses.shifted(_mean_less_level(before, data, design))
 
         laplace = BasisLaplace(design, responses, covariance.weights_root())
@@ -472,11 +472,13 @@ def _update_in_basis(before: SinglePosterior, data: Data) -> SinglePosterior:
         keeps_digits = precision.max() * squared_rounding < _ROUNDING_VARIANCE_SHARE
 
         converged = mode.converged & keeps_digits
-        after = before._with_weights(Gaussian(move, root, found.evidence), converged, data.bad)
+        after = before._with_weights(
+            WeightGaussian(move, root, found.evidence), converged, data.bad
+        )
         resolved = after._basis_covariance.is_resolved(data.places, data.weights > 0)
         return after._with_verdict(resolved)
 
-    return on_rows(run, data, before)
+    return on_cleaned_rows(run, data, before)
 
 
 @quick_jit
@@ -494,4 +496,4 @@ def _update_exactly(before: SinglePosterior, data: Data) -> SinglePosterior:
             converged=before.converged & converged & jnp.isfinite(evidence),
         )
 
-    return on_rows(lambda *arguments: in_double(run, arguments), data, before)
+    return on_cleaned_rows(lambda *arguments: in_double(run, arguments), data, before)

@@ -10,8 +10,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..conditioning._average_information import Summit, climb
-from ..conditioning._laplace import Gaussian, WeightMode
+from ..conditioning._average_information import SearchOptimum, find_best_mode
+from ..conditioning._laplace import WeightGaussian, WeightMode
 from ..conditioning._objectives import BasisObjective, BasisState, ReducedObjective
 from ..conditioning._reduced import Reduced
 from ..conditioning.designs._linalg import diagonal_blocks
@@ -27,18 +27,18 @@ def _search_reduced(
     optimizer: Optimizer,
     max_steps: int | Array,
     tolerance: float,
-) -> Summit:
+) -> SearchOptimum:
     """The best mode, whose state is the weights' posterior there."""
     hyper = objective.hyper
     # The objective reads no state, so only its shapes matter.
     z = jnp.zeros_like(hyper.at(starts[0]).scales)
-    state = Gaussian(z, diagonal_blocks(z), z.sum())
-    return climb(objective, starts, state, optimizer, max_steps, tolerance, hyper.restart)
+    state = WeightGaussian(z, diagonal_blocks(z), z.sum())
+    return find_best_mode(objective, starts, state, optimizer, max_steps, tolerance, hyper.restart)
 
 
 def search_gaussian(
     objective: BasisObjective, optimizer: Optimizer, max_steps: int, tolerance: float
-) -> tuple[Summit, Gaussian]:
+) -> tuple[SearchOptimum, WeightGaussian]:
     """The mode for Gaussian noise, and the weights' posterior there."""
     hyper = objective.hyper
     weights = objective.responses.weights
@@ -75,7 +75,7 @@ def search_laplace(
     max_steps: int,
     tolerance: float,
     starts_near_mode: Array | bool,
-) -> tuple[Summit, Gaussian]:
+) -> tuple[SearchOptimum, WeightGaussian]:
     """The mode for any likelihood, and Laplace's posterior of the weights there.
 
     If the search `starts_near_mode`, the stand-ins give it only its first weights.
@@ -95,6 +95,6 @@ def search_laplace(
     mode = WeightMode(z, root, root, eta, rounding=evidence, converged=jnp.array(False))
     state = BasisState(mode, setting.scales, evidence)
 
-    best = climb(objective, u[None], state, optimizer, max_steps, tolerance)
+    best = find_best_mode(objective, u[None], state, optimizer, max_steps, tolerance)
     state = best.point.state
-    return best, Gaussian(state.mode.z, state.mode.root, state.evidence)
+    return best, WeightGaussian(state.mode.z, state.mode.root, state.evidence)

@@ -12,12 +12,12 @@ from numpy.typing import DTypeLike
 
 from .._arrays import Values, to_float
 from ..bases._rows import beside
-from ..conditioning._data import Columns, Data, scales_of
+from ..conditioning._data import Data, RowArguments, scales_of
 from ..conditioning._hyper import spreads_without_intercept
 from ..conditioning._laplace import BasisLaplace
 from ..conditioning._large_condition import posterior_at
 from ..conditioning._large_laplace import LargeLaplace
-from ..conditioning._responses import Responses
+from ..conditioning._responses import TracedResponses
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP
 from ..gp._points import InputsLike
@@ -30,7 +30,7 @@ from ._ladder import LadderTask, run_ladder
 from ._steps import LadderStep, check_basis, check_exact, exact_posterior
 
 
-def _prior(data: Data, gp: HSGP, responses: Responses) -> SinglePosterior:
+def _prior(data: Data, gp: HSGP, responses: TracedResponses) -> SinglePosterior:
     spreads = spreads_without_intercept(data, responses)
     return SinglePosterior._before_rows(gp, responses.likelihood, 0.0, spreads, data.scaling)
 
@@ -41,7 +41,7 @@ def _no_hyperparameters() -> Array:
 
 def condition_on_basis(data: Data, gp: HSGP, likelihood: Likelihood) -> SinglePosterior:
     """The posterior on the layer's own basis, unchecked, for rows that are cleaned."""
-    responses = Responses.of(likelihood, data)
+    responses = TracedResponses.of(likelihood, data)
     prior = _prior(data, gp, responses)
     scales = scales_of(gp, prior._spreads)
 
@@ -68,7 +68,7 @@ class _ConditionTask(LadderTask):
 
     def fit_exact(self, span: Expansion, before: LadderStep | None, dtype: DTypeLike) -> LadderStep:
         data = self.data
-        responses = Responses.of(self.likelihood, data)
+        responses = TracedResponses.of(self.likelihood, data)
         prior = _prior(data, self.gp, responses)
 
         laplace = RowLaplace(prior._prior.matrix(data.places), responses)
@@ -135,7 +135,7 @@ def condition(
         posterior = hs.condition(gp, x, counts, hs.likelihoods.Poisson())
         log_rate = posterior.mean(x)
     """
-    columns = Columns(y, group, offset, weights, trials, se, covariates)
+    columns = RowArguments(y, group, offset, weights, trials, se, covariates)
     with beside(gp, x, columns):
         if isinstance(gp, Sequence):
             return condition_jointly(tuple(gp), x, likelihood, columns)

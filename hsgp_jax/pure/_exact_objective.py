@@ -25,12 +25,12 @@ from jaxtyping import Array
 from .._arrays import dot
 from .._devices import chunk_entries
 from ..bases._rows import map_rows
-from ..conditioning._average_information import Point
+from ..conditioning._average_information import TracedPoint
 from ..conditioning._data import Places
 from ..conditioning._hyper import Hyperparameters
 from ..conditioning._objectives import noise_curvature, responses_at, with_prior
-from ..conditioning._responses import Responses
-from ..conditioning._sites import Prior
+from ..conditioning._responses import TracedResponses
+from ..conditioning._sites import PredictorPrior
 from ..conditioning.designs._linalg import epsilon
 from ..posterior._row_laplace import RowGaussian, RowLaplace, RowMode, cholesky_inverse
 
@@ -68,7 +68,7 @@ class ExactObjective:
 
     hyper: Hyperparameters
     places: Places
-    responses: Responses  # with their center in the offset
+    responses: TracedResponses  # with their center in the offset
 
     def laplace(self, u: Array) -> RowLaplace:
         prior, responses = self._model_at(u)
@@ -80,7 +80,7 @@ class ExactObjective:
         found = RowGaussian(zeros, zeros, zeros, zeros[0])
         return ExactState(found, self.responses.start, zeros[0])
 
-    def __call__(self, u: Array, near: ExactState) -> Point:
+    def __call__(self, u: Array, near: ExactState) -> TracedPoint:
         laplace = self.laplace(u)
         mode = laplace.mode(near.eta)
         found = laplace.gaussian_at(mode, mode.coefficients)
@@ -123,14 +123,16 @@ class ExactObjective:
         least_std = jnp.sqrt(jnp.min(jnp.where(variances > 0, variances, jnp.inf)))
 
         state = ExactState(found, mode.eta, least_std)
-        point = Point(u, value, rounding, -gradient, information, state)
+        point = TracedPoint(u, value, rounding, -gradient, information, state)
         return with_prior(point, self.hyper.log_prior)
 
-    def _model_at(self, u: Array) -> tuple[Prior, Responses]:
+    def _model_at(self, u: Array) -> tuple[PredictorPrior, TracedResponses]:
         setting = self.hyper.at(u)
-        return Prior(setting.gp, self.hyper.spreads), responses_at(self.responses, setting)
+        return PredictorPrior(setting.gp, self.hyper.spreads), responses_at(self.responses, setting)
 
-    def _trace_and_product(self, prior: Prior, matrix: Array, vector: Array) -> tuple[Array, Array]:
+    def _trace_and_product(
+        self, prior: PredictorPrior, matrix: Array, vector: Array
+    ) -> tuple[Array, Array]:
         """tr(`matrix` K) and K `vector`, from a chunk of the rows of K at a time."""
 
         def of_chunk(chunk: tuple[Places, Array]) -> Array:

@@ -28,7 +28,7 @@ import numpy as np
 
 from .._arrays import Values, is_traced, to_float, whole_number
 from ..bases._rows import beside
-from ..conditioning._data import Columns, read
+from ..conditioning._data import RowArguments, read
 from ..conditioning._hyper import chosen_priors
 from ..gp._hsgp import HSGP
 from ..gp._points import InputsLike
@@ -132,7 +132,7 @@ def fit_map(
         max_steps = _NEWTON_STEPS if optimizer is None else _OPTAX_STEPS
     max_steps = whole_number(max_steps, "max_steps")
 
-    columns = Columns(y, group, offset, weights, trials, se, covariates)
+    columns = RowArguments(y, group, offset, weights, trials, se, covariates)
     with beside(gp, x, columns):
         if isinstance(gp, Sequence):
             return fit_jointly(tuple(gp), x, likelihood, columns, priors, optimizer, max_steps)

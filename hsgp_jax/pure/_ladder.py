@@ -36,12 +36,12 @@ from ..conditioning._data import (
     Data,
     count_groups,
     dense_bytes,
-    on_rows,
+    on_cleaned_rows,
     require_factorable,
     sizes_itself,
 )
 from ..conditioning._double import in_double, in_loop
-from ..conditioning._resolution import AIMED_RATIO, Shortfall
+from ..conditioning._resolution import AIMED_RATIO, BasisShortfall
 from ..conditioning._sites import affords_exact
 from ..gp._expansion import Expansion
 from ..gp._growth import fine_basis, growing_bases
@@ -149,7 +149,7 @@ def _highest_order(gp: HSGP) -> int:
     return max(wave.order for _, _, wave in expansion_of(gp).waves())
 
 
-def _next_index(layers: list[HSGP], index: int, shortfall: Shortfall) -> int:
+def _next_index(layers: list[HSGP], index: int, shortfall: BasisShortfall) -> int:
     """The first later layer that promises to mend the `shortfall`, or else their number."""
     shortfall = jax.device_get(shortfall)
     if shortfall.signal:
@@ -174,7 +174,7 @@ def _with_cleaned_rows(
     def run(data: Data, without_data: LadderTask, before: LadderStep | None) -> LadderStep:
         return function((replace(without_data, data=data), before))
 
-    return on_rows(run, task.data, eqx.tree_at(lambda task: task.data, task, None), before)
+    return on_cleaned_rows(run, task.data, eqx.tree_at(lambda task: task.data, task, None), before)
 
 
 def _fit_basis(task: LadderTask, before: LadderStep | None) -> LadderStep:

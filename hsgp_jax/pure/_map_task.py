@@ -21,13 +21,13 @@ from numpy.typing import DTypeLike
 from .._arrays import float_dtype, frozen, on_cpu
 from .._poison import poisoned
 from .._programs import on_arrays
-from ..conditioning._average_information import climb, moving_mode
+from ..conditioning._average_information import differentiable_mode, find_best_mode
 from ..conditioning._hyper import Hyperparameters
-from ..conditioning._laplace import Gaussian
+from ..conditioning._laplace import WeightGaussian
 from ..conditioning._large_condition import LargeGaussian, posterior_at, without_derivative
 from ..conditioning._large_search import Probed, search_by_probes
 from ..conditioning._objectives import BasisObjective
-from ..conditioning._responses import Responses
+from ..conditioning._responses import TracedResponses
 from ..conditioning.designs._blocks import warps_inputs
 from ..conditioning.designs._linalg import looped_under_vmap
 from ..gp._expansion import Expansion
@@ -109,9 +109,9 @@ class MapTask(LadderTask):
         """Whether some row is invalid, or none has any weight."""
         return self.data.bad.any() | ~(self.data.weights > 0).any()
 
-    def set_up(self) -> tuple[Hyperparameters, Responses]:
+    def set_up(self) -> tuple[Hyperparameters, TracedResponses]:
         """The hyperparameters, and the responses with their center in the offset."""
-        responses = Responses.of(self.likelihood, self.data)
+        responses = TracedResponses.of(self.likelihood, self.data)
         priors = self.priors.by_name()
         hyper = Hyperparameters.of(self.gp, self.data, responses, priors, self.origin)
         return hyper, responses.shifted(hyper.center)
@@ -125,7 +125,11 @@ class MapTask(LadderTask):
         return ExactObjective(hyper, self.data.places, responses)
 
     def basis_posterior(
-        self, hyper: Hyperparameters, u: Array, found: Gaussian | LargeGaussian, converged: Array
+        self,
+        hyper: Hyperparameters,
+        u: Array,
+        found: WeightGaussian | LargeGaussian,
+        converged: Array,
     ) -> SinglePosterior:
         """The `Posterior` at `u`, from the weights' Gaussian that was `found` there."""
         converged = converged & ~hyper.is_degenerate
@@ -222,7 +226,7 @@ def _search_exact(
         starts = earlier.starts(hyper)
 
     state = objective.initial_state()
-    best = climb(
+    best = find_best_mode(
         objective, starts, state, task.optimizer, task.max_steps, _EXACT_NATS, hyper.restart
     )
 
@@ -239,10 +243,10 @@ def _rebuild_on_basis(task: MapTask, found: _FoundMode) -> SinglePosterior:
     laplace = objective.laplace(hyper.at(found.u))
     mode = laplace.mode((found.inner_mode, laplace.predictor(found.inner_mode)))
 
-    def gaussian_at(u: Array) -> Gaussian:
+    def gaussian_at(u: Array) -> WeightGaussian:
         return objective.laplace(hyper.at(u)).posterior(mode)
 
-    u = moving_mode(lambda u: gaussian_at(u).evidence + hyper.log_prior(u), found.u)
+    u = differentiable_mode(lambda u: gaussian_at(u).evidence + hyper.log_prior(u), found.u)
     return task.basis_posterior(hyper, u, gaussian_at(u), found.posterior.converged)
 
 
@@ -257,7 +261,7 @@ def _rebuild_exact(task: MapTask, found: _FoundMode) -> SinglePosterior:
     def gaussian_at(u: Array) -> RowGaussian:
         return objective.laplace(u).posterior(mode)
 
-    u = moving_mode(lambda u: gaussian_at(u).evidence + hyper.log_prior(u), found.u)
+    u = differentiable_mode(lambda u: gaussian_at(u).evidence + hyper.log_prior(u), found.u)
     return task.exact_posterior(hyper, u, gaussian_at(u), found.posterior.converged, span)
 
 

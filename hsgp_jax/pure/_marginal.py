@@ -19,7 +19,14 @@ from jaxtyping import Array, PyTree
 
 from .._arrays import Values, as_numbers, dot, is_traced, require_finite, to_float
 from .._programs import quick_jit
-from ..conditioning._data import Columns, Data, on_rows, read, require_factorable, scales_of
+from ..conditioning._data import (
+    Data,
+    RowArguments,
+    on_cleaned_rows,
+    read,
+    require_factorable,
+    scales_of,
+)
 from ..conditioning._reduced import Reduced, products
 from ..conditioning.designs._base import DesignMatrix
 from ..conditioning.designs._blocks import warps_inputs
@@ -117,13 +124,13 @@ def _reduce(gp: HSGP, data: Data, needs_carrier: bool) -> tuple[Reduced, Array |
         carrier = _products_carrier(design, data.weights, data.y) if needs_carrier else None
         return reduced, carrier
 
-    return on_rows(run, data, gp)
+    return on_cleaned_rows(run, data, gp)
 
 
 @quick_jit
 def _warped_evidence(data: Data, gp: HSGP, likelihood: Gaussian) -> Array:
     """A warp moves the design matrix, so each call has to read the rows again."""
-    return on_rows(condition_on_basis, data, gp, likelihood).log_marginal_likelihood
+    return on_cleaned_rows(condition_on_basis, data, gp, likelihood).log_marginal_likelihood
 
 
 class MarginalLikelihood(eqx.Module):
@@ -163,7 +170,7 @@ class MarginalLikelihood(eqx.Module):
             )
         require_finite(as_numbers(y, "y"), "y")
         require_factorable(gp)
-        data, _ = read(gp, x, Gaussian(), Columns(y))
+        data, _ = read(gp, x, Gaussian(), RowArguments(y))
 
         self._gp = gp
         if warps_inputs(gp.kernel):

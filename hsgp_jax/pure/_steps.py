@@ -11,8 +11,8 @@ from numpy.typing import DTypeLike
 
 from .._arrays import dot, float_dtype, frozen, is_traced
 from ..conditioning._data import Data, count_groups
-from ..conditioning._resolution import Shortfall, assess, sampled
-from ..conditioning._responses import Responses
+from ..conditioning._resolution import BasisShortfall, assess_basis, sampled
+from ..conditioning._responses import TracedResponses
 from ..conditioning._sites import GaussianSites, jitter, layer_values
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP, expansion_of
@@ -36,7 +36,7 @@ class LadderStep(NamedTuple):
     """The outcome on one basis, or with the exact GP."""
 
     posterior: SinglePosterior
-    shortfall: Shortfall
+    shortfall: BasisShortfall
     u: Array  # the coordinates of any hyperparameters that were fitted
     is_final: Array  # whether nothing would be gained by a larger basis
     is_doubtful: Array  # whether a larger basis may have its mode somewhere else
@@ -58,7 +58,7 @@ def _loses_digits(
 
 
 def _judge(
-    posterior: SinglePosterior, shortfall: Shortfall, data: Data, u: Array, dtype: DTypeLike
+    posterior: SinglePosterior, shortfall: BasisShortfall, data: Data, u: Array, dtype: DTypeLike
 ) -> LadderStep:
     """Record the `shortfall` in the posterior's flags, and decide whether the ladder ends here."""
     found_mode = posterior.converged
@@ -97,13 +97,13 @@ def check_basis(
 
     shared = held._basis_mean.shared.at[-1].add(-origin)
     eta = data.offset + dot(places.columns, shared) + layer_values(held.gp, places)
-    responses = Responses(
+    responses = TracedResponses(
         held.likelihood, data.y, data.offset, data.weights, data.known, eta, data.others
     )
     slope, _, precision = responses.slopes(eta)
 
     variances = None if held._is_large else held._basis_covariance.variances(sampled(places))
-    shortfall = assess(held.gp, places, data.weights > 0, slope, precision, variances, fitted)
+    shortfall = assess_basis(held.gp, places, data.weights > 0, slope, precision, variances, fitted)
     return _judge(posterior, shortfall, data, u, float_dtype())
 
 
@@ -145,7 +145,7 @@ def check_exact(
 
     variances = held._prior.variances(sites.places)
     jitter_shares = jitter(len(variances)) * variances * sites.precision
-    shortfall = Shortfall.of_exact(jitter_shares.max() / _JITTER_SHARE, least_std)
+    shortfall = BasisShortfall.of_exact(jitter_shares.max() / _JITTER_SHARE, least_std)
     return _judge(posterior, shortfall, data, u, dtype)
 
 

@@ -8,7 +8,7 @@ basis. Those warnings are in the posterior before this list is run.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from ..reporting._warnings import HSGPWarning
 from ._degenerate import overdispersion, repeated_rows, slight_weights, tied_responses, white_terms
@@ -20,7 +20,7 @@ from .model._setup import Setup
 Check: TypeAlias = Callable[[Setup, Observed, Outcome], Iterable[HSGPWarning | None]]
 
 
-def direct_solver_faults(setup: Setup, data: Observed, outcome: Outcome) -> Sequence[Any]:
+def direct_solver_faults(setup: Setup, data: Observed, outcome: Outcome) -> Sequence[HSGPWarning]:
     """Too few knots, a poor basis, structure left in the residuals, or a biased approximation."""
     if outcome.trial is None:
         return []
@@ -28,7 +28,7 @@ def direct_solver_faults(setup: Setup, data: Observed, outcome: Outcome) -> Sequ
     return warnings_of(search, optimum, outcome.design, autocorrelations, outcome.posterior)
 
 
-def rival_periods(setup: Setup, data: Observed, outcome: Outcome) -> Sequence[Any]:
+def rival_periods(setup: Setup, data: Observed, outcome: Outcome) -> Sequence[HSGPWarning]:
     """Other periods that fit the data nearly as well as the one that was taken."""
     return outcome.rival_periods
 

@@ -30,23 +30,23 @@ import numpy as np
 
 from ..gp._exact import require_exact
 from ..inference._compile import serial_blas
-from ..inference._posterior import Posterior
-from ..likelihoods._custom import Custom
+from ..inference._posterior import MixturePosterior
+from ..likelihoods._custom import CustomFamily
 from ..likelihoods._family import Family
 from ..priors._space import Space
 from ..reporting._progress import working
 from ._checks import run_checks
 from ._outcome import Outcome, Trial, finish_directly
+from .direct._autocorrelation import with_fine_structure
 from .direct._periods import find_periods, free_periods
-from .direct._residuals import with_fine_structure
 from .direct._search import Optimum, Search, find_mode
 from .direct._series import in_series, markov_terms, series_term
 from .iterative import _fit as iterative
-from .model._design import Design
+from .model._design import RegressionDesign
 from .model._observed import Moments, Observed
-from .model._setup import Options, Setup, set_up
+from .model._setup import RegressionOptions, Setup, set_up
 from .model._terms import Terms
-from .predictive._predictor import Predictor
+from .predictive._predictor import FittedPredictor
 from .subspace._budgets import FREE
 
 # Up to this many rows a series costs less than more knots would, and less than a pilot would save.
@@ -59,10 +59,10 @@ _TRIAL_KNOTS = 2 * FREE
 class Fitted(NamedTuple):
     """The fields of a `LinearFit`."""
 
-    posterior: Posterior
+    posterior: MixturePosterior
     hyper: Space
-    design: Design
-    predictor: Predictor
+    design: RegressionDesign
+    predictor: FittedPredictor
     family: type[Family]
     observed: Observed | None
     counts: tuple[int, int]  # of the rows that were fitted, and of those that were skipped
@@ -82,10 +82,10 @@ class Fitted(NamedTuple):
         )
 
 
-def fit_rows(terms: Terms, data: Observed, moments: Moments, options: Options) -> Fitted:
+def fit_rows(terms: Terms, data: Observed, moments: Moments, options: RegressionOptions) -> Fitted:
     """Fit rows that are held in memory. Both `fit` and `regress` end here, in float64."""
     with working("Fitting"), serial_blas():
-        if isinstance(options.family, Custom):
+        if isinstance(options.family, CustomFamily):
             # A user's likelihood has no link, so the predictor's level and spread are searched for.
             family, center = options.family.started(
                 data.responses, data.offset, data.weights, trials=data.trials, se=data.se

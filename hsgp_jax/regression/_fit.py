@@ -18,7 +18,7 @@ from ..inference._fit import Fit
 from ..inference._posterior import Hyperdraws, Key, generator
 from ..kernels._base import Kernel
 from ..kernels._parts import parts
-from ..likelihoods._custom import Custom
+from ..likelihoods._custom import CustomFamily
 from ..likelihoods._family import Family
 from ..reporting._plot import Axes
 from ..reporting._warnings import BasisWarning, warn
@@ -31,14 +31,14 @@ from ._format import write_fitted
 from ._residuals import quantile_residuals
 from .direct._loo import LeaveOneOut, leave_one_out
 from .iterative._predictor import IterativePredictor
-from .model._design import Design, Rows
+from .model._design import RegressionDesign, Rows
 from .model._observed import Extras, Observed, known_noise, require_once, trials_to_predict, vector
 from .predictive._contrast import Contrast
 from .predictive._custom import CustomPrediction
 from .predictive._derivative import require_smooth
 from .predictive._kriging import KnotPredictor
 from .predictive._prediction import Prediction
-from .predictive._predictor import Predictor, PredictorPosterior, Rescaled
+from .predictive._predictor import FittedPredictor, PredictorPosterior, Rescaled
 from .subspace._sites import row_chunks
 
 # A contrast's sds come from this many draws, which leave an error of 1%.
@@ -63,8 +63,8 @@ class LinearFit(Fit):
     A subclass knows how its inputs are read, and supplies `_encode` and `_variable`.
     """
 
-    _design: Design
-    _predictor: Predictor
+    _design: RegressionDesign
+    _predictor: FittedPredictor
     _family: type[Family]
     # None, or with no rows, for a fit that keeps none.
     _observed: Observed | None
@@ -127,7 +127,7 @@ class LinearFit(Fit):
             ValueError: if the fit keeps no rows, took the iterative solver, or has a likelihood of
                 your own.
         """
-        if isinstance(self._family, Custom):
+        if isinstance(self._family, CustomFamily):
             raise ValueError(
                 f"residuals() needs a distribution function, which {self._family._name} does not "
                 'have. Compare the responses with the draws of predict(kind="observation").'
@@ -223,7 +223,7 @@ class LinearFit(Fit):
         trials: np.ndarray | None = None,
         se: np.ndarray | None = None,
     ) -> Prediction:
-        if isinstance(self._family, Custom) and kind in ("mean", "observation"):
+        if isinstance(self._family, CustomFamily) and kind in ("mean", "observation"):
             needed_method = "mean" if kind == "mean" else "sample"
             self._family.require(needed_method, f"kind={kind!r}")
             return CustomPrediction(latent, self._family, kind, trials, se)

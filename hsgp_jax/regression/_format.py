@@ -13,7 +13,7 @@ import numpy as np
 from .._arrays import Params
 from ..inference._format import ROOTS, read_posterior, write_posterior
 from ..inference._posterior import LatentCovariance
-from ..likelihoods._custom import Custom
+from ..likelihoods._custom import CustomFamily
 from ..likelihoods._family import family_named
 from ..saving._archive import Document
 from ..saving._kernels import read_basis, write_basis
@@ -23,18 +23,18 @@ from ..saving._records import Kinds, Record
 from ..tables._variable import Variable
 from ._core import Fitted
 from .iterative._predictor import IterativePredictor
-from .model._design import Design, Rows
+from .model._design import RegressionDesign, Rows
 from .model._format import read_design, read_rows, write_design, write_rows
 from .model._observed import Observed
 from .predictive._basis import BasisPredictor
 from .predictive._format1 import ArrowLayout, ArrowRoot, ExactPredictor, Format1Predictor
 from .predictive._kriging import KnotPredictor
-from .predictive._predictor import Predictor
+from .predictive._predictor import FittedPredictor
 from .predictive._series import SeriesRows
 from .solvers._blocked import BlockedSystem
+from .solvers._cholesky import DenseLoading, DirectSystem, LeadingLoading, SelectionLoading
 from .solvers._conditional import ConditionalCovariance
-from .solvers._direct import DenseLoading, Direct, LeadingLoading, SelectionLoading
-from .solvers._series import SeriesSystem
+from .solvers._kalman import SeriesSystem
 from .subspace._knots import Knots
 from .subspace._terms import Structure
 
@@ -87,7 +87,7 @@ _RESPONSES = Record(
     other_columns="others",
     offset_was_given="needs_offset",
 )
-_CUSTOM = Record(Custom, level="level", spread="spread", y_is_near_eta="locates")
+_CUSTOM = Record(CustomFamily, level="level", spread="spread", y_is_near_eta="locates")
 
 # How a component of the posterior holds the covariance of its latent vector.
 _COVARIANCES = Kinds(
@@ -96,7 +96,7 @@ _COVARIANCES = Kinds(
         ArrowRoot, shared_root="border", level_roots="blocks", coupling="cross", constraints="null"
     ),
     reduced=Record(
-        Direct,
+        DirectSystem,
         on_coefficients="fixed",
         on_terms="loadings",
         noise_covariance="colored",
@@ -169,7 +169,7 @@ def read_variables(document: Document) -> dict[str, Variable]:
 
 
 def _write_family(family: Any) -> Document:
-    if isinstance(family, Custom):
+    if isinstance(family, CustomFamily):
         return _CUSTOM.write(family) | write_likelihood(family.likelihood)
     return family._name
 
@@ -181,7 +181,7 @@ def _read_family(document: Document) -> Any:
     return _CUSTOM.read(document, likelihood=document["instance"])
 
 
-def _write_representation(predictor: Predictor, rows: bool) -> Document:
+def _write_representation(predictor: FittedPredictor, rows: bool) -> Document:
     document = {"basis": write_basis(predictor.design.expansion)}
 
     if isinstance(predictor, KnotPredictor):
@@ -202,8 +202,12 @@ def _write_representation(predictor: Predictor, rows: bool) -> Document:
 
 
 def _read_representation(
-    document: Document, design: Design, observed: Observed | None, family: Any, mode: np.ndarray
-) -> Predictor:
+    document: Document,
+    design: RegressionDesign,
+    observed: Observed | None,
+    family: Any,
+    mode: np.ndarray,
+) -> FittedPredictor:
     """The predictor. Only the iterative one needs the rows, the family and the latent `mode`."""
     design = replace(design, expansion=read_basis(document["basis"], design.kernel))
 
@@ -236,7 +240,9 @@ def _write_covariance(covariance: LatentCovariance) -> Document:
     return document
 
 
-def _read_covariance(predictor: Predictor, document: Document, params: Params) -> LatentCovariance:
+def _read_covariance(
+    predictor: FittedPredictor, document: Document, params: Params
+) -> LatentCovariance:
     if document["type"] == "root_by_level":
         return _COVARIANCES.read(document, layout=_ARROW_LAYOUT.read(document))
     if document["type"] == "root":

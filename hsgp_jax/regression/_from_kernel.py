@@ -31,7 +31,7 @@ from ._stream_fit import fit_stream, read_once
 from ._streams import from_chunks, from_shards
 from .model._observed import Extras, moments_of, observe
 from .model._reading import InputReader
-from .model._setup import Options
+from .model._setup import RegressionOptions
 from .model._terms import Terms, kernel_terms
 
 
@@ -97,7 +97,7 @@ def fit(
     """
     gp = kernel_or_gp if isinstance(kernel_or_gp, HSGP | ExactGP) else None
     kernel = require_kernel(kernel_or_gp if gp is None else gp.kernel)
-    options = Options(family_of(likelihood), method, priors, prior_set, optimizer, key)
+    options = RegressionOptions(family_of(likelihood), method, priors, prior_set, optimizer, key)
     _require_supported(kernel, gp, ranges)
 
     # A default layer stands for its kernel and its domain, unless the rows can be read only once.
@@ -174,20 +174,22 @@ def _require_supported(kernel: Kernel, gp: HSGP | ExactGP | None, ranges: Values
         )
 
 
-def _has_fixed_features(process: _Process, options: Options) -> bool:
+def _has_fixed_features(process: _Process, options: RegressionOptions) -> bool:
     """Whether there is a basis whose functions do not depend on the hyperparameters."""
     if asks_for_period(options.priors) or isinstance(process.gp, ExactGP):
         return False
     return not any(part.moves for part in parts(process.kernel))
 
 
-def _is_reducible(process: _Process, extras: Extras, options: Options) -> bool:
+def _is_reducible(process: _Process, extras: Extras, options: RegressionOptions) -> bool:
     """Whether one Gram matrix holds all that the rows say, whatever the hyperparameters."""
     has_plain_rows = extras.trials is None and extras.se is None and extras.weights is None
     return options.family is Gaussian and has_plain_rows and _has_fixed_features(process, options)
 
 
-def _fit_arrays(process: _Process, x: Any, y: Any, extras: Extras, options: Options) -> KernelFit:
+def _fit_arrays(
+    process: _Process, x: Any, y: Any, extras: Extras, options: RegressionOptions
+) -> KernelFit:
     reader = InputReader.of(process.kernel, x)
     data, inputs = observe(process.kernel, reader, x, y, extras, options.family)
     moments = moments_of(data, options.family)
@@ -195,7 +197,9 @@ def _fit_arrays(process: _Process, x: Any, y: Any, extras: Extras, options: Opti
     return KernelFit(*fit_rows(terms, data, moments, options), reader)
 
 
-def _fit_chunks(process: _Process, chunks: Any, extras: Extras, options: Options) -> KernelFit:
+def _fit_chunks(
+    process: _Process, chunks: Any, extras: Extras, options: RegressionOptions
+) -> KernelFit:
     is_reducible = _is_reducible(process, extras, options) and extras.offset is None
     if not (is_reducible and isinstance(process.gp, HSGP)):
         raise ValueError(
@@ -216,7 +220,7 @@ def _fit_chunks(process: _Process, chunks: Any, extras: Extras, options: Options
 
 
 def _fit_gaussian_shards(
-    process: _Process, x: Any, y: Any, extras: Extras, options: Options
+    process: _Process, x: Any, y: Any, extras: Extras, options: RegressionOptions
 ) -> KernelFit:
     stream = from_shards(process.kernel, x, y, extras, options.family)
     ends = process.ends(stream.reader, select(process.kernel, x))
@@ -225,7 +229,7 @@ def _fit_gaussian_shards(
 
 
 def _fit_across_processes(
-    process: _Process, x: Any, y: Any, extras: Extras, options: Options
+    process: _Process, x: Any, y: Any, extras: Extras, options: RegressionOptions
 ) -> KernelFit:
     if options.family._link is None:
         raise ValueError("Across processes, a likelihood of your own needs hs.fit_map.")

@@ -10,7 +10,7 @@ from .._dates import to_datetime
 from ..bases._waves import Sine
 from ..inference._posterior import Key
 from ..kernels._parts import common_period, parts
-from ..likelihoods._custom import Custom
+from ..likelihoods._custom import CustomFamily
 from ..reporting._plot import Axes, Figure, band, figure_and_axes, maps, plane
 from ..saving._archive import Document
 from ..saving._priors import PriorReader
@@ -227,7 +227,7 @@ class KernelFit(LinearFit):
     @property
     def _plotted_kind(self) -> str:
         """The kind of prediction that a plot draws."""
-        if isinstance(self._family, Custom) and not hasattr(self._family.likelihood, "mean"):
+        if isinstance(self._family, CustomFamily) and not hasattr(self._family.likelihood, "mean"):
             return "latent"
         return "mean"
 

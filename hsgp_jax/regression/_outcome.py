@@ -12,31 +12,32 @@ That way has four steps.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Params
 from ..inference._mixture import mixture
-from ..inference._mode import Mode
+from ..inference._mode import HyperMode
 from ..inference._nuts import sample
-from ..inference._posterior import Posterior, generator
+from ..inference._posterior import MixturePosterior, generator
+from ..reporting._warnings import HSGPWarning
+from .direct._autocorrelation import Autocorrelation
+from .direct._expectation_propagation import corrected_for_tails
 from .direct._gaussian import GaussianObjective
 from .direct._information import evaluation_work
 from .direct._laplace import LaplaceObjective
-from .direct._propagation import corrected_for_tails
-from .direct._residuals import Autocorrelation
-from .direct._sampling import target
+from .direct._nuts_targets import target
 from .direct._search import Optimum, Search
 from .direct._series import series_rows
 from .direct._skewed import corrected_for_skewness
 from .integration._survey import surveyed
 from .integration._weights import integrated
-from .model._design import Design
+from .model._design import RegressionDesign
 from .model._setup import Setup
 from .model._sizing import FINE, sized_basis
 from .predictive._kriging import KnotPredictor
-from .predictive._predictor import Predictor
+from .predictive._predictor import FittedPredictor
 from .solvers._cost import expect_sampling
 from .subspace._knots import Knots
 from .subspace._selection import Subspace
@@ -57,15 +58,15 @@ class Trial(NamedTuple):
 class Outcome(NamedTuple):
     """A posterior, with what is needed to predict from it and to check it."""
 
-    posterior: Posterior
+    posterior: MixturePosterior
     # With the basis that suits the fitted hyperparameters.
-    design: Design
+    design: RegressionDesign
     # What the posterior's latent vectors mean.
-    predictor: Predictor
+    predictor: FittedPredictor
     # The final mode, if a direct solver found it on rows that are held in memory.
     trial: Trial | None = None
     # The warnings of a search over periods, if other periods were nearly as probable.
-    rival_periods: Sequence[Any] = ()
+    rival_periods: Sequence[HSGPWarning] = ()
 
 
 def finish_directly(trial: Trial) -> Outcome:
@@ -101,10 +102,10 @@ def finish_directly(trial: Trial) -> Outcome:
 def posterior_around(
     setup: Setup,
     objective: GaussianObjective | LaplaceObjective,
-    mode: Mode,
+    mode: HyperMode,
     columns: np.ndarray | None,
     subspaces: list[Subspace],
-) -> Posterior:
+) -> MixturePosterior:
     """The posterior around `mode`: a mixture under "map", or else draws.
 
     The coefficients' `columns` and the `subspaces` serve only to sample a likelihood that is not
@@ -125,7 +126,7 @@ def posterior_around(
     return sample(density, mode, latent_mean, coordinates, setup.options.method, rng, is_heavy)
 
 
-def _with_fitted_basis(setup: Setup, knots: Knots, params: Params) -> Design:
+def _with_fitted_basis(setup: Setup, knots: Knots, params: Params) -> RegressionDesign:
     """The design, with a basis that is wide and fine enough for the fitted hyperparameters."""
     if setup.design.expansion is None:
         return setup.design
@@ -136,10 +137,10 @@ def _with_fitted_basis(setup: Setup, knots: Knots, params: Params) -> Design:
 def _corrected(
     setup: Setup,
     objective: GaussianObjective | LaplaceObjective,
-    mode: Mode,
-    posterior: Posterior,
+    mode: HyperMode,
+    posterior: MixturePosterior,
     rng: np.random.Generator,
-) -> Posterior:
+) -> MixturePosterior:
     """The posterior with better components, where Laplace's Gaussians will not do."""
     family = setup.options.family
     if not isinstance(objective, LaplaceObjective):

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp, stdtr
 
 from .._arrays import Params, take
-from ..inference._posterior import Key, Posterior, generator
+from ..inference._posterior import Key, MixturePosterior, generator
 from ..likelihoods._continuous import Gaussian, StudentT
 from ..likelihoods._family import Family
 from ..priors._space import Space
@@ -40,7 +40,7 @@ _LEAST_PROBABILITY = 1e-15
 def quantile_residuals(
     predictor: KnotPredictor,
     hyper: Space,
-    posterior: Posterior,
+    posterior: MixturePosterior,
     data: Observed,
     family: type[Family],
     key: Key,

@@ -18,15 +18,15 @@ from jaxtyping import Array
 from .._arrays import Params
 from .._programs import quick_jit
 from ..bases._rows import beside
-from ..conditioning._data import Columns, Data, on_rows, read, scales_of
+from ..conditioning._data import Data, RowArguments, on_cleaned_rows, read, scales_of
 from ..conditioning._reduced import Reduced
-from ..conditioning._responses import Responses
+from ..conditioning._responses import TracedResponses
 from ..gp._base import initial_beta
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP, from_expansion
 from ..inference._compile import serial_blas
 from ..inference._mixture import mixture
-from ..inference._mode import Mode, Point
+from ..inference._mode import HyperMode, HyperPoint
 from ..inference._newton import made_positive
 from ..inference._posterior import generator
 from ..inference.general._model import require_hessian
@@ -44,10 +44,10 @@ from ._outcome import Outcome
 from ._stream_fit import MOST_PASSES, objective_in_basis, poor_basis
 from ._streams import Statistics, Stream
 from .direct._gaussian import GaussianObjective
-from .direct._laplace import Correction, WorkingObjective
-from .model._design import Design
+from .direct._laplace import WorkingCorrection, WorkingObjective
+from .model._design import RegressionDesign
 from .model._observed import Extras
-from .model._setup import Options, Setup, set_up
+from .model._setup import RegressionOptions, Setup, set_up
 from .model._sizing import COARSE, covers, sized_basis
 from .model._terms import Terms
 from .predictive._kriging import KnotPredictor
@@ -68,13 +68,13 @@ class _ShardSums(NamedTuple):
 
 
 def fit_shards(
-    terms: Terms, stream: Stream, x: Any, y: Any, extras: Extras, options: Options
+    terms: Terms, stream: Stream, x: Any, y: Any, extras: Extras, options: RegressionOptions
 ) -> Fitted:
     """Fit by `fit_map`, resizing the basis until it suits, then form the posterior on each host.
 
     Call it in float64. The devices work in the dtype of `y`.
     """
-    columns = Columns(y, **extras._asdict())
+    columns = RowArguments(y, **extras._asdict())
     is_float64 = y.dtype == np.float64
 
     with working("Fitting"), serial_blas():
@@ -126,9 +126,9 @@ def _center_and_scale(likelihood: Likelihood, data: Data) -> tuple[Array, Array]
     """The level and the spread of all processes' responses, on the scale of the link."""
 
     def level(data: Data, likelihood: Likelihood) -> tuple[Array, Array]:
-        return Responses.of(likelihood, data).level()
+        return TracedResponses.of(likelihood, data).level()
 
-    return on_rows(level, data, likelihood)
+    return on_cleaned_rows(level, data, likelihood)
 
 
 def _fit_on_devices(
@@ -150,12 +150,12 @@ def _fit_on_devices(
 
 @quick_jit
 def _sums_at_mode(fit: SinglePosterior, data: Data) -> _ShardSums:
-    return on_rows(_sum_rows, data, fit)
+    return on_cleaned_rows(_sum_rows, data, fit)
 
 
 def _sum_rows(data: Data, fit: SinglePosterior) -> _ShardSums:
     design = data.design(fit.gp)
-    responses = Responses.of(fit.likelihood, data).shifted(fit.intercept)
+    responses = TracedResponses.of(fit.likelihood, data).shifted(fit.intercept)
     weights = scales_of(fit.gp, 0.0) * jnp.append(fit.gp.beta, 0)[None]
     f = design.apply(weights)
     eta = responses.offset + f
@@ -189,7 +189,7 @@ def _sum_rows(data: Data, fit: SinglePosterior) -> _ShardSums:
     )
 
 
-def _params_of(design: Design, fit: Posterior) -> Params:
+def _params_of(design: RegressionDesign, fit: Posterior) -> Params:
     """The hyperparameters and the intercept of a `fit_map`, by the names that `design` uses."""
     params = fit.likelihood._parameters() | {"intercept": fit.intercept}
     for slots, part in zip(design.slots, parts(fit.gp.kernel), strict=True):
@@ -199,7 +199,7 @@ def _params_of(design: Design, fit: Posterior) -> Params:
 
 
 def _working_gaussian(
-    setup: Setup, design: Design, params: Params, sums: _ShardSums
+    setup: Setup, design: RegressionDesign, params: Params, sums: _ShardSums
 ) -> GaussianObjective:
     """The objective of the Gaussian rows that match the likelihood at the mode."""
     statistics = Statistics.of(sums.reduced.products()[0], rows=0.0)
@@ -214,7 +214,7 @@ def _working_gaussian(
 
 def _tilted_to_mode(
     setup: Setup, gaussian: GaussianObjective, params: Params, fit: Posterior, sums: _ShardSums
-) -> tuple[WorkingObjective, Mode]:
+) -> tuple[WorkingObjective, HyperMode]:
     """The working Gaussian's objective, tilted to peak where `fit` does, and its mode there."""
     coordinates = setup.coordinates
     u = coordinates.start(params)
@@ -230,14 +230,14 @@ def _tilted_to_mode(
         jacobian[row, index] = slopes[index]
     curvature = made_positive(jacobian.T @ np.asarray(sums.curvature, np.float64) @ jacobian)
 
-    anchor = Point(u, 0.0, float(fit.log_marginal_likelihood))
-    correction = Correction(untilted.value, -untilted.gradient, curvature)
+    anchor = HyperPoint(u, 0.0, float(fit.log_marginal_likelihood))
+    correction = WorkingCorrection(untilted.value, -untilted.gradient, curvature)
     tilted = WorkingObjective(gaussian, anchor, correction)
     point = tilted(u)
-    return tilted, Mode(point, point.root, bool(fit.converged))
+    return tilted, HyperMode(point, point.root, bool(fit.converged))
 
 
-def _sparse_counts(options: Options, sums: _ShardSums) -> ApproximationWarning | None:
+def _sparse_counts(options: RegressionOptions, sums: _ShardSums) -> ApproximationWarning | None:
     if not (options.family._discrete and sums.squared_skewness > _MOST_SQUARED_SKEWNESS):
         return None
     return ApproximationWarning(

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arrays import Params
 from ..inference._compile import serial_blas
-from ..inference._mode import Point, explore, refine
+from ..inference._mode import HyperPoint, explore, refine
 from ..inference.general._model import require_hessian
 from ..reporting._progress import working
 from ..reporting._warnings import BasisWarning
@@ -21,8 +21,8 @@ from ._outcome import Outcome, posterior_around
 from ._streams import Statistics, Stream
 from .direct._gaussian import GaussianObjective, ReducedRows
 from .iterative._fit import LARGE_BASIS
-from .model._design import Design
-from .model._setup import Options, Setup, set_up
+from .model._design import RegressionDesign
+from .model._setup import RegressionOptions, Setup, set_up
 from .model._sizing import (
     COARSE,
     DETAIL,
@@ -34,7 +34,7 @@ from .model._sizing import (
 )
 from .model._terms import Terms
 from .predictive._kriging import KnotPredictor
-from .solvers._dense import reduce_gram
+from .solvers._reductions import reduce_gram
 from .subspace._knots import Knots
 from .subspace._terms import Structure
 
@@ -46,7 +46,7 @@ _COSTLY_WEIGHTS = 1024
 _UNCAPPED = COARSE._replace(most_functions=10**9)
 
 
-def read_once(stream: Stream, design: Design) -> None:
+def read_once(stream: Stream, design: RegressionDesign) -> None:
     """Take all that a fit on this basis will need from rows that cannot be read again."""
     if design.expansion.size > LARGE_BASIS:
         stream.hold()
@@ -55,7 +55,7 @@ def read_once(stream: Stream, design: Design) -> None:
         stream.reduce(design)
 
 
-def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
+def fit_stream(terms: Terms, stream: Stream, options: RegressionOptions) -> Fitted:
     """Fit from sufficient statistics in a basis. One that was not given is resized to suit.
 
     Call it in float64. Rows that need too large a basis for its Gram matrix are gathered, for the
@@ -100,7 +100,7 @@ def fit_stream(terms: Terms, stream: Stream, options: Options) -> Fitted:
 
 
 def poor_basis(
-    terms: Terms, objective: GaussianObjective, mode: Point, information: float
+    terms: Terms, objective: GaussianObjective, mode: HyperPoint, information: float
 ) -> BasisWarning | None:
     """Advice on m and c, if the basis lacks variance or detail at the fitted hyperparameters."""
     knots = objective.knots
@@ -120,7 +120,7 @@ def poor_basis(
 
 def objective_in_basis(
     setup: Setup,
-    design: Design,
+    design: RegressionDesign,
     statistics: Statistics,
     guess: np.ndarray,
     information: float,

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import Values, is_sharded, take
-from ..conditioning._data import design_of
 from ..conditioning._reduced import products
+from ..conditioning.designs._choice import design_of
 from ..gp._expansion import Expansion
 from ..inference._compile import Bound, for_many_rows
 from ..kernels._base import Kernel
 from ..likelihoods._family import Family
 from ..reporting._progress import report
-from .model._design import Design
+from .model._design import RegressionDesign
 from .model._observed import Extras, Moments, Observed, gather, observe, pooled_moments
 from .model._reading import InputReader
 
@@ -95,13 +95,13 @@ class Stream:
             rows, y, offset = jax.tree.map(partial(_gather_rows, lengths), (rows, y, offset))
         return Observed(rows, y, offset, None, skipped)
 
-    def reduce(self, design: Design) -> tuple[Statistics, np.ndarray]:
+    def reduce(self, design: RegressionDesign) -> tuple[Statistics, np.ndarray]:
         """The summed statistics, and the intercept that was subtracted to keep their digits."""
         if self._last_pass is None or self._last_pass.expansion != design.expansion:
             self._last_pass = self._pass(design)
         return self._last_pass.statistics, self._last_pass.guess
 
-    def _pass(self, design: Design) -> _Pass:
+    def _pass(self, design: RegressionDesign) -> _Pass:
         """Read every part once, for both its statistics and its moments."""
         total: Any = None
         # All processes must subtract the same guess. A lone one takes it from its first part.
@@ -143,7 +143,7 @@ def _products(bundle: tuple[Kernel, Expansion, Any, Array, Array]) -> Array:
     return products(design, weights, residuals)[0]
 
 
-def _statistics_of(design: Design, part: Observed, guess: np.ndarray) -> Statistics:
+def _statistics_of(design: RegressionDesign, part: Observed, guess: np.ndarray) -> Statistics:
     """The statistics of one part."""
     n = len(part.y)
     # Rows of no weight pad it to a multiple of at least 64, and of a quarter to a half of its

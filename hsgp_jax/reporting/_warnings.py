@@ -47,7 +47,7 @@ class SavingWarning(HSGPWarning):
     """A saved fit does not keep everything that the fit had."""
 
 
-def warn(warning: HSGPWarning | str) -> None:
+def warn(warning: HSGPWarning) -> None:
     """Issue a warning, attributed to the first line outside this package."""
     package = Path(__file__).parents[1]
     # Equinox wraps every method of a module.

@@ -4,13 +4,21 @@ import dataclasses
 from typing import Any
 
 from .._arrays import assemble
-from ..bases._discrete import Centered, Contrasts, Cumulative, Indicators
+from ..bases._discrete import CenteredIndicators, Contrasts, Cumulative, Indicators
 from ..bases._waves import Harmonic, Sine
 from ..gp._expansion import Expansion
 from ..kernels import _stationary as stationary
 from ..kernels._base import Kernel, On, Product, Sum
 from ..kernels._categorical import Categorical, ZeroSum
-from ..kernels._formula import Gain, Heterogeneous, Integrated, OpenLevels, Shifted, Slopes, Walk
+from ..kernels._formula import (
+    Gain,
+    Heterogeneous,
+    Integrated,
+    OpenLevels,
+    Shifted,
+    SlopeLoading,
+    Walk,
+)
 from ..kernels._periodic import FreePeriod, Periodic
 from ..kernels._warped import VarianceMasked, Warped
 from ._archive import Document
@@ -37,7 +45,7 @@ _KERNELS = Kinds(
     multiplier=Record(Gain),
     level_shares=Record(Heterogeneous, shares="het"),
     random_slopes=Record(
-        Slopes,
+        SlopeLoading,
         sds="sd",
         partial_correlations="corr",
         column="column",
@@ -58,7 +66,7 @@ _BASES = Kinds(
     fourier=Record(Harmonic, period="period", m="m", constant="constant"),
     one_hot=Record(Indicators, levels="levels"),
     helmert=Record(Contrasts, levels="levels"),
-    centered_one_hot=Record(Centered, levels="levels"),
+    centered_one_hot=Record(CenteredIndicators, levels="levels"),
     cumulative_sum=Record(Cumulative, levels="levels", order="d", of="wave", times="times"),
 )
 

@@ -90,7 +90,7 @@ def require_aligned(named: Mapping[str, Any]) -> None:
             )
 
 
-class Table:
+class DataTable:
     """The user's table, or some of its rows. Each column is read when it is first asked for.
 
     Args:
@@ -133,7 +133,7 @@ class Table:
         self._part_columns: dict[str, Column] = {}
 
     @classmethod
-    def of(cls, columns: dict[str, Column]) -> "Table":
+    def of(cls, columns: dict[str, Column]) -> "DataTable":
         """Return the table of some columns that have been read already."""
         table = cls({name: column.values for name, column in columns.items()})
         table._columns = columns
@@ -175,9 +175,9 @@ class Table:
             self._fail_for_absence(first_spelling if text == header else text, name)
         return self._sources[header]
 
-    def take(self, index: np.ndarray) -> "Table":
+    def take(self, index: np.ndarray) -> "DataTable":
         """Return these rows, which keep their numbers in messages."""
-        part = Table(self._sources, self._orders)
+        part = DataTable(self._sources, self._orders)
         part.kind = self.kind
         part.expressions = self.expressions
         part.needed = self.needed

@@ -11,7 +11,7 @@ from ..reporting._warnings import DataWarning, warn
 from ._column import TIMES, Column, require_distinct, show
 from ._expression import Expression, readings
 from ._read import EPOCH
-from ._table import Table
+from ._table import DataTable
 from ._written import TEXT
 
 # Times that `ranges` added were computed, so they may be off by rounding: this share of a step.
@@ -59,7 +59,7 @@ class Variable:
         """The `order` in which another table's column must be read to match."""
         return reading_of(self)
 
-    def encode(self, table: Table) -> np.ndarray:
+    def encode(self, table: DataTable) -> np.ndarray:
         """Return the (n,) array for a table's rows."""
         column = table.column(self.column)
         if self.role == "present":
@@ -162,7 +162,7 @@ def reading_of(column: Column | Variable) -> str:
 
 def table_for(
     variables: Iterable[Variable], data: Values, expressions: Mapping[str, Expression] | None = None
-) -> Table:
+) -> DataTable:
     """Return new rows, whose dates are read and whose columns are computed as the fit's were."""
     expressions = expressions or {}
     orders = {
@@ -171,6 +171,6 @@ def table_for(
     for expression in expressions.values():
         orders |= readings(expression)
 
-    table = Table(data, orders)
+    table = DataTable(data, orders)
     table.expressions |= expressions
     return table

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import hsgp_jax as hs
 from hsgp_jax import _devices
-from hsgp_jax.conditioning._data import Columns, read
+from hsgp_jax.conditioning._data import RowArguments, read
 from hsgp_jax.conditioning.designs._blocks import BlockDesign
 
 pytestmark = pytest.mark.device
@@ -42,7 +42,7 @@ def test_each_triangle_is_a_root_of_its_groups_products(chunk_bytes, accelerator
         x, y, weights = rng.random((3, ROWS))
         # Whole blocks in the middle of a group count for nothing.
         weights[400:800] = 0
-        data = read(gp, x, L.Gaussian(), Columns(y, group, weights=weights))[0]
+        data = read(gp, x, L.Gaussian(), RowArguments(y, group, weights=weights))[0]
         found = np.asarray(triangles(data), float)
         sines = np.sin(np.outer(x + 0.25, np.arange(1, 7)) * np.pi / 1.5) / 0.75**0.5
         rows = np.column_stack([sines, np.ones(ROWS), y])
@@ -55,7 +55,7 @@ def test_a_thousand_groups_take_batched_calls(accelerator):
     accelerator("gpu")
     gp = hs.HSGP(hs.Matern32(), [0, 1], m=6, groups=1000)
     zeros = np.zeros(100_000)
-    data = read(gp, zeros, L.Gaussian(), Columns(zeros, zeros))[0]
+    data = read(gp, zeros, L.Gaussian(), RowArguments(zeros, zeros))[0]
     traced = jax.jit(triangles_of).trace(gp, data)
     source = traced.lower(lowering_platforms=("cuda",)).as_text()
     batches = re.findall(r"geqrf_ffi.*? : \(tensor<(\d+)x\d+x\d+x", source)

@@ -10,8 +10,8 @@ from scipy import special, stats
 
 import hsgp_jax as hs
 from hsgp_jax.inference._compile import in_float64
-from hsgp_jax.inference.general._laplace import Laplace
-from hsgp_jax.inference.general._model import Problem
+from hsgp_jax.inference.general._laplace import AutodiffLaplace
+from hsgp_jax.inference.general._model import FlatModel
 
 LIKELIHOODS = ["gaussian", "poisson", "negative_binomial", "binomial", "beta_binomial"]
 X = np.linspace(0, 1, 30)
@@ -113,7 +113,7 @@ def test_evidence_against_quadrature():
 
 def test_implicit_gradient_of_a_nonlinear_model():
     with in_float64():
-        objective = Laplace(Problem.of(Decay(COUNTS, dist.HalfNormal())), np.zeros(2))
+        objective = AutodiffLaplace(FlatModel.of(Decay(COUNTS, dist.HalfNormal())), np.zeros(2))
         u = np.array([-0.3])
         slope = (objective(u + 1e-4).value - objective(u - 1e-4).value) / 2e-4
         assert_allclose(objective(u).gradient, slope, rtol=2e-3, atol=2e-3)

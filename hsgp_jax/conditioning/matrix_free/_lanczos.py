@@ -113,7 +113,7 @@ class _Average(NamedTuple):
         return self.squares / (self.probes * (self.probes - 1))
 
 
-class _Estimate(NamedTuple):
+class _TraceEstimate(NamedTuple):
     early: _Average  # of sᵀ(log B - C)s, from the early steps
     late: _Average  # of what the late steps add; NaN if they ran out
 
@@ -128,7 +128,7 @@ def log_determinant(precision: Precision, allowed: Array) -> Array:
     levels = preconditioner.logarithm_levels()
     shape = preconditioner.visibility.shape
 
-    def unfinished(estimate: _Estimate) -> Array:
+    def unfinished(estimate: _TraceEstimate) -> Array:
         probes = estimate.early.probes
         wanted = jnp.asarray(to_float(_WANTED_STANDARD_ERRORS))[probes.astype(jnp.int32)]
         is_rough = wanted * estimate.standard_error > allowed
@@ -138,7 +138,7 @@ def log_determinant(precision: Precision, allowed: Array) -> Array:
         needs_more = (probes < _LEAST_PROBES) | (is_rough & is_hopeful)
         return needs_more & jnp.isfinite(estimate.late.mean)
 
-    def add_probe(estimate: _Estimate) -> _Estimate:
+    def add_probe(estimate: _TraceEstimate) -> _TraceEstimate:
         index = estimate.early.probes.astype(jnp.int32)
         key = jax.random.fold_in(jax.random.key(0), index)
         signs = jax.random.rademacher(key, precision.scales.shape, precision.scales.dtype)
@@ -151,13 +151,13 @@ def log_determinant(precision: Precision, allowed: Array) -> Array:
         early = signs.size * last.early_value - control
         late = signs.size * (last.value - last.early_value)
         late = jnp.where(last.iterate.steps < MOST_ITERATIONS, late, jnp.nan)
-        return _Estimate(
+        return _TraceEstimate(
             estimate.early.add(early), select_tree(is_full, estimate.late.add(late), estimate.late)
         )
 
     zero = jnp.zeros_like(allowed)
     empty = _Average(zero, zero, zero)
-    estimate = jax.lax.while_loop(unfinished, add_probe, _Estimate(empty, empty))
+    estimate = jax.lax.while_loop(unfinished, add_probe, _TraceEstimate(empty, empty))
 
     known = preconditioner.log_determinant + sum(level.trace() for level in levels)
     total = known + estimate.early.mean + estimate.late.mean

@@ -21,7 +21,7 @@ from scipy.special import softmax
 
 from ...inference._compile import serial_blas
 from ...inference._coordinates import Coordinates
-from ...inference._posterior import Posterior
+from ...inference._posterior import MixturePosterior
 from ...reporting._progress import report
 from ...reporting._warnings import ApproximationWarning
 from .._count_fit import PaddedModel
@@ -77,7 +77,7 @@ class _PastForecasts(NamedTuple):
 
 
 def _past_forecasts(
-    padded: PaddedModel, posterior: Posterior, triangle: ReportingTriangle
+    padded: PaddedModel, posterior: MixturePosterior, triangle: ReportingTriangle
 ) -> Iterator[_PastForecasts]:
     problem = padded.problem
     counts = problem.model.counts
@@ -127,7 +127,7 @@ def _past_forecasts(
 
 
 def estimate_spread(
-    padded: PaddedModel, posterior: Posterior, triangle: ReportingTriangle
+    padded: PaddedModel, posterior: MixturePosterior, triangle: ReportingTriangle
 ) -> tuple[np.ndarray, ApproximationWarning | None]:
     """Return the (groups,) spread, and a warning if it rests on few origins."""
     if not is_elementwise(padded.problem):

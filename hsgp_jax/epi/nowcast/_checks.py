@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...inference._posterior import Posterior
+from ...inference._posterior import MixturePosterior
 from ...reporting._warnings import HSGPWarning, ModelWarning
 from .._calendar import WEEKDAYS, Calendar, weekday
 from .._count_fit import PaddedModel
@@ -212,7 +212,10 @@ class _TriangleSets:
 
 
 def misfit_warnings(
-    padded: PaddedModel, posterior: Posterior, triangle: ReportingTriangle, calendar: Calendar
+    padded: PaddedModel,
+    posterior: MixturePosterior,
+    triangle: ReportingTriangle,
+    calendar: Calendar,
 ) -> list[HSGPWarning]:
     """Return what the check finds, with the dates and a remedy."""
     check = MisfitCheck(padded, posterior)

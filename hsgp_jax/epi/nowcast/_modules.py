@@ -21,10 +21,10 @@ from ...formula._parse import parse
 from ...formula._syntax import Name
 from ...gp._sizing import size
 from ...priors._defaults import Priors, default_prior
-from ...regression.model._design import Design, Rows
+from ...regression.model._design import RegressionDesign, Rows
 from ...regression.model._terms import Terms
 from ...tables._column import Column
-from ...tables._table import Table, suggestion
+from ...tables._table import DataTable, suggestion
 from .._calendar import WEEKDAYS, Calendar, weekday
 from .._columns import read_days, read_groups
 from .._padding import extended, padded_design, rounded_up
@@ -55,7 +55,7 @@ class ModulePredictor(eqx.Module):
         name: that of its weights among the parameters.
     """
 
-    design: Design
+    design: RegressionDesign
     rows: Rows
     offset: Numeric
     index: Numeric
@@ -99,9 +99,9 @@ class FormulaColumns:
 
     triangle: ReportingTriangle
     calendar: Calendar
-    data: Table
+    data: DataTable
     report_date: str
-    covariates: Table | None
+    covariates: DataTable | None
 
     def column(self, name: Name, cells: _ModuleCells) -> Column:
         """Return a column with a value for each cell."""
@@ -137,7 +137,9 @@ class FormulaColumns:
             f"{', '.join(known)}."
         )
 
-    def _looked_up(self, table: Table, date_name: str, name: Name, cells: _ModuleCells) -> Column:
+    def _looked_up(
+        self, table: DataTable, date_name: str, name: Name, cells: _ModuleCells
+    ) -> Column:
         """Return a table's column at each cell's day, and at its group if the table has groups."""
         column = table.column(name)
         by = self.calendar.by
@@ -227,7 +229,7 @@ def _with_basis(terms: Terms, rho: float | None) -> Terms:
     return replace(terms, expansion=expansion)
 
 
-def _distinct_rows(columns: dict[str, Column], cell_count: int) -> tuple[Table, np.ndarray]:
+def _distinct_rows(columns: dict[str, Column], cell_count: int) -> tuple[DataTable, np.ndarray]:
     """Return a table of the columns' distinct rows, and each cell's row in it."""
     if not columns:
         # A constant needs one row too.
@@ -235,7 +237,7 @@ def _distinct_rows(columns: dict[str, Column], cell_count: int) -> tuple[Table, 
 
     values = np.column_stack([column.values for column in columns.values()])
     _, first_cells, index = np.unique(values, axis=0, return_index=True, return_inverse=True)
-    return Table.of(columns).take(first_cells), index
+    return DataTable.of(columns).take(first_cells), index
 
 
 def build_module(

@@ -15,7 +15,7 @@ from ...priors._defaults import GivenPriors
 from ...reporting._progress import working
 from ...reporting._warnings import DataWarning, warn
 from ...tables._column import TIMES
-from ...tables._table import Table
+from ...tables._table import DataTable
 from .._calendar import Calendar
 from .._columns import require_count_column, without_blank_rows
 from .._count_fit import new_seed
@@ -182,7 +182,7 @@ def nowcast(
     if calibrate is None and published:
         calibrate = False
 
-    table = Table(data)
+    table = DataTable(data)
     names = [reference_date, report_date]
     if counts != "linelist":
         require_count_column(table, names, confirm, 'pass counts="linelist"')
@@ -220,7 +220,7 @@ def nowcast(
         "missing": missing,
     }
     settings = NowcastSettings(generation_time, latent_delay, share_delay_gp, likelihood, priors)
-    covariate_table = None if covariates is None else Table(covariates)
+    covariate_table = None if covariates is None else DataTable(covariates)
     needs_family = share_delay_gp or names_a_family(priors)
 
     def fit_part(part: ReportingTriangle, part_key: Key) -> NowcastFit:

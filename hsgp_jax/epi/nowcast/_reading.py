@@ -13,7 +13,7 @@ import numpy as np
 from ..._arrays import Values
 from ..._memory import require_memory
 from ...reporting._warnings import DataWarning, warn
-from ...tables._table import Table
+from ...tables._table import DataTable
 from ...tables._totals import require_no_total_group
 from .._calendar import Calendar
 from .._columns import (
@@ -62,7 +62,7 @@ class _ReportGrid(NamedTuple):
 
 
 def _read_rows(
-    table: Table, calendar: Calendar, report_date: str, confirm: str, form: str
+    table: DataTable, calendar: Calendar, report_date: str, confirm: str, form: str
 ) -> tuple[_ReportRows, tuple[Hashable, ...]]:
     """Return the checked rows, and the labels of their groups."""
     reference_column = table.column(calendar.date)
@@ -104,7 +104,7 @@ def _read_rows(
 
 
 def _require_rows_on_step(
-    table: Table, rows: _ReportRows, calendar: Calendar, report_date: str, now: int
+    table: DataTable, rows: _ReportRows, calendar: Calendar, report_date: str, now: int
 ) -> None:
     """Refuse a lone row off the step of a weekly table, which would make all of it daily."""
     # The last report may come early, which `_with_whole_last_step` allows for.
@@ -340,7 +340,7 @@ def _undated_counts(
 
 
 def read_triangle(
-    table: Table,
+    table: DataTable,
     calendar: Calendar,
     *,
     report_date: str,

@@ -15,7 +15,7 @@ from ...kernels._base import Kernel
 from ...kernels._parts import select
 from ...kernels._periodic import Periodic
 from ...priors._defaults import GivenPriors, Priors, default_prior, overdispersion, resolve
-from ...regression.model._design import Design
+from ...regression.model._design import RegressionDesign
 from ...regression.model._terms import kernel_terms
 from .._priors import LENGTH_SCALE_DAYS, cut_log_normal, half_cauchy, length_scale, log_moments
 from ._imports import ImportedCases
@@ -107,7 +107,7 @@ class RtSettings:
         rho = cut_log_normal(math.log(LENGTH_SCALE_DAYS), _RHO_LOG_SD, _MIN_RHO_DAYS, _MAX_RHO_DAYS)
         return {"alpha": half_cauchy(alpha_scale), "rho": rho}
 
-    def _process(self, free_days: int) -> tuple[Design | None, Priors, Params]:
+    def _process(self, free_days: int) -> tuple[RegressionDesign | None, Priors, Params]:
         """Return the GP's design, its priors, and where their search starts."""
         if self.kernel is None:
             return None, {}, {}

@@ -15,7 +15,7 @@ from ...priors._defaults import GivenPriors
 from ...reporting._progress import working
 from ...reporting._warnings import DataWarning, warn
 from ...tables._column import TIMES
-from ...tables._table import Table
+from ...tables._table import DataTable
 from .._calendar import Calendar
 from .._columns import (
     read_days,
@@ -211,7 +211,7 @@ def estimate_rt(
         choose(counts, ("increments", "cumulative"), "counts")
     published = is_published(preset, "epinow2")
 
-    table = Table(data)
+    table = DataTable(data)
     require_count_column(table, [date], confirm, "count the rows of each date first")
     table = without_blank_rows(table, [date, confirm])
     calendar = Calendar(table.kind, date, dated=table.column(date).kind in TIMES, by=by)

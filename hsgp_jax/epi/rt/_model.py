@@ -23,7 +23,7 @@ from jaxtyping import Array
 from ..._arrays import Numeric, Params, dot
 from ...gp._integrate import integrate
 from ...priors._defaults import Priors
-from ...regression.model._design import Design, Rows
+from ...regression.model._design import RegressionDesign, Rows
 from .._calendar import weekday
 from .._counts import CellCounts, CountModel
 from .._delays import convolve_fixed
@@ -55,7 +55,7 @@ class RtModel(CountModel):
 
     priors: Priors
     starts: list[Params]
-    design: Design | None
+    design: RegressionDesign | None
     generation_time: Delay
     delays: tuple[Delay, ...]
     truncation: Delay | None
@@ -131,7 +131,7 @@ class RtModel(CountModel):
             scales["steps"] = params["rw.alpha"]
         return scales
 
-    def _process(self, design: Design, params: Params) -> Array:
+    def _process(self, design: RegressionDesign, params: Params) -> Array:
         """Return the Gaussian process's part of log R, which is held after the last free day."""
         _, _, free_days, _ = self.calendar
         day = np.arange(self.length)

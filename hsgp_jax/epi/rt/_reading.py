@@ -4,7 +4,7 @@ import numpy as np
 
 from ...reporting._warnings import DataWarning, warn
 from ...tables._column import Column
-from ...tables._table import Table
+from ...tables._table import DataTable
 from .._calendar import Calendar
 from .._columns import (
     end_gaps,
@@ -192,7 +192,7 @@ def _checked_last_days(column: Column, days: np.ndarray, calendar: Calendar) -> 
 
 
 def read_series(
-    table: Table,
+    table: DataTable,
     calendar: Calendar,
     *,
     confirm: str,

@@ -21,11 +21,11 @@ from ...reporting._progress import report
 from .._compile import serial_blas
 from .._coordinates import Coordinates
 from .._mixture import at_mode, mixture
-from .._mode import Mode, NoStart, Optimizer, Point
+from .._mode import HyperMode, HyperPoint, NoStart, Optimizer
 from .._nuts import Method, method_name, sample
-from .._posterior import Posterior
-from ._laplace import Laplace
-from ._model import Problem
+from .._posterior import MixturePosterior
+from ._laplace import AutodiffLaplace
+from ._model import FlatModel
 from ._trust import laplace_warning
 
 # Up to this many weights, "joint_map" uses Newton's method and so has a covariance. Each step takes
@@ -45,18 +45,18 @@ class Hints(NamedTuple):
 
     skewed: bool = False
     scattered: bool = False
-    quicker: Callable[[Problem, np.ndarray], Laplace] | None = None
+    quicker: Callable[[FlatModel, np.ndarray], AutodiffLaplace] | None = None
     unknown: bool = False
 
 
 def infer(
-    problem: Problem,
+    problem: FlatModel,
     starts: Sequence[Mapping[str, Numeric]],
     method: Method,
     optimizer: Optimizer,
     rng: np.random.Generator,
     hints: Hints,
-) -> Posterior:
+) -> MixturePosterior:
     """Return a general model's posterior, from the best of `starts`. Call it in float64."""
     require_optimizer(optimizer)
     name = method_name(method)
@@ -81,13 +81,13 @@ def infer(
 
 
 def _find_mode(
-    problem: Problem,
+    problem: FlatModel,
     u_starts: list[np.ndarray],
     z_start: np.ndarray,
     optimizer: Optimizer,
     is_joint: bool,
     hints: Hints,
-) -> tuple[Laplace, Mode]:
+) -> tuple[AutodiffLaplace, HyperMode]:
     """Return the objective that found the mode, and that mode. A quicker one is tried first."""
     if hints.quicker is not None and not is_joint:
         with suppress(NoStart):
@@ -96,13 +96,17 @@ def _find_mode(
             if mode.converged:
                 return quick, mode
 
-    exact = Laplace(problem, z_start, is_joint)
+    exact = AutodiffLaplace(problem, z_start, is_joint)
     return exact, exact.mode(u_starts, optimizer)
 
 
 def _mixture_posterior(
-    objective: Laplace, mode: Mode, coordinates: Coordinates, rng: np.random.Generator, hints: Hints
-) -> Posterior:
+    objective: AutodiffLaplace,
+    mode: HyperMode,
+    coordinates: Coordinates,
+    rng: np.random.Generator,
+    hints: Hints,
+) -> MixturePosterior:
     """Return the posterior of "map", checked or sampled if the `hints` ask for that."""
     posterior, design = mixture(objective, mode, coordinates, rng, hints.scattered)
 
@@ -116,7 +120,7 @@ def _mixture_posterior(
     return posterior
 
 
-def _joint_energy(point: tuple[Array, Array], problem: Problem) -> Array:
+def _joint_energy(point: tuple[Array, Array], problem: FlatModel) -> Array:
     u, z = point
     return problem.energy(u, z)
 
@@ -126,15 +130,15 @@ def _float_to_array(leaf: Any) -> Any:
 
 
 def _minimize_jointly(
-    problem: Problem,
+    problem: FlatModel,
     coordinates: Coordinates,
     start: tuple[np.ndarray, np.ndarray],
     optimizer: Optimizer,
-) -> Posterior:
+) -> MixturePosterior:
     """Return the joint mode of (u, z), which is found with no matrix and so has no covariance."""
     # As arrays, so that other numbers need no other program.
     problem = jax.tree.map(_float_to_array, problem)
     result = minimize(_joint_energy, start, problem, optimizer=optimizer, rtol=1e-9)
 
     u, z = map(np.asarray, result.model)
-    return at_mode("joint_map", Point(u, result.loss), result.converged, coordinates, z, None)
+    return at_mode("joint_map", HyperPoint(u, result.loss), result.converged, coordinates, z, None)

@@ -25,11 +25,11 @@ from jaxtyping import Array
 from ..._arrays import Numeric, namespace
 from .._compile import Bound
 from .._hamiltonian import Potential, hamiltonian_draws
-from .._mode import Mode, Optimizer, Point, explore, refine, warm_up
+from .._mode import HyperMode, HyperPoint, Optimizer, explore, refine, warm_up
 from .._newton import backtrack, has_stalled
 from .._nuts import Draw
 from .._posterior import CovarianceRoot
-from ._model import Problem, require_hessian
+from ._model import FlatModel, require_hessian
 
 # A search for the weights' mode that takes more steps than this has failed.
 _MAX_NEWTON_STEPS = 200
@@ -159,7 +159,7 @@ def drift_of(local: Quadratic) -> np.ndarray:
 
 
 def _expand(
-    problem: Problem, u: Array, z: Array, warm: tuple[Array, ...], damping: Array
+    problem: FlatModel, u: Array, z: Array, warm: tuple[Array, ...], damping: Array
 ) -> Quadratic:
     log_scales = problem.log_scales(u)
     z = carried(z, log_scales, warm)
@@ -180,12 +180,12 @@ def _expand(
     return Quadratic(numbers, vectors, root, slopes)
 
 
-def _energy_gradient(problem: Problem, u: Array, z: Array) -> Array:
+def _energy_gradient(problem: FlatModel, u: Array, z: Array) -> Array:
     return jax.grad(problem.energy)(u, z)
 
 
 def _potentials(
-    problem: Problem, u: Array, mean: Array, root: Array, white: Array
+    problem: FlatModel, u: Array, mean: Array, root: Array, white: Array
 ) -> tuple[Array, Array]:
     """Return the energy beyond the Gaussian's, and its gradient, at (chains, p) white points."""
 
@@ -195,7 +195,7 @@ def _potentials(
     return jax.vmap(jax.value_and_grad(potential))(white)
 
 
-class Laplace:
+class AutodiffLaplace:
     """Minus the log posterior of the hyperparameters u, with the weights integrated out.
 
     With `joint` the weights are maximized over instead, so the value is E(u, ẑ) alone. A subclass
@@ -210,7 +210,7 @@ class Laplace:
     # The same where only the value is wanted.
     value_tolerance = 1e-6
 
-    def __init__(self, problem: Problem, z: np.ndarray, joint: bool = False) -> None:
+    def __init__(self, problem: FlatModel, z: np.ndarray, joint: bool = False) -> None:
         require_hessian(len(z), problem.hyper.size)
         self.problem = problem
         self.initial = z
@@ -221,7 +221,9 @@ class Laplace:
         """Compiles and runs any function whose first argument is the problem."""
         return Bound(self.problem)
 
-    def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
+    def __call__(
+        self, u: np.ndarray, near: HyperPoint | None = None, gradient: bool = True
+    ) -> HyperPoint:
         """Evaluate u. The weights start from those of the point `near`, or else afresh."""
         tolerance = self.tolerance if gradient else self.value_tolerance
         local = None
@@ -230,10 +232,10 @@ class Laplace:
         if local is None:
             local = self._solve(u, None, tolerance)
         if local is None:
-            return Point(u, math.inf)
+            return HyperPoint(u, math.inf)
         return self._point(u, local, gradient)
 
-    def mode(self, starts: Sequence[np.ndarray], optimizer: Optimizer) -> Mode:
+    def mode(self, starts: Sequence[np.ndarray], optimizer: Optimizer) -> HyperMode:
         """Return the mode of the hyperparameters, from the best of `starts`."""
         # Tracing the model keeps one core busy, so the optimizer compiles on another.
         with ThreadPoolExecutor(1) as pool:
@@ -241,18 +243,18 @@ class Laplace:
             rough = explore(self, starts, optimizer)
             return refine(self, rough, optimizer)
 
-    def around(self, point: Point) -> "Laplace":
+    def around(self, point: HyperPoint) -> "AutodiffLaplace":
         """Return the objective itself, since nothing cheaper can stand in for it near `point`."""
         return self
 
-    def conditional(self, point: Point) -> tuple[np.ndarray, CovarianceRoot]:
+    def conditional(self, point: HyperPoint) -> tuple[np.ndarray, CovarianceRoot]:
         """Return the mean and the covariance of the weights, given the hyperparameters."""
         # The mean's shift from the mode is of the same order as the bend of a nonlinear predictor,
         # so neither is applied without the other: predictions are linearized at the mode.
         local = point.state
         return local.z, CovarianceRoot(np.asarray(local.root))
 
-    def draws(self, point: Point, n: int, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
+    def draws(self, point: HyperPoint, n: int, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
         """Return Hamiltonian draws of the weights given u, (n, p), and whether the chains mixed."""
         mean = point.state.z
         root = point.state.root
@@ -268,7 +270,7 @@ class Laplace:
         white, mixed = hamiltonian_draws(potential, n, rng, chains=_CHAINS)
         return mean + white @ np.asarray(root), mixed
 
-    def target(self, mode: Mode) -> "WhitenedModel":
+    def target(self, mode: HyperMode) -> "WhitenedModel":
         """Return the model in coordinates that this approximation whitens, for NUTS."""
         u = mode.point.u
         local = mode.point.state
@@ -349,7 +351,7 @@ class Laplace:
                 previous_decrement = math.inf
         return None
 
-    def _point(self, u: np.ndarray, local: Quadratic, gradient: bool) -> Point:
+    def _point(self, u: np.ndarray, local: Quadratic, gradient: bool) -> HyperPoint:
         """Return the objective at u, from the expansion at the weights' mode."""
         energy = float(local.energy)
         log_volume = float(local.log_determinant) - len(self.initial) * math.log(2 * math.pi)
@@ -358,8 +360,8 @@ class Laplace:
 
         value = energy if self.joint else marginal_energy
         if not gradient:
-            return Point(u, value, log_marginal_likelihood, local)
-        return Point(u, value, log_marginal_likelihood, local, self._gradient(u, local))
+            return HyperPoint(u, value, log_marginal_likelihood, local)
+        return HyperPoint(u, value, log_marginal_likelihood, local, self._gradient(u, local))
 
     @cached_property
     def _is_small(self) -> bool:
@@ -378,7 +380,7 @@ class Laplace:
             step = max(_MIN_DIFFERENCE_STEP, math.sqrt(np.finfo(float).eps * stiffness))
             return self._differenced(u, local, step)
 
-        return self.bound(Problem.gradient, u, local.z, local.root, local.slopes)
+        return self.bound(FlatModel.gradient, u, local.z, local.root, local.slopes)
 
     def _differenced(self, u: np.ndarray, local: Quadratic, step: float) -> np.ndarray:
         """Return the gradient with log det H differenced along dz/du, by d more Hessians."""
@@ -402,7 +404,7 @@ class WhitenedModel(eqx.Module):
     (d, p), is the part of dz/du that a leaves.
     """
 
-    problem: Problem
+    problem: FlatModel
     center: Numeric
     mode: Numeric
     drift: Numeric

@@ -97,7 +97,7 @@ class EnergySlopes(NamedTuple):
     mixed: Array
 
 
-class Problem(eqx.Module):
+class FlatModel(eqx.Module):
     """A model as a function of the flat vectors u and z.
 
     Attributes:
@@ -116,7 +116,7 @@ class Problem(eqx.Module):
     used: Numeric | None = None
 
     @classmethod
-    def of(cls, model: Model) -> "Problem":
+    def of(cls, model: Model) -> "FlatModel":
         hyper = Space.of(model.hyperparameters())
         latent = Space.of(model.weights())
 

@@ -23,7 +23,7 @@ from .._mode import Optimizer
 from .._nuts import Method
 from .._posterior import Key, generator
 from ._engine import Hints, infer
-from ._model import Model, Problem
+from ._model import FlatModel, Model
 
 # Draws go through a function in batches of this size, so that one program serves any number.
 _BATCH_DRAWS = 250
@@ -206,7 +206,7 @@ def _with_copied_arrays(model: Model) -> Model:
     return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, model)
 
 
-def _require_known_names(problem: Problem, starts: list[Params]) -> None:
+def _require_known_names(problem: FlatModel, starts: list[Params]) -> None:
     names = set[str]()
     for space in (problem.hyper, problem.latent):
         names.update(space.names, space.fixed)
@@ -218,11 +218,11 @@ def _require_known_names(problem: Problem, starts: list[Params]) -> None:
         )
 
 
-def _with_fingerprint(problem: Problem) -> Problem:
+def _with_fingerprint(problem: FlatModel) -> FlatModel:
     """Mark the problem by the trace of its energy, so that changed code gets new programs."""
     u = np.zeros(problem.hyper.size)
     z = np.zeros(problem.latent.size)
-    return replace(problem, fingerprint=Bound(problem).fingerprint(Problem.energy, u, z))
+    return replace(problem, fingerprint=Bound(problem).fingerprint(FlatModel.energy, u, z))
 
 
 def fit_model(
@@ -274,7 +274,7 @@ def fit_model(
     model = _with_copied_arrays(model)
 
     with in_float64(), working("Fitting"):
-        problem = Problem.of(model)
+        problem = FlatModel.of(model)
         starts = model.initial()
         _require_known_names(problem, starts)
         problem = _with_fingerprint(problem)

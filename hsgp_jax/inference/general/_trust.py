@@ -11,9 +11,9 @@ from jaxtyping import Array
 from scipy.special import logsumexp
 
 from ...reporting._warnings import ApproximationWarning
-from .._mode import Mode, Point
-from ._laplace import Laplace
-from ._model import Problem
+from .._mode import HyperMode, HyperPoint
+from ._laplace import AutodiffLaplace
+from ._model import FlatModel
 
 # The most axes that are followed, each at the cost of one quadrature. They stand for all the rest.
 _MAX_AXES = 48
@@ -31,7 +31,7 @@ _MAX_SPREAD_RATIO = 1.5
 _MAX_NARROW_SHARE = 0.2
 
 
-def _energies_along(problem: Problem, u: Array, z: Array, axes: Array) -> Array:
+def _energies_along(problem: FlatModel, u: Array, z: Array, axes: Array) -> Array:
     """Return the energy at each node of each of the `axes` through z: (axes, nodes)."""
 
     def along_axis(axis: Array) -> Array:
@@ -40,7 +40,9 @@ def _energies_along(problem: Problem, u: Array, z: Array, axes: Array) -> Array:
     return jax.lax.map(along_axis, axes)
 
 
-def _compare_with_gaussian(objective: Laplace, point: Point) -> tuple[float, np.ndarray]:
+def _compare_with_gaussian(
+    objective: AutodiffLaplace, point: HyperPoint
+) -> tuple[float, np.ndarray]:
     """Return the log of the true mass over the Gaussian's, and each axis's rms spread in sds."""
     local = point.state
     size = len(local.z)
@@ -56,7 +58,7 @@ def _compare_with_gaussian(objective: Laplace, point: Point) -> tuple[float, np.
     return size * float(log_masses.mean()), spreads
 
 
-def _bias_sds(objective: Laplace, mode: Mode) -> float:
+def _bias_sds(objective: AutodiffLaplace, mode: HyperMode) -> float:
     """Return how far the error of the marginal likelihood moves the mode, in posterior sds.
 
     In coordinates that make the posterior standard normal, that is the length of its gradient.
@@ -73,7 +75,7 @@ def _bias_sds(objective: Laplace, mode: Mode) -> float:
     return float(np.linalg.norm(slopes))
 
 
-def laplace_warning(objective: Laplace, mode: Mode) -> ApproximationWarning | None:
+def laplace_warning(objective: AutodiffLaplace, mode: HyperMode) -> ApproximationWarning | None:
     """Return a warning if the weights' posterior is so far from Gaussian that the fit is misled."""
     error, spreads = _compare_with_gaussian(objective, mode.point)
     narrow_share = np.mean(spreads > _MAX_SPREAD_RATIO)

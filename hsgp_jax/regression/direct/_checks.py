@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._arrays import take
-from ...inference._posterior import Posterior
+from ...inference._posterior import MixturePosterior
 from ...reporting._warnings import ApproximationWarning, BasisWarning, HSGPWarning, ModelWarning
-from ..model._design import Design
+from ..model._design import RegressionDesign
 from ..model._setup import Setup
 from ..model._sizing import DETAIL, basis_advice, misses_detail, variance_warning
 from ..predictive._kriging import KnotPredictor
@@ -16,7 +16,7 @@ from ..predictive._prediction import Prediction
 from ..predictive._predictor import PredictorPosterior
 from ..subspace._selection import Subspace
 from ..subspace._terms import TermCovariance
-from ._residuals import BETTER_IN_NATS, Autocorrelation, with_fine_structure
+from ._autocorrelation import BETTER_IN_NATS, Autocorrelation, with_fine_structure
 from ._search import Optimum, Search
 from ._skewed import WIDE_VARIANCE
 
@@ -36,9 +36,9 @@ _LOOSEST_VARIANCE = 2.2
 def warnings_of(
     search: Search,
     optimum: Optimum,
-    design: Design,
+    design: RegressionDesign,
     left: Sequence[Autocorrelation],
-    posterior: Posterior,
+    posterior: MixturePosterior,
 ) -> list[HSGPWarning | None]:
     """Run every check. `left` is the autocorrelation that remains in the residuals."""
     setup = search.setup
@@ -104,7 +104,7 @@ def _stray_rows(x: np.ndarray) -> np.ndarray:
 
 
 def _basis_warning(
-    search: Search, optimum: Optimum, design: Design, left: Sequence[Autocorrelation]
+    search: Search, optimum: Optimum, design: RegressionDesign, left: Sequence[Autocorrelation]
 ) -> BasisWarning | None:
     """If a basis that was given its m hides variance or detail, with advice on m and c."""
     requests = search.setup.terms.requests
@@ -137,7 +137,7 @@ def _basis_may_hide(found: Autocorrelation) -> bool:
     return found.term.width < 2 * distinct_inputs
 
 
-def _may_miss_detail(search: Search, optimum: Optimum, design: Design) -> bool:
+def _may_miss_detail(search: Search, optimum: Optimum, design: RegressionDesign) -> bool:
     """Whether the data could see more than a basis holds, and have a use for its last functions."""
     knots = optimum.objective.knots
     state = optimum.point.state
@@ -146,7 +146,9 @@ def _may_miss_detail(search: Search, optimum: Optimum, design: Design) -> bool:
     return knots.uses_last_functions(state.params, state.latent)
 
 
-def _balance_warning(search: Search, optimum: Optimum, posterior: Posterior) -> ModelWarning | None:
+def _balance_warning(
+    search: Search, optimum: Optimum, posterior: MixturePosterior
+) -> ModelWarning | None:
     """If the fitted means do not add up to the counts, as with an intercept they should."""
     data = search.data
     family = search.setup.options.family
@@ -185,7 +187,7 @@ def _balance_warning(search: Search, optimum: Optimum, posterior: Posterior) -> 
 
 
 def _posterior_means(
-    search: Search, optimum: Optimum, posterior: Posterior, rows: np.ndarray
+    search: Search, optimum: Optimum, posterior: MixturePosterior, rows: np.ndarray
 ) -> np.ndarray:
     """The response's mean on some fitted rows, over the whole posterior."""
     data = search.data

@@ -19,13 +19,13 @@ from scipy.linalg import lu_factor, lu_solve
 from ..._arrays import Numeric, Params, namespace
 from ..._linalg import add_to_diagonal
 from ...inference._coordinates import Coordinates
-from ...inference._mode import Block, Point
-from ..model._design import Design
+from ...inference._mode import Block, HyperPoint
+from ..model._design import RegressionDesign
+from ..solvers._cholesky import DirectSystem
 from ..solvers._conditional import ConditionalCovariance
-from ..solvers._direct import Direct
-from ..solvers._protocol import Solution, System
+from ..solvers._protocol import PosteriorMeans, ReducedSystem
 from ..subspace._knots import Knots
-from ..subspace._prior import Prior
+from ..subspace._prior import CoordinatePrior
 from ..subspace._sites import Weights
 from ._information import coefficient_shift, infinite_on_failure, sensitivities_of, with_derivatives
 
@@ -41,20 +41,20 @@ class ReducedRows(NamedTuple):
         guess: (coefficients,), rough values that were taken out first to keep the digits.
     """
 
-    system: System
+    system: ReducedSystem
     values: Numeric
     squares: Numeric
     rows: float
     guess: Numeric
 
-    def centered(self, design: Design, params: Params, size: int) -> Numeric:
+    def centered(self, design: RegressionDesign, params: Params, size: int) -> Numeric:
         """The (system.rows, 1) values less their prior mean, for `size` coordinates."""
         shift = coefficient_shift(design, params, self.guess, size)
         if isinstance(shift, np.ndarray) and not shift.any():
             return self.values[:, None]
         return self.values[:, None] - self.system.observe(shift)
 
-    def misfit(self, prior: Prior, solution: Solution) -> Numeric:
+    def misfit(self, prior: CoordinatePrior, solution: PosteriorMeans) -> Numeric:
         """Minus twice the log likelihood, but for the log determinant."""
         normalizer = self.rows * namespace(prior.noise).log(2 * math.pi * prior.noise)
         return solution.misfit()[0, 0] + self.squares / prior.noise + normalizer
@@ -90,25 +90,27 @@ class GaussianObjective:
     bias: np.ndarray | None = None
     weights: Weights = 1.0
 
-    def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
+    def __call__(
+        self, u: np.ndarray, near: HyperPoint | None = None, gradient: bool = True
+    ) -> HyperPoint:
         return infinite_on_failure(lambda: self._evaluate(u, gradient), u)
 
-    def around(self, point: Point) -> "GaussianObjective":
+    def around(self, point: HyperPoint) -> "GaussianObjective":
         """This objective itself, which has no cheaper stand-in."""
         return self
 
-    def conditional(self, point: Point) -> tuple[np.ndarray, ConditionalCovariance]:
+    def conditional(self, point: HyperPoint) -> tuple[np.ndarray, ConditionalCovariance]:
         """The mean and the covariance of the latent vector, given the u of `point`."""
         return point.state.latent, point.state.covariance
 
-    def precision(self, point: Point) -> Weights:
+    def precision(self, point: HyperPoint) -> Weights:
         """The rows' precisions, for choosing knots."""
         return self.weights / float(point.state.params["sigma"]) ** 2
 
-    def blocks(self, point: Point) -> list[Block]:
+    def blocks(self, point: HyperPoint) -> list[Block]:
         """The hyperparameters of each small term, along which no factorization is needed."""
         knots = self.knots
-        if len(knots.terms) < 2 or not isinstance(self.data.system, Direct):
+        if len(knots.terms) < 2 or not isinstance(self.data.system, DirectSystem):
             return []
 
         _, factor = point.state.covariance.factored()
@@ -133,7 +135,7 @@ class GaussianObjective:
                 blocks.append(Block(self.coordinates.indices(names), rise))
         return blocks
 
-    def _evaluate(self, u: np.ndarray, gradient: bool) -> Point:
+    def _evaluate(self, u: np.ndarray, gradient: bool) -> HyperPoint:
         knots = self.knots
         data = self.data
         local = self.coordinates.local(u)
@@ -151,7 +153,7 @@ class GaussianObjective:
             unbiased_latent = latent - factor.solve(self.bias[:, None]).latent[:, 0]
         covariance = ConditionalCovariance.of(knots, local.params, data.system, prior, factor)
         state = _GaussianState(local.params, mean[:, 0], unbiased_latent, covariance)
-        point = Point(u, -log_likelihood - local.log_prior, log_likelihood, state)
+        point = HyperPoint(u, -log_likelihood - local.log_prior, log_likelihood, state)
         if not gradient:
             return point
 
@@ -184,7 +186,7 @@ class _LowRankRise:
     """
 
     objective: GaussianObjective
-    point: Point
+    point: HyperPoint
     position: int
     names: list[str]
     precision: np.ndarray

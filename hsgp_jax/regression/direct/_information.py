@@ -19,11 +19,11 @@ import numpy as np
 
 from ..._arrays import Numeric, Params, namespace
 from ...inference._coordinates import Coordinates, LocalPrior
-from ...inference._mode import Point
-from ..model._design import Design
+from ...inference._mode import HyperPoint
+from ..model._design import RegressionDesign
 from ..solvers._protocol import Factorization
 from ..subspace._knots import Knots
-from ..subspace._prior import Prior
+from ..subspace._prior import CoordinatePrior
 
 # Evaluations are costly where one for each hyperparameter comes to this many operations, which is
 # some hundredths of a second.
@@ -56,7 +56,9 @@ class Sensitivities(NamedTuple):
     freedom: float
 
 
-def coefficient_shift(design: Design, params: Params, guess: Numeric, size: int) -> Numeric:
+def coefficient_shift(
+    design: RegressionDesign, params: Params, guess: Numeric, size: int
+) -> Numeric:
     """The coordinates' (size, 1) prior mean, once the coefficients' `guess` is taken from y."""
     of_coefficients = design.coefficient_means(params) - guess
     of_terms = np.zeros(size - len(of_coefficients))
@@ -83,7 +85,7 @@ def sensitivities_of(
     knots: Knots,
     coordinates: Coordinates,
     local: LocalPrior,
-    prior: Prior,
+    prior: CoordinatePrior,
     factor: Factorization,
     latent: np.ndarray,
 ) -> Sensitivities:
@@ -124,12 +126,12 @@ def sensitivities_of(
 
 
 def with_derivatives(
-    point: Point,
+    point: HyperPoint,
     local: LocalPrior,
     sensitivities: Sensitivities,
     products: np.ndarray,
     extra_slope: np.ndarray,
-) -> Point:
+) -> HyperPoint:
     """`point`, with the gradient and the average information of its value.
 
     `products` is VᵀC⁻¹V, (d + 1, d + 1), where V holds the data and then each direction.
@@ -148,15 +150,15 @@ def with_derivatives(
         information += missing * np.outer(direction, direction)
 
     if not np.isfinite(information).all():
-        return Point(point.u, math.inf)
+        return HyperPoint(point.u, math.inf)
     return replace(point, gradient=gradient, information=information)
 
 
-def infinite_on_failure(evaluate: Callable[[], Point], u: np.ndarray) -> Point:
+def infinite_on_failure(evaluate: Callable[[], HyperPoint], u: np.ndarray) -> HyperPoint:
     """`evaluate()`, or an infinite value if that fails: a search may try any u, however absurd."""
     try:
         with np.errstate(all="ignore"):
             point = evaluate()
     except np.linalg.LinAlgError:
-        return Point(u, math.inf)
-    return point if math.isfinite(point.value) else Point(u, math.inf)
+        return HyperPoint(u, math.inf)
+    return point if math.isfinite(point.value) else HyperPoint(u, math.inf)

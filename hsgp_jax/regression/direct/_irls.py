@@ -19,7 +19,7 @@ from ...inference._newton import SHRINK, backtrack, has_stalled
 from ...likelihoods._family import Derivatives
 from ...likelihoods._rows import RowLikelihood
 from ..solvers._protocol import Factorization, Reduction, Solver
-from ..subspace._prior import Prior
+from ..subspace._prior import CoordinatePrior
 
 # A search from a nearby mode takes a few. This many mean that u is absurd.
 _MOST_NEWTON_STEPS = 100
@@ -115,7 +115,7 @@ class IrlsSearch:
         likelihood: RowLikelihood,
         base: np.ndarray,
         params: Params,
-        prior: Prior,
+        prior: CoordinatePrior,
         shift: np.ndarray,
     ) -> None:
         self._solver = solver

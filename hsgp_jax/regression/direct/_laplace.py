@@ -23,13 +23,13 @@ import numpy as np
 
 from ..._arrays import Params
 from ...inference._coordinates import Coordinates, LocalPrior
-from ...inference._mode import Block, Point
+from ...inference._mode import Block, HyperPoint
 from ...inference._newton import made_positive
 from ...likelihoods._rows import RowLikelihood
 from ..solvers._conditional import ConditionalCovariance
 from ..solvers._protocol import Factorization, Solver
 from ..subspace._knots import Knots
-from ..subspace._prior import Prior
+from ..subspace._prior import CoordinatePrior
 from ._gaussian import GaussianObjective, ReducedRows
 from ._information import (
     coefficient_shift,
@@ -66,7 +66,7 @@ _LEAST_PRECISION = 0.05
 class LaplaceApproximation(NamedTuple):
     """The Gaussian at the mode of the coordinates, for one set of hyperparameters."""
 
-    prior: Prior
+    prior: CoordinatePrior
     params: Params
     working: WorkingGaussian
     factor: Factorization
@@ -83,7 +83,7 @@ class LaplaceApproximation(NamedTuple):
         return self.latent, covariance
 
 
-class Correction(NamedTuple):
+class WorkingCorrection(NamedTuple):
     """A working Gaussian's value at one point, and what its gradient and curvature lack there."""
 
     value: float
@@ -108,7 +108,7 @@ class LaplaceState(NamedTuple):
     mean: np.ndarray
     latent: np.ndarray
     working: WorkingGaussian
-    correction: Correction | None = None
+    correction: WorkingCorrection | None = None
     bias: np.ndarray | None = None
     variances: np.ndarray | None = None
 
@@ -121,11 +121,13 @@ class WorkingObjective:
     """
 
     gaussian: GaussianObjective
-    origin: Point
-    correction: Correction
+    origin: HyperPoint
+    correction: WorkingCorrection
     costly: bool = True
 
-    def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
+    def __call__(
+        self, u: np.ndarray, near: HyperPoint | None = None, gradient: bool = True
+    ) -> HyperPoint:
         value_at_origin, slope, curvature = self.correction
         step = u - self.origin.u
         point = self.gaussian(u, near, gradient)
@@ -139,15 +141,15 @@ class WorkingObjective:
         tilted_gradient = point.gradient + slope + curvature @ step
         return replace(point, gradient=tilted_gradient, information=point.information + curvature)
 
-    def around(self, point: Point) -> "WorkingObjective":
+    def around(self, point: HyperPoint) -> "WorkingObjective":
         """This objective itself, which has no cheaper stand-in."""
         return self
 
-    def conditional(self, point: Point) -> tuple[np.ndarray, ConditionalCovariance]:
+    def conditional(self, point: HyperPoint) -> tuple[np.ndarray, ConditionalCovariance]:
         """The mean and the covariance of the latent vector, given the u of `point`."""
         return self.gaussian.conditional(point)
 
-    def blocks(self, point: Point) -> list[Block]:
+    def blocks(self, point: HyperPoint) -> list[Block]:
         """The Gaussian's blocks, tilted."""
         blocks = self.gaussian.blocks(point)
         return [block._replace(rise=partial(self._tilted_rise, block)) for block in blocks]
@@ -186,10 +188,12 @@ class LaplaceObjective:
         work_a_step = _SLOWNESS_OF_PASSES * of_passes + of_factor
         return is_costly(_STEPS_AN_EVALUATION * work_a_step, self.knots, self.coordinates)
 
-    def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
+    def __call__(
+        self, u: np.ndarray, near: HyperPoint | None = None, gradient: bool = True
+    ) -> HyperPoint:
         return infinite_on_failure(lambda: self._evaluate(u, near, gradient), u)
 
-    def around(self, point: Point) -> "LaplaceObjective | WorkingObjective":
+    def around(self, point: HyperPoint) -> "LaplaceObjective | WorkingObjective":
         """The working Gaussian at `point`, if evaluations are costly; or else this objective."""
         if not self.costly:
             return self
@@ -198,7 +202,7 @@ class LaplaceObjective:
         )
         return WorkingObjective(gaussian, point, point.state.correction)
 
-    def conditional(self, point: Point) -> tuple[np.ndarray, ConditionalCovariance]:
+    def conditional(self, point: HyperPoint) -> tuple[np.ndarray, ConditionalCovariance]:
         """The mean and the covariance of the latent vector, given the u of `point`."""
         at_mode = self._approximation_at(point)
         latent, covariance = at_mode.gaussian(self.knots)
@@ -209,7 +213,7 @@ class LaplaceObjective:
         bias, _ = reduction.project(pull)
         return latent - at_mode.factor.solve(bias[:, None]).latent[:, 0], covariance
 
-    def precision(self, point: Point) -> np.ndarray:
+    def precision(self, point: HyperPoint) -> np.ndarray:
         """The rows' precisions, for choosing knots."""
         return rows_precision(point.state.working.weights)
 
@@ -232,12 +236,12 @@ class LaplaceObjective:
             mode = self._find_mode(params, prior, near, tolerance)
         return LaplaceApproximation(prior, params, mode.working, mode.factor, mode.position.latent)
 
-    def reduced(self, point: Point) -> ReducedRows:
+    def reduced(self, point: HyperPoint) -> ReducedRows:
         """The working Gaussian at `point`, as if it were the data of a Gaussian fit."""
         working = point.state.working
         return ReducedRows(working.reduction.system, working.values, 0.0, 0.0, self.guess)
 
-    def bounded(self, point: Point) -> ReducedRows:
+    def bounded(self, point: HyperPoint) -> ReducedRows:
         """As `reduced`, for use far from `point`.
 
         A row that is nearly linear there promises slope² / 2w nats to a fit that follows it. Its
@@ -255,14 +259,14 @@ class LaplaceObjective:
         values, _ = reduction.project(weights * (working.eta - self.base) + slope)
         return ReducedRows(reduction.system, values, 0.0, 0.0, self.guess)
 
-    def overreaches(self, point: Point) -> bool:
+    def overreaches(self, point: HyperPoint) -> bool:
         """Whether the working Gaussian promises much for single rows that a term could follow."""
         working = point.state.working
         promised_nats = working.derivatives.slope**2 / (2 * working.weights)
         has_few_rows = len(promised_nats) < _ROWS_A_KNOT * self.knots.size
         return has_few_rows and promised_nats.max() > _OVERREACH_IN_NATS
 
-    def _approximation_at(self, point: Point) -> LaplaceApproximation:
+    def _approximation_at(self, point: HyperPoint) -> LaplaceApproximation:
         """The Gaussian at a point, whose state keeps no factor."""
         state = point.state
         prior = self.knots.prior(state.params)
@@ -270,7 +274,7 @@ class LaplaceObjective:
         return LaplaceApproximation(prior, state.params, state.working, factor, state.latent)
 
     def _find_mode(
-        self, params: Params, prior: Prior, near: WorkingGaussian | None, tolerance: float
+        self, params: Params, prior: CoordinatePrior, near: WorkingGaussian | None, tolerance: float
     ) -> CoordinateMode:
         shift = self.shift(params)
         search = IrlsSearch(self.solver, self.likelihood, self.base, params, prior, shift)
@@ -278,7 +282,7 @@ class LaplaceObjective:
             near = search.working_at(self.start)
         return search.run(near, tolerance)
 
-    def _evaluate(self, u: np.ndarray, near: Point | None, gradient: bool) -> Point:
+    def _evaluate(self, u: np.ndarray, near: HyperPoint | None, gradient: bool) -> HyperPoint:
         local = self.coordinates.local(u)
         prior = self.knots.prior(local.params)
         start = None if near is None else near.state.working
@@ -287,14 +291,14 @@ class LaplaceObjective:
         log_likelihood = -mode.energy - float(mode.factor.log_determinant) / 2
         mean = mode.position.mean + self.shift(local.params)[:, 0]
         state = LaplaceState(local.params, mean, mode.position.latent, mode.working)
-        point = Point(u, -log_likelihood - local.log_prior, log_likelihood, state)
+        point = HyperPoint(u, -log_likelihood - local.log_prior, log_likelihood, state)
         if not gradient:
             return point
         return self._with_gradient(point, local, prior, mode)
 
     def _with_gradient(
-        self, point: Point, local: LocalPrior, prior: Prior, mode: CoordinateMode
-    ) -> Point:
+        self, point: HyperPoint, local: LocalPrior, prior: CoordinatePrior, mode: CoordinateMode
+    ) -> HyperPoint:
         working, factor, position, _ = mode
         system = working.reduction.system
         sensitivities = sensitivities_of(
@@ -332,7 +336,7 @@ class LaplaceObjective:
             slope = slope + noise_slope
 
         working_value = float(products[0, 0] + factor.log_determinant) / 2 - local.log_prior
-        correction = Correction(working_value, slope, curvature)
+        correction = WorkingCorrection(working_value, slope, curvature)
         state = point.state._replace(correction=correction, bias=bias, variances=variances)
         # The log determinant was taken one Newton step short of the mode.
         value = point.value + float(pull @ (position.eta - working.eta))

@@ -19,7 +19,7 @@ import numpy as np
 from ..._arrays import Params
 from ...inference._compile import in_float64, serial_blas
 from ...inference._coordinates import Coordinates
-from ...inference._posterior import Hyperdraws, Posterior
+from ...inference._posterior import Hyperdraws, MixturePosterior
 from ...likelihoods._family import Family
 from ...likelihoods._rows import RowLikelihood
 from ...priors._space import Space
@@ -41,8 +41,8 @@ from ..subspace._selection import (
     without_knots,
 )
 from ..subspace._sites import Weights
+from ._expectation_propagation import cavities, propagated
 from ._laplace import LaplaceApproximation, LaplaceObjective, rows_precision
-from ._propagation import cavities, propagated
 
 # About this many of a sampler's draws of the hyperparameters are used.
 _DRAWS = 128
@@ -102,7 +102,7 @@ class Cavities(NamedTuple):
 def leave_one_out(
     predictor: KnotPredictor,
     hyper: Space,
-    posterior: Posterior,
+    posterior: MixturePosterior,
     data: Observed,
     family: type[Family],
 ) -> LeaveOneOut:
@@ -118,7 +118,7 @@ def leave_one_out(
 def averaged_without_each_row(
     predictor: KnotPredictor,
     hyper: Space,
-    posterior: Posterior,
+    posterior: MixturePosterior,
     data: Observed,
     family: type[Family],
     log_statistic: Callable[[Cavities], np.ndarray],
@@ -156,7 +156,9 @@ def averaged_without_each_row(
     return log_total - log_mass
 
 
-def _distinct_components(posterior: Posterior, most_draws: int) -> tuple[list[Params], list[float]]:
+def _distinct_components(
+    posterior: MixturePosterior, most_draws: int
+) -> tuple[list[Params], list[float]]:
     """The mixture's distinct hyperparameters and their probabilities. NUTS's are thinned."""
     index = np.arange(len(posterior.probabilities))
     if posterior.method == "nuts":
@@ -174,7 +176,7 @@ def _distinct_components(posterior: Posterior, most_draws: int) -> tuple[list[Pa
 def _objective_on_rows(
     predictor: KnotPredictor,
     hyper: Space,
-    posterior: Posterior,
+    posterior: MixturePosterior,
     data: Observed,
     family: type[Family],
     components: Sequence[Params],

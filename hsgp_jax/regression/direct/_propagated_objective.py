@@ -15,12 +15,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import Params
-from ...inference._mode import Point
+from ...inference._mode import HyperPoint
 from ..solvers._conditional import ConditionalCovariance
+from ._expectation_propagation import SETTLED_IN_SDS, cavities, one_copy, propagated
 from ._gaussian import GaussianObjective
 from ._irls import WorkingGaussian, penalty
 from ._laplace import DIFFERENCE_STEP, LaplaceObjective, LaplaceState
-from ._propagation import SETTLED_IN_SDS, cavities, one_copy, propagated
 
 # Laplace's method is replaced where the next term of its expansion comes to this much.
 _NEXT_ORDER_IN_NATS = 3.0
@@ -28,7 +28,7 @@ _NEXT_ORDER_IN_NATS = 3.0
 _SETTLED_FOR_GRADIENT_IN_SDS = 1e-4
 
 
-def is_biased(objective: GaussianObjective | LaplaceObjective, point: Point) -> bool:
+def is_biased(objective: GaussianObjective | LaplaceObjective, point: HyperPoint) -> bool:
     """Whether many rows of counts each have a loose predictor, judged by Σ w v² / 8."""
     if not isinstance(objective, LaplaceObjective) or not objective.likelihood.family._discrete:
         return False
@@ -42,15 +42,15 @@ class PropagatedObjective(LaplaceObjective):
     A point's state holds the sites in place of a working Gaussian.
     """
 
-    def around(self, point: Point) -> "PropagatedObjective":
+    def around(self, point: HyperPoint) -> "PropagatedObjective":
         """This objective itself, since the sites of one point do not hold at another."""
         return self
 
-    def conditional(self, point: Point) -> tuple[np.ndarray, ConditionalCovariance]:
+    def conditional(self, point: HyperPoint) -> tuple[np.ndarray, ConditionalCovariance]:
         """The latent vector's mean and covariance, which need no correction for skewness."""
         return self._approximation_at(point).gaussian(self.knots)
 
-    def _evaluate(self, u: np.ndarray, near: Point | None, gradient: bool) -> Point:
+    def _evaluate(self, u: np.ndarray, near: HyperPoint | None, gradient: bool) -> HyperPoint:
         local = self.coordinates.local(u)
         params = local.params
         start = None if near is None else near.state.working
@@ -69,12 +69,12 @@ class PropagatedObjective(LaplaceObjective):
 
         mean = mean + shift[:, 0]
         state = LaplaceState(params, mean, posterior.latent, sites, variances=variances)
-        point = Point(u, -log_likelihood - local.log_prior, log_likelihood, state)
+        point = HyperPoint(u, -log_likelihood - local.log_prior, log_likelihood, state)
         if not gradient:
             return point
         return self._with_gradient_of_sites(point, of_rows)
 
-    def _with_gradient_of_sites(self, point: Point, of_rows: float) -> Point:
+    def _with_gradient_of_sites(self, point: HyperPoint, of_rows: float) -> HyperPoint:
         u = point.u
         rows = self.reduced(point)
         gaussian = GaussianObjective(self.knots, self.coordinates, rows, self.costly)(u)

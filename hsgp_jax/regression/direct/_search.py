@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Params
-from ...inference._mode import ROUGH, Point, explore
+from ...inference._mode import ROUGH, HyperPoint, explore
 from ...likelihoods._continuous import Gaussian
 from ...likelihoods._rows import RowLikelihood
 from ...reporting._progress import report
@@ -61,7 +61,7 @@ class Optimum(NamedTuple):
     subspaces: list[Subspace]
     solver: Solver
     objective: GaussianObjective | LaplaceObjective
-    point: Point
+    point: HyperPoint
 
 
 @dataclass(frozen=True)
@@ -314,7 +314,7 @@ class Search:
         objective: GaussianObjective | LaplaceObjective,
         subspaces: Sequence[Subspace],
         starts: Sequence[np.ndarray],
-    ) -> Point:
+    ) -> HyperPoint:
         """The best of the rough modes that are reached from `starts`."""
         slack = 1
         if objective.costly:

@@ -21,7 +21,7 @@ from ..predictive._series import SeriesRows
 from ..subspace._budgets import FREE
 from ..subspace._selection import Subspace, series_leverages, without_knots
 from ..subspace._terms import Structure
-from ._residuals import Autocorrelation, too_fine
+from ._autocorrelation import Autocorrelation, too_fine
 from ._search import Optimum, Search
 
 # The filter whitens a dense matrix of the rows by the other terms' directions. This many entries

@@ -18,8 +18,8 @@ from scipy.spatial import KDTree
 
 from ..._arrays import Params, take
 from ...inference._hamiltonian import Potential, hamiltonian_draws
-from ...inference._mode import Point
-from ...inference._posterior import SPARSE, Posterior
+from ...inference._mode import HyperPoint
+from ...inference._posterior import SPARSE, MixturePosterior
 from ...likelihoods._family import Derivatives
 from ...likelihoods._rows import RowLikelihood
 from ...reporting._progress import report
@@ -88,8 +88,11 @@ class _FollowedRows(NamedTuple):
 
 
 def corrected_for_skewness(
-    objective: LaplaceObjective, mode: Point, posterior: Posterior, rng: np.random.Generator
-) -> Posterior:
+    objective: LaplaceObjective,
+    mode: HyperPoint,
+    posterior: MixturePosterior,
+    rng: np.random.Generator,
+) -> MixturePosterior:
     """The posterior, with draws or variational Gaussians if Laplace's will not do."""
     working = mode.state.working
     variances = mode.state.variances
@@ -295,8 +298,8 @@ class _SmoothedLikelihood(RowLikelihood):
 
 
 def _with_variational_gaussians(
-    objective: LaplaceObjective, working: WorkingGaussian, posterior: Posterior, bend: float
-) -> Posterior:
+    objective: LaplaceObjective, working: WorkingGaussian, posterior: MixturePosterior, bend: float
+) -> MixturePosterior:
     """The posterior with a variational Gaussian for each component, and a warning if need be."""
     report("correcting for sparse counts")
     variances = np.zeros(len(working.eta))

@@ -22,7 +22,7 @@ from scipy.linalg import eigh
 
 from ..._arrays import Params
 from ..._linalg import add_to_diagonal, cholesky, solve_lower
-from ...inference._mode import Point
+from ...inference._mode import HyperPoint
 from ..direct._gaussian import GaussianObjective
 from ..subspace._prior import TermPrior
 
@@ -96,7 +96,7 @@ class Cavity:
     def __init__(
         self,
         objective: GaussianObjective,
-        mode: Point,
+        mode: HyperPoint,
         position: int,
         axes: list[int],
         scale_axes: list[int],

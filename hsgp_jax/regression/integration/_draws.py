@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ...inference._mode import Mode
+from ...inference._mode import HyperMode
 from ._table import TermTable, stratified
 
 # A draw comes from the tilted masses of about this many tables, and from the plain masses of the
@@ -59,7 +59,7 @@ class Proposal:
     """
 
     tables: Sequence[TermTable]
-    mode: Mode
+    mode: HyperMode
     scale_axes: list[int]
 
     @cached_property

@@ -9,7 +9,7 @@ import heapq
 import numpy as np
 from scipy.special import softmax
 
-from ...inference._mode import Mode
+from ...inference._mode import HyperMode
 from ...reporting._progress import report
 from ._cavity import Cavity, ShapeRow
 from ._table import TermTable
@@ -33,7 +33,7 @@ def prior_sds(prior_curvature: np.ndarray) -> np.ndarray:
     return np.maximum(prior_curvature, _WIDEST_PRIOR_SD**-2) ** -0.5
 
 
-def tabulate_on_lattice(cavity: Cavity, mode: Mode, prior_curvature: np.ndarray) -> TermTable:
+def tabulate_on_lattice(cavity: Cavity, mode: HyperMode, prior_curvature: np.ndarray) -> TermTable:
     """The table of a cavity. `prior_curvature` is that of minus the log prior along all of u."""
     axes = cavity.shape_axes
     origin = mode.point.u[axes]

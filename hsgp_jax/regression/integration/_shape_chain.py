@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from ...inference._mode import Mode
+from ...inference._mode import HyperMode
 from ...reporting._progress import report
 from ._cavity import Cavity, ShapeRow
 from ._table import OutputMoments, TermTable, boosts_of, mixed_moments, stratified
@@ -58,7 +58,7 @@ class _ShapeChain:
         reference: The moments against which the boost is measured. With None there is no boost.
     """
 
-    def __init__(self, cavity: Cavity, mode: Mode, rng: np.random.Generator) -> None:
+    def __init__(self, cavity: Cavity, mode: HyperMode, rng: np.random.Generator) -> None:
         self.reference: OutputMoments | None = None
         self._cavity = cavity
         self._rng = rng
@@ -112,7 +112,7 @@ class _ShapeChain:
         return entry.log_density[0] + np.log(self._boosts(entry)[0])
 
 
-def tabulate_by_chain(cavity: Cavity, mode: Mode, rng: np.random.Generator) -> TermTable:
+def tabulate_by_chain(cavity: Cavity, mode: HyperMode, rng: np.random.Generator) -> TermTable:
     """The table of a cavity, with a shape for each visit of the chain."""
     chain = _ShapeChain(cavity, mode, rng)
     for _ in range(_WARM_UP_STAGES):

@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.linalg import hadamard
 
-from ...inference._mode import TIE, Mode, refine
+from ...inference._mode import TIE, HyperMode, refine
 from ...reporting._progress import report
 from ..direct._gaussian import GaussianObjective
 from ..direct._search import Optimum, Search
@@ -49,7 +49,7 @@ class Survey(NamedTuple):
     """A polished mode in its subspace, and a proposal unless the Gaussian there will do."""
 
     optimum: Optimum
-    mode: Mode
+    mode: HyperMode
     proposal: Proposal | None
 
 
@@ -94,7 +94,7 @@ def surveyed(search: Search, optimum: Optimum, rng: np.random.Generator) -> Surv
     return Survey(optimum, mode, proposal)
 
 
-def _polished(search: Search, optimum: Optimum) -> tuple[Optimum, Mode]:
+def _polished(search: Search, optimum: Optimum) -> tuple[Optimum, HyperMode]:
     optimum = search.completed(optimum)
     mode = refine(optimum.objective, optimum.point, search.setup.options.optimizer)
     return optimum._replace(point=mode.point), mode
@@ -132,7 +132,7 @@ def _loose_terms(search: Search, optimum: Optimum) -> _OwnAxes:
 
 
 def _tabulated(
-    search: Search, optimum: Optimum, mode: Mode, terms: _OwnAxes, rng: np.random.Generator
+    search: Search, optimum: Optimum, mode: HyperMode, terms: _OwnAxes, rng: np.random.Generator
 ) -> dict[int, TermTable]:
     """A table for each of `terms`. Other likelihoods than the Gaussian take its working one."""
     report("tabulating the hyperparameters")

@@ -21,8 +21,8 @@ from scipy.special import softmax
 from ...inference._compile import in_threads
 from ...inference._coordinates import Coordinates
 from ...inference._mixture import mixture_of
-from ...inference._mode import Objective, Point
-from ...inference._posterior import LAPLACE_DRAWS, Posterior
+from ...inference._mode import HyperPoint, Objective
+from ...inference._posterior import LAPLACE_DRAWS, MixturePosterior
 from ...reporting._progress import report
 from ...reporting._warnings import ApproximationWarning
 from ..direct._laplace import LaplaceObjective
@@ -102,7 +102,7 @@ def integrated(
     coordinates: Coordinates,
     work: float,
     rng: np.random.Generator,
-) -> Posterior:
+) -> MixturePosterior:
     """The posterior, as a mixture over a few draws. An evaluation takes `work` operations."""
     report("integrating over the hyperparameters")
     mode = proposal.mode
@@ -168,7 +168,7 @@ class _ImportanceSampler:
         self._work = work
         self._rng = rng
         # Each point holds a factorization, so only the first few are kept.
-        self._kept_points: dict[bytes, Point] = {}
+        self._kept_points: dict[bytes, HyperPoint] = {}
 
     def estimate(self, first_draws: int) -> _Estimate:
         """Weigh some draws, and double their number until that is enough or a chain is better."""
@@ -191,7 +191,7 @@ class _ImportanceSampler:
             values += self._values(more)
             draws = draws.joined(more)
 
-    def points(self, us: np.ndarray) -> list[Point]:
+    def points(self, us: np.ndarray) -> list[HyperPoint]:
         """The model at each of (k, d) values of u."""
         return in_threads(self._point, list(us), self._work > _THREADED_WORK)
 
@@ -218,7 +218,7 @@ class _ImportanceSampler:
             return bool(np.all(errors.max(axis=1) < _SMALL_ERRORS))
         return bool(np.all(errors[:, is_centered].max(axis=1) < _SMALL_ERRORS_IF_COSTLY))
 
-    def _point(self, u: np.ndarray) -> Point:
+    def _point(self, u: np.ndarray) -> HyperPoint:
         report()
         key = u.tobytes()
         point = self._kept_points.get(key)
@@ -235,7 +235,7 @@ class _ImportanceSampler:
         return in_threads(self._value, list(draws.u), self._work > _THREADED_WORK)
 
 
-def _stand_in(objective: Objective, mode: Point) -> Objective:
+def _stand_in(objective: Objective, mode: HyperPoint) -> Objective:
     """The objective that weighs the draws: a cheaper one, if that holds far from the mode."""
     if isinstance(objective, LaplaceObjective) and objective.overreaches(mode):
         return objective

@@ -17,7 +17,7 @@ from ...bases._sizing import PROFILE_GRID
 from ...bases._waves import Sine
 from ...gp._expansion import Expansion
 from ...gp._sizing import Request, spectra, term_axes
-from ..model._design import Design, Rows
+from ..model._design import RegressionDesign, Rows
 from ..model._sizing import as_requested, signals
 from ..subspace._sites import distinct_sites
 from ._low_frequencies import NARROW_C, broad_size, sines_needed
@@ -77,7 +77,7 @@ def _narrowed(sines: dict[int, Sine], size: int) -> dict[int, Sine]:
     return narrow if is_worthwhile else {}
 
 
-def narrow_axes(design: Design, tailed: Sequence[bool], params: Params) -> frozenset[int]:
+def narrow_axes(design: RegressionDesign, tailed: Sequence[bool], params: Params) -> frozenset[int]:
     """The axes, among `waves()`, whose boundary is too near for these ρ and which can be split."""
     expansion = design.expansion
     along = spectra(design.kernel_at(params), expansion)
@@ -199,7 +199,7 @@ def _sized_term(waves: list[Any], axes: Sequence[_Axis], spare: float) -> tuple[
 
 
 def fine_basis(
-    design: Design,
+    design: RegressionDesign,
     rows: Rows,
     params: Params,
     requests: Sequence[Request],
@@ -236,7 +236,7 @@ def fine_basis(
     return SizedBasis(expansion, seen, all(map(is_feasible, range(len(groups)))))
 
 
-def places(design: Design, rows: Rows, params: Params | None, term: int) -> np.ndarray:
+def places(design: RegressionDesign, rows: Rows, params: Params | None, term: int) -> np.ndarray:
     """Coordinates in which to find a row's neighbors: a term's inputs in units of ρ, (n, D).
 
     Without `params` the unit is each input's sd. Different levels lie far apart.

@@ -20,7 +20,7 @@ from ..._arrays import Params, distinct_rows
 from ...bases._sizing import PROFILE_GRID
 from ...bases._waves import Sine
 from ...gp._sizing import spectra, term_axes
-from ..model._design import Design, Rows
+from ..model._design import RegressionDesign, Rows
 
 # Each site is linked to this many of its nearest neighbors. More links make larger clusters.
 _LINKS = 3
@@ -49,13 +49,13 @@ def _log_variogram(power: float, axes: int) -> np.ndarray:
 class TailShape:
     """The correlation of one term's tail."""
 
-    design: Design
+    design: RegressionDesign
     term: int
     power: float
     axes: int
 
     @classmethod
-    def of(cls, design: Design, term: int, params: Params) -> Self:
+    def of(cls, design: RegressionDesign, term: int, params: Params) -> Self:
         """With the power that the first axis of sines has in the octave beyond its last."""
         along = spectra(design.kernel_at(params), design.expansion)
         waves = [wave for _, _, wave in design.expansion.waves()]

@@ -24,13 +24,13 @@ from ..._linalg import add_to_diagonal
 from ...bases._waves import Sine
 from ...inference._compile import for_many_rows, in_threads
 from ...reporting._progress import report
-from ..model._design import Design, Rows
+from ..model._design import RegressionDesign, Rows
 from ._basis import places
 from ._clusters import TailShape
 from ._neighbors import covariances, terms_at
 from ._preconditioner import Layers, NeighborPreconditioner
 from ._spectra import PriorSpectrum, Spectra
-from ._system import Basis, System, Whitener, WhiteSolution, run
+from ._system import BasisAtRows, WhitenedSystem, Whitener, WhiteSolution, run
 from ._ties import site_precision
 
 # A transform's relative error at the highest frequencies, which have next to no weight.
@@ -63,15 +63,15 @@ class HostTransform:
     """weights → Φ weights at some rows, from NumPy to NumPy; in float64 if `wide`."""
 
     def __init__(
-        self, design: Design, rows: Rows, wide: bool, tolerance: float | None = None
+        self, design: RegressionDesign, rows: Rows, wide: bool, tolerance: float | None = None
     ) -> None:
         self.wide = wide
         with for_many_rows(wide):
             tables = to_device(design.tables(rows, tolerance=tolerance))
-        self.basis = Basis(tables, design.expansion)
+        self.basis = BasisAtRows(tables, design.expansion)
 
     def __call__(self, weights: np.ndarray) -> np.ndarray:
-        return run(self.wide, Basis.apply, self.basis, weights)
+        return run(self.wide, BasisAtRows.apply, self.basis, weights)
 
 
 class PriorVariances(NamedTuple):
@@ -93,7 +93,7 @@ class Duals(NamedTuple):
         return Duals(matrix @ self.rows, matrix @ self.weights)
 
 
-def _directions(design: Design, term: int, visibility: np.ndarray) -> float:
+def _directions(design: RegressionDesign, term: int, visibility: np.ndarray) -> float:
     """Roughly, how many directions of a term the rows determine."""
     padding = math.prod(wave.c for wave in design.expansion.axes(term) if isinstance(wave, Sine))
     return float(np.sum(visibility / (padding + visibility))) / padding
@@ -123,11 +123,11 @@ class Covariance:
 
     prior: PriorVariances
     noise: np.ndarray
-    _system: System
+    _system: WhitenedSystem
 
     def __init__(
         self,
-        design: Design,
+        design: RegressionDesign,
         rows: Rows,
         tailed: Sequence[bool],
         params: Params,
@@ -237,7 +237,7 @@ class Covariance:
         whitener, self._log_root = self._preconditioner.at(self.prior.spectrum.whole)
         with for_many_rows(self._wide):
             variances, noise = to_device((to_float(self.prior.variances), to_float(self.noise)))
-        self._system = System(self.transform.basis, variances, noise, whitener)
+        self._system = WhitenedSystem(self.transform.basis, variances, noise, whitener)
 
     def standardized(self, weights: np.ndarray) -> np.ndarray:
         """The solver's weights as the basis's, in their prior sds."""
@@ -252,7 +252,7 @@ class Covariance:
 
     def _lift(self, whites: Iterable[Numeric]) -> Duals:
         def lift(white: Numeric) -> tuple[np.ndarray, np.ndarray]:
-            return run(self._wide, System.lift, self._system, white)
+            return run(self._wide, WhitenedSystem.lift, self._system, white)
 
         rows, weights = zip(*in_threads(lift, list(whites), True), strict=True)
         return Duals(np.array(rows), np.array(weights))
@@ -260,7 +260,7 @@ class Covariance:
     def _solve_white(self, whites: Sequence[np.ndarray], tolerance: float) -> list[WhiteSolution]:
         def solve(white: np.ndarray) -> WhiteSolution:
             report()
-            return run(self._wide, System.solve, self._system, white, tolerance)
+            return run(self._wide, WhitenedSystem.solve, self._system, white, tolerance)
 
         solutions = in_threads(solve, whites, True)
         self.iterations = max(self.iterations, *(int(each.iterations) for each in solutions))

@@ -21,15 +21,15 @@ from ..._arrays import take
 from ...gp._sizing import term_axes
 from ...inference._coordinates import Coordinates
 from ...inference._mixture import at_mode
-from ...inference._mode import Point
-from ...inference._posterior import LAPLACE_DRAWS, CovarianceRoot, Posterior, generator
+from ...inference._mode import HyperPoint
+from ...inference._posterior import LAPLACE_DRAWS, CovarianceRoot, MixturePosterior, generator
 from ...likelihoods._continuous import Gaussian, StudentT
 from ...reporting._progress import report
 from ...reporting._warnings import ApproximationWarning, BasisWarning, HSGPWarning, ModelWarning
+from ..direct._autocorrelation import Autocorrelation, autocorrelations, too_fine
 from ..direct._checks import autocorrelation_warning
-from ..direct._residuals import Autocorrelation, autocorrelations, too_fine
 from ..direct._search import Optimum, Search
-from ..model._design import Design
+from ..model._design import RegressionDesign
 from ..model._observed import Observed
 from ..model._setup import Setup
 from ..model._sizing import basis_advice, covers, variance_warning
@@ -201,7 +201,7 @@ class _Attempt(NamedTuple):
     """Where the search ended in one basis."""
 
     covariance: Covariance
-    point: Point
+    point: HyperPoint
     eta: np.ndarray  # in the order of the data
     converged: bool
     is_wide: bool  # whether the basis's boundary is far enough for that point
@@ -247,7 +247,7 @@ def _search_in_new_basis(
 
 def fit_iteratively(
     setup: Setup, data: Observed, u: np.ndarray
-) -> tuple[Posterior, Design, IterativePredictor]:
+) -> tuple[MixturePosterior, RegressionDesign, IterativePredictor]:
     """Find the mode, resize the basis for it, and repeat until the basis suits."""
     rng = generator(setup.options.key)
     seed = int(rng.integers(2**31))
@@ -295,7 +295,7 @@ def fit_iteratively(
     return posterior, covariance.design, predictor
 
 
-def _weights(covariance: Covariance, point: Point, polished: Polished) -> np.ndarray:
+def _weights(covariance: Covariance, point: HyperPoint, polished: Polished) -> np.ndarray:
     """The basis's standard normal weights at z = 0, and their slope in each of the latent z."""
     weights = covariance.prior.variances * polished.mean.duals.weights
     weights[1:] *= -1
@@ -306,11 +306,11 @@ def _weights(covariance: Covariance, point: Point, polished: Polished) -> np.nda
 
 def _posterior(
     coordinates: Coordinates,
-    point: Point,
+    point: HyperPoint,
     polished: Polished,
     converged: bool,
     rng: np.random.Generator,
-) -> Posterior:
+) -> MixturePosterior:
     """One Gaussian over the coefficients and the hyperparameters, in which the mean is linear."""
     mean = polished.mean
     count = len(point.u)

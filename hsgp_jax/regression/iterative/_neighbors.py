@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from ..._arrays import Params
 from ..._linalg import add_to_diagonal, cholesky, solve_lower
-from ..model._design import Design, Rows
+from ..model._design import RegressionDesign, Rows
 from ..subspace._sites import row_chunks
 from ..subspace._terms import Inputs, Structure, TermCovariance
 
@@ -35,7 +35,7 @@ _GROWTH_FOR_BLOCKS = 4.0
 _LAST = np.iinfo(np.int64).max
 
 
-def terms_at(design: Design, rows: Rows) -> TermsAtRows:
+def terms_at(design: RegressionDesign, rows: Rows) -> TermsAtRows:
     """Each term's exact covariance, with its inputs at these rows."""
     return [(term, term.inputs(rows)) for term in Structure.exact(design, rows).terms]
 

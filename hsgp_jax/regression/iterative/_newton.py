@@ -20,7 +20,7 @@ import numpy as np
 
 from ..._arrays import Params
 from ...gp._sizing import term_axes
-from ...inference._mode import Point, bounded_step, nats_left, with_secant
+from ...inference._mode import HyperPoint, bounded_step, nats_left, with_secant
 from ...likelihoods._continuous import Gaussian
 from ..direct._laplace import noise_derivatives
 from ._covariance import PROBE_TOLERANCE, Covariance, Duals
@@ -95,7 +95,7 @@ def _half_variances(working: WorkingRows, diagonal: np.ndarray) -> np.ndarray:
     return np.where(precision == working.derivatives.weight, halves, 0)
 
 
-def _ahead(point: Point) -> np.ndarray:
+def _ahead(point: HyperPoint) -> np.ndarray:
     """Where Newton's step from a point leads."""
     return point.u + bounded_step(point.gradient, point.root @ point.root)
 
@@ -221,7 +221,7 @@ class ProbedSearch:
         working = -np.sum(derivatives.slope**2 / precision - np.log(precision / (2 * np.pi))) / 2
         return true - working
 
-    def __call__(self, u: np.ndarray, eta: np.ndarray, probes: int) -> Point:
+    def __call__(self, u: np.ndarray, eta: np.ndarray, probes: int) -> HyperPoint:
         """Minus the log posterior at u. `eta` is a predictor near the mode."""
         covariance = self.covariance
         coordinates = self.model.setup.coordinates
@@ -281,7 +281,7 @@ class ProbedSearch:
 
         state = ProbedFit(mean, error, polished)
         value = -log_likelihood - local.log_prior
-        return Point(u, value, log_likelihood, state, gradient - local.gradient, information)
+        return HyperPoint(u, value, log_likelihood, state, gradient - local.gradient, information)
 
     def _steadier(
         self, mode: ConditionalMean, halves: np.ndarray, shift: np.ndarray, probes: int
@@ -335,7 +335,7 @@ class ProbedSearch:
         shift = shift + self.model.data.rows.columns @ coefficients
         return mode._replace(z=mode.z - z, duals=duals), shift
 
-    def _descend(self, u: np.ndarray, eta: np.ndarray, probes: int) -> tuple[Point, bool]:
+    def _descend(self, u: np.ndarray, eta: np.ndarray, probes: int) -> tuple[HyperPoint, bool]:
         """Steps from u. Returns the last point, and whether the probes take it for the mode."""
         last = None
         for _ in range(_MOST_STEPS):
@@ -363,7 +363,7 @@ class ProbedSearch:
             eta = point.state.mean.eta
         return point, False
 
-    def search(self, u: np.ndarray, eta: np.ndarray) -> Iterator[tuple[Point, bool]]:
+    def search(self, u: np.ndarray, eta: np.ndarray) -> Iterator[tuple[HyperPoint, bool]]:
         """Ever better points, each with whether it is the mode: by few probes, and then by all."""
         if self.probes > _FIRST_PROBES and len(u):
             point, _ = self._descend(u, eta, _FIRST_PROBES)

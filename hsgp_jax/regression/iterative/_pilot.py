@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._arrays import Params
 from ...inference._compile import in_threads
-from ...inference._mode import Point, explore
+from ...inference._mode import HyperPoint, explore
 from ...inference._newton import working_weights
 from ...likelihoods._family import Derivatives
 from ...likelihoods._rows import RowLikelihood
@@ -101,10 +101,12 @@ class _CompositeLikelihood:
     free: list[int]  # the coordinates that these terms and the noise depend on
     costly: bool = True
 
-    def around(self, point: Point) -> "_CompositeLikelihood":
+    def around(self, point: HyperPoint) -> "_CompositeLikelihood":
         return self
 
-    def __call__(self, u: np.ndarray, near: Point | None = None, gradient: bool = True) -> Point:
+    def __call__(
+        self, u: np.ndarray, near: HyperPoint | None = None, gradient: bool = True
+    ) -> HyperPoint:
         return infinite_on_failure(lambda: self._evaluate(u), u)
 
     def _conditionals(self, params: Params, signal: np.ndarray) -> np.ndarray:
@@ -123,7 +125,7 @@ class _CompositeLikelihood:
             total += covariances(term, inputs, self.sets, params) if is_stale else old
         return total
 
-    def _evaluate(self, u: np.ndarray) -> Point:
+    def _evaluate(self, u: np.ndarray) -> HyperPoint:
         coordinates = self.model.setup.coordinates
         local = coordinates.local(u)
         names = {i: name for name, indices in coordinates.positions.items() for i in indices}
@@ -152,7 +154,7 @@ class _CompositeLikelihood:
         information = (mean_slopes * self.shares) @ mean_slopes.T
         information += 2 * (sd_slopes * self.shares) @ sd_slopes.T
         information += np.diag(np.maximum(local.curvature, 0) + 0.1)
-        return Point(u, value, gradient=gradient, information=information)
+        return HyperPoint(u, value, gradient=gradient, information=information)
 
 
 class Known(NamedTuple):

@@ -17,11 +17,11 @@ from ...gp._points import Tables
 from ...gp._sizing import term_axes
 from ...inference._compile import for_many_rows, in_threads
 from ...reporting._progress import report
-from ..model._design import Design, Rows
+from ..model._design import RegressionDesign, Rows
 from ..subspace._sites import row_chunks
 from ._basis import places
 from ._neighbors import ABSENT, TermsAtRows, covariances, earlier_neighbors, whiteners
-from ._system import Basis, LowRank, Whitener, run
+from ._system import BasisAtRows, LowRank, Whitener, run
 
 # A function that is less visible than this hardly slows the iterations, and is not taken out.
 _LEAST_VISIBILITY = 0.3
@@ -46,7 +46,7 @@ class Layers(NamedTuple):
     functions: dict[int, np.ndarray]  # for each other term, its visible functions
 
     @classmethod
-    def of(cls, design: Design, visibilities: Sequence[np.ndarray], n: int) -> "Layers":
+    def of(cls, design: RegressionDesign, visibilities: Sequence[np.ndarray], n: int) -> "Layers":
         """Take out the terms with the fewest visible functions, as far as the budgets allow."""
         visible = [np.flatnonzero(each > _LEAST_VISIBILITY) for each in visibilities]
         groups = term_axes(design.expansion)
@@ -80,7 +80,13 @@ class NeighborPreconditioner:
     """Makes the `Whitener` of some rows at any hyperparameters."""
 
     def __init__(
-        self, design: Design, rows: Rows, params: Params, layers: Layers, basis: Basis, wide: bool
+        self,
+        design: RegressionDesign,
+        rows: Rows,
+        params: Params,
+        layers: Layers,
+        basis: BasisAtRows,
+        wide: bool,
     ) -> None:
         self._layers = layers
         self._wide = wide
@@ -92,7 +98,7 @@ class NeighborPreconditioner:
         whole = design.expansion
         small = replace(whole, terms=tuple(whole.terms[term] for term in layers.functions))
         tables = Tables(tuple(basis.tables.terms[term] for term in layers.functions), ())
-        self._small_basis = Basis(tables, small)
+        self._small_basis = BasisAtRows(tables, small)
 
         # Where the visible functions lie in the whole basis, and in that of their terms alone.
         self._in_whole = []

@@ -14,10 +14,10 @@ import numpy as np
 
 from ..._arrays import Params, Uncached, distinct_rows, take
 from ...gp._hsgp import HSGP
-from ...inference._posterior import CovarianceRoot, Hyperdraws, Posterior
+from ...inference._posterior import CovarianceRoot, Hyperdraws, MixturePosterior
 from ...likelihoods._family import Family
 from ...reporting._warnings import warn
-from ..model._design import Design, Rows
+from ..model._design import RegressionDesign, Rows
 from ..model._observed import Observed
 from ..model._sizing import describe_basis
 from ..predictive._dense import DenseConditional
@@ -45,7 +45,7 @@ _TAIL_STEPS = 8
 _NEEDED_VISIBILITY = 0.03
 
 
-def _latent_root(posterior: Posterior) -> np.ndarray:
+def _latent_root(posterior: MixturePosterior) -> np.ndarray:
     """R, such that RᵀR is the posterior covariance of z."""
     (root,) = posterior.covariances or ()
     assert isinstance(root, CovarianceRoot)
@@ -56,7 +56,7 @@ def _latent_root(posterior: Posterior) -> np.ndarray:
 class IterativePredictor(Uncached):
     """The `Predictor` of the iterative solver."""
 
-    design: Design
+    design: RegressionDesign
     tailed: tuple[bool, ...]
     params: Params
     # Standard normal a priori: their mean at z = 0, and its slope in each of z.
@@ -229,11 +229,13 @@ class IterativePredictor(Uncached):
         linear = self._linear(self._field(rows, mask))
         return linear[0] + latent @ linear[1:]
 
-    def _of_latent(self, posterior: Posterior, field: Field) -> np.ndarray:
+    def _of_latent(self, posterior: MixturePosterior, field: Field) -> np.ndarray:
         """A root of the covariance that the coefficients and the hyperparameters cause."""
         return _latent_root(posterior) @ self._linear(field)[1:]
 
-    def _roots(self, posterior: Posterior, field: Field, mask: np.ndarray) -> Iterator[np.ndarray]:
+    def _roots(
+        self, posterior: MixturePosterior, field: Field, mask: np.ndarray
+    ) -> Iterator[np.ndarray]:
         """Vectors over the rows whose outer products add up to all but the white covariance."""
         yield from self._of_latent(posterior, field)
         if not self._shown_terms(mask).any():
@@ -242,7 +244,7 @@ class IterativePredictor(Uncached):
         for deviation in self._kept_deviations:
             yield (field.of_weights(deviation) + field.scatter(rng)) / _DRAWS**0.5
 
-    def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
+    def variances(self, posterior: MixturePosterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         field = self._field(rows, mask)
         if self._is_dense and not rows.derivative:
             of_latent = np.sum(self._of_latent(posterior, field) ** 2, axis=0)
@@ -253,7 +255,9 @@ class IterativePredictor(Uncached):
             total += root**2
         return total[None]
 
-    def covariances_of(self, posterior: Posterior, averages: Sequence[Average]) -> np.ndarray:
+    def covariances_of(
+        self, posterior: MixturePosterior, averages: Sequence[Average]
+    ) -> np.ndarray:
         roots = []
         white_variances = []
         for rows, mask, shares in averages:
@@ -271,7 +275,9 @@ class IterativePredictor(Uncached):
         with_coefficients = of_coefficients.T @ root[: len(of_coefficients)]
         return np.vstack([with_coefficients, root.T @ root + rest])[None]
 
-    def covariances_with(self, posterior: Posterior, rows: Rows, average: Average) -> np.ndarray:
+    def covariances_with(
+        self, posterior: MixturePosterior, rows: Rows, average: Average
+    ) -> np.ndarray:
         averaged_rows, mask, shares = average
         field = self._field(rows, mask)
         averaged = self._field(averaged_rows, mask)
@@ -335,7 +341,9 @@ class IterativePredictor(Uncached):
             draws.append(of_basis + of_tail + fixed)
         return np.array(draws)
 
-    def layer(self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None) -> HSGP:
+    def layer(
+        self, design: RegressionDesign, params: Params, latent: np.ndarray, rows: Rows | None
+    ) -> HSGP:
         return basis_layer(design, params, self.weights[0] + latent @ self.weights[1:])
 
     def require(self, method: str) -> None:
@@ -350,7 +358,7 @@ class IterativePredictor(Uncached):
                 "rows that you hold out, from predict()."
             )
 
-    def describe(self, design: Design) -> list[str]:
+    def describe(self, design: RegressionDesign) -> list[str]:
         of_sds = "derivatives" if self._is_dense else "predictions"
         return [
             f"iterative solver, up to {self.iterations} iterations a solve; "

@@ -18,7 +18,7 @@ from ...gp._expansion import Expansion
 from ...inference._compile import Bound
 from ...kernels._parts import parts
 from ...kernels._stationary import Stationary
-from ..model._design import Design
+from ..model._design import RegressionDesign
 from ._basis import narrow_axes
 from ._low_frequencies import folded, splits
 from ._neighbors import TermsAtRows
@@ -49,7 +49,7 @@ def _share_beyond(factor: Stationary, bases: Sequence[Sine]) -> Array:
 
 
 def _spectra(
-    bundle: tuple[Design, list[Expansion]], params: Params
+    bundle: tuple[RegressionDesign, list[Expansion]], params: Params
 ) -> tuple[Array, list[Array], Array]:
     """S at the basis's frequencies and at each split's nodes, and each term's share beyond both."""
     design, nodes = bundle
@@ -91,7 +91,7 @@ class Spectra:
     Terms are split where their boundary is too near for the `typical` hyperparameters.
     """
 
-    def __init__(self, design: Design, tailed: Sequence[bool], typical: Params) -> None:
+    def __init__(self, design: RegressionDesign, tailed: Sequence[bool], typical: Params) -> None:
         self.narrow = narrow_axes(design, tailed, typical)
         self._tailed = np.array(tailed)
         self._expansion = design.expansion

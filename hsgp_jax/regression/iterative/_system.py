@@ -58,7 +58,7 @@ def _transposed(linear: Callable[[Array], Array], size: int, values: Array) -> A
     return pullback(values)[0]
 
 
-class Basis(eqx.Module):
+class BasisAtRows(eqx.Module):
     """Φ at some rows. The basis's weights are followed by those of any folds and clusters."""
 
     tables: Tables
@@ -82,7 +82,7 @@ class Basis(eqx.Module):
 class LowRank(NamedTuple):
     """Some `functions` F of a `basis`, and the M for which I - VMVᵀ = (I + V S Vᵀ)^(-1/2)."""
 
-    basis: Basis
+    basis: BasisAtRows
     functions: Array
     matrix: Array
 
@@ -152,10 +152,10 @@ class _Recurrence(NamedTuple):
     direction: Array
 
 
-class System(eqx.Module):
+class WhitenedSystem(eqx.Module):
     """The whitened covariance A = UᵀCU, as a pytree that the compiled loop takes."""
 
-    basis: Basis
+    basis: BasisAtRows
     variances: Array  # S
     noise: Array
     whitener: Whitener

@@ -62,7 +62,7 @@ class Rows(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Design(Uncached):
+class RegressionDesign(Uncached):
     """The predictor's structure, apart from any rows.
 
     Attributes:

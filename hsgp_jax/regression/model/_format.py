@@ -4,10 +4,10 @@ import numpy as np
 
 from ...saving._archive import Document
 from ...saving._kernels import read_basis, read_kernel, write_basis, write_kernel
-from ._design import Design, Rows
+from ._design import RegressionDesign, Rows
 
 
-def write_design(design: Design) -> Document:
+def write_design(design: RegressionDesign) -> Document:
     priors = zip(design.coefficients, design.means.tolist(), design.sds.tolist(), strict=True)
     return {
         "coefficients": [{"name": name, "mean": mean, "sd": sd} for name, mean, sd in priors],
@@ -17,10 +17,10 @@ def write_design(design: Design) -> Document:
     }
 
 
-def read_design(document: Document) -> Design:
+def read_design(document: Document) -> RegressionDesign:
     kernel = read_kernel(document["kernel"])
     coefficients = document["coefficients"]
-    return Design(
+    return RegressionDesign(
         kernel=kernel,
         expansion=read_basis(document["basis"], kernel),
         means=np.array([coefficient["mean"] for coefficient in coefficients], float),

@@ -13,7 +13,7 @@ from ...kernels._inputs import same_length
 from ...kernels._parts import Part, parts
 from ...tables._column import TIMES
 from ...tables._read import EPOCH, is_plain, read_column
-from ...tables._table import Table, is_table
+from ...tables._table import DataTable, is_table
 from ...tables._variable import Variable, table_for
 
 
@@ -37,7 +37,7 @@ class InputReader:
         factors = parts(kernel)
         is_frame = is_table(x) and not isinstance(x, Mapping)
         by_position = not all(_reads_by_name(part) for part in factors)
-        order = tuple(Table(x).names) if is_frame and by_position else ()
+        order = tuple(DataTable(x).names) if is_frame and by_position else ()
         width = 1 if is_table(x) or np.ndim(x) < 2 else np.shape(x)[1]
         reader = cls(order, {}, width)
 
@@ -113,14 +113,14 @@ class InputReader:
             )
         return column.numbers("so it cannot be a range.")
 
-    def _table(self, x: Values) -> Table:
+    def _table(self, x: Values) -> DataTable:
         """x as a table. An array becomes one column, under the name that the fitted one had."""
         if not is_table(x):
             name = self.order[0] if len(self.order) == 1 else "x"
             x = {name: x}
         return table_for(self.variables.values(), x)
 
-    def _source(self, part: Part, x: Any, table: Table) -> Any:
+    def _source(self, part: Part, x: Any, table: DataTable) -> Any:
         """What a factor selects its inputs from, with dates and labels as numbers.
 
         If x has the wrong form for the factor it is returned as it is, for `select` to explain.
@@ -135,7 +135,7 @@ class InputReader:
         columns = [self._numbers(table, name) for name in self.order or table.names]
         return np.column_stack([as_numbers(column, "x") for column in columns])
 
-    def _numbers(self, table: Table, name: str) -> Numeric:
+    def _numbers(self, table: DataTable, name: str) -> Numeric:
         """One column as numbers: dates in days, and levels as their codes."""
         source = table.source(name)
         variable = self.variables.get(name)
@@ -158,7 +158,7 @@ def _reads_by_name(part: Part) -> bool:
     return bool(part.path) and isinstance(part.path[0][0], str)
 
 
-def _variable_for(table: Table, name: str, part: Part) -> Variable | None:
+def _variable_for(table: DataTable, name: str, part: Part) -> Variable | None:
     """The encoding of a column that a factor reads, or None if it holds plain numbers."""
     if name not in table or is_plain(table.source(name)):
         return None

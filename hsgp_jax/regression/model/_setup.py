@@ -21,7 +21,7 @@ from ...priors._defaults import GivenPriors, check_prior_set, resolve
 from ...priors._hyperparameters import LENGTHS, PLAUSIBLE, coefficient_width
 from ...priors._space import Space
 from ...reporting._warnings import SlowFitWarning, warn
-from ._design import Design
+from ._design import RegressionDesign
 from ._observed import Moments
 from ._period import with_free_periods
 from ._sizing import as_requested
@@ -37,7 +37,7 @@ _ROUNDING_SHARE = 1e-14
 
 
 @dataclass(frozen=True)
-class Options:
+class RegressionOptions:
     """The caller's choices that do not depend on the rows, checked."""
 
     family: type[Family]
@@ -72,8 +72,8 @@ class Setup:
     """
 
     terms: Terms
-    options: Options
-    design: Design
+    options: RegressionOptions
+    design: RegressionDesign
     coordinates: Coordinates
     center: float
     scale: float
@@ -142,7 +142,9 @@ class Setup:
         )
 
 
-def set_up(terms: Terms, moments: Moments, options: Options, se: np.ndarray | None = None) -> Setup:
+def set_up(
+    terms: Terms, moments: Moments, options: RegressionOptions, se: np.ndarray | None = None
+) -> Setup:
     """Resolve the priors in the data's units, and lay out the hyperparameters and the design."""
     terms = with_free_periods(terms, options.priors)
     family = options.family

@@ -21,7 +21,7 @@ from ...bases._waves import Harmonic, Sine
 from ...gp._expansion import Expansion
 from ...gp._sizing import Request, settings, spectra, term_axes, term_errors
 from ...priors._hyperparameters import leaves
-from ._design import Design
+from ._design import RegressionDesign
 
 # Forecasts may go this many half-ranges from the center even where ρ is short.
 _LEAST_C = 3.0
@@ -109,7 +109,7 @@ def capped(
     return expansion.with_waves(waves)
 
 
-def signals(design: Design, params: Params, information: float) -> list[float]:
+def signals(design: RegressionDesign, params: Params, information: float) -> list[float]:
     """For each axis, the ratio of signal to noise: α² times the total precision of a level's rows.
 
     An axis that is in several terms takes the largest.
@@ -132,7 +132,7 @@ def signals(design: Design, params: Params, information: float) -> list[float]:
 
 
 def sized_basis(
-    design: Design,
+    design: RegressionDesign,
     params: Params,
     requests: Sequence[Request],
     information: float,
@@ -192,7 +192,7 @@ def describe_basis(expansion: Expansion) -> str:
 
 
 def misses_detail(
-    design: Design, params: Params, requests: Sequence[Request], information: float
+    design: RegressionDesign, params: Params, requests: Sequence[Request], information: float
 ) -> bool:
     """Whether the data could see the first function beyond an m that was given."""
     expansion = design.expansion
@@ -209,7 +209,9 @@ def misses_detail(
     return False
 
 
-def variance_warning(design: Design, params: Params, requests: Sequence[Request]) -> str | None:
+def variance_warning(
+    design: RegressionDesign, params: Params, requests: Sequence[Request]
+) -> str | None:
     """How much prior variance the terms that were given their m lack; None if little.
 
     The result is a fault, in the words that `basis_advice` takes.
@@ -224,7 +226,7 @@ def variance_warning(design: Design, params: Params, requests: Sequence[Request]
 
 def basis_advice(
     fault: str,
-    design: Design,
+    design: RegressionDesign,
     params: Params,
     requests: Sequence[Request],
     information: float,

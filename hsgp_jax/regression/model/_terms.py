@@ -12,7 +12,7 @@ from ...gp._sizing import Request
 from ...kernels._base import Kernel
 from ...priors._defaults import Priors
 from ...priors._hyperparameters import KernelParameters
-from ._design import Design
+from ._design import RegressionDesign
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Terms(KernelParameters):
                 priors[name] = dist.Normal(center, width * scale)
         return priors | self.priors
 
-    def design(self, priors: Priors, expansion: Expansion | None) -> Design:
+    def design(self, priors: Priors, expansion: Expansion | None) -> RegressionDesign:
         """The design in which coefficients with a normal prior are weights, to be integrated out.
 
         The others are left to `hyperparameters`, and have a mean and an sd of 0 here.
@@ -76,7 +76,7 @@ class Terms(KernelParameters):
             sds.append(prior.scale if _is_normal(prior) else 0.0)
 
         xp = namespace(*means, *sds)
-        return Design(
+        return RegressionDesign(
             kernel=self.kernel,
             expansion=expansion,
             means=xp.asarray(means, dtype=float).ravel(),

@@ -16,8 +16,8 @@ from ..._arrays import Params, Uncached, take
 from ...gp._exact import ExactGP
 from ...gp._hsgp import HSGP
 from ...inference._compile import Bound
-from ...inference._posterior import Hyperdraws, Posterior
-from ..model._design import Design, Rows
+from ...inference._posterior import Hyperdraws, MixturePosterior
+from ..model._design import RegressionDesign, Rows
 from ..model._sizing import describe_basis
 from ._layer import basis_layer
 from ._predictor import Average
@@ -41,7 +41,9 @@ def padded(rows: Rows) -> Rows:
     return take(rows, np.minimum(index, n - 1))
 
 
-def _batch_values(design: Design, rows: Rows, mask: Array, params: Params, z: Array) -> Array:
+def _batch_values(
+    design: RegressionDesign, rows: Rows, mask: Array, params: Params, z: Array
+) -> Array:
     """The predictor, (draws, rows), for each draw's hyperparameters and weights z."""
     tables = design.tables(rows, columns=len(z))
 
@@ -55,7 +57,7 @@ def _batch_values(design: Design, rows: Rows, mask: Array, params: Params, z: Ar
 class BasisPredictor(Uncached):
     """The `Predictor` whose latent vectors are the standard normal weights of a basis."""
 
-    design: Design
+    design: RegressionDesign
 
     @cached_property
     def _programs(self) -> Bound:
@@ -85,13 +87,17 @@ class BasisPredictor(Uncached):
             values[draws] = self._programs(_batch_values, rows, mask, params, latent[draws])[:, :n]
         return values
 
-    def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
+    def variances(self, posterior: MixturePosterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         return np.zeros((len(posterior.probabilities), len(rows.columns)))
 
-    def covariances_with(self, posterior: Posterior, rows: Rows, average: Average) -> np.ndarray:
+    def covariances_with(
+        self, posterior: MixturePosterior, rows: Rows, average: Average
+    ) -> np.ndarray:
         raise NotImplementedError("`require` has refused this.")
 
-    def covariances_of(self, posterior: Posterior, averages: Sequence[Average]) -> np.ndarray:
+    def covariances_of(
+        self, posterior: MixturePosterior, averages: Sequence[Average]
+    ) -> np.ndarray:
         raise NotImplementedError("`require` has refused this.")
 
     def remainders(
@@ -106,7 +112,7 @@ class BasisPredictor(Uncached):
         return self.values(hyper, latent, rows, mask) + self.remainders(rng, hyper, rows, mask)
 
     def layer(
-        self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None
+        self, design: RegressionDesign, params: Params, latent: np.ndarray, rows: Rows | None
     ) -> HSGP | ExactGP:
         beta = latent[len(design.coefficients) :]
         return basis_layer(design, params, beta)
@@ -117,7 +123,7 @@ class BasisPredictor(Uncached):
             f'{method}. Refit with method="map".'
         )
 
-    def describe(self, design: Design) -> list[str]:
+    def describe(self, design: RegressionDesign) -> list[str]:
         if design.expansion is None or not any(design.expansion.waves()):
             return []
         return [describe_basis(design.expansion)]

@@ -19,10 +19,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..._arrays import take
-from ...inference._posterior import CovarianceRoot, Posterior
-from ..model._design import Design, Rows
+from ...inference._posterior import CovarianceRoot, MixturePosterior
+from ..model._design import RegressionDesign, Rows
 from ..subspace._sites import row_chunks
-from ._predictor import Average, Predictor, PredictorPosterior, predicting, values_at
+from ._predictor import Average, FittedPredictor, PredictorPosterior, predicting, values_at
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ class GroupMeans:
 
 
 @dataclass(frozen=True, eq=False)
-class Centered(PredictorPosterior):
+class CenteredTerm(PredictorPosterior):
     """f(x) - gain · f̄, where f̄ is the mean that `levels` gives the row's group."""
 
     levels: GroupMeans
@@ -163,8 +163,8 @@ class Transfers:
     The first p columns are the coefficients of the design.
     """
 
-    predictor: Predictor
-    posterior: Posterior
+    predictor: FittedPredictor
+    posterior: MixturePosterior
     levels: Sequence[GroupMeans]
     moves: np.ndarray
 
@@ -176,7 +176,7 @@ class Transfers:
 
     @cached_property
     def covariances(self) -> np.ndarray | None:
-        """(K, p + q, q), as `Predictor.covariances_of`; None where the components are draws."""
+        """(K, p + q, q), as `FittedPredictor.covariances_of`; None if components are draws."""
         if not (self.posterior.covariances and self.levels):
             return None
         averages = [average for level in self.levels for average in level.averages]
@@ -185,7 +185,7 @@ class Transfers:
 
 
 def net_means(
-    design: Design, posterior: Posterior, transfers: Transfers | KnownTransfers
+    design: RegressionDesign, posterior: MixturePosterior, transfers: Transfers | KnownTransfers
 ) -> np.ndarray:
     """The coefficients with the terms' means in them, in each component: (K, columns of moves)."""
     components = np.arange(len(posterior.probabilities))
@@ -196,8 +196,8 @@ def net_means(
 
 
 def net_posterior(
-    design: Design, posterior: Posterior, transfers: Transfers | KnownTransfers
-) -> Posterior:
+    design: RegressionDesign, posterior: MixturePosterior, transfers: Transfers | KnownTransfers
+) -> MixturePosterior:
     """The posterior whose latent vector is `net_means`.
 
     With RᵀR the covariance of the coefficients' weights, and C theirs with the means, G = R⁻ᵀC

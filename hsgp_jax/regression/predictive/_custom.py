@@ -12,7 +12,7 @@ from ..._programs import quick_jit
 from ...inference._compile import in_float64
 from ...inference._fit import tails
 from ...inference._posterior import generator
-from ...likelihoods._custom import Custom
+from ...likelihoods._custom import CustomFamily
 from ._prediction import Prediction
 
 # The rows that are drawn at once, which keeps each array of draws near 16 MB.
@@ -21,7 +21,7 @@ _CHUNK_ROWS = 256
 
 @quick_jit
 def _through_likelihood(
-    custom: Custom, params: Params, eta: Array, keys: Array | None, known: Params
+    custom: CustomFamily, params: Params, eta: Array, keys: Array | None, known: Params
 ) -> Array:
     """For each draw of the predictor, the mean response; or with `keys`, a draw of the response."""
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._arrays import Params, take
 from ..._linalg import add_to_diagonal, cholesky, solve_lower
-from ..model._design import Design, Rows
+from ..model._design import RegressionDesign, Rows
 from ..subspace._sites import row_chunks
 from ..subspace._terms import Structure, TermCovariance
 from ._predictor import Average
@@ -23,7 +23,9 @@ _RIDGE = 1e-12
 class DenseConditional:
     """The terms' covariance given the n fitted `rows`, whose noise has the (n,) `precision`."""
 
-    def __init__(self, design: Design, params: Params, rows: Rows, precision: np.ndarray) -> None:
+    def __init__(
+        self, design: RegressionDesign, params: Params, rows: Rows, precision: np.ndarray
+    ) -> None:
         self._params = params
         self._fitted = rows
         self._coefficient_count = len(design.coefficients)

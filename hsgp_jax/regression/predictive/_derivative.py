@@ -19,7 +19,7 @@ from ..._arrays import Params, take
 from ...bases._sizing import PROFILE_GRID
 from ...bases._waves import Sine
 from ...kernels._parts import parts
-from ..model._design import Derivative, Design, Rows
+from ..model._design import Derivative, RegressionDesign, Rows
 from ..subspace._terms import Inputs, Prepared, Structure, TermCovariance
 
 # Steps are tried on this many rows, since one step serves them all.
@@ -204,7 +204,7 @@ def _best_step(
     return steps[best + 3], limit, errors[best]
 
 
-def _basis_step(design: Design, derivative: Derivative) -> float:
+def _basis_step(design: RegressionDesign, derivative: Derivative) -> float:
     """A power of two over which no basis function of the input changes much."""
     # The distance over which each axis's last function turns by one radian.
     distances = []
@@ -218,7 +218,9 @@ def _basis_step(design: Design, derivative: Derivative) -> float:
     return 2.0 ** math.floor(math.log2(_STEP_RADIANS * min(distances)))
 
 
-def around_rows(design: Design, rows: Rows) -> tuple[Rows, Callable[[np.ndarray], np.ndarray]]:
+def around_rows(
+    design: RegressionDesign, rows: Rows
+) -> tuple[Rows, Callable[[np.ndarray], np.ndarray]]:
     """For a basis: rows at which to evaluate it, and the map from there to the derivative.
 
     The map acts on the last axis of its argument.
@@ -235,7 +237,11 @@ def around_rows(design: Design, rows: Rows) -> tuple[Rows, Callable[[np.ndarray]
 
 
 def beyond_basis(
-    design: Design, params: Params, derivative: Derivative, term: TermCovariance, inputs: Inputs
+    design: RegressionDesign,
+    params: Params,
+    derivative: Derivative,
+    term: TermCovariance,
+    inputs: Inputs,
 ) -> np.ndarray:
     """The derivative's prior variance above a term's last sine, where no data reach: (rows,).
 
@@ -260,7 +266,7 @@ def beyond_basis(
     return per_unit_variance * term.variance(params, inputs.x) * inputs.gain**2
 
 
-def require_smooth(design: Design, rows: Rows, params: Params) -> None:
+def require_smooth(design: RegressionDesign, rows: Rows, params: Params) -> None:
     """Raise unless every term has the derivative."""
     structure = Structure.exact(design, rows)
     for term in structure.terms:

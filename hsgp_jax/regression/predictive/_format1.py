@@ -18,15 +18,15 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from ..._arrays import Numeric, Params, take
-from ...bases._discrete import Centered, Contrasts, Indicators
+from ...bases._discrete import CenteredIndicators, Contrasts, Indicators
 from ...bases._rows import map_rows
 from ...gp._exact import ExactGP, jittered_cholesky
 from ...gp._hsgp import HSGP
 from ...inference._compile import Bound
-from ...inference._posterior import CovarianceRoot, Hyperdraws, Posterior
+from ...inference._posterior import CovarianceRoot, Hyperdraws, MixturePosterior
 from ...kernels._inputs import Path
 from ...kernels._parts import covariance, parts
-from ..model._design import Design, Rows
+from ..model._design import RegressionDesign, Rows
 from ._basis import BasisPredictor, next_power_of_two, padded
 from ._layer import exact_layer
 
@@ -86,7 +86,7 @@ class ArrowRoot(NamedTuple):
 class _BasisWeights(NamedTuple):
     """The variances of a predictor that is given by the weights of a basis."""
 
-    design: Design
+    design: RegressionDesign
     # The column whose levels have the blocks.
     block: Path | None
 
@@ -127,7 +127,9 @@ class _BasisWeights(NamedTuple):
             paths += [design.parts[factor].path] * len(design.expansion.bases[factor])
 
         for axis, (path, basis) in enumerate(zip(paths, design.expansion.axes(term), strict=True)):
-            if path == self.block and isinstance(basis, Indicators | Contrasts | Centered):
+            if path == self.block and isinstance(
+                basis, Indicators | Contrasts | CenteredIndicators
+            ):
                 return axis
         return None
 
@@ -147,7 +149,7 @@ class _BasisWeights(NamedTuple):
                 on_border.append(features)
                 continue
             basis = expansion.axes(term)[axis]
-            gain = basis.gain if isinstance(basis, Centered) else 1
+            gain = basis.gain if isinstance(basis, CenteredIndicators) else 1
             on_level.append(features * gain)
             level = settled.axes[axis]
         return jnp.hstack(on_border), jnp.hstack(on_level), level
@@ -156,7 +158,7 @@ class _BasisWeights(NamedTuple):
 class _AnchorWeights(NamedTuple):
     """The same for an exact GP, whose weights whiten its values at the `anchors`."""
 
-    design: Design
+    design: RegressionDesign
     anchors: tuple[Numeric, ...]
 
     def values(self, rows: Rows, mask: Array, params: Params, z: Array) -> Array:
@@ -238,7 +240,7 @@ class Format1Predictor(BasisPredictor):
         novel = [part.novel(x) for part, x in zip(self.design.parts, rows.inputs, strict=True)]
         return any(flags is not None and flags.any() for flags in novel)
 
-    def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
+    def variances(self, posterior: MixturePosterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         n = len(rows.columns)
         variances = np.zeros((len(posterior.probabilities), n))
         has_remainder = self._has_remainder(rows)
@@ -303,10 +305,10 @@ class ExactPredictor(Format1Predictor):
         return values
 
     def layer(
-        self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None
+        self, design: RegressionDesign, params: Params, latent: np.ndarray, rows: Rows | None
     ) -> HSGP | ExactGP:
         beta = latent[len(design.coefficients) :]
         return exact_layer(design, params, self.anchors, beta)
 
-    def describe(self, design: Design) -> list[str]:
+    def describe(self, design: RegressionDesign) -> list[str]:
         return ["exact GP"]

@@ -19,15 +19,15 @@ import numpy as np
 from ..._arrays import Params, take
 from ...gp._exact import ExactGP
 from ...gp._hsgp import HSGP
-from ...inference._posterior import Hyperdraws, Posterior
+from ...inference._posterior import Hyperdraws, MixturePosterior
 from ..model._coded import CodedColumns
-from ..model._design import Design, Rows
+from ..model._design import RegressionDesign, Rows
 from ..model._sizing import describe_basis
 from ..solvers._conditional import ConditionalCovariance
 from ..solvers._protocol import CrossCovariance
 from ..subspace._knots import Knots
 from ..subspace._selection import PilotCovariance, line_of, refine_cells
-from ..subspace._sites import Cells, Sites, distinct_sites, has_many_values
+from ..subspace._sites import CubicCells, TermSites, distinct_sites, has_many_values
 from ..subspace._terms import Inputs, SeriesCovariance, TermCovariance
 from ._derivative import Differences, beyond_basis, differences
 from ._layer import knots_layer
@@ -54,7 +54,7 @@ class KnotPredictor:
     series_rows: SeriesRows | None = None
 
     @property
-    def design(self) -> Design:
+    def design(self) -> RegressionDesign:
         return self.knots.design
 
     def uses_basis(self, factor: int) -> bool:
@@ -91,7 +91,7 @@ class KnotPredictor:
                     values[places, part] += kept.values(params, latent[places]).T
         return values
 
-    def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
+    def variances(self, posterior: MixturePosterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         count = len(posterior.probabilities)
         components = Hyperdraws(posterior.hyper, np.arange(count))
         columns = rows.columns * mask[: rows.columns.shape[1]]
@@ -119,7 +119,9 @@ class KnotPredictor:
                     variances[places, part] -= factor.explained(np.asarray(columns[part]), crosses)
         return variances
 
-    def covariances_with(self, posterior: Posterior, rows: Rows, average: Average) -> np.ndarray:
+    def covariances_with(
+        self, posterior: MixturePosterior, rows: Rows, average: Average
+    ) -> np.ndarray:
         # A term is linear in the latent vector, so this is its value at the latent vector's own
         # covariance with the average.
         pairs = self._averages_and_latent(posterior, [average])
@@ -127,7 +129,9 @@ class KnotPredictor:
         components = Hyperdraws(posterior.hyper, np.arange(len(with_latent)))
         return self.values(components, with_latent, rows, average.mask)
 
-    def covariances_of(self, posterior: Posterior, averages: Sequence[Average]) -> np.ndarray:
+    def covariances_of(
+        self, posterior: MixturePosterior, averages: Sequence[Average]
+    ) -> np.ndarray:
         p = len(self.design.sds)
         covariances = []
         for linear, with_latent in self._averages_and_latent(posterior, averages):
@@ -172,11 +176,11 @@ class KnotPredictor:
         return fixed + self.remainders(rng, hyper, rows, mask, given_knots=False)
 
     def layer(
-        self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None
+        self, design: RegressionDesign, params: Params, latent: np.ndarray, rows: Rows | None
     ) -> HSGP | ExactGP:
         return knots_layer(self, self.knots, design, params, latent, rows)
 
-    def describe(self, design: Design) -> list[str]:
+    def describe(self, design: RegressionDesign) -> list[str]:
         if not self.knots.points:
             return []
         if design.expansion is None:
@@ -230,7 +234,7 @@ class KnotPredictor:
 
     def _sites_of_terms(
         self, rows: Rows, mask: np.ndarray
-    ) -> list[tuple[Sites, np.ndarray | None]]:
+    ) -> list[tuple[TermSites, np.ndarray | None]]:
         """For each term but a series, which comes last: its sites, and each row's level.
 
         A term that is masked or differentiated has one site, with a gain of zero.
@@ -245,24 +249,26 @@ class KnotPredictor:
             if mask[p + term.number] and rows.derivative is None:
                 sites = self._sites(term, inputs)
             else:
-                sites = Sites(inputs.x[:1], np.zeros((n, 1), np.int32), np.zeros((n, 1)))
+                sites = TermSites(inputs.x[:1], np.zeros((n, 1), np.int32), np.zeros((n, 1)))
             found.append((sites, inputs.level))
         return found
 
-    def _sites(self, term: TermCovariance, inputs: Inputs) -> Sites:
+    def _sites(self, term: TermCovariance, inputs: Inputs) -> TermSites:
         """The nodes of cubic cells, if few of them follow the term; or the distinct inputs."""
         line = line_of(term, inputs.x)
         if line and has_many_values(inputs.x[:, line[0]]):
             pilot = PilotCovariance(term, [self.knots.typical])
             allowed = self._negligible_variance / max(np.max(inputs.gain**2), 1e-300)
             most_cells = len(inputs.x) // _LEAST_ROWS_PER_CELL
-            coarse = Cells.over(inputs.x[:, line[0]])
+            coarse = CubicCells.over(inputs.x[:, line[0]])
             cells, are_fine = refine_cells(coarse, pilot, inputs.x, allowed, most_cells, True)
             if are_fine:
                 return cells.sites(inputs.x, inputs.gain, line)
         return distinct_sites(inputs.x, inputs.gain)
 
-    def _cross_entries(self, rows: Rows, sites: Sequence[tuple[Sites, np.ndarray | None]]) -> int:
+    def _cross_entries(
+        self, rows: Rows, sites: Sequence[tuple[TermSites, np.ndarray | None]]
+    ) -> int:
         """Roughly, the numbers that are held while predicting at these rows."""
         n = len(rows.columns)
         entries = 0
@@ -284,7 +290,7 @@ class KnotPredictor:
         return entries
 
     def _terms_at(
-        self, rows: Rows, mask: np.ndarray, sites: Sequence[tuple[Sites, np.ndarray | None]]
+        self, rows: Rows, mask: np.ndarray, sites: Sequence[tuple[TermSites, np.ndarray | None]]
     ) -> list[AtRows]:
         """Every term at the rows, given `_sites_of_terms`."""
         p = len(self.design.sds)
@@ -329,7 +335,7 @@ class KnotPredictor:
         self,
         i: int,
         stencils: Differences,
-        sites: Sites,
+        sites: TermSites,
         level: np.ndarray | None,
         beyond: np.ndarray,
     ) -> DerivativeAtRows:
@@ -355,7 +361,7 @@ class KnotPredictor:
 
         n = len(rows.columns)
         inputs = term.inputs(rows)
-        sites = Sites(inputs.x, np.arange(n, dtype=np.int32)[:, None], np.ones((n, 1)))
+        sites = TermSites(inputs.x, np.arange(n, dtype=np.int32)[:, None], np.ones((n, 1)))
         beyond = np.zeros(n)
         if term.expanded:
             beyond = beyond_basis(self.design, typical, rows.derivative, term, inputs)
@@ -402,7 +408,9 @@ class KnotPredictor:
         relative_size = np.mean(derivative_at(some_inputs) ** 2) / term.variance(params, x)
         allowed = self._negligible_variance / np.max(gain**2) * relative_size
         most_cells = min(len(x) // _LEAST_ROWS_PER_CELL, _MOST_DERIVATIVE_CELLS)
-        cells, are_fine = Cells.over(x[:, 0]).refined(outer_products, allowed, most_cells, True)
+        cells, are_fine = CubicCells.over(x[:, 0]).refined(
+            outer_products, allowed, most_cells, True
+        )
         if not are_fine:
             return None
 
@@ -412,7 +420,7 @@ class KnotPredictor:
 
     # Averages of terms.
 
-    def _summed(self, posterior: Posterior, average: Average) -> np.ndarray:
+    def _summed(self, posterior: MixturePosterior, average: Average) -> np.ndarray:
         """Σ shares · k(rows, knots) in each component, laid out as the latent vector: (K, size)."""
         count = len(posterior.probabilities)
         sums = np.zeros((count, self.knots.size))
@@ -424,7 +432,7 @@ class KnotPredictor:
         return sums
 
     def _averages_and_latent(
-        self, posterior: Posterior, averages: Sequence[Average]
+        self, posterior: MixturePosterior, averages: Sequence[Average]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each component, A and Cov(A z, z), both (q, size).
 

@@ -23,10 +23,10 @@ from ...inference._compile import Bound, in_float64, serial_blas
 from ...kernels._base import Kernel
 from ...kernels._parts import covariance, parts, with_factors
 from ...kernels._periodic import FreePeriod
-from ..model._design import Design, Rows
+from ..model._design import RegressionDesign, Rows
 from ..model._sizing import capped
 from ..subspace._knots import Knots
-from ._predictor import Predictor, values_at
+from ._predictor import FittedPredictor, values_at
 
 # A layer this near the fit at the knots, in typical posterior sds, cannot be told from it.
 _NEAR_SDS = 0.1
@@ -48,9 +48,9 @@ class _Projection(NamedTuple):
 
 
 def knots_layer(
-    predictor: Predictor,
+    predictor: FittedPredictor,
     knots: Knots,
-    design: Design,
+    design: RegressionDesign,
     params: Params,
     latent: np.ndarray,
     rows: Rows | None,
@@ -76,14 +76,14 @@ def knots_layer(
     return exact_layer(design, params, rows.inputs, beta)
 
 
-def basis_layer(design: Design, params: Params, beta: Numeric) -> HSGP:
+def basis_layer(design: RegressionDesign, params: Params, beta: Numeric) -> HSGP:
     """The `HSGP` on the basis of `design`, with these hyperparameters and weights."""
     kernel, beta = _on_device(design.kernel_at(params), beta)
     return from_expansion(kernel, design.expansion.with_periods(kernel), beta)
 
 
 def exact_layer(
-    design: Design, params: Params, inputs: tuple[Numeric, ...], beta: Numeric
+    design: RegressionDesign, params: Params, inputs: tuple[Numeric, ...], beta: Numeric
 ) -> ExactGP:
     """The `ExactGP` on each factor's `inputs`, with these hyperparameters and weights."""
     kernel, beta = _on_device(design.kernel_at(params), beta)
@@ -172,7 +172,7 @@ def _project_term(
 
 
 def _exact_weights(
-    predictor: Predictor, params: Params, latent: np.ndarray, rows: Rows
+    predictor: FittedPredictor, params: Params, latent: np.ndarray, rows: Rows
 ) -> np.ndarray:
     """The weights β of an `ExactGP` on the rows: L⁻¹f, for K = LLᵀ and the fitted values f."""
     design = predictor.design

@@ -1,8 +1,8 @@
 """The posterior of a linear predictor, or of some of its terms, at given rows.
 
 A fit's posterior is a mixture of K components, each with a set of hyperparameters and a Gaussian
-latent vector. What that vector means depends on the solver, and a `Predictor` turns it into values
-at rows. `PredictorPosterior` puts the two together, and is all that a `Prediction` sees.
+latent vector. What that vector means depends on the solver, and a `FittedPredictor` turns it into
+values at rows. `PredictorPosterior` puts the two together, and is all that a `Prediction` sees.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,9 +16,9 @@ from ..._arrays import Params, take
 from ...gp._exact import ExactGP
 from ...gp._hsgp import HSGP
 from ...inference._compile import in_float64, serial_blas
-from ...inference._posterior import Hyperdraws, Posterior
+from ...inference._posterior import Hyperdraws, MixturePosterior
 from ...reporting._progress import report, working
-from ..model._design import Design, Rows
+from ..model._design import RegressionDesign, Rows
 
 # The most numbers in one array of values or of latent vectors, which is 128 MiB.
 CHUNK_ENTRIES = 2**24
@@ -32,7 +32,7 @@ class Average(NamedTuple):
     shares: np.ndarray
 
 
-class Predictor(Protocol):
+class FittedPredictor(Protocol):
     """Turns a posterior's latent vectors into the linear predictor at any n rows.
 
     A latent vector begins with the p coefficients; what follows depends on the solver. `mask` is 1
@@ -40,7 +40,7 @@ class Predictor(Protocol):
     """
 
     @property
-    def design(self) -> Design:
+    def design(self) -> RegressionDesign:
         """The design, with the basis that the latent vectors refer to."""
 
     def uses_basis(self, factor: int) -> bool:
@@ -51,13 +51,17 @@ class Predictor(Protocol):
     ) -> np.ndarray:
         """The predictor for (draws, size) latent vectors: (draws, n)."""
 
-    def variances(self, posterior: Posterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
+    def variances(self, posterior: MixturePosterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         """The predictor's variance within each component of the posterior: (K, n)."""
 
-    def covariances_with(self, posterior: Posterior, rows: Rows, average: Average) -> np.ndarray:
+    def covariances_with(
+        self, posterior: MixturePosterior, rows: Rows, average: Average
+    ) -> np.ndarray:
         """Within each component, the covariance of an average with its terms at `rows`: (K, n)."""
 
-    def covariances_of(self, posterior: Posterior, averages: Sequence[Average]) -> np.ndarray:
+    def covariances_of(
+        self, posterior: MixturePosterior, averages: Sequence[Average]
+    ) -> np.ndarray:
         """(K, p + q, q): of q averages, with the p coefficients' weights and with one another."""
 
     def remainders(
@@ -71,19 +75,19 @@ class Predictor(Protocol):
         """(draws, n) of the predictor under its prior."""
 
     def layer(
-        self, design: Design, params: Params, latent: np.ndarray, rows: Rows | None
+        self, design: RegressionDesign, params: Params, latent: np.ndarray, rows: Rows | None
     ) -> HSGP | ExactGP:
         """The kernel's part of one latent vector, on the basis of `design` or its fitted `rows`."""
 
     def require(self, method: str) -> None:
         """Raise if it cannot serve that method of the fit, which is named as it is called."""
 
-    def describe(self, design: Design) -> list[str]:
+    def describe(self, design: RegressionDesign) -> list[str]:
         """Lines for a summary."""
 
 
 def values_at(
-    predictor: Predictor, params: Params, latent: np.ndarray, rows: Rows, mask: np.ndarray
+    predictor: FittedPredictor, params: Params, latent: np.ndarray, rows: Rows, mask: np.ndarray
 ) -> np.ndarray:
     """The predictor on each row, (n,), for one set of hyperparameters and one latent vector."""
     one_draw = Hyperdraws(take(params, None), np.zeros(1, int))
@@ -105,8 +109,8 @@ class PredictorPosterior:
     Subclasses are linear functions of the predictor, and override `means`, `variances` and `draws`.
     """
 
-    predictor: Predictor
-    posterior: Posterior
+    predictor: FittedPredictor
+    posterior: MixturePosterior
     rows: Rows
     offset: np.ndarray
     mask: np.ndarray
@@ -158,7 +162,7 @@ class PredictorPosterior:
         return np.maximum(variances, 0)
 
     def sample(self, rng: np.random.Generator, n: int | None) -> tuple[np.ndarray, np.ndarray]:
-        """The component of each of n draws, and its latent vector, as `Posterior.sample`."""
+        """The component of each of n draws, and its latent vector, as `MixturePosterior.sample`."""
         with predicting():
             return self.posterior.sample(rng, n)
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..._arrays import Params, take
 from ..model._design import Rows
-from ..subspace._markov import Chain, Probes
-from ..subspace._sites import Sites
+from ..subspace._markov import MaternChain, StateProbes
+from ..subspace._sites import TermSites
 from ..subspace._terms import Prepared, SeriesCovariance
 from ._derivative import shifted, stencil
 
@@ -33,7 +33,7 @@ class SeriesAtRows:
     term: SeriesCovariance
     knots: Prepared
     position: np.ndarray
-    sites: Sites
+    sites: TermSites
     # (n,): where each row lies along the chain. The real part tells its levels apart.
     places: np.ndarray
     # (order, n): what each row takes of f and of its derivatives.
@@ -54,13 +54,13 @@ class SeriesAtRows:
         else:
             weights = _derivative_weights(term, rows, gain)
 
-        sites = Sites(x, np.arange(len(x), dtype=np.int32)[:, None], gain[:, None])
+        sites = TermSites(x, np.arange(len(x), dtype=np.int32)[:, None], gain[:, None])
         places = term.places(term.prepare(x))
         return cls(term, knots, position, sites, places, shown * weights)
 
-    def cross(self, params: Params) -> Probes:
+    def cross(self, params: Params) -> StateProbes:
         """The prior covariance of the rows with the knots, as an operator."""
-        return Probes(self.term.chain(params, self.knots), self.places, self.weights)
+        return StateProbes(self.term.chain(params, self.knots), self.places, self.weights)
 
     def values(self, params: Params, latent: np.ndarray) -> np.ndarray:
         return self.cross(params) @ latent.T[self.position]
@@ -107,7 +107,7 @@ class SeriesAtRows:
         is_linked = np.isfinite(distances.min(axis=0)) & (gain != 0)
         return rows, leverages * self.weights[0] / np.where(is_linked, gain, np.inf)
 
-    def _joined(self, chain: Chain) -> tuple[Chain, np.ndarray, np.ndarray]:
+    def _joined(self, chain: MaternChain) -> tuple[MaternChain, np.ndarray, np.ndarray]:
         """The chain through both the knots and the rows, and where each of those lies in it."""
         sites, index = np.unique(np.append(chain.sites, self.places), return_inverse=True)
         return replace(chain, sites=sites), index[: len(chain)], index[len(chain) :]

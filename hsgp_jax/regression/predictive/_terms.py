@@ -16,9 +16,9 @@ from scipy import sparse
 from ..._arrays import Params, take
 from ..._linalg import solve_lower
 from ..model._design import Rows
-from ..subspace._pivoting import pivot, within_one
+from ..subspace._pivoted_cholesky import pivot, within_one
 from ..subspace._prior import JITTER
-from ..subspace._sites import Sites, row_chunks
+from ..subspace._sites import TermSites, row_chunks
 from ..subspace._terms import Prepared, TermCovariance
 from ._derivative import Differences
 
@@ -69,7 +69,7 @@ class TermAtRows:
     term: TermCovariance
     knots: Prepared
     position: np.ndarray
-    sites: Sites
+    sites: TermSites
     points: Prepared
     level: np.ndarray | None
 

@@ -33,12 +33,12 @@ from ..._linalg import (
     semidefinite_cholesky,
     solve_lower,
 )
-from ..subspace._prior import Prior, TermPrior
+from ..subspace._prior import CoordinatePrior, TermPrior
 from ..subspace._selection import Subspace
 from ..subspace._sites import Weights, row_chunks
+from ._cholesky import DirectFactor, DirectSystem, trace_with
 from ._columns import RowMatrix
-from ._direct import Direct, DirectFactor, trace_with
-from ._protocol import CrossCovariance, Reduction, Solution
+from ._protocol import CrossCovariance, PosteriorMeans, Reduction
 
 # The most rows of one level that are taken at once, which bounds the memory of its features.
 _TILE_ROWS = 4096
@@ -53,7 +53,7 @@ def _flat(stack: Numeric) -> Numeric:
     return stack.reshape(stack.shape[0] * stack.shape[1], stack.shape[2])
 
 
-def _terms_by_level(prior: Prior) -> list[tuple[TermPrior, slice]]:
+def _terms_by_level(prior: CoordinatePrior) -> list[tuple[TermPrior, slice]]:
     """The terms by level, each with its place among a level's coordinates."""
     placed = []
     start = 0
@@ -87,7 +87,7 @@ class BlockedSystem(NamedTuple):
     def noise(self, standard: Numeric) -> Numeric:
         return standard
 
-    def factor(self, prior: Prior) -> "BlockedFactor":
+    def factor(self, prior: CoordinatePrior) -> "BlockedFactor":
         """Whiten each level's data alone, then factor the small system left for the border."""
         xp = namespace(self.inner, prior.noise)
         levels, k, q = self.inner.shape
@@ -119,8 +119,8 @@ class BlockedSystem(NamedTuple):
         gram = add_to_corner(_flat(cross).T @ _flat(cross), self.rest.T @ self.rest / prior.noise)
         root = semidefinite_cholesky(gram)
         widths = [len(prior.sds), *(len(term.covariance) for term in border_terms)]
-        border_prior = Prior(prior.sds, tuple(border_terms), 1.0)
-        border = Direct.white(root.T, widths).factor(border_prior)
+        border_prior = CoordinatePrior(prior.sds, tuple(border_terms), 1.0)
+        border = DirectSystem.white(root.T, widths).factor(border_prior)
 
         of_levels = log_determinant(lower) - levels * k * xp.log(prior.noise)
         determinant = of_levels + border.log_determinant
@@ -131,7 +131,7 @@ class BlockedFactor(NamedTuple):
     """The `Factorization` of a `BlockedSystem`."""
 
     system: BlockedSystem
-    prior: Prior
+    prior: CoordinatePrior
     level_prior: Numeric  # K, (q, q): the covariance of a level's own coordinates
     whitener: Numeric  # (levels, k, k): whitens a level's data, given the border
     cross: Numeric  # how those whitened data see the border, with the zero-sum terms' shared parts
@@ -147,7 +147,7 @@ class BlockedFactor(NamedTuple):
         """Each level's (q, draws) duals, from its whitened data less the border's part."""
         return self.system.inner.mT @ (self.whitener.mT @ white_residuals)
 
-    def solve(self, values: Numeric) -> Solution:
+    def solve(self, values: Numeric) -> PosteriorMeans:
         xp = namespace(self.root, values)
         noise = self.prior.noise
         levels, k, border_size = self.system.cross.shape
@@ -170,7 +170,7 @@ class BlockedFactor(NamedTuple):
             return total - border_data.T @ border_data + border.misfit()
 
         # The shared parts of zero-sum terms are no coordinates, and `across_levels` restores them.
-        return Solution(
+        return PosteriorMeans(
             mean=xp.concatenate([border.mean[:border_size], _flat(xp.concatenate(means, axis=1))]),
             latent=xp.concatenate([border.latent[:border_size], _flat(duals)]),
             misfit=misfit,

@@ -19,9 +19,9 @@ from ..subspace._selection import Subspace
 from ..subspace._terms import SeriesCovariance
 from ._blocked import BlockedSolver
 from ._columns import RowMatrix
-from ._dense import GramSolver, RowSolver
+from ._kalman import SeriesSolver
 from ._protocol import Solver
-from ._series import SeriesSolver
+from ._reductions import GramSolver, RowSolver
 
 _BYTES_PER_NUMBER = 8
 # About this many arrays as large as the reduced data are alive at once, under a series.

@@ -16,7 +16,7 @@ from scipy import sparse
 from ..._arrays import Numeric
 from ..model._coded import CodedColumns, Levels
 from ..subspace._selection import Kriging, Subspace
-from ..subspace._sites import Pairs, Sites, Weights, row_chunks
+from ..subspace._sites import Pairs, TermSites, Weights, row_chunks
 
 # With fewer rows than this for each site, coding a term saves too little.
 _LEAST_ROWS_PER_SITE = 4
@@ -32,7 +32,7 @@ _OPERATIONS_PER_PAIR = 300
 class _CodedBlock(NamedTuple):
     """The columns `place` of Z, as `sites.matrix @ basis`."""
 
-    sites: Sites
+    sites: TermSites
     basis: np.ndarray | Kriging | None  # (sites, rank); None is the identity
     rank: int
     place: slice
@@ -40,7 +40,7 @@ class _CodedBlock(NamedTuple):
     @classmethod
     def of_factor(cls, levels: Levels) -> "_CodedBlock":
         """Fixed effects of a factor are like a term whose sites are its levels."""
-        sites = Sites(levels.table, levels.codes[:, None], np.ones((len(levels.codes), 1)))
+        sites = TermSites(levels.table, levels.codes[:, None], np.ones((len(levels.codes), 1)))
         return cls(sites, levels.table, levels.table.shape[1], levels.columns)
 
     def basis_matrix(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The posterior covariance of the latent vector, held as the reduced data that imply it.
 
 A posterior has some tens of components. Their covariances differ only in the hyperparameters, so
-under Gaussian noise they share one `System`, and each is factored again when it is needed.
+under Gaussian noise they share one `ReducedSystem`, and each is factored again when it is needed.
 """
 
 from dataclasses import dataclass
@@ -11,8 +11,8 @@ import numpy as np
 from ..._arrays import Params, Uncached
 from ...inference._posterior import CovarianceRoot
 from ..subspace._knots import Knots
-from ..subspace._prior import Prior
-from ._protocol import Factorization, System, deviations
+from ..subspace._prior import CoordinatePrior
+from ._protocol import Factorization, ReducedSystem, deviations
 
 # A factorization is kept if it has at most this many numbers, which is 16 MiB for each component.
 _KEPT_ENTRIES = 2**21
@@ -24,26 +24,31 @@ class ConditionalCovariance(Uncached):
 
     knots: Knots
     params: Params
-    system: System
+    system: ReducedSystem
     # Summaries need only this part, and should not have to factor for it.
     coefficient_root: np.ndarray
 
     @classmethod
     def of(
-        cls, knots: Knots, params: Params, system: System, prior: Prior, factor: Factorization
+        cls,
+        knots: Knots,
+        params: Params,
+        system: ReducedSystem,
+        prior: CoordinatePrior,
+        factor: Factorization,
     ) -> "ConditionalCovariance":
         """From a factorization that is at hand."""
         covariance = cls(knots, params, system, np.asarray(factor.coefficient_root))
         covariance._keep_if_small(prior, factor)
         return covariance
 
-    def _keep_if_small(self, prior: Prior, factor: Factorization) -> None:
+    def _keep_if_small(self, prior: CoordinatePrior, factor: Factorization) -> None:
         knot_count = sum(index.shape[-1] for index in self.knots.positions)
         if self.system.rows * knot_count <= _KEPT_ENTRIES:
             # As `cached_property` does, which gets past the frozen fields and is not pickled.
             vars(self)["_kept"] = (prior, factor)
 
-    def factored(self) -> tuple[Prior, Factorization]:
+    def factored(self) -> tuple[CoordinatePrior, Factorization]:
         """The prior at these hyperparameters, and the system's factorization under it."""
         if "_kept" in vars(self):
             return vars(self)["_kept"]

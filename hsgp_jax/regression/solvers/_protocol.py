@@ -6,9 +6,11 @@ c are the coefficients, then each term's values f at its knots; terms by level c
 prior sd, then each term's duals K⁻¹f, where K is its prior covariance at the knots.
 
 1. A `Solver` knows the rows. It is made once for each choice of knots.
-2. Given the rows' weights, it reduces them to a `System`: as few numbers as carry all that they say
+2. Given the rows' weights, it reduces them to a `ReducedSystem`: as few numbers as carry all that
+they say
    of c. That knows no row and no hyperparameter, so Gaussian rows are reduced only once.
-3. Given a `Prior`, the system makes a `Factorization`, which answers questions. That happens for
+3. Given a `CoordinatePrior`, the system makes a `Factorization`, which answers questions. That
+happens for
    each set of hyperparameters.
 
 The algebra runs on NumPy and LAPACK, so that nothing is compiled. NUTS traces the same source,
@@ -21,11 +23,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..._arrays import Numeric
-from ..subspace._prior import Prior
-from ..subspace._sites import Sites, Weights
+from ..subspace._prior import CoordinatePrior
+from ..subspace._sites import TermSites, Weights
 
 
-class Solution(NamedTuple):
+class PosteriorMeans(NamedTuple):
     """The posterior mean for each of k sets of reduced data Y, whose covariance is C."""
 
     mean: Numeric  # (size, k): the coordinates
@@ -37,7 +39,7 @@ class Solution(NamedTuple):
 class CrossCovariance(NamedTuple):
     """The prior covariance between one term at new rows and at its knots."""
 
-    sites: Sites  # the distinct inputs through which the rows reach the term
+    sites: TermSites  # the distinct inputs through which the rows reach the term
     covariance: Any  # (sites, knots); for a series, its `Probes`
     level: np.ndarray | None  # of each row, for a term by level
 
@@ -57,7 +59,7 @@ class Factorization(Protocol):
     def coefficient_root(self) -> Numeric:
         """R, with RᵀR the posterior covariance of the coefficients' part of the latent vector."""
 
-    def solve(self, values: Numeric) -> Solution:
+    def solve(self, values: Numeric) -> PosteriorMeans:
         """The posterior means, given (rows, k) reduced data."""
 
     def recover(self, coordinates: np.ndarray) -> np.ndarray:
@@ -77,7 +79,7 @@ class Factorization(Protocol):
         """
 
 
-class System(Protocol):
+class ReducedSystem(Protocol):
     """The rows, reduced to as few numbers as carry all that they say of the coordinates."""
 
     @property
@@ -90,14 +92,14 @@ class System(Protocol):
     def noise(self, standard: Numeric) -> Numeric:
         """The noise of the reduced data for s = 1, from (rows, k) standard normals."""
 
-    def factor(self, prior: Prior) -> Factorization:
+    def factor(self, prior: CoordinatePrior) -> Factorization:
         """Factor the covariance that the reduced data have under this prior."""
 
 
 class Reduction(NamedTuple):
-    """A `System`, with the maps between it and the rows."""
+    """A `ReducedSystem`, with the maps between it and the rows."""
 
-    system: System
+    system: ReducedSystem
     # From w · response to its reduced data, and the part of Σ w · response² that they hold.
     project: Callable[[np.ndarray], tuple[np.ndarray, float]]
     # From a factor of the system to the posterior variance of Zc on each row.
@@ -119,7 +121,7 @@ class Solver(Protocol):
 
 
 def deviations(
-    system: System, prior: Prior, factor: Factorization, noise: Numeric
+    system: ReducedSystem, prior: CoordinatePrior, factor: Factorization, noise: Numeric
 ) -> tuple[Numeric, Numeric]:
     """Posterior draws of the coordinates and of the latent vector, less their means: (size, k).
 

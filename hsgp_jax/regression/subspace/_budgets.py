@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._arrays import take
 from ...inference._coordinates import Coordinates
-from ...inference._mode import Point
+from ...inference._mode import HyperPoint
 from ...kernels._inputs import Path
 from ._selection import VISIBILITY, KnotBudget, PilotCovariance, Subspace
 from ._terms import Structure, TermCovariance
@@ -181,7 +181,7 @@ def pilot_at(coordinates: Coordinates, term: TermCovariance, points: np.ndarray)
 
 
 def margin(
-    coordinates: Coordinates, term: TermCovariance, point: Point, outgrown: bool
+    coordinates: Coordinates, term: TermCovariance, point: HyperPoint, outgrown: bool
 ) -> np.ndarray:
     """Return the (k, d) unconstrained points at which a term's knots are chosen.
 

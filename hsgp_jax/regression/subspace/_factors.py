@@ -23,8 +23,8 @@ from ..._arrays import Numeric, Params, namespace
 from ..._memory import require_memory
 from ...inference._compile import Bound
 from ...kernels._base import Basis, Factor
-from ...kernels._closed import ClosedForm
-from ...kernels._formula import Slopes, loading
+from ...kernels._closed_forms import ClosedForm
+from ...kernels._formula import SlopeLoading, loading
 from ...kernels._parts import Part
 from ...kernels._periodic import Periodic
 
@@ -302,7 +302,7 @@ def _slopes_covariance(column: int, leaves: Params, a: Numeric, b: Numeric) -> N
 class SlopesCovariance(FactorCovariance):
     """One part of some random slopes, in NumPy."""
 
-    def __init__(self, slopes: Slopes) -> None:
+    def __init__(self, slopes: SlopeLoading) -> None:
         super().__init__(Partial(_slopes_covariance, slopes.column))
         self._slopes = slopes
 
@@ -404,7 +404,7 @@ def factor_covariance(part: Part, bases: Sequence[Basis] | None) -> FactorCovari
         return ClosedFormCovariance(part, part.closed_form)
     if isinstance(part.factor, Periodic):
         return PeriodicCovariance(part, part.factor)
-    if isinstance(part.factor, Slopes):
+    if isinstance(part.factor, SlopeLoading):
         return SlopesCovariance(part.factor)
     if part.levels:
         log_alpha = np.asarray(part.parameters.get("alpha", 0.0), np.float64)

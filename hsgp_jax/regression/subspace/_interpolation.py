@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._arrays import Params, take
 from ..._linalg import solve_lower
-from ._pivoting import pivot
+from ._pivoted_cholesky import pivot
 from ._sites import row_chunks
 from ._terms import Prepared, TermCovariance
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..._arrays import Params, Uncached
 from ...inference._compile import in_float64
-from ..model._design import Design
+from ..model._design import RegressionDesign
 from ._factors import BasisCovariance
-from ._prior import Prior, positions
+from ._prior import CoordinatePrior, positions
 from ._terms import Prepared, Structure, TermCovariance
 
 # The posterior means of standard normal weights stay near 0 unless the data have a use for them.
@@ -39,7 +39,7 @@ class Knots(Uncached):
     conjugate: bool = True
 
     @property
-    def design(self) -> Design:
+    def design(self) -> RegressionDesign:
         return self.structure.design
 
     @property
@@ -70,12 +70,12 @@ class Knots(Uncached):
         """The number of coordinates."""
         return len(self.design.sds) + sum(index.size for index in self.positions)
 
-    def prior(self, params: Params) -> Prior:
+    def prior(self, params: Params) -> CoordinatePrior:
         """Return the prior of the coordinates, and the noise variance, at these hyperparameters."""
         term_priors = tuple(
             term.prior(params, knots) for term, knots in zip(self.terms, self.prepared, strict=True)
         )
-        return Prior(self.design.sds, term_priors, self.noise(params))
+        return CoordinatePrior(self.design.sds, term_priors, self.noise(params))
 
     def noise(self, params: Params) -> float:
         """Return the noise variance of the reduced data."""

@@ -28,7 +28,7 @@ from ._recurrences import (
     times,
     transposed,
 )
-from ._sites import Sites, row_chunks
+from ._sites import TermSites, row_chunks
 
 # On the diagonal of a term's covariance, as a share of it, where that has to be factored. It is far
 # above the rounding of any kernel, and the variance that it adds is far below any posterior's.
@@ -51,7 +51,7 @@ _LOG_RHO_STEP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
+class MaternChain:
     """The covariance K of a Matérn term at its sites, as an operator.
 
     Attributes:
@@ -137,9 +137,9 @@ class Chain:
         return (duals.T @ self).T
 
     @cached_property
-    def root(self) -> "Filter":
+    def root(self) -> "KalmanFilter":
         """The filter that sees every site with only the jitter as noise, and so factors K."""
-        return Filter.of(self, np.full(len(self), 1 / JITTER / self.variance))
+        return KalmanFilter.of(self, np.full(len(self), 1 / JITTER / self.variance))
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         """Return K⁻¹ times (m, k) values."""
@@ -160,10 +160,10 @@ class Chain:
 
 
 @dataclass(frozen=True)
-class Stretched:
+class ChainRhoDerivative:
     """The derivative of a chain's covariance in log ρ, by central differences."""
 
-    chain: Chain
+    chain: MaternChain
 
     __array_ufunc__ = None
 
@@ -174,7 +174,7 @@ class Stretched:
 
 
 @dataclass(frozen=True, eq=False)
-class Filter:
+class KalmanFilter:
     """Kalman's filter, as the Cholesky factor L of I + D K D, where D² is each site's precision.
 
     Attributes:
@@ -185,14 +185,14 @@ class Filter:
         sds: (m,) the diagonal of L.
     """
 
-    chain: Chain
+    chain: MaternChain
     root: np.ndarray
     filtered: np.ndarray
     gains: np.ndarray
     sds: np.ndarray
 
     @classmethod
-    def of(cls, chain: Chain, precision: np.ndarray) -> Self:
+    def of(cls, chain: MaternChain, precision: np.ndarray) -> Self:
         """Return the filter that sees each site with an (m,) precision, which may be zero."""
         steps = chain.steps
         innovations = chain.innovations
@@ -261,7 +261,7 @@ class _NeighboringSites(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Probes:
+class StateProbes:
     """Some linear functions of the state at any places, such as values or derivatives.
 
     Attributes:
@@ -270,12 +270,12 @@ class Probes:
         weights: (order, n) the weights of f and of its derivatives in x.
     """
 
-    chain: Chain
+    chain: MaternChain
     places: np.ndarray
     weights: np.ndarray
 
     @classmethod
-    def at_sites(cls, chain: Chain, sites: Sites) -> Self:
+    def at_sites(cls, chain: MaternChain, sites: TermSites) -> Self:
         """Return the probes of the term on each row, which has one of the chain's `sites`."""
         places = chain.sites[sites.index[:, 0]]
         weights = np.outer(chain.value_selector, sites.weights[:, 0])
@@ -318,7 +318,7 @@ class Probes:
 
         return chain.variance**0.5 * product.T
 
-    def variances(self, seen: Filter | None = None) -> np.ndarray:
+    def variances(self, seen: KalmanFilter | None = None) -> np.ndarray:
         """Return their (n,) variances: a priori, or given the sites as a filter has `seen` them."""
         stationary = self.chain.stationary
         weights = transposed(self.scaled)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._arrays import Numeric, namespace
 from ..._linalg import semidefinite_cholesky, solve_lower
-from ._markov import JITTER, Chain
+from ._markov import JITTER, MaternChain
 
 
 class TermPrior(NamedTuple):
@@ -46,7 +46,7 @@ class TermPrior(NamedTuple):
 
     def solve(self, values: Numeric) -> Numeric:
         """Return K⁻¹ times (r, k) values."""
-        if isinstance(self.covariance, Chain):
+        if isinstance(self.covariance, MaternChain):
             return self.covariance.solve(values)
 
         root = self.root()
@@ -54,14 +54,14 @@ class TermPrior(NamedTuple):
 
     def draw(self, standard: Numeric) -> tuple[Numeric, Numeric]:
         """Return the values f and the duals K⁻¹f that (r, k) standard normals stand for."""
-        if isinstance(self.covariance, Chain):
+        if isinstance(self.covariance, MaternChain):
             return self.covariance.draw(standard)
 
         root = self.root()
         return root @ standard, solve_lower(root, standard, transposed=True)
 
 
-class Prior(NamedTuple):
+class CoordinatePrior(NamedTuple):
     """Independent Gaussian priors of the coefficients and of each term.
 
     Attributes:

@@ -15,7 +15,7 @@ over, or the fit warns.
 
 import numpy as np
 
-from ._pivoting import Pivots, Submatrix, pivot
+from ._pivoted_cholesky import Pivots, Submatrix, pivot
 from ._sites import Weights
 
 # Knots are added until the error is this at the worst site. It is a typical size: the error is

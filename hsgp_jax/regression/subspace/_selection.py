@@ -6,7 +6,7 @@ with prior variance λ, measured with noise variance σ², has the
 
     visibility = λ / σ².
 
-A pivoted Cholesky factorization (`_pivoting`) adds knots until what is left out has little of that,
+A pivoted Cholesky factorization adds knots until what is left out has little of that,
 both for each knot and at any one site. `_refinement` then adds those that the posterior needs, and
 at the mode `_greedy_knots` adds those that the residuals ask for. With 256 rows or fewer, usually
 every input is a knot. So the cost of a fit follows the detail in the data, and neither m nor the
@@ -27,10 +27,10 @@ import numpy as np
 from ..._arrays import Params, take
 from ..._linalg import solve_lower
 from ._interpolation import Kriging, PilotCovariance, PilotPoints
-from ._markov import Filter, Probes
-from ._pivoting import ROUNDING, Pivots, pivot
+from ._markov import KalmanFilter, StateProbes
+from ._pivoted_cholesky import ROUNDING, Pivots, pivot
 from ._refinement import MOST_ERROR_SDS, refined
-from ._sites import Cells, Sites, Weights, distinct_sites, has_many_values, row_chunks
+from ._sites import CubicCells, TermSites, Weights, distinct_sites, has_many_values, row_chunks
 from ._terms import Inputs, Prepared, SeriesCovariance, TermCovariance
 
 # What may be left out, for each knot and at any one site. Less would cost knots, and more accuracy.
@@ -101,8 +101,8 @@ class Subspace:
 
     term: TermCovariance
     inputs: Inputs
-    cells: Cells | None
-    sites: Sites
+    cells: CubicCells | None
+    sites: TermSites
     knots: np.ndarray
     kriging: Kriging | None = None
     basis: np.ndarray | Kriging | None = None
@@ -140,13 +140,13 @@ def line_of(term: TermCovariance, x: np.ndarray) -> list[int]:
 
 
 def refine_cells(
-    cells: Cells,
+    cells: CubicCells,
     pilot: PilotCovariance,
     x: np.ndarray,
     allowed: float,
     most: int,
     per_row: bool = False,
-) -> tuple[Cells, bool]:
+) -> tuple[CubicCells, bool]:
     """Return cells on which a cubic follows the term, and whether fewer than `most` sufficed."""
     term = pilot.term
     continuous = term.columns("continuous")
@@ -184,9 +184,9 @@ def without_knots(term: TermCovariance, inputs: Inputs) -> Subspace:
     if not columns or not has_many_values(inputs.x[:, columns[0]]):
         return _on_distinct_sites(term, inputs)
 
-    cells = Cells.over(inputs.x[:, columns[0]])
+    cells = CubicCells.over(inputs.x[:, columns[0]])
     no_points = inputs.x[:0]
-    no_sites = Sites(no_points, np.zeros((0, 1), np.int32), np.zeros((0, 1)))
+    no_sites = TermSites(no_points, np.zeros((0, 1), np.int32), np.zeros((0, 1)))
     return Subspace(term, inputs, cells, no_sites, knots=no_points)
 
 
@@ -194,8 +194,8 @@ def series_leverages(series: Subspace, params: Params, precision: Weights) -> np
     """Return the share of a change in each row's response that a series follows, given the rest."""
     assert isinstance(series.term, SeriesCovariance)
     chain = series.term.chain(params, series.prepared)
-    kalman_filter = Filter.of(chain, series.sites.totals(precision))
-    return precision * Probes.at_sites(chain, series.sites).variances(kalman_filter)
+    kalman_filter = KalmanFilter.of(chain, series.sites.totals(precision))
+    return precision * StateProbes.at_sites(chain, series.sites).variances(kalman_filter)
 
 
 def beside_series(last: Subspace, params: Params, precision: Weights) -> Weights:

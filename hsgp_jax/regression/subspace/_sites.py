@@ -54,7 +54,7 @@ def row_chunks(n: int, width: int, entries: int = _CHUNK_ENTRIES) -> list[slice]
 
 
 @dataclass(frozen=True)
-class Sites:
+class TermSites:
     """The sparse matrix S that takes a term's values at its sites to its values on the rows.
 
     Row i is Σ_j weights[i, j] · f(points[index[i, j]]).
@@ -87,7 +87,7 @@ class Sites:
         """Return some rows of S."""
         if isinstance(rows, slice) and len(self.index[rows]) == len(self.index):
             return self.matrix
-        return Sites(self.points, self.index[rows], self.weights[rows]).matrix
+        return TermSites(self.points, self.index[rows], self.weights[rows]).matrix
 
     def totals(self, weights: Weights) -> np.ndarray:
         """Return, for each site, its share of the total weight of the rows in its cell."""
@@ -122,7 +122,7 @@ class Pairs:
         keep: whether to store each row's pairs, for products that will be taken many times.
     """
 
-    def __init__(self, a: Sites, b: Sites, keep: bool = False) -> None:
+    def __init__(self, a: TermSites, b: TermSites, keep: bool = False) -> None:
         self.a = a
         self.b = b
 
@@ -175,11 +175,11 @@ class Pairs:
         return np.concatenate(diagonals)
 
 
-def distinct_sites(x: np.ndarray, gain: np.ndarray, first: Sequence[int] = ()) -> Sites:
+def distinct_sites(x: np.ndarray, gain: np.ndarray, first: Sequence[int] = ()) -> TermSites:
     """Return the distinct rows of `x` as sites, sorted by the columns `first` and then the rest."""
     order = sorted(range(x.shape[1]), key=lambda column: column not in first)
     examples, codes = distinct_rows([x[:, column] for column in order], len(x))
-    return Sites(x[examples], codes[:, None], gain[:, None])
+    return TermSites(x[examples], codes[:, None], gain[:, None])
 
 
 def has_many_values(column: np.ndarray) -> bool:
@@ -214,7 +214,7 @@ def _cubic_weights(
 
 
 @dataclass(frozen=True)
-class Cells:
+class CubicCells:
     """Runs of the sorted values of one input. Each cell spans its own values, and no gap.
 
     Attributes:
@@ -226,7 +226,7 @@ class Cells:
     starts: np.ndarray
 
     @classmethod
-    def over(cls, column: np.ndarray) -> "Cells":
+    def over(cls, column: np.ndarray) -> "CubicCells":
         """Return the first cells of an input, which are neither wide nor crowded."""
         values = np.sort(column)
         # More rows see more detail, and cost more to place again.
@@ -253,7 +253,7 @@ class Cells:
         allowed: float,
         most: int,
         per_row: bool,
-    ) -> tuple["Cells", bool]:
+    ) -> tuple["CubicCells", bool]:
         """Halve cells until a cubic follows the term within each.
 
         Args:
@@ -282,7 +282,7 @@ class Cells:
                 return cells, len(cells) < most
 
             # Both halves are checked again: the cell with a new start, and the one before it.
-            cells = Cells(self.values, np.union1d(cells.starts, new_starts))
+            cells = CubicCells(self.values, np.union1d(cells.starts, new_starts))
             unchecked = np.isin(cells.starts, new_starts)
             unchecked[:-1] |= unchecked[1:]
 
@@ -303,7 +303,7 @@ class Cells:
         cells[near_edge] = np.searchsorted(edges, column[near_edge], side="right") - 1
         return cells
 
-    def sites(self, x: np.ndarray, gain: np.ndarray, along: Sequence[int]) -> Sites:
+    def sites(self, x: np.ndarray, gain: np.ndarray, along: Sequence[int]) -> TermSites:
         """Return the four nodes of each cell as sites, with the cubic weights of each row of `x`.
 
         The columns `along` hold this input. Any others hold codes of levels, and each combination
@@ -329,4 +329,4 @@ class Cells:
         points[:, along] = nodes.reshape(-1, 1)
 
         sites_of_copy = np.arange(len(points), dtype=np.int32).reshape(-1, len(_NODES))
-        return Sites(points, sites_of_copy.take(copy_of_row, axis=0), weights)
+        return TermSites(points, sites_of_copy.take(copy_of_row, axis=0), weights)

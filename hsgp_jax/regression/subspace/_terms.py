@@ -21,9 +21,9 @@ from ...kernels._base import LOGGED, Role
 from ...kernels._inputs import Path
 from ...kernels._parts import Part
 from ...priors._hyperparameters import Slots, leaves
-from ..model._design import Derivative, Design, Rows
+from ..model._design import Derivative, RegressionDesign, Rows
 from ._factors import Covariance, factor_covariance
-from ._markov import Chain, Stretched
+from ._markov import ChainRhoDerivative, MaternChain
 from ._prior import TermPrior
 
 # Points as each factor has prepared them.
@@ -73,14 +73,14 @@ class Structure(Uncached):
         series: the number of the term, if any, that is a Markov chain with a knot at every site.
     """
 
-    design: Design
+    design: RegressionDesign
     widths: tuple[int, ...]
     expanded: tuple[bool, ...]
     block: Path | None = None
     series: int | None = None
 
     @classmethod
-    def exact(cls, design: Design, rows: Rows, block: Path | None = None) -> "Structure":
+    def exact(cls, design: RegressionDesign, rows: Rows, block: Path | None = None) -> "Structure":
         """Return the structure in which every factor has its exact covariance."""
         widths = tuple(x.shape[1] for x in rows.inputs)
         return cls(design, widths, (False,) * len(widths), block)
@@ -341,11 +341,11 @@ class SeriesCovariance(TermCovariance):
         levels = sum(x[:, 0] for i, x in enumerate(points) if i != self._matern)
         return levels + 1j * points[self._matern][:, 0]
 
-    def chain(self, params: Params, knots: Prepared) -> Chain:
+    def chain(self, params: Params, knots: Prepared) -> MaternChain:
         values = self._defaults | leaves(self.slots[self._matern], params)
         rho = math.exp(values["rho"].item())
         variance = self.blocks(params, take(knots, slice(1)))[0, 0, 0]
-        return Chain(self.places(knots), self.order, float(variance), rho)
+        return MaternChain(self.places(knots), self.order, float(variance), rho)
 
     def prior(self, params: Params, knots: Prepared) -> TermPrior:
         return TermPrior(self.chain(params, knots))
@@ -362,4 +362,4 @@ class SeriesCovariance(TermCovariance):
                 if kind == "alpha":
                     yield name, 0, 2 / value, covariance
                 else:
-                    yield name, 0, 1 / value, Stretched(covariance)
+                    yield name, 0, 1 / value, ChainRhoDerivative(covariance)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hsgp_jax.regression.subspace._markov import Chain, Filter, Probes
+from hsgp_jax.regression.subspace._markov import KalmanFilter, MaternChain, StateProbes
 from references.kernels import CORRELATIONS
 
 
@@ -23,17 +23,19 @@ def sites(rng, n, widest):
 @pytest.mark.parametrize("widest", [-2, 0.7])
 def test_products_and_factors(rng, order, n, widest):
     at, new, y = sites(rng, n, widest), sites(rng, 9, widest), rng.normal(size=(n, 3))
-    chain, exact = Chain(at, order, 2.5, 0.7), dense(order, at, at)
+    chain, exact = MaternChain(at, order, 2.5, 0.7), dense(order, at, at)
     assert_allclose(chain @ y, exact @ y, atol=1e-11)
     root = 10 ** rng.uniform(-2, 3, n) * (rng.random(n) < 0.9)
     seen, lower = (
-        Filter.of(chain, root**2),
+        KalmanFilter.of(chain, root**2),
         np.linalg.cholesky(np.eye(n) + root[:, None] * exact * root),
     )
     assert_allclose(seen.sds, np.diag(lower), rtol=1e-7)
     assert_allclose(seen.whiten(y), np.linalg.solve(lower, y), atol=1e-6)
     assert_allclose(seen.whiten(y, True), np.linalg.solve(lower.T, y), atol=1e-6)
-    probes = Probes(chain, new := np.append(new, at[0]), np.outer(np.eye(order)[0], np.ones(10)))
+    probes = StateProbes(
+        chain, new := np.append(new, at[0]), np.outer(np.eye(order)[0], np.ones(10))
+    )
     assert_allclose(probes @ y, dense(order, new, at) @ y, atol=1e-11)
     explained = np.sum(np.linalg.solve(lower, root[:, None] * dense(order, at, new)) ** 2, axis=0)
     assert_allclose(probes.variances(seen), 2.5 - explained, rtol=1e-5, atol=1e-12)

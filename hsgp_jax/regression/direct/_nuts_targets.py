@@ -20,16 +20,16 @@ from jaxtyping import Array
 
 from ..._arrays import Numeric, Params, dot
 from ..._linalg import add_to_diagonal, cholesky, invert_lower, log_determinant, solve_lower
-from ...inference._mode import Point
+from ...inference._mode import HyperPoint
 from ...inference._nuts import Draw
 from ...likelihoods._rows import RowLikelihood
 from ...priors._space import Space
-from ..model._design import Design
-from ..solvers._dense import RowSolver
-from ..solvers._direct import Direct
-from ..solvers._protocol import Factorization, Solution, System, deviations
+from ..model._design import RegressionDesign
+from ..solvers._cholesky import DirectSystem
+from ..solvers._protocol import Factorization, PosteriorMeans, ReducedSystem, deviations
+from ..solvers._reductions import RowSolver
 from ..subspace._knots import Knots
-from ..subspace._prior import JITTER, Prior
+from ..subspace._prior import JITTER, CoordinatePrior
 from ..subspace._selection import Subspace
 from ..subspace._terms import TracedTerm
 from ._gaussian import GaussianObjective, ReducedRows
@@ -82,7 +82,9 @@ def _energy_and_slopes(
     return energy, in_covariance, duals
 
 
-def _latent_deviation(system: System, prior: Prior, factor: Factorization, key: Array) -> Array:
+def _latent_deviation(
+    system: ReducedSystem, prior: CoordinatePrior, factor: Factorization, key: Array
+) -> Array:
     """One (size, 1) posterior draw of the latent vector, less its mean."""
     noise = jax.random.normal(key, (prior.size + system.rows, 1))
     _, of_latent = deviations(system, prior, factor, noise)
@@ -94,16 +96,16 @@ class _GaussianFit(NamedTuple):
 
     params: Params
     energy: Array
-    prior: Prior
+    prior: CoordinatePrior
     factor: Factorization
-    solution: Solution
+    solution: PosteriorMeans
 
 
 class MarginalTarget(NamedTuple):
     """The target for Gaussian noise: u alone, with the coordinates integrated out."""
 
     space: Space
-    design: Design
+    design: RegressionDesign
     terms: tuple[TracedTerm, ...]
     data: ReducedRows
     conjugate: bool  # whether σ scales the noise of the reduced data
@@ -119,12 +121,12 @@ class MarginalTarget(NamedTuple):
         """The length of the noise e."""
         return 0
 
-    def prior(self, u: Array) -> tuple[Params, Array, Prior]:
+    def prior(self, u: Array) -> tuple[Params, Array, CoordinatePrior]:
         """The hyperparameters, their log prior, and the prior of the coordinates."""
         params, log_prior = self.space.constrain(u)
         terms = tuple(term.prior(params) for term in self.terms)
         sigma = params["sigma"] if self.conjugate else 1.0
-        return params, log_prior, Prior(self.design.sds, terms, jnp.asarray(sigma) ** 2)
+        return params, log_prior, CoordinatePrior(self.design.sds, terms, jnp.asarray(sigma) ** 2)
 
     def fit(self, u: Array) -> _GaussianFit:
         params, log_prior, prior = self.prior(u)
@@ -136,7 +138,7 @@ class MarginalTarget(NamedTuple):
     def potential(self, u: Array, e: Array) -> Array:
         data = self.data
         system = data.system
-        if not isinstance(system, Direct):
+        if not isinstance(system, DirectSystem):
             return self.fit(u).energy
 
         params, log_prior, prior = self.prior(u)
@@ -229,7 +231,7 @@ class _RowDraw(NamedTuple):
 
     params: Params
     energy: Array
-    prior: Prior  # whose noise is only a jitter
+    prior: CoordinatePrior  # whose noise is only a jitter
     centered: Array  # (n, 1): f less its prior mean
     f: Array  # (n,): the predictor less its base
 
@@ -258,7 +260,7 @@ class RowNoiseTarget(NamedTuple):
         params, log_prior, prior = self.marginal.prior(u)
         data = self.marginal.data
         system = data.system
-        assert isinstance(system, Direct)
+        assert isinstance(system, DirectSystem)
 
         fixed = system.fixed * prior.sds[None]
         prior_covariance = system.covariance(prior._replace(noise=0.0)) + dot(fixed, fixed.T)
@@ -281,7 +283,7 @@ class RowNoiseTarget(NamedTuple):
 
 def target(
     objective: GaussianObjective | LaplaceObjective,
-    mode: Point,
+    mode: HyperPoint,
     columns: np.ndarray | None,
     subspaces: list[Subspace],
 ) -> MarginalTarget | CoordinateNoiseTarget | RowNoiseTarget:

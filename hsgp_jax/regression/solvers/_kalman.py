@@ -21,14 +21,14 @@ from scipy import sparse
 
 from ..._arrays import Numeric
 from ..._linalg import diagonal, semidefinite_cholesky, solve_lower
-from ..subspace._markov import Chain, Filter, Probes, Stretched
-from ..subspace._prior import Prior
+from ..subspace._markov import ChainRhoDerivative, KalmanFilter, MaternChain, StateProbes
+from ..subspace._prior import CoordinatePrior
 from ..subspace._selection import Subspace
 from ..subspace._sites import Weights, row_chunks
+from ._cholesky import DirectFactor
 from ._columns import RowMatrix
-from ._dense import GramRoot, reduce_gram
-from ._direct import DirectFactor
-from ._protocol import CrossCovariance, Reduction, Solution
+from ._protocol import CrossCovariance, PosteriorMeans, Reduction
+from ._reductions import GramRoot, reduce_gram
 
 # The step in the log of the series' variance or ρ, for the slope of the log determinant. It trades
 # the error of a one-sided difference against rounding.
@@ -58,14 +58,16 @@ class SeriesSystem(NamedTuple):
     def noise(self, standard: Numeric) -> Numeric:
         return standard
 
-    def filtered(self, chain: Chain, noise: float) -> tuple[Filter, np.ndarray, np.ndarray]:
+    def filtered(
+        self, chain: MaternChain, noise: float
+    ) -> tuple[KalmanFilter, np.ndarray, np.ndarray]:
         """The filter, the others' (m, r) columns as it whitens them, and their Gram matrix."""
-        kalman = Filter.of(chain, self.norms**2 / noise)
+        kalman = KalmanFilter.of(chain, self.norms**2 / noise)
         white = kalman.whiten(self.between)
         gram = white.T @ white + self.within.T @ self.within
         return kalman, white, gram
 
-    def factor(self, prior: Prior) -> "SeriesFactor":
+    def factor(self, prior: CoordinatePrior) -> "SeriesFactor":
         *other_terms, series = prior.terms
         kalman, white, gram = self.filtered(series.covariance, prior.noise)
 
@@ -80,7 +82,7 @@ class SeriesFactor:
     """The `Factorization` of a `SeriesSystem`."""
 
     system: SeriesSystem
-    kalman: Filter
+    kalman: KalmanFilter
     white: np.ndarray  # (m, r): the others' columns, whitened
     gram: np.ndarray  # (r, r): of those and the ties
     root: GramRoot
@@ -107,7 +109,7 @@ class SeriesFactor:
         scales = self.system.norms / self._noise
         return scales[:, None] * self.kalman.whiten(white_residuals, True)
 
-    def solve(self, values: Numeric) -> Solution:
+    def solve(self, values: Numeric) -> PosteriorMeans:
         within = self.system.within
         at_sites, at_ties = np.split(values, [len(self.white)])
         at_sites = self.kalman.whiten(at_sites)
@@ -126,7 +128,7 @@ class SeriesFactor:
             penalty = latent[:p].T @ latent[:p] + latent[p:].T @ mean[p:]
             return squares / self._noise + (penalty + penalty.T) / 2
 
-        return Solution(
+        return PosteriorMeans(
             mean=np.vstack([mean, self.kalman.chain @ duals]),
             latent=np.vstack([latent, duals]),
             misfit=misfit,
@@ -154,22 +156,22 @@ class SeriesFactor:
     def traces(self) -> list[Callable[..., float]]:
         variance_slope = self._determinant_slope("variance")
 
-        def series_trace(change: Chain | Stretched) -> float:
-            # A change in the variance is the chain itself, and one in ρ is `Stretched`.
-            if isinstance(change, Chain):
+        def series_trace(change: MaternChain | ChainRhoDerivative) -> float:
+            # A change in the variance is the chain itself, and one in ρ is `ChainRhoDerivative`.
+            if isinstance(change, MaternChain):
                 return variance_slope
             return self._determinant_slope("rho")
 
         return [*self.others.traces(), series_trace]
 
-    def _absorbed(self, probes: Probes) -> np.ndarray:
+    def _absorbed(self, probes: StateProbes) -> np.ndarray:
         """(probes, r): how far the series moves back there, for a unit of each other coordinate."""
         return probes @ self._duals(self.white)
 
     def explained(self, columns: np.ndarray, terms: Sequence[CrossCovariance]) -> np.ndarray:
         *other_terms, series = terms
         probes = series.covariance
-        assert isinstance(probes, Probes)
+        assert isinstance(probes, StateProbes)
         prior = self.others.prior
 
         # What the data explain of the series, given the others.
@@ -193,7 +195,7 @@ class SeriesFactor:
             explained[rows] += self.others.explained_rows(net_columns, net_crosses)
         return explained
 
-    def variances(self, columns: RowMatrix, probes: Probes) -> np.ndarray:
+    def variances(self, columns: RowMatrix, probes: StateProbes) -> np.ndarray:
         """The predictor's posterior variance on the fitted rows, where `probes` is the series."""
         variances = probes.variances(self.kalman)
         absorbed = self._absorbed(probes)
@@ -250,6 +252,6 @@ class SeriesSolver:
             return values, float(values @ values)
 
         def variances(factor: SeriesFactor) -> np.ndarray:
-            return factor.variances(columns, Probes.at_sites(factor.kalman.chain, sites))
+            return factor.variances(columns, StateProbes.at_sites(factor.kalman.chain, sites))
 
         return Reduction(SeriesSystem(between, tie_root.T, norms), project, variances)

@@ -21,8 +21,8 @@ from scipy.special import softmax
 
 from ..._arrays import Params, take
 from ...inference._compile import in_threads
-from ...inference._mode import Point
-from ...inference._posterior import Posterior
+from ...inference._mode import HyperPoint
+from ...inference._posterior import MixturePosterior
 from ...likelihoods._rows import RowLikelihood
 from ...reporting._progress import report
 from ...reporting._warnings import ApproximationWarning
@@ -132,8 +132,8 @@ def propagated(
 
 
 def corrected_for_tails(
-    objective: LaplaceObjective, mode: Point, posterior: Posterior
-) -> Posterior:
+    objective: LaplaceObjective, mode: HyperPoint, posterior: MixturePosterior
+) -> MixturePosterior:
     """The posterior under heavy-tailed noise, with propagated Gaussians in place of Laplace's."""
     state = mode.state
     if not len(_loose_rows(objective.likelihood, state.params, state.variances)):

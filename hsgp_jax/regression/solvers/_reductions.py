@@ -1,4 +1,4 @@
-"""The two ways to reduce rows to a `Direct` system: by their Gram matrix, or as they are.
+"""The two ways to reduce rows to a `DirectSystem` system: by their Gram matrix, or as they are.
 
 With ZᵀWZ = LLᵀ, the reduced data L⁻¹ZᵀWy see the coordinates through Lᵀ, under white noise. There
 is one of them for each coordinate, however many rows there are. With fewer rows than coordinates,
@@ -18,8 +18,15 @@ import numpy as np
 from ..._linalg import diagonal, inverse, log_determinant, semidefinite_cholesky, solve_lower
 from ..subspace._selection import Subspace
 from ..subspace._sites import Weights
+from ._cholesky import (
+    DenseLoading,
+    DirectFactor,
+    DirectSystem,
+    LeadingLoading,
+    Loading,
+    SelectionLoading,
+)
 from ._columns import RowMatrix
-from ._direct import DenseLoading, Direct, DirectFactor, LeadingLoading, Loading, SelectionLoading
 from ._protocol import Reduction
 
 # A term with fewer knots than this gains too little from being seen directly.
@@ -80,7 +87,7 @@ def _leading_term(gram: np.ndarray, widths: Sequence[int]) -> _LeadingTerm:
     return none
 
 
-def reduce_gram(gram: np.ndarray, widths: Sequence[int]) -> tuple[Direct, GramRoot]:
+def reduce_gram(gram: np.ndarray, widths: Sequence[int]) -> tuple[DirectSystem, GramRoot]:
     """The system of data whose Gram matrix is ZᵀWZ, and the map from ZᵀWy to its reduced data.
 
     `widths` holds the number of coefficients, then each term's number of knots.
@@ -96,14 +103,16 @@ def reduce_gram(gram: np.ndarray, widths: Sequence[int]) -> tuple[Direct, GramRo
     # How the reduced data see all coordinates but the leading ones.
     matrix = np.vstack([solve_lower(leading.lower, half, transposed=True), remaining.T])
     if leading.number is None:
-        return Direct.white(matrix, widths), root
+        return DirectSystem.white(matrix, widths), root
 
     other_widths = list(widths)
     other_widths[leading.number + 1] = 0
-    others = Direct.white(matrix, other_widths)
+    others = DirectSystem.white(matrix, other_widths)
     loadings = list(others.loadings)
     loadings[leading.number] = LeadingLoading(len(leading.lower), len(gram))
-    system = Direct(others.fixed, tuple(loadings), leading.inverse, -log_determinant(leading.lower))
+    system = DirectSystem(
+        others.fixed, tuple(loadings), leading.inverse, -log_determinant(leading.lower)
+    )
     return system, root
 
 
@@ -158,7 +167,7 @@ class RowSolver:
         root = np.sqrt(np.broadcast_to(weights, len(self.columns.fixed)))
         fixed = root[:, None] * np.asarray(self.columns.fixed)
         loadings = tuple(_row_loading(subspace, root) for subspace in self.columns.subspaces)
-        system = Direct(fixed, loadings, colored=np.zeros((0, 0)), log_colored=0.0)
+        system = DirectSystem(fixed, loadings, colored=np.zeros((0, 0)), log_colored=0.0)
 
         def project(weighted: np.ndarray) -> tuple[np.ndarray, float]:
             return weighted / root, float(weighted @ (weighted / weights))

@@ -31,9 +31,9 @@ from ..._linalg import (
     solve_lower,
     symmetric_product,
 )
-from ..subspace._prior import Prior
+from ..subspace._prior import CoordinatePrior
 from ..subspace._sites import Pairs, row_chunks
-from ._protocol import CrossCovariance, Solution
+from ._protocol import CrossCovariance, PosteriorMeans
 
 # A relative ridge on C₀, just above its rounding, so that it can be factored with no noise.
 _RIDGE = 2e-15
@@ -98,7 +98,7 @@ class SelectionLoading(NamedTuple):
 Loading: TypeAlias = DenseLoading | LeadingLoading | SelectionLoading
 
 
-class Direct(NamedTuple):
+class DirectSystem(NamedTuple):
     """The `System` whose reduced data are fixed · coefficients + Σ loading · term + noise."""
 
     fixed: Numeric  # X, (rows, p)
@@ -109,7 +109,7 @@ class Direct(NamedTuple):
     log_colored: Numeric
 
     @classmethod
-    def white(cls, matrix: Numeric, widths: Sequence[int]) -> "Direct":
+    def white(cls, matrix: Numeric, widths: Sequence[int]) -> "DirectSystem":
         """With white noise, from the columns of the coefficients and of each term, side by side."""
         fixed, *terms = _split_columns(matrix, widths)
         loadings = tuple(DenseLoading(term) for term in terms)
@@ -139,7 +139,7 @@ class Direct(NamedTuple):
             colored = cholesky(self.colored.copy()) @ colored
         return namespace(standard).concatenate([colored, standard[count:]])
 
-    def covariance(self, prior: Prior) -> Numeric:
+    def covariance(self, prior: CoordinatePrior) -> Numeric:
         """C₀, the covariance of the reduced data given the coefficients: (rows, rows)."""
         xp = namespace(self.fixed, prior.noise)
         pairs = list(zip(self.loadings, prior.terms, strict=True))
@@ -163,7 +163,7 @@ class Direct(NamedTuple):
         total = add_to_corner(total, self.colored, prior.noise)
         return add_to_diagonal(total, white_noise)
 
-    def factor(self, prior: Prior) -> "DirectFactor":
+    def factor(self, prior: CoordinatePrior) -> "DirectFactor":
         lower = cholesky(self.covariance(prior))
         white_fixed = solve_lower(lower, self.fixed * prior.sds[None])
         precision_root = cholesky(add_to_diagonal(white_fixed.T @ white_fixed, 1.0))
@@ -185,16 +185,16 @@ def trace_with(precision: np.ndarray) -> Callable[[np.ndarray], float]:
 
 
 class DirectFactor(NamedTuple):
-    """The `Factorization` of a `Direct` system."""
+    """The `Factorization` of a `DirectSystem` system."""
 
-    system: Direct
-    prior: Prior
+    system: DirectSystem
+    prior: CoordinatePrior
     lower: Numeric  # L, with LLᵀ = C₀
     fixed: Numeric  # F = L⁻¹XD
     coefficient_root: Numeric  # R, with RᵀR = (I + FᵀF)⁻¹
     log_determinant: Numeric
 
-    def solve(self, values: Numeric) -> Solution:
+    def solve(self, values: Numeric) -> PosteriorMeans:
         xp = namespace(self.lower)
         root = self.coefficient_root
 
@@ -206,7 +206,7 @@ class DirectFactor(NamedTuple):
         solved = solve_lower(self.lower, white, transposed=True)
         duals = [loading.backward(solved) for loading in self.system.loadings]
         means = [term.covariance @ dual for term, dual in zip(self.prior.terms, duals, strict=True)]
-        return Solution(
+        return PosteriorMeans(
             mean=xp.concatenate([self.prior.sds[:, None] * coefficients, *means]),
             latent=xp.concatenate([coefficients, *duals]),
             misfit=lambda: white.T @ white + coefficients.T @ coefficients,
