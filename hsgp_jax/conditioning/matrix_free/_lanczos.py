@@ -122,6 +122,13 @@ class _Estimate(NamedTuple):
 
 def log_determinant(precision: Precision, allowed: Array) -> Array:
     """log det H from as many probes as an error of `allowed` needs; NaN if they do not suffice."""
+    total, standard_error = log_determinant_with_error(precision, allowed)
+    is_settled = _NEEDED_STANDARD_ERRORS * standard_error <= allowed
+    return jnp.where(is_settled, total, jnp.nan)
+
+
+def log_determinant_with_error(precision: Precision, allowed: Array) -> tuple[Array, Array]:
+    """log det H and its standard error, which exceeds what is `allowed` if the probes run out."""
     preconditioner = precision.preconditioner
     levels = preconditioner.logarithm_levels()
     shape = preconditioner.visibility.shape
@@ -158,5 +165,4 @@ def log_determinant(precision: Precision, allowed: Array) -> Array:
 
     known = preconditioner.log_determinant + sum(level.trace() for level in levels)
     total = known + estimate.early.mean + estimate.late.mean
-    is_settled = _NEEDED_STANDARD_ERRORS * estimate.standard_error <= allowed
-    return jnp.where(is_settled, total, jnp.nan)
+    return total, estimate.standard_error

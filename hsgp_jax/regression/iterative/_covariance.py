@@ -5,38 +5,34 @@
 Φ holds the basis's functions at the rows, and S the prior variances of their weights. The tail is
 what is finer than the basis. C is never formed: products with Φ are the layer's transforms.
 
-Traces come from probes of random signs (Hutchinson 1990), and log det C from the same solves by
-Lanczos's quadrature.
+Two methods solve with it, and `Covariance._suits_weight_space` chooses. `_weight_space` is the
+faster on many noisy rows of one term with three inputs. `_row_space` takes any model.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import eigh_tridiagonal
 from scipy.spatial import KDTree
 
-from ..._arrays import Numeric, Params, take, to_device, to_float
+from ..._arrays import Params, take, to_device
 from ..._linalg import add_to_diagonal
 from ...bases._waves import Sine
-from ...inference._compile import for_many_rows, in_threads
-from ...reporting._progress import report
+from ...inference._compile import for_many_rows
 from ..model._design import Design, Rows
 from ._basis import places
 from ._clusters import TailShape
 from ._neighbors import covariances, terms_at
-from ._preconditioner import Layers, NeighborPreconditioner
-from ._spectra import PriorSpectrum, Spectra
-from ._system import Basis, System, Whitener, WhiteSolution, run
-from ._ties import site_precision
+from ._row_space import Layers, RowSpaceSolver
+from ._spectra import PriorVariances, Spectra
+from ._system import Basis, run
+from ._tail import site_precision
+from ._weight_space import WeightSpaceSolver
 
 # A transform's relative error at the highest frequencies, which have next to no weight.
 _TRANSFORM_ERROR = 1e-3
-# The preconditioner has the exact kernel, and takes this much of a white tail for noise as well.
-_TAIL_SHARE = 0.3
 # Residuals are brought to this share of the posterior's sd.
 _SHARE_OF_SD = 0.015
 # And to this share of the data at least.
@@ -46,13 +42,19 @@ _LOOSEST_TOLERANCE = 3e-3
 _DRAW_SLACK = 3.0
 # But the mean over all rows is known far better than any one, and is held to this share of its sd.
 _SHARE_OF_LEVEL_SD = 0.05
-# A probe's solve needs no more than this, since its own noise is far larger.
-PROBE_TOLERANCE = 0.01
 # Rounding moves the mean by about ε √n · signal / noise of its sd. Above this that needs float64.
 _SHARPEST_IN_FLOAT32 = 1e5
 # A tail with less than this share of its site's noise variance is left white, however close
 # the rows.
 _FAINT_SHARE = 0.01
+# On fewer rows, compiling the solver in the weights' space takes longer than it saves.
+_LEAST_WEIGHT_SPACE_ROWS = 2**16
+# With fewer axes a row's neighbors screen it from the rest, and a solve in the rows' space takes
+# about ten iterations. With three it takes up to seventy, of a higher cost.
+_LEAST_WEIGHT_SPACE_AXES = 3
+# Where the tail is a larger share of the noise, the rows see the last functions. The multilevel
+# preconditioner then follows gaps poorly, and the neighbors' does well.
+_MOST_WEIGHT_SPACE_TAIL = 0.1
 # What a white tail costs is measured on this many sets of rows.
 _NEIGHBORHOODS = 48
 # Each has this many rows, which span several clusters.
@@ -74,39 +76,10 @@ class HostTransform:
         return run(self.wide, Basis.apply, self.basis, weights)
 
 
-class PriorVariances(NamedTuple):
-    """The solver's prior: C = Φ diag(variances) Φᵀ + diag(tail) + noise."""
-
-    variances: np.ndarray  # those of the `spectrum`, then of the tail within clusters of rows
-    tail: np.ndarray  # on each row that is in no cluster
-    spectrum: PriorSpectrum
-
-
-class Duals(NamedTuple):
-    """C⁻¹B for some columns B, or any other vectors over the rows and the weights."""
-
-    rows: np.ndarray  # (k, n)
-    weights: np.ndarray  # (k, size): Φᵀ of those
-
-    def combined(self, matrix: np.ndarray) -> "Duals":
-        """The combinations of the k vectors that the rows of `matrix` give."""
-        return Duals(matrix @ self.rows, matrix @ self.weights)
-
-
 def _directions(design: Design, term: int, visibility: np.ndarray) -> float:
     """Roughly, how many directions of a term the rows determine."""
     padding = math.prod(wave.c for wave in design.expansion.axes(term) if isinstance(wave, Sine))
     return float(np.sum(visibility / (padding + visibility))) / padding
-
-
-def _log_quadrature(probe: WhiteSolution) -> float:
-    """sᵀ log(A) s for the signs s that were solved for, from Lanczos's tridiagonal matrix."""
-    count = int(probe.iterations)
-    steps = probe.steps[:count]
-    ratios = probe.ratios[: count - 1]
-    diagonal = 1 / steps + np.r_[0, ratios / steps[:-1]]
-    values, vectors = eigh_tridiagonal(diagonal, np.sqrt(ratios) / steps[:-1])
-    return len(probe.white) * vectors[0] ** 2 @ np.log(values)
 
 
 class Covariance:
@@ -116,14 +89,13 @@ class Covariance:
         order: its own order of the rows, in which neighbors lie close in memory too.
         leverage: roughly, how much of a row's fitted value is its own response.
         tolerance: the relative residual at which a mean is accurate.
-        iterations: the most that any solve has taken.
-        converged: whether every solve has met its tolerance.
+        solver: what solves with it, and keeps a record of the solves.
         prior, noise: as of the last `set`. The noise includes the white tail.
     """
 
     prior: PriorVariances
     noise: np.ndarray
-    _system: System
+    solver: RowSpaceSolver | WeightSpaceSolver
 
     def __init__(
         self,
@@ -135,8 +107,6 @@ class Covariance:
     ) -> None:
         self.design = design
         self.spectra = Spectra(design, tailed, params)
-        self.iterations = 0
-        self.converged = True
 
         n = len(precision)
         terms = terms_at(design, rows)
@@ -153,7 +123,7 @@ class Covariance:
         relative_sd = (share * noise / signal) ** 0.5
         self.tolerance = float(min(_SHARE_OF_SD * relative_sd, _LOOSEST_TOLERANCE))
         level_sd = (noise / signal / n) ** 0.5
-        self._draw_tolerance = min(_DRAW_SLACK * self.tolerance, _SHARE_OF_LEVEL_SD * level_sd)
+        draw_tolerance = min(_DRAW_SLACK * self.tolerance, _SHARE_OF_LEVEL_SD * level_sd)
 
         layers = Layers.of(design, visibilities, n)
         is_sharp = bool(signal / noise * n**0.5 > _SHARPEST_IN_FLOAT32)
@@ -166,13 +136,36 @@ class Covariance:
         self.terms = terms_at(design, self._rows)
         transform_error = None if is_sharp else _TRANSFORM_ERROR
         self.transform = HostTransform(design, self._rows, self._wide, transform_error)
-        self._preconditioner = NeighborPreconditioner(
-            design, self._rows, params, layers, self.transform.basis, self._wide
-        )
 
         site_precisions = [site_precision(inputs, precision) for _, inputs in terms]
-        are_seen = spectrum.tails * site_precisions > _FAINT_SHARE
-        self._extend_basis(len(spectrum.variances), params, are_seen)
+        tail_shares = spectrum.tails * site_precisions
+        self._extend_basis(len(spectrum.variances), params, tail_shares > _FAINT_SHARE)
+
+        basis = self.transform.basis
+        if self._suits_weight_space(tailed, tail_shares):
+            self.solver = WeightSpaceSolver(design, self._rows, basis)
+        else:
+            self.solver = RowSpaceSolver(
+                design, self._rows, params, layers, basis, self._wide, draw_tolerance
+            )
+
+    def _suits_weight_space(self, tailed: Sequence[bool], tail_shares: np.ndarray) -> bool:
+        """Whether `WeightSpaceSolver` covers this covariance, and is the faster for it.
+
+        `tail_shares` has each term's tail over the variance of the noise at a typical site.
+        """
+        if len(self.order) < _LEAST_WEIGHT_SPACE_ROWS or len(self.terms) > 1:
+            return False
+        ((_, inputs),) = self.terms
+        waves = self.design.expansion.axes(0)
+        if len(waves) < _LEAST_WEIGHT_SPACE_AXES:
+            return False
+
+        is_plain_term = all(type(wave) is Sine for wave in waves) and np.all(inputs.gain == 1)
+        is_extended = bool(self.spectra.folds) or any(self._cluster_columns)
+        # A term that was given its m has no tail to tell how visible its last functions are.
+        is_noisy = all(tailed) and tail_shares[0] < _MOST_WEIGHT_SPACE_TAIL and not self._wide
+        return bool(is_plain_term and is_noisy and not is_extended)
 
     def _extend_basis(self, size: int, params: Params, are_seen: np.ndarray) -> None:
         """Add the folds to the basis, and columns for the clusters of the tails that are seen."""
@@ -230,14 +223,7 @@ class Covariance:
         """Move to other hyperparameters and precisions of the rows; `precondition` anew, or not."""
         self.prior = self.prior_at(params)
         self.noise = 1 / precision + self.prior.tail
-        if precondition:
-            nugget = 1 / precision + _TAIL_SHARE * self.prior.tail
-            self._preconditioner.rebuild(params, self.terms, nugget)
-
-        whitener, self._log_root = self._preconditioner.at(self.prior.spectrum.whole)
-        with for_many_rows(self._wide):
-            variances, noise = to_device((to_float(self.prior.variances), to_float(self.noise)))
-        self._system = System(self.transform.basis, variances, noise, whitener)
+        self.solver.set(params, self.prior, precision, precondition)
 
     def standardized(self, weights: np.ndarray) -> np.ndarray:
         """The solver's weights as the basis's, in their prior sds."""
@@ -246,60 +232,3 @@ class Covariance:
     def signal(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The kernel's covariance times a vector `rows`, whose `weights` are Φᵀ rows."""
         return self.transform(self.prior.variances * weights) + self.prior.tail * rows
-
-    def _whiten(self, values: np.ndarray) -> np.ndarray:
-        return run(self._wide, Whitener.whiten, self._system.whitener, values)
-
-    def _lift(self, whites: Iterable[Numeric]) -> Duals:
-        def lift(white: Numeric) -> tuple[np.ndarray, np.ndarray]:
-            return run(self._wide, System.lift, self._system, white)
-
-        rows, weights = zip(*in_threads(lift, list(whites), True), strict=True)
-        return Duals(np.array(rows), np.array(weights))
-
-    def _solve_white(self, whites: Sequence[np.ndarray], tolerance: float) -> list[WhiteSolution]:
-        def solve(white: np.ndarray) -> WhiteSolution:
-            report()
-            return run(self._wide, System.solve, self._system, white, tolerance)
-
-        solutions = in_threads(solve, whites, True)
-        self.iterations = max(self.iterations, *(int(each.iterations) for each in solutions))
-        self.converged &= all(each.residual <= 1.01 * tolerance for each in solutions)
-        return solutions
-
-    def solve(self, columns: np.ndarray, tolerance: float) -> tuple[Duals, np.ndarray]:
-        """C⁻¹B and BᵀC⁻¹B, for (k, n) columns, however nearly they depend on each other."""
-        q, r = np.linalg.qr(np.transpose([self._whiten(column) for column in columns]))
-        whites = np.array([each.white for each in self._solve_white(list(q.T), tolerance)])
-        inner = whites @ q
-        return self._lift(whites).combined(r.T), r.T @ (inner + inner.T) @ r / 2
-
-    def probe(self, rng: np.random.Generator, count: int) -> tuple[Duals, np.ndarray]:
-        """From `count` probes: the diagonals of C⁻¹ and of ΦᵀC⁻¹Φ, and each one's log det C."""
-        probes = rng.choice(np.array([-1, 1], np.float32), (count, len(self.order)))
-        solutions = self._solve_white(list(probes), PROBE_TOLERANCE)
-
-        of_rows = np.zeros(len(self.order))
-        of_weights = np.zeros(len(self.prior.variances))
-        for probe, solution in zip(probes, solutions, strict=True):
-            rows, weights = self._lift([probe, solution.white])
-            of_rows += rows[0] * rows[1] / count
-            of_weights += weights[0] * weights[1] / count
-
-        log_determinants = np.array(list(map(_log_quadrature, solutions))) - 2 * self._log_root
-        return Duals(of_rows, of_weights), log_determinants
-
-    def deviations(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """(count, size) posterior draws of the solver's weights, less their mean.
-
-        Each is a draw from the prior, less the fit to data that are simulated from it.
-        """
-        variances = self.prior.variances
-        priors = np.sqrt(variances) * rng.normal(size=(count, len(variances)))
-        noises = rng.normal(size=(count, len(self.noise))) * np.sqrt(self.noise)
-        whites = [
-            self._whiten(self.transform(prior) + noise)
-            for prior, noise in zip(priors, noises, strict=True)
-        ]
-        solutions = self._solve_white(whites, self._draw_tolerance)
-        return priors - variances * self._lift([each.white for each in solutions]).weights

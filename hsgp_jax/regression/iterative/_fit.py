@@ -241,8 +241,8 @@ def _search_in_new_basis(
         is_abandoned = not (is_wide and is_fine) and better.feasible and not is_last
         attempt = _Attempt(covariance, point, eta, converged, is_wide, is_fine, is_abandoned)
         if is_abandoned:
-            break
-    return attempt
+            return attempt
+    return attempt._replace(point=search.completed(attempt.point))
 
 
 def fit_iteratively(
@@ -267,7 +267,7 @@ def fit_iteratively(
     covariance = attempt.covariance
     polished = attempt.point.state.polished()
     mean = polished.mean
-    converged = attempt.converged and covariance.converged
+    converged = attempt.converged and covariance.solver.converged
     posterior = _posterior(setup.coordinates, attempt.point, polished, attempt.converged, rng)
 
     # A divergence D moves the log marginal likelihood by -D on average, with the variance 2D.
@@ -283,7 +283,7 @@ def fit_iteratively(
         rows=data.rows,
         precision=mean.working.precision[np.argsort(covariance.order)],
         seed=seed + 1,
-        iterations=covariance.iterations,
+        iterations=covariance.solver.iterations,
         error=error,
         observed=data,
         family=setup.options.family,
@@ -381,7 +381,7 @@ def _warnings_of(
     setup: Setup, data: Observed, covariance: Covariance, mean: ConditionalMean
 ) -> list[HSGPWarning | None]:
     """What this solver's checks find wrong. `data` is in the order of the covariance."""
-    if not covariance.converged:
+    if not covariance.solver.converged:
         return [unsolved_warning("this fit is")]
 
     design = covariance.design

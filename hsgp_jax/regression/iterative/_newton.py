@@ -9,11 +9,14 @@ integrated out exactly, and a = Py. Along the coordinates u_i, minus the log lik
 Values are too noisy for a line search, so the steps seek a root of the gradient, and only one that
 is plainly too long is halved. Other likelihoods are Gaussian rows that are renewed at each step,
 with the terms that make the gradient Laplace's.
+
+In the weights' space log det C takes solves of its own, so it is found only at the end. Until then
+the rise of a step is the integral of the gradient along it.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +26,11 @@ from ...gp._sizing import term_axes
 from ...inference._mode import Point, bounded_step, nats_left, with_secant
 from ...likelihoods._continuous import Gaussian
 from ..direct._laplace import noise_derivatives
-from ._covariance import PROBE_TOLERANCE, Covariance, Duals
+from ._covariance import Covariance
 from ._pilot import DIFFERENCE_STEP, WorkingModel, WorkingRows
+from ._row_space import PROBE_TOLERANCE
+from ._system import Duals
+from ._weight_space import WeightSpaceSolver
 
 # With R probes the hyperparameters err by about 1/√R of their posterior sds, which are small where
 # the rows are many. So the probes have this many entries in all.
@@ -51,6 +57,9 @@ _STALE_DISTANCE = 0.4
 _SETTLED_SDS = 0.01
 # The last solve for the mean is this many times finer than the rest.
 _FINAL_REFINEMENT = 30
+# The standard error that is asked of a log det C at the end, over the root of the rows a probe. It
+# is about what probes in the rows' space leave.
+_DETERMINANT_ERROR = 0.15
 # The probes may move a mean by this many of its sds.
 _MEAN_NOISE_SDS = 0.03
 
@@ -156,7 +165,7 @@ class ProbedSearch:
         root_precision = np.sqrt(working.precision)
         guess = np.linalg.lstsq(columns * root_precision[:, None], residuals * root_precision)[0]
         vectors = np.vstack([residuals - columns @ guess, columns.T])
-        duals, products = covariance.solve(vectors, covariance.tolerance / refinement)
+        duals, products = covariance.solver.solve(vectors, covariance.tolerance / refinement)
 
         lower = np.linalg.cholesky(np.eye(len(guess)) + products[1:, 1:])
         root = np.linalg.inv(lower)
@@ -183,7 +192,7 @@ class ProbedSearch:
                 return mean
             reach = self.model.likelihood.reach(eta, params)
             eta = eta + np.clip(step, -reach, reach)
-        self.covariance.converged = False
+        self.covariance.solver.converged = False
         return mean
 
     def _slopes(self, u: np.ndarray) -> Duals:
@@ -206,9 +215,9 @@ class ProbedSearch:
     def _traces(
         self, mean: ConditionalMean, count: int, batch: int = 0
     ) -> tuple[Duals, np.ndarray]:
-        """The diagonals of P and ΦᵀPΦ, and each probe's log det C."""
+        """The diagonals of P and ΦᵀPΦ, and each probe's log det C if it gives one."""
         rng = np.random.default_rng([self.seed, batch])
-        diagonals, log_determinants = self.covariance.probe(rng, count)
+        diagonals, log_determinants = self.covariance.solver.probe(rng, count)
         for diagonal, duals in zip(diagonals, mean.duals, strict=True):
             diagonal -= np.sum((mean.root @ duals[1:]) ** 2, axis=0)
         return diagonals, log_determinants
@@ -231,9 +240,11 @@ class ProbedSearch:
         duals = mode.duals
 
         diagonals, log_determinants = self._traces(mode, probes)
-        log_normalizer = len(eta) * math.log(2 * math.pi)
-        log_likelihood = -(mode.misfit + log_determinants.mean() + log_normalizer) / 2
-        error = float(log_determinants.std(ddof=1)) / 2 / len(log_determinants) ** 0.5
+        log_likelihood = -(mode.misfit + len(eta) * math.log(2 * math.pi)) / 2
+        error = 0.0
+        if len(log_determinants):
+            log_likelihood -= log_determinants.mean() / 2
+            error = float(log_determinants.std(ddof=1)) / 2 / probes**0.5
 
         slopes = self._slopes(u)
         through_noise = slopes.rows @ (diagonals.rows - duals.rows[0] ** 2)
@@ -250,7 +261,7 @@ class ProbedSearch:
             columns[-1] = halves * derivatives.skew / precision
 
         tolerance = _CURVATURE_TOLERANCE if derivatives is None else PROBE_TOLERANCE
-        solved, products = covariance.solve(columns, tolerance)
+        solved, products = covariance.solver.solve(columns, tolerance)
         absorbed = mode.root @ (duals.rows[1:] @ columns.T)
         products = products - absorbed.T @ absorbed
         information = products[:-1, :-1] / 2 + np.diag(np.maximum(local.curvature, 0))
@@ -271,7 +282,7 @@ class ProbedSearch:
             if derivatives is not None:
                 steadier = self._steadier(mode, halves, shift, probes)
                 columns[-1] = steadier * derivatives.skew / precision
-            finer, _ = covariance.solve(columns, covariance.tolerance)
+            finer, _ = covariance.solver.solve(columns, covariance.tolerance)
             shifted = self._shifted_mean(mode, finer, columns[-1])[0] if derivatives else mode
 
             fitted = covariance.prior.variances * finer.weights[:-1]
@@ -307,9 +318,9 @@ class ProbedSearch:
         That error gathers in the level and the broadest features, which are known best.
         """
         # Rounding may keep this solve from its tolerance, and it is an improvement even so.
-        converged = self.covariance.converged
+        converged = self.covariance.solver.converged
         finer = self._gaussian_mean(mode.params, mode.working, _FINAL_REFINEMENT)
-        self.covariance.converged = converged
+        self.covariance.solver.converged = converged
 
         rows = mean.duals.rows + finer.duals.rows - mode.duals.rows
         weights = mean.duals.weights + finer.duals.weights - mode.duals.weights
@@ -339,8 +350,12 @@ class ProbedSearch:
         """Steps from u. Returns the last point, and whether the probes take it for the mode."""
         last = None
         for _ in range(_MOST_STEPS):
-            self.covariance.converged = True
+            self.covariance.solver.converged = True
             point = self(u, eta, probes)
+            if last and isinstance(self.covariance.solver, WeightSpaceSolver):
+                rise = (last.gradient + point.gradient) @ (point.u - last.u) / 2
+                point = replace(point, value=last.value + rise)
+
             # Written so that a NaN counts as a rise.
             if last and not point.value < last.value + 1 + _RISE_IN_ERRORS * last.state.error:
                 u = (u + last.u) / 2
@@ -371,3 +386,16 @@ class ProbedSearch:
             u = _ahead(point)
             eta = point.state.mean.eta
         yield self._descend(u, eta, self.probes)
+
+    def completed(self, point: Point) -> Point:
+        """The last point of the search, with log det C in its values if its probes gave none."""
+        solver = self.covariance.solver
+        if not isinstance(solver, WeightSpaceSolver):
+            return point
+
+        wanted_error = _DETERMINANT_ERROR * (len(self.model.data.y) / self.probes) ** 0.5
+        log_determinant, error = solver.log_determinant(wanted_error)
+        log_likelihood = point.log_likelihood - log_determinant / 2
+        value = -log_likelihood - self.model.setup.coordinates.local(point.u).log_prior
+        state = point.state._replace(error=error / 2)
+        return replace(point, value=value, log_likelihood=log_likelihood, state=state)

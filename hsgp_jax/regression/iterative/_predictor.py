@@ -30,8 +30,7 @@ from ._low_frequencies import SOUND_SHARE
 from ._neighbors import terms_at
 from ._spectra import Spectra
 from ._system import unsolved_warning
-from ._tail import LEAST_VISIBILITY, Field, Tail
-from ._ties import Ties, site_precision
+from ._tail import LEAST_VISIBILITY, Field, Tail, Ties, site_precision
 
 # Variances come from this many draws, so each sd has an error of 1/√(2 · 64) = 9%.
 _DRAWS = 64
@@ -214,9 +213,9 @@ class IterativePredictor(Uncached):
         """Posterior draws of the weights less their mean, given the coefficients."""
         covariance = self._covariance
         for start in range(0, count, _DRAWS_AT_ONCE):
-            for deviation in covariance.deviations(rng, min(_DRAWS_AT_ONCE, count - start)):
+            for deviation in covariance.solver.deviations(rng, min(_DRAWS_AT_ONCE, count - start)):
                 yield covariance.standardized(deviation).astype(np.float32)
-        if not covariance.converged:
+        if not covariance.solver.converged:
             warn(unsolved_warning("these sds and draws are"))
 
     @cached_property

@@ -85,6 +85,14 @@ class PriorSpectrum(NamedTuple):
     tails: np.ndarray  # the variance of each term beyond its basis, for a gain of 1
 
 
+class PriorVariances(NamedTuple):
+    """The solver's prior: C = Φ diag(variances) Φᵀ + diag(tail) + noise."""
+
+    variances: np.ndarray  # those of the `spectrum`, then of the tail within clusters of rows
+    tail: np.ndarray  # on each row that is in no cluster
+    spectrum: PriorSpectrum
+
+
 class Spectra:
     """A design's `PriorSpectrum` at any hyperparameters. A term that was given its m has no tail.
 

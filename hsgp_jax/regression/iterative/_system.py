@@ -2,7 +2,7 @@
 
 Φ holds the basis's functions at the rows, and S the prior variances of their weights. A cheap U
 with UUᵀ ≈ C⁻¹ whitens C, and the loop works on A = UᵀCU, which is near the identity. On a map with
-large gaps that takes under ten iterations. `_preconditioner` builds U.
+large gaps that takes under ten iterations. `_row_space` builds U.
 """
 
 from collections.abc import Callable
@@ -56,6 +56,17 @@ def _transposed(linear: Callable[[Array], Array], size: int, values: Array) -> A
     """Aᵀ values, for the `linear` map A of vectors with `size` entries."""
     _, pullback = jax.vjp(linear, jnp.zeros(size, values.dtype))
     return pullback(values)[0]
+
+
+class Duals(NamedTuple):
+    """C⁻¹B for some columns B, or any other vectors over the rows and the weights."""
+
+    rows: np.ndarray  # (k, n)
+    weights: np.ndarray  # (k, size): Φᵀ of those
+
+    def combined(self, matrix: np.ndarray) -> "Duals":
+        """The combinations of the k vectors that the rows of `matrix` give."""
+        return Duals(matrix @ self.rows, matrix @ self.weights)
 
 
 class Basis(eqx.Module):

@@ -223,7 +223,7 @@ def test_a_new_level_is_refused_and_the_other_components_serve():
 
 def test_a_solve_lowers_for_accelerators(fit):
     with jax.enable_x64(True):
-        leaves, structure = jax.tree.flatten(fit._predictor._covariance._system)
+        leaves, structure = jax.tree.flatten(fit._predictor._covariance.solver._system)
 
     def step(b, *leaves):
         system = jax.tree.unflatten(structure, leaves)

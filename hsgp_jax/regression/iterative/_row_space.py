@@ -1,4 +1,7 @@
-"""A cheap root of the inverse covariance, in two layers that suit two kinds of term.
+"""Solves with the covariance C of the rows in their own space, which suits any model.
+
+Traces come from probes of random signs (Hutchinson 1990), and log det C from the same solves by
+Lanczos's quadrature. The preconditioner is a cheap root of C⁻¹, in two layers.
 
 Neighbors' conditionals whiten the terms with much detail. A term with few directions, such as a
 season or a subject's effect, ties rows together that are no neighbors, and is taken out whole, by
@@ -6,13 +9,14 @@ Woodbury's identity. `Whitener` has the formula.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh_tridiagonal
 
-from ..._arrays import Params, to_device, to_float
+from ..._arrays import Numeric, Params, to_device, to_float
 from ...gp._points import Tables
 from ...gp._sizing import term_axes
 from ...inference._compile import for_many_rows, in_threads
@@ -20,8 +24,9 @@ from ...reporting._progress import report
 from ..model._design import Design, Rows
 from ..subspace._sites import row_chunks
 from ._basis import places
-from ._neighbors import ABSENT, TermsAtRows, covariances, earlier_neighbors, whiteners
-from ._system import Basis, LowRank, Whitener, run
+from ._neighbors import ABSENT, TermsAtRows, covariances, earlier_neighbors, terms_at, whiteners
+from ._spectra import PriorVariances
+from ._system import Basis, Duals, LowRank, System, Whitener, WhiteSolution, run
 
 # A function that is less visible than this hardly slows the iterations, and is not taken out.
 _LEAST_VISIBILITY = 0.3
@@ -37,6 +42,10 @@ _LEAST_BLOCK_ROWS = 16
 _MOST_BLOCK_ROWS = 64
 # Blocks are larger than the least only while the whitener has at most this many numbers.
 _MOST_ENTRIES = 2**23
+# The preconditioner has the exact kernel, and takes this much of a white tail for noise as well.
+_TAIL_SHARE = 0.3
+# A probe's solve needs no more than this, since its own noise is far larger.
+PROBE_TOLERANCE = 0.01
 
 
 class Layers(NamedTuple):
@@ -142,3 +151,112 @@ class NeighborPreconditioner:
         scaled = sds * vectors
         whitener = self._with_low_rank(scaled / (roots * (roots + 1)) @ scaled.T)
         return whitener, self._log_determinant - np.log(roots).sum()
+
+
+def _log_quadrature(probe: WhiteSolution) -> float:
+    """sᵀ log(A) s for the signs s that were solved for, from Lanczos's tridiagonal matrix."""
+    count = int(probe.iterations)
+    steps = probe.steps[:count]
+    ratios = probe.ratios[: count - 1]
+    diagonal = 1 / steps + np.r_[0, ratios / steps[:-1]]
+    values, vectors = eigh_tridiagonal(diagonal, np.sqrt(ratios) / steps[:-1])
+    return len(probe.white) * vectors[0] ** 2 @ np.log(values)
+
+
+class RowSpaceSolver:
+    """Solves with C by conjugate gradients on its whitened form; in float64 if `wide`.
+
+    Attributes:
+        iterations: the most that any solve has taken.
+        converged: whether every solve has met its tolerance.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        rows: Rows,
+        params: Params,
+        layers: Layers,
+        basis: Basis,
+        wide: bool,
+        draw_tolerance: float,
+    ) -> None:
+        self.iterations = 0
+        self.converged = True
+        self._basis = basis
+        self._wide = wide
+        self._draw_tolerance = draw_tolerance
+        self._terms = terms_at(design, rows)
+        self._preconditioner = NeighborPreconditioner(design, rows, params, layers, basis, wide)
+
+    def set(
+        self, params: Params, prior: PriorVariances, precision: np.ndarray, precondition: bool
+    ) -> None:
+        """Move to another prior and other precisions of the rows; `precondition` anew, or not."""
+        self._variances = prior.variances
+        self._noise = 1 / precision + prior.tail
+        if precondition:
+            nugget = 1 / precision + _TAIL_SHARE * prior.tail
+            self._preconditioner.rebuild(params, self._terms, nugget)
+
+        whitener, self._log_root = self._preconditioner.at(prior.spectrum.whole)
+        with for_many_rows(self._wide):
+            variances, noise = to_device((to_float(self._variances), to_float(self._noise)))
+        self._system = System(self._basis, variances, noise, whitener)
+
+    def _whiten(self, values: np.ndarray) -> np.ndarray:
+        return run(self._wide, Whitener.whiten, self._system.whitener, values)
+
+    def _lift(self, whites: Iterable[Numeric]) -> Duals:
+        def lift(white: Numeric) -> tuple[np.ndarray, np.ndarray]:
+            return run(self._wide, System.lift, self._system, white)
+
+        rows, weights = zip(*in_threads(lift, list(whites), True), strict=True)
+        return Duals(np.array(rows), np.array(weights))
+
+    def _solve_white(self, whites: Sequence[np.ndarray], tolerance: float) -> list[WhiteSolution]:
+        def solve(white: np.ndarray) -> WhiteSolution:
+            report()
+            return run(self._wide, System.solve, self._system, white, tolerance)
+
+        solutions = in_threads(solve, whites, True)
+        self.iterations = max(self.iterations, *(int(each.iterations) for each in solutions))
+        self.converged &= all(each.residual <= 1.01 * tolerance for each in solutions)
+        return solutions
+
+    def solve(self, columns: np.ndarray, tolerance: float) -> tuple[Duals, np.ndarray]:
+        """C⁻¹B and BᵀC⁻¹B, for (k, n) columns, however nearly they depend on each other."""
+        q, r = np.linalg.qr(np.transpose([self._whiten(column) for column in columns]))
+        whites = np.array([each.white for each in self._solve_white(list(q.T), tolerance)])
+        inner = whites @ q
+        return self._lift(whites).combined(r.T), r.T @ (inner + inner.T) @ r / 2
+
+    def probe(self, rng: np.random.Generator, count: int) -> tuple[Duals, np.ndarray]:
+        """From `count` probes: the diagonals of C⁻¹ and of ΦᵀC⁻¹Φ, and each one's log det C."""
+        probes = rng.choice(np.array([-1, 1], np.float32), (count, len(self._noise)))
+        solutions = self._solve_white(list(probes), PROBE_TOLERANCE)
+
+        of_rows = np.zeros(len(self._noise))
+        of_weights = np.zeros(len(self._variances))
+        for probe, solution in zip(probes, solutions, strict=True):
+            rows, weights = self._lift([probe, solution.white])
+            of_rows += rows[0] * rows[1] / count
+            of_weights += weights[0] * weights[1] / count
+
+        log_determinants = np.array(list(map(_log_quadrature, solutions))) - 2 * self._log_root
+        return Duals(of_rows, of_weights), log_determinants
+
+    def deviations(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """(count, size) posterior draws of the solver's weights, less their mean.
+
+        Each is a draw from the prior, less the fit to data that are simulated from it.
+        """
+        variances = self._variances
+        priors = np.sqrt(variances) * rng.normal(size=(count, len(variances)))
+        noises = rng.normal(size=(count, len(self._noise))) * np.sqrt(self._noise)
+        whites = [
+            self._whiten(run(self._wide, Basis.apply, self._basis, prior) + noise)
+            for prior, noise in zip(priors, noises, strict=True)
+        ]
+        solutions = self._solve_white(whites, self._draw_tolerance)
+        return priors - variances * self._lift([each.white for each in solutions]).weights
