@@ -20,7 +20,9 @@ from .model._setup import Setup
 Check: TypeAlias = Callable[[Setup, Observed, Outcome], Iterable[HSGPWarning | None]]
 
 
-def direct_solver_faults(setup: Setup, data: Observed, outcome: Outcome) -> Sequence[HSGPWarning]:
+def direct_solver_faults(
+    setup: Setup, data: Observed, outcome: Outcome
+) -> Sequence[HSGPWarning | None]:
     """Too few knots, a poor basis, structure left in the residuals, or a biased approximation."""
     if outcome.trial is None:
         return []

@@ -65,7 +65,7 @@ def assert_dense(posterior, answer, new):
 
 
 @pytest.mark.device
-@pytest.mark.quick_cases("poisson", "gaussian")
+@pytest.mark.quick_cases("poisson")
 @pytest.mark.parametrize("name", [name for name in FAMILIES if name != "student_t"])
 def test_rows_with_a_gap_have_the_dense_posterior(name, rng, strict):
     y, known = responses(name, rng)
