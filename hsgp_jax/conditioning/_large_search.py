@@ -8,8 +8,15 @@ The steps use the average information (Gilmour, Thompson and Cullis 1995), U - E
 the curvature while the weights z are held, and the second term is what they absorb. A coordinate
 that moves the log scales by g has the row 2gz in E, and U is half the products of such rows. A
 parameter of the likelihood that moves the rows' slopes by t has the row DAᵀt.
+
+A basis with as many functions as there are rows can interpolate them, which draws σ toward zero and
+makes the solves endless. But what the basis leaves out of the kernel acts as noise in any case. So
+σ² is held above a small share of that, by an active set: while the gradient presses σ against this
+floor, σ follows the other coordinates along it.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,6 +27,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from .._arrays import dot
+from ..bases._waves import Sine
 from ..inference._mode import ACCEPTED, LEAST_CURVATURE, Optimizer
 from ._average_information import SearchOptimum, TracedPoint, find_best_mode
 from ._hyper import Hyperparameters, HyperSetting
@@ -43,6 +51,9 @@ _LARGEST_RATIO = 1e6
 # The probes' own noise costs up to half a nat for each coordinate, over their number. The search
 # ends once this share of that is left to gain.
 _SHARE_OF_NOISE = 0.05
+# The floor of σ², as a share of `_edge_variance`. For Matérn kernels that is from a twentieth to a
+# quarter of the variance that the basis leaves out.
+_FLOOR_SHARE = 0.05
 
 
 class ProbedState(NamedTuple):
@@ -55,6 +66,7 @@ class ProbedState(NamedTuple):
     mode: LargeMode
     is_rough: Array  # whether the mode's error may exceed `MODE_ERROR`
     probes: Array
+    is_floored: Array  # whether the gradient presses σ against its floor
 
 
 def _cholesky(information: Array) -> Array:
@@ -77,6 +89,18 @@ def _carried_over(near: ProbedState, scales: Array) -> tuple[Array, Array]:
     return near.mode.z * ratio * shrink, near.probes * jnp.sqrt(shrink)[None]
 
 
+def _edge_variance(scales: Array, waves: Sequence[Sine]) -> Array:
+    """The variance that each axis's functions would give if all were like its last, summed.
+
+    For a Matérn kernel it is about 2ν times the variance that the basis leaves out.
+    """
+    shape = [wave.m for wave in waves]
+    volume = math.prod(2 * wave.half_length for wave in waves)
+    variances = scales[: math.prod(shape)].reshape(shape) ** 2 / volume
+    edges = [m * jnp.take(variances, -1, axis).sum() for axis, m in enumerate(shape)]
+    return jnp.stack(edges).sum()
+
+
 @dataclass(frozen=True)
 class Probed:
     """Minus the log posterior of the hyperparameters, for `find_best_mode`."""
@@ -90,6 +114,33 @@ class Probed:
         return LargeLaplace(self.transform, responses, setting.scales[0])
 
     def __call__(self, u: Array, near: ProbedState) -> TracedPoint:
+        """At u, or at the floor of σ. While that holds σ, the slopes are those along it."""
+        positions = self.hyper.positions("sigma")
+        if self.responses.likelihood._link != "identity" or len(positions) != 1:
+            return self._evaluate(u, near)
+        is_sigma = np.arange(len(u)) == positions[0]
+
+        # The floor is NaN if the prior of σ rules it out.
+        floor, floor_slopes = jax.value_and_grad(self._floor)(u)
+        has_floor = jnp.isfinite(floor) & jnp.isfinite(floor_slopes).all()
+        is_on_floor = has_floor & (near.is_floored | (u[positions[0]] < floor))
+        point = self._evaluate(jnp.where(is_sigma & is_on_floor, floor, u), near)
+
+        is_floored = is_on_floor & (point.gradient[positions[0]] > 0)
+        identity = jnp.eye(len(u), dtype=u.dtype)
+        jacobian = jnp.where(is_sigma[:, None] & is_floored, floor_slopes[None], identity)
+        return point._replace(
+            gradient=dot(point.gradient, jacobian),
+            information=dot(jacobian.T, dot(point.information, jacobian)),
+            state=point.state._replace(is_floored=is_floored),
+        )
+
+    def _floor(self, u: Array) -> Array:
+        """The least value of σ's coordinate, given the others."""
+        variance = _edge_variance(self.hyper.at(u).scales[0], self.transform.waves)
+        return self.hyper.priors["sigma"].inverse(jnp.sqrt(_FLOOR_SHARE * variance))
+
+    def _evaluate(self, u: Array, near: ProbedState) -> TracedPoint:
         laplace = self.laplace(self.hyper.at(u))
         z, probes = _carried_over(near, laplace.scales)
         promised = jnp.abs(dot(near.gradient, u - near.u))
@@ -124,7 +175,10 @@ class Probed:
 
         gradient = jax.grad(loss)(u)
         value = near.value + dot(near.gradient + gradient, u - near.u) / 2
-        state = ProbedState(u, value, gradient, laplace.scales, mode, slack > 1, probes)
+        is_rough = slack > 1
+        state = ProbedState(
+            u, value, gradient, laplace.scales, mode, is_rough, probes, near.is_floored
+        )
         value = jnp.where(mode.converged & are_solved[:count].all(), value, jnp.inf)
         point = TracedPoint(u, value, jnp.zeros_like(value), gradient, information, state)
         return with_prior(point, self.hyper.log_prior)
@@ -162,7 +216,16 @@ def search_by_probes(
     laplace = objective.laplace(objective.hyper.at(u))
     probes = jnp.zeros((laplace.probe_count, len(laplace.scales)), u.dtype)
     zero = jnp.zeros((), u.dtype)
-    blank = ProbedState(u, zero, 0 * u, laplace.scales, laplace.blank(), jnp.array(True), probes)
+    blank = ProbedState(
+        u=u,
+        value=zero,
+        gradient=0 * u,
+        scales=laplace.scales,
+        mode=laplace.blank(),
+        is_rough=jnp.array(True),
+        probes=probes,
+        is_floored=jnp.array(False),
+    )
     tolerance = max(_SHARE_OF_NOISE * len(u) / 2 / laplace.probe_count, ACCEPTED)
 
     def is_unfinished(state: tuple[SearchOptimum, Array]) -> Array:

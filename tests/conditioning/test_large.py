@@ -255,6 +255,24 @@ def test_fewer_rows_than_functions_with_known_noise(rng):
 
 
 @pytest.mark.slow
+def test_rows_without_noise_stop_at_the_floor_of_sigma():
+    """Which lies above the dense fit's σ, but hardly moves the means."""
+    x = np.indices((30, 30)).reshape(2, -1).T.astype(float)
+    y = np.sin(x[:, 0] / 2) * np.cos(x[:, 1] / 3)
+    gp = hs.HSGP(hs.Matern12(), x, m=46, c=1.5)
+    options = {"priors": {"rho": 4.0}}
+    posterior = hs.fit_map(gp, x, y, L.Gaussian(), **options)
+    with hs.memory_limit(8):
+        dense = hs.fit_map(gp, x, y, L.Gaussian(), **options)
+    kernel = posterior.gp.kernel
+    left_out = kernel.alpha**2 - np.asarray(posterior.gp.covariance(x[465:466]))[0, 0]
+    assert posterior.converged and posterior._is_large
+    assert dense.likelihood.sigma < posterior.likelihood.sigma < np.sqrt(left_out / 4)
+    between = x[:200] + 0.5
+    assert np.abs(posterior.mean(between) - dense.mean(between)).max() < 0.25 * np.sqrt(left_out)
+
+
+@pytest.mark.slow
 def test_a_precise_map_with_a_hole_takes_few_iterations(rng):
     x = np.indices((48, 48)).reshape(2, -1).T.astype(float)
     gp = hs.HSGP(hs.Matern32(1.0, 6.0), x, m=64, c=1.3, key=jax.random.key(0))

@@ -24,9 +24,8 @@ _DRAWS_AT_ONCE = 16
 _DRAW_ERROR = 0.01
 # The same for one among `DRAWS`. A larger error would take from the variance in gaps.
 _POOLED_ERROR = 0.1
-# The same for a variance or a covariance, as a share of the variance. One point's solve takes so
-# few steps that its bound may be a hundred times too low.
-_POINT_ERROR = 1e-6
+# The same for a variance, as a share of it. A covariance takes its square, to err as little.
+_VARIANCE_ERROR = 1e-3
 # A solve holds about this many vectors, of the weights and of the rows.
 _VECTORS = 16
 
@@ -101,7 +100,7 @@ class Precision(eqx.Module):
         """Between the predictor at two sets of located rows, by a solve for each of the first."""
 
         def line(index: Array) -> Array:
-            solution = self.solve(self._loading(rows1, index), 0.0, _POINT_ERROR)
+            solution = self.solve(self._loading(rows1, index), 0.0, _VARIANCE_ERROR**2)
             return self._at(rows2, _unless_failed(solution))
 
         return self.map(line, _count(rows1))
@@ -112,7 +111,7 @@ class Precision(eqx.Module):
 
         def variance(index: Array) -> Array:
             unit = to_float(jnp.arange(size, dtype=index.dtype) == size - count + index)
-            return dot(unit, _unless_failed(self.solve(unit, 0.0, _POINT_ERROR)))
+            return dot(unit, _unless_failed(self.solve(unit, 0.0, _VARIANCE_ERROR)))
 
         return self.map(variance, count)
 
@@ -121,7 +120,7 @@ class Precision(eqx.Module):
 
         def exact(index: Array) -> Array:
             loading = self._loading(rows, index)
-            return dot(loading, _unless_failed(self.solve(loading, 0.0, _POINT_ERROR)))
+            return dot(loading, _unless_failed(self.solve(loading, 0.0, _VARIANCE_ERROR)))
 
         if _count(rows) <= DRAWS:
             return self.map(exact, _count(rows))
