@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from .._arrays import frozen, to_float
 from .._programs import compiled
 from ..bases._rows import by_rows
-from ._large_laplace import PROBE_ERROR, LargeLaplace, LargeMode
+from ._large_laplace import LargeLaplace, LargeMode
 from .matrix_free._lanczos import log_determinant
 from .matrix_free._precision import Precision
 
@@ -68,7 +68,7 @@ def _by_probes(primals: PyTree, tangents: PyTree) -> PyTree:
     perturbations = laplace.perturbations(mode)
 
     def probe(index: Array) -> Array:
-        return precision.solve(perturbations[index], PROBE_ERROR).x
+        return precision.solve(perturbations[index], laplace.probe_error).x
 
     probes = precision.map(probe, len(perturbations))
 

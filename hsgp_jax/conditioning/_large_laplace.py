@@ -35,8 +35,9 @@ _MOST_STEPS = 100
 _FORCING = 0.01
 # The mode's squared error, in posterior sds summed over all directions: no mean errs by over 0.1.
 MODE_ERROR = 0.01
-# A probe's may be larger, since it moves only a trace, and by little.
-PROBE_ERROR = 0.3
+# The same for all probes together, which move only a trace. They share it, since the errors of
+# solves that start from earlier ones are alike, and do not average out as their noise does.
+_PROBES_ERROR = 0.2
 # The roundings that a row's predictor and its log likelihood are taken to have suffered.
 _ROUNDINGS = 8
 # The preconditioner is made anew once the rows' precisions have moved by this share of their sum.
@@ -184,6 +185,11 @@ class LargeLaplace(eqx.Module):
     def probe_count(self) -> int:
         wanted = _PROBED_ROWS // len(self.responses.y)
         return min(max(wanted, _LEAST_PROBES), _MOST_PROBES)
+
+    @property
+    def probe_error(self) -> float:
+        """The squared error that each probe's solve may have."""
+        return _PROBES_ERROR / self.probe_count
 
     def perturbations(self, mode: LargeMode) -> Array:
         """The fixed vectors b, (probes, k), whose solutions H⁻¹b are the probes."""

@@ -28,10 +28,10 @@ from jaxtyping import Array
 
 from .._arrays import dot
 from ..bases._waves import Sine
-from ..inference._mode import ACCEPTED, LEAST_CURVATURE, Optimizer
+from ..inference._mode import LEAST_CURVATURE, Optimizer
 from ._average_information import SearchOptimum, TracedPoint, find_best_mode
 from ._hyper import Hyperparameters, HyperSetting
-from ._large_laplace import MODE_ERROR, PROBE_ERROR, LargeLaplace, LargeMode
+from ._large_laplace import MODE_ERROR, LargeLaplace, LargeMode
 from ._objectives import log_scales, noise_curvature, with_prior
 from ._responses import TracedResponses
 from .designs._linalg import cholesky, epsilon, one_at_a_time
@@ -49,8 +49,8 @@ _RIDGE_ROUNDINGS = 32
 # A scale that changes by more than this factor says no more of where its weight will go.
 _LARGEST_RATIO = 1e6
 # The probes' own noise costs up to half a nat for each coordinate, over their number. The search
-# ends once this share of that is left to gain.
-_SHARE_OF_NOISE = 0.05
+# ends once this share of that is left to gain, and has failed only if more than all of it is.
+_SHARE_OF_NOISE = 0.1
 # The floor of σ², as a share of `_edge_variance`. For Matérn kernels that is from a twentieth to a
 # quarter of the variance that the basis leaves out.
 _FLOOR_SHARE = 0.05
@@ -158,7 +158,7 @@ class Probed:
         is_probe = np.arange(count + len(u)) < count
         solved, are_solved = laplace.precision(mode).solve_each(
             jnp.concatenate([laplace.perturbations(mode), white]),
-            absolute=jnp.where(is_probe, slack * PROBE_ERROR, 0),
+            absolute=jnp.where(is_probe, slack * laplace.probe_error, 0),
             relative=jnp.where(is_probe, 0, _ROUGH_INFORMATION),
             guesses=jnp.concatenate([probes, jnp.zeros_like(white)]),
         )
@@ -226,12 +226,13 @@ def search_by_probes(
         probes=probes,
         is_floored=jnp.array(False),
     )
-    tolerance = max(_SHARE_OF_NOISE * len(u) / 2 / laplace.probe_count, ACCEPTED)
+    noise = max(len(u), 1) / 2 / laplace.probe_count
+    tolerance = _SHARE_OF_NOISE * noise
 
     def is_unfinished(state: tuple[SearchOptimum, Array]) -> Array:
         summit, is_first = state
         # A long step may land on the mode, with weights that are still rough.
-        return is_first | (summit.point.state.is_rough & (summit.nats_left < tolerance))
+        return is_first | (summit.point.state.is_rough & (summit.nats_left < noise))
 
     def search(state: tuple[SearchOptimum, Array]) -> tuple[SearchOptimum, Array]:
         point = state[0].point
@@ -243,4 +244,4 @@ def search_by_probes(
     start = SearchOptimum.unknown(u, blank), jnp.array(True)
     summit, _ = jax.lax.while_loop(is_unfinished, search, start)
     mode = summit.point.state.mode
-    return summit.point.u, mode._replace(converged=mode.converged & (summit.nats_left < tolerance))
+    return summit.point.u, mode._replace(converged=mode.converged & (summit.nats_left < noise))
