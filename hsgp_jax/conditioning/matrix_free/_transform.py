@@ -20,8 +20,10 @@ from ...gp._expansion import Expansion
 from ...gp._points import Tables
 
 
-def _adjoint(linear: Callable[[Array], Array], size: int, values: Array) -> Array:
-    return jax.vjp(linear, jnp.zeros(size, values.dtype))[1](values)[0]
+def adjoint(linear: Callable[[Array], Array], size: int, values: Array) -> Array:
+    """Aᵀ values, for the `linear` map A of vectors with `size` entries."""
+    _, pullback = jax.vjp(linear, jnp.zeros(size, values.dtype))
+    return pullback(values)[0]
 
 
 class Transform(eqx.Module):
@@ -58,14 +60,14 @@ class Transform(eqx.Module):
     def transpose(self, values: Array) -> Array:
         """Aᵀ values, with an entry for each weight."""
         shared = 1 if self.covariates is None else self.covariates.shape[1] + 1
-        return _adjoint(self.apply, self.expansion.size + shared, values)
+        return adjoint(self.apply, self.expansion.size + shared, values)
 
     def moments(self, precision: Array, orders: Sequence[int]) -> Array:
         """Σ_n w_n ∏_a cos k_a θ_na over the axes a, for each k_a from 0 to its order."""
         waves = [Cosine(order) for order in orders]
         plan = make_plan(waves, self.phases)
         shape = [wave.size for wave in waves]
-        flat = _adjoint(lambda w: plan.apply(waves, w[None], None), int(np.prod(shape)), precision)
+        flat = adjoint(lambda w: plan.apply(waves, w[None], None), int(np.prod(shape)), precision)
         return flat.reshape(shape)
 
 

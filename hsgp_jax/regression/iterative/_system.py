@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 
 from ..._arrays import dot, to_float
 from ..._programs import compiled
+from ...conditioning.matrix_free._transform import adjoint
 from ...gp._expansion import Expansion
 from ...gp._points import Tables
 from ...inference._compile import for_many_rows
@@ -50,12 +51,6 @@ def run(wide: bool, method: Callable[..., Any], tree: PyTree, *arrays: PyTree) -
     with for_many_rows(wide):
         result = _compiled(method)(tree, *map(to_float, arrays))
         return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), result)
-
-
-def _transposed(linear: Callable[[Array], Array], size: int, values: Array) -> Array:
-    """Aᵀ values, for the `linear` map A of vectors with `size` entries."""
-    _, pullback = jax.vjp(linear, jnp.zeros(size, values.dtype))
-    return pullback(values)[0]
 
 
 class Duals(NamedTuple):
@@ -124,7 +119,7 @@ class Whitener(eqx.Module):
         """(I - VMVᵀ) white."""
         if self.low_rank is None:
             return white
-        projection = _transposed(self._whitened_functions, len(self.low_rank.functions), white)
+        projection = adjoint(self._whitened_functions, len(self.low_rank.functions), white)
         return white - self._whitened_functions(dot(self.low_rank.matrix, projection))
 
     def gram(self) -> Array:
@@ -133,7 +128,7 @@ class Whitener(eqx.Module):
         rank = len(self.low_rank.functions)
 
         def column(unit: Array) -> Array:
-            return _transposed(self._whitened_functions, rank, self._whitened_functions(unit))
+            return adjoint(self._whitened_functions, rank, self._whitened_functions(unit))
 
         return jax.lax.map(column, jnp.eye(rank))
 
@@ -143,7 +138,7 @@ class Whitener(eqx.Module):
 
     def spread(self, white: Array) -> Array:
         """U white."""
-        return _transposed(self._innovations, self.rows, self._shrink(white))
+        return adjoint(self._innovations, self.rows, self._shrink(white))
 
 
 class WhiteSolution(NamedTuple):
@@ -174,7 +169,7 @@ class WhitenedSystem(eqx.Module):
     def lift(self, white: Array) -> tuple[Array, Array]:
         """U white, and Φᵀ of that."""
         duals = self.whitener.spread(white)
-        return duals, _transposed(self.basis.apply, len(self.variances), duals)
+        return duals, adjoint(self.basis.apply, len(self.variances), duals)
 
     def product(self, white: Array) -> Array:
         """A white."""
