@@ -82,7 +82,7 @@ def satellite() -> Map:
     is_clouded = (table.seen.isna() & table.truth.notna()).to_numpy()
     truth = table.truth.to_numpy()[is_clouded]
     y = table.seen.to_numpy()
-    return Map(x, y, x[is_clouded], truth, (560, 360), 1.2, smoothness=0.5, is_isotropic=False)
+    return Map(x, y, x[is_clouded], truth, (700, 450), 1.5, smoothness=0.5, is_isotropic=False)
 
 
 def elevations() -> Map:

@@ -10,9 +10,9 @@ that moves the log scales by g has the row 2gz in E, and U is half the products 
 parameter of the likelihood that moves the rows' slopes by t has the row DAᵀt.
 
 A basis with as many functions as there are rows can interpolate them, which draws σ toward zero and
-makes the solves endless. But what the basis leaves out of the kernel acts as noise in any case. So
-σ² is held above a small share of that, by an active set: while the gradient presses σ against this
-floor, σ follows the other coordinates along it.
+makes the solves endless. And what the basis leaves out of the kernel, its *tail*, is noise to the
+rows: a σ² below that variance belongs to no GP, and biases α and ρ. So σ² is held above the tail,
+by an active set: while the gradient presses σ against this floor, σ follows the other coordinates.
 """
 
 import math
@@ -51,9 +51,6 @@ _LARGEST_RATIO = 1e6
 # The probes' own noise costs up to half a nat for each coordinate, over their number. The search
 # ends once this share of that is left to gain, and has failed only if more than all of it is.
 _SHARE_OF_NOISE = 0.1
-# The floor of σ², as a share of `_edge_variance`. For Matérn kernels that is from a twentieth to a
-# quarter of the variance that the basis leaves out.
-_FLOOR_SHARE = 0.05
 
 
 class ProbedState(NamedTuple):
@@ -89,16 +86,27 @@ def _carried_over(near: ProbedState, scales: Array) -> tuple[Array, Array]:
     return near.mode.z * ratio * shrink, near.probes * jnp.sqrt(shrink)[None]
 
 
-def _edge_variance(scales: Array, waves: Sequence[Sine]) -> Array:
-    """The variance that each axis's functions would give if all were like its last, summed.
-
-    For a Matérn kernel it is about 2ν times the variance that the basis leaves out.
-    """
-    shape = [wave.m for wave in waves]
-    volume = math.prod(2 * wave.half_length for wave in waves)
-    variances = scales[: math.prod(shape)].reshape(shape) ** 2 / volume
-    edges = [m * jnp.take(variances, -1, axis).sum() for axis, m in enumerate(shape)]
+def _edge_variance(variances: Array) -> Array:
+    """The variance that each axis's functions would give if all were like its last, summed."""
+    edges = [m * jnp.take(variances, -1, axis).sum() for axis, m in enumerate(variances.shape)]
     return jnp.stack(edges).sum()
+
+
+def tail_variance(scales: Array, waves: Sequence[Sine]) -> Array:
+    """The variance T that the basis leaves out, if its spectrum goes on falling as a power.
+
+    The `_edge_variance` is -dT / d log m. If that falls as 1/m^p, it is pT. A Matérn kernel has
+    p = 2ν, which is taken to be at least 1.
+    """
+    shape = np.array([wave.m for wave in waves])
+    volume = math.prod(2 * wave.half_length for wave in waves)
+    variances = scales[: shape.prod()].reshape(shape) ** 2 / volume
+    edge = _edge_variance(variances)
+
+    inner_shape = np.maximum(shape * 7 // 8, 1)
+    inner_edge = _edge_variance(variances[tuple(map(slice, inner_shape))])
+    power = jnp.log(inner_edge / edge) / float(np.log(shape / inner_shape).mean())
+    return edge / jnp.maximum(power, 1)
 
 
 @dataclass(frozen=True)
@@ -129,16 +137,20 @@ class Probed:
         is_floored = is_on_floor & (point.gradient[positions[0]] > 0)
         identity = jnp.eye(len(u), dtype=u.dtype)
         jacobian = jnp.where(is_sigma[:, None] & is_floored, floor_slopes[None], identity)
+        information = dot(jacobian.T, dot(point.information, jacobian))
+        # The floor's own bend counts as hard as σ is pressed against it.
+        bent = information + point.gradient[positions[0]] * jax.jacfwd(jax.jacfwd(self._floor))(u)
+        is_bent = is_floored & jnp.isfinite(_cholesky(bent)).all()
         return point._replace(
             gradient=dot(point.gradient, jacobian),
-            information=dot(jacobian.T, dot(point.information, jacobian)),
+            information=jnp.where(is_bent, bent, information),
             state=point.state._replace(is_floored=is_floored),
         )
 
     def _floor(self, u: Array) -> Array:
         """The least value of σ's coordinate, given the others."""
-        variance = _edge_variance(self.hyper.at(u).scales[0], self.transform.waves)
-        return self.hyper.priors["sigma"].inverse(jnp.sqrt(_FLOOR_SHARE * variance))
+        variance = tail_variance(self.hyper.at(u).scales[0], self.transform.waves)
+        return self.hyper.priors["sigma"].inverse(jnp.sqrt(variance))
 
     def _evaluate(self, u: Array, near: ProbedState) -> TracedPoint:
         laplace = self.laplace(self.hyper.at(u))
