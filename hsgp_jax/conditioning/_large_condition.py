@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._arrays import frozen, to_float
+from .._arrays import frozen, nan_unless, to_float
 from .._programs import compiled
 from ..bases._rows import by_rows
 from ._large_laplace import LargeLaplace, LargeMode
@@ -64,13 +64,12 @@ def _with_derivatives(
 def _by_probes(primals: PyTree, tangents: PyTree) -> PyTree:
     laplace, mode, evidence = primals
     laplace = without_derivative("A second derivative", laplace)
-    precision = laplace.precision(mode)
     perturbations = laplace.perturbations(mode)
-
-    def probe(index: Array) -> Array:
-        return precision.solve(perturbations[index], laplace.probe_error).x
-
-    probes = precision.map(probe, len(perturbations))
+    errors = jnp.full(len(perturbations), laplace.probe_error, perturbations.dtype)
+    probes, are_solved = laplace.precision(mode).solve_each(
+        perturbations, errors, jnp.zeros_like(errors), jnp.zeros_like(perturbations)
+    )
+    probes = probes * to_float(nan_unless(are_solved.all()))
 
     def tangent(laplace: LargeLaplace) -> tuple[Array, Array]:
         return laplace.tangent(mode, probes, _DERIVATIVE_ERROR)

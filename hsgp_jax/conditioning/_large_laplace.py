@@ -25,6 +25,7 @@ from ._laplace import held_scales
 from ._responses import TracedResponses
 from .designs._linalg import epsilon
 from .matrix_free._cg import Linear, conjugate_gradients
+from .matrix_free._gram import LatticeGram
 from .matrix_free._precision import Precision
 from .matrix_free._preconditioner import Coverage, Preconditioner
 from .matrix_free._transform import Transform
@@ -58,6 +59,7 @@ class LargeMode(NamedTuple):
     eta: Array  # the predictor at the rows
     weights: Array  # W
     preconditioner: Preconditioner
+    gram: LatticeGram | None
     converged: Array
 
 
@@ -87,24 +89,29 @@ class LargeLaplace(eqx.Module):
 
     def precision(self, mode: LargeMode) -> Precision:
         """H at the mode, with no derivative."""
-        return frozen(Precision(self.transform, mode.weights, self.scales, mode.preconditioner))
+        precision = Precision(
+            self.transform, mode.weights, self.scales, mode.preconditioner, mode.gram
+        )
+        return frozen(precision)
 
     @property
     def _is_quadratic(self) -> bool:
         """Whether W does not depend on the predictor."""
         return type(self.responses.likelihood) is Gaussian
 
-    def _preconditioner(self, weights: Array) -> Preconditioner:
-        coverage = Coverage.of(self.transform, weights)
-        return Preconditioner.of(coverage, self.scales, self.transform.waves)
+    def _read_rows(self, weights: Array) -> tuple[Preconditioner, LatticeGram | None]:
+        """The preconditioner for these W; and AᵀWA, if W stays as it is and that saves time."""
+        with_gram = self._is_quadratic and self.transform.is_row_bound
+        coverage = Coverage.of(self.transform, weights, with_gram)
+        return Preconditioner.of(coverage, self.scales, self.transform.waves), coverage.gram
 
     def blank(self) -> LargeMode:
         """A mode that has not been sought, whose predictor lies near the responses."""
         start = self.responses.start
-        shapes = jax.eval_shape(self._preconditioner, start)
+        shapes = jax.eval_shape(self._read_rows, start)
         unmade = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
         z = jnp.zeros_like(self.scales)
-        return LargeMode(z, start, jnp.zeros_like(start), unmade, jnp.array(False))
+        return LargeMode(z, start, jnp.zeros_like(start), *unmade, jnp.array(False))
 
     def _step_size(self, z: Array, eta: Array, step: Array, move: Array) -> Array:
         """The first share of the step, from all of it down, that loses nothing; or else zero."""
@@ -122,17 +129,17 @@ class LargeLaplace(eqx.Module):
         return jnp.where(size > SHORTEST, size, 0)
 
     def _step(self, state: _NewtonState, tolerance: Numeric) -> _NewtonState:
-        z, eta, _, preconditioner, _ = state.mode
+        z, eta, _, preconditioner, gram, _ = state.mode
         slope, _, weights = self.responses.slopes(state.anchor)
         is_first = state.steps == 0
 
         drift = jnp.abs(weights - state.preconditioned).sum()
-        preconditioner, preconditioned = jax.lax.cond(
+        (preconditioner, gram), preconditioned = jax.lax.cond(
             is_first | (drift > _STALE_SHARE * weights.sum()),
-            lambda: (self._preconditioner(weights), weights),
-            lambda: (preconditioner, state.preconditioned),
+            lambda: (self._read_rows(weights), weights),
+            lambda: ((preconditioner, gram), state.preconditioned),
         )
-        precision = Precision(self.transform, weights, self.scales, preconditioner)
+        precision = Precision(self.transform, weights, self.scales, preconditioner, gram)
 
         gradient = self.pull(slope + weights * (state.anchor - eta)) - z
         # What is left of the gradient when the predictor is rounded.
@@ -156,7 +163,7 @@ class LargeLaplace(eqx.Module):
         has_failed = ~solution.converged | ~jnp.isfinite(decrement)
         is_stuck = (size == 0) & ~is_first
         stopped = converged | has_failed | is_stuck | (state.steps >= _MOST_STEPS)
-        mode = LargeMode(z, eta, moved.precision, preconditioner, converged)
+        mode = LargeMode(z, eta, moved.precision, preconditioner, gram, converged)
         return _NewtonState(mode, eta, preconditioned, state.steps + 1, stopped)
 
     def mode(

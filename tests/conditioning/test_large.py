@@ -21,7 +21,10 @@ from scipy import fft, stats
 
 import hsgp_jax as hs
 from hsgp_jax.conditioning import _large_laplace
+from hsgp_jax.conditioning._large_search import tail_variance
 from hsgp_jax.conditioning.matrix_free import _cg, _lattice, _multilevel, _preconditioner
+from hsgp_jax.conditioning.matrix_free._transform import Transform
+from hsgp_jax.gp._hsgp import expansion_of
 
 # These bases are small on purpose, and are compared with other algebra on the same basis.
 pytestmark = pytest.mark.filterwarnings("ignore:The rows show more detail")
@@ -256,20 +259,23 @@ def test_fewer_rows_than_functions_with_known_noise(rng):
 
 @pytest.mark.slow
 def test_rows_without_noise_stop_at_the_floor_of_sigma():
-    """Which lies above the dense fit's σ, but hardly moves the means."""
+    """That is the variance which the basis leaves out, and it keeps the fit near the exact GP's."""
     x = np.indices((30, 30)).reshape(2, -1).T.astype(float)
     y = np.sin(x[:, 0] / 2) * np.cos(x[:, 1] / 3)
     gp = hs.HSGP(hs.Matern12(), x, m=46, c=1.5)
     options = {"priors": {"rho": 4.0}}
     posterior = hs.fit_map(gp, x, y, L.Gaussian(), **options)
-    with hs.memory_limit(8):
-        dense = hs.fit_map(gp, x, y, L.Gaussian(), **options)
     kernel = posterior.gp.kernel
     left_out = kernel.alpha**2 - np.asarray(posterior.gp.covariance(x[465:466]))[0, 0]
     assert posterior.converged and posterior._is_large
-    assert dense.likelihood.sigma < posterior.likelihood.sigma < np.sqrt(left_out / 4)
+    assert_allclose(posterior.likelihood.sigma**2, left_out, rtol=0.1)
+
     between = x[:200] + 0.5
-    assert np.abs(posterior.mean(between) - dense.mean(between)).max() < 0.25 * np.sqrt(left_out)
+    with hs.memory_limit(8):
+        exact = hs.fit(hs.Matern12(), x, y, **options)
+        expected = exact.predict(between)
+        assert np.abs((posterior.mean(between) - expected.mean) / expected.std).max() < 0.15
+    assert_allclose(kernel.alpha, exact.params["alpha"], rtol=0.01)
 
 
 @pytest.mark.slow
@@ -300,6 +306,53 @@ def test_a_level_against_its_matrix(counts, rng, x64):
     level = _multilevel.Level(jnp.asarray(gains), jnp.asarray(factors))
     assert_allclose(level(weights).ravel(), matrix @ weights.ravel(), atol=1e-12)
     assert_allclose(level.trace(), np.trace(matrix), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "kernel", [hs.Matern12(2, 0.4), hs.Matern52(2, 0.4), hs.SquaredExponential(2, 0.3)]
+)
+def test_the_variance_that_a_basis_leaves_out(kernel, x64):
+    gp = hs.HSGP(kernel, X, m=(60, 50), c=1.4)
+    waves = expansion_of(gp).axes(0)
+    held = np.mean(np.diag(gp.covariance(X[:100] / 2 + 2.5)))
+    assert_allclose(tail_variance(gp.scales(), waves), 4 - held, rtol=0.4)
+
+
+@pytest.mark.parametrize("m", [(40,), (9, 12), (4, 5, 3)])
+def test_the_lattice_that_stands_in_for_the_rows(m, rng, x64):
+    x = rng.uniform(size=(300, len(m)))
+    covariates = rng.normal(size=(300, 2))
+    weights = rng.exponential(size=300)
+    gp = hs.HSGP(hs.Matern32(), x, m=m, c=1.2)
+    expansion = expansion_of(gp)
+    rows = expansion.locate(gp.kernel, [x])
+    transform = Transform.of(expansion, rows, None, covariates)
+    gram = _preconditioner.Coverage.of(transform, weights, with_gram=True).gram
+
+    design = np.column_stack([expansion.matrix(gp.kernel, rows), covariates, np.ones(300)])
+    z = rng.normal(size=design.shape[1])
+    expected = design.T @ (weights * (design @ z))
+    assert_allclose(gram(z), expected, atol=1e-7 * np.abs(expected).max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sigma", [0.05, 0.001])
+def test_precise_rows_keep_the_sds_in_their_gap(sigma, rng):
+    """On either side of the precision at which the lattice no longer stands in for them."""
+    x = rng.uniform(0, 10, (2000, 2))
+    x = x[np.abs(x - 4).max(axis=1) > 1.5]
+    gp = hs.HSGP(hs.Matern32(0.8, 1.5), x, m=(20, 14), c=1.4, key=jax.random.key(0))
+    y = rng.normal(gp(x), sigma)
+    posterior = hs.condition(gp, x, y, L.Gaussian(sigma))
+    new = NEW[np.argsort(np.abs(NEW - 4).max(axis=1))[::10]]
+
+    with jax.enable_x64(True), hs.memory_limit(8):
+        exact = hs.condition(hs.HSGP(gp.kernel, x, m=gp.m, c=gp.c), x, y, L.Gaussian(sigma))
+        mean = np.asarray(exact.mean(new))
+        sd = np.asarray(exact.std(new))
+    assert posterior.converged and posterior._root.gram is not None
+    assert np.abs((posterior.mean(new) - mean) / sd).max() < 0.1
+    assert_allclose(posterior.std(new), sd, rtol=5e-3)
 
 
 @pytest.mark.parametrize("seed", range(3))

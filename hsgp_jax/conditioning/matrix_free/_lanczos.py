@@ -26,7 +26,7 @@ from scipy.special import ndtr, stdtrit
 
 from ..._arrays import to_float
 from ..designs._linalg import select_tree
-from ._cg import MOST_ITERATIONS, Iterate
+from ._cg import MOST_ITERATIONS, Iterate, Linear
 from ._multilevel import apply_levels
 from ._precision import Precision
 
@@ -52,46 +52,57 @@ _FIRST_FULL_PROBES = 2
 _PROBES_A_FULL_ONE = 16
 
 
-class _Quadrature(NamedTuple):
-    """The Cholesky factorization of T + tI so far, for each shift t."""
+class Quadrature(NamedTuple):
+    """Conjugate gradients, with the Cholesky factorization of T + tI so far for each shift t."""
 
     iterate: Iterate
     excess: Array  # by how much the last pivot exceeds that of T alone, which is 1 / length
     squared: Array  # the square of the last entry in the first column of the unit factor's inverse
     value: Array  # log(T)₁₁
-    early_value: Array  # the same after the early steps
 
+    @classmethod
+    def start(cls, b: Array, precondition: Linear) -> "Quadrature":
+        iterate = Iterate.start(b).advance(jnp.zeros_like, precondition)
+        zeros = jnp.zeros(len(_SHIFTS), b.dtype)
+        return cls(iterate, zeros, zeros, zeros[0])
 
-def _quadrature(precision: Precision, signs: Array, allowed: Array, steps: Array) -> _Quadrature:
-    """Take steps on the probe `signs` until its quadrature has converged, or at most `steps`."""
-    plain = precision.preconditioner.plain
-    shifts = jnp.asarray(to_float(_SHIFTS))
-
-    def unfinished(state: _Quadrature) -> Array:
-        is_placed = state.iterate.least <= _UNPLACED_SHARE * allowed
-        can_go_on = jnp.isfinite(state.value) & (state.iterate.steps < steps)
-        return can_go_on & ~is_placed
-
-    def step(state: _Quadrature) -> _Quadrature:
-        before = state.iterate
-        after = before.advance(precision, plain)
+    def advance(self, product: Linear, precondition: Linear) -> "Quadrature":
+        before = self.iterate
+        after = before.advance(product, precondition)
         is_first = before.steps == 0
+        shifts = jnp.asarray(_SHIFTS, self.value.dtype)
 
         # The last pivot of T over that of T + tI.
-        pivot_ratio = 1 / (1 + before.length * state.excess)
-        excess = shifts + before.ratio * state.excess * pivot_ratio
-        squared = jnp.where(is_first, 1, state.squared * before.ratio * pivot_ratio**2)
+        pivot_ratio = 1 / (1 + before.length * self.excess)
+        excess = shifts + before.ratio * self.excess * pivot_ratio
+        squared = jnp.where(is_first, 1, self.squared * before.ratio * pivot_ratio**2)
         integral = jnp.sum(shifts * squared / (1 / after.length + excess))
-        value = state.value - jnp.where(is_first, jnp.log(after.length), integral)
+        value = self.value - jnp.where(is_first, jnp.log(after.length), integral)
+        return Quadrature(after, excess, squared, value)
 
-        early_value = jnp.where(after.steps <= _EARLY_STEPS, value, state.early_value)
-        return _Quadrature(after, excess, squared, value, early_value)
 
-    iterate = Iterate.start(precision.preconditioner.colored(signs))
-    iterate = iterate.advance(jnp.zeros_like, plain)
-    zeros = jnp.zeros_like(shifts)
-    start = _Quadrature(iterate, zeros, zeros, zeros[0], zeros[0])
-    return jax.lax.while_loop(unfinished, step, start)
+def _quadrature(
+    precision: Precision, signs: Array, allowed: Array, steps: Array
+) -> tuple[Quadrature, Array]:
+    """Take steps on the probe `signs` until its quadrature has converged, or at most `steps`.
+
+    The second result is its value after the early steps.
+    """
+    plain = precision.preconditioner.plain
+
+    def unfinished(state: tuple[Quadrature, Array]) -> Array:
+        quadrature, _ = state
+        is_placed = quadrature.iterate.least <= _UNPLACED_SHARE * allowed
+        can_go_on = jnp.isfinite(quadrature.value) & (quadrature.iterate.steps < steps)
+        return can_go_on & ~is_placed
+
+    def step(state: tuple[Quadrature, Array]) -> tuple[Quadrature, Array]:
+        before, early_value = state
+        after = before.advance(precision, plain)
+        return after, jnp.where(after.iterate.steps <= _EARLY_STEPS, after.value, early_value)
+
+    start = Quadrature.start(precision.preconditioner.colored(signs), plain)
+    return jax.lax.while_loop(unfinished, step, (start, start.value))
 
 
 class _Average(NamedTuple):
@@ -154,9 +165,9 @@ def log_determinant_with_error(precision: Precision, allowed: Array) -> tuple[Ar
 
         is_full = (index < _FIRST_FULL_PROBES) | (index % _PROBES_A_FULL_ONE == 0)
         steps = jnp.where(is_full, MOST_ITERATIONS, _EARLY_STEPS)
-        last = _quadrature(precision, signs, allowed, steps)
-        early = signs.size * last.early_value - control
-        late = signs.size * (last.value - last.early_value)
+        last, early_value = _quadrature(precision, signs, allowed, steps)
+        early = signs.size * early_value - control
+        late = signs.size * (last.value - early_value)
         late = jnp.where(last.iterate.steps < MOST_ITERATIONS, late, jnp.nan)
         return _TraceEstimate(
             estimate.early.add(early), select_tree(is_full, estimate.late.add(late), estimate.late)

@@ -6,7 +6,7 @@ Kronecker product of theirs.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -49,6 +49,12 @@ def _squared_sine_sums(lines: Array, intervals: int, wanted: int) -> Array:
     return (cosine_sums[:, :1] - cosine_sums[:, 1 : wanted + 1]) / intervals
 
 
+def _cosine_sums(lines: Array, intervals: int, wanted: int) -> Array:
+    """v₀ + 2 Σ_k v_k cos(πjk/P) of each line v, for j from 1 to `wanted`."""
+    spectrum = jnp.fft.rfft(lines, 2 * intervals)
+    return 2 * spectrum.real[:, 1 : wanted + 1] - lines[:, :1]
+
+
 class SineLattice(NamedTuple):
     """A lattice with enough nodes for the lowest `counts` sines of each axis."""
 
@@ -59,25 +65,34 @@ class SineLattice(NamedTuple):
         """P for each axis, rounded up to a length that suits an FFT."""
         return [next_fast_len(count + 1, real=True) for count in self.counts]
 
+    @property
+    def nodes(self) -> list[int]:
+        """Their number along each axis."""
+        return [intervals - 1 for intervals in self.intervals]
+
     def lowest(self, weights: Array) -> Array:
         """Its functions' part of an array in the shape of a larger basis."""
         return weights[tuple(slice(count) for count in self.counts)]
 
     def values(self, weights: Array) -> Array:
         """Ψ weights, at the nodes. The weights may go on to twice as many sines as `counts`."""
-        nodes = [intervals - 1 for intervals in self.intervals]
-        return self._transform(weights, nodes)
+        return self._transform(_sine_sums, weights, self.nodes)
 
-    def weights(self, values: Array) -> Array:
-        """Ψᵀ values, in the shape `counts`."""
-        return self._transform(values, self.counts)
+    def weights(self, values: Array, shape: Sequence[int] | None = None) -> Array:
+        """Ψᵀ values, in the shape `counts`, or for the fewer sines of another `shape`."""
+        return self._transform(_sine_sums, values, shape or self.counts)
 
     def diagonal(self, values: Array) -> Array:
         """The diagonal of Ψᵀ diag(values) Ψ, in the shape `counts`."""
-        return self._transform(values, self.counts, squared=True)
+        return self._transform(_squared_sine_sums, values, self.counts)
 
-    def _transform(self, array: Array, shape: Sequence[int], squared: bool = False) -> Array:
-        sums = _squared_sine_sums if squared else _sine_sums
+    def cosine_series(self, moments: Array) -> Array:
+        """C₀ + 2 Σ_k C_k cos kθ along each axis, at the nodes."""
+        return self._transform(_cosine_sums, moments, self.nodes)
+
+    def _transform(
+        self, sums: Callable[[Array, int, int], Array], array: Array, shape: Sequence[int]
+    ) -> Array:
         for intervals, wanted in zip(self.intervals, shape, strict=True):
             # Each axis in turn is taken from the front and put last.
             lines = array.reshape(len(array), -1).T

@@ -11,7 +11,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from ..._arrays import Numeric, dot, nan_unless, to_float
 from ..._devices import map_factorizations
 from ...gp._points import Tables
+from ..designs._linalg import epsilon
 from ._cg import LinearSolution, conjugate_gradients
+from ._gram import LatticeGram
 from ._preconditioner import Preconditioner
 from ._transform import Transform
 
@@ -23,11 +25,14 @@ _DRAWS_AT_ONCE = 16
 # The bound on the squared error of a draw, in posterior sds summed over all directions.
 _DRAW_ERROR = 0.01
 # The same for one among `DRAWS`. A larger error would take from the variance in gaps.
-_POOLED_ERROR = 0.1
+POOLED_ERROR = 0.1
 # The same for a variance, as a share of it. A covariance takes its square, to err as little.
 _VARIANCE_ERROR = 1e-3
 # A solve holds about this many vectors, of the weights and of the rows.
 _VECTORS = 16
+# The rounding of the moments spreads into the gaps, where H is about I. So they stand in for the
+# rows only while it moves H by less than this.
+_GRAM_ROUNDING = 0.01
 
 
 class Precision(eqx.Module):
@@ -37,11 +42,22 @@ class Precision(eqx.Module):
     weights: Array  # W, for each row
     scales: Array  # D, the prior sd of each weight, with the intercept's last
     preconditioner: Preconditioner
+    gram: LatticeGram | None = None  # AᵀWA, where that is faster than a pass over the rows
 
     def __call__(self, z: Array) -> Array:
         """Hz."""
-        values = self.transform.apply(self.scales * z)
-        return z + self.scales * self.transform.transpose(self.weights * values)
+
+        def by_rows(weights: Array) -> Array:
+            return self.transform.transpose(self.weights * self.transform.apply(weights))
+
+        if self.gram is None:
+            return z + self.scales * by_rows(self.scales * z)
+
+        rounding = epsilon() * self.preconditioner.visibility.max()
+        product = jax.lax.cond(
+            rounding < _GRAM_ROUNDING, self.gram.__call__, by_rows, self.scales * z
+        )
+        return z + self.scales * product
 
     def solve(
         self, b: Array, absolute: Numeric, relative: Numeric = 0.0, guess: Array | None = None
@@ -127,7 +143,7 @@ class Precision(eqx.Module):
 
         def add(total: Array, key: PRNGKeyArray) -> tuple[Array, None]:
             def square(index: Array) -> Array:
-                return self._at(rows, self.draw(jax.random.fold_in(key, index), _POOLED_ERROR)) ** 2
+                return self._at(rows, self.draw(jax.random.fold_in(key, index), POOLED_ERROR)) ** 2
 
             return total + self.map(square, _DRAWS_AT_ONCE).sum(axis=0), None
 

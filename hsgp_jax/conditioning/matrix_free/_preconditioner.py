@@ -22,6 +22,7 @@ from jaxtyping import Array
 from ..._arrays import dot
 from ...bases._waves import Sine
 from ..designs._linalg import epsilon, inverse_root
+from ._gram import LatticeGram
 from ._multilevel import (
     Level,
     Scale,
@@ -58,14 +59,15 @@ def _in_block(weights: Array, shape: tuple[int, ...], block: tuple[int, ...]) ->
 
 
 class Coverage(NamedTuple):
-    """All that the preconditioner needs of the rows and their precisions W."""
+    """What the solves need of the rows and their precisions W, from one pass over them."""
 
     block: Array  # AᵀWA, for the exact block
     density: Array  # ν
     shares: tuple[Array, ...]  # each level's densities, over ν
+    gram: LatticeGram | None = None  # all of AᵀWA
 
     @classmethod
-    def of(cls, transform: Transform, precision: Array) -> "Coverage":
+    def of(cls, transform: Transform, precision: Array, with_gram: bool = False) -> "Coverage":
         waves = transform.waves
         shape = tuple(wave.m for wave in waves)
         block_shape = _block_shape(waves)
@@ -75,8 +77,12 @@ class Coverage(NamedTuple):
         weighted = jnp.stack([*(precision * column for column in covariates), precision])
         columns = jax.lax.map(transform.transpose, weighted)
         border = jax.vmap(lambda column: _in_block(column, shape, block_shape))(columns)
-        gram = gram_of(transform.moments(precision, [2 * q for q in block_shape]), waves)
-        top = jnp.concatenate([gram, border[:, : len(gram)].T], axis=1)
+
+        orders = [2 * count for count in (shape if with_gram else block_shape)]
+        moments = transform.moments(precision, orders)
+        gram = LatticeGram.of(moments, columns, waves) if with_gram else None
+        corner = gram_of(moments[tuple(slice(2 * count + 1) for count in block_shape)], waves)
+        top = jnp.concatenate([corner, border[:, : len(corner)].T], axis=1)
 
         projection = columns[-1, : math.prod(shape)].reshape(shape)
         densities = [
@@ -86,7 +92,7 @@ class Coverage(NamedTuple):
         mass = densities[0].sum()
         density = jnp.sum(densities[0] * (densities[0] / jnp.where(mass > 0, mass, 1)))
         shares = tuple(each / jnp.where(density > 0, density, 1) for each in densities)
-        return cls(jnp.concatenate([top, border]), density, shares)
+        return cls(jnp.concatenate([top, border]), density, shares, gram)
 
 
 def _damped_inverse_root(matrix: Array) -> Array:

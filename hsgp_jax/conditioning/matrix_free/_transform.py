@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..._arrays import dot
+from ...bases._patches import Patches
 from ...bases._strategy import make_plan
 from ...bases._waves import Cosine, Sine
 from ...gp._expansion import Expansion
@@ -46,6 +47,13 @@ class Transform(eqx.Module):
     def waves(self) -> list[Sine]:
         axes: list[Any] = self.expansion.axes(0)
         return axes
+
+    @property
+    def is_row_bound(self) -> bool:
+        """Whether a product spends most of its time on the rows, so that `_gram` is faster."""
+        plan = self.tables.terms[0].plan
+        is_lattice = isinstance(plan, Patches) and plan.reader is None
+        return len(self.phases[0]) > self.expansion.size and not is_lattice
 
     @jax.jit
     def apply(self, weights: Array) -> Array:

@@ -6,7 +6,8 @@
 what is finer than the basis. C is never formed: products with Φ are the layer's transforms.
 
 Two methods solve with it, and `Covariance._suits_weight_space` chooses. `_weight_space` is the
-faster on many noisy rows of one term with three inputs. `_row_space` takes any model.
+faster on many noisy rows of one term with two or three inputs. `_row_space` takes any model: sums,
+factors, a ρ that is long for the basis, and rows so precise that they see the tail.
 """
 
 import math
@@ -49,9 +50,8 @@ _SHARPEST_IN_FLOAT32 = 1e5
 _FAINT_SHARE = 0.01
 # On fewer rows, compiling the solver in the weights' space takes longer than it saves.
 _LEAST_WEIGHT_SPACE_ROWS = 2**16
-# With fewer axes a row's neighbors screen it from the rest, and a solve in the rows' space takes
-# about ten iterations. With three it takes up to seventy, of a higher cost.
-_LEAST_WEIGHT_SPACE_AXES = 3
+# Along one axis a row's neighbors screen it from all the rest, and the rows' space is the faster.
+_LEAST_WEIGHT_SPACE_AXES = 2
 # Where the tail is a larger share of the noise, the rows see the last functions. The multilevel
 # preconditioner then follows gaps poorly, and the neighbors' does well.
 _MOST_WEIGHT_SPACE_TAIL = 0.1

@@ -14,7 +14,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
 from ..._arrays import Numeric, Params, to_device, to_float
 from ...gp._points import Tables
@@ -159,16 +158,6 @@ class NeighborPreconditioner:
         return whitener, self._log_determinant - np.log(roots).sum()
 
 
-def _log_quadrature(probe: WhiteSolution) -> float:
-    """sᵀ log(A) s for the signs s that were solved for, from Lanczos's tridiagonal matrix."""
-    count = int(probe.iterations)
-    steps = probe.steps[:count]
-    ratios = probe.ratios[: count - 1]
-    diagonal = 1 / steps + np.r_[0, ratios / steps[:-1]]
-    values, vectors = eigh_tridiagonal(diagonal, np.sqrt(ratios) / steps[:-1])
-    return len(probe.white) * vectors[0] ** 2 @ np.log(values)
-
-
 class RowSpaceSolver:
     """Solves with C by conjugate gradients on its whitened form; in float64 if `wide`.
 
@@ -249,7 +238,7 @@ class RowSpaceSolver:
             of_rows += rows[0] * rows[1] / count
             of_weights += weights[0] * weights[1] / count
 
-        log_determinants = np.array(list(map(_log_quadrature, solutions))) - 2 * self._log_root
+        log_determinants = np.array([each.log_form for each in solutions]) - 2 * self._log_root
         return Duals(of_rows, of_weights), log_determinants
 
     def deviations(self, rng: np.random.Generator, count: int) -> np.ndarray:

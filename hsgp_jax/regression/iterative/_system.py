@@ -1,8 +1,8 @@
-"""Conjugate gradients on the covariance of the rows, C = ΦSΦᵀ + noise, in one compiled loop.
+"""The covariance of the rows, C = ΦSΦᵀ + noise, as an operator for `conditioning/matrix_free`.
 
 Φ holds the basis's functions at the rows, and S the prior variances of their weights. A cheap U
-with UUᵀ ≈ C⁻¹ whitens C, and the loop works on A = UᵀCU, which is near the identity. On a map with
-large gaps that takes under ten iterations. `_row_space` builds U.
+with UUᵀ ≈ C⁻¹ whitens C, and conjugate gradients work on A = UᵀCU, which is near the identity. On a
+map with large gaps they take under ten iterations. `_row_space` builds U.
 """
 
 from collections.abc import Callable
@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 
 from ..._arrays import dot, to_float
 from ..._programs import compiled
+from ...conditioning.matrix_free._lanczos import Quadrature
 from ...conditioning.matrix_free._transform import adjoint
 from ...gp._expansion import Expansion
 from ...gp._points import Tables
@@ -147,15 +148,7 @@ class WhiteSolution(NamedTuple):
     white: Array  # A⁻¹b
     residual: Array  # its norm, over that of b
     iterations: Array
-    # The step sizes and the ratios of squared residuals, which hold Lanczos's matrix.
-    steps: Array
-    ratios: Array
-
-
-class _Recurrence(NamedTuple):
-    solution: WhiteSolution
-    residual: Array
-    direction: Array
+    log_form: Array  # bᵀ log(A) b
 
 
 class WhitenedSystem(eqx.Module):
@@ -181,30 +174,18 @@ class WhitenedSystem(eqx.Module):
         """A⁻¹b by conjugate gradients, until the residual is `tolerance` of b."""
         b_squared = jnp.sum(b * b) + jnp.finfo(b.dtype).tiny
 
-        def relative_norm(residual: Array) -> Array:
-            return jnp.sqrt(jnp.sum(residual * residual) / b_squared)
+        def identity(residual: Array) -> Array:
+            return residual
 
-        def unfinished(state: _Recurrence) -> Array:
-            solution = state.solution
-            return (solution.residual > tolerance) & (solution.iterations < _MOST_ITERATIONS)
+        def relative_norm(state: Quadrature) -> Array:
+            return jnp.sqrt(state.iterate.squared / b_squared)
 
-        def iterate(state: _Recurrence) -> _Recurrence:
-            before, residual, direction = state
-            moved = self.product(direction)
-            step = b_squared * before.residual**2 / jnp.sum(direction * moved)
-            residual = residual - step * moved
+        def unfinished(state: Quadrature) -> Array:
+            return (relative_norm(state) > tolerance) & (state.iterate.steps < _MOST_ITERATIONS)
 
-            norm = relative_norm(residual)
-            ratio = (norm / before.residual) ** 2
-            after = WhiteSolution(
-                white=before.white + step * direction,
-                residual=norm,
-                iterations=before.iterations + 1,
-                steps=before.steps.at[before.iterations].set(step),
-                ratios=before.ratios.at[before.iterations].set(ratio),
-            )
-            return _Recurrence(after, residual, residual + ratio * direction)
+        def step(state: Quadrature) -> Quadrature:
+            return state.advance(self.product, identity)
 
-        blank = jnp.zeros(_MOST_ITERATIONS, b.dtype)
-        start = WhiteSolution(jnp.zeros_like(b), relative_norm(b), jnp.int32(0), blank, blank)
-        return jax.lax.while_loop(unfinished, iterate, _Recurrence(start, b, b)).solution
+        last = jax.lax.while_loop(unfinished, step, Quadrature.start(b, identity))
+        iterate = last.iterate
+        return WhiteSolution(iterate.x, relative_norm(last), iterate.steps, b_squared * last.value)

@@ -24,7 +24,7 @@ from jaxtyping import Array
 from ..._arrays import Params, to_device, to_float
 from ..._programs import compiled
 from ...conditioning.matrix_free._lanczos import log_determinant_with_error
-from ...conditioning.matrix_free._precision import Precision
+from ...conditioning.matrix_free._precision import POOLED_ERROR, Precision
 from ...conditioning.matrix_free._preconditioner import Coverage, Preconditioner
 from ...conditioning.matrix_free._transform import Transform
 from ...inference._compile import for_many_rows, in_threads
@@ -36,8 +36,6 @@ from ._system import BasisAtRows, Duals, run
 # The error eᵀHe of a probe, in squared posterior sds summed over all directions. It moves a trace
 # by far less than the probe's own noise does.
 _PROBE_ERROR = 1.0
-# The same for a draw. A larger error would take from the variance in gaps.
-_DRAW_ERROR = 0.1
 # In float32, a solve cannot tell a fall of the energy to under this share of where it began.
 _LEAST_ENERGY_SHARE = 1e-5
 # A combination of columns is solved again if its squared error is this many times what was asked.
@@ -48,7 +46,7 @@ _MOST_PASSES = 4
 _RIDGE = 1e-10
 # The least prior sd of a weight, over the largest. Smaller ones would underflow in float32.
 _LEAST_SCALE = 1e-15
-# `log_determinant_with_error` adds probes until its allowance is this many standard errors.
+# `log_determinant_with_error` adds probes until it is allowed this many standard errors or more.
 _ALLOWED_STANDARD_ERRORS = 3
 
 
@@ -90,10 +88,14 @@ def _precision(
 ) -> Precision:
     scales = jnp.append(sds, 0)
     preconditioner = Preconditioner.of(coverage, scales, transform.waves)
-    return Precision(transform, row_weights, scales, preconditioner)
+    return Precision(transform, row_weights, scales, preconditioner, coverage.gram)
 
 
-_compiled_coverage = compiled(Coverage.of, quickly=True)
+def _coverage(transform: Transform, row_weights: Array) -> Coverage:
+    return Coverage.of(transform, row_weights, with_gram=transform.is_row_bound)
+
+
+_compiled_coverage = compiled(_coverage, quickly=True)
 _compiled_precision = compiled(_precision, quickly=True)
 
 
@@ -123,13 +125,14 @@ class WeightSpaceSolver:
 
         with for_many_rows(False):
             row_weights, sds = to_device((to_float(self._row_weights), to_float(self._sds)))
-            if precondition:
+            # A lattice that stands in for the rows must have their present weights.
+            if precondition or self._transform.is_row_bound:
                 self._coverage = _compiled_coverage(self._transform, row_weights)
                 self._covered_total = total
             # So it stays exact where only the size of the noise has changed.
             growth = total / self._covered_total
-            block, density, shares = self._coverage
-            coverage = Coverage(growth * block, growth * density, shares)
+            block, density, shares, gram = self._coverage
+            coverage = Coverage(growth * block, growth * density, shares, gram)
             built = _compiled_precision(self._transform, coverage, row_weights, sds)
         self._precision = replace(built, transform=self._transform)
 
@@ -226,5 +229,5 @@ class WeightSpaceSolver:
         """
         priors = rng.standard_normal((count, len(self._sds)), np.float32)
         noises = rng.standard_normal((count, len(self._row_weights)), np.float32)
-        relaxed = self._relax(noises * self._row_weights**-0.5, priors, _DRAW_ERROR)
+        relaxed = self._relax(noises * self._row_weights**-0.5, priors, POOLED_ERROR)
         return self._sds * (priors - relaxed.weights)
