@@ -25,6 +25,7 @@ from .._arrays import distinct_rows, take
 from ..inference._posterior import MixturePosterior
 from ..kernels._formula import Gain
 from ..kernels._warped import VarianceMasked
+from ..regression.iterative._predictor import IterativePredictor
 from ..regression.model._design import RegressionDesign, Rows
 from ..regression.model._observed import Observed
 from ..regression.predictive._centered import (
@@ -206,7 +207,10 @@ class Centering:
         """Return the transfers of some terms' means, given label → (groups, width) moves."""
         means = [self._precise_means[label] for label in moves]
         stacked = np.vstack([np.zeros((0, width)), *moves.values()])
-        return Transfers(self.predictor, self.posterior, means, stacked)
+        predictor = self.predictor
+        if isinstance(predictor, IterativePredictor):
+            predictor = predictor.for_summary()
+        return Transfers(predictor, self.posterior, means, stacked)
 
     @cached_property
     def reported(self) -> Transfers:

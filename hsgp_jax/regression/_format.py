@@ -57,6 +57,7 @@ _REPRESENTATIONS = Kinds(
         mean_and_slopes="weights",
         row_precisions="precision",
         seed="seed",
+        variance_draws="draws",
         iterations="iterations",
         monte_carlo_error="error",
     ),

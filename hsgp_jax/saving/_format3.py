@@ -17,6 +17,9 @@ def migrate(fit: Document) -> Document:
         offset_was_given = not offset_is_column and bool(np.any(fit["rows"]["offset"]))
         fit["rows"] = fit["rows"] | {"offset_was_given": offset_was_given}
 
+    if fit["representation"]["type"] == "field":
+        fit["representation"] = fit["representation"] | {"variance_draws": 64}
+
     if has_formula:
         # Its coefficients are reported as they were, with no term's mean in them.
         component_count = len(fit["posterior"]["components"]["probabilities"])

@@ -40,7 +40,7 @@ from ._basis import SizedBasis, fine_basis, narrow_axes
 from ._covariance import Covariance
 from ._newton import ConditionalMean, Polished, ProbedSearch
 from ._pilot import Known, WorkingModel, pilot
-from ._predictor import IterativePredictor
+from ._predictor import IterativePredictor, draw_count
 from ._system import unsolved_warning
 
 # From this many rows, even a first look at a term with several inputs is costly.
@@ -283,6 +283,7 @@ def fit_iteratively(
         rows=data.rows,
         precision=mean.working.precision[np.argsort(covariance.order)],
         seed=seed + 1,
+        draws=draw_count(covariance.design),
         iterations=covariance.solver.iterations,
         error=error,
         observed=data,

@@ -7,7 +7,7 @@ finer than the basis is kriged from the fitted rows nearby, in `_tail`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,8 +32,12 @@ from ._spectra import Spectra
 from ._system import unsolved_warning
 from ._tail import LEAST_VISIBILITY, Field, Tail, Ties, site_precision
 
-# Variances come from this many draws, so each sd has an error of 1/√(2 · 64) = 9%.
-_DRAWS = 64
+# Variances come from this many draws, so each sd has an error of 1/√(2 · 384) = 3.6%.
+_DRAWS = 384
+# A summary should not take far longer than its fit, so it gets this many, which leave 9%.
+_SUMMARY_DRAWS = 64
+# The draws are kept in float32. Where they would hold more numbers than this, they are fewer.
+_MOST_KEPT_NUMBERS = 2**30
 # This many draws are solved together, one on each thread.
 _DRAWS_AT_ONCE = 4
 # Up to this many rows, exact variances cost less than those draws.
@@ -42,6 +46,11 @@ _DENSE_ROWS = 4500
 _TAIL_STEPS = 8
 # Without a tail that is this visible, some means are off by a quarter of their sd.
 _NEEDED_VISIBILITY = 0.03
+
+
+def draw_count(design: RegressionDesign) -> int:
+    """The number of draws that a new fit's variances come from."""
+    return min(_DRAWS, _MOST_KEPT_NUMBERS // design.expansion.size)
 
 
 def _latent_root(posterior: MixturePosterior) -> np.ndarray:
@@ -64,6 +73,7 @@ class IterativePredictor(Uncached):
     rows: Rows | None
     precision: np.ndarray
     seed: int
+    draws: int  # that the variances come from
     # The most iterations of a solve, and the estimated error of the log marginal likelihood.
     iterations: int
     error: float
@@ -71,6 +81,10 @@ class IterativePredictor(Uncached):
     observed: Observed | None
     family: type[Family]
     center: np.ndarray  # the posterior mean of z
+
+    def for_summary(self) -> "IterativePredictor":
+        """The same with fewer draws, for the sds of coefficients that take in a term's mean."""
+        return replace(self, draws=min(self.draws, _SUMMARY_DRAWS))
 
     def uses_basis(self, factor: int) -> bool:
         return True
@@ -220,7 +234,7 @@ class IterativePredictor(Uncached):
 
     @cached_property
     def _kept_deviations(self) -> list[np.ndarray]:
-        return list(self._deviations(np.random.default_rng(self.seed), _DRAWS))
+        return list(self._deviations(np.random.default_rng(self.seed), self.draws))
 
     def values(
         self, hyper: Hyperdraws, latent: np.ndarray, rows: Rows, mask: np.ndarray
@@ -241,7 +255,7 @@ class IterativePredictor(Uncached):
             return
         rng = np.random.default_rng(self.seed + 1)
         for deviation in self._kept_deviations:
-            yield (field.of_weights(deviation) + field.scatter(rng)) / _DRAWS**0.5
+            yield (field.of_weights(deviation) + field.scatter(rng)) / self.draws**0.5
 
     def variances(self, posterior: MixturePosterior, rows: Rows, mask: np.ndarray) -> np.ndarray:
         field = self._field(rows, mask)
@@ -363,5 +377,5 @@ class IterativePredictor(Uncached):
             f"iterative solver, up to {self.iterations} iterations a solve; "
             + describe_basis(design.expansion),
             f"Monte Carlo error: {self.error:.2g} in the log marginal likelihood, "
-            f"{(2 * _DRAWS) ** -0.5:.0%} in the sds of {of_sds}",
+            f"{(2 * self.draws) ** -0.5:.0%} in the sds of {of_sds}",
         ]

@@ -113,11 +113,16 @@ def test_joint_draws_components_and_the_layer(fit, tmp_path):
 @pytest.mark.slow
 def test_known_noise_weights_and_a_derivative():
     options = {"se": 0.1 + DATA["t"] / 4, "weights": (1 + DATA["site"] % 2) / 2}
-    fits = [f("gaussian ~ gp(a, b) + t + z", DATA, **options) for f in (hs.regress, iteratively)]
+    formula = "gaussian ~ gp(a, b) + t + z"
+    fits = [f(formula, DATA, **options) for f in (hs.regress, iteratively)]
     assert_allclose(*(fit.params["sigma"] for fit in fits), rtol=0.03)
     theirs, ours = (fit.derivative(NEW, "a") for fit in fits)
     assert np.sqrt(np.mean(((ours.mean - theirs.mean) / theirs.std) ** 2)) < 0.15
-    assert abs(np.mean(ours.std / theirs.std) - 1) < 0.06
+
+    # The direct solver averages over the hyperparameters, which widens a slope's sd on so few rows.
+    held = {name: fits[1].params[name] for name in ("gp(a,b).alpha", "gp(a,b).rho", "sigma")}
+    theirs = hs.regress(formula, DATA, priors=held, **options).derivative(NEW, "a")
+    assert abs(np.mean(ours.std / theirs.std) - 1) < 0.03
 
 
 @pytest.mark.slow
