@@ -37,6 +37,7 @@ FLOORS = [
     "regression/integration",
     "regression/iterative",
     "regression",
+    "formula/_syntax",
     "formula",
     "epi",
     "epi/rt",

@@ -7,9 +7,9 @@ import re
 from collections import deque
 from typing import NoReturn
 
-from ..tables._expression import COMPARISONS, FUNCTIONS, ZERO, Expression, has_column
-from ..tables._table import suggestion
-from ._syntax import FACTOR_FUNCTIONS, TOKEN, TRANSFORMS, Name, Place, compact, unquoted
+from ...tables._expression import COMPARISONS, FUNCTIONS, ZERO, Expression, has_column
+from ...tables._table import suggestion
+from ._tree import FACTOR_FUNCTIONS, TOKEN, TRANSFORMS, Name, Place, compact, unquoted
 
 # How tightly each operator binds.
 _PRECEDENCE = dict.fromkeys(COMPARISONS, 1) | {"+": 2, "-": 2, "*": 3, "/": 3, "^": 5}
