@@ -38,6 +38,7 @@ FLOORS = [
     "regression/iterative",
     "regression",
     "formula/_syntax",
+    "formula/model",
     "formula",
     "epi",
     "epi/rt",

@@ -35,7 +35,7 @@ from ..regression.predictive._centered import (
     net_posterior,
 )
 from ..regression.predictive._predictor import FittedPredictor, PredictorPosterior
-from ._encoding import Effect, Encoding, product_of
+from .model._encoding import Effect, Encoding, product_of
 
 # A component's mean is taken over a sample of this many rows, whose noise is nothing beside its sd.
 _SAMPLED_ROWS_PER_TERM = 20_000

@@ -16,9 +16,9 @@ from ..regression.model._design import Derivative, RegressionDesign, Rows
 from ..regression.predictive._derivative import chosen_input
 from ..tables._column import Column, float_column
 from ..tables._expression import ONE, ZERO, Expression, computed, product, slope, sources
-from ._encoding import Effect, Encoding, product_of
 from ._syntax import compact
-from ._variables import source_column
+from .model._encoding import Effect, Encoding, product_of
+from .model._variables import source_column
 
 # The keys of the arrays that each of the kernel's factors reads.
 _FactorKeys = tuple[tuple[str, ...], ...]

@@ -33,13 +33,13 @@ from ..tables._table import DataTable, suggestion
 from ..tables._variable import Variable
 from ._centering import Centering
 from ._derivative import derivative_rows
-from ._encoding import Effect, Encoding, Projection
 from ._parse import parse
 from ._plot import plot_components
 from ._relevance import relevances
-from ._slopes import entry_names, slopes_at_zero
 from ._syntax import compact
-from ._variables import SOURCE_SUFFIX, read_extra, read_offset
+from .model._encoding import Effect, Encoding, Projection
+from .model._slopes import entry_names, slopes_at_zero
+from .model._variables import SOURCE_SUFFIX, read_extra, read_offset
 
 # Ends the key under which a fit that was saved without its rows counts a column's missing values.
 _ABSENT_SUFFIX = "`absent"

@@ -15,7 +15,7 @@ from ..reporting._plot import Axes, Figure, band, figure_and_axes, legend, maps,
 from ..tables._column import TIMES
 from ..tables._expression import Expression, computed, sources
 from ..tables._variable import Variable
-from ._variables import source_column, source_key
+from .model._variables import source_column, source_key
 
 # More levels than these could not be told apart in one panel.
 _MOST_CURVES = 12

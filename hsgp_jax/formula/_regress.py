@@ -33,11 +33,11 @@ from ..tables._table import DataTable, require_aligned
 from ..tables._totals import require_no_total_group, require_no_total_row
 from ..tables._variable import reading_of
 from ._build import build
-from ._encoding import Encoding
 from ._fit import FormulaFit
 from ._parse import parse
 from ._syntax import WARPED, Formula, FormulaError, Name
-from ._variables import read_extra, read_offset, stray_rows
+from .model._encoding import Encoding
+from .model._variables import read_extra, read_offset, stray_rows
 
 
 class _FormulaResponse(NamedTuple):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import hsgp_jax as hs
-from hsgp_jax.formula import _encoding
+from hsgp_jax.formula.model import _encoding
 from hsgp_jax.inference import _mixture
 from hsgp_jax.regression.integration import _survey
 from hsgp_jax.regression.model._coded import CodedColumns

@@ -18,12 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._memory import require_memory
-from ..priors._defaults import KINDS
-from ..regression.model._observed import tally
-from ..tables._expression import degree, sources
+from ..._memory import require_memory
+from ...priors._defaults import KINDS
+from ...regression.model._observed import tally
+from ...tables._expression import degree, sources
+from .._syntax import Name, Term
 from ._encoding import Effect, EffectPart, Encoding, Projection, product_of
-from ._syntax import Name, Term
 from ._variables import Variables
 
 # In a table up to this long, a factor with a level for every row may well be meant.

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Params
-from ..kernels._formula import SlopeLoading, loading
-from ..regression.model._design import RegressionDesign
+from ..._arrays import Params
+from ...kernels._formula import SlopeLoading, loading
+from ...regression.model._design import RegressionDesign
+from .._syntax import Call
 from ._effects import fixed_effects
 from ._encoding import Encoding
-from ._syntax import Call
 from ._variables import Variables
 
 # The names of the parameters of correlated slopes, whose origin is the covariates' mean.

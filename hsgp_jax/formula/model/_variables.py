@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Values, take
-from ..regression.model._observed import deviation, tally
-from ..tables._column import TIMES, Column, float_column
-from ..tables._expression import computed
-from ..tables._read import EPOCH, read_column
-from ..tables._table import DataTable, suggestion
-from ..tables._variable import Variable
-from ._syntax import Name
+from ..._arrays import Values, take
+from ...regression.model._observed import deviation, tally
+from ...tables._column import TIMES, Column, float_column
+from ...tables._expression import computed
+from ...tables._read import EPOCH, read_column
+from ...tables._table import DataTable, suggestion
+from ...tables._variable import Variable
+from .._syntax import Name
 
 # Ends the key of a column that another is computed from.
 SOURCE_SUFFIX = "`source"

@@ -14,12 +14,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._arrays import Values, distinct_rows
-from ..regression.model._coded import CodedColumns, Levels
-from ..regression.model._design import Rows
-from ..tables._expression import Expression
-from ..tables._table import DataTable
-from ..tables._variable import Variable, table_for
+from ..._arrays import Values, distinct_rows
+from ...regression.model._coded import CodedColumns, Levels
+from ...regression.model._design import Rows
+from ...tables._expression import Expression
+from ...tables._table import DataTable
+from ...tables._variable import Variable, table_for
 
 # A term of factors is held as codes if it has more columns than this, as few are quicker written,
 _MOST_WRITTEN_COLUMNS = 16

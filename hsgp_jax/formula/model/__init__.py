@@ -1,0 +1,1 @@
+"""What a formula's terms become: encoded columns, fixed effects, and factors of a kernel."""
