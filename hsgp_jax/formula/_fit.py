@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +11,7 @@ from .._arrays import Params, Values, require_finite, take, whole_number
 from ..inference._posterior import Key, generator
 from ..likelihoods._custom import CustomFamily
 from ..regression._fit import LinearFit
-from ..regression._format import read_fitted, read_variables
+from ..regression._format import read_fitted
 from ..regression.model._design import Rows
 from ..regression.model._observed import Extras
 from ..regression.predictive._basis import BasisPredictor
@@ -27,26 +26,17 @@ from ..regression.predictive._prediction import Prediction
 from ..reporting._plot import Figure
 from ..saving._archive import Document
 from ..saving._priors import PriorReader
-from ..saving._records import Record
-from ..tables._expression import sources
-from ..tables._table import DataTable, suggestion
+from ..tables._table import DataTable
 from ..tables._variable import Variable
 from ._centering import Centering
 from ._derivative import derivative_rows
-from ._parse import parse
+from ._format import ABSENT_SUFFIX, TRANSFERS, absences, read_encoding, write_encoding
+from ._new_rows import arrays_at, extra_at, keys_read_by, mask_without
 from ._plot import plot_components
 from ._relevance import relevances
-from ._syntax import compact
-from .model._encoding import Effect, Encoding, Projection
+from .model._encoding import Encoding
 from .model._slopes import entry_names, slopes_at_zero
-from .model._variables import SOURCE_SUFFIX, read_extra, read_offset
-
-# Ends the key under which a fit that was saved without its rows counts a column's missing values.
-_ABSENT_SUFFIX = "`absent"
-
-_EFFECT = Record(Effect, term="term", product_of="parts", minus="center")
-_PROJECTION = Record(Projection, from_columns="columns", lower_columns="lower", times="weights")
-_TRANSFERS = Record(KnownTransfers, moves="moves", means="means", covariances="covariances")
+from .model._variables import read_offset
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,8 +106,8 @@ class FormulaFit(LinearFit):
         """
         if data is not None and kind == "observation":
             table = self._encoding.table(data)
-            trials = self._extra_at(table, trials, self._trials, "trials")
-            se = self._extra_at(table, se, self._se, "se")
+            trials = extra_at(self._encoding, table, trials, self._trials, "trials")
+            se = extra_at(self._encoding, table, se, self._se, "se")
         else:
             trials = None if isinstance(trials, str) else trials
             se = None if isinstance(se, str) else se
@@ -143,7 +133,7 @@ class FormulaFit(LinearFit):
         first = self.predict(a, exclude=exclude)
 
         # A level that is new in both tables is one level only if it has one name.
-        keys = self._keys_read_by(self._mask_without(exclude))
+        keys = keys_read_by(self._design, self._encoding, self._mask_without(exclude))
         encoding = self._encoding.with_levels_of(a, keys)
         second = replace(self, _encoding=encoding).predict(b, exclude=exclude)
         return self._contrast(first, second)
@@ -200,7 +190,7 @@ class FormulaFit(LinearFit):
             row_count = len(self._fitted().y)
         else:
             table = encoding.table(x)
-            arrays = self._arrays_at(table, mask)
+            arrays = arrays_at(self._design, self._encoding, table, mask)
             row_count = len(table)
 
         rows, scales = derivative_rows(self._design, encoding, arrays, row_count, wrt, order, mask)
@@ -296,76 +286,12 @@ class FormulaFit(LinearFit):
     # New tables.
 
     def _mask_without(self, exclude: str | Sequence[str] | None) -> np.ndarray:
-        """Return the mask that leaves out some terms, given by label or as in the formula."""
-        mask = self._design.full_mask
-        known = [*self._labels, "intercept"]
-        texts = [exclude] if isinstance(exclude, str) else exclude or ()
-
-        for text in texts:
-            # One of mgcv's smooths would get advice on formulas, where the fit's terms help more.
-            if compact(text) in known or text.startswith("s("):
-                labels = [compact(text)]
-            else:
-                labels = [term.label for term in parse(f"~{text}").terms] or [text]
-
-            for label in labels:
-                if label not in known:
-                    raise ValueError(
-                        f"exclude names {label!r}, which is no term of this fit."
-                        f"{suggestion(label, known)} Its terms are {', '.join(self._labels)}."
-                    )
-                mask *= 1 - self._encoding.mask(label)
-        return mask
-
-    def _keys_read_by(self, mask: np.ndarray) -> set[str]:
-        """Return the keys of the arrays that the terms in `mask` read, or are computed from."""
-        encoding = self._encoding
-        fixed_mask, kernel_mask = encoding.split(mask)
-
-        keys: set[str] = set()
-        for effect in compress(encoding.effects, fixed_mask):
-            keys.update(key for key, _ in effect.parts)
-        for factors in compress(self._design.terms, kernel_mask):
-            keys.update(key for i in factors for key in encoding.keys[i])
-
-        trees = [encoding.tree(encoding.variables[key].column) for key in keys]
-        source_keys = {source + SOURCE_SUFFIX for tree in trees for source in sources(tree)}
-        return keys | (source_keys & encoding.variables.keys())
-
-    def _arrays_at(self, table: DataTable, mask: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the encoded arrays, reading only the columns that the terms in `mask` need."""
-        encoding = self._encoding
-        arrays = encoding.arrays(table, self._keys_read_by(mask))
-
-        # What no term reads may be anything that the basis takes.
-        middles = {}
-        if self._design.expansion:
-            for factor, axis, wave in self._design.expansion.waves():
-                middles[encoding.keys[factor][axis]] = getattr(wave, "center", 0.0)
-
-        for key, variable in encoding.variables.items():
-            if key not in arrays:
-                filler = middles.get(key, 0.0) if variable.role == "number" else 0.0
-                arrays[key] = np.full(len(table), filler)
-        return arrays
+        return mask_without(self._design, self._encoding, self._labels, exclude)
 
     def _rows_at(self, table: DataTable, mask: np.ndarray) -> Rows:
-        arrays = self._arrays_at(table, mask)
+        arrays = arrays_at(self._design, self._encoding, table, mask)
         coded = isinstance(self._predictor, KnotPredictor)
         return self._encoding.rows(arrays, len(table), coded)
-
-    def _extra_at(
-        self, table: DataTable, given: object, fitted_column: str | None, name: str
-    ) -> Any:
-        """Return the trials or the `se` of new rows: those `given`, or else the fit's column."""
-        if given is not None:
-            return read_extra(table, given, name)
-
-        # The trials of a cbind() are computed from responses, which new rows need not have.
-        tree = self._encoding.expressions.get(fitted_column or "")
-        if tree and not all(source in table for source in sources(tree)):
-            return None
-        return read_extra(table, fitted_column, name)
 
     def _encode(self, x: Values, mask: np.ndarray | None = None) -> tuple[Rows, np.ndarray | None]:
         table = self._encoding.table(x)
@@ -488,25 +414,10 @@ class FormulaFit(LinearFit):
             estimates[name] = posterior.probabilities @ means
         return estimates
 
-    @property
-    def _absences(self) -> dict[str, np.ndarray]:
-        """For each column that masks a term, the (1,) count of fitted rows that lack it, if any."""
-        counts = {}
-        for key, variable in self._encoding.variables.items():
-            if variable.role != "present":
-                continue
-
-            # A fit that was saved without its rows has only these counts.
-            count_key = variable.column + _ABSENT_SUFFIX
-            count = self._arrays.get(count_key, np.array([np.sum(self._arrays[key] == 0)]))
-            if count[0]:
-                counts[count_key] = count
-        return counts
-
     def _describe(self, level: float) -> list[str]:
         lines = [self._formula, *super()._describe(level)]
-        for key, (count,) in self._absences.items():
-            column = key.removesuffix(_ABSENT_SUFFIX)
+        for key, (count,) in absences(self._encoding, self._arrays).items():
+            column = key.removesuffix(ABSENT_SUFFIX)
             lines.append(f"{column} is missing in {count:,} rows, where its terms are 0")
         for name, entries in entry_names(self._design, self._encoding).items():
             if name.endswith(".sd"):
@@ -522,7 +433,7 @@ class FormulaFit(LinearFit):
             inputs = self._arrays
             transfers: Transfers | KnownTransfers | None = self._known_transfers
         else:
-            inputs = take(self._arrays, slice(0)) | self._absences
+            inputs = take(self._arrays, slice(0)) | absences(self._encoding, self._arrays)
             transfers = self._transfers
 
         return shared | {
@@ -530,25 +441,14 @@ class FormulaFit(LinearFit):
             "inputs": inputs,
             "formula": self._formula,
             "labels": self._labels,
-            "coefficient_columns": [_EFFECT.write(effect) for effect in encoding.effects],
-            "projections": [_PROJECTION.write(each) for each in encoding.projections],
-            "term_means": _TRANSFERS.write(transfers) if transfers else None,
-            "kernel_terms": encoding.labels,
-            "factor_inputs": encoding.keys,
-            "computed_columns": encoding.expressions,
+            **write_encoding(encoding),
+            "term_means": TRANSFERS.write(transfers) if transfers else None,
             "named_columns": {"offset": self._offsets, "trials": self._trials, "se": self._se},
         }
 
     @classmethod
     def _restored(cls, document: Document, priors: PriorReader) -> Self:
-        encoding = Encoding(
-            variables=read_variables(document),
-            effects=tuple(_EFFECT.read(node) for node in document["coefficient_columns"]),
-            labels=document["kernel_terms"],
-            keys=document["factor_inputs"],
-            expressions=document["computed_columns"],
-            projections=tuple(_PROJECTION.read(node) for node in document["projections"]),
-        )
+        encoding = read_encoding(document)
         coded = document["representation"]["type"] == "knots"
         rows = encoding.rows(document["inputs"], len(document["rows"]["y"]), coded)
         shared_fields = read_fitted(document, priors, rows)
@@ -564,5 +464,5 @@ class FormulaFit(LinearFit):
             _offsets=named_columns["offset"],
             _trials=named_columns["trials"],
             _se=named_columns["se"],
-            _known_transfers=_TRANSFERS.read(term_means) if term_means else None,
+            _known_transfers=TRANSFERS.read(term_means) if term_means else None,
         )
