@@ -23,9 +23,11 @@ from ._compile import Bound
 
 # A compiled prior always takes this many rows, so that one program serves any number.
 _BATCH_ROWS = 64
-# For central differences of a prior. Their error is near 1e-7 but smooth; a shorter step would put
+# For central differences in u. Their error is near 1e-7 but smooth; a shorter step would put
 # rounding into the curvature, which is differenced in its turn.
-_DIFFERENCE_STEP = 1e-3
+DIFFERENCE_STEP = 1e-3
+# For one-sided differences in u, whose error is of the order of the step, and so needs a short one.
+ONE_SIDED_STEP = 1e-5
 # The coordinates among which a prior's mode is sought: dense near 0, and out to ±600,000.
 _MODE_GRID = np.sinh(np.linspace(-14, 14, 1401))
 # A parameter's coordinates are also searched one by one, if it has at most this many.
@@ -121,7 +123,7 @@ class _Parameter:
 @cache
 def _stencil(size: int) -> np.ndarray:
     """(2 size + 1, size) moves: up along each coordinate, down along each, and none."""
-    return _DIFFERENCE_STEP * np.vstack([np.eye(size), -np.eye(size), np.zeros(size)])
+    return DIFFERENCE_STEP * np.vstack([np.eye(size), -np.eye(size), np.zeros(size)])
 
 
 class Coordinates:
@@ -201,7 +203,7 @@ class Coordinates:
 
             params[name] = natural[-1]
             log_prior += middle
-            gradient[index] = (above - below) / (2 * _DIFFERENCE_STEP)
-            curvature[index] = (2 * middle - above - below) / _DIFFERENCE_STEP**2
-            slopes[index] = natural_change / (2 * _DIFFERENCE_STEP)
+            gradient[index] = (above - below) / (2 * DIFFERENCE_STEP)
+            curvature[index] = (2 * middle - above - below) / DIFFERENCE_STEP**2
+            slopes[index] = natural_change / (2 * DIFFERENCE_STEP)
         return LocalPrior(params, float(log_prior), gradient, curvature, slopes)

@@ -34,7 +34,7 @@ MAX_TRIALS = 8
 # curvature changes faster than secants can follow.
 SECANT_NATS = 1
 # Armijo's rule, with its usual value: a step must gain this share of what its slope promises.
-_SUFFICIENT_SHARE = 1e-4
+SUFFICIENT_SHARE = 1e-4
 # Powell's damping, with its usual value: a secant keeps this share of the curvature along it.
 _KEPT_CURVATURE_SHARE = 0.2
 
@@ -69,7 +69,7 @@ def is_sufficient_decrease(rise: Numeric, slope: Numeric) -> Numeric:
 
     `slope` is the gradient at its start times the step, which is negative.
     """
-    return rise < _SUFFICIENT_SHARE * slope
+    return rise < SUFFICIENT_SHARE * slope
 
 
 def shortening(rise: Numeric, slope: Numeric) -> Numeric:

@@ -15,6 +15,7 @@ from .._arrays import Params, distinct_rows, take
 from ..likelihoods._family import Family
 from ..reporting._warnings import DataWarning, ModelWarning
 from ._outcome import Outcome
+from .direct._autocorrelation import MOST_COMPARED_ROWS, SIGNIFICANCE_IN_SDS
 from .direct._checks import label
 from .direct._search import find_mode
 from .model._observed import Observed
@@ -31,16 +32,12 @@ _WHITE_CORRELATION = 0.25
 _NEARLY_WHITE_CORRELATION = 0.7
 # Nearest rows are sought for this many rows, which is plenty for a median.
 _SAMPLED_ROWS = 256
-# They are sought among at most this many, which bounds the cost of the tree.
-_SEARCHED_ROWS = 50_000
 # Weights that add up to fewer rows than this are surely shares.
 _FEW_ROWS = 10
 # Dispersion is judged on at most this many rows, which bounds the cost of their predictions.
 _DISPERSION_ROWS = 4000
 # From this many times the expected variance, 90% intervals cover 84%.
 _DISPERSED_RATIO = 1.35
-# That ratio must also be this many standard errors above 1, so that chance hardly ever warns.
-_DISPERSED_STANDARD_ERRORS = 4.0
 # No row's score counts for more than this, so that a few wild rows are no evidence.
 _LARGEST_SCORE = 24.0
 
@@ -156,7 +153,7 @@ def overdispersion(setup: Setup, data: Observed, outcome: Outcome) -> Iterator[M
     scores = (slope**2 - slope * third / variance) / variance - 1
     ratio = 1 + np.minimum(scores, _LARGEST_SCORE).mean()
     standard_error = np.sqrt(2 / len(scores))
-    if ratio < max(_DISPERSED_RATIO, 1 + _DISPERSED_STANDARD_ERRORS * standard_error):
+    if ratio < max(_DISPERSED_RATIO, 1 + SIGNIFICANCE_IN_SDS * standard_error):
         return
     yield ModelWarning(
         f"The residuals have at least {ratio:.1f} times the variance that is expected, so "
@@ -221,7 +218,7 @@ def _rivals_noise(
     family: type[Family], data: Observed, term: TermCovariance, inputs: Inputs, params: Params
 ) -> bool:
     """Whether the term's variance is at least half that of a typical row's noise."""
-    stride = len(data.y) // _SEARCHED_ROWS + 1
+    stride = len(data.y) // MOST_COMPARED_ROWS + 1
     likelihood = take(data.likelihood(family), slice(None, None, stride))
     precision = np.median(likelihood.derivatives(likelihood.saturated(), params).weight)
     variance = term.variance(params, inputs.x) * np.mean(inputs.gain**2)
@@ -232,10 +229,10 @@ def _nearest_correlation(term: TermCovariance, inputs: Inputs, params: Params) -
     """The median prior correlation of a row with the next that differs; 1 if most are repeated."""
     x = inputs.x[inputs.gain != 0]
     continuous = term.columns("continuous")
-    if len(x) > _SEARCHED_ROWS:
+    if len(x) > MOST_COMPARED_ROWS:
         # A slab of the rows keeps their spacing, which a sample would not.
         first_input = x[:, continuous[0]]
-        cutoff = np.quantile(first_input[:_SEARCHED_ROWS], _SEARCHED_ROWS / len(x))
+        cutoff = np.quantile(first_input[:MOST_COMPARED_ROWS], MOST_COMPARED_ROWS / len(x))
         x = x[first_input <= cutoff]
 
     examples, _ = distinct_rows(list(x.T), len(x))

@@ -22,12 +22,11 @@ from ..priors._space import Space
 from .direct._loo import Cavities, averaged_without_each_row
 from .model._observed import Observed
 from .predictive._kriging import KnotPredictor
+from .predictive._prediction import NARROW_NODES
 
 # A cavity is narrow if it has under this share of the noise's variance. F is then smooth across it.
 _NARROW_SHARE = 0.3
-# Gauss-Hermite nodes over a narrow cavity, which most rows of a large fit have.
-_FEW_NODES = 5
-# Nodes over any other, across which F may be nearly a step.
+# Gauss-Hermite nodes over any other cavity, across which F may be nearly a step.
 _MANY_NODES = 60
 # Draws at each set of hyperparameters, for a family with no distribution function.
 _DRAWS = 200
@@ -83,7 +82,7 @@ def _log_tails(
     is_narrow = variances * precisions < _NARROW_SHARE
 
     u = np.empty(len(data.y))
-    for node_count, chosen in ((_FEW_NODES, is_narrow), (_MANY_NODES, ~is_narrow)):
+    for node_count, chosen in ((NARROW_NODES, is_narrow), (_MANY_NODES, ~is_narrow)):
         rows = np.flatnonzero(chosen)
         if not len(rows):
             continue

@@ -24,17 +24,16 @@ from jaxtyping import Array
 
 from ..._arrays import Numeric, namespace
 from .._compile import Bound
+from .._coordinates import ONE_SIDED_STEP
 from .._hamiltonian import Potential, hamiltonian_draws
 from .._mode import HyperMode, HyperPoint, Optimizer, explore, refine, warm_up
-from .._newton import backtrack, has_stalled
+from .._newton import SUFFICIENT_SHARE, backtrack, has_stalled
 from .._nuts import Draw
 from .._posterior import CovarianceRoot
 from ._model import FlatModel, require_hessian
 
 # A search for the weights' mode that takes more steps than this has failed.
 _MAX_NEWTON_STEPS = 200
-# Armijo's rule: a step must gain this share of what the slope promises. It is the usual value.
-_SUFFICIENT_GAIN_SHARE = 1e-4
 # The energy may rise by this share of itself in a step, since that may be rounding.
 _ROUNDING_SHARE = 1e-9
 # Below this decrement, a step that fails to halve it has met rounding, and ends the search.
@@ -54,8 +53,6 @@ _MAX_DIFFERENCED_ENTRIES = 5e5
 _MAX_DIFFERENCED_STIFFNESS = 1e8
 # The shortest step in u for those differences, which trades rounding against truncation.
 _MIN_DIFFERENCE_STEP = 1e-6
-# The step in u for differences of `rescaling`, which trades the same.
-_RESCALING_STEP = 1e-5
 
 # The log of the change in a weight's scale is clipped to this, so that nothing overflows.
 _MAX_LOG_RATIO = 30
@@ -279,8 +276,8 @@ class AutodiffLaplace:
         without_slopes = local._replace(slopes=None)
         explained = np.zeros((len(u), len(local.z)))
         for index, direction in enumerate(np.eye(len(u))):
-            moved = self._local(u + _RESCALING_STEP * direction, local.z, without_slopes)
-            explained[index] = (moved.z - local.z) / _RESCALING_STEP
+            moved = self._local(u + ONE_SIDED_STEP * direction, local.z, without_slopes)
+            explained[index] = (moved.z - local.z) / ONE_SIDED_STEP
 
         return WhitenedModel(
             problem=self.problem,
@@ -307,7 +304,7 @@ class AutodiffLaplace:
         rise = trial.energy - start.energy
 
         rounding = _ROUNDING_SHARE * (1 + abs(start.energy))
-        required_gain = _SUFFICIENT_GAIN_SHARE * size * start.decrement
+        required_gain = SUFFICIENT_SHARE * size * start.decrement
         if rise <= rounding - required_gain:
             return trial, None
 

@@ -22,16 +22,17 @@ from ..subspace._selection import line_of
 from ..subspace._terms import Inputs, TermCovariance
 from ._search import Optimum, Search
 
-# Residuals are compared on at most this many rows, which show a correlation to within 0.005.
-_MOST_ROWS = 50_000
+# Rows are compared with their neighbors among at most this many. That bounds the cost of finding
+# those, and shows a correlation to within 0.005.
+MOST_COMPARED_ROWS = 50_000
 # Of far more rows, those are taken from this many narrow windows of an input's range.
 _WINDOWS = 50
 # Fewer rows than this could show no significant correlation.
 _FEWEST_ROWS = 8
 # A smaller correlation than this would not change the intervals.
 _LEAST_CORRELATION = 0.02
-# Every term of every fit is tested, so chance has to be ruled out by this many standard errors.
-_SIGNIFICANCE_IN_SDS = 4.0
+# Every fit's residuals are tested, so chance has to be ruled out by this many standard errors.
+SIGNIFICANCE_IN_SDS = 4.0
 # Another optimum has to be this much better, since the modes that are compared are rough.
 BETTER_IN_NATS = 2.0
 # A second restart can find a still finer scale, which the first one has uncovered.
@@ -164,15 +165,15 @@ def _compared_rows(term: TermCovariance, inputs: Inputs) -> np.ndarray:
     """The rows whose residuals are compared, in random order so that ties say nothing."""
     x = inputs.x[:, term.columns("continuous")[0]]
     rng = np.random.default_rng(0)
-    if len(x) > 2 * _MOST_ROWS:
+    if len(x) > 2 * MOST_COMPARED_ROWS:
         # All rows of some narrow windows: a sample of the whole would lose its finest structure.
         place = (x - x.min()) * (_WINDOWS / (np.ptp(x) or 1))
-        rows = np.flatnonzero(place - np.floor(place) < _MOST_ROWS / len(x))
+        rows = np.flatnonzero(place - np.floor(place) < MOST_COMPARED_ROWS / len(x))
         # The windows may have caught little but ties, or missed the rows.
-        distinct_values = len(np.unique(x[rows[:_MOST_ROWS]]))
-        if distinct_values > _MOST_ROWS / 4:
-            return rng.choice(rows, min(len(rows), _MOST_ROWS), replace=False)
-    return rng.choice(len(x), min(len(x), _MOST_ROWS), replace=False)
+        distinct_values = len(np.unique(x[rows[:MOST_COMPARED_ROWS]]))
+        if distinct_values > MOST_COMPARED_ROWS / 4:
+            return rng.choice(rows, min(len(rows), MOST_COMPARED_ROWS), replace=False)
+    return rng.choice(len(x), min(len(x), MOST_COMPARED_ROWS), replace=False)
 
 
 def _neighbor_order(term: TermCovariance, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
@@ -207,7 +208,7 @@ def _autocorrelation(
     squares = max(residuals @ residuals, count)
 
     standard_error = math.sqrt(products @ products)
-    threshold = max(_LEAST_CORRELATION * squares, _SIGNIFICANCE_IN_SDS * standard_error)
+    threshold = max(_LEAST_CORRELATION * squares, SIGNIFICANCE_IN_SDS * standard_error)
     if total <= threshold or not np.ptp(x, axis=0).all():
         return None
 

@@ -29,8 +29,8 @@ from ...reporting._warnings import ApproximationWarning
 from ..solvers._conditional import ConditionalCovariance
 from ..subspace._sites import Weights
 from ._irls import WorkingGaussian, times_covariance
-from ._laplace import COSTLY_TOLERANCE_FOR_VALUE, LaplaceApproximation, LaplaceObjective
-from ._skewed import SHARP_VARIANCE
+from ._laplace import COARSE_DECREMENT, LaplaceApproximation, LaplaceObjective
+from ._skewed import PROBED_ROWS, SHARP_VARIANCE
 
 # A bound on the sweeps, each of which reduces and factors the rows.
 _MOST_SWEEPS = 60
@@ -41,11 +41,9 @@ _DAMPING = 0.6
 # The sweeps end once no row's mean or sd would move by more than this.
 SETTLED_IN_SDS = 0.01
 
-# The Gaussian is checked on the margins of this many rows, each of which takes a solve.
-_CHECKED_ROWS = 8
 # A margin is evaluated at these sds, which reach far enough to find a second mode.
 _MARGIN_GRID_IN_SDS = 1.2 * np.arange(-20, 21)
-# It is corrected by the likelihoods of this many rows, those that move most with it.
+# A checked margin is corrected by the likelihoods of this many rows, those that move most with it.
 _NEIGHBORING_ROWS = 200
 # The check finds some 85% of an error, so it warns at that share of a quarter of an sd in a mean.
 _MEAN_ERROR_IN_SDS = 0.21
@@ -140,7 +138,7 @@ def corrected_for_tails(
         return posterior
 
     report("correcting for heavy tails")
-    laplace_at_mode = objective.expand(state.params, state.working, COSTLY_TOLERANCE_FOR_VALUE)
+    laplace_at_mode = objective.expand(state.params, state.working, COARSE_DECREMENT)
     at_mode, variances = propagated(objective, laplace_at_mode, state.variances, start=None)
     doubtful_rows = _doubtful_rows(objective, at_mode, variances)
 
@@ -152,7 +150,7 @@ def corrected_for_tails(
             # As in Laplace's mixture, one working Gaussian serves every component.
             approximation = _posterior_under(objective, params, at_mode.working)
         else:
-            laplace = objective.expand(params, state.working, COSTLY_TOLERANCE_FOR_VALUE)
+            laplace = objective.expand(params, state.working, COARSE_DECREMENT)
             approximation, _ = propagated(objective, laplace, laplace.variances(), at_mode.working)
         return approximation.gaussian(objective.knots)
 
@@ -206,7 +204,7 @@ def _doubtful_rows(
     scores = smoothed(faded_weights) / np.maximum(smoothed(working.weights), 0.3)
 
     errors = {}
-    for _ in range(_CHECKED_ROWS):
+    for _ in range(PROBED_ROWS):
         row = int(np.argmax(scores))
         unit = np.zeros(len(scores))
         unit[row] = 1

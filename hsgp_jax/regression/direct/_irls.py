@@ -15,14 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Params
-from ...inference._newton import SHRINK, backtrack, has_stalled
+from ...inference._newton import MAX_WEIGHT_STEPS, SHRINK, backtrack, has_stalled
 from ...likelihoods._family import Derivatives
 from ...likelihoods._rows import RowLikelihood
 from ..solvers._protocol import Factorization, Reduction, Solver
 from ..subspace._prior import CoordinatePrior
 
-# A search from a nearby mode takes a few. This many mean that u is absurd.
-_MOST_NEWTON_STEPS = 100
 # Below this decrement, rounding may be all that is left.
 _ROUNDING_DECREMENT = 1e-4
 # It is so if a step leaves more than this share of the decrement.
@@ -139,7 +137,7 @@ class IrlsSearch:
         current = self._first_step(working, factor)
         previous_decrement = math.inf
 
-        for _ in range(_MOST_NEWTON_STEPS):
+        for _ in range(MAX_WEIGHT_STEPS):
             last = working
             working = self._working(current.position.eta, current.derivatives, last)
             if working.reduction is not last.reduction:

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Params
-from ...inference._coordinates import Coordinates, LocalPrior
+from ...inference._coordinates import DIFFERENCE_STEP, Coordinates, LocalPrior
 from ...inference._mode import Block, HyperPoint
 from ...inference._newton import made_positive
 from ...likelihoods._rows import RowLikelihood
@@ -40,20 +40,16 @@ from ._information import (
 )
 from ._irls import CoordinateMode, IrlsSearch, WorkingGaussian, under_true_curvature
 
-# The decrements at which the search for the coordinates' mode ends. A gradient needs a finer one
-# than a value, and both are relaxed where steps are costly.
-_TOLERANCE_FOR_GRADIENT = 1e-10
-_TOLERANCE_FOR_VALUE = 1e-4
-_COSTLY_TOLERANCE_FOR_GRADIENT = 1e-4
-COSTLY_TOLERANCE_FOR_VALUE = 1e-2
+# The decrements at which the search for the coordinates' mode ends. A gradient takes the first and
+# a value the second. Where steps are costly, each takes the next.
+FINE_DECREMENT = 1e-10
+_MEDIUM_DECREMENT = 1e-4
+COARSE_DECREMENT = 1e-2
 # An evaluation near the last one reduces and factors the rows about this many times.
 _STEPS_AN_EVALUATION = 3
 # A step's passes over the rows are bound by memory and by the likelihood. They take at least this
 # many times as long as a factorization with as many operations.
 _SLOWNESS_OF_PASSES = 3
-# For central differences in the coordinate of a likelihood's parameter. A shorter step would put
-# rounding into the curvature.
-DIFFERENCE_STEP = 1e-3
 # No count's likelihood has this much to gain, so a working Gaussian that promises it is wrong.
 _OVERREACH_IN_NATS = 50.0
 # With more rows than this for each knot, no term could follow a single row anyway.
@@ -224,8 +220,8 @@ class LaplaceObjective:
     def tolerance(self, gradient: bool) -> float:
         """The decrement at which the search for the coordinates' mode may end."""
         if self.costly:
-            return _COSTLY_TOLERANCE_FOR_GRADIENT if gradient else COSTLY_TOLERANCE_FOR_VALUE
-        return _TOLERANCE_FOR_GRADIENT if gradient else _TOLERANCE_FOR_VALUE
+            return _MEDIUM_DECREMENT if gradient else COARSE_DECREMENT
+        return FINE_DECREMENT if gradient else _MEDIUM_DECREMENT
 
     def expand(
         self, params: Params, near: WorkingGaussian | None, tolerance: float = 1e-6

@@ -42,7 +42,7 @@ from ..subspace._selection import (
 )
 from ..subspace._sites import Weights
 from ._expectation_propagation import cavities, propagated
-from ._laplace import LaplaceApproximation, LaplaceObjective, rows_precision
+from ._laplace import FINE_DECREMENT, LaplaceApproximation, LaplaceObjective, rows_precision
 
 # About this many of a sampler's draws of the hyperparameters are used.
 _DRAWS = 128
@@ -50,8 +50,6 @@ _DRAWS = 128
 _DRAWS_IF_COSTLY = 24
 # Knots are chosen for about this many of those.
 _PILOTS = 4
-# A cavity is a small difference where a row has much leverage, so the mode is found to rounding.
-_MODE_TOLERANCE = 1e-10
 # From this variance of any row's predictor, the sites of counts come from expectation propagation.
 _PROPAGATED_VARIANCE = 0.5
 
@@ -139,7 +137,8 @@ def averaged_without_each_row(
         last_sites = None
         for params, probability in zip(components, probabilities, strict=True):
             report()
-            approximation = objective.expand(params, last_working, _MODE_TOLERANCE)
+            # A cavity is a small difference where a row has much leverage, so it needs a fine mode.
+            approximation = objective.expand(params, last_working, FINE_DECREMENT)
             last_working = approximation.working
             variances = approximation.variances()
 

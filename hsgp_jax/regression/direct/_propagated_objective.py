@@ -15,12 +15,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import Params
+from ...inference._coordinates import DIFFERENCE_STEP
 from ...inference._mode import HyperPoint
 from ..solvers._conditional import ConditionalCovariance
 from ._expectation_propagation import SETTLED_IN_SDS, cavities, one_copy, propagated
 from ._gaussian import GaussianObjective
 from ._irls import WorkingGaussian, penalty
-from ._laplace import DIFFERENCE_STEP, LaplaceObjective, LaplaceState
+from ._laplace import LaplaceObjective, LaplaceState
 
 # Laplace's method is replaced where the next term of its expansion comes to this much.
 _NEXT_ORDER_IN_NATS = 3.0

@@ -20,13 +20,11 @@ from ..model._setup import Setup
 from ..predictive._series import SeriesRows
 from ..subspace._budgets import FREE
 from ..subspace._selection import Subspace, series_leverages, without_knots
+from ..subspace._sites import MOST_ARRAY_ENTRIES
 from ..subspace._terms import Structure
 from ._autocorrelation import Autocorrelation, too_fine
 from ._search import Optimum, Search
 
-# The filter whitens a dense matrix of the rows by the other terms' directions. This many entries
-# take 134 MB.
-_MOST_WHITENED_ENTRIES = 2**24
 # Beside a series, terms by level lose their blocks. That costs more than it saves if they have over
 # this many times the series' directions.
 _MOST_UNBLOCKED_RATIO = 3
@@ -106,4 +104,5 @@ def _is_affordable(search: Search, subspaces: Sequence[Subspace], series: Subspa
 
     of_other_terms = sum(_directions(subspace) for subspace in subspaces if subspace is not series)
     other_directions = len(search.setup.design.sds) + of_other_terms
-    return len(search.data.y) * other_directions <= _MOST_WHITENED_ENTRIES
+    # The filter whitens a dense matrix of the rows by the other terms' directions.
+    return len(search.data.y) * other_directions <= MOST_ARRAY_ENTRIES

@@ -26,15 +26,15 @@ from ...reporting._progress import report
 from ...reporting._warnings import ApproximationWarning
 from ..solvers._protocol import deviations
 from ._irls import WorkingGaussian, times_covariance
-from ._laplace import COSTLY_TOLERANCE_FOR_VALUE, LaplaceApproximation, LaplaceObjective
+from ._laplace import COARSE_DECREMENT, LaplaceApproximation, LaplaceObjective
 
 # Over a predictor with less variance than this, any likelihood is as good as normal.
 SHARP_VARIANCE = 0.01
 # One with less than this is not skewed enough to be worth probing.
 WIDE_VARIANCE = 0.2
 
-# The posterior is probed along this many rows, each of which takes a solve.
-_PROBED_ROWS = 8
+# A Gaussian is checked against the posterior along this many rows, each of which takes a solve.
+PROBED_ROWS = 8
 # Two sds from the mode a Gaussian has fallen by 2 nats. A posterior that is this many nats off
 # needs correcting: a Poisson rate does from two events down, where the sd errs by about 15%.
 _BENT_IN_NATS = 1.4
@@ -99,7 +99,7 @@ def corrected_for_skewness(
     if variances is not None and variances.max() < WIDE_VARIANCE:
         return posterior
 
-    at_mode = objective.expand(mode.state.params, working, COSTLY_TOLERANCE_FOR_VALUE)
+    at_mode = objective.expand(mode.state.params, working, COARSE_DECREMENT)
     variances = at_mode.variances() if variances is None else np.maximum(variances, 0)
     bend = _bend_in_nats(objective, at_mode, variances)
     if bend < _BENT_IN_NATS:
@@ -126,7 +126,7 @@ def _bend_in_nats(
     scores = variances * np.minimum(np.abs(skew) / working.weights, 1) ** 2
 
     worst = 0.0
-    for _ in range(_PROBED_ROWS):
+    for _ in range(PROBED_ROWS):
         row = np.argmax(scores)
         if scores[row] < WIDE_VARIANCE:
             break

@@ -20,7 +20,7 @@ from ...reporting._progress import report
 from ..direct._gaussian import GaussianObjective
 from ..direct._search import Optimum, Search
 from ..subspace._budgets import ANY_SHAPE, wider_budget
-from ._cavity import Cavity
+from ._cavity import ALPHA_STEP, Cavity
 from ._draws import Proposal
 from ._lattice import MOST_LATTICE_AXES, prior_sds, tabulate_on_lattice
 from ._shape_chain import tabulate_by_chain
@@ -28,7 +28,7 @@ from ._table import TermTable
 
 # A term is loose if one of its coordinates has this sd in u with the others held. For α that is so
 # below about 20 effective degrees of freedom.
-_LOOSE = 0.15
+_LOOSE = ALPHA_STEP
 # A table takes an eigendecomposition for each shape, which is affordable up to this many knots.
 _MOST_TABLED_KNOTS = 400
 # A design around the mode will do if no term's hyperparameters move its means by this many sds, or

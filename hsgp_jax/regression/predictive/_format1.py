@@ -27,11 +27,10 @@ from ...inference._posterior import CovarianceRoot, Hyperdraws, MixturePosterior
 from ...kernels._inputs import Path
 from ...kernels._parts import covariance, parts
 from ..model._design import RegressionDesign, Rows
+from ..subspace._sites import CHUNK_ENTRIES
 from ._basis import BasisPredictor, next_power_of_two, padded
 from ._layer import exact_layer
 
-# The numbers in the features of one chunk of rows, which is 8 MiB.
-_CHUNK_ENTRIES = 2**20
 # The rows in one chunk of the remainder's variance, for which each needs little memory.
 _REMAINDER_CHUNK_ROWS = 1024
 
@@ -209,7 +208,7 @@ def _variance(
     root: CovarianceRoot | ArrowRoot,
 ) -> Array:
     entries_per_row = sum(matrix[0].size for matrix in root[:3])
-    chunk_rows = max(64, _CHUNK_ENTRIES // entries_per_row)
+    chunk_rows = max(64, CHUNK_ENTRIES // entries_per_row)
     return map_rows(lambda chunk: weights.variance(chunk, mask, params, root), rows, chunk_rows)
 
 

@@ -26,11 +26,11 @@ from ...kernels._periodic import FreePeriod
 from ..model._design import RegressionDesign, Rows
 from ..model._sizing import capped
 from ..subspace._knots import Knots
+from ..subspace._refinement import TARGET_ERROR_SDS
 from ._predictor import FittedPredictor, values_at
 
-# A layer this near the fit at the knots, in typical posterior sds, cannot be told from it.
-_NEAR_SDS = 0.1
-# A layer further than this is not the fit, and an exact GP takes its place if it can.
+# A layer further than this from the fit at the knots, in typical posterior sds, is not the fit. An
+# exact GP takes its place if it can.
 _FAR_SDS = 1.0
 # The most functions in a term, which bounds the cost of every call of the layer.
 _MOST_FUNCTIONS = 2**20
@@ -108,7 +108,8 @@ def _refined_projection(
     ]
 
     best = _projection(knots, expansion, params, latent)
-    while best.distance > _NEAR_SDS:
+    # The layer need be no nearer to the fit than the fit's knots bring that to the exact GP.
+    while best.distance > TARGET_ERROR_SDS:
         doubled = [
             replace(wave, m=request.m or 2 * wave.m)
             for request, (_, _, wave) in zip(requests, best.expansion.waves(), strict=True)

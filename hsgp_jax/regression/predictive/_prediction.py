@@ -20,7 +20,8 @@ from ...inference._fit import tails
 from ...inference._posterior import Key, generator
 from ...likelihoods._family import Family
 from ...reporting._progress import working
-from ._predictor import CHUNK_ENTRIES, PredictorPosterior
+from ..subspace._sites import MOST_ARRAY_ENTRIES
+from ._predictor import PredictorPosterior
 from ._quantiles import MOST_COMPONENTS, Observations, normal_nodes, normal_quantile, strata
 
 # The stratified draws behind a simulated summary. They leave 400 beyond each end of a 90% interval.
@@ -29,8 +30,8 @@ _SIMULATED_DRAWS = 8000
 _NOISE_NODES = 16
 # Nodes over each component for the moments of a probability, which may be nearly a step in η.
 _LOGIT_NODES = 32
-# Fewer do where the components are draws, which are narrow and average out each other's errors.
-_LOGIT_NODES_FOR_DRAWS = 5
+# Fewer do over a narrow Gaussian, such as that of a sampler's draw or most cavities of a large fit.
+NARROW_NODES = 5
 # Exponents are cut off here, so that a variance, with three such factors, stays finite.
 _LARGEST_EXPONENT = 200
 
@@ -152,7 +153,7 @@ class Prediction:
         if part.start in kept:
             return kept[part.start]
         values = compute(part)
-        if len(self._latent) * len(self._weights) <= CHUNK_ENTRIES:
+        if len(self._latent) * len(self._weights) <= MOST_ARRAY_ENTRIES:
             kept[part.start] = values
         return values
 
@@ -216,7 +217,7 @@ class Prediction:
     ) -> np.ndarray:
         weights = self._weights
         trials = noise.get("trials", 1)
-        node_count = _LOGIT_NODES_FOR_DRAWS if len(weights) > MOST_COMPONENTS else _LOGIT_NODES
+        node_count = NARROW_NODES if len(weights) > MOST_COMPONENTS else _LOGIT_NODES
 
         # Moments about a point near the mean keep the digits of a small variance.
         origin = self._family._inverse_link(weights @ means) * trials

@@ -19,9 +19,7 @@ from ...inference._compile import in_float64, serial_blas
 from ...inference._posterior import Hyperdraws, MixturePosterior
 from ...reporting._progress import report, working
 from ..model._design import RegressionDesign, Rows
-
-# The most numbers in one array of values or of latent vectors, which is 128 MiB.
-CHUNK_ENTRIES = 2**24
+from ..subspace._sites import MOST_ARRAY_ENTRIES
 
 
 class Average(NamedTuple):
@@ -126,7 +124,7 @@ class PredictorPosterior:
     def chunks(self) -> list[slice]:
         """Slices of the rows, short enough for every component's values to be held."""
         components = len(self.posterior.probabilities)
-        most_rows = np.clip(CHUNK_ENTRIES // components, 64, 2**20)
+        most_rows = np.clip(MOST_ARRAY_ENTRIES // components, 64, 2**20)
         # A predictor that compiles its code pads the rows to a power of two.
         size = 2 ** int(np.log2(most_rows))
         return [slice(start, start + size) for start in range(0, len(self), size)]
@@ -168,7 +166,7 @@ class PredictorPosterior:
 
     def draws(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
         """The component of each of n joint draws, (n,), and its values, (n, rows)."""
-        batch_size = max(CHUNK_ENTRIES // self.posterior.latent.shape[1], 1)
+        batch_size = max(MOST_ARRAY_ENTRIES // self.posterior.latent.shape[1], 1)
         if n <= batch_size:
             return self._draw_batch(rng, n)
 

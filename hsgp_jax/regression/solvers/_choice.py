@@ -23,7 +23,6 @@ from ._kalman import SeriesSolver
 from ._protocol import Solver
 from ._reductions import GramSolver, RowSolver
 
-_BYTES_PER_NUMBER = 8
 # About this many arrays as large as the reduced data are alive at once, under a series.
 _SERIES_COPIES = 8
 # And under the other solvers.
@@ -64,7 +63,7 @@ def _series_solver(fixed: np.ndarray, subspaces: Sequence[Subspace]) -> SeriesSo
     *other_terms, series = subspaces
     others = RowMatrix(fixed, other_terms)
     require_memory(
-        _BYTES_PER_NUMBER * _SERIES_COPIES * series.rank * others.size,
+        np.dtype(float).itemsize * _SERIES_COPIES * series.rank * others.size,
         f"A series of {series.rank:,} sites beside {others.size:,} other directions",
         _SMALLER_MODEL,
     )
@@ -88,7 +87,7 @@ def _require_room_to_factor(fixed: np.ndarray, subspaces: Sequence[Subspace]) ->
 
     entries = min(n, shared) * shared + over_all_levels * seen_by_a_row
     require_memory(
-        _BYTES_PER_NUMBER * _MATRIX_COPIES * entries,
+        np.dtype(float).itemsize * _MATRIX_COPIES * entries,
         f"A fit of {shared + over_all_levels:,} directions",
         _SMALLER_MODEL,
     )

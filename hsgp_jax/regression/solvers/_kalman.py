@@ -21,6 +21,7 @@ from scipy import sparse
 
 from ..._arrays import Numeric
 from ..._linalg import diagonal, semidefinite_cholesky, solve_lower
+from ...inference._coordinates import ONE_SIDED_STEP
 from ..subspace._markov import ChainRhoDerivative, KalmanFilter, MaternChain, StateProbes
 from ..subspace._prior import CoordinatePrior
 from ..subspace._selection import Subspace
@@ -30,9 +31,6 @@ from ._columns import RowMatrix
 from ._protocol import CrossCovariance, PosteriorMeans, Reduction
 from ._reductions import GramRoot, reduce_gram
 
-# The step in the log of the series' variance or ρ, for the slope of the log determinant. It trades
-# the error of a one-sided difference against rounding.
-_LOG_STEP = 1e-5
 # At each site, the filter costs as much as this many operations of a matmul.
 _OPERATIONS_PER_SITE = 15_000
 # And whitening costs this many for each column.
@@ -146,12 +144,12 @@ class SeriesFactor:
     def _determinant_slope(self, name: str) -> float:
         """The derivative of log det C in the log of one field of the chain, by a difference."""
         chain = self.kalman.chain
-        moved = replace(chain, **{name: getattr(chain, name) * math.exp(_LOG_STEP)})
+        moved = replace(chain, **{name: getattr(chain, name) * math.exp(ONE_SIDED_STEP)})
         kalman, _, gram = self.system.filtered(moved, self._noise)
 
         of_series = 2 * np.log(kalman.sds / self.kalman.sds).sum()
         of_others = np.sum(self._others_covariance * (gram - self.gram)) / self._noise
-        return float(of_series + of_others) / _LOG_STEP
+        return float(of_series + of_others) / ONE_SIDED_STEP
 
     def traces(self) -> list[Callable[..., float]]:
         variance_slope = self._determinant_slope("variance")

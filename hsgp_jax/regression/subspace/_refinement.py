@@ -20,7 +20,7 @@ from ._sites import Weights
 
 # Knots are added until the error is this at the worst site. It is a typical size: the error is
 # random, and the largest of thousands is about twice as large.
-_TARGET_ERROR_SDS = 0.1
+TARGET_ERROR_SDS = 0.1
 # A subspace that has run out of knots a little short of the target still passes.
 MOST_ERROR_SDS = 0.13
 # The most v / P, where knots are cheap enough to be strict.
@@ -71,14 +71,14 @@ def refined(
     def enough(shares: np.ndarray, added: np.ndarray) -> np.ndarray:
         if strict:
             return shares.max(axis=1) <= _STRICT_VARIANCE_SHARE
-        return worst_errors(shares, added) <= _TARGET_ERROR_SDS
+        return worst_errors(shares, added) <= TARGET_ERROR_SDS
 
     # A share that passes already, at any site, is worth no knot.
     if strict:
         passing_share = _STRICT_VARIANCE_SHARE
     else:
         error_per_share = worst_errors(np.ones((1, len(weight))), np.zeros(1))[0]
-        passing_share = _TARGET_ERROR_SDS / error_per_share
+        passing_share = TARGET_ERROR_SDS / error_per_share
 
     more = pivot(
         covariance,

@@ -27,13 +27,13 @@ from ..._arrays import distinct_rows
 Weights: TypeAlias = np.ndarray | float
 
 # Temporary arrays of this many numbers, 8 MiB, are small in memory and large beside a call's cost.
-_CHUNK_ENTRIES = 2**20
+CHUNK_ENTRIES = 2**20
+# Where a larger array would be faster, it may have this many numbers, which is 128 MiB.
+MOST_ARRAY_ENTRIES = 2**24
 # An input with more distinct values is cut into cells, which then need far fewer sites.
 _MOST_DISTINCT_VALUES = 2048
-# A dense table of pairs of sites is faster than a sparse product up to this size,
+# A dense table of pairs of sites is faster than a sparse product up to this size.
 _MOST_TABLE_ENTRIES_PER_ROW = 32
-# and up to 128 MiB in all.
-_MOST_TABLE_ENTRIES = 2**24
 # Even bins that find most rows' cells with no search, since few of them hold an edge.
 _LOOKUP_BINS = 2**16
 
@@ -47,7 +47,7 @@ _NODES_AND_END = np.append(_NODES, 1.0)
 _ERROR_AT_END = np.append(_LAGRANGE.sum(axis=0), -1.0)
 
 
-def row_chunks(n: int, width: int, entries: int = _CHUNK_ENTRIES) -> list[slice]:
+def row_chunks(n: int, width: int, entries: int = CHUNK_ENTRIES) -> list[slice]:
     """Return slices of n rows, each with about `entries` numbers if a row has `width`."""
     step = max(1, entries // max(width, 1))
     return [slice(start, start + step) for start in range(0, n, step)]
@@ -126,7 +126,7 @@ class Pairs:
         self.a = a
         self.b = b
 
-        most_entries = min(_MOST_TABLE_ENTRIES_PER_ROW * len(a.index), _MOST_TABLE_ENTRIES)
+        most_entries = min(_MOST_TABLE_ENTRIES_PER_ROW * len(a.index), MOST_ARRAY_ENTRIES)
         self._tabulated = len(a) * len(b) <= most_entries
 
         self._kept: list[sparse.csr_array] = []
