@@ -42,8 +42,6 @@ _MAX_INTERACTING_COLUMNS = 10
 _MAX_ROUNDS = 3
 # What new terms must add to the log marginal likelihood: a Bayes factor of about 20.
 _MIN_GAIN_NATS = 3.0
-# A constant response says nothing of the noise, whose sd is then fixed at this share of it.
-_CONSTANT_NOISE_SHARE = 1e-3
 
 
 class _Trial(NamedTuple):
@@ -255,7 +253,9 @@ class GPRegressor(RegressorMixin, BaseEstimator):
         if np.ptp(y) > 0 or not has_sigma:
             return self.priors
 
-        sigma = _CONSTANT_NOISE_SHARE * max(abs(y[0]), 1)
+        # A constant response says nothing of the noise, whose sd is then fixed at this share of it.
+        noise_share = 1e-3
+        sigma = noise_share * max(abs(y[0]), 1)
         return {"sigma": sigma} | dict(self.priors or {})
 
     def _prediction(self, X: Values) -> Prediction:

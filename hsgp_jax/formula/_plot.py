@@ -17,14 +17,6 @@ from ..tables._expression import Expression, computed, sources
 from ..tables._variable import Variable
 from .model._variables import source_column, source_key
 
-# More levels than these could not be told apart in one panel.
-_MOST_CURVES = 12
-_MOST_DOTS = 40
-_MOST_CURVES_IN_LEGEND = 6
-_MOST_HORIZONTAL_NAMES = 8
-# The curves of a panel share these, so that each panel takes about as long to predict.
-_POINTS_PER_PANEL = 1200
-
 
 class _PanelLayout(NamedTuple):
     """What the panel of one term shows.
@@ -112,7 +104,9 @@ def _layout(fit: Any, label: str) -> _PanelLayout:
 
     codes = [arrays[key][rows] for key in factors] or [np.zeros(len(rows))]
     _, first_rows = np.unique(np.transpose(codes), axis=0, return_index=True)
-    examples = rows[first_rows[: _MOST_CURVES if along else _MOST_DOTS]]
+    # More curves, or more dots, could not be told apart in one panel.
+    most_shown = 12 if along else 40
+    examples = rows[first_rows[:most_shown]]
 
     names = []
     for row in examples:
@@ -164,7 +158,8 @@ def _draw_dots(fit: Any, layout: _PanelLayout, ax: Axes, level: float, center: b
     ax.plot(positions, means, "o")
     ax.set_xticks(positions, layout.names, parse_math=False)
     ax.margins(x=0.5 / count)
-    ax.tick_params(axis="x", labelrotation=90 if count > _MOST_HORIZONTAL_NAMES else 0)
+    most_horizontal_names = 8
+    ax.tick_params(axis="x", labelrotation=90 if count > most_horizontal_names else 0)
 
 
 def _draw_curves(fit: Any, layout: _PanelLayout, ax: Axes, level: float, center: bool) -> None:
@@ -180,7 +175,9 @@ def _draw_curves(fit: Any, layout: _PanelLayout, ax: Axes, level: float, center:
     if variable.role == "step":
         grid = np.unique(observed)
     else:
-        grid = np.linspace(start, min(observed.max(), start + period), _POINTS_PER_PANEL // count)
+        # The curves of a panel share these, so that each panel takes about as long to predict.
+        points_per_panel = 1200
+        grid = np.linspace(start, min(observed.max(), start + period), points_per_panel // count)
 
     # Many bands overlap, so each is fainter.
     opacity = 0.25 if count < 4 else 0.06
@@ -196,7 +193,8 @@ def _draw_curves(fit: Any, layout: _PanelLayout, ax: Axes, level: float, center:
     ax.set_xlabel(variable.column + held)
     if variable.kind in TIMES:
         ax.tick_params(axis="x", labelrotation=30)
-    if 1 < count <= _MOST_CURVES_IN_LEGEND:
+    most_curves_in_legend = 6
+    if 1 < count <= most_curves_in_legend:
         legend(ax, lines, layout.names)
 
 

@@ -19,11 +19,6 @@ from ._format import without_quoted_counts
 from ._nuts import diagnose
 from ._posterior import MixturePosterior
 
-# A parameter with more entries than this would swamp the summary, and is left out of it.
-_MOST_SUMMARIZED_ENTRIES = 40
-# A column of the summary holds a number such as -1.234e-05, and a space.
-_COLUMN_CHARACTERS = 11
-
 
 def tails(level: float) -> tuple[float, float]:
     """The probabilities of the two ends of a central interval."""
@@ -138,7 +133,9 @@ class Fit(abc.ABC):
         Returns:
             Text to print, with any warnings of the fit and a row for each parameter.
         """
-        table = aligned(self._parameter_table(level), _COLUMN_CHARACTERS)
+        # A column of the summary holds a number such as -1.234e-05, and a space.
+        column_characters = 11
+        table = aligned(self._parameter_table(level), column_characters)
         warnings = [f"WARNING: {warning}" for warning in self._posterior.warnings]
         return Text("\n".join([*self._describe(level), self._status(), *warnings, "", *table]))
 
@@ -251,8 +248,10 @@ class Fit(abc.ABC):
             headings += ["r_hat", "ess"]
 
         rows = [headings]
+        # A parameter with more entries than this would swamp the summary, and is left out of it.
+        most_entries = 40
         for name, estimate in self.params.items():
-            if np.size(estimate) <= _MOST_SUMMARIZED_ENTRIES:
+            if np.size(estimate) <= most_entries:
                 for index in np.ndindex(np.shape(estimate)):
                     rows.append(self._parameter_row(name, index, low, high))
         return rows

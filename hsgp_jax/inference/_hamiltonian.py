@@ -26,8 +26,6 @@ _LEAST_CHAINS = 8
 _MOST_CHAINS = 32
 # The longest trajectory. A typical one is 0.7 of this: the quarter turn that forgets its start.
 _TRAJECTORY_RADIANS = 2.2
-# The step before any adaptation.
-_FIRST_STEP_RADIANS = 0.3
 # A trajectory is cut short at this many steps, which bounds the cost of a hard density.
 _MOST_STEPS = 64
 # The share of trajectories that the step is adapted to accept.
@@ -95,7 +93,8 @@ def hamiltonian_draws(
     draws_a_chain = max(math.ceil(n / chains), 4)
 
     states = np.zeros((chains, potential.size))
-    step = _FIRST_STEP_RADIANS
+    # In radians. It is only a start, which the warm-up adapts.
+    step = 0.3
     draws = np.empty((draws_a_chain, chains, potential.size))
     with np.errstate(all="ignore"):
         for index in range(_WARMUP_DRAWS):

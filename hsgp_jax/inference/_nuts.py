@@ -35,14 +35,10 @@ from ._coordinates import Coordinates
 from ._mode import HyperMode
 from ._posterior import MixturePosterior
 
-# A chain returns to Python about this often, so that Ctrl-C is heard.
-_RUN_SECONDS = 0.25
 # A compiled run has room for this many draws.
 _MOST_DRAWS_A_RUN = 32
 # Only this many of the latent values are checked for convergence, to bound the cost of that.
 _WATCHED_VALUES = 200
-# A potential above that of any point, so that the first proposal is accepted.
-_UNKNOWN_POTENTIAL = 1e300
 # A dense mass matrix follows correlations, but its estimate gets noisier with each coordinate.
 _MOST_DENSE_COORDINATES = 12
 
@@ -166,7 +162,9 @@ def _strongly_typed(leaf: PyTree) -> Array:
 
 def _unevaluated_state(sampler: _NutsSampler, position: Array, seed: Array) -> HMCState:
     """A first state, whose potential and gradient are placeholders."""
-    start = ParamInfo(position, jnp.asarray(_UNKNOWN_POTENTIAL), jnp.zeros_like(position))
+    # A potential above that of any point, so that the first proposal is accepted.
+    unknown_potential = 1e300
+    start = ParamInfo(position, jnp.asarray(unknown_potential), jnp.zeros_like(position))
     state, _ = sampler.kernel(start, jax.random.key(seed))
     return state
 
@@ -233,6 +231,8 @@ def _run_chain(
     kept = []
     done = 0
     run_length = 1
+    # A chain returns to Python about this often, so that Ctrl-C is heard.
+    run_seconds = 0.25
     while done < total:
         if stop.is_set():
             return None
@@ -250,7 +250,7 @@ def _run_chain(
         on_draws(count)
 
         seconds = time.monotonic() - began + 1e-9
-        affordable = int(count * _RUN_SECONDS / seconds)
+        affordable = int(count * run_seconds / seconds)
         run_length = max(1, min(affordable, 2 * run_length, _MOST_DRAWS_A_RUN))
     return jax.tree.map(lambda *runs: np.concatenate(runs), *kept)
 

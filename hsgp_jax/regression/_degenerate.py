@@ -30,8 +30,6 @@ _WHITE_CORRELATION = 0.25
 # The same where the likelihood has no parameter for the noise, so that a term is all that could
 # take it up.
 _NEARLY_WHITE_CORRELATION = 0.7
-# Nearest rows are sought for this many rows, which is plenty for a median.
-_SAMPLED_ROWS = 256
 # Weights that add up to fewer rows than this are surely shares.
 _FEW_ROWS = 10
 # Dispersion is judged on at most this many rows, which bounds the cost of their predictions.
@@ -247,7 +245,9 @@ def _nearest_correlation(term: TermCovariance, inputs: Inputs, params: Params) -
     if len(rho) == len(continuous) > 1:
         units[continuous] = rho
 
-    sample = points[:: max(len(points) // _SAMPLED_ROWS, 1)]
+    # Nearest rows are sought for this many rows, which is plenty for a median.
+    sampled_rows = 256
+    sample = points[:: max(len(points) // sampled_rows, 1)]
     tree = KDTree(points / units, balanced_tree=False)
     # Each point's nearest is itself.
     _, two_nearest = tree.query(sample / units, 2)

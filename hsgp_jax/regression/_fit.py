@@ -50,10 +50,6 @@ _ITERATIVE_CONTRAST_DRAWS = 64
 _MOST_DIRECTIONS_PER_ROW = 0.75
 # The share of the prior variance that the boundary may take at a new row without a warning.
 _MOST_VARIANCE_LOST = 0.03
-# An input that lies on a limit may exceed it by this factor, through rounding.
-_ROUNDING_FACTOR = 1 + 1e-9
-# More points than about this many slow a plot, and show no more.
-_PLOTTED_ROWS = 5000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -289,6 +285,8 @@ class LinearFit(Fit):
         if expansion is None:
             return
 
+        # An input that lies on a limit may exceed it by this factor, through rounding.
+        rounding_factor = 1 + 1e-9
         for number, (factor, axis, wave) in enumerate(expansion.waves()):
             part = parts(self._kernel)[factor]
             if not isinstance(expansion.bases[factor][axis], Sine) or part.moves:
@@ -303,12 +301,12 @@ class LinearFit(Fit):
             place = f"{expansion.names[factor][axis]} = {show(float(farthest), column_kind)}"
             low, high = (show(float(end), column_kind) for end in wave.domain)
             remedy = "Refit with ranges= that cover it, or on an HSGP that is built to."
-            if reach > wave.half_length * _ROUNDING_FACTOR:
+            if reach > wave.half_length * rounding_factor:
                 raise ValueError(
                     f"{place} lies outside this fit's domain [{low}, {high}]. {remedy}"
                 )
 
-            safe_reach = wave.half_range * _ROUNDING_FACTOR
+            safe_reach = wave.half_range * rounding_factor
             if isinstance(self._predictor, IterativePredictor):
                 padding = wave.half_length - wave.half_range
                 safe_reach += self._predictor.sound_padding(number) * padding
@@ -463,7 +461,9 @@ class LinearFit(Fit):
         else:
             y = data.y
 
-        shown = slice(None, None, max(1, len(y) // _PLOTTED_ROWS))
+        # More points than about this many slow a plot, and show no more.
+        plotted_rows = 5000
+        shown = slice(None, None, max(1, len(y) // plotted_rows))
         ax.plot(
             x[shown], y[shown], ".", color="0.45", markersize=3, alpha=0.6, label="data", zorder=1
         )

@@ -23,9 +23,6 @@ from .model._reading import InputReader
 from .predictive._derivative import chosen_input
 from .predictive._prediction import Prediction
 
-# About one for each pixel across a figure.
-_CURVE_POINTS = 1024
-
 
 class _DistinctInput(NamedTuple):
     """A column of the fitted inputs, with each (factor, axis) that reads it."""
@@ -293,10 +290,12 @@ class KernelFit(LinearFit):
         return min(covered), max(covered)
 
     def _plot_curve(self, ax: Axes, x: Values | None, level: float) -> None:
+        # About one for each pixel across a figure.
+        curve_points = 1024
         if x is None:
             low, high = self._curve_range()
             period = common_period(parts(self._kernel))
-            grid = np.linspace(low, min(high, low + period), _CURVE_POINTS)
+            grid = np.linspace(low, min(high, low + period), curve_points)
         else:
             given, _ = self._encode(x)
             period = np.inf

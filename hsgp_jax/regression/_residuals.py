@@ -30,10 +30,6 @@ _NARROW_SHARE = 0.3
 _MANY_NODES = 60
 # Draws at each set of hyperparameters, for a family with no distribution function.
 _DRAWS = 200
-# Half a draw of some 25 sets together, which keeps a row beyond every draw at ±3.7.
-_HALF_DRAW = 0.02
-# One less a probability has no digits below this, so residuals end at ±8.
-_LEAST_PROBABILITY = 1e-15
 
 
 def quantile_residuals(
@@ -93,7 +89,9 @@ def _log_tails(
             found = _by_simulation(family, some_data, uniforms[rows], some_cavities, rng)
         u[rows] = found
 
-    return np.log(np.maximum([u, 1 - u], _LEAST_PROBABILITY))
+    # One less a probability has no digits below this, so residuals end at ±8.
+    least_probability = 1e-15
+    return np.log(np.maximum([u, 1 - u], least_probability))
 
 
 def _cdf(
@@ -144,4 +142,6 @@ def _by_simulation(
         eta = rng.normal(cavities.means, sds)
         draw = family._draw(rng, family._inverse_link(eta), **keywords)
         ranks += (draw < data.y) + uniforms * (draw == data.y)
-    return (ranks + _HALF_DRAW) / (_DRAWS + 2 * _HALF_DRAW)
+    # Half a draw of some 25 sets together, which keeps a row beyond every draw at ±3.7.
+    half_draw = 0.02
+    return (ranks + half_draw) / (_DRAWS + 2 * half_draw)

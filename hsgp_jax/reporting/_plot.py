@@ -15,9 +15,6 @@ else:
     Axes = object
     Figure = object
 
-# About the width of a panel in pixels. More ticks would only be slower to draw.
-_MAX_RUG_TICKS = 1000
-
 
 def _figure_inches(rows: int, columns: int, panels: int) -> tuple[float, float]:
     """Return the width and the height of a figure."""
@@ -73,7 +70,9 @@ def legend(ax: Axes, lines: list[Any], names: list[str]) -> None:
 def rug(ax: Axes, x: np.ndarray) -> None:
     """Draw a tick at the foot of the panel for each distinct value of `x`, or for some of many."""
     distinct = np.unique(x)
-    stride = len(distinct) // _MAX_RUG_TICKS + 1
+    # About the width of a panel in pixels. More ticks would only be slower to draw.
+    most_ticks = 1000
+    stride = len(distinct) // most_ticks + 1
     shown = distinct[::stride]
     ax.vlines(shown, 0, 0.025, colors="0.3", linewidth=0.5, transform=ax.get_xaxis_transform())
 

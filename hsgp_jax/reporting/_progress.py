@@ -15,8 +15,6 @@ from tqdm import tqdm
 
 # Work that ends sooner prints nothing.
 _DELAY_SECONDS = 3.0
-# Often enough for a clock of whole seconds.
-_REFRESH_SECONDS = 0.5
 
 
 @dataclass
@@ -79,8 +77,11 @@ def working(label: str) -> Iterator[None]:
         bar_format="{desc} [{elapsed}]", delay=_DELAY_SECONDS, leave=False, position=0, miniters=0
     )
 
+    # Often enough for a clock of whole seconds.
+    refresh_seconds = 0.5
+
     def draw() -> None:
-        while not done.wait(_REFRESH_SECONDS):
+        while not done.wait(refresh_seconds):
             if status.bar_is_open:
                 continue
             stage = status.stage or "starting"

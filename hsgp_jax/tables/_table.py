@@ -19,10 +19,6 @@ from ._read import read_column
 # The libraries whose tables are given back. A saved fit can name no other.
 KINDS = ("dict", "pandas", "polars", "pyarrow", "modin", "cudf")
 
-# Enough for an error to show what the table holds, without filling the screen.
-_MOST_NAMES_SHOWN = 12
-# A title above a file's header is taken to be no longer than this.
-_MOST_TITLE_ROWS = 10
 # The byte order marks of UTF-16 and UTF-8, as they look when they are read as Latin-1.
 _MISREAD_BYTE_ORDER_MARKS = ("ÿþ", "þÿ", "ï»¿")
 
@@ -247,7 +243,9 @@ class DataTable:
     def _row_holding(self, name: str) -> int | None:
         """Return the first of the top rows that holds `name` as a value, if any does."""
         series = [source for source in self._sources.values() if isinstance(source, nw.Series)]
-        tops = [each.head(_MOST_TITLE_ROWS).to_list() for each in series]
+        # A title above a file's header is taken to be no longer than this.
+        most_title_rows = 10
+        tops = [each.head(most_title_rows).to_list() for each in series]
         for number, row in enumerate(zip(*tops, strict=True)):
             if any(folded(str(value)) == folded(name) for value in row):
                 return number
@@ -287,8 +285,10 @@ class DataTable:
         if name in self._repeated:
             message = f"The table has several columns named {name!r}. Rename or drop all but one."
         else:
-            shown = ", ".join(map(repr, self.names[:_MOST_NAMES_SHOWN]))
-            if len(self.names) > _MOST_NAMES_SHOWN:
+            # Enough for an error to show what the table holds, without filling the screen.
+            most_shown = 12
+            shown = ", ".join(map(repr, self.names[:most_shown]))
+            if len(self.names) > most_shown:
                 shown += ", ..."
             hint = self._hint_for_absence(name)
             message = f"The table has no column {name!r}.{hint} Its columns are {shown}."

@@ -24,10 +24,6 @@ TRANSFORMS = (*FUNCTIONS, "I", *FACTOR_FUNCTIONS)
 WARPED = ("gp_ns", "gp_vm")
 SMOOTH = ("gp", *WARPED)
 
-# How much of a long formula an error shows around its fault, to fit on about one line.
-_CHARACTERS_BEFORE = 60
-_CHARACTERS_AFTER = 40
-
 
 class TermFunction(NamedTuple):
     """What a function that makes a term may be given."""
@@ -68,8 +64,11 @@ class Place:
 
     def fail(self, message: str) -> NoReturn:
         """Raise a `FormulaError` that shows the formula, with carets under this place."""
-        first_shown = max(0, self.start - _CHARACTERS_BEFORE)
-        shown = re.sub(r"\s", " ", self.text[first_shown : self.end + _CHARACTERS_AFTER])
+        # Of a long formula, only about one line around the fault is shown.
+        characters_before = 60
+        characters_after = 40
+        first_shown = max(0, self.start - characters_before)
+        shown = re.sub(r"\s", " ", self.text[first_shown : self.end + characters_after])
         indent = " " * (self.start - first_shown)
         carets = "^" * max(1, self.end - self.start)
         raise FormulaError(f"{message}\n    {shown}\n    {indent}{carets}")

@@ -52,8 +52,6 @@ _MODIFIERS = ("het", "unc")
 _FEWEST_PARENTS = 100
 # That pads every parent to the size of the largest, which may be this many times the mean.
 _MOST_PADDING_FACTOR = 10
-# Of the Beta prior of a level's share in het(), which favors a full response or none.
-_HET_CONCENTRATION = 0.2
 
 
 @dataclass(frozen=True)
@@ -358,7 +356,9 @@ class KernelBuilder:
 
             ones = np.ones(self._level_count(key))
             pieces.append(FactorPiece(Heterogeneous(0.5 * ones), (key,)))
-            priors["het"] = dist.Beta(_HET_CONCENTRATION * ones, _HET_CONCENTRATION * ones)
+            # Below 1, this makes a level's share favor a full response or none.
+            concentration = 0.2
+            priors["het"] = dist.Beta(concentration * ones, concentration * ones)
         return priors
 
     def _apply_shifts(self, call: Call, pieces: list[FactorPiece], key: str) -> dist.Uniform:

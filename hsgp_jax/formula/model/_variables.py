@@ -22,8 +22,6 @@ from .._syntax import Name
 # Ends the key of a column that another is computed from.
 SOURCE_SUFFIX = "`source"
 
-# A computed column need not be monotonic, so its extremes over a range are sought on a grid.
-_RANGE_GRID_POINTS = 1001
 # A range that would add more steps than this to a walk is taken for a mistake.
 _MOST_ADDED_STEPS = 1e6
 
@@ -137,7 +135,9 @@ class Variables:
             values = np.append(values, self._range_of(name))
         elif source.text in self.ranges and not other_sources:
             low, high = self.span(source)
-            grid = float_column(source.text, np.linspace(low, high, _RANGE_GRID_POINTS))
+            # A computed column need not be monotonic, so its extremes are sought on a grid.
+            grid_points = 1001
+            grid = float_column(source.text, np.linspace(low, high, grid_points))
             on_grid = computed(name.text, name.tree, lambda _: grid, needed=False)
             values = np.append(values, on_grid.values)
 

@@ -54,11 +54,6 @@ _MAX_DIFFERENCED_STIFFNESS = 1e8
 # The shortest step in u for those differences, which trades rounding against truncation.
 _MIN_DIFFERENCE_STEP = 1e-6
 
-# The log of the change in a weight's scale is clipped to this, so that nothing overflows.
-_MAX_LOG_RATIO = 30
-# The chains that sample the weights side by side, in one call of the model.
-_CHAINS = 16
-
 
 class Quadratic(NamedTuple):
     """The energy's expansion at one z. Small results are packed, to leave the device together.
@@ -121,7 +116,9 @@ def rescaling(diagonal: Numeric, log_ratio: Numeric) -> tuple[Numeric, Numeric]:
     scale grows, and one that they do not keeps its prior.
     """
     xp = namespace(diagonal, log_ratio)
-    ratio = xp.exp(xp.clip(log_ratio, -_MAX_LOG_RATIO, _MAX_LOG_RATIO))
+    # The change in a weight's scale is clipped, so that nothing overflows.
+    max_log_ratio = 30
+    ratio = xp.exp(xp.clip(log_ratio, -max_log_ratio, max_log_ratio))
     # The prior gives 1 of the precision, and the data the rest, which goes as the scale squared.
     precision = xp.maximum(diagonal, 1)
     variance_factor = precision / (1 + ratio**2 * (precision - 1))
@@ -264,7 +261,8 @@ class AutodiffLaplace:
             return evaluate(white)[1]
 
         potential = Potential(values, gradients, len(mean))
-        white, mixed = hamiltonian_draws(potential, n, rng, chains=_CHAINS)
+        # The chains share one call of the model, so a fixed number needs only one program.
+        white, mixed = hamiltonian_draws(potential, n, rng, chains=16)
         return mean + white @ np.asarray(root), mixed
 
     def target(self, mode: HyperMode) -> "WhitenedModel":

@@ -24,8 +24,6 @@ from ...priors._space import Space
 # Directions are pushed through a model in batches of about this many likelihood terms, which
 # bounds the memory.
 _BATCH_ENTRIES = 2**19
-# A weight's scale is raised to this, so that its log is finite.
-_MIN_SCALE = 1e-100
 
 
 class Model(eqx.Module):
@@ -156,7 +154,9 @@ class FlatModel(eqx.Module):
         """Return the log of what the model multiplies each weight by, (p,)."""
         hyperparameters, _ = self.hyper.constrain(u)
         scales = self.latent.flatten(self.model.scales(hyperparameters), default=1.0)
-        return jnp.log(jnp.maximum(jnp.abs(scales), _MIN_SCALE))
+        # A weight's scale is raised to this, so that its log is finite.
+        min_scale = 1e-100
+        return jnp.log(jnp.maximum(jnp.abs(scales), min_scale))
 
     def curvature(self, u: Array, z: Array) -> tuple[Array, Array, Array, EnergySlopes]:
         """Return E, its gradient in z, (p,), H, (p, p), and the derivatives that involve u."""

@@ -39,8 +39,6 @@ _FEWEST_PROBES = 32
 _MOST_PROBES = 96
 # Smaller eigenvalues of AᵀC⁻¹A, as a share of the largest, are rounding.
 _ROUNDING_SHARE = 1e-11
-# Added to every factor, to keep the algebra clear of subnormal numbers, which are slow.
-_COVARIANCE_FLOOR = 1e-30
 
 
 class ShapeRow(NamedTuple):
@@ -238,7 +236,9 @@ class Cavity:
         if last is not None and last[0] == key:
             return last[1]
 
-        factor = self._term.factor(number, params, self._knots, self._knots) + _COVARIANCE_FLOOR
+        # Added to every factor, to keep the algebra clear of subnormal numbers, which are slow.
+        floor = 1e-30
+        factor = self._term.factor(number, params, self._knots, self._knots) + floor
         self._last_factors[number] = (key, factor)
         return factor
 

@@ -16,8 +16,6 @@ from scipy.optimize import nnls
 _FEWEST_COMPONENTS = 10
 # The time of a prediction is proportional to the number of components.
 _MOST_COMPONENTS = 120
-# A bound on the ridge, over that of a draw of average weight, which keeps the algebra finite.
-_LARGEST_RIDGE = 1e6
 
 
 def thinned(
@@ -37,7 +35,9 @@ def thinned(
     """
     gaps = (effects - target).reshape(len(effects), -1)
     relative_weights = len(weights) * weights + 1e-300
-    ridges = closeness**2 * np.minimum(1 / relative_weights, _LARGEST_RIDGE)
+    # A bound on the ridge, over that of a draw of average weight, which keeps the algebra finite.
+    largest_ridge = 1e6
+    ridges = closeness**2 * np.minimum(1 / relative_weights, largest_ridge)
     lone_losses = np.sum(gaps**2, axis=1) + ridges
     fewest = max(fewest, _FEWEST_COMPONENTS)
 

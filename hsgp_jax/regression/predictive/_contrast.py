@@ -8,9 +8,6 @@ from ..._arrays import take
 from ...inference._posterior import generator
 from ._predictor import PredictorPosterior
 
-# So that the draws of both tables stay within some hundreds of megabytes.
-_CHUNK_ROWS = 2048
-
 
 @dataclass(frozen=True, eq=False)
 class Contrast(PredictorPosterior):
@@ -20,7 +17,9 @@ class Contrast(PredictorPosterior):
     draw_count: int
 
     def chunks(self) -> list[slice]:
-        return [slice(start, start + _CHUNK_ROWS) for start in range(0, len(self), _CHUNK_ROWS)]
+        # So that the draws of both tables stay within some hundreds of megabytes.
+        size = 2048
+        return [slice(start, start + size) for start in range(0, len(self), size)]
 
     def means(self, part: slice) -> np.ndarray:
         return super().means(part) - self.other.means(part)

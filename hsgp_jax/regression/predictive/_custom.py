@@ -15,9 +15,6 @@ from ...inference._posterior import generator
 from ...likelihoods._custom import CustomFamily
 from ._prediction import Prediction
 
-# The rows that are drawn at once, which keeps each array of draws near 16 MB.
-_CHUNK_ROWS = 256
-
 
 @quick_jit
 def _through_likelihood(
@@ -79,8 +76,10 @@ class CustomPrediction(Prediction):
         hyper = self._latent.posterior.hyper
 
         pieces = []
-        for start in range(0, means.shape[1], _CHUNK_ROWS):
-            chunk = slice(start, start + _CHUNK_ROWS)
+        # The rows that are drawn at once, which keeps each array of draws near 16 MB.
+        chunk_rows = 256
+        for start in range(0, means.shape[1], chunk_rows):
+            chunk = slice(start, start + chunk_rows)
             eta = means[:, chunk][index] + sds[:, chunk][index] * scores[:, None]
             rows = slice(part.start + start, part.start + start + eta.shape[1])
             draws = self._on_scale(generator(1), hyper, index, eta, rows)

@@ -24,16 +24,12 @@ from ..subspace._terms import Inputs, Prepared, Structure, TermCovariance
 
 # Steps are tried on this many rows, since one step serves them all.
 _TRIED_ROWS = 8
-# They are halved this often, which passes all the digits of a float64.
-_HALVINGS = 56
 # If the best step leaves this relative error in the variance, the derivative is refused.
 _MOST_ERROR = 0.01
 # Changes that shrink by less than this ratio with each halving are taken not to converge.
 _SLOWEST_RATIO = 0.9
 # A basis is differenced over this phase of its last function, which is short enough for any.
 _STEP_RADIANS = 0.02
-# The rounding error of a covariance, relative to the variance.
-_ROUNDING = 2e-16
 
 
 def stencil(order: int, extra: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +107,9 @@ class Differences(NamedTuple):
         """The derivative's prior variance on each row, and the rounding error of that."""
         blocks = term.blocks(params, self.points, self.weights.shape[1])
         variances = np.einsum("ij,ijk,ik->i", self.weights, blocks, self.weights)
-        rounding = _ROUNDING * np.sum(self.weights**2, axis=1) * blocks[:, 0, 0]
+        # The rounding error of a covariance, relative to the variance.
+        relative_rounding = 2e-16
+        rounding = relative_rounding * np.sum(self.weights**2, axis=1) * blocks[:, 0, 0]
         return variances, rounding
 
 
@@ -181,8 +179,10 @@ def _best_step(
 
     The limit for a step of zero is extrapolated by Aitken's method.
     """
+    # This many halvings pass all the digits of a float64.
+    halvings = 56
     # Powers of two, so that the shifts are exact.
-    steps = 2.0 ** (math.floor(math.log2(longest)) - np.arange(_HALVINGS))
+    steps = 2.0 ** (math.floor(math.log2(longest)) - np.arange(halvings))
 
     with np.errstate(all="ignore"):
         by_row = [Differences.of(term, rows, step).variances(term, params) for step in steps]

@@ -31,9 +31,6 @@ from ..subspace._sites import CHUNK_ENTRIES
 from ._basis import BasisPredictor, next_power_of_two, padded
 from ._layer import exact_layer
 
-# The rows in one chunk of the remainder's variance, for which each needs little memory.
-_REMAINDER_CHUNK_ROWS = 1024
-
 
 class ArrowLayout(NamedTuple):
     """Which weights all levels share, and which belong to one level."""
@@ -216,7 +213,9 @@ def _remainder_variance(weights: _SavedWeights, rows: Rows, mask: Array, params:
     def of_one_row(row: Rows) -> Array:
         return weights.remainder(take(row, None), mask, params)[0, 0]
 
-    return jnp.maximum(map_rows(jax.vmap(of_one_row), rows, _REMAINDER_CHUNK_ROWS), 0)
+    # Each row needs little memory here.
+    chunk_rows = 1024
+    return jnp.maximum(map_rows(jax.vmap(of_one_row), rows, chunk_rows), 0)
 
 
 def _remainder_root(weights: _SavedWeights, rows: Rows, mask: Array, params: Params) -> Array:

@@ -32,8 +32,6 @@ _NOISE_NODES = 16
 _LOGIT_NODES = 32
 # Fewer do over a narrow Gaussian, such as that of a sampler's draw or most cavities of a large fit.
 NARROW_NODES = 5
-# Exponents are cut off here, so that a variance, with three such factors, stays finite.
-_LARGEST_EXPONENT = 200
 
 
 class Prediction:
@@ -193,9 +191,11 @@ class Prediction:
         return np.array([mean, self._weights @ variances])
 
     def _lognormal_moments(self, means: np.ndarray, sds: np.ndarray, noise: Params) -> np.ndarray:
+        # Exponents are cut off here, so that a variance, with three such factors, stays finite.
+        largest_exponent = 200
         # In each component, E[h] and E[h²] / E[h]².
-        expected = np.exp(np.minimum(means + sds**2 / 2, _LARGEST_EXPONENT))
-        inflation = np.exp(np.minimum(sds**2, _LARGEST_EXPONENT))
+        expected = np.exp(np.minimum(means + sds**2 / 2, largest_exponent))
+        inflation = np.exp(np.minimum(sds**2, largest_exponent))
 
         mean = self._weights @ expected
         variances = (expected - mean) ** 2 + expected**2 * (inflation - 1)

@@ -29,8 +29,6 @@ _MOST_STEPS = 60
 _LAST_STEP_SDS = 1e-3
 # A continuous observation's quantile is found to this many normal scores.
 _ACCURACY_SCORES = 1e-3
-# A normal density underflows a little beyond this many sds.
-_LARGEST_SCORE = 37
 # For each number of nodes, the largest variance of the predictor, over that of the noise, that they
 # serve. Beyond the last, the noise is as good as normal on the scale of the link.
 _NODES_FOR_RATIO = {3: 0.1, 6: 0.6, 14: 2.5, 40: 10.0, 120: 36.0}
@@ -86,8 +84,10 @@ def _quantile_by_newton(
     quantiles = x.copy()
     # The rows that have not converged. All arrays but `quantiles` shrink with them.
     active = np.arange(len(x))
+    # A normal density underflows a little beyond this many sds.
+    largest_score = 37
     for _ in range(_MOST_STEPS):
-        scores = np.clip((x - means) / sds, -_LARGEST_SCORE, _LARGEST_SCORE)
+        scores = np.clip((x - means) / sds, -largest_score, largest_score)
         excess = weights @ ndtr(scores) - q
         density = weights @ (np.exp(-scores * scores / 2) / sds)
         low = np.where(excess < 0, x, low)

@@ -14,12 +14,6 @@ from ._protocol import Solver
 
 # As `Solver.work` counts operations.
 _OPERATIONS_PER_SECOND = 1e10
-# A term with fewer knots than this is not what makes a fit slow.
-_MANY_KNOTS = 500
-# Nor are this many fixed effects.
-_FEW_COEFFICIENTS = 300
-# Nor this many terms.
-_FEW_TERMS = 10
 
 
 def expect_search(
@@ -89,14 +83,18 @@ def _cause(n: int, p: int, subspaces: Sequence[Subspace]) -> tuple[str, str]:
     shared_ranks = [subspace.rank for subspace in subspaces if not subspace.term.levels]
     largest = max(shared_ranks, default=0)
 
-    if p > max(largest, _FEW_COEFFICIENTS):
+    # Below these counts, neither fixed effects, a term's knots nor terms are what makes a fit slow.
+    few_coefficients = 300
+    many_knots = 500
+    few_terms = 10
+    if p > max(largest, few_coefficients):
         return f"it has {p:,} fixed effects", "Use (1|g) for a factor with many levels."
-    if largest < _MANY_KNOTS and len(subspaces) > _FEW_TERMS:
+    if largest < many_knots and len(subspaces) > few_terms:
         return (
             f"it has {len(subspaces)} terms",
             "Drop terms, or enter the weak ones as plain columns.",
         )
-    if largest < _MANY_KNOTS and has_terms_by_level(subspaces):
+    if largest < many_knots and has_terms_by_level(subspaces):
         return (
             f"it has terms for each of {subspaces[-1].term.levels:,} levels",
             "Fit some of the levels, or give those terms a smoother kernel.",

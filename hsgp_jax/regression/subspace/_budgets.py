@@ -55,8 +55,6 @@ _DEMANDING_DIRECTIONS = (
     ("period", 1),
     ("period", -1),
 )
-# Partial correlations far enough apart that the slopes' covariances at them span all others.
-_PILOT_CORRELATIONS = (0.6, -0.6)
 
 
 class _TermByLevel(NamedTuple):
@@ -172,9 +170,11 @@ def pilot_at(coordinates: Coordinates, term: TermCovariance, points: np.ndarray)
 
     # Random slopes have rank 1 at any one correlation, but that may turn out to be any other.
     best_guess = pilot_params[0]
+    # Partial correlations far enough apart that the slopes' covariances at them span all others.
+    pilot_correlations = (0.6, -0.6)
     for name in term.named("corr"):
         for unit_vector in np.eye(len(best_guess[name])):
-            for correlation in _PILOT_CORRELATIONS:
+            for correlation in pilot_correlations:
                 pilot_params.append(best_guess | {name: correlation * unit_vector})
 
     return PilotCovariance(term, pilot_params)

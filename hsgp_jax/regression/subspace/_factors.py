@@ -32,10 +32,6 @@ from ...kernels._periodic import Periodic
 _TILE_POINTS = 128
 # The diagonal blocks that one compiled call evaluates, with the same trade-off.
 _BLOCKS_PER_CALL = 256
-# Blocks are padded to the four nodes and the probe of a cubic cell, so one program serves all.
-_POINTS_PER_BLOCK = 5
-# A complex step has no cancellation, so it can be far below rounding.
-_COMPLEX_STEP = 1e-30
 
 # From a factor's leaves and two sets of prepared points, to the covariance between them.
 Covariance: TypeAlias = Callable[[Params, Numeric, Numeric], Numeric]
@@ -172,7 +168,10 @@ class TiledCovariance(FactorCovariance):
 
     def blocks(self, leaves: Params, cells: np.ndarray) -> np.ndarray:
         cell_count, size, _ = cells.shape
-        padded_index = np.minimum(np.arange(max(_POINTS_PER_BLOCK, size)), size - 1)
+        # Blocks are padded to the four nodes and the probe of a cubic cell, so one program serves
+        # all.
+        points_per_block = 5
+        padded_index = np.minimum(np.arange(max(points_per_block, size)), size - 1)
         batches = _in_batches(cells[:, padded_index], _BLOCKS_PER_CALL)
 
         program = self._bound.program(_tile_blocks)
@@ -310,9 +309,11 @@ class SlopesCovariance(FactorCovariance):
         return self._slopes.covariates(x)
 
     def slope(self, leaves: Params, tangent: Params, a: np.ndarray) -> np.ndarray:
-        step = _COMPLEX_STEP * 1j
+        # A complex step has no cancellation, so it can be far below rounding.
+        length = 1e-30
+        step = length * 1j
         moved = {kind: value + step * tangent[kind] for kind, value in leaves.items()}
-        return self.function(moved, a, a).imag / _COMPLEX_STEP
+        return self.function(moved, a, a).imag / length
 
 
 def _weight_variances(factor: Factor, bases: Sequence[Basis], leaves: Params) -> Array:

@@ -42,8 +42,6 @@ _STATIONARY_COVARIANCE = {
 }
 # The last row of F, by the size of the state. The other rows only shift the derivatives.
 _LAST_ROW_OF_DRIFT = {1: [-1], 2: [-1, -2], 3: [-1, -3, -3]}
-# After this time τ the transition is below rounding, so the state is as good as independent.
-_FORGETTING_TIME = 60.0
 # A sweep makes several copies of its columns, so they are taken few at a time.
 _CHUNK_ENTRIES = 2**17
 # Of central differences in log ρ: it balances their truncation against their rounding.
@@ -91,8 +89,11 @@ class MaternChain:
     def transitions(self, apart: np.ndarray) -> np.ndarray:
         """Return the (order, order, n) matrices A that carry a state over differences of sites."""
         same_level = apart.real == 0
-        elapsed = np.minimum(self.rate * apart.imag, _FORGETTING_TIME)
-        tau = np.where(same_level, elapsed, _FORGETTING_TIME)
+        # After this time τ the transition is below rounding, so the state is as good as
+        # independent.
+        forgetting_time = 60.0
+        elapsed = np.minimum(self.rate * apart.imag, forgetting_time)
+        tau = np.where(same_level, elapsed, forgetting_time)
 
         # F + I is nilpotent, so exp(F τ) is exp(-τ) times a polynomial.
         identity = np.eye(self.order)
