@@ -30,7 +30,7 @@ DIFFERENCE_STEP = 1e-3
 ONE_SIDED_STEP = 1e-5
 # The coordinates among which a prior's mode is sought: dense near 0, and out to ±600,000.
 _MODE_GRID = np.sinh(np.linspace(-14, 14, 1401))
-# A parameter's coordinates are also searched one by one, if it has at most this many.
+# A parameter with at most this many coordinates has them searched one by one too, at a grid each.
 _MOST_SEARCHED_COORDINATES = 8
 
 

@@ -28,9 +28,9 @@ _MOST_CHAINS = 32
 _TRAJECTORY_RADIANS = 2.2
 # A trajectory is cut short at this many steps, which bounds the cost of a hard density.
 _MOST_STEPS = 64
-# The share of trajectories that the step is adapted to accept.
+# The step is adapted to accept this share of trajectories. More would need shorter steps.
 _TARGET_ACCEPTANCE = 0.8
-# Chains have mixed if successive draws are less correlated than this.
+# Chains have mixed if successive draws are less correlated than this, at which nine are worth one.
 _MOST_CORRELATION = 0.8
 
 

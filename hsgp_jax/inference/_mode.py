@@ -71,7 +71,8 @@ _OPTAX_STEPS_FACTOR = 25
 _DIFFERENCE_SDS = 0.02
 # The Hessian is measured anew up to this many times, since each descent moves the point.
 _REFINEMENTS = 6
-# A saddle is left by a step of this many sds, to whichever side is lower.
+# A saddle is left by a step of this many sds, to whichever side is lower. That is far enough to
+# have a slope, and near enough for the curvature to hold.
 _SADDLE_SDS = 0.3
 
 

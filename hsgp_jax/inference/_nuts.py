@@ -35,7 +35,7 @@ from ._coordinates import Coordinates
 from ._mode import HyperMode
 from ._posterior import MixturePosterior
 
-# A compiled run has room for this many draws.
+# A compiled run has room for this many draws. More would take memory, and save few calls.
 _MOST_DRAWS_A_RUN = 32
 # Only this many of the latent values are checked for convergence, to bound the cost of that.
 _WATCHED_VALUES = 200

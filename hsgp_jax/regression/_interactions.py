@@ -15,7 +15,8 @@ from numpy.polynomial.legendre import legvander
 from scipy.sparse.csgraph import connected_components
 from scipy.stats import chi2, rankdata
 
-# The highest degree of a column's polynomials. A pair then has 36 features.
+# The highest degree of a column's polynomials. A pair then has 36 features, and more would dilute
+# the test.
 _MOST_DEGREE = 6
 # (columns, degree) for each kind of test. A low degree has the most power against a plain
 # interaction, and a high one finds those that wave.

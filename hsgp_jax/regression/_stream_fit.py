@@ -38,7 +38,7 @@ from .solvers._reductions import reduce_gram
 from .subspace._knots import Knots
 from .subspace._terms import Structure
 
-# The most bases that are tried on sharded rows. Each costs a pass over all of them.
+# The most bases that are tried on chunks or shards. Each costs a pass over all the rows.
 MOST_PASSES = 4
 # From this many weights a factorization is costly, and the search takes fewer of them.
 _COSTLY_WEIGHTS = 1024

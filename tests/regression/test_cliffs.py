@@ -19,7 +19,7 @@ def test_a_large_factor_is_not_written_out(monkeypatch, rng, likelihood, extra, 
     data = {"x": x, "z": z, "g": g.astype(str).astype(object) + "a", "h": h}
     data["y"] = rng.poisson(np.exp(2 + np.sin(x) + 0.2 * z + 0.3 * np.cos(g)))
     written = hs.regress(formula := "y ~ gp(x) + g + z" + extra, data, likelihood)
-    monkeypatch.setattr(_encoding, "_ENTRIES", 0)
+    monkeypatch.setattr(_encoding, "_MOST_WRITTEN_ENTRIES", 0)
     hs.regress(formula, data, likelihood).save(tmp_path / "fit")
     coded = hs.load(tmp_path / "fit")
     assert isinstance(coded._observed.rows.columns, CodedColumns)

@@ -24,7 +24,7 @@ from ...tables._variable import Variable, table_for
 # A term of factors is held as codes if it has more columns than this, as few are quicker written,
 _MOST_WRITTEN_COLUMNS = 16
 # and if those would hold more numbers than this.
-_ENTRIES = 2**20
+_MOST_WRITTEN_ENTRIES = 2**20
 
 # The key of an array, with None for its numbers, or with a code for the indicator of that level.
 EffectPart: TypeAlias = tuple[str, int | None]
@@ -203,7 +203,9 @@ class Encoding:
             columns = slice(end, end + len(effects))
             end = columns.stop
 
-            is_large = len(effects) > _MOST_WRITTEN_COLUMNS and n * len(effects) > _ENTRIES
+            is_large = (
+                len(effects) > _MOST_WRITTEN_COLUMNS and n * len(effects) > _MOST_WRITTEN_ENTRIES
+            )
             if not is_large or not effects[0].is_indicator:
                 continue
 

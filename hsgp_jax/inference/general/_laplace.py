@@ -32,7 +32,8 @@ from .._nuts import Draw
 from .._posterior import CovarianceRoot
 from ._model import FlatModel, require_hessian
 
-# A search for the weights' mode that takes more steps than this has failed.
+# A search for the weights' mode that takes more steps than this has failed. It is more than a
+# linear predictor's search gets, since each rise of the damping counts as a step.
 _MAX_NEWTON_STEPS = 200
 # The energy may rise by this share of itself in a step, since that may be rounding.
 _ROUNDING_SHARE = 1e-9

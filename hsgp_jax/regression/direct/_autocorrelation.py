@@ -25,7 +25,8 @@ from ._search import Optimum, Search
 # Rows are compared with their neighbors among at most this many. That bounds the cost of finding
 # those, and shows a correlation to within 0.005.
 MOST_COMPARED_ROWS = 50_000
-# Of far more rows, those are taken from this many narrow windows of an input's range.
+# Of far more rows, those come from this many windows of an input's range. More would cover it
+# better, but each would have fewer neighbors.
 _WINDOWS = 50
 # Fewer rows than this could show no significant correlation.
 _FEWEST_ROWS = 8
@@ -39,7 +40,7 @@ BETTER_IN_NATS = 2.0
 _MOST_RESTARTS = 2
 # The noise sd on a link's scale, for a restart of a family that has no σ.
 _NOISE_ON_LINK_SCALE = 0.5
-# A restart leaves at least this share of the noise variance as noise.
+# A restart leaves this share of the noise variance as noise, since log σ must be finite.
 _LEAST_NOISE_SHARE = 0.05
 
 

@@ -20,7 +20,8 @@ from ._autocorrelation import BETTER_IN_NATS, Autocorrelation, with_fine_structu
 from ._search import Optimum, Search
 from ._skewed import WIDE_VARIANCE
 
-# From this correlation between neighboring residuals, intervals are a third too narrow or worse.
+# From this correlation r between neighboring residuals, intervals should be wider by a third or
+# more: by √((1 + r) / (1 - r)), if the residuals are autoregressive.
 _HARMFUL_CORRELATION = 0.3
 # Means and counts are added up on at most this many rows, since that may take a prediction.
 _MOST_BALANCED_ROWS = 1000

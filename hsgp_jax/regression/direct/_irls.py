@@ -32,7 +32,7 @@ _PLAUSIBLE_NATS_A_COORDINATE = 10
 _NEGLIGIBLE_EXCESS = 1e-3
 # Each step of conjugate gradients takes a pass over the rows.
 _MOST_CORRECTION_STEPS = 30
-# They end when the residual has shrunk to this share.
+# They end when the residual has shrunk to this share, which trades passes against accuracy.
 _CORRECTION_TOLERANCE = 1e-5
 # They also end along a direction whose true curvature is under this share of the working one.
 _LEAST_CURVATURE_SHARE = 1e-3

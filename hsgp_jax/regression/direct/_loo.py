@@ -44,11 +44,12 @@ from ..subspace._sites import Weights
 from ._expectation_propagation import cavities, propagated
 from ._laplace import FINE_DECREMENT, LaplaceApproximation, LaplaceObjective, rows_precision
 
-# About this many of a sampler's draws of the hyperparameters are used.
+# About this many of a sampler's draws of the hyperparameters are used. More would lower the Monte
+# Carlo error, at a pass over the rows for each.
 _DRAWS = 128
 # Each takes a factorization, so a fit with many directions uses only this many.
 _DRAWS_IF_COSTLY = 24
-# Knots are chosen for about this many of those.
+# Knots are chosen for about this many of those, each of which adds to the cost of choosing.
 _PILOTS = 4
 # From this variance of any row's predictor, the sites of counts come from expectation propagation.
 _PROPAGATED_VARIANCE = 0.5

@@ -53,7 +53,8 @@ _FEWEST_ROWS_A_DIRECTION = 12
 _AMPLE_ROWS_A_DIRECTION = 40
 # But so few rows in all cost too little to be worth thinning.
 _AMPLE_ROWS = 500
-# Rows count as alike if their predictors agree in this many draws from the Gaussian.
+# Rows count as alike if their predictors agree in this many draws from the Gaussian. More would
+# tell them apart better, at a solve for each.
 _DRAWS_A_SIGNATURE = 6
 
 # A bound on the rounds of the variational iteration, each of which is a search for a mode.

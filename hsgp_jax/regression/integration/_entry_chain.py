@@ -21,13 +21,13 @@ from ._draws import Draws, Proposal
 _MOST_BOOST = 3.0
 # The coordinates that no table covers take this many random steps a sweep, and so does σ.
 _STEPS_A_SWEEP = 2
-# The length of such a step, over all those coordinates together.
+# The length of such a step, over all those coordinates together. A longer one is refused more.
 _STEP_IN_SDS = 1.2
 # The sd of a step within a table: in shapes, and in values of α.
 _STEP_IN_ENTRIES = np.array([2.0, 4.0])
 # Few are needed, since the chain starts at the tables' likeliest entries.
 _WARM_UP_SWEEPS = 15
-# Errors are judged by the means of batches of this length.
+# Errors are judged by the means of batches of this length. Shorter ones would be correlated.
 _SWEEPS_A_BATCH = 20
 
 

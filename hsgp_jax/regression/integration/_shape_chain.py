@@ -22,10 +22,11 @@ from ._table import OutputMoments, TermTable, boosts_of, mixed_moments, stratifi
 
 # Each stage of the warm-up tunes the steps, and finds the moments that set the next one's boost.
 _WARM_UP_STAGES = 3
+# A longer stage would tune them better, but its sweeps are thrown away.
 _SWEEPS_A_STAGE = 40
 # The steps are tuned to this rate, near the best for one coordinate at a time.
 _ACCEPTANCE_RATE = 0.35
-# The chain is judged after each run of this many visits.
+# Judging the chain goes over all its visits, so that is done only after this many more.
 _VISITS_A_RUN = 100
 # Fewer visits would give batches too short to show the chain's error.
 _FEWEST_VISITS = 200

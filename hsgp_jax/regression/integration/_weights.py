@@ -33,15 +33,15 @@ from ._thinning import thinned
 
 # The first batch has about as many draws as a design around the mode takes evaluations.
 _FEWEST_DRAWS = 32
-# It has one for each shape of the largest table, up to this many.
+# It has one for each shape of the largest table, but a chain's table may have thousands.
 _MOST_FIRST_DRAWS = 512
-# Weights that need more draws than this are little better for them.
+# The draws stop doubling at this many, precise or not, since each costs an evaluation.
 _MOST_DRAWS = 4096
-# A bound on a chain whose evaluations are so small that Python's overhead is most of their time.
+# A bound on a chain whose evaluations are so small that their work understates their time.
 _MOST_EVALUATIONS = 10_000
 # This many operations take a fraction of a second.
 _CHEAP_WORK = 2e9
-# This many take some seconds.
+# The draws or the chain take no more than this many, which is some twenty seconds.
 _MOST_WORK = 2e11
 # Smaller evaluations than this are mostly Python, which threads would only slow down.
 _THREADED_WORK = 2e8

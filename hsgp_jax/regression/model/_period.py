@@ -34,7 +34,7 @@ _HARMONIC_DISCOUNT = 0.7
 _OVERSAMPLING = 16
 # The most frequencies, which bounds the size of the FFT.
 _MOST_FREQUENCIES = 2**21
-# A peak's surroundings are this many half-widths of a peak across.
+# A peak is measured against the median over this many half-widths of a peak, which it hardly moves.
 _SURROUNDINGS = 41
 # The peaks of each periodogram that are scored. More would be safer, and each takes 15 scores.
 _SCORED_PEAKS = 8
