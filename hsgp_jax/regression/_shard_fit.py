@@ -29,7 +29,6 @@ from ..inference._mixture import mixture
 from ..inference._mode import HyperMode, HyperPoint
 from ..inference._newton import made_positive
 from ..inference._posterior import generator
-from ..inference.general._model import require_hessian
 from ..kernels._parts import parts
 from ..likelihoods._base import Likelihood
 from ..likelihoods._rows import positive_weights
@@ -41,14 +40,13 @@ from ..reporting._progress import working
 from ..reporting._warnings import ApproximationWarning
 from ._core import Fitted
 from ._outcome import Outcome
-from ._stream_fit import MOST_PASSES, objective_in_basis, poor_basis
+from ._stream_fit import MOST_PASSES, next_basis, objective_in_basis, poor_basis
 from ._streams import Statistics, Stream
 from .direct._gaussian import GaussianObjective
 from .direct._laplace import WorkingCorrection, WorkingObjective
 from .model._design import RegressionDesign
 from .model._observed import Extras
 from .model._setup import RegressionOptions, Setup, set_up
-from .model._sizing import COARSE, covers, sized_basis
 from .model._terms import Terms
 from .predictive._kriging import KnotPredictor
 
@@ -93,14 +91,13 @@ def fit_shards(
 
         # The basis depends on the hyperparameters, and their fit on the basis.
         for attempt in range(MOST_PASSES):
-            wanted = sized_basis(setup.design, params, terms.requests, information, COARSE)
-            if attempt > 0 and all(covers(design.expansion, wanted)):
+            resized = next_basis(setup, terms, params, information, design if attempt else None)
+            if resized is None:
                 break
-            design = replace(design, expansion=wanted)
-            require_hessian(design.size, 0)
+            design = resized
 
             with jax.enable_x64(is_float64), beside(y):
-                gp = _layer(terms, wanted)
+                gp = _layer(terms, design.expansion)
                 device_fit = _fit_on_devices(setup, gp, x, y, likelihood, extras)
                 sums = _sums_at_mode(device_fit, read(gp, x, likelihood, columns)[0])
                 params = _params_of(design, device_fit)

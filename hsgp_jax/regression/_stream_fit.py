@@ -55,6 +55,19 @@ def read_once(stream: Stream, design: RegressionDesign) -> None:
         stream.reduce(design)
 
 
+def next_basis(
+    setup: Setup, terms: Terms, params: Params, information: float, tried: RegressionDesign | None
+) -> RegressionDesign | None:
+    """The design in the basis that `params` ask for, or None if the one `tried` covers that."""
+    wanted = sized_basis(setup.design, params, terms.requests, information, COARSE)
+    if tried is not None and all(covers(tried.expansion, wanted)):
+        return None
+
+    design = replace(setup.design, expansion=wanted)
+    require_hessian(design.size, 0)
+    return design
+
+
 def fit_stream(terms: Terms, stream: Stream, options: RegressionOptions) -> Fitted:
     """Fit from sufficient statistics in a basis. One that was not given is resized to suit.
 
@@ -75,11 +88,10 @@ def fit_stream(terms: Terms, stream: Stream, options: RegressionOptions) -> Fitt
 
         # The basis depends on the hyperparameters, and their fit on the basis.
         for attempt in range(MOST_PASSES):
-            wanted = sized_basis(setup.design, params, terms.requests, information, COARSE)
-            if attempt > 0 and all(covers(design.expansion, wanted)):
+            resized = next_basis(setup, terms, params, information, design if attempt else None)
+            if resized is None:
                 break
-            design = replace(design, expansion=wanted)
-            require_hessian(design.size, 0)
+            design = resized
 
             statistics, guess = stream.reduce(design)
             objective = objective_in_basis(setup, design, statistics, guess, information, params)
