@@ -37,6 +37,8 @@ FLOORS = [
     "regression/integration",
     "regression/iterative",
     "regression",
+    "formula/_syntax",
+    "formula/model",
     "formula",
     "epi",
     "epi/rt",

@@ -38,7 +38,7 @@ from .solvers._reductions import reduce_gram
 from .subspace._knots import Knots
 from .subspace._terms import Structure
 
-# The most bases that are tried on sharded rows. Each costs a pass over all of them.
+# The most bases that are tried on chunks or shards. Each costs a pass over all the rows.
 MOST_PASSES = 4
 # From this many weights a factorization is costly, and the search takes fewer of them.
 _COSTLY_WEIGHTS = 1024
@@ -53,6 +53,19 @@ def read_once(stream: Stream, design: RegressionDesign) -> None:
     else:
         require_hessian(design.size, 0)
         stream.reduce(design)
+
+
+def next_basis(
+    setup: Setup, terms: Terms, params: Params, information: float, tried: RegressionDesign | None
+) -> RegressionDesign | None:
+    """The design in the basis that `params` ask for, or None if the one `tried` covers that."""
+    wanted = sized_basis(setup.design, params, terms.requests, information, COARSE)
+    if tried is not None and all(covers(tried.expansion, wanted)):
+        return None
+
+    design = replace(setup.design, expansion=wanted)
+    require_hessian(design.size, 0)
+    return design
 
 
 def fit_stream(terms: Terms, stream: Stream, options: RegressionOptions) -> Fitted:
@@ -75,11 +88,10 @@ def fit_stream(terms: Terms, stream: Stream, options: RegressionOptions) -> Fitt
 
         # The basis depends on the hyperparameters, and their fit on the basis.
         for attempt in range(MOST_PASSES):
-            wanted = sized_basis(setup.design, params, terms.requests, information, COARSE)
-            if attempt > 0 and all(covers(design.expansion, wanted)):
+            resized = next_basis(setup, terms, params, information, design if attempt else None)
+            if resized is None:
                 break
-            design = replace(design, expansion=wanted)
-            require_hessian(design.size, 0)
+            design = resized
 
             statistics, guess = stream.reduce(design)
             objective = objective_in_basis(setup, design, statistics, guess, information, params)

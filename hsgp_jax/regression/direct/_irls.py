@@ -15,14 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Params
-from ...inference._newton import SHRINK, backtrack, has_stalled
+from ...inference._newton import MAX_WEIGHT_STEPS, SHRINK, backtrack, has_stalled
 from ...likelihoods._family import Derivatives
 from ...likelihoods._rows import RowLikelihood
 from ..solvers._protocol import Factorization, Reduction, Solver
 from ..subspace._prior import CoordinatePrior
 
-# A search from a nearby mode takes a few. This many mean that u is absurd.
-_MOST_NEWTON_STEPS = 100
 # Below this decrement, rounding may be all that is left.
 _ROUNDING_DECREMENT = 1e-4
 # It is so if a step leaves more than this share of the decrement.
@@ -34,7 +32,7 @@ _PLAUSIBLE_NATS_A_COORDINATE = 10
 _NEGLIGIBLE_EXCESS = 1e-3
 # Each step of conjugate gradients takes a pass over the rows.
 _MOST_CORRECTION_STEPS = 30
-# They end when the residual has shrunk to this share.
+# They end when the residual has shrunk to this share, which trades passes against accuracy.
 _CORRECTION_TOLERANCE = 1e-5
 # They also end along a direction whose true curvature is under this share of the working one.
 _LEAST_CURVATURE_SHARE = 1e-3
@@ -139,7 +137,7 @@ class IrlsSearch:
         current = self._first_step(working, factor)
         previous_decrement = math.inf
 
-        for _ in range(_MOST_NEWTON_STEPS):
+        for _ in range(MAX_WEIGHT_STEPS):
             last = working
             working = self._working(current.position.eta, current.derivatives, last)
             if working.reduction is not last.reduction:

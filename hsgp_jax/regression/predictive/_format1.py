@@ -27,13 +27,9 @@ from ...inference._posterior import CovarianceRoot, Hyperdraws, MixturePosterior
 from ...kernels._inputs import Path
 from ...kernels._parts import covariance, parts
 from ..model._design import RegressionDesign, Rows
+from ..subspace._sites import CHUNK_ENTRIES
 from ._basis import BasisPredictor, next_power_of_two, padded
 from ._layer import exact_layer
-
-# The numbers in the features of one chunk of rows, which is 8 MiB.
-_CHUNK_ENTRIES = 2**20
-# The rows in one chunk of the remainder's variance, for which each needs little memory.
-_REMAINDER_CHUNK_ROWS = 1024
 
 
 class ArrowLayout(NamedTuple):
@@ -209,7 +205,7 @@ def _variance(
     root: CovarianceRoot | ArrowRoot,
 ) -> Array:
     entries_per_row = sum(matrix[0].size for matrix in root[:3])
-    chunk_rows = max(64, _CHUNK_ENTRIES // entries_per_row)
+    chunk_rows = max(64, CHUNK_ENTRIES // entries_per_row)
     return map_rows(lambda chunk: weights.variance(chunk, mask, params, root), rows, chunk_rows)
 
 
@@ -217,7 +213,9 @@ def _remainder_variance(weights: _SavedWeights, rows: Rows, mask: Array, params:
     def of_one_row(row: Rows) -> Array:
         return weights.remainder(take(row, None), mask, params)[0, 0]
 
-    return jnp.maximum(map_rows(jax.vmap(of_one_row), rows, _REMAINDER_CHUNK_ROWS), 0)
+    # Each row needs little memory here.
+    chunk_rows = 1024
+    return jnp.maximum(map_rows(jax.vmap(of_one_row), rows, chunk_rows), 0)
 
 
 def _remainder_root(weights: _SavedWeights, rows: Rows, mask: Array, params: Params) -> Array:

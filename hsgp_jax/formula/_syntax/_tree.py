@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, NoReturn
 
-from ..tables._expression import FUNCTIONS, Expression, sources
+from ...tables._expression import FUNCTIONS, Expression, sources
 
 TOKEN = re.compile(
     r"""
@@ -23,10 +23,6 @@ TRANSFORMS = (*FUNCTIONS, "I", *FACTOR_FUNCTIONS)
 # The functions that make a smooth term, of which these warp the time since an event.
 WARPED = ("gp_ns", "gp_vm")
 SMOOTH = ("gp", *WARPED)
-
-# How much of a long formula an error shows around its fault, to fit on about one line.
-_CHARACTERS_BEFORE = 60
-_CHARACTERS_AFTER = 40
 
 
 class TermFunction(NamedTuple):
@@ -68,8 +64,11 @@ class Place:
 
     def fail(self, message: str) -> NoReturn:
         """Raise a `FormulaError` that shows the formula, with carets under this place."""
-        first_shown = max(0, self.start - _CHARACTERS_BEFORE)
-        shown = re.sub(r"\s", " ", self.text[first_shown : self.end + _CHARACTERS_AFTER])
+        # Of a long formula, only about one line around the fault is shown.
+        characters_before = 60
+        characters_after = 40
+        first_shown = max(0, self.start - characters_before)
+        shown = re.sub(r"\s", " ", self.text[first_shown : self.end + characters_after])
         indent = " " * (self.start - first_shown)
         carets = "^" * max(1, self.end - self.start)
         raise FormulaError(f"{message}\n    {shown}\n    {indent}{carets}")
@@ -162,33 +161,3 @@ def compact(text: str) -> str:
 
 def unquoted(word: str) -> str:
     return word[1:-1] if word[0] in "`'\"" else word
-
-
-def is_mgcv_smooth(function: str, options: dict[str, str]) -> bool:
-    """Return whether a call is written as for R's mgcv."""
-    if function == "gp":
-        return "bs" in options or "k" in options
-    return function in ("s", "te", "ti", "t2")
-
-
-def mgcv_advice(columns: list[str], options: dict[str, str]) -> str:
-    """Return a message with our spelling of an mgcv smooth, whose parts are given as text."""
-    columns = columns or ["x"]
-    *inputs, last = columns
-    arguments = ", ".join(columns)
-    basis = unquoted(options.get("bs", "tp"))
-    by = options.get("by")
-
-    if basis == "re":
-        ours = f"(0 + {':'.join(inputs)} | {last})" if inputs else f"(1|{last})"
-    elif basis == "sz" and inputs:
-        ours = f"zs({columns[0]})*gp({', '.join(columns[1:])}), if {columns[0]} is the factor"
-    elif basis == "fs" and inputs:
-        ours = f"gp({', '.join(inputs)}, by={last})"
-    elif basis in ("cc", "cp"):
-        ours = f"gp({arguments}, period=P), with the length of one cycle for P"
-    elif by:
-        ours = f"gp({arguments}, by={by}) if {by} is a factor, or else {by}*gp({arguments})"
-    else:
-        ours = f"gp({arguments})"
-    return f"That is mgcv's spelling. Write {ours}. There is no k: the data set the detail."
