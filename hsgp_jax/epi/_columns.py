@@ -17,9 +17,6 @@ from ..tables._table import DataTable
 _RESULT_COLUMNS = (
     r"mean|median|delay|probability_above_1|(doubl|halv)ing_time|(lower|upper)(_[\d.]+)?"
 )
-# Spreadsheets count days from the end of 1899, which puts the years 1968 to 2119 between these.
-_FIRST_SERIAL_DAY = 25_000
-_LAST_SERIAL_DAY = 80_000
 # More dates than this are a stretch of data, and not slips of the hand.
 _MAX_MISTYPED_DATES = 2
 # The usual gap is judged near the end in question, since reports grow denser as an outbreak does.
@@ -29,8 +26,10 @@ _NEARBY_DAYS = 14
 _USUAL_GAP_QUANTILE = 0.95
 # Rows are lone if a stretch as long as the gap before them holds this many times as many.
 _LONE_ROW_RATIO = 10
-# Fewer sparse dates than this can keep a step by chance.
-_MIN_DATES_ON_STEP = 7
+# Fewer dates than this can keep a step or a weekly rhythm by chance.
+MIN_REGULAR_DATES = 7
+# A common divisor of fewer gaps between dates than this may be chance, and not their step.
+MIN_GAPS_OF_STEP = 4
 # Sparse daily dates often lie two days apart, so a step must be longer to be evidence.
 _MIN_STEP_DAYS = 3
 
@@ -44,7 +43,10 @@ def read_days(column: Column) -> np.ndarray:
     if column.kind in TIMES:
         return np.floor(values if column.local is None else column.local)
 
-    is_serial = (values > _FIRST_SERIAL_DAY) & (values < _LAST_SERIAL_DAY)
+    # Spreadsheets count days from the end of 1899, which puts the years 1968 to 2119 between these.
+    first_serial = 25_000
+    last_serial = 80_000
+    is_serial = (values > first_serial) & (values < last_serial)
     if is_serial.any():
         column.fail(
             is_serial,
@@ -53,7 +55,7 @@ def read_days(column: Column) -> np.ndarray:
         )
 
     # Still larger numbers are yyyymmdd or timestamps, and would be misread.
-    is_unreadable = (values % 1 > 0) | (np.abs(values) > _FIRST_SERIAL_DAY)
+    is_unreadable = (values % 1 > 0) | (np.abs(values) > first_serial)
     if is_unreadable.any():
         column.fail(
             is_unreadable,
@@ -204,7 +206,7 @@ def require_on_step(column: Column, days: np.ndarray, otherwise: str) -> None:
     phases = distinct % step
     is_odd_date = phases != np.bincount(phases).argmax()
     is_odd_row = np.isin(days, distinct[is_odd_date])
-    if 0 < is_odd_row.sum() <= _MAX_MISTYPED_DATES and np.sum(~is_odd_date) >= _MIN_DATES_ON_STEP:
+    if 0 < is_odd_row.sum() <= _MAX_MISTYPED_DATES and np.sum(~is_odd_date) >= MIN_REGULAR_DATES:
         column.fail(
             is_odd_row,
             f"the other dates keep a step of {step} days, so it may be mistyped. Mend the row; or, "

@@ -20,6 +20,7 @@ from scipy import sparse
 from scipy.special import xlogy
 
 from .._arrays import take
+from ..likelihoods._special import TINY_DIVISOR
 
 # The lengths of the runs that are checked. The longer ones are near enough to stand for the rest.
 _RUN_LENGTHS = (1, 2, 3, 4, 5, 6, 7, 10, 14)
@@ -45,8 +46,6 @@ _MAX_SCATTER_VARIANCE = 0.2
 _MIN_LOG_SD = 0.05
 # The least share of a pattern's information that the weights leave, which bounds their rounding.
 _MIN_UNABSORBED_SHARE = 0.02
-# Keeps a set with no count left from dividing by zero.
-_TINY = 1e-100
 
 
 def label_sets(labels: np.ndarray, label_count: int) -> sparse.csr_array:
@@ -147,10 +146,11 @@ class LinearizedCounts:
     def held_out(self, sets: sparse.csr_array, dispersion: float) -> HeldOutTotals:
         """Predict each set's total from the rest. Counts that the fit left out are in no total."""
         is_kept = self.weights > 0
-        weight = sets @ self.weights + _TINY
+        # A set may have no count left.
+        weight = sets @ self.weights + TINY_DIVISOR
         score = sets @ (self.weights * self._residuals)
         observed = sets @ (is_kept * self.counts)
-        fitted = sets @ (is_kept * self.means) + _TINY
+        fitted = sets @ (is_kept * self.means) + TINY_DIVISOR
         squared_means = sets @ (is_kept * self.means**2)
 
         absorbed = np.sum((sets @ (self.weights[:, None] * self.slopes)) ** 2, axis=1)

@@ -9,6 +9,8 @@ from .._arrays import choose
 
 # The typical length scale ρ of a trend, as in EpiNow2.
 LENGTH_SCALE_DAYS = 21.0
+# The basis functions for each day, in both EpiNow2 and epinowcast.
+PUBLISHED_BASIS_PROP = 0.2
 # The value of an argument that is left to the preset, or to the default model.
 AUTO = "auto"
 

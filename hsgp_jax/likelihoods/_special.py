@@ -22,7 +22,9 @@ from .._arrays import Numeric, namespace
 HALF_LOG_2PI = math.log(2 * math.pi) / 2
 # Keeps a divisor or a shape above zero in float64, and is lost in rounding beside any real one.
 TINY = 1e-300
-# The same for code that may run in float32.
+# A higher floor in float64, for a number whose inverse may be squared or cubed.
+TINY_DIVISOR = 1e-100
+# The floor for code that may run in float32.
 TINY_FLOAT32 = 1e-30
 # The cap on a dispersion such as φ or ν, which may tend to infinity. Its square fits in float32.
 MAX_DISPERSION = 1e18

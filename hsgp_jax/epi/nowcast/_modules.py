@@ -28,11 +28,10 @@ from ...tables._table import DataTable, suggestion
 from .._calendar import WEEKDAYS, Calendar, weekday
 from .._columns import read_days, read_groups
 from .._padding import extended, padded_design, rounded_up
-from .._priors import LENGTH_SCALE_DAYS, length_scale
+from .._priors import LENGTH_SCALE_DAYS, PUBLISHED_BASIS_PROP, length_scale
 from ._triangle import ReportingTriangle
 
-# epinowcast's basis functions for each day, and its scale for the prior of a GP's α.
-_PUBLISHED_BASIS_PROP = 0.2
+# epinowcast's scale for the prior of a GP's α.
 PUBLISHED_GP_SCALE = 0.05
 # A basis that is sized for ρ has its boundary this far beyond the dates, and reaches this
 # frequency. A Matérn 3/2 then keeps 95% of its variance on the last date.
@@ -282,7 +281,7 @@ def build_module(
         table,
         kernel="matern32",
         with_priors=None,
-        basis_prop=_PUBLISHED_BASIS_PROP,
+        basis_prop=PUBLISHED_BASIS_PROP,
         prefix=f"{name}.",
     )
     if formula.intercept and not intercept:

@@ -6,10 +6,9 @@ import numpy as np
 
 from ...reporting._warnings import DataWarning, warn
 from .._calendar import Calendar
+from .._columns import MIN_GAPS_OF_STEP
 from .._limits import MAX_DELAY_STEPS
 
-# A common divisor of fewer gaps between dates than this may be chance.
-_MIN_GAPS = 4
 # If more than this share of the gaps are nearly equal, the dates were likely meant as periods.
 _NEARLY_EVEN_SHARE = 0.6
 
@@ -18,7 +17,7 @@ def unfinished_step(reference: np.ndarray, report: np.ndarray) -> int | None:
     """Return the days in a step that all dates keep, if the last report comes two or more early."""
     reports = np.unique(report).astype(int)
     dates = np.unique(reference[reference < reports[-1]]).astype(int)
-    if min(len(reports), len(dates)) < _MIN_GAPS:
+    if min(len(reports), len(dates)) < MIN_GAPS_OF_STEP:
         return None
 
     step = int(np.gcd.reduce(np.append(np.diff(reports[:-1]), np.diff(dates))))
@@ -29,13 +28,13 @@ def unfinished_step(reference: np.ndarray, report: np.ndarray) -> int | None:
 def _is_step(divisor: int, gaps: np.ndarray) -> bool:
     """Whether a common divisor of the gaps between dates is more than chance."""
     are_all_equal = len(gaps) > 1 and len(set(gaps)) == 1
-    return divisor > 1 and (len(gaps) >= _MIN_GAPS or divisor % 7 == 0 or are_all_equal)
+    return divisor > 1 and (len(gaps) >= MIN_GAPS_OF_STEP or divisor % 7 == 0 or are_all_equal)
 
 
 def _warn_if_nearly_even(dates: np.ndarray, calendar: Calendar) -> None:
     """Warn of dates such as the first of each month, which are read as single days."""
     gaps = np.diff(dates)
-    if len(gaps) < _MIN_GAPS:
+    if len(gaps) < MIN_GAPS_OF_STEP:
         return
 
     usual = np.median(gaps)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Values, choose, positive_constant, whole_number
+from ...bases._sizing import DEFAULT_C
 from ...inference._compile import in_float64
 from ...inference._mode import Optimizer
 from ...inference._nuts import Method, method_name
@@ -25,7 +26,7 @@ from .._columns import (
     without_blank_rows,
 )
 from .._limits import MAX_HORIZON_DAYS, within_limit
-from .._priors import check_likelihood, is_auto, is_published
+from .._priors import PUBLISHED_BASIS_PROP, check_likelihood, is_auto, is_published
 from .._uncertain import DelayLike
 from ._build import RtSettings, read_kernel
 from ._fit import RegionalRtFit, RtFit
@@ -33,10 +34,6 @@ from ._fitter import RegionFitter, RtRegion, own_key
 from ._reading import read_series
 from ._series import CountSeries
 from ._timing import RtTiming, for_region, read_timings
-
-# EpiNow2's basis: functions for each day, and the boundary factor.
-_PUBLISHED_BASIS_PROP = 0.2
-_PUBLISHED_C = 1.5
 
 
 def _require_cases(series: CountSeries, timing: RtTiming, calendar: Calendar) -> None:
@@ -250,8 +247,8 @@ def estimate_rt(
             project=future == "project",
             on_level=gp_on == "level",
             kernel=read_kernel(kernel),
-            basis_prop=_or_preset(basis_prop, _PUBLISHED_BASIS_PROP, published),
-            c=_or_preset(c, _PUBLISHED_C, published),
+            basis_prop=_or_preset(basis_prop, PUBLISHED_BASIS_PROP, published),
+            c=_or_preset(c, DEFAULT_C, published),
             random_walk=None if random_walk is None else whole_number(random_walk, "random_walk"),
             weekday=bool(weekday) and shows_weekdays,
             likelihood=likelihood,

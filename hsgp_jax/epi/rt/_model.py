@@ -22,6 +22,7 @@ from jaxtyping import Array
 
 from ..._arrays import Numeric, Params, dot
 from ...gp._integrate import integrate
+from ...likelihoods._special import TINY_DIVISOR, TINY_FLOAT32
 from ...priors._defaults import Priors
 from ...regression.model._design import RegressionDesign, Rows
 from .._calendar import weekday
@@ -34,9 +35,6 @@ from ._imports import ImportedCases
 
 # These have priors by name, but are fitted with the weights.
 _NAMED_WEIGHTS = ("R1", "i0", "weekday")
-# Floors that keep the derivatives of a dying epidemic's logs finite.
-_INFECTION_FLOOR = 1e-100
-_REPORT_FLOOR = 1e-30
 
 
 class RtModel(CountModel):
@@ -220,9 +218,10 @@ class RtModel(CountModel):
         reports = local
         for delay in self.delays:
             reports = convolve_fixed(reports, daily_probabilities(delay, params))
-        log_reports = jnp.log(reports[self.seeding :] + _REPORT_FLOOR)
+        # The floors keep the derivatives of a dying epidemic's logs finite.
+        log_reports = jnp.log(reports[self.seeding :] + TINY_FLOAT32)
         # From the last seeding day on, so that the first date has a growth rate.
-        log_infections = jnp.log(everyone[self.seeding - 1 :] + _INFECTION_FLOOR)
+        log_infections = jnp.log(everyone[self.seeding - 1 :] + TINY_DIVISOR)
 
         cells = log_reports
         if "weekday" in params:
@@ -231,7 +230,7 @@ class RtModel(CountModel):
         if self.truncation is not None:
             arrived = jnp.cumsum(daily_probabilities(self.truncation, params))
             ages = jnp.clip(observed_days - 1 - day, 0, len(arrived) - 1)
-            cells += jnp.log(arrived + _REPORT_FLOOR)[ages]
+            cells += jnp.log(arrived + TINY_FLOAT32)[ages]
 
         return {
             "rt": log_r,

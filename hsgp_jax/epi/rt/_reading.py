@@ -7,6 +7,8 @@ from ...tables._column import Column
 from ...tables._table import DataTable
 from .._calendar import Calendar
 from .._columns import (
+    MIN_GAPS_OF_STEP,
+    MIN_REGULAR_DATES,
     end_gaps,
     first_duplicate,
     read_counts,
@@ -24,19 +26,15 @@ _MIN_DAYS = 3
 _LONE_DATE_GAP_DAYS = 14
 # A table has a rhythm if this share of its dates comes again a week later.
 _RHYTHMIC_SHARE = 0.9
-# Fewer dates than this can keep a rhythm by chance.
-_MIN_RHYTHMIC_DATES = 7
 # Holidays can lengthen a gap in a rhythm, but seldom by this many days.
 _HOLIDAY_DAYS = 7
-# With fewer gaps between its dates, a table shows no step for its last date to fall short of.
-_MIN_GAPS_OF_STEP = 4
 _FILL_THE_GAP = "add the dates between, with missing counts"
 
 
 def _has_rhythm(days: np.ndarray) -> bool:
     """Whether the dates repeat from week to week, as daily, weekday and weekly reports do."""
     early = days[days + 7 <= days.max()]
-    if len(early) < _MIN_RHYTHMIC_DATES:
+    if len(early) < MIN_REGULAR_DATES:
         return False
     return bool(np.isin(early + 7, days).mean() >= _RHYTHMIC_SHARE)
 
@@ -99,7 +97,7 @@ def _lengths_from_column(column: Column) -> np.ndarray:
 
 def _step_before_short_end(gaps: np.ndarray) -> int | None:
     """Return the spacing of dates that keep a step, but for a last one that comes early."""
-    if len(gaps) < _MIN_GAPS_OF_STEP:
+    if len(gaps) < MIN_GAPS_OF_STEP:
         return None
 
     step = int(gaps[:-1].min())
