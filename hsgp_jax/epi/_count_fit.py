@@ -32,12 +32,10 @@ from ._counts import CountModel
 from ._gauss_newton import GaussNewton, OutputJacobian, is_elementwise
 from ._uncertain import has_uncertain
 
-# The exponential of this is still far from overflow in float64, so sums of draws stay finite.
-_MAX_LOG = 600
-
 
 def capped_exp(logs: np.ndarray) -> np.ndarray:
-    return np.exp(np.minimum(logs, _MAX_LOG))
+    # The cap is far enough from overflow in float64 that sums of draws stay finite.
+    return np.exp(np.minimum(logs, 600))
 
 
 def new_seed(rng: np.random.Generator) -> int:

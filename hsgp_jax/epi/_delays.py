@@ -25,14 +25,10 @@ from ._limits import MAX_DELAY_DAYS, within_limit
 
 # Keeps the third derivative of a log probability finite.
 _MASS_FLOOR = 1e-60
-# The share of a delay that is cut off when `max_delay` is left out.
-_NEGLIGIBLE_CUT_SHARE = 1e-3
 # Cutting off more than this would shorten the delay enough to bias R.
 _MAX_CUT_SHARE = 0.1
 # With this much on day 0, a generation time is likelier to have been meant from day 1.
 _MAX_DAY_ZERO_SHARE = 0.2
-# Probabilities that were rounded to two digits may miss a sum of 1 by this much.
-_SUM_TOLERANCE = 0.011
 # Up to this length, a product with a matrix is several times faster than a gather of windows.
 _MAX_MATRIX_DAYS = 320
 # The edges of the first day's panels, in -log x, since a density may be singular at 0.
@@ -105,13 +101,13 @@ def _concrete_cdf(distribution: Distribution, x: np.ndarray) -> np.ndarray:
         return Bound(distribution)(_cdf, x)
 
 
-def _longest_delay(distribution: Distribution) -> int:
-    """Return the first day by which all but a negligible share has passed, or else the limit."""
+def _longest_delay(distribution: Distribution, cut_share: float = 1e-3) -> int:
+    """Return the first day by which all but `cut_share` has passed, or else the limit."""
     if is_traced(distribution):
         raise TypeError("max_delay sets a shape, so a traced distribution needs it given.")
 
     survival = 1 - _concrete_cdf(distribution, np.arange(float(MAX_DELAY_DAYS)))
-    return int(np.sum(survival > _NEGLIGIBLE_CUT_SHARE))
+    return int(np.sum(survival > cut_share))
 
 
 def _require_covered(cdf: np.ndarray, max_delay: int) -> None:
@@ -318,7 +314,9 @@ def checked_pmf(values: Values, name: str, complete: bool = True) -> np.ndarray:
         return pmf
 
     worst_total = totals.flat[np.argmax(np.abs(totals - 1))]
-    if abs(worst_total - 1) > _SUM_TOLERANCE:
+    # Probabilities that were rounded to two digits may miss a sum of 1 by this much.
+    rounding = 0.011
+    if abs(worst_total - 1) > rounding:
         raise _bad_sum(name, worst_total)
     return pmf / totals
 

@@ -41,8 +41,6 @@ _DIFFERENCE_STEP = 1e-4
 _PHI_DIFFERENCE_STEP = 3e-3
 # Over longer moves of u than this, the weights' mode is too far from linear to extrapolate.
 _MAX_EXTRAPOLATED_MOVE = 1.0
-# A fit holds about four float64 copies of the Jacobian.
-_BYTES_PER_JACOBIAN_ENTRY = 32
 
 
 def _jacobian(
@@ -106,8 +104,10 @@ class OutputJacobian:
     def __init__(self, problem: FlatModel) -> None:
         cell_count = problem.model.cell_count
         weight_count = problem.latent.size
+        # A fit holds about four float64 copies of the Jacobian.
+        bytes_per_entry = 32
         require_memory(
-            _BYTES_PER_JACOBIAN_ENTRY * cell_count * weight_count,
+            bytes_per_entry * cell_count * weight_count,
             f"The Jacobian of {cell_count:,} cells in {weight_count:,} weights",
             "Fit fewer dates or groups at a time.",
         )

@@ -28,8 +28,6 @@ _RUN_LENGTHS = (1, 2, 3, 4, 5, 6, 7, 10, 14)
 _MAX_LOG_VARIANCE = 2.0
 # The median of the absolute value of a standard normal.
 _MEDIAN_ABSOLUTE_NORMAL = 0.6745
-# The relative standard error of an sd that is taken from a median, times the root of their number.
-_MEDIAN_RELATIVE_ERROR = 1.17
 # The noise may be this many standard errors above what the median residual shows.
 _NOISE_ALLOWANCE_ERRORS = 3.5
 # However many counts there are, the noise may be this many times what the median shows.
@@ -201,7 +199,8 @@ class LinearizedCounts:
         variances = candidates[:, None] + 1 / self.means[is_used]
         median_squares = np.median(squares / variances, axis=1)
 
-        relative_error = _MEDIAN_RELATIVE_ERROR / freedom.sum() ** 0.5
+        # An sd from the median of n normal residuals has a relative standard error of 1.17 / √n.
+        relative_error = 1.17 / freedom.sum() ** 0.5
         allowance = max(np.exp(_NOISE_ALLOWANCE_ERRORS * relative_error), _MIN_NOISE_ALLOWANCE)
         sufficient = candidates[median_squares < (_MEDIAN_ABSOLUTE_NORMAL / allowance) ** 2]
         return float(sufficient[0]) if len(sufficient) else fitted

@@ -37,8 +37,6 @@ _MIN_ORIGINS = 7
 _MIN_DATES = 4
 # The grid of the spread's posterior, which reaches three times the scale of its prior.
 _SPREADS = np.linspace(0, 1.5, 151)
-# That scale matters only where cases are few.
-_SPREAD_PRIOR_SCALE = 0.5
 # From a weighted mean of the prediction and the outcome, Newton's method needs no more.
 _NEWTON_STEPS = 10
 
@@ -135,7 +133,9 @@ def estimate_spread(
     report("calibrating")
 
     group_count = len(triangle.groups)
-    log_prior = -((_SPREADS / _SPREAD_PRIOR_SCALE) ** 2) / 2
+    # The half-normal prior matters only where cases are few.
+    prior_scale = 0.5
+    log_prior = -((_SPREADS / prior_scale) ** 2) / 2
     log_posterior = np.tile(log_prior[:, None], (1, group_count))
     origin_count = 0
     with serial_blas():

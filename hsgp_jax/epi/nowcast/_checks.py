@@ -26,8 +26,6 @@ _RECENT_DATE_COUNTS = (4, 7, 10, 14, 21)
 _MIN_EARLIER_DATES = 10
 # The longest run of report dates that is checked for one group alone: a long weekend.
 _MAX_GROUP_RUN = 4
-# Each weekday must come twice to be told from a single odd day.
-_MIN_WEEKDAY_REPORTS = 14
 # Reports come in heavier and lighter days, so a set must be off by this factor to miss.
 _MIN_DAILY_RATIO = 2.0
 # Those of longer steps are steadier.
@@ -105,7 +103,8 @@ class _TriangleSets:
     def _weekdays(self, report_dates: np.ndarray, delay: np.ndarray) -> sparse.csr_array:
         """Return a set for each weekday of report. They are empty if there is nothing to check."""
         is_daily = self._triangle.steps.lag_size == 1
-        has_two_weeks = self.report_count >= _MIN_WEEKDAY_REPORTS
+        # Each weekday must come twice to be told from a single odd day.
+        has_two_weeks = self.report_count >= 2 * 7
         applies = is_daily and has_two_weeks and not _has_report_weekdays(self._model)
 
         # The last delay takes all that is left, whatever the hazards.

@@ -33,16 +33,6 @@ _UNUSED_MODULES = {None: ("delay_mean", "delay_sd"), "exponential": ("delay_sd",
 # than this, a trend could not be told from the dates' own effects.
 _MIN_RHO_STEPS = 5
 
-# The scales of the magnitudes' half-normal priors, in logs or logits. A smaller scale gives
-# steadier nowcasts, and a larger one follows real changes sooner.
-_DATE_SCALE = 0.3
-_WEEKDAY_SCALE = 1.0
-_DELAY_SCALE = 1.5
-_DRIFT_SCALE = 0.5
-# The same for the half-Cauchy prior of the trend, in the daily growth rate or in log R.
-_GROWTH_SCALE = 0.05
-_LOG_R_SCALE = 0.2
-
 
 class FormulaChoice(NamedTuple):
     """A nowcast's arguments with each "auto" filled in."""
@@ -143,7 +133,9 @@ def fixed_rho(step: int) -> float:
 def default_model_priors(names: Iterable[str], step: int, is_log_r: bool) -> Priors:
     """Return the default model's own priors, for those of the parameters `names` that have one.
 
-    `is_log_r` says that the growth is log R, as it is with a generation time.
+    The magnitudes are in logs or logits. A smaller scale gives steadier nowcasts, and a larger one
+    follows real changes sooner. The trend is in the daily growth rate, unless `is_log_r` says that
+    it is in log R, as it is with a generation time.
     """
     priors: Priors = {}
     for name in names:
@@ -151,15 +143,15 @@ def default_model_priors(names: Iterable[str], step: int, is_log_r: bool) -> Pri
         if term.endswith(".rho"):
             priors[name] = np.asarray(float(fixed_rho(step)))
         elif module == "growth" and term.endswith(".alpha"):
-            priors[name] = half_cauchy(_LOG_R_SCALE if is_log_r else _GROWTH_SCALE * step)
+            priors[name] = half_cauchy(0.2 if is_log_r else 0.05 * step)
         elif name == "reference_hazard.intercept":
             priors[name] = dist.Normal(-1.0, 1.5)
         elif "gp(day" in term:
-            priors[name] = dist.HalfNormal(_DRIFT_SCALE)
+            priors[name] = dist.HalfNormal(0.5)
         elif term.startswith("(1|delay)"):
-            priors[name] = dist.HalfNormal(_DELAY_SCALE)
+            priors[name] = dist.HalfNormal(1.5)
         elif term.startswith(_WEEKDAY_TERM):
-            priors[name] = dist.HalfNormal(_WEEKDAY_SCALE)
+            priors[name] = dist.HalfNormal(1.0)
         elif module == "ascertainment":
-            priors[name] = dist.HalfNormal(_DATE_SCALE)
+            priors[name] = dist.HalfNormal(0.3)
     return priors

@@ -25,9 +25,6 @@ from ._format import read_nowcast, write_nowcast
 from ._model import DELAY_SD
 from ._triangle import ReportingTriangle
 
-# Each draw of the delays has every cell of the triangle, so fewer are taken, to save memory.
-_DELAY_DRAWS = 500
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NowcastFit(CountFit):
@@ -131,7 +128,9 @@ class NowcastFit(CountFit):
     def _delay_draws(self) -> np.ndarray:
         """Return (draws, groups, dates, delays) probabilities, as if no date were closed."""
         shape = self._triangle.counts.shape
-        components, z = self._sample(n=_DELAY_DRAWS)
+        # Each draw has every cell of the triangle, so fewer are taken than usual, to save memory.
+        draw_count = 500
+        components, z = self._sample(n=draw_count)
         log_means = self._cell_log_means(components, z, np.ones(shape, bool))
         return softmax(log_means.reshape(-1, *shape), axis=-1)
 

@@ -35,8 +35,6 @@ _MAX_REVISED_SHARE = 0.3
 # Increments tail off with the delay. If they rise this often and hardly ever fall, they are totals.
 _CUMULATIVE_RISES = 30
 _CUMULATIVE_FALL_SHARE = 0.02
-# Reading holds about ten float64 arrays of the grid's size.
-_BYTES_PER_CELL = 80
 
 
 class _ReportRows(NamedTuple):
@@ -189,8 +187,10 @@ def _place_rows(
     dates, delays = steps.place(rows.reference[is_used], rows.report[is_used])
     group_count, date_count, delay_count = least_shape
     shape = (group_count, date_count, max(delay_count, int(delays.max()) + 1))
+    # Reading holds about ten float64 arrays of the grid's size.
+    bytes_per_cell = 80
     require_memory(
-        _BYTES_PER_CELL * np.prod(shape, dtype=float),
+        bytes_per_cell * np.prod(shape, dtype=float),
         f"A table of {shape} groups, dates and delays",
         "Fit a shorter stretch of dates.",
     )

@@ -28,13 +28,6 @@ from ._timing import RtTiming
 _MAX_RADIANS_PER_DAY = 1.0
 # EpiNow2's scale for the prior of α, on the daily increments of log R.
 _INCREMENT_ALPHA_SCALE = 0.01
-# The same on the level of log R: about what such increments add up to over one length scale.
-_LEVEL_ALPHA_SCALE = 0.2
-# The log-scale sd of the default prior of ρ, which allows for a step as well as a slow drift.
-_RHO_LOG_SD = 1.0
-# That prior's ends, beyond which the basis would not hold the process.
-_MIN_RHO_DAYS = 1.5
-_MAX_RHO_DAYS = 120.0
 # A sharp outbreak has two modes: a smooth R with much noise, and a quick R with little. The search
 # starts a second time near the latter.
 _SHARP_START = {"alpha": 0.4, "rho": 3.0}
@@ -103,8 +96,11 @@ class RtSettings:
         if not self._is_flexible:
             return {"alpha": dist.HalfNormal(_INCREMENT_ALPHA_SCALE), "rho": length_scale()}
 
-        alpha_scale = _LEVEL_ALPHA_SCALE if self.on_level else _INCREMENT_ALPHA_SCALE
-        rho = cut_log_normal(math.log(LENGTH_SCALE_DAYS), _RHO_LOG_SD, _MIN_RHO_DAYS, _MAX_RHO_DAYS)
+        # On the level of log R, α is about what EpiNow2's increments add up to over a length scale.
+        level_scale = 0.2
+        alpha_scale = level_scale if self.on_level else _INCREMENT_ALPHA_SCALE
+        # Wide enough for a step or a slow drift, and cut where the basis no longer holds it.
+        rho = cut_log_normal(math.log(LENGTH_SCALE_DAYS), scale=1.0, least=1.5, most=120.0)
         return {"alpha": half_cauchy(alpha_scale), "rho": rho}
 
     def _process(self, free_days: int) -> tuple[RegressionDesign | None, Priors, Params]:

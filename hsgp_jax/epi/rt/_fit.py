@@ -28,11 +28,6 @@ from ._plot import PANELS, RegionCurves, plot_regions
 from ._series import CountSeries
 from ._windows import is_within, joined_series, owned_days, paired_order
 
-# R counts as only partly informed until this share of a day's infections has been reported.
-_INFORMED_SHARE = 0.9
-# More columns of panels than this could not be read.
-_MAX_PLOTTED_REGIONS = 6
-
 # Each draw's component of the posterior, and its weights.
 _Sample: TypeAlias = tuple[np.ndarray, np.ndarray]
 
@@ -389,7 +384,9 @@ class RtFit(_RtResults, CountFit):
     def _curves(self, level: float) -> RegionCurves:
         series = self._whole_series
         reported_by = np.cumsum(self._report_delay(with_truncation=True))
-        lag = np.searchsorted(reported_by, _INFORMED_SHARE)
+        # R counts as only partly informed until this share of a day's infections has been reported.
+        informed_share = 0.9
+        lag = np.searchsorted(reported_by, informed_share)
         return RegionCurves(
             label=self._region,
             series=series,
@@ -504,5 +501,6 @@ class RegionalRtFit(_RtResults, Fit):
         Returns:
             The Matplotlib figure.
         """
-        fits = self._region_fits()[:_MAX_PLOTTED_REGIONS]
+        # More columns of panels could not be read.
+        fits = self._region_fits()[:6]
         return plot_regions([fit._curves(level) for fit in fits], level)

@@ -14,29 +14,27 @@ from ..._arrays import Numeric
 from .._padding import extended
 from ._series import CountSeries
 
-# Imports are averaged over a week, which takes out the weekday effect.
-_AVERAGED_DAYS = 7
-# Bounds the time, for reports that no infections explain.
-_MAX_DECONVOLUTION_STEPS = 60
-
 
 def mean_delay(delay: np.ndarray) -> int:
     """Return the mean of daily probabilities, to the nearest day."""
     return round(float(delay @ np.arange(len(delay))))
 
 
-def _deconvolved(reports: np.ndarray, delay: np.ndarray, days: int) -> np.ndarray:
+def _deconvolved(
+    reports: np.ndarray, delay: np.ndarray, days: int, max_steps: int = 60
+) -> np.ndarray:
     """Return infections from one mean delay before the `reports`, whose first `days` are known.
 
     They start as the reports, shifted. The iteration sharpens them until they explain the reports
-    to within Poisson noise, since further steps would fit that noise.
+    to within Poisson noise, since further steps would fit that noise. `max_steps` ends it for
+    reports that no infections explain.
     """
     observed = reports[:days]
     lead = len(delay) - 1 - mean_delay(delay)
     infections = np.append(np.full(lead, observed[:3].mean()), reports)
     informed = slice(days + len(delay) - 1)
 
-    for _ in range(_MAX_DECONVOLUTION_STEPS):
+    for _ in range(max_steps):
         fitted = np.convolve(infections[informed], delay, "valid")
         chi_square = np.sum((observed - fitted) ** 2 / (fitted + 0.5))
         if chi_square <= np.count_nonzero(observed):
@@ -57,7 +55,8 @@ def _daily_reports(series: CountSeries, arrived: np.ndarray, length: int) -> np.
     ages = np.minimum(series.days - 1 - counts.cells, len(arrived) - 1)
     complete_days = np.maximum(np.bincount(counts.owners, arrived[ages]), 1e-9)
 
-    is_recent = series.ends > series.ends[-1] - _AVERAGED_DAYS
+    # A whole week takes out the weekday effect.
+    is_recent = series.ends > series.ends[-1] - 7
     recent_rate = series.imported[is_recent].sum() / complete_days[is_recent].sum()
     to_come = (series.lengths - complete_days) * recent_rate
     rates = (series.imported + to_come) / series.lengths
@@ -95,7 +94,7 @@ class ImportedCases(eqx.Module):
         reports = _daily_reports(series, arrived, length + lag)
         infections = np.pad(_deconvolved(reports, delay, series.days), (seeding - lag, 0))
 
-        is_early = series.ends < series.ends[0] + _AVERAGED_DAYS
+        is_early = series.ends < series.ends[0] + 7
         first_ratio = series.imported[is_early].sum() / (series.counts[is_early].sum() + 0.5)
         unseen = np.where(np.arange(-seeding, 0) < -lag, first_ratio, 0.0)
         return cls(infections, reports[:length], np.asarray(first_ratio), unseen)

@@ -20,8 +20,6 @@ from .._limits import MAX_SPAN_DAYS, within_limit
 from ._cumulative import check_not_cumulative, differenced
 from ._series import CountSeries
 
-# The process needs two increments of log R to have a domain.
-_MIN_DAYS = 3
 # In a table with no rhythm, a shorter gap than this may be one generation of cases.
 _LONE_DATE_GAP_DAYS = 14
 # A table has a rhythm if this share of its dates comes again a week later.
@@ -246,10 +244,12 @@ def read_series(
             f"The {lengths[row]} days up to {calendar.show(days[row])} (row "
             f"{date_column.rows[row]}) overlap the count before. Check total_days."
         )
-    if len(observed) < 2 or span < _MIN_DAYS:
+    # The process needs two increments of log R to have a domain.
+    min_days = 3
+    if len(observed) < 2 or span < min_days:
         raise ValueError(
             f"Too few days: {len(observed)} counts over {span} days. R needs at least 2 counts "
-            f"over {_MIN_DAYS} days, and two weeks to say much."
+            f"over {min_days} days, and two weeks to say much."
         )
 
     local = counts if imports is None else counts - imports
