@@ -22,13 +22,14 @@ from scipy.special import xlogy
 from .._arrays import take
 from ..likelihoods._special import TINY_DIVISOR
 
-# The lengths of the runs that are checked. The longer ones are near enough to stand for the rest.
+# The lengths of the runs that are checked. Above a week, a near length stands for the rest.
 _RUN_LENGTHS = (1, 2, 3, 4, 5, 6, 7, 10, 14)
 # A prediction whose log has more variance than this says nothing.
 _MAX_LOG_VARIANCE = 2.0
 # The median of the absolute value of a standard normal.
 _MEDIAN_ABSOLUTE_NORMAL = 0.6745
-# The noise may be this many standard errors above what the median residual shows.
+# The noise may be this many standard errors above what the median residual shows. Fewer would name
+# sound counts as misses, and more would let misses hide in the noise.
 _NOISE_ALLOWANCE_ERRORS = 3.5
 # However many counts there are, the noise may be this many times what the median shows.
 _MIN_NOISE_ALLOWANCE = 1.5

@@ -34,16 +34,18 @@ from ._held_out import MIN_FREE_COUNTS, HeldOutTotals, LinearizedCounts
 _MISS_SDS = 4.5
 # The linearized model understates a large miss, so a set that seems this far out is refitted.
 _SUSPECT_SDS = 2.0
-# Bounds the time of the check.
+# Each set that is tried costs a refit or two, so this trades time against the misses found.
 _MAX_SETS_TRIED = 12
-# The noise is never taken to have an sd above its mean.
+# Misses can drive the fitted φ so low that nothing would miss. At this φ, a large count's sd is
+# already its mean.
 _MIN_PHI = 1.0
 # A set with less than this share of what is expected had hardly any report.
 _SILENT_SHARE = 0.2
 
 # The last counts are looked into if they seem this low. The fit has bent toward them already.
 _SHORTFALL_HINT_SDS = 1.0
-# A step in them must gain this much in the model of the earlier counts.
+# A step in them must gain this much in the model of the earlier counts. A lower bar would catch
+# smaller shortfalls, and set more sound counts aside.
 _SHORTFALL_GAIN_NATS = 6.0
 # With the step, that model must also beat the fit itself by this much.
 _SHORTFALL_ADVANTAGE_NATS = 1.0

@@ -33,7 +33,7 @@ from ._triangle import ReportingTriangle
 _MAX_ORIGINS = 21
 # Fewer origins than a week's say little.
 _MIN_ORIGINS = 7
-# An origin needs this many dates before it to show a trend.
+# An origin needs this many dates up to it to show a trend.
 _MIN_DATES = 4
 # The grid of the spread's posterior, which reaches three times the scale of its prior.
 _SPREADS = np.linspace(0, 1.5, 151)

@@ -30,7 +30,7 @@ from ._triangle import ReportingTriangle, is_known_later
 
 # An outbreak's first case may truly come some weeks before the rest.
 _LONE_REFERENCE_GAP_DAYS = 60
-# Revisions that take back more than this share of the totals are no revisions.
+# If falls take back more than this share of the totals, they are daily counts and not revisions.
 _MAX_REVISED_SHARE = 0.3
 # Increments tail off with the delay. If they rise this often and hardly ever fall, they are totals.
 _CUMULATIVE_RISES = 30

@@ -26,7 +26,7 @@ _MISSED_CASES = 5.0
 # Where a week's counts average more than this, a zero is hardly chance.
 _BUSY_MEAN_COUNT = 20
 # A count after a gap is compared with those this near: enough for a median, but of the same wave.
-_NEARBY_DAYS = 21
+_SAME_WAVE_DAYS = 21
 # Counts may be incomplete for this many days back.
 _INCOMPLETE_DAYS = 7
 # If more than this share of the counts misses, it is the model that is at fault.
@@ -107,7 +107,7 @@ def _describe_catching_up(series: CountSeries, calendar: Calendar) -> str | None
     judged = 0
     high_dates = []
     for i in np.flatnonzero(stretch > 1):
-        nearby = rates[is_plain & (np.abs(series.ends - series.ends[i]) <= _NEARBY_DAYS)]
+        nearby = rates[is_plain & (np.abs(series.ends - series.ends[i]) <= _SAME_WAVE_DAYS)]
         usual = np.median(nearby) if len(nearby) > 2 else 0
         if usual <= _BUSY_MEAN_COUNT / 2:
             continue

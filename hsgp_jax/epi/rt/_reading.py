@@ -22,7 +22,7 @@ from ._series import CountSeries
 
 # In a table with no rhythm, a shorter gap than this may be one generation of cases.
 _LONE_DATE_GAP_DAYS = 14
-# A table has a rhythm if this share of its dates comes again a week later.
+# A table has a rhythm if this share of its dates comes again a week later: all but for holidays.
 _RHYTHMIC_SHARE = 0.9
 # Holidays can lengthen a gap in a rhythm, but seldom by this many days.
 _HOLIDAY_DAYS = 7

@@ -25,9 +25,9 @@ from ._timing import RtTiming, without_prefixes
 _MAX_SINGLE_FIT_DAYS = 400
 # The time for each day is about the least here, between the overlaps and the cube.
 _WINDOW_DAYS = 240
-# Beyond the delays, a window's edge sways R for about one length scale.
+# Beyond the delays, a window's edge sways R for a little over one typical length scale.
 _EDGE_DAYS = 28
-# The share of the delays that a margin allows for.
+# A margin allows for this share of the delays. Their far tail would widen every overlap.
 _COVERED_SHARE = 0.95
 # A gap or a long total counts as no more than this, so that each window has enough counts.
 _MAX_DAYS_PER_COUNT = 7
