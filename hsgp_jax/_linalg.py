@@ -18,8 +18,6 @@ from ._devices import map_factorizations
 
 # Ridges relative to the diagonal, of which NumPy takes the first that covers the matrix's rounding.
 _RELATIVE_RIDGES = (1e-14, 1e-12, 1e-10, 1e-8)
-# A traced factorization cannot try again, so it starts higher.
-_TRACED_RELATIVE_RIDGE = 1e-12
 # Large NumPy matrices are worked through in strips, whose temporaries stay in the cache.
 _STRIP_ROWS = 64
 
@@ -117,7 +115,8 @@ def semidefinite_cholesky(matrix: Numeric, scale: Numeric = None, least: float =
     scale = scale + 1e-12 * scale.sum() / max(scale.size, 1) + 1e-100
 
     if isinstance(matrix, jax.Array):
-        ridge = max(least, _TRACED_RELATIVE_RIDGE) * scale
+        # A traced factorization cannot try again, so it starts higher.
+        ridge = max(least, _RELATIVE_RIDGES[1]) * scale
         return cholesky(add_to_diagonal(matrix, ridge))
 
     for relative_ridge in _RELATIVE_RIDGES[:-1]:

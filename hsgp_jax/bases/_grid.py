@@ -35,8 +35,8 @@ _ROW_NS = 0.6
 _ROW_NODE_NS = 0.06
 # For each row, if the last block has to be cut short.
 _RAGGED_ROW_NS = 0.5
-# For a call.
-_FIXED_NS = 3000
+# For a call of a plan that takes no FFT.
+CALL_NS = 3000
 
 
 class EvenSpacing(NamedTuple):
@@ -120,7 +120,7 @@ def design(
         row_cost = _ROW_NS + _ROW_NODE_NS * nodes
         if n % rows:
             row_cost += _RAGGED_ROW_NS
-        cost = node_cost(ceil_divide(n, rows) * nodes) + n * row_cost + _FIXED_NS
+        cost = node_cost(ceil_divide(n, rows) * nodes) + n * row_cost + CALL_NS
         layouts.append(GridLayout(cost, rows, nodes))
     return min(layouts)
 

@@ -36,8 +36,6 @@ _LAST_AXIS_TERMS = (8, 12, 16)
 _BLOCK_POINTS = (16, 32)
 # Beyond this many axes there would be too many combinations, so each axis has one option.
 _MAX_SEARCHED_AXES = 3
-# The polynomial that is then the option, from the middle of those above.
-_UNSEARCHED_TERMS = 8
 # A larger lattice would take hundreds of megabytes with its gradient.
 _MAX_LATTICE_ENTRIES = 2**25
 # An axis whose matrix would be larger takes an FFT instead, which trades speed for memory.
@@ -54,7 +52,7 @@ _PATCH_ENTRY_NS = 2.5
 # For each point.
 _POINT_NS = 15.0
 # For each line of a point's window, along the last axis.
-_WINDOW_LINE_NS = 20.0
+WINDOW_LINE_NS = 20.0
 # A line's cost doubles with this many numbers in the lattice, as that leaves the cache.
 _CACHED_ENTRIES = 2**19
 # An axis that takes an FFT costs like a matrix of this many functions.
@@ -166,7 +164,7 @@ def _windows_cost(n: int, entries: int, terms: Sequence[int]) -> float:
 
     cache_slowdown = min(1 + entries / _CACHED_ENTRIES, 4)
     lines = math.prod(terms[:-1]) * cache_slowdown
-    return n * (_POINT_NS + _WINDOW_LINE_NS * lines + math.prod(terms))
+    return n * (_POINT_NS + WINDOW_LINE_NS * lines + math.prod(terms))
 
 
 def _blocks_cost(n: int, entries: int, terms: Sequence[int], block: int) -> float:
@@ -204,7 +202,7 @@ def _side_options(
     accurate_bumps = bumps(tolerance) if is_searched else bumps(tolerance)[:1]
     with_windows: list[Side] = [Windowed.of(wave, low, high, bump) for bump in accurate_bumps]
 
-    lengths = _POLYNOMIAL_TERMS if is_searched else (_UNSEARCHED_TERMS,)
+    lengths = _POLYNOMIAL_TERMS if is_searched else _LAST_AXIS_TERMS[:1]
     with_blocks: list[Side] = [Cut.of(wave, low, high, terms, tolerance) for terms in lengths]
 
     # Values that seldom repeat would differ in number, and so in program, on every call.

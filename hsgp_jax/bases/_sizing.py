@@ -35,8 +35,8 @@ _ROUGH_RADIANS_PER_RHO = 50.0
 _TOLERANCE_SHARE = 0.7
 # The least c of Riutort-Mayol et al. (2023). It leaves room to predict a little beyond the data.
 _MIN_C = 1.2
-# Fewer functions would save no time.
-_MIN_M = 4
+# The least m that automatic sizing gives any axis. Fewer functions would save no time.
+MIN_M = 4
 
 
 def _falling_envelope(values: np.ndarray) -> np.ndarray:
@@ -102,12 +102,12 @@ def _harmonic_variances(rho: float, m: int) -> np.ndarray:
 
 def _all_harmonic_variances(rho: float) -> np.ndarray:
     """Return `_harmonic_variances` to where they vanish. They fall like a normal of sd 1/ρ."""
-    return _harmonic_variances(rho, _MIN_M + math.ceil(8 / rho))
+    return _harmonic_variances(rho, MIN_M + math.ceil(8 / rho))
 
 
 def _sines_up_to(wave: Sine, frequency: float, rho: float) -> int:
     """Return the m whose last sine reaches `frequency`, which is in radians per ρ."""
-    return max(_MIN_M, math.ceil(frequency / rho * 2 * wave.half_length / np.pi))
+    return max(MIN_M, math.ceil(frequency / rho * 2 * wave.half_length / np.pi))
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,7 @@ class AxisSpectrum:
         if isinstance(wave, Harmonic):
             tail = _sums_from_end(_all_harmonic_variances(shortest_rho))
             total = tail[0] if wave.constant else tail[1]
-            return max(_MIN_M, int(np.searchsorted(-tail, -allowed * total)))
+            return max(MIN_M, int(np.searchsorted(-tail, -allowed * total)))
 
         return _sines_up_to(wave, _first_below(self.tail, allowed), shortest_rho)
 

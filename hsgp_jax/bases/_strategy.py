@@ -17,7 +17,7 @@ from .._arrays import Numeric, float_dtype, is_traced, planned_rows, platform, t
 from . import _grid, _patches, _scattered
 from ._contraction import MAX_CONTRACTED_WEIGHTS, Contraction
 from ._dense import StoredFeatures
-from ._grid import EvenSpacing, Grid
+from ._grid import CALL_NS, EvenSpacing, Grid
 from ._patches import Patches
 from ._scattered import Scattered
 from ._traced import Traced
@@ -28,7 +28,7 @@ Plan: TypeAlias = StoredFeatures | Contraction | Grid | Scattered | Patches | Tr
 STRATEGIES = ("auto", "dense", "grid", "scattered")
 
 # A third of the 1e-5 that `HSGP.prepare` promises, which leaves room for rounding.
-_FLOAT32_TOLERANCE = 3e-6
+FLOAT32_TOLERANCE = 3e-6
 # Likewise for its 1e-8.
 _FLOAT64_TOLERANCE = 3e-9
 
@@ -57,10 +57,6 @@ _CONTRACTION_COLUMN_NS = 0.1
 _CONTRACTION_SINE_NS = 20
 # For each number that it sums after its matmul.
 _CONTRACTION_SUM_NS = 8
-# For a row that reads a window on one axis.
-_WINDOW_ROW_NS = 20
-# For a call that reads such windows.
-_WINDOW_FIXED_NS = 3000
 # A plan this quick leaves a grid too little to gain, so the spacing is not examined.
 _QUICK_PLAN_NS = 15_000
 
@@ -140,7 +136,7 @@ def _transform(
     # On one axis, windows are an option only at the layer's own tolerance.
     may_use_windows = strategy == "auto" and tolerance is None
     if tolerance is None:
-        tolerance = _FLOAT32_TOLERANCE if float_dtype() == np.float32 else _FLOAT64_TOLERANCE
+        tolerance = FLOAT32_TOLERANCE if float_dtype() == np.float32 else _FLOAT64_TOLERANCE
 
     if len(waves) > 1:
         return _plan_several_axes(waves, phases, strategy, levels, columns, tolerance)
@@ -262,8 +258,8 @@ class _LineProblem(NamedTuple):
         nodes = int(nodes_per_function * self.wave.size)
 
         lattice = _stored_cost(nodes, self.wave.size, self.columns * self.levels, gathered=False)
-        windows = _WINDOW_ROW_NS * planned_rows(self.phase) * self.columns
-        return lattice + windows + _WINDOW_FIXED_NS
+        windows = _patches.WINDOW_LINE_NS * planned_rows(self.phase) * self.columns
+        return lattice + windows + CALL_NS
 
     def even_spacing(self) -> EvenSpacing | None:
         """Return the spacing of the rows if they are concrete and even, and otherwise None."""

@@ -25,6 +25,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from .._arrays import dot, frozen
+from ..likelihoods._special import TINY_DIVISOR
 from ._laplace import WeightGaussian
 from .designs._base import DesignMatrix
 from .designs._linalg import (
@@ -41,8 +42,6 @@ from .designs._linalg import (
     weight_shares,
 )
 
-# Added to a diagonal in float64, so that a group without rows can be factored.
-_TINY_JITTER = 1e-100
 # Least squares have no prior, so this share of the diagonal stands in for one.
 _RIDGE_SHARE = 1e-11
 
@@ -119,8 +118,8 @@ class Reduced(eqx.Module):
             return map_groups(qr_triangle, stacked)
 
         gram = center_and_scale(center_and_scale(self.matrix).mT)
-        # The jitter covers the rounding of the products.
-        jitter = 32 * epsilon() * jnp.abs(diagonal(gram)) + _TINY_JITTER
+        # The jitter covers the rounding of the products, and lets a group without rows be factored.
+        jitter = 32 * epsilon() * jnp.abs(diagonal(gram)) + TINY_DIVISOR
         return map_groups(one_at_a_time(cholesky), gram + diagonal_blocks(prior + jitter)).mT
 
     def solve(self, scales: Array, sigma: Array, mean: Array) -> ReducedSolution:
@@ -164,7 +163,7 @@ class Reduced(eqx.Module):
         """Roughly the sd of the residuals that a fit with no prior would leave."""
         triangles = self.matrix
         if self._holds_products:
-            ridge = diagonal_blocks(_RIDGE_SHARE * diagonal(self.matrix) + _TINY_JITTER)
+            ridge = diagonal_blocks(_RIDGE_SHARE * diagonal(self.matrix) + TINY_DIVISOR)
             triangles = map_groups(one_at_a_time(cholesky), self.matrix + ridge)
         return jnp.sqrt(jnp.sum(triangles[:, -1, -1] ** 2) / self.count)
 

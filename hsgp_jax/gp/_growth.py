@@ -5,10 +5,12 @@ Each has all the functions of the one before, so that a fit on one can start the
 trade the number of rungs, each of which is compiled, against the work wasted on the last.
 """
 
+from ..bases._sizing import MIN_M
 from ..bases._waves import Harmonic, Sine, Stretched
 from ._expansion import Expansion
 from ._hsgp import HSGP, expansion_of
 from ._nested import with_m, with_sizes
+from ._sizing import CROWDED_FUNCTIONS, for_axes
 
 # The m of each rung, for a term of one, two, and more continuous axes.
 _SIZES = ((128, 256, 512, 1024, 2048), (36, 42, 48, 56, 64), (12, 13, 14, 15, 16))
@@ -16,13 +18,8 @@ _SIZES = ((128, 256, 512, 1024, 2048), (36, 42, 48, 56, 64), (12, 13, 14, 15, 16
 _MAX_SHARED_FUNCTIONS = 4096
 # Sharing leaves an axis at least this m, for the same three kinds of term.
 _MIN_SHARED_M = (45, 24, 4)
-# How many functions crowd toward zero, on a term of one, two, three, and more axes. They hold a
-# longer ρ, but many axes leave little room for them.
-_CROWDED_FUNCTIONS = (18, 14, 6, 2)
 # A periodic spectrum falls so fast that this share of a sine's m will do for its harmonics.
 _HARMONICS_PER_SINE = 0.25
-# The least m that automatic sizing gives any axis.
-_MIN_HARMONICS = 4
 
 # The layer of an exact posterior is only evaluated, never factored, so it can be much finer. Along
 # a lone axis it has this many functions for each row.
@@ -33,22 +30,17 @@ _MIN_FINE_FUNCTIONS = 512
 _FINE_FUNCTIONS_ON_SEVERAL_AXES = 2**16
 
 
-def _for_axes(options: tuple[int, ...], axes: int) -> int:
-    """Pick the option for a term of that many axes. The last option serves for all larger terms."""
-    return options[min(axes, len(options)) - 1]
-
-
 def _basis_on_rung(expansion: Expansion, rung: int) -> Expansion:
     full_sizes = tuple(sizes[rung] for sizes in _SIZES)
 
     def resize(wave: Sine | Harmonic, axes: int, levels: int) -> Sine | Harmonic:
         functions_per_level = _MAX_SHARED_FUNCTIONS / (levels * len(expansion.terms))
-        shared_m = max(round(functions_per_level ** (1 / axes)), _for_axes(_MIN_SHARED_M, axes))
-        m = min(_for_axes(full_sizes, axes), shared_m)
+        shared_m = max(round(functions_per_level ** (1 / axes)), for_axes(_MIN_SHARED_M, axes))
+        m = min(for_axes(full_sizes, axes), shared_m)
 
         if isinstance(wave, Harmonic):
-            return with_m(wave, max(m * _HARMONICS_PER_SINE, _MIN_HARMONICS))
-        return Stretched.over(wave, m, _for_axes(_CROWDED_FUNCTIONS, axes))
+            return with_m(wave, max(m * _HARMONICS_PER_SINE, MIN_M))
+        return Stretched.over(wave, m, for_axes(CROWDED_FUNCTIONS, axes))
 
     return with_sizes(expansion, resize)
 

@@ -28,12 +28,11 @@ PerAxis: TypeAlias = float | Sequence[float | None] | np.ndarray | None
 _BUDGET_WEIGHTS = 10_000
 # A layer with more functions than this needs gigabytes for each call.
 _MAX_FUNCTIONS = 2**25
-# On a term's only axis, up to this many functions crowd toward zero. They hold a ρ of 38 ranges.
-_MAX_CROWDED_ALONE = 18
-# On one axis of several each function costs more. This many hold a ρ of 11 ranges.
-_MAX_CROWDED_AMONG_SEVERAL = 14
+# How many functions crowd toward zero, on a term of one, two, three, and more axes. The first hold
+# a ρ of 38 ranges and the second of 11, but many axes leave little room for them.
+CROWDED_FUNCTIONS = (18, 14, 6, 2)
 # The least automatic m with no boundary, for a term of one, two, and more axes. The first is the
-# least that has all of `_MAX_CROWDED_ALONE`.
+# least that has all the crowded functions of a lone axis.
 _MIN_STRETCHED_M = (45, 25, 15)
 # The margin on ρ goes in this many steps of relaxation. Small steps leave little budget unused.
 _MARGIN_STEPS = 4
@@ -140,9 +139,14 @@ def term_axes(expansion: Expansion) -> list[list[int]]:
     return by_term
 
 
+def for_axes(options: tuple[int, ...], axes: int) -> int:
+    """Pick the option for a term of that many axes. The last option serves for all larger terms."""
+    return options[min(axes, len(options)) - 1]
+
+
 def _stretched(wave: Sine, m: int, axes: int) -> Stretched:
     """Return m functions with no boundary, for a term with that many continuous `axes`."""
-    most = _MAX_CROWDED_ALONE if axes == 1 else _MAX_CROWDED_AMONG_SEVERAL
+    most = for_axes(CROWDED_FUNCTIONS[:2], axes)
     # Their number must be even, and they take at most two fifths of the functions.
     crowded = min(2 * (m // 5), most)
     return Stretched.over(wave, m, crowded)
@@ -158,7 +162,7 @@ def _size_stretched(
 ) -> Stretched:
     """Return the smallest basis with no boundary that holds both the shortest and longest ρ."""
     share_of_budget = min(int(budget ** (1 / axes)), _MIN_STRETCHED_M[0])
-    min_m = min(_MIN_STRETCHED_M[min(axes, len(_MIN_STRETCHED_M)) - 1], share_of_budget)
+    min_m = min(for_axes(_MIN_STRETCHED_M, axes), share_of_budget)
 
     smallest = _stretched(wave, min_m, axes)
     sines_needed = max(spectrum.size_m(smallest, tolerance, margin) for spectrum in extremes)

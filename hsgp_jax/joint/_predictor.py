@@ -22,7 +22,7 @@ from .._devices import chunk_entries
 from ..bases._rows import map_rows
 from ..conditioning._data import Data, Places
 from ..conditioning._sites import PredictorPrior, Terms, jitter, layer_values
-from ..conditioning.designs._linalg import cholesky
+from ..conditioning.designs._linalg import NEGLIGIBLE_SCALE, cholesky
 from ..gp._hsgp import HSGP, expansion_of
 from ..posterior._function import term_mask
 
@@ -31,8 +31,6 @@ from ..posterior._function import term_mask
 _ANCHOR_JITTER_SHARE = 1e-9
 # The entries of a chunk of rows on a CPU or a TPU, which bounds the memory: 8 MB for each array.
 _CHUNK_ENTRIES = 2**20
-# A weight whose scale is below this has no effect, and no ratio of scales is taken for it.
-_MIN_LIVE_SCALE = 1e-30
 
 
 def chunk_rows(width: int) -> int:
@@ -156,7 +154,7 @@ class JointPredictor(eqx.Module):
         gp_z = z[: self.gp_size]
         if lower is None:
             scales = self.gp.scales()
-            is_live = scales > _MIN_LIVE_SCALE
+            is_live = scales > NEGLIGIBLE_SCALE
             ratios = jnp.where(is_live, moved.gp.scales() / jnp.where(is_live, scales, 1), 1)
             pushed = ratios**2 * gp_z
         else:

@@ -13,11 +13,10 @@ import numpy as np
 
 from .._arrays import Numeric, Params, distinct_rows, namespace, take
 from ._family import Derivatives, Family
+from ._special import TINY_DIVISOR
 
 # The least weight, as a share of the slope, so that no working residual passes 10⁸.
 _MIN_WEIGHT_OVER_SLOPE = 1e-8
-# A row whose slope and curvature have both underflowed gets this precision, which has an inverse.
-_MIN_PRECISION = 1e-100
 
 # Evenly spaced nodes reach this many sds to either side. A normal tail is 10⁻¹² there.
 _EVEN_GRID_SDS = 7
@@ -112,7 +111,8 @@ class RowLikelihood:
         """Return a working Gaussian's weights. A row that curves the wrong way counts as flat."""
         if self.family._link == "identity":
             return derivatives.weight
-        return positive_weights(derivatives.weight, derivatives.slope) + _MIN_PRECISION
+        # The slope and the curvature may both have underflowed.
+        return positive_weights(derivatives.weight, derivatives.slope) + TINY_DIVISOR
 
     def reach(self, eta: np.ndarray, params: Params) -> Numeric:
         """Return how far from `eta` a working Gaussian can be trusted."""

@@ -25,14 +25,13 @@ from numpy.polynomial import chebyshev
 from ..._arrays import dot, to_float
 from ...bases._grid import widest_angle
 from ...bases._rows import sum_rows
+from ...bases._strategy import FLOAT32_TOLERANCE
 from ...bases._waves import Harmonic, Sine, within_period
 from ._base import DesignMatrix
 from ._linalg import qr_triangle
 
 # The terms of each polynomial. More would allow wider cells, at more work for each row.
 _TERMS = 8
-# The polynomials' error for the fastest function, which is some tens of float32's roundings.
-_POLYNOMIAL_ERROR = 3e-6
 # The moments of this many rows stay in a CPU's cache.
 _CHUNK_ROWS = 2**15
 # A power that differs from the lower ones by less than this share of its squares is taken for them.
@@ -45,7 +44,7 @@ _MOMENTS = 2 * _TERMS - 1
 
 def _count_cells(wave: Sine | Harmonic) -> int:
     """The fewest cells in which the wave's fastest function is a polynomial."""
-    return math.ceil(np.pi * wave.order * wave.span / widest_angle(_TERMS, _POLYNOMIAL_ERROR))
+    return math.ceil(np.pi * wave.order * wave.span / widest_angle(_TERMS, FLOAT32_TOLERANCE))
 
 
 def count_reduced_rows(wave: Sine | Harmonic) -> int:
