@@ -29,10 +29,6 @@ Params: TypeAlias = dict[str, Numeric]
 Values: TypeAlias = ArrayLike | Iterable[object]
 Tree = TypeVar("Tree")
 
-# Strategies are chosen for this many rows where `jax.export` leaves their number open. The choice
-# changes only the speed, and a large guess picks a strategy whose memory stays linear.
-_TYPICAL_ROWS = 10**5
-
 
 def platform() -> str:
     """Return the kind of device on which work runs by default: "cpu", "gpu" or "tpu"."""
@@ -67,7 +63,10 @@ def is_symbolic(size: Any) -> bool:
 def planned_rows(rows: Numeric) -> int:
     """Return the length of the first axis, or a typical length if it is symbolic."""
     n = rows.shape[0]
-    return _TYPICAL_ROWS if is_symbolic(n) else n
+    # Where `jax.export` leaves the length open, the guess changes only the speed. A large one picks
+    # a strategy whose memory stays linear.
+    typical_rows = 10**5
+    return typical_rows if is_symbolic(n) else n
 
 
 def ceil_divide(numerator: Numeric, denominator: Numeric) -> Numeric:

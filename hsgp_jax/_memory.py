@@ -6,7 +6,6 @@ from contextvars import ContextVar
 
 from ._arrays import positive_constant
 
-_BYTES_PER_GIGABYTE = 1e9
 # The default trades the largest dense problem against the risk of exhausting a small machine.
 _LIMIT_GIGABYTES: ContextVar[float] = ContextVar("memory_limit", default=8.0)
 
@@ -34,7 +33,7 @@ def memory_limit(gigabytes: float) -> Iterator[None]:
 
 def fits_in_memory(nbytes: float) -> bool:
     """Return whether `nbytes` is within the current limit."""
-    return nbytes / _BYTES_PER_GIGABYTE <= _LIMIT_GIGABYTES.get()
+    return nbytes / 1e9 <= _LIMIT_GIGABYTES.get()
 
 
 def require_memory(nbytes: float, what: str, remedy: str) -> None:
@@ -42,7 +41,7 @@ def require_memory(nbytes: float, what: str, remedy: str) -> None:
     if fits_in_memory(nbytes):
         return
 
-    needed = nbytes / _BYTES_PER_GIGABYTE
+    needed = nbytes / 1e9
     limit = _LIMIT_GIGABYTES.get()
     raise MemoryError(
         f"{what} needs about {needed:,.3g} GB, above the limit of {limit:g} GB. "

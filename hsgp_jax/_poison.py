@@ -13,14 +13,12 @@ from jaxtyping import Array
 
 from ._arrays import Tree, is_traced
 
-# Any number would do that is a valid phase of every basis.
-_HARMLESS_VALUE = 0.25
-
 
 @jax.custom_jvp
 def _made_finite(values: Array) -> Array:
     """Replace each NaN or infinity by a harmless number. Derivatives pass through unchanged."""
-    return jnp.where(jnp.isfinite(values), values, _HARMLESS_VALUE)
+    # Any number would do that is a valid phase of every basis.
+    return jnp.where(jnp.isfinite(values), values, 0.25)
 
 
 _made_finite.defjvps(lambda tangent, result, values: tangent)

@@ -25,12 +25,6 @@ from .reporting._warnings import ModelWarning, warn
 
 __all__ = ["sample"]
 
-# Weights whose prior sd is below this share of the largest are not centered any further, since an
-# sd that underflows has no density. Any positive floor gives the same model.
-_MIN_SCALE_SHARE = 1e-4
-# The floor for a layer whose own scales have all underflowed.
-_MIN_SCALE = 1e-10
-
 
 def sample(
     name: str,
@@ -153,7 +147,12 @@ def _site_sd(gp: HSGP, kernel: Kernel | None, centered: Any) -> Array:
     group_axes = (1,) * (len(shape) - centered.ndim)
     power = to_float(centered).reshape(centered.shape + group_axes)
 
-    floor = jnp.maximum(_MIN_SCALE_SHARE * frozen(gp.scales()).max(), _MIN_SCALE)
+    # Weights whose prior sd is below this share of the largest are not centered any further, since
+    # an sd that underflows has no density. Any positive floor gives the same model.
+    least_share = 1e-4
+    # The floor for a layer whose own scales have all underflowed.
+    least_scale = 1e-10
+    floor = jnp.maximum(least_share * frozen(gp.scales()).max(), least_scale)
     scales = jnp.maximum(gp.scales(kernel=kernel), floor)
     stack_shape = scales.shape[: -len(shape)]
     scales = jnp.broadcast_to(scales, stack_shape + shape)

@@ -47,8 +47,6 @@ _MIN_FOLDED_SINES = 16
 _MAX_FOLDED_SINES = 32
 # Its quadrature integrates a spectrum well up to a ρ of this many radians of the lowest frequency.
 _LONGEST_RHO_RADIANS = 0.3
-# An int32 is split at a multiple of this into two parts, both of which float32 holds exactly.
-_INTEGER_SPLIT = 4096
 
 
 def static(**options: Any) -> Any:
@@ -360,8 +358,8 @@ class Harmonic:
     def phase(self, x: Numeric, name: str = "x") -> Numeric:
         """Return the phase of each input. Every input is accepted."""
         if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.integer):
-            # In two exact parts, so that timestamps keep their seconds.
-            low_part = x % _INTEGER_SPLIT
+            # Float32 holds both parts of an int32 exactly, so timestamps keep their seconds.
+            low_part = x % 2**12
             return self.phase(to_float(x - low_part)) + self.phase(to_float(low_part))
         return x % self.period / self.period
 

@@ -51,11 +51,6 @@ from .designs._blocks import BlockDesign, warps_inputs
 from .designs._choice import design_of
 from .matrix_free._transform import Transform
 
-# The origin of y is the median of about this many rows, since it need only lie among them.
-_ORIGIN_ROWS = 1000
-# The dense algebra holds about this many matrices of m × m at once.
-_MATRICES = 8
-
 
 class RowArguments(NamedTuple):
     """What a caller may give for each row besides its inputs, before any check."""
@@ -197,7 +192,9 @@ def count_groups(gp: HSGP) -> int:
 
 def dense_bytes(gp: HSGP) -> int:
     """Roughly the memory that a fit takes if it factors the precision of the layer's weights."""
-    return _MATRICES * count_groups(gp) * len(gp.beta) ** 2 * float_dtype().itemsize
+    # The dense algebra holds about this many matrices of m × m at once.
+    matrices = 8
+    return matrices * count_groups(gp) * len(gp.beta) ** 2 * float_dtype().itemsize
 
 
 def _keeps_inputs(kernel: Kernel) -> bool:
@@ -343,7 +340,9 @@ def _origin_of(y: Numeric, seen: Numeric) -> float:
     """A typical value of a concrete response, or else 0."""
     if namespace(y, seen) is not np or not seen.any():
         return 0.0
-    stride = max(len(y) // _ORIGIN_ROWS, 1)
+    # The origin need only lie among the rows, so a sample of them will do.
+    sample_size = 1000
+    stride = max(len(y) // sample_size, 1)
     return float(np.median(y[seen][::stride]))
 
 

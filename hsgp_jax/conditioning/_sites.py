@@ -42,9 +42,6 @@ from .designs._linalg import cholesky, epsilon
 _LEAST_PRECISION = 1e-12
 # The exact GP takes at most this many rows, since its time grows with their cube.
 MOST_ROWS = 8192
-# It holds about this many n × n matrices at once.
-_ROW_MATRICES = 8
-_FLOAT64_BYTES = 8
 
 # The numbers of some terms of a kernel's sum, or None for all.
 Terms: TypeAlias = tuple[int, ...] | None
@@ -52,7 +49,9 @@ Terms: TypeAlias = tuple[int, ...] | None
 
 def affords_exact(n: int) -> bool:
     """Whether the exact GP of n rows fits in time and memory, and has the float64 that it needs."""
-    needed_bytes = _ROW_MATRICES * _FLOAT64_BYTES * n**2
+    # It holds about this many n × n matrices of float64 at once.
+    matrices = 8
+    needed_bytes = matrices * 8 * n**2
     return has_double() and n <= MOST_ROWS and fits_in_memory(needed_bytes)
 
 

@@ -18,8 +18,6 @@ from ._sizing import PerAxis, Request, settings, size, spectra, term_axes, term_
 
 # An error is worth a warning from this multiple of its tolerance on, so that a near miss is not.
 _WARNING_TOLERANCES = 1.5
-# The m that is advised may give a term this many weights: far more than a default layer takes.
-_ADVICE_BUDGET_WEIGHTS = 10**7
 # A stack's errors are computed at this many quantiles of ρ and interpolated, to bound the work.
 _RHO_QUANTILES = 65
 
@@ -165,7 +163,9 @@ def assess(kernel: Kernel, expansion: Expansion) -> Accuracy:
     asked = []
     for _, _, wave in expansion.waves():
         asked.append(Request(c=math.inf) if isinstance(wave, Stretched) else Request())
-    advised_m, advised_c = settings(size(kernel, expansion, asked, budget=_ADVICE_BUDGET_WEIGHTS))
+    # The m that is advised may give a term this many weights: far more than a default layer takes.
+    advice_budget = 10**7
+    advised_m, advised_c = settings(size(kernel, expansion, asked, budget=advice_budget))
 
     return Accuracy(
         truncation=float(truncation.max()),

@@ -26,9 +26,6 @@ from ..kernels._base import Kernel
 from ..kernels._inputs import Shape, as_rows, level_codes
 from ..kernels._stack import Stack
 
-# Training holds the weights, their gradient, and the two moments of an optimizer such as Adam.
-_TRAINING_COPIES = 4
-
 
 class GaussianProcess(eqx.Module):
     """A function that is linear in `beta`, and is a draw from the GP if that is standard normal.
@@ -158,8 +155,10 @@ def initial_beta(size: int, groups: int | None, key: PRNGKeyArray | None) -> Arr
     shape = (size,) if groups is None else (size, whole_number(groups, "groups"))
 
     described = " × ".join(f"{count:,}" for count in shape)
+    # Training holds the weights, their gradient, and the two moments of an optimizer such as Adam.
+    copies = 4
     require_memory(
-        _TRAINING_COPIES * math.prod(shape) * float_dtype().itemsize,
+        copies * math.prod(shape) * float_dtype().itemsize,
         f"Training {described} weights",
         "Give fewer groups or a smaller m, or use a sum of kernels on fewer dimensions each.",
     )

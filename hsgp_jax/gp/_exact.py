@@ -23,9 +23,6 @@ from ..kernels._base import Kernel
 from ..kernels._stack import take
 from ._base import GaussianProcess, initial_beta, require_kernel, shaped
 
-# About how many n × n matrices are held at once by a factorization and its gradient.
-_WORKING_MATRICES = 6
-
 
 class _StaticArrays:
     """Arrays that compare by content, so that they can be static and no optimizer sees them."""
@@ -45,8 +42,10 @@ class _StaticArrays:
 
 def require_exact(n: int) -> None:
     """Raise a `MemoryError` if an exact GP on `n` points would not fit."""
+    # A factorization and its gradient hold about this many n × n matrices at once.
+    matrices = 6
     require_memory(
-        _WORKING_MATRICES * n * n * float_dtype().itemsize,
+        matrices * n * n * float_dtype().itemsize,
         f"An exact GP on {n:,} points",
         "Use hs.HSGP, whose memory is linear in the number of points.",
     )

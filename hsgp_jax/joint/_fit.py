@@ -33,10 +33,6 @@ from ._rows import read_jointly
 _SMALL_BASIS_FUNCTIONS = 300
 # With more rows than this as anchors, a fit would take many minutes.
 _MAX_ANCHOR_ROWS = 2000
-# For the estimate of memory: a fit holds about this many copies of the (n, p) features.
-_FEATURE_COPIES = 3
-# It also holds about this many (p, p) matrices.
-_SQUARE_MATRICES = 12
 # A larger basis is tried unless the errors are below this share of their limits, which leaves a
 # margin since they are only estimates.
 _COMFORTABLE_ERROR_SHARE = 0.5
@@ -93,7 +89,10 @@ def _weight_count(features: JointFeatures, n: int) -> int:
 
 def _bytes_needed(features: JointFeatures, n: int) -> int:
     size = _weight_count(features, n)
-    return 8 * size * (_FEATURE_COPIES * n + _SQUARE_MATRICES * size)
+    # A fit holds about this many (n, size) and (size, size) arrays of float64.
+    feature_copies = 3
+    square_matrices = 12
+    return 8 * size * (feature_copies * n + square_matrices * size)
 
 
 def _ascend(

@@ -41,8 +41,6 @@ TermIndices: TypeAlias = tuple[tuple[int, ...], ...]
 
 # The positive parameters, each of which a factor holds in a field `log_<name>`.
 LOGGED = ("alpha", "rho", "steepness", "period")
-# A parameter with more entries would not fit on a line, and is printed by its shape.
-_MAX_PRINTED_ENTRIES = 12
 
 
 class Located(NamedTuple):
@@ -206,11 +204,11 @@ def _require_kernel(other: object) -> Kernel:
     return other
 
 
-def _is_printable(value: object) -> bool:
-    """Return whether `value` holds a few concrete floats."""
+def _is_printable(value: object, max_entries: int = 12) -> bool:
+    """Return whether `value` holds concrete floats, and few enough to fit on a line."""
     if not isinstance(value, np.ndarray | np.floating | Array) or is_traced(value):
         return False
-    return jnp.issubdtype(value.dtype, jnp.floating) and value.size <= _MAX_PRINTED_ENTRIES
+    return jnp.issubdtype(value.dtype, jnp.floating) and value.size <= max_entries
 
 
 def _format_numbers(values: np.ndarray) -> str:

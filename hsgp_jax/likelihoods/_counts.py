@@ -15,8 +15,6 @@ from ._binomial import logit_derivatives, logit_slope
 from ._family import Derivatives, Family
 from ._special import MAX_DISPERSION, binomial_deviance, factorial_rest, gamma_rest, logistic
 
-# NumPy draws no Poisson count with a mean much above this. The noise is then a billionth of it.
-_MAX_DRAWN_MEAN = 1e18
 # Beyond this multiple of the mean, φ / (φ + mean) loses its digits, and the counts are Poisson's.
 _MAX_PHI_OVER_MEAN = 1e8
 
@@ -50,8 +48,11 @@ class Poisson(Family):
 
     @staticmethod
     def _draw(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-        counts = rng.poisson(np.minimum(mean, _MAX_DRAWN_MEAN))
-        return np.where(mean < _MAX_DRAWN_MEAN, counts, mean)
+        # NumPy draws no Poisson count with a mean much above this. The noise is then a billionth of
+        # it.
+        largest_mean = 1e18
+        counts = rng.poisson(np.minimum(mean, largest_mean))
+        return np.where(mean < largest_mean, counts, mean)
 
     @staticmethod
     def _cdf(y: np.ndarray, mean: np.ndarray) -> np.ndarray:

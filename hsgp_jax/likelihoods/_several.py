@@ -17,12 +17,6 @@ from ._base import Likelihood, Outcomes
 from ._checks import refuse, require_counts
 from ._special import HALF_LOG_2PI, TINY_FLOAT32
 
-# The prior sd of an output's level and of its mixing, in its own sds: wide, as for an intercept.
-_OUTPUT_PRIOR_SDS = 10.0
-# The prior mean of log(σ / sd), for an output's noise σ: about a third, where `Gaussian` starts.
-_LOG_NOISE_MEAN = -1.0
-# Its prior sd, within two of which σ is as low as a hundredth of the output's sd.
-_LOG_NOISE_SD = 2.0
 # The noise and each component start with at least this share of an output's variance, so that
 # neither starts at zero.
 _MIN_VARIANCE_SHARE = 0.05
@@ -293,10 +287,14 @@ class Coregional(Likelihood):
         }
 
         mixing_unit = jnp.broadcast_to(sd[:, None], self.mixing.shape)
+        # The priors of an output's level and mixing are this many of its sds wide, as an
+        # intercept's is.
+        width = 10.0
         priors = {
-            "mixing": dist.Normal(0.0, _OUTPUT_PRIOR_SDS * mixing_unit),
-            "level": dist.Normal(mean, _OUTPUT_PRIOR_SDS * sd),
-            "log_sigma": dist.Normal(jnp.log(sd) + _LOG_NOISE_MEAN, _LOG_NOISE_SD),
+            "mixing": dist.Normal(0.0, width * mixing_unit),
+            "level": dist.Normal(mean, width * sd),
+            # σ is about a third of the sd, where `Gaussian` starts, but may be a hundredth of it.
+            "log_sigma": dist.Normal(jnp.log(sd) - 1.0, 2.0),
         }
         return start, priors
 

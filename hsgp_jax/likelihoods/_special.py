@@ -31,14 +31,13 @@ MAX_DISPERSION = 1e18
 # The cap on the argument of an exponential. The square of the result fits in float64.
 MAX_EXPONENT = 300
 
-# The coefficients c_k.
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
-
 
 def _stirling_series(inverse: Numeric, order: int, term_count: int) -> Numeric:
     """Return the derivative of Σ_k c_k / x^(2k - 1) of that `order`, given the `inverse` of x."""
     coefficients = []
-    for k, coefficient in enumerate(_STIRLING[:term_count]):
+    # The coefficients c_k.
+    series = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+    for k, coefficient in enumerate(series[:term_count]):
         coefficients.append(coefficient * math.perm(2 * k + order, order))
 
     # Horner's rule in 1 / x².

@@ -36,13 +36,6 @@ _FLOAT32_RTOL = 1e-6
 # The default in float64, which leaves room for the rounding of a long sum.
 _FLOAT64_RTOL = 1e-11
 
-# The first stride is short, since a step may be slow.
-_FIRST_STRIDE_STEPS = 4
-# A stride that is quicker than this makes the next one longer, so that Python's share stays small.
-_QUICK_STRIDE_SECONDS = 0.1
-# It does so by this factor.
-_STRIDE_GROWTH = 4
-
 
 class Result(eqx.Module):
     """What `minimize` found.
@@ -166,7 +159,8 @@ def _finish_in_strides(
     task: _Task, stepper: LBFGS | Descent, run: _Run, max_steps: int, progress: bool | None
 ) -> tuple[_Run, PyTree]:
     """Run to the end with a progress bar, and return the run and its best parameters."""
-    stride = _FIRST_STRIDE_STEPS
+    # The first stride is short, since a step may be slow.
+    stride = 4
     with progress_bar(max_steps, "minimize", progress) as bar:
         while True:
             steps_before = int(run.state.steps)
@@ -179,8 +173,9 @@ def _finish_in_strides(
             if int(run.state.status) != RUNNING or steps >= max_steps:
                 return run, best
 
-            if time.monotonic() - began < _QUICK_STRIDE_SECONDS:
-                stride *= _STRIDE_GROWTH
+            # A quick stride makes the next one longer, so that Python's share stays small.
+            if time.monotonic() - began < 0.1:
+                stride *= 4
 
 
 def _concrete_result(run: _Run, model: PyTree) -> Result:

@@ -29,19 +29,12 @@ CONVERGED = 1
 STALLED = 2
 NOT_FINITE = 3
 
-# Wolfe's c₁, at its usual value.
-_SUFFICIENT_GAIN_SHARE = 1e-4
-# Wolfe's c₂, at its usual value for quasi-Newton methods.
-_REMAINING_SLOPE_SHARE = 0.9
 # The steps that L-BFGS remembers. Each costs two vectors, and helps an ill-conditioned loss.
 _MEMORY_STEPS = 20
 # A line search ends after this many trials, which can change the step by many orders of magnitude.
 _MAX_TRIALS = 25
 # A step that is too short grows by this factor, until one is too long.
 _GROWTH_FACTOR = 4
-# A step that is too long shrinks to between these shares of itself, wherever a parabola puts it.
-_MIN_SHRINK_SHARE = 0.1
-_MAX_SHRINK_SHARE = 0.5
 # L-BFGS has converged after this many steps in a row with no gain to speak of. One may be chance.
 _CALM_STEPS = 2
 
@@ -155,9 +148,12 @@ class LBFGS(Stepper):
 
         slope = jnp.sum(gradient * search.direction).astype(value.dtype)
         is_finite = jnp.isfinite(value) & jnp.isfinite(slope)
-        required_change = _SUFFICIENT_GAIN_SHARE * search.size * search.slope
+        # Wolfe's c₁ and c₂, at their usual values for quasi-Newton methods.
+        gain_share = 1e-4
+        slope_share = 0.9
+        required_change = gain_share * search.size * search.slope
         is_lower = is_finite & (value <= state.value + required_change)
-        is_flatter = slope >= _REMAINING_SLOPE_SHARE * search.slope
+        is_flatter = slope >= slope_share * search.slope
         is_last_trial = search.trials >= _MAX_TRIALS
         is_accepted = is_lower & (is_flatter | is_last_trial)
 
@@ -219,8 +215,11 @@ class LBFGS(Stepper):
         # The minimum of the parabola through both values and the first slope, as a share of `size`.
         promised_gain = -search.slope * search.size
         vertex = promised_gain / (2 * (value - state.value + promised_gain))
-        shrink = jnp.clip(jnp.nan_to_num(vertex), _MIN_SHRINK_SHARE, _MAX_SHRINK_SHARE)
-        shrink = jnp.where(is_finite, shrink, _MIN_SHRINK_SHARE)
+        # The usual safeguard: wherever that lies, the step shrinks to between these shares.
+        least_share = 0.1
+        most_share = 0.5
+        shrink = jnp.clip(jnp.nan_to_num(vertex), least_share, most_share)
+        shrink = jnp.where(is_finite, shrink, least_share)
 
         size_within_bracket = jnp.where(
             too_short > 0, (too_short + too_long) / 2, shrink * too_long
