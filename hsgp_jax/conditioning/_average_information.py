@@ -39,7 +39,8 @@ from .designs._linalg import diagonal, epsilon, inverse_root, select_tree
 
 # Once the mode is good enough, the search ends after this many steps in a row that bring nothing.
 _PATIENCE_STEPS = 3
-# Two modes are not sought within this distance of each other in every coordinate of u.
+# Two modes are not sought within this distance of each other in every coordinate of u. A larger one
+# would save searches, and could take two modes for one.
 NEARBY = 0.5
 # Each restart is a whole search, and another follows only if it found a better mode.
 _MOST_RESTARTS = 3

@@ -36,7 +36,7 @@ CROWDED_FUNCTIONS = (18, 14, 6, 2)
 _MIN_STRETCHED_M = (45, 25, 15)
 # The margin on ρ goes in this many steps of relaxation. Small steps leave little budget unused.
 _MARGIN_STEPS = 4
-# Each later step multiplies the tolerance by this.
+# Each later step multiplies the tolerance by this. More would end sooner, with a coarser basis.
 _TOLERANCE_GROWTH = 1.3
 # By this step the tolerance has grown 900-fold, so that further steps would gain nothing.
 _MAX_RELAXATION_STEPS = 30

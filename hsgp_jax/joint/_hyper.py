@@ -26,7 +26,7 @@ from ..priors._space import Space
 from ._rows import JointResponses
 
 # Newton's steps to the best constant predictors of a user's likelihood. A log sd gains half a unit
-# in each, so this reaches responses of any size.
+# in each, so this reaches responses as large as e⁵⁰.
 _LEVEL_STEPS = 100
 
 

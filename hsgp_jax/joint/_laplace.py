@@ -29,7 +29,7 @@ from ..posterior._row_laplace import log_det
 from ._predictor import split
 from ._rows import JointResponses
 
-# A search for the mode that takes more steps than this has failed.
+# This cap trades the time lost on a search that fails against giving up on one that is slow.
 _MAX_NEWTON_STEPS = 200
 # A loss of this power of the float's precision, in nats, may be rounding.
 _ROUNDING_POWER = 0.3

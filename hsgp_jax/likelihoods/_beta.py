@@ -18,7 +18,8 @@ from ._checks import refuse
 from ._family import Derivatives, Family
 from ._special import TINY, deviance, gamma_rest, logistic, stacked
 
-# Beyond this predictor the third derivative in a shape would overflow.
+# At this predictor a shape is 10⁻⁴⁰ of φ. The third derivative grows as the shape's inverse cube,
+# and is still far from overflow.
 MAX_LOGIT = 92
 
 

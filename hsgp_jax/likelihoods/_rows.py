@@ -22,7 +22,7 @@ _MIN_WEIGHT_OVER_SLOPE = 1e-8
 _EVEN_GRID_SDS = 7
 # Each node of a quadrature costs a pass over the rows, so an even grid has at most this many.
 _MAX_EVEN_NODES = 400
-# The nodes of the usual Gauss-Hermite rule.
+# The nodes of the Gauss-Hermite rule. They trade passes over the rows against its accuracy.
 _HERMITE_NODES = 20
 # The nodes that suffice where the likelihood is almost flat over the normal density.
 _FEW_HERMITE_NODES = 3
