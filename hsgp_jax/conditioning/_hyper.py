@@ -141,6 +141,24 @@ def as_given(prior: dist.Distribution, step: Numeric = 1.0) -> Density:
     )
 
 
+def params_at(space: Space, priors: dict[str, Density], u: Array) -> Params:
+    """The fixed parameters, and the free ones at the coordinates `u`."""
+    params: Params = {}
+    for name, value in space.fixed.items():
+        params[name] = jnp.asarray(to_float(value))
+    for name, _, coordinates in space.pieces(u):
+        params[name] = priors[name].value(coordinates)
+    return params
+
+
+def log_prior_at(space: Space, priors: dict[str, Density], u: Array) -> Array:
+    """The log density of `u`, summed over the free parameters."""
+    total = jnp.zeros((), u.dtype)
+    for name, _, coordinates in space.pieces(u):
+        total += priors[name].log_density(coordinates).sum()
+    return total
+
+
 def start_at(prior: Density, shape: tuple[int, ...], value: Numeric | None) -> Array:
     """The coordinates of `value`; or roughly of the prior's mode, if it is None or ruled out."""
 
@@ -351,12 +369,7 @@ class Hyperparameters:
 
     def at(self, u: Array) -> HyperSetting:
         """The layer, the likelihood and the weights' prior at the coordinates `u`."""
-        params: Params = {}
-        for name, value in self.space.fixed.items():
-            params[name] = jnp.asarray(to_float(value))
-        for name, _, coordinates in self.space.pieces(u):
-            params[name] = self.priors[name].value(coordinates)
-
+        params = params_at(self.space, self.priors, u)
         gp = with_kernel(self.gp, kernel_at(self.gp.kernel, self.slots, params))
         of_likelihood = {own: params[name] for name, own in self.likelihood_names.items()}
         mean = params["intercept"] - self.level if "intercept" in params else self.mean
@@ -366,10 +379,7 @@ class Hyperparameters:
 
     def log_prior(self, u: Array) -> Array:
         """The log density of u, which includes the Jacobian of its transform."""
-        total = jnp.zeros((), u.dtype)
-        for name, _, coordinates in self.space.pieces(u):
-            total += self.priors[name].log_density(coordinates).sum()
-        return total
+        return log_prior_at(self.space, self.priors, u)
 
     def positions(self, *names: str) -> np.ndarray:
         """The indices in u of these parameters. One that is fixed has none."""

@@ -15,7 +15,15 @@ from jaxtyping import Array
 
 from .._arrays import Params, dot, to_float
 from ..conditioning._data import Data
-from ..conditioning._hyper import as_given, in_units, input_spreads, kernel_starts, start_at
+from ..conditioning._hyper import (
+    as_given,
+    in_units,
+    input_spreads,
+    kernel_starts,
+    log_prior_at,
+    params_at,
+    start_at,
+)
 from ..gp._hsgp import HSGP, expansion_of, with_kernel
 from ..inference._newton import SHORTEST, SHRINK
 from ..likelihoods._base import Likelihood
@@ -269,22 +277,11 @@ class JointHyperparameters:
 
     def log_prior(self, u: Array) -> Array:
         """Return the log prior density of u."""
-        total = jnp.zeros((), u.dtype)
-        for name, _, coordinates in self.space.pieces(u):
-            total += self.priors[name].log_density(coordinates).sum()
-        return total
-
-    def _params(self, u: Array) -> Params:
-        params: Params = {}
-        for name, value in self.space.fixed.items():
-            params[name] = jnp.asarray(to_float(value))
-        for name, _, coordinates in self.space.pieces(u):
-            params[name] = self.priors[name].value(coordinates)
-        return params
+        return log_prior_at(self.space, self.priors, u)
 
     def layers_at(self, u: Array) -> tuple[HSGP, ...]:
         """Return the layers, with their kernels at u."""
-        params = self._params(u)
+        params = params_at(self.space, self.priors, u)
         layers = []
         for index, (gp, slots) in enumerate(zip(self.gps, self.slots, strict=True)):
             names = [name for factor_slots in slots for _, name in factor_slots]
@@ -294,4 +291,4 @@ class JointHyperparameters:
 
     def likelihood_at(self, u: Array) -> Likelihood:
         """Return the likelihood, with its parameters at u."""
-        return self.likelihood._at(self._params(u))
+        return self.likelihood._at(params_at(self.space, self.priors, u))
