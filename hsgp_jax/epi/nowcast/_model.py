@@ -1,4 +1,4 @@
-"""epinowcast's model of counts by group, reference date t and delay d (Abbott, Lison, Funk et al.).
+"""epinowcast's model of counts by group, reference date t and delay d (Abbott, Lison, Funk 2021).
 
 A cell's mean is λ_t p_(t,d), where
 
