@@ -20,16 +20,16 @@ from scipy import sparse
 from scipy.special import xlogy
 
 from .._arrays import take
+from ..likelihoods._special import TINY_DIVISOR
 
-# The lengths of the runs that are checked. The longer ones are near enough to stand for the rest.
+# The lengths of the runs that are checked. Above a week, a near length stands for the rest.
 _RUN_LENGTHS = (1, 2, 3, 4, 5, 6, 7, 10, 14)
 # A prediction whose log has more variance than this says nothing.
 _MAX_LOG_VARIANCE = 2.0
 # The median of the absolute value of a standard normal.
 _MEDIAN_ABSOLUTE_NORMAL = 0.6745
-# The relative standard error of an sd that is taken from a median, times the root of their number.
-_MEDIAN_RELATIVE_ERROR = 1.17
-# The noise may be this many standard errors above what the median residual shows.
+# The noise may be this many standard errors above what the median residual shows. Fewer would name
+# sound counts as misses, and more would let misses hide in the noise.
 _NOISE_ALLOWANCE_ERRORS = 3.5
 # However many counts there are, the noise may be this many times what the median shows.
 _MIN_NOISE_ALLOWANCE = 1.5
@@ -45,8 +45,6 @@ _MAX_SCATTER_VARIANCE = 0.2
 _MIN_LOG_SD = 0.05
 # The least share of a pattern's information that the weights leave, which bounds their rounding.
 _MIN_UNABSORBED_SHARE = 0.02
-# Keeps a set with no count left from dividing by zero.
-_TINY = 1e-100
 
 
 def label_sets(labels: np.ndarray, label_count: int) -> sparse.csr_array:
@@ -147,10 +145,11 @@ class LinearizedCounts:
     def held_out(self, sets: sparse.csr_array, dispersion: float) -> HeldOutTotals:
         """Predict each set's total from the rest. Counts that the fit left out are in no total."""
         is_kept = self.weights > 0
-        weight = sets @ self.weights + _TINY
+        # A set may have no count left.
+        weight = sets @ self.weights + TINY_DIVISOR
         score = sets @ (self.weights * self._residuals)
         observed = sets @ (is_kept * self.counts)
-        fitted = sets @ (is_kept * self.means) + _TINY
+        fitted = sets @ (is_kept * self.means) + TINY_DIVISOR
         squared_means = sets @ (is_kept * self.means**2)
 
         absorbed = np.sum((sets @ (self.weights[:, None] * self.slopes)) ** 2, axis=1)
@@ -201,7 +200,8 @@ class LinearizedCounts:
         variances = candidates[:, None] + 1 / self.means[is_used]
         median_squares = np.median(squares / variances, axis=1)
 
-        relative_error = _MEDIAN_RELATIVE_ERROR / freedom.sum() ** 0.5
+        # An sd from the median of n normal residuals has a relative standard error of 1.17 / √n.
+        relative_error = 1.17 / freedom.sum() ** 0.5
         allowance = max(np.exp(_NOISE_ALLOWANCE_ERRORS * relative_error), _MIN_NOISE_ALLOWANCE)
         sufficient = candidates[median_squares < (_MEDIAN_ABSOLUTE_NORMAL / allowance) ** 2]
         return float(sufficient[0]) if len(sufficient) else fitted

@@ -13,17 +13,16 @@ import numpy as np
 
 from .._arrays import Numeric, Params, distinct_rows, namespace, take
 from ._family import Derivatives, Family
+from ._special import TINY_DIVISOR
 
 # The least weight, as a share of the slope, so that no working residual passes 10⁸.
 _MIN_WEIGHT_OVER_SLOPE = 1e-8
-# A row whose slope and curvature have both underflowed gets this precision, which has an inverse.
-_MIN_PRECISION = 1e-100
 
 # Evenly spaced nodes reach this many sds to either side. A normal tail is 10⁻¹² there.
 _EVEN_GRID_SDS = 7
 # Each node of a quadrature costs a pass over the rows, so an even grid has at most this many.
 _MAX_EVEN_NODES = 400
-# The nodes of the usual Gauss-Hermite rule.
+# The nodes of the Gauss-Hermite rule. They trade passes over the rows against its accuracy.
 _HERMITE_NODES = 20
 # The nodes that suffice where the likelihood is almost flat over the normal density.
 _FEW_HERMITE_NODES = 3
@@ -112,7 +111,8 @@ class RowLikelihood:
         """Return a working Gaussian's weights. A row that curves the wrong way counts as flat."""
         if self.family._link == "identity":
             return derivatives.weight
-        return positive_weights(derivatives.weight, derivatives.slope) + _MIN_PRECISION
+        # The slope and the curvature may both have underflowed.
+        return positive_weights(derivatives.weight, derivatives.slope) + TINY_DIVISOR
 
     def reach(self, eta: np.ndarray, params: Params) -> Numeric:
         """Return how far from `eta` a working Gaussian can be trusted."""
