@@ -19,6 +19,8 @@ _RESULT_COLUMNS = (
 )
 # More dates than this are a stretch of data, and not slips of the hand.
 _MAX_MISTYPED_DATES = 2
+# A wrong year is noticed within weeks. A longer stretch of rows lies beside a year with no data.
+_MAX_MISTYPED_YEAR_DAYS = 60
 # The usual gap is judged near the end in question, since reports grow denser as an outbreak does.
 # This many days hold two weekends.
 _NEARBY_DAYS = 14
@@ -190,6 +192,39 @@ def require_no_lone_date(
     for gap in end_gaps(days, side):
         if gap.is_lone and gap.days >= max(min_gap_days, 3 * gap.usual_days):
             column.fail(gap.rows, gap.problem(otherwise))
+
+
+def require_in_sequence(column: Column, days: np.ndarray, far_days: int, otherwise: str) -> None:
+    """In a table that is in the order of its dates, refuse rows that leap out of that order.
+
+    Those are one row that lies `far_days` or more from both neighbors, which leave room for it; or
+    the first or last rows, if they would follow on from the others in another year.
+    """
+    steps = np.diff(days)
+    if len(days) < MIN_REGULAR_DATES:
+        return
+    steps = steps * np.sign(np.median(steps))
+    if np.sum(steps <= 0) > _MAX_MISTYPED_DATES:
+        return
+
+    usual = np.median(steps)
+    longest = np.quantile(steps, _USUAL_GAP_QUANTILE, method="lower")
+    is_leap = np.abs(steps) >= max(far_days, 3 * usual)
+    problem = f"so it may be mistyped. Mend the row; or, if it is right, {otherwise}."
+
+    across = steps[:-1] + steps[1:]
+    is_stray = is_leap[:-1] & is_leap[1:] & (across > usual) & (across <= 2 * longest)
+    if is_stray.any():
+        column.fail(np.pad(is_stray, 1), f"that is far from the rows on both sides, {problem}")
+
+    # A leap day may lie within the year, so the rest is known only to a day.
+    years = np.round(steps / 365.25)
+    rest = steps - 365.25 * years
+    for position in np.flatnonzero((years != 0) & (rest > 0) & (rest < longest + 1)):
+        is_later = np.arange(len(days)) > position
+        is_fewer = is_later if is_later.mean() <= 0.5 else ~is_later
+        if np.ptp(days[is_fewer]) < _MAX_MISTYPED_YEAR_DAYS:
+            column.fail(is_fewer, f"in another year that would follow on from the rest, {problem}")
 
 
 def require_on_step(column: Column, days: np.ndarray, otherwise: str) -> None:

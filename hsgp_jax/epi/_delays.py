@@ -340,7 +340,8 @@ def checked_generation_time(values: Values) -> np.ndarray:
     pmf = checked_pmf(values, "generation_time")
 
     on_day_zero = pmf[..., 0].max()
-    if on_day_zero >= _MAX_DAY_ZERO_SHARE:
+    # Normalizing may have taken the last digit off a typed 0.2.
+    if round(on_day_zero, 6) >= _MAX_DAY_ZERO_SHARE:
         raise ValueError(
             f"generation_time has {on_day_zero:.0%} on day 0, where no case infects another. If it "
             "starts at day 1, put a 0 before it: one day is [0, 1]. If it starts at day 0, set "

@@ -49,6 +49,44 @@ def test_a_date_far_off_the_rhythm_is_refused(dates, row):
         read_rt(dates)
 
 
+@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.parametrize(
+    "dates, rows",
+    [
+        (np.r_[:30, 61, 31:60], [30]),
+        (np.r_[:55, 420:425], [55, 59]),
+        (np.r_[400:460, 94:99], [60, 64]),
+        (np.r_[7 * np.arange(20), 365 + 7 * np.arange(20, 23)], [20, 22]),
+    ],
+)
+def test_rows_that_leap_out_of_their_order_are_refused(dates, rows, direction):
+    row = rows[0] if direction == 1 else len(dates) - 1 - rows[-1]
+    with pytest.raises(ValueError, match=f"in row {row}: .* may be mistyped"):
+        read_rt(dates[::direction])
+
+
+def test_sound_rows_out_of_order_pass(rng):
+    read_rt(np.r_[:20, 21:60, 20])
+    read_rt(np.r_[30:60, :30])
+    read_rt(np.r_[:100, 465:565])
+    read_rt(rng.permutation(60))
+
+
+@pytest.mark.slow
+def test_weekly_totals_among_blank_days_are_those_of_a_weekly_table(rng):
+    totals = np.where(np.arange(70) % 7 == 6, rng.poisson(700, 70), np.nan)
+    data = pd.DataFrame({"date": np.arange(70), "confirm": totals})
+    with pytest.warns(DataWarning, match="total of the 7 days"):
+        tables = [epi.estimate_rt(each, G).reports() for each in (data, data.dropna())]
+    pd.testing.assert_frame_equal(*tables)
+    assert 90 < tables[0]["median"].median() < 110
+
+
+def test_a_typed_fifth_on_day_zero_is_refused():
+    with pytest.raises(ValueError, match="20% on day 0"):
+        epi.estimate_rt({"date": np.arange(30), "confirm": np.full(30, 50)}, [0.2, 0.4, 0.3, 0.1])
+
+
 def test_a_gap_that_a_holiday_could_explain_is_only_named():
     with pytest.warns(DataWarning, match="in row 30: that is at least 5 days after"):
         read_rt(np.r_[:30, 34])

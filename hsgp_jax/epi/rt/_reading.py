@@ -13,6 +13,7 @@ from .._columns import (
     first_duplicate,
     read_counts,
     read_days,
+    require_in_sequence,
     require_no_lone_date,
     require_on_step,
 )
@@ -104,9 +105,16 @@ def _step_before_short_end(gaps: np.ndarray) -> int | None:
     return None
 
 
-def _lengths_from_dates(column: Column, days: np.ndarray, total_days: int | None) -> np.ndarray:
+def _lengths_from_dates(
+    column: Column, days: np.ndarray, has_count: np.ndarray, total_days: int | None
+) -> np.ndarray:
     """Return the days that each count totals, from the spacing of the dates or `total_days`."""
     gaps = np.diff(np.sort(days))
+
+    # Weekly totals may stand in a daily table whose other rows are blank.
+    count_gaps = np.diff(np.sort(days[has_count]))
+    if len(count_gaps) >= MIN_GAPS_OF_STEP and np.gcd.reduce(count_gaps) == count_gaps.min() > 1:
+        gaps = count_gaps
 
     step = _step_before_short_end(gaps)
     if step is not None and total_days in (None, step):
@@ -172,6 +180,7 @@ def _checked_last_days(column: Column, days: np.ndarray, calendar: Calendar) -> 
     column.require()
     for side in ("before", "after"):
         require_no_lone_date(column, days, side, _LONE_DATE_GAP_DAYS, _FILL_THE_GAP)
+    require_in_sequence(column, days, _LONE_DATE_GAP_DAYS, f"sort the table and {_FILL_THE_GAP}")
 
     days = days.astype(int)
     if column.spans is not None:
@@ -230,7 +239,11 @@ def read_series(
     elif total_days is None and date_column.spans is not None:
         lengths = np.ceil(date_column.spans).astype(int)
     else:
-        lengths = _lengths_from_dates(date_column, days, total_days)
+        has_count = ~np.isnan(counts)
+        lengths = _lengths_from_dates(date_column, days, has_count, total_days)
+        if np.diff(days[order]).min(initial=1) < lengths.max():
+            # Blank rows within the periods of totals stand for their own day alone.
+            lengths = np.where(has_count, lengths, 1)
 
     first = int((days - lengths).min() + 1)
     calendar.require_span(first, days.max())
