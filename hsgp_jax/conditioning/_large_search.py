@@ -96,7 +96,8 @@ def tail_variance(scales: Array, waves: Sequence[Sine]) -> Array:
     """The variance T that the basis leaves out, if its spectrum goes on falling as a power.
 
     The `_edge_variance` is -dT / d log m. If that falls as 1/m^p, it is pT. A Matérn kernel has
-    p = 2ν, which is taken to be at least 1.
+    p = 2ν, which is taken to be at least 1. A squared exponential's T comes out up to twice too
+    large, but is then tiny.
     """
     shape = np.array([wave.m for wave in waves])
     volume = math.prod(2 * wave.half_length for wave in waves)

@@ -20,13 +20,11 @@ from ..priors._defaults import Priors, covers
 from ..priors._hyperparameters import Slots
 from ..regression.model._terms import Terms
 from ..tables._table import DataTable
-from ._syntax import SMOOTH, Formula
+from ._syntax import Formula
 from .model._effects import fixed_effects, measured, orthogonalized
 from .model._encoding import Encoding
-from .model._factors import KERNELS, KernelBuilder, KernelProduct
+from .model._factors import KernelBuilder, KernelProduct
 from .model._variables import Variables
-
-__all__ = ["KERNELS", "SMOOTH", "build"]
 
 
 def _name_parameters(

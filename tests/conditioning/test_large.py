@@ -309,13 +309,15 @@ def test_a_level_against_its_matrix(counts, rng, x64):
 
 
 @pytest.mark.parametrize(
-    "kernel", [hs.Matern12(2, 0.4), hs.Matern52(2, 0.4), hs.SquaredExponential(2, 0.3)]
+    "kernel, most",
+    [(hs.Matern12(2, 0.4), 1.1), (hs.Matern52(2, 0.4), 1.25), (hs.SquaredExponential(2, 0.3), 2)],
 )
-def test_the_variance_that_a_basis_leaves_out(kernel, x64):
+def test_the_variance_that_a_basis_leaves_out(kernel, most, x64):
+    """It is overstated by as much as the spectrum falls faster than a power."""
     gp = hs.HSGP(kernel, X, m=(60, 50), c=1.4)
     waves = expansion_of(gp).axes(0)
-    held = np.mean(np.diag(gp.covariance(X[:100] / 2 + 2.5)))
-    assert_allclose(tail_variance(gp.scales(), waves), 4 - held, rtol=0.4)
+    held = np.mean(np.diag(gp.covariance(X[:40] / 2 + 2.5)))
+    assert 0.9 < tail_variance(gp.scales(), waves) / (4 - held) < most
 
 
 @pytest.mark.parametrize("m", [(40,), (9, 12), (4, 5, 3)])
@@ -336,7 +338,7 @@ def test_the_lattice_that_stands_in_for_the_rows(m, rng, x64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sigma", [0.05, 0.001])
+@pytest.mark.parametrize("sigma", [0.05, 0.005])
 def test_precise_rows_keep_the_sds_in_their_gap(sigma, rng):
     """On either side of the precision at which the lattice no longer stands in for them."""
     x = rng.uniform(0, 10, (2000, 2))

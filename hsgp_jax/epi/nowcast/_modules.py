@@ -16,9 +16,9 @@ from jaxtyping import Array
 
 from ..._arrays import Numeric, Params, dot
 from ...bases._waves import Harmonic, Sine
-from ...formula._build import SMOOTH, build
+from ...formula._build import build
 from ...formula._parse import parse
-from ...formula._syntax import Name
+from ...formula._syntax import SMOOTH, Name
 from ...gp._sizing import size
 from ...priors._defaults import Priors, default_prior
 from ...regression.model._design import RegressionDesign, Rows

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 
 from ..._arrays import Params, choose
 from ...bases._waves import Sine
-from ...formula._build import KERNELS
+from ...formula.model._factors import KERNELS
 from ...gp._expansion import Expansion
 from ...gp._sizing import Request, request, size
 from ...kernels._base import Kernel
