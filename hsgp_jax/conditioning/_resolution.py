@@ -29,7 +29,7 @@ from ..bases._waves import Harmonic, Sine
 from ..gp._hsgp import HSGP, expansion_of, on_basis
 from ..gp._nested import embed, octaves, with_m, with_sizes
 from ..gp._points import Tables
-from ._data import Places, count_groups
+from ._data import Places, count_groups, is_large
 
 # The share of the posterior variance that may be left out, which takes 7% from an sd.
 VARIANCE_SHARE = 0.15
@@ -77,9 +77,10 @@ class BasisShortfall(NamedTuple):
         """The text of a warning about the caller's layer. The shortfall must be concrete."""
         wanted = np.asarray(gp.m) * int(frozen(self.factor))
         m = tuple(wanted.tolist()) if wanted.ndim else wanted
+        otherwise = "let hs.fit size the basis" if is_large(gp) else "give the HSGP neither m nor c"
         return (
             f"The rows show more detail than {basis} (m={gp.m}) holds, so the means or the sds are "
-            f"not the Gaussian process's. Use m={m}, or give the HSGP neither m nor c."
+            f"not the Gaussian process's. Use m={m}, or {otherwise}."
         )
 
 
@@ -244,12 +245,6 @@ def _crowding(finer: HSGP, terms: Sequence[_FinerTerm], at: Places, squares: Arr
     return crowding
 
 
-def _variance_for_even_rows(term: _FinerTerm, masses: Array, crowding: Array) -> Array:
-    """The posterior variance, if the rows lay evenly over their part of the domain."""
-    shrunk = term.variances / (1 + term.variances * masses[:, None] * crowding)
-    return term.by_octave(shrunk)[0, 0]
-
-
 def _moves_of_mean(
     finer: HSGP, terms: Sequence[_FinerTerm], masses: Sequence[Array], gradient: Array, at: Places
 ) -> Array:
@@ -312,7 +307,7 @@ def assess_basis(
     seen: Array,
     slope: Array,
     precision: Array,
-    variances: Array | None,
+    variances: Array,
     fitted: Sequence[int] = (),
 ) -> BasisShortfall:
     """Measure the three errors of a posterior on the basis of `gp`.
@@ -323,8 +318,7 @@ def assess_basis(
         slope: that of each row's log likelihood at the posterior mode, (n,). For Gaussian noise it
             is the residual over σ².
         precision: each row's precision there, (n,).
-        variances: the posterior's at the `sampled` places. Without them, the rows are taken to be
-            evenly spread over their part of the domain.
+        variances: the posterior's at the `sampled` places, or one for them all.
         fitted: the terms whose ρ was fitted. Only there is a signal sought.
     """
     finer = _finer_layer(gp)
@@ -345,10 +339,7 @@ def assess_basis(
     crowding = _crowding(finer, terms, places, slope**2)
 
     seen = sampled(seen)
-    if variances is None:
-        (only_term,) = terms
-        variance = _variance_for_even_rows(only_term, masses[0], crowding[0])
-        variances = jnp.broadcast_to(variance, seen.shape)
+    variances = jnp.broadcast_to(variances, seen.shape)
     least_std = jnp.sqrt(jnp.min(jnp.where(seen, variances, jnp.inf)))
     if not terms:
         return BasisShortfall.of_exact(jnp.zeros_like(least_std), least_std)

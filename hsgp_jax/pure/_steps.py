@@ -14,6 +14,7 @@ from ..conditioning._data import Data, count_groups
 from ..conditioning._resolution import BasisShortfall, assess_basis, sampled
 from ..conditioning._responses import TracedResponses
 from ..conditioning._sites import GaussianSites, jitter, layer_values
+from ..conditioning.matrix_free._precision import Precision
 from ..gp._expansion import Expansion
 from ..gp._hsgp import HSGP, expansion_of
 from ..gp._nested import embed
@@ -102,7 +103,10 @@ def check_basis(
     )
     slope, _, precision = responses.slopes(eta)
 
-    variances = None if held._is_large else held._basis_covariance.variances(sampled(places))
+    if isinstance(held._root, Precision):
+        variances = held._root.typical_variance()
+    else:
+        variances = held._basis_covariance.variances(sampled(places))
     shortfall = assess_basis(held.gp, places, data.weights > 0, slope, precision, variances, fitted)
     return _judge(posterior, shortfall, data, u, float_dtype())
 
@@ -186,7 +190,10 @@ def pad_to_larger_basis(step: LadderStep, gp: HSGP) -> LadderStep:
 
 
 def conclude(step: LadderStep, gp: HSGP) -> SinglePosterior:
-    """The last step's posterior. A concrete one may raise, or warn about the caller's `gp`."""
+    """The last step's posterior. A concrete one may raise, or warn about the caller's `gp`.
+
+    A layer that sizes itself gets no warning, since it has not converged unless it is resolved.
+    """
     posterior = step.posterior
     flags = (step.loses_digits, posterior.converged, posterior.resolved)
     if is_traced(flags):

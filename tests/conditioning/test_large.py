@@ -293,6 +293,25 @@ def test_a_precise_map_with_a_hole_takes_few_iterations(rng):
     assert with_levels.converged and 5 * with_levels.iterations < without.iterations
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("m, is_enough", [(20, False), (90, True)])
+def test_resolved_tells_whether_the_sds_are_the_exact_gps(m, is_enough, rng):
+    """Also with many more functions than rows."""
+    kernel = hs.Matern32(1.0, 1.5)
+    x = rng.uniform(0, 10, (1500, 2))
+    with hs.memory_limit(8):
+        prior = np.asarray(kernel(x), float)
+    noisy = prior + 0.25 * np.eye(len(x))
+    y = np.linalg.cholesky(noisy) @ rng.normal(size=len(x))
+    sd = np.sqrt(1 - np.sum(np.linalg.solve(noisy, prior[:, :40]) * prior[:, :40], axis=0))
+
+    posterior = hs.condition(hs.HSGP(kernel, x, m=m, c=1.6), x, y, L.Gaussian(0.5))
+    assert posterior._is_large and posterior.resolved == is_enough
+    assert (np.abs(posterior.std(x[:40]) / sd - 1).max() < 0.07) == is_enough
+    typical_sd = np.sqrt(posterior._root.typical_variance())
+    assert_allclose(typical_sd, np.median(posterior.std(x[:40])), rtol=0.2)
+
+
 @pytest.mark.parametrize("counts", [(13,), (6, 11), (3, 4, 5)])
 def test_a_level_against_its_matrix(counts, rng, x64):
     lattice = _lattice.SineLattice(counts)

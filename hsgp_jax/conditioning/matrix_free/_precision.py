@@ -1,5 +1,6 @@
 """A posterior's precision H = I + DAᵀWAD as an operator, and the uncertainty that it implies."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -120,6 +121,15 @@ class Precision(eqx.Module):
             return self._at(rows2, _unless_failed(solution))
 
         return self.map(line, _count(rows1))
+
+    def typical_variance(self) -> Array:
+        """Roughly that of the basis's part at a typical row, with no solve.
+
+        It is what rows as dense as those around that one would leave, if they filled the domain.
+        """
+        visibility = self.preconditioner.visibility.ravel()
+        volume = math.prod(2 * wave.half_length for wave in self.transform.waves)
+        return jnp.sum(self.scales[: len(visibility)] ** 2 / (1 + visibility)) / volume
 
     def last_variances(self, count: int) -> Array:
         """Of the last `count` weights."""
