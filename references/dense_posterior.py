@@ -52,7 +52,8 @@ class DensePosterior:
         params: name → value, with the likelihood's parameters among them.
 
     Attributes:
-        log_marginal_likelihood: log p(y | hyperparameters).
+        log_marginal_likelihood: log p(y | hyperparameters), by Laplace's method.
+        propagated_log_marginal_likelihood: the same by expectation propagation, which is closer.
         held_out: (n,), each row's log density given the other rows.
         weighted_held_out: (n,), the same with the row's likelihood raised to its weight. Leaving a
             row out divides the posterior of the hyperparameters by the exponential of this.
@@ -72,6 +73,11 @@ class DensePosterior:
             self._find_mode()
             self.log_marginal_likelihood = self._log_marginal_likelihood()
             self.held_out, self.weighted_held_out = self._propagate_expectations()
+
+        cavity_mean, cavity_variance = self._cavity()
+        site_sd = np.sqrt(cavity_variance + 1 / self._precision)
+        corrections = self.weighted_held_out - stats.norm.logpdf(self._values, cavity_mean, site_sd)
+        self.propagated_log_marginal_likelihood = self._log_density_of_sites() + corrections.sum()
 
     def moments(self, cross: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The posterior mean (k,) and covariance (k, k) of k other values.
@@ -104,13 +110,17 @@ class DensePosterior:
         log_site = stats.norm.logpdf(self._values, eta, self._precision**-0.5)
         return self._weights * self._log_density(eta) - log_site
 
-    def _log_marginal_likelihood(self) -> float:
-        """That of the sites, corrected to the true likelihood at the posterior mean."""
+    def _log_density_of_sites(self) -> float:
+        """log N(v; 0, C), for the sites' values v."""
         quadratic = self._values @ self._duals
         normalizer = len(self._values) * np.log(2 * np.pi)
         half_log_determinant = np.log(np.diag(self._factor[0])).sum()
-        of_sites = -(quadratic + normalizer) / 2 - half_log_determinant
-        return float(of_sites + self._log_likelihood_over_site(self._mean).sum())
+        return float(-(quadratic + normalizer) / 2 - half_log_determinant)
+
+    def _log_marginal_likelihood(self) -> float:
+        """That of the sites, corrected to the true likelihood at the posterior mean."""
+        correction = self._log_likelihood_over_site(self._mean).sum()
+        return self._log_density_of_sites() + float(correction)
 
     def _gaussian_held_out(self, noise_variance: float) -> tuple[np.ndarray, np.ndarray]:
         """`held_out` and `weighted_held_out`, in closed form."""

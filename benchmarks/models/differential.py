@@ -232,8 +232,9 @@ def _errors(design: Design, fit: hs.FormulaFit) -> dict[str, float]:
     sets, shares = _mixture(fit)
     denses, outputs = zip(*(_exact(design, params, new) for params in sets), strict=True)
     drifts = list(_drifts(design, fit, new)) if solved and design.fitted else []
-    # Three standard errors of an sd: from 64 solves, or from correlated chains.
-    noise = 3 * (128**-0.5 if solved else 0.025 * (fit._posterior.covariances is None))
+    # Three standard errors of an sd: from the solver's draws, or from correlated chains.
+    of_chains = 0.025 * (fit._posterior.covariances is None)
+    noise = 3 * ((2 * fit._predictor.draws) ** -0.5 if solved else of_chains)
     errors: dict[str, float] = {}
 
     def note(name: str, error: np.ndarray, limit: float) -> None:
@@ -259,8 +260,10 @@ def _errors(design: Design, fit: hs.FormulaFit) -> dict[str, float]:
     at_mode = _exact(design, fit.params, new)[0] if design.fitted else denses[0]
     if at_mode.log_marginal_likelihood is not None:
         nats = max(len(data["y"]) / 1000, 1) + 3 * getattr(fit._predictor, "error", 0)
-        miss = fit.log_marginal_likelihood - at_mode.log_marginal_likelihood
-        note("marginal likelihood", np.array(miss), nats)
+        # A fit leaves Laplace's method for expectation propagation where the two differ most.
+        either = [at_mode.log_marginal_likelihood, at_mode.propagated_log_marginal_likelihood]
+        miss = np.abs(fit.log_marginal_likelihood - np.array(either)).min()
+        note("marginal likelihood", miss, nats)
     if not solved:
         logs = np.log(shares)[:, None] - [dense.weighted_held_out for dense in denses]
         pointwise = logsumexp(logs + [dense.held_out for dense in denses], 0) - logsumexp(logs, 0)
