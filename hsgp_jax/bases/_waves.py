@@ -186,7 +186,7 @@ class Sine:
             f"{name} = {furthest:.12g} lies outside this HSGP's domain "
             f"[{domain_low:.12g}, {domain_high:.12g}]. Build it on every input you will "
             f"predict at, for example HSGP(kernel, [{needed_low:.12g}, {needed_high:.12g}]), or "
-            "pass ranges= to the fit."
+            "pass ranges= to hs.fit or hs.regress."
         )
 
     def features(self, phase: Numeric) -> Numeric:

@@ -31,7 +31,7 @@ from ..tables._variable import Variable
 from ._centering import Centering
 from ._derivative import derivative_rows
 from ._format import ABSENT_SUFFIX, TRANSFERS, absences, read_encoding, write_encoding
-from ._new_rows import arrays_at, extra_at, keys_read_by, mask_without
+from ._new_rows import ByLabel, arrays_at, extra_at, keys_read_by, mask_without
 from ._plot import plot_components
 from ._relevance import relevances
 from .model._encoding import Encoding
@@ -233,7 +233,7 @@ class FormulaFit(LinearFit):
         labels = [label for label in self._labels if mask @ encoding.mask(label)]
         if center or "intercept" in self._design.coefficients:
             labels.insert(0, "intercept")
-        return {label: self._component(rows, label, center=center) for label in labels}
+        return ByLabel({label: self._component(rows, label, center=center) for label in labels})
 
     def relevances(self) -> dict[str, float]:
         """Return the share of the response's variance that each term explains.

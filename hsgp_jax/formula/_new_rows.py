@@ -18,6 +18,15 @@ from .model._encoding import Encoding
 from .model._variables import SOURCE_SUFFIX, read_extra
 
 
+class ByLabel(dict[str, Any]):
+    """A result for each term, whose label may be written with spaces, as it is in a formula."""
+
+    def __missing__(self, text: str) -> Any:
+        if isinstance(text, str) and compact(text) in self:
+            return self[compact(text)]
+        raise KeyError(f"{text!r} is none of {', '.join(self)}.")
+
+
 def mask_without(
     design: RegressionDesign,
     encoding: Encoding,
@@ -65,7 +74,14 @@ def arrays_at(
     design: RegressionDesign, encoding: Encoding, table: DataTable, mask: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Return the encoded arrays, reading only the columns that the terms in `mask` need."""
-    arrays = encoding.arrays(table, keys_read_by(design, encoding, mask))
+    keys = keys_read_by(design, encoding, mask)
+    try:
+        arrays = encoding.arrays(table, keys)
+    except ValueError as error:
+        trees = [encoding.tree(encoding.variables[key].column) for key in keys]
+        if all(source in table for tree in trees for source in sources(tree)):
+            raise
+        raise ValueError(f"{error} To leave out the terms that read it, pass exclude=.") from None
 
     # What no term reads may be anything that the basis takes.
     middles = {}

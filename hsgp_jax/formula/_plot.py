@@ -29,6 +29,7 @@ class _PanelLayout(NamedTuple):
         examples: a fitted row for each combination of levels that is drawn.
         names: the name of each of those.
         level_count: the number of combinations, drawn or not.
+        held: key → each curve's value, for the continuous inputs after the first.
     """
 
     label: str
@@ -38,6 +39,7 @@ class _PanelLayout(NamedTuple):
     examples: np.ndarray
     names: list[str]
     level_count: int
+    held: dict[str, np.ndarray]
 
 
 def _factors_of(fit: Any, label: str) -> tuple[int, ...]:
@@ -112,7 +114,18 @@ def _layout(fit: Any, label: str) -> _PanelLayout:
     for row in examples:
         levels = [variables[key].label(int(arrays[key][row])) for key in factors]
         names.append(", ".join(dict.fromkeys(levels)))
-    return _PanelLayout(label, along, trees, rows, examples, names, len(first_rows))
+
+    # An interaction of two numbers all but vanishes at the middle of either, so it gets a curve for
+    # a low, a middle and a high value of the second.
+    has_several_values = len(along) == 2 and not factors
+    shares = [0.1, 0.5, 0.9] if has_several_values else [0.5] * len(examples)
+    held = {key: np.quantile(arrays[key][rows], shares, method="lower") for key in along[1:]}
+    if has_several_values:
+        variable = variables[along[1]]
+        held[along[1]] = np.unique(held[along[1]])
+        names = [f"{variable.column} = {_as_text(variable, value)}" for value in held[along[1]]]
+        examples = np.repeat(examples, len(names))
+    return _PanelLayout(label, along, trees, rows, examples, names, len(first_rows), held)
 
 
 def _bands(
@@ -124,12 +137,10 @@ def _bands(
     point_count = level_count * len(grid)
     points = {key: np.repeat(values[layout.examples], len(grid)) for key, values in arrays.items()}
 
-    # The first continuous input runs over the grid, and the others are held at a middle value.
     if layout.along:
         points[layout.along[0]] = np.tile(grid, level_count)
-    for key in layout.along[1:]:
-        median = np.quantile(arrays[key][layout.rows], 0.5, method="lower")
-        points[key] = np.full(point_count, median)
+    for key, values in layout.held.items():
+        points[key] = np.repeat(values, len(grid))
 
     read = partial(source_column, arrays=points)
     points |= {
@@ -148,6 +159,12 @@ def _on_axis(variable: Variable, values: np.ndarray) -> np.ndarray:
     return to_datetime(values) if variable.kind in TIMES else values
 
 
+def _as_text(variable: Variable, value: float) -> str:
+    """Return an encoded value as a legend shows it."""
+    (shown,) = _on_axis(variable, np.array([value]))
+    return str(shown.astype("datetime64[D]")) if variable.kind in TIMES else f"{shown:.4g}"
+
+
 def _draw_dots(fit: Any, layout: _PanelLayout, ax: Axes, level: float, center: bool) -> None:
     """Draw a term with no continuous input, as a dot and a bar for each level."""
     means, lower, upper = _bands(fit, layout, np.zeros(1), level, center)[:, :, 0]
@@ -159,7 +176,8 @@ def _draw_dots(fit: Any, layout: _PanelLayout, ax: Axes, level: float, center: b
     ax.set_xticks(positions, layout.names, parse_math=False)
     ax.margins(x=0.5 / count)
     most_horizontal_names = 8
-    ax.tick_params(axis="x", labelrotation=90 if count > most_horizontal_names else 0)
+    if count > most_horizontal_names:
+        ax.tick_params(axis="x", labelrotation=90, labelsize=min(220 / count, 10))
 
 
 def _draw_curves(fit: Any, layout: _PanelLayout, ax: Axes, level: float, center: bool) -> None:
@@ -189,10 +207,17 @@ def _draw_curves(fit: Any, layout: _PanelLayout, ax: Axes, level: float, center:
         observed = start + (observed - start) % period
     rug(ax, _on_axis(variable, observed))
 
-    held = "".join(f" (median {variables[other].column})" for other in held_keys)
-    ax.set_xlabel(variable.column + held)
+    axis_label = variable.column
+    at_median = [other for other in held_keys if not np.ptp(layout.held[other])]
+    if at_median:
+        columns = " and ".join(variables[other].column for other in at_median)
+        axis_label += f", at the median of {columns}"
+    ax.set_xlabel(axis_label)
+
     if variable.kind in TIMES:
         ax.tick_params(axis="x", labelrotation=30)
+    else:
+        ax.ticklabel_format(axis="x", useOffset=False)
     most_curves_in_legend = 6
     if 1 < count <= most_curves_in_legend:
         legend(ax, lines, layout.names)

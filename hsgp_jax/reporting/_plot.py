@@ -62,7 +62,7 @@ def legend(ax: Axes, lines: list[Any], names: list[str]) -> None:
     """Draw a legend that shows the user's `names` exactly as they are."""
     # Matplotlib leaves out a label that begins with an underscore, so the names go in afterward.
     placeholders = ["?"] * len(lines)
-    drawn = ax.legend(lines, placeholders, frameon=False, fontsize=8)
+    drawn = ax.legend(lines, placeholders, framealpha=0.7, edgecolor="none", fontsize=7)
     for text, name in zip(drawn.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)
 

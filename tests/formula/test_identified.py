@@ -217,6 +217,31 @@ def test_a_power_is_drawn_along_its_column(years):
     assert len(panel.collections[-1].get_segments()) == 21
 
 
+def test_an_interaction_of_numbers_is_drawn_at_three_values(rng):
+    x, z = rng.uniform(0, 10, (2, 200))
+    fit = hs.regress("y ~ x*z", {"x": x, "z": z, "y": 0.5 * x * z + 0.1 * rng.normal(size=200)})
+    panel = fit.plot().axes[2]
+    shown = [float(text.get_text().removeprefix("z = ")) for text in panel.get_legend().get_texts()]
+    slopes = [np.polyfit(*line.get_data(), 1)[0] for line in panel.lines[1:]]
+    assert_allclose(shown, np.quantile(z, [0.1, 0.5, 0.9]), atol=0.2)
+    assert_allclose(np.diff(slopes), 0.5 * np.diff(shown), rtol=0.01)
+
+
+def test_a_newcomers_slips_are_met_halfway(rng):
+    dates = np.arange("2015-01", "2020-01", dtype="datetime64[M]").astype("datetime64[D]")
+    table = {"date": dates, "g": np.arange(60) % 4, "y": rng.normal(size=60)}
+    with pytest.warns(UserWarning, match="period=12 is in days, .* 28 days apart"):
+        fit = hs.regress("y ~ gp(date, period=12) + (1|g)", table)
+
+    components = fit.components()
+    assert components["gp(date, period=12)"] is components["gp(date,period=12)"]
+    assert "at 60 rows" in repr(components["(1|g)"])
+    with pytest.raises(KeyError, match="is none of intercept"):
+        components["gp(date)"]
+    with pytest.raises(ValueError, match="no column 'g'.* pass exclude="):
+        fit.predict({"date": dates})
+
+
 def test_names_stay_text_in_plots(curves):
     names = ["$5_$10", "_other"]
     table = curves.assign(g=np.array(names)[curves.code]).rename(columns={"x": "$a_$"})

@@ -30,6 +30,7 @@ from ...kernels._stationary import (
 )
 from ...kernels._warped import VarianceMasked, Warped
 from ...priors._defaults import Priors
+from ...reporting._warnings import DataWarning, warn
 from ...tables._column import TIMES
 from ...tables._table import suggestion
 from .._syntax import SMOOTH, WARPED, Call, Formula, FormulaError, Name, Term
@@ -243,7 +244,9 @@ class KernelBuilder:
         requests = self._basis_requests(call, values)
 
         units: dict[str, Any] = {}
-        if not isinstance(kernel, Periodic):
+        if isinstance(kernel, Periodic):
+            self._check_period(call, values[0])
+        else:
             units["rho"] = np.array(sds) if len(sds) > 1 else np.float64(sds[0])
         if integrals:
             piece = self._integrated(call, term, kernel, integrals)
@@ -258,6 +261,21 @@ class KernelBuilder:
         for name, span in zip(call.columns, spans, strict=True):
             keys.append(variables.number(name, fill=float(span.mean()) if name in masked else None))
         return FactorPiece(kernel, tuple(keys), np.array(spans).T, requests, units)
+
+    def _check_period(self, call: Call, values: np.ndarray) -> None:
+        """Warn of a period that is shorter than any gap between dates, as if it counted rows."""
+        if self._variables.table.column(call.columns[0]).kind not in TIMES:
+            return
+
+        period = call.options["period"]
+        gaps = np.diff(np.unique(values))
+        if len(gaps) and period < gaps.min():
+            warn(
+                DataWarning(
+                    f"For dates, period={period:g} is in days, but those of {call.columns[0].text} "
+                    f"are at least {gaps.min():g} days apart. A year is period=365.25."
+                )
+            )
 
     def _integrated(self, call: Call, term: Term, kernel: Any, order: int) -> FactorPiece:
         if len(call.columns) > 1:

@@ -74,6 +74,11 @@ class Prediction:
         self._kept_means: dict[int, np.ndarray] = {}
         self._kept_variances: dict[int, np.ndarray] = {}
 
+    def __repr__(self) -> str:
+        # Nothing is computed, since an sd can take longer than its fit.
+        size = len(self._latent)
+        return f"<{self._kind} Prediction at {size:,} rows: see mean, std, interval() and draws()>"
+
     @cached_property
     def mean(self) -> np.ndarray:
         """The posterior mean at each row, (n,)."""
