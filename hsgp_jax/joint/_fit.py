@@ -20,7 +20,7 @@ from ..gp._hsgp import HSGP, on_basis
 from ..gp._points import InputsLike
 from ..inference._mode import Optimizer
 from ..likelihoods._base import Likelihood
-from ..likelihoods._checks import no_response
+from ..likelihoods._checks import no_response, no_weight
 from ..priors._defaults import GivenPriors
 from ..priors._ordered import OrderedPriors
 from ..reporting._warnings import BasisWarning, warn
@@ -162,7 +162,7 @@ def fit_jointly(
     """Do the work of `fit_map` for a tuple of layers."""
     data = read_jointly(gps, x, likelihood, columns)
     if isinstance(data.weights, np.ndarray) and not data.weights.any():
-        raise no_response()
+        raise no_response() if np.isnan(np.asarray(data.y)).all() else no_weight()
     chosen = OrderedPriors(chosen_priors(gps, likelihood, priors))
 
     def run(features: JointFeatures, earlier: Array | None) -> JointStep:

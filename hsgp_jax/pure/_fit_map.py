@@ -92,11 +92,16 @@ def fit_map(
     done where the arrays are, in JAX's dtype, and under `jit`, `vmap` and `scan`. Derivatives of
     the result are implicit, and NaN unless it converged.
 
-    On a layer that was given neither m nor c the answer is the exact GP's, and the rows size the
-    basis. Any other layer is used as it is, with a `BasisWarning` if it is not `resolved`.
+    On a layer that was given neither m nor c, the basis grows until the answer is close to the
+    exact GP's, or the exact GP itself is used if the rows are few enough. If neither can be had,
+    `converged` is False. Any other layer is used as it is, with a `BasisWarning` if it is not
+    `resolved`.
 
-    One stationary term may have about a million functions. Where its matrices would pass the
-    memory limit, none is formed: there is then one start, and no derivative.
+    A layer with a given size may have about a million functions, if it is one stationary term of
+    up to three inputs, without groups. Where its matrices would pass the memory limit, none is
+    formed: there is then one start, and no derivative.
+
+    With a tuple of layers, matrices are always formed, and under `jit` the bases do not grow.
 
     Args:
         gp: the layer, which gives the kernel and the domain. Its ρ is one of several starts; its

@@ -1,6 +1,7 @@
 """Let the rows size the fit: try ever larger bases, and last the exact GP.
 
-A layer that was given m or c is used as it is. Any other climbs a ladder:
+A layer with a boundary is used as it is. One without, as the default is, climbs a ladder if its
+kernel allows (`sizes_itself`):
 
 1. List its growing bases that fit in memory, and that are cheaper than the exact GP.
 2. Fit on one, and check whether it held all that the rows can show (`conditioning/_resolution`).
@@ -80,7 +81,8 @@ class LadderTask(eqx.Module):
     def fit_exact(self, span: Expansion, before: LadderStep | None, dtype: DTypeLike) -> LadderStep:
         """Fit the exact GP. This runs in float64, and `dtype` is that of the caller's results.
 
-        The layer is to follow the posterior mean, and `span` is the basis for an `update`.
+        Here `gp` is a fine basis that is never factored: its weights only trace the posterior mean.
+        `span` is the smaller basis in which `Posterior.update` goes on.
         """
 
 

@@ -173,7 +173,7 @@ def choose_solver(evidence: Evidence) -> SolverChoice:
         return SolverChoice.TRY_SERIES
     if is_long_series(evidence):
         return SolverChoice.TRY_SERIES
-    if is_too_large_for_knots(evidence):
+    if pilot_favors_iterating(evidence):
         return SolverChoice.SOLVE_ITERATIVELY
     if is_series_beside_large_term(evidence):
         return SolverChoice.TRY_SERIES
@@ -184,7 +184,7 @@ def choose_solver(evidence: Evidence) -> SolverChoice:
 
 def is_evidently_too_large(evidence: Evidence) -> bool:
     """Whether even a trial would be wasted: on a huge given basis, or on a large detailed map."""
-    return evidence.trial is None and is_too_large_for_knots(evidence)
+    return evidence.trial is None and pilot_favors_iterating(evidence)
 
 
 def has_free_period(evidence: Evidence) -> bool:
@@ -202,11 +202,14 @@ def is_long_series(evidence: Evidence) -> bool:
 
     On many rows the filter is worth its cost only then. It still beats the iterative solver.
     """
-    return _is_lone_series(evidence) and is_too_large_for_knots(evidence)
+    return _is_lone_series(evidence) and pilot_favors_iterating(evidence)
 
 
-def is_too_large_for_knots(evidence: Evidence) -> bool:
-    """Whether a pilot fit finds more detail than knots can hold, which a large basis can."""
+def pilot_favors_iterating(evidence: Evidence) -> bool:
+    """Whether a pilot fit finds more detail than knots can hold, which a large basis can.
+
+    This may run the pilot, once. It raises if NUTS was asked for and the answer is yes.
+    """
     return evidence.iterative_start is not None
 
 

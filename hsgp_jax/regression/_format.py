@@ -52,7 +52,7 @@ _REPRESENTATIONS = Kinds(
     whitened=Record(ExactPredictor, by_level="block", inputs="anchors"),
     field=Record(
         IterativePredictor,
-        has_tail="tailed",
+        has_tail="has_tail",
         hyperparameters="params",
         mean_and_slopes="weights",
         row_precisions="precision",

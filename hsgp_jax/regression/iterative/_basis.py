@@ -77,13 +77,15 @@ def _narrowed(sines: dict[int, Sine], size: int) -> dict[int, Sine]:
     return narrow if is_worthwhile else {}
 
 
-def narrow_axes(design: RegressionDesign, tailed: Sequence[bool], params: Params) -> frozenset[int]:
+def narrow_axes(
+    design: RegressionDesign, has_tail: Sequence[bool], params: Params
+) -> frozenset[int]:
     """The axes, among `waves()`, whose boundary is too near for these ρ and which can be split."""
     expansion = design.expansion
     along = spectra(design.kernel_at(params), expansion)
     given: set[int] = set()
-    for group, has_tail in zip(term_axes(expansion), tailed, strict=True):
-        if not has_tail:
+    for group, is_tailed in zip(term_axes(expansion), has_tail, strict=True):
+        if not is_tailed:
             given.update(group)
 
     narrow = set()

@@ -62,18 +62,18 @@ _NEIGHBORHOOD_ROWS = 64
 
 
 class HostTransform:
-    """weights → Φ weights at some rows, from NumPy to NumPy; in float64 if `wide`."""
+    """weights → Φ weights at some rows, from NumPy to NumPy; in float64 if `is_double`."""
 
     def __init__(
-        self, design: RegressionDesign, rows: Rows, wide: bool, tolerance: float | None = None
+        self, design: RegressionDesign, rows: Rows, is_double: bool, tolerance: float | None = None
     ) -> None:
-        self.wide = wide
-        with for_many_rows(wide):
+        self.is_double = is_double
+        with for_many_rows(is_double):
             tables = to_device(design.tables(rows, tolerance=tolerance))
         self.basis = BasisAtRows(tables, design.expansion)
 
     def __call__(self, weights: np.ndarray) -> np.ndarray:
-        return run(self.wide, BasisAtRows.apply, self.basis, weights)
+        return run(self.is_double, BasisAtRows.apply, self.basis, weights)
 
 
 def _directions(design: RegressionDesign, term: int, visibility: np.ndarray) -> float:
@@ -101,12 +101,12 @@ class Covariance:
         self,
         design: RegressionDesign,
         rows: Rows,
-        tailed: Sequence[bool],
+        has_tail: Sequence[bool],
         params: Params,
         precision: np.ndarray,
     ) -> None:
         self.design = design
-        self.spectra = Spectra(design, tailed, params)
+        self.spectra = Spectra(design, has_tail, params)
 
         n = len(precision)
         terms = terms_at(design, rows)
@@ -128,28 +128,28 @@ class Covariance:
         layers = Layers.of(design, visibilities, n)
         is_sharp = bool(signal / noise * n**0.5 > _SHARPEST_IN_FLOAT32)
         # The low rank's Gram matrix spans too many orders for float32.
-        self._wide = is_sharp or layers.rank > 0
+        self._is_double = is_sharp or layers.rank > 0
 
         at = places(design, rows, params, layers.local[0])
         self.order = KDTree(at, balanced_tree=False).indices
         self._rows = take(rows, self.order)
         self.terms = terms_at(design, self._rows)
         transform_error = None if is_sharp else _TRANSFORM_ERROR
-        self.transform = HostTransform(design, self._rows, self._wide, transform_error)
+        self.transform = HostTransform(design, self._rows, self._is_double, transform_error)
 
         site_precisions = [site_precision(inputs, precision) for _, inputs in terms]
         tail_shares = spectrum.tails * site_precisions
         self._extend_basis(len(spectrum.variances), params, tail_shares > _FAINT_SHARE)
 
         basis = self.transform.basis
-        if self._suits_weight_space(tailed, tail_shares):
+        if self._suits_weight_space(has_tail, tail_shares):
             self.solver = WeightSpaceSolver(design, self._rows, basis)
         else:
             self.solver = RowSpaceSolver(
-                design, self._rows, params, layers, basis, self._wide, draw_tolerance
+                design, self._rows, params, layers, basis, self._is_double, draw_tolerance
             )
 
-    def _suits_weight_space(self, tailed: Sequence[bool], tail_shares: np.ndarray) -> bool:
+    def _suits_weight_space(self, has_tail: Sequence[bool], tail_shares: np.ndarray) -> bool:
         """Whether `WeightSpaceSolver` covers this covariance, and is the faster for it.
 
         `tail_shares` has each term's tail over the variance of the noise at a typical site.
@@ -164,7 +164,9 @@ class Covariance:
         is_plain_term = all(type(wave) is Sine for wave in waves) and np.all(inputs.gain == 1)
         is_extended = bool(self.spectra.folds) or any(self._cluster_columns)
         # A term that was given its m has no tail to tell how visible its last functions are.
-        is_noisy = all(tailed) and tail_shares[0] < _MOST_WEIGHT_SPACE_TAIL and not self._wide
+        is_noisy = (
+            all(has_tail) and tail_shares[0] < _MOST_WEIGHT_SPACE_TAIL and not self._is_double
+        )
         return bool(is_plain_term and is_noisy and not is_extended)
 
     def _extend_basis(self, size: int, params: Params, are_seen: np.ndarray) -> None:
@@ -183,7 +185,7 @@ class Covariance:
 
         matrix = sparse.hstack(roots).tocoo()
         entries = matrix.row.astype(np.int32), (size + matrix.col).astype(np.int32), matrix.data
-        with for_many_rows(self._wide):
+        with for_many_rows(self._is_double):
             folds, clusters = to_device((self.spectra.folds, entries if matrix.nnz else None))
         self.transform.basis = replace(self.transform.basis, folds=folds, clusters=clusters)
 

@@ -212,7 +212,7 @@ class _Attempt(NamedTuple):
 def _search_in_new_basis(
     setup: Setup,
     data: Observed,
-    tailed: Sequence[bool],
+    has_tail: Sequence[bool],
     start: tuple[np.ndarray, np.ndarray],
     seed: int,
     is_last: bool,
@@ -226,7 +226,7 @@ def _search_in_new_basis(
     design = replace(setup.design, expansion=expansion)
     params = setup.coordinates.point(u)
     precision = WorkingModel(setup, data).working(params, eta).precision
-    covariance = Covariance(design, data.rows, tailed, params, precision)
+    covariance = Covariance(design, data.rows, has_tail, params, precision)
     search = ProbedSearch(WorkingModel(setup, data.take(covariance.order)), covariance, seed)
     back = np.argsort(covariance.order)
     split = covariance.spectra.narrow
@@ -237,7 +237,9 @@ def _search_in_new_basis(
         eta = mean.eta[back]
         better = _sized(setup, data, point.u, eta)
         has_room, is_fine = covers(expansion, better.expansion)
-        is_wide = split >= narrow_axes(design, tailed, mean.params) and (has_room or bool(split))
+        # A split axis is narrow on purpose, so `has_room` says nothing of a basis that has one.
+        has_needed_splits = split.issuperset(narrow_axes(design, has_tail, mean.params))
+        is_wide = has_needed_splits and (has_room or bool(split))
         is_abandoned = not (is_wide and is_fine) and better.feasible and not is_last
         attempt = _Attempt(covariance, point, eta, converged, is_wide, is_fine, is_abandoned)
         if is_abandoned:
@@ -254,11 +256,12 @@ def fit_iteratively(
     data = data.written_out()
     requests = setup.terms.requests
     groups = term_axes(setup.design.expansion)
-    tailed = tuple(not any(requests[i].m for i in axes) for axes in groups)
+    # A term whose m was left to us also has a tail: the variance that is finer than its basis.
+    has_tail = tuple(not any(requests[i].m for i in axes) for axes in groups)
 
     eta = WorkingModel(setup, data).start(setup.coordinates.point(u))
     for number in range(1, _MOST_BASES + 1):
-        attempt = _search_in_new_basis(setup, data, tailed, (u, eta), seed, number == _MOST_BASES)
+        attempt = _search_in_new_basis(setup, data, has_tail, (u, eta), seed, number == _MOST_BASES)
         if not attempt.is_abandoned:
             break
         u = attempt.point.u
@@ -277,7 +280,7 @@ def fit_iteratively(
 
     predictor = IterativePredictor(
         design=covariance.design,
-        tailed=tailed,
+        has_tail=has_tail,
         params=mean.params,
         weights=_weights(covariance, attempt.point, polished),
         rows=data.rows,

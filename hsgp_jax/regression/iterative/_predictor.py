@@ -65,7 +65,7 @@ class IterativePredictor(Uncached):
     """The `Predictor` of the iterative solver."""
 
     design: RegressionDesign
-    tailed: tuple[bool, ...]
+    has_tail: tuple[bool, ...]
     params: Params
     # Standard normal a priori: their mean at z = 0, and its slope in each of z.
     weights: np.ndarray
@@ -100,14 +100,14 @@ class IterativePredictor(Uncached):
                 "The iterative solver's sds, intervals and draws need the fitted inputs, but this "
                 "fit was saved with rows=False. Use its means, or save it with its rows."
             )
-        covariance = Covariance(self.design, self.rows, self.tailed, self.params, self.precision)
+        covariance = Covariance(self.design, self.rows, self.has_tail, self.params, self.precision)
         covariance.set(self.params, self.precision[covariance.order], True)
         return covariance
 
     @property
     def _is_dense(self) -> bool:
         """Whether variances are exact. A term that was given its m has another covariance."""
-        return self.rows is not None and len(self.precision) <= _DENSE_ROWS and all(self.tailed)
+        return self.rows is not None and len(self.precision) <= _DENSE_ROWS and all(self.has_tail)
 
     @cached_property
     def _dense(self) -> DenseConditional:
@@ -116,7 +116,7 @@ class IterativePredictor(Uncached):
 
     @cached_property
     def _spectra(self) -> Spectra:
-        return Spectra(self.design, self.tailed, self.params)
+        return Spectra(self.design, self.has_tail, self.params)
 
     def _shown_terms(self, mask: np.ndarray) -> np.ndarray:
         """The terms' part of a mask, which starts with the coefficients'."""
@@ -151,10 +151,10 @@ class IterativePredictor(Uncached):
     def _transform(self, rows: Rows) -> Callable[[np.ndarray], np.ndarray]:
         """weights → Φ weights at the rows, or the derivative that they ask for."""
         if not rows.derivative:
-            return HostTransform(self.design, rows, wide=False)
+            return HostTransform(self.design, rows, is_double=False)
         around, combine = around_rows(self.design, rows)
         # Differences of nearby values need float64.
-        transform = HostTransform(self.design, around, wide=True)
+        transform = HostTransform(self.design, around, is_double=True)
         return lambda weights: combine(transform(weights))
 
     @cached_property
@@ -183,7 +183,7 @@ class IterativePredictor(Uncached):
         terms = terms_at(self.design, self.rows)
         variances, _, tails = self._spectra(self.params, terms)
         scales = variances**0.5
-        transform = HostTransform(self.design, self.rows, wide=True)
+        transform = HostTransform(self.design, self.rows, is_double=True)
         no_sds = np.zeros(len(data.y))
         field = Field(lambda weights: transform(scales * weights), no_sds, self.rows.columns)
         linear = self._linear(field)

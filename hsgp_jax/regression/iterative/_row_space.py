@@ -94,10 +94,10 @@ class NeighborPreconditioner:
         params: Params,
         layers: Layers,
         basis: BasisAtRows,
-        wide: bool,
+        is_double: bool,
     ) -> None:
         self._layers = layers
-        self._wide = wide
+        self._is_double = is_double
 
         at = [places(design, rows, params, term) for term in layers.local]
         self._block = _block_rows(at)
@@ -120,7 +120,7 @@ class NeighborPreconditioner:
         report()
         block = self._block
         count, set_size = self._sets.shape
-        weights = np.empty((count, set_size, block), np.float64 if self._wide else np.float32)
+        weights = np.empty((count, set_size, block), np.float64 if self._is_double else np.float32)
 
         def fill(part: slice) -> float:
             """Write some sets' weights, and return their part of the log determinant."""
@@ -132,7 +132,7 @@ class NeighborPreconditioner:
 
         parts = row_chunks(count, 8 * set_size**2)
         self._log_determinant = sum(in_threads(fill, parts, len(parts) > 1))
-        with for_many_rows(self._wide):
+        with for_many_rows(self._is_double):
             sets, device_weights = to_device((np.maximum(self._sets, 0), weights))
         self._local = Whitener(sets, device_weights, len(noise))
 
@@ -159,7 +159,7 @@ class NeighborPreconditioner:
 
 
 class RowSpaceSolver:
-    """Solves with C by conjugate gradients on its whitened form; in float64 if `wide`.
+    """Solves with C by conjugate gradients on its whitened form; in float64 if `is_double`.
 
     Attributes:
         iterations: the most that any solve has taken.
@@ -173,16 +173,18 @@ class RowSpaceSolver:
         params: Params,
         layers: Layers,
         basis: BasisAtRows,
-        wide: bool,
+        is_double: bool,
         draw_tolerance: float,
     ) -> None:
         self.iterations = 0
         self.converged = True
         self._basis = basis
-        self._wide = wide
+        self._is_double = is_double
         self._draw_tolerance = draw_tolerance
         self._terms = terms_at(design, rows)
-        self._preconditioner = NeighborPreconditioner(design, rows, params, layers, basis, wide)
+        self._preconditioner = NeighborPreconditioner(
+            design, rows, params, layers, basis, is_double
+        )
 
     def set(
         self, params: Params, prior: PriorVariances, precision: np.ndarray, precondition: bool
@@ -195,16 +197,16 @@ class RowSpaceSolver:
             self._preconditioner.rebuild(params, self._terms, nugget)
 
         whitener, self._log_root = self._preconditioner.at(prior.spectrum.whole)
-        with for_many_rows(self._wide):
+        with for_many_rows(self._is_double):
             variances, noise = to_device((to_float(self._variances), to_float(self._noise)))
         self._system = WhitenedSystem(self._basis, variances, noise, whitener)
 
     def _whiten(self, values: np.ndarray) -> np.ndarray:
-        return run(self._wide, Whitener.whiten, self._system.whitener, values)
+        return run(self._is_double, Whitener.whiten, self._system.whitener, values)
 
     def _lift(self, whites: Iterable[Numeric]) -> Duals:
         def lift(white: Numeric) -> tuple[np.ndarray, np.ndarray]:
-            return run(self._wide, WhitenedSystem.lift, self._system, white)
+            return run(self._is_double, WhitenedSystem.lift, self._system, white)
 
         rows, weights = zip(*in_threads(lift, list(whites), True), strict=True)
         return Duals(np.array(rows), np.array(weights))
@@ -212,7 +214,7 @@ class RowSpaceSolver:
     def _solve_white(self, whites: Sequence[np.ndarray], tolerance: float) -> list[WhiteSolution]:
         def solve(white: np.ndarray) -> WhiteSolution:
             report()
-            return run(self._wide, WhitenedSystem.solve, self._system, white, tolerance)
+            return run(self._is_double, WhitenedSystem.solve, self._system, white, tolerance)
 
         solutions = in_threads(solve, whites, True)
         self.iterations = max(self.iterations, *(int(each.iterations) for each in solutions))
@@ -250,7 +252,7 @@ class RowSpaceSolver:
         priors = np.sqrt(variances) * rng.normal(size=(count, len(variances)))
         noises = rng.normal(size=(count, len(self._noise))) * np.sqrt(self._noise)
         whites = [
-            self._whiten(run(self._wide, BasisAtRows.apply, self._basis, prior) + noise)
+            self._whiten(run(self._is_double, BasisAtRows.apply, self._basis, prior) + noise)
             for prior, noise in zip(priors, noises, strict=True)
         ]
         solutions = self._solve_white(whites, self._draw_tolerance)

@@ -99,9 +99,9 @@ class Spectra:
     Terms are split where their boundary is too near for the `typical` hyperparameters.
     """
 
-    def __init__(self, design: RegressionDesign, tailed: Sequence[bool], typical: Params) -> None:
-        self.narrow = narrow_axes(design, tailed, typical)
-        self._tailed = np.array(tailed)
+    def __init__(self, design: RegressionDesign, has_tail: Sequence[bool], typical: Params) -> None:
+        self.narrow = narrow_axes(design, has_tail, typical)
+        self._has_tail = np.array(has_tail)
         self._expansion = design.expansion
         self._splits = splits(design.expansion, self.narrow)
         self._bound = Bound((design, [split.nodes for split in self._splits]))
@@ -114,7 +114,7 @@ class Spectra:
             variances[self._expansion.slices[split.term]] *= split.rest
 
         signals = [term.variance(params, inputs.x) for term, inputs in terms]
-        return PriorSpectrum(whole, variances, shares * self._tailed * signals)
+        return PriorSpectrum(whole, variances, shares * self._has_tail * signals)
 
     def standardized(self, spectrum: PriorSpectrum, weights: np.ndarray) -> np.ndarray:
         """The solver's `weights` as the basis's, in units of the root of S."""

@@ -47,9 +47,9 @@ def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:
     return compiled(method, quickly=not is_loop)
 
 
-def run(wide: bool, method: Callable[..., Any], tree: PyTree, *arrays: PyTree) -> PyTree:
-    """`method(tree, *arrays)`, compiled, from NumPy to NumPy; in float64 if `wide`."""
-    with for_many_rows(wide):
+def run(is_double: bool, method: Callable[..., Any], tree: PyTree, *arrays: PyTree) -> PyTree:
+    """`method(tree, *arrays)`, compiled, from NumPy to NumPy; in float64 if `is_double`."""
+    with for_many_rows(is_double):
         result = _compiled(method)(tree, *map(to_float, arrays))
         return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), result)
 
