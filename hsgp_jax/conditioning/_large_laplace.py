@@ -109,9 +109,9 @@ class LargeLaplace(eqx.Module):
         """A mode that has not been sought, whose predictor lies near the responses."""
         start = self.responses.start
         shapes = jax.eval_shape(self._read_rows, start)
-        unmade = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        preconditioner, gram = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
         z = jnp.zeros_like(self.scales)
-        return LargeMode(z, start, jnp.zeros_like(start), *unmade, jnp.array(False))
+        return LargeMode(z, start, jnp.zeros_like(start), preconditioner, gram, jnp.array(False))
 
     def _step_size(self, z: Array, eta: Array, step: Array, move: Array) -> Array:
         """The first share of the step, from all of it down, that loses nothing; or else zero."""

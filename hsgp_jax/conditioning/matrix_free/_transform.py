@@ -51,7 +51,9 @@ class Transform(eqx.Module):
     @property
     def is_row_bound(self) -> bool:
         """Whether a product spends most of its time on the rows, so that `_gram` is faster."""
-        plan = self.tables.terms[0].plan
+        (term,) = self.tables.terms
+        assert term is not None
+        plan = term.plan
         is_lattice = isinstance(plan, Patches) and plan.reader is None
         return len(self.phases[0]) > self.expansion.size and not is_lattice
 
