@@ -185,7 +185,11 @@ class Search:
         return self._same_mode_in(subspaces, optimum)
 
     def widened(
-        self, optimum: Optimum, pilots: Mapping[int, np.ndarray], total: KnotBudget
+        self,
+        optimum: Optimum,
+        pilots: Mapping[int, np.ndarray],
+        total: KnotBudget,
+        is_speculative: bool = False,
     ) -> Optimum:
         """The same mode, in a subspace that also holds at other hyperparameters.
 
@@ -196,12 +200,23 @@ class Search:
             optimum: The mode.
             pilots: The position of a term → (k, d) values of u at which it is to hold.
             total: The knots that each of those terms may have, over all its levels.
+            is_speculative: Whether the pilots may be far less likely than the mode. Too few knots
+                for them all serve none well, so a term then keeps its own unless the mode is safe.
         """
         precision = optimum.objective.precision(optimum.point)
         subspaces = list(optimum.subspaces)
         for position, points in pilots.items():
-            subspaces[position] = self._widened_term(subspaces[position], points, precision, total)
+            wider = self._widened_term(subspaces[position], points, precision, total)
+            if not is_speculative or self._holds_at(wider, optimum.point.u, precision):
+                subspaces[position] = wider
         return self._same_mode_in(subspaces, optimum)
+
+    def _holds_at(self, subspace: Subspace, u: np.ndarray, precision: Weights) -> bool:
+        """Whether its knots leave out as little at u as a term's must at the mode."""
+        pilot = pilot_at(self.setup.coordinates, subspace.term, u[None])
+        no_more = KnotBudget(free=0, most=subspace.rank)
+        checked = choose_knots(subspace, pilot, precision, no_more, keep=True)
+        return checked.knots is subspace.knots and not checked.truncated
 
     def _widened_term(
         self, old: Subspace, points: np.ndarray, precision: Weights, total: KnotBudget

@@ -193,7 +193,7 @@ def _open_to_any_shape(search: Search, optimum: Optimum, terms: _OwnAxes) -> Opt
         points = np.tile(u, (1 + _PILOTS, 1))
         points[1:, shape_axes] += _PILOT_REACH_IN_PRIOR_SDS * sds * signs.T
         pilots[position] = points
-    return search.widened(optimum, pilots, ANY_SHAPE)
+    return search.widened(optimum, pilots, ANY_SHAPE, is_speculative=True)
 
 
 def _widened_for(search: Search, optimum: Optimum, tables: dict[int, TermTable]) -> Optimum:

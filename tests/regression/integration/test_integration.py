@@ -292,3 +292,11 @@ def test_uncertain_onsets_are_sampled_by_default(rng):
     data = {"id": subject, "since": since, "y": y}
     fit = hs.regress("y ~ unc(id, lower=-2, upper=2)*gp(since)", data)
     assert fit.method == "nuts"
+
+
+@pytest.mark.slow
+def test_knots_for_the_whole_prior_do_not_spoil_the_mode():
+    """A smooth surface, whose prior also allows a ρ that no affordable knots could follow."""
+    errors, warnings = differential.judge(270296, other=True)
+    assert not warnings and max(errors.values()) < 1
+    assert errors["marginal likelihood"] < 0.01
