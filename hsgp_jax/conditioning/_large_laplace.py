@@ -101,7 +101,7 @@ class LargeLaplace(eqx.Module):
 
     def _read_rows(self, weights: Array) -> tuple[Preconditioner, LatticeGram | None]:
         """The preconditioner for these W; and AᵀWA, if W stays as it is and that saves time."""
-        with_gram = self._is_quadratic and self.transform.is_row_bound
+        with_gram = self._is_quadratic and self.transform.suits_gram
         coverage = Coverage.of(self.transform, weights, with_gram)
         return Preconditioner.of(coverage, self.scales, self.transform.waves), coverage.gram
 

@@ -342,15 +342,14 @@ def test_the_variance_that_a_basis_leaves_out(kernel, most, x64):
 @pytest.mark.parametrize("m", [(40,), (9, 12), (4, 5, 3)])
 def test_the_lattice_that_stands_in_for_the_rows(m, rng, x64):
     x = rng.uniform(size=(300, len(m)))
-    covariates = rng.normal(size=(300, 2))
     weights = rng.exponential(size=300)
     gp = hs.HSGP(hs.Matern32(), x, m=m, c=1.2)
     expansion = expansion_of(gp)
     rows = expansion.locate(gp.kernel, [x])
-    transform = Transform.of(expansion, rows, None, covariates)
+    transform = Transform.of(expansion, rows, None, None)
     gram = _preconditioner.Coverage.of(transform, weights, with_gram=True).gram
 
-    design = np.column_stack([expansion.matrix(gp.kernel, rows), covariates, np.ones(300)])
+    design = np.column_stack([expansion.matrix(gp.kernel, rows), np.ones(300)])
     z = rng.normal(size=design.shape[1])
     expected = design.T @ (weights * (design @ z))
     assert_allclose(gram(z), expected, atol=1e-7 * np.abs(expected).max())
@@ -374,6 +373,18 @@ def test_precise_rows_keep_the_sds_in_their_gap(sigma, rng):
     assert posterior.converged and posterior._root.gram is not None
     assert np.abs((posterior.mean(new) - mean) / sd).max() < 0.1
     assert_allclose(posterior.std(new), sd, rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_covariates_that_depend_on_each_other_keep_their_prior_sds(rng):
+    x = rng.uniform(0, 10, (60_000, 2))
+    covariates = np.eye(3)[rng.integers(3, size=len(x))]
+    y = np.sin(x[:, 0]) + covariates[:, 0] + 0.3 * rng.normal(size=len(x))
+    posterior = hs.fit_map(layer(), x, y, L.Gaussian(), covariates=covariates)
+    with hs.memory_limit(8):
+        dense = hs.fit_map(layer(), x, y, L.Gaussian(), covariates=covariates)
+    assert posterior.converged and posterior._is_large
+    assert_allclose(posterior.coefficient_std, dense.coefficient_std, rtol=0.05)
 
 
 @pytest.mark.parametrize("seed", range(3))

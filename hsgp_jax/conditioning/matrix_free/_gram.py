@@ -25,27 +25,26 @@ from ._lattice import SineLattice
 
 
 class LatticeGram(eqx.Module):
-    """AᵀWA, for A = [Φ Z 1]. It takes flat weights, with those of Z and the intercept last."""
+    """AᵀWA, for A = [Φ 1]. It takes flat weights, with the intercept last."""
 
     densities: Array  # d / volume, at the nodes
-    columns: Array  # those of AᵀWA for the covariates and the intercept, (p + 1, weights)
+    last_column: Array  # AᵀW1
     shape: tuple[int, ...] = eqx.field(static=True)  # of the basis
 
     @classmethod
-    def of(cls, moments: Array, columns: Array, waves: Sequence[Sine]) -> "LatticeGram":
+    def of(cls, moments: Array, last_column: Array, waves: Sequence[Sine]) -> "LatticeGram":
         """From the cosine `moments` of W, up to twice each axis's m."""
         shape = tuple(wave.m for wave in waves)
         volume = math.prod(2 * wave.half_length for wave in waves)
-        return cls(_lattice(shape).cosine_series(moments) / volume, columns, shape)
+        return cls(_lattice(shape).cosine_series(moments) / volume, last_column, shape)
 
     def __call__(self, weights: Array) -> Array:
-        size = math.prod(self.shape)
         lattice = _lattice(self.shape)
-        values = lattice.values(weights[:size].reshape(self.shape))
+        values = lattice.values(weights[:-1].reshape(self.shape))
         of_basis = lattice.weights(self.densities * values, self.shape).ravel()
 
-        of_shared = dot(weights[size:], self.columns[:, :size])
-        return jnp.append(of_basis + of_shared, dot(self.columns, weights))
+        of_intercept = weights[-1] * self.last_column[:-1]
+        return jnp.append(of_basis + of_intercept, dot(self.last_column, weights))
 
 
 def _lattice(shape: tuple[int, ...]) -> SineLattice:

@@ -80,7 +80,7 @@ class Coverage(NamedTuple):
 
         orders = [2 * count for count in (shape if with_gram else block_shape)]
         moments = transform.moments(precision, orders)
-        gram = LatticeGram.of(moments, columns, waves) if with_gram else None
+        gram = LatticeGram.of(moments, columns[-1], waves) if with_gram else None
         corner = gram_of(moments[tuple(slice(2 * count + 1) for count in block_shape)], waves)
         top = jnp.concatenate([corner, border[:, : len(corner)].T], axis=1)
 

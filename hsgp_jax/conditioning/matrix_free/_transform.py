@@ -49,8 +49,13 @@ class Transform(eqx.Module):
         return axes
 
     @property
-    def is_row_bound(self) -> bool:
-        """Whether a product spends most of its time on the rows, so that `_gram` is faster."""
+    def suits_gram(self) -> bool:
+        """Whether a `LatticeGram` is faster than a pass over the rows, and as sound.
+
+        It squares the condition number of any covariates, which may depend on each other.
+        """
+        if self.covariates is not None:
+            return False
         (term,) = self.tables.terms
         assert term is not None
         plan = term.plan

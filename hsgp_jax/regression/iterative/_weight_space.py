@@ -92,7 +92,7 @@ def _precision(
 
 
 def _coverage(transform: Transform, row_weights: Array) -> Coverage:
-    return Coverage.of(transform, row_weights, with_gram=transform.is_row_bound)
+    return Coverage.of(transform, row_weights, with_gram=transform.suits_gram)
 
 
 _compiled_coverage = compiled(_coverage, quickly=True)
@@ -126,7 +126,7 @@ class WeightSpaceSolver:
         with for_many_rows(False):
             row_weights, sds = to_device((to_float(self._row_weights), to_float(self._sds)))
             # A lattice that stands in for the rows must have their present weights.
-            if precondition or self._transform.is_row_bound:
+            if precondition or self._transform.suits_gram:
                 self._coverage = _compiled_coverage(self._transform, row_weights)
                 self._covered_total = total
             # So it stays exact where only the size of the noise has changed.
