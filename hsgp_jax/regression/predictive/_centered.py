@@ -214,7 +214,8 @@ def net_posterior(
 
         if transfers.covariances is not None:
             with_weights, among_means = np.split(transfers.covariances[component], [p])
-            shared = solve_triangular(weights_root, with_weights, trans="T")
+            # The oldest SciPy that we support refuses an empty matrix.
+            shared = solve_triangular(weights_root, with_weights, trans="T") if p else with_weights
             # What is left may be singular, so it has no Cholesky factor.
             variances, axes = np.linalg.eigh(among_means - shared.T @ shared)
             own = np.sqrt(np.maximum(variances, 0))[:, None] * axes.T
