@@ -14,6 +14,7 @@ from hsgp_jax.regression.iterative._row_space import RowSpaceSolver
 from hsgp_jax.regression.iterative._weight_space import WeightSpaceSolver, _Relaxation
 from references.kernels import CORRELATIONS
 
+pytestmark = pytest.mark.slow
 PRIORS = {"alpha": 1.0, "rho": 0.15, "sigma": 0.5, "intercept": 0.0}
 LEAST_ROWS = {RowSpaceSolver: np.inf, WeightSpaceSolver: 0}
 
@@ -65,7 +66,6 @@ def test_the_log_marginal_likelihood(fit):
     assert monte_carlo_error(fit) < 1.5
 
 
-@pytest.mark.slow
 def test_the_means_and_sds_of_a_whole_map(fit, monkeypatch):
     monkeypatch.setattr(_predictor, "_DENSE_ROWS", 0)
     cells = np.indices((50, 50)).reshape(2, -1).T * 0.02 + 0.01
@@ -91,7 +91,6 @@ def test_columns_that_nearly_agree_keep_their_difference(fit, rng):
     assert_allclose(contrast @ products @ contrast, exact, rtol=0.05)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "response, likelihood", [("y", "gaussian"), ("count", "negative_binomial")]
 )
@@ -110,7 +109,6 @@ def test_the_weights_space_agrees_with_the_direct_solver(response, likelihood):
     assert np.sqrt(np.mean(errors**2)) < 0.12
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms", ["gp(a, b, kernel=matern52) + gp(a)", "gp(a, b, kernel=matern52, by=side)"]
 )
@@ -129,7 +127,6 @@ def test_a_solve_in_the_weights_space_lowers_for_accelerators():
     assert_portable(solve, np.ones(len(X), np.float32), *leaves)
 
 
-@pytest.mark.slow
 def test_a_lattice_in_three_inputs_takes_the_weights_space(monkeypatch, rng):
     monkeypatch.setattr(_covariance, "_LEAST_WEIGHT_SPACE_ROWS", 0)
     monkeypatch.setattr(_fit, "MOST_KNOTS", 4)
