@@ -236,7 +236,7 @@ def fit_model(
 
     Args:
         model: an instance of your subclass of `Model`, which holds the data.
-        method: "map", "joint_map", "nuts" or a `NUTS`, as for `fit`.
+        method: "map", "nuts" or a `NUTS`, as for `fit`; or "joint_map".
         optimizer: any Optax optimizer for the search for the mode; L-BFGS by default.
         key: a JAX key or an integer, which seeds the draws.
 
