@@ -15,7 +15,6 @@ rows: a σ² below that variance belongs to no GP, and biases α and ρ. So σ²
 by an active set: while the gradient presses σ against this floor, σ follows the other coordinates.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -35,6 +34,7 @@ from ._large_laplace import MODE_ERROR, LargeLaplace, LargeMode
 from ._objectives import log_scales, noise_curvature, with_prior
 from ._responses import TracedResponses
 from .designs._linalg import cholesky, epsilon, one_at_a_time
+from .matrix_free._lattice import domain_volume
 from .matrix_free._transform import Transform
 
 # The weights' squared error in posterior sds may be this share of the nats that the step promised,
@@ -100,7 +100,7 @@ def tail_variance(scales: Array, waves: Sequence[Sine]) -> Array:
     large, but is then tiny.
     """
     shape = np.array([wave.m for wave in waves])
-    volume = math.prod(2 * wave.half_length for wave in waves)
+    volume = domain_volume(waves)
     variances = scales[: shape.prod()].reshape(shape) ** 2 / volume
     edge = _edge_variance(variances)
 

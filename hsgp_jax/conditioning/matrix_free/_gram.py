@@ -12,7 +12,6 @@ is then as good as the rows, and a lattice of over 2m intervals an axis sums it 
 On a million scattered rows that is twenty times faster than a transform and its adjoint.
 """
 
-import math
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -21,7 +20,7 @@ from jaxtyping import Array
 
 from ..._arrays import dot
 from ...bases._waves import Sine
-from ._lattice import SineLattice
+from ._lattice import SineLattice, domain_volume
 
 
 class LatticeGram(eqx.Module):
@@ -35,7 +34,7 @@ class LatticeGram(eqx.Module):
     def of(cls, moments: Array, last_column: Array, waves: Sequence[Sine]) -> "LatticeGram":
         """From the cosine `moments` of W, up to twice each axis's m."""
         shape = tuple(wave.m for wave in waves)
-        volume = math.prod(2 * wave.half_length for wave in waves)
+        volume = domain_volume(waves)
         return cls(_lattice(shape).cosine_series(moments) / volume, last_column, shape)
 
     def __call__(self, weights: Array) -> Array:

@@ -17,9 +17,15 @@ from numpy.typing import DTypeLike
 from scipy.fft import next_fast_len
 
 from ..._arrays import dot
+from ...bases._waves import Sine
 
 # Up to this many intervals an axis of a map takes a matmul, which then beats an FFT.
 _MOST_MATMUL_INTERVALS = 1536
+
+
+def domain_volume(waves: Sequence[Sine]) -> float:
+    """The product of the domain's lengths, out to its boundaries."""
+    return math.prod(2 * wave.half_length for wave in waves)
 
 
 @cache

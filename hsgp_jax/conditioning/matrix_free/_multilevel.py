@@ -30,7 +30,7 @@ from scipy.signal import fftconvolve
 
 from ..._arrays import to_float
 from ...bases._waves import Sine
-from ._lattice import SineLattice
+from ._lattice import SineLattice, domain_volume
 
 # The shape of a bump's spectrum, which is Kaiser's window. A larger value makes the bump wider, but
 # its tails lower. From 4 to 8 the iterations change by less than half.
@@ -118,7 +118,7 @@ def densities_at(lattice: SineLattice, projection: Array, waves: Sequence[Sine])
 
     # Φ and Ψ hold the same sines, but for the root of a cell's volume.
     cells = math.prod(lattice.intervals)
-    volume = math.prod(2 * wave.half_length for wave in waves)
+    volume = domain_volume(waves)
     densities = lattice.values(smoothing * kept) * (cells / volume) ** 0.5
     return jnp.maximum(densities, 0)
 

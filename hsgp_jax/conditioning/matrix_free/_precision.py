@@ -1,6 +1,5 @@
 """A posterior's precision H = I + DAᵀWAD as an operator, and the uncertainty that it implies."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,7 @@ from ...gp._points import Tables
 from ..designs._linalg import epsilon
 from ._cg import LinearSolution, conjugate_gradients
 from ._gram import LatticeGram
+from ._lattice import domain_volume
 from ._preconditioner import Preconditioner
 from ._transform import Transform
 
@@ -128,7 +128,7 @@ class Precision(eqx.Module):
         It is what rows as dense as those around that one would leave, if they filled the domain.
         """
         visibility = self.preconditioner.visibility.ravel()
-        volume = math.prod(2 * wave.half_length for wave in self.transform.waves)
+        volume = domain_volume(self.transform.waves)
         return jnp.sum(self.scales[: len(visibility)] ** 2 / (1 + visibility)) / volume
 
     def last_variances(self, count: int) -> Array:
